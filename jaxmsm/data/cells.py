@@ -1,0 +1,196 @@
+"""The meaning of a column's cells: missing values, labels, ids, numbers and yes or no."""
+
+import re
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from jaxmsm.data.records import Bools, Floats, Ints
+from jaxmsm.errors import DataError
+from jaxmsm.model.labels import quoted, text_of, trim
+
+MISSING = frozenset(
+    ["", ".", "..", "-", "--", "–", "—", "?", "na", "n/a", "n.a.", "#n/a", "#na", "<na>", "nan"]
+    + ["-nan", "nat", "null", "(null)", "#null!", "none", "nil", "missing", "\\n"]
+)  # fmt: skip
+_YES = frozenset(["1", "true", "t", "yes", "y", "wahr", "vrai"])
+_NO = frozenset(["0", "false", "f", "no", "n", "falsch", "faux"])
+_SPACED = re.compile(r"[+-]?[0-9]{1,3}([ \u00a0\u202f\u2009'’][0-9]{3})+([.,][0-9]*)?")
+_DIGITS = re.compile(r"[+-]?[0-9.,]*[0-9][0-9.,]*([eE][+-]?[0-9]+)?")
+_PLAIN = re.compile(r"[+-]?(([0-9]+\.?[0-9]*|\.[0-9]+)(e[+-]?[0-9]+)?|inf|infinity)", re.I)
+_GROUPED = {
+    ",": re.compile(r"[+-]?[1-9][0-9]{0,2}(,[0-9]{3})+(\.[0-9]*)?"),
+    ".": re.compile(r"[+-]?[1-9][0-9]{0,2}(\.[0-9]{3})+(,[0-9]*)?"),
+}
+
+
+def is_missing(text: str) -> bool:
+    """Tell whether text is a usual spelling of a missing value."""
+    return text.casefold() in MISSING
+
+
+def is_numeric(column: pd.Series) -> bool:
+    """Tell whether a column is stored as real numbers, or as true and false."""
+    return column.dtype.kind in "iufb"
+
+
+def distinct(column: pd.Series) -> tuple[Ints, list[Any]]:
+    """Give each cell's position among the column's distinct values, or -1, and those values."""
+    try:
+        codes, values = pd.factorize(column)
+    except (TypeError, NotImplementedError):
+        codes, values = pd.factorize(column.astype(object).map(str, na_action="ignore"))
+    return codes, values.tolist()
+
+
+def labels(column: pd.Series) -> tuple[Ints, tuple[str, ...]]:
+    """Give each cell's position among the distinct labels, or -1 if it is empty, and the labels."""
+    codes, values = distinct(column)
+    places: dict[str, int] = {}
+    recode = [places.setdefault(text, len(places)) if text else -1 for text in map(text_of, values)]
+    return np.array([*recode, -1], dtype=np.intp)[codes], tuple(places)
+
+
+def subjects(column: pd.Series) -> tuple[Ints, NDArray[Any]]:
+    """Give each cell's position among the sorted ids, or -1 if it has none, and those ids."""
+    if column.dtype.kind in "iuf":
+        codes, values = pd.factorize(column, sort=True)
+        ids = np.asarray(values)
+        whole = ids.dtype.kind == "f" and (np.abs(ids) < 2**53).all() and (ids % 1 == 0).all()
+        return codes, ids.astype(np.int64) if whole else ids
+    codes, texts = labels(column)
+    ids = np.array(texts, dtype=object)
+    absent = np.array([is_missing(text) for text in texts], dtype=bool)
+    value = pd.to_numeric(ids, errors="coerce").astype(float)
+    order = np.argsort(ids, kind="stable")
+    # Among numbers "NA" is a missing id. Among words it may be someone's initials.
+    if (np.isfinite(value) | absent).all() and not absent.all():
+        order = order[np.argsort(value[order], kind="stable")]
+        order = order[~absent[order]]
+        if (np.abs(value[order]) < 2**53).all():
+            whole_ids = value[order].astype(np.int64)
+            if list(map(str, whole_ids.tolist())) == ids[order].tolist():
+                ids = np.zeros(len(ids), dtype=np.int64)
+                ids[order] = whole_ids
+    rank = np.full(len(ids) + 1, -1)
+    rank[order] = np.arange(len(order))
+    return rank[codes], ids[order]
+
+
+def yes_or_no(column: pd.Series) -> tuple[Bools, Bools, Bools]:
+    """Tell which cells say yes, which are missing, and which cannot be understood."""
+    codes, texts = labels(column)
+    words = [re.sub(r"[.,]0+$", "", text.casefold()) for text in texts]
+    yes = np.array([*(word in _YES for word in words), False])
+    absent = np.array([*(word in MISSING for word in words), True])
+    no = np.array([*(word in _NO for word in words), False])
+    return yes[codes], absent[codes], ~(yes | no | absent)[codes]
+
+
+def numbers(
+    column: pd.Series, decimal: str | None = None, *, continental: bool = False
+) -> tuple[Floats, Bools]:
+    """Give a column's numbers, NaN where there is none, and which cells hold something else.
+
+    `decimal` is the decimal mark, if known. `continental` says that the file is separated by
+    semicolons, as it is where 1.234 is more than a thousand.
+    """
+    if column.dtype.kind == "f" and getattr(column.dtype, "itemsize", 8) == 4:
+        # Single precision stores 7.7 as 7.69999981, which would fall on the wrong side of 7.7.
+        short, codes = np.unique(column.to_numpy(np.float32, na_value=np.nan), return_inverse=True)
+        return short.astype(str).astype(float)[codes], np.zeros(len(column), dtype=bool)
+    if is_numeric(column):
+        return column.to_numpy(float, na_value=np.nan, copy=True), np.zeros(len(column), dtype=bool)
+    codes, cells = distinct(column)
+    values, bad = np.full(len(cells) + 1, np.nan), np.zeros(len(cells) + 1, dtype=bool)
+    written = [i for i, cell in enumerate(cells) if isinstance(cell, str)]
+    if len(written) < len(cells):
+        for i, cell in enumerate(cells):
+            if not isinstance(cell, str):
+                try:
+                    values[i] = float(cell)
+                except (TypeError, ValueError, OverflowError):
+                    bad[i] = True
+    texts = [cells[i] for i in written]
+    values[written], bad[written] = _parse(texts, decimal, continental, column.name)
+    return values[codes], bad[codes]
+
+
+def _parse(
+    texts: list[str], decimal: str | None, continental: bool, name: object
+) -> tuple[Floats, Bools]:
+    if decimal != "," and not continental:
+        try:  # Most columns are this plain, and a million cells then take a tenth of a second.
+            if "_" not in "".join(texts):
+                plain = [np.nan if text in ("", "NA") else float(text) for text in texts]
+                return np.array(plain, dtype=float), np.zeros(len(texts), dtype=bool)
+        except ValueError:
+            pass
+    texts = [trim(text).replace("−", "-").replace("∞", "inf") for text in texts]
+    texts = [re.sub(r"[^0-9.,+-]", "", t) if _SPACED.fullmatch(t) else t for t in texts]
+    mark = decimal or _decimal_mark([t for t in texts if _DIGITS.fullmatch(t)], continental, name)
+    group = "," if mark == "." else "."
+    values, bad = np.full(len(texts), np.nan), np.zeros(len(texts), dtype=bool)
+    for i, text in enumerate(texts):
+        number = text.replace(group, "") if _GROUPED[group].fullmatch(text) else text
+        if group not in number and _PLAIN.fullmatch(number := number.replace(",", ".")):
+            values[i] = float(number)
+        else:
+            bad[i] = not is_missing(text)
+    return values, bad
+
+
+def _decimal_mark(texts: list[str], continental: bool, name: object) -> str:
+    """Find a column's decimal mark from cells that can be read in only one way."""
+    votes, unclear = {".": 0, ",": 0}, {}
+    for text in texts:
+        for mark, other in (".,", ",."):
+            if mark not in text:
+                continue
+            if not _GROUPED[mark].fullmatch(text):
+                votes[mark] += 1
+            elif text.count(mark) > 1:
+                votes[other] += 1
+            else:
+                unclear[mark] = text
+    if any(votes.values()):
+        return max(votes, key=lambda mark: votes[mark])
+    whole = [text.lstrip("+-") for text in texts if text.lstrip("+-").isdigit()]
+    ungrouped = any(len(text) > 3 for text in whole)
+    if len(unclear) == 2 or not ungrouped:
+        if "," in unclear and (not continental or "." in unclear):
+            _refuse(name, unclear[","])
+        if "." in unclear and continental and any(text.strip("0") for text in whole):
+            _refuse(name, unclear["."])
+    return "," if "," in unclear else "."
+
+
+def _refuse(name: object, text: str) -> None:
+    raise DataError(
+        f"In the column {quoted(name)}, {quoted(text)} may be {text.replace(',', '.')} or "
+        f'{re.sub("[.,]", "", text)}. Say which mark is the decimal one: pass decimal="," or '
+        'decimal="." (in the command, --decimal).'
+    )
+
+
+def covariate(column: pd.Series, decimal: str | None, *, continental: bool) -> pd.Series:
+    """Turn a column that was read as text into numbers if it holds only numbers, or clean text."""
+    codes, cells = distinct(column)
+    texts = [trim(cell) if isinstance(cell, str) else cell for cell in cells]
+    sample = [text for text in texts[:50] if isinstance(text, str) and not is_missing(text)]
+    # A code such as 007 is a name and not a quantity.
+    if not any(re.fullmatch(r"0[0-9]+|.*[^\W0-9eEiInNfFtTyY].*", text) for text in sample):
+        try:
+            values, bad = numbers(column, decimal, continental=continental)
+        except DataError:
+            pass  # It stays text, which is refused only if a formula uses it as a number.
+        else:
+            if not bad.any():
+                whole = (np.abs(values) < 2**53).all() and (values % 1 == 0).all()
+                return pd.Series(values.astype(np.int64) if whole else values, name=column.name)
+    # As a category, "none" is an answer, as in treatment: none.
+    absent = MISSING - {"none", "nil"}
+    kept = [None if str(text).casefold() in absent else text for text in texts]
+    return pd.Series(np.array([*kept, None], dtype=object)[codes], name=column.name)

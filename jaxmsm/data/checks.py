@@ -1,0 +1,156 @@
+"""The comparison of visits with a model: unknown states, ties and impossible moves."""
+
+import numpy as np
+
+from jaxmsm.data import paths, ties
+from jaxmsm.data.cells import is_missing
+from jaxmsm.data.paths import Sets
+from jaxmsm.data.problems import Problem, counted, problem
+from jaxmsm.data.records import Bools, Ints, Records
+from jaxmsm.model import Model
+from jaxmsm.model.labels import find, listed, quoted, suggestion
+
+
+def with_exact_states(model: Model, records: Records) -> Model:
+    """Add to the model's exactly observed states those that the layout of the data declares."""
+    names = [str(state) for state in model.states]
+    more = [label for label in records.exact_states if len(find(label, names)) == 1]
+    return Model(model, exact=[*model.exact, *more]) if more else model
+
+
+def usable_rows(records: Records, model: Model) -> tuple[Sets, Ints, dict[str, int], list[Problem]]:
+    """Give the states that each row shows, the rows to use, counts of the rest, and problems."""
+    meanings = {str(state): (state,) for state in model.states} | dict(model.state_sets)
+    names = list(meanings)
+    # The extra last entry serves the code -1 of an empty cell.
+    sets = np.zeros(len(records.labels) + 1, dtype=np.uint64)
+    unknown = np.zeros(len(sets), dtype=bool)
+    # Thousands of labels mean the wrong column, and a loose match of each would only be slow.
+    plausible = len(records.labels) <= 5000
+    for code, label in enumerate(records.labels):
+        found = find(label, names) if plausible or label in meanings else []
+        if len(found) == 1:
+            sets[code] = paths.as_set(model, meanings[names[found[0]]])
+        else:
+            unknown[code] = bool(found) or not is_missing(label)
+    shown, strange = sets[records.state], unknown[records.state]
+
+    weightless = (records.weights == 0) & (records.subject >= 0)
+    strange &= ~weightless
+    open_rows = ~(weightless | strange | records.faulty)
+    no_time = open_rows & np.isnan(records.time)
+    no_state = open_rows & ~no_time & (shown == 0)
+    nameless = open_rows & ~no_time & ~no_state & (records.subject < 0)
+    counts = {
+        "no_time": int(no_time.sum()),
+        "no_state": int(no_state.sum()),
+        "one_visit": 0,
+        "zero_weight": len(np.unique(records.subject[weightless])),
+    }
+    problems = problem(
+        "Rows with no subject",
+        np.flatnonzero(nameless),
+        lambda visit: f"There is no id for {records.seen(visit)}.",
+        "Fill in the id on every row, or remove these rows.",
+    )
+    if strange.any():
+        problems.append(_unknown_states(records, np.flatnonzero(strange), names))
+    return shown, np.flatnonzero(open_rows & ~no_time & ~no_state & ~nameless), counts, problems
+
+
+def _unknown_states(records: Records, visits: Ints, names: list[str]) -> Problem:
+    codes, firsts, sizes = np.unique(records.state[visits], return_index=True, return_counts=True)
+    examples = []
+    for which in np.argsort(firsts)[:10]:
+        label, cases = records.labels[codes[which]], visits[records.state[visits] == codes[which]]
+        places = ", ".join(
+            records.row(visit) + (f" ({records.who(visit).replace('S', 's', 1)})" if known else "")
+            for visit, known in zip(cases[:3], records.subject[cases] >= 0, strict=False)
+        )
+        examples.append(
+            f"{quoted(label)} is in {counted(sizes[which], 'row')}: {places}"
+            f"{', ...' if len(cases) > 3 else '.'}{suggestion(label, names)}"
+        )
+    remedy = (
+        f"The model knows {listed(names)}. Correct the rows, add the state to the model, or "
+        "declare a state set for it."
+    )
+    return Problem("Unknown states", len(codes), tuple(examples), remedy)
+
+
+def contradicting_sets(records: Records, visits: Ints) -> list[Problem]:
+    """Report rows at one time whose state sets overlap in pairs, but share no state."""
+    return problem(
+        "State sets at one time with no state in common",
+        visits,
+        lambda visit: f"{records.who(visit)}, starting from {records.seen(visit)}.",
+        "Correct the times, or keep one of the rows.",
+    )
+
+
+def follow_paths(
+    records: Records, model: Model, at: Ints, shown: Sets, flagged: Bools, first: Bools, tied: Bools
+) -> tuple[Sets, Bools, list[Problem]]:
+    """Narrow the sorted visits `at` to the model's paths, and report those that lie on none."""
+    later = np.flatnonzero(tied)
+    clashes = later[~ties.in_succession(model, shown[later - 1], shown[later], flagged[later])]
+    # After a clash the state is unknown, so the moves into and out of it are not judged.
+    fresh = first.copy()
+    fresh[clashes] = fresh[clashes - 1] = True
+    fresh[clashes[clashes + 1 < len(at)] + 1] = True
+    states, exact, stuck = paths.narrow(model, shown, fresh, flagged)
+
+    before = states[stuck - 1]
+    ended = (before & ~paths.as_set(model, model.absorbing)) == 0
+    unseen = (paths.Relation(model.reachable)(before) & states[stuck]) != 0
+    vague = ~paths.is_single(states)
+    # A subject seen once is left out whatever the visit shows.
+    followed = ~np.roll(first, -1)
+
+    def move(i: int) -> str:
+        return f"{records.who(at[i])} goes from {records.seen(at[i - 1])} to {records.seen(at[i])}."
+
+    def visit(i: int) -> str:
+        return f"{records.who(at[i])} is in {records.seen(at[i])}."
+
+    problems = [
+        *problem(
+            "Two states at one time",
+            clashes,
+            lambda i: f"{visit(i - 1)[:-1]} and in {records.seen(at[i])}.",
+            "Correct the times, or keep one of the rows. Two states can share a time only if the "
+            "model leads from one to the other and the second is exactly observed.",
+        ),
+        *problem(
+            "Another state after an absorbing one",
+            stuck[ended],
+            move,
+            "The model has no path out of an absorbing state. Correct the rows or add a transition.",
+        ),
+        *problem(
+            "Moves that the model forbids",
+            stuck[~ended & ~unseen],
+            move,
+            "The model has no path between these states. Correct the rows or add a transition.",
+        ),
+        *problem(
+            "Moves that need an unrecorded entry into an exactly observed state",
+            stuck[~ended & unseen],
+            move,
+            "Add a row for that entry. If its time is not always known, take the state out of "
+            "`exact` and mark the known times with `exact_time`.",
+        ),
+        *problem(
+            "First visits that show a state set",
+            np.flatnonzero(first & followed & vague),
+            visit,
+            "A first visit must name one state. Give it, or remove the row.",
+        ),
+        *problem(
+            "Exactly timed visits that show a state set",
+            np.flatnonzero(flagged & ~fresh & vague),
+            visit,
+            "An exactly timed entry must name one state. Give it, or clear the mark.",
+        ),
+    ]
+    return states, exact, problems

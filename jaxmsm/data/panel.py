@@ -1,0 +1,210 @@
+"""Visits checked against a model, as clean arrays."""
+
+import hashlib
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from jaxmsm.data import checks, paths, ties
+from jaxmsm.data.problems import counted, raise_any
+from jaxmsm.data.records import Bools, Floats, Ints, Records
+from jaxmsm.data.visits import as_records
+from jaxmsm.errors import DataError, DataWarning, warn
+from jaxmsm.model import Model, as_model
+from jaxmsm.model.labels import quoted
+
+# For each count: what is counted, what was done, and whether information was lost.
+_NOTES = {
+    "no_time": ("row", "Left out {} with no time.", True),
+    "no_state": ("row", "Left out {} with no state.", True),
+    "one_visit": ("subject", "Left out {} with only one visit.", True),
+    "zero_weight": ("subject", "Left out {} with a weight of zero.", False),
+    "duplicates": ("duplicate row", "Merged {}.", False),
+    "after_absorbing": ("repeat", "Left out {} of an absorbing state.", False),
+    "moved": ("visit", "Put {} a moment before an exactly timed move at the same time.", False),
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Panel:
+    """The visits to fit, sorted by subject and then time. Every subject has at least two.
+
+    Attributes
+    ----------
+    model : Model
+        With the exactly observed states that the layout of the data adds.
+    subject : int [visits]
+        Positions in `ids`, which is sorted.
+    time : float [visits]
+        Strictly increasing within a subject.
+    states : bool [visits, states]
+        What the subject may be in, narrowed to the paths that the model allows.
+    exact : bool [visits]
+        Whether the visit is an exactly timed entry into its one state.
+    ids, weights : [subjects]
+    covariates : DataFrame
+        The table's other columns, one row for each visit.
+    notes, counts
+        What was left out, merged or moved, in sentences and in numbers.
+    unit : str or None
+    conflicts : mapping
+        For each covariate that differs between rows merged as duplicates, where it does.
+    """
+
+    model: Model
+    subject: Ints
+    time: Floats
+    states: Bools
+    exact: Bools
+    ids: NDArray[Any]
+    weights: Floats
+    covariates: pd.DataFrame
+    notes: tuple[str, ...] = ()
+    counts: dict[str, int] = field(default_factory=dict)
+    unit: str | None = None
+    conflicts: Mapping[str, str] = field(default_factory=dict)
+
+    def fingerprint(self) -> str:
+        """Give a SHA-256 of everything but the covariates that the likelihood depends on."""
+        digest = hashlib.sha256(repr(self.states.shape).encode())
+        parts = (self.subject, self.time, self.states, self.exact, self.weights)
+        for part, dtype in zip(parts, ("<i8", "<f8", "u1", "u1", "<f8"), strict=True):
+            digest.update(np.ascontiguousarray(part, dtype=dtype).data)
+        return digest.hexdigest()
+
+    def select(self, keep: Bools) -> "Panel":
+        """Give the panel of the subjects for whom `keep` is true."""
+        visits = keep[self.subject]
+        return replace(
+            self,
+            subject=(np.cumsum(keep) - 1)[self.subject[visits]],
+            time=self.time[visits],
+            states=self.states[visits],
+            exact=self.exact[visits],
+            ids=self.ids[keep],
+            weights=self.weights[keep],
+            covariates=self.covariates[visits].reset_index(drop=True),
+        )
+
+
+def build_panel(visits: Any, model: Any) -> Panel:
+    """Check visits against a model. Raise one `DataError` with every problem, or give the panel."""
+    model = as_model(model)
+    records = as_records(visits)
+    model = checks.with_exact_states(model, records)
+    shown, at, counts, problems = checks.usable_rows(records, model)
+
+    grid, place = ties.distinct_times(records.time[at])
+    at, place = _sort(records, model, shown, at, place)
+    first = _starts(records.subject[at])
+    tied = ~first & ~_starts(place)
+    shown, flagged = shown[at], records.flagged[at]
+    covariates, conflicts = records.covariates, {}
+
+    # A row that agrees with another at the same time adds nothing, or narrows a set.
+    repeat = tied & ((shown & np.roll(shown, 1)) != 0)
+    counts["duplicates"] = int(repeat.sum())
+    rows = records.origin_row[at]
+    if repeat.any():
+        kept = np.flatnonzero(~repeat)
+        common = np.bitwise_and.reduceat(shown, kept)
+        problems += checks.contradicting_sets(records, at[kept[common == 0]])
+        shown = np.where(common != 0, common, shown[kept])
+        flagged = np.logical_or.reduceat(flagged, kept)
+        covariates, conflicts = _merge_covariates(records, at, repeat)
+        at, place, first, tied = at[kept], place[kept], first[kept], tied[kept]
+        rows = np.arange(len(kept))
+
+    states, exact, found = checks.follow_paths(records, model, at, shown, flagged, first, tied)
+    raise_any([*records.problems, *problems, *found])
+
+    ended = paths.is_single(states) & ((states & paths.as_set(model, model.absorbing)) != 0)
+    surplus = np.roll(ended, 1) & ~first
+    alone = first & np.roll(first | surplus, -1)
+    counts["after_absorbing"] = int(surplus.sum())
+    counts["one_visit"] += int(alone.sum())
+    kept = np.flatnonzero(~surplus & ~alone)
+    if not len(kept):
+        raise DataError(
+            " ".join(["There is nothing to fit: no subject has two visits.", *_notes(counts)])
+            + " Give one row for each visit, the first included, and check the id column."
+        )
+    source, time, counts["moved"] = ties.separate(grid[place[kept]], first[kept])
+    kept = kept[source]
+    first = _starts(records.subject[at[kept]])
+    entries = at[kept[first]]
+
+    lost = _notes({kind: count for kind, count in counts.items() if _NOTES[kind][2]})
+    if lost:
+        warn(" ".join(lost), DataWarning)
+    return Panel(
+        model=model,
+        subject=np.cumsum(first) - 1,
+        time=time,
+        states=paths.unpack(states[kept], len(model.states)),
+        exact=exact[kept],
+        ids=records.ids[records.subject[entries]],
+        weights=records.weights[entries],
+        covariates=covariates.take(rows[kept]).reset_index(drop=True),
+        notes=(*records.notes, *_notes(counts)),
+        counts={kind: count for kind, count in counts.items() if count},
+        unit=records.unit,
+        conflicts=conflicts,
+    )
+
+
+def _starts(values: Ints) -> Bools:
+    return np.diff(values, prepend=-1) != 0
+
+
+def _notes(counts: dict[str, int]) -> list[str]:
+    return [
+        sentence.format(counted(counts[kind], noun))
+        for kind, (noun, sentence, _) in _NOTES.items()
+        if counts.get(kind)
+    ]
+
+
+def _sort(
+    records: Records, model: Model, shown: paths.Sets, at: Ints, place: Ints
+) -> tuple[Ints, Ints]:
+    """Order visits by subject and time, and within a tie by the model, never by the table."""
+    key = records.subject[at] * (place.max(initial=0) + 1) + place
+    order = np.argsort(key, kind="stable")
+    key = key[order]
+    follows = ~_starts(key)
+    tied = np.flatnonzero(follows | np.roll(follows, -1))
+    if len(tied):
+        visits = at[order[tied]]
+        rank = ties.order_in_ties(model, shown[visits], records.flagged[visits])
+        order[tied] = order[tied][np.lexsort((shown[visits], rank, key[tied]))]
+    return at[order], place[order]
+
+
+def _merge_covariates(
+    records: Records, at: Ints, repeat: Bools
+) -> tuple[pd.DataFrame, dict[str, str]]:
+    """Give one row for each run of duplicates, and say in which columns a run disagrees."""
+    kept, run = np.flatnonzero(~repeat), np.cumsum(~repeat) - 1
+    rows = records.origin_row[at]
+    columns, conflicts = {}, {}
+    for name, column in records.covariates.items():
+        try:
+            codes = pd.factorize(column)[0][rows]
+        except TypeError:  # Cells such as lists, which no formula can use.
+            codes = np.zeros(len(rows), dtype=np.intp)
+        best = np.maximum.reduceat(codes, kept)[run]
+        chosen = np.maximum.reduceat(np.where(codes == best, rows, -1), kept)
+        columns[name] = column.take(chosen).reset_index(drop=True)
+        differs = at[(codes != best) & (codes >= 0)]
+        if len(differs):
+            visit = differs[0]
+            conflicts[str(name)] = (
+                f"{records.who(visit)} has two values of {quoted(name)} at time "
+                f"{records.time[visit]:.12g} (one is in {records.row(visit)})."
+            )
+    return pd.DataFrame(columns, index=pd.RangeIndex(len(kept))), conflicts

@@ -1,0 +1,70 @@
+"""Visits as arrays, read from a table but not yet compared with a model."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from jaxmsm.data.problems import Problem
+from jaxmsm.model.labels import quoted
+
+Ints = NDArray[np.intp]
+Floats = NDArray[np.float64]
+Bools = NDArray[np.bool_]
+
+
+@dataclass(frozen=True, eq=False)
+class Records:
+    """One entry for each visit, in the table's order.
+
+    Attributes
+    ----------
+    subject, ids
+        Positions in `ids`, which is sorted; -1 where there is none.
+    time
+        NaN where there is none.
+    state, labels
+        Positions in `labels`; -1 for an empty cell. A label such as "NA" is kept, because only the
+        model can say whether it is a state.
+    weights, flagged
+        The subject's weight, and whether the visit is marked as exactly timed.
+    origin_row, row_names, covariates
+        The position of the table's row that gave the visit; and for each row of the table, what
+        the user calls it and its other columns.
+    faulty
+        Visits that `problems` already reports, and that later checks pass over.
+    exact_states
+        States that the layout itself declares to be exactly observed.
+    """
+
+    subject: Ints
+    ids: NDArray[Any]
+    time: Floats
+    state: Ints
+    labels: tuple[str, ...]
+    weights: Floats
+    flagged: Bools
+    origin_row: Ints
+    row_names: pd.Index
+    covariates: pd.DataFrame
+    faulty: Bools
+    problems: tuple[Problem, ...] = ()
+    exact_states: tuple[str, ...] = ()
+    unit: str | None = None
+    notes: tuple[str, ...] = ()
+
+    def row(self, visit: int) -> str:
+        """Name a visit's row as the user's file or table does."""
+        return f"row {self.row_names[self.origin_row[visit]]}"
+
+    def who(self, visit: int) -> str:
+        """Name a visit's subject, at the start of a sentence."""
+        name = self.ids[self.subject[visit]]
+        return f"Subject {quoted(name) if isinstance(name, str) else name}"
+
+    def seen(self, visit: int) -> str:
+        """Say what a visit shows, when and where."""
+        label = quoted(self.labels[self.state[visit]])
+        return f"{label} (time {self.time[visit]:.12g}, {self.row(visit)})"
