@@ -1,0 +1,66 @@
+"""Checks on the times and states that a user asks a result about."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxmsm.model import Model
+from jaxmsm.results.curves import can_leave
+
+
+def as_times(times: Any, name: str = "times") -> np.ndarray:
+    """Give one or several times as a 1-d array of finite floats."""
+    advice = f"Give {name} as finite numbers, on the time scale of the fit."
+    try:
+        given = np.asarray(times)
+        # NumPy would read a date as a count of nanoseconds.
+        if given.dtype.kind in "mMbc":
+            raise TypeError(given.dtype)
+        values = np.atleast_1d(given.astype(float))
+    except (TypeError, ValueError):
+        raise ValueError(f"Cannot read {times!r:.80} as {name}. {advice}") from None
+    if values.ndim != 1:
+        raise ValueError(f"Give {name} as a number or a flat list, not in shape {values.shape}.")
+    if not np.isfinite(values).all():
+        raise ValueError(f"Found a missing or infinite value in {name}. {advice}")
+    return values
+
+
+def as_start(start: Any, name: str = "start") -> float:
+    """Give a single time as a float."""
+    values = as_times(start, name)
+    if len(values) != 1:
+        raise ValueError(f"Give {name} as one number, not {len(values)}.")
+    return float(values[0])
+
+
+def as_states(model: Model, states: Any) -> np.ndarray:
+    """Give the positions of one or several states: by default, of those that can be left."""
+    if states is None:
+        return np.flatnonzero(can_leave(model))
+    several = isinstance(states, Iterable) and not isinstance(states, str)
+    return np.array([model.index(state) for state in (states if several else [states])], dtype=int)
+
+
+def as_initial(model: Model, initial: Any) -> np.ndarray:
+    """Give a starting distribution from a state, a mapping of states, or a list of shares."""
+    shares = np.zeros(len(model.states))
+    if isinstance(initial, Mapping | pd.Series):
+        for state, share in initial.items():
+            shares[model.index(state)] += float(share)
+    elif np.ndim(initial) == 0:
+        shares[model.index(initial)] = 1.0
+    elif np.shape(initial) == shares.shape:
+        shares = np.asarray(initial, dtype=float)
+    else:
+        raise ValueError(
+            f"initial needs one probability for each of the {len(shares)} states "
+            f"{list(model.states)}. It can also be one state, or a dict from states to shares."
+        )
+    if not ((shares >= 0).all() and abs(shares.sum() - 1) <= 1e-6):
+        raise ValueError(
+            f"The probabilities in initial must be at least 0 and sum to 1; got {shares.tolist()}."
+        )
+    return shares / shares.sum()

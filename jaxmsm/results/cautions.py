@@ -1,0 +1,145 @@
+"""Sentences that say where an estimate is fragile, or rests on no data."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from jaxmsm.data.panel import Panel
+from jaxmsm.model import Model
+from jaxmsm.results.certificate import Bins
+from jaxmsm.results.curves import can_leave
+from jaxmsm.results.sample import Sample, first_visits
+
+_FEW_AT_RISK = 5
+_LONG_GAP = 0.1
+_DISAGREEMENT = 0.01
+_COLLAPSED = 0.01
+_NOBODY = 1e-3
+
+
+def transition_names(model: Model, chosen: np.ndarray) -> str:
+    """List the transitions that a boolean array marks."""
+    return ", ".join("{}->{}".format(*model.transitions[k]) for k in np.flatnonzero(chosen))
+
+
+def span(low: float, high: float) -> str:
+    """Write a range of times with enough digits to tell its ends apart."""
+    digits = 4 + int(np.clip(np.log10(max(abs(low), abs(high), 1e-300) / (high - low)), 0, 11))
+    ends = (np.format_float_positional(t, digits, fractional=False, trim="-") for t in (low, high))
+    return " to ".join(ends)
+
+
+def unseen_states(model: Model, sample: Sample) -> list[str]:
+    """Note the states that no visit shows."""
+    unseen = [f'"{state}"' for state, n in zip(model.states, sample.seen, strict=True) if not n]
+    if not unseen:
+        return []
+    return [
+        f"Nobody is seen in state {' or '.join(unseen)}: the data say little or nothing about "
+        "the moves into and out of it."
+    ]
+
+
+def rare_moves(model: Model, moves: np.ndarray, sample: Sample) -> list[str]:
+    """Note the transitions whose expected number of moves is none, or about one."""
+    moves = moves / _one_subject(sample)
+    notes = []
+    if (never := moves < _NOBODY).any():
+        notes.append(
+            f"Nobody makes the move {transition_names(model, never)} in this fit: the data give "
+            "no evidence of it, and its estimate is zero or close to it."
+        )
+    if (once := ~never & (moves < 1.5)).any():
+        notes.append(
+            f"The estimate for {transition_names(model, once)} rests on about one subject: the "
+            "data say almost nothing about it."
+        )
+    return notes
+
+
+def expected_moves(model: Model, bins: Bins) -> np.ndarray:
+    """Give the expected number of moves along each transition."""
+    return np.einsum("kt,kt->t", bins.jumps, bins.jump_gradient)
+
+
+def tiny_risk_sets(model: Model, bins: Bins, sample: Sample) -> list[str]:
+    """Warn of the jumps that rest on a handful of subjects."""
+    one = _one_subject(sample)
+    rows, columns = np.nonzero(bins.jumps > 0.01)
+    at_risk = bins.at_risk[rows, model.sources[columns]] / one
+    thin = (at_risk < _FEW_AT_RISK) & (at_risk > _NOBODY)
+    if not thin.any():
+        return []
+    rows, states = rows[thin], model.sources[columns[thin]]
+    places = [
+        f'"{model.states[g]}" (times '
+        f"{span(bins.times[rows[states == g].min()], bins.times[rows[states == g].max() + 1])})"
+        for g in np.unique(states)
+    ]
+    return [
+        f"Tiny risk sets: fewer than {_FEW_AT_RISK} subjects are at risk at {thin.sum():,} of the "
+        f"jumps, out of state {', '.join(places)}. The curves are unreliable there: see the "
+        "at_risk column."
+    ]
+
+
+def long_gaps(bins: Bins, visit_times: np.ndarray) -> list[str]:
+    """Warn of long stretches in which nobody has a visit."""
+    shares = np.diff(visit_times) / (bins.times[-1] - bins.times[0])
+    count, widest = int((shares > _LONG_GAP).sum()), int(shares.argmax())
+    if not count:
+        return []
+    return [
+        f"Long gaps between visit times: nobody is seen from "
+        f"{span(visit_times[widest], visit_times[widest + 1])}, {shares[widest]:.0%} of the "
+        f"follow-up{f' (one of {count} such gaps)' if count > 1 else ''}. The data do not say when "
+        "in a gap the moves happen, so read the curves at the visit times only. If a subject can "
+        "move twice within a gap, try substeps= or fit_piecewise."
+    ]
+
+
+def disagreeing_starts(starts: Mapping[str, np.ndarray]) -> list[str]:
+    """Warn if converged starts reached different maxima."""
+    reached = starts["log_likelihood"][starts["converged"]]
+    if len(reached) < 2 or np.ptp(reached) <= _DISAGREEMENT:
+        return []
+    return [
+        f"The starts disagree: {len(reached)} converged, to log-likelihoods from "
+        f"{reached.min():.3f} to {reached.max():.3f}. The best is kept, and more starts "
+        "(starts=32) may find a higher maximum."
+    ]
+
+
+def collapse(panel: Panel, bins: Bins, sample: Sample) -> list[str]:
+    """Warn if a few early subjects empty a state before most of its subjects have entered."""
+    first = first_visits(panel)
+    found = []
+    for state in np.flatnonzero(can_leave(panel.model)):
+        entering = panel.states[first, state]
+        entries = panel.time[first][entering]
+        if not len(entries) or entries.max() <= sample.origin:
+            continue
+        order = np.argsort(entries)
+        entries, entered = entries[order], np.cumsum(panel.weights[entering][order])
+        median = entries[np.searchsorted(entered, entered[-1] / 2, side="right")]
+        early = slice(0, np.searchsorted(bins.times, median))
+        typical = sample.total_weight / sample.n_subjects
+        thin = bins.at_risk[early, state] < _FEW_AT_RISK * typical
+        # The chance of staying from each bin until the median entry, through thin bins alone.
+        staying = np.cumprod(np.where(thin, bins.stays[early, state], 1.0)[::-1])[::-1]
+        if len(staying) and staying[0] < _COLLAPSED:
+            emptied = bins.times[np.flatnonzero(staying < 0.25)[-1] + 1]
+            found.append((state, entries[np.searchsorted(entries, emptied)]))
+    if not found:
+        return []
+    states = " and ".join(f'"{panel.model.states[state]}"' for state, _ in found)
+    return [
+        f"Curves from the first time collapse: the few subjects at risk early on in state {states} "
+        "all leave it before most others enter the study. Pass "
+        f"start={max(time for _, time in found):.15g}, or a later time, to the tables and plots."
+    ]
+
+
+def _one_subject(sample: Sample) -> float:
+    """Give the weight of one subject: 1 for frequencies, and less where weights were normalised."""
+    return min(sample.total_weight / sample.n_subjects, 1.0)

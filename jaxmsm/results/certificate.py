@@ -1,0 +1,95 @@
+"""The Karush-Kuhn-Tucker conditions of a non-parametric fit, bin by bin."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from jaxmsm.model import Model
+from jaxmsm.results.tables import labels
+
+KKT_TOLERANCE = 1e-6
+
+
+@dataclass(frozen=True, eq=False)
+class Bins:
+    """A non-parametric estimate on its full grid, with the likelihood's gradient there.
+
+    `times` is [bins + 1]. `jumps` and `jump_gradient` are [bins, transitions], and the other
+    arrays are [bins, states].
+    """
+
+    times: np.ndarray
+    jumps: np.ndarray
+    stays: np.ndarray
+    jump_gradient: np.ndarray
+    stay_gradient: np.ndarray
+    at_risk: np.ndarray
+
+
+class Certificate:
+    """Whether a fit meets the first-order conditions for a maximum of the observed likelihood.
+
+    Each jump or stay M, with gradient G and its row's Lagrange multiplier Y, must have G ≤ Y, with
+    equality where M > 0. With n subjects, its violation is ``|min(M Y, (Y - G) / n)|``.
+
+    Attributes
+    ----------
+    max_violation : float
+        The largest violation on the full grid.
+    """
+
+    def __init__(self, model: Model, bins: Bins, n: float, max_violation: float) -> None:
+        self._model, self._bins, self._n, self._max_violation = model, bins, n, max_violation
+
+    @property
+    def max_violation(self) -> float:
+        return self._max_violation
+
+    @property
+    def satisfied(self) -> bool:
+        """Whether the largest violation is at most 1e-6."""
+        return bool(self.max_violation <= KKT_TOLERANCE)
+
+    def __repr__(self) -> str:
+        return f"Certificate(satisfied={self.satisfied}, max_violation={self.max_violation:.2e})"
+
+    def table(self) -> pd.DataFrame:
+        """Show the conditions for every bin and transition.
+
+        Returns
+        -------
+        DataFrame
+            `time`, `from_state`, `to_state`, the jump's `estimate`, `left` (the bin's start),
+            `gradient`, `multiplier`, `jump_violation`, `stay_violation` (that of staying in
+            `from_state`), `violation` (the larger of the two) and `satisfied`.
+        """
+        model, bins = self._model, self._bins
+        count, width = bins.jumps.shape
+        # At any point, a row's multiplier is the sum of its entries times their gradients.
+        multipliers = bins.stays * bins.stay_gradient
+        np.add.at(multipliers.T, model.sources, (bins.jumps * bins.jump_gradient).T)
+        stay = self._violation(bins.stays, bins.stay_gradient, multipliers)[:, model.sources]
+        multipliers = multipliers[:, model.sources]
+        jump = self._violation(bins.jumps, bins.jump_gradient, multipliers)
+        violation = np.maximum(jump, stay).ravel()
+        return pd.DataFrame(
+            {
+                "time": np.repeat(bins.times[1:], width),
+                "from_state": labels(model, np.tile(model.sources, count)),
+                "to_state": labels(model, np.tile(model.targets, count)),
+                "estimate": bins.jumps.ravel(),
+                "left": np.repeat(bins.times[:-1], width),
+                "gradient": bins.jump_gradient.ravel(),
+                "multiplier": multipliers.ravel(),
+                "jump_violation": jump.ravel(),
+                "stay_violation": stay.ravel(),
+                "violation": violation,
+                "satisfied": violation <= KKT_TOLERANCE,
+            }
+        )
+
+    def _violation(
+        self, entries: np.ndarray, gradient: np.ndarray, multipliers: np.ndarray
+    ) -> np.ndarray:
+        return np.abs(np.minimum(entries * multipliers, (multipliers - gradient) / self._n))

@@ -1,0 +1,177 @@
+"""What the prediction tables need from an estimate, and the step curves that jumps make."""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from jaxmsm.model import Model
+
+TIME_TOLERANCE = 1e-13
+_CHUNK_ENTRIES = 2**21
+_MAX_HAZARD = 700.0
+
+
+class Curves(Protocol):
+    """One multi-state process. Times come as 1-d arrays in any order, none before `start`."""
+
+    @property
+    def origin(self) -> float:
+        """The earliest visit, where curves start by default."""
+
+    @property
+    def end(self) -> float:
+        """The last visit."""
+
+    @property
+    def steps(self) -> bool:
+        """Whether these are step curves, which say nothing past `end`."""
+
+    @property
+    def initial(self) -> np.ndarray:
+        """The default starting distribution, [states]."""
+
+    @property
+    def default_times(self) -> np.ndarray:
+        """The times that draw the curves in full."""
+
+    def cumulative(self, times: np.ndarray) -> np.ndarray:
+        """Intensities summed from the origin, [times, transitions]."""
+
+    def probabilities(self, start: float, times: np.ndarray) -> np.ndarray:
+        """Transition matrices over (start, time], [times, states, states]."""
+
+    def expected_time(self, start: float, times: np.ndarray) -> np.ndarray:
+        """The integral of `probabilities` from `start`, [times, states, states]."""
+
+    def at_risk(self, times: np.ndarray) -> np.ndarray | None:
+        """The number at risk, [times, states], or None where there were no data."""
+
+
+def tolerance(origin: float, end: float) -> float:
+    """Give the distance within which two times of one study are the same time."""
+    return TIME_TOLERANCE * max(abs(origin), abs(end))
+
+
+@dataclass(frozen=True, eq=False)
+class RiskSets:
+    """The number at risk in each state, [bins, states], for the bins between `times`."""
+
+    times: np.ndarray
+    counts: np.ndarray
+
+    def __call__(self, times: np.ndarray) -> np.ndarray:
+        slack = tolerance(self.times[0], self.times[-1])
+        bins = np.searchsorted(self.times, times - slack) - 1
+        inside = (times >= self.times[0] - slack) & (bins < len(self.counts))
+        return self.counts[np.clip(bins, 0, len(self.counts) - 1)] * inside[:, None]
+
+
+@dataclass(frozen=True, eq=False)
+class StepCurves:
+    """Right-continuous curves, held as the bins that have a jump."""
+
+    model: Model
+    origin: float
+    end: float
+    initial: np.ndarray
+    times: np.ndarray
+    jumps: np.ndarray
+    stays: np.ndarray
+    risk_sets: RiskSets | None = None
+    steps: bool = True
+
+    @property
+    def default_times(self) -> np.ndarray:
+        return self.times
+
+    def at_risk(self, times: np.ndarray) -> np.ndarray | None:
+        return None if self.risk_sets is None else self.risk_sets(times)
+
+    def cumulative(self, times: np.ndarray) -> np.ndarray:
+        totals = np.zeros((len(self.jumps) + 1, self.jumps.shape[1]))
+        np.cumsum(self.jumps, axis=0, out=totals[1:])
+        return totals[self._passed(times)]
+
+    def probabilities(self, start: float, times: np.ndarray) -> np.ndarray:
+        return self._walk(start, times, integrate=False)
+
+    def expected_time(self, start: float, times: np.ndarray) -> np.ndarray:
+        return self._walk(start, times, integrate=True)
+
+    def _passed(self, times: np.ndarray | float) -> np.ndarray:
+        """Count the jumps at or before each time."""
+        slack = tolerance(self.origin, self.end)
+        return np.searchsorted(self.times, np.asarray(times) + slack, side="right")
+
+    def _walk(self, start: float, times: np.ndarray, *, integrate: bool) -> np.ndarray:
+        """Multiply the bins' matrices from `start`, a chunk at a time to bound the memory."""
+        size = self.stays.shape[1]
+        diagonal = np.arange(size)
+        first = int(self._passed(start))
+        passed = np.maximum(self._passed(times), first)
+        last = int(passed.max(initial=first))
+        out = np.empty((len(times), size, size))
+        product, area, clock = np.eye(size), np.zeros((size, size)), start
+        chunk = max(_CHUNK_ENTRIES // size**2, 1)
+        for low in range(first, max(last, first + 1), chunk):
+            high = min(low + chunk, last)
+            matrices = np.zeros((high - low + 1, size, size))
+            matrices[0] = product
+            matrices[1:, self.model.sources, self.model.targets] = self.jumps[low:high]
+            matrices[1:, diagonal, diagonal] = self.stays[low:high]
+            products = _running_products(matrices)
+            here = (passed >= low) & (passed <= high)
+            rows = passed[here] - low
+            out[here] = products[rows]
+            product = products[-1]
+            if integrate:
+                clocks = np.append(clock, self.times[low:high])
+                pieces = products[:-1] * np.diff(clocks)[:, None, None]
+                areas = np.cumsum(np.concatenate([area[None], pieces]), axis=0)
+                since = np.maximum(times[here] - clocks[rows], 0.0)
+                out[here] = areas[rows] + products[rows] * since[:, None, None]
+                area, clock = areas[-1], clocks[-1]
+        return out
+
+
+def _running_products(matrices: np.ndarray) -> np.ndarray:
+    """Give every product m[0] @ ... @ m[k], by pairing neighbours: linear work, few NumPy calls."""
+    count = len(matrices)
+    if count == 1:
+        return matrices
+    pairs = _running_products(matrices[: count - 1 : 2] @ matrices[1::2])
+    products = np.empty_like(matrices)
+    products[0] = matrices[0]
+    products[1::2] = pairs
+    products[2::2] = pairs[: (count - 1) // 2] @ matrices[2::2]
+    return products
+
+
+def exits(model: Model) -> np.ndarray:
+    """Give the 0/1 matrix [transitions, states] that sums transitions by the state they leave."""
+    return np.eye(len(model.states))[model.sources]
+
+
+def can_leave(model: Model) -> np.ndarray:
+    """Mark the states that are not absorbing, [states]."""
+    return np.bincount(model.sources, minlength=len(model.states)) > 0
+
+
+def apply_ratios(
+    model: Model, jumps: np.ndarray, stays: np.ndarray, log_ratios: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Give the jumps and stays of a subject whose hazards are the baseline's times the ratios.
+
+    A state's total hazard in a bin is -log(stay), and its exits share it as their jumps do.
+    """
+    by_state = exits(model)
+    leaving = jumps @ by_state
+    with np.errstate(divide="ignore"):
+        # A stay near 1 has lost the digits that its small jumps still hold.
+        total = np.where(leaving < 0.5, -np.log1p(-np.minimum(leaving, 0.5)), -np.log(stays))
+    total = np.minimum(total, _MAX_HAZARD) / np.where(leaving > 0, leaving, 1.0)
+    hazards = jumps * total[:, model.sources] * np.exp(np.clip(log_ratios, -600.0, 600.0))
+    total = hazards @ by_state
+    share = -np.expm1(-total) / np.where(total > 0, total, 1.0)
+    return hazards * share[:, model.sources], np.exp(-total)

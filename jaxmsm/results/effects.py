@@ -1,0 +1,100 @@
+"""Covariate effects, from the estimator's scaled coefficients to the user's tables."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from jaxmsm.errors import DataError
+from jaxmsm.model import Model
+from jaxmsm.results.spread import DEFAULT_LEVEL, normal_quantile, percentile_interval
+from jaxmsm.results.tables import labels
+
+if TYPE_CHECKING:
+    from jaxmsm.data.design import Terms
+
+
+@dataclass(frozen=True, eq=False)
+class Effects:
+    """Coefficients of centred and scaled covariates. A fit without covariates has no terms."""
+
+    terms: "Terms | None"
+    beta: np.ndarray
+    covariance: np.ndarray
+    score: np.ndarray
+    status: tuple[str, ...]
+
+    @classmethod
+    def none(cls) -> "Effects":
+        return cls(None, np.zeros(0), np.zeros((0, 0)), np.zeros(0), ())
+
+    def encode(self, values: Mapping[str, Any] | None) -> np.ndarray:
+        """Give a subject's row of the design matrix. With no values, it is the mean subject's."""
+        if self.terms is None or not len(self.beta):
+            if values is not None and len(values):
+                raise DataError("This fit has no covariates. Ask the fit itself for its tables.")
+            return np.zeros(0)
+        if values is None:
+            return np.zeros(len(self.terms.slots))
+        return np.asarray(self.terms.encode(values), dtype=float)
+
+    def log_ratios(self, row: np.ndarray, beta: np.ndarray) -> np.ndarray | float:
+        """Give each transition's log hazard ratio against the mean subject."""
+        if self.terms is None or not len(beta):
+            return 0.0
+        return row @ np.where(self.terms.slots >= 0, beta[self.terms.slots], 0.0)
+
+    def keys(self, model: Model) -> tuple[np.ndarray, np.ndarray, dict[str, Any]]:
+        """Give each table row's coefficient, its scale, and the columns that name it."""
+        rows = [] if self.terms is None else self.terms.rows()
+        which = np.array([row[0] for row in rows], dtype=int)
+        transitions = np.array([row[1] for row in rows], dtype=int)
+        scale = np.ones(0) if self.terms is None else np.asarray(self.terms.scale)[which]
+        columns = {
+            "from_state": labels(model, model.sources[transitions]),
+            "to_state": labels(model, model.targets[transitions]),
+            "term": pd.Index([row[2] for row in rows], dtype=str),
+        }
+        return which, scale, columns
+
+    def table(
+        self, model: Model, draws: np.ndarray | None = None, level: float = DEFAULT_LEVEL
+    ) -> pd.DataFrame:
+        """Tabulate the coefficients, with intervals from bootstrap `draws` if there are any."""
+        which, scale, columns = self.keys(model)
+        status = np.array(self.status, dtype=str)[which]
+        estimate = self.beta[which] / scale
+        with np.errstate(all="ignore"):
+            if draws is None or not len(which):
+                std_error = np.sqrt(np.diag(self.covariance))[which] / scale
+                reach = normal_quantile(level) * std_error
+                lower, upper = estimate - reach, estimate + reach
+            else:
+                std_error, lower, upper = percentile_interval(draws[:, which] / scale, level)
+            std_error, lower, upper = np.where(status == "ok", [std_error, lower, upper], np.nan)
+            estimate = np.where(status == "infinite", np.copysign(np.inf, estimate), estimate)
+            distances = np.abs(estimate / std_error) / math.sqrt(2)
+            columns |= {
+                "estimate": estimate,
+                "std_error": std_error,
+                "hazard_ratio": np.exp(estimate),
+                "ci_lower": np.exp(lower),
+                "ci_upper": np.exp(upper),
+                "p_value": np.array([math.erfc(distance) for distance in distances]),
+                "status": pd.Index(status.tolist(), dtype=str),
+            }
+        return pd.DataFrame(columns)
+
+    def covariance_table(self, model: Model, draws: np.ndarray | None = None) -> pd.DataFrame:
+        """Give the covariance in the user's units, with a row and a column for each table row."""
+        which, scale, columns = self.keys(model)
+        scaled = self.covariance
+        if draws is not None and len(which):
+            scaled = np.atleast_2d(np.cov(draws, rowvar=False))
+        scale = np.where(np.array(self.status, dtype=str)[which] == "ok", scale, np.nan)
+        names = [f"{a}->{b}: {term}" for a, b, term in zip(*columns.values(), strict=True)]
+        values = scaled[np.ix_(which, which)] / np.outer(scale, scale)
+        return pd.DataFrame(values, index=names, columns=names)

@@ -1,0 +1,287 @@
+"""What every kind of fit has in common."""
+
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, ClassVar
+
+import numpy as np
+import pandas as pd
+
+from jaxmsm.data.panel import Panel
+from jaxmsm.errors import ModelError
+from jaxmsm.model import Model
+from jaxmsm.results.cautions import span
+from jaxmsm.results.curves import Curves
+from jaxmsm.results.effects import Effects
+from jaxmsm.results.prediction import Prediction, Predictor
+from jaxmsm.results.replicates import Draws, Estimate, Replicates
+from jaxmsm.results.sample import Sample
+from jaxmsm.results.spread import Resampled, Spread
+from jaxmsm.results.summary import Summary, summarise
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+    from jaxmsm.data.design import Design
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Fit(Predictor):
+    """A fitted multi-state model.
+
+    Attributes
+    ----------
+    model : Model
+    log_likelihood : float
+    converged : bool
+        Whether the fit met its stopping criterion.
+    n_iter : int
+        The number of updates made.
+    options : dict
+        The estimator's settings.
+    device : str
+        Where the fit was computed.
+    """
+
+    _title: ClassVar[str]
+
+    model: Model
+    log_likelihood: float
+    converged: bool
+    n_iter: int
+    options: dict[str, Any]
+    device: str
+    _sample: Sample
+    _effects: Effects
+    _history: dict[str, np.ndarray]
+    _warnings: tuple[str, ...]
+    _draws: Draws | None = None
+    # A loaded fit has neither.
+    _panel: Panel | None = None
+    _design: "Design | None" = None
+
+    @property
+    def n_subjects(self) -> int:
+        """The number of subjects fitted, whatever their weights."""
+        return self._sample.n_subjects
+
+    @property
+    def n_visits(self) -> int:
+        """The number of visits fitted."""
+        return self._sample.n_visits
+
+    @property
+    def method(self) -> str:
+        """The estimator's name, such as `"npmle"` or `"piecewise"`."""
+        return str(self.options.get("method", "npmle"))
+
+    @property
+    def follow_up(self) -> tuple[float, float]:
+        """The times of the earliest and the last visit."""
+        return self._sample.origin, self._sample.end
+
+    @property
+    def unit(self) -> str | None:
+        """The unit of time, if the visits declared one."""
+        return self._sample.unit
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """Sentences on what was dropped, merged or split, and on where the data say nothing."""
+        return self._sample.notes
+
+    @property
+    def counts(self) -> dict[str, int]:
+        """How much was dropped, merged or split, by kind."""
+        return dict(self._sample.counts)
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """Sentences on what makes this estimate fragile, each kind once."""
+        failed = 0 if self._draws is None else int((~self._draws.converged).sum())
+        if self._draws is None or not failed:
+            return self._warnings
+        return (*self._warnings, unconverged_replicates(failed, len(self._draws.converged)))
+
+    @property
+    def history(self) -> pd.DataFrame:
+        """The `log_likelihood` and `kkt_violation` at each `iteration`."""
+        return pd.DataFrame(self._history)
+
+    @property
+    def replicates(self) -> Replicates | None:
+        """The tables of each bootstrap replicate, or None before `jaxmsm.bootstrap`."""
+        if self._draws is None or not len(self._effects.beta):
+            return self._mean_subject.replicates
+        return _CoefficientsOnly(
+            self.model, self._mean_subject._curves, (), self._draws, self._effects
+        )
+
+    def coefficients(self) -> pd.DataFrame:
+        """Give the covariates' effects, one row for each transition and term.
+
+        Returns
+        -------
+        DataFrame
+            `from_state`, `to_state`, `term`, `estimate` (the log hazard ratio), its `std_error`,
+            `hazard_ratio`, that ratio's `ci_lower` and `ci_upper`, `p_value` and `status`.
+            The status is `ok`, `infinite` if the coefficient runs off, or `boundary` if the data
+            do not determine it. Only an `ok` row has a standard error.
+        """
+        if self._draws is None:
+            return self._effects.table(self.model)
+        return self._effects.table(self.model, self._draws.beta, self._draws.level)
+
+    def covariance(self) -> pd.DataFrame:
+        """Give the covariance matrix of the rows of `coefficients()`, in their order."""
+        draws = None if self._draws is None else self._draws.beta
+        return self._effects.covariance_table(self.model, draws)
+
+    def predict(self, values: Mapping[str, Any] | None = None) -> Prediction:
+        """Give the tables and plots for a subject with these covariates.
+
+        Parameters
+        ----------
+        values : mapping, optional
+            A value for each covariate, such as ``{"age": 60, "sex": "F"}``. By default every
+            term is at its mean.
+        """
+        return self._predict(self._effects.encode(values))
+
+    def summary(self) -> Summary:
+        """Describe the data, the fit, and what to beware of, as text."""
+        sample = self._sample
+        weight = (
+            ""
+            if sample.total_weight == sample.n_subjects
+            else (f" of total weight {sample.total_weight:,.10g}")
+        )
+        facts = {"Model": ", ".join(f"{a}->{b}" for a, b in self.model.transitions)}
+        if self.model.exact:
+            facts["Exactly timed"] = ", ".join(map(str, self.model.exact))
+        facts["Data"] = (
+            f"{sample.n_subjects:,} subject{'s' * (sample.n_subjects != 1)}{weight}, "
+            f"{sample.n_visits:,} visits, times {span(sample.origin, sample.end)}"
+            f"{f' {sample.unit}' if sample.unit else ''}"
+        )
+        facts["Log-likelihood"] = f"{self.log_likelihood:.4f}"
+        verdict = "yes, after" if self.converged else "NO, stopped after"
+        facts["Converged"] = f"{verdict} {self.n_iter:,} iteration{'s' * (self.n_iter != 1)}"
+        facts |= self._facts()
+        if self._draws is not None:
+            converged = self._draws.converged
+            facts["Intervals"] = (
+                f"{100 * self._draws.level:g}% percentile, from {len(converged):,} bootstrap "
+                f"replicates ({converged.sum():,} converged)"
+            )
+        facts["Device"] = self.device
+        tables = {**self._summary_tables(), "Coefficients": self.coefficients()}
+        return summarise(
+            self._title, facts, tables, {"Notes": self.notes, "Warnings": self.warnings}
+        )
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the fit and its intervals to a file for `jaxmsm.load`, without subjects' rows."""
+        from jaxmsm.results.storage import save
+
+        save(self, path)
+
+    def plot_coefficients(self, *, ax: "Axes | None" = None) -> "Axes":
+        """Draw the hazard ratios and their intervals as a forest plot."""
+        from jaxmsm import plots
+
+        if not len(self._effects.beta):
+            raise ModelError("This fit has no covariates, so it has no coefficients to plot.")
+        return plots.forest(self.coefficients(), self.model, ax=ax)
+
+    def plot_convergence(self, *, ax: "Axes | None" = None) -> "Axes":
+        """Draw the log-likelihood and the KKT violation against the iterations."""
+        from jaxmsm import plots
+
+        return plots.convergence(self.history, ax=ax)
+
+    def __repr__(self) -> str:
+        return (
+            f"{type(self).__name__}(n_subjects={self.n_subjects}, "
+            f"log_likelihood={self.log_likelihood:.4f}, converged={self.converged})"
+        )
+
+    def _repr_html_(self) -> str:
+        return self.summary()._repr_html_()
+
+    @property
+    def _estimate(self) -> Estimate:
+        raise NotImplementedError
+
+    def _curves_of(self, estimate: Estimate, row: np.ndarray) -> Curves:
+        """Give an estimate's curves for the subject with this row of the design matrix."""
+        raise NotImplementedError
+
+    def _facts(self) -> dict[str, str]:
+        raise NotImplementedError
+
+    def _summary_tables(self) -> dict[str, pd.DataFrame]:
+        raise NotImplementedError
+
+    def _predict(self, row: np.ndarray) -> Prediction:
+        return Prediction(self.model, *self._prediction_parts(row), self._unit)
+
+    def _prediction_parts(self, row: np.ndarray) -> tuple[Curves, Spread | None, Replicates | None]:
+        curves, draws = self._curves_of(self._estimate, row), self._draws
+        if draws is None:
+            return curves, None, None
+        each = [self._curves_of(estimate, row) for estimate in draws.estimates]
+        replicates = Replicates(self.model, curves, each, draws, self._effects)
+        return curves, Resampled(each, draws.level), replicates
+
+    @cached_property
+    def _mean_subject(self) -> Prediction:
+        return self.predict()
+
+    @property
+    def _curves(self) -> Curves:
+        if len(self._effects.beta):
+            raise _needs_covariates()
+        return self._mean_subject._curves
+
+    @property
+    def _spread(self) -> Spread | None:
+        return self._mean_subject._spread
+
+    @property
+    def _unit(self) -> str | None:
+        return self._sample.unit
+
+
+class _CoefficientsOnly(Replicates):
+    """The replicates of a fit with covariates, whose curves need a subject as the fit's do."""
+
+    @property
+    def _curves(self) -> Curves:
+        raise _needs_covariates()
+
+
+def _needs_covariates() -> ModelError:
+    return ModelError(
+        "This fit has covariates, so its curves differ between subjects. Call "
+        "predict({name: value, ...}) and ask that for tables and plots, or predict() for a "
+        "subject at the mean covariates."
+    )
+
+
+def unconverged_replicates(failed: int, total: int) -> str:
+    """Say how many bootstrap replicates did not converge."""
+    return (
+        f"{failed:,} of {total:,} bootstrap replicates did not converge. They are kept in the "
+        "intervals, and replicates.converged marks them. If they are many, refit with a higher "
+        "max_iter."
+    )
+
+
+def frozen(values: Any, dtype: type = float) -> np.ndarray:
+    """Give a read-only NumPy view, so that a caller cannot change a fit through an array."""
+    view: np.ndarray = np.asarray(values, dtype=dtype).view()
+    view.setflags(write=False)
+    return view

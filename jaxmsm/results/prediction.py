@@ -1,0 +1,121 @@
+"""One set of curves, with its tables and plots."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from jaxmsm.model import Model
+from jaxmsm.results.arguments import as_start
+from jaxmsm.results.curves import Curves, can_leave
+from jaxmsm.results.replicates import Replicates
+from jaxmsm.results.spread import Spread
+from jaxmsm.results.tables import Initial, States, Tables, labels
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+# More steps than this are finer than a figure can show.
+_MOST_STEPS = 2000
+
+
+class Predictor(Tables):
+    """The tables and plots that fits and predictions have in common."""
+
+    @property
+    def _unit(self) -> str | None:
+        raise NotImplementedError
+
+    def transition_matrix(
+        self, start: float | None = None, end: float | None = None, *, extrapolate: bool = False
+    ) -> pd.DataFrame:
+        """Give the probabilities over (start, end], from each row's state to each column's.
+
+        By default the matrix covers the whole follow-up.
+        """
+        last = self._curves.end if end is None else as_start(end, "end")
+        begin, at = self._window(start, last)
+        matrix = self._curves.probabilities(begin, np.maximum(at, begin))[0]
+        states = labels(self.model, np.arange(len(matrix)))
+        return pd.DataFrame(
+            np.where(self._known(at, begin, extrapolate), matrix, np.nan),
+            index=states.rename("from_state"),
+            columns=states.rename("to_state"),
+        )
+
+    def plot(
+        self, start: float | None = None, initial: Initial = None, *, ax: "Axes | None" = None
+    ) -> "Axes":
+        """Stack the `state_probabilities` over time, on `ax` if given."""
+        from jaxmsm import plots
+
+        table = self.state_probabilities(self._plot_times(start), start, initial)
+        return plots.stacked(table, self.model, ax=ax, **self._plot_style())
+
+    def plot_transition_probabilities(
+        self, start: float | None = None, from_state: States = None, *, ax: "Axes | None" = None
+    ) -> "Axes":
+        """Draw the probabilities from `from_state`, by default the commonest first state."""
+        from jaxmsm import plots
+
+        if from_state is None:
+            shares = np.where(can_leave(self.model), self._curves.initial, -1.0)
+            from_state = self.model.states[int(shares.argmax())]
+        table = self.transition_probabilities(self._plot_times(start), start, from_state)
+        return plots.probabilities(table, self.model, ax=ax, **self._plot_style())
+
+    def plot_cumulative_intensities(self, *, ax: "Axes | None" = None) -> "Axes":
+        """Draw the `cumulative_intensities`, with bands if they have intervals."""
+        from jaxmsm import plots
+
+        table = self.cumulative_intensities(self._plot_times(None))
+        return plots.cumulative_intensities(table, self.model, ax=ax, **self._plot_style())
+
+    def _plot_style(self) -> dict[str, Any]:
+        return {"step": self._curves.steps, "unit": self._unit}
+
+    def _plot_times(self, start: float | None) -> np.ndarray:
+        """Give the times of the steps, and an even grid for the bands and risk sets between."""
+        begin, times = self._window(start, None)
+        end = self._curves.end
+        if begin >= end:
+            raise ValueError(f"There is nothing to plot from {begin:g}: follow-up ends at {end:g}.")
+        times = times[:: len(times) // _MOST_STEPS + 1]
+        return np.union1d(times, np.linspace(begin, end, 201))
+
+
+class Prediction(Predictor):
+    """The tables and plots for one subject's covariates, or for a known process.
+
+    Attributes
+    ----------
+    replicates : Replicates or None
+        The same tables for each replicate, if the fit was bootstrapped.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        curves: Curves,
+        spread: Spread | None = None,
+        replicates: Replicates | None = None,
+        unit: str | None = None,
+    ) -> None:
+        self.model = model
+        self.replicates = replicates
+        self._parts = curves, spread, unit
+
+    @property
+    def _curves(self) -> Curves:
+        return self._parts[0]
+
+    @property
+    def _spread(self) -> Spread | None:
+        return self._parts[1]
+
+    @property
+    def _unit(self) -> str | None:
+        return self._parts[2]
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__} of the states {', '.join(map(str, self.model.states))}>"

@@ -1,0 +1,97 @@
+"""Bootstrap replicates: how a fit stores them, and the tables that open them to the user."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from jaxmsm.model import Model
+from jaxmsm.results.curves import Curves
+from jaxmsm.results.effects import Effects
+from jaxmsm.results.spread import Quantity
+from jaxmsm.results.tables import Tables
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    """The numbers that fix one set of curves.
+
+    `values` holds jumps or intensities for the bins or periods in `rows`; all others are zero.
+    `stays` goes with jumps, and has no columns for intensities.
+    """
+
+    rows: np.ndarray
+    values: np.ndarray
+    stays: np.ndarray
+    beta: np.ndarray
+    initial: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class Draws:
+    """The replicates' estimates, and whether each of their fits converged."""
+
+    estimates: tuple[Estimate, ...]
+    converged: np.ndarray
+    level: float
+
+    @property
+    def beta(self) -> np.ndarray:
+        return np.stack([estimate.beta for estimate in self.estimates])
+
+
+class Replicates(Tables):
+    """The estimates of each bootstrap replicate, for contrasts of your own.
+
+    Every table takes the fit's arguments, and has one more column, `replicate`, counted from 0.
+
+    Attributes
+    ----------
+    converged : array of bool
+        Whether each replicate's fit converged. All of them enter the intervals.
+    level : float
+        The confidence level of the intervals.
+    """
+
+    def __init__(
+        self, model: Model, fitted: Curves, each: Sequence[Curves], draws: Draws, effects: Effects
+    ) -> None:
+        self.model = model
+        self.converged = draws.converged.copy()
+        self.level = draws.level
+        self._fitted, self._each, self._draws, self._effects = fitted, each, draws, effects
+
+    def __len__(self) -> int:
+        return len(self.converged)
+
+    def __repr__(self) -> str:
+        return f"<{len(self):,} bootstrap replicates, {self.converged.sum():,} converged>"
+
+    @property
+    def _curves(self) -> Curves:
+        return self._fitted
+
+    def coefficients(self) -> pd.DataFrame:
+        """Give `replicate`, `from_state`, `to_state`, `term` and `estimate`."""
+        which, scale, columns = self._effects.keys(self.model)
+        return self._stack(pd.DataFrame(columns), self._draws.beta[:, which] / scale)
+
+    def _table(
+        self,
+        quantity: Quantity,
+        times: np.ndarray,
+        keys: dict[str, np.ndarray],
+        start: float | None,
+        ceiling: np.ndarray | float | None,
+        extrapolate: bool,
+    ) -> pd.DataFrame:
+        at = times if start is None else np.maximum(times, start)
+        values = np.stack([quantity(curves, at) for curves in self._each])
+        values[:, ~self._known(times, start, extrapolate)] = np.nan
+        return self._stack(pd.DataFrame(self._key_columns(times, keys)), values)
+
+    def _stack(self, keys: pd.DataFrame, values: np.ndarray) -> pd.DataFrame:
+        table = keys.take(np.tile(np.arange(len(keys)), len(self))).reset_index(drop=True)
+        table.insert(0, "replicate", np.repeat(np.arange(len(self)), len(keys)))
+        return table.assign(estimate=values.ravel())
