@@ -1,0 +1,201 @@
+"""Draw paths through a Markov model, and look at them at visits."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from jaxmsm.errors import DataError, ModelError
+from jaxmsm.model import Model, as_model
+from jaxmsm.simulation.hazards import (
+    CumulativeHazard,
+    Hazards,
+    Times,
+    as_cumulative_hazards,
+    by_transition,
+    check_increasing,
+    first_passage,
+    transition_name,
+)
+from jaxmsm.simulation.schedules import Schedule, draw_visits
+
+
+def simulate(
+    model: Model | str,
+    hazards: Hazards,
+    n: int,
+    *,
+    visits: Schedule,
+    initial: Any = None,
+    covariates: pd.DataFrame | Mapping[str, Any] | None = None,
+    effects: Mapping[Any, Any] | None = None,
+    seed: Any = None,
+) -> pd.DataFrame:
+    """Simulate panel data from a Markov model without loops.
+
+    A subject starts at its first visit, and is followed to its last or until it is seen in an
+    absorbing state. An entry into one of the model's exact states in that time gets a row of its
+    own.
+
+    Parameters
+    ----------
+    model : Model or str
+        The states and transitions.
+    hazards : dict or list
+        For each transition, by name (``"a->b"``) or in the model's order: a constant rate, a
+        `Weibull`, or a function from an array of times to cumulative hazards. Time is the
+        study's clock, and does not restart on entering a state.
+    n : int
+        The number of subjects.
+    visits : array_like, RandomVisits, ScheduledVisits or callable
+        Times that all subjects share, or a row of times for each with NaN for no visit, or a
+        function ``(rng, n)`` that draws such rows.
+    initial : label or dict, optional
+        The state at the first visit, or each state's probability. By default the model's first.
+    covariates : DataFrame or dict, optional
+        One row for each subject. Its columns are added to the visits.
+    effects : dict, optional
+        For any of the transitions, the log hazard ratios: a dict from numeric columns of
+        `covariates` to coefficients, or an array with one log hazard ratio for each subject.
+    seed : int or numpy.random.Generator, optional
+        The same seed gives the same table.
+
+    Returns
+    -------
+    DataFrame
+        One row a visit, in order: ``id`` (from 1), ``time``, ``state``, then the covariates.
+
+    Examples
+    --------
+    >>> visits = simulate(
+    ...     "healthy->ill, healthy->dead, ill->dead",
+    ...     {"healthy->ill": 0.1, "healthy->dead": 0.05, "ill->dead": 0.2},
+    ...     200,
+    ...     visits=[0, 2, 4, 6],
+    ...     covariates={"treated": [0, 1] * 100},
+    ...     effects={"healthy->ill": {"treated": -0.7}},
+    ...     seed=1,
+    ... )
+    >>> list(visits.columns), visits["id"].nunique()
+    (['id', 'time', 'state', 'treated'], 200)
+    """
+    model = as_model(model)
+    if model.loop is not None:
+        loop = " -> ".join(map(str, model.loop))
+        raise ModelError(f"simulate needs a model without loops, and this one has {loop}.")
+    if not isinstance(n, int | np.integer) or n < 1:
+        raise ValueError(f"n must be a whole number of subjects, 1 or more, not {n!r}.")
+    cumulative = as_cumulative_hazards(model, hazards)
+    table = _covariate_table(covariates, n)
+    log_ratios = _log_ratios(model, effects or {}, table)
+
+    rng = np.random.default_rng(seed)
+    times = draw_visits(visits, rng, n)
+    start, end = times[:, 0], np.nanmax(times, axis=1)
+    for j, hazard in enumerate(cumulative):
+        check_increasing(hazard, transition_name(model, j), start.min(), end.max())
+    first = rng.choice(len(model.states), size=n, p=initial_shares(model, initial))
+    entered = _draw_paths(model, cumulative, log_ratios, first, start, end, rng)
+    subject, time, state = _observe(model, entered, times)
+
+    labels = pd.Index(model.states).take(state)
+    seen = pd.DataFrame({"id": subject + 1, "time": time, "state": labels})
+    return pd.concat([seen, table.take(subject).reset_index(drop=True)], axis=1)
+
+
+def initial_shares(model: Model, initial: Any) -> NDArray[np.float64]:
+    """Give the probability of starting in each state."""
+    if not isinstance(initial, Mapping | pd.Series):
+        initial = {model.states[0] if initial is None else initial: 1.0}
+    shares = np.zeros(len(model.states))
+    for label, share in initial.items():
+        shares[model.index(label)] += share
+    if not ((shares >= 0).all() and abs(shares.sum() - 1) < 1e-8):
+        raise ModelError(f"initial must hold probabilities that sum to 1, not {dict(initial)}.")
+    return shares
+
+
+def _covariate_table(covariates: Any, n: int) -> pd.DataFrame:
+    table = pd.DataFrame(index=range(n)) if covariates is None else pd.DataFrame(covariates)
+    if len(table) != n:
+        raise DataError(f"covariates has {len(table)} rows. It needs one for each of {n} subjects.")
+    for name in ("id", "time", "state"):
+        if name in table:
+            raise DataError(f'The visits have their own column "{name}". Rename that covariate.')
+    return table
+
+
+def _log_ratios(model: Model, effects: Mapping[Any, Any], table: pd.DataFrame) -> Times:
+    """Give the log hazard ratios, as [transitions, subjects]."""
+    log_ratios = np.zeros((len(model.transitions), len(table)))
+    for j, effect in by_transition(model, effects, "effects").items():
+        name = transition_name(model, j)
+        if isinstance(effect, Mapping):
+            for column, coefficient in effect.items():
+                if column not in table or not pd.api.types.is_numeric_dtype(table[column]):
+                    raise DataError(
+                        f'The effect on {name} needs a numeric column "{column}" in covariates. '
+                        "For a category, give a 0/1 column or each subject's log hazard ratio."
+                    )
+                log_ratios[j] += coefficient * table[column].to_numpy(float, na_value=np.nan)
+        elif np.shape(effect) == (len(table),):
+            log_ratios[j] = effect
+        else:
+            raise DataError(
+                f"The effect on {name} must be a dict of coefficients, or one log hazard ratio "
+                f"for each of the {len(table)} subjects."
+            )
+        if not (np.abs(log_ratios[j]) < 700).all():
+            raise DataError(
+                f"Some log hazard ratios of {name} are missing or overflow. "
+                "Fill in or centre the covariates."
+            )
+    return log_ratios
+
+
+def _draw_paths(
+    model: Model,
+    hazards: list[CumulativeHazard],
+    log_ratios: Times,
+    first: NDArray[np.int64],
+    start: Times,
+    end: Times,
+    rng: np.random.Generator,
+) -> Times:
+    """Give the time of entry into each state, as [states, subjects], or infinity for never."""
+    entered = np.full((len(model.states), len(first)), np.inf)
+    entered[first, np.arange(len(first))] = start
+    for state in _upstream_first(model):
+        exits = np.flatnonzero(model.sources == state)
+        if not exits.size:
+            continue
+        here = np.flatnonzero(np.isfinite(entered[state]))
+        gains = rng.exponential(size=(exits.size, here.size)) / np.exp(log_ratios[exits][:, here])
+        moves = np.array(
+            [
+                first_passage(hazards[j], entered[state, here], end[here], gain)
+                for j, gain in zip(exits, gains, strict=True)
+            ]
+        )
+        entered[model.targets[exits][moves.argmin(axis=0)], here] = moves.min(axis=0)
+    return entered
+
+
+def _upstream_first(model: Model) -> NDArray[np.intp]:
+    # Without loops, a state reaches strictly more states than any that follows it.
+    return np.argsort(-model.reachable.sum(axis=1), kind="stable")
+
+
+def _observe(model: Model, entered: Times, times: Times) -> tuple[NDArray, Times, NDArray]:
+    """Give the subject, time and state of every visit and every exactly observed entry."""
+    exact = entered[[model.index(label) for label in model.exact]].T
+    times = np.sort(np.hstack([times, np.where(np.isfinite(exact), exact, np.nan)]), axis=1)
+    states = np.zeros(times.shape, dtype=np.intp)
+    for state in _upstream_first(model):
+        states[times >= entered[state, :, None]] = state
+    absorbed = ~np.isin(np.arange(len(model.states)), model.sources)[states]
+    keep = ~np.isnan(times)
+    keep[:, 1:] &= ~absorbed[:, :-1] & (times[:, 1:] != times[:, :-1])
+    return np.nonzero(keep)[0], times[keep], states[keep]
