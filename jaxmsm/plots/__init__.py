@@ -1,0 +1,24 @@
+"""Plots of tidy tables and models. Each takes and returns matplotlib axes.
+
+A state keeps its colour in every plot, and a transition takes the colour of the state that it
+enters. Labels are shown as typed.
+"""
+
+from jaxmsm.plots.curves import compare, cumulative_intensities, probabilities, stacked
+from jaxmsm.plots.diagnostics import convergence, goodness_of_fit, kkt_residuals
+from jaxmsm.plots.effects import forest
+from jaxmsm.plots.graph import diagram
+from jaxmsm.plots.subjects import histories
+
+__all__ = [
+    "compare",
+    "convergence",
+    "cumulative_intensities",
+    "diagram",
+    "forest",
+    "goodness_of_fit",
+    "histories",
+    "kkt_residuals",
+    "probabilities",
+    "stacked",
+]

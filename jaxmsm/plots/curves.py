@@ -1,0 +1,269 @@
+"""Probabilities and cumulative intensities against time."""
+
+from collections import Counter
+from collections.abc import Collection, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
+from matplotlib.patches import Patch
+
+from jaxmsm.model import Model, as_model
+from jaxmsm.plots import style
+
+FEW_AT_RISK = 5
+_FADED = 0.3
+_FEW = f"fewer than {FEW_AT_RISK} at risk"
+
+# A curve is known by its state, or by its two states.
+Key = tuple[Any, ...]
+
+
+def stacked(
+    table: pd.DataFrame,
+    model: Model | str,
+    *,
+    step: bool = True,
+    unit: str | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Stack the probabilities of the states, so that each is the height of its colour.
+
+    Parameters
+    ----------
+    table : DataFrame
+        As from ``state_probabilities()``. With ``at_risk``, the plot pales where few are.
+    model : Model or str
+        Gives the states their order and colours.
+    step : bool, optional
+        Hold each value until the next time. Otherwise join the values by lines.
+    unit : str, optional
+        The unit of time, for the axis.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default on a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+    """
+    style.require(table, "time", "state", "estimate")
+    model, ax = as_model(model), style.prepare(ax)
+    entries: list[tuple[Artist, Any]] = []
+    floor: Any = 0.0
+    curves = _split(table, model)
+    for (state,), rows in curves.items():
+        top = floor + rows["estimate"].to_numpy()
+        options: dict[str, Any] = {"color": style.colour(model, state), "linewidth": 0}
+        area = ax.fill_between(rows["time"], floor, top, step="post" if step else None, **options)
+        entries.append((area, state))
+        floor = top
+    if curves and (few := _few(rows)).any():
+        times = np.repeat(rows["time"].to_numpy(), 2)[1:-1]
+        ax.fill_between(times, 0, 1, where=np.repeat(few, 2), color="white", alpha=0.5, lw=0)
+        entries.append((Patch(color=style.GREY, alpha=_FADED, lw=0), f"paler: {_FEW}"))
+    ax.margins(x=0)
+    ax.set_ylim(0, 1)
+    style.label_time(ax, unit, "Probability")
+    style.legend(ax, entries)
+    return ax
+
+
+def probabilities(
+    table: pd.DataFrame,
+    model: Model | str,
+    *,
+    step: bool = True,
+    unit: str | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Draw state or transition probabilities, with bands if the table has intervals.
+
+    Parameters
+    ----------
+    table : DataFrame
+        As from ``state_probabilities()`` or ``transition_probabilities()``, or some of its rows.
+        With ``at_risk``, a line fades where fewer than five are.
+    model, step, unit, ax
+        As in `stacked`.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+    """
+    ax = _curves(table, as_model(model), step, ax)
+    ax.set_ylim(-0.01, 1.01)
+    style.label_time(ax, unit, "Probability")
+    return ax
+
+
+def cumulative_intensities(
+    table: pd.DataFrame,
+    model: Model | str,
+    *,
+    step: bool = True,
+    unit: str | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Draw cumulative intensities, with bands if the table has intervals.
+
+    Parameters
+    ----------
+    table : DataFrame
+        As from ``cumulative_intensities()``, or some of its rows. With ``at_risk``, a line fades
+        where fewer than five are.
+    model, step, unit, ax
+        As in `stacked`.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+    """
+    ax = _curves(table, as_model(model), step, ax)
+    style.label_time(ax, unit, "Cumulative intensity")
+    return ax
+
+
+def compare(
+    tables: Mapping[str, pd.DataFrame],
+    model: Model | str,
+    *,
+    smooth: Collection[str] = (),
+    ylabel: str = "Estimate",
+    unit: str | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Draw the same curves from several fits, each fit in its own kind of line.
+
+    Parameters
+    ----------
+    tables : dict
+        From a name for the legend to a table of probabilities or cumulative intensities.
+    smooth : collection of str, optional
+        The names whose values are joined by lines, not drawn as steps.
+    ylabel : str, optional
+        What the tables hold.
+    model, unit, ax
+        As in `stacked`.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+    """
+    smooth = [smooth] if isinstance(smooth, str) else smooth
+    if unknown := [name for name in smooth if name not in tables]:
+        raise ValueError(f"smooth names {unknown}, but the tables are {list(tables)}.")
+    model = as_model(model)
+    fits = {name: _split(table, model) for name, table in tables.items()}
+    ax = style.prepare(ax)
+    looks: dict[Key, dict[str, Any]] = {}
+    for key, rank in _ranks([key for curves in fits.values() for key in curves]).items():
+        # The dashes tell fits apart, so markers must tell apart the curves of one colour.
+        marker = style.MARKERS[(rank - 1) % len(style.MARKERS)] if rank else None
+        looks[key] = {"color": style.colour(model, key[-1]), "marker": marker, "markersize": 4}
+    entries = [(Line2D([], [], **look), _name(key)) for key, look in looks.items()]
+    faded = False
+    for position, (name, curves) in enumerate(fits.items()):
+        dashes = style.DASHES[position % len(style.DASHES)]
+        for key, rows in curves.items():
+            look = looks[key] | {"linestyle": dashes, "markevery": 0.1}
+            faded |= _draw(ax, rows, name not in smooth, look)
+        entries.append((Line2D([], [], color="black", linestyle=dashes), name))
+    style.label_time(ax, unit, ylabel)
+    _finish(ax, entries, faded)
+    return ax
+
+
+def _curves(table: pd.DataFrame, model: Model, step: bool, ax: Axes | None) -> Axes:
+    curves = _split(table, model)
+    ax = style.prepare(ax)
+    sources = list(dict.fromkeys(key[:-1] for key in curves))
+    entries, faded = [], False
+    for key, rank in _ranks(list(curves)).items():
+        kind = sources.index(key[:-1]) if len(sources) <= 3 else rank
+        look: dict[str, Any] = {
+            "color": style.colour(model, key[-1]),
+            "linestyle": style.DASHES[kind % len(style.DASHES)],
+        }
+        faded |= _draw(ax, curves[key], step, look)
+        entries.append((Line2D([], [], **look), _name(key)))
+    _finish(ax, entries, faded)
+    return ax
+
+
+def _split(table: pd.DataFrame, model: Model) -> dict[Key, pd.DataFrame]:
+    """Give each curve's rows in order of time, without the pairs that no path joins."""
+    style.require(table, "time", "estimate")
+    columns = ["state"] if "state" in table else ["from_state", "to_state"]
+    style.require(table, *columns)
+    table = table[np.isfinite(table["estimate"]) & np.isfinite(table["time"])]
+    if "state" in table and "at_risk" in table:
+        # A state's probability rests on everyone who is under observation.
+        table = table.assign(at_risk=table.groupby("time")["at_risk"].transform("sum", min_count=1))
+    curves = {}
+    for key, rows in table.groupby(columns, observed=True, sort=False):
+        positions = tuple(model.index(state) for state in key)
+        if model.reachable[positions[0], positions[-1]]:
+            curves[positions] = rows.sort_values("time", kind="stable")
+    return {tuple(model.states[k] for k in key): curves[key] for key in sorted(curves)}
+
+
+def _ranks(keys: list[Key]) -> dict[Key, int]:
+    """Number the curves that end in the same state, and so share a colour."""
+    seen: Counter[Any] = Counter()
+    ranks = {}
+    for key in dict.fromkeys(keys):
+        ranks[key] = seen[key[-1]]
+        seen[key[-1]] += 1
+    return ranks
+
+
+def _name(key: Key) -> str:
+    return style.arrow(*key) if len(key) == 2 else str(key[0])
+
+
+def _few(rows: pd.DataFrame) -> np.ndarray:
+    """Flag the stretches between consecutive times on which few are at risk."""
+    if "at_risk" not in rows:
+        return np.zeros(len(rows) - 1, dtype=bool)
+    return rows["at_risk"].to_numpy(float)[1:] < FEW_AT_RISK
+
+
+def _draw(ax: Axes, rows: pd.DataFrame, step: bool, look: dict[str, Any]) -> bool:
+    """Draw one curve and its band, and say whether any of it is faded."""
+    times, values, few = rows["time"].to_numpy(), rows["estimate"].to_numpy(), _few(rows)
+    if "ci_lower" in rows and "ci_upper" in rows:
+        band: dict[str, Any] = {"color": look["color"], "alpha": 0.16, "linewidth": 0}
+        ax.fill_between(
+            times, rows["ci_lower"], rows["ci_upper"], step="post" if step else None, **band
+        )
+    changes = np.flatnonzero(np.diff(few)) + 1
+    for is_few in np.unique(few):
+        # One line for each shade, broken by NaN, however often the shade changes.
+        runs = [
+            np.r_[first : last + 1, -1]
+            for first, last in zip([0, *changes], [*changes, len(few)], strict=True)
+            if few[first] == is_few
+        ]
+        picks = np.concatenate(runs)[:-1]
+        ax.plot(
+            np.append(times, np.nan)[picks],
+            np.append(values, np.nan)[picks],
+            drawstyle="steps-post" if step else "default",
+            alpha=_FADED if is_few else 1,
+            **look,
+        )
+    if not few.size:
+        ax.plot(times, values, "o", color=look["color"])
+    return bool(few.any())
+
+
+def _finish(ax: Axes, entries: list[tuple[Line2D, str]], faded: bool) -> None:
+    if faded:
+        entries.append((Line2D([], [], color="black", alpha=_FADED), _FEW))
+    ax.margins(x=0.01, y=0.02)
+    ax.grid(axis="y", color="0.92")
+    ax.set_axisbelow(True)
+    style.legend(ax, entries)

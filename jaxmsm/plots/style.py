@@ -1,0 +1,133 @@
+"""What all plots share: colours, axes, legends, and text that stays as typed."""
+
+import math
+import textwrap
+from collections.abc import Sequence
+from typing import Any
+from weakref import WeakSet
+
+import pandas as pd
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+from matplotlib.colors import to_hex, to_rgb
+from matplotlib.figure import Figure
+from matplotlib.transforms import ScaledTranslation
+
+from jaxmsm.model import Model
+
+# Okabe and Ito's colours, then three of Paul Tol's. Both sets suit colour-blind readers.
+_PALETTE = (
+    *("#0072B2", "#E69F00", "#882255", "#009E73", "#56B4E9"),
+    *("#D55E00", "#CC79A7", "#332288", "#999933", "#555555"),
+)
+GREY = "#666666"
+DASHES: tuple[Any, ...] = ("-", (0, (4, 1.5)), (0, (1, 1.2)), (0, (5, 1.5, 1, 1.5)), (0, (9, 2)))
+MARKERS = "osD^vP"
+FONT_SIZE = 9
+# A generous width of one character, in inches. Measuring text would need a renderer.
+CHARACTER = 0.62 * FONT_SIZE / 72
+# Without these, matplotlib reads a label with two dollar signs as a formula.
+AS_TYPED: dict[str, Any] = {"parse_math": False, "usetex": False}
+
+# Axes on figures of our own making, which may be resized to suit what is drawn on them.
+_OURS: WeakSet[Axes] = WeakSet()
+
+
+def colour(model: Model, state: Any) -> str:
+    """Give a state's colour. Past the palette's end the colours return, paler each time."""
+    turn, position = divmod(model.index(state), len(_PALETTE))
+    red, green, blue = (1 - (1 - part) * 0.6**turn for part in to_rgb(_PALETTE[position]))
+    return to_hex((red, green, blue))
+
+
+def new_axes(figure: Figure) -> Axes:
+    """Add axes to an empty figure, whose height the plot may then set."""
+    figure.set_layout_engine("constrained")
+    ax = figure.add_subplot()
+    _OURS.add(ax)
+    return ax
+
+
+def prepare(ax: Axes | None) -> Axes:
+    """Give the axes to draw on, made by pyplot if there are none."""
+    if ax is None:
+        import matplotlib.pyplot as plt
+
+        ax = new_axes(plt.figure(figsize=(6.4, 3.6)))
+    ax.spines[["top", "right"]].set_visible(False)
+    ax.tick_params(labelsize=FONT_SIZE)
+    return ax
+
+
+def size(ax: Axes) -> tuple[float, float]:
+    """Give the width and height in inches of the axes' share of their figure."""
+    box = ax.figure.bbox if ax in _OURS else ax.bbox
+    return box.width / ax.figure.dpi, box.height / ax.figure.dpi
+
+
+def set_height(ax: Axes, inches: float) -> None:
+    """Resize the figure, unless it is the user's."""
+    if ax in _OURS and isinstance(ax.figure, Figure):
+        ax.figure.set_figheight(inches)
+
+
+def wrap(text: Any, inches: float) -> str:
+    """Break a label that would not fit in a width."""
+    text, characters = str(text), max(int(inches / CHARACTER), 6)
+    return text if len(text) <= characters else textwrap.fill(text, characters)
+
+
+def text_size(text: str) -> tuple[float, float]:
+    """Estimate a label's width and height in inches."""
+    lines = text.split("\n")
+    return max(map(len, lines)) * CHARACTER, len(lines) * 1.25 * FONT_SIZE / 72
+
+
+def arrow(source: Any, target: Any) -> str:
+    """Name a transition."""
+    return f"{source} → {target}"
+
+
+def label_time(ax: Axes, unit: str | None, ylabel: str) -> None:
+    """Label both axes of a plot against time."""
+    ax.set_xlabel(f"Time ({unit})" if unit else "Time", fontsize=FONT_SIZE + 1, **AS_TYPED)
+    ax.set_ylabel(ylabel, fontsize=FONT_SIZE + 1, **AS_TYPED)
+
+
+def legend(ax: Axes, entries: Sequence[tuple[Artist, Any]]) -> None:
+    """Add a legend below the axes, or inside them if the figure makes no room by itself."""
+    if not entries:
+        return
+    width, height = size(ax)
+    handle = 0.55
+    labels = [wrap(label, width - 0.8 - handle) for _, label in entries]
+    widths, heights = zip(*map(text_size, labels), strict=True)
+    place: dict[str, Any] = {"loc": "best"}
+    if ax.figure.figure.get_layout_engine() is not None:
+        rows = math.ceil(len(labels) / max(int((width - 0.7) / (max(widths) + handle)), 1))
+        below = ScaledTranslation(0, -0.45, ax.figure.dpi_scale_trans)
+        place = {
+            "loc": "upper center",
+            "bbox_to_anchor": (0.5, 0),
+            "bbox_transform": ax.transAxes + below,
+            "ncols": math.ceil(len(labels) / rows),
+            "frameon": False,
+        }
+        set_height(ax, height + rows * (max(heights) + 0.05))
+    # The labels go in afterwards, since matplotlib may skip one that starts with an underscore.
+    handles = [artist for artist, _ in entries]
+    box = ax.legend(handles, [" "] * len(labels), fontsize=FONT_SIZE, columnspacing=1.2, **place)
+    for text, label in zip(box.get_texts(), labels, strict=True):
+        text.set(text=label, **AS_TYPED)
+
+
+def require(table: pd.DataFrame, *columns: str) -> None:
+    """Refuse a table that cannot be drawn."""
+    if not isinstance(table, pd.DataFrame):
+        raise TypeError(
+            f"This plot takes a table with the columns {', '.join(columns)}, "
+            f"not a {type(table).__name__}."
+        )
+    absent = [column for column in columns if column not in table]
+    if absent:
+        raise ValueError(f"This plot needs a table with the columns {', '.join(absent)}.")
