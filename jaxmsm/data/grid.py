@@ -1,0 +1,102 @@
+"""Cut time into bins at the visits, and turn a panel into links on that grid."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+from scipy.sparse.csgraph import shortest_path
+
+from jaxmsm.core.graph import Graph
+from jaxmsm.core.links import UNNAMED, Links, chains
+from jaxmsm.data.limits import check_size
+from jaxmsm.data.panel import Panel
+
+
+class Grid(NamedTuple):
+    """The ends of the bins, the links on them, and how many bins were too few for a path."""
+
+    times: Float[np.ndarray, " bins+1"]
+    links: Links
+    graph: Graph
+    n_split: int
+
+    @property
+    def n_bins(self) -> int:
+        return self.times.size - 1
+
+
+def grid_links(panel: Panel, substeps: int = 1) -> Grid:
+    """Make a bin between each two distinct visit times, and cut it in ``substeps`` parts.
+
+    A bin allows one move. Where a link needs more moves than it has bins, its likelihood
+    would be zero whatever the jumps, so its last bin is cut further until the path fits.
+    """
+    if not isinstance(substeps, int | np.integer) or substeps < 1:
+        raise ValueError(f"substeps must be a whole number of at least 1, not {substeps!r}.")
+    model = panel.model
+    model.require_no_loops()
+    exact = np.array([state in model.exact for state in model.states])
+    graph = Graph(np.asarray(model.sources, np.int64), np.asarray(model.targets, np.int64), exact)
+
+    times, position = np.unique(panel.time, return_inverse=True)
+    visit = np.flatnonzero(panel.subject[1:] == panel.subject[:-1])
+    check_size((times.size - 1) * int(substeps), visit.size, graph.n_states, graph.n_transitions)
+    named = panel.states @ np.ones(graph.n_states, np.uint8) == 1
+    state = np.where(named, panel.states.argmax(axis=1), UNNAMED)
+    links = Links(
+        visit=visit,
+        subject=panel.subject[visit],
+        left=position[visit],
+        right=position[visit + 1],
+        start=state[visit],
+        end=panel.states[visit + 1],
+        exact=panel.exact[visit + 1],
+        moves=np.zeros_like(visit),
+    )
+    room = (links.right - links.left) * substeps
+    moves = _moves(links, room, graph)
+
+    parts = np.full(times.size - 1, substeps)
+    cramped = moves > room
+    np.maximum.at(parts, links.right[cramped] - 1, substeps + (moves - room)[cramped])
+    renumbered = np.concatenate([[0], np.cumsum(parts)])
+    if renumbered[-1] >= times.size:
+        times = np.interp(np.arange(renumbered[-1] + 1), renumbered, times)
+    links = links._replace(left=renumbered[links.left], right=renumbered[links.right], moves=moves)
+    return Grid(times, links, graph, int(np.count_nonzero(parts > substeps)))
+
+
+def _distances(graph: Graph) -> Float[np.ndarray, "2 states states"]:
+    """The fewest moves between two states: all unseen, or the last one exactly timed."""
+    direct = np.zeros((graph.n_states, graph.n_states), bool)
+    direct[graph.source, graph.target] = True
+    unseen = shortest_path(direct & ~graph.exact, unweighted=True)
+    return np.stack([unseen, np.where(direct, unseen[:, :, None] + 1, np.inf).min(axis=1)])
+
+
+def _moves(links: Links, room: np.ndarray, graph: Graph) -> Int[np.ndarray, " links"]:
+    """Count each link's moves, on the path through its chain that needs the fewest new bins."""
+    distances = _distances(graph)
+    timed = links.exact.astype(int)
+    moves = np.zeros_like(room)
+    singles, *longer = chains(links)
+    (link,) = singles
+    options = distances[timed[link], links.start[link]]
+    moves[link] = np.where(links.end[link], options, np.inf).min(axis=1)
+
+    for table in longer:
+        columns = np.arange(table.shape[1])
+        first = table[(table >= 0).argmax(axis=0), columns]
+        cost = np.where(np.arange(graph.n_states) == links.start[first, None], 0.0, np.inf)
+        came_from = []
+        for link in table:
+            lacking = np.maximum(distances[timed[link]] - room[link, None, None], 0)
+            through = cost[:, :, None] + np.where(links.end[link, None], lacking, np.inf)
+            came_from.append(through.argmin(axis=1))
+            cost = np.where(link[:, None] >= 0, through.min(axis=1), cost)
+        state = cost.argmin(axis=1)
+        for link, options in zip(table[::-1], came_from[::-1], strict=True):
+            previous = options[columns, state]
+            moves[link[link >= 0]] = distances[timed[link], previous, state][link >= 0]
+            state = previous
+    return moves

@@ -1,0 +1,54 @@
+"""The iterative convex minorant step, for many states.
+
+EM moves mass between neighbouring bins very slowly, and never revives a zero. A diagonal
+Newton step in the cumulative hazards, projected to keep them rising, does both at once.
+"""
+
+import numpy as np
+from scipy.optimize import isotonic_regression
+
+from jaxmsm.core.graph import ratio
+from jaxmsm.core.hazards import to_entries, to_hazards
+from jaxmsm.solvers.surface import Point
+
+RIDGE = 1e-3
+_SHORTEST_STEP = 1e-3
+
+
+def curvatures(point: Point, hazards: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Curvature in the cumulative hazards, and in single hazards that exact times pin down."""
+    surface = point.surface
+    if point.curvature is None:
+        return curvatures(point.moved(point.entries), hazards)
+    jumps = point.jumps
+    expected = jumps * surface.graph.split(point.gradient)[0]
+    stays = surface.graph.split(point.entries)[1][surface.graph.source]
+    pinned = ratio(np.maximum(expected, 0) * surface.timed * stays, jumps**2)
+    return point.curvature, pinned
+
+
+def icm(point: Point) -> tuple[Point, float]:
+    """Return a point that is no worse, and the fraction of the full step that reached it."""
+    graph = point.surface.graph
+    free = np.flatnonzero(~graph.exact[graph.target])
+    if not free.size:
+        return point, 0.0
+    hazards = to_hazards(point.entries, graph)
+    curvature, pinned = curvatures(point, hazards)
+    weights = curvature + pinned + RIDGE * point.surface.unit
+    weights[:, :-1] += pinned[:, 1:]
+    pull = -np.diff(point.slope, append=0)
+    targets = hazards.cumsum(axis=1) + pull / weights
+
+    direction = np.zeros_like(hazards)
+    for t in free:
+        projected = np.maximum(isotonic_regression(targets[t], weights=weights[t]).x, 0)
+        direction[t] = np.diff(projected, prepend=0) - hazards[t]
+
+    step = 1.0
+    while step > _SHORTEST_STEP:
+        trial = point.moved(to_entries(np.maximum(hazards + step * direction, 0), graph), False)
+        if trial.reaches(point):
+            return trial, step
+        step /= 2
+    return point, 0.0

@@ -1,0 +1,39 @@
+"""Steps that change which entries are zero. None of them lowers the likelihood."""
+
+import numpy as np
+
+from jaxmsm.solvers.surface import Point
+
+
+def prune(point: Point, below: float) -> Point:
+    """Zero the shrinking entries that carry fewer expected moves than ``below``."""
+    surface = point.surface
+    moves = np.where(point.entries > 0, point.entries * point.at_risk / surface.unit, np.inf)
+    for limit in (below, below * 1e-3):
+        vanishing = (moves < limit) & (point.excess < 0) | (moves < 1e-12)
+        if not vanishing.any():
+            break
+        trial = point.moved(surface.graph.normalised(np.where(vanishing, 0, point.entries)))
+        if trial.reaches(point):
+            return trial
+    return point
+
+
+def lift(point: Point, tol: float, everywhere: bool) -> Point:
+    """Give a foothold to entries that ought to grow but are too near zero to do so.
+
+    The convex minorant step does this for most jumps, so unless ``everywhere`` is set,
+    only stays and exactly timed jumps are lifted.
+    """
+    surface, graph = point.surface, point.surface.graph
+    wanted = point.excess > tol * surface.n / 2
+    if not everywhere:
+        graph.split(wanted)[0][~graph.exact[graph.target]] = False
+    for height in (1e-2, 1e-4, 1e-6, 1e-8):
+        low = wanted & (point.entries < height / 10)
+        if not low.any():
+            break
+        trial = point.moved(graph.normalised(np.where(low, height, point.entries)))
+        if trial.log_likelihood > point.log_likelihood:
+            return trial
+    return point
