@@ -50,6 +50,15 @@ class Relation:
         return result
 
 
+def moves(model: Model) -> tuple[Bools, Bools]:
+    """Give where a state can lead unseen, and where it can lead unseen and then by one move."""
+    direct = np.zeros((len(model.states),) * 2, dtype=bool)
+    direct[model.sources, model.targets] = True
+    hidden = np.array([state not in model.exact for state in model.states])
+    unseen = closure(direct & hidden)
+    return unseen, unseen @ direct
+
+
 def narrow(model: Model, shown: Sets, first: Bools, flagged: Bools) -> tuple[Sets, Bools, Ints]:
     """Keep, of the states that each visit shows, those on a path that the model allows.
 
@@ -65,11 +74,7 @@ def narrow(model: Model, shown: Sets, first: Bools, flagged: Bools) -> tuple[Set
         The narrowed sets; which visits are exactly timed entries; and the positions of the visits
         that cannot follow from the one before.
     """
-    direct = np.zeros((len(model.states),) * 2, dtype=bool)
-    direct[model.sources, model.targets] = True
-    hidden = np.array([state not in model.exact for state in model.states])
-    unseen = closure(direct & hidden)
-    entering = unseen @ direct
+    unseen, entering = moves(model)
     drift, enter = Relation(unseen), Relation(entering)
     single = is_single(shown)
 

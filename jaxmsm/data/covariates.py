@@ -1,0 +1,77 @@
+"""The columns that a formula names, as numbers or as categories."""
+
+import re
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxmsm.data import cells
+from jaxmsm.data.panel import Panel
+from jaxmsm.data.records import Bools
+from jaxmsm.data.terms import MAX_LEVELS
+from jaxmsm.errors import DataError
+from jaxmsm.model.labels import find, listed, quoted, suggestion, text_of
+
+_NUMBER = re.compile(r"[+-]?(0|[1-9][0-9]*)?([.,][0-9]+)*(?<=[0-9])")
+
+
+def variable(panel: Panel, name: str) -> Any:
+    """Give a covariate at every visit: floats, or a Categorical of text with the reference first."""
+    names = [text_of(column) for column in panel.covariates.columns]
+    found = find(name, names)
+    if len(found) > 1:
+        raise DataError(f"Several columns are called {quoted(name)}. Rename all but one.")
+    if not found:
+        raise DataError(
+            f"The formula names {quoted(name)}, which is not among the covariates: "
+            f"{listed(names) or 'the table has none'}.{suggestion(name, names)} The columns for "
+            "the id, the time and the state are not covariates; copy one to use it."
+        )
+    column = panel.covariates.iloc[:, found[0]]
+    if conflict := panel.conflicts.get(str(column.name)):
+        raise DataError(f"{conflict} Keep one of the rows, or make them agree.")
+    kind = pd.api.types.infer_dtype(column, skipna=True)
+    if kind.startswith(("date", "time", "period")):
+        raise DataError(
+            f"The covariate {quoted(name)} holds dates or durations. Turn it into a number, such "
+            "as a calendar year or an age."
+        )
+    if cells.is_numeric(column) or kind in _NUMERIC_KINDS:
+        return cells.numbers(column)[0]
+    codes, texts = cells.labels(column)
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        order = [text for text in dict.fromkeys(map(text_of, column.cat.categories)) if text]
+    elif all(re.fullmatch(r"-?[0-9]+(\.[0-9]+)?", text) for text in texts):
+        order = sorted(sorted(texts), key=float)
+    else:
+        order = sorted(texts)
+    return pd.Categorical.from_codes(codes, list(texts)).set_categories(order)
+
+
+_NUMERIC_KINDS = ("integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty")
+
+
+def is_absent(values: Any) -> Bools:
+    """Tell where a covariate is missing."""
+    return np.asarray(pd.isna(values))
+
+
+def categories_of(name: str, values: Any, *, declared: bool) -> tuple[str, ...] | None:
+    """Give a covariate's categories, or None for a number. Refuse numbers spoiled by some text."""
+    if not isinstance(values, pd.Categorical):
+        return None
+    levels = tuple(values.remove_unused_categories().categories)
+    words = [level for level in levels if not _NUMBER.fullmatch(level)]
+    if not declared and len(levels) - len(words) > max(10, 2 * len(words)):
+        cause = f"also {listed(words, 3)}" if words else f"as text, such as {quoted(levels[-1])}"
+        raise DataError(
+            f"The covariate {quoted(name)} holds numbers, but {cause}. Make it numeric (for a file "
+            f"with decimal commas, pass `decimal`), or write C({name}) to use it as a category."
+        )
+    if len(levels) > MAX_LEVELS:
+        raise DataError(
+            f"The covariate {quoted(name)} has {len(levels):,} categories, such as "
+            f"{listed(levels[:3])}, and the limit is {MAX_LEVELS}. Merge them, or make it a number."
+        )
+    return levels
