@@ -16,7 +16,7 @@ from jaxmsm.plots import style
 
 FEW_AT_RISK = 5
 _FADED = 0.3
-_FEW = f"fewer than {FEW_AT_RISK} at risk"
+_FEW = f"under {FEW_AT_RISK} at risk"
 
 # A curve is known by its state, or by its two states.
 Key = tuple[Any, ...]
@@ -63,7 +63,7 @@ def stacked(
     if curves and (few := _few(rows)).any():
         times = np.repeat(rows["time"].to_numpy(), 2)[1:-1]
         ax.fill_between(times, 0, 1, where=np.repeat(few, 2), color="white", alpha=0.5, lw=0)
-        entries.append((Patch(color=style.GREY, alpha=_FADED, lw=0), f"paler: {_FEW}"))
+        entries.append((Patch(color=style.GREY, alpha=_FADED, lw=0), _FEW))
     ax.margins(x=0)
     ax.set_ylim(0, 1)
     style.label_time(ax, unit, "Probability")

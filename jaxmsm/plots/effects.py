@@ -39,7 +39,8 @@ def forest(table: pd.DataFrame, model: Model | str, *, ax: Axes | None = None) -
     left, right = shown.min(initial=0.8) / 1.15, shown.max(initial=1.25) * 1.15
 
     room = 0.42 * style.size(ax)[0]
-    labels, headings = [], []
+    labels: list[str] = []
+    headings = []
     for (source, target), rows in table.groupby(["from_state", "to_state"], sort=False):
         headings.append(len(labels))
         labels.append(style.wrap(style.arrow(source, target), room))

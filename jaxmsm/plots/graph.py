@@ -1,5 +1,6 @@
 """The diagram of a model."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -38,7 +39,13 @@ def diagram(model: Model | str, *, ax: Axes | None = None) -> Axes:
     centres = _place(_layers(model), boxes.max(axis=0), style.size(ax)[0])
 
     edges = list(zip(model.sources.tolist(), model.targets.tolist(), strict=True))
-    bends = [_bend(a, b, (b, a) in edges, centres, boxes) for a, b in edges]
+    bends: list[float] = []
+    for a, b in edges:
+        # Arrows in opposite directions with the same bend curve apart. Detours take turns at
+        # the two sides.
+        side = 1 if sum(bend for bend in bends if abs(bend) > _BENDS[1]) <= 0 else -1
+        choices = _BENDS[1::2] if (b, a) in edges else [side * bend for bend in _BENDS]
+        bends.append(_bend(a, b, choices, centres, boxes))
     arcs = [_arc(centres[a], centres[b], bend) for (a, b), bend in zip(edges, bends, strict=True)]
     drawn = np.vstack([centres - boxes / 2, centres + boxes / 2, *arcs])
     low, high = drawn.min(axis=0) - 0.08, drawn.max(axis=0) + 0.08
@@ -113,7 +120,7 @@ def _arc(start: Points, end: Points, bend: float) -> Points:
     return (1 - along) ** 2 * start + 2 * along * (1 - along) * control + along**2 * end
 
 
-def _bend(a: int, b: int, two_way: bool, centres: Points, boxes: Points) -> float:
+def _bend(a: int, b: int, choices: Sequence[float], centres: Points, boxes: Points) -> float:
     """Find the straightest arrow that passes clear of the other boxes."""
     others = ~np.isin(np.arange(len(centres)), [a, b])
 
@@ -121,8 +128,7 @@ def _bend(a: int, b: int, two_way: bool, centres: Points, boxes: Points) -> floa
         distance = np.abs(_arc(centres[a], centres[b], bend)[:, None] - centres[others])
         return int((distance < boxes[others] / 2 + 0.08).all(axis=2).sum())
 
-    # Arrows in opposite directions with the same bend curve apart.
-    return min(_BENDS[1::2] if two_way else _BENDS, key=hits)
+    return min(choices, key=hits)
 
 
 def _box(ax: Axes, model: Model, state: Any, label: str, centre: Points, scale: float) -> Any:

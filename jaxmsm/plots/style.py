@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from typing import Any
 from weakref import WeakSet
 
+import numpy as np
 import pandas as pd
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
@@ -99,26 +100,36 @@ def legend(ax: Axes, entries: Sequence[tuple[Artist, Any]]) -> None:
     if not entries:
         return
     width, height = size(ax)
-    handle = 0.55
+    handle = 0.45
     labels = [wrap(label, width - 0.8 - handle) for _, label in entries]
     widths, heights = zip(*map(text_size, labels), strict=True)
     place: dict[str, Any] = {"loc": "best"}
     if ax.figure.figure.get_layout_engine() is not None:
-        rows = math.ceil(len(labels) / max(int((width - 0.7) / (max(widths) + handle)), 1))
+        columns = _columns(np.array(widths) + handle, width - 0.5)
+        rows = math.ceil(len(labels) / columns)
         below = ScaledTranslation(0, -0.45, ax.figure.dpi_scale_trans)
         place = {
             "loc": "upper center",
             "bbox_to_anchor": (0.5, 0),
             "bbox_transform": ax.transAxes + below,
-            "ncols": math.ceil(len(labels) / rows),
+            "ncols": columns,
             "frameon": False,
         }
         set_height(ax, height + rows * (max(heights) + 0.05))
     # The labels go in afterwards, since matplotlib may skip one that starts with an underscore.
     handles = [artist for artist, _ in entries]
-    box = ax.legend(handles, [" "] * len(labels), fontsize=FONT_SIZE, columnspacing=1.2, **place)
+    box = ax.legend(handles, [" "] * len(labels), fontsize=FONT_SIZE, columnspacing=1, **place)
     for text, label in zip(box.get_texts(), labels, strict=True):
         text.set(text=label, **AS_TYPED)
+
+
+def _columns(widths: np.ndarray, room: float) -> int:
+    """Give the number of columns that fits the legend's entries in the fewest rows."""
+    for rows in range(1, len(widths)):
+        columns = math.ceil(len(widths) / rows)
+        if sum(column.max() for column in np.array_split(widths, columns)) <= room:
+            return columns
+    return 1
 
 
 def require(table: pd.DataFrame, *columns: str) -> None:
