@@ -1,6 +1,28 @@
-"""Multi-state models for panel data."""
+"""Multi-state models for panel data, with a certified non-parametric estimate.
+
+Names load on first use, so that importing the package costs next to nothing.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
 
 from jaxmsm.errors import ConvergenceWarning, DataError, DataWarning, ModelError
+
+if TYPE_CHECKING:
+    from jaxmsm import core, datasets, plots, simulation
+    from jaxmsm.data.intervals import prepare
+    from jaxmsm.data.visits import Visits
+    from jaxmsm.estimators.cox import fit_cox
+    from jaxmsm.estimators.nonparametric import fit
+    from jaxmsm.estimators.piecewise import fit_piecewise
+    from jaxmsm.inference.bootstrap import bootstrap
+    from jaxmsm.inference.goodness import goodness_of_fit
+    from jaxmsm.inference.likelihood_ratio import likelihood_ratio_test
+    from jaxmsm.inference.uniqueness import uniqueness
+    from jaxmsm.model import Model
+    from jaxmsm.report import write_report
+    from jaxmsm.results.storage import load
+    from jaxmsm.simulation import simulate
 
 __version__ = "0.1.0"
 
@@ -8,5 +30,51 @@ __all__ = [
     "ConvergenceWarning",
     "DataError",
     "DataWarning",
+    "Model",
     "ModelError",
+    "Visits",
+    "bootstrap",
+    "core",
+    "datasets",
+    "fit",
+    "fit_cox",
+    "fit_piecewise",
+    "goodness_of_fit",
+    "likelihood_ratio_test",
+    "load",
+    "plots",
+    "prepare",
+    "simulate",
+    "simulation",
+    "uniqueness",
+    "write_report",
 ]
+
+_MODULES = {"core", "datasets", "plots", "results", "simulation"}
+_HOMES = {
+    "Model": "model",
+    "Visits": "data.visits",
+    "bootstrap": "inference.bootstrap",
+    "fit": "estimators.nonparametric",
+    "fit_cox": "estimators.cox",
+    "fit_piecewise": "estimators.piecewise",
+    "goodness_of_fit": "inference.goodness",
+    "likelihood_ratio_test": "inference.likelihood_ratio",
+    "load": "results.storage",
+    "prepare": "data.intervals",
+    "simulate": "simulation",
+    "uniqueness": "inference.uniqueness",
+    "write_report": "report",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name in _MODULES:
+        return import_module(f"jaxmsm.{name}")
+    if name in _HOMES:
+        return getattr(import_module(f"jaxmsm.{_HOMES[name]}"), name)
+    raise AttributeError(f"module 'jaxmsm' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted([*__all__, "__version__"])

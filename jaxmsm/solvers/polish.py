@@ -24,7 +24,9 @@ class _Sliding:
         surface, at = point.surface, (transition, bins)
         curvature, pinned = curvatures(point, to_hazards(point.entries, surface.graph))
         self.follows = np.diff(transition, prepend=-1) == 0
-        self.stays = point.entries[surface.graph.n_transitions + surface.graph.source[transition], bins]
+        self.stays = point.entries[
+            surface.graph.n_transitions + surface.graph.source[transition], bins
+        ]
         # A cumulative hazard keeps its value from one jump to the next, or to the end.
         before = np.concatenate([np.zeros((len(curvature), 1)), curvature.cumsum(axis=1)], axis=1)
         until = np.where(np.roll(self.follows, -1), np.roll(bins, -1), surface.n_bins)
@@ -49,15 +51,17 @@ class _Sliding:
 class _Coordinates:
     """The map from the optimiser's variables to a point, and its chain rule."""
 
-    def __init__(self, point: Point, scale_beta: np.ndarray) -> None:
+    def __init__(self, point: Point) -> None:
         graph, bins = point.surface.graph, point.surface.n_bins
         positive = point.entries > 0
-        self.point, self.scale_beta = point, scale_beta
+        self.point, self.scale_beta = point, point.surface.coefficient_steps(point)
         entry, column = self.at = np.nonzero(positive & (graph.sum_rows(positive) > 1)[graph.rows])
         rows, self.row = np.unique(graph.rows[entry] * bins + column, return_inverse=True)
         self.n_rows = rows.size
         self.x = np.sqrt(point.entries[self.at])
-        self.scale = KN["em"] / (2 * np.sqrt(point.exposure[self.at] + KN["floor"] * point.surface.unit))
+        self.scale = KN["em"] / (
+            2 * np.sqrt(point.exposure[self.at] + KN["floor"] * point.surface.unit)
+        )
         self.is_stay = entry >= graph.n_transitions
         self.slides = np.flatnonzero(~graph.exact[graph.columns[entry]] & ~self.is_stay)
         if self.slides.size:
@@ -99,7 +103,7 @@ class _Coordinates:
 
 def polish(point: Point, steps: int, tol: float) -> Point:
     """Climb for at most so many steps, or until the conditions hold among the free entries."""
-    coordinates = _Coordinates(point, np.zeros((0, 0)))
+    coordinates = _Coordinates(point)
     slope = coordinates.gradient(point, coordinates.x)
     # L-BFGS-B's first step has length one, so make that the Newton step of our scaling.
     size = float(np.linalg.norm(slope))
@@ -122,7 +126,14 @@ def polish(point: Point, steps: int, tol: float) -> Point:
         if coordinates.violation(best) <= tol:
             raise StopIteration
 
-    options = {"maxiter": steps, "maxfun": 2 * steps, "maxcor": KN["mem"], "maxls": 8, "ftol": 0, "gtol": 0}
+    options = {
+        "maxiter": steps,
+        "maxfun": 2 * steps,
+        "maxcor": KN["mem"],
+        "maxls": 8,
+        "ftol": 0,
+        "gtol": 0,
+    }
     minimize(
         objective, np.zeros(slope.size), jac=True, method="L-BFGS-B", options=options,
         callback=stop_when_done,

@@ -20,7 +20,7 @@ from jaxmsm.core.links import Links, padded
 from jaxmsm.core.pooling import Pool
 
 Entries = Float[np.ndarray, "entries bins"]
-NO_COEFFICIENTS = np.zeros(0)
+THINS_ABOVE = 4096
 
 
 @dataclass(frozen=True)
@@ -75,9 +75,10 @@ class Point:
 class Surface(ABC):
     """A log-likelihood in the entries and any coefficients.
 
-    ``n`` is the total weight of the subjects, and ``unit`` is a typical subject's.
+    ``n`` is the total weight of the subjects, and ``unit`` is the least of one.
     ``hidden`` are the links whose path is not known. ``timed`` marks the transitions and
-    bins at which somebody's exactly timed entry may have happened.
+    bins at which somebody's exactly timed entry may have happened. ``thins`` says that
+    a working set of bins saves more here than it costs in compiling.
     """
 
     graph: Graph
@@ -86,19 +87,19 @@ class Surface(ABC):
     unit: float
     hidden: Links
     timed: Bool[np.ndarray, "transitions bins"]
+    thins: bool
 
     @abstractmethod
     def evaluate(self, entries: Entries, beta: np.ndarray, curved: bool = True) -> Point:
         """Make one pass over the data."""
 
     @abstractmethod
-    def on_bins(self, keep: Bool[np.ndarray, " bins"]) -> Self:
+    def on_bins(self, keep: Bool[np.ndarray, " bins"]) -> "Surface":
         """The surface for estimates that jump in the kept bins only."""
 
-    @property
-    @abstractmethod
-    def thins(self) -> bool:
-        """Whether a working set of bins saves more than it costs in compiling."""
+    def coefficient_steps(self, point: Point) -> Float[np.ndarray, "coefficients free"]:
+        """Directions for the coefficients that may move, each about one standard error long."""
+        return np.zeros((0, 0))
 
     def em_update(self, point: Point) -> Entries:
         """Entries that are at least as likely as the point's."""
@@ -113,14 +114,13 @@ class Surface(ABC):
 class PooledSurface(Surface):
     """The likelihood without covariates."""
 
-    THINS_ABOVE = 4096
-
     def __init__(self, pool: Pool, n: float, unit: float) -> None:
         self.pool, self.n, self.unit = pool, n, unit
         self.graph, self.hidden, self.n_bins = pool.graph, pool.hidden, pool.known.shape[1]
         self.timed = self._timed(pool.hidden) | (self.graph.split(pool.known)[0] > 0)
         self.data = jax.device_put(pool.packed())
         self._rows = self.graph.rows
+        self.thins = self.n_bins > THINS_ABOVE
 
     def evaluate(self, entries: Entries, beta: np.ndarray, curved: bool = True) -> Point:
         bins = self.n_bins
@@ -136,7 +136,3 @@ class PooledSurface(Surface):
 
     def on_bins(self, keep: np.ndarray) -> Self:
         return type(self)(self.pool.on_bins(keep), self.n, self.unit)
-
-    @property
-    def thins(self) -> bool:
-        return self.n_bins > self.THINS_ABOVE

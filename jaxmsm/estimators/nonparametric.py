@@ -1,0 +1,215 @@
+"""The non-parametric maximum likelihood estimate."""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from jaxmsm.data.grid import grid_links
+from jaxmsm.data.panel import Panel, build_panel
+from jaxmsm.errors import ConvergenceWarning, warn
+from jaxmsm.estimators.init import Init, initial_jumps
+from jaxmsm.estimators.options import Options, resolve, whole_number
+from jaxmsm.estimators.problem import Problem
+from jaxmsm.estimators.runtime import device_name, numerics, progress_bar
+from jaxmsm.model import as_model
+from jaxmsm.results.certificate import Bins
+from jaxmsm.results.effects import Effects
+from jaxmsm.results.nonparametric import NonparametricFit, nonparametric_result
+from jaxmsm.solvers.loop import Solution
+from jaxmsm.solvers.proportional import Covariates
+from jaxmsm.solvers.starts import scattered
+from jaxmsm.solvers.surface import Point, PooledSurface
+
+if TYPE_CHECKING:
+    from jaxmsm.data.design import Design
+
+_FEW_STARTS = 4
+_SMALL = 5000
+
+
+def fit(
+    visits: Any,
+    model: Any,
+    *,
+    method: str = "npmle",
+    criterion: str | None = None,
+    tol: float | None = None,
+    max_iter: int | None = None,
+    init: Init = "uniform",
+    starts: int | None = None,
+    substeps: int = 1,
+    seed: int | None = 0,
+    progress: bool | None = None,
+) -> NonparametricFit:
+    """Estimate the transition intensities of a model without loops, assuming no shape for them.
+
+    Parameters
+    ----------
+    visits : Visits or DataFrame
+        A DataFrame has the columns `id`, `time` and `state`.
+    model : Model or str
+        The transitions, such as ``"healthy->ill, healthy->dead, ill->dead"``.
+    method : {"npmle", "multinomial", "poisson", "canonical", "multinoulli"}
+        The default climbs to a point that meets the KKT conditions. The others are the
+        EM algorithms of Gomon and Putter (2024), update for update.
+    criterion : {"kkt", "intensity", "likelihood", "reduced_gradient"}, optional
+        What must fall to `tol`: the KKT violation (the default for "npmle"), the largest change
+        in a jump (the default for the others), the change in the log-likelihood, or the
+        paper's reduced gradient.
+    tol : float, optional
+        By default 1e-6 for "kkt", and 1e-4 for the other criteria.
+    max_iter : int, optional
+        The most updates from each start: by default 1,000 for "npmle", and else 5,000.
+        Zero gives the start itself.
+    init : {"uniform", "unfortunate"}, DataFrame or fit
+        The first start. A table has the columns of `jumps()`; each of its jumps goes to the bin
+        that holds its time, and those outside the follow-up play no part.
+    starts : int, optional
+        How many starts to run, keeping the best that converged. The likelihood can have several
+        local maxima. By default "npmle" from the uniform start takes 4 where there are at most
+        5,000 bins and 5,000 distinct pairs of visits that hide a move. Anything else takes 1.
+    substeps : int
+        Cut each bin in this many parts, to allow several moves between two visit times.
+    seed : int
+        Seeds the starts after the first.
+    progress : bool, optional
+        By default a long fit shows its progress in a terminal or a notebook.
+
+    Returns
+    -------
+    NonparametricFit
+
+    Raises
+    ------
+    DataError, ModelError
+        If the visits or the model cannot be fitted.
+
+    Warns
+    -----
+    ConvergenceWarning
+        If the criterion was not met.
+
+    Examples
+    --------
+    >>> import jaxmsm
+    >>> visits = jaxmsm.simulation.scenario(1, 100, seed=1)
+    >>> fit = jaxmsm.fit(visits, "1->2, 1->3, 2->3")
+    >>> fit.kkt.satisfied
+    True
+    >>> float(fit.transition_matrix(0, 10).loc[1].sum().round(6))
+    1.0
+    """
+    as_model(model).require_no_loops()
+    panel = build_panel(visits, model)
+    options = resolve(panel.model, method, criterion, tol, max_iter, substeps, seed)
+    return estimate(panel, options, init, starts, progress)
+
+
+def pose(panel: Panel, options: Options, design: "Design | None") -> Problem:
+    grid = grid_links(panel, options.substeps)
+    if design is None or not design.spec.n_coefficients:
+        return Problem(grid, options)
+    return Problem(grid, options, Covariates(design.matrix[grid.links.visit], design.spec.slots))
+
+
+def estimate(
+    panel: Panel,
+    options: Options,
+    init: Init,
+    starts: int | None,
+    progress: bool | None,
+    design: "Design | None" = None,
+    infer: Callable[[Solution, Callable[[Point], None]], tuple[Effects, list[str]]] | None = None,
+) -> NonparametricFit:
+    """Run the starts and assemble the best. ``infer`` describes a solution's coefficients."""
+    if starts is not None:
+        whole_number("starts", starts, 1)
+    problem = pose(panel, options, design)
+    grid, rng = problem.grid, np.random.default_rng(options.seed)
+    first = initial_jumps(init, grid, panel.model)
+
+    with numerics(), progress_bar(progress, "Fitting", unit=" updates") as bar:
+
+        def observe(point: Point) -> None:
+            if not bar.disable:
+                state = f"log-likelihood {point.log_likelihood:.3f}, KKT {point.violation:.0e}"
+                bar.set_postfix_str(state, refresh=False)
+                bar.update()
+
+        pooled = problem.pooled(panel.weights)
+        best = problem.solve(panel.weights, pooled, first, observe)
+        reached = [_outcome(best)]
+        count = starts or _default_starts(options, init, pooled, best)
+        for start in range(1, count):
+            bar.set_description(f"Start {start + 1} of {count}", refresh=False)
+            jumps = scattered(grid.graph, grid.n_bins, rng)
+            solution = problem.solve(panel.weights, pooled, jumps, observe)
+            reached.append(_outcome(solution))
+            if _rank(solution, -1e-8) > _rank(best):
+                best = solution
+        bar.set_description("Standard errors", refresh=False)
+        effects, warnings = (None, []) if infer is None else infer(best, observe)
+
+    if not best.converged:
+        warnings.insert(0, _advice(options, best))
+    for sentence in warnings:
+        warn(sentence, ConvergenceWarning)
+    point, split = best.point, grid.graph.split
+    arrays = (*split(point.entries), *split(point.gradient), split(point.at_risk)[1])
+    note = f"{grid.n_split:,} bin(s) were split, since a subject made more moves than had bins."
+    return nonparametric_result(
+        panel,
+        Bins(grid.times, *(array.T for array in arrays)),
+        max_violation=point.violation,
+        log_likelihood=point.log_likelihood,
+        converged=best.converged,
+        n_iter=best.n_iter,
+        history={
+            "iteration": np.arange(best.n_iter + 1),
+            "log_likelihood": best.log_likelihoods,
+            "kkt_violation": best.violations,
+        },
+        starts={name: [row[name] for row in reached] for name in reached[0]},
+        options=options._asdict(),
+        device=device_name(),
+        notes=[note] if grid.n_split else [],
+        counts={"split_bins": grid.n_split} if grid.n_split else {},
+        warnings=warnings,
+        design=design,
+        effects=effects,
+    )
+
+
+def _default_starts(options: Options, init: Init, pooled: PooledSurface, first: Solution) -> int:
+    plain = options.method == "npmle" and isinstance(init, str) and init == "uniform"
+    small = max(pooled.n_bins, pooled.hidden.start.size) <= _SMALL
+    return _FEW_STARTS if plain and small and first.converged and first.n_iter else 1
+
+
+def _rank(solution: Solution, handicap: float = 0.0) -> tuple[bool, float]:
+    """The handicap keeps rounding from choosing between starts that reached one maximum."""
+    return solution.converged, solution.point.log_likelihood + handicap
+
+
+def _outcome(solution: Solution) -> dict[str, float]:
+    return {
+        "log_likelihood": solution.point.log_likelihood,
+        "converged": solution.converged,
+        "n_iter": solution.n_iter,
+        "kkt_violation": solution.point.violation,
+    }
+
+
+def _advice(options: Options, solution: Solution) -> str:
+    if solution.n_iter < options.max_iter:
+        remedy = "It could climb no further: try more starts, or a larger tol."
+    elif options.method == "npmle":
+        remedy = "Raise max_iter, or go on from here with init=fit."
+    else:
+        remedy = 'Raise max_iter, or use method="npmle", which needs far fewer updates.'
+    return (
+        f'The fit stopped after {solution.n_iter:,} update(s) without meeting the "'
+        f'{options.criterion}" criterion at {options.tol:g}. Its KKT violation is '
+        f"{solution.point.violation:.1e}. {remedy}"
+    )

@@ -1,0 +1,70 @@
+"""The options of a non-parametric fit: their defaults, and what is wrong with bad ones."""
+
+from collections.abc import Collection
+from numbers import Integral, Real
+from typing import Any, NamedTuple
+
+from jaxmsm.core.kkt import TOLERANCE
+from jaxmsm.core.updates import UPDATES
+from jaxmsm.errors import ModelError
+from jaxmsm.model import Model
+from jaxmsm.model.labels import listed
+from jaxmsm.solvers.loop import CRITERIA, Stopping
+
+METHODS = ("npmle", *UPDATES)
+
+
+class Options(NamedTuple):
+    method: str
+    criterion: str
+    tol: float
+    max_iter: int
+    substeps: int
+    seed: int
+
+    @property
+    def stopping(self) -> Stopping:
+        return Stopping(self.criterion, self.tol, self.max_iter)
+
+
+def whole_number(name: str, value: Any, least: int) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+    return int(value)
+
+
+def one_of(name: str, value: Any, choices: Collection[str]) -> str:
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")
+    return value
+
+
+def resolve(
+    model: Model, method: str, criterion: str | None, tol: float | None, max_iter: int | None,
+    substeps: int, seed: int | None,
+) -> Options:  # fmt: skip
+    """Check the options, and fill in the defaults that depend on the method."""
+    if method == "piecewise":
+        raise ValueError("Piecewise-constant intensities have their own function: fit_piecewise.")
+    ours = one_of("method", method, METHODS) == "npmle"
+    if method == "poisson" and model.exact:
+        raise ModelError(
+            f"The Poisson EM has no likelihood for exactly observed states ({listed(model.exact)})."
+            ' Use method="npmle" or "multinomial".'
+        )
+    if criterion is None:
+        criterion = "kkt" if ours else "intensity"
+    if tol is None:
+        tol = TOLERANCE if criterion == "kkt" else 1e-4
+    if isinstance(tol, bool) or not isinstance(tol, Real) or not 0 <= float(tol) < float("inf"):
+        raise ValueError(f"tol must be a number that is not negative, not {tol!r}.")
+    if max_iter is None:
+        max_iter = 1000 if ours else 5000
+    return Options(
+        method,
+        one_of("criterion", criterion, CRITERIA),
+        float(tol),
+        whole_number("max_iter", max_iter, 0),
+        whole_number("substeps", substeps, 1),
+        0 if seed is None else whole_number("seed", seed, 0),
+    )

@@ -1,0 +1,44 @@
+"""What every long computation runs inside: its numerical settings, and a progress bar."""
+
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cache
+from typing import Any
+
+import jax
+from threadpoolctl import ThreadpoolController
+from tqdm import tqdm
+
+
+@cache
+def _thread_pools() -> ThreadpoolController:
+    import scipy.linalg  # noqa: F401  (SciPy's own BLAS must be loaded to be found.)
+
+    return ThreadpoolController()
+
+
+@contextmanager
+def numerics() -> Iterator[None]:
+    """Use float64 and one BLAS thread, whose idle siblings would take the kernel's cores."""
+    with jax.enable_x64(True), _thread_pools().limit(limits=1, user_api="blas"):
+        yield
+
+
+def device_name() -> str:
+    """Name the device that JAX puts new arrays on."""
+    (device,) = jax.device_put(0).devices()
+    name = f"{device.platform}:{device.id}"
+    return name if device.device_kind == device.platform else f"{name} ({device.device_kind})"
+
+
+def progress_bar(progress: bool | None, description: str, **options: Any) -> tqdm:
+    """Show a bar if asked. By default, show one to a terminal or a notebook after two seconds."""
+    watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+    return tqdm(
+        desc=description,
+        disable=not (watched if progress is None else progress),
+        delay=2 if progress is None else 0,
+        leave=False,
+        **options,
+    )
