@@ -158,20 +158,18 @@ def can_leave(model: Model) -> np.ndarray:
     return np.bincount(model.sources, minlength=len(model.states)) > 0
 
 
-def apply_ratios(
-    model: Model, jumps: np.ndarray, stays: np.ndarray, log_ratios: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Give the jumps and stays of a subject whose hazards are the baseline's times the ratios.
-
-    A state's total hazard in a bin is -log(stay), and its exits share it as their jumps do.
-    """
-    by_state = exits(model)
-    leaving = jumps @ by_state
+def hazards_of(model: Model, jumps: np.ndarray, stays: np.ndarray) -> np.ndarray:
+    """Give the hazards behind jumps: -log(stay) for a state, shared as its exits' jumps are."""
+    leaving = jumps @ exits(model)
     with np.errstate(divide="ignore"):
         # A stay near 1 has lost the digits that its small jumps still hold.
         total = np.where(leaving < 0.5, -np.log1p(-np.minimum(leaving, 0.5)), -np.log(stays))
     total = np.minimum(total, _MAX_HAZARD) / np.where(leaving > 0, leaving, 1.0)
-    hazards = jumps * total[:, model.sources] * np.exp(np.clip(log_ratios, -600.0, 600.0))
-    total = hazards @ by_state
+    return jumps * total[:, model.sources]
+
+
+def jumps_and_stays(model: Model, hazards: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Invert `hazards_of`."""
+    total = hazards @ exits(model)
     share = -np.expm1(-total) / np.where(total > 0, total, 1.0)
     return hazards * share[:, model.sources], np.exp(-total)

@@ -148,7 +148,8 @@ class Fit(Predictor):
             A value for each covariate, such as ``{"age": 60, "sex": "F"}``. By default every
             term is at its mean.
         """
-        return self._predict(self._effects.encode(values))
+        parts = self._prediction_parts(self._effects.encode(values))
+        return Prediction(self.model, *parts, self.unit)
 
     def summary(self) -> Summary:
         """Describe the data, the fit, and what to beware of, as text."""
@@ -224,9 +225,6 @@ class Fit(Predictor):
 
     def _summary_tables(self) -> dict[str, pd.DataFrame]:
         raise NotImplementedError
-
-    def _predict(self, row: np.ndarray) -> Prediction:
-        return Prediction(self.model, *self._prediction_parts(row), self._unit)
 
     def _prediction_parts(self, row: np.ndarray) -> tuple[Curves, Spread | None, Replicates | None]:
         curves, draws = self._curves_of(self._estimate, row), self._draws

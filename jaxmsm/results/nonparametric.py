@@ -12,7 +12,7 @@ from jaxmsm.data.panel import Panel
 from jaxmsm.errors import DataWarning, warn
 from jaxmsm.results import cautions
 from jaxmsm.results.certificate import KKT_TOLERANCE, Bins, Certificate
-from jaxmsm.results.curves import RiskSets, StepCurves, apply_ratios
+from jaxmsm.results.curves import RiskSets, StepCurves, hazards_of, jumps_and_stays
 from jaxmsm.results.effects import Effects
 from jaxmsm.results.fit import Fit, frozen
 from jaxmsm.results.replicates import Estimate
@@ -52,7 +52,7 @@ class NonparametricFit(Fit):
 
     @property
     def starts(self) -> pd.DataFrame:
-        """The `log_likelihood`, `converged`, `n_iter` and `kkt_violation` that each start reached."""
+        """The `log_likelihood`, `converged`, `n_iter` and `kkt_violation` of each start."""
         return pd.DataFrame({"start": np.arange(len(self._starts["converged"])), **self._starts})
 
     def jumps(self) -> pd.DataFrame:
@@ -96,7 +96,10 @@ class NonparametricFit(Fit):
         jumps, stays = estimate.values, estimate.stays
         log_ratios = np.asarray(self._effects.log_ratios(row, estimate.beta))
         if log_ratios.any():
-            jumps, stays = apply_ratios(self.model, jumps, stays, log_ratios)
+            ratios = np.exp(np.clip(log_ratios, -600.0, 600.0))
+            jumps, stays = jumps_and_stays(
+                self.model, hazards_of(self.model, jumps, stays) * ratios
+            )
         return StepCurves(
             self.model,
             sample.origin,
@@ -116,7 +119,8 @@ class NonparametricFit(Fit):
         verdict = "satisfied" if self.kkt.satisfied else "NOT satisfied"
         return {
             "KKT conditions": (
-                f"{verdict} (largest violation {self._max_violation:.1e}, limit {KKT_TOLERANCE:.0e})"
+                f"{verdict} (largest violation {self._max_violation:.1e}, "
+                f"limit {KKT_TOLERANCE:.0e})"
             ),
             "Method": method + (f"; best of {count} starts" if count > 1 else ""),
             "Grid": f"{len(self._bins.jumps):,} bins",

@@ -59,10 +59,9 @@ class Resampled:
 
 @dataclass(frozen=True, eq=False)
 class Delta:
-    """Delta-method intervals, for curves that are a smooth function of a few parameters."""
+    """Delta-method intervals, for curves that are smooth in a step away from the estimate."""
 
     curves: Callable[[np.ndarray], Curves]
-    parameters: np.ndarray
     covariance: np.ndarray
 
     def interval(
@@ -75,15 +74,17 @@ class Delta:
         variances = np.diag(self.covariance)
         free = np.flatnonzero(variances != 0)
         slopes = np.zeros((len(free), *estimate.shape))
-        for row, step in enumerate(_STEP * np.eye(len(self.parameters))[free]):
-            above = quantity(self.curves(self.parameters + step), times)
-            below = quantity(self.curves(self.parameters - step), times)
+        for row, step in enumerate(_STEP * np.eye(len(variances))[free]):
+            above = quantity(self.curves(step), times)
+            below = quantity(self.curves(-step), times)
             slopes[row] = (above - below) / (2 * _STEP)
         known = ~np.isnan(variances[free])
         covariance = self.covariance[np.ix_(free[known], free[known])]
         variance = (np.tensordot(covariance, slopes[known], axes=1) * slopes[known]).sum(axis=0)
         # A parameter with no variance of its own spoils only the quantities that depend on it.
-        spoiled = (np.abs(slopes[~known]) > 1e-8 * np.maximum(estimate, 1e-2)).any(axis=0)
+        spoiled = (
+            np.abs(slopes[~known]) > 1e-8 * estimate + 1e-10 * np.abs(estimate).max(initial=0.0)
+        ).any(axis=0)
         std_error = np.where(spoiled, np.nan, np.sqrt(np.maximum(variance, 0.0)))
         return wald_interval(estimate, std_error, ceiling)
 

@@ -1,0 +1,142 @@
+"""The likelihood of piecewise-constant intensities.
+
+Cuts divide the time between two visits into *pieces*, each with one generator Q and so one matrix
+``expm(Q * duration)``. A *chain* is a run of pieces from a visit that names one state to the next
+such visit. Equal pieces and equal chains are each computed once.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
+
+CHUNK = 4096
+_EARLY_SQUARINGS, _LATE_SQUARINGS = 13, 6
+# Far beyond any hazard that data can show, and small enough for the series to stay stable.
+_MAX_HAZARD = 2.0**16
+_TINY = 1e-300
+
+
+class Pieces(NamedTuple):
+    """Stretches of time with constant intensities. An ``exact`` one ends in a move."""
+
+    duration: Float[ArrayLike, " pieces"]
+    period: Bool[ArrayLike, "periods pieces"]
+    covariates: Float[ArrayLike, "columns pieces"]
+    exact: Bool[ArrayLike, " pieces"]
+
+
+class Chains(NamedTuple):
+    """Runs of pieces, with the states that the subject may be in after each."""
+
+    start: Float[ArrayLike, "chains states"]
+    piece: Int[ArrayLike, "depth chains"]
+    allowed: Bool[ArrayLike, "depth chains states"]
+
+
+class Layout(NamedTuple):
+    """Everything but the parameters and the weights.
+
+    ``moves`` has a 1 where each transition sits in a matrix. ``generator`` adds the -1 on the
+    diagonal, and omits the 1 for entries into exactly observed states, which never happen unseen.
+    ``slots`` names the coefficient of each column on each transition, or is -1.
+    """
+
+    moves: Float[ArrayLike, "states states transitions"]
+    generator: Float[ArrayLike, "states states transitions"]
+    slots: Int[ArrayLike, "columns transitions"]
+    pieces: Pieces
+    groups: tuple[Chains, ...]
+
+
+Weights = tuple[Float[ArrayLike, " chains"], ...]
+Matrices = Float[Array, "states states batch"]
+
+
+def _times(left: Matrices, right: Matrices) -> Matrices:
+    # With the batch last this is one vectorised loop, several times faster on a CPU than `@`.
+    return sum(left[:, k, None] * right[None, k] for k in range(len(left)))  # type: ignore[return-value]
+
+
+def exponential(generators: Matrices) -> Matrices:
+    """Exponentiate generators by a short series and a fixed number of squarings.
+
+    The early squarings work on P - I, which keeps the digits of small hazards. The late ones work
+    on P, whose entries are all positive, which keeps the digits of small probabilities.
+    """
+    identity = jnp.eye(len(generators))[:, :, None]
+    small = generators / 2.0 ** (_EARLY_SQUARINGS + _LATE_SQUARINGS)
+    change = small + _times(small, small + _times(small, small) / 3) / 2
+    change = jax.lax.fori_loop(0, _EARLY_SQUARINGS, lambda _, e: 2 * e + _times(e, e), change)
+    return jax.lax.fori_loop(0, _LATE_SQUARINGS, lambda _, p: _times(p, p), identity + change)
+
+
+def _matrices(
+    parameters: Float[Array, " parameters"], layout: Layout, pieces: Pieces
+) -> Float[Array, "pieces states states"]:
+    period = jnp.asarray(pieces.period, parameters.dtype)
+    count = len(period) * jnp.shape(layout.slots)[1]
+    baseline = parameters[:count].reshape(len(period), -1)
+    effects = jnp.append(parameters[count:], 0.0)[layout.slots]
+    rates = (baseline.T @ period) * jnp.exp(jnp.minimum(effects.T @ pieces.covariates, 200.0))
+    hazards = jnp.minimum(rates * pieces.duration, _MAX_HAZARD)
+    matrices = exponential(jnp.tensordot(layout.generator, hazards, axes=1))
+    densities = _times(matrices, jnp.tensordot(layout.moves, rates, axes=1))
+    return jnp.moveaxis(jnp.where(pieces.exact, densities, matrices), -1, 0)
+
+
+def _all_matrices(
+    parameters: Float[Array, " parameters"], layout: Layout
+) -> Float[Array, "pieces states states"]:
+    count = jnp.size(layout.pieces.duration)
+    if count <= 4 * CHUNK:
+        return _matrices(parameters, layout, layout.pieces)
+    # Recomputing a chunk for its gradient spares the memory of every squaring of every piece.
+    chunks = jax.tree.map(
+        lambda a: jnp.moveaxis(a.reshape(*a.shape[:-1], count // CHUNK, CHUNK), -2, 0),
+        layout.pieces,
+    )
+    matrices = jax.lax.map(jax.checkpoint(lambda p: _matrices(parameters, layout, p)), chunks)
+    return matrices.reshape(count, *matrices.shape[2:])
+
+
+def _chain_log_likelihoods(
+    matrices: Float[Array, "pieces states states"], chains: Chains
+) -> Float[Array, " chains"]:
+    def step(shares: Array, inputs: tuple[Array, Array]) -> tuple[Array, Array]:
+        piece, allowed = inputs
+        reached = (shares[:, :, None] * matrices[piece]).sum(axis=1) * allowed
+        total = reached.sum(axis=1)
+        total = jnp.where(total > _TINY, total, _TINY)
+        return reached * jnp.exp(-jnp.log(total))[:, None], jnp.log(total)
+
+    inputs = jnp.asarray(chains.piece), jnp.asarray(chains.allowed)
+    return jax.lax.scan(step, jnp.asarray(chains.start), inputs)[1].sum(axis=0)
+
+
+def log_likelihood(
+    parameters: Float[Array, " parameters"], layout: Layout, weights: Weights
+) -> Float[Array, ""]:
+    """Give the log-likelihood of the intensities, period by period, followed by the coefficients."""
+    matrices = _all_matrices(parameters, layout)
+    terms = [
+        _chain_log_likelihoods(matrices, chains) @ weight
+        for chains, weight in zip(layout.groups, weights, strict=True)
+    ]
+    return jnp.stack(terms).sum()
+
+
+value_and_gradient = jax.jit(jax.value_and_grad(log_likelihood))
+
+
+@jax.jit
+def hessian_column(
+    parameters: Float[Array, " parameters"],
+    direction: Float[Array, " parameters"],
+    layout: Layout,
+    weights: Weights,
+) -> Float[Array, " parameters"]:
+    """Multiply the Hessian by a direction. One column at a time needs a gradient's memory."""
+    gradient = jax.grad(lambda point: log_likelihood(point, layout, weights))
+    return jax.jvp(gradient, (parameters,), (direction,))[1]

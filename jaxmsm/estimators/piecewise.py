@@ -1,0 +1,205 @@
+"""Fit constant or piecewise-constant intensities by maximum likelihood."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from jaxmsm.data.design import Design, build_design
+from jaxmsm.data.panel import Panel, build_panel
+from jaxmsm.errors import ConvergenceWarning, warn
+from jaxmsm.estimators.piecewise_curvature import covariance_and_drift
+from jaxmsm.estimators.piecewise_layout import Problem, arrange, check_cuts
+from jaxmsm.estimators.piecewise_runtime import device_name, solving
+from jaxmsm.estimators.piecewise_search import Surface, maximise
+from jaxmsm.results import cautions
+from jaxmsm.results.curves import RiskSets
+from jaxmsm.results.effects import Effects
+from jaxmsm.results.piecewise import PiecewiseFit, Rates
+from jaxmsm.results.sample import describe
+
+
+def fit_piecewise(
+    visits: Any,
+    model: Any,
+    *,
+    cuts: ArrayLike | None = None,
+    covariates: str | Mapping[Any, str] | None = None,
+    shared: Mapping[str, Sequence[Any]] | None = None,
+    missing: str = "raise",
+    tol: float = 1e-6,
+    max_iter: int = 1000,
+) -> PiecewiseFit:
+    """Fit a Markov model whose intensities are constant between cuts. It may have loops.
+
+    Parameters
+    ----------
+    visits : Visits or DataFrame
+    model : Model or str
+    cuts : list of numbers, optional
+        The times at which the intensities change. By default they never do.
+    covariates, shared, missing
+        Proportional effects on the intensities, as in `fit_cox`.
+    tol : float
+        The fit has converged when no score, divided by the number of subjects, exceeds this.
+    max_iter : int
+        The most updates to make.
+
+    Returns
+    -------
+    PiecewiseFit
+        With standard errors from the Hessian, and delta-method intervals in every table.
+
+    Examples
+    --------
+    Three deaths in twelve years at risk:
+
+    >>> import jaxmsm
+    >>> import pandas as pd
+    >>> visits = pd.DataFrame({
+    ...     "id": [1, 1, 2, 2, 3, 3, 4, 4],
+    ...     "time": [0, 1, 0, 2, 0, 4, 0, 5],
+    ...     "state": ["alive", "dead"] * 3 + ["alive", "alive"],
+    ... })
+    >>> fit = jaxmsm.fit_piecewise(visits, jaxmsm.Model("alive->dead", exact=["dead"]))
+    >>> fit.intensities()[["estimate", "std_error"]].round(3)
+       estimate  std_error
+    0      0.25      0.144
+    """
+    if not (isinstance(tol, Real) and 0 < tol < np.inf):
+        raise ValueError(f"tol must be a positive number, not {tol!r}.")
+    if not isinstance(max_iter, Integral) or max_iter < 0:
+        raise ValueError(f"max_iter must be a whole number, at least 0, not {max_iter!r}.")
+    panel, design = build_design(
+        build_panel(visits, model), covariates, shared=shared, missing=missing
+    )
+    times = check_cuts(cuts, panel)
+    problem = arrange(panel, design, times)
+    with solving():
+        surface = Surface(problem, panel.weights)
+        search = maximise(surface, tol, max_iter)
+        score = surface.score(search.point)
+        covariance, drift = covariance_and_drift(surface, search.point)
+
+    # The search used weights of mean 1, and its own unit of time in the exact entries' densities.
+    weight, count = panel.weights.mean(), surface.n_rates
+    exact_entries = panel.weights[panel.subject[panel.exact]].sum()
+    values = np.array(search.values) * weight - exact_entries * np.log(problem.unit)
+    covariance = covariance / weight
+    rates, beta = _split(problem, search.point)
+    status = np.select([drift != 0, np.isnan(np.diag(covariance))], ["infinite", "boundary"], "ok")
+    effects = Effects(
+        design.spec,
+        beta,
+        covariance[count:, count:],
+        score[count:] * weight,
+        tuple(status[count:].tolist()),
+    )
+    fit = PiecewiseFit(
+        model=panel.model,
+        log_likelihood=float(values[-1]),
+        converged=bool(search.violations[-1] <= tol),
+        n_iter=search.n_iter,
+        options={"method": "piecewise", "tol": float(tol), "max_iter": int(max_iter)},
+        device=device_name(surface.device),
+        _sample=describe(panel, design),
+        _effects=effects,
+        _history={
+            "iteration": np.arange(len(values)),
+            "log_likelihood": values,
+            "kkt_violation": np.array(search.violations),
+        },
+        _warnings=(),
+        _panel=panel,
+        _design=design,
+        _rates=Rates(times, rates, covariance, drift),
+        _risk_sets=_last_seen(panel),
+    )
+    return _with_cautions(fit, rates * problem.unit * problem.exposure * weight)
+
+
+@dataclass(frozen=True, eq=False)
+class PiecewiseRefitter:
+    """Refits with other weights, from crude rates and so never from the fit's own zeros."""
+
+    problem: Problem
+    tol: float
+    max_iter: int
+
+    @classmethod
+    def of(cls, fit: PiecewiseFit, panel: Panel, design: Design) -> "PiecewiseRefitter":
+        return cls(arrange(panel, design, fit.cuts), fit.options["tol"], fit.options["max_iter"])
+
+    def __call__(self, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray, bool]:
+        """Give the intensities, the scaled coefficients, and whether the search converged."""
+        with solving():
+            search = maximise(Surface(self.problem, weights), self.tol, self.max_iter)
+        return *_split(self.problem, search.point), bool(search.violations[-1] <= self.tol)
+
+
+def _split(problem: Problem, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    count = problem.moves.size
+    return point[:count].reshape(problem.moves.shape) / problem.unit, point[count:]
+
+
+def _last_seen(panel: Panel) -> RiskSets:
+    """Count the subjects between two visits by the earlier one's state, sharing a set evenly."""
+    times, place = np.unique(panel.time, return_inverse=True)
+    links = np.flatnonzero(panel.subject[1:] == panel.subject[:-1])
+    states = panel.states[links]
+    shares = states.T * (panel.weights[panel.subject[links]] / states.sum(axis=1))
+    changes = [
+        np.bincount(place[links], share, len(times))
+        - np.bincount(place[links + 1], share, len(times))
+        for share in shares
+    ]
+    counts = np.cumsum(np.transpose(changes)[:-1], axis=0)
+    return RiskSets(times, np.where(counts > 1e-9 * panel.weights.mean(), counts, 0.0))
+
+
+def _with_cautions(fit: PiecewiseFit, moves: np.ndarray) -> PiecewiseFit:
+    """Add the notes and warnings, given a rough count of moves in each period."""
+    model, rates, sample = fit.model, fit._rates, fit._sample
+    count, shape = rates.values.size, rates.values.shape
+    notes = cautions.unseen_states(model, sample)
+    notes += cautions.rare_moves(
+        model, np.where(rates.values.any(axis=0), np.maximum(moves.sum(axis=0), 0.5), 0), sample
+    )
+    if (sometimes := (rates.values == 0).any(axis=0) & rates.values.any(axis=0)).any():
+        notes.append(
+            f"The intensity of {cautions.transition_names(model, sometimes)} is on the boundary, "
+            "at zero, in some periods: there nobody needs that move, or nobody is at risk of it."
+        )
+    warnings = []
+    if not fit.converged:
+        warnings.append(
+            f"The fit stopped after {fit.n_iter:,} iterations with a score of "
+            f"{fit._history['kkt_violation'][-1]:.1e} per subject, above tol. Raise max_iter, or "
+            "use fewer cuts or covariates."
+        )
+    if "infinite" in fit._effects.status:
+        rows = fit.coefficients().query("status == 'infinite'").itertuples()
+        names = ", ".join(f"{row.term} on {row.from_state}->{row.to_state}" for row in rows)
+        warnings.append(
+            f"The coefficient of {names} runs to infinity: some group never makes that move, or "
+            "always has. Drop the term from that transition, or merge its categories."
+        )
+    elif (endless := (rates.drift[:count].reshape(shape) > 0).any(axis=0)).any():
+        warnings.append(
+            f"The intensity of {cautions.transition_names(model, endless)} runs to infinity: the "
+            "visits are too far apart to see anyone wait for it. Merge states, or use fewer cuts."
+        )
+    undetermined = np.isnan(np.diag(rates.covariance)[:count]).reshape(shape).any(axis=0)
+    if fit.converged and undetermined.any():
+        warnings.append(
+            f"The data do not determine the intensity of "
+            f"{cautions.transition_names(model, undetermined)}: other values fit as well, so it "
+            "has no standard error. Use fewer cuts or transitions."
+        )
+    for sentence in warnings:
+        warn(sentence, ConvergenceWarning)
+    sample = replace(sample, notes=(*sample.notes, *notes))
+    return replace(fit, _sample=sample, _warnings=tuple(warnings))

@@ -1,0 +1,53 @@
+"""The covariance of a piecewise-constant fit, and the parameters that have none."""
+
+import numpy as np
+
+from jaxmsm.estimators.piecewise_search import Surface
+
+# Information in a log intensity: standard errors above 10 and above 100.
+_WEAK, _FLAT = 1e-2, 1e-4
+_LEVEL = 1e-4
+
+
+def covariance_and_drift(surface: Surface, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Invert the information in the log intensities and the coefficients.
+
+    Returns
+    -------
+    covariance : array [parameters, parameters]
+        Zero for an intensity on the boundary, and NaN for a parameter that the data leave open.
+        Any drift is held fixed, so what does not change along it keeps its variance.
+    drift : array [parameters]
+        A direction in which the likelihood rises for ever, or zeros.
+    """
+    free = surface.free(point)
+    # In these units a step of 1 changes no subject's log intensity by more than 1.
+    reach = surface.reach[free]
+    information = surface.information(point)[np.ix_(free, free)] / np.outer(reach, reach)
+    strengths, directions = np.linalg.eigh(information)
+    weak = strengths < _WEAK
+    embed = np.eye(len(point))[:, free] / reach
+    rates = free & surface.is_rate
+    travel = point.copy()
+    travel[rates] = np.log(point[rates] / surface.start[rates])
+    outward = directions[:, weak] * (travel[free] * reach @ directions[:, weak])
+
+    drift = outward.sum(axis=1)
+    if not _runs_off(surface, point, embed @ drift):
+        alone = np.array([_runs_off(surface, point, embed @ step) for step in outward.T], bool)
+        drift = outward[:, alone].sum(axis=1)
+    drifting = np.abs(drift) > 0.5
+    dropped = (strengths < _FLAT) | (weak & ((directions[drifting] ** 2).sum(axis=0) > 0.5))
+    kept = embed @ directions[:, ~dropped]
+    covariance = (kept / strengths[~dropped]) @ kept.T
+    open_ = np.flatnonzero(free)[~drifting & ((directions[:, dropped] ** 2).sum(axis=1) > 1e-3)]
+    covariance[open_, :] = covariance[:, open_] = np.nan
+    return covariance, embed @ (drift * drifting)
+
+
+def _runs_off(surface: Surface, point: np.ndarray, step: np.ndarray) -> bool:
+    """Say whether the search gained by coming this way, and loses nothing by going as far again."""
+    if np.abs(step * surface.reach).max(initial=0.0) < 0.5:
+        return False
+    here, onward, back = (surface(surface.moved(point, k * step))[0] for k in (0, 1, -1))
+    return bool(back < here - _LEVEL < onward)

@@ -1,0 +1,1 @@
+"""The bootstrap, tests and diagnostics, each a function of a finished fit."""

@@ -1,0 +1,167 @@
+"""Observed against expected states, by period."""
+
+from collections.abc import Iterator
+from numbers import Integral
+from typing import Any, NamedTuple, cast
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from jaxmsm.data.design import Design
+from jaxmsm.data.panel import Panel
+from jaxmsm.inference.source import data_of
+from jaxmsm.model import Model
+from jaxmsm.results.arguments import as_times
+from jaxmsm.results.curves import StepCurves, hazards_of, jumps_and_stays, tolerance
+from jaxmsm.results.fit import Fit
+from jaxmsm.results.tables import labels
+
+_MAX_CELLS = 2000
+
+
+class _Cells(NamedTuple):
+    """Stretches of time, with the mean subject's hazards in each: [cells, transitions]."""
+
+    ends: np.ndarray
+    hazards: np.ndarray
+    one_move: bool
+
+
+def goodness_of_fit(fit: Fit, periods: int | ArrayLike = 5, *, visits: Any = None) -> pd.DataFrame:
+    """Count the states seen at visits, beside what the fit expects from each subject's past.
+
+    At every visit but the first, the fit gives each state's probability from what was known of
+    the subject before. An exactly observed state is counted differently, since entering it
+    sets the time of the visit: its row has the entries, and the intensity of entering summed
+    over everyone's time at risk.
+
+    Parameters
+    ----------
+    fit : Fit
+    periods : int or list of numbers
+        How many periods to make, with about as many visits in each, or the times between them.
+    visits : Visits or DataFrame, optional
+        The fitted data, if the fit was loaded from a file.
+
+    Returns
+    -------
+    DataFrame
+        `start`, `end`, `state`, `observed` and `expected`, weighted. A period is (start, end].
+        `jaxmsm.plots.goodness_of_fit(table, fit.model)` draws it.
+
+    Examples
+    --------
+    >>> import jaxmsm
+    >>> fit = jaxmsm.fit_piecewise(jaxmsm.simulation.scenario(1, 100, seed=1), "1->2, 1->3, 2->3")
+    >>> list(jaxmsm.goodness_of_fit(fit, periods=[5, 10]).columns)
+    ['start', 'end', 'state', 'observed', 'expected']
+    """
+    panel, design = data_of(fit, visits)
+    edges = _edges(periods, panel)
+    size = len(fit.model.states)
+    counts = np.zeros((2, len(edges) - 1, size))
+    slack = tolerance(*fit.follow_up)
+    for times, observed, expected in _follow(fit, panel, design, _cells(fit, panel, edges)):
+        period = np.searchsorted(edges[1:-1], times - slack)
+        np.add.at(counts[0], period, observed)
+        np.add.at(counts[1], period, expected)
+    return pd.DataFrame(
+        {
+            "start": np.repeat(edges[:-1], size),
+            "end": np.repeat(edges[1:], size),
+            "state": labels(fit.model, np.tile(np.arange(size), len(edges) - 1)),
+            "observed": counts[0].ravel(),
+            "expected": counts[1].ravel(),
+        }
+    )
+
+
+def _edges(periods: Any, panel: Panel) -> np.ndarray:
+    first, last = panel.time.min(), panel.time.max()
+    if isinstance(periods, Integral):
+        if periods < 1:
+            raise ValueError(f"periods must be at least 1, or a list of times; got {periods}.")
+        later = panel.time[1:][np.diff(panel.subject) == 0]
+        inner = np.quantile(later, np.linspace(0, 1, int(periods) + 1)[1:-1], method="lower")
+    else:
+        inner = as_times(periods, "periods")
+    return np.union1d(inner[(inner > first) & (inner < last)], [first, last])
+
+
+def _thinned(count: int) -> np.ndarray:
+    """Choose at most `_MAX_CELLS` evenly spaced positions, the last among them."""
+    return np.arange(count)[:: -(count // _MAX_CELLS + 1)][::-1]
+
+
+def _cells(fit: Fit, panel: Panel, edges: np.ndarray) -> _Cells:
+    curves = fit._mean_subject._curves
+    if isinstance(curves, StepCurves):
+        kept = _thinned(len(curves.times))
+        totals = np.cumsum(hazards_of(fit.model, curves.jumps, curves.stays), axis=0)[kept]
+        return _Cells(curves.times[kept], np.diff(totals, axis=0, prepend=0.0), True)
+    seen = np.unique(panel.time)
+    even = np.linspace(curves.origin, curves.end, _MAX_CELLS // 2)
+    times = np.unique(np.concatenate([seen[_thinned(len(seen))], even, edges]))
+    return _Cells(times[1:], np.diff(curves.cumulative(times), axis=0), False)
+
+
+def _follow(
+    fit: Fit, panel: Panel, design: Design | None, cells: _Cells
+) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+    """Carry everyone's state probabilities through time. Yield times, observed and expected."""
+    model, n, effects = fit.model, len(panel.weights), fit._effects
+    exact = np.isin(np.arange(len(model.states)), [model.index(state) for state in model.exact])
+    first = np.diff(panel.subject, prepend=-1) != 0
+    last = np.roll(first, -1)
+    shares, watched = np.zeros((n, len(exact))), np.zeros(n)
+    varied = design is not None and len(effects.beta) > 0
+    ratios = np.ones((n if varied else 1, len(model.transitions)))
+
+    done = 0
+    for passed, at in _rounds(panel, cells.ends):
+        for cell in range(done, passed):
+            shares, entering = _advance(model, shares, cells.hazards[cell] * ratios, exact, cells)
+            expected = (watched @ entering)[None]
+            yield cells.ends[cell : cell + 1], np.zeros_like(expected), expected
+        done, who = passed, panel.subject[at]
+        expected, shown = shares[who], panel.states[at]
+        observed = expected * shown
+        observed = np.where(observed.any(axis=1, keepdims=True), observed, shown)
+        observed /= observed.sum(axis=1, keepdims=True)
+        timed = panel.exact[at][:, None]
+        weights = watched[who][:, None]
+        yield panel.time[at], weights * observed * (exact | ~timed), weights * expected * ~timed
+        shares[who], watched[who] = observed, panel.weights[who] * ~last[at]
+        if varied:
+            rows = cast(Design, design).matrix[at]
+            ratios[who] = np.exp(np.minimum(effects.log_ratios(rows, effects.beta), 200.0))
+
+
+def _rounds(panel: Panel, ends: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
+    """Yield how many cells have passed, and visits made then, no subject twice in one yield."""
+    passed = np.searchsorted(ends, panel.time, side="right")
+    position = np.arange(len(passed))
+    fresh = (np.diff(panel.subject, prepend=-1) != 0) | (np.diff(passed, prepend=-1) != 0)
+    turn = position - np.maximum.accumulate(position * fresh)
+    order = np.lexsort((turn, passed))
+    changes = (np.diff(passed[order]) != 0) | (np.diff(turn[order]) != 0)
+    for at in np.split(order, np.flatnonzero(changes) + 1):
+        yield int(passed[at[0]]), at
+
+
+def _advance(
+    model: Model, shares: np.ndarray, hazards: np.ndarray, exact: np.ndarray, cells: _Cells
+) -> tuple[np.ndarray, np.ndarray]:
+    """Give the probabilities after a cell without an exact entry, and the chance of each entry."""
+    into = np.eye(len(exact))[model.targets]
+    jumps, stays = jumps_and_stays(model, hazards)
+    arriving = (shares[:, model.sources] * jumps) @ into
+    if not cells.one_move:
+        # In continuous time, who arrives has on average half the cell left in which to move on.
+        jumps, staying = jumps_and_stays(model, hazards / 2)
+        onward = ((arriving * ~exact)[:, model.sources] * jumps) @ into
+        arriving = arriving * np.where(exact, 1.0, staying) + onward
+    after = shares * stays + arriving * ~exact
+    total = after.sum(axis=1, keepdims=True)
+    return after / np.where(total > 0, total, 1.0), arriving * exact

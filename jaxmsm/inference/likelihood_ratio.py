@@ -1,0 +1,142 @@
+"""The likelihood-ratio test of two nested fits."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import chdtrc
+
+from jaxmsm.data.design import Design, _at_risk
+from jaxmsm.errors import ConvergenceWarning, DataError, ModelError, warn
+from jaxmsm.inference.source import require_fit
+from jaxmsm.results.fit import Fit
+from jaxmsm.results.nonparametric import NonparametricFit
+from jaxmsm.results.piecewise import PiecewiseFit
+
+_ROWS_CHECKED = 20_000
+
+
+class LikelihoodRatioTest(NamedTuple):
+    """Twice the gain in log-likelihood, its degrees of freedom, and the chi-squared p-value."""
+
+    statistic: float
+    df: int
+    p_value: float
+
+
+def likelihood_ratio_test(smaller: Fit, larger: Fit) -> LikelihoodRatioTest:
+    """Test whether the extra covariates or cuts of `larger` improve on `smaller`.
+
+    Parameters
+    ----------
+    smaller, larger : Fit
+        Fits of one model to the same data: both from `fit` or `fit_cox`, or both from
+        `fit_piecewise`. `smaller` must be a special case of `larger`.
+
+    Returns
+    -------
+    LikelihoodRatioTest
+        `statistic`, `df` and `p_value`.
+
+    Examples
+    --------
+    >>> import jaxmsm
+    >>> visits = jaxmsm.simulation.scenario(3, 100, seed=1)
+    >>> constant = jaxmsm.fit_piecewise(visits, "1->2, 1->3, 2->3")
+    >>> stepped = jaxmsm.fit_piecewise(visits, "1->2, 1->3, 2->3", cuts=[2])
+    >>> test = jaxmsm.likelihood_ratio_test(constant, stepped)
+    >>> test.df, test.p_value < 0.001
+    (3, True)
+    """
+    require_fit(smaller)
+    require_fit(larger)
+    _check_comparable(smaller, larger)
+    df = _n_parameters(larger) - _n_parameters(smaller)
+    if df <= 0:
+        raise ModelError(
+            f"The second fit must have more parameters than the first, and has "
+            f"{_n_parameters(larger)} against {_n_parameters(smaller)}. Give the smaller fit first."
+        )
+    if not (_cuts_nested(smaller, larger) and _terms_nested(smaller, larger)):
+        raise ModelError(
+            "The fits are not nested: the first has a cut or a covariate effect that the second "
+            "cannot express. Give the larger fit every cut and term of the smaller."
+        )
+    statistic = 2 * (larger.log_likelihood - smaller.log_likelihood)
+    if not (_at_maximum(smaller) and _at_maximum(larger)):
+        warn(
+            "A fit stopped short of its maximum, so the test is unreliable. Refit it with the "
+            "default method, or with a higher max_iter.",
+            ConvergenceWarning,
+        )
+    elif statistic < -0.01:
+        warn(
+            f"The larger fit's log-likelihood is {-statistic / 2:.3g} below the smaller's, so it "
+            "is at a local maximum. Refit it with more starts.",
+            ConvergenceWarning,
+        )
+    statistic = max(statistic, 0.0)
+    return LikelihoodRatioTest(statistic, df, float(chdtrc(df, statistic)))
+
+
+def _check_comparable(smaller: Fit, larger: Fit) -> None:
+    if isinstance(smaller, PiecewiseFit) != isinstance(larger, PiecewiseFit):
+        raise ModelError(
+            "A piecewise fit and a non-parametric one have no chi-squared test between them. "
+            "Compare their curves, or their goodness_of_fit."
+        )
+    one, other = smaller.model, larger.model
+    if one.transitions != other.transitions or set(one.exact) != set(other.exact):
+        raise ModelError(
+            "The fits have different models. Give both the same transitions, in the same order, "
+            "and the same exactly observed states."
+        )
+    if smaller._sample.fingerprint != larger._sample.fingerprint:
+        raise DataError(
+            f"The fits are to different data ({smaller.n_subjects:,} and {larger.n_subjects:,} "
+            "subjects), so their likelihoods cannot be compared. Fit both to the same visits and "
+            "weights, leaving out of both any subject with a missing covariate."
+        )
+    grids = [fit.times for fit in (smaller, larger) if isinstance(fit, NonparametricFit)]
+    if grids and not np.array_equal(*grids):
+        raise ModelError("The fits are on different grids. Give both the same substeps.")
+
+
+def _n_parameters(fit: Fit) -> int:
+    """Count all but a non-parametric baseline, which two comparable fits share."""
+    return len(fit._rates.drift if isinstance(fit, PiecewiseFit) else fit._effects.beta)
+
+
+def _at_maximum(fit: Fit) -> bool:
+    return fit.kkt.satisfied if isinstance(fit, NonparametricFit) else fit.converged
+
+
+def _cuts_nested(smaller: Fit, larger: Fit) -> bool:
+    if isinstance(smaller, PiecewiseFit) and isinstance(larger, PiecewiseFit):
+        return bool(np.isin(smaller.cuts, larger.cuts).all())
+    return True
+
+
+def _terms_nested(smaller: Fit, larger: Fit) -> bool:
+    """Say whether each effect of `smaller` is a combination of those of `larger`."""
+    few, many = smaller._effects.terms, larger._effects.terms
+    if few is None or not few.n_coefficients:
+        return True
+    if many is None or not many.n_coefficients:
+        return False
+    if smaller._panel is None or smaller._design is None or larger._design is None:
+        # Without the data, only the names are left to check.
+        return set(few.variables) <= set(many.variables)
+    visits, transitions = np.nonzero(_at_risk(smaller._panel))
+    every = len(visits) // _ROWS_CHECKED + 1
+    visits, transitions = visits[::every], transitions[::every]
+
+    def patterns(design: Design) -> np.ndarray:
+        """Give what each coefficient adds to the log intensity in each cell at risk."""
+        table = np.zeros((len(visits), design.spec.n_coefficients + 1))
+        for column, slots in zip(design.matrix.T, design.spec.slots, strict=True):
+            table[np.arange(len(visits)), slots[transitions]] += column[visits]
+        return table[:, :-1]
+
+    baselines = np.eye(len(smaller.model.transitions))[transitions]
+    span, wanted = np.hstack([baselines, patterns(larger._design)]), patterns(smaller._design)
+    return bool(np.abs(wanted - span @ np.linalg.lstsq(span, wanted)[0]).max() < 1e-6)

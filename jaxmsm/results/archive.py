@@ -1,0 +1,136 @@
+"""The container of a saved fit: a zip of one JSON manifest and plain NumPy arrays."""
+
+import json
+import math
+import os
+import secrets
+import zipfile
+import zlib
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jaxmsm.errors import DataError
+
+FORMAT, VERSION = "jaxmsm-fit", 1
+_MANIFEST = "manifest.json"
+_MAX_MANIFEST = 2**24
+_DTYPES = {"f": "<f8", "i": "<i8", "u": "<i8", "b": "|b1"}
+_DAMAGE = (
+    zipfile.BadZipFile,
+    zlib.error,
+    ArithmeticError,
+    AttributeError,
+    EOFError,
+    LookupError,
+    OSError,
+    RuntimeError,
+    TypeError,
+    ValueError,
+)
+
+
+class _Refused(DataError):
+    """A whole file that this version will not read."""
+
+
+def write(path: Path, manifest: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> None:
+    """Write beside `path` and then rename, so that a failure leaves any earlier file as it was."""
+    if path.is_dir():
+        raise IsADirectoryError(f"{path} is a folder. Give a file name, such as fit.jaxmsm.")
+    if not path.parent.is_dir():
+        raise FileNotFoundError(f"Cannot save to {path}: the folder {path.parent} does not exist.")
+    text = json.dumps({"format": FORMAT, "version": VERSION, **manifest}, indent=1, default=_plain)
+    path = path.resolve()
+    draft = path.with_name(f".{secrets.token_hex(8)}.jaxmsm.tmp")
+    try:
+        with draft.open("xb") as file:
+            with zipfile.ZipFile(file, "w") as archive:
+                archive.writestr(_entry(_MANIFEST), text)
+                for name, array in arrays.items():
+                    plain = np.ascontiguousarray(array, dtype=_DTYPES[array.dtype.kind])
+                    large = plain.nbytes > 2**30
+                    with archive.open(_entry(f"{name}.npy"), "w", force_zip64=large) as member:
+                        np.lib.format.write_array(member, plain, (1, 0), allow_pickle=False)
+            file.flush()
+            os.fsync(file.fileno())
+        draft.replace(path)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, np.generic | np.ndarray):
+        return value.tolist()
+    raise TypeError(f"Cannot save a {type(value).__name__}.")
+
+
+def _entry(name: str) -> zipfile.ZipInfo:
+    # The default date is fixed, so one fit always gives the same bytes.
+    entry = zipfile.ZipInfo(name)
+    entry.compress_type, entry.external_attr = zipfile.ZIP_DEFLATED, 0o644 << 16
+    return entry
+
+
+class Reader:
+    """An open archive, whose arrays are checked before they are unpacked."""
+
+    def __init__(self, archive: zipfile.ZipFile, manifest: dict[str, Any]) -> None:
+        self._archive, self.manifest = archive, manifest
+
+    def array(self, name: str, *shape: int | None, kind: str = "f") -> np.ndarray:
+        """Read an array of this shape, in which None is any length."""
+        entry = self._archive.getinfo(f"{name}.npy")
+        with self._archive.open(entry) as member:
+            if np.lib.format.read_magic(member) != (1, 0):
+                raise ValueError(f"{name} is not in version 1.0 of NumPy's format")
+            found, by_column, dtype = np.lib.format.read_array_header_1_0(member)
+            fits = len(found) == len(shape) and all(
+                want in (None, have) for want, have in zip(shape, found, strict=True)
+            )
+            size = math.prod(found) * dtype.itemsize
+            if by_column or dtype != np.dtype(_DTYPES[kind]) or not fits:
+                raise ValueError(f"{name} has the wrong type or shape")
+            if size != entry.file_size - member.tell():
+                raise ValueError(f"{name} is not as long as its header says")
+            return np.frombuffer(member.read(size), dtype).reshape(found)
+
+
+@contextmanager
+def reading(path: Path, max_bytes: int) -> Iterator[Reader]:
+    """Open a saved fit. Whatever goes wrong in reading it becomes one `DataError`."""
+    with path.open("rb") as file:
+        try:
+            with zipfile.ZipFile(file) as archive:
+                yield Reader(archive, _manifest(archive, path, max_bytes))
+        except _Refused as error:
+            raise DataError(str(error)) from None
+        except _DAMAGE as error:
+            raise DataError(
+                f"Cannot load {path}: it is truncated, damaged, or not a file that fit.save wrote "
+                f"({str(error).rstrip('.'):.300}). Copy or save it again."
+            ) from None
+
+
+def _manifest(archive: zipfile.ZipFile, path: Path, max_bytes: int) -> dict[str, Any]:
+    size = sum(entry.file_size for entry in archive.infolist())
+    if size > max_bytes:
+        raise _Refused(
+            f"{path} is too large: it unpacks to {size:,} bytes, and the limit is {max_bytes:,}. "
+            "If you trust the file, raise max_bytes."
+        )
+    if archive.getinfo(_MANIFEST).file_size > _MAX_MANIFEST:
+        raise _Refused(f"The manifest of {path} is too large to be that of a saved fit.")
+    with archive.open(_MANIFEST) as member:
+        manifest: dict[str, Any] = json.loads(member.read(_MAX_MANIFEST))
+    if manifest["format"] != FORMAT or manifest["version"] < 1:
+        raise ValueError("its manifest names another format")
+    if manifest["version"] > VERSION:
+        raise _Refused(
+            f"{path} was saved by a newer jaxmsm, in version {manifest['version']} of the format. "
+            f"This one reads up to version {VERSION}: upgrade jaxmsm."
+        )
+    return manifest

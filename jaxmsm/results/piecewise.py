@@ -1,0 +1,186 @@
+"""Fits with constant or piecewise-constant intensities."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, cast
+
+import numpy as np
+import pandas as pd
+
+from jaxmsm.results.curves import Curves, RiskSets, can_leave, exits
+from jaxmsm.results.fit import Fit, frozen
+from jaxmsm.results.piecewise_curves import PiecewiseCurves
+from jaxmsm.results.prediction import Prediction
+from jaxmsm.results.replicates import Estimate
+from jaxmsm.results.spread import INTERVAL_COLUMNS, Delta, Resampled, Spread
+from jaxmsm.results.tables import labels
+
+
+class PiecewisePrediction(Prediction):
+    """One subject's tables and plots under a piecewise-constant fit."""
+
+    # Where each log intensity is heading, if the likelihood has no maximum: [periods, transitions].
+    _drift: np.ndarray
+
+    def intensities(self) -> pd.DataFrame:
+        """Give each transition's intensity in each period. See `PiecewiseFit.intensities`."""
+        keys = {"from_state": self.model.sources, "to_state": self.model.targets}
+        values = self._by_period(np.eye(len(self.model.transitions)))
+        return self._period_table(keys, values, self._rate_status())
+
+    def sojourn_times(self) -> pd.DataFrame:
+        """Give the mean stay in each state. See `PiecewiseFit.sojourn_times`."""
+        states = np.flatnonzero(can_leave(self.model))
+        by_state, status = exits(self.model)[:, states], self._rate_status()
+        total, std_error, lower, upper = self._by_period(by_state)
+        never = (status != "boundary") @ by_state == 0
+        at_once = (status == "infinite") @ by_state > 0
+        with np.errstate(all="ignore"):
+            values = np.array([1 / total, std_error / total**2, 1 / upper, 1 / lower])
+        status = np.select([never, at_once], ["infinite", "boundary"], "ok")
+        return self._period_table({"state": states}, values, status)
+
+    def _rate_status(self) -> np.ndarray:
+        vanishes = (cast(PiecewiseCurves, self._curves).rates == 0) | (self._drift < -0.5)
+        return np.select([vanishes, self._drift > 0.5], ["boundary", "infinite"], "ok")
+
+    def _by_period(self, sums: np.ndarray) -> np.ndarray:
+        """Give sums of intensities and their intervals, [4, periods, sums]."""
+
+        def quantity(curves: Curves, periods: np.ndarray) -> np.ndarray:
+            return cast(PiecewiseCurves, curves).rates[periods] @ sums
+
+        periods = np.arange(len(self._drift))
+        estimate = quantity(self._curves, periods)
+        interval = cast(Spread, self._spread).interval(quantity, periods, estimate, None)
+        return np.array([estimate, *interval])
+
+    def _period_table(
+        self, keys: dict[str, np.ndarray], values: np.ndarray, status: np.ndarray
+    ) -> pd.DataFrame:
+        curves = cast(PiecewiseCurves, self._curves)
+        periods, cells = status.shape
+        estimate = np.select([status == "boundary", status == "infinite"], [0.0, np.inf], values[0])
+        # Replicates can leave the boundary, so their intervals mean something there.
+        shown = (status == "ok") | ((status == "boundary") & isinstance(self._spread, Resampled))
+        status = np.where((status == "ok") & np.isnan(values[1]), "undetermined", status)
+        interval = np.where(shown, values[1:], np.nan).reshape(3, -1)
+        return pd.DataFrame(
+            {
+                "start": np.repeat(np.append(curves.origin, curves.cuts), cells),
+                "end": np.repeat(np.append(curves.cuts, np.inf), cells),
+                **{name: labels(self.model, np.tile(at, periods)) for name, at in keys.items()},
+                "estimate": estimate.ravel(),
+                **dict(zip(INTERVAL_COLUMNS, interval, strict=True)),
+                "status": status.ravel().tolist(),
+            }
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Rates:
+    """Intensities at the mean covariates, [periods, transitions], in the user's unit of time.
+
+    `covariance` and `drift` are of the log intensities, period by period, and then the scaled
+    coefficients. The drift is a direction in which the likelihood rises for ever, or zeros.
+    """
+
+    cuts: np.ndarray
+    values: np.ndarray
+    covariance: np.ndarray
+    drift: np.ndarray
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class PiecewiseFit(Fit):
+    """The result of `jaxmsm.fit_piecewise`: the tables and plots of `Fit`, at any time.
+
+    Intervals come from the delta method, or from the replicates after `jaxmsm.bootstrap`.
+    `at_risk` counts the subjects under observation whose latest visit showed the state.
+    """
+
+    _title = "Multi-state fit with piecewise-constant intensities"
+
+    _rates: Rates
+    _risk_sets: RiskSets
+
+    @property
+    def cuts(self) -> np.ndarray:
+        """The times at which the intensities change."""
+        return frozen(self._rates.cuts)
+
+    @property
+    def aic(self) -> float:
+        """Akaike's criterion, counting every intensity and coefficient."""
+        return -2 * self.log_likelihood + 2 * len(self._rates.drift)
+
+    def intensities(self) -> pd.DataFrame:
+        """Give each transition's intensity in each period. With covariates, at their mean.
+
+        Returns
+        -------
+        DataFrame
+            `start`, `end`, `from_state`, `to_state`, `estimate`, `std_error`, `ci_lower`,
+            `ci_upper` and `status`. The status is `ok`, `boundary` for an intensity of zero,
+            `infinite`, or `undetermined` where other values fit as well.
+        """
+        return cast(PiecewisePrediction, self._mean_subject).intensities()
+
+    def sojourn_times(self) -> pd.DataFrame:
+        """Give the mean length of one stay in each state, if a period's intensities held for ever.
+
+        Returns
+        -------
+        DataFrame
+            `start`, `end`, `state`, `estimate`, `std_error`, `ci_lower`, `ci_upper`, `status`.
+        """
+        return cast(PiecewisePrediction, self._mean_subject).sojourn_times()
+
+    def predict(self, values: Mapping[str, Any] | None = None) -> PiecewisePrediction:
+        """Give the tables, plots, intensities and sojourn times for these covariates.
+
+        By default every term is at its mean.
+        """
+        row, rates = self._effects.encode(values), self._rates
+        curves, spread, replicates = self._prediction_parts(row)
+        count, shape = rates.values.size, rates.values.shape
+
+        def curves_at(step: np.ndarray) -> Curves:
+            moved = rates.values * np.exp(step[:count].reshape(shape))
+            beta = self._effects.beta + step[count:]
+            return self._curves_of(rate_estimate(moved, beta, curves.initial), row)
+
+        spread = spread or Delta(curves_at, rates.covariance)
+        prediction = PiecewisePrediction(self.model, curves, spread, replicates, self.unit)
+        own_drift = self._effects.log_ratios(row, rates.drift[count:])
+        prediction._drift = rates.drift[:count].reshape(shape) + own_drift
+        return prediction
+
+    @property
+    def _estimate(self) -> Estimate:
+        return rate_estimate(self._rates.values, self._effects.beta, np.array(self._sample.initial))
+
+    def _curves_of(self, estimate: Estimate, row: np.ndarray) -> PiecewiseCurves:
+        ratios = np.exp(np.minimum(self._effects.log_ratios(row, estimate.beta), 200.0))
+        return PiecewiseCurves(
+            self.model,
+            *self.follow_up,
+            estimate.initial,
+            self._rates.cuts,
+            estimate.values * ratios,
+            self._risk_sets,
+        )
+
+    def _facts(self) -> dict[str, str]:
+        cuts = ", ".join(f"{cut:.12g}" for cut in self.cuts)
+        return {"AIC": f"{self.aic:.4f}", "Cuts": cuts or "none: the intensities are constant"}
+
+    def _summary_tables(self) -> dict[str, pd.DataFrame]:
+        per = f", with time in {self.unit}" if self.unit else ""
+        where = ", at the mean covariates" if len(self._effects.beta) else ""
+        return {f"Intensities{per}{where}": self.intensities()}
+
+
+def rate_estimate(rates: np.ndarray, beta: np.ndarray, initial: np.ndarray) -> Estimate:
+    """Hold intensities in the form that replicates are stored in."""
+    return Estimate(np.arange(len(rates)), rates, np.zeros((len(rates), 0)), beta, initial)
