@@ -1,0 +1,81 @@
+"""The report's plots, as SVG to place in the page."""
+
+import io
+import re
+import warnings
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import matplotlib.style
+import numpy as np
+from markupsafe import Markup
+from matplotlib.figure import Figure
+
+from jaxmsm import plots
+from jaxmsm.plots.style import new_axes
+from jaxmsm.results.fit import Fit
+from jaxmsm.results.nonparametric import NonparametricFit
+from jaxmsm.results.prediction import Prediction
+
+# Narrow enough to be read on a phone. A wide screen shows two side by side.
+_INCHES = (4.5, 2.8)
+# About one point for each pixel of width, which bounds the page's size whatever the data.
+_POINTS = 300
+_SETTINGS = {
+    # The browser sets the text, so any script shows, and labels can be searched and copied.
+    "svg.fonttype": "none",
+    "svg.hashsalt": "jaxmsm",
+    "font.sans-serif": ["DejaVu Sans", "Verdana", "Arial"],
+}
+
+
+def draw(fit: Fit, subject: Prediction) -> dict[str, Markup]:
+    """Draw the plots that suit this fit, by name."""
+    times = _times(fit)
+    states = subject.state_probabilities(times)
+    step = isinstance(fit, NonparametricFit)
+    shared: dict[str, Any] = {"model": fit.model, "step": step, "unit": fit.unit}
+    jobs: dict[str, Callable[..., object]] = {
+        "diagram": partial(plots.diagram, fit.model),
+        "stacked": partial(plots.stacked, states, **shared),
+        "intensities": partial(
+            plots.cumulative_intensities,
+            subject.cumulative_intensities(times),
+            **shared,
+        ),
+    }
+    if "ci_lower" in states:
+        jobs["bands"] = partial(plots.probabilities, states, **shared)
+    if len(fit.coefficients()):
+        jobs["forest"] = fit.plot_coefficients
+    if isinstance(fit, NonparametricFit):
+        history = fit.history
+        rows = np.unique(np.linspace(0, len(history) - 1, _POINTS).round().astype(int))
+        jobs["convergence"] = partial(plots.convergence, history.iloc[rows])
+    # The page looks the same whatever style the user has chosen for their own plots.
+    with matplotlib.style.context(["default", _SETTINGS]), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing from|Matplotlib currently does not")
+        return {name: _svg(job) for name, job in jobs.items()}
+
+
+def _times(fit: Fit) -> np.ndarray:
+    """Give an even grid, with the times of the jumps if they are few."""
+    times = np.linspace(*fit.follow_up, _POINTS)
+    if isinstance(fit, NonparametricFit):
+        steps = fit.times[1:][fit.jump_array.any(axis=1)]
+        if len(steps) <= _POINTS:
+            return np.union1d(times, steps)
+    return times
+
+
+def _svg(job: Callable[..., object]) -> Markup:
+    figure = Figure(figsize=_INCHES)
+    job(ax=new_axes(figure))
+    file = io.StringIO()
+    figure.savefig(
+        file, format="svg", metadata=dict.fromkeys(["Creator", "Date", "Format", "Type"])
+    )
+    svg = file.getvalue()
+    # Every figure numbers its groups from 1, and a page may use an id only once.
+    return Markup(re.sub(r'<g id="[^"]*"', "<g", svg[svg.index("<svg") :]))

@@ -1,0 +1,72 @@
+"""Fill the template and write the page."""
+
+import os
+import platform
+from importlib.metadata import version
+from importlib.resources import files
+from pathlib import Path
+
+from jaxmsm.report import tables
+from jaxmsm.results.certificate import KKT_TOLERANCE
+from jaxmsm.results.fit import Fit
+from jaxmsm.results.nonparametric import NonparametricFit
+
+_PACKAGES = ("jaxmsm", "jax", "numpy", "scipy", "pandas", "matplotlib")
+
+
+def write_report(fit: Fit, path: str | os.PathLike[str]) -> Path:
+    """Write a fit as one self-contained HTML page, for a reader who has no software.
+
+    The page says in plain words what was fitted and whether it converged, and gives the
+    warnings, a description of the data, plots, tables and the software's versions. It holds no
+    subject's rows and no script, and loads nothing from the network.
+
+    Parameters
+    ----------
+    fit : Fit
+        Any fit, live or loaded. Intervals appear if it has them. With covariates, the curves are
+        those of a subject at their means.
+    path : str or path
+        The file to write. Its folder is made if need be.
+
+    Returns
+    -------
+    pathlib.Path
+        The file written.
+    """
+    if not isinstance(fit, Fit):
+        raise TypeError(
+            "write_report takes the result of fit, fit_cox, fit_piecewise, bootstrap or load, "
+            f"not a {type(fit).__name__}."
+        )
+    page = _render(fit)
+    file = Path(path).expanduser()
+    file.parent.mkdir(parents=True, exist_ok=True)
+    file.write_text(page, encoding="utf-8")
+    return file
+
+
+def _render(fit: Fit) -> str:
+    import jinja2
+
+    from jaxmsm.report.figures import draw
+
+    environment = jinja2.Environment(
+        autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
+    )
+    environment.filters |= {"thousands": "{:,}".format, "time": tables.time_text}
+    folder = files(__package__)
+    subject = fit.predict()
+    states = subject.state_probabilities(tables.round_times(*fit.follow_up))
+    return environment.from_string(folder.joinpath("report.html.jinja").read_text("utf-8")).render(
+        style=folder.joinpath("report.css").read_text("utf-8"),
+        fit=fit,
+        nonparametric=isinstance(fit, NonparametricFit),
+        kkt_tolerance=KKT_TOLERANCE,
+        has_intervals="ci_lower" in states,
+        level=f"{100 * (0.95 if fit.replicates is None else fit.replicates.level):g}%",
+        figures=draw(fit, subject),
+        tables=tables.build(fit, subject, states),
+        versions={name: version(name) for name in _PACKAGES}
+        | {"Python": platform.python_version()},
+    )

@@ -1,0 +1,165 @@
+"""The report's tables, as text ready to show."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxmsm.data.panel import Panel
+from jaxmsm.results.fit import Fit
+from jaxmsm.results.nonparametric import NonparametricFit
+from jaxmsm.results.piecewise import PiecewiseFit
+from jaxmsm.results.prediction import Prediction
+
+_UNKNOWN = "–"
+
+
+class Cell(NamedTuple):
+    """A value, and a remark such as its interval to set below it."""
+
+    text: str
+    remark: str = ""
+
+
+class Table(NamedTuple):
+    """Rows of cells under a header. The first `keys` columns name the row."""
+
+    header: list[str]
+    rows: list[list[Cell]]
+    keys: int = 1
+
+
+def build(fit: Fit, subject: Prediction, states: pd.DataFrame) -> dict[str, Table]:
+    """Give the tables that suit this fit, by name."""
+    time = f"Time ({fit.unit})" if fit.unit else "Time"
+    times = states["time"].unique()
+    cumulative = subject.cumulative_intensities(times)
+    # The data say nothing about a start in a state in which no subject began.
+    first = subject.state_probabilities(fit.follow_up[0])
+    stay = subject.expected_time(from_state=first.loc[first["estimate"] > 0, "state"].tolist())
+    tables = {
+        "states": _wide(states, time, states["time"].map(time_text), states["state"], ".3f"),
+        "cumulative": _wide(
+            cumulative, time, cumulative["time"].map(time_text), _arrows(cumulative), ".3f"
+        ),
+        "stay": _wide(stay, "Starting in", stay["from_state"], stay["to_state"], None),
+    }
+    if "at_risk" in states:
+        risk = states[~states["state"].isin(fit.model.absorbing)]
+        counts = risk[["at_risk"]].set_axis(["estimate"], axis=1)
+        tables["risk"] = _wide(counts, time, risk["time"].map(time_text), risk["state"], ",.0f")
+    if fit._panel is not None:
+        tables["pairs"] = _pairs(fit._panel)
+    if len(coefficients := fit.coefficients()):
+        tables["coefficients"] = _coefficients(coefficients)
+    if isinstance(fit, NonparametricFit):
+        if len(fit.starts) > 1:
+            tables["starts"] = _starts(fit.starts)
+    elif isinstance(fit, PiecewiseFit):
+        rates = fit.intensities()
+        periods = [_period(*ends) for ends in zip(rates["start"], rates["end"], strict=True)]
+        tables["rates"] = _wide(rates, "Period", periods, _arrows(rates), None)
+    return tables
+
+
+def round_times(first: float, last: float) -> np.ndarray:
+    """Choose at most seven round times within the follow-up."""
+    power = 10.0 ** math.floor(math.log10((last - first) / 7))
+    step = next(k * power for k in (1, 2, 5, 10, 20) if k * power * 7 >= last - first)
+    multiples = np.arange(math.floor(first / step) + 1, math.floor(last / step) + 1)
+    # Through text, so that 3 × 0.1 is the 0.3 at which a visit took place.
+    times = np.array([float(f"{k * step:.15g}") for k in multiples])
+    return times[(times > first) & (times <= last)]
+
+
+def time_text(time: float) -> str:
+    """Show a time with the digits that tell it apart, and no exponent."""
+    return _number(time, 6 if abs(time) < 1e3 else 9, trim=True)
+
+
+def _number(value: float, digits: int = 3, trim: bool = False) -> str:
+    if math.isnan(value):
+        return _UNKNOWN
+    if math.isinf(value):
+        return "∞" if value > 0 else "−∞"
+    if value == 0 or abs(value) >= 10**digits:
+        return f"{value:.0f}" if abs(value) < 1e15 else f"{value:.2e}"
+    if abs(value) < 1e-6:
+        return f"{value:.2e}"
+    text = f"{value:.{max(digits - 1 - math.floor(math.log10(abs(value))), 0)}f}"
+    return text.rstrip("0").rstrip(".") if trim and "." in text else text
+
+
+def _period(start: float, end: float) -> str:
+    return f"{time_text(start)} " + (f"to {time_text(end)}" if math.isfinite(end) else "onwards")
+
+
+def _arrows(table: pd.DataFrame) -> list[str]:
+    return [f"{a} → {b}" for a, b in zip(table["from_state"], table["to_state"], strict=True)]
+
+
+def _cell(value: float, lower: float, upper: float, layout: str | None) -> Cell:
+    def show(number: float) -> str:
+        return format(number, layout) if layout and math.isfinite(number) else _number(number)
+
+    if math.isnan(lower) or lower == upper:
+        return Cell(show(value))
+    return Cell(show(value), f"{show(lower)} to {show(upper)}")
+
+
+def _wide(table: pd.DataFrame, corner: str, rows: Any, columns: Any, layout: str | None) -> Table:
+    """Spread a tidy table's estimates over the given row and column labels."""
+    values = table.reindex(columns=["estimate", "ci_lower", "ci_upper"]).to_numpy(float)
+    cells: dict[str, dict[str, Cell]] = {}
+    for row, column, (value, lower, upper) in zip(rows, columns, values, strict=True):
+        cells.setdefault(str(row), {})[str(column)] = _cell(value, lower, upper, layout)
+    header = list(dict.fromkeys(map(str, columns)))
+    body = [[Cell(row), *(found[name] for name in header)] for row, found in cells.items()]
+    return Table([corner, *header], body)
+
+
+def _pairs(panel: Panel) -> Table:
+    """Count consecutive visits by their two states."""
+    size = len(panel.model.states)
+    seen = np.where(panel.states.sum(axis=1) == 1, panel.states.argmax(axis=1), size)
+    same = panel.subject[1:] == panel.subject[:-1]
+    codes = (seen[:-1] * (size + 1) + seen[1:])[same]
+    counts = np.bincount(codes, minlength=(size + 1) ** 2).reshape(size + 1, -1)
+    names = [*map(str, panel.model.states), "one of several"][: size + (seen == size).any()]
+    rows = [
+        [Cell(name), *(Cell(f"{count:,}") for count in row[: len(names)])]
+        for name, row in zip(names, counts, strict=False)
+        if row.any()
+    ]
+    return Table(["From", *names], rows)
+
+
+def _coefficients(table: pd.DataFrame) -> Table:
+    remarks = {"infinite": "no finite estimate", "boundary": "not determined by the data"}
+    rows = []
+    for name, row in zip(_arrows(table), table.itertuples(), strict=True):
+        ratio = _cell(row.hazard_ratio, row.ci_lower, row.ci_upper, None)
+        p_value = "< 0.001" if row.p_value < 0.001 else _number(row.p_value, 2)
+        rows.append(
+            [
+                Cell(name),
+                Cell(row.term),
+                Cell(ratio.text, remarks.get(row.status, ratio.remark)),
+                Cell(p_value),
+            ]
+        )
+    return Table(["Transition", "Term", "Hazard ratio", "p-value"], rows, keys=2)
+
+
+def _starts(starts: pd.DataFrame) -> Table:
+    rows = [
+        [
+            Cell(str(row.start)),
+            Cell(f"{row.log_likelihood:.4f}"),
+            Cell(f"{row.n_iter:,}"),
+            Cell("yes" if row.converged else "no"),
+        ]
+        for row in starts.itertuples()
+    ]
+    return Table(["Start", "Log-likelihood", "Iterations", "Converged"], rows)
