@@ -118,7 +118,7 @@ def _chain_log_likelihoods(
 def log_likelihood(
     parameters: Float[Array, " parameters"], layout: Layout, weights: Weights
 ) -> Float[Array, ""]:
-    """Give the log-likelihood of the intensities, period by period, followed by the coefficients."""
+    """Give the log-likelihood of the intensities, period by period, and then the coefficients."""
     matrices = _all_matrices(parameters, layout)
     terms = [
         _chain_log_likelihoods(matrices, chains) @ weight

@@ -13,8 +13,8 @@ from jaxmsm.data.panel import Panel, build_panel
 from jaxmsm.errors import ConvergenceWarning, warn
 from jaxmsm.estimators.piecewise_curvature import covariance_and_drift
 from jaxmsm.estimators.piecewise_layout import Problem, arrange, check_cuts
-from jaxmsm.estimators.piecewise_runtime import device_name, solving
 from jaxmsm.estimators.piecewise_search import Surface, maximise
+from jaxmsm.estimators.runtime import device_name, numerics
 from jaxmsm.results import cautions
 from jaxmsm.results.curves import RiskSets
 from jaxmsm.results.effects import Effects
@@ -78,7 +78,7 @@ def fit_piecewise(
     )
     times = check_cuts(cuts, panel)
     problem = arrange(panel, design, times)
-    with solving():
+    with numerics():
         surface = Surface(problem, panel.weights)
         search = maximise(surface, tol, max_iter)
         score = surface.score(search.point)
@@ -104,7 +104,7 @@ def fit_piecewise(
         converged=bool(search.violations[-1] <= tol),
         n_iter=search.n_iter,
         options={"method": "piecewise", "tol": float(tol), "max_iter": int(max_iter)},
-        device=device_name(surface.device),
+        device=device_name(),
         _sample=describe(panel, design),
         _effects=effects,
         _history={
@@ -135,7 +135,7 @@ class PiecewiseRefitter:
 
     def __call__(self, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray, bool]:
         """Give the intensities, the scaled coefficients, and whether the search converged."""
-        with solving():
+        with numerics():
             search = maximise(Surface(self.problem, weights), self.tol, self.max_iter)
         return *_split(self.problem, search.point), bool(search.violations[-1] <= self.tol)
 

@@ -42,10 +42,6 @@ class Surface:
         )
         self._latest: tuple[bytes, float, np.ndarray] = b"", 0.0, np.zeros(0)
 
-    @property
-    def device(self) -> jax.Device:
-        return next(iter(self._data[1][0].devices()))
-
     def __call__(self, point: np.ndarray) -> tuple[float, np.ndarray]:
         """Give the value and the gradient."""
         if point.tobytes() != self._latest[0]:

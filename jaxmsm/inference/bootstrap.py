@@ -1,0 +1,149 @@
+"""Intervals for any fit, by resampling subjects."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from numbers import Real
+from typing import Any, TypeVar, cast
+
+import numpy as np
+
+from jaxmsm.data.design import Design
+from jaxmsm.errors import ConvergenceWarning, DataWarning, warn
+from jaxmsm.estimators.options import whole_number
+from jaxmsm.estimators.piecewise import PiecewiseRefitter
+from jaxmsm.estimators.refit import refitter
+from jaxmsm.estimators.runtime import progress_bar
+from jaxmsm.inference.source import data_of
+from jaxmsm.results.fit import Fit, unconverged_replicates
+from jaxmsm.results.nonparametric import NonparametricFit, sparse_estimate
+from jaxmsm.results.piecewise import PiecewiseFit, rate_estimate
+from jaxmsm.results.replicates import Draws, Estimate
+from jaxmsm.results.sample import first_visits
+
+AnyFit = TypeVar("AnyFit", bound=Fit)
+
+_FRACTIONAL = (
+    "The weights are not whole numbers, so the bootstrap resamples subjects, each with its weight. "
+    "The intervals ignore any survey design, such as strata or clusters."
+)
+
+
+def bootstrap(
+    fit: AnyFit,
+    replicates: int = 200,
+    *,
+    level: float = 0.95,
+    seed: int | None = 0,
+    n_jobs: int | None = None,
+    visits: Any = None,
+    progress: bool | None = None,
+) -> AnyFit:
+    """Give the same fit with percentile intervals in its tables and plots.
+
+    Each replicate draws subjects with replacement and refits them with the fit's own settings.
+    Whole-number weights are frequencies, so it draws as many subjects as they sum to.
+
+    Parameters
+    ----------
+    fit : Fit
+        From `fit`, `fit_cox` or `fit_piecewise`.
+    replicates : int
+        At least 2. Use 200 to explore, and 1,000 or more to publish.
+    level : float
+        The confidence level, between 0 and 1.
+    seed : int or None
+        One seed gives the same intervals for any number of workers. None draws a fresh one.
+    n_jobs : int, optional
+        Workers of joblib's active backend, such as local processes or Dask. -1 uses every core.
+    visits : Visits or DataFrame, optional
+        The fitted data, if the fit was loaded from a file.
+    progress : bool, optional
+        Show a progress bar. By default a terminal or a notebook gets one.
+
+    Returns
+    -------
+    Fit
+        Its tables have `std_error`, `ci_lower` and `ci_upper`, and its `replicates` has each
+        replicate's own tables. Replicates that do not converge are kept, counted and warned of.
+
+    Examples
+    --------
+    >>> import jaxmsm
+    >>> fit = jaxmsm.fit_piecewise(jaxmsm.simulation.scenario(1, 100, seed=1), "1->2, 1->3, 2->3")
+    >>> fit = jaxmsm.bootstrap(fit, 20)
+    >>> fit.replicates
+    <20 bootstrap replicates, 20 converged>
+    >>> list(fit.replicates.state_probabilities([5]).columns)
+    ['replicate', 'time', 'state', 'estimate']
+    """
+    count = whole_number("replicates", replicates, 2)
+    if not (isinstance(level, Real) and 0 < level < 1):
+        raise ValueError(f"level must lie between 0 and 1, such as 0.95; got {level!r}.")
+    entropy = None if seed is None else whole_number("seed", seed, 0)
+    panel, design = data_of(fit, visits)
+    refit: Callable[[np.ndarray], tuple[Any, ...]]
+    if isinstance(fit, PiecewiseFit):
+        refit = PiecewiseRefitter.of(fit, panel, cast(Design, design))
+    else:
+        refit = refitter(cast(NonparametricFit, fit), panel, design)
+    resampler = _Resampler(refit, panel.weights, panel.states[first_visits(panel)])
+    warnings = fit._warnings
+    if not resampler.frequencies:
+        warn(_FRACTIONAL, DataWarning)
+        warnings = tuple(dict.fromkeys((*warnings, _FRACTIONAL)))
+
+    results = []
+    with progress_bar(progress, "Bootstrap", total=count, unit="replicate") as bar:
+        for batch in _run(resampler, np.random.SeedSequence(entropy).spawn(count), n_jobs):
+            results += batch
+            bar.update(len(batch))
+    estimates, converged = zip(*results, strict=True)
+    if not all(converged):
+        warn(unconverged_replicates(converged.count(False), count), ConvergenceWarning)
+    draws = Draws(estimates, np.array(converged), float(level))
+    return replace(fit, _draws=draws, _warnings=warnings, _panel=panel, _design=design)
+
+
+@dataclass(frozen=True, eq=False)
+class _Resampler:
+    """Draws weights and refits. The arrays keep their shapes, so nothing is compiled again."""
+
+    refit: Callable[[np.ndarray], tuple[Any, ...]]
+    weights: np.ndarray
+    first_states: np.ndarray
+
+    @property
+    def frequencies(self) -> bool:
+        return bool((self.weights == np.round(self.weights)).all())
+
+    def __call__(self, seeds: Sequence[np.random.SeedSequence]) -> list[tuple[Estimate, bool]]:
+        return [self._replicate(self._draw(np.random.default_rng(seed))) for seed in seeds]
+
+    def _draw(self, rng: np.random.Generator) -> np.ndarray:
+        n, total = len(self.weights), self.weights.sum()
+        if self.frequencies:
+            return rng.multinomial(int(total), self.weights / total).astype(float)
+        return rng.multinomial(n, np.full(n, 1 / n)) * self.weights
+
+    def _replicate(self, weights: np.ndarray) -> tuple[Estimate, bool]:
+        *numbers, converged = self.refit(weights)
+        numbers.append(weights @ self.first_states / weights.sum())
+        piecewise = isinstance(self.refit, PiecewiseRefitter)
+        return (rate_estimate(*numbers) if piecewise else sparse_estimate(*numbers)), bool(
+            converged
+        )
+
+
+def _run(
+    resampler: _Resampler, seeds: Sequence[np.random.SeedSequence], n_jobs: int | None
+) -> Iterator[list[tuple[Estimate, bool]]]:
+    """Yield batches of replicates, in the order of their seeds."""
+    from joblib import Parallel, delayed, effective_n_jobs
+    from joblib.parallel import get_active_backend
+
+    workers = effective_n_jobs(n_jobs)
+    # Each batch carries the data to a worker. Several for each keep the load even.
+    size = 1 if workers == 1 else int(np.clip(len(seeds) // (4 * workers), 1, 10))
+    streams = get_active_backend()[0].supports_return_generator
+    parallel = Parallel(n_jobs, return_as="generator" if streams else "list")
+    yield from parallel(delayed(resampler)(seeds[k : k + size]) for k in range(0, len(seeds), size))
