@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Int
 
 from jaxmsm.core.graph import Graph
-from jaxmsm.core.links import Links, bucket, chains, padded, split_known
+from jaxmsm.core.links import Links, bucket, chains, padded
 
 _CHUNK = 512
 
@@ -51,8 +51,8 @@ class Cohort(NamedTuple):
     hidden: tuple[Walks, ...]
 
 
-def pack_cohort(links: Links, graph: Graph) -> Cohort:
-    known, _, hidden = split_known(links._replace(visit=np.arange(links.visit.size)), graph)
+def pack_cohort(known: Links, hidden: Links, graph: Graph) -> Cohort:
+    """Arrange links whose ``visit`` is their place in the caller's list."""
     count = known.visit.size
     table = padded(np.arange(count), bucket(count, 256), -1)[None, None]
     groups = []

@@ -79,10 +79,3 @@ class Graph(NamedTuple):
         xp = namespace(entries, self.source)
         is_stay = xp.arange(entries.shape[0])[:, None] >= self.n_transitions
         return ratio(entries, self.sum_rows(entries)[self.rows], is_stay)
-
-    def matrices(self, entries: AnyArray) -> AnyArray:
-        """Spread entries out to whole matrices ``[states, states, bins]``."""
-        xp = namespace(self.source)
-        n = self.n_states
-        place = xp.arange(n * n)[:, None] == self.rows * n + self.columns
-        return (place.astype(float) @ entries).reshape(n, n, -1)

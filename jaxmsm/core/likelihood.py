@@ -6,84 +6,83 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxmsm.core.graph import Graph, ratio
+from jaxmsm.core.compiling import kernel
 from jaxmsm.core.products import Tables, build_tables
 
 Entries = Float[Array, "entries bins"]
+# For each group of chains, a vector at the left and at the right end of every link.
+AtEnds = tuple[Float[Array, "depth 2 states chains"], ...]
 
 
 class Paths(NamedTuple):
-    """Chains of links whose path is hidden. Equal chains stand once, with their total weight."""
+    """Chains of links whose path is hidden. Equal chains stand once, with their total weight.
 
+    A chain with an exact entry has that entry's bin as ``last``, and in ``into`` the entry
+    of the direct move from each state. Throughout, -1 stands for none.
+    """
+
+    link: Int[Array, "depth chains"]
     start: Int[Array, " chains"]
     places: Int[Array, "depth 3 chains"]
-    ends: Int[Array, "depth 2 chains"]
-    seen: Bool[Array, "depth chains states"]
-    exact: Bool[Array, " chains"]
+    seen: Bool[Array, "depth states chains"]
+    last: Int[Array, " chains"]
+    into: Int[Array, "states chains"]
     weight: Float[Array, " chains"]
 
 
 class Pooled(NamedTuple):
-    """All that the likelihood needs, padded. ``known`` counts the stays and moves seen for sure."""
+    """All that the likelihood needs, padded.
 
-    graph: Graph
+    ``known`` counts the stays and moves that were seen for sure. ``unseen`` gives the entry
+    in each cell of the matrix of what can happen between visits.
+    """
+
     known: Entries
-    short: Int[Array, "2 short"]
+    unseen: Int[Array, "states states"]
+    short: Int[Array, "block short"]
     paths: tuple[Paths, ...]
 
 
-def weighted_log(weight: Array, probability: Array) -> Array:
+def _weighted_log(weight: Array, probability: Array) -> Array:
     """Sum ``weight · log(probability)``, where a weight of zero counts for nothing."""
     return jnp.sum(weight * jnp.log(jnp.where(weight > 0, probability, 1.0)))
 
 
-def _follow(
-    tables: Tables, direct: Array, start: Array, places: Array, last: Array, seen: Array,
-    exact: Array, nudge: Array,
-) -> tuple[Array, Array]:  # fmt: skip
+def _follow(path: Paths, nudge: Array, tables: Tables, entries: Entries) -> tuple[Array, Array]:
     """Return one chain's likelihood, and its forward vector at both ends of each link.
 
     ``nudge`` is zero. The gradient in it is the backward vector at the same places.
     """
 
-    def link(forward: Array, step: tuple[Array, ...]) -> tuple[Array, Array]:
-        place, allowed, push = step
+    def link(forward: Array, this: tuple[Array, ...]) -> tuple[Array, Array]:
+        places, seen, push = this
         before = after = forward + push[0]
-        for table, index in zip(tables, place, strict=True):
-            after = jnp.sum(after[:, None] * table.at[index].get(mode="promise_in_bounds"), axis=0)
-        return (after + push[1]) * allowed, jnp.stack([before, after])
+        for table, place in zip(tables, places, strict=True):
+            after = jnp.sum(after[:, None] * table.at[place].get(mode="promise_in_bounds"), axis=0)
+        return (after + push[1]) * seen, jnp.stack([before, after])
 
-    entry = direct.at[last, jnp.argmax(seen[-1])].get(mode="promise_in_bounds")
-    allowed = jnp.concatenate([seen[:-1], jnp.where(exact, entry, seen[-1])[None]])
-    first = jax.nn.one_hot(start, seen.shape[1], dtype=float)
-    forward, vectors = jax.lax.scan(link, first, (places, allowed, nudge), unroll=len(places) == 1)
-    return forward.sum(), vectors
+    start = jax.nn.one_hot(path.start, path.into.size, dtype=float)
+    links = (path.places, path.seen, nudge)
+    forward, vectors = jax.lax.scan(link, start, links, unroll=len(nudge) == 1)
+    direct = jnp.where(path.into >= 0, entries[path.into, path.last], 0.0)
+    return jnp.sum(forward * jnp.where(path.last >= 0, direct, 1.0)), vectors
 
 
-def _log_likelihood(
-    entries: Entries, nudges: tuple[Array, ...], data: Pooled
-) -> tuple[Array, tuple[Array, ...]]:
-    graph = data.graph
-    matrices = graph.matrices(entries)
-    moves = ~jnp.eye(graph.n_states, dtype=bool)[..., None]
-    # Nobody enters an exactly observed state unseen.
-    tables = build_tables(jnp.where(moves & graph.exact[:, None], 0.0, matrices), data.short)
-    direct = jnp.where(moves, matrices, 0.0).T
-
-    total, forwards = weighted_log(data.known, entries), []
+def _log_likelihood(entries: Entries, nudges: AtEnds, data: Pooled) -> tuple[Array, AtEnds]:
+    matrices = jnp.where(data.unseen[..., None] >= 0, entries[data.unseen], 0.0)
+    tables = build_tables(matrices, data.short)
+    total, forwards = _weighted_log(data.known, entries), []
     for paths, nudge in zip(data.paths, nudges, strict=True):
-        likelihood, forward = jax.vmap(_follow, (None, None, 0, 2, 0, 1, 0, 0))(
-            tables, direct, paths.start, paths.places, paths.ends[-1, 1], paths.seen, paths.exact,
-            nudge,
-        )  # fmt: skip
-        total += weighted_log(paths.weight, likelihood)
+        likelihood, forward = jax.vmap(_follow, (-1, -1, None, None), -1)(
+            paths, nudge, tables, entries
+        )
+        total += _weighted_log(paths.weight, likelihood)
         forwards.append(forward)
     return total, tuple(forwards)
 
 
-def _no_nudges(data: Pooled) -> tuple[Array, ...]:
-    shapes = (paths.seen.shape for paths in data.paths)
-    return tuple(jnp.zeros((chains, depth, 2, states)) for depth, chains, states in shapes)
+def _no_nudges(data: Pooled) -> AtEnds:
+    return tuple(jnp.zeros((len(paths.seen), 2, *paths.into.shape)) for paths in data.paths)
 
 
 def log_likelihood(entries: Entries, data: Pooled) -> Array:
@@ -91,34 +90,12 @@ def log_likelihood(entries: Entries, data: Pooled) -> Array:
     return _log_likelihood(entries, _no_nudges(data), data)[0]
 
 
-def end_curvature(score: Array) -> Array:
-    """The size of a log-likelihood's second derivative in a small hazard with this score."""
-    return jnp.abs(score * (score + 1))
-
-
-def _curvature(data: Pooled, forwards: tuple[Array, ...], backwards: tuple[Array, ...]) -> Array:
-    """Curvature in each cumulative hazard at each grid time, from the links that end there."""
-    graph = data.graph
-    total = jnp.zeros((data.known.shape[1], graph.n_transitions))
-    for paths, forward, backward in zip(data.paths, forwards, backwards, strict=True):
-        weight = paths.weight[:, None, None, None]
-        gain = backward[..., graph.target] - backward[..., graph.source]
-        score = ratio(forward[..., graph.source] * gain, weight)
-        total = total.at[jnp.moveaxis(paths.ends, 2, 0)].add(weight * end_curvature(score))
-    return total.T
-
-
-@jax.jit
-def sweep(entries: Entries, data: Pooled, curved: Array) -> tuple[Array, Entries, Array]:
-    """One pass over the data: the log-likelihood, its gradient and, if asked, the curvature.
+@kernel
+def sweep(entries: Entries, data: Pooled) -> tuple[Array, Entries, list[tuple[Array, Array]]]:
+    """One pass: the log-likelihood, its gradient, and the links' forward and backward vectors.
 
     This is the E-step: ``entries * gradient`` is the expected number of moves and stays.
     """
     differentiate = jax.value_and_grad(_log_likelihood, (0, 1), has_aux=True)
     (value, forwards), (gradient, backwards) = differentiate(entries, _no_nudges(data), data)
-    curvature = jax.lax.cond(
-        curved,
-        lambda: _curvature(data, forwards, backwards),
-        lambda: jnp.zeros((data.graph.n_transitions, entries.shape[1])),
-    )
-    return value, gradient, curvature
+    return value, gradient, list(zip(forwards, backwards, strict=True))

@@ -3,7 +3,7 @@
 from typing import NamedTuple, Self
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from jaxmsm.core.graph import Graph
 from jaxmsm.core.likelihood import Paths, Pooled
@@ -31,35 +31,53 @@ class Pool(NamedTuple):
         counts = np.concatenate([moves.reshape(-1, n_bins), stays])
         return cls(graph, counts, *_merged(hidden, weights[hidden.subject]))
 
-    def on_bins(self, keep: np.ndarray) -> Self:
+    def on_bins(self, keep: np.ndarray, merge: bool = True) -> Self:
         """The same likelihood, for matrices that are the identity outside the kept bins."""
-        hidden, weight = _merged(self.hidden.on_bins(keep), self.weight)
+        hidden, weight = self.hidden.on_bins(keep), self.weight
+        if merge:
+            hidden, weight = _merged(hidden, weight)
         return type(self)(self.graph, self.known[:, keep], hidden, weight)
 
+    @property
+    def inner(self) -> Int[np.ndarray, " inner"]:
+        """The states that products run over. An exactly timed end of follow-up is not one."""
+        graph = self.graph
+        return np.flatnonzero(~graph.exact | np.isin(np.arange(graph.n_states), graph.source))
+
     def packed(self) -> Pooled:
-        links, size = self.hidden, padded_bins(self.known.shape[1])
-        ends = np.stack([links.left, links.right - links.exact])
-        places, short = locate(ends[0], ends[1], size)
+        graph, links, inner = self.graph, self.hidden, self.inner
+        size = padded_bins(self.known.shape[1])
+        entry = np.full((graph.n_states,) * 2, -1, np.int32)
+        entry[graph.rows, graph.columns] = np.arange(graph.rows.size)
+        moves = ~np.eye(graph.n_states, dtype=bool)
+        # Nobody enters an exactly observed state unseen.
+        unseen = np.where(moves & graph.exact, -1, entry)[np.ix_(inner, inner)]
+        into = np.where(moves, entry, -1)[inner][:, links.end.argmax(axis=1)]
+
+        places, short = locate(links.left, links.right - links.exact, size)
         # One more link, which goes nowhere and allows every state, fills every gap.
         count = links.start.size + 1
-        start, exact, weight = (padded(a, count) for a in (links.start, links.exact, self.weight))
-        places, ends = padded(places, count), padded(ends.astype(np.int32), count)
-        seen = padded(links.end.T, count, True).T
+        start = padded(inner.searchsorted(links.start).astype(np.int32), count)
+        weight, places = padded(self.weight, count), padded(places, count)
+        seen = padded(links.end.T[inner] | links.exact, count, True)
+        last = padded(np.where(links.exact, links.right - 1, -1).astype(np.int32), count, -1)
+        into = padded(into, count, -1)
 
         def group(table: np.ndarray) -> Paths:
             table = padded(table, bucket(table.shape[1], 128), -1)
             first = table[(table >= 0).argmax(axis=0), np.arange(table.shape[1])]
             return Paths(
-                start[first],
-                places[:, table].swapaxes(0, 1),
-                ends[:, table].swapaxes(0, 1),
-                seen[table],
-                exact[table[-1]],
-                weight[first],
+                link=table.astype(np.int32),
+                start=start[first],
+                places=places[:, table].swapaxes(0, 1),
+                seen=seen[:, table].swapaxes(0, 1),
+                last=last[table[-1]],
+                into=into[:, table[-1]],
+                weight=weight[first],
             )
 
         paths = tuple(group(table) for table in chains(links))
-        return Pooled(self.graph, padded(self.known, size), short, paths)
+        return Pooled(padded(self.known, size), unseen, short, paths)
 
 
 def _merged(links: Links, weight: np.ndarray) -> tuple[Links, np.ndarray]:

@@ -8,6 +8,7 @@ three look-ups whatever its length. A range inside one block is multiplied out d
 No product is ever divided by another, because a jump of 1 makes a matrix singular.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -23,24 +24,25 @@ Matrices = Float[Array, "states states batch"]
 
 def multiply(a: Matrices, b: Matrices) -> Matrices:
     """Multiply small matrices by broadcasting, which on a CPU is far faster than ``@``."""
-    return sum((a[:, m, None] * b[None, m] for m in range(1, len(b))), a[:, 0, None] * b[None, 0])
+    return jnp.sum(a[:, :, None] * b[None], axis=1)
 
 
 def running_products(
     factors: Float[Array, "steps states states batch"],
 ) -> tuple[Matrices, Float[Array, "steps states states batch"]]:
     """Return the whole product, and for each step the product of the factors before it."""
+
+    @partial(jax.checkpoint, prevent_cse=False)
+    def step(before: Matrices, factor: Matrices) -> tuple[Matrices, Matrices]:
+        return multiply(before, factor), before
+
     identity = jnp.broadcast_to(jnp.eye(factors.shape[1])[..., None], factors.shape[1:])
-    return jax.lax.scan(lambda before, factor: (multiply(before, factor), before), identity, factors)
-
-
-def block_size(n_padded: int) -> int:
-    return 1 << (n_padded.bit_length() - 1) // 2
+    return jax.lax.scan(step, identity, factors)
 
 
 def padded_bins(n_bins: int) -> int:
     """Whole blocks, with room for a range that ends at the last bin to have a last block."""
-    return bucket(n_bins + 1, 64)
+    return bucket(n_bins + 1, 96)
 
 
 class Tables(NamedTuple):
@@ -51,10 +53,13 @@ class Tables(NamedTuple):
     tails: Float[Array, "tails states states"]
 
 
-def build_tables(matrices: Matrices, short: Int[Array, "2 short"]) -> Tables:
-    """Tabulate suffixes and short ranges (heads), runs of blocks (middles) and prefixes (tails)."""
+def build_tables(matrices: Matrices, short: Int[Array, "block short"]) -> Tables:
+    """Tabulate suffixes and short ranges (heads), runs of blocks (middles) and prefixes (tails).
+
+    ``short`` lists the bins of each range inside one block, and then -1.
+    """
     n, _, n_bins = matrices.shape
-    size = block_size(n_bins)
+    size = len(short)
     n_blocks = n_bins // size
     identity = jnp.eye(n)[..., None]
 
@@ -64,9 +69,8 @@ def build_tables(matrices: Matrices, short: Int[Array, "2 short"]) -> Tables:
     forwards = jnp.moveaxis(matrices.reshape(n, n, n_blocks, size), 3, 0)
     # A suffix is a prefix of the transposes in reverse, so one scan serves all three kinds.
     backwards = forwards[::-1].swapaxes(1, 2)
-    bins = short[0] + jnp.arange(size)[:, None]
-    inside = jnp.moveaxis(jnp.take(matrices, bins, axis=2, mode="clip"), 2, 0)
-    inside = jnp.where((bins < short[1])[:, None, None], inside, identity)
+    inside = jnp.moveaxis(jnp.take(matrices, short, axis=2, mode="clip"), 2, 0)
+    inside = jnp.where((short >= 0)[:, None, None], inside, identity)
     whole, before = running_products(jnp.concatenate([forwards, backwards, inside], axis=3))
 
     begun = jnp.arange(n_blocks)[:, None] >= jnp.arange(n_blocks)
@@ -78,28 +82,44 @@ def build_tables(matrices: Matrices, short: Int[Array, "2 short"]) -> Tables:
     return Tables(heads, listed(middles), listed(before[..., :n_blocks]))
 
 
+def _short_ranges(left: np.ndarray, right: np.ndarray, size: int) -> tuple[np.ndarray, ...]:
+    """Mark the ranges inside one block, and list the distinct ones with room to spare."""
+    inside = (-(-left // size) > right // size) & (left < right)
+    keys, which = np.unique(left[inside] * size + (right - left)[inside], return_inverse=True)
+    room = 16
+    while room < keys.size:
+        room *= 4
+    first, length = np.divmod(padded(keys, room), size)
+    return inside, which, first, length
+
+
+def _block_size(left: np.ndarray, right: np.ndarray, n_padded: int) -> int:
+    """About the square root of the bins, or less where short ranges would cost much more."""
+
+    def products(size: int) -> int:
+        room = _short_ranges(left, right, size)[2].size
+        return 2 * n_padded + room * size + (n_padded // size) ** 2
+
+    size = 1 << n_padded.bit_length() // 2
+    while size > 2 and products(size // 2) < 0.7 * products(size):
+        size //= 2
+    return size
+
+
 def locate(
     left: Int[np.ndarray, " ranges"], right: Int[np.ndarray, " ranges"], n_padded: int
-) -> tuple[Int[np.ndarray, "3 ranges"], Int[np.ndarray, "2 short"]]:
+) -> tuple[Int[np.ndarray, "3 ranges"], Int[np.ndarray, "block short"]]:
     """Find each range's head, middle and tail, and list the ranges inside one block.
 
     Place 0 of every table holds the identity.
     """
-    size = block_size(n_padded)
+    size = _block_size(left, right, n_padded)
     n_blocks = n_padded // size
-    first, last = -(-left // size), right // size
-    places = np.stack(
-        [
-            -left % size * n_blocks + left // size,
-            last * n_blocks + first,
-            right % size * n_blocks + last,
-        ]
-    )
-    places[:, (first > last) | (left == right)] = 0
-    inside = (first > last) & (left < right)
-    keys, which = np.unique(left[inside] * n_padded + right[inside], return_inverse=True)
+    head = -left % size * n_blocks + left // size
+    middle = right // size * n_blocks - (-left // size)
+    places = np.stack([head, middle, right % size * n_blocks + right // size]).astype(np.int32)
+    inside, which, first, length = _short_ranges(left, right, size)
+    places[:, inside | (left == right)] = 0
     places[0, inside] = n_padded + which
-    room = n_blocks
-    while room < keys.size:
-        room *= 4
-    return places.astype(np.int32), padded(np.stack(np.divmod(keys, n_padded)), room)
+    steps = np.arange(size)[:, None]
+    return places, np.where(steps < length, first + steps, -1).astype(np.int32)

@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxmsm.core.cohort import Cohort, Walks, Wiring
+from jaxmsm.core.compiling import kernel
 from jaxmsm.core.hazards import exit_share
 
 Vectors = Float[Array, "states chains"]
@@ -156,7 +157,7 @@ class Sums(NamedTuple):
     at_risk: Float[Array, "states+transitions bins"]
 
 
-@jax.jit
+@kernel
 def sweep(
     hazards: Float[Array, "transitions bins"],
     effects: Float[Array, "columns transitions"],

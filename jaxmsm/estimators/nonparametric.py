@@ -19,7 +19,8 @@ from jaxmsm.results.nonparametric import NonparametricFit, nonparametric_result
 from jaxmsm.solvers.loop import Solution
 from jaxmsm.solvers.proportional import Covariates
 from jaxmsm.solvers.starts import scattered
-from jaxmsm.solvers.surface import Point, PooledSurface
+from jaxmsm.solvers.pooled import PooledSurface
+from jaxmsm.solvers.surface import Point
 
 if TYPE_CHECKING:
     from jaxmsm.data.design import Design

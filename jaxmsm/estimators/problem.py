@@ -13,11 +13,15 @@ from jaxmsm.estimators.options import Options
 from jaxmsm.solvers.em import em
 from jaxmsm.solvers.loop import Observer, Solution, Stopping, iterate
 from jaxmsm.solvers.npmle import npmle
-from jaxmsm.solvers.proportional import Covariates, FullCoxSurface
+from jaxmsm.solvers.proportional import Covariates, CoxSurface
 from jaxmsm.solvers.settle import Anchors, find_anchors
 from jaxmsm.solvers.starts import Jumps
-from jaxmsm.solvers.surface import Point, PooledSurface
+from jaxmsm.solvers.pooled import PooledSurface
+from jaxmsm.solvers.surface import Point
+from jaxmsm.solvers.working_set import Sparse, thinned
 
+# On a smaller grid, a working set would cost more in compiling than it saves.
+_ALL_BINS_UP_TO = 4096
 # A model with covariates starts from the fit without them, which need only be sparse and near.
 _ROUGHLY = Stopping("kkt", 1e-5, 100)
 
@@ -46,25 +50,31 @@ class Problem:
         observe: Observer | None = None,
     ) -> Solution:  # fmt: skip
         grid, options = self.grid, self.options
-        point = self._possible(pooled, jumps)
+        point = self._start(pooled, jumps)
         if options.method != "npmle":
             return iterate(partial(em, UPDATES[options.method]), point, options.stopping, observe)
-        if self.covariates is not None:
-            rough = iterate(partial(npmle, self.anchors), point, _ROUGHLY, observe).point
-            surface = FullCoxSurface(grid.links, grid.graph, grid.n_bins, weights, self.covariates)
-            point = surface.evaluate(rough.entries, np.zeros(self.covariates.n_coefficients))
-        return iterate(partial(npmle, self.anchors), point, options.stopping, observe)
+        if self.covariates is None:
+            return iterate(partial(npmle, self.anchors), point, options.stopping, observe)
+        rough = iterate(partial(npmle, self.anchors), point, _ROUGHLY, observe).point
+        surface = Sparse(CoxSurface(grid.links, grid.graph, grid.n_bins, weights, self.covariates))
+        point = surface.evaluate(rough.entries, np.zeros(self.covariates.n_coefficients))
+        return iterate(partial(npmle, self.anchors, warm=True), point, options.stopping, observe)
 
-    def _possible(self, surface: PooledSurface, jumps: Jumps) -> Point:
+    def _start(self, surface: PooledSurface, jumps: Jumps) -> Point:
         """Evaluate the start, which must give every subject's visits some chance."""
-        graph, none = surface.graph, np.zeros(0)
-        point = surface.evaluate(graph.with_stays(jumps), none, curved=False)
-        if np.isfinite(point.log_likelihood):
+        climbs = self.options.method == "npmle" and self.options.max_iter > 0
+
+        def at(jumps: Jumps) -> Point:
+            entries = surface.graph.with_stays(jumps)
+            if climbs and surface.n_bins > _ALL_BINS_UP_TO:
+                return Sparse(surface).evaluate(thinned(surface, entries), np.zeros(0))
+            return surface.evaluate(entries, np.zeros(0))
+
+        if np.isfinite((point := at(jumps)).log_likelihood):
             return point
-        if self.options.method != "npmle" or self.options.max_iter == 0:
-            raise DataError(
-                "The start given as init makes some subject's visits impossible, and an EM update "
-                'never revives a jump of zero. Use init="uniform", or let method="npmle" update it.'
-            )
-        blend = 0.99 * jumps + 0.01 * uniform(graph, surface.n_bins)
-        return surface.evaluate(graph.with_stays(blend), none, curved=False)
+        if climbs:
+            return at(0.99 * jumps + 0.01 * uniform(surface.graph, surface.n_bins))
+        raise DataError(
+            "The start given as init makes some subject's visits impossible, and an EM update "
+            'never revives a jump of zero. Use init="uniform", or let method="npmle" update it.'
+        )

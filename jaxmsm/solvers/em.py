@@ -12,5 +12,5 @@ def em(update: Update, point: Point, tol: float) -> Iterator[Point]:
     surface = point.surface
     while True:
         gradient = np.maximum(point.gradient, 0)
-        point = point.moved(update(point.entries, gradient, surface.graph, surface.n), curved=False)
+        point = point.moved(update(point.entries, gradient, surface.graph, surface.n))
         yield point

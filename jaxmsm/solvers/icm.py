@@ -15,11 +15,9 @@ RIDGE = 1e-3
 _SHORTEST_STEP = 1e-3
 
 
-def curvatures(point: Point, hazards: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def curvatures(point: Point) -> tuple[np.ndarray, np.ndarray]:
     """Curvature in the cumulative hazards, and in single hazards that exact times pin down."""
     surface = point.surface
-    if point.curvature is None:
-        return curvatures(point.moved(point.entries), hazards)
     jumps = point.jumps
     expected = jumps * surface.graph.split(point.gradient)[0]
     stays = surface.graph.split(point.entries)[1][surface.graph.source]
@@ -34,7 +32,7 @@ def icm(point: Point) -> tuple[Point, float]:
     if not free.size:
         return point, 0.0
     hazards = to_hazards(point.entries, graph)
-    curvature, pinned = curvatures(point, hazards)
+    curvature, pinned = curvatures(point)
     weights = curvature + pinned + RIDGE * point.surface.unit
     weights[:, :-1] += pinned[:, 1:]
     pull = -np.diff(point.slope, append=0)
@@ -47,7 +45,7 @@ def icm(point: Point) -> tuple[Point, float]:
 
     step = 1.0
     while step > _SHORTEST_STEP:
-        trial = point.moved(to_entries(np.maximum(hazards + step * direction, 0), graph), False)
+        trial = point.moved(to_entries(np.maximum(hazards + step * direction, 0), graph))
         if trial.reaches(point):
             return trial, step
         step /= 2

@@ -38,7 +38,7 @@ def npmle(anchors: Anchors | None, point: Point, tol: float, warm: bool = False)
     A ``warm`` start is already near a maximum. With ``anchors``, a point that meets the
     conditions first has its dust swept and its jumps settled, and must then meet them again.
     """
-    climb = _on_working_sets if point.surface.thins else _on_all_bins
+    climb = _on_working_sets if isinstance(point.surface, working_set.Sparse) else _on_all_bins
     points = climb(point, tol, warm)
     tidyings, idle, least = 0, 0, point.violation
     while idle < _PATIENCE:
@@ -96,20 +96,12 @@ def _last(points: Iterator[Point], point: Point) -> Point:
 
 
 def _on_working_sets(point: Point, tol: float, warm: bool) -> Iterator[Point]:
-    surface, best = point.surface, point
+    surface = point.surface
     while True:
-        if working_set.is_sparse(point):
-            keep = working_set.promising(point, tol)
-            inner = surface.on_bins(keep).evaluate(point.entries[:, keep], point.beta)
-            inner = _last(_regrow(inner, tol, KN["wrounds"]), inner)
-        else:
-            keep, entries = working_set.coarsened(point)
-            inner = surface.on_bins(keep).evaluate(entries, point.beta)
-            inner = _last(_opening(inner), inner)
-        inner = _finish(
-            inner, KN["wsteps"], max(tol / 3, KN["wrel"] * min(point.violation, inner.violation))
-        )
-        entries = working_set.spread(inner.entries, keep, surface)
-        point = surface.evaluate(entries, inner.beta, curved=False)
-        # A good dense start can stand higher than the first few coarse estimates.
-        yield (best := point if point.reaches(best) else best)
+        keep = working_set.promising(point, tol)
+        inner = surface.on_bins(keep).evaluate(point.entries[:, keep], point.beta)
+        inner = _last(_regrow(inner, tol, KN["wrounds"]) if warm else _opening(inner), inner)
+        target = max(tol / 3, KN["wrel"] * min(point.violation, inner.violation))
+        inner, warm = _finish(inner, KN["wsteps"], target), True
+        point = surface.evaluate(working_set.spread(inner.entries, keep, surface.graph), inner.beta)
+        yield point

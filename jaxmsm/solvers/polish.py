@@ -10,7 +10,6 @@ from scipy.linalg import cholesky_banded
 from scipy.linalg.lapack import dtbtrs
 from scipy.optimize import minimize
 
-from jaxmsm.core.hazards import to_hazards
 from jaxmsm.solvers.icm import RIDGE, curvatures
 from jaxmsm.solvers.surface import Point
 
@@ -22,7 +21,7 @@ class _Sliding:
 
     def __init__(self, point: Point, transition: np.ndarray, bins: np.ndarray) -> None:
         surface, at = point.surface, (transition, bins)
-        curvature, pinned = curvatures(point, to_hazards(point.entries, surface.graph))
+        curvature, pinned = curvatures(point)
         self.follows = np.diff(transition, prepend=-1) == 0
         self.stays = point.entries[
             surface.graph.n_transitions + surface.graph.source[transition], bins
@@ -83,7 +82,7 @@ class _Coordinates:
         entries = self.point.entries.copy()
         entries[self.at] = x * x / norm
         beta = self.point.beta + self.scale_beta @ z[second:]
-        point = self.point.surface.evaluate(entries, beta, curved=False)
+        point = self.point.surface.evaluate(entries, beta)
         return point, self.gradient(point, x / norm)
 
     def gradient(self, point: Point, x: np.ndarray) -> np.ndarray:

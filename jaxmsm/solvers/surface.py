@@ -1,26 +1,32 @@
 """What a solver climbs: a likelihood surface, and points on it.
 
-The data stay on the device. Only the entries and their gradient cross to the host.
+The data stay on the device. Only an estimate and its derivatives cross to the host.
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Self
+from typing import NamedTuple
 
-import jax
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Array, Bool, Float
 
 from jaxmsm.core import kkt
-from jaxmsm.core.graph import Graph
+from jaxmsm.core.graph import Graph, ratio
 from jaxmsm.core.hazards import hazard_gradient
-from jaxmsm.core.likelihood import sweep
-from jaxmsm.core.links import Links, padded
-from jaxmsm.core.pooling import Pool
+from jaxmsm.core.links import Links
 
 Entries = Float[np.ndarray, "entries bins"]
-THINS_ABOVE = 4096
+Vectors = Sequence[tuple[Array, Array]]
+
+
+class Ends(NamedTuple):
+    """At both ends of each hidden link: the chance of each state, and the score of a small jump."""
+
+    occupancy: Float[np.ndarray, "2 states links"]
+    score: Float[np.ndarray, "2 transitions links"]
+    ratios: Float[np.ndarray, "transitions links"] | float
 
 
 @dataclass(frozen=True)
@@ -28,8 +34,6 @@ class Point:
     """An estimate, with what one pass over the data says about it.
 
     ``at_risk`` is the multiplier Y of each entry's row, and ``excess`` is ``G - Y``.
-    ``exposure`` is Y with each subject counted by their hazard ratio. ``curvature`` is that
-    of the cumulative hazards at each bin's end, and is there only if it was asked for.
     """
 
     surface: "Surface"
@@ -38,20 +42,26 @@ class Point:
     log_likelihood: float
     excess: Entries
     at_risk: Entries
-    exposure: Entries
     score: Float[np.ndarray, " coefficients"]
-    curvature: Float[np.ndarray, "transitions bins"] | None
+    vectors: Vectors = ()
+    weighted_at_risk: Entries | None = None
 
     @cached_property
     def violation(self) -> float:
         """The largest KKT residual, or score per subject."""
         n = self.surface.n
-        worst = kkt.residuals(self.entries, self.excess, self.at_risk, n).max()
-        return float(max(worst, np.abs(self.score).max(initial=0) / n))
+        rows = zip(self.entries, self.excess, self.at_risk, strict=True)
+        worst = [kkt.residuals(*row, n).max() for row in rows]
+        return float(np.max([*worst, *np.abs(self.score) / n]))
 
     @property
     def gradient(self) -> Entries:
         return self.excess + self.at_risk
+
+    @property
+    def exposure(self) -> Entries:
+        """The number at risk, with each subject counted by their hazard ratio."""
+        return self.at_risk if self.weighted_at_risk is None else self.weighted_at_risk
 
     @property
     def jumps(self) -> Float[np.ndarray, "transitions bins"]:
@@ -62,9 +72,23 @@ class Point:
         """The gradient in the hazards."""
         return hazard_gradient(self.entries, self.excess, self.surface.graph)
 
-    def moved(self, entries: Entries, curved: bool = True) -> "Point":
+    @property
+    def ends(self) -> Ends:
+        return self.surface.ends(self)
+
+    @cached_property
+    def curvature(self) -> Float[np.ndarray, "transitions bins"]:
+        """Curvature in the cumulative hazards at each bin's end, from the links that end there.
+
+        A small hazard with score s has the second derivative ``-s (s + 1)``.
+        """
+        _, score, ratios = self.ends
+        starting, ending = self.surface.add_at_ends(np.abs(score * (score + 1)) * ratios**2)
+        return (starting + ending)[:, 1:]
+
+    def moved(self, entries: Entries) -> "Point":
         """The point with other entries and the same coefficients."""
-        return self.surface.evaluate(entries, self.beta, curved)
+        return self.surface.evaluate(entries, self.beta)
 
     def reaches(self, other: "Point") -> bool:
         """Whether this point is as high as the other, as far as rounding lets one tell."""
@@ -76,9 +100,8 @@ class Surface(ABC):
     """A log-likelihood in the entries and any coefficients.
 
     ``n`` is the total weight of the subjects, and ``unit`` is the least of one.
-    ``hidden`` are the links whose path is not known. ``timed`` marks the transitions and
-    bins at which somebody's exactly timed entry may have happened. ``thins`` says that
-    a working set of bins saves more here than it costs in compiling.
+    ``hidden`` are the links whose path is not known, with their ``weight``. ``timed`` marks
+    the transitions and bins at which somebody's exactly timed entry may have happened.
     """
 
     graph: Graph
@@ -86,16 +109,24 @@ class Surface(ABC):
     n: float
     unit: float
     hidden: Links
+    weight: Float[np.ndarray, " links"]
     timed: Bool[np.ndarray, "transitions bins"]
-    thins: bool
 
     @abstractmethod
-    def evaluate(self, entries: Entries, beta: np.ndarray, curved: bool = True) -> Point:
+    def evaluate(self, entries: Entries, beta: np.ndarray) -> Point:
         """Make one pass over the data."""
 
     @abstractmethod
-    def on_bins(self, keep: Bool[np.ndarray, " bins"]) -> "Surface":
-        """The surface for estimates that jump in the kept bins only."""
+    def on_bins(self, keep: Bool[np.ndarray, " bins"], merge: bool = True) -> "Surface":
+        """The surface for jumps in the kept bins only. Links that become equal may ``merge``."""
+
+    @abstractmethod
+    def known_stays(self, beta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Those known to stay through each bin: by state, and by transition with their ratios."""
+
+    def ends(self, point: Point) -> Ends:
+        """Read the links' ends off the point's forward and backward vectors."""
+        raise NotImplementedError
 
     def coefficient_steps(self, point: Point) -> Float[np.ndarray, "coefficients free"]:
         """Directions for the coefficients that may move, each about one standard error long."""
@@ -105,34 +136,43 @@ class Surface(ABC):
         """Entries that are at least as likely as the point's."""
         return self.graph.normalised(np.maximum(point.entries * point.gradient, 0))
 
+    def add_at_ends(
+        self, values: Float[np.ndarray, "2 rows links"]
+    ) -> Float[np.ndarray, "2 rows times"]:
+        """Add up weighted values by the grid time of the links' left ends, and of their right."""
+        links, size = self.hidden, self.n_bins + 1
+        sums = np.empty((*values.shape[:2], size))
+        for end, time in enumerate((links.left, links.right - links.exact)):
+            for row, out in zip(values[end], sums[end], strict=True):
+                out[:] = np.bincount(time, row * self.weight, size)
+        return sums
+
+    def _ends(self, forward: np.ndarray, backward: np.ndarray, ratios: np.ndarray | float) -> Ends:
+        graph = self.graph
+        with np.errstate(invalid="ignore", over="ignore"):  # As at an impossible point.
+            backward = backward * ratio(np.ones(1), self.weight)
+            gain = backward[:, graph.target] * ~graph.exact[graph.target, None]
+            score = forward[:, graph.source] * (gain - backward[:, graph.source])
+            return Ends(forward * backward, score, ratios)
+
     def _timed(self, links: Links) -> np.ndarray:
         entered = np.zeros((self.graph.n_states, self.n_bins), bool)
         entered[links.end[links.exact].argmax(axis=1), links.right[links.exact] - 1] = True
         return entered[self.graph.target]
 
 
-class PooledSurface(Surface):
-    """The likelihood without covariates."""
+def link_order(tables: Sequence[np.ndarray]) -> np.ndarray:
+    """Where each hidden link stands among a kernel's padded groups, laid end to end."""
+    link = np.concatenate([np.zeros(0, int), *(np.ravel(table) for table in tables)])
+    return np.argsort(link, kind="stable")[np.count_nonzero(link < 0) :]
 
-    def __init__(self, pool: Pool, n: float, unit: float) -> None:
-        self.pool, self.n, self.unit = pool, n, unit
-        self.graph, self.hidden, self.n_bins = pool.graph, pool.hidden, pool.known.shape[1]
-        self.timed = self._timed(pool.hidden) | (self.graph.split(pool.known)[0] > 0)
-        self.data = jax.device_put(pool.packed())
-        self._rows = self.graph.rows
-        self.thins = self.n_bins > THINS_ABOVE
 
-    def evaluate(self, entries: Entries, beta: np.ndarray, curved: bool = True) -> Point:
-        bins = self.n_bins
-        value, gradient, curvature = sweep(
-            padded(entries, self.data.known.shape[1]), self.data, np.bool_(curved)
-        )
-        slopes = np.asarray(gradient)[:, :bins]
-        with np.errstate(invalid="ignore"):  # An impossible point has infinite slopes.
-            at_risk = self.graph.sum_rows(entries * slopes)[self._rows]
-            excess = slopes - at_risk
-        bends = np.asarray(curvature)[:, 1 : bins + 1] if curved else None
-        return Point(self, entries, beta, float(value), excess, at_risk, at_risk, beta, bends)
+def in_link_order(vectors: Vectors, order: np.ndarray, n_states: int) -> list[np.ndarray]:
+    """Give the forward vectors and the backward ones, each as ``[2, states, links]``."""
 
-    def on_bins(self, keep: np.ndarray) -> Self:
-        return type(self)(self.pool.on_bins(keep), self.n, self.unit)
+    def flat(which: int) -> np.ndarray:
+        parts = (np.moveaxis(np.asarray(pair[which]), (-3, -2), (0, 1)) for pair in vectors)
+        rows = [part.reshape(2, n_states, -1) for part in parts] or [np.zeros((2, n_states, 0))]
+        return np.concatenate(rows, axis=2).take(order, axis=2)
+
+    return [flat(0), flat(1)]

@@ -7,6 +7,7 @@ solver works on those, and a pass over the full grid says which others to let in
 import numpy as np
 from jaxtyping import Bool
 
+from jaxmsm.core.graph import Graph
 from jaxmsm.core.hazards import to_entries, to_hazards
 from jaxmsm.solvers.surface import Entries, Point, Surface
 
@@ -14,16 +15,62 @@ Kept = Bool[np.ndarray, " bins"]
 _EVEN_BINS = 64
 
 
-def is_sparse(point: Point) -> bool:
-    surface = point.surface
-    loose = (point.jumps > 0).any(axis=0) & ~surface.timed.any(axis=0)
-    return bool(loose.sum() <= max(surface.n_bins // 8, _EVEN_BINS))
+class Sparse(Surface):
+    """A surface's full grid, evaluated at the cost of a pass over the bins that have a jump.
+
+    Between two jumps every matrix is the identity, so the gradient changes from one bin to
+    the next only by the scores of the links that start or end there. The kernel gives it in
+    the first bin after each jump, and cumulative sums give the rest exactly.
+    """
+
+    def __init__(self, base: Surface) -> None:
+        self.base = base
+        self.graph, self.n_bins, self.n, self.unit = base.graph, base.n_bins, base.n, base.unit
+        self.hidden, self.weight, self.timed = base.hidden, base.weight, base.timed
+
+    def on_bins(self, keep: Kept, merge: bool = True) -> Surface:
+        return self.base.on_bins(keep, merge)
+
+    def known_stays(self, beta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return self.base.known_stays(beta)
+
+    def evaluate(self, entries: Entries, beta: np.ndarray) -> Point:
+        graph, jumping = self.graph, _jumping(self, entries)
+        keep = jumping | np.concatenate([[True], jumping[:-1]])
+        small = self.on_bins(keep, merge=False).evaluate(entries[:, keep], beta)
+        ends, (stayed, exposed) = small.ends, self.known_stays(beta)
+        kept = np.flatnonzero(keep)
+        gaps = np.diff(kept, append=self.n_bins)
+
+        def filled(at_kept: np.ndarray, known: np.ndarray, at_ends: np.ndarray) -> np.ndarray:
+            starting, ending = self.add_at_ends(at_ends)
+            starting -= ending
+            starting[:, kept] = 0
+            values = starting[:, :-1].cumsum(axis=1)
+            values += known
+            values += np.repeat(at_kept - values[:, kept], gaps, axis=1)
+            values[:, kept] = at_kept
+            return values
+
+        excess = np.zeros_like(entries)
+        slopes, stays = graph.split(small.excess)
+        excess[: graph.n_transitions] = filled(slopes, -exposed, ends.score * ends.ratios)
+        excess[graph.n_transitions :, kept] = stays
+        at_risk = filled(graph.split(small.at_risk)[1], stayed, ends.occupancy)
+        at_risk = np.maximum(at_risk, 0, out=at_risk)[graph.rows]
+        return Point(self, entries, beta, small.log_likelihood, excess, at_risk, small.score)
 
 
-def coarsened(point: Point) -> tuple[Kept, Entries]:
-    """Gather a dense estimate into few bins, among which every observed path still fits."""
-    surface, links = point.surface, point.surface.hidden
+def _jumping(surface: Surface, entries: Entries) -> Kept:
+    return surface.graph.split(entries)[0].any(axis=0) | surface.timed.any(axis=0)
+
+
+def thinned(surface: Surface, entries: Entries) -> Entries:
+    """Gather a dense start into few bins, among which every observed path still fits."""
+    graph, links = surface.graph, surface.hidden
     keep = surface.timed.any(axis=0)
+    if (_jumping(surface, entries) & ~keep).sum() <= surface.n_bins // 8:
+        return entries
     keep[:: max(surface.n_bins // _EVEN_BINS, 1)] = keep[-1] = True
     needed = links.moves - links.exact
     span = links.right - links.exact - links.left
@@ -33,14 +80,15 @@ def coarsened(point: Point) -> tuple[Kept, Entries]:
         # The roundest bin in each range, counting from 1, is one that many ranges share.
         digits = np.frexp(low ^ high)[1] - 1
         keep[(high >> digits << digits) - 1] = True
-    hazards = np.diff(to_hazards(point.entries, surface.graph).cumsum(axis=1)[:, keep], prepend=0)
-    return keep, to_entries(np.clip(hazards, 1e-3 / keep.sum(), 3), surface.graph)
+    hazards = np.diff(to_hazards(entries, graph).cumsum(axis=1)[:, keep], prepend=0)
+    hazards = np.clip(hazards, 1e-3 / keep.sum(), 3)
+    return spread(to_entries(hazards, graph), keep, graph)
 
 
 def promising(point: Point, tol: float) -> Kept:
     """The bins with a jump and, between each two jumps, the bin that most wants one."""
     surface = point.surface
-    keep = (point.jumps > 0).any(axis=0) | surface.timed.any(axis=0)
+    keep = _jumping(surface, point.entries)
     for jumps, excess in zip(point.jumps, point.excess, strict=False):
         wanting = np.flatnonzero((excess > tol * surface.n / 4) & (jumps == 0))
         gap = np.flatnonzero(jumps).searchsorted(wanting)
@@ -50,9 +98,9 @@ def promising(point: Point, tol: float) -> Kept:
     return keep
 
 
-def spread(entries: Entries, keep: Kept, surface: Surface) -> Entries:
+def spread(entries: Entries, keep: Kept, graph: Graph) -> Entries:
     """Put the entries of the kept bins back on the full grid."""
     full = np.zeros((len(entries), keep.size))
-    surface.graph.split(full)[1][:] = 1
+    graph.split(full)[1][:] = 1
     full[:, keep] = entries
     return full
