@@ -11,8 +11,9 @@ from jaxmsm.core.graph import ratio
 from jaxmsm.core.hazards import to_entries, to_hazards
 from jaxmsm.solvers.surface import Point
 
-RIDGE = 1e-3
-_SHORTEST_STEP = 1e-3
+# Jumps of different transitions interact where no link ends, which the curvature cannot see.
+_RIDGE = 0.5
+_STEPS = (1, 1 / 2, 1 / 4, 1 / 16, 1 / 64, 1 / 512)
 
 
 def curvatures(point: Point) -> tuple[np.ndarray, np.ndarray]:
@@ -33,7 +34,7 @@ def icm(point: Point) -> tuple[Point, float]:
         return point, 0.0
     hazards = to_hazards(point.entries, graph)
     curvature, pinned = curvatures(point)
-    weights = curvature + pinned + RIDGE * point.surface.unit
+    weights = curvature + pinned + _RIDGE * point.surface.unit
     weights[:, :-1] += pinned[:, 1:]
     pull = -np.diff(point.slope, append=0)
     targets = hazards.cumsum(axis=1) + pull / weights
@@ -43,10 +44,8 @@ def icm(point: Point) -> tuple[Point, float]:
         projected = np.maximum(isotonic_regression(targets[t], weights=weights[t]).x, 0)
         direction[t] = np.diff(projected, prepend=0) - hazards[t]
 
-    step = 1.0
-    while step > _SHORTEST_STEP:
+    for step in _STEPS:
         trial = point.moved(to_entries(np.maximum(hazards + step * direction, 0), graph))
         if trial.reaches(point):
             return trial, step
-        step /= 2
     return point, 0.0

@@ -10,10 +10,13 @@ from scipy.linalg import cholesky_banded
 from scipy.linalg.lapack import dtbtrs
 from scipy.optimize import minimize
 
-from jaxmsm.solvers.icm import RIDGE, curvatures
+from jaxmsm.solvers.icm import curvatures
 from jaxmsm.solvers.surface import Point
 
-KN = dict(damp=1e-3, mem=30, floor=0.05, em=1.0)
+# The share of EM's curvature that damps the sliding, and floors in units of one subject.
+_DAMPING = 5e-3
+_LEAST_AT_RISK = 0.05
+_LEAST_CURVATURE = 1e-3
 
 
 class _Sliding:
@@ -30,9 +33,9 @@ class _Sliding:
         before = np.concatenate([np.zeros((len(curvature), 1)), curvature.cumsum(axis=1)], axis=1)
         until = np.where(np.roll(self.follows, -1), np.roll(bins, -1), surface.n_bins)
         level = np.maximum(before[transition, until] - before[at], 0)
-        bend = KN["damp"] * point.exposure[at] + np.abs(point.excess[at]) / 2
+        bend = _DAMPING * point.exposure[at] + np.abs(point.excess[at]) / 2
         own = pinned[at] + self.stays * bend / np.maximum(point.entries[at], 1e-10)
-        own = np.minimum(own, 1e10 * surface.unit) + RIDGE * surface.unit
+        own = np.minimum(own, 1e10 * surface.unit) + _LEAST_CURVATURE * surface.unit
         coupling = own * self.follows
         self.factor = cholesky_banded(np.stack([-coupling, level + own + np.roll(coupling, -1)]))
 
@@ -58,8 +61,8 @@ class _Coordinates:
         rows, self.row = np.unique(graph.rows[entry] * bins + column, return_inverse=True)
         self.n_rows = rows.size
         self.x = np.sqrt(point.entries[self.at])
-        self.scale = KN["em"] / (
-            2 * np.sqrt(point.exposure[self.at] + KN["floor"] * point.surface.unit)
+        self.scale = 1 / (
+            2 * np.sqrt(point.exposure[self.at] + _LEAST_AT_RISK * point.surface.unit)
         )
         self.is_stay = entry >= graph.n_transitions
         self.slides = np.flatnonzero(~graph.exact[graph.columns[entry]] & ~self.is_stay)
@@ -128,7 +131,7 @@ def polish(point: Point, steps: int, tol: float) -> Point:
     options = {
         "maxiter": steps,
         "maxfun": 2 * steps,
-        "maxcor": KN["mem"],
+        "maxcor": 20,
         "maxls": 8,
         "ftol": 0,
         "gtol": 0,
