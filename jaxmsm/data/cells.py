@@ -1,6 +1,7 @@
 """The meaning of a column's cells: missing values, labels, ids, numbers and yes or no."""
 
 import re
+import unicodedata
 from typing import Any
 
 import numpy as np
@@ -11,10 +12,10 @@ from jaxmsm.data.records import Bools, Floats, Ints
 from jaxmsm.errors import DataError
 from jaxmsm.model.labels import quoted, text_of, trim
 
-MISSING = frozenset(
-    ["", ".", "..", "-", "--", "–", "—", "?", "na", "n/a", "n.a.", "#n/a", "#na", "<na>", "nan"]
-    + ["-nan", "nat", "null", "(null)", "#null!", "none", "nil", "missing", "\\n"]
-)  # fmt: skip
+MISSING = frozenset([
+    "", ".", "..", "-", "--", "–", "—", "?", "na", "n/a", "n.a.", "#n/a", "#na", "<na>", "nan",
+    "-nan", "nat", "null", "(null)", "#null!", "none", "nil", "missing", "\\n",
+])  # fmt: skip
 _YES = frozenset(["1", "true", "t", "yes", "y", "wahr", "vrai"])
 _NO = frozenset(["0", "false", "f", "no", "n", "falsch", "faux"])
 _SPACED = re.compile(r"[+-]?[0-9]{1,3}([ \u00a0\u202f\u2009'’][0-9]{3})+([.,][0-9]*)?")
@@ -29,6 +30,11 @@ _GROUPED = {
 def is_missing(text: str) -> bool:
     """Tell whether text is a usual spelling of a missing value."""
     return text.casefold() in MISSING
+
+
+def is_blank(text: str) -> bool:
+    """Tell whether text is a missing category. "None" is an answer there, as in treatment: none."""
+    return is_missing(text) and text.casefold() not in ("none", "nil")
 
 
 def is_numeric(column: pd.Series) -> bool:
@@ -62,18 +68,14 @@ def subjects(column: pd.Series) -> tuple[Ints, NDArray[Any]]:
         return codes, ids.astype(np.int64) if whole else ids
     codes, texts = labels(column)
     ids = np.array(texts, dtype=object)
-    absent = np.array([is_missing(text) for text in texts], dtype=bool)
     value = pd.to_numeric(ids, errors="coerce").astype(float)
-    order = np.argsort(ids, kind="stable")
-    # Among numbers "NA" is a missing id. Among words it may be someone's initials.
-    if (np.isfinite(value) | absent).all() and not absent.all():
-        order = order[np.argsort(value[order], kind="stable")]
-        order = order[~absent[order]]
-        if (np.abs(value[order]) < 2**53).all():
-            whole_ids = value[order].astype(np.int64)
-            if list(map(str, whole_ids.tolist())) == ids[order].tolist():
-                ids = np.zeros(len(ids), dtype=np.int64)
-                ids[order] = whole_ids
+    order = np.flatnonzero([not is_missing(text) for text in texts])
+    whole_ids = np.where(np.abs(value) < 2**53, value, 0).astype(np.int64)
+    if list(map(str, whole_ids[order].tolist())) == ids[order].tolist():
+        ids = whole_ids
+    else:
+        order = np.array(sorted(order.tolist(), key=texts.__getitem__), dtype=np.intp)
+    order = order[np.argsort(value[order], kind="stable")]
     rank = np.full(len(ids) + 1, -1)
     rank[order] = np.arange(len(order))
     return rank[codes], ids[order]
@@ -128,7 +130,8 @@ def _parse(
                 return np.array(plain, dtype=float), np.zeros(len(texts), dtype=bool)
         except ValueError:
             pass
-    texts = [trim(text).replace("−", "-").replace("∞", "inf") for text in texts]
+    texts = [unicodedata.normalize("NFKC", trim(text)) for text in texts]
+    texts = [text.replace("−", "-").replace("∞", "inf") for text in texts]
     texts = [re.sub(r"[^0-9.,+-]", "", t) if _SPACED.fullmatch(t) else t for t in texts]
     mark = decimal or _decimal_mark([t for t in texts if _DIGITS.fullmatch(t)], continental, name)
     group = "," if mark == "." else "."
@@ -190,7 +193,5 @@ def covariate(column: pd.Series, decimal: str | None, *, continental: bool) -> p
             if not bad.any():
                 whole = (np.abs(values) < 2**53).all() and (values % 1 == 0).all()
                 return pd.Series(values.astype(np.int64) if whole else values, name=column.name)
-    # As a category, "none" is an answer, as in treatment: none.
-    absent = MISSING - {"none", "nil"}
-    kept = [None if str(text).casefold() in absent else text for text in texts]
+    kept = [None if is_blank(str(text)) else text for text in texts]
     return pd.Series(np.array([*kept, None], dtype=object)[codes], name=column.name)

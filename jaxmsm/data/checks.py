@@ -3,10 +3,10 @@
 import numpy as np
 
 from jaxmsm.data import paths, ties
-from jaxmsm.data.cells import is_missing
 from jaxmsm.data.paths import Sets
 from jaxmsm.data.problems import Problem, counted, problem
 from jaxmsm.data.records import Bools, Ints, Records
+from jaxmsm.data.states import UNKNOWN, match, meanings
 from jaxmsm.model import Model
 from jaxmsm.model.labels import find, listed, quoted, suggestion
 
@@ -20,19 +20,12 @@ def with_exact_states(model: Model, records: Records) -> Model:
 
 def usable_rows(records: Records, model: Model) -> tuple[Sets, Ints, dict[str, int], list[Problem]]:
     """Give the states that each row shows, the rows to use, counts of the rest, and problems."""
-    meanings = {str(state): (state,) for state in model.states} | dict(model.state_sets)
-    names = list(meanings)
-    # The extra last entry serves the code -1 of an empty cell.
-    sets = np.zeros(len(records.labels) + 1, dtype=np.uint64)
-    unknown = np.zeros(len(sets), dtype=bool)
-    # Thousands of labels mean the wrong column, and a loose match of each would only be slow.
-    plausible = len(records.labels) <= 5000
-    for code, label in enumerate(records.labels):
-        found = find(label, names) if plausible or label in meanings else []
-        if len(found) == 1:
-            sets[code] = paths.as_set(model, meanings[names[found[0]]])
-        else:
-            unknown[code] = bool(found) or not is_missing(label)
+    names = meanings(model)
+    places = match(records, list(names))
+    sets = np.array(
+        [*(paths.as_set(model, members) for members in names.values()), 0, 0], np.uint64
+    )
+    sets, unknown = sets[places], places == UNKNOWN
     shown, strange = sets[records.state], unknown[records.state]
 
     weightless = (records.weights == 0) & (records.subject >= 0)
@@ -54,7 +47,7 @@ def usable_rows(records: Records, model: Model) -> tuple[Sets, Ints, dict[str, i
         "Fill in the id on every row, or remove these rows.",
     )
     if strange.any():
-        problems.append(_unknown_states(records, np.flatnonzero(strange), names))
+        problems.append(_unknown_states(records, np.flatnonzero(strange), list(names)))
     return shown, np.flatnonzero(open_rows & ~no_time & ~no_state & ~nameless), counts, problems
 
 
@@ -125,7 +118,7 @@ def follow_paths(
             "Another state after an absorbing one",
             stuck[ended],
             move,
-            "The model has no path out of an absorbing state. Correct the rows or add a transition.",
+            "The model has no way out of such a state. Correct the rows or add a transition.",
         ),
         *problem(
             "Moves that the model forbids",

@@ -17,7 +17,7 @@ _NUMBER = re.compile(r"[+-]?(0|[1-9][0-9]*)?([.,][0-9]+)*(?<=[0-9])")
 
 
 def variable(panel: Panel, name: str) -> Any:
-    """Give a covariate at every visit: floats, or a Categorical of text with the reference first."""
+    """Give a covariate at every visit: floats, or a Categorical with the reference first."""
     names = [text_of(column) for column in panel.covariates.columns]
     found = find(name, names)
     if len(found) > 1:

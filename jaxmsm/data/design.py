@@ -104,8 +104,8 @@ def rebuild_design(panel: Panel, terms: Terms) -> tuple[Panel, Design]:
     return panel, Design(np.where(used, (raw - terms.centre) / terms.spread, 0.0), terms)
 
 
-def _at_risk(panel: Panel) -> Bools:
-    """Tell, [visits, transitions], whether the subject may be in the source before the next visit."""
+def at_risk(panel: Panel) -> Bools:
+    """Tell, [visits, transitions], whether the subject may be at risk before the next visit."""
     model = panel.model
     unseen, entering = moves(model)
     before, after = panel.states[:-1], panel.states[1:]
@@ -122,7 +122,7 @@ def _complete(
         return panel, {}, np.zeros((0, len(panel.time)), dtype=bool)
     names = dict.fromkeys(name for expression in expressions for name in expression.variables)
     values = {name: variable(panel, name) for name in names}
-    needed = acts @ _at_risk(panel).T
+    needed = acts @ at_risk(panel).T
     lacking = {name: np.zeros(len(panel.ids), dtype=bool) for name in names}
     for expression, rows in zip(expressions, needed, strict=True):
         for name in expression.variables:
@@ -177,7 +177,7 @@ def _raw(
         for j, column in enumerate(columns):
             if (part := dict(column.parts).get(position)) is not None:
                 raw[rows, j] *= matrix[:, part]
-    return raw, _at_risk(panel) @ acts.T
+    return raw, at_risk(panel) @ acts.T
 
 
 def _check_rank(panel: Panel, design: Design) -> None:
@@ -185,8 +185,8 @@ def _check_rank(panel: Panel, design: Design) -> None:
     spec = design.spec
     if not spec.n_coefficients:
         return
-    at_risk, blocks = _at_risk(panel), []
-    for slots, rows in zip(spec.slots.T, at_risk.T, strict=True):
+    blocks = []
+    for slots, rows in zip(spec.slots.T, at_risk(panel).T, strict=True):
         if rows.any() and (slots >= 0).any():
             x = design.matrix[np.ix_(rows, slots >= 0)]
             # The triangle of a QR has the lengths and angles of the columns, in a few rows.

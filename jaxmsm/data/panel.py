@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from jaxmsm.data import checks, paths, ties
 from jaxmsm.data.problems import counted, raise_any
 from jaxmsm.data.records import Bools, Floats, Ints, Records
+from jaxmsm.data.states import settle_encoding
 from jaxmsm.data.visits import as_records
 from jaxmsm.errors import DataError, DataWarning, warn
 from jaxmsm.model import Model, as_model
@@ -94,7 +95,7 @@ class Panel:
 def build_panel(visits: Any, model: Any) -> Panel:
     """Check visits against a model. Raise one `DataError` with every problem, or give the panel."""
     model = as_model(model)
-    records = as_records(visits)
+    records = settle_encoding(as_records(visits), model)
     model = checks.with_exact_states(model, records)
     shown, at, counts, problems = checks.usable_rows(records, model)
 
@@ -103,7 +104,10 @@ def build_panel(visits: Any, model: Any) -> Panel:
     first = _starts(records.subject[at])
     tied = ~first & ~_starts(place)
     shown, flagged = shown[at], records.flagged[at]
-    covariates, conflicts = records.covariates, {}
+    if records.unchanged is not None:
+        shown = np.where(records.unchanged[at] & ~first, np.roll(shown, 1), shown)
+    covariates = records.covariates
+    conflicts: dict[str, str] = {}
 
     # A row that agrees with another at the same time adds nothing, or narrows a set.
     repeat = tied & ((shown & np.roll(shown, 1)) != 0)

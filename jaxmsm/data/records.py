@@ -1,6 +1,6 @@
 """Visits as arrays, read from a table but not yet compared with a model."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -37,6 +37,10 @@ class Records:
         Visits that `problems` already reports, and that later checks pass over.
     exact_states
         States that the layout itself declares to be exactly observed.
+    unchanged
+        Visits that only say that the subject is still in the state of the visit before.
+    aliases
+        The number behind each label, where a file has both.
     """
 
     subject: Ints
@@ -54,6 +58,9 @@ class Records:
     exact_states: tuple[str, ...] = ()
     unit: str | None = None
     notes: tuple[str, ...] = ()
+    unchanged: Bools | None = None
+    aliases: dict[str, str] = field(default_factory=dict)
+    guessed_encoding: str | None = None
 
     def row(self, visit: int) -> str:
         """Name a visit's row as the user's file or table does."""

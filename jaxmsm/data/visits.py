@@ -1,16 +1,60 @@
-"""Visits."""
+"""A table of visits, with the role of each column declared once."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from jaxmsm.data import cells
+from jaxmsm.data import layouts
+from jaxmsm.data.problems import counted, raise_any
+from jaxmsm.data.reading import read_table
 from jaxmsm.data.records import Records
+from jaxmsm.data.states import state_table
+from jaxmsm.data.times import Clock
+from jaxmsm.model import as_model
+from jaxmsm.model.labels import text_of, typed
 
 
 class Visits:
-    """A table of visits, with the role of each column."""
+    """Who was seen, when, and in which state: one row for each visit.
+
+    Parameters
+    ----------
+    table : DataFrame or path
+        A pandas, polars or Arrow table, or a CSV, TSV, Excel, Parquet, Stata, SAS, SPSS or R file.
+        Columns with no role below stay, as covariates.
+    id, time, state : str
+        The columns for the subject, the time and the state. Case and outer spaces do not matter.
+        Times are numbers, dates or durations.
+    weights : str, optional
+        The column of subjects' weights.
+    exact_time : str, optional
+        A column that is 1 or true where the visit is the exact time of entry into its state.
+    origin : str or date, optional
+        What time is counted from, which dates need: a column, a fixed date, or ``"first"`` for
+        each subject's first visit.
+    unit : str, optional
+        ``"days"``, ``"months"`` or ``"years"``; also seconds, minutes, hours or weeks. Dates and
+        durations are converted to it, by default to days. For numbers it is only a label.
+    date_format, decimal, encoding, sheet : str, optional
+        Needed only when an error asks for one: a format such as ``"%d/%m/%Y"``, the decimal mark,
+        a text file's encoding, or the table to read from a workbook or an R file.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> table = pd.DataFrame(
+    ...     {"patient": [1, 1, 1, 2, 2], "age": [60, 62, 65, 61, 64], "state": [1, 1, 2, 1, 2]}
+    ... )
+    >>> Visits(table, id="patient", time="age").state_table()
+    to_state    1  2
+    from_state
+    1           1  2
+    2           0  0
+    """
+
+    _records: Records
 
     def __init__(
         self,
@@ -21,32 +65,160 @@ class Visits:
         state: Any = "state",
         weights: Any = None,
         exact_time: Any = None,
+        origin: Any = None,
+        unit: str | None = None,
+        date_format: str | None = None,
+        decimal: str | None = None,
+        encoding: str | None = None,
+        sheet: str | None = None,
     ) -> None:
-        frame = (
-            table
-            if isinstance(table, pd.DataFrame)
-            else pd.read_csv(table, float_precision="round_trip")
+        roles = {"id": id, "time": time, "state": state}
+        roles |= {"weights": weights, "exact_time": exact_time}
+        clock = Clock(origin, unit, date_format)
+        self._hold(
+            read_records(table, roles, clock, decimal=decimal, encoding=encoding, sheet=sheet)
         )
-        n = len(frame)
-        subject, ids = cells.subjects(frame[id])
-        codes, labels = cells.labels(frame[state])
-        self._records = Records(
-            subject,
-            ids,
-            cells.numbers(frame[time])[0],
-            codes,
-            labels,
-            np.ones(n) if weights is None else cells.numbers(frame[weights])[0],
-            np.zeros(n, bool) if exact_time is None else cells.yes_or_no(frame[exact_time])[0],
-            np.arange(n),
-            frame.index,
-            frame.drop(
-                columns=[c for c in (id, time, state, weights, exact_time) if c is not None]
-            ),
-            np.zeros(n, bool),
+
+    def _hold(self, records: Records) -> "Visits":
+        raise_any(records.problems)
+        self._records = records
+        return self
+
+    @classmethod
+    def from_intervals(
+        cls,
+        table: Any,
+        *,
+        left: Any = "left",
+        right: Any = "right",
+        entry: Any = None,
+        cause: Any = None,
+        weights: Any = None,
+        origin: Any = None,
+        unit: str | None = None,
+        date_format: str | None = None,
+        decimal: str | None = None,
+        encoding: str | None = None,
+        sheet: str | None = None,
+    ) -> "Visits":
+        """Read one row for each subject, whose one event lies in (left, right].
+
+        The states are ``at_risk`` and ``event``, or ``at_risk`` and the causes. The options not
+        listed here are those of `Visits`.
+
+        Parameters
+        ----------
+        left, right : str
+            The columns of the interval's ends. Equal ends are an exact time. A missing or infinite
+            right end is right-censored, and a missing left end is left-censored.
+        entry : str, optional
+            The column of times from which subjects were followed. Without it, all start at 0.
+        cause : str, optional
+            The column that names the event, among competing ones.
+
+        Examples
+        --------
+        >>> table = {"left": [1, 2, None], "right": [3, None, 4]}
+        >>> Visits.from_intervals(table).state_table()
+        to_state    at_risk  event
+        from_state
+        at_risk           2      2
+        event             0      0
+        """
+        roles = {"left": left, "right": right, "entry": entry, "cause": cause, "weights": weights}
+        read = read_table(table, _names(roles), decimal=decimal, encoding=encoding, sheet=sheet)
+        records = layouts.from_intervals(read, roles, Clock(origin, unit, date_format))
+        return cls.__new__(cls)._hold(records)
+
+    @classmethod
+    def from_events(
+        cls,
+        table: Any,
+        events: Mapping[Any, tuple[Any, Any]],
+        *,
+        initial: Any = layouts.AT_RISK,
+        entry: Any = None,
+        weights: Any = None,
+        origin: Any = None,
+        unit: str | None = None,
+        date_format: str | None = None,
+        decimal: str | None = None,
+        encoding: str | None = None,
+        sheet: str | None = None,
+    ) -> "Visits":
+        """Read one row for each subject, with a time and a status for each state.
+
+        The options not listed here are those of `Visits`.
+
+        Parameters
+        ----------
+        events : dict
+            ``{state: (time_column, status_column)}``. Status 1 is an entry at that time, and 0 is
+            censoring. These states are exactly observed, whatever the model says. Follow-up ends
+            at the subject's latest time.
+        initial : label
+            The state in which everyone starts.
+        entry : str, optional
+            The column of times from which subjects were followed. Without it, all start at 0.
+
+        Examples
+        --------
+        >>> table = {"t1": [2, 5], "ill": [1, 0], "t2": [4, 5], "dead": [1, 0]}
+        >>> events = {"ill": ("t1", "ill"), "dead": ("t2", "dead")}
+        >>> Visits.from_events(table, events, initial="well").to_frame()["state"].tolist()
+        ['well', 'ill', 'dead', 'well', 'well']
+        """
+        roles = layouts.event_columns(events) | {"entry": entry, "weights": weights}
+        read = read_table(table, _names(roles), decimal=decimal, encoding=encoding, sheet=sheet)
+        states, clock = [text_of(state) for state in events], Clock(origin, unit, date_format)
+        return cls.__new__(cls)._hold(
+            layouts.from_events(read, states, text_of(initial), roles, clock)
         )
+
+    def state_table(self, model: Any = None) -> pd.DataFrame:
+        """Count the pairs of consecutive visits, by the state at the first and at the second.
+
+        Repeated rows count once, and weights are not applied. With a model, the table has the
+        model's labels and order.
+        """
+        return state_table(self._records, None if model is None else as_model(model))
+
+    def to_frame(self) -> pd.DataFrame:
+        """Give the visits as they were read: ``id``, ``time``, ``state``, and the covariates."""
+        records = self._records
+        ids = records.ids if records.subject.min() >= 0 else np.append(records.ids, [None])
+        labels = pd.Series([*typed(records.labels), None], dtype=object).to_numpy()
+        visits = {"id": ids[records.subject], "time": records.time, "state": labels[records.state]}
+        others = records.covariates.take(records.origin_row).reset_index(drop=True)
+        others = others.drop(columns=list(visits), errors="ignore")
+        return pd.concat([pd.DataFrame(visits).infer_objects(), others], axis=1)
+
+    def __repr__(self) -> str:
+        return f"<Visits: {describe(self._records)}>"
+
+
+def describe(records: Records) -> str:
+    """Say how much was read."""
+    text = f"{counted(len(records.time), 'visit')} of {counted(len(records.ids), 'subject')}"
+    known = records.time[np.isfinite(records.time)]
+    if len(known):
+        text += f", at times {known.min():g} to {known.max():g} {records.unit or ''}"
+    return text.strip()
+
+
+def _names(roles: Mapping[str, Any]) -> list[Any]:
+    return [name for name in roles.values() if name is not None]
+
+
+def read_records(table: Any, roles: Mapping[str, Any], clock: Clock, **options: Any) -> Records:
+    """Read visits, and keep their problems to be reported with those that a model shows."""
+    return layouts.from_visits(read_table(table, _names(roles), **options), roles, clock)
 
 
 def as_records(visits: Any) -> Records:
-    """Give the records of a Visits, or of a table with the default column names."""
-    return (visits if isinstance(visits, Visits) else Visits(visits))._records
+    """Give the records of a Visits, or of a table whose columns are id, time and state."""
+    if isinstance(visits, Records):
+        return visits
+    if isinstance(visits, Visits):
+        return visits._records
+    return read_records(visits, {"id": "id", "time": "time", "state": "state"}, Clock())

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import chdtrc
 
-from jaxmsm.data.design import Design, _at_risk
+from jaxmsm.data.design import Design, at_risk
 from jaxmsm.errors import ConvergenceWarning, DataError, ModelError, warn
 from jaxmsm.inference.source import require_fit
 from jaxmsm.results.fit import Fit
@@ -126,7 +126,7 @@ def _terms_nested(smaller: Fit, larger: Fit) -> bool:
     if smaller._panel is None or smaller._design is None or larger._design is None:
         # Without the data, only the names are left to check.
         return set(few.variables) <= set(many.variables)
-    visits, transitions = np.nonzero(_at_risk(smaller._panel))
+    visits, transitions = np.nonzero(at_risk(smaller._panel))
     every = len(visits) // _ROWS_CHECKED + 1
     visits, transitions = visits[::every], transitions[::every]
 

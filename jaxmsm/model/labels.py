@@ -15,8 +15,10 @@ _INVISIBLE = "\ufeff\u200b\u200e\u200f"
 
 
 def trim(text: str) -> str:
-    """Remove outer spaces, the invisible ones included."""
-    return text.strip().strip(_INVISIBLE).strip()
+    """Remove outer spaces, the invisible ones included, and store each accent in one way."""
+    if text.isascii():
+        return text.strip()
+    return unicodedata.normalize("NFC", text.strip().strip(_INVISIBLE).strip())
 
 
 def text_of(value: object) -> str:
@@ -56,11 +58,15 @@ def find(name: object, choices: Sequence[str]) -> list[int]:
     return [i for i, choice in enumerate(choices) if loose(choice) == key]
 
 
+def printable(value: object) -> str:
+    """Spell out the control characters in a user's text, which a terminal would obey."""
+    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in str(value))
+
+
 def quoted(value: object) -> str:
-    """Quote a user's text for a message, short and free of control characters."""
+    """Quote a user's text for a message, cut short if it is long."""
     text = str(value)
-    text = text if len(text) <= 60 else text[:57] + "..."
-    return '"' + "".join(c if c.isprintable() else repr(c)[1:-1] for c in text) + '"'
+    return f'"{printable(text if len(text) <= 60 else text[:57] + "...")}"'
 
 
 def listed(values: Iterable[object], limit: int = 12) -> str:

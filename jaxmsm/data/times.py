@@ -1,0 +1,189 @@
+"""Columns of numbers, dates or durations, as time since an origin."""
+
+import datetime
+import numbers
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxmsm.data import dates
+from jaxmsm.data.problems import Problem, problem
+from jaxmsm.data.records import Bools, Floats, Ints
+from jaxmsm.data.table import Table
+from jaxmsm.errors import DataError
+from jaxmsm.model.labels import listed, quoted, suggestion, text_of
+
+_FIRST = ("first", "first visit", "first_visit", "first-visit")
+_ORIGINS = (
+    'a column such as the date of birth, a fixed date such as "2020-01-01", or "first" for '
+    "each subject's first visit"
+)
+
+
+@dataclass(frozen=True)
+class Clock:
+    """How the user asked for times to be read."""
+
+    origin: Any = None
+    unit: str | None = None
+    date_format: str | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Times:
+    """The times of some columns, [columns, rows]; their unit; and the rows that have problems."""
+
+    values: Floats
+    unit: str | None
+    faulty: Bools
+    problems: list[Problem]
+
+
+def read_times(table: Table, positions: Sequence[int], subject: Ints | None, clock: Clock) -> Times:
+    """Read columns of times. `subject` is None where each row is a subject of its own."""
+    columns = [table.plain(position) for position in positions]
+    unit, origin = _unit(clock.unit), _origin(table, clock.origin)
+    from_first = clock.origin is not None and origin is None
+    if from_first and subject is None:
+        raise DataError("With one row for each subject, `origin` is a column or a fixed date.")
+    columns += [] if origin is None else [origin]
+    kind, date_format = _kind(table, columns, clock)
+    if kind == "date":
+        if clock.origin is None:
+            raise DataError(
+                f"The column {quoted(columns[0].name)} holds dates, so time needs an origin. Pass "
+                f'`origin` (in the command, --origin): {_ORIGINS}. Pass `unit` too: "days", '
+                '"months" or "years".'
+            )
+        read = dates.dates(columns, date_format)
+    else:
+        read = [table.numbers(c) if kind == "number" else dates.durations(c) for c in columns]
+
+    problems: list[Problem] = []
+    faulty = np.zeros(len(table.frame), dtype=bool)
+    for column, (values, bad) in zip(columns, read, strict=True):
+        if len(column) != len(faulty) and not np.isfinite(values).all():
+            raise DataError(f"origin={clock.origin!r} is not a {kind}. It can be {_ORIGINS}.")
+        faulty |= bad
+        problems += bad_cells(
+            table, column, bad, f"Cells that are not a {kind}", "Correct them, or leave them empty."
+        )
+    values = np.array([values for values, _ in read[: len(positions)]])
+    if clock.origin is not None:
+        start = values[0] if from_first else np.broadcast_to(read[-1][0], faulty.shape)
+        if subject is not None:
+            start, varies = _of_subject(start, subject)
+            if origin is not None and len(origin) == len(faulty):
+                problems += bad_cells(
+                    table, origin, varies, "Origins that differ within a subject", "Give each one."
+                )
+                faulty |= varies
+        if "%y" in (date_format or "") and origin is not None and len(origin) == len(faulty):
+            late = (start > values + 30 * dates.MICROSECONDS["years"]).any(axis=0)
+            remedy = "A year of two digits below 69 is read as 20xx. Write the years in full."
+            problems += bad_cells(table, origin, late, "Origins long after the visit", remedy)
+        values = _since(values, start, kind, unit)
+    if kind != "number":
+        unit = unit or "days"
+        values /= dates.MICROSECONDS[unit]
+    return Times(values, unit, faulty, problems)
+
+
+def bad_cells(
+    table: Table, column: pd.Series, bad: Bools, title: str, remedy: str
+) -> list[Problem]:
+    """Report the cells of a column that are marked as bad."""
+
+    def describe(row: int) -> str:
+        cell = column.iloc[row]
+        shown = "nothing" if cell is None or str(cell) in ("", "nan", "<NA>") else quoted(cell)
+        return f"{quoted(column.name)} has {shown} in row {table.frame.index[row]}."
+
+    return problem(title, np.flatnonzero(bad), describe, remedy)
+
+
+def _unit(unit: Any) -> str | None:
+    if unit is None:
+        return None
+    name = str(unit).strip().casefold().removesuffix("s") + "s"
+    if name not in dates.MICROSECONDS:
+        choices = list(dates.MICROSECONDS)
+        raise DataError(f"unit is one of {listed(choices)}, and not {quoted(unit)}.")
+    return name
+
+
+def _origin(table: Table, origin: Any) -> pd.Series | None:
+    """Give the origin as a column, or as one cell; None if there is none or it is a first visit."""
+    if origin is None:
+        return None
+    if isinstance(origin, str) and table.matches(origin):
+        return table.plain(table.locate([("origin", origin)])[0])
+    if isinstance(origin, str) and origin.strip().casefold() in _FIRST:
+        return None
+    valid = str | numbers.Real | datetime.date | datetime.timedelta | np.datetime64
+    if not isinstance(origin, valid) or not any(sign.isdigit() for sign in str(origin)):
+        names = [text_of(name) for name in table.frame.columns]
+        raise DataError(
+            f"There is no column {quoted(origin)} for `origin`.{suggestion(origin, names)} The "
+            f"origin is {_ORIGINS}."
+        )
+    return pd.Series([origin], name="origin")
+
+
+def _kind(table: Table, columns: list[pd.Series], clock: Clock) -> tuple[str, str | None]:
+    """Give what the columns hold, and the format of their dates if one is known."""
+    if clock.date_format is not None:
+        return "date", clock.date_format
+    kinds = {dates.kind_of(column): column for column in reversed(columns)}
+    kinds.pop("empty", None)
+    if "number" in kinds and _are_compact_dates(table, kinds["number"]):
+        if clock.origin is not None:
+            return "date", "%Y%m%d"
+        if clock.unit is None:
+            raise DataError(
+                f"The numbers in {quoted(kinds['number'].name)} look like dates, as 20200131 does. "
+                f"If they are, pass `origin`: {_ORIGINS}. If they are not, pass their `unit`."
+            )
+    if len(kinds) > 1:
+        held = " and ".join(f"{quoted(c.name)} holds a {kind}" for kind, c in kinds.items())
+        raise DataError(
+            f"The times and their origin must be of one kind, but {held}. Correct the column, or "
+            "pass `date_format` for dates in an unusual form. Numbers need no origin."
+        )
+    return next(iter(kinds), "number"), None
+
+
+def _are_compact_dates(table: Table, column: pd.Series) -> bool:
+    if not any(re.fullmatch("[12][0-9]{7}", text_of(cell)) for cell in column.iloc[:20].tolist()):
+        return False
+    values = table.numbers(column)[0]
+    values = values[np.isfinite(values)]
+    year, month, day = values // 10_000, values // 100 % 100, values % 100
+    valid = (abs(year - 2000) <= 200) & (abs(month - 6.5) < 6) & (abs(day - 16) <= 15)
+    return bool((valid & (values % 1 == 0)).mean() > 0.99)
+
+
+def _of_subject(values: Floats, subject: Ints) -> tuple[Floats, Bools]:
+    """Give each row its subject's least value, and tell which rows hold a larger one."""
+    least = np.full(subject.max() + 2, np.nan)
+    np.fmin.at(least, subject, values)
+    return least[subject], (values > least[subject]) & (subject >= 0)
+
+
+def _since(values: Floats, start: Floats, kind: str, unit: str | None) -> Floats:
+    with np.errstate(invalid="ignore"):
+        elapsed = values - start
+    known = np.abs(values[np.isfinite(values)])
+    if kind != "number" or not known.any():
+        return elapsed
+    if unit in ("months", "years") and known.min() > 3000:
+        raise DataError(
+            f"Times such as {known[0]:g} look like a spreadsheet's count of days, and `unit` does "
+            f'not convert numbers to {unit}. Save the columns as dates, or pass unit="days".'
+        )
+    # The difference of two large numbers keeps their rounding errors, which would split ties.
+    return np.round(elapsed, min(14 - int(np.ceil(np.log10(known.max()))), 300))
