@@ -1,0 +1,53 @@
+"""``jaxmsm check``: what was read, who was seen to move where, and every problem."""
+
+import warnings
+from contextlib import suppress
+
+from jaxmsm.cli.inputs import Options, as_typed, read_model, read_visits
+from jaxmsm.data import cells
+from jaxmsm.data.design import build_design
+from jaxmsm.data.panel import build_panel
+from jaxmsm.data.problems import counted
+from jaxmsm.data.states import settle_encoding, state_table
+from jaxmsm.data.visits import describe
+from jaxmsm.errors import DataError, DataWarning
+from jaxmsm.model.labels import listed, printable
+
+# A wider table of states would not fit a screen.
+_MOST_STATES = 70
+
+
+def run(options: Options) -> None:
+    """Print the description, and then raise if the data have problems."""
+    options = as_typed(options)
+    model = read_model(options)
+    records = settle_encoding(read_visits(options), model)
+    print(f"Read {describe(records)}.")
+    for kind, numeric in (("Numeric", True), ("Other", False)):
+        names = [
+            n for n, column in records.covariates.items() if cells.is_numeric(column) == numeric
+        ]
+        if names:
+            print(f"{kind} covariates: {listed(names, 30)}.")
+    with suppress(DataError):  # Too many labels, which the problems below report.
+        table = state_table(records, model).rename(index=printable, columns=printable)
+        if len(table) <= _MOST_STATES:
+            print(f"\nPairs of consecutive visits:\n{table.to_string()}")
+    print(flush=True)
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", DataWarning)  # The notes say the same.
+        panel = build_panel(records, model)
+    panel, design = build_design(
+        panel, options["covariates"], missing=options["missing"] or "raise"
+    )
+    for note in panel.notes:
+        print(note)
+    if design.spec.columns:
+        print(f"Terms: {listed([column.name for column in design.spec.columns], 30)}.")
+    if model.loop:
+        print("The model has a loop, so fit it with --method piecewise.")
+    print(
+        f"No problems: {counted(len(panel.time), 'visit')} of "
+        f"{counted(len(panel.ids), 'subject')} can be fitted."
+    )

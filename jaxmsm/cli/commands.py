@@ -1,0 +1,171 @@
+"""The commands and their options. Whatever is slow to import waits until it is needed."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from jaxmsm import __version__
+from jaxmsm.cli.process import NOT_CONVERGED, plain_messages
+
+app = typer.Typer(
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+
+
+def _option(metavar: str, text: str, **settings: Any) -> Any:
+    return typer.Option(metavar=metavar, help=text, **settings)
+
+
+File = Annotated[Path, typer.Argument(help="One row for each visit: CSV, Excel, Stata and more.")]
+Transitions = Annotated[str, _option("TEXT", 'The transitions, such as "well->ill, ill->dead".')]
+Exact = Annotated[
+    list[str] | None, _option("STATE", "A state whose entry is exactly timed. Repeat for more.")
+]
+StateSet = Annotated[
+    list[str] | None, _option("NAME=A,B", "A label that means one of several states. Repeatable.")
+]
+Id = Annotated[str, _option("COLUMN", "The subject.")]
+Time = Annotated[str, _option("COLUMN", "The time: numbers, dates or durations.")]
+State = Annotated[str, _option("COLUMN", "The state.")]
+Weights = Annotated[str | None, _option("COLUMN", "The subject's weight.")]
+ExactTime = Annotated[str | None, _option("COLUMN", "1 where a visit is an exactly timed entry.")]
+Origin = Annotated[
+    str | None, _option("FROM", 'Count time from a column, a date, or the "first" visit.')
+]
+Unit = Annotated[str | None, _option("NAME", "days, months or years.")]
+DateFormat = Annotated[str | None, _option("FORMAT", "For ambiguous dates, such as %d/%m/%Y.")]
+Decimal = Annotated[str | None, _option("MARK", 'For ambiguous numbers: "." or ",".')]
+Encoding = Annotated[str | None, _option("NAME", "The encoding, if it is guessed wrong.")]
+Sheet = Annotated[str | None, _option("NAME", "The table to read in a workbook or an R file.")]
+Covariates = Annotated[str | None, _option("FORMULA", 'Proportional effects: "age + sex".')]
+Missing = Annotated[
+    str | None, _option("ACTION", '"drop" leaves out subjects with a missing covariate.')
+]
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        print(f"jaxmsm {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _main(
+    version: Annotated[
+        bool,
+        typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version."),
+    ] = False,
+) -> None:
+    """Multi-state models for panel data.
+
+    Exits with 0, with 2 for bad input, or with 3 when a fit did not converge.
+    """
+
+
+@app.command()
+def fit(
+    file: File,
+    model: Transitions,
+    out: Annotated[Path, _option("FOLDER", "Where to write the tables and the report.")],
+    exact: Exact = None,
+    state_set: StateSet = None,
+    id: Id = "id",
+    time: Time = "time",
+    state: State = "state",
+    weights: Weights = None,
+    exact_time: ExactTime = None,
+    origin: Origin = None,
+    unit: Unit = None,
+    date_format: DateFormat = None,
+    decimal: Decimal = None,
+    encoding: Encoding = None,
+    sheet: Sheet = None,
+    method: Annotated[
+        str | None,
+        _option(
+            "NAME",
+            "npmle (the default); piecewise, for constant intensities and models with loops; or "
+            "an EM of Gomon and Putter: multinomial, poisson, canonical, multinoulli.",
+        ),
+    ] = None,
+    criterion: Annotated[
+        str | None, _option("NAME", "Stop on kkt, intensity, likelihood or reduced_gradient.")
+    ] = None,
+    tol: Annotated[float | None, _option("X", "The criterion's tolerance.", min=0)] = None,
+    max_iter: Annotated[int | None, _option("N", "The most updates to make.", min=0)] = None,
+    starts: Annotated[int | None, _option("N", "Keep the best of N starts.", min=1)] = None,
+    substeps: Annotated[int | None, _option("N", "Cut each bin in N parts.", min=1)] = None,
+    seed: Annotated[int | None, _option("N", "Seeds the starts and the bootstrap.", min=0)] = None,
+    covariates: Covariates = None,
+    missing: Missing = None,
+    cuts: Annotated[
+        str | None, _option("6,8,10", "Times at which piecewise-constant intensities change.")
+    ] = None,
+    bootstrap: Annotated[
+        int | None, _option("N", "Add intervals from N replicates.", min=2)
+    ] = None,
+) -> None:
+    """Fit a model, print its summary, and write tables and a report."""
+    options = dict(locals())
+    with plain_messages():
+        from jaxmsm.cli import fitting
+
+        converged = fitting.run(options)
+    if not converged:
+        raise typer.Exit(NOT_CONVERGED)
+
+
+@app.command()
+def check(
+    file: File,
+    model: Transitions,
+    exact: Exact = None,
+    state_set: StateSet = None,
+    id: Id = "id",
+    time: Time = "time",
+    state: State = "state",
+    weights: Weights = None,
+    exact_time: ExactTime = None,
+    origin: Origin = None,
+    unit: Unit = None,
+    date_format: DateFormat = None,
+    decimal: Decimal = None,
+    encoding: Encoding = None,
+    sheet: Sheet = None,
+    covariates: Covariates = None,
+    missing: Missing = None,
+) -> None:
+    """Show what was read, who moved where, and every problem."""
+    options = dict(locals())
+    with plain_messages():
+        from jaxmsm.cli import checking
+
+        checking.run(options)
+
+
+@app.command()
+def simulate(
+    out: Annotated[Path, _option("FILE", "The CSV file to write.")],
+    scenario: Annotated[int, _option("N", "From 1 to 6.")] = 1,
+    subjects: Annotated[int, _option("N", "How many.", min=1, max=10_000_000)] = 500,
+    seed: Annotated[int, _option("N", "The same seed gives the same file.", min=0)] = 0,
+) -> None:
+    """Simulate visits from a scenario of Gomon and Putter (2024)."""
+    with plain_messages():
+        from jaxmsm import simulation
+        from jaxmsm.cli import output
+
+        out = out.expanduser()
+        output.check_writable(out.parent, [out.name])
+        visits = simulation.scenario(scenario, subjects, seed)
+        with output.staged(out.parent) as draft:
+            output.write_csv(visits, draft / out.name)
+        model = simulation.truth(scenario).model
+        exact = "".join(f" --exact {state}" for state in model.exact)
+        print(f"Wrote {len(visits):,} visits of {subjects:,} subjects to {out}.")
+        print(f'Its model: --model "{model}"{exact}')

@@ -1,0 +1,62 @@
+"""From the options that `fit` and `check` share to a model and its visits."""
+
+import os
+from typing import Any
+
+from jaxmsm.data.records import Records
+from jaxmsm.data.times import Clock
+from jaxmsm.data.visits import read_records
+from jaxmsm.errors import ModelError
+from jaxmsm.model import Model
+from jaxmsm.model.labels import quoted
+
+Options = dict[str, Any]
+
+
+def as_typed(value: Any) -> Any:
+    """Restore the letters of an argument that an ASCII locale could not decode."""
+    if isinstance(value, dict):
+        return {name: as_typed(item) for name, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [as_typed(item) for item in value]
+    if isinstance(value, str) and any("\udc80" <= letter <= "\udcff" for letter in value):
+        return os.fsencode(value).decode(errors="replace")
+    return value
+
+
+def read_model(options: Options) -> Model:
+    """Give the model of --model, --exact and --state-set."""
+    if "->" not in options["model"] and options["model"].rstrip().endswith("-"):
+        raise ModelError(
+            'Put the model in quotes, as in "a->b": a shell takes > for a redirection.'
+        )
+    sets: dict[str, list[str]] = {}
+    for text in options["state_set"] or []:
+        name, members = _split_set(text)
+        if not name.strip() or name in sets:
+            raise ModelError(
+                f"--state-set {quoted(text)} needs a name of its own, as in alive=healthy,ill."
+            )
+        sets[name] = [member for member in members.split(",") if member.strip()]
+    exact = [state for text in options["exact"] or [] for state in text.split(",")]
+    return Model(options["model"], exact=exact, state_sets=sets)
+
+
+def _split_set(text: str) -> tuple[str, str]:
+    """Split at the first sign that is not part of a label such as "CD4>=200"."""
+    for at, sign in enumerate(text):
+        if sign == "=" and at and text[at - 1] not in "<>":
+            return text[:at], text[at + 1 :]
+    return "", text
+
+
+def read_visits(options: Options) -> Records:
+    """Read the file. Its problems stay with the records, to be listed with the model's."""
+    if options["missing"] is not None and options["covariates"] is None:
+        raise ValueError("--missing applies only with --covariates.")
+    return read_records(
+        options["file"],
+        {role: options[role] for role in ("id", "time", "state", "weights", "exact_time")},
+        Clock(options["origin"], options["unit"], options["date_format"]),
+        **{name: options[name] for name in ("decimal", "encoding", "sheet")},
+    )
