@@ -10,7 +10,7 @@ from jaxmsm.errors import ConvergenceWarning, DataError, DataWarning, ModelError
 
 if TYPE_CHECKING:
     from jaxmsm import core, datasets, plots, simulation
-    from jaxmsm.data.intervals import prepare
+    from jaxmsm.data.grid import prepare
     from jaxmsm.data.visits import Visits
     from jaxmsm.estimators.cox import fit_cox
     from jaxmsm.estimators.nonparametric import fit
@@ -61,7 +61,7 @@ _HOMES = {
     "goodness_of_fit": "inference.goodness",
     "likelihood_ratio_test": "inference.likelihood_ratio",
     "load": "results.storage",
-    "prepare": "data.intervals",
+    "prepare": "data.grid",
     "simulate": "simulation",
     "uniqueness": "inference.uniqueness",
     "write_report": "report",

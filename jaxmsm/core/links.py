@@ -35,6 +35,10 @@ class Links(NamedTuple):
     def take(self, index: np.ndarray) -> Self:
         return type(self)(*(field[index] for field in self))
 
+    def numbered(self) -> Self:
+        """Let ``visit`` be each link's own place, to find it again after a split."""
+        return self._replace(visit=np.arange(self.visit.size))
+
     def on_bins(self, keep: Bool[np.ndarray, " bins"]) -> Self:
         """Renumber the links for a grid of the kept bins alone."""
         position = np.concatenate([[0], np.cumsum(keep)])

@@ -1,15 +1,17 @@
 """Cut time into bins at the visits, and turn a panel into links on that grid."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
 from scipy.sparse.csgraph import shortest_path
 
 from jaxmsm.core.graph import Graph
+from jaxmsm.core.intervals import Intervals
 from jaxmsm.core.links import UNNAMED, Links, chains
 from jaxmsm.data.limits import check_size
-from jaxmsm.data.panel import Panel
+from jaxmsm.data.panel import Panel, build_panel
+from jaxmsm.model import as_model
 
 
 class Grid(NamedTuple):
@@ -100,3 +102,31 @@ def _moves(links: Links, room: np.ndarray, graph: Graph) -> Int[np.ndarray, " li
             moves[link[link >= 0]] = distances[timed[link], previous, state][link >= 0]
             state = previous
     return moves
+
+
+def prepare(visits: Any, model: Any, *, substeps: int = 1) -> Intervals:
+    """Check visits against a model without loops, and lay them out for `jaxmsm.core`.
+
+    Parameters
+    ----------
+    visits : Visits or DataFrame
+    model : Model or str
+    substeps : int
+        Cut each bin in this many parts.
+
+    Returns
+    -------
+    Intervals
+        A pytree of NumPy arrays, on the grid that `jaxmsm.fit` uses.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> visits = pd.DataFrame({"id": [1, 1, 2, 2], "time": [0, 2, 0, 5], "state": list("aaab")})
+    >>> prepare(visits, "a->b").times
+    array([0., 2., 5.])
+    """
+    as_model(model).require_no_loops()
+    panel = build_panel(visits, model)
+    grid = grid_links(panel, substeps)
+    return Intervals._of(grid.times, grid.links, grid.graph, panel.weights, panel.ids)

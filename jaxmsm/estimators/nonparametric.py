@@ -16,7 +16,7 @@ from jaxmsm.model import as_model
 from jaxmsm.results.certificate import Bins
 from jaxmsm.results.effects import Effects
 from jaxmsm.results.nonparametric import NonparametricFit, nonparametric_result
-from jaxmsm.solvers.loop import Solution
+from jaxmsm.solvers.loop import Observer, Solution
 from jaxmsm.solvers.proportional import Covariates
 from jaxmsm.solvers.starts import scattered
 from jaxmsm.solvers.pooled import PooledSurface
@@ -121,7 +121,7 @@ def estimate(
     starts: int | None,
     progress: bool | None,
     design: "Design | None" = None,
-    infer: Callable[[Solution, Callable[[Point], None]], tuple[Effects, list[str]]] | None = None,
+    infer: Callable[[Problem, Solution, Observer], tuple[Effects, list[str]]] | None = None,
 ) -> NonparametricFit:
     """Run the starts and assemble the best. ``infer`` describes a solution's coefficients."""
     if starts is not None:
@@ -150,7 +150,7 @@ def estimate(
             if _rank(solution, -1e-8) > _rank(best):
                 best = solution
         bar.set_description("Standard errors", refresh=False)
-        effects, warnings = (None, []) if infer is None else infer(best, observe)
+        effects, warnings = (None, []) if infer is None else infer(problem, best, observe)
 
     if not best.converged:
         warnings.insert(0, _advice(options, best))

@@ -45,19 +45,24 @@ class Problem:
         pool = Pool.gather(grid.links, weights, grid.graph, grid.n_bins)
         return PooledSurface(pool, float(weights.sum()), float(weights[weights > 0].min()))
 
+    def proportional(self, weights: np.ndarray) -> CoxSurface:
+        assert self.covariates is not None
+        grid = self.grid
+        return CoxSurface(grid.links, grid.graph, grid.n_bins, weights, self.covariates)
+
     def solve(
         self, weights: np.ndarray, pooled: PooledSurface, jumps: Jumps,
         observe: Observer | None = None,
     ) -> Solution:  # fmt: skip
-        grid, options = self.grid, self.options
+        options = self.options
         point = self._start(pooled, jumps)
         if options.method != "npmle":
             return iterate(partial(em, UPDATES[options.method]), point, options.stopping, observe)
         if self.covariates is None:
             return iterate(partial(npmle, self.anchors), point, options.stopping, observe)
         rough = iterate(partial(npmle, self.anchors), point, _ROUGHLY, observe).point
-        surface = Sparse(CoxSurface(grid.links, grid.graph, grid.n_bins, weights, self.covariates))
-        point = surface.evaluate(rough.entries, np.zeros(self.covariates.n_coefficients))
+        beta = np.zeros(self.covariates.n_coefficients)
+        point = Sparse(self.proportional(weights)).evaluate(rough.entries, beta)
         return iterate(partial(npmle, self.anchors, warm=True), point, options.stopping, observe)
 
     def _start(self, surface: PooledSurface, jumps: Jumps) -> Point:

@@ -88,6 +88,17 @@ class Effects:
             }
         return pd.DataFrame(columns)
 
+    def cautions(self, model: Model) -> list[str]:
+        """Name the coefficients that run to infinity."""
+        if "infinite" not in self.status:
+            return []
+        rows = self.table(model).query("status == 'infinite'").itertuples()
+        names = ", ".join(f"{row.term} on {row.from_state}->{row.to_state}" for row in rows)
+        return [
+            f"The coefficient of {names} runs to infinity: some group never makes that move, or "
+            "always has. Drop the term from that transition, or merge its categories."
+        ]
+
     def covariance_table(self, model: Model, draws: np.ndarray | None = None) -> pd.DataFrame:
         """Give the covariance in the user's units, with a row and a column for each table row."""
         which, scale, columns = self.keys(model)

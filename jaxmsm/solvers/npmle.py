@@ -24,18 +24,20 @@ _TIDYINGS = 4
 _PATIENCE = 30
 
 
-def npmle(anchors: Anchors, point: Point, tol: float, warm: bool = False) -> Iterator[Point]:
+def npmle(
+    anchors: Anchors, point: Point, tol: float, warm: bool = False, tidy: bool = True
+) -> Iterator[Point]:
     """Yield ever higher points, until many in a row gain nothing.
 
-    A ``warm`` start is already near a maximum. A point that meets the conditions first has
-    its dust swept and its jumps settled, and must then meet them again.
+    A ``warm`` start is already near a maximum. With ``tidy``, a point that meets the conditions
+    first has its dust swept and its jumps settled, and must then meet them again.
     """
     climb = _on_working_sets if isinstance(point.surface, working_set.Sparse) else _on_all_bins
     points = climb(anchors, point, tol, warm)
     tidyings, idle, least = 0, 0, point.violation
     while idle < _PATIENCE:
         new = next(points)
-        if new.violation <= tol and tidyings < _TIDYINGS:
+        if tidy and new.violation <= tol and tidyings < _TIDYINGS:
             new, tidyings = settle(prune(new, 1e-6), anchors), tidyings + 1
             points = climb(anchors, new, tol, True)
         idle = idle + 1 if point.reaches(new) and new.violation >= least else 0

@@ -40,9 +40,7 @@ class CoxSurface(Surface):
         self.weights, self.covariates = weights, covariates
         self.free = np.ones(covariates.n_coefficients, bool) if free is None else free
         self.n, self.unit = weights.sum(), weights[weights > 0].min()
-        # From here on, a link's `visit` is its row of the design.
-        numbered = links._replace(visit=np.arange(links.visit.size))
-        self.known, _, self.hidden = split_known(numbered, graph)
+        self.known, _, self.hidden = split_known(links.numbered(), graph)
         self.weight = weights[self.hidden.subject]
         self.timed = self._timed(links)
 

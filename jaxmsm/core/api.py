@@ -1,0 +1,141 @@
+"""The public functions of the core: pure, and composable with ``jit``, ``grad`` and ``vmap``."""
+
+from collections.abc import Callable
+from functools import wraps
+from typing import ParamSpec, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float
+
+from jaxmsm.core import kkt, likelihood, updates
+from jaxmsm.core.hazards import to_entries
+from jaxmsm.core.intervals import Intervals
+from jaxmsm.core.products import running_products
+from jaxmsm.core.proportional import link_log_likelihoods
+
+Table = Float[ArrayLike, "bins transitions"]
+P = ParamSpec("P")
+R = TypeVar("R")
+
+
+def _public(function: Callable[P, R]) -> Callable[P, R]:
+    """Compile a function, and refuse to run it in float32, where it would be quietly wrong."""
+    compiled = jax.jit(function)
+
+    @wraps(function)
+    def checked(*args: P.args, **kwargs: P.kwargs) -> R:
+        if not jax.config.jax_enable_x64:
+            raise RuntimeError(
+                "jaxmsm.core needs float64, and JAX has it switched off. Call "
+                'jax.config.update("jax_enable_x64", True) first, or put your code, with its jit '
+                "and grad, inside `with jax.enable_x64(True):`."
+            )
+        return compiled(*args, **kwargs)
+
+    return checked
+
+
+def _by_transition(table: Table, intervals: Intervals, name: str) -> Array:
+    """Check the shape, since JAX would clamp a wrong index in silence."""
+    values, shape = jnp.asarray(table, float), (intervals.n_bins, intervals.n_transitions)
+    if values.shape != shape:
+        raise ValueError(f"{name} must be [bins, transitions], here {shape}, not {values.shape}.")
+    return values.T
+
+
+def _entries(jumps: Table, intervals: Intervals) -> Array:
+    padding = intervals._pooled.known.shape[1] - intervals.n_bins
+    values = jnp.pad(_by_transition(jumps, intervals, "jumps"), ((0, 0), (0, padding)))
+    return intervals._graph.with_stays(values)
+
+
+@_public
+def uniform_jumps(intervals: Intervals) -> Float[Array, "bins transitions"]:
+    """The paper's start: ``1 / bins``, or less where a state has that many exits."""
+    return updates.uniform(intervals._graph, intervals.n_bins).T
+
+
+@_public
+def log_likelihood(jumps: Table, intervals: Intervals) -> Float[Array, ""]:
+    """The observed log-likelihood, given each subject's first visit.
+
+    A state's jumps in a bin must sum to at most one. The rest is its chance to stay.
+
+    Examples
+    --------
+    >>> import jax, jaxmsm
+    >>> intervals = jaxmsm.prepare(jaxmsm.simulation.scenario(1, 100, seed=1), "1->2, 1->3, 2->3")
+    >>> with jax.enable_x64(True):
+    ...     jumps = uniform_jumps(intervals)
+    ...     better = em_step(jumps, intervals)
+    ...     print(log_likelihood(better, intervals) > log_likelihood(jumps, intervals))
+    True
+    """
+    return likelihood.log_likelihood(_entries(jumps, intervals), intervals._pooled)
+
+
+@_public
+def em_step(jumps: Table, intervals: Intervals) -> Float[Array, "bins transitions"]:
+    """One update of the multinomial EM: expected moves over the expected number at risk."""
+    graph, entries = intervals._graph, _entries(jumps, intervals)
+    gradient = jax.grad(likelihood.log_likelihood)(entries, intervals._pooled)
+    updated = updates.multinomial(entries, gradient, graph, intervals.weights.sum())
+    return graph.split(updated)[0][:, : intervals.n_bins].T
+
+
+@_public
+def kkt_violation(jumps: Table, intervals: Intervals) -> Float[Array, ""]:
+    """The largest KKT residual, ``|min(M Y, (Y - G) / n)|``. A certified fit has at most 1e-6."""
+    graph, entries = intervals._graph, _entries(jumps, intervals)
+    gradient = jax.grad(likelihood.log_likelihood)(entries, intervals._pooled)
+    at_risk = graph.sum_rows(entries * gradient)[graph.rows]
+    return kkt.residuals(entries, gradient - at_risk, at_risk, intervals.weights.sum()).max()
+
+
+@_public
+def product_integral(jumps: Table, intervals: Intervals) -> Float[Array, "bins+1 states states"]:
+    """The transition matrices from the first time of the grid to each of ``intervals.times``."""
+    graph = intervals._graph
+    entries = graph.with_stays(_by_transition(jumps, intervals, "jumps"))
+    matrices = jnp.zeros((intervals.n_bins, graph.n_states, graph.n_states))
+    matrices = matrices.at[:, graph.rows, graph.columns].set(entries.T)
+    whole, before = running_products(matrices[..., None])
+    return jnp.concatenate([before, whole[None]])[..., 0]
+
+
+@_public
+def jumps_from_hazards(hazards: Table, intervals: Intervals) -> Float[Array, "bins transitions"]:
+    """Turn hazards, which may be any numbers that are not negative, into jumps.
+
+    With Θ the sum of a state's hazards in a bin, its stay is ``exp(-Θ)`` and its jumps share
+    the rest in proportion to their hazards.
+    """
+    graph = intervals._graph
+    return graph.split(to_entries(_by_transition(hazards, intervals, "hazards"), graph))[0].T
+
+
+@_public
+def subject_log_likelihoods(
+    hazards: Table, log_ratios: Float[ArrayLike, "subjects transitions"], intervals: Intervals
+) -> Float[Array, " subjects"]:
+    """Each subject's log-likelihood, with the hazards multiplied by ``exp(log_ratios)``.
+
+    ``log_ratios`` broadcasts to [subjects, transitions], in the order of ``intervals.subjects``.
+    The result is not weighted: ``intervals.weights @ result`` is the total. The cost is the
+    number of visits times the number of bins, so round the times of a large study.
+    """
+    ratios = jnp.asarray(log_ratios, float)
+    shape = (intervals.n_subjects, intervals.n_transitions)
+    sizes = zip(ratios.shape[::-1], shape[::-1], strict=False)
+    if ratios.ndim > 2 or any(given not in (1, wanted) for given, wanted in sizes):
+        raise ValueError(
+            f"log_ratios must broadcast to [subjects, transitions], here {shape}, but it is "
+            f"{ratios.shape}. For one value a subject, pass values[:, None]."
+        )
+    values = link_log_likelihoods(
+        _by_transition(hazards, intervals, "hazards"),
+        jnp.broadcast_to(ratios, shape)[intervals._owner],
+        intervals._cohort,
+    )
+    return jax.ops.segment_sum(values, intervals._owner, shape[0], indices_are_sorted=True)

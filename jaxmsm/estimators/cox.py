@@ -1,0 +1,96 @@
+"""Proportional hazards, with a non-parametric baseline for each transition."""
+
+from collections.abc import Mapping, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from jaxmsm.data.design import Terms, build_design
+from jaxmsm.data.panel import Panel, build_panel
+from jaxmsm.estimators.init import Init
+from jaxmsm.estimators.nonparametric import estimate
+from jaxmsm.estimators.options import resolve
+from jaxmsm.estimators.problem import Problem
+from jaxmsm.estimators.profile import Profile, profile
+from jaxmsm.model import as_model
+from jaxmsm.results.effects import Effects
+from jaxmsm.results.nonparametric import NonparametricFit
+from jaxmsm.solvers.loop import Observer, Solution
+
+
+def fit_cox(
+    visits: Any,
+    model: Any,
+    covariates: str | Mapping[Any, str] | None,
+    *,
+    shared: Mapping[str, Sequence[Any]] | None = None,
+    missing: str = "raise",
+    tol: float | None = None,
+    max_iter: int | None = None,
+    init: Init = "uniform",
+    starts: int | None = None,
+    substeps: int = 1,
+    seed: int | None = 0,
+    progress: bool | None = None,
+) -> NonparametricFit:
+    """Fit proportional hazards on each transition, assuming no shape for the baselines.
+
+    The fit is certified when the baseline meets the KKT conditions and the score is zero.
+    Standard errors come from the profile likelihood. With no terms, this equals `fit`.
+
+    Parameters
+    ----------
+    visits : Visits or DataFrame
+        Its other columns are the covariates. A value holds from its visit to the next.
+    model : Model or str
+        A model without loops.
+    covariates : str or dict
+        A formula for every transition, such as ``"age + sex"``, or a dict from ``"a->b"``
+        to the formula of that transition.
+    shared : dict, optional
+        Terms with one coefficient for several transitions: ``{"age": ["a->b", "a->c"]}``.
+    missing : {"raise", "drop"}
+        What to do about subjects with a missing covariate.
+    tol, max_iter, init, starts, substeps, seed, progress
+        As in `fit`. Each start first climbs without covariates, and `max_iter` counts the
+        updates after that.
+
+    Returns
+    -------
+    CoxFit
+        See its `coefficients` and `predict`.
+
+    Examples
+    --------
+    >>> import jaxmsm
+    >>> model = jaxmsm.Model("healthy->ill, healthy->dead, ill->dead", exact=["dead"])
+    >>> fit = jaxmsm.fit_cox(jaxmsm.datasets.example(), model, {"healthy->ill": "age"}, starts=1)
+    >>> fit.coefficients()[["from_state", "to_state", "term", "status"]]
+      from_state to_state term status
+    0    healthy      ill  age     ok
+    """
+    as_model(model).require_no_loops()
+    panel = build_panel(visits, model)
+    options = resolve(panel.model, "npmle", "kkt", tol, max_iter, substeps, seed)
+    panel, design = build_design(panel, covariates, shared=shared, missing=missing)
+    infer = partial(_effects, design.spec, panel)
+    return estimate(panel, options, init, starts, progress, design, infer)
+
+
+def _effects(
+    terms: Terms, panel: Panel, problem: Problem, solution: Solution, observe: Observer
+) -> tuple[Effects, list[str]]:
+    point, size = solution.point, terms.n_coefficients
+    found = Profile(np.full((size, size), np.nan), ("ok",) * size, converged=True)
+    # Away from a maximum the profile likelihood says nothing about precision.
+    if size and solution.converged:
+        found = profile(problem.proportional(panel.weights), problem.anchors, point, observe)
+    effects = Effects(terms, point.beta, found.covariance, point.score, found.status)
+    warnings = effects.cautions(panel.model)
+    if not found.converged:
+        warnings.append(
+            "The profile likelihood did not converge everywhere, so the standard errors may be "
+            "off. Check them with jaxmsm.bootstrap."
+        )
+    return effects, warnings

@@ -1,0 +1,79 @@
+"""Standard errors from the profile likelihood, and coefficients that have none.
+
+At the best baseline for fixed coefficients, the score is the profile likelihood's gradient.
+Central differences of it, about a standard error wide, give the information.
+"""
+
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxmsm.solvers.loop import Observer, Solution, Stopping, iterate
+from jaxmsm.solvers.npmle import npmle
+from jaxmsm.solvers.proportional import CoxSurface
+from jaxmsm.solvers.settle import Anchors
+from jaxmsm.solvers.surface import Point
+from jaxmsm.solvers.working_set import Sparse
+
+# A coefficient is probed if it spreads the subjects' log hazards this far apart, and the probe
+# moves it by as much again. The likelihood is flat if it then falls by less than _FLAT.
+_FAR = 4.0
+_FLAT = 1e-2
+
+
+class Profile(NamedTuple):
+    covariance: np.ndarray
+    status: tuple[str, ...]
+    converged: bool
+
+
+def profile(surface: CoxSurface, anchors: Anchors, point: Point, observe: Observer) -> Profile:
+    """Describe the coefficients at a maximum."""
+    size, converged = point.beta.size, []
+    # The scores need only be exact beside their change over one step, which grows as √n.
+    stopping = Stopping("kkt", 1e-3 / np.sqrt(surface.n / surface.unit), 200)
+
+    def climb(beta: np.ndarray, free: np.ndarray) -> Solution:
+        start = Sparse(surface.freeing(free)).evaluate(point.entries, beta)
+        solver = partial(npmle, anchors, warm=True, tidy=False)
+        solution = iterate(solver, start, stopping, observe)
+        converged.append(solution.converged)
+        return solution
+
+    def flat(j: int, shift: float) -> bool:
+        moved = np.arange(size) == j
+        reached = climb(point.beta + shift * moved, ~moved).point.log_likelihood
+        return reached > point.log_likelihood - _FLAT * surface.unit
+
+    status = np.full(size, "ok", object)
+    slots, spans = surface.covariates.slots, np.ptp(surface.covariates.design, axis=0)
+    moves = surface.expected_moves(point)
+    for j in range(size):
+        columns, transitions = np.nonzero(slots == j)
+        step = _FAR / spans[columns].max()
+        if moves[transitions].sum() < 1e-6 * surface.unit:
+            status[j] = "boundary"
+        elif abs(point.beta[j]) > step and flat(j, np.copysign(step, point.beta[j])):
+            status[j] = "boundary" if flat(j, -point.beta[j]) else "infinite"
+
+    converged.clear()
+    finite = np.flatnonzero(status == "ok")
+    widths = np.diag(surface.information(point)) ** -0.5
+
+    def score(j: int, sign: int) -> np.ndarray:
+        # Infinite coefficients stay free, so that a finite contrast of theirs is profiled too.
+        beta = point.beta + sign * widths * (np.arange(size) == j)
+        reached = climb(beta, status == "infinite").point
+        return Sparse(surface).evaluate(reached.entries, reached.beta).score[finite]
+
+    rows = [(score(j, -1) - score(j, 1)) / (2 * widths[j]) for j in finite]
+    information = np.reshape(rows, (finite.size, finite.size))
+    scaled = (information + information.T) / 2 * np.outer(widths[finite], widths[finite])
+    values, vectors = np.linalg.eigh(scaled)
+    curved = values > 1e-4
+    status[finite[(vectors[:, ~curved] ** 2).sum(axis=1) > 0.01]] = "boundary"
+    spread = widths[finite, None] * vectors[:, curved] / np.sqrt(values[curved])
+    covariance = np.full((size, size), np.nan)
+    covariance[np.ix_(finite, finite)] = spread @ spread.T
+    return Profile(covariance, tuple(status), all(converged))
