@@ -1,0 +1,52 @@
+import dataclasses
+
+import pytest
+from scipy.stats import chi2
+
+import jaxmsm
+from tests.results.fits import ILLNESS_DEATH, fitted, visits
+
+
+def piecewise(table=None, cuts=(4,), **options):
+    table = visits() if table is None else table
+    return jaxmsm.fit_piecewise(table, ILLNESS_DEATH, cuts=cuts, **options)
+
+
+@pytest.mark.parametrize("kinds", [("nonparametric", "cox"), ("piecewise", "piecewise_covariates")])
+def test_the_statistic_is_chi_squared_on_the_extra_coefficients(kinds):
+    smaller, larger = map(fitted, kinds)
+    statistic, df, p_value = jaxmsm.likelihood_ratio_test(smaller, larger)
+    assert statistic == 2 * (larger.log_likelihood - smaller.log_likelihood) > 0
+    assert df == 6
+    assert p_value == pytest.approx(chi2.sf(statistic, 6))
+    with pytest.raises(jaxmsm.ModelError, match="smaller fit first"):
+        jaxmsm.likelihood_ratio_test(larger, smaller)
+
+
+def test_nesting_is_judged_by_the_numbers_and_not_by_the_names():
+    larger = fitted("piecewise_covariates")
+    table = visits().assign(born=lambda t: 2020 - t["age"], male=lambda t: 1 * (t["sex"] == "M"))
+    shared = piecewise(table, covariates="born + male", shared={"born": ["1->2", "2->3"]})
+    assert jaxmsm.likelihood_ratio_test(shared, larger).df == 1
+    squared = piecewise(table.assign(age=table["age"] ** 2), covariates={"1->2": "age + sex"})
+    for other in (squared, piecewise(cuts=[5])):
+        with pytest.raises(jaxmsm.ModelError, match="not nested"):
+            jaxmsm.likelihood_ratio_test(other, larger)
+
+
+def test_fits_to_different_data_or_of_different_kinds_are_refused():
+    fewer = piecewise(visits().query("id != 1"))
+    with pytest.raises(jaxmsm.DataError, match="different data"):
+        jaxmsm.likelihood_ratio_test(fewer, fitted("piecewise_covariates"))
+    with pytest.raises(jaxmsm.ModelError, match="no chi-squared test"):
+        jaxmsm.likelihood_ratio_test(fitted("piecewise"), fitted("nonparametric"))
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [({"converged": False}, "stopped short"), ({"log_likelihood": -999.0}, "local maximum")],
+)
+def test_a_fit_short_of_its_maximum_is_warned_of(change, message):
+    larger = dataclasses.replace(fitted("piecewise_covariates"), **change)
+    with pytest.warns(jaxmsm.ConvergenceWarning, match=message):
+        jaxmsm.likelihood_ratio_test(fitted("piecewise"), larger)
