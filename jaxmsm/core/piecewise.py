@@ -11,6 +11,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
+from jaxmsm.core.compiling import kernel
+from jaxmsm.core.products import Matrices, multiply
+
 CHUNK = 4096
 _EARLY_SQUARINGS, _LATE_SQUARINGS = 13, 6
 # Far beyond any hazard that data can show, and small enough for the series to stay stable.
@@ -51,12 +54,6 @@ class Layout(NamedTuple):
 
 
 Weights = tuple[Float[ArrayLike, " chains"], ...]
-Matrices = Float[Array, "states states batch"]
-
-
-def _times(left: Matrices, right: Matrices) -> Matrices:
-    # With the batch last this is one vectorised loop, several times faster on a CPU than `@`.
-    return sum(left[:, k, None] * right[None, k] for k in range(len(left)))  # type: ignore[return-value]
 
 
 def exponential(generators: Matrices) -> Matrices:
@@ -67,9 +64,9 @@ def exponential(generators: Matrices) -> Matrices:
     """
     identity = jnp.eye(len(generators))[:, :, None]
     small = generators / 2.0 ** (_EARLY_SQUARINGS + _LATE_SQUARINGS)
-    change = small + _times(small, small + _times(small, small) / 3) / 2
-    change = jax.lax.fori_loop(0, _EARLY_SQUARINGS, lambda _, e: 2 * e + _times(e, e), change)
-    return jax.lax.fori_loop(0, _LATE_SQUARINGS, lambda _, p: _times(p, p), identity + change)
+    change = small + multiply(small, small + multiply(small, small) / 3) / 2
+    change = jax.lax.fori_loop(0, _EARLY_SQUARINGS, lambda _, e: 2 * e + multiply(e, e), change)
+    return jax.lax.fori_loop(0, _LATE_SQUARINGS, lambda _, p: multiply(p, p), identity + change)
 
 
 def _matrices(
@@ -82,7 +79,7 @@ def _matrices(
     rates = (baseline.T @ period) * jnp.exp(jnp.minimum(effects.T @ pieces.covariates, 200.0))
     hazards = jnp.minimum(rates * pieces.duration, _MAX_HAZARD)
     matrices = exponential(jnp.tensordot(layout.generator, hazards, axes=1))
-    densities = _times(matrices, jnp.tensordot(layout.moves, rates, axes=1))
+    densities = multiply(matrices, jnp.tensordot(layout.moves, rates, axes=1))
     return jnp.moveaxis(jnp.where(pieces.exact, densities, matrices), -1, 0)
 
 
@@ -127,10 +124,10 @@ def log_likelihood(
     return jnp.stack(terms).sum()
 
 
-value_and_gradient = jax.jit(jax.value_and_grad(log_likelihood))
+value_and_gradient = kernel(jax.value_and_grad(log_likelihood))
 
 
-@jax.jit
+@kernel
 def hessian_column(
     parameters: Float[Array, " parameters"],
     direction: Float[Array, " parameters"],

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from numbers import Integral, Real
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from jaxmsm.data.design import Design, build_design
 from jaxmsm.data.panel import Panel, build_panel
 from jaxmsm.errors import ConvergenceWarning, warn
+from jaxmsm.estimators.options import whole_number
 from jaxmsm.estimators.piecewise_curvature import covariance_and_drift
 from jaxmsm.estimators.piecewise_layout import Problem, arrange, check_cuts
 from jaxmsm.estimators.piecewise_search import Surface, maximise
@@ -71,8 +72,7 @@ def fit_piecewise(
     """
     if not (isinstance(tol, Real) and 0 < tol < np.inf):
         raise ValueError(f"tol must be a positive number, not {tol!r}.")
-    if not isinstance(max_iter, Integral) or max_iter < 0:
-        raise ValueError(f"max_iter must be a whole number, at least 0, not {max_iter!r}.")
+    max_iter = whole_number("max_iter", max_iter, 0)
     panel, design = build_design(
         build_panel(visits, model), covariates, shared=shared, missing=missing
     )
@@ -103,7 +103,7 @@ def fit_piecewise(
         log_likelihood=float(values[-1]),
         converged=bool(search.violations[-1] <= tol),
         n_iter=search.n_iter,
-        options={"method": "piecewise", "tol": float(tol), "max_iter": int(max_iter)},
+        options={"method": "piecewise", "tol": float(tol), "max_iter": max_iter},
         device=device_name(),
         _sample=describe(panel, design),
         _effects=effects,
@@ -165,9 +165,9 @@ def _with_cautions(fit: PiecewiseFit, moves: np.ndarray) -> PiecewiseFit:
     model, rates, sample = fit.model, fit._rates, fit._sample
     count, shape = rates.values.size, rates.values.shape
     notes = cautions.unseen_states(model, sample)
-    notes += cautions.rare_moves(
-        model, np.where(rates.values.any(axis=0), np.maximum(moves.sum(axis=0), 0.5), 0), sample
-    )
+    # The crude exposure can miss a detour, but a positive intensity means that someone moved.
+    moves = np.where(rates.values.any(axis=0), np.maximum(moves.sum(axis=0), 0.5), 0.0)
+    notes += cautions.rare_moves(model, moves, sample)
     if (sometimes := (rates.values == 0).any(axis=0) & rates.values.any(axis=0)).any():
         notes.append(
             f"The intensity of {cautions.transition_names(model, sometimes)} is on the boundary, "
@@ -180,13 +180,8 @@ def _with_cautions(fit: PiecewiseFit, moves: np.ndarray) -> PiecewiseFit:
             f"{fit._history['kkt_violation'][-1]:.1e} per subject, above tol. Raise max_iter, or "
             "use fewer cuts or covariates."
         )
-    if "infinite" in fit._effects.status:
-        rows = fit.coefficients().query("status == 'infinite'").itertuples()
-        names = ", ".join(f"{row.term} on {row.from_state}->{row.to_state}" for row in rows)
-        warnings.append(
-            f"The coefficient of {names} runs to infinity: some group never makes that move, or "
-            "always has. Drop the term from that transition, or merge its categories."
-        )
+    if runaway := fit._effects.cautions(model):
+        warnings += runaway
     elif (endless := (rates.drift[:count].reshape(shape) > 0).any(axis=0)).any():
         warnings.append(
             f"The intensity of {cautions.transition_names(model, endless)} runs to infinity: the "

@@ -3,25 +3,23 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from jaxmsm.data.design import Terms
 from jaxmsm.errors import DataError
 from jaxmsm.model import Model
 from jaxmsm.results.spread import DEFAULT_LEVEL, normal_quantile, percentile_interval
 from jaxmsm.results.tables import labels
-
-if TYPE_CHECKING:
-    from jaxmsm.data.design import Terms
 
 
 @dataclass(frozen=True, eq=False)
 class Effects:
     """Coefficients of centred and scaled covariates. A fit without covariates has no terms."""
 
-    terms: "Terms | None"
+    terms: Terms | None
     beta: np.ndarray
     covariance: np.ndarray
     score: np.ndarray

@@ -1,5 +1,6 @@
 """What every kind of fit has in common."""
 
+import math
 import os
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -9,6 +10,7 @@ from typing import TYPE_CHECKING, Any, ClassVar
 import numpy as np
 import pandas as pd
 
+from jaxmsm.data.design import Design
 from jaxmsm.data.panel import Panel
 from jaxmsm.errors import ModelError
 from jaxmsm.model import Model
@@ -23,8 +25,6 @@ from jaxmsm.results.summary import Summary, summarise
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-    from jaxmsm.data.design import Design
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -60,7 +60,7 @@ class Fit(Predictor):
     _draws: Draws | None = None
     # A loaded fit has neither.
     _panel: Panel | None = None
-    _design: "Design | None" = None
+    _design: Design | None = None
 
     @property
     def n_subjects(self) -> int:
@@ -100,10 +100,18 @@ class Fit(Predictor):
     @property
     def warnings(self) -> tuple[str, ...]:
         """Sentences on what makes this estimate fragile, each kind once."""
-        failed = 0 if self._draws is None else int((~self._draws.converged).sum())
-        if self._draws is None or not failed:
+        if self._draws is None:
             return self._warnings
-        return (*self._warnings, unconverged_replicates(failed, len(self._draws.converged)))
+        converged, level = self._draws.converged, self._draws.level
+        warnings = list(self._warnings)
+        if not converged.all():
+            warnings.append(unconverged_replicates(int((~converged).sum()), len(converged)))
+        if len(converged) < (needed := math.ceil(round(2 / (1 - level), 6)) - 1):
+            warnings.append(
+                f"{len(converged)} replicates are too few for a {100 * level:g}% interval, which "
+                f"needs at least {needed}. The intervals are their range, and too narrow."
+            )
+        return tuple(warnings)
 
     @property
     def history(self) -> pd.DataFrame:

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from jaxmsm.data.design import Design
 from jaxmsm.data.panel import Panel
 from jaxmsm.errors import DataWarning, warn
 from jaxmsm.results import cautions
@@ -21,8 +22,6 @@ from jaxmsm.results.tables import labels
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-    from jaxmsm.data.design import Design
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -169,7 +168,7 @@ def nonparametric_result(
     notes: Sequence[str] = (),
     counts: Mapping[str, int] | None = None,
     warnings: Sequence[str] = (),
-    design: "Design | None" = None,
+    design: Design | None = None,
     effects: Effects | None = None,
 ) -> NonparametricFit:
     """Assemble what a solver reached into a fit, a `CoxFit` if it has `effects`.

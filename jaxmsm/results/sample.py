@@ -1,14 +1,11 @@
 """What a fit remembers about its data once the rows are gone."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 
+from jaxmsm.data.design import Design
 from jaxmsm.data.panel import Panel
-
-if TYPE_CHECKING:
-    from jaxmsm.data.design import Design
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,7 +39,7 @@ def initial_shares(panel: Panel, weights: np.ndarray) -> np.ndarray:
 
 def describe(
     panel: Panel,
-    design: "Design | None" = None,
+    design: Design | None = None,
     notes: tuple[str, ...] = (),
     counts: dict[str, int] | None = None,
 ) -> Sample:

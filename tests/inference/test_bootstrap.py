@@ -1,10 +1,10 @@
+import jax
 import joblib
 import numpy as np
 import pandas as pd
 import pytest
 
 import jaxmsm
-from jaxmsm.core import piecewise
 from tests.reference import REFERENCE
 from tests.results.fits import ILLNESS_DEATH, KINDS, bootstrapped, curves_of, fitted, frame, visits
 
@@ -31,6 +31,7 @@ def test_intervals_summarise_the_replicates_and_leave_the_estimate(kind):
     np.testing.assert_allclose(table[["std_error", "ci_lower", "ci_upper"]], spread, atol=1e-12)
     assert (table.query("from_state == 1")["std_error"] > 0.01).all()
     assert fitted(kind).replicates is None
+    assert "needs at least 39" in bootstrapped(kind).warnings[-1]
 
 
 @pytest.mark.parametrize("kind", ["cox", "piecewise_covariates"])
@@ -50,15 +51,26 @@ def test_replicates_leave_the_support_of_the_fit():
     assert (jumps[:, fit.jump_array == 0] > 0.01).any()
 
 
-def test_the_seed_alone_decides_the_replicates():
+@pytest.mark.parametrize("kind", KINDS)
+def test_replicates_compile_nothing(kind, caplog):
+    fit = fitted(kind)
+    with jax.log_compiles():
+        jaxmsm.bootstrap(fit, 3)
+        assert "Compiling" not in caplog.text
+        jax.jit(lambda x: x + 1)(0)
+        assert "Compiling" in caplog.text
+
+
+def test_the_seed_alone_decides_the_replicates(monkeypatch):
+    monkeypatch.setenv("JAX_COMPILATION_CACHE_DIR", jax.config.jax_compilation_cache_dir)
+    monkeypatch.setenv("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")
+
     def draws(**options):
         fit = jaxmsm.bootstrap(fitted("piecewise"), 5, **options)
         return fit.replicates.state_probabilities(5)
 
     expected = bootstrapped("piecewise").replicates.state_probabilities(5)
-    compiled = piecewise.value_and_gradient._cache_size()
     assert not draws(seed=2).equals(expected)
-    assert piecewise.value_and_gradient._cache_size() == compiled
     pd.testing.assert_frame_equal(draws(seed=1, n_jobs=2), expected, check_exact=True)
     with joblib.parallel_config("threading", n_jobs=3):
         pd.testing.assert_frame_equal(draws(seed=1), expected, check_exact=True)

@@ -28,7 +28,11 @@ def test_nesting_is_judged_by_the_numbers_and_not_by_the_names():
     table = visits().assign(born=lambda t: 2020 - t["age"], male=lambda t: 1 * (t["sex"] == "M"))
     shared = piecewise(table, covariates="born + male", shared={"born": ["1->2", "2->3"]})
     assert jaxmsm.likelihood_ratio_test(shared, larger).df == 1
-    squared = piecewise(table.assign(age=table["age"] ** 2), covariates={"1->2": "age + sex"})
+    squared = piecewise(
+        table.assign(age=table["age"] ** 2),
+        covariates="age + sex",
+        shared={"age": ["1->2", "2->3"]},
+    )
     for other in (squared, piecewise(cuts=[5])):
         with pytest.raises(jaxmsm.ModelError, match="not nested"):
             jaxmsm.likelihood_ratio_test(other, larger)
