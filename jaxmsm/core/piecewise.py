@@ -77,8 +77,9 @@ def _matrices(
     baseline = parameters[:count].reshape(len(period), -1)
     effects = jnp.append(parameters[count:], 0.0)[layout.slots]
     rates = (baseline.T @ period) * jnp.exp(jnp.minimum(effects.T @ pieces.covariates, 200.0))
-    hazards = jnp.minimum(rates * pieces.duration, _MAX_HAZARD)
-    matrices = exponential(jnp.tensordot(layout.generator, hazards, axes=1))
+    # The cap must hold for the density too, or a huge intensity would gain there at no cost.
+    rates = jnp.minimum(rates, _MAX_HAZARD / jnp.maximum(pieces.duration, 1e-100))
+    matrices = exponential(jnp.tensordot(layout.generator, rates * pieces.duration, axes=1))
     densities = multiply(matrices, jnp.tensordot(layout.moves, rates, axes=1))
     return jnp.moveaxis(jnp.where(pieces.exact, densities, matrices), -1, 0)
 

@@ -175,10 +175,11 @@ def _with_cautions(fit: PiecewiseFit, moves: np.ndarray) -> PiecewiseFit:
         )
     warnings = []
     if not fit.converged:
+        remedy = "Raise max_iter, or use" if fit.n_iter >= fit.options["max_iter"] else "Use"
         warnings.append(
             f"The fit stopped after {fit.n_iter:,} iterations with a score of "
-            f"{fit._history['kkt_violation'][-1]:.1e} per subject, above tol. Raise max_iter, or "
-            "use fewer cuts or covariates."
+            f"{fit._history['kkt_violation'][-1]:.1e} per subject, above tol. {remedy} fewer "
+            "cuts, covariates or transitions."
         )
     if runaway := fit._effects.cautions(model):
         warnings += runaway

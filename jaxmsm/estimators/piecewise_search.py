@@ -100,14 +100,18 @@ def maximise(surface: Surface, tol: float, max_iter: int) -> Search:
     """Climb by L-BFGS, put vanishing intensities at zero, and finish by Newton's method."""
     search = Search(surface, surface.start)
     search.accept(surface.start)
-    if max_iter > 0:
-        _quasi_newton(search, tol, max_iter)
+    # Well inside the criterion, so that a parameter that runs off has gone far enough to tell.
+    aim = tol * np.sqrt(surface.n)
+    while search.n_iter < max_iter:
+        before = search.values[-1]
+        # L-BFGS crawls after a coefficient that runs off, which Newton's method follows in strides.
+        _quasi_newton(search, tol, min(max_iter - search.n_iter, 40 + 2 * len(surface.start)))
         _settle_zeros(search)
-        # Well inside the criterion, so that a parameter that runs off has gone far enough to tell.
-        aim = tol * np.sqrt(surface.n)
         if np.abs(surface.score(search.point)).max() > aim and search.n_iter < max_iter:
             _newton(search, aim, min(max_iter - search.n_iter, _NEWTON_STEPS))
             _settle_zeros(search)
+        if search.violations[-1] <= tol or search.values[-1] <= before + _NO_LOSS:
+            break
     return search
 
 
@@ -123,9 +127,12 @@ def _quasi_newton(search: Search, tol: float, max_iter: int) -> None:
         value, gradient = surface(point_at(x))
         return -value, -gradient * np.where(is_rate, 2 * x / scale, 1.0) / scale
 
+    # Zero is stationary in these coordinates, so an intensity that wants to leave it needs a push.
+    rising = ~surface.free(search.point) & (surface(search.point)[1] > 0)
+    start = np.where(rising, 1e-6 * surface.start, search.point)
     minimize(
         loss,
-        np.sqrt(search.point) * scale,
+        np.where(is_rate, np.sqrt(np.abs(start)), start) * scale,
         jac=True,
         method="L-BFGS-B",
         callback=lambda x: search.accept(point_at(x)),

@@ -7,6 +7,9 @@ from scipy.linalg import expm
 
 import jaxmsm
 from jaxmsm.core import piecewise
+from jaxmsm.estimators.piecewise_layout import arrange
+from jaxmsm.estimators.piecewise_search import Surface
+from jaxmsm.estimators.runtime import numerics
 from tests.reference import REFERENCE
 from tests.results.fits import ILLNESS_DEATH, fitted, frame, visits
 
@@ -175,6 +178,24 @@ def test_a_group_without_events_has_an_infinite_coefficient_and_spares_the_other
     assert (control["status"], treated["status"]) == ("ok", "boundary")
     assert control["estimate"] == pytest.approx(1 / 4, rel=1e-4)
     assert control["std_error"] == pytest.approx(np.sqrt(2) / 8, rel=1e-3)
+
+
+def test_a_runaway_coefficient_takes_few_iterations():
+    table = visits()
+    never_ill = table.groupby("id")["state"].transform(lambda states: 2 not in set(states))
+    table["sex"] = np.where(never_ill & (table["id"] % 4 == 0), "M", "F")
+    with pytest.warns(jaxmsm.ConvergenceWarning, match="runs to infinity"):
+        fit = jaxmsm.fit_piecewise(table, ILLNESS_DEATH, cuts=[4], covariates="age + sex")
+    assert fit.converged
+    assert fit.n_iter < 200
+
+
+def test_an_absurd_intensity_gains_nothing_from_the_density():
+    fit = jaxmsm.fit_piecewise(lifetimes((1, "dead"), (2, "dead")), SURVIVAL)
+    with numerics():
+        surface = Surface(arrange(fit._panel, fit._design, fit.cuts), np.ones(2))
+        values = [surface(np.array([rate]))[0] for rate in (1.0, 10.0, 1e6, 1e100, 1e300)]
+    assert values == sorted(values, reverse=True)
 
 
 def test_intensities_that_only_a_sum_determines_have_no_standard_error():
