@@ -188,7 +188,7 @@ def _with_cautions(fit: PiecewiseFit, moves: np.ndarray) -> PiecewiseFit:
             f"The intensity of {cautions.transition_names(model, endless)} runs to infinity: the "
             "visits are too far apart to see anyone wait for it. Merge states, or use fewer cuts."
         )
-    undetermined = np.isnan(np.diag(rates.covariance)[:count]).reshape(shape).any(axis=0)
+    undetermined = np.isnan(np.diag(rates.covariance)[:count].reshape(shape).sum(axis=0))
     if fit.converged and undetermined.any():
         warnings.append(
             f"The data do not determine the intensity of "

@@ -97,7 +97,7 @@ def _check_comparable(smaller: Fit, larger: Fit) -> None:
             "weights, leaving out of both any subject with a missing covariate."
         )
     grids = [fit.times for fit in (smaller, larger) if isinstance(fit, NonparametricFit)]
-    if grids and not np.array_equal(*grids):
+    if grids and not np.array_equal(grids[0], grids[1]):
         raise ModelError("The fits are on different grids. Give both the same substeps.")
 
 

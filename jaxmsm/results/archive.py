@@ -1,9 +1,11 @@
 """The container of a saved fit: a zip of one JSON manifest and plain NumPy arrays."""
 
+import io
 import json
 import math
 import os
 import secrets
+import tokenize
 import zipfile
 import zlib
 from collections.abc import Iterator, Mapping
@@ -20,6 +22,7 @@ _MANIFEST = "manifest.json"
 _MAX_MANIFEST = 2**24
 _DTYPES = {"f": "<f8", "i": "<i8", "u": "<i8", "b": "|b1"}
 _DAMAGE = (
+    tokenize.TokenError,
     zipfile.BadZipFile,
     zlib.error,
     ArithmeticError,
@@ -28,6 +31,7 @@ _DAMAGE = (
     LookupError,
     OSError,
     RuntimeError,
+    SyntaxError,
     TypeError,
     ValueError,
 )
@@ -76,7 +80,7 @@ def _entry(name: str) -> zipfile.ZipInfo:
 
 
 class Reader:
-    """An open archive, whose arrays are checked before they are unpacked."""
+    """An open archive, whose arrays are checked as they are read."""
 
     def __init__(self, archive: zipfile.ZipFile, manifest: dict[str, Any]) -> None:
         self._archive, self.manifest = archive, manifest
@@ -84,19 +88,21 @@ class Reader:
     def array(self, name: str, *shape: int | None, kind: str = "f") -> np.ndarray:
         """Read an array of this shape, in which None is any length."""
         entry = self._archive.getinfo(f"{name}.npy")
+        # Reading to the end checks the CRC, so that NumPy never parses a corrupted header.
         with self._archive.open(entry) as member:
-            if np.lib.format.read_magic(member) != (1, 0):
-                raise ValueError(f"{name} is not in version 1.0 of NumPy's format")
-            found, by_column, dtype = np.lib.format.read_array_header_1_0(member)
-            fits = len(found) == len(shape) and all(
-                want in (None, have) for want, have in zip(shape, found, strict=True)
-            )
-            size = math.prod(found) * dtype.itemsize
-            if by_column or dtype != np.dtype(_DTYPES[kind]) or not fits:
-                raise ValueError(f"{name} has the wrong type or shape")
-            if size != entry.file_size - member.tell():
-                raise ValueError(f"{name} is not as long as its header says")
-            return np.frombuffer(member.read(size), dtype).reshape(found)
+            content = member.read(entry.file_size)
+        header = io.BytesIO(content)
+        if np.lib.format.read_magic(header) != (1, 0):
+            raise ValueError(f"{name} is not in version 1.0 of NumPy's format")
+        found, by_column, dtype = np.lib.format.read_array_header_1_0(header)
+        fits = len(found) == len(shape) and all(
+            want in (None, have) for want, have in zip(shape, found, strict=True)
+        )
+        if by_column or dtype != np.dtype(_DTYPES[kind]) or not fits:
+            raise ValueError(f"{name} has the wrong type or shape")
+        if math.prod(found) * dtype.itemsize != len(content) - header.tell():
+            raise ValueError(f"{name} is not as long as its header says")
+        return np.frombuffer(content, dtype, offset=header.tell()).reshape(found)
 
 
 @contextmanager
