@@ -8,9 +8,11 @@ import numpy as np
 from jaxtyping import Array, Bool, Int
 
 from jaxmsm.core.graph import Graph
-from jaxmsm.core.links import Links, bucket, chains, padded
+from jaxmsm.core.links import Links, bucket, chains, first_links, padded
 
-_CHUNK = 512
+# Chains in a tile share one window of bins, and a chunk of tiles bounds the memory of a scan.
+_TILE = 32
+_CHUNK_AREA = 1 << 19
 
 
 @jax.tree_util.register_static
@@ -28,7 +30,7 @@ class Wiring:
 
 
 class Walks(NamedTuple):
-    """Chains, in chunks that each lie within one window of bins.
+    """Chains, sorted by time into tiles that each lie within a short window of bins.
 
     ``link`` gives each link's place in the caller's list, and -1 is padding.
     ``right`` leaves out the bin of an exact entry.
@@ -40,7 +42,7 @@ class Walks(NamedTuple):
     seen: Bool[Array, "*chunks depth states chains"]
     start: Int[Array, "*chunks chains"]
     exact: Bool[Array, "*chunks chains"]
-    window: Int[Array, "*chunks window"]
+    window: Int[Array, "*chunks window tiles"]
 
 
 class Cohort(NamedTuple):
@@ -54,32 +56,33 @@ class Cohort(NamedTuple):
 def pack_cohort(known: Links, hidden: Links, graph: Graph) -> Cohort:
     """Arrange links whose ``visit`` is their place in the caller's list."""
     count = known.visit.size
-    table = padded(np.arange(count), bucket(count, 256), -1)[None, None]
-    groups = []
-    for group in chains(hidden):
-        if group.size:
-            first = group[(group >= 0).argmax(axis=0), np.arange(group.shape[1])]
-            ordered = group[:, np.argsort(hidden.left[first], kind="stable")]
-            size = bucket(first.size, 128)
-            width = size if size <= 2 * _CHUNK else _CHUNK
-            chunks = padded(ordered, size, -1).reshape(len(group), -1, width).swapaxes(0, 1)
-            groups.append(_walks(hidden, chunks, scanned=True))
-    single = Walks(*(field[0] for field in _walks(known, table, scanned=False)))
-    return Cohort(Wiring.of(graph), single, tuple(groups))
+    table = padded(np.arange(count), bucket(count, 256), -1)[None]
+    groups = tuple(_tiled(hidden, group) for group in chains(hidden) if group.size)
+    return Cohort(Wiring.of(graph), _walks(known, table, np.zeros((0, 0), int)), groups)
 
 
-def _walks(links: Links, table: Int[np.ndarray, "chunks depth chains"], scanned: bool) -> Walks:
+def _tiled(links: Links, table: Int[np.ndarray, "depth chains"]) -> Walks:
+    opens = links.left[first_links(table)]
+    order = np.argsort(opens, kind="stable")
+    size = bucket(order.size, 4 * _TILE)
+    closes = padded(links.right[table[-1, order]], size).reshape(-1, _TILE).max(axis=1)
+    opens = padded(opens[order], size)[::_TILE]
+    window = opens + np.arange(bucket(int((closes - opens).max()), 32))[:, None]
+    n_chunks = 1
+    while window.size * _TILE > n_chunks * _CHUNK_AREA and opens.size % (2 * n_chunks) == 0:
+        n_chunks *= 2
+    walks = _walks(links, padded(table[:, order], size, -1), window)
+    return Walks(*(np.stack(np.split(field, n_chunks, axis=-1)) for field in walks))
+
+
+def _walks(links: Links, table: Int[np.ndarray, "depth chains"], window: np.ndarray) -> Walks:
     count = links.visit.size + 1
-    left, right = (padded(a, count)[table] for a in (links.left, links.right - links.exact))
-    first = np.take_along_axis(table, (table >= 0).argmax(axis=1)[:, None], axis=1)[:, 0]
-    opens = np.where(table >= 0, left, left.max()).min(axis=(1, 2))
-    span = bucket(int((right.max(axis=(1, 2)) - opens).max()), 32) if scanned else 0
     return Walks(
         link=padded(links.visit, count, -1)[table],
-        left=left,
-        right=right,
-        seen=np.moveaxis(padded(links.end.T, count, True)[:, table], 0, 2),
-        start=padded(links.start, count)[first],
-        exact=padded(links.exact, count)[table[:, -1]],
-        window=opens[:, None] + np.arange(span),
+        left=padded(links.left, count)[table],
+        right=padded(links.right - links.exact, count)[table],
+        seen=padded(links.end.T, count, True)[:, table].swapaxes(0, 1),
+        start=padded(links.start, count)[first_links(table)],
+        exact=padded(links.exact, count)[table[-1]],
+        window=window,
     )

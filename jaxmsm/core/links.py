@@ -91,6 +91,10 @@ def chains(links: Links) -> Iterator[Int[np.ndarray, "depth chains"]]:
         shorter, depth = depth, 4 * depth
 
 
+def first_links(table: Int[np.ndarray, "depth chains"]) -> Int[np.ndarray, " chains"]:
+    return table[(table >= 0).argmax(axis=0), np.arange(table.shape[1])]
+
+
 def coverage(links: Links, weight: np.ndarray, n_states: int, n_bins: int) -> np.ndarray:
     """Sum the weights of the links that cover each bin, by start state: ``[states, bins]``."""
     offset = links.start.astype(np.int64) * (n_bins + 1)
@@ -106,12 +110,15 @@ def coverage(links: Links, weight: np.ndarray, n_states: int, n_bins: int) -> np
 
 
 def bucket(size: int, least: int) -> int:
-    """Round a size up to one of few values, so that similar problems share compiled code."""
+    """Round a size up to one of few values, so that similar problems share compiled code.
+
+    There is one step to a doubling while compiling is the larger
+    cost, and up to four once computing is.
+    """
     if size <= least:
         return least
-    # Coarse steps while compiling is the larger cost, and fine ones once computing is.
-    bits = (size - 1).bit_length()
-    step = 1 << (bits - (1 if bits <= 9 else 2 if bits <= 15 else 3))
+    steps = 1 if size <= 1 << 9 else 2 if size <= 1 << 15 else 4
+    step = (1 << (size - 1).bit_length()) // (2 * steps)
     return -(-size // step) * step
 
 

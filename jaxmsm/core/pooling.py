@@ -7,7 +7,7 @@ from jaxtyping import Float, Int
 
 from jaxmsm.core.graph import Graph
 from jaxmsm.core.likelihood import Paths, Pooled
-from jaxmsm.core.links import Links, bucket, chains, coverage, padded, split_known
+from jaxmsm.core.links import Links, bucket, chains, coverage, first_links, padded, split_known
 from jaxmsm.core.products import locate, padded_bins
 
 
@@ -65,7 +65,7 @@ class Pool(NamedTuple):
 
         def group(table: np.ndarray) -> Paths:
             table = padded(table, bucket(table.shape[1], 128), -1)
-            first = table[(table >= 0).argmax(axis=0), np.arange(table.shape[1])]
+            first = first_links(table)
             return Paths(
                 link=table.astype(np.int32),
                 start=start[first],

@@ -4,19 +4,18 @@ Matrices now differ from link to link, so nothing can be tabulated: a scan over 
 carries a whole chunk of forward vectors. Links with a known path need only cumulative sums.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float
 
 from jaxmsm.core.cohort import Cohort, Walks, Wiring
-from jaxmsm.core.compiling import kernel
 from jaxmsm.core.hazards import exit_share
 
-Vectors = Float[Array, "states chains"]
+# One array for each state or transition. XLA vectorises these far better than one stacked array.
+Rows = Sequence[Array]
 
 
 class Probes(NamedTuple):
@@ -31,90 +30,99 @@ class Probes(NamedTuple):
     nudge: Float[Array, "depth 2 states chains"] | None = None
 
 
-def _step(
-    forward: Vectors, hazards: Array, wiring: Wiring, direct: bool
-) -> Vectors:  # fmt: skip
-    """Cross one bin by unseen moves and stays or, if ``direct``, by one move of any kind."""
-    out = [jnp.zeros_like(row) if direct else row for row in forward]
-    flows = []
-    for state in {source for source, _ in wiring.transitions}:
-        exits = [(t, h) for t, (g, h) in enumerate(wiring.transitions) if g == state]
-        total = sum(hazards[t] for t, _ in exits)
+def _tilting(tilt: Rows, ratios: Rows, wiring: Wiring, state: int) -> Array:
+    exits = (t for t, (source, _) in enumerate(wiring.transitions) if source == state)
+    return sum((tilt[len(wiring.exact) + t] * ratios[t] for t in exits), tilt[state])
+
+
+def _matrix(
+    hazards: Rows, ratios: Rows, tilt: Rows | None, wiring: Wiring
+) -> dict[tuple[int, int], Array]:
+    """The cells of a bin's matrix, for the states that can be left."""
+    cells = {}
+    for state in sorted({source for source, _ in wiring.transitions}):
+        exits = {
+            h: hazards[t] * ratios[t] for t, (g, h) in enumerate(wiring.transitions) if g == state
+        }
+        total = jnp.asarray(sum(exits.values()))
         stay = jnp.exp(-total)
-        out[state] *= stay
-        leaving = forward[state] * exit_share(total, stay)
-        flows += [(h, leaving * hazards[t]) for t, h in exits if direct or not wiring.exact[h]]
-    for state, flow in flows:
-        out[state] += flow
-    return jnp.stack(out)
-
-
-def _tilting(tilt: Array, ratios: Array, wiring: Wiring) -> Vectors:
-    n = len(wiring.exact)
-    rows = [jnp.broadcast_to(tilt[state], ratios.shape[1:]) for state in range(n)]
-    for t, (source, _) in enumerate(wiring.transitions):
-        rows[source] += tilt[n + t] * ratios[t]
-    return jnp.stack(rows)
+        scale = 1.0 if tilt is None else 1 + _tilting(tilt, ratios, wiring, state)
+        share = scale * exit_share(total, stay)
+        cells[state, state] = scale * stay
+        cells |= {(state, h): hazard * share for h, hazard in exits.items()}
+    return cells
 
 
 def _finish(
-    forward: Vectors, hazards: Array, ratios: Array, walks: Walks, wiring: Wiring, probes: Probes
+    forward: Rows, hazards: Array, ratios: Rows, walks: Walks, wiring: Wiring, probes: Probes
 ) -> Float[Array, " chains"]:
-    """Take the bin of an exact entry, if there is one, and the log of what matches the visit."""
-    last = jnp.minimum(walks.right[-1], hazards.shape[1] - 1)
-    before = forward
-    if probes.tilt is not None:
-        before *= 1 + _tilting(probes.tilt[:, last], ratios, wiring)
-    arrived = _step(before, hazards[:, last] * ratios, wiring, direct=True)
-    return jnp.sum(jnp.where(walks.exact, arrived, forward) * walks.seen[-1], axis=0)
+    """Take the bin of an exact entry, if there is one, and keep what matches the visit."""
+    last, seen = jnp.minimum(walks.right[-1], hazards.shape[1] - 1), walks.seen[-1]
+    tilt = None if probes.tilt is None else [row[last] for row in probes.tilt]
+    cells = _matrix([row[last] for row in hazards], ratios, tilt, wiring)
+    arrived = sum(forward[g] * cell * seen[h] for (g, h), cell in cells.items() if g != h)
+    return jnp.where(walks.exact, arrived, sum(row * seen[g] for g, row in enumerate(forward)))
 
 
-Walked = tuple[Float[Array, " chains"], Float[Array, " chains"], Array]
+def _at_start(walks: Walks, wiring: Wiring) -> Rows:
+    return [(walks.start == state).astype(float) for state in range(len(wiring.exact))]
 
 
-def _stay(hazards: Array, ratios: Array, walks: Walks, wiring: Wiring, probes: Probes) -> Walked:
-    """Return known links' likelihoods as ``exp(offset) · rest``, and their forward vectors."""
+Walked = tuple[Float[Array, " chains"], Float[Array, " chains"], Array | None]
 
-    def covered(values: Array) -> Array:
+
+def _stay(hazards: Array, ratios: Rows, walks: Walks, wiring: Wiring, probes: Probes) -> Walked:
+    """Return known links' likelihoods as ``exp(offset) · rest``."""
+
+    def covered(values: Array) -> Rows:
         running = jnp.pad(jnp.cumsum(values, axis=1), ((0, 0), (1, 0)))
-        return running[:, walks.right[0]] - running[:, walks.left[0]]
+        return [row[walks.right[0]] - row[walks.left[0]] for row in running]
 
-    start = jax.nn.one_hot(walks.start, len(wiring.exact), axis=0, dtype=float)
-    source = np.array(wiring.transitions)[:, 0]
-    offset = -jnp.sum(start[source] * ratios[0] * covered(hazards), axis=0)
+    start, own = _at_start(walks, wiring), [ratio[0] for ratio in ratios]
+    terms = zip(wiring.transitions, own, covered(hazards), strict=True)
+    offset = -jnp.asarray(sum(start[g] * ratio * hazard for (g, _), ratio, hazard in terms))
     if probes.tilt is not None:
-        offset += jnp.sum(start * _tilting(covered(probes.tilt), ratios[0], wiring), axis=0)
-    rest = _finish(start, hazards, ratios[0], walks, wiring, probes)
-    return offset, rest, jnp.stack([start, start])[None]
+        tilt = covered(probes.tilt)
+        offset += sum(row * _tilting(tilt, own, wiring, g) for g, row in enumerate(start))
+    return offset, _finish(start, hazards, own, walks, wiring, probes), None
 
 
-def _walk(hazards: Array, ratios: Array, walks: Walks, wiring: Wiring, probes: Probes) -> Walked:
-    """The same for one chunk of hidden chains."""
+def _walk(hazards: Array, ratios: Rows, walks: Walks, wiring: Wiring, probes: Probes) -> Walked:
+    """The same for one chunk of hidden chains, with their forward vectors."""
+    tiles = (walks.window.shape[1], -1)
 
-    def in_window(values: Array | None) -> Array | None:
-        return None if values is None else jnp.take(values, walks.window, axis=1, mode="clip").T
+    def in_window(values: Array, inside: Array) -> Rows:
+        return [row.take(walks.window, mode="clip")[..., None] * inside for row in values]
 
-    bins = (walks.window, in_window(hazards), in_window(probes.tilt))
+    def cross(forward: Rows, cells: dict[tuple[int, int], Array]) -> tuple[Rows, None]:
+        out = [row * cells.get((g, g), 1.0) for g, row in enumerate(forward)]
+        for (g, h), cell in cells.items():
+            if g != h:
+                out[h] += forward[g] * cell
+        return out, None
 
-    def link(forward: Vectors, this: tuple) -> tuple[Vectors, Array]:
-        left, right, allowed, ratio, nudge = this
+    def link(forward: Rows, this: tuple) -> tuple[Rows, Array]:
+        left, right, allowed, own, nudge = this
+        bins = walks.window[..., None]
+        inside = (left.reshape(tiles) <= bins) & (bins < right.reshape(tiles))
+        tilt = None if probes.tilt is None else in_window(probes.tilt, inside)
+        cells = _matrix(in_window(hazards, inside), [r.reshape(tiles) for r in own], tilt, wiring)
+        # Nobody enters an exactly observed state unseen.
+        unseen = {
+            (g, h): cell.reshape(len(bins), -1)
+            for (g, h), cell in cells.items()
+            if g == h or not wiring.exact[h]
+        }
+        before = jnp.stack(forward) + (0 if nudge is None else nudge[0])
+        after = jnp.stack(jax.lax.scan(cross, list(before), unseen)[0])
+        out = (after + (0 if nudge is None else nudge[1])) * allowed
+        return list(out), jnp.stack([before, after])
 
-        @jax.checkpoint
-        def cross(forward: Vectors, at: tuple) -> tuple[Vectors, None]:
-            index, hazard, tilt = at
-            inside = (left <= index) & (index < right)
-            if tilt is not None:
-                forward *= 1 + inside * _tilting(tilt, ratio, wiring)
-            return _step(forward, hazard[:, None] * ratio * inside, wiring, direct=False), None
-
-        before = forward if nudge is None else forward + nudge[0]
-        after, _ = jax.lax.scan(cross, before, bins)
-        return (after if nudge is None else after + nudge[1]) * allowed, jnp.stack([before, after])
-
-    start = jax.nn.one_hot(walks.start, len(wiring.exact), axis=0, dtype=float)
     links = (walks.left, walks.right, walks.seen.at[-1].set(True), ratios, probes.nudge)
-    forward, vectors = jax.lax.scan(link, start, links, unroll=len(ratios) == 1)
-    rest = _finish(forward, hazards, ratios[-1], walks, wiring, probes)
+    forward, vectors = jax.lax.scan(
+        link, _at_start(walks, wiring), links, unroll=len(walks.left) == 1
+    )
+    rest = _finish(forward, hazards, [ratio[-1] for ratio in ratios], walks, wiring, probes)
     return jnp.zeros_like(rest), rest, vectors
 
 
@@ -122,7 +130,8 @@ def _log_likelihoods(
     follow: Callable[..., Walked], hazards: Array, log_ratios: Array, walks: Walks,
     wiring: Wiring, counted: Array, probes: Probes,
 ) -> tuple[Array, Array]:  # fmt: skip
-    offset, rest, vectors = follow(hazards, jnp.exp(log_ratios), walks, wiring, probes)
+    ratios = list(jnp.exp(log_ratios).swapaxes(0, 1))
+    offset, rest, vectors = follow(hazards, ratios, walks, wiring, probes)
     return jnp.where(counted, offset + jnp.log(jnp.where(counted, rest, 1.0)), 0.0), vectors
 
 
@@ -157,7 +166,7 @@ class Sums(NamedTuple):
     at_risk: Float[Array, "states+transitions bins"]
 
 
-@kernel
+@jax.jit
 def sweep(
     hazards: Float[Array, "transitions bins"],
     effects: Float[Array, "columns transitions"],

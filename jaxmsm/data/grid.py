@@ -8,7 +8,7 @@ from scipy.sparse.csgraph import shortest_path
 
 from jaxmsm.core.graph import Graph
 from jaxmsm.core.intervals import Intervals
-from jaxmsm.core.links import UNNAMED, Links, chains
+from jaxmsm.core.links import UNNAMED, Links, chains, first_links
 from jaxmsm.data.limits import check_size
 from jaxmsm.data.panel import Panel, build_panel
 from jaxmsm.model import as_model
@@ -88,7 +88,7 @@ def _moves(links: Links, room: np.ndarray, graph: Graph) -> Int[np.ndarray, " li
 
     for table in longer:
         columns = np.arange(table.shape[1])
-        first = table[(table >= 0).argmax(axis=0), columns]
+        first = first_links(table)
         cost = np.where(np.arange(graph.n_states) == links.start[first, None], 0.0, np.inf)
         came_from = []
         for link in table:

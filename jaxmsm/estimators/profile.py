@@ -32,7 +32,7 @@ def profile(surface: CoxSurface, anchors: Anchors, point: Point, observe: Observ
     """Describe the coefficients at a maximum."""
     size, converged = point.beta.size, []
     # The scores need only be exact beside their change over one step, which grows as √n.
-    stopping = Stopping("kkt", 1e-3 / np.sqrt(surface.n / surface.unit), 200)
+    stopping = Stopping("kkt", 1e-2 / np.sqrt(surface.n / surface.unit), 200)
 
     def climb(beta: np.ndarray, free: np.ndarray) -> Solution:
         start = Sparse(surface.freeing(free)).evaluate(point.entries, beta)
