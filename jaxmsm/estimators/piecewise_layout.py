@@ -91,7 +91,10 @@ def arrange(panel: Panel, design: Design, cuts: np.ndarray) -> Problem:
     allowed = panel.states[visit + 1] | ~last[:, None]
 
     covariates = design.matrix[visit].T
-    piece, kept = _distinct(duration, period, exact, *covariates)
+    # Equal numbers of days, once in years and subtracted, agree only to about 11 digits.
+    mantissa, exponent = np.frexp(duration)
+    rounded = np.ldexp(np.round(mantissa * 2.0**36), exponent)
+    piece, kept = _distinct(rounded, period, exact, *covariates)
     # The padding is pieces of no duration, whose matrix is the identity. There is always one.
     size = bucket(len(kept) + 1, 256)
     periods = np.arange(len(cuts) + 1)[:, None] == period[kept]
