@@ -71,11 +71,13 @@ def tiny_risk_sets(model: Model, bins: Bins, sample: Sample) -> list[str]:
     if not thin.any():
         return []
     rows, states = rows[thin], model.sources[columns[thin]]
-    places = [
-        f'"{model.states[g]}" (times '
-        f"{span(bins.times[rows[states == g].min()], bins.times[rows[states == g].max() + 1])})"
-        for g in np.unique(states)
-    ]
+    places = []
+    for state in np.unique(states):
+        # Risk sets are thin before they fill and after they drain, and sound in between.
+        own, fullest = rows[states == state], bins.at_risk[:, state].argmax()
+        ends = [part for part in (own[own < fullest], own[own >= fullest]) if len(part)]
+        spans = (span(bins.times[part.min()], bins.times[part.max() + 1]) for part in ends)
+        places.append(f'"{model.states[state]}" (times {" and ".join(spans)})')
     return [
         f"Tiny risk sets: fewer than {_FEW_AT_RISK} subjects are at risk at {thin.sum():,} of the "
         f"jumps, out of state {', '.join(places)}. The curves are unreliable there: see the "

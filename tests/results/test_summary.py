@@ -72,6 +72,7 @@ def test_a_collapse_under_delayed_entry_names_a_start_that_avoids_it():
     assert fit.transition_matrix(end=21).loc["alive", "alive"] == pytest.approx(0)
     assert fit.transition_matrix(start, 21).loc["alive", "alive"] == pytest.approx(6 / 7)
     assert mentions(fit, "collapse") == 1
+    assert mentions(fit, "(times 0 to 1 and 24 to 27)") == 1
 
 
 def test_labels_stay_text_in_a_notebook():
