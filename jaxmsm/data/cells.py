@@ -162,11 +162,12 @@ def _decimal_mark(texts: list[str], continental: bool, name: object) -> str:
         return max(votes, key=lambda mark: votes[mark])
     whole = [text.lstrip("+-") for text in texts if text.lstrip("+-").isdigit()]
     ungrouped = any(len(text) > 3 for text in whole)
-    if len(unclear) == 2 or not ungrouped:
-        if "," in unclear and (not continental or "." in unclear):
-            _refuse(name, unclear[","])
-        if "." in unclear and continental and any(text.strip("0") for text in whole):
-            _refuse(name, unclear["."])
+    # Among values that all have three decimals, 365 beside 1,095 hints at thousands.
+    small = any(text.strip("0") for text in whole)
+    for mark, text in unclear.items():
+        doubtful = small if continental else mark == ","
+        if len(unclear) == 2 or (doubtful and not ungrouped):
+            _refuse(name, text)
     return "," if "," in unclear else "."
 
 
@@ -178,13 +179,18 @@ def _refuse(name: object, text: str) -> None:
     )
 
 
+def _is_name(text: str) -> bool:
+    """Tell a word, or a code such as 007, from what may be a quantity."""
+    if text.isdigit():
+        return text[0] == "0" and len(text) > 1
+    return text[:1].isalpha() and not is_missing(text) and not _PLAIN.fullmatch(text)
+
+
 def covariate(column: pd.Series, decimal: str | None, *, continental: bool) -> pd.Series:
     """Turn a column that was read as text into numbers if it holds only numbers, or clean text."""
     codes, cells = distinct(column)
     texts = [trim(cell) if isinstance(cell, str) else cell for cell in cells]
-    sample = [text for text in texts[:50] if isinstance(text, str) and not is_missing(text)]
-    # A code such as 007 is a name and not a quantity.
-    if not any(re.fullmatch(r"0[0-9]+|.*[^\W0-9eEiInNfFtTyY].*", text) for text in sample):
+    if not any(isinstance(text, str) and _is_name(text) for text in texts[:50]):
         try:
             values, bad = numbers(column, decimal, continental=continental)
         except DataError:

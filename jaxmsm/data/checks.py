@@ -3,6 +3,7 @@
 import numpy as np
 
 from jaxmsm.data import paths, ties
+from jaxmsm.data.cells import is_missing
 from jaxmsm.data.paths import Sets
 from jaxmsm.data.problems import Problem, counted, problem
 from jaxmsm.data.records import Bools, Ints, Records
@@ -69,6 +70,17 @@ def _unknown_states(records: Records, visits: Ints, names: list[str]) -> Problem
         "declare a state set for it."
     )
     return Problem("Unknown states", len(codes), tuple(examples), remedy)
+
+
+def erased_states(records: Records, model: Model) -> list[str]:
+    """Point out a state such as "None" that pandas may have read as a missing value."""
+    erased = [s for s in map(str, model.states) if is_missing(s) and not find(s, records.labels)]
+    if not erased or (records.state >= 0).all():
+        return []
+    return [
+        f"No row has the state {listed(erased)}, which pandas.read_csv takes for a missing value. "
+        "If that is what happened, give Visits the file itself."
+    ]
 
 
 def contradicting_sets(records: Records, visits: Ints) -> list[Problem]:

@@ -3,21 +3,19 @@
 import re
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from jaxmsm.data import cells
 from jaxmsm.data.panel import Panel
-from jaxmsm.data.records import Bools
 from jaxmsm.data.terms import MAX_LEVELS
 from jaxmsm.errors import DataError
 from jaxmsm.model.labels import find, listed, quoted, suggestion, text_of
 
 _NUMBER = re.compile(r"[+-]?(0|[1-9][0-9]*)?([.,][0-9]+)*(?<=[0-9])")
+_NUMERIC_KINDS = ("integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty")
 
 
-def variable(panel: Panel, name: str) -> Any:
-    """Give a covariate at every visit: floats, or a Categorical with the reference first."""
+def _column(panel: Panel, name: str) -> pd.Series:
     names = [text_of(column) for column in panel.covariates.columns]
     found = find(name, names)
     if len(found) > 1:
@@ -28,7 +26,12 @@ def variable(panel: Panel, name: str) -> Any:
             f"{listed(names) or 'the table has none'}.{suggestion(name, names)} The columns for "
             "the id, the time and the state are not covariates; copy one to use it."
         )
-    column = panel.covariates.iloc[:, found[0]]
+    return panel.covariates.iloc[:, found[0]]
+
+
+def variable(panel: Panel, name: str) -> Any:
+    """Give a covariate at every visit: floats, or a Categorical with the reference first."""
+    column = _column(panel, name)
     if conflict := panel.conflicts.get(str(column.name)):
         raise DataError(f"{conflict} Keep one of the rows, or make them agree.")
     kind = pd.api.types.infer_dtype(column, skipna=True)
@@ -49,21 +52,21 @@ def variable(panel: Panel, name: str) -> Any:
     return pd.Categorical.from_codes(codes, list(texts)).set_categories(order)
 
 
-_NUMERIC_KINDS = ("integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty")
-
-
-def is_absent(values: Any) -> Bools:
-    """Tell where a covariate is missing."""
-    return np.asarray(pd.isna(values))
-
-
-def categories_of(name: str, values: Any, *, declared: bool) -> tuple[str, ...] | None:
+def categories_of(
+    panel: Panel, name: str, values: Any, *, declared: bool
+) -> tuple[str, ...] | None:
     """Give a covariate's categories, or None for a number. Refuse numbers spoiled by some text."""
     if not isinstance(values, pd.Categorical):
         return None
     levels = tuple(values.remove_unused_categories().categories)
     words = [level for level in levels if not _NUMBER.fullmatch(level)]
-    if not declared and len(levels) - len(words) > max(10, 2 * len(words)):
+    numbers = [level for level in levels if _NUMBER.fullmatch(level)]
+    # Whole numbers beside a word, as in 0, 1, 2, "3+", may well be meant as categories.
+    measured = any(not number.lstrip("+-").isdigit() for number in numbers)
+    spoiled = len(numbers) > max(2 if measured else 10, 2 * len(words))
+    spoiled |= bool(numbers) and any(re.fullmatch("#.*[!?]", word) for word in words)
+    declared |= not words and isinstance(_column(panel, name).dtype, pd.CategoricalDtype)
+    if spoiled and not declared:
         cause = f"also {listed(words, 3)}" if words else f"as text, such as {quoted(levels[-1])}"
         raise DataError(
             f"The covariate {quoted(name)} holds numbers, but {cause}. Make it numeric (for a file "

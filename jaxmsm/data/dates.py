@@ -43,7 +43,7 @@ def kind_of(column: pd.Series) -> str:
         return "duration" if column.dtype.kind == "m" else "date"
     if column.dtype.kind in "iufb":
         return "empty" if column.isna().all() else "number"
-    kinds = []
+    kinds: list[str] = []
     for cell in distinct(column)[1]:
         if len(kinds) == 200:
             break

@@ -6,9 +6,10 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from jaxmsm.data import formulas
-from jaxmsm.data.covariates import categories_of, is_absent, variable
+from jaxmsm.data.covariates import categories_of, variable
 from jaxmsm.data.expressions import Expression
 from jaxmsm.data.panel import Panel
 from jaxmsm.data.paths import moves
@@ -62,7 +63,8 @@ def build_design(
     for name, column in values.items():
         users = [i for i, expression in enumerate(expressions) if name in expression.variables]
         declared = all(expressions[i].code.startswith("C(") for i in users)
-        variables[name] = categories_of(name, column[needed[users].any(axis=0)], declared=declared)
+        used = column[needed[users].any(axis=0)]
+        variables[name] = categories_of(panel, name, used, declared=declared)
     factors = []
     for (name, expression), rows in zip(by_name.items(), needed, strict=True):
         if not rows.any():
@@ -126,7 +128,7 @@ def _complete(
     lacking = {name: np.zeros(len(panel.ids), dtype=bool) for name in names}
     for expression, rows in zip(expressions, needed, strict=True):
         for name in expression.variables:
-            lacking[name][panel.subject[rows & is_absent(values[name])]] = True
+            lacking[name][panel.subject[rows & pd.isna(values[name])]] = True
     drop = np.any(list(lacking.values()), axis=0)
     if not drop.any():
         return panel, values, needed
@@ -200,13 +202,15 @@ def _check_rank(panel: Panel, design: Design) -> None:
     lost = np.flatnonzero(flat | (left < _COLLINEAR * lengths))
     if not len(lost):
         return
-    bad, names = lost[0], {slot: name for slot, _, name in spec.rows()}
+    bad, names = int(lost[0]), {slot: name for slot, _, name in spec.rows()}
     where = [panel.model.transitions[t] for slot, t, _ in spec.rows() if slot == bad]
     if flat[bad]:
         cause = "is constant"
     else:
         share = np.linalg.lstsq(stacked[:, :bad], stacked[:, bad])[0] * lengths[:bad]
-        others = dict.fromkeys(names[k] for k in np.flatnonzero(abs(share) > 1e-5 * lengths[bad]))
+        others = dict.fromkeys(
+            names[int(k)] for k in np.flatnonzero(abs(share) > 1e-5 * lengths[bad])
+        )
         cause = f"is collinear with {listed(others)}"
     raise DataError(
         f"The term {quoted(names[bad])} {cause} among those at risk of "

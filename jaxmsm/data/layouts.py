@@ -1,5 +1,6 @@
 """The three layouts of a table: a row for each visit, each interval, or each subject's events."""
 
+import re
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -16,6 +17,8 @@ from jaxmsm.errors import DataError
 from jaxmsm.model.labels import quoted, text_of
 
 AT_RISK, EVENT = "at_risk", "event"
+_NEEDED = ("id", "time", "state", "left", "right")
+_ROUNDED_ID = re.compile(r"[1-9][.,][0-9]{1,5}E\+[12][0-9]")
 
 
 def from_visits(table: Table, roles: Mapping[str, Any], clock: Clock) -> Records:
@@ -30,6 +33,11 @@ def from_visits(table: Table, roles: Mapping[str, Any], clock: Clock) -> Records
     problems = times.problems + bad_cells(
         table, table.plain(at["time"]), np.isinf(time), "Infinite times", "Correct or empty them."
     )
+    if ids.dtype == object:
+        rounded = np.array([*(bool(_ROUNDED_ID.fullmatch(name)) for name in ids), False])
+        remedy = "Different subjects may now share one. Export the ids again, formatted as text."
+        title = "Ids that a spreadsheet has rounded"
+        problems += bad_cells(table, table.plain(at["id"]), rounded[subject], title, remedy)
     filled = ~np.isnan(time) & (state >= 0) & (subject >= 0)
     weights, found = _weights(table, at.get("weights"), filled)
     problems += found
@@ -161,9 +169,9 @@ def from_events(
     latest = np.where(happened, when, -np.inf)[::-1]
     final = np.where(happened.any(axis=0), len(states) - latest.argmax(axis=0), 0)
     time = np.column_stack([start, *entered, last_seen])
-    state = np.column_stack([np.tile(np.arange(len(states) + 1), (len(end), 1)), final])
+    codes = np.column_stack([np.tile(np.arange(len(states) + 1), (len(end), 1)), final])
     records, place = _by_subject(
-        table, at, times, time, state, (initial, *states), problems + found
+        table, at, times, time, codes, (initial, *states), problems + found
     )
 
     closed = (when[:, None] == entered[None]).any(axis=1)
@@ -183,9 +191,6 @@ def from_events(
 def _locate(table: Table, roles: Mapping[str, Any]) -> dict[str, int]:
     given = [(role, name) for role, name in roles.items() if name is not None or role in _NEEDED]
     return dict(zip((role for role, _ in given), table.locate(given), strict=True))
-
-
-_NEEDED = ("id", "time", "state", "left", "right")
 
 
 def _aliases(table: Table, position: int, codes: Ints, labels: tuple[str, ...]) -> dict[str, str]:

@@ -133,9 +133,10 @@ def build_panel(visits: Any, model: Any) -> Panel:
     counts["one_visit"] += int(alone.sum())
     kept = np.flatnonzero(~surplus & ~alone)
     if not len(kept):
+        causes = " ".join([*_notes(counts), *checks.erased_states(records, model)])
         raise DataError(
-            " ".join(["There is nothing to fit: no subject has two visits.", *_notes(counts)])
-            + " Give one row for each visit, the first included, and check the id column."
+            f"There is nothing to fit: no subject has two visits. {causes} Give one row for each "
+            "visit, the first included, and check which columns hold the id, time and state."
         )
     source, time, counts["moved"] = ties.separate(grid[place[kept]], first[kept])
     kept = kept[source]
@@ -144,7 +145,7 @@ def build_panel(visits: Any, model: Any) -> Panel:
 
     lost = _notes({kind: count for kind, count in counts.items() if _NOTES[kind][2]})
     if lost:
-        warn(" ".join(lost), DataWarning)
+        warn(" ".join(lost + checks.erased_states(records, model)), DataWarning)
     return Panel(
         model=model,
         subject=np.cumsum(first) - 1,

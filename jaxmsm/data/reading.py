@@ -26,7 +26,7 @@ _SIGNATURES = {
     "lzma": rb"\xfd7zXZ",
     "zip": rb"PK\x03\x04",
     "Excel": rb"\xd0\xcf\x11\xe0",
-    "Parquet": rb"PAR1",
+    "Parquet": rb"PAR1\x15",
     "Arrow": rb"ARROW1",
     "Stata": rb"<stata_dta>|[\x66-\x73][\x01\x02]\x01",
     "SAS": rb"HEADER RECORD\*|\0{12}\xc2\xea\x81\x60",

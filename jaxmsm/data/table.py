@@ -48,24 +48,25 @@ class Table:
     def locate(self, roles: Sequence[tuple[str, Any]]) -> list[int]:
         """Give the position of the column for each (role, name), or name all that are not there."""
         names = [text_of(column) for column in self.frame.columns]
-        found, faults = [], []
+        found, faults, absent = [], [], []
         for role, name in roles:
             if np.ndim(name) != 0:
                 raise DataError(f"`{role}` takes the name of a column, and not its values.")
             matches = find(name, names)
             columns = [self.frame.iloc[:, i] for i in matches] if len(matches) > 1 else []
             if not matches:
+                absent.append(role)
                 hint = suggestion(name, names)
                 faults.append(f"There is no column {quoted(name)} for `{role}`.{hint}")
             elif not all(column.equals(columns[0]) for column in columns):
                 faults.append(f"Several columns are called {quoted(name)}. Rename all but one.")
             found += matches[:1]
         if faults:
-            role = roles[0][0]
-            raise DataError(
-                f"{' '.join(faults)} The columns are {listed(names, 30)}. Say which to use, as in "
-                f'{role}="name" (in the command, --{role} name).'
-            )
+            faults.append(f"The columns are {listed(names, 30)}.")
+            for role in filter(str.isidentifier, absent[:1]):
+                flag = f" (in the command, --{role} name)" * (role in ("id", "time", "state"))
+                faults.append(f'Say which to use, as in {role}="name"{flag}.')
+            raise DataError(" ".join(faults))
         return found
 
     def plain(self, position: int) -> pd.Series:

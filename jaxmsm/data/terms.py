@@ -127,7 +127,7 @@ class Terms:
         names = list(self.variables)
         if not isinstance(values, Mapping | pd.Series):
             raise DataError(f"Give the covariates as a dict, with a value for {listed(names)}.")
-        given = {}
+        given: dict[str, Any] = {}
         for key, value in values.items():
             found = find(key, names)
             if not found:

@@ -17,6 +17,8 @@ from jaxmsm.data.table import Table
 from jaxmsm.errors import DataError
 from jaxmsm.model.labels import listed, quoted, suggestion, text_of
 
+# Programs with no infinity write a number such as 1e30. Nanoseconds since 1970 stay below this.
+_INFINITE = 1e20
 _FIRST = ("first", "first visit", "first_visit", "first-visit")
 _ORIGINS = (
     'a column such as the date of birth, a fixed date such as "2020-01-01", or "first" for '
@@ -66,6 +68,7 @@ def read_times(table: Table, positions: Sequence[int], subject: Ints | None, clo
     problems: list[Problem] = []
     faulty = np.zeros(len(table.frame), dtype=bool)
     for column, (values, bad) in zip(columns, read, strict=True):
+        np.copysign(np.inf, values, out=values, where=np.abs(values) >= _INFINITE)
         if len(column) != len(faulty) and not np.isfinite(values).all():
             raise DataError(f"origin={clock.origin!r} is not a {kind}. It can be {_ORIGINS}.")
         faulty |= bad
@@ -83,7 +86,7 @@ def read_times(table: Table, positions: Sequence[int], subject: Ints | None, clo
                 )
                 faulty |= varies
         if "%y" in (date_format or "") and origin is not None and len(origin) == len(faulty):
-            late = (start > values + 30 * dates.MICROSECONDS["years"]).any(axis=0)
+            late = start > np.fmin.reduce(values) + 30 * dates.MICROSECONDS["years"]
             remedy = "A year of two digits below 69 is read as 20xx. Write the years in full."
             problems += bad_cells(table, origin, late, "Origins long after the visit", remedy)
         values = _since(values, start, kind, unit)
@@ -186,4 +189,4 @@ def _since(values: Floats, start: Floats, kind: str, unit: str | None) -> Floats
             f'not convert numbers to {unit}. Save the columns as dates, or pass unit="days".'
         )
     # The difference of two large numbers keeps their rounding errors, which would split ties.
-    return np.round(elapsed, min(14 - int(np.ceil(np.log10(known.max()))), 300))
+    return np.round(elapsed, min(14 - int(np.ceil(np.log10(known.max()))), 200))

@@ -198,11 +198,12 @@ class Visits:
 
 
 def describe(records: Records) -> str:
-    """Say how much was read."""
-    text = f"{counted(len(records.time), 'visit')} of {counted(len(records.ids), 'subject')}"
-    known = records.time[np.isfinite(records.time)]
-    if len(known):
-        text += f", at times {known.min():g} to {known.max():g} {records.unit or ''}"
+    """Say how much was read. A row with an empty cell, such as a row of totals, is no visit."""
+    filled = np.isfinite(records.time) & (records.state >= 0) & (records.subject >= 0)
+    times, subjects = records.time[filled], np.count_nonzero(np.bincount(records.subject[filled]))
+    text = f"{counted(len(times), 'visit')} of {counted(int(subjects), 'subject')}"
+    if len(times):
+        text += f", at times {times.min():g} to {times.max():g} {records.unit or ''}"
     return text.strip()
 
 

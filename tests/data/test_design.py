@@ -103,6 +103,16 @@ def test_reference_level(table):
     assert names(design_of(table, "0 + sex")[1]) == ["sex[T.F]"]
 
 
+def test_numbers_as_text_are_categories_only_where_that_is_plausible(table):
+    counts = (table["id"] % 3).astype(str)
+    assert len(names(design_of(table.assign(x=counts.replace("2", "2+")), "x")[1])) == 2
+    sites = table.assign(x=pd.Categorical(table["id"] % 11))
+    assert len(names(design_of(sites, {"1->2": "x"})[1])) == 10
+    for text in (counts.replace("2", "#DIV/0!"), counts + ",5"):
+        with pytest.raises(DataError, match=r"holds numbers.*C\(x\)"):
+            design_of(table.assign(x=text), "x")
+
+
 def test_awkward_column_names(table):
     table = table.rename(columns={"age": "Age at entry", "dose": "dose.mg"})
     design = design_of(table, "`age at entry` + log(dose.mg) + log(`Age at entry`) + SEX")[1]
