@@ -137,9 +137,8 @@ def goodness_of_fit(
 def _log_axis(ax: Axes, tol: float) -> tuple[Line2D, str]:
     """Make the vertical axis logarithmic, and mark the tolerance on it."""
     line = ax.axhline(tol, color=style.GREY, linestyle=":", linewidth=1)
+    ax.update_datalim([(0, tol / 10), (0, tol * 10)], updatex=False)
     ax.set_yscale("log")
-    low, high = ax.get_ylim()
-    ax.set_ylim(min(low, tol / 10), max(high, tol * 10))
     # Plain labels spare the start-up of matplotlib's formula parser.
     ax.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:.0e}"))
     ax.yaxis.set_minor_locator(NullLocator())

@@ -73,7 +73,8 @@ def forest(table: pd.DataFrame, model: Model | str, *, ax: Axes | None = None) -
 
 def _ticks(left: float, right: float) -> list[float]:
     """Choose at most five round ratios that lie evenly on a logarithmic axis."""
-    ladders = [[0.5, 0.6, 0.8, 1, 1.25, 1.5, 2]] if left > 0.45 and right < 2.3 else []
+    fine = [[0.5, 0.6, 0.8, 1, 1.25, 1.5, 2, 2.5], [0.35, 0.5, 0.7, 1, 1.5, 2, 3]]
+    ladders = [ticks for ticks in fine if left > ticks[0] / 1.3 and right < ticks[-1] * 1.3]
     ladders += [[base**power for power in range(-14, 15)] for base in (2.0, 10.0, 100.0)]
     inside = ([tick for tick in ladder if left <= tick <= right] for ladder in ladders)
     return next(ticks for ticks in inside if len(ticks) <= 5)

@@ -77,5 +77,11 @@ def _svg(job: Callable[..., object]) -> Markup:
         file, format="svg", metadata=dict.fromkeys(["Creator", "Date", "Format", "Type"])
     )
     svg = file.getvalue()
+    svg = re.sub(r'<path d="[^"]*"', _shorten, svg)
     # Every figure numbers its groups from 1, and a page may use an id only once.
     return Markup(re.sub(r'<g id="[^"]*"', "<g", svg[svg.index("<svg") :]))
+
+
+def _shorten(path: re.Match[str]) -> str:
+    """Halve a path's text, by dropping digits below a tenth of a point."""
+    return re.sub(r"(\.\d)\d+", r"\1", path[0]).replace(" \nL ", "L")

@@ -37,7 +37,8 @@ def build(fit: Fit, subject: Prediction, states: pd.DataFrame) -> dict[str, Tabl
     cumulative = subject.cumulative_intensities(times)
     # The data say nothing about a start in a state in which no subject began.
     first = subject.state_probabilities(fit.follow_up[0])
-    stay = subject.expected_time(from_state=first.loc[first["estimate"] > 0, "state"].tolist())
+    began = first["state"][(first["estimate"] > 0) & ~first["state"].isin(fit.model.absorbing)]
+    stay = subject.expected_time(from_state=began.tolist() or None)
     tables = {
         "states": _wide(states, time, states["time"].map(time_text), states["state"], ".3f"),
         "cumulative": _wide(
@@ -67,7 +68,7 @@ def round_times(first: float, last: float) -> np.ndarray:
     """Choose at most seven round times within the follow-up."""
     power = 10.0 ** math.floor(math.log10((last - first) / 7))
     step = next(k * power for k in (1, 2, 5, 10, 20) if k * power * 7 >= last - first)
-    multiples = np.arange(math.floor(first / step) + 1, math.floor(last / step) + 1)
+    multiples = np.arange(math.floor(first / step) + 1, math.ceil(last / step) + 1)
     # Through text, so that 3 × 0.1 is the 0.3 at which a visit took place.
     times = np.array([float(f"{k * step:.15g}") for k in multiples])
     return times[(times > first) & (times <= last)]
@@ -157,9 +158,8 @@ def _starts(starts: pd.DataFrame) -> Table:
         [
             Cell(str(row.start)),
             Cell(f"{row.log_likelihood:.4f}"),
-            Cell(f"{row.n_iter:,}"),
             Cell("yes" if row.converged else "no"),
         ]
         for row in starts.itertuples()
     ]
-    return Table(["Start", "Log-likelihood", "Iterations", "Converged"], rows)
+    return Table(["Start", "Log-likelihood", "Converged"], rows)

@@ -35,7 +35,7 @@ def drawn_labels(figure, monkeypatch):
 
 
 @pytest.mark.parametrize("name", NAMES)
-@pytest.mark.parametrize(("model", "width"), [(TEETH, 4.8), (LONG, 6.4), (AWKWARD, 4.8)])
+@pytest.mark.parametrize(("model", "width"), [(TEETH, 4.5), (LONG, 6.4), (AWKWARD, 4.5)])
 def test_no_label_overlaps_is_cut_off_or_is_read_as_a_formula(name, model, width, monkeypatch):
     figure = Figure(figsize=(width, 3))
     gallery(model)[name](ax=style.new_axes(figure))
