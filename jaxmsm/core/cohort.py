@@ -10,9 +10,11 @@ from jaxtyping import Array, Bool, Int
 from jaxmsm.core.graph import Graph
 from jaxmsm.core.links import Links, bucket, chains, first_links, padded
 
-# Chains in a tile share one window of bins, and a chunk of tiles bounds the memory of a scan.
+# Chains in a tile share one window of bins. A chunk of tiles keeps a scan's arrays in the cache,
+# but is never so narrow that the scan's own steps are the main cost.
 _TILE = 32
-_CHUNK_AREA = 1 << 19
+_CHUNK_CELLS = 1 << 17
+_NARROWEST = 128
 
 
 @jax.tree_util.register_static
@@ -57,19 +59,19 @@ def pack_cohort(known: Links, hidden: Links, graph: Graph) -> Cohort:
     """Arrange links whose ``visit`` is their place in the caller's list."""
     count = known.visit.size
     table = padded(np.arange(count), bucket(count, 256), -1)[None]
-    groups = tuple(_tiled(hidden, group) for group in chains(hidden) if group.size)
+    groups = tuple(_tiled(hidden, group, graph) for group in chains(hidden) if group.size)
     return Cohort(Wiring.of(graph), _walks(known, table, np.zeros((0, 0), int)), groups)
 
 
-def _tiled(links: Links, table: Int[np.ndarray, "depth chains"]) -> Walks:
+def _tiled(links: Links, table: Int[np.ndarray, "depth chains"], graph: Graph) -> Walks:
     opens = links.left[first_links(table)]
     order = np.argsort(opens, kind="stable")
     size = bucket(order.size, 4 * _TILE)
     closes = padded(links.right[table[-1, order]], size).reshape(-1, _TILE).max(axis=1)
     opens = padded(opens[order], size)[::_TILE]
     window = opens + np.arange(bucket(int((closes - opens).max()), 32))[:, None]
-    n_chunks = 1
-    while window.size * _TILE > n_chunks * _CHUNK_AREA and opens.size % (2 * n_chunks) == 0:
+    n_chunks, widest = 1, max(_CHUNK_CELLS // (len(window) * graph.n_transitions), _NARROWEST)
+    while size > n_chunks * 2 * widest and opens.size % (2 * n_chunks) == 0:
         n_chunks *= 2
     walks = _walks(links, padded(table[:, order], size, -1), window)
     return Walks(*(np.stack(np.split(field, n_chunks, axis=-1)) for field in walks))

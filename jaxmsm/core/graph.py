@@ -53,6 +53,13 @@ class Graph(NamedTuple):
         xp = namespace(self.target)
         return xp.concatenate([self.target, xp.arange(self.n_states)])
 
+    @property
+    def transition_at(self) -> Int[np.ndarray, "states states"]:
+        """The transition from each state to each other, or -1."""
+        table = np.full((self.n_states,) * 2, -1)
+        table[self.source, self.target] = np.arange(self.n_transitions)
+        return table
+
     def split(self, entries: AnyArray) -> tuple[AnyArray, AnyArray]:
         """Part the jumps ``[transitions, bins]`` from the stays ``[states, bins]``."""
         return entries[: self.n_transitions], entries[self.n_transitions :]

@@ -43,7 +43,7 @@ class Intervals:
         cls, times: np.ndarray, links: Links, graph: Graph, weights: np.ndarray, subjects: Any
     ) -> Self:
         pooled = Pool.gather(links, weights, graph, times.size - 1).packed()
-        known, _, hidden = split_known(links.numbered(), graph)
+        known, hidden = split_known(links.numbered(), graph)
         cohort = pack_cohort(known, hidden, graph)
         return cls(times, weights, graph, pooled, cohort, links.subject, subjects=subjects)
 

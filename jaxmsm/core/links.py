@@ -35,9 +35,9 @@ class Links(NamedTuple):
     def take(self, index: np.ndarray) -> Self:
         return type(self)(*(field[index] for field in self))
 
-    def numbered(self) -> Self:
+    def numbered(self, first: int = 0) -> Self:
         """Let ``visit`` be each link's own place, to find it again after a split."""
-        return self._replace(visit=np.arange(self.visit.size))
+        return self._replace(visit=first + np.arange(self.visit.size))
 
     def on_bins(self, keep: Bool[np.ndarray, " bins"]) -> Self:
         """Renumber the links for a grid of the kept bins alone."""
@@ -51,19 +51,15 @@ class Links(NamedTuple):
         return continues | np.roll(continues, -1)
 
 
-def split_known(links: Links, graph: Graph) -> tuple[Links, Int[np.ndarray, " known"], Links]:
+def split_known(links: Links, graph: Graph) -> tuple[Links, Links]:
     """Part the links whose whole path is known from those that hide one.
 
     Without loops, a subject seen twice in one state never left it. An exact entry that no
     detour can explain is such a stay and then one move. These are most of the links in
     panel data, and their log-likelihood is a plain sum.
-
-    Returns the known links, the transition that ends each (-1 for none), and the hidden links.
     """
     n = graph.n_states
-    transition = np.full((n, n), -1)
-    transition[graph.source, graph.target] = np.arange(graph.n_transitions)
-    direct = (transition >= 0).astype(float)
+    direct = (graph.transition_at >= 0).astype(float)
     unseen = direct * ~graph.exact
     # Without loops the matrix is nilpotent, so this inverse counts the unseen paths.
     detour = unseen @ np.linalg.inv(np.eye(n) - unseen) @ direct > 0.5
@@ -71,7 +67,28 @@ def split_known(links: Links, graph: Graph) -> tuple[Links, Int[np.ndarray, " kn
     start, end = links.start, links.end.argmax(axis=1)
     plain = ~links.chained & (links.end @ np.ones(n, np.uint8) == 1)
     known = plain & np.where(links.exact, ~detour[start, end], start == end)
-    return links.take(known), transition[start[known], end[known]], links.take(~known)
+    return links.take(known), links.take(~known)
+
+
+def merged(links: Links, weight: np.ndarray, by_visit: bool = False) -> tuple[Links, np.ndarray]:
+    """Merge equal single links and sort them by time, which keeps a kernel's reads local.
+
+    With ``by_visit``, links must also agree in ``visit``, which then names their covariates.
+    """
+    chained = links.chained
+    single = np.flatnonzero(~chained)
+    n_states = links.end.shape[1]
+    end_set = links.end[single] @ (np.uint64(1) << np.arange(n_states, dtype=np.uint64))
+    sets, kind = np.unique(end_set, return_inverse=True)
+    key = links.left[single] * (links.right.max(initial=0) + 1) + links.right[single]
+    key = ((key * n_states + links.start[single]) * sets.size + kind) * 2 + links.exact[single]
+    if by_visit:
+        rank = np.unique(key, return_inverse=True)[1]
+        key = rank * (links.visit.max(initial=0) + 1) + links.visit[single]
+    _, first, which = np.unique(key, return_index=True, return_inverse=True)
+    order = np.concatenate([single[first], np.flatnonzero(chained)])
+    total = np.bincount(which, weight[single], first.size)
+    return links.take(order), np.concatenate([total, weight[chained]])
 
 
 def chains(links: Links) -> Iterator[Int[np.ndarray, "depth chains"]]:

@@ -7,8 +7,28 @@ from jaxtyping import Float, Int
 
 from jaxmsm.core.graph import Graph
 from jaxmsm.core.likelihood import Paths, Pooled
-from jaxmsm.core.links import Links, bucket, chains, coverage, first_links, padded, split_known
+from jaxmsm.core.links import (
+    Links,
+    bucket,
+    chains,
+    coverage,
+    first_links,
+    merged,
+    padded,
+    split_known,
+)
 from jaxmsm.core.products import locate, padded_bins
+
+
+def count_known(
+    known: Links, weight: np.ndarray, graph: Graph, n_bins: int
+) -> Float[np.ndarray, "entries bins"]:
+    """Count the moves and the stays of links whose path is known."""
+    stayed, moved = known._replace(right=known.right - known.exact), known.take(known.exact)
+    cell = graph.transition_at[moved.start, moved.end.argmax(axis=1)] * n_bins + moved.right - 1
+    moves = np.bincount(cell, weight[known.exact], graph.n_transitions * n_bins)
+    stays = coverage(stayed, weight, graph.n_states, n_bins)
+    return np.concatenate([moves.reshape(-1, n_bins), stays])
 
 
 class Pool(NamedTuple):
@@ -22,20 +42,15 @@ class Pool(NamedTuple):
     @classmethod
     def gather(cls, links: Links, weights: np.ndarray, graph: Graph, n_bins: int) -> Self:
         """Pool the links of subjects with the given weights."""
-        known, move, hidden = split_known(links, graph)
-        weight = weights[known.subject]
-        stayed = known._replace(right=known.right - known.exact)
-        stays = coverage(stayed, weight, graph.n_states, n_bins)
-        cell = move[known.exact] * n_bins + stayed.right[known.exact]
-        moves = np.bincount(cell, weight[known.exact], graph.n_transitions * n_bins)
-        counts = np.concatenate([moves.reshape(-1, n_bins), stays])
-        return cls(graph, counts, *_merged(hidden, weights[hidden.subject]))
+        known, hidden = split_known(links, graph)
+        counts = count_known(known, weights[known.subject], graph, n_bins)
+        return cls(graph, counts, *merged(hidden, weights[hidden.subject]))
 
     def on_bins(self, keep: np.ndarray, merge: bool = True) -> Self:
         """The same likelihood, for matrices that are the identity outside the kept bins."""
         hidden, weight = self.hidden.on_bins(keep), self.weight
         if merge:
-            hidden, weight = _merged(hidden, weight)
+            hidden, weight = merged(hidden, weight)
         return type(self)(self.graph, self.known[:, keep], hidden, weight)
 
     @property
@@ -78,18 +93,3 @@ class Pool(NamedTuple):
 
         paths = tuple(group(table) for table in chains(links))
         return Pooled(padded(self.known, size), unseen, short, paths)
-
-
-def _merged(links: Links, weight: np.ndarray) -> tuple[Links, np.ndarray]:
-    """Merge equal single links and sort them by time, which keeps the kernel's reads local."""
-    chained = links.chained
-    single = np.flatnonzero(~chained)
-    n_states = links.end.shape[1]
-    end_set = links.end[single] @ (np.uint64(1) << np.arange(n_states, dtype=np.uint64))
-    sets, kind = np.unique(end_set, return_inverse=True)
-    key = links.left[single] * (links.right.max(initial=0) + 1) + links.right[single]
-    key = ((key * n_states + links.start[single]) * sets.size + kind) * 2 + links.exact[single]
-    _, first, which = np.unique(key, return_index=True, return_inverse=True)
-    order = np.concatenate([single[first], np.flatnonzero(chained)])
-    total = np.bincount(which, weight[single], first.size)
-    return links.take(order), np.concatenate([total, weight[chained]])

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxmsm.core.cohort import Cohort, Walks, Wiring
+from jaxmsm.core.graph import AnyArray
 from jaxmsm.core.hazards import exit_share
 
 # One array for each state or transition. XLA vectorises these far better than one stacked array.
@@ -160,10 +161,10 @@ def link_log_likelihoods(
 class Sums(NamedTuple):
     """The log-likelihood and its gradients: in the hazards, the coefficients and the tilt."""
 
-    value: Array
-    slope: Float[Array, "transitions bins"]
-    score: Float[Array, "columns transitions"]
-    at_risk: Float[Array, "states+transitions bins"]
+    value: AnyArray
+    slope: Float[AnyArray, "transitions bins"]
+    score: Float[AnyArray, "columns transitions"]
+    at_risk: Float[AnyArray, "states+transitions bins"]
 
 
 @jax.jit

@@ -70,8 +70,7 @@ def grid_links(panel: Panel, substeps: int = 1) -> Grid:
 
 def _distances(graph: Graph) -> Float[np.ndarray, "2 states states"]:
     """The fewest moves between two states: all unseen, or the last one exactly timed."""
-    direct = np.zeros((graph.n_states, graph.n_states), bool)
-    direct[graph.source, graph.target] = True
+    direct = graph.transition_at >= 0
     unseen = shortest_path(direct & ~graph.exact, unweighted=True)
     return np.stack([unseen, np.where(direct, unseen[:, :, None] + 1, np.inf).min(axis=1)])
 

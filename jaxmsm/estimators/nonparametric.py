@@ -143,13 +143,13 @@ def estimate(
         reached = [_outcome(best)]
         count = starts or _default_starts(options, init, pooled, best)
         for start in range(1, count):
-            bar.set_description(f"Start {start + 1} of {count}", refresh=False)
+            bar.set_description_str(f"Start {start + 1} of {count}", refresh=False)
             jumps = scattered(grid.graph, grid.n_bins, rng)
             solution = problem.solve(panel.weights, pooled, jumps, observe)
             reached.append(_outcome(solution))
             if _rank(solution, -1e-8) > _rank(best):
                 best = solution
-        bar.set_description("Standard errors", refresh=False)
+        bar.set_description_str("Standard errors", refresh=False)
         effects, warnings = (None, []) if infer is None else infer(problem, best, observe)
 
     if not best.converged:
@@ -157,7 +157,8 @@ def estimate(
     for sentence in warnings:
         warn(sentence, ConvergenceWarning)
     point, split = best.point, grid.graph.split
-    arrays = (*split(point.entries), *split(point.gradient), split(point.at_risk)[1])
+    gradient = point.judged_excess + point.at_risk
+    arrays = (*split(point.entries), *split(gradient), split(point.at_risk)[1])
     note = f"{grid.n_split:,} bin(s) were split, since a subject made more moves than had bins."
     return nonparametric_result(
         panel,

@@ -17,7 +17,7 @@ from jaxmsm.solvers.proportional import Covariates, CoxSurface
 from jaxmsm.solvers.settle import Anchors, find_anchors
 from jaxmsm.solvers.starts import Jumps
 from jaxmsm.solvers.pooled import PooledSurface
-from jaxmsm.solvers.surface import Point
+from jaxmsm.solvers.surface import Entries, Point
 from jaxmsm.solvers.working_set import Sparse, thinned
 
 # On a smaller grid, a working set would cost more in compiling than it saves.
@@ -48,7 +48,7 @@ class Problem:
     def proportional(self, weights: np.ndarray) -> CoxSurface:
         assert self.covariates is not None
         grid = self.grid
-        return CoxSurface(grid.links, grid.graph, grid.n_bins, weights, self.covariates)
+        return CoxSurface.gather(grid.links, grid.graph, grid.n_bins, weights, self.covariates)
 
     def solve(
         self, weights: np.ndarray, pooled: PooledSurface, jumps: Jumps,
@@ -65,14 +65,21 @@ class Problem:
         point = Sparse(self.proportional(weights)).evaluate(rough.entries, beta)
         return iterate(partial(npmle, self.anchors, warm=True), point, options.stopping, observe)
 
+    @staticmethod
+    def climbable(surface: PooledSurface, entries: Entries) -> Point:
+        """Evaluate a start for the default solver, which takes a large grid by working sets."""
+        if surface.n_bins > _ALL_BINS_UP_TO:
+            return Sparse(surface).evaluate(thinned(surface, entries), np.zeros(0))
+        return surface.evaluate(entries, np.zeros(0))
+
     def _start(self, surface: PooledSurface, jumps: Jumps) -> Point:
         """Evaluate the start, which must give every subject's visits some chance."""
         climbs = self.options.method == "npmle" and self.options.max_iter > 0
 
         def at(jumps: Jumps) -> Point:
             entries = surface.graph.with_stays(jumps)
-            if climbs and surface.n_bins > _ALL_BINS_UP_TO:
-                return Sparse(surface).evaluate(thinned(surface, entries), np.zeros(0))
+            if climbs:
+                return self.climbable(surface, entries)
             return surface.evaluate(entries, np.zeros(0))
 
         if np.isfinite((point := at(jumps)).log_likelihood):

@@ -4,6 +4,7 @@ At the best baseline for fixed coefficients, the score is the profile likelihood
 Central differences of it, about a standard error wide, give the information.
 """
 
+from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
@@ -35,7 +36,7 @@ def profile(surface: CoxSurface, anchors: Anchors, point: Point, observe: Observ
     stopping = Stopping("kkt", 1e-2 / np.sqrt(surface.n / surface.unit), 200)
 
     def climb(beta: np.ndarray, free: np.ndarray) -> Solution:
-        start = Sparse(surface.freeing(free)).evaluate(point.entries, beta)
+        start = Sparse(replace(surface, free=free)).evaluate(point.entries, beta)
         solver = partial(npmle, anchors, warm=True, tidy=False)
         solution = iterate(solver, start, stopping, observe)
         converged.append(solution.converged)

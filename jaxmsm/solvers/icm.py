@@ -11,9 +11,11 @@ from jaxmsm.core.graph import ratio
 from jaxmsm.core.hazards import to_entries, to_hazards
 from jaxmsm.solvers.surface import Point
 
-# Jumps of different transitions interact where no link ends, which the curvature cannot see.
+# The curvature sees only the ends of links, and misses how transitions interact inside them.
+# So there is a ridge, and each attempt after the first two is a shorter step that is also
+# damped by a larger share of EM's curvature.
 _RIDGE = 0.5
-_STEPS = (1, 1 / 2, 1 / 4, 1 / 16, 1 / 64, 1 / 512)
+_ATTEMPTS = ((1, 0), (1 / 2, 0), (1 / 4, 1e-3), (1 / 4, 3e-2), (1 / 8, 1), (1 / 256, 1))
 
 
 def curvatures(point: Point) -> tuple[np.ndarray, np.ndarray]:
@@ -34,18 +36,19 @@ def icm(point: Point) -> tuple[Point, float]:
         return point, 0.0
     hazards = to_hazards(point.entries, graph)
     curvature, pinned = curvatures(point)
-    weights = curvature + pinned + _RIDGE * point.surface.unit
-    weights[:, :-1] += pinned[:, 1:]
-    pull = -np.diff(point.slope, append=0)
-    targets = hazards.cumsum(axis=1) + pull / weights
+    cumulative, pull = hazards.cumsum(axis=1), -np.diff(point.slope, append=0)
+    exposure, unit = graph.split(point.exposure)[0], point.surface.unit
+    complete = ratio(exposure, np.maximum(hazards, unit / (exposure + unit)) * (hazards > 0))
 
-    direction = np.zeros_like(hazards)
-    for t in free:
-        projected = np.maximum(isotonic_regression(targets[t], weights=weights[t]).x, 0)
-        direction[t] = np.diff(projected, prepend=0) - hazards[t]
-
-    for step in _STEPS:
-        trial = point.moved(to_entries(np.maximum(hazards + step * direction, 0), graph))
+    for step, damping in _ATTEMPTS:
+        own = pinned + damping * complete
+        weights = curvature + own + _RIDGE * unit
+        weights[:, :-1] += own[:, 1:]
+        targets, proposal = cumulative + pull / weights, hazards.copy()
+        for t in free:
+            projected = np.maximum(isotonic_regression(targets[t], weights=weights[t]).x, 0)
+            proposal[t] = (1 - step) * hazards[t] + step * np.diff(projected, prepend=0)
+        trial = point.moved(to_entries(proposal, graph))
         if trial.reaches(point):
             return trial, step
     return point, 0.0

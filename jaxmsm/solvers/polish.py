@@ -10,6 +10,7 @@ from scipy.linalg import cholesky_banded
 from scipy.linalg.lapack import dtbtrs
 from scipy.optimize import minimize
 
+from jaxmsm.core import kkt
 from jaxmsm.solvers.icm import curvatures
 from jaxmsm.solvers.surface import Point
 
@@ -99,8 +100,9 @@ class _Coordinates:
 
     def violation(self, point: Point) -> float:
         at, n = self.at, point.surface.n
-        worst = np.minimum(point.entries[at] * point.at_risk[at], -point.excess[at] / n)
-        return max(np.abs(worst).max(initial=0), np.abs(point.score).max(initial=0) / n)
+        excess = point.surface.judged_excess(point, probe=False)
+        worst = kkt.residuals(point.entries[at], excess[at], point.at_risk[at], n)
+        return max(worst.max(initial=0), np.abs(point.score).max(initial=0) / n)
 
 
 def polish(point: Point, steps: int, tol: float) -> Point:

@@ -5,11 +5,12 @@ from typing import Self
 
 import jax
 import numpy as np
+from jaxtyping import Float
 
 from jaxmsm.core.likelihood import Pooled, sweep
 from jaxmsm.core.links import padded
 from jaxmsm.core.pooling import Pool
-from jaxmsm.solvers.surface import Ends, Entries, Point, Surface, in_link_order, link_order
+from jaxmsm.solvers.surface import Ends, Entries, Point, Surface, Vectors, in_link_order, link_order
 
 
 class PooledSurface(Surface):
@@ -39,10 +40,15 @@ class PooledSurface(Surface):
     def on_bins(self, keep: np.ndarray, merge: bool = True) -> Self:
         return type(self)(self.pool.on_bins(keep, merge), self.n, self.unit)
 
+    def in_link_order(self, vectors: Vectors) -> Float[np.ndarray, "2 2 states links"]:
+        """The forward and the backward vectors, over all states."""
+        spread = np.zeros((2, 2, self.graph.n_states, self.weight.size))
+        spread[:, :, self._inner] = in_link_order(vectors, self._order, self._inner.size)
+        return spread
+
     def ends(self, point: Point) -> Ends:
-        vectors = np.zeros((2, 2, self.graph.n_states, self.weight.size))
-        vectors[:, :, self._inner] = in_link_order(point.vectors, self._order, self._inner.size)
-        return self._ends(vectors[0], vectors[1], 1.0)
+        forward, backward = self.in_link_order(point.vectors)
+        return self._ends(forward, backward, 1.0)
 
     def known_stays(self, beta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         stays = self.graph.split(self.pool.known)[1]

@@ -1,24 +1,29 @@
 """The surface of a proportional-hazards model: baseline entries and coefficients."""
 
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple, Self
 
-import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxmsm.core.cohort import pack_cohort
 from jaxmsm.core.graph import Graph, ratio
 from jaxmsm.core.hazards import excess_gradient, to_entries, to_hazards
-from jaxmsm.core.links import Links, bucket, coverage, padded, split_known
-from jaxmsm.core.proportional import sweep
-from jaxmsm.solvers.surface import Ends, Entries, Point, Surface, in_link_order, link_order
+from jaxmsm.core.links import UNNAMED, Links, coverage, merged, split_known
+from jaxmsm.solvers.passes import ByLink, ByPattern
+from jaxmsm.solvers.surface import Ends, Entries, Point, Surface
+
+
+_FEW_PATTERNS = 8
+# Near a stay of zero, see `CoxSurface.judged_excess`.
+_PROBE = 1e-6
+_SMALL_STAY = 1e-2
 
 
 class Covariates(NamedTuple):
-    """Each link's row of the design, and the coefficient of each column on each transition."""
+    """Rows of the design, and the coefficient of each of its columns on each transition."""
 
-    design: Float[np.ndarray, "links columns"]
+    design: Float[np.ndarray, "rows columns"]
     slots: Int[np.ndarray, "columns transitions"]
 
     @property
@@ -29,64 +34,114 @@ class Covariates(NamedTuple):
         return np.where(self.slots >= 0, beta[self.slots], 0.0)
 
 
+@dataclass(eq=False)
 class CoxSurface(Surface):
-    """The likelihood with covariates. ``free`` marks the coefficients that may move."""
+    """The likelihood with covariates.
 
-    def __init__(
-        self, links: Links, graph: Graph, n_bins: int, weights: np.ndarray, covariates: Covariates,
-        free: Bool[np.ndarray, " coefficients"] | None = None,
-    ) -> None:  # fmt: skip
-        self.links, self.graph, self.n_bins = links, graph, n_bins
-        self.weights, self.covariates = weights, covariates
-        self.free = np.ones(covariates.n_coefficients, bool) if free is None else free
-        self.n, self.unit = weights.sum(), weights[weights > 0].min()
-        self.known, _, self.hidden = split_known(links.numbered(), graph)
-        self.weight = weights[self.hidden.subject]
-        self.timed = self._timed(links)
+    A link's ``visit`` is its row of the design, ``spread`` is the design's second moment, and
+    ``free`` marks the coefficients that may move.
+    """
+
+    graph: Graph
+    n_bins: int
+    n: float
+    unit: float
+    known: Links
+    known_weight: Float[np.ndarray, " known"]
+    hidden: Links
+    weight: Float[np.ndarray, " links"]
+    covariates: Covariates
+    spread: Float[np.ndarray, "columns columns"]
+    free: Bool[np.ndarray, " coefficients"]
+
+    def __post_init__(self) -> None:
+        self.timed = self._timed(self.known) | self._timed(self.hidden)
+
+    @classmethod
+    def gather(
+        cls, links: Links, graph: Graph, n_bins: int, weights: np.ndarray, covariates: Covariates
+    ) -> Self:
+        """Pool equal links of subjects with the given weights. The design has a row a link."""
+        design, weight = covariates.design, weights[links.subject]
+        rows, row = np.unique(design, axis=0, return_inverse=True)
+        known, hidden = split_known(links._replace(visit=row.ravel()), graph)
+        return cls(
+            graph, n_bins, weights.sum(), weights[weights > 0].min(),
+            *merged(known, weights[known.subject], by_visit=True),
+            *merged(hidden, weights[hidden.subject], by_visit=True),
+            covariates._replace(design=rows),
+            spread=(design.T * weight) @ design / weight.sum(),
+            free=np.ones(covariates.n_coefficients, bool),
+        )  # fmt: skip
 
     @cached_property
-    def _packed(self) -> tuple[tuple, np.ndarray]:
-        cohort = pack_cohort(self.known, self.hidden, self.graph)
-        size = bucket(self.links.visit.size, 256)
-        design = padded(self.covariates.design.T, size).T
-        data = jax.device_put((design, padded(self.weights[self.links.subject], size), cohort))
-        return data, link_order([walks.link for walks in cohort.hidden])
+    def _passes(self) -> ByPattern | ByLink:
+        """Choose the kernel: a table for each row of the design if there are few, else a scan."""
+        data = (self.graph, self.n_bins, self.known, self.known_weight, self.hidden, self.weight)
+        mixed = np.diff(self.hidden.visit)[self.hidden.start[1:] == UNNAMED].any()
+        few = len(self.covariates.design) <= _FEW_PATTERNS
+        return (ByPattern if few and not mixed else ByLink)(*data, self.covariates.design)
 
     def on_bins(self, keep: np.ndarray, merge: bool = True) -> Self:
-        links, bins = self.links.on_bins(keep), int(keep.sum())
-        return type(self)(links, self.graph, bins, self.weights, self.covariates, self.free)
+        # Merging again would shrink the arrays, and new shapes cost more than they save here.
+        known, hidden = self.known.on_bins(keep), self.hidden.on_bins(keep)
+        return replace(self, n_bins=int(keep.sum()), known=known, hidden=hidden)
 
-    def freeing(self, free: np.ndarray) -> Self:
-        return type(self)(self.links, self.graph, self.n_bins, self.weights, self.covariates, free)
+    def judged_excess(self, point: Point, probe: bool = True) -> Entries:
+        """Tame the derivative at a small stay s, which a subject with ratio r has as ``s ** r``.
+
+        For r < 1 it grows without bound as s shrinks, and would ask for digits that change
+        nothing. So a stay that wants to grow from below ``_PROBE`` is judged there, and below
+        ``_SMALL_STAY`` the derivative is that in the stay of the subject at least risk.
+        """
+        graph, excess = self.graph, point.excess.copy()
+        stays, judged = graph.split(point.entries)[1], graph.split(excess)[1]
+        rising = (stays < _PROBE) & (judged > 0)
+        if probe and rising.any():
+            entries = point.entries.copy()
+            graph.split(entries)[1][rising] = _PROBE
+            there = graph.split(point.moved(graph.normalised(entries)).excess)[1]
+            judged[rising] = np.clip(there, 0, judged)[rising]
+        design = self.covariates.design
+        least = np.exp((design @ self.covariates.effects(point.beta)).min(initial=0))
+        judged *= np.clip(stays / _SMALL_STAY, _PROBE / _SMALL_STAY, 1) ** (1 - least)
+        return excess
 
     def evaluate(self, entries: Entries, beta: np.ndarray) -> Point:
-        graph, bins, slots = self.graph, self.n_bins, self.covariates.slots
-        # The scans' lengths follow the links alone, so generous padding here is nearly free.
-        hazards = padded(to_hazards(entries, graph), max(1 << bins.bit_length(), 256))
-        sums, vectors = sweep(hazards, self.covariates.effects(beta), *self._packed[0])
-        value, slope, score, tilted = map(np.asarray, sums)
-        at_risk, exposure = np.split(np.maximum(tilted[:, :bins], 0), [graph.n_states])
-        per_state = ratio(graph.sum_exits(exposure), graph.sum_exits(np.ones_like(exposure)))
+        graph, slots = self.graph, self.covariates.slots
         with np.errstate(invalid="ignore", over="ignore"):  # As at an impossible point.
-            excess = excess_gradient(entries, slope[:, :bins], graph)
-            score = np.bincount(slots[slots >= 0], score[slots >= 0], beta.size) * self.free
+            sums, vectors = self._passes.sweep(
+                to_hazards(entries, graph), self.covariates.effects(beta)
+            )
+            excess = excess_gradient(entries, sums.slope, graph)
+            score = np.bincount(slots[slots >= 0], sums.score[slots >= 0], beta.size) * self.free
+        at_risk, exposure = np.split(np.maximum(sums.at_risk, 0), [graph.n_states])
+        per_state = ratio(graph.sum_exits(exposure), graph.sum_exits(np.ones_like(exposure)))
         weighted = np.concatenate([exposure, per_state])
         return Point(
-            self, entries, beta, float(value), excess, at_risk[graph.rows], score, vectors, weighted
+            self,
+            entries,
+            beta,
+            float(sums.value),
+            excess,
+            at_risk[graph.rows],
+            score,
+            vectors,
+            weighted,
         )
 
     def _ratios(self, beta: np.ndarray, links: Links) -> Float[np.ndarray, "transitions links"]:
         return np.exp(self.covariates.design[links.visit] @ self.covariates.effects(beta)).T
 
     def ends(self, point: Point) -> Ends:
-        forward, backward = in_link_order(point.vectors, self._packed[1], self.graph.n_states)
+        forward, backward = self._passes.in_link_order(point.vectors)
         return self._ends(forward, backward, self._ratios(point.beta, self.hidden))
 
     def known_stays(self, beta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         known, size = self.known, (self.graph.n_states, self.n_bins)
         stayed, weight = (
             known._replace(right=known.right - known.exact),
-            self.weights[known.subject],
+            self.known_weight,
         )
         pairs = zip(self._ratios(beta, known), self.graph.source, strict=True)
         exposed = [coverage(stayed, weight * ratios, *size)[state] for ratios, state in pairs]
@@ -103,11 +158,9 @@ class CoxSurface(Surface):
 
     def information(self, point: Point) -> Float[np.ndarray, "coefficients coefficients"]:
         """Roughly the coefficients' information: the covariates' spread times the moves."""
-        (design, slots), weight = self.covariates, self.weights[self.links.subject]
-        spread = (design.T * weight) @ design / weight.sum()
         total = np.zeros((self.free.size + 1,) * 2)
-        for column, moves in zip(slots.T, self.expected_moves(point), strict=True):
-            np.add.at(total, np.ix_(column, column), (moves + self.unit) * spread)
+        for column, moves in zip(self.covariates.slots.T, self.expected_moves(point), strict=True):
+            np.add.at(total, np.ix_(column, column), (moves + self.unit) * self.spread)
         return total[:-1, :-1]
 
     def coefficient_steps(self, point: Point) -> Float[np.ndarray, "coefficients free"]:

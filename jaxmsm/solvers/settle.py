@@ -44,6 +44,16 @@ def find_anchors(
     return anchors[:, 1:]
 
 
+def run_ends(jumps: np.ndarray, anchors: Anchors, graph: Graph, t: int) -> np.ndarray:
+    """Mark the last bin of each run of bins that are interchangeable for transition t.
+
+    A run also ends where a move into its state, or out of its target, would change places with it.
+    """
+    held = anchors[t] | jumps[graph.target == graph.source[t]].any(axis=0)
+    held[:-1] |= jumps[graph.source == graph.target[t], 1:].any(axis=0)
+    return held
+
+
 def settle(point: Point, anchors: Anchors) -> Point:
     """Move each jump to the latest bin that gives every subject the same likelihood."""
     graph = point.surface.graph
@@ -51,10 +61,8 @@ def settle(point: Point, anchors: Anchors) -> Point:
     jumps, stays = graph.split(entries)
     # Later transitions go first, since a jump out of a state holds back the jumps into it.
     for t in np.argsort(_reachable(graph).sum(axis=1)[graph.source], kind="stable"):
-        g, h = graph.source[t], graph.target[t]
+        g, held = graph.source[t], run_ends(jumps, anchors, graph, t)
         exits = np.flatnonzero(graph.source == g)
-        held = anchors[t] | jumps[graph.target == g].any(axis=0)
-        held[:-1] |= jumps[graph.source == h, 1:].any(axis=0)
         others = jumps[exits[exits != t]].any(axis=0)
         if point.beta.size:  # Hazard ratios differ by exit, so the order of exits matters.
             held |= others | np.roll(others, -1)

@@ -26,7 +26,7 @@ def lift(point: Point, tol: float, everywhere: bool) -> Point:
     only stays and exactly timed jumps are lifted.
     """
     surface, graph = point.surface, point.surface.graph
-    wanted = point.excess > tol * surface.n / 2
+    wanted = point.judged_excess > tol * surface.n / 2
     if not everywhere:
         graph.split(wanted)[0][~graph.exact[graph.target]] = False
     for height in (1e-2, 1e-4, 1e-6, 1e-8):

@@ -7,10 +7,10 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Bool, Float
 
 from jaxmsm.core import kkt
 from jaxmsm.core.graph import Graph, ratio
@@ -18,7 +18,8 @@ from jaxmsm.core.hazards import hazard_gradient
 from jaxmsm.core.links import Links
 
 Entries = Float[np.ndarray, "entries bins"]
-Vectors = Sequence[tuple[Array, Array]]
+# A kernel's forward and backward vectors, in its own layout.
+Vectors = Sequence[Any]
 
 
 class Ends(NamedTuple):
@@ -47,10 +48,14 @@ class Point:
     weighted_at_risk: Entries | None = None
 
     @cached_property
+    def judged_excess(self) -> Entries:
+        return self.surface.judged_excess(self)
+
+    @cached_property
     def violation(self) -> float:
         """The largest KKT residual, or score per subject."""
         n = self.surface.n
-        rows = zip(self.entries, self.excess, self.at_risk, strict=True)
+        rows = zip(self.entries, self.judged_excess, self.at_risk, strict=True)
         worst = [kkt.residuals(*row, n).max() for row in rows]
         return float(np.max([*worst, *np.abs(self.score) / n]))
 
@@ -127,6 +132,10 @@ class Surface(ABC):
     def ends(self, point: Point) -> Ends:
         """Read the links' ends off the point's forward and backward vectors."""
         raise NotImplementedError
+
+    def judged_excess(self, point: Point, probe: bool = True) -> Entries:
+        """The excess that the certificate is about. ``probe`` allows another pass to find it."""
+        return point.excess
 
     def coefficient_steps(self, point: Point) -> Float[np.ndarray, "coefficients free"]:
         """Directions for the coefficients that may move, each about one standard error long."""

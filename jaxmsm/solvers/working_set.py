@@ -34,6 +34,9 @@ class Sparse(Surface):
     def known_stays(self, beta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return self.base.known_stays(beta)
 
+    def judged_excess(self, point: Point, probe: bool = True) -> Entries:
+        return self.base.judged_excess(point, probe)
+
     def evaluate(self, entries: Entries, beta: np.ndarray) -> Point:
         graph, jumping = self.graph, _jumping(self, entries)
         keep = jumping | np.concatenate([[True], jumping[:-1]])

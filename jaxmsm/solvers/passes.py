@@ -1,0 +1,75 @@
+"""Two ways to make one pass over data with covariates. They give the same sums."""
+
+import jax
+import numpy as np
+
+from jaxmsm.core.cohort import pack_cohort
+from jaxmsm.core.graph import Graph
+from jaxmsm.core.hazards import to_entries
+from jaxmsm.core.links import Links, bucket, padded
+from jaxmsm.core.pooling import Pool, count_known
+from jaxmsm.core.proportional import Sums, sweep
+from jaxmsm.solvers.pooled import PooledSurface
+from jaxmsm.solvers.surface import Vectors, in_link_order, link_order
+
+
+class ByLink:
+    """Scan each link with its own hazard ratios. A link's ``visit`` is its row of the design."""
+
+    def __init__(
+        self, graph: Graph, n_bins: int, known: Links, known_weight: np.ndarray, hidden: Links,
+        weight: np.ndarray, design: np.ndarray,
+    ) -> None:  # fmt: skip
+        cohort = pack_cohort(known.numbered(), hidden.numbered(known.visit.size), graph)
+        rows = np.concatenate([known.visit, hidden.visit])
+        size = bucket(rows.size, 256)
+        weights = padded(np.concatenate([known_weight, weight]), size)
+        self.graph, self.n_bins = graph, n_bins
+        self.data = jax.device_put((design[padded(rows, size)], weights, cohort))
+        self.order = link_order([walks.link for walks in cohort.hidden])
+
+    def sweep(self, hazards: np.ndarray, effects: np.ndarray) -> tuple[Sums, Vectors]:
+        bins = self.n_bins
+        # The scans' lengths follow the links alone, so generous padding here is nearly free.
+        sums, vectors = sweep(
+            padded(hazards, max(1 << bins.bit_length(), 256)), effects, *self.data
+        )
+        value, slope, score, at_risk = map(np.asarray, sums)
+        return Sums(value, slope[:, :bins], score, at_risk[:, :bins]), vectors
+
+    def in_link_order(self, vectors: Vectors) -> np.ndarray:
+        return np.stack(in_link_order(vectors, self.order, self.graph.n_states))
+
+
+class ByPattern:
+    """Run the kernel without covariates once for each row of the design."""
+
+    def __init__(
+        self, graph: Graph, n_bins: int, known: Links, known_weight: np.ndarray, hidden: Links,
+        weight: np.ndarray, design: np.ndarray,
+    ) -> None:  # fmt: skip
+        self.graph, self.design = graph, design
+        self.order = np.argsort(np.argsort(hidden.visit, kind="stable"))
+        self.surfaces = []
+        for row in range(len(design)):
+            sure, unsure = known.visit == row, hidden.visit == row
+            counts = count_known(known.take(sure), known_weight[sure], graph, n_bins)
+            pool = Pool(graph, counts, hidden.take(unsure), weight[unsure])
+            self.surfaces.append(PooledSurface(pool, n=1.0, unit=1.0))
+
+    def sweep(self, hazards: np.ndarray, effects: np.ndarray) -> tuple[Sums, Vectors]:
+        parts, vectors = [], []
+        for row, surface in zip(self.design, self.surfaces, strict=True):
+            ratios = np.exp(row @ effects)[:, None]
+            point = surface.evaluate(to_entries(hazards * ratios, self.graph), np.zeros(0))
+            slope, (by_exit, by_state) = point.slope * ratios, self.graph.split(point.at_risk)
+            score = np.outer(row, (slope * hazards).sum(axis=1))
+            parts.append(
+                (point.log_likelihood, slope, score, np.vstack([by_state, by_exit * ratios]))
+            )
+            vectors.append(point.vectors)
+        return Sums(*map(sum, zip(*parts, strict=True))), vectors
+
+    def in_link_order(self, vectors: Vectors) -> np.ndarray:
+        pairs = zip(self.surfaces, vectors, strict=True)
+        return np.concatenate([own.in_link_order(part) for own, part in pairs], -1)[..., self.order]
