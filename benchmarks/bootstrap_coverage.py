@@ -22,6 +22,8 @@ HERE = Path(__file__).parent
 SCENARIOS = (1, 3, 4)
 TIMES, HORIZON = (5.0, 10.0), 10.0
 Z = 1.959964
+KINDS = ["percentile", "basic", "normal"]
+MARK = "<!-- written by benchmarks/bootstrap_coverage.py -->"
 
 
 def quantities(source: Tables) -> pd.DataFrame:
@@ -84,6 +86,36 @@ def summarise(scenario: int, paths: list[Path]) -> pd.DataFrame:
     )
 
 
+def markdown(table: pd.DataFrame, subjects: int, replicates: int) -> str:
+    """Lay out the coverage for the manual, with every cell under 90% in bold."""
+
+    def percent(share: float) -> str:
+        return f"**{share:.1%}**" if share < 0.9 else f"{share:.1%}"
+
+    runs = table.groupby("scenario")[["data_sets", "unconverged_replicates"]].first()
+    fewest, most = runs["data_sets"].min(), runs["data_sets"].max()
+    lines = [
+        f"Each scenario has {fewest if fewest == most else f'{fewest} to {most}'} data sets of "
+        f"{subjects} subjects, with {replicates} replicates each.",
+        f"Of the {runs['data_sets'].sum() * replicates:,} replicates, "
+        f"{runs['unconverged_replicates'].sum():,} did not converge. Chance alone gives one cell "
+        f"a standard error of {100 * np.sqrt(0.95 * 0.05 / fewest):.1f} points.",
+        "",
+        f"| 95% interval | Mean coverage | Lowest | Highest | Cells under 90%, of {len(table)} |",
+        "|---|---|---|---|---|",
+    ]
+    for kind in KINDS:
+        cells = table[kind]
+        figures = f"{cells.mean():.1%} | {cells.min():.1%} | {cells.max():.1%}"
+        lines.append(f"| {kind.capitalize()} | {figures} | {(cells < 0.9).sum()} |")
+    heads = [f"Probability at {time:g}" for time in TIMES] + [f"Expected time to {HORIZON:g}"]
+    lines += ["", "The percentile intervals, cell by cell:", ""]
+    lines += [f"| Scenario | State | {' | '.join(heads)} |", "|---" * (2 + len(heads)) + "|"]
+    for (scenario, state), cells in table.groupby(["scenario", "state"])["percentile"]:
+        lines.append(f"| {scenario} | {state} | {' | '.join(map(percent, cells))} |")
+    return "\n".join(lines)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--data-sets", type=int, default=200, help="for each scenario")
@@ -92,6 +124,7 @@ def main() -> None:
     parser.add_argument("--jobs", type=int, default=1)
     parser.add_argument("--work", type=Path, default=HERE / "work")
     parser.add_argument("--out", type=Path, default=HERE / "results" / "bootstrap_coverage.csv")
+    parser.add_argument("--page", type=Path, help="a page of the manual to put the tables in")
     parser.add_argument("--summarise", action="store_true", help="fit nothing more")
     args = parser.parse_args()
 
@@ -116,8 +149,11 @@ def main() -> None:
     table.insert(0, "scenario", table.pop("scenario"))
     args.out.parent.mkdir(parents=True, exist_ok=True)
     table.to_csv(args.out, index=False, float_format="%.4f")
-    print(table.to_string(index=False, float_format="{:.3f}".format))
-    print(table[["percentile", "basic", "normal"]].agg(["mean", "min", "max"]).round(3))
+    text = markdown(table, args.subjects, args.replicates)
+    print(text)
+    if args.page:
+        before, _, after = args.page.read_text(encoding="utf-8").split(MARK)
+        args.page.write_text(f"{before}{MARK}\n\n{text}\n\n{MARK}{after}", encoding="utf-8")
 
 
 if __name__ == "__main__":
