@@ -13,7 +13,7 @@ from jaxmsm.core.links import Links, bucket, chains, first_links, padded
 # Chains in a tile share one window of bins. A chunk of tiles keeps a scan's arrays in the cache,
 # but is never so narrow that the scan's own steps are the main cost.
 _TILE = 32
-_CHUNK_CELLS = 1 << 17
+_CHUNK_CELLS = 1 << 15
 _NARROWEST = 128
 
 

@@ -17,11 +17,9 @@ from jaxmsm.solvers.proportional import Covariates, CoxSurface
 from jaxmsm.solvers.settle import Anchors, find_anchors
 from jaxmsm.solvers.starts import Jumps
 from jaxmsm.solvers.pooled import PooledSurface
-from jaxmsm.solvers.surface import Entries, Point
-from jaxmsm.solvers.working_set import Sparse, thinned
+from jaxmsm.solvers.surface import Point
+from jaxmsm.solvers.working_set import first_point
 
-# On a smaller grid, a working set would cost more in compiling than it saves.
-_ALL_BINS_UP_TO = 4096
 # A model with covariates starts from the fit without them, which need only be sparse and near.
 _ROUGHLY = Stopping("kkt", 1e-5, 100)
 
@@ -62,15 +60,8 @@ class Problem:
             return iterate(partial(npmle, self.anchors), point, options.stopping, observe)
         rough = iterate(partial(npmle, self.anchors), point, _ROUGHLY, observe).point
         beta = np.zeros(self.covariates.n_coefficients)
-        point = Sparse(self.proportional(weights)).evaluate(rough.entries, beta)
+        point = first_point(self.proportional(weights), rough.entries, beta)
         return iterate(partial(npmle, self.anchors, warm=True), point, options.stopping, observe)
-
-    @staticmethod
-    def climbable(surface: PooledSurface, entries: Entries) -> Point:
-        """Evaluate a start for the default solver, which takes a large grid by working sets."""
-        if surface.n_bins > _ALL_BINS_UP_TO:
-            return Sparse(surface).evaluate(thinned(surface, entries), np.zeros(0))
-        return surface.evaluate(entries, np.zeros(0))
 
     def _start(self, surface: PooledSurface, jumps: Jumps) -> Point:
         """Evaluate the start, which must give every subject's visits some chance."""
@@ -79,7 +70,7 @@ class Problem:
         def at(jumps: Jumps) -> Point:
             entries = surface.graph.with_stays(jumps)
             if climbs:
-                return self.climbable(surface, entries)
+                return first_point(surface, entries, np.zeros(0))
             return surface.evaluate(entries, np.zeros(0))
 
         if np.isfinite((point := at(jumps)).log_likelihood):

@@ -15,7 +15,7 @@ from jaxmsm.solvers.npmle import npmle
 from jaxmsm.solvers.proportional import CoxSurface
 from jaxmsm.solvers.settle import Anchors
 from jaxmsm.solvers.surface import Point
-from jaxmsm.solvers.working_set import Sparse
+from jaxmsm.solvers.working_set import first_point
 
 # A coefficient is probed if it spreads the subjects' log hazards this far apart, and the probe
 # moves it by as much again. The likelihood is flat if it then falls by less than _FLAT.
@@ -36,7 +36,7 @@ def profile(surface: CoxSurface, anchors: Anchors, point: Point, observe: Observ
     stopping = Stopping("kkt", 1e-2 / np.sqrt(surface.n / surface.unit), 200)
 
     def climb(beta: np.ndarray, free: np.ndarray) -> Solution:
-        start = Sparse(replace(surface, free=free)).evaluate(point.entries, beta)
+        start = first_point(replace(surface, free=free), point.entries, beta)
         solver = partial(npmle, anchors, warm=True, tidy=False)
         solution = iterate(solver, start, stopping, observe)
         converged.append(solution.converged)
@@ -66,7 +66,7 @@ def profile(surface: CoxSurface, anchors: Anchors, point: Point, observe: Observ
         # Infinite coefficients stay free, so that a finite contrast of theirs is profiled too.
         beta = point.beta + sign * widths * (np.arange(size) == j)
         reached = climb(beta, status == "infinite").point
-        return Sparse(surface).evaluate(reached.entries, reached.beta).score[finite]
+        return first_point(surface, reached.entries, reached.beta).score[finite]
 
     rows = [(score(j, -1) - score(j, 1)) / (2 * widths[j]) for j in finite]
     information = np.reshape(rows, (finite.size, finite.size))

@@ -17,6 +17,7 @@ from jaxmsm.solvers.flatness import flatness
 from jaxmsm.solvers.loop import Stopping, iterate
 from jaxmsm.solvers.npmle import npmle
 from jaxmsm.solvers.settle import settle
+from jaxmsm.solvers.working_set import first_point
 
 # A ridge looks curved from just beside it, so the check first climbs far past the certificate.
 _SHARP = Stopping("kkt", 1e-10, 30)
@@ -114,7 +115,8 @@ def uniqueness(fit: NonparametricFit, *, visits: Any = None) -> Uniqueness:
     problem = problem_of(fit, panel)
     with numerics():
         surface = problem.pooled(panel.weights)
-        start = problem.climbable(surface, np.concatenate([fit._bins.jumps.T, fit._bins.stays.T]))
+        entries = np.concatenate([fit._bins.jumps.T, fit._bins.stays.T])
+        start = first_point(surface, entries, np.zeros(0))
         point = iterate(partial(npmle, problem.anchors, warm=True), start, _SHARP).point
         found = flatness(surface, problem.anchors, settle(point, problem.anchors))
 

@@ -48,13 +48,12 @@ class ByPattern:
         self, graph: Graph, n_bins: int, known: Links, known_weight: np.ndarray, hidden: Links,
         weight: np.ndarray, design: np.ndarray,
     ) -> None:  # fmt: skip
-        self.graph, self.design = graph, design
-        self.order = np.argsort(np.argsort(hidden.visit, kind="stable"))
+        self.graph, self.design, self.row = graph, design, hidden.visit
         self.surfaces = []
         for row in range(len(design)):
-            sure, unsure = known.visit == row, hidden.visit == row
-            counts = count_known(known.take(sure), known_weight[sure], graph, n_bins)
-            pool = Pool(graph, counts, hidden.take(unsure), weight[unsure])
+            counts = count_known(known, known_weight * (known.visit == row), graph, n_bins)
+            # The other rows' links stay in with no weight, so that all share one compiled shape.
+            pool = Pool(graph, counts, hidden, weight * (hidden.visit == row))
             self.surfaces.append(PooledSurface(pool, n=1.0, unit=1.0))
 
     def sweep(self, hazards: np.ndarray, effects: np.ndarray) -> tuple[Sums, Vectors]:
@@ -71,5 +70,7 @@ class ByPattern:
         return Sums(*map(sum, zip(*parts, strict=True))), vectors
 
     def in_link_order(self, vectors: Vectors) -> np.ndarray:
-        pairs = zip(self.surfaces, vectors, strict=True)
-        return np.concatenate([own.in_link_order(part) for own, part in pairs], -1)[..., self.order]
+        pairs = enumerate(zip(self.surfaces, vectors, strict=True))
+        return np.sum(
+            [own.in_link_order(part) * (self.row == row) for row, (own, part) in pairs], 0
+        )

@@ -74,13 +74,16 @@ class CoxSurface(Surface):
             free=np.ones(covariates.n_coefficients, bool),
         )  # fmt: skip
 
+    @property
+    def tabulates(self) -> bool:
+        """Whether the design has few enough rows for a table each, and no chain changes its row."""
+        mixed = np.diff(self.hidden.visit)[self.hidden.start[1:] == UNNAMED].any()
+        return len(self.covariates.design) <= _FEW_PATTERNS and not mixed
+
     @cached_property
     def _passes(self) -> ByPattern | ByLink:
-        """Choose the kernel: a table for each row of the design if there are few, else a scan."""
         data = (self.graph, self.n_bins, self.known, self.known_weight, self.hidden, self.weight)
-        mixed = np.diff(self.hidden.visit)[self.hidden.start[1:] == UNNAMED].any()
-        few = len(self.covariates.design) <= _FEW_PATTERNS
-        return (ByPattern if few and not mixed else ByLink)(*data, self.covariates.design)
+        return (ByPattern if self.tabulates else ByLink)(*data, self.covariates.design)
 
     def on_bins(self, keep: np.ndarray, merge: bool = True) -> Self:
         # Merging again would shrink the arrays, and new shapes cost more than they save here.

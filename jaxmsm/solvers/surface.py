@@ -129,6 +129,11 @@ class Surface(ABC):
     def known_stays(self, beta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Those known to stay through each bin: by state, and by transition with their ratios."""
 
+    @property
+    def tabulates(self) -> bool:
+        """Whether a pass costs links plus bins, and not links times bins."""
+        return True
+
     def ends(self, point: Point) -> Ends:
         """Read the links' ends off the point's forward and backward vectors."""
         raise NotImplementedError

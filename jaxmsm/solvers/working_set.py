@@ -12,6 +12,9 @@ from jaxmsm.core.hazards import to_entries, to_hazards
 from jaxmsm.solvers.surface import Entries, Point, Surface
 
 Kept = Bool[np.ndarray, " bins"]
+# On a smaller grid, a working set would cost more in compiling than it saves.
+_ALL_BINS_UP_TO = 4096
+_FEW_BINS = 512
 _EVEN_BINS = 64
 
 
@@ -68,11 +71,18 @@ def _jumping(surface: Surface, entries: Entries) -> Kept:
     return surface.graph.split(entries)[0].any(axis=0) | surface.timed.any(axis=0)
 
 
-def thinned(surface: Surface, entries: Entries) -> Entries:
+def first_point(surface: Surface, entries: Entries, beta: np.ndarray) -> Point:
+    """Evaluate a start for the default solver, which takes a costly grid by working sets."""
+    if surface.tabulates and surface.n_bins <= _ALL_BINS_UP_TO:
+        return surface.evaluate(entries, beta)
+    return Sparse(surface).evaluate(_thinned(surface, entries), beta)
+
+
+def _thinned(surface: Surface, entries: Entries) -> Entries:
     """Gather a dense start into few bins, among which every observed path still fits."""
     graph, links = surface.graph, surface.hidden
     keep = surface.timed.any(axis=0)
-    if (_jumping(surface, entries) & ~keep).sum() <= surface.n_bins // 8:
+    if (_jumping(surface, entries) & ~keep).sum() <= max(surface.n_bins // 8, _FEW_BINS):
         return entries
     keep[:: max(surface.n_bins // _EVEN_BINS, 1)] = keep[-1] = True
     needed = links.moves - links.exact
