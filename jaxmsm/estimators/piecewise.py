@@ -168,7 +168,7 @@ def _with_cautions(fit: PiecewiseFit, moves: np.ndarray) -> PiecewiseFit:
     # The crude exposure can miss a detour, but a positive intensity means that someone moved.
     moves = np.where(rates.values.any(axis=0), np.maximum(moves.sum(axis=0), 0.5), 0.0)
     notes += cautions.rare_moves(model, moves, sample)
-    if (sometimes := (rates.values == 0).any(axis=0) & rates.values.any(axis=0)).any():
+    if (sometimes := (rates.values.min(axis=0) == 0) & (rates.values.max(axis=0) > 0)).any():
         notes.append(
             f"The intensity of {cautions.transition_names(model, sometimes)} is on the boundary, "
             "at zero, in some periods: there nobody needs that move, or nobody is at risk of it."
@@ -183,7 +183,7 @@ def _with_cautions(fit: PiecewiseFit, moves: np.ndarray) -> PiecewiseFit:
         )
     if runaway := fit._effects.cautions(model):
         warnings += runaway
-    elif (endless := (rates.drift[:count].reshape(shape) > 0).any(axis=0)).any():
+    elif (endless := rates.drift[:count].reshape(shape).max(axis=0) > 0).any():
         warnings.append(
             f"The intensity of {cautions.transition_names(model, endless)} runs to infinity: the "
             "visits are too far apart to see anyone wait for it. Merge states, or use fewer cuts."
