@@ -25,7 +25,7 @@ def _public(function: Callable[P, R]) -> Callable[P, R]:
 
     @wraps(function)
     def checked(*args: P.args, **kwargs: P.kwargs) -> R:
-        if not jax.config.jax_enable_x64:
+        if not jax.enable_x64.value:
             raise RuntimeError(
                 "jaxmsm.core needs float64, and JAX has it switched off. Call "
                 'jax.config.update("jax_enable_x64", True) first, or put your code, with its jit '

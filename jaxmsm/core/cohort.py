@@ -5,9 +5,9 @@ from typing import NamedTuple, Self
 
 import jax
 import numpy as np
-from jaxtyping import Array, Bool, Int
+from jaxtyping import Bool, Int
 
-from jaxmsm.core.graph import Graph
+from jaxmsm.core.graph import AnyArray, Graph
 from jaxmsm.core.links import Links, bucket, chains, first_links, padded
 
 # Chains in a tile share one window of bins. A chunk of tiles keeps a scan's arrays in the cache,
@@ -38,13 +38,13 @@ class Walks(NamedTuple):
     ``right`` leaves out the bin of an exact entry.
     """
 
-    link: Int[Array, "*chunks depth chains"]
-    left: Int[Array, "*chunks depth chains"]
-    right: Int[Array, "*chunks depth chains"]
-    seen: Bool[Array, "*chunks depth states chains"]
-    start: Int[Array, "*chunks chains"]
-    exact: Bool[Array, "*chunks chains"]
-    window: Int[Array, "*chunks window tiles"]
+    link: Int[AnyArray, "*chunks depth chains"]
+    left: Int[AnyArray, "*chunks depth chains"]
+    right: Int[AnyArray, "*chunks depth chains"]
+    seen: Bool[AnyArray, "*chunks depth states chains"]
+    start: Int[AnyArray, "*chunks chains"]
+    exact: Bool[AnyArray, "*chunks chains"]
+    window: Int[AnyArray, "*chunks window tiles"]
 
 
 class Cohort(NamedTuple):

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxmsm.core.compiling import kernel
+from jaxmsm.core.graph import AnyArray
 from jaxmsm.core.products import Tables, build_tables
 
 Entries = Float[Array, "entries bins"]
@@ -21,13 +22,13 @@ class Paths(NamedTuple):
     of the direct move from each state. Throughout, -1 stands for none.
     """
 
-    link: Int[Array, "depth chains"]
-    start: Int[Array, " chains"]
-    places: Int[Array, "depth 3 chains"]
-    seen: Bool[Array, "depth states chains"]
-    last: Int[Array, " chains"]
-    into: Int[Array, "states chains"]
-    weight: Float[Array, " chains"]
+    link: Int[AnyArray, "depth chains"]
+    start: Int[AnyArray, " chains"]
+    places: Int[AnyArray, "depth 3 chains"]
+    seen: Bool[AnyArray, "depth states chains"]
+    last: Int[AnyArray, " chains"]
+    into: Int[AnyArray, "states chains"]
+    weight: Float[AnyArray, " chains"]
 
 
 class Pooled(NamedTuple):
@@ -37,9 +38,9 @@ class Pooled(NamedTuple):
     in each cell of the matrix of what can happen between visits.
     """
 
-    known: Entries
-    unseen: Int[Array, "states states"]
-    short: Int[Array, "block short"]
+    known: Float[AnyArray, "entries bins"]
+    unseen: Int[AnyArray, "states states"]
+    short: Int[AnyArray, "block short"]
     paths: tuple[Paths, ...]
 
 

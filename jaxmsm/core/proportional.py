@@ -4,7 +4,7 @@ Matrices now differ from link to link, so nothing can be tabulated: a scan over 
 carries a whole chunk of forward vectors. Links with a known path need only cumulative sums.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -16,7 +16,7 @@ from jaxmsm.core.graph import AnyArray
 from jaxmsm.core.hazards import exit_share
 
 # One array for each state or transition. XLA vectorises these far better than one stacked array.
-Rows = Sequence[Array]
+Rows = list[Array]
 
 
 class Probes(NamedTuple):
@@ -130,7 +130,7 @@ def _walk(hazards: Array, ratios: Rows, walks: Walks, wiring: Wiring, probes: Pr
 def _log_likelihoods(
     follow: Callable[..., Walked], hazards: Array, log_ratios: Array, walks: Walks,
     wiring: Wiring, counted: Array, probes: Probes,
-) -> tuple[Array, Array]:  # fmt: skip
+) -> tuple[Array, Array | None]:  # fmt: skip
     ratios = list(jnp.exp(log_ratios).swapaxes(0, 1))
     offset, rest, vectors = follow(hazards, ratios, walks, wiring, probes)
     return jnp.where(counted, offset + jnp.log(jnp.where(counted, rest, 1.0)), 0.0), vectors
@@ -186,7 +186,7 @@ def sweep(
         weights = jnp.where(walks.link[-1] >= 0, weight[walks.link[-1]], 0.0)
         covariates = _of_links(design, walks)
 
-        def total(hazards: Array, effects: Array, probes: Probes) -> tuple[Array, Array]:
+        def total(hazards: Array, effects: Array, probes: Probes) -> tuple[Array, Array | None]:
             log_ratios = jnp.sum(covariates[:, :, None] * effects[..., None], axis=1)
             values, vectors = _log_likelihoods(
                 follow, hazards, log_ratios, walks, cohort.wiring, weights > 0, probes

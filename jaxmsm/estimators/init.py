@@ -1,5 +1,7 @@
 """From the ``init`` argument to jumps on the grid."""
 
+from typing import TypeAlias
+
 import numpy as np
 import pandas as pd
 
@@ -11,7 +13,7 @@ from jaxmsm.model import Model
 from jaxmsm.results.nonparametric import NonparametricFit
 from jaxmsm.solvers.starts import Jumps, feasible, unfortunate
 
-Init = str | pd.DataFrame | NonparametricFit
+Init: TypeAlias = str | pd.DataFrame | NonparametricFit
 _NAMED = {"uniform": uniform, "unfortunate": unfortunate}
 _COLUMNS = ("time", "from_state", "to_state", "estimate")
 

@@ -17,9 +17,9 @@ from jaxmsm.results.certificate import Bins
 from jaxmsm.results.effects import Effects
 from jaxmsm.results.nonparametric import NonparametricFit, nonparametric_result
 from jaxmsm.solvers.loop import Observer, Solution
+from jaxmsm.solvers.pooled import PooledSurface
 from jaxmsm.solvers.proportional import Covariates
 from jaxmsm.solvers.starts import scattered
-from jaxmsm.solvers.pooled import PooledSurface
 from jaxmsm.solvers.surface import Point
 
 if TYPE_CHECKING:

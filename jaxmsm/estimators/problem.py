@@ -13,10 +13,10 @@ from jaxmsm.estimators.options import Options
 from jaxmsm.solvers.em import em
 from jaxmsm.solvers.loop import Observer, Solution, Stopping, iterate
 from jaxmsm.solvers.npmle import npmle
+from jaxmsm.solvers.pooled import PooledSurface
 from jaxmsm.solvers.proportional import Covariates, CoxSurface
 from jaxmsm.solvers.settle import Anchors, find_anchors
 from jaxmsm.solvers.starts import Jumps
-from jaxmsm.solvers.pooled import PooledSurface
 from jaxmsm.solvers.surface import Point
 from jaxmsm.solvers.working_set import first_point
 
@@ -34,7 +34,9 @@ class Problem:
     def anchors(self) -> Anchors:
         grid, changes = self.grid, None
         if self.covariates is not None:
-            changes = np.diff(self.covariates.design, axis=0, prepend=np.nan).any(axis=1)
+            changes = np.asarray(
+                np.diff(self.covariates.design, axis=0, prepend=np.nan).any(axis=1)
+            )
         return find_anchors(grid.links, grid.graph, grid.n_bins, changes)
 
     def pooled(self, weights: np.ndarray) -> PooledSurface:

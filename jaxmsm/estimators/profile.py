@@ -68,7 +68,7 @@ def profile(surface: CoxSurface, anchors: Anchors, point: Point, observe: Observ
         reached = climb(beta, status == "infinite").point
         return first_point(surface, reached.entries, reached.beta).score[finite]
 
-    rows = [(score(j, -1) - score(j, 1)) / (2 * widths[j]) for j in finite]
+    rows = [(score(j, -1) - score(j, 1)) / (2 * widths[j]) for j in finite.tolist()]
     information = np.reshape(rows, (finite.size, finite.size))
     scaled = (information + information.T) / 2 * np.outer(widths[finite], widths[finite])
     values, vectors = np.linalg.eigh(scaled)

@@ -91,15 +91,16 @@ def uniqueness(fit: NonparametricFit, *, visits: Any = None) -> Uniqueness:
 
     Examples
     --------
-    Two events lie in (0, 3] and (1, 4]. The data fix one jump in (1, 3], but not where.
+    Two events lie in (0, 3] and (1, 4], so both fit in (1, 3]. A third subject's last visit
+    cuts that period in two, and no visit tells the halves apart.
 
     >>> import jaxmsm, pandas as pd
     >>> visits = pd.DataFrame(
     ...     {"id": [1, 1, 2, 2, 2, 3, 3], "time": [0, 3, 0, 1, 4, 0, 2], "state": list("abaabbb")}
     ... )
-    >>> uniqueness(jaxmsm.fit(visits, "a->b, b->c")).table().query("kind == 'placement'")
-      from_state to_state  start  end       kind
-    ...          a        b    1.0  3.0  placement
+    >>> found = uniqueness(jaxmsm.fit(visits, "a->b"))
+    >>> found.table().query("kind == 'placement'")[["start", "end"]].to_numpy()
+    array([[1., 3.]])
     """
     panel, _ = data_of(fit, visits)
     if not isinstance(fit, NonparametricFit) or len(fit.coefficients()):

@@ -17,6 +17,7 @@ from jaxmsm.errors import DataError
 from jaxmsm.solvers.pooled import PooledSurface
 from jaxmsm.solvers.settle import Anchors, run_ends
 from jaxmsm.solvers.surface import Point
+from jaxmsm.solvers.working_set import jumping
 
 MAX_DIRECTIONS = 5000
 # Curvature counts as none below this share of what fully observed paths would give.
@@ -76,7 +77,7 @@ def flatness(surface: PooledSurface, anchors: Anchors, point: Point) -> Flatness
 def _hessian(
     surface: PooledSurface, point: Point, gains: np.ndarray, loses: np.ndarray, column: np.ndarray
 ) -> Float[np.ndarray, "directions directions"]:
-    keep = point.jumps.any(axis=0) | surface.timed.any(axis=0)
+    keep = jumping(surface, point.entries)
     keep[column] = True
     data = surface.on_bins(keep).data
     width = data.known.shape[1]

@@ -13,7 +13,6 @@ from jaxmsm.core.links import UNNAMED, Links, coverage, merged, split_known
 from jaxmsm.solvers.passes import ByLink, ByPattern
 from jaxmsm.solvers.surface import Ends, Entries, Point, Surface
 
-
 _FEW_PATTERNS = 8
 # Near a stay of zero, see `CoxSurface.judged_excess`.
 _PROBE = 1e-6

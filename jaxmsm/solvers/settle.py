@@ -1,4 +1,4 @@
-"""Turnbull's convention: where the data fix only a total over neighbouring bins, the latest has it."""
+"""Turnbull's convention: of neighbouring bins that no visit tells apart, the latest jumps."""
 
 import numpy as np
 from jaxtyping import Bool

@@ -41,8 +41,8 @@ class Sparse(Surface):
         return self.base.judged_excess(point, probe)
 
     def evaluate(self, entries: Entries, beta: np.ndarray) -> Point:
-        graph, jumping = self.graph, _jumping(self, entries)
-        keep = jumping | np.concatenate([[True], jumping[:-1]])
+        graph, busy = self.graph, jumping(self, entries)
+        keep = busy | np.concatenate([[True], busy[:-1]])
         small = self.on_bins(keep, merge=False).evaluate(entries[:, keep], beta)
         ends, (stayed, exposed) = small.ends, self.known_stays(beta)
         kept = np.flatnonzero(keep)
@@ -67,7 +67,8 @@ class Sparse(Surface):
         return Point(self, entries, beta, small.log_likelihood, excess, at_risk, small.score)
 
 
-def _jumping(surface: Surface, entries: Entries) -> Kept:
+def jumping(surface: Surface, entries: Entries) -> Kept:
+    """The bins with a jump or an exactly timed entry."""
     return surface.graph.split(entries)[0].any(axis=0) | surface.timed.any(axis=0)
 
 
@@ -81,8 +82,8 @@ def first_point(surface: Surface, entries: Entries, beta: np.ndarray) -> Point:
 def _thinned(surface: Surface, entries: Entries) -> Entries:
     """Gather a dense start into few bins, among which every observed path still fits."""
     graph, links = surface.graph, surface.hidden
-    keep = surface.timed.any(axis=0)
-    if (_jumping(surface, entries) & ~keep).sum() <= max(surface.n_bins // 8, _FEW_BINS):
+    keep = np.asarray(surface.timed.any(axis=0))
+    if (jumping(surface, entries) & ~keep).sum() <= max(surface.n_bins // 8, _FEW_BINS):
         return entries
     keep[:: max(surface.n_bins // _EVEN_BINS, 1)] = keep[-1] = True
     needed = links.moves - links.exact
@@ -101,7 +102,7 @@ def _thinned(surface: Surface, entries: Entries) -> Entries:
 def promising(point: Point, tol: float) -> Kept:
     """The bins with a jump and, between each two jumps, the bin that most wants one."""
     surface = point.surface
-    keep = _jumping(surface, point.entries)
+    keep = jumping(surface, point.entries)
     for jumps, excess in zip(point.jumps, point.excess, strict=False):
         wanting = np.flatnonzero((excess > tol * surface.n / 4) & (jumps == 0))
         gap = np.flatnonzero(jumps).searchsorted(wanting)
