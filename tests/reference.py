@@ -3,5 +3,17 @@
 import json
 from pathlib import Path
 
+from jaxmsm import Model, Visits
+
 FILES = Path(__file__).parent / "files"
 REFERENCE = json.loads((FILES / "reference.json").read_text())
+CASES = {case["file"].removesuffix(".csv"): case for case in REFERENCE["nonparametric"]["cases"]}
+ILLNESS_DEATH = "1->2, 1->3, 2->3"
+
+
+def study(case, public_data=None):
+    """Give the visits and the model of a reference case."""
+    name = case["file"]
+    path = FILES / name if name.startswith("scenario") else public_data(name)
+    model = Model(case["model"], exact=case.get("exact", ()), state_sets=case.get("state_sets"))
+    return Visits(path, **case.get("columns", {})), model

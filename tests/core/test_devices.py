@@ -1,0 +1,94 @@
+"""Where fits run, how often they compile, and what they leave alone."""
+
+import subprocess
+import sys
+
+import jax
+import numpy as np
+import pytest
+
+import jaxmsm
+from jaxmsm import core
+from jaxmsm.core import curvature, likelihood, proportional
+from jaxmsm.solvers import pooled
+from tests.reference import ILLNESS_DEATH
+
+
+def visits(seed, n=100):
+    return jaxmsm.simulation.scenario(1, n, seed)
+
+
+def test_a_fit_runs_on_the_default_device_and_leaves_its_data_there(monkeypatch):
+    second, seen = jax.devices("cpu")[1], []
+
+    def watched(entries, data):
+        out = likelihood.sweep(entries, data)
+        seen.append((data, out[1].devices() | data.known.devices()))
+        return out
+
+    monkeypatch.setattr(pooled, "sweep", watched)
+    with jax.default_device(second):
+        fit = jaxmsm.fit(visits(1), ILLNESS_DEATH, starts=1)
+    assert "cpu:1" in fit.summary()
+    assert len(seen) > 10
+    assert all(data is seen[0][0] and devices == {second} for data, devices in seen)
+
+
+def test_fits_of_similar_size_share_compiled_code():
+    events = []
+
+    def count(name, *_, **__):
+        events.append(name == "/jax/core/compile/jaxpr_to_mlir_module_duration")
+
+    jax.clear_caches()
+    jax.monitoring.register_event_duration_secs_listener(count)
+    try:
+        first = jaxmsm.fit(visits(0), ILLNESS_DEATH)
+        compiled = sum(events)
+        jaxmsm.bootstrap(first, 5)
+        for seed in range(1, 6):
+            jaxmsm.fit(visits(seed, 95 + seed), ILLNESS_DEATH, starts=1)
+            jaxmsm.fit(visits(seed), ILLNESS_DEATH, method="poisson", criterion="likelihood", tol=1)
+    finally:
+        jax.monitoring.unregister_event_duration_listener(count)
+    assert 1 <= compiled <= 2
+    assert sum(events) == compiled
+
+
+def test_every_kernel_lowers_for_cuda():
+    intervals = jaxmsm.prepare(visits(1), ILLNESS_DEATH)
+    jumps = np.full((intervals.n_bins, 3), 1e-3)
+    entries, links = np.full(intervals._pooled.known.shape, 0.1), intervals._owner.size
+    scanned = (jumps.T, np.zeros((1, 3)), np.zeros((links, 1)), np.ones(links), intervals._cohort)
+    calls = [
+        (likelihood.sweep.__wrapped__, entries, intervals._pooled),
+        (curvature.hessian_rows.__wrapped__, entries, intervals._pooled, np.zeros((2, 8), int)),
+        (proportional.sweep, *scanned),
+        (core.subject_log_likelihoods, jumps, np.zeros(3), intervals),
+        *((f, jumps, intervals) for f in (core.em_step, core.kkt_violation, core.product_integral)),
+    ]
+    with jax.enable_x64(True):
+        for function, *arguments in calls:
+            text = jax.jit(function).trace(*arguments).lower(lowering_platforms=("cuda",)).as_text()
+            assert "f64" in text
+            assert "custom_call" not in text
+
+
+@pytest.mark.parametrize(
+    ("code", "unloaded"),
+    [
+        ("", ["jax", "pandas"]),
+        (
+            "import jax; before = dict(jax.config.values)\n"
+            "jaxmsm.fit(jaxmsm.simulation.scenario(1, 20, 1), '1->2, 1->3, 2->3').summary()\n"
+            "assert dict(jax.config.values) == before",
+            ["matplotlib", "formulaic", "jinja2", "openpyxl", "rdata"],
+        ),
+    ],
+)
+def test_no_setting_changes_and_no_library_loads_before_it_is_needed(code, unloaded):
+    script = f"import sys, jaxmsm\n{code}\nprint([m for m in {unloaded} if m in sys.modules])"
+    done = subprocess.run(
+        [sys.executable, "-c", script], capture_output=True, text=True, check=True
+    )
+    assert (done.stdout, done.stderr) == ("[]\n", "")

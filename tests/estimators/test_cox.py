@@ -1,0 +1,141 @@
+"""Proportional hazards, against other programs, enumeration and the plain fit."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import jaxmsm
+from jaxmsm import ConvergenceWarning, Visits
+from jaxmsm.solvers import proportional
+from tests import oracle
+from tests.reference import CASES, FILES, ILLNESS_DEATH, REFERENCE, study
+
+
+@pytest.mark.parametrize(("index", "ends"), [(0, ("left", "right")), (1, ("l", "u"))])
+def test_one_event_equals_icenreg(index, ends, public_data):
+    case = REFERENCE["cox"][index]
+    visits = Visits.from_intervals(public_data(case["file"]), left=ends[0], right=ends[1])
+    fit = jaxmsm.fit_cox(visits, "at_risk->event", case["covariates"], starts=1)
+    assert fit.kkt.satisfied
+    assert fit.log_likelihood == pytest.approx(case["log_likelihood"], abs=1e-3)
+    np.testing.assert_allclose(
+        fit.coefficients()["estimate"], [*case["estimate"].values()], atol=1e-3
+    )
+
+
+def test_exact_times_agree_with_coxph(public_data):
+    case = REFERENCE["cox"][2]
+    visits, model = study(REFERENCE["aalen_johansen"], public_data)
+    fit = jaxmsm.fit_cox(visits, model, case["covariates"], starts=1)
+    assert fit.log_likelihood == pytest.approx(case["log_likelihood"], abs=1e-3)
+    np.testing.assert_allclose(fit.coefficients()["estimate"], case["estimate"], atol=1e-3)
+    np.testing.assert_allclose(fit.coefficients()["std_error"], case["coxph_std_error"], rtol=0.05)
+
+
+def test_stays_of_zero_do_not_spoil_the_certificate(public_data):
+    fit = jaxmsm.fit_cox(*study(CASES["tandmobiel"], public_data), "gender", starts=1)
+    assert (fit.jump_array == 1).any()
+    assert fit.kkt.satisfied
+    assert fit.kkt.table()["satisfied"].all()
+
+
+@pytest.mark.filterwarnings("ignore::jaxmsm.DataWarning")
+def test_changing_covariates_sets_and_weights_equal_a_sum_over_all_paths():
+    table, model = oracle.random_study(4)
+    table["x"] = np.random.default_rng(0).normal(size=len(table))
+    shared = {"x": list(model.transitions)}
+    fit = jaxmsm.fit_cox(Visits(table, weights="weight"), model, "x", shared=shared, starts=1)
+    assert fit.coefficients()["estimate"].nunique() == 1
+
+    def matrices_at(row):
+        subject = fit.predict({"x": row["x"]})
+        bins = zip(fit.times[:-1], fit.times[1:], strict=True)
+        return np.array([subject.transition_matrix(*ends) for ends in bins])
+
+    values, moves = oracle.by_enumeration(table, model, fit.times, matrices_at)
+    assert fit.log_likelihood == pytest.approx(
+        table.groupby("id")["weight"].first() @ values, abs=1e-9
+    )
+    np.testing.assert_allclose(
+        fit._bins.at_risk[:, model.sources], moves.sum(axis=2)[:, model.sources], atol=1e-9
+    )
+
+
+@pytest.fixture(scope="module")
+def visits():
+    table = pd.read_csv(FILES / "scenario2_n100.csv")
+    return table.assign(x=table["id"] % 3)
+
+
+@pytest.fixture(scope="module")
+def fitted(visits):
+    return jaxmsm.fit_cox(visits, ILLNESS_DEATH, "x", starts=1)
+
+
+def test_no_terms_equal_the_plain_fit(visits):
+    found, plain = jaxmsm.fit_cox(visits, ILLNESS_DEATH, "1"), jaxmsm.fit(visits, ILLNESS_DEATH)
+    np.testing.assert_array_equal(found.jump_array, plain.jump_array)
+    assert found.coefficients().empty
+
+
+def test_both_kernels_give_one_fit(visits, fitted, monkeypatch):
+    monkeypatch.setattr(proportional, "_FEW_PATTERNS", 0)
+    scanned = jaxmsm.fit_cox(visits, ILLNESS_DEATH, "x", starts=1)
+    assert scanned.log_likelihood == pytest.approx(fitted.log_likelihood, abs=1e-7)
+    pd.testing.assert_frame_equal(scanned.coefficients(), fitted.coefficients(), rtol=1e-3)
+
+
+def test_a_birth_year_in_odd_units_gives_the_same_ratios(visits, fitted):
+    found = jaxmsm.fit_cox(
+        visits.assign(x=1950e5 + 1e5 * visits["x"]), ILLNESS_DEATH, "x", starts=1
+    )
+    columns = ["estimate", "std_error"]
+    np.testing.assert_allclose(
+        found.coefficients()[columns] * 1e5, fitted.coefficients()[columns], rtol=1e-3
+    )
+
+
+def test_standard_error_has_the_closed_form_of_two_groups_seen_once():
+    events, sizes = np.array([120, 210]), np.array([400, 400])
+    table = pd.DataFrame(
+        {"x": [0, 0, 1, 1], "left": [0, 1] * 2, "right": [1, np.inf] * 2, "n": [120, 280, 210, 190]}
+    )
+    visits = Visits.from_intervals(table, left="left", right="right", weights="n")
+    row = jaxmsm.fit_cox(visits, "at_risk->event", "x").coefficients().iloc[0]
+    p = events / sizes
+    hazard = -np.log1p(-p)
+    assert row["estimate"] == pytest.approx(np.log(hazard[1] / hazard[0]), abs=1e-5)
+    assert row["std_error"] == pytest.approx(
+        np.sqrt((p / (1 - p) / sizes / hazard**2).sum()), rel=0.01
+    )
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_coefficient_that_runs_off_is_reported_as_infinite(visits, sign):
+    ever_ill = visits["state"].eq(2).groupby(visits["id"]).transform("any")
+    never = (
+        ~ever_ill & (visits["id"] % 2 == 0) & visits.groupby("id")["state"].transform("last").eq(1)
+    )
+    with pytest.warns(ConvergenceWarning, match="never on 1->2 runs to infinity"):
+        fit = jaxmsm.fit_cox(
+            visits.assign(never=sign * never),
+            ILLNESS_DEATH,
+            {"1->2": "never", "2->3": "x"},
+            starts=1,
+        )
+    table = fit.coefficients()
+    assert table["status"].tolist() == ["infinite", "ok"]
+    assert table["estimate"][0] == -sign * np.inf
+    assert 0 < table["std_error"][1] < 1
+
+
+def test_a_transition_that_nobody_makes_has_no_coefficient(visits):
+    table = jaxmsm.fit_cox(visits, ILLNESS_DEATH + ", 1->9", "x", starts=1).coefficients()
+    assert table["status"].tolist() == ["ok", "ok", "ok", "boundary"]
+
+
+def test_an_unconverged_fit_has_no_standard_errors(visits):
+    with pytest.warns(ConvergenceWarning, match="max_iter"):
+        fit = jaxmsm.fit_cox(visits, ILLNESS_DEATH, "x", max_iter=0)
+    assert not fit.kkt.satisfied
+    assert fit.coefficients()["std_error"].isna().all()

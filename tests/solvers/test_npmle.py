@@ -1,0 +1,142 @@
+"""The default solver: known maxima, its certificate, and its two ways over a grid."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import jaxmsm
+from jaxmsm import ConvergenceWarning, Model
+from jaxmsm.solvers import working_set
+from tests import oracle
+from tests.reference import CASES, ILLNESS_DEATH, REFERENCE, study
+
+COLLAPSE = "ignore::jaxmsm.DataWarning"
+
+
+def verify(fit, visits, model):
+    """Check the certificate again, with the plain kernel over every bin."""
+    again = jaxmsm.fit(visits, model, method="multinomial", criterion="kkt", init=fit, max_iter=0)
+    assert again.kkt.satisfied
+    assert again.log_likelihood == pytest.approx(fit.log_likelihood, abs=1e-8)
+    return again
+
+
+@pytest.mark.filterwarnings(COLLAPSE)
+@pytest.mark.parametrize("name", CASES)
+def test_default_fit_is_certified_on_every_reference_case(name, public_data):
+    case = CASES[name]
+    fit = jaxmsm.fit(*study(case, public_data))
+    assert fit.converged
+    assert fit.kkt.table()["violation"].max() <= 1e-6
+    assert len(fit.jump_array) == case.get("bins", case.get("bins_after_one_split"))
+    assert np.diff(fit.history["log_likelihood"]).min() >= 0
+    assert fit.log_likelihood == pytest.approx(fit.starts["log_likelihood"].max(), abs=1e-7)
+    if name.startswith("scenario"):
+        assert fit.log_likelihood == pytest.approx(case["best_known"], abs=1e-3)
+
+
+def test_competing_risks_reach_the_unique_maximum(public_data):
+    case = REFERENCE["unique_maxima"][2]
+    fit = jaxmsm.fit(*study(case, public_data))
+    assert fit.log_likelihood == pytest.approx(case["log_likelihood"], abs=1e-5)
+
+
+def test_exact_times_give_nelson_aalen_and_aalen_johansen(public_data):
+    case = REFERENCE["aalen_johansen"]
+    fit = jaxmsm.fit(*study(case, public_data))
+    chances = fit.transition_probabilities(case["times"], from_state="transplant")
+    for state, rows in chances.groupby("to_state"):
+        expected = case["probability_from_transplant"][state]
+        np.testing.assert_allclose(rows["estimate"], expected, atol=1e-8, rtol=0)
+    for pair, rows in fit.cumulative_intensities(case["times"]).groupby(["from_state", "to_state"]):
+        expected = case["cumulative_intensity"]["->".join(pair)]
+        np.testing.assert_allclose(rows["estimate"], expected, atol=1e-8, rtol=0)
+
+
+@pytest.mark.filterwarnings(COLLAPSE)
+@pytest.mark.parametrize("seed", range(10))
+def test_random_models_are_certified_and_nothing_nearby_is_higher(seed):
+    table, model = oracle.random_study(seed)
+    visits, rng = jaxmsm.Visits(table, weights="weight"), np.random.default_rng(seed)
+    fit = jaxmsm.fit(visits, model)
+    verify(fit, visits, model)
+    weights = table.groupby("id")["weight"].first()
+    nearby = (1 - 1e-4) * fit.jump_array + 1e-4 * rng.uniform(0, 0.3, fit.jump_array.shape)
+    values, _ = oracle.by_enumeration(
+        table, model, fit.times, lambda _: oracle.matrices(nearby, model)
+    )
+    assert weights @ values < fit.log_likelihood + 1e-7
+
+
+@pytest.mark.filterwarnings(COLLAPSE)
+@pytest.mark.parametrize("name", ["scenario2_n100", "scenario4_n100", "paquid"])
+def test_working_sets_give_the_full_grids_gradient(name, public_data, monkeypatch):
+    visits, model = study(CASES[name], public_data)
+    monkeypatch.setattr(working_set, "_ALL_BINS_UP_TO", 0)
+    fit = jaxmsm.fit(visits, model, starts=1)
+    assert np.diff(fit.history["log_likelihood"]).min() >= 0
+    columns = ["gradient", "multiplier"]
+    expected = verify(fit, visits, model).kkt.table()[columns]
+    np.testing.assert_allclose(fit.kkt.table()[columns], expected, atol=1e-8)
+
+
+def test_a_large_grid_is_certified():
+    visits = jaxmsm.simulation.scenario(3, 3000, seed=1)
+    fit = jaxmsm.fit(visits, ILLNESS_DEATH)
+    assert len(fit.starts) == 1
+    verify(fit, visits, ILLNESS_DEATH)
+
+
+@pytest.fixture(scope="module")
+def example():
+    visits, model = study(CASES["scenario1_n100"])
+    return visits, model, jaxmsm.fit(visits, model, starts=1)
+
+
+def test_certificate_fails_on_an_unconverged_fit(example):
+    with pytest.warns(ConvergenceWarning, match="Raise max_iter"):
+        fit = jaxmsm.fit(*example[:2], max_iter=3)
+    assert (fit.n_iter, fit.converged, fit.kkt.satisfied) == (3, False, False)
+    assert fit.kkt.table()["violation"].max() == pytest.approx(fit.kkt.max_violation)
+
+
+def test_certificate_finds_a_needed_jump_that_was_set_to_zero(example):
+    visits, model, best = example
+    jumps = best.jumps()
+    removed = jumps.query("from_state == 1 and to_state == 3")["estimate"].idxmin()
+    # EM cannot revive the jump, and comes to rest by its own rule.
+    stuck = jaxmsm.fit(visits, model, method="multinomial", init=jumps.drop(removed), tol=1e-9)
+    assert stuck.converged
+    assert not stuck.kkt.satisfied
+    table = stuck.kkt.table().set_index(["time", "from_state", "to_state"])
+    row = table.loc[tuple(jumps.loc[removed, ["time", "from_state", "to_state"]])]
+    assert (row["estimate"], row["satisfied"]) == (0, False)
+    assert row["gradient"] > row["multiplier"]
+    mended = jaxmsm.fit(visits, model, init=stuck)
+    assert mended.log_likelihood == pytest.approx(best.log_likelihood, abs=1e-6)
+
+
+def test_an_unreachable_tolerance_ends_with_advice(example):
+    with pytest.warns(ConvergenceWarning, match="no further"):
+        fit = jaxmsm.fit(*example[:2], tol=0)
+    assert fit.kkt.satisfied
+    assert not fit.converged
+
+
+def test_open_mass_goes_to_the_latest_bin():
+    # Subjects 3 and 4 cut (1, 4] into bins, but say nothing of when the others left.
+    rows = [
+        (1, 0, 1),
+        (1, 1, 1),
+        (1, 4, 2),
+        (2, 1, 1),
+        (2, 4, 3),
+        (3, 2, 2),
+        (3, 3, 2),
+        (4, 0, 1),
+        (4, 5, 1),
+    ]
+    visits = pd.DataFrame(rows, columns=["id", "time", "state"])
+    jumps = jaxmsm.fit(visits, Model("1->2, 1->3, 2->4")).jumps()
+    assert jumps["time"].tolist() == [4, 4]
+    np.testing.assert_allclose(jumps["estimate"], 1 / 3, atol=1e-6)
