@@ -14,6 +14,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed
+from pages import fill, markdown
 
 import jaxmsm
 from jaxmsm.results.tables import Tables
@@ -23,7 +24,7 @@ SCENARIOS = (1, 3, 4)
 TIMES, HORIZON = (5.0, 10.0), 10.0
 Z = 1.959964
 KINDS = ["percentile", "basic", "normal"]
-MARK = "<!-- written by benchmarks/bootstrap_coverage.py -->"
+SUMMARIES = {"mean": "Mean coverage", "min": "Lowest", "max": "Highest"}
 
 
 def quantities(source: Tables) -> pd.DataFrame:
@@ -86,7 +87,7 @@ def summarise(scenario: int, paths: list[Path]) -> pd.DataFrame:
     )
 
 
-def markdown(table: pd.DataFrame, subjects: int, replicates: int) -> str:
+def describe(table: pd.DataFrame, subjects: int, replicates: int) -> str:
     """Lay out the coverage for the manual, with every cell under 90% in bold."""
 
     def percent(share: float) -> str:
@@ -94,26 +95,25 @@ def markdown(table: pd.DataFrame, subjects: int, replicates: int) -> str:
 
     runs = table.groupby("scenario")[["data_sets", "unconverged_replicates"]].first()
     fewest, most = runs["data_sets"].min(), runs["data_sets"].max()
-    lines = [
+    run = (
         f"Each scenario has {fewest if fewest == most else f'{fewest} to {most}'} data sets of "
-        f"{subjects} subjects, with {replicates} replicates each.",
+        f"{subjects} subjects, with {replicates} replicates each. "
         f"Of the {runs['data_sets'].sum() * replicates:,} replicates, "
         f"{runs['unconverged_replicates'].sum():,} did not converge. Chance alone gives one cell "
-        f"a standard error of {100 * np.sqrt(0.95 * 0.05 / fewest):.1f} points.",
-        "",
-        f"| 95% interval | Mean coverage | Lowest | Highest | Cells under 90%, of {len(table)} |",
-        "|---|---|---|---|---|",
+        f"a standard error of {100 * np.sqrt(0.95 * 0.05 / fewest):.1f} points."
+    )
+    rows = [
+        [kind.capitalize(), *(f"{cells.agg(how):.1%}" for how in SUMMARIES), (cells < 0.9).sum()]
+        for kind, cells in table[KINDS].items()
     ]
-    for kind in KINDS:
-        cells = table[kind]
-        figures = f"{cells.mean():.1%} | {cells.min():.1%} | {cells.max():.1%}"
-        lines.append(f"| {kind.capitalize()} | {figures} | {(cells < 0.9).sum()} |")
+    under = f"Cells under 90%, of {len(table)}"
+    overall = markdown(["95% interval", *SUMMARIES.values(), under], rows)
     heads = [f"Probability at {time:g}" for time in TIMES] + [f"Expected time to {HORIZON:g}"]
-    lines += ["", "The percentile intervals, cell by cell:", ""]
-    lines += [f"| Scenario | State | {' | '.join(heads)} |", "|---" * (2 + len(heads)) + "|"]
-    for (scenario, state), cells in table.groupby(["scenario", "state"])["percentile"]:
-        lines.append(f"| {scenario} | {state} | {' | '.join(map(percent, cells))} |")
-    return "\n".join(lines)
+    by_state = table.groupby(["scenario", "state"])["percentile"]
+    each = markdown(
+        ["Scenario", "State", *heads], ([*key, *map(percent, cells)] for key, cells in by_state)
+    )
+    return "\n\n".join([run, overall, "The percentile intervals, cell by cell:", each])
 
 
 def main() -> None:
@@ -123,8 +123,6 @@ def main() -> None:
     parser.add_argument("--replicates", type=int, default=99)
     parser.add_argument("--jobs", type=int, default=1)
     parser.add_argument("--work", type=Path, default=HERE / "work")
-    parser.add_argument("--out", type=Path, default=HERE / "results" / "bootstrap_coverage.csv")
-    parser.add_argument("--page", type=Path, help="a page of the manual to put the tables in")
     parser.add_argument("--summarise", action="store_true", help="fit nothing more")
     args = parser.parse_args()
 
@@ -147,13 +145,10 @@ def main() -> None:
         parser.error("each scenario needs at least two finished data sets")
     table = pd.concat([summarise(scenario, files) for scenario, files in done.items()])
     table.insert(0, "scenario", table.pop("scenario"))
-    args.out.parent.mkdir(parents=True, exist_ok=True)
-    table.to_csv(args.out, index=False, float_format="%.4f")
-    text = markdown(table, args.subjects, args.replicates)
+    table.to_csv(HERE / "results" / "bootstrap_coverage.csv", index=False, float_format="%.4f")
+    text = describe(table, args.subjects, args.replicates)
+    fill(HERE.parent / "docs" / "results.md", {"coverage": text})
     print(text)
-    if args.page:
-        before, _, after = args.page.read_text(encoding="utf-8").split(MARK)
-        args.page.write_text(f"{before}{MARK}\n\n{text}\n\n{MARK}{after}", encoding="utf-8")
 
 
 if __name__ == "__main__":

@@ -1,13 +1,13 @@
 """Turn the simulation study's fits into its summary files and the tables of its page."""
 
-import re
 from collections import defaultdict
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from pages import fill, markdown
 from simulation_study_figures import NAMES, draw
 
 PAPER_ITERATIONS = {
@@ -80,14 +80,7 @@ def publish(files: Mapping[Any, Path], times: np.ndarray, root: Path) -> None:
         "iterations": _iterations(study),
         "cost": _cost(study),
     }
-    page = root / "docs/simulation-study.md"
-    text = page.read_text("utf-8")
-    for name, part in parts.items():
-        marked = f"(?s)(<!-- {name} -->\n).*?(<!-- end -->)"
-        text, found = re.subn(marked, rf"\g<1>\n{part}\n\n\g<2>", text)
-        if found != 1:
-            raise SystemExit(f"{page} must have one part marked <!-- {name} -->.")
-    page.write_text(text, "utf-8")
+    fill(root / "docs/simulation-study.md", parts)
 
 
 def _errors(study: Study) -> pd.DataFrame:
@@ -110,11 +103,6 @@ def _fits(study: Study) -> pd.DataFrame:
     )
 
 
-def _markdown(header: list[str], rows: Iterable[list[Any]]) -> str:
-    lines = [header, ["---"] + ["--:"] * (len(header) - 1), *rows]
-    return "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines)
-
-
 def _rmse(study: Study) -> str:
     def cell(key: tuple[str, int, str]) -> str:
         if key not in study.errors:
@@ -123,7 +111,7 @@ def _rmse(study: Study) -> str:
         return " / ".join(f"{rmse.filter(like=kind).mean():.3f}" for kind in KINDS)
 
     rows = ([s, n, *(cell((s, n, method)) for method in MAIN)] for s, n in study.cells)
-    return _markdown(["Scenario", "Subjects", *(NAMES[method] for method in MAIN)], rows)
+    return markdown(["Scenario", "Subjects", *(NAMES[method] for method in MAIN)], rows)
 
 
 def _stopping(study: Study) -> str:
@@ -142,7 +130,7 @@ def _stopping(study: Study) -> str:
         gain = study.facts.loc[ours, "log_likelihood"] - study.facts.loc[early, "log_likelihood"]
         rows.append([*row, f"{gain.median():.3f}", int((gain < -1e-3).sum())])
     header = ["Scenario", "Subjects", "EM stops at", *KINDS.values(), "Median gain", "EM higher"]
-    return _markdown(header, rows)
+    return markdown(header, rows)
 
 
 def _small_risk_sets(study: Study) -> str:
@@ -157,7 +145,7 @@ def _small_risk_sets(study: Study) -> str:
         row += [f"{(each[:, late] - each[:, early]).std(ddof=1):.3f}" for each in errors]
         rows.append(row)
     parts = ["Bias at 2", "SD at 2", "SD of growth, 2 to 10"]
-    return _markdown(["Method", *(f"{part}, n = {n}" for part in parts for n in (100, 500))], rows)
+    return markdown(["Method", *(f"{part}, n = {n}" for part in parts for n in (100, 500))], rows)
 
 
 def _iterations(study: Study) -> str:
@@ -170,7 +158,7 @@ def _iterations(study: Study) -> str:
         rows.append([f"{NAMES[method]}, the paper", *paper])
         rows.append([f"{NAMES[method]}, here at 1e-4", *measured(method)])
         rows.append([f"{NAMES[method]}, here at 1e-3", *measured(f"{method}_loose")])
-    return _markdown(["Subjects", "100", "300", "500"], rows)
+    return markdown(["Subjects", "100", "300", "500"], rows)
 
 
 def _cost(study: Study) -> str:
@@ -180,4 +168,4 @@ def _cost(study: Study) -> str:
         seconds = fits.xs(500, level="n")["seconds"].groupby("scenario").median()
         times = [f"{seconds[s]:.2f} s" if s in seconds else "–" for s in ("3", "4")]
         rows.append([NAMES[method], *times, f"{(fits['converged'] == 0).sum():,} of {len(fits):,}"])
-    return _markdown(["Method", "Scenario 3", "Scenario 4", "Did not meet its rule"], rows)
+    return markdown(["Method", "Scenario 3", "Scenario 4", "Did not meet its rule"], rows)

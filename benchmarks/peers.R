@@ -1,0 +1,57 @@
+# Time one fit by an installed R package, and print its figures as "name value" lines.
+# Usage: Rscript peers.R TASK FILE [ARGUMENT]
+arguments <- commandArgs(trailingOnly = TRUE)
+task <- arguments[1]
+data <- read.csv(arguments[2])
+say <- function(name, value) cat(name, format(value, digits = 15), "\n")
+timed <- function(run) {
+  seconds <- system.time(fit <- run())[["elapsed"]]
+  list(fit = fit, seconds = seconds)
+}
+# The first call loads code, so report the fastest of the later ones, as for jaxmsm.
+warm <- function(run) {
+  run()
+  runs <- replicate(3, timed(run), simplify = FALSE)
+  say("warm", min(sapply(runs, function(one) one$seconds)))
+  runs[[1]]$fit
+}
+allowed <- function(text) {
+  pairs <- matrix(as.integer(unlist(strsplit(gsub(" ", "", text), ",|->"))), ncol = 2, byrow = TRUE)
+  cells <- matrix(0, max(pairs), max(pairs))
+  cells[pairs] <- 1
+  cells
+}
+
+if (task == "icmstate") {
+  suppressMessages(library(icmstate))
+  cells <- allowed(arguments[3])
+  exits <- lapply(seq_len(nrow(cells)), function(state) which(cells[state, ] == 1))
+  visits <- data[c("id", "state", "time")]
+  run <- function(iterations) {
+    timed(function() suppressMessages(suppressWarnings(
+      npmsm(visits, mstate::transMat(exits), tol = 1e-4, maxit = iterations)
+    )))
+  }
+  run(2)
+  few <- run(2)
+  more <- run(6)
+  update <- (more$seconds - few$seconds) / (more$fit$it - few$fit$it)
+  say("update", update)
+  say("set_up", max(few$seconds - few$fit$it * update, 0))
+} else if (task == "ic_np") {
+  suppressMessages(library(icenReg))
+  fit <- warm(function() ic_np(cbind(data$left, data$right)))
+  say("log_likelihood", fit$llk)
+  write.csv(data.frame(time = fit$T_bull_Intervals[2, ], mass = fit$p_hat), arguments[3])
+} else if (task == "ic_sp") {
+  suppressMessages(library(icenReg))
+  fit <- warm(function() ic_sp(cbind(left, right) ~ binary + normal, data = data))
+  say("log_likelihood", fit$llk)
+} else if (task == "msm") {
+  suppressMessages(library(msm))
+  fit <- warm(function() {
+    msm(state ~ years, subject = PTNUM, data = data, qmatrix = allowed(arguments[3]),
+        gen.inits = TRUE, deathexact = 4)
+  })
+  say("log_likelihood", -fit$minus2loglik / 2)
+}
