@@ -7,6 +7,7 @@ finishes on those. No step is taken unless the likelihood is at least as high af
 from collections import deque
 from collections.abc import Generator, Iterator
 from dataclasses import replace
+from itertools import count
 
 import numpy as np
 
@@ -77,23 +78,29 @@ def _finish(point: Point, anchors: Anchors, steps: int, target: float) -> Point:
     return _em(polish(prune(settle(point, anchors), 1e-3), steps, target))
 
 
+def _ever_longer(first: int) -> Iterator[int]:
+    """L-BFGS forgets what it learnt between rounds, which hard problems cannot afford."""
+    for done in count():
+        yield min(first + 15 * max(done - 2, 0), 200)
+
+
 def _on_all_bins(anchors: Anchors, point: Point, tol: float, warm: bool) -> Iterator[Point]:
     if not warm:
         point = yield from _opening(point)
-    while True:
-        yield (point := _finish(point, anchors, 40, max(tol / 3, point.violation / 100)))
+    for steps in _ever_longer(40):
+        yield (point := _finish(point, anchors, steps, max(tol / 3, point.violation / 100)))
         point = yield from _regrow(point, tol)
 
 
 def _on_working_sets(anchors: Anchors, point: Point, tol: float, warm: bool) -> Iterator[Point]:
     """Yield once for each working set, since only the full grid gives the violation."""
     surface = point.surface
-    while True:
+    for steps in _ever_longer(25):
         keep = working_set.promising(point, tol)
         inner = surface.on_bins(keep).evaluate(point.entries[:, keep], point.beta)
         (inner,) = deque(_regrow(inner, tol) if warm else _opening(inner), maxlen=1)
         held = np.logical_or.reduceat(anchors, np.flatnonzero(keep), axis=1)
         target = max(tol / 3, min(point.violation, inner.violation) / 30)
-        inner, warm = _finish(inner, held, 25, target), True
+        inner, warm = _finish(inner, held, steps, target), True
         point = surface.evaluate(working_set.spread(inner.entries, keep, surface.graph), inner.beta)
         yield point

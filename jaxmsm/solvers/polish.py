@@ -6,49 +6,14 @@ minorant's, which is tridiagonal and lets mass slide between neighbouring jumps.
 """
 
 import numpy as np
-from scipy.linalg import cholesky_banded
-from scipy.linalg.lapack import dtbtrs
 from scipy.optimize import minimize
 
 from jaxmsm.core import kkt
-from jaxmsm.solvers.icm import curvatures
+from jaxmsm.solvers.sliding import Sliding
 from jaxmsm.solvers.surface import Point
 
-# The share of EM's curvature that damps the sliding, and floors in units of one subject.
-_DAMPING = 5e-3
+# In units of one subject.
 _LEAST_AT_RISK = 0.05
-_LEAST_CURVATURE = 1e-3
-
-
-class _Sliding:
-    """A square root of the inverse curvature of the jumps, given in their cumulative sums."""
-
-    def __init__(self, point: Point, transition: np.ndarray, bins: np.ndarray) -> None:
-        surface, at = point.surface, (transition, bins)
-        curvature, pinned = curvatures(point)
-        self.follows = np.diff(transition, prepend=-1) == 0
-        self.stays = point.entries[
-            surface.graph.n_transitions + surface.graph.source[transition], bins
-        ]
-        # A cumulative hazard keeps its value from one jump to the next, or to the end.
-        before = np.concatenate([np.zeros((len(curvature), 1)), curvature.cumsum(axis=1)], axis=1)
-        until = np.where(np.roll(self.follows, -1), np.roll(bins, -1), surface.n_bins)
-        level = np.maximum(before[transition, until] - before[at], 0)
-        bend = _DAMPING * point.exposure[at] + np.abs(point.excess[at]) / 2
-        own = pinned[at] + self.stays * bend / np.maximum(point.entries[at], 1e-10)
-        own = np.minimum(own, 1e10 * surface.unit) + _LEAST_CURVATURE * surface.unit
-        coupling = own * self.follows
-        self.factor = cholesky_banded(np.stack([-coupling, level + own + np.roll(coupling, -1)]))
-
-    def jumps(self, z: np.ndarray) -> np.ndarray:
-        change = dtbtrs(self.factor, z)[0]
-        change[1:] -= change[:-1] * self.follows[1:]
-        return change * self.stays
-
-    def transposed(self, slope: np.ndarray) -> np.ndarray:
-        pull = slope * self.stays
-        pull[:-1] -= (pull * self.follows)[1:]
-        return dtbtrs(self.factor, pull, trans="T")[0]
 
 
 class _Coordinates:
@@ -59,30 +24,20 @@ class _Coordinates:
         positive = point.entries > 0
         self.point, self.scale_beta = point, point.surface.coefficient_steps(point)
         entry, column = self.at = np.nonzero(positive & (graph.sum_rows(positive) > 1)[graph.rows])
-        rows, self.row = np.unique(graph.rows[entry] * bins + column, return_inverse=True)
-        self.n_rows = rows.size
+        self.row = np.unique(graph.rows[entry] * bins + column, return_inverse=True)[1]
         self.x = np.sqrt(point.entries[self.at])
         self.scale = 1 / (
             2 * np.sqrt(point.exposure[self.at] + _LEAST_AT_RISK * point.surface.unit)
         )
-        self.is_stay = entry >= graph.n_transitions
-        self.slides = np.flatnonzero(~graph.exact[graph.columns[entry]] & ~self.is_stay)
-        if self.slides.size:
-            self.sliding = _Sliding(point, entry[self.slides], column[self.slides])
-        self.parts = np.cumsum([self.x.size, self.slides.size])
-
-    def _row_sums(self, values: np.ndarray, among: np.ndarray | slice = slice(None)) -> np.ndarray:
-        return np.bincount(self.row[among], values, self.n_rows)[self.row]
+        place = np.full(positive.shape, -1)
+        place[self.at] = np.arange(self.x.size)
+        self.sliding = Sliding(point, place)
+        self.parts = np.cumsum([self.x.size, self.sliding.size])
 
     def evaluate(self, z: np.ndarray) -> tuple[Point, np.ndarray]:
         first, second = self.parts
-        x = self.x + self.scale * z[:first]
-        if self.slides.size:
-            jumps = self.sliding.jumps(z[first:second])
-            change = -self._row_sums(jumps, self.slides) * self.is_stay
-            change[self.slides] = jumps
-            x += change / (2 * self.x)
-        norm = self._row_sums(x * x)
+        x = self.x + self.scale * z[:first] + self.sliding.change(z[first:second]) / (2 * self.x)
+        norm = np.bincount(self.row, x * x)[self.row]
         entries = self.point.entries.copy()
         entries[self.at] = x * x / norm
         beta = self.point.beta + self.scale_beta @ z[second:]
@@ -91,12 +46,8 @@ class _Coordinates:
 
     def gradient(self, point: Point, x: np.ndarray) -> np.ndarray:
         slope = 2 * x * point.excess[self.at]
-        parts = [self.scale * slope]
-        if self.slides.size:
-            linear = slope / (2 * self.x)
-            net = linear - self._row_sums(linear * self.is_stay)
-            parts.append(self.sliding.transposed(net[self.slides]))
-        return np.concatenate([*parts, point.score @ self.scale_beta])
+        along = self.sliding.transposed(slope / (2 * self.x))
+        return np.concatenate([self.scale * slope, along, point.score @ self.scale_beta])
 
     def violation(self, point: Point) -> float:
         at, n = self.at, point.surface.n

@@ -14,6 +14,9 @@ def prune(point: Point, below: float) -> Point:
         if not vanishing.any():
             break
         trial = point.moved(surface.graph.normalised(np.where(vanishing, 0, point.entries)))
+        if np.isfinite(trial.log_likelihood) and not trial.reaches(point):
+            # Their moves may only need handing to another transition.
+            trial = trial.moved(surface.em_update(trial))
         if trial.reaches(point):
             return trial
     return point

@@ -91,6 +91,22 @@ class Point:
         starting, ending = self.surface.add_at_ends(np.abs(score * (score + 1)) * ratios**2)
         return (starting + ending)[:, 1:]
 
+    @property
+    def lone_entries(self) -> Float[np.ndarray, "states bins"]:
+        """The weight of a hidden link that is alone in entering a state at an exact time."""
+        surface, graph = self.surface, self.surface.graph
+        timed = np.flatnonzero(surface.hidden.exact & (surface.weight > 0))
+        links, shape = surface.hidden.take(timed), (graph.n_states, surface.n_bins)
+        cell = np.ravel_multi_index((links.end.argmax(axis=1), links.right - 1), shape)
+        cells, first, count = np.unique(cell, return_index=True, return_counts=True)
+        (state, k), weight = np.divmod(cells, surface.n_bins), surface.weight[timed[first]]
+        # Any other expected entries are those of links whose path is known.
+        moves = self.jumps[:, k] * graph.split(self.excess[:, k] + self.exposure[:, k])[0]
+        entering = (moves * (graph.target[:, None] == state)).sum(axis=0)
+        lone = np.zeros(shape)
+        lone[state, k] = weight * ((count == 1) & (entering < weight + surface.unit / 2))
+        return lone
+
     def moved(self, entries: Entries) -> "Point":
         """The point with other entries and the same coefficients."""
         return self.surface.evaluate(entries, self.beta)
