@@ -42,8 +42,8 @@ def illness_death(n: int, seed: int, exact: bool = False) -> tuple[pd.DataFrame,
     ), model
 
 
-def run_one(path: Path, seed: int, subjects: int, exact: bool) -> None:
-    visits, model = illness_death(subjects, seed, exact)
+def run_one(path: Path, seed: int, subjects: int) -> None:
+    visits, model = illness_death(subjects, seed)
     with warnings.catch_warnings():
         # Failures to converge are counted in the table.
         warnings.simplefilter("ignore")
@@ -108,19 +108,18 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--data-sets", type=int, default=500)
     parser.add_argument("--subjects", type=int, default=500)
-    parser.add_argument("--exact", action="store_true", help="time the deaths exactly")
     parser.add_argument("--jobs", type=int, default=1)
     parser.add_argument("--work", type=Path, default=HERE / "work")
     parser.add_argument("--summarise", action="store_true", help="fit nothing more")
     args = parser.parse_args()
 
-    name = "cox_inference_exact" if args.exact else "cox_inference"
+    name = "cox_inference"
     folder = args.work / f"{name}_{args.subjects}"
     folder.mkdir(parents=True, exist_ok=True)
     paths = [folder / f"{seed:04d}.csv" for seed in range(args.data_sets)]
     if not args.summarise:
         todo = [(path, seed) for seed, path in enumerate(paths) if not path.exists()]
-        Parallel(args.jobs)(delayed(run_one)(*job, args.subjects, args.exact) for job in todo)
+        Parallel(args.jobs)(delayed(run_one)(*job, args.subjects) for job in todo)
     table = summarise([path for path in paths if path.exists()])
     table.to_csv(HERE / "results" / f"{name}.csv", index=False, float_format="%.4f")
     text = describe(table, args.subjects)

@@ -11,7 +11,7 @@ from jaxmsm.core.intervals import Intervals
 from jaxmsm.core.links import UNNAMED, Links, chains, first_links
 from jaxmsm.data.limits import check_size
 from jaxmsm.data.panel import Panel, build_panel
-from jaxmsm.model import as_model
+from jaxmsm.model import Model, as_model
 
 
 class Grid(NamedTuple):
@@ -27,6 +27,11 @@ class Grid(NamedTuple):
         return self.times.size - 1
 
 
+def graph_of(model: Model) -> Graph:
+    exact = np.array([state in model.exact for state in model.states])
+    return Graph(np.asarray(model.sources, np.int64), np.asarray(model.targets, np.int64), exact)
+
+
 def grid_links(panel: Panel, substeps: int = 1) -> Grid:
     """Make a bin between each two distinct visit times, and cut it in ``substeps`` parts.
 
@@ -35,10 +40,8 @@ def grid_links(panel: Panel, substeps: int = 1) -> Grid:
     """
     if not isinstance(substeps, int | np.integer) or substeps < 1:
         raise ValueError(f"substeps must be a whole number of at least 1, not {substeps!r}.")
-    model = panel.model
-    model.require_no_loops()
-    exact = np.array([state in model.exact for state in model.states])
-    graph = Graph(np.asarray(model.sources, np.int64), np.asarray(model.targets, np.int64), exact)
+    panel.model.require_no_loops()
+    graph = graph_of(panel.model)
 
     times, position = np.unique(panel.time, return_inverse=True)
     visit = np.flatnonzero(panel.subject[1:] == panel.subject[:-1])

@@ -10,8 +10,8 @@ def example() -> pd.DataFrame:
 
     People move between ``healthy``, ``ill`` and ``dead``, as in the model
     ``"healthy->ill, healthy->dead, ill->dead"``. One in five is ill at the first visit. Illness
-    is seen only at visits, about two years apart, while deaths are dated: fit with
-    ``exact=["dead"]``.
+    is seen only at visits, about two years apart, while deaths are dated to the quarter: fit
+    with ``exact=["dead"]``.
 
     Returns
     -------

@@ -175,6 +175,7 @@ def estimate(
         starts={name: [row[name] for row in reached] for name in reached[0]},
         options=options._asdict(),
         device=device_name(),
+        lone_entries=point.lone_entries.sum(axis=1),
         notes=[note] if grid.n_split else [],
         counts={"split_bins": grid.n_split} if grid.n_split else {},
         warnings=warnings,

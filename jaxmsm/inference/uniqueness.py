@@ -98,7 +98,7 @@ def uniqueness(fit: NonparametricFit, *, visits: Any = None) -> Uniqueness:
     >>> visits = pd.DataFrame(
     ...     {"id": [1, 1, 2, 2, 2, 3, 3], "time": [0, 3, 0, 1, 4, 0, 2], "state": list("abaabbb")}
     ... )
-    >>> found = uniqueness(jaxmsm.fit(visits, "a->b"))
+    >>> found = uniqueness(jaxmsm.fit(visits, "a->b, b->c"))
     >>> found.table().query("kind == 'placement'")[["start", "end"]].to_numpy()
     array([[1., 3.]])
     """

@@ -6,8 +6,8 @@ from importlib.metadata import version
 from importlib.resources import files
 from pathlib import Path
 
+from jaxmsm.core.kkt import TOLERANCE
 from jaxmsm.report import tables
-from jaxmsm.results.certificate import KKT_TOLERANCE
 from jaxmsm.results.fit import Fit
 from jaxmsm.results.nonparametric import NonparametricFit
 
@@ -62,7 +62,7 @@ def _render(fit: Fit) -> str:
         style=folder.joinpath("report.css").read_text("utf-8"),
         fit=fit,
         nonparametric=isinstance(fit, NonparametricFit),
-        kkt_tolerance=KKT_TOLERANCE,
+        kkt_tolerance=TOLERANCE,
         has_intervals="ci_lower" in states,
         level=f"{100 * (0.95 if fit.replicates is None else fit.replicates.level):g}%",
         figures=draw(fit, subject),

@@ -15,6 +15,8 @@ _LONG_GAP = 0.1
 _DISAGREEMENT = 0.01
 _COLLAPSED = 0.01
 _NOBODY = 1e-3
+_MANY_LONE = 20
+_LONE_SHARE = 0.25
 
 
 def transition_names(model: Model, chosen: np.ndarray) -> str:
@@ -97,6 +99,30 @@ def long_gaps(bins: Bins, visit_times: np.ndarray) -> list[str]:
         f"follow-up{f' (one of {count} such gaps)' if count > 1 else ''}. The data do not say when "
         "in a gap the moves happen, so read the curves at the visit times only. If a subject can "
         "move twice within a gap, try substeps= or fit_piecewise."
+    ]
+
+
+def lone_entries(model: Model, bins: Bins, sample: Sample, lone: np.ndarray) -> list[str]:
+    """Warn of exactly timed entries whose origin the estimate does not get right on average.
+
+    ``lone`` is, for each state, the weight of the entries from an unknown state that share
+    their time with no other. A maximum gives each wholly to its likeliest origin.
+    """
+    size = len(model.states)
+    entries = np.bincount(model.targets, expected_moves(model, bins), size)
+    rivalled = np.bincount(model.targets, minlength=size) > 1
+    affected = rivalled & (
+        lone >= np.maximum(_MANY_LONE * _one_subject(sample), _LONE_SHARE * entries)
+    )
+    if not affected.any():
+        return []
+    states = " and ".join(f'"{model.states[state]}"' for state in np.flatnonzero(affected))
+    return [
+        f"Exact times from an unknown state: {lone[affected].sum() / entries[affected].sum():.0%} "
+        f"of the entries into {states} have a time to themselves, and nobody saw which state they "
+        "came from. The chance of entering is sound, but the estimates for single transitions and "
+        "any hazard ratios are biased, however large the study. Round these times up to months or "
+        "quarters, so that several subjects share each, or use fit_piecewise."
     ]
 
 

@@ -5,10 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from jaxmsm.core import kkt
 from jaxmsm.model import Model
 from jaxmsm.results.tables import labels
-
-KKT_TOLERANCE = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,7 +48,7 @@ class Certificate:
     @property
     def satisfied(self) -> bool:
         """Whether the largest violation is at most 1e-6."""
-        return bool(self.max_violation <= KKT_TOLERANCE)
+        return bool(self.max_violation <= kkt.TOLERANCE)
 
     def __repr__(self) -> str:
         return f"Certificate(satisfied={self.satisfied}, max_violation={self.max_violation:.2e})"
@@ -85,11 +84,11 @@ class Certificate:
                 "jump_violation": jump.ravel(),
                 "stay_violation": stay.ravel(),
                 "violation": violation,
-                "satisfied": violation <= KKT_TOLERANCE,
+                "satisfied": violation <= kkt.TOLERANCE,
             }
         )
 
     def _violation(
         self, entries: np.ndarray, gradient: np.ndarray, multipliers: np.ndarray
     ) -> np.ndarray:
-        return np.abs(np.minimum(entries * multipliers, (multipliers - gradient) / self._n))
+        return kkt.residuals(entries, gradient - multipliers, multipliers, self._n)

@@ -5,11 +5,12 @@ from typing import Protocol
 
 import numpy as np
 
+from jaxmsm.core.hazards import to_entries, to_hazards
+from jaxmsm.data.grid import graph_of
 from jaxmsm.model import Model
 
 TIME_TOLERANCE = 1e-13
 _CHUNK_ENTRIES = 2**21
-_MAX_HAZARD = 700.0
 
 
 class Curves(Protocol):
@@ -160,16 +161,11 @@ def can_leave(model: Model) -> np.ndarray:
 
 def hazards_of(model: Model, jumps: np.ndarray, stays: np.ndarray) -> np.ndarray:
     """Give the hazards behind jumps: -log(stay) for a state, shared as its exits' jumps are."""
-    leaving = jumps @ exits(model)
-    with np.errstate(divide="ignore"):
-        # A stay near 1 has lost the digits that its small jumps still hold.
-        total = np.where(leaving < 0.5, -np.log1p(-np.minimum(leaving, 0.5)), -np.log(stays))
-    total = np.minimum(total, _MAX_HAZARD) / np.where(leaving > 0, leaving, 1.0)
-    return jumps * total[:, model.sources]
+    return to_hazards(np.hstack([jumps, stays]).T, graph_of(model)).T
 
 
 def jumps_and_stays(model: Model, hazards: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Invert `hazards_of`."""
-    total = hazards @ exits(model)
-    share = -np.expm1(-total) / np.where(total > 0, total, 1.0)
-    return hazards * share[:, model.sources], np.exp(-total)
+    graph = graph_of(model)
+    jumps, stays = graph.split(to_entries(hazards.T, graph))
+    return jumps.T, stays.T

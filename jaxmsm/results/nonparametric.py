@@ -8,11 +8,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from jaxmsm.core.kkt import TOLERANCE
 from jaxmsm.data.design import Design
 from jaxmsm.data.panel import Panel
 from jaxmsm.errors import DataWarning, warn
 from jaxmsm.results import cautions
-from jaxmsm.results.certificate import KKT_TOLERANCE, Bins, Certificate
+from jaxmsm.results.certificate import Bins, Certificate
 from jaxmsm.results.curves import RiskSets, StepCurves, hazards_of, jumps_and_stays
 from jaxmsm.results.effects import Effects
 from jaxmsm.results.fit import Fit, frozen
@@ -118,8 +119,7 @@ class NonparametricFit(Fit):
         verdict = "satisfied" if self.kkt.satisfied else "NOT satisfied"
         return {
             "KKT conditions": (
-                f"{verdict} (largest violation {self._max_violation:.1e}, "
-                f"limit {KKT_TOLERANCE:.0e})"
+                f"{verdict} (largest violation {self._max_violation:.1e}, limit {TOLERANCE:.0e})"
             ),
             "Method": method + (f"; best of {count} starts" if count > 1 else ""),
             "Grid": f"{len(self._bins.jumps):,} bins",
@@ -165,6 +165,7 @@ def nonparametric_result(
     starts: Mapping[str, Any],
     options: Mapping[str, Any],
     device: str,
+    lone_entries: np.ndarray,
     notes: Sequence[str] = (),
     counts: Mapping[str, int] | None = None,
     warnings: Sequence[str] = (),
@@ -198,6 +199,7 @@ def nonparametric_result(
         _warnings=(
             *warnings,
             *collapsed,
+            *cautions.lone_entries(model, bins, sample, lone_entries),
             *cautions.tiny_risk_sets(model, bins, sample),
             *cautions.long_gaps(bins, np.unique(panel.time)),
             *cautions.disagreeing_starts(reached),

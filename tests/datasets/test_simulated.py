@@ -28,7 +28,8 @@ def draw_example():
         seed=rng,
     )
     # Deaths are rounded up, so that none falls on the visit before it.
-    return visits.assign(time=np.ceil((100 * visits["time"]).round(6)) / 100)
+    quarter = np.ceil(4 * visits["time"]) / 4
+    return visits.assign(time=quarter.where(visits["state"] == "dead", visits["time"]))
 
 
 def test_the_example_is_what_the_simulator_gives():
