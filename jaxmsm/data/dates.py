@@ -24,15 +24,23 @@ _MONTHS = ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct",
 _NAME = rf"(?P<m>{'|'.join(_MONTHS)})[a-z]*\.?"
 _CLOCK = r"(?:[T :,]+(?P<clock>[0-9]{1,2}:[0-9]{2}.*))?"
 _NUMERIC = re.compile(r"([0-9]{1,2})([-/.]) ?([0-9]{1,2})\2 ?([0-9]{4}|[0-9]{2})" + _CLOCK)
+_WEEKDAY = r"(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? )?"
 _CLEAR = [
-    re.compile(pattern + _CLOCK, re.IGNORECASE)
+    re.compile(_WEEKDAY + pattern + _CLOCK, re.IGNORECASE)
     for pattern in (
-        r"(?P<y>[0-9]{4})[-/.年] ?(?P<m>[0-9]{1,2})[-/.月] ?(?P<d>[0-9]{1,2})日?",
+        r"(?P<y>[0-9]{4})[-/.年] ?(?P<m>[0-9]{1,2})[-/.月] ?(?P<d>[0-9]{1,2})[日.]?",
         r"(?P<y>[0-9]{4})[-/](?P<m>[0-9]{2})(?P<d>)",
+        r"(?P<m>[0-9]{1,2})[-/](?P<y>[0-9]{4})(?P<d>)",
+        rf"{_NAME}[- ]?(?P<y>[0-9]{{4}})(?P<d>)",
         rf"(?P<d>[0-9]{{1,2}})(?:st|nd|rd|th|\.)?[- /]?{_NAME}[- /,]*(?P<y>[0-9]{{4}}|[0-9]{{2}})",
         rf"{_NAME} (?P<d>[0-9]{{1,2}})(?:st|nd|rd|th)?,? (?P<y>[0-9]{{4}})",
     )
 ]
+# What spreadsheets and databases write for a date that is unknown, or has not come yet.
+_PLACEHOLDERS = [
+    "0001-01-01", "1582-10-14", "1753-01-01", "1800-01-01", "1899-12-30", "1899-12-31",
+    "1900-01-01", "2099-01-01", "2099-12-31", "2100-01-01", "2100-12-31",
+]  # fmt: skip
 _SPAN = re.compile(r"([+-]?[0-9]+\.?[0-9]*) ?(second|minute|hour|day|week|month|year)s?", re.I)
 _STOPWATCH = re.compile(r"(-?[0-9]+ days?,? \+?)?[0-9]+:[0-9]{2}:[0-9]{2}(\.[0-9]+)?|P[0-9.DTHMS]+")
 
@@ -113,10 +121,47 @@ def dates(columns: Sequence[pd.Series], date_format: str | None) -> list[tuple[F
             naive = column.dt.tz_convert(None) if zoned else column.dt.tz_localize(None)
             results.append((_microseconds(naive), np.zeros(len(column), dtype=bool)))
         else:
+            _refuse_half_converted(column, pair[1], written)
             values = np.append(_parse(written, date_format, day_first=day_first), np.nan)
             bad = np.isnan(values) & np.array([*(not is_missing(t) for t in written), False])
             results.append((values[pair[0]], bad[pair[0]]))
     return results
+
+
+def never(values: Floats) -> Bools:
+    """Tell which dates lie in the year 9999, as the end of a period that is still open does."""
+    return values >= _microseconds(np.datetime64("9999-01-01"))
+
+
+def placeholders(values: Floats) -> Bools:
+    """Tell which dates stand for none: those that programs write, far from every other."""
+    days = _microseconds(np.array(_PLACEHOLDERS, dtype="M8[D]"))
+    known = np.isfinite(values)
+    distant = values >= _microseconds(np.datetime64("2500-01-01"))
+    suspect = known & (np.isin(np.floor(values / _DAY) * _DAY, days) | distant)
+    others, reach = values[known & ~suspect], 10 * MICROSECONDS["years"]
+    if not others.size:
+        return np.zeros(len(values), dtype=bool)
+    return suspect & ((values < others.min() - reach) | (values > others.max() + reach))
+
+
+def _refuse_half_converted(column: pd.Series, cells: list[Any], texts: list[str]) -> None:
+    """Refuse dates that a spreadsheet set to the other order of day and month has opened.
+
+    It swaps the two wherever it can, and leaves as text just the dates with a day above 12.
+    """
+    stored = [cell for cell in cells if isinstance(cell, datetime.date)]
+    if sum(date.day != date.month for date in stored) < 3 or any(d.day > 12 for d in stored):
+        return
+    left = [match for match in map(_NUMERIC.fullmatch, texts) if match]
+    if 4 * len(left) >= len(stored) and all(max(int(m[1]), int(m[3])) > 12 for m in left):
+        raise DataError(
+            f"In the column {quoted(column.name)}, dates with a day above 12 are text, such as "
+            f"{quoted(left[0][0])}, and the others are stored as dates. A spreadsheet does this "
+            "when it expects the other order of day and month, and it has then swapped the two "
+            "in the stored dates. Use the file from before it was opened, or if the stored dates "
+            "are right, make the others dates too."
+        )
 
 
 def _stamp(cell: Any) -> str:

@@ -26,6 +26,9 @@ def read_text(data: bytes, names: Sequence[str], encoding: str | None) -> Table:
     if not text.strip():
         raise DataError("The file is empty. Give a header, and one row for each visit.")
     separator, header, width = _layout(text[:_START], names)
+    if width == 1 and text.startswith('"'):
+        text = _unquote_lines(text)
+        separator, header, width = _layout(text[:_START], names)
     try:
         grid, long = _split(text, separator, header, width, strict=True)
     except csv.Error:
@@ -45,6 +48,14 @@ def read_text(data: bytes, names: Sequence[str], encoding: str | None) -> Table:
         )
     frame = below_header(grid, header)
     return Table(frame, untyped=True, continental=separator == ";", guessed_encoding=guess)
+
+
+def _unquote_lines(text: str) -> str:
+    """Undo the quotes of a spreadsheet that took each line for one cell, and saved it again."""
+    lines = io.StringIO(text, newline=None).read().split("\n")
+    if not all(re.fullmatch(r'("[^"]*")*', line) for line in lines):
+        return text
+    return "\n".join(line[1:-1].replace('""', '"') for line in lines)
 
 
 def _reader(text: str, separator: str, *, strict: bool) -> Any:

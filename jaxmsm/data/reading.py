@@ -34,6 +34,7 @@ _SIGNATURES = {
     "R": rb"RD[AXB][23]\n|[XB]\n\0|A\n[23]\n[0-9]{6}",
     "a picture": rb"\x89PNG|\xff\xd8\xff|GIF8[79]a|II\*\0|MM\0\*|RIFF....WEBP|<svg",
     "a PDF document": rb"%PDF-",
+    "a JSON document": rb'\s*(\[\s*)?\{\s*"',
     "a web page or XML": rb"(?i)(\xef\xbb\xbf)?\s*<(!doctype|html|\?xml|table)",
 }
 
@@ -142,13 +143,15 @@ def _from_bytes(data: bytes, names: list[str], encoding: str | None, sheet: str 
             raise DataError("`sheet` applies only to Excel workbooks and R files. Leave it out.")
         if kind == "text":
             return read_text(data, names, encoding)
-        if encoding is not None:
-            raise DataError("`encoding` applies only to text files. Leave it out.")
+        if encoding is not None and kind not in ("SAS", "SPSS"):
+            raise DataError("`encoding` applies only to text, SAS and SPSS files. Leave it out.")
         with warnings.catch_warnings():
             # These libraries warn of styles, classes and their own internals, not of the values.
             warnings.simplefilter("ignore")
             if kind in ("Excel", "R"):
                 return getattr(formats, kind.lower())(data, names, sheet)
+            if kind in ("SAS", "SPSS"):
+                return getattr(formats, kind.lower())(data, encoding)
             return getattr(formats, kind.lower())(data)
     except (DataError, MemoryError):
         raise

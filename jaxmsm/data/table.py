@@ -1,5 +1,6 @@
 """A table as it was read, and the search for its header and its columns."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -120,6 +121,8 @@ def below_header(grid: np.ndarray, header: int) -> pd.DataFrame:
     for column in body.T:
         blank = blank[_is_blank(column[blank])]
     keep[blank] = False
+    # Database clients underline the header.
+    keep[:1] &= not re.fullmatch(r"[-=+ ]{3,}", "".join(map(str, body[:1].ravel())))
     filled = [i for i, name in enumerate(names) if name or not _is_blank(body[:, i]).all()]
     return pd.DataFrame(
         body[np.ix_(keep, filled)],

@@ -24,6 +24,11 @@ _ORIGINS = (
     'a column such as the date of birth, a fixed date such as "2020-01-01", or "first" for '
     "each subject's first visit"
 )
+_REMEDIES = dict.fromkeys(
+    ("number", "date"),
+    "Correct them, or leave them empty. For dates in an unusual form, pass `date_format`, such as "
+    '"%d.%m.%Y %H.%M" (in the command, --date-format).',
+) | {"duration": "Correct them, or leave them empty."}
 
 
 @dataclass(frozen=True)
@@ -62,6 +67,8 @@ def read_times(table: Table, positions: Sequence[int], subject: Ints | None, clo
                 '"months" or "years".'
             )
         read = dates.dates(columns, date_format)
+        for values, _ in read[: len(positions)]:
+            values[dates.never(values)] = np.inf
     else:
         read = [table.numbers(c) if kind == "number" else dates.durations(c) for c in columns]
 
@@ -72,9 +79,12 @@ def read_times(table: Table, positions: Sequence[int], subject: Ints | None, clo
         if len(column) != len(faulty) and not np.isfinite(values).all():
             raise DataError(f"origin={clock.origin!r} is not a {kind}. It can be {_ORIGINS}.")
         faulty |= bad
-        problems += bad_cells(
-            table, column, bad, f"Cells that are not a {kind}", "Correct them, or leave them empty."
-        )
+        problems += bad_cells(table, column, bad, f"Cells that are not a {kind}", _REMEDIES[kind])
+        if kind == "date":
+            bad = dates.placeholders(values)
+            faulty |= bad
+            remedy = "Programs write such a date where there is none. Give it, or empty the cell."
+            problems += bad_cells(table, column, bad, "Dates that look like placeholders", remedy)
     values = np.array([values for values, _ in read[: len(positions)]])
     if clock.origin is not None:
         start = values[0] if from_first else np.broadcast_to(read[-1][0], faulty.shape)

@@ -21,7 +21,7 @@ class Visits:
 
     Parameters
     ----------
-    table : DataFrame or path
+    table_or_path : DataFrame or path
         A pandas, polars or Arrow table, or a CSV, TSV, Excel, Parquet, Stata, SAS, SPSS or R file.
         Columns with no role below stay, as covariates.
     id, time, state : str
@@ -58,7 +58,7 @@ class Visits:
 
     def __init__(
         self,
-        table: Any,
+        table_or_path: Any,
         *,
         id: Any = "id",
         time: Any = "time",
@@ -75,9 +75,8 @@ class Visits:
         roles = {"id": id, "time": time, "state": state}
         roles |= {"weights": weights, "exact_time": exact_time}
         clock = Clock(origin, unit, date_format)
-        self._hold(
-            read_records(table, roles, clock, decimal=decimal, encoding=encoding, sheet=sheet)
-        )
+        options = {"decimal": decimal, "encoding": encoding, "sheet": sheet}
+        self._hold(read_records(table_or_path, roles, clock, **options))
 
     def _hold(self, records: Records) -> "Visits":
         raise_any(records.problems)

@@ -53,6 +53,8 @@ TEXTS = {
     "tildes": resaved(sep="~"),
     "spaces": resaved(sep=" "),
     "all quoted": resaved(quoting=csv.QUOTE_ALL),
+    "each line quoted whole": pd.Series(TEXT.splitlines()).to_csv(index=False, header=False),
+    "an underlined header": f"{HEADER}\n--,----,-----,----,----\n{BODY}",
     "an unnamed index": resaved(index=True),
     "row names of R": resaved(sep=" ", index=True, index_label=False),
     "exponents": resaved(float_format="%.16e"),
@@ -174,6 +176,46 @@ def test_dates_factors_and_durations_from_r():
     assert Visits(FILES / "dates.rds", time="waited").to_frame()["time"].tolist() == [0, 7, 14]
 
 
+def test_a_workspace_from_r():
+    # Beside a function and a fitted model, a table with haven's labels, times in Amsterdam's
+    # zone, a column from scale() and a Surv object.
+    pytest.importorskip("rdata")
+    visits = Visits(FILES / "workspace.rda", time="seen", origin="born")
+    table = visits.to_frame()
+    np.testing.assert_array_equal(table["time"], [10, 182, np.nan])
+    assert table["z"].tolist() == [-1, 0, 1]
+    assert table["sex"].tolist() == ["male", "female", "female"]
+    assert table["sex"].cat.categories[0] == "male"
+    for model in ("well->ill", "1->2"):
+        assert visits.state_table(model).to_numpy().tolist() == [[0, 1], [0, 0]]
+
+
+def test_a_merged_cell_holds_for_all_its_rows(tmp_path):
+    pytest.importorskip("openpyxl")
+    # pandas merges the cells of an index that repeat.
+    TABLE.set_index(["id", "dose", "site", "state", "time"]).assign(x=1).to_excel(
+        tmp_path / "a.xlsx", startrow=2, merge_cells=True
+    )
+    assert_clean(tmp_path / "a.xlsx")
+
+
+def test_a_sas_file_that_does_not_name_its_encoding(tmp_path):
+    table = pd.DataFrame({"id": 1, "time": [0, 1], "state": ["sain", "dXcXdX"]})
+    pytest.importorskip("pyreadstat").write_xport(table, str(tmp_path / "a.xpt"))
+    data = (tmp_path / "a.xpt").read_bytes().replace(b"dXcXdX", "décédé".encode("cp1252"))
+    assert "read as cp1252" in build_panel(read(data), MODEL).notes[0]
+    assert read(data).to_frame()["state"][1] == "décédé"
+    assert read(data, encoding="cp1251").to_frame()["state"][1] == "dйcйdй"
+
+
+@pytest.mark.parametrize("form", ["DATE9.", "EURDFDD10.", "NLDATE20.", "WORDDATE18.", "MONYY7."])
+def test_dates_from_sas(tmp_path, form):
+    table = pd.DataFrame({"id": 1, "time": [21915, 21946], "state": 1})
+    pyreadstat = pytest.importorskip("pyreadstat")
+    pyreadstat.write_xport(table, str(tmp_path / "a.xpt"), variable_format={"time": form})
+    assert Visits(tmp_path / "a.xpt", origin="2020-01-01").to_frame()["time"].tolist() == [0, 31]
+
+
 def test_a_model_may_use_value_labels_or_their_numbers(tmp_path):
     table = pd.DataFrame({"id": 1, "time": [0, 1], "state": [1, 2]})
     table.to_stata(tmp_path / "a.dta", value_labels={"state": {1: "well", 2: "ill"}})
@@ -261,6 +303,7 @@ def test_rows_are_numbered_as_in_the_file(tmp_path):
         (b"\x89PNG\r\n\x1a\n" + bytes(range(256)), "a picture"),
         (bytes(range(256)) * 4, "binary data"),
         ("<!DOCTYPE html><p>Sign in", "a web page"),
+        ('[{"id": 1, "time": 0, "state": 1}]', "a JSON document"),
         ("id,tmie,state\n1,0,1\n", 'no column "time".*Did you mean "tmie"'),
         ("Title\nwho;when;what\n1;0;1\n", 'The columns are "who", "when", "what"'),
         ("id,time,state\n1.23457E+11,0,1\n", "Ids that a spreadsheet has rounded"),

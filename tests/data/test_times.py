@@ -21,7 +21,7 @@ def times(time, born=BORN, **options):
     [
         "%Y-%m-%d", "%Y/%m/%d", "%d/%m/%Y", "%m/%d/%Y", "%d.%m.%Y", "%d %b %Y", "%d%b%Y",
         "%B %d, %Y", "%Y-%m-%dT%H:%M:%SZ", "%Y-%m-%d %H:%M:%S UTC", "%m/%d/%Y %I:%M %p",
-        "%d%b%Y:%H:%M:%S", "%Y%m%d",
+        "%d%b%Y:%H:%M:%S", "%Y%m%d", "%A, %B %d, %Y", "%a %d %b %Y", "%Y. %m. %d.",
     ],
 )  # fmt: skip
 def test_dates_as_text(form):
@@ -94,6 +94,26 @@ def test_durations(spans):
     assert times(spans, unit="weeks")[-1] == 2
 
 
+@pytest.mark.parametrize("form", ["%Y-%m", "%m/%Y", "%b %Y", "%b%Y"])
+def test_a_month_alone_is_its_first_day(form):
+    assert times(SEEN.strftime(form), origin="2020-01-01").tolist() == [0, 397, -31, 152]
+
+
+def test_a_date_in_9999_is_an_open_end():
+    table = {"left": ["2020-01-11", "2020-01-21"], "right": ["2020-01-31", "9999-12-31"]}
+    visits = Visits.from_intervals(table, origin="2020-01-01").to_frame()
+    assert visits["time"].tolist() == [0, 10, 30, 0, 20]
+    assert visits["state"].tolist() == ["at_risk", "at_risk", "event", "at_risk", "at_risk"]
+
+
+def test_a_birth_on_a_placeholder_date_is_real_among_others_of_its_time():
+    born = pd.to_datetime(["1900-01-01", "1900-01-01", "1903-05-06", "1903-05-06"])
+    np.testing.assert_array_equal(times(SEEN, born, origin="born"), (SEEN - born).days)
+    assert times(SEEN, origin="1900-01-01")[0] == 43859
+
+
+# 2 January, 4 March and 6 May, as a spreadsheet that puts the month first stores 02/01/2020.
+SWAPPED = [*pd.to_datetime(["2020-02-01", "2020-04-03", "2020-06-05"]), "25/06/2020"]
 UNCLEAR = ["01/02/2020", "03/02/2020", "01/02/2020", "01/03/2020"]
 
 
@@ -114,6 +134,13 @@ def test_day_or_month_first():
         (SEEN.strftime("%d-%b-%y"), {"origin": "first"}, "two digits"),
         (["31/01/2020", "30/01/2020", "01/31/2020", ""], {"origin": "first"}, "in row 2"),
         (["2020-01-01", "2020-02-30", "today", "NA"], {"origin": "first"}, r"not a date \(2\)"),
+        (SWAPPED, {"origin": "born"}, "has then swapped the two"),
+        (SWAPPED, {"origin": "born", "date_format": "%d/%m/%Y"}, "has then swapped the two"),
+        ([*SEEN[:3], "1900-01-01"], {"origin": "first"}, "(?s)placeholders.*in row 3"),
+        ([*SEEN[:3], "2999-12-31"], {"origin": "first"}, "(?s)placeholders.*in row 3"),
+        ([*SEEN[:3], "9999-12-31"], {"origin": "first"}, "(?s)Infinite.*in row 3"),
+        (SEEN, {"origin": "born", "born": [*BORN[:2], *["1899-12-30"] * 2]}, "placeholders"),
+        (SEEN.strftime("%d.%m.%Y %H.%M"), {"origin": "first"}, "pass `date_format`"),
         (SEEN, {"origin": "bron"}, 'Did you mean "born"'),
         (SEEN, {"origin": "2020-13-45"}, "is not a date"),
         (SEEN, {"origin": "born", "born": SEEN - pd.Timedelta(9, "D")}, "differ within a subject"),
