@@ -9,7 +9,7 @@ from jaxmsm.data import cells
 from jaxmsm.data.panel import Panel
 from jaxmsm.data.terms import MAX_LEVELS
 from jaxmsm.errors import DataError
-from jaxmsm.model.labels import find, listed, quoted, suggestion, text_of
+from jaxmsm.model.labels import find, listed, loose, quoted, suggestion, text_of
 
 _NUMBER = re.compile(r"[+-]?(0|[1-9][0-9]*)?([.,][0-9]+)*(?<=[0-9])")
 _NUMERIC_KINDS = ("integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty")
@@ -52,6 +52,17 @@ def variable(panel: Panel, name: str) -> Any:
     return pd.Categorical.from_codes(codes, list(texts)).set_categories(order)
 
 
+def _refuse_spellings(name: str, words: list[str]) -> None:
+    """Refuse "Male" beside "male". They cannot just be merged, since "AA" is not "Aa"."""
+    seen: dict[str, str] = {}
+    for word in words:
+        if (other := seen.setdefault(loose(word), word)) != word:
+            raise DataError(
+                f"The covariate {quoted(name)} has both {quoted(other)} and {quoted(word)}. Spell "
+                f"them in one way, or write C({name}) if they are different categories."
+            )
+
+
 def categories_of(
     panel: Panel, name: str, values: Any, *, declared: bool
 ) -> tuple[str, ...] | None:
@@ -72,6 +83,8 @@ def categories_of(
             f"The covariate {quoted(name)} holds numbers, but {cause}. Make it numeric (for a file "
             f"with decimal commas, pass `decimal`), or write C({name}) to use it as a category."
         )
+    if not declared and not isinstance(_column(panel, name).dtype, pd.CategoricalDtype):
+        _refuse_spellings(name, words)
     if len(levels) > MAX_LEVELS:
         raise DataError(
             f"The covariate {quoted(name)} has {len(levels):,} categories, such as "

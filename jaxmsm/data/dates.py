@@ -41,6 +41,7 @@ _PLACEHOLDERS = [
     "0001-01-01", "1582-10-14", "1753-01-01", "1800-01-01", "1899-12-30", "1899-12-31",
     "1900-01-01", "2099-01-01", "2099-12-31", "2100-01-01", "2100-12-31",
 ]  # fmt: skip
+_ZONED = re.compile(r"(.*:[0-9]{2}(?:\.[0-9]+)?) ?(?:Z|UTC|GMT|[+-][0-9]{2}(?::?[0-9]{2})?)")
 _SPAN = re.compile(r"([+-]?[0-9]+\.?[0-9]*) ?(second|minute|hour|day|week|month|year)s?", re.I)
 _STOPWATCH = re.compile(r"(-?[0-9]+ days?,? \+?)?[0-9]+:[0-9]{2}:[0-9]{2}(\.[0-9]+)?|P[0-9.DTHMS]+")
 
@@ -108,16 +109,21 @@ def dates(columns: Sequence[pd.Series], date_format: str | None) -> list[tuple[F
     The columns come together because one may show whether the others put the day first.
     """
     stored = [column.dtype.kind == "M" for column in columns]
-    zoned = all(isinstance(column.dtype, pd.DatetimeTZDtype) for column in columns)
     coded = [None if ready else distinct(c) for c, ready in zip(columns, stored, strict=True)]
     texts = [[] if pair is None else [_stamp(cell) for cell in pair[1]] for pair in coded]
+    zoned = all(
+        isinstance(column.dtype, pd.DatetimeTZDtype) or any(map(_ZONED.fullmatch, some[:200]))
+        for column, some in zip(columns, texts, strict=True)
+    )
+    # Beside dates with no zone, the clock on the wall is the one to compare.
+    if not zoned and date_format is None:
+        texts = [[m[1] if (m := _ZONED.fullmatch(t)) else t for t in some] for some in texts]
     day_first = date_format is None and _day_first([text for some in texts for text in some])
     results = []
     for column, pair, written in zip(columns, coded, texts, strict=True):
         if pair is None:
             if not isinstance(column.dtype, np.dtype | pd.DatetimeTZDtype):
                 column = pd.Series(pd.to_datetime(column.tolist()))
-            # Beside dates with no zone, the clock on the wall is the one to compare.
             naive = column.dt.tz_convert(None) if zoned else column.dt.tz_localize(None)
             results.append((_microseconds(naive), np.zeros(len(column), dtype=bool)))
         else:

@@ -243,3 +243,12 @@ def test_a_saved_formula_cannot_run_code(table, tmp_path, code):
     with pytest.raises(DataError, match="saved formula"):
         Terms.from_dict(saved)
     assert not list(tmp_path.iterdir())
+
+
+def test_one_category_in_two_spellings_is_refused():
+    table = pd.DataFrame({"id": np.repeat(range(6), 2), "time": [0, 1] * 6, "state": [1, 2] * 6})
+    panel = build_panel(table.assign(gene=np.repeat(["AA", "Aa", "aa"], 4)), "1->2")
+    with pytest.raises(DataError, match=r'both "AA" and "Aa".*C\(gene\)'):
+        build_design(panel, "gene")
+    names = [column.name for column in build_design(panel, "C(gene)")[1].spec.columns]
+    assert names == ["C(gene)[T.Aa]", "C(gene)[T.aa]"]

@@ -37,6 +37,7 @@ def test_dates_as_text(form):
         SEEN.as_unit("s"),
         SEEN.date,
         SEEN.tz_localize("Asia/Tokyo"),
+        SEEN.tz_localize("Europe/Oslo").astype(str),
         SEEN.to_period("D"),
         SEEN.strftime("%Y%m%d").astype(int),
         pd.array(SEEN.date, dtype="date32[pyarrow]"),
@@ -64,6 +65,12 @@ def test_a_fixed_origin(origin):
 def test_time_since_the_first_visit():
     assert times(SEEN, origin="first").tolist() == [0, 369, 0, 207]
     assert times([2010.0, 2010.3, 2047.9, 2048.2], origin="first").tolist() == [0, 0.3, 0, 0.3]
+
+
+def test_time_between_dates_that_all_have_zones_is_the_time_that_passed():
+    seen = ["2020-03-28T12:00:00+01:00", "2020-03-29T12:00:00+02:00"] * 2
+    assert times(seen, origin="first", unit="hours").tolist() == [0, 23, 0, 23]
+    assert times(seen, origin="2020-03-28T00:00Z", unit="hours").tolist() == [11, 34, 11, 34]
 
 
 def test_numbers_keep_their_unit():
