@@ -152,6 +152,11 @@ def compare(
     -------
     matplotlib.axes.Axes
     """
+    if not isinstance(tables, Mapping):
+        raise TypeError(
+            'compare takes a dict of tables, such as {"men": fit.state_probabilities()}, '
+            f"not a {type(tables).__name__}."
+        )
     smooth = [smooth] if isinstance(smooth, str) else smooth
     if unknown := [name for name in smooth if name not in tables]:
         raise ValueError(f"smooth names {unknown}, but the tables are {list(tables)}.")

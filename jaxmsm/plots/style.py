@@ -12,6 +12,7 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.colors import to_hex, to_rgb
 from matplotlib.figure import Figure
+from matplotlib.ticker import AutoLocator, MaxNLocator, ScalarFormatter
 from matplotlib.transforms import ScaledTranslation
 
 from jaxmsm.model import Model
@@ -89,8 +90,30 @@ def arrow(source: Any, target: Any) -> str:
     return f"{source} → {target}"
 
 
+class _RoomyLocator(AutoLocator):
+    """The usual ticks, or fewer where labels as long as 2019.25 would run together."""
+
+    def tick_values(self, vmin: float, vmax: float) -> Any:
+        ticks = np.asarray(super().tick_values(vmin, vmax))
+        ax = self.axis.axes  # type: ignore[union-attr]
+        for bins in range(len(ticks) - 2, 0, -1):
+            step = ticks[1] - ticks[0]
+            whole = max(len(f"{tick:.0f}") for tick in ticks)
+            decimals = len(f"{step:.10f}".rstrip("0").partition(".")[2])
+            needed = (min(whole, 7) + decimals + 1.5) * CHARACTER * ax.figure.dpi
+            if ax.bbox.width * step >= needed * abs(vmax - vmin):
+                break
+            ticks = np.asarray(MaxNLocator(bins, steps=[1, 2, 5, 10]).tick_values(vmin, vmax))
+        return ticks
+
+
 def label_time(ax: Axes, unit: str | None, ylabel: str) -> None:
     """Label both axes of a plot against time."""
+    formatter = ax.xaxis.get_major_formatter()
+    if type(ax.xaxis.get_major_locator()) is AutoLocator and isinstance(formatter, ScalarFormatter):
+        ax.xaxis.set_major_locator(_RoomyLocator())
+        # Calendar years are not to be shown as 0.2 and "+2.02e3".
+        formatter.set_useOffset(False)
     ax.set_xlabel(f"Time ({unit})" if unit else "Time", fontsize=FONT_SIZE + 1, **AS_TYPED)
     ax.set_ylabel(ylabel, fontsize=FONT_SIZE + 1, **AS_TYPED)
 
@@ -135,9 +158,10 @@ def _columns(widths: np.ndarray, room: float) -> int:
 def require(table: pd.DataFrame, *columns: str) -> None:
     """Refuse a table that cannot be drawn."""
     if not isinstance(table, pd.DataFrame):
+        example = "visits.to_frame()" if "id" in columns else "one of the fit's tables"
         raise TypeError(
             f"This plot takes a table with the columns {', '.join(columns)}, "
-            f"not a {type(table).__name__}."
+            f"not a {type(table).__name__}. Pass {example}."
         )
     absent = [column for column in columns if column not in table]
     if absent:

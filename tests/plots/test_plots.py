@@ -48,6 +48,19 @@ def test_no_label_overlaps_is_cut_off_or_is_read_as_a_formula(name, model, width
         assert not first.padded(-0.5).overlaps(second), (a, b)
 
 
+@pytest.mark.parametrize("width", [3.4, 4.5])
+@pytest.mark.parametrize("ends", [(2019, 2021), (2020.1, 2020.2), (0, 0.0017), (-2e4, 2e4)])
+def test_long_times_have_room_and_are_shown_in_full(ends, width, monkeypatch):
+    table = pd.DataFrame({"time": ends, "estimate": [0, 1], "from_state": "a", "to_state": "b"})
+    ax = plots.cumulative_intensities(table, "a->b", ax=style.new_axes(Figure((width, 3))))
+    labels = drawn_labels(ax.figure, monkeypatch)
+    ticks = [text for text in ax.get_xticklabels() if text in labels]
+    assert len(ticks) >= 2
+    for tick in ticks:
+        assert float(tick.get_text().replace("−", "-")) == pytest.approx(tick.get_position()[0])
+    assert all(labels[b].x0 - labels[a].x1 > 4 for a, b in itertools.pairwise(ticks))
+
+
 def test_labels_show_as_typed():
     ax = gallery(AWKWARD)["stacked"]()
     assert [text.get_text() for text in ax.get_legend().get_texts()][:4] == list(AWKWARD.states)
@@ -147,5 +160,7 @@ def test_the_wrong_table_is_explained():
         plots.stacked(true.cumulative_intensities([1]), true.model)
     with pytest.raises(TypeError, match="not a Prediction"):
         plots.probabilities(true, true.model)
+    with pytest.raises(TypeError, match="a dict of tables"):
+        plots.compare([true, true], true.model)
     with pytest.raises(ValueError, match="smooth names"):
         plots.compare({"truth": true.cumulative_intensities([1])}, true.model, smooth=["true"])

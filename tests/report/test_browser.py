@@ -44,6 +44,11 @@ def test_the_page_fits_the_screen_and_its_labels_are_clear(visit, name, width):
     assert page.evaluate(BAD_LABELS) == []
 
 
+def test_three_states_with_intervals_need_no_scrolling_on_a_phone(visit):
+    hidden = "tables => tables.map(table => table.scrollWidth - table.clientWidth)"
+    assert set(visit("bootstrap", 360).locator(".scroll").evaluate_all(hidden)) == {0}
+
+
 def test_the_users_text_stays_text(visit):
     page = visit("piecewise")
     assert page.locator("script, b").count() == 0
