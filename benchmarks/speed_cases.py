@@ -32,14 +32,16 @@ def timed(run: Callable[[], Any]) -> tuple[Any, float]:
 
 def measure(run: Callable[[], Any]) -> Any:
     """Time a first call, which compiles, and the fastest of up to three later ones."""
-    _, first = timed(run)
+    fit, first = timed(run)
     times: list[float] = []
-    while len(times) < 3 and sum(times) < 10:
+    # After minutes of computing, the seconds of compiling are not worth a second run.
+    while first < 120 and len(times) < 3 and sum(times) < 10:
         fit = None  # So that the peak memory is that of one fit.
         fit, seconds = timed(run)
         times.append(seconds)
     violation = fit.history["kkt_violation"].iloc[-1]
-    say(first=first, warm=min(times), log_likelihood=fit.log_likelihood, kkt=violation)
+    warm = min(times, default=first)
+    say(first=first, warm=warm, log_likelihood=fit.log_likelihood, kkt=violation)
     say(iterations=fit.n_iter, device=fit.device.replace(" ", "_"))
     return fit
 

@@ -15,6 +15,9 @@ from jaxmsm.core.links import Links, bucket, chains, first_links, padded
 _TILE = 32
 _CHUNK_CELLS = 1 << 15
 _NARROWEST = 128
+# A long window is cut into stages, and a chunk skips those that it does not need.
+_LONG = 512
+_STAGE = 32
 
 
 @jax.tree_util.register_static
@@ -44,7 +47,7 @@ class Walks(NamedTuple):
     seen: Bool[AnyArray, "*chunks depth states chains"]
     start: Int[AnyArray, "*chunks chains"]
     exact: Bool[AnyArray, "*chunks chains"]
-    window: Int[AnyArray, "*chunks window tiles"]
+    window: Int[AnyArray, "*chunks stages bins tiles"]
 
 
 class Cohort(NamedTuple):
@@ -60,20 +63,30 @@ def pack_cohort(known: Links, hidden: Links, graph: Graph) -> Cohort:
     count = known.visit.size
     table = padded(np.arange(count), bucket(count, 256), -1)[None]
     groups = tuple(_tiled(hidden, group, graph) for group in chains(hidden) if group.size)
-    return Cohort(Wiring.of(graph), _walks(known, table, np.zeros((0, 0), int)), groups)
+    return Cohort(Wiring.of(graph), _walks(known, table, np.zeros((0, 0, 0), int)), groups)
 
 
 def _tiled(links: Links, table: Int[np.ndarray, "depth chains"], graph: Graph) -> Walks:
-    opens = links.left[first_links(table)]
-    order = np.argsort(opens, kind="stable")
-    size = bucket(order.size, 4 * _TILE)
-    closes = padded(links.right[table[-1, order]], size).reshape(-1, _TILE).max(axis=1)
-    opens = padded(opens[order], size)[::_TILE]
-    window = opens + np.arange(bucket(int((closes - opens).max()), 32))[:, None]
-    n_chunks, widest = 1, max(_CHUNK_CELLS // (len(window) * graph.n_transitions), _NARROWEST)
+    opens, closes = links.left[first_links(table)], links.right[table[-1]]
+    size, order = bucket(opens.size, 4 * _TILE), np.lexsort((closes, opens))
+    longest = (closes - opens).max()
+    if staged := longest > _LONG:
+        # Among chains that open at about one time, those of similar length share a tile.
+        # This many tiles balances the spread of their first bins against that of their last.
+        classes = int(np.sqrt(longest * order.size / (2 * _TILE * closes.max()))) + 1
+        order = order[np.lexsort((closes[order], np.arange(order.size) // (classes * _TILE)))]
+    tiles = padded(order, size, -1).reshape(-1, _TILE)
+    opens = np.append(opens, closes.max())[tiles].min(axis=1)
+    spans = np.append(closes, 0)[tiles].max(axis=1) - opens
+    by_span = np.argsort(-spans, kind="stable")
+    order, opens = tiles[by_span].ravel(), opens[by_span]
+
+    length = bucket(int(spans.max()), 32)
+    window = opens + np.arange(length).reshape(-1, _STAGE if staged else length, 1)
+    n_chunks, widest = 1, max(_CHUNK_CELLS // (length * graph.n_transitions), _NARROWEST)
     while size > n_chunks * 2 * widest and opens.size % (2 * n_chunks) == 0:
         n_chunks *= 2
-    walks = _walks(links, padded(table[:, order], size, -1), window)
+    walks = _walks(links, padded(table, table.shape[1] + 1, -1)[:, order], window)
     return Walks(*(np.stack(np.split(field, n_chunks, axis=-1)) for field in walks))
 
 

@@ -5,6 +5,7 @@ carries a whole chunk of forward vectors. Links with a known path need only cumu
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -90,10 +91,10 @@ def _stay(hazards: Array, ratios: Rows, walks: Walks, wiring: Wiring, probes: Pr
 
 def _walk(hazards: Array, ratios: Rows, walks: Walks, wiring: Wiring, probes: Probes) -> Walked:
     """The same for one chunk of hidden chains, with their forward vectors."""
-    tiles = (walks.window.shape[1], -1)
+    tiles = (walks.window.shape[-1], -1)
 
-    def in_window(values: Array, inside: Array) -> Rows:
-        return [row.take(walks.window, mode="clip")[..., None] * inside for row in values]
+    def in_window(values: Array) -> Rows:
+        return [row.take(walks.window, mode="clip")[..., None] for row in values]
 
     def cross(forward: Rows, cells: dict[tuple[int, int], Array]) -> tuple[Rows, None]:
         out = [row * cells.get((g, g), 1.0) for g, row in enumerate(forward)]
@@ -102,20 +103,38 @@ def _walk(hazards: Array, ratios: Rows, walks: Walks, wiring: Wiring, probes: Pr
                 out[h] += forward[g] * cell
         return out, None
 
+    tilts = None if probes.tilt is None else in_window(probes.tilt)
+    stages = (walks.window[..., None], in_window(hazards), tilts)
+
     def link(forward: Rows, this: tuple) -> tuple[Rows, Array]:
         left, right, allowed, own, nudge = this
-        bins = walks.window[..., None]
-        inside = (left.reshape(tiles) <= bins) & (bins < right.reshape(tiles))
-        tilt = None if probes.tilt is None else in_window(probes.tilt, inside)
-        cells = _matrix(in_window(hazards, inside), [r.reshape(tiles) for r in own], tilt, wiring)
-        # Nobody enters an exactly observed state unseen.
-        unseen = {
-            (g, h): cell.reshape(len(bins), -1)
-            for (g, h), cell in cells.items()
-            if g == h or not wiring.exact[h]
-        }
+        left, right, own = (
+            left.reshape(tiles),
+            right.reshape(tiles),
+            [r.reshape(tiles) for r in own],
+        )
+
+        def stage(forward: Rows, bins: Array, hazards: Rows, tilt: Rows | None) -> Rows:
+            inside = (left <= bins) & (bins < right)
+            hazards, tilt = jax.tree.map(lambda row: row * inside, (hazards, tilt))
+            # Nobody enters an exactly observed state unseen.
+            unseen = {
+                (g, h): cell.reshape(len(bins), -1)
+                for (g, h), cell in _matrix(hazards, own, tilt, wiring).items()
+                if g == h or not wiring.exact[h]
+            }
+            return jax.lax.scan(cross, forward, unseen)[0]
+
+        @partial(jax.checkpoint, prevent_cse=False)
+        def if_needed(forward: Rows, this: tuple) -> tuple[Rows, None]:
+            needed = jnp.any(this[0][0] < right)
+            return jax.lax.cond(needed, stage, lambda same, *_: same, forward, *this), None
+
         before = jnp.stack(forward) + (0 if nudge is None else nudge[0])
-        after = jnp.stack(jax.lax.scan(cross, list(before), unseen)[0])
+        if len(walks.window) == 1:
+            after = jnp.stack(stage(list(before), *jax.tree.map(lambda part: part[0], stages)))
+        else:
+            after = jnp.stack(jax.lax.scan(if_needed, list(before), stages)[0])
         out = (after + (0 if nudge is None else nudge[1])) * allowed
         return list(out), jnp.stack([before, after])
 

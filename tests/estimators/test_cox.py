@@ -6,6 +6,7 @@ import pytest
 
 import jaxmsm
 from jaxmsm import ConvergenceWarning, Visits
+from jaxmsm.core import cohort
 from jaxmsm.solvers import proportional
 from tests import oracle
 from tests.reference import CASES, FILES, ILLNESS_DEATH, REFERENCE, study
@@ -78,7 +79,10 @@ def test_no_terms_equal_the_plain_fit(visits):
     assert found.coefficients().empty
 
 
-def test_both_kernels_give_one_fit(visits, fitted, monkeypatch):
+@pytest.mark.parametrize("long_window", [10**6, 0], ids=["whole", "in stages"])
+def test_both_kernels_give_one_fit(visits, fitted, monkeypatch, long_window):
+    monkeypatch.setattr(cohort, "_LONG", long_window)
+    monkeypatch.setattr(cohort, "_STAGE", 8)
     monkeypatch.setattr(proportional, "_FEW_PATTERNS", 0)
     scanned = jaxmsm.fit_cox(visits, ILLNESS_DEATH, "x", starts=1)
     assert scanned.log_likelihood == pytest.approx(fitted.log_likelihood, abs=1e-7)
