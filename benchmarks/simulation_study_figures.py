@@ -57,9 +57,10 @@ def _measures(study: Any, lines: Lines) -> Figure:
             for ax, quantity in zip(row, quantities, strict=True):
                 ax.plot(table[quantity], label=label, **look)
     for ax, (letter, source, target) in zip(grid[0], quantities, strict=True):
-        kind = "Intensity" if letter == "A" else "Probability"
-        ax.set_title(f"{kind}\n{source} → {target}", fontsize=10)
+        kind = "Cum. intensity" if letter == "A" else "Probability"
+        ax.set_title(f"{kind}\n{source} → {target}", fontsize=9)
         ax.axhline(0, color="0.85", zorder=0)
+    figure.align_ylabels()
     return figure
 
 
@@ -72,7 +73,7 @@ def _unfortunate(study: Any) -> Figure:
             ax.plot(bias, label=NAMES[method], **LOOKS[method])
         ax.axhline(0, color="0.85", zorder=0)
         ax.set_title(f"{n} subjects", fontsize=10)
-    axes[0].set_ylabel("Bias of intensity 2 → 3")
+    axes[0].set_ylabel("Bias, cum. intensity 2 → 3")
     return figure
 
 

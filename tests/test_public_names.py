@@ -31,9 +31,8 @@ def signature(function):
 def members(name, kind):
     fields = dataclasses.fields(kind) if dataclasses.is_dataclass(kind) else ()
     for member in sorted({*dir(kind), *(field.name for field in fields)}):
-        if member.startswith(("_", "tree_")) or (
-            issubclass(kind, tuple) and hasattr(tuple, member)
-        ):
+        inherited = issubclass(kind, tuple) and hasattr(tuple, member)
+        if inherited or member.startswith(("_", "tree_")):
             continue
         value = getattr(kind, member, None)
         method = inspect.isroutine(value) and not isinstance(value, cached_property)

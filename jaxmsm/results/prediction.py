@@ -61,7 +61,15 @@ class Predictor(Tables):
         if from_state is None:
             shares = np.where(can_leave(self.model), self._curves.initial, -1.0)
             from_state = self.model.states[int(shares.argmax())]
-        table = self.transition_probabilities(self._plot_times(start), start, from_state)
+        times = self._plot_times(start)
+        table = self.transition_probabilities(times, start, from_state)
+        if (at_risk := self._curves.at_risk(times)) is not None:
+            # The curves from a state rest on those at risk where its subjects are by then.
+            size = len(self.model.states)
+            chances = table["estimate"].to_numpy().reshape(len(times), -1, size)
+            likeliest = np.where(can_leave(self.model), chances, -1).argmax(axis=2)
+            just_before = np.concatenate([likeliest[:1], likeliest[:-1]])
+            table["at_risk"] = np.take_along_axis(at_risk, just_before, axis=1).repeat(size)
         return plots.probabilities(table, self.model, ax=ax, **self._plot_style())
 
     def plot_cumulative_intensities(self, *, ax: "Axes | None" = None) -> "Axes":

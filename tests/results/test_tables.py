@@ -5,6 +5,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pytest
+from matplotlib.figure import Figure
 from scipy.stats import norm
 
 import jaxmsm
@@ -144,3 +145,16 @@ def test_plots_draw_on_the_given_axes_with_bands(kind):
         assert draw(ax=ax) is ax
         assert len(ax.collections) >= 3
         plt.close(figure)
+
+
+def test_curves_do_not_fade_just_because_everyone_has_moved_on():
+    """All leave "a" by time 1, and then at least 40 are followed in "b"."""
+    rows = [
+        (i, t, "a" if t == 0 else "c" if t > i % 9 + 1 else "b")
+        for i in range(90)
+        for t in range(6)
+    ]
+    fit = jaxmsm.fit(pd.DataFrame(rows, columns=["id", "time", "state"]), "a->b, b->c")
+    ax = fit.plot_transition_probabilities(from_state="a", ax=Figure().subplots())
+    assert fit.transition_probabilities(3, from_state="a")["at_risk"].max() == 0
+    assert not any("at risk" in text.get_text() for text in ax.get_legend().get_texts())
