@@ -21,6 +21,9 @@ from jaxmsm.solvers.working_set import first_point
 # moves it by as much again. The likelihood is flat if it then falls by less than _FLAT.
 _FAR = 4.0
 _FLAT = 1e-2
+# A ratio of exp(-5) is about the least for which a capped hazard still means a sure move. A
+# coefficient that large, which takes subjects there, is held back by the cap and not by the data.
+_AT_THE_CAP = 5.0
 
 
 class Profile(NamedTuple):
@@ -33,7 +36,7 @@ def profile(surface: CoxSurface, anchors: Anchors, point: Point, observe: Observ
     """Describe the coefficients at a maximum."""
     size, converged = point.beta.size, []
     # The scores need only be exact beside their change over one step, which grows as √n.
-    stopping = Stopping("kkt", 1e-2 / np.sqrt(surface.n / surface.unit), 200)
+    stopping = Stopping("kkt", 1e-2 / np.sqrt(surface.n / surface.unit), 100)
 
     def climb(beta: np.ndarray, free: np.ndarray) -> Solution:
         start = first_point(replace(surface, free=free), point.entries, beta)
@@ -50,12 +53,17 @@ def profile(surface: CoxSurface, anchors: Anchors, point: Point, observe: Observ
     status = np.full(size, "ok", object)
     slots, spans = surface.covariates.slots, np.ptp(surface.covariates.design, axis=0)
     moves = surface.expected_moves(point)
+    lowest = (surface.covariates.design @ surface.covariates.effects(point.beta)).min(axis=0)
     for j in range(size):
         columns, transitions = np.nonzero(slots == j)
-        step = _FAR / spans[columns].max()
+        step = np.copysign(_FAR / spans[columns].max(), point.beta[j])
         if moves[transitions].sum() < 1e-6 * surface.unit:
             status[j] = "boundary"
-        elif abs(point.beta[j]) > step and flat(j, np.copysign(step, point.beta[j])):
+        elif abs(point.beta[j]) > abs(step) and (
+            min(abs(point.beta[j]), -lowest[transitions].min()) > _AT_THE_CAP
+            or flat(j, step)
+            or flat(j, -step / 4)  # Onwards, the cap can bend a likelihood that is flat.
+        ):
             status[j] = "boundary" if flat(j, -point.beta[j]) else "infinite"
 
     converged.clear()

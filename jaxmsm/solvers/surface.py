@@ -20,6 +20,7 @@ from jaxmsm.core.links import Links
 Entries = Float[np.ndarray, "entries bins"]
 # A kernel's forward and backward vectors, in its own layout.
 Vectors = Sequence[Any]
+_STIFFEST = 1e30
 
 
 class Ends(NamedTuple):
@@ -88,7 +89,9 @@ class Point:
         A small hazard with score s has the second derivative ``-s (s + 1)``.
         """
         _, score, ratios = self.ends
-        starting, ending = self.surface.add_at_ends(np.abs(score * (score + 1)) * ratios**2)
+        with np.errstate(invalid="ignore", over="ignore"):  # As when a coefficient runs off.
+            each = np.fmin(np.abs(score * (score + 1)) * ratios**2, _STIFFEST)
+        starting, ending = self.surface.add_at_ends(each)
         return (starting + ending)[:, 1:]
 
     @property

@@ -1,5 +1,7 @@
 """Proportional hazards, against other programs, enumeration and the plain fit."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -143,3 +145,16 @@ def test_an_unconverged_fit_has_no_standard_errors(visits):
         fit = jaxmsm.fit_cox(visits, ILLNESS_DEATH, "x", max_iter=0)
     assert not fit.kkt.satisfied
     assert fit.coefficients()["std_error"].isna().all()
+
+
+@pytest.mark.parametrize("seed", [1, 2, 3])
+def test_tiny_studies_with_extreme_ratios_are_certified(seed):
+    """Subjects with a tiny ratio r need baseline stays like 1e-100, where s ** r is very steep."""
+    model, group = jaxmsm.Model(ILLNESS_DEATH, exact=[3]), pd.DataFrame({"x": np.arange(20) % 2})
+    options = {"visits": jaxmsm.simulation.RandomVisits(5, 4), "effects": {"1->2": {"x": 2}}}
+    table = jaxmsm.simulate(model, [0.1, 0.1, 0.2], 20, covariates=group, seed=seed, **options)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The coefficient of .* runs to infinity")
+        fit = jaxmsm.fit_cox(table, model, "x", starts=1, max_iter=100)
+    assert fit.kkt.satisfied
+    assert (fit.coefficients().query("status == 'ok'")["estimate"].abs() < 8).all()

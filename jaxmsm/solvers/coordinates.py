@@ -1,0 +1,111 @@
+"""Coordinates for the entries that are not zero, in which the likelihood is nearly round.
+
+No constraint is left in them, and an entry can vanish smoothly. An optimiser's variables move
+them through the sum of two scalings: EM's, which is diagonal, and that of `Sliding`.
+"""
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+
+from jaxmsm.core import kkt
+from jaxmsm.core.hazards import CAP, to_entries, to_hazards
+from jaxmsm.solvers.sliding import Sliding
+from jaxmsm.solvers.surface import Entries, Point
+
+# In units of one subject.
+_LEAST_AT_RISK = 0.05
+
+
+class Coordinates(ABC):
+    """The map from an optimiser's variables to a point, and its chain rule.
+
+    ``x`` has a coordinate for each free entry, and ``stretch`` is the derivative at the start
+    of what it stands for.
+    """
+
+    def __init__(self, point: Point, free: np.ndarray, x: np.ndarray, stretch: np.ndarray) -> None:
+        self.point, self.at, self.x, self.stretch = point, np.nonzero(free), x, stretch
+        self.scale = 0.5 / np.sqrt(point.exposure[free] + _LEAST_AT_RISK * point.surface.unit)
+        place = np.full(free.shape, -1)
+        place[free] = np.arange(x.size)
+        self.sliding, self.scale_beta = (
+            Sliding(point, place),
+            point.surface.coefficient_steps(point),
+        )
+
+    @abstractmethod
+    def _entries(self, x: np.ndarray) -> Entries: ...
+
+    @abstractmethod
+    def _slope(self, point: Point, x: np.ndarray) -> np.ndarray: ...
+
+    def evaluate(self, z: np.ndarray) -> tuple[Point, np.ndarray]:
+        alone, along, beta = np.split(z, np.cumsum([self.x.size, self.sliding.size]))
+        x = self.x + self.scale * alone + self.sliding.change(along) / self.stretch
+        point = self.point.surface.evaluate(
+            self._entries(x), self.point.beta + self.scale_beta @ beta
+        )
+        return point, self.gradient(point, x)
+
+    def gradient(self, point: Point, x: np.ndarray) -> np.ndarray:
+        slope = self._slope(point, x)
+        along = self.sliding.transposed(slope / self.stretch)
+        return np.concatenate([self.scale * slope, along, point.score @ self.scale_beta])
+
+    def violation(self, point: Point) -> float:
+        """The largest KKT residual among what is not zero."""
+        at, n = self.point.entries > 0, point.surface.n
+        excess = point.surface.judged_excess(point, probe=False)
+        worst = kkt.residuals(point.entries[at], excess[at], point.at_risk[at], n)
+        return max(worst.max(initial=0), np.abs(point.score).max(initial=0) / n)
+
+
+class Roots(Coordinates):
+    """A row is ``M = x² / Σx²``, so that a stay can reach zero as a jump can."""
+
+    def __init__(self, point: Point) -> None:
+        graph, positive = point.surface.graph, point.entries > 0
+        free = positive & (graph.sum_rows(positive) > 1)[graph.rows]
+        x = np.sqrt(point.entries[free])
+        super().__init__(point, free, x, 2 * x)
+        entry, column = self.at
+        self.row = np.unique(graph.rows[entry] * free.shape[1] + column, return_inverse=True)[1]
+
+    def _norms(self, x: np.ndarray) -> np.ndarray:
+        return np.bincount(self.row, x * x)[self.row]
+
+    def _entries(self, x: np.ndarray) -> Entries:
+        entries = self.point.entries.copy()
+        entries[self.at] = x * x / self._norms(x)
+        return entries
+
+    def _slope(self, point: Point, x: np.ndarray) -> np.ndarray:
+        return 2 * x * point.excess[self.at] / self._norms(x)
+
+
+class Hazards(Coordinates):
+    """A hazard is ``θ = 4 sinh²(x / 2)``: a square while it is small, and then an exponential.
+
+    This is for covariates. A subject with ratio r has the stay ``s ** r``, which near zero is
+    too steep in any root of s.
+    """
+
+    def __init__(self, point: Point) -> None:
+        self.hazards = to_hazards(point.entries, point.surface.graph)
+        free = np.zeros(point.entries.shape, bool)
+        free[: len(self.hazards)] = self.hazards > 0
+        x = 2 * np.arcsinh(np.sqrt(self.hazards[self.hazards > 0]) / 2)
+        super().__init__(point, free, x, 2 * np.sinh(x))
+
+    def _entries(self, x: np.ndarray) -> Entries:
+        hazards = self.hazards.copy()
+        hazards[self.at] = 4 * np.sinh(_within_reach(x) / 2) ** 2
+        return to_entries(hazards, self.point.surface.graph)
+
+    def _slope(self, point: Point, x: np.ndarray) -> np.ndarray:
+        return 2 * np.sinh(_within_reach(x)) * point.slope[self.at]
+
+
+def _within_reach(x: np.ndarray) -> np.ndarray:
+    return x.clip(-np.log(2 * CAP), np.log(2 * CAP))
