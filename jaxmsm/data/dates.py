@@ -4,6 +4,7 @@ import datetime
 import re
 import unicodedata
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -213,6 +214,10 @@ def _parse(texts: list[str], date_format: str | None, *, day_first: bool) -> Flo
     for i, text in zip(rest, standard, strict=True):
         if np.isnan(values[i]) and (zone := re.fullmatch(r"(.*) ?(UTC|GMT)", text)):
             values[i] = read([zone[1].strip()], "ISO8601")[0]
+        elif np.isnan(values[i]) and text and not "1678" <= text < "2262":
+            # Before version 3, pandas reads no date outside these years.
+            with suppress(ValueError):
+                values[i] = _microseconds(np.datetime64(text[:10]))
     return values
 
 
