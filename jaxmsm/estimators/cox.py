@@ -12,7 +12,7 @@ from jaxmsm.estimators.init import Init
 from jaxmsm.estimators.nonparametric import estimate
 from jaxmsm.estimators.options import resolve
 from jaxmsm.estimators.problem import Problem
-from jaxmsm.estimators.profile import Profile, profile
+from jaxmsm.estimators.profile import Profile, profile, unprofiled
 from jaxmsm.model import as_model
 from jaxmsm.results.effects import Effects
 from jaxmsm.results.nonparametric import NonparametricFit
@@ -81,11 +81,13 @@ def fit_cox(
 def _effects(
     terms: Terms, panel: Panel, problem: Problem, solution: Solution, observe: Observer
 ) -> tuple[Effects, list[str]]:
-    point, size = solution.point, terms.n_coefficients
-    found = Profile(np.full((size, size), np.nan), ("ok",) * size, converged=True)
-    # Away from a maximum the profile likelihood says nothing about precision.
-    if size and solution.converged:
-        found = profile(problem.proportional(panel.weights), problem.anchors, point, observe)
+    point, found = solution.point, Profile(np.zeros((0, 0)), (), converged=True)
+    if terms.n_coefficients:
+        surface = problem.proportional(panel.weights)
+        if solution.converged:
+            found = profile(surface, problem.anchors, point, observe)
+        else:
+            found = unprofiled(surface, point)
     effects = Effects(terms, point.beta, found.covariance, point.score, found.status)
     warnings = effects.cautions(panel.model)
     if not found.converged:

@@ -24,6 +24,7 @@ _FLAT = 1e-2
 # A ratio of exp(-5) is about the least for which a capped hazard still means a sure move. A
 # coefficient that large, which takes subjects there, is held back by the cap and not by the data.
 _AT_THE_CAP = 5.0
+_LONGER = 4
 
 
 class Profile(NamedTuple):
@@ -32,11 +33,20 @@ class Profile(NamedTuple):
     converged: bool
 
 
+def unprofiled(surface: CoxSurface, point: Point) -> Profile:
+    """Describe the coefficients away from a maximum, where nothing is known of their precision."""
+    slots, size = surface.covariates.slots, point.beta.size
+    lowest = (surface.covariates.design @ surface.covariates.effects(point.beta)).min(axis=0)
+    reach = [-lowest[(slots == j).any(axis=0)].min() for j in range(size)]
+    status = np.where(np.minimum(np.abs(point.beta), reach) > _AT_THE_CAP, "infinite", "ok")
+    return Profile(np.full((size, size), np.nan), tuple(status.tolist()), converged=True)
+
+
 def profile(surface: CoxSurface, anchors: Anchors, point: Point, observe: Observer) -> Profile:
     """Describe the coefficients at a maximum."""
     size, converged = point.beta.size, []
     # The scores need only be exact beside their change over one step, which grows as √n.
-    stopping = Stopping("kkt", 1e-2 / np.sqrt(surface.n / surface.unit), 100)
+    stopping = Stopping("kkt", 2e-3 / np.sqrt(surface.n / surface.unit), 100)
 
     def climb(beta: np.ndarray, free: np.ndarray) -> Solution:
         start = first_point(replace(surface, free=free), point.entries, beta)
@@ -50,17 +60,16 @@ def profile(surface: CoxSurface, anchors: Anchors, point: Point, observe: Observ
         reached = climb(point.beta + shift * moved, ~moved).point.log_likelihood
         return reached > point.log_likelihood - _FLAT * surface.unit
 
-    status = np.full(size, "ok", object)
+    status = np.array(unprofiled(surface, point).status, object)
     slots, spans = surface.covariates.slots, np.ptp(surface.covariates.design, axis=0)
     moves = surface.expected_moves(point)
-    lowest = (surface.covariates.design @ surface.covariates.effects(point.beta)).min(axis=0)
     for j in range(size):
         columns, transitions = np.nonzero(slots == j)
         step = np.copysign(_FAR / spans[columns].max(), point.beta[j])
         if moves[transitions].sum() < 1e-6 * surface.unit:
             status[j] = "boundary"
         elif abs(point.beta[j]) > abs(step) and (
-            min(abs(point.beta[j]), -lowest[transitions].min()) > _AT_THE_CAP
+            status[j] == "infinite"
             or flat(j, step)
             or flat(j, -step / 4)  # Onwards, the cap can bend a likelihood that is flat.
         ):
@@ -70,17 +79,22 @@ def profile(surface: CoxSurface, anchors: Anchors, point: Point, observe: Observ
     finite = np.flatnonzero(status == "ok")
     widths = np.diag(surface.information(point)) ** -0.5
 
-    def score(j: int, sign: int) -> np.ndarray:
+    def score(j: int, shift: float) -> np.ndarray:
         # Infinite coefficients stay free, so that a finite contrast of theirs is profiled too.
-        beta = point.beta + sign * widths * (np.arange(size) == j)
-        reached = climb(beta, status == "infinite").point
+        reached = climb(point.beta + shift * (np.arange(size) == j), status == "infinite").point
         return first_point(surface, reached.entries, reached.beta).score[finite]
 
-    rows = [(score(j, -1) - score(j, 1)) / (2 * widths[j]) for j in finite.tolist()]
-    information = np.reshape(rows, (finite.size, finite.size))
-    scaled = (information + information.T) / 2 * np.outer(widths[finite], widths[finite])
-    values, vectors = np.linalg.eigh(scaled)
-    curved = values > 1e-4
+    # Where a step lands on another local maximum of the baseline, the score jumps, and the
+    # information can come out negative. Beside a longer step such a jump is small.
+    for steps in (widths, _LONGER * widths):
+        rows = [
+            (score(j, -steps[j]) - score(j, steps[j])) / (2 * steps[j]) for j in finite.tolist()
+        ]
+        information = np.reshape(rows, (finite.size, finite.size))
+        scaled = (information + information.T) / 2 * np.outer(widths[finite], widths[finite])
+        values, vectors = np.linalg.eigh(scaled)
+        if (curved := values > 1e-4).all():
+            break
     status[finite[(vectors[:, ~curved] ** 2).sum(axis=1) > 0.01]] = "boundary"
     spread = widths[finite, None] * vectors[:, curved] / np.sqrt(values[curved])
     covariance = np.full((size, size), np.nan)
