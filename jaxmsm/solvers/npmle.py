@@ -75,7 +75,7 @@ def _regrow(point: Point, tol: float) -> Climb:
 
 def _finish(point: Point, anchors: Anchors, steps: int, target: float) -> Point:
     """Settling first leaves L-BFGS no flat directions to wander along."""
-    return _em(polish(prune(settle(point, anchors), 1e-3), steps, target))
+    return polish(prune(settle(point, anchors), 1e-3), steps, target)
 
 
 def _ever_longer(first: int) -> Iterator[int]:
@@ -88,19 +88,24 @@ def _on_all_bins(anchors: Anchors, point: Point, tol: float, warm: bool) -> Iter
     if not warm:
         point = yield from _opening(point)
     for steps in _ever_longer(40):
-        yield (point := _finish(point, anchors, steps, max(tol / 3, point.violation / 100)))
+        yield (point := _em(_finish(point, anchors, steps, max(tol / 3, point.violation / 100))))
         point = yield from _regrow(point, tol)
 
 
 def _on_working_sets(anchors: Anchors, point: Point, tol: float, warm: bool) -> Iterator[Point]:
     """Yield once for each working set, since only the full grid gives the violation."""
-    surface = point.surface
+    surface, stuck = point.surface, False
     for steps in _ever_longer(25):
         keep = working_set.promising(point, tol)
         inner = surface.on_bins(keep).evaluate(point.entries[:, keep], point.beta)
         (inner,) = deque(_regrow(inner, tol) if warm else _opening(inner), maxlen=1)
         held = np.logical_or.reduceat(anchors, np.flatnonzero(keep), axis=1)
-        target = max(tol / 3, min(point.violation, inner.violation) / 30)
-        inner, warm = _finish(inner, held, steps, target), True
+        before, warm = point.violation, True
+        if stuck:  # On a narrow ridge, an EM update gains next to nothing and steps off it.
+            inner = _finish(inner, held, steps, tol / 3)
+        else:
+            target = max(tol / 3, min(before, inner.violation) / 30)
+            inner = _em(_finish(inner, held, steps, target))
         point = surface.evaluate(working_set.spread(inner.entries, keep, surface.graph), inner.beta)
+        stuck = stuck or abs(point.violation - before) < before / 50
         yield point
