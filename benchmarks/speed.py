@@ -22,12 +22,11 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from speed_cases import one_event_table
-from speed_page import SIZES, write_page
-
+# Linux starts a child's peak memory at its parent's, so this file imports nothing large.
 HERE = Path(__file__).resolve().parent
 WORK = HERE / "work" / "speed"
 TEETH = "1->2, 2->3, 2->4, 3->5, 4->5, 4->7, 5->6, 7->6"
+SIZES = (100, 1000, 10_000, 100_000, 1_000_000)
 CAV = "1->2, 1->4, 2->1, 2->3, 2->4, 3->2, 3->4"
 
 
@@ -56,8 +55,8 @@ def jobs() -> Iterator[Job]:
     yield ours("teeth bootstrap", "bootstrap", teeth, TEETH)
 
     large, small, masses = (WORK / f"{name}.csv" for name in ("large", "small", "masses"))
-    one_event_table(100_000).to_csv(large, index=False)
-    one_event_table(10_000).to_csv(small, index=False)
+    for path, n in {large: "100000", small: "10000"}.items():
+        subprocess.run(ours("table", "write_one_event", n, path).command, check=True)
     yield peer("event icenReg", "icenReg", "ic_np", large, str(masses))
     yield ours("event icenReg certificate", "certify_masses", large, masses)
     yield ours("event npmle", "one_event", large)
@@ -133,6 +132,8 @@ def main() -> None:
         if not args.only:
             draft.write_text(json.dumps(figures, indent=1) + "\n")
     if not args.only:
+        from speed_page import write_page
+
         shutil.copy(draft, HERE / "results" / "speed.json")
         write_page(figures)
 

@@ -59,6 +59,10 @@ def one_event_table(n: int) -> pd.DataFrame:
     )
 
 
+def write_one_event(n: str, path: str) -> None:
+    one_event_table(int(n)).to_csv(path, index=False)
+
+
 def intervals(table: pd.DataFrame) -> jaxmsm.Visits:
     return jaxmsm.Visits.from_intervals(table, left="left", right="right")
 
@@ -115,7 +119,8 @@ def nine_states(n: str) -> None:
     table = jaxmsm.simulate(model, rates, int(n), visits=visits, initial=initial, seed=1)
     table["time"] = np.ceil(table["time"] * 365.25)
     table = table.drop_duplicates(["id", "time"], keep="last")
-    say(bins=len(measure(lambda: jaxmsm.fit(table, model, starts=1)).jump_array))
+    # The limit bounds the benchmark's time. The KKT violation shows how far the fit got.
+    say(bins=len(measure(lambda: jaxmsm.fit(table, model, starts=1, max_iter=20)).jump_array))
 
 
 def cox(n: str, deaths: str) -> None:

@@ -6,6 +6,7 @@ from typing import Any
 
 from matplotlib.figure import Figure
 from pages import fill, markdown
+from speed import SIZES
 
 DOCS = Path(__file__).resolve().parent.parent / "docs"
 Figures = dict[str, dict[str, Any]]
@@ -13,7 +14,6 @@ Figures = dict[str, dict[str, Any]]
 # whole run on the simulated file. Each takes half an hour or more, so they are not repeated.
 ICMSTATE_RUNS = {"teeth": (509, -11811.588), "n500": (583, -1076.627)}
 DATA = {"teeth": "Tandmobiel", "n500": "Scenario 3, 500 subjects"}
-SIZES = (100, 1000, 10_000, 100_000, 1_000_000)
 
 
 def duration(seconds: float) -> str:
