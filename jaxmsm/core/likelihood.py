@@ -1,6 +1,6 @@
 """The observed log-likelihood of subjects who share their matrices, and its gradient."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -8,11 +8,11 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxmsm.core.compiling import kernel
 from jaxmsm.core.graph import AnyArray
-from jaxmsm.core.products import Tables, build_tables
+from jaxmsm.core.products import build_tables
 
 Entries = Float[Array, "entries bins"]
-# For each group of chains, a vector at the left and at the right end of every link.
-AtEnds = tuple[Float[Array, "depth 2 states chains"], ...]
+# A vector at the left and at the right end of every link.
+AtEnds = Float[Array, "*chunks depth 2 states chains"]
 
 
 class Paths(NamedTuple):
@@ -22,13 +22,13 @@ class Paths(NamedTuple):
     of the direct move from each state. Throughout, -1 stands for none.
     """
 
-    link: Int[AnyArray, "depth chains"]
-    start: Int[AnyArray, " chains"]
-    places: Int[AnyArray, "depth 3 chains"]
-    seen: Bool[AnyArray, "depth states chains"]
-    last: Int[AnyArray, " chains"]
-    into: Int[AnyArray, "states chains"]
-    weight: Float[AnyArray, " chains"]
+    link: Int[AnyArray, "*chunks depth chains"]
+    start: Int[AnyArray, "*chunks chains"]
+    places: Int[AnyArray, "*chunks depth 3 chains"]
+    seen: Bool[AnyArray, "*chunks depth states chains"]
+    last: Int[AnyArray, "*chunks chains"]
+    into: Int[AnyArray, "*chunks states chains"]
+    weight: Float[AnyArray, "*chunks chains"]
 
 
 class Pooled(NamedTuple):
@@ -49,54 +49,91 @@ def _weighted_log(weight: Array, probability: Array) -> Array:
     return jnp.sum(weight * jnp.log(jnp.where(weight > 0, probability, 1.0)))
 
 
-def _follow(path: Paths, nudge: Array, tables: Tables, entries: Entries) -> tuple[Array, Array]:
+class _Factors(NamedTuple):
+    """What chains multiply: each link's head, middle and tail, and the direct moves at the end."""
+
+    heads: Array
+    middles: Array
+    tails: Array
+    direct: Array
+
+
+def _tabulate(entries: Entries, data: Pooled) -> _Factors:
+    matrices = jnp.where(data.unseen[..., None] >= 0, entries[data.unseen], 0.0)
+    return _Factors(*build_tables(matrices, data.short), entries)
+
+
+def _cells(tables: _Factors, paths: Paths) -> list[Any]:
+    """Point at each chain's factors in the tables, to read them or to add to them."""
+    places = (*paths.places.transpose(1, 2, 0), (paths.into.T, paths.last[:, None]))
+    return [table.at[place] for table, place in zip(tables, places, strict=True)]
+
+
+def _look_up(tables: _Factors, paths: Paths) -> _Factors:
+    return _Factors(*(cell.get(mode="promise_in_bounds") for cell in _cells(tables, paths)))
+
+
+def _follow(factors: _Factors, nudge: Array, path: Paths) -> tuple[Array, Array]:
     """Return one chain's likelihood, and its forward vector at both ends of each link.
 
     ``nudge`` is zero. The gradient in it is the backward vector at the same places.
     """
 
-    def link(forward: Array, this: tuple[Array, ...]) -> tuple[Array, Array]:
-        places, seen, push = this
+    def link(forward: Array, this: tuple) -> tuple[Array, Array]:
+        matrices, seen, push = this
         before = after = forward + push[0]
-        for table, place in zip(tables, places, strict=True):
-            after = jnp.sum(after[:, None] * table.at[place].get(mode="promise_in_bounds"), axis=0)
+        for matrix in matrices:
+            after = jnp.sum(after[:, None] * matrix, axis=0)
         return (after + push[1]) * seen, jnp.stack([before, after])
 
     start = jax.nn.one_hot(path.start, path.into.size, dtype=float)
-    links = (path.places, path.seen, nudge)
+    links = (factors[:3], path.seen, nudge)
     forward, vectors = jax.lax.scan(link, start, links, unroll=len(nudge) == 1)
-    direct = jnp.where(path.into >= 0, entries[path.into, path.last], 0.0)
+    direct = jnp.where(path.into >= 0, factors.direct, 0.0)
     return jnp.sum(forward * jnp.where(path.last >= 0, direct, 1.0)), vectors
 
 
-def _log_likelihood(entries: Entries, nudges: AtEnds, data: Pooled) -> tuple[Array, AtEnds]:
-    matrices = jnp.where(data.unseen[..., None] >= 0, entries[data.unseen], 0.0)
-    tables = build_tables(matrices, data.short)
-    total, forwards = _weighted_log(data.known, entries), []
-    for paths, nudge in zip(data.paths, nudges, strict=True):
-        likelihood, forward = jax.vmap(_follow, (-1, -1, None, None), -1)(
-            paths, nudge, tables, entries
-        )
-        total += _weighted_log(paths.weight, likelihood)
-        forwards.append(forward)
-    return total, tuple(forwards)
+def _of_chunk(factors: _Factors, nudge: AtEnds, paths: Paths) -> tuple[Array, AtEnds]:
+    likelihood, forward = jax.vmap(_follow, (0, -1, -1), -1)(factors, nudge, paths)
+    return _weighted_log(paths.weight, likelihood), forward
 
 
-def _no_nudges(data: Pooled) -> AtEnds:
-    return tuple(jnp.zeros((len(paths.seen), 2, *paths.into.shape)) for paths in data.paths)
+def _no_nudge(paths: Paths) -> AtEnds:
+    return jnp.zeros((len(paths.seen), 2, *paths.into.shape))
 
 
 def log_likelihood(entries: Entries, data: Pooled) -> Array:
     """The observed log-likelihood, with each stay a variable of its own."""
-    return _log_likelihood(entries, _no_nudges(data), data)[0]
+    tables = _tabulate(entries, data)
+
+    def of(paths: Paths) -> Array:
+        return _of_chunk(_look_up(tables, paths), _no_nudge(paths), paths)[0]
+
+    hidden = sum(jax.vmap(of)(group).sum() for group in data.paths)
+    return _weighted_log(data.known, entries) + hidden
 
 
 @kernel
-def sweep(entries: Entries, data: Pooled) -> tuple[Array, Entries, list[tuple[Array, Array]]]:
+def sweep(entries: Entries, data: Pooled) -> tuple[Array, Entries, list[tuple[AtEnds, AtEnds]]]:
     """One pass: the log-likelihood, its gradient, and the links' forward and backward vectors.
 
     This is the E-step: ``entries * gradient`` is the expected number of moves and stays.
+    Each chunk is differentiated by itself, so that its factors never leave the processor's cache.
     """
-    differentiate = jax.value_and_grad(_log_likelihood, (0, 1), has_aux=True)
-    (value, forwards), (gradient, backwards) = differentiate(entries, _no_nudges(data), data)
-    return value, gradient, list(zip(forwards, backwards, strict=True))
+    tables, pull_back = jax.vjp(lambda entries: _tabulate(entries, data), entries)
+
+    def add_chunk(sums: tuple[Array, _Factors], paths: Paths) -> tuple[tuple, tuple]:
+        differentiate = jax.value_and_grad(_of_chunk, (0, 1), has_aux=True)
+        (value, forward), (slopes, backward) = differentiate(
+            _look_up(tables, paths), _no_nudge(paths), paths
+        )
+        pairs = zip(_cells(sums[1], paths), slopes, strict=True)
+        added = _Factors(*(cell.add(slope, mode="promise_in_bounds") for cell, slope in pairs))
+        return (sums[0] + value, added), (forward, backward)
+
+    value, gradient = jax.value_and_grad(_weighted_log, 1)(data.known, entries)
+    sums, ends = (value, jax.tree.map(jnp.zeros_like, tables)._replace(direct=gradient)), []
+    for group in data.paths:
+        sums, vectors = jax.lax.scan(add_chunk, sums, group, unroll=len(group.link) == 1)
+        ends.append(vectors)
+    return sums[0], pull_back(sums[1])[0], ends

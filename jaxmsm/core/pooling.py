@@ -2,6 +2,7 @@
 
 from typing import NamedTuple, Self
 
+import jax
 import numpy as np
 from jaxtyping import Float, Int
 
@@ -19,6 +20,8 @@ from jaxmsm.core.links import (
 )
 from jaxmsm.core.products import locate, padded_bins
 
+_CHUNK = 1024
+
 
 def count_known(
     known: Links, weight: np.ndarray, graph: Graph, n_bins: int
@@ -29,6 +32,12 @@ def count_known(
     moves = np.bincount(cell, weight[known.exact], graph.n_transitions * n_bins)
     stays = coverage(stayed, weight, graph.n_states, n_bins)
     return np.concatenate([moves.reshape(-1, n_bins), stays])
+
+
+def _chunks(n_chains: int) -> int:
+    """A CPU is fastest on what fits in its cache, and an accelerator on all chains at once."""
+    small = n_chains <= 4 * _CHUNK or jax.default_backend() != "cpu"
+    return 1 if small else n_chains // _CHUNK
 
 
 class Pool(NamedTuple):
@@ -81,7 +90,7 @@ class Pool(NamedTuple):
         def group(table: np.ndarray) -> Paths:
             table = padded(table, bucket(table.shape[1], 128), -1)
             first = first_links(table)
-            return Paths(
+            whole = Paths(
                 link=table.astype(np.int32),
                 start=start[first],
                 places=places[:, table].swapaxes(0, 1),
@@ -90,6 +99,8 @@ class Pool(NamedTuple):
                 into=into[:, table[-1]],
                 weight=weight[first],
             )
+            count = _chunks(table.shape[1])
+            return Paths(*(np.stack(np.split(field, count, axis=-1)) for field in whole))
 
         paths = tuple(group(table) for table in chains(links))
         return Pooled(padded(self.known, size), unseen, short, paths)
