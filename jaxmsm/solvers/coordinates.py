@@ -1,7 +1,7 @@
 """Coordinates for the entries that are not zero, in which the likelihood is nearly round.
 
 No constraint is left in them, and an entry can vanish smoothly. An optimiser's variables move
-them through the sum of two scalings: EM's, which is diagonal, and that of `Sliding`.
+them through the sum of three scalings: EM's, which is diagonal, `Sliding` and `Sharing`.
 """
 
 from abc import ABC, abstractmethod
@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxmsm.core import kkt
 from jaxmsm.core.hazards import CAP, to_entries, to_hazards
+from jaxmsm.solvers.sharing import Sharing
 from jaxmsm.solvers.sliding import Sliding
 from jaxmsm.solvers.surface import Entries, Point
 
@@ -29,10 +30,8 @@ class Coordinates(ABC):
         self.scale = 0.5 / np.sqrt(point.exposure[free] + _LEAST_AT_RISK * point.surface.unit)
         place = np.full(free.shape, -1)
         place[free] = np.arange(x.size)
-        self.sliding, self.scale_beta = (
-            Sliding(point, place),
-            point.surface.coefficient_steps(point),
-        )
+        self.sliding, self.sharing = Sliding(point, place), Sharing(point, place)
+        self.scale_beta = point.surface.coefficient_steps(point)
 
     @abstractmethod
     def _entries(self, x: np.ndarray) -> Entries: ...
@@ -41,8 +40,10 @@ class Coordinates(ABC):
     def _slope(self, point: Point, x: np.ndarray) -> np.ndarray: ...
 
     def evaluate(self, z: np.ndarray) -> tuple[Point, np.ndarray]:
-        alone, along, beta = np.split(z, np.cumsum([self.x.size, self.sliding.size]))
-        x = self.x + self.scale * alone + self.sliding.change(along) / self.stretch
+        sizes = [self.x.size, self.sliding.size, self.sharing.size]
+        alone, along, shared, beta = np.split(z, np.cumsum(sizes))
+        change = self.sliding.change(along) + self.sharing.change(shared)
+        x = self.x + self.scale * alone + change / self.stretch
         point = self.point.surface.evaluate(
             self._entries(x), self.point.beta + self.scale_beta @ beta
         )
@@ -50,8 +51,9 @@ class Coordinates(ABC):
 
     def gradient(self, point: Point, x: np.ndarray) -> np.ndarray:
         slope = self._slope(point, x)
-        along = self.sliding.transposed(slope / self.stretch)
-        return np.concatenate([self.scale * slope, along, point.score @ self.scale_beta])
+        pull = slope / self.stretch
+        along, shared = self.sliding.transposed(pull), self.sharing.transposed(pull)
+        return np.concatenate([self.scale * slope, along, shared, point.score @ self.scale_beta])
 
     def violation(self, point: Point) -> float:
         """The largest KKT residual among what is not zero."""

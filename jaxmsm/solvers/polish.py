@@ -1,10 +1,31 @@
 """L-BFGS on the entries that are not zero, and on any coefficients."""
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy.optimize import minimize
 
 from jaxmsm.solvers.coordinates import Hazards, Roots
 from jaxmsm.solvers.surface import Point
+
+
+class _Visited(NamedTuple):
+    """A place where L-BFGS has been, and the log-likelihood gained there since the start."""
+
+    z: np.ndarray
+    log_likelihood: float
+    gradient: np.ndarray
+    gain: float
+
+    def followed_by(self, z: np.ndarray, point: Point, gradient: np.ndarray) -> "_Visited":
+        """In a large study the last gains are lost in rounding, and the line search with them.
+
+        The trapezoid rule on the gradients still gives them, and is taken wherever it agrees.
+        """
+        measured = point.log_likelihood - self.log_likelihood
+        integrated = (self.gradient + gradient) @ (z - self.z) / 2
+        gain = integrated if abs(integrated - measured) <= point.noise else measured
+        return _Visited(z, point.log_likelihood, gradient, self.gain + gain)
 
 
 def polish(point: Point, steps: int, tol: float) -> Point:
@@ -15,10 +36,10 @@ def polish(point: Point, steps: int, tol: float) -> Point:
     size = float(np.linalg.norm(slope))
     if not 1e-100 < size < np.inf:
         return point
-    best = point
+    best, last = point, _Visited(np.zeros(slope.size), point.log_likelihood, slope, 0.0)
 
     def objective(z: np.ndarray) -> tuple[float, np.ndarray]:
-        nonlocal best
+        nonlocal best, last
         if not z.any():
             return 0.0, -slope / size
         trial, gradient = coordinates.evaluate(z * size)
@@ -26,7 +47,8 @@ def polish(point: Point, steps: int, tol: float) -> Point:
             return 1e3, np.zeros_like(z)
         if trial.reaches(best):
             best = trial
-        return (point.log_likelihood - trial.log_likelihood) / size**2, -gradient / size
+        last = last.followed_by(z * size, trial, gradient)
+        return -last.gain / size**2, -gradient / size
 
     def stop_when_done(_: np.ndarray) -> None:
         if coordinates.violation(best) <= tol:

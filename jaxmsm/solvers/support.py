@@ -4,6 +4,8 @@ import numpy as np
 
 from jaxmsm.solvers.surface import Point
 
+_ENTRIES = 10
+
 
 def prune(point: Point, below: float) -> Point:
     """Zero the shrinking entries that carry fewer expected moves than ``below``."""
@@ -32,7 +34,14 @@ def lift(point: Point, tol: float, everywhere: bool) -> Point:
     wanted = point.judged_excess > tol * surface.n / 2
     if not everywhere:
         graph.split(wanted)[0][~graph.exact[graph.target]] = False
-    for height in (1e-2, 1e-4, 1e-6, 1e-8):
+    if not wanted.any():
+        return point
+    # An exactly timed jump has a curvature of about Y² over the number of entries in its bin.
+    newton = _ENTRIES * surface.unit * point.excess / (point.exposure + surface.unit) ** 2
+    highest = np.full(wanted.shape, 1e-2)
+    np.clip(graph.split(newton)[0], 0, 1e-2, out=graph.split(highest)[0], where=surface.timed)
+    for fraction in (1, 1e-2, 1e-4, 1e-6):
+        height = fraction * highest
         low = wanted & (point.entries < height / 10)
         if not low.any():
             break

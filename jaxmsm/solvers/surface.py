@@ -94,7 +94,7 @@ class Point:
         starting, ending = self.surface.add_at_ends(each)
         return (starting + ending)[:, 1:]
 
-    @property
+    @cached_property
     def lone_entries(self) -> Float[np.ndarray, "states bins"]:
         """The weight of a hidden link that is alone in entering a state at an exact time."""
         surface, graph = self.surface, self.surface.graph
@@ -114,10 +114,14 @@ class Point:
         """The point with other entries and the same coefficients."""
         return self.surface.evaluate(entries, self.beta)
 
+    @property
+    def noise(self) -> float:
+        """How far rounding may have moved the log-likelihood."""
+        return 1e-14 * (abs(self.log_likelihood) + self.surface.n)
+
     def reaches(self, other: "Point") -> bool:
         """Whether this point is as high as the other, as far as rounding lets one tell."""
-        noise = 1e-14 * (abs(other.log_likelihood) + self.surface.n)
-        return self.log_likelihood >= other.log_likelihood - noise
+        return self.log_likelihood >= other.log_likelihood - other.noise
 
 
 class Surface(ABC):

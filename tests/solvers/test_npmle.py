@@ -6,6 +6,7 @@ import pytest
 
 import jaxmsm
 from jaxmsm import ConvergenceWarning, Model
+from jaxmsm.core import pooling
 from jaxmsm.solvers import working_set
 from tests import oracle
 from tests.reference import CASES, ILLNESS_DEATH, REFERENCE, study
@@ -73,6 +74,7 @@ def test_random_models_are_certified_and_nothing_nearby_is_higher(seed):
 def test_working_sets_give_the_full_grids_gradient(name, public_data, monkeypatch):
     visits, model = study(CASES[name], public_data)
     monkeypatch.setattr(working_set, "_ALL_BINS_UP_TO", 0)
+    monkeypatch.setattr(pooling, "_CHUNK", 16)
     fit = jaxmsm.fit(visits, model, starts=1)
     assert np.diff(fit.history["log_likelihood"]).min() >= 0
     columns = ["gradient", "multiplier"]
@@ -85,6 +87,15 @@ def test_a_large_grid_is_certified():
     fit = jaxmsm.fit(visits, ILLNESS_DEATH)
     assert len(fit.starts) == 1
     verify(fit, visits, ILLNESS_DEATH)
+
+
+def test_deaths_that_share_bins_and_have_many_causes_are_certified():
+    model = Model("1->2, 2->3, 3->4, 1->5, 2->5, 3->5, 4->5", exact=[5])
+    schedule = jaxmsm.simulation.RandomVisits(6, 4.4, end=15)
+    visits = jaxmsm.simulate(model, [0.2] * 3 + [0.05] * 4, 2000, visits=schedule, seed=1)
+    visits["time"] = np.ceil(visits["time"] * 6)
+    visits = visits.drop_duplicates(["id", "time"], keep="last")
+    verify(jaxmsm.fit(visits, model, starts=1), visits, model)
 
 
 @pytest.fixture(scope="module")
@@ -114,6 +125,12 @@ def test_certificate_finds_a_needed_jump_that_was_set_to_zero(example):
     assert row["gradient"] > row["multiplier"]
     mended = jaxmsm.fit(visits, model, init=stuck)
     assert mended.log_likelihood == pytest.approx(best.log_likelihood, abs=1e-6)
+
+
+def test_the_climb_goes_on_when_its_gains_are_lost_in_rounding(example):
+    fit = jaxmsm.fit(*example[:2], starts=1, tol=1e-11)
+    assert fit.converged
+    assert verify(fit, *example[:2]).kkt.max_violation < 2e-11
 
 
 def test_an_unreachable_tolerance_ends_with_advice(example):
