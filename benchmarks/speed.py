@@ -27,6 +27,7 @@ HERE = Path(__file__).resolve().parent
 WORK = HERE / "work" / "speed"
 TEETH = "1->2, 2->3, 2->4, 3->5, 4->5, 4->7, 5->6, 7->6"
 SIZES = (100, 1000, 10_000, 100_000, 1_000_000)
+DEATHS = {"panel": "seen at visits", "exact": "exactly timed"}
 CAV = "1->2, 1->4, 2->1, 2->3, 2->4, 3->2, 3->4"
 
 
@@ -67,8 +68,8 @@ def jobs() -> Iterator[Job]:
 
     for n in SIZES:
         yield from (ours(f"scale {number} {n}", "scale", number, n) for number in (2, 3, 4))
-    yield ours("nine states", "nine_states", 130_000)
-    for deaths in ("panel", "exact"):
+    yield from (ours(f"nine {deaths}", "nine_states", 130_000, deaths) for deaths in DEATHS)
+    for deaths in DEATHS:
         yield from (ours(f"cox {deaths} {n}", "cox", n, deaths) for n in (1000, 10_000))
 
 

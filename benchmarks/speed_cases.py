@@ -108,19 +108,19 @@ def scale(number: str, n: str) -> None:
     say(bins=len(measure(lambda: jaxmsm.fit(table, model, starts=1)).jump_array))
 
 
-def nine_states(n: str) -> None:
+def nine_states(n: str, deaths: str) -> None:
     """Eight stages and death. Each stage leads to the next, to death, and some skip a stage."""
     onward = [
         (g, h) for g, h in combinations(range(1, 9), 2) if h == g + 1 or (h == g + 2 and g < 6)
     ]
-    model = jaxmsm.Model([*onward, *((g, 9) for g in range(1, 9))], exact=[9])
+    dying = [(g, 9) for g in range(1, 9)]
+    model = jaxmsm.Model(onward + dying, exact=[9] if deaths == "exact" else [])
     rates = [0.02 if h == 9 else 0.15 / (h - g) ** 2 for g, h in model.transitions]
     visits, initial = RandomVisits(6, 4.4, end=15), {1: 0.4, 2: 0.3, 3: 0.2, 4: 0.1}
     table = jaxmsm.simulate(model, rates, int(n), visits=visits, initial=initial, seed=1)
     table["time"] = np.ceil(table["time"] * 365.25)
     table = table.drop_duplicates(["id", "time"], keep="last")
-    # The limit bounds the benchmark's time. The KKT violation shows how far the fit got.
-    say(bins=len(measure(lambda: jaxmsm.fit(table, model, starts=1, max_iter=20)).jump_array))
+    say(bins=len(measure(lambda: jaxmsm.fit(table, model, starts=1)).jump_array))
 
 
 def cox(n: str, deaths: str) -> None:

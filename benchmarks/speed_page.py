@@ -6,7 +6,7 @@ from typing import Any
 
 from matplotlib.figure import Figure
 from pages import fill, markdown
-from speed import SIZES
+from speed import DEATHS, SIZES
 
 DOCS = Path(__file__).resolve().parent.parent / "docs"
 Figures = dict[str, dict[str, Any]]
@@ -133,9 +133,10 @@ def write_page(measured: Figures) -> None:
         "cav msm": "cav: msm",
         "cav piecewise": "cav: jaxmsm",
     }
-    large = {"nine states": "9 states, 20 transitions, 130,000 subjects, whole days"} | {
+    large = {f"nine {deaths}": f"Nine states, deaths {how}" for deaths, how in DEATHS.items()}
+    large |= {
         f"cox {deaths} {n}": f"`fit_cox`, {n:,} subjects, deaths {how}"
-        for deaths, how in {"panel": "seen at visits", "exact": "exactly timed"}.items()
+        for deaths, how in DEATHS.items()
         for n in (1000, 10_000)
     }
     parts = {
