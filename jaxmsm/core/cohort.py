@@ -38,7 +38,9 @@ class Walks(NamedTuple):
     """Chains, sorted by time into tiles that each lie within a short window of bins.
 
     ``link`` gives each link's place in the caller's list, and -1 is padding.
-    ``right`` leaves out the bin of an exact entry.
+    ``right`` leaves out the bin of an exact entry. Where bins are joined into strides, the
+    window counts those. ``whole`` is then the range of strides that a link covers whole, first
+    in strides and then in bins.
     """
 
     link: Int[AnyArray, "*chunks depth chains"]
@@ -48,6 +50,7 @@ class Walks(NamedTuple):
     start: Int[AnyArray, "*chunks chains"]
     exact: Bool[AnyArray, "*chunks chains"]
     window: Int[AnyArray, "*chunks stages bins tiles"]
+    whole: Int[AnyArray, "*chunks depth 4 chains"] | None
 
 
 class Cohort(NamedTuple):
@@ -56,18 +59,36 @@ class Cohort(NamedTuple):
     wiring: Wiring
     known: Walks
     hidden: tuple[Walks, ...]
+    stride: Int[AnyArray, " bins"] | None
 
 
-def pack_cohort(known: Links, hidden: Links, graph: Graph) -> Cohort:
-    """Arrange links whose ``visit`` is their place in the caller's list."""
+def pack_cohort(
+    known: Links, hidden: Links, graph: Graph, stride: Int[np.ndarray, " bins"] | None = None
+) -> Cohort:
+    """Arrange links whose ``visit`` is their place in the caller's list.
+
+    A scan takes the bins with one number in ``stride`` in a single step. That is exact if nobody
+    can move unseen in them, since their matrices are then diagonal.
+    """
     count = known.visit.size
     table = padded(np.arange(count), bucket(count, 256), -1)[None]
-    groups = tuple(_tiled(hidden, group, graph) for group in chains(hidden) if group.size)
-    return Cohort(Wiring.of(graph), _walks(known, table, np.zeros((0, 0, 0), int)), groups)
+    whole = None if stride is None else _whole_strides(hidden, stride)
+    groups = tuple(_tiled(hidden, group, graph, whole) for group in chains(hidden) if group.size)
+    return Cohort(Wiring.of(graph), _walks(known, table, np.zeros((0, 0, 0), int)), groups, stride)
 
 
-def _tiled(links: Links, table: Int[np.ndarray, "depth chains"], graph: Graph) -> Walks:
-    opens, closes = links.left[first_links(table)], links.right[table[-1]]
+def _whole_strides(links: Links, stride: np.ndarray) -> Int[np.ndarray, "4 links"]:
+    edges, right = np.flatnonzero(np.diff(stride, prepend=-1, append=-1)), links.right - links.exact
+    first = edges.searchsorted(links.left)
+    end = np.maximum(edges.searchsorted(right, side="right") - 1, first)
+    return np.stack([first, end, np.minimum(edges[first], right), np.minimum(edges[end], right)])
+
+
+def _tiled(
+    links: Links, table: Int[np.ndarray, "depth chains"], graph: Graph, whole: np.ndarray | None
+) -> Walks:
+    left, right = (links.left, links.right) if whole is None else whole[:2]
+    opens, closes = left[first_links(table)], right[table[-1]]
     size, order = bucket(opens.size, 4 * _TILE), np.lexsort((closes, opens))
     longest = (closes - opens).max()
     if staged := longest > _LONG:
@@ -86,11 +107,13 @@ def _tiled(links: Links, table: Int[np.ndarray, "depth chains"], graph: Graph) -
     n_chunks, widest = 1, max(_CHUNK_CELLS // (length * graph.n_transitions), _NARROWEST)
     while size > n_chunks * 2 * widest and opens.size % (2 * n_chunks) == 0:
         n_chunks *= 2
-    walks = _walks(links, padded(table, table.shape[1] + 1, -1)[:, order], window)
-    return Walks(*(np.stack(np.split(field, n_chunks, axis=-1)) for field in walks))
+    walks = _walks(links, padded(table, table.shape[1] + 1, -1)[:, order], window, whole)
+    return jax.tree.map(lambda field: np.stack(np.split(field, n_chunks, axis=-1)), walks)
 
 
-def _walks(links: Links, table: Int[np.ndarray, "depth chains"], window: np.ndarray) -> Walks:
+def _walks(
+    links: Links, table: np.ndarray, window: np.ndarray, whole: np.ndarray | None = None
+) -> Walks:
     count = links.visit.size + 1
     return Walks(
         link=padded(links.visit, count, -1)[table],
@@ -100,4 +123,5 @@ def _walks(links: Links, table: Int[np.ndarray, "depth chains"], window: np.ndar
         start=padded(links.start, count)[first_links(table)],
         exact=padded(links.exact, count)[table[-1]],
         window=window,
+        whole=None if whole is None else padded(whole, count)[:, table].swapaxes(0, 1),
     )

@@ -20,6 +20,21 @@ from jaxmsm.core.hazards import exit_share
 Rows = list[Array]
 
 
+class Course(NamedTuple):
+    """A value of each bin: as it is, summed from the first bin, and summed over each stride."""
+
+    bins: Float[Array, "rows bins"]
+    running: Float[Array, "rows bins+1"]
+    strides: Float[Array, "rows bins"] | None
+
+
+def _course(values: Float[Array, "rows bins"], cohort: Cohort) -> Course:
+    running = jnp.pad(jnp.cumsum(values, axis=1), ((0, 0), (1, 0)))
+    if cohort.stride is None:
+        return Course(values, running, None)
+    return Course(values, running, jnp.zeros_like(values).at[:, cohort.stride].add(values))
+
+
 class Probes(NamedTuple):
     """Zeros whose gradients are wanted, or nothing.
 
@@ -28,7 +43,7 @@ class Probes(NamedTuple):
     vectors at both ends of each link: its gradient is the backward vectors.
     """
 
-    tilt: Float[Array, "states+transitions bins"] | None = None
+    tilt: Course | None = None
     nudge: Float[Array, "depth 2 states chains"] | None = None
 
 
@@ -56,12 +71,12 @@ def _matrix(
 
 
 def _finish(
-    forward: Rows, hazards: Array, ratios: Rows, walks: Walks, wiring: Wiring, probes: Probes
+    forward: Rows, hazards: Course, ratios: Rows, walks: Walks, wiring: Wiring, probes: Probes
 ) -> Float[Array, " chains"]:
     """Take the bin of an exact entry, if there is one, and keep what matches the visit."""
-    last, seen = jnp.minimum(walks.right[-1], hazards.shape[1] - 1), walks.seen[-1]
-    tilt = None if probes.tilt is None else [row[last] for row in probes.tilt]
-    cells = _matrix([row[last] for row in hazards], ratios, tilt, wiring)
+    last, seen = jnp.minimum(walks.right[-1], hazards.bins.shape[1] - 1), walks.seen[-1]
+    tilt = None if probes.tilt is None else [row[last] for row in probes.tilt.bins]
+    cells = _matrix([row[last] for row in hazards.bins], ratios, tilt, wiring)
     arrived = sum(forward[g] * cell * seen[h] for (g, h), cell in cells.items() if g != h)
     return jnp.where(walks.exact, arrived, sum(row * seen[g] for g, row in enumerate(forward)))
 
@@ -73,27 +88,37 @@ def _at_start(walks: Walks, wiring: Wiring) -> Rows:
 Walked = tuple[Float[Array, " chains"], Float[Array, " chains"], Array | None]
 
 
-def _stay(hazards: Array, ratios: Rows, walks: Walks, wiring: Wiring, probes: Probes) -> Walked:
+def _log_stays(
+    left: Array, right: Array, hazards: Course, ratios: Rows, wiring: Wiring, probes: Probes
+) -> Rows:
+    """The log of each state's chance to stay through a range of bins."""
+
+    def covered(course: Course) -> Rows:
+        return [row[right] - row[left] for row in course.running]
+
+    logs = [jnp.zeros(left.shape)] * len(wiring.exact)
+    for (g, _), ratio, hazard in zip(wiring.transitions, ratios, covered(hazards), strict=True):
+        logs[g] -= ratio * hazard
+    if probes.tilt is None:
+        return logs
+    tilt = covered(probes.tilt)
+    return [row + _tilting(tilt, ratios, wiring, g) for g, row in enumerate(logs)]
+
+
+def _stay(hazards: Course, ratios: Rows, walks: Walks, wiring: Wiring, probes: Probes) -> Walked:
     """Return known links' likelihoods as ``exp(offset) · rest``."""
-
-    def covered(values: Array) -> Rows:
-        running = jnp.pad(jnp.cumsum(values, axis=1), ((0, 0), (1, 0)))
-        return [row[walks.right[0]] - row[walks.left[0]] for row in running]
-
     start, own = _at_start(walks, wiring), [ratio[0] for ratio in ratios]
-    terms = zip(wiring.transitions, own, covered(hazards), strict=True)
-    offset = -jnp.asarray(sum(start[g] * ratio * hazard for (g, _), ratio, hazard in terms))
-    if probes.tilt is not None:
-        tilt = covered(probes.tilt)
-        offset += sum(row * _tilting(tilt, own, wiring, g) for g, row in enumerate(start))
+    logs = _log_stays(walks.left[0], walks.right[0], hazards, own, wiring, probes)
+    offset = jnp.asarray(sum(row * log for row, log in zip(start, logs, strict=True)))
     return offset, _finish(start, hazards, own, walks, wiring, probes), None
 
 
-def _walk(hazards: Array, ratios: Rows, walks: Walks, wiring: Wiring, probes: Probes) -> Walked:
+def _walk(hazards: Course, ratios: Rows, walks: Walks, wiring: Wiring, probes: Probes) -> Walked:
     """The same for one chunk of hidden chains, with their forward vectors."""
     tiles = (walks.window.shape[-1], -1)
 
-    def in_window(values: Array) -> Rows:
+    def in_window(course: Course) -> Rows:
+        values = course.bins if course.strides is None else course.strides
         return [row.take(walks.window, mode="clip")[..., None] for row in values]
 
     def cross(forward: Rows, cells: dict[tuple[int, int], Array]) -> tuple[Rows, None]:
@@ -107,12 +132,12 @@ def _walk(hazards: Array, ratios: Rows, walks: Walks, wiring: Wiring, probes: Pr
     stages = (walks.window[..., None], in_window(hazards), tilts)
 
     def link(forward: Rows, this: tuple) -> tuple[Rows, Array]:
-        left, right, allowed, own, nudge = this
-        left, right, own = (
-            left.reshape(tiles),
-            right.reshape(tiles),
-            [r.reshape(tiles) for r in own],
-        )
+        ends, whole, allowed, flat, nudge = this
+        left, right = (end.reshape(tiles) for end in (ends if whole is None else whole[:2]))
+        own = [ratio.reshape(tiles) for ratio in flat]
+
+        def margin(low: Array, high: Array) -> Array:
+            return jnp.exp(jnp.stack(_log_stays(low, high, hazards, flat, wiring, probes)))
 
         def stage(forward: Rows, bins: Array, hazards: Rows, tilt: Rows | None) -> Rows:
             inside = (left <= bins) & (bins < right)
@@ -131,14 +156,18 @@ def _walk(hazards: Array, ratios: Rows, walks: Walks, wiring: Wiring, probes: Pr
             return jax.lax.cond(needed, stage, lambda same, *_: same, forward, *this), None
 
         before = jnp.stack(forward) + (0 if nudge is None else nudge[0])
+        rows = list(before if whole is None else before * margin(ends[0], whole[2]))
         if len(walks.window) == 1:
-            after = jnp.stack(stage(list(before), *jax.tree.map(lambda part: part[0], stages)))
+            after = jnp.stack(stage(rows, *jax.tree.map(lambda part: part[0], stages)))
         else:
-            after = jnp.stack(jax.lax.scan(if_needed, list(before), stages)[0])
+            after = jnp.stack(jax.lax.scan(if_needed, rows, stages)[0])
+        if whole is not None:
+            after *= margin(whole[3], ends[1])
         out = (after + (0 if nudge is None else nudge[1])) * allowed
         return list(out), jnp.stack([before, after])
 
-    links = (walks.left, walks.right, walks.seen.at[-1].set(True), ratios, probes.nudge)
+    allowed = walks.seen.at[-1].set(True)
+    links = ((walks.left, walks.right), walks.whole, allowed, ratios, probes.nudge)
     forward, vectors = jax.lax.scan(
         link, _at_start(walks, wiring), links, unroll=len(walks.left) == 1
     )
@@ -147,7 +176,7 @@ def _walk(hazards: Array, ratios: Rows, walks: Walks, wiring: Wiring, probes: Pr
 
 
 def _log_likelihoods(
-    follow: Callable[..., Walked], hazards: Array, log_ratios: Array, walks: Walks,
+    follow: Callable[..., Walked], hazards: Course, log_ratios: Array, walks: Walks,
     wiring: Wiring, counted: Array, probes: Probes,
 ) -> tuple[Array, Array | None]:  # fmt: skip
     ratios = list(jnp.exp(log_ratios).swapaxes(0, 1))
@@ -165,10 +194,11 @@ def link_log_likelihoods(
     cohort: Cohort,
 ) -> Float[Array, " links"]:
     """Each link's log-likelihood. A chain's stands at its last link."""
+    course = _course(hazards, cohort)
 
     def of(follow: Callable[..., Walked], walks: Walks) -> Array:
         own, counted = _of_links(log_ratios, walks), walks.link[-1] >= 0
-        return _log_likelihoods(follow, hazards, own, walks, cohort.wiring, counted, Probes())[0]
+        return _log_likelihoods(follow, course, own, walks, cohort.wiring, counted, Probes())[0]
 
     total = jnp.zeros(len(log_ratios)).at[cohort.known.link[-1]].add(of(_stay, cohort.known))
     for group in cohort.hidden:
@@ -199,13 +229,17 @@ def sweep(
     Each chunk is differentiated by itself, so memory is bounded by one chunk's scan.
     """
     n_states = len(cohort.wiring.exact)
-    tilt = jnp.zeros((n_states + hazards.shape[0], hazards.shape[1]))
+    (course, tilt), pull_back = jax.vjp(
+        lambda *both: [_course(values, cohort) for values in both],
+        hazards,
+        jnp.zeros((n_states + hazards.shape[0], hazards.shape[1])),
+    )
 
-    def differentiate(follow: Callable[..., Walked], walks: Walks) -> tuple[Sums, tuple]:
+    def differentiate(follow: Callable[..., Walked], walks: Walks) -> tuple[tuple, tuple]:
         weights = jnp.where(walks.link[-1] >= 0, weight[walks.link[-1]], 0.0)
         covariates = _of_links(design, walks)
 
-        def total(hazards: Array, effects: Array, probes: Probes) -> tuple[Array, Array | None]:
+        def total(hazards: Course, effects: Array, probes: Probes) -> tuple[Array, Array | None]:
             log_ratios = jnp.sum(covariates[:, :, None] * effects[..., None], axis=1)
             values, vectors = _log_likelihoods(
                 follow, hazards, log_ratios, walks, cohort.wiring, weights > 0, probes
@@ -215,10 +249,10 @@ def sweep(
         nudge = jnp.zeros((len(walks.link), 2, n_states, weights.size))
         (value, forward), (slope, score, probed) = jax.value_and_grad(
             total, (0, 1, 2), has_aux=True
-        )(hazards, effects, Probes(tilt, nudge))
-        return Sums(value, slope, score, probed.tilt), (forward, probed.nudge)
+        )(course, effects, Probes(tilt, nudge))
+        return (value, slope, score, probed.tilt), (forward, probed.nudge)
 
-    def add_chunk(sums: Sums, walks: Walks) -> tuple[Sums, tuple]:
+    def add_chunk(sums: tuple, walks: Walks) -> tuple[tuple, tuple]:
         more, vectors = differentiate(_walk, walks)
         return jax.tree.map(jnp.add, sums, more), vectors
 
@@ -226,4 +260,5 @@ def sweep(
     for group in cohort.hidden:
         sums, vectors = jax.lax.scan(add_chunk, sums, group, unroll=len(group.link) == 1)
         ends.append(vectors)
-    return sums, ends
+    slope, at_risk = pull_back([sums[1], sums[3]])
+    return Sums(sums[0], slope, sums[2], at_risk), ends

@@ -27,6 +27,7 @@ class Coordinates(ABC):
 
     def __init__(self, point: Point, free: np.ndarray, x: np.ndarray, stretch: np.ndarray) -> None:
         self.point, self.at, self.x, self.stretch = point, np.nonzero(free), x, stretch
+        self.surface = point.surface.on_support(point)
         self.scale = 0.5 / np.sqrt(point.exposure[free] + _LEAST_AT_RISK * point.surface.unit)
         place = np.full(free.shape, -1)
         place[free] = np.arange(x.size)
@@ -44,9 +45,7 @@ class Coordinates(ABC):
         alone, along, shared, beta = np.split(z, np.cumsum(sizes))
         change = self.sliding.change(along) + self.sharing.change(shared)
         x = self.x + self.scale * alone + change / self.stretch
-        point = self.point.surface.evaluate(
-            self._entries(x), self.point.beta + self.scale_beta @ beta
-        )
+        point = self.surface.evaluate(self._entries(x), self.point.beta + self.scale_beta @ beta)
         return point, self.gradient(point, x)
 
     def gradient(self, point: Point, x: np.ndarray) -> np.ndarray:

@@ -18,9 +18,12 @@ class ByLink:
 
     def __init__(
         self, graph: Graph, n_bins: int, known: Links, known_weight: np.ndarray, hidden: Links,
-        weight: np.ndarray, design: np.ndarray,
+        weight: np.ndarray, design: np.ndarray, stride: np.ndarray | None,
     ) -> None:  # fmt: skip
-        cohort = pack_cohort(known.numbered(), hidden.numbered(known.visit.size), graph)
+        # The scans' lengths follow the links alone, so generous padding here is nearly free.
+        self.n_padded = max(1 << n_bins.bit_length(), 256)
+        stride = None if stride is None else padded(stride, self.n_padded, stride[-1])
+        cohort = pack_cohort(known.numbered(), hidden.numbered(known.visit.size), graph, stride)
         rows = np.concatenate([known.visit, hidden.visit])
         size = bucket(rows.size, 256)
         weights = padded(np.concatenate([known_weight, weight]), size)
@@ -30,10 +33,7 @@ class ByLink:
 
     def sweep(self, hazards: np.ndarray, effects: np.ndarray) -> tuple[Sums, Vectors]:
         bins = self.n_bins
-        # The scans' lengths follow the links alone, so generous padding here is nearly free.
-        sums, vectors = sweep(
-            padded(hazards, max(1 << bins.bit_length(), 256)), effects, *self.data
-        )
+        sums, vectors = sweep(padded(hazards, self.n_padded), effects, *self.data)
         value, slope, score, at_risk = map(np.asarray, sums)
         return Sums(value, slope[:, :bins], score, at_risk[:, :bins]), vectors
 

@@ -66,4 +66,6 @@ def polish(point: Point, steps: int, tol: float) -> Point:
         objective, np.zeros(slope.size), jac=True, method="L-BFGS-B", options=options,
         callback=stop_when_done,
     )  # fmt: skip
-    return best
+    if best.surface is point.surface:
+        return best
+    return point.surface.evaluate(best.entries, best.beta)

@@ -14,6 +14,8 @@ from jaxmsm.solvers.passes import ByLink, ByPattern
 from jaxmsm.solvers.surface import Ends, Entries, Point, Surface
 
 _FEW_PATTERNS = 8
+# Strides cost another compilation, so they must save this many steps of a scan.
+_STEPS_SAVED = 600
 # Near a stay of zero, see `CoxSurface.judged_excess`.
 _PROBE = 1e-6
 _SMALL_STAY = 1e-2
@@ -38,7 +40,7 @@ class CoxSurface(Surface):
     """The likelihood with covariates.
 
     A link's ``visit`` is its row of the design, ``spread`` is the design's second moment, and
-    ``free`` marks the coefficients that may move.
+    ``free`` marks the coefficients that may move. For ``stride``, see `pack_cohort`.
     """
 
     graph: Graph
@@ -52,6 +54,7 @@ class CoxSurface(Surface):
     covariates: Covariates
     spread: Float[np.ndarray, "columns columns"]
     free: Bool[np.ndarray, " coefficients"]
+    stride: Int[np.ndarray, " bins"] | None = None
 
     def __post_init__(self) -> None:
         self.timed = self._timed(self.known) | self._timed(self.hidden)
@@ -82,7 +85,17 @@ class CoxSurface(Surface):
     @cached_property
     def _passes(self) -> ByPattern | ByLink:
         data = (self.graph, self.n_bins, self.known, self.known_weight, self.hidden, self.weight)
-        return (ByPattern if self.tabulates else ByLink)(*data, self.covariates.design)
+        if self.tabulates:
+            return ByPattern(*data, self.covariates.design)
+        return ByLink(*data, self.covariates.design, self.stride)
+
+    def on_support(self, point: Point) -> Self:
+        """Stride over the bins that only have exactly timed entries, often nearly all of them."""
+        unseen = point.jumps[~self.graph.exact[self.graph.target]].any(axis=0)
+        stride = np.concatenate([[0], np.cumsum(unseen[1:] | unseen[:-1])])
+        if self.tabulates or self.n_bins - stride[-1] < _STEPS_SAVED:
+            return self
+        return replace(self, stride=stride)
 
     def on_bins(self, keep: np.ndarray, merge: bool = True) -> Self:
         # Merging again would shrink the arrays, and new shapes cost more than they save here.

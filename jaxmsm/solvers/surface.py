@@ -157,6 +157,10 @@ class Surface(ABC):
         """Whether a pass costs links plus bins, and not links times bins."""
         return True
 
+    def on_support(self, point: Point) -> "Surface":
+        """A surface that may be cheaper, and is right only in the point's positive entries."""
+        return self
+
     def ends(self, point: Point) -> Ends:
         """Read the links' ends off the point's forward and backward vectors."""
         raise NotImplementedError
