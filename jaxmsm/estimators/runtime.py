@@ -7,6 +7,7 @@ from functools import cache
 from typing import Any
 
 import jax
+import numpy as np
 from threadpoolctl import ThreadpoolController
 from tqdm import tqdm
 
@@ -21,6 +22,9 @@ def _thread_pools() -> ThreadpoolController:
 @contextmanager
 def numerics() -> Iterator[None]:
     """Use float64 and one BLAS thread, whose idle siblings would take the kernel's cores."""
+    # glibc hands back to the system any block larger than the largest it has freed, up to 32 MB.
+    # Without this unused array, each pass may get its workspace anew, at three times the cost.
+    np.empty(31 << 20, np.uint8)
     with jax.enable_x64(True), _thread_pools().limit(limits=1, user_api="blas"):
         yield
 
