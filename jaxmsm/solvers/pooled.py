@@ -33,9 +33,15 @@ class PooledSurface(Surface):
         value, gradient, vectors = sweep(padded(entries, self.data.known.shape[1]), self.data)
         slopes = np.asarray(gradient)[:, : self.n_bins]
         with np.errstate(invalid="ignore"):  # An impossible point has infinite slopes.
-            at_risk = self.graph.sum_rows(entries * slopes)[self._rows]
+            by_state = self.graph.sum_rows(entries * slopes)
+            at_risk = by_state[self._rows]
             excess = slopes - at_risk
-        return Point(self, entries, beta, float(value), excess, at_risk, np.zeros(0), vectors)
+        if np.isfinite(height := float(value)):
+            # A row misses one by a rounding error, which counts for everyone at risk. Over a
+            # large study, that adds up to more than the solver's last steps gain.
+            jumps, stays = self.graph.split(entries)
+            height -= float(np.vdot(by_state, (stays - 1) + self.graph.sum_exits(jumps)))
+        return Point(self, entries, beta, height, excess, at_risk, np.zeros(0), vectors)
 
     def on_bins(self, keep: np.ndarray, merge: bool = True) -> Self:
         return type(self)(self.pool.on_bins(keep, merge), self.n, self.unit)
