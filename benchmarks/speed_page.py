@@ -139,8 +139,9 @@ def write_page(measured: Figures) -> None:
         for deaths, how in DEATHS.items()
         for n in (1000, 10_000)
     }
+    cores = "one core" if machine["cores"] == 1 else f"{machine['cores']} cores"
     parts = {
-        "machine": f"The figures are from one run on {machine['cores']} core(s) of an "
+        "machine": f"The figures are from one run on {cores} of an "
         f"{machine['processor']} processor, with JAX {machine['jax']} on the device "
         f"`{figures['n500 npmle']['device']}`.",
         "ratios": ratios(figures),
