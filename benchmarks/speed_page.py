@@ -141,7 +141,7 @@ def write_page(measured: Figures) -> None:
     }
     cores = "one core" if machine["cores"] == 1 else f"{machine['cores']} cores"
     parts = {
-        "machine": f"The figures are from one run on {cores} of an "
+        "machine": f"The figures were measured on {cores} of an "
         f"{machine['processor']} processor, with JAX {machine['jax']} on the device "
         f"`{figures['n500 npmle']['device']}`.",
         "ratios": ratios(figures),
