@@ -30,6 +30,22 @@ def to_entries(hazards: AnyArray, graph: Graph) -> AnyArray:
     return xp.concatenate([hazards * exit_share(total, stays)[graph.source], stays])
 
 
+def capped(hazards: np.ndarray, graph: Graph) -> np.ndarray:
+    """Scale down each state's hazards where they sum past the cap."""
+    return hazards * (CAP / np.maximum(graph.sum_exits(hazards), CAP))[graph.source]
+
+
+def capped_gradient(hazards: np.ndarray, slope: np.ndarray, graph: Graph) -> np.ndarray:
+    """The gradient in the hazards, from ``slope``: that in the `capped` ones.
+
+    At the cap itself it is one-sided, so that a total may come down but not go up.
+    """
+    total = graph.sum_exits(hazards)
+    growth = ratio(graph.sum_exits(hazards * slope), total)
+    held = total > CAP * np.where(growth > 0, 1 - 1e-9, 1 + 1e-9)
+    return (slope - (growth * held)[graph.source]) * (CAP / np.maximum(total, CAP))[graph.source]
+
+
 def _leaving(entries: np.ndarray, graph: Graph) -> tuple[np.ndarray, np.ndarray]:
     """Each state's chance to leave, and its total hazard, accurate at both extremes."""
     jumps, stays = graph.split(entries)
@@ -61,5 +77,5 @@ def excess_gradient(entries: np.ndarray, slope: np.ndarray, graph: Graph) -> np.
     flow = graph.sum_exits(jumps * slope)
     of_jumps = slope * stretch[graph.source] + (ratio(flow, leave) * (1 - stretch))[graph.source]
     # Only the sign of so steep a derivative matters, and the floor keeps it finite.
-    floor = np.maximum(np.exp(-CAP), 1e-100 * np.abs(flow))
+    floor = np.maximum(np.exp(-CAP), 1e-300 * np.abs(flow))
     return np.concatenate([of_jumps, -flow / np.maximum(stays, floor)])

@@ -9,13 +9,16 @@ from abc import ABC, abstractmethod
 import numpy as np
 
 from jaxmsm.core import kkt
-from jaxmsm.core.hazards import CAP, to_entries, to_hazards
+from jaxmsm.core.hazards import capped, capped_gradient, to_entries, to_hazards
 from jaxmsm.solvers.sharing import Sharing
 from jaxmsm.solvers.sliding import Sliding
 from jaxmsm.solvers.surface import Entries, Point
 
 # In units of one subject.
 _LEAST_AT_RISK = 0.05
+# Far past the cap on hazards, and short of overflow.
+_REACH = 300.0
+_LEAST_STRETCH = 2e-5
 
 
 class Coordinates(ABC):
@@ -26,7 +29,9 @@ class Coordinates(ABC):
     """
 
     def __init__(self, point: Point, free: np.ndarray, x: np.ndarray, stretch: np.ndarray) -> None:
-        self.point, self.at, self.x, self.stretch = point, np.nonzero(free), x, stretch
+        self.point, self.at, self.x = point, np.nonzero(free), x
+        # Dividing by the stretch of a vanishing entry would turn the least step into a leap.
+        self.stretch = np.maximum(stretch, _LEAST_STRETCH)
         self.surface = point.surface.on_support(point)
         self.scale = 0.5 / np.sqrt(point.exposure[free] + _LEAST_AT_RISK * point.surface.unit)
         place = np.full(free.shape, -1)
@@ -99,14 +104,15 @@ class Hazards(Coordinates):
         x = 2 * np.arcsinh(np.sqrt(self.hazards[self.hazards > 0]) / 2)
         super().__init__(point, free, x, 2 * np.sinh(x))
 
-    def _entries(self, x: np.ndarray) -> Entries:
+    def _hazards(self, x: np.ndarray) -> np.ndarray:
         hazards = self.hazards.copy()
-        hazards[self.at] = 4 * np.sinh(_within_reach(x) / 2) ** 2
-        return to_entries(hazards, self.point.surface.graph)
+        hazards[self.at] = 4 * np.sinh(x.clip(-_REACH, _REACH) / 2) ** 2
+        return hazards
+
+    def _entries(self, x: np.ndarray) -> Entries:
+        graph = self.point.surface.graph
+        return to_entries(capped(self._hazards(x), graph), graph)
 
     def _slope(self, point: Point, x: np.ndarray) -> np.ndarray:
-        return 2 * np.sinh(_within_reach(x)) * point.slope[self.at]
-
-
-def _within_reach(x: np.ndarray) -> np.ndarray:
-    return x.clip(-np.log(2 * CAP), np.log(2 * CAP))
+        slope = capped_gradient(self._hazards(x), point.slope, point.surface.graph)
+        return 2 * np.sinh(x.clip(-_REACH, _REACH)) * slope[self.at]

@@ -108,6 +108,7 @@ class CoxSurface(Surface):
         For r < 1 it grows without bound as s shrinks, and would ask for digits that change
         nothing. So a stay that wants to grow from below ``_PROBE`` is judged there, and below
         ``_SMALL_STAY`` the derivative is that in the stay of the subject at least risk.
+        A jump's derivative is freed of `Point.magnification`.
         """
         graph, excess = self.graph, point.excess.copy()
         stays, judged = graph.split(point.entries)[1], graph.split(excess)[1]
@@ -120,6 +121,7 @@ class CoxSurface(Surface):
         design = self.covariates.design
         least = np.exp((design @ self.covariates.effects(point.beta)).min(initial=0))
         judged *= np.clip(stays / _SMALL_STAY, _PROBE / _SMALL_STAY, 1) ** (1 - least)
+        excess[: graph.n_transitions] /= point.magnification
         return excess
 
     def evaluate(self, entries: Entries, beta: np.ndarray) -> Point:

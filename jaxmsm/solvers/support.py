@@ -10,9 +10,11 @@ _ENTRIES = 10
 def prune(point: Point, below: float) -> Point:
     """Zero the shrinking entries that carry fewer expected moves than ``below``."""
     surface = point.surface
-    moves = np.where(point.entries > 0, point.entries * point.at_risk / surface.unit, np.inf)
-    for limit in (below, below * 1e-3):
+    moves = np.where(point.entries > 0, point.entries * point.exposure / surface.unit, np.inf)
+    for limit, stays_too in ((below, True), (below * 1e-3, True), (below * 1e-3, False)):
         vanishing = (moves < limit) & (point.excess < 0) | (moves < 1e-12)
+        # A stay of 1e-20 can be a likely one for a subject with a small hazard ratio.
+        surface.graph.split(vanishing)[1][:] &= stays_too
         if not vanishing.any():
             break
         trial = point.moved(surface.graph.normalised(np.where(vanishing, 0, point.entries)))

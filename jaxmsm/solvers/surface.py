@@ -21,6 +21,7 @@ Entries = Float[np.ndarray, "entries bins"]
 # A kernel's forward and backward vectors, in its own layout.
 Vectors = Sequence[Any]
 _STIFFEST = 1e30
+_ORDINARY_RATIO = 10
 
 
 class Ends(NamedTuple):
@@ -68,6 +69,16 @@ class Point:
     def exposure(self) -> Entries:
         """The number at risk, with each subject counted by their hazard ratio."""
         return self.at_risk if self.weighted_at_risk is None else self.weighted_at_risk
+
+    @property
+    def magnification(self) -> Float[np.ndarray, "transitions bins"]:
+        """How far the mean hazard ratio of those at risk is beyond `_ORDINARY_RATIO`, or 1.
+
+        As a coefficient runs off, the baseline jump of a subject at the mean covariates vanishes,
+        and the derivative in it grows by this factor while nobody's likelihood changes.
+        """
+        mean_ratio = self.surface.graph.split(ratio(self.exposure, self.at_risk))[0]
+        return np.maximum(mean_ratio / _ORDINARY_RATIO, 1)
 
     @property
     def jumps(self) -> Float[np.ndarray, "transitions bins"]:

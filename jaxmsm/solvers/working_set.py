@@ -4,6 +4,8 @@ An interval-censored transition jumps at about the cube root of the number of bi
 solver works on those, and a pass over the full grid says which others to let in.
 """
 
+from dataclasses import replace
+
 import numpy as np
 from jaxtyping import Bool
 
@@ -64,7 +66,15 @@ class Sparse(Surface):
         excess[graph.n_transitions :, kept] = stays
         at_risk = filled(graph.split(small.at_risk)[1], stayed, ends.occupancy)
         at_risk = np.maximum(at_risk, 0, out=at_risk)[graph.rows]
-        return Point(self, entries, beta, small.log_likelihood, excess, at_risk, small.score)
+        exposure = None
+        if small.weighted_at_risk is not None:
+            at_ends = ends.occupancy[:, graph.source] * ends.ratios
+            by_move = filled(graph.split(small.exposure)[0], exposed, at_ends)
+            exposure = np.concatenate([np.maximum(by_move, 0), graph.split(at_risk)[1]])
+        return replace(
+            small, surface=self, entries=entries, excess=excess, at_risk=at_risk, vectors=(),
+            weighted_at_risk=exposure,
+        )  # fmt: skip
 
 
 def jumping(surface: Surface, entries: Entries) -> Kept:

@@ -147,9 +147,12 @@ def test_an_unconverged_fit_has_no_standard_errors(visits):
     assert fit.coefficients()["std_error"].isna().all()
 
 
-@pytest.mark.parametrize("seed", [1, 2, 3])
+@pytest.mark.parametrize("seed", [1, 2, 3, 8, 35, 39])
 def test_tiny_studies_with_extreme_ratios_are_certified(seed):
-    """Subjects with a tiny ratio r need baseline stays like 1e-100, where s ** r is very steep."""
+    """Subjects with a tiny ratio r need baseline stays like 1e-100, where s ** r is very steep.
+
+    These need under 30 updates, which leaves any processor's rounding room for another route.
+    """
     model, group = jaxmsm.Model(ILLNESS_DEATH, exact=[3]), pd.DataFrame({"x": np.arange(20) % 2})
     options = {"visits": jaxmsm.simulation.RandomVisits(5, 4), "effects": {"1->2": {"x": 2}}}
     table = jaxmsm.simulate(model, [0.1, 0.1, 0.2], 20, covariates=group, seed=seed, **options)
