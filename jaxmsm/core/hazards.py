@@ -59,10 +59,18 @@ def to_hazards(entries: np.ndarray, graph: Graph) -> np.ndarray:
     return graph.split(entries)[0] * ratio(total, leave)[graph.source]
 
 
-def hazard_gradient(entries: np.ndarray, excess: np.ndarray, graph: Graph) -> np.ndarray:
-    """The gradient in θ, from ``excess``: the gradient in the entries less its row's mean."""
+def hazard_gradient(
+    entries: np.ndarray, excess: np.ndarray, graph: Graph, hazards: np.ndarray | None = None
+) -> np.ndarray:
+    """The gradient in θ, from ``excess``: the gradient in the entries less its row's mean.
+
+    Past the cap the entries no longer tell their ``hazards``, which must then be given.
+    """
     (jumps, stays), (of_jumps, of_stays) = graph.split(entries), graph.split(excess)
-    leave, total = _leaving(entries, graph)
+    if hazards is None:
+        leave, total = _leaving(entries, graph)
+    else:
+        leave, total = graph.sum_exits(jumps), graph.sum_exits(hazards)
     share = ratio(leave, total, 1.0)
     mean = ratio(graph.sum_exits(jumps * of_jumps), leave)
     common = (stays - share) * mean - stays * of_stays

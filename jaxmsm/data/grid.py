@@ -71,7 +71,7 @@ def grid_links(panel: Panel, substeps: int = 1) -> Grid:
     return Grid(times, links, graph, int(np.count_nonzero(parts > substeps)))
 
 
-def _distances(graph: Graph) -> Float[np.ndarray, "2 states states"]:
+def distances(graph: Graph) -> Float[np.ndarray, "2 states states"]:
     """The fewest moves between two states: all unseen, or the last one exactly timed."""
     direct = graph.transition_at >= 0
     unseen = shortest_path(direct & ~graph.exact, unweighted=True)
@@ -80,12 +80,12 @@ def _distances(graph: Graph) -> Float[np.ndarray, "2 states states"]:
 
 def _moves(links: Links, room: np.ndarray, graph: Graph) -> Int[np.ndarray, " links"]:
     """Count each link's moves, on the path through its chain that needs the fewest new bins."""
-    distances = _distances(graph)
+    fewest = distances(graph)
     timed = links.exact.astype(int)
     moves = np.zeros_like(room)
     singles, *longer = chains(links)
     (link,) = singles
-    options = distances[timed[link], links.start[link]]
+    options = fewest[timed[link], links.start[link]]
     moves[link] = np.where(links.end[link], options, np.inf).min(axis=1)
 
     for table in longer:
@@ -94,14 +94,14 @@ def _moves(links: Links, room: np.ndarray, graph: Graph) -> Int[np.ndarray, " li
         cost = np.where(np.arange(graph.n_states) == links.start[first, None], 0.0, np.inf)
         came_from = []
         for link in table:
-            lacking = np.maximum(distances[timed[link]] - room[link, None, None], 0)
+            lacking = np.maximum(fewest[timed[link]] - room[link, None, None], 0)
             through = cost[:, :, None] + np.where(links.end[link, None], lacking, np.inf)
             came_from.append(through.argmin(axis=1))
             cost = np.where(link[:, None] >= 0, through.min(axis=1), cost)
         state = cost.argmin(axis=1)
         for link, options in zip(table[::-1], came_from[::-1], strict=True):
             previous = options[columns, state]
-            moves[link[link >= 0]] = distances[timed[link], previous, state][link >= 0]
+            moves[link[link >= 0]] = fewest[timed[link], previous, state][link >= 0]
             state = previous
     return moves
 

@@ -31,6 +31,7 @@ def fit_cox(
     init: Init = "uniform",
     starts: int | None = None,
     substeps: int = 1,
+    share_knots: int | str | None = "auto",
     seed: int | None = 0,
     progress: bool | None = None,
 ) -> NonparametricFit:
@@ -52,9 +53,9 @@ def fit_cox(
         Terms with one coefficient for several transitions: ``{"age": ["a->b", "a->c"]}``.
     missing : {"raise", "drop"}
         What to do about subjects with a missing covariate.
-    tol, max_iter, init, starts, substeps, seed, progress
+    tol, max_iter, init, starts, substeps, share_knots, seed, progress
         As in `fit`. Each start first climbs without covariates, and `max_iter` counts the
-        updates after that.
+        updates after that. An earlier fit as `init` brings its coefficients, and skips that climb.
 
     Returns
     -------
@@ -72,7 +73,7 @@ def fit_cox(
     """
     as_model(model).require_no_loops()
     panel = build_panel(visits, model)
-    options = resolve(panel.model, "npmle", "kkt", tol, max_iter, substeps, seed)
+    options = resolve(panel.model, "npmle", "kkt", tol, max_iter, substeps, seed, share_knots)
     panel, design = build_design(panel, covariates, shared=shared, missing=missing)
     infer = partial(_effects, design.spec, panel)
     return estimate(panel, options, init, starts, progress, design, infer)
@@ -87,7 +88,7 @@ def _effects(
         if solution.converged:
             found = profile(surface, problem.anchors, point, observe)
         else:
-            found = unprofiled(surface, point)
+            found = unprofiled(surface, point.untied)
     effects = Effects(terms, point.beta, found.covariance, point.score, found.status)
     warnings = effects.cautions(panel.model)
     if not found.converged:

@@ -1,4 +1,4 @@
-"""From the ``init`` argument to jumps on the grid."""
+"""From the ``init`` argument to a start on the grid."""
 
 from typing import TypeAlias
 
@@ -6,19 +6,68 @@ import numpy as np
 import pandas as pd
 
 from jaxmsm.core.updates import uniform
+from jaxmsm.data.design import Terms
 from jaxmsm.data.grid import Grid
+from jaxmsm.data.origins import Tie
+from jaxmsm.data.panel import Panel
 from jaxmsm.errors import DataError
 from jaxmsm.estimators.options import one_of
+from jaxmsm.estimators.problem import Problem, Start
 from jaxmsm.model import Model
 from jaxmsm.results.nonparametric import NonparametricFit
 from jaxmsm.solvers.starts import Jumps, feasible, unfortunate
+from jaxmsm.solvers.surface import Parameters
 
 Init: TypeAlias = str | pd.DataFrame | NonparametricFit
 _NAMED = {"uniform": uniform, "unfortunate": unfortunate}
 _COLUMNS = ("time", "from_state", "to_state", "estimate")
 
 
-def initial_jumps(init: Init, grid: Grid, model: Model) -> Jumps:
+def inherited_ties(init: Init, panel: Panel, grid: Grid) -> tuple[Tie, ...]:
+    """The ties of an earlier fit of the same study, which going on from it must not change."""
+    return init._ties if isinstance(init, NonparametricFit) and _resumes(init, panel, grid) else ()
+
+
+def first_start(init: Init, problem: Problem, panel: Panel, terms: Terms | None) -> Start:
+    """An earlier fit gives its coefficients too and, for the same study, all else exactly."""
+    grid = problem.grid
+    if not isinstance(init, NonparametricFit):
+        return Start(grid.graph.with_stays(_jumps(init, grid, panel.model)))
+    parameters = Parameters(_coefficients(init, panel.model, terms))
+    if not _resumes(init, panel, grid):
+        return Start(grid.graph.with_stays(_jumps(init, grid, panel.model)), parameters)
+    if init._tied is not None and init._ties == problem.ties:
+        parameters = parameters._replace(levels=init._tied.levels, shares=init._tied.shares)
+    return Start(np.concatenate([init._bins.jumps.T, init._bins.stays.T]), parameters)
+
+
+def _resumes(fit: NonparametricFit, panel: Panel, grid: Grid) -> bool:
+    one, other = fit.model, panel.model
+    return (
+        (one.states, one.transitions, set(one.exact))
+        == (other.states, other.transitions, set(other.exact))
+        and np.array_equal(fit.times, grid.times)
+        and fit._sample.fingerprint == panel.fingerprint()
+    )
+
+
+def _coefficients(fit: NonparametricFit, model: Model, terms: Terms | None) -> np.ndarray:
+    """Carry over each effect that both fits have, by its transition and its term's name."""
+    earlier = fit._effects.terms
+    if terms is None or earlier is None:
+        return np.zeros(0)
+    found = {
+        (fit.model.transitions[t], name): (fit._effects.beta[j], earlier.scale[j])
+        for j, t, name in earlier.rows()
+    }
+    beta = np.zeros(terms.n_coefficients)
+    for j, t, name in terms.rows():
+        if (key := (model.transitions[t], name)) in found:
+            beta[j] = found[key][0] * (terms.scale[j] / found[key][1])
+    return beta if beta.any() else np.zeros(0)
+
+
+def _jumps(init: Init, grid: Grid, model: Model) -> Jumps:
     """Each jump of a table goes to the bin that holds its time. The other bins start at zero."""
     if isinstance(init, str):
         return _NAMED[one_of("init", init, _NAMED)](grid.graph, grid.n_bins)

@@ -5,22 +5,24 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxmsm.data.grid import grid_links
+from jaxmsm.data.grid import Grid, grid_links
+from jaxmsm.data.origins import Tie, find_ties
 from jaxmsm.data.panel import Panel, build_panel
 from jaxmsm.errors import ConvergenceWarning, warn
-from jaxmsm.estimators.init import Init, initial_jumps
+from jaxmsm.estimators.init import Init, first_start, inherited_ties
 from jaxmsm.estimators.options import Options, resolve, whole_number
-from jaxmsm.estimators.problem import Problem
+from jaxmsm.estimators.problem import Problem, Start
 from jaxmsm.estimators.runtime import device_name, numerics, progress_bar
 from jaxmsm.model import as_model
 from jaxmsm.results.certificate import Bins
 from jaxmsm.results.effects import Effects
 from jaxmsm.results.nonparametric import NonparametricFit, nonparametric_result
+from jaxmsm.results.ties import TiedOrigins
 from jaxmsm.solvers.loop import Observer, Solution
-from jaxmsm.solvers.pooled import PooledSurface
 from jaxmsm.solvers.proportional import Covariates
 from jaxmsm.solvers.starts import scattered
-from jaxmsm.solvers.surface import Point
+from jaxmsm.solvers.surface import Point, Surface
+from jaxmsm.solvers.tied import TiedPoint
 
 if TYPE_CHECKING:
     from jaxmsm.data.design import Design
@@ -40,6 +42,7 @@ def fit(
     init: Init = "uniform",
     starts: int | None = None,
     substeps: int = 1,
+    share_knots: int | str | None = "auto",
     seed: int | None = 0,
     progress: bool | None = None,
 ) -> NonparametricFit:
@@ -65,13 +68,19 @@ def fit(
         Zero gives the start itself.
     init : {"uniform", "unfortunate"}, DataFrame or fit
         The first start. A table has the columns of `jumps()`; each of its jumps goes to the bin
-        that holds its time, and those outside the follow-up play no part.
+        that holds its time, and those outside the follow-up play no part. A fit of the same
+        visits goes on where it stopped, with its own knots unless `share_knots` sets others.
     starts : int, optional
         How many starts to run, keeping the best that converged. The likelihood can have several
         local maxima. By default "npmle" from the uniform start takes 4 where there are at most
         5,000 bins and 5,000 distinct pairs of visits that hide a move. Anything else takes 1.
     substeps : int
         Cut each bin in this many parts, to allow several moves between two visit times.
+    share_knots : "auto", int or None
+        Where an entry is dated and nobody saw which state it came from, as with a death between
+        visits, the rival origins share each jump in proportions that are linear in time between
+        this many knots. "auto" takes half the cube root of the number of entries, and at least 2.
+        None gives the paper's estimator, which is biased there. The paper's methods never tie.
     seed : int
         Seeds the starts after the first.
     progress : bool, optional
@@ -103,15 +112,25 @@ def fit(
     """
     as_model(model).require_no_loops()
     panel = build_panel(visits, model)
-    options = resolve(panel.model, method, criterion, tol, max_iter, substeps, seed)
+    options = resolve(panel.model, method, criterion, tol, max_iter, substeps, seed, share_knots)
     return estimate(panel, options, init, starts, progress)
 
 
-def pose(panel: Panel, options: Options, design: "Design | None") -> Problem:
-    grid = grid_links(panel, options.substeps)
-    if design is None or not design.spec.n_coefficients:
-        return Problem(grid, options)
-    return Problem(grid, options, Covariates(design.matrix[grid.links.visit], design.spec.slots))
+def pose(
+    grid: Grid, options: Options, design: "Design | None", ties: tuple[Tie, ...] = ()
+) -> Problem:
+    covariates = None
+    if design is not None and design.spec.n_coefficients:
+        covariates = Covariates(design.matrix[grid.links.visit], design.spec.slots)
+    return Problem(grid, options, covariates, ties)
+
+
+def _ties(panel: Panel, grid: Grid, share_knots: int | str | None, init: Init) -> tuple[Tie, ...]:
+    if share_knots is None:
+        return ()
+    if isinstance(share_knots, int):
+        return find_ties(grid, panel.weights, share_knots)
+    return inherited_ties(init, panel, grid) or find_ties(grid, panel.weights, None)
 
 
 def estimate(
@@ -126,9 +145,9 @@ def estimate(
     """Run the starts and assemble the best. ``infer`` describes a solution's coefficients."""
     if starts is not None:
         whole_number("starts", starts, 1)
-    problem = pose(panel, options, design)
-    grid, rng = problem.grid, np.random.default_rng(options.seed)
-    first = initial_jumps(init, grid, panel.model)
+    grid, rng = grid_links(panel, options.substeps), np.random.default_rng(options.seed)
+    problem = pose(grid, options, design, _ties(panel, grid, options.share_knots, init))
+    first = first_start(init, problem, panel, None if design is None else design.spec)
 
     with numerics(), progress_bar(progress, "Fitting", unit=" updates") as bar:
 
@@ -144,8 +163,8 @@ def estimate(
         count = starts or _default_starts(options, init, pooled, best)
         for start in range(1, count):
             bar.set_description_str(f"Start {start + 1} of {count}", refresh=False)
-            jumps = scattered(grid.graph, grid.n_bins, rng)
-            solution = problem.solve(panel.weights, pooled, jumps, observe)
+            entries = grid.graph.with_stays(scattered(grid.graph, grid.n_bins, rng))
+            solution = problem.solve(panel.weights, pooled, Start(entries), observe)
             reached.append(_outcome(solution))
             if _rank(solution, -1e-8) > _rank(best):
                 best = solution
@@ -157,8 +176,10 @@ def estimate(
     for sentence in warnings:
         warn(sentence, ConvergenceWarning)
     point, split = best.point, grid.graph.split
-    gradient = point.judged_excess + point.at_risk
-    arrays = (*split(point.entries), *split(gradient), split(point.at_risk)[1])
+    tied = _tied_origins(problem, point) if isinstance(point, TiedPoint) else None
+    whole = point.untied
+    gradient = (whole.excess if tied else point.judged_excess) + point.at_risk
+    arrays = (*split(whole.entries), *split(gradient), split(point.at_risk)[1])
     note = f"{grid.n_split:,} bin(s) were split, since a subject made more moves than had bins."
     return nonparametric_result(
         panel,
@@ -175,7 +196,8 @@ def estimate(
         starts={name: [row[name] for row in reached] for name in reached[0]},
         options=options._asdict(),
         device=device_name(),
-        lone_entries=point.lone_entries.sum(axis=1),
+        lone_entries=None if tied else point.lone_entries.sum(axis=1),
+        tied=tied,
         notes=[note] if grid.n_split else [],
         counts={"split_bins": grid.n_split} if grid.n_split else {},
         warnings=warnings,
@@ -184,7 +206,12 @@ def estimate(
     )
 
 
-def _default_starts(options: Options, init: Init, pooled: PooledSurface, first: Solution) -> int:
+def _tied_origins(problem: Problem, point: TiedPoint) -> TiedOrigins:
+    of_jumps, of_stays = problem.grid.graph.split(point.violations())
+    return TiedOrigins(problem.ties, *point.parameters[1:], of_jumps.T, of_stays.T)
+
+
+def _default_starts(options: Options, init: Init, pooled: Surface, first: Solution) -> int:
     plain = options.method == "npmle" and isinstance(init, str) and init == "uniform"
     small = max(pooled.n_bins, pooled.hidden.start.size) <= _SMALL
     return _FEW_STARTS if plain and small and first.converged and first.n_iter else 1

@@ -21,6 +21,7 @@ class Options(NamedTuple):
     max_iter: int
     substeps: int
     seed: int
+    share_knots: int | str | None = None
 
     @property
     def stopping(self) -> Stopping:
@@ -41,7 +42,7 @@ def one_of(name: str, value: Any, choices: Collection[str]) -> str:
 
 def resolve(
     model: Model, method: str, criterion: str | None, tol: float | None, max_iter: int | None,
-    substeps: int, seed: int | None,
+    substeps: int, seed: int | None, share_knots: int | str | None = None,
 ) -> Options:  # fmt: skip
     """Check the options, and fill in the defaults that depend on the method."""
     if method == "piecewise":
@@ -67,4 +68,20 @@ def resolve(
         whole_number("max_iter", max_iter, 0),
         whole_number("substeps", substeps, 1),
         0 if seed is None else whole_number("seed", seed, 0),
+        _share_knots(share_knots, method),
     )
+
+
+def _share_knots(value: Any, method: str) -> int | str | None:
+    if value is None or (isinstance(value, str) and value == "auto"):
+        return value if method == "npmle" else None
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < 1:
+        raise ValueError(
+            f'share_knots must be "auto", None or a whole number of at least 1, not {value!r}.'
+        )
+    if method != "npmle":
+        raise ValueError(
+            f'The EM algorithms of the paper, such as method="{method}", never tie the origins of '
+            'dated entries. Leave out share_knots, or use method="npmle".'
+        )
+    return int(value)

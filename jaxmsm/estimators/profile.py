@@ -15,7 +15,8 @@ from jaxmsm.solvers.npmle import npmle
 from jaxmsm.solvers.proportional import CoxSurface
 from jaxmsm.solvers.settle import Anchors
 from jaxmsm.solvers.surface import Point
-from jaxmsm.solvers.working_set import first_point
+from jaxmsm.solvers.tied import with_ties
+from jaxmsm.solvers.working_set import on_full_grid
 
 # A coefficient is probed if it spreads the subjects' log hazards this far apart, and the probe
 # moves it by as much again. The likelihood is flat if it then falls by less than _FLAT.
@@ -48,8 +49,13 @@ def profile(surface: CoxSurface, anchors: Anchors, point: Point, observe: Observ
     # The scores need only be exact beside their change over one step, which grows as √n.
     stopping = Stopping("kkt", 2e-3 / np.sqrt(surface.n / surface.unit), 100)
 
+    def evaluate(baseline: Point, beta: np.ndarray, free: np.ndarray) -> Point:
+        tied = with_ties(replace(surface, free=free), point.surface.tied)
+        parameters = baseline.parameters._replace(beta=beta)
+        return on_full_grid(tied).evaluate(baseline.entries, parameters)
+
     def climb(beta: np.ndarray, free: np.ndarray) -> Solution:
-        start = first_point(replace(surface, free=free), point.entries, beta)
+        start = evaluate(point, beta, free)
         solver = partial(npmle, anchors, warm=True, tidy=False)
         solution = iterate(solver, start, stopping, observe)
         converged.append(solution.converged)
@@ -62,7 +68,7 @@ def profile(surface: CoxSurface, anchors: Anchors, point: Point, observe: Observ
 
     status = np.array(unprofiled(surface, point).status, object)
     slots, spans = surface.covariates.slots, np.ptp(surface.covariates.design, axis=0)
-    moves = surface.expected_moves(point)
+    moves = surface.expected_moves(point.untied)
     for j in range(size):
         columns, transitions = np.nonzero(slots == j)
         step = np.copysign(_FAR / spans[columns].max(), point.beta[j])
@@ -77,12 +83,12 @@ def profile(surface: CoxSurface, anchors: Anchors, point: Point, observe: Observ
 
     converged.clear()
     finite = np.flatnonzero(status == "ok")
-    widths = np.diag(surface.information(point)) ** -0.5
+    widths = np.diag(surface.information(point.untied)) ** -0.5
 
     def score(j: int, shift: float) -> np.ndarray:
         # Infinite coefficients stay free, so that a finite contrast of theirs is profiled too.
         reached = climb(point.beta + shift * (np.arange(size) == j), status == "infinite").point
-        return first_point(surface, reached.entries, reached.beta).score[finite]
+        return evaluate(reached, reached.beta, surface.free).score[finite]
 
     # Where a step lands on another local maximum of the baseline, the score jumps, and the
     # information can come out negative. Beside a longer step such a jump is small.

@@ -99,6 +99,18 @@ def _check_comparable(smaller: Fit, larger: Fit) -> None:
     grids = [fit.times for fit in (smaller, larger) if isinstance(fit, NonparametricFit)]
     if grids and not np.array_equal(grids[0], grids[1]):
         raise ModelError("The fits are on different grids. Give both the same substeps.")
+    ties = [fit._ties for fit in (smaller, larger) if isinstance(fit, NonparametricFit)]
+    if ties and bool(ties[0]) != bool(ties[1]):
+        raise ModelError(
+            "One fit ties the origins of dated entries and the other does not. An untied fit has "
+            "a free jump for each origin at each date, so its gain grows with the study and is "
+            "not chi-squared. Give both the same share_knots."
+        )
+    if ties and ties[0] != ties[1]:
+        raise ModelError(
+            "The fits tie the origins of dated entries at different knots, so their baselines "
+            "differ. Give both the same share_knots."
+        )
 
 
 def _n_parameters(fit: Fit) -> int:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxmsm.estimators.init import first_start
 from jaxmsm.estimators.refit import problem_of
 from jaxmsm.estimators.runtime import numerics
 from jaxmsm.inference.source import data_of
@@ -17,7 +18,6 @@ from jaxmsm.solvers.flatness import flatness
 from jaxmsm.solvers.loop import Stopping, iterate
 from jaxmsm.solvers.npmle import npmle
 from jaxmsm.solvers.settle import settle
-from jaxmsm.solvers.working_set import first_point
 
 # A ridge looks curved from just beside it, so the check first climbs far past the certificate.
 _SHARP = Stopping("kkt", 1e-10, 30)
@@ -76,6 +76,7 @@ def uniqueness(fit: NonparametricFit, *, visits: Any = None) -> Uniqueness:
 
     This takes the Hessian of the log-likelihood, by autodiff, on the jumps that are not zero
     and on the zeros whose multiplier vanishes, and looks for directions without curvature.
+    Where origins are tied, the levels and shares stand in for their jumps.
     It says nothing of distant maxima: see `fit.starts` for those.
 
     Parameters
@@ -116,8 +117,7 @@ def uniqueness(fit: NonparametricFit, *, visits: Any = None) -> Uniqueness:
     problem = problem_of(fit, panel)
     with numerics():
         surface = problem.pooled(panel.weights)
-        entries = np.concatenate([fit._bins.jumps.T, fit._bins.stays.T])
-        start = first_point(surface, entries, np.zeros(0))
+        start = problem.first_point(surface, first_start(fit, problem, panel, None), climbs=True)
         point = iterate(partial(npmle, problem.anchors, warm=True), start, _SHARP).point
         found = flatness(surface, problem.anchors, settle(point, problem.anchors))
 

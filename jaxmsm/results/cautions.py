@@ -121,8 +121,8 @@ def lone_entries(model: Model, bins: Bins, sample: Sample, lone: np.ndarray) -> 
         f"Exact times from an unknown state: {lone[affected].sum() / entries[affected].sum():.0%} "
         f"of the entries into {states} have a time to themselves, and nobody saw which state they "
         "came from. The chance of entering is sound, but the estimates for single transitions and "
-        "any hazard ratios are biased, however large the study. Round these times up to months or "
-        "quarters, so that several subjects share each, or use fit_piecewise."
+        "any hazard ratios are biased, however large the study. Tie their origins, with "
+        'method="npmle" and share_knots="auto", which are the defaults.'
     ]
 
 

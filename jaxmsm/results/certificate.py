@@ -8,6 +8,7 @@ import pandas as pd
 from jaxmsm.core import kkt
 from jaxmsm.model import Model
 from jaxmsm.results.tables import labels
+from jaxmsm.results.ties import TiedOrigins
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +32,8 @@ class Certificate:
 
     Each jump or stay M, with gradient G and its row's Lagrange multiplier Y, must have G ≤ Y, with
     equality where M > 0. With n subjects, its violation is ``|min(M Y, (Y - G) / n)|``.
+    Where origins are tied, each level must have a score of zero instead, and the shares at each
+    knot must meet the same conditions as a row of M.
 
     Attributes
     ----------
@@ -38,8 +41,12 @@ class Certificate:
         The largest violation on the full grid.
     """
 
-    def __init__(self, model: Model, bins: Bins, n: float, max_violation: float) -> None:
+    def __init__(
+        self, model: Model, bins: Bins, n: float, max_violation: float,
+        tied: TiedOrigins | None = None,
+    ) -> None:  # fmt: skip
         self._model, self._bins, self._n, self._max_violation = model, bins, n, max_violation
+        self._tied = tied
 
     @property
     def max_violation(self) -> float:
@@ -61,16 +68,21 @@ class Certificate:
         DataFrame
             `time`, `from_state`, `to_state`, the jump's `estimate`, `left` (the bin's start),
             `gradient`, `multiplier`, `jump_violation`, `stay_violation` (that of staying in
-            `from_state`), `violation` (the larger of the two) and `satisfied`.
+            `from_state`), `violation` (the larger of the two) and `satisfied`. A tied jump's
+            violation is the largest of its level's and its shares': its own gradient need not
+            equal its multiplier.
         """
         model, bins = self._model, self._bins
         count, width = bins.jumps.shape
         # At any point, a row's multiplier is the sum of its entries times their gradients.
         multipliers = bins.stays * bins.stay_gradient
         np.add.at(multipliers.T, model.sources, (bins.jumps * bins.jump_gradient).T)
-        stay = self._violation(bins.stays, bins.stay_gradient, multipliers)[:, model.sources]
-        multipliers = multipliers[:, model.sources]
-        jump = self._violation(bins.jumps, bins.jump_gradient, multipliers)
+        if self._tied is None:
+            stay = self._violation(bins.stays, bins.stay_gradient, multipliers)
+            jump = self._violation(bins.jumps, bins.jump_gradient, multipliers[:, model.sources])
+        else:
+            jump, stay = self._tied.jump_violation, self._tied.stay_violation
+        stay, multipliers = stay[:, model.sources], multipliers[:, model.sources]
         violation = np.maximum(jump, stay).ravel()
         return pd.DataFrame(
             {

@@ -10,6 +10,7 @@ import pandas as pd
 
 from jaxmsm.core.kkt import TOLERANCE
 from jaxmsm.data.design import Design
+from jaxmsm.data.origins import Tie
 from jaxmsm.data.panel import Panel
 from jaxmsm.errors import DataWarning, warn
 from jaxmsm.results import cautions
@@ -20,6 +21,7 @@ from jaxmsm.results.fit import Fit, frozen
 from jaxmsm.results.replicates import Estimate
 from jaxmsm.results.sample import describe
 from jaxmsm.results.tables import labels
+from jaxmsm.results.ties import TiedOrigins
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -34,6 +36,7 @@ class NonparametricFit(Fit):
     _bins: Bins
     _max_violation: float
     _starts: dict[str, np.ndarray]
+    _tied: TiedOrigins | None = None
 
     @property
     def times(self) -> np.ndarray:
@@ -48,7 +51,8 @@ class NonparametricFit(Fit):
     @property
     def kkt(self) -> Certificate:
         """The certificate: `max_violation`, `satisfied` and `table()`."""
-        return Certificate(self.model, self._bins, self._sample.total_weight, self._max_violation)
+        n = self._sample.total_weight
+        return Certificate(self.model, self._bins, n, self._max_violation, self._tied)
 
     @property
     def starts(self) -> pd.DataFrame:
@@ -86,6 +90,10 @@ class NonparametricFit(Fit):
 
         return plots.kkt_residuals(self.kkt.table(), self.model, unit=self.unit, ax=ax)
 
+    @property
+    def _ties(self) -> tuple[Tie, ...]:
+        return () if self._tied is None else self._tied.ties
+
     @cached_property
     def _estimate(self) -> Estimate:
         initial = np.array(self._sample.initial)
@@ -117,11 +125,13 @@ class NonparametricFit(Fit):
         if options.get("criterion") and options.get("tol") is not None:
             method += f", stopping on {options['criterion']} at {options['tol']:g}"
         verdict = "satisfied" if self.kkt.satisfied else "NOT satisfied"
+        tied = {} if self._tied is None else {"Tied origins": self._tied.describe(self.model)}
         return {
             "KKT conditions": (
                 f"{verdict} (largest violation {self._max_violation:.1e}, limit {TOLERANCE:.0e})"
             ),
             "Method": method + (f"; best of {count} starts" if count > 1 else ""),
+            **tied,
             "Grid": f"{len(self._bins.jumps):,} bins",
         }
 
@@ -165,7 +175,8 @@ def nonparametric_result(
     starts: Mapping[str, Any],
     options: Mapping[str, Any],
     device: str,
-    lone_entries: np.ndarray,
+    lone_entries: np.ndarray | None,
+    tied: TiedOrigins | None = None,
     notes: Sequence[str] = (),
     counts: Mapping[str, int] | None = None,
     warnings: Sequence[str] = (),
@@ -199,7 +210,11 @@ def nonparametric_result(
         _warnings=(
             *warnings,
             *collapsed,
-            *cautions.lone_entries(model, bins, sample, lone_entries),
+            *(
+                []
+                if lone_entries is None
+                else cautions.lone_entries(model, bins, sample, lone_entries)
+            ),
             *cautions.tiny_risk_sets(model, bins, sample),
             *cautions.long_gaps(bins, np.unique(panel.time)),
             *cautions.disagreeing_starts(reached),
@@ -209,4 +224,5 @@ def nonparametric_result(
         _bins=bins,
         _max_violation=float(max_violation),
         _starts=reached,
+        _tied=tied,
     )

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from jaxmsm.data.design import Terms
+from jaxmsm.data.origins import Tie
 from jaxmsm.model import Model
 from jaxmsm.results import archive
 from jaxmsm.results.certificate import Bins
@@ -20,6 +21,7 @@ from jaxmsm.results.nonparametric import CoxFit, NonparametricFit
 from jaxmsm.results.piecewise import PiecewiseFit, Rates
 from jaxmsm.results.replicates import Draws, Estimate
 from jaxmsm.results.sample import Sample
+from jaxmsm.results.ties import TiedOrigins
 
 _KINDS: dict[str, type[Fit]] = {
     "nonparametric": NonparametricFit,
@@ -55,6 +57,9 @@ def save(fit: Fit, path: str | os.PathLike[str]) -> None:
     if isinstance(fit, NonparametricFit):
         manifest["max_violation"] = fit._max_violation
         groups |= {"bins": vars(fit._bins), "starts": fit._starts}
+        manifest["ties"] = [tie._asdict() for tie in fit._ties]
+        if fit._tied is not None:
+            groups["tied"] = {name: a for name, a in vars(fit._tied).items() if name != "ties"}
     elif isinstance(fit, PiecewiseFit):
         groups |= {"rates": vars(fit._rates), "risk_sets": vars(fit._risk_sets)}
     if draws is not None:
@@ -145,7 +150,7 @@ def _grid(file: archive.Reader, name: str, least: int) -> np.ndarray:
     return times
 
 
-def _amounts(file: archive.Reader, name: str, *shape: int) -> np.ndarray:
+def _amounts(file: archive.Reader, name: str, *shape: int | None) -> np.ndarray:
     values = file.array(name, *shape)
     _require((np.isfinite(values) & (values >= 0)).all(), name)
     return values
@@ -200,7 +205,27 @@ def _nonparametric(file: archive.Reader, model: Model) -> dict[str, Any]:
         "_bins": bins,
         "_max_violation": float(file.manifest["max_violation"]),
         "_starts": _columns(file, "starts", _STARTS),
+        "_tied": _tied(file, model, bins),
     }
+
+
+def _tied(file: archive.Reader, model: Model, bins: Bins) -> TiedOrigins | None:
+    ties = tuple(
+        Tie(tuple(map(int, tie["transitions"])), tuple(map(float, tie["knots"])))
+        for tie in file.manifest.get("ties", ())
+    )
+    for transitions, knots in ties:
+        _require(len(transitions) > 1 and np.ptp(model.targets[list(transitions)]) == 0, "ties")
+        _require(knots and np.isfinite(knots).all() and (np.diff(knots) > 0).all(), "knots")
+    if not ties:
+        return None
+    return TiedOrigins(
+        ties,
+        _amounts(file, "tied/levels", None),
+        _amounts(file, "tied/shares", sum(len(tie.transitions) * len(tie.knots) for tie in ties)),
+        file.array("tied/jump_violation", *bins.jumps.shape),
+        file.array("tied/stay_violation", *bins.stays.shape),
+    )
 
 
 def _piecewise(file: archive.Reader, model: Model, n_coefficients: int) -> dict[str, Any]:

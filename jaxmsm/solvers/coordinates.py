@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxmsm.core import kkt
 from jaxmsm.core.hazards import capped, capped_gradient, to_entries, to_hazards
+from jaxmsm.solvers.parameters import parameter_coordinates
 from jaxmsm.solvers.sharing import Sharing
 from jaxmsm.solvers.sliding import Sliding
 from jaxmsm.solvers.surface import Entries, Point
@@ -37,7 +38,7 @@ class Coordinates(ABC):
         place = np.full(free.shape, -1)
         place[free] = np.arange(x.size)
         self.sliding, self.sharing = Sliding(point, place), Sharing(point, place)
-        self.scale_beta = point.surface.coefficient_steps(point)
+        self.others = parameter_coordinates(point)
 
     @abstractmethod
     def _entries(self, x: np.ndarray) -> Entries: ...
@@ -47,24 +48,26 @@ class Coordinates(ABC):
 
     def evaluate(self, z: np.ndarray) -> tuple[Point, np.ndarray]:
         sizes = [self.x.size, self.sliding.size, self.sharing.size]
-        alone, along, shared, beta = np.split(z, np.cumsum(sizes))
+        alone, along, shared, others = np.split(z, np.cumsum(sizes))
         change = self.sliding.change(along) + self.sharing.change(shared)
         x = self.x + self.scale * alone + change / self.stretch
-        point = self.surface.evaluate(self._entries(x), self.point.beta + self.scale_beta @ beta)
-        return point, self.gradient(point, x)
+        point = self.surface.evaluate(self._entries(x), self.others.parameters(others))
+        return point, self.gradient(point, x, others)
 
-    def gradient(self, point: Point, x: np.ndarray) -> np.ndarray:
+    def gradient(self, point: Point, x: np.ndarray, others: np.ndarray) -> np.ndarray:
         slope = self._slope(point, x)
         pull = slope / self.stretch
         along, shared = self.sliding.transposed(pull), self.sharing.transposed(pull)
-        return np.concatenate([self.scale * slope, along, shared, point.score @ self.scale_beta])
+        return np.concatenate(
+            [self.scale * slope, along, shared, self.others.gradient(point, others)]
+        )
 
     def violation(self, point: Point) -> float:
         """The largest KKT residual among what is not zero."""
         at, n = self.point.entries > 0, point.surface.n
         excess = point.surface.judged_excess(point, probe=False)
         worst = kkt.residuals(point.entries[at], excess[at], point.at_risk[at], n)
-        return max(worst.max(initial=0), np.abs(point.score).max(initial=0) / n)
+        return max(worst.max(initial=0), self.others.violation(point))
 
 
 class Roots(Coordinates):

@@ -36,18 +36,19 @@ def icm(point: Point) -> tuple[Point, float]:
         return point, 0.0
     hazards = to_hazards(point.entries, graph)
     curvature, pinned = curvatures(point)
-    cumulative, pull = hazards.cumsum(axis=1), -np.diff(point.slope, append=0)
     exposure, unit = graph.split(point.exposure)[0], point.surface.unit
     complete = ratio(exposure, np.maximum(hazards, unit / (exposure + unit)) * (hazards > 0))
+    bins = [np.flatnonzero(cells) for cells in point.surface.free_cells]
 
     for step, damping in _ATTEMPTS:
-        own = pinned + damping * complete
-        weights = curvature + own + _RIDGE * unit
-        weights[:, :-1] += own[:, 1:]
-        targets, proposal = cumulative + pull / weights, hazards.copy()
-        for t in free:
-            projected = np.maximum(isotonic_regression(targets[t], weights=weights[t]).x, 0)
-            proposal[t] = (1 - step) * hazards[t] + step * np.diff(projected, prepend=0)
+        proposal = hazards.copy()
+        for t, at in ((t, bins[t]) for t in free if bins[t].size):
+            own = pinned[t, at] + damping * complete[t, at]
+            weights = np.add.reduceat(curvature[t], at) + own + _RIDGE * unit
+            weights[:-1] += own[1:]
+            target = hazards[t, at].cumsum() - np.diff(point.slope[t, at], append=0) / weights
+            projected = np.maximum(isotonic_regression(target, weights=weights).x, 0)
+            proposal[t, at] = (1 - step) * hazards[t, at] + step * np.diff(projected, prepend=0)
         trial = point.moved(to_entries(proposal, graph))
         if trial.reaches(point):
             return trial, step

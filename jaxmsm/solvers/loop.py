@@ -20,7 +20,9 @@ def _kkt(previous: Point | None, point: Point, tol: float) -> bool:
 
 
 def _intensity(previous: Point | None, point: Point, tol: float) -> bool:
-    return previous is not None and bool(np.abs(point.jumps - previous.jumps).max() <= tol)
+    return previous is not None and bool(
+        np.abs(point.untied.jumps - previous.untied.jumps).max() <= tol
+    )
 
 
 def _likelihood(previous: Point | None, point: Point, tol: float) -> bool:

@@ -49,7 +49,7 @@ def npmle(
 
 
 def _em(point: Point) -> Point:
-    trial = point.moved(point.surface.em_update(point))
+    trial = point.surface.evaluate(point.surface.em_update(point), point.em_parameters())
     return trial if trial.reaches(point) else point
 
 
@@ -96,8 +96,12 @@ def _on_working_sets(anchors: Anchors, point: Point, tol: float, warm: bool) -> 
     """Yield once for each working set, since only the full grid gives the violation."""
     surface, stuck = point.surface, False
     for steps in _ever_longer(25):
-        keep = working_set.promising(point, tol)
-        inner = surface.on_bins(keep).evaluate(point.entries[:, keep], point.beta)
+        promising = working_set.promising(point, tol)
+        keep = promising | surface.timed.any(axis=0)
+        smaller = surface.on_bins(keep)
+        if surface.tied is not None:
+            smaller = smaller.moving_unseen_in(promising[keep])
+        inner = smaller.evaluate(point.entries[:, keep], point.parameters)
         (inner,) = deque(_regrow(inner, tol) if warm else _opening(inner), maxlen=1)
         held = np.logical_or.reduceat(anchors, np.flatnonzero(keep), axis=1)
         before, warm = point.violation, True
@@ -106,6 +110,7 @@ def _on_working_sets(anchors: Anchors, point: Point, tol: float, warm: bool) -> 
         else:
             target = max(tol / 3, min(before, inner.violation) / 30)
             inner = _em(_finish(inner, held, steps, target))
-        point = surface.evaluate(working_set.spread(inner.entries, keep, surface.graph), inner.beta)
+        entries = working_set.spread(inner.entries, keep, surface.graph)
+        point = surface.evaluate(entries, inner.parameters)
         stuck = stuck or abs(point.violation - before) < before / 50
         yield point

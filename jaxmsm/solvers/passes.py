@@ -5,12 +5,12 @@ import numpy as np
 
 from jaxmsm.core.cohort import pack_cohort
 from jaxmsm.core.graph import Graph
-from jaxmsm.core.hazards import to_entries
+from jaxmsm.core.hazards import hazard_gradient, to_entries
 from jaxmsm.core.links import Links, bucket, padded
 from jaxmsm.core.pooling import Pool, count_known
 from jaxmsm.core.proportional import Sums, sweep
 from jaxmsm.solvers.pooled import PooledSurface
-from jaxmsm.solvers.surface import Vectors, in_link_order, link_order
+from jaxmsm.solvers.surface import Parameters, Vectors, in_link_order, link_order
 
 
 class ByLink:
@@ -60,8 +60,10 @@ class ByPattern:
         parts, vectors = [], []
         for row, surface in zip(self.design, self.surfaces, strict=True):
             ratios = np.exp(row @ effects)[:, None]
-            point = surface.evaluate(to_entries(hazards * ratios, self.graph), np.zeros(0))
-            slope, (by_exit, by_state) = point.slope * ratios, self.graph.split(point.at_risk)
+            own = hazards * ratios
+            point = surface.evaluate(to_entries(own, self.graph), Parameters())
+            slope = hazard_gradient(point.entries, point.excess, self.graph, own) * ratios
+            by_exit, by_state = self.graph.split(point.at_risk)
             score = np.outer(row, (slope * hazards).sum(axis=1))
             parts.append(
                 (point.log_likelihood, slope, score, np.vstack([by_state, by_exit * ratios]))

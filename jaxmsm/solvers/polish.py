@@ -1,4 +1,4 @@
-"""L-BFGS on the entries that are not zero, and on any coefficients."""
+"""L-BFGS on the entries that are not zero, and on any other parameters."""
 
 from typing import NamedTuple
 
@@ -31,7 +31,7 @@ class _Visited(NamedTuple):
 def polish(point: Point, steps: int, tol: float) -> Point:
     """Climb for at most so many steps, or until the conditions hold among the free entries."""
     coordinates = Hazards(point) if point.beta.size else Roots(point)
-    slope = coordinates.gradient(point, coordinates.x)
+    slope = coordinates.gradient(point, coordinates.x, np.zeros(coordinates.others.size))
     # L-BFGS-B's first step has length one, so make that the Newton step of our scaling.
     size = float(np.linalg.norm(slope))
     if not 1e-100 < size < np.inf:
@@ -68,4 +68,4 @@ def polish(point: Point, steps: int, tol: float) -> Point:
     )  # fmt: skip
     if best.surface is point.surface:
         return best
-    return point.surface.evaluate(best.entries, best.beta)
+    return point.surface.evaluate(best.entries, best.parameters)

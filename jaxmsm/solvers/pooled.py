@@ -10,7 +10,16 @@ from jaxtyping import Float
 from jaxmsm.core.likelihood import Pooled, sweep
 from jaxmsm.core.links import padded
 from jaxmsm.core.pooling import Pool
-from jaxmsm.solvers.surface import Ends, Entries, Point, Surface, Vectors, in_link_order, link_order
+from jaxmsm.solvers.surface import (
+    Ends,
+    Entries,
+    Parameters,
+    Point,
+    Surface,
+    Vectors,
+    in_link_order,
+    link_order,
+)
 
 
 class PooledSurface(Surface):
@@ -29,7 +38,7 @@ class PooledSurface(Surface):
     def _order(self) -> np.ndarray:
         return link_order([np.asarray(paths.link) for paths in self.data.paths])
 
-    def evaluate(self, entries: Entries, beta: np.ndarray) -> Point:
+    def evaluate(self, entries: Entries, parameters: Parameters) -> Point:
         value, gradient, vectors = sweep(padded(entries, self.data.known.shape[1]), self.data)
         slopes = np.asarray(gradient)[:, : self.n_bins]
         with np.errstate(invalid="ignore"):  # An impossible point has infinite slopes.
@@ -41,7 +50,7 @@ class PooledSurface(Surface):
             # large study, that adds up to more than the solver's last steps gain.
             jumps, stays = self.graph.split(entries)
             height -= float(np.vdot(by_state, (stays - 1) + self.graph.sum_exits(jumps)))
-        return Point(self, entries, beta, height, excess, at_risk, np.zeros(0), vectors)
+        return Point(self, entries, parameters, height, excess, at_risk, np.zeros(0), vectors)
 
     def on_bins(self, keep: np.ndarray, merge: bool = True) -> Self:
         return type(self)(self.pool.on_bins(keep, merge), self.n, self.unit)

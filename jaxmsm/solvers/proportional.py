@@ -8,10 +8,10 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxmsm.core.graph import Graph, ratio
-from jaxmsm.core.hazards import excess_gradient, to_entries, to_hazards
+from jaxmsm.core.hazards import CAP, excess_gradient, to_entries, to_hazards
 from jaxmsm.core.links import UNNAMED, Links, coverage, merged, split_known
 from jaxmsm.solvers.passes import ByLink, ByPattern
-from jaxmsm.solvers.surface import Ends, Entries, Point, Surface
+from jaxmsm.solvers.surface import Ends, Entries, Parameters, Point, Surface
 
 _FEW_PATTERNS = 8
 # Strides cost another compilation, so they must save this many steps of a scan.
@@ -19,6 +19,7 @@ _STEPS_SAVED = 600
 # Near a stay of zero, see `CoxSurface.judged_excess`.
 _PROBE = 1e-6
 _SMALL_STAY = 1e-2
+_ORDINARY_RATIO = 10
 
 
 class Covariates(NamedTuple):
@@ -35,12 +36,18 @@ class Covariates(NamedTuple):
         return np.where(self.slots >= 0, beta[self.slots], 0.0)
 
 
+def _strides(unseen: Bool[np.ndarray, " bins"]) -> Int[np.ndarray, " bins"]:
+    """Number the runs of bins that a scan takes in one step: see `pack_cohort`."""
+    return np.concatenate([[0], np.cumsum(unseen[1:] | unseen[:-1])])
+
+
 @dataclass(eq=False)
 class CoxSurface(Surface):
     """The likelihood with covariates.
 
     A link's ``visit`` is its row of the design, ``spread`` is the design's second moment, and
-    ``free`` marks the coefficients that may move. For ``stride``, see `pack_cohort`.
+    ``free`` marks the coefficients that may move. If ``unseen`` is given, unseen moves happen
+    in its bins only.
     """
 
     graph: Graph
@@ -54,7 +61,7 @@ class CoxSurface(Surface):
     covariates: Covariates
     spread: Float[np.ndarray, "columns columns"]
     free: Bool[np.ndarray, " coefficients"]
-    stride: Int[np.ndarray, " bins"] | None = None
+    unseen: Bool[np.ndarray, " bins"] | None = None
 
     def __post_init__(self) -> None:
         self.timed = self._timed(self.known) | self._timed(self.hidden)
@@ -87,15 +94,21 @@ class CoxSurface(Surface):
         data = (self.graph, self.n_bins, self.known, self.known_weight, self.hidden, self.weight)
         if self.tabulates:
             return ByPattern(*data, self.covariates.design)
-        return ByLink(*data, self.covariates.design, self.stride)
+        stride = None if self.unseen is None else _strides(self.unseen)
+        return ByLink(*data, self.covariates.design, stride)
 
-    def on_support(self, point: Point) -> Self:
+    @property
+    def free_cells(self) -> Bool[np.ndarray, "transitions bins"]:
+        if self.unseen is None:
+            return super().free_cells
+        return self.unseen | self.graph.exact[self.graph.target, None]
+
+    def moving_unseen_in(self, bins: Bool[np.ndarray, " bins"]) -> Self:
         """Stride over the bins that only have exactly timed entries, often nearly all of them."""
-        unseen = point.jumps[~self.graph.exact[self.graph.target]].any(axis=0)
-        stride = np.concatenate([[0], np.cumsum(unseen[1:] | unseen[:-1])])
-        if self.tabulates or self.n_bins - stride[-1] < _STEPS_SAVED:
+        steps = self.n_bins if self.unseen is None else _strides(self.unseen)[-1]
+        if self.tabulates or steps - _strides(bins)[-1] < _STEPS_SAVED:
             return self
-        return replace(self, stride=stride)
+        return replace(self, unseen=bins)
 
     def on_bins(self, keep: np.ndarray, merge: bool = True) -> Self:
         # Merging again would shrink the arrays, and new shapes cost more than they save here.
@@ -108,7 +121,10 @@ class CoxSurface(Surface):
         For r < 1 it grows without bound as s shrinks, and would ask for digits that change
         nothing. So a stay that wants to grow from below ``_PROBE`` is judged there, and below
         ``_SMALL_STAY`` the derivative is that in the stay of the subject at least risk.
-        A jump's derivative is freed of `Point.magnification`.
+
+        As a coefficient runs off, the jump of a subject at the mean covariates vanishes, and the
+        derivative in it grows while nobody's likelihood changes. So it is divided by as much as
+        the mean hazard ratio of those at risk is beyond ``_ORDINARY_RATIO``.
         """
         graph, excess = self.graph, point.excess.copy()
         stays, judged = graph.split(point.entries)[1], graph.split(excess)[1]
@@ -118,14 +134,25 @@ class CoxSurface(Surface):
             graph.split(entries)[1][rising] = _PROBE
             there = graph.split(point.moved(graph.normalised(entries)).excess)[1]
             judged[rising] = np.clip(there, 0, judged)[rising]
-        design = self.covariates.design
-        least = np.exp((design @ self.covariates.effects(point.beta)).min(initial=0))
+        least = self.least_ratios(point.beta).min()
         judged *= np.clip(stays / _SMALL_STAY, _PROBE / _SMALL_STAY, 1) ** (1 - least)
-        excess[: graph.n_transitions] /= point.magnification
+        of_jumps = graph.split(excess)[0]
+        # The cap is a constraint, whose multiplier takes up the wish of all jumps to grow alike.
+        wish = ratio(graph.sum_exits(point.jumps * of_jumps), graph.sum_exits(point.jumps))
+        of_jumps -= (np.maximum(wish, 0) * (stays < 2 * np.exp(-CAP)))[graph.source] * (
+            point.jumps > 0
+        )
+        mean_ratio = graph.split(ratio(point.exposure, point.at_risk))[0]
+        of_jumps /= np.maximum(mean_ratio / _ORDINARY_RATIO, 1)
         return excess
 
-    def evaluate(self, entries: Entries, beta: np.ndarray) -> Point:
-        graph, slots = self.graph, self.covariates.slots
+    def least_ratios(self, beta: np.ndarray) -> Float[np.ndarray, " transitions"]:
+        return np.exp(
+            (self.covariates.design @ self.covariates.effects(beta)).min(axis=0, initial=0)
+        )
+
+    def evaluate(self, entries: Entries, parameters: Parameters) -> Point:
+        graph, slots, beta = self.graph, self.covariates.slots, parameters.beta
         with np.errstate(invalid="ignore", over="ignore"):  # As at an impossible point.
             sums, vectors = self._passes.sweep(
                 to_hazards(entries, graph), self.covariates.effects(beta)
@@ -138,7 +165,7 @@ class CoxSurface(Surface):
         return Point(
             self,
             entries,
-            beta,
+            parameters,
             float(sums.value),
             excess,
             at_risk[graph.rows],

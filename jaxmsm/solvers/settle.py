@@ -17,11 +17,12 @@ def _reachable(graph: Graph) -> Bool[np.ndarray, "states states"]:
 
 
 def find_anchors(
-    links: Links, graph: Graph, n_bins: int, changes: np.ndarray | None = None
+    links: Links, graph: Graph, n_bins: int, changes: np.ndarray | None, tied: np.ndarray
 ) -> Anchors:
     """Mark the bins at whose end some visit tells a jump before it from a jump after it.
 
-    ``changes`` marks the links whose covariates differ from those of the link before.
+    ``changes`` marks the links whose covariates differ from those of the link before, and is None
+    without covariates. ``tied`` marks those that end in a tied move.
     """
     reach = _reachable(graph)
     first = np.diff(links.subject, prepend=-1) != 0
@@ -36,8 +37,11 @@ def find_anchors(
         # Being seen in g says nothing if the next visit shows that the move was not made.
         tells = np.where(last | np.roll(unnamed, -1), in_g != in_h, in_h)
         timed = links.exact & from_g & via_h
-        marks[links.right[from_g & tells | timed]] = True
-        marks[links.right[timed] - 1] = True
+        # A tied move comes first in its bin, so a free jump there is as good as one just after.
+        # Hazard ratios apply to the bin as a whole, and tell the two apart.
+        ends = timed & ~tied if changes is None else timed | tied
+        marks[links.right[from_g & tells | ends]] = True
+        marks[links.right[timed | tied] - 1] = True
         marks[links.left[(links.start == g) & (enters | via_h) | unnamed & from_g]] = True
     anchors[:, -1] = True
     anchors[graph.exact[graph.target]] = True

@@ -16,12 +16,20 @@ from jaxmsm.core import kkt
 from jaxmsm.core.graph import Graph, ratio
 from jaxmsm.core.hazards import hazard_gradient
 from jaxmsm.core.links import Links
+from jaxmsm.core.shares import TiedCells
 
 Entries = Float[np.ndarray, "entries bins"]
 # A kernel's forward and backward vectors, in its own layout.
 Vectors = Sequence[Any]
 _STIFFEST = 1e30
-_ORDINARY_RATIO = 10
+
+
+class Parameters(NamedTuple):
+    """All of an estimate but its free jumps: coefficients, and the parts of tied hazards."""
+
+    beta: Float[np.ndarray, " coefficients"] = np.zeros(0)
+    levels: Float[np.ndarray, " levels"] = np.zeros(0)
+    shares: Float[np.ndarray, " shares"] = np.zeros(0)
 
 
 class Ends(NamedTuple):
@@ -41,13 +49,22 @@ class Point:
 
     surface: "Surface"
     entries: Entries
-    beta: Float[np.ndarray, " coefficients"]
+    parameters: Parameters
     log_likelihood: float
     excess: Entries
     at_risk: Entries
     score: Float[np.ndarray, " coefficients"]
     vectors: Vectors = ()
     weighted_at_risk: Entries | None = None
+
+    @property
+    def beta(self) -> Float[np.ndarray, " coefficients"]:
+        return self.parameters.beta
+
+    @property
+    def untied(self) -> "Point":
+        """The same estimate with any tied hazards among its entries."""
+        return self
 
     @cached_property
     def judged_excess(self) -> Entries:
@@ -59,7 +76,15 @@ class Point:
         n = self.surface.n
         rows = zip(self.entries, self.judged_excess, self.at_risk, strict=True)
         worst = [kkt.residuals(*row, n).max() for row in rows]
-        return float(np.max([*worst, *np.abs(self.score) / n]))
+        return float(np.max([*worst, self.parameter_violation]))
+
+    @property
+    def parameter_violation(self) -> float:
+        return float(np.abs(self.score).max(initial=0) / self.surface.n)
+
+    def em_parameters(self) -> Parameters:
+        """The parameters after an EM update, which leaves coefficients alone."""
+        return self.parameters
 
     @property
     def gradient(self) -> Entries:
@@ -69,16 +94,6 @@ class Point:
     def exposure(self) -> Entries:
         """The number at risk, with each subject counted by their hazard ratio."""
         return self.at_risk if self.weighted_at_risk is None else self.weighted_at_risk
-
-    @property
-    def magnification(self) -> Float[np.ndarray, "transitions bins"]:
-        """How far the mean hazard ratio of those at risk is beyond `_ORDINARY_RATIO`, or 1.
-
-        As a coefficient runs off, the baseline jump of a subject at the mean covariates vanishes,
-        and the derivative in it grows by this factor while nobody's likelihood changes.
-        """
-        mean_ratio = self.surface.graph.split(ratio(self.exposure, self.at_risk))[0]
-        return np.maximum(mean_ratio / _ORDINARY_RATIO, 1)
 
     @property
     def jumps(self) -> Float[np.ndarray, "transitions bins"]:
@@ -122,8 +137,8 @@ class Point:
         return lone
 
     def moved(self, entries: Entries) -> "Point":
-        """The point with other entries and the same coefficients."""
-        return self.surface.evaluate(entries, self.beta)
+        """The point with other entries and the same parameters."""
+        return self.surface.evaluate(entries, self.parameters)
 
     @property
     def noise(self) -> float:
@@ -150,9 +165,10 @@ class Surface(ABC):
     hidden: Links
     weight: Float[np.ndarray, " links"]
     timed: Bool[np.ndarray, "transitions bins"]
+    tied: TiedCells | None = None
 
     @abstractmethod
-    def evaluate(self, entries: Entries, beta: np.ndarray) -> Point:
+    def evaluate(self, entries: Entries, parameters: Parameters) -> Point:
         """Make one pass over the data."""
 
     @abstractmethod
@@ -168,9 +184,26 @@ class Surface(ABC):
         """Whether a pass costs links plus bins, and not links times bins."""
         return True
 
+    @property
+    def free_cells(self) -> Bool[np.ndarray, "transitions bins"]:
+        """Where a free jump may be positive."""
+        return np.ones((self.graph.n_transitions, self.n_bins), bool)
+
+    def start(self, entries: Entries, beta: np.ndarray) -> tuple[Entries, Parameters]:
+        """The arguments of `evaluate` that come nearest to these matrices."""
+        return entries, Parameters(beta)
+
+    def moving_unseen_in(self, bins: Bool[np.ndarray, " bins"]) -> "Surface":
+        """A surface that may be cheaper, and then allows unseen moves in these bins only."""
+        return self
+
     def on_support(self, point: Point) -> "Surface":
         """A surface that may be cheaper, and is right only in the point's positive entries."""
-        return self
+        return self.moving_unseen_in(point.jumps[~self.graph.exact[self.graph.target]].any(axis=0))
+
+    def least_ratios(self, beta: np.ndarray) -> Float[np.ndarray, " transitions"]:
+        """Each transition's smallest hazard ratio, or 1 if none is smaller."""
+        return np.ones(self.graph.n_transitions)
 
     def ends(self, point: Point) -> Ends:
         """Read the links' ends off the point's forward and backward vectors."""

@@ -11,7 +11,7 @@ from jaxtyping import Bool
 
 from jaxmsm.core.graph import Graph
 from jaxmsm.core.hazards import to_entries, to_hazards
-from jaxmsm.solvers.surface import Entries, Point, Surface
+from jaxmsm.solvers.surface import Entries, Parameters, Point, Surface
 
 Kept = Bool[np.ndarray, " bins"]
 # On a smaller grid, a working set would cost more in compiling than it saves.
@@ -32,6 +32,7 @@ class Sparse(Surface):
         self.base = base
         self.graph, self.n_bins, self.n, self.unit = base.graph, base.n_bins, base.n, base.unit
         self.hidden, self.weight, self.timed = base.hidden, base.weight, base.timed
+        self.tied = base.tied
 
     def on_bins(self, keep: Kept, merge: bool = True) -> Surface:
         return self.base.on_bins(keep, merge)
@@ -39,14 +40,17 @@ class Sparse(Surface):
     def known_stays(self, beta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return self.base.known_stays(beta)
 
+    def least_ratios(self, beta: np.ndarray) -> np.ndarray:
+        return self.base.least_ratios(beta)
+
     def judged_excess(self, point: Point, probe: bool = True) -> Entries:
         return self.base.judged_excess(point, probe)
 
-    def evaluate(self, entries: Entries, beta: np.ndarray) -> Point:
+    def evaluate(self, entries: Entries, parameters: Parameters) -> Point:
         graph, busy = self.graph, jumping(self, entries)
         keep = busy | np.concatenate([[True], busy[:-1]])
-        small = self.on_bins(keep, merge=False).evaluate(entries[:, keep], beta)
-        ends, (stayed, exposed) = small.ends, self.known_stays(beta)
+        small = self.on_bins(keep, merge=False).evaluate(entries[:, keep], parameters)
+        ends, (stayed, exposed) = small.ends, self.known_stays(parameters.beta)
         kept = np.flatnonzero(keep)
         gaps = np.diff(kept, append=self.n_bins)
 
@@ -82,11 +86,16 @@ def jumping(surface: Surface, entries: Entries) -> Kept:
     return surface.graph.split(entries)[0].any(axis=0) | surface.timed.any(axis=0)
 
 
+def on_full_grid(surface: Surface) -> Surface:
+    """The surface as the default solver takes it: by working sets, if its grid is costly."""
+    return surface if surface.tabulates and surface.n_bins <= _ALL_BINS_UP_TO else Sparse(surface)
+
+
 def first_point(surface: Surface, entries: Entries, beta: np.ndarray) -> Point:
-    """Evaluate a start for the default solver, which takes a costly grid by working sets."""
-    if surface.tabulates and surface.n_bins <= _ALL_BINS_UP_TO:
-        return surface.evaluate(entries, beta)
-    return Sparse(surface).evaluate(_thinned(surface, entries), beta)
+    """Evaluate a start for the default solver."""
+    if (full := on_full_grid(surface)) is not surface:
+        entries = _thinned(surface, entries)
+    return full.evaluate(*surface.start(entries, beta))
 
 
 def _thinned(surface: Surface, entries: Entries) -> Entries:
@@ -110,9 +119,9 @@ def _thinned(surface: Surface, entries: Entries) -> Entries:
 
 
 def promising(point: Point, tol: float) -> Kept:
-    """The bins with a jump and, between each two jumps, the bin that most wants one."""
+    """The bins with a free jump and, between each two jumps, the bin that most wants one."""
     surface = point.surface
-    keep = jumping(surface, point.entries)
+    keep = np.asarray(point.jumps.any(axis=0))
     for jumps, excess in zip(point.jumps, point.excess, strict=False):
         wanting = np.flatnonzero((excess > tol * surface.n / 4) & (jumps == 0))
         gap = np.flatnonzero(jumps).searchsorted(wanting)

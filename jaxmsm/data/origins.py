@@ -1,0 +1,132 @@
+"""Find the dated entries whose origin nobody saw, and place the knots of their shares."""
+
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from jaxmsm.core.graph import ratio
+from jaxmsm.core.links import UNNAMED, chains, coverage
+from jaxmsm.core.shares import TiedCells
+from jaxmsm.data.grid import Grid, distances
+
+# The evidence beyond an outer knot, as a part of that for one knot.
+_BEYOND = 0.1
+
+
+class Tie(NamedTuple):
+    """Transitions into one state that share its dated entries, and the times of the knots."""
+
+    transitions: tuple[int, ...]
+    knots: tuple[float, ...]
+
+
+class DatedEntries(NamedTuple):
+    """Each dated entry's link, and the transitions by which it can have happened."""
+
+    link: Int[np.ndarray, " dated"]
+    possible: Bool[np.ndarray, "dated transitions"]
+
+    def of(self, transitions: tuple[int, ...]) -> Int[np.ndarray, " links"]:
+        """The links that can end with one of these transitions."""
+        return self.link[self.possible[:, transitions].any(axis=1)]
+
+
+def dated_entries(grid: Grid) -> DatedEntries:
+    """Follow each subject's unseen moves, one a bin at most, up to each dated entry."""
+    links, graph = grid.links, grid.graph
+    unseen, room = distances(graph)[0], links.right - links.left - links.exact
+    at_start = links.start[:, None] == np.arange(graph.n_states)
+
+    def reachable(link: np.ndarray) -> Bool[np.ndarray, "links states"]:
+        return (at_start[link, :, None] & (unseen <= room[link, None, None])).any(axis=1)
+
+    for table in chains(links):
+        for earlier, later in pairwise(table):
+            earlier, later = earlier[earlier >= 0], later[earlier >= 0]
+            at_start[later] = reachable(earlier) & links.end[earlier]
+    link = np.flatnonzero(links.exact)
+    return DatedEntries(link, reachable(link)[:, graph.source] & links.end[link][:, graph.target])
+
+
+def find_ties(grid: Grid, weights: np.ndarray, n_knots: int | None) -> tuple[Tie, ...]:
+    """Tie the rival origins of each state, with so many knots, or by default with few.
+
+    An origin that is known for every entry from it has no rival, and keeps its free jumps.
+    """
+    dated, links, ties = dated_entries(grid), grid.links, []
+    rivals = dated.possible[dated.possible.sum(axis=1) > 1].any(axis=0)
+    if not rivals.any():
+        return ()
+    frequencies, named = (weights == np.round(weights)).all(), links.take(links.start != UNNAMED)
+    last_seen_in = coverage(named, weights[named.subject], grid.graph.n_states, grid.n_bins)
+    for state in np.unique(grid.graph.target[rivals]):
+        transitions = tuple(np.flatnonzero(rivals & (grid.graph.target == state)).tolist())
+        entering = links.take(dated.of(transitions))
+        entries = np.bincount(entering.right - 1, weights[entering.subject], grid.n_bins)
+        count = n_knots or default_knots(entries.sum() if frequencies else entering.right.size)
+        origins = grid.graph.source[list(transitions)]
+        bins = _knot_bins(entries, last_seen_in[origins], count)
+        ties.append(Tie(transitions, tuple(grid.times[bins + 1].tolist())))
+    return tuple(ties)
+
+
+def default_knots(n_entries: float) -> int:
+    """Half the cube root of the number of entries, and at least two."""
+    return max(round(float(np.cbrt(n_entries)) / 2), 2)
+
+
+def _knot_bins(
+    entries: Float[np.ndarray, " bins"], last_seen_in: Float[np.ndarray, "origins bins"], count: int
+) -> Int[np.ndarray, " knots"]:
+    """Space the knots evenly over the entries, within the times at which the data give the shares.
+
+    What tells an origin's hazard from its rivals' is the fate of those who were last seen in it.
+    A knot before there are any would let the fit pass every entry through that origin, at a huge
+    hazard. So each origin has a little of that evidence beyond each outer knot.
+    """
+    evidence = last_seen_in * ratio(entries, last_seen_in.sum(axis=0))
+    tail = _BEYOND / count
+    spans = [_quantiles(row, np.array([tail, 1 - tail])) for row in evidence if row.any()]
+    first, last = np.transpose(spans or [_quantiles(entries, np.array([tail, 1 - tail]))])
+    below = np.cumsum(entries) / entries.sum()
+    low, high = below[first.max()], below[last.min()]
+    count = min(count, int(np.count_nonzero(entries)))
+    wanted = np.linspace(low, high, count) if count > 1 else np.array([(low + high) / 2])
+    return np.unique(_quantiles(entries, wanted))
+
+
+def _quantiles(mass: np.ndarray, probabilities: np.ndarray) -> Int[np.ndarray, " quantiles"]:
+    """The first bin by whose end each share of the mass is reached, whatever the rounding."""
+    bins = np.flatnonzero(mass)
+    return bins[(np.cumsum(mass[bins]) / mass.sum()).searchsorted(probabilities - 1e-9)]
+
+
+def tied_cells(
+    ties: tuple[Tie, ...], grid: Grid, dated: DatedEntries, weights: Float[np.ndarray, " subjects"]
+) -> TiedCells | None:
+    """Lay the ties out on the bins in which somebody with a positive weight enters."""
+    parts, n_levels, n_shares, n_knots = [], 0, 0, 0
+    for transitions, knots in ties:
+        links = grid.links.take(dated.of(transitions))
+        entering = np.bincount(links.right - 1, weights[links.subject])
+        bins, count = np.flatnonzero(entering), len(knots)
+        position = np.interp(grid.times[bins + 1], knots, np.arange(count))
+        before = position.astype(int)
+        first = n_shares + count * np.arange(len(transitions))[:, None]
+        parts.append(
+            TiedCells(
+                transition=np.repeat(transitions, bins.size),
+                bin=np.tile(bins, len(transitions)),
+                level=np.tile(n_levels + np.arange(bins.size), len(transitions)),
+                before=(first + before).ravel(),
+                after=(first + np.minimum(before + 1, count - 1)).ravel(),
+                fraction=np.tile(position - before, len(transitions)),
+                knot=np.tile(n_knots + np.arange(count), len(transitions)),
+                dated=entering[bins],
+            )
+        )
+        n_levels, n_knots = n_levels + bins.size, n_knots + count
+        n_shares += count * len(transitions)
+    return TiedCells(*map(np.concatenate, zip(*parts, strict=True))) if n_levels else None
