@@ -6,6 +6,7 @@ from typing import Any
 import pandas as pd
 
 from jaxmsm.data import cells
+from jaxmsm.data.formula_names import written
 from jaxmsm.data.panel import Panel
 from jaxmsm.data.terms import MAX_LEVELS
 from jaxmsm.errors import DataError
@@ -59,7 +60,7 @@ def _refuse_spellings(name: str, words: list[str]) -> None:
         if (other := seen.setdefault(loose(word), word)) != word:
             raise DataError(
                 f"The covariate {quoted(name)} has both {quoted(other)} and {quoted(word)}. Spell "
-                f"them in one way, or write C({name}) if they are different categories."
+                f"them in one way, or write C({written(name)}) if they are different categories."
             )
 
 
@@ -81,7 +82,8 @@ def categories_of(
         cause = f"also {listed(words, 3)}" if words else f"as text, such as {quoted(levels[-1])}"
         raise DataError(
             f"The covariate {quoted(name)} holds numbers, but {cause}. Make it numeric (for a file "
-            f"with decimal commas, pass `decimal`), or write C({name}) to use it as a category."
+            f"with decimal commas, pass `decimal`), or write C({written(name)}) to use it as a "
+            "category."
         )
     if not declared and not isinstance(_column(panel, name).dtype, pd.CategoricalDtype):
         _refuse_spellings(name, words)

@@ -69,7 +69,8 @@ def build_design(
     for (name, expression), rows in zip(by_name.items(), needed, strict=True):
         if not rows.any():
             raise DataError(f"Nobody is at risk where {quoted(name)} acts. Remove the term.")
-        factors.append(Factor.learn(name, expression, _part(values, expression, rows)))
+        weights = panel.weights[panel.subject[rows]]
+        factors.append(Factor.learn(name, expression, _part(values, expression, rows), weights))
         if factors[-1].levels is not None and factors[-1].width < 2:
             raise DataError(
                 f"The term {quoted(name)} is constant: everyone has "

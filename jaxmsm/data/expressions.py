@@ -5,13 +5,15 @@ formula read from a saved fit is as harmless as one that was typed.
 """
 
 import ast
-import re
 from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from jaxmsm.data.formula_names import as_python
+from jaxmsm.data.records import Floats
+from jaxmsm.data.transforms import LEARNED, transform
 from jaxmsm.errors import DataError, ModelError
 from jaxmsm.model.labels import find, listed, quoted, text_of
 
@@ -28,10 +30,8 @@ _FUNCTIONS: dict[str, Callable[..., Any]] = {
     "exp": np.exp, "sqrt": np.sqrt, "square": np.square, "abs": np.abs, "floor": np.floor,
     "sin": np.sin, "cos": np.cos, "minimum": np.minimum, "maximum": np.maximum,
 }  # fmt: skip
-# formulaic's transforms that learn from the data: knots, means and the like.
-_LEARNED = ("bs", "cr", "cs", "cc", "poly", "center", "scale", "standardize")
 _REFERENCE = ("contr.treatment", "Treatment")
-_ALLOWED = ", ".join(["C", *_FUNCTIONS, *_LEARNED])
+_ALLOWED = ", ".join(["C", *_FUNCTIONS, *LEARNED])
 _MAX_LENGTH = 1000
 _MAX_SIZE = 100
 
@@ -42,11 +42,10 @@ class Expression:
     def __init__(self, code: str) -> None:
         self.code = code
         self.variables: list[str] = []
-        source = re.sub(r"`([^`]*)`", lambda match: f"Q({match[1]!r})", code)
         try:
             if len(code) > _MAX_LENGTH:
                 raise ValueError
-            self._tree = ast.parse(source.strip(), mode="eval").body
+            self._tree = ast.parse(as_python(code).strip(), mode="eval").body
             self._check(self._tree)
         except (SyntaxError, ValueError, TypeError, RecursionError, MemoryError):
             raise ModelError(
@@ -72,7 +71,7 @@ class Expression:
                 parts = node.args
                 if len(parts) != getattr(_FUNCTIONS[function], "nin", 1):
                     raise ValueError
-            elif function in _LEARNED:
+            elif function in LEARNED:
                 parts = node.args[:1]
                 _options(node)
             elif function == "C":
@@ -85,23 +84,31 @@ class Expression:
         for part in parts:
             self._check(part)
 
-    def evaluate(self, columns: Mapping[str, Any], learned: dict[str, Any]) -> Any:
+    def evaluate(
+        self, columns: Mapping[str, Any], learned: dict[str, Any], weights: Floats | None = None
+    ) -> Any:
         """Give a Categorical, or an array with one row for each row of `columns`.
 
         `learned` holds the transforms' knots and means as JSON. What it lacks is taken from these
-        columns and added to it.
+        columns, with the rows' `weights`, and added to it.
         """
         try:
             with np.errstate(all="ignore"):
-                return self._value(self._tree, columns, learned)
+                return self._value(self._tree, columns, learned, weights)
         except (DataError, ModelError):
             raise
         except (ValueError, TypeError, LookupError, ArithmeticError) as error:
             raise DataError(f"The term {quoted(self.code)} cannot be computed: {error}") from None
 
-    def _value(self, node: ast.expr, columns: Mapping[str, Any], learned: dict[str, Any]) -> Any:
+    def _value(
+        self,
+        node: ast.expr,
+        columns: Mapping[str, Any],
+        learned: dict[str, Any],
+        weights: Floats | None,
+    ) -> Any:
         def value(part: ast.expr) -> Any:
-            return self._value(part, columns, learned)
+            return self._value(part, columns, learned, weights)
 
         def number(part: ast.expr) -> Any:
             result = value(part)
@@ -136,7 +143,11 @@ class Expression:
             return _categories(value(node.args[0]), node, fitting=not learned.get("fitted"))
         if function in _FUNCTIONS:
             return _FUNCTIONS[function](*map(number, node.args))
-        return _transform(node, number(node.args[0]), learned.setdefault(ast.unparse(node), {}))
+        x = number(node.args[0])
+        if not np.isfinite(x).all():
+            raise ValueError(f"{ast.unparse(node.args[0])} is not always a finite number.")
+        state = learned.setdefault(ast.unparse(node), {})
+        return transform(function, x, *_options(node), state, weights)
 
 
 def _column(node: ast.expr) -> str | None:
@@ -210,34 +221,3 @@ def _categories(values: Any, node: ast.Call, *, fitting: bool) -> pd.Categorical
             raise ValueError(f"the reference {quoted(reference)} is not among {listed(order)}.")
         order.insert(0, order.pop(found[0]))
     return result.set_categories(order)
-
-
-def _transform(node: ast.Call, x: Any, state: dict[str, Any]) -> Any:
-    from formulaic.transforms import TRANSFORMS
-
-    function = _function(node)
-    values, named = _options(node)
-    if function in ("cr", "cs", "cc"):
-        # Without this the basis sums to one, and so repeats the baseline.
-        named.setdefault("constraints", "center")
-    if not np.isfinite(x).all():
-        raise ValueError(f"{ast.unparse(node.args[0])} is not always a finite number.")
-    if function == "bs" and state and "extrapolation" not in named:
-        low, high = state["lower_bound"], state["upper_bound"]
-        if (x < low).any() or (x > high).any():
-            raise ValueError(f"the spline covers only {low:g} to {high:g}. Give a value within.")
-    working = dict(state)
-    if working.get("constraints") is not None:
-        working["constraints"] = np.array(working["constraints"], dtype=float)
-    result = TRANSFORMS[function](x, *values, _state=working, **named)
-    if not state:
-        state.update({key: _plain(item) for key, item in working.items()})
-    result = getattr(result, "__wrapped__", result)
-    return np.column_stack(list(result.values())) if isinstance(result, dict) else result
-
-
-def _plain(item: Any) -> Any:
-    """Give a transform's state as JSON. A dict in it is a list in disguise, keyed by 0, 1, ..."""
-    if isinstance(item, dict):
-        item = [item[key] for key in sorted(item)]
-    return np.asarray(item).tolist()

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from jaxmsm.data.expressions import Expression
+from jaxmsm.data.formula_names import Masked
 from jaxmsm.data.records import Ints
 from jaxmsm.data.terms import Column, Factor
 from jaxmsm.errors import ModelError
@@ -47,10 +48,11 @@ def _terms(formula: Any, expressions: dict[str, Expression]) -> list[Term]:
     from formulaic import Formula, SimpleFormula
     from formulaic.errors import FormulaicError
 
+    masked = Masked(text)
     try:
-        parsed = Formula(text)
+        parsed = Formula(masked.formula)
     except (FormulaicError, SyntaxError, ValueError, RecursionError) as error:
-        cause = (str(error).splitlines() or [""])[0]
+        cause = masked.restore((str(error).splitlines() or [""])[0])
         raise ModelError(
             f"The formula {quoted(text)} cannot be read. {cause} Write it as in "
             '"age + sex", with `backticks` around a name that holds spaces or signs.'
@@ -59,18 +61,21 @@ def _terms(formula: Any, expressions: dict[str, Expression]) -> list[Term]:
         raise ModelError(
             f'Give only the right side of the formula {quoted(text)}, as in "age + sex".'
         )
-    terms = []
+    terms: dict[frozenset[str], Term] = {}
     for term in parsed:
         if str(term) == "1":  # The baseline plays the part of an intercept.
             continue
+        names = []
         for factor in term.factors:
             plain = factor.eval_method.value == "lookup"
-            expression = Expression(f"Q({factor.expr!r})" if plain else factor.expr)
+            name = masked.restore(factor.expr, bare=plain)
+            expression = Expression(f"Q({name!r})" if plain else name)
             if not expression.variables:
-                raise ModelError(f"The term {quoted(factor.expr)} is constant. Remove it.")
-            expressions.setdefault(factor.expr, expression)
-        terms.append(tuple(factor.expr for factor in term.factors))
-    return terms
+                raise ModelError(f"The term {quoted(name)} is constant. Remove it.")
+            expressions.setdefault(name, expression)
+            names.append(name)
+        terms.setdefault(frozenset(names), tuple(dict.fromkeys(names)))
+    return list(terms.values())
 
 
 def lay_out(

@@ -38,10 +38,12 @@ class Factor:
     width: int
 
     @classmethod
-    def learn(cls, name: str, expression: Expression, columns: Mapping[str, Any]) -> "Factor":
-        """Find the levels, knots and means of an expression from the data."""
+    def learn(
+        cls, name: str, expression: Expression, columns: Mapping[str, Any], weights: Floats
+    ) -> "Factor":
+        """Find the levels, knots and means of an expression from the weighted rows."""
         learned: dict[str, Any] = {}
-        values = expression.evaluate(columns, learned)
+        values = expression.evaluate(columns, learned, weights)
         learned["fitted"] = True
         if not isinstance(values, pd.Categorical):
             return cls(name, expression, learned, None, int(np.prod(np.shape(values)[1:])))
@@ -136,6 +138,10 @@ class Terms:
                     f"{listed(names) or 'none'}.{suggestion(key, names)}"
                 )
             given |= {names[i]: _cell(names[i], value, self.variables[names[i]]) for i in found}
+        # A formula may spell one column in two ways, as in "age + log(Age)".
+        for name in names:
+            if name not in given and len(same := find(name, list(given))) == 1:
+                given[name] = given[list(given)[same[0]]]
         if lacking := [name for name in names if name not in given]:
             raise DataError(f"A prediction needs every covariate. Give also {listed(lacking)}.")
         return given
