@@ -21,10 +21,17 @@ _NO = frozenset(["0", "false", "f", "no", "n", "falsch", "faux"])
 _SPACED = re.compile(r"[+-]?[0-9]{1,3}([ \u00a0\u202f\u2009'’][0-9]{3})+([.,][0-9]*)?")
 _DIGITS = re.compile(r"[+-]?[0-9.,]*[0-9][0-9.,]*([eE][+-]?[0-9]+)?")
 _PLAIN = re.compile(r"[+-]?(([0-9]+\.?[0-9]*|\.[0-9]+)(e[+-]?[0-9]+)?|inf|infinity)", re.I)
+_ERROR = re.compile(r"#[^a-z]+[!?]|#{3,}|Err:[0-9]{3}")
+_EXPONENT = re.compile(r"[1-9]([.,][0-9]+)?[eE]\+(1[5-9]|[2-9][0-9])")
 _GROUPED = {
     ",": re.compile(r"[+-]?[1-9][0-9]{0,2}(,[0-9]{3})+(\.[0-9]*)?"),
     ".": re.compile(r"[+-]?[1-9][0-9]{0,2}(\.[0-9]{3})+(,[0-9]*)?"),
 }
+_ROUNDED = (
+    "Ids this long are rounded when they are stored as numbers in this way, so different subjects "
+    "may now share one. Export the ids again, as text."
+)
+_ERRORS = "That is a spreadsheet's error, which different subjects may share. Correct the cells."
 
 
 def is_missing(text: str) -> bool:
@@ -35,6 +42,11 @@ def is_missing(text: str) -> bool:
 def is_blank(text: str) -> bool:
     """Tell whether text is a missing category. "None" is an answer there, as in treatment: none."""
     return is_missing(text) and text.casefold() not in ("none", "nil")
+
+
+def is_error(text: str) -> bool:
+    """Tell whether text is a spreadsheet's error value, such as #REF!, in any language."""
+    return bool(_ERROR.fullmatch(text)) and not is_missing(text)
 
 
 def is_numeric(column: pd.Series) -> bool:
@@ -64,9 +76,13 @@ def subjects(column: pd.Series) -> tuple[Ints, NDArray[Any]]:
     if column.dtype.kind in "iuf":
         codes, values = pd.factorize(column, sort=True)
         ids = np.asarray(values)
+        if ids.dtype.kind == "f":
+            _refuse_ids(column, ids[np.abs(ids) > 2 ** (np.finfo(ids.dtype).nmant + 1)], _ROUNDED)
         whole = ids.dtype.kind == "f" and (np.abs(ids) < 2**53).all() and (ids % 1 == 0).all()
         return codes, ids.astype(np.int64) if whole else ids
     codes, texts = labels(column)
+    _refuse_ids(column, _rounded(column, texts), _ROUNDED)
+    _refuse_ids(column, [x for x in texts if x[0] == "#" and is_error(x)], _ERRORS)
     ids = np.array(texts, dtype=object)
     value = pd.to_numeric(ids, errors="coerce").astype(float)
     order = np.flatnonzero([not is_missing(text) for text in texts])
@@ -79,6 +95,24 @@ def subjects(column: pd.Series) -> tuple[Ints, NDArray[Any]]:
     rank = np.full(len(ids) + 1, -1)
     rank[order] = np.arange(len(order))
     return rank[codes], ids[order]
+
+
+def _rounded(column: pd.Series, texts: tuple[str, ...]) -> list[Any]:
+    """Give the ids that show signs of having been numbers of at most 15 digits."""
+    found: list[Any] = [text for text in texts if "+" in text and _EXPONENT.fullmatch(text)]
+    if found or max(map(len, texts), default=0) <= 15:
+        return found
+    long = [x for x in distinct(column)[1] if isinstance(x, int | float) and abs(x) >= 1e15]
+    return long if all(not text_of(x)[15:].strip("0") for x in long) else []
+
+
+def _refuse_ids(column: pd.Series, ids: Any, cause: str) -> None:
+    if len(ids):
+        row = column.index[int(np.argmax(column.isin(ids[:1]).to_numpy(bool)))]
+        raise DataError(
+            f"The column {quoted(column.name)} has the id {quoted(text_of(ids[0]))} in row {row}. "
+            f"{cause}"
+        )
 
 
 def yes_or_no(column: pd.Series) -> tuple[Bools, Bools, Bools]:

@@ -1,5 +1,6 @@
 """The columns that a formula names, as numbers or as categories."""
 
+import datetime
 import re
 from typing import Any
 
@@ -36,7 +37,9 @@ def variable(panel: Panel, name: str) -> Any:
     if conflict := panel.conflicts.get(str(column.name)):
         raise DataError(f"{conflict} Keep one of the rows, or make them agree.")
     kind = pd.api.types.infer_dtype(column, skipna=True)
-    if kind.startswith(("date", "time", "period")):
+    mixed = cells.distinct(column)[1] if kind == "mixed" else []
+    stored = any(isinstance(cell, datetime.date | datetime.timedelta) for cell in mixed)
+    if stored or kind.startswith(("date", "time", "period")):
         raise DataError(
             f"The covariate {quoted(name)} holds dates or durations. Turn it into a number, such "
             "as a calendar year or an age."
@@ -76,14 +79,21 @@ def categories_of(
     # Whole numbers beside a word, as in 0, 1, 2, "3+", may well be meant as categories.
     measured = any(not number.lstrip("+-").isdigit() for number in numbers)
     spoiled = len(numbers) > max(2 if measured else 10, 2 * len(words))
-    spoiled |= bool(numbers) and any(re.fullmatch("#.*[!?]", word) for word in words)
+    if not declared and (errors := [word for word in words if cells.is_error(word)]):
+        raise DataError(
+            f"The covariate {quoted(name)} holds {'numbers, but also ' * bool(numbers)}"
+            f"{listed(errors, 3)}, which a spreadsheet shows for an error. Correct or empty those "
+            f"cells, or write C({written(name)}) to use it as a category."
+        )
     declared |= not words and isinstance(_column(panel, name).dtype, pd.CategoricalDtype)
     if spoiled and not declared:
         cause = f"also {listed(words, 3)}" if words else f"as text, such as {quoted(levels[-1])}"
+        how = "for a file with decimal commas, pass `decimal`"
+        if isinstance(_column(panel, name).dtype, pd.CategoricalDtype):
+            how = "for a value label, declare its code missing or remove the label"
         raise DataError(
-            f"The covariate {quoted(name)} holds numbers, but {cause}. Make it numeric (for a file "
-            f"with decimal commas, pass `decimal`), or write C({written(name)}) to use it as a "
-            "category."
+            f"The covariate {quoted(name)} holds numbers, but {cause}. Make it numeric ({how}), "
+            f"or write C({written(name)}) to use it as a category."
         )
     if not declared and not isinstance(_column(panel, name).dtype, pd.CategoricalDtype):
         _refuse_spellings(name, words)

@@ -62,13 +62,19 @@ def kind_of(column: pd.Series) -> str:
             kinds.append("date")
         elif _is_span(cell) or _SPAN.fullmatch(text) or _STOPWATCH.fullmatch(text):
             kinds.append("duration")
-        elif not is_missing(text):
+        elif not is_missing(text) and not _infinity(text):
             kinds.append("number")
     return max(("number", "date", "duration"), key=kinds.count) if kinds else "empty"
 
 
 def _text(cell: Any) -> str:
     return unicodedata.normalize("NFKC", text_of(cell))
+
+
+def _infinity(text: str) -> float:
+    """Give the infinity that R and databases write for an open end, or 0 for any other text."""
+    match = len(text) < 10 and re.fullmatch(r"([+-]?)inf(inity)?", text, re.IGNORECASE)
+    return float(f"{match[1]}inf") if match else 0.0
 
 
 def _is_span(cell: Any) -> bool:
@@ -94,7 +100,9 @@ def durations(column: pd.Series) -> tuple[Floats, Bools]:
     values, bad = np.full(len(cells) + 1, np.nan), np.zeros(len(cells) + 1, dtype=bool)
     for i, cell in enumerate(cells):
         text = _text(cell)
-        if span := _SPAN.fullmatch(text):
+        if end := _infinity(text.partition(" ")[0]):
+            values[i] = end
+        elif span := _SPAN.fullmatch(text):
             values[i] = float(span[1]) * MICROSECONDS[span[2].lower() + "s"]
         # pandas would read the month of "P1M" as a minute.
         elif _is_span(cell) or (_STOPWATCH.fullmatch(text) and not re.match("P[^T]*M", text)):
@@ -212,9 +220,11 @@ def _parse(texts: list[str], date_format: str | None, *, day_first: bool) -> Flo
     standard = [_standard(texts[i], day_first=order) for i in rest]
     values[rest] = read(standard, "ISO8601")
     for i, text in zip(rest, standard, strict=True):
-        if np.isnan(values[i]) and (zone := re.fullmatch(r"(.*) ?(UTC|GMT)", text)):
+        if not text:
+            values[i] = _infinity(texts[i]) or np.nan
+        elif np.isnan(values[i]) and (zone := re.fullmatch(r"(.*) ?(UTC|GMT)", text)):
             values[i] = read([zone[1].strip()], "ISO8601")[0]
-        elif np.isnan(values[i]) and text and not "1678" <= text < "2262":
+        elif np.isnan(values[i]) and not "1678" <= text < "2262":
             # Before version 3, pandas reads no date outside these years.
             with suppress(ValueError):
                 values[i] = _microseconds(np.datetime64(text[:10]))

@@ -3,6 +3,7 @@
 import codecs
 import re
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 
 from jaxmsm.errors import DataError
 from jaxmsm.model.labels import loose, quoted
@@ -30,26 +31,54 @@ def decode(data: bytes, encoding: str | None, names: Sequence[str]) -> tuple[str
     encoding = encoding or _declared(data)
     guess = None
     if encoding is None:
-        text = data.decode("utf-8", "surrogateescape")
-        strays = 0 if text.isascii() else len(re.findall("[\udc80-\udcff]", text))
-        if strays and len(re.findall("[^\0-\x7f]", text)) >= 4 * strays:
-            # UTF-8, into which a few letters were pasted from Windows.
-            text = re.sub("[\udc80-\udcff]", lambda m: _windows(ord(m[0]) - 0xDC00), text)
-        elif strays:
-            guess = _guess(data, names)
-            text = data.decode(guess)
+        text, guess = _undeclared(data, names)
     else:
-        try:
-            text = data.decode(encoding)
-        except (LookupError, ValueError) as error:
-            raise DataError(
-                f"The file cannot be read as {quoted(encoding)} ({error}). Save it as UTF-8, or "
-                "pass its `encoding` (in the command, --encoding)."
-            ) from None
+        text = _decode_as(data, encoding)
     start = text[:4096]
     if len(re.findall("[\0-\x08\x0e-\x19\x1c-\x1e]", start)) > 0.03 * len(start):
         raise DataError("The file holds binary data and not a table. Save the visits as CSV.")
     return text.replace("\0", "").removeprefix("\ufeff").removesuffix("\x1a"), guess
+
+
+def decode_words(
+    words: Sequence[bytes], encoding: str | None, names: Sequence[str]
+) -> tuple[list[str], str | None]:
+    """Give the texts that a binary file holds, and their encoding if it had to be guessed."""
+    if encoding is not None:
+        _decode_as(b" " * 4, encoding)  # Even with no word to decode, a wrong name is an error.
+        return [_decode_as(word, encoding) for word in words], None
+    text, guess = _undeclared(b"\n\0".join(words), names)
+    return text.split("\n\0")[: len(words)], guess
+
+
+def undo_double_encoding(words: Sequence[str]) -> dict[str, str]:
+    """Give the right spelling of words such as "dÃ©cÃ©dÃ©", if every one of them is such."""
+    for declared in ("cp1252", "latin-1"):
+        with suppress(UnicodeError):
+            return {word: word.encode(declared).decode() for word in words}
+    return {}
+
+
+def _decode_as(data: bytes, encoding: str) -> str:
+    try:
+        return data.decode(encoding)
+    except (LookupError, ValueError) as error:
+        raise DataError(
+            f"The file cannot be read as {quoted(encoding)} ({error}). Save it as UTF-8, or "
+            "pass its `encoding` (in the command, --encoding)."
+        ) from None
+
+
+def _undeclared(data: bytes, names: Sequence[str]) -> tuple[str, str | None]:
+    text = data.decode("utf-8", "surrogateescape")
+    strays = 0 if text.isascii() else len(re.findall("[\udc80-\udcff]", text))
+    if not strays:
+        return text, None
+    if len(re.findall("[^\0-\x7f]", text)) >= 4 * strays:
+        # UTF-8, into which a few letters were pasted from Windows.
+        return re.sub("[\udc80-\udcff]", lambda m: _windows(ord(m[0]) - 0xDC00), text), None
+    guess = _guess(data, names)
+    return data.decode(guess), guess
 
 
 def better_encoding(guess: str, seen: Iterable[str], names: Iterable[str]) -> str:
@@ -88,7 +117,7 @@ def _decodes(data: bytes, encoding: str) -> bool:
 def _guess(data: bytes, names: Sequence[str]) -> str:
     start = re.search(rb"[\x80-\xff]", data)
     offset = max(0, start.start() - 100) if start else 0
-    cells = dict.fromkeys(re.split(rb'[,;\t"\r\n]', data[offset : offset + _SAMPLE]))
+    cells = dict.fromkeys(re.split(rb'[,;\t"\r\n\0]', data[offset : offset + _SAMPLE]))
     words = b"\n".join([cell for cell in cells if not cell.isascii()][:2000])
     possible = [encoding for encoding in (*_LATIN, *_OTHERS) if _decodes(data, encoding)]
     foreign = [loose(name) for name in names if not name.isascii()]

@@ -10,8 +10,9 @@ from typing import Any
 import numpy as np
 
 from jaxmsm.data.decoding import decode
+from jaxmsm.data.headers import HEADER_ROWS, below_header, find_header
 from jaxmsm.data.problems import problem, raise_any
-from jaxmsm.data.table import HEADER_ROWS, Table, below_header, find_header
+from jaxmsm.data.table import Table
 from jaxmsm.errors import DataError
 
 _SEPARATORS = ",;\t| :"
@@ -29,6 +30,7 @@ def read_text(data: bytes, names: Sequence[str], encoding: str | None) -> Table:
     if width == 1 and text.startswith('"'):
         text = _unquote_lines(text)
         separator, header, width = _layout(text[:_START], names)
+    text = _with_double_quotes(text, separator)
     try:
         grid, long = _split(text, separator, header, width, strict=True)
     except csv.Error:
@@ -46,7 +48,7 @@ def read_text(data: bytes, names: Sequence[str], encoding: str | None) -> Table:
                 "decimal comma, or save the file with another separator.",
             )
         )
-    frame = below_header(grid, header)
+    frame = below_header(grid, header, names)
     return Table(frame, untyped=True, continental=separator == ";", guessed_encoding=guess)
 
 
@@ -56,6 +58,29 @@ def _unquote_lines(text: str) -> str:
     if not all(re.fullmatch(r'("[^"]*")*', line) for line in lines):
         return text
     return "\n".join(line[1:-1].replace('""', '"') for line in lines)
+
+
+def _with_double_quotes(text: str, separator: str) -> str:
+    """Rewrite fields in 'single quotes', unless most such quotes are apostrophes, as in '007."""
+    if "'" not in text:
+        return text
+    stop = rf"{re.escape(separator)}\r\n"
+    padding = "" if separator == " " else " *+"
+    begin, end = rf"(?<![^{stop}]){padding}", rf"(?={padding}(?![^{stop}]))"
+    # Within one line, a quote inside a field may be doubled, escaped, or left as it is.
+    inside = r"(?:[^']|'')*+|(?>''|\\.|[^\r\n]){0,1000}?"
+    field = re.compile(rf"""{begin}(?:"(?:[^"]|"")*+"|'(?:({inside})'{end})?)""")
+    opened = [match for match in field.finditer(text) if match[0].lstrip()[0] == "'"]
+    if 2 * sum(match[1] is not None for match in opened) <= len(opened):
+        return text
+
+    def requoted(match: re.Match[str]) -> str:
+        if match[1] is None:
+            return match[0]
+        value = re.sub(r"['\\]'", "'", match[1]).replace('"', '""')
+        return f'"{value}"'
+
+    return field.sub(requoted, text)
 
 
 def _reader(text: str, separator: str, *, strict: bool) -> Any:
@@ -74,7 +99,8 @@ def _layout(start: str, names: Sequence[str]) -> tuple[str, int, int]:
     for separator in declared[1] if declared else _SEPARATORS + unusual:
         rows: list[list[str]] = []
         try:
-            rows.extend(islice(_reader(start, separator, strict=False), HEADER_ROWS))
+            reader = _reader(_with_double_quotes(start, separator), separator, strict=False)
+            rows.extend(islice(reader, HEADER_ROWS))
         except (csv.Error, ValueError):
             continue
         found, filled, header = find_header(rows, names)

@@ -11,8 +11,9 @@ from typing import Any
 
 import pandas as pd
 
-from jaxmsm.data import formats
+from jaxmsm.data import arrow_files, markup, r_files, spreadsheets, statistical_files
 from jaxmsm.data.delimited import read_text
+from jaxmsm.data.formats import choose_sheet, choose_table
 from jaxmsm.data.table import Table
 from jaxmsm.errors import DataError
 from jaxmsm.model.labels import find, suggestion, text_of
@@ -27,16 +28,25 @@ _SIGNATURES = {
     "zip": rb"PK\x03\x04",
     "Excel": rb"\xd0\xcf\x11\xe0",
     "Parquet": rb"PAR1\x15",
-    "Arrow": rb"ARROW1",
+    "Arrow": rb"ARROW1|\xff{4}...\0",
     "Stata": rb"<stata_dta>|[\x66-\x73][\x01\x02]\x01",
     "SAS": rb"HEADER RECORD\*|\0{12}\xc2\xea\x81\x60",
-    "SPSS": rb"\$FL[23]",
-    "R": rb"RD[AXB][23]\n|[XB]\n\0|A\n[23]\n[0-9]{6}",
+    "SPSS": rb"\$FL[23]|.{40}ASCII SPSS PORT FILE",
+    "R": rb"RD[AXB][23]\n|[XB]\n\0|A\r?\n[23]\r?\n[0-9]{6}",
     "a picture": rb"\x89PNG|\xff\xd8\xff|GIF8[79]a|II\*\0|MM\0\*|RIFF....WEBP|<svg",
     "a PDF document": rb"%PDF-",
     "a JSON document": rb'\s*(\[\s*)?\{\s*"',
-    "a web page or XML": rb"(?i)(\xef\xbb\xbf)?\s*<(!doctype|html|\?xml|table)",
+    "a SAS file from PROC CPORT": rb"\*\*COMPRESSED\*\*",
+    "a Feather file of version 1": rb"FEA1\0",
 }
+_MARKUP = re.compile(
+    rb"[\xef\xbb\xbf\xfe\xff]*\s*(mime-version:|<(!doctype|!--|\?xml|(html|head|meta|title|style"
+    rb"|link|script|body|div|table|center|font|h[1-6]|br|[bp]|workbook)[\s>/]))",
+    re.IGNORECASE,
+)
+_PACKED = ("gzip", "bz2", "lzma", "zip")
+_WITH_SHEETS = ("Excel", "HTML", "R", "SAS")
+_WITH_ENCODING = ("text", "HTML", "Stata", "SAS", "SPSS", "R")
 
 
 def read_table(
@@ -74,12 +84,12 @@ def _in_memory(source: Any, names: list[str]) -> pd.DataFrame:
         try:
             if hasattr(source, "to_pandas"):
                 try:
-                    source = source.to_pandas()
+                    source = _to_pandas(source)
                 except ImportError:  # polars converts through pyarrow, which may not be there.
                     source = source.to_dict(as_series=False)
             elif not (isinstance(source, Mapping | list) or hasattr(source, "dtype")):
                 raise TypeError(f"this is {type(source).__name__}")
-            source = pd.DataFrame(source)
+            source = _exact_frame(source)
         except (TypeError, ValueError) as error:
             raise DataError(
                 f"Give the visits as a DataFrame or as the path of a file ({error})."
@@ -91,6 +101,24 @@ def _in_memory(source: Any, names: list[str]) -> pd.DataFrame:
     if source.index.nlevels > 1 or not source.index.is_unique:
         return source.reset_index(drop=True)
     return source
+
+
+def _to_pandas(source: Any) -> Any:
+    library = type(source).__module__.partition(".")[0]
+    if library == "polars":
+        return arrow_files.to_frame(source.to_arrow())
+    return arrow_files.to_frame(source) if library == "pyarrow" else source.to_pandas()
+
+
+def _exact_frame(source: Any) -> pd.DataFrame:
+    """Build a DataFrame in which a missing value does not round the long integers beside it."""
+    frame = pd.DataFrame(source)
+    for i, (_, column) in enumerate(frame.items()):
+        if column.dtype.kind == "f" and (column.abs() >= 2**53).any():
+            cells = pd.DataFrame(source, dtype=object).iloc[:, i]
+            if pd.api.types.infer_dtype(cells, skipna=True) in ("integer", "integer-na"):
+                frame.isetitem(i, pd.array(cells.tolist()))
+    return frame
 
 
 def _contents(path: Path) -> bytes:
@@ -123,36 +151,42 @@ def _drain(stream: Any) -> bytes:
 def _check_size(size: int) -> None:
     if size > MAX_FILE_BYTES:
         raise DataError(
-            f"The file is larger than the limit of {MAX_FILE_BYTES // 2**30} GB. Drop the columns "
-            "that the fit does not use, or read it yourself and pass the DataFrame."
+            f"The file is larger than the limit of {MAX_FILE_BYTES // 2**30} GB, once unpacked. "
+            "Drop the columns that the fit does not use, or read it yourself and pass the "
+            "DataFrame."
         )
 
 
 def _kind(data: bytes) -> str:
-    return next((kind for kind, mark in _SIGNATURES.items() if re.match(mark, data[:64])), "text")
+    for kind, mark in _SIGNATURES.items():
+        if re.match(mark, data[:64], re.DOTALL):
+            return kind
+    return "HTML" if _MARKUP.match(data[:1024].replace(b"\0", b"")) else "text"
 
 
 def _from_bytes(data: bytes, names: list[str], encoding: str | None, sheet: str | None) -> Table:
     kind = _kind(data)
     try:
-        if kind in ("gzip", "bz2", "lzma", "zip"):
-            data, kind = _unpack(data, kind)
+        # An archive may hold a file that is itself packed, as R's and Excel's are.
+        for _ in range(3):
+            if kind in _PACKED:
+                data, kind = _unpack(data, kind)
+        if kind in _PACKED:
+            raise DataError("The file is an archive of archives. Unpack the table.")
         if kind.startswith("a "):
-            raise DataError(f"The file is {kind}, and not a table. Save the visits as CSV.")
-        if sheet is not None and kind not in ("Excel", "R"):
-            raise DataError("`sheet` applies only to Excel workbooks and R files. Leave it out.")
+            raise DataError(f"The file is {kind}, and cannot be read as a table. Save it as CSV.")
+        if sheet is not None and kind not in _WITH_SHEETS:
+            raise DataError(
+                "`sheet` applies only to workbooks, web pages, and R and SAS files. Leave it out."
+            )
+        if encoding is not None and kind not in _WITH_ENCODING:
+            raise DataError(f"`encoding` does not apply to {kind} files. Leave it out.")
         if kind == "text":
             return read_text(data, names, encoding)
-        if encoding is not None and kind not in ("SAS", "SPSS"):
-            raise DataError("`encoding` applies only to text, SAS and SPSS files. Leave it out.")
         with warnings.catch_warnings():
             # These libraries warn of styles, classes and their own internals, not of the values.
             warnings.simplefilter("ignore")
-            if kind in ("Excel", "R"):
-                return getattr(formats, kind.lower())(data, names, sheet)
-            if kind in ("SAS", "SPSS"):
-                return getattr(formats, kind.lower())(data, encoding)
-            return getattr(formats, kind.lower())(data)
+            return _read(kind, data, names, encoding, sheet)
     except (DataError, MemoryError):
         raise
     except ImportError as error:
@@ -163,6 +197,30 @@ def _from_bytes(data: bytes, names: list[str], encoding: str | None, sheet: str 
         raise DataError(
             f"The {kind} file cannot be read ({error}). Export it again, or save it as CSV."
         ) from error
+
+
+def _read(
+    kind: str, data: bytes, names: list[str], encoding: str | None, sheet: str | None
+) -> Table:
+    match kind:
+        case "Excel":
+            return choose_sheet(spreadsheets.sheets(data), names, sheet)
+        case "HTML":
+            sheets, guess = markup.sheets(data, names, encoding)
+            return replace(choose_sheet(sheets, names, sheet), guessed_encoding=guess)
+        case "Parquet":
+            return arrow_files.parquet(data, _check_size)
+        case "Arrow":
+            return arrow_files.arrow(data, _check_size)
+        case "Stata":
+            return statistical_files.stata(data, names, encoding)
+        case "SPSS":
+            return statistical_files.spss(data, names, encoding, _check_size)
+        case "SAS":
+            tables = statistical_files.sas(data, names, encoding, _check_size)
+        case _:
+            tables = r_files.tables(data, names, encoding)
+    return choose_table(tables, names, sheet)
 
 
 def _unpack(data: bytes, kind: str) -> tuple[bytes, str]:
@@ -184,4 +242,4 @@ def _unpack(data: bytes, kind: str) -> tuple[bytes, str]:
         opener: Any = {"gzip": gzip.open, "bz2": bz2.open, "lzma": lzma.open}[kind]
         with opener(io.BytesIO(data)) as stream:
             data = _drain(stream)
-    return data, "Excel" if _kind(data) == "zip" else _kind(data)
+    return data, _kind(data)

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from jaxmsm.data import cells, ties
+from jaxmsm.data import cells, labelled, ties
 from jaxmsm.data.decoding import better_encoding
 from jaxmsm.data.paths import as_set
 from jaxmsm.data.records import Ints, Records
@@ -32,7 +32,7 @@ def match(records: Records, names: list[str]) -> Ints:
             return found[0]
         return MISSING if not found and cells.is_missing(label) else UNKNOWN
 
-    places = [place(label) for label in records.labels]
+    places = [place(labelled.bare(label)) for label in records.labels]
     # A model uses a file's value labels or its numbers throughout, never some of each.
     numbered = [
         place(records.aliases[x]) if x in records.aliases else MISSING for x in records.labels
@@ -58,6 +58,7 @@ def settle_encoding(records: Records, model: Model) -> Records:
         records = replace(
             records,
             labels=tuple(str(recode(label)) for label in records.labels),
+            aliases={str(recode(x)): str(recode(code)) for x, code in records.aliases.items()},
             covariates=records.covariates.apply(
                 lambda column: column if cells.is_numeric(column) else column.map(recode)
             ).rename(columns=recode),

@@ -1,6 +1,5 @@
-"""A table as it was read, and the search for its header and its columns."""
+"""A table as it was read, and the search for its columns."""
 
-import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -8,13 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxmsm.data import cells
+from jaxmsm.data import cells, labelled
 from jaxmsm.data.records import Bools, Floats
 from jaxmsm.errors import DataError
-from jaxmsm.model.labels import find, listed, loose, quoted, suggestion, text_of
-
-# How far down a file its header is looked for.
-HEADER_ROWS = 200
+from jaxmsm.model.labels import find, listed, quoted, suggestion, text_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,6 +80,8 @@ class Table:
         if not rest:
             return pd.DataFrame(index=pd.RangeIndex(len(self.frame)))
         frame = self.frame.take(rest, axis=1).reset_index(drop=True)
+        if self.codes is not None:
+            return pd.concat([labelled.merged(column) for _, column in frame.items()], axis=1)
         if not self.untyped:
             return frame
         typed = [
@@ -93,44 +91,14 @@ class Table:
         return pd.concat(typed, axis=1)
 
 
-def find_header(rows: Sequence[Sequence[Any]], names: Sequence[str]) -> tuple[int, int, int]:
-    """Give the likeliest header's count of `names` and of filled cells, and its position."""
-    wanted = set(map(loose, names))
-    best = (0, 0, 0)
-    for position, row in enumerate(rows):
-        filled = [text for text in map(_header_text, row) if text]
-        score = (len(wanted.intersection(map(loose, filled))), len(filled), position)
-        # A corner left empty above row names must not hand the header to the first row of data.
-        wider = score[1] > best[1] + (not best[0] and best[1] > 1)
-        if score[0] > best[0] or (score[0] == best[0] < len(wanted) and wider):
-            best = score
-    return best
+def of_columns(columns: Sequence[labelled.Column]) -> Table:
+    """Give the table of a file's typed columns, with its rows numbered from 1."""
 
+    def frame(parts: Sequence[pd.Series]) -> pd.DataFrame:
+        built = pd.DataFrame(dict(enumerate(parts))).set_axis([c.name for c in columns], axis=1)
+        return built.set_axis(pd.RangeIndex(1, len(built) + 1))
 
-def _header_text(cell: Any) -> str:
-    return "" if cell is None or cell != cell else text_of(cell).lstrip("#").strip()
-
-
-def below_header(grid: np.ndarray, header: int) -> pd.DataFrame:
-    """Give the rows under the header, numbered from the grid's first, less blank ones."""
-    names = [_header_text(cell) for cell in grid[header]]
-    body = grid[header + 1 :]
-    # Files that were joined end to end repeat the header.
-    keep = ~(body == grid[header]).all(axis=1)
-    blank = np.arange(len(body))
-    for column in body.T:
-        blank = blank[_is_blank(column[blank])]
-    keep[blank] = False
-    # Database clients underline the header.
-    keep[:1] &= not re.fullmatch(r"[-=+ ]{3,}", "".join(map(str, body[:1].ravel())))
-    filled = [i for i, name in enumerate(names) if name or not _is_blank(body[:, i]).all()]
-    return pd.DataFrame(
-        body[np.ix_(keep, filled)],
-        index=header + 2 + np.flatnonzero(keep),
-        columns=[names[i] or f"column {i + 1}" for i in filled],
-        dtype=object,
-    )
-
-
-def _is_blank(column: np.ndarray) -> Bools:
-    return np.array([isinstance(cell, str) and not cell.strip() for cell in column], dtype=bool)
+    shown = [column.shown() for column in columns]
+    if all(part is column.values for part, column in zip(shown, columns, strict=True)):
+        return Table(frame(shown))
+    return Table(frame(shown), codes=frame([column.values for column in columns]))

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxmsm.data import dates
+from jaxmsm.data import dates, labelled
 from jaxmsm.data.problems import Problem, problem
 from jaxmsm.data.records import Bools, Floats, Ints
 from jaxmsm.data.table import Table
@@ -85,6 +85,17 @@ def read_times(table: Table, positions: Sequence[int], subject: Ints | None, clo
             faulty |= bad
             remedy = "Programs write such a date where there is none. Give it, or empty the cell."
             problems += bad_cells(table, column, bad, "Dates that look like placeholders", remedy)
+    starts = table.matches(clock.origin)[:1] if isinstance(clock.origin, str) else []
+    for position, (values, _) in zip([*positions, *starts], read, strict=False):
+        shown = table.frame.iloc[:, position]
+        bad = labelled.stand_ins(shown, table.plain(position)) & ~np.isnan(values)
+        faulty |= bad
+        remedy = "Declare the code missing, or empty the cells. If it is a time, remove its label."
+        problems += bad_cells(table, shown, bad, "Times that are a code for no answer", remedy)
+    if origin is not None and len(origin) == len(faulty):
+        bad = np.isinf(read[-1][0])
+        faulty |= bad
+        problems += bad_cells(table, origin, bad, "Infinite origins", "Correct or empty them.")
     values = np.array([values for values, _ in read[: len(positions)]])
     if clock.origin is not None:
         start = values[0] if from_first else np.broadcast_to(read[-1][0], faulty.shape)

@@ -185,7 +185,7 @@ class Visits:
     def to_frame(self) -> pd.DataFrame:
         """Give the visits as they were read: ``id``, ``time``, ``state``, and the covariates."""
         records = self._records
-        ids = records.ids if records.subject.min() >= 0 else np.append(records.ids, [None])
+        ids = records.ids if records.subject.min() >= 0 else pd.array([*records.ids, None])
         labels = pd.Series([*typed(records.labels), None], dtype=object).to_numpy()
         visits = {"id": ids[records.subject], "time": records.time, "state": labels[records.state]}
         others = records.covariates.take(records.origin_row).reset_index(drop=True)
