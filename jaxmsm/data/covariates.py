@@ -2,6 +2,7 @@
 
 import datetime
 import re
+from collections import Counter
 from typing import Any
 
 import pandas as pd
@@ -14,6 +15,10 @@ from jaxmsm.errors import DataError
 from jaxmsm.model.labels import find, listed, loose, quoted, suggestion, text_of
 
 _NUMBER = re.compile(r"[+-]?(0|[1-9][0-9]*)?([.,][0-9]+)*(?<=[0-9])")
+# A number after a currency's sign, or before a unit. "Site 12", "12th" and "12-15" are no such.
+_WITH_UNIT = re.compile(
+    r"-?([$€£¥₹]) ?-?[0-9][0-9.,]*|-?[0-9][0-9.,]* ?(?!th$)([^\s0-9.,+–-][^\s]*)"
+)
 _NUMERIC_KINDS = ("integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty")
 
 
@@ -67,6 +72,18 @@ def _refuse_spellings(name: str, words: list[str]) -> None:
             )
 
 
+def _refuse_units(name: str, words: list[str]) -> None:
+    """Refuse measurements with their unit in each cell. A few, such as doses, are categories."""
+    found = [match for match in map(_WITH_UNIT.fullmatch, words) if match]
+    for unit, count in Counter(match[1] or match[2] for match in found).most_common(1):
+        if count > 10:
+            raise DataError(
+                f"The covariate {quoted(name)} holds numbers with the unit {quoted(unit)}, such as "
+                f"{quoted(found[0][0])}. Take the unit out of the cells, or write "
+                f"C({written(name)}) to use it as a category."
+            )
+
+
 def categories_of(
     panel: Panel, name: str, values: Any, *, declared: bool
 ) -> tuple[str, ...] | None:
@@ -97,6 +114,7 @@ def categories_of(
         )
     if not declared and not isinstance(_column(panel, name).dtype, pd.CategoricalDtype):
         _refuse_spellings(name, words)
+        _refuse_units(name, words)
     if len(levels) > MAX_LEVELS:
         raise DataError(
             f"The covariate {quoted(name)} has {len(levels):,} categories, such as "

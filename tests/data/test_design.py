@@ -103,6 +103,18 @@ def test_reference_level(table):
     assert names(design_of(table, "0 + sex")[1]) == ["sex[T.F]"]
 
 
+@pytest.mark.parametrize("form", ["{} kg/m2", "{}%", "${}.50"])
+def test_numbers_with_a_unit_are_not_taken_for_categories(table, form):
+    with pytest.raises(DataError, match=r"with the unit.*C\(x\)"):
+        design_of(table.assign(x=(table["id"] % 12).map(form.format)), {"1->2": "x"})
+    for x, formula in [
+        ((table["id"] % 12).map(form.format), "C(x)"),
+        ((table["id"] % 12).map("Site {}".format), "x"),
+        ((table["id"] % 3).map(form.format), "x"),
+    ]:
+        assert len(names(design_of(table.assign(x=x), {"1->2": formula})[1])) == x.nunique() - 1
+
+
 def test_numbers_as_text_are_categories_only_where_that_is_plausible(table):
     counts = (table["id"] % 3).astype(str)
     assert len(names(design_of(table.assign(x=counts.replace("2", "2+")), "x")[1])) == 2
