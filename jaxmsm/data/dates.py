@@ -58,7 +58,7 @@ def kind_of(column: pd.Series) -> str:
         if len(kinds) == 200:
             break
         text = _text(cell)
-        if isinstance(cell, datetime.date | np.datetime64) or _looks_like_date(text):
+        if isinstance(cell, datetime.date | np.datetime64) or looks_like_date(text):
             kinds.append("date")
         elif _is_span(cell) or _SPAN.fullmatch(text) or _STOPWATCH.fullmatch(text):
             kinds.append("duration")
@@ -81,7 +81,8 @@ def _is_span(cell: Any) -> bool:
     return isinstance(cell, datetime.timedelta | np.timedelta64)
 
 
-def _looks_like_date(text: str) -> bool:
+def looks_like_date(text: str) -> bool:
+    """Tell whether text has the form of a date."""
     return any(pattern.fullmatch(text) for pattern in (_NUMERIC, *_CLEAR))
 
 

@@ -8,14 +8,14 @@ import numpy as np
 import pandas as pd
 
 from jaxmsm.data.cells import is_error, is_missing
+from jaxmsm.data.dates import looks_like_date
 from jaxmsm.data.records import Bools
 from jaxmsm.errors import DataError
 from jaxmsm.model.labels import loose, quoted, text_of
 
 # How far down a file its header is looked for.
 HEADER_ROWS = 200
-# A number or a date begins with a digit, and a name or a unit does not.
-_VALUE = re.compile(r"[+\-−]?[.,]?\d|[+-]?inf(inity)?$|[a-z]{3,9}[ .,-]+\d+[ ,-]+\d", re.IGNORECASE)
+_NUMBER = re.compile(r"[+\-−]?([.,]?\d[\d\s.,:'’]*(e[+-]?\d+)?|inf(inity)?)", re.IGNORECASE)
 
 
 def find_header(rows: Sequence[Sequence[Any]], names: Sequence[str]) -> tuple[int, int, int]:
@@ -71,7 +71,8 @@ def _usual(top: str, bottom: str) -> str:
 
 
 def _is_value(cell: Any) -> bool:
-    return bool(_VALUE.match(text_of(cell)))
+    text = text_of(cell)
+    return bool(_NUMBER.fullmatch(text)) or looks_like_date(text)
 
 
 def below_header(grid: np.ndarray, header: int, names: Sequence[str]) -> pd.DataFrame:

@@ -4,6 +4,7 @@ rdata parses the file. Its objects are converted here, one column at a time, so 
 a fitted model beside the table, or a list inside it, is never touched.
 """
 
+import codecs
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any
@@ -33,7 +34,8 @@ def tables(data: bytes, names: Sequence[str], encoding: str | None) -> dict[str,
     }
     is_workspace = data.startswith(b"RD")
     extension = ".rda" if is_workspace else ".rds"
-    root = parse_data(data, extension=extension, altrep_constructor_dict=compact).object
+    parsed = parse_data(data, extension=extension, altrep_constructor_dict=compact)
+    root, encoding = parsed.object, encoding or _code_page(parsed.extra.encoding)
     if is_workspace:
         objects = dict(_pairs(root))
     elif _type(root) == "VEC" and "data.frame" not in _classes(root):
@@ -45,6 +47,15 @@ def tables(data: bytes, names: Sequence[str], encoding: str | None) -> dict[str,
         for name, node in objects.items()
         if _type(node) == "VEC" and "data.frame" in _classes(node)
     }
+
+
+def _code_page(declared: str | None) -> str | None:
+    """Give the encoding that R ran in, unless it is one under which any bytes may be saved."""
+    try:
+        name = codecs.lookup(declared or "utf-8").name
+    except LookupError:
+        return None
+    return None if name in ("utf-8", "ascii") else name
 
 
 def _numbers_as_text(state: Any) -> tuple[Any, Any]:

@@ -4,7 +4,7 @@ import io
 import os
 import re
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -89,7 +89,7 @@ def _in_memory(source: Any, names: list[str]) -> pd.DataFrame:
                     source = source.to_dict(as_series=False)
             elif not (isinstance(source, Mapping | list) or hasattr(source, "dtype")):
                 raise TypeError(f"this is {type(source).__name__}")
-            source = _exact_frame(source)
+            source = _as_frame(source)
         except (TypeError, ValueError) as error:
             raise DataError(
                 f"Give the visits as a DataFrame or as the path of a file ({error})."
@@ -104,20 +104,27 @@ def _in_memory(source: Any, names: list[str]) -> pd.DataFrame:
 
 
 def _to_pandas(source: Any) -> Any:
-    library = type(source).__module__.partition(".")[0]
+    library = type(source).__module__.partition(".")[0] if hasattr(source, "columns") else None
+    if library == "pyarrow":
+        return arrow_files.to_frame(source)
+    frame = source.to_pandas()
     if library == "polars":
-        return arrow_files.to_frame(source.to_arrow())
-    return arrow_files.to_frame(source) if library == "pyarrow" else source.to_pandas()
+        return _unrounded(frame, lambda i: source.to_series(i).to_list())
+    return frame
 
 
-def _exact_frame(source: Any) -> pd.DataFrame:
-    """Build a DataFrame in which a missing value does not round the long integers beside it."""
+def _as_frame(source: Any) -> pd.DataFrame:
     frame = pd.DataFrame(source)
+    return _unrounded(frame, lambda i: pd.DataFrame(source, dtype=object).iloc[:, i].tolist())
+
+
+def _unrounded(frame: pd.DataFrame, cells_of: Callable[[int], list[Any]]) -> pd.DataFrame:
+    """Put back long integers that pandas made floats of, because one of them is missing."""
     for i, (_, column) in enumerate(frame.items()):
         if column.dtype.kind == "f" and (column.abs() >= 2**53).any():
-            cells = pd.DataFrame(source, dtype=object).iloc[:, i]
-            if pd.api.types.infer_dtype(cells, skipna=True) in ("integer", "integer-na"):
-                frame.isetitem(i, pd.array(cells.tolist()))
+            cells = pd.array(cells_of(i))
+            if cells.dtype.kind in "iu":
+                frame.isetitem(i, cells)
     return frame
 
 

@@ -64,7 +64,7 @@ def _name(column: pd.Series, form: str | None) -> str:
 
 def from_stata(column: pd.Series, form: str) -> pd.Series:
     """Give a Stata column as dates, if its format says that it is. A period is its first day."""
-    match = re.match(r"%[-~]?(?:t([cCdwmqhy])|d)", form)
+    match = re.match(r"%[-~]?[0-9]*(?:t([cCdwmqhy])|d)", form)
     if not match or column.dtype.kind not in "iuf":
         return column
     unit, counts, epoch = match[1] or "d", column.to_numpy(float), _seconds_at("1960-01-01")
