@@ -93,6 +93,14 @@ class _Page(HTMLParser):
         self.tables: list[_Cells] = []
         self._open: list[_Cells] = []
 
+    def close(self) -> None:
+        super().close()
+        if self._open:
+            raise DataError(
+                "The file is a web page that ends inside a table, so rows may have been cut off. "
+                "Download or export it again, or open it in a spreadsheet and save it as CSV."
+            )
+
     def handle_starttag(self, tag: str, attrs: list[tuple[str, str | None]]) -> None:
         if tag == "table":
             self.tables.append(_Cells())
@@ -111,7 +119,9 @@ class _Page(HTMLParser):
             self.handle_data(" ")
 
     def handle_endtag(self, tag: str) -> None:
-        if self._open and tag == "table":
+        if tag in ("body", "html"):
+            self._open.clear()
+        elif self._open and tag == "table":
             self._open.pop()
         elif self._open and tag in ("td", "th", "tr"):
             self._open[-1].open_cell = None
