@@ -1,17 +1,24 @@
 """The columns that a formula names, as numbers or as categories."""
 
+import datetime
 import re
+from collections import Counter
 from typing import Any
 
 import pandas as pd
 
 from jaxmsm.data import cells
+from jaxmsm.data.formula_names import written
 from jaxmsm.data.panel import Panel
 from jaxmsm.data.terms import MAX_LEVELS
 from jaxmsm.errors import DataError
 from jaxmsm.model.labels import find, listed, loose, quoted, suggestion, text_of
 
 _NUMBER = re.compile(r"[+-]?(0|[1-9][0-9]*)?([.,][0-9]+)*(?<=[0-9])")
+# A number after a currency's sign, or before a unit. "Site 12", "12th" and "12-15" are no such.
+_WITH_UNIT = re.compile(
+    r"-?([$€£¥₹]) ?-?[0-9][0-9.,]*|-?[0-9][0-9.,]* ?(?!th$)([^\s0-9.,+–-][^\s]*)"
+)
 _NUMERIC_KINDS = ("integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty")
 
 
@@ -35,7 +42,9 @@ def variable(panel: Panel, name: str) -> Any:
     if conflict := panel.conflicts.get(str(column.name)):
         raise DataError(f"{conflict} Keep one of the rows, or make them agree.")
     kind = pd.api.types.infer_dtype(column, skipna=True)
-    if kind.startswith(("date", "time", "period")):
+    mixed = cells.distinct(column)[1] if kind == "mixed" else []
+    stored = any(isinstance(cell, datetime.date | datetime.timedelta) for cell in mixed)
+    if stored or kind.startswith(("date", "time", "period")):
         raise DataError(
             f"The covariate {quoted(name)} holds dates or durations. Turn it into a number, such "
             "as a calendar year or an age."
@@ -59,7 +68,19 @@ def _refuse_spellings(name: str, words: list[str]) -> None:
         if (other := seen.setdefault(loose(word), word)) != word:
             raise DataError(
                 f"The covariate {quoted(name)} has both {quoted(other)} and {quoted(word)}. Spell "
-                f"them in one way, or write C({name}) if they are different categories."
+                f"them in one way, or write C({written(name)}) if they are different categories."
+            )
+
+
+def _refuse_units(name: str, words: list[str]) -> None:
+    """Refuse measurements with their unit in each cell. A few, such as doses, are categories."""
+    found = [match for match in map(_WITH_UNIT.fullmatch, words) if match]
+    for unit, count in Counter(match[1] or match[2] for match in found).most_common(1):
+        if count > 10:
+            raise DataError(
+                f"The covariate {quoted(name)} holds numbers with the unit {quoted(unit)}, such as "
+                f"{quoted(found[0][0])}. Take the unit out of the cells, or write "
+                f"C({written(name)}) to use it as a category."
             )
 
 
@@ -75,16 +96,25 @@ def categories_of(
     # Whole numbers beside a word, as in 0, 1, 2, "3+", may well be meant as categories.
     measured = any(not number.lstrip("+-").isdigit() for number in numbers)
     spoiled = len(numbers) > max(2 if measured else 10, 2 * len(words))
-    spoiled |= bool(numbers) and any(re.fullmatch("#.*[!?]", word) for word in words)
+    if not declared and (errors := [word for word in words if cells.is_error(word)]):
+        raise DataError(
+            f"The covariate {quoted(name)} holds {'numbers, but also ' * bool(numbers)}"
+            f"{listed(errors, 3)}, which a spreadsheet shows for an error. Correct or empty those "
+            f"cells, or write C({written(name)}) to use it as a category."
+        )
     declared |= not words and isinstance(_column(panel, name).dtype, pd.CategoricalDtype)
     if spoiled and not declared:
         cause = f"also {listed(words, 3)}" if words else f"as text, such as {quoted(levels[-1])}"
+        how = "for a file with decimal commas, pass `decimal`"
+        if isinstance(_column(panel, name).dtype, pd.CategoricalDtype):
+            how = "for a value label, declare its code missing or remove the label"
         raise DataError(
-            f"The covariate {quoted(name)} holds numbers, but {cause}. Make it numeric (for a file "
-            f"with decimal commas, pass `decimal`), or write C({name}) to use it as a category."
+            f"The covariate {quoted(name)} holds numbers, but {cause}. Make it numeric ({how}), "
+            f"or write C({written(name)}) to use it as a category."
         )
     if not declared and not isinstance(_column(panel, name).dtype, pd.CategoricalDtype):
         _refuse_spellings(name, words)
+        _refuse_units(name, words)
     if len(levels) > MAX_LEVELS:
         raise DataError(
             f"The covariate {quoted(name)} has {len(levels):,} categories, such as "
