@@ -16,6 +16,8 @@ def with_exact_states(model: Model, records: Records) -> Model:
     """Add to the model's exactly observed states those that the layout of the data declares."""
     names = [str(state) for state in model.states]
     more = [label for label in records.exact_states if len(find(label, names)) == 1]
+    if records.whole_paths:
+        more += [names[target] for target in model.targets]
     return Model(model, exact=[*model.exact, *more]) if more else model
 
 
@@ -32,6 +34,8 @@ def usable_rows(records: Records, model: Model) -> tuple[Sets, Ints, dict[str, i
     weightless = (records.weights == 0) & (records.subject >= 0)
     strange &= ~weightless
     open_rows = ~(weightless | strange | records.faulty)
+    missed = open_rows & (shown == 0) & (False if records.missable is None else records.missable)
+    open_rows &= ~missed
     no_time = open_rows & np.isnan(records.time)
     no_state = open_rows & ~no_time & (shown == 0)
     nameless = open_rows & ~no_time & ~no_state & (records.subject < 0)
@@ -39,6 +43,7 @@ def usable_rows(records: Records, model: Model) -> tuple[Sets, Ints, dict[str, i
         "no_time": int(no_time.sum()),
         "no_state": int(no_state.sum()),
         "one_visit": 0,
+        "missed_waves": int(missed.sum()),
         "zero_weight": len(np.unique(records.subject[weightless])),
     }
     problems = problem(
@@ -49,6 +54,8 @@ def usable_rows(records: Records, model: Model) -> tuple[Sets, Ints, dict[str, i
     )
     if strange.any():
         problems.append(_unknown_states(records, np.flatnonzero(strange), list(names)))
+    if records.whole_paths:
+        problems += _unclear_spells(records, model, open_rows & ~no_time & ~paths.is_single(shown))
     return shown, np.flatnonzero(open_rows & ~no_time & ~no_state & ~nameless), counts, problems
 
 
@@ -69,7 +76,37 @@ def _unknown_states(records: Records, visits: Ints, names: list[str]) -> Problem
         f"The model knows {listed(names)}. Correct the rows, add the state to the model, or "
         "declare a state set for it."
     )
+    if records.whole_paths:
+        remedy = (
+            f"The model knows {listed(names)}. Correct the rows, add the state to the model, or "
+            "pass the label as `censored` if it means no move."
+        )
     return Problem("Unknown states", len(codes), tuple(examples), remedy)
+
+
+def _unclear_spells(records: Records, model: Model, vague: Bools) -> list[Problem]:
+    """Report what a whole path cannot hold: a doubt about the state, or about a move."""
+    used = [records.labels[code] for code in np.unique(records.state) if code >= 0]
+    passed_over = [
+        state
+        for state in map(str, model.states)
+        if is_missing(state) and find(state, records.labels) and not find(state, used)
+    ]
+    return [
+        *problem(
+            "Spells that do not name one state",
+            np.flatnonzero(vague & (records.subject >= 0)),
+            lambda visit: f"{records.who(visit)} is in {records.seen(visit)}.",
+            "Spells are whole paths, so they take no state set and no missing state. Give the "
+            "state, or read the data as visits.",
+        ),
+        *problem(
+            "States that cannot be told from a missing next state",
+            passed_over,
+            lambda state: f"{quoted(state)} is a state of the model, and may also mean no move.",
+            "Give the state another name.",
+        ),
+    ]
 
 
 def erased_states(records: Records, model: Model) -> list[str]:
@@ -97,7 +134,8 @@ def follow_paths(
     records: Records, model: Model, at: Ints, shown: Sets, flagged: Bools, first: Bools, tied: Bools
 ) -> tuple[Sets, Bools, list[Problem]]:
     """Narrow the sorted visits `at` to the model's paths, and report those that lie on none."""
-    later = np.flatnonzero(tied)
+    # Spells give the order of their moves, so a tie among them is never in doubt.
+    later = np.flatnonzero(tied & (not records.whole_paths))
     clashes = later[~ties.in_succession(model, shown[later - 1], shown[later], flagged[later])]
     # After a clash the state is unknown, so the moves into and out of it are not judged.
     fresh = first.copy()
@@ -108,7 +146,8 @@ def follow_paths(
     before = states[stuck - 1]
     ended = (before & ~paths.as_set(model, model.absorbing)) == 0
     unseen = (paths.Relation(model.reachable)(before) & states[stuck]) != 0
-    vague = ~paths.is_single(states)
+    unseen &= not records.whole_paths
+    vague = ~paths.is_single(states) & (not records.whole_paths)
     # A subject seen once is left out whatever the visit shows.
     followed = ~np.roll(first, -1)
 
@@ -136,7 +175,8 @@ def follow_paths(
             "Moves that the model forbids",
             stuck[~ended & ~unseen],
             move,
-            "The model has no path between these states. Correct the rows or add a transition.",
+            f"The model has no {'direct move' if records.whole_paths else 'path'} between these "
+            "states. Correct the rows or add a transition.",
         ),
         *problem(
             "Moves that need an unrecorded entry into an exactly observed state",
@@ -159,3 +199,30 @@ def follow_paths(
         ),
     ]
     return states, exact, problems
+
+
+def unseen_beside_flags(model: Model, states: Sets, exact: Bools, first: Bools) -> list[str]:
+    """Warn where marks on visits seem to say that every entry into a state is recorded.
+
+    A mark times one entry, and leaves the subject free to have passed through the state unseen.
+    That is seldom meant if every entry that the visits show is marked, and none is needed unseen.
+    """
+    leads = paths.Relation(paths.moves(model)[1])
+    before, found = np.roll(states, 1), []
+    for state in (s for s in model.states if s not in (*model.exact, *model.absorbing)):
+        own = paths.as_set(model, (state,))
+        entries = ~first & ((states & own) != 0) & ((before & own) == 0)
+        if not entries.any() or not exact[entries].all():
+            continue
+        detours = ~first & ((leads(before) & own) != 0) & ((states & leads(np.array([own]))) != 0)
+        recorded = Model(model, exact=[*model.exact, state])
+        if detours.any() and not len(paths.narrow(recorded, states, first, exact)[2]):
+            found.append(state)
+    if not found:
+        return []
+    return [
+        f"Every entry into {listed(found)} that the visits show is marked as exactly timed, but a "
+        "mark speaks only of its own visit: the fit also allows for entries that nobody saw, which "
+        f"can change it greatly. If every entry is recorded, pass exact=[{listed(found, 64)}] with "
+        "the model."
+    ]

@@ -1,15 +1,14 @@
-"""The three layouts of a table: a row for each visit, each interval, or each subject's events."""
+"""Tables with a row for each visit, for each interval, or for each subject's events."""
 
-import re
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from jaxmsm.data import cells
+from jaxmsm.data import cells, columns, statuses
 from jaxmsm.data.problems import Problem, counted, problem
-from jaxmsm.data.records import Bools, Floats, Ints, Records
+from jaxmsm.data.records import Floats, Ints, Records
 from jaxmsm.data.table import Table
 from jaxmsm.data.ties import SAME_TIME, distinct_times, just_before
 from jaxmsm.data.times import Clock, Times, bad_cells, read_times
@@ -17,41 +16,23 @@ from jaxmsm.errors import DataError
 from jaxmsm.model.labels import quoted, text_of
 
 AT_RISK, EVENT = "at_risk", "event"
-_NEEDED = ("id", "time", "state", "left", "right")
-_ROUNDED_ID = re.compile(r"[1-9][.,][0-9]{1,5}E\+[12][0-9]")
 
 
 def from_visits(table: Table, roles: Mapping[str, Any], clock: Clock) -> Records:
     """Read one row for each visit. `roles` names id, time, state, weights and exact_time."""
-    at = _locate(table, roles)
+    at = columns.locate(table, roles, ("id", "time", "state"))
     if len({at["id"], at["time"], at["state"]}) < 3:
         raise DataError("The id, the time and the state need a column each.")
-    subject, ids = cells.subjects(table.plain(at["id"]))
-    state, labels = cells.labels(table.frame.iloc[:, at["state"]])
+    subject, ids, rounded = columns.read_ids(table, at["id"])
+    (state,), labels, aliases = columns.read_states(table, [at["state"]])
     times = read_times(table, [at["time"]], subject, clock)
     time = times.values[0]
     problems = times.problems + bad_cells(
         table, table.plain(at["time"]), np.isinf(time), "Infinite times", "Correct or empty them."
     )
-    if ids.dtype == object:
-        rounded = np.array([*(bool(_ROUNDED_ID.fullmatch(name)) for name in ids), False])
-        remedy = "Different subjects may now share one. Export the ids again, formatted as text."
-        title = "Ids that a spreadsheet has rounded"
-        problems += bad_cells(table, table.plain(at["id"]), rounded[subject], title, remedy)
     filled = ~np.isnan(time) & (state >= 0) & (subject >= 0)
-    weights, found = _weights(table, at.get("weights"), filled)
-    problems += found
-    if "weights" in at:
-        least = np.full(len(ids) + 1, np.nan)
-        np.fmin.at(least, subject[filled], weights[filled])
-        problems += bad_cells(
-            table,
-            table.plain(at["weights"]),
-            filled & (weights > least[subject] * (1 + 1e-9)),
-            "Weights that differ within a subject",
-            "A weight belongs to a subject: give the same one on each of its rows.",
-        )
-        weights = least[subject]
+    weights, found = columns.read_subject_weights(table, at.get("weights"), subject, filled)
+    problems += rounded + found
     flagged = np.zeros(len(time), dtype=bool)
     if "exact_time" in at:
         marks = table.plain(at["exact_time"])
@@ -72,16 +53,21 @@ def from_visits(table: Table, roles: Mapping[str, Any], clock: Clock) -> Records
         faulty=times.faulty | np.isinf(time),
         problems=tuple(problems),
         unit=times.unit,
-        aliases=_aliases(table, at["state"], state, labels),
+        aliases=aliases,
         guessed_encoding=table.guessed_encoding,
     )
 
 
 def from_intervals(table: Table, roles: Mapping[str, Any], clock: Clock) -> Records:
-    """Read one event in (left, right]. `roles` names left, right, entry, cause and weights."""
-    at = _locate(table, roles)
+    """Read one event in (left, right]. `roles` names left, right, status, entry, cause, weights."""
+    at = columns.locate(table, roles, ("left", "right") if roles["status"] is None else ("left",))
     times = read_times(table, [at[r] for r in ("left", "right", "entry") if r in at], None, clock)
-    left, right = times.values[:2]
+    left = times.values[0]
+    right = times.values[1] if "right" in at else np.full(len(left), np.nan)
+    ends = statuses.Ends(left, right, [], [])
+    if "status" in at:
+        ends = statuses.interval_ends(table, at["status"], left, right)
+        left, right = ends.left, ends.right
     left = np.where(np.isnan(left), -np.inf, left)
     right = np.where(np.isnan(right), np.inf, right)
     happened = np.isfinite(right)
@@ -89,14 +75,14 @@ def from_intervals(table: Table, roles: Mapping[str, Any], clock: Clock) -> Reco
     with np.errstate(invalid="ignore"):
         exact = happened & (np.abs(right - left) <= SAME_TIME * size)
     start, problems = _start(table, at, times, right)
+    problems += ends.problems
 
-    cause, labels = np.zeros(len(left), dtype=np.intp), (EVENT,)
+    causes = columns.States(np.zeros((1, len(left)), dtype=np.intp), (EVENT,), {})
     if "cause" in at:
-        column = table.frame.iloc[:, at["cause"]]
-        cause, labels = cells.labels(column)  # type: ignore[assignment]
-        absent = np.array([*map(cells.is_blank, labels), True])[cause]
+        causes, named = columns.read_states(table, [at["cause"]]), table.frame.iloc[:, at["cause"]]
         remedy = "Give the cause, or a name for the unknown one that the model has as a state set."
-        problems += bad_cells(table, column, happened & absent, "Events with no cause", remedy)
+        absent = happened & causes.blank[0]
+        problems += bad_cells(table, named, absent, "Events with no cause", remedy)
 
     def span(row: int) -> str:
         since = f", and entry at {start[row]:g}" if "entry" in at else ""
@@ -113,10 +99,18 @@ def from_intervals(table: Table, roles: Mapping[str, Any], clock: Clock) -> Reco
 
     seen = np.where(~exact & (left > start), left, np.nan)
     time = np.column_stack([start, seen, np.where(happened, right, np.nan)])
-    state = np.column_stack([np.zeros((len(left), 2), dtype=np.intp), cause + 1])
-    records, column = _by_subject(table, at, times, time, state, (AT_RISK, *labels), problems)
-    aliases = _aliases(table, at["cause"], cause, labels) if "cause" in at else {}
-    return replace(records, flagged=exact[records.origin_row] & (column == 2), aliases=aliases)
+    state = np.column_stack([np.zeros((len(left), 2), dtype=np.intp), causes.codes[0] + 1])
+    labels = (AT_RISK, *causes.labels)
+    records, column = _by_subject(table, at, times, time, state, labels, problems)
+    # One inspection of each subject is a visit like any other, whichever way it turned out.
+    current_status = not (exact | (happened & ~np.isnan(seen))).any()
+    return replace(
+        records,
+        flagged=exact[records.origin_row] & (column == 2),
+        aliases=causes.aliases,
+        notes=tuple(ends.notes),
+        only_intervals=not current_status,
+    )
 
 
 def event_columns(events: Any) -> dict[str, Any]:
@@ -140,18 +134,22 @@ def from_events(
     """Read a time and a status for each of `states`. `roles` names them, entry and weights."""
     if initial in states:
         raise DataError(f"{quoted(initial)} cannot be both the initial state and an event.")
-    at = _locate(table, roles)
+    at = columns.locate(table, roles)
     timed = [f"time of {state}" for state in states]
     times = read_times(table, [at[role] for role in [*timed, "entry"] if role in at], None, clock)
     when = np.where(np.isfinite(times.values), times.values, np.nan)[: len(states)]
-    happened, problems = np.zeros(when.shape, dtype=bool), []
-    for i, state in enumerate(states):
-        status, column = table.plain(at[f"status of {state}"]), table.plain(at[timed[i]])
-        happened[i], absent, bad = cells.yes_or_no(status)
+    status_at = [at[f"status of {state}"] for state in states]
+    coded = np.array([statuses.read_codes(table, position) for position in status_at])
+    problems, notes = [], []
+    if statuses.are_one_and_two(coded):
+        coded, notes = coded - 1, [statuses.one_and_two_note(table, status_at)]
+    happened = coded == 1
+    for i, position in enumerate(status_at):
+        status, column = table.plain(position), table.plain(at[timed[i]])
         problems += bad_cells(
             table,
             status,
-            bad | (absent & ~np.isnan(when[i])),
+            ~np.isin(coded[i], (0, 1)) & ~(np.isnan(coded[i]) & np.isnan(when[i])),
             "Statuses that are neither 0 nor 1",
             "Use 1 or true where the event happened, and 0 or false where it did not.",
         )
@@ -184,35 +182,7 @@ def from_events(
         records,
         exact_states=tuple(states),
         unchanged=place == len(states) + 1,
-        notes=(note,) if uneven else (),
-    )
-
-
-def _locate(table: Table, roles: Mapping[str, Any]) -> dict[str, int]:
-    given = [(role, name) for role, name in roles.items() if name is not None or role in _NEEDED]
-    return dict(zip((role for role, _ in given), table.locate(given), strict=True))
-
-
-def _aliases(table: Table, position: int, codes: Ints, labels: tuple[str, ...]) -> dict[str, str]:
-    """Give the number behind each value label, since a model may be written with either."""
-    if table.codes is None:
-        return {}
-    used, rows = np.unique(codes, return_index=True)
-    numbers = table.plain(position).iloc[rows]
-    return {labels[code]: text_of(x) for code, x in zip(used, numbers, strict=True) if code >= 0}
-
-
-def _weights(table: Table, position: int | None, filled: Bools) -> tuple[Floats, list[Problem]]:
-    if position is None:
-        return np.ones(len(filled)), []
-    weights = table.numbers(table.plain(position))[0]
-    valid = np.isfinite(weights) & (weights >= 0)
-    return np.where(valid, weights, np.nan), bad_cells(
-        table,
-        table.plain(position),
-        filled & ~valid,
-        "Weights that are negative, missing or not a number",
-        "Give a weight of zero or more on every row.",
+        notes=(*notes, note) if uneven else tuple(notes),
     )
 
 
@@ -242,19 +212,18 @@ def _by_subject(
     problems: list[Problem],
 ) -> tuple[Records, Ints]:
     """Turn [subjects, slots] of times and states into visits, and give each visit's slot."""
-    weights, found = _weights(table, at.get("weights"), np.ones(len(time), dtype=bool))
+    weights, found = columns.read_weights(table, at.get("weights"), np.ones(len(time), dtype=bool))
     row, slot = np.nonzero(~np.isnan(time))
-    names = table.frame.index
     records = Records(
         subject=row,
-        ids=np.asarray(names) if names.is_monotonic_increasing else np.arange(len(names)),
+        ids=columns.row_ids(table),
         time=time[row, slot],
         state=state[row, slot],
         labels=labels,
         weights=weights[row],
         flagged=np.zeros(len(row), dtype=bool),
         origin_row=row,
-        row_names=names,
+        row_names=table.frame.index,
         covariates=table.others([at[role] for role in at if role != "entry"]),
         faulty=times.faulty[row],
         problems=(*times.problems, *problems, *found),

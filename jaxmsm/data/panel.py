@@ -10,6 +10,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from jaxmsm.data import checks, paths, ties
+from jaxmsm.data.duplicates import merge_covariates
 from jaxmsm.data.problems import counted, raise_any
 from jaxmsm.data.records import Bools, Floats, Ints, Records
 from jaxmsm.data.states import settle_encoding
@@ -23,6 +24,7 @@ _NOTES = {
     "no_time": ("row", "Left out {} with no time.", True),
     "no_state": ("row", "Left out {} with no state.", True),
     "one_visit": ("subject", "Left out {} with only one visit.", True),
+    "missed_waves": ("wave", "Counted {} with no state as missed.", False),
     "zero_weight": ("subject", "Left out {} with a weight of zero.", False),
     "duplicates": ("duplicate row", "Merged {}.", False),
     "after_absorbing": ("repeat", "Left out {} of an absorbing state.", False),
@@ -37,7 +39,8 @@ class Panel:
     Attributes
     ----------
     model : Model
-        With the exactly observed states that the layout of the data adds.
+        With the exactly observed states that the layout of the data adds. For spells those are
+        all that can be entered, which is what leaves no room for an unseen move.
     subject : int [visits]
         Positions in `ids`, which is sorted.
     time : float [visits]
@@ -51,6 +54,10 @@ class Panel:
         The table's other columns, one row for each visit.
     notes, counts
         What was left out, merged or moved, in sentences and in numbers.
+    warnings
+        Sentences on where the data may not mean what they were taken to.
+    only_intervals : bool
+        Whether the visits are only those on either side of each event.
     unit : str or None
     conflicts : mapping
         For each covariate that differs between rows merged as duplicates, where it does.
@@ -68,6 +75,8 @@ class Panel:
     counts: dict[str, int] = field(default_factory=dict)
     unit: str | None = None
     conflicts: Mapping[str, str] = field(default_factory=dict)
+    warnings: tuple[str, ...] = ()
+    only_intervals: bool = False
 
     def fingerprint(self) -> str:
         """Give a SHA-256 of everything but the covariates that the likelihood depends on."""
@@ -107,11 +116,11 @@ def build_panel(visits: Any, model: Any) -> Panel:
     if records.unchanged is not None:
         shown = np.where(records.unchanged[at] & ~first, np.roll(shown, 1), shown)
     covariates = records.covariates
-    conflicts: dict[str, str] = {}
+    conflicts = records.conflicts
 
     # A row that agrees with another at the same time adds nothing, or narrows a set.
     repeat = tied & ((shown & np.roll(shown, 1)) != 0)
-    counts["duplicates"] = int(repeat.sum())
+    counts["duplicates"] = int(repeat.sum()) + records.counts.get("duplicates", 0)
     rows = records.origin_row[at]
     if repeat.any():
         kept = np.flatnonzero(~repeat)
@@ -119,12 +128,19 @@ def build_panel(visits: Any, model: Any) -> Panel:
         problems += checks.contradicting_sets(records, at[kept[common == 0]])
         shown = np.where(common != 0, common, shown[kept])
         flagged = np.logical_or.reduceat(flagged, kept)
-        covariates, conflicts = _merge_covariates(records, at, repeat)
+        covariates, differing = merge_covariates(covariates, rows, repeat)
+        conflicts = conflicts | {
+            name: _conflict(records, name, at[i]) for name, i in differing.items()
+        }
         at, place, first, tied = at[kept], place[kept], first[kept], tied[kept]
         rows = np.arange(len(kept))
 
     states, exact, found = checks.follow_paths(records, model, at, shown, flagged, first, tied)
     raise_any([*records.problems, *problems, *found])
+
+    warnings = list(records.warnings)
+    if flagged.any():
+        warnings += checks.unseen_beside_flags(model, states, exact, first)
 
     ended = paths.is_single(states) & ((states & paths.as_set(model, model.absorbing)) != 0)
     surplus = np.roll(ended, 1) & ~first
@@ -133,7 +149,7 @@ def build_panel(visits: Any, model: Any) -> Panel:
     counts["one_visit"] += int(alone.sum())
     kept = np.flatnonzero(~surplus & ~alone)
     if not len(kept):
-        causes = " ".join([*_notes(counts), *checks.erased_states(records, model)])
+        causes = " ".join([*_notes(records, counts), *checks.erased_states(records, model)])
         raise DataError(
             f"There is nothing to fit: no subject has two visits. {causes} Give one row for each "
             "visit, the first included, and check which columns hold the id, time and state."
@@ -143,9 +159,11 @@ def build_panel(visits: Any, model: Any) -> Panel:
     first = _starts(records.subject[at[kept]])
     entries = at[kept[first]]
 
-    lost = _notes({kind: count for kind, count in counts.items() if _NOTES[kind][2]})
+    lost = _notes(records, {kind: count for kind, count in counts.items() if _NOTES[kind][2]})
     if lost:
         warn(" ".join(lost + checks.erased_states(records, model)), DataWarning)
+    for sentence in warnings:
+        warn(sentence, DataWarning)
     return Panel(
         model=model,
         subject=np.cumsum(first) - 1,
@@ -155,10 +173,12 @@ def build_panel(visits: Any, model: Any) -> Panel:
         ids=records.ids[records.subject[entries]],
         weights=records.weights[entries],
         covariates=covariates.take(rows[kept]).reset_index(drop=True),
-        notes=(*records.notes, *_notes(counts)),
+        notes=(*records.notes, *_notes(records, counts)),
         counts={kind: count for kind, count in counts.items() if count},
         unit=records.unit,
         conflicts=conflicts,
+        warnings=tuple(warnings),
+        only_intervals=records.only_intervals,
     )
 
 
@@ -166,9 +186,10 @@ def _starts(values: Ints) -> Bools:
     return np.diff(values, prepend=-1) != 0
 
 
-def _notes(counts: dict[str, int]) -> list[str]:
+def _notes(records: Records, counts: dict[str, int]) -> list[str]:
+    nouns = {} if records.missable is None else {"row": "wave"}
     return [
-        sentence.format(counted(counts[kind], noun))
+        sentence.format(counted(counts[kind], nouns.get(noun, noun)))
         for kind, (noun, sentence, _) in _NOTES.items()
         if counts.get(kind)
     ]
@@ -177,39 +198,21 @@ def _notes(counts: dict[str, int]) -> list[str]:
 def _sort(
     records: Records, model: Model, shown: paths.Sets, at: Ints, place: Ints
 ) -> tuple[Ints, Ints]:
-    """Order visits by subject and time, and within a tie by the model, never by the table."""
+    """Order visits by subject and time, and within a tie by the model or the path, not by rows."""
     key = records.subject[at] * (place.max(initial=0) + 1) + place
     order = np.argsort(key, kind="stable")
     key = key[order]
     follows = ~_starts(key)
     tied = np.flatnonzero(follows | np.roll(follows, -1))
-    if len(tied):
+    if len(tied) and not records.whole_paths:
         visits = at[order[tied]]
         rank = ties.order_in_ties(model, shown[visits], records.flagged[visits])
         order[tied] = order[tied][np.lexsort((shown[visits], rank, key[tied]))]
     return at[order], place[order]
 
 
-def _merge_covariates(
-    records: Records, at: Ints, repeat: Bools
-) -> tuple[pd.DataFrame, dict[str, str]]:
-    """Give one row for each run of duplicates, and say in which columns a run disagrees."""
-    kept, run = np.flatnonzero(~repeat), np.cumsum(~repeat) - 1
-    rows = records.origin_row[at]
-    columns, conflicts = {}, {}
-    for name, column in records.covariates.items():
-        try:
-            codes = pd.factorize(column)[0][rows]
-        except TypeError:  # Cells such as lists, which no formula can use.
-            codes = np.zeros(len(rows), dtype=np.intp)
-        best = np.maximum.reduceat(codes, kept)[run]
-        chosen = np.maximum.reduceat(np.where(codes == best, rows, -1), kept)
-        columns[name] = column.take(chosen).reset_index(drop=True)
-        differs = at[(codes != best) & (codes >= 0)]
-        if len(differs):
-            visit = differs[0]
-            conflicts[str(name)] = (
-                f"{records.who(visit)} has two values of {quoted(name)} at time "
-                f"{records.time[visit]:.12g} (one is in {records.row(visit)})."
-            )
-    return pd.DataFrame(columns, index=pd.RangeIndex(len(kept))), conflicts
+def _conflict(records: Records, name: str, visit: int) -> str:
+    return (
+        f"{records.who(visit)} has two values of {quoted(name)} at time "
+        f"{records.time[visit]:.12g} (one is in {records.row(visit)})."
+    )

@@ -15,6 +15,11 @@ Floats = NDArray[np.float64]
 Bools = NDArray[np.bool_]
 
 
+def subject_name(name: object) -> str:
+    """Name the subject with this id, at the start of a sentence."""
+    return f"Subject {quoted(name) if isinstance(name, str) else name}"
+
+
 @dataclass(frozen=True, eq=False)
 class Records:
     """One entry for each visit, in the table's order.
@@ -39,6 +44,14 @@ class Records:
         States that the layout itself declares to be exactly observed.
     unchanged
         Visits that only say that the subject is still in the state of the visit before.
+    missable
+        Waves of a survey that, if they show no state, were missed and are no visit.
+    whole_paths
+        Whether every move is recorded at its time. Each subject's visits are then in order.
+    only_intervals
+        Whether the visits are only those on either side of each event.
+    notes, warnings, counts, conflicts
+        What the layout adds to those of the `Panel`.
     aliases
         The number behind each label, where a file has both.
     """
@@ -58,7 +71,13 @@ class Records:
     exact_states: tuple[str, ...] = ()
     unit: str | None = None
     notes: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
+    counts: dict[str, int] = field(default_factory=dict)
+    conflicts: dict[str, str] = field(default_factory=dict)
     unchanged: Bools | None = None
+    missable: Bools | None = None
+    whole_paths: bool = False
+    only_intervals: bool = False
     aliases: dict[str, str] = field(default_factory=dict)
     guessed_encoding: str | None = None
 
@@ -68,8 +87,7 @@ class Records:
 
     def who(self, visit: int) -> str:
         """Name a visit's subject, at the start of a sentence."""
-        name = self.ids[self.subject[visit]]
-        return f"Subject {quoted(name) if isinstance(name, str) else name}"
+        return subject_name(self.ids[self.subject[visit]])
 
     def seen(self, visit: int) -> str:
         """Say what a visit shows, when and where."""

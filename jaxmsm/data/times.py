@@ -87,7 +87,7 @@ def read_times(table: Table, positions: Sequence[int], subject: Ints | None, clo
             problems += bad_cells(table, column, bad, "Dates that look like placeholders", remedy)
     values = np.array([values for values, _ in read[: len(positions)]])
     if clock.origin is not None:
-        start = values[0] if from_first else np.broadcast_to(read[-1][0], faulty.shape)
+        start = np.fmin.reduce(values) if from_first else np.broadcast_to(read[-1][0], faulty.shape)
         if subject is not None:
             start, varies = _of_subject(start, subject)
             if origin is not None and len(origin) == len(faulty):

@@ -1,15 +1,15 @@
 """A table of visits, with the role of each column declared once."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from jaxmsm.data import layouts
+from jaxmsm.data import cells, layouts, spells, waves
 from jaxmsm.data.problems import counted, raise_any
 from jaxmsm.data.reading import read_table
-from jaxmsm.data.records import Records
+from jaxmsm.data.records import Bools, Records
 from jaxmsm.data.states import state_table
 from jaxmsm.data.times import Clock
 from jaxmsm.model import as_model
@@ -90,6 +90,7 @@ class Visits:
         *,
         left: Any = "left",
         right: Any = "right",
+        status: Any = None,
         entry: Any = None,
         cause: Any = None,
         weights: Any = None,
@@ -110,6 +111,11 @@ class Visits:
         left, right : str
             The columns of the interval's ends. Equal ends are an exact time. A missing or infinite
             right end is right-censored, and a missing left end is left-censored.
+        status : str, optional
+            A column with the codes of R's ``Surv``: 0 is right-censored at `left`, 1 an event at
+            `left`, 2 an event by `left`, and 3 an event in (left, right]. A column of only 0 and
+            1, or only 1 and 2, says whether the event happened: in (left, right], or at `left` if
+            there is no right end. With a status, `right` may be None.
         entry : str, optional
             The column of times from which subjects were followed. Without it, all start at 0.
         cause : str, optional
@@ -124,7 +130,8 @@ class Visits:
         at_risk           2      2
         event             0      0
         """
-        roles = {"left": left, "right": right, "entry": entry, "cause": cause, "weights": weights}
+        roles = {"left": left, "right": right, "status": status}
+        roles |= {"entry": entry, "cause": cause, "weights": weights}
         read = read_table(table, _names(roles), decimal=decimal, encoding=encoding, sheet=sheet)
         records = layouts.from_intervals(read, roles, Clock(origin, unit, date_format))
         return cls.__new__(cls)._hold(records)
@@ -153,8 +160,8 @@ class Visits:
         ----------
         events : dict
             ``{state: (time_column, status_column)}``. Status 1 is an entry at that time, and 0 is
-            censoring. These states are exactly observed, whatever the model says. Follow-up ends
-            at the subject's latest time.
+            censoring; if all statuses are 1 or 2, then 2 is the entry. These states are exactly
+            observed, whatever the model says. Follow-up ends at the subject's latest time.
         initial : label
             The state in which everyone starts.
         entry : str, optional
@@ -174,6 +181,106 @@ class Visits:
             layouts.from_events(read, states, text_of(initial), roles, clock)
         )
 
+    @classmethod
+    def from_spells(
+        cls,
+        table: Any,
+        *,
+        id: Any = "id",
+        start: Any = "start",
+        stop: Any = "stop",
+        state: Any = "state",
+        next_state: Any = "next_state",
+        status: Any = None,
+        censored: Any = None,
+        weights: Any = None,
+        origin: Any = None,
+        unit: str | None = None,
+        date_format: str | None = None,
+        decimal: str | None = None,
+        encoding: str | None = None,
+        sheet: str | None = None,
+    ) -> "Visits":
+        """Read whole paths, as rows that each hold a stay in one state from a start to a stop.
+
+        Every move is taken to be recorded at its time, so every state that can be entered is
+        exactly observed, whatever the model says. The options not listed here are those of
+        `Visits`.
+
+        Parameters
+        ----------
+        id, start, stop, state : str
+            The columns for the subject, the two times, and the state between them. Each of a
+            subject's spells starts when the one before stops.
+        next_state : str
+            The column of the state entered at the stop. One that is missing or unchanged is no
+            move.
+        status : str, optional
+            For a table with a row for each possible move, as mstate makes: the column that is 1
+            for the move that happened, and 0 for those that did not.
+        censored : label, optional
+            A label in `next_state` that means no move, such as ``"censor"`` or 0.
+
+        Examples
+        --------
+        >>> table = {
+        ...     "id": [1, 1, 1],
+        ...     "start": [0, 2, 3],
+        ...     "stop": [2, 3, 7],
+        ...     "state": ["well", "ill", "well"],
+        ...     "next_state": ["ill", "well", None],
+        ... }
+        >>> Visits.from_spells(table).to_frame()["state"].tolist()
+        ['well', 'ill', 'well', 'well']
+        """
+        roles = {"id": id, "start": start, "stop": stop, "state": state, "next_state": next_state}
+        roles |= {"status": status, "weights": weights}
+        read = read_table(table, _names(roles), decimal=decimal, encoding=encoding, sheet=sheet)
+        records = spells.from_spells(read, roles, censored, Clock(origin, unit, date_format))
+        return cls.__new__(cls)._hold(records)
+
+    @classmethod
+    def from_waves(
+        cls,
+        table: Any,
+        *,
+        id: Any = "id",
+        states: Sequence[Any],
+        times: Sequence[Any],
+        weights: Any = None,
+        origin: Any = None,
+        unit: str | None = None,
+        date_format: str | None = None,
+        decimal: str | None = None,
+        encoding: str | None = None,
+        sheet: str | None = None,
+    ) -> "Visits":
+        """Read one row for each subject, with a column of states for each wave of a survey.
+
+        The options not listed here are those of `Visits`.
+
+        Parameters
+        ----------
+        id : str or None
+            The column for the subject. With None, subjects are named after their rows.
+        states : list of str
+            The column of each wave. A wave with no state was missed.
+        times : list
+            For each wave, a column of times, or one number or date for all subjects.
+
+        Examples
+        --------
+        >>> table = {"id": [1, 2], "s1": ["a", "a"], "s2": ["a", None], "s3": ["b", "b"]}
+        >>> Visits.from_waves(table, states=["s1", "s2", "s3"], times=[0, 2, 4])
+        <Visits: 5 visits of 2 subjects, at times 0 to 4>
+        """
+        states, times = waves.as_lists(states, times)
+        roles = {"id": id, "weights": weights}
+        names = [*_names(roles), *waves.column_names(states, times)]
+        read = read_table(table, names, decimal=decimal, encoding=encoding, sheet=sheet)
+        records = waves.from_waves(read, states, times, roles, Clock(origin, unit, date_format))
+        return cls.__new__(cls)._hold(records)
+
     def state_table(self, model: Any = None) -> pd.DataFrame:
         """Count the pairs of consecutive visits, by the state at the first and at the second.
 
@@ -190,7 +297,8 @@ class Visits:
         visits = {"id": ids[records.subject], "time": records.time, "state": labels[records.state]}
         others = records.covariates.take(records.origin_row).reset_index(drop=True)
         others = others.drop(columns=list(visits), errors="ignore")
-        return pd.concat([pd.DataFrame(visits).infer_objects(), others], axis=1)
+        frame = pd.concat([pd.DataFrame(visits), others], axis=1)[~_missed(records)]
+        return frame.assign(**frame[list(visits)].infer_objects()).reset_index(drop=True)
 
     def __repr__(self) -> str:
         return f"<Visits: {describe(self._records)}>"
@@ -199,11 +307,18 @@ class Visits:
 def describe(records: Records) -> str:
     """Say how much was read. A row with an empty cell, such as a row of totals, is no visit."""
     filled = np.isfinite(records.time) & (records.state >= 0) & (records.subject >= 0)
+    filled &= ~_missed(records)
     times, subjects = records.time[filled], np.count_nonzero(np.bincount(records.subject[filled]))
     text = f"{counted(len(times), 'visit')} of {counted(int(subjects), 'subject')}"
     if len(times):
         text += f", at times {times.min():g} to {times.max():g} {records.unit or ''}"
     return text.strip()
+
+
+def _missed(records: Records) -> Bools:
+    """Mark the waves that show no state."""
+    blank = np.array([*map(cells.is_blank, records.labels), True])[records.state]
+    return blank & (False if records.missable is None else records.missable)
 
 
 def _names(roles: Mapping[str, Any]) -> list[Any]:

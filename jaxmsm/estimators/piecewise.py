@@ -112,7 +112,7 @@ def fit_piecewise(
             "log_likelihood": values,
             "kkt_violation": np.array(search.violations),
         },
-        _warnings=(),
+        _warnings=panel.warnings,
         _panel=panel,
         _design=design,
         _rates=Rates(times, rates, covariance, drift),
@@ -198,4 +198,4 @@ def _with_cautions(fit: PiecewiseFit, moves: np.ndarray) -> PiecewiseFit:
     for sentence in warnings:
         warn(sentence, ConvergenceWarning)
     sample = replace(sample, notes=(*sample.notes, *notes))
-    return replace(fit, _sample=sample, _warnings=tuple(warnings))
+    return replace(fit, _sample=sample, _warnings=(*fit._warnings, *warnings))

@@ -35,6 +35,11 @@ def data_of(fit: Fit, visits: Any = None) -> tuple[Panel, Design | None]:
             "visits) in their subjects, times, states or weights. Pass the same data, with the "
             "same columns declared."
         )
+    if panel.model != fit.model:
+        raise DataError(
+            "These visits come in a layout that times more moves exactly than the data that were "
+            "fitted. Read them in the same layout."
+        )
     if design is not None and design.fingerprint() != sample.covariate_fingerprint:
         raise DataError(
             "These visits have other covariate values than the data that were fitted. "

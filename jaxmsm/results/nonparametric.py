@@ -197,6 +197,7 @@ def nonparametric_result(
         _effects=effects or Effects.none(),
         _history={name: np.asarray(column) for name, column in history.items()},
         _warnings=(
+            *panel.warnings,
             *warnings,
             *collapsed,
             *cautions.lone_entries(model, bins, sample, lone_entries),

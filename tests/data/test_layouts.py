@@ -85,6 +85,69 @@ def test_bad_intervals(row, options, message):
         Visits.from_intervals([row], **options)
 
 
+SURV = ["at_risk@0 at_risk@4", "at_risk@0 event@2*", "at_risk@0 event@5"]
+SURV += ["at_risk@0 at_risk@2 event@3"]
+
+
+@pytest.mark.parametrize(
+    ("left", "right"),
+    [
+        ([4, 2, 5, 2], [None, None, None, 3]),
+        ([4, 2, 5, 2], [4, 2, 5, 3]),
+        ([4, 2, 5, 2], [1, 1, 1, 3]),  # What as.matrix gives for a Surv object.
+        ([4, 2, None, 2], [np.inf, 2, 5, 3]),
+        ([4, 2, 0, 2], [None, 2, 5, 3]),
+    ],
+)
+def test_the_status_codes_of_surv(left, right):
+    table = {"left": left, "right": right, "code": [0, 1, 2, 3]}
+    assert histories(Visits.from_intervals(table, status="code"), "at_risk->event") == SURV
+
+
+@pytest.mark.parametrize("codes", [[0, 1, 1, 1], [1, 2, 2, 2], ["no", "Yes", "yes", "yes"]])
+def test_a_status_that_says_only_whether_the_event_happened(codes):
+    table = {"left": [4, 2, None, 2], "right": [None, None, 5, 3], "code": codes}
+    visits = Visits.from_intervals(table, status="code")
+    assert histories(visits, "at_risk->event") == SURV
+    notes = build_panel(visits, "at_risk->event").notes
+    assert any("1 censored and 2 an event" in note for note in notes) == (2 in codes)
+
+
+@pytest.mark.parametrize("right", [None, "t"])
+def test_one_time_and_a_status_of_1_and_2(right):
+    visits = Visits.from_intervals({"t": [4, 2], "s": [1, 2]}, left="t", right=right, status="s")
+    assert histories(visits, "at_risk->event") == SURV[:2]
+    visits = Visits.from_events({"t": [4, 2], "s": [1, 2]}, {"event": ("t", "s")})
+    assert histories(visits, "at_risk->event") == SURV[:2]
+    assert "1 censored and 2 an event" in build_panel(visits, "at_risk->event").notes[0]
+
+
+def test_value_labels_tell_yes_and_no_from_1_and_2(tmp_path):
+    table = pd.DataFrame({"t": [4, 2], "died": [2, 1]})
+    table.to_stata(tmp_path / "a.dta", value_labels={"died": {1: "Yes", 2: "No"}})
+    visits = Visits.from_events(tmp_path / "a.dta", {"event": ("t", "died")})
+    assert histories(visits, "at_risk->event") == SURV[:2]
+
+
+@pytest.mark.parametrize(
+    ("rows", "message"),
+    [
+        ([(1, 2, 4)], '"code" has "4" in row 0'),
+        ([(1, 2, None)], '"code" has nothing in row 0'),
+        ([(1, 2, "dead")], '"code" has "dead" in row 0'),
+        ([(1, None, 3)], 'Row 0 has the status "3", and the ends 1 and nothing'),
+        ([(1, 2, 3), (2, 4, 2)], 'Row 1 has the status "2", and the ends 2 and 4'),
+        ([(1, 2, 3), (2, 4, 1)], 'Row 1 has the status "1"'),
+        ([(None, 3, 0)], 'Row 0 has the status "0"'),
+        ([(2, np.inf, 1)], 'Row 0 has the status "1"'),
+        ([(1, 2, 1), (3, None, 2)], "Here 1 is right-censored"),
+    ],
+)
+def test_bad_statuses(rows, message):
+    with pytest.raises(DataError, match=message):
+        Visits.from_intervals(pd.DataFrame(rows, columns=["left", "right", "code"]), status="code")
+
+
 def events(*rows):
     return pd.DataFrame(rows, columns=["t1", "s1", "t2", "s2"])
 
