@@ -4,6 +4,8 @@ import sys
 import warnings
 from types import FrameType
 
+NO_MEMORY = "There is not enough memory. Round the times, so that fewer are distinct."
+
 
 class DataError(ValueError):
     """The visits cannot be read, or contradict the model."""
@@ -19,6 +21,14 @@ class DataWarning(UserWarning):
 
 class ConvergenceWarning(UserWarning):
     """A fit stopped before it met its criterion."""
+
+
+def is_out_of_memory(error: Exception) -> bool:
+    """Tell whether an error is a failure to allocate, which XLA marks only by its text."""
+    text = str(error)
+    if isinstance(error, RuntimeError) and "Out of memory" in text:
+        return True
+    return isinstance(error, MemoryError) or text.startswith("RESOURCE_EXHAUSTED")
 
 
 def warn(message: str, category: type[Warning]) -> None:
