@@ -20,6 +20,7 @@ from jaxmsm.results import cautions
 from jaxmsm.results.curves import RiskSets
 from jaxmsm.results.effects import Effects
 from jaxmsm.results.piecewise import PiecewiseFit, Rates
+from jaxmsm.results.piecewise_limits import RUNS_OFF
 from jaxmsm.results.sample import describe
 
 
@@ -83,6 +84,7 @@ def fit_piecewise(
         search = maximise(surface, tol, max_iter)
         score = surface.score(search.point)
         covariance, drift = covariance_and_drift(surface, search.point)
+        moves = surface.expected_moves(search.point)
 
     # The search used weights of mean 1, and its own unit of time in the exact entries' densities.
     weight, count = panel.weights.mean(), surface.n_rates
@@ -90,7 +92,8 @@ def fit_piecewise(
     values = np.array(search.values) * weight - exact_entries * np.log(problem.unit)
     covariance = covariance / weight
     rates, beta = _split(problem, search.point)
-    status = np.select([drift != 0, np.isnan(np.diag(covariance))], ["infinite", "boundary"], "ok")
+    runs_off = np.abs(drift * surface.reach) > RUNS_OFF
+    status = np.select([runs_off, np.isnan(np.diag(covariance))], ["infinite", "boundary"], "ok")
     effects = Effects(
         design.spec,
         beta,
@@ -118,7 +121,7 @@ def fit_piecewise(
         _rates=Rates(times, rates, covariance, drift),
         _risk_sets=_last_seen(panel),
     )
-    return _with_cautions(fit, rates * problem.unit * problem.exposure * weight)
+    return _with_cautions(fit, moves * weight)
 
 
 @dataclass(frozen=True, eq=False)
@@ -161,12 +164,10 @@ def _last_seen(panel: Panel) -> RiskSets:
 
 
 def _with_cautions(fit: PiecewiseFit, moves: np.ndarray) -> PiecewiseFit:
-    """Add the notes and warnings, given a rough count of moves in each period."""
+    """Add the notes and warnings, given the expected number of moves along each transition."""
     model, rates, sample = fit.model, fit._rates, fit._sample
     count, shape = rates.values.size, rates.values.shape
     notes = cautions.unseen_states(model, sample)
-    # The crude exposure can miss a detour, but a positive intensity means that someone moved.
-    moves = np.where(rates.values.any(axis=0), np.maximum(moves.sum(axis=0), 0.5), 0.0)
     notes += cautions.rare_moves(model, moves, sample)
     if (sometimes := (rates.values.min(axis=0) == 0) & (rates.values.max(axis=0) > 0)).any():
         notes.append(
@@ -181,9 +182,17 @@ def _with_cautions(fit: PiecewiseFit, moves: np.ndarray) -> PiecewiseFit:
             f"{fit._history['kkt_violation'][-1]:.1e} per subject, above tol. {remedy} fewer "
             "cuts, covariates or transitions."
         )
-    if runaway := fit._effects.cautions(model):
-        warnings += runaway
-    elif (endless := rates.drift[:count].reshape(shape).max(axis=0) > 0).any():
+    runaway, status = fit._effects.cautions(model), fit._rate_status(None)
+    if (arbitrary := (status == "undetermined").any(axis=0)).any():
+        runaway.append(
+            f"For a subject at the mean covariates, the intensity of "
+            f"{cautions.transition_names(model, arbitrary)} is not determined: it depends on how "
+            "far a coefficient ran before the search stopped. That subject's tables are arbitrary "
+            "wherever they depend on it, and have no intervals there. Predict for each group."
+        )
+    if runaway:
+        warnings.append(" ".join(runaway))
+    if (endless := (status == "infinite").any(axis=0)).any():
         warnings.append(
             f"The intensity of {cautions.transition_names(model, endless)} runs to infinity: the "
             "visits are too far apart to see anyone wait for it. Merge states, or use fewer cuts."

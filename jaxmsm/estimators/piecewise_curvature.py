@@ -3,6 +3,7 @@
 import numpy as np
 
 from jaxmsm.estimators.piecewise_search import Surface
+from jaxmsm.results.piecewise_limits import RUNS_OFF, STILL
 
 # Information in a log intensity: standard errors above 10 and above 100.
 _WEAK, _FLAT = 1e-2, 1e-4
@@ -18,7 +19,8 @@ def covariance_and_drift(surface: Surface, point: np.ndarray) -> tuple[np.ndarra
         Zero for an intensity on the boundary, and NaN for a parameter that the data leave open.
         Any drift is held fixed, so what does not change along it keeps its variance.
     drift : array [parameters]
-        A direction in which the likelihood rises for ever, or zeros.
+        A direction in which the likelihood rises for ever, or zeros. Its length is about the
+        distance that the search has come along it.
     """
     free = surface.free(point)
     # In these units a step of 1 changes no subject's log intensity by more than 1.
@@ -36,18 +38,19 @@ def covariance_and_drift(surface: Surface, point: np.ndarray) -> tuple[np.ndarra
     if not _runs_off(surface, point, embed @ drift):
         alone = np.array([_runs_off(surface, point, embed @ step) for step in outward.T], bool)
         drift = outward[:, alone].sum(axis=1)
-    drifting = np.abs(drift) > 0.5
+    drifting = np.abs(drift) > RUNS_OFF
     dropped = (strengths < _FLAT) | (weak & ((directions[drifting] ** 2).sum(axis=0) > 0.5))
     kept = embed @ directions[:, ~dropped]
     covariance = (kept / strengths[~dropped]) @ kept.T
-    open_ = np.flatnonzero(free)[~drifting & ((directions[:, dropped] ** 2).sum(axis=1) > 1e-3)]
+    carried = drifting.any() & (np.abs(drift) > STILL)
+    open_ = np.flatnonzero(free)[~carried & ((directions[:, dropped] ** 2).sum(axis=1) > 1e-3)]
     covariance[open_, :] = covariance[:, open_] = np.nan
-    return covariance, embed @ (drift * drifting)
+    return covariance, embed @ (drift * drifting.any())
 
 
 def _runs_off(surface: Surface, point: np.ndarray, step: np.ndarray) -> bool:
     """Say whether the search gained by coming this way, and loses nothing by going as far again."""
-    if np.abs(step * surface.reach).max(initial=0.0) < 0.5:
+    if np.abs(step * surface.reach).max(initial=0.0) < RUNS_OFF:
         return False
     here, onward, back = (surface(surface.moved(point, k * step))[0] for k in (0, 1, -1))
     return bool(back < here - _LEVEL < onward)

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 import jax
 import numpy as np
 from scipy.optimize import minimize
+from scipy.special import logsumexp
 
 from jaxmsm.core import piecewise
 from jaxmsm.estimators.piecewise_layout import Problem
@@ -13,6 +14,7 @@ _NEWTON_STEPS = 50
 # An intensity that explains fewer moves than this is tried at zero.
 _FEW_MOVES = 1e-3
 _NO_LOSS = 1e-7
+_SMALL_STEP = 1e-4
 
 
 class Surface:
@@ -41,11 +43,16 @@ class Surface:
             (problem.layout, problem.chain_weights(weights / weights.mean()))
         )
         self._latest: tuple[bytes, float, np.ndarray] = b"", 0.0, np.zeros(0)
+        self._stiff = False
+        self._layout = problem.layout
 
     def __call__(self, point: np.ndarray) -> tuple[float, np.ndarray]:
         """Give the value and the gradient."""
         if point.tobytes() != self._latest[0]:
-            value, gradient = piecewise.value_and_gradient(point, *self._data)
+            value, gradient, hazard = piecewise.value_and_gradient[False](point, *self._data)
+            self._stiff = not float(hazard) <= piecewise.QUICK_HAZARD
+            if self._stiff:
+                value, gradient, _ = piecewise.value_and_gradient[True](point, *self._data)
             self._latest = point.tobytes(), float(value), np.asarray(gradient)
         return self._latest[1:]
 
@@ -67,13 +74,43 @@ class Surface:
         hessian = np.diag(self.score(point) * self.is_rate)
         for k in np.flatnonzero(stretch):
             direction = stretch * (np.arange(len(point)) == k)
-            column = piecewise.hessian_column(point, direction, *self._data)
+            column = piecewise.hessian_column[self._stiff](point, direction, *self._data)
             hessian[k] += stretch * np.asarray(column)
         return -(hessian + hessian.T) / 2
 
+    def crude(self, point: np.ndarray) -> np.ndarray:
+        """Give the starting intensities, lowered to make up for large hazard ratios."""
+        if self.is_rate.all():
+            return self.start
+        pieces = self._layout.pieces
+        effects = np.append(point[self.n_rates :], 0.0)[np.asarray(self._layout.slots)]
+        log_ratios = effects.T @ np.asarray(pieces.covariates)
+        log_means = logsumexp(log_ratios, axis=1, b=pieces.duration / np.sum(pieces.duration))
+        return self.start * np.resize(np.exp(-np.maximum(log_means, 0.0)), len(point))
+
+    def expected_moves(self, point: np.ndarray) -> np.ndarray:
+        """Give the expected number of moves along each transition, given the visits.
+
+        Multiplying a transition's own entry in the matrices by c, and not the diagonal, multiplies
+        a path's likelihood by c for each such move. So the number is the log-likelihood's slope in
+        log c.
+        """
+        value, (layout, weights), moves = self(point)[0], self._data, np.asarray(self._layout.moves)
+        generator, found = np.asarray(self._layout.generator), []
+        for own in np.eye(moves.shape[2]):
+            factors = np.exp(-_SMALL_STEP * own * moves)
+            changed = layout._replace(moves=moves * factors, generator=generator * factors)
+            lower = piecewise.value_and_gradient[self._stiff](
+                point, *jax.device_put((changed, weights))
+            )
+            found.append((value - float(lower[0])) / _SMALL_STEP)
+        return np.array(found)
+
     def violation(self, point: np.ndarray) -> float:
         """Give the largest score per subject, counting an intensity at zero that wants to rise."""
-        rising = np.where(self.free(point), 0.0, self(point)[1] * self.start)
+        rising = np.where(self.free(point), 0.0, self(point)[1])
+        if (rising > 0).any():
+            rising *= self.crude(point)
         return float(np.maximum(np.abs(self.score(point)), rising).max()) / self.n
 
 
@@ -129,7 +166,7 @@ def _quasi_newton(search: Search, tol: float, max_iter: int) -> None:
 
     # Zero is stationary in these coordinates, so an intensity that wants to leave it needs a push.
     rising = ~surface.free(search.point) & (surface(search.point)[1] > 0)
-    start = np.where(rising, 1e-6 * surface.start, search.point)
+    start = np.where(rising, 1e-6 * surface.crude(search.point), search.point)
     minimize(
         loss,
         np.where(is_rate, np.sqrt(np.abs(start)), start) * scale,

@@ -18,7 +18,7 @@ from jaxmsm.results.fit import Fit, unconverged_replicates
 from jaxmsm.results.nonparametric import NonparametricFit, sparse_estimate
 from jaxmsm.results.piecewise import PiecewiseFit, rate_estimate
 from jaxmsm.results.replicates import Draws, Estimate
-from jaxmsm.results.sample import first_visits
+from jaxmsm.results.sample import Entries
 
 AnyFit = TypeVar("AnyFit", bound=Fit)
 
@@ -86,7 +86,7 @@ def bootstrap(
         refit = PiecewiseRefitter.of(fit, panel, cast(Design, design))
     else:
         refit = refitter(cast(NonparametricFit, fit), panel, design)
-    resampler = _Resampler(refit, panel.weights, panel.states[first_visits(panel)])
+    resampler = _Resampler(refit, panel.weights, Entries.of(panel))
     warnings = fit._warnings
     if not resampler.frequencies:
         warn(_FRACTIONAL, DataWarning)
@@ -110,7 +110,7 @@ class _Resampler:
 
     refit: Callable[[np.ndarray], tuple[Any, ...]]
     weights: np.ndarray
-    first_states: np.ndarray
+    entries: Entries
 
     @property
     def frequencies(self) -> bool:
@@ -127,7 +127,7 @@ class _Resampler:
 
     def _replicate(self, weights: np.ndarray) -> tuple[Estimate, bool]:
         *numbers, converged = self.refit(weights)
-        numbers.append(weights @ self.first_states / weights.sum())
+        numbers.append(self.entries.initial(weights))
         piecewise = isinstance(self.refit, PiecewiseRefitter)
         return (rate_estimate(*numbers) if piecewise else sparse_estimate(*numbers)), bool(
             converged

@@ -10,10 +10,19 @@ from numpy.typing import ArrayLike
 
 from jaxmsm.data.design import Design
 from jaxmsm.data.panel import Panel
+from jaxmsm.errors import DataError, DataWarning, warn
 from jaxmsm.inference.source import data_of
 from jaxmsm.model import Model
+from jaxmsm.model.labels import listed
 from jaxmsm.results.arguments import as_times
-from jaxmsm.results.curves import StepCurves, hazards_of, jumps_and_stays, tolerance
+from jaxmsm.results.curves import (
+    StepCurves,
+    can_leave,
+    exits,
+    hazards_of,
+    jumps_and_stays,
+    tolerance,
+)
 from jaxmsm.results.fit import Fit
 from jaxmsm.results.tables import labels
 
@@ -50,6 +59,11 @@ def goodness_of_fit(fit: Fit, periods: int | ArrayLike = 5, *, visits: Any = Non
         `start`, `end`, `state`, `observed` and `expected`, weighted. A period is (start, end].
         `jaxmsm.plots.goodness_of_fit(table, fit.model)` draws it.
 
+    Raises
+    ------
+    DataError
+        If the data hold only the interval around each event, and not the visits before it.
+
     Examples
     --------
     >>> import jaxmsm
@@ -58,11 +72,12 @@ def goodness_of_fit(fit: Fit, periods: int | ArrayLike = 5, *, visits: Any = Non
     ['start', 'end', 'state', 'observed', 'expected']
     """
     panel, design = data_of(fit, visits)
+    exact = _timed_states(panel)
     edges = _edges(periods, panel)
     size = len(fit.model.states)
     counts = np.zeros((2, len(edges) - 1, size))
     slack = tolerance(*fit.follow_up)
-    for times, observed, expected in _follow(fit, panel, design, _cells(fit, panel, edges)):
+    for times, observed, expected in _follow(fit, panel, design, _cells(fit, panel, edges), exact):
         period = np.searchsorted(edges[1:-1], times - slack)
         np.add.at(counts[0], period, observed)
         np.add.at(counts[1], period, expected)
@@ -75,6 +90,33 @@ def goodness_of_fit(fit: Fit, periods: int | ArrayLike = 5, *, visits: Any = Non
             "expected": counts[1].ravel(),
         }
     )
+
+
+def _timed_states(panel: Panel) -> np.ndarray:
+    """Mark the states whose entries set the times of their visits. Refuse or warn of a bias."""
+    model, states = panel.model, panel.states
+    later = np.flatnonzero(np.diff(panel.subject) == 0) + 1
+    marked = states[later[panel.exact[later]]].any(axis=0)
+    seen_late = later[~panel.exact[later]]
+    unmarked = (states[seen_late] & ~states[seen_late - 1]).any(axis=0)
+    if panel.only_intervals and unmarked.any():
+        raise DataError(
+            "goodness_of_fit needs every visit, and data given as intervals keep only the last "
+            "before each event and the first after it. Those are chosen by the outcome, so the "
+            "counts would differ from what even the right model expects. Fit the table of all "
+            "visits, or compare the curves of fit_piecewise with those of fit."
+        )
+    # Nobody passes through an absorbing state unseen, so marks on all entries make it exact.
+    exact = marked & ~unmarked & ~can_leave(model)
+    exact[[model.index(state) for state in model.exact]] = True
+    if (partly := marked & ~exact).any():
+        names = listed(state for state, chosen in zip(model.states, partly, strict=True) if chosen)
+        warn(
+            f"The visits marked as exactly timed entries into {names} are left out of the counts. "
+            "If they are many, the counts differ from what even the right model expects.",
+            DataWarning,
+        )
+    return exact
 
 
 def _edges(periods: Any, panel: Panel) -> np.ndarray:
@@ -107,11 +149,12 @@ def _cells(fit: Fit, panel: Panel, edges: np.ndarray) -> _Cells:
 
 
 def _follow(
-    fit: Fit, panel: Panel, design: Design | None, cells: _Cells
+    fit: Fit, panel: Panel, design: Design | None, cells: _Cells, exact: np.ndarray
 ) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
     """Carry everyone's state probabilities through time. Yield times, observed and expected."""
     model, n, effects = fit.model, len(panel.weights), fit._effects
-    exact = np.isin(np.arange(len(model.states)), [model.index(state) for state in model.exact])
+    # With no unseen way out of an exact state, a later visit in it says nothing about the fit.
+    telling = ~exact | (~exact[model.targets] @ exits(model) > 0)
     first = np.diff(panel.subject, prepend=-1) != 0
     last = np.roll(first, -1)
     shares, watched = np.zeros((n, len(exact))), np.zeros(n)
@@ -131,7 +174,8 @@ def _follow(
         observed /= observed.sum(axis=1, keepdims=True)
         timed = panel.exact[at][:, None]
         weights = watched[who][:, None]
-        yield panel.time[at], weights * observed * (exact | ~timed), weights * expected * ~timed
+        counted = np.where(timed, exact, telling)
+        yield panel.time[at], weights * observed * counted, weights * expected * counted * ~timed
         shares[who], watched[who] = observed, panel.weights[who] * ~last[at]
         if varied:
             rows = cast(Design, design).matrix[at]
@@ -153,7 +197,7 @@ def _rounds(panel: Panel, ends: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
 def _advance(
     model: Model, shares: np.ndarray, hazards: np.ndarray, exact: np.ndarray, cells: _Cells
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Give the probabilities after a cell without an exact entry, and the chance of each entry."""
+    """Give the probabilities after a cell without an exact entry, and the entries expected."""
     into = np.eye(len(exact))[model.targets]
     jumps, stays = jumps_and_stays(model, hazards)
     arriving = (shares[:, model.sources] * jumps) @ into
@@ -164,4 +208,8 @@ def _advance(
         arriving = arriving * np.where(exact, 1.0, staying) + onward
     after = shares * stays + arriving * ~exact
     total = after.sum(axis=1, keepdims=True)
-    return after / np.where(total > 0, total, 1.0), arriving * exact
+    after /= np.where(total > 0, total, 1.0)
+    if not cells.one_move:
+        # Whoever is still under observation has not entered, so is at risk all through the cell.
+        arriving = ((shares + after)[:, model.sources] / 2 * hazards) @ into
+    return after, arriving * exact

@@ -30,11 +30,14 @@ class Curves(Protocol):
 
     @property
     def initial(self) -> np.ndarray:
-        """The default starting distribution, [states]."""
+        """The shares of the states at the origin, [states]."""
 
     @property
     def default_times(self) -> np.ndarray:
         """The times that draw the curves in full."""
+
+    def initial_at(self, start: float) -> np.ndarray:
+        """The default shares of the states for curves that begin at `start`, [states]."""
 
     def cumulative(self, times: np.ndarray) -> np.ndarray:
         """Intensities summed from the origin, [times, transitions]."""
@@ -68,6 +71,24 @@ class RiskSets:
         return self.counts[np.clip(bins, 0, len(self.counts) - 1)] * inside[:, None]
 
 
+def default_initial(at_origin: np.ndarray, risk_sets: RiskSets | None, start: float) -> np.ndarray:
+    """Give the shares of the states among those at risk just after `start`, or last before it.
+
+    With no risk sets, and at the origin, they are `at_origin`.
+    """
+    if risk_sets is None:
+        return at_origin
+    times = risk_sets.times
+    slack = tolerance(times[0], times[-1])
+    if start <= times[0] + slack:
+        return at_origin
+    counts = risk_sets.counts[: np.searchsorted(times, start + slack, side="right")]
+    totals = counts.sum(axis=1)
+    # Expected numbers carry rounding errors where nobody is under observation.
+    filled = np.flatnonzero(totals > 1e-9 * totals.max())
+    return counts[filled[-1]] / totals[filled[-1]] if len(filled) else at_origin
+
+
 @dataclass(frozen=True, eq=False)
 class StepCurves:
     """Right-continuous curves, held as the bins that have a jump."""
@@ -81,10 +102,14 @@ class StepCurves:
     stays: np.ndarray
     risk_sets: RiskSets | None = None
     steps: bool = True
+    mixed_entry: bool = False
 
     @property
     def default_times(self) -> np.ndarray:
         return self.times
+
+    def initial_at(self, start: float) -> np.ndarray:
+        return default_initial(self.initial, self.risk_sets if self.mixed_entry else None, start)
 
     def at_risk(self, times: np.ndarray) -> np.ndarray | None:
         return None if self.risk_sets is None else self.risk_sets(times)

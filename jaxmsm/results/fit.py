@@ -2,7 +2,7 @@
 
 import math
 import os
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, ClassVar
@@ -161,6 +161,9 @@ class Fit(Predictor):
 
     def summary(self) -> Summary:
         """Describe the data, the fit, and what to beware of, as text."""
+        return self._summary(str)
+
+    def _summary(self, reword: Callable[[str], str]) -> Summary:
         sample = self._sample
         weight = (
             ""
@@ -187,9 +190,8 @@ class Fit(Predictor):
             )
         facts["Device"] = self.device
         tables = {**self._summary_tables(), "Coefficients": self.coefficients()}
-        return summarise(
-            self._title, facts, tables, {"Notes": self.notes, "Warnings": self.warnings}
-        )
+        lists = {"Notes": [*map(reword, self.notes)], "Warnings": [*map(reword, self.warnings)]}
+        return summarise(self._title, facts, tables, lists)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit and its intervals to a file for `jaxmsm.load`, without subjects' rows."""

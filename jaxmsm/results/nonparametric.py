@@ -109,6 +109,7 @@ class NonparametricFit(Fit):
             jumps,
             stays,
             RiskSets(bins.times, bins.at_risk),
+            mixed_entry=sample.mixed_entry,
         )
 
     def _facts(self) -> dict[str, str]:

@@ -1,7 +1,7 @@
 """Fits with constant or piecewise-constant intensities."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, cast
 
 import numpy as np
@@ -10,39 +10,39 @@ import pandas as pd
 from jaxmsm.results.curves import Curves, RiskSets, can_leave, exits
 from jaxmsm.results.fit import Fit, frozen
 from jaxmsm.results.piecewise_curves import PiecewiseCurves
+from jaxmsm.results.piecewise_limits import RUNS_OFF, STILL, Unsettled, rate_status
 from jaxmsm.results.prediction import Prediction
 from jaxmsm.results.replicates import Estimate
-from jaxmsm.results.spread import INTERVAL_COLUMNS, Delta, Resampled, Spread
+from jaxmsm.results.spread import INTERVAL_COLUMNS, Delta, Spread
 from jaxmsm.results.tables import labels
 
 
 class PiecewisePrediction(Prediction):
     """One subject's tables and plots under a piecewise-constant fit."""
 
-    # Where each log intensity is heading, if the likelihood has no maximum: [periods, transitions].
-    _drift: np.ndarray
+    # Whether each intensity is ok, boundary, infinite or undetermined: [periods, transitions].
+    _status: np.ndarray
 
     def intensities(self) -> pd.DataFrame:
         """Give each transition's intensity in each period. See `PiecewiseFit.intensities`."""
         keys = {"from_state": self.model.sources, "to_state": self.model.targets}
         values = self._by_period(np.eye(len(self.model.transitions)))
-        return self._period_table(keys, values, self._rate_status())
+        return self._period_table(keys, values, self._status)
 
     def sojourn_times(self) -> pd.DataFrame:
         """Give the mean stay in each state. See `PiecewiseFit.sojourn_times`."""
         states = np.flatnonzero(can_leave(self.model))
-        by_state, status = exits(self.model)[:, states], self._rate_status()
+        by_state, status = exits(self.model)[:, states], self._status
         total, std_error, lower, upper = self._by_period(by_state)
         never = (status != "boundary") @ by_state == 0
         at_once = (status == "infinite") @ by_state > 0
         with np.errstate(all="ignore"):
             values = np.array([1 / total, std_error / total**2, 1 / upper, 1 / lower])
-        status = np.select([never, at_once], ["infinite", "boundary"], "ok")
+        unknown = (status == "undetermined") @ by_state > 0
+        status = np.select(
+            [never, at_once, unknown], ["infinite", "boundary", "undetermined"], "ok"
+        )
         return self._period_table({"state": states}, values, status)
-
-    def _rate_status(self) -> np.ndarray:
-        vanishes = (cast(PiecewiseCurves, self._curves).rates == 0) | (self._drift < -0.5)
-        return np.select([vanishes, self._drift > 0.5], ["boundary", "infinite"], "ok")
 
     def _by_period(self, sums: np.ndarray) -> np.ndarray:
         """Give sums of intensities and their intervals, [4, periods, sums]."""
@@ -50,7 +50,7 @@ class PiecewisePrediction(Prediction):
         def quantity(curves: Curves, periods: np.ndarray) -> np.ndarray:
             return cast(PiecewiseCurves, curves).rates[periods] @ sums
 
-        periods = np.arange(len(self._drift))
+        periods = np.arange(len(self._status))
         estimate = quantity(self._curves, periods)
         interval = cast(Spread, self._spread).interval(quantity, periods, estimate, None)
         return np.array([estimate, *interval])
@@ -62,7 +62,7 @@ class PiecewisePrediction(Prediction):
         periods, cells = status.shape
         estimate = np.select([status == "boundary", status == "infinite"], [0.0, np.inf], values[0])
         # Replicates can leave the boundary, so their intervals mean something there.
-        shown = (status == "ok") | ((status == "boundary") & isinstance(self._spread, Resampled))
+        shown = (status == "ok") | ((status == "boundary") & (self.replicates is not None))
         status = np.where((status == "ok") & np.isnan(values[1]), "undetermined", status)
         interval = np.where(shown, values[1:], np.nan).reshape(3, -1)
         return pd.DataFrame(
@@ -142,19 +142,41 @@ class PiecewiseFit(Fit):
         By default every term is at its mean.
         """
         row, rates = self._effects.encode(values), self._rates
-        curves, spread, replicates = self._prediction_parts(row)
+        fitted, spread, replicates = self._prediction_parts(row)
+        status = self._rate_status(None if values is None else row)
+        kept = status != "boundary"
+        curves = replace(cast(PiecewiseCurves, fitted), rates=self._rates_of(row) * kept)
         count, shape = rates.values.size, rates.values.shape
 
         def curves_at(step: np.ndarray) -> Curves:
-            moved = rates.values * np.exp(step[:count].reshape(shape))
+            moved = kept * rates.values * np.exp(step[:count].reshape(shape))
             beta = self._effects.beta + step[count:]
             return self._curves_of(rate_estimate(moved, beta, curves.initial), row)
 
         spread = spread or Delta(curves_at, rates.covariance)
+        if (unsettled := kept & (status != "ok")).any():
+            spread = Unsettled(spread, replace(curves, rates=curves.rates * (1 + unsettled)))
         prediction = PiecewisePrediction(self.model, curves, spread, replicates, self.unit)
-        own_drift = self._effects.log_ratios(row, rates.drift[count:])
-        prediction._drift = rates.drift[:count].reshape(shape) + own_drift
+        prediction._status = status
         return prediction
+
+    def _rates_of(self, row: np.ndarray) -> np.ndarray:
+        return self._curves_of(self._estimate, row).rates
+
+    def _rate_status(self, row: np.ndarray | None) -> np.ndarray:
+        """Give the status of each intensity for a row of the design, or for the mean subject."""
+        rates, effects = self._rates, self._effects
+        own = effects.encode(None) if row is None else row
+        baseline, coefficients = np.split(rates.drift, [rates.values.size])
+        drift = baseline.reshape(rates.values.shape) + effects.log_ratios(own, coefficients)
+        infinite = np.array(effects.status, dtype=str) == "infinite"
+        by_group = effects.log_ratios(np.ones_like(own), infinite.astype(float)) > 0
+        hazards = self._rates_of(own) * (self._sample.end - self._sample.origin)
+        # Earlier releases saved a small drift as zero, and then only a large one shows.
+        still = np.where(baseline.reshape(drift.shape) == 0, RUNS_OFF, STILL)
+        return rate_status(
+            hazards, np.where(np.abs(drift) > still, drift, 0), by_group, row is None
+        )
 
     @property
     def _estimate(self) -> Estimate:
@@ -169,6 +191,7 @@ class PiecewiseFit(Fit):
             self._rates.cuts,
             estimate.values * ratios,
             self._risk_sets,
+            mixed_entry=self._sample.mixed_entry,
         )
 
     def _facts(self) -> dict[str, str]:

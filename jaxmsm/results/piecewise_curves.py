@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from jaxmsm.model import Model
-from jaxmsm.results.curves import RiskSets
+from jaxmsm.results.curves import RiskSets, default_initial
 
 _ORDER = 12
 _CHUNK_ENTRIES = 2**21
@@ -23,10 +23,14 @@ class PiecewiseCurves:
     rates: np.ndarray
     risk_sets: RiskSets | None = None
     steps: bool = False
+    mixed_entry: bool = False
 
     @property
     def default_times(self) -> np.ndarray:
         return np.union1d(np.linspace(self.origin, self.end, 101)[1:], self.cuts)
+
+    def initial_at(self, start: float) -> np.ndarray:
+        return default_initial(self.initial, self.risk_sets if self.mixed_entry else None, start)
 
     def at_risk(self, times: np.ndarray) -> np.ndarray | None:
         return None if self.risk_sets is None else self.risk_sets(times)
@@ -55,7 +59,7 @@ class PiecewiseCurves:
 
     def _walk(self, generators: np.ndarray, start: float, times: np.ndarray) -> np.ndarray:
         out = np.empty((len(times), *generators.shape[1:]))
-        product, clock = np.eye(generators.shape[1]), start
+        product, clock, size = np.eye(generators.shape[1]), start, len(self.model.states)
         first = int(np.searchsorted(self.cuts, start, side="right"))
         periods = np.maximum(np.searchsorted(self.cuts, times), first)
         chunk = max(_CHUNK_ENTRIES // product.size, 1)
@@ -63,18 +67,19 @@ class PiecewiseCurves:
             here = np.flatnonzero(periods == period)
             for low in range(0, len(here), chunk):
                 part = here[low : low + chunk]
-                out[part] = product @ _exponentials(generators[period], times[part] - clock)
+                out[part] = product @ _exponentials(generators[period], times[part] - clock, size)
             if period < len(self.cuts):
                 whole = self.cuts[period : period + 1] - clock
-                product = product @ _exponentials(generators[period], whole)[0]
+                product = product @ _exponentials(generators[period], whole, size)[0]
                 clock = self.cuts[period]
         return np.maximum(out, 0.0)
 
 
-def _exponentials(generator: np.ndarray, durations: np.ndarray) -> np.ndarray:
+def _exponentials(generator: np.ndarray, durations: np.ndarray, size: int) -> np.ndarray:
     """Give expm(generator * duration) for many durations, which share one series' powers.
 
-    Squaring P - I in place of P keeps the digits of a slow move beside a very fast one.
+    Squaring P - I in place of P keeps the digits of a slow move beside a very fast one. The first
+    `size` rows and columns are those of the states.
     """
     identity = np.eye(len(generator))
     norm = np.abs(generator).sum(axis=1).max()
@@ -86,6 +91,9 @@ def _exponentials(generator: np.ndarray, durations: np.ndarray) -> np.ndarray:
         terms.append(terms[-1] @ terms[0] / order)
     powers = np.vander(np.ldexp(norm * durations, -squarings), _ORDER + 1, increasing=True)
     change = np.tensordot(powers[:, 1:], terms, axes=1)
+    states = np.arange(size)
     for _ in range(squarings):
         change = 2 * change + change @ change
+        # In a fast loop, each squaring would double the error in the sum of a row.
+        change[:, states, states] -= change[:, :size, :size].sum(axis=2)
     return identity + change

@@ -55,11 +55,12 @@ class Predictor(Tables):
     def plot_transition_probabilities(
         self, start: float | None = None, from_state: States = None, *, ax: "Axes | None" = None
     ) -> "Axes":
-        """Draw the probabilities from `from_state`, by default the commonest first state."""
+        """Draw the probabilities from `from_state`, by default the commonest at the start."""
         from jaxmsm import plots
 
         if from_state is None:
-            shares = np.where(can_leave(self.model), self._curves.initial, -1.0)
+            begin = self._window(start, None)[0]
+            shares = np.where(can_leave(self.model), self._curves.initial_at(begin), -1.0)
             from_state = self.model.states[int(shares.argmax())]
         times = self._plot_times(start)
         table = self.transition_probabilities(times, start, from_state)

@@ -167,6 +167,7 @@ def _sample(saved: dict[str, Any], model: Model) -> Sample:
         counts={str(name): int(count) for name, count in saved["counts"].items()},
         fingerprint=str(saved["fingerprint"]),
         covariate_fingerprint=saved["covariate_fingerprint"],
+        mixed_entry=bool(saved.get("mixed_entry", False)),
     )
 
 

@@ -115,7 +115,8 @@ class Tables:
             As in `transition_probabilities`.
         initial : label, mapping or array, optional
             The state at `start`, or each state's probability then. By default, the shares of
-            the states at subjects' first visits.
+            the states at subjects' first visits. Where subjects enter at different times and in
+            different states, it is the shares among those under observation at `start`.
 
         Returns
         -------
@@ -126,7 +127,8 @@ class Tables:
         shares = None if initial is None else as_initial(self.model, initial)
 
         def quantity(curves: Curves, t: np.ndarray) -> np.ndarray:
-            return (curves.initial if shares is None else shares) @ curves.probabilities(begin, t)
+            first = curves.initial_at(begin) if shares is None else shares
+            return first @ curves.probabilities(begin, t)
 
         keys = {"state": np.arange(len(self.model.states))}
         return self._table(quantity, at, keys, begin, 1.0, extrapolate)

@@ -45,6 +45,9 @@ class _TrueCurves:
         self.initial = initial_shares(chosen.model, chosen.initial)
         self.default_times = np.arange(10 * END + 1) / 10
 
+    def initial_at(self, start: float) -> Times:
+        return self.initial
+
     def cumulative(self, times: Times) -> Times:
         return np.stack([hazard(times) for hazard in self.hazards], axis=-1)
 

@@ -2,12 +2,14 @@ import jax
 import numpy as np
 from scipy.linalg import expm
 
-from jaxmsm.core.piecewise import exponential
+from jaxmsm import Model
+from jaxmsm.core.piecewise import exponential, stiff_exponential
+from jaxmsm.results.piecewise_curves import PiecewiseCurves
 
 
-def exponentials(generators):
+def exponentials(generators, function=exponential):
     with jax.enable_x64(True):
-        return np.moveaxis(np.asarray(exponential(np.moveaxis(generators, 0, -1))), -1, 0)
+        return np.moveaxis(np.asarray(function(np.moveaxis(generators, 0, -1))), -1, 0)
 
 
 def test_the_exponential_equals_scipy_from_tiny_hazards_to_huge_ones():
@@ -21,3 +23,17 @@ def test_a_tiny_chance_of_staying_keeps_its_digits():
     hazards = np.linspace(20, 280, 14)
     generators = hazards[:, None, None] * np.array([[-1, 1, 0], [0, 0, 0], [0, 0, 0.0]])
     np.testing.assert_allclose(np.log(exponentials(generators)[:, 0, 0]), -hazards, rtol=1e-9)
+
+
+def test_a_fast_loop_with_a_slow_exit_keeps_its_digits():
+    """In the limit, a third of the time is spent in the state that has the exit."""
+    speeds = 10.0 ** np.arange(13, 27)[:, None, None]
+    generators = speeds * np.array([[-1, 1, 0], [2, -2, 0], [0, 0, 0.0]])
+    generators[:, 1] += [0, -0.6, 0.6]
+    staying = np.exp(-0.6 / 3)
+    expected = np.tile([2 / 3 * staying, staying / 3, 1 - staying], (14, 1))
+    np.testing.assert_allclose(exponentials(generators, stiff_exponential)[:, 0], expected, 1e-9)
+    curves = PiecewiseCurves(
+        Model("1<->2, 2->3"), 0, 1, np.eye(3)[0], np.zeros(0), np.array([[1e20, 2e20, 0.6]])
+    )
+    np.testing.assert_allclose(curves.probabilities(0, np.ones(1))[:, 0], expected[:1], 1e-9)

@@ -214,3 +214,20 @@ def test_ebmt3_is_the_same_in_both_layouts(public_data):
     found = build_panel(Visits.from_events(wide, columns, initial="transplant"), model)
     expected = build_panel(Visits(long, time="days"), Model(model, exact=list(columns)))
     assert found.fingerprint() == expected.fingerprint()
+
+
+@pytest.mark.parametrize(
+    ("model", "last", "warned"),
+    [
+        (MODEL, ("dead", 1), True),
+        ("well<->ill, ill->dead", ("well", 0), True),
+        (MODEL, ("ill", 0), False),  # An entry that is not marked.
+        ("well->ill->dead", ("dead", 1), False),  # An entry that must have gone unseen.
+        ("well->ill->dead", ("well", 0), False),  # No room for one.
+    ],
+)
+def test_marks_are_warned_of_only_where_they_may_mean_whole_paths(recwarn, model, last, warned):
+    rows = [(1, 0, "well", 0), (1, 1, "ill", 1), (2, 0, "well", 0), (2, 2, *last)]
+    table = pd.DataFrame(rows, columns=["id", "time", "state", "sure"])
+    panel = build_panel(Visits(table, exact_time="sure"), model)
+    assert len(recwarn) == len(panel.warnings) == warned

@@ -50,3 +50,34 @@ def test_the_default_periods_hold_equal_numbers_of_visits():
     assert np.ptp(totals) <= 2
     with pytest.raises(ValueError, match="periods"):
         jaxmsm.goodness_of_fit(fit, 0)
+
+
+def intervals(left, right):
+    visits = jaxmsm.Visits.from_intervals({"left": left, "right": right})
+    return jaxmsm.fit_piecewise(visits, "at_risk->event")
+
+
+@pytest.mark.parametrize(("left", "right"), [([1, 2], [3, None]), ([None, 2, 3], [1, 2, None])])
+def test_intervals_that_the_outcome_chose_are_refused(left, right):
+    with pytest.raises(jaxmsm.DataError, match="needs every visit"):
+        jaxmsm.goodness_of_fit(intervals(left, right))
+
+
+def test_one_inspection_of_each_subject_is_a_visit():
+    table = jaxmsm.goodness_of_fit(intervals([None, 2, 2, 2], [2, None, None, None]), 1)
+    np.testing.assert_allclose(table[["observed", "expected"]].T, [[3, 1]] * 2, rtol=1e-5)
+
+
+def test_exact_times_given_as_intervals_are_compared_with_the_summed_intensity():
+    # Two events in ten years at risk, seven of them by time 2.
+    table = jaxmsm.goodness_of_fit(intervals([1, 2, 3, 4], [1, None, 3, None]), [2])
+    events = table.query("state == 'event'")[["observed", "expected"]]
+    np.testing.assert_allclose(events.T, [[1, 1], [1.4, 0.6]], rtol=1e-5)
+
+
+def test_marks_on_some_entries_are_warned_of():
+    ends = [(1, "event"), (2, "event"), (3, "at_risk")]
+    table = frame(*([(0, "at_risk"), end] for end in ends), sure=[1, 0, 0])
+    fit = jaxmsm.fit_piecewise(jaxmsm.Visits(table, exact_time="sure"), "at_risk->event")
+    with pytest.warns(jaxmsm.DataWarning, match='entries into "event" are left out'):
+        assert jaxmsm.goodness_of_fit(fit, 1)["observed"].tolist() == [1, 1]
