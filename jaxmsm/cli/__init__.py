@@ -14,4 +14,5 @@ def main() -> None:
             sys.stdout.reconfigure(errors="backslashreplace")
         from jaxmsm.cli.commands import app
 
-        app(prog_name="jaxmsm")
+        # On Windows, Click would take "age*sex" for a pattern of files, and expand ~ and %d% too.
+        app(prog_name="jaxmsm", windows_expand_args=False)

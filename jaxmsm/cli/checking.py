@@ -11,6 +11,7 @@ from jaxmsm.data.problems import counted
 from jaxmsm.data.states import settle_encoding, state_table
 from jaxmsm.data.visits import describe
 from jaxmsm.errors import DataError, DataWarning
+from jaxmsm.flags import as_flags
 from jaxmsm.model.labels import listed, printable
 
 # A wider table of states would not fit a screen.
@@ -36,13 +37,15 @@ def run(options: Options) -> None:
     print(flush=True)
 
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore", DataWarning)  # The notes say the same.
+        warnings.simplefilter("ignore", DataWarning)  # What is printed below says the same.
         panel = build_panel(records, model)
     panel, design = build_design(
         panel, options["covariates"], missing=options["missing"] or "raise"
     )
     for note in panel.notes:
-        print(note)
+        print(as_flags(note))
+    for sentence in panel.warnings:
+        print(f"Warning: {as_flags(sentence)}")
     if design.spec.columns:
         print(f"Terms: {listed([column.name for column in design.spec.columns], 30)}.")
     if model.loop:

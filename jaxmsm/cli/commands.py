@@ -21,7 +21,7 @@ def _option(metavar: str, text: str, **settings: Any) -> Any:
     return typer.Option(metavar=metavar, help=text, **settings)
 
 
-File = Annotated[Path, typer.Argument(help="One row for each visit: CSV, Excel, Stata and more.")]
+File = Annotated[Path, typer.Argument(help="The table: CSV, Excel, Stata and more.")]
 Transitions = Annotated[str, _option("TEXT", 'The transitions, such as "well->ill, ill->dead".')]
 Exact = Annotated[
     list[str] | None, _option("STATE", "A state whose entry is exactly timed. Repeat for more.")
@@ -29,9 +29,38 @@ Exact = Annotated[
 StateSet = Annotated[
     list[str] | None, _option("NAME=A,B", "A label that means one of several states. Repeatable.")
 ]
-Id = Annotated[str, _option("COLUMN", "The subject.")]
-Time = Annotated[str, _option("COLUMN", "The time: numbers, dates or durations.")]
-State = Annotated[str, _option("COLUMN", "The state.")]
+Layout = Annotated[
+    str | None,
+    _option("NAME", "visits, spells, waves, intervals or events. Other flags may imply it."),
+]
+Id = Annotated[str | None, _option("COLUMN", "The subject.  [default: id]")]
+Time = Annotated[
+    str | None, _option("COLUMN", "The time: numbers, dates or durations.  [default: time]")
+]
+State = Annotated[str | None, _option("COLUMN", "The state.  [default: state]")]
+Start = Annotated[str | None, _option("COLUMN", "Spells: when each starts.  [default: start]")]
+Stop = Annotated[str | None, _option("COLUMN", "Spells: when each stops.  [default: stop]")]
+NextState = Annotated[
+    str | None, _option("COLUMN", "Spells: the state entered at the stop.  [default: next_state]")
+]
+Censored = Annotated[str | None, _option("LABEL", "Spells: a next state that means no move.")]
+Status = Annotated[
+    str | None, _option("COLUMN", "Spells: 1 if the move happened. Intervals: the codes of Surv.")
+]
+States = Annotated[str | None, _option("A,B,C", "Waves: the column of states for each.")]
+Times = Annotated[str | None, _option("0,2,4", "Waves: a number, a date or a column for each.")]
+Left = Annotated[str | None, _option("COLUMN", "Intervals: the left end.  [default: left]")]
+Right = Annotated[
+    str | None, _option("COLUMN", "Intervals: the right end, or none.  [default: right]")
+]
+Cause = Annotated[str | None, _option("COLUMN", "Intervals: which event, among competing ones.")]
+Entry = Annotated[str | None, _option("COLUMN", "Intervals and events: when follow-up starts.")]
+Event = Annotated[
+    list[str] | None, _option("STATE=TIME,STATUS", "Events: a state's two columns. Repeatable.")
+]
+Initial = Annotated[
+    str | None, _option("STATE", "Events: where everyone starts.  [default: at_risk]")
+]
 Weights = Annotated[str | None, _option("COLUMN", "The subject's weight.")]
 ExactTime = Annotated[str | None, _option("COLUMN", "1 where a visit is an exactly timed entry.")]
 Origin = Annotated[
@@ -74,9 +103,23 @@ def fit(
     out: Annotated[Path, _option("FOLDER", "Where to write the tables and the report.")],
     exact: Exact = None,
     state_set: StateSet = None,
-    id: Id = "id",
-    time: Time = "time",
-    state: State = "state",
+    layout: Layout = None,
+    id: Id = None,
+    time: Time = None,
+    state: State = None,
+    start: Start = None,
+    stop: Stop = None,
+    next_state: NextState = None,
+    censored: Censored = None,
+    status: Status = None,
+    states: States = None,
+    times: Times = None,
+    left: Left = None,
+    right: Right = None,
+    cause: Cause = None,
+    entry: Entry = None,
+    event: Event = None,
+    initial: Initial = None,
     weights: Weights = None,
     exact_time: ExactTime = None,
     origin: Origin = None,
@@ -109,6 +152,9 @@ def fit(
     bootstrap: Annotated[
         int | None, _option("N", "Add intervals from N replicates.", min=2)
     ] = None,
+    jobs: Annotated[
+        int | None, _option("N", "Run the bootstrap in N processes; -1 is one a core.", min=-1)
+    ] = None,
 ) -> None:
     """Fit a model, print its summary, and write tables and a report."""
     options = dict(locals())
@@ -126,9 +172,23 @@ def check(
     model: Transitions,
     exact: Exact = None,
     state_set: StateSet = None,
-    id: Id = "id",
-    time: Time = "time",
-    state: State = "state",
+    layout: Layout = None,
+    id: Id = None,
+    time: Time = None,
+    state: State = None,
+    start: Start = None,
+    stop: Stop = None,
+    next_state: NextState = None,
+    censored: Censored = None,
+    status: Status = None,
+    states: States = None,
+    times: Times = None,
+    left: Left = None,
+    right: Right = None,
+    cause: Cause = None,
+    entry: Entry = None,
+    event: Event = None,
+    initial: Initial = None,
     weights: Weights = None,
     exact_time: ExactTime = None,
     origin: Origin = None,

@@ -10,6 +10,7 @@ from jaxmsm.cli import output
 from jaxmsm.cli.inputs import Options, as_typed, read_model, read_visits
 from jaxmsm.cli.process import keep_compiled_kernels
 from jaxmsm.data.panel import build_panel
+from jaxmsm.flags import as_flags
 from jaxmsm.model.labels import listed, quoted, suggestion
 
 if TYPE_CHECKING:
@@ -41,7 +42,7 @@ def run(options: Options) -> bool:
     if estimator != "fit_piecewise":
         model.require_no_loops()
     folder: Path = options["out"].expanduser()
-    output.check_writable(folder, FILES, spare=options["file"])
+    output.check_writable(folder, FILES, spare=options["file"].expanduser())
     records = read_visits(options)
     # Bad data are refused here, before the seconds that JAX takes to load.
     build_panel(records, model)
@@ -49,15 +50,20 @@ def run(options: Options) -> bool:
     keep_compiled_kernels()
     fit = getattr(jaxmsm, estimator)(records, model, **settings)
     if options["bootstrap"] is not None:
-        fit = jaxmsm.bootstrap(fit, options["bootstrap"], seed=options["seed"] or 0)
+        seed, jobs = options["seed"] or 0, options["jobs"]
+        fit = jaxmsm.bootstrap(fit, options["bootstrap"], seed=seed, n_jobs=jobs)
     with output.staged(folder, stale=_earlier_files(folder)) as draft:
         names = _write(fit, draft)
-    print(f"{fit.summary()}\n\nWrote {', '.join(names)} to {folder}.")
+    print(f"{fit._summary(as_flags)}\n\nWrote {', '.join(names)} to {folder}.")
     return bool(fit.converged)
 
 
 def _choose(options: Options) -> tuple[str, Options]:
     """Give the estimator's name and its settings, and refuse any option that it would ignore."""
+    if options["jobs"] is not None and options["bootstrap"] is None:
+        raise ValueError("--jobs applies only with --bootstrap.")
+    if options["jobs"] == 0:
+        raise ValueError("--jobs is a number of processes, or -1 for one on each core, and not 0.")
     given = {name: options[name] for names in _APPLY.values() for name in names}
     given = {name: value for name, value in given.items() if value is not None}
     method = given.pop("method", "piecewise" if "cuts" in given else "npmle")
@@ -124,8 +130,8 @@ def _summary(fit: Any) -> dict[str, Any]:
         "model": fit.model.to_dict(),
         "unit": fit.unit,
         "counts": fit.counts,
-        "notes": list(fit.notes),
-        "warnings": list(fit.warnings),
+        "notes": list(map(as_flags, fit.notes)),
+        "warnings": list(map(as_flags, fit.warnings)),
         "version": jaxmsm.__version__,
     }
     if fit.replicates is not None:

@@ -3,9 +3,8 @@
 import os
 from typing import Any
 
+from jaxmsm.cli.layouts import read_layout
 from jaxmsm.data.records import Records
-from jaxmsm.data.times import Clock
-from jaxmsm.data.visits import read_records
 from jaxmsm.errors import ModelError
 from jaxmsm.model import Model
 from jaxmsm.model.labels import quoted
@@ -54,9 +53,4 @@ def read_visits(options: Options) -> Records:
     """Read the file. Its problems stay with the records, to be listed with the model's."""
     if options["missing"] is not None and options["covariates"] is None:
         raise ValueError("--missing applies only with --covariates.")
-    return read_records(
-        options["file"],
-        {role: options[role] for role in ("id", "time", "state", "weights", "exact_time")},
-        Clock(options["origin"], options["unit"], options["date_format"]),
-        **{name: options[name] for name in ("decimal", "encoding", "sheet")},
-    )
+    return read_layout(options)

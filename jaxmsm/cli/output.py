@@ -3,9 +3,9 @@
 import errno
 import os
 import re
+import secrets
 import shutil
 import signal
-import tempfile
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
@@ -25,7 +25,7 @@ def check_writable(folder: Path, names: Sequence[str], spare: Path | None = None
         nearest = next(path for path in (folder, *folder.parents) if os.path.lexists(path))
         if not nearest.is_dir():
             raise OSError(errno.ENOTDIR, f"{nearest} is not a folder")
-        Path(tempfile.mkdtemp(prefix=".jaxmsm-", dir=nearest)).rmdir()
+        _new_folder(nearest).rmdir()
         for path in (folder / name for name in names):
             if path.exists() and not path.is_file():
                 raise OSError(errno.EISDIR, f"{path} is there already, and is not a file")
@@ -39,7 +39,52 @@ def check_writable(folder: Path, names: Sequence[str], spare: Path | None = None
 
 
 def _cannot_write(folder: Path, error: OSError) -> OSError:
-    return OSError(f"Cannot write to {folder}: {error.strerror or error}. Choose another --out.")
+    cause, remedy = error.strerror or error, "Choose another --out."
+    file = Path(error.filename2 or error.filename or folder)
+    if isinstance(error, PermissionError) and (folder / file.name).is_file():
+        remedy = f"If {file.name} is open in another program, close it. Or choose another --out."
+    return OSError(f"Cannot write to {folder}: {cause}. {remedy}")
+
+
+def _new_folder(parent: Path) -> Path:
+    """Make a hidden folder with the usual permissions.
+
+    One from `mkdtemp` is private, and on Windows its files stay so wherever they are moved.
+    """
+    folder = parent / f".jaxmsm-{secrets.token_hex(8)}"
+    folder.mkdir()
+    return folder
+
+
+def _move_in(draft: Path, folder: Path, stale: Sequence[str]) -> None:
+    """Replace the files of `folder` with those of `draft`: all of them, or none.
+
+    Windows refuses to replace a file that is open in a spreadsheet, as one may be by now.
+    """
+    names = sorted(file.name for file in draft.iterdir())
+    earlier, changed = _new_folder(folder), []
+    try:
+        for name in dict.fromkeys([*names, *stale]):
+            if (folder / name).exists():
+                shutil.copy2(folder / name, earlier / name)
+            if name in names:
+                (draft / name).replace(folder / name)
+            else:
+                (folder / name).unlink(missing_ok=True)
+            changed.append(name)
+    except OSError:
+        try:
+            for name in changed:
+                if (earlier / name).exists():
+                    (earlier / name).replace(folder / name)
+                else:
+                    (folder / name).unlink(missing_ok=True)
+        except OSError as error:
+            cause = f"only some files were replaced, and the earlier ones are in {earlier}"
+            raise OSError(error.errno, cause) from error
+        shutil.rmtree(earlier, ignore_errors=True)
+        raise
+    shutil.rmtree(earlier, ignore_errors=True)
 
 
 @contextmanager
@@ -47,18 +92,14 @@ def staged(folder: Path, stale: Sequence[str] = ()) -> Iterator[Path]:
     """Give a draft folder. Once all is written there, move it in and remove the `stale` files."""
     try:
         folder.mkdir(parents=True, exist_ok=True)
-        draft = Path(tempfile.mkdtemp(prefix=".jaxmsm-", dir=folder))
+        draft = _new_folder(folder)
         discard = partial(shutil.rmtree, draft, ignore_errors=True)
         on_interrupt.append(discard)
         try:
             yield draft
             # Half of one fit beside half of another would be worse than finishing.
             with handling_interrupts(signal.SIG_IGN):
-                names = [file.name for file in draft.iterdir()]
-                for name in names:
-                    (draft / name).replace(folder / name)
-                for name in set(stale) - set(names):
-                    (folder / name).unlink(missing_ok=True)
+                _move_in(draft, folder, stale)
         finally:
             on_interrupt.remove(discard)
             discard()

@@ -7,11 +7,13 @@ import tempfile
 import threading
 import warnings
 from collections.abc import Callable, Iterator
+from concurrent.futures import BrokenExecutor
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-from jaxmsm.errors import ConvergenceWarning, DataWarning
+from jaxmsm.errors import NO_MEMORY, ConvergenceWarning, DataWarning, is_out_of_memory
+from jaxmsm.flags import as_flags
 
 BAD_INPUT, NOT_CONVERGED, INTERRUPTED = 2, 3, 130
 
@@ -58,7 +60,7 @@ def plain_messages() -> Iterator[None]:
     def show(message: Warning | str, *_: Any, **__: Any) -> None:
         if str(message) not in shown:
             shown.add(str(message))
-            print(f"Warning: {message}", file=sys.stderr)
+            print(f"Warning: {as_flags(str(message))}", file=sys.stderr)
 
     with warnings.catch_warnings():
         warnings.simplefilter("always", DataWarning)
@@ -70,10 +72,15 @@ def plain_messages() -> Iterator[None]:
             yield
         except BrokenPipeError:
             raise
-        except (ValueError, OSError, MemoryError) as error:
-            cause = str(error)
-            if isinstance(error, MemoryError):
-                cause = "There is not enough memory. Round the times, so that fewer are distinct."
+        except Exception as error:
+            if is_out_of_memory(error):
+                cause = NO_MEMORY
+            elif isinstance(error, BrokenExecutor):
+                cause = "A worker was stopped, most likely for lack of memory. Use fewer --jobs."
+            elif isinstance(error, ValueError | OSError):
+                cause = as_flags(str(error))
+            else:
+                raise
             print(f"Error: {cause}", file=sys.stderr)
             raise SystemExit(BAD_INPUT) from None
 

@@ -59,7 +59,7 @@ def from_waves(
     for position, values in zip(time_at, when.values, strict=True):
         column, remedy = extended.plain(position), "Correct or empty them."
         problems += bad_cells(table, column, np.isinf(values), "Infinite times", remedy)
-    filled = (~seen.blank & ~np.isnan(when.values)).any(axis=0)
+    filled = (~seen.blank & ~np.isnan(when.values)).sum(axis=0) > 0
     subject, ids = rows, columns.row_ids(table)
     if "id" in at:
         subject, ids, found = columns.read_ids(table, at["id"])

@@ -7,6 +7,7 @@ from importlib.resources import files
 from pathlib import Path
 
 from jaxmsm.core.kkt import TOLERANCE
+from jaxmsm.flags import as_flags
 from jaxmsm.report import tables
 from jaxmsm.results.fit import Fit
 from jaxmsm.results.nonparametric import NonparametricFit
@@ -19,7 +20,8 @@ def write_report(fit: Fit, path: str | os.PathLike[str]) -> Path:
 
     The page says in plain words what was fitted and whether it converged, and gives the
     warnings, a description of the data, plots, tables and the software's versions. It holds no
-    subject's rows and no script, and loads nothing from the network.
+    subject's rows and no script, and loads nothing from the network. Its warnings name the flags
+    of the command, and not Python's arguments.
 
     Parameters
     ----------
@@ -54,7 +56,7 @@ def _render(fit: Fit) -> str:
     environment = jinja2.Environment(
         autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
     )
-    environment.filters |= {"thousands": "{:,}".format, "time": tables.time_text}
+    environment.filters |= {"thousands": "{:,}".format, "time": tables.time_text, "flags": as_flags}
     folder = files(__package__)
     subject = fit.predict()
     states = subject.state_probabilities(tables.round_times(*fit.follow_up))
@@ -62,6 +64,7 @@ def _render(fit: Fit) -> str:
         style=folder.joinpath("report.css").read_text("utf-8"),
         fit=fit,
         nonparametric=isinstance(fit, NonparametricFit),
+        mixed_entry=fit._sample.mixed_entry,
         kkt_tolerance=TOLERANCE,
         has_intervals="ci_lower" in states,
         level=f"{100 * (0.95 if fit.replicates is None else fit.replicates.level):g}%",

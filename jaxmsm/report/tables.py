@@ -35,7 +35,7 @@ def build(fit: Fit, subject: Prediction, states: pd.DataFrame) -> dict[str, Tabl
     time = f"Time ({fit.unit})" if fit.unit else "Time"
     times = states["time"].unique()
     cumulative = subject.cumulative_intensities(times)
-    # The data say nothing about a start in a state in which no subject began.
+    # The data say nothing about a start in a state in which nobody was at the earliest time.
     first = subject.state_probabilities(fit.follow_up[0])
     began = first["state"][(first["estimate"] > 0) & ~first["state"].isin(fit.model.absorbing)]
     stay = subject.expected_time(from_state=began.tolist() or None)

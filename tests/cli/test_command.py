@@ -4,6 +4,7 @@ import signal
 import subprocess
 import sys
 
+import joblib
 import numpy as np
 import pandas as pd
 import pytest
@@ -79,6 +80,26 @@ def test_an_unconverged_fit_is_written_and_exits_with_3(tmp_path, quick_report):
     assert not summary(tmp_path)["converged"]
 
 
+def test_warnings_name_flags_wherever_they_are_shown(tmp_path):
+    result = fit(tmp_path, "--method", "multinomial", "--max-iter", 2)
+    written = [(tmp_path / name).read_text("utf-8") for name in ("summary.json", "report.html")]
+    for text in [result.stderr, " ".join(result.stdout.split()), *written]:
+        assert "Raise --max-iter, or use --method npmle" in text
+    assert 'use method="npmle"' in jaxmsm.load(tmp_path / "fit.jaxmsm").warnings[0]
+
+
+def test_jobs_share_the_bootstrap_and_change_nothing(tmp_path, quick_report, monkeypatch):
+    asked, parallel = [], joblib.Parallel
+    monkeypatch.setattr(
+        joblib, "Parallel", lambda n, **more: asked.append(n) or parallel(n, **more)
+    )
+    with joblib.parallel_config("threading"):
+        for jobs in (1, 2):
+            fit(tmp_path / str(jobs), "--cuts", "4, 8", "--bootstrap", 4, "--jobs", jobs)
+    assert asked == [1, 2]
+    assert contents(tmp_path / "1") == contents(tmp_path / "2")
+
+
 def test_piecewise_replaces_the_files_of_an_earlier_fit(earlier, quick_report):
     (earlier / "coefficients.csv").write_text("the user's own")
     assert fit(earlier, "--method", "piecewise", "--cuts", "4, 8").exit_code == 0
@@ -136,6 +157,8 @@ def test_bootstrap_and_labels_that_a_spreadsheet_would_run(tmp_path, quick_repor
         (None, ["--covariates", "x"], "not among the covariates"),
         (None, ["--criterion", "best"], "criterion must be"),
         (None, ["--starts", "0"], "--starts"),
+        (None, ["--jobs", "2"], "only with --bootstrap"),
+        (None, ["--bootstrap", "2", "--jobs", "0"], "and not 0"),
     ],
 )
 def test_bad_input_exits_with_2_and_touches_nothing(tmp_path, earlier, data, options, message):
