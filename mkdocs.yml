@@ -14,6 +14,7 @@ nav:
   - index.md
   - tutorial.md
   - data.md
+  - layouts.md
   - estimators.md
   - results.md
   - covariates.md

@@ -95,7 +95,7 @@ def _unclear_spells(records: Records, model: Model, vague: Bools) -> list[Proble
     return [
         *problem(
             "Spells that do not name one state",
-            np.flatnonzero(vague & (records.subject >= 0)),
+            np.flatnonzero(vague & (records.state >= 0)),
             lambda visit: f"{records.who(visit)} is in {records.seen(visit)}.",
             "Spells are whole paths, so they take no state set and no missing state. Give the "
             "state, or read the data as visits.",

@@ -74,8 +74,9 @@ def from_spells(table: Table, roles: Mapping[str, Any], censored: Any, clock: Cl
     subject, ids, problems = columns.read_ids(table, at["id"])
     times = read_times(table, [at["start"], at["stop"]], subject, clock)
     states = columns.read_states(table, [at["state"], at["next_state"]])
-    # Such a row is a footnote or padding. It is left out and counted, as a visit with no time is.
-    empty = np.isnan(times.values).all(axis=0) & states.blank.all(axis=0) & ~times.faulty
+    # Such a row is a footnote or a total, and part of no path. It is left out and counted.
+    alone = (np.bincount(subject + 1)[subject + 1] == 1) | (subject < 0)
+    empty = (alone | np.isnan(times.values).all(axis=0)) & states.blank.all(axis=0) & ~times.faulty
     weights, found = columns.read_subject_weights(
         table, at.get("weights"), subject, ~empty & (subject >= 0)
     )
@@ -128,7 +129,7 @@ def from_spells(table: Table, roles: Mapping[str, Any], censored: Any, clock: Cl
     return Records(
         subject=subject[row],
         ids=ids,
-        time=np.append(time, np.full(empty.sum(), np.nan)),
+        time=np.append(time, times.values[0, empty]),
         state=np.append(state, np.full(empty.sum(), -1)),
         labels=states.labels,
         weights=weights[row],

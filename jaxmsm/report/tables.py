@@ -13,6 +13,7 @@ from jaxmsm.results.piecewise import PiecewiseFit
 from jaxmsm.results.prediction import Prediction
 
 _UNKNOWN = "–"
+_UNDETERMINED = "not determined by the data"
 
 
 class Cell(NamedTuple):
@@ -113,8 +114,14 @@ def _wide(table: pd.DataFrame, corner: str, rows: Any, columns: Any, layout: str
     """Spread a tidy table's estimates over the given row and column labels."""
     values = table.reindex(columns=["estimate", "ci_lower", "ci_upper"]).to_numpy(float)
     cells: dict[str, dict[str, Cell]] = {}
-    for row, column, (value, lower, upper) in zip(rows, columns, values, strict=True):
-        cells.setdefault(str(row), {})[str(column)] = _cell(value, lower, upper, layout)
+    arbitrary = table.reindex(columns=["status"])["status"].isin(["undetermined"])
+    for row, column, (value, lower, upper), unknown in zip(
+        rows, columns, values, arbitrary, strict=True
+    ):
+        cell = _cell(value, lower, upper, layout)
+        cells.setdefault(str(row), {})[str(column)] = (
+            Cell(cell.text, _UNDETERMINED) if unknown else cell
+        )
     header = list(dict.fromkeys(map(str, columns)))
     body = [[Cell(row), *(found[name] for name in header)] for row, found in cells.items()]
     return Table([corner, *header], body)
@@ -137,7 +144,7 @@ def _pairs(panel: Panel) -> Table:
 
 
 def _coefficients(table: pd.DataFrame) -> Table:
-    remarks = {"infinite": "no finite estimate", "boundary": "not determined by the data"}
+    remarks = {"infinite": "no finite estimate", "boundary": _UNDETERMINED}
     rows = []
     for name, row in zip(_arrows(table), table.itertuples(), strict=True):
         ratio = _cell(row.hazard_ratio, row.ci_lower, row.ci_upper, None)

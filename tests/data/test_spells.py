@@ -136,11 +136,11 @@ def test_moves_at_one_time_follow_the_path_in_any_order_of_rows():
 
 def test_what_is_left_out_is_counted():
     rows = [(1, 0, 0.3, "well", "ill")] * 2 + [(1, 0.1 + 0.2, 0.3, "ill", None)]
-    visits = Visits.from_spells(spells(*rows, (2, 0, 0, "well", None), ("Total", *[None] * 4)))
-    with pytest.warns(DataWarning, match="1 row with no time. Left out 1 subject"):
+    visits = Visits.from_spells(spells(*rows, (2, 0, 0, "well", None), ("Sum", 0, 1, None, None)))
+    with pytest.warns(DataWarning, match="1 row with no state. Left out 1 subject"):
         panel = build_panel(visits, MODEL)
     assert panel.time.tolist() == [0, 0.3]
-    assert panel.counts == {"no_time": 1, "one_visit": 1, "duplicates": 1}
+    assert panel.counts == {"no_state": 1, "one_visit": 1, "duplicates": 1}
     assert panel.notes[0] == "Left out 2 spells with no length and no move."
 
 
