@@ -7,6 +7,8 @@ from scipy.linalg import expm
 
 import jaxmsm
 from jaxmsm.core import piecewise
+from jaxmsm.data.design import build_design
+from jaxmsm.data.panel import build_panel
 from jaxmsm.estimators.piecewise_layout import arrange
 from jaxmsm.estimators.piecewise_search import Surface
 from jaxmsm.estimators.runtime import numerics
@@ -157,6 +159,22 @@ def test_many_pieces_are_taken_in_chunks():
     found = jaxmsm.fit_piecewise(table, SURVIVAL).intensities().iloc[0]
     assert found["estimate"] == pytest.approx(1 / times.mean())
     assert found["std_error"] == pytest.approx(found["estimate"] / np.sqrt(len(times)))
+
+
+def test_the_kernel_for_huge_hazards_takes_chunks_too():
+    times = np.random.default_rng(0).exponential(size=1500)
+    panel, design = build_design(
+        build_panel(lifetimes(*((t, "dead") for t in times)), SURVIVAL), None
+    )
+    problem = arrange(panel, design, np.zeros(0))
+    with numerics():
+        weights = problem.chain_weights(panel.weights)
+        value, gradient, _ = piecewise.value_and_gradient[True](
+            np.array([2.0]), problem.layout, weights
+        )
+    # Time is counted in mean lifetimes.
+    assert float(value) == pytest.approx(1500 * (np.log(2) - 2), rel=1e-10)
+    assert np.asarray(gradient) == pytest.approx([1500 * (1 / 2 - 1)], rel=1e-10)
 
 
 def test_an_intensity_that_runs_off_is_infinite():

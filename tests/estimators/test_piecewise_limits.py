@@ -1,6 +1,7 @@
 """Small studies, in which moves are rare and estimates run to zero or to infinity."""
 
 import itertools
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -54,7 +55,7 @@ def test_an_infinite_coefficient_leaves_the_mean_subject_undetermined(tmp_path):
         assert fit.predict({"x": 0}).intensities()["estimate"][0] == pytest.approx(3 / 6, rel=1e-5)
 
 
-def test_so_does_a_group_too_small_to_move_the_mean_far():
+def test_even_a_tiny_group_leaves_the_mean_subject_undetermined():
     table = frame([(0, 1), (2, 2)], [(0, 1), (2, 1)], x=[0, 1], n=[99, 1])
     with pytest.warns(jaxmsm.ConvergenceWarning, match="is not determined"):
         fit = jaxmsm.fit_piecewise(jaxmsm.Visits(table, weights="n"), EXACT, covariates="x")
@@ -62,6 +63,9 @@ def test_so_does_a_group_too_small_to_move_the_mean_far():
     others = fit.predict({"x": 0}).intensities().iloc[0]
     assert others["status"] == "ok"
     assert others["std_error"] == pytest.approx(0.5 / np.sqrt(99), rel=1e-3)
+    # Version 0.1.0 saved the baseline's small drift as zero.
+    earlier = replace(fit, _rates=replace(fit._rates, drift=fit._rates.drift * [0, 1]))
+    assert earlier.predict({"x": 0}).intensities().iloc[0].equals(others)
 
 
 def test_an_infinite_intensity_gives_its_sum_no_interval():

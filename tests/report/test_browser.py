@@ -1,5 +1,6 @@
 import pytest
 
+from jaxmsm.flags import as_flags
 from tests.report.conftest import CATEGORY, LABELS
 
 # Each label of a plot that leaves its figure, is too small to read, or runs into another.
@@ -71,7 +72,9 @@ def test_the_users_text_stays_text(visit):
 def test_the_verdict_and_the_warnings_are_shown(visit, fits, name, verdict):
     page = visit(name)
     assert page.locator("#verdict strong").inner_text() == verdict
-    assert page.locator("#warnings + ul li").all_text_contents() == list(fits[name].warnings)
+    assert page.locator("#warnings + ul li").all_text_contents() == [
+        *map(as_flags, fits[name].warnings)
+    ]
 
 
 def test_the_tables_hold_the_numbers_of_the_fit(visit, fits, visits):
