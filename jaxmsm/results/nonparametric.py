@@ -117,6 +117,7 @@ class NonparametricFit(Fit):
             jumps,
             stays,
             RiskSets(bins.times, bins.at_risk),
+            mixed_entry=sample.mixed_entry,
         )
 
     def _facts(self) -> dict[str, str]:
@@ -208,6 +209,7 @@ def nonparametric_result(
         _effects=effects or Effects.none(),
         _history={name: np.asarray(column) for name, column in history.items()},
         _warnings=(
+            *panel.warnings,
             *warnings,
             *collapsed,
             *(
