@@ -1,6 +1,7 @@
 """Measure the bias, coverage and test size of `fit_cox` on simulated illness-death studies.
 
 python benchmarks/cox_inference.py              # run, or resume, and write the table
+python benchmarks/cox_inference.py --dated      # the same with dated deaths
 python benchmarks/cox_inference.py --summarise  # write the table from what is done
 """
 
@@ -42,8 +43,8 @@ def illness_death(n: int, seed: int, exact: bool = False) -> tuple[pd.DataFrame,
     ), model
 
 
-def run_one(path: Path, seed: int, subjects: int) -> None:
-    visits, model = illness_death(subjects, seed)
+def run_one(path: Path, seed: int, subjects: int, dated: bool) -> None:
+    visits, model = illness_death(subjects, seed, dated)
     with warnings.catch_warnings():
         # Failures to converge are counted in the table.
         warnings.simplefilter("ignore")
@@ -110,16 +111,17 @@ def main() -> None:
     parser.add_argument("--subjects", type=int, default=500)
     parser.add_argument("--jobs", type=int, default=1)
     parser.add_argument("--work", type=Path, default=HERE / "work")
+    parser.add_argument("--dated", action="store_true", help="date the deaths exactly")
     parser.add_argument("--summarise", action="store_true", help="fit nothing more")
     args = parser.parse_args()
 
-    name = "cox_inference"
+    name = "cox_inference_dated" if args.dated else "cox_inference"
     folder = args.work / f"{name}_{args.subjects}"
     folder.mkdir(parents=True, exist_ok=True)
     paths = [folder / f"{seed:04d}.csv" for seed in range(args.data_sets)]
     if not args.summarise:
         todo = [(path, seed) for seed, path in enumerate(paths) if not path.exists()]
-        Parallel(args.jobs)(delayed(run_one)(*job, args.subjects) for job in todo)
+        Parallel(args.jobs)(delayed(run_one)(*job, args.subjects, args.dated) for job in todo)
     table = summarise([path for path in paths if path.exists()])
     table.to_csv(HERE / "results" / f"{name}.csv", index=False, float_format="%.4f")
     text = describe(table, args.subjects)

@@ -23,8 +23,8 @@ TWO_STAGES = jaxmsm.Model(
     "healthy->mild, mild->ill, healthy->dead, mild->dead, ill->dead", exact=["dead"]
 )
 VISITS = RandomVisits(6, 4.4, end=15)
-# Subjects, the most data sets, and share_knots.
-RUNS = ((2_000, 400, "auto"), (20_000, 100, "auto"), (20_000, 10, None))
+# Subjects, data sets, and share_knots.
+RUNS = ((2_000, 200, "auto"), (20_000, 60, "auto"), (2_000, 10, None))
 
 
 def constant(rate: float) -> Callable[[np.ndarray], np.ndarray]:

@@ -29,6 +29,7 @@ OPTIONS = (
     "origin",
     "right",
     "seed",
+    "share_knots",
     "sheet",
     "start",
     "starts",

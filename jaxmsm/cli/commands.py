@@ -143,6 +143,14 @@ def fit(
     max_iter: Annotated[int | None, _option("N", "The most updates to make.", min=0)] = None,
     starts: Annotated[int | None, _option("N", "Keep the best of N starts.", min=1)] = None,
     substeps: Annotated[int | None, _option("N", "Cut each bin in N parts.", min=1)] = None,
+    share_knots: Annotated[
+        str | None,
+        _option(
+            "N",
+            "Knots for the origins' shares of dated entries: auto (the default), a number, or "
+            "none for the untied estimator, which is biased.",
+        ),
+    ] = None,
     seed: Annotated[int | None, _option("N", "Seeds the starts and the bootstrap.", min=0)] = None,
     covariates: Covariates = None,
     missing: Missing = None,
@@ -213,6 +221,14 @@ def simulate(
     out: Annotated[Path, _option("FILE", "The CSV file to write.")],
     scenario: Annotated[int, _option("N", "From 1 to 6.")] = 1,
     subjects: Annotated[int, _option("N", "How many.", min=1, max=10_000_000)] = 500,
+    share_knots: Annotated[
+        str | None,
+        _option(
+            "N",
+            "Knots for the origins' shares of dated entries: auto (the default), a number, or "
+            "none for the untied estimator, which is biased.",
+        ),
+    ] = None,
     seed: Annotated[int, _option("N", "The same seed gives the same file.", min=0)] = 0,
 ) -> None:
     """Simulate visits from a scenario of Gomon and Putter (2024)."""

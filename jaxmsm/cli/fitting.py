@@ -27,9 +27,10 @@ FILES = (
     "fit.jaxmsm",
     "report.html",
 )
+_NONPARAMETRIC = ("tol", "max_iter", "starts", "substeps", "share_knots", "seed")
 _APPLY = {
-    "fit": ("method", "criterion", "tol", "max_iter", "starts", "substeps", "seed"),
-    "fit_cox": ("covariates", "missing", "tol", "max_iter", "starts", "substeps", "seed"),
+    "fit": ("method", "criterion", *_NONPARAMETRIC),
+    "fit_cox": ("covariates", "missing", *_NONPARAMETRIC),
     "fit_piecewise": ("cuts", "covariates", "missing", "tol", "max_iter"),
 }
 
@@ -84,6 +85,11 @@ def _choose(options: Options) -> tuple[str, Options]:
     for name in given:
         if name not in _APPLY[estimator] and name != "missing":
             raise ValueError(f"--{name.replace('_', '-')} does not apply to {context}.")
+    if "share_knots" in given:
+        typed = given["share_knots"].strip().lower()
+        given["share_knots"] = (
+            None if typed == "none" else int(typed) if typed.isdecimal() else typed
+        )
     if "cuts" in given:
         try:
             given["cuts"] = [float(cut) for cut in given["cuts"].split(",") if cut.strip()]

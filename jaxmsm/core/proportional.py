@@ -40,11 +40,13 @@ class Probes(NamedTuple):
 
     ``tilt`` scales the paths in each state at each bin, first plainly and then by each
     transition's ratio: its gradient is the number at risk. ``nudge`` is added to the forward
-    vectors at both ends of each link: its gradient is the backward vectors.
+    vectors at both ends of each link: its gradient is the backward vectors. ``tally`` scales
+    each transition's moves: its gradient is their expected number.
     """
 
     tilt: Course | None = None
     nudge: Float[Array, "depth 2 states chains"] | None = None
+    tally: Float[Array, " transitions"] | None = None
 
 
 def _tilting(tilt: Rows, ratios: Rows, wiring: Wiring, state: int) -> Array:
@@ -53,7 +55,7 @@ def _tilting(tilt: Rows, ratios: Rows, wiring: Wiring, state: int) -> Array:
 
 
 def _matrix(
-    hazards: Rows, ratios: Rows, tilt: Rows | None, wiring: Wiring
+    hazards: Rows, ratios: Rows, tilt: Rows | None, tally: Array | None, wiring: Wiring
 ) -> dict[tuple[int, int], Array]:
     """The cells of a bin's matrix, for the states that can be left."""
     cells = {}
@@ -66,7 +68,9 @@ def _matrix(
         scale = 1.0 if tilt is None else 1 + _tilting(tilt, ratios, wiring, state)
         share = scale * exit_share(total, stay)
         cells[state, state] = scale * stay
-        cells |= {(state, h): hazard * share for h, hazard in exits.items()}
+        for h, hazard in exits.items():
+            counted = 1.0 if tally is None else 1 + tally[wiring.transitions.index((state, h))]
+            cells[state, h] = hazard * share * counted
     return cells
 
 
@@ -76,7 +80,7 @@ def _finish(
     """Take the bin of an exact entry, if there is one, and keep what matches the visit."""
     last, seen = jnp.minimum(walks.right[-1], hazards.bins.shape[1] - 1), walks.seen[-1]
     tilt = None if probes.tilt is None else [row[last] for row in probes.tilt.bins]
-    cells = _matrix([row[last] for row in hazards.bins], ratios, tilt, wiring)
+    cells = _matrix([row[last] for row in hazards.bins], ratios, tilt, probes.tally, wiring)
     arrived = sum(forward[g] * cell * seen[h] for (g, h), cell in cells.items() if g != h)
     return jnp.where(walks.exact, arrived, sum(row * seen[g] for g, row in enumerate(forward)))
 
@@ -145,7 +149,7 @@ def _walk(hazards: Course, ratios: Rows, walks: Walks, wiring: Wiring, probes: P
             # Nobody enters an exactly observed state unseen.
             unseen = {
                 (g, h): cell.reshape(len(bins), -1)
-                for (g, h), cell in _matrix(hazards, own, tilt, wiring).items()
+                for (g, h), cell in _matrix(hazards, own, tilt, probes.tally, wiring).items()
                 if g == h or not wiring.exact[h]
             }
             return jax.lax.scan(cross, forward, unseen)[0]
@@ -208,12 +212,13 @@ def link_log_likelihoods(
 
 
 class Sums(NamedTuple):
-    """The log-likelihood and its gradients: in the hazards, the coefficients and the tilt."""
+    """The log-likelihood and its gradients: in the hazards, the coefficients and the probes."""
 
     value: AnyArray
     slope: Float[AnyArray, "transitions bins"]
     score: Float[AnyArray, "columns transitions"]
     at_risk: Float[AnyArray, "states+transitions bins"]
+    moves: Float[AnyArray, " transitions"]
 
 
 @jax.jit
@@ -249,8 +254,8 @@ def sweep(
         nudge = jnp.zeros((len(walks.link), 2, n_states, weights.size))
         (value, forward), (slope, score, probed) = jax.value_and_grad(
             total, (0, 1, 2), has_aux=True
-        )(course, effects, Probes(tilt, nudge))
-        return (value, slope, score, probed.tilt), (forward, probed.nudge)
+        )(course, effects, Probes(tilt, nudge, jnp.zeros(len(hazards))))
+        return (value, slope, score, probed.tilt, probed.tally), (forward, probed.nudge)
 
     def add_chunk(sums: tuple, walks: Walks) -> tuple[tuple, tuple]:
         more, vectors = differentiate(_walk, walks)
@@ -261,4 +266,4 @@ def sweep(
         sums, vectors = jax.lax.scan(add_chunk, sums, group, unroll=len(group.link) == 1)
         ends.append(vectors)
     slope, at_risk = pull_back([sums[1], sums[3]])
-    return Sums(sums[0], slope, sums[2], at_risk), ends
+    return Sums(sums[0], slope, sums[2], at_risk, sums[4]), ends

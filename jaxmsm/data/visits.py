@@ -39,7 +39,7 @@ class Visits:
         durations are converted to it, by default to days. For numbers it is only a label.
     date_format, decimal, encoding, sheet : str, optional
         Needed only when an error asks for one: a format such as ``"%d/%m/%Y"``, the decimal mark,
-        a text file's encoding, or the table to read from a workbook or an R file.
+        a file's encoding, or the table to read from a file that has several.
 
     Examples
     --------

@@ -88,9 +88,14 @@ def _effects(
         if solution.converged:
             found = profile(surface, problem.anchors, point, observe)
         else:
-            found = unprofiled(surface, point.untied)
+            found = unprofiled(surface, point)
     effects = Effects(terms, point.beta, found.covariance, point.score, found.status)
     warnings = effects.cautions(panel.model)
+    if warnings:
+        warnings[-1] += (
+            " The curves of a subject at the mean covariates are not determined, since they depend "
+            "on where the search stopped. Predict for each group."
+        )
     if not found.converged:
         warnings.append(
             "The profile likelihood did not converge everywhere, so the standard errors may be "

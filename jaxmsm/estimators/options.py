@@ -77,7 +77,8 @@ def _share_knots(value: Any, method: str) -> int | str | None:
         return value if method == "npmle" else None
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < 1:
         raise ValueError(
-            f'share_knots must be "auto", None or a whole number of at least 1, not {value!r}.'
+            f"share_knots must be a whole number of at least 1, and not {value!r}. "
+            'The default is share_knots="auto", and share_knots=None ties nothing.'
         )
     if method != "npmle":
         raise ValueError(

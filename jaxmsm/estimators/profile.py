@@ -68,7 +68,7 @@ def profile(surface: CoxSurface, anchors: Anchors, point: Point, observe: Observ
 
     status = np.array(unprofiled(surface, point).status, object)
     slots, spans = surface.covariates.slots, np.ptp(surface.covariates.design, axis=0)
-    moves = surface.expected_moves(point.untied)
+    moves = point.expected_moves
     for j in range(size):
         columns, transitions = np.nonzero(slots == j)
         step = np.copysign(_FAR / spans[columns].max(), point.beta[j])
@@ -83,7 +83,7 @@ def profile(surface: CoxSurface, anchors: Anchors, point: Point, observe: Observ
 
     converged.clear()
     finite = np.flatnonzero(status == "ok")
-    widths = np.diag(surface.information(point.untied)) ** -0.5
+    widths = np.diag(surface.information(point)) ** -0.5
 
     def score(j: int, shift: float) -> np.ndarray:
         # Infinite coefficients stay free, so that a finite contrast of theirs is profiled too.

@@ -35,7 +35,8 @@ def likelihood_ratio_test(smaller: Fit, larger: Fit) -> LikelihoodRatioTest:
     Returns
     -------
     LikelihoodRatioTest
-        `statistic`, `df` and `p_value`.
+        `statistic`, `df` and `p_value`. A statistic below zero means that `larger` is not at its
+        maximum.
 
     Examples
     --------
@@ -74,8 +75,8 @@ def likelihood_ratio_test(smaller: Fit, larger: Fit) -> LikelihoodRatioTest:
             "is at a local maximum. Refit it with more starts.",
             ConvergenceWarning,
         )
-    statistic = max(statistic, 0.0)
-    return LikelihoodRatioTest(statistic, df, float(chdtrc(df, statistic)))
+    p_value = 1.0 if statistic <= 0 else float(chdtrc(df, statistic))
+    return LikelihoodRatioTest(statistic, df, p_value)
 
 
 def _check_comparable(smaller: Fit, larger: Fit) -> None:

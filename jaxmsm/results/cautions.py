@@ -59,11 +59,6 @@ def rare_moves(model: Model, moves: np.ndarray, sample: Sample) -> list[str]:
     return notes
 
 
-def expected_moves(model: Model, bins: Bins) -> np.ndarray:
-    """Give the expected number of moves along each transition."""
-    return np.einsum("kt,kt->t", bins.jumps, bins.jump_gradient)
-
-
 def tiny_risk_sets(model: Model, bins: Bins, sample: Sample) -> list[str]:
     """Warn of the jumps that rest on a handful of subjects."""
     one = _one_subject(sample)
@@ -87,8 +82,11 @@ def tiny_risk_sets(model: Model, bins: Bins, sample: Sample) -> list[str]:
     ]
 
 
-def long_gaps(bins: Bins, visit_times: np.ndarray) -> list[str]:
-    """Warn of long stretches in which nobody has a visit."""
+def long_gaps(panel: Panel, bins: Bins) -> list[str]:
+    """Warn of long stretches in which nobody has a visit, unless every move is dated."""
+    model, visit_times = panel.model, np.unique(panel.time)
+    if all(target in model.exact for _, target in model.transitions):
+        return []
     shares = np.diff(visit_times) / (bins.times[-1] - bins.times[0])
     count, widest = int((shares > _LONG_GAP).sum()), int(shares.argmax())
     if not count:
@@ -102,14 +100,14 @@ def long_gaps(bins: Bins, visit_times: np.ndarray) -> list[str]:
     ]
 
 
-def lone_entries(model: Model, bins: Bins, sample: Sample, lone: np.ndarray) -> list[str]:
+def lone_entries(model: Model, moves: np.ndarray, sample: Sample, lone: np.ndarray) -> list[str]:
     """Warn of exactly timed entries whose origin the estimate does not get right on average.
 
     ``lone`` is, for each state, the weight of the entries from an unknown state that share
     their time with no other. A maximum gives each wholly to its likeliest origin.
     """
     size = len(model.states)
-    entries = np.bincount(model.targets, expected_moves(model, bins), size)
+    entries = np.bincount(model.targets, moves, size)
     rivalled = np.bincount(model.targets, minlength=size) > 1
     affected = rivalled & (
         lone >= np.maximum(_MANY_LONE * _one_subject(sample), _LONE_SHARE * entries)

@@ -37,6 +37,8 @@ class NonparametricFit(Fit):
     _max_violation: float
     _starts: dict[str, np.ndarray]
     _tied: TiedOrigins | None = None
+    # Files in version 1 of the format do not have them for a fit with covariates.
+    _expected_moves: np.ndarray | None = None
 
     @property
     def times(self) -> np.ndarray:
@@ -142,10 +144,11 @@ class NonparametricFit(Fit):
             "from_state": labels(model, model.sources),
             "to_state": labels(model, model.targets),
             "jumps": np.count_nonzero(jumps, axis=0),
-            "expected_moves": cautions.expected_moves(model, self._bins).round(1),
-            "cumulative_intensity": jumps.sum(axis=0),
         }
-        where = ", at the mean covariates" if len(self._effects.beta) else ""
+        if self._expected_moves is not None:
+            table["expected_moves"] = self._expected_moves.round(1)
+        table["cumulative_intensity"] = jumps.sum(axis=0)
+        where = ", with the intensity at the mean covariates" if len(self._effects.beta) else ""
         return {f"Transitions over the whole follow-up{where}": pd.DataFrame(table)}
 
 
@@ -176,7 +179,8 @@ def nonparametric_result(
     starts: Mapping[str, Any],
     options: Mapping[str, Any],
     device: str,
-    lone_entries: np.ndarray | None,
+    lone_entries: np.ndarray,
+    expected_moves: np.ndarray,
     tied: TiedOrigins | None = None,
     notes: Sequence[str] = (),
     counts: Mapping[str, int] | None = None,
@@ -194,7 +198,7 @@ def nonparametric_result(
     reached = {name: np.asarray(column) for name, column in starts.items()}
     sample = describe(panel, design, tuple(notes), dict(counts or {}))
     silent = cautions.unseen_states(model, sample)
-    silent += cautions.rare_moves(model, cautions.expected_moves(model, bins), sample)
+    silent += cautions.rare_moves(model, expected_moves, sample)
     collapsed = cautions.collapse(panel, bins, sample)
     for sentence in collapsed:
         warn(sentence, DataWarning)
@@ -212,13 +216,9 @@ def nonparametric_result(
             *panel.warnings,
             *warnings,
             *collapsed,
-            *(
-                []
-                if lone_entries is None
-                else cautions.lone_entries(model, bins, sample, lone_entries)
-            ),
+            *cautions.lone_entries(model, expected_moves, sample, lone_entries),
             *cautions.tiny_risk_sets(model, bins, sample),
-            *cautions.long_gaps(bins, np.unique(panel.time)),
+            *cautions.long_gaps(panel, bins),
             *cautions.disagreeing_starts(reached),
         ),
         _panel=panel,
@@ -227,4 +227,5 @@ def nonparametric_result(
         _max_violation=float(max_violation),
         _starts=reached,
         _tied=tied,
+        _expected_moves=expected_moves,
     )

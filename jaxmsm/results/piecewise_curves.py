@@ -72,7 +72,8 @@ class PiecewiseCurves:
                 whole = self.cuts[period : period + 1] - clock
                 product = product @ _exponentials(generators[period], whole, size)[0]
                 clock = self.cuts[period]
-        return np.maximum(out, 0.0)
+        # Only rounding is tidied away, so that a real failure would still show.
+        return np.where(out > -1e-12 * np.abs(out).max(initial=0), np.abs(out), out)
 
 
 def _exponentials(generator: np.ndarray, durations: np.ndarray, size: int) -> np.ndarray:

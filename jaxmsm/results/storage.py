@@ -58,6 +58,7 @@ def save(fit: Fit, path: str | os.PathLike[str]) -> None:
         manifest["max_violation"] = fit._max_violation
         groups |= {"bins": vars(fit._bins), "starts": fit._starts}
         manifest["ties"] = [tie._asdict() for tie in fit._ties]
+        manifest["expected_moves"] = fit._expected_moves
         if fit._tied is not None:
             groups["tied"] = {name: a for name, a in vars(fit._tied).items() if name != "ties"}
     elif isinstance(fit, PiecewiseFit):
@@ -207,7 +208,16 @@ def _nonparametric(file: archive.Reader, model: Model) -> dict[str, Any]:
         "_max_violation": float(file.manifest["max_violation"]),
         "_starts": _columns(file, "starts", _STARTS),
         "_tied": _tied(file, model, bins),
+        "_expected_moves": _expected_moves(file.manifest, bins),
     }
+
+
+def _expected_moves(saved: dict[str, Any], bins: Bins) -> np.ndarray | None:
+    if saved["version"] == 1:  # Without covariates, they are the jumps times their gradients.
+        return None if saved["status"] else np.einsum("kt,kt->t", bins.jumps, bins.jump_gradient)
+    if saved["expected_moves"] is None:
+        return None
+    return np.array(saved["expected_moves"], float).reshape(bins.jumps.shape[1])
 
 
 def _tied(file: archive.Reader, model: Model, bins: Bins) -> TiedOrigins | None:

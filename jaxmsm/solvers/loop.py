@@ -30,9 +30,18 @@ def _likelihood(previous: Point | None, point: Point, tol: float) -> bool:
 
 
 def _reduced_gradient(previous: Point | None, point: Point, tol: float) -> bool:
-    """Algorithm 2's ``Y - d / α``, left out where a jump is vanishing and could never meet it."""
-    excess = point.surface.graph.split(point.excess)[0]
-    return previous is not None and bool(np.all(np.abs(excess[point.jumps > tol / 10]) <= tol))
+    """Algorithm 2's ``Y - d / α``, left out where a jump is vanishing and could never meet it.
+
+    On a fine grid, most of a transition's moves can be in jumps that are small and not vanishing.
+    Those that carry moves, or are growing, are then checked too.
+    """
+    jumps, split = point.jumps, point.surface.graph.split
+    excess, at_risk = split(point.excess)[0], split(point.at_risk)[0]
+    large, moves = jumps > tol / 10, jumps * at_risk
+    fine = (moves * large).sum(axis=1, keepdims=True) <= moves.sum(axis=1, keepdims=True) / 2
+    checked = large | fine & ((moves > tol / 10) | (jumps > 0) & (excess > 0))
+    worst = np.abs(excess[checked]).max(initial=point.parameter_violation * point.surface.n)
+    return previous is not None and bool(worst <= tol)
 
 
 CRITERIA: dict[str, Criterion] = {

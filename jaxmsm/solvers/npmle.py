@@ -1,12 +1,11 @@
 """The default solver, which climbs until the KKT conditions hold.
 
 EM finds the hill, convex minorant steps find which jumps are not zero, and L-BFGS
-finishes on those. No step is taken unless the likelihood is at least as high after it.
+finishes on those. No step is taken unless the likelihood is as high after it, within rounding.
 """
 
 from collections import deque
 from collections.abc import Generator, Iterator
-from dataclasses import replace
 from itertools import count
 
 import numpy as np
@@ -43,8 +42,6 @@ def npmle(
             points = climb(anchors, new, tol, True)
         idle = idle + 1 if point.reaches(new) and new.violation >= least else 0
         least = min(least, new.violation)
-        if new.log_likelihood < point.log_likelihood:  # By rounding alone.
-            new = replace(new, log_likelihood=point.log_likelihood)
         yield (point := new)
 
 

@@ -34,8 +34,8 @@ class ByLink:
     def sweep(self, hazards: np.ndarray, effects: np.ndarray) -> tuple[Sums, Vectors]:
         bins = self.n_bins
         sums, vectors = sweep(padded(hazards, self.n_padded), effects, *self.data)
-        value, slope, score, at_risk = map(np.asarray, sums)
-        return Sums(value, slope[:, :bins], score, at_risk[:, :bins]), vectors
+        value, slope, score, at_risk, moves = map(np.asarray, sums)
+        return Sums(value, slope[:, :bins], score, at_risk[:, :bins], moves), vectors
 
     def in_link_order(self, vectors: Vectors) -> np.ndarray:
         return np.stack(in_link_order(vectors, self.order, self.graph.n_states))
@@ -65,9 +65,8 @@ class ByPattern:
             slope = hazard_gradient(point.entries, point.excess, self.graph, own) * ratios
             by_exit, by_state = self.graph.split(point.at_risk)
             score = np.outer(row, (slope * hazards).sum(axis=1))
-            parts.append(
-                (point.log_likelihood, slope, score, np.vstack([by_state, by_exit * ratios]))
-            )
+            at_risk = np.vstack([by_state, by_exit * ratios])
+            parts.append((point.log_likelihood, slope, score, at_risk, point.expected_moves))
             vectors.append(point.vectors)
         return Sums(*map(sum, zip(*parts, strict=True))), vectors
 

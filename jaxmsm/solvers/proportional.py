@@ -15,7 +15,7 @@ from jaxmsm.solvers.surface import Ends, Entries, Parameters, Point, Surface
 
 _FEW_PATTERNS = 8
 # Strides cost another compilation, so they must save this many steps of a scan.
-_STEPS_SAVED = 600
+_STEPS_SAVED = 150
 # Near a stay of zero, see `CoxSurface.judged_excess`.
 _PROBE = 1e-6
 _SMALL_STAY = 1e-2
@@ -172,6 +172,7 @@ class CoxSurface(Surface):
             score,
             vectors,
             weighted,
+            sums.moves,
         )
 
     def _ratios(self, beta: np.ndarray, links: Links) -> Float[np.ndarray, "transitions links"]:
@@ -197,13 +198,10 @@ class CoxSurface(Surface):
         growth = np.maximum(ratio(exposure + point.slope, exposure), 0)
         return to_entries(to_hazards(point.entries, self.graph) * growth, self.graph)
 
-    def expected_moves(self, point: Point) -> Float[np.ndarray, " transitions"]:
-        return (point.jumps * self.graph.split(point.at_risk)[0]).sum(axis=1)
-
     def information(self, point: Point) -> Float[np.ndarray, "coefficients coefficients"]:
         """Roughly the coefficients' information: the covariates' spread times the moves."""
         total = np.zeros((self.free.size + 1,) * 2)
-        for column, moves in zip(self.covariates.slots.T, self.expected_moves(point), strict=True):
+        for column, moves in zip(self.covariates.slots.T, point.expected_moves, strict=True):
             np.add.at(total, np.ix_(column, column), (moves + self.unit) * self.spread)
         return total[:-1, :-1]
 

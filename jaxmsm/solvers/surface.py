@@ -56,6 +56,7 @@ class Point:
     score: Float[np.ndarray, " coefficients"]
     vectors: Vectors = ()
     weighted_at_risk: Entries | None = None
+    counted_moves: Float[np.ndarray, " transitions"] | None = None
 
     @property
     def beta(self) -> Float[np.ndarray, " coefficients"]:
@@ -98,6 +99,14 @@ class Point:
     @property
     def jumps(self) -> Float[np.ndarray, "transitions bins"]:
         return self.surface.graph.split(self.entries)[0]
+
+    @property
+    def expected_moves(self) -> Float[np.ndarray, " transitions"]:
+        """The moves along each transition, given the data. With covariates, a pass counts them."""
+        if self.counted_moves is not None:
+            return self.counted_moves
+        whole = self.untied
+        return np.einsum("tk,tk->t", whole.jumps, self.surface.graph.split(whole.gradient)[0])
 
     @cached_property
     def slope(self) -> Float[np.ndarray, "transitions bins"]:

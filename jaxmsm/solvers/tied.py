@@ -128,7 +128,7 @@ class TiedPoint(Point):
         entries[:, bins], excess[:, bins] = self.combined
         return Point(
             self.surface, entries, Parameters(self.beta), self.log_likelihood, excess,
-            self.at_risk, self.score, self.vectors, self.weighted_at_risk,
+            self.at_risk, self.score, self.vectors, self.weighted_at_risk, self.counted_moves,
         )  # fmt: skip
 
     def em_parameters(self) -> Parameters:
@@ -177,7 +177,8 @@ class TiedSurface(Surface):
         graph.split(excess)[0][~self._free] = 0
         return TiedPoint(
             self, entries, parameters, whole.log_likelihood, excess, whole.at_risk, whole.score,
-            whole.vectors, whole.weighted_at_risk, tied_slope=slope * (hazards < CAP),
+            whole.vectors, whole.weighted_at_risk, whole.counted_moves,
+            tied_slope=slope * (hazards < CAP),
             combined=(whole.entries[:, self._bins], whole.excess[:, self._bins]),
         )  # fmt: skip
 
@@ -208,7 +209,7 @@ class TiedSurface(Surface):
         return self.base.judged_excess(point, probe)
 
     def coefficient_steps(self, point: Point) -> np.ndarray:
-        return self.base.coefficient_steps(point.untied)
+        return self.base.coefficient_steps(point)
 
     def em_update(self, point: Point) -> Entries:
         return self.base.em_update(point)

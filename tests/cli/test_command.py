@@ -71,6 +71,22 @@ def test_fit_writes_a_certified_estimate(tmp_path):
         pd.testing.assert_frame_equal(pd.read_csv(out / f"{name}.csv"), getattr(loaded, name)())
 
 
+@pytest.mark.parametrize(("typed", "said"), [("3", "(3 knots)"), ("None", "--share-knots auto")])
+def test_dated_deaths_are_tied_as_asked(tmp_path, quick_report, typed, said):
+    dying = jaxmsm.Model(MODEL, exact=[3])
+    schedule = jaxmsm.simulation.RandomVisits(6, 4.4, end=15)
+    jaxmsm.simulate(dying, [0.1, 0.05, 0.2], 100, visits=schedule, seed=1).to_csv(
+        tmp_path / "v.csv"
+    )
+    options = ("--exact", 3, "--starts", 1, "--share-knots")
+    result = fit(tmp_path / "out", *options, typed, file=tmp_path / "v.csv")
+    assert result.exit_code == 0
+    assert said in " ".join(result.stdout.split())
+    refused = fit(tmp_path / "out", *options, "few", file=tmp_path / "v.csv")
+    assert refused.exit_code == 2
+    assert "--share-knots must be" in refused.stderr
+
+
 def test_an_unconverged_fit_is_written_and_exits_with_3(tmp_path, quick_report):
     result = fit(tmp_path, "--method", "multinomial", "--max-iter", 20)
     assert result.exit_code == 3

@@ -1,6 +1,8 @@
 """Proportional hazards, against other programs, enumeration and the plain fit."""
 
+import re
 import warnings
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -9,6 +11,8 @@ import pytest
 import jaxmsm
 from jaxmsm import ConvergenceWarning, Visits
 from jaxmsm.core import cohort
+from jaxmsm.estimators.init import first_start
+from jaxmsm.estimators.refit import problem_of
 from jaxmsm.solvers import proportional
 from tests import oracle
 from tests.reference import CASES, FILES, ILLNESS_DEATH, REFERENCE, study
@@ -62,6 +66,19 @@ def test_changing_covariates_sets_and_weights_equal_a_sum_over_all_paths():
     np.testing.assert_allclose(
         fit._bins.at_risk[:, model.sources], moves.sum(axis=2)[:, model.sources], atol=1e-9
     )
+    expected = moves.sum(axis=0)[model.sources, model.targets]
+    np.testing.assert_allclose(fit._expected_moves, expected, atol=1e-9)
+
+
+@pytest.mark.parametrize("few_patterns", [8, 0], ids=["by pattern", "by link"])
+def test_expected_moves_are_the_counts_where_each_is_seen(few_patterns, monkeypatch):
+    monkeypatch.setattr(proportional, "_FEW_PATTERNS", few_patterns)
+    table = pd.DataFrame(
+        {"x": [0, 0, 1, 1], "left": [0, 1] * 2, "right": [1, np.inf] * 2, "n": [5, 95, 90, 10]}
+    )
+    visits = Visits.from_intervals(table, left="left", right="right", weights="n")
+    summary = jaxmsm.fit_cox(visits, "at_risk->event", "x", starts=1).summary()
+    assert re.search(r"expected_moves.*\n *at_risk +event +1 +95 ", summary)
 
 
 @pytest.fixture(scope="module")
@@ -73,6 +90,21 @@ def visits():
 @pytest.fixture(scope="module")
 def fitted(visits):
     return jaxmsm.fit_cox(visits, ILLNESS_DEATH, "x", starts=1)
+
+
+def test_going_on_from_a_fit_keeps_its_coefficients(visits, fitted):
+    again = jaxmsm.fit_cox(visits, ILLNESS_DEATH, "x", init=fitted, max_iter=0)
+    assert again.kkt.satisfied
+    assert again.log_likelihood == pytest.approx(fitted.log_likelihood, abs=1e-10)
+    pd.testing.assert_frame_equal(again.coefficients(), fitted.coefficients(), rtol=1e-3)
+    # Other data scale the covariate otherwise, and a new term starts at zero.
+    fewer, formulas = visits.query("id > 20").eval("z = id % 2"), {"1->2": "x + z", "2->3": "x"}
+    with pytest.warns(ConvergenceWarning, match="max_iter"):
+        other = jaxmsm.fit_cox(fewer, ILLNESS_DEATH, formulas, init=fitted, max_iter=1, tol=0)
+    start = first_start(fitted, problem_of(other, other._panel), other._panel, other._design.spec)
+    found = replace(other._effects, beta=start.parameters.beta).table(other.model)["estimate"]
+    before = fitted.coefficients()["estimate"]
+    np.testing.assert_allclose(found, [before[0], 0, before[2]], rtol=1e-12)
 
 
 def test_no_terms_equal_the_plain_fit(visits):

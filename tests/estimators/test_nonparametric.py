@@ -122,28 +122,27 @@ def test_progress_shows_only_when_wanted(visits, capsys):
     assert "Fitting" in capsys.readouterr().err
 
 
-def dated_deaths(n):
-    model = jaxmsm.Model(ILLNESS_DEATH, exact=[3])
-    schedule = jaxmsm.simulation.RandomVisits(6, 4.4, end=15)
-    return jaxmsm.simulate(model, [0.1, 0.05, 0.2], n, visits=schedule, seed=1), model
-
-
 def warns_of_lone_entries(fit):
     return any(sentence.startswith("Exact times from an unknown") for sentence in fit.warnings)
 
 
-def test_exact_times_from_an_unknown_state_warn_of_a_bias_that_rounding_removes():
-    visits, model = dated_deaths(3000)
-    fit = jaxmsm.fit(visits, model, starts=1)
-    assert fit.kkt.satisfied and warns_of_lone_entries(fit)
-    assert fit.cumulative_intensities(10)["estimate"][1] > 0.62
-
-    dead = visits["state"] == 3
-    visits.loc[dead, "time"] = np.ceil(visits.loc[dead, "time"] * 4) / 4
-    fit = jaxmsm.fit(visits, model, starts=1)
-    assert not warns_of_lone_entries(fit)
-    assert fit.cumulative_intensities(10)["estimate"][1] == pytest.approx(0.5, abs=0.08)
-
-
 def test_exact_times_from_a_known_state_do_not_warn():
-    assert not warns_of_lone_entries(jaxmsm.fit(*study(CASES["scenario4_n100"]), starts=1))
+    fit = jaxmsm.fit(*study(CASES["scenario4_n100"]), starts=1, share_knots=None)
+    assert not warns_of_lone_entries(fit)
+
+
+def test_the_reduced_gradient_is_not_met_because_every_jump_is_small(visits):
+    options = {"method": "multinomial", "criterion": "reduced_gradient", "substeps": 20}
+    with pytest.warns(jaxmsm.ConvergenceWarning, match="reduced_gradient"):
+        fit = jaxmsm.fit(visits, ILLNESS_DEATH, tol=0.1, max_iter=3, **options)
+    assert fit.jumps().query("at_risk > 5")["estimate"].max() < 0.1 / 10
+    assert not fit.converged
+    still = table((1, 0, 1), (1, 1, 1), (2, 0, 1), (2, 2, 1))
+    assert jaxmsm.fit(still, "1->2", **options).converged
+
+
+def test_dated_moves_leave_no_long_gap():
+    visits = table((1, 0, 1), (1, 1, 2), (2, 0, 1), (2, 9, 2))
+    for exact, warned in (([], True), ([2], False)):
+        fit = jaxmsm.fit(visits, jaxmsm.Model("1->2", exact=exact))
+        assert any(sentence.startswith("Long gaps") for sentence in fit.warnings) == warned

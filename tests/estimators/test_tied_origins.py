@@ -137,6 +137,7 @@ def test_a_large_study_gives_the_truth_and_the_untied_estimator_does_not():
     np.testing.assert_allclose(tied.cumulative_intensities(10)["estimate"], [1, 0.5, 2], rtol=0.08)
     assert not any("unknown state" in sentence for sentence in tied.warnings)
     untied = jaxmsm.fit(table[table["id"] <= 1000], DYING, share_knots=None, starts=1)
+    assert untied.kkt.satisfied
     assert untied.cumulative_intensities(10)["estimate"][2] < 1.6
     assert any("unknown state" in sentence for sentence in untied.warnings)
 

@@ -7,11 +7,17 @@ import pytest
 import jaxmsm
 from jaxmsm import ConvergenceWarning, Model
 from jaxmsm.core import pooling
-from jaxmsm.solvers import working_set
+from jaxmsm.solvers import npmle, working_set
 from tests import oracle
 from tests.reference import CASES, ILLNESS_DEATH, REFERENCE, study
 
 COLLAPSE = "ignore::jaxmsm.DataWarning"
+
+
+def never_falls(fit):
+    """The history is the true one, so it may fall by rounding."""
+    history = fit.history["log_likelihood"]
+    assert np.diff(history).min() > -1e-13 * (abs(history.iloc[-1]) + fit.n_subjects)
 
 
 def verify(fit, visits, model):
@@ -30,7 +36,7 @@ def test_default_fit_is_certified_on_every_reference_case(name, public_data):
     assert fit.converged
     assert fit.kkt.table()["violation"].max() <= 1e-6
     assert len(fit.jump_array) == case.get("bins", case.get("bins_after_one_split"))
-    assert np.diff(fit.history["log_likelihood"]).min() >= 0
+    never_falls(fit)
     assert fit.log_likelihood == pytest.approx(fit.starts["log_likelihood"].max(), abs=1e-7)
     if name.startswith("scenario"):
         assert fit.log_likelihood == pytest.approx(case["best_known"], abs=1e-3)
@@ -59,7 +65,7 @@ def test_exact_times_give_nelson_aalen_and_aalen_johansen(public_data):
 def test_random_models_are_certified_and_nothing_nearby_is_higher(seed):
     table, model = oracle.random_study(seed)
     visits, rng = jaxmsm.Visits(table, weights="weight"), np.random.default_rng(seed)
-    fit = jaxmsm.fit(visits, model)
+    fit = jaxmsm.fit(visits, model, share_knots=None)
     verify(fit, visits, model)
     weights = table.groupby("id")["weight"].first()
     nearby = (1 - 1e-4) * fit.jump_array + 1e-4 * rng.uniform(0, 0.3, fit.jump_array.shape)
@@ -75,8 +81,8 @@ def test_working_sets_give_the_full_grids_gradient(name, public_data, monkeypatc
     visits, model = study(CASES[name], public_data)
     monkeypatch.setattr(working_set, "_ALL_BINS_UP_TO", 0)
     monkeypatch.setattr(pooling, "_CHUNK", 16)
-    fit = jaxmsm.fit(visits, model, starts=1)
-    assert np.diff(fit.history["log_likelihood"]).min() >= 0
+    fit = jaxmsm.fit(visits, model, starts=1, share_knots=None)
+    never_falls(fit)
     columns = ["gradient", "multiplier"]
     expected = verify(fit, visits, model).kkt.table()[columns]
     np.testing.assert_allclose(fit.kkt.table()[columns], expected, atol=1e-8)
@@ -95,13 +101,27 @@ def test_deaths_that_share_bins_and_have_many_causes_are_certified():
     visits = jaxmsm.simulate(model, [0.2] * 3 + [0.05] * 4, 2000, visits=schedule, seed=1)
     visits["time"] = np.ceil(visits["time"] * 6)
     visits = visits.drop_duplicates(["id", "time"], keep="last")
-    verify(jaxmsm.fit(visits, model, starts=1), visits, model)
+    verify(jaxmsm.fit(visits, model, starts=1, share_knots=None), visits, model)
+    assert jaxmsm.fit(visits, model, starts=1).kkt.satisfied
 
 
 @pytest.fixture(scope="module")
 def example():
     visits, model = study(CASES["scenario1_n100"])
     return visits, model, jaxmsm.fit(visits, model, starts=1)
+
+
+def test_a_step_that_loses_shows_in_the_history(example, monkeypatch):
+    def careless(point):
+        return point.moved(point.surface.graph.normalised(point.entries + 0.01)), 0.0
+
+    monkeypatch.setattr(npmle, "icm", careless)
+    with pytest.warns(ConvergenceWarning):
+        fit = jaxmsm.fit(*example[:2], max_iter=8)
+    assert np.diff(fit.history["log_likelihood"]).min() < -1
+    table, model = example[:2]
+    again = jaxmsm.fit(table, model, init=fit, criterion="kkt", tol=1e9, max_iter=0)
+    assert fit.log_likelihood == pytest.approx(again.log_likelihood, abs=1e-9)
 
 
 def test_certificate_fails_on_an_unconverged_fit(example):
