@@ -62,12 +62,12 @@ class Coordinates(ABC):
             [self.scale * slope, along, shared, self.others.gradient(point, others)]
         )
 
-    def violation(self, point: Point) -> float:
-        """The largest KKT residual among what is not zero."""
+    def reached(self, point: Point, tol: float) -> bool:
+        """Whether the KKT conditions hold among what is not zero."""
         at, n = self.point.entries > 0, point.surface.n
         excess = point.surface.judged_excess(point, probe=False)
-        worst = kkt.residuals(point.entries[at], excess[at], point.at_risk[at], n)
-        return max(worst.max(initial=0), self.others.violation(point))
+        worst = kkt.residuals(point.entries[at], excess[at], point.at_risk[at], n).max(initial=0)
+        return bool(worst <= tol and self.others.violation(point) <= tol)
 
 
 class Roots(Coordinates):

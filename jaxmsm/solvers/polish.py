@@ -51,7 +51,7 @@ def polish(point: Point, steps: int, tol: float) -> Point:
         return -last.gain / size**2, -gradient / size
 
     def stop_when_done(_: np.ndarray) -> None:
-        if coordinates.violation(best) <= tol:
+        if coordinates.reached(best, tol):
             raise StopIteration
 
     options = {

@@ -1,0 +1,45 @@
+"""Time each non-parametric fit with dated deaths against the same study with deaths at visits.
+
+python benchmarks/dated_speed.py      # writes its table into docs/performance.md
+"""
+
+import warnings
+from functools import partial
+from pathlib import Path
+
+from cox_inference import illness_death
+from pages import fill, markdown
+from speed_cases import timed
+from speed_page import duration
+
+import jaxmsm
+
+ESTIMATORS = {"fit": jaxmsm.fit, "fit_cox": partial(jaxmsm.fit_cox, covariates="normal")}
+
+
+def warm_seconds(name: str, n: int, dated: bool) -> float:
+    """Give the fastest of up to five calls after a first, which compiles."""
+    run = partial(ESTIMATORS[name], *illness_death(n, 1, dated), progress=False)
+    if not run().kkt.satisfied:
+        raise SystemExit(f"{name} was not certified on {n:,} subjects.")
+    times: list[float] = []
+    while len(times) < 5 and sum(times) < 20:
+        times.append(timed(run)[1])
+    return min(times)
+
+
+def main() -> None:
+    warnings.simplefilter("ignore")
+    rows = []
+    for name in ESTIMATORS:
+        for n in (1000, 10_000):
+            at_visits, dated = (warm_seconds(name, n, dated) for dated in (False, True))
+            ratio = f"{dated / at_visits:.1f}"
+            rows.append([f"`{name}`", f"{n:,}", duration(at_visits), duration(dated), ratio])
+    text = markdown(["", "Subjects", "Deaths seen at visits", "Deaths dated", "Ratio"], rows)
+    print(text)
+    fill(Path(__file__).resolve().parent.parent / "docs" / "performance.md", {"dated_speed": text})
+
+
+if __name__ == "__main__":
+    main()
