@@ -26,6 +26,7 @@ nav:
   - comparison.md
   - api.md
   - command.md
+  - glossary.md
   - architecture.md
 
 markdown_extensions:

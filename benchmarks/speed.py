@@ -22,12 +22,12 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from speed_designs import DEATHS, SIZES
+
 # Linux starts a child's peak memory at its parent's, so this file imports nothing large.
 HERE = Path(__file__).resolve().parent
 WORK = HERE / "work" / "speed"
 TEETH = "1->2, 2->3, 2->4, 3->5, 4->5, 4->7, 5->6, 7->6"
-SIZES = (100, 1000, 10_000, 100_000, 1_000_000)
-DEATHS = {"panel": "seen at visits", "exact": "exactly timed"}
 CAV = "1->2, 1->4, 2->1, 2->3, 2->4, 3->2, 3->4"
 
 
@@ -46,7 +46,7 @@ def jobs() -> Iterator[Job]:
 
     public = Path(os.environ.get("JAXMSM_DATA", "JAXMSM_DATA"))
     teeth, cav = public / "tandmobiel.csv", public / "cav.csv"
-    simulated = HERE.parent / "tests" / "files" / "scenario3_n500.csv"
+    simulated = HERE.parent / "tests" / "fixtures" / "scenario3_n500.csv"
     for name, path, model in [("teeth", teeth, TEETH), ("n500", simulated, "1->2, 1->3, 2->3")]:
         yield peer(f"{name} icmstate", "icmstate", "icmstate", path, model)
         yield ours(f"{name} em", "panel", path, model, "multinomial")

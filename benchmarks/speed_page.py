@@ -6,7 +6,7 @@ from typing import Any
 
 from matplotlib.figure import Figure
 from pages import fill, markdown
-from speed import DEATHS, SIZES
+from speed_designs import DEATHS, SIZES
 
 DOCS = Path(__file__).resolve().parent.parent / "docs"
 Figures = dict[str, dict[str, Any]]

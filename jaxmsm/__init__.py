@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from jaxmsm.data.grid import prepare
     from jaxmsm.data.visits import Visits
     from jaxmsm.estimators.cox import fit_cox
+    from jaxmsm.estimators.loading import load
     from jaxmsm.estimators.nonparametric import fit
     from jaxmsm.estimators.piecewise import fit_piecewise
     from jaxmsm.inference.bootstrap import bootstrap
@@ -21,7 +22,6 @@ if TYPE_CHECKING:
     from jaxmsm.inference.uniqueness import uniqueness
     from jaxmsm.model import Model
     from jaxmsm.report import write_report
-    from jaxmsm.results.storage import load
     from jaxmsm.simulation import simulate
 
 __version__ = "0.1.0"
@@ -60,7 +60,7 @@ _HOMES = {
     "fit_piecewise": "estimators.piecewise",
     "goodness_of_fit": "inference.goodness",
     "likelihood_ratio_test": "inference.likelihood_ratio",
-    "load": "results.storage",
+    "load": "estimators.loading",
     "prepare": "data.grid",
     "simulate": "simulation",
     "uniqueness": "inference.uniqueness",

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from jaxmsm import Model, Visits
 
-FILES = Path(__file__).parent / "files"
+FILES = Path(__file__).parent / "fixtures"
 REFERENCE = json.loads((FILES / "reference.json").read_text())
 CASES = {case["file"].removesuffix(".csv"): case for case in REFERENCE["nonparametric"]["cases"]}
 ILLNESS_DEATH = "1->2, 1->3, 2->3"

@@ -1,13 +1,15 @@
 """Programs are written against these names and arguments, so none may go or change.
 
-A new name, or a new optional argument, gets its place in ``files/public_names.txt`` by
+A new name, or a new optional argument, gets its place in ``fixtures/public_names.txt`` by
 ``python -m tests.test_public_names``. Nothing that is already there may be edited.
 """
 
 import dataclasses
+import importlib
 import inspect
 from functools import cached_property
 
+import pytest
 import typer
 
 import jaxmsm
@@ -65,6 +67,26 @@ def interface():
 
 def test_the_interface_is_the_pinned_one():
     assert list(interface()) == PINNED.read_text("utf-8").splitlines()
+
+
+@pytest.mark.parametrize(
+    "path",
+    [
+        "data.grid.prepare",
+        "estimators.cox.fit_cox",
+        "estimators.nonparametric.fit",
+        "estimators.piecewise.fit_piecewise",
+        "inference.bootstrap.bootstrap",
+        "inference.goodness.goodness_of_fit",
+        "inference.likelihood_ratio.likelihood_ratio_test",
+        "inference.uniqueness.uniqueness",
+        "report.write_report",
+        "results.storage.load",
+    ],
+)
+def test_the_long_names_that_a_manual_has_given_still_work(path):
+    module, _, name = path.rpartition(".")
+    assert getattr(importlib.import_module(f"jaxmsm.{module}"), name) is getattr(jaxmsm, name)
 
 
 if __name__ == "__main__":

@@ -4,15 +4,15 @@ import warnings
 from contextlib import suppress
 
 from jaxmsm.cli.inputs import Options, as_typed, read_model, read_visits
-from jaxmsm.data import cells
 from jaxmsm.data.design import build_design
 from jaxmsm.data.panel import build_panel
-from jaxmsm.data.problems import counted
 from jaxmsm.data.states import settle_encoding, state_table
 from jaxmsm.data.visits import describe
 from jaxmsm.errors import DataError, DataWarning
+from jaxmsm.files import cells
 from jaxmsm.flags import as_flags
 from jaxmsm.model.labels import listed, printable
+from jaxmsm.problems import counted
 
 # A wider table of states would not fit a screen.
 _MOST_STATES = 70

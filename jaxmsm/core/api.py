@@ -8,11 +8,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxmsm.core import kkt, likelihood, updates
-from jaxmsm.core.hazards import to_entries
+from jaxmsm.core.discrete import kkt, likelihood, updates
+from jaxmsm.core.discrete.hazards import to_matrices
+from jaxmsm.core.discrete.products import running_products
+from jaxmsm.core.discrete.proportional import interval_log_likelihoods
 from jaxmsm.core.intervals import Intervals
-from jaxmsm.core.products import running_products
-from jaxmsm.core.proportional import link_log_likelihoods
 
 Table = Float[ArrayLike, "bins transitions"]
 P = ParamSpec("P")
@@ -44,8 +44,8 @@ def _by_transition(table: Table, intervals: Intervals, name: str) -> Array:
     return values.T
 
 
-def _entries(jumps: Table, intervals: Intervals) -> Array:
-    padding = intervals._pooled.known.shape[1] - intervals.n_bins
+def _matrices(jumps: Table, intervals: Intervals) -> Array:
+    padding = intervals._packed.known.shape[1] - intervals.n_bins
     values = jnp.pad(_by_transition(jumps, intervals, "jumps"), ((0, 0), (0, padding)))
     return intervals._graph.with_stays(values)
 
@@ -72,35 +72,35 @@ def log_likelihood(jumps: Table, intervals: Intervals) -> Float[Array, ""]:
     ...     print(log_likelihood(better, intervals) > log_likelihood(jumps, intervals))
     True
     """
-    return likelihood.log_likelihood(_entries(jumps, intervals), intervals._pooled)
+    return likelihood.log_likelihood(_matrices(jumps, intervals), intervals._packed)
 
 
 @_public
 def em_step(jumps: Table, intervals: Intervals) -> Float[Array, "bins transitions"]:
     """One update of the multinomial EM: expected moves over the expected number at risk."""
-    graph, entries = intervals._graph, _entries(jumps, intervals)
-    gradient = jax.grad(likelihood.log_likelihood)(entries, intervals._pooled)
-    updated = updates.multinomial(entries, gradient, graph, intervals.weights.sum())
+    graph, matrices = intervals._graph, _matrices(jumps, intervals)
+    gradient = jax.grad(likelihood.log_likelihood)(matrices, intervals._packed)
+    updated = updates.multinomial(matrices, gradient, graph, intervals.weights.sum())
     return graph.split(updated)[0][:, : intervals.n_bins].T
 
 
 @_public
 def kkt_violation(jumps: Table, intervals: Intervals) -> Float[Array, ""]:
     """The largest KKT residual, ``|min(M Y, (Y - G) / n)|``. A certified fit has at most 1e-6."""
-    graph, entries = intervals._graph, _entries(jumps, intervals)
-    gradient = jax.grad(likelihood.log_likelihood)(entries, intervals._pooled)
-    at_risk = graph.sum_rows(entries * gradient)[graph.rows]
-    return kkt.residuals(entries, gradient - at_risk, at_risk, intervals.weights.sum()).max()
+    graph, matrices = intervals._graph, _matrices(jumps, intervals)
+    gradient = jax.grad(likelihood.log_likelihood)(matrices, intervals._packed)
+    at_risk = graph.sum_rows(matrices * gradient)[graph.rows]
+    return kkt.residuals(matrices, gradient - at_risk, at_risk, intervals.weights.sum()).max()
 
 
 @_public
 def product_integral(jumps: Table, intervals: Intervals) -> Float[Array, "bins+1 states states"]:
     """The transition matrices from the first time of the grid to each of ``intervals.times``."""
     graph = intervals._graph
-    entries = graph.with_stays(_by_transition(jumps, intervals, "jumps"))
-    matrices = jnp.zeros((intervals.n_bins, graph.n_states, graph.n_states))
-    matrices = matrices.at[:, graph.rows, graph.columns].set(entries.T)
-    whole, before = running_products(matrices[..., None])
+    matrices = graph.with_stays(_by_transition(jumps, intervals, "jumps"))
+    dense = jnp.zeros((intervals.n_bins, graph.n_states, graph.n_states))
+    dense = dense.at[:, graph.rows, graph.columns].set(matrices.T)
+    whole, before = running_products(dense[..., None])
     return jnp.concatenate([before, whole[None]])[..., 0]
 
 
@@ -112,7 +112,7 @@ def jumps_from_hazards(hazards: Table, intervals: Intervals) -> Float[Array, "bi
     the rest in proportion to their hazards.
     """
     graph = intervals._graph
-    return graph.split(to_entries(_by_transition(hazards, intervals, "hazards"), graph))[0].T
+    return graph.split(to_matrices(_by_transition(hazards, intervals, "hazards"), graph))[0].T
 
 
 @_public
@@ -133,9 +133,9 @@ def subject_log_likelihoods(
             f"log_ratios must broadcast to [subjects, transitions], here {shape}, but it is "
             f"{ratios.shape}. For one value a subject, pass values[:, None]."
         )
-    values = link_log_likelihoods(
+    values = interval_log_likelihoods(
         _by_transition(hazards, intervals, "hazards"),
         jnp.broadcast_to(ratios, shape)[intervals._owner],
-        intervals._cohort,
+        intervals._batch,
     )
     return jax.ops.segment_sum(values, intervals._owner, shape[0], indices_are_sorted=True)

@@ -21,6 +21,12 @@ def _options() -> dict[str, str]:
     return _PLAIN_REDUCTIONS
 
 
+def default_device() -> Any:
+    """Give the device that JAX puts new arrays on, which `jax.default_device` may have chosen."""
+    (device,) = jax.device_put(0).devices()
+    return device
+
+
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """Like ``jax.jit``, for a function that is never called from inside another ``jit``."""
     compiled = cache(lambda: jax.jit(function, compiler_options=_options()))

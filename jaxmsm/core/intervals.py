@@ -7,11 +7,11 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxmsm.core.cohort import Cohort, pack_cohort
-from jaxmsm.core.graph import Graph
-from jaxmsm.core.likelihood import Pooled
-from jaxmsm.core.links import Links, split_known
-from jaxmsm.core.pooling import Pool
+from jaxmsm.core.discrete.aggregation import AggregatedData
+from jaxmsm.core.discrete.batches import Batch, pack_batch
+from jaxmsm.core.discrete.graph import Graph
+from jaxmsm.core.discrete.likelihood import PackedData
+from jaxmsm.core.discrete.visit_intervals import VisitIntervals, split_known
 
 
 @jax.tree_util.register_pytree_node_class
@@ -33,19 +33,24 @@ class Intervals:
     times: Float[np.ndarray, " bins+1"]
     weights: Float[np.ndarray, " subjects"]
     _graph: Graph
-    _pooled: Pooled
-    _cohort: Cohort
-    _owner: Int[np.ndarray, " links"]
+    _packed: PackedData
+    _batch: Batch
+    _owner: Int[np.ndarray, " intervals"]
     subjects: Any = field(default=None, kw_only=True)
 
     @classmethod
     def _of(
-        cls, times: np.ndarray, links: Links, graph: Graph, weights: np.ndarray, subjects: Any
+        cls,
+        times: np.ndarray,
+        intervals: VisitIntervals,
+        graph: Graph,
+        weights: np.ndarray,
+        subjects: Any,
     ) -> Self:
-        pooled = Pool.gather(links, weights, graph, times.size - 1).packed()
-        known, hidden = split_known(links.numbered(), graph)
-        cohort = pack_cohort(known, hidden, graph)
-        return cls(times, weights, graph, pooled, cohort, links.subject, subjects=subjects)
+        plain = AggregatedData.gather(intervals, weights, graph, times.size - 1).packed()
+        known, unobserved = split_known(intervals.numbered(), graph)
+        batch = pack_batch(known, unobserved, graph)
+        return cls(times, weights, graph, plain, batch, intervals.subject, subjects=subjects)
 
     @property
     def n_bins(self) -> int:
@@ -67,8 +72,8 @@ class Intervals:
             self.times,
             self.weights,
             self._graph,
-            self._pooled,
-            self._cohort,
+            self._packed,
+            self._batch,
             self._owner,
         ), None
 

@@ -1,1 +1,1 @@
-"""From a file or a table to checked visits, a grid and design matrices."""
+"""From a table to checked visits, their design matrix, and their intervals on a grid."""

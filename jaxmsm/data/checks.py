@@ -2,14 +2,15 @@
 
 import numpy as np
 
-from jaxmsm.data import paths, ties
-from jaxmsm.data.cells import is_missing
+from jaxmsm.arrays import Bools, Ints
+from jaxmsm.data import equal_times, paths
 from jaxmsm.data.paths import Sets
-from jaxmsm.data.problems import Problem, counted, problem
-from jaxmsm.data.records import Bools, Ints, Records
+from jaxmsm.data.records import Records
 from jaxmsm.data.states import UNKNOWN, match, meanings
+from jaxmsm.files.cells import is_missing
 from jaxmsm.model import Model
 from jaxmsm.model.labels import find, listed, quoted, suggestion
+from jaxmsm.problems import Problem, counted, problem
 
 
 def with_exact_states(model: Model, records: Records) -> Model:
@@ -136,7 +137,9 @@ def follow_paths(
     """Narrow the sorted visits `at` to the model's paths, and report those that lie on none."""
     # Spells give the order of their moves, so a tie among them is never in doubt.
     later = np.flatnonzero(tied & (not records.whole_paths))
-    clashes = later[~ties.in_succession(model, shown[later - 1], shown[later], flagged[later])]
+    clashes = later[
+        ~equal_times.in_succession(model, shown[later - 1], shown[later], flagged[later])
+    ]
     # After a clash the state is unknown, so the moves into and out of it are not judged.
     fresh = first.copy()
     fresh[clashes] = fresh[clashes - 1] = True

@@ -7,12 +7,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from jaxmsm.data import cells
-from jaxmsm.data.problems import Problem
-from jaxmsm.data.records import Bools, Floats, Ints
-from jaxmsm.data.table import Table
+from jaxmsm.arrays import Bools, Floats, Ints
 from jaxmsm.data.times import bad_cells
+from jaxmsm.files import cells
+from jaxmsm.files.table import Table
 from jaxmsm.model.labels import text_of
+from jaxmsm.problems import Problem
 
 _ROUNDED_ID = re.compile(r"[1-9][.,][0-9]{1,5}E\+[12][0-9]")
 

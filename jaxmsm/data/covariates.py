@@ -7,11 +7,11 @@ from typing import Any
 
 import pandas as pd
 
-from jaxmsm.data import cells
-from jaxmsm.data.formula_names import written
 from jaxmsm.data.panel import Panel
-from jaxmsm.data.terms import MAX_LEVELS
 from jaxmsm.errors import DataError
+from jaxmsm.files import cells
+from jaxmsm.formulas.names import written
+from jaxmsm.formulas.terms import MAX_LEVELS
 from jaxmsm.model.labels import find, listed, loose, quoted, suggestion, text_of
 
 _NUMBER = re.compile(r"[+-]?(0|[1-9][0-9]*)?([.,][0-9]+)*(?<=[0-9])")

@@ -8,16 +8,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxmsm.data import formulas
+from jaxmsm.arrays import Bools, Floats
 from jaxmsm.data.covariates import categories_of, variable
-from jaxmsm.data.expressions import Expression
 from jaxmsm.data.panel import Panel
 from jaxmsm.data.paths import moves
-from jaxmsm.data.problems import counted
-from jaxmsm.data.records import Bools, Floats
-from jaxmsm.data.terms import Column, Factor, Terms
 from jaxmsm.errors import DataError
+from jaxmsm.formulas import parsing
+from jaxmsm.formulas.expressions import Expression
+from jaxmsm.formulas.terms import Column, Factor, Terms
 from jaxmsm.model.labels import listed, quoted
+from jaxmsm.problems import counted
 
 __all__ = ["Design", "Terms", "build_design", "rebuild_design"]
 
@@ -54,7 +54,7 @@ def build_design(
     """Give the panel to fit, and its design for a formula or for a dict of formulas."""
     if missing not in ("raise", "drop"):
         raise ValueError(f'missing is "raise" or "drop", not {missing!r}.')
-    terms, by_name = formulas.parse(covariates, panel.model)
+    terms, by_name = parsing.parse(covariates, panel.model)
     expressions = list(by_name.values())
     acts = np.array([[any(name in term for term in own) for own in terms] for name in by_name])
     panel, values, needed = _complete(panel, expressions, acts, missing)
@@ -76,7 +76,7 @@ def build_design(
                 f"The term {quoted(name)} is constant: everyone has "
                 f"{listed(factors[-1].levels or ())}. Remove it from the formula."
             )
-    columns, slots = formulas.lay_out(terms, factors, shared, panel.model)
+    columns, slots = parsing.lay_out(terms, factors, shared, panel.model)
 
     raw, used = _raw(panel, values, factors, needed, columns, slots >= 0)
     centre, spread = np.zeros(len(columns)), np.ones(len(columns))

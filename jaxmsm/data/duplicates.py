@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from jaxmsm.data.records import Bools, Ints
+from jaxmsm.arrays import Bools, Ints
 
 
 def merge_covariates(

@@ -1,4 +1,4 @@
-"""Cut time into bins at the visits, and turn a panel into links on that grid."""
+"""Cut time into bins at the visits, and turn a panel into intervals on that grid."""
 
 from typing import Any, NamedTuple
 
@@ -6,19 +6,19 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy.sparse.csgraph import shortest_path
 
-from jaxmsm.core.graph import Graph
+from jaxmsm.core.discrete.graph import Graph
+from jaxmsm.core.discrete.visit_intervals import UNNAMED, VisitIntervals, chains, first_intervals
 from jaxmsm.core.intervals import Intervals
-from jaxmsm.core.links import UNNAMED, Links, chains, first_links
 from jaxmsm.data.limits import check_size
 from jaxmsm.data.panel import Panel, build_panel
 from jaxmsm.model import Model, as_model
 
 
 class Grid(NamedTuple):
-    """The ends of the bins, the links on them, and how many bins were too few for a path."""
+    """The ends of the bins, the intervals on them, and how many bins were too few for a path."""
 
     times: Float[np.ndarray, " bins+1"]
-    links: Links
+    intervals: VisitIntervals
     graph: Graph
     n_split: int
 
@@ -32,10 +32,10 @@ def graph_of(model: Model) -> Graph:
     return Graph(np.asarray(model.sources, np.int64), np.asarray(model.targets, np.int64), exact)
 
 
-def grid_links(panel: Panel, substeps: int = 1) -> Grid:
+def lay_on_grid(panel: Panel, substeps: int = 1) -> Grid:
     """Make a bin between each two distinct visit times, and cut it in ``substeps`` parts.
 
-    A bin allows one move. Where a link needs more moves than it has bins, its likelihood
+    A bin allows one move. Where an interval needs more moves than it has bins, its likelihood
     would be zero whatever the jumps, so its last bin is cut further until the path fits.
     """
     if not isinstance(substeps, int | np.integer) or substeps < 1:
@@ -48,7 +48,7 @@ def grid_links(panel: Panel, substeps: int = 1) -> Grid:
     check_size((times.size - 1) * int(substeps), visit.size, graph.n_states, graph.n_transitions)
     named = panel.states @ np.ones(graph.n_states, np.uint8) == 1
     state = np.where(named, panel.states.argmax(axis=1), UNNAMED)
-    links = Links(
+    intervals = VisitIntervals(
         visit=visit,
         subject=panel.subject[visit],
         left=position[visit],
@@ -58,17 +58,19 @@ def grid_links(panel: Panel, substeps: int = 1) -> Grid:
         exact=panel.exact[visit + 1],
         moves=np.zeros_like(visit),
     )
-    room = (links.right - links.left) * substeps
-    moves = _moves(links, room, graph)
+    room = (intervals.right - intervals.left) * substeps
+    moves = _moves(intervals, room, graph)
 
     parts = np.full(times.size - 1, substeps)
     cramped = moves > room
-    np.maximum.at(parts, links.right[cramped] - 1, substeps + (moves - room)[cramped])
+    np.maximum.at(parts, intervals.right[cramped] - 1, substeps + (moves - room)[cramped])
     renumbered = np.concatenate([[0], np.cumsum(parts)])
     if renumbered[-1] >= times.size:
         times = np.interp(np.arange(renumbered[-1] + 1), renumbered, times)
-    links = links._replace(left=renumbered[links.left], right=renumbered[links.right], moves=moves)
-    return Grid(times, links, graph, int(np.count_nonzero(parts > substeps)))
+    intervals = intervals._replace(
+        left=renumbered[intervals.left], right=renumbered[intervals.right], moves=moves
+    )
+    return Grid(times, intervals, graph, int(np.count_nonzero(parts > substeps)))
 
 
 def distances(graph: Graph) -> Float[np.ndarray, "2 states states"]:
@@ -78,30 +80,32 @@ def distances(graph: Graph) -> Float[np.ndarray, "2 states states"]:
     return np.stack([unseen, np.where(direct, unseen[:, :, None] + 1, np.inf).min(axis=1)])
 
 
-def _moves(links: Links, room: np.ndarray, graph: Graph) -> Int[np.ndarray, " links"]:
-    """Count each link's moves, on the path through its chain that needs the fewest new bins."""
+def _moves(
+    intervals: VisitIntervals, room: np.ndarray, graph: Graph
+) -> Int[np.ndarray, " intervals"]:
+    """Count each interval's moves, on the path through its chain that needs the fewest new bins."""
     fewest = distances(graph)
-    timed = links.exact.astype(int)
+    timed = intervals.exact.astype(int)
     moves = np.zeros_like(room)
-    singles, *longer = chains(links)
-    (link,) = singles
-    options = fewest[timed[link], links.start[link]]
-    moves[link] = np.where(links.end[link], options, np.inf).min(axis=1)
+    singles, *longer = chains(intervals)
+    (interval,) = singles
+    options = fewest[timed[interval], intervals.start[interval]]
+    moves[interval] = np.where(intervals.end[interval], options, np.inf).min(axis=1)
 
     for table in longer:
         columns = np.arange(table.shape[1])
-        first = first_links(table)
-        cost = np.where(np.arange(graph.n_states) == links.start[first, None], 0.0, np.inf)
+        first = first_intervals(table)
+        cost = np.where(np.arange(graph.n_states) == intervals.start[first, None], 0.0, np.inf)
         came_from = []
-        for link in table:
-            lacking = np.maximum(fewest[timed[link]] - room[link, None, None], 0)
-            through = cost[:, :, None] + np.where(links.end[link, None], lacking, np.inf)
+        for interval in table:
+            lacking = np.maximum(fewest[timed[interval]] - room[interval, None, None], 0)
+            through = cost[:, :, None] + np.where(intervals.end[interval, None], lacking, np.inf)
             came_from.append(through.argmin(axis=1))
-            cost = np.where(link[:, None] >= 0, through.min(axis=1), cost)
+            cost = np.where(interval[:, None] >= 0, through.min(axis=1), cost)
         state = cost.argmin(axis=1)
-        for link, options in zip(table[::-1], came_from[::-1], strict=True):
+        for interval, options in zip(table[::-1], came_from[::-1], strict=True):
             previous = options[columns, state]
-            moves[link[link >= 0]] = fewest[timed[link], previous, state][link >= 0]
+            moves[interval[interval >= 0]] = fewest[timed[interval], previous, state][interval >= 0]
             state = previous
     return moves
 
@@ -130,5 +134,5 @@ def prepare(visits: Any, model: Any, *, substeps: int = 1) -> Intervals:
     """
     as_model(model).require_no_loops()
     panel = build_panel(visits, model)
-    grid = grid_links(panel, substeps)
-    return Intervals._of(grid.times, grid.links, grid.graph, panel.weights, panel.ids)
+    grid = lay_on_grid(panel, substeps)
+    return Intervals._of(grid.times, grid.intervals, grid.graph, panel.weights, panel.ids)

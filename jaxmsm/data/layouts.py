@@ -6,14 +6,16 @@ from typing import Any
 
 import numpy as np
 
-from jaxmsm.data import cells, columns, statuses
-from jaxmsm.data.problems import Problem, counted, problem
-from jaxmsm.data.records import Floats, Ints, Records
-from jaxmsm.data.table import Table
-from jaxmsm.data.ties import SAME_TIME, distinct_times, just_before
+from jaxmsm.arrays import Floats, Ints
+from jaxmsm.data import columns, statuses
+from jaxmsm.data.equal_times import SAME_TIME, distinct_times, just_before
+from jaxmsm.data.records import Records
 from jaxmsm.data.times import Clock, Times, bad_cells, read_times
 from jaxmsm.errors import DataError
+from jaxmsm.files import cells
+from jaxmsm.files.table import Table
 from jaxmsm.model.labels import quoted, text_of
+from jaxmsm.problems import Problem, counted, problem
 
 AT_RISK, EVENT = "at_risk", "event"
 

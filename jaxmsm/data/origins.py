@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxmsm.core.graph import ratio
-from jaxmsm.core.links import UNNAMED, chains, coverage
-from jaxmsm.core.shares import TiedCells
+from jaxmsm.core.discrete.graph import ratio
+from jaxmsm.core.discrete.shares import TiedCells
+from jaxmsm.core.discrete.visit_intervals import UNNAMED, chains, coverage
 from jaxmsm.data.grid import Grid, distances
 
 # The evidence beyond an outer knot, as a part of that for one knot.
@@ -23,31 +23,33 @@ class Tie(NamedTuple):
 
 
 class DatedEntries(NamedTuple):
-    """Each dated entry's link, and the transitions by which it can have happened."""
+    """Each dated entry's interval, and the transitions by which it can have happened."""
 
-    link: Int[np.ndarray, " dated"]
+    interval: Int[np.ndarray, " dated"]
     possible: Bool[np.ndarray, "dated transitions"]
 
-    def of(self, transitions: tuple[int, ...]) -> Int[np.ndarray, " links"]:
-        """The links that can end with one of these transitions."""
-        return self.link[self.possible[:, transitions].any(axis=1)]
+    def of(self, transitions: tuple[int, ...]) -> Int[np.ndarray, " intervals"]:
+        """The intervals that can end with one of these transitions."""
+        return self.interval[self.possible[:, transitions].any(axis=1)]
 
 
 def dated_entries(grid: Grid) -> DatedEntries:
     """Follow each subject's unseen moves, one a bin at most, up to each dated entry."""
-    links, graph = grid.links, grid.graph
-    unseen, room = distances(graph)[0], links.right - links.left - links.exact
-    at_start = links.start[:, None] == np.arange(graph.n_states)
+    intervals, graph = grid.intervals, grid.graph
+    unseen, room = distances(graph)[0], intervals.right - intervals.left - intervals.exact
+    at_start = intervals.start[:, None] == np.arange(graph.n_states)
 
-    def reachable(link: np.ndarray) -> Bool[np.ndarray, "links states"]:
-        return (at_start[link, :, None] & (unseen <= room[link, None, None])).any(axis=1)
+    def reachable(interval: np.ndarray) -> Bool[np.ndarray, "intervals states"]:
+        return (at_start[interval, :, None] & (unseen <= room[interval, None, None])).any(axis=1)
 
-    for table in chains(links):
+    for table in chains(intervals):
         for earlier, later in pairwise(table):
             earlier, later = earlier[earlier >= 0], later[earlier >= 0]
-            at_start[later] = reachable(earlier) & links.end[earlier]
-    link = np.flatnonzero(links.exact)
-    return DatedEntries(link, reachable(link)[:, graph.source] & links.end[link][:, graph.target])
+            at_start[later] = reachable(earlier) & intervals.end[earlier]
+    interval = np.flatnonzero(intervals.exact)
+    return DatedEntries(
+        interval, reachable(interval)[:, graph.source] & intervals.end[interval][:, graph.target]
+    )
 
 
 def find_ties(grid: Grid, weights: np.ndarray, n_knots: int | None) -> tuple[Tie, ...]:
@@ -55,15 +57,18 @@ def find_ties(grid: Grid, weights: np.ndarray, n_knots: int | None) -> tuple[Tie
 
     An origin that is known for every entry from it has no rival, and keeps its free jumps.
     """
-    dated, links, ties = dated_entries(grid), grid.links, []
+    dated, intervals, ties = dated_entries(grid), grid.intervals, []
     rivals = dated.possible[dated.possible.sum(axis=1) > 1].any(axis=0)
     if not rivals.any():
         return ()
-    frequencies, named = (weights == np.round(weights)).all(), links.take(links.start != UNNAMED)
+    frequencies, named = (
+        (weights == np.round(weights)).all(),
+        intervals.take(intervals.start != UNNAMED),
+    )
     last_seen_in = coverage(named, weights[named.subject], grid.graph.n_states, grid.n_bins)
     for state in np.unique(grid.graph.target[rivals]):
         transitions = tuple(np.flatnonzero(rivals & (grid.graph.target == state)).tolist())
-        entering = links.take(dated.of(transitions))
+        entering = intervals.take(dated.of(transitions))
         entries = np.bincount(entering.right - 1, weights[entering.subject], grid.n_bins)
         count = n_knots or default_knots(entries.sum() if frequencies else entering.right.size)
         origins = grid.graph.source[list(transitions)]
@@ -109,8 +114,8 @@ def tied_cells(
     """Lay the ties out on the bins in which somebody with a positive weight enters."""
     parts, n_levels, n_shares, n_knots = [], 0, 0, 0
     for transitions, knots in ties:
-        links = grid.links.take(dated.of(transitions))
-        entering = np.bincount(links.right - 1, weights[links.subject])
+        intervals = grid.intervals.take(dated.of(transitions))
+        entering = np.bincount(intervals.right - 1, weights[intervals.subject])
         bins, count = np.flatnonzero(entering), len(knots)
         position = np.interp(grid.times[bins + 1], knots, np.arange(count))
         before = position.astype(int)

@@ -9,15 +9,16 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from jaxmsm.data import checks, paths, ties
+from jaxmsm.arrays import Bools, Floats, Ints
+from jaxmsm.data import checks, equal_times, paths
 from jaxmsm.data.duplicates import merge_covariates
-from jaxmsm.data.problems import counted, raise_any
-from jaxmsm.data.records import Bools, Floats, Ints, Records
+from jaxmsm.data.records import Records
 from jaxmsm.data.states import settle_encoding
 from jaxmsm.data.visits import as_records
 from jaxmsm.errors import DataError, DataWarning, warn
 from jaxmsm.model import Model, as_model
 from jaxmsm.model.labels import quoted
+from jaxmsm.problems import counted, raise_any
 
 # For each count: what is counted, what was done, and whether information was lost.
 _NOTES = {
@@ -108,7 +109,7 @@ def build_panel(visits: Any, model: Any) -> Panel:
     model = checks.with_exact_states(model, records)
     shown, at, counts, problems = checks.usable_rows(records, model)
 
-    grid, place = ties.distinct_times(records.time[at])
+    grid, place = equal_times.distinct_times(records.time[at])
     at, place = _sort(records, model, shown, at, place)
     first = _starts(records.subject[at])
     tied = ~first & ~_starts(place)
@@ -154,7 +155,7 @@ def build_panel(visits: Any, model: Any) -> Panel:
             f"There is nothing to fit: no subject has two visits. {causes} Give one row for each "
             "visit, the first included, and check which columns hold the id, time and state."
         )
-    source, time, counts["moved"] = ties.separate(grid[place[kept]], first[kept])
+    source, time, counts["moved"] = equal_times.separate(grid[place[kept]], first[kept])
     kept = kept[source]
     first = _starts(records.subject[at[kept]])
     entries = at[kept[first]]
@@ -206,7 +207,7 @@ def _sort(
     tied = np.flatnonzero(follows | np.roll(follows, -1))
     if len(tied) and not records.whole_paths:
         visits = at[order[tied]]
-        rank = ties.order_in_ties(model, shown[visits], records.flagged[visits])
+        rank = equal_times.order_in_ties(model, shown[visits], records.flagged[visits])
         order[tied] = order[tied][np.lexsort((shown[visits], rank, key[tied]))]
     return at[order], place[order]
 

@@ -6,7 +6,7 @@ A set of states is a 64-bit word with one bit for each state.
 import numpy as np
 from numpy.typing import NDArray
 
-from jaxmsm.data.records import Bools, Ints
+from jaxmsm.arrays import Bools, Ints
 from jaxmsm.model import Model
 from jaxmsm.model.graph import closure
 

@@ -3,16 +3,12 @@
 from dataclasses import dataclass, field
 from typing import Any
 
-import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from jaxmsm.data.problems import Problem
+from jaxmsm.arrays import Bools, Floats, Ints
 from jaxmsm.model.labels import quoted
-
-Ints = NDArray[np.intp]
-Floats = NDArray[np.float64]
-Bools = NDArray[np.bool_]
+from jaxmsm.problems import Problem
 
 
 def subject_name(name: object) -> str:

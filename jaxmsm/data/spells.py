@@ -11,15 +11,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxmsm.data import cells, columns
+from jaxmsm.arrays import Bools, Floats, Ints
+from jaxmsm.data import columns
 from jaxmsm.data.duplicates import merge_covariates
-from jaxmsm.data.problems import Problem, counted, problem
-from jaxmsm.data.records import Bools, Floats, Ints, Records, subject_name
-from jaxmsm.data.table import Table
-from jaxmsm.data.ties import distinct_times
+from jaxmsm.data.equal_times import distinct_times
+from jaxmsm.data.records import Records, subject_name
 from jaxmsm.data.times import Clock, bad_cells, read_times
 from jaxmsm.errors import DataError
+from jaxmsm.files import cells
+from jaxmsm.files.table import Table
 from jaxmsm.model.labels import find, loose, quoted
+from jaxmsm.problems import Problem, counted, problem
 
 _NEEDED = ("id", "start", "stop", "state", "next_state")
 

@@ -5,11 +5,13 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from jaxmsm.data import cells, labelled, ties
-from jaxmsm.data.decoding import better_encoding
+from jaxmsm.arrays import Ints
+from jaxmsm.data import equal_times
 from jaxmsm.data.paths import as_set
-from jaxmsm.data.records import Ints, Records
+from jaxmsm.data.records import Records
 from jaxmsm.errors import DataError
+from jaxmsm.files import cells, labelled
+from jaxmsm.files.decoding import better_encoding
 from jaxmsm.model import Label, Model
 from jaxmsm.model.labels import find, listed, typed
 
@@ -85,11 +87,15 @@ def state_table(records: Records, model: Model | None) -> pd.DataFrame:
 
     state = places[records.state]
     at = np.flatnonzero((state >= 0) & (records.subject >= 0) & np.isfinite(records.time))
-    state, subject, time = state[at], records.subject[at], ties.distinct_times(records.time[at])[1]
+    state, subject, time = (
+        state[at],
+        records.subject[at],
+        equal_times.distinct_times(records.time[at])[1],
+    )
     rank = np.zeros(len(names), dtype=np.intp)
     if model is not None:
         sets = np.array([as_set(model, members) for members in meanings(model).values()])
-        rank[: len(sets)] = ties.order_in_ties(model, sets, np.zeros(len(sets), dtype=bool))
+        rank[: len(sets)] = equal_times.order_in_ties(model, sets, np.zeros(len(sets), dtype=bool))
     order = np.lexsort((state, rank[state], time, subject))
     state, subject, time = state[order], subject[order], time[order]
     pairs = (np.diff(subject) == 0) & ((np.diff(time) != 0) | (np.diff(state) != 0))

@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxmsm.data import cells
-from jaxmsm.data.problems import Problem, counted, problem
-from jaxmsm.data.records import Floats
-from jaxmsm.data.table import Table
+from jaxmsm.arrays import Floats
 from jaxmsm.data.times import bad_cells
+from jaxmsm.files import cells
+from jaxmsm.files.table import Table
 from jaxmsm.model.labels import listed, quoted
+from jaxmsm.problems import Problem, counted, problem
 
 _CENSORED, _EVENT, _LEFT_CENSORED, _INTERVAL = range(4)
 _UNREADABLE = -1

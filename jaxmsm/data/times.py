@@ -10,12 +10,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxmsm.data import dates, labelled
-from jaxmsm.data.problems import Problem, problem
-from jaxmsm.data.records import Bools, Floats, Ints
-from jaxmsm.data.table import Table
+from jaxmsm.arrays import Bools, Floats, Ints
 from jaxmsm.errors import DataError
+from jaxmsm.files import dates, labelled
+from jaxmsm.files.table import Table
 from jaxmsm.model.labels import listed, quoted, suggestion, text_of
+from jaxmsm.problems import Problem, problem
 
 # Programs with no infinity write a number such as 1e30. Nanoseconds since 1970 stay below this.
 _INFINITE = 1e20

@@ -6,14 +6,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxmsm.data import cells, layouts, spells, waves
-from jaxmsm.data.problems import counted, raise_any
-from jaxmsm.data.reading import read_table
-from jaxmsm.data.records import Bools, Records
+from jaxmsm.arrays import Bools
+from jaxmsm.data import layouts, spells, waves
+from jaxmsm.data.records import Records
 from jaxmsm.data.states import state_table
 from jaxmsm.data.times import Clock
+from jaxmsm.files import cells
+from jaxmsm.files.reading import read_table
 from jaxmsm.model import as_model
 from jaxmsm.model.labels import text_of, typed
+from jaxmsm.problems import counted, raise_any
 
 
 class Visits:

@@ -12,9 +12,9 @@ import pandas as pd
 
 from jaxmsm.data import columns
 from jaxmsm.data.records import Records
-from jaxmsm.data.table import Table
 from jaxmsm.data.times import Clock, bad_cells, read_times
 from jaxmsm.errors import DataError
+from jaxmsm.files.table import Table
 from jaxmsm.model.labels import quoted, text_of
 
 _NUMBER = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)")

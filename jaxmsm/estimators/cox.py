@@ -16,7 +16,8 @@ from jaxmsm.estimators.profile import Profile, profile, unprofiled
 from jaxmsm.model import as_model
 from jaxmsm.results.effects import Effects
 from jaxmsm.results.nonparametric import NonparametricFit
-from jaxmsm.solvers.loop import Observer, Solution
+from jaxmsm.solvers.loop import Solution
+from jaxmsm.solvers.stopping import Observer
 
 
 def fit_cox(
@@ -84,11 +85,11 @@ def _effects(
 ) -> tuple[Effects, list[str]]:
     point, found = solution.point, Profile(np.zeros((0, 0)), (), converged=True)
     if terms.n_coefficients:
-        surface = problem.proportional(panel.weights)
+        objective = problem.with_covariates(panel.weights)
         if solution.converged:
-            found = profile(surface, problem.anchors, point, observe)
+            found = profile(objective, problem.innermost_ends, point, observe)
         else:
-            found = unprofiled(surface, point)
+            found = unprofiled(objective, point)
     effects = Effects(terms, point.beta, found.covariance, point.score, found.status)
     warnings = effects.cautions(panel.model)
     if warnings:

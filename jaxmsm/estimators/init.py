@@ -5,7 +5,7 @@ from typing import TypeAlias
 import numpy as np
 import pandas as pd
 
-from jaxmsm.core.updates import uniform
+from jaxmsm.core.discrete.updates import uniform
 from jaxmsm.data.design import Terms
 from jaxmsm.data.grid import Grid
 from jaxmsm.data.origins import Tie
@@ -14,9 +14,9 @@ from jaxmsm.errors import DataError
 from jaxmsm.estimators.options import one_of
 from jaxmsm.estimators.problem import Problem, Start
 from jaxmsm.model import Model
-from jaxmsm.results.nonparametric import NonparametricFit
+from jaxmsm.results.nonparametric import NonparametricFit, has_jumps
+from jaxmsm.solvers.objectives.base import Parameters
 from jaxmsm.solvers.starts import Jumps, feasible, unfortunate
-from jaxmsm.solvers.surface import Parameters
 
 Init: TypeAlias = str | pd.DataFrame | NonparametricFit
 _NAMED = {"uniform": uniform, "unfortunate": unfortunate}
@@ -25,13 +25,13 @@ _COLUMNS = ("time", "from_state", "to_state", "estimate")
 
 def inherited_ties(init: Init, panel: Panel, grid: Grid) -> tuple[Tie, ...]:
     """The ties of an earlier fit of the same study, which going on from it must not change."""
-    return init._ties if isinstance(init, NonparametricFit) and _resumes(init, panel, grid) else ()
+    return init._ties if has_jumps(init) and _resumes(init, panel, grid) else ()
 
 
 def first_start(init: Init, problem: Problem, panel: Panel, terms: Terms | None) -> Start:
     """An earlier fit gives its coefficients too and, for the same study, all else exactly."""
     grid = problem.grid
-    if not isinstance(init, NonparametricFit):
+    if not has_jumps(init):
         return Start(grid.graph.with_stays(_jumps(init, grid, panel.model)))
     parameters = Parameters(_coefficients(init, panel.model, terms))
     if not _resumes(init, panel, grid):
@@ -71,7 +71,7 @@ def _jumps(init: Init, grid: Grid, model: Model) -> Jumps:
     """Each jump of a table goes to the bin that holds its time. The other bins start at zero."""
     if isinstance(init, str):
         return _NAMED[one_of("init", init, _NAMED)](grid.graph, grid.n_bins)
-    table = init.jumps() if isinstance(init, NonparametricFit) else init
+    table = init.jumps() if has_jumps(init) else init
     if not isinstance(table, pd.DataFrame):
         raise ValueError(
             'init must be "uniform", "unfortunate", a table of jumps or an earlier '

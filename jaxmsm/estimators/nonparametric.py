@@ -5,24 +5,24 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxmsm.data.grid import Grid, grid_links
+from jaxmsm.data.grid import Grid, lay_on_grid
 from jaxmsm.data.origins import Tie, find_ties
 from jaxmsm.data.panel import Panel, build_panel
 from jaxmsm.errors import ConvergenceWarning, warn
+from jaxmsm.estimators.assembly import common_fields
 from jaxmsm.estimators.init import Init, first_start, inherited_ties
+from jaxmsm.estimators.nonparametric_result import own_fields, with_cautions
 from jaxmsm.estimators.options import Options, resolve, whole_number
 from jaxmsm.estimators.problem import Problem, Start
-from jaxmsm.estimators.runtime import device_name, numerics, progress_bar
+from jaxmsm.estimators.runtime import numerics, progress_bar
 from jaxmsm.model import as_model
-from jaxmsm.results.certificate import Bins
 from jaxmsm.results.effects import Effects
-from jaxmsm.results.nonparametric import NonparametricFit, nonparametric_result
-from jaxmsm.results.ties import TiedOrigins
-from jaxmsm.solvers.loop import Observer, Solution
-from jaxmsm.solvers.proportional import Covariates
+from jaxmsm.results.nonparametric import CoxFit, NonparametricFit
+from jaxmsm.solvers.loop import Solution, Status
+from jaxmsm.solvers.objectives.base import Objective, Point
+from jaxmsm.solvers.objectives.proportional import Covariates
 from jaxmsm.solvers.starts import scattered
-from jaxmsm.solvers.surface import Point, Surface
-from jaxmsm.solvers.tied import TiedPoint
+from jaxmsm.solvers.stopping import Observer
 
 if TYPE_CHECKING:
     from jaxmsm.data.design import Design
@@ -121,7 +121,7 @@ def pose(
 ) -> Problem:
     covariates = None
     if design is not None and design.spec.n_coefficients:
-        covariates = Covariates(design.matrix[grid.links.visit], design.spec.slots)
+        covariates = Covariates(design.matrix[grid.intervals.visit], design.spec.slots)
     return Problem(grid, options, covariates, ties)
 
 
@@ -145,7 +145,7 @@ def estimate(
     """Run the starts and assemble the best. ``infer`` describes a solution's coefficients."""
     if starts is not None:
         whole_number("starts", starts, 1)
-    grid, rng = grid_links(panel, options.substeps), np.random.default_rng(options.seed)
+    grid, rng = lay_on_grid(panel, options.substeps), np.random.default_rng(options.seed)
     problem = pose(grid, options, design, _ties(panel, grid, options.share_knots, init))
     first = first_start(init, problem, panel, None if design is None else design.spec)
 
@@ -157,14 +157,14 @@ def estimate(
                 bar.set_postfix_str(state, refresh=False)
                 bar.update()
 
-        pooled = problem.pooled(panel.weights)
-        best = problem.solve(panel.weights, pooled, first, observe)
+        plain = problem.without_covariates(panel.weights)
+        best = problem.solve(panel.weights, plain, first, observe)
         reached = [_outcome(best)]
-        count = starts or _default_starts(options, init, pooled, best)
+        count = starts or _default_starts(options, init, plain, best)
         for start in range(1, count):
             bar.set_description_str(f"Start {start + 1} of {count}", refresh=False)
-            entries = grid.graph.with_stays(scattered(grid.graph, grid.n_bins, rng))
-            solution = problem.solve(panel.weights, pooled, Start(entries), observe)
+            matrices = grid.graph.with_stays(scattered(grid.graph, grid.n_bins, rng))
+            solution = problem.solve(panel.weights, plain, Start(matrices), observe)
             reached.append(_outcome(solution))
             if _rank(solution, -1e-8) > _rank(best):
                 best = solution
@@ -175,47 +175,17 @@ def estimate(
         warnings.insert(0, _advice(options, best))
     for sentence in warnings:
         warn(sentence, ConvergenceWarning)
-    point, split = best.point, grid.graph.split
-    tied = _tied_origins(problem, point) if isinstance(point, TiedPoint) else None
-    whole = point.untied
-    gradient = (whole.excess if tied else point.judged_excess) + point.at_risk
-    arrays = (*split(whole.entries), *split(gradient), split(point.at_risk)[1])
-    note = f"{grid.n_split:,} bin(s) were split, since a subject made more moves than had bins."
-    return nonparametric_result(
-        panel,
-        Bins(grid.times, *(array.T for array in arrays)),
-        max_violation=point.violation,
-        log_likelihood=point.log_likelihood,
-        converged=best.converged,
-        n_iter=best.n_iter,
-        history={
-            "iteration": np.arange(best.n_iter + 1),
-            "log_likelihood": best.log_likelihoods,
-            "kkt_violation": best.violations,
-        },
-        starts={name: [row[name] for row in reached] for name in reached[0]},
-        options=options._asdict(),
-        device=device_name(),
-        lone_entries=np.zeros(grid.graph.n_states) if tied else point.lone_entries.sum(axis=1),
-        tied=tied,
-        expected_moves=point.expected_moves,
-        notes=[note] if grid.n_split else [],
-        counts={"split_bins": grid.n_split} if grid.n_split else {},
-        warnings=warnings,
-        design=design,
-        effects=effects,
+    result = (NonparametricFit if effects is None else CoxFit)(
+        **common_fields(panel, best, options._asdict(), design, effects),
+        **own_fields(problem, best.point, reached),
     )
+    return with_cautions(result, problem, best.point, warnings)
 
 
-def _tied_origins(problem: Problem, point: TiedPoint) -> TiedOrigins:
-    of_jumps, of_stays = problem.grid.graph.split(point.violations())
-    return TiedOrigins(problem.ties, *point.parameters[1:], of_jumps.T, of_stays.T)
-
-
-def _default_starts(options: Options, init: Init, pooled: Surface, first: Solution) -> int:
-    plain = options.method == "npmle" and isinstance(init, str) and init == "uniform"
-    small = max(pooled.n_bins, pooled.hidden.start.size) <= _SMALL
-    return _FEW_STARTS if plain and small and first.converged and first.n_iter else 1
+def _default_starts(options: Options, init: Init, plain: Objective, first: Solution) -> int:
+    by_default = options.method == "npmle" and isinstance(init, str) and init == "uniform"
+    small = max(plain.n_bins, plain.unobserved.start.size) <= _SMALL
+    return _FEW_STARTS if by_default and small and first.converged and first.n_iter else 1
 
 
 def _rank(solution: Solution, handicap: float = 0.0) -> tuple[bool, float]:
@@ -233,7 +203,9 @@ def _outcome(solution: Solution) -> dict[str, float]:
 
 
 def _advice(options: Options, solution: Solution) -> str:
-    if solution.n_iter < options.max_iter:
+    if solution.status is Status.NOT_FINITE:
+        remedy = "Its next step had no finite likelihood: try another start or another method."
+    elif solution.status is Status.STALLED:
         remedy = "It could climb no further: try more starts, or a larger tol."
     elif options.method == "npmle":
         remedy = "Raise max_iter, or go on from here with init=fit."

@@ -4,12 +4,12 @@ from collections.abc import Collection
 from numbers import Integral, Real
 from typing import Any, NamedTuple
 
-from jaxmsm.core.kkt import TOLERANCE
-from jaxmsm.core.updates import UPDATES
+from jaxmsm.core.discrete.kkt import TOLERANCE
+from jaxmsm.core.discrete.updates import UPDATES
 from jaxmsm.errors import ModelError
 from jaxmsm.model import Model
 from jaxmsm.model.labels import listed
-from jaxmsm.solvers.loop import CRITERIA, Stopping
+from jaxmsm.solvers.stopping import CRITERIA, Stopping
 
 METHODS = ("npmle", *UPDATES)
 

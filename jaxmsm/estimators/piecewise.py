@@ -1,27 +1,32 @@
 """Fit constant or piecewise-constant intensities by maximum likelihood."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from functools import partial
 from numbers import Real
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from jaxmsm.core.continuous.study import PiecewiseStudy
 from jaxmsm.data.design import Design, build_design
 from jaxmsm.data.panel import Panel, build_panel
+from jaxmsm.data.pieces import arrange, check_cuts
 from jaxmsm.errors import ConvergenceWarning, warn
+from jaxmsm.estimators.assembly import common_fields
 from jaxmsm.estimators.options import whole_number
 from jaxmsm.estimators.piecewise_curvature import covariance_and_drift
-from jaxmsm.estimators.piecewise_layout import Problem, arrange, check_cuts
-from jaxmsm.estimators.piecewise_search import Surface, maximise
-from jaxmsm.estimators.runtime import device_name, numerics
+from jaxmsm.estimators.runtime import numerics
 from jaxmsm.results import cautions
 from jaxmsm.results.curves import RiskSets
 from jaxmsm.results.effects import Effects
 from jaxmsm.results.piecewise import PiecewiseFit, Rates
 from jaxmsm.results.piecewise_limits import RUNS_OFF
-from jaxmsm.results.sample import describe
+from jaxmsm.results.replicates import Estimate
+from jaxmsm.solvers.loop import Status
+from jaxmsm.solvers.newton import maximise
+from jaxmsm.solvers.objectives.piecewise import PiecewiseObjective
 
 
 def fit_piecewise(
@@ -78,21 +83,22 @@ def fit_piecewise(
         build_panel(visits, model), covariates, shared=shared, missing=missing
     )
     times = check_cuts(cuts, panel)
-    problem = arrange(panel, design, times)
+    study = arrange(panel, design, times)
     with numerics():
-        surface = Surface(problem, panel.weights)
-        search = maximise(surface, tol, max_iter)
-        score = surface.score(search.point)
-        covariance, drift = covariance_and_drift(surface, search.point)
-        moves = surface.expected_moves(search.point)
+        objective = PiecewiseObjective(study, panel.weights)
+        solution = maximise(objective, tol, max_iter)
+        point = solution.point.parameters
+        score = objective.score(point)
+        covariance, drift = covariance_and_drift(objective, point)
+        moves = objective.expected_moves(point)
 
     # The search used weights of mean 1, and its own unit of time in the exact entries' densities.
-    weight, count = panel.weights.mean(), surface.n_rates
+    weight, count = panel.weights.mean(), objective.n_rates
     exact_entries = panel.weights[panel.subject[panel.exact]].sum()
-    values = np.array(search.values) * weight - exact_entries * np.log(problem.unit)
+    values = solution.log_likelihoods * weight - exact_entries * np.log(study.unit)
     covariance = covariance / weight
-    rates, beta = _split(problem, search.point)
-    runs_off = np.abs(drift * surface.reach) > RUNS_OFF
+    rates, beta = _split(study, point)
+    runs_off = np.abs(drift * objective.reach) > RUNS_OFF
     status = np.select([runs_off, np.isnan(np.diag(covariance))], ["infinite", "boundary"], "ok")
     effects = Effects(
         design.spec,
@@ -101,69 +107,52 @@ def fit_piecewise(
         score[count:] * weight,
         tuple(status[count:].tolist()),
     )
+    options = {"method": "piecewise", "tol": float(tol), "max_iter": max_iter}
     fit = PiecewiseFit(
-        model=panel.model,
-        log_likelihood=float(values[-1]),
-        converged=bool(search.violations[-1] <= tol),
-        n_iter=search.n_iter,
-        options={"method": "piecewise", "tol": float(tol), "max_iter": max_iter},
-        device=device_name(),
-        _sample=describe(panel, design),
-        _effects=effects,
-        _history={
-            "iteration": np.arange(len(values)),
-            "log_likelihood": values,
-            "kkt_violation": np.array(search.violations),
-        },
-        _warnings=panel.warnings,
-        _panel=panel,
-        _design=design,
+        **common_fields(panel, replace(solution, log_likelihoods=values), options, design, effects),
         _rates=Rates(times, rates, covariance, drift),
         _risk_sets=_last_seen(panel),
     )
-    return _with_cautions(fit, moves * weight)
+    return _with_cautions(fit, solution.status, moves * weight)
 
 
-@dataclass(frozen=True, eq=False)
-class PiecewiseRefitter:
-    """Refits with other weights, from crude rates and so never from the fit's own zeros."""
-
-    problem: Problem
-    tol: float
-    max_iter: int
-
-    @classmethod
-    def of(cls, fit: PiecewiseFit, panel: Panel, design: Design) -> "PiecewiseRefitter":
-        return cls(arrange(panel, design, fit.cuts), fit.options["tol"], fit.options["max_iter"])
-
-    def __call__(self, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray, bool]:
-        """Give the intensities, the scaled coefficients, and whether the search converged."""
-        with numerics():
-            search = maximise(Surface(self.problem, weights), self.tol, self.max_iter)
-        return *_split(self.problem, search.point), bool(search.violations[-1] <= self.tol)
+def refitter(
+    fit: PiecewiseFit, panel: Panel, design: Design
+) -> Callable[[np.ndarray, np.ndarray], tuple[Estimate, bool]]:
+    """Refit with the fit's cuts, from crude rates and so never from the fit's own zeros."""
+    study = arrange(panel, design, fit.cuts)
+    return partial(_refit, study, fit.options["tol"], fit.options["max_iter"])
 
 
-def _split(problem: Problem, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    count = problem.moves.size
-    return point[:count].reshape(problem.moves.shape) / problem.unit, point[count:]
+def _refit(
+    study: PiecewiseStudy, tol: float, max_iter: int, weights: np.ndarray, initial: np.ndarray
+) -> tuple[Estimate, bool]:
+    with numerics():
+        solution = maximise(PiecewiseObjective(study, weights), tol, max_iter)
+    return Estimate.dense(*_split(study, solution.point.parameters), initial), solution.converged
+
+
+def _split(study: PiecewiseStudy, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    count = study.moves.size
+    return point[:count].reshape(study.moves.shape) / study.unit, point[count:]
 
 
 def _last_seen(panel: Panel) -> RiskSets:
     """Count the subjects between two visits by the earlier one's state, sharing a set evenly."""
     times, place = np.unique(panel.time, return_inverse=True)
-    links = np.flatnonzero(panel.subject[1:] == panel.subject[:-1])
-    states = panel.states[links]
-    shares = states.T * (panel.weights[panel.subject[links]] / states.sum(axis=1))
+    intervals = np.flatnonzero(panel.subject[1:] == panel.subject[:-1])
+    states = panel.states[intervals]
+    shares = states.T * (panel.weights[panel.subject[intervals]] / states.sum(axis=1))
     changes = [
-        np.bincount(place[links], share, len(times))
-        - np.bincount(place[links + 1], share, len(times))
+        np.bincount(place[intervals], share, len(times))
+        - np.bincount(place[intervals + 1], share, len(times))
         for share in shares
     ]
     counts = np.cumsum(np.transpose(changes)[:-1], axis=0)
     return RiskSets(times, np.where(counts > 1e-9 * panel.weights.mean(), counts, 0.0))
 
 
-def _with_cautions(fit: PiecewiseFit, moves: np.ndarray) -> PiecewiseFit:
+def _with_cautions(fit: PiecewiseFit, ending: Status, moves: np.ndarray) -> PiecewiseFit:
     """Add the notes and warnings, given the expected number of moves along each transition."""
     model, rates, sample = fit.model, fit._rates, fit._sample
     count, shape = rates.values.size, rates.values.shape
@@ -176,7 +165,7 @@ def _with_cautions(fit: PiecewiseFit, moves: np.ndarray) -> PiecewiseFit:
         )
     warnings = []
     if not fit.converged:
-        remedy = "Raise max_iter, or use" if fit.n_iter >= fit.options["max_iter"] else "Use"
+        remedy = "Raise max_iter, or use" if ending is Status.OUT_OF_ITERATIONS else "Use"
         warnings.append(
             f"The fit stopped after {fit.n_iter:,} iterations with a score of "
             f"{fit._history['kkt_violation'][-1]:.1e} per subject, above tol. {remedy} fewer "

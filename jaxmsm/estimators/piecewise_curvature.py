@@ -2,15 +2,17 @@
 
 import numpy as np
 
-from jaxmsm.estimators.piecewise_search import Surface
 from jaxmsm.results.piecewise_limits import RUNS_OFF, STILL
+from jaxmsm.solvers.objectives.piecewise import PiecewiseObjective
 
 # Information in a log intensity: standard errors above 10 and above 100.
 _WEAK, _FLAT = 1e-2, 1e-4
 _LEVEL = 1e-4
 
 
-def covariance_and_drift(surface: Surface, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def covariance_and_drift(
+    objective: PiecewiseObjective, point: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """Invert the information in the log intensities and the coefficients.
 
     Returns
@@ -22,21 +24,21 @@ def covariance_and_drift(surface: Surface, point: np.ndarray) -> tuple[np.ndarra
         A direction in which the likelihood rises for ever, or zeros. Its length is about the
         distance that the search has come along it.
     """
-    free = surface.free(point)
+    free = objective.free(point)
     # In these units a step of 1 changes no subject's log intensity by more than 1.
-    reach = surface.reach[free]
-    information = surface.information(point)[np.ix_(free, free)] / np.outer(reach, reach)
+    reach = objective.reach[free]
+    information = objective.information(point)[np.ix_(free, free)] / np.outer(reach, reach)
     strengths, directions = np.linalg.eigh(information)
     weak = strengths < _WEAK
     embed = np.eye(len(point))[:, free] / reach
-    rates = free & surface.is_rate
+    rates = free & objective.is_rate
     travel = point.copy()
-    travel[rates] = np.log(point[rates] / surface.start[rates])
+    travel[rates] = np.log(point[rates] / objective.start[rates])
     outward = directions[:, weak] * (travel[free] * reach @ directions[:, weak])
 
     drift = outward.sum(axis=1)
-    if not _runs_off(surface, point, embed @ drift):
-        alone = np.array([_runs_off(surface, point, embed @ step) for step in outward.T], bool)
+    if not _runs_off(objective, point, embed @ drift):
+        alone = np.array([_runs_off(objective, point, embed @ step) for step in outward.T], bool)
         drift = outward[:, alone].sum(axis=1)
     drifting = np.abs(drift) > RUNS_OFF
     dropped = (strengths < _FLAT) | (weak & ((directions[drifting] ** 2).sum(axis=0) > 0.5))
@@ -48,9 +50,9 @@ def covariance_and_drift(surface: Surface, point: np.ndarray) -> tuple[np.ndarra
     return covariance, embed @ (drift * drifting.any())
 
 
-def _runs_off(surface: Surface, point: np.ndarray, step: np.ndarray) -> bool:
+def _runs_off(objective: PiecewiseObjective, point: np.ndarray, step: np.ndarray) -> bool:
     """Say whether the search gained by coming this way, and loses nothing by going as far again."""
-    if np.abs(step * surface.reach).max(initial=0.0) < RUNS_OFF:
+    if np.abs(step * objective.reach).max(initial=0.0) < RUNS_OFF:
         return False
-    here, onward, back = (surface(surface.moved(point, k * step))[0] for k in (0, 1, -1))
+    here, onward, back = (objective(objective.moved(point, k * step))[0] for k in (0, 1, -1))
     return bool(back < here - _LEVEL < onward)

@@ -1,7 +1,8 @@
-"""Standard errors from the profile likelihood, and coefficients that have none.
+"""Standard errors from the profile likelihood (Murphy and van der Vaart 2000).
 
 At the best baseline for fixed coefficients, the score is the profile likelihood's gradient.
-Central differences of it, about a standard error wide, give the information.
+Central differences of it, about a standard error wide, give the information. A coefficient along
+which the profile is flat has no standard error.
 """
 
 from dataclasses import replace
@@ -10,13 +11,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxmsm.solvers.loop import Observer, Solution, Stopping, iterate
-from jaxmsm.solvers.npmle import npmle
-from jaxmsm.solvers.proportional import CoxSurface
-from jaxmsm.solvers.settle import Anchors
-from jaxmsm.solvers.surface import Point
-from jaxmsm.solvers.tied import with_ties
-from jaxmsm.solvers.working_set import on_full_grid
+from jaxmsm.solvers.loop import Solution
+from jaxmsm.solvers.npmle.hybrid import hybrid
+from jaxmsm.solvers.npmle.innermost import InnermostEnds
+from jaxmsm.solvers.npmle.working_set import on_full_grid
+from jaxmsm.solvers.objectives.base import Point
+from jaxmsm.solvers.objectives.proportional import CoxObjective
+from jaxmsm.solvers.objectives.tied import with_ties
+from jaxmsm.solvers.stopping import Observer, Stopping
 
 # A coefficient is probed if it spreads the subjects' log hazards this far apart, and the probe
 # moves it by as much again. The likelihood is flat if it then falls by less than _FLAT.
@@ -34,45 +36,47 @@ class Profile(NamedTuple):
     converged: bool
 
 
-def unprofiled(surface: CoxSurface, point: Point) -> Profile:
+def unprofiled(objective: CoxObjective, point: Point) -> Profile:
     """Describe the coefficients away from a maximum, where nothing is known of their precision."""
-    slots, size = surface.covariates.slots, point.beta.size
-    lowest = (surface.covariates.design @ surface.covariates.effects(point.beta)).min(axis=0)
+    slots, size = objective.covariates.slots, point.beta.size
+    lowest = (objective.covariates.design @ objective.covariates.effects(point.beta)).min(axis=0)
     reach = [-lowest[(slots == j).any(axis=0)].min() for j in range(size)]
     status = np.where(np.minimum(np.abs(point.beta), reach) > _AT_THE_CAP, "infinite", "ok")
     return Profile(np.full((size, size), np.nan), tuple(status.tolist()), converged=True)
 
 
-def profile(surface: CoxSurface, anchors: Anchors, point: Point, observe: Observer) -> Profile:
+def profile(
+    objective: CoxObjective, innermost_ends: InnermostEnds, point: Point, observe: Observer
+) -> Profile:
     """Describe the coefficients at a maximum."""
     size, converged = point.beta.size, []
     # The scores need only be exact beside their change over one step, which grows as √n.
-    stopping = Stopping("kkt", 2e-3 / np.sqrt(surface.n / surface.unit), 100)
+    stopping = Stopping("kkt", 2e-3 / np.sqrt(objective.n / objective.unit), 100)
 
     def evaluate(baseline: Point, beta: np.ndarray, free: np.ndarray) -> Point:
-        tied = with_ties(replace(surface, free=free), point.surface.tied)
+        tied = with_ties(replace(objective, free=free), point.objective.tied)
         parameters = baseline.parameters._replace(beta=beta)
-        return on_full_grid(tied).evaluate(baseline.entries, parameters)
+        return on_full_grid(tied).evaluate(baseline.matrices, parameters)
 
     def climb(beta: np.ndarray, free: np.ndarray) -> Solution:
         start = evaluate(point, beta, free)
-        solver = partial(npmle, anchors, warm=True, tidy=False)
-        solution = iterate(solver, start, stopping, observe)
+        solver = partial(hybrid, innermost_ends, warm=True, canonical=False)
+        solution = stopping.run(solver, start, observe)
         converged.append(solution.converged)
         return solution
 
     def flat(j: int, shift: float) -> bool:
         moved = np.arange(size) == j
         reached = climb(point.beta + shift * moved, ~moved).point.log_likelihood
-        return reached > point.log_likelihood - _FLAT * surface.unit
+        return reached > point.log_likelihood - _FLAT * objective.unit
 
-    status = np.array(unprofiled(surface, point).status, object)
-    slots, spans = surface.covariates.slots, np.ptp(surface.covariates.design, axis=0)
+    status = np.array(unprofiled(objective, point).status, object)
+    slots, spans = objective.covariates.slots, np.ptp(objective.covariates.design, axis=0)
     moves = point.expected_moves
     for j in range(size):
         columns, transitions = np.nonzero(slots == j)
         step = np.copysign(_FAR / spans[columns].max(), point.beta[j])
-        if moves[transitions].sum() < 1e-6 * surface.unit:
+        if moves[transitions].sum() < 1e-6 * objective.unit:
             status[j] = "boundary"
         elif abs(point.beta[j]) > abs(step) and (
             status[j] == "infinite"
@@ -83,12 +87,12 @@ def profile(surface: CoxSurface, anchors: Anchors, point: Point, observe: Observ
 
     converged.clear()
     finite = np.flatnonzero(status == "ok")
-    widths = np.diag(surface.information(point)) ** -0.5
+    widths = np.diag(objective.information(point)) ** -0.5
 
     def score(j: int, shift: float) -> np.ndarray:
         # Infinite coefficients stay free, so that a finite contrast of theirs is profiled too.
         reached = climb(point.beta + shift * (np.arange(size) == j), status == "infinite").point
-        return evaluate(reached, reached.beta, surface.free).score[finite]
+        return evaluate(reached, reached.beta, objective.free).score[finite]
 
     # Where a step lands on another local maximum of the baseline, the score jumps, and the
     # information can come out negative. Beside a longer step such a jump is small.

@@ -12,6 +12,7 @@ import numpy as np
 from threadpoolctl import ThreadpoolController
 from tqdm import tqdm
 
+from jaxmsm.core.compiling import default_device
 from jaxmsm.errors import NO_MEMORY, is_out_of_memory
 
 _LIMITING_BLAS = threading.Lock()
@@ -61,7 +62,7 @@ def numerics() -> Iterator[None]:
 
 def device_name() -> str:
     """Name the device that JAX puts new arrays on."""
-    (device,) = jax.device_put(0).devices()
+    device = default_device()
     name = f"{device.platform}:{device.id}"
     return name if device.device_kind == device.platform else f"{name} ({device.device_kind})"
 

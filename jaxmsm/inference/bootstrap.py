@@ -1,24 +1,20 @@
 """Intervals for any fit, by resampling subjects."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from numbers import Real
-from typing import Any, TypeVar, cast
+from typing import Any, TypeVar
 
 import numpy as np
 
-from jaxmsm.data.design import Design
 from jaxmsm.errors import ConvergenceWarning, DataWarning, warn
 from jaxmsm.estimators.options import whole_number
-from jaxmsm.estimators.piecewise import PiecewiseRefitter
-from jaxmsm.estimators.refit import refitter
 from jaxmsm.estimators.runtime import progress_bar
+from jaxmsm.estimators.table import ESTIMATORS, Refit
 from jaxmsm.inference.source import data_of
 from jaxmsm.results.fit import Fit, unconverged_replicates
-from jaxmsm.results.nonparametric import NonparametricFit, sparse_estimate
-from jaxmsm.results.piecewise import PiecewiseFit, rate_estimate
 from jaxmsm.results.replicates import Draws, Estimate
-from jaxmsm.results.sample import Entries
+from jaxmsm.results.sample import FirstVisits
 
 AnyFit = TypeVar("AnyFit", bound=Fit)
 
@@ -40,13 +36,15 @@ def bootstrap(
 ) -> AnyFit:
     """Give the same fit with percentile intervals in its tables and plots.
 
-    Each replicate draws subjects with replacement and refits them with the fit's own settings.
+    Each replicate draws subjects with replacement and refits them with the fit's method, stopping
+    rule, grid, knots and cuts. It takes one start, whatever `init` and `starts` were: the uniform
+    jumps or the crude rates, since from the fit itself it would vary too little.
     Whole-number weights are frequencies, so it draws as many subjects as they sum to.
 
     Parameters
     ----------
     fit : Fit
-        From `fit`, `fit_cox` or `fit_piecewise`.
+        From any estimator.
     replicates : int
         At least 2. Use 200 to explore, and 1,000 or more to publish.
     level : float
@@ -81,12 +79,8 @@ def bootstrap(
         raise ValueError(f"level must lie between 0 and 1, such as 0.95; got {level!r}.")
     entropy = None if seed is None else whole_number("seed", seed, 0)
     panel, design = data_of(fit, visits)
-    refit: Callable[[np.ndarray], tuple[Any, ...]]
-    if isinstance(fit, PiecewiseFit):
-        refit = PiecewiseRefitter.of(fit, panel, cast(Design, design))
-    else:
-        refit = refitter(cast(NonparametricFit, fit), panel, design)
-    resampler = _Resampler(refit, panel.weights, Entries.of(panel))
+    refit = ESTIMATORS[fit._kind].refitter(fit, panel, design)
+    resampler = _Resampler(refit, panel.weights, FirstVisits.of(panel))
     warnings = fit._warnings
     if not resampler.frequencies:
         warn(_FRACTIONAL, DataWarning)
@@ -108,9 +102,9 @@ def bootstrap(
 class _Resampler:
     """Draws weights and refits. The arrays keep their shapes, so nothing is compiled again."""
 
-    refit: Callable[[np.ndarray], tuple[Any, ...]]
+    refit: Refit
     weights: np.ndarray
-    entries: Entries
+    first: FirstVisits
 
     @property
     def frequencies(self) -> bool:
@@ -126,12 +120,7 @@ class _Resampler:
         return rng.multinomial(n, np.full(n, 1 / n)) * self.weights
 
     def _replicate(self, weights: np.ndarray) -> tuple[Estimate, bool]:
-        *numbers, converged = self.refit(weights)
-        numbers.append(self.entries.initial(weights))
-        piecewise = isinstance(self.refit, PiecewiseRefitter)
-        return (rate_estimate(*numbers) if piecewise else sparse_estimate(*numbers)), bool(
-            converged
-        )
+        return self.refit(weights, self.first.initial(weights))
 
 
 def _run(

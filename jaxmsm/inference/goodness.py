@@ -9,6 +9,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from jaxmsm.data.design import Design
+from jaxmsm.data.equal_times import tolerance
 from jaxmsm.data.panel import Panel
 from jaxmsm.errors import DataError, DataWarning, warn
 from jaxmsm.inference.source import data_of
@@ -21,7 +22,6 @@ from jaxmsm.results.curves import (
     exits,
     hazards_of,
     jumps_and_stays,
-    tolerance,
 )
 from jaxmsm.results.fit import Fit
 from jaxmsm.results.tables import labels
@@ -138,7 +138,8 @@ def _thinned(count: int) -> np.ndarray:
 
 def _cells(fit: Fit, panel: Panel, edges: np.ndarray) -> _Cells:
     curves = fit._mean_subject._curves
-    if isinstance(curves, StepCurves):
+    if curves.steps:
+        curves = cast(StepCurves, curves)
         kept = _thinned(len(curves.times))
         totals = np.cumsum(hazards_of(fit.model, curves.jumps, curves.stays), axis=0)[kept]
         return _Cells(curves.times[kept], np.diff(totals, axis=0, prepend=0.0), True)

@@ -9,8 +9,6 @@ from jaxmsm.data.design import Design, at_risk
 from jaxmsm.errors import ConvergenceWarning, DataError, ModelError, warn
 from jaxmsm.inference.source import require_fit
 from jaxmsm.results.fit import Fit
-from jaxmsm.results.nonparametric import NonparametricFit
-from jaxmsm.results.piecewise import PiecewiseFit
 
 _ROWS_CHECKED = 20_000
 
@@ -51,19 +49,19 @@ def likelihood_ratio_test(smaller: Fit, larger: Fit) -> LikelihoodRatioTest:
     require_fit(smaller)
     require_fit(larger)
     _check_comparable(smaller, larger)
-    df = _n_parameters(larger) - _n_parameters(smaller)
+    df = larger._n_parameters - smaller._n_parameters
     if df <= 0:
         raise ModelError(
             f"The second fit must have more parameters than the first, and has "
-            f"{_n_parameters(larger)} against {_n_parameters(smaller)}. Give the smaller fit first."
+            f"{larger._n_parameters} against {smaller._n_parameters}. Give the smaller fit first."
         )
-    if not (_cuts_nested(smaller, larger) and _terms_nested(smaller, larger)):
+    if not _terms_nested(smaller, larger):
         raise ModelError(
-            "The fits are not nested: the first has a cut or a covariate effect that the second "
-            "cannot express. Give the larger fit every cut and term of the smaller."
+            "The fits are not nested: the first has a covariate effect that the second cannot "
+            "express. Give the larger fit every term of the smaller."
         )
     statistic = 2 * (larger.log_likelihood - smaller.log_likelihood)
-    if not (_at_maximum(smaller) and _at_maximum(larger)):
+    if not (smaller._at_maximum and larger._at_maximum):
         warn(
             "A fit stopped short of its maximum, so the test is unreliable. Refit it with the "
             "default method, or with a higher max_iter.",
@@ -80,10 +78,10 @@ def likelihood_ratio_test(smaller: Fit, larger: Fit) -> LikelihoodRatioTest:
 
 
 def _check_comparable(smaller: Fit, larger: Fit) -> None:
-    if isinstance(smaller, PiecewiseFit) != isinstance(larger, PiecewiseFit):
+    if smaller._family != larger._family:
         raise ModelError(
-            "A piecewise fit and a non-parametric one have no chi-squared test between them. "
-            "Compare their curves, or their goodness_of_fit."
+            f"A {smaller._family} fit and a {larger._family} one have no chi-squared test between "
+            "them. Compare their curves, or their goodness_of_fit."
         )
     one, other = smaller.model, larger.model
     if one.transitions != other.transitions or set(one.exact) != set(other.exact):
@@ -97,36 +95,7 @@ def _check_comparable(smaller: Fit, larger: Fit) -> None:
             "subjects), so their likelihoods cannot be compared. Fit both to the same visits and "
             "weights, leaving out of both any subject with a missing covariate."
         )
-    grids = [fit.times for fit in (smaller, larger) if isinstance(fit, NonparametricFit)]
-    if grids and not np.array_equal(grids[0], grids[1]):
-        raise ModelError("The fits are on different grids. Give both the same substeps.")
-    ties = [fit._ties for fit in (smaller, larger) if isinstance(fit, NonparametricFit)]
-    if ties and bool(ties[0]) != bool(ties[1]):
-        raise ModelError(
-            "One fit ties the origins of dated entries and the other does not. An untied fit has "
-            "a free jump for each origin at each date, so its gain grows with the study and is "
-            "not chi-squared. Give both the same share_knots."
-        )
-    if ties and ties[0] != ties[1]:
-        raise ModelError(
-            "The fits tie the origins of dated entries at different knots, so their baselines "
-            "differ. Give both the same share_knots."
-        )
-
-
-def _n_parameters(fit: Fit) -> int:
-    """Count all but a non-parametric baseline, which two comparable fits share."""
-    return len(fit._rates.drift if isinstance(fit, PiecewiseFit) else fit._effects.beta)
-
-
-def _at_maximum(fit: Fit) -> bool:
-    return fit.kkt.satisfied if isinstance(fit, NonparametricFit) else fit.converged
-
-
-def _cuts_nested(smaller: Fit, larger: Fit) -> bool:
-    if isinstance(smaller, PiecewiseFit) and isinstance(larger, PiecewiseFit):
-        return bool(np.isin(smaller.cuts, larger.cuts).all())
-    return True
+    smaller._require_baseline_within(larger)
 
 
 def _terms_nested(smaller: Fit, larger: Fit) -> bool:

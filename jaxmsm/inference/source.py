@@ -12,7 +12,7 @@ def require_fit(fit: Any) -> None:
     """Refuse anything but the result of an estimator."""
     if not isinstance(fit, Fit):
         raise TypeError(
-            f"Expected the result of fit, fit_cox or fit_piecewise, not a {type(fit).__name__}."
+            f"Expected the result of an estimator such as fit, not a {type(fit).__name__}."
         )
 
 

@@ -11,13 +11,13 @@ from jaxmsm.estimators.init import first_start
 from jaxmsm.estimators.refit import problem_of
 from jaxmsm.estimators.runtime import numerics
 from jaxmsm.inference.source import data_of
-from jaxmsm.results.nonparametric import NonparametricFit
+from jaxmsm.results.nonparametric import NonparametricFit, has_jumps
 from jaxmsm.results.summary import Summary, summarise
 from jaxmsm.results.tables import labels
-from jaxmsm.solvers.flatness import flatness
-from jaxmsm.solvers.loop import Stopping, iterate
-from jaxmsm.solvers.npmle import npmle
-from jaxmsm.solvers.settle import settle
+from jaxmsm.solvers.npmle.hybrid import hybrid
+from jaxmsm.solvers.npmle.innermost import postpone_jumps
+from jaxmsm.solvers.second_order import find_flat_directions
+from jaxmsm.solvers.stopping import Stopping
 
 # A ridge looks curved from just beside it, so the check first climbs far past the certificate.
 _SHARP = Stopping("kkt", 1e-10, 30)
@@ -104,7 +104,7 @@ def uniqueness(fit: NonparametricFit, *, visits: Any = None) -> Uniqueness:
     array([[1., 3.]])
     """
     panel, _ = data_of(fit, visits)
-    if not isinstance(fit, NonparametricFit) or len(fit.coefficients()):
+    if not has_jumps(fit) or len(fit.coefficients()):
         raise TypeError(
             "uniqueness examines a non-parametric fit without covariates. In other fits, the "
             "status column of coefficients() and intensities() says what the data leave open."
@@ -116,10 +116,12 @@ def uniqueness(fit: NonparametricFit, *, visits: Any = None) -> Uniqueness:
         )
     problem = problem_of(fit, panel)
     with numerics():
-        surface = problem.pooled(panel.weights)
-        start = problem.first_point(surface, first_start(fit, problem, panel, None), climbs=True)
-        point = iterate(partial(npmle, problem.anchors, warm=True), start, _SHARP).point
-        found = flatness(surface, problem.anchors, settle(point, problem.anchors))
+        objective = problem.without_covariates(panel.weights)
+        start = problem.first_point(objective, first_start(fit, problem, panel, None), climbs=True)
+        point = _SHARP.run(partial(hybrid, problem.innermost_ends, warm=True), start).point
+        found = find_flat_directions(
+            objective, problem.innermost_ends, postpone_jumps(point, problem.innermost_ends)
+        )
 
     runs = {
         "undetermined": _runs(found.undetermined),

@@ -14,9 +14,10 @@ from matplotlib.figure import Figure
 
 from jaxmsm import plots
 from jaxmsm.plots.style import new_axes
+from jaxmsm.results.curves import Curves
 from jaxmsm.results.fit import Fit
-from jaxmsm.results.nonparametric import NonparametricFit
 from jaxmsm.results.prediction import Prediction
+from jaxmsm.results.sections import Sections
 
 # Narrow enough to be read on a phone. A wide screen shows two side by side.
 _INCHES = (4.5, 2.8)
@@ -30,11 +31,11 @@ _SETTINGS = {
 }
 
 
-def draw(fit: Fit, subject: Prediction) -> dict[str, Markup]:
+def draw(fit: Fit, subject: Prediction, sections: Sections) -> dict[str, Markup]:
     """Draw the plots that suit this fit, by name."""
-    times = _times(fit)
+    times = _times(subject._curves)
     states = subject.state_probabilities(times)
-    step = isinstance(fit, NonparametricFit)
+    step = subject._curves.steps
     shared: dict[str, Any] = {"model": fit.model, "step": step, "unit": fit.unit}
     jobs: dict[str, Callable[..., object]] = {
         "diagram": partial(plots.diagram, fit.model),
@@ -49,7 +50,7 @@ def draw(fit: Fit, subject: Prediction) -> dict[str, Markup]:
         jobs["bands"] = partial(plots.probabilities, states, **shared)
     if len(fit.coefficients()):
         jobs["forest"] = fit.plot_coefficients
-    if isinstance(fit, NonparametricFit):
+    if sections.check is not None:
         history = fit.history
         rows = np.unique(np.linspace(0, len(history) - 1, _POINTS).round().astype(int))
         jobs["convergence"] = partial(plots.convergence, history.iloc[rows])
@@ -59,13 +60,11 @@ def draw(fit: Fit, subject: Prediction) -> dict[str, Markup]:
         return {name: _svg(job) for name, job in jobs.items()}
 
 
-def _times(fit: Fit) -> np.ndarray:
+def _times(curves: Curves) -> np.ndarray:
     """Give an even grid, with the times of the jumps if they are few."""
-    times = np.linspace(*fit.follow_up, _POINTS)
-    if isinstance(fit, NonparametricFit):
-        steps = fit.times[1:][fit.jump_array.any(axis=1)]
-        if len(steps) <= _POINTS:
-            return np.union1d(times, steps)
+    times = np.linspace(curves.origin, curves.end, _POINTS)
+    if curves.steps and len(curves.default_times) <= _POINTS:
+        return np.union1d(times, curves.default_times)
     return times
 
 

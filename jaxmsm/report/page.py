@@ -6,11 +6,10 @@ from importlib.metadata import version
 from importlib.resources import files
 from pathlib import Path
 
-from jaxmsm.core.kkt import TOLERANCE
 from jaxmsm.flags import as_flags
 from jaxmsm.report import tables
 from jaxmsm.results.fit import Fit
-from jaxmsm.results.nonparametric import NonparametricFit
+from jaxmsm.results.sections import time_text
 
 _PACKAGES = ("jaxmsm", "jax", "numpy", "scipy", "pandas", "matplotlib")
 
@@ -38,7 +37,7 @@ def write_report(fit: Fit, path: str | os.PathLike[str]) -> Path:
     """
     if not isinstance(fit, Fit):
         raise TypeError(
-            "write_report takes the result of fit, fit_cox, fit_piecewise, bootstrap or load, "
+            "write_report takes the result of an estimator such as fit, or of bootstrap or load, "
             f"not a {type(fit).__name__}."
         )
     page = _render(fit)
@@ -56,20 +55,20 @@ def _render(fit: Fit) -> str:
     environment = jinja2.Environment(
         autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
     )
-    environment.filters |= {"thousands": "{:,}".format, "time": tables.time_text, "flags": as_flags}
+    environment.filters |= {"thousands": "{:,}".format, "time": time_text, "flags": as_flags}
     folder = files(__package__)
-    subject = fit.predict()
+    subject, sections = fit.predict(), fit._report_sections()
     states = subject.state_probabilities(tables.round_times(*fit.follow_up))
     return environment.from_string(folder.joinpath("report.html.jinja").read_text("utf-8")).render(
         style=folder.joinpath("report.css").read_text("utf-8"),
         fit=fit,
-        nonparametric=isinstance(fit, NonparametricFit),
+        own=sections,
+        steps=subject._curves.steps,
         mixed_entry=fit._sample.mixed_entry,
-        kkt_tolerance=TOLERANCE,
         has_intervals="ci_lower" in states,
         level=f"{100 * (0.95 if fit.replicates is None else fit.replicates.level):g}%",
-        figures=draw(fit, subject),
-        tables=tables.build(fit, subject, states),
+        figures=draw(fit, subject, sections),
+        tables=tables.build(fit, subject, states, sections),
         versions={name: version(name) for name in _PACKAGES}
         | {"Python": platform.python_version()},
     )

@@ -8,11 +8,9 @@ import pandas as pd
 
 from jaxmsm.data.panel import Panel
 from jaxmsm.results.fit import Fit
-from jaxmsm.results.nonparametric import NonparametricFit
-from jaxmsm.results.piecewise import PiecewiseFit
 from jaxmsm.results.prediction import Prediction
+from jaxmsm.results.sections import Sections, number_text, time_text
 
-_UNKNOWN = "–"
 _UNDETERMINED = "not determined by the data"
 
 
@@ -31,7 +29,9 @@ class Table(NamedTuple):
     keys: int = 1
 
 
-def build(fit: Fit, subject: Prediction, states: pd.DataFrame) -> dict[str, Table]:
+def build(
+    fit: Fit, subject: Prediction, states: pd.DataFrame, sections: Sections
+) -> dict[str, Table]:
     """Give the tables that suit this fit, by name."""
     time = f"Time ({fit.unit})" if fit.unit else "Time"
     times = states["time"].unique()
@@ -55,14 +55,7 @@ def build(fit: Fit, subject: Prediction, states: pd.DataFrame) -> dict[str, Tabl
         tables["pairs"] = _pairs(fit._panel)
     if len(coefficients := fit.coefficients()):
         tables["coefficients"] = _coefficients(coefficients)
-    if isinstance(fit, NonparametricFit):
-        if len(fit.starts) > 1:
-            tables["starts"] = _starts(fit.starts)
-    elif isinstance(fit, PiecewiseFit):
-        rates = fit.intensities()
-        periods = [_period(*ends) for ends in zip(rates["start"], rates["end"], strict=True)]
-        tables["rates"] = _wide(rates, "Period", periods, _arrows(rates), None)
-    return tables
+    return tables | {section.name: _own(section.table) for section in sections.tables}
 
 
 def round_times(first: float, last: float) -> np.ndarray:
@@ -75,24 +68,6 @@ def round_times(first: float, last: float) -> np.ndarray:
     return times[(times > first) & (times <= last)]
 
 
-def time_text(time: float) -> str:
-    """Show a time with the digits that tell it apart, and no exponent."""
-    return _number(time, 6 if abs(time) < 1e3 else 9, trim=True)
-
-
-def _number(value: float, digits: int = 3, trim: bool = False) -> str:
-    if math.isnan(value):
-        return _UNKNOWN
-    if math.isinf(value):
-        return "∞" if value > 0 else "−∞"
-    if value == 0 or abs(value) >= 10**digits:
-        return f"{value:.0f}" if abs(value) < 1e15 else f"{value:.2e}"
-    if abs(value) < 1e-6:
-        return f"{value:.2e}"
-    text = f"{value:.{max(digits - 1 - math.floor(math.log10(abs(value))), 0)}f}"
-    return text.rstrip("0").rstrip(".") if trim and "." in text else text
-
-
 def _period(start: float, end: float) -> str:
     return f"{time_text(start)} " + (f"to {time_text(end)}" if math.isfinite(end) else "onwards")
 
@@ -103,7 +78,7 @@ def _arrows(table: pd.DataFrame) -> list[str]:
 
 def _cell(value: float, lower: float, upper: float, layout: str | None) -> Cell:
     def show(number: float) -> str:
-        return format(number, layout) if layout and math.isfinite(number) else _number(number)
+        return format(number, layout) if layout and math.isfinite(number) else number_text(number)
 
     if math.isnan(lower) or lower == upper:
         return Cell(show(value))
@@ -148,7 +123,7 @@ def _coefficients(table: pd.DataFrame) -> Table:
     rows = []
     for name, row in zip(_arrows(table), table.itertuples(), strict=True):
         ratio = _cell(row.hazard_ratio, row.ci_lower, row.ci_upper, None)
-        p_value = "< 0.001" if row.p_value < 0.001 else _number(row.p_value, 2)
+        p_value = "< 0.001" if row.p_value < 0.001 else number_text(row.p_value, 2)
         rows.append(
             [
                 Cell(name),
@@ -160,13 +135,13 @@ def _coefficients(table: pd.DataFrame) -> Table:
     return Table(["Transition", "Term", "Hazard ratio", "p-value"], rows, keys=2)
 
 
-def _starts(starts: pd.DataFrame) -> Table:
+def _own(table: pd.DataFrame) -> Table:
+    """Lay out a table that a fit has given for itself."""
+    if {"start", "end", "estimate"} <= set(table.columns):
+        periods = [_period(*ends) for ends in zip(table["start"], table["end"], strict=True)]
+        return _wide(table, "Period", periods, _arrows(table), None)
     rows = [
-        [
-            Cell(str(row.start)),
-            Cell(f"{row.log_likelihood:.4f}"),
-            Cell("yes" if row.converged else "no"),
-        ]
-        for row in starts.itertuples()
+        [Cell(number_text(value) if isinstance(value, float) else str(value)) for value in row]
+        for row in table.itertuples(index=False)
     ]
-    return Table(["Start", "Log-likelihood", "Converged"], rows)
+    return Table([*map(str, table.columns)], rows)

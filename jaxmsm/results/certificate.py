@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from jaxmsm.core import kkt
+from jaxmsm.core.discrete import kkt
 from jaxmsm.model import Model
 from jaxmsm.results.tables import labels
 from jaxmsm.results.ties import TiedOrigins
@@ -101,6 +101,6 @@ class Certificate:
         )
 
     def _violation(
-        self, entries: np.ndarray, gradient: np.ndarray, multipliers: np.ndarray
+        self, matrices: np.ndarray, gradient: np.ndarray, multipliers: np.ndarray
     ) -> np.ndarray:
-        return kkt.residuals(entries, gradient - multipliers, multipliers, self._n)
+        return kkt.residuals(matrices, gradient - multipliers, multipliers, self._n)

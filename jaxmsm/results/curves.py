@@ -5,11 +5,11 @@ from typing import Protocol
 
 import numpy as np
 
-from jaxmsm.core.hazards import to_entries, to_hazards
+from jaxmsm.core.discrete.hazards import to_hazards, to_matrices
+from jaxmsm.data.equal_times import tolerance
 from jaxmsm.data.grid import graph_of
 from jaxmsm.model import Model
 
-TIME_TOLERANCE = 1e-13
 _CHUNK_ENTRIES = 2**21
 
 
@@ -50,11 +50,6 @@ class Curves(Protocol):
 
     def at_risk(self, times: np.ndarray) -> np.ndarray | None:
         """The number at risk, [times, states], or None where there were no data."""
-
-
-def tolerance(origin: float, end: float) -> float:
-    """Give the distance within which two times of one study are the same time."""
-    return TIME_TOLERANCE * max(abs(origin), abs(end))
 
 
 @dataclass(frozen=True, eq=False)
@@ -192,5 +187,5 @@ def hazards_of(model: Model, jumps: np.ndarray, stays: np.ndarray) -> np.ndarray
 def jumps_and_stays(model: Model, hazards: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Invert `hazards_of`."""
     graph = graph_of(model)
-    jumps, stays = graph.split(to_entries(hazards.T, graph))
+    jumps, stays = graph.split(to_matrices(hazards.T, graph))
     return jumps.T, stays.T

@@ -13,6 +13,7 @@ from jaxmsm.errors import DataError
 from jaxmsm.model import Model
 from jaxmsm.results.spread import DEFAULT_LEVEL, normal_quantile, percentile_interval
 from jaxmsm.results.tables import labels
+from jaxmsm.storage.archive import Contents, Reader, require
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +29,12 @@ class Effects:
     @classmethod
     def none(cls) -> "Effects":
         return cls(None, np.zeros(0), np.zeros((0, 0)), np.zeros(0), ())
+
+    def contents(self) -> Contents:
+        """Give what a saved fit holds of these."""
+        terms = None if self.terms is None else self.terms.to_dict()
+        arrays = {"beta": self.beta, "covariance": self.covariance, "score": self.score}
+        return Contents({"terms": terms, "status": self.status}, {"effects": arrays})
 
     def encode(self, values: Mapping[str, Any] | None) -> np.ndarray:
         """Give a subject's row of the design matrix. With no values, it is the mean subject's."""
@@ -107,3 +114,19 @@ class Effects:
         names = [f"{a}->{b}: {term}" for a, b, term in zip(*columns.values(), strict=True)]
         values = scaled[np.ix_(which, which)] / np.outer(scale, scale)
         return pd.DataFrame(values, index=names, columns=names)
+
+
+def read_effects(file: Reader, model: Model) -> Effects:
+    """Invert `Effects.contents`."""
+    saved = file.manifest
+    terms = None if saved["terms"] is None else Terms.from_dict(saved["terms"])
+    count = 0 if terms is None else terms.n_coefficients
+    require(len(saved["status"]) == count, "coefficients")
+    require(terms is None or terms.slots.shape[1] == len(model.transitions), "terms")
+    return Effects(
+        terms,
+        file.array("effects/beta", count),
+        file.array("effects/covariance", count, count),
+        file.array("effects/score", count),
+        tuple(map(str, saved["status"])),
+    )

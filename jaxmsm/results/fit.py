@@ -3,9 +3,10 @@
 import math
 import os
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, ClassVar
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
@@ -16,19 +17,31 @@ from jaxmsm.errors import ModelError
 from jaxmsm.model import Model
 from jaxmsm.results.cautions import span
 from jaxmsm.results.curves import Curves
-from jaxmsm.results.effects import Effects
+from jaxmsm.results.effects import Effects, read_effects
+from jaxmsm.results.kind import Kind
 from jaxmsm.results.prediction import Prediction, Predictor
-from jaxmsm.results.replicates import Draws, Estimate, Replicates
-from jaxmsm.results.sample import Sample
+from jaxmsm.results.replicates import Draws, Replicates, read_draws
+from jaxmsm.results.sample import Sample, read_sample
 from jaxmsm.results.spread import Resampled, Spread
 from jaxmsm.results.summary import Summary, summarise
+from jaxmsm.storage import archive
+from jaxmsm.storage.archive import Contents, Reader
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+_SAVED: dict[str, Any] = {
+    "log_likelihood": float,
+    "converged": bool,
+    "n_iter": int,
+    "options": dict,
+    "device": str,
+}
+_HISTORY = {"iteration": "i", "log_likelihood": "f", "kkt_violation": "f"}
+
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Fit(Predictor):
+class Fit(Kind, Predictor):
     """A fitted multi-state model.
 
     Attributes
@@ -44,8 +57,6 @@ class Fit(Predictor):
     device : str
         Where the fit was computed.
     """
-
-    _title: ClassVar[str]
 
     model: Model
     log_likelihood: float
@@ -195,9 +206,38 @@ class Fit(Predictor):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit and its intervals to a file for `jaxmsm.load`, without subjects' rows."""
-        from jaxmsm.results.storage import save
+        manifest = {name: getattr(self, name) for name in _SAVED} | {
+            "kind": self._kind,
+            "model": self.model.to_dict(),
+            "warnings": self._warnings,
+            "sample": asdict(self._sample),
+            "level": None,
+        }
+        contents = Contents(manifest, {"history": self._history}).joined(self._effects.contents())
+        if self._draws is not None:
+            contents = contents.joined(self._draws.contents())
+        archive.write(Path(path).expanduser(), contents.joined(self._own_contents()))
 
-        save(self, path)
+    @classmethod
+    def _read(cls, file: Reader) -> Self:
+        """Invert `save`."""
+        saved = file.manifest
+        model = Model.from_dict(saved["model"])
+        effects = read_effects(file, model)
+        fit = cls(
+            model=model,
+            **{name: kind(saved[name]) for name, kind in _SAVED.items()},
+            _sample=read_sample(saved["sample"], model),
+            _effects=effects,
+            _history=file.columns("history", _HISTORY),
+            _warnings=tuple(map(str, saved["warnings"])),
+            **cls._read_own(file, model, len(effects.beta)),
+        )
+        if saved["level"] is not None:
+            fit = replace(fit, _draws=read_draws(file, fit._estimate, fit._n_rows))
+        # Parts that are each well formed and do not belong together fail here, as damage.
+        fit.summary()
+        return fit
 
     def plot_coefficients(self, *, ax: "Axes | None" = None) -> "Axes":
         """Draw the hazard ratios and their intervals as a forest plot."""
@@ -221,20 +261,6 @@ class Fit(Predictor):
 
     def _repr_html_(self) -> str:
         return self.summary()._repr_html_()
-
-    @property
-    def _estimate(self) -> Estimate:
-        raise NotImplementedError
-
-    def _curves_of(self, estimate: Estimate, row: np.ndarray) -> Curves:
-        """Give an estimate's curves for the subject with this row of the design matrix."""
-        raise NotImplementedError
-
-    def _facts(self) -> dict[str, str]:
-        raise NotImplementedError
-
-    def _summary_tables(self) -> dict[str, pd.DataFrame]:
-        raise NotImplementedError
 
     def _prediction_parts(self, row: np.ndarray) -> tuple[Curves, Spread | None, Replicates | None]:
         curves, draws = self._curves_of(self._estimate, row), self._draws

@@ -1,37 +1,38 @@
 """Fits whose intensities are jumps on the grid of visit times."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeGuard
 
 import numpy as np
 import pandas as pd
 
-from jaxmsm.core.kkt import TOLERANCE
-from jaxmsm.data.design import Design
+from jaxmsm.core.discrete.kkt import TOLERANCE
 from jaxmsm.data.origins import Tie
-from jaxmsm.data.panel import Panel
-from jaxmsm.errors import DataWarning, warn
-from jaxmsm.results import cautions
+from jaxmsm.errors import ModelError
+from jaxmsm.model import Model
 from jaxmsm.results.certificate import Bins, Certificate
 from jaxmsm.results.curves import RiskSets, StepCurves, hazards_of, jumps_and_stays
-from jaxmsm.results.effects import Effects
 from jaxmsm.results.fit import Fit, frozen
 from jaxmsm.results.replicates import Estimate
-from jaxmsm.results.sample import describe
+from jaxmsm.results.sections import Check, Section, Sections
 from jaxmsm.results.tables import labels
-from jaxmsm.results.ties import TiedOrigins
+from jaxmsm.results.ties import TiedOrigins, read_tied
+from jaxmsm.storage.archive import Contents, Reader
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+_STARTS = {"log_likelihood": "f", "converged": "b", "n_iter": "i", "kkt_violation": "f"}
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class NonparametricFit(Fit):
     """The result of `jaxmsm.fit`: the tables and plots of `Fit`, with jumps and a certificate."""
 
+    _kind = "nonparametric"
     _title = "Non-parametric multi-state fit"
+    _family = "non-parametric"
 
     _bins: Bins
     _max_violation: float
@@ -99,7 +100,7 @@ class NonparametricFit(Fit):
     @cached_property
     def _estimate(self) -> Estimate:
         initial = np.array(self._sample.initial)
-        return sparse_estimate(self._bins.jumps, self._bins.stays, self._effects.beta, initial)
+        return Estimate.of_jumps(self._bins.jumps, self._bins.stays, self._effects.beta, initial)
 
     def _curves_of(self, estimate: Estimate, row: np.ndarray) -> StepCurves:
         bins, sample = self._bins, self._sample
@@ -151,81 +152,104 @@ class NonparametricFit(Fit):
         where = ", with the intensity at the mean covariates" if len(self._effects.beta) else ""
         return {f"Transitions over the whole follow-up{where}": pd.DataFrame(table)}
 
+    def _report_sections(self) -> Sections:
+        shape = "was estimated without assuming any shape over time."
+        if self._tied is not None:
+            shape += (
+                " Where nobody saw which state a dated entry came from, the possible origins were"
+                f" tied: {self._tied.describe(self.model)}."
+            )
+        starts = self.starts
+        shown = {
+            "Start": starts["start"],
+            "Log-likelihood": starts["log_likelihood"].map("{:.4f}".format),
+            "Converged": np.where(starts["converged"], "yes", "no"),
+        }
+        caption = "The search began from several starting points, and the best was kept"
+        table = Section("starts", "computation", caption, pd.DataFrame(shown))
+        return Sections(
+            shape,
+            at_risk="expected to be in",
+            check=Check(self.kkt.satisfied, self._max_violation, TOLERANCE),
+            credit="The non-parametric model is that of Gomon and Putter (2024), arXiv:2409.07176.",
+            tables=(table,) if len(starts) > 1 else (),
+        )
+
+    def _exports(self) -> tuple[dict[str, pd.DataFrame], dict[str, Any]]:
+        return {"jumps": self.jumps()}, {"kkt_satisfied": self.kkt.satisfied}
+
+    @property
+    def _n_rows(self) -> int:
+        return len(self._bins.jumps)
+
+    @property
+    def _n_parameters(self) -> int:
+        """Two fits that can be compared have the same baseline, so only coefficients count."""
+        return len(self._effects.beta)
+
+    @property
+    def _at_maximum(self) -> bool:
+        return self.kkt.satisfied
+
+    def _require_baseline_within(self, larger: "NonparametricFit") -> None:
+        if not np.array_equal(self.times, larger.times):
+            raise ModelError("The fits are on different grids. Give both the same substeps.")
+        if bool(self._ties) != bool(larger._ties):
+            raise ModelError(
+                "One fit ties the origins of dated entries and the other does not. An untied fit "
+                "has a free jump for each origin at each date, so its gain grows with the study "
+                "and is not chi-squared. Give both the same share_knots."
+            )
+        if self._ties != larger._ties:
+            raise ModelError(
+                "The fits tie the origins of dated entries at different knots, so their baselines "
+                "differ. Give both the same share_knots."
+            )
+
+    def _own_contents(self) -> Contents:
+        manifest = {"max_violation": self._max_violation, "expected_moves": self._expected_moves}
+        contents = Contents(manifest, {"bins": vars(self._bins), "starts": self._starts})
+        return contents if self._tied is None else contents.joined(self._tied.contents())
+
+    @classmethod
+    def _read_own(cls, file: Reader, model: Model, n_coefficients: int) -> dict[str, Any]:
+        times = file.times("bins/times", 2)
+        by_move, by_state = (
+            (len(times) - 1, len(axis)) for axis in (model.transitions, model.states)
+        )
+        bins = Bins(
+            times,
+            file.amounts("bins/jumps", *by_move),
+            file.array("bins/stays", *by_state),
+            file.array("bins/jump_gradient", *by_move),
+            file.array("bins/stay_gradient", *by_state),
+            file.array("bins/at_risk", *by_state),
+        )
+        return {
+            "_bins": bins,
+            "_max_violation": float(file.manifest["max_violation"]),
+            "_starts": file.columns("starts", _STARTS),
+            "_tied": read_tied(file, model, len(bins.jumps)),
+            "_expected_moves": _expected_moves(file.manifest, bins),
+        }
+
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class CoxFit(NonparametricFit):
     """The result of `jaxmsm.fit_cox`: see `coefficients` and `predict`."""
 
+    _kind = "cox"
     _title = "Proportional-hazards multi-state fit, with non-parametric baselines"
 
 
-def sparse_estimate(
-    jumps: np.ndarray, stays: np.ndarray, beta: np.ndarray, initial: np.ndarray
-) -> Estimate:
-    """Keep the bins that have a jump."""
-    rows = np.flatnonzero(jumps.any(axis=1))
-    return Estimate(rows, jumps[rows], stays[rows], beta, initial)
+def has_jumps(value: object) -> TypeGuard[NonparametricFit]:
+    """Say whether this is a fit whose intensities are jumps on a grid."""
+    return isinstance(value, NonparametricFit)
 
 
-def nonparametric_result(
-    panel: Panel,
-    bins: Bins,
-    *,
-    max_violation: float,
-    log_likelihood: float,
-    converged: bool,
-    n_iter: int,
-    history: Mapping[str, Any],
-    starts: Mapping[str, Any],
-    options: Mapping[str, Any],
-    device: str,
-    lone_entries: np.ndarray,
-    expected_moves: np.ndarray,
-    tied: TiedOrigins | None = None,
-    notes: Sequence[str] = (),
-    counts: Mapping[str, int] | None = None,
-    warnings: Sequence[str] = (),
-    design: Design | None = None,
-    effects: Effects | None = None,
-) -> NonparametricFit:
-    """Assemble what a solver reached into a fit, a `CoxFit` if it has `effects`.
-
-    Raises a `DataWarning` if the curves collapse under delayed entry. `warnings` are sentences
-    for the summary that the estimator has already raised.
-    """
-    model = panel.model
-    bins = Bins(**{name: frozen(array) for name, array in vars(bins).items()})
-    reached = {name: np.asarray(column) for name, column in starts.items()}
-    sample = describe(panel, design, tuple(notes), dict(counts or {}))
-    silent = cautions.unseen_states(model, sample)
-    silent += cautions.rare_moves(model, expected_moves, sample)
-    collapsed = cautions.collapse(panel, bins, sample)
-    for sentence in collapsed:
-        warn(sentence, DataWarning)
-    return (NonparametricFit if effects is None else CoxFit)(
-        model=model,
-        log_likelihood=float(log_likelihood),
-        converged=bool(converged),
-        n_iter=int(n_iter),
-        options=dict(options),
-        device=device,
-        _sample=replace(sample, notes=(*sample.notes, *silent)),
-        _effects=effects or Effects.none(),
-        _history={name: np.asarray(column) for name, column in history.items()},
-        _warnings=(
-            *panel.warnings,
-            *warnings,
-            *collapsed,
-            *cautions.lone_entries(model, expected_moves, sample, lone_entries),
-            *cautions.tiny_risk_sets(model, bins, sample),
-            *cautions.long_gaps(panel, bins),
-            *cautions.disagreeing_starts(reached),
-        ),
-        _panel=panel,
-        _design=design,
-        _bins=bins,
-        _max_violation=float(max_violation),
-        _starts=reached,
-        _tied=tied,
-        _expected_moves=expected_moves,
-    )
+def _expected_moves(saved: dict[str, Any], bins: Bins) -> np.ndarray | None:
+    if saved["version"] == 1:  # Without covariates, they are the jumps times their gradients.
+        return None if saved["status"] else np.einsum("kt,kt->t", bins.jumps, bins.jump_gradient)
+    if saved["expected_moves"] is None:
+        return None
+    return np.array(saved["expected_moves"], float).reshape(bins.jumps.shape[1])

@@ -7,14 +7,18 @@ from typing import Any, cast
 import numpy as np
 import pandas as pd
 
+from jaxmsm.errors import ModelError
+from jaxmsm.model import Model
 from jaxmsm.results.curves import Curves, RiskSets, can_leave, exits
 from jaxmsm.results.fit import Fit, frozen
 from jaxmsm.results.piecewise_curves import PiecewiseCurves
 from jaxmsm.results.piecewise_limits import RUNS_OFF, STILL, Unsettled, rate_status
 from jaxmsm.results.prediction import Prediction
 from jaxmsm.results.replicates import Estimate
+from jaxmsm.results.sections import Section, Sections, time_text
 from jaxmsm.results.spread import INTERVAL_COLUMNS, Delta, Spread
 from jaxmsm.results.tables import labels
+from jaxmsm.storage.archive import Contents, Reader
 
 
 class PiecewisePrediction(Prediction):
@@ -99,6 +103,7 @@ class PiecewiseFit(Fit):
     `at_risk` counts the subjects under observation whose latest visit showed the state.
     """
 
+    _kind = _family = "piecewise"
     _title = "Multi-state fit with piecewise-constant intensities"
 
     _rates: Rates
@@ -112,7 +117,7 @@ class PiecewiseFit(Fit):
     @property
     def aic(self) -> float:
         """Akaike's criterion, counting every intensity and coefficient."""
-        return -2 * self.log_likelihood + 2 * len(self._rates.drift)
+        return -2 * self.log_likelihood + 2 * self._n_parameters
 
     def intensities(self) -> pd.DataFrame:
         """Give each transition's intensity in each period. With covariates, at their mean.
@@ -151,7 +156,7 @@ class PiecewiseFit(Fit):
         def curves_at(step: np.ndarray) -> Curves:
             moved = kept * rates.values * np.exp(step[:count].reshape(shape))
             beta = self._effects.beta + step[count:]
-            return self._curves_of(rate_estimate(moved, beta, curves.initial), row)
+            return self._curves_of(Estimate.dense(moved, beta, curves.initial), row)
 
         spread = spread or Delta(curves_at, rates.covariance)
         if (unsettled := kept & (status != "ok")).any():
@@ -180,7 +185,9 @@ class PiecewiseFit(Fit):
 
     @property
     def _estimate(self) -> Estimate:
-        return rate_estimate(self._rates.values, self._effects.beta, np.array(self._sample.initial))
+        return Estimate.dense(
+            self._rates.values, self._effects.beta, np.array(self._sample.initial)
+        )
 
     def _curves_of(self, estimate: Estimate, row: np.ndarray) -> PiecewiseCurves:
         ratios = np.exp(np.minimum(self._effects.log_ratios(row, estimate.beta), 200.0))
@@ -203,7 +210,36 @@ class PiecewiseFit(Fit):
         where = ", at the mean covariates" if len(self._effects.beta) else ""
         return {f"Intensities{per}{where}": self.intensities()}
 
+    def _report_sections(self) -> Sections:
+        shape = "was taken to be constant over time."
+        if len(self.cuts):
+            times = ", ".join(map(time_text, self.cuts)) + (f" {self.unit}" if self.unit else "")
+            shape = f"was taken to be constant within periods, which change at {times}."
+        caption = "Intensities, in moves for each unit of time at risk"
+        table = Section("rates", "intensities", caption, self.intensities())
+        return Sections(shape, computation=f"Its AIC is {self.aic:.2f}.", tables=(table,))
 
-def rate_estimate(rates: np.ndarray, beta: np.ndarray, initial: np.ndarray) -> Estimate:
-    """Hold intensities in the form that replicates are stored in."""
-    return Estimate(np.arange(len(rates)), rates, np.zeros((len(rates), 0)), beta, initial)
+    def _exports(self) -> tuple[dict[str, pd.DataFrame], dict[str, Any]]:
+        return {"intensities": self.intensities()}, {"aic": self.aic}
+
+    def _require_baseline_within(self, larger: "PiecewiseFit") -> None:
+        if self._n_parameters < larger._n_parameters and not np.isin(self.cuts, larger.cuts).all():
+            raise ModelError(
+                "The fits are not nested: the first has a cut that the second lacks. Give the "
+                "larger fit every cut of the smaller."
+            )
+
+    def _own_contents(self) -> Contents:
+        return Contents({}, {"rates": vars(self._rates), "risk_sets": vars(self._risk_sets)})
+
+    @classmethod
+    def _read_own(cls, file: Reader, model: Model, n_coefficients: int) -> dict[str, Any]:
+        cuts, times = file.times("rates/cuts", 0), file.times("risk_sets/times", 2)
+        values = file.amounts("rates/values", len(cuts) + 1, len(model.transitions))
+        size = values.size + n_coefficients
+        covariance = file.array("rates/covariance", size, size)
+        counts = file.amounts("risk_sets/counts", len(times) - 1, len(model.states))
+        return {
+            "_rates": Rates(cuts, values, covariance, file.array("rates/drift", size)),
+            "_risk_sets": RiskSets(times, counts),
+        }

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 import pandas as pd
@@ -11,6 +12,7 @@ from jaxmsm.results.curves import Curves
 from jaxmsm.results.effects import Effects
 from jaxmsm.results.spread import Quantity
 from jaxmsm.results.tables import Tables
+from jaxmsm.storage.archive import Contents, Reader, require
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,6 +29,19 @@ class Estimate:
     beta: np.ndarray
     initial: np.ndarray
 
+    @classmethod
+    def dense(cls, values: np.ndarray, beta: np.ndarray, initial: np.ndarray) -> "Estimate":
+        """Hold values for every row, and no stays."""
+        return cls(np.arange(len(values)), values, np.zeros((len(values), 0)), beta, initial)
+
+    @classmethod
+    def of_jumps(
+        cls, jumps: np.ndarray, stays: np.ndarray, beta: np.ndarray, initial: np.ndarray
+    ) -> "Estimate":
+        """Keep the bins that have a jump."""
+        rows = np.flatnonzero(jumps.any(axis=1))
+        return cls(rows, jumps[rows], stays[rows], beta, initial)
+
 
 @dataclass(frozen=True, eq=False)
 class Draws:
@@ -39,6 +54,39 @@ class Draws:
     @property
     def beta(self) -> np.ndarray:
         return np.stack([estimate.beta for estimate in self.estimates])
+
+    def contents(self) -> Contents:
+        """Give what a saved fit holds of these: the replicates' rows, laid end to end."""
+        each = self.estimates
+        arrays = {
+            "converged": self.converged,
+            "offsets": np.cumsum([0, *(len(estimate.rows) for estimate in each)]),
+            "rows": np.concatenate([estimate.rows for estimate in each]),
+            "values": np.concatenate([estimate.values for estimate in each]),
+            "stays": np.concatenate([estimate.stays for estimate in each]),
+            "beta": self.beta,
+            "initial": np.stack([estimate.initial for estimate in each]),
+        }
+        return Contents({"level": self.level}, {"replicates": arrays})
+
+
+def read_draws(file: Reader, like: Estimate, n_rows: int) -> Draws:
+    """Invert `Draws.contents`, for replicates of the estimate `like`, which has so many rows."""
+    converged = file.array("replicates/converged", None, kind="b")
+    count, level = len(converged), float(file.manifest["level"])
+    offsets = file.array("replicates/offsets", count + 1, kind="i")
+    rows = file.array("replicates/rows", int(offsets[-1]), kind="i")
+    require(count >= 2 and 0 < level < 1 and ((rows >= 0) & (rows < n_rows)).all(), "replicates")
+    require(offsets[0] == 0 and (np.diff(offsets) >= 0).all(), "replicates")
+    values = file.amounts("replicates/values", len(rows), like.values.shape[1])
+    stays = file.array("replicates/stays", len(rows), like.stays.shape[1])
+    beta = file.array("replicates/beta", count, len(like.beta))
+    initial = file.amounts("replicates/initial", count, len(like.initial))
+    estimates = (
+        Estimate(rows[low:high], values[low:high], stays[low:high], beta[k], initial[k])
+        for k, (low, high) in enumerate(pairwise(offsets))
+    )
+    return Draws(tuple(estimates), converged, level)
 
 
 class Replicates(Tables):

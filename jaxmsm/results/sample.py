@@ -1,12 +1,15 @@
 """What a fit remembers about its data once the rows are gone."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from jaxmsm.data.design import Design
 from jaxmsm.data.panel import Panel
-from jaxmsm.data.problems import counted
+from jaxmsm.model import Model
+from jaxmsm.problems import counted
+from jaxmsm.storage.archive import require
 
 _FEW = 5
 
@@ -36,14 +39,14 @@ def first_visits(panel: Panel) -> np.ndarray:
 
 
 @dataclass(frozen=True, eq=False)
-class Entries:
+class FirstVisits:
     """When each subject came under observation, and in which state: [subjects, states]."""
 
     times: np.ndarray
     states: np.ndarray
 
     @classmethod
-    def of(cls, panel: Panel) -> "Entries":
+    def of(cls, panel: Panel) -> "FirstVisits":
         first = first_visits(panel)
         return cls(panel.time[first], panel.states[first])
 
@@ -58,27 +61,22 @@ class Entries:
         return totals / totals.sum()
 
 
-def _few_at_origin(entries: Entries, weights: np.ndarray) -> tuple[str, ...]:
+def _few_at_origin(first: FirstVisits, weights: np.ndarray) -> tuple[str, ...]:
     """Note where the default start of the curves is the state of a handful of subjects."""
-    earliest = entries.times == entries.times.min()
-    if not entries.mixed or max(earliest.sum(), weights[earliest].sum()) >= _FEW:
+    earliest = first.times == first.times.min()
+    if not first.mixed or max(earliest.sum(), weights[earliest].sum()) >= _FEW:
         return ()
     return (
         "Subjects enter at different times and in different states. The probabilities of the "
         f"states start from the {counted(int(earliest.sum()), 'subject')} under observation at "
-        f"the earliest time, {entries.times.min():.12g}. The transition probabilities do not "
+        f"the earliest time, {first.times.min():.12g}. The transition probabilities do not "
         "depend on that.",
     )
 
 
-def describe(
-    panel: Panel,
-    design: Design | None = None,
-    notes: tuple[str, ...] = (),
-    counts: dict[str, int] | None = None,
-) -> Sample:
-    """Describe a panel, with any notes and counts that the estimator adds to its own."""
-    certain, entries = panel.states.sum(axis=1) == 1, Entries.of(panel)
+def describe(panel: Panel, design: Design | None = None) -> Sample:
+    """Describe a panel."""
+    certain, first = panel.states.sum(axis=1) == 1, FirstVisits.of(panel)
     return Sample(
         n_subjects=len(panel.weights),
         n_visits=len(panel.time),
@@ -86,11 +84,32 @@ def describe(
         origin=float(panel.time.min()),
         end=float(panel.time.max()),
         unit=panel.unit,
-        initial=tuple(entries.initial(panel.weights).tolist()),
+        initial=tuple(first.initial(panel.weights).tolist()),
         seen=tuple(panel.states[certain].sum(axis=0).tolist()),
-        notes=(*panel.notes, *notes, *_few_at_origin(entries, panel.weights)),
-        counts={name: int(n) for name, n in {**panel.counts, **(counts or {})}.items()},
+        notes=(*panel.notes, *_few_at_origin(first, panel.weights)),
+        counts={name: int(n) for name, n in panel.counts.items()},
         fingerprint=panel.fingerprint(),
         covariate_fingerprint=None if design is None else design.fingerprint(),
-        mixed_entry=entries.mixed,
+        mixed_entry=first.mixed,
+    )
+
+
+def read_sample(saved: dict[str, Any], model: Model) -> Sample:
+    """Check and rebuild the sample in a saved fit's manifest."""
+    require(len(saved["initial"]) == len(saved["seen"]) == len(model.states), "sample")
+    require(saved["origin"] < saved["end"], "follow-up")
+    return Sample(
+        n_subjects=int(saved["n_subjects"]),
+        n_visits=int(saved["n_visits"]),
+        total_weight=float(saved["total_weight"]),
+        origin=float(saved["origin"]),
+        end=float(saved["end"]),
+        unit=None if saved["unit"] is None else str(saved["unit"]),
+        initial=tuple(map(float, saved["initial"])),
+        seen=tuple(map(int, saved["seen"])),
+        notes=tuple(map(str, saved["notes"])),
+        counts={str(name): int(count) for name, count in saved["counts"].items()},
+        fingerprint=str(saved["fingerprint"]),
+        covariate_fingerprint=saved["covariate_fingerprint"],
+        mixed_entry=bool(saved.get("mixed_entry", False)),
     )

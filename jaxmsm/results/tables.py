@@ -7,9 +7,10 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from jaxmsm.data.equal_times import tolerance
 from jaxmsm.model import Model
 from jaxmsm.results.arguments import as_initial, as_start, as_states, as_times
-from jaxmsm.results.curves import Curves, can_leave, tolerance
+from jaxmsm.results.curves import Curves, can_leave
 from jaxmsm.results.spread import INTERVAL_COLUMNS, Quantity, Spread
 
 Label = int | str

@@ -1,90 +1,96 @@
-"""The one iteration loop, and its stopping rules.
+"""The one iteration loop, which every estimator runs.
 
-A solver is a generator of ever newer points. The loop records them and decides when to stop.
+A solver is a generator of ever newer estimates. The loop records them, decides when to stop, and
+says why it did.
 """
 
 from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from dataclasses import dataclass
+from enum import Enum
+from typing import Generic, Protocol, TypeVar
 
 import numpy as np
 
-from jaxmsm.solvers.surface import Point
 
-Solver = Callable[[Point, float], Iterator[Point]]
-Criterion = Callable[[Point | None, Point, float], bool]
-Observer = Callable[[Point], None]
+class Iterate(Protocol):
+    """What the loop needs to know of an estimate."""
 
+    @property
+    def log_likelihood(self) -> float: ...
 
-def _kkt(previous: Point | None, point: Point, tol: float) -> bool:
-    return point.violation <= tol
-
-
-def _intensity(previous: Point | None, point: Point, tol: float) -> bool:
-    return previous is not None and bool(
-        np.abs(point.untied.jumps - previous.untied.jumps).max() <= tol
-    )
+    @property
+    def violation(self) -> float:
+        """How far the estimate is from the first-order conditions for a maximum."""
 
 
-def _likelihood(previous: Point | None, point: Point, tol: float) -> bool:
-    return previous is not None and abs(point.log_likelihood - previous.log_likelihood) <= tol
+P = TypeVar("P", bound=Iterate)
 
 
-def _reduced_gradient(previous: Point | None, point: Point, tol: float) -> bool:
-    """Algorithm 2's ``Y - d / α``, left out where a jump is vanishing and could never meet it.
-
-    On a fine grid, most of a transition's moves can be in jumps that are small and not vanishing.
-    Those that carry moves, or are growing, are then checked too.
-    """
-    jumps, split = point.jumps, point.surface.graph.split
-    excess, at_risk = split(point.excess)[0], split(point.at_risk)[0]
-    large, moves = jumps > tol / 10, jumps * at_risk
-    fine = (moves * large).sum(axis=1, keepdims=True) <= moves.sum(axis=1, keepdims=True) / 2
-    checked = large | fine & ((moves > tol / 10) | (jumps > 0) & (excess > 0))
-    worst = np.abs(excess[checked]).max(initial=point.parameter_violation * point.surface.n)
-    return previous is not None and bool(worst <= tol)
+class Status(Enum):
+    CONVERGED = "converged"
+    OUT_OF_ITERATIONS = "out of iterations"
+    STALLED = "stalled"
+    NOT_FINITE = "not finite"
 
 
-CRITERIA: dict[str, Criterion] = {
-    "kkt": _kkt,
-    "intensity": _intensity,
-    "likelihood": _likelihood,
-    "reduced_gradient": _reduced_gradient,
-}
+@dataclass(frozen=True)
+class Solution(Generic[P]):
+    """The last estimate, with the log-likelihood and violation of the start and each update."""
 
-
-class Stopping(NamedTuple):
-    criterion: str
-    tol: float
-    max_iter: int
-
-
-class Solution(NamedTuple):
-    """The last point, with the log-likelihood and KKT violation of the start and each update."""
-
-    point: Point
-    converged: bool
+    point: P
+    status: Status
     log_likelihoods: np.ndarray
     violations: np.ndarray
+
+    @property
+    def converged(self) -> bool:
+        return self.status is Status.CONVERGED
 
     @property
     def n_iter(self) -> int:
         return self.log_likelihoods.size - 1
 
+    @property
+    def history(self) -> dict[str, np.ndarray]:
+        """The columns of a fit's `history`."""
+        return {
+            "iteration": np.arange(self.n_iter + 1),
+            "log_likelihood": self.log_likelihoods,
+            "kkt_violation": self.violations,
+        }
+
 
 def iterate(
-    solver: Solver, point: Point, stopping: Stopping, observe: Observer | None = None
-) -> Solution:
-    """Update until the criterion is met, the updates run out, or the solver gives up."""
-    criterion, tol, max_iter = stopping
-    met = CRITERIA[criterion]
-    history = [(point.log_likelihood, point.violation)]
-    converged = max_iter == 0 and met(None, point, tol)
-    # A solver that aims at the certificate needs to know how close is close enough.
-    updates = solver(point, tol if criterion == "kkt" else 0.0)
-    while not converged and len(history) <= max_iter and (new := next(updates, None)) is not None:
-        converged, point = met(point, new, tol), new
-        history.append((point.log_likelihood, point.violation))
-        if observe is not None:
-            observe(point)
+    start: P,
+    updates: Iterator[P],
+    met: Callable[[P | None, P], bool],
+    max_iter: int,
+    observe: Callable[[P], None] | None = None,
+) -> Solution[P]:
+    """Take updates until ``met(previous, new)`` holds, or there is a reason to give up.
+
+    A solver has stalled when its generator ends. An update that is not finite is not taken, so
+    the solution is the last estimate that was. The start is judged only if no update is allowed.
+    """
+    point, history = start, [(start.log_likelihood, start.violation)]
+    status = None if _finite(start) else Status.NOT_FINITE
+    if status is None and max_iter == 0 and met(None, start):
+        status = Status.CONVERGED
+    while status is None:
+        if len(history) > max_iter:
+            status = Status.OUT_OF_ITERATIONS
+        elif (new := next(updates, None)) is None:
+            status = Status.STALLED
+        elif not _finite(new):
+            status = Status.NOT_FINITE
+        else:
+            status, point = Status.CONVERGED if met(point, new) else None, new
+            history.append((point.log_likelihood, point.violation))
+            if observe is not None:
+                observe(point)
     log_likelihoods, violations = np.array(history).T
-    return Solution(point, converged, log_likelihoods, violations)
+    return Solution(point, status, log_likelihoods, violations)
+
+
+def _finite(point: Iterate) -> bool:
+    return bool(np.isfinite(point.log_likelihood) and not np.isnan(point.violation))

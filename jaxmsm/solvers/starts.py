@@ -1,10 +1,13 @@
-"""Where a solver starts."""
+"""Where a non-parametric solver starts, other than at the uniform jumps.
+
+The likelihood can have several local maxima, which random starts help to find.
+"""
 
 import numpy as np
 from jaxtyping import Float
 
-from jaxmsm.core.graph import Graph
-from jaxmsm.core.updates import uniform
+from jaxmsm.core.discrete.graph import Graph
+from jaxmsm.core.discrete.updates import uniform
 
 Jumps = Float[np.ndarray, "transitions bins"]
 

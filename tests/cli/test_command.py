@@ -13,6 +13,7 @@ from typer.testing import CliRunner
 import jaxmsm
 from jaxmsm.cli import output, process
 from jaxmsm.cli.commands import app
+from jaxmsm.estimators import nonparametric
 from tests.reference import FILES, REFERENCE
 
 STUDY = FILES / "scenario1_n100.csv"
@@ -190,7 +191,7 @@ def test_bad_input_exits_with_2_and_touches_nothing(tmp_path, earlier, data, opt
 
 
 def test_an_output_that_cannot_be_written_is_found_before_the_fit(earlier, monkeypatch):
-    monkeypatch.setattr(jaxmsm, "fit", lambda *_, **__: pytest.fail("fitted"), raising=False)
+    monkeypatch.setattr(nonparametric, "estimate", lambda *_: pytest.fail("fitted"))
     results = [fit(earlier / "jumps.csv" / "out"), fit(earlier, file=earlier / "jumps.csv")]
     (earlier / "report.html").mkdir()
     for result in [*results, fit(earlier)]:

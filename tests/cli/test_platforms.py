@@ -9,9 +9,9 @@ import jax
 import pytest
 from joblib.externals.loky.process_executor import TerminatedWorkerError
 
-import jaxmsm
 from jaxmsm import cli
 from jaxmsm.cli import checking, output
+from jaxmsm.estimators import nonparametric
 from tests.cli.test_command import contents, fit
 
 BEFORE = {"a.csv": b"old", "c.csv": b"old", "stale.csv": b"old"}
@@ -102,7 +102,7 @@ def test_a_lack_of_memory_is_one_message(tmp_path, monkeypatch, error, message):
     def fail(*_, **__):
         raise error
 
-    monkeypatch.setattr(jaxmsm, "fit", fail, raising=False)
+    monkeypatch.setattr(nonparametric, "estimate", fail)
     result = fit(tmp_path)
     assert result.exit_code == 2
     assert message in result.stderr

@@ -2,6 +2,7 @@
 
 import subprocess
 import sys
+from types import SimpleNamespace
 
 import jax
 import numpy as np
@@ -9,8 +10,14 @@ import pytest
 
 import jaxmsm
 from jaxmsm import core
-from jaxmsm.core import curvature, likelihood, proportional
-from jaxmsm.solvers import pooled
+from jaxmsm.core.continuous import piecewise
+from jaxmsm.core.discrete import aggregation, curvature, likelihood, proportional
+from jaxmsm.data.design import build_design
+from jaxmsm.data.grid import lay_on_grid
+from jaxmsm.data.origins import dated_entries, find_ties, tied_cells
+from jaxmsm.data.panel import build_panel
+from jaxmsm.data.pieces import arrange
+from jaxmsm.solvers.objectives import aggregated
 from tests.reference import ILLNESS_DEATH
 
 
@@ -21,12 +28,12 @@ def visits(seed, n=100):
 def test_a_fit_runs_on_the_default_device_and_leaves_its_data_there(monkeypatch):
     second, seen = jax.devices("cpu")[1], []
 
-    def watched(entries, data):
-        out = likelihood.sweep(entries, data)
+    def watched(matrices, data):
+        out = likelihood.sweep(matrices, data)
         seen.append((data, out[1].devices() | data.known.devices()))
         return out
 
-    monkeypatch.setattr(pooled, "sweep", watched)
+    monkeypatch.setattr(aggregated, "sweep", watched)
     with jax.default_device(second):
         fit = jaxmsm.fit(visits(1), ILLNESS_DEATH, starts=1)
     assert "cpu:1" in fit.summary()
@@ -55,17 +62,44 @@ def test_fits_of_similar_size_share_compiled_code():
     assert sum(events) == compiled
 
 
+def test_intervals_go_in_chunks_on_a_cpu_and_all_at_once_on_the_device_in_use(monkeypatch):
+    assert aggregation._chunks(16384) == 16
+    monkeypatch.setattr(aggregation, "default_device", lambda: SimpleNamespace(platform="gpu"))
+    assert aggregation._chunks(16384) == 1
+
+
+def piecewise_calls():
+    panel, design = build_design(build_panel(visits(1), ILLNESS_DEATH), None)
+    study = arrange(panel, design, np.array([4.0]))
+    rates, data = np.full(6, 0.1), (study.layout, study.chain_weights(panel.weights))
+    yield from ((kernel.__wrapped__, rates, *data) for kernel in piecewise.value_and_gradient)
+    yield from ((kernel.__wrapped__, rates, rates, *data) for kernel in piecewise.hessian_column)
+
+
+def tied_call():
+    model = jaxmsm.Model(ILLNESS_DEATH, exact=[3])
+    panel = build_panel(visits(1), model)
+    grid, data = lay_on_grid(panel), jaxmsm.prepare(visits(1), model)._packed
+    ties = find_ties(grid, panel.weights, 2)
+    cells = tied_cells(ties, grid, dated_entries(grid), panel.weights)
+    parameters = np.full(data.known.shape, 0.1), cells.dated, np.full(cells.knot.size, 0.5)
+    rows = curvature.tied_hessian_rows.__wrapped__
+    return rows, *parameters, cells, grid.graph, data, np.zeros((2, 8), int)
+
+
 def test_every_kernel_lowers_for_cuda():
     intervals = jaxmsm.prepare(visits(1), ILLNESS_DEATH)
     jumps = np.full((intervals.n_bins, 3), 1e-3)
-    entries, links = np.full(intervals._pooled.known.shape, 0.1), intervals._owner.size
-    scanned = (jumps.T, np.zeros((1, 3)), np.zeros((links, 1)), np.ones(links), intervals._cohort)
+    matrices, count = np.full(intervals._packed.known.shape, 0.1), intervals._owner.size
+    scanned = (jumps.T, np.zeros((1, 3)), np.zeros((count, 1)), np.ones(count), intervals._batch)
     calls = [
-        (likelihood.sweep.__wrapped__, entries, intervals._pooled),
-        (curvature.hessian_rows.__wrapped__, entries, intervals._pooled, np.zeros((2, 8), int)),
+        (likelihood.sweep.__wrapped__, matrices, intervals._packed),
+        (curvature.hessian_rows.__wrapped__, matrices, intervals._packed, np.zeros((2, 8), int)),
         (proportional.sweep, *scanned),
         (core.subject_log_likelihoods, jumps, np.zeros(3), intervals),
         *((f, jumps, intervals) for f in (core.em_step, core.kkt_violation, core.product_integral)),
+        *piecewise_calls(),
+        tied_call(),
     ]
     with jax.enable_x64(True):
         for function, *arguments in calls:

@@ -10,8 +10,8 @@ import pytest
 
 import jaxmsm
 from jaxmsm import core
-from jaxmsm.core import pooling
-from jaxmsm.core.products import build_tables, locate, padded_bins
+from jaxmsm.core.discrete import aggregation
+from jaxmsm.core.discrete.products import build_tables, locate, padded_bins
 from tests import oracle
 from tests.reference import CASES, study
 
@@ -52,7 +52,7 @@ def e_step(visits, model, seed):
 @pytest.mark.parametrize("seed", range(10))
 def test_likelihood_and_e_step_equal_a_sum_over_all_paths(seed, monkeypatch):
     if seed % 2:
-        monkeypatch.setattr(pooling, "_CHUNK", 2)
+        monkeypatch.setattr(aggregation, "_CHUNK", 2)
     table, model = oracle.random_study(seed)
     jumps, fit, moves, at_risk = e_step(jaxmsm.Visits(table, weights="weight"), model, seed)
     values, expected = oracle.by_enumeration(

@@ -3,7 +3,7 @@ import numpy as np
 from scipy.linalg import expm
 
 from jaxmsm import Model
-from jaxmsm.core.piecewise import exponential, stiff_exponential
+from jaxmsm.core.continuous.piecewise import exponential, stiff_exponential
 from jaxmsm.results.piecewise_curves import PiecewiseCurves
 
 

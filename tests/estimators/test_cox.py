@@ -10,10 +10,10 @@ import pytest
 
 import jaxmsm
 from jaxmsm import ConvergenceWarning, Visits
-from jaxmsm.core import cohort
+from jaxmsm.core.discrete import batches
 from jaxmsm.estimators.init import first_start
 from jaxmsm.estimators.refit import problem_of
-from jaxmsm.solvers import proportional
+from jaxmsm.solvers.objectives import proportional
 from tests import oracle
 from tests.reference import CASES, FILES, ILLNESS_DEATH, REFERENCE, study
 
@@ -115,8 +115,8 @@ def test_no_terms_equal_the_plain_fit(visits):
 
 @pytest.mark.parametrize("long_window", [10**6, 0], ids=["whole", "in stages"])
 def test_both_kernels_give_one_fit(visits, fitted, monkeypatch, long_window):
-    monkeypatch.setattr(cohort, "_LONG", long_window)
-    monkeypatch.setattr(cohort, "_STAGE", 8)
+    monkeypatch.setattr(batches, "_LONG", long_window)
+    monkeypatch.setattr(batches, "_STAGE", 8)
     monkeypatch.setattr(proportional, "_FEW_PATTERNS", 0)
     scanned = jaxmsm.fit_cox(visits, ILLNESS_DEATH, "x", starts=1)
     assert scanned.log_likelihood == pytest.approx(fitted.log_likelihood, abs=1e-7)

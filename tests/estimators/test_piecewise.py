@@ -6,12 +6,12 @@ import pytest
 from scipy.linalg import expm
 
 import jaxmsm
-from jaxmsm.core import piecewise
+from jaxmsm.core.continuous import piecewise
 from jaxmsm.data.design import build_design
 from jaxmsm.data.panel import build_panel
-from jaxmsm.estimators.piecewise_layout import arrange
-from jaxmsm.estimators.piecewise_search import Surface
+from jaxmsm.data.pieces import arrange
 from jaxmsm.estimators.runtime import numerics
+from jaxmsm.solvers.objectives.piecewise import PiecewiseObjective
 from tests.reference import REFERENCE
 from tests.results.fits import ILLNESS_DEATH, fitted, frame, visits
 
@@ -211,8 +211,8 @@ def test_a_runaway_coefficient_takes_few_iterations():
 def test_an_absurd_intensity_gains_nothing_from_the_density():
     fit = jaxmsm.fit_piecewise(lifetimes((1, "dead"), (2, "dead")), SURVIVAL)
     with numerics():
-        surface = Surface(arrange(fit._panel, fit._design, fit.cuts), np.ones(2))
-        values = [surface(np.array([rate]))[0] for rate in (1.0, 10.0, 1e6, 1e100, 1e300)]
+        objective = PiecewiseObjective(arrange(fit._panel, fit._design, fit.cuts), np.ones(2))
+        values = [objective(np.array([rate]))[0] for rate in (1.0, 10.0, 1e6, 1e100, 1e300)]
     assert values == sorted(values, reverse=True)
 
 

@@ -7,7 +7,8 @@ import pytest
 import jaxmsm
 from jaxmsm import Model, ModelError, Visits
 from jaxmsm.simulation import RandomVisits
-from jaxmsm.solvers import proportional, working_set
+from jaxmsm.solvers.npmle import working_set
+from jaxmsm.solvers.objectives import proportional
 from tests import oracle
 from tests.reference import CASES, ILLNESS_DEATH, study
 
@@ -223,7 +224,7 @@ def test_frequency_weights_equal_repeated_subjects(visits):
     assert one.log_likelihood == pytest.approx(other.log_likelihood, abs=1e-6)
 
 
-def test_working_sets_and_strides_give_the_same_fit(visits, fitted, with_covariate, monkeypatch):
+def test_working_sets_and_runs_of_bins_give_the_same_fit(visits, fitted, with_covariate, monkeypatch):
     monkeypatch.setattr(working_set, "_ALL_BINS_UP_TO", 0)
     sparse = jaxmsm.fit(visits, DYING, init=fitted, max_iter=0)
     columns = ["gradient", "multiplier", "violation"]

@@ -6,8 +6,8 @@ import pytest
 
 import jaxmsm
 from jaxmsm import ConvergenceWarning, Model
-from jaxmsm.core import pooling
-from jaxmsm.solvers import npmle, working_set
+from jaxmsm.core.discrete import aggregation
+from jaxmsm.solvers.npmle import hybrid, working_set
 from tests import oracle
 from tests.reference import CASES, ILLNESS_DEATH, REFERENCE, study
 
@@ -80,7 +80,7 @@ def test_random_models_are_certified_and_nothing_nearby_is_higher(seed):
 def test_working_sets_give_the_full_grids_gradient(name, public_data, monkeypatch):
     visits, model = study(CASES[name], public_data)
     monkeypatch.setattr(working_set, "_ALL_BINS_UP_TO", 0)
-    monkeypatch.setattr(pooling, "_CHUNK", 16)
+    monkeypatch.setattr(aggregation, "_CHUNK", 16)
     fit = jaxmsm.fit(visits, model, starts=1, share_knots=None)
     never_falls(fit)
     columns = ["gradient", "multiplier"]
@@ -113,9 +113,9 @@ def example():
 
 def test_a_step_that_loses_shows_in_the_history(example, monkeypatch):
     def careless(point):
-        return point.moved(point.surface.graph.normalised(point.entries + 0.01)), 0.0
+        return point.moved(point.objective.graph.normalised(point.matrices + 0.01)), 0.0
 
-    monkeypatch.setattr(npmle, "icm", careless)
+    monkeypatch.setattr(hybrid, "convex_minorant_step", careless)
     with pytest.warns(ConvergenceWarning):
         fit = jaxmsm.fit(*example[:2], max_iter=8)
     assert np.diff(fit.history["log_likelihood"]).min() < -1

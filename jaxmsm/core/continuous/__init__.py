@@ -1,0 +1,1 @@
+"""The likelihood of intensities in continuous time."""

@@ -1,0 +1,1 @@
+"""The likelihood of intensities that are step functions, with jumps on a grid of bins."""

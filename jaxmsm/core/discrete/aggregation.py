@@ -1,0 +1,113 @@
+"""Aggregate the intervals of a study without covariates, and pack them for `likelihood`.
+
+Intervals with a known path become counts of moves and stays in each bin, as in a life table.
+Equal intervals among the rest stand once, with their total weight.
+"""
+
+from typing import NamedTuple, Self
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from jaxmsm.core.compiling import default_device
+from jaxmsm.core.discrete.graph import Graph
+from jaxmsm.core.discrete.likelihood import PackedData, Paths
+from jaxmsm.core.discrete.products import locate, padded_bins
+from jaxmsm.core.discrete.visit_intervals import (
+    VisitIntervals,
+    chains,
+    coverage,
+    first_intervals,
+    merged,
+    split_known,
+)
+from jaxmsm.core.padding import bucket, in_chunks, padded
+
+_CHUNK = 1024
+
+
+def count_known(
+    known: VisitIntervals, weight: np.ndarray, graph: Graph, n_bins: int
+) -> Float[np.ndarray, "cells bins"]:
+    """Count the moves and the stays of intervals whose path is known."""
+    stayed, moved = known._replace(right=known.right - known.exact), known.take(known.exact)
+    cell = graph.transition_at[moved.start, moved.end.argmax(axis=1)] * n_bins + moved.right - 1
+    moves = np.bincount(cell, weight[known.exact], graph.n_transitions * n_bins)
+    stays = coverage(stayed, weight, graph.n_states, n_bins)
+    return np.concatenate([moves.reshape(-1, n_bins), stays])
+
+
+def _chunks(n_chains: int) -> int:
+    """A CPU is fastest on what fits in its cache, and an accelerator on all chains at once."""
+    small = n_chains <= 4 * _CHUNK or default_device().platform != "cpu"
+    return 1 if small else n_chains // _CHUNK
+
+
+class AggregatedData(NamedTuple):
+    """Counts of what was seen for sure, and the distinct unobserved intervals, weighted."""
+
+    graph: Graph
+    known: Float[np.ndarray, "cells bins"]
+    unobserved: VisitIntervals
+    weight: Float[np.ndarray, " intervals"]
+
+    @classmethod
+    def gather(
+        cls, intervals: VisitIntervals, weights: np.ndarray, graph: Graph, n_bins: int
+    ) -> Self:
+        """Aggregate the intervals of subjects with the given weights."""
+        known, unobserved = split_known(intervals, graph)
+        counts = count_known(known, weights[known.subject], graph, n_bins)
+        return cls(graph, counts, *merged(unobserved, weights[unobserved.subject]))
+
+    def on_bins(self, keep: np.ndarray, merge: bool = True) -> Self:
+        """The same likelihood, for matrices that are the identity outside the kept bins."""
+        unobserved, weight = self.unobserved.on_bins(keep), self.weight
+        if merge:
+            unobserved, weight = merged(unobserved, weight)
+        return type(self)(self.graph, self.known[:, keep], unobserved, weight)
+
+    @property
+    def inner(self) -> Int[np.ndarray, " inner"]:
+        """The states that products run over. An exactly timed end of follow-up is not one."""
+        graph = self.graph
+        return np.flatnonzero(~graph.exact | np.isin(np.arange(graph.n_states), graph.source))
+
+    def packed(self) -> PackedData:
+        graph, intervals, inner = self.graph, self.unobserved, self.inner
+        size = padded_bins(self.known.shape[1])
+        cell = np.full((graph.n_states,) * 2, -1, np.int32)
+        cell[graph.rows, graph.columns] = np.arange(graph.rows.size)
+        moves = ~np.eye(graph.n_states, dtype=bool)
+        # Nobody enters an exactly observed state unseen.
+        unseen = np.where(moves & graph.exact, -1, cell)[np.ix_(inner, inner)]
+        into = np.where(moves, cell, -1)[inner][:, intervals.end.argmax(axis=1)]
+
+        places, short = locate(intervals.left, intervals.right - intervals.exact, size)
+        # One more interval, which goes nowhere and allows every state, fills every gap.
+        count = intervals.start.size + 1
+        start = padded(inner.searchsorted(intervals.start).astype(np.int32), count)
+        weight, places = padded(self.weight, count), padded(places, count)
+        seen = padded(intervals.end.T[inner] | intervals.exact, count, True)
+        last = padded(
+            np.where(intervals.exact, intervals.right - 1, -1).astype(np.int32), count, -1
+        )
+        into = padded(into, count, -1)
+
+        def group(table: np.ndarray) -> Paths:
+            table = padded(table, bucket(table.shape[1], 128), -1)
+            first = first_intervals(table)
+            whole = Paths(
+                interval=table.astype(np.int32),
+                start=start[first],
+                places=places[:, table].swapaxes(0, 1),
+                seen=seen[:, table].swapaxes(0, 1),
+                last=last[table[-1]],
+                into=into[:, table[-1]],
+                weight=weight[first],
+            )
+            count = _chunks(table.shape[1])
+            return Paths(*(in_chunks(field, count) for field in whole))
+
+        paths = tuple(group(table) for table in chains(intervals))
+        return PackedData(padded(self.known, size), unseen, short, paths)

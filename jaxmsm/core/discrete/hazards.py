@@ -1,0 +1,97 @@
+"""Hazards: coordinates for a bin's matrix that have no constraint but θ ≥ 0.
+
+With Θ the sum of a state's hazards in a bin,
+
+    stay = exp(−Θ)        jump = (1 − stay) · θ / Θ
+
+as for competing risks with constant intensities. This is the complementary log-log link of
+Prentice and Gloeckler (1978): proportional hazards multiply θ. The gradients here are the chain
+rule between θ and the matrices.
+"""
+
+import numpy as np
+
+from jaxmsm.core.discrete.graph import AnyArray, Graph, namespace, ratio
+
+# The total hazard of a state that is left for sure; exp(-700) is still a normal float.
+CAP = 700.0
+_SERIES_BELOW = 0.03
+
+
+def exit_share(total: AnyArray, stay: AnyArray) -> AnyArray:
+    """``(1 - exp(-Θ)) / Θ``, by a series near zero so that its derivatives are right there too."""
+    xp = namespace(total)
+    small = total < _SERIES_BELOW
+    near, series = xp.where(small, total, 0.0), 1.0
+    for order in range(7, 1, -1):
+        series = 1 - near * series * (1 / order)
+    return xp.where(small, series, (1 - stay) / xp.where(small, 1.0, total))
+
+
+def to_matrices(hazards: AnyArray, graph: Graph) -> AnyArray:
+    xp = namespace(hazards, graph.source)
+    total = graph.sum_exits(hazards)
+    stays = xp.exp(-total)
+    return xp.concatenate([hazards * exit_share(total, stays)[graph.source], stays])
+
+
+def capped(hazards: np.ndarray, graph: Graph) -> np.ndarray:
+    """Scale down each state's hazards where they sum past the cap."""
+    return hazards * (CAP / np.maximum(graph.sum_exits(hazards), CAP))[graph.source]
+
+
+def capped_gradient(hazards: np.ndarray, slope: np.ndarray, graph: Graph) -> np.ndarray:
+    """The gradient in the hazards, from ``slope``: that in the `capped` ones.
+
+    At the cap itself it is one-sided, so that a total may come down but not go up.
+    """
+    total = graph.sum_exits(hazards)
+    growth = ratio(graph.sum_exits(hazards * slope), total)
+    held = total > CAP * np.where(growth > 0, 1 - 1e-9, 1 + 1e-9)
+    return (slope - (growth * held)[graph.source]) * (CAP / np.maximum(total, CAP))[graph.source]
+
+
+def _leaving(matrices: np.ndarray, graph: Graph) -> tuple[np.ndarray, np.ndarray]:
+    """Each state's chance to leave, and its total hazard, accurate at both extremes."""
+    jumps, stays = graph.split(matrices)
+    leave = graph.sum_exits(jumps)
+    rare = -np.log1p(-np.minimum(leave, 0.5))
+    return leave, np.where(leave < 0.5, rare, -np.log(np.maximum(stays, np.exp(-CAP))))
+
+
+def to_hazards(matrices: np.ndarray, graph: Graph) -> np.ndarray:
+    leave, total = _leaving(matrices, graph)
+    return graph.split(matrices)[0] * ratio(total, leave)[graph.source]
+
+
+def hazard_gradient(
+    matrices: np.ndarray,
+    reduced_gradient: np.ndarray,
+    graph: Graph,
+    hazards: np.ndarray | None = None,
+) -> np.ndarray:
+    """The gradient in θ, from the reduced gradient in the matrices.
+
+    Past the cap the matrices no longer tell their ``hazards``, which must then be given.
+    """
+    (jumps, stays), (of_jumps, of_stays) = graph.split(matrices), graph.split(reduced_gradient)
+    if hazards is None:
+        leave, total = _leaving(matrices, graph)
+    else:
+        leave, total = graph.sum_exits(jumps), graph.sum_exits(hazards)
+    share = ratio(leave, total, 1.0)
+    mean = ratio(graph.sum_exits(jumps * of_jumps), leave)
+    common = (stays - share) * mean - stays * of_stays
+    return of_jumps * share[graph.source] + common[graph.source]
+
+
+def to_reduced_gradient(matrices: np.ndarray, slope: np.ndarray, graph: Graph) -> np.ndarray:
+    """The inverse of `hazard_gradient`. At a stay of zero it is the one-sided derivative."""
+    jumps, stays = graph.split(matrices)
+    leave, total = _leaving(matrices, graph)
+    stretch = ratio(total, leave, 1.0)
+    flow = graph.sum_exits(jumps * slope)
+    of_jumps = slope * stretch[graph.source] + (ratio(flow, leave) * (1 - stretch))[graph.source]
+    # Only the sign of so steep a derivative matters, and the floor keeps it finite.
+    floor = np.maximum(np.exp(-CAP), 1e-300 * np.abs(flow))
+    return np.concatenate([of_jumps, -flow / np.maximum(stays, floor)])

@@ -1,0 +1,119 @@
+"""Product integrals over any range of bins, from tables that cost one scan to build.
+
+The transition matrix over bins a to b is the product M[a] ⋯ M[b] (Aalen and Johansen 1978). The
+bins are cut into blocks of about the square root of their number. A range is then
+
+    (its first block's suffix) · (whole blocks between) · (its last block's prefix),
+
+three look-ups whatever its length. A range inside one block is multiplied out directly.
+No product is ever divided by another, because a jump of 1 makes a matrix singular.
+"""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from jaxmsm.core.matrices import Stack, multiply
+from jaxmsm.core.padding import bucket, padded
+
+
+def running_products(
+    factors: Float[Array, "steps states states batch"],
+) -> tuple[Stack, Float[Array, "steps states states batch"]]:
+    """Return the whole product, and for each step the product of the factors before it."""
+
+    @partial(jax.checkpoint, prevent_cse=False)
+    def step(before: Stack, factor: Stack) -> tuple[Stack, Stack]:
+        return multiply(before, factor), before
+
+    identity = jnp.broadcast_to(jnp.eye(factors.shape[1])[..., None], factors.shape[1:])
+    return jax.lax.scan(step, identity, factors)
+
+
+def padded_bins(n_bins: int) -> int:
+    """Whole blocks, with room for a range that ends at the last bin to have a last block."""
+    return bucket(n_bins + 1, 96)
+
+
+class Tables(NamedTuple):
+    """The three kinds of factor, as lists of matrices."""
+
+    heads: Float[Array, "heads states states"]
+    middles: Float[Array, "middles states states"]
+    tails: Float[Array, "tails states states"]
+
+
+def build_tables(matrices: Stack, short: Int[Array, "block short"]) -> Tables:
+    """Tabulate suffixes and short ranges (heads), runs of blocks (middles) and prefixes (tails).
+
+    ``short`` lists the bins of each range inside one block, and then -1.
+    """
+    n, _, n_bins = matrices.shape
+    size = len(short)
+    n_blocks = n_bins // size
+    identity = jnp.eye(n)[..., None]
+
+    def listed(table: Array) -> Array:
+        return jnp.moveaxis(table, 3, 1).reshape(-1, n, n)
+
+    forwards = jnp.moveaxis(matrices.reshape(n, n, n_blocks, size), 3, 0)
+    # A suffix is a prefix of the transposes in reverse, so one scan serves all three kinds.
+    backwards = forwards[::-1].swapaxes(1, 2)
+    inside = jnp.moveaxis(jnp.take(matrices, short, axis=2, mode="clip"), 2, 0)
+    inside = jnp.where((short >= 0)[:, None, None], inside, identity)
+    whole, before = running_products(jnp.concatenate([forwards, backwards, inside], axis=3))
+
+    begun = jnp.arange(n_blocks)[:, None] >= jnp.arange(n_blocks)
+    blocks = jnp.moveaxis(whole[..., :n_blocks], 2, 0)[..., None]
+    _, middles = running_products(jnp.where(begun[:, None, None], blocks, identity))
+
+    suffixes = before[..., n_blocks : 2 * n_blocks].swapaxes(1, 2)
+    heads = jnp.concatenate([listed(suffixes), listed(whole[None, ..., 2 * n_blocks :])])
+    return Tables(heads, listed(middles), listed(before[..., :n_blocks]))
+
+
+def _short_ranges(left: np.ndarray, right: np.ndarray, size: int) -> tuple[np.ndarray, ...]:
+    """Mark the ranges inside one block, and list the distinct ones with room to spare."""
+    inside = (-(-left // size) > right // size) & (left < right)
+    keys, which = np.unique(left[inside] * size + (right - left)[inside], return_inverse=True)
+    room = 16
+    while room < keys.size:
+        room *= 4
+    first, length = np.divmod(padded(keys, room), size)
+    return inside, which, first, length
+
+
+def _block_size(left: np.ndarray, right: np.ndarray, n_padded: int) -> int:
+    """About the square root of the bins, or less where short ranges would cost much more."""
+
+    def products(size: int) -> int:
+        room = _short_ranges(left, right, size)[2].size
+        return 2 * n_padded + room * size + (n_padded // size) ** 2
+
+    size = 1 << n_padded.bit_length() // 2
+    while size > 2 and products(size // 2) < 0.7 * products(size):
+        size //= 2
+    return size
+
+
+def locate(
+    left: Int[np.ndarray, " ranges"], right: Int[np.ndarray, " ranges"], n_padded: int
+) -> tuple[Int[np.ndarray, "3 ranges"], Int[np.ndarray, "block short"]]:
+    """Find each range's head, middle and tail, and list the ranges inside one block.
+
+    Place 0 of every table holds the identity.
+    """
+    size = _block_size(left, right, n_padded)
+    n_blocks = n_padded // size
+    head = -left % size * n_blocks + left // size
+    middle = right // size * n_blocks - (-left // size)
+    places = np.stack([head, middle, right % size * n_blocks + right // size]).astype(np.int32)
+    inside, which, first, length = _short_ranges(left, right, size)
+    places[:, inside | (left == right)] = 0
+    places[0, inside] = n_padded + which
+    steps = np.arange(size)[:, None]
+    return places, np.where(steps < length, first + steps, -1).astype(np.int32)

@@ -1,0 +1,174 @@
+"""Tied hazards: the moves into a state whose dated entries have an unknown origin.
+
+With a free jump for each origin at each date, the maximum gives every entry wholly to one origin,
+and is inconsistent. So the hazard from origin g in a bin k with a dated entry is
+
+    θ_g(k) = level(k) · share_g(t_k)
+
+The level is free in every such bin. The shares sum to one, and are linear between a few knots.
+In a bin's matrix the tied moves take their part of each row first, and the free jumps and the
+stay divide the rest. This is jaxmsm's departure from Gomon and Putter (2024).
+"""
+
+from typing import NamedTuple, Self
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+from scipy.sparse import csr_array
+
+from jaxmsm.core.discrete.graph import AnyArray, Graph, namespace, ratio
+from jaxmsm.core.discrete.hazards import CAP, hazard_gradient, to_hazards, to_matrices
+
+Matrices = Float[np.ndarray, "cells bins"]
+
+
+class TiedCells(NamedTuple):
+    """The cells, each a ``transition`` in a ``bin``, whose hazard is a level times a share.
+
+    A cell's share lies a ``fraction`` of the way from the share numbered ``before`` to that
+    numbered ``after``. The shares at one ``knot`` sum to one, and ``dated`` is the weight of the
+    dated entries behind each level.
+    """
+
+    transition: Int[np.ndarray, " cells"]
+    bin: Int[np.ndarray, " cells"]
+    level: Int[np.ndarray, " cells"]
+    before: Int[np.ndarray, " cells"]
+    after: Int[np.ndarray, " cells"]
+    fraction: Float[np.ndarray, " cells"]
+    knot: Int[np.ndarray, " shares"]
+    dated: Float[np.ndarray, " levels"]
+
+    @property
+    def at(self) -> tuple[np.ndarray, np.ndarray]:
+        """The index of the cells in an array ``[transitions, bins]``."""
+        return self.transition, self.bin
+
+    @property
+    def near_knots(self) -> Float[np.ndarray, " shares"]:
+        """The weight of the dated entries that each share bears on."""
+        return self.sum_by_share(self.dated[self.level])
+
+    def on_bins(self, keep: Bool[np.ndarray, " bins"]) -> Self:
+        """Renumber for a grid of the kept bins, which include all with a tied cell."""
+        return self._replace(bin=np.cumsum(keep)[self.bin] - 1)
+
+    def interpolate(self, shares: AnyArray) -> AnyArray:
+        """Give each cell's share."""
+        return (1 - self.fraction) * shares[self.before] + self.fraction * shares[self.after]
+
+    def hazards(self, levels: AnyArray, shares: AnyArray) -> AnyArray:
+        """Give each cell's hazard."""
+        return levels[self.level] * self.interpolate(shares)
+
+    def sum_by_share(self, values: Float[np.ndarray, " cells"]) -> Float[np.ndarray, " shares"]:
+        """The transpose of `interpolate`."""
+        size = self.knot.size
+        sums = np.bincount(self.before, (1 - self.fraction) * values, size)
+        return sums + np.bincount(self.after, self.fraction * values, size)
+
+    def sum_by_level(self, values: Float[np.ndarray, " cells"]) -> Float[np.ndarray, " levels"]:
+        return np.bincount(self.level, values, self.dated.size)
+
+    def knot_totals(self, values: Float[np.ndarray, " shares"]) -> Float[np.ndarray, " shares"]:
+        """Give each share the sum of the values at its knot."""
+        return np.bincount(self.knot, values)[self.knot]
+
+    def normalised(self, shares: Float[np.ndarray, " shares"]) -> Float[np.ndarray, " shares"]:
+        """Scale each knot's shares to sum to one. If all are zero, they become equal."""
+        return ratio(shares, self.knot_totals(shares), 1 / np.bincount(self.knot)[self.knot])
+
+
+def combine(tied: AnyArray, free: AnyArray, graph: Graph) -> AnyArray:
+    """Give matrices in which the moves of ``tied`` come first, and ``free`` divides the rest."""
+    xp = namespace(tied, free)
+    jumps, rest = graph.split(tied)
+    return xp.concatenate([jumps, xp.zeros_like(rest)]) + rest[graph.rows] * free
+
+
+def tied_matrices(hazards: np.ndarray, cells: TiedCells, graph: Graph, n_bins: int) -> Matrices:
+    """Give the matrices of the tied moves alone."""
+    dense = np.zeros((graph.n_transitions, n_bins))
+    dense[cells.at] = np.minimum(hazards, CAP)
+    return to_matrices(dense, graph)
+
+
+def pull_back(
+    tied: Matrices, free: Matrices, reduced_gradient: Matrices, cells: TiedCells, graph: Graph
+) -> tuple[Matrices, Float[np.ndarray, " cells"]]:
+    """The chain rule of `combine`: the reduced gradient in ``free``, and that in the hazards.
+
+    ``reduced_gradient`` is the reduced gradient in the combined matrices.
+    """
+    rest = graph.split(tied)[1]
+    # Where no tied move takes anything, the rest is the whole row, with a mean of zero.
+    of_rest = np.where(rest < 1, graph.sum_rows(free * reduced_gradient), 0.0)
+    of_tied = np.concatenate([graph.split(reduced_gradient)[0], of_rest])
+    slope = hazard_gradient(tied, of_tied, graph)[cells.at]
+    # At the cap nobody is left, and a smaller stay counts for no more.
+    return (rest * (rest > np.exp(-CAP)))[graph.rows] * (
+        reduced_gradient - of_rest[graph.rows]
+    ), slope
+
+
+def free_part(matrices: Matrices, cells: TiedCells, graph: Graph) -> Matrices:
+    """Give the free matrices from which `combine` made these."""
+    free = matrices.copy()
+    free[cells.at] = 0
+    return graph.normalised(free)
+
+
+def separate(
+    matrices: Matrices, cells: TiedCells, graph: Graph
+) -> tuple[Matrices, Float[np.ndarray, " levels"], Float[np.ndarray, " shares"]]:
+    """Give the free matrices, levels and shares nearest to any matrices, by least squares.
+
+    For matrices that obey the tie, this inverts `combine`.
+    """
+    matrices = _gathered(matrices, cells, graph)
+    tied = np.zeros_like(matrices)
+    tied[cells.at] = matrices[cells.at]
+    rest = graph.split(tied)[1]
+    rest[:] = graph.sum_rows(matrices - tied)
+    hazards = to_hazards(tied, graph)[cells.at]
+
+    # A move that is all but sure says little of its hazard.
+    trust = rest[graph.source[cells.transition], cells.bin] + 1e-30
+    total = cells.sum_by_level(hazards)
+    weight = cells.dated * (total > 0) * np.exp(cells.sum_by_level(np.log(trust)))
+    shares = _fitted_shares(ratio(hazards, total[cells.level]), weight[cells.level], cells)
+    expected = cells.sum_by_level(trust * cells.interpolate(shares))
+    levels = ratio(cells.sum_by_level(trust * hazards), expected)
+    return free_part(matrices, cells, graph), levels, shares
+
+
+def _gathered(matrices: Matrices, cells: TiedCells, graph: Graph) -> Matrices:
+    """Move each tied jump into an exactly observed state on to the next dated entry."""
+    stray = np.zeros((graph.n_transitions, matrices.shape[1]), bool)
+    stray[cells.transition[graph.exact[graph.target[cells.transition]]]] = True
+    stray[cells.at] = False
+    stray &= graph.split(matrices)[0] > 0
+    if not stray.any():
+        return matrices
+    hazards = to_hazards(matrices, graph)
+    for t in np.flatnonzero(stray.any(axis=1)):
+        bins = cells.bin[cells.transition == t]
+        gathered = np.diff(hazards[t].cumsum()[bins], prepend=0)
+        hazards[t] = 0
+        hazards[t, bins] = gathered
+    return to_matrices(hazards, graph)
+
+
+def _fitted_shares(observed: np.ndarray, weight: np.ndarray, cells: TiedCells) -> np.ndarray:
+    rows = np.tile(np.arange(observed.size), 2)
+    basis = csr_array(
+        (
+            np.append(1 - cells.fraction, cells.fraction),
+            (rows, np.append(cells.before, cells.after)),
+        ),
+        shape=(observed.size, cells.knot.size),
+    )
+    normal = (basis.T @ basis.multiply(weight[:, None])).toarray()
+    shares = np.linalg.lstsq(normal, cells.sum_by_share(weight * observed))[0]
+    # A line that overshoots must not rule out an origin that the matrices allow.
+    return cells.normalised(np.where(shares < -1e-9, 1e-3, shares * (shares > 1e-12)))

@@ -1,0 +1,134 @@
+"""The data as the likelihood sees them: the intervals between consecutive visits, on a grid.
+
+In a Markov model a subject's likelihood is a product over those intervals (Kalbfleisch and
+Lawless 1985), so the kernels need no subjects. An interval's path is *known* if only one path
+explains it, and else *unobserved*. This module arranges index arrays on the host.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple, Self
+
+import numpy as np
+from jaxtyping import Bool, Int
+
+from jaxmsm.core.discrete.graph import Graph
+
+UNNAMED = -1
+
+
+class VisitIntervals(NamedTuple):
+    """Pairs of consecutive visits, each subject's in order of time.
+
+    An interval covers bins ``left`` to ``right - 1``. If its first visit shows only a set of
+    states, ``start`` is ``UNNAMED``, and it forms one *chain* with the interval before it.
+    ``exact`` says that its last bin is a direct move into its one end state.
+    ``moves`` is the length of a path that explains it.
+    """
+
+    visit: Int[np.ndarray, " intervals"]
+    subject: Int[np.ndarray, " intervals"]
+    left: Int[np.ndarray, " intervals"]
+    right: Int[np.ndarray, " intervals"]
+    start: Int[np.ndarray, " intervals"]
+    end: Bool[np.ndarray, "intervals states"]
+    exact: Bool[np.ndarray, " intervals"]
+    moves: Int[np.ndarray, " intervals"]
+
+    def take(self, index: np.ndarray) -> Self:
+        return type(self)(*(field[index] for field in self))
+
+    def numbered(self, first: int = 0) -> Self:
+        """Let ``visit`` be each interval's own place, to find it again after a split."""
+        return self._replace(visit=first + np.arange(self.visit.size))
+
+    def on_bins(self, keep: Bool[np.ndarray, " bins"]) -> Self:
+        """Renumber the intervals for a grid of the kept bins alone."""
+        position = np.concatenate([[0], np.cumsum(keep)])
+        return self._replace(left=position[self.left], right=position[self.right])
+
+    @property
+    def chained(self) -> Bool[np.ndarray, " intervals"]:
+        """Whether each interval shares a chain with another."""
+        continues = self.start == UNNAMED
+        return continues | np.roll(continues, -1)
+
+
+def split_known(intervals: VisitIntervals, graph: Graph) -> tuple[VisitIntervals, VisitIntervals]:
+    """Part the intervals whose whole path is known from those that hide one.
+
+    Without loops, a subject seen twice in one state never left it. An exact entry that no
+    detour can explain is such a stay and then one move. These are most of the intervals in
+    panel data, and their log-likelihood is a plain sum.
+    """
+    n = graph.n_states
+    direct = (graph.transition_at >= 0).astype(float)
+    unseen = direct * ~graph.exact
+    # Without loops the matrix is nilpotent, so this inverse counts the unseen paths.
+    detour = unseen @ np.linalg.inv(np.eye(n) - unseen) @ direct > 0.5
+
+    start, end = intervals.start, intervals.end.argmax(axis=1)
+    plain = ~intervals.chained & (intervals.end @ np.ones(n, np.uint8) == 1)
+    known = plain & np.where(intervals.exact, ~detour[start, end], start == end)
+    return intervals.take(known), intervals.take(~known)
+
+
+def merged(
+    intervals: VisitIntervals, weight: np.ndarray, by_visit: bool = False
+) -> tuple[VisitIntervals, np.ndarray]:
+    """Merge equal single intervals and sort them by time, which keeps a kernel's reads local.
+
+    With ``by_visit``, intervals must also agree in ``visit``, which then names their covariates.
+    """
+    chained = intervals.chained
+    single = np.flatnonzero(~chained)
+    n_states = intervals.end.shape[1]
+    end_set = intervals.end[single] @ (np.uint64(1) << np.arange(n_states, dtype=np.uint64))
+    sets, kind = np.unique(end_set, return_inverse=True)
+    key = intervals.left[single] * (intervals.right.max(initial=0) + 1) + intervals.right[single]
+    key = ((key * n_states + intervals.start[single]) * sets.size + kind) * 2 + intervals.exact[
+        single
+    ]
+    if by_visit:
+        rank = np.unique(key, return_inverse=True)[1]
+        key = rank * (intervals.visit.max(initial=0) + 1) + intervals.visit[single]
+    _, first, which = np.unique(key, return_index=True, return_inverse=True)
+    order = np.concatenate([single[first], np.flatnonzero(chained)])
+    total = np.bincount(which, weight[single], first.size)
+    return intervals.take(order), np.concatenate([total, weight[chained]])
+
+
+def chains(intervals: VisitIntervals) -> Iterator[Int[np.ndarray, "depth chains"]]:
+    """Group the chains by length, as tables of intervals with one chain a column.
+
+    Chains end in the last row, and -1 fills the rows before a shorter one starts.
+    The first group is that of the single intervals, even if there are none.
+    """
+    first = np.flatnonzero(intervals.start != UNNAMED)
+    length = np.diff(first, append=intervals.start.size)
+    shorter, depth = 0, 1
+    while shorter < length.max(initial=1):
+        chosen = (shorter < length) & (length <= depth)
+        if depth == 1 or chosen.any():
+            position = np.arange(depth)[:, None] - depth + length[chosen]
+            yield np.where(position >= 0, first[chosen] + position, -1)
+        shorter, depth = depth, 4 * depth
+
+
+def first_intervals(table: Int[np.ndarray, "depth chains"]) -> Int[np.ndarray, " chains"]:
+    return table[(table >= 0).argmax(axis=0), np.arange(table.shape[1])]
+
+
+def coverage(
+    intervals: VisitIntervals, weight: np.ndarray, n_states: int, n_bins: int
+) -> np.ndarray:
+    """Sum the weights of the intervals that cover each bin, by start state: ``[states, bins]``."""
+    offset = intervals.start.astype(np.int64) * (n_bins + 1)
+
+    def running(values: np.ndarray | None) -> np.ndarray:
+        size = n_states * (n_bins + 1)
+        change = np.bincount(offset + intervals.left, values, size)
+        change = change - np.bincount(offset + intervals.right, values, size)
+        return change.reshape(n_states, -1)[:, :-1].cumsum(axis=1)
+
+    # Fractional weights leave rounding errors where the last interval has ended.
+    return np.where(running((weight > 0).astype(float)) > 0, running(weight), 0.0)

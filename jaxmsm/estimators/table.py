@@ -1,0 +1,41 @@
+"""The one table of estimators, which the command, loading and refits read.
+
+To add an estimator, give it a line here. docs/architecture.md shows how.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxmsm.estimators import cox, nonparametric, piecewise, refit
+from jaxmsm.estimators.options import METHODS
+from jaxmsm.results import CoxFit, Fit, NonparametricFit, PiecewiseFit
+from jaxmsm.results.replicates import Estimate
+
+Refit = Callable[[np.ndarray, np.ndarray], tuple[Estimate, bool]]
+"""From the subjects' weights and the initial distribution, to an estimate and whether its fit
+converged. It must be picklable, to reach the bootstrap's workers."""
+
+
+class Estimator(NamedTuple):
+    """A kind of result, the public function that makes it, and how to fit it again.
+
+    ``refitter(fit, panel, design)`` gives a `Refit`. ``methods`` are the values of the command's
+    ``--method`` that choose this estimator, and so does the option ``chosen_by``. The command
+    passes on each flag that is an argument of ``function``.
+    """
+
+    result: type[Fit]
+    function: Callable[..., Fit]
+    refitter: Callable[[Any, Any, Any], Refit]
+    methods: tuple[str, ...]
+    chosen_by: str | None = None
+
+
+_ROWS = (
+    Estimator(NonparametricFit, nonparametric.fit, refit.refitter, METHODS),
+    Estimator(CoxFit, cox.fit_cox, refit.refitter, ("npmle",), "covariates"),
+    Estimator(PiecewiseFit, piecewise.fit_piecewise, piecewise.refitter, ("piecewise",), "cuts"),
+)
+ESTIMATORS = {row.result._kind: row for row in _ROWS}

@@ -1,0 +1,158 @@
+"""Tables saved as text, with any separator."""
+
+import csv
+import io
+import re
+from collections.abc import Iterator, Sequence
+from itertools import islice
+from typing import Any
+
+import numpy as np
+
+from jaxmsm.errors import DataError
+from jaxmsm.files.decoding import decode
+from jaxmsm.files.headers import HEADER_ROWS, below_header, find_header
+from jaxmsm.files.table import Table
+from jaxmsm.problems import problem, raise_any
+
+_SEPARATORS = ",;\t| :"
+# Rows are moved into arrays a few at a time, before the garbage collector has to visit them.
+_CHUNK = 500
+_START = 2**18
+
+
+def read_text(data: bytes, names: Sequence[str], encoding: str | None) -> Table:
+    """Read delimited text whose header should hold `names`."""
+    text, guess = decode(data, encoding, names)
+    if not text.strip():
+        raise DataError("The file is empty. Give a header, and one row for each visit.")
+    separator, header, width = _layout(text[:_START], names)
+    if width == 1 and text.startswith('"'):
+        text = _unquote_lines(text)
+        separator, header, width = _layout(text[:_START], names)
+    text = _with_double_quotes(text, separator)
+    try:
+        grid, long = _split(text, separator, header, width, strict=True)
+    except csv.Error:
+        # Harmless slips, such as a space after a closing quote, fail the strict reading too.
+        grid, long = _split(text, separator, header, width, strict=False)
+    if long and _has_row_names(grid[header + 1 :], long):
+        grid[header] = ["", *grid[header, :-1]]
+    else:
+        raise_any(
+            problem(
+                "Rows with more fields than the header",
+                list(long.items()),
+                lambda case: f"Row {case[0]} has {case[1]} fields, and the header has {width}.",
+                f"Put quotes around a value that holds {separator!r}, such as a number with a "
+                "decimal comma, or save the file with another separator.",
+            )
+        )
+    frame = below_header(grid, header, names)
+    return Table(frame, untyped=True, continental=separator == ";", guessed_encoding=guess)
+
+
+def _unquote_lines(text: str) -> str:
+    """Undo the quotes of a spreadsheet that took each line for one cell, and saved it again."""
+    lines = io.StringIO(text, newline=None).read().split("\n")
+    if not all(re.fullmatch(r'("[^"]*")*', line) for line in lines):
+        return text
+    return "\n".join(line[1:-1].replace('""', '"') for line in lines)
+
+
+def _with_double_quotes(text: str, separator: str) -> str:
+    """Rewrite fields in 'single quotes', unless most such quotes are apostrophes, as in '007."""
+    if "'" not in text:
+        return text
+    stop = rf"{re.escape(separator)}\r\n"
+    padding = "" if separator == " " else " *+"
+    begin, end = rf"(?<![^{stop}]){padding}", rf"(?={padding}(?![^{stop}]))"
+    # Within one line, a quote inside a field may be doubled, escaped, or left as it is.
+    inside = r"(?:[^']|'')*+|(?>''|\\.|[^\r\n]){0,1000}?"
+    field = re.compile(rf"""{begin}(?:"(?:[^"]|"")*+"|'(?:({inside})'{end})?)""")
+    opened = [match for match in field.finditer(text) if match[0].lstrip()[0] == "'"]
+    if 2 * sum(match[1] is not None for match in opened) <= len(opened):
+        return text
+
+    def requoted(match: re.Match[str]) -> str:
+        if match[1] is None:
+            return match[0]
+        value = re.sub(r"['\\]'", "'", match[1]).replace('"', '""')
+        return f'"{value}"'
+
+    return field.sub(requoted, text)
+
+
+def _reader(text: str, separator: str, *, strict: bool) -> Any:
+    lines = io.StringIO(text, newline=None)
+    if separator == " ":
+        return csv.reader(map(str.strip, lines), delimiter=" ", skipinitialspace=True)
+    return csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=strict)
+
+
+def _layout(start: str, names: Sequence[str]) -> tuple[str, int, int]:
+    """Give the separator, the header's position and its number of fields."""
+    declared = re.match(r'"?sep=(.)"?[\r\n]', start)
+    # Any other sign that stands between two of the names may be the separator too.
+    unusual = "".join(sign for sign in "~^!$@*/\\¦§\x1f" if sign in start)
+    best = None
+    for separator in declared[1] if declared else _SEPARATORS + unusual:
+        rows: list[list[str]] = []
+        try:
+            reader = _reader(_with_double_quotes(start, separator), separator, strict=False)
+            rows.extend(islice(reader, HEADER_ROWS))
+        except (csv.Error, ValueError):
+            continue
+        found, filled, header = find_header(rows, names)
+        usual = separator in ",;\t|"
+        score = (found if usual or found > 1 else 0, filled if usual else 1.5 * (filled > 1))
+        if rows and (best is None or score > best[0]):
+            best = score, (separator, header, len(rows[header]))
+    if best is None:
+        raise DataError("The file is not a table. Save the visits as CSV, with a header.")
+    return best[1]
+
+
+def _split(
+    text: str, separator: str, header: int, width: int, *, strict: bool
+) -> tuple[np.ndarray, dict[int, int]]:
+    """Give the cells, with one spare column, and the length of each row that is too long."""
+    reader = _reader(text, separator, strict=strict)
+    blocks, long, done = [], {}, 0
+    for rows in _chunks(reader, strict=strict):
+        if any(len(row) != width for row in rows):
+            for number, row in enumerate(rows, done + 1):
+                if number > header + 1 and "".join(row[width:]).strip():
+                    long[number] = len(row)
+            rows = [row[: width + 1] + [""] * (width + 1 - len(row)) for row in rows]
+        block = np.full((len(rows), width + 1), "", dtype=object)
+        block[:, : len(rows[0])] = rows
+        blocks.append(block)
+        done += len(rows)
+    return np.concatenate(blocks), long
+
+
+def _chunks(reader: Any, *, strict: bool) -> Iterator[list[list[str]]]:
+    if strict:
+        while rows := list(islice(reader, _CHUNK)):
+            yield rows
+        return
+    rows, line = [], 0
+    try:
+        for row in reader:
+            if reader.line_num > line + 1:
+                raise csv.Error
+            rows.append(row)
+            line += 1
+    except csv.Error:
+        raise DataError(
+            f'A quote (") opens in row {line + 1} and is not properly closed, so the rows after '
+            "it cannot be told apart. Remove or close the quote."
+        ) from None
+    yield rows
+
+
+def _has_row_names(body: np.ndarray, long: dict[int, int]) -> bool:
+    """Tell whether every row starts with a name that the header lacks, as R's write.table does."""
+    names = [name for name in body[:, 0] if name]
+    return set(long.values()) == {body.shape[1]} and len(long) == len(names) == len(set(names))

@@ -1,0 +1,1 @@
+"""From a formula to the terms of a design matrix."""

@@ -1,0 +1,244 @@
+"""What turns covariates into a row of the design matrix. It holds no subject's data."""
+
+import copy
+import numbers
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxmsm.arrays import Floats, Ints
+from jaxmsm.errors import DataError, ModelError
+from jaxmsm.formulas.expressions import Expression, categorical
+from jaxmsm.model.labels import find, listed, quoted, suggestion
+
+MAX_LEVELS = 200
+
+
+@dataclass(frozen=True, eq=False)
+class Factor:
+    """An expression, with what it learned from the data.
+
+    Attributes
+    ----------
+    name
+        The expression as the tables show it.
+    levels
+        A category's levels, the reference first; None for numbers.
+    width
+        The number of its columns: one for each level, or for each function of a basis.
+    """
+
+    name: str
+    expression: Expression
+    learned: dict[str, Any]
+    levels: tuple[str, ...] | None
+    width: int
+
+    @classmethod
+    def learn(
+        cls, name: str, expression: Expression, columns: Mapping[str, Any], weights: Floats
+    ) -> "Factor":
+        """Find the levels, knots and means of an expression from the weighted rows."""
+        learned: dict[str, Any] = {}
+        values = expression.evaluate(columns, learned, weights)
+        learned["fitted"] = True
+        if not isinstance(values, pd.Categorical):
+            return cls(name, expression, learned, None, int(np.prod(np.shape(values)[1:])))
+        levels = tuple(values.remove_unused_categories().categories)
+        if len(levels) > MAX_LEVELS:
+            raise DataError(
+                f"The term {quoted(name)} has {len(levels):,} categories, and the limit is "
+                f"{MAX_LEVELS}. Merge categories, or use it as a number."
+            )
+        return cls(name, expression, learned, levels, len(levels))
+
+    def matrix(self, columns: Mapping[str, Any]) -> Floats:
+        """Give the factor's values, [rows, width]."""
+        values = self.expression.evaluate(columns, self.learned)
+        if self.levels is None:
+            return np.asarray(values, dtype=float).reshape(-1, self.width)
+        values = categorical(values).remove_unused_categories()
+        places = [_level(level, self.levels, self.name) for level in values.categories]
+        return np.eye(self.width)[np.array(places, dtype=np.intp)[values.codes]]
+
+
+@dataclass(frozen=True)
+class Column:
+    """A column of the design: the product of `parts`, each a (factor, column of that factor)."""
+
+    name: str
+    parts: tuple[tuple[int, int], ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Terms:
+    """The columns of a design, and which coefficient multiplies each on each transition.
+
+    Attributes
+    ----------
+    variables
+        The covariates that the formulas name, each with its categories, or None for a number.
+    slots : int [columns, transitions]
+        The coefficient, or -1 where the column does not act on the transition.
+    centre, spread : float [columns]
+        In the user's units. The design holds (value - centre) / spread.
+    """
+
+    variables: Mapping[str, tuple[str, ...] | None]
+    factors: tuple[Factor, ...]
+    columns: tuple[Column, ...]
+    slots: Ints
+    centre: Floats
+    spread: Floats
+
+    @property
+    def n_coefficients(self) -> int:
+        """The number of free coefficients."""
+        return int(self.slots.max(initial=-1)) + 1
+
+    @property
+    def scale(self) -> Floats:
+        """What to divide each internal coefficient by, to have it in the user's units."""
+        scale = np.ones(self.n_coefficients)
+        columns, transitions = np.nonzero(self.slots >= 0)
+        scale[self.slots[columns, transitions]] = self.spread[columns]
+        return scale
+
+    def rows(self) -> list[tuple[int, int, str]]:
+        """Give (coefficient, transition, term), by transition and then term."""
+        return [
+            (int(self.slots[column, transition]), int(transition), self.columns[column].name)
+            for transition, column in np.argwhere(self.slots.T >= 0)
+        ]
+
+    def encode(self, values: Mapping[Any, Any]) -> Floats:
+        """Give the centred and scaled row of a subject with these covariates."""
+        given = self._match(values)
+        parts = [factor.matrix(given)[0] for factor in self.factors]
+        with np.errstate(all="ignore"):
+            row = np.array([np.prod([parts[f][i] for f, i in c.parts]) for c in self.columns])
+        if not np.isfinite(row).all():
+            name = self.columns[int(np.argmin(np.isfinite(row)))].name
+            raise DataError(f"The term {quoted(name)} is not a finite number for these values.")
+        return (row - self.centre) / self.spread
+
+    def _match(self, values: Mapping[Any, Any]) -> dict[str, Any]:
+        names = list(self.variables)
+        if not isinstance(values, Mapping | pd.Series):
+            raise DataError(f"Give the covariates as a dict, with a value for {listed(names)}.")
+        given: dict[str, Any] = {}
+        for key, value in values.items():
+            found = find(key, names)
+            if not found:
+                raise DataError(
+                    f"{quoted(key)} is not a covariate of this fit, which has "
+                    f"{listed(names) or 'none'}.{suggestion(key, names)}"
+                )
+            given |= {names[i]: _cell(names[i], value, self.variables[names[i]]) for i in found}
+        # A formula may spell one column in two ways, as in "age + log(Age)".
+        for name in names:
+            if name not in given and len(same := find(name, list(given))) == 1:
+                given[name] = given[list(given)[same[0]]]
+        if lacking := [name for name in names if name not in given]:
+            raise DataError(f"A prediction needs every covariate. Give also {listed(lacking)}.")
+        return given
+
+    def to_dict(self) -> dict[str, Any]:
+        """Give the terms as plain JSON."""
+        return {
+            "variables": {
+                name: None if levels is None else list(levels)
+                for name, levels in self.variables.items()
+            },
+            "factors": [
+                {
+                    "name": factor.name,
+                    "code": factor.expression.code,
+                    "learned": copy.deepcopy(factor.learned),
+                    "levels": None if factor.levels is None else list(factor.levels),
+                    "width": factor.width,
+                }
+                for factor in self.factors
+            ],
+            "columns": [{"name": c.name, "parts": list(map(list, c.parts))} for c in self.columns],
+            "transitions": self.slots.shape[1],
+            "slots": self.slots.tolist(),
+            "centre": self.centre.tolist(),
+            "spread": self.spread.tolist(),
+        }
+
+    @classmethod
+    def from_dict(cls, saved: Mapping[str, Any]) -> "Terms":
+        """Rebuild the terms that `to_dict` described. Nothing in `saved` is run."""
+        try:
+            size = len(saved["columns"])
+            terms = cls(
+                {str(name): _texts(levels) for name, levels in saved["variables"].items()},
+                tuple(
+                    Factor(
+                        str(factor["name"]),
+                        Expression(str(factor["code"])),
+                        dict(factor["learned"]),
+                        _texts(factor["levels"]),
+                        int(factor["width"]),
+                    )
+                    for factor in saved["factors"]
+                ),
+                tuple(
+                    Column(str(column["name"]), tuple((int(f), int(i)) for f, i in column["parts"]))
+                    for column in saved["columns"]
+                ),
+                np.array(saved["slots"], dtype=np.intp).reshape(size, saved["transitions"]),
+                np.array(saved["centre"], dtype=float).reshape(size),
+                np.array(saved["spread"], dtype=float).reshape(size),
+            )
+            terms._check()
+        except ModelError as error:
+            raise DataError(f"The saved formula was refused. {error}") from None
+        except (LookupError, TypeError, ValueError, AttributeError, OverflowError) as error:
+            raise DataError(f"The saved formula is damaged: {error}") from None
+        return terms
+
+    def _check(self) -> None:
+        for factor in self.factors:
+            named = factor.expression.variables
+            if not named or not set(named) <= set(self.variables):
+                raise ValueError(f"{quoted(factor.name)} names no covariate of the fit.")
+            if factor.width > MAX_LEVELS or (factor.levels and len(factor.levels) != factor.width):
+                raise ValueError(f"{quoted(factor.name)} has the wrong number of columns.")
+        if not all(0 <= i < self.factors[f].width for c in self.columns for f, i in c.parts):
+            raise ValueError("a column refers to no factor.")
+        if self.n_coefficients > self.slots.size or not (self.spread > 0).all():
+            raise ValueError("the coefficients do not match the columns.")
+
+
+def _texts(levels: Any) -> tuple[str, ...] | None:
+    return None if levels is None else tuple(map(str, levels))
+
+
+def _level(value: object, levels: tuple[str, ...], name: str) -> int:
+    found = find(value, levels)
+    if len(found) != 1:
+        raise DataError(
+            f"{quoted(value)} is not a category of {quoted(name)}, which was fitted with "
+            f"{listed(levels)}.{suggestion(value, levels)}"
+        )
+    return found[0]
+
+
+def _cell(name: str, value: Any, levels: tuple[str, ...] | None) -> Any:
+    """Give one value as a column of one row."""
+    if np.ndim(value) != 0:
+        raise DataError(f"Give one value for {quoted(name)}, and predict once for each subject.")
+    if levels is not None:
+        return pd.Categorical.from_codes([_level(value, levels, name)], list(levels))
+    try:
+        number = float(value) if isinstance(value, numbers.Number | str | np.bool_) else np.nan  # type: ignore[arg-type]
+    except (ValueError, TypeError):
+        number = np.nan
+    if not np.isfinite(number):
+        raise DataError(f"The covariate {quoted(name)} needs a number, not {quoted(value)}.")
+    return np.array([number])

@@ -1,0 +1,125 @@
+"""The default solver: a hybrid of EM and convex minorant steps, finished by L-BFGS.
+
+EM is sure to climb but slow, and never revives a jump of zero. Convex minorant steps find which
+jumps are not zero. Alternating the two is the hybrid algorithm of Wellner and Zhan (1997). Once
+the support is about right, L-BFGS converges on it far faster than either:
+
+    open with EM and convex minorant steps
+    repeat: postpone and drop jumps; L-BFGS on the rest; add missing jumps by convex minorant steps
+
+A large grid goes through the same round on a working set of its bins. No step is taken unless the
+likelihood is as high after it, within rounding.
+"""
+
+from collections import deque
+from collections.abc import Generator, Iterator
+from itertools import count
+
+import numpy as np
+
+from jaxmsm.solvers.npmle import working_set
+from jaxmsm.solvers.npmle.convex_minorant import convex_minorant_step
+from jaxmsm.solvers.npmle.innermost import InnermostEnds, postpone_jumps
+from jaxmsm.solvers.npmle.lbfgs import lbfgs
+from jaxmsm.solvers.npmle.support_reduction import add_missing, drop_vanishing
+from jaxmsm.solvers.objectives.base import Point
+from jaxmsm.solvers.objectives.full_grid import FullGridObjective
+
+Climb = Generator[Point, None, Point]
+_OPENING_EM = 5
+_OPENING_ICM = 6
+_CANONICAL_TRIES = 4
+_PATIENCE = 30
+
+
+def hybrid(
+    innermost_ends: InnermostEnds,
+    point: Point,
+    tol: float,
+    warm: bool = False,
+    canonical: bool = True,
+) -> Iterator[Point]:
+    """Yield ever higher points, until many in a row gain nothing.
+
+    A ``warm`` start is already near a maximum. With ``canonical``, a point that meets the
+    conditions first has its vanishing jumps dropped and the others postponed to the ends of their
+    innermost intervals, and must then meet them again.
+    """
+    climb = _on_working_sets if isinstance(point.objective, FullGridObjective) else _on_all_bins
+    points = climb(innermost_ends, point, tol, warm)
+    tries, idle, least = 0, 0, point.violation
+    while idle < _PATIENCE:
+        new = next(points)
+        if canonical and new.violation <= tol and tries < _CANONICAL_TRIES:
+            new, tries = postpone_jumps(drop_vanishing(new, 1e-6), innermost_ends), tries + 1
+            points = climb(innermost_ends, new, tol, True)
+        idle = idle + 1 if point.reaches(new) and new.violation >= least else 0
+        least = min(least, new.violation)
+        yield (point := new)
+
+
+def _em(point: Point) -> Point:
+    trial = point.objective.evaluate(point.objective.em_update(point), point.em_parameters())
+    return trial if trial.reaches(point) else point
+
+
+def _opening(point: Point) -> Climb:
+    for _ in range(_OPENING_EM):
+        yield (point := _em(point))
+    for _ in range(_OPENING_ICM):
+        point, step = convex_minorant_step(point)
+        yield (point := _em(point))
+        if step < 0.2:
+            break
+    return point
+
+
+def _regrow(point: Point, tol: float) -> Climb:
+    """Bring in the jumps that are missing."""
+    point, step = convex_minorant_step(add_missing(point, tol, everywhere=False))
+    yield (point := _em(point))
+    point, _ = convex_minorant_step(add_missing(point, tol, everywhere=step == 0))
+    yield (point := _em(point))
+    return point
+
+
+def _finish(point: Point, innermost_ends: InnermostEnds, steps: int, target: float) -> Point:
+    """Postponing first leaves L-BFGS no flat directions to wander along."""
+    return lbfgs(drop_vanishing(postpone_jumps(point, innermost_ends), 1e-3), steps, target)
+
+
+def _ever_longer(first: int) -> Iterator[int]:
+    """L-BFGS forgets what it learnt between rounds, which hard problems cannot afford."""
+    for done in count():
+        yield min(first + 15 * max(done - 2, 0), 200)
+
+
+def _on_all_bins(
+    innermost_ends: InnermostEnds, point: Point, tol: float, warm: bool
+) -> Iterator[Point]:
+    if not warm:
+        point = yield from _opening(point)
+    for steps in _ever_longer(40):
+        target = max(tol / 3, point.violation / 100)
+        yield (point := _em(_finish(point, innermost_ends, steps, target)))
+        point = yield from _regrow(point, tol)
+
+
+def _on_working_sets(
+    innermost_ends: InnermostEnds, point: Point, tol: float, warm: bool
+) -> Iterator[Point]:
+    """Yield once for each working set, since only the full grid gives the violation."""
+    objective = point.objective
+    for steps in _ever_longer(25):
+        promising = working_set.promising(point, tol)
+        keep = promising | objective.timed.any(axis=0)
+        smaller = objective.on_bins(keep)
+        if objective.tied is not None:
+            smaller = smaller.moving_unseen_in(promising[keep])
+        inner = smaller.evaluate(point.matrices[:, keep], point.parameters)
+        (inner,) = deque(_regrow(inner, tol) if warm else _opening(inner), maxlen=1)
+        held = np.logical_or.reduceat(innermost_ends, np.flatnonzero(keep), axis=1)
+        target = max(tol / 3, min(point.violation, inner.violation) / 30)
+        inner, warm = _em(_finish(inner, held, steps, target)), True
+        matrices = working_set.spread(inner.matrices, keep, objective.graph)
+        yield (point := objective.evaluate(matrices, inner.parameters))

@@ -1,0 +1,1 @@
+"""What the solvers maximise: each likelihood, with its data kept on the device."""
