@@ -57,7 +57,7 @@ _FUNCTIONS = {
 }
 # Advice that the command has no flag for, as patterns and what to say instead.
 _PHRASES = {
-    r", or go on from here with init=fit": "",
+    r", or go on from here with init=fit and the same options": "",
     r", and replicates\.converged marks them": "",
     r"Pass start=(\S+), or a later time, to the tables and plots": (
         r"Leave out the visits before time \1, or before a later time"

@@ -12,7 +12,10 @@ from jaxmsm.results.fit import unconverged_replicates
     [
         ("try substeps= or fit_piecewise.", "try --substeps or --method piecewise."),
         ("more starts (starts=32) may", "more starts (--starts 32) may"),
-        ("Raise max_iter, or go on from here with init=fit.", "Raise --max-iter."),
+        (
+            "Raise max_iter, or go on from here with init=fit and the same options.",
+            "Raise --max-iter.",
+        ),
         ("above tol. Or pass tol=1e-4.", "above --tol. Or pass --tol 1e-4."),
         ("Check them with jaxmsm.bootstrap.", "Check them with --bootstrap."),
         ('pass exact=["very ill", "dead"] now', 'pass --exact "very ill,dead" now'),

@@ -221,14 +221,6 @@ def simulate(
     out: Annotated[Path, _option("FILE", "The CSV file to write.")],
     scenario: Annotated[int, _option("N", "From 1 to 6.")] = 1,
     subjects: Annotated[int, _option("N", "How many.", min=1, max=10_000_000)] = 500,
-    share_knots: Annotated[
-        str | None,
-        _option(
-            "N",
-            "Knots for the origins' shares of dated entries: auto (the default), a number, or "
-            "none for the untied estimator, which is biased.",
-        ),
-    ] = None,
     seed: Annotated[int, _option("N", "The same seed gives the same file.", min=0)] = 0,
 ) -> None:
     """Simulate visits from a scenario of Gomon and Putter (2024)."""

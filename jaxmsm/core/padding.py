@@ -6,8 +6,8 @@ import numpy as np
 def bucket(size: int, least: int) -> int:
     """Round a size up to one of few values, so that similar problems share compiled code.
 
-    There is one step to a doubling while compiling is the larger
-    cost, and up to four once computing is.
+    There is one such size for each doubling while compiling is the larger cost, and up to four
+    once computing is.
     """
     if size <= least:
         return least

@@ -61,11 +61,7 @@ def find_ties(grid: Grid, weights: np.ndarray, n_knots: int | None) -> tuple[Tie
     rivals = dated.possible[dated.possible.sum(axis=1) > 1].any(axis=0)
     if not rivals.any():
         return ()
-    frequencies, named = (
-        (weights == np.round(weights)).all(),
-        intervals.take(intervals.start != UNNAMED),
-    )
-    last_seen_in = coverage(named, weights[named.subject], grid.graph.n_states, grid.n_bins)
+    frequencies, last_seen_in = (weights == np.round(weights)).all(), _last_seen_in(grid, weights)
     for state in np.unique(grid.graph.target[rivals]):
         transitions = tuple(np.flatnonzero(rivals & (grid.graph.target == state)).tolist())
         entering = intervals.take(dated.of(transitions))
@@ -75,6 +71,22 @@ def find_ties(grid: Grid, weights: np.ndarray, n_knots: int | None) -> tuple[Tie
         bins = _knot_bins(entries, last_seen_in[origins], count)
         ties.append(Tie(transitions, tuple(grid.times[bins + 1].tolist())))
     return tuple(ties)
+
+
+def _last_seen_in(grid: Grid, weights: np.ndarray) -> Float[np.ndarray, "states bins"]:
+    """Weigh those under observation by the state at their last visit.
+
+    A state that is only ever recorded within a set has those who were last seen in such a set.
+    """
+    intervals, n_states = grid.intervals, grid.graph.n_states
+    in_set, shown = intervals.start == UNNAMED, np.roll(intervals.end, 1, axis=0)
+    named = intervals.take(~in_set)
+    counts = coverage(named, weights[named.subject], n_states, grid.n_bins)
+    for state in np.flatnonzero(~counts.any(axis=1)):
+        own = intervals.take(in_set & shown[:, state])
+        own = own._replace(start=np.zeros_like(own.start))
+        counts[state] = coverage(own, weights[own.subject], 1, grid.n_bins)[0]
+    return counts
 
 
 def default_knots(n_entries: float) -> int:

@@ -68,19 +68,21 @@ def fit(
         Zero gives the start itself.
     init : {"uniform", "unfortunate"}, DataFrame or fit
         The first start. A table has the columns of `jumps()`; each of its jumps goes to the bin
-        that holds its time, and those outside the follow-up play no part. A fit of the same
-        visits goes on where it stopped, with its own knots unless `share_knots` sets others.
+        that holds its time, and those outside the follow-up play no part. With the same visits
+        and options, a fit goes on where it stopped. A tied one keeps its knots under "auto".
     starts : int, optional
         How many starts to run, keeping the best that converged. The likelihood can have several
         local maxima. By default "npmle" from the uniform start takes 4 where there are at most
-        5,000 bins and 5,000 distinct pairs of visits that hide a move. Anything else takes 1.
+        5,000 bins and 5,000 distinct pairs of visits that hide a move, unless the first fails.
+        Anything else takes 1.
     substeps : int
         Cut each bin in this many parts, to allow several moves between two visit times.
     share_knots : "auto", int or None
         Where an entry is dated and nobody saw which state it came from, as with a death between
         visits, the rival origins share each jump in proportions that are linear in time between
         this many knots. "auto" takes half the cube root of the number of entries, and at least 2.
-        None gives the paper's estimator, which is biased there. The paper's methods never tie.
+        There are fewer if the origins are seen together at fewer dates. None gives the paper's
+        estimator, which is biased there. The paper's methods never tie.
     seed : int
         Seeds the starts after the first.
     progress : bool, optional
@@ -208,7 +210,7 @@ def _advice(options: Options, solution: Solution) -> str:
     elif solution.status is Status.STALLED:
         remedy = "It could climb no further: try more starts, or a larger tol."
     elif options.method == "npmle":
-        remedy = "Raise max_iter, or go on from here with init=fit."
+        remedy = "Raise max_iter, or go on from here with init=fit and the same options."
     else:
         remedy = 'Raise max_iter, or use method="npmle", which needs far fewer updates.'
     return (

@@ -95,7 +95,7 @@ def fit_piecewise(
     # The search used weights of mean 1, and its own unit of time in the exact entries' densities.
     weight, count = panel.weights.mean(), objective.n_rates
     exact_entries = panel.weights[panel.subject[panel.exact]].sum()
-    values = solution.log_likelihoods * weight - exact_entries * np.log(study.unit)
+    values = solution.log_likelihoods * weight - exact_entries * np.log(study.time_unit)
     covariance = covariance / weight
     rates, beta = _split(study, point)
     runs_off = np.abs(drift * objective.reach) > RUNS_OFF
@@ -134,7 +134,7 @@ def _refit(
 
 def _split(study: PiecewiseStudy, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     count = study.moves.size
-    return point[:count].reshape(study.moves.shape) / study.unit, point[count:]
+    return point[:count].reshape(study.moves.shape) / study.time_unit, point[count:]
 
 
 def _last_seen(panel: Panel) -> RiskSets:

@@ -60,7 +60,7 @@ def profile(
 
     def climb(beta: np.ndarray, free: np.ndarray) -> Solution:
         start = evaluate(point, beta, free)
-        solver = partial(hybrid, innermost_ends, warm=True, canonical=False)
+        solver = partial(hybrid, innermost_ends, warm=True, standardise=False)
         solution = stopping.run(solver, start, observe)
         converged.append(solution.converged)
         return solution

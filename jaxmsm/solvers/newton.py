@@ -61,7 +61,7 @@ def _rounds(objective: PiecewiseObjective, last: Step, tol: float, left: int) ->
 
 
 def _lbfgs(
-    objective: PiecewiseObjective, origin: np.ndarray, tol: float, max_iter: int
+    objective: PiecewiseObjective, first: np.ndarray, tol: float, max_iter: int
 ) -> list[Step]:
     is_rate, scale, steps = objective.is_rate, objective.scale, []
 
@@ -73,8 +73,8 @@ def _lbfgs(
         return -value, -gradient * np.where(is_rate, 2 * x / scale, 1.0) / scale
 
     # Zero is stationary in these coordinates, so an intensity that wants to leave it needs a push.
-    rising = ~objective.free(origin) & (objective(origin)[1] > 0)
-    start = np.where(rising, 1e-6 * objective.crude(origin), origin)
+    rising = ~objective.free(first) & (objective(first)[1] > 0)
+    start = np.where(rising, 1e-6 * objective.crude(first), first)
     minimize(
         loss,
         np.where(is_rate, np.sqrt(np.abs(start)), start) * scale,
@@ -87,13 +87,13 @@ def _lbfgs(
 
 
 def _newton(
-    objective: PiecewiseObjective, origin: np.ndarray, aim: float, max_iter: int
+    objective: PiecewiseObjective, first: np.ndarray, aim: float, max_iter: int
 ) -> list[Step]:
-    free, steps = objective.free(origin), []
-    embed = np.eye(len(origin))[:, free]
+    free, steps = objective.free(first), []
+    embed = np.eye(len(first))[:, free]
 
     def point_at(x: np.ndarray) -> np.ndarray:
-        return objective.moved(origin, embed @ x)
+        return objective.moved(first, embed @ x)
 
     minimize(
         lambda x: (-objective(point_at(x))[0], -objective.score(point_at(x))[free]),

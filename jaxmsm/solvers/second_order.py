@@ -57,7 +57,10 @@ class _Directions(NamedTuple):
 def find_flat_directions(
     objective: Objective, innermost_ends: InnermostEnds, point: Point
 ) -> Flatness:
-    """Examine a point with postponed jumps. A ``placement`` is a transition and two bins."""
+    """Examine a point whose jumps are at the ends of their innermost intervals.
+
+    A ``placement`` is a transition, and the first and last bin of such an interval.
+    """
     graph, unit = objective.graph, objective.unit
     matrices, at_risk = point.matrices, point.at_risk
     present = at_risk > 1e-9 * unit
@@ -68,7 +71,7 @@ def find_flat_directions(
         at_risk = at_risk * left * (left > _SURE)
     positive = matrices * at_risk > 1e-6 * unit
     open_ = (at_risk > 1e-9 * unit) & (positive | _costless(point, point.reduced_gradient, at_risk))
-    graph.split(open_)[0][~objective.free_cells] = False
+    graph.split(open_)[0][~objective.allowed_jumps] = False
 
     placement = []
     for t in range(graph.n_transitions):
@@ -80,8 +83,8 @@ def find_flat_directions(
         placement += [(t, int(a), int(b)) for a, b in zip(first[wide], last[wide], strict=True)]
 
     # Each direction moves mass from its row's largest cell to one other.
-    exits = [np.flatnonzero(graph.rows == state) for state in range(graph.n_states)]
-    largest = np.stack([row[matrices[row].argmax(axis=0)] for row in exits])[graph.rows]
+    row_cells = [np.flatnonzero(graph.rows == state) for state in range(graph.n_states)]
+    largest = np.stack([row[matrices[row].argmax(axis=0)] for row in row_cells])[graph.rows]
     at = cell, column = np.nonzero(open_ & (largest != np.arange(len(matrices))[:, None]))
     giver = largest[at]
     keep = jumping(objective, matrices)

@@ -151,6 +151,27 @@ def test_no_knot_lies_before_anybody_is_seen_ill():
     assert fit.cumulative_intensities(10)["estimate"][2] < 3
 
 
+def test_no_knot_lies_before_anybody_is_seen_in_a_set_of_origins():
+    model = Model("1->2, 2->3, 1->4, 2->4, 3->4", exact=[4], state_sets={"ill": [2, 3]})
+    table = jaxmsm.simulate(model, [0.1] * 5, 100, visits=np.arange(0, 13, 3), seed=1)
+    table["state"] = table["state"].replace([2, 3], "ill")
+    fit = jaxmsm.fit(table, model, share_knots=4, max_iter=0, tol=1e9)
+    assert fit._ties[0].knots[0] > 3
+
+
+@pytest.mark.parametrize("death", [1, 1 - 1e-12])
+def test_a_start_with_a_sure_death_that_somebody_survives_is_left(death):
+    rows = [(1, 0, 1), (1, 2, 3), (2, 0, 2), (2, 4, 3), (3, 0, 2), (3, 5, 2), (4, 0, 2), (4, 3, 3)]
+    table = pd.DataFrame(rows, columns=["id", "time", "state"])
+    rows = [(t, g, 3, death if t == 4 else 0.2 * g) for t in (2, 3, 4) for g in (1, 2)]
+    start = pd.DataFrame(rows, columns=["time", "from_state", "to_state", "estimate"])
+    table = pd.concat([table, pd.DataFrame({"id": 5, "time": [0, 1], "state": 1})])
+    fit = jaxmsm.fit(table, DYING, share_knots=1, init=start)
+    assert fit.kkt.satisfied
+    best = jaxmsm.fit(table, DYING, share_knots=1).log_likelihood
+    assert fit.log_likelihood == pytest.approx(best, abs=1e-5)
+
+
 def test_paquid_agrees_with_smoothhazard(public_data):
     expected = np.array([-0.519, -0.122, 0.127, 0.536, -0.208, 0.579])
     std_errors = np.array([0.2016, 0.1597, 0.1264, 0.1199, 0.2324, 0.1865])
@@ -224,7 +245,9 @@ def test_frequency_weights_equal_repeated_subjects(visits):
     assert one.log_likelihood == pytest.approx(other.log_likelihood, abs=1e-6)
 
 
-def test_working_sets_and_runs_of_bins_give_the_same_fit(visits, fitted, with_covariate, monkeypatch):
+def test_working_sets_and_runs_of_bins_give_the_same_fit(
+    visits, fitted, with_covariate, monkeypatch
+):
     monkeypatch.setattr(working_set, "_ALL_BINS_UP_TO", 0)
     sparse = jaxmsm.fit(visits, DYING, init=fitted, max_iter=0)
     columns = ["gradient", "multiplier", "violation"]

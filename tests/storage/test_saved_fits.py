@@ -65,6 +65,16 @@ def test_files_of_version_1_still_load(kind):
     saved = pd.read_csv(FILES / "version1_tables.csv").query("kind == @kind")
     np.testing.assert_allclose(table, saved[table.columns], rtol=1e-9)
     assert len(jaxmsm.goodness_of_fit(fit, visits=visits())) == 15
+    assert jaxmsm.bootstrap(fit, 2, visits=visits()).replicates.converged.all()
+
+
+def test_a_tied_file_of_version_2_loads_and_is_still_at_its_maximum():
+    fit = jaxmsm.load(FILES / "version2_tied.jaxmsm")
+    again = jaxmsm.fit(jaxmsm.datasets.example(), fit.model, init=fit, max_iter=0)
+    assert again.kkt.satisfied
+    assert again.log_likelihood == pytest.approx(fit.log_likelihood, abs=1e-8)
+    assert "(2 knots)" in again.summary()
+    assert len(fit.replicates) == 2
 
 
 def test_the_file_holds_no_ids_and_no_covariate_values(tmp_path):

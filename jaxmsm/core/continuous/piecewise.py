@@ -141,9 +141,9 @@ def _all_matrices(
 def _chain_log_likelihoods(
     matrices: Float[Array, "pieces states states"], chains: Chains
 ) -> Float[Array, " chains"]:
-    def step(shares: Array, inputs: tuple[Array, Array]) -> tuple[Array, Array]:
+    def step(forward: Array, inputs: tuple[Array, Array]) -> tuple[Array, Array]:
         piece, allowed = inputs
-        reached = (shares[:, :, None] * matrices[piece]).sum(axis=1) * allowed
+        reached = (forward[:, :, None] * matrices[piece]).sum(axis=1) * allowed
         total = reached.sum(axis=1)
         total = jnp.where(total > _TINY, total, _TINY)
         return reached * jnp.exp(-jnp.log(total))[:, None], jnp.log(total)
@@ -155,7 +155,7 @@ def _chain_log_likelihoods(
 def log_likelihood(
     parameters: Float[Array, " parameters"], layout: Layout, weights: Weights, stiff: bool
 ) -> Float[Array, ""]:
-    """Give the log-likelihood of the intensities, period by period, and then the coefficients."""
+    """Give the log-likelihood. ``parameters`` has the intensities by period, then coefficients."""
     matrices = _all_matrices(parameters, layout, stiff)
     terms = [
         _chain_log_likelihoods(matrices, chains) @ weight

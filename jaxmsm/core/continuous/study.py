@@ -9,7 +9,7 @@ from jaxmsm.core.continuous.piecewise import Layout
 
 @dataclass(frozen=True, eq=False)
 class PiecewiseStudy:
-    """A panel ready to fit, with time measured in `unit`, the mean gap between visits.
+    """A panel ready to fit, with time measured in `time_unit`, the mean gap between visits.
 
     `members` gives, for each group of chains, the subject and the chain of every run of visits.
     `moves` and `exposure`, both [periods, transitions], are crude counts that set the starting
@@ -18,7 +18,7 @@ class PiecewiseStudy:
 
     layout: Layout
     members: tuple[tuple[np.ndarray, np.ndarray], ...]
-    unit: float
+    time_unit: float
     moves: np.ndarray
     exposure: np.ndarray
     reach: np.ndarray

@@ -69,7 +69,7 @@ class AggregatedData(NamedTuple):
 
     @property
     def inner(self) -> Int[np.ndarray, " inner"]:
-        """The states that products run over. An exactly timed end of follow-up is not one."""
+        """The states that products run over. An exactly observed absorbing state is not one."""
         graph = self.graph
         return np.flatnonzero(~graph.exact | np.isin(np.arange(graph.n_states), graph.source))
 
@@ -106,8 +106,8 @@ class AggregatedData(NamedTuple):
                 into=into[:, table[-1]],
                 weight=weight[first],
             )
-            count = _chunks(table.shape[1])
-            return Paths(*(in_chunks(field, count) for field in whole))
+            n_chunks = _chunks(table.shape[1])
+            return Paths(*(in_chunks(field, n_chunks) for field in whole))
 
         paths = tuple(group(table) for table in chains(intervals))
         return PackedData(padded(self.known, size), unseen, short, paths)

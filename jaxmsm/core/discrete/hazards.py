@@ -18,7 +18,7 @@ CAP = 700.0
 _SERIES_BELOW = 0.03
 
 
-def exit_share(total: AnyArray, stay: AnyArray) -> AnyArray:
+def jump_per_hazard(total: AnyArray, stay: AnyArray) -> AnyArray:
     """``(1 - exp(-Θ)) / Θ``, by a series near zero so that its derivatives are right there too."""
     xp = namespace(total)
     small = total < _SERIES_BELOW
@@ -32,7 +32,7 @@ def to_matrices(hazards: AnyArray, graph: Graph) -> AnyArray:
     xp = namespace(hazards, graph.source)
     total = graph.sum_exits(hazards)
     stays = xp.exp(-total)
-    return xp.concatenate([hazards * exit_share(total, stays)[graph.source], stays])
+    return xp.concatenate([hazards * jump_per_hazard(total, stays)[graph.source], stays])
 
 
 def capped(hazards: np.ndarray, graph: Graph) -> np.ndarray:
@@ -41,7 +41,7 @@ def capped(hazards: np.ndarray, graph: Graph) -> np.ndarray:
 
 
 def capped_gradient(hazards: np.ndarray, slope: np.ndarray, graph: Graph) -> np.ndarray:
-    """The gradient in the hazards, from ``slope``: that in the `capped` ones.
+    """The chain rule of `capped`, where ``slope`` is the gradient in its result.
 
     At the cap itself it is one-sided, so that a total may come down but not go up.
     """
@@ -79,10 +79,10 @@ def hazard_gradient(
         leave, total = _leaving(matrices, graph)
     else:
         leave, total = graph.sum_exits(jumps), graph.sum_exits(hazards)
-    share = ratio(leave, total, 1.0)
+    per_hazard = ratio(leave, total, 1.0)
     mean = ratio(graph.sum_exits(jumps * of_jumps), leave)
-    common = (stays - share) * mean - stays * of_stays
-    return of_jumps * share[graph.source] + common[graph.source]
+    common = (stays - per_hazard) * mean - stays * of_stays
+    return of_jumps * per_hazard[graph.source] + common[graph.source]
 
 
 def to_reduced_gradient(matrices: np.ndarray, slope: np.ndarray, graph: Graph) -> np.ndarray:

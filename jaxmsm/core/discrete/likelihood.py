@@ -2,7 +2,7 @@
 
 An interval from state a to state b over bins l to r has the likelihood (M[l] ⋯ M[r])[a, b]. If it
 ends in a dated entry, the last bin must be a direct move into b (Gomon and Putter 2024). With G
-the gradient in M, the expected numbers of moves and stays are M · G, so reverse-mode autodiff
+the gradient in M, the expected numbers of moves and stays are M ⊙ G, so reverse-mode autodiff
 does the forward-backward algorithm (Eisner 2016). Intervals with a known path are just counts.
 """
 
@@ -40,8 +40,8 @@ class Paths(NamedTuple):
 class PackedData(NamedTuple):
     """All that the likelihood needs, padded.
 
-    ``known`` counts the stays and moves that were seen for sure. ``unseen`` gives the cell
-    at each place of the matrix of what can happen between visits.
+    ``known`` counts the stays and moves that were seen for sure. ``unseen[g, h]`` is the cell
+    for going from g to h between visits, or -1.
     """
 
     known: Float[AnyArray, "cells bins"]

@@ -17,7 +17,7 @@ from jaxtyping import Array, Float
 
 from jaxmsm.core.discrete.batches import Batch, StaticGraph, TiledChains
 from jaxmsm.core.discrete.graph import AnyArray
-from jaxmsm.core.discrete.hazards import exit_share
+from jaxmsm.core.discrete.hazards import jump_per_hazard
 
 # One array for each state or transition. XLA vectorises these far better than one stacked array.
 Rows = list[Array]
@@ -74,13 +74,13 @@ def _matrix(
         total = jnp.asarray(sum(exits.values()))
         stay = jnp.exp(-total)
         scale = 1.0 if risk_probe is None else 1 + _probe_effect(risk_probe, ratios, graph, state)
-        share = scale * exit_share(total, stay)
+        per_hazard = scale * jump_per_hazard(total, stay)
         cells[state, state] = scale * stay
         for h, hazard in exits.items():
-            counted = (
+            probed = (
                 1.0 if move_probe is None else 1 + move_probe[graph.transitions.index((state, h))]
             )
-            cells[state, h] = hazard * share * counted
+            cells[state, h] = hazard * per_hazard * probed
     return cells
 
 

@@ -30,12 +30,12 @@ class TiedCells(NamedTuple):
     dated entries behind each level.
     """
 
-    transition: Int[np.ndarray, " cells"]
-    bin: Int[np.ndarray, " cells"]
-    level: Int[np.ndarray, " cells"]
-    before: Int[np.ndarray, " cells"]
-    after: Int[np.ndarray, " cells"]
-    fraction: Float[np.ndarray, " cells"]
+    transition: Int[np.ndarray, " tied"]
+    bin: Int[np.ndarray, " tied"]
+    level: Int[np.ndarray, " tied"]
+    before: Int[np.ndarray, " tied"]
+    after: Int[np.ndarray, " tied"]
+    fraction: Float[np.ndarray, " tied"]
     knot: Int[np.ndarray, " shares"]
     dated: Float[np.ndarray, " levels"]
 
@@ -61,13 +61,13 @@ class TiedCells(NamedTuple):
         """Give each cell's hazard."""
         return levels[self.level] * self.interpolate(shares)
 
-    def sum_by_share(self, values: Float[np.ndarray, " cells"]) -> Float[np.ndarray, " shares"]:
+    def sum_by_share(self, values: Float[np.ndarray, " tied"]) -> Float[np.ndarray, " shares"]:
         """The transpose of `interpolate`."""
         size = self.knot.size
         sums = np.bincount(self.before, (1 - self.fraction) * values, size)
         return sums + np.bincount(self.after, self.fraction * values, size)
 
-    def sum_by_level(self, values: Float[np.ndarray, " cells"]) -> Float[np.ndarray, " levels"]:
+    def sum_by_level(self, values: Float[np.ndarray, " tied"]) -> Float[np.ndarray, " levels"]:
         return np.bincount(self.level, values, self.dated.size)
 
     def knot_totals(self, values: Float[np.ndarray, " shares"]) -> Float[np.ndarray, " shares"]:
@@ -86,25 +86,32 @@ def combine(tied: AnyArray, free: AnyArray, graph: Graph) -> AnyArray:
     return xp.concatenate([jumps, xp.zeros_like(rest)]) + rest[graph.rows] * free
 
 
-def tied_matrices(hazards: np.ndarray, cells: TiedCells, graph: Graph, n_bins: int) -> Matrices:
-    """Give the matrices of the tied moves alone."""
+def dense_hazards(
+    hazards: Float[np.ndarray, " tied"], cells: TiedCells, graph: Graph, n_bins: int
+) -> Float[np.ndarray, "transitions bins"]:
+    """Give the tied hazards in their places, each at most the cap, and zero elsewhere."""
     dense = np.zeros((graph.n_transitions, n_bins))
     dense[cells.at] = np.minimum(hazards, CAP)
-    return to_matrices(dense, graph)
+    return dense
 
 
 def pull_back(
-    tied: Matrices, free: Matrices, reduced_gradient: Matrices, cells: TiedCells, graph: Graph
-) -> tuple[Matrices, Float[np.ndarray, " cells"]]:
+    hazards: Float[np.ndarray, "transitions bins"],
+    tied: Matrices,
+    free: Matrices,
+    reduced_gradient: Matrices,
+    graph: Graph,
+) -> tuple[Matrices, Float[np.ndarray, "transitions bins"]]:
     """The chain rule of `combine`: the reduced gradient in ``free``, and that in the hazards.
 
-    ``reduced_gradient`` is the reduced gradient in the combined matrices.
+    ``tied`` has the matrices of the ``hazards``, and ``reduced_gradient`` is that in the combined
+    matrices.
     """
     rest = graph.split(tied)[1]
     # Where no tied move takes anything, the rest is the whole row, with a mean of zero.
     of_rest = np.where(rest < 1, graph.sum_rows(free * reduced_gradient), 0.0)
     of_tied = np.concatenate([graph.split(reduced_gradient)[0], of_rest])
-    slope = hazard_gradient(tied, of_tied, graph)[cells.at]
+    slope = hazard_gradient(tied, of_tied, graph, hazards)
     # At the cap nobody is left, and a smaller stay counts for no more.
     return (rest * (rest > np.exp(-CAP)))[graph.rows] * (
         reduced_gradient - of_rest[graph.rows]

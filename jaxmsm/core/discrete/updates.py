@@ -1,7 +1,7 @@
 """The M-steps of the EM algorithms of Gomon and Putter (2024), and their uniform start.
 
 Each takes the matrices M and the gradient G of the observed log-likelihood. The expected
-number of moves is ``d = M · G``, and the expected number at risk Y is d's row sum.
+number of moves is ``d = M ⊙ G``, and the expected number at risk Y is d's row sum.
 """
 
 from collections.abc import Callable
@@ -29,7 +29,10 @@ def multinoulli(matrices: AnyArray, gradient: AnyArray, graph: Graph, n: float) 
 
 
 def poisson(matrices: AnyArray, gradient: AnyArray, graph: Graph, n: float) -> AnyArray:
-    """The latent Poisson update: ``(α (R - Y) + d exp(-other exits)) / R``, with R observed."""
+    """The latent Poisson update, where R is the number under observation.
+
+    It is ``(α (R - Y) + d exp(-other exits)) / R``.
+    """
     expected = matrices * gradient
     jumps, moves = graph.split(matrices)[0], graph.split(expected)[0]
     at_risk = graph.sum_rows(expected)

@@ -22,7 +22,8 @@ class VisitIntervals(NamedTuple):
     An interval covers bins ``left`` to ``right - 1``. If its first visit shows only a set of
     states, ``start`` is ``UNNAMED``, and it forms one *chain* with the interval before it.
     ``exact`` says that its last bin is a direct move into its one end state.
-    ``moves`` is the length of a path that explains it.
+    ``visit`` is the interval's row in some table of the caller's: at first, its first visit's row
+    in the panel. ``moves`` is the length of a path that explains it.
     """
 
     visit: Int[np.ndarray, " intervals"]

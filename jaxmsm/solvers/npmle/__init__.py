@@ -1,1 +1,1 @@
-"""The default solver of the non-parametric likelihood: `hybrid` joins one algorithm a file."""
+"""The default non-parametric solver. Each file holds one algorithm, and `hybrid` combines them."""

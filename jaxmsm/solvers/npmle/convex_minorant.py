@@ -43,7 +43,7 @@ def convex_minorant_step(point: Point) -> tuple[Point, float]:
     curvature, pinned = curvatures(point)
     exposure, unit = graph.split(point.exposure)[0], point.objective.unit
     complete = ratio(exposure, np.maximum(hazards, unit / (exposure + unit)) * (hazards > 0))
-    bins = [np.flatnonzero(cells) for cells in point.objective.free_cells]
+    bins = [np.flatnonzero(cells) for cells in point.objective.allowed_jumps]
 
     for step, damping in _ATTEMPTS:
         proposal = hazards.copy()

@@ -31,8 +31,8 @@ _LEAST_STRETCH = 2e-5
 class Coordinates(ABC):
     """The map from an optimiser's variables to a point, and its chain rule.
 
-    ``x`` has a coordinate for each free cell, and ``stretch`` is the derivative at the start
-    of what it stands for.
+    ``x`` has a coordinate for each free cell, and ``stretch`` is the derivative in it, at
+    the start, of the cell or its hazard.
     """
 
     def __init__(self, point: Point, free: np.ndarray, x: np.ndarray, stretch: np.ndarray) -> None:

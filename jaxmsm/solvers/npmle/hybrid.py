@@ -28,7 +28,7 @@ from jaxmsm.solvers.objectives.full_grid import FullGridObjective
 Climb = Generator[Point, None, Point]
 _OPENING_EM = 5
 _OPENING_ICM = 6
-_CANONICAL_TRIES = 4
+_STANDARDISINGS = 4
 _PATIENCE = 30
 
 
@@ -37,11 +37,11 @@ def hybrid(
     point: Point,
     tol: float,
     warm: bool = False,
-    canonical: bool = True,
+    standardise: bool = True,
 ) -> Iterator[Point]:
     """Yield ever higher points, until many in a row gain nothing.
 
-    A ``warm`` start is already near a maximum. With ``canonical``, a point that meets the
+    A ``warm`` start is already near a maximum. With ``standardise``, a point that meets the
     conditions first has its vanishing jumps dropped and the others postponed to the ends of their
     innermost intervals, and must then meet them again.
     """
@@ -50,7 +50,7 @@ def hybrid(
     tries, idle, least = 0, 0, point.violation
     while idle < _PATIENCE:
         new = next(points)
-        if canonical and new.violation <= tol and tries < _CANONICAL_TRIES:
+        if standardise and new.violation <= tol and tries < _STANDARDISINGS:
             new, tries = postpone_jumps(drop_vanishing(new, 1e-6), innermost_ends), tries + 1
             points = climb(innermost_ends, new, tol, True)
         idle = idle + 1 if point.reaches(new) and new.violation >= least else 0

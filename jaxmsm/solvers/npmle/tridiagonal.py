@@ -3,9 +3,9 @@
 Visits pin down cumulative hazards far better than single jumps, so mass moves easily from one jump
 to its neighbour. In the cumulative sums A the curvature is close to
 
-    Σ level_k · ΔA_k² + Σ own_k · (ΔA_k − ΔA_{k−1})²
+    Σ summed_k · ΔA_k² + Σ own_k · (ΔA_k − ΔA_{k−1})²
 
-which is tridiagonal, with the ``level`` that the convex minorant step uses. The same holds, where
+which is tridiagonal, where ``summed`` is the convex minorant step's. The same holds, where
 origins are not tied, for the expected entries that pass from one origin of dated entries to
 another. A banded Cholesky factor gives a square root of its inverse.
 """
@@ -27,25 +27,25 @@ _LEAST_CURVATURE = 1e-3
 # A move between origins is damped by this many subjects' share of EM's curvature, and feels only
 # part of the curvature that the two transitions have apart.
 _ORIGIN_DAMPING = 50
-_ORIGIN_LEVEL = 0.2
+_ORIGIN_CURVATURE = 0.2
 _FEW_AT_RISK = 4
 
 
 class _Variables(NamedTuple):
     """Variables in order of time, each of which changes two jumps of one bin by ``effect``.
 
-    ``level`` is the curvature in their running sum, and ``own`` that in each alone.
+    ``summed`` is the curvature in their running sum, and ``own`` that in each alone.
     """
 
     follows: Bool[np.ndarray, " variables"]
     bins: Int[np.ndarray, " variables"]
     transition: Int[np.ndarray, "2 variables"]
     effect: Float[np.ndarray, "2 variables"]
-    level: Float[np.ndarray, " variables"]
+    summed: Float[np.ndarray, " variables"]
     own: Float[np.ndarray, " variables"]
 
 
-def _levels(
+def _summed_curvature(
     before: np.ndarray, transition: np.ndarray, bins: np.ndarray, follows: np.ndarray
 ) -> np.ndarray:
     """A cumulative hazard keeps its value from one variable's bin to the next's, or to the end."""
@@ -62,9 +62,9 @@ def _jumps(point: Point, free: np.ndarray, before: np.ndarray, pinned: np.ndarra
     bend = _DAMPING * point.exposure[at] + np.abs(point.reduced_gradient[at]) / 2
     own = pinned[at] + stays * bend / np.maximum(point.matrices[at], 1e-10)
     own = np.minimum(own, 1e10 * unit) + _LEAST_CURVATURE * unit
-    level = _levels(before, transition, bins, follows)
+    summed = _summed_curvature(before, transition, bins, follows)
     return _Variables(
-        follows, bins, np.stack([transition] * 2), np.stack([stays, 0 * stays]), level, own
+        follows, bins, np.stack([transition] * 2), np.stack([stays, 0 * stays]), summed, own
     )
 
 
@@ -86,9 +86,9 @@ def _origins(point: Point, free: np.ndarray, before: np.ndarray) -> _Variables:
     moves = np.maximum(point.matrices[transition, bins] * at_risk, 1e-10 * unit)
     gap = np.abs(np.subtract(*reduced_gradient / at_risk))
     own = (_ORIGIN_DAMPING * unit / at_risk + gap / 2) / moves
-    level = _ORIGIN_LEVEL * _levels(before, transition, bins, follows) / at_risk**2
+    summed = _ORIGIN_CURVATURE * _summed_curvature(before, transition, bins, follows) / at_risk**2
     effect = np.array([[1], [-1]]) / at_risk
-    return _Variables(follows, bins, transition, effect, level.sum(axis=0), own.sum(axis=0))
+    return _Variables(follows, bins, transition, effect, summed.sum(axis=0), own.sum(axis=0))
 
 
 class Tridiagonal:
@@ -108,7 +108,7 @@ class Tridiagonal:
             variables.transition, variables.bins, variables.effect
         )
         coupling = variables.own * variables.follows
-        diagonal = variables.level + variables.own + np.roll(coupling, -1)
+        diagonal = variables.summed + variables.own + np.roll(coupling, -1)
         self.factor = cholesky_banded(np.stack([-coupling, diagonal])) if self.size else None
 
     def change(self, z: Float[np.ndarray, " variables"]) -> Float[np.ndarray, " free"]:

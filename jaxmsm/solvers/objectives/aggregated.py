@@ -1,7 +1,7 @@
 """The objective of a model without covariates.
 
 It runs `jaxmsm.core.discrete.likelihood`, and turns its gradient G into the numbers at risk
-Y = Σ M · G, summed over each row of each matrix, and the reduced gradient G − Y.
+Y = Σ M ⊙ G, summed over each row of each matrix, and the reduced gradient G − Y.
 """
 
 from functools import cached_property

@@ -1,7 +1,7 @@
 """An objective is a non-parametric log-likelihood, and a point is an estimate evaluated on it.
 
 One pass over the data gives a point its log-likelihood, its reduced gradient G − Y and the
-expected numbers at risk Y (see `jaxmsm.core.discrete.kkt`). The solvers need nothing else, so
+expected numbers at risk Y (see `jaxmsm.core.discrete.kkt`). The solvers work on points, so
 they serve every objective. The data stay on the device, and only points cross to the host.
 """
 
@@ -164,7 +164,7 @@ class Point:
 class Objective(ABC):
     """A log-likelihood in the matrices and any other parameters.
 
-    ``n`` is the total weight of the subjects, and ``unit`` is the least of one.
+    ``n`` is the total weight of the subjects, and ``unit`` is the smallest weight of one.
     ``unobserved`` are the intervals whose path is not known, with their ``weight``. ``timed`` marks
     the transitions and bins at which somebody's exactly timed entry may have happened.
     """
@@ -196,7 +196,7 @@ class Objective(ABC):
         return True
 
     @property
-    def free_cells(self) -> Bool[np.ndarray, "transitions bins"]:
+    def allowed_jumps(self) -> Bool[np.ndarray, "transitions bins"]:
         """Where a free jump may be positive."""
         return np.ones((self.graph.n_transitions, self.n_bins), bool)
 

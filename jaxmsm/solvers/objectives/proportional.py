@@ -124,9 +124,9 @@ class CoxObjective(Objective):
         return ByInterval(*data, self.covariates.design, run_of_bin)
 
     @property
-    def free_cells(self) -> Bool[np.ndarray, "transitions bins"]:
+    def allowed_jumps(self) -> Bool[np.ndarray, "transitions bins"]:
         if self.unseen is None:
-            return super().free_cells
+            return super().allowed_jumps
         return self.unseen | self.graph.exact[self.graph.target, None]
 
     def moving_unseen_in(self, bins: Bool[np.ndarray, " bins"]) -> Self:

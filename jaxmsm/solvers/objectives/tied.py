@@ -14,9 +14,12 @@ from jaxtyping import Bool, Float
 
 from jaxmsm.core.discrete import kkt
 from jaxmsm.core.discrete.graph import ratio
-from jaxmsm.core.discrete.hazards import CAP
-from jaxmsm.core.discrete.shares import TiedCells, combine, pull_back, separate, tied_matrices
+from jaxmsm.core.discrete.hazards import CAP, to_matrices
+from jaxmsm.core.discrete.shares import TiedCells, combine, dense_hazards, pull_back, separate
 from jaxmsm.solvers.objectives.base import Ends, Matrices, Objective, Parameters, Point
+
+# A share of the exposure, beyond which a slope is no rounding error.
+_REAL_SLOPE = 1e-6
 
 
 def bounded(levels: np.ndarray) -> np.ndarray:
@@ -31,7 +34,7 @@ class TiedPoint(Point):
     ``combined`` has the whole matrices and their reduced gradient, in the bins with tied cells.
     """
 
-    tied_slope: Float[np.ndarray, " cells"]
+    tied_slope: Float[np.ndarray, " tied"]
     combined: tuple[np.ndarray, np.ndarray]
 
     @property
@@ -40,15 +43,15 @@ class TiedPoint(Point):
         return self.objective.tied
 
     @cached_property
-    def cell_shares(self) -> Float[np.ndarray, " cells"]:
+    def cell_shares(self) -> Float[np.ndarray, " tied"]:
         return self.cells.interpolate(self.parameters.shares)
 
     @cached_property
-    def cell_levels(self) -> Float[np.ndarray, " cells"]:
+    def cell_levels(self) -> Float[np.ndarray, " tied"]:
         return self.parameters.levels[self.cells.level]
 
     @cached_property
-    def response(self) -> Float[np.ndarray, " cells"]:
+    def response(self) -> Float[np.ndarray, " tied"]:
         """About how many more entries are expected for a unit more of each cell's hazard.
 
         That is its exposure, fading as the move becomes sure, but never to zero.
@@ -95,7 +98,7 @@ class TiedPoint(Point):
 
     @cached_property
     def share_scale(self) -> Float[np.ndarray, " shares"]:
-        """That, or the entries near its knot if they are more, as where few are at risk."""
+        """The larger of `share_exposure` and the entries near the knot."""
         return np.maximum(self.share_exposure, self.cells.near_knots)
 
     @cached_property
@@ -171,11 +174,11 @@ class TiedObjective(Objective):
         self.base, self.tied, self._bins = base, tied, np.unique(tied.bin)
         self.graph, self.n_bins, self.n, self.unit = base.graph, base.n_bins, base.n, base.unit
         self.unobserved, self.weight, self.timed = base.unobserved, base.weight, base.timed
-        self._free = base.free_cells.copy()
+        self._free = base.allowed_jumps.copy()
         self._free[tied.at] = False
 
     @property
-    def free_cells(self) -> Bool[np.ndarray, "transitions bins"]:
+    def allowed_jumps(self) -> Bool[np.ndarray, "transitions bins"]:
         return self._free
 
     def start(self, matrices: Matrices, beta: np.ndarray) -> tuple[Matrices, Parameters]:
@@ -185,13 +188,17 @@ class TiedObjective(Objective):
     def evaluate(self, matrices: Matrices, parameters: Parameters) -> TiedPoint:
         graph, cells = self.graph, self.tied
         hazards = cells.hazards(parameters.levels, parameters.shares)
-        tied = tied_matrices(hazards, cells, graph, self.n_bins)
+        dense = dense_hazards(hazards, cells, graph, self.n_bins)
+        tied = to_matrices(dense, graph)
         whole = self.base.evaluate(combine(tied, matrices, graph), parameters)
         with np.errstate(invalid="ignore", over="ignore"):  # As at an impossible point.
             reduced_gradient, slope = pull_back(
-                tied, matrices, whole.reduced_gradient, cells, graph
+                dense, tied, matrices, whole.reduced_gradient, graph
             )
         graph.split(reduced_gradient)[0][~self._free] = 0
+        # A hazard cannot rise past the cap, but one that somebody survives must come down from it.
+        slope = slope[cells.at]
+        counts = (hazards < CAP) | (slope < -_REAL_SLOPE * whole.exposure[cells.at])
         return TiedPoint(
             self,
             matrices,
@@ -203,7 +210,7 @@ class TiedObjective(Objective):
             whole.vectors,
             whole.weighted_at_risk,
             whole.counted_moves,
-            tied_slope=slope * (hazards < CAP),
+            tied_slope=np.where(counts, slope, 0.0),
             combined=(whole.matrices[:, self._bins], whole.reduced_gradient[:, self._bins]),
         )
 
