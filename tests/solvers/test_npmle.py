@@ -124,6 +124,22 @@ def test_a_step_that_loses_shows_in_the_history(example, monkeypatch):
     assert fit.log_likelihood == pytest.approx(again.log_likelihood, abs=1e-9)
 
 
+def test_working_sets_finish_where_every_em_update_steps_off_the_maximum(example, monkeypatch):
+    def sideways(point):
+        matrices = point.matrices.copy()
+        matrices[0] *= 1.001
+        return point.moved(point.objective.graph.normalised(matrices))
+
+    visits, model, best = example
+    monkeypatch.setattr(working_set, "_ALL_BINS_UP_TO", 0)
+    monkeypatch.setattr(hybrid, "_em", sideways)
+    start = best.jumps().eval("estimate = 0.9 * estimate")
+    fit = jaxmsm.fit(visits, model, init=start, max_iter=100)
+    assert fit.kkt.satisfied
+    # Some round ended as far from the conditions as the one before.
+    assert fit.history["kkt_violation"].pct_change().abs().min() < 0.02
+
+
 def test_certificate_fails_on_an_unconverged_fit(example):
     with pytest.warns(ConvergenceWarning, match="Raise max_iter"):
         fit = jaxmsm.fit(*example[:2], max_iter=3)

@@ -108,8 +108,13 @@ def _on_all_bins(
 def _on_working_sets(
     innermost_ends: InnermostEnds, point: Point, tol: float, warm: bool
 ) -> Iterator[Point]:
-    """Yield once for each working set, since only the full grid gives the violation."""
-    objective = point.objective
+    """Yield once for each working set, since only the full grid gives the violation.
+
+    A round that leaves the violation as it was has met a narrow ridge, as a million subjects with
+    exact times can make. An EM update gains next to nothing there and steps off it, so from then
+    on L-BFGS aims at the tolerance itself, and has the last word.
+    """
+    objective, on_ridge = point.objective, False
     for steps in _ever_longer(25):
         promising = working_set.promising(point, tol)
         keep = promising | objective.timed.any(axis=0)
@@ -119,7 +124,13 @@ def _on_working_sets(
         inner = smaller.evaluate(point.matrices[:, keep], point.parameters)
         (inner,) = deque(_regrow(inner, tol) if warm else _opening(inner), maxlen=1)
         held = np.logical_or.reduceat(innermost_ends, np.flatnonzero(keep), axis=1)
-        target = max(tol / 3, min(point.violation, inner.violation) / 30)
-        inner, warm = _em(_finish(inner, held, steps, target)), True
+        before, warm = point.violation, True
+        if on_ridge:
+            inner = _finish(inner, held, steps, tol / 3)
+        else:
+            target = max(tol / 3, min(before, inner.violation) / 30)
+            inner = _em(_finish(inner, held, steps, target))
         matrices = working_set.spread(inner.matrices, keep, objective.graph)
-        yield (point := objective.evaluate(matrices, inner.parameters))
+        point = objective.evaluate(matrices, inner.parameters)
+        on_ridge = on_ridge or abs(point.violation - before) < before / 50
+        yield point
