@@ -17,7 +17,8 @@ from tests import oracle
 
 
 @pytest.mark.filterwarnings("ignore::jaxmsm.DataWarning")
-def test_runs_equal_a_scan_over_every_bin(monkeypatch):
+@pytest.mark.parametrize("place", [2, 4], ids=["inside", "in the last bin too"])
+def test_runs_equal_a_scan_over_every_bin(monkeypatch, place):
     monkeypatch.setattr(proportional, "_STEPS_SAVED", 0)
     (table, model), rng = oracle.random_study(38), np.random.default_rng(0)
     table["x"] = rng.normal(size=len(table))
@@ -27,7 +28,7 @@ def test_runs_equal_a_scan_over_every_bin(monkeypatch):
     graph = objective.graph
     hazards = rng.uniform(0.01, 0.2, (graph.n_transitions, objective.n_bins))
     # Visits then fall inside a run.
-    hazards *= graph.exact[graph.target, None] | (np.arange(objective.n_bins) % 5 == 2)
+    hazards *= graph.exact[graph.target, None] | (np.arange(objective.n_bins) % 5 == place)
     matrices, beta = to_matrices(hazards, graph), rng.normal(size=graph.n_transitions) / 2
 
     with jax.enable_x64(True):

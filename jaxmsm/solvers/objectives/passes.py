@@ -34,8 +34,9 @@ class ByInterval:
     ) -> None:
         # The scans' lengths follow the intervals alone, so generous padding here is nearly free.
         self.n_padded = max(1 << n_bins.bit_length(), 256)
+        # The padding is a run of its own, or no interval would cover the last run whole.
         run_of_bin = (
-            None if run_of_bin is None else padded(run_of_bin, self.n_padded, run_of_bin[-1])
+            None if run_of_bin is None else padded(run_of_bin, self.n_padded, run_of_bin[-1] + 1)
         )
         batch = pack_batch(
             known.numbered(), unobserved.numbered(known.visit.size), graph, run_of_bin
