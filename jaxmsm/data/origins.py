@@ -10,6 +10,7 @@ from jaxmsm.core.discrete.graph import ratio
 from jaxmsm.core.discrete.shares import TiedCells
 from jaxmsm.core.discrete.visit_intervals import UNNAMED, chains, coverage
 from jaxmsm.data.grid import Grid, distances
+from jaxmsm.data.weights import are_frequencies
 
 # The evidence beyond an outer knot, as a part of that for one knot.
 _BEYOND = 0.1
@@ -61,7 +62,7 @@ def find_ties(grid: Grid, weights: np.ndarray, n_knots: int | None) -> tuple[Tie
     rivals = dated.possible[dated.possible.sum(axis=1) > 1].any(axis=0)
     if not rivals.any():
         return ()
-    frequencies, last_seen_in = (weights == np.round(weights)).all(), _last_seen_in(grid, weights)
+    frequencies, last_seen_in = are_frequencies(weights), _last_seen_in(grid, weights)
     for state in np.unique(grid.graph.target[rivals]):
         transitions = tuple(np.flatnonzero(rivals & (grid.graph.target == state)).tolist())
         entering = intervals.take(dated.of(transitions))

@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from jaxmsm.data.weights import are_frequencies
 from jaxmsm.errors import ConvergenceWarning, DataWarning, warn
 from jaxmsm.estimators.options import whole_number
 from jaxmsm.estimators.runtime import progress_bar
@@ -108,7 +109,7 @@ class _Resampler:
 
     @property
     def frequencies(self) -> bool:
-        return bool((self.weights == np.round(self.weights)).all())
+        return are_frequencies(self.weights)
 
     def __call__(self, seeds: Sequence[np.random.SeedSequence]) -> list[tuple[Estimate, bool]]:
         return [self._replicate(self._draw(np.random.default_rng(seed))) for seed in seeds]
