@@ -16,8 +16,10 @@ nav:
   - data.md
   - layouts.md
   - estimators.md
+  - smooth.md
   - results.md
   - covariates.md
+  - custom.md
   - saving.md
   - method.md
   - performance.md

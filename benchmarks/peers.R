@@ -15,6 +15,12 @@ warm <- function(run) {
   say("warm", min(sapply(runs, function(one) one$seconds)))
   runs[[1]]$fit
 }
+# For a fit that takes so long that loading its code is lost in the noise. It may print as it goes.
+once <- function(run) {
+  invisible(capture.output(one <- timed(run)))
+  say("warm", one$seconds)
+  one$fit
+}
 allowed <- function(text) {
   pairs <- matrix(as.integer(unlist(strsplit(gsub(" ", "", text), ",|->"))), ncol = 2, byrow = TRUE)
   cells <- matrix(0, max(pairs), max(pairs))
@@ -54,4 +60,23 @@ if (task == "icmstate") {
         gen.inits = TRUE, deathexact = 4)
   })
   say("log_likelihood", -fit$minus2loglik / 2)
+} else if (task %in% c("weibull", "splines")) {
+  suppressMessages(library(SmoothHazard))
+  data(Paq1000) # The same study as the file, with one row a subject.
+  fit <- once(function() {
+    idm(formula01 = Hist(time = list(l, r), event = dementia) ~ 1,
+        formula02 = Hist(time = t, event = death, entry = e) ~ 1, data = Paq1000,
+        method = if (task == "weibull") "Weib" else "Splines", CV = task == "splines")
+  })
+  say("log_likelihood", fit$loglik[2])
+} else if (task == "gompertz") {
+  suppressMessages(library(nhm))
+  numbers <- t(allowed("1->2, 1->4, 2->3, 2->4, 3->4"))
+  numbers[numbers == 1] <- 1:5
+  fit <- once(function() {
+    nhm(model.nhm(statemax ~ years, subject = PTNUM, data = data, type = "gompertz",
+                  trans = t(numbers), nonh = t(numbers), death = TRUE, death.states = 4),
+        gen_inits = TRUE)
+  })
+  say("log_likelihood", -fit$value)
 }

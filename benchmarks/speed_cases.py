@@ -128,6 +128,30 @@ def cox(n: str, deaths: str) -> None:
     measure(lambda: jaxmsm.fit_cox(table, model, "normal", starts=1))
 
 
+def continuous(case: str, path: str) -> None:
+    table = pd.read_csv(path)
+    if case == "gompertz":
+        visits = jaxmsm.Visits(table, id="PTNUM", time="years", state="statemax")
+        model = jaxmsm.Model("1->2, 1->4, 2->3, 2->4, 3->4", exact=[4])
+    else:
+        visits, sets = jaxmsm.Visits(table, time="age"), {"alive": ["healthy", "dementia"]}
+        transitions = "healthy->dementia, healthy->dead, dementia->dead"
+        model = jaxmsm.Model(transitions, exact=["dead"], state_sets=sets)
+    measure(lambda: continuous_fit("smooth" if case == "splines" else case, visits, model))
+
+
+def continuous_fit(kind: str, visits: Any, model: jaxmsm.Model, **options: Any) -> Any:
+    if kind == "smooth":
+        return jaxmsm.fit_smooth(visits, model, **options)
+    return jaxmsm.fit_parametric(visits, model, kind, **options)
+
+
+def continuous_scale(kind: str, n: str) -> None:
+    table, model = illness_death(int(n), seed=1, exact=True)
+    table["other"] = np.random.default_rng(2).normal(size=int(n))[table["id"] - 1]
+    measure(lambda: continuous_fit(kind, table, model, covariates="normal + other"))
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     globals()[sys.argv[1]](*sys.argv[2:])

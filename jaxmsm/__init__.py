@@ -13,9 +13,12 @@ if TYPE_CHECKING:
     from jaxmsm.data.grid import prepare
     from jaxmsm.data.visits import Visits
     from jaxmsm.estimators.cox import fit_cox
+    from jaxmsm.estimators.custom import fit_custom, prepare_continuous
     from jaxmsm.estimators.loading import load
     from jaxmsm.estimators.nonparametric import fit
+    from jaxmsm.estimators.parametric import fit_parametric
     from jaxmsm.estimators.piecewise import fit_piecewise
+    from jaxmsm.estimators.smooth import fit_smooth
     from jaxmsm.inference.bootstrap import bootstrap
     from jaxmsm.inference.goodness import goodness_of_fit
     from jaxmsm.inference.likelihood_ratio import likelihood_ratio_test
@@ -38,12 +41,16 @@ __all__ = [
     "datasets",
     "fit",
     "fit_cox",
+    "fit_custom",
+    "fit_parametric",
     "fit_piecewise",
+    "fit_smooth",
     "goodness_of_fit",
     "likelihood_ratio_test",
     "load",
     "plots",
     "prepare",
+    "prepare_continuous",
     "simulate",
     "simulation",
     "uniqueness",
@@ -57,11 +64,15 @@ _HOMES = {
     "bootstrap": "inference.bootstrap",
     "fit": "estimators.nonparametric",
     "fit_cox": "estimators.cox",
+    "fit_custom": "estimators.custom",
+    "fit_parametric": "estimators.parametric",
     "fit_piecewise": "estimators.piecewise",
+    "fit_smooth": "estimators.smooth",
     "goodness_of_fit": "inference.goodness",
     "likelihood_ratio_test": "inference.likelihood_ratio",
     "load": "estimators.loading",
     "prepare": "data.grid",
+    "prepare_continuous": "estimators.custom",
     "simulate": "simulation",
     "uniqueness": "inference.uniqueness",
     "write_report": "report",

@@ -29,8 +29,11 @@ OPTIONS = (
     "origin",
     "right",
     "seed",
+    "segments",
+    "shape",
     "share_knots",
     "sheet",
+    "smoothing",
     "start",
     "starts",
     "state",
@@ -51,6 +54,8 @@ FLAGS = {name: "--" + name.replace("_", "-") for name in OPTIONS} | {
 # What the command has in place of a function.
 _FUNCTIONS = {
     "fit_piecewise": "--method piecewise",
+    "fit_smooth": "--method smooth",
+    "fit_parametric": "--method weibull",
     "fit_cox": "--covariates",
     "jaxmsm.fit": "--method npmle",
     "jaxmsm.bootstrap": "--bootstrap",

@@ -17,3 +17,16 @@ def study(case, public_data=None):
     path = FILES / name if name.startswith("scenario") else public_data(name)
     model = Model(case["model"], exact=case.get("exact", ()), state_sets=case.get("state_sets"))
     return Visits(path, **case.get("columns", {})), model
+
+
+CONTINUOUS = json.loads((FILES / "reference_continuous.json").read_text())
+PAQUID = Model(
+    "healthy->dementia, healthy->dead, dementia->dead",
+    exact=["dead"],
+    state_sets={"alive": ["healthy", "dementia"]},
+)
+
+
+def visits_of(case, public_data):
+    """Give the visits of a reference case in continuous time."""
+    return Visits(public_data(case["file"].split()[0]), **case["columns"])

@@ -40,7 +40,10 @@ def run(options: Options) -> None:
         warnings.simplefilter("ignore", DataWarning)  # What is printed below says the same.
         panel = build_panel(records, model)
     panel, design = build_design(
-        panel, options["covariates"], missing=options["missing"] or "raise"
+        panel,
+        options["covariates"],
+        missing=options["missing"] or "raise",
+        trends=[()] * len(model.transitions),
     )
     for note in panel.notes:
         print(as_flags(note))
@@ -49,7 +52,7 @@ def run(options: Options) -> None:
     if design.spec.columns:
         print(f"Terms: {listed([column.name for column in design.spec.columns], 30)}.")
     if model.loop:
-        print("The model has a loop, so fit it with --method piecewise.")
+        print("The model has a loop, so fit it with --method piecewise or --method smooth.")
     print(
         f"No problems: {counted(len(panel.time), 'visit')} of "
         f"{counted(len(panel.ids), 'subject')} can be fitted."

@@ -6,15 +6,17 @@ from typing import Any
 
 from jaxmsm.cli.inputs import Options
 from jaxmsm.estimators.table import ESTIMATORS, Estimator
+from jaxmsm.model import Model
 from jaxmsm.model.labels import listed, quoted, suggestion
 from jaxmsm.results import Fit
 
 
-def choose(options: Options) -> tuple[Callable[..., Fit], Options]:
+def choose(options: Options, model: Model) -> tuple[Callable[..., Fit], Options]:
     """Give the estimator and its settings, and refuse any option that it would ignore."""
     rows = list(ESTIMATORS.values())
     known = {name for row in rows for name in _arguments(row)}
     given = {name: value for name, value in options.items() if name in known and value is not None}
+    given = {name: value for name, value in given.items() if value not in ([], ())}
     implied = [row for row in rows if row.chosen_by in given]
     method = given.pop("method", (implied or rows[:1])[-1].methods[0])
     methods = list(dict.fromkeys(name for row in rows for name in row.methods))
@@ -28,12 +30,18 @@ def choose(options: Options) -> tuple[Callable[..., Fit], Options]:
     arguments = _arguments(row)
     if "method" in arguments:
         given["method"] = method
+    if "shape" in arguments:
+        # The method is the shape of every transition that --shape does not name.
+        given["shape"] = [options["method"] or "constant", *given.get("shape", [])]
     if "seed" not in arguments and options["bootstrap"] is not None:
         given.pop("seed", None)
     for name in given:
         if name not in arguments:
             context = f"--method {method}" if row is first else f"a fit with --{row.chosen_by}"
             raise ValueError(f"--{name.replace('_', '-')} does not apply to {context}.")
+    for name, read in _BY_TRANSITION.items():
+        if name in given:
+            given[name] = _by_transition(given[name], read, model)
     return row.function, {name: _READERS.get(name, lambda x: x)(x) for name, x in given.items()}
 
 
@@ -54,4 +62,23 @@ def _share_knots(text: str) -> int | str | None:
     return None if typed == "none" else int(typed) if typed.isdecimal() else typed
 
 
+def _smoothing(text: str) -> float | str:
+    try:
+        return float(text)
+    except ValueError:
+        return text
+
+
+def _by_transition(texts: list[str], read: Callable[[str], Any], model: Model) -> Any:
+    """Read values for all transitions, and values such as "a->b=2" that take their place."""
+    parts = [text.rpartition("=") for text in texts]
+    for_all = [read(value.strip().lower()) for key, _, value in parts if not key]
+    chosen = dict.fromkeys(model.transitions, for_all[-1]) if for_all else {}
+    for key, _, value in parts:
+        if key:
+            chosen[model.transitions[model.transition_index(key)]] = read(value.strip().lower())
+    return chosen
+
+
+_BY_TRANSITION: dict[str, Callable[[str], Any]] = {"shape": str, "smoothing": _smoothing}
 _READERS: dict[str, Callable[[Any], Any]] = {"cuts": _cuts, "share_knots": _share_knots}

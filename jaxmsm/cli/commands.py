@@ -132,8 +132,8 @@ def fit(
         str | None,
         _option(
             "NAME",
-            "npmle (the default); piecewise, for constant intensities and models with loops; or "
-            "an EM of Gomon and Putter: multinomial, poisson, canonical, multinoulli.",
+            "npmle (the default); smooth, weibull, gompertz or piecewise, which also take loops; "
+            "or an EM of Gomon and Putter: multinomial, poisson, canonical, multinoulli.",
         ),
     ] = None,
     criterion: Annotated[
@@ -156,6 +156,17 @@ def fit(
     missing: Missing = None,
     cuts: Annotated[
         str | None, _option("6,8,10", "Times at which piecewise-constant intensities change.")
+    ] = None,
+    shape: Annotated[
+        list[str] | None,
+        _option("A->B=NAME", "One transition's shape: weibull or gompertz. Repeatable."),
+    ] = None,
+    segments: Annotated[
+        int | None, _option("N", "The pieces of a smooth intensity.", min=1)
+    ] = None,
+    smoothing: Annotated[
+        list[str] | None,
+        _option("X", 'A smooth fit\'s penalty: auto, a number, or "A->B=number". Repeatable.'),
     ] = None,
     bootstrap: Annotated[
         int | None, _option("N", "Add intervals from N replicates.", min=2)

@@ -19,6 +19,7 @@ FILES = (
     "summary.json",
     "jumps.csv",
     "intensities.csv",
+    "parameters.csv",
     "cumulative_intensities.csv",
     "transition_probabilities.csv",
     "coefficients.csv",
@@ -43,7 +44,7 @@ def run(options: Options) -> bool:
 
     from jaxmsm.cli.choosing import choose
 
-    estimator, settings = choose(options)
+    estimator, settings = choose(options, model)
     keep_compiled_kernels()
     fit = estimator(records, model, **settings)
     if options["bootstrap"] is not None:

@@ -1,10 +1,12 @@
 """The differentiable core: pure functions of jumps or hazards, and of `jaxmsm.prepare`'s result.
 
 Arrays are ``[bins, transitions]``, with the columns in the order of ``model.transitions``.
-All of it needs float64, which the caller switches on.
+`continuous_log_likelihoods` takes any function of time instead, and `jaxmsm.prepare_continuous`'s
+result. All of it needs float64, which the caller switches on.
 """
 
 from jaxmsm.core.api import (
+    continuous_log_likelihoods,
     em_step,
     jumps_from_hazards,
     kkt_violation,
@@ -13,10 +15,13 @@ from jaxmsm.core.api import (
     subject_log_likelihoods,
     uniform_jumps,
 )
+from jaxmsm.core.continuous.subjects import Histories
 from jaxmsm.core.intervals import Intervals
 
 __all__ = [
+    "Histories",
     "Intervals",
+    "continuous_log_likelihoods",
     "em_step",
     "jumps_from_hazards",
     "kkt_violation",

@@ -2,12 +2,13 @@
 
 from collections.abc import Callable
 from functools import wraps
-from typing import ParamSpec, TypeVar
+from typing import Any, ParamSpec, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
+from jaxmsm.core.continuous import subjects
 from jaxmsm.core.discrete import kkt, likelihood, updates
 from jaxmsm.core.discrete.hazards import to_matrices
 from jaxmsm.core.discrete.products import running_products
@@ -19,18 +20,22 @@ P = ParamSpec("P")
 R = TypeVar("R")
 
 
+def _require_float64() -> None:
+    if not jax.enable_x64.value:
+        raise RuntimeError(
+            "jaxmsm.core needs float64, and JAX has it switched off. Call "
+            'jax.config.update("jax_enable_x64", True) first, or put your code, with its jit '
+            "and grad, inside `with jax.enable_x64(True):`."
+        )
+
+
 def _public(function: Callable[P, R]) -> Callable[P, R]:
     """Compile a function, and refuse to run it in float32, where it would be quietly wrong."""
     compiled = jax.jit(function)
 
     @wraps(function)
     def checked(*args: P.args, **kwargs: P.kwargs) -> R:
-        if not jax.enable_x64.value:
-            raise RuntimeError(
-                "jaxmsm.core needs float64, and JAX has it switched off. Call "
-                'jax.config.update("jax_enable_x64", True) first, or put your code, with its jit '
-                "and grad, inside `with jax.enable_x64(True):`."
-            )
+        _require_float64()
         return compiled(*args, **kwargs)
 
     return checked
@@ -139,3 +144,38 @@ def subject_log_likelihoods(
         intervals._batch,
     )
     return jax.ops.segment_sum(values, intervals._owner, shape[0], indices_are_sorted=True)
+
+
+def continuous_log_likelihoods(
+    log_intensities: Callable[[Any, Array, Array], Any], params: Any, histories: subjects.Histories
+) -> Float[Array, " subjects"]:
+    """Each subject's log-likelihood, for ``log_intensities(params, time, x)`` as in `fit_custom`.
+
+    The result is not weighted: ``histories.weights @ result`` is the total. Put the call inside
+    your own ``jit``. Its derivatives are in reverse mode, as ``grad`` and ``jacrev`` take them.
+
+    Examples
+    --------
+    >>> import jax, jaxmsm, numpy as np
+    >>> def gompertz(params, time, x):
+    ...     return params[0] + params[1] * time
+    >>> params = np.array([[-2.0, -3.0, -2.0], [0.0, 0.0, 0.0]])
+    >>> visits = jaxmsm.simulation.scenario(1, 100, seed=1)
+    >>> histories = jaxmsm.prepare_continuous(visits, "1->2, 1->3, 2->3", gompertz, params)
+    >>> with jax.enable_x64(True):
+    ...     continuous_log_likelihoods(gompertz, params, histories).shape
+    (100,)
+    """
+    _require_float64()
+    count = jnp.shape(histories._incidence.moves)[2]
+
+    def at(time: Array, x: Array) -> Array:
+        values = jnp.atleast_1d(jnp.asarray(log_intensities(params, time, x), float))
+        if values.shape != (count,):
+            raise ValueError(
+                f"log_intensities must give {count} values, one for each transition, and not an "
+                f"array of shape {values.shape}."
+            )
+        return values
+
+    return subjects.subject_log_likelihoods(at, histories)

@@ -9,16 +9,18 @@ import jax
 # XLA hands reductions to a library that is tuned for long axes. Ours run over a few states,
 # and are up to three times faster in its own loops.
 _PLAIN_REDUCTIONS = {"xla_cpu_experimental_ynn_fusion_type": ""}
+# Its older code generator compiles the many small loops of an exponential in half the time.
+_OLDER_GENERATOR = {"xla_cpu_use_fusion_emitters": False}
 
 
 @cache
-def _options() -> dict[str, str]:
-    """The setting is experimental, so do without it if this version of XLA has dropped it."""
+def _known(name: str, value: str | bool) -> bool:
+    """The settings are experimental, so do without one if this version of XLA has dropped it."""
     try:
-        jax.jit(lambda: None, compiler_options=_PLAIN_REDUCTIONS).lower().compile()
+        jax.jit(lambda: None, compiler_options={name: value}).lower().compile()
     except jax.errors.JaxRuntimeError:
-        return {}
-    return _PLAIN_REDUCTIONS
+        return False
+    return True
 
 
 def default_device() -> Any:
@@ -29,7 +31,19 @@ def default_device() -> Any:
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """Like ``jax.jit``, for a function that is never called from inside another ``jit``."""
-    compiled = cache(lambda: jax.jit(function, compiler_options=_options()))
+    return _compiled(function, _PLAIN_REDUCTIONS)
+
+
+def looping_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A `kernel` that is made of many small loops."""
+    return _compiled(function, _PLAIN_REDUCTIONS | _OLDER_GENERATOR)
+
+
+def _compiled(function: Callable[..., Any], settings: dict[str, Any]) -> Callable[..., Any]:
+    @cache
+    def compiled() -> Callable[..., Any]:
+        known = {name: value for name, value in settings.items() if _known(name, value)}
+        return jax.jit(function, compiler_options=known)
 
     @wraps(function)
     def call(*arguments: Any) -> Any:

@@ -11,7 +11,7 @@ from jaxmsm.data.panel import Panel
 from jaxmsm.errors import DataError
 from jaxmsm.files import cells
 from jaxmsm.formulas.names import written
-from jaxmsm.formulas.terms import MAX_LEVELS
+from jaxmsm.formulas.terms import CLOCK, MAX_LEVELS
 from jaxmsm.model.labels import find, listed, loose, quoted, suggestion, text_of
 
 _NUMBER = re.compile(r"[+-]?(0|[1-9][0-9]*)?([.,][0-9]+)*(?<=[0-9])")
@@ -20,6 +20,11 @@ _WITH_UNIT = re.compile(
     r"-?([$€£¥₹]) ?-?[0-9][0-9.,]*|-?[0-9][0-9.,]* ?(?!th$)([^\s0-9.,+–-][^\s]*)"
 )
 _NUMERIC_KINDS = ("integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty")
+
+
+def clock_name(panel: Panel) -> str | None:
+    """Give what a formula calls the time, or None if a covariate has taken that name."""
+    return None if find(CLOCK, [text_of(name) for name in panel.covariates.columns]) else CLOCK
 
 
 def _column(panel: Panel, name: str) -> pd.Series:
@@ -31,7 +36,8 @@ def _column(panel: Panel, name: str) -> pd.Series:
         raise DataError(
             f"The formula names {quoted(name)}, which is not among the covariates: "
             f"{listed(names) or 'the table has none'}.{suggestion(name, names)} The columns for "
-            "the id, the time and the state are not covariates; copy one to use it."
+            "the id, the time and the state are not covariates; copy one to use it, or write "
+            f"{CLOCK} for an effect that changes with time."
         )
     return panel.covariates.iloc[:, found[0]]
 

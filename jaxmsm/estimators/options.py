@@ -1,6 +1,6 @@
 """The options of a non-parametric fit: their defaults, and what is wrong with bad ones."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from numbers import Integral, Real
 from typing import Any, NamedTuple
 
@@ -34,10 +34,26 @@ def whole_number(name: str, value: Any, least: int) -> int:
     return int(value)
 
 
+def positive_number(name: str, value: Any) -> float:
+    if not (isinstance(value, Real) and 0 < float(value) < float("inf")):
+        raise ValueError(f"{name} must be a positive number, not {value!r}.")
+    return float(value)
+
+
 def one_of(name: str, value: Any, choices: Collection[str]) -> str:
     if not isinstance(value, str) or value not in choices:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")
     return value
+
+
+def by_transition(name: str, value: Any, model: Model, default: Any) -> list[Any]:
+    """Give an option's value for each transition, from one for all or from a dict."""
+    if not isinstance(value, Mapping):
+        return [value] * len(model.transitions)
+    given = {model.transition_index(key): own for key, own in value.items()}
+    if len(given) < len(value):
+        raise ModelError(f"A transition is named twice in `{name}`. Keep one.")
+    return [given.get(k, default) for k in range(len(model.transitions))]
 
 
 def resolve(
@@ -47,6 +63,9 @@ def resolve(
     """Check the options, and fill in the defaults that depend on the method."""
     if method == "piecewise":
         raise ValueError("Piecewise-constant intensities have their own function: fit_piecewise.")
+    if method in ("smooth", "weibull", "gompertz"):
+        function = "fit_smooth" if method == "smooth" else "fit_parametric"
+        raise ValueError(f"Such intensities have their own function: {function}.")
     ours = one_of("method", method, METHODS) == "npmle"
     if method == "poisson" and model.exact:
         raise ModelError(

@@ -3,30 +3,33 @@
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
-from numbers import Real
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxmsm.core.continuous.study import PiecewiseStudy
+from jaxmsm.core.continuous.study import Clock
+from jaxmsm.data.chains import Inputs, arrange
+from jaxmsm.data.crude import crude_counts
 from jaxmsm.data.design import Design, build_design
 from jaxmsm.data.panel import Panel, build_panel
-from jaxmsm.data.pieces import arrange, check_cuts
+from jaxmsm.data.pieces import check_cuts
 from jaxmsm.errors import ConvergenceWarning, warn
 from jaxmsm.estimators.assembly import common_fields
-from jaxmsm.estimators.options import whole_number
+from jaxmsm.estimators.options import positive_number, whole_number
 from jaxmsm.estimators.piecewise_curvature import covariance_and_drift
 from jaxmsm.estimators.runtime import numerics
+from jaxmsm.intensities.piecewise import Piecewise
 from jaxmsm.results import cautions
-from jaxmsm.results.curves import RiskSets
 from jaxmsm.results.effects import Effects
 from jaxmsm.results.piecewise import PiecewiseFit, Rates
 from jaxmsm.results.piecewise_limits import RUNS_OFF
 from jaxmsm.results.replicates import Estimate
+from jaxmsm.results.sample import last_seen
 from jaxmsm.solvers.loop import Status
 from jaxmsm.solvers.newton import maximise
-from jaxmsm.solvers.objectives.piecewise import PiecewiseObjective
+from jaxmsm.solvers.objectives.continuous import Layout
+from jaxmsm.solvers.objectives.piecewise import PiecewiseObjective, PiecewiseStudy
 
 
 def fit_piecewise(
@@ -76,14 +79,12 @@ def fit_piecewise(
        estimate  std_error
     0      0.25      0.144
     """
-    if not (isinstance(tol, Real) and 0 < tol < np.inf):
-        raise ValueError(f"tol must be a positive number, not {tol!r}.")
-    max_iter = whole_number("max_iter", max_iter, 0)
+    tol, max_iter = positive_number("tol", tol), whole_number("max_iter", max_iter, 0)
     panel, design = build_design(
         build_panel(visits, model), covariates, shared=shared, missing=missing
     )
     times = check_cuts(cuts, panel)
-    study = arrange(panel, design, times)
+    study = _arrange(panel, design, times)
     with numerics():
         objective = PiecewiseObjective(study, panel.weights)
         solution = maximise(objective, tol, max_iter)
@@ -92,10 +93,9 @@ def fit_piecewise(
         covariance, drift = covariance_and_drift(objective, point)
         moves = objective.expected_moves(point)
 
-    # The search used weights of mean 1, and its own unit of time in the exact entries' densities.
+    # The search used weights of mean 1.
     weight, count = panel.weights.mean(), objective.n_rates
-    exact_entries = panel.weights[panel.subject[panel.exact]].sum()
-    values = solution.log_likelihoods * weight - exact_entries * np.log(study.time_unit)
+    values = solution.log_likelihoods * weight
     covariance = covariance / weight
     rates, beta = _split(study, point)
     runs_off = np.abs(drift * objective.reach) > RUNS_OFF
@@ -107,11 +107,11 @@ def fit_piecewise(
         score[count:] * weight,
         tuple(status[count:].tolist()),
     )
-    options = {"method": "piecewise", "tol": float(tol), "max_iter": max_iter}
+    options = {"method": "piecewise", "tol": tol, "max_iter": max_iter}
     fit = PiecewiseFit(
         **common_fields(panel, replace(solution, log_likelihoods=values), options, design, effects),
         _rates=Rates(times, rates, covariance, drift),
-        _risk_sets=_last_seen(panel),
+        _risk_sets=last_seen(panel),
     )
     return _with_cautions(fit, solution.status, moves * weight)
 
@@ -120,7 +120,7 @@ def refitter(
     fit: PiecewiseFit, panel: Panel, design: Design
 ) -> Callable[[np.ndarray, np.ndarray], tuple[Estimate, bool]]:
     """Refit with the fit's cuts, from crude rates and so never from the fit's own zeros."""
-    study = arrange(panel, design, fit.cuts)
+    study = _arrange(panel, design, fit.cuts)
     return partial(_refit, study, fit.options["tol"], fit.options["max_iter"])
 
 
@@ -137,19 +137,16 @@ def _split(study: PiecewiseStudy, point: np.ndarray) -> tuple[np.ndarray, np.nda
     return point[:count].reshape(study.moves.shape) / study.time_unit, point[count:]
 
 
-def _last_seen(panel: Panel) -> RiskSets:
-    """Count the subjects between two visits by the earlier one's state, sharing a set evenly."""
-    times, place = np.unique(panel.time, return_inverse=True)
-    intervals = np.flatnonzero(panel.subject[1:] == panel.subject[:-1])
-    states = panel.states[intervals]
-    shares = states.T * (panel.weights[panel.subject[intervals]] / states.sum(axis=1))
-    changes = [
-        np.bincount(place[intervals], share, len(times))
-        - np.bincount(place[intervals + 1], share, len(times))
-        for share in shares
-    ]
-    counts = np.cumsum(np.transpose(changes)[:-1], axis=0)
-    return RiskSets(times, np.where(counts > 1e-9 * panel.weights.mean(), counts, 0.0))
+def _arrange(panel: Panel, design: Design, cuts: np.ndarray) -> PiecewiseStudy:
+    family = Piecewise(cuts, design.spec.slots)
+    study = arrange(panel, design, Clock(cuts, constant=True))
+    return PiecewiseStudy(
+        Layout(study, Inputs(design, family.inputs), study.steps),
+        family.rates,
+        *crude_counts(panel, cuts),
+        family.slots,
+        design.matrix[study.pieces.visit],
+    )
 
 
 def _with_cautions(fit: PiecewiseFit, ending: Status, moves: np.ndarray) -> PiecewiseFit:

@@ -8,9 +8,26 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxmsm.estimators import cox, nonparametric, piecewise, refit
+from jaxmsm.estimators import (
+    continuous,
+    cox,
+    custom,
+    nonparametric,
+    parametric,
+    piecewise,
+    refit,
+    smooth,
+)
 from jaxmsm.estimators.options import METHODS
-from jaxmsm.results import CoxFit, Fit, NonparametricFit, PiecewiseFit
+from jaxmsm.results import (
+    CoxFit,
+    CustomFit,
+    Fit,
+    NonparametricFit,
+    ParametricFit,
+    PiecewiseFit,
+    SmoothFit,
+)
 from jaxmsm.results.replicates import Estimate
 
 Refit = Callable[[np.ndarray, np.ndarray], tuple[Estimate, bool]]
@@ -33,9 +50,13 @@ class Estimator(NamedTuple):
     chosen_by: str | None = None
 
 
+SHAPES = ("weibull", "gompertz")
 _ROWS = (
     Estimator(NonparametricFit, nonparametric.fit, refit.refitter, METHODS),
     Estimator(CoxFit, cox.fit_cox, refit.refitter, ("npmle",), "covariates"),
     Estimator(PiecewiseFit, piecewise.fit_piecewise, piecewise.refitter, ("piecewise",), "cuts"),
+    Estimator(ParametricFit, parametric.fit_parametric, continuous.refitter, SHAPES, "shape"),
+    Estimator(SmoothFit, smooth.fit_smooth, continuous.refitter, ("smooth",), "smoothing"),
+    Estimator(CustomFit, custom.fit_custom, custom.refitter, ()),
 )
 ESTIMATORS = {row.result._kind: row for row in _ROWS}

@@ -2,7 +2,7 @@
 
 import itertools
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -79,15 +79,22 @@ def _terms(formula: Any, expressions: dict[str, Expression]) -> list[Term]:
 
 
 def lay_out(
-    terms: list[list[Term]], factors: Sequence[Factor], shared: Any, model: Model
+    terms: list[list[Term]],
+    factors: Sequence[Factor],
+    shared: Any,
+    model: Model,
+    of_time: Collection[int] = (),
 ) -> tuple[tuple[Column, ...], Ints]:
-    """Give the design's columns, and each one's coefficient on each transition, or -1."""
+    """Give the design's columns, and each one's coefficient on each transition, or -1.
+
+    ``of_time`` are the positions of the factors that are functions of time alone.
+    """
     places: dict[frozenset[tuple[int, int]], int] = {}
     columns: list[Column] = []
     by_name: dict[str, set[int]] = {}
     cells = []
     for transition, formula in enumerate(terms):
-        for term, column in _columns(formula, factors):
+        for term, column in _columns(formula, factors, set(of_time)):
             place = places.setdefault(frozenset(column.parts), len(columns))
             if place == len(columns):
                 columns.append(column)
@@ -142,7 +149,9 @@ def _bare(name: str) -> str:
     return re.sub(r"[\s`'\"]", "", name).casefold()
 
 
-def _columns(formula: list[Term], factors: Sequence[Factor]) -> Iterator[tuple[Term, Column]]:
+def _columns(
+    formula: list[Term], factors: Sequence[Factor], of_time: set[int]
+) -> Iterator[tuple[Term, Column]]:
     """Code each term so that it adds only what the baseline and the earlier terms do not span."""
     position = {factor.name: i for i, factor in enumerate(factors)}
     spanned: set[frozenset[int]] = {frozenset()}
@@ -154,8 +163,11 @@ def _columns(formula: list[Term], factors: Sequence[Factor]) -> Iterator[tuple[T
         blocks: list[dict[int, int]] = []
         for size in range(len(categories) + 1):
             for subset in itertools.combinations(categories, size):
-                if numeric.union(subset) not in spanned:
-                    spanned.add(numeric.union(subset))
+                part = numeric.union(subset)
+                # In "sex:time", the reference level's trend is the baseline's business.
+                baseline = part <= of_time and len(part) < len(members)
+                if part not in spanned and not baseline:
+                    spanned.add(part)
                     _add_block(blocks, dict.fromkeys(numeric, 0) | dict.fromkeys(subset, 1))
         for block in blocks:
             used = [i for i in members if i in block]

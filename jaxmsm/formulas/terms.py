@@ -3,7 +3,7 @@
 import copy
 import numbers
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -15,6 +15,8 @@ from jaxmsm.formulas.expressions import Expression, categorical
 from jaxmsm.model.labels import find, listed, quoted, suggestion
 
 MAX_LEVELS = 200
+# What a formula calls the time, unless a covariate has that name.
+CLOCK = "time"
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,6 +87,11 @@ class Terms:
         The coefficient, or -1 where the column does not act on the transition.
     centre, spread : float [columns]
         In the user's units. The design holds (value - centre) / spread.
+    proportional
+        Whether the columns have coefficients. If not, they go unscaled to a user's function.
+    means, typical
+        The mean subject, where that is not `centre`: each column's mean without its factors that
+        change with time, and the mean or commonest value of each covariate within those factors.
     """
 
     variables: Mapping[str, tuple[str, ...] | None]
@@ -93,17 +100,31 @@ class Terms:
     slots: Ints
     centre: Floats
     spread: Floats
+    proportional: bool = True
+    means: Floats | None = None
+    typical: Mapping[str, float | str] = field(default_factory=dict)
+
+    @property
+    def timed(self) -> list[int]:
+        """The positions of the factors that change with time."""
+        if CLOCK in self.variables:
+            return []
+        return [i for i, factor in enumerate(self.factors) if CLOCK in factor.expression.variables]
+
+    @property
+    def mean_row(self) -> Floats:
+        return self.centre if self.means is None else self.means
 
     @property
     def n_coefficients(self) -> int:
         """The number of free coefficients."""
-        return int(self.slots.max(initial=-1)) + 1
+        return int(self.slots.max(initial=-1)) + 1 if self.proportional else 0
 
     @property
     def scale(self) -> Floats:
         """What to divide each internal coefficient by, to have it in the user's units."""
         scale = np.ones(self.n_coefficients)
-        columns, transitions = np.nonzero(self.slots >= 0)
+        columns, transitions = np.nonzero((self.slots >= 0) & self.proportional)
         scale[self.slots[columns, transitions]] = self.spread[columns]
         return scale
 
@@ -111,21 +132,32 @@ class Terms:
         """Give (coefficient, transition, term), by transition and then term."""
         return [
             (int(self.slots[column, transition]), int(transition), self.columns[column].name)
-            for transition, column in np.argwhere(self.slots.T >= 0)
+            for transition, column in np.argwhere((self.slots.T >= 0) & self.proportional)
         ]
 
     def encode(self, values: Mapping[Any, Any]) -> Floats:
         """Give the centred and scaled row of a subject with these covariates."""
-        given = self._match(values)
-        parts = [factor.matrix(given)[0] for factor in self.factors]
+        return (self.fixed_parts(self.match(values)) - self.centre) / self.spread
+
+    def fixed_parts(self, given: Mapping[str, Any]) -> Floats:
+        """Give a subject's columns in the user's units, less any factors that change with time."""
+        parts = [
+            np.ones(factor.width) if i in self.timed else factor.matrix(given)[0]
+            for i, factor in enumerate(self.factors)
+        ]
         with np.errstate(all="ignore"):
             row = np.array([np.prod([parts[f][i] for f, i in c.parts]) for c in self.columns])
         if not np.isfinite(row).all():
             name = self.columns[int(np.argmin(np.isfinite(row)))].name
             raise DataError(f"The term {quoted(name)} is not a finite number for these values.")
-        return (row - self.centre) / self.spread
+        return row
 
-    def _match(self, values: Mapping[Any, Any]) -> dict[str, Any]:
+    def as_columns(self, values: Mapping[str, Any]) -> dict[str, Any]:
+        """Give each covariate's value as a column of one row."""
+        return {name: _cell(name, value, self.variables[name]) for name, value in values.items()}
+
+    def match(self, values: Mapping[Any, Any]) -> dict[str, Any]:
+        """Give `as_columns` of a user's values, which must name every covariate."""
         names = list(self.variables)
         if not isinstance(values, Mapping | pd.Series):
             raise DataError(f"Give the covariates as a dict, with a value for {listed(names)}.")
@@ -137,7 +169,7 @@ class Terms:
                     f"{quoted(key)} is not a covariate of this fit, which has "
                     f"{listed(names) or 'none'}.{suggestion(key, names)}"
                 )
-            given |= {names[i]: _cell(names[i], value, self.variables[names[i]]) for i in found}
+            given |= self.as_columns({names[i]: value for i in found})
         # A formula may spell one column in two ways, as in "age + log(Age)".
         for name in names:
             if name not in given and len(same := find(name, list(given))) == 1:
@@ -148,7 +180,7 @@ class Terms:
 
     def to_dict(self) -> dict[str, Any]:
         """Give the terms as plain JSON."""
-        return {
+        saved = {
             "variables": {
                 name: None if levels is None else list(levels)
                 for name, levels in self.variables.items()
@@ -169,6 +201,10 @@ class Terms:
             "centre": self.centre.tolist(),
             "spread": self.spread.tolist(),
         }
+        if self.means is None:
+            return saved
+        mean_subject = {"means": self.means.tolist(), "typical": dict(self.typical)}
+        return saved | mean_subject | {"proportional": self.proportional}
 
     @classmethod
     def from_dict(cls, saved: Mapping[str, Any]) -> "Terms":
@@ -194,6 +230,9 @@ class Terms:
                 np.array(saved["slots"], dtype=np.intp).reshape(size, saved["transitions"]),
                 np.array(saved["centre"], dtype=float).reshape(size),
                 np.array(saved["spread"], dtype=float).reshape(size),
+                bool(saved.get("proportional", True)),
+                np.array(saved["means"], dtype=float).reshape(size) if "means" in saved else None,
+                dict(saved.get("typical", {})),
             )
             terms._check()
         except ModelError as error:
@@ -203,9 +242,10 @@ class Terms:
         return terms
 
     def _check(self) -> None:
+        known = {*self.variables, *([] if self.means is None else [CLOCK])}
         for factor in self.factors:
             named = factor.expression.variables
-            if not named or not set(named) <= set(self.variables):
+            if not named or not set(named) <= known:
                 raise ValueError(f"{quoted(factor.name)} names no covariate of the fit.")
             if factor.width > MAX_LEVELS or (factor.levels and len(factor.levels) != factor.width):
                 raise ValueError(f"{quoted(factor.name)} has the wrong number of columns.")

@@ -39,7 +39,9 @@ def bootstrap(
 
     Each replicate draws subjects with replacement and refits them with the fit's method, stopping
     rule, grid, knots and cuts. It takes one start, whatever `init` and `starts` were: the uniform
-    jumps or the crude rates, since from the fit itself it would vary too little.
+    jumps or the crude rates, since from the fit itself it would vary too little. Parametric, smooth
+    and custom fits have no zeros to inherit, so they start from the fit, and choose any automatic
+    smoothing anew.
     Whole-number weights are frequencies, so it draws as many subjects as they sum to.
 
     Parameters

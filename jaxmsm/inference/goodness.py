@@ -16,6 +16,7 @@ from jaxmsm.inference.source import data_of
 from jaxmsm.model import Model
 from jaxmsm.model.labels import listed
 from jaxmsm.results.arguments import as_times
+from jaxmsm.results.continuous_curves import ContinuousCurves
 from jaxmsm.results.curves import (
     StepCurves,
     can_leave,
@@ -149,23 +150,54 @@ def _cells(fit: Fit, panel: Panel, edges: np.ndarray) -> _Cells:
     return _Cells(times[1:], np.diff(curves.cumulative(times), axis=0), False)
 
 
+class _Hazards:
+    """Each subject's hazards in a cell: the mean subject's, times ratios from the latest visit."""
+
+    def __init__(self, fit: Fit, design: Design | None, cells: _Cells, n: int) -> None:
+        self._fit, self._cells = fit, cells
+        self._design = design if fit._effects.has_covariates else None
+        self._changing = design is not None and (design.spec.timed or not design.spec.proportional)
+        self._ratios = np.ones((1 if self._design is None else n, len(fit.model.transitions)))
+        self._latest = np.zeros(n, dtype=np.intp)
+
+    def after_visits(self, who: np.ndarray, visits: np.ndarray) -> None:
+        self._latest[who], effects = visits, self._fit._effects
+        if self._design is not None and not self._changing:
+            logs = effects.log_ratios(self._design.matrix[visits], effects.beta)
+            self._ratios[who] = np.exp(np.minimum(logs, 200.0))
+
+    def during(self, cell: int, watched: np.ndarray) -> np.ndarray:
+        if self._design is not None and self._changing:
+            # Effects that are not proportional are taken at the middle of the cell.
+            mean, ends = cast(ContinuousCurves, self._fit._mean_subject._curves), self._cells.ends
+            middle = np.array([((ends[cell - 1] if cell else mean.origin) + ends[cell]) / 2])
+            times = np.repeat(middle, watched.sum())
+            columns = self._design.at(times[None], self._latest[watched])[:, 0].T
+            own = mean.family.log_intensities(mean.parameters, times, columns)
+            with np.errstate(invalid="ignore"):
+                logs = np.where(own == -np.inf, own, own - mean.log_intensities(middle))
+            self._ratios[watched] = np.exp(np.minimum(logs, 200.0))
+        return self._cells.hazards[cell] * self._ratios
+
+
 def _follow(
     fit: Fit, panel: Panel, design: Design | None, cells: _Cells, exact: np.ndarray
 ) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
     """Carry everyone's state probabilities through time. Yield times, observed and expected."""
-    model, n, effects = fit.model, len(panel.weights), fit._effects
+    model, n = fit.model, len(panel.weights)
     # With no unseen way out of an exact state, a later visit in it says nothing about the fit.
     telling = ~exact | (~exact[model.targets] @ exits(model) > 0)
     first = np.diff(panel.subject, prepend=-1) != 0
     last = np.roll(first, -1)
     shares, watched = np.zeros((n, len(exact))), np.zeros(n)
-    varied = design is not None and len(effects.beta) > 0
-    ratios = np.ones((n if varied else 1, len(model.transitions)))
+    hazards = _Hazards(fit, design, cells, n)
 
     done = 0
     for passed, at in _rounds(panel, cells.ends):
         for cell in range(done, passed):
-            shares, entering = _advance(model, shares, cells.hazards[cell] * ratios, exact, cells)
+            shares, entering = _advance(
+                model, shares, hazards.during(cell, watched > 0), exact, cells
+            )
             expected = (watched @ entering)[None]
             yield cells.ends[cell : cell + 1], np.zeros_like(expected), expected
         done, who = passed, panel.subject[at]
@@ -178,9 +210,7 @@ def _follow(
         counted = np.where(timed, exact, telling)
         yield panel.time[at], weights * observed * counted, weights * expected * counted * ~timed
         shares[who], watched[who] = observed, panel.weights[who] * ~last[at]
-        if varied:
-            rows = cast(Design, design).matrix[at]
-            ratios[who] = np.exp(np.minimum(effects.log_ratios(rows, effects.beta), 200.0))
+        hazards.after_visits(who, at)
 
 
 def _rounds(panel: Panel, ends: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:

@@ -5,7 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import chdtrc
 
-from jaxmsm.data.design import Design, at_risk
+from jaxmsm.data.design import Design
+from jaxmsm.data.risk import at_risk
 from jaxmsm.errors import ConvergenceWarning, DataError, ModelError, warn
 from jaxmsm.inference.source import require_fit
 from jaxmsm.results.fit import Fit
@@ -22,13 +23,14 @@ class LikelihoodRatioTest(NamedTuple):
 
 
 def likelihood_ratio_test(smaller: Fit, larger: Fit) -> LikelihoodRatioTest:
-    """Test whether the extra covariates or cuts of `larger` improve on `smaller`.
+    """Test whether the extra covariates, cuts or shapes of `larger` improve on `smaller`.
 
     Parameters
     ----------
     smaller, larger : Fit
-        Fits of one model to the same data: both from `fit` or `fit_cox`, or both from
-        `fit_piecewise`. `smaller` must be a special case of `larger`.
+        Fits of one model to the same data: both from `fit` or `fit_cox`, or both in
+        continuous time and without a penalty. `smaller` must be a special case of `larger`. That
+        is checked, unless either is from `fit_custom`.
 
     Returns
     -------
@@ -83,6 +85,11 @@ def _check_comparable(smaller: Fit, larger: Fit) -> None:
             f"A {smaller._family} fit and a {larger._family} one have no chi-squared test between "
             "them. Compare their curves, or their goodness_of_fit."
         )
+    if smaller._penalised or larger._penalised:
+        raise ModelError(
+            "A penalised fit, as fit_smooth gives, has no chi-squared test. Compare the fits' aic, "
+            "or read the tests in coefficients()."
+        )
     one, other = smaller.model, larger.model
     if one.transitions != other.transitions or set(one.exact) != set(other.exact):
         raise ModelError(
@@ -102,6 +109,8 @@ def _terms_nested(smaller: Fit, larger: Fit) -> bool:
     """Say whether each effect of `smaller` is a combination of those of `larger`."""
     few, many = smaller._effects.terms, larger._effects.terms
     if few is None or not few.n_coefficients:
+        return True
+    if many is not None and not many.proportional:
         return True
     if many is None or not many.n_coefficients:
         return False

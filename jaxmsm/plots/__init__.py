@@ -4,7 +4,7 @@ A state keeps its colour in every plot, and a transition takes the colour of the
 enters. Labels are shown as typed.
 """
 
-from jaxmsm.plots.curves import compare, cumulative_intensities, probabilities, stacked
+from jaxmsm.plots.curves import compare, cumulative_intensities, intensities, probabilities, stacked
 from jaxmsm.plots.diagnostics import convergence, goodness_of_fit, kkt_residuals
 from jaxmsm.plots.effects import forest
 from jaxmsm.plots.graph import diagram
@@ -18,6 +18,7 @@ __all__ = [
     "forest",
     "goodness_of_fit",
     "histories",
+    "intensities",
     "kkt_residuals",
     "probabilities",
     "stacked",

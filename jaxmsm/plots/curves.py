@@ -1,4 +1,4 @@
-"""Probabilities and cumulative intensities against time."""
+"""Probabilities, intensities and cumulative intensities against time."""
 
 from collections import Counter
 from collections.abc import Collection, Mapping
@@ -123,6 +123,35 @@ def cumulative_intensities(
     """
     ax = _curves(table, as_model(model), step, ax)
     style.label_time(ax, unit, "Cumulative intensity")
+    return ax
+
+
+def intensities(
+    table: pd.DataFrame, model: Model | str, *, unit: str | None = None, ax: Axes | None = None
+) -> Axes:
+    """Draw intensities on a logarithmic scale, with bands if the table has intervals.
+
+    Parameters
+    ----------
+    table : DataFrame
+        As from ``intensities(times)``, or some of its rows. With ``at_risk``, a line fades where
+        fewer than five are.
+    model, unit, ax
+        As in `stacked`.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+    """
+    ax = _curves(table, as_model(model), False, ax)
+    values = table["estimate"][np.isfinite(table["estimate"]) & (table["estimate"] > 0)]
+    if len(values):
+        ax.set_yscale("log")
+        # Bands widen without end where few are at risk, and a move that nobody makes has no floor.
+        ax.set_ylim(max(values.min(), 1e-5 * values.max()) / 3, values.max() * 3)
+        ax.yaxis.set_major_formatter("{x:g}")
+        ax.yaxis.set_minor_formatter("")
+    style.label_time(ax, unit, "Intensity")
     return ax
 
 

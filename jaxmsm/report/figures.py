@@ -48,6 +48,8 @@ def draw(fit: Fit, subject: Prediction, sections: Sections) -> dict[str, Markup]
     }
     if "ci_lower" in states:
         jobs["bands"] = partial(plots.probabilities, states, **shared)
+    if sections.plot is not None:
+        jobs["rates"] = sections.plot
     if len(fit.coefficients()):
         jobs["forest"] = fit.plot_coefficients
     if sections.check is not None:

@@ -9,7 +9,7 @@ from pathlib import Path
 from jaxmsm.flags import as_flags
 from jaxmsm.report import tables
 from jaxmsm.results.fit import Fit
-from jaxmsm.results.sections import time_text
+from jaxmsm.results.sections import round_times, time_text
 
 _PACKAGES = ("jaxmsm", "jax", "numpy", "scipy", "pandas", "matplotlib")
 
@@ -58,7 +58,7 @@ def _render(fit: Fit) -> str:
     environment.filters |= {"thousands": "{:,}".format, "time": time_text, "flags": as_flags}
     folder = files(__package__)
     subject, sections = fit.predict(), fit._report_sections()
-    states = subject.state_probabilities(tables.round_times(*fit.follow_up))
+    states = subject.state_probabilities(round_times(*fit.follow_up))
     return environment.from_string(folder.joinpath("report.html.jinja").read_text("utf-8")).render(
         style=folder.joinpath("report.css").read_text("utf-8"),
         fit=fit,

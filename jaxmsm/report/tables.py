@@ -10,6 +10,7 @@ from jaxmsm.data.panel import Panel
 from jaxmsm.results.fit import Fit
 from jaxmsm.results.prediction import Prediction
 from jaxmsm.results.sections import Sections, number_text, time_text
+from jaxmsm.results.spread import INTERVAL_COLUMNS
 
 _UNDETERMINED = "not determined by the data"
 
@@ -56,16 +57,6 @@ def build(
     if len(coefficients := fit.coefficients()):
         tables["coefficients"] = _coefficients(coefficients)
     return tables | {section.name: _own(section.table) for section in sections.tables}
-
-
-def round_times(first: float, last: float) -> np.ndarray:
-    """Choose at most seven round times within the follow-up."""
-    power = 10.0 ** math.floor(math.log10((last - first) / 7))
-    step = next(k * power for k in (1, 2, 5, 10, 20) if k * power * 7 >= last - first)
-    multiples = np.arange(math.floor(first / step) + 1, math.ceil(last / step) + 1)
-    # Through text, so that 3 × 0.1 is the 0.3 at which a visit took place.
-    times = np.array([float(f"{k * step:.15g}") for k in multiples])
-    return times[(times > first) & (times <= last)]
 
 
 def _period(start: float, end: float) -> str:
@@ -140,8 +131,18 @@ def _own(table: pd.DataFrame) -> Table:
     if {"start", "end", "estimate"} <= set(table.columns):
         periods = [_period(*ends) for ends in zip(table["start"], table["end"], strict=True)]
         return _wide(table, "Period", periods, _arrows(table), None)
-    rows = [
-        [Cell(number_text(value) if isinstance(value, float) else str(value)) for value in row]
-        for row in table.itertuples(index=False)
-    ]
-    return Table([*map(str, table.columns)], rows)
+    if {"time", "estimate"} <= set(table.columns):
+        return _wide(table, "Time", table["time"].map(time_text), _arrows(table), None)
+    columns: dict[str, list[Cell]] = {}
+    for name, values in table.items():
+        if name == "from_state":
+            columns["Transition"] = [*map(Cell, _arrows(table))]
+        elif name == "estimate":
+            ends = table.reindex(columns=["ci_lower", "ci_upper"]).to_numpy(float)
+            columns["Estimate"] = [
+                _cell(x, a, b, None) for x, (a, b) in zip(values, ends, strict=True)
+            ]
+        elif name not in ("to_state", *INTERVAL_COLUMNS):
+            texts = (number_text(x) if isinstance(x, float) else str(x) for x in values.tolist())
+            columns[str(name).replace("_", " ").capitalize()] = [*map(Cell, texts)]
+    return Table([*columns], [*map(list, zip(*columns.values(), strict=True))])

@@ -1,8 +1,20 @@
 """Frozen results, their tables, and the file that keeps them."""
 
+from jaxmsm.results.custom import CustomFit
 from jaxmsm.results.fit import Fit
 from jaxmsm.results.nonparametric import CoxFit, NonparametricFit
+from jaxmsm.results.parametric import ParametricFit
 from jaxmsm.results.piecewise import PiecewiseFit
 from jaxmsm.results.prediction import Prediction
+from jaxmsm.results.smooth import SmoothFit
 
-__all__ = ["CoxFit", "Fit", "NonparametricFit", "PiecewiseFit", "Prediction"]
+__all__ = [
+    "CoxFit",
+    "CustomFit",
+    "Fit",
+    "NonparametricFit",
+    "ParametricFit",
+    "PiecewiseFit",
+    "Prediction",
+    "SmoothFit",
+]

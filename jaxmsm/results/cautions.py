@@ -42,6 +42,11 @@ def unseen_states(model: Model, sample: Sample) -> list[str]:
     ]
 
 
+def anybody_moves(moves: np.ndarray, sample: Sample) -> np.ndarray:
+    """Mark the transitions whose expected number of moves is not nothing."""
+    return moves / _one_subject(sample) >= _NOBODY
+
+
 def rare_moves(model: Model, moves: np.ndarray, sample: Sample) -> list[str]:
     """Note the transitions whose expected number of moves is none, or about one."""
     moves = moves / _one_subject(sample)
@@ -96,7 +101,7 @@ def long_gaps(panel: Panel, bins: Bins) -> list[str]:
         f"{span(visit_times[widest], visit_times[widest + 1])}, {shares[widest]:.0%} of the "
         f"follow-up{f' (one of {count} such gaps)' if count > 1 else ''}. The data do not say when "
         "in a gap the moves happen, so read the curves at the visit times only. If a subject can "
-        "move twice within a gap, try substeps= or fit_piecewise."
+        "move twice within a gap, try substeps= or fit_smooth."
     ]
 
 

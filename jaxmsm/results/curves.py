@@ -9,6 +9,7 @@ from jaxmsm.core.discrete.hazards import to_hazards, to_matrices
 from jaxmsm.data.equal_times import tolerance
 from jaxmsm.data.grid import graph_of
 from jaxmsm.model import Model
+from jaxmsm.storage.archive import Reader
 
 _CHUNK_ENTRIES = 2**21
 
@@ -64,6 +65,12 @@ class RiskSets:
         bins = np.searchsorted(self.times, times - slack) - 1
         inside = (times >= self.times[0] - slack) & (bins < len(self.counts))
         return self.counts[np.clip(bins, 0, len(self.counts) - 1)] * inside[:, None]
+
+
+def read_risk_sets(file: Reader, model: Model) -> RiskSets:
+    """Read what a fit in continuous time saved of its risk sets."""
+    times = file.times("risk_sets/times", 2)
+    return RiskSets(times, file.amounts("risk_sets/counts", len(times) - 1, len(model.states)))
 
 
 def default_initial(at_origin: np.ndarray, risk_sets: RiskSets | None, start: float) -> np.ndarray:
@@ -141,7 +148,7 @@ class StepCurves:
             matrices[0] = product
             matrices[1:, self.model.sources, self.model.targets] = self.jumps[low:high]
             matrices[1:, diagonal, diagonal] = self.stays[low:high]
-            products = _running_products(matrices)
+            products = running_products(matrices)
             here = (passed >= low) & (passed <= high)
             rows = passed[here] - low
             out[here] = products[rows]
@@ -156,12 +163,12 @@ class StepCurves:
         return out
 
 
-def _running_products(matrices: np.ndarray) -> np.ndarray:
+def running_products(matrices: np.ndarray) -> np.ndarray:
     """Give every product m[0] @ ... @ m[k], by pairing neighbours: linear work, few NumPy calls."""
     count = len(matrices)
     if count == 1:
         return matrices
-    pairs = _running_products(matrices[: count - 1 : 2] @ matrices[1::2])
+    pairs = running_products(matrices[: count - 1 : 2] @ matrices[1::2])
     products = np.empty_like(matrices)
     products[0] = matrices[0]
     products[1::2] = pairs

@@ -36,11 +36,18 @@ class Effects:
         arrays = {"beta": self.beta, "covariance": self.covariance, "score": self.score}
         return Contents({"terms": terms, "status": self.status}, {"effects": arrays})
 
+    @property
+    def has_covariates(self) -> bool:
+        return self.terms is not None and bool(self.terms.variables)
+
+    def require_covariates_for(self, values: Mapping[str, Any] | None) -> None:
+        if not self.has_covariates and values is not None and len(values):
+            raise DataError("This fit has no covariates. Ask the fit itself for its tables.")
+
     def encode(self, values: Mapping[str, Any] | None) -> np.ndarray:
         """Give a subject's row of the design matrix. With no values, it is the mean subject's."""
+        self.require_covariates_for(values)
         if self.terms is None or not len(self.beta):
-            if values is not None and len(values):
-                raise DataError("This fit has no covariates. Ask the fit itself for its tables.")
             return np.zeros(0)
         if values is None:
             return np.zeros(len(self.terms.slots))

@@ -132,7 +132,7 @@ class Fit(Kind, Predictor):
     @property
     def replicates(self) -> Replicates | None:
         """The tables of each bootstrap replicate, or None before `jaxmsm.bootstrap`."""
-        if self._draws is None or not len(self._effects.beta):
+        if self._draws is None or not self._effects.has_covariates:
             return self._mean_subject.replicates
         return _CoefficientsOnly(
             self.model, self._mean_subject._curves, (), self._draws, self._effects
@@ -234,7 +234,7 @@ class Fit(Kind, Predictor):
             **cls._read_own(file, model, len(effects.beta)),
         )
         if saved["level"] is not None:
-            fit = replace(fit, _draws=read_draws(file, fit._estimate, fit._n_rows))
+            fit = replace(fit, _draws=read_draws(file, fit._estimate, fit._n_rows, cls._signed))
         # Parts that are each well formed and do not belong together fail here, as damage.
         fit.summary()
         return fit
@@ -244,7 +244,9 @@ class Fit(Kind, Predictor):
         from jaxmsm import plots
 
         if not len(self._effects.beta):
-            raise ModelError("This fit has no covariates, so it has no coefficients to plot.")
+            raise ModelError(
+                "This fit has no covariates with hazard ratios, so there are none to plot."
+            )
         return plots.forest(self.coefficients(), self.model, ax=ax)
 
     def plot_convergence(self, *, ax: "Axes | None" = None) -> "Axes":
@@ -262,7 +264,7 @@ class Fit(Kind, Predictor):
     def _repr_html_(self) -> str:
         return self.summary()._repr_html_()
 
-    def _prediction_parts(self, row: np.ndarray) -> tuple[Curves, Spread | None, Replicates | None]:
+    def _prediction_parts(self, row: Any) -> tuple[Curves, Spread | None, Replicates | None]:
         curves, draws = self._curves_of(self._estimate, row), self._draws
         if draws is None:
             return curves, None, None
@@ -276,7 +278,7 @@ class Fit(Kind, Predictor):
 
     @property
     def _curves(self) -> Curves:
-        if len(self._effects.beta):
+        if self._effects.has_covariates:
             raise _needs_covariates()
         return self._mean_subject._curves
 

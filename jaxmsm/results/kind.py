@@ -4,9 +4,9 @@ Summaries, saving, the bootstrap, tests, the report and the command ask a fit th
 never which class it is. A new kind must answer those that raise, and may answer the others.
 """
 
-from typing import Any, ClassVar
+from collections.abc import Mapping
+from typing import Any, ClassVar, Self
 
-import numpy as np
 import pandas as pd
 
 from jaxmsm.model import Model
@@ -22,6 +22,8 @@ class Kind:
     _title: ClassVar[str]
     # Fits of one family can be nested in each other.
     _family: ClassVar[str]
+    # Whether an estimate's values may be negative.
+    _signed: ClassVar[bool] = False
 
     converged: bool
 
@@ -30,7 +32,7 @@ class Kind:
         """The fitted numbers, in the form that a bootstrap replicate has too."""
         raise NotImplementedError
 
-    def _curves_of(self, estimate: Estimate, row: np.ndarray) -> Curves:
+    def _curves_of(self, estimate: Estimate, row: Any) -> Curves:
         """Give an estimate's curves for the subject with this row of the design matrix."""
         raise NotImplementedError
 
@@ -42,6 +44,12 @@ class Kind:
     def _read_own(cls, file: Reader, model: Model, n_coefficients: int) -> dict[str, Any]:
         """Give this kind's own fields, from a file that has its `_own_contents`."""
         raise NotImplementedError
+
+    def _with_code(self, code: Mapping[str, Any]) -> Self:
+        """Give a loaded fit the functions that no file holds, named as `load`'s arguments are."""
+        for name in code:
+            raise ValueError(f"{name} applies only to a fit from fit_custom. Leave it out.")
+        return self
 
     @property
     def _n_rows(self) -> int:
@@ -56,6 +64,10 @@ class Kind:
     @property
     def _at_maximum(self) -> bool:
         return self.converged
+
+    @property
+    def _penalised(self) -> bool:
+        return False
 
     def _require_baseline_within(self, larger: Any) -> None:
         """Raise a `ModelError` if a larger fit of this family cannot express this baseline."""

@@ -6,14 +6,15 @@ from typing import Any, cast
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from jaxmsm.errors import ModelError
 from jaxmsm.model import Model
-from jaxmsm.results.curves import Curves, RiskSets, can_leave, exits
-from jaxmsm.results.fit import Fit, frozen
+from jaxmsm.results.curves import Curves, RiskSets, can_leave, exits, read_risk_sets
+from jaxmsm.results.fit import frozen
+from jaxmsm.results.intensities import ContinuousPrediction, FitWithIntensities
 from jaxmsm.results.piecewise_curves import PiecewiseCurves
 from jaxmsm.results.piecewise_limits import RUNS_OFF, STILL, Unsettled, rate_status
-from jaxmsm.results.prediction import Prediction
 from jaxmsm.results.replicates import Estimate
 from jaxmsm.results.sections import Section, Sections, time_text
 from jaxmsm.results.spread import INTERVAL_COLUMNS, Delta, Spread
@@ -21,14 +22,16 @@ from jaxmsm.results.tables import labels
 from jaxmsm.storage.archive import Contents, Reader
 
 
-class PiecewisePrediction(Prediction):
+class PiecewisePrediction(ContinuousPrediction):
     """One subject's tables and plots under a piecewise-constant fit."""
 
     # Whether each intensity is ok, boundary, infinite or undetermined: [periods, transitions].
     _status: np.ndarray
 
-    def intensities(self) -> pd.DataFrame:
+    def intensities(self, times: ArrayLike | None = None) -> pd.DataFrame:
         """Give each transition's intensity in each period. See `PiecewiseFit.intensities`."""
+        if times is not None:
+            return super().intensities(times)
         keys = {"from_state": self.model.sources, "to_state": self.model.targets}
         values = self._by_period(np.eye(len(self.model.transitions)))
         return self._period_table(keys, values, self._status)
@@ -96,14 +99,14 @@ class Rates:
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class PiecewiseFit(Fit):
+class PiecewiseFit(FitWithIntensities):
     """The result of `jaxmsm.fit_piecewise`: the tables and plots of `Fit`, at any time.
 
     Intervals come from the delta method, or from the replicates after `jaxmsm.bootstrap`.
     `at_risk` counts the subjects under observation whose latest visit showed the state.
     """
 
-    _kind = _family = "piecewise"
+    _kind = "piecewise"
     _title = "Multi-state fit with piecewise-constant intensities"
 
     _rates: Rates
@@ -114,13 +117,13 @@ class PiecewiseFit(Fit):
         """The times at which the intensities change."""
         return frozen(self._rates.cuts)
 
-    @property
-    def aic(self) -> float:
-        """Akaike's criterion, counting every intensity and coefficient."""
-        return -2 * self.log_likelihood + 2 * self._n_parameters
-
-    def intensities(self) -> pd.DataFrame:
+    def intensities(self, times: ArrayLike | None = None) -> pd.DataFrame:
         """Give each transition's intensity in each period. With covariates, at their mean.
+
+        Parameters
+        ----------
+        times : number or array, optional
+            Give the intensities at these times instead, in the table that a smooth fit gives.
 
         Returns
         -------
@@ -129,7 +132,7 @@ class PiecewiseFit(Fit):
             `ci_upper` and `status`. The status is `ok`, `boundary` for an intensity of zero,
             `infinite`, or `undetermined` where other values fit as well.
         """
-        return cast(PiecewisePrediction, self._mean_subject).intensities()
+        return cast(PiecewisePrediction, self._mean_subject).intensities(times)
 
     def sojourn_times(self) -> pd.DataFrame:
         """Give the mean length of one stay in each state, if a period's intensities held for ever.
@@ -217,13 +220,22 @@ class PiecewiseFit(Fit):
             shape = f"was taken to be constant within periods, which change at {times}."
         caption = "Intensities, in moves for each unit of time at risk"
         table = Section("rates", "intensities", caption, self.intensities())
-        return Sections(shape, computation=f"Its AIC is {self.aic:.2f}.", tables=(table,))
+        plot = self.plot_intensities if len(self.cuts) else None
+        return Sections(
+            shape, computation=f"Its AIC is {self.aic:.2f}.", tables=(table,), plot=plot
+        )
 
     def _exports(self) -> tuple[dict[str, pd.DataFrame], dict[str, Any]]:
         return {"intensities": self.intensities()}, {"aic": self.aic}
 
-    def _require_baseline_within(self, larger: "PiecewiseFit") -> None:
-        if self._n_parameters < larger._n_parameters and not np.isin(self.cuts, larger.cuts).all():
+    def _baseline_basis(self, times: np.ndarray) -> list[np.ndarray]:
+        periods = np.eye(len(self.cuts) + 1)[np.searchsorted(self.cuts, times)]
+        return [periods] * len(self.model.transitions)
+
+    def _require_baseline_within(self, larger: FitWithIntensities) -> None:
+        if not isinstance(larger, PiecewiseFit):
+            super()._require_baseline_within(larger)
+        elif self._n_parameters < larger._n_parameters and not set(self.cuts) <= set(larger.cuts):
             raise ModelError(
                 "The fits are not nested: the first has a cut that the second lacks. Give the "
                 "larger fit every cut of the smaller."
@@ -234,12 +246,11 @@ class PiecewiseFit(Fit):
 
     @classmethod
     def _read_own(cls, file: Reader, model: Model, n_coefficients: int) -> dict[str, Any]:
-        cuts, times = file.times("rates/cuts", 0), file.times("risk_sets/times", 2)
+        cuts = file.times("rates/cuts", 0)
         values = file.amounts("rates/values", len(cuts) + 1, len(model.transitions))
         size = values.size + n_coefficients
         covariance = file.array("rates/covariance", size, size)
-        counts = file.amounts("risk_sets/counts", len(times) - 1, len(model.states))
         return {
             "_rates": Rates(cuts, values, covariance, file.array("rates/drift", size)),
-            "_risk_sets": RiskSets(times, counts),
+            "_risk_sets": read_risk_sets(file, model),
         }

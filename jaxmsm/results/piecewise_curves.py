@@ -6,8 +6,8 @@ import numpy as np
 
 from jaxmsm.model import Model
 from jaxmsm.results.curves import RiskSets, default_initial
+from jaxmsm.results.generators import exponentials, generators_of, with_clock
 
-_ORDER = 12
 _CHUNK_ENTRIES = 2**21
 
 
@@ -35,27 +35,20 @@ class PiecewiseCurves:
     def at_risk(self, times: np.ndarray) -> np.ndarray | None:
         return None if self.risk_sets is None else self.risk_sets(times)
 
+    def intensities(self, times: np.ndarray) -> np.ndarray:
+        return self.rates[np.searchsorted(self.cuts, times)]
+
     def cumulative(self, times: np.ndarray) -> np.ndarray:
         starts, ends = np.append(self.origin, self.cuts), np.append(self.cuts, np.inf)
         return (np.clip(times[:, None], starts, ends) - starts) @ self.rates
 
     def probabilities(self, start: float, times: np.ndarray) -> np.ndarray:
-        return self._walk(self._generators(), start, times)
+        return self._walk(generators_of(self.model, self.rates), start, times)
 
     def expected_time(self, start: float, times: np.ndarray) -> np.ndarray:
-        # The exponential of [[Q, cI], [0, 0]] holds c times the integral of that of Q.
         size, span = len(self.model.states), self.end - self.origin
-        blocks = np.zeros((len(self.rates), 2 * size, 2 * size))
-        blocks[:, :size, :size] = self._generators()
-        blocks[:, :size, size:] = np.eye(size) / span
+        blocks = with_clock(generators_of(self.model, self.rates), 1 / span)
         return self._walk(blocks, start, times)[:, :size, size:] * span
-
-    def _generators(self) -> np.ndarray:
-        states = np.arange(len(self.model.states))
-        generators = np.zeros((len(self.rates), len(states), len(states)))
-        generators[:, self.model.sources, self.model.targets] = self.rates
-        generators[:, states, states] = -generators.sum(axis=2)
-        return generators
 
     def _walk(self, generators: np.ndarray, start: float, times: np.ndarray) -> np.ndarray:
         out = np.empty((len(times), *generators.shape[1:]))
@@ -67,34 +60,10 @@ class PiecewiseCurves:
             here = np.flatnonzero(periods == period)
             for low in range(0, len(here), chunk):
                 part = here[low : low + chunk]
-                out[part] = product @ _exponentials(generators[period], times[part] - clock, size)
+                durations = (times[part] - clock)[:, None, None]
+                out[part] = product @ exponentials(generators[period] * durations, size)
             if period < len(self.cuts):
-                whole = self.cuts[period : period + 1] - clock
-                product = product @ _exponentials(generators[period], whole, size)[0]
+                whole = generators[period] * (self.cuts[period] - clock)
+                product = product @ exponentials(whole[None], size)[0]
                 clock = self.cuts[period]
-        # Only rounding is tidied away, so that a real failure would still show.
-        return np.where(out > -1e-12 * np.abs(out).max(initial=0), np.abs(out), out)
-
-
-def _exponentials(generator: np.ndarray, durations: np.ndarray, size: int) -> np.ndarray:
-    """Give expm(generator * duration) for many durations, which share one series' powers.
-
-    Squaring P - I in place of P keeps the digits of a slow move beside a very fast one. The first
-    `size` rows and columns are those of the states.
-    """
-    identity = np.eye(len(generator))
-    norm = np.abs(generator).sum(axis=1).max()
-    if norm == 0:
-        return np.tile(identity, (len(durations), 1, 1))
-    squarings = max(int(np.frexp(4 * norm * durations.max())[1]), 0)
-    terms = [generator / norm]
-    for order in range(2, _ORDER + 1):
-        terms.append(terms[-1] @ terms[0] / order)
-    powers = np.vander(np.ldexp(norm * durations, -squarings), _ORDER + 1, increasing=True)
-    change = np.tensordot(powers[:, 1:], terms, axes=1)
-    states = np.arange(size)
-    for _ in range(squarings):
-        change = 2 * change + change @ change
-        # In a fast loop, each squaring would double the error in the sum of a row.
-        change[:, states, states] -= change[:, :size, :size].sum(axis=2)
-    return identity + change
+        return out

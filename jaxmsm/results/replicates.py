@@ -70,7 +70,7 @@ class Draws:
         return Contents({"level": self.level}, {"replicates": arrays})
 
 
-def read_draws(file: Reader, like: Estimate, n_rows: int) -> Draws:
+def read_draws(file: Reader, like: Estimate, n_rows: int, signed: bool) -> Draws:
     """Invert `Draws.contents`, for replicates of the estimate `like`, which has so many rows."""
     converged = file.array("replicates/converged", None, kind="b")
     count, level = len(converged), float(file.manifest["level"])
@@ -78,7 +78,8 @@ def read_draws(file: Reader, like: Estimate, n_rows: int) -> Draws:
     rows = file.array("replicates/rows", int(offsets[-1]), kind="i")
     require(count >= 2 and 0 < level < 1 and ((rows >= 0) & (rows < n_rows)).all(), "replicates")
     require(offsets[0] == 0 and (np.diff(offsets) >= 0).all(), "replicates")
-    values = file.amounts("replicates/values", len(rows), like.values.shape[1])
+    read = file.array if signed else file.amounts
+    values = read("replicates/values", len(rows), like.values.shape[1])
     stays = file.array("replicates/stays", len(rows), like.stays.shape[1])
     beta = file.array("replicates/beta", count, len(like.beta))
     initial = file.amounts("replicates/initial", count, len(like.initial))

@@ -9,6 +9,7 @@ from jaxmsm.data.design import Design
 from jaxmsm.data.panel import Panel
 from jaxmsm.model import Model
 from jaxmsm.problems import counted
+from jaxmsm.results.curves import RiskSets
 from jaxmsm.storage.archive import require
 
 _FEW = 5
@@ -72,6 +73,21 @@ def _few_at_origin(first: FirstVisits, weights: np.ndarray) -> tuple[str, ...]:
         f"the earliest time, {first.times.min():.12g}. The transition probabilities do not "
         "depend on that.",
     )
+
+
+def last_seen(panel: Panel) -> RiskSets:
+    """Count the subjects between two visits by the earlier one's state, sharing a set evenly."""
+    times, place = np.unique(panel.time, return_inverse=True)
+    intervals = np.flatnonzero(panel.subject[1:] == panel.subject[:-1])
+    states = panel.states[intervals]
+    shares = states.T * (panel.weights[panel.subject[intervals]] / states.sum(axis=1))
+    changes = [
+        np.bincount(place[intervals], share, len(times))
+        - np.bincount(place[intervals + 1], share, len(times))
+        for share in shares
+    ]
+    counts = np.cumsum(np.transpose(changes)[:-1], axis=0)
+    return RiskSets(times, np.where(counts > 1e-9 * panel.weights.mean(), counts, 0.0))
 
 
 def describe(panel: Panel, design: Design | None = None) -> Sample:

@@ -1,8 +1,10 @@
 """What a kind of fit says of itself in the report, as plain text and tidy tables."""
 
 import math
+from collections.abc import Callable
 from typing import Literal, NamedTuple
 
+import numpy as np
 import pandas as pd
 
 
@@ -17,8 +19,8 @@ class Check(NamedTuple):
 class Section(NamedTuple):
     """A table for one `part` of the page.
 
-    With `start`, `end` and `estimate` it is laid out by period and transition. Any other is shown
-    as it is.
+    With `estimate`, and a `time` or a `start` and an `end`, it is laid out by those and by
+    transition. Any other keeps its rows.
     """
 
     name: str
@@ -32,7 +34,7 @@ class Sections(NamedTuple):
 
     `shape` ends the sentence "The rate of each move, its intensity, …", and `at_risk` stands in
     "the subjects under observation who are … each state". `computation` follows the log-likelihood,
-    and `credit` ends the page.
+    and `credit` ends the page. `effects` says what covariates do, and `plot` draws the intensities.
     """
 
     shape: str = "was estimated from the visits."
@@ -41,6 +43,20 @@ class Sections(NamedTuple):
     computation: str = ""
     credit: str = ""
     tables: tuple[Section, ...] = ()
+    effects: str = (
+        "Covariates multiply these rates by the same factor at all times (proportional hazards)."
+    )
+    plot: Callable[..., object] | None = None
+
+
+def round_times(first: float, last: float) -> np.ndarray:
+    """Choose at most seven round times within the follow-up."""
+    power = 10.0 ** math.floor(math.log10((last - first) / 7))
+    step = next(k * power for k in (1, 2, 5, 10, 20) if k * power * 7 >= last - first)
+    multiples = np.arange(math.floor(first / step) + 1, math.ceil(last / step) + 1)
+    # Through text, so that 3 × 0.1 is the 0.3 at which a visit took place.
+    times = np.array([float(f"{k * step:.15g}") for k in multiples])
+    return times[(times > first) & (times <= last)]
 
 
 def time_text(time: float) -> str:

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from statistics import NormalDist
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -59,10 +59,15 @@ class Resampled:
 
 @dataclass(frozen=True, eq=False)
 class Delta:
-    """Delta-method intervals, for curves that are smooth in a step away from the estimate."""
+    """Delta-method intervals, for curves that are smooth in a step away from the estimate.
 
-    curves: Callable[[np.ndarray], Curves]
+    A step whose variance is NaN spoils the quantities that it moves by more than ``slack`` times
+    their standard error.
+    """
+
+    curves: Callable[[np.ndarray], Any]
     covariance: np.ndarray
+    slack: float = 0.0
 
     def interval(
         self,
@@ -71,22 +76,25 @@ class Delta:
         estimate: np.ndarray,
         ceiling: np.ndarray | float | None,
     ) -> Interval:
+        std_error = self.std_error(lambda curves: quantity(curves, times), estimate)
+        return wald_interval(estimate, std_error, ceiling)
+
+    def std_error(self, read: Callable[[Any], np.ndarray], estimate: np.ndarray) -> np.ndarray:
+        """Give the standard error of what is read off the curves."""
         variances = np.diag(self.covariance)
         free = np.flatnonzero(variances != 0)
         slopes = np.zeros((len(free), *estimate.shape))
-        for row, step in enumerate(_STEP * np.eye(len(variances))[free]):
-            above = quantity(self.curves(step), times)
-            below = quantity(self.curves(-step), times)
-            slopes[row] = (above - below) / (2 * _STEP)
-        known = ~np.isnan(variances[free])
-        covariance = self.covariance[np.ix_(free[known], free[known])]
-        variance = (np.tensordot(covariance, slopes[known], axes=1) * slopes[known]).sum(axis=0)
-        # A parameter with no variance of its own spoils only the quantities that depend on it.
-        spoiled = (
-            np.abs(slopes[~known]) > 1e-8 * estimate + 1e-10 * np.abs(estimate).max(initial=0.0)
-        ).any(axis=0)
-        std_error = np.where(spoiled, np.nan, np.sqrt(np.maximum(variance, 0.0)))
-        return wald_interval(estimate, std_error, ceiling)
+        # An intensity may be infinite, as at time 0, and then has no standard error.
+        with np.errstate(invalid="ignore", over="ignore"):
+            for row, step in enumerate(_STEP * np.eye(len(variances))[free]):
+                slopes[row] = (read(self.curves(step)) - read(self.curves(-step))) / (2 * _STEP)
+            known = ~np.isnan(variances[free])
+            covariance = self.covariance[np.ix_(free[known], free[known])]
+            variance = (np.tensordot(covariance, slopes[known], 1) * slopes[known]).sum(axis=0)
+            std_error, size = np.sqrt(np.maximum(variance, 0.0)), np.abs(estimate)
+            rounding = 1e-8 * size + 1e-10 * size[np.isfinite(size)].max(initial=0.0)
+            spoiled = (np.abs(slopes[~known]) > rounding + self.slack * std_error).any(axis=0)
+        return np.where(spoiled, np.nan, std_error)
 
 
 def normal_quantile(level: float) -> float:

@@ -19,6 +19,8 @@ _NEWTON_STEPS = 50
 # An intensity that explains fewer moves than this is tried at zero.
 _FEW_MOVES = 1e-3
 _NO_LOSS = 1e-7
+# SciPy's searches end at a loss that is not finite, and back away from one that is this much worse.
+_IMPOSSIBLE = 700.0
 
 
 class Step(NamedTuple):
@@ -64,12 +66,15 @@ def _lbfgs(
     objective: PiecewiseObjective, first: np.ndarray, tol: float, max_iter: int
 ) -> list[Step]:
     is_rate, scale, steps = objective.is_rate, objective.scale, []
+    worst = _IMPOSSIBLE - objective(first)[0]
 
     def point_at(x: np.ndarray) -> np.ndarray:
         return np.where(is_rate, (x / scale) ** 2, x / scale)
 
     def loss(x: np.ndarray) -> tuple[float, np.ndarray]:
         value, gradient = objective(point_at(x))
+        if not np.isfinite(value + gradient.sum()):
+            return worst, np.zeros(len(x))
         return -value, -gradient * np.where(is_rate, 2 * x / scale, 1.0) / scale
 
     # Zero is stationary in these coordinates, so an intensity that wants to leave it needs a push.
@@ -90,16 +95,25 @@ def _newton(
     objective: PiecewiseObjective, first: np.ndarray, aim: float, max_iter: int
 ) -> list[Step]:
     free, steps = objective.free(first), []
-    embed = np.eye(len(first))[:, free]
+    embed, worst = np.eye(len(first))[:, free], _IMPOSSIBLE - objective(first)[0]
 
     def point_at(x: np.ndarray) -> np.ndarray:
         return objective.moved(first, embed @ x)
 
+    def loss(x: np.ndarray) -> tuple[float, np.ndarray]:
+        value, score = objective(point_at(x))[0], objective.score(point_at(x))[free]
+        return (-value, -score) if np.isfinite(value + score.sum()) else (worst, np.zeros(len(x)))
+
+    def curvature(x: np.ndarray) -> np.ndarray:
+        if loss(x)[0] >= worst:
+            return np.eye(len(x))
+        return objective.information(point_at(x))[np.ix_(free, free)]
+
     minimize(
-        lambda x: (-objective(point_at(x))[0], -objective.score(point_at(x))[free]),
+        loss,
         np.zeros(free.sum()),
         jac=True,
-        hess=lambda x: objective.information(point_at(x))[np.ix_(free, free)],
+        hess=curvature,
         method="trust-exact",
         callback=lambda x: steps.append(_step(objective, point_at(x))),
         options={"maxiter": max_iter, "gtol": aim, "max_trust_radius": 10.0},

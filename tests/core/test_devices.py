@@ -10,13 +10,15 @@ import pytest
 
 import jaxmsm
 from jaxmsm import core
-from jaxmsm.core.continuous import piecewise
+from jaxmsm.core.continuous import derivatives
+from jaxmsm.core.continuous.study import Clock
 from jaxmsm.core.discrete import aggregation, curvature, likelihood, proportional
+from jaxmsm.data.chains import Inputs, arrange
 from jaxmsm.data.design import build_design
 from jaxmsm.data.grid import lay_on_grid
 from jaxmsm.data.origins import dated_entries, find_ties, tied_cells
 from jaxmsm.data.panel import build_panel
-from jaxmsm.data.pieces import arrange
+from jaxmsm.intensities.parametric import Parametric
 from jaxmsm.solvers.objectives import aggregated
 from tests.reference import ILLNESS_DEATH
 
@@ -68,12 +70,16 @@ def test_intervals_go_in_chunks_on_a_cpu_and_all_at_once_on_the_device_in_use(mo
     assert aggregation._chunks(16384) == 1
 
 
-def piecewise_calls():
+def continuous_calls():
     panel, design = build_design(build_panel(visits(1), ILLNESS_DEATH), None)
-    study = arrange(panel, design, np.array([4.0]))
-    rates, data = np.full(6, 0.1), (study.layout, study.chain_weights(panel.weights))
-    yield from ((kernel.__wrapped__, rates, *data) for kernel in piecewise.value_and_gradient)
-    yield from ((kernel.__wrapped__, rates, rates, *data) for kernel in piecewise.hessian_column)
+    family = Parametric(np.zeros(3), design.spec.slots, ("gompertz",) * 3, 0.0, 15.0)
+    study = arrange(panel, design, Clock(np.zeros(0)))
+    block, chains = next(study.blocks(study.steps, Inputs(design, family.inputs)))
+    process, weights = derivatives.Process(family.rates, study.incidence), np.ones(len(chains))
+    for kernel in (derivatives.value_and_gradient, derivatives.scores, derivatives.hessian):
+        yield kernel.__wrapped__, family.start, process, block, weights
+    yield derivatives.chain_values.__wrapped__, family.start, process, block
+    yield derivatives.gram.__wrapped__, family.start, family.log_rates, block, weights
 
 
 def tied_call():
@@ -98,7 +104,7 @@ def test_every_kernel_lowers_for_cuda():
         (proportional.sweep, *scanned),
         (core.subject_log_likelihoods, jumps, np.zeros(3), intervals),
         *((f, jumps, intervals) for f in (core.em_step, core.kkt_violation, core.product_integral)),
-        *piecewise_calls(),
+        *continuous_calls(),
         tied_call(),
     ]
     with jax.enable_x64(True):

@@ -6,10 +6,7 @@ import pytest
 from scipy.linalg import expm
 
 import jaxmsm
-from jaxmsm.core.continuous import piecewise
-from jaxmsm.data.design import build_design
-from jaxmsm.data.panel import build_panel
-from jaxmsm.data.pieces import arrange
+from jaxmsm.estimators.piecewise import _arrange
 from jaxmsm.estimators.runtime import numerics
 from jaxmsm.solvers.objectives.piecewise import PiecewiseObjective
 from tests.reference import REFERENCE
@@ -153,28 +150,12 @@ def test_weights_are_repeated_subjects():
     pd.testing.assert_frame_equal(weighted.intensities(), repeated.intensities(), rtol=1e-5)
 
 
-def test_many_pieces_are_taken_in_chunks():
-    times = np.random.default_rng(0).exponential(size=4 * piecewise.CHUNK + 1)
+def test_many_pieces_are_taken_in_blocks():
+    times = np.random.default_rng(0).exponential(size=4097)
     table = lifetimes(*((time, "dead") for time in times))
     found = jaxmsm.fit_piecewise(table, SURVIVAL).intensities().iloc[0]
     assert found["estimate"] == pytest.approx(1 / times.mean())
     assert found["std_error"] == pytest.approx(found["estimate"] / np.sqrt(len(times)))
-
-
-def test_the_kernel_for_huge_hazards_takes_chunks_too():
-    times = np.random.default_rng(0).exponential(size=1500)
-    panel, design = build_design(
-        build_panel(lifetimes(*((t, "dead") for t in times)), SURVIVAL), None
-    )
-    problem = arrange(panel, design, np.zeros(0))
-    with numerics():
-        weights = problem.chain_weights(panel.weights)
-        value, gradient, _ = piecewise.value_and_gradient[True](
-            np.array([2.0]), problem.layout, weights
-        )
-    # Time is counted in mean lifetimes.
-    assert float(value) == pytest.approx(1500 * (np.log(2) - 2), rel=1e-10)
-    assert np.asarray(gradient) == pytest.approx([1500 * (1 / 2 - 1)], rel=1e-10)
 
 
 def test_an_intensity_that_runs_off_is_infinite():
@@ -211,9 +192,11 @@ def test_a_runaway_coefficient_takes_few_iterations():
 def test_an_absurd_intensity_gains_nothing_from_the_density():
     fit = jaxmsm.fit_piecewise(lifetimes((1, "dead"), (2, "dead")), SURVIVAL)
     with numerics():
-        objective = PiecewiseObjective(arrange(fit._panel, fit._design, fit.cuts), np.ones(2))
+        objective = PiecewiseObjective(_arrange(fit._panel, fit._design, fit.cuts), np.ones(2))
         values = [objective(np.array([rate]))[0] for rate in (1.0, 10.0, 1e6, 1e100, 1e300)]
-    assert values == sorted(values, reverse=True)
+    # Time is counted in mean lifetimes of 1.5. Too small a density is zero.
+    assert values[:2] == pytest.approx([2 * np.log(q / 1.5) - 2 * q for q in (1, 10)])
+    assert values[2:] == [-np.inf] * 3
 
 
 def test_intensities_that_only_a_sum_determines_have_no_standard_error():

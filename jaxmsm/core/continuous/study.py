@@ -1,31 +1,133 @@
-"""One study as the piecewise-constant likelihood takes it, for any weights of its subjects."""
+"""One study as the likelihood in continuous time takes it, for any weights and any step size.
 
+A *piece* is the time between two visits, or the part of it between two times at which an intensity
+jumps. Each is cut into steps, and the steps are laid in blocks of one shape, so that a kernel is
+compiled once for a model whatever the size of the study.
+"""
+
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
-from jaxmsm.core.continuous.piecewise import Layout
+from jaxmsm.core.compiling import default_device
+from jaxmsm.core.continuous import magnus
+from jaxmsm.core.continuous.forward import Block, Incidence
+from jaxmsm.core.continuous.lanes import pack
+
+# A CPU is fastest when a block's matrices fit in its cache, and an accelerator when it is full.
+_STEPS_ON_CPU, _STEPS_ON_ACCELERATOR = 1024, 65536
+_LEAST_LANES = 8
+_STEPS_AT_ONCE = 2**16
+
+Inputs = Callable[[np.ndarray, np.ndarray], Any]
+"""From times [nodes, steps] and the visits before them [steps] to a block's ``inputs``."""
+
+
+class Clock(NamedTuple):
+    """How the intensities depend on time.
+
+    They may jump at the ``breaks``. Between those they are ``constant``, or else smooth, and
+    ``graded`` if they may be infinite at time 0.
+    """
+
+    breaks: np.ndarray
+    constant: bool = False
+    graded: bool = False
+
+
+class Pieces(NamedTuple):
+    """Stretches (left, right], in order of chain and time, each after some ``visit``.
+
+    ``during`` and ``after`` are the states that the subject may be in, [pieces, states].
+    ``entered`` marks the transitions of which one ends the piece, if it ends in a dated entry.
+    """
+
+    left: np.ndarray
+    right: np.ndarray
+    visit: np.ndarray
+    chain: np.ndarray
+    during: np.ndarray
+    after: np.ndarray
+    entered: np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
-class PiecewiseStudy:
-    """A panel ready to fit, with time measured in `time_unit`, the mean gap between visits.
+class Study:
+    """The distinct chains of a panel.
 
-    `members` gives, for each group of chains, the subject and the chain of every run of visits.
-    `moves` and `exposure`, both [periods, transitions], are crude counts that set the starting
-    values and the optimiser's scale. `reach` is the largest covariate under each coefficient.
+    Attributes
+    ----------
+    start : int [chains]
+        The state in which each starts.
+    subject, member : int [runs]
+        For every run of visits in the data, whose it is, and which chain.
+    steps : int [pieces]
+        A first guess at how many steps each piece needs.
     """
 
-    layout: Layout
-    members: tuple[tuple[np.ndarray, np.ndarray], ...]
-    time_unit: float
-    moves: np.ndarray
-    exposure: np.ndarray
-    reach: np.ndarray
+    incidence: Incidence
+    clock: Clock
+    pieces: Pieces
+    start: np.ndarray
+    subject: np.ndarray
+    member: np.ndarray
+    steps: np.ndarray
 
-    def chain_weights(self, weights: np.ndarray) -> tuple[np.ndarray, ...]:
-        """Sum subjects' weights over the chains that they share."""
-        return tuple(
-            np.bincount(chain, weights[subject], np.shape(group.start)[0])
-            for (subject, chain), group in zip(self.members, self.layout.groups, strict=True)
-        )
+    def chain_weights(self, weights: np.ndarray) -> np.ndarray:
+        """Sum the subjects' weights over the chains that they share."""
+        return np.bincount(self.member, weights[self.subject], len(self.start))
+
+    def blocks(self, steps: np.ndarray, inputs: Inputs) -> Iterator[tuple[Block, np.ndarray]]:
+        """Yield each block, and which of the study's chains its own are, padded with -1."""
+        pieces = self.pieces
+        piece = np.repeat(np.arange(len(steps)), steps)
+        chain = pieces.chain[piece]
+        lengths = np.bincount(chain)
+        tails = np.cumsum(lengths) - 1
+        heads = tails + 1 - lengths
+        depth, lanes = self._shape(int(lengths.max()))
+        size = depth * lanes
+
+        place = (pack(lengths, depth) - heads)[chain] + np.arange(len(piece))
+        table = np.full(-(-(place.max() + 1) // size) * size, -1)
+        table[place] = np.arange(len(piece))
+        table = table.reshape(-1, lanes, depth).transpose(0, 2, 1).reshape(-1, size)
+
+        if self.clock.constant:
+            times = ((pieces.left + pieces.right) / 2)[None, piece]
+            spans = ((pieces.right - pieces.left) / steps)[None, piece]
+        else:
+            times, spans = magnus.nodes(pieces.left, pieces.right, steps, self.clock.graded)
+        ends = np.diff(piece, append=-1) != 0
+        together = max(_STEPS_AT_ONCE // size, 1)
+        for low in range(0, len(table), together):
+            some = table[low : low + together]
+            made = inputs(times[:, some.ravel()], pieces.visit[piece[some.ravel()]])
+            for k, step in enumerate(some):
+                # The padding repeats the last step's inputs, as chains that take no time.
+                real, own, part = step >= 0, piece[step], slice(k * size, (k + 1) * size)
+                head = step == heads[chain[step]]
+                chains, number = np.unique(np.where(real, chain[step], -1), return_inverse=True)
+                allowed = np.where(ends[step, None], pieces.after[own], pieces.during[own])
+                start = np.where(head, self.start[chain[step]], np.where(real, -1, 0))
+                block = Block(
+                    jax.tree.map(lambda array, part=part: array[..., part], made),
+                    spans[:, step] * real,
+                    start.reshape(depth, lanes).astype(np.int32),
+                    allowed.T | ~real,
+                    pieces.entered[own].T & ends[step] & real,
+                    real & (step == tails[chain[step]]),
+                    number.astype(np.int32),
+                )
+                yield block, np.pad(chains, (0, size - len(chains)), constant_values=-1)
+
+    def _shape(self, longest: int) -> tuple[int, int]:
+        """Give a block's depth and lanes. Where steps may be halved, leave room for that."""
+        depth = 4 if self.clock.constant else 64
+        while depth < longest:
+            depth *= 4
+        size = _STEPS_ON_CPU if default_device().platform == "cpu" else _STEPS_ON_ACCELERATOR
+        return depth, max(size // depth, _LEAST_LANES)

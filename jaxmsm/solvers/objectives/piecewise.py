@@ -1,17 +1,40 @@
 """The objective of piecewise-constant intensities. Use it with 64-bit JAX enabled.
 
-It runs `jaxmsm.core.continuous.piecewise`, and gives the score and the observed information in the
-logs of the intensities and in the coefficients.
+It gives the score and the observed information in the logs of the intensities and in the
+coefficients.
 """
 
-import jax
+from collections.abc import Callable
+from dataclasses import dataclass
+
 import numpy as np
 from scipy.special import logsumexp
 
-from jaxmsm.core.continuous import piecewise
-from jaxmsm.core.continuous.study import PiecewiseStudy
+from jaxmsm.core.continuous.derivatives import Intensities
+from jaxmsm.solvers.objectives.continuous import Layout, Likelihood
 
-_SMALL_STEP = 1e-4
+
+@dataclass(frozen=True, eq=False)
+class PiecewiseStudy:
+    """A study, with what sets the start and the scales of its search.
+
+    Attributes
+    ----------
+    rates
+        Gives the intensity model whose parameters have these units.
+    moves, exposure : float [periods, transitions]
+        Crude counts, with time in ``time_unit``, which is also the unit of the fitted rates.
+    slots, covariates
+        Each column's coefficients, [columns, transitions], and its values, [pieces, columns].
+    """
+
+    layout: Layout
+    rates: Callable[[np.ndarray], Intensities]
+    moves: np.ndarray
+    exposure: np.ndarray
+    time_unit: float
+    slots: np.ndarray
+    covariates: np.ndarray
 
 
 class PiecewiseObjective:
@@ -22,34 +45,35 @@ class PiecewiseObjective:
     """
 
     def __init__(self, study: PiecewiseStudy, weights: np.ndarray) -> None:
+        slots, count = study.slots, study.slots.max(initial=-1) + 1
         self.n = len(weights)
         self.n_rates = study.moves.size
-        self.is_rate = np.arange(self.n_rates + len(study.reach)) < self.n_rates
-        self.exposure = np.append(study.exposure + 0.5, np.ones(len(study.reach)))
+        self.is_rate = np.arange(self.n_rates + count) < self.n_rates
+        self.exposure = np.append(study.exposure + 0.5, np.ones(count))
         pooled = (study.moves.sum(axis=0) + 0.5) / (study.exposure.sum(axis=0) + 0.5)
         # Each period leans on the pooled rate by one move's worth, so that none starts at zero.
         rates = (study.moves + 1) / (study.exposure + 1 / pooled)
-        self.start = np.append(rates, np.zeros(len(study.reach)))
-        self.reach = np.append(np.ones(self.n_rates), study.reach)
+        self.start = np.append(rates, np.zeros(count))
+        reach, moves = np.zeros((2, count + 1))
+        np.maximum.at(reach, slots, np.abs(study.covariates).max(axis=0)[:, None])
+        self.reach = np.append(np.ones(self.n_rates), reach[:-1])
         # Roughly the square root of the information in the root of a rate, or in a coefficient.
-        moves = np.zeros(len(study.reach) + 1)
-        slots = np.asarray(study.layout.slots)
         np.add.at(moves, slots, np.broadcast_to(study.moves.sum(axis=0), slots.shape))
         self.scale = np.append(2 * np.sqrt(study.exposure + 0.5), np.sqrt(moves[:-1] + 1))
-        self._data = jax.device_put((study.layout, study.chain_weights(weights / weights.mean())))
-        self._latest: tuple[bytes, float, np.ndarray] = b"", 0.0, np.zeros(0)
-        self._stiff = False
-        self._layout = study.layout
+        self._study, self._units = study, np.where(self.is_rate, 1 / study.time_unit, 1.0)
+        self._likelihood = Likelihood(
+            study.layout, study.rates(self._units), weights / weights.mean()
+        )
+        self._latest = b"", (0.0, np.zeros(0), np.zeros(0))
+
+    def _evaluate(self, point: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
+        if point.tobytes() != self._latest[0]:
+            self._latest = point.tobytes(), self._likelihood.value_and_gradient(point)
+        return self._latest[1]
 
     def __call__(self, point: np.ndarray) -> tuple[float, np.ndarray]:
         """Give the value and the gradient."""
-        if point.tobytes() != self._latest[0]:
-            value, gradient, hazard = piecewise.value_and_gradient[False](point, *self._data)
-            self._stiff = not float(hazard) <= piecewise.QUICK_HAZARD
-            if self._stiff:
-                value, gradient, _ = piecewise.value_and_gradient[True](point, *self._data)
-            self._latest = point.tobytes(), float(value), np.asarray(gradient)
-        return self._latest[1:]
+        return self._evaluate(point)[:2]
 
     def free(self, point: np.ndarray) -> np.ndarray:
         """Mark the parameters that are not on the boundary."""
@@ -65,41 +89,24 @@ class PiecewiseObjective:
 
     def information(self, point: np.ndarray) -> np.ndarray:
         """Give minus the Hessian, in the coordinates of `score`."""
-        stretch = np.where(self.is_rate, point, 1.0)
-        hessian = np.diag(self.score(point) * self.is_rate)
-        for k in np.flatnonzero(stretch):
-            direction = stretch * (np.arange(len(point)) == k)
-            column = piecewise.hessian_column[self._stiff](point, direction, *self._data)
-            hessian[k] += stretch * np.asarray(column)
-        return -(hessian + hessian.T) / 2
+        # With each intensity as its own unit, no curvature overflows however small it is.
+        rates = self._study.rates(self._units * np.where(self.is_rate, point, 1.0))
+        information = self._likelihood.information(np.where(self.is_rate, 1.0, point), rates)
+        return information - np.diag(self.score(point) * self.is_rate)
 
     def crude(self, point: np.ndarray) -> np.ndarray:
         """Give the starting intensities, lowered to make up for large hazard ratios."""
         if self.is_rate.all():
             return self.start
-        pieces = self._layout.pieces
-        effects = np.append(point[self.n_rates :], 0.0)[np.asarray(self._layout.slots)]
-        log_ratios = effects.T @ np.asarray(pieces.covariates)
-        log_means = logsumexp(log_ratios, axis=1, b=pieces.duration / np.sum(pieces.duration))
+        study, pieces = self._study, self._study.layout.study.pieces
+        log_ratios = study.covariates @ np.append(point[self.n_rates :], 0.0)[study.slots]
+        durations = (pieces.right - pieces.left)[:, None]
+        log_means = logsumexp(log_ratios, axis=0, b=durations / durations.sum())
         return self.start * np.resize(np.exp(-np.maximum(log_means, 0.0)), len(point))
 
     def expected_moves(self, point: np.ndarray) -> np.ndarray:
-        """Give the expected number of moves along each transition, given the visits.
-
-        Multiplying a transition's own cell in the matrices by c, and not the diagonal, multiplies
-        a path's likelihood by c for each such move. So the number is the log-likelihood's slope in
-        log c.
-        """
-        value, (layout, weights), moves = self(point)[0], self._data, np.asarray(self._layout.moves)
-        generator, found = np.asarray(self._layout.generator), []
-        for own in np.eye(moves.shape[2]):
-            factors = np.exp(-_SMALL_STEP * own * moves)
-            changed = layout._replace(moves=moves * factors, generator=generator * factors)
-            lower = piecewise.value_and_gradient[self._stiff](
-                point, *jax.device_put((changed, weights))
-            )
-            found.append((value - float(lower[0])) / _SMALL_STEP)
-        return np.array(found)
+        """Give the expected number of moves along each transition, given the visits."""
+        return self._evaluate(point)[2]
 
     def violation(self, point: np.ndarray) -> float:
         """Give the largest score per subject, counting an intensity at zero that wants to rise."""

@@ -3,13 +3,16 @@ import numpy as np
 from scipy.linalg import expm
 
 from jaxmsm import Model
-from jaxmsm.core.continuous.piecewise import exponential, stiff_exponential
+from jaxmsm.core.continuous.exponential import exponential
 from jaxmsm.results.piecewise_curves import PiecewiseCurves
 
 
-def exponentials(generators, function=exponential):
+def exponentials(generators, size=3):
+    """Exponentiate the first states, and let the moves to any others leak."""
+    stack = np.moveaxis(generators, 0, -1)[:size]
     with jax.enable_x64(True):
-        return np.moveaxis(np.asarray(function(np.moveaxis(generators, 0, -1))), -1, 0)
+        found = exponential(stack[:, :size], stack[:, size:].sum(axis=1))
+    return np.moveaxis(np.asarray(found), -1, 0)
 
 
 def test_the_exponential_equals_scipy_from_tiny_hazards_to_huge_ones():
@@ -32,7 +35,8 @@ def test_a_fast_loop_with_a_slow_exit_keeps_its_digits():
     generators[:, 1] += [0, -0.6, 0.6]
     staying = np.exp(-0.6 / 3)
     expected = np.tile([2 / 3 * staying, staying / 3, 1 - staying], (14, 1))
-    np.testing.assert_allclose(exponentials(generators, stiff_exponential)[:, 0], expected, 1e-9)
+    np.testing.assert_allclose(exponentials(generators)[:, 0], expected, 1e-9)
+    np.testing.assert_allclose(exponentials(generators, 2)[:, 0], expected[:, :2], 1e-9)
     curves = PiecewiseCurves(
         Model("1<->2, 2->3"), 0, 1, np.eye(3)[0], np.zeros(0), np.array([[1e20, 2e20, 0.6]])
     )

@@ -1,0 +1,194 @@
+"""Fit any family of intensities: the steps that parametric, smooth and custom fits share."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any, TypeVar
+
+import numpy as np
+
+from jaxmsm.core.continuous.penalties import Penalty, Ridge
+from jaxmsm.core.continuous.study import Clock
+from jaxmsm.data.chains import Inputs, arrange
+from jaxmsm.data.design import Design
+from jaxmsm.data.panel import Panel
+from jaxmsm.data.pieces import onto_visits
+from jaxmsm.data.weights import are_frequencies
+from jaxmsm.errors import ConvergenceWarning, warn
+from jaxmsm.estimators.assembly import common_fields
+from jaxmsm.estimators.options import positive_number, whole_number
+from jaxmsm.estimators.runtime import numerics, progress_bar
+from jaxmsm.formulas.clock import Profile
+from jaxmsm.intensities.family import Family
+from jaxmsm.intensities.jumps import clock_of
+from jaxmsm.results import cautions
+from jaxmsm.results.continuous import ContinuousFit, estimate_of
+from jaxmsm.results.effects import Effects
+from jaxmsm.results.replicates import Estimate
+from jaxmsm.results.sample import last_seen
+from jaxmsm.solvers import halving
+from jaxmsm.solvers.curvature import Curvature, curvature_at, runs_off
+from jaxmsm.solvers.first_order import MOST_FOR_MATRICES
+from jaxmsm.solvers.loop import Solution, Status
+from jaxmsm.solvers.objectives.continuous import Layout, Likelihood
+from jaxmsm.solvers.scoring import Point, Search, maximise
+
+Result = TypeVar("Result", bound=ContinuousFit)
+Solver = Callable[[Search, np.ndarray, Callable[[Point], None] | None], Solution[Point]]
+
+
+def settings(method: str, tol: Any, max_iter: Any) -> dict[str, Any]:
+    """Check the options that every such fit has."""
+    tol, max_iter = positive_number("tol", tol), whole_number("max_iter", max_iter, 0)
+    return {"method": method, "tol": tol, "max_iter": max_iter}
+
+
+def lay_out(panel: Panel, design: Design, family: Family) -> Layout:
+    """Cut the visits into steps that suit the family's intensities."""
+    study = arrange(panel, design, _clock(panel, design, family))
+    return Layout(study, Inputs(design, family.inputs), study.steps)
+
+
+def _clock(panel: Panel, design: Design, family: Family) -> Clock:
+    terms = design.spec
+    if family.constant and not terms.timed:
+        return Clock(np.zeros(0), constant=True)
+    # A parameter or a covariate that is zero would hide the jump that it multiplies.
+    parameters = family.start + 0.01 * (1 + np.sin(np.arange(len(family.start)))) + 0.01
+    mean = Profile.of(terms, None)
+    rows = design.matrix * terms.spread + terms.centre if design.fixed is None else design.fixed
+    largest = np.abs(np.nan_to_num(rows)).argmax(axis=0)
+    extreme = replace(mean, fixed=rows[largest, np.arange(len(largest))])
+
+    def log_intensities(times: np.ndarray) -> np.ndarray:
+        values = [family.log_intensities(parameters, times, at(times)) for at in (mean, extreme)]
+        return np.hstack(values)
+
+    may_jump = bool(terms.timed) or not family.linear
+    clock = clock_of(log_intensities, panel.time.min(), panel.time.max(), may_jump)
+    return clock._replace(breaks=onto_visits(clock.breaks, panel))
+
+
+def unit_weight(weights: np.ndarray) -> float:
+    """Give the weight that counts as one subject against a penalty and a tolerance."""
+    return 1.0 if are_frequencies(weights) else float(weights.mean())
+
+
+def fit_family(
+    result: type[Result],
+    panel: Panel,
+    design: Design,
+    family: Family,
+    options: Mapping[str, Any],
+    progress: bool | None,
+    solver: Solver = maximise,
+) -> Result:
+    """Maximise the likelihood, and give the result with its covariance, notes and warnings."""
+    unit = unit_weight(panel.weights)
+    with numerics(), progress_bar(progress, "Fitting", unit=" updates") as bar:
+
+        def show(point: Point) -> None:
+            bar.set_postfix_str(f"log-likelihood {point.log_likelihood * unit:.4f}", refresh=False)
+            bar.update()
+
+        likelihood = Likelihood(lay_out(panel, design, family), family.rates, panel.weights / unit)
+        search = _search(likelihood, family, family.penalty, options)
+        solution = solver(search, family.start, show)
+        point, curvature = solution.point, Curvature.unknown(len(family.start))
+        if family.linear or len(family.start) <= MOST_FOR_MATRICES:
+            curvature = curvature_at(point, family.log_rates)
+        directions = curvature.directions / np.where(curvature.determined, np.sqrt(unit), 1.0)
+        curvature = curvature._replace(directions=directions)
+        effects = _effects(design, point, curvature, unit)
+        error = point.step_error
+        if error is None:
+            error = halving.error_at(point.likelihood, point.parameters)
+
+    solution = replace(solution, log_likelihoods=solution.log_likelihoods * unit)
+    fit = result(
+        **common_fields(panel, solution, options, design, effects),
+        _intensities=family,
+        _parameters=point.parameters,
+        _curvature=curvature,
+        _strengths=point.penalty.strengths if isinstance(point.penalty, Ridge) else np.zeros(0),
+        _risk_sets=last_seen(panel),
+    )
+    rough = error * unit if not error <= 10 * halving.limit(likelihood) else None
+    return _with_cautions(fit, solution.status, point.slopes.moves * unit, rough)
+
+
+def _search(
+    likelihood: Likelihood, family: Family, penalty: Penalty, options: Mapping[str, Any]
+) -> Search:
+    tol, max_iter = options["tol"], options["max_iter"]
+    return Search(likelihood, family.log_rates, family.linear, penalty, tol, max_iter)
+
+
+def _effects(design: Design, point: Point, curvature: Curvature, unit: float) -> Effects:
+    own = np.arange(len(point.parameters) - design.spec.n_coefficients, len(point.parameters))
+    status = [
+        "infinite" if runs_off(point, curvature, k) else "boundary" if curvature.open[k] else "ok"
+        for k in own.tolist()
+    ]
+    covariance = curvature.covariance[np.ix_(own, own)] if len(own) else np.zeros((0, 0))
+    score = point.score[own] * unit
+    return Effects(design.spec, point.parameters[own], covariance, score, tuple(status))
+
+
+def _with_cautions(fit: Result, ending: Status, moves: np.ndarray, rough: float | None) -> Result:
+    """Add the notes and warnings, given the expected moves and any error of the steps in time."""
+    model, sample = fit.model, fit._sample
+    notes = cautions.unseen_states(model, sample) + cautions.rare_moves(model, moves, sample)
+    if not len(fit._curvature.determined):
+        notes.append("There are no standard errors from the Hessian. Use jaxmsm.bootstrap.")
+    warnings = []
+    if not fit.converged:
+        remedy = "There may be none, as when an intensity runs to a spike. Use"
+        if ending is Status.OUT_OF_ITERATIONS:
+            remedy = "Raise max_iter, or use"
+        warnings.append(
+            f"The fit stopped after {fit.n_iter:,} iterations, short of a maximum, with a score of "
+            f"{fit._history['kkt_violation'][-1]:.1e} per subject. {remedy} simpler intensities or "
+            "fewer covariates."
+        )
+    if rough is not None:
+        warnings.append(
+            f"The log-likelihood may be off by {rough:.1e}, since the intensities change too "
+            "abruptly for the steps in time. Use smoother intensities."
+        )
+    warnings += fit._effects.cautions(model) + fit._cautions(cautions.anybody_moves(moves, sample))
+    for sentence in warnings:
+        warn(sentence, ConvergenceWarning)
+    sample = replace(sample, notes=(*sample.notes, *notes))
+    return replace(fit, _sample=sample, _warnings=(*fit._warnings, *warnings))
+
+
+@dataclass(frozen=True, eq=False)
+class _Refit:
+    layout: Layout
+    family: Family
+    penalty: Penalty
+    start: np.ndarray
+    n_coefficients: int
+    unit: float
+    options: Mapping[str, Any]
+    solver: Solver
+
+    def __call__(self, weights: np.ndarray, initial: np.ndarray) -> tuple[Estimate, bool]:
+        with numerics():
+            likelihood = Likelihood(self.layout, self.family.rates, weights / self.unit)
+            search = _search(likelihood, self.family, self.penalty, self.options)
+            solution = self.solver(replace(search, check_steps=False), self.start, None)
+        parameters = solution.point.parameters
+        return estimate_of(parameters, self.n_coefficients, initial), solution.converged
+
+
+def refitter(
+    fit: ContinuousFit, panel: Panel, design: Design, solver: Solver = maximise
+) -> Callable[[np.ndarray, np.ndarray], tuple[Estimate, bool]]:
+    """Refit from the fit's own estimate, with its steps in time, and choose any smoothing anew."""
+    family, start, unit = fit._intensities, fit._parameters, unit_weight(panel.weights)
+    with numerics():
+        likelihood = Likelihood(lay_out(panel, design, family), family.rates, panel.weights / unit)
+        layout = halving.refine(likelihood, start)[0].layout
+    count = len(fit._effects.beta)
+    return _Refit(layout, family, family.penalty, start, count, unit, fit.options, solver)

@@ -1,0 +1,186 @@
+"""Fit intensities that a user writes as a JAX function."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxmsm.core.continuous.subjects import Histories
+from jaxmsm.data.design import Design, build_design
+from jaxmsm.data.panel import Panel, build_panel
+from jaxmsm.errors import ModelError
+from jaxmsm.estimators import continuous
+from jaxmsm.estimators.custom_start import require_numbers, usable_start
+from jaxmsm.estimators.runtime import numerics
+from jaxmsm.intensities.custom import Custom
+from jaxmsm.intensities.pytrees import Tree
+from jaxmsm.results.custom import CustomFit
+from jaxmsm.results.replicates import Estimate
+from jaxmsm.solvers import halving
+from jaxmsm.solvers.first_order import MOST_FOR_MATRICES, Descent, minimise
+from jaxmsm.solvers.objectives.continuous import Likelihood
+from jaxmsm.solvers.scoring import maximise
+
+LogIntensities = Callable[[Any, Any, Any], Any]
+
+
+def fit_custom(
+    visits: Any,
+    model: Any,
+    log_intensities: LogIntensities,
+    params: Any,
+    *,
+    covariates: str | None = None,
+    penalty: Callable[[Any], Any] | None = None,
+    optimizer: Any = None,
+    missing: str = "raise",
+    tol: float = 1e-6,
+    max_iter: int = 5000,
+    progress: bool | None = None,
+) -> CustomFit:
+    """Fit a Markov model whose intensities are any JAX function. It may have loops.
+
+    Parameters
+    ----------
+    visits : Visits or DataFrame
+    model : Model or str
+    log_intensities : function
+        ``log_intensities(params, time, x)`` gives one value for each transition, in the model's
+        order, at one time and for one row ``x`` of the formula's unscaled columns. It runs in
+        float64. It may jump at fixed times, and be infinite at time 0.
+    params : pytree
+        The starting values. Every number in it is fitted. If their intensities are far from the
+        crude rates, the search may begin nearer to those, with a note.
+    covariates : str, optional
+        The formula of ``x``, which has no intercept. The fit's `columns` names its entries.
+    penalty : function, optional
+        ``penalty(params)`` is taken from the study's log-likelihood.
+    optimizer : optax optimiser, optional
+        It minimises the penalised loss divided by the number of subjects, on all the data at each
+        update. The default is a Newton-like method, or optax's L-BFGS above 1,000 parameters.
+    missing, tol, max_iter, progress
+        As in `fit_parametric`.
+
+    Returns
+    -------
+    CustomFit
+        With the fitted `params`. Up to 1,000 parameters, it has intervals from the Hessian.
+
+    Examples
+    --------
+    >>> import jax.numpy as jnp
+    >>> import jaxmsm
+    >>> def gompertz(params, time, x):
+    ...     return params["level"] + params["slope"] * time
+    >>> start = {"level": jnp.full(3, -2.0), "slope": jnp.zeros(3)}
+    >>> visits = jaxmsm.simulation.scenario(1, 500, seed=1)
+    >>> fit = jaxmsm.fit_custom(visits, "1->2, 1->3, 2->3", gompertz, start)
+    >>> fit.converged, fit.params["slope"].shape
+    (True, (3,))
+    """
+    options = continuous.settings("custom", tol, max_iter)
+    options |= {"penalty": penalty is not None, "optimizer": optimizer is not None}
+    panel, design, family = _pose(
+        visits, model, log_intensities, params, covariates, missing, penalty
+    )
+    with numerics():
+        panel, family = usable_start(panel, design, family, keep=max_iter == 0)
+    solver = _solver(family, optimizer)
+    fit = continuous.fit_family(CustomFit, panel, design, family, options, progress, solver)
+    with numerics():
+        options["penalty_value"] = family.penalty.value(fit._parameters)
+    return replace(fit, options=options, _optimizer=optimizer)
+
+
+def _pose(
+    visits: Any, model: Any, log_intensities: LogIntensities, params: Any, covariates: Any,
+    missing: str, penalty: Any = None,
+) -> tuple[Panel, Design, Custom]:  # fmt: skip
+    if isinstance(covariates, Mapping):
+        raise ModelError(
+            "covariates is one formula here, which gives x. Your function decides what each entry "
+            "of x does to each transition."
+        )
+    panel = build_panel(visits, model)
+    count = len(panel.model.transitions)
+    panel, design = build_design(
+        panel, covariates, missing=missing, trends=[()] * count, proportional=False
+    )
+    family = Custom(log_intensities, Tree(params), (len(design.spec.columns), count), penalty)
+    require_numbers(panel, design, family)
+    return panel, design, family
+
+
+def _solver(family: Custom, optimizer: Any) -> continuous.Solver:
+    if optimizer is None and len(family.start) <= MOST_FOR_MATRICES:
+        return maximise
+    import optax
+
+    optimizer = optax.lbfgs() if optimizer is None else optimizer
+    if not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
+        raise ModelError(
+            f"optimizer must be one of optax's, such as optax.adam(0.05), not {optimizer!r:.80}."
+        )
+    as_tree = partial(family.tree.of, only_numbers=True)
+    return partial(minimise, Descent(optimizer, as_tree, family.penalty_function))
+
+
+def refitter(
+    fit: CustomFit, panel: Panel, design: Design
+) -> Callable[[np.ndarray, np.ndarray], tuple[Estimate, bool]]:
+    """Refit with the fit's own penalty and optimiser, which a loaded fit must have been given."""
+    family = fit._intensities
+    for name, given in (("penalty", family.penalised), ("optimizer", fit._optimizer is not None)):
+        if fit.options[name] and not given:
+            raise ModelError(
+                f"This fit had its own {name}, and a saved fit holds no code. To refit it, give "
+                f"that too, as in load(path, log_intensities=f, {name}=...)."
+            )
+    return continuous.refitter(fit, panel, design, _solver(family, fit._optimizer))
+
+
+def prepare_continuous(
+    visits: Any,
+    model: Any,
+    log_intensities: LogIntensities,
+    params: Any,
+    *,
+    covariates: str | None = None,
+    missing: str = "raise",
+) -> Histories:
+    """Check visits, and cut them into steps for `jaxmsm.core.continuous_log_likelihoods`.
+
+    The steps are halved until they are fine enough for this function at these parameters. If your
+    search ends far from those, prepare again at its end, and see that the value holds.
+
+    Parameters
+    ----------
+    visits, model, log_intensities, params, covariates, missing
+        As in `fit_custom`.
+
+    Returns
+    -------
+    Histories
+        A pytree, with the `weights`, the `subjects` and the names of the `columns` of ``x``.
+    """
+    panel, design, family = _pose(visits, model, log_intensities, params, covariates, missing)
+    with numerics():
+        layout = continuous.lay_out(panel, design, family)
+        weights = panel.weights / continuous.unit_weight(panel.weights)
+        layout = halving.refine(Likelihood(layout, family.rates, weights), family.start)[0].layout
+    study = layout.study
+    blocks, chains = zip(*study.blocks(layout.steps, layout.inputs), strict=True)
+    place = np.empty(len(study.start) + 1, dtype=np.int32)
+    place[np.concatenate(chains)] = np.arange(sum(map(len, chains)))
+    return Histories(
+        panel.weights,
+        jax.tree.map(lambda *arrays: np.stack(arrays), *blocks),
+        study.incidence,
+        place[study.member],
+        study.subject.astype(np.int32),
+        tuple(panel.ids.tolist()),
+        tuple(column.name for column in design.spec.columns),
+    )

@@ -1,0 +1,77 @@
+"""Fit constant, Weibull or Gompertz intensities by maximum likelihood."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxmsm.data.crude import crude_counts
+from jaxmsm.data.design import build_design
+from jaxmsm.data.panel import build_panel
+from jaxmsm.errors import DataError
+from jaxmsm.estimators.continuous import fit_family, settings
+from jaxmsm.estimators.options import by_transition, one_of
+from jaxmsm.intensities.parametric import PARAMETERS, TRENDS, Parametric
+from jaxmsm.results.parametric import ParametricFit
+
+
+def fit_parametric(
+    visits: Any,
+    model: Any,
+    shape: str | Mapping[Any, str],
+    *,
+    covariates: str | Mapping[Any, str] | None = None,
+    shared: Mapping[str, Sequence[Any]] | None = None,
+    missing: str = "raise",
+    tol: float = 1e-6,
+    max_iter: int = 1000,
+    progress: bool | None = None,
+) -> ParametricFit:
+    """Fit a Markov model whose intensities have a given shape in time. It may have loops.
+
+    Parameters
+    ----------
+    visits : Visits or DataFrame
+    model : Model or str
+    shape : str or dict
+        `"constant"`, `"weibull"` or `"gompertz"`. A dict from `"a->b"` to one of them leaves the
+        other transitions constant. A Weibull's time counts from 0, as the visits' times do.
+    covariates, shared, missing
+        Effects on the log intensities, as in `fit_cox`. A formula may use `time`, as in
+        ``"smoker + smoker:time"``, for an effect that changes.
+    tol : float
+        The fit has converged when no score, divided by the number of subjects, exceeds this.
+    max_iter : int
+        The most updates to make.
+    progress : bool, optional
+        Show a progress bar. By default a terminal or a notebook gets one.
+
+    Returns
+    -------
+    ParametricFit
+        With standard errors from the Hessian, and delta-method intervals in every table.
+
+    Examples
+    --------
+    >>> import jaxmsm
+    >>> visits = jaxmsm.simulation.scenario(3, 500, seed=1)
+    >>> fit = jaxmsm.fit_parametric(visits, "1->2, 1->3, 2->3", {"1->2": "weibull"})
+    >>> fit.parameters()["parameter"].tolist()
+    ['rate', 'shape', 'rate', 'rate']
+    """
+    panel = build_panel(visits, model)
+    shapes = tuple(
+        one_of("shape", name.lower() if isinstance(name, str) else name, PARAMETERS)
+        for name in by_transition("shape", shape, panel.model, "constant")
+    )
+    options = settings(shapes[0] if len(set(shapes)) == 1 else "parametric", tol, max_iter)
+    trends = [[TRENDS[name]] if name in TRENDS else [] for name in shapes]
+    panel, design = build_design(panel, covariates, shared=shared, missing=missing, trends=trends)
+    first, last = float(panel.time.min()), float(panel.time.max())
+    if "weibull" in shapes and first < 0:
+        raise DataError(
+            f"A Weibull intensity starts at time 0, and the earliest visit is at {first:g}. Count "
+            "time from an earlier origin, or use a Gompertz shape, which needs none."
+        )
+    family = Parametric(np.log(crude_counts(panel).rates), design.spec.slots, shapes, first, last)
+    return fit_family(ParametricFit, panel, design, family, options, progress)

@@ -1,0 +1,85 @@
+"""Fit smooth intensities by penalised likelihood."""
+
+from collections.abc import Mapping, Sequence
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from jaxmsm.data.crude import crude_counts
+from jaxmsm.data.design import build_design
+from jaxmsm.data.panel import build_panel
+from jaxmsm.estimators.continuous import fit_family, settings
+from jaxmsm.estimators.options import by_transition, whole_number
+from jaxmsm.formulas.terms import CLOCK
+from jaxmsm.intensities.spline import MAX_SEGMENTS, Spline
+from jaxmsm.results.smooth import SmoothFit
+
+
+def fit_smooth(
+    visits: Any,
+    model: Any,
+    *,
+    covariates: str | Mapping[Any, str] | None = None,
+    segments: int = 10,
+    smoothing: str | float | Mapping[Any, str | float] = "auto",
+    shared: Mapping[str, Sequence[Any]] | None = None,
+    missing: str = "raise",
+    tol: float = 1e-6,
+    max_iter: int = 1000,
+    progress: bool | None = None,
+) -> SmoothFit:
+    """Fit a Markov model whose log intensities are P-splines in time. It may have loops.
+
+    Parameters
+    ----------
+    visits : Visits or DataFrame
+    model : Model or str
+    covariates, shared, missing
+        As in `fit_parametric`.
+    segments : int
+        The number of equal parts of the follow-up, on each of which the spline is a cubic. More
+        allow finer detail, and the penalty decides how much of that is used.
+    smoothing : "auto", number or dict
+        The weight of the penalty on the second differences of a spline's coefficients. By default
+        the data choose it for each transition. 0 is no penalty, and infinity leaves a Gompertz. A
+        dict from `"a->b"` to either leaves the other transitions at `"auto"`.
+    tol, max_iter, progress
+        As in `fit_parametric`.
+
+    Returns
+    -------
+    SmoothFit
+        With pointwise intervals in every table, from the penalised Hessian.
+
+    Examples
+    --------
+    >>> import jaxmsm
+    >>> fit = jaxmsm.fit_smooth(jaxmsm.simulation.scenario(1, 500, seed=1), "1->2, 1->3, 2->3")
+    >>> fit.intensities([2, 5]).shape
+    (6, 8)
+    """
+    options = settings("smooth", tol, max_iter)
+    options["segments"] = whole_number("segments", segments, 1)
+    if segments > MAX_SEGMENTS:
+        raise ValueError(f"segments must be at most {MAX_SEGMENTS}. Between 10 and 40 is usual.")
+    panel = build_panel(visits, model)
+    strengths = np.array(
+        [*map(_strength, by_transition("smoothing", smoothing, panel.model, "auto"))]
+    )
+    trends = [[CLOCK]] * len(strengths)
+    panel, design = build_design(panel, covariates, shared=shared, missing=missing, trends=trends)
+    ends = float(panel.time.min()), float(panel.time.max())
+    offsets = np.log(crude_counts(panel).rates)
+    family = Spline(offsets, design.spec.slots, strengths, options["segments"], *ends)
+    return fit_family(SmoothFit, panel, design, family, options, progress)
+
+
+def _strength(value: Any) -> float:
+    if isinstance(value, str) and value == "auto":
+        return np.nan
+    if isinstance(value, bool) or not (isinstance(value, Real) and float(value) >= 0):
+        raise ValueError(
+            f'smoothing must be "auto" or a number that is not negative, not {value!r}.'
+        )
+    return float(value)

@@ -1,0 +1,195 @@
+"""What parametric, smooth and user-written fits have in common."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any, ClassVar, cast
+
+import numpy as np
+import pandas as pd
+
+from jaxmsm.data.design import Terms
+from jaxmsm.formulas.clock import Profile
+from jaxmsm.intensities.family import Family
+from jaxmsm.intensities.log_linear import LogLinear
+from jaxmsm.model import Model
+from jaxmsm.results.cautions import transition_names
+from jaxmsm.results.continuous_curves import ContinuousCurves
+from jaxmsm.results.curves import RiskSets, read_risk_sets
+from jaxmsm.results.intensities import ContinuousPrediction, FitWithIntensities
+from jaxmsm.results.replicates import Estimate
+from jaxmsm.results.sections import Check, Section, Sections, round_times
+from jaxmsm.results.spread import (
+    DEFAULT_LEVEL,
+    INTERVAL_COLUMNS,
+    Delta,
+    normal_quantile,
+    percentile_interval,
+    wald_interval,
+)
+from jaxmsm.solvers.curvature import Curvature
+from jaxmsm.storage.archive import Contents, Reader, require
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class ContinuousFit(FitWithIntensities):
+    """A fit of intensities that are functions of time: the tables and plots of `Fit`, at any time.
+
+    Intervals come from the delta method, or from the replicates after `jaxmsm.bootstrap`.
+    `at_risk` counts the subjects under observation whose latest visit showed the state.
+    """
+
+    _family_type: ClassVar[type[Family]]
+    _signed = True
+
+    _intensities: Family
+    _parameters: np.ndarray
+    _curvature: Curvature
+    # The strengths at which a ridge penalty settled, if there is one.
+    _strengths: np.ndarray
+    _risk_sets: RiskSets
+
+    @property
+    def edf(self) -> float:
+        """The effective degrees of freedom. Without a penalty, the number of parameters."""
+        return float(self._curvature.freedom.sum())
+
+    def predict(self, values: Mapping[str, Any] | None = None) -> ContinuousPrediction:
+        """Give the tables, plots and intensities for a subject with these covariates.
+
+        Parameters
+        ----------
+        values : mapping, optional
+            A value for each covariate, but not for `time`. By default every term is at its mean.
+        """
+        self._effects.require_covariates_for(values)
+        terms, family = cast(Terms, self._effects.terms), self._intensities
+        fitted = ContinuousCurves(
+            self.model,
+            *self.follow_up,
+            np.array(self._sample.initial),
+            family,
+            self._parameters,
+            Profile.of(terms, values if terms.variables else None),
+            bool(terms.timed) or not family.linear,
+            self._risk_sets,
+            self._sample.mixed_entry,
+        )
+        curves, spread, replicates = self._prediction_parts(fitted)
+        if spread is None and len(self._curvature.determined):
+            spread = self._delta(fitted.at)
+        return ContinuousPrediction(self.model, curves, spread, replicates, self.unit)
+
+    def _delta(self, at: Callable[[np.ndarray], Any]) -> Delta:
+        directions, determined = self._curvature[:2]
+        variances = np.diag(np.where(determined, 1.0, np.nan))
+        return Delta(lambda step: at(self._parameters + directions @ step), variances, slack=0.01)
+
+    def _intervals_of(
+        self, function: Callable[[np.ndarray], np.ndarray], positive: np.ndarray | bool
+    ) -> dict[str, np.ndarray]:
+        """Give a table's columns for a function of the parameters, some of it ``positive``."""
+        estimate = function(self._parameters)
+        if self._draws is not None:
+            draws = np.array([function(_vector(each)) for each in self._draws.estimates])
+            interval = percentile_interval(draws, self._draws.level)
+        else:
+            std_error = np.full(len(estimate), np.nan)
+            if len(self._curvature.determined):
+                std_error = self._delta(function).std_error(lambda values: values, estimate)
+            reach = normal_quantile(DEFAULT_LEVEL) * std_error
+            plain = std_error, estimate - reach, estimate + reach
+            interval = np.where(
+                positive & (estimate > 0), wald_interval(estimate, std_error), plain
+            )  # type: ignore[assignment]
+        return {"estimate": estimate, **dict(zip(INTERVAL_COLUMNS, interval, strict=True))}
+
+    @property
+    def _estimate(self) -> Estimate:
+        return estimate_of(
+            self._parameters, len(self._effects.beta), np.array(self._sample.initial)
+        )
+
+    def _curves_of(self, estimate: Estimate, row: ContinuousCurves) -> ContinuousCurves:
+        return row.at(_vector(estimate), estimate.initial)
+
+    def _baseline_basis(self, times: np.ndarray) -> list[np.ndarray] | None:
+        if not isinstance(family := self._intensities, LogLinear):
+            return None
+        return [family.basis(times)[used].T for used in family.used.T]
+
+    def _cautions(self, made: np.ndarray) -> list[str]:
+        """Warn of what the data leave open, given which transitions anybody ``made``."""
+        places = cast(LogLinear, self._intensities).places
+        free = self._curvature.directions[:, ~self._curvature.determined].any(axis=1)
+        open_ = ((self._curvature.open & free)[places] & (places >= 0)).any(axis=0) & made
+        if "infinite" in self._effects.status or not (self.converged and open_.any()):
+            return []
+        return [
+            f"The data do not determine the intensity of {transition_names(self.model, open_)}: "
+            "other curves fit as well, or it runs to zero or infinity. Whatever depends on that "
+            "has no standard error. Give it a simpler shape, or merge states."
+        ]
+
+    def _facts(self) -> dict[str, str]:
+        return {"AIC": f"{self.aic:.4f}, with {self.edf:.4g} degrees of freedom"}
+
+    def _shape_in_words(self) -> str:
+        raise NotImplementedError
+
+    def _report_sections(self) -> Sections:
+        caption = "Intensities, in moves for each unit of time at risk"
+        table = self.intensities(round_times(*self.follow_up))
+        own = [
+            Section(f"own-{k}", "computation", caption, table)
+            for k, (caption, table) in enumerate(self._summary_tables().items())
+        ]
+        violation, tol = float(self._history["kkt_violation"][-1]), self.options["tol"]
+        sections = Sections(
+            self._shape_in_words(),
+            check=Check(violation <= tol, violation, tol),
+            computation=f"Its AIC is {self.aic:.2f}, with {self.edf:.3g} degrees of freedom.",
+            tables=(Section("rates", "intensities", caption, table), *own),
+            plot=self.plot_intensities,
+        )
+        if cast(Terms, self._effects.terms).timed:
+            effects = "Covariates multiply these rates, by factors that may change with time."
+            return sections._replace(effects=effects)
+        return sections
+
+    def _exports(self) -> tuple[dict[str, pd.DataFrame], dict[str, Any]]:
+        return {"intensities": self.intensities()}, {"aic": self.aic, "edf": self.edf}
+
+    def _own_contents(self) -> Contents:
+        arrays = {"values": self._parameters, "strengths": self._strengths}
+        groups = {"curvature": self._curvature._asdict(), "risk_sets": vars(self._risk_sets)}
+        return Contents({"family": self._intensities.to_dict()}, {"parameters": arrays, **groups})
+
+    @classmethod
+    def _read_own(cls, file: Reader, model: Model, n_coefficients: int) -> dict[str, Any]:
+        family = cls._family_type.from_dict(file.manifest["family"])
+        values = file.array("parameters/values", len(family.start))
+        determined = file.array("curvature/determined", None, kind="b")
+        require(np.isfinite(values).all() and file.manifest["terms"] is not None, "parameters")
+        curvature = Curvature(
+            file.array("curvature/directions", len(values), len(determined)),
+            determined,
+            file.array("curvature/open", len(values), kind="b"),
+            file.array("curvature/freedom", len(values)),
+        )
+        return {
+            "_intensities": family,
+            "_parameters": values,
+            "_curvature": curvature,
+            "_strengths": file.amounts("parameters/strengths", None),
+            "_risk_sets": read_risk_sets(file, model),
+        }
+
+
+def estimate_of(parameters: np.ndarray, n_coefficients: int, initial: np.ndarray) -> Estimate:
+    """Hold a vector of parameters as replicates are held."""
+    others, beta = np.split(parameters, [len(parameters) - n_coefficients])
+    return Estimate.dense(others[None], beta, initial)
+
+
+def _vector(estimate: Estimate) -> np.ndarray:
+    return np.append(estimate.values, estimate.beta)

@@ -1,0 +1,136 @@
+"""Fits of intensities that a user wrote.
+
+A saved one holds numbers and no code. It holds also the function's values at a few points, by which
+`jaxmsm.load` knows that it has been given the same function.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any, Self, cast
+
+import jax
+import numpy as np
+import pandas as pd
+
+from jaxmsm.data.design import Terms
+from jaxmsm.errors import ModelError
+from jaxmsm.intensities.custom import Custom, Unopened
+from jaxmsm.intensities.pytrees import Tree
+from jaxmsm.model.labels import listed
+from jaxmsm.results.continuous import ContinuousFit
+from jaxmsm.results.sections import Sections
+from jaxmsm.storage.archive import Contents
+
+_PROBES, _MOST_SHOWN = 32, 40
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class CustomFit(ContinuousFit):
+    """The result of `jaxmsm.fit_custom`. Its `log_likelihood` is without any penalty."""
+
+    _kind = "custom"
+    _title = "Multi-state fit with user-written intensities"
+    _family_type = Unopened
+
+    _intensities: Custom
+    _optimizer: Any = None
+
+    @property
+    def params(self) -> Any:
+        """The fitted pytree, of NumPy arrays."""
+        return self._intensities.tree.of(self._parameters.copy())
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        """The name of each entry of the function's ``x``."""
+        return tuple(column.name for column in cast(Terms, self._effects.terms).columns)
+
+    def parameters(self) -> pd.DataFrame:
+        """Give every number in `params`.
+
+        Returns
+        -------
+        DataFrame
+            `parameter`, `estimate`, `std_error`, `ci_lower`, `ci_upper` and `status`. That is `ok`,
+            or `undetermined` where the data leave the parameter open and it has no standard error.
+        """
+        table = pd.DataFrame(self._intervals_of(lambda parameters: parameters, False))
+        table.loc[self._curvature.open, "std_error":] = np.nan
+        table.insert(0, "parameter", self._intensities.names)
+        return table.assign(status=np.where(self._curvature.open, "undetermined", "ok").tolist())
+
+    @property
+    def _penalised(self) -> bool:
+        return bool(self.options["penalty"])
+
+    def _cautions(self, made: np.ndarray) -> list[str]:
+        # What a penalty holds is held on purpose, as a network's weights are.
+        if not (self.converged and (~self._curvature.determined).any()):
+            return []
+        names = np.array(self._intensities.names)[self._curvature.open].tolist()
+        return [
+            f"The data do not determine {listed(names, 5)}: other values fit as well. Whatever "
+            "depends on them has no standard error. Remove them, or add a penalty."
+        ]
+
+    def _facts(self) -> dict[str, str]:
+        facts = super()._facts()
+        facts["Parameters"] = f"{len(self._parameters):,}{', with a penalty' * self._penalised}"
+        return facts | ({"Columns of x": ", ".join(self.columns)} if self.columns else {})
+
+    def _summary_tables(self) -> dict[str, pd.DataFrame]:
+        return {"Parameters": self.parameters()} if len(self._parameters) <= _MOST_SHOWN else {}
+
+    def _shape_in_words(self) -> str:
+        return f"is a function that the analyst wrote, with {len(self._parameters):,} parameters."
+
+    def _report_sections(self) -> Sections:
+        sections = super()._report_sections()
+        if not self._effects.has_covariates:
+            return sections
+        mean = " It has covariates, and the curves below are for a subject at their means."
+        return sections._replace(shape=sections.shape + mean)
+
+    def _probe(self) -> np.ndarray:
+        """Give the function's values at some times, for covariates about their means."""
+        times = np.linspace(*self.follow_up, _PROBES + 1)[1:]
+        means = cast(Terms, self._effects.terms).mean_row
+        columns = means + np.sin(np.outer(np.arange(_PROBES), np.arange(1, len(means) + 1))) ** 2
+        return self._intensities.log_intensities(self._parameters, times, columns)
+
+    def _own_contents(self) -> Contents:
+        contents = super()._own_contents()
+        contents.manifest["family"]["probe"] = [repr(x) for x in self._probe().ravel().tolist()]
+        return contents
+
+    def _with_code(self, code: Mapping[str, Any]) -> Self:
+        saved = cast(Unopened, self._intensities)
+        if "log_intensities" not in code:
+            raise ModelError(
+                "This fit is of a user-written function, and a saved fit holds no code. Give the "
+                "same function, as in load(path, log_intensities=f)."
+            )
+        if saved.structure is None and "params" not in code:
+            raise ModelError(
+                "This fit's parameters are in a class of your own, which no file may create. Give "
+                "a pytree of the same shape too, as in load(path, log_intensities=f, params=p)."
+            )
+        tree = Tree(code.get("params", saved.structure))
+        if len(tree.vector) != len(self._parameters):
+            raise ModelError(
+                f"params has {len(tree.vector):,} numbers, and the saved fit has "
+                f"{len(self._parameters):,}. Give a pytree of the shape that was fitted."
+            )
+        shape = len(self.columns), len(self.model.transitions)
+        family = Custom(code["log_intensities"], tree, shape, code.get("penalty"))
+        fit = replace(self, _intensities=family, _optimizer=code.get("optimizer"))
+        if not np.allclose(fit._probe().ravel(), saved.probe, 1e-6, 1e-8, equal_nan=True):
+            raise ModelError(
+                "This log_intensities gives other values than the one that was fitted. Give the "
+                "same function, with the same values of any variables that it reads."
+            )
+        with jax.enable_x64(True):
+            penalty = family.penalty.value(self._parameters)
+        if "penalty" in code and not np.isclose(penalty, self.options["penalty_value"], 1e-6, 1e-9):
+            raise ModelError("This penalty is not the one that was fitted. Give the same function.")
+        return fit

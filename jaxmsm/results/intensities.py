@@ -1,0 +1,153 @@
+"""What fits and predictions have in continuous time alone: the intensities themselves."""
+
+from typing import TYPE_CHECKING, Any, cast
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from jaxmsm.errors import ModelError
+from jaxmsm.results.arguments import as_times
+from jaxmsm.results.curves import can_leave
+from jaxmsm.results.fit import Fit
+from jaxmsm.results.prediction import Prediction, Predictor
+from jaxmsm.results.spread import INTERVAL_COLUMNS
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_QUANTITIES = {
+    "cumulative_intensities": "Cumulative intensity",
+    "transition_probabilities": "Probability",
+}
+
+
+class WithIntensities(Predictor):
+    """The tables and plots of curves that have an intensity at every time."""
+
+    @property
+    def _subject(self) -> "WithIntensities":
+        """Whose intensities these are."""
+        return self
+
+    def intensities(self, times: ArrayLike | None = None) -> pd.DataFrame:
+        """Give each transition's intensity. A fit with covariates gives those at their mean.
+
+        Parameters
+        ----------
+        times : number or array, optional
+            By default, 100 times over the follow-up.
+
+        Returns
+        -------
+        DataFrame
+            `time`, `from_state`, `to_state`, `estimate`, pointwise intervals, and `at_risk`.
+        """
+        subject = self._subject
+        at = subject._curves.default_times if times is None else as_times(times)
+        keys = {"from_state": self.model.sources, "to_state": self.model.targets}
+        return subject._table(lambda c, t: cast(Any, c).intensities(t), at, keys, None, None, True)
+
+    def plot_intensities(self, *, ax: "Axes | None" = None) -> "Axes":
+        """Draw the `intensities` and their bands, on a logarithmic scale."""
+        from jaxmsm import plots
+
+        times = self._subject._plot_times(None)[1:]
+        # A point just after each shows a jump at a cut as a jump.
+        times = np.union1d(times, times[:-1] + 1e-6 * np.diff(times))
+        return plots.intensities(self.intensities(times), self.model, unit=self._unit, ax=ax)
+
+    def plot_over(
+        self,
+        other: Predictor,
+        quantity: str = "cumulative_intensities",
+        *,
+        start: float | None = None,
+        ax: "Axes | None" = None,
+    ) -> "Axes":
+        """Draw these curves over those of another fit, to check their shape.
+
+        Parameters
+        ----------
+        other : Fit or Prediction
+            Usually the non-parametric fit of the same visits. With covariates, compare
+            predictions, as in ``smooth.predict().plot_over(cox.predict())``.
+        quantity : str
+            `"cumulative_intensities"`, or `"transition_probabilities"` from the commonest state.
+        start : number, optional
+            Where both begin. With delayed entry, choose a time at which many are at risk.
+        ax : matplotlib.axes.Axes, optional
+        """
+        from jaxmsm import plots
+
+        if not isinstance(other, Predictor):
+            raise TypeError(f"plot_over takes a fit or a prediction, not a {type(other).__name__}.")
+        if quantity not in _QUANTITIES:
+            raise ValueError(f"quantity is one of {list(_QUANTITIES)}, not {quantity!r}.")
+        if set(other.model.transitions) != set(self.model.transitions):
+            raise ModelError("The fits have different transitions. Fit both with one model.")
+        begin = self._window(start, None)[0]
+        shares = np.where(can_leave(self.model), self._curves.initial_at(begin), -1.0)
+        state = self.model.states[int(shares.argmax())]
+        name = "non-parametric" if other._curves.steps else "other fit"
+        tables = {
+            "this fit": _from(self, quantity, begin, state),
+            name: _from(other, quantity, begin, state).drop(
+                columns=list(INTERVAL_COLUMNS), errors="ignore"
+            ),
+        }
+        smooth = ["this fit", "other fit"][: 1 if other._curves.steps else 2]
+        return plots.compare(
+            tables, self.model, smooth=smooth, ylabel=_QUANTITIES[quantity], unit=self._unit, ax=ax
+        )
+
+
+def _from(curves: Predictor, quantity: str, start: float, state: Any) -> pd.DataFrame:
+    times = curves._plot_times(start)
+    if quantity == "transition_probabilities":
+        return curves.transition_probabilities(times, start, state)
+    keys = {"from_state": curves.model.sources, "to_state": curves.model.targets}
+    first = np.array([start])
+    return curves._table(
+        lambda c, t: c.cumulative(t) - c.cumulative(first), times, keys, None, None, False
+    )
+
+
+class ContinuousPrediction(WithIntensities, Prediction):
+    """One subject's tables, plots and intensities under a fit in continuous time."""
+
+
+class FitWithIntensities(WithIntensities, Fit):
+    """A fit in continuous time. Any two can be nested, if their baselines are."""
+
+    _family = "continuous-time"
+
+    @property
+    def edf(self) -> float:
+        """The effective degrees of freedom. Without a penalty, the number of parameters."""
+        return float(self._n_parameters)
+
+    @property
+    def aic(self) -> float:
+        """Akaike's criterion: minus twice the log-likelihood, plus twice the `edf`."""
+        return -2 * self.log_likelihood + 2 * self.edf
+
+    @property
+    def _subject(self) -> WithIntensities:
+        return cast(WithIntensities, self._mean_subject)
+
+    def _baseline_basis(self, times: np.ndarray) -> list[np.ndarray] | None:
+        """Give, for each transition, the functions that its log baseline is a sum of, if known."""
+        raise NotImplementedError
+
+    def _require_baseline_within(self, larger: "FitWithIntensities") -> None:
+        times = np.linspace(*self.follow_up, 1001)[1:]
+        few, many = self._baseline_basis(times), larger._baseline_basis(times)
+        if few is None or many is None or self._n_parameters >= larger._n_parameters:
+            return
+        for (source, target), own, span in zip(self.model.transitions, few, many, strict=True):
+            if np.abs(own - span @ np.linalg.lstsq(span, own)[0]).max() > 1e-9:
+                raise ModelError(
+                    "The fits are not nested: the second cannot take the shape in time that the "
+                    f"first gives {source}->{target}. Compare their aic."
+                )

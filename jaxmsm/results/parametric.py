@@ -1,0 +1,90 @@
+"""Fits with constant, Weibull or Gompertz intensities."""
+
+from dataclasses import dataclass
+from typing import Any, cast
+
+import numpy as np
+import pandas as pd
+
+from jaxmsm.data.design import Terms
+from jaxmsm.intensities.parametric import PARAMETERS, Parametric
+from jaxmsm.results.continuous import ContinuousFit
+from jaxmsm.results.tables import labels
+
+_IN_WORDS = {
+    "constant": "to be constant",
+    "weibull": "to be a power of time (Weibull)",
+    "gompertz": "to grow or fall exponentially (Gompertz)",
+}
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class ParametricFit(ContinuousFit):
+    """The result of `jaxmsm.fit_parametric`."""
+
+    _kind = "parametric"
+    _title = "Multi-state fit with parametric intensities"
+    _family_type = Parametric
+
+    _intensities: Parametric
+
+    def parameters(self) -> pd.DataFrame:
+        """Give each transition's parameters, for a subject whose terms are all zero.
+
+        A constant intensity is `rate`, a Weibull's is ``shape * rate * (rate * t)**(shape - 1)``,
+        and a Gompertz's is ``rate * exp(slope * t)``.
+
+        Returns
+        -------
+        DataFrame
+            `from_state`, `to_state`, `parameter`, `estimate`, `std_error`, `ci_lower`, `ci_upper`.
+        """
+        family, terms = self._intensities, cast(Terms, self._effects.terms)
+        each = [PARAMETERS[shape] for shape in family.shapes]
+        transitions = np.repeat(np.arange(len(each)), [*map(len, each)])
+        names, at_zero = np.concatenate(each), -terms.centre / terms.spread
+        columns = self._intervals_of(lambda x: family.natural(x, at_zero), names != "slope")
+        return pd.DataFrame(
+            {
+                "from_state": labels(self.model, self.model.sources[transitions]),
+                "to_state": labels(self.model, self.model.targets[transitions]),
+                "parameter": names.tolist(),
+                **columns,
+            }
+        )
+
+    def _cautions(self, made: np.ndarray) -> list[str]:
+        warnings, table = super()._cautions(made), self.parameters()
+        falling = table.query("parameter == 'shape' and estimate <= 0 and std_error > 0")
+        if names := ", ".join(f"{a}->{b}" for a, b in falling.iloc[:, :2].to_numpy()):
+            warnings.append(
+                f"The intensity of {names} falls faster than any Weibull's: its shape is not "
+                "positive, so it has no rate. The curves hold over the follow-up, and not from "
+                "time 0. Use a Gompertz shape or fit_smooth."
+            )
+        return warnings
+
+    def _by_shape(self) -> dict[str, str]:
+        """Give the transitions of each shape, or "" if they all have it."""
+        groups: dict[str, list[str]] = {}
+        for (a, b), shape in zip(self.model.transitions, self._intensities.shapes, strict=True):
+            groups.setdefault(shape, []).append(f"{a}->{b}")
+        several = len(groups) > 1
+        return {shape: f" for {', '.join(own)}" * several for shape, own in groups.items()}
+
+    def _facts(self) -> dict[str, str]:
+        shapes = "; ".join(shape + which for shape, which in self._by_shape().items())
+        return super()._facts() | {"Shape": shapes}
+
+    def _summary_tables(self) -> dict[str, pd.DataFrame]:
+        per = f", with time in {self.unit}" if self.unit else ""
+        where = ", where every term is zero" if len(self._effects.beta) else ""
+        return {f"Parameters{per}{where}": self.parameters()}
+
+    def _shape_in_words(self) -> str:
+        parts = (_IN_WORDS[shape] + which for shape, which in self._by_shape().items())
+        return f"was taken {', and '.join(parts)}."
+
+    def _exports(self) -> tuple[dict[str, pd.DataFrame], dict[str, Any]]:
+        tables, keys = super()._exports()
+        return tables | {"parameters": self.parameters()}, keys

@@ -1,0 +1,56 @@
+"""Fits with P-spline intensities."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from jaxmsm.intensities.spline import Spline
+from jaxmsm.results.continuous import ContinuousFit
+from jaxmsm.results.tables import labels
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class SmoothFit(ContinuousFit):
+    """The result of `jaxmsm.fit_smooth`. Its `log_likelihood` is without the penalty."""
+
+    _kind = "smooth"
+    _title = "Multi-state fit with smooth intensities"
+    _family_type = Spline
+
+    _intensities: Spline
+
+    def smoothness(self) -> pd.DataFrame:
+        """Give each transition's penalty, and the degrees of freedom that it leaves.
+
+        Returns
+        -------
+        DataFrame
+            `from_state`, `to_state`, `smoothing` and `edf`. An `edf` of 2 is a Gompertz intensity.
+        """
+        family = self._intensities
+        return pd.DataFrame(
+            {
+                "from_state": labels(self.model, self.model.sources),
+                "to_state": labels(self.model, self.model.targets),
+                "smoothing": np.where(np.isinf(family.smoothing), np.inf, self._strengths[:-1]),
+                "edf": (self._curvature.freedom[family.places] * family.used).sum(axis=0),
+            }
+        )
+
+    @property
+    def _penalised(self) -> bool:
+        return bool(self._strengths[:-1].any())
+
+    def _facts(self) -> dict[str, str]:
+        return super()._facts() | {"Segments": str(self._intensities.segments)}
+
+    def _summary_tables(self) -> dict[str, pd.DataFrame]:
+        return {"Smoothness": self.smoothness()}
+
+    def _shape_in_words(self) -> str:
+        chosen = np.isnan(self._intensities.smoothing).any()
+        return (
+            "was estimated as a smooth curve (a penalised spline), whose smoothness was "
+            f"{'chosen from the data' if chosen else 'set beforehand'}."
+        )
