@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from jaxmsm.estimators.piecewise import fit_piecewise
     from jaxmsm.estimators.smooth import fit_smooth
     from jaxmsm.inference.bootstrap import bootstrap
+    from jaxmsm.inference.decoding import decode
     from jaxmsm.inference.goodness import goodness_of_fit
     from jaxmsm.inference.likelihood_ratio import likelihood_ratio_test
     from jaxmsm.inference.uniqueness import uniqueness
@@ -39,6 +40,7 @@ __all__ = [
     "bootstrap",
     "core",
     "datasets",
+    "decode",
     "fit",
     "fit_cox",
     "fit_custom",
@@ -62,6 +64,7 @@ _HOMES = {
     "Model": "model",
     "Visits": "data.visits",
     "bootstrap": "inference.bootstrap",
+    "decode": "inference.decoding",
     "fit": "estimators.nonparametric",
     "fit_cox": "estimators.cox",
     "fit_custom": "estimators.custom",

@@ -38,7 +38,7 @@ def run(options: Options) -> None:
 
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DataWarning)  # What is printed below says the same.
-        panel = build_panel(records, model)
+        panel = build_panel(records, model, options["first_state"] or "known")
     panel, design = build_design(
         panel,
         options["covariates"],
@@ -51,8 +51,9 @@ def run(options: Options) -> None:
         print(f"Warning: {as_flags(sentence)}")
     if design.spec.columns:
         print(f"Terms: {listed([column.name for column in design.spec.columns], 30)}.")
-    if model.loop:
-        print("The model has a loop, so fit it with --method piecewise or --method smooth.")
+    if model.loop or model.misclassification:
+        has = "a loop" if model.loop else "misclassification"
+        print(f"The model has {has}, so fit it with --method piecewise or --method smooth.")
     print(
         f"No problems: {counted(len(panel.time), 'visit')} of "
         f"{counted(len(panel.ids), 'subject')} can be fitted."

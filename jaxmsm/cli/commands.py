@@ -29,6 +29,15 @@ Exact = Annotated[
 StateSet = Annotated[
     list[str] | None, _option("NAME=A,B", "A label that means one of several states. Repeatable.")
 ]
+Misclassification = Annotated[
+    list[str] | None,
+    _option("TEXT", 'Errors in the records, as "1<->2, 2->3". "1->2=0.05" fixes one. Repeatable.'),
+]
+FirstState = Annotated[
+    str | None,
+    _option("HOW", '"estimate" lets a first visit be wrong, or a set.  [default: known]'),
+]
+TrueState = Annotated[str | None, _option("COLUMN", "1 where a visit is free of error.")]
 Layout = Annotated[
     str | None,
     _option("NAME", "visits, spells, waves, intervals or events. Other flags may imply it."),
@@ -103,6 +112,8 @@ def fit(
     out: Annotated[Path, _option("FOLDER", "Where to write the tables and the report.")],
     exact: Exact = None,
     state_set: StateSet = None,
+    misclassification: Misclassification = None,
+    first_state: FirstState = None,
     layout: Layout = None,
     id: Id = None,
     time: Time = None,
@@ -122,6 +133,7 @@ def fit(
     initial: Initial = None,
     weights: Weights = None,
     exact_time: ExactTime = None,
+    true_state: TrueState = None,
     origin: Origin = None,
     unit: Unit = None,
     date_format: DateFormat = None,
@@ -168,6 +180,9 @@ def fit(
         list[str] | None,
         _option("X", 'A smooth fit\'s penalty: auto, a number, or "A->B=number". Repeatable.'),
     ] = None,
+    decode: Annotated[
+        bool, typer.Option("--decode", help="Write the true state behind each visit.")
+    ] = False,
     bootstrap: Annotated[
         int | None, _option("N", "Add intervals from N replicates.", min=2)
     ] = None,
@@ -191,6 +206,8 @@ def check(
     model: Transitions,
     exact: Exact = None,
     state_set: StateSet = None,
+    misclassification: Misclassification = None,
+    first_state: FirstState = None,
     layout: Layout = None,
     id: Id = None,
     time: Time = None,
@@ -210,6 +227,7 @@ def check(
     initial: Initial = None,
     weights: Weights = None,
     exact_time: ExactTime = None,
+    true_state: TrueState = None,
     origin: Origin = None,
     unit: Unit = None,
     date_format: DateFormat = None,

@@ -23,6 +23,9 @@ FILES = (
     "cumulative_intensities.csv",
     "transition_probabilities.csv",
     "coefficients.csv",
+    "misclassification.csv",
+    "initial_probabilities.csv",
+    "decoded.csv",
     "fit.jaxmsm",
     "report.html",
 )
@@ -40,7 +43,7 @@ def run(options: Options) -> bool:
     output.check_writable(folder, FILES, spare=options["file"].expanduser())
     records = read_visits(options)
     # Bad data are refused here, before the seconds that JAX takes to load.
-    build_panel(records, model)
+    build_panel(records, model, options["first_state"] or "known")
 
     from jaxmsm.cli.choosing import choose
 
@@ -51,12 +54,12 @@ def run(options: Options) -> bool:
         seed, jobs = options["seed"] or 0, options["jobs"]
         fit = jaxmsm.bootstrap(fit, options["bootstrap"], seed=seed, n_jobs=jobs)
     with output.staged(folder, stale=_earlier_files(folder)) as draft:
-        names = _write(fit, draft)
+        names = _write(fit, draft, options["decode"])
     print(f"{fit._summary(as_flags)}\n\nWrote {', '.join(names)} to {folder}.")
     return bool(fit.converged)
 
 
-def _write(fit: "Fit", folder: Path) -> list[str]:
+def _write(fit: "Fit", folder: Path, decode: bool) -> list[str]:
     """Write the files that this kind of fit has, and give their names."""
     subject, (own_tables, own_keys) = fit.predict(), fit._exports()
     tables = own_tables | {
@@ -65,6 +68,7 @@ def _write(fit: "Fit", folder: Path) -> list[str]:
     }
     if len(coefficients := fit.coefficients()):
         tables["coefficients"] = coefficients
+    tables |= fit._record_tables() | ({"decoded": jaxmsm.decode(fit)} if decode else {})
     for name, table in tables.items():
         output.write_csv(table, folder / f"{name}.csv")
     fit.save(folder / "fit.jaxmsm")

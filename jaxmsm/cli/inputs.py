@@ -1,6 +1,7 @@
 """From the options that `fit` and `check` share to a model and its visits."""
 
 import os
+import re
 from typing import Any
 
 from jaxmsm.cli.layouts import read_layout
@@ -24,7 +25,7 @@ def as_typed(value: Any) -> Any:
 
 
 def read_model(options: Options) -> Model:
-    """Give the model of --model, --exact and --state-set."""
+    """Give the model of --model, --exact, --state-set and --misclassification."""
     if "->" not in options["model"] and options["model"].rstrip().endswith("-"):
         raise ModelError(
             'Put the model in quotes, as in "a->b": a shell takes > for a redirection.'
@@ -38,7 +39,23 @@ def read_model(options: Options) -> Model:
             )
         sets[name] = [member for member in members.split(",") if member.strip()]
     exact = [state for text in options["exact"] or [] for state in text.split(",")]
-    return Model(options["model"], exact=exact, state_sets=sets)
+    errors = _errors(options["misclassification"] or [])
+    return Model(options["model"], exact=exact, state_sets=sets, misclassification=errors)
+
+
+def _errors(texts: list[str]) -> dict[str, float | None]:
+    """Read errors such as "1<->2", and such as "2->3=0.05", whose chance is known."""
+    errors: dict[str, float | None] = {}
+    for piece in filter(str.strip, ",".join(texts).split(",")):
+        known = re.fullmatch(r"(.*[^<>=])=\s*([-+]?[\d.]+(?:[eE][-+]?\d+)?)\s*", piece)
+        name = (known[1] if known else piece).strip()
+        if name in errors or "->" not in name.replace("→", "->").replace("↔", "->"):
+            raise ModelError(
+                f"--misclassification {quoted(piece.strip())} must name a new error, in quotes, as "
+                'in "1->2" or "1->2=0.05".'
+            )
+        errors[name] = float(known[2]) if known else None
+    return errors
 
 
 def _split_set(text: str) -> tuple[str, str]:

@@ -147,12 +147,17 @@ def subject_log_likelihoods(
 
 
 def continuous_log_likelihoods(
-    log_intensities: Callable[[Any, Array, Array], Any], params: Any, histories: subjects.Histories
+    log_intensities: Callable[[Any, Array, Array], Any],
+    params: Any,
+    histories: subjects.Histories,
+    misclassification: Any = None,
 ) -> Float[Array, " subjects"]:
     """Each subject's log-likelihood, for ``log_intensities(params, time, x)`` as in `fit_custom`.
 
     The result is not weighted: ``histories.weights @ result`` is the total. Put the call inside
     your own ``jit``. Its derivatives are in reverse mode, as ``grad`` and ``jacrev`` take them.
+    A model with misclassification needs that matrix too, from true to recorded states in the
+    model's order, with rows that sum to 1. First visits are taken as true.
 
     Examples
     --------
@@ -178,4 +183,12 @@ def continuous_log_likelihoods(
             )
         return values
 
-    return subjects.subject_log_likelihoods(at, histories)
+    records = None if misclassification is None else jnp.asarray(misclassification, float)
+    wanted = None if histories._carried is None else (len(histories._carried),) * 2
+    if wanted != (None if records is None else records.shape):
+        raise ValueError(
+            "These visits were prepared for a model without misclassification. Leave it out."
+            if wanted is None
+            else f"This model needs misclassification, as a matrix of shape {wanted}."
+        )
+    return subjects.subject_log_likelihoods(at, histories, records)

@@ -9,11 +9,12 @@ import pandas as pd
 
 from jaxmsm.core.continuous.forward import Incidence
 from jaxmsm.core.continuous.magnus import graded_length
-from jaxmsm.core.continuous.study import Clock, Pieces, Study
+from jaxmsm.core.continuous.study import Clock, Hidden, Pieces, Study
 from jaxmsm.data.crude import crude_counts
 from jaxmsm.data.design import Design
 from jaxmsm.data.panel import Panel
 from jaxmsm.data.pieces import split
+from jaxmsm.data.recording import recording_of
 from jaxmsm.data.risk import between_visits
 from jaxmsm.model import Model
 
@@ -42,12 +43,19 @@ def arrange(panel: Panel, design: Design, clock: Clock) -> Study:
     after = np.where(last[:, None], panel.states[visit + 1], during)
     exact = last & panel.exact[visit + 1]
 
-    head = first & (panel.states[visit].sum(axis=1) == 1)
-    run, start = np.cumsum(head) - 1, panel.states[visit[head]].argmax(axis=1)
+    # A record that cannot be wrong has the same chance in every state that it allows.
+    record = panel.recorded | ~panel.fallible[:, None]
+    shown = record[visit + 1] | ~last[:, None]
+
+    head = first & chain_heads(panel)[visit]
+    run, begins = np.cumsum(head) - 1, visit[head]
+    opens = (np.diff(panel.subject, prepend=-1) != 0)[begins] & panel.estimates_first
+    opening = np.stack([panel.states[begins], record[begins] | ~opens[:, None]], axis=1)
     when = (period, _rounded(right - left)) if clock.constant else (left, right)
-    sets = np.packbits(np.hstack([during, after]), axis=1).T
-    kind = _distinct(*when, exact, *sets, *design.signature(visit))[0]
-    member, examples = _distinct(start, *_sequences(kind, head))
+    sets = np.packbits(np.hstack([during, after, shown]), axis=1).T
+    kind = _distinct(*when, last, exact, *sets, *design.signature(visit))[0]
+    origins = np.packbits(opening.reshape(len(begins), -1), axis=1).T
+    member, examples = _distinct(opens, *origins, *_sequences(kind, head))
 
     kept = np.flatnonzero(examples[member[run]] == run)
     kept = kept[np.argsort(member[run[kept]], kind="stable")]
@@ -63,9 +71,18 @@ def arrange(panel: Panel, design: Design, clock: Clock) -> Study:
         after[kept][:, inside] | ended,
         entered,
     )
-    steps = _first_steps(panel, pieces, clock)
-    start, subject = (np.cumsum(inside) - 1)[start[examples]], panel.subject[visit[head]]
-    return Study(_incidence(model), clock, pieces, start, subject, member, steps)
+    opening = opening[examples][..., inside]
+    start = np.where(opens[examples], inside.sum(), opening[:, 0].argmax(axis=1))
+    hidden = None
+    if panel.estimates_first or model.misclassification:
+        hidden = Hidden(recording_of(panel).among(inside), shown[kept][:, inside], opening)
+    steps, subject = _first_steps(panel, pieces, clock), panel.subject[begins]
+    return Study(_incidence(model), clock, pieces, start, subject, member, steps, hidden)
+
+
+def chain_heads(panel: Panel) -> np.ndarray:
+    """Mark the visits after which nothing earlier matters: the first, and the certain."""
+    return (np.diff(panel.subject, prepend=-1) != 0) | (panel.states.sum(axis=1) == 1)
 
 
 def carried_states(model: Model) -> np.ndarray:

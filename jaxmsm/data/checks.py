@@ -7,6 +7,7 @@ from jaxmsm.data import equal_times, paths
 from jaxmsm.data.paths import Sets
 from jaxmsm.data.records import Records
 from jaxmsm.data.states import UNKNOWN, match, meanings
+from jaxmsm.errors import DataError
 from jaxmsm.files.cells import is_missing
 from jaxmsm.model import Model
 from jaxmsm.model.labels import find, listed, quoted, suggestion
@@ -20,6 +21,15 @@ def with_exact_states(model: Model, records: Records) -> Model:
     if records.whole_paths:
         more += [names[target] for target in model.targets]
     return Model(model, exact=[*model.exact, *more]) if more else model
+
+
+def require_every_visit(records: Records, model: Model) -> None:
+    """Refuse errors in records that were chosen by their outcome."""
+    if records.only_intervals and model.misclassification:
+        raise DataError(
+            "A model with `misclassification` needs every visit, and data given as intervals keep "
+            "only the last before each event and the first after it. Give the table of all visits."
+        )
 
 
 def usable_rows(records: Records, model: Model) -> tuple[Sets, Ints, dict[str, int], list[Problem]]:
@@ -132,8 +142,9 @@ def contradicting_sets(records: Records, visits: Ints) -> list[Problem]:
 
 
 def follow_paths(
-    records: Records, model: Model, at: Ints, shown: Sets, flagged: Bools, first: Bools, tied: Bools
-) -> tuple[Sets, Bools, list[Problem]]:
+    records: Records, model: Model, at: Ints, shown: Sets, flagged: Bools, first: Bools,
+    tied: Bools, fallible: Bools, estimates_first: bool,
+) -> tuple[Sets, Bools, list[Problem]]:  # fmt: skip
     """Narrow the sorted visits `at` to the model's paths, and report those that lie on none."""
     # Spells give the order of their moves, so a tie among them is never in doubt.
     later = np.flatnonzero(tied & (not records.whole_paths))
@@ -144,15 +155,18 @@ def follow_paths(
     fresh = first.copy()
     fresh[clashes] = fresh[clashes - 1] = True
     fresh[clashes[clashes + 1 < len(at)] + 1] = True
-    states, exact, stuck = paths.narrow(model, shown, fresh, flagged)
+    possible = np.where(fallible, paths.behind(model, shown), shown) if fallible.any() else shown
+    states, exact, stuck = paths.narrow(model, possible, fresh, flagged)
 
     before = states[stuck - 1]
     ended = (before & ~paths.as_set(model, model.absorbing)) == 0
     unseen = (paths.Relation(model.reachable)(before) & states[stuck]) != 0
     unseen &= not records.whole_paths
-    vague = ~paths.is_single(states) & (not records.whole_paths)
+    vague = ~paths.is_single(np.where(first, shown, states)) & (not records.whole_paths)
     # A subject seen once is left out whatever the visit shows.
     followed = ~np.roll(first, -1)
+
+    remedy = _remedy_for_moves(records, model, estimates_first)
 
     def move(i: int) -> str:
         return f"{records.who(at[i])} goes from {records.seen(at[i - 1])} to {records.seen(at[i])}."
@@ -172,14 +186,14 @@ def follow_paths(
             "Another state after an absorbing one",
             stuck[ended],
             move,
-            "The model has no way out of such a state. Correct the rows or add a transition.",
+            f"The model has no way out of such a state. {remedy}",
         ),
         *problem(
             "Moves that the model forbids",
             stuck[~ended & ~unseen],
             move,
             f"The model has no {'direct move' if records.whole_paths else 'path'} between these "
-            "states. Correct the rows or add a transition.",
+            f"states. {remedy}",
         ),
         *problem(
             "Moves that need an unrecorded entry into an exactly observed state",
@@ -190,9 +204,10 @@ def follow_paths(
         ),
         *problem(
             "First visits that show a state set",
-            np.flatnonzero(first & followed & vague),
+            np.flatnonzero(first & followed & vague & (not estimates_first)),
             visit,
-            "A first visit must name one state. Give it, or remove the row.",
+            "A first visit must name one state. Give it, or remove the row. Or fit in continuous "
+            'time, as fit_piecewise does, with first_state="estimate".',
         ),
         *problem(
             "Exactly timed visits that show a state set",
@@ -202,6 +217,18 @@ def follow_paths(
         ),
     ]
     return states, exact, problems
+
+
+def _remedy_for_moves(records: Records, model: Model, estimates_first: bool) -> str:
+    remedy = "Correct the rows or add a transition."
+    if records.whole_paths:
+        return remedy
+    if not model.misclassification:
+        return f"{remedy} If records can be wrong, give the model `misclassification`."
+    remedy += " Or allow more errors in `misclassification`, for those in it cannot explain this."
+    if estimates_first:
+        return remedy
+    return f'{remedy} A first visit is taken as true, unless first_state="estimate".'
 
 
 def unseen_beside_flags(model: Model, states: Sets, exact: Bools, first: Bools) -> list[str]:

@@ -39,7 +39,7 @@ def crude_counts(panel: Panel, cuts: np.ndarray | None = None) -> Crude:
     shares = time / (panel.time[visit + 1] - panel.time[visit])
     unit = float(time.sum() / shares.sum())
 
-    model, state = panel.model, panel.states.argmax(axis=1)
+    model, state = panel.model, (panel.states * (1 + panel.shown.view(np.uint8))).argmax(axis=1)
     size, n_periods = len(model.states), len(cuts) + 1
     number = np.zeros((size, size), dtype=int)
     number[model.sources, model.targets] = np.arange(len(model.transitions)) + 1

@@ -40,7 +40,7 @@ def lay_on_grid(panel: Panel, substeps: int = 1) -> Grid:
     """
     if not isinstance(substeps, int | np.integer) or substeps < 1:
         raise ValueError(f"substeps must be a whole number of at least 1, not {substeps!r}.")
-    panel.model.require_no_loops()
+    panel.model._require_nonparametric()
     graph = graph_of(panel.model)
 
     times, position = np.unique(panel.time, return_inverse=True)
@@ -132,7 +132,7 @@ def prepare(visits: Any, model: Any, *, substeps: int = 1) -> Intervals:
     >>> prepare(visits, "a->b").times
     array([0., 2., 5.])
     """
-    as_model(model).require_no_loops()
+    as_model(model)._require_nonparametric()
     panel = build_panel(visits, model)
     grid = lay_on_grid(panel, substeps)
     return Intervals._of(grid.times, grid.intervals, grid.graph, panel.weights, panel.ids)

@@ -18,10 +18,11 @@ from jaxmsm.model.labels import quoted, text_of
 from jaxmsm.problems import Problem, counted, problem
 
 AT_RISK, EVENT = "at_risk", "event"
+_MARKS = {"exact_time": "an exactly timed visit", "true_state": "a visit that is free of error"}
 
 
 def from_visits(table: Table, roles: Mapping[str, Any], clock: Clock) -> Records:
-    """Read one row for each visit. `roles` names id, time, state, weights and exact_time."""
+    """Read one row for each visit. `roles` names id, time, state, weights and any marks."""
     at = columns.locate(table, roles, ("id", "time", "state"))
     if len({at["id"], at["time"], at["state"]}) < 3:
         raise DataError("The id, the time and the state need a column each.")
@@ -35,11 +36,11 @@ def from_visits(table: Table, roles: Mapping[str, Any], clock: Clock) -> Records
     filled = ~np.isnan(time) & (state >= 0) & (subject >= 0)
     weights, found = columns.read_subject_weights(table, at.get("weights"), subject, filled)
     problems += rounded + found
-    flagged = np.zeros(len(time), dtype=bool)
-    if "exact_time" in at:
-        marks = table.plain(at["exact_time"])
-        flagged, _, bad = cells.yes_or_no(marks)
-        remedy = "Use 1 or true for an exactly timed visit, and 0, false or nothing for another."
+    marked = {role: np.zeros(len(time), dtype=bool) for role in _MARKS}
+    for role in (role for role in _MARKS if role in at):
+        marks = table.plain(at[role])
+        marked[role], _, bad = cells.yes_or_no(marks)
+        remedy = f"Use 1 or true for {_MARKS[role]}, and 0, false or nothing for another."
         problems += bad_cells(table, marks, bad, "Marks that are neither yes nor no", remedy)
     return Records(
         subject=subject,
@@ -48,7 +49,8 @@ def from_visits(table: Table, roles: Mapping[str, Any], clock: Clock) -> Records
         state=state,
         labels=labels,
         weights=weights,
-        flagged=flagged,
+        flagged=marked["exact_time"],
+        certain=marked["true_state"],
         origin_row=np.arange(len(time)),
         row_names=table.frame.index,
         covariates=table.others(list(at.values())),

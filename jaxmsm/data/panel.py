@@ -47,7 +47,13 @@ class Panel:
     time : float [visits]
         Strictly increasing within a subject.
     states : bool [visits, states]
-        What the subject may be in, narrowed to the paths that the model allows.
+        What the subject may truly be in, narrowed to the paths that the model allows.
+    recorded, fallible : bool [visits, states], bool [visits]
+        What the visit shows, and whether that may be wrong.
+    rows, given_time : [visits]
+        What the user calls the visit's row, and its time before any tie was broken.
+    estimates_first : bool
+        Whether first visits are part of the likelihood, and not taken as given.
     exact : bool [visits]
         Whether the visit is an exactly timed entry into its one state.
     ids, weights : [subjects]
@@ -72,6 +78,11 @@ class Panel:
     ids: NDArray[Any]
     weights: Floats
     covariates: pd.DataFrame
+    recorded: Bools
+    fallible: Bools
+    rows: pd.Index
+    given_time: Floats
+    estimates_first: bool = False
     notes: tuple[str, ...] = ()
     counts: dict[str, int] = field(default_factory=dict)
     unit: str | None = None
@@ -79,12 +90,27 @@ class Panel:
     warnings: tuple[str, ...] = ()
     only_intervals: bool = False
 
+    @property
+    def hidden(self) -> bool:
+        """Whether the likelihood has chances of records or of first states."""
+        return self.estimates_first or bool(self.fallible.any())
+
+    @property
+    def shown(self) -> Bools:
+        """The states that a visit would mean if it were right, [visits, states]."""
+        if not self.fallible.any():
+            return self.states
+        return np.where(self.fallible[:, None], self.recorded, self.states)
+
     def fingerprint(self) -> str:
         """Give a SHA-256 of everything but the covariates that the likelihood depends on."""
         digest = hashlib.sha256(repr(self.states.shape).encode())
         parts = (self.subject, self.time, self.states, self.exact, self.weights)
         for part, dtype in zip(parts, ("<i8", "<f8", "u1", "u1", "<f8"), strict=True):
             digest.update(np.ascontiguousarray(part, dtype=dtype).data)
+        if self.hidden:
+            digest.update(np.packbits(self.shown).data)
+            digest.update(np.packbits(np.append(self.fallible, self.estimates_first)).data)
         return digest.hexdigest()
 
     def select(self, keep: Bools) -> "Panel":
@@ -99,14 +125,21 @@ class Panel:
             ids=self.ids[keep],
             weights=self.weights[keep],
             covariates=self.covariates[visits].reset_index(drop=True),
+            recorded=self.recorded[visits],
+            fallible=self.fallible[visits],
+            rows=self.rows[visits],
+            given_time=self.given_time[visits],
         )
 
 
-def build_panel(visits: Any, model: Any) -> Panel:
+def build_panel(visits: Any, model: Any, first_state: str = "known") -> Panel:
     """Check visits against a model. Raise one `DataError` with every problem, or give the panel."""
-    model = as_model(model)
+    if not (isinstance(first_state, str) and first_state in ("known", "estimate")):
+        raise ValueError(f'first_state must be "known" or "estimate", not {first_state!r}.')
+    model, estimates_first = as_model(model), first_state == "estimate"
     records = settle_encoding(as_records(visits), model)
     model = checks.with_exact_states(model, records)
+    checks.require_every_visit(records, model)
     shown, at, counts, problems = checks.usable_rows(records, model)
 
     grid, place = equal_times.distinct_times(records.time[at])
@@ -114,6 +147,7 @@ def build_panel(visits: Any, model: Any) -> Panel:
     first = _starts(records.subject[at])
     tied = ~first & ~_starts(place)
     shown, flagged = shown[at], records.flagged[at]
+    certain = flagged if records.certain is None else flagged | records.certain[at]
     if records.unchanged is not None:
         shown = np.where(records.unchanged[at] & ~first, np.roll(shown, 1), shown)
     covariates = records.covariates
@@ -128,7 +162,7 @@ def build_panel(visits: Any, model: Any) -> Panel:
         common = np.bitwise_and.reduceat(shown, kept)
         problems += checks.contradicting_sets(records, at[kept[common == 0]])
         shown = np.where(common != 0, common, shown[kept])
-        flagged = np.logical_or.reduceat(flagged, kept)
+        flagged, certain = (np.logical_or.reduceat(marks, kept) for marks in (flagged, certain))
         covariates, differing = merge_covariates(covariates, rows, repeat)
         conflicts = conflicts | {
             name: _conflict(records, name, at[i]) for name, i in differing.items()
@@ -136,14 +170,20 @@ def build_panel(visits: Any, model: Any) -> Panel:
         at, place, first, tied = at[kept], place[kept], first[kept], tied[kept]
         rows = np.arange(len(kept))
 
-    states, exact, found = checks.follow_paths(records, model, at, shown, flagged, first, tied)
+    misread = paths.misread(model)
+    fallible = ~certain & (estimates_first | ~first) & misread.any()
+    states, exact, found = checks.follow_paths(
+        records, model, at, shown, flagged, first, tied, fallible, estimates_first
+    )
     raise_any([*records.problems, *problems, *found])
 
     warnings = list(records.warnings)
     if flagged.any():
         warnings += checks.unseen_beside_flags(model, states, exact, first)
 
-    ended = paths.is_single(states) & ((states & paths.as_set(model, model.absorbing)) != 0)
+    # Later records of an absorbing state say nothing, unless they show how often it is misread.
+    final = tuple(state for state in model.absorbing if not misread[model.index(state)].any())
+    ended = paths.is_single(states) & ((states & paths.as_set(model, final)) != 0)
     surplus = np.roll(ended, 1) & ~first
     alone = first & np.roll(first | surplus, -1)
     counts["after_absorbing"] = int(surplus.sum())
@@ -174,6 +214,11 @@ def build_panel(visits: Any, model: Any) -> Panel:
         ids=records.ids[records.subject[entries]],
         weights=records.weights[entries],
         covariates=covariates.take(rows[kept]).reset_index(drop=True),
+        recorded=paths.unpack(shown[kept], len(model.states)),
+        fallible=fallible[kept] & ~exact[kept],
+        rows=records.row_names.take(records.origin_row[at[kept]]),
+        given_time=grid[place[kept]] if counts["moved"] else time,
+        estimates_first=estimates_first,
         notes=(*records.notes, *_notes(records, counts)),
         counts={kind: count for kind, count in counts.items() if count},
         unit=records.unit,

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from jaxmsm.arrays import Bools, Ints
 from jaxmsm.model import Model
 from jaxmsm.model.graph import closure
+from jaxmsm.model.misreadings import possible_records
 
 Sets = NDArray[np.uint64]
 
@@ -59,6 +60,17 @@ def moves(model: Model) -> tuple[Bools, Bools]:
     return unseen, unseen @ direct
 
 
+def misread(model: Model) -> Bools:
+    """Tell, [true, recorded], whether a record can happen and be wrong."""
+    size = len(model.states)
+    return possible_records(model._misreadings, size) & ~np.eye(size, dtype=bool)
+
+
+def behind(model: Model, shown: Sets) -> Sets:
+    """Give the true states that could be behind each record."""
+    return Relation(possible_records(model._misreadings, len(model.states)).T)(shown)
+
+
 def narrow(model: Model, shown: Sets, first: Bools, flagged: Bools) -> tuple[Sets, Bools, Ints]:
     """Keep, of the states that each visit shows, those on a path that the model allows.
 
@@ -93,7 +105,7 @@ def narrow(model: Model, shown: Sets, first: Bools, flagged: Bools) -> tuple[Set
     stuck = np.flatnonzero(((possible & states) == 0) & ~first)
 
     drift_back, enter_back = Relation(unseen.T), Relation(entering.T)
-    for at in _waves(open_sets & ~np.roll(first, -1), -1):
+    for at in _waves(~single & ~np.roll(first, -1), -1):
         after = states[at + 1]
         allowed = states[at] & np.where(exact[at + 1], enter_back(after), drift_back(after))
         states[at] = np.where(allowed != 0, allowed, states[at])

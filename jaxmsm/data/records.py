@@ -31,6 +31,8 @@ class Records:
         model can say whether it is a state.
     weights, flagged
         The subject's weight, and whether the visit is marked as exactly timed.
+    certain
+        Whether the visit is marked as free of error.
     origin_row, row_names, covariates
         The position of the table's row that gave the visit; and for each row of the table, what
         the user calls it and its other columns.
@@ -70,6 +72,7 @@ class Records:
     warnings: tuple[str, ...] = ()
     counts: dict[str, int] = field(default_factory=dict)
     conflicts: dict[str, str] = field(default_factory=dict)
+    certain: Bools | None = None
     unchanged: Bools | None = None
     missable: Bools | None = None
     whole_paths: bool = False

@@ -33,6 +33,9 @@ class Visits:
         The column of subjects' weights.
     exact_time : str, optional
         A column that is 1 or true where the visit is the exact time of entry into its state.
+    true_state : str, optional
+        For a model with misclassification, a column that is 1 or true where the state is known to
+        be right, as after a biopsy.
     origin : str or date, optional
         What time is counted from, which dates need: a column, a fixed date, or ``"first"`` for
         each subject's first visit.
@@ -67,6 +70,7 @@ class Visits:
         state: Any = "state",
         weights: Any = None,
         exact_time: Any = None,
+        true_state: Any = None,
         origin: Any = None,
         unit: str | None = None,
         date_format: str | None = None,
@@ -75,7 +79,7 @@ class Visits:
         sheet: str | None = None,
     ) -> None:
         roles = {"id": id, "time": time, "state": state}
-        roles |= {"weights": weights, "exact_time": exact_time}
+        roles |= {"weights": weights, "exact_time": exact_time, "true_state": true_state}
         clock = Clock(origin, unit, date_format)
         options = {"decimal": decimal, "encoding": encoding, "sheet": sheet}
         self._hold(read_records(table_or_path, roles, clock, **options))

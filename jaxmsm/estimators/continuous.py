@@ -6,12 +6,13 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from jaxmsm.core.continuous.penalties import Penalty, Ridge
+from jaxmsm.core.continuous.penalties import Ridge
 from jaxmsm.core.continuous.study import Clock
 from jaxmsm.data.chains import Inputs, arrange
 from jaxmsm.data.design import Design
 from jaxmsm.data.panel import Panel
 from jaxmsm.data.pieces import onto_visits
+from jaxmsm.data.recording import recording_of
 from jaxmsm.data.weights import are_frequencies
 from jaxmsm.errors import ConvergenceWarning, warn
 from jaxmsm.estimators.assembly import common_fields
@@ -23,6 +24,7 @@ from jaxmsm.intensities.jumps import clock_of
 from jaxmsm.results import cautions
 from jaxmsm.results.continuous import ContinuousFit, estimate_of
 from jaxmsm.results.effects import Effects
+from jaxmsm.results.recording import FittedRecording
 from jaxmsm.results.replicates import Estimate
 from jaxmsm.results.sample import last_seen
 from jaxmsm.solvers import halving
@@ -34,6 +36,8 @@ from jaxmsm.solvers.scoring import Point, Search, maximise
 
 Result = TypeVar("Result", bound=ContinuousFit)
 Solver = Callable[[Search, np.ndarray, Callable[[Point], None] | None], Solution[Point]]
+
+_NEAR_START = 3.0
 
 
 def settings(method: str, tol: Any, max_iter: Any) -> dict[str, Any]:
@@ -91,23 +95,26 @@ def fit_family(
             bar.update()
 
         likelihood = Likelihood(lay_out(panel, design, family), family.rates, panel.weights / unit)
-        search = _search(likelihood, family, family.penalty, options)
-        solution = solver(search, family.start, show)
-        point, curvature = solution.point, Curvature.unknown(len(family.start))
+        start, count = likelihood.with_logits(family.start), len(family.start)
+        solution = solver(_search(likelihood, family, options), start, show)
+        point, curvature = solution.point, Curvature.unknown(len(start))
         if family.linear or len(family.start) <= MOST_FOR_MATRICES:
             curvature = curvature_at(point, family.log_rates)
         directions = curvature.directions / np.where(curvature.determined, np.sqrt(unit), 1.0)
         curvature = curvature._replace(directions=directions)
-        effects = _effects(design, point, curvature, unit)
+        effects = _effects(design, point, curvature, unit, count)
         error = point.step_error
         if error is None:
             error = halving.error_at(point.likelihood, point.parameters)
 
     solution = replace(solution, log_likelihoods=solution.log_likelihoods * unit)
+    of_logits = curvature.covariance_of(np.arange(count, len(start)))
+    recording = recording_of(panel), panel.estimates_first, point.parameters[count:], of_logits
     fit = result(
         **common_fields(panel, solution, options, design, effects),
         _intensities=family,
-        _parameters=point.parameters,
+        _parameters=point.parameters[:count],
+        _recording=FittedRecording(*recording),
         _curvature=curvature,
         _strengths=point.penalty.strengths if isinstance(point.penalty, Ridge) else np.zeros(0),
         _risk_sets=last_seen(panel),
@@ -116,21 +123,19 @@ def fit_family(
     return _with_cautions(fit, solution.status, point.slopes.moves * unit, rough)
 
 
-def _search(
-    likelihood: Likelihood, family: Family, penalty: Penalty, options: Mapping[str, Any]
-) -> Search:
+def _search(likelihood: Likelihood, family: Family, options: Mapping[str, Any]) -> Search:
+    penalty = family.penalty.beside(likelihood.layout.study.n_logits)
     tol, max_iter = options["tol"], options["max_iter"]
     return Search(likelihood, family.log_rates, family.linear, penalty, tol, max_iter)
 
 
-def _effects(design: Design, point: Point, curvature: Curvature, unit: float) -> Effects:
-    own = np.arange(len(point.parameters) - design.spec.n_coefficients, len(point.parameters))
+def _effects(design: Design, point: Point, curvature: Curvature, unit: float, end: int) -> Effects:
+    own = np.arange(end - design.spec.n_coefficients, end)
     status = [
         "infinite" if runs_off(point, curvature, k) else "boundary" if curvature.open[k] else "ok"
         for k in own.tolist()
     ]
-    covariance = curvature.covariance[np.ix_(own, own)] if len(own) else np.zeros((0, 0))
-    score = point.score[own] * unit
+    covariance, score = curvature.covariance_of(own), point.score[own] * unit
     return Effects(design.spec, point.parameters[own], covariance, score, tuple(status))
 
 
@@ -156,6 +161,8 @@ def _with_cautions(fit: Result, ending: Status, moves: np.ndarray, rough: float 
             "abruptly for the steps in time. Use smoother intensities."
         )
     warnings += fit._effects.cautions(model) + fit._cautions(cautions.anybody_moves(moves, sample))
+    if len(fit._curvature.determined):
+        warnings += fit._recording.cautions(model)
     for sentence in warnings:
         warn(sentence, ConvergenceWarning)
     sample = replace(sample, notes=(*sample.notes, *notes))
@@ -166,7 +173,7 @@ def _with_cautions(fit: Result, ending: Status, moves: np.ndarray, rough: float 
 class _Refit:
     layout: Layout
     family: Family
-    penalty: Penalty
+    recording: FittedRecording
     start: np.ndarray
     n_coefficients: int
     unit: float
@@ -176,19 +183,30 @@ class _Refit:
     def __call__(self, weights: np.ndarray, initial: np.ndarray) -> tuple[Estimate, bool]:
         with numerics():
             likelihood = Likelihood(self.layout, self.family.rates, weights / self.unit)
-            search = _search(likelihood, self.family, self.penalty, self.options)
+            search = _search(likelihood, self.family, self.options)
             solution = self.solver(replace(search, check_steps=False), self.start, None)
-        parameters = solution.point.parameters
-        return estimate_of(parameters, self.n_coefficients, initial), solution.converged
+        parameters, logits = np.split(solution.point.parameters, [len(self.family.start)])
+        estimate = estimate_of(parameters, self.n_coefficients, initial)
+        return self.recording.completed(estimate, logits), solution.converged
+
+
+def likelihood_of(
+    fit: ContinuousFit, panel: Panel, design: Design
+) -> tuple[Likelihood, np.ndarray]:
+    """Give the likelihood that the fit maximised, with steps that suit its estimate, and that."""
+    family, point = fit._intensities, np.append(fit._parameters, fit._recording.logits)
+    weights = panel.weights / unit_weight(panel.weights)
+    likelihood = Likelihood(lay_out(panel, design, family), family.rates, weights)
+    return halving.refine(likelihood, point)[0], point
 
 
 def refitter(
     fit: ContinuousFit, panel: Panel, design: Design, solver: Solver = maximise
 ) -> Callable[[np.ndarray, np.ndarray], tuple[Estimate, bool]]:
     """Refit from the fit's own estimate, with its steps in time, and choose any smoothing anew."""
-    family, start, unit = fit._intensities, fit._parameters, unit_weight(panel.weights)
     with numerics():
-        likelihood = Likelihood(lay_out(panel, design, family), family.rates, panel.weights / unit)
-        layout = halving.refine(likelihood, start)[0].layout
-    count = len(fit._effects.beta)
-    return _Refit(layout, family, family.penalty, start, count, unit, fit.options, solver)
+        layout = likelihood_of(fit, panel, design)[0].layout
+    # A chance that has run to zero would stay there in every replicate.
+    start = np.append(fit._parameters, np.clip(fit._recording.logits, -_NEAR_START, _NEAR_START))
+    count, unit = len(fit._effects.beta), unit_weight(panel.weights)
+    return _Refit(layout, fit._intensities, fit._recording, start, count, unit, fit.options, solver)

@@ -72,7 +72,7 @@ def fit_cox(
       from_state to_state term status
     0    healthy      ill  age     ok
     """
-    as_model(model).require_no_loops()
+    as_model(model)._require_nonparametric()
     panel = build_panel(visits, model)
     options = resolve(panel.model, "npmle", "kkt", tol, max_iter, substeps, seed, share_knots)
     panel, design = build_design(panel, covariates, shared=shared, missing=missing)

@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from jaxmsm.core.continuous.subjects import Histories
+from jaxmsm.data.chains import carried_states
 from jaxmsm.data.design import Design, build_design
 from jaxmsm.data.panel import Panel, build_panel
 from jaxmsm.errors import ModelError
@@ -37,6 +38,7 @@ def fit_custom(
     penalty: Callable[[Any], Any] | None = None,
     optimizer: Any = None,
     missing: str = "raise",
+    first_state: str = "known",
     tol: float = 1e-6,
     max_iter: int = 5000,
     progress: bool | None = None,
@@ -61,7 +63,8 @@ def fit_custom(
     optimizer : optax optimiser, optional
         It minimises the penalised loss divided by the number of subjects, on all the data at each
         update. The default is a Newton-like method, or optax's L-BFGS above 1,000 parameters.
-    missing, tol, max_iter, progress
+        If chances of errors or of first states are estimated, it sees ``(params, logits)``.
+    missing, first_state, tol, max_iter, progress
         As in `fit_parametric`.
 
     Returns
@@ -84,7 +87,7 @@ def fit_custom(
     options = continuous.settings("custom", tol, max_iter)
     options |= {"penalty": penalty is not None, "optimizer": optimizer is not None}
     panel, design, family = _pose(
-        visits, model, log_intensities, params, covariates, missing, penalty
+        visits, model, log_intensities, params, covariates, missing, penalty, first_state
     )
     with numerics():
         panel, family = usable_start(panel, design, family, keep=max_iter == 0)
@@ -97,14 +100,14 @@ def fit_custom(
 
 def _pose(
     visits: Any, model: Any, log_intensities: LogIntensities, params: Any, covariates: Any,
-    missing: str, penalty: Any = None,
+    missing: str, penalty: Any = None, first_state: str = "known",
 ) -> tuple[Panel, Design, Custom]:  # fmt: skip
     if isinstance(covariates, Mapping):
         raise ModelError(
             "covariates is one formula here, which gives x. Your function decides what each entry "
             "of x does to each transition."
         )
-    panel = build_panel(visits, model)
+    panel = build_panel(visits, model, first_state)
     count = len(panel.model.transitions)
     panel, design = build_design(
         panel, covariates, missing=missing, trends=[()] * count, proportional=False
@@ -170,7 +173,8 @@ def prepare_continuous(
     with numerics():
         layout = continuous.lay_out(panel, design, family)
         weights = panel.weights / continuous.unit_weight(panel.weights)
-        layout = halving.refine(Likelihood(layout, family.rates, weights), family.start)[0].layout
+        likelihood = Likelihood(layout, family.rates, weights)
+        layout = halving.refine(likelihood, likelihood.with_logits(family.start))[0].layout
     study = layout.study
     blocks, chains = zip(*study.blocks(layout.steps, layout.inputs), strict=True)
     place = np.empty(len(study.start) + 1, dtype=np.int32)
@@ -183,4 +187,5 @@ def prepare_continuous(
         study.subject.astype(np.int32),
         tuple(panel.ids.tolist()),
         tuple(column.name for column in design.spec.columns),
+        tuple(carried_states(panel.model).tolist()) if panel.model.misclassification else None,
     )

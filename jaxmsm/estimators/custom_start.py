@@ -59,7 +59,7 @@ def usable_start(panel: Panel, design: Design, family: Custom, keep: bool) -> tu
         return np.where(values == -np.inf, 0.0, values - crude).ravel()
 
     def objective(parameters: np.ndarray) -> float:
-        return likelihood.value(parameters) - penalty.value(parameters)
+        return likelihood.value(likelihood.with_logits(parameters)) - penalty.value(parameters)
 
     own = objective(family.start)
     far = len(family.start) <= _MOST_MATCHED and np.mean(gaps(family.start) ** 2) > 1
@@ -79,7 +79,8 @@ def usable_start(panel: Panel, design: Design, family: Custom, keep: bool) -> tu
 def _require_finite(
     panel: Panel, likelihood: Likelihood, family: Custom, crude: np.ndarray
 ) -> None:
-    study, values = likelihood.layout.study, likelihood.chain_values(family.start)
+    start = likelihood.with_logits(family.start)
+    study, values = likelihood.layout.study, likelihood.chain_values(start)
     if not np.isfinite(values).all():
         who = listed(panel.ids[np.unique(study.subject[~np.isfinite(values)[study.member]])], 5)
         raise ModelError(
@@ -89,8 +90,8 @@ def _require_finite(
         )
     # The search has the first kernel anyway, but not for very many parameters.
     few = len(family.start) <= MOST_FOR_MATRICES
-    gradient = (likelihood.slopes if few else likelihood.value_and_gradient)(family.start)[1]
-    if names := np.array(family.names)[~np.isfinite(gradient)].tolist():
+    gradient = (likelihood.slopes if few else likelihood.value_and_gradient)(start)[1]
+    if names := np.array(family.names)[~np.isfinite(gradient[: len(family.start)])].tolist():
         raise ModelError(
             f"The gradient of log_intensities is NaN in {listed(names, 5)} at the starting params. "
             "Look for a root or a power at zero, or a jnp.where whose other branch is undefined."

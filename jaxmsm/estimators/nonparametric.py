@@ -112,7 +112,7 @@ def fit(
     >>> float(fit.transition_matrix(0, 10).loc[1].sum().round(6))
     1.0
     """
-    as_model(model).require_no_loops()
+    as_model(model)._require_nonparametric()
     panel = build_panel(visits, model)
     options = resolve(panel.model, method, criterion, tol, max_iter, substeps, seed, share_knots)
     return estimate(panel, options, init, starts, progress)

@@ -23,6 +23,7 @@ def fit_parametric(
     covariates: str | Mapping[Any, str] | None = None,
     shared: Mapping[str, Sequence[Any]] | None = None,
     missing: str = "raise",
+    first_state: str = "known",
     tol: float = 1e-6,
     max_iter: int = 1000,
     progress: bool | None = None,
@@ -39,6 +40,9 @@ def fit_parametric(
     covariates, shared, missing
         Effects on the log intensities, as in `fit_cox`. A formula may use `time`, as in
         ``"smoker + smoker:time"``, for an effect that changes.
+    first_state : "known" or "estimate"
+        By default the likelihood is conditional on each first visit, taken as true. `"estimate"`
+        fits the `initial_probabilities` too, so that a first visit may be wrong, or a state set.
     tol : float
         The fit has converged when no score, divided by the number of subjects, exceeds this.
     max_iter : int
@@ -59,7 +63,7 @@ def fit_parametric(
     >>> fit.parameters()["parameter"].tolist()
     ['rate', 'shape', 'rate', 'rate']
     """
-    panel = build_panel(visits, model)
+    panel = build_panel(visits, model, first_state)
     shapes = tuple(
         one_of("shape", name.lower() if isinstance(name, str) else name, PARAMETERS)
         for name in by_transition("shape", shape, panel.model, "constant")

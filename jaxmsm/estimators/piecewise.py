@@ -14,6 +14,7 @@ from jaxmsm.data.crude import crude_counts
 from jaxmsm.data.design import Design, build_design
 from jaxmsm.data.panel import Panel, build_panel
 from jaxmsm.data.pieces import check_cuts
+from jaxmsm.data.recording import recording_of
 from jaxmsm.errors import ConvergenceWarning, warn
 from jaxmsm.estimators.assembly import common_fields
 from jaxmsm.estimators.options import positive_number, whole_number
@@ -23,12 +24,13 @@ from jaxmsm.intensities.piecewise import Piecewise
 from jaxmsm.results import cautions
 from jaxmsm.results.effects import Effects
 from jaxmsm.results.piecewise import PiecewiseFit, Rates
-from jaxmsm.results.piecewise_limits import RUNS_OFF
+from jaxmsm.results.piecewise_limits import RUNS_OFF, STILL
+from jaxmsm.results.recording import FittedRecording
 from jaxmsm.results.replicates import Estimate
 from jaxmsm.results.sample import last_seen
 from jaxmsm.solvers.loop import Status
 from jaxmsm.solvers.newton import maximise
-from jaxmsm.solvers.objectives.continuous import Layout
+from jaxmsm.solvers.objectives.continuous import Layout, Likelihood
 from jaxmsm.solvers.objectives.piecewise import PiecewiseObjective, PiecewiseStudy
 
 
@@ -40,6 +42,7 @@ def fit_piecewise(
     covariates: str | Mapping[Any, str] | None = None,
     shared: Mapping[str, Sequence[Any]] | None = None,
     missing: str = "raise",
+    first_state: str = "known",
     tol: float = 1e-6,
     max_iter: int = 1000,
 ) -> PiecewiseFit:
@@ -53,6 +56,9 @@ def fit_piecewise(
         The times at which the intensities change. By default they never do.
     covariates, shared, missing
         Proportional effects on the intensities, as in `fit_cox`.
+    first_state : "known" or "estimate"
+        By default the likelihood is conditional on each first visit, taken as true. `"estimate"`
+        fits the `initial_probabilities` too, so that a first visit may be wrong, or a state set.
     tol : float
         The fit has converged when no score, divided by the number of subjects, exceeds this.
     max_iter : int
@@ -81,7 +87,7 @@ def fit_piecewise(
     """
     tol, max_iter = positive_number("tol", tol), whole_number("max_iter", max_iter, 0)
     panel, design = build_design(
-        build_panel(visits, model), covariates, shared=shared, missing=missing
+        build_panel(visits, model, first_state), covariates, shared=shared, missing=missing
     )
     times = check_cuts(cuts, panel)
     study = _arrange(panel, design, times)
@@ -97,20 +103,21 @@ def fit_piecewise(
     weight, count = panel.weights.mean(), objective.n_rates
     values = solution.log_likelihoods * weight
     covariance = covariance / weight
-    rates, beta = _split(study, point)
+    rates, beta, logits = _split(study, point)
+    own = slice(count, count + len(beta))
     runs_off = np.abs(drift * objective.reach) > RUNS_OFF
     status = np.select([runs_off, np.isnan(np.diag(covariance))], ["infinite", "boundary"], "ok")
     effects = Effects(
-        design.spec,
-        beta,
-        covariance[count:, count:],
-        score[count:] * weight,
-        tuple(status[count:].tolist()),
+        design.spec, beta, covariance[own, own], score[own] * weight, tuple(status[own].tolist())
     )
+    # The covariance holds any drift fixed, which says nothing of a logit that moves with it.
+    steady = np.where(np.abs(drift[own.stop :]) > STILL, np.nan, 1.0)
+    of_logits = covariance[own.stop :, own.stop :] * np.outer(steady, steady)
     options = {"method": "piecewise", "tol": tol, "max_iter": max_iter}
     fit = PiecewiseFit(
         **common_fields(panel, replace(solution, log_likelihoods=values), options, design, effects),
         _rates=Rates(times, rates, covariance, drift),
+        _recording=FittedRecording(recording_of(panel), panel.estimates_first, logits, of_logits),
         _risk_sets=last_seen(panel),
     )
     return _with_cautions(fit, solution.status, moves * weight)
@@ -121,20 +128,33 @@ def refitter(
 ) -> Callable[[np.ndarray, np.ndarray], tuple[Estimate, bool]]:
     """Refit with the fit's cuts, from crude rates and so never from the fit's own zeros."""
     study = _arrange(panel, design, fit.cuts)
-    return partial(_refit, study, fit.options["tol"], fit.options["max_iter"])
+    return partial(_refit, study, fit._recording, fit.options["tol"], fit.options["max_iter"])
 
 
 def _refit(
-    study: PiecewiseStudy, tol: float, max_iter: int, weights: np.ndarray, initial: np.ndarray
-) -> tuple[Estimate, bool]:
+    study: PiecewiseStudy, recording: FittedRecording, tol: float, max_iter: int,
+    weights: np.ndarray, initial: np.ndarray,
+) -> tuple[Estimate, bool]:  # fmt: skip
     with numerics():
         solution = maximise(PiecewiseObjective(study, weights), tol, max_iter)
-    return Estimate.dense(*_split(study, solution.point.parameters), initial), solution.converged
+    rates, beta, logits = _split(study, solution.point.parameters)
+    return recording.completed(Estimate.dense(rates, beta, initial), logits), solution.converged
 
 
-def _split(study: PiecewiseStudy, point: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    count = study.moves.size
-    return point[:count].reshape(study.moves.shape) / study.time_unit, point[count:]
+def likelihood_of(fit: PiecewiseFit, panel: Panel, design: Design) -> tuple[Likelihood, np.ndarray]:
+    """Give the likelihood that the fit maximised, and its estimate."""
+    study, estimate = _arrange(panel, design, fit.cuts), fit._estimate
+    point = np.concatenate([estimate.values.ravel(), estimate.beta])
+    likelihood = Likelihood(study.layout, study.rates(np.ones(len(point))), panel.weights)
+    return likelihood, np.append(point, estimate.logits)
+
+
+def _split(study: PiecewiseStudy, point: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Give the intensities, the coefficients and the logits."""
+    rates, beta, logits = np.split(
+        point, [study.moves.size, len(point) - study.layout.study.n_logits]
+    )
+    return rates.reshape(study.moves.shape) / study.time_unit, beta, logits
 
 
 def _arrange(panel: Panel, design: Design, cuts: np.ndarray) -> PiecewiseStudy:
@@ -190,6 +210,7 @@ def _with_cautions(fit: PiecewiseFit, ending: Status, moves: np.ndarray) -> Piec
             f"{cautions.transition_names(model, undetermined)}: other values fit as well, so it "
             "has no standard error. Use fewer cuts or transitions."
         )
+    warnings += fit._recording.cautions(model)
     for sentence in warnings:
         warn(sentence, ConvergenceWarning)
     sample = replace(sample, notes=(*sample.notes, *notes))

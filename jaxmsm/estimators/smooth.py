@@ -25,6 +25,7 @@ def fit_smooth(
     smoothing: str | float | Mapping[Any, str | float] = "auto",
     shared: Mapping[str, Sequence[Any]] | None = None,
     missing: str = "raise",
+    first_state: str = "known",
     tol: float = 1e-6,
     max_iter: int = 1000,
     progress: bool | None = None,
@@ -35,7 +36,7 @@ def fit_smooth(
     ----------
     visits : Visits or DataFrame
     model : Model or str
-    covariates, shared, missing
+    covariates, shared, missing, first_state
         As in `fit_parametric`.
     segments : int
         The number of equal parts of the follow-up, on each of which the spline is a cubic. More
@@ -63,7 +64,7 @@ def fit_smooth(
     options["segments"] = whole_number("segments", segments, 1)
     if segments > MAX_SEGMENTS:
         raise ValueError(f"segments must be at most {MAX_SEGMENTS}. Between 10 and 40 is usual.")
-    panel = build_panel(visits, model)
+    panel = build_panel(visits, model, first_state)
     strengths = np.array(
         [*map(_strength, by_transition("smoothing", smoothing, panel.model, "auto"))]
     )

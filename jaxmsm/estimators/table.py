@@ -29,6 +29,7 @@ from jaxmsm.results import (
     SmoothFit,
 )
 from jaxmsm.results.replicates import Estimate
+from jaxmsm.solvers.objectives.continuous import Likelihood
 
 Refit = Callable[[np.ndarray, np.ndarray], tuple[Estimate, bool]]
 """From the subjects' weights and the initial distribution, to an estimate and whether its fit
@@ -40,7 +41,8 @@ class Estimator(NamedTuple):
 
     ``refitter(fit, panel, design)`` gives a `Refit`. ``methods`` are the values of the command's
     ``--method`` that choose this estimator, and so does the option ``chosen_by``. The command
-    passes on each flag that is an argument of ``function``.
+    passes on each flag that is an argument of ``function``. In continuous time,
+    ``likelihood(fit, panel, design)`` gives the `Likelihood` and the estimate in its parameters.
     """
 
     result: type[Fit]
@@ -48,15 +50,37 @@ class Estimator(NamedTuple):
     refitter: Callable[[Any, Any, Any], Refit]
     methods: tuple[str, ...]
     chosen_by: str | None = None
+    likelihood: Callable[[Any, Any, Any], tuple[Likelihood, np.ndarray]] | None = None
 
 
 SHAPES = ("weibull", "gompertz")
 _ROWS = (
     Estimator(NonparametricFit, nonparametric.fit, refit.refitter, METHODS),
     Estimator(CoxFit, cox.fit_cox, refit.refitter, ("npmle",), "covariates"),
-    Estimator(PiecewiseFit, piecewise.fit_piecewise, piecewise.refitter, ("piecewise",), "cuts"),
-    Estimator(ParametricFit, parametric.fit_parametric, continuous.refitter, SHAPES, "shape"),
-    Estimator(SmoothFit, smooth.fit_smooth, continuous.refitter, ("smooth",), "smoothing"),
-    Estimator(CustomFit, custom.fit_custom, custom.refitter, ()),
+    Estimator(
+        PiecewiseFit,
+        piecewise.fit_piecewise,
+        piecewise.refitter,
+        ("piecewise",),
+        "cuts",
+        piecewise.likelihood_of,
+    ),
+    Estimator(
+        ParametricFit,
+        parametric.fit_parametric,
+        continuous.refitter,
+        SHAPES,
+        "shape",
+        continuous.likelihood_of,
+    ),
+    Estimator(
+        SmoothFit,
+        smooth.fit_smooth,
+        continuous.refitter,
+        ("smooth",),
+        "smoothing",
+        continuous.likelihood_of,
+    ),
+    Estimator(CustomFit, custom.fit_custom, custom.refitter, (), None, continuous.likelihood_of),
 )
 ESTIMATORS = {row.result._kind: row for row in _ROWS}

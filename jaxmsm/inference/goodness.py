@@ -25,6 +25,7 @@ from jaxmsm.results.curves import (
     jumps_and_stays,
 )
 from jaxmsm.results.fit import Fit
+from jaxmsm.results.intensities import FitWithIntensities
 from jaxmsm.results.tables import labels
 
 _MAX_CELLS = 2000
@@ -44,7 +45,7 @@ def goodness_of_fit(fit: Fit, periods: int | ArrayLike = 5, *, visits: Any = Non
     At every visit but the first, the fit gives each state's probability from what was known of
     the subject before. An exactly observed state is counted differently, since entering it
     sets the time of the visit: its row has the entries, and the intensity of entering summed
-    over everyone's time at risk.
+    over everyone's time at risk. With misclassification, both counts are of recorded states.
 
     Parameters
     ----------
@@ -95,7 +96,7 @@ def goodness_of_fit(fit: Fit, periods: int | ArrayLike = 5, *, visits: Any = Non
 
 def _timed_states(panel: Panel) -> np.ndarray:
     """Mark the states whose entries set the times of their visits. Refuse or warn of a bias."""
-    model, states = panel.model, panel.states
+    model, states = panel.model, panel.shown
     later = np.flatnonzero(np.diff(panel.subject) == 0) + 1
     marked = states[later[panel.exact[later]]].any(axis=0)
     seen_late = later[~panel.exact[later]]
@@ -190,7 +191,11 @@ def _follow(
     first = np.diff(panel.subject, prepend=-1) != 0
     last = np.roll(first, -1)
     shares, watched = np.zeros((n, len(exact))), np.zeros(n)
-    hazards = _Hazards(fit, design, cells, n)
+    hazards, records = _Hazards(fit, design, cells, n), panel.shown
+    errors = np.eye(len(exact))
+    if panel.hidden:
+        chances = cast(FitWithIntensities, fit)._recording.chances
+        errors, shares[:] = chances[:-1], chances[-1] * panel.estimates_first
 
     done = 0
     for passed, at in _rounds(panel, cells.ends):
@@ -201,16 +206,23 @@ def _follow(
             expected = (watched @ entering)[None]
             yield cells.ends[cell : cell + 1], np.zeros_like(expected), expected
         done, who = passed, panel.subject[at]
-        expected, shown = shares[who], panel.states[at]
-        observed = expected * shown
-        observed = np.where(observed.any(axis=1, keepdims=True), observed, shown)
-        observed /= observed.sum(axis=1, keepdims=True)
+        fallible, shown = panel.fallible[at][:, None], records[at]
+        expected = np.where(fallible, shares[who] @ errors, shares[who])
+        observed = _given(expected, shown)
         timed = panel.exact[at][:, None]
         weights = watched[who][:, None]
         counted = np.where(timed, exact, telling)
         yield panel.time[at], weights * observed * counted, weights * expected * counted * ~timed
-        shares[who], watched[who] = observed, panel.weights[who] * ~last[at]
+        shares[who] = _given(shares[who], np.where(fallible, shown @ errors.T, shown))
+        watched[who] = panel.weights[who] * ~last[at]
         hazards.after_visits(who, at)
+
+
+def _given(chances: np.ndarray, evidence: np.ndarray) -> np.ndarray:
+    """Apply Bayes's rule to each row. Where nothing was expected, the evidence alone decides."""
+    joint = chances * evidence
+    joint = np.where(joint.any(axis=1, keepdims=True), joint, evidence)
+    return joint / joint.sum(axis=1, keepdims=True)
 
 
 def _rounds(panel: Panel, ends: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:

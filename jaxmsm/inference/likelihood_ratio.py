@@ -96,6 +96,7 @@ def _check_comparable(smaller: Fit, larger: Fit) -> None:
             "The fits have different models. Give both the same transitions, in the same order, "
             "and the same exactly observed states."
         )
+    _check_recording(smaller, larger)
     if smaller._sample.fingerprint != larger._sample.fingerprint:
         raise DataError(
             f"The fits are to different data ({smaller.n_subjects:,} and {larger.n_subjects:,} "
@@ -103,6 +104,29 @@ def _check_comparable(smaller: Fit, larger: Fit) -> None:
             "weights, leaving out of both any subject with a missing covariate."
         )
     smaller._require_baseline_within(larger)
+
+
+def _check_recording(smaller: Fit, larger: Fit) -> None:
+    """Allow only an error rate that one fit fixes above zero, and the other estimates."""
+    few, many = (
+        {pair: chance for pair, chance in fit.model.misclassification.items() if chance != 0}
+        for fit in (smaller, larger)
+    )
+    if few.keys() != many.keys():
+        raise ModelError(
+            "The fits allow different errors in the records. An error rate of zero is on the "
+            "boundary, where the chi-squared test does not hold. Compare the fits' aic."
+        )
+    if any(chance not in (None, few[pair]) for pair, chance in many.items()):
+        raise ModelError(
+            "The fits are not nested: the second fixes an error rate that the first does not fix "
+            "at that value."
+        )
+    if smaller._first_state != larger._first_state:
+        raise ModelError(
+            "One likelihood includes the first visits, and the other does not. Give both fits the "
+            "same first_state."
+        )
 
 
 def _terms_nested(smaller: Fit, larger: Fit) -> bool:

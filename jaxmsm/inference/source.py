@@ -25,7 +25,7 @@ def data_of(fit: Fit, visits: Any = None) -> tuple[Panel, Design | None]:
                 "A loaded fit holds no data. Pass the ones it was fitted to as visits=."
             )
         return fit._panel, fit._design
-    panel, design, sample = build_panel(visits, fit.model), None, fit._sample
+    panel, design, sample = build_panel(visits, fit.model, fit._first_state), None, fit._sample
     if fit._effects.terms is not None:
         panel, design = rebuild_design(panel, fit._effects.terms)
     if panel.fingerprint() != sample.fingerprint:

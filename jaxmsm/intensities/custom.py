@@ -3,7 +3,7 @@
 import copy
 import hashlib
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any, Self
 
@@ -193,15 +193,23 @@ def _derivative(function: Traced, order: int, parameters: Array) -> Array:
     return (function, jax.grad(function), jax.hessian(function))[order](parameters)
 
 
+@dataclass(frozen=True, eq=False)
 class _Written(Penalty):
-    def __init__(self, function: Traced) -> None:
-        self._function = function
+    function: Traced
+    others: int = 0
+
+    def beside(self, others: int) -> Self:
+        return replace(self, others=others)
+
+    def _at(self, order: int, parameters: np.ndarray) -> np.ndarray:
+        own = parameters[: len(parameters) - self.others]
+        return np.asarray(_derivative(self.function, order, own))
 
     def value(self, parameters: np.ndarray) -> float:
-        return float(_derivative(self._function, 0, parameters))
+        return float(self._at(0, parameters))
 
     def gradient(self, parameters: np.ndarray) -> np.ndarray:
-        return np.asarray(_derivative(self._function, 1, parameters))
+        return np.pad(self._at(1, parameters), (0, self.others))
 
     def hessian(self, parameters: np.ndarray) -> np.ndarray:
-        return np.asarray(_derivative(self._function, 2, parameters))
+        return np.pad(self._at(2, parameters), (0, self.others))

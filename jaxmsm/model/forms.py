@@ -14,7 +14,7 @@ from jaxmsm.model.labels import quoted, text_of
 Pair = tuple[str, str]
 
 ARROW = re.compile(r"->|→")
-_LINK = re.compile(r"(<->|↔|->|→)")
+LINK = re.compile(r"(<->|↔|->|→)")
 _EXAMPLE = '"healthy->ill, healthy->dead, ill->dead"'
 
 
@@ -37,6 +37,14 @@ def parse(form: Any) -> tuple[list[str], list[Pair]]:
             f"not {type(form).__name__}."
         )
     return list(dict.fromkeys(state for pair in pairs for state in pair)), pairs
+
+
+def is_plain_matrix(form: Any) -> bool:
+    """Say whether `parse` numbers the states itself."""
+    if isinstance(form, Mapping) or hasattr(form, "columns") or not _is_list(form):
+        return False
+    items = [list(item) if _is_list(item) else item for item in form]
+    return _is_matrix(items, is_array=hasattr(form, "shape"))
 
 
 def label(value: Any) -> str:
@@ -64,7 +72,7 @@ def _is_list(value: Any) -> bool:
 def _from_text(text: str) -> list[Pair]:
     pairs = []
     for piece in filter(str.strip, re.split(r"[,;\n]", text)):
-        parts = _LINK.split(piece)
+        parts = LINK.split(piece)
         states = [text_of(part) for part in parts[::2]]
         if len(states) < 2 or not all(states):
             raise ModelError(

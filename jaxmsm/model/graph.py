@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jaxmsm.errors import ModelError
-from jaxmsm.model import forms
+from jaxmsm.model import forms, misreadings
 from jaxmsm.model.labels import Label, find, listed, quoted, suggestion, typed
 
 # What a visit shows is held as one bit for each state of a 64-bit word.
@@ -31,6 +31,10 @@ class Model:
         States whose time of entry is always recorded exactly, such as death.
     state_sets : dict, optional
         Names that a visit may show in place of a state, each with the states it could mean.
+    misclassification : optional
+        Which true state may be recorded as which, in any form that `transitions` takes, such as
+        ``"1<->2, 2->3"``. The fit estimates those chances. A dict such as
+        ``{"1->2": 0.05, "2->1": None}`` fixes the ones that it gives a number.
 
     Examples
     --------
@@ -43,21 +47,30 @@ class Model:
     ((1, 2), (1, 3), (2, 3))
     """
 
-    __slots__ = ("_exact", "_links", "_sets", "_states", "_texts")
+    __slots__ = ("_exact", "_links", "_misreadings", "_sets", "_states", "_texts")
 
     def __init__(
-        self, transitions: Any, *, exact: Any = None, state_sets: Mapping[Any, Any] | None = None
+        self,
+        transitions: Any,
+        *,
+        exact: Any = None,
+        state_sets: Mapping[Any, Any] | None = None,
+        misclassification: Any = None,
     ) -> None:
         if isinstance(transitions, Model):
+            if misclassification is None:
+                misclassification = transitions.misclassification
             exact = transitions.exact if exact is None else exact
             state_sets = transitions.state_sets if state_sets is None else state_sets
             states = list(transitions._texts)
             pairs = [(str(a), str(b)) for a, b in transitions.transitions]
         else:
             states, pairs = forms.parse(transitions)
-        self._build(states, pairs, exact, state_sets)
+        self._build(states, pairs, exact, state_sets, misclassification)
 
-    def _build(self, states: list[str], pairs: list[forms.Pair], exact: Any, sets: Any) -> None:
+    def _build(
+        self, states: list[str], pairs: list[forms.Pair], exact: Any, sets: Any, errors: Any
+    ) -> None:
         _check_graph(states, pairs)
         self._texts = tuple(states)
         self._states = typed(states)
@@ -74,6 +87,13 @@ class Model:
             if not members[name]:
                 raise ModelError(f"The state set {quoted(name)} is empty. List its states.")
         self._sets = tuple(sorted(members.items()))
+        self._misreadings = misreadings.parse(errors, states, self.index)
+        if dated := {k for one in self._misreadings for k in one[:2]} & set(self._exact):
+            raise ModelError(
+                f"The entry into {listed(self._labels(sorted(dated)))} is exactly observed, so "
+                "that state is never in doubt. Take it out of `misclassification`, or out of "
+                "`exact`. Spells and events are always exact: read such data as visits."
+            )
 
     def _positions(self, labels: Any) -> tuple[int, ...]:
         return tuple(sorted({self.index(label) for label in forms.several(labels)}))
@@ -106,6 +126,12 @@ class Model:
     def state_sets(self) -> Mapping[str, tuple[Label, ...]]:
         """The states that each named set could mean."""
         return MappingProxyType({name: self._labels(members) for name, members in self._sets})
+
+    @property
+    def misclassification(self) -> Mapping[tuple[Label, Label], float | None]:
+        """The chance of each (true, recorded) error, which is None if it is to be estimated."""
+        states = self._states
+        return MappingProxyType({(states[a], states[b]): p for a, b, p in self._misreadings})
 
     @property
     def sources(self) -> NDArray[np.intp]:
@@ -148,6 +174,16 @@ class Model:
                 "command, --method piecewise), or give a return to a state a name of its own."
             )
 
+    def _require_nonparametric(self) -> None:
+        """Raise a `ModelError` unless the non-parametric estimate takes this model."""
+        if self._misreadings:
+            raise ModelError(
+                "The model has `misclassification`, and the non-parametric estimate needs every "
+                "record to be true. Use fit_piecewise, fit_parametric or fit_smooth, or in Python "
+                "fit_custom."
+            )
+        self.require_no_loops()
+
     def index(self, label: Any) -> int:
         """Give a state's position in `states`, matching its name by text."""
         found = find(label, self._texts)
@@ -176,12 +212,13 @@ class Model:
 
     def to_dict(self) -> dict[str, Any]:
         """Give the model as plain JSON."""
+        errors = [[*pair, chance] for pair, chance in self.misclassification.items()]
         return {
             "states": list(self.states),
             "transitions": [list(pair) for pair in self.transitions],
             "exact": list(self.exact),
             "state_sets": {name: list(members) for name, members in self.state_sets.items()},
-        }
+        } | ({"misclassification": errors} if errors else {})
 
     @classmethod
     def from_dict(cls, saved: Mapping[str, Any]) -> "Model":
@@ -197,12 +234,13 @@ class Model:
         try:
             states = [forms.label(state) for state in saved["states"]]
             pairs = [(forms.label(a), forms.label(b)) for a, b in saved["transitions"]]
-            self._build(states, pairs, saved["exact"], saved["state_sets"])
+            errors = {(a, b): chance for a, b, chance in saved.get("misclassification", [])}
+            self._build(states, pairs, saved["exact"], saved["state_sets"], errors)
         except (KeyError, TypeError, ValueError) as error:
             raise ModelError(f"The saved model is damaged: {error}") from None
 
     def _key(self) -> tuple[Any, ...]:
-        return self._texts, self._links, self._exact, self._sets
+        return self._texts, self._links, self._exact, self._sets, self._misreadings
 
     def __eq__(self, other: object) -> bool:
         return self._key() == other._key() if isinstance(other, Model) else NotImplemented
@@ -218,13 +256,18 @@ class Model:
         options = "".join(
             f", {key}={saved[key]!r}" for key in ("exact", "state_sets") if saved[key]
         )
+        if errors := {f"{a}->{b}": chance for (a, b), chance in self.misclassification.items()}:
+            unknown = set(errors.values()) == {None}
+            options += f", misclassification={', '.join(errors) if unknown else errors!r}"
         return f"Model({str(self)!r}{options})"
 
     def _repr_html_(self) -> str:
         rows = []
         for state in self.states:
             exits = ", ".join(str(b) for a, b in self.transitions if a == state)
-            rows.append((state, exits or "(absorbing)", "exact" if state in self.exact else ""))
+            wrong = " or ".join(str(b) for a, b in self.misclassification if a == state)
+            seen = "exact" if state in self.exact else wrong and f"may be recorded as {wrong}"
+            rows.append((state, exits or "(absorbing)", seen))
         for name, members in self.state_sets.items():
             rows.append((name, "", "stands for " + " or ".join(map(str, members))))
         body = "".join(

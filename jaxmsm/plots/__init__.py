@@ -8,12 +8,13 @@ from jaxmsm.plots.curves import compare, cumulative_intensities, intensities, pr
 from jaxmsm.plots.diagnostics import convergence, goodness_of_fit, kkt_residuals
 from jaxmsm.plots.effects import forest
 from jaxmsm.plots.graph import diagram
-from jaxmsm.plots.subjects import histories
+from jaxmsm.plots.subjects import decoded, histories
 
 __all__ = [
     "compare",
     "convergence",
     "cumulative_intensities",
+    "decoded",
     "diagram",
     "forest",
     "goodness_of_fit",

@@ -73,6 +73,71 @@ def histories(
     return ax
 
 
+def decoded(
+    table: pd.DataFrame,
+    model: Model | str,
+    subject: Any,
+    *,
+    unit: str | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Draw one subject's records, the probability of each true state, and the likeliest path.
+
+    Parameters
+    ----------
+    table : DataFrame
+        From `jaxmsm.decode`.
+    model : Model or str
+        Gives the states their colours.
+    subject
+        The subject's id.
+    unit, ax
+        As in `histories`.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+    """
+    model = as_model(model)
+    names = [f"probability_{state}" for state in model.states]
+    style.require(table, "id", "time", "recorded_state", "likeliest_state", *names)
+    rows = table[table["id"].isin([subject]) | (table["id"].astype(str) == str(subject))]
+    if rows.empty:
+        raise ValueError(f"The table has no subject {subject!r}.")
+    # From the first states at the top, to the absorbing ones at the bottom.
+    heights = np.argsort(np.argsort(-model.reachable.sum(axis=1), kind="stable"))
+    times, ax = rows["time"].to_numpy(), style.prepare(ax)
+    style.set_height(ax, max(1.2 + 0.45 * len(heights), 2.4))
+    largest = float(np.clip(60 * style.size(ax)[0] / len(rows), 6, 22)) ** 2
+    for state, height, name in zip(model.states, heights, names, strict=True):
+        look: dict[str, Any] = {"color": style.colour(model, state), "alpha": 0.6, "linewidths": 0}
+        ax.scatter(times, np.full(len(rows), height), largest * rows[name].to_numpy(), **look)
+    path = heights[[*map(model.index, rows["likeliest_state"])]]
+    (line,) = ax.plot(times, path, color="0.25", linewidth=1)
+    shown = [
+        (time, heights[model.index(state)])
+        for time, label in zip(times, rows["recorded_state"], strict=True)
+        for state in _members(model, label)
+    ]
+    (marks,) = ax.plot(
+        *np.transpose(shown), "x", color="black", markersize=min(largest**0.5 / 2, 6)
+    )
+    (disc,) = ax.plot([], [], "o", color=style.GREY, alpha=0.6, markersize=10, markeredgewidth=0)
+    ax.set_yticks(heights, [style.wrap(state, 1.6) for state in model.states], **style.AS_TYPED)
+    ax.set_ylim(len(heights) - 0.5, -0.5)
+    ax.set_title(f"Subject {subject}", fontsize=style.FONT_SIZE + 1, **style.AS_TYPED)
+    style.label_time(ax, unit, "State")
+    style.legend(ax, [(marks, "recorded"), (line, "likeliest path"), (disc, "probability (area)")])
+    return ax
+
+
+def _members(model: Model, label: Any) -> Sequence[Any]:
+    """Give the states of a record, which may be a set, or what two sets have in common."""
+    if _position(model, label) < len(model.states):
+        return [label]
+    return model.state_sets.get(str(label)) or str(label).split(" or ")
+
+
 def _position(model: Model, label: Any) -> int:
     try:
         return model.index(label)

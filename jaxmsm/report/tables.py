@@ -56,6 +56,7 @@ def build(
         tables["pairs"] = _pairs(fit._panel)
     if len(coefficients := fit.coefficients()):
         tables["coefficients"] = _coefficients(coefficients)
+    tables |= {name: _chances(table) for name, table in fit._record_tables().items()}
     return tables | {section.name: _own(section.table) for section in sections.tables}
 
 
@@ -96,7 +97,7 @@ def _wide(table: pd.DataFrame, corner: str, rows: Any, columns: Any, layout: str
 def _pairs(panel: Panel) -> Table:
     """Count consecutive visits by their two states."""
     size = len(panel.model.states)
-    seen = np.where(panel.states.sum(axis=1) == 1, panel.states.argmax(axis=1), size)
+    seen = np.where(panel.shown.sum(axis=1) == 1, panel.shown.argmax(axis=1), size)
     same = panel.subject[1:] == panel.subject[:-1]
     codes = (seen[:-1] * (size + 1) + seen[1:])[same]
     counts = np.bincount(codes, minlength=(size + 1) ** 2).reshape(size + 1, -1)
@@ -124,6 +125,19 @@ def _coefficients(table: pd.DataFrame) -> Table:
             ]
         )
     return Table(["Transition", "Term", "Hazard ratio", "p-value"], rows, keys=2)
+
+
+def _chances(table: pd.DataFrame) -> Table:
+    """Lay out the chances of errors, or of first states, after the states that name them."""
+    keys = list(table.loc[:, :"estimate"].columns[:-1])
+    remarks = {"fixed": "fixed", "boundary": "on the boundary", "undetermined": _UNDETERMINED}
+    rows = []
+    for row in table.to_dict("records"):
+        cell = _cell(row["estimate"], row["ci_lower"], row["ci_upper"], ".3f")
+        chance = Cell(cell.text, remarks.get(row["status"], cell.remark))
+        rows.append([*(Cell(str(row[key])) for key in keys), chance])
+    header = [str(key).replace("_", " ").capitalize() for key in keys]
+    return Table([*header, "Probability"], rows, len(keys))
 
 
 def _own(table: pd.DataFrame) -> Table:

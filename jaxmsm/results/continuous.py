@@ -16,6 +16,7 @@ from jaxmsm.results.cautions import transition_names
 from jaxmsm.results.continuous_curves import ContinuousCurves
 from jaxmsm.results.curves import RiskSets, read_risk_sets
 from jaxmsm.results.intensities import ContinuousPrediction, FitWithIntensities
+from jaxmsm.results.recording import read_recording
 from jaxmsm.results.replicates import Estimate
 from jaxmsm.results.sections import Check, Section, Sections, round_times
 from jaxmsm.results.spread import (
@@ -43,6 +44,7 @@ class ContinuousFit(FitWithIntensities):
 
     _intensities: Family
     _parameters: np.ndarray
+    # Of the parameters, and then of any logits.
     _curvature: Curvature
     # The strengths at which a ridge penalty settled, if there is one.
     _strengths: np.ndarray
@@ -66,7 +68,7 @@ class ContinuousFit(FitWithIntensities):
         fitted = ContinuousCurves(
             self.model,
             *self.follow_up,
-            np.array(self._sample.initial),
+            self._estimate.initial,
             family,
             self._parameters,
             Profile.of(terms, values if terms.variables else None),
@@ -79,10 +81,16 @@ class ContinuousFit(FitWithIntensities):
             spread = self._delta(fitted.at)
         return ContinuousPrediction(self.model, curves, spread, replicates, self.unit)
 
-    def _delta(self, at: Callable[[np.ndarray], Any]) -> Delta:
-        directions, determined = self._curvature[:2]
-        variances = np.diag(np.where(determined, 1.0, np.nan))
-        return Delta(lambda step: at(self._parameters + directions @ step), variances, slack=0.01)
+    def _delta(self, at: Callable[[np.ndarray, np.ndarray], Any]) -> Delta:
+        """Give the spread of a function of the parameters and the initial distribution."""
+        (directions, determined), fitted = self._curvature[:2], self._estimate
+
+        def moved(step: np.ndarray) -> Any:
+            change, logits = np.split(directions @ step, [len(self._parameters)])
+            initial = self._recording.completed(fitted, fitted.logits + logits).initial
+            return at(self._parameters + change, initial)
+
+        return Delta(moved, np.diag(np.where(determined, 1.0, np.nan)), slack=0.01)
 
     def _intervals_of(
         self, function: Callable[[np.ndarray], np.ndarray], positive: np.ndarray | bool
@@ -95,7 +103,8 @@ class ContinuousFit(FitWithIntensities):
         else:
             std_error = np.full(len(estimate), np.nan)
             if len(self._curvature.determined):
-                std_error = self._delta(function).std_error(lambda values: values, estimate)
+                delta = self._delta(lambda parameters, _: function(parameters))
+                std_error = delta.std_error(lambda values: values, estimate)
             reach = normal_quantile(DEFAULT_LEVEL) * std_error
             plain = std_error, estimate - reach, estimate + reach
             interval = np.where(
@@ -105,9 +114,9 @@ class ContinuousFit(FitWithIntensities):
 
     @property
     def _estimate(self) -> Estimate:
-        return estimate_of(
-            self._parameters, len(self._effects.beta), np.array(self._sample.initial)
-        )
+        initial = np.array(self._sample.initial)
+        own = estimate_of(self._parameters, len(self._effects.beta), initial)
+        return self._recording.completed(own)
 
     def _curves_of(self, estimate: Estimate, row: ContinuousCurves) -> ContinuousCurves:
         return row.at(_vector(estimate), estimate.initial)
@@ -120,7 +129,9 @@ class ContinuousFit(FitWithIntensities):
     def _cautions(self, made: np.ndarray) -> list[str]:
         """Warn of what the data leave open, given which transitions anybody ``made``."""
         places = cast(LogLinear, self._intensities).places
-        free = self._curvature.directions[:, ~self._curvature.determined].any(axis=1)
+        directions, determined = self._curvature[:2]
+        slack = 0.01 * np.linalg.norm(directions[:, determined], axis=1, keepdims=True)
+        free = (np.abs(directions[:, ~determined]) > slack).any(axis=1)
         open_ = ((self._curvature.open & free)[places] & (places >= 0)).any(axis=0) & made
         if "infinite" in self._effects.status or not (self.converged and open_.any()):
             return []
@@ -162,7 +173,8 @@ class ContinuousFit(FitWithIntensities):
     def _own_contents(self) -> Contents:
         arrays = {"values": self._parameters, "strengths": self._strengths}
         groups = {"curvature": self._curvature._asdict(), "risk_sets": vars(self._risk_sets)}
-        return Contents({"family": self._intensities.to_dict()}, {"parameters": arrays, **groups})
+        own = Contents({"family": self._intensities.to_dict()}, {"parameters": arrays, **groups})
+        return own.joined(self._recording.contents())
 
     @classmethod
     def _read_own(cls, file: Reader, model: Model, n_coefficients: int) -> dict[str, Any]:
@@ -170,13 +182,16 @@ class ContinuousFit(FitWithIntensities):
         values = file.array("parameters/values", len(family.start))
         determined = file.array("curvature/determined", None, kind="b")
         require(np.isfinite(values).all() and file.manifest["terms"] is not None, "parameters")
+        recording = read_recording(file, model)
+        size = len(values) + len(recording.logits)
         curvature = Curvature(
-            file.array("curvature/directions", len(values), len(determined)),
+            file.array("curvature/directions", size, len(determined)),
             determined,
-            file.array("curvature/open", len(values), kind="b"),
-            file.array("curvature/freedom", len(values)),
+            file.array("curvature/open", size, kind="b"),
+            file.array("curvature/freedom", size),
         )
         return {
+            "_recording": recording,
             "_intensities": family,
             "_parameters": values,
             "_curvature": curvature,

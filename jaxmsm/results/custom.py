@@ -55,9 +55,13 @@ class CustomFit(ContinuousFit):
             or `undetermined` where the data leave the parameter open and it has no standard error.
         """
         table = pd.DataFrame(self._intervals_of(lambda parameters: parameters, False))
-        table.loc[self._curvature.open, "std_error":] = np.nan
+        table.loc[self._open, "std_error":] = np.nan
         table.insert(0, "parameter", self._intensities.names)
-        return table.assign(status=np.where(self._curvature.open, "undetermined", "ok").tolist())
+        return table.assign(status=np.where(self._open, "undetermined", "ok").tolist())
+
+    @property
+    def _open(self) -> np.ndarray:
+        return self._curvature.open[: len(self._parameters)]
 
     @property
     def _penalised(self) -> bool:
@@ -65,9 +69,9 @@ class CustomFit(ContinuousFit):
 
     def _cautions(self, made: np.ndarray) -> list[str]:
         # What a penalty holds is held on purpose, as a network's weights are.
-        if not (self.converged and (~self._curvature.determined).any()):
+        names = np.array(self._intensities.names)[self._open].tolist()
+        if not (self.converged and names and (~self._curvature.determined).any()):
             return []
-        names = np.array(self._intensities.names)[self._curvature.open].tolist()
         return [
             f"The data do not determine {listed(names, 5)}: other values fit as well. Whatever "
             "depends on them has no standard error. Remove them, or add a penalty."

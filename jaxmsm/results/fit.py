@@ -201,6 +201,8 @@ class Fit(Kind, Predictor):
             )
         facts["Device"] = self.device
         tables = {**self._summary_tables(), "Coefficients": self.coefficients()}
+        for name, table in self._record_tables().items():
+            tables[name.replace("_", " ").capitalize()] = table
         lists = {"Notes": [*map(reword, self.notes)], "Warnings": [*map(reword, self.warnings)]}
         return summarise(self._title, facts, tables, lists)
 

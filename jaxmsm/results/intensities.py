@@ -1,5 +1,6 @@
 """What fits and predictions have in continuous time alone: the intensities themselves."""
 
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
@@ -11,6 +12,7 @@ from jaxmsm.results.arguments import as_times
 from jaxmsm.results.curves import can_leave
 from jaxmsm.results.fit import Fit
 from jaxmsm.results.prediction import Prediction, Predictor
+from jaxmsm.results.recording import FittedRecording
 from jaxmsm.results.spread import INTERVAL_COLUMNS
 
 if TYPE_CHECKING:
@@ -117,10 +119,48 @@ class ContinuousPrediction(WithIntensities, Prediction):
     """One subject's tables, plots and intensities under a fit in continuous time."""
 
 
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class FitWithIntensities(WithIntensities, Fit):
     """A fit in continuous time. Any two can be nested, if their baselines are."""
 
     _family = "continuous-time"
+
+    _recording: FittedRecording
+
+    def misclassification(self) -> pd.DataFrame:
+        """Give the chance of each error in the records that the model allows.
+
+        Returns
+        -------
+        DataFrame
+            `true_state`, `recorded_state`, `estimate`, `std_error`, `ci_lower`, `ci_upper` and
+            `status`. That is `ok`, `fixed` by the model, `boundary` at 0 or 1, or `undetermined`.
+        """
+        return self._recording.errors(self.model, self._draws)
+
+    def initial_probabilities(self) -> pd.DataFrame:
+        """Give the chance of each true state at a subject's first visit, where the curves start.
+
+        Unless `first_state` was `"estimate"`, they are the shares seen, and have no intervals.
+
+        Returns
+        -------
+        DataFrame
+            `state`, and the other columns of `misclassification`.
+        """
+        return self._recording.first_states(self.model, self._draws, self._estimate.initial)
+
+    @property
+    def _first_state(self) -> str:
+        return "estimate" if self._recording.estimates_first else "known"
+
+    def _record_tables(self) -> dict[str, pd.DataFrame]:
+        tables = {}
+        if self.model.misclassification:
+            tables["misclassification"] = self.misclassification()
+        if self._recording.estimates_first:
+            tables["initial_probabilities"] = self.initial_probabilities()
+        return tables
 
     @property
     def edf(self) -> float:

@@ -59,11 +59,16 @@ class Kind:
     @property
     def _n_parameters(self) -> int:
         """The parameters that a likelihood-ratio test counts."""
-        return self._estimate.values.size + self._estimate.beta.size
+        return self._estimate.values.size + self._estimate.beta.size + self._estimate.logits.size
 
     @property
     def _at_maximum(self) -> bool:
         return self.converged
+
+    @property
+    def _first_state(self) -> str:
+        """The estimator's `first_state`."""
+        return "known"
 
     @property
     def _penalised(self) -> bool:
@@ -78,6 +83,10 @@ class Kind:
 
     def _summary_tables(self) -> dict[str, pd.DataFrame]:
         """Give this kind's own tables of the summary, by heading."""
+        return {}
+
+    def _record_tables(self) -> dict[str, pd.DataFrame]:
+        """Give any tables of `misclassification` and of `initial_probabilities`, by those names."""
         return {}
 
     def _report_sections(self) -> Sections:

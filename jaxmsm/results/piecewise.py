@@ -15,6 +15,7 @@ from jaxmsm.results.fit import frozen
 from jaxmsm.results.intensities import ContinuousPrediction, FitWithIntensities
 from jaxmsm.results.piecewise_curves import PiecewiseCurves
 from jaxmsm.results.piecewise_limits import RUNS_OFF, STILL, Unsettled, rate_status
+from jaxmsm.results.recording import read_recording
 from jaxmsm.results.replicates import Estimate
 from jaxmsm.results.sections import Section, Sections, time_text
 from jaxmsm.results.spread import INTERVAL_COLUMNS, Delta, Spread
@@ -88,8 +89,9 @@ class PiecewisePrediction(ContinuousPrediction):
 class Rates:
     """Intensities at the mean covariates, [periods, transitions], in the user's unit of time.
 
-    `covariance` and `drift` are of the log intensities, period by period, and then the scaled
-    coefficients. The drift is a direction in which the likelihood rises for ever, or zeros.
+    `covariance` and `drift` are of the log intensities, period by period, then the scaled
+    coefficients and any logits. The drift is a direction in which the likelihood rises for ever, or
+    zeros.
     """
 
     cuts: np.ndarray
@@ -157,9 +159,11 @@ class PiecewiseFit(FitWithIntensities):
         count, shape = rates.values.size, rates.values.shape
 
         def curves_at(step: np.ndarray) -> Curves:
-            moved = kept * rates.values * np.exp(step[:count].reshape(shape))
-            beta = self._effects.beta + step[count:]
-            return self._curves_of(Estimate.dense(moved, beta, curves.initial), row)
+            logs, beta, logits = np.split(step, [count, count + len(self._effects.beta)])
+            values = kept * rates.values * np.exp(logs.reshape(shape))
+            moved = Estimate.dense(values, self._effects.beta + beta, curves.initial)
+            moved = self._recording.completed(moved, self._recording.logits + logits)
+            return self._curves_of(moved, row)
 
         spread = spread or Delta(curves_at, rates.covariance)
         if (unsettled := kept & (status != "ok")).any():
@@ -175,7 +179,9 @@ class PiecewiseFit(FitWithIntensities):
         """Give the status of each intensity for a row of the design, or for the mean subject."""
         rates, effects = self._rates, self._effects
         own = effects.encode(None) if row is None else row
-        baseline, coefficients = np.split(rates.drift, [rates.values.size])
+        baseline, coefficients, _ = np.split(
+            rates.drift, np.cumsum([rates.values.size, len(effects.beta)])
+        )
         drift = baseline.reshape(rates.values.shape) + effects.log_ratios(own, coefficients)
         infinite = np.array(effects.status, dtype=str) == "infinite"
         by_group = effects.log_ratios(np.ones_like(own), infinite.astype(float)) > 0
@@ -188,9 +194,8 @@ class PiecewiseFit(FitWithIntensities):
 
     @property
     def _estimate(self) -> Estimate:
-        return Estimate.dense(
-            self._rates.values, self._effects.beta, np.array(self._sample.initial)
-        )
+        own = Estimate.dense(self._rates.values, self._effects.beta, np.array(self._sample.initial))
+        return self._recording.completed(own)
 
     def _curves_of(self, estimate: Estimate, row: np.ndarray) -> PiecewiseCurves:
         ratios = np.exp(np.minimum(self._effects.log_ratios(row, estimate.beta), 200.0))
@@ -242,15 +247,18 @@ class PiecewiseFit(FitWithIntensities):
             )
 
     def _own_contents(self) -> Contents:
-        return Contents({}, {"rates": vars(self._rates), "risk_sets": vars(self._risk_sets)})
+        own = Contents({}, {"rates": vars(self._rates), "risk_sets": vars(self._risk_sets)})
+        return own.joined(self._recording.contents())
 
     @classmethod
     def _read_own(cls, file: Reader, model: Model, n_coefficients: int) -> dict[str, Any]:
         cuts = file.times("rates/cuts", 0)
         values = file.amounts("rates/values", len(cuts) + 1, len(model.transitions))
-        size = values.size + n_coefficients
+        recording = read_recording(file, model)
+        size = values.size + n_coefficients + len(recording.logits)
         covariance = file.array("rates/covariance", size, size)
         return {
             "_rates": Rates(cuts, values, covariance, file.array("rates/drift", size)),
+            "_recording": recording,
             "_risk_sets": read_risk_sets(file, model),
         }

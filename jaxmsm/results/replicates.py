@@ -1,7 +1,7 @@
 """Bootstrap replicates: how a fit stores them, and the tables that open them to the user."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import pairwise
 
 import numpy as np
@@ -20,7 +20,8 @@ class Estimate:
     """The numbers that fix one set of curves.
 
     `values` holds jumps or intensities for the bins or periods in `rows`; all others are zero.
-    `stays` goes with jumps, and has no columns for intensities.
+    `stays` goes with jumps, and has no columns for intensities. `logits` are those of any chances
+    of errors and of first states.
     """
 
     rows: np.ndarray
@@ -28,6 +29,7 @@ class Estimate:
     stays: np.ndarray
     beta: np.ndarray
     initial: np.ndarray
+    logits: np.ndarray = field(default_factory=lambda: np.zeros(0))
 
     @classmethod
     def dense(cls, values: np.ndarray, beta: np.ndarray, initial: np.ndarray) -> "Estimate":
@@ -67,6 +69,8 @@ class Draws:
             "beta": self.beta,
             "initial": np.stack([estimate.initial for estimate in each]),
         }
+        if len(each[0].logits):
+            arrays["logits"] = np.stack([estimate.logits for estimate in each])
         return Contents({"level": self.level}, {"replicates": arrays})
 
 
@@ -83,8 +87,11 @@ def read_draws(file: Reader, like: Estimate, n_rows: int, signed: bool) -> Draws
     stays = file.array("replicates/stays", len(rows), like.stays.shape[1])
     beta = file.array("replicates/beta", count, len(like.beta))
     initial = file.amounts("replicates/initial", count, len(like.initial))
+    logits = np.zeros((count, 0))
+    if len(like.logits):
+        logits = file.array("replicates/logits", count, len(like.logits))
     estimates = (
-        Estimate(rows[low:high], values[low:high], stays[low:high], beta[k], initial[k])
+        Estimate(rows[low:high], values[low:high], stays[low:high], beta[k], initial[k], logits[k])
         for k, (low, high) in enumerate(pairwise(offsets))
     )
     return Draws(tuple(estimates), converged, level)

@@ -45,16 +45,18 @@ class FirstVisits:
 
     times: np.ndarray
     states: np.ndarray
+    estimated: bool
 
     @classmethod
     def of(cls, panel: Panel) -> "FirstVisits":
         first = first_visits(panel)
-        return cls(panel.time[first], panel.states[first])
+        return cls(panel.time[first], panel.shown[first], panel.estimates_first)
 
     @property
     def mixed(self) -> bool:
-        """Whether subjects enter at different times, and in different states."""
-        return bool(np.ptp(self.times) > 0 and self.states.any(axis=0).sum() > 1)
+        """Whether subjects enter at different times, and in different states that are known."""
+        several = self.states.any(axis=0).sum() > 1
+        return bool(np.ptp(self.times) > 0 and several and not self.estimated)
 
     def initial(self, weights: np.ndarray) -> np.ndarray:
         """Give the weighted shares of the states among the earliest subjects who have a weight."""
@@ -79,7 +81,7 @@ def last_seen(panel: Panel) -> RiskSets:
     """Count the subjects between two visits by the earlier one's state, sharing a set evenly."""
     times, place = np.unique(panel.time, return_inverse=True)
     intervals = np.flatnonzero(panel.subject[1:] == panel.subject[:-1])
-    states = panel.states[intervals]
+    states = panel.shown[intervals]
     shares = states.T * (panel.weights[panel.subject[intervals]] / states.sum(axis=1))
     changes = [
         np.bincount(place[intervals], share, len(times))
@@ -92,7 +94,7 @@ def last_seen(panel: Panel) -> RiskSets:
 
 def describe(panel: Panel, design: Design | None = None) -> Sample:
     """Describe a panel."""
-    certain, first = panel.states.sum(axis=1) == 1, FirstVisits.of(panel)
+    shown, first = panel.shown, FirstVisits.of(panel)
     return Sample(
         n_subjects=len(panel.weights),
         n_visits=len(panel.time),
@@ -101,7 +103,7 @@ def describe(panel: Panel, design: Design | None = None) -> Sample:
         end=float(panel.time.max()),
         unit=panel.unit,
         initial=tuple(first.initial(panel.weights).tolist()),
-        seen=tuple(panel.states[certain].sum(axis=0).tolist()),
+        seen=tuple(shown[shown.sum(axis=1) == 1].sum(axis=0).tolist()),
         notes=(*panel.notes, *_few_at_origin(first, panel.weights)),
         counts={name: int(n) for name, n in panel.counts.items()},
         fingerprint=panel.fingerprint(),

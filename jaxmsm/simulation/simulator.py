@@ -19,6 +19,7 @@ from jaxmsm.simulation.hazards import (
     first_passage,
     transition_name,
 )
+from jaxmsm.simulation.records import draw_records, error_matrix, final_states
 from jaxmsm.simulation.schedules import Schedule, draw_visits
 
 
@@ -31,13 +32,15 @@ def simulate(
     initial: Any = None,
     covariates: pd.DataFrame | Mapping[str, Any] | None = None,
     effects: Mapping[Any, Any] | None = None,
+    misclassification: Mapping[Any, float] | None = None,
+    misread_first: bool = False,
     seed: Any = None,
 ) -> pd.DataFrame:
     """Simulate panel data from a Markov model without loops.
 
     A subject starts at its first visit, and is followed to its last or until it is seen in an
     absorbing state. An entry into one of the model's exact states in that time gets a row of its
-    own.
+    own. An absorbing state that can be confused with another does not end the visits.
 
     Parameters
     ----------
@@ -59,6 +62,11 @@ def simulate(
     effects : dict, optional
         For any of the transitions, the log hazard ratios: a dict from numeric columns of
         `covariates` to coefficients, or an array with one log hazard ratio for each subject.
+    misclassification : dict, optional
+        The chance of each error in the records, such as ``{"1->2": 0.05}``. It adds to those that
+        the model fixes, and must give those that the model leaves open.
+    misread_first : bool
+        Whether a first visit can be wrong too. Fit such data with ``first_state="estimate"``.
     seed : int or numpy.random.Generator, optional
         The same seed gives the same table.
 
@@ -66,6 +74,7 @@ def simulate(
     -------
     DataFrame
         One row a visit, in order: ``id`` (from 1), ``time``, ``state``, then the covariates.
+        With misclassification, ``state`` is the record, and ``hidden_state`` after it the truth.
 
     Examples
     --------
@@ -88,7 +97,8 @@ def simulate(
     if not isinstance(n, int | np.integer) or n < 1:
         raise ValueError(f"n must be a whole number of subjects, 1 or more, not {n!r}.")
     cumulative = as_cumulative_hazards(model, hazards)
-    table = _covariate_table(covariates, n)
+    errors = error_matrix(model, misclassification)
+    table = _covariate_table(covariates, n, errors is not None)
     log_ratios = _log_ratios(model, effects or {}, table)
 
     rng = np.random.default_rng(seed)
@@ -98,10 +108,14 @@ def simulate(
         check_increasing(hazard, transition_name(model, j), start.min(), end.max())
     first = rng.choice(len(model.states), size=n, p=initial_shares(model, initial))
     entered = _draw_paths(model, cumulative, log_ratios, first, start, end, rng)
-    subject, time, state = _observe(model, entered, times)
+    subject, time, state = _observe(model, entered, times, final_states(model, errors))
 
-    labels = pd.Index(model.states).take(state)
-    seen = pd.DataFrame({"id": subject + 1, "time": time, "state": labels})
+    labels = pd.Index(model.states)
+    seen = pd.DataFrame({"id": subject + 1, "time": time, "state": labels.take(state)})
+    if errors is not None:
+        fallible = misread_first | (np.diff(subject, prepend=-1) == 0)
+        recorded = np.where(fallible, draw_records(errors, state, rng), state)
+        seen = seen.assign(state=labels.take(recorded), hidden_state=seen["state"])
     return pd.concat([seen, table.take(subject).reset_index(drop=True)], axis=1)
 
 
@@ -117,11 +131,11 @@ def initial_shares(model: Model, initial: Any) -> NDArray[np.float64]:
     return shares
 
 
-def _covariate_table(covariates: Any, n: int) -> pd.DataFrame:
+def _covariate_table(covariates: Any, n: int, hidden: bool) -> pd.DataFrame:
     table = pd.DataFrame(index=range(n)) if covariates is None else pd.DataFrame(covariates)
     if len(table) != n:
         raise DataError(f"covariates has {len(table)} rows. It needs one for each of {n} subjects.")
-    for name in ("id", "time", "state"):
+    for name in ("id", "time", "state", *["hidden_state"] * hidden):
         if name in table:
             raise DataError(f'The visits have their own column "{name}". Rename that covariate.')
     return table
@@ -188,14 +202,16 @@ def _upstream_first(model: Model) -> NDArray[np.intp]:
     return np.argsort(-model.reachable.sum(axis=1), kind="stable")
 
 
-def _observe(model: Model, entered: Times, times: Times) -> tuple[NDArray, Times, NDArray]:
+def _observe(
+    model: Model, entered: Times, times: Times, final: NDArray
+) -> tuple[NDArray, Times, NDArray]:
     """Give the subject, time and state of every visit and every exactly observed entry."""
     exact = entered[[model.index(label) for label in model.exact]].T
     times = np.sort(np.hstack([times, np.where(np.isfinite(exact), exact, np.nan)]), axis=1)
     states = np.zeros(times.shape, dtype=np.intp)
     for state in _upstream_first(model):
         states[times >= entered[state, :, None]] = state
-    absorbed = ~np.isin(np.arange(len(model.states)), model.sources)[states]
+    absorbed = final[states]
     keep = ~np.isnan(times)
     keep[:, 1:] &= ~absorbed[:, :-1] & (times[:, 1:] != times[:, :-1])
     return np.nonzero(keep)[0], times[keep], states[keep]

@@ -36,11 +36,11 @@ class Curvature(NamedTuple):
     open: np.ndarray
     freedom: np.ndarray
 
-    @property
-    def covariance(self) -> np.ndarray:
-        """The covariance, with NaN for the parameters that are open."""
-        kept = np.where(self.open[:, None], np.nan, self.directions[:, self.determined])
-        return np.where(self.open, np.nan, kept @ kept.T)
+    def covariance_of(self, positions: np.ndarray) -> np.ndarray:
+        """Give the covariance of some parameters, with NaN for those that are open."""
+        open_ = self.open[positions]
+        kept = np.where(open_[:, None], np.nan, self.directions[positions][:, self.determined])
+        return np.where(open_, np.nan, kept @ kept.T)
 
     @classmethod
     def unknown(cls, size: int) -> "Curvature":

@@ -51,6 +51,8 @@ def _updates(search: Search, descent: Descent, parameters: np.ndarray) -> Iterat
     """Yield the start, and then each update."""
     import optax
 
+    if count := search.likelihood.layout.study.n_logits:
+        descent = _with_logits(descent, count)
     optimizer, likelihood = optax.with_extra_args_support(descent.optimizer), search.likelihood
     update = looping_kernel(_update(descent._replace(optimizer=optimizer), likelihood))
     state, data = optimizer.init(descent.as_tree(jnp.asarray(parameters))), _stacked(likelihood)
@@ -72,6 +74,15 @@ def _updates(search: Search, descent: Descent, parameters: np.ndarray) -> Iterat
             point = replace(point, step_error=error if level else None)
         yield point
         parameters, state, count = np.asarray(following), next_state, count + 1
+
+
+def _with_logits(descent: Descent, count: int) -> Descent:
+    """Show the optimiser a pair: the user's pytree, and the logits of the recording."""
+    return Descent(
+        descent.optimizer,
+        lambda vector: (descent.as_tree(vector[:-count]), vector[-count:]),
+        lambda vector: descent.penalty(vector[:-count]),
+    )
 
 
 def _stacked(likelihood: Likelihood) -> Any:

@@ -109,7 +109,7 @@ def _newton(
             return np.eye(len(x))
         return objective.information(point_at(x))[np.ix_(free, free)]
 
-    minimize(
+    result = minimize(
         loss,
         np.zeros(free.sum()),
         jac=True,
@@ -118,6 +118,12 @@ def _newton(
         callback=lambda x: steps.append(_step(objective, point_at(x))),
         options={"maxiter": max_iter, "gtol": aim, "max_trust_radius": 10.0},
     )
+    # In long histories the last gain is lost in rounding, and only the score still shows it.
+    value, slope = loss(result.x)
+    if np.abs(slope).max() > aim and len(steps) < max_iter:
+        x = result.x - np.linalg.lstsq(curvature(result.x), slope)[0]
+        if abs(loss(x)[0] - value) <= _NO_LOSS and np.abs(loss(x)[1]).max() < np.abs(slope).max():
+            steps.append(_step(objective, point_at(x)))
     return steps
 
 

@@ -82,6 +82,18 @@ def continuous_calls():
     yield derivatives.gram.__wrapped__, family.start, family.log_rates, block, weights
 
 
+def hidden_calls():
+    model = jaxmsm.Model(ILLNESS_DEATH, misclassification="1<->2")
+    panel, design = build_design(build_panel(visits(1), model, "estimate"), None)
+    family = Parametric(np.zeros(3), design.spec.slots, ("gompertz",) * 3, 0.0, 15.0)
+    study = arrange(panel, design, Clock(np.zeros(0)))
+    block, chains = next(study.blocks(study.steps, Inputs(design, family.inputs)))
+    process = derivatives.Process(family.rates, study.incidence, study.recording)
+    start = np.pad(family.start, (0, study.n_logits))
+    yield derivatives.scores.__wrapped__, start, process, block, np.ones(len(chains))
+    yield derivatives.matrices.__wrapped__, start, process, block
+
+
 def tied_call():
     model = jaxmsm.Model(ILLNESS_DEATH, exact=[3])
     panel = build_panel(visits(1), model)
@@ -105,6 +117,7 @@ def test_every_kernel_lowers_for_cuda():
         (core.subject_log_likelihoods, jumps, np.zeros(3), intervals),
         *((f, jumps, intervals) for f in (core.em_step, core.kkt_violation, core.product_integral)),
         *continuous_calls(),
+        *hidden_calls(),
         tied_call(),
     ]
     with jax.enable_x64(True):

@@ -61,8 +61,8 @@ def test_the_curves_equal_an_ode_solver_on_the_fitted_intensities(kind):
 @pytest.mark.parametrize("kind", ["weibull", "smooth"])
 def test_a_large_study_finds_the_truth(kind):
     fit = fit_of(kind, study(4000))
-    table = fit.predict({"z": 0}).cumulative_intensities([4.0, 9.0])
-    true = np.array([[HAZARDS[0](t), 0.05 * t, HAZARDS[2](t)] for t in (4, 9)]).ravel()
+    table = fit.predict({"z": 0}).intensities([3.0, 5.0])
+    true = np.ravel([[2 * HAZARDS[0](t) / t, 0.05, 1.5 * HAZARDS[2](t) / t] for t in (3, 5)])
     assert (np.abs(table["estimate"] - true) < 3 * table["std_error"]).all()
     assert (table["std_error"] < 0.15 * true).all()
     effects = fit.coefficients()
@@ -106,13 +106,17 @@ def test_smoothing_runs_from_a_gompertz_to_a_free_spline():
     chosen = fitted("smooth").smoothness()
     assert chosen["edf"][0] > 3 > chosen["edf"][1]
     assert fitted("smooth").edf == pytest.approx(chosen["edf"].sum() + 3)
-    again = fit_of(
-        "smooth", study(), smoothing=dict(zip(MODEL.transitions, chosen["smoothing"], strict=True))
-    )
-    assert again.log_likelihood == pytest.approx(fitted("smooth").log_likelihood, abs=1e-3)
     mixed = fit_of("smooth", study(), smoothing={"1->2": 0.01, "1->3": np.inf})
     assert mixed.smoothness()["smoothing"][:2].tolist() == [0.01, np.inf]
     assert mixed.smoothness()["edf"][0] > chosen["edf"][0] + 2
+
+
+def test_the_chosen_smoothing_gives_the_same_fit_but_for_the_ridge_on_slopes(monkeypatch):
+    monkeypatch.setattr("jaxmsm.intensities.spline._ON_SLOPES", 0.0)
+    chosen = fit_of("smooth", study())
+    given = dict(zip(MODEL.transitions, chosen.smoothness()["smoothing"], strict=True))
+    again = fit_of("smooth", study(), smoothing=given)
+    assert again.log_likelihood == pytest.approx(chosen.log_likelihood, abs=1e-3)
 
 
 def test_an_effect_that_steps_in_time_equals_splitting_the_visits():

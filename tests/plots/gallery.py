@@ -41,6 +41,9 @@ def gallery(model):
     counts = counts.assign(expected=100 * counts["estimate"])
     counts["observed"] = rng.poisson(counts["expected"])
     visits = states.sample(60, random_state=0).assign(id=np.arange(60) % 12)
+    wide = states.pivot(index="time", columns="state", values="estimate")
+    decoded = wide.add_prefix("probability_").reset_index().assign(id="$1 or $2")
+    decoded["likeliest_state"] = decoded["recorded_state"] = wide.idxmax(axis=1).to_numpy()
     gaps = 10.0 ** -np.arange(9)
     history = pd.DataFrame({"iteration": range(9), "log_likelihood": -gaps, "kkt_violation": gaps})
     fits = {"first $fit$": moves, "second": moves.assign(estimate=moves["time"] / 6)}
@@ -51,6 +54,7 @@ def gallery(model):
         "compare": partial(plots.compare, fits, model, smooth=["second"]),
         "diagram": partial(plots.diagram, model),
         "histories": partial(plots.histories, visits, model),
+        "decoded": partial(plots.decoded, decoded, model, "$1 or $2"),
         "convergence": partial(plots.convergence, history),
         "kkt": partial(plots.kkt_residuals, moves.assign(violation=moves["estimate"] / 1e7), model),
         "forest": partial(plots.forest, effects, model),

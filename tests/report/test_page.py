@@ -6,7 +6,7 @@ import matplotlib
 import pytest
 
 import jaxmsm
-from jaxmsm.report.tables import round_times, time_text
+from jaxmsm.results.sections import round_times, time_text
 
 
 def test_a_loaded_fit_is_reported_without_pyplot(fits, pages, tmp_path):

@@ -3,7 +3,8 @@
 An intensity model is a function ``(parameters, inputs) -> rates``, passed as a
 `jax.tree_util.Partial` so that its arrays are arguments and not part of the compiled code. Its
 parameters are [parameters, 1], or have a column for each step. The gradient in those copies is
-then every step's own share of the score, from one reverse pass.
+then every step's own share of the score, from one reverse pass. The logits of any `Recording`
+come after those parameters.
 """
 
 from collections.abc import Callable
@@ -15,7 +16,9 @@ from jaxtyping import Array, Float
 
 from jaxmsm.core.compiling import looping_kernel
 from jaxmsm.core.continuous import forward
-from jaxmsm.core.continuous.forward import Block, Incidence, Rates
+from jaxmsm.core.continuous.forward import Block, Chances, Incidence, Rates
+from jaxmsm.core.continuous.recording import Recording
+from jaxmsm.core.matrices import Stack
 
 Vector = Float[Array, " parameters"]
 Matrix = Float[Array, "parameters parameters"]
@@ -30,6 +33,20 @@ class Process(NamedTuple):
 
     rates: Intensities
     incidence: Incidence
+    recording: Recording | None = None
+
+    def at(
+        self, parameters: Float[Array, "parameters copies"], block: Block
+    ) -> tuple[Rates, Chances]:
+        if self.recording is None:
+            return self.rates(parameters, block.inputs), None
+        own, logits = jnp.split(parameters, [len(parameters) - self.recording.n_logits])
+        return self.rates(own, block.inputs), self.recording.chances(jnp.exp(logits))
+
+    def terms(self, parameters: Array, block: Block, tally: Any = 1.0) -> Float[Array, " steps"]:
+        """Give the steps' terms of the log-likelihood."""
+        matrices = forward.block_matrices(*self.at(parameters, block), block, self.incidence, tally)
+        return forward.log_likelihoods(matrices, block)
 
 
 class Scores(NamedTuple):
@@ -55,9 +72,7 @@ def log_likelihood(
     parameters: Vector, process: Process, block: Block, weights: Weights, tally: Any = 1.0
 ) -> Float[Array, ""]:
     """Give the weighted log-likelihood of a block."""
-    rates = process.rates(parameters[:, None], block.inputs)
-    terms = forward.block_log_likelihoods(rates, block, process.incidence, tally)
-    return _weighted(terms, weights[block.chain])
+    return _weighted(process.terms(parameters[:, None], block, tally), weights[block.chain])
 
 
 def _no_tally(process: Process) -> Array:
@@ -82,9 +97,14 @@ def value_and_gradient(
 @looping_kernel
 def chain_values(parameters: Vector, process: Process, block: Block) -> Float[Array, " chains"]:
     """Give each chain's log-likelihood."""
-    rates = process.rates(parameters[:, None], block.inputs)
-    terms = forward.block_log_likelihoods(rates, block, process.incidence)
+    terms = process.terms(parameters[:, None], block)
     return jax.ops.segment_sum(terms, block.chain, len(terms))
+
+
+@looping_kernel
+def matrices(parameters: Vector, process: Process, block: Block) -> Stack:
+    """Give what each step multiplies the forward vector by."""
+    return forward.block_matrices(*process.at(parameters[:, None], block), block, process.incidence)
 
 
 @looping_kernel
@@ -93,8 +113,7 @@ def scores(parameters: Vector, process: Process, block: Block, weights: Weights)
     own = weights[block.chain]
 
     def total(copies: Array, tally: Array) -> Array:
-        rates = process.rates(copies, block.inputs)
-        return _weighted(forward.block_log_likelihoods(rates, block, process.incidence, tally), own)
+        return _weighted(process.terms(copies, block, tally), own)
 
     value, (shares, moves) = jax.value_and_grad(total, (0, 1))(
         _copies(parameters, block), _no_tally(process)
@@ -114,14 +133,14 @@ def hessian(parameters: Vector, process: Process, block: Block, weights: Weights
     """
     incidence, own = process.incidence, weights[block.chain]
 
-    def total(factors: Array, rates: Rates) -> Array:
-        matrices = forward.step_matrices(factors, rates, block, incidence)
+    def total(factors: Array, rates: Rates, chances: Chances) -> Array:
+        matrices = forward.step_matrices(factors, rates, chances, block, incidence)
         return _weighted(forward.log_likelihoods(matrices, block), own)
 
-    rates = process.rates(parameters[:, None], block.inputs)
+    rates, chances = process.at(parameters[:, None], block)
     hazards = forward.step_hazards(rates, block)
     factors = forward.exponentials(hazards, incidence)
-    cotangent = jax.grad(total)(factors, rates)
+    cotangent = jax.grad(total)(factors, rates, chances)
 
     def with_slope(hazards: Array) -> tuple[Array, Array]:
         factors, pull = jax.vjp(lambda own: forward.exponentials(own, incidence), hazards)
@@ -134,10 +153,10 @@ def hessian(parameters: Vector, process: Process, block: Block, weights: Weights
     first, second = jax.lax.map(along, jnp.eye(len(hazards)))
 
     def expansion(point: Vector) -> Array:
-        rates = process.rates(point[:, None], block.inputs)
+        rates, chances = process.at(point[:, None], block)
         change = forward.step_hazards(rates, block) - hazards
         moved = factors + (first * change[:, None, None]).sum(axis=0)
-        return total(moved, rates) + (second * change * change[:, None]).sum() / 2
+        return total(moved, rates, chances) + (second * change * change[:, None]).sum() / 2
 
     _, product = jax.linearize(jax.grad(expansion), parameters)
     # Several directions at once share the scan. Rows of zeros fill the last batch.

@@ -7,6 +7,7 @@ record in each state (Kalbfleisch and Lawless 1985; Jackson 2011; Titman 2011):
     f <- f P diag(e)          at a visit
     f <- f P Q diag(e)        at a dated entry, with only the moves in Q
 
+e is 0 or 1 for a record that cannot be wrong, and otherwise comes from `recording`.
 The vector is scaled to a sum of 1 after each step, and the logs of the scales add up to the
 log-likelihood, so no history is long enough to underflow.
 
@@ -26,6 +27,7 @@ from jaxmsm.core.continuous.magnus import halves
 from jaxmsm.core.matrices import Stack, multiply
 
 Rates = Float[Array, "transitions nodes steps"]
+Chances = Float[Array, "states+1 states #steps"] | None
 
 
 class Incidence(NamedTuple):
@@ -51,7 +53,8 @@ class Block(NamedTuple):
     spans
         The quadrature's weights, in units of time. Constant intensities have one node.
     start
-        The state in which a chain starts, or -1 within a chain.
+        The state in which a chain starts, or -1 within a chain. The number of states means that it
+        may start in any.
     allowed
         The states that the subject may be in after the step.
     entered
@@ -60,6 +63,9 @@ class Block(NamedTuple):
         Whether the step ends its chain.
     chain
         The step's chain, numbered within the block.
+    shown, opening
+        If states are hidden: the record after the step, or every state if none can be wrong there;
+        and the states that its chain may start in, with their record.
     """
 
     inputs: Any
@@ -69,6 +75,8 @@ class Block(NamedTuple):
     entered: Bool[ArrayLike, "transitions steps"]
     last: Bool[ArrayLike, " steps"]
     chain: Int[ArrayLike, " steps"]
+    shown: Bool[ArrayLike, "states steps"] | None = None
+    opening: Bool[ArrayLike, "2 states steps"] | None = None
 
 
 def step_hazards(rates: Rates, block: Block) -> Float[Array, "transitions exponents"]:
@@ -89,13 +97,21 @@ def exponentials(hazards: Array, incidence: Incidence, tally: Any = 1.0) -> Stac
 
 
 def step_matrices(
-    factors: Stack, rates: Rates, block: Block, incidence: Incidence, tally: Any = 1.0
-) -> Stack:
+    factors: Stack, rates: Rates, chances: Chances, block: Block, incidence: Incidence,
+    tally: Any = 1.0,
+) -> Stack:  # fmt: skip
     """Give what each step multiplies the forward vector by, from its `exponentials`."""
     matrices = factors if rates.shape[1] == 1 else multiply(*jnp.split(factors, 2, axis=-1))
     entering = jnp.tensordot(incidence.moves * tally, rates[:, -1] * block.entered, axes=1)
     exact = jnp.any(block.entered, axis=0)
-    return jnp.where(exact, multiply(matrices, entering), matrices) * block.allowed
+    matrices = jnp.where(exact, multiply(matrices, entering), matrices) * block.allowed
+    if chances is None:
+        return matrices
+    records, first = chances[:-1], chances[-1]
+    allowed, shown = jnp.asarray(block.opening)
+    opens = jnp.ravel(block.start) == len(matrices)
+    before = jnp.where(opens, first * allowed * (records * shown).sum(axis=1), 1.0)
+    return before[:, None] * matrices * (records * jnp.asarray(block.shown)).sum(axis=1)
 
 
 def log_likelihoods(matrices: Stack, block: Block) -> Float[Array, " steps"]:
@@ -104,7 +120,8 @@ def log_likelihoods(matrices: Stack, block: Block) -> Float[Array, " steps"]:
 
     def step(forward: Array, inputs: tuple[Array, Array]) -> tuple[Array, Any]:
         matrix, start = inputs
-        forward = jnp.where(start < 0, forward, start == jnp.arange(size)[:, None])
+        begins = (start == jnp.arange(size)[:, None]) | (start == size)
+        forward = jnp.where(start < 0, forward, begins)
         reached = (forward[:, None] * matrix).sum(axis=0)
         # With the scales held fixed, the whole derivative is in the sum of a chain's last vector.
         scale = jax.lax.stop_gradient(reached.sum(axis=0))
@@ -117,9 +134,9 @@ def log_likelihoods(matrices: Stack, block: Block) -> Float[Array, " steps"]:
     return jnp.log(scales) + jnp.log(jnp.where(block.last & (scales > 0), sums, 1.0))
 
 
-def block_log_likelihoods(
-    rates: Rates, block: Block, incidence: Incidence, tally: Any = 1.0
-) -> Float[Array, " steps"]:
-    """Go from the intensities at the nodes to the steps' `log_likelihoods`."""
+def block_matrices(
+    rates: Rates, chances: Chances, block: Block, incidence: Incidence, tally: Any = 1.0
+) -> Stack:
+    """Go from the intensities at the nodes to the `step_matrices`."""
     factors = exponentials(step_hazards(rates, block), incidence, tally)
-    return log_likelihoods(step_matrices(factors, rates, block, incidence, tally), block)
+    return step_matrices(factors, rates, chances, block, incidence, tally)

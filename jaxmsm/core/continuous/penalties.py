@@ -47,6 +47,10 @@ class Penalty:
         """Give what the choice of the penalty adds to the parameters' covariance."""
         return np.zeros_like(information)
 
+    def beside(self, others: int) -> Self:
+        """Give the same penalty for a vector that ends in so many more parameters."""
+        return self
+
 
 @dataclass(frozen=True, eq=False)
 class Ridge(Penalty):
@@ -64,6 +68,9 @@ class Ridge(Penalty):
 
     def hessian(self, parameters: np.ndarray) -> np.ndarray:
         return np.diag(self.strengths @ self.members)
+
+    def beside(self, others: int) -> Self:
+        return replace(self, members=np.pad(self.members, ((0, 0), (0, others))))
 
     def tuned(
         self, parameters: np.ndarray, gradient: np.ndarray, information: np.ndarray

@@ -16,6 +16,7 @@ from jaxmsm.core.compiling import default_device
 from jaxmsm.core.continuous import magnus
 from jaxmsm.core.continuous.forward import Block, Incidence
 from jaxmsm.core.continuous.lanes import pack
+from jaxmsm.core.continuous.recording import Recording
 
 # A CPU is fastest when a block's matrices fit in its cache, and an accelerator when it is full.
 _STEPS_ON_CPU, _STEPS_ON_ACCELERATOR = 1024, 65536
@@ -54,6 +55,18 @@ class Pieces(NamedTuple):
     entered: np.ndarray
 
 
+class Hidden(NamedTuple):
+    """What a study has if records may be wrong, or first states are estimated.
+
+    ``shown`` [pieces, states] is the record that ends a piece, and every state if none can be wrong
+    there. ``opening`` [chains, 2, states] has the states that a chain may start in, and its record.
+    """
+
+    recording: Recording
+    shown: np.ndarray
+    opening: np.ndarray
+
+
 @dataclass(frozen=True, eq=False)
 class Study:
     """The distinct chains of a panel.
@@ -61,7 +74,7 @@ class Study:
     Attributes
     ----------
     start : int [chains]
-        The state in which each starts.
+        The state in which each starts, or the number of states if that is estimated.
     subject, member : int [runs]
         For every run of visits in the data, whose it is, and which chain.
     steps : int [pieces]
@@ -75,10 +88,28 @@ class Study:
     subject: np.ndarray
     member: np.ndarray
     steps: np.ndarray
+    hidden: Hidden | None = None
+
+    @property
+    def recording(self) -> Recording | None:
+        return None if self.hidden is None else self.hidden.recording
+
+    @property
+    def n_logits(self) -> int:
+        """How many parameters the recording adds, after those of the intensities."""
+        return 0 if self.hidden is None else self.hidden.recording.n_logits
 
     def chain_weights(self, weights: np.ndarray) -> np.ndarray:
         """Sum the subjects' weights over the chains that they share."""
         return np.bincount(self.member, weights[self.subject], len(self.start))
+
+    def places(self, steps: np.ndarray) -> tuple[np.ndarray, int, int]:
+        """Give each step's place among those of all blocks, and a block's depth and lanes."""
+        lengths = np.bincount(self.pieces.chain, steps).astype(np.int64)
+        depth, lanes = self._shape(int(lengths.max()))
+        shifts = pack(lengths, depth) - np.cumsum(lengths) + lengths
+        lane, row = np.divmod(np.repeat(shifts, lengths) + np.arange(lengths.sum()), depth)
+        return (lane // lanes * depth + row) * lanes + lane % lanes, depth, lanes
 
     def blocks(self, steps: np.ndarray, inputs: Inputs) -> Iterator[tuple[Block, np.ndarray]]:
         """Yield each block, and which of the study's chains its own are, padded with -1."""
@@ -88,13 +119,11 @@ class Study:
         lengths = np.bincount(chain)
         tails = np.cumsum(lengths) - 1
         heads = tails + 1 - lengths
-        depth, lanes = self._shape(int(lengths.max()))
+        place, depth, lanes = self.places(steps)
         size = depth * lanes
-
-        place = (pack(lengths, depth) - heads)[chain] + np.arange(len(piece))
         table = np.full(-(-(place.max() + 1) // size) * size, -1)
         table[place] = np.arange(len(piece))
-        table = table.reshape(-1, lanes, depth).transpose(0, 2, 1).reshape(-1, size)
+        table = table.reshape(-1, size)
 
         if self.clock.constant:
             times = ((pieces.left + pieces.right) / 2)[None, piece]
@@ -122,6 +151,10 @@ class Study:
                     real & (step == tails[chain[step]]),
                     number.astype(np.int32),
                 )
+                if self.hidden is not None:
+                    shown = self.hidden.shown[own].T | ~(ends[step] & real)
+                    opening = np.moveaxis(self.hidden.opening[chain[step]], 0, -1)
+                    block = block._replace(shown=shown, opening=opening)
                 yield block, np.pad(chains, (0, size - len(chains)), constant_values=-1)
 
     def _shape(self, longest: int) -> tuple[int, int]:

@@ -6,9 +6,11 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from jaxmsm.core.continuous.forward import Block, Incidence, Rates, block_log_likelihoods
+from jaxmsm.core.continuous import forward
+from jaxmsm.core.continuous.forward import Block, Incidence, Rates
 
 
 @jax.tree_util.register_dataclass
@@ -36,6 +38,8 @@ class Histories:
     _subject: Int[ArrayLike, " runs"]
     subjects: tuple[Any, ...] = field(metadata={"static": True}, repr=False)
     columns: tuple[str, ...] = field(metadata={"static": True})
+    # If records may be wrong: whether the matrices have each of the model's states.
+    _carried: tuple[bool, ...] | None = field(metadata={"static": True}, default=None)
 
     def __repr__(self) -> str:
         return f"<Histories of {len(self.subjects):,} subjects>"
@@ -52,15 +56,20 @@ def at_nodes(
 
 
 def subject_log_likelihoods(
-    log_intensities: Callable[[Array, Array], Array], histories: Histories
+    log_intensities: Callable[[Array, Array], Array], histories: Histories, records: Array | None
 ) -> Float[Array, " subjects"]:
     """Run the forward algorithm block by block, and sum each subject's chains."""
+    chances = None
+    if records is not None:
+        inside = np.flatnonzero(np.array(histories._carried))
+        chances = jnp.pad(records[np.ix_(inside, inside)], ((0, 1), (0, 0)))[..., None]
 
     # Its work is done again for the gradient, so that the memory is that of one block.
     @jax.checkpoint
     def chains(block: Block) -> Array:
         rates = jnp.exp(at_nodes(log_intensities, *block.inputs))
-        terms = block_log_likelihoods(rates, block, histories._incidence)
+        matrices = forward.block_matrices(rates, chances, block, histories._incidence)
+        terms = forward.log_likelihoods(matrices, block)
         return jax.ops.segment_sum(terms, block.chain, len(terms))
 
     values = jax.lax.map(chains, histories._blocks).ravel()[histories._place]

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from scipy.linalg import block_diag
 
 from jaxmsm.core.continuous import derivatives
 from jaxmsm.core.continuous.derivatives import Intensities, Process
@@ -55,7 +56,12 @@ class Likelihood:
         self.parts = [(block, jax.device_put(padded[chains])) for block, chains in layout.blocks]
 
     def process_of(self, rates: Intensities) -> Process:
-        return jax.device_put(Process(rates, self.layout.study.incidence))
+        study = self.layout.study
+        return jax.device_put(Process(rates, study.incidence, study.recording))
+
+    def with_logits(self, parameters: np.ndarray) -> np.ndarray:
+        """Add the starting logits of any recording to the parameters of the intensities."""
+        return np.pad(parameters, (0, self.layout.study.n_logits))
 
     def _each(self, kernel: Any, parameters: np.ndarray, model: Any, parts: Iterable) -> Iterator:
         waiting, point = [], jax.device_put(parameters)
@@ -88,10 +94,22 @@ class Likelihood:
         return -(hessian + hessian.T) / 2
 
     def gram(self, parameters: np.ndarray, log_rates: Intensities) -> np.ndarray:
-        """Give G, such that d' G d is the mean square change in the log intensities of a step d."""
-        pieces = self.layout.study.pieces
+        """Give G, such that d' G d is the mean square change in the log intensities of a step d.
+
+        A change in a logit counts as the same change in a log intensity.
+        """
+        pieces, count = self.layout.study.pieces, self.layout.study.n_logits
         exposure = (pieces.right - pieces.left) @ self.chain_weights[pieces.chain]
-        return self._sum(derivatives.gram, parameters, jax.device_put(log_rates)) / exposure
+        own = parameters[: len(parameters) - count]
+        gram = self._sum(derivatives.gram, own, jax.device_put(log_rates)) / exposure
+        return block_diag(gram, np.eye(count))
+
+    def step_matrices(self, parameters: np.ndarray) -> np.ndarray:
+        """Give the matrix of every step, in order of chain and time: [steps, states, states]."""
+        blocks = ((block,) for block, _ in self.parts)
+        each = self._each(derivatives.matrices, parameters, self.process, blocks)
+        places = self.layout.study.places(self.layout.steps)[0]
+        return np.concatenate([np.moveaxis(np.asarray(stack), 2, 0) for stack in each])[places]
 
     def chain_values(self, parameters: np.ndarray, steps: np.ndarray | None = None) -> np.ndarray:
         """Give each chain's log-likelihood. Blocks for other ``steps`` are made and not kept."""

@@ -40,12 +40,14 @@ class PiecewiseStudy:
 class PiecewiseObjective:
     """The log-likelihood of one weighting of the subjects.
 
-    A point holds the intensities, period by period, and then the coefficients. Weights are scaled
-    to a mean of 1, so that no threshold depends on their unit.
+    A point holds the intensities, period by period, and then the coefficients, among which the
+    logits of any recording count, and come last. Weights are scaled to a mean of 1, so that no
+    threshold depends on their unit.
     """
 
     def __init__(self, study: PiecewiseStudy, weights: np.ndarray) -> None:
-        slots, count = study.slots, study.slots.max(initial=-1) + 1
+        slots, self.n_logits = study.slots, study.layout.study.n_logits
+        count = slots.max(initial=-1) + 1 + self.n_logits
         self.n = len(weights)
         self.n_rates = study.moves.size
         self.is_rate = np.arange(self.n_rates + count) < self.n_rates
@@ -57,18 +59,21 @@ class PiecewiseObjective:
         reach, moves = np.zeros((2, count + 1))
         np.maximum.at(reach, slots, np.abs(study.covariates).max(axis=0)[:, None])
         self.reach = np.append(np.ones(self.n_rates), reach[:-1])
+        logits = slice(count - self.n_logits, count)
+        self.reach[self.n_rates :][logits], moves[logits] = 1.0, study.moves.sum() / 20
         # Roughly the square root of the information in the root of a rate, or in a coefficient.
         np.add.at(moves, slots, np.broadcast_to(study.moves.sum(axis=0), slots.shape))
         self.scale = np.append(2 * np.sqrt(study.exposure + 0.5), np.sqrt(moves[:-1] + 1))
         self._study, self._units = study, np.where(self.is_rate, 1 / study.time_unit, 1.0)
-        self._likelihood = Likelihood(
-            study.layout, study.rates(self._units), weights / weights.mean()
-        )
+        self.likelihood = Likelihood(study.layout, self._rates(1.0), weights / weights.mean())
         self._latest = b"", (0.0, np.zeros(0), np.zeros(0))
+
+    def _rates(self, factors: np.ndarray | float) -> Intensities:
+        return self._study.rates((self._units * factors)[: len(self._units) - self.n_logits])
 
     def _evaluate(self, point: np.ndarray) -> tuple[float, np.ndarray, np.ndarray]:
         if point.tobytes() != self._latest[0]:
-            self._latest = point.tobytes(), self._likelihood.value_and_gradient(point)
+            self._latest = point.tobytes(), self.likelihood.value_and_gradient(point)
         return self._latest[1]
 
     def __call__(self, point: np.ndarray) -> tuple[float, np.ndarray]:
@@ -90,8 +95,8 @@ class PiecewiseObjective:
     def information(self, point: np.ndarray) -> np.ndarray:
         """Give minus the Hessian, in the coordinates of `score`."""
         # With each intensity as its own unit, no curvature overflows however small it is.
-        rates = self._study.rates(self._units * np.where(self.is_rate, point, 1.0))
-        information = self._likelihood.information(np.where(self.is_rate, 1.0, point), rates)
+        rates = self._rates(np.where(self.is_rate, point, 1.0))
+        information = self.likelihood.information(np.where(self.is_rate, 1.0, point), rates)
         return information - np.diag(self.score(point) * self.is_rate)
 
     def crude(self, point: np.ndarray) -> np.ndarray:
