@@ -17,6 +17,7 @@ nav:
   - layouts.md
   - estimators.md
   - smooth.md
+  - misclassification.md
   - results.md
   - covariates.md
   - custom.md

@@ -19,8 +19,14 @@ CASES = {
     "weibull": ("Weibull, Paquid", "SmoothHazard", "paquid.csv"),
     "splines": ("Splines that choose their smoothness, Paquid", "SmoothHazard", "paquid.csv"),
     "gompertz": ("Gompertz, cav", "nhm", "cav.csv"),
+    "misclassified": ("Constant, with misclassification, cav", "msm", "cav.csv"),
 }
-GROWING = {"smooth": "`fit_smooth`", "weibull": "`fit_parametric`, Weibull"}
+GROWING = {
+    "smooth": "`fit_smooth`",
+    "weibull": "`fit_parametric`, Weibull",
+    "misclassified": "`fit_piecewise`, with misclassification",
+    "misclassified_smooth": "`fit_smooth`, with misclassification",
+}
 SIZES = (10_000, 100_000)
 
 

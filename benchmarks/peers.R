@@ -60,6 +60,16 @@ if (task == "icmstate") {
         gen.inits = TRUE, deathexact = 4)
   })
   say("log_likelihood", -fit$minus2loglik / 2)
+} else if (task == "misclassified") {
+  suppressMessages(library(msm))
+  # msm cannot find starting values for such a model, so it gets those of its own manual.
+  rates <- rbind(c(0, 0.148, 0, 0.0171), c(0, 0, 0.202, 0.081), c(0, 0, 0, 0.126), 0)
+  errors <- rbind(c(0, 0.1, 0, 0), c(0.1, 0, 0.1, 0), c(0, 0.1, 0, 0), 0)
+  fit <- warm(function() {
+    msm(state ~ years, subject = PTNUM, data = data, qmatrix = rates, ematrix = errors,
+        deathexact = 4, obstrue = firstobs)
+  })
+  say("log_likelihood", -fit$minus2loglik / 2)
 } else if (task %in% c("weibull", "splines")) {
   suppressMessages(library(SmoothHazard))
   data(Paq1000) # The same study as the file, with one row a subject.

@@ -133,6 +133,10 @@ def continuous(case: str, path: str) -> None:
     if case == "gompertz":
         visits = jaxmsm.Visits(table, id="PTNUM", time="years", state="statemax")
         model = jaxmsm.Model("1->2, 1->4, 2->3, 2->4, 3->4", exact=[4])
+    elif case == "misclassified":
+        visits = jaxmsm.Visits(table, id="PTNUM", time="years")
+        errors = "1<->2, 2<->3"
+        model = jaxmsm.Model("1->2, 1->4, 2->3, 2->4, 3->4", exact=[4], misclassification=errors)
     else:
         visits, sets = jaxmsm.Visits(table, time="age"), {"alive": ["healthy", "dementia"]}
         transitions = "healthy->dementia, healthy->dead, dementia->dead"
@@ -141,7 +145,9 @@ def continuous(case: str, path: str) -> None:
 
 
 def continuous_fit(kind: str, visits: Any, model: jaxmsm.Model, **options: Any) -> Any:
-    if kind == "smooth":
+    if kind == "misclassified":
+        return jaxmsm.fit_piecewise(visits, model, **options)
+    if kind.endswith("smooth"):
         return jaxmsm.fit_smooth(visits, model, **options)
     return jaxmsm.fit_parametric(visits, model, kind, **options)
 
@@ -149,6 +155,11 @@ def continuous_fit(kind: str, visits: Any, model: jaxmsm.Model, **options: Any) 
 def continuous_scale(kind: str, n: str) -> None:
     table, model = illness_death(int(n), seed=1, exact=True)
     table["other"] = np.random.default_rng(2).normal(size=int(n))[table["id"] - 1]
+    if kind.startswith("misclassified"):
+        model = jaxmsm.Model(model, misclassification="1<->2")
+        wrong = np.random.default_rng(3).random(len(table)) < 0.05
+        wrong &= table["id"].duplicated() & (table["state"] < 3)
+        table["state"] = table["state"].where(~wrong, 3 - table["state"])
     measure(lambda: continuous_fit(kind, table, model, covariates="normal + other"))
 
 

@@ -180,6 +180,15 @@ def test_a_subject_with_a_thousand_visits_does_not_underflow():
     assert (jaxmsm.decode(fit)["likeliest_state"] == 1 + true).mean() > 0.93
 
 
+def test_the_smoothing_of_a_few_long_histories_follows_a_wave():
+    rng, time = np.random.default_rng(1), np.tile(np.arange(1000), 3)
+    true = np.cumsum(rng.random(3000) < 0.03 * np.exp(np.sin(time * 0.006))) % 2
+    state = 1 + (true ^ (rng.random(3000) < 0.1) * (time > 0))
+    table = pd.DataFrame({"id": np.arange(3000) // 1000, "time": time, "state": state})
+    fit = jaxmsm.fit_smooth(table, Model("1<->2", misclassification={"1<->2": 0.1}))
+    assert (fit.smoothness()["edf"] > 3).all()
+
+
 def test_one_long_history_does_not_pad_the_others():
     long = pd.DataFrame({"id": 0, "time": np.linspace(0, 7, 1000), "state": 1})
     short = jaxmsm.simulate(

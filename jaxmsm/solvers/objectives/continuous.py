@@ -16,6 +16,8 @@ from jaxmsm.core.continuous.study import Inputs, Study
 
 # So many blocks are sent to the device before the first result is waited for.
 _AHEAD = 16
+# A few chains have a few scores, whose outer products miss most of what long histories show.
+_CHAINS_A_PARAMETER, _LONG = 3, 30
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,7 +39,10 @@ class Layout:
 
 
 class Slopes(NamedTuple):
-    """The log-likelihood and its gradient, the scores' outer products and the expected moves."""
+    """The log-likelihood and its gradient, the scores' outer products and the expected moves.
+
+    Where chains are few and long, minus the Hessian, made positive, stands in for those products.
+    """
 
     value: float
     gradient: np.ndarray
@@ -85,7 +90,15 @@ class Likelihood:
         with np.errstate(invalid="ignore", over="ignore"):
             for scores in self._each(derivatives.scores, parameters, self.process, self.parts):
                 totals = [a + np.asarray(b) for a, b in zip(totals, scores, strict=False)]
-        return Slopes(float(totals[0]), *totals[1:])
+        slopes = Slopes(float(totals[0]), *totals[1:])
+        chains, pieces = np.count_nonzero(self.chain_weights), len(self.layout.steps)
+        if chains >= _CHAINS_A_PARAMETER * len(parameters) or pieces < _LONG * chains:
+            return slopes
+        information = self.information(parameters)
+        if not np.isfinite(information).all():
+            return slopes
+        strengths, axes = np.linalg.eigh(information)
+        return slopes._replace(outer=axes * np.abs(strengths) @ axes.T)
 
     def information(self, parameters: np.ndarray, rates: Intensities | None = None) -> np.ndarray:
         """Give minus the Hessian, in the parameters of other ``rates`` if there are any."""
