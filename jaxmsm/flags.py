@@ -10,11 +10,13 @@ import re
 OPTIONS = (
     "cause",
     "censored",
+    "cluster",
     "covariates",
     "criterion",
     "cuts",
     "date_format",
     "decimal",
+    "discount",
     "encoding",
     "entry",
     "exact",
@@ -23,6 +25,7 @@ OPTIONS = (
     "id",
     "initial",
     "left",
+    "level",
     "max_iter",
     "method",
     "misclassification",
@@ -48,6 +51,7 @@ OPTIONS = (
     "tol",
     "true_state",
     "unit",
+    "weight_type",
     "weights",
 )
 FLAGS = {name: "--" + name.replace("_", "-") for name in OPTIONS} | {

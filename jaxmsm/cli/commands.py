@@ -71,6 +71,10 @@ Initial = Annotated[
     str | None, _option("STATE", "Events: where everyone starts.  [default: at_risk]")
 ]
 Weights = Annotated[str | None, _option("COLUMN", "The subject's weight.")]
+WeightType = Annotated[
+    str | None, _option("KIND", "frequency, the default for whole numbers; or sampling.")
+]
+Cluster = Annotated[str | None, _option("COLUMN", "The subject's cluster, for robust errors.")]
 ExactTime = Annotated[str | None, _option("COLUMN", "1 where a visit is an exactly timed entry.")]
 Origin = Annotated[
     str | None, _option("FROM", 'Count time from a column, a date, or the "first" visit.')
@@ -132,6 +136,8 @@ def fit(
     event: Event = None,
     initial: Initial = None,
     weights: Weights = None,
+    weight_type: WeightType = None,
+    cluster: Cluster = None,
     exact_time: ExactTime = None,
     true_state: TrueState = None,
     origin: Origin = None,
@@ -226,6 +232,8 @@ def check(
     event: Event = None,
     initial: Initial = None,
     weights: Weights = None,
+    weight_type: WeightType = None,
+    cluster: Cluster = None,
     exact_time: ExactTime = None,
     true_state: TrueState = None,
     origin: Origin = None,

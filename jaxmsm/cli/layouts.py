@@ -15,7 +15,17 @@ LAYOUTS = {
     "intervals": ("left", "right", "status", "entry", "cause"),
     "events": ("event", "initial", "entry"),
 }
-_SHARED = ("weights", "origin", "unit", "date_format", "decimal", "encoding", "sheet")
+_SHARED = (
+    "weights",
+    "weight_type",
+    "cluster",
+    "origin",
+    "unit",
+    "date_format",
+    "decimal",
+    "encoding",
+    "sheet",
+)
 
 
 class _Unchecked(Visits):

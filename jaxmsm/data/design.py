@@ -165,7 +165,7 @@ def _learn(
     if not rows.any():
         raise DataError(f"Nobody is at risk where {quoted(name)} acts. Remove the term.")
     visits, given = np.flatnonzero(rows), {}
-    weights = panel.weights[panel.subject[visits]]
+    weights = panel.weights[panel.subject[visits]] / (panel.weights.mean() if panel.sampling else 1)
     if not values.keys() >= set(expression.variables):
         # A spline in time must cover every interval, and predictions over the whole follow-up.
         ends = [panel.time.min(), panel.time.max()]

@@ -10,7 +10,6 @@ from jaxmsm.core.discrete.graph import ratio
 from jaxmsm.core.discrete.shares import TiedCells
 from jaxmsm.core.discrete.visit_intervals import UNNAMED, chains, coverage
 from jaxmsm.data.grid import Grid, distances
-from jaxmsm.data.weights import are_frequencies
 
 # The evidence beyond an outer knot, as a part of that for one knot.
 _BEYOND = 0.1
@@ -53,7 +52,9 @@ def dated_entries(grid: Grid) -> DatedEntries:
     )
 
 
-def find_ties(grid: Grid, weights: np.ndarray, n_knots: int | None) -> tuple[Tie, ...]:
+def find_ties(
+    grid: Grid, weights: np.ndarray, n_knots: int | None, sampling: bool = False
+) -> tuple[Tie, ...]:
     """Tie the rival origins of each state, with so many knots, or by default with few.
 
     An origin that is known for every entry from it has no rival, and keeps its free jumps.
@@ -62,12 +63,12 @@ def find_ties(grid: Grid, weights: np.ndarray, n_knots: int | None) -> tuple[Tie
     rivals = dated.possible[dated.possible.sum(axis=1) > 1].any(axis=0)
     if not rivals.any():
         return ()
-    frequencies, last_seen_in = are_frequencies(weights), _last_seen_in(grid, weights)
+    last_seen_in = _last_seen_in(grid, weights)
     for state in np.unique(grid.graph.target[rivals]):
         transitions = tuple(np.flatnonzero(rivals & (grid.graph.target == state)).tolist())
         entering = intervals.take(dated.of(transitions))
         entries = np.bincount(entering.right - 1, weights[entering.subject], grid.n_bins)
-        count = n_knots or default_knots(entries.sum() if frequencies else entering.right.size)
+        count = n_knots or default_knots(entering.right.size if sampling else entries.sum())
         origins = grid.graph.source[list(transitions)]
         bins = _knot_bins(entries, last_seen_in[origins], count)
         ties.append(Tie(transitions, tuple(grid.times[bins + 1].tolist())))

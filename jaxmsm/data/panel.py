@@ -57,6 +57,8 @@ class Panel:
     exact : bool [visits]
         Whether the visit is an exactly timed entry into its one state.
     ids, weights : [subjects]
+    sampling, cluster
+        Whether the weights are sampling weights, and a number for each subject's cluster, if any.
     covariates : DataFrame
         The table's other columns, one row for each visit.
     notes, counts
@@ -83,6 +85,8 @@ class Panel:
     rows: pd.Index
     given_time: Floats
     estimates_first: bool = False
+    sampling: bool = False
+    cluster: Ints | None = None
     notes: tuple[str, ...] = ()
     counts: dict[str, int] = field(default_factory=dict)
     unit: str | None = None
@@ -102,6 +106,25 @@ class Panel:
             return self.states
         return np.where(self.fallible[:, None], self.recorded, self.states)
 
+    @property
+    def unit_weight(self) -> float:
+        """The weight that counts as one subject.
+
+        In this unit, sampling weights sum to their effective sample size (Kish 1965).
+        """
+        shares = self.weights / self.weights.sum()
+        return float(shares @ self.weights) if self.sampling else 1.0
+
+    @property
+    def independent_units(self) -> Ints | None:
+        """Number each subject's cluster from 0, or give None if a likelihood's errors hold."""
+        if self.cluster is None:
+            return np.arange(len(self.weights)) if self.sampling else None
+        found, numbers = np.unique(self.cluster, return_inverse=True)
+        if len(found) < 2:
+            raise DataError("All subjects are in one cluster. Give two or more, or no `cluster`.")
+        return numbers
+
     def fingerprint(self) -> str:
         """Give a SHA-256 of everything but the covariates that the likelihood depends on."""
         digest = hashlib.sha256(repr(self.states.shape).encode())
@@ -111,6 +134,8 @@ class Panel:
         if self.hidden:
             digest.update(np.packbits(self.shown).data)
             digest.update(np.packbits(np.append(self.fallible, self.estimates_first)).data)
+        if self.cluster is not None:
+            digest.update(pd.factorize(self.cluster)[0].astype("<i8").data)
         return digest.hexdigest()
 
     def select(self, keep: Bools) -> "Panel":
@@ -124,6 +149,7 @@ class Panel:
             exact=self.exact[visits],
             ids=self.ids[keep],
             weights=self.weights[keep],
+            cluster=None if self.cluster is None else self.cluster[keep],
             covariates=self.covariates[visits].reset_index(drop=True),
             recorded=self.recorded[visits],
             fallible=self.fallible[visits],
@@ -219,6 +245,8 @@ def build_panel(visits: Any, model: Any, first_state: str = "known") -> Panel:
         rows=records.row_names.take(records.origin_row[at[kept]]),
         given_time=grid[place[kept]] if counts["moved"] else time,
         estimates_first=estimates_first,
+        sampling=records.weight_type == "sampling",
+        cluster=None if records.cluster is None else records.cluster[entries],
         notes=(*records.notes, *_notes(records, counts)),
         counts={kind: count for kind, count in counts.items() if count},
         unit=records.unit,

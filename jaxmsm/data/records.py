@@ -33,6 +33,8 @@ class Records:
         The subject's weight, and whether the visit is marked as exactly timed.
     certain
         Whether the visit is marked as free of error.
+    weight_type, cluster
+        "sampling", or "frequency" if that was declared; and a number for the subject's cluster.
     origin_row, row_names, covariates
         The position of the table's row that gave the visit; and for each row of the table, what
         the user calls it and its other columns.
@@ -72,6 +74,8 @@ class Records:
     warnings: tuple[str, ...] = ()
     counts: dict[str, int] = field(default_factory=dict)
     conflicts: dict[str, str] = field(default_factory=dict)
+    weight_type: str | None = None
+    cluster: Ints | None = None
     certain: Bools | None = None
     unchanged: Bools | None = None
     missable: Bools | None = None

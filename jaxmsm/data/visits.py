@@ -11,6 +11,7 @@ from jaxmsm.data import layouts, spells, waves
 from jaxmsm.data.records import Records
 from jaxmsm.data.states import state_table
 from jaxmsm.data.times import Clock
+from jaxmsm.data.weights import with_sampling
 from jaxmsm.files import cells
 from jaxmsm.files.reading import read_table
 from jaxmsm.model import as_model
@@ -31,6 +32,12 @@ class Visits:
         Times are numbers, dates or durations.
     weights : str, optional
         The column of subjects' weights.
+    weight_type : "frequency" or "sampling", optional
+        Whether a weight counts equal subjects, or is a survey's, with robust standard errors. By
+        default whole numbers are frequencies, and any others are sampling weights.
+    cluster : str, optional
+        The column of the subjects' clusters, such as clinics or households. Standard errors are
+        then robust, and the bootstrap draws clusters.
     exact_time : str, optional
         A column that is 1 or true where the visit is the exact time of entry into its state.
     true_state : str, optional
@@ -69,6 +76,8 @@ class Visits:
         time: Any = "time",
         state: Any = "state",
         weights: Any = None,
+        weight_type: str | None = None,
+        cluster: Any = None,
         exact_time: Any = None,
         true_state: Any = None,
         origin: Any = None,
@@ -82,7 +91,7 @@ class Visits:
         roles |= {"weights": weights, "exact_time": exact_time, "true_state": true_state}
         clock = Clock(origin, unit, date_format)
         options = {"decimal": decimal, "encoding": encoding, "sheet": sheet}
-        self._hold(read_records(table_or_path, roles, clock, **options))
+        self._hold(read_records(table_or_path, roles, clock, weight_type, cluster, **options))
 
     def _hold(self, records: Records) -> "Visits":
         raise_any(records.problems)
@@ -100,6 +109,8 @@ class Visits:
         entry: Any = None,
         cause: Any = None,
         weights: Any = None,
+        weight_type: str | None = None,
+        cluster: Any = None,
         origin: Any = None,
         unit: str | None = None,
         date_format: str | None = None,
@@ -138,9 +149,11 @@ class Visits:
         """
         roles = {"left": left, "right": right, "status": status}
         roles |= {"entry": entry, "cause": cause, "weights": weights}
-        read = read_table(table, _names(roles), decimal=decimal, encoding=encoding, sheet=sheet)
+        read = read_table(
+            table, _names(roles, cluster), decimal=decimal, encoding=encoding, sheet=sheet
+        )
         records = layouts.from_intervals(read, roles, Clock(origin, unit, date_format))
-        return cls.__new__(cls)._hold(records)
+        return cls.__new__(cls)._hold(with_sampling(records, read, weight_type, cluster))
 
     @classmethod
     def from_events(
@@ -151,6 +164,8 @@ class Visits:
         initial: Any = layouts.AT_RISK,
         entry: Any = None,
         weights: Any = None,
+        weight_type: str | None = None,
+        cluster: Any = None,
         origin: Any = None,
         unit: str | None = None,
         date_format: str | None = None,
@@ -181,11 +196,12 @@ class Visits:
         ['well', 'ill', 'dead', 'well', 'well']
         """
         roles = layouts.event_columns(events) | {"entry": entry, "weights": weights}
-        read = read_table(table, _names(roles), decimal=decimal, encoding=encoding, sheet=sheet)
-        states, clock = [text_of(state) for state in events], Clock(origin, unit, date_format)
-        return cls.__new__(cls)._hold(
-            layouts.from_events(read, states, text_of(initial), roles, clock)
+        read = read_table(
+            table, _names(roles, cluster), decimal=decimal, encoding=encoding, sheet=sheet
         )
+        states, clock = [text_of(state) for state in events], Clock(origin, unit, date_format)
+        records = layouts.from_events(read, states, text_of(initial), roles, clock)
+        return cls.__new__(cls)._hold(with_sampling(records, read, weight_type, cluster))
 
     @classmethod
     def from_spells(
@@ -200,6 +216,8 @@ class Visits:
         status: Any = None,
         censored: Any = None,
         weights: Any = None,
+        weight_type: str | None = None,
+        cluster: Any = None,
         origin: Any = None,
         unit: str | None = None,
         date_format: str | None = None,
@@ -241,9 +259,11 @@ class Visits:
         """
         roles = {"id": id, "start": start, "stop": stop, "state": state, "next_state": next_state}
         roles |= {"status": status, "weights": weights}
-        read = read_table(table, _names(roles), decimal=decimal, encoding=encoding, sheet=sheet)
+        read = read_table(
+            table, _names(roles, cluster), decimal=decimal, encoding=encoding, sheet=sheet
+        )
         records = spells.from_spells(read, roles, censored, Clock(origin, unit, date_format))
-        return cls.__new__(cls)._hold(records)
+        return cls.__new__(cls)._hold(with_sampling(records, read, weight_type, cluster))
 
     @classmethod
     def from_waves(
@@ -254,6 +274,8 @@ class Visits:
         states: Sequence[Any],
         times: Sequence[Any],
         weights: Any = None,
+        weight_type: str | None = None,
+        cluster: Any = None,
         origin: Any = None,
         unit: str | None = None,
         date_format: str | None = None,
@@ -282,10 +304,10 @@ class Visits:
         """
         states, times = waves.as_lists(states, times)
         roles = {"id": id, "weights": weights}
-        names = [*_names(roles), *waves.column_names(states, times)]
+        names = [*_names(roles, cluster), *waves.column_names(states, times)]
         read = read_table(table, names, decimal=decimal, encoding=encoding, sheet=sheet)
         records = waves.from_waves(read, states, times, roles, Clock(origin, unit, date_format))
-        return cls.__new__(cls)._hold(records)
+        return cls.__new__(cls)._hold(with_sampling(records, read, weight_type, cluster))
 
     def state_table(self, model: Any = None) -> pd.DataFrame:
         """Count the pairs of consecutive visits, by the state at the first and at the second.
@@ -327,13 +349,21 @@ def _missed(records: Records) -> Bools:
     return blank & (False if records.missable is None else records.missable)
 
 
-def _names(roles: Mapping[str, Any]) -> list[Any]:
-    return [name for name in roles.values() if name is not None]
+def _names(roles: Mapping[str, Any], cluster: Any) -> list[Any]:
+    return [name for name in (*roles.values(), cluster) if name is not None]
 
 
-def read_records(table: Any, roles: Mapping[str, Any], clock: Clock, **options: Any) -> Records:
+def read_records(
+    table: Any,
+    roles: Mapping[str, Any],
+    clock: Clock,
+    weight_type: Any = None,
+    cluster: Any = None,
+    **options: Any,
+) -> Records:
     """Read visits, and keep their problems to be reported with those that a model shows."""
-    return layouts.from_visits(read_table(table, _names(roles), **options), roles, clock)
+    read = read_table(table, _names(roles, cluster), **options)
+    return with_sampling(layouts.from_visits(read, roles, clock), read, weight_type, cluster)
 
 
 def as_records(visits: Any) -> Records:

@@ -19,6 +19,7 @@ def common_fields(
     effects: Effects | None = None,
 ) -> dict[str, Any]:
     """Give the arguments of `Fit`. ``options`` must name the ``method``."""
+    sample = describe(panel, design)
     return {
         "model": panel.model,
         "log_likelihood": float(solution.log_likelihoods[-1]),
@@ -26,10 +27,10 @@ def common_fields(
         "n_iter": solution.n_iter,
         "options": dict(options),
         "device": device_name(),
-        "_sample": describe(panel, design),
+        "_sample": sample,
         "_effects": effects or Effects.none(),
         "_history": solution.history,
-        "_warnings": panel.warnings,
+        "_warnings": (*panel.warnings, *sample.cautions()),
         "_panel": panel,
         "_design": design,
     }

@@ -13,7 +13,6 @@ from jaxmsm.data.design import Design
 from jaxmsm.data.panel import Panel
 from jaxmsm.data.pieces import onto_visits
 from jaxmsm.data.recording import recording_of
-from jaxmsm.data.weights import are_frequencies
 from jaxmsm.errors import ConvergenceWarning, warn
 from jaxmsm.estimators.assembly import common_fields
 from jaxmsm.estimators.options import positive_number, whole_number
@@ -72,11 +71,6 @@ def _clock(panel: Panel, design: Design, family: Family) -> Clock:
     return clock._replace(breaks=onto_visits(clock.breaks, panel))
 
 
-def unit_weight(weights: np.ndarray) -> float:
-    """Give the weight that counts as one subject against a penalty and a tolerance."""
-    return 1.0 if are_frequencies(weights) else float(weights.mean())
-
-
 def fit_family(
     result: type[Result],
     panel: Panel,
@@ -87,7 +81,7 @@ def fit_family(
     solver: Solver = maximise,
 ) -> Result:
     """Maximise the likelihood, and give the result with its covariance, notes and warnings."""
-    unit = unit_weight(panel.weights)
+    unit, clusters = panel.unit_weight, panel.independent_units
     with numerics(), progress_bar(progress, "Fitting", unit=" updates") as bar:
 
         def show(point: Point) -> None:
@@ -98,10 +92,9 @@ def fit_family(
         start, count = likelihood.with_logits(family.start), len(family.start)
         solution = solver(_search(likelihood, family, options), start, show)
         point, curvature = solution.point, Curvature.unknown(len(start))
+        optimism = None if clusters is None else np.nan
         if family.linear or len(family.start) <= MOST_FOR_MATRICES:
-            curvature = curvature_at(point, family.log_rates)
-        directions = curvature.directions / np.where(curvature.determined, np.sqrt(unit), 1.0)
-        curvature = curvature._replace(directions=directions)
+            curvature, optimism = curvature_at(point, family.log_rates, clusters)
         effects = _effects(design, point, curvature, unit, count)
         error = point.step_error
         if error is None:
@@ -116,10 +109,11 @@ def fit_family(
         _parameters=point.parameters[:count],
         _recording=FittedRecording(*recording),
         _curvature=curvature,
+        _optimism=optimism,
         _strengths=point.penalty.strengths if isinstance(point.penalty, Ridge) else np.zeros(0),
         _risk_sets=last_seen(panel),
     )
-    rough = error * unit if not error <= 10 * halving.limit(likelihood) else None
+    rough = error if not error <= 10 * halving.limit(likelihood) else None
     return _with_cautions(fit, solution.status, point.slopes.moves * unit, rough)
 
 
@@ -195,7 +189,7 @@ def likelihood_of(
 ) -> tuple[Likelihood, np.ndarray]:
     """Give the likelihood that the fit maximised, with steps that suit its estimate, and that."""
     family, point = fit._intensities, np.append(fit._parameters, fit._recording.logits)
-    weights = panel.weights / unit_weight(panel.weights)
+    weights = panel.weights / panel.unit_weight
     likelihood = Likelihood(lay_out(panel, design, family), family.rates, weights)
     return halving.refine(likelihood, point)[0], point
 
@@ -208,5 +202,5 @@ def refitter(
         layout = likelihood_of(fit, panel, design)[0].layout
     # A chance that has run to zero would stay there in every replicate.
     start = np.append(fit._parameters, np.clip(fit._recording.logits, -_NEAR_START, _NEAR_START))
-    count, unit = len(fit._effects.beta), unit_weight(panel.weights)
+    count, unit = len(fit._effects.beta), panel.unit_weight
     return _Refit(layout, fit._intensities, fit._recording, start, count, unit, fit.options, solver)

@@ -87,7 +87,7 @@ def _effects(
     if terms.n_coefficients:
         objective = problem.with_covariates(panel.weights)
         if solution.converged:
-            found = profile(objective, problem.innermost_ends, point, observe)
+            found = profile(problem, panel, objective, point, observe)
         else:
             found = unprofiled(objective, point)
     effects = Effects(terms, point.beta, found.covariance, point.score, found.status)

@@ -59,7 +59,8 @@ def fit_custom(
     covariates : str, optional
         The formula of ``x``, which has no intercept. The fit's `columns` names its entries.
     penalty : function, optional
-        ``penalty(params)`` is taken from the study's log-likelihood.
+        ``penalty(params)`` is taken from the study's log-likelihood, with any sampling weights
+        scaled to sum to their effective sample size.
     optimizer : optax optimiser, optional
         It minimises the penalised loss divided by the number of subjects, on all the data at each
         update. The default is a Newton-like method, or optax's L-BFGS above 1,000 parameters.
@@ -172,7 +173,7 @@ def prepare_continuous(
     panel, design, family = _pose(visits, model, log_intensities, params, covariates, missing)
     with numerics():
         layout = continuous.lay_out(panel, design, family)
-        weights = panel.weights / continuous.unit_weight(panel.weights)
+        weights = panel.weights / panel.unit_weight
         likelihood = Likelihood(layout, family.rates, weights)
         layout = halving.refine(likelihood, likelihood.with_logits(family.start))[0].layout
     study = layout.study

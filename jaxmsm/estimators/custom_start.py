@@ -51,7 +51,8 @@ def usable_start(panel: Panel, design: Design, family: Custom, keep: bool) -> tu
             "penalty(params) or its gradient is not finite at the starting params. Look for a log, "
             "root or norm at zero, or start from other values."
         )
-    likelihood = Likelihood(lay_out(panel, design, family), family.rates, panel.weights)
+    weights = panel.weights / panel.unit_weight
+    likelihood = Likelihood(lay_out(panel, design, family), family.rates, weights)
     times, columns, _ = (x[:: len(x) // _ROWS_MATCHED + 1] for x in _rows(panel, design))
 
     def gaps(parameters: np.ndarray) -> np.ndarray:

@@ -132,7 +132,7 @@ def _ties(panel: Panel, grid: Grid, share_knots: int | str | None, init: Init) -
         return ()
     if isinstance(share_knots, int):
         return find_ties(grid, panel.weights, share_knots)
-    return inherited_ties(init, panel, grid) or find_ties(grid, panel.weights, None)
+    return inherited_ties(init, panel, grid) or find_ties(grid, panel.weights, None, panel.sampling)
 
 
 def estimate(
@@ -168,7 +168,7 @@ def estimate(
             matrices = grid.graph.with_stays(scattered(grid.graph, grid.n_bins, rng))
             solution = problem.solve(panel.weights, plain, Start(matrices), observe)
             reached.append(_outcome(solution))
-            if _rank(solution, -1e-8) > _rank(best):
+            if _rank(solution, -1e-8 * panel.unit_weight) > _rank(best):
                 best = solution
         bar.set_description_str("Standard errors", refresh=False)
         effects, warnings = (None, []) if infer is None else infer(problem, best, observe)

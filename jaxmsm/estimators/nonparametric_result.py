@@ -56,6 +56,6 @@ def with_cautions(
     if fit._tied is None:
         warnings += cautions.lone_entries(model, moves, sample, point.lone_entries.sum(axis=1))
     warnings += cautions.tiny_risk_sets(model, bins, sample) + cautions.long_gaps(panel, bins)
-    warnings += cautions.disagreeing_starts(fit._starts)
+    warnings += cautions.disagreeing_starts(fit._starts, sample)
     sample = replace(sample, notes=tuple(notes), counts=counts)
     return replace(fit, _sample=sample, _warnings=tuple(warnings))

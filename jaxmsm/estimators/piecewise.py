@@ -90,19 +90,25 @@ def fit_piecewise(
         build_panel(visits, model, first_state), covariates, shared=shared, missing=missing
     )
     times = check_cuts(cuts, panel)
-    study = _arrange(panel, design, times)
+    study, clusters = _arrange(panel, design, times), panel.independent_units
     with numerics():
         objective = PiecewiseObjective(study, panel.weights)
         solution = maximise(objective, tol, max_iter)
         point = solution.point.parameters
         score = objective.score(point)
-        covariance, drift = covariance_and_drift(objective, point)
+        covariance, drift, design_effects = covariance_and_drift(objective, point, clusters)
         moves = objective.expected_moves(point)
 
     # The search used weights of mean 1.
     weight, count = panel.weights.mean(), objective.n_rates
     values = solution.log_likelihoods * weight
-    covariance = covariance / weight
+    optimism = None
+    if clusters is None:
+        covariance = covariance / weight
+    else:
+        optimism = (
+            design_effects.sum() * weight / panel.unit_weight + len(point) - len(design_effects)
+        )
     rates, beta, logits = _split(study, point)
     own = slice(count, count + len(beta))
     runs_off = np.abs(drift * objective.reach) > RUNS_OFF
@@ -118,6 +124,7 @@ def fit_piecewise(
         **common_fields(panel, replace(solution, log_likelihoods=values), options, design, effects),
         _rates=Rates(times, rates, covariance, drift),
         _recording=FittedRecording(recording_of(panel), panel.estimates_first, logits, of_logits),
+        _optimism=optimism,
         _risk_sets=last_seen(panel),
     )
     return _with_cautions(fit, solution.status, moves * weight)

@@ -4,6 +4,7 @@ import numpy as np
 
 from jaxmsm.results.piecewise_limits import RUNS_OFF, STILL
 from jaxmsm.solvers.objectives.piecewise import PiecewiseObjective
+from jaxmsm.solvers.sandwich import variance_of_score
 
 # Information in a log intensity: standard errors above 10 and above 100.
 _WEAK, _FLAT = 1e-2, 1e-4
@@ -11,9 +12,11 @@ _LEVEL = 1e-4
 
 
 def covariance_and_drift(
-    objective: PiecewiseObjective, point: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
+    objective: PiecewiseObjective, point: np.ndarray, clusters: np.ndarray | None
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Invert the information in the log intensities and the coefficients.
+
+    With ``clusters``, give the `sandwich`.
 
     Returns
     -------
@@ -23,6 +26,8 @@ def covariance_and_drift(
     drift : array [parameters]
         A direction in which the likelihood rises for ever, or zeros. Its length is about the
         distance that the search has come along it.
+    design_effects : array
+        In each direction that is determined, the variance over the inverse information.
     """
     free = objective.free(point)
     # In these units a step of 1 changes no subject's log intensity by more than 1.
@@ -42,12 +47,16 @@ def covariance_and_drift(
         drift = outward[:, alone].sum(axis=1)
     drifting = np.abs(drift) > RUNS_OFF
     dropped = (strengths < _FLAT) | (weak & ((directions[drifting] ** 2).sum(axis=0) > 0.5))
-    kept = embed @ directions[:, ~dropped]
-    covariance = (kept / strengths[~dropped]) @ kept.T
+    errors = embed @ directions[:, ~dropped] / np.sqrt(strengths[~dropped])
+    variances = np.eye(errors.shape[1])
+    if clusters is not None:
+        scores = objective.subject_scores(point) @ errors
+        variances = variance_of_score(scores, objective.likelihood.weights, clusters)
+    covariance = errors @ variances @ errors.T
     carried = drifting.any() & (np.abs(drift) > STILL)
     open_ = np.flatnonzero(free)[~carried & ((directions[:, dropped] ** 2).sum(axis=1) > 1e-3)]
     covariance[open_, :] = covariance[:, open_] = np.nan
-    return covariance, embed @ (drift * drifting.any())
+    return covariance, embed @ (drift * drifting.any()), np.diag(variances)
 
 
 def _runs_off(objective: PiecewiseObjective, point: np.ndarray, step: np.ndarray) -> bool:

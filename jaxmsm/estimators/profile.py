@@ -1,8 +1,13 @@
 """Standard errors from the profile likelihood (Murphy and van der Vaart 2000).
 
-At the best baseline for fixed coefficients, the score is the profile likelihood's gradient.
-Central differences of it, about a standard error wide, give the information. A coefficient along
-which the profile is flat has no standard error.
+At the best baseline for fixed coefficients, the score is the profile likelihood's gradient. Central
+differences of it give the information H, and those of each subject's log-likelihood give their own
+profile scores (Zeng, Gao and Lin 2017), whose outer products sum to J.
+
+Where moves are unseen, the baseline's jumps follow the noise, and the score varies more than H
+says. So the covariance is the sandwich H^-1 J H^-1, in every direction in which that is wider than
+H^-1. With sampling weights or clusters it is the sandwich alone. A coefficient along which the
+profile is flat has no standard error.
 """
 
 from dataclasses import replace
@@ -11,11 +16,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxmsm.data.panel import Panel
+from jaxmsm.estimators.problem import Problem
+from jaxmsm.solvers import sandwich
 from jaxmsm.solvers.loop import Solution
 from jaxmsm.solvers.npmle.hybrid import hybrid
-from jaxmsm.solvers.npmle.innermost import InnermostEnds
 from jaxmsm.solvers.npmle.working_set import on_full_grid
 from jaxmsm.solvers.objectives.base import Point
+from jaxmsm.solvers.objectives.by_subject import Sparse, subject_log_likelihoods
 from jaxmsm.solvers.objectives.proportional import CoxObjective
 from jaxmsm.solvers.objectives.tied import with_ties
 from jaxmsm.solvers.stopping import Observer, Stopping
@@ -27,7 +35,8 @@ _FLAT = 1e-2
 # A ratio of exp(-5) is about the least for which a capped hazard still means a sure move. A
 # coefficient that large, which takes subjects there, is held back by the cap and not by the data.
 _AT_THE_CAP = 5.0
-_LONGER = 4
+# Steps, in crude standard errors. One of over _LONGEST, for a scaled covariate, would be biased.
+_OVER_KINKS, _LONGER, _LONGEST = 3, 4, 0.35
 
 
 class Profile(NamedTuple):
@@ -46,7 +55,7 @@ def unprofiled(objective: CoxObjective, point: Point) -> Profile:
 
 
 def profile(
-    objective: CoxObjective, innermost_ends: InnermostEnds, point: Point, observe: Observer
+    problem: Problem, panel: Panel, objective: CoxObjective, point: Point, observe: Observer
 ) -> Profile:
     """Describe the coefficients at a maximum."""
     size, converged = point.beta.size, []
@@ -60,7 +69,7 @@ def profile(
 
     def climb(beta: np.ndarray, free: np.ndarray) -> Solution:
         start = evaluate(point, beta, free)
-        solver = partial(hybrid, innermost_ends, warm=True, standardise=False)
+        solver = partial(hybrid, problem.innermost_ends, warm=True, standardise=False)
         solution = stopping.run(solver, start, observe)
         converged.append(solution.converged)
         return solution
@@ -87,26 +96,44 @@ def profile(
 
     converged.clear()
     finite = np.flatnonzero(status == "ok")
-    widths = np.diag(objective.information(point)) ** -0.5
+    widths = np.diag(objective.information(point) / panel.unit_weight) ** -0.5
+    unseen = bool(objective.unobserved.start.size)
+    # Where moves are unseen the profile has kinks, which a longer step averages over.
+    first = np.maximum(widths, np.minimum(_OVER_KINKS * widths, _LONGEST)) if unseen else widths
 
-    def score(j: int, shift: float) -> np.ndarray:
+    def reach(j: int, shift: float) -> tuple[np.ndarray, Sparse]:
         # Infinite coefficients stay free, so that a finite contrast of theirs is profiled too.
         reached = climb(point.beta + shift * (np.arange(size) == j), status == "infinite").point
-        return evaluate(reached, reached.beta, objective.free).score[finite]
+        return evaluate(reached, reached.beta, objective.free).score[finite], Sparse.of(reached)
 
     # Where a step lands on another local maximum of the baseline, the score jumps, and the
     # information can come out negative. Beside a longer step such a jump is small.
-    for steps in (widths, _LONGER * widths):
-        rows = [
-            (score(j, -steps[j]) - score(j, steps[j])) / (2 * steps[j]) for j in finite.tolist()
-        ]
-        information = np.reshape(rows, (finite.size, finite.size))
+    for steps in (first, _LONGER * widths):
+        found = [reach(j, sign * steps[j]) for j in finite.tolist() for sign in (1, -1)]
+        scores = np.reshape([score for score, _ in found], (finite.size, 2, finite.size))
+        information = (scores[:, 1] - scores[:, 0]) / (2 * steps[finite, None] * panel.unit_weight)
         scaled = (information + information.T) / 2 * np.outer(widths[finite], widths[finite])
         values, vectors = np.linalg.eigh(scaled)
         if (curved := values > 1e-4).all():
             break
     status[finite[(vectors[:, ~curved] ** 2).sum(axis=1) > 0.01]] = "boundary"
-    spread = widths[finite, None] * vectors[:, curved] / np.sqrt(values[curved])
+    errors = widths[finite, None] * vectors[:, curved] / np.sqrt(values[curved])
+    if errors.size and (unseen or panel.independent_units is not None):
+        assert problem.covariates is not None
+        each = subject_log_likelihoods(
+            problem.grid.intervals, objective.graph, problem.covariates, [own for _, own in found]
+        )
+        scores = (each[::2] - each[1::2]).T / (2 * steps[finite])
+        errors = errors @ _widening(scores @ errors, panel)
     covariance = np.full((size, size), np.nan)
-    covariance[np.ix_(finite, finite)] = spread @ spread.T
+    covariance[np.ix_(finite, finite)] = errors @ errors.T
     return Profile(covariance, tuple(status), all(converged))
+
+
+def _widening(scores: np.ndarray, panel: Panel) -> np.ndarray:
+    """Give a root of the sandwich, from the subjects' scores in coordinates in which H is 1."""
+    weights, clusters = panel.weights / panel.unit_weight, panel.independent_units
+    if clusters is not None:
+        return sandwich.root(sandwich.variance_of_score(scores, weights, clusters))
+    variances, axes = np.linalg.eigh(scores.T * weights @ scores)
+    return axes * np.sqrt(np.maximum(variances, 1.0))

@@ -7,8 +7,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from jaxmsm.data.weights import are_frequencies
-from jaxmsm.errors import ConvergenceWarning, DataWarning, warn
+from jaxmsm.errors import ConvergenceWarning, warn
 from jaxmsm.estimators.options import whole_number
 from jaxmsm.estimators.runtime import progress_bar
 from jaxmsm.estimators.table import ESTIMATORS, Refit
@@ -18,11 +17,6 @@ from jaxmsm.results.replicates import Draws, Estimate
 from jaxmsm.results.sample import FirstVisits
 
 AnyFit = TypeVar("AnyFit", bound=Fit)
-
-_FRACTIONAL = (
-    "The weights are not whole numbers, so the bootstrap resamples subjects, each with its weight. "
-    "The intervals ignore any survey design, such as strata or clusters."
-)
 
 
 def bootstrap(
@@ -42,7 +36,8 @@ def bootstrap(
     jumps or the crude rates, since from the fit itself it would vary too little. Parametric, smooth
     and custom fits have no zeros to inherit, so they start from the fit, and choose any automatic
     smoothing anew.
-    Whole-number weights are frequencies, so it draws as many subjects as they sum to.
+    With frequencies, it draws as many subjects as they sum to. With sampling weights or clusters,
+    it draws subjects or whole clusters, each with its weights.
 
     Parameters
     ----------
@@ -83,11 +78,7 @@ def bootstrap(
     entropy = None if seed is None else whole_number("seed", seed, 0)
     panel, design = data_of(fit, visits)
     refit = ESTIMATORS[fit._kind].refitter(fit, panel, design)
-    resampler = _Resampler(refit, panel.weights, FirstVisits.of(panel))
-    warnings = fit._warnings
-    if not resampler.frequencies:
-        warn(_FRACTIONAL, DataWarning)
-        warnings = tuple(dict.fromkeys((*warnings, _FRACTIONAL)))
+    resampler = _Resampler(refit, panel.weights, panel.independent_units, FirstVisits.of(panel))
 
     results = []
     with progress_bar(progress, "Bootstrap", total=count, unit="replicate") as bar:
@@ -98,7 +89,7 @@ def bootstrap(
     if not all(converged):
         warn(unconverged_replicates(converged.count(False), count), ConvergenceWarning)
     draws = Draws(estimates, np.array(converged), float(level))
-    return replace(fit, _draws=draws, _warnings=warnings, _panel=panel, _design=design)
+    return replace(fit, _draws=draws, _panel=panel, _design=design)
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,20 +98,18 @@ class _Resampler:
 
     refit: Refit
     weights: np.ndarray
+    clusters: np.ndarray | None
     first: FirstVisits
-
-    @property
-    def frequencies(self) -> bool:
-        return are_frequencies(self.weights)
 
     def __call__(self, seeds: Sequence[np.random.SeedSequence]) -> list[tuple[Estimate, bool]]:
         return [self._replicate(self._draw(np.random.default_rng(seed))) for seed in seeds]
 
     def _draw(self, rng: np.random.Generator) -> np.ndarray:
-        n, total = len(self.weights), self.weights.sum()
-        if self.frequencies:
-            return rng.multinomial(int(total), self.weights / total).astype(float)
-        return rng.multinomial(n, np.full(n, 1 / n)) * self.weights
+        if self.clusters is None:
+            total = self.weights.sum()
+            return rng.multinomial(max(round(total), 1), self.weights / total).astype(float)
+        n = self.clusters.max() + 1
+        return rng.multinomial(n, np.full(n, 1 / n))[self.clusters] * self.weights
 
     def _replicate(self, weights: np.ndarray) -> tuple[Estimate, bool]:
         return self.refit(weights, self.first.initial(weights))

@@ -85,6 +85,12 @@ def _check_comparable(smaller: Fit, larger: Fit) -> None:
             f"A {smaller._family} fit and a {larger._family} one have no chi-squared test between "
             "them. Compare their curves, or their goodness_of_fit."
         )
+    if smaller._sample.robust or larger._sample.robust:
+        raise ModelError(
+            "With sampling weights or clusters, the likelihood ratio is not chi-squared. Use the "
+            "robust Wald tests in coefficients(), or for several terms covariance(). In continuous "
+            "time, aic is corrected too."
+        )
     if smaller._penalised or larger._penalised:
         raise ModelError(
             "A penalised fit, as fit_smooth gives, has no chi-squared test. Compare the fits' aic, "

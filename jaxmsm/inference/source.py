@@ -32,9 +32,11 @@ def data_of(fit: Fit, visits: Any = None) -> tuple[Panel, Design | None]:
         raise DataError(
             f"These visits ({len(panel.weights):,} subjects, {len(panel.time):,} visits) differ "
             f"from the data that were fitted ({sample.n_subjects:,} subjects, {sample.n_visits:,} "
-            "visits) in their subjects, times, states or weights. Pass the same data, with the "
-            "same columns declared."
+            "visits) in their subjects, times, states, weights or clusters. Pass the same data, "
+            "with the same columns declared."
         )
+    if sample.weight_type is not None and panel.sampling != (sample.weight_type == "sampling"):
+        raise DataError(f'The fit had weight_type="{sample.weight_type}". Pass the same.')
     if panel.model != fit.model:
         raise DataError(
             "These visits come in a layout that times more moves exactly than the data that were "

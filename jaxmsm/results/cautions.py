@@ -44,12 +44,12 @@ def unseen_states(model: Model, sample: Sample) -> list[str]:
 
 def anybody_moves(moves: np.ndarray, sample: Sample) -> np.ndarray:
     """Mark the transitions whose expected number of moves is not nothing."""
-    return moves / _one_subject(sample) >= _NOBODY
+    return moves / sample.unit_weight >= _NOBODY
 
 
 def rare_moves(model: Model, moves: np.ndarray, sample: Sample) -> list[str]:
     """Note the transitions whose expected number of moves is none, or about one."""
-    moves = moves / _one_subject(sample)
+    moves = moves / sample.unit_weight
     notes = []
     if (never := moves < _NOBODY).any():
         notes.append(
@@ -66,7 +66,7 @@ def rare_moves(model: Model, moves: np.ndarray, sample: Sample) -> list[str]:
 
 def tiny_risk_sets(model: Model, bins: Bins, sample: Sample) -> list[str]:
     """Warn of the jumps that rest on a handful of subjects."""
-    one = _one_subject(sample)
+    one = sample.unit_weight
     rows, columns = np.nonzero(bins.jumps > 0.01)
     at_risk = bins.at_risk[rows, model.sources[columns]] / one
     thin = (at_risk < _FEW_AT_RISK) & (at_risk > _NOBODY)
@@ -115,7 +115,7 @@ def lone_entries(model: Model, moves: np.ndarray, sample: Sample, lone: np.ndarr
     entries = np.bincount(model.targets, moves, size)
     rivalled = np.bincount(model.targets, minlength=size) > 1
     affected = rivalled & (
-        lone >= np.maximum(_MANY_LONE * _one_subject(sample), _LONE_SHARE * entries)
+        lone >= np.maximum(_MANY_LONE * sample.unit_weight, _LONE_SHARE * entries)
     )
     if not affected.any():
         return []
@@ -129,10 +129,10 @@ def lone_entries(model: Model, moves: np.ndarray, sample: Sample, lone: np.ndarr
     ]
 
 
-def disagreeing_starts(starts: Mapping[str, np.ndarray]) -> list[str]:
+def disagreeing_starts(starts: Mapping[str, np.ndarray], sample: Sample) -> list[str]:
     """Warn if converged starts reached different maxima."""
     reached = starts["log_likelihood"][starts["converged"]]
-    if len(reached) < 2 or np.ptp(reached) <= _DISAGREEMENT:
+    if len(reached) < 2 or np.ptp(reached) <= _DISAGREEMENT * sample.unit_weight:
         return []
     return [
         f"The starts disagree: {len(reached)} converged, to log-likelihoods from "
@@ -169,8 +169,3 @@ def collapse(panel: Panel, bins: Bins, sample: Sample) -> list[str]:
         "all leave it before most others enter the study. Pass "
         f"start={max(time for _, time in found):.15g}, or a later time, to the tables and plots."
     ]
-
-
-def _one_subject(sample: Sample) -> float:
-    """Give the weight of one subject: 1 for frequencies, and less where weights were normalised."""
-    return min(sample.total_weight / sample.n_subjects, 1.0)

@@ -14,9 +14,7 @@ from jaxmsm.intensities.log_linear import LogLinear
 from jaxmsm.model import Model
 from jaxmsm.results.cautions import transition_names
 from jaxmsm.results.continuous_curves import ContinuousCurves
-from jaxmsm.results.curves import RiskSets, read_risk_sets
 from jaxmsm.results.intensities import ContinuousPrediction, FitWithIntensities
-from jaxmsm.results.recording import read_recording
 from jaxmsm.results.replicates import Estimate
 from jaxmsm.results.sections import Check, Section, Sections, round_times
 from jaxmsm.results.spread import (
@@ -48,7 +46,6 @@ class ContinuousFit(FitWithIntensities):
     _curvature: Curvature
     # The strengths at which a ridge penalty settled, if there is one.
     _strengths: np.ndarray
-    _risk_sets: RiskSets
 
     @property
     def edf(self) -> float:
@@ -142,7 +139,7 @@ class ContinuousFit(FitWithIntensities):
         ]
 
     def _facts(self) -> dict[str, str]:
-        return {"AIC": f"{self.aic:.4f}, with {self.edf:.4g} degrees of freedom"}
+        return {"AIC": f"{self._aic_text}, with {self.edf:.4g} degrees of freedom"}
 
     def _shape_in_words(self) -> str:
         raise NotImplementedError
@@ -172,9 +169,9 @@ class ContinuousFit(FitWithIntensities):
 
     def _own_contents(self) -> Contents:
         arrays = {"values": self._parameters, "strengths": self._strengths}
-        groups = {"curvature": self._curvature._asdict(), "risk_sets": vars(self._risk_sets)}
+        groups = {"curvature": self._curvature._asdict()}
         own = Contents({"family": self._intensities.to_dict()}, {"parameters": arrays, **groups})
-        return own.joined(self._recording.contents())
+        return own.joined(self._shared_contents())
 
     @classmethod
     def _read_own(cls, file: Reader, model: Model, n_coefficients: int) -> dict[str, Any]:
@@ -182,21 +179,19 @@ class ContinuousFit(FitWithIntensities):
         values = file.array("parameters/values", len(family.start))
         determined = file.array("curvature/determined", None, kind="b")
         require(np.isfinite(values).all() and file.manifest["terms"] is not None, "parameters")
-        recording = read_recording(file, model)
-        size = len(values) + len(recording.logits)
+        shared = cls._read_shared(file, model)
+        size = len(values) + len(shared["_recording"].logits)
         curvature = Curvature(
             file.array("curvature/directions", size, len(determined)),
             determined,
             file.array("curvature/open", size, kind="b"),
             file.array("curvature/freedom", size),
         )
-        return {
-            "_recording": recording,
+        return shared | {
             "_intensities": family,
             "_parameters": values,
             "_curvature": curvature,
             "_strengths": file.amounts("parameters/strengths", None),
-            "_risk_sets": read_risk_sets(file, model),
         }
 
 

@@ -189,6 +189,7 @@ class Fit(Kind, Predictor):
             f"{sample.n_visits:,} visits, times {span(sample.origin, sample.end)}"
             f"{f' {sample.unit}' if sample.unit else ''}"
         )
+        facts |= {name: reword(text) for name, text in sample.facts().items()}
         facts["Log-likelihood"] = f"{self.log_likelihood:.4f}"
         verdict = "yes, after" if self.converged else "NO, stopped after"
         facts["Converged"] = f"{verdict} {self.n_iter:,} iteration{'s' * (self.n_iter != 1)}"

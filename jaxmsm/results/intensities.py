@@ -8,12 +8,14 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from jaxmsm.errors import ModelError
+from jaxmsm.model import Model
 from jaxmsm.results.arguments import as_times
-from jaxmsm.results.curves import can_leave
+from jaxmsm.results.curves import RiskSets, can_leave, read_risk_sets
 from jaxmsm.results.fit import Fit
 from jaxmsm.results.prediction import Prediction, Predictor
-from jaxmsm.results.recording import FittedRecording
+from jaxmsm.results.recording import FittedRecording, read_recording
 from jaxmsm.results.spread import INTERVAL_COLUMNS
+from jaxmsm.storage.archive import Contents, Reader
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -125,7 +127,10 @@ class FitWithIntensities(WithIntensities, Fit):
 
     _family = "continuous-time"
 
+    _risk_sets: RiskSets
     _recording: FittedRecording
+    # With sampling weights or clusters, what `aic` counts in place of `edf`.
+    _optimism: float | None = None
 
     def misclassification(self) -> pd.DataFrame:
         """Give the chance of each error in the records that the model allows.
@@ -169,8 +174,32 @@ class FitWithIntensities(WithIntensities, Fit):
 
     @property
     def aic(self) -> float:
-        """Akaike's criterion: minus twice the log-likelihood, plus twice the `edf`."""
-        return -2 * self.log_likelihood + 2 * self.edf
+        """Akaike's criterion: minus twice the log-likelihood, plus twice the `edf`.
+
+        With sampling weights or clusters it is design-based (Lumley and Scott 2015): the weights
+        sum to their effective sample size, and each degree of freedom counts by its design effect.
+        """
+        optimism = self.edf if self._optimism is None else self._optimism
+        return -2 * self.log_likelihood / self._sample.unit_weight + 2 * optimism
+
+    @property
+    def _aic_text(self) -> str:
+        return f"{self.aic:.4f}{' (design-based)' * self._sample.robust}"
+
+    def _shared_contents(self) -> Contents:
+        """Give what every saved fit in continuous time holds."""
+        optimism = {} if self._optimism is None else {"optimism": repr(float(self._optimism))}
+        risk_sets = Contents(optimism, {"risk_sets": vars(self._risk_sets)})
+        return risk_sets.joined(self._recording.contents())
+
+    @staticmethod
+    def _read_shared(file: Reader, model: Model) -> dict[str, Any]:
+        optimism = file.manifest.get("optimism")
+        return {
+            "_recording": read_recording(file, model),
+            "_optimism": None if optimism is None else float(optimism),
+            "_risk_sets": read_risk_sets(file, model),
+        }
 
     @property
     def _subject(self) -> WithIntensities:

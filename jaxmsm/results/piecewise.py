@@ -10,12 +10,11 @@ from numpy.typing import ArrayLike
 
 from jaxmsm.errors import ModelError
 from jaxmsm.model import Model
-from jaxmsm.results.curves import Curves, RiskSets, can_leave, exits, read_risk_sets
+from jaxmsm.results.curves import Curves, can_leave, exits
 from jaxmsm.results.fit import frozen
 from jaxmsm.results.intensities import ContinuousPrediction, FitWithIntensities
 from jaxmsm.results.piecewise_curves import PiecewiseCurves
 from jaxmsm.results.piecewise_limits import RUNS_OFF, STILL, Unsettled, rate_status
-from jaxmsm.results.recording import read_recording
 from jaxmsm.results.replicates import Estimate
 from jaxmsm.results.sections import Section, Sections, time_text
 from jaxmsm.results.spread import INTERVAL_COLUMNS, Delta, Spread
@@ -112,7 +111,6 @@ class PiecewiseFit(FitWithIntensities):
     _title = "Multi-state fit with piecewise-constant intensities"
 
     _rates: Rates
-    _risk_sets: RiskSets
 
     @property
     def cuts(self) -> np.ndarray:
@@ -211,7 +209,7 @@ class PiecewiseFit(FitWithIntensities):
 
     def _facts(self) -> dict[str, str]:
         cuts = ", ".join(f"{cut:.12g}" for cut in self.cuts)
-        return {"AIC": f"{self.aic:.4f}", "Cuts": cuts or "none: the intensities are constant"}
+        return {"AIC": self._aic_text, "Cuts": cuts or "none: the intensities are constant"}
 
     def _summary_tables(self) -> dict[str, pd.DataFrame]:
         per = f", with time in {self.unit}" if self.unit else ""
@@ -247,18 +245,14 @@ class PiecewiseFit(FitWithIntensities):
             )
 
     def _own_contents(self) -> Contents:
-        own = Contents({}, {"rates": vars(self._rates), "risk_sets": vars(self._risk_sets)})
-        return own.joined(self._recording.contents())
+        return Contents({}, {"rates": vars(self._rates)}).joined(self._shared_contents())
 
     @classmethod
     def _read_own(cls, file: Reader, model: Model, n_coefficients: int) -> dict[str, Any]:
         cuts = file.times("rates/cuts", 0)
         values = file.amounts("rates/values", len(cuts) + 1, len(model.transitions))
-        recording = read_recording(file, model)
-        size = values.size + n_coefficients + len(recording.logits)
+        shared = cls._read_shared(file, model)
+        size = values.size + n_coefficients + len(shared["_recording"].logits)
         covariance = file.array("rates/covariance", size, size)
-        return {
-            "_rates": Rates(cuts, values, covariance, file.array("rates/drift", size)),
-            "_recording": recording,
-            "_risk_sets": read_risk_sets(file, model),
-        }
+        drift = file.array("rates/drift", size)
+        return shared | {"_rates": Rates(cuts, values, covariance, drift)}

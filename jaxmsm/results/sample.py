@@ -12,7 +12,7 @@ from jaxmsm.problems import counted
 from jaxmsm.results.curves import RiskSets
 from jaxmsm.storage.archive import require
 
-_FEW = 5
+_FEW, _FEW_CLUSTERS = 5, 30
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +32,36 @@ class Sample:
     fingerprint: str
     covariate_fingerprint: str | None
     mixed_entry: bool = False
+    # None if there are no weights, or if the fit is from a file that does not say.
+    weight_type: str | None = None
+    unit_weight: float = 1.0
+    n_clusters: int | None = None
+
+    @property
+    def robust(self) -> bool:
+        """Whether the subjects are not what a likelihood takes them for."""
+        return self.weight_type == "sampling" or self.n_clusters is not None
+
+    def facts(self) -> dict[str, str]:
+        """Give the summary's lines on how the subjects were sampled."""
+        facts = {}
+        if self.weight_type == "frequency":
+            facts["Weights"] = 'frequencies. For those of a survey, pass weight_type="sampling".'
+        if self.weight_type == "sampling":
+            size = self.total_weight / self.unit_weight
+            facts["Weights"] = f"sampling weights, with an effective sample size of {size:,.0f}"
+        if self.robust:
+            within = f", over {self.n_clusters:,} clusters" if self.n_clusters else ""
+            facts["Errors"] = f"robust{within}"
+        return facts
+
+    def cautions(self) -> tuple[str, ...]:
+        if self.n_clusters is None or self.n_clusters >= _FEW_CLUSTERS:
+            return ()
+        return (
+            f"There are only {self.n_clusters} clusters. With fewer than {_FEW_CLUSTERS}, robust "
+            "standard errors and the bootstrap are too narrow. Consider the cluster as a covariate.",
+        )
 
 
 def first_visits(panel: Panel) -> np.ndarray:
@@ -95,6 +125,7 @@ def last_seen(panel: Panel) -> RiskSets:
 def describe(panel: Panel, design: Design | None = None) -> Sample:
     """Describe a panel."""
     shown, first = panel.shown, FirstVisits.of(panel)
+    weighted, units = (panel.weights != 1).any(), panel.independent_units
     return Sample(
         n_subjects=len(panel.weights),
         n_visits=len(panel.time),
@@ -104,11 +135,14 @@ def describe(panel: Panel, design: Design | None = None) -> Sample:
         unit=panel.unit,
         initial=tuple(first.initial(panel.weights).tolist()),
         seen=tuple(shown[shown.sum(axis=1) == 1].sum(axis=0).tolist()),
-        notes=(*panel.notes, *_few_at_origin(first, panel.weights)),
+        notes=(*panel.notes, *_few_at_origin(first, panel.weights / panel.unit_weight)),
         counts={name: int(n) for name, n in panel.counts.items()},
         fingerprint=panel.fingerprint(),
         covariate_fingerprint=None if design is None else design.fingerprint(),
         mixed_entry=first.mixed,
+        weight_type="sampling" if panel.sampling else "frequency" if weighted else None,
+        unit_weight=panel.unit_weight,
+        n_clusters=None if units is None or panel.cluster is None else int(units.max()) + 1,
     )
 
 
@@ -116,6 +150,7 @@ def read_sample(saved: dict[str, Any], model: Model) -> Sample:
     """Check and rebuild the sample in a saved fit's manifest."""
     require(len(saved["initial"]) == len(saved["seen"]) == len(model.states), "sample")
     require(saved["origin"] < saved["end"], "follow-up")
+    require(saved.get("weight_type") in (None, "frequency", "sampling"), "weights")
     return Sample(
         n_subjects=int(saved["n_subjects"]),
         n_visits=int(saved["n_visits"]),
@@ -130,4 +165,7 @@ def read_sample(saved: dict[str, Any], model: Model) -> Sample:
         fingerprint=str(saved["fingerprint"]),
         covariate_fingerprint=saved["covariate_fingerprint"],
         mixed_entry=bool(saved.get("mixed_entry", False)),
+        weight_type=saved.get("weight_type"),
+        unit_weight=float(saved.get("unit_weight", 1.0)),
+        n_clusters=None if saved.get("n_clusters") is None else int(saved["n_clusters"]),
     )

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxmsm.core.continuous.derivatives import Intensities
+from jaxmsm.solvers import sandwich
 from jaxmsm.solvers.scoring import Point
 
 # Information in a log intensity: standard errors above 3 and above 100.
@@ -48,13 +49,19 @@ class Curvature(NamedTuple):
         return cls(np.zeros((size, 0)), np.zeros(0, bool), np.ones(size, bool), np.ones(size))
 
 
-def curvature_at(point: Point, log_rates: Intensities) -> Curvature:
-    """Decompose the Hessian at the end of a search."""
+def curvature_at(
+    point: Point, log_rates: Intensities, clusters: np.ndarray | None
+) -> tuple[Curvature, float | None]:
+    """Decompose the Hessian at the end of a search.
+
+    With ``clusters``, the errors are the `sandwich`'s, whose filling includes the penalty. The
+    number is then what Akaike's criterion has in place of the degrees of freedom.
+    """
     parameters, likelihood = point.parameters, point.likelihood
     information, penalty = likelihood.information(parameters), point.penalty.hessian(parameters)
     metric = likelihood.gram(parameters, log_rates) + penalty / likelihood.weights.sum()
     if not np.isfinite(information + metric).all():
-        return Curvature.unknown(len(parameters))
+        return Curvature.unknown(len(parameters)), None if clusters is None else np.nan
     sizes = np.sqrt(np.abs(np.diag(metric)))
     sizes[sizes == 0] = 1.0
     changes, axes = np.linalg.eigh(metric / np.outer(sizes, sizes))
@@ -77,8 +84,18 @@ def curvature_at(point: Point, log_rates: Intensities) -> Curvature:
     adrift = (np.abs(directions[:, ~determined]) > slack[:, None]).any(axis=1)
     held = (variance @ penalty * variance).sum(axis=1) > 0.99 * np.diag(variance)
     freedom = _freedom(directions[:, determined], information, penalty)
-    directions[:, determined] = _widened(point, directions, determined)
-    return Curvature(directions, determined, adrift | held, freedom)
+    errors, optimism = directions[:, determined], None
+    variances = np.eye(determined.sum())
+    if clusters is not None:
+        scores = likelihood.subject_scores(parameters) @ errors
+        filling = sandwich.variance_of_score(scores, likelihood.weights, clusters)
+        variances, optimism = (
+            filling + errors.T @ penalty @ errors,
+            np.trace(filling) + (~determined).sum(),
+        )
+    variances = variances + _widening(point, directions, determined)
+    directions[:, determined] = errors @ sandwich.root(variances)
+    return Curvature(directions, determined, adrift | held, freedom), optimism
 
 
 def _freedom(errors: np.ndarray, information: np.ndarray, penalty: np.ndarray) -> np.ndarray:
@@ -91,15 +108,15 @@ def _freedom(errors: np.ndarray, information: np.ndarray, penalty: np.ndarray) -
     return 1 - (axes * np.minimum(shares, 1.0) * ((information + penalty) @ axes)).sum(axis=1)
 
 
-def _widened(point: Point, directions: np.ndarray, determined: np.ndarray) -> np.ndarray:
-    """Lengthen the determined directions by the uncertainty of the penalty's strength."""
+def _widening(point: Point, directions: np.ndarray, determined: np.ndarray) -> np.ndarray | float:
+    """Give what the uncertainty of the penalty's strength adds, along the determined directions."""
     extra = point.penalty.uncertainty(point.parameters, point.slopes.gradient, point.slopes.outer)
     if not extra.any():
-        return directions[:, determined]
+        return 0.0
     along = np.linalg.inv(directions)[determined]
     growth, turn = np.linalg.eigh(along @ extra @ along.T)
     # Averaging over stronger penalties could narrow a direction, and that credit is not taken.
-    return directions[:, determined] @ turn * np.sqrt(1 + np.maximum(growth, 0.0))
+    return turn * np.maximum(growth, 0.0) @ turn.T
 
 
 def runs_off(point: Point, curvature: Curvature, position: int) -> bool:

@@ -241,6 +241,17 @@ def interval_log_likelihoods(
     return total
 
 
+@jax.jit
+def each_interval(
+    hazards: Float[Array, "transitions bins"],
+    effects: Float[Array, "columns transitions"],
+    design: Float[Array, "intervals columns"],
+    batch: Batch,
+) -> Float[Array, " intervals"]:
+    """The `interval_log_likelihoods` of a design."""
+    return interval_log_likelihoods(hazards, design @ effects, batch)
+
+
 class Sums(NamedTuple):
     """The log-likelihood and its gradients: in the hazards, the coefficients and the probes."""
 

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 from scipy.linalg import block_diag
+from scipy.sparse import csr_array
 
 from jaxmsm.core.continuous import derivatives
 from jaxmsm.core.continuous.derivatives import Intensities, Process
@@ -99,6 +100,16 @@ class Likelihood:
             return slopes
         strengths, axes = np.linalg.eigh(information)
         return slopes._replace(outer=axes * np.abs(strengths) @ axes.T)
+
+    def subject_scores(self, parameters: np.ndarray) -> np.ndarray:
+        """Give the gradient of each subject's own log-likelihood, [subjects, parameters]."""
+        study = self.layout.study
+        of_chains = np.zeros((len(self.chain_weights) + 1, len(parameters)))
+        each = self._each(derivatives.scores, parameters, self.process, self.parts)
+        for (_, chains), scores in zip(self.layout.blocks, each, strict=True):
+            of_chains[chains] = scores.chain_scores
+        runs = csr_array((np.ones(len(study.member)), (study.subject, study.member)))
+        return runs @ of_chains[:-1]
 
     def information(self, parameters: np.ndarray, rates: Intensities | None = None) -> np.ndarray:
         """Give minus the Hessian, in the parameters of other ``rates`` if there are any."""

@@ -11,7 +11,7 @@ from jaxmsm.core.discrete.aggregation import AggregatedData, count_known
 from jaxmsm.core.discrete.batches import pack_batch
 from jaxmsm.core.discrete.graph import Graph
 from jaxmsm.core.discrete.hazards import hazard_gradient, to_matrices
-from jaxmsm.core.discrete.proportional import Sums, sweep
+from jaxmsm.core.discrete.proportional import Sums, each_interval, sweep
 from jaxmsm.core.discrete.visit_intervals import VisitIntervals
 from jaxmsm.core.padding import bucket, padded
 from jaxmsm.solvers.objectives.aggregated import AggregatedObjective
@@ -53,6 +53,11 @@ class ByInterval:
         sums, vectors = sweep(padded(hazards, self.n_padded), effects, *self.data)
         value, slope, score, at_risk, moves = map(np.asarray, sums)
         return Sums(value, slope[:, :bins], score, at_risk[:, :bins], moves), vectors
+
+    def log_likelihoods(self, hazards: np.ndarray, effects: np.ndarray) -> np.ndarray:
+        """Give those of the known intervals, of the unobserved, and of the padding."""
+        design, _, batch = self.data
+        return np.asarray(each_interval(padded(hazards, self.n_padded), effects, design, batch))
 
     def in_interval_order(self, vectors: Vectors) -> np.ndarray:
         return np.stack(in_interval_order(vectors, self.order, self.graph.n_states))

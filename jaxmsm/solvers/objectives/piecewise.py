@@ -92,6 +92,10 @@ class PiecewiseObjective:
         """Give the gradient in the logs of the intensities, and in the coefficients."""
         return self(point)[1] * np.where(self.is_rate, point, 1.0)
 
+    def subject_scores(self, point: np.ndarray) -> np.ndarray:
+        """Give each subject's own `score`."""
+        return self.likelihood.subject_scores(point) * np.where(self.is_rate, point, 1.0)
+
     def information(self, point: np.ndarray) -> np.ndarray:
         """Give minus the Hessian, in the coordinates of `score`."""
         # With each intensity as its own unit, no curvature overflows however small it is.

@@ -47,7 +47,7 @@ class Covariates(NamedTuple):
         return np.where(self.slots >= 0, beta[self.slots], 0.0)
 
 
-def _runs(unseen: Bool[np.ndarray, " bins"]) -> Int[np.ndarray, " bins"]:
+def runs_of_bins(unseen: Bool[np.ndarray, " bins"]) -> Int[np.ndarray, " bins"]:
     """Number the runs of bins that a scan takes in one step: see `pack_batch`."""
     return np.concatenate([[0], np.cumsum(unseen[1:] | unseen[:-1])])
 
@@ -120,7 +120,7 @@ class CoxObjective(Objective):
         )
         if self.tabulates:
             return ByPattern(*data, self.covariates.design)
-        run_of_bin = None if self.unseen is None else _runs(self.unseen)
+        run_of_bin = None if self.unseen is None else runs_of_bins(self.unseen)
         return ByInterval(*data, self.covariates.design, run_of_bin)
 
     @property
@@ -131,8 +131,8 @@ class CoxObjective(Objective):
 
     def moving_unseen_in(self, bins: Bool[np.ndarray, " bins"]) -> Self:
         """Stride over the bins that only have exactly timed entries, often nearly all of them."""
-        steps = self.n_bins if self.unseen is None else _runs(self.unseen)[-1]
-        if self.tabulates or steps - _runs(bins)[-1] < _STEPS_SAVED:
+        steps = self.n_bins if self.unseen is None else runs_of_bins(self.unseen)[-1]
+        if self.tabulates or steps - runs_of_bins(bins)[-1] < _STEPS_SAVED:
             return self
         return replace(self, unseen=bins)
 

@@ -1,0 +1,22 @@
+"""The robust covariance, for sampling weights and clusters (Binder 1983; Liang and Zeger 1986).
+
+    V = H^-1 (sum over clusters of u u') H^-1
+
+H is the weighted information, and u a cluster's weighted score. Without clusters, each subject is
+one. V is the same for any scale of the weights.
+"""
+
+import numpy as np
+from scipy.sparse import csr_array
+
+
+def variance_of_score(scores: np.ndarray, weights: np.ndarray, clusters: np.ndarray) -> np.ndarray:
+    """Give the sum of u u', from each subject's score, [subjects, parameters]."""
+    totals = csr_array((weights, (clusters, np.arange(len(weights))))) @ scores
+    return totals.T @ totals
+
+
+def root(matrix: np.ndarray) -> np.ndarray:
+    """Give R with R R' equal to a matrix that is positive, but for rounding."""
+    values, axes = np.linalg.eigh(matrix)
+    return axes * np.sqrt(np.abs(values))
