@@ -20,6 +20,9 @@ nav:
   - misclassification.md
   - results.md
   - covariates.md
+  - life-expectancy.md
+  - surveys.md
+  - checking.md
   - custom.md
   - saving.md
   - method.md

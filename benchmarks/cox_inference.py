@@ -1,18 +1,18 @@
 """Measure the bias, coverage and test size of `fit_cox` on simulated illness-death studies.
 
-python benchmarks/cox_inference.py              # run, or resume, and write the table
-python benchmarks/cox_inference.py --dated      # the same with dated deaths
-python benchmarks/cox_inference.py --summarise  # write the table from what is done
+python benchmarks/cox_inference.py [PART]...   # run, or resume, and write the manual's tables
 """
 
 import argparse
 import warnings
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
-from joblib import Parallel, delayed
 from pages import fill, markdown
+from resuming import run_each
 from scipy.stats import chi2
 
 import jaxmsm
@@ -31,6 +31,7 @@ EFFECTS = {
 }
 # The model without the two coefficients that are truly zero.
 NULL = {"1->2": "binary + normal", "1->3": "binary", "2->3": "normal"}
+SIZES = {125: 200, 500: 500, 2000: 100}
 
 
 def illness_death(n: int, seed: int, exact: bool = False) -> tuple[pd.DataFrame, jaxmsm.Model]:
@@ -43,90 +44,83 @@ def illness_death(n: int, seed: int, exact: bool = False) -> tuple[pd.DataFrame,
     ), model
 
 
-def run_one(path: Path, seed: int, subjects: int, dated: bool) -> None:
-    visits, model = illness_death(subjects, seed, dated)
+def one_study(n: int, dated: bool, seed: int, ratio_test: bool) -> dict[str, Any]:
+    visits, model = illness_death(n, seed, dated)
     with warnings.catch_warnings():
-        # Failures to converge are counted in the table.
-        warnings.simplefilter("ignore")
+        warnings.simplefilter("ignore")  # Failures to converge are counted in the table.
         fit = jaxmsm.fit_cox(visits, model, "binary + normal", starts=1, progress=False)
+        row = fit.coefficients().to_dict("list") | {"converged": fit.converged}
+        if not ratio_test:
+            return row
         # The test needs no standard errors of the null model, and they would cost the most.
         panel, design = build_design(build_panel(visits, model), NULL)
         null = estimate(panel, Options(**fit.options), "uniform", 1, False, design)
-    p_value = chi2.sf(2 * (fit.log_likelihood - null.log_likelihood), df=2)
-    table = fit.coefficients().assign(
-        converged=fit.converged and null.converged, ratio_test=p_value
+    return row | {"ratio_p": chi2.sf(2 * (fit.log_likelihood - null.log_likelihood), df=2)}
+
+
+def summarise(rows: pd.DataFrame) -> pd.DataFrame:
+    """Give a row for each coefficient. A fit without an interval counts as a miss."""
+    estimates, errors, lower, upper, p_values = (
+        np.array(rows[name].tolist(), dtype=float)
+        for name in ("estimate", "std_error", "ci_lower", "ci_upper", "p_value")
     )
-    table.to_csv(path.with_suffix(".tmp"), index=False)
-    path.with_suffix(".tmp").replace(path)
+    truth = np.array([true for terms in EFFECTS.values() for true in terms.values()])
+    usable = rows["converged"].to_numpy()[:, None] & np.isfinite(errors)
+    found = np.where(usable, estimates, np.nan)
+    return pd.DataFrame(
+        {
+            "name": [f"{term} on {name}" for name, terms in EFFECTS.items() for term in terms],
+            "truth": truth,
+            "unusable": (~usable).sum(axis=0),
+            "bias": np.nanmean(found, axis=0) - truth,
+            "median_error": np.nanmedian(found, axis=0) - truth,
+            "sd": np.nanstd(found, axis=0, ddof=1),
+            "std_error": np.nanmedian(errors, axis=0),
+            "coverage": ((lower <= np.exp(truth)) & (np.exp(truth) <= upper)).mean(axis=0),
+            "rejects": (p_values < 0.05).mean(axis=0),
+        }
+    )
 
 
-def summarise(paths: list[Path]) -> pd.DataFrame:
-    runs = pd.concat(map(pd.read_csv, paths))
-    rows = []
-    for (source, target, term), fits in runs.groupby(["from_state", "to_state", "term"]):
-        truth = EFFECTS[f"{source}->{target}"][term]
-        usable = fits["converged"] & (fits["status"] == "ok")
-        found = fits["estimate"][usable]
-        rows.append(
-            {
-                "transition": f"{source}->{target}",
-                "term": term,
-                "data_sets": len(fits),
-                "unusable": (~usable).sum(),
-                "truth": truth,
-                "bias": found.mean() - truth,
-                "sd": found.std(),
-                "mean_std_error": fits["std_error"].mean(),
-                # A fit without an interval counts as a miss.
-                "coverage": (
-                    (fits["ci_lower"] <= np.exp(truth)) & (np.exp(truth) <= fits["ci_upper"])
-                ).mean(),
-                "wald_rejects": (fits["p_value"] < 0.05).mean(),
-                "ratio_test_size": (fits["ratio_test"] < 0.05).mean(),
-            }
-        )
-    return pd.DataFrame(rows)
-
-
-def describe(table: pd.DataFrame, subjects: int) -> str:
-    header = ["Transition", "Term", "Truth", "Bias", "Spread", "Mean std. error", "Coverage"]
-    rows = [
-        [row.transition, row.term, f"{row.truth:g}", f"{row.bias:+.3f}", f"{row.sd:.3f}",
-         f"{row.mean_std_error:.3f}", f"{row.coverage:.1%}"]
+def coverage(dated: bool, jobs: int) -> str:
+    cases = [{"n": 500, "dated": dated, "seed": k, "ratio_test": True} for k in range(500)]
+    rows = run_each(f"cox_inference{'_dated' * dated}", one_study, cases, jobs)
+    table = summarise(rows)
+    header = ["Coefficient", "Truth", "Bias", "Spread", "Median std. error", "Coverage"]
+    lines = [
+        [row.name, f"{row.truth:g}", f"{row.bias:+.3f}", f"{row.sd:.3f}", f"{row.std_error:.3f}",
+         f"{row.coverage:.1%}"]
         for row in table.itertuples()
     ]  # fmt: skip
-    wald = " and ".join(f"{size:.1%}" for size in table.query("truth == 0")["wald_rejects"])
+    wald = " and ".join(f"{size:.1%}" for size in table.query("truth == 0")["rejects"])
     return (
-        f"{markdown(header, rows)}\n\n"
-        f"These are {table['data_sets'].iloc[0]} data sets of {subjects} subjects. "
+        f"{markdown(header, lines)}\n\nThese are {len(rows)} data sets of 500 subjects. "
         f"At the 5% level, the Wald tests of the two zero coefficients reject in {wald}, "
-        f"and the likelihood-ratio test of both in {table['ratio_test_size'].iloc[0]:.1%}. "
+        f"and the likelihood-ratio test of both in {(rows['ratio_p'] < 0.05).mean():.1%}. "
         f"{table['unusable'].sum()} estimates were unconverged or without a standard error."
     )
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--data-sets", type=int, default=500)
-    parser.add_argument("--subjects", type=int, default=500)
-    parser.add_argument("--jobs", type=int, default=1)
-    parser.add_argument("--work", type=Path, default=HERE / "work")
-    parser.add_argument("--dated", action="store_true", help="date the deaths exactly")
-    parser.add_argument("--summarise", action="store_true", help="fit nothing more")
-    args = parser.parse_args()
+def by_size(jobs: int) -> str:
+    columns = {}
+    for n, count in SIZES.items():
+        cases = [{"n": n, "dated": False, "seed": k, "ratio_test": n == 500} for k in range(count)]
+        table = summarise(run_each("cox_inference", one_study, cases, jobs))
+        cells = map("{:+.3f} ({:.0%})".format, table["median_error"], table["coverage"])
+        columns[f"{n:,} subjects, {count} data sets"] = cells
+    lines = zip(table["name"], *columns.values(), strict=True)
+    return markdown(["Median error (coverage)", *columns], [*map(list, lines)])
 
-    name = "cox_inference_dated" if args.dated else "cox_inference"
-    folder = args.work / f"{name}_{args.subjects}"
-    folder.mkdir(parents=True, exist_ok=True)
-    paths = [folder / f"{seed:04d}.csv" for seed in range(args.data_sets)]
-    if not args.summarise:
-        todo = [(path, seed) for seed, path in enumerate(paths) if not path.exists()]
-        Parallel(args.jobs)(delayed(run_one)(*job, args.subjects, args.dated) for job in todo)
-    table = summarise([path for path in paths if path.exists()])
-    table.to_csv(HERE / "results" / f"{name}.csv", index=False, float_format="%.4f")
-    text = describe(table, args.subjects)
-    fill(HERE.parent / "docs" / "covariates.md", {name: text})
-    print(text)
+
+def main() -> None:
+    parts = {"visits": partial(coverage, False), "dated": partial(coverage, True), "sizes": by_size}
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("parts", nargs="*", default=list(parts), help=", ".join(parts))
+    parser.add_argument("--jobs", type=int, default=-1)
+    args = parser.parse_args()
+    for part in args.parts:
+        print(text := parts[part](args.jobs), flush=True)
+        fill(HERE.parent / "docs" / "covariates.md", {f"cox_{part}": text})
 
 
 if __name__ == "__main__":

@@ -23,9 +23,11 @@ if TYPE_CHECKING:
     from jaxmsm.inference.decoding import decode
     from jaxmsm.inference.goodness import goodness_of_fit
     from jaxmsm.inference.likelihood_ratio import likelihood_ratio_test
+    from jaxmsm.inference.markov import markov_test
     from jaxmsm.inference.uniqueness import uniqueness
     from jaxmsm.model import Model
     from jaxmsm.report import write_report
+    from jaxmsm.results.contrast import contrast
     from jaxmsm.simulation import simulate
 
 __version__ = "0.1.0"
@@ -38,6 +40,7 @@ __all__ = [
     "ModelError",
     "Visits",
     "bootstrap",
+    "contrast",
     "core",
     "datasets",
     "decode",
@@ -50,6 +53,7 @@ __all__ = [
     "goodness_of_fit",
     "likelihood_ratio_test",
     "load",
+    "markov_test",
     "plots",
     "prepare",
     "prepare_continuous",
@@ -64,6 +68,7 @@ _HOMES = {
     "Model": "model",
     "Visits": "data.visits",
     "bootstrap": "inference.bootstrap",
+    "contrast": "results.contrast",
     "decode": "inference.decoding",
     "fit": "estimators.nonparametric",
     "fit_cox": "estimators.cox",
@@ -74,6 +79,7 @@ _HOMES = {
     "goodness_of_fit": "inference.goodness",
     "likelihood_ratio_test": "inference.likelihood_ratio",
     "load": "estimators.loading",
+    "markov_test": "inference.markov",
     "prepare": "data.grid",
     "prepare_continuous": "estimators.custom",
     "simulate": "simulation",

@@ -1,6 +1,7 @@
 """The Python on each page of the manual runs from top to bottom."""
 
 import re
+import shutil
 from pathlib import Path
 
 import jax
@@ -15,7 +16,9 @@ PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 @pytest.mark.parametrize(
     "page", [p for p in PAGES if BLOCK.search(p.read_text("utf-8"))], ids=lambda p: p.name
 )
-def test_page_runs(page, tmp_path, monkeypatch):
+def test_page_runs(page, tmp_path, monkeypatch, public_data):
+    if 'Visits("paquid.csv"' in page.read_text("utf-8"):
+        shutil.copy(public_data("paquid.csv"), tmp_path)
     monkeypatch.chdir(tmp_path)
     names = {}
     try:

@@ -2,9 +2,10 @@
 
 import inspect
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
-from jaxmsm.cli.inputs import Options
+from jaxmsm.cli.inputs import Options, numbers
 from jaxmsm.estimators.table import ESTIMATORS, Estimator
 from jaxmsm.model import Model
 from jaxmsm.model.labels import listed, quoted, suggestion
@@ -50,13 +51,6 @@ def _arguments(row: Estimator) -> list[str]:
     return list(inspect.signature(row.function).parameters)[2:]
 
 
-def _cuts(text: str) -> list[float]:
-    try:
-        return [float(cut) for cut in text.split(",") if cut.strip()]
-    except ValueError:
-        raise ValueError(f"--cuts takes numbers such as 6,8,10, not {quoted(text)}.") from None
-
-
 def _share_knots(text: str) -> int | str | None:
     typed = text.strip().lower()
     return None if typed == "none" else int(typed) if typed.isdecimal() else typed
@@ -81,4 +75,7 @@ def _by_transition(texts: list[str], read: Callable[[str], Any], model: Model) -
 
 
 _BY_TRANSITION: dict[str, Callable[[str], Any]] = {"shape": str, "smoothing": _smoothing}
-_READERS: dict[str, Callable[[Any], Any]] = {"cuts": _cuts, "share_knots": _share_knots}
+_READERS: dict[str, Callable[[Any], Any]] = {
+    "cuts": partial(numbers, "--cuts"),
+    "share_knots": _share_knots,
+}

@@ -189,6 +189,16 @@ def fit(
     decode: Annotated[
         bool, typer.Option("--decode", help="Write the true state behind each visit.")
     ] = False,
+    life_expectancy: Annotated[
+        str | None, _option("65,75", "Give life expectancy and lifetime risk from these times.")
+    ] = None,
+    horizon: Annotated[float | None, _option("TIME", "Count those only up to this time.")] = None,
+    discount: Annotated[float | None, _option("RATE", "Discount later time, as by 0.035.")] = None,
+    by: Annotated[str | None, _option("COVARIATE", "Compare the groups of a covariate.")] = None,
+    markov_test: Annotated[
+        bool, typer.Option("--markov-test", help="Test the Markov assumption.")
+    ] = False,
+    level: Annotated[float | None, _option("P", "The confidence level.  [default: 0.95]")] = None,
     bootstrap: Annotated[
         int | None, _option("N", "Add intervals from N replicates.", min=2)
     ] = None,

@@ -13,6 +13,7 @@ from jaxmsm.data.panel import build_panel
 from jaxmsm.flags import as_flags
 
 if TYPE_CHECKING:
+    from jaxmsm.cli.answers import Answer
     from jaxmsm.results import Fit
 
 FILES = (
@@ -26,6 +27,10 @@ FILES = (
     "misclassification.csv",
     "initial_probabilities.csv",
     "decoded.csv",
+    "groups.csv",
+    "life_expectancy.csv",
+    "entry_probabilities.csv",
+    "markov_test.csv",
     "fit.jaxmsm",
     "report.html",
 )
@@ -45,21 +50,25 @@ def run(options: Options) -> bool:
     # Bad data are refused here, before the seconds that JAX takes to load.
     build_panel(records, model, options["first_state"] or "known")
 
+    from jaxmsm.cli import answers
     from jaxmsm.cli.choosing import choose
 
+    answers.check(options)
     estimator, settings = choose(options, model)
     keep_compiled_kernels()
     fit = estimator(records, model, **settings)
     if options["bootstrap"] is not None:
         seed, jobs = options["seed"] or 0, options["jobs"]
         fit = jaxmsm.bootstrap(fit, options["bootstrap"], seed=seed, n_jobs=jobs)
+    fit = fit._at_level(options["level"])
+    asked = answers.gather(fit, options)
     with output.staged(folder, stale=_earlier_files(folder)) as draft:
-        names = _write(fit, draft, options["decode"])
+        names = _write(fit, draft, options["decode"], asked)
     print(f"{fit._summary(as_flags)}\n\nWrote {', '.join(names)} to {folder}.")
     return bool(fit.converged)
 
 
-def _write(fit: "Fit", folder: Path, decode: bool) -> list[str]:
+def _write(fit: "Fit", folder: Path, decode: bool, asked: list["Answer"]) -> list[str]:
     """Write the files that this kind of fit has, and give their names."""
     subject, (own_tables, own_keys) = fit.predict(), fit._exports()
     tables = own_tables | {
@@ -69,10 +78,12 @@ def _write(fit: "Fit", folder: Path, decode: bool) -> list[str]:
     if len(coefficients := fit.coefficients()):
         tables["coefficients"] = coefficients
     tables |= fit._record_tables() | ({"decoded": jaxmsm.decode(fit)} if decode else {})
+    tables |= {answer.name: answer.table for answer in asked}
     for name, table in tables.items():
         output.write_csv(table, folder / f"{name}.csv")
     fit.save(folder / "fit.jaxmsm")
-    jaxmsm.write_report(fit, folder / "report.html")
+    more = {"tables": {answer.caption: answer.table for answer in asked}} if asked else {}
+    jaxmsm.write_report(fit, folder / "report.html", **more)
     names = ["summary.json", *(f"{name}.csv" for name in tables), "fit.jaxmsm", "report.html"]
     text = json.dumps(_summary(fit, own_keys) | {"files": names}, indent=2, allow_nan=False)
     (folder / "summary.json").write_text(text + "\n", encoding="utf-8")

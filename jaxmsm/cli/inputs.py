@@ -24,6 +24,13 @@ def as_typed(value: Any) -> Any:
     return value
 
 
+def numbers(flag: str, text: str) -> list[float]:
+    try:
+        return [float(item) for item in text.split(",") if item.strip()]
+    except ValueError:
+        raise ValueError(f"{flag} takes numbers such as 6,8,10, not {quoted(text)}.") from None
+
+
 def read_model(options: Options) -> Model:
     """Give the model of --model, --exact, --state-set and --misclassification."""
     if "->" not in options["model"] and options["model"].rstrip().endswith("-"):

@@ -115,7 +115,26 @@ def build_design(
         spec = _with_mean_subject(panel, spec, values, needed, fixed, used)
     design = _design(spec, values, raw, fixed, used)
     check_rank(panel, spec, design.matrix)
-    return panel, design
+    return replace(panel, notes=(*panel.notes, *_ageing(panel, values))), design
+
+
+def _ageing(panel: Panel, values: dict[str, Any]) -> list[str]:
+    """Note the covariates that go up with the clock, as age at each visit does."""
+    later, notes = np.flatnonzero(np.diff(panel.subject) == 0) + 1, []
+    gaps = panel.time[later] - panel.time[later - 1]
+    for name, column in values.items():
+        if not isinstance(column, pd.Categorical):
+            rises = column[later] - column[later - 1]
+            known = np.isfinite(rises)
+            # In any unit, and however it was rounded, it is close to a multiple of the gap.
+            match, size = rises[known] @ gaps[known], np.linalg.norm(rises[known])
+            if known.sum() >= 10 and match > 0.95 * size * np.linalg.norm(gaps[known]):
+                notes.append(
+                    f"The covariate {quoted(name)} rises with time, but predictions hold it fixed. "
+                    "For subjects who age in them, make age the time, or in fit_smooth or "
+                    "fit_parametric write a term such as I(age_at_entry + time)."
+                )
+    return notes
 
 
 def rebuild_design(panel: Panel, terms: Terms) -> tuple[Panel, Design]:

@@ -60,11 +60,11 @@ def _clock(panel: Panel, design: Design, family: Family) -> Clock:
     mean = Profile.of(terms, None)
     rows = design.matrix * terms.spread + terms.centre if design.fixed is None else design.fixed
     largest = np.abs(np.nan_to_num(rows)).argmax(axis=0)
-    extreme = replace(mean, fixed=rows[largest, np.arange(len(largest))])
+    extreme = replace(mean, fixed=rows[largest, np.arange(len(largest))][None])
 
     def log_intensities(times: np.ndarray) -> np.ndarray:
-        values = [family.log_intensities(parameters, times, at(times)) for at in (mean, extreme)]
-        return np.hstack(values)
+        columns = (subject.of_each(times)[:, 0] for subject in (mean, extreme))
+        return np.hstack([family.log_intensities(parameters, times, own) for own in columns])
 
     may_jump = bool(terms.timed) or not family.linear
     clock = clock_of(log_intensities, panel.time.min(), panel.time.max(), may_jump)
@@ -79,8 +79,9 @@ def fit_family(
     options: Mapping[str, Any],
     progress: bool | None,
     solver: Solver = maximise,
+    quiet: bool = False,
 ) -> Result:
-    """Maximise the likelihood, and give the result with its covariance, notes and warnings."""
+    """Maximise the likelihood. Give the result, and unless ``quiet`` its notes and warnings."""
     unit, clusters = panel.unit_weight, panel.independent_units
     with numerics(), progress_bar(progress, "Fitting", unit=" updates") as bar:
 
@@ -114,7 +115,7 @@ def fit_family(
         _risk_sets=last_seen(panel),
     )
     rough = error if not error <= 10 * halving.limit(likelihood) else None
-    return _with_cautions(fit, solution.status, point.slopes.moves * unit, rough)
+    return fit if quiet else _with_cautions(fit, solution.status, point.slopes.moves * unit, rough)
 
 
 def _search(likelihood: Likelihood, family: Family, options: Mapping[str, Any]) -> Search:

@@ -56,6 +56,10 @@ def with_cautions(
     if fit._tied is None:
         warnings += cautions.lone_entries(model, moves, sample, point.lone_entries.sum(axis=1))
     warnings += cautions.tiny_risk_sets(model, bins, sample) + cautions.long_gaps(panel, bins)
-    warnings += cautions.disagreeing_starts(fit._starts, sample)
+    if problem.covariates is not None and point.objective.unobserved.start.size:
+        warnings += cautions.few_moves(
+            model, moves, sample, (problem.covariates.slots >= 0).any(axis=0)
+        )
+    warnings += cautions.disagreeing_starts(fit._starts, sample.unit_weight)
     sample = replace(sample, notes=tuple(notes), counts=counts)
     return replace(fit, _sample=sample, _warnings=tuple(warnings))

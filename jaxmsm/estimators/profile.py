@@ -99,7 +99,10 @@ def profile(
     widths = np.diag(objective.information(point) / panel.unit_weight) ** -0.5
     unseen = bool(objective.unobserved.start.size)
     # Where moves are unseen the profile has kinks, which a longer step averages over.
-    first = np.maximum(widths, np.minimum(_OVER_KINKS * widths, _LONGEST)) if unseen else widths
+    first = np.maximum(widths, np.minimum(_OVER_KINKS * widths, _LONGEST))
+    if not unseen:
+        # A sandwich has the error of a step three times over.
+        first = widths if panel.independent_units is None else widths / 3
 
     def reach(j: int, shift: float) -> tuple[np.ndarray, Sparse]:
         # Infinite coefficients stay free, so that a finite contrast of theirs is profiled too.

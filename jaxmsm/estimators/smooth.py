@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from jaxmsm.data.crude import crude_counts
-from jaxmsm.data.design import build_design
-from jaxmsm.data.panel import build_panel
+from jaxmsm.data.design import Design, build_design
+from jaxmsm.data.panel import Panel, build_panel
 from jaxmsm.estimators.continuous import fit_family, settings
 from jaxmsm.estimators.options import by_transition, whole_number
 from jaxmsm.formulas.terms import CLOCK
@@ -70,10 +70,14 @@ def fit_smooth(
     )
     trends = [[CLOCK]] * len(strengths)
     panel, design = build_design(panel, covariates, shared=shared, missing=missing, trends=trends)
-    ends = float(panel.time.min()), float(panel.time.max())
-    offsets = np.log(crude_counts(panel).rates)
-    family = Spline(offsets, design.spec.slots, strengths, options["segments"], *ends)
+    family = splines(panel, design, strengths, options["segments"])
     return fit_family(SmoothFit, panel, design, family, options, progress)
+
+
+def splines(panel: Panel, design: Design, strengths: np.ndarray, segments: int) -> Spline:
+    """Give the family for a study. A strength of NaN is for the data to choose."""
+    ends = float(panel.time.min()), float(panel.time.max())
+    return Spline(np.log(crude_counts(panel).rates), design.spec.slots, strengths, segments, *ends)
 
 
 def _strength(value: Any) -> float:

@@ -42,28 +42,35 @@ def columns_at(
 
 @dataclass(frozen=True, eq=False)
 class Profile:
-    """One subject's row of the design, as a function of time."""
+    """Some subjects' rows of the design as functions of time, and their ``shares`` of a mean."""
 
     terms: Terms
     fixed: Floats
     values: Mapping[str, Any]
+    shares: Floats
 
     @classmethod
     def of(cls, terms: Terms, values: Mapping[Any, Any] | None) -> "Profile":
-        """With no values, each term's part that does not change is at its mean."""
+        """Give one subject. With no values, each term's fixed part is at its mean."""
         if values is None:
-            return cls(terms, terms.mean_row, terms.as_columns(terms.typical))
+            return cls(terms, terms.mean_row[None], terms.as_columns(terms.typical), np.ones(1))
         given = terms.match(values)
-        return cls(terms, terms.fixed_parts(given), given)
+        return cls(terms, terms.fixed_parts(given), given, np.ones(1))
 
-    def __call__(self, times: Floats) -> Floats:
-        rows = np.zeros(len(times), dtype=np.intp)
-        columns = columns_at(self.terms, self.fixed[None], self.values, rows, times)
+    def take(self, subjects: Ints | slice) -> "Profile":
+        values = {name: column[subjects] for name, column in self.values.items()}
+        return Profile(self.terms, self.fixed[subjects], values, self.shares[subjects])
+
+    def of_each(self, times: Floats) -> Floats:
+        """Give the scaled columns, [times, subjects, columns]."""
+        count = len(self.fixed)
+        rows, each = np.tile(np.arange(count), len(times)), times.repeat(count)
+        columns = columns_at(self.terms, self.fixed, self.values, rows, each)
         # The log of time is infinite at 0, which an integral from 0 never asks for.
-        if (wrong := np.argwhere(~np.isfinite(columns) & (times != 0)[:, None])).size:
+        if (wrong := np.argwhere(~np.isfinite(columns) & (each != 0)[:, None])).size:
             row, column = wrong[0]
             raise DataError(
                 f"The term {quoted(self.terms.columns[column].name)} is not a finite number for "
-                f"these values at time {times[row]:g}."
+                f"these values at time {each[row]:g}."
             )
-        return columns
+        return columns.reshape(len(times), count, columns.shape[1])

@@ -12,7 +12,7 @@ import pandas as pd
 from jaxmsm.arrays import Floats, Ints
 from jaxmsm.errors import DataError, ModelError
 from jaxmsm.formulas.expressions import Expression, categorical
-from jaxmsm.model.labels import find, listed, quoted, suggestion
+from jaxmsm.model.labels import find, listed, quoted, suggestion, text_of
 
 MAX_LEVELS = 200
 # What a formula calls the time, unless a covariate has that name.
@@ -137,24 +137,38 @@ class Terms:
 
     def encode(self, values: Mapping[Any, Any]) -> Floats:
         """Give the centred and scaled row of a subject with these covariates."""
-        return (self.fixed_parts(self.match(values)) - self.centre) / self.spread
+        return (self.fixed_parts(self.match(values))[0] - self.centre) / self.spread
 
     def fixed_parts(self, given: Mapping[str, Any]) -> Floats:
-        """Give a subject's columns in the user's units, less any factors that change with time."""
-        parts = [
-            np.ones(factor.width) if i in self.timed else factor.matrix(given)[0]
-            for i, factor in enumerate(self.factors)
-        ]
-        with np.errstate(all="ignore"):
-            row = np.array([np.prod([parts[f][i] for f, i in c.parts]) for c in self.columns])
-        if not np.isfinite(row).all():
-            name = self.columns[int(np.argmin(np.isfinite(row)))].name
+        """Give [subjects, columns] in the user's units, less any factors that change with time."""
+        rows = np.ones((max(map(len, given.values()), default=1), len(self.columns)))
+        for position, factor in enumerate(self.factors):
+            if position not in self.timed:
+                parts = {
+                    j: i for j, c in enumerate(self.columns) for f, i in c.parts if f == position
+                }
+                with np.errstate(all="ignore"):
+                    rows[:, list(parts)] *= factor.matrix(given)[:, list(parts.values())]
+        for column in np.flatnonzero(~np.isfinite(rows).all(axis=0))[:1]:
+            name = self.columns[column].name
             raise DataError(f"The term {quoted(name)} is not a finite number for these values.")
-        return row
+        return rows
+
+    def as_column(self, name: str, values: list[Any]) -> Any:
+        """Give a covariate's values as formulas take them."""
+        if (levels := self.variables[name]) is None:
+            return np.array([_number(name, value) for value in values])
+        texts = [*map(text_of, values)]
+        codes = {text: _level(text, levels, name) for text in dict.fromkeys(texts)}
+        return pd.Categorical.from_codes([codes[text] for text in texts], list(levels))
 
     def as_columns(self, values: Mapping[str, Any]) -> dict[str, Any]:
         """Give each covariate's value as a column of one row."""
-        return {name: _cell(name, value, self.variables[name]) for name, value in values.items()}
+        for name in (name for name, value in values.items() if np.ndim(value) != 0):
+            raise DataError(
+                f"Give one value for {quoted(name)}, or a DataFrame for the mean over its rows."
+            )
+        return {name: self.as_column(name, [value]) for name, value in values.items()}
 
     def match(self, values: Mapping[Any, Any]) -> dict[str, Any]:
         """Give `as_columns` of a user's values, which must name every covariate."""
@@ -269,16 +283,11 @@ def _level(value: object, levels: tuple[str, ...], name: str) -> int:
     return found[0]
 
 
-def _cell(name: str, value: Any, levels: tuple[str, ...] | None) -> Any:
-    """Give one value as a column of one row."""
-    if np.ndim(value) != 0:
-        raise DataError(f"Give one value for {quoted(name)}, and predict once for each subject.")
-    if levels is not None:
-        return pd.Categorical.from_codes([_level(value, levels, name)], list(levels))
+def _number(name: str, value: Any) -> float:
     try:
         number = float(value) if isinstance(value, numbers.Number | str | np.bool_) else np.nan  # type: ignore[arg-type]
     except (ValueError, TypeError):
         number = np.nan
     if not np.isfinite(number):
         raise DataError(f"The covariate {quoted(name)} needs a number, not {quoted(value)}.")
-    return np.array([number])
+    return number

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from numbers import Real
 from typing import Any, TypeVar
 
 import numpy as np
@@ -12,6 +11,7 @@ from jaxmsm.estimators.options import whole_number
 from jaxmsm.estimators.runtime import progress_bar
 from jaxmsm.estimators.table import ESTIMATORS, Refit
 from jaxmsm.inference.source import data_of
+from jaxmsm.results.arguments import as_level
 from jaxmsm.results.fit import Fit, unconverged_replicates
 from jaxmsm.results.replicates import Draws, Estimate
 from jaxmsm.results.sample import FirstVisits
@@ -73,8 +73,7 @@ def bootstrap(
     ['replicate', 'time', 'state', 'estimate']
     """
     count = whole_number("replicates", replicates, 2)
-    if not (isinstance(level, Real) and 0 < level < 1):
-        raise ValueError(f"level must lie between 0 and 1, such as 0.95; got {level!r}.")
+    level = as_level(level)
     entropy = None if seed is None else whole_number("seed", seed, 0)
     panel, design = data_of(fit, visits)
     refit = ESTIMATORS[fit._kind].refitter(fit, panel, design)
@@ -88,7 +87,7 @@ def bootstrap(
     estimates, converged = zip(*results, strict=True)
     if not all(converged):
         warn(unconverged_replicates(converged.count(False), count), ConvergenceWarning)
-    draws = Draws(estimates, np.array(converged), float(level))
+    draws = Draws(estimates, np.array(converged), level)
     return replace(fit, _draws=draws, _panel=panel, _design=design)
 
 

@@ -17,15 +17,10 @@ from jaxmsm.model import Model
 from jaxmsm.model.labels import listed
 from jaxmsm.results.arguments import as_times
 from jaxmsm.results.continuous_curves import ContinuousCurves
-from jaxmsm.results.curves import (
-    StepCurves,
-    can_leave,
-    exits,
-    hazards_of,
-    jumps_and_stays,
-)
+from jaxmsm.results.curves import StepCurves, exits, hazards_of, jumps_and_stays
 from jaxmsm.results.fit import Fit
 from jaxmsm.results.intensities import FitWithIntensities
+from jaxmsm.results.stepwise import can_leave
 from jaxmsm.results.tables import labels
 
 _MAX_CELLS = 2000

@@ -4,7 +4,14 @@ A state keeps its colour in every plot, and a transition takes the colour of the
 enters. Labels are shown as typed.
 """
 
-from jaxmsm.plots.curves import compare, cumulative_intensities, intensities, probabilities, stacked
+from jaxmsm.plots.curves import (
+    compare,
+    cumulative_intensities,
+    intensities,
+    life_expectancy,
+    probabilities,
+    stacked,
+)
 from jaxmsm.plots.diagnostics import convergence, goodness_of_fit, kkt_residuals
 from jaxmsm.plots.effects import forest
 from jaxmsm.plots.graph import diagram
@@ -21,6 +28,7 @@ __all__ = [
     "histories",
     "intensities",
     "kkt_residuals",
+    "life_expectancy",
     "probabilities",
     "stacked",
 ]

@@ -155,6 +155,44 @@ def intensities(
     return ax
 
 
+def life_expectancy(
+    table: pd.DataFrame, model: Model | str, *, unit: str | None = None, ax: Axes | None = None
+) -> Axes:
+    """Draw the time left in each state and in all, against the time that it is counted from.
+
+    Parameters
+    ----------
+    table : DataFrame
+        As from ``life_expectancy()``, or some of its rows.
+    model, unit, ax
+        As in `stacked`.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+    """
+    style.require(table, "start", "from_state", "to_state", "estimate")
+    model, ax, entries = as_model(model), style.prepare(ax), []
+    table = table.drop(columns="at_risk", errors="ignore").rename(columns={"start": "time"})
+    sources = list(table["from_state"].unique())
+    for (source, target), rows in table.groupby(["from_state", "to_state"], sort=False):
+        rows = rows[np.isfinite(rows["estimate"])].sort_values("time")
+        if rows["estimate"].any():
+            look: dict[str, Any] = {
+                "color": style.colour(model, target) if target in model.states else "black",
+                "linestyle": style.DASHES[sources.index(source) % len(style.DASHES)],
+            }
+            _draw(ax, rows, False, look)
+            entries.append((Line2D([], [], **look), f"{target}, if {source} at the start"))
+    style.label_time(ax, unit, "")
+    within = f" ({unit})" if unit else ""
+    ax.set_xlabel(f"Start{within}", **style.AS_TYPED)
+    ax.set_ylabel(f"Expected time{within}", **style.AS_TYPED)
+    _finish(ax, entries, False)
+    ax.set_ylim(bottom=0)
+    return ax
+
+
 def compare(
     tables: Mapping[str, pd.DataFrame],
     model: Model | str,

@@ -9,6 +9,7 @@ from typing import Any
 
 import matplotlib.style
 import numpy as np
+import pandas as pd
 from markupsafe import Markup
 from matplotlib.figure import Figure
 
@@ -31,10 +32,12 @@ _SETTINGS = {
 }
 
 
-def draw(fit: Fit, subject: Prediction, sections: Sections) -> dict[str, Markup]:
+def draw(
+    fit: Fit, subject: Prediction, sections: Sections, years: pd.DataFrame | None
+) -> dict[str, Markup]:
     """Draw the plots that suit this fit, by name."""
     times = _times(subject._curves)
-    states = subject.state_probabilities(times)
+    states = subject._to_plot(subject.state_probabilities(times))
     step = subject._curves.steps
     shared: dict[str, Any] = {"model": fit.model, "step": step, "unit": fit.unit}
     jobs: dict[str, Callable[..., object]] = {
@@ -42,12 +45,14 @@ def draw(fit: Fit, subject: Prediction, sections: Sections) -> dict[str, Markup]
         "stacked": partial(plots.stacked, states, **shared),
         "intensities": partial(
             plots.cumulative_intensities,
-            subject.cumulative_intensities(times),
+            subject._to_plot(subject.cumulative_intensities(times)),
             **shared,
         ),
     }
     if "ci_lower" in states:
         jobs["bands"] = partial(plots.probabilities, states, **shared)
+    if years is not None:
+        jobs["years"] = partial(plots.life_expectancy, years, fit.model, unit=fit.unit)
     if sections.plot is not None:
         jobs["rates"] = sections.plot
     if len(fit.coefficients()):

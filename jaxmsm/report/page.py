@@ -2,19 +2,25 @@
 
 import os
 import platform
+from collections.abc import Mapping
 from importlib.metadata import version
 from importlib.resources import files
 from pathlib import Path
 
+import pandas as pd
+
 from jaxmsm.flags import as_flags
-from jaxmsm.report import tables
+from jaxmsm.report.lifetimes import life_expectancy
+from jaxmsm.report.tables import build, long
 from jaxmsm.results.fit import Fit
 from jaxmsm.results.sections import round_times, time_text
 
 _PACKAGES = ("jaxmsm", "jax", "numpy", "scipy", "pandas", "matplotlib")
 
 
-def write_report(fit: Fit, path: str | os.PathLike[str]) -> Path:
+def write_report(
+    fit: Fit, path: str | os.PathLike[str], *, tables: Mapping[str, pd.DataFrame] | None = None
+) -> Path:
     """Write a fit as one self-contained HTML page, for a reader who has no software.
 
     The page says in plain words what was fitted and whether it converged, and gives the
@@ -29,6 +35,8 @@ def write_report(fit: Fit, path: str | os.PathLike[str]) -> Path:
         those of a subject at their means.
     path : str or path
         The file to write. Its folder is made if need be.
+    tables : dict, optional
+        More tables to show, by their captions, such as those of a `contrast` or of `markov_test`.
 
     Returns
     -------
@@ -40,14 +48,16 @@ def write_report(fit: Fit, path: str | os.PathLike[str]) -> Path:
             "write_report takes the result of an estimator such as fit, or of bootstrap or load, "
             f"not a {type(fit).__name__}."
         )
-    page = _render(fit)
+    if not all(isinstance(table, pd.DataFrame) for table in (tables or {}).values()):
+        raise TypeError("tables is a dict from each caption to a DataFrame.")
+    page = _render(fit, tables or {})
     file = Path(path).expanduser()
     file.parent.mkdir(parents=True, exist_ok=True)
     file.write_text(page, encoding="utf-8")
     return file
 
 
-def _render(fit: Fit) -> str:
+def _render(fit: Fit, more: Mapping[str, pd.DataFrame]) -> str:
     import jinja2
 
     from jaxmsm.report.figures import draw
@@ -59,6 +69,9 @@ def _render(fit: Fit) -> str:
     folder = files(__package__)
     subject, sections = fit.predict(), fit._report_sections()
     states = subject.state_probabilities(round_times(*fit.follow_up))
+    lifetimes = life_expectancy(subject)
+    years = None if isinstance(lifetimes, str) else lifetimes
+    added = {f"more-{k}": long(table, fit.model) for k, table in enumerate(more.values())}
     return environment.from_string(folder.joinpath("report.html.jinja").read_text("utf-8")).render(
         style=folder.joinpath("report.css").read_text("utf-8"),
         fit=fit,
@@ -66,9 +79,13 @@ def _render(fit: Fit) -> str:
         steps=subject._curves.steps,
         mixed_entry=fit._sample.mixed_entry,
         has_intervals="ci_lower" in states,
-        level=f"{100 * (0.95 if fit.replicates is None else fit.replicates.level):g}%",
-        figures=draw(fit, subject, sections),
-        tables=tables.build(fit, subject, states, sections),
+        level=f"{100 * fit._level:g}%",
+        figures=draw(fit, subject, sections, years),
+        tables=build(fit, subject, states, sections, years) | added,
+        captions=dict(zip(added, more, strict=True)),
+        no_lifetimes=lifetimes if years is None else "",
+        living=subject._commonest(fit.follow_up[0]),
+        sampling=fit._sample,
         versions={name: version(name) for name in _PACKAGES}
         | {"Python": platform.python_version()},
     )

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxmsm.data.panel import Panel
+from jaxmsm.model import Model
 from jaxmsm.results.fit import Fit
 from jaxmsm.results.prediction import Prediction
 from jaxmsm.results.sections import Sections, number_text, time_text
@@ -31,7 +32,11 @@ class Table(NamedTuple):
 
 
 def build(
-    fit: Fit, subject: Prediction, states: pd.DataFrame, sections: Sections
+    fit: Fit,
+    subject: Prediction,
+    states: pd.DataFrame,
+    sections: Sections,
+    years: pd.DataFrame | None,
 ) -> dict[str, Table]:
     """Give the tables that suit this fit, by name."""
     time = f"Time ({fit.unit})" if fit.unit else "Time"
@@ -48,6 +53,15 @@ def build(
         ),
         "stay": _wide(stay, "Starting in", stay["from_state"], stay["to_state"], None),
     }
+    state = subject._commonest(fit.follow_up[0])
+    entered = subject.entry_probabilities(times, from_state=state)
+    entered = entered[entered["to_state"] != state]
+    tables["entered"] = _wide(
+        entered, time, entered["time"].map(time_text), entered["to_state"], ".3f"
+    )
+    if years is not None:
+        starts = years["start"].map(time_text)
+        tables["years"] = _wide(years, "From", starts, years["to_state"], None)
     if "at_risk" in states:
         risk = states[~states["state"].isin(fit.model.absorbing)]
         counts = risk[["at_risk"]].set_axis(["estimate"], axis=1)
@@ -57,7 +71,7 @@ def build(
     if len(coefficients := fit.coefficients()):
         tables["coefficients"] = _coefficients(coefficients)
     tables |= {name: _chances(table) for name, table in fit._record_tables().items()}
-    return tables | {section.name: _own(section.table) for section in sections.tables}
+    return tables | {section.name: _own(section.table, fit.model) for section in sections.tables}
 
 
 def _period(start: float, end: float) -> str:
@@ -140,23 +154,36 @@ def _chances(table: pd.DataFrame) -> Table:
     return Table([*header, "Probability"], rows, len(keys))
 
 
-def _own(table: pd.DataFrame) -> Table:
+def _own(table: pd.DataFrame, model: Model) -> Table:
     """Lay out a table that a fit has given for itself."""
     if {"start", "end", "estimate"} <= set(table.columns):
         periods = [_period(*ends) for ends in zip(table["start"], table["end"], strict=True)]
         return _wide(table, "Period", periods, _arrows(table), None)
     if {"time", "estimate"} <= set(table.columns):
         return _wide(table, "Time", table["time"].map(time_text), _arrows(table), None)
+    return long(table, model)
+
+
+def long(table: pd.DataFrame, model: Model) -> Table:
+    """Lay out a tidy table row by row, without the pairs of states that no path joins."""
     columns: dict[str, list[Cell]] = {}
+    hidden = ["at_risk", *(INTERVAL_COLUMNS if "ci_lower" in table and "estimate" in table else ())]
+    if pairs := {"from_state", "to_state"} <= set(table.columns):
+        apart = {(model.states[a], model.states[b]) for a, b in np.argwhere(~model.reachable)}
+        ends = zip(table["from_state"], table["to_state"], strict=True)
+        table, hidden = table.loc[[pair not in apart for pair in ends]], [*hidden, "to_state"]
     for name, values in table.items():
-        if name == "from_state":
-            columns["Transition"] = [*map(Cell, _arrows(table))]
+        if name == "from_state" and pairs:
+            columns["From → to"] = [*map(Cell, _arrows(table))]
+        elif name in ("time", "start") and values.dtype.kind in "if":
+            columns[str(name).capitalize()] = [Cell(time_text(x)) for x in values.tolist()]
         elif name == "estimate":
-            ends = table.reindex(columns=["ci_lower", "ci_upper"]).to_numpy(float)
+            limits = table.reindex(columns=["ci_lower", "ci_upper"]).to_numpy(float)
             columns["Estimate"] = [
-                _cell(x, a, b, None) for x, (a, b) in zip(values, ends, strict=True)
+                _cell(x, a, b, None) for x, (a, b) in zip(values, limits, strict=True)
             ]
-        elif name not in ("to_state", *INTERVAL_COLUMNS):
+        elif name not in hidden:
             texts = (number_text(x) if isinstance(x, float) else str(x) for x in values.tolist())
             columns[str(name).replace("_", " ").capitalize()] = [*map(Cell, texts)]
-    return Table([*columns], [*map(list, zip(*columns.values(), strict=True))])
+    keys = max([*columns].index("Estimate"), 1) if "Estimate" in columns else 1
+    return Table([*columns], [*map(list, zip(*columns.values(), strict=True))], keys)

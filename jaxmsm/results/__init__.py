@@ -1,5 +1,6 @@
 """Frozen results, their tables, and the file that keeps them."""
 
+from jaxmsm.results.contrast import Contrast
 from jaxmsm.results.custom import CustomFit
 from jaxmsm.results.fit import Fit
 from jaxmsm.results.nonparametric import CoxFit, NonparametricFit
@@ -9,6 +10,7 @@ from jaxmsm.results.prediction import Prediction
 from jaxmsm.results.smooth import SmoothFit
 
 __all__ = [
+    "Contrast",
     "CoxFit",
     "CustomFit",
     "Fit",

@@ -1,17 +1,18 @@
 """Checks on the times and states that a user asks a result about."""
 
 from collections.abc import Iterable, Mapping
+from numbers import Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from jaxmsm.model import Model
-from jaxmsm.results.curves import can_leave
+from jaxmsm.results.stepwise import can_leave
 
 
-def as_times(times: Any, name: str = "times") -> np.ndarray:
-    """Give one or several times as a 1-d array of finite floats."""
+def as_times(times: Any, name: str = "times", endless: bool = False) -> np.ndarray:
+    """Give one or several times as a 1-d array of floats: finite ones, unless ``endless``."""
     advice = f"Give {name} as finite numbers, on the time scale of the fit."
     try:
         given = np.asarray(times)
@@ -23,7 +24,7 @@ def as_times(times: Any, name: str = "times") -> np.ndarray:
         raise ValueError(f"Cannot read {times!r:.80} as {name}. {advice}") from None
     if values.ndim != 1:
         raise ValueError(f"Give {name} as a number or a flat list, not in shape {values.shape}.")
-    if not np.isfinite(values).all():
+    if not (np.isfinite(values) | (endless & (values == np.inf))).all():
         raise ValueError(f"Found a missing or infinite value in {name}. {advice}")
     return values
 
@@ -34,6 +35,20 @@ def as_start(start: Any, name: str = "start") -> float:
     if len(values) != 1:
         raise ValueError(f"Give {name} as one number, not {len(values)}.")
     return float(values[0])
+
+
+def as_level(level: Any) -> float:
+    if not (isinstance(level, Real) and 0 < float(level) < 1):
+        raise ValueError(f"level must lie between 0 and 1, such as 0.95; got {level!r}.")
+    return float(level)
+
+
+def as_discount(discount: Any) -> float:
+    if isinstance(discount, bool) or not (isinstance(discount, Real) and 0 <= discount < np.inf):
+        raise ValueError(
+            f"discount must be a rate of zero or more, such as 0.035, not {discount!r}."
+        )
+    return float(discount)
 
 
 def as_states(model: Model, states: Any) -> np.ndarray:

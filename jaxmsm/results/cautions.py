@@ -7,10 +7,11 @@ import numpy as np
 from jaxmsm.data.panel import Panel
 from jaxmsm.model import Model
 from jaxmsm.results.certificate import Bins
-from jaxmsm.results.curves import can_leave
 from jaxmsm.results.sample import Sample, first_visits
+from jaxmsm.results.stepwise import can_leave
 
 _FEW_AT_RISK = 5
+_FEW_MOVES = 50
 _LONG_GAP = 0.1
 _DISAGREEMENT = 0.01
 _COLLAPSED = 0.01
@@ -62,6 +63,19 @@ def rare_moves(model: Model, moves: np.ndarray, sample: Sample) -> list[str]:
             "data say almost nothing about it."
         )
     return notes
+
+
+def few_moves(model: Model, moves: np.ndarray, sample: Sample, modelled: np.ndarray) -> list[str]:
+    """Warn of hazard ratios beside a non-parametric baseline that rests on few moves."""
+    if not (
+        few := modelled & anybody_moves(moves, sample) & (moves < _FEW_MOVES * sample.unit_weight)
+    ).any():
+        return []
+    return [
+        f"Few moves: the hazard ratios of {transition_names(model, few)} rest on fewer than "
+        f"{_FEW_MOVES}. A baseline of no assumed shape then follows the noise, and they tend to "
+        "come out too far from 1. Compare them with those of fit_smooth."
+    ]
 
 
 def tiny_risk_sets(model: Model, bins: Bins, sample: Sample) -> list[str]:
@@ -129,10 +143,10 @@ def lone_entries(model: Model, moves: np.ndarray, sample: Sample, lone: np.ndarr
     ]
 
 
-def disagreeing_starts(starts: Mapping[str, np.ndarray], sample: Sample) -> list[str]:
+def disagreeing_starts(starts: Mapping[str, np.ndarray], unit_weight: float = 1.0) -> list[str]:
     """Warn if converged starts reached different maxima."""
     reached = starts["log_likelihood"][starts["converged"]]
-    if len(reached) < 2 or np.ptp(reached) <= _DISAGREEMENT * sample.unit_weight:
+    if len(reached) < 2 or np.ptp(reached) <= _DISAGREEMENT * unit_weight:
         return []
     return [
         f"The starts disagree: {len(reached)} converged, to log-likelihoods from "

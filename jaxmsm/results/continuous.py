@@ -14,15 +14,16 @@ from jaxmsm.intensities.log_linear import LogLinear
 from jaxmsm.model import Model
 from jaxmsm.results.cautions import transition_names
 from jaxmsm.results.continuous_curves import ContinuousCurves
-from jaxmsm.results.intensities import ContinuousPrediction, FitWithIntensities
+from jaxmsm.results.intensities import FitWithIntensities
+from jaxmsm.results.kind import CurvesOf
+from jaxmsm.results.prediction import Prediction
 from jaxmsm.results.replicates import Estimate
 from jaxmsm.results.sections import Check, Section, Sections, round_times
 from jaxmsm.results.spread import (
-    DEFAULT_LEVEL,
     INTERVAL_COLUMNS,
     Delta,
-    normal_quantile,
     percentile_interval,
+    symmetric_interval,
     wald_interval,
 )
 from jaxmsm.solvers.curvature import Curvature
@@ -52,42 +53,45 @@ class ContinuousFit(FitWithIntensities):
         """The effective degrees of freedom. Without a penalty, the number of parameters."""
         return float(self._curvature.freedom.sum())
 
-    def predict(self, values: Mapping[str, Any] | None = None) -> ContinuousPrediction:
-        """Give the tables, plots and intensities for a subject with these covariates.
-
-        Parameters
-        ----------
-        values : mapping, optional
-            A value for each covariate, but not for `time`. By default every term is at its mean.
-        """
+    def _predict_one(self, values: Mapping[str, Any] | None) -> Prediction:
         self._effects.require_covariates_for(values)
-        terms, family = cast(Terms, self._effects.terms), self._intensities
-        fitted = ContinuousCurves(
+        terms = cast(Terms, self._effects.terms)
+        return self._prediction(
+            self._curves_for(Profile.of(terms, values if terms.variables else None))
+        )
+
+    def _fitted_curves(self, subjects: Profile) -> ContinuousCurves:
+        return ContinuousCurves(
             self.model,
             *self.follow_up,
             self._estimate.initial,
-            family,
+            self._intensities,
             self._parameters,
-            Profile.of(terms, values if terms.variables else None),
-            bool(terms.timed) or not family.linear,
+            subjects,
             self._risk_sets,
             self._sample.mixed_entry,
         )
-        curves, spread, replicates = self._prediction_parts(fitted)
-        if spread is None and len(self._curvature.determined):
-            spread = self._delta(fitted.at)
-        return ContinuousPrediction(self.model, curves, spread, replicates, self.unit)
 
-    def _delta(self, at: Callable[[np.ndarray, np.ndarray], Any]) -> Delta:
-        """Give the spread of a function of the parameters and the initial distribution."""
+    def _curves_for(self, subjects: Profile) -> CurvesOf:
+        fitted = self._fitted_curves(subjects)
+        return lambda estimate: fitted.at(_vector(estimate), estimate.initial)
+
+    def _log_ratios_of(self, subjects: Profile) -> np.ndarray:
+        return self._fitted_curves(subjects).log_ratios
+
+    def _wald_spread(self, quick: CurvesOf, exact: CurvesOf) -> Delta | None:
+        return self._delta(quick) if len(self._curvature.determined) else None
+
+    def _delta(self, read: Callable[[Estimate], Any]) -> Delta:
+        """Give the spread of a function of the estimate."""
         (directions, determined), fitted = self._curvature[:2], self._estimate
 
         def moved(step: np.ndarray) -> Any:
             change, logits = np.split(directions @ step, [len(self._parameters)])
-            initial = self._recording.completed(fitted, fitted.logits + logits).initial
-            return at(self._parameters + change, initial)
+            own = estimate_of(self._parameters + change, len(fitted.beta), fitted.initial)
+            return read(self._recording.completed(own, fitted.logits + logits))
 
-        return Delta(moved, np.diag(np.where(determined, 1.0, np.nan)), slack=0.01)
+        return Delta(moved, np.diag(np.where(determined, 1.0, np.nan)), 0.01, self._level)
 
     def _intervals_of(
         self, function: Callable[[np.ndarray], np.ndarray], positive: np.ndarray | bool
@@ -100,13 +104,11 @@ class ContinuousFit(FitWithIntensities):
         else:
             std_error = np.full(len(estimate), np.nan)
             if len(self._curvature.determined):
-                delta = self._delta(lambda parameters, _: function(parameters))
+                delta = self._delta(lambda moved: function(_vector(moved)))
                 std_error = delta.std_error(lambda values: values, estimate)
-            reach = normal_quantile(DEFAULT_LEVEL) * std_error
-            plain = std_error, estimate - reach, estimate + reach
-            interval = np.where(
-                positive & (estimate > 0), wald_interval(estimate, std_error), plain
-            )  # type: ignore[assignment]
+            plain = symmetric_interval(estimate, std_error, self._level)
+            logged = wald_interval(estimate, std_error, None, self._level)
+            interval = np.where(positive & (estimate > 0), logged, plain)  # type: ignore[assignment]
         return {"estimate": estimate, **dict(zip(INTERVAL_COLUMNS, interval, strict=True))}
 
     @property
@@ -114,9 +116,6 @@ class ContinuousFit(FitWithIntensities):
         initial = np.array(self._sample.initial)
         own = estimate_of(self._parameters, len(self._effects.beta), initial)
         return self._recording.completed(own)
-
-    def _curves_of(self, estimate: Estimate, row: ContinuousCurves) -> ContinuousCurves:
-        return row.at(_vector(estimate), estimate.initial)
 
     def _baseline_basis(self, times: np.ndarray) -> list[np.ndarray] | None:
         if not isinstance(family := self._intensities, LogLinear):

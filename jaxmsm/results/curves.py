@@ -1,6 +1,6 @@
 """What the prediction tables need from an estimate, and the step curves that jumps make."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Protocol
 
 import numpy as np
@@ -9,13 +9,14 @@ from jaxmsm.core.discrete.hazards import to_hazards, to_matrices
 from jaxmsm.data.equal_times import tolerance
 from jaxmsm.data.grid import graph_of
 from jaxmsm.model import Model
+from jaxmsm.results.stepwise import Steps, Stepwise
 from jaxmsm.storage.archive import Reader
 
-_CHUNK_ENTRIES = 2**21
+_AT_ONCE = 2**16
 
 
 class Curves(Protocol):
-    """One multi-state process. Times come as 1-d arrays in any order, none before `start`."""
+    """A process, or the mean of several. Times are 1-d, in any order, none before `start`."""
 
     @property
     def origin(self) -> float:
@@ -46,8 +47,11 @@ class Curves(Protocol):
     def probabilities(self, start: float, times: np.ndarray) -> np.ndarray:
         """Transition matrices over (start, time], [times, states, states]."""
 
-    def expected_time(self, start: float, times: np.ndarray) -> np.ndarray:
-        """The integral of `probabilities` from `start`, [times, states, states]."""
+    def expected_time(self, start: float, times: np.ndarray, discount: float = 0.0) -> np.ndarray:
+        """The discounted integral of `probabilities` from `start`, [times, states, states]."""
+
+    def entry_probabilities(self, start: float, times: np.ndarray) -> np.ndarray:
+        """The chance to have been in each state by each time, [times, states, states]."""
 
     def at_risk(self, times: np.ndarray) -> np.ndarray | None:
         """The number at risk, [times, states], or None where there were no data."""
@@ -92,8 +96,11 @@ def default_initial(at_origin: np.ndarray, risk_sets: RiskSets | None, start: fl
 
 
 @dataclass(frozen=True, eq=False)
-class StepCurves:
-    """Right-continuous curves, held as the bins that have a jump."""
+class StepCurves(Stepwise):
+    """Right-continuous curves, held as the bins that have a jump.
+
+    For several subjects, `ratios` [subjects, transitions] multiply the hazards behind the jumps.
+    """
 
     model: Model
     origin: float
@@ -105,6 +112,8 @@ class StepCurves:
     risk_sets: RiskSets | None = None
     steps: bool = True
     mixed_entry: bool = False
+    ratios: np.ndarray | None = None
+    shares: np.ndarray = field(default_factory=lambda: np.ones(1))
 
     @property
     def default_times(self) -> np.ndarray:
@@ -118,72 +127,53 @@ class StepCurves:
 
     def cumulative(self, times: np.ndarray) -> np.ndarray:
         totals = np.zeros((len(self.jumps) + 1, self.jumps.shape[1]))
-        np.cumsum(self.jumps, axis=0, out=totals[1:])
+        np.cumsum(self._mean_jumps(), axis=0, out=totals[1:])
         return totals[self._passed(times)]
-
-    def probabilities(self, start: float, times: np.ndarray) -> np.ndarray:
-        return self._walk(start, times, integrate=False)
-
-    def expected_time(self, start: float, times: np.ndarray) -> np.ndarray:
-        return self._walk(start, times, integrate=True)
 
     def _passed(self, times: np.ndarray | float) -> np.ndarray:
         """Count the jumps at or before each time."""
         slack = tolerance(self.origin, self.end)
         return np.searchsorted(self.times, np.asarray(times) + slack, side="right")
 
-    def _walk(self, start: float, times: np.ndarray, *, integrate: bool) -> np.ndarray:
-        """Multiply the bins' matrices from `start`, a chunk at a time to bound the memory."""
-        size = self.stays.shape[1]
-        diagonal = np.arange(size)
+    def _mean_jumps(self) -> np.ndarray:
+        if self.ratios is None:
+            return self.jumps
+        total, count = np.zeros_like(self.jumps), max(_AT_ONCE // max(len(self.jumps), 1), 1)
+        for first in range(0, len(self.shares), count):
+            subjects = slice(first, first + count)
+            total += (self._of(self.jumps, self.stays, subjects)[0] @ self.shares[subjects]).T
+        return total
+
+    def _of(
+        self, jumps: np.ndarray, stays: np.ndarray, subjects: slice
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Give some bins' jumps and stays for some subjects, each [cells, bins, subjects]."""
+        if self.ratios is None:
+            return jumps.T[..., None], stays.T[..., None]
+        hazards = (
+            hazards_of(self.model, jumps, stays).T[..., None] * self.ratios[subjects].T[:, None]
+        )
+        graph = graph_of(self.model)
+        matrices = to_matrices(hazards.reshape(len(hazards), -1), graph)
+        return graph.split(matrices.reshape(len(matrices), *hazards.shape[1:]))
+
+    def _steps(self, start: float, times: np.ndarray) -> Steps:
+        """Put the times among the jumps, each as the end of a step in which nobody moves."""
         first = int(self._passed(start))
-        passed = np.maximum(self._passed(times), first)
-        last = int(passed.max(initial=first))
-        out = np.empty((len(times), size, size))
-        product, area, clock = np.eye(size), np.zeros((size, size)), start
-        chunk = max(_CHUNK_ENTRIES // size**2, 1)
-        for low in range(first, max(last, first + 1), chunk):
-            high = min(low + chunk, last)
-            matrices = np.zeros((high - low + 1, size, size))
-            matrices[0] = product
-            matrices[1:, self.model.sources, self.model.targets] = self.jumps[low:high]
-            matrices[1:, diagonal, diagonal] = self.stays[low:high]
-            products = running_products(matrices)
-            here = (passed >= low) & (passed <= high)
-            rows = passed[here] - low
-            out[here] = products[rows]
-            product = products[-1]
-            if integrate:
-                clocks = np.append(clock, self.times[low:high])
-                pieces = products[:-1] * np.diff(clocks)[:, None, None]
-                areas = np.cumsum(np.concatenate([area[None], pieces]), axis=0)
-                since = np.maximum(times[here] - clocks[rows], 0.0)
-                out[here] = areas[rows] + products[rows] * since[:, None, None]
-                area, clock = areas[-1], clocks[-1]
-        return out
-
-
-def running_products(matrices: np.ndarray) -> np.ndarray:
-    """Give every product m[0] @ ... @ m[k], by pairing neighbours: linear work, few NumPy calls."""
-    count = len(matrices)
-    if count == 1:
-        return matrices
-    pairs = running_products(matrices[: count - 1 : 2] @ matrices[1::2])
-    products = np.empty_like(matrices)
-    products[0] = matrices[0]
-    products[1::2] = pairs
-    products[2::2] = pairs[: (count - 1) // 2] @ matrices[2::2]
-    return products
+        passed = np.maximum(self._passed(times), first) - first
+        bins, order = slice(first, first + passed.max(initial=0)), np.argsort(times)
+        ends = np.insert(self.times[bins], passed[order], times[order])
+        jumps = np.insert(self.jumps[bins], passed[order], 0.0, axis=0)
+        stays = np.insert(self.stays[bins], passed[order], 1.0, axis=0)
+        passed[order] += np.arange(1, len(times) + 1)
+        # A time may lie a rounding error before the jump that it matches.
+        durations = np.diff(np.maximum.accumulate(np.append(start, ends)))
+        return Steps(durations, passed, lambda part, who: self._of(jumps[part], stays[part], who))
 
 
 def exits(model: Model) -> np.ndarray:
     """Give the 0/1 matrix [transitions, states] that sums transitions by the state they leave."""
     return np.eye(len(model.states))[model.sources]
-
-
-def can_leave(model: Model) -> np.ndarray:
-    """Mark the states that are not absorbing, [states]."""
-    return np.bincount(model.sources, minlength=len(model.states)) > 0
 
 
 def hazards_of(model: Model, jumps: np.ndarray, stays: np.ndarray) -> np.ndarray:

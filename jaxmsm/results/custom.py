@@ -45,7 +45,7 @@ class CustomFit(ContinuousFit):
         """The name of each entry of the function's ``x``."""
         return tuple(column.name for column in cast(Terms, self._effects.terms).columns)
 
-    def parameters(self) -> pd.DataFrame:
+    def parameters(self, *, level: float | None = None) -> pd.DataFrame:
         """Give every number in `params`.
 
         Returns
@@ -54,7 +54,9 @@ class CustomFit(ContinuousFit):
             `parameter`, `estimate`, `std_error`, `ci_lower`, `ci_upper` and `status`. That is `ok`,
             or `undetermined` where the data leave the parameter open and it has no standard error.
         """
-        table = pd.DataFrame(self._intervals_of(lambda parameters: parameters, False))
+        table = pd.DataFrame(
+            self._at_level(level)._intervals_of(lambda parameters: parameters, False)
+        )
         table.loc[self._open, "std_error":] = np.nan
         table.insert(0, "parameter", self._intensities.names)
         return table.assign(status=np.where(self._open, "undetermined", "ok").tolist())

@@ -2,7 +2,7 @@
 
 import math
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import asdict, dataclass, replace
 from functools import cached_property
 from pathlib import Path
@@ -15,14 +15,15 @@ from jaxmsm.data.design import Design
 from jaxmsm.data.panel import Panel
 from jaxmsm.errors import ModelError
 from jaxmsm.model import Model
+from jaxmsm.results.arguments import as_level
 from jaxmsm.results.cautions import span
 from jaxmsm.results.curves import Curves
 from jaxmsm.results.effects import Effects, read_effects
-from jaxmsm.results.kind import Kind
+from jaxmsm.results.predicting import Predicting
 from jaxmsm.results.prediction import Prediction, Predictor
 from jaxmsm.results.replicates import Draws, Replicates, read_draws
 from jaxmsm.results.sample import Sample, read_sample
-from jaxmsm.results.spread import Resampled, Spread
+from jaxmsm.results.spread import DEFAULT_LEVEL, Spread
 from jaxmsm.results.summary import Summary, summarise
 from jaxmsm.storage import archive
 from jaxmsm.storage.archive import Contents, Reader
@@ -41,7 +42,7 @@ _HISTORY = {"iteration": "i", "log_likelihood": "f", "kkt_violation": "f"}
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Fit(Kind, Predictor):
+class Fit(Predicting, Predictor):
     """A fitted multi-state model.
 
     Attributes
@@ -69,6 +70,7 @@ class Fit(Kind, Predictor):
     _history: dict[str, np.ndarray]
     _warnings: tuple[str, ...]
     _draws: Draws | None = None
+    _wald_level: float = DEFAULT_LEVEL
     # A loaded fit has neither.
     _panel: Panel | None = None
     _design: Design | None = None
@@ -138,8 +140,13 @@ class Fit(Kind, Predictor):
             self.model, self._mean_subject._curves, (), self._draws, self._effects
         )
 
-    def coefficients(self) -> pd.DataFrame:
+    def coefficients(self, *, level: float | None = None) -> pd.DataFrame:
         """Give the covariates' effects, one row for each transition and term.
+
+        Parameters
+        ----------
+        level : float, optional
+            The intervals' confidence level: by default 0.95, or the bootstrap's.
 
         Returns
         -------
@@ -149,26 +156,13 @@ class Fit(Kind, Predictor):
             The status is `ok`, `infinite` if the coefficient runs off, or `boundary` if the data
             do not determine it. Only an `ok` row has a standard error.
         """
-        if self._draws is None:
-            return self._effects.table(self.model)
-        return self._effects.table(self.model, self._draws.beta, self._draws.level)
+        draws = None if self._draws is None else self._draws.beta
+        return self._effects.table(self.model, draws, self._at_level(level)._level)
 
     def covariance(self) -> pd.DataFrame:
         """Give the covariance matrix of the rows of `coefficients()`, in their order."""
         draws = None if self._draws is None else self._draws.beta
         return self._effects.covariance_table(self.model, draws)
-
-    def predict(self, values: Mapping[str, Any] | None = None) -> Prediction:
-        """Give the tables and plots for a subject with these covariates.
-
-        Parameters
-        ----------
-        values : mapping, optional
-            A value for each covariate, such as ``{"age": 60, "sex": "F"}``. By default every
-            term is at its mean.
-        """
-        parts = self._prediction_parts(self._effects.encode(values))
-        return Prediction(self.model, *parts, self.unit)
 
     def summary(self) -> Summary:
         """Describe the data, the fit, and what to beware of, as text."""
@@ -267,13 +261,19 @@ class Fit(Kind, Predictor):
     def _repr_html_(self) -> str:
         return self.summary()._repr_html_()
 
-    def _prediction_parts(self, row: Any) -> tuple[Curves, Spread | None, Replicates | None]:
-        curves, draws = self._curves_of(self._estimate, row), self._draws
-        if draws is None:
-            return curves, None, None
-        each = [self._curves_of(estimate, row) for estimate in draws.estimates]
-        replicates = Replicates(self.model, curves, each, draws, self._effects)
-        return curves, Resampled(each, draws.level), replicates
+    @property
+    def _level(self) -> float:
+        return self._wald_level if self._draws is None else self._draws.level
+
+    def _at_level(self, level: float | None) -> Self:
+        if level is None:
+            return self
+        draws = self._draws and replace(self._draws, level=as_level(level))
+        return replace(self, _wald_level=as_level(level), _draws=draws)
+
+    @property
+    def _one_subject(self) -> float:
+        return self._sample.unit_weight
 
     @cached_property
     def _mean_subject(self) -> Prediction:

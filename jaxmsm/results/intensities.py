@@ -10,11 +10,12 @@ from numpy.typing import ArrayLike
 from jaxmsm.errors import ModelError
 from jaxmsm.model import Model
 from jaxmsm.results.arguments import as_times
-from jaxmsm.results.curves import RiskSets, can_leave, read_risk_sets
+from jaxmsm.results.curves import RiskSets, read_risk_sets
 from jaxmsm.results.fit import Fit
 from jaxmsm.results.prediction import Prediction, Predictor
 from jaxmsm.results.recording import FittedRecording, read_recording
 from jaxmsm.results.spread import INTERVAL_COLUMNS
+from jaxmsm.results.tables import Tables
 from jaxmsm.storage.archive import Contents, Reader
 
 if TYPE_CHECKING:
@@ -26,6 +27,12 @@ _QUANTITIES = {
 }
 
 
+def intensity_table(tables: Tables, times: ArrayLike | None) -> pd.DataFrame:
+    at = tables._curves.default_times if times is None else as_times(times)
+    keys = {"from_state": tables.model.sources, "to_state": tables.model.targets}
+    return tables._table(lambda c, t: cast(Any, c).intensities(t), at, keys, None, None, True)
+
+
 class WithIntensities(Predictor):
     """The tables and plots of curves that have an intensity at every time."""
 
@@ -34,7 +41,9 @@ class WithIntensities(Predictor):
         """Whose intensities these are."""
         return self
 
-    def intensities(self, times: ArrayLike | None = None) -> pd.DataFrame:
+    def intensities(
+        self, times: ArrayLike | None = None, *, level: float | None = None
+    ) -> pd.DataFrame:
         """Give each transition's intensity. A fit with covariates gives those at their mean.
 
         Parameters
@@ -47,10 +56,7 @@ class WithIntensities(Predictor):
         DataFrame
             `time`, `from_state`, `to_state`, `estimate`, pointwise intervals, and `at_risk`.
         """
-        subject = self._subject
-        at = subject._curves.default_times if times is None else as_times(times)
-        keys = {"from_state": self.model.sources, "to_state": self.model.targets}
-        return subject._table(lambda c, t: cast(Any, c).intensities(t), at, keys, None, None, True)
+        return intensity_table(self._subject._at_level(level), times)
 
     def plot_intensities(self, *, ax: "Axes | None" = None) -> "Axes":
         """Draw the `intensities` and their bands, on a logarithmic scale."""
@@ -59,7 +65,9 @@ class WithIntensities(Predictor):
         times = self._subject._plot_times(None)[1:]
         # A point just after each shows a jump at a cut as a jump.
         times = np.union1d(times, times[:-1] + 1e-6 * np.diff(times))
-        return plots.intensities(self.intensities(times), self.model, unit=self._unit, ax=ax)
+        return plots.intensities(
+            self._to_plot(self.intensities(times)), self.model, unit=self._unit, ax=ax
+        )
 
     def plot_over(
         self,
@@ -91,8 +99,7 @@ class WithIntensities(Predictor):
         if set(other.model.transitions) != set(self.model.transitions):
             raise ModelError("The fits have different transitions. Fit both with one model.")
         begin = self._window(start, None)[0]
-        shares = np.where(can_leave(self.model), self._curves.initial_at(begin), -1.0)
-        state = self.model.states[int(shares.argmax())]
+        state = self._commonest(begin)
         name = "non-parametric" if other._curves.steps else "other fit"
         tables = {
             "this fit": _from(self, quantity, begin, state),
@@ -109,16 +116,17 @@ class WithIntensities(Predictor):
 def _from(curves: Predictor, quantity: str, start: float, state: Any) -> pd.DataFrame:
     times = curves._plot_times(start)
     if quantity == "transition_probabilities":
-        return curves.transition_probabilities(times, start, state)
+        return curves._to_plot(curves.transition_probabilities(times, start, state))
     keys = {"from_state": curves.model.sources, "to_state": curves.model.targets}
     first = np.array([start])
-    return curves._table(
+    table = curves._table(
         lambda c, t: c.cumulative(t) - c.cumulative(first), times, keys, None, None, False
     )
+    return curves._to_plot(table)
 
 
 class ContinuousPrediction(WithIntensities, Prediction):
-    """One subject's tables, plots and intensities under a fit in continuous time."""
+    """The tables, plots and intensities of some subjects, under a fit in continuous time."""
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -126,13 +134,14 @@ class FitWithIntensities(WithIntensities, Fit):
     """A fit in continuous time. Any two can be nested, if their baselines are."""
 
     _family = "continuous-time"
+    _prediction_type = ContinuousPrediction
 
     _risk_sets: RiskSets
     _recording: FittedRecording
     # With sampling weights or clusters, what `aic` counts in place of `edf`.
     _optimism: float | None = None
 
-    def misclassification(self) -> pd.DataFrame:
+    def misclassification(self, *, level: float | None = None) -> pd.DataFrame:
         """Give the chance of each error in the records that the model allows.
 
         Returns
@@ -141,9 +150,9 @@ class FitWithIntensities(WithIntensities, Fit):
             `true_state`, `recorded_state`, `estimate`, `std_error`, `ci_lower`, `ci_upper` and
             `status`. That is `ok`, `fixed` by the model, `boundary` at 0 or 1, or `undetermined`.
         """
-        return self._recording.errors(self.model, self._draws)
+        return self._recording.errors(self.model, self._draws, self._at_level(level)._level)
 
-    def initial_probabilities(self) -> pd.DataFrame:
+    def initial_probabilities(self, *, level: float | None = None) -> pd.DataFrame:
         """Give the chance of each true state at a subject's first visit, where the curves start.
 
         Unless `first_state` was `"estimate"`, they are the shares seen, and have no intervals.
@@ -153,7 +162,8 @@ class FitWithIntensities(WithIntensities, Fit):
         DataFrame
             `state`, and the other columns of `misclassification`.
         """
-        return self._recording.first_states(self.model, self._draws, self._estimate.initial)
+        level, initial = self._at_level(level)._level, self._estimate.initial
+        return self._recording.first_states(self.model, self._draws, level, initial)
 
     @property
     def _first_state(self) -> str:

@@ -4,7 +4,7 @@ Summaries, saving, the bootstrap, tests, the report and the command ask a fit th
 never which class it is. A new kind must answer those that raise, and may answer the others.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, ClassVar, Self
 
 import pandas as pd
@@ -13,7 +13,10 @@ from jaxmsm.model import Model
 from jaxmsm.results.curves import Curves
 from jaxmsm.results.replicates import Estimate
 from jaxmsm.results.sections import Sections
+from jaxmsm.results.spread import Spread
 from jaxmsm.storage.archive import Contents, Reader
+
+CurvesOf = Callable[[Estimate], Curves]
 
 
 class Kind:
@@ -35,6 +38,13 @@ class Kind:
     def _curves_of(self, estimate: Estimate, row: Any) -> Curves:
         """Give an estimate's curves for the subject with this row of the design matrix."""
         raise NotImplementedError
+
+    def _wald_spread(self, quick: CurvesOf, exact: CurvesOf) -> Spread | None:
+        """Give the errors of some curves without a bootstrap, if this kind has any.
+
+        The ``quick`` curves change with the estimate as the ``exact`` ones do.
+        """
+        return None
 
     def _own_contents(self) -> Contents:
         """Give what a saved fit of this kind holds beyond what all do."""

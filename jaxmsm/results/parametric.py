@@ -28,7 +28,7 @@ class ParametricFit(ContinuousFit):
 
     _intensities: Parametric
 
-    def parameters(self) -> pd.DataFrame:
+    def parameters(self, *, level: float | None = None) -> pd.DataFrame:
         """Give each transition's parameters, for a subject whose terms are all zero.
 
         A constant intensity is `rate`, a Weibull's is ``shape * rate * (rate * t)**(shape - 1)``,
@@ -43,7 +43,9 @@ class ParametricFit(ContinuousFit):
         each = [PARAMETERS[shape] for shape in family.shapes]
         transitions = np.repeat(np.arange(len(each)), [*map(len, each)])
         names, at_zero = np.concatenate(each), -terms.centre / terms.spread
-        columns = self._intervals_of(lambda x: family.natural(x, at_zero), names != "slope")
+        columns = self._at_level(level)._intervals_of(
+            lambda x: family.natural(x, at_zero), names != "slope"
+        )
         return pd.DataFrame(
             {
                 "from_state": labels(self.model, self.model.sources[transitions]),

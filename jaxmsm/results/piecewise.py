@@ -10,14 +10,16 @@ from numpy.typing import ArrayLike
 
 from jaxmsm.errors import ModelError
 from jaxmsm.model import Model
-from jaxmsm.results.curves import Curves, can_leave, exits
+from jaxmsm.results.curves import Curves, exits
 from jaxmsm.results.fit import frozen
 from jaxmsm.results.intensities import ContinuousPrediction, FitWithIntensities
+from jaxmsm.results.kind import CurvesOf
 from jaxmsm.results.piecewise_curves import PiecewiseCurves
-from jaxmsm.results.piecewise_limits import RUNS_OFF, STILL, Unsettled, rate_status
+from jaxmsm.results.piecewise_limits import RUNS_OFF, STILL, rate_status
 from jaxmsm.results.replicates import Estimate
 from jaxmsm.results.sections import Section, Sections, time_text
-from jaxmsm.results.spread import INTERVAL_COLUMNS, Delta, Spread
+from jaxmsm.results.spread import INTERVAL_COLUMNS, Delta, Spread, Unsettled
+from jaxmsm.results.stepwise import can_leave
 from jaxmsm.results.tables import labels
 from jaxmsm.storage.archive import Contents, Reader
 
@@ -28,19 +30,21 @@ class PiecewisePrediction(ContinuousPrediction):
     # Whether each intensity is ok, boundary, infinite or undetermined: [periods, transitions].
     _status: np.ndarray
 
-    def intensities(self, times: ArrayLike | None = None) -> pd.DataFrame:
+    def intensities(
+        self, times: ArrayLike | None = None, *, level: float | None = None
+    ) -> pd.DataFrame:
         """Give each transition's intensity in each period. See `PiecewiseFit.intensities`."""
         if times is not None:
-            return super().intensities(times)
+            return super().intensities(times, level=level)
         keys = {"from_state": self.model.sources, "to_state": self.model.targets}
-        values = self._by_period(np.eye(len(self.model.transitions)))
+        values = self._at_level(level)._by_period(np.eye(len(self.model.transitions)))
         return self._period_table(keys, values, self._status)
 
-    def sojourn_times(self) -> pd.DataFrame:
+    def sojourn_times(self, *, level: float | None = None) -> pd.DataFrame:
         """Give the mean stay in each state. See `PiecewiseFit.sojourn_times`."""
         states = np.flatnonzero(can_leave(self.model))
         by_state, status = exits(self.model)[:, states], self._status
-        total, std_error, lower, upper = self._by_period(by_state)
+        total, std_error, lower, upper = self._at_level(level)._by_period(by_state)
         never = (status != "boundary") @ by_state == 0
         at_once = (status == "infinite") @ by_state > 0
         with np.errstate(all="ignore"):
@@ -117,7 +121,9 @@ class PiecewiseFit(FitWithIntensities):
         """The times at which the intensities change."""
         return frozen(self._rates.cuts)
 
-    def intensities(self, times: ArrayLike | None = None) -> pd.DataFrame:
+    def intensities(
+        self, times: ArrayLike | None = None, *, level: float | None = None
+    ) -> pd.DataFrame:
         """Give each transition's intensity in each period. With covariates, at their mean.
 
         Parameters
@@ -132,9 +138,9 @@ class PiecewiseFit(FitWithIntensities):
             `ci_upper` and `status`. The status is `ok`, `boundary` for an intensity of zero,
             `infinite`, or `undetermined` where other values fit as well.
         """
-        return cast(PiecewisePrediction, self._mean_subject).intensities(times)
+        return cast(PiecewisePrediction, self._mean_subject).intensities(times, level=level)
 
-    def sojourn_times(self) -> pd.DataFrame:
+    def sojourn_times(self, *, level: float | None = None) -> pd.DataFrame:
         """Give the mean length of one stay in each state, if a period's intensities held for ever.
 
         Returns
@@ -142,33 +148,42 @@ class PiecewiseFit(FitWithIntensities):
         DataFrame
             `start`, `end`, `state`, `estimate`, `std_error`, `ci_lower`, `ci_upper`, `status`.
         """
-        return cast(PiecewisePrediction, self._mean_subject).sojourn_times()
+        return cast(PiecewisePrediction, self._mean_subject).sojourn_times(level=level)
 
-    def predict(self, values: Mapping[str, Any] | None = None) -> PiecewisePrediction:
-        """Give the tables, plots, intensities and sojourn times for these covariates.
-
-        By default every term is at its mean.
-        """
-        row, rates = self._effects.encode(values), self._rates
-        fitted, spread, replicates = self._prediction_parts(row)
+    def _predict_one(self, values: Mapping[str, Any] | None) -> PiecewisePrediction:
+        row = self._effects.encode(values)
         status = self._rate_status(None if values is None else row)
         kept = status != "boundary"
-        curves = replace(cast(PiecewiseCurves, fitted), rates=self._rates_of(row) * kept)
-        count, shape = rates.values.size, rates.values.shape
+        curves = replace(self._curves_of(self._estimate, row), rates=self._rates_of(row) * kept)
 
-        def curves_at(step: np.ndarray) -> Curves:
-            logs, beta, logits = np.split(step, [count, count + len(self._effects.beta)])
-            values = kept * rates.values * np.exp(logs.reshape(shape))
-            moved = Estimate.dense(values, self._effects.beta + beta, curves.initial)
-            moved = self._recording.completed(moved, self._recording.logits + logits)
-            return self._curves_of(moved, row)
+        def curves_of(estimate: Estimate) -> Curves:
+            return self._curves_of(replace(estimate, values=kept * estimate.values), row)
 
-        spread = spread or Delta(curves_at, rates.covariance)
+        resampled = super()._predict_one(values)
+        spread: Any = self._delta(curves_of) if self._draws is None else resampled._spread
         if (unsettled := kept & (status != "ok")).any():
             spread = Unsettled(spread, replace(curves, rates=curves.rates * (1 + unsettled)))
-        prediction = PiecewisePrediction(self.model, curves, spread, replicates, self.unit)
+        prediction = self._as_prediction(PiecewisePrediction, curves, spread, resampled.replicates)
         prediction._status = status
         return prediction
+
+    def _wald_spread(self, quick: CurvesOf, exact: CurvesOf) -> Spread:
+        if not (drift := self._rates.drift).any():
+            return self._delta(quick)
+        return Unsettled(self._delta(quick), exact(self._moved(drift / np.abs(drift).max())))
+
+    def _delta(self, curves_of: CurvesOf) -> Delta:
+        return Delta(
+            lambda step: curves_of(self._moved(step)), self._rates.covariance, 0.0, self._level
+        )
+
+    def _moved(self, step: np.ndarray) -> Estimate:
+        """Take a step in the coordinates of the covariance."""
+        fitted = self._estimate
+        logs, beta, logits = np.split(step, np.cumsum([fitted.values.size, fitted.beta.size]))
+        values = fitted.values * np.exp(logs.reshape(fitted.values.shape))
+        moved = replace(fitted, values=values, beta=fitted.beta + beta)
+        return self._recording.completed(moved, fitted.logits + logits)
 
     def _rates_of(self, row: np.ndarray) -> np.ndarray:
         return self._curves_of(self._estimate, row).rates

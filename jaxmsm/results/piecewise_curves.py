@@ -1,19 +1,20 @@
 """The curves of piecewise-constant intensities."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from jaxmsm.model import Model
 from jaxmsm.results.curves import RiskSets, default_initial
-from jaxmsm.results.generators import exponentials, generators_of, with_clock
-
-_CHUNK_ENTRIES = 2**21
+from jaxmsm.results.stepwise import Steps, Stepwise
 
 
 @dataclass(frozen=True, eq=False)
-class PiecewiseCurves:
-    """Intensities [periods, transitions] that change at `cuts`. The outer periods never end."""
+class PiecewiseCurves(Stepwise):
+    """Intensities [periods, transitions] that change at `cuts`. The outer periods never end.
+
+    For several subjects, `ratios` [subjects, transitions] multiply them.
+    """
 
     model: Model
     origin: float
@@ -24,6 +25,8 @@ class PiecewiseCurves:
     risk_sets: RiskSets | None = None
     steps: bool = False
     mixed_entry: bool = False
+    ratios: np.ndarray = field(default_factory=lambda: np.ones((1, 1)))
+    shares: np.ndarray = field(default_factory=lambda: np.ones(1))
 
     @property
     def default_times(self) -> np.ndarray:
@@ -36,34 +39,19 @@ class PiecewiseCurves:
         return None if self.risk_sets is None else self.risk_sets(times)
 
     def intensities(self, times: np.ndarray) -> np.ndarray:
-        return self.rates[np.searchsorted(self.cuts, times)]
+        return self.rates[np.searchsorted(self.cuts, times)] * (self.shares @ self.ratios)
 
     def cumulative(self, times: np.ndarray) -> np.ndarray:
         starts, ends = np.append(self.origin, self.cuts), np.append(self.cuts, np.inf)
-        return (np.clip(times[:, None], starts, ends) - starts) @ self.rates
+        durations = np.clip(times[:, None], starts, ends) - starts
+        return durations @ self.rates * (self.shares @ self.ratios)
 
-    def probabilities(self, start: float, times: np.ndarray) -> np.ndarray:
-        return self._walk(generators_of(self.model, self.rates), start, times)
+    def _steps(self, start: float, times: np.ndarray) -> Steps:
+        within = (self.cuts > start) & (self.cuts < times.max(initial=start))
+        edges = np.unique(np.concatenate([[start], self.cuts[within], times]))
+        hazards = self.rates[np.searchsorted(self.cuts, edges[1:])].T * np.diff(edges)
 
-    def expected_time(self, start: float, times: np.ndarray) -> np.ndarray:
-        size, span = len(self.model.states), self.end - self.origin
-        blocks = with_clock(generators_of(self.model, self.rates), 1 / span)
-        return self._walk(blocks, start, times)[:, :size, size:] * span
+        def moves(part: slice, subjects: slice) -> tuple[np.ndarray, None]:
+            return hazards[:, part, None] * self.ratios[subjects].T[:, None], None
 
-    def _walk(self, generators: np.ndarray, start: float, times: np.ndarray) -> np.ndarray:
-        out = np.empty((len(times), *generators.shape[1:]))
-        product, clock, size = np.eye(generators.shape[1]), start, len(self.model.states)
-        first = int(np.searchsorted(self.cuts, start, side="right"))
-        periods = np.maximum(np.searchsorted(self.cuts, times), first)
-        chunk = max(_CHUNK_ENTRIES // product.size, 1)
-        for period in range(first, periods.max(initial=0) + 1):
-            here = np.flatnonzero(periods == period)
-            for low in range(0, len(here), chunk):
-                part = here[low : low + chunk]
-                durations = (times[part] - clock)[:, None, None]
-                out[part] = product @ exponentials(generators[period] * durations, size)
-            if period < len(self.cuts):
-                whole = generators[period] * (self.cuts[period] - clock)
-                product = product @ exponentials(whole[None], size)[0]
-                clock = self.cuts[period]
-        return out
+        return Steps(np.diff(edges), np.searchsorted(edges, times), moves)

@@ -5,12 +5,7 @@ along it is determined. One that does has run to zero or to infinity, or lies be
 has and a group that has not, at a value that shows only where the search stopped.
 """
 
-from dataclasses import dataclass
-
 import numpy as np
-
-from jaxmsm.results.curves import Curves
-from jaxmsm.results.spread import Interval, Quantity, Spread
 
 # Drifts in a log intensity: one too small to matter, and one that is running off.
 STILL, RUNS_OFF = 0.01, 0.5
@@ -40,28 +35,3 @@ def rate_status(
         ["boundary", "undetermined", "boundary", "infinite"],
         "ok",
     )
-
-
-@dataclass(frozen=True, eq=False)
-class Unsettled:
-    """The intervals of `spread`, less those of quantities that depend on where the search stopped.
-
-    `other` has other values for the intensities that are infinite or undetermined.
-    """
-
-    spread: Spread
-    other: Curves
-
-    def interval(
-        self,
-        quantity: Quantity,
-        times: np.ndarray,
-        estimate: np.ndarray,
-        ceiling: np.ndarray | float | None,
-    ) -> Interval:
-        interval = self.spread.interval(quantity, times, estimate, ceiling)
-        change = np.abs(quantity(self.other, times) - estimate)
-        # A change far below the standard error leaves the interval as good as it was.
-        arbitrary = change > 0.01 * interval[0] + 1e-12 * np.abs(estimate)
-        std_error, lower, upper = np.where(arbitrary, np.nan, interval)
-        return std_error, lower, upper

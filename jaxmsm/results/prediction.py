@@ -1,16 +1,19 @@
 """One set of curves, with its tables and plots."""
 
-from typing import TYPE_CHECKING, Any
+import copy
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from jaxmsm.model import Model
-from jaxmsm.results.arguments import as_start
-from jaxmsm.results.curves import Curves, can_leave
+from jaxmsm.results.arguments import as_level, as_start
+from jaxmsm.results.curves import Curves
 from jaxmsm.results.replicates import Replicates
 from jaxmsm.results.spread import Spread
-from jaxmsm.results.tables import Initial, States, Tables, labels
+from jaxmsm.results.stepwise import can_leave
+from jaxmsm.results.tables import Initial, Label, States, Tables, labels
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -24,6 +27,11 @@ class Predictor(Tables):
 
     @property
     def _unit(self) -> str | None:
+        raise NotImplementedError
+
+    @property
+    def _one_subject(self) -> float:
+        """The weight that counts as one subject at risk."""
         raise NotImplementedError
 
     def transition_matrix(
@@ -50,7 +58,7 @@ class Predictor(Tables):
         from jaxmsm import plots
 
         table = self.state_probabilities(self._plot_times(start), start, initial)
-        return plots.stacked(table, self.model, ax=ax, **self._plot_style())
+        return plots.stacked(self._to_plot(table), self.model, ax=ax, **self._plot_style())
 
     def plot_transition_probabilities(
         self, start: float | None = None, from_state: States = None, *, ax: "Axes | None" = None
@@ -59,9 +67,7 @@ class Predictor(Tables):
         from jaxmsm import plots
 
         if from_state is None:
-            begin = self._window(start, None)[0]
-            shares = np.where(can_leave(self.model), self._curves.initial_at(begin), -1.0)
-            from_state = self.model.states[int(shares.argmax())]
+            from_state = self._commonest(self._window(start, None)[0])
         times = self._plot_times(start)
         table = self.transition_probabilities(times, start, from_state)
         if (at_risk := self._curves.at_risk(times)) is not None:
@@ -71,14 +77,46 @@ class Predictor(Tables):
             likeliest = np.where(can_leave(self.model), chances, -1).argmax(axis=2)
             just_before = np.concatenate([likeliest[:1], likeliest[:-1]])
             table["at_risk"] = np.take_along_axis(at_risk, just_before, axis=1).repeat(size)
-        return plots.probabilities(table, self.model, ax=ax, **self._plot_style())
+        return plots.probabilities(self._to_plot(table), self.model, ax=ax, **self._plot_style())
 
     def plot_cumulative_intensities(self, *, ax: "Axes | None" = None) -> "Axes":
         """Draw the `cumulative_intensities`, with bands if they have intervals."""
         from jaxmsm import plots
 
         table = self.cumulative_intensities(self._plot_times(None))
-        return plots.cumulative_intensities(table, self.model, ax=ax, **self._plot_style())
+        return plots.cumulative_intensities(
+            self._to_plot(table), self.model, ax=ax, **self._plot_style()
+        )
+
+    def plot_life_expectancy(
+        self,
+        starts: ArrayLike | None = None,
+        from_state: States = None,
+        *,
+        end: float = np.inf,
+        discount: float = 0.0,
+        ax: "Axes | None" = None,
+    ) -> "Axes":
+        """Draw the `life_expectancy` against the start, by default from the commonest state."""
+        from jaxmsm import plots
+
+        curves = self._curves
+        if starts is None:
+            starts = np.linspace(curves.origin, min(curves.end, end), 13)[:-1]
+        if from_state is None:
+            from_state = self._commonest(curves.origin)
+        table = self.life_expectancy(starts, from_state, end=end, discount=discount)
+        return plots.life_expectancy(table, self.model, unit=self._unit, ax=ax)
+
+    def _commonest(self, start: float) -> Label:
+        shares = np.where(can_leave(self.model), self._curves.initial_at(start), -1.0)
+        return self.model.states[int(shares.argmax())]
+
+    def _to_plot(self, table: pd.DataFrame) -> pd.DataFrame:
+        """Count those at risk in subjects, so that a plot fades alike for any scale of weights."""
+        if "at_risk" not in table:
+            return table
+        return table.assign(at_risk=table["at_risk"] / self._one_subject)
 
     def _plot_style(self) -> dict[str, Any]:
         return {"step": self._curves.steps, "unit": self._unit}
@@ -94,13 +132,17 @@ class Predictor(Tables):
 
 
 class Prediction(Predictor):
-    """The tables and plots for one subject's covariates, or for a known process.
+    """The tables and plots for one subject, for the mean of several, or for a known process.
 
     Attributes
     ----------
     replicates : Replicates or None
         The same tables for each replicate, if the fit was bootstrapped.
     """
+
+    # What stands for the fit that this came from, and that fit's unit of weight.
+    _source: object = None
+    _one_subject: float = 1.0
 
     def __init__(
         self,
@@ -125,6 +167,13 @@ class Prediction(Predictor):
     @property
     def _unit(self) -> str | None:
         return self._parts[2]
+
+    def _at_level(self, level: float | None) -> Self:
+        if level is None:
+            return self
+        (curves, spread, unit), other, level = self._parts, copy.copy(self), as_level(level)
+        other._parts = curves, spread and spread.at_level(level), unit
+        return other
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__} of the states {', '.join(map(str, self.model.states))}>"

@@ -11,7 +11,13 @@ from jaxmsm.data.recording import table_of
 from jaxmsm.model import Model
 from jaxmsm.model.labels import listed
 from jaxmsm.results.replicates import Draws, Estimate
-from jaxmsm.results.spread import INTERVAL_COLUMNS, Delta, percentile_interval, wald_interval
+from jaxmsm.results.spread import (
+    DEFAULT_LEVEL,
+    INTERVAL_COLUMNS,
+    Delta,
+    percentile_interval,
+    wald_interval,
+)
 from jaxmsm.results.tables import labels
 from jaxmsm.storage.archive import Contents, Reader, require
 
@@ -40,18 +46,20 @@ class FittedRecording:
         initial = self.table.at(logits)[-1] if self.estimates_first else estimate.initial
         return replace(estimate, logits=logits, initial=initial)
 
-    def errors(self, model: Model, draws: Draws | None) -> pd.DataFrame:
+    def errors(self, model: Model, draws: Draws | None, level: float) -> pd.DataFrame:
         true, recorded = np.array([one[:2] for one in model._misreadings], int).reshape(-1, 2).T
         keys = {"true_state": labels(model, true), "recorded_state": labels(model, recorded)}
-        cells = {name: cells[true, recorded] for name, cells in self._columns(draws).items()}
+        cells = {name: cells[true, recorded] for name, cells in self._columns(draws, level).items()}
         return pd.DataFrame(keys | cells)
 
-    def first_states(self, model: Model, draws: Draws | None, initial: np.ndarray) -> pd.DataFrame:
-        cells = {name: cells[-1] for name, cells in self._columns(draws).items()}
+    def first_states(
+        self, model: Model, draws: Draws | None, level: float, initial: np.ndarray
+    ) -> pd.DataFrame:
+        cells = {name: cells[-1] for name, cells in self._columns(draws, level).items()}
         states = labels(model, np.arange(len(initial)))
         return pd.DataFrame({"state": states} | cells | {"estimate": initial})
 
-    def _columns(self, draws: Draws | None) -> dict[str, np.ndarray]:
+    def _columns(self, draws: Draws | None, level: float) -> dict[str, np.ndarray]:
         """Give the columns of a table, for every cell of `chances`."""
         chances, free = self.chances, np.any(self.table.odds, axis=2)
         varies = free | (np.greater(self.table.reference, 0) & free.any(axis=1, keepdims=True))
@@ -64,11 +72,11 @@ class FittedRecording:
         status = np.select(
             [~varies, settled, at_bound], ["fixed", "ok", "boundary"], "undetermined"
         )
-        interval, shown = wald_interval(chances, std_error, room), status == "ok"
+        interval, shown = wald_interval(chances, std_error, room, level), status == "ok"
         if draws is not None:
             each = np.array([self.table.at(estimate.logits) for estimate in draws.estimates])
             # Replicates can leave the boundary, so their intervals mean something there.
-            interval, shown = percentile_interval(each, draws.level), shown | (status == "boundary")
+            interval, shown = percentile_interval(each, level), shown | (status == "boundary")
         ends = dict(zip(INTERVAL_COLUMNS, np.where(shown, interval, np.nan), strict=True))
         return {"estimate": chances, **ends, "status": status}
 
@@ -82,7 +90,7 @@ class FittedRecording:
         """Warn of chances that are at a bound, are not determined, or swap two states."""
         if not len(self.logits):
             return []
-        chances, status = self.chances, self._columns(None)["status"]
+        chances, status = self.chances, self._columns(None, DEFAULT_LEVEL)["status"]
         errors = np.any(self.table.odds, axis=2)[:-1]
 
         def named(cells: np.ndarray) -> str:

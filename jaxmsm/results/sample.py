@@ -60,7 +60,7 @@ class Sample:
             return ()
         return (
             f"There are only {self.n_clusters} clusters. With fewer than {_FEW_CLUSTERS}, robust "
-            "standard errors and the bootstrap are too narrow. Consider the cluster as a covariate.",
+            "standard errors and the bootstrap are too narrow. Try the cluster as a covariate.",
         )
 
 

@@ -1,7 +1,7 @@
 """Standard errors and intervals for any quantity that can be read off a set of curves."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from statistics import NormalDist
 from typing import Any, Protocol
 
@@ -33,13 +33,23 @@ class Spread(Protocol):
     ) -> Interval:
         """Give the interval of a quantity that lies between 0 and `ceiling`, if it has one."""
 
+    def at_level(self, level: float) -> "Spread":
+        """Give the same errors, for intervals of another confidence level."""
+
 
 @dataclass(frozen=True, eq=False)
 class Resampled:
-    """Percentile intervals from the curves of bootstrap replicates."""
+    """Percentile intervals from the curves of bootstrap replicates.
 
-    curves: Sequence[Curves]
+    If they are those of stand-ins, `centre` has the stand-ins' curves under the fit itself.
+    """
+
+    curves: Sequence[Any]
     level: float
+    centre: Any = None
+
+    def at_level(self, level: float) -> "Resampled":
+        return replace(self, level=level)
 
     def interval(
         self,
@@ -53,6 +63,9 @@ class Resampled:
         for low in range(0, len(times), chunk):
             part = slice(low, low + chunk)
             draws = np.stack([quantity(curves, times[part]) for curves in self.curves])
+            if self.centre is not None:
+                with np.errstate(invalid="ignore"):
+                    draws += estimate[part] - quantity(self.centre, times[part])
             out[:, part] = percentile_interval(draws, self.level)
         return out[0], out[1], out[2]
 
@@ -62,12 +75,17 @@ class Delta:
     """Delta-method intervals, for curves that are smooth in a step away from the estimate.
 
     A step whose variance is NaN spoils the quantities that it moves by more than ``slack`` times
-    their standard error.
+    their standard error. Those that are ``signed`` have symmetric intervals.
     """
 
     curves: Callable[[np.ndarray], Any]
     covariance: np.ndarray
     slack: float = 0.0
+    level: float = DEFAULT_LEVEL
+    signed: bool = False
+
+    def at_level(self, level: float) -> "Delta":
+        return replace(self, level=level)
 
     def interval(
         self,
@@ -77,7 +95,9 @@ class Delta:
         ceiling: np.ndarray | float | None,
     ) -> Interval:
         std_error = self.std_error(lambda curves: quantity(curves, times), estimate)
-        return wald_interval(estimate, std_error, ceiling)
+        if self.signed:
+            return symmetric_interval(estimate, std_error, self.level)
+        return wald_interval(estimate, std_error, ceiling, self.level)
 
     def std_error(self, read: Callable[[Any], np.ndarray], estimate: np.ndarray) -> np.ndarray:
         """Give the standard error of what is read off the curves."""
@@ -94,7 +114,48 @@ class Delta:
             std_error, size = np.sqrt(np.maximum(variance, 0.0)), np.abs(estimate)
             rounding = 1e-8 * size + 1e-10 * size[np.isfinite(size)].max(initial=0.0)
             spoiled = (np.abs(slopes[~known]) > rounding + self.slack * std_error).any(axis=0)
-        return np.where(spoiled, np.nan, std_error)
+        return np.where(spoiled | ~np.isfinite(estimate), np.nan, std_error)
+
+
+@dataclass(frozen=True, eq=False)
+class Unsettled:
+    """The intervals of `spread`, less those of quantities that depend on where the search stopped.
+
+    `other` has other values for the intensities that are infinite or undetermined.
+    """
+
+    spread: Spread
+    other: Any
+
+    def at_level(self, level: float) -> "Unsettled":
+        return replace(self, spread=self.spread.at_level(level))
+
+    def interval(
+        self,
+        quantity: Quantity,
+        times: np.ndarray,
+        estimate: np.ndarray,
+        ceiling: np.ndarray | float | None,
+    ) -> Interval:
+        interval = self.spread.interval(quantity, times, estimate, ceiling)
+        with np.errstate(invalid="ignore"):
+            change = np.abs(quantity(self.other, times) - estimate)
+        # A change far below the standard error leaves the interval as good as it was.
+        arbitrary = change > 0.01 * interval[0] + 1e-12 * np.abs(estimate)
+        std_error, lower, upper = np.where(arbitrary, np.nan, interval)
+        return std_error, lower, upper
+
+
+def paired(a: Any, b: Any, curves: tuple[Curves, ...], signed: bool) -> Spread:
+    """Give the joint spread of two predictions of one fit, for quantities of a pair of `curves`."""
+    both = list(zip((a, b), curves, strict=True))
+    if isinstance(a, Unsettled) or isinstance(b, Unsettled):
+        inner = paired(getattr(a, "spread", a), getattr(b, "spread", b), curves, signed)
+        return Unsettled(inner, [getattr(spread, "other", own) for spread, own in both])
+    if isinstance(a, Delta):
+        return replace(a, curves=lambda step: (a.curves(step), b.curves(step)), signed=signed)
+    centre = [spread.centre or own for spread, own in both] if a.centre or b.centre else None
+    return Resampled(list(zip(a.curves, b.curves, strict=True)), a.level, centre)
 
 
 def normal_quantile(level: float) -> float:
@@ -102,15 +163,23 @@ def normal_quantile(level: float) -> float:
     return NormalDist().inv_cdf(0.5 + level / 2)
 
 
+def symmetric_interval(estimate: np.ndarray, std_error: np.ndarray, level: float) -> Interval:
+    reach = normal_quantile(level) * std_error
+    return std_error, estimate - reach, estimate + reach
+
+
 def wald_interval(
-    estimate: np.ndarray, std_error: np.ndarray, ceiling: np.ndarray | float | None = None
+    estimate: np.ndarray,
+    std_error: np.ndarray,
+    ceiling: np.ndarray | float | None = None,
+    level: float = DEFAULT_LEVEL,
 ) -> Interval:
     """Give an interval that keeps in range: symmetric in the log, or the logit under a ceiling."""
     with np.errstate(all="ignore"):
         room = 1.0 if ceiling is None else 1 - estimate / ceiling
         # At either end of the range the standard error is only rounding.
         inside = (estimate > 0) & (np.asarray(room) > 1e-9)
-        spread = normal_quantile(DEFAULT_LEVEL) * std_error / (estimate * room)
+        spread = normal_quantile(level) * std_error / (estimate * room)
         factor = np.exp(np.where(inside, spread, 0.0))
         lower = estimate / (1 + room * (factor - 1))
         upper = estimate / (1 - room + room / factor)

@@ -1,17 +1,21 @@
 """The prediction tables, which every kind of fit shares."""
 
 from collections.abc import Iterable, Mapping
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
 from jaxmsm.data.equal_times import tolerance
+from jaxmsm.errors import DataWarning, ModelError, warn
 from jaxmsm.model import Model
-from jaxmsm.results.arguments import as_initial, as_start, as_states, as_times
-from jaxmsm.results.curves import Curves, can_leave
+from jaxmsm.model.labels import listed
+from jaxmsm.results.arguments import as_discount, as_initial, as_start, as_states, as_times
+from jaxmsm.results.curves import Curves
+from jaxmsm.results.sections import round_times
 from jaxmsm.results.spread import INTERVAL_COLUMNS, Quantity, Spread
+from jaxmsm.results.stepwise import can_leave, discounted
 
 Label = int | str
 States = Label | Iterable[Label] | None
@@ -23,12 +27,17 @@ def labels(model: Model, positions: np.ndarray) -> pd.Index:
     return pd.Index(list(model.states)).take(positions)
 
 
+def total_label(model: Model) -> str:
+    """Name the sum over states, as no state is named."""
+    return "total of all" if "total" in model.states else "total"
+
+
 class Tables:
     """Tidy tables of a set of curves.
 
     Steps are right-continuous, and a probability covers (start, time]. Tables with intervals
-    have the columns `std_error`, `ci_lower` and `ci_upper`. `at_risk` is the number under
-    observation in `from_state` at that time.
+    have the columns `std_error`, `ci_lower` and `ci_upper`. Their `level` is by default 0.95, or
+    the bootstrap's. `at_risk` is the number under observation in `from_state` at that time.
     """
 
     model: Model
@@ -41,8 +50,16 @@ class Tables:
     def _spread(self) -> Spread | None:
         return None
 
+    def _at_level(self, level: float | None) -> Self:
+        """Give the same tables, with intervals of this confidence level."""
+        return self
+
     def cumulative_intensities(
-        self, times: ArrayLike | None = None, *, extrapolate: bool = False
+        self,
+        times: ArrayLike | None = None,
+        *,
+        extrapolate: bool = False,
+        level: float | None = None,
     ) -> pd.DataFrame:
         """Give each transition's intensity, summed from the earliest visit.
 
@@ -61,7 +78,9 @@ class Tables:
         """
         at = self._curves.default_times if times is None else as_times(times)
         keys = {"from_state": self.model.sources, "to_state": self.model.targets}
-        return self._table(lambda c, t: c.cumulative(t), at, keys, None, None, extrapolate)
+        return self._at_level(level)._table(
+            lambda c, t: c.cumulative(t), at, keys, None, None, extrapolate
+        )
 
     def transition_probabilities(
         self,
@@ -70,6 +89,7 @@ class Tables:
         from_state: States = None,
         *,
         extrapolate: bool = False,
+        level: float | None = None,
     ) -> pd.DataFrame:
         """Give the chance of being in each state at `times`, given the state at `start`.
 
@@ -91,7 +111,7 @@ class Tables:
         """
         begin, at = self._window(start, times)
         rows, columns = self._pairs(from_state)
-        return self._table(
+        return self._at_level(level)._table(
             lambda curves, t: curves.probabilities(begin, t)[:, rows, columns],
             at,
             {"from_state": rows, "to_state": columns},
@@ -107,6 +127,7 @@ class Tables:
         initial: Initial = None,
         *,
         extrapolate: bool = False,
+        level: float | None = None,
     ) -> pd.DataFrame:
         """Give the chance of being in each state at `times`.
 
@@ -132,7 +153,7 @@ class Tables:
             return first @ curves.probabilities(begin, t)
 
         keys = {"state": np.arange(len(self.model.states))}
-        return self._table(quantity, at, keys, begin, 1.0, extrapolate)
+        return self._at_level(level)._table(quantity, at, keys, begin, 1.0, extrapolate)
 
     def expected_time(
         self,
@@ -140,40 +161,163 @@ class Tables:
         start: float | None = None,
         from_state: States = None,
         *,
+        discount: float = 0.0,
         extrapolate: bool = False,
+        level: float | None = None,
     ) -> pd.DataFrame:
         """Give the expected time spent in each state between `start` and `end`.
 
         Parameters
         ----------
         end : number or array, optional
-            By default, the last visit.
+            By default, the last visit. A fit in continuous time takes infinity, for the rest of
+            life. The time in an absorbing state is then infinite.
         start, from_state, extrapolate
             As in `transition_probabilities`.
+        discount : number
+            A moment at time t counts exp(-discount (t - start)).
 
         Returns
         -------
         DataFrame
             `time` (the end), `from_state`, `to_state`, `estimate`, any intervals, and `at_risk`.
         """
-        begin, at = self._window(start, self._curves.end if end is None else end)
-        rows, columns = self._pairs(from_state)
-        return self._table(
-            lambda curves, t: curves.expected_time(begin, t)[:, rows, columns],
+        rate, (rows, columns) = as_discount(discount), self._pairs(from_state)
+        begin, at = self._window(start, self._curves.end if end is None else end, endless=True)
+        table = self._at_level(level)._table(
+            lambda curves, t: curves.expected_time(begin, t, rate)[:, rows, columns],
             at,
             {"from_state": rows, "to_state": columns},
             begin,
-            (at - begin)[:, None],
+            discounted(at - begin, rate)[:, None],
             extrapolate,
         )
+        self._warn_of_endless(table[np.isinf(table["time"])])
+        return table
 
-    def _window(self, start: float | None, times: ArrayLike | None) -> tuple[float, np.ndarray]:
+    def life_expectancy(
+        self,
+        starts: ArrayLike | None = None,
+        from_state: States = None,
+        *,
+        end: float = np.inf,
+        discount: float = 0.0,
+        level: float | None = None,
+    ) -> pd.DataFrame:
+        """Give the time left in each state that is not absorbing, and in all of them together.
+
+        Parameters
+        ----------
+        starts : number or array, optional
+            The times, such as ages, to count from. By default, round ones within the follow-up.
+        from_state, discount
+            As in `expected_time`.
+        end : number
+            Count only up to this time. A non-parametric fit needs one within its follow-up.
+
+        Returns
+        -------
+        DataFrame
+            `start`, `from_state`, `to_state`, `estimate`, any intervals, and `at_risk` at the
+            start. The sum over the states has the `to_state` `"total"`.
+        """
+        rate, curves = as_discount(discount), self._curves
+        at = (
+            round_times(curves.origin, curves.end) if starts is None else as_times(starts, "starts")
+        )
+        at = at[at < min(curves.end, end)] if starts is None else at
+        last = self._window(at.max(initial=curves.origin), end, endless=True)[1][:1]
+        if not self._known(last, None, False).all():
+            raise self._silent_after_end()
+        rows, living = as_states(self.model, from_state), np.flatnonzero(can_leave(self.model))
+
+        def quantity(curves: Curves, starts: np.ndarray) -> np.ndarray:
+            each = [curves.expected_time(start, last, rate)[0, rows][:, living] for start in starts]
+            spent = np.reshape(each, (len(starts), len(rows), len(living)))
+            spent = np.concatenate([spent, spent.sum(axis=2, keepdims=True)], axis=2)
+            return spent.reshape(len(starts), len(rows) * (len(living) + 1))
+
+        columns = np.tile([*living, living[0]], len(rows))
+        keys = {"from_state": rows.repeat(len(living) + 1), "to_state": columns}
+        ceiling = discounted(last - at, rate)[:, None]
+        table = self._at_level(level)._table(quantity, at, keys, None, ceiling, False)
+        total = np.arange(len(table)) % (len(living) + 1) == len(living)
+        self._warn_of_endless(table[~total])
+        names = table["to_state"].astype(object).mask(total, total_label(self.model))
+        return table.assign(to_state=names).rename(columns={"time": "start"})
+
+    def entry_probabilities(
+        self,
+        times: ArrayLike | None = None,
+        start: float | None = None,
+        from_state: States = None,
+        *,
+        extrapolate: bool = False,
+        level: float | None = None,
+    ) -> pd.DataFrame:
+        """Give the chance to have entered each state by `times`, whatever happened next.
+
+        It is the cumulative incidence, and at infinity the lifetime risk. For the state at `start`
+        it is 1.
+
+        Parameters
+        ----------
+        times, start, from_state, extrapolate
+            As in `transition_probabilities`. A fit in continuous time takes infinity.
+
+        Returns
+        -------
+        DataFrame
+            `time`, `from_state`, `to_state`, `estimate`, any intervals, and `at_risk`.
+        """
+        begin, at = self._window(start, times, endless=True)
+        rows, columns = self._pairs(from_state)
+        table = self._at_level(level)._table(
+            lambda curves, t: curves.entry_probabilities(begin, t)[:, rows, columns],
+            at,
+            {"from_state": rows, "to_state": columns},
+            begin,
+            1.0,
+            extrapolate,
+        )
+        if self._unsettled(table[np.isinf(table["time"])]).any():
+            warn(
+                "Some chances have not settled after a million follow-ups, and are given as NaN. "
+                "Ask for a finite time.",
+                DataWarning,
+            )
+        return table
+
+    def _unsettled(self, table: pd.DataFrame) -> pd.Series:
+        return ~np.isfinite(table["estimate"])
+
+    def _warn_of_endless(self, table: pd.DataFrame) -> None:
+        states = table["to_state"][self._unsettled(table)].unique()
+        if states := [state for state in states.tolist() if state not in self.model.absorbing]:
+            warn(
+                f"The expected time in {listed(states)} is infinite, or too long to compute: with "
+                "the fit's intensities carried on past the follow-up, some subjects never leave "
+                "for good. Give a finite end or a `discount`, or intensities that do not die away.",
+                DataWarning,
+            )
+
+    def _silent_after_end(self) -> ModelError:
+        return ModelError(
+            f"A non-parametric fit says nothing past the last visit, at {self._curves.end:.15g}. "
+            "Ask for a finite time up to that, or use fit_parametric or fit_smooth."
+        )
+
+    def _window(
+        self, start: float | None, times: ArrayLike | None, endless: bool = False
+    ) -> tuple[float, np.ndarray]:
         curves = self._curves
         begin = curves.origin if start is None else as_start(start)
         slack = tolerance(curves.origin, curves.end)
         if times is None:
             return begin, curves.default_times[curves.default_times > begin + slack]
-        at = as_times(times)
+        at = as_times(times, endless=endless)
+        if curves.steps and np.isinf(at).any():
+            raise self._silent_after_end()
         if start is not None and (at < begin - slack).any():
             raise ValueError(
                 f"Time {at.min():.15g} is before the start, {begin:.15g}. "
@@ -203,10 +347,7 @@ class Tables:
         extrapolate: bool,
     ) -> pd.DataFrame:
         at = times if start is None else np.maximum(times, start)
-        values = {"estimate": quantity(self._curves, at)}
-        if self._spread is not None:
-            interval = self._spread.interval(quantity, at, values["estimate"], ceiling)
-            values.update(zip(INTERVAL_COLUMNS, interval, strict=True))
+        values = self._values(quantity, at, ceiling)
         known = self._known(times, start, extrapolate)[:, None]
         columns = self._key_columns(times, keys)
         columns |= {name: np.where(known, v, np.nan).ravel() for name, v in values.items()}
@@ -215,6 +356,13 @@ class Tables:
             states = next(iter(keys.values()))
             columns["at_risk"] = (at_risk * can_leave(self.model))[:, states].ravel()
         return pd.DataFrame(columns)
+
+    def _values(self, quantity: Quantity, times: np.ndarray, ceiling: Any) -> dict[str, np.ndarray]:
+        values = {"estimate": quantity(self._curves, times)}
+        if self._spread is not None:
+            interval = self._spread.interval(quantity, times, values["estimate"], ceiling)
+            values.update(zip(INTERVAL_COLUMNS, interval, strict=True))
+        return values
 
     def _key_columns(self, times: np.ndarray, keys: dict[str, np.ndarray]) -> dict[str, Any]:
         cells = len(next(iter(keys.values())))

@@ -3,6 +3,7 @@
 import numpy as np
 
 from jaxmsm.results.prediction import Prediction
+from jaxmsm.results.stepwise import Stepwise
 from jaxmsm.simulation.hazards import Times, Weibull
 from jaxmsm.simulation.scenarios import END, Preset, preset
 from jaxmsm.simulation.simulator import initial_shares
@@ -34,7 +35,7 @@ def truth(number: int) -> Prediction:
     return Prediction(chosen.model, _TrueCurves(chosen))
 
 
-class _TrueCurves:
+class _TrueCurves(Stepwise):
     """The `Curves` of a scenario, whose hazards are all Weibull with a shape of 1/2 or more."""
 
     origin, end, steps = 0.0, END, False
@@ -51,17 +52,13 @@ class _TrueCurves:
     def cumulative(self, times: Times) -> Times:
         return np.stack([hazard(times) for hazard in self.hazards], axis=-1)
 
-    def probabilities(self, start: float, times: Times) -> Times:
-        return self._solve(start, times)[:, 0]
-
-    def expected_time(self, start: float, times: Times) -> Times:
-        return self._solve(start, times)[:, 1]
-
     def at_risk(self, times: Times) -> None:
         return None
 
-    def _solve(self, start: float, times: Times) -> Times:
-        """Give P(start, t) and its integral over t, as [times, 2, states, states]."""
+    def _walk(
+        self, start: float, times: Times, discount: float | None = None, stopping: int | None = None
+    ) -> tuple[Times, Times]:
+        """Give P(start, t) and its discounted integral over t, if nobody leaves one state."""
         from scipy.integrate import solve_ivp
 
         size = len(self.model.states)
@@ -72,20 +69,23 @@ class _TrueCurves:
             rates = np.zeros((size, size))
             rates[self.model.sources, self.model.targets] = (
                 2 * shapes * root ** (2 * shapes - 1) / scales**shapes
-            )
+            ) * (self.model.sources != stopping)
             matrix = flat.reshape(2, size, size)[0]
             generator = rates - np.diag(rates.sum(axis=1))
-            return np.ravel([matrix @ generator, 2 * root * matrix])
+            worth = np.exp(-(discount or 0.0) * (root**2 - start))
+            return np.ravel([matrix @ generator, 2 * root * worth * matrix])
 
         first, roots = np.sqrt(max(start, 0)), np.sqrt(np.maximum(times, 0))
         solution = solve_ivp(
             slope,
             (first, roots.max(initial=first + 1)),
             np.ravel([np.eye(size), np.zeros((size, size))]),
-            method="DOP853",
+            # Far out, the equation is stiff.
+            method="DOP853" if times.max(initial=0) <= 4 * END else "LSODA",
             dense_output=True,
             rtol=1e-12,
             atol=1e-14,
         )
         values = solution.sol(roots).T if roots.size else np.empty(0)
-        return np.maximum(values, 0).reshape(len(roots), 2, size, size)
+        values = np.maximum(values, 0).reshape(len(roots), 2, size, size)
+        return values[:, 0], values[:, 1]

@@ -44,6 +44,7 @@ def gallery(model):
     wide = states.pivot(index="time", columns="state", values="estimate")
     decoded = wide.add_prefix("probability_").reset_index().assign(id="$1 or $2")
     decoded["likeliest_state"] = decoded["recorded_state"] = wide.idxmax(axis=1).to_numpy()
+    years = bands[bands["from_state"] == model.states[0]].rename(columns={"time": "start"})
     gaps = 10.0 ** -np.arange(9)
     history = pd.DataFrame({"iteration": range(9), "log_likelihood": -gaps, "kkt_violation": gaps})
     fits = {"first $fit$": moves, "second": moves.assign(estimate=moves["time"] / 6)}
@@ -55,6 +56,7 @@ def gallery(model):
         "diagram": partial(plots.diagram, model),
         "histories": partial(plots.histories, visits, model),
         "decoded": partial(plots.decoded, decoded, model, "$1 or $2"),
+        "years": partial(plots.life_expectancy, years, model, unit="$ or $"),
         "convergence": partial(plots.convergence, history),
         "kkt": partial(plots.kkt_residuals, moves.assign(violation=moves["estimate"] / 1e7), model),
         "forest": partial(plots.forest, effects, model),

@@ -1,0 +1,115 @@
+"""The tables that the command adds when asked: life expectancy, groups and the Markov test."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+import jaxmsm
+from jaxmsm.cli.inputs import Options, numbers
+from jaxmsm.data.covariates import variable
+from jaxmsm.model.labels import find, listed, quoted, text_of
+from jaxmsm.results import Fit
+from jaxmsm.results.arguments import as_discount, as_level
+from jaxmsm.results.sample import first_visits
+from jaxmsm.results.sections import round_times, time_text
+
+_MOST_GROUPS = 10
+
+
+class Answer(NamedTuple):
+    """A table, by the name of its file and by its caption in the report."""
+
+    name: str
+    caption: str
+    table: pd.DataFrame
+
+
+def check(options: Options) -> None:
+    """Refuse what can be refused before the fit."""
+    if options["level"] is not None:
+        as_level(options["level"])
+    as_discount(options["discount"] or 0.0)
+    numbers("--life-expectancy", options["life_expectancy"] or "")
+    for name in ("horizon", "discount"):
+        if options[name] is not None and options["life_expectancy"] is None:
+            raise ValueError(f"--{name} applies only with --life-expectancy.")
+    if options["by"] is not None and options["covariates"] is None:
+        raise ValueError("--by applies only with --covariates, and names one of them.")
+
+
+def gather(fit: Fit, options: Options) -> list[Answer]:
+    """Give the tables that the flags ask for."""
+    answers, groups, whose = [], {"": fit.predict()}, ""
+    if options["by"] is not None:
+        groups = _groups(fit, options["by"])
+        whose = f", if all subjects had each value of {options['by']}, with differences"
+        times = round_times(*fit.follow_up)
+        table = _stacked(groups, lambda own: own.state_probabilities(times))
+        answers.append(Answer("groups", f"The probability of each state{whose}", table))
+    if options["life_expectancy"] is not None:
+        starts, rate = numbers("--life-expectancy", options["life_expectancy"]), options["discount"]
+        end = np.inf if options["horizon"] is None else options["horizon"]
+        if fit._mean_subject._curves.steps and not end <= fit.follow_up[1]:
+            raise ValueError(
+                f"A non-parametric fit says nothing past the last visit, at {fit.follow_up[1]:g}. "
+                "Give a --horizon up to that, or use --method weibull or smooth."
+            )
+
+        def risks(own: Any) -> pd.DataFrame:
+            each = {start: own.entry_probabilities(end, start) for start in starts}
+            table = pd.concat(each, names=["start"]).reset_index(level=0).drop(columns="time")
+            return table[table["from_state"] != table["to_state"]]
+
+        until = "over the rest of life" if np.isinf(end) else f"up to time {time_text(end)}"
+        worth = f", discounted at {rate:g}" if rate else ""
+        years = _stacked(
+            groups, lambda own: own.life_expectancy(starts, end=end, discount=rate or 0)
+        )
+        answers += [
+            Answer(
+                "life_expectancy", f"The expected time in each state {until}{worth}{whose}", years
+            ),
+            Answer(
+                "entry_probabilities",
+                f"The chance of entering each state {until}{whose}",
+                _stacked(groups, risks),
+            ),
+        ]
+    if options["markov_test"]:
+        caption = (
+            "A test of the Markov assumption: the log hazard ratio for one more unit of time since "
+            "the subject was first seen in the state. A small p-value speaks against the assumption"
+        )
+        answers.append(Answer("markov_test", caption, jaxmsm.markov_test(fit)))
+    return answers
+
+
+def _groups(fit: Fit, by: str) -> dict[str, Any]:
+    """Predict for the study's subjects as they entered it, with one covariate set to each value."""
+    panel, terms = fit._panel, fit._effects.terms
+    assert panel is not None and terms is not None
+    names = list(terms.variables)
+    if len(found := find(by, names)) != 1:
+        raise ValueError(f"--by is one of the covariates {listed(names)}, and not {quoted(by)}.")
+    name = names[found[0]]
+    table = pd.DataFrame({own: variable(panel, own) for own in names})
+    table = table.groupby(panel.subject).bfill().iloc[first_visits(panel)]
+    values = terms.variables[name] or np.unique(table[name].dropna()).tolist()
+    if len(values) > _MOST_GROUPS:
+        raise ValueError(f"--by takes a covariate with at most {_MOST_GROUPS} values.")
+    groups: dict[str, Any] = {
+        text_of(value): fit.predict(table.assign(**{name: value}), weights=panel.weights)
+        for value in values
+    }
+    reference, *others = groups
+    return groups | {
+        f"{own} less {reference}": jaxmsm.contrast(groups[own], groups[reference]) for own in others
+    }
+
+
+def _stacked(groups: dict[str, Any], ask: Callable[[Any], pd.DataFrame]) -> pd.DataFrame:
+    table = pd.concat({name: ask(own) for name, own in groups.items()}, names=["group"])
+    table = table.reset_index(level=0).reset_index(drop=True)
+    return table.drop(columns="group") if list(groups) == [""] else table

@@ -1,0 +1,32 @@
+"""The report's table of life expectancy, for the fits that can speak of it."""
+
+import warnings
+
+import numpy as np
+import pandas as pd
+
+from jaxmsm.errors import DataWarning
+from jaxmsm.results.prediction import Prediction
+from jaxmsm.results.sections import round_times
+
+
+def life_expectancy(subject: Prediction) -> pd.DataFrame | str:
+    """Give it from the commonest state, or the reason for giving none."""
+    curves, model = subject._curves, subject.model
+    if not model.absorbing:
+        return "the model has no state that ends a life"
+    if curves.steps:
+        return "a non-parametric fit says nothing past the last visit"
+    state = subject._commonest(curves.origin)
+    if subject.transition_matrix().loc[state, list(model.absorbing)].sum() < 0.5:
+        return "fewer than half reach a final state within the follow-up, so it would be a guess"
+    starts = np.append(curves.origin, round_times(curves.origin, curves.end))[:-1]
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", DataWarning)  # The page says so itself.
+        try:
+            table = subject.life_expectancy(starts, state)
+        except ValueError:
+            return "the fit's intensities have no value past the follow-up"
+    if not np.isfinite(table["estimate"]).all():
+        return "it is infinite if the fit's intensities go on as they end"
+    return table

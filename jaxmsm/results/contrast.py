@@ -1,0 +1,109 @@
+"""The difference or the ratio of two predictions, with intervals that respect their shared fit."""
+
+import copy
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from jaxmsm.errors import ModelError
+from jaxmsm.results.curves import Curves
+from jaxmsm.results.intensities import intensity_table
+from jaxmsm.results.prediction import Prediction
+from jaxmsm.results.spread import INTERVAL_COLUMNS, Quantity, paired
+from jaxmsm.results.tables import Tables
+
+_KINDS = {"difference": np.subtract, "ratio": np.divide}
+
+
+class Contrast(Tables):
+    """The tables of a prediction, with each `estimate` a difference or a ratio of two.
+
+    Attributes
+    ----------
+    kind : "difference" or "ratio"
+    """
+
+    def __init__(self, a: Prediction, b: Prediction, kind: str) -> None:
+        self.model, self.kind, self._pair = a.model, kind, (a, b)
+
+    def intensities(
+        self, times: ArrayLike | None = None, *, level: float | None = None
+    ) -> pd.DataFrame:
+        """Compare the intensities of a fit in continuous time. Their ratio is the hazard ratio."""
+        if self._curves.steps:
+            raise ModelError("A non-parametric fit has only cumulative_intensities. Ask for those.")
+        return intensity_table(self._at_level(level), times)
+
+    def __repr__(self) -> str:
+        return f"<Contrast: the {self.kind} of two predictions>"
+
+    @property
+    def _curves(self) -> Curves:
+        return self._pair[0]._curves
+
+    def _at_level(self, level: float | None) -> Self:
+        other = copy.copy(self)
+        other._pair = self._pair[0]._at_level(level), self._pair[1]._at_level(level)
+        return other
+
+    def _unsettled(self, table: pd.DataFrame) -> pd.Series:
+        """Under a ratio, a state that neither can reach is NaN too, and no cause for a warning."""
+        ends = zip(table["from_state"], table["to_state"], strict=True)
+        reached = [self.model.reachable[self.model.index(a), self.model.index(b)] for a, b in ends]
+        return table["estimate"].isna() & np.array(reached, dtype=bool)
+
+    def _values(self, quantity: Quantity, times: np.ndarray, ceiling: Any) -> dict[str, np.ndarray]:
+        def compared(pair: Any, times: np.ndarray) -> np.ndarray:
+            first, second = (quantity(curves, times) for curves in pair)
+            with np.errstate(divide="ignore", invalid="ignore"):
+                values = _KINDS[self.kind](first, second)
+            return np.where(np.isfinite(first) & np.isfinite(second), values, np.nan)
+
+        (a, b), pair = self._pair, tuple(one._curves for one in self._pair)
+        estimate = compared(pair, times)
+        if a._spread is None or b._spread is None:
+            return {"estimate": estimate}
+        spread = paired(a._spread, b._spread, pair, signed=self.kind == "difference")
+        interval = spread.interval(compared, times, estimate, None)
+        return {"estimate": estimate, **dict(zip(INTERVAL_COLUMNS, interval, strict=True))}
+
+
+def contrast(a: Prediction, b: Prediction, *, kind: str = "difference") -> Contrast:
+    """Compare two predictions of one fit: `a` less `b`, or `a` over `b`.
+
+    The two share their errors, so the interval is not one that their own would give. It is by the
+    delta method, on the log scale for a ratio, or from the replicates after `jaxmsm.bootstrap`.
+
+    Parameters
+    ----------
+    a, b : Prediction
+        From the same fit's `predict`, each for one subject or for a table of them.
+    kind : "difference" or "ratio"
+
+    Returns
+    -------
+    Contrast
+        It has the tables of a prediction. A cell that compares no numbers, such as 0 / 0, is NaN.
+
+    Examples
+    --------
+    >>> import jaxmsm
+    >>> model = jaxmsm.Model("healthy->ill, healthy->dead, ill->dead", exact=["dead"])
+    >>> fit = jaxmsm.fit_piecewise(jaxmsm.datasets.example(), model, covariates="smoker")
+    >>> smoking = jaxmsm.contrast(fit.predict({"smoker": "yes"}), fit.predict({"smoker": "no"}))
+    >>> years = smoking.expected_time(10, from_state="healthy")
+    >>> bool(years["ci_upper"][0] < 0)
+    True
+    """
+    if not isinstance(kind, str) or kind not in _KINDS:
+        raise ValueError(f'kind must be "difference" or "ratio", not {kind!r}.')
+    if not (isinstance(a, Prediction) and isinstance(b, Prediction)):
+        raise TypeError('contrast takes two predictions, such as fit.predict({"sex": "F"}).')
+    if a._source is None or a._source is not b._source:
+        raise ModelError(
+            "The predictions come from different fits, so their joint error is not known. Fit both "
+            "groups at once, with the group as a covariate, and predict twice from that fit."
+        )
+    return Contrast(a, b, kind)
