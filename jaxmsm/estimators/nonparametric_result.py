@@ -58,7 +58,7 @@ def with_cautions(
     warnings += cautions.tiny_risk_sets(model, bins, sample) + cautions.long_gaps(panel, bins)
     if problem.covariates is not None and point.objective.unobserved.start.size:
         warnings += cautions.few_moves(
-            model, moves, sample, (problem.covariates.slots >= 0).any(axis=0)
+            model, moves, sample, problem.covariates.slots.max(axis=0) >= 0
         )
     warnings += cautions.disagreeing_starts(fit._starts, sample.unit_weight)
     sample = replace(sample, notes=tuple(notes), counts=counts)

@@ -44,7 +44,9 @@ def as_level(level: Any) -> float:
 
 
 def as_discount(discount: Any) -> float:
-    if isinstance(discount, bool) or not (isinstance(discount, Real) and 0 <= discount < np.inf):
+    if isinstance(discount, bool) or not (
+        isinstance(discount, Real) and 0 <= float(discount) < np.inf
+    ):
         raise ValueError(
             f"discount must be a rate of zero or more, such as 0.035, not {discount!r}."
         )

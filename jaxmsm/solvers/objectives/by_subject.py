@@ -37,7 +37,7 @@ def subject_log_likelihoods(
         own[:, bins.searchsorted(estimate.bins)] = estimate.hazards
     keep = np.isin(np.arange(intervals.right.max()), bins)
     known, unobserved = split_known(intervals.numbered().on_bins(keep), graph)
-    unseen = hazards[:, ~graph.exact[graph.target]].any(axis=(0, 1))
+    unseen = hazards[:, ~graph.exact[graph.target]].sum(axis=(0, 1)) > 0
     passes = ByInterval(
         graph,
         len(bins),
