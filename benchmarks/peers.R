@@ -78,7 +78,7 @@ if (task == "icmstate") {
         formula02 = Hist(time = t, event = death, entry = e) ~ 1, data = Paq1000,
         method = if (task == "weibull") "Weib" else "Splines", CV = task == "splines")
   })
-  say("log_likelihood", fit$loglik[2])
+  say("log_likelihood", fit$loglik[1])
 } else if (task == "gompertz") {
   suppressMessages(library(nhm))
   numbers <- t(allowed("1->2, 1->4, 2->3, 2->4, 3->4"))
