@@ -9,6 +9,7 @@ import pandas as pd
 import jaxmsm
 from jaxmsm.cli.inputs import Options, numbers
 from jaxmsm.data.covariates import variable
+from jaxmsm.data.panel import Panel
 from jaxmsm.model.labels import find, listed, quoted, text_of
 from jaxmsm.results import Fit
 from jaxmsm.results.arguments import as_discount, as_level
@@ -26,17 +27,26 @@ class Answer(NamedTuple):
     table: pd.DataFrame
 
 
-def check(options: Options) -> None:
+def check(options: Options, panel: Panel, continuous: bool) -> None:
     """Refuse what can be refused before the fit."""
     if options["level"] is not None:
         as_level(options["level"])
     as_discount(options["discount"] or 0.0)
-    numbers("--life-expectancy", options["life_expectancy"] or "")
-    for name in ("horizon", "discount"):
-        if options[name] is not None and options["life_expectancy"] is None:
-            raise ValueError(f"--{name} applies only with --life-expectancy.")
     if options["by"] is not None and options["covariates"] is None:
         raise ValueError("--by applies only with --covariates, and names one of them.")
+    if options["life_expectancy"] is None:
+        for name in (name for name in ("horizon", "discount") if options[name] is not None):
+            raise ValueError(f"--{name} applies only with --life-expectancy.")
+        return
+    starts = numbers("--life-expectancy", options["life_expectancy"])
+    end = np.inf if options["horizon"] is None else options["horizon"]
+    if not (starts and np.isfinite(starts).all() and max(starts) <= end):
+        raise ValueError("--life-expectancy needs one time or more, and none after any --horizon.")
+    if not continuous and end > panel.time.max():
+        raise ValueError(
+            f"A non-parametric fit says nothing past the last visit, at {panel.time.max():g}. "
+            "Give a --horizon up to that, or use --method weibull or smooth."
+        )
 
 
 def gather(fit: Fit, options: Options) -> list[Answer]:
@@ -51,11 +61,6 @@ def gather(fit: Fit, options: Options) -> list[Answer]:
     if options["life_expectancy"] is not None:
         starts, rate = numbers("--life-expectancy", options["life_expectancy"]), options["discount"]
         end = np.inf if options["horizon"] is None else options["horizon"]
-        if fit._mean_subject._curves.steps and not end <= fit.follow_up[1]:
-            raise ValueError(
-                f"A non-parametric fit says nothing past the last visit, at {fit.follow_up[1]:g}. "
-                "Give a --horizon up to that, or use --method weibull or smooth."
-            )
 
         def risks(own: Any) -> pd.DataFrame:
             each = {start: own.entry_probabilities(end, start) for start in starts}

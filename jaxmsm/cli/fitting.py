@@ -1,5 +1,6 @@
 """``jaxmsm fit``: check everything that is quick to check, then fit, write and print."""
 
+import inspect
 import json
 import math
 from pathlib import Path
@@ -48,13 +49,15 @@ def run(options: Options) -> bool:
     output.check_writable(folder, FILES, spare=options["file"].expanduser())
     records = read_visits(options)
     # Bad data are refused here, before the seconds that JAX takes to load.
-    build_panel(records, model, options["first_state"] or "known")
+    panel = build_panel(records, model, options["first_state"] or "known")
 
     from jaxmsm.cli import answers
     from jaxmsm.cli.choosing import choose
 
-    answers.check(options)
     estimator, settings = choose(options, model)
+    answers.check(
+        options, panel, continuous="first_state" in inspect.signature(estimator).parameters
+    )
     keep_compiled_kernels()
     fit = estimator(records, model, **settings)
     if options["bootstrap"] is not None:
@@ -102,6 +105,7 @@ def _summary(fit: "Fit", own: dict[str, Any]) -> dict[str, Any]:
         "method": fit.method,
         "model": fit.model.to_dict(),
         "unit": fit.unit,
+        "level": fit._level,
         "counts": fit.counts,
         "notes": list(map(as_flags, fit.notes)),
         "warnings": list(map(as_flags, fit.warnings)),

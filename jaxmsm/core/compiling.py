@@ -1,7 +1,7 @@
 """Compile a kernel that the host calls, with the CPU settings that were measured to suit it."""
 
 from collections.abc import Callable
-from functools import cache, wraps
+from functools import cache, lru_cache, partial, wraps
 from typing import Any
 
 import jax
@@ -31,22 +31,31 @@ def default_device() -> Any:
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """Like ``jax.jit``, for a function that is never called from inside another ``jit``."""
-    return _compiled(function, _PLAIN_REDUCTIONS)
+    return _by_shape(function, _plain)
 
 
 def looping_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """A `kernel` that is made of many small loops."""
-    return _compiled(function, _PLAIN_REDUCTIONS | _OLDER_GENERATOR)
+    return _by_shape(function, _looping)
 
 
-def _compiled(function: Callable[..., Any], settings: dict[str, Any]) -> Callable[..., Any]:
-    @cache
-    def compiled() -> Callable[..., Any]:
-        known = {name: value for name, value in settings.items() if _known(name, value)}
-        return jax.jit(function, compiler_options=known)
-
+def _by_shape(function: Callable[..., Any], compiled: Any) -> Callable[..., Any]:
     @wraps(function)
     def call(*arguments: Any) -> Any:
-        return compiled()(*arguments)
+        leaves, structure = jax.tree.flatten(arguments)
+        shapes = tuple(getattr(leaf, "shape", ()) for leaf in leaves)
+        return compiled(function, (structure, shapes))(*arguments)
 
     return call
+
+
+def _jitted(settings: dict[str, Any], function: Callable[..., Any], shapes: Any) -> Any:
+    """Give a function of its own for these shapes, with which JAX frees its compiled code."""
+    known = {name: value for name, value in settings.items() if _known(name, value)}
+    return jax.jit(partial(function), compiler_options=known)
+
+
+# Each loop of a kernel takes memory mappings, and a process that runs out of them crashes: on
+# Linux, after some 75 models in continuous time. So only the latest kernels are kept.
+_plain = lru_cache(128)(partial(_jitted, _PLAIN_REDUCTIONS))
+_looping = lru_cache(64)(partial(_jitted, _PLAIN_REDUCTIONS | _OLDER_GENERATOR))

@@ -108,7 +108,7 @@ def fit_family(
         **common_fields(panel, solution, options, design, effects),
         _intensities=family,
         _parameters=point.parameters[:count],
-        _recording=FittedRecording(*recording),
+        _recording=FittedRecording(*recording, curved=bool(len(curvature.determined))),
         _curvature=curvature,
         _optimism=optimism,
         _strengths=point.penalty.strengths if isinstance(point.penalty, Ridge) else np.zeros(0),
@@ -156,8 +156,8 @@ def _with_cautions(fit: Result, ending: Status, moves: np.ndarray, rough: float 
             "abruptly for the steps in time. Use smoother intensities."
         )
     warnings += fit._effects.cautions(model) + fit._cautions(cautions.anybody_moves(moves, sample))
-    if len(fit._curvature.determined):
-        warnings += fit._recording.cautions(model)
+    warnings += fit._recording.cautions(model)
+    notes += fit._recording.notes(model)
     for sentence in warnings:
         warn(sentence, ConvergenceWarning)
     sample = replace(sample, notes=(*sample.notes, *notes))

@@ -218,6 +218,7 @@ def _with_cautions(fit: PiecewiseFit, ending: Status, moves: np.ndarray) -> Piec
             "has no standard error. Use fewer cuts or transitions."
         )
     warnings += fit._recording.cautions(model)
+    notes += fit._recording.notes(model)
     for sentence in warnings:
         warn(sentence, ConvergenceWarning)
     sample = replace(sample, notes=(*sample.notes, *notes))

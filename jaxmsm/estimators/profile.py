@@ -36,7 +36,7 @@ _FLAT = 1e-2
 # coefficient that large, which takes subjects there, is held back by the cap and not by the data.
 _AT_THE_CAP = 5.0
 # Steps, in crude standard errors. One of over _LONGEST, for a scaled covariate, would be biased.
-_OVER_KINKS, _LONGER, _LONGEST = 3, 4, 0.35
+_OVER_KINKS, _LONGER, _LONGEST = 2, 4, 0.35
 
 
 class Profile(NamedTuple):
@@ -60,7 +60,7 @@ def profile(
     """Describe the coefficients at a maximum."""
     size, converged = point.beta.size, []
     # The scores need only be exact beside their change over one step, which grows as √n.
-    stopping = Stopping("kkt", 2e-3 / np.sqrt(objective.n / objective.unit), 100)
+    stopping = Stopping("kkt", 5e-4 / np.sqrt(objective.n / objective.unit), 100)
 
     def evaluate(baseline: Point, beta: np.ndarray, free: np.ndarray) -> Point:
         tied = with_ties(replace(objective, free=free), point.objective.tied)

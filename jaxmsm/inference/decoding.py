@@ -39,8 +39,9 @@ def decode(fit: Fit, *, visits: Any = None) -> pd.DataFrame:
     -------
     DataFrame
         One row for each visit that was fitted: `id`, `time`, `recorded_state`, `likeliest_state`,
-        `probability_<state>` for each state, and `row`, its label in your table or line in your
-        file. `jaxmsm.plots.decoded(table, fit.model, id)` draws one subject.
+        `probability_<state>` for each state, and `row`, as errors name it: the line in a file, or
+        the label in a table whose labels do not repeat, and else the position.
+        `jaxmsm.plots.decoded(table, fit.model, id)` draws one subject.
 
     Examples
     --------

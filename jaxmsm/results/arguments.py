@@ -29,9 +29,9 @@ def as_times(times: Any, name: str = "times", endless: bool = False) -> np.ndarr
     return values
 
 
-def as_start(start: Any, name: str = "start") -> float:
+def as_start(start: Any, name: str = "start", endless: bool = False) -> float:
     """Give a single time as a float."""
-    values = as_times(start, name)
+    values = as_times(start, name, endless)
     if len(values) != 1:
         raise ValueError(f"Give {name} as one number, not {len(values)}.")
     return float(values[0])

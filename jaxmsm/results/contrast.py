@@ -85,7 +85,7 @@ def contrast(a: Prediction, b: Prediction, *, kind: str = "difference") -> Contr
     Returns
     -------
     Contrast
-        It has the tables of a prediction. A cell that compares no numbers, such as 0 / 0, is NaN.
+        It has the tidy tables of a prediction. A cell with no number, such as 0 / 0, is NaN.
 
     Examples
     --------

@@ -194,6 +194,8 @@ class Fit(Predicting, Predictor):
                 f"{100 * self._draws.level:g}% percentile, from {len(converged):,} bootstrap "
                 f"replicates ({converged.sum():,} converged)"
             )
+        elif self._level != DEFAULT_LEVEL:
+            facts["Intervals"] = f"{100 * self._level:g}%"
         facts["Device"] = self.device
         tables = {**self._summary_tables(), "Coefficients": self.coefficients()}
         for name, table in self._record_tables().items():
@@ -209,6 +211,7 @@ class Fit(Predicting, Predictor):
             "warnings": self._warnings,
             "sample": asdict(self._sample),
             "level": None,
+            "wald_level": self._wald_level,
         }
         contents = Contents(manifest, {"history": self._history}).joined(self._effects.contents())
         if self._draws is not None:
@@ -228,6 +231,7 @@ class Fit(Predicting, Predictor):
             _effects=effects,
             _history=file.columns("history", _HISTORY),
             _warnings=tuple(map(str, saved["warnings"])),
+            _wald_level=as_level(saved.get("wald_level", DEFAULT_LEVEL)),
             **cls._read_own(file, model, len(effects.beta)),
         )
         if saved["level"] is not None:

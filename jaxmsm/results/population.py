@@ -48,6 +48,10 @@ def _column(table: pd.DataFrame, name: Any) -> pd.Series:
 def _weights(table: pd.DataFrame, weights: Any) -> np.ndarray:
     if weights is None:
         return np.ones(len(table))
+    if isinstance(weights, pd.Series) and not weights.index.equals(table.index):
+        if not (weights.index.is_unique and table.index.isin(weights.index).all()):
+            raise DataError("The weights' index does not match the table's. Give them as a column.")
+        weights = weights.loc[table.index]
     given = _column(table, weights) if np.ndim(weights) == 0 else pd.Series(weights)
     values = pd.to_numeric(given, errors="coerce").to_numpy(float, na_value=np.nan)
     if len(values) != len(table) or not ((values >= 0).all() and 0 < values.sum() < np.inf):

@@ -28,12 +28,16 @@ _NEAR_BOUND = 1e-3
 
 @dataclass(frozen=True, eq=False)
 class FittedRecording:
-    """A `Recording` and its fitted logits, whose covariance is NaN where the data leave it open."""
+    """A `Recording` and its fitted logits, whose covariance is NaN where the data leave it open.
+
+    It is all NaN if the fit is not ``curved``: if it had too many parameters for a Hessian.
+    """
 
     table: Recording
     estimates_first: bool
     logits: np.ndarray
     covariance: np.ndarray
+    curved: bool = True
 
     @property
     def chances(self) -> np.ndarray:
@@ -67,6 +71,9 @@ class FittedRecording:
         delta = Delta(self._cell_logits, self.covariance, slack=0.01)
         logits = self._cell_logits(np.zeros(len(self.logits)))
         of_logits = delta.std_error(lambda values: values, logits)
+        if draws is not None and not self.curved:
+            steps = (estimate.logits - self.logits for estimate in draws.estimates)
+            of_logits = np.std([*map(self._cell_logits, steps)], axis=0)
         std_error = of_logits * chances * expit(-logits)
         settled, at_bound = of_logits < _UNSETTLED, expit(-np.abs(logits)) < _NEAR_BOUND
         status = np.select(
@@ -88,7 +95,7 @@ class FittedRecording:
 
     def cautions(self, model: Model) -> list[str]:
         """Warn of chances that are at a bound, are not determined, or swap two states."""
-        if not len(self.logits):
+        if not (len(self.logits) and self.curved):
             return []
         chances, status = self.chances, self._columns(None, DEFAULT_LEVEL)["status"]
         errors = np.any(self.table.odds, axis=2)[:-1]
@@ -123,12 +130,26 @@ class FittedRecording:
             )
         return warnings
 
+    def notes(self, model: Model) -> list[str]:
+        """Note the first states whose chance has run to zero."""
+        if not self.estimates_first:
+            return []
+        columns = self._columns(None, DEFAULT_LEVEL)
+        absent = (columns["status"][-1] == "boundary") & (columns["estimate"][-1] < _NEAR_BOUND)
+        if not (names := listed(model.states[k] for k in np.flatnonzero(absent))):
+            return []
+        return [
+            f"The initial probability of {names} is on the boundary, at zero. Intervals take that "
+            "as known."
+        ]
+
     def contents(self) -> Contents:
         if not (len(self.logits) or self.estimates_first):
             return Contents({}, {})
         first = np.sum(self.table.odds, axis=2)[-1] + np.asarray(self.table.reference)[-1]
         arrays = {"first": first, "logits": self.logits, "covariance": self.covariance}
-        return Contents({"estimates_first": self.estimates_first}, {"recording": arrays})
+        flags = {"estimates_first": self.estimates_first, "curved": self.curved}
+        return Contents(flags, {"recording": arrays})
 
 
 def read_recording(file: Reader, model: Model) -> FittedRecording:
@@ -143,4 +164,5 @@ def read_recording(file: Reader, model: Model) -> FittedRecording:
     logits = file.array("recording/logits", table.n_logits)
     require((logits < 700).all(), "error rates")
     covariance = file.array("recording/covariance", len(logits), len(logits))
-    return FittedRecording(table, bool(file.manifest["estimates_first"]), logits, covariance)
+    estimates_first, curved = (bool(file.manifest[key]) for key in ("estimates_first", "curved"))
+    return FittedRecording(table, estimates_first, logits, covariance, curved)

@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxmsm.data.design import Design
 from jaxmsm.data.panel import Panel
+from jaxmsm.errors import DataWarning, warn
 from jaxmsm.model import Model
 from jaxmsm.problems import counted
 from jaxmsm.results.curves import RiskSets
@@ -56,12 +57,17 @@ class Sample:
         return facts
 
     def cautions(self) -> tuple[str, ...]:
+        """Point out few clusters. Very few raise a warning too."""
         if self.n_clusters is None or self.n_clusters >= _FEW_CLUSTERS:
             return ()
-        return (
+        sentence = (
             f"There are only {self.n_clusters} clusters. With fewer than {_FEW_CLUSTERS}, robust "
-            "standard errors and the bootstrap are too narrow. Try the cluster as a covariate.",
+            "and bootstrap intervals are too narrow, and that of a term which tells the clusters "
+            "apart shrinks to nothing. Use the column as a covariate, in place of `cluster`."
         )
+        if self.n_clusters < _FEW_CLUSTERS / 3:
+            warn(sentence, DataWarning)
+        return (sentence,)
 
 
 def first_visits(panel: Panel) -> np.ndarray:

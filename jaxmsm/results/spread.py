@@ -180,7 +180,7 @@ def wald_interval(
         # At either end of the range the standard error is only rounding.
         inside = (estimate > 0) & (np.asarray(room) > 1e-9)
         spread = normal_quantile(level) * std_error / (estimate * room)
-        factor = np.exp(np.where(inside, spread, 0.0))
+        factor, room = np.exp(np.where(inside, spread, 0.0)), np.where(inside, room, 1.0)
         lower = estimate / (1 + room * (factor - 1))
         upper = estimate / (1 - room + room / factor)
     unknown = np.isnan(std_error)
@@ -196,5 +196,7 @@ def percentile_interval(draws: np.ndarray, level: float) -> Interval:
     """
     tail = (1 - level) / 2
     with np.errstate(invalid="ignore", over="ignore"):
-        lower, upper = np.quantile(draws, [tail, 1 - tail], axis=0, method="weibull")
+        # NumPy cannot interpolate towards infinity, which a life expectancy may be.
+        ends = np.quantile(np.clip(draws, -1e300, 1e300), [tail, 1 - tail], 0, method="weibull")
+        lower, upper = np.where(np.abs(ends) > 1e280, ends * np.inf, ends)
         return draws.std(axis=0, ddof=1), lower, upper

@@ -192,6 +192,8 @@ class Tables:
             discounted(at - begin, rate)[:, None],
             extrapolate,
         )
+        if np.isinf(at).any():
+            self._warn_if_early(begin)
         self._warn_of_endless(table[np.isinf(table["time"])])
         return table
 
@@ -200,7 +202,7 @@ class Tables:
         starts: ArrayLike | None = None,
         from_state: States = None,
         *,
-        end: float = np.inf,
+        end: float | None = np.inf,
         discount: float = 0.0,
         level: float | None = None,
     ) -> pd.DataFrame:
@@ -222,11 +224,13 @@ class Tables:
             start. The sum over the states has the `to_state` `"total"`.
         """
         rate, curves = as_discount(discount), self._curves
+        end = np.inf if end is None else as_start(end, "end", endless=True)
         at = (
             round_times(curves.origin, curves.end) if starts is None else as_times(starts, "starts")
         )
         at = at[at < min(curves.end, end)] if starts is None else at
-        last = self._window(at.max(initial=curves.origin), end, endless=True)[1][:1]
+        last = self._window(at.max(initial=curves.origin), end, endless=True)[1]
+        self._warn_if_early(at.min(initial=curves.origin))
         if not self._known(last, None, False).all():
             raise self._silent_after_end()
         rows, living = as_states(self.model, from_state), np.flatnonzero(can_leave(self.model))
@@ -271,6 +275,7 @@ class Tables:
             `time`, `from_state`, `to_state`, `estimate`, any intervals, and `at_risk`.
         """
         begin, at = self._window(start, times, endless=True)
+        self._warn_if_early(begin)
         rows, columns = self._pairs(from_state)
         table = self._at_level(level)._table(
             lambda curves, t: curves.entry_probabilities(begin, t)[:, rows, columns],
@@ -298,6 +303,16 @@ class Tables:
                 f"The expected time in {listed(states)} is infinite, or too long to compute: with "
                 "the fit's intensities carried on past the follow-up, some subjects never leave "
                 "for good. Give a finite end or a `discount`, or intensities that do not die away.",
+                DataWarning,
+            )
+
+    def _warn_if_early(self, start: float) -> None:
+        curves = self._curves
+        if start < curves.origin - (curves.end - curves.origin) / 20:
+            taken = "nobody moves" if curves.steps else "the intensities are carried back"
+            warn(
+                f"The start, {start:g}, is well before the earliest visit, at {curves.origin:g}. "
+                f"No data speak of the time between, in which {taken}. Ask for a later start.",
                 DataWarning,
             )
 

@@ -32,6 +32,8 @@ def test_the_command_writes_and_reports_what_it_is_asked(command, tmp_path):
         found[["estimate", "ci_lower"]], years[["estimate", "ci_lower"]], 1e-5
     )
     pd.testing.assert_frame_equal(pd.read_csv(tmp_path / "out" / "markov_test.csv"), test)
+    saved = jaxmsm.load(tmp_path / "out" / "fit.jaxmsm").coefficients()
+    pd.testing.assert_frame_equal(saved, expected.coefficients(level=0.9))
     page = (tmp_path / "out" / "report.html").read_text()
     for text in (
         "90% confidence",

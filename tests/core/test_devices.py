@@ -1,7 +1,9 @@
 """Where fits run, how often they compile, and what they leave alone."""
 
+import gc
 import subprocess
 import sys
+from functools import lru_cache
 from types import SimpleNamespace
 
 import jax
@@ -10,6 +12,7 @@ import pytest
 
 import jaxmsm
 from jaxmsm import core
+from jaxmsm.core import compiling
 from jaxmsm.core.continuous import derivatives
 from jaxmsm.core.continuous.study import Clock
 from jaxmsm.core.discrete import aggregation, curvature, likelihood, proportional
@@ -68,6 +71,18 @@ def test_intervals_go_in_chunks_on_a_cpu_and_all_at_once_on_the_device_in_use(mo
     assert aggregation._chunks(16384) == 16
     monkeypatch.setattr(aggregation, "default_device", lambda: SimpleNamespace(platform="gpu"))
     assert aggregation._chunks(16384) == 1
+
+
+def test_only_the_latest_kernels_are_kept(monkeypatch):
+    """A process that keeps them all runs out of memory mappings, and crashes."""
+    monkeypatch.setattr(compiling, "_looping", lru_cache(2)(compiling._looping.__wrapped__))
+    double, client = compiling.looping_kernel(lambda x: 2 * x), jax.devices()[0].client
+    counts = []
+    for size in range(1, 8):
+        assert np.asarray(double(np.ones(size))).sum() == 2 * size
+        gc.collect()
+        counts.append(len(client.live_executables()))
+    assert counts[-1] <= counts[1]
 
 
 def continuous_calls():

@@ -219,6 +219,14 @@ def test_a_bootstrap_agrees_with_the_hessian_and_survives_saving(kind, tmp_path)
         jaxmsm.decode(loaded, visits=other)
 
 
+def test_without_a_hessian_the_bootstrap_gives_the_error_rates_intervals(monkeypatch):
+    monkeypatch.setattr("jaxmsm.estimators.continuous.MOST_FOR_MATRICES", 2)
+    arguments = study(misread_first=True), MODEL, constant, np.full(3, -2.0)
+    found = jaxmsm.bootstrap(jaxmsm.fit_custom(*arguments, first_state="estimate"), 20)
+    expected = fitted("custom").misclassification()["std_error"]
+    np.testing.assert_allclose(found.misclassification()["std_error"], expected, rtol=0.5)
+
+
 def test_the_core_takes_the_matrix_of_errors():
     fit, start = jaxmsm.fit_piecewise(study(), MODEL), np.full(3, -2.0)
     histories = jaxmsm.prepare_continuous(study(), MODEL, constant, start)

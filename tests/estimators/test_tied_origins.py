@@ -6,6 +6,7 @@ import pytest
 
 import jaxmsm
 from jaxmsm import Model, ModelError, Visits
+from jaxmsm.estimators import profile
 from jaxmsm.simulation import RandomVisits
 from jaxmsm.solvers.npmle import working_set
 from jaxmsm.solvers.objectives import proportional
@@ -172,7 +173,7 @@ def test_a_start_with_a_sure_death_that_somebody_survives_is_left(death):
     assert fit.log_likelihood == pytest.approx(best, abs=1e-5)
 
 
-def test_paquid_agrees_with_smoothhazard(public_data):
+def test_paquid_agrees_with_smoothhazard(public_data, monkeypatch):
     expected = np.array([-0.519, -0.122, 0.127, 0.536, -0.208, 0.579])
     std_errors = np.array([0.2016, 0.1597, 0.1264, 0.1199, 0.2324, 0.1865])
     data = study(CASES["paquid"], public_data)
@@ -181,7 +182,11 @@ def test_paquid_agrees_with_smoothhazard(public_data):
     assert fit.kkt.satisfied
     assert len(fit._ties[0].knots) == 4
     assert (np.abs(table["estimate"] - expected) < 2 * std_errors).all()
-    np.testing.assert_allclose(table["std_error"], std_errors, rtol=0.3)
+    # The profile's curvature is near the Weibull model's, and the sandwich is wider than both.
+    monkeypatch.setattr(profile, "_widening", lambda scores, _: np.eye(scores.shape[1]))
+    curvature = jaxmsm.fit_cox(*data, "certif + gender", init=fit).coefficients()["std_error"]
+    np.testing.assert_allclose(curvature, std_errors, rtol=0.3)
+    assert (table["std_error"] > np.maximum(curvature, 0.95 * std_errors)).all()
     for knots in (2, 8):
         other = jaxmsm.fit_cox(*data, "certif + gender", share_knots=knots, starts=1)
         assert (np.abs(other.coefficients()["estimate"] - table["estimate"]) < std_errors).all()

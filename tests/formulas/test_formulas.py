@@ -150,14 +150,16 @@ def test_whole_weights_give_the_design_of_repeated_subjects(table, formula):
 
 @pytest.mark.parametrize("formula", ["bs(age, df=6)", "poly(age, 2) + scale(dose)"])
 def test_weights_that_are_not_whole(table, formula):
-    def design(weights):
-        return design_of(Visits(table.assign(w=weights), weights="w"), formula)
+    def design(weights, **options):
+        return design_of(Visits(table.assign(w=weights), weights="w", **options), formula)
 
     shares, plain = design(0.001), design_of(table, formula)
     np.testing.assert_allclose(shares.matrix, plain.matrix, atol=1e-9)
     np.testing.assert_allclose(shares.spec.spread, plain.spec.spread)
-    nearly_whole = design(table["w"] * (1 + 1e-12))
+    nearly_whole = design(table["w"] * (1 + 1e-12), weight_type="frequency")
     np.testing.assert_allclose(nearly_whole.matrix, design(table["w"]).matrix, atol=1e-8)
+    small, large = (design(table["w"] * scale).matrix for scale in (0.01, 100.1))
+    np.testing.assert_allclose(small, large, atol=1e-8)
 
 
 def test_saved_terms_keep_the_knots_and_names_that_they_were_fitted_with(table):

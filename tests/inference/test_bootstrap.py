@@ -86,11 +86,10 @@ def test_whole_weights_are_frequencies():
 
 def test_fractional_weights_stay_with_their_subjects():
     data = jaxmsm.Visits(frame(*TWO_FATES, n=[0.5, 1.5]), weights="n")
-    with pytest.warns(jaxmsm.DataWarning, match="survey design"):
-        fit = jaxmsm.bootstrap(jaxmsm.fit(data, SURVIVAL, starts=1), 30)
+    fit = jaxmsm.bootstrap(jaxmsm.fit(data, SURVIVAL, starts=1), 30)
     dead = fit.replicates.state_probabilities(2).query("state == 'dead'")["estimate"]
     assert set(dead.round(6)) == {0, 0.25, 1}
-    assert any("survey design" in sentence for sentence in fit.warnings)
+    assert "sampling weights" in fit.summary()
 
 
 def test_the_shares_of_first_states_are_resampled_too():

@@ -163,4 +163,5 @@ def test_bad_clusters_are_refused_and_few_are_pointed_out():
         Visits(table, weight_type="survey")
     with pytest.raises(DataError, match="one cluster"):
         fit_any("piecewise", Visits(table.assign(site=1), cluster="site"))
-    assert "only 5 clusters" in fit_any("piecewise", Visits(table, cluster="site")).summary()
+    with pytest.warns(jaxmsm.DataWarning, match="only 5 clusters"):
+        assert "only 5 clusters" in fit_any("piecewise", Visits(table, cluster="site")).summary()

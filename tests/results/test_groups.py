@@ -35,6 +35,9 @@ def test_a_table_gives_the_mean_of_its_rows(kind):
         np.testing.assert_allclose(ask(fit.predict(table))["estimate"], np.mean(each, 0), atol=2e-6)
     found = ask(fit.predict(table, weights="w"))["estimate"]
     np.testing.assert_allclose(found, np.average(each, 0, table["w"]), atol=2e-6)
+    np.testing.assert_allclose(
+        ask(fit.predict(table[::-1], weights=table["w"]))["estimate"], found, atol=2e-6
+    )
 
 
 @pytest.mark.parametrize("resampled", [False, True])

@@ -5,6 +5,7 @@ import pytest
 from scipy.integrate import quad
 
 import jaxmsm
+from jaxmsm.results.spread import percentile_interval
 from jaxmsm.simulation import truth
 from tests.estimators.studies import MODEL, fitted, study
 from tests.reference import CONTINUOUS, PAQUID, visits_of
@@ -115,6 +116,21 @@ def test_step_curves_give_risks_and_discounted_times_within_their_follow_up():
             ask(np.inf)
     with pytest.raises(jaxmsm.ModelError, match="says nothing past the last visit"):
         fit.life_expectancy(0, end=50)
+
+
+def test_the_ends_of_a_life_expectancy_are_checked():
+    fit = jaxmsm.fit_piecewise(study(), MODEL)
+    assert fit.life_expectancy(2, end=None).equals(fit.life_expectancy(2))
+    assert not fit.life_expectancy(5, end=5)[["estimate", "ci_lower", "ci_upper"]].to_numpy().any()
+    with pytest.raises(ValueError, match="one number"):
+        fit.life_expectancy(2, end=[5, 10])
+    with pytest.warns(jaxmsm.DataWarning, match="well before the earliest visit"):
+        fit.life_expectancy(-5)
+
+
+def test_infinite_replicates_give_an_infinite_upper_end():
+    _, lower, upper = percentile_interval(np.append(np.arange(1.0, 30), [np.inf] * 10), 0.95)
+    assert (lower, upper) == (pytest.approx(1), np.inf)
 
 
 def test_a_scenario_has_its_true_life_expectancy():
