@@ -65,7 +65,9 @@ def gather(fit: Fit, options: Options) -> list[Answer]:
         def risks(own: Any) -> pd.DataFrame:
             each = {start: own.entry_probabilities(end, start) for start in starts}
             table = pd.concat(each, names=["start"]).reset_index(level=0).drop(columns="time")
-            return table[table["from_state"] != table["to_state"]]
+            # In the end, everybody is in a model's only absorbing state.
+            sure = fit.model.absorbing * bool(np.isinf(end) and len(fit.model.absorbing) == 1)
+            return table[(table["from_state"] != table["to_state"]) & ~table["to_state"].isin(sure)]
 
         until = "over the rest of life" if np.isinf(end) else f"up to time {time_text(end)}"
         worth = f", discounted at {rate:g}" if rate else ""
