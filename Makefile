@@ -1,14 +1,17 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint docs notebooks wheel bench
+.PHONY: demo test slow lint docs notebooks wheel bench
 
 demo: .venv/.base
 	$(BIN)/jaxmsm fit jaxmsm/datasets/example.csv --unit years --out out \
 		--model "healthy->ill, healthy->dead, ill->dead" --exact dead
 
 test: .venv/.dev
-	$(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile -m "not notebooks"
+	$(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile -m "not notebooks and not slow"
+
+slow: .venv/.dev
+	$(BIN)/pytest -n auto --maxprocesses 4 -m slow
 
 lint: .venv/.dev
 	$(BIN)/ruff check .

@@ -16,6 +16,7 @@ PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 @pytest.mark.parametrize(
     "page", [p for p in PAGES if BLOCK.search(p.read_text("utf-8"))], ids=lambda p: p.name
 )
+@pytest.mark.slow
 def test_page_runs(page, tmp_path, monkeypatch, public_data):
     if 'Visits("paquid.csv"' in page.read_text("utf-8"):
         shutil.copy(public_data("paquid.csv"), tmp_path)

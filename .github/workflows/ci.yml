@@ -20,4 +20,4 @@ jobs:
         with:
           python-version: ${{ matrix.python }}
       - run: make lint docs wheel
-      - run: make test notebooks
+      - run: make test slow notebooks

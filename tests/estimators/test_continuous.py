@@ -59,6 +59,7 @@ def test_the_curves_equal_an_ode_solver_on_the_fitted_intensities(kind):
 
 
 @pytest.mark.parametrize("kind", ["weibull", "smooth"])
+@pytest.mark.slow
 def test_a_large_study_finds_the_truth(kind):
     fit = fit_of(kind, study(4000))
     table = fit.predict({"z": 0}).intensities([3.0, 5.0])
@@ -180,6 +181,7 @@ def test_tests_are_of_nested_fits_without_a_penalty():
 
 
 @pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.slow
 def test_a_bootstrap_agrees_with_the_hessian_and_survives_saving(kind, tmp_path):
     fit = jaxmsm.bootstrap(fitted(kind), 40)
     assert fit.replicates.converged.all()

@@ -39,6 +39,7 @@ def test_exact_times_agree_with_coxph(public_data):
     np.testing.assert_allclose(fit.coefficients()["std_error"], case["coxph_std_error"], rtol=0.05)
 
 
+@pytest.mark.slow
 def test_stays_of_zero_do_not_spoil_the_certificate(public_data):
     fit = jaxmsm.fit_cox(*study(CASES["tandmobiel"], public_data), "gender", starts=1)
     assert (fit.jump_array == 1).any()

@@ -48,6 +48,7 @@ def tables(fit):
     return pd.concat(found)[["estimate", "std_error", "ci_lower", "ci_upper"]]
 
 
+@pytest.mark.slow
 def test_a_large_study_finds_the_truth():
     fit = jaxmsm.fit_piecewise(study(20000, True), MODEL, first_state="estimate")
     found = pd.concat([fit.intensities(), fit.misclassification(), fit.initial_probabilities()[:2]])
@@ -180,6 +181,7 @@ def test_a_subject_with_a_thousand_visits_does_not_underflow():
     assert (jaxmsm.decode(fit)["likeliest_state"] == 1 + true).mean() > 0.93
 
 
+@pytest.mark.slow
 def test_the_smoothing_of_a_few_long_histories_follows_a_wave():
     rng, time = np.random.default_rng(1), np.tile(np.arange(1000), 3)
     true = np.cumsum(rng.random(3000) < 0.03 * np.exp(np.sin(time * 0.006))) % 2

@@ -173,6 +173,7 @@ def test_a_start_with_a_sure_death_that_somebody_survives_is_left(death):
     assert fit.log_likelihood == pytest.approx(best, abs=1e-5)
 
 
+@pytest.mark.slow
 def test_paquid_agrees_with_smoothhazard(public_data, monkeypatch):
     expected = np.array([-0.519, -0.122, 0.127, 0.536, -0.208, 0.579])
     std_errors = np.array([0.2016, 0.1597, 0.1264, 0.1199, 0.2324, 0.1865])
@@ -250,6 +251,7 @@ def test_frequency_weights_equal_repeated_subjects(visits):
     assert one.log_likelihood == pytest.approx(other.log_likelihood, abs=1e-6)
 
 
+@pytest.mark.slow
 def test_working_sets_and_runs_of_bins_give_the_same_fit(
     visits, fitted, with_covariate, monkeypatch
 ):

@@ -19,6 +19,7 @@ def study():
     return runpy.run_path(str(SCRIPT))
 
 
+@pytest.mark.slow
 def test_a_dask_cluster_resumes_a_run_and_gives_the_same_results(study, tmp_path, monkeypatch):
     tasks = [study["Task"]("4", 30, replicate) for replicate in range(3)]
     here, there = tmp_path / "here", tmp_path / "there"

@@ -77,6 +77,7 @@ def test_random_models_are_certified_and_nothing_nearby_is_higher(seed):
 
 @pytest.mark.filterwarnings(COLLAPSE)
 @pytest.mark.parametrize("name", ["scenario2_n100", "scenario4_n100", "paquid"])
+@pytest.mark.slow
 def test_working_sets_give_the_full_grids_gradient(name, public_data, monkeypatch):
     visits, model = study(CASES[name], public_data)
     monkeypatch.setattr(working_set, "_ALL_BINS_UP_TO", 0)
@@ -88,6 +89,7 @@ def test_working_sets_give_the_full_grids_gradient(name, public_data, monkeypatc
     np.testing.assert_allclose(fit.kkt.table()[columns], expected, atol=1e-8)
 
 
+@pytest.mark.slow
 def test_a_large_grid_is_certified():
     visits = jaxmsm.simulation.scenario(3, 3000, seed=1)
     fit = jaxmsm.fit(visits, ILLNESS_DEATH)

@@ -18,6 +18,7 @@ from tests import oracle
 
 @pytest.mark.filterwarnings("ignore::jaxmsm.DataWarning")
 @pytest.mark.parametrize("place", [2, 4], ids=["inside", "in the last bin too"])
+@pytest.mark.slow
 def test_runs_equal_a_scan_over_every_bin(monkeypatch, place):
     monkeypatch.setattr(proportional, "_STEPS_SAVED", 0)
     (table, model), rng = oracle.random_study(38), np.random.default_rng(0)
