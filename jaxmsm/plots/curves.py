@@ -10,6 +10,7 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
+from matplotlib.ticker import LogLocator
 
 from jaxmsm.model import Model, as_model
 from jaxmsm.plots import style
@@ -149,6 +150,8 @@ def intensities(
         ax.set_yscale("log")
         # Bands widen without end where few are at risk, and a move that nobody makes has no floor.
         ax.set_ylim(max(values.min(), 1e-5 * values.max()) / 3, values.max() * 3)
+        if values.max() < 100 * values.min():
+            ax.yaxis.set_major_locator(LogLocator(subs=(1, 3)))
         ax.yaxis.set_major_formatter("{x:g}")
         ax.yaxis.set_minor_formatter("")
     style.label_time(ax, unit, "Intensity")
