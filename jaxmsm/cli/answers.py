@@ -51,7 +51,7 @@ def check(options: Options, panel: Panel, continuous: bool) -> None:
 
 def gather(fit: Fit, options: Options) -> list[Answer]:
     """Give the tables that the flags ask for."""
-    answers, groups, whose = [], {"": fit.predict()}, ""
+    answers, groups, whose = [], {}, ""
     if options["by"] is not None:
         groups = _groups(fit, options["by"])
         whose = f", if all subjects had each value of {options['by']}, with differences"
@@ -59,6 +59,7 @@ def gather(fit: Fit, options: Options) -> list[Answer]:
         table = _stacked(groups, lambda own: own.state_probabilities(times))
         answers.append(Answer("groups", f"The probability of each state{whose}", table))
     if options["life_expectancy"] is not None:
+        groups = groups or {"": fit.predict()}
         starts, rate = numbers("--life-expectancy", options["life_expectancy"]), options["discount"]
         end = np.inf if options["horizon"] is None else options["horizon"]
 

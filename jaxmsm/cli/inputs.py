@@ -8,6 +8,7 @@ from jaxmsm.cli.layouts import read_layout
 from jaxmsm.data.records import Records
 from jaxmsm.errors import ModelError
 from jaxmsm.model import Model
+from jaxmsm.model.forms import LINK
 from jaxmsm.model.labels import quoted
 
 Options = dict[str, Any]
@@ -56,7 +57,7 @@ def _errors(texts: list[str]) -> dict[str, float | None]:
     for piece in filter(str.strip, ",".join(texts).split(",")):
         known = re.fullmatch(r"(.*[^<>=])=\s*([-+]?[\d.]+(?:[eE][-+]?\d+)?)\s*", piece)
         name = (known[1] if known else piece).strip()
-        if name in errors or "->" not in name.replace("→", "->").replace("↔", "->"):
+        if name in errors or not LINK.search(name):
             raise ModelError(
                 f"--misclassification {quoted(piece.strip())} must name a new error, in quotes, as "
                 'in "1->2" or "1->2=0.05".'

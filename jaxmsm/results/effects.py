@@ -11,7 +11,7 @@ import pandas as pd
 from jaxmsm.data.design import Terms
 from jaxmsm.errors import DataError
 from jaxmsm.model import Model
-from jaxmsm.results.spread import DEFAULT_LEVEL, normal_quantile, percentile_interval
+from jaxmsm.results.spread import DEFAULT_LEVEL, percentile_interval, symmetric_interval
 from jaxmsm.results.tables import labels
 from jaxmsm.storage.archive import Contents, Reader, require
 
@@ -82,8 +82,7 @@ class Effects:
         with np.errstate(all="ignore"):
             if draws is None or not len(which):
                 std_error = np.sqrt(np.diag(self.covariance))[which] / scale
-                reach = normal_quantile(level) * std_error
-                lower, upper = estimate - reach, estimate + reach
+                _, lower, upper = symmetric_interval(estimate, std_error, level)
             else:
                 std_error, lower, upper = percentile_interval(draws[:, which] / scale, level)
             std_error, lower, upper = np.where(status == "ok", [std_error, lower, upper], np.nan)

@@ -9,6 +9,7 @@ from jaxmsm.errors import ModelError
 from jaxmsm.model import Model
 from jaxmsm.model.labels import listed
 from jaxmsm.model.misreadings import known_chances
+from jaxmsm.results.stepwise import can_leave
 
 
 def error_matrix(model: Model, given: Mapping[Any, float] | None) -> np.ndarray | None:
@@ -31,7 +32,7 @@ def error_matrix(model: Model, given: Mapping[Any, float] | None) -> np.ndarray 
 
 def final_states(model: Model, errors: np.ndarray | None) -> np.ndarray:
     """Mark the states that end the visits. To stop at one that is in doubt would give it away."""
-    absorbing = ~np.isin(np.arange(len(model.states)), model.sources)
+    absorbing = ~can_leave(model)
     if errors is None:
         return absorbing
     wrong = errors * (1 - np.eye(len(errors)))
