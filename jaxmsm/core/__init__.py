@@ -6,8 +6,10 @@ result. All of it needs float64, which the caller switches on.
 """
 
 from jaxmsm.core.api import (
+    EMFit,
     continuous_log_likelihoods,
     em_step,
+    fit_em,
     jumps_from_hazards,
     kkt_violation,
     log_likelihood,
@@ -19,10 +21,12 @@ from jaxmsm.core.continuous.subjects import Histories
 from jaxmsm.core.intervals import Intervals
 
 __all__ = [
+    "EMFit",
     "Histories",
     "Intervals",
     "continuous_log_likelihoods",
     "em_step",
+    "fit_em",
     "jumps_from_hazards",
     "kkt_violation",
     "log_likelihood",

@@ -2,14 +2,14 @@
 
 from collections.abc import Callable
 from functools import wraps
-from typing import Any, ParamSpec, TypeVar
+from typing import Any, NamedTuple, ParamSpec, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxmsm.core.continuous import subjects
-from jaxmsm.core.discrete import kkt, likelihood, updates
+from jaxmsm.core.discrete import em, likelihood, updates
 from jaxmsm.core.discrete.hazards import to_matrices
 from jaxmsm.core.discrete.products import running_products
 from jaxmsm.core.discrete.proportional import interval_log_likelihoods
@@ -55,6 +55,15 @@ def _matrices(jumps: Table, intervals: Intervals) -> Array:
     return intervals._graph.with_stays(values)
 
 
+def _jumps(matrices: Array, intervals: Intervals) -> Array:
+    return intervals._graph.split(matrices)[0][:, : intervals.n_bins].T
+
+
+def _e_step(jumps: Table, intervals: Intervals) -> em.Estimate:
+    matrices, n = _matrices(jumps, intervals), intervals.weights.sum()
+    return em.e_step(matrices, intervals._packed, intervals._graph, n)
+
+
 @_public
 def uniform_jumps(intervals: Intervals) -> Float[Array, "bins transitions"]:
     """The paper's start: ``1 / bins``, or less where a state has that many exits."""
@@ -83,19 +92,75 @@ def log_likelihood(jumps: Table, intervals: Intervals) -> Float[Array, ""]:
 @_public
 def em_step(jumps: Table, intervals: Intervals) -> Float[Array, "bins transitions"]:
     """One update of the multinomial EM: expected moves over the expected number at risk."""
-    graph, matrices = intervals._graph, _matrices(jumps, intervals)
-    gradient = jax.grad(likelihood.log_likelihood)(matrices, intervals._packed)
-    updated = updates.multinomial(matrices, gradient, graph, intervals.weights.sum())
-    return graph.split(updated)[0][:, : intervals.n_bins].T
+    graph, estimate = intervals._graph, _e_step(jumps, intervals)
+    updated = updates.multinomial(*estimate[:2], graph, intervals.weights.sum())
+    return _jumps(updated, intervals)
 
 
 @_public
 def kkt_violation(jumps: Table, intervals: Intervals) -> Float[Array, ""]:
     """The largest KKT residual, ``|min(M Y, (Y - G) / n)|``. A certified fit has at most 1e-6."""
-    graph, matrices = intervals._graph, _matrices(jumps, intervals)
-    gradient = jax.grad(likelihood.log_likelihood)(matrices, intervals._packed)
-    at_risk = graph.sum_rows(matrices * gradient)[graph.rows]
-    return kkt.residuals(matrices, gradient - at_risk, at_risk, intervals.weights.sum()).max()
+    return _e_step(jumps, intervals).violation
+
+
+class EMFit(NamedTuple):
+    """The result of `fit_em`. ``converged`` is whether its own criterion was met."""
+
+    jumps: Float[Array, "bins transitions"]
+    log_likelihood: Float[Array, ""]
+    kkt_violation: Float[Array, ""]
+    n_iter: Int[Array, ""]
+    converged: Bool[Array, ""]
+
+
+def fit_em(
+    jumps: Table,
+    intervals: Intervals,
+    *,
+    tol: ArrayLike = 1e-4,
+    max_iter: ArrayLike = 5000,
+    method: str = "multinomial",
+    criterion: str = "intensity",
+) -> EMFit:
+    """Run one of the paper's EM algorithms from these jumps, without leaving the device.
+
+    It is the loop that `jaxmsm.fit` runs, with the same options, and composes with ``jit`` and
+    ``vmap``. ``tol`` and ``max_iter`` may be traced. For derivatives, scan `em_step` instead.
+    A start that makes some visit impossible comes back unconverged, with no update made.
+
+    Examples
+    --------
+    >>> import jax, jaxmsm, jax.numpy as jnp
+    >>> intervals = jaxmsm.prepare(jaxmsm.simulation.scenario(1, 100, seed=1), "1->2, 1->3, 2->3")
+    >>> with jax.enable_x64(True):
+    ...     starts = jnp.stack([uniform_jumps(intervals), uniform_jumps(intervals) / 2])
+    ...     fits = jax.vmap(lambda start: fit_em(start, intervals, tol=1e-3))(starts)
+    >>> fits.converged.tolist()
+    [True, True]
+    """
+    for name, value, known in [
+        ("method", method, updates.UPDATES),
+        ("criterion", criterion, em.CRITERIA),
+    ]:
+        if value not in known:
+            raise ValueError(f"{name} must be one of {', '.join(map(repr, known))}, not {value!r}.")
+    if method == "poisson" and intervals._batch.chains.last is not None:
+        raise ValueError(
+            'The Poisson EM has no likelihood for exactly timed entries. Use method="multinomial".'
+        )
+    return _fit_em(jumps, intervals, em.Method(updates.UPDATES[method], criterion), tol, max_iter)
+
+
+@_public
+def _fit_em(
+    jumps: Table, intervals: Intervals, method: em.Method, tol: ArrayLike, max_iter: ArrayLike
+) -> EMFit:
+    state, n = em.start(_matrices(jumps, intervals), latest=1), intervals.weights.sum()
+    estimate, n_iter, status, _ = em.run(
+        state, intervals._packed, intervals._graph, n, method, tol, max_iter, pause_at=max_iter + 1
+    )
+    found = _jumps(estimate.matrices, intervals)
+    return EMFit(found, estimate.log_likelihood, estimate.violation, n_iter, status == em.CONVERGED)
 
 
 @_public

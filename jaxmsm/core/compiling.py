@@ -1,16 +1,31 @@
 """Compile a kernel that the host calls, with the CPU settings that were measured to suit it."""
 
-from collections.abc import Callable
-from functools import cache, lru_cache, partial, wraps
-from typing import Any
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import cache, update_wrapper, wraps
+from typing import Any, ClassVar
+from weakref import WeakSet
 
 import jax
 
 # XLA hands reductions to a library that is tuned for long axes. Ours run over a few states,
 # and are up to three times faster in its own loops.
 _PLAIN_REDUCTIONS = {"xla_cpu_experimental_ynn_fusion_type": ""}
-# Its older code generator compiles the many small loops of an exponential in half the time.
+# Its older code generator compiles many small loops in half the time, and runs them a bit slower.
 _OLDER_GENERATOR = {"xla_cpu_use_fusion_emitters": False}
+# Each loop of a kernel takes memory mappings, and a process that runs out of them crashes: on
+# Linux, after some 300 large kernels. So a process forgets them all when it has this many.
+_MOST_COMPILED = 160
+
+Caller = Callable[["Kernel", tuple[Any, ...]], Any]
+
+
+class _Thread(threading.local):
+    caller: Caller | None = None
+
+
+_thread = _Thread()
 
 
 @cache
@@ -29,33 +44,73 @@ def default_device() -> Any:
     return device
 
 
-def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Like ``jax.jit``, for a function that is never called from inside another ``jit``."""
-    return _by_shape(function, _plain)
+def on_accelerator() -> bool:
+    return bool(default_device().platform != "cpu")
 
 
-def looping_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
-    """A `kernel` that is made of many small loops."""
-    return _by_shape(function, _looping)
+class Kernel:
+    """Like ``jax.jit``, for a function that is never called from inside another ``jit``.
+
+    The arguments numbered in ``reuses`` give their memory to the results, and are then gone.
+    """
+
+    all: ClassVar[WeakSet["Kernel"]] = WeakSet()
+    _n_compiled = 0
+
+    def __init__(
+        self, function: Callable[..., Any], settings: dict[str, Any], reuses: tuple[int, ...] = ()
+    ) -> None:
+        update_wrapper(self, function)
+        self.function, self.settings, self._reuses = function, settings, reuses
+        self._compiled: Callable[..., Any] | None = None
+        Kernel.all.add(self)
+
+    def __call__(self, *arguments: Any) -> Any:
+        caller = _thread.caller
+        return self.run(arguments) if caller is None else caller(self, arguments)
+
+    def run(self, arguments: tuple[Any, ...]) -> Any:
+        if Kernel._n_compiled >= _MOST_COMPILED:
+            forget_kernels()
+        if (compiled := self._compiled) is None:
+            compiled = self._compiled = self._jitted()
+        return compiled(*arguments)
+
+    def _jitted(self) -> Callable[..., Any]:
+        """Wrap the function anew, since JAX frees compiled code when its function goes."""
+        function = self.function
+
+        @wraps(function)
+        def traced(*arguments: Any) -> Any:
+            assert jax.enable_x64.value, "A kernel must be called with float64 switched on."
+            Kernel._n_compiled += 1
+            return function(*arguments)
+
+        known = {name: value for name, value in self.settings.items() if _known(name, value)}
+        return jax.jit(traced, compiler_options=known, donate_argnums=self._reuses)
 
 
-def _by_shape(function: Callable[..., Any], compiled: Any) -> Callable[..., Any]:
-    @wraps(function)
-    def call(*arguments: Any) -> Any:
-        leaves, structure = jax.tree.flatten(arguments)
-        shapes = tuple(getattr(leaf, "shape", ()) for leaf in leaves)
-        return compiled(function, (structure, shapes))(*arguments)
-
-    return call
+def forget_kernels() -> None:
+    Kernel._n_compiled = 0
+    for each in list(Kernel.all):
+        each._compiled = None
 
 
-def _jitted(settings: dict[str, Any], function: Callable[..., Any], shapes: Any) -> Any:
-    """Give a function of its own for these shapes, with which JAX frees its compiled code."""
-    known = {name: value for name, value in settings.items() if _known(name, value)}
-    return jax.jit(partial(function), compiler_options=known)
+def kernel(function: Callable[..., Any]) -> Kernel:
+    """A pass over the data, whose running time counts for more than its compiling."""
+    return Kernel(function, _PLAIN_REDUCTIONS)
 
 
-# Each loop of a kernel takes memory mappings, and a process that runs out of them crashes: on
-# Linux, after some 75 models in continuous time. So only the latest kernels are kept.
-_plain = lru_cache(128)(partial(_jitted, _PLAIN_REDUCTIONS))
-_looping = lru_cache(64)(partial(_jitted, _PLAIN_REDUCTIONS | _OLDER_GENERATOR))
+def looping_kernel(function: Callable[..., Any], reuses: tuple[int, ...] = ()) -> Kernel:
+    """A kernel that is made of many small loops, whose compiling counts for more."""
+    return Kernel(function, _PLAIN_REDUCTIONS | _OLDER_GENERATOR, reuses)
+
+
+@contextmanager
+def calling_through(caller: Caller) -> Iterator[None]:
+    """Hand this thread's kernel calls to ``caller``, which may batch them or time them."""
+    earlier, _thread.caller = _thread.caller, caller
+    try:
+        yield
+    finally:
+        _thread.caller = earlier

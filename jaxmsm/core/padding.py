@@ -26,3 +26,10 @@ def padded(array: np.ndarray, size: int, fill: float = 0) -> np.ndarray:
 def in_chunks(array: np.ndarray, count: int) -> np.ndarray:
     """Cut the last axis into so many equal chunks, which become a new first axis."""
     return np.stack(np.split(array, count, axis=-1))
+
+
+def coarse_bucket(size: int, least: int) -> int:
+    """Round up to ``least`` times a power of four, where padding costs little beside compiling."""
+    while least < size and least < 1 << 14:
+        least *= 4
+    return bucket(size, least)

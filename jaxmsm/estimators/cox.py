@@ -81,7 +81,7 @@ def fit_cox(
 
 
 def _effects(
-    terms: Terms, panel: Panel, problem: Problem, solution: Solution, observe: Observer
+    terms: Terms, panel: Panel, problem: Problem, solution: Solution, observe: Observer | None
 ) -> tuple[Effects, list[str]]:
     point, found = solution.point, Profile(np.zeros((0, 0)), (), converged=True)
     if terms.n_coefficients:

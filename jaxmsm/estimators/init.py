@@ -15,7 +15,7 @@ from jaxmsm.estimators.options import one_of
 from jaxmsm.estimators.problem import Problem, Start
 from jaxmsm.model import Model
 from jaxmsm.results.nonparametric import NonparametricFit, has_jumps
-from jaxmsm.solvers.objectives.base import Parameters
+from jaxmsm.solvers.objectives.evaluation import Parameters
 from jaxmsm.solvers.starts import Jumps, feasible, unfortunate
 
 Init: TypeAlias = str | pd.DataFrame | NonparametricFit

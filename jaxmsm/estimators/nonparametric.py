@@ -18,8 +18,8 @@ from jaxmsm.estimators.runtime import numerics, progress_bar
 from jaxmsm.model import as_model
 from jaxmsm.results.effects import Effects
 from jaxmsm.results.nonparametric import CoxFit, NonparametricFit
-from jaxmsm.solvers.loop import Solution, Status
-from jaxmsm.solvers.objectives.base import Objective, Point
+from jaxmsm.solvers.loop import Iterate, Solution, Status
+from jaxmsm.solvers.objectives.base import Objective
 from jaxmsm.solvers.objectives.proportional import Covariates
 from jaxmsm.solvers.starts import scattered
 from jaxmsm.solvers.stopping import Observer
@@ -142,7 +142,7 @@ def estimate(
     starts: int | None,
     progress: bool | None,
     design: "Design | None" = None,
-    infer: Callable[[Problem, Solution, Observer], tuple[Effects, list[str]]] | None = None,
+    infer: Callable[[Problem, Solution, Observer | None], tuple[Effects, list[str]]] | None = None,
 ) -> NonparametricFit:
     """Run the starts and assemble the best. ``infer`` describes a solution's coefficients."""
     if starts is not None:
@@ -153,12 +153,12 @@ def estimate(
 
     with numerics(), progress_bar(progress, "Fitting", unit=" updates") as bar:
 
-        def observe(point: Point) -> None:
-            if not bar.disable:
-                state = f"log-likelihood {point.log_likelihood:.3f}, KKT {point.violation:.0e}"
-                bar.set_postfix_str(state, refresh=False)
-                bar.update()
+        def show(point: Iterate) -> None:
+            state = f"log-likelihood {point.log_likelihood:.3f}, KKT {point.violation:.0e}"
+            bar.set_postfix_str(state, refresh=False)
+            bar.update()
 
+        observe = None if bar.disable else show
         plain = problem.without_covariates(panel.weights)
         best = problem.solve(panel.weights, plain, first, observe)
         reached = [_outcome(best)]
@@ -172,14 +172,14 @@ def estimate(
                 best = solution
         bar.set_description_str("Standard errors", refresh=False)
         effects, warnings = (None, []) if infer is None else infer(problem, best, observe)
+        fields = own_fields(problem, best.point, reached)
 
     if not best.converged:
         warnings.insert(0, _advice(options, best))
     for sentence in warnings:
         warn(sentence, ConvergenceWarning)
     result = (NonparametricFit if effects is None else CoxFit)(
-        **common_fields(panel, best, options._asdict(), design, effects),
-        **own_fields(problem, best.point, reached),
+        **common_fields(panel, best, options._asdict(), design, effects), **fields
     )
     return with_cautions(result, problem, best.point, warnings)
 

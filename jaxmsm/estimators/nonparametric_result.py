@@ -13,14 +13,13 @@ from jaxmsm.results.fit import frozen
 from jaxmsm.results.nonparametric import NonparametricFit
 from jaxmsm.results.ties import TiedOrigins
 from jaxmsm.solvers.objectives.base import Point
-from jaxmsm.solvers.objectives.tied import TiedPoint
 
 
 def own_fields(problem: Problem, point: Point, starts: list[dict[str, float]]) -> dict[str, Any]:
     """Give the arguments that `NonparametricFit` adds to those of `Fit`."""
     split, whole, tied = problem.grid.graph.split, point.untied, None
-    if isinstance(point, TiedPoint):
-        of_jumps, of_stays = split(point.violations())
+    if point.tie is not None:
+        of_jumps, of_stays = split(point.residuals())
         tied = TiedOrigins(problem.ties, *point.parameters[1:], of_jumps.T, of_stays.T)
     gradient = (whole.reduced_gradient if tied else point.kkt_gradient) + point.at_risk
     arrays = (*split(whole.matrices), *split(gradient), split(point.at_risk)[1])

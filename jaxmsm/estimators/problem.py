@@ -1,6 +1,6 @@
 """One non-parametric problem, with or without covariates, that can be solved for any weights."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import NamedTuple
 
@@ -13,19 +13,24 @@ from jaxmsm.data.grid import Grid
 from jaxmsm.data.origins import DatedEntries, Tie, dated_entries, tied_cells
 from jaxmsm.errors import DataError
 from jaxmsm.estimators.options import Options
-from jaxmsm.solvers.em import em
+from jaxmsm.solvers.em import run_em
 from jaxmsm.solvers.loop import Solution
 from jaxmsm.solvers.npmle.hybrid import hybrid
 from jaxmsm.solvers.npmle.innermost import InnermostEnds, find_innermost_ends
 from jaxmsm.solvers.npmle.working_set import first_point, on_full_grid
 from jaxmsm.solvers.objectives.aggregated import AggregatedObjective
-from jaxmsm.solvers.objectives.base import Matrices, Objective, Parameters, Point
-from jaxmsm.solvers.objectives.proportional import Covariates, CoxObjective
+from jaxmsm.solvers.objectives.base import Objective, Point
+from jaxmsm.solvers.objectives.evaluation import Matrices, Parameters
+from jaxmsm.solvers.objectives.proportional import FEW_INTERVALS, Covariates, CoxObjective
 from jaxmsm.solvers.objectives.tied import with_ties
 from jaxmsm.solvers.stopping import Observer, Stopping
 
 # A model with covariates starts from the fit without them, which need only be sparse and near.
 _ROUGHLY = Stopping("kkt", 1e-5, 100)
+_IMPOSSIBLE = (
+    "The start given as init makes some subject's visits impossible, and an EM update "
+    'never revives a jump of zero. Use init="uniform", or let method="npmle" update it.'
+)
 
 
 class Start(NamedTuple):
@@ -82,18 +87,27 @@ class Problem:
     ) -> Solution:
         options = self.options
         if options.method != "npmle":
-            point = self.first_point(plain, start, climbs=False)
-            return options.stopping.run(partial(em, UPDATES[options.method]), point, observe)
+            assert isinstance(plain, AggregatedObjective)
+            found = run_em(
+                UPDATES[options.method], plain, start.matrices, options.stopping, observe
+            )
+            if not np.isfinite(found.point.log_likelihood):
+                raise DataError(_IMPOSSIBLE)
+            return found
         solver = partial(hybrid, self.innermost_ends)
         first = partial(self.first_point, climbs=options.max_iter > 0)
         if self.covariates is None:
             return options.stopping.run(solver, first(plain, start), observe)
-        objective = with_ties(self.with_covariates(weights), plain.tied)
+        cox = self.with_covariates(weights)
+        objective = with_ties(cox, plain.tied)
         if start.parameters.beta.size:
             point = first(objective, start)
         else:
-            rough = _ROUGHLY.run(solver, first(plain, start), observe).point
             beta = np.zeros(self.covariates.n_coefficients)
+            if cox.weight.size <= FEW_INTERVALS:
+                plain = with_ties(replace(cox, free=~cox.free), plain.tied)
+                start = Start(start.matrices, start.parameters._replace(beta=beta))
+            rough = _ROUGHLY.run(solver, first(plain, start), observe).point
             start = Start(rough.untied.matrices, rough.parameters._replace(beta=beta))
             point = self.first_point(objective, start, climbs=True)
         return options.stopping.run(partial(solver, warm=True), point, observe)
@@ -115,7 +129,4 @@ class Problem:
         if climbs:
             jumps = 0.99 * graph.split(matrices)[0] + 0.01 * uniform(graph, objective.n_bins)
             return at(graph.with_stays(jumps))
-        raise DataError(
-            "The start given as init makes some subject's visits impossible, and an EM update "
-            'never revives a jump of zero. Use init="uniform", or let method="npmle" update it.'
-        )
+        raise DataError(_IMPOSSIBLE)

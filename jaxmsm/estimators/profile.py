@@ -12,7 +12,7 @@ profile is flat has no standard error.
 
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -23,7 +23,6 @@ from jaxmsm.solvers.loop import Solution
 from jaxmsm.solvers.npmle.hybrid import hybrid
 from jaxmsm.solvers.npmle.working_set import on_full_grid
 from jaxmsm.solvers.objectives.base import Point
-from jaxmsm.solvers.objectives.by_subject import Sparse, subject_log_likelihoods
 from jaxmsm.solvers.objectives.proportional import CoxObjective
 from jaxmsm.solvers.objectives.tied import with_ties
 from jaxmsm.solvers.stopping import Observer, Stopping
@@ -55,20 +54,20 @@ def unprofiled(objective: CoxObjective, point: Point) -> Profile:
 
 
 def profile(
-    problem: Problem, panel: Panel, objective: CoxObjective, point: Point, observe: Observer
+    problem: Problem, panel: Panel, objective: CoxObjective, point: Point, observe: Observer | None
 ) -> Profile:
     """Describe the coefficients at a maximum."""
     size, converged = point.beta.size, []
     # The scores need only be exact beside their change over one step, which grows as √n.
     stopping = Stopping("kkt", 5e-4 / np.sqrt(objective.n / objective.unit), 100)
 
-    def evaluate(baseline: Point, beta: np.ndarray, free: np.ndarray) -> Point:
-        tied = with_ties(replace(objective, free=free), point.objective.tied)
+    def evaluate(baseline: Point, beta: np.ndarray, **changes: Any) -> Point:
+        tied = with_ties(replace(objective, **changes), point.objective.tied)
         parameters = baseline.parameters._replace(beta=beta)
         return on_full_grid(tied).evaluate(baseline.matrices, parameters)
 
     def climb(beta: np.ndarray, free: np.ndarray) -> Solution:
-        start = evaluate(point, beta, free)
+        start = evaluate(point, beta, free=free)
         solver = partial(hybrid, problem.innermost_ends, warm=True, standardise=False)
         solution = stopping.run(solver, start, observe)
         converged.append(solution.converged)
@@ -98,16 +97,21 @@ def profile(
     finite = np.flatnonzero(status == "ok")
     widths = np.diag(objective.information(point) / panel.unit_weight) ** -0.5
     unseen = bool(objective.unobserved.start.size)
+    sandwiched = unseen or panel.independent_units is not None
     # Where moves are unseen the profile has kinks, which a longer step averages over.
     first = np.maximum(widths, np.minimum(_OVER_KINKS * widths, _LONGEST))
     if not unseen:
         # A sandwich has the error of a step three times over.
         first = widths if panel.independent_units is None else widths / 3
 
-    def reach(j: int, shift: float) -> tuple[np.ndarray, Sparse]:
+    def reach(j: int, shift: float) -> tuple[np.ndarray, np.ndarray]:
+        """Give the score after a step, and what the sandwich needs."""
         # Infinite coefficients stay free, so that a finite contrast of theirs is profiled too.
         reached = climb(point.beta + shift * (np.arange(size) == j), status == "infinite").point
-        return evaluate(reached, reached.beta, objective.free).score[finite], Sparse.of(reached)
+        if not sandwiched:
+            return evaluate(reached, reached.beta).score[finite], np.zeros(0)
+        reached = evaluate(reached, reached.beta, by_pattern=False)
+        return reached.score[finite], objective.subject_log_likelihoods(reached)
 
     # Where a step lands on another local maximum of the baseline, the score jumps, and the
     # information can come out negative. Beside a longer step such a jump is small.
@@ -121,11 +125,8 @@ def profile(
             break
     status[finite[(vectors[:, ~curved] ** 2).sum(axis=1) > 0.01]] = "boundary"
     errors = widths[finite, None] * vectors[:, curved] / np.sqrt(values[curved])
-    if errors.size and (unseen or panel.independent_units is not None):
-        assert problem.covariates is not None
-        each = subject_log_likelihoods(
-            problem.grid.intervals, objective.graph, problem.covariates, [own for _, own in found]
-        )
+    if errors.size and sandwiched:
+        each = np.array([own for _, own in found])
         scores = (each[::2] - each[1::2]).T / (2 * steps[finite])
         errors = errors @ _widening(scores @ errors, panel)
     covariance = np.full((size, size), np.nan)

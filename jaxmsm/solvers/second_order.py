@@ -14,14 +14,14 @@ from scipy.linalg import eigh
 from scipy.optimize import linprog
 
 from jaxmsm.core.discrete.curvature import hessian_rows, tied_hessian_rows
-from jaxmsm.core.discrete.products import padded_bins
 from jaxmsm.core.padding import bucket, padded
 from jaxmsm.errors import DataError
 from jaxmsm.solvers.npmle.innermost import InnermostEnds, run_ends
 from jaxmsm.solvers.objectives.aggregated import AggregatedObjective
 from jaxmsm.solvers.objectives.base import Objective, Point
 from jaxmsm.solvers.objectives.full_grid import jumping
-from jaxmsm.solvers.objectives.tied import TiedObjective, TiedPoint
+from jaxmsm.solvers.objectives.tied import TiedObjective
+from jaxmsm.solvers.objectives.ties import TiedSlopes
 
 MAX_DIRECTIONS = 5000
 # Curvature counts as none below this share of what fully observed paths would give.
@@ -61,12 +61,12 @@ def find_flat_directions(
 
     A ``placement`` is a transition, and the first and last bin of such an interval.
     """
-    graph, unit = objective.graph, objective.unit
+    graph, unit, cells, tie = objective.graph, objective.unit, objective.tied, point.tie
     matrices, at_risk = point.matrices, point.at_risk
     present = at_risk > 1e-9 * unit
-    if isinstance(point, TiedPoint):  # The free jumps divide those whom the tied moves leave.
+    if cells is not None:  # The free jumps divide those whom the tied moves leave.
         whole = point.untied.matrices.copy()
-        whole[point.cells.at] = 0
+        whole[cells.at] = 0
         left = graph.sum_rows(whole)[graph.rows]
         at_risk = at_risk * left * (left > _SURE)
     positive = matrices * at_risk > 1e-6 * unit
@@ -89,25 +89,24 @@ def find_flat_directions(
     giver = largest[at]
     keep = jumping(objective, matrices)
     keep[column] = True
-    width = padded_bins(int(keep.sum()))
+    small = objective.on_bins(keep)
+    width = small.width
     gains, loses = np.stack([cell, giver]) * width + (np.cumsum(keep) - 1)[column]
     scale = _scale(matrices[at], matrices[giver, column], at_risk[at], unit)
     directions = _Directions(gains, loses, scale, ~positive[at])
-    if isinstance(point, TiedPoint):
-        more = _tied_directions(point, first=len(matrices) * width)
+    if tie is not None:
+        more = _tied_directions(point, tie, first=len(matrices) * width)
         directions = _Directions(*map(np.concatenate, zip(directions, *more, strict=True)))
 
-    flat, least = _flat_directions(
-        _curvature(objective, point, keep, directions), directions.one_sided
-    )
+    flat, least = _flat_directions(_curvature(small, point, keep, directions), directions.one_sided)
     moving = np.square(flat[: cell.size]).sum(axis=1) > _MOVING
     undetermined = np.zeros_like(matrices, bool)
     undetermined[cell[moving], column[moving]] = True
     undetermined[giver[moving], column[moving]] = True
-    if isinstance(point, TiedPoint):
+    if tie is not None and cells is not None:
         steps = _Directions(*(field[cell.size :] for field in directions))
-        moves = _tied_moves(point, steps, flat[cell.size :], first=len(matrices) * width)
-        undetermined[point.cells.at] = moves & present[point.cells.at]
+        moves = _tied_moves(tie, steps, flat[cell.size :], first=len(matrices) * width)
+        undetermined[cells.at] = moves & present[cells.at]
     return Flatness(placement, ~graph.split(present)[0], graph.split(undetermined)[0], least)
 
 
@@ -122,29 +121,29 @@ def _scale(gainer: np.ndarray, giver: np.ndarray, at_risk: np.ndarray, unit: flo
     return (at_risk * (1 / sizes + 1 / giver)) ** -0.5
 
 
-def _tied_directions(point: TiedPoint, first: int) -> tuple[_Directions, _Directions]:
+def _tied_directions(point: Point, tie: TiedSlopes, first: int) -> tuple[_Directions, _Directions]:
     """Those of the levels that do not make every move sure, and those of the shares."""
-    cells, (_, levels, shares), unit = point.cells, point.parameters, point.objective.unit
-    hazards = point.cell_levels * point.cell_shares
-    unsure = (hazards > 0) & (hazards < -np.log(_SURE)) & (point.at_risk[cells.at] > 1e-9 * unit)
+    cells, (_, levels, shares), unit = tie.cells, point.parameters, point.objective.unit
+    hazards = tie.cell_levels * tie.cell_shares
+    unsure = (hazards > 0) & (hazards < -np.log(_SURE)) & (tie.at_risk > 1e-9 * unit)
     level = np.flatnonzero(cells.sum_by_level(unsure))
     nowhere = np.full(level.size, first + levels.size + shares.size)
     scale = levels[level] / np.sqrt(cells.dated[level])
     of_levels = _Directions(first + level, nowhere, scale, np.zeros(level.size, bool))
 
-    behind = point.share_scale
+    behind = tie.share_scale
     positive = shares * behind > 1e-6 * unit
     largest = np.where(cells.knot[:, None] == cells.knot, shares, -1).argmax(axis=1)
-    open_ = positive | _costless(point, point.share_reduced_gradient, behind)
+    open_ = positive | _costless(point, tie.share_reduced_gradient, behind)
     share = np.flatnonzero(open_ & (largest != np.arange(shares.size)))
     scale = _scale(shares[share], shares[largest[share]], behind[share], unit)
     first += levels.size
     return of_levels, _Directions(first + share, first + largest[share], scale, ~positive[share])
 
 
-def _tied_moves(point: TiedPoint, steps: _Directions, flat: np.ndarray, first: int) -> np.ndarray:
+def _tied_moves(tie: TiedSlopes, steps: _Directions, flat: np.ndarray, first: int) -> np.ndarray:
     """Mark the tied cells whose hazard changes in some flat direction."""
-    cells, (_, levels, shares) = point.cells, point.parameters
+    cells, (_, levels, shares) = tie.cells, tie.parameters
     moved = np.zeros(cells.level.size)
     for direction in flat.T * steps.scale:
         change = np.zeros(levels.size + shares.size + 1)
@@ -153,12 +152,12 @@ def _tied_moves(point: TiedPoint, steps: _Directions, flat: np.ndarray, first: i
         of_levels, of_shares = np.split(change[:-1], [levels.size])
         moved += (cells.hazards(of_levels, shares) + cells.hazards(levels, of_shares)) ** 2
     # A direction of length one changes about as many expected entries, spread over the levels.
-    changed = moved * point.response**2 / cells.dated[cells.level]
+    changed = moved * tie.response**2 / cells.dated[cells.level]
     return changed * levels.size > _MOVING
 
 
 def _curvature(
-    objective: Objective, point: Point, keep: np.ndarray, directions: _Directions
+    small: Objective, point: Point, keep: np.ndarray, directions: _Directions
 ) -> Float[np.ndarray, "directions directions"]:
     if not (count := directions.gains.size):
         return np.zeros((0, 0))
@@ -168,16 +167,15 @@ def _curvature(
             f"and the limit is {MAX_DIRECTIONS:,}. Check a random part of the subjects, or compare "
             "the fits from several starts."
         )
-    small = objective.on_bins(keep)
     plain = small.base if isinstance(small, TiedObjective) else small
     assert isinstance(plain, AggregatedObjective)
-    matrices = padded(point.matrices[:, keep], plain.data.known.shape[1])
+    matrices, data = padded(point.matrices[:, keep], plain.width), plain.data.packed
     places = padded(np.stack(directions[:2]), bucket(count, 64))
     if small.tied is None:
-        rows = hessian_rows(matrices, plain.data, places)
+        rows = hessian_rows(matrices, data, places)
     else:
-        tie = (*point.parameters[1:], small.tied, objective.graph)
-        rows = tied_hessian_rows(matrices, *tie, plain.data, places)
+        tie = (*point.parameters[1:], small.tied, small.graph)
+        rows = tied_hessian_rows(matrices, *tie, data, places)
     return -np.asarray(rows)[:count, :count] * np.outer(directions.scale, directions.scale)
 
 

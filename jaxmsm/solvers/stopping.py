@@ -9,12 +9,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxmsm.solvers.loop import Solution, iterate
+from jaxmsm.core.discrete import kkt
+from jaxmsm.solvers.loop import Iterate, Solution, iterate
 from jaxmsm.solvers.objectives.base import Point
 
 Solver = Callable[[Point, float], Iterator[Point]]
 Criterion = Callable[[Point | None, Point, float], bool]
-Observer = Callable[[Point], None]
+Observer = Callable[[Iterate], None]
 
 
 def _kkt(previous: Point | None, point: Point, tol: float) -> bool:
@@ -32,17 +33,11 @@ def _likelihood(previous: Point | None, point: Point, tol: float) -> bool:
 
 
 def _reduced_gradient(previous: Point | None, point: Point, tol: float) -> bool:
-    """Algorithm 2's ``Y - d / α``, left out where a jump is vanishing and could never meet it.
-
-    On a fine grid, most of a transition's moves can be in jumps that are small and not vanishing.
-    Those that carry moves, or are growing, are then checked too.
-    """
-    jumps, split = point.jumps, point.objective.graph.split
-    gradient, at_risk = split(point.reduced_gradient)[0], split(point.at_risk)[0]
-    large, moves = jumps > tol / 10, jumps * at_risk
-    fine = (moves * large).sum(axis=1, keepdims=True) <= moves.sum(axis=1, keepdims=True) / 2
-    checked = large | fine & ((moves > tol / 10) | (jumps > 0) & (gradient > 0))
-    worst = np.abs(gradient[checked]).max(initial=point.parameter_violation * point.objective.n)
+    objective, at = point.objective, point.on_host
+    of_jumps = kkt.largest_reduced_gradient(
+        at.matrices, at.reduced_gradient, at.at_risk, objective.graph, tol
+    )
+    worst = np.maximum(of_jumps, point.parameter_violation * objective.n)
     return previous is not None and bool(worst <= tol)
 
 

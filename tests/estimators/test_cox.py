@@ -10,7 +10,7 @@ import pytest
 
 import jaxmsm
 from jaxmsm import ConvergenceWarning, Visits
-from jaxmsm.core.discrete import batches
+from jaxmsm.estimators import problem
 from jaxmsm.estimators.init import first_start
 from jaxmsm.estimators.refit import problem_of
 from jaxmsm.solvers.objectives import proportional
@@ -71,9 +71,9 @@ def test_changing_covariates_sets_and_weights_equal_a_sum_over_all_paths():
     np.testing.assert_allclose(fit._expected_moves, expected, atol=1e-9)
 
 
-@pytest.mark.parametrize("few_patterns", [8, 0], ids=["by pattern", "by link"])
-def test_expected_moves_are_the_counts_where_each_is_seen(few_patterns, monkeypatch):
-    monkeypatch.setattr(proportional, "_FEW_PATTERNS", few_patterns)
+@pytest.mark.parametrize("by_pattern", [True, False], ids=["by pattern", "by interval"])
+def test_expected_moves_are_the_counts_where_each_is_seen(by_pattern, monkeypatch):
+    monkeypatch.setattr(proportional, "_tables_pay", lambda *_: by_pattern)
     table = pd.DataFrame(
         {"x": [0, 0, 1, 1], "left": [0, 1] * 2, "right": [1, np.inf] * 2, "n": [5, 95, 90, 10]}
     )
@@ -114,11 +114,9 @@ def test_no_terms_equal_the_plain_fit(visits):
     assert found.coefficients().empty
 
 
-@pytest.mark.parametrize("long_window", [10**6, 0], ids=["whole", "in stages"])
-def test_both_kernels_give_one_fit(visits, fitted, monkeypatch, long_window):
-    monkeypatch.setattr(batches, "_LONG", long_window)
-    monkeypatch.setattr(batches, "_STAGE", 8)
-    monkeypatch.setattr(proportional, "_FEW_PATTERNS", 0)
+def test_tables_by_pattern_give_the_same_fit(visits, fitted, monkeypatch):
+    monkeypatch.setattr(proportional, "_tables_pay", lambda *_: True)
+    monkeypatch.setattr(problem, "FEW_INTERVALS", 0)
     scanned = jaxmsm.fit_cox(visits, ILLNESS_DEATH, "x", starts=1)
     assert scanned.log_likelihood == pytest.approx(fitted.log_likelihood, abs=1e-7)
     pd.testing.assert_frame_equal(scanned.coefficients(), fitted.coefficients(), rtol=1e-3)

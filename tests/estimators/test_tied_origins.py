@@ -252,15 +252,14 @@ def test_frequency_weights_equal_repeated_subjects(visits):
 
 
 @pytest.mark.slow
-def test_working_sets_and_runs_of_bins_give_the_same_fit(
+def test_working_sets_and_tables_by_pattern_give_the_same_fit(
     visits, fitted, with_covariate, monkeypatch
 ):
     monkeypatch.setattr(working_set, "_ALL_BINS_UP_TO", 0)
     sparse = jaxmsm.fit(visits, DYING, init=fitted, max_iter=0)
     columns = ["gradient", "multiplier", "violation"]
     np.testing.assert_allclose(sparse.kkt.table()[columns], fitted.kkt.table()[columns], atol=1e-8)
-    monkeypatch.setattr(proportional, "_FEW_PATTERNS", 0)
-    monkeypatch.setattr(proportional, "_STEPS_SAVED", 20)
+    monkeypatch.setattr(proportional, "_tables_pay", lambda *_: True)
     scanned = jaxmsm.fit_cox(visits, DYING, "x", starts=1)
     assert scanned.log_likelihood == pytest.approx(with_covariate.log_likelihood, abs=1e-5)
     pd.testing.assert_frame_equal(scanned.coefficients(), with_covariate.coefficients(), rtol=0.02)

@@ -134,7 +134,7 @@ def test_working_sets_finish_where_every_em_update_steps_off_the_maximum(example
 
     visits, model, best = example
     monkeypatch.setattr(working_set, "_ALL_BINS_UP_TO", 0)
-    monkeypatch.setattr(hybrid, "_em", sideways)
+    monkeypatch.setattr(hybrid, "em_step", sideways)
     start = best.jumps().eval("estimate = 0.9 * estimate")
     fit = jaxmsm.fit(visits, model, init=start, max_iter=100)
     assert fit.kkt.satisfied

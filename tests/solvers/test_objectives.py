@@ -11,7 +11,7 @@ from jaxmsm.data.grid import lay_on_grid
 from jaxmsm.data.panel import build_panel
 from jaxmsm.estimators.nonparametric import pose
 from jaxmsm.estimators.options import resolve
-from jaxmsm.solvers.objectives.base import Parameters
+from jaxmsm.solvers.objectives.evaluation import Parameters
 from tests.reference import CASES, study
 
 

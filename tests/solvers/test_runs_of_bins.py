@@ -12,7 +12,7 @@ from jaxmsm.data.panel import build_panel
 from jaxmsm.estimators.nonparametric import pose
 from jaxmsm.estimators.options import resolve
 from jaxmsm.solvers.objectives import proportional
-from jaxmsm.solvers.objectives.base import Parameters
+from jaxmsm.solvers.objectives.evaluation import Parameters
 from tests import oracle
 
 

@@ -9,7 +9,7 @@ from typing import NamedTuple, Self
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxmsm.core.compiling import default_device
+from jaxmsm.core.compiling import on_accelerator
 from jaxmsm.core.discrete.graph import Graph
 from jaxmsm.core.discrete.likelihood import PackedData, Paths
 from jaxmsm.core.discrete.products import locate, padded_bins
@@ -24,6 +24,7 @@ from jaxmsm.core.discrete.visit_intervals import (
 from jaxmsm.core.padding import bucket, in_chunks, padded
 
 _CHUNK = 1024
+_SPARE_CHAINS = 1 << 15
 
 
 def count_known(
@@ -39,7 +40,7 @@ def count_known(
 
 def _chunks(n_chains: int) -> int:
     """A CPU is fastest on what fits in its cache, and an accelerator on all chains at once."""
-    small = n_chains <= 4 * _CHUNK or default_device().platform != "cpu"
+    small = n_chains <= 4 * _CHUNK or on_accelerator()
     return 1 if small else n_chains // _CHUNK
 
 
@@ -65,7 +66,7 @@ class AggregatedData(NamedTuple):
         unobserved, weight = self.unobserved.on_bins(keep), self.weight
         if merge:
             unobserved, weight = merged(unobserved, weight)
-        return type(self)(self.graph, self.known[:, keep], unobserved, weight)
+        return type(self)(self.graph, self.known[:, np.flatnonzero(keep)], unobserved, weight)
 
     @property
     def inner(self) -> Int[np.ndarray, " inner"]:
@@ -73,9 +74,13 @@ class AggregatedData(NamedTuple):
         graph = self.graph
         return np.flatnonzero(~graph.exact | np.isin(np.arange(graph.n_states), graph.source))
 
-    def packed(self) -> PackedData:
+    def packed(self, size: int | None = None, cut_from: int | None = None) -> PackedData:
+        """Pad to ``size`` bins.
+
+        Parts of one grid, which has ``cut_from`` intervals, share shapes where that is cheap.
+        """
         graph, intervals, inner = self.graph, self.unobserved, self.inner
-        size = padded_bins(self.known.shape[1])
+        size, roomy = size or padded_bins(self.known.shape[1]), cut_from is not None
         cell = np.full((graph.n_states,) * 2, -1, np.int32)
         cell[graph.rows, graph.columns] = np.arange(graph.rows.size)
         moves = ~np.eye(graph.n_states, dtype=bool)
@@ -83,7 +88,7 @@ class AggregatedData(NamedTuple):
         unseen = np.where(moves & graph.exact, -1, cell)[np.ix_(inner, inner)]
         into = np.where(moves, cell, -1)[inner][:, intervals.end.argmax(axis=1)]
 
-        places, short = locate(intervals.left, intervals.right - intervals.exact, size)
+        places, short = locate(intervals.left, intervals.right - intervals.exact, size, roomy)
         # One more interval, which goes nowhere and allows every state, fills every gap.
         count = intervals.start.size + 1
         start = padded(inner.searchsorted(intervals.start).astype(np.int32), count)
@@ -95,7 +100,10 @@ class AggregatedData(NamedTuple):
         into = padded(into, count, -1)
 
         def group(table: np.ndarray) -> Paths:
-            table = padded(table, bucket(table.shape[1], 128), -1)
+            room = bucket(table.shape[1], 128)
+            if cut_from is not None and len(table) == 1:
+                room = min(bucket(cut_from, 128), max(1 << (room - 1).bit_length(), _SPARE_CHAINS))
+            table = padded(table, room, -1)
             first = first_intervals(table)
             whole = Paths(
                 interval=table.astype(np.int32),
@@ -110,4 +118,10 @@ class AggregatedData(NamedTuple):
             return Paths(*(in_chunks(field, n_chunks) for field in whole))
 
         paths = tuple(group(table) for table in chains(intervals))
-        return PackedData(padded(self.known, size), unseen, short, paths)
+        used = (paths[0].interval[:, 0, 0] >= 0).sum() if roomy else None
+        return PackedData(padded(self.known, size), unseen, short, paths, used)
+
+
+def slot_intervals(data: PackedData) -> Int[np.ndarray, " slots"]:
+    """The interval in each place of a sweep's vectors, with the groups laid end to end."""
+    return np.concatenate([np.asarray(paths.interval).ravel() for paths in data.paths])

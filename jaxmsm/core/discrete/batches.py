@@ -1,7 +1,8 @@
 """Pack intervals into batches for `proportional`, where each has its own hazards.
 
-A scan over bins costs as much as its longest interval, so intervals that cover about the same
-bins are sorted together. Nothing here changes the likelihood.
+The forward algorithm takes a *batch* of intervals through their bins side by side, for as many
+steps as the longest needs. So intervals of about the same length share a batch. Nothing here
+changes the likelihood.
 """
 
 from dataclasses import dataclass
@@ -11,18 +12,14 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Int
 
+from jaxmsm.core.compiling import on_accelerator
 from jaxmsm.core.discrete.graph import AnyArray, Graph
-from jaxmsm.core.discrete.visit_intervals import VisitIntervals, chains, first_intervals
-from jaxmsm.core.padding import bucket, in_chunks, padded
+from jaxmsm.core.discrete.visit_intervals import UNNAMED, VisitIntervals
+from jaxmsm.core.padding import bucket, coarse_bucket, padded
 
-# Chains in a tile share one window of bins. A chunk of tiles keeps a scan's arrays in the cache,
-# but is never so narrow that the scan's own steps are the main cost.
-_TILE = 32
-_CHUNK_CELLS = 1 << 15
-_NARROWEST = 128
-# A long window is cut into stages, and a chunk skips those that it does not need.
-_LONG = 512
-_STAGE = 32
+# On a CPU, a batch this wide stays in the cache, and a narrower one pays mostly for its steps.
+_WIDTH = 256
+_WIDTH_ON_ACCELERATOR = 8192
 
 
 @jax.tree_util.register_static
@@ -38,32 +35,58 @@ class StaticGraph:
         pairs = zip(graph.source.tolist(), graph.target.tolist(), strict=True)
         return cls(tuple(pairs), tuple(graph.exact.tolist()))
 
+    @property
+    def source(self) -> Int[np.ndarray, " transitions"]:
+        return np.array([g for g, _ in self.transitions])
 
-class TiledChains(NamedTuple):
-    """Chains, sorted by time into tiles that each lie within a short window of bins.
 
-    ``interval`` gives each interval's place in the caller's list, and -1 is padding.
-    ``right`` leaves out the bin of an exact entry. Where bins are joined into runs, the
-    window counts those. ``whole`` is then the range of runs that an interval covers whole, first
-    in runs and then in bins.
+class Stays(NamedTuple):
+    """Ranges of bins through which a subject is known to stay in one state.
+
+    Here and in `Chains`, ``interval`` is a place in the caller's list, and -1 stands for none.
     """
 
-    interval: Int[AnyArray, "*chunks depth chains"]
-    left: Int[AnyArray, "*chunks depth chains"]
-    right: Int[AnyArray, "*chunks depth chains"]
-    seen: Bool[AnyArray, "*chunks depth states chains"]
-    start: Int[AnyArray, "*chunks chains"]
-    exact: Bool[AnyArray, "*chunks chains"]
-    window: Int[AnyArray, "*chunks stages bins tiles"]
-    whole: Int[AnyArray, "*chunks depth 4 chains"] | None
+    interval: Int[AnyArray, " stays"]
+    state: Int[AnyArray, " stays"]
+    ends: Int[AnyArray, "2 stays"]
+
+
+class Chains(NamedTuple):
+    """Intervals that the forward algorithm follows, in batches.
+
+    Each covers ``count`` bins up to ``end``, and then the bin ``last`` of any dated entry. Where
+    bins are joined into runs, it covers that many whole runs instead, between two ``margins``.
+    ``neighbours`` are the places of the intervals before and after it in its chain.
+    """
+
+    interval: Int[AnyArray, "batches width"]
+    start: Int[AnyArray, "batches width"]
+    seen: Bool[AnyArray, "batches states width"]
+    end: Int[AnyArray, "batches width"]
+    count: Int[AnyArray, "batches width"]
+    last: Int[AnyArray, "batches width"] | None
+    margins: Int[AnyArray, "2 batches 2 width"] | None
+    neighbours: Int[AnyArray, "batches 2 width"] | None
+
+
+@jax.tree_util.register_static
+class Longest(int):
+    """The most steps that a batch takes, or more."""
 
 
 class Batch(NamedTuple):
-    """The intervals with a known path, which need no scan, and the groups of unobserved chains."""
+    """All that the likelihood needs, padded.
+
+    Batch b takes ``steps[b]`` steps. The first ``used[0]`` hold the last intervals of chains, and
+    those up to ``used[1]`` hold ever earlier ones.
+    """
 
     graph: StaticGraph
-    known: TiledChains
-    unobserved: tuple[TiledChains, ...]
+    stays: Stays
+    chains: Chains
+    steps: Int[AnyArray, " batches"]
+    used: Int[AnyArray, " 2"]
+    longest: Longest
     run_of_bin: Int[AnyArray, " bins"] | None
 
 
@@ -72,82 +95,84 @@ def pack_batch(
     unobserved: VisitIntervals,
     graph: Graph,
     run_of_bin: Int[np.ndarray, " bins"] | None = None,
+    roomy: bool = False,
 ) -> Batch:
     """Arrange intervals whose ``visit`` is their place in the caller's list.
 
-    A scan takes the bins with one number in ``run_of_bin`` in a single step. That is exact if
-    nobody can move unseen in them, since their matrices are then diagonal.
+    A step takes all the bins with one number in ``run_of_bin``. That is exact if nobody can move
+    unseen in them, since their matrices are then diagonal. A ``roomy`` batch has the same shapes
+    for many more data.
     """
-    count = known.visit.size
-    table = padded(np.arange(count), bucket(count, 256), -1)[None]
-    whole = None if run_of_bin is None else _whole_runs(unobserved, run_of_bin)
-    groups = tuple(
-        _tiled(unobserved, group, graph, whole) for group in chains(unobserved) if group.size
+    size = coarse_bucket(known.visit.size, 2048) if roomy else bucket(known.visit.size, 256)
+    stays = Stays(
+        padded(known.visit, size, -1),
+        padded(known.start, size),
+        padded(np.stack([known.left, known.right - known.exact]), size),
     )
-    return Batch(
-        StaticGraph.of(graph),
-        _chain_arrays(known, table, np.zeros((0, 0, 0), int)),
-        groups,
-        run_of_bin,
+    # A known path that ends in a dated entry is a stay, and then a chain of one bin.
+    entries = known.take(known.exact)
+    parts = zip(unobserved, entries._replace(left=entries.right - 1), strict=True)
+    intervals = VisitIntervals(*map(np.concatenate, parts))
+
+    left, right = intervals.left, intervals.right - intervals.exact
+    first, end, margins = (left, right, None)
+    if run_of_bin is not None:
+        first, end, margins = _whole_runs(left, right, run_of_bin)
+    table, used = _in_batches(intervals.start, end - first, roomy)
+
+    def arranged(values: np.ndarray, fill: int = 0) -> np.ndarray:
+        by_batch = padded(values, left.size + 1, fill)[..., table]
+        return np.moveaxis(by_batch, -3, -2) if values.ndim > 1 else by_batch
+
+    dated, chained = intervals.exact.any(), intervals.chained.any()
+    chains = Chains(
+        interval=arranged(intervals.visit, -1),
+        start=arranged(intervals.start),
+        seen=arranged(intervals.end.T, True),
+        end=arranged(end),
+        count=arranged(end - first),
+        last=arranged(np.where(intervals.exact, right, -1), -1) if dated else None,
+        margins=None if margins is None else arranged(margins),
+        neighbours=arranged(_neighbours(intervals.start, table), -1) if chained else None,
     )
+    steps = chains.count.max(axis=1) + dated + 2 * (margins is not None)
+    most = int(steps.max())
+    longest = coarse_bucket(most, 256) if roomy else bucket(most, 32)
+    batch = Batch(StaticGraph.of(graph), stays, chains, steps, used, Longest(longest), run_of_bin)
+    return jax.tree.map(lambda part: part if part.dtype == bool else part.astype(np.int32), batch)
 
 
 def _whole_runs(
-    intervals: VisitIntervals, run_of_bin: np.ndarray
-) -> Int[np.ndarray, "4 intervals"]:
-    edges, right = (
-        np.flatnonzero(np.diff(run_of_bin, prepend=-1, append=-1)),
-        intervals.right - intervals.exact,
-    )
-    first = edges.searchsorted(intervals.left)
+    left: np.ndarray, right: np.ndarray, run_of_bin: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, Int[np.ndarray, "2 2 intervals"]]:
+    """Give the range of runs that each interval covers whole, and the bins before and after it."""
+    edges = np.flatnonzero(np.diff(run_of_bin, prepend=-1, append=-1))
+    first = edges.searchsorted(left)
     end = np.maximum(edges.searchsorted(right, side="right") - 1, first)
-    return np.stack([first, end, np.minimum(edges[first], right), np.minimum(edges[end], right)])
+    low, high = np.minimum(edges[first], right), np.minimum(edges[end], right)
+    return first, end, np.array([[left, high], [low, right]])
 
 
-def _tiled(
-    intervals: VisitIntervals,
-    table: Int[np.ndarray, "depth chains"],
-    graph: Graph,
-    whole: np.ndarray | None,
-) -> TiledChains:
-    left, right = (intervals.left, intervals.right) if whole is None else whole[:2]
-    opens, closes = left[first_intervals(table)], right[table[-1]]
-    size, order = bucket(opens.size, 4 * _TILE), np.lexsort((closes, opens))
-    longest = (closes - opens).max()
-    if staged := longest > _LONG:
-        # Among chains that open at about one time, those of similar length share a tile.
-        # This many tiles balances the spread of their first bins against that of their last.
-        classes = int(np.sqrt(longest * order.size / (2 * _TILE * closes.max()))) + 1
-        order = order[np.lexsort((closes[order], np.arange(order.size) // (classes * _TILE)))]
-    tiles = padded(order, size, -1).reshape(-1, _TILE)
-    opens = np.append(opens, closes.max())[tiles].min(axis=1)
-    spans = np.append(closes, 0)[tiles].max(axis=1) - opens
-    by_span = np.argsort(-spans, kind="stable")
-    order, opens = tiles[by_span].ravel(), opens[by_span]
-
-    length = bucket(int(spans.max()), 32)
-    window = opens + np.arange(length).reshape(-1, _STAGE if staged else length, 1)
-    n_chunks, widest = 1, max(_CHUNK_CELLS // (length * graph.n_transitions), _NARROWEST)
-    while size > n_chunks * 2 * widest and opens.size % (2 * n_chunks) == 0:
-        n_chunks *= 2
-    tiled = _chain_arrays(intervals, padded(table, table.shape[1] + 1, -1)[:, order], window, whole)
-    return jax.tree.map(lambda field: in_chunks(field, n_chunks), tiled)
+def _in_batches(
+    start: np.ndarray, length: np.ndarray, roomy: bool
+) -> tuple[Int[np.ndarray, "batches width"], Int[np.ndarray, " 2"]]:
+    """Batch intervals that have equally many after them in their chain, the longest first."""
+    width = _WIDTH_ON_ACCELERATOR if on_accelerator() else _WIDTH
+    width = width if start.size > 4 * width else max(width // 2, 1)
+    closing = np.flatnonzero(np.append(start[1:] != UNNAMED, True))
+    after = closing[closing.searchsorted(np.arange(start.size))] - np.arange(start.size)
+    order, counts = np.lexsort((-length, after)), np.bincount(after, minlength=1)
+    batches = -(-counts // width)
+    room = batches * width - counts
+    size = int(batches.sum())
+    table = np.full((bucket(size, 8) if roomy else bucket(size, 1)) * width, -1)
+    table[np.arange(start.size) + np.repeat(np.cumsum(room) - room, counts)] = order
+    return table.reshape(-1, width), np.array([batches[0], size])
 
 
-def _chain_arrays(
-    intervals: VisitIntervals,
-    table: np.ndarray,
-    window: np.ndarray,
-    whole: np.ndarray | None = None,
-) -> TiledChains:
-    count = intervals.visit.size + 1
-    return TiledChains(
-        interval=padded(intervals.visit, count, -1)[table],
-        left=padded(intervals.left, count)[table],
-        right=padded(intervals.right - intervals.exact, count)[table],
-        seen=padded(intervals.end.T, count, True)[:, table].swapaxes(0, 1),
-        start=padded(intervals.start, count)[first_intervals(table)],
-        exact=padded(intervals.exact, count)[table[-1]],
-        window=window,
-        whole=None if whole is None else padded(whole, count)[:, table].swapaxes(0, 1),
-    )
+def _neighbours(start: np.ndarray, table: np.ndarray) -> Int[np.ndarray, "2 intervals"]:
+    place = np.empty(start.size + 1, int)
+    place[table.ravel()] = np.arange(table.size)
+    continues, place = start == UNNAMED, place[:-1]
+    before = np.where(continues, np.roll(place, 1), -1)
+    return np.stack([before, np.where(np.roll(continues, -1), np.roll(place, -1), -1)])

@@ -12,9 +12,9 @@ from jaxtyping import Array, Float, Int
 
 from jaxmsm.core.compiling import kernel
 from jaxmsm.core.discrete.graph import Graph
-from jaxmsm.core.discrete.hazards import CAP, to_matrices
+from jaxmsm.core.discrete.hazards import to_matrices
 from jaxmsm.core.discrete.likelihood import Matrices, PackedData, log_likelihood
-from jaxmsm.core.discrete.shares import TiedCells, combine
+from jaxmsm.core.discrete.shares import TiedCells, combine, dense_hazards
 
 Directions = Int[Array, "2 directions"]
 Hessian = Float[Array, "directions directions"]
@@ -62,8 +62,7 @@ def tied_hessian_rows(
     def function(flat: Array) -> Array:
         ends = [free.size, free.size + levels.size, flat.size - 1]
         matrices, own_levels, own_shares, _ = jnp.split(flat, ends)
-        hazards = jnp.minimum(cells.hazards(own_levels, own_shares), CAP)
-        tied = jnp.zeros((graph.n_transitions, free.shape[1])).at[cells.at].set(hazards)
+        tied = dense_hazards(cells.hazards(own_levels, own_shares), cells, graph, free.shape[1])
         whole = combine(to_matrices(tied, graph), matrices.reshape(free.shape), graph)
         return log_likelihood(whole, data)
 

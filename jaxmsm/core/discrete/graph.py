@@ -28,6 +28,22 @@ def ratio(top: AnyArray, bottom: AnyArray, default: AnyArray = 0.0) -> AnyArray:
     return xp.where(positive, top / xp.where(positive, bottom, 1.0), default)
 
 
+def sum_by(labels: AnyArray, values: AnyArray, size: int) -> AnyArray:
+    """Add up the values that have each label."""
+    if namespace(labels, values) is np:
+        return np.bincount(labels, values, size)
+    return jax.ops.segment_sum(values, labels, size)
+
+
+def with_values(array: AnyArray, at: Any, values: AnyArray) -> AnyArray:
+    """Give a copy of the array with other values at this index."""
+    if not isinstance(array, np.ndarray):
+        return array.at[at].set(values)
+    array = array.copy()
+    array[at] = values
+    return array
+
+
 class Graph(NamedTuple):
     """The transitions of a model without loops, and its exactly observed states."""
 

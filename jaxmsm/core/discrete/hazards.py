@@ -25,7 +25,18 @@ def jump_per_hazard(total: AnyArray, stay: AnyArray) -> AnyArray:
     near, series = xp.where(small, total, 0.0), 1.0
     for order in range(7, 1, -1):
         series = 1 - near * series * (1 / order)
-    return xp.where(small, series, (1 - stay) / xp.where(small, 1.0, total))
+    # XLA computes a quotient once, and would repeat the series wherever it is used.
+    return xp.where(small, series, 1 - stay) / xp.where(small, 1.0, total)
+
+
+def jump_per_hazard_slope(total: AnyArray, stay: AnyArray, per_hazard: AnyArray) -> AnyArray:
+    """The derivative of `jump_per_hazard` in Θ."""
+    xp = namespace(total)
+    small = total < _SERIES_BELOW
+    near, series = xp.where(small, total, 0.0), 1.0
+    for order in range(6, 0, -1):
+        series = 1 - near * series * ((order + 1) / (order * (order + 2)))
+    return xp.where(small, -series / 2, stay - per_hazard) / xp.where(small, 1.0, total)
 
 
 def to_matrices(hazards: AnyArray, graph: Graph) -> AnyArray:
@@ -35,41 +46,39 @@ def to_matrices(hazards: AnyArray, graph: Graph) -> AnyArray:
     return xp.concatenate([hazards * jump_per_hazard(total, stays)[graph.source], stays])
 
 
-def capped(hazards: np.ndarray, graph: Graph) -> np.ndarray:
+def capped(hazards: AnyArray, graph: Graph) -> AnyArray:
     """Scale down each state's hazards where they sum past the cap."""
-    return hazards * (CAP / np.maximum(graph.sum_exits(hazards), CAP))[graph.source]
+    xp = namespace(hazards)
+    return hazards * (CAP / xp.maximum(graph.sum_exits(hazards), CAP))[graph.source]
 
 
-def capped_gradient(hazards: np.ndarray, slope: np.ndarray, graph: Graph) -> np.ndarray:
+def capped_gradient(hazards: AnyArray, slope: AnyArray, graph: Graph) -> AnyArray:
     """The chain rule of `capped`, where ``slope`` is the gradient in its result.
 
     At the cap itself it is one-sided, so that a total may come down but not go up.
     """
-    total = graph.sum_exits(hazards)
+    xp, total = namespace(hazards), graph.sum_exits(hazards)
     growth = ratio(graph.sum_exits(hazards * slope), total)
-    held = total > CAP * np.where(growth > 0, 1 - 1e-9, 1 + 1e-9)
-    return (slope - (growth * held)[graph.source]) * (CAP / np.maximum(total, CAP))[graph.source]
+    held = total > CAP * xp.where(growth > 0, 1 - 1e-9, 1 + 1e-9)
+    return (slope - (growth * held)[graph.source]) * (CAP / xp.maximum(total, CAP))[graph.source]
 
 
-def _leaving(matrices: np.ndarray, graph: Graph) -> tuple[np.ndarray, np.ndarray]:
+def _leaving(matrices: AnyArray, graph: Graph) -> tuple[AnyArray, AnyArray]:
     """Each state's chance to leave, and its total hazard, accurate at both extremes."""
-    jumps, stays = graph.split(matrices)
+    xp, (jumps, stays) = namespace(matrices), graph.split(matrices)
     leave = graph.sum_exits(jumps)
-    rare = -np.log1p(-np.minimum(leave, 0.5))
-    return leave, np.where(leave < 0.5, rare, -np.log(np.maximum(stays, np.exp(-CAP))))
+    rare = -xp.log1p(-xp.minimum(leave, 0.5))
+    return leave, xp.where(leave < 0.5, rare, -xp.log(xp.maximum(stays, np.exp(-CAP))))
 
 
-def to_hazards(matrices: np.ndarray, graph: Graph) -> np.ndarray:
+def to_hazards(matrices: AnyArray, graph: Graph) -> AnyArray:
     leave, total = _leaving(matrices, graph)
     return graph.split(matrices)[0] * ratio(total, leave)[graph.source]
 
 
 def hazard_gradient(
-    matrices: np.ndarray,
-    reduced_gradient: np.ndarray,
-    graph: Graph,
-    hazards: np.ndarray | None = None,
-) -> np.ndarray:
+    matrices: AnyArray, reduced_gradient: AnyArray, graph: Graph, hazards: AnyArray = None
+) -> AnyArray:
     """The gradient in θ, from the reduced gradient in the matrices.
 
     Past the cap the matrices no longer tell their ``hazards``, which must then be given.
@@ -85,13 +94,13 @@ def hazard_gradient(
     return of_jumps * per_hazard[graph.source] + common[graph.source]
 
 
-def to_reduced_gradient(matrices: np.ndarray, slope: np.ndarray, graph: Graph) -> np.ndarray:
+def to_reduced_gradient(matrices: AnyArray, slope: AnyArray, graph: Graph) -> AnyArray:
     """The inverse of `hazard_gradient`. At a stay of zero it is the one-sided derivative."""
-    jumps, stays = graph.split(matrices)
+    xp, (jumps, stays) = namespace(matrices), graph.split(matrices)
     leave, total = _leaving(matrices, graph)
     stretch = ratio(total, leave, 1.0)
     flow = graph.sum_exits(jumps * slope)
     of_jumps = slope * stretch[graph.source] + (ratio(flow, leave) * (1 - stretch))[graph.source]
     # Only the sign of so steep a derivative matters, and the floor keeps it finite.
-    floor = np.maximum(np.exp(-CAP), 1e-300 * np.abs(flow))
-    return np.concatenate([of_jumps, -flow / np.maximum(stays, floor)])
+    floor = xp.maximum(np.exp(-CAP), 1e-300 * abs(flow))
+    return xp.concatenate([of_jumps, -flow / xp.maximum(stays, floor)])

@@ -5,14 +5,44 @@ Lagrange multiplier. With G the gradient, a maximum has the *reduced gradient* G
 equality wherever M > 0. Gentleman and Geyer (1994) give these conditions for one event.
 """
 
-from jaxmsm.core.discrete.graph import AnyArray, namespace
+from jaxmsm.core.discrete.graph import AnyArray, Graph, namespace
 
 TOLERANCE = 1e-6
 
 
+def on_simplex(
+    matrices: AnyArray, log_likelihood: AnyArray, gradient: AnyArray, graph: Graph
+) -> tuple[AnyArray, AnyArray]:
+    """Give the log-likelihood with every row summing to one, and each cell's multiplier Σ M ⊙ G.
+
+    A row misses one by a rounding error, which counts for everyone at risk. Over a large study,
+    that adds up to more than a solver's last steps gain.
+    """
+    xp, (jumps, stays) = namespace(matrices, gradient), graph.split(matrices)
+    at_risk = graph.sum_rows(matrices * gradient)
+    excess = (at_risk * ((stays - 1) + graph.sum_exits(jumps))).sum()
+    return log_likelihood - xp.where(xp.isfinite(log_likelihood), excess, 0), at_risk[graph.rows]
+
+
 def residuals(
-    matrices: AnyArray, reduced_gradient: AnyArray, at_risk: AnyArray, n: float
+    matrices: AnyArray, reduced_gradient: AnyArray, at_risk: AnyArray, n: AnyArray
 ) -> AnyArray:
     """``|min(M Y, (Y - G) / n)|`` for each cell, where ``reduced_gradient`` is ``G - Y``."""
     xp = namespace(matrices, reduced_gradient)
     return xp.abs(xp.minimum(matrices * at_risk, -reduced_gradient / n))
+
+
+def largest_reduced_gradient(
+    matrices: AnyArray, reduced_gradient: AnyArray, at_risk: AnyArray, graph: Graph, tol: AnyArray
+) -> AnyArray:
+    """The ``Y - d / α`` that stops Algorithm 2 of Gomon and Putter (2024).
+
+    It is left out where a jump is vanishing and could never meet it. On a fine grid, most of a
+    transition's moves can be in jumps that are small and not vanishing. Those that carry moves, or
+    are growing, are then checked too.
+    """
+    jumps, gradient = graph.split(matrices)[0], graph.split(reduced_gradient)[0]
+    large, moves = jumps > tol / 10, jumps * graph.split(at_risk)[0]
+    fine = (moves * large).sum(axis=1, keepdims=True) <= moves.sum(axis=1, keepdims=True) / 2
+    checked = large | fine & ((moves > tol / 10) | (jumps > 0) & (gradient > 0))
+    return namespace(matrices).where(checked, abs(gradient), 0).max()

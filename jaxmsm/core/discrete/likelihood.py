@@ -6,13 +6,13 @@ the gradient in M, the expected numbers of moves and stays are M ⊙ G, so rever
 does the forward-backward algorithm (Eisner 2016). Intervals with a known path are just counts.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxmsm.core.compiling import kernel
 from jaxmsm.core.discrete.graph import AnyArray
 from jaxmsm.core.discrete.products import build_tables
 
@@ -41,13 +41,15 @@ class PackedData(NamedTuple):
     """All that the likelihood needs, padded.
 
     ``known`` counts the stays and moves that were seen for sure. ``unseen[g, h]`` is the cell
-    for going from g to h between visits, or -1.
+    for going from g to h between visits, or -1. If ``used`` is given, only so many chunks of the
+    first group hold anything, and `sweep` skips the others but has no derivative.
     """
 
     known: Float[AnyArray, "cells bins"]
     unseen: Int[AnyArray, "states states"]
     short: Int[AnyArray, "block short"]
     paths: tuple[Paths, ...]
+    used: Int[AnyArray, ""] | None = None
 
 
 def _weighted_log(weight: Array, probability: Array) -> Array:
@@ -119,7 +121,6 @@ def log_likelihood(matrices: Matrices, data: PackedData) -> Array:
     return _weighted_log(data.known, matrices) + unobserved
 
 
-@kernel
 def sweep(
     matrices: Matrices, data: PackedData
 ) -> tuple[Array, Matrices, list[tuple[AtEnds, AtEnds]]]:
@@ -141,7 +142,20 @@ def sweep(
 
     value, gradient = jax.value_and_grad(_weighted_log, 1)(data.known, matrices)
     sums, ends = (value, jax.tree.map(jnp.zeros_like, tables)._replace(direct=gradient)), []
-    for group in data.paths:
-        sums, vectors = jax.lax.scan(add_chunk, sums, group, unroll=len(group.interval) == 1)
+    for number, group in enumerate(data.paths):
+        sums, vectors = _scan(add_chunk, sums, group, None if number else data.used)
         ends.append(vectors)
     return sums[0], pull_back(sums[1])[0], ends
+
+
+def _scan(add: Callable[..., tuple], sums: tuple, group: Paths, used: Array | None) -> tuple:
+    n_chunks, depth, _ = group.interval.shape
+    if used is None or n_chunks == 1:
+        return jax.lax.scan(add, sums, group, unroll=n_chunks == 1)
+
+    def add_next(chunk: Array, carried: tuple) -> tuple:
+        sums, vectors = add(carried[0], jax.tree.map(lambda part: part[chunk], group))
+        return sums, jax.tree.map(lambda room, new: room.at[chunk].set(new), carried[1], vectors)
+
+    room = jnp.zeros((n_chunks, depth, 2, *group.into.shape[1:]))
+    return jax.lax.fori_loop(0, used, add_next, (sums, (room, room)))

@@ -18,7 +18,9 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxmsm.core.matrices import Stack, multiply
-from jaxmsm.core.padding import bucket, padded
+from jaxmsm.core.padding import bucket, coarse_bucket, padded
+
+_SMALL_GRID = 2048
 
 
 def running_products(
@@ -50,7 +52,7 @@ class Tables(NamedTuple):
 def build_tables(matrices: Stack, short: Int[Array, "block short"]) -> Tables:
     """Tabulate suffixes and short ranges (heads), runs of blocks (middles) and prefixes (tails).
 
-    ``short`` lists the bins of each range inside one block, and then -1.
+    Each column of ``short`` lists the bins from the start of some ranges inside one block.
     """
     n, _, n_bins = matrices.shape
     size = len(short)
@@ -64,7 +66,6 @@ def build_tables(matrices: Stack, short: Int[Array, "block short"]) -> Tables:
     # A suffix is a prefix of the transposes in reverse, so one scan serves all three kinds.
     backwards = forwards[::-1].swapaxes(1, 2)
     inside = jnp.moveaxis(jnp.take(matrices, short, axis=2, mode="clip"), 2, 0)
-    inside = jnp.where((short >= 0)[:, None, None], inside, identity)
     whole, before = running_products(jnp.concatenate([forwards, backwards, inside], axis=3))
 
     begun = jnp.arange(n_blocks)[:, None] >= jnp.arange(n_blocks)
@@ -72,19 +73,15 @@ def build_tables(matrices: Stack, short: Int[Array, "block short"]) -> Tables:
     _, middles = running_products(jnp.where(begun[:, None, None], blocks, identity))
 
     suffixes = before[..., n_blocks : 2 * n_blocks].swapaxes(1, 2)
-    heads = jnp.concatenate([listed(suffixes), listed(whole[None, ..., 2 * n_blocks :])])
+    heads = jnp.concatenate([listed(suffixes), listed(before[..., 2 * n_blocks :])])
     return Tables(heads, listed(middles), listed(before[..., :n_blocks]))
 
 
 def _short_ranges(left: np.ndarray, right: np.ndarray, size: int) -> tuple[np.ndarray, ...]:
-    """Mark the ranges inside one block, and list the distinct ones with room to spare."""
+    """Mark the ranges inside one block, and list their distinct starts with room to spare."""
     inside = (-(-left // size) > right // size) & (left < right)
-    keys, which = np.unique(left[inside] * size + (right - left)[inside], return_inverse=True)
-    room = 16
-    while room < keys.size:
-        room *= 4
-    first, length = np.divmod(padded(keys, room), size)
-    return inside, which, first, length
+    starts, which = np.unique(left[inside], return_inverse=True)
+    return inside, which, padded(starts, coarse_bucket(starts.size, 16))
 
 
 def _block_size(left: np.ndarray, right: np.ndarray, n_padded: int) -> int:
@@ -101,19 +98,27 @@ def _block_size(left: np.ndarray, right: np.ndarray, n_padded: int) -> int:
 
 
 def locate(
-    left: Int[np.ndarray, " ranges"], right: Int[np.ndarray, " ranges"], n_padded: int
+    left: Int[np.ndarray, " ranges"],
+    right: Int[np.ndarray, " ranges"],
+    n_padded: int,
+    roomy: bool = False,
 ) -> tuple[Int[np.ndarray, "3 ranges"], Int[np.ndarray, "block short"]]:
     """Find each range's head, middle and tail, and list the ranges inside one block.
 
-    Place 0 of every table holds the identity.
+    Place 0 of every table holds the identity. On a small grid, ``roomy`` tables hold every short
+    range, so that their shapes do not depend on the ranges.
     """
-    size = _block_size(left, right, n_padded)
+    if roomy and n_padded <= _SMALL_GRID:
+        size, starts = 8 if n_padded <= _SMALL_GRID // 2 else 16, np.arange(n_padded)
+        inside = (-(-left // size) > right // size) & (left < right)
+        which = left[inside]
+    else:
+        size = _block_size(left, right, n_padded)
+        inside, which, starts = _short_ranges(left, right, size)
     n_blocks = n_padded // size
     head = -left % size * n_blocks + left // size
     middle = right // size * n_blocks - (-left // size)
     places = np.stack([head, middle, right % size * n_blocks + right // size]).astype(np.int32)
-    inside, which, first, length = _short_ranges(left, right, size)
     places[:, inside | (left == right)] = 0
-    places[0, inside] = n_padded + which
-    steps = np.arange(size)[:, None]
-    return places, np.where(steps < length, first + steps, -1).astype(np.int32)
+    places[0, inside] = n_padded + (right - left)[inside] * starts.size + which
+    return places, (starts + np.arange(size)[:, None]).astype(np.int32)

@@ -3,311 +3,307 @@
 An interval with covariates x has the hazards θ · exp(β · x) in each bin, which give its matrices as
 in `hazards`: the grouped-time Cox model (Prentice and Gloeckler 1978), for many states. Matrices
 now differ between intervals, so nothing can be tabulated. The forward algorithm carries each
-interval's vector of state probabilities through its bins, a chunk of intervals at a time. Intervals
-with a known path need only cumulative hazards.
+interval's vector of state probabilities through its bins, a batch of intervals at a time. Known
+stays need only cumulative hazards.
+
+`interval_log_likelihoods` has loops of a fixed length, and any derivative. `sweep` takes the same
+steps, but only as many as each batch needs. JAX cannot reverse such a loop, so `sweep` runs it
+backwards itself, with each step's derivative from autodiff.
 """
 
-from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+import numpy as np
+from jaxtyping import Array, Float, Int
 
-from jaxmsm.core.discrete.batches import Batch, StaticGraph, TiledChains
+from jaxmsm.core.discrete.batches import Batch, Chains, StaticGraph
 from jaxmsm.core.discrete.graph import AnyArray
-from jaxmsm.core.discrete.hazards import jump_per_hazard
+from jaxmsm.core.discrete.hazards import jump_per_hazard, jump_per_hazard_slope
+from jaxmsm.core.indexing import read, write
 
 # One array for each state or transition. XLA vectorises these far better than one stacked array.
 Rows = list[Array]
+Hazards = Float[Array, "transitions bins"]
+_IN_BOUNDS: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 
 
-class BinValues(NamedTuple):
-    """A value of each bin: as it is, summed from the first bin, and summed over each run."""
-
-    bins: Float[Array, "rows bins"]
-    running: Float[Array, "rows bins+1"]
-    runs: Float[Array, "rows bins"] | None
+@jax.custom_jvp
+def _stay_and_jump(total: Array) -> tuple[Array, Array]:
+    stay = jnp.exp(-total)
+    return stay, jump_per_hazard(total, stay)
 
 
-def _bin_values(values: Float[Array, "rows bins"], batch: Batch) -> BinValues:
-    running = jnp.pad(jnp.cumsum(values, axis=1), ((0, 0), (1, 0)))
-    if batch.run_of_bin is None:
-        return BinValues(values, running, None)
-    return BinValues(values, running, jnp.zeros_like(values).at[:, batch.run_of_bin].add(values))
+@_stay_and_jump.defjvp
+def _stay_and_jump_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[tuple, tuple]:
+    """Autodiff of the series would take as long as the rest of a step."""
+    (total,), (change,) = primals, tangents
+    stay, jump = _stay_and_jump(total)
+    return (stay, jump), (-stay * change, jump_per_hazard_slope(total, stay, jump) * change)
 
 
-class Probes(NamedTuple):
-    """Zeros that enter the likelihood so that autodiff gives the E-step's other results.
+def _step(graph: StaticGraph, dated: Any, forward: Rows, hazards: Rows, tally: list) -> Rows:
+    """Multiply forward vectors by a bin's matrix. Where it is ``dated``, a move must happen.
 
-    Multiplying some paths' likelihood by 1 + z makes the gradient in z their expected number.
-    ``risk_probe`` does that for the paths in each state at each bin, first plainly and then times
-    each transition's hazard ratio, which gives the numbers at risk. ``move_probe`` does it for each
-    transition's moves. ``end_probe`` is added to the forward vectors at both ends of each interval,
-    so its gradient is the backward vectors.
+    ``tally`` is one, and the log-likelihood's gradient in it is the expected number of moves.
     """
-
-    risk_probe: BinValues | None = None
-    end_probe: Float[Array, "depth 2 states chains"] | None = None
-    move_probe: Float[Array, " transitions"] | None = None
-
-
-def _probe_effect(risk_probe: Rows, ratios: Rows, graph: StaticGraph, state: int) -> Array:
-    exits = (t for t, (source, _) in enumerate(graph.transitions) if source == state)
-    return sum((risk_probe[len(graph.exact) + t] * ratios[t] for t in exits), risk_probe[state])
-
-
-def _matrix(
-    hazards: Rows,
-    ratios: Rows,
-    risk_probe: Rows | None,
-    move_probe: Array | None,
-    graph: StaticGraph,
-) -> dict[tuple[int, int], Array]:
-    """The cells of a bin's matrix, for the states that can be left."""
-    cells = {}
-    for state in sorted({source for source, _ in graph.transitions}):
-        exits = {
-            h: hazards[t] * ratios[t] for t, (g, h) in enumerate(graph.transitions) if g == state
-        }
-        total = jnp.asarray(sum(exits.values()))
-        stay = jnp.exp(-total)
-        scale = 1.0 if risk_probe is None else 1 + _probe_effect(risk_probe, ratios, graph, state)
-        per_hazard = scale * jump_per_hazard(total, stay)
-        cells[state, state] = scale * stay
-        for h, hazard in exits.items():
-            probed = (
-                1.0 if move_probe is None else 1 + move_probe[graph.transitions.index((state, h))]
-            )
-            cells[state, h] = hazard * per_hazard * probed
-    return cells
+    after, moves = list(forward), []
+    for state in sorted(set(graph.source)):
+        exits = np.flatnonzero(graph.source == state)
+        stay, jump = _stay_and_jump(sum(hazards[t] for t in exits))
+        after[state] *= stay
+        moves += [(t, forward[state] * jump * hazards[t] * tally[t]) for t in exits]
+    after = [jnp.where(dated, 0.0, row) for row in after]
+    for t, moved in moves:
+        target = graph.transitions[t][1]
+        # Nobody enters an exactly observed state unseen.
+        after[target] += jnp.where(dated, moved, 0.0) if graph.exact[target] else moved
+    return after
 
 
-def _finish(
-    forward: Rows,
-    hazards: BinValues,
-    ratios: Rows,
-    tiled: TiledChains,
-    graph: StaticGraph,
-    probes: Probes,
-) -> Float[Array, " chains"]:
-    """Take the bin of an exact entry, if there is one, and keep what matches the visit."""
-    last, seen = jnp.minimum(tiled.right[-1], hazards.bins.shape[1] - 1), tiled.seen[-1]
-    risk_probe = (
-        None if probes.risk_probe is None else [row[last] for row in probes.risk_probe.bins]
-    )
-    cells = _matrix(
-        [row[last] for row in hazards.bins], ratios, risk_probe, probes.move_probe, graph
-    )
-    arrived = sum(forward[g] * cell * seen[h] for (g, h), cell in cells.items() if g != h)
-    return jnp.where(tiled.exact, arrived, sum(row * seen[g] for g, row in enumerate(forward)))
+def _tabulate(values: Float[Array, "rows bins"], batch: Batch) -> tuple[Array, Array]:
+    """Sum values over what a step can take, and over each known stay.
+
+    The steps' table has the bins and a zero, and then any runs and margins.
+    """
+    running = jnp.pad(jnp.cumsum(values, axis=1), ((0, 0), (1, 0)))
+
+    def between(ends: Array) -> Array:
+        left, right = (running.at[:, end.ravel()].get(**_IN_BOUNDS) for end in ends)
+        return right - left
+
+    parts = [values, jnp.zeros((len(values), 1))]
+    if batch.chains.margins is not None:
+        runs = jnp.zeros_like(values).at[:, batch.run_of_bin].add(values, **_IN_BOUNDS)
+        parts += [runs, between(batch.chains.margins)]
+    return jnp.concatenate(parts, axis=1), between(batch.stays.ends)
 
 
-def _at_start(tiled: TiledChains, graph: StaticGraph) -> Rows:
-    return [(tiled.start == state).astype(float) for state in range(len(graph.exact))]
+class _Walk(NamedTuple):
+    """One batch, with the table of hazards and its intervals' hazard ratios."""
 
+    graph: StaticGraph
+    number: Array
+    chains: Chains
+    table: Rows
+    ratios: Rows
+    n_bins: int
 
-Followed = tuple[Float[Array, " chains"], Float[Array, " chains"], Array | None]
+    @classmethod
+    def of(cls, batch: Batch, number: Array, table: Rows, ratios: Array, n_bins: int) -> "_Walk":
+        margins = batch.chains.margins
+        chains = jax.tree.map(lambda part: read(part, number), batch.chains._replace(margins=None))
+        own = list(read(ratios, number))
+        return cls(batch.graph, number, chains._replace(margins=margins), table, own, n_bins)
 
+    def at(self, to_come: Array) -> tuple[Int[Array, " width"], Any, Rows]:
+        """Give the place in the table, the dated intervals and the hazards of one step.
 
-def _log_stays(
-    left: Array, right: Array, hazards: BinValues, ratios: Rows, graph: StaticGraph, probes: Probes
-) -> Rows:
-    """The log of each state's chance to stay through a range of bins."""
-
-    def covered(by_bin: BinValues) -> Rows:
-        return [row[right] - row[left] for row in by_bin.running]
-
-    logs = [jnp.zeros(left.shape)] * len(graph.exact)
-    for (g, _), ratio, hazard in zip(graph.transitions, ratios, covered(hazards), strict=True):
-        logs[g] -= ratio * hazard
-    if probes.risk_probe is None:
-        return logs
-    risk_probe = covered(probes.risk_probe)
-    return [row + _probe_effect(risk_probe, ratios, graph, g) for g, row in enumerate(logs)]
-
-
-def _stay(
-    hazards: BinValues, ratios: Rows, tiled: TiledChains, graph: StaticGraph, probes: Probes
-) -> Followed:
-    """Return known intervals' likelihoods as ``exp(offset) · rest``."""
-    start, own = _at_start(tiled, graph), [ratio[0] for ratio in ratios]
-    logs = _log_stays(tiled.left[0], tiled.right[0], hazards, own, graph, probes)
-    offset = jnp.asarray(sum(row * log for row, log in zip(start, logs, strict=True)))
-    return offset, _finish(start, hazards, own, tiled, graph, probes), None
-
-
-def _scan_unobserved(
-    hazards: BinValues, ratios: Rows, tiled: TiledChains, graph: StaticGraph, probes: Probes
-) -> Followed:
-    """The same for one chunk of unobserved chains, with their forward vectors."""
-    tiles = (tiled.window.shape[-1], -1)
-
-    def in_window(by_bin: BinValues) -> Rows:
-        values = by_bin.bins if by_bin.runs is None else by_bin.runs
-        return [row.take(tiled.window, mode="clip")[..., None] for row in values]
-
-    def cross(forward: Rows, cells: dict[tuple[int, int], Array]) -> tuple[Rows, None]:
-        out = [row * cells.get((g, g), 1.0) for g, row in enumerate(forward)]
-        for (g, h), cell in cells.items():
-            if g != h:
-                out[h] += forward[g] * cell
-        return out, None
-
-    risk_probes = None if probes.risk_probe is None else in_window(probes.risk_probe)
-    stages = (tiled.window[..., None], in_window(hazards), risk_probes)
-
-    def follow_interval(forward: Rows, this: tuple) -> tuple[Rows, Array]:
-        ends, whole, allowed, flat, end_probe = this
-        left, right = (end.reshape(tiles) for end in (ends if whole is None else whole[:2]))
-        own = [ratio.reshape(tiles) for ratio in flat]
-
-        def margin(low: Array, high: Array) -> Array:
-            return jnp.exp(jnp.stack(_log_stays(low, high, hazards, flat, graph, probes)))
-
-        def stage(forward: Rows, bins: Array, hazards: Rows, risk_probe: Rows | None) -> Rows:
-            inside = (left <= bins) & (bins < right)
-            hazards, risk_probe = jax.tree.map(lambda row: row * inside, (hazards, risk_probe))
-            # Nobody enters an exactly observed state unseen.
-            unseen = {
-                (g, h): cell.reshape(len(bins), -1)
-                for (g, h), cell in _matrix(
-                    hazards, own, risk_probe, probes.move_probe, graph
-                ).items()
-                if g == h or not graph.exact[h]
-            }
-            return jax.lax.scan(cross, forward, unseen)[0]
-
-        @partial(jax.checkpoint, prevent_cse=False)
-        def if_needed(forward: Rows, this: tuple) -> tuple[Rows, None]:
-            needed = jnp.any(this[0][0] < right)
-            return jax.lax.cond(needed, stage, lambda same, *_: same, forward, *this), None
-
-        before = jnp.stack(forward) + (0 if end_probe is None else end_probe[0])
-        rows = list(before if whole is None else before * margin(ends[0], whole[2]))
-        if len(tiled.window) == 1:
-            after = jnp.stack(stage(rows, *jax.tree.map(lambda part: part[0], stages)))
+        All intervals finish together, so the shorter ones first take steps with no hazard.
+        """
+        chains, nothing, dated = self.chains, self.n_bins, False
+        back = to_come - (chains.last is not None)
+        if chains.margins is None:
+            place = jnp.where(back < chains.count, chains.end - 1 - back, nothing)
         else:
-            after = jnp.stack(jax.lax.scan(if_needed, rows, stages)[0])
-        if whole is not None:
-            after *= margin(whole[3], ends[1])
-        out = (after + (0 if end_probe is None else end_probe[1])) * allowed
-        return list(out), jnp.stack([before, after])
+            width = chains.count.size
+            before = 2 * nothing + 1 + 2 * width * self.number + jnp.arange(width, dtype=back.dtype)
+            place = jnp.where(back == chains.count + 1, before, nothing)
+            place = jnp.where(back <= chains.count, nothing + 1 + chains.end - back, place)
+            place = jnp.where(back == 0, before + width, place)
+        if chains.last is not None:
+            dated = (back < 0) & (chains.last >= 0)
+            place = jnp.where(back < 0, jnp.where(dated, chains.last, nothing), place)
+        pairs = zip(self.table, self.ratios, strict=True)
+        return place, dated, [row.at[place].get(**_IN_BOUNDS) * ratio for row, ratio in pairs]
 
-    allowed = tiled.seen.at[-1].set(True)
-    intervals = ((tiled.left, tiled.right), tiled.whole, allowed, ratios, probes.end_probe)
-    forward, vectors = jax.lax.scan(
-        follow_interval, _at_start(tiled, graph), intervals, unroll=len(tiled.left) == 1
-    )
-    rest = _finish(forward, hazards, [ratio[-1] for ratio in ratios], tiled, graph, probes)
-    return jnp.zeros_like(rest), rest, vectors
+    def forward(self, vectors: Rows, to_come: Array) -> Rows:
+        _, dated, hazards = self.at(to_come)
+        return _step(self.graph, dated, vectors, hazards, [1.0] * len(hazards))
+
+    def continued(self, side: int, others: Float[Array, "batches states width"], own: Any) -> Array:
+        """Give the vector of the interval before or after in the chain, or else ``own``."""
+        if self.chains.neighbours is None:
+            return own
+        place = self.chains.neighbours[side]
+        number, column = jnp.divmod(place, place.size)
+        return jnp.where(place >= 0, others[number, :, column].T, own)
+
+    def first(self, ended: Array) -> Array:
+        start = jax.nn.one_hot(self.chains.start, len(self.graph.exact), dtype=float, axis=0)
+        return self.continued(0, ended, start)
 
 
-def _log_likelihoods(
-    follow: Callable[..., Followed],
-    hazards: BinValues,
-    log_ratios: Array,
-    tiled: TiledChains,
-    graph: StaticGraph,
-    counted: Array,
-    probes: Probes,
-) -> tuple[Array, Array | None]:
-    ratios = list(jnp.exp(log_ratios).swapaxes(0, 1))
-    offset, rest, vectors = follow(hazards, ratios, tiled, graph, probes)
-    return jnp.where(counted, offset + jnp.log(jnp.where(counted, rest, 1.0)), 0.0), vectors
+def _hazard_tables(hazards: Hazards, batch: Batch) -> tuple[Rows, Float[Array, "moves stays"]]:
+    """The steps' hazards, and each transition's cumulative hazard in the stays that it bears on."""
+    table, covered = _tabulate(hazards, batch)
+    margin = np.arange(table.shape[1]) > 2 * hazards.shape[1]
+    # A margin has no unseen move, but a difference of running sums may be off by rounding.
+    rows = [
+        row if batch.graph.exact[h] else jnp.where(margin, 0.0, row)
+        for row, (_, h) in zip(table, batch.graph.transitions, strict=True)
+    ]
+    return rows, jnp.where(batch.graph.source[:, None] == batch.stays.state, covered, 0.0)
 
 
-def _of_intervals(values: Float[Array, "intervals columns"], tiled: TiledChains) -> Array:
-    return jnp.moveaxis(values[tiled.interval], -1, -2)
+def _log_of_chains(ended: Array, counted: Array) -> Array:
+    return jnp.log(jnp.where(counted, ended.sum(axis=-2), 1.0))
+
+
+def closes_chain(chains: Chains) -> AnyArray:
+    present = chains.interval >= 0
+    return present if chains.neighbours is None else present & (chains.neighbours[:, 1] < 0)
 
 
 def interval_log_likelihoods(
-    hazards: Float[Array, "transitions bins"],
-    log_ratios: Float[Array, "intervals transitions"],
-    batch: Batch,
+    hazards: Hazards, log_ratios: Float[Array, "intervals transitions"], batch: Batch
 ) -> Float[Array, " intervals"]:
     """Each interval's log-likelihood. A chain's stands at its last interval."""
-    by_bin = _bin_values(hazards, batch)
+    chains, stays, (table, covered) = batch.chains, batch.stays, _hazard_tables(hazards, batch)
+    ratios = jnp.exp(log_ratios[chains.interval]).swapaxes(1, 2)
+    to_come = jnp.arange(int(batch.longest), dtype=np.int32)
 
-    def of(follow: Callable[..., Followed], tiled: TiledChains) -> Array:
-        own, counted = _of_intervals(log_ratios, tiled), tiled.interval[-1] >= 0
-        return _log_likelihoods(follow, by_bin, own, tiled, batch.graph, counted, Probes())[0]
+    def follow(ended: Array, number: Array) -> tuple[Array, None]:
+        walk = _Walk.of(batch, number, table, ratios, hazards.shape[1])
 
-    total = jnp.zeros(len(log_ratios)).at[batch.known.interval[-1]].add(of(_stay, batch.known))
-    for group in batch.unobserved:
-        values = jax.lax.map(jax.checkpoint(lambda tiled: of(_scan_unobserved, tiled)), group)
-        total = total.at[group.interval[:, -1]].add(values)
-    return total
+        @jax.checkpoint
+        def cross(first: Array) -> Array:
+            step = lambda vectors, to_come: (walk.forward(vectors, to_come), None)  # noqa: E731
+            return jnp.stack(jax.lax.scan(step, list(first), to_come, reverse=True)[0])
+
+        return write(ended, cross(walk.first(ended)) * walk.chains.seen, number), None
+
+    numbers = jnp.arange(len(batch.steps), dtype=np.int32)
+    ended = jax.lax.scan(follow, jnp.zeros(chains.seen.shape), numbers, reverse=True)[0]
+    stayed = -(jnp.exp(log_ratios[stays.interval]).T * covered).sum(axis=0)
+    total = jnp.zeros(len(log_ratios)).at[stays.interval].add(stayed)
+    return total.at[chains.interval].add(_log_of_chains(ended, closes_chain(chains)))
 
 
-@jax.jit
-def each_interval(
-    hazards: Float[Array, "transitions bins"],
-    effects: Float[Array, "columns transitions"],
-    design: Float[Array, "intervals columns"],
-    batch: Batch,
-) -> Float[Array, " intervals"]:
-    """The `interval_log_likelihoods` of a design."""
-    return interval_log_likelihoods(hazards, design @ effects, batch)
+class Subjects(NamedTuple):
+    """The covariates and the weights of the known stays, and of the intervals in chains."""
+
+    stay_design: Float[AnyArray, "columns stays"]
+    stay_weight: Float[AnyArray, " stays"]
+    design: Float[AnyArray, "batches columns width"]
+    weight: Float[AnyArray, "batches width"]
 
 
 class Sums(NamedTuple):
-    """The log-likelihood and its gradients: in the hazards, the coefficients and the probes."""
+    """The log-likelihood, its gradients in the hazards and the effects, and the E-step.
 
-    value: AnyArray
-    slope: Float[AnyArray, "transitions bins"]
-    score: Float[AnyArray, "columns transitions"]
-    at_risk: Float[AnyArray, "states+transitions bins"]
-    moves: Float[AnyArray, " transitions"]
-
-
-@jax.jit
-def sweep(
-    hazards: Float[Array, "transitions bins"],
-    effects: Float[Array, "columns transitions"],
-    design: Float[Array, "intervals columns"],
-    weight: Float[Array, " intervals"],
-    batch: Batch,
-) -> tuple[Sums, list[tuple[Array, Array]]]:
-    """One pass over the data, with the unobserved intervals' forward and backward vectors.
-
-    Each chunk is differentiated by itself, so memory is bounded by one chunk's scan.
+    ``at_risk`` has each state's number, and then each transition's, with hazard ratios.
     """
-    n_states = len(batch.graph.exact)
-    (by_bin, risk_probe), pull_back = jax.vjp(
-        lambda *both: [_bin_values(values, batch) for values in both],
-        hazards,
-        jnp.zeros((n_states + hazards.shape[0], hazards.shape[1])),
+
+    value: Float[Array, ""]
+    slope: Hazards
+    score: Float[Array, "columns transitions"]
+    at_risk: Float[Array, "states+transitions bins"]
+    moves: Float[Array, " transitions"]
+
+
+class Parts(NamedTuple):
+    """The intervals' own results.
+
+    ``vectors`` has the forward vector at the left and right ends, and then the backward one.
+    """
+
+    vectors: Float[Array, "batches 4 states width"]
+    stay_log_likelihoods: Float[Array, " stays"]
+    chain_log_likelihoods: Float[Array, "batches width"]
+
+
+class _Totals(NamedTuple):
+    """What `sweep` carries from batch to batch. ``path`` is room for one batch's forward pass."""
+
+    path: Rows
+    by_step: Rows
+    ended: Array
+    vectors: Array
+    by_interval: Float[Array, "batches 2 transitions width"]
+
+
+def _forward_backward(
+    walk: _Walk, steps: Array, weight: Array, back: Array, to: _Totals
+) -> _Totals:
+    """Add one batch's terms, with its backward pass only if ``back``."""
+
+    def forward(done: Array, carried: tuple[Rows, Rows]) -> tuple[Rows, Rows]:
+        vectors, path = carried
+        to_come = steps - 1 - done
+        return walk.forward(vectors, to_come), [*map(partial(write, index=to_come), path, vectors)]
+
+    def backward(to_come: Array, carried: tuple[Rows, ...]) -> tuple[Rows, ...]:
+        later, at_right, by_step, by_interval = carried
+        place, dated, hazards = walk.at(to_come)
+        vectors = [read(row, to_come) for row in path]
+        step, tally = partial(_step, walk.graph, dated), [jnp.ones(place.size)] * len(hazards)
+        earlier, slopes, moves = jax.vjp(step, vectors, hazards, tally)[1](later)
+        occupancy = [*map(jnp.multiply, vectors, earlier)]
+        at_risk = [occupancy[g] for g in walk.graph.source]
+        terms = [*map(jnp.multiply, slopes + at_risk, walk.ratios * 2), *occupancy]
+        pairs = zip(by_step, terms, strict=True)
+        by_step = [row.at[place].add(term, **_IN_BOUNDS) for row, term in pairs]
+        by_interval = [*map(jnp.add, by_interval, [*map(jnp.multiply, slopes, hazards), *moves])]
+        if walk.chains.last is not None:
+            at_right = jax.tree.map(partial(jnp.where, to_come == 0), earlier, at_right)
+        return earlier, at_right, by_step, by_interval
+
+    first, zero = walk.first(to.ended), np.int32(0)
+    last, path = jax.lax.fori_loop(zero, steps, forward, (list(first), to.path))
+    ended = jnp.stack(last) * walk.chains.seen
+    closing = jnp.where(weight > 0, weight / ended.sum(axis=0), 0.0)
+    later = list(walk.continued(1, to.vectors[:, 2], closing) * walk.chains.seen)
+    carried = (later, later, to.by_step, [jnp.zeros(weight.size)] * (2 * len(walk.ratios)))
+    earlier, at_right, by_step, own = jax.lax.fori_loop(zero, steps * back, backward, carried)
+    right = last if walk.chains.last is None else [row[0] for row in path]
+    vectors = jnp.stack([*first, *right, *earlier, *at_right]).reshape(to.vectors.shape[1:])
+    new = (ended, vectors, jnp.stack(own).reshape(to.by_interval.shape[1:]))
+    return _Totals(path, by_step, *map(partial(write, index=walk.number), to[2:], new))
+
+
+def sweep(
+    hazards: Hazards, effects: Float[Array, "columns transitions"], who: Subjects, batch: Batch
+) -> tuple[Sums, Parts]:
+    """One pass over the data, in the memory of one batch's steps."""
+    (n_batches, n_states, width), (n_moves, n_bins) = batch.chains.seen.shape, hazards.shape
+    table, covered = _hazard_tables(hazards, batch)
+    ratios = jnp.exp((who.design[:, :, None] * effects[..., None]).sum(axis=1))
+    closing, used = batch.used
+
+    def add_batch(turn: Array, totals: _Totals) -> _Totals:
+        """Go forwards through the chains' earlier intervals, and then backwards through all."""
+        number = jnp.where(turn < 0, closing - 1 - turn, turn)
+        walk = _Walk.of(batch, number, table, ratios, n_bins)
+        steps, weight = read(batch.steps, number), read(who.weight, number)
+        return _forward_backward(walk, steps, weight, turn >= 0, totals)
+
+    empty = _Totals(
+        [jnp.zeros((int(batch.longest), width))] * n_states,
+        [jnp.zeros_like(table[0])] * (2 * n_moves + n_states),
+        jnp.zeros(batch.chains.seen.shape),
+        jnp.zeros((n_batches, 4, n_states, width)),
+        jnp.zeros((n_batches, 2, n_moves, width)),
     )
+    totals = jax.lax.fori_loop(closing - used, used, add_batch, empty)
+    of_chains = _log_of_chains(totals.ended, closes_chain(batch.chains) & (who.weight > 0))
 
-    def differentiate(follow: Callable[..., Followed], tiled: TiledChains) -> tuple[tuple, tuple]:
-        weights = jnp.where(tiled.interval[-1] >= 0, weight[tiled.interval[-1]], 0.0)
-        covariates = _of_intervals(design, tiled)
-
-        def total(hazards: BinValues, effects: Array, probes: Probes) -> tuple[Array, Array | None]:
-            log_ratios = jnp.sum(covariates[:, :, None] * effects[..., None], axis=1)
-            values, vectors = _log_likelihoods(
-                follow, hazards, log_ratios, tiled, batch.graph, weights > 0, probes
-            )
-            return jnp.sum(weights * values), vectors
-
-        end_probe = jnp.zeros((len(tiled.interval), 2, n_states, weights.size))
-        (value, forward), (slope, score, probed) = jax.value_and_grad(
-            total, (0, 1, 2), has_aux=True
-        )(by_bin, effects, Probes(risk_probe, end_probe, jnp.zeros(len(hazards))))
-        return (value, slope, score, probed.risk_probe, probed.move_probe), (
-            forward,
-            probed.end_probe,
-        )
-
-    def add_chunk(sums: tuple, tiled: TiledChains) -> tuple[tuple, tuple]:
-        more, vectors = differentiate(_scan_unobserved, tiled)
-        return jax.tree.map(jnp.add, sums, more), vectors
-
-    sums, ends = differentiate(_stay, batch.known)[0], []
-    for group in batch.unobserved:
-        sums, vectors = jax.lax.scan(add_chunk, sums, group, unroll=len(group.interval) == 1)
-        ends.append(vectors)
-    slope, at_risk = pull_back([sums[1], sums[3]])
-    return Sums(sums[0], slope, sums[2], at_risk, sums[4]), ends
+    stay_ratios = jnp.exp((who.stay_design[:, None] * effects[..., None]).sum(axis=0))
+    staying = (np.arange(n_states)[:, None] == batch.stays.state) * who.stay_weight
+    exposed, of_stays = staying[batch.graph.source] * stay_ratios, -(stay_ratios * covered).sum(0)
+    to_bins = jax.linear_transpose(
+        partial(_tabulate, batch=batch), jnp.zeros((len(totals.by_step), n_bins))
+    )
+    (by_bin,) = to_bins((jnp.stack(totals.by_step), jnp.concatenate([-exposed, exposed, staying])))
+    slope, exposure, at_risk = jnp.split(by_bin, [n_moves, 2 * n_moves])
+    score = jnp.einsum("bcw,btw->ct", who.design, totals.by_interval[:, 0])
+    sums = Sums(
+        value=jnp.vdot(who.weight, of_chains) + who.stay_weight @ of_stays,
+        slope=slope,
+        score=score - who.stay_design @ (exposed * covered).T,
+        at_risk=jnp.concatenate([at_risk, exposure]),
+        moves=totals.by_interval[:, 1].sum(axis=(0, 2)),
+    )
+    return sums, Parts(totals.vectors, of_stays, of_chains)

@@ -16,10 +16,11 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 from scipy.sparse import csr_array
 
-from jaxmsm.core.discrete.graph import AnyArray, Graph, namespace, ratio
+from jaxmsm.core.discrete.graph import AnyArray, Graph, namespace, ratio, sum_by, with_values
 from jaxmsm.core.discrete.hazards import CAP, hazard_gradient, to_hazards, to_matrices
+from jaxmsm.core.padding import padded
 
-Matrices = Float[np.ndarray, "cells bins"]
+Matrices = Float[AnyArray, "cells bins"]
 
 
 class TiedCells(NamedTuple):
@@ -61,22 +62,29 @@ class TiedCells(NamedTuple):
         """Give each cell's hazard."""
         return levels[self.level] * self.interpolate(shares)
 
-    def sum_by_share(self, values: Float[np.ndarray, " tied"]) -> Float[np.ndarray, " shares"]:
+    def sum_by_share(self, values: Float[AnyArray, " tied"]) -> Float[AnyArray, " shares"]:
         """The transpose of `interpolate`."""
-        size = self.knot.size
-        sums = np.bincount(self.before, (1 - self.fraction) * values, size)
-        return sums + np.bincount(self.after, self.fraction * values, size)
+        sums = sum_by(self.before, (1 - self.fraction) * values, self.knot.size)
+        return sums + sum_by(self.after, self.fraction * values, self.knot.size)
 
-    def sum_by_level(self, values: Float[np.ndarray, " tied"]) -> Float[np.ndarray, " levels"]:
-        return np.bincount(self.level, values, self.dated.size)
+    def sum_by_level(self, values: Float[AnyArray, " tied"]) -> Float[AnyArray, " levels"]:
+        return sum_by(self.level, values, self.dated.size)
 
-    def knot_totals(self, values: Float[np.ndarray, " shares"]) -> Float[np.ndarray, " shares"]:
+    def knot_totals(self, values: Float[AnyArray, " shares"]) -> Float[AnyArray, " shares"]:
         """Give each share the sum of the values at its knot."""
-        return np.bincount(self.knot, values)[self.knot]
+        return ((self.knot[:, None] == self.knot) * values).sum(axis=1)
 
-    def normalised(self, shares: Float[np.ndarray, " shares"]) -> Float[np.ndarray, " shares"]:
+    def normalised(self, shares: Float[AnyArray, " shares"]) -> Float[AnyArray, " shares"]:
         """Scale each knot's shares to sum to one. If all are zero, they become equal."""
-        return ratio(shares, self.knot_totals(shares), 1 / np.bincount(self.knot)[self.knot])
+        return ratio(shares, self.knot_totals(shares), 1 / self.knot_totals(1.0))
+
+    def padded(self, spare_bin: int) -> Self:
+        """Pad with cells in a bin that no interval covers, with a level and share of their own."""
+        n_levels = max(1 << self.dated.size.bit_length(), 256)
+        n_shares = max(1 << self.knot.size.bit_length(), 32)
+        size = n_levels * -(-self.bin.size // self.dated.size)
+        fills = (0, spare_bin, n_levels - 1, n_shares - 1, n_shares - 1, 0, -1, 0)
+        return type(self)(*map(padded, self, [size] * 6 + [n_shares, n_levels], fills))
 
 
 def combine(tied: AnyArray, free: AnyArray, graph: Graph) -> AnyArray:
@@ -86,36 +94,32 @@ def combine(tied: AnyArray, free: AnyArray, graph: Graph) -> AnyArray:
     return xp.concatenate([jumps, xp.zeros_like(rest)]) + rest[graph.rows] * free
 
 
-def dense_hazards(
-    hazards: Float[np.ndarray, " tied"], cells: TiedCells, graph: Graph, n_bins: int
-) -> Float[np.ndarray, "transitions bins"]:
+def dense_hazards(hazards: AnyArray, cells: TiedCells, graph: Graph, n_bins: int) -> AnyArray:
     """Give the tied hazards in their places, each at most the cap, and zero elsewhere."""
-    dense = np.zeros((graph.n_transitions, n_bins))
-    dense[cells.at] = np.minimum(hazards, CAP)
-    return dense
+    xp = namespace(hazards)
+    return with_values(xp.zeros((graph.n_transitions, n_bins)), cells.at, xp.minimum(hazards, CAP))
 
 
 def pull_back(
-    hazards: Float[np.ndarray, "transitions bins"],
+    hazards: Float[AnyArray, "transitions bins"],
     tied: Matrices,
     free: Matrices,
     reduced_gradient: Matrices,
     graph: Graph,
-) -> tuple[Matrices, Float[np.ndarray, "transitions bins"]]:
+) -> tuple[Matrices, Float[AnyArray, "transitions bins"]]:
     """The chain rule of `combine`: the reduced gradient in ``free``, and that in the hazards.
 
     ``tied`` has the matrices of the ``hazards``, and ``reduced_gradient`` is that in the combined
     matrices.
     """
-    rest = graph.split(tied)[1]
+    xp, rest = namespace(tied), graph.split(tied)[1]
     # Where no tied move takes anything, the rest is the whole row, with a mean of zero.
-    of_rest = np.where(rest < 1, graph.sum_rows(free * reduced_gradient), 0.0)
-    of_tied = np.concatenate([graph.split(reduced_gradient)[0], of_rest])
+    of_rest = xp.where(rest < 1, graph.sum_rows(free * reduced_gradient), 0.0)
+    of_tied = xp.concatenate([graph.split(reduced_gradient)[0], of_rest])
     slope = hazard_gradient(tied, of_tied, graph, hazards)
     # At the cap nobody is left, and a smaller stay counts for no more.
-    return (rest * (rest > np.exp(-CAP)))[graph.rows] * (
-        reduced_gradient - of_rest[graph.rows]
-    ), slope
+    left = (rest * (rest > np.exp(-CAP) * (1 + 1e-9)))[graph.rows]
+    return left * (reduced_gradient - of_rest[graph.rows]), slope
 
 
 def free_part(matrices: Matrices, cells: TiedCells, graph: Graph) -> Matrices:

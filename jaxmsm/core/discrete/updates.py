@@ -8,7 +8,7 @@ from collections.abc import Callable
 
 from jaxmsm.core.discrete.graph import AnyArray, Graph, namespace, ratio
 
-Update = Callable[[AnyArray, AnyArray, Graph, float], AnyArray]
+Update = Callable[[AnyArray, AnyArray, Graph, AnyArray], AnyArray]
 
 
 def uniform(graph: Graph, n_bins: int) -> AnyArray:
@@ -18,17 +18,17 @@ def uniform(graph: Graph, n_bins: int) -> AnyArray:
     return ones / xp.maximum(n_bins, graph.sum_exits(ones)[graph.source] + 1)
 
 
-def multinomial(matrices: AnyArray, gradient: AnyArray, graph: Graph, n: float) -> AnyArray:
+def multinomial(matrices: AnyArray, gradient: AnyArray, graph: Graph, n: AnyArray) -> AnyArray:
     """``d / Y``, which also solves the linear system of the canonical likelihood."""
     return graph.normalised(matrices * gradient)
 
 
-def multinoulli(matrices: AnyArray, gradient: AnyArray, graph: Graph, n: float) -> AnyArray:
+def multinoulli(matrices: AnyArray, gradient: AnyArray, graph: Graph, n: AnyArray) -> AnyArray:
     """``d / n``, the solution of the multinoulli likelihood's linear system."""
     return graph.with_stays(graph.split(matrices * gradient)[0] / n)
 
 
-def poisson(matrices: AnyArray, gradient: AnyArray, graph: Graph, n: float) -> AnyArray:
+def poisson(matrices: AnyArray, gradient: AnyArray, graph: Graph, n: AnyArray) -> AnyArray:
     """The latent Poisson update, where R is the number under observation.
 
     It is ``(α (R - Y) + d exp(-other exits)) / R``.

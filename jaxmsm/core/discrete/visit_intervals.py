@@ -73,11 +73,26 @@ def split_known(intervals: VisitIntervals, graph: Graph) -> tuple[VisitIntervals
     return intervals.take(known), intervals.take(~known)
 
 
-def merged(
-    intervals: VisitIntervals, weight: np.ndarray, by_visit: bool = False
-) -> tuple[VisitIntervals, np.ndarray]:
-    """Merge equal single intervals and sort them by time, which keeps a kernel's reads local.
+def joined_stays(known: VisitIntervals) -> VisitIntervals:
+    """Join a subject's consecutive known intervals in one state that agree in ``visit``."""
+    fields = known.subject, known.visit, known.start
+    goes_on = known.left == np.roll(known.right, 1)
+    goes_on &= np.all([np.diff(field, prepend=-1) == 0 for field in fields], axis=0)
+    return known.take(~np.roll(goes_on, -1))._replace(left=known.left[~goes_on])
 
+
+def merged(intervals: VisitIntervals, weight: np.ndarray) -> tuple[VisitIntervals, np.ndarray]:
+    """Give the `distinct` intervals, and the total weight of each."""
+    intervals, place = distinct(intervals)
+    return intervals, np.bincount(place, weight).astype(float)
+
+
+def distinct(
+    intervals: VisitIntervals, by_visit: bool = False
+) -> tuple[VisitIntervals, Int[np.ndarray, " intervals"]]:
+    """Merge equal single intervals, and give each interval's place among what is left.
+
+    They come sorted by time, which keeps a kernel's reads local.
     With ``by_visit``, intervals must also agree in ``visit``, which then names their covariates.
     """
     chained = intervals.chained
@@ -94,8 +109,9 @@ def merged(
         key = rank * (intervals.visit.max(initial=0) + 1) + intervals.visit[single]
     _, first, which = np.unique(key, return_index=True, return_inverse=True)
     order = np.concatenate([single[first], np.flatnonzero(chained)])
-    total = np.bincount(which, weight[single], first.size)
-    return intervals.take(order), np.concatenate([total, weight[chained]])
+    place = np.empty(chained.size, int)
+    place[single], place[chained] = which, np.arange(first.size, order.size)
+    return intervals.take(order), place
 
 
 def chains(intervals: VisitIntervals) -> Iterator[Int[np.ndarray, "depth chains"]]:

@@ -7,12 +7,12 @@ from jaxmsm.core.discrete.graph import Graph
 
 
 class FreeCells:
-    """``jumps`` and ``stays`` give each free cell its number, and any other -1."""
+    """The cells ``at`` an index. ``jumps`` and ``stays`` give their numbers, and -1 for others."""
 
     def __init__(self, free: Bool[np.ndarray, "cells bins"], graph: Graph) -> None:
-        self.size, self._source = int(free.sum()), graph.source
+        self.at, self._source = np.divmod(np.flatnonzero(free), free.shape[1]), graph.source
         number = np.full(free.shape, -1)
-        number[free] = np.arange(self.size)
+        number[self.at] = np.arange(self.at[0].size)
         self.jumps, self.stays = graph.split(number)
 
     def with_stays(

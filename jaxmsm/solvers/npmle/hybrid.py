@@ -19,11 +19,12 @@ import numpy as np
 
 from jaxmsm.solvers.npmle import working_set
 from jaxmsm.solvers.npmle.convex_minorant import convex_minorant_step
+from jaxmsm.solvers.npmle.em_step import em_step
 from jaxmsm.solvers.npmle.innermost import InnermostEnds, postpone_jumps
 from jaxmsm.solvers.npmle.lbfgs import lbfgs
 from jaxmsm.solvers.npmle.support_reduction import add_missing, drop_vanishing
 from jaxmsm.solvers.objectives.base import Point
-from jaxmsm.solvers.objectives.full_grid import FullGridObjective
+from jaxmsm.solvers.objectives.full_grid import FullGridPoint
 
 Climb = Generator[Point, None, Point]
 _OPENING_EM = 5
@@ -45,30 +46,30 @@ def hybrid(
     conditions first has its vanishing jumps dropped and the others postponed to the ends of their
     innermost intervals, and must then meet them again.
     """
-    climb = _on_working_sets if isinstance(point.objective, FullGridObjective) else _on_all_bins
-    points = climb(innermost_ends, point, tol, warm)
+    points = _climb(innermost_ends, point, tol, warm)
     tries, idle, least = 0, 0, point.violation
     while idle < _PATIENCE:
         new = next(points)
         if standardise and new.violation <= tol and tries < _STANDARDISINGS:
-            new, tries = postpone_jumps(drop_vanishing(new, 1e-6), innermost_ends), tries + 1
-            points = climb(innermost_ends, new, tol, True)
+            new, tries = postpone_jumps(drop_vanishing(new, 1e-3), innermost_ends), tries + 1
+            points = _climb(innermost_ends, new, tol, True)
         idle = idle + 1 if point.reaches(new) and new.violation >= least else 0
         least = min(least, new.violation)
         yield (point := new)
 
 
-def _em(point: Point) -> Point:
-    trial = point.objective.evaluate(point.objective.em_update(point), point.em_parameters())
-    return trial if trial.reaches(point) else point
+def _climb(innermost_ends: InnermostEnds, point: Point, tol: float, warm: bool) -> Iterator[Point]:
+    if isinstance(point, FullGridPoint):
+        return _on_working_sets(innermost_ends, point, tol, warm)
+    return _on_all_bins(innermost_ends, point, tol, warm)
 
 
 def _opening(point: Point) -> Climb:
     for _ in range(_OPENING_EM):
-        yield (point := _em(point))
+        yield (point := em_step(point))
     for _ in range(_OPENING_ICM):
         point, step = convex_minorant_step(point)
-        yield (point := _em(point))
+        yield (point := em_step(point))
         if step < 0.2:
             break
     return point
@@ -77,9 +78,9 @@ def _opening(point: Point) -> Climb:
 def _regrow(point: Point, tol: float) -> Climb:
     """Bring in the jumps that are missing."""
     point, step = convex_minorant_step(add_missing(point, tol, everywhere=False))
-    yield (point := _em(point))
+    yield (point := em_step(point))
     point, _ = convex_minorant_step(add_missing(point, tol, everywhere=step == 0))
-    yield (point := _em(point))
+    yield (point := em_step(point))
     return point
 
 
@@ -101,12 +102,12 @@ def _on_all_bins(
         point = yield from _opening(point)
     for steps in _ever_longer(40):
         target = max(tol / 3, point.violation / 100)
-        yield (point := _em(_finish(point, innermost_ends, steps, target)))
+        yield (point := em_step(_finish(point, innermost_ends, steps, target)))
         point = yield from _regrow(point, tol)
 
 
 def _on_working_sets(
-    innermost_ends: InnermostEnds, point: Point, tol: float, warm: bool
+    innermost_ends: InnermostEnds, point: FullGridPoint, tol: float, warm: bool
 ) -> Iterator[Point]:
     """Yield once for each working set, since only the full grid gives the violation.
 
@@ -117,20 +118,19 @@ def _on_working_sets(
     objective, on_ridge = point.objective, False
     for steps in _ever_longer(25):
         promising = working_set.promising(point, tol)
-        keep = promising | objective.timed.any(axis=0)
-        smaller = objective.on_bins(keep)
+        keep = promising | objective.dated
+        bins, smaller = np.flatnonzero(keep), objective.on_bins(keep)
         if objective.tied is not None:
             smaller = smaller.moving_unseen_in(promising[keep])
-        inner = smaller.evaluate(point.matrices[:, keep], point.parameters)
+        inner = smaller.evaluate(point.matrices_in(bins), point.parameters)
         (inner,) = deque(_regrow(inner, tol) if warm else _opening(inner), maxlen=1)
-        held = np.logical_or.reduceat(innermost_ends, np.flatnonzero(keep), axis=1)
+        held = np.logical_or.reduceat(innermost_ends, bins, axis=1)
         before, warm = point.violation, True
         if on_ridge:
             inner = _finish(inner, held, steps, tol / 3)
         else:
             target = max(tol / 3, min(before, inner.violation) / 30)
-            inner = _em(_finish(inner, held, steps, target))
-        matrices = working_set.spread(inner.matrices, keep, objective.graph)
-        point = objective.evaluate(matrices, inner.parameters)
+            inner = em_step(_finish(inner, held, steps, target))
+        point = objective.evaluate_in(bins, inner.matrices, inner.parameters)
         on_ridge = on_ridge or abs(point.violation - before) < before / 50
         yield point

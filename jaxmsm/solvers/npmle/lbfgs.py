@@ -1,79 +1,155 @@
 """L-BFGS (Liu and Nocedal 1989) on the cells that are not zero, and on any other parameters.
 
-SciPy's implementation runs in the unconstrained, preconditioned variables of `coordinates`. Gains
-too small to survive rounding are integrated from the gradients, as in Hager and Zhang (2005).
+One kernel takes in the last trial and proposes the next, so the host only passes arrays from it to
+the objective and back. Its line search brackets a step that meets the weak Wolfe conditions (Lewis
+and Overton 2013). Gains too small to survive rounding are integrated from the gradients, as in
+Hager and Zhang (2005). The two loops of the recursion are matrix products (Byrd, Nocedal and
+Schnabel 1994). Signs are those of a climb.
 """
 
+from functools import partial
 from typing import NamedTuple
 
+import jax
+import jax.numpy as jnp
 import numpy as np
-from scipy.optimize import minimize
+from jaxtyping import Array, Float, Int
 
-from jaxmsm.solvers.npmle.coordinates import Hazards, Roots
+from jaxmsm.core.compiling import looping_kernel
+from jaxmsm.core.discrete.graph import AnyArray
+from jaxmsm.solvers.npmle.coordinates import Coordinates, Vector, coordinates_at
+from jaxmsm.solvers.npmle.preconditioner import Preconditioner
 from jaxmsm.solvers.objectives.base import Point
+from jaxmsm.solvers.objectives.evaluation import Estimate, Evaluation, Setting, rounding_error
+
+_REMEMBERED = 20
+_ENOUGH_GAIN, _STILL_STEEP, _MOST_TRIES = 1e-4, 0.9, 8
+Scalar = Float[AnyArray, ""]
 
 
 class _Visited(NamedTuple):
-    """A place where L-BFGS has been, and the log-likelihood gained there since the start."""
+    """A position, with its gradient, and that times the preconditioner."""
 
-    z: np.ndarray
-    log_likelihood: float
-    gradient: np.ndarray
-    gain: float
+    log_likelihood: Scalar
+    position: Vector
+    gradient: Vector
+    scaled: Vector
 
-    def followed_by(self, z: np.ndarray, point: Point, gradient: np.ndarray) -> "_Visited":
-        """In a large study the last gains are lost in rounding, and the line search with them.
 
-        The trapezoid rule on the gradients still gives them, and is taken wherever it agrees.
-        """
-        measured = point.log_likelihood - self.log_likelihood
-        integrated = (self.gradient + gradient) @ (z - self.z) / 2
-        gain = integrated if abs(integrated - measured) <= point.noise else measured
-        return _Visited(z, point.log_likelihood, gradient, self.gain + gain)
+class _Memory(NamedTuple):
+    """The latest moves s, and the falls y of the gradient over them, in a ring of rows.
+
+    ``inverse`` is that of the triangular matrix of the sᵢ·yⱼ with i no later than j. The row
+    ``spare`` is zero in it, and takes the next pair whether or not that is then kept.
+    """
+
+    moves: Float[AnyArray, "ring coordinates"]
+    falls: Float[AnyArray, "ring coordinates"]
+    scaled_falls: Float[AnyArray, "ring coordinates"]
+    inverse: Float[AnyArray, "ring ring"]
+    spare: Int[AnyArray, ""]
+    scale: Scalar
+
+    def after(self, old: _Visited, new: _Visited, keeps: Array) -> "_Memory":
+        changes = new.position - old.position, old.gradient - new.gradient, old.scaled - new.scaled
+        move, fall, scaled_fall = pair = [jnp.where(keeps, change, 0.0) for change in changes]
+        rings = [ring.at[self.spare].set(row) for ring, row in zip(self[:3], pair, strict=True)]
+        rows, spare = jnp.arange(len(self.inverse)), (self.spare + keeps) % len(self.inverse)
+        column = ((rows == self.spare) - self.inverse @ (rings[0] @ fall)) / (move @ fall)
+        inverse = jnp.where(rows == self.spare, column[:, None], self.inverse)
+        inverse = jnp.where((rows == spare) | (rows[:, None] == spare), 0.0, inverse)
+        scale = jnp.where(keeps, (move @ fall) / (fall @ scaled_fall), self.scale)
+        return _Memory(rings[0], rings[1], rings[2], inverse, spare, scale)
+
+    def direction(self, at: _Visited) -> Vector:
+        alpha = self.inverse @ (self.moves @ at.gradient)
+        first = self.scale * (at.scaled - alpha @ self.scaled_falls)
+        products = jnp.diag(self.inverse)
+        unexplained = jnp.where(products > 0, alpha / products, 0.0) - self.falls @ first
+        return first + (unexplained @ self.inverse) @ self.moves
+
+
+class _Line(NamedTuple):
+    """The step on trial, between the longest that was too short and the shortest too long."""
+
+    step: Scalar = 1.0
+    low: Scalar = 0.0
+    high: Scalar = np.inf
+    tries: Scalar = 0.0
+
+    def next_try(self, too_long: Array, gain: Array, promised: Array) -> "_Line":
+        low = jnp.where(too_long, self.low, self.step)
+        high = jnp.where(too_long, self.step, self.high)
+        # The top of a parabola, unless the bracket has a lower end or the gain is not a number.
+        fraction = jnp.fmin(jnp.fmax(promised / (2 * (promised - gain)), 0.1), 0.5)
+        within = low + jnp.where(low > 0, 0.5, fraction) * (high - low)
+        return _Line(jnp.where(high < np.inf, within, 4 * low), low, high, self.tries + 1)
+
+
+class _Search(NamedTuple):
+    """Before the first call, ``last`` has no likelihood, and the start is the ``trial``."""
+
+    last: _Visited
+    trial: Vector
+    line: Float[AnyArray, " 4"]
+    memory: _Memory
+
+
+@partial(looping_kernel, reuses=(0,))
+def lbfgs_proposal(
+    search: _Search,
+    log_likelihood: Scalar,
+    at: Evaluation,
+    coordinates: Coordinates,
+    preconditioner: Preconditioner,
+    setting: Setting,
+) -> tuple[_Search, Estimate, Array]:
+    """Judge the trial and give the next, with the number of tries that its line has had."""
+    old, line = search.last, _Line(*search.line)
+    gradient = coordinates.gradient(search.trial, at, setting)
+    new = _Visited(log_likelihood, search.trial, gradient, preconditioner.times(gradient))
+    move = new.position - old.position
+    promised, left = move @ old.gradient, move @ new.gradient
+    measured, integrated = new.log_likelihood - old.log_likelihood, (promised + left) / 2
+    agree = jnp.abs(integrated - measured) <= rounding_error(log_likelihood, setting.n)
+    gain = jnp.where(agree, integrated, measured)
+
+    enough = (gain > _ENOUGH_GAIN * promised) & jnp.isfinite(left)
+    begun = old.log_likelihood > -np.inf
+    keeps = begun & enough & (left < _STILL_STEEP * promised)
+    memory = search.memory.after(old, new, keeps)
+    choose = partial(jax.tree.map, partial(jnp.where, keeps | ~begun))
+    last, line = choose((new, _Line()), (old, line.next_try(~enough, gain, promised)))
+    trial = last.position + line.step * memory.direction(last)
+    following = _Search(last, trial, jnp.array(line), memory)
+    return following, coordinates.estimate(trial, setting), line.tries
+
+
+def _first_search(position: Vector) -> _Search:
+    ring, zeros = (_REMEMBERED + 1, position.size), np.zeros
+    memory = _Memory(
+        zeros(ring), zeros(ring), zeros(ring), zeros(ring[:1] * 2), np.int64(0), np.ones(())
+    )
+    nowhere = _Visited(np.array(-np.inf), *zeros((3, position.size)))
+    return _Search(nowhere, position, np.array(_Line()), memory)
 
 
 def lbfgs(point: Point, steps: int, tol: float) -> Point:
     """Climb for at most so many steps, or until the conditions hold among the free cells."""
-    coordinates = Hazards(point) if point.beta.size else Roots(point)
-    slope = coordinates.gradient(point, coordinates.x, np.zeros(coordinates.others.size))
-    # L-BFGS-B's first step has length one, so make that the Newton step of our scaling.
-    size = float(np.linalg.norm(slope))
-    if not 1e-100 < size < np.inf:
-        return point
-    best, last = point, _Visited(np.zeros(slope.size), point.log_likelihood, slope, 0.0)
-
-    def objective(z: np.ndarray) -> tuple[float, np.ndarray]:
-        nonlocal best, last
-        if not z.any():
-            return 0.0, -slope / size
-        trial, gradient = coordinates.evaluate(z * size)
-        if not (np.isfinite(trial.log_likelihood) and np.isfinite(gradient).all()):
-            return 1e3, np.zeros_like(z)
-        if trial.reaches(best):
+    objective = point.objective.on_support(point)
+    coordinates, position, preconditioner = coordinates_at(point)
+    search, fixed = _first_search(position), jax.device_put((coordinates, preconditioner))
+    best, trial, taken = point, point, 0
+    for _ in range(2 * steps):
+        search, estimate, tries = lbfgs_proposal(
+            search, trial.log_likelihood, trial.on_device, *fixed, objective.on_device
+        )
+        trial, tries = objective.at(estimate), float(tries)
+        if trial.reaches(best) and np.isfinite(trial.verdict.on_support):
             best = trial
-        last = last.followed_by(z * size, trial, gradient)
-        return -last.gain / size**2, -gradient / size
-
-    def stop_when_done(_: np.ndarray) -> None:
-        if coordinates.reached(best, tol):
-            raise StopIteration
-
-    options = {
-        "maxiter": steps,
-        "maxfun": 2 * steps,
-        "maxcor": 20,
-        "maxls": 8,
-        "ftol": 0,
-        "gtol": 0,
-    }
-    minimize(
-        objective,
-        np.zeros(slope.size),
-        jac=True,
-        method="L-BFGS-B",
-        options=options,
-        callback=stop_when_done,
-    )
+        taken += tries == 0
+        if best.verdict.on_support <= tol or taken >= steps or tries >= _MOST_TRIES:
+            break
     if best.objective is point.objective:
         return best
-    return point.objective.evaluate(best.matrices, best.parameters)
+    return point.objective.at(Estimate(*best.on_device[:2]))

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxmsm.solvers.npmle.free_cells import FreeCells
+from jaxmsm.solvers.npmle.preconditioner import Variables
 from jaxmsm.solvers.objectives.base import Point
 
 # A bin does not feel the others, so it is damped by a share of EM's curvature, and by this
@@ -42,32 +43,26 @@ def _curvatures(
     return bins, blocks + (known + jumps * bend + floor)[..., None] * np.eye(rivals.size)
 
 
-class LouisBlocks:
-    """A square root of the inverse curvature within those bins, as a sparse matrix."""
-
-    def __init__(self, point: Point, cells: FreeCells) -> None:
-        graph, unobserved = point.objective.graph, point.objective.unobserved
-        timed = np.flatnonzero(unobserved.exact & (point.objective.weight > 0))
-        states, last = unobserved.end[timed].argmax(axis=1), unobserved.right[timed] - 1
-        parts = [(np.zeros(0, int), np.zeros(0, int), np.zeros(0))]
-        for state in np.unique(states):
-            rivals = np.flatnonzero(graph.target == state)
-            shared = ((cells.jumps[rivals] >= 0).sum(axis=0) > 1) & (point.lone_entries[state] == 0)
-            bins, blocks = _curvatures(point, rivals, timed[(states == state) & shared[last]])
-            roots = np.linalg.inv(np.linalg.cholesky(blocks))
-            free = cells.jumps[rivals, bins[:, None]]
-            k, column, row = np.nonzero(
-                (roots != 0) & (free >= 0)[:, None] & (free >= 0)[..., None]
-            )
-            effect = roots[k, column, row] * point.matrices[rivals[row], bins[k]]
-            rows, effects = cells.with_stays(rivals[row], bins[k], effect)
-            parts.append((rows.ravel(), np.tile(free[k, column], 2), effects.ravel()))
-        self.rows, columns, self.effect = map(np.concatenate, zip(*parts, strict=True))
-        variables, self.columns = np.unique(columns, return_inverse=True)
-        self.size, self.n_free = variables.size, cells.size
-
-    def change(self, z: Float[np.ndarray, " variables"]) -> Float[np.ndarray, " free"]:
-        return np.bincount(self.rows, self.effect * z[self.columns], self.n_free)
-
-    def transposed(self, slope: Float[np.ndarray, " free"]) -> Float[np.ndarray, " variables"]:
-        return np.bincount(self.columns, self.effect * slope[self.rows], self.size)
+def variables(point: Point, cells: FreeCells) -> list[Variables]:
+    """Give the columns of a square root of the inverse curvature within those bins."""
+    objective, graph, unobserved = (
+        point.objective,
+        point.objective.graph,
+        point.objective.unobserved,
+    )
+    if not objective.has_free_origins:
+        return []
+    timed, found = np.flatnonzero(unobserved.exact & (objective.weight > 0)), []
+    states, last = unobserved.end[timed].argmax(axis=1), unobserved.right[timed] - 1
+    for state in np.unique(states):
+        rivals = np.flatnonzero(graph.target == state)
+        shared = ((cells.jumps[rivals] >= 0).sum(axis=0) > 1) & (point.lone_entries[state] == 0)
+        bins, blocks = _curvatures(point, rivals, timed[(states == state) & shared[last]])
+        roots = np.linalg.inv(np.linalg.cholesky(blocks))
+        k, column = np.nonzero(cells.jumps[rivals, bins[:, None]] >= 0)
+        at = np.broadcast_arrays(rivals[:, None], bins[k])
+        effect = roots[k, column].T * point.matrices[*at] * (cells.jumps[*at] >= 0)
+        place, effects = map(np.concatenate, cells.with_stays(at[0], at[1], effect))
+        alone = np.zeros(k.size)
+        found.append(Variables(place, effects, alone, alone + 1, alone))
+    return found

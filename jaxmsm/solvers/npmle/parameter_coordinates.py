@@ -1,78 +1,75 @@
 """Coordinates for the parameters other than free jumps: coefficients, levels and shares.
 
-Each is scaled by its complete-data information, so that a step of one in an optimiser's variable
-is about a standard error.
+Each is scaled by its complete-data information, so that a step of one is about a standard error.
+A knot's shares are ``x² / Σx²``, so that one can reach zero. A level's coordinate is the log of the
+entries expected in its bin, which the data pin down whatever the shares.
 """
 
-import numpy as np
+from typing import NamedTuple, Self
 
-from jaxmsm.solvers.objectives.base import Parameters, Point
-from jaxmsm.solvers.objectives.tied import TiedPoint, bounded
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxmsm.core.discrete.graph import AnyArray, ratio
+from jaxmsm.core.padding import padded
+from jaxmsm.solvers.objectives.base import Point
+from jaxmsm.solvers.objectives.evaluation import Evaluation, Parameters, Setting
+from jaxmsm.solvers.objectives.ties import TiedSlopes, bounded, with_shares
 
 # In units of one subject.
 _LEAST_EXPOSURE = 0.05
 
 
-class Coefficients:
-    """The map from an optimiser's variables to the coefficients, and its chain rule."""
-
-    def __init__(self, point: Point) -> None:
-        self.start, self.steps = point.parameters, point.objective.coefficient_steps(point)
-        self.size = self.steps.shape[1]
-
-    def parameters(self, z: np.ndarray) -> Parameters:
-        return self.start._replace(beta=self.start.beta + self.steps @ z)
-
-    def gradient(self, point: Point, z: np.ndarray) -> np.ndarray:
-        return point.score @ self.steps
-
-    def violation(self, point: Point) -> float:
-        """The largest KKT residual among the parameters that can move."""
-        return point.parameter_violation
+class _TieSteps(NamedTuple):
+    response: Float[AnyArray, " tied"]
+    of_levels: Float[AnyArray, " levels"]
+    of_roots: Float[AnyArray, " shares"]
 
 
-class LevelsAndShares(Coefficients):
-    """The same with tied hazards, whose variables follow those of the coefficients.
+class ParameterCoordinates(NamedTuple):
+    """The map from coordinates, which are zero at the ``start``, and its chain rule."""
 
-    A knot's shares are ``x² / Σx²``, so that one can reach zero. A level's variable is the log of
-    the entries expected in its bin, which the data pin down whatever the shares.
-    """
+    start: Parameters
+    steps: Float[AnyArray, "coefficients coefficients"]
+    tie: _TieSteps | None
 
-    def __init__(self, point: TiedPoint) -> None:
-        super().__init__(point)
-        self.cells = cells = point.cells
-        self.response, self.with_shares = point.response, point.with_shares
-        self.roots = np.sqrt(self.start.shares)
-        self.root_steps = (self.roots > 0) / (
-            2 * np.sqrt(point.share_exposure + _LEAST_EXPOSURE * point.objective.unit)
-        )
-        self.level_steps = cells.dated**-0.5
-        self.parts = np.cumsum([self.size, cells.dated.size])
-        self.size += cells.dated.size + self.roots.size
+    @classmethod
+    def at(cls, point: Point) -> Self:
+        objective, start, steps = point.objective, point.on_device.parameters, None
+        if point.tie is not None and point.on_device.tie is not None:
+            exposure = point.tie.share_exposure + _LEAST_EXPOSURE * objective.unit
+            steps = _TieSteps(
+                padded(point.tie.response, point.on_device.tie.slope.size),
+                padded(point.tie.cells.dated**-0.5, start.levels.size),
+                padded((point.parameters.shares > 0) / (2 * np.sqrt(exposure)), start.shares.size),
+            )
+        return cls(start, objective.coefficient_steps(point), steps)
 
-    def parameters(self, z: np.ndarray) -> Parameters:
-        of_beta, of_levels, of_shares = np.split(z, self.parts)
-        shares = self.cells.normalised((self.roots + self.root_steps * of_shares) ** 2)
-        growth = np.exp(np.minimum(self.level_steps * of_levels, 100))
-        levels = self.with_shares(shares).levels * growth
-        return Parameters(super().parameters(of_beta).beta, bounded(levels), shares)
+    @property
+    def size(self) -> int:
+        return sum(part.size for part in self.start)
 
-    def gradient(self, point: Point, z: np.ndarray) -> np.ndarray:
-        assert isinstance(point, TiedPoint)
-        of_log_levels = point.parameters.levels * point.level_slope
-        roots = self.roots + self.root_steps * z[self.parts[1] :]
-        of_roots = (
-            2 * roots * point.share_gradient(self.response) / self.cells.knot_totals(roots**2)
-        )
-        of_tie = [self.level_steps * of_log_levels, self.root_steps * of_roots]
-        return np.concatenate([super().gradient(point, z), *of_tie])
+    def _parts(self, position: Array) -> list[Array]:
+        return jnp.split(position, np.cumsum([part.size for part in self.start[:2]]))
 
-    def violation(self, point: Point) -> float:
-        assert isinstance(point, TiedPoint)
-        of_levels, of_shares = point.residuals
-        worst = [np.abs(point.score) / point.objective.n, of_levels, of_shares[self.roots > 0]]
-        return float(np.concatenate(worst).max())
+    def parameters(self, position: Array, setting: Setting) -> Parameters:
+        (of_beta, of_levels, of_shares), cells = self._parts(position), setting.tied
+        moved = self.start._replace(beta=self.start.beta + self.steps @ of_beta)
+        if self.tie is None or cells is None:
+            return moved
+        roots = jnp.sqrt(self.start.shares) + self.tie.of_roots * of_shares
+        moved = with_shares(moved, cells.normalised(roots**2), cells, self.tie.response)
+        growth = jnp.exp(jnp.minimum(self.tie.of_levels * of_levels, 100))
+        return moved._replace(levels=bounded(moved.levels * growth))
 
-
-def parameter_coordinates(point: Point) -> Coefficients:
-    return LevelsAndShares(point) if isinstance(point, TiedPoint) else Coefficients(point)
+    def gradient(self, position: Array, at: Evaluation, setting: Setting) -> Array:
+        of_beta = jnp.zeros(0) if at.cox is None else at.cox.score @ self.steps
+        if self.tie is None:
+            return of_beta
+        slopes = TiedSlopes.of(at, setting)
+        of_levels = self.tie.of_levels * at.parameters.levels * slopes.level_slope
+        roots = jnp.sqrt(self.start.shares) + self.tie.of_roots * self._parts(position)[2]
+        in_shares = slopes.share_gradient(self.tie.response)
+        of_roots = ratio(2 * roots * in_shares, slopes.cells.knot_totals(roots**2))
+        return jnp.concatenate([of_beta, of_levels, self.tie.of_roots * of_roots])

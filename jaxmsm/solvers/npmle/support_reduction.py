@@ -7,8 +7,9 @@ gradient is positive. Neither step is taken if it lowers the likelihood.
 
 import numpy as np
 
+from jaxmsm.solvers.npmle.em_step import em_matrices
 from jaxmsm.solvers.objectives.base import Point
-from jaxmsm.solvers.objectives.tied import TiedPoint
+from jaxmsm.solvers.objectives.ties import with_shares
 
 _ENTRIES_IN_A_BIN = 10
 
@@ -26,7 +27,7 @@ def drop_vanishing(point: Point, below: float) -> Point:
         trial = point.moved(objective.graph.normalised(np.where(vanishing, 0, point.matrices)))
         if np.isfinite(trial.log_likelihood) and not trial.reaches(point):
             # Their moves may only need handing to another transition.
-            trial = trial.moved(objective.em_update(trial))
+            trial = trial.moved(em_matrices(trial.on_host, objective.graph))
         if trial.reaches(point):
             return trial
     return point
@@ -65,27 +66,29 @@ def add_missing(point: Point, tol: float, everywhere: bool) -> Point:
 
 
 def _drop_shares(point: Point, below: float) -> Point:
-    if not isinstance(point, TiedPoint):
+    if (tie := point.tie) is None:
         return point
     shares = point.parameters.shares
-    few = shares * point.share_scale < below * point.objective.unit
-    if not (vanishing := few & (shares > 0) & (point.share_reduced_gradient < 0)).any():
+    few = shares * tie.share_scale < below * point.objective.unit
+    if not (vanishing := few & (shares > 0) & (tie.share_reduced_gradient < 0)).any():
         return point
-    fewer = point.cells.normalised(np.where(vanishing, 0, shares))
-    trial = point.objective.evaluate(point.matrices, point.with_shares(fewer))
+    fewer = tie.cells.normalised(np.where(vanishing, 0, shares))
+    with np.errstate(over="ignore"):
+        parameters = with_shares(point.parameters, fewer, tie.cells, tie.response)
+    trial = point.objective.evaluate(point.matrices, parameters)
     return trial if trial.reaches(point) else point
 
 
 def _add_shares(point: Point, tol: float) -> Point:
-    if not isinstance(point, TiedPoint):
+    if (tie := point.tie) is None:
         return point
     shares = point.parameters.shares
-    wanted = (point.share_reduced_gradient > 0) & (point.residuals[1] > tol / 2)
+    wanted = (tie.share_reduced_gradient > 0) & (tie.residuals[1] > tol / 2)
     # Beside a huge level, the least share is a large hazard.
     for size in np.geomspace(1e-2, 1e-8 / point.parameters.levels.max(initial=1), 8):
         if not (low := wanted & (shares < size / 10)).any():
             break
-        raised = point.cells.normalised(np.where(low, size, shares))
+        raised = tie.cells.normalised(np.where(low, size, shares))
         trial = point.objective.evaluate(point.matrices, point.parameters._replace(shares=raised))
         if trial.log_likelihood > point.log_likelihood:
             return trial

@@ -7,18 +7,17 @@ to its neighbour. In the cumulative sums A the curvature is close to
 
 which is tridiagonal, where ``summed`` is the convex minorant step's. The same holds, where
 origins are not tied, for the expected entries that pass from one origin of dated entries to
-another. A banded Cholesky factor gives a square root of its inverse.
+another.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
-from scipy.linalg import cholesky_banded
-from scipy.linalg.lapack import dtbtrs
 
-from jaxmsm.solvers.npmle.convex_minorant import curvatures
+from jaxmsm.solvers.npmle.convex_minorant import pinned_curvature
 from jaxmsm.solvers.npmle.free_cells import FreeCells
+from jaxmsm.solvers.npmle.preconditioner import Variables
 from jaxmsm.solvers.objectives.base import Point
 
 # The share of EM's curvature that damps a jump, and a floor in units of one subject.
@@ -32,15 +31,15 @@ _FEW_AT_RISK = 4
 
 
 class _Variables(NamedTuple):
-    """Variables in order of time, each of which changes two jumps of one bin by ``effect``.
+    """Variables in order of time, each of which changes one or two jumps of a bin by ``effect``.
 
     ``summed`` is the curvature in their running sum, and ``own`` that in each alone.
     """
 
     follows: Bool[np.ndarray, " variables"]
     bins: Int[np.ndarray, " variables"]
-    transition: Int[np.ndarray, "2 variables"]
-    effect: Float[np.ndarray, "2 variables"]
+    transition: Int[np.ndarray, "jumps variables"]
+    effect: Float[np.ndarray, "jumps variables"]
     summed: Float[np.ndarray, " variables"]
     own: Float[np.ndarray, " variables"]
 
@@ -53,19 +52,19 @@ def _summed_curvature(
     return np.maximum(before[transition, until] - before[transition, bins], 0)
 
 
-def _jumps(point: Point, free: np.ndarray, before: np.ndarray, pinned: np.ndarray) -> _Variables:
+def _jumps(point: Point, free: np.ndarray, before: np.ndarray) -> _Variables:
     """Each variable is the hazard of one jump that is seen only at visits."""
     graph, unit = point.objective.graph, point.objective.unit
     transition, bins = at = np.nonzero(free & ~graph.exact[graph.target, None])
     follows = np.diff(transition, prepend=-1) == 0
     stays = graph.split(point.matrices)[1][graph.source[transition], bins]
     bend = _DAMPING * point.exposure[at] + np.abs(point.reduced_gradient[at]) / 2
-    own = pinned[at] + stays * bend / np.maximum(point.matrices[at], 1e-10)
+    own = stays * bend / np.maximum(point.matrices[at], 1e-10)
+    if point.objective.timed[at].any():
+        own += pinned_curvature(point.on_host, point.objective.setting)[at]
     own = np.minimum(own, 1e10 * unit) + _LEAST_CURVATURE * unit
     summed = _summed_curvature(before, transition, bins, follows)
-    return _Variables(
-        follows, bins, np.stack([transition] * 2), np.stack([stays, 0 * stays]), summed, own
-    )
+    return _Variables(follows, bins, transition[None], stays[None], summed, own)
 
 
 def _origins(point: Point, free: np.ndarray, before: np.ndarray) -> _Variables:
@@ -91,36 +90,17 @@ def _origins(point: Point, free: np.ndarray, before: np.ndarray) -> _Variables:
     return _Variables(follows, bins, transition, effect, summed.sum(axis=0), own.sum(axis=0))
 
 
-class Tridiagonal:
-    """A square root of the inverse curvature in the cumulative sums."""
-
-    def __init__(self, point: Point, cells: FreeCells) -> None:
-        curvature, pinned = curvatures(point)
-        before = np.concatenate([np.zeros((len(curvature), 1)), curvature.cumsum(axis=1)], axis=1)
-        kinds = [_jumps(point, cells.jumps >= 0, before, pinned)]
-        if point.objective.unobserved.exact.any():
-            kinds.append(_origins(point, cells.jumps >= 0, before))
-        variables = _Variables(
-            *(np.concatenate(parts, axis=-1) for parts in zip(*kinds, strict=True))
-        )
-        self.size, self.follows, self.n_free = variables.bins.size, variables.follows, cells.size
-        self.place, self.effect = cells.with_stays(
-            variables.transition, variables.bins, variables.effect
-        )
-        coupling = variables.own * variables.follows
-        diagonal = variables.summed + variables.own + np.roll(coupling, -1)
-        self.factor = cholesky_banded(np.stack([-coupling, diagonal])) if self.size else None
-
-    def change(self, z: Float[np.ndarray, " variables"]) -> Float[np.ndarray, " free"]:
-        if not self.size:
-            return np.zeros(self.n_free)
-        step = dtbtrs(self.factor, z)[0]
-        step[1:] -= step[:-1] * self.follows[1:]
-        return np.bincount(self.place.ravel(), (self.effect * step).ravel(), self.n_free)
-
-    def transposed(self, slope: Float[np.ndarray, " free"]) -> Float[np.ndarray, " variables"]:
-        if not self.size:
-            return np.zeros(0)
-        pull = (self.effect * slope[self.place]).sum(axis=(0, 1))
-        pull[:-1] -= (pull * self.follows)[1:]
-        return dtbtrs(self.factor, pull, trans="T")[0]
+def variables(point: Point, cells: FreeCells) -> list[Variables]:
+    objective, free = point.objective, cells.jumps >= 0
+    before = np.zeros((len(free), objective.n_bins + 1))
+    np.asarray(point.curvature)[:, : objective.n_bins].cumsum(axis=1, out=before[:, 1:])
+    kinds = [_jumps(point, free, before)]
+    if objective.has_free_origins:
+        kinds.append(_origins(point, free, before))
+    found = []
+    for follows, bins, transition, effect, summed, own in kinds:
+        place, effects = map(np.concatenate, cells.with_stays(transition, bins, effect))
+        coupling = own * follows
+        diagonal = summed + own + np.roll(coupling, -1)
+        found.append(Variables(place, effects, follows.astype(float), diagonal, coupling))
+    return found

@@ -9,10 +9,10 @@ event.
 import numpy as np
 from jaxtyping import Bool
 
-from jaxmsm.core.discrete.graph import Graph
 from jaxmsm.core.discrete.hazards import to_hazards, to_matrices
-from jaxmsm.solvers.objectives.base import Matrices, Objective, Point
-from jaxmsm.solvers.objectives.full_grid import FullGridObjective, jumping
+from jaxmsm.solvers.objectives.base import Objective, Point
+from jaxmsm.solvers.objectives.evaluation import Matrices
+from jaxmsm.solvers.objectives.full_grid import FullGridObjective, FullGridPoint, jumping, spread
 
 Kept = Bool[np.ndarray, " bins"]
 # On a smaller grid, a working set would cost more in compiling than it saves.
@@ -54,25 +54,22 @@ def _thinned(objective: Objective, matrices: Matrices) -> Matrices:
         keep[(high >> digits << digits) - 1] = True
     hazards = np.diff(to_hazards(matrices, graph).cumsum(axis=1)[:, keep], prepend=0)
     hazards = np.clip(hazards, 1e-3 / keep.sum(), 3)
-    return spread(to_matrices(hazards, graph), keep, graph)
+    return spread(to_matrices(hazards, graph), np.flatnonzero(keep), keep.size, graph)
 
 
-def promising(point: Point, tol: float) -> Kept:
+def promising(point: FullGridPoint, tol: float) -> Kept:
     """The bins with a free jump and, between each two jumps, the bin that most wants one."""
     objective = point.objective
-    keep = np.asarray(point.jumps.any(axis=0))
-    for jumps, reduced_gradient in zip(point.jumps, point.reduced_gradient, strict=False):
-        wanting = np.flatnonzero((reduced_gradient > tol * objective.n / 4) & (jumps == 0))
-        gap = np.flatnonzero(jumps).searchsorted(wanting)
-        order = np.lexsort((wanting, reduced_gradient[wanting], gap))
-        keep[wanting[order[np.diff(gap[order], append=-1) != 0]]] = True
+    keep = np.zeros(objective.n_bins, bool)
+    for jumps, slopes in zip(point.small.jumps, point.jump_slopes, strict=True):
+        jumping = point.kept[jumps > 0]
+        wants = slopes > tol * objective.n / 4
+        keep[jumping], wants[jumping] = True, False
+        wanting = np.flatnonzero(wants)
+        gaps = np.unique(np.append(0, wanting.searchsorted(jumping)))
+        if (gaps := gaps[gaps < wanting.size]).size:
+            slope, sizes = slopes[wanting], np.diff(gaps, append=wanting.size)
+            steepest = slope == np.repeat(np.maximum.reduceat(slope, gaps), sizes)
+            keep[np.maximum.reduceat(wanting * steepest, gaps)] = True
     keep[-1] = True
     return keep
-
-
-def spread(matrices: Matrices, keep: Kept, graph: Graph) -> Matrices:
-    """Put the matrices of the kept bins back on the full grid."""
-    full = np.zeros((len(matrices), keep.size))
-    graph.split(full)[1][:] = 1
-    full[:, keep] = matrices
-    return full

@@ -1,135 +1,166 @@
 """An objective is a non-parametric log-likelihood, and a point is an estimate evaluated on it.
 
-One pass over the data gives a point its log-likelihood, its reduced gradient G − Y and the
-expected numbers at risk Y (see `jaxmsm.core.discrete.kkt`). The solvers work on points, so
-they serve every objective. The data stay on the device, and only points cross to the host.
+The solvers work on points, so they serve every objective. The data and a point's arrays stay on
+the device. The host gets a point's `Verdict` at once, and the rest only if it asks.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
-from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
 
+import jax
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
 from jaxmsm.core.discrete import kkt
-from jaxmsm.core.discrete.graph import Graph, ratio
-from jaxmsm.core.discrete.hazards import hazard_gradient
+from jaxmsm.core.discrete.graph import Graph
 from jaxmsm.core.discrete.shares import TiedCells
 from jaxmsm.core.discrete.visit_intervals import VisitIntervals
-
-Matrices = Float[np.ndarray, "cells bins"]
-# A kernel's forward and backward vectors, in its own layout.
-Vectors = Sequence[Any]
-_STIFFEST = 1e30
-
-
-class Parameters(NamedTuple):
-    """All of an estimate but its free jumps: coefficients, and the parts of tied hazards."""
-
-    beta: Float[np.ndarray, " coefficients"] = np.zeros(0)
-    levels: Float[np.ndarray, " levels"] = np.zeros(0)
-    shares: Float[np.ndarray, " shares"] = np.zeros(0)
-
-
-class Ends(NamedTuple):
-    """At both ends of each unobserved interval: each state's chance, and a small jump's score."""
-
-    occupancy: Float[np.ndarray, "2 states intervals"]
-    score: Float[np.ndarray, "2 transitions intervals"]
-    ratios: Float[np.ndarray, "transitions intervals"] | float
+from jaxmsm.core.padding import bucket, coarse_bucket, padded
+from jaxmsm.solvers.objectives import certificate, kernels
+from jaxmsm.solvers.objectives.certificate import Verdict
+from jaxmsm.solvers.objectives.evaluation import (
+    Estimate,
+    Evaluation,
+    Matrices,
+    Parameters,
+    Setting,
+    TieTerms,
+    rounding_error,
+)
+from jaxmsm.solvers.objectives.kernels import Ends, Slots
+from jaxmsm.solvers.objectives.passes import Data, Details
+from jaxmsm.solvers.objectives.ties import TiedSlopes
 
 
-@dataclass(frozen=True)
 class Point:
-    """An estimate, with what one pass over the data says about it.
+    """An estimate, with what one pass over the data says about it. See `Evaluation`."""
 
-    ``at_risk`` is the multiplier Y of each cell's row, and ``reduced_gradient`` is ``G - Y``.
-    """
-
-    objective: "Objective"
-    matrices: Matrices
-    parameters: Parameters
-    log_likelihood: float
-    reduced_gradient: Matrices
-    at_risk: Matrices
-    score: Float[np.ndarray, " coefficients"]
-    vectors: Vectors = ()
-    weighted_at_risk: Matrices | None = None
-    counted_moves: Float[np.ndarray, " transitions"] | None = None
-
-    @property
-    def beta(self) -> Float[np.ndarray, " coefficients"]:
-        return self.parameters.beta
-
-    @property
-    def untied(self) -> "Point":
-        """The same estimate with any tied hazards in its matrices."""
-        return self
+    def __init__(
+        self,
+        objective: "Objective",
+        verdict: Verdict,
+        on_device: Evaluation,
+        details: Details | None = None,
+    ) -> None:
+        self.objective, self.verdict, self.on_device = objective, verdict, on_device
+        self.details, self.log_likelihood = details, float(verdict.log_likelihood)
 
     @cached_property
-    def kkt_gradient(self) -> Matrices:
-        return self.objective.kkt_gradient(self)
-
-    @cached_property
-    def violation(self) -> float:
-        """The largest KKT residual, or score per subject."""
-        n = self.objective.n
-        rows = zip(self.matrices, self.kkt_gradient, self.at_risk, strict=True)
-        worst = [kkt.residuals(*row, n).max() for row in rows]
-        return float(np.max([*worst, self.parameter_violation]))
-
-    @property
-    def parameter_violation(self) -> float:
-        return float(np.abs(self.score).max(initial=0) / self.objective.n)
-
-    def em_parameters(self) -> Parameters:
-        """The parameters after an EM update, which leaves coefficients alone."""
-        return self.parameters
+    def on_host(self) -> Evaluation:
+        """Views without the padding, which must not be written to."""
+        at, cells, n_bins = self.on_device, self.objective.tied, self.objective.n_bins
+        at = jax.tree.map(
+            lambda part: np.asarray(part)[..., : n_bins if part.ndim > 1 else None], at
+        )
+        if cells is None or at.tie is None:
+            return at
+        beta, levels, shares = at.parameters
+        return at._replace(
+            parameters=Parameters(beta, levels[: cells.dated.size], shares[: cells.knot.size]),
+            tie=at.tie._replace(slope=at.tie.slope[: cells.bin.size]),
+        )
 
     @property
-    def gradient(self) -> Matrices:
-        return self.reduced_gradient + self.at_risk
-
-    @property
-    def exposure(self) -> Matrices:
-        """The number at risk, with each subject counted by their hazard ratio."""
-        return self.at_risk if self.weighted_at_risk is None else self.weighted_at_risk
+    def matrices(self) -> Matrices:
+        return self.on_host.matrices
 
     @property
     def jumps(self) -> Float[np.ndarray, "transitions bins"]:
         return self.objective.graph.split(self.matrices)[0]
 
     @property
-    def expected_moves(self) -> Float[np.ndarray, " transitions"]:
-        """The moves along each transition, given the data. With covariates, a pass counts them."""
-        if self.counted_moves is not None:
-            return self.counted_moves
-        whole = self.untied
-        return np.einsum("tk,tk->t", whole.jumps, self.objective.graph.split(whole.gradient)[0])
+    def parameters(self) -> Parameters:
+        return self.on_host.parameters
+
+    @property
+    def beta(self) -> Float[np.ndarray, " coefficients"]:
+        return self.parameters.beta
+
+    @property
+    def reduced_gradient(self) -> Matrices:
+        return self.on_host.reduced_gradient
+
+    @property
+    def at_risk(self) -> Matrices:
+        return self.on_host.at_risk
+
+    @property
+    def exposure(self) -> Matrices:
+        return self.on_host.exposure
+
+    @property
+    def score(self) -> Float[np.ndarray, " coefficients"]:
+        cox = self.on_device.cox
+        return np.zeros(0) if cox is None else np.asarray(cox.score)
 
     @cached_property
-    def slope(self) -> Float[np.ndarray, "transitions bins"]:
-        """The gradient in the hazards."""
-        return hazard_gradient(self.matrices, self.reduced_gradient, self.objective.graph)
+    def tie(self) -> TiedSlopes | None:
+        at = self.on_host
+        return None if at.tie is None else TiedSlopes.of(at, self.objective.setting)
+
+    @cached_property
+    def untied(self) -> "Point":
+        """The same estimate with any tied hazards in its matrices."""
+        at = self.on_device
+        if not isinstance(at.tie, TieTerms):
+            return self
+        estimate = Estimate(at.tie.matrices, Parameters(at.parameters.beta))
+        whole = Evaluation(*estimate, at.tie.reduced_gradient, at.at_risk, at.cox)
+        return Point(self.objective, self.verdict, whole, self.details)
+
+    @cached_property
+    def kkt_gradient(self) -> Matrices:
+        """The reduced gradient that the certificate judges, which may take another pass."""
+        graph, probed = self.objective.graph, None
+        if self.verdict.needs_probe:
+            matrices = self.matrices.copy()
+            graph.split(matrices)[1][certificate.rising_stays(self.on_host, graph)] = (
+                certificate.PROBE
+            )
+            probed = graph.split(self.moved(graph.normalised(matrices)).reduced_gradient)[1]
+        return certificate.kkt_gradient(self.on_host, graph, probed)
+
+    @cached_property
+    def violation(self) -> float:
+        """The largest KKT residual, or score per subject."""
+        if not self.verdict.needs_probe:
+            return float(self.verdict.violation)
+        return float(np.maximum(self.residuals().max(), self.parameter_violation))
+
+    @property
+    def parameter_violation(self) -> float:
+        return float(certificate.parameter_violations(self.on_host, self.objective.setting)[0])
+
+    def residuals(self) -> Matrices:
+        """Each cell's KKT residual. A tied cell has the largest of its level's and its shares'."""
+        found = kkt.residuals(self.matrices, self.kkt_gradient, self.at_risk, self.objective.n)
+        if self.tie is not None and self.objective.tied is not None:
+            found[self.objective.tied.at] = self.tie.cell_residuals
+        return found
+
+    @property
+    def expected_moves(self) -> Float[np.ndarray, " transitions"]:
+        """The moves along each transition, given the data. With covariates, a pass counts them."""
+        if self.on_device.cox is not None:
+            return np.asarray(self.on_device.cox.moves)
+        whole = self.untied
+        gradient = self.objective.graph.split(whole.on_host.gradient)[0]
+        return np.einsum("tk,tk->t", whole.jumps, gradient)
+
+    @cached_property
+    def _at_ends(self) -> tuple[Ends, jax.Array]:
+        return kernels.at_ends(self.details, self.objective.slots, self.objective.on_device)
 
     @cached_property
     def ends(self) -> Ends:
-        return self.objective.ends(self)
+        """In the order of the objective's unobserved intervals."""
+        order = self.objective.order
+        return jax.tree.map(lambda part: np.asarray(part).take(order, axis=-1), self._at_ends[0])
 
-    @cached_property
-    def curvature(self) -> Float[np.ndarray, "transitions bins"]:
-        """Curvature in the cumulative hazards at each bin's end, from the intervals that end there.
-
-        A small hazard with score s has the second derivative ``-s (s + 1)``.
-        """
-        _, score, ratios = self.ends
-        with np.errstate(invalid="ignore", over="ignore"):  # As when a coefficient runs off.
-            each = np.fmin(np.abs(score * (score + 1)) * ratios**2, _STIFFEST)
-        starting, ending = self.objective.add_at_ends(each)
-        return (starting + ending)[:, 1:]
+    @property
+    def curvature(self) -> Float[jax.Array, "transitions width"]:
+        """That in the cumulative hazards, on the device."""
+        return self._at_ends[1]
 
     @cached_property
     def lone_entries(self) -> Float[np.ndarray, "states bins"]:
@@ -151,14 +182,10 @@ class Point:
         """The point with other matrices and the same parameters."""
         return self.objective.evaluate(matrices, self.parameters)
 
-    @property
-    def noise(self) -> float:
-        """How far rounding may have moved the log-likelihood."""
-        return 1e-14 * (abs(self.log_likelihood) + self.objective.n)
-
     def reaches(self, other: "Point") -> bool:
         """Whether this point is as high as the other, as far as rounding lets one tell."""
-        return self.log_likelihood >= other.log_likelihood - other.noise
+        noise = rounding_error(other.log_likelihood, other.objective.n)
+        return self.log_likelihood >= other.log_likelihood - noise
 
 
 class Objective(ABC):
@@ -167,6 +194,7 @@ class Objective(ABC):
     ``n`` is the total weight of the subjects, and ``unit`` is the smallest weight of one.
     ``unobserved`` are the intervals whose path is not known, with their ``weight``. ``timed`` marks
     the transitions and bins at which somebody's exactly timed entry may have happened.
+    On the device there are ``width`` bins, and ``order`` has each unobserved interval's slot.
     """
 
     graph: Graph
@@ -178,9 +206,21 @@ class Objective(ABC):
     timed: Bool[np.ndarray, "transitions bins"]
     tied: TiedCells | None = None
 
+    @property
     @abstractmethod
-    def evaluate(self, matrices: Matrices, parameters: Parameters) -> Point:
-        """Make one pass over the data."""
+    def width(self) -> int: ...
+
+    @property
+    @abstractmethod
+    def data(self) -> Data: ...
+
+    @property
+    @abstractmethod
+    def slots(self) -> Slots: ...
+
+    @property
+    @abstractmethod
+    def order(self) -> Int[np.ndarray, " intervals"]: ...
 
     @abstractmethod
     def on_bins(self, keep: Bool[np.ndarray, " bins"], merge: bool = True) -> "Objective":
@@ -192,13 +232,49 @@ class Objective(ABC):
 
     @property
     def tabulates(self) -> bool:
-        """Whether a pass costs intervals plus bins, and not intervals times bins."""
+        """Whether a pass costs no more than intervals plus bins."""
         return True
 
     @property
     def allowed_jumps(self) -> Bool[np.ndarray, "transitions bins"]:
         """Where a free jump may be positive."""
         return np.ones((self.graph.n_transitions, self.n_bins), bool)
+
+    @cached_property
+    def has_free_origins(self) -> bool:
+        """Whether some dated entry of unknown origin can be explained by several free jumps."""
+        intervals, graph = self.unobserved.take(self.unobserved.exact), self.graph
+        rivals = intervals.end[:, graph.target].T & self.allowed_jumps[:, intervals.right - 1]
+        return bool((rivals.sum(axis=0) > 1).any())
+
+    @cached_property
+    def setting(self) -> Setting:
+        return Setting(self.graph, self.n, self.unit, self.timed, self.allowed_jumps, self.tied)
+
+    @cached_property
+    def on_device(self) -> Setting:
+        graph, n, unit, timed, allowed, tied = self.setting
+        masks = padded(timed, self.width), padded(allowed, self.width)
+        tied = None if tied is None else tied.padded(spare_bin=self.width - 1)
+        return jax.device_put(Setting(graph, np.float64(n), np.float64(unit), *masks, tied))
+
+    def padded(self, matrices: Matrices, parameters: Parameters) -> Estimate:
+        matrices, cells = padded(matrices, self.width), self.on_device.tied
+        self.graph.split(matrices)[1][:, self.n_bins :] = 1
+        if cells is None:
+            return Estimate(matrices, Parameters(parameters.beta))
+        beta, levels, shares = parameters
+        tie = padded(levels, cells.dated.size), padded(shares, cells.knot.size)
+        return Estimate(matrices, Parameters(beta, *tie))
+
+    def evaluate(self, matrices: Matrices, parameters: Parameters) -> Point:
+        """Make one pass over the data."""
+        return self.at(self.padded(matrices, parameters))
+
+    def at(self, estimate: Estimate) -> Point:
+        """The same for a padded estimate, such as a kernel proposes."""
+        verdict, *found = kernels.evaluate(estimate, self.data, self.on_device)
+        return Point(self, Verdict(*np.asarray(verdict).tolist()), *found)
 
     def start(self, matrices: Matrices, beta: np.ndarray) -> tuple[Matrices, Parameters]:
         """The arguments of `evaluate` that come nearest to these matrices."""
@@ -212,44 +288,9 @@ class Objective(ABC):
         """An objective that may be cheaper, and is right only in the point's positive cells."""
         return self.moving_unseen_in(point.jumps[~self.graph.exact[self.graph.target]].any(axis=0))
 
-    def least_ratios(self, beta: np.ndarray) -> Float[np.ndarray, " transitions"]:
-        """Each transition's smallest hazard ratio, or 1 if none is smaller."""
-        return np.ones(self.graph.n_transitions)
-
-    def ends(self, point: Point) -> Ends:
-        """Read the intervals' ends off the point's forward and backward vectors."""
-        raise NotImplementedError
-
-    def kkt_gradient(self, point: Point, probe: bool = True) -> Matrices:
-        """The reduced gradient that the certificate judges. ``probe`` allows another pass."""
-        return point.reduced_gradient
-
-    def coefficient_steps(self, point: Point) -> Float[np.ndarray, "coefficients free"]:
+    def coefficient_steps(self, point: Point) -> Float[np.ndarray, "coefficients coefficients"]:
         """Directions for the coefficients that may move, each about one standard error long."""
         return np.zeros((0, 0))
-
-    def em_update(self, point: Point) -> Matrices:
-        """Matrices that are at least as likely as the point's."""
-        return self.graph.normalised(np.maximum(point.matrices * point.gradient, 0))
-
-    def add_at_ends(
-        self, values: Float[np.ndarray, "2 rows intervals"]
-    ) -> Float[np.ndarray, "2 rows times"]:
-        """Add up weighted values by the grid time of the intervals' left ends and right ends."""
-        intervals, size = self.unobserved, self.n_bins + 1
-        sums = np.empty((*values.shape[:2], size))
-        for end, time in enumerate((intervals.left, intervals.right - intervals.exact)):
-            for row, out in zip(values[end], sums[end], strict=True):
-                out[:] = np.bincount(time, row * self.weight, size)
-        return sums
-
-    def _ends(self, forward: np.ndarray, backward: np.ndarray, ratios: np.ndarray | float) -> Ends:
-        graph = self.graph
-        with np.errstate(invalid="ignore", over="ignore"):  # As at an impossible point.
-            backward = backward * ratio(np.ones(1), self.weight)
-            gain = backward[:, graph.target] * ~graph.exact[graph.target, None]
-            score = forward[:, graph.source] * (gain - backward[:, graph.source])
-            return Ends(forward * backward, score, ratios)
 
     def _timed(self, intervals: VisitIntervals) -> np.ndarray:
         entered = np.zeros((self.graph.n_states, self.n_bins), bool)
@@ -258,19 +299,29 @@ class Objective(ABC):
         ] = True
         return entered[self.graph.target]
 
+    def _slots(
+        self, interval: np.ndarray, states: np.ndarray, design: np.ndarray | None = None
+    ) -> Slots:
+        """Describe slots that hold these intervals, or -1, with vectors over ``states``."""
+        intervals, row = self.unobserved, np.full(self.graph.n_states, -1)
+        row[states] = np.arange(states.size)
 
-def interval_order(tables: Sequence[np.ndarray]) -> np.ndarray:
-    """Where each unobserved interval stands among a kernel's padded groups, laid end to end."""
-    interval = np.concatenate([np.zeros(0, int), *(np.ravel(table) for table in tables)])
-    return np.argsort(interval, kind="stable")[np.count_nonzero(interval < 0) :]
+        def arranged(values: np.ndarray) -> np.ndarray:
+            return padded(values, self.weight.size + 1)[..., interval]
+
+        times = np.stack([intervals.left, intervals.right - intervals.exact]).astype(np.int32)
+        rows = None if design is None else arranged(design[intervals.visit].T)
+        return jax.device_put(Slots(arranged(times), arranged(self.weight), row, rows))
 
 
-def in_interval_order(vectors: Vectors, order: np.ndarray, n_states: int) -> list[np.ndarray]:
-    """Give the forward vectors and the backward ones, each as ``[2, states, intervals]``."""
+def roomy_width(timed: Bool[np.ndarray, "transitions bins"]) -> int:
+    """A width that serves all the working sets of one fit, since they share the timed bins."""
+    fixed = int(timed.any(axis=0).sum())
+    return bucket(fixed + coarse_bucket(timed.shape[1] - fixed + 1, 512), 512)
 
-    def flat(which: int) -> np.ndarray:
-        parts = (np.moveaxis(np.asarray(pair[which]), (-3, -2), (0, 1)) for pair in vectors)
-        rows = [part.reshape(2, n_states, -1) for part in parts] or [np.zeros((2, n_states, 0))]
-        return np.concatenate(rows, axis=2).take(order, axis=2)
 
-    return [flat(0), flat(1)]
+def slot_of_each(interval: Int[np.ndarray, " slots"]) -> Int[np.ndarray, " intervals"]:
+    """Invert a list of the slots' intervals, in which -1 is none."""
+    order = np.empty(interval.max(initial=-1) + 2, int)
+    order[interval] = np.arange(interval.size)
+    return order[:-1]

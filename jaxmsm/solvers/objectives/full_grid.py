@@ -2,78 +2,189 @@
 
 Between two jumps every matrix is the identity, so the gradient changes from one bin to the next
 only by the scores of the intervals that start or end there. The kernel gives it in the first bin
-after each jump, and cumulative sums give the rest exactly.
+after each jump, and cumulative sums give the rest exactly. An array over a million subjects' bins
+is large, so a point makes only those that are asked for.
 """
 
-from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
-from jaxtyping import Bool
+from jaxtyping import Bool, Float, Int
 
-from jaxmsm.solvers.objectives.base import Matrices, Objective, Parameters, Point
+from jaxmsm.core.discrete.graph import Graph
+from jaxmsm.solvers.objectives import certificate
+from jaxmsm.solvers.objectives.base import Objective, Point
+from jaxmsm.solvers.objectives.evaluation import Evaluation, Matrices, Parameters
+from jaxmsm.solvers.objectives.tied import Wrapped
+from jaxmsm.solvers.objectives.ties import TiedSlopes
+
+Bins = Int[np.ndarray, " kept"]
+Rows = Float[np.ndarray, "rows bins"]
 
 
-class FullGridObjective(Objective):
+class FullGridObjective(Wrapped):
     """The objective ``base``, for estimates whose jumps are few."""
-
-    def __init__(self, base: Objective) -> None:
-        self.base = base
-        self.graph, self.n_bins, self.n, self.unit = base.graph, base.n_bins, base.n, base.unit
-        self.unobserved, self.weight, self.timed = base.unobserved, base.weight, base.timed
-        self.tied = base.tied
 
     def on_bins(self, keep: Bool[np.ndarray, " bins"], merge: bool = True) -> Objective:
         return self.base.on_bins(keep, merge)
 
-    def known_stays(self, beta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return self.base.known_stays(beta)
+    @cached_property
+    def dated(self) -> Bool[np.ndarray, " bins"]:
+        return np.asarray(self.timed.any(axis=0))
 
-    def least_ratios(self, beta: np.ndarray) -> np.ndarray:
-        return self.base.least_ratios(beta)
+    def evaluate(self, matrices: Matrices, parameters: Parameters) -> "FullGridPoint":
+        bins = np.flatnonzero(jumping(self, matrices))
+        return self.evaluate_in(bins, matrices[:, bins], parameters)
 
-    def kkt_gradient(self, point: Point, probe: bool = True) -> Matrices:
-        return self.base.kkt_gradient(point, probe)
-
-    def evaluate(self, matrices: Matrices, parameters: Parameters) -> Point:
-        graph, busy = self.graph, jumping(self, matrices)
+    def evaluate_in(
+        self, bins: Bins, matrices: Matrices, parameters: Parameters
+    ) -> "FullGridPoint":
+        """Evaluate matrices that are given in some bins, and are the identity in the others."""
+        busy = self.dated.copy()
+        busy[bins] |= self.graph.split(matrices)[0].any(axis=0)
         keep = busy | np.concatenate([[True], busy[:-1]])
-        small = self.on_bins(keep, merge=False).evaluate(matrices[:, keep], parameters)
-        ends, (stayed, exposed) = small.ends, self.known_stays(parameters.beta)
         kept = np.flatnonzero(keep)
-        gaps = np.diff(kept, append=self.n_bins)
+        matrices = regridded(matrices, bins, kept, self.graph)
+        small = self.on_bins(keep, merge=False).evaluate(matrices, parameters)
+        return FullGridPoint(self, small, kept)
 
-        def filled(at_kept: np.ndarray, known: np.ndarray, at_ends: np.ndarray) -> np.ndarray:
-            starting, ending = self.add_at_ends(at_ends)
-            starting -= ending
-            starting[:, kept] = 0
-            values = starting[:, :-1].cumsum(axis=1)
-            values += known
-            values += np.repeat(at_kept - values[:, kept], gaps, axis=1)
-            values[:, kept] = at_kept
-            return values
 
-        reduced_gradient = np.zeros_like(matrices)
-        slopes, stays = graph.split(small.reduced_gradient)
-        reduced_gradient[: graph.n_transitions] = filled(slopes, -exposed, ends.score * ends.ratios)
-        reduced_gradient[graph.n_transitions :, kept] = stays
-        at_risk = filled(graph.split(small.at_risk)[1], stayed, ends.occupancy)
-        at_risk = np.maximum(at_risk, 0, out=at_risk)[graph.rows]
-        exposure = None
-        if small.weighted_at_risk is not None:
-            at_ends = ends.occupancy[:, graph.source] * ends.ratios
-            by_move = filled(graph.split(small.exposure)[0], exposed, at_ends)
-            exposure = np.concatenate([np.maximum(by_move, 0), graph.split(at_risk)[1]])
-        return replace(
-            small,
-            objective=self,
-            matrices=matrices,
-            reduced_gradient=reduced_gradient,
-            at_risk=at_risk,
-            vectors=(),
-            weighted_at_risk=exposure,
-        )
+class FullGridPoint(Point):
+    """A point on the full grid, made of the ``small`` one on the ``kept`` bins."""
+
+    objective: FullGridObjective
+
+    def __init__(self, objective: FullGridObjective, small: Point, kept: Bins) -> None:
+        super().__init__(objective, small.verdict, small.on_device, small.details)
+        self.small, self.kept = small, kept
+
+    def matrices_in(self, bins: Bins) -> Matrices:
+        return regridded(self.small.matrices, self.kept, bins, self.objective.graph)
+
+    @property
+    def parameters(self) -> Parameters:
+        return self.small.parameters
+
+    @property
+    def tie(self) -> TiedSlopes | None:
+        return self.small.tie
+
+    @property
+    def expected_moves(self) -> np.ndarray:
+        return self.small.expected_moves
+
+    @property
+    def parameter_violation(self) -> float:
+        return self.small.parameter_violation
+
+    @cached_property
+    def untied(self) -> Point:
+        if self.small.untied is self.small:
+            return self
+        return FullGridPoint(self.objective, self.small.untied, self.kept)
+
+    @cached_property
+    def _known_stays(self) -> tuple[np.ndarray, np.ndarray]:
+        return self.objective.known_stays(self.beta)
+
+    def _filled(self, at_kept: np.ndarray, known: Rows, at_ends: np.ndarray, sign: int = 1) -> Rows:
+        """Carry values on from the kept bins, as known stays and intervals come and go."""
+        objective, kept = self.objective, self.kept
+        intervals, gaps = objective.unobserved, np.diff(kept, append=objective.n_bins)
+        times = np.concatenate([intervals.left, intervals.right - intervals.exact])
+        weights = np.concatenate([objective.weight, -objective.weight])
+        filled = np.empty((len(at_kept), objective.n_bins))
+        for row, values in enumerate(filled):
+            change = np.bincount(times, at_ends[:, row].ravel() * weights, objective.n_bins + 1)
+            change[kept] = 0
+            np.cumsum(change[:-1], out=values)
+            (np.add if sign > 0 else np.subtract)(values, known[row], out=values)
+            values += np.repeat(at_kept[row] - values[kept], gaps)
+            values[kept] = at_kept[row]
+        return filled
+
+    @cached_property
+    def jump_slopes(self) -> Float[np.ndarray, "transitions bins"]:
+        """The reduced gradient of the jumps."""
+        _, score, ratios = self.small.ends
+        at_kept = self.objective.graph.split(self.small.reduced_gradient)[0]
+        with np.errstate(invalid="ignore", over="ignore"):  # As at an impossible point.
+            at_ends = score if ratios is None else score * ratios
+            return self._filled(at_kept, self._known_stays[1], at_ends, sign=-1)
+
+    @cached_property
+    def _at_risk(self) -> Float[np.ndarray, "states bins"]:
+        at_kept = self.objective.graph.split(self.small.at_risk)[1]
+        with np.errstate(invalid="ignore"):
+            at_risk = self._filled(at_kept, self._known_stays[0], self.small.ends.occupancy)
+        # Running sums leave rounding errors where nobody is at risk any more.
+        return np.maximum(at_risk, 0, out=at_risk)
+
+    @cached_property
+    def _exposure(self) -> Float[np.ndarray, "transitions bins"]:
+        graph, (occupancy, _, ratios) = self.objective.graph, self.small.ends
+        at_kept = graph.split(self.small.exposure)[0]
+        with np.errstate(invalid="ignore", over="ignore"):
+            at_ends = occupancy[:, graph.source] * ratios
+            return np.maximum(self._filled(at_kept, self._known_stays[1], at_ends), 0)
+
+    @cached_property
+    def _judged_slopes(self) -> Float[np.ndarray, "transitions bins"]:
+        if self.on_device.cox is None:
+            return self.jump_slopes
+        graph = self.objective.graph
+        slopes = self.jump_slopes / certificate.damping(self._exposure, self._at_risk[graph.source])
+        slopes[:, self.kept] = graph.split(self.small.kkt_gradient)[0]
+        return slopes
+
+    @cached_property
+    def violation(self) -> float:
+        """Outside the kept bins, all that can be wrong is a jump of zero that wants to grow."""
+        outside = np.ones(self.objective.n_bins, bool)
+        outside[self.kept] = False
+        steepest = self._judged_slopes.max(axis=0).max(where=outside, initial=0)
+        return float(np.maximum(self.small.violation, steepest / self.objective.n))
+
+    def _with_stays(self, of_jumps: np.ndarray, small: Matrices) -> Matrices:
+        whole = np.zeros((len(small), self.objective.n_bins))
+        whole[: len(of_jumps)] = of_jumps
+        whole[:, self.kept] = small
+        return whole
+
+    @cached_property
+    def kkt_gradient(self) -> Matrices:
+        if self.on_device.cox is None:
+            return self.reduced_gradient
+        return self._with_stays(self._judged_slopes, self.small.kkt_gradient)
+
+    @cached_property
+    def matrices(self) -> Matrices:
+        return spread(self.small.matrices, self.kept, self.objective.n_bins, self.objective.graph)
+
+    @cached_property
+    def on_host(self) -> Evaluation:
+        small, cox = self.small.on_host, self.small.on_host.cox
+        if cox is not None:
+            cox = cox._replace(exposure=np.concatenate([self._exposure, self._at_risk]))
+        reduced_gradient = self._with_stays(self.jump_slopes, small.reduced_gradient)
+        at_risk = self._at_risk[self.objective.graph.rows]
+        return Evaluation(self.matrices, small.parameters, reduced_gradient, at_risk, cox)
 
 
 def jumping(objective: Objective, matrices: Matrices) -> Bool[np.ndarray, " bins"]:
     """The bins with a jump or an exactly timed entry."""
     return objective.graph.split(matrices)[0].any(axis=0) | objective.timed.any(axis=0)
+
+
+def spread(matrices: Matrices, places: Bins, n_bins: int, graph: Graph) -> Matrices:
+    """Put matrices in their places on a grid, with the identity elsewhere."""
+    full = np.zeros((len(matrices), n_bins))
+    graph.split(full)[1][:] = 1
+    full[:, places] = matrices
+    return full
+
+
+def regridded(matrices: Matrices, bins: Bins, others: Bins, graph: Graph) -> Matrices:
+    """Give the matrices of some bins for other bins, which include all those with a jump."""
+    busy = graph.split(matrices)[0].any(axis=0)
+    return spread(matrices[:, busy], others.searchsorted(bins[busy]), others.size, graph)

@@ -1,109 +1,130 @@
-"""Two ways to make one pass over data with covariates. They give the same sums.
+"""Three ways to make one pass over the data. Each is a tuple of arrays on the device.
 
-With few distinct rows in the design, each row is a study without covariates, whose products can be
-tabulated. Otherwise each interval is followed through its bins with its own hazard ratios.
+Without covariates, products of matrices are tabulated. With few distinct rows in the design, each
+row is such a study, and their grids are laid end to end. Otherwise each interval is followed
+through its bins with its own hazard ratios.
 """
 
+from typing import NamedTuple
+
 import jax
-import numpy as np
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
 
-from jaxmsm.core.discrete.aggregation import AggregatedData, count_known
-from jaxmsm.core.discrete.batches import pack_batch
-from jaxmsm.core.discrete.graph import Graph
-from jaxmsm.core.discrete.hazards import hazard_gradient, to_matrices
-from jaxmsm.core.discrete.proportional import Sums, each_interval, sweep
-from jaxmsm.core.discrete.visit_intervals import VisitIntervals
-from jaxmsm.core.padding import bucket, padded
-from jaxmsm.solvers.objectives.aggregated import AggregatedObjective
-from jaxmsm.solvers.objectives.base import Parameters, Vectors, in_interval_order, interval_order
+from jaxmsm.core.discrete import kkt, likelihood, proportional
+from jaxmsm.core.discrete.batches import Batch
+from jaxmsm.core.discrete.graph import AnyArray, Graph, namespace, ratio
+from jaxmsm.core.discrete.hazards import (
+    hazard_gradient,
+    to_hazards,
+    to_matrices,
+    to_reduced_gradient,
+)
+from jaxmsm.core.discrete.likelihood import AtEnds, PackedData
+from jaxmsm.core.discrete.proportional import Hazards, Subjects, Sums
+from jaxmsm.solvers.objectives.evaluation import CoxTerms, Estimate, Evaluation
+
+Effects = Float[AnyArray, "columns transitions"]
 
 
-class ByInterval:
-    """Scan each interval with its own hazard ratios. Its ``visit`` is its row of the design."""
+class Details(NamedTuple):
+    """What a pass leaves of single intervals, in its own order.
 
-    def __init__(
-        self,
-        graph: Graph,
-        n_bins: int,
-        known: VisitIntervals,
-        known_weight: np.ndarray,
-        unobserved: VisitIntervals,
-        weight: np.ndarray,
-        design: np.ndarray,
-        run_of_bin: np.ndarray | None,
-    ) -> None:
-        # The scans' lengths follow the intervals alone, so generous padding here is nearly free.
-        self.n_padded = max(1 << n_bins.bit_length(), 256)
-        # The padding is a run of its own, or no interval would cover the last run whole.
-        run_of_bin = (
-            None if run_of_bin is None else padded(run_of_bin, self.n_padded, run_of_bin[-1] + 1)
+    ``vectors`` has groups of forward and backward vectors. Only `ByInterval` gives
+    ``log_likelihoods``: a list of intervals, some twice, and a term of the log-likelihood of each.
+    """
+
+    vectors: list[tuple[AtEnds, AtEnds]]
+    effects: Effects | None = None
+    log_likelihoods: tuple[Array, Array] | None = None
+
+
+class WithoutCovariates(NamedTuple):
+    packed: PackedData
+
+    def differentiate(self, estimate: Estimate, graph: Graph) -> tuple[Array, Evaluation, Details]:
+        value, gradient, vectors = likelihood.sweep(estimate.matrices, self.packed)
+        value, at_risk = kkt.on_simplex(estimate.matrices, value, gradient, graph)
+        return value, Evaluation(*estimate, gradient - at_risk, at_risk), Details(vectors)
+
+
+class ByPattern(NamedTuple):
+    packed: PackedData
+
+    def sweep(
+        self, hazards: Hazards, effects: Effects, design: Array, graph: Graph
+    ) -> tuple[Sums, Details]:
+        ratios = jnp.exp(design @ effects).T[..., None]
+        size = len(design) * hazards.shape[1]
+        own = (hazards[:, None] * ratios).reshape(-1, size)
+        own = jnp.pad(own, ((0, 0), (0, self.packed.known.shape[1] - size)))
+        matrices = to_matrices(own, graph)
+        value, gradient, vectors = likelihood.sweep(matrices, self.packed)
+        value, at_risk = kkt.on_simplex(matrices, value, gradient, graph)
+
+        def by_row(values: Array) -> Float[Array, "cells rows bins"]:
+            return values[:, :size].reshape(len(values), len(design), -1)
+
+        slope = by_row(hazard_gradient(matrices, gradient - at_risk, graph, own)) * ratios
+        by_exit, by_state = graph.split(by_row(at_risk))
+        sums = Sums(
+            value,
+            slope.sum(axis=1),
+            score=design.T @ (slope * hazards[:, None]).sum(axis=2).T,
+            at_risk=jnp.concatenate([by_state, by_exit * ratios]).sum(axis=1),
+            moves=graph.split(matrices * gradient)[0].sum(axis=1),
         )
-        batch = pack_batch(
-            known.numbered(), unobserved.numbered(known.visit.size), graph, run_of_bin
+        return sums, Details(vectors, effects)
+
+
+class ByInterval(NamedTuple):
+    who: Subjects
+    batch: Batch
+
+    def sweep(
+        self, hazards: Hazards, effects: Effects, design: Array, graph: Graph
+    ) -> tuple[Sums, Details]:
+        sums, (vectors, of_stays, of_chains) = proportional.sweep(
+            hazards, effects, self.who, self.batch
         )
-        rows = np.concatenate([known.visit, unobserved.visit])
-        size = bucket(rows.size, 256)
-        weights = padded(np.concatenate([known_weight, weight]), size)
-        self.graph, self.n_bins = graph, n_bins
-        self.data = jax.device_put((design[padded(rows, size)], weights, batch))
-        self.order = interval_order([tiled.interval for tiled in batch.unobserved])
-
-    def sweep(self, hazards: np.ndarray, effects: np.ndarray) -> tuple[Sums, Vectors]:
-        bins = self.n_bins
-        sums, vectors = sweep(padded(hazards, self.n_padded), effects, *self.data)
-        value, slope, score, at_risk, moves = map(np.asarray, sums)
-        return Sums(value, slope[:, :bins], score, at_risk[:, :bins], moves), vectors
-
-    def log_likelihoods(self, hazards: np.ndarray, effects: np.ndarray) -> np.ndarray:
-        """Give those of the known intervals, of the unobserved, and of the padding."""
-        design, _, batch = self.data
-        return np.asarray(each_interval(padded(hazards, self.n_padded), effects, design, batch))
-
-    def in_interval_order(self, vectors: Vectors) -> np.ndarray:
-        return np.stack(in_interval_order(vectors, self.order, self.graph.n_states))
+        intervals = jnp.append(self.batch.stays.interval, self.batch.chains.interval)
+        ends = [(vectors[:, :2], vectors[:, 2:])]
+        return sums, Details(ends, effects, (intervals, jnp.append(of_stays, of_chains)))
 
 
-class ByPattern:
-    """Run the kernel without covariates once for each row of the design."""
+def effects_of(beta: AnyArray, slots: Int[AnyArray, "columns transitions"]) -> Effects:
+    return namespace(beta).where(slots >= 0, beta[slots], 0.0)
 
-    def __init__(
-        self,
-        graph: Graph,
-        n_bins: int,
-        known: VisitIntervals,
-        known_weight: np.ndarray,
-        unobserved: VisitIntervals,
-        weight: np.ndarray,
-        design: np.ndarray,
-    ) -> None:
-        self.graph, self.design, self.row = graph, design, unobserved.visit
-        self.objectives = []
-        for row in range(len(design)):
-            counts = count_known(known, known_weight * (known.visit == row), graph, n_bins)
-            # The other rows' intervals stay in with no weight, so all share one compiled shape.
-            aggregated = AggregatedData(
-                graph, counts, unobserved, weight * (unobserved.visit == row)
-            )
-            self.objectives.append(AggregatedObjective(aggregated, n=1.0, unit=1.0))
 
-    def sweep(self, hazards: np.ndarray, effects: np.ndarray) -> tuple[Sums, Vectors]:
-        parts, vectors = [], []
-        for row, objective in zip(self.design, self.objectives, strict=True):
-            ratios = np.exp(row @ effects)[:, None]
-            own = hazards * ratios
-            point = objective.evaluate(to_matrices(own, self.graph), Parameters())
-            slope = (
-                hazard_gradient(point.matrices, point.reduced_gradient, self.graph, own) * ratios
-            )
-            by_exit, by_state = self.graph.split(point.at_risk)
-            score = np.outer(row, (slope * hazards).sum(axis=1))
-            at_risk = np.vstack([by_state, by_exit * ratios])
-            parts.append((point.log_likelihood, slope, score, at_risk, point.expected_moves))
-            vectors.append(point.vectors)
-        return Sums(*map(sum, zip(*parts, strict=True))), vectors
+class WithCovariates(NamedTuple):
+    """The matrices become hazards, and the chain rule brings the gradient in those back."""
 
-    def in_interval_order(self, vectors: Vectors) -> np.ndarray:
-        pairs = enumerate(zip(self.objectives, vectors, strict=True))
-        return np.sum(
-            [own.in_interval_order(part) * (self.row == row) for row, (own, part) in pairs], 0
+    rows: ByPattern | ByInterval
+    design: Float[AnyArray, "rows columns"]
+    slots: Int[AnyArray, "columns transitions"]
+    free: Bool[AnyArray, " coefficients"]
+
+    def differentiate(self, estimate: Estimate, graph: Graph) -> tuple[Array, Evaluation, Details]:
+        matrices, effects = estimate.matrices, effects_of(estimate.parameters.beta, self.slots)
+        sums, details = self.rows.sweep(to_hazards(matrices, graph), effects, self.design, graph)
+        # Running sums leave rounding errors where nobody is at risk any more.
+        at_risk, exposure = jnp.split(jnp.maximum(sums.at_risk, 0), [graph.n_states])
+        per_state = ratio(
+            graph.sum_exits(exposure), graph.sum_exits(jnp.ones_like(exposure[:, :1]))
         )
+        own = jax.nn.one_hot(self.slots, self.free.size, dtype=bool) & self.free
+        cox = CoxTerms(
+            score=jnp.where(own, sums.score[..., None], 0).sum(axis=(0, 1)),
+            exposure=jnp.concatenate([exposure, per_state]),
+            moves=sums.moves,
+            least_ratios=jnp.exp((self.design @ effects).min(axis=0, initial=0)),
+        )
+        reduced_gradient = to_reduced_gradient(matrices, sums.slope, graph)
+        return (
+            sums.value,
+            Evaluation(*estimate, reduced_gradient, at_risk[graph.rows], cox),
+            details,
+        )
+
+
+Data = WithoutCovariates | WithCovariates

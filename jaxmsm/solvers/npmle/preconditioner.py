@@ -1,0 +1,45 @@
+"""An approximate inverse of the curvature in the `coordinates`, from which L-BFGS starts.
+
+It is the sum of three approximations, each right in some directions:
+
+    D + B T⁻¹ Bᵀ
+
+D is diagonal, from the complete-data information that EM uses. The second term has the variables of
+`tridiagonal` and those of `louis`: B takes them to the coordinates, and T is their curvature.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from jaxmsm.core.discrete.graph import AnyArray
+
+
+class Variables(NamedTuple):
+    """Variables that each change a few free cells, the ``place``, by their ``effect``.
+
+    One that ``follows`` another is a running sum, and acts by its difference from that. Their
+    curvature has a ``diagonal``, and the negative of ``coupling`` between such a pair.
+    """
+
+    place: Int[AnyArray, "few variables"]
+    effect: Float[AnyArray, "few variables"]
+    follows: Float[AnyArray, " variables"]
+    diagonal: Float[AnyArray, " variables"]
+    coupling: Float[AnyArray, " variables"]
+
+
+class Preconditioner(NamedTuple):
+    diagonal: Float[AnyArray, " coordinates"]
+    variables: Variables
+
+    def times(self, gradient: Float[Array, " coordinates"]) -> Float[Array, " coordinates"]:
+        place, effect, follows, diagonal, coupling = self.variables
+        pull = (effect * gradient[place]).sum(axis=0)
+        pull -= jnp.roll(pull * follows, -1)
+        bands = -coupling, diagonal, -jnp.roll(coupling, -1)
+        step = jax.lax.linalg.tridiagonal_solve(*bands, pull[:, None])[:, 0]
+        step -= jnp.roll(step, 1) * follows
+        return (self.diagonal * gradient).at[place].add(effect * step)

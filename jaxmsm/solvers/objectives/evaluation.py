@@ -1,0 +1,85 @@
+"""What one pass over the data says about an estimate, as the solver's kernels take it.
+
+On the device, every array is padded with bins that nobody is at risk in, and with tied cells that
+count for nothing. The formulas on these tuples also serve the host, on NumPy's unpadded views.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from jaxmsm.core.discrete.graph import AnyArray, Graph
+from jaxmsm.core.discrete.shares import TiedCells
+
+Matrices = Float[AnyArray, "cells bins"]
+
+
+class Parameters(NamedTuple):
+    """All of an estimate but its free jumps: coefficients, and the parts of tied hazards."""
+
+    beta: Float[AnyArray, " coefficients"] = np.zeros(0)
+    levels: Float[AnyArray, " levels"] = np.zeros(0)
+    shares: Float[AnyArray, " shares"] = np.zeros(0)
+
+
+class Estimate(NamedTuple):
+    """With tied origins, ``matrices`` are the free part of each bin's matrix."""
+
+    matrices: Matrices
+    parameters: Parameters
+
+
+class Setting(NamedTuple):
+    """What the solver must know of an objective, apart from its data. See `Objective`."""
+
+    graph: Graph
+    n: AnyArray
+    unit: AnyArray
+    timed: Bool[AnyArray, "transitions bins"]
+    allowed_jumps: Bool[AnyArray, "transitions bins"]
+    tied: TiedCells | None
+
+
+class CoxTerms(NamedTuple):
+    """``exposure`` is the number at risk, with each subject counted by their hazard ratio.
+
+    ``least_ratios`` has each transition's smallest hazard ratio, or 1 if none is smaller.
+    """
+
+    score: Float[AnyArray, " coefficients"]
+    exposure: Matrices
+    moves: Float[AnyArray, " transitions"]
+    least_ratios: Float[AnyArray, " transitions"]
+
+
+class TieTerms(NamedTuple):
+    """The gradient in each tied cell's hazard, and the whole matrices with theirs."""
+
+    slope: Float[AnyArray, " tied"]
+    matrices: Matrices
+    reduced_gradient: Matrices
+
+
+class Evaluation(NamedTuple):
+    """An estimate, the multiplier Y of each cell's row, and the reduced gradient ``G - Y``."""
+
+    matrices: Matrices
+    parameters: Parameters
+    reduced_gradient: Matrices
+    at_risk: Matrices
+    cox: CoxTerms | None = None
+    tie: TieTerms | None = None
+
+    @property
+    def gradient(self) -> Matrices:
+        return self.reduced_gradient + self.at_risk
+
+    @property
+    def exposure(self) -> Matrices:
+        return self.at_risk if self.cox is None else self.cox.exposure
+
+
+def rounding_error(log_likelihood: AnyArray, n: AnyArray) -> AnyArray:
+    """How far rounding may have moved a log-likelihood."""
+    return 1e-14 * (abs(log_likelihood) + n)
