@@ -21,11 +21,7 @@ _MOST_COMPILED = 160
 Caller = Callable[["Kernel", tuple[Any, ...]], Any]
 
 
-class _Thread(threading.local):
-    caller: Caller | None = None
-
-
-_thread = _Thread()
+_thread, _wrapping = threading.local(), threading.Lock()
 
 
 @cache
@@ -66,14 +62,14 @@ class Kernel:
         Kernel.all.add(self)
 
     def __call__(self, *arguments: Any) -> Any:
-        caller = _thread.caller
-        return self.run(arguments) if caller is None else caller(self, arguments)
+        return caller()(self, arguments)
 
     def run(self, arguments: tuple[Any, ...]) -> Any:
         if Kernel._n_compiled >= _MOST_COMPILED:
             forget_kernels()
         if (compiled := self._compiled) is None:
-            compiled = self._compiled = self._jitted()
+            with _wrapping:
+                compiled = self._compiled = self._compiled or self._jitted()
         return compiled(*arguments)
 
     def _jitted(self) -> Callable[..., Any]:
@@ -106,10 +102,14 @@ def looping_kernel(function: Callable[..., Any], reuses: tuple[int, ...] = ()) -
     return Kernel(function, _PLAIN_REDUCTIONS | _OLDER_GENERATOR, reuses)
 
 
+def caller() -> Caller:
+    return getattr(_thread, "caller", Kernel.run)
+
+
 @contextmanager
-def calling_through(caller: Caller) -> Iterator[None]:
-    """Hand this thread's kernel calls to ``caller``, which may batch them or time them."""
-    earlier, _thread.caller = _thread.caller, caller
+def calling_through(other: Caller) -> Iterator[None]:
+    """Hand this thread's kernel calls to another caller, which may batch them or time them."""
+    earlier, _thread.caller = caller(), other
     try:
         yield
     finally:

@@ -1,6 +1,9 @@
 """The non-parametric maximum likelihood estimate."""
 
 from collections.abc import Callable
+from contextlib import closing
+from functools import partial
+from itertools import chain
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -15,6 +18,7 @@ from jaxmsm.estimators.nonparametric_result import own_fields, with_cautions
 from jaxmsm.estimators.options import Options, resolve, whole_number
 from jaxmsm.estimators.problem import Problem, Start
 from jaxmsm.estimators.runtime import numerics, progress_bar
+from jaxmsm.estimators.side_by_side import side_by_side
 from jaxmsm.model import as_model
 from jaxmsm.results.effects import Effects
 from jaxmsm.results.nonparametric import CoxFit, NonparametricFit
@@ -160,16 +164,19 @@ def estimate(
 
         observe = None if bar.disable else show
         plain = problem.without_covariates(panel.weights)
-        best = problem.solve(panel.weights, plain, first, observe)
-        reached = [_outcome(best)]
-        count = starts or _default_starts(options, init, plain, best)
-        for start in range(1, count):
-            bar.set_description_str(f"Start {start + 1} of {count}", refresh=False)
-            matrices = grid.graph.with_stays(scattered(grid.graph, grid.n_bins, rng))
-            solution = problem.solve(panel.weights, plain, Start(matrices), observe)
-            reached.append(_outcome(solution))
-            if _rank(solution, -1e-8 * panel.unit_weight) > _rank(best):
-                best = solution
+        count = starts or _default_starts(options, init, plain)
+        others = (
+            Start(grid.graph.with_stays(scattered(grid.graph, grid.n_bins, rng)))
+            for _ in range(1, count)
+        )
+        solve = partial(problem.solve, panel.weights, plain, observe=observe)
+        with closing(side_by_side(solve, chain([first], others), panel.time.size)) as solutions:
+            best = next(solutions)
+            reached = [_outcome(best)]
+            for solution in solutions if starts or best.converged else ():
+                reached.append(_outcome(solution))
+                if _rank(solution, -1e-8 * panel.unit_weight) > _rank(best):
+                    best = solution
         bar.set_description_str("Standard errors", refresh=False)
         effects, warnings = (None, []) if infer is None else infer(problem, best, observe)
         fields = own_fields(problem, best.point, reached)
@@ -184,10 +191,10 @@ def estimate(
     return with_cautions(result, problem, best.point, warnings)
 
 
-def _default_starts(options: Options, init: Init, plain: Objective, first: Solution) -> int:
+def _default_starts(options: Options, init: Init, plain: Objective) -> int:
     by_default = options.method == "npmle" and isinstance(init, str) and init == "uniform"
     small = max(plain.n_bins, plain.unobserved.start.size) <= _SMALL
-    return _FEW_STARTS if by_default and small and first.converged and first.n_iter else 1
+    return _FEW_STARTS if by_default and small and options.max_iter else 1
 
 
 def _rank(solution: Solution, handicap: float = 0.0) -> tuple[bool, float]:

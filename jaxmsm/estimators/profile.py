@@ -18,6 +18,7 @@ import numpy as np
 
 from jaxmsm.data.panel import Panel
 from jaxmsm.estimators.problem import Problem
+from jaxmsm.estimators.side_by_side import side_by_side
 from jaxmsm.solvers import sandwich
 from jaxmsm.solvers.loop import Solution
 from jaxmsm.solvers.npmle.hybrid import hybrid
@@ -116,7 +117,8 @@ def profile(
     # Where a step lands on another local maximum of the baseline, the score jumps, and the
     # information can come out negative. Beside a longer step such a jump is small.
     for steps in (first, _LONGER * widths):
-        found = [reach(j, sign * steps[j]) for j in finite.tolist() for sign in (1, -1)]
+        shifts = [(j, sign * steps[j]) for j in finite.tolist() for sign in (1, -1)]
+        found = list(side_by_side(lambda shift: reach(*shift), shifts, panel.time.size))
         scores = np.reshape([score for score, _ in found], (finite.size, 2, finite.size))
         information = (scores[:, 1] - scores[:, 0]) / (2 * steps[finite, None] * panel.unit_weight)
         scaled = (information + information.T) / 2 * np.outer(widths[finite], widths[finite])

@@ -43,6 +43,7 @@ class Estimator(NamedTuple):
     ``--method`` that choose this estimator, and so does the option ``chosen_by``. The command
     passes on each flag that is an argument of ``function``. In continuous time,
     ``likelihood(fit, panel, design)`` gives the `Likelihood` and the estimate in its parameters.
+    ``side_by_side`` says that its refits may run in threads, and be batched on an accelerator.
     """
 
     result: type[Fit]
@@ -51,12 +52,13 @@ class Estimator(NamedTuple):
     methods: tuple[str, ...]
     chosen_by: str | None = None
     likelihood: Callable[[Any, Any, Any], tuple[Likelihood, np.ndarray]] | None = None
+    side_by_side: bool = False
 
 
 SHAPES = ("weibull", "gompertz")
 _ROWS = (
-    Estimator(NonparametricFit, nonparametric.fit, refit.refitter, METHODS),
-    Estimator(CoxFit, cox.fit_cox, refit.refitter, ("npmle",), "covariates"),
+    Estimator(NonparametricFit, nonparametric.fit, refit.refitter, METHODS, side_by_side=True),
+    Estimator(CoxFit, cox.fit_cox, refit.refitter, ("npmle",), "covariates", side_by_side=True),
     Estimator(
         PiecewiseFit,
         piecewise.fit_piecewise,

@@ -1,14 +1,17 @@
 """Intervals for any fit, by resampling subjects."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Generator, Sequence
+from contextlib import closing
 from dataclasses import dataclass, replace
 from typing import Any, TypeVar
 
 import numpy as np
 
+from jaxmsm.data.panel import Panel
 from jaxmsm.errors import ConvergenceWarning, warn
 from jaxmsm.estimators.options import whole_number
 from jaxmsm.estimators.runtime import progress_bar
+from jaxmsm.estimators.side_by_side import side_by_side
 from jaxmsm.estimators.table import ESTIMATORS, Refit
 from jaxmsm.inference.source import data_of
 from jaxmsm.results.arguments import as_level
@@ -76,12 +79,19 @@ def bootstrap(
     level = as_level(level)
     entropy = None if seed is None else whole_number("seed", seed, 0)
     panel, design = data_of(fit, visits)
-    refit = ESTIMATORS[fit._kind].refitter(fit, panel, design)
+    estimator = ESTIMATORS[fit._kind]
+    refit, seeds = (
+        estimator.refitter(fit, panel, design),
+        np.random.SeedSequence(entropy).spawn(count),
+    )
     resampler = _Resampler(refit, panel.weights, panel.independent_units, FirstVisits.of(panel))
 
-    results = []
-    with progress_bar(progress, "Bootstrap", total=count, unit="replicate") as bar:
-        for batch in _run(resampler, np.random.SeedSequence(entropy).spawn(count), n_jobs):
+    results, batches = [], _run(resampler, seeds, n_jobs, panel, estimator.side_by_side)
+    with (
+        closing(batches),
+        progress_bar(progress, "Bootstrap", total=count, unit="replicate") as bar,
+    ):
+        for batch in batches:
             results += batch
             bar.update(len(batch))
     estimates, converged = zip(*results, strict=True)
@@ -115,13 +125,20 @@ class _Resampler:
 
 
 def _run(
-    resampler: _Resampler, seeds: Sequence[np.random.SeedSequence], n_jobs: int | None
-) -> Iterator[list[tuple[Estimate, bool]]]:
+    resampler: _Resampler,
+    seeds: Sequence[np.random.SeedSequence],
+    n_jobs: int | None,
+    panel: Panel,
+    in_threads: bool,
+) -> Generator[list[tuple[Estimate, bool]], None, None]:
     """Yield batches of replicates, in the order of their seeds."""
     from joblib import Parallel, delayed, effective_n_jobs
     from joblib.parallel import get_active_backend
 
     workers = effective_n_jobs(n_jobs)
+    if workers == 1 and in_threads:
+        yield from side_by_side(resampler, ([seed] for seed in seeds), panel.time.size)
+        return
     # Each batch carries the data to a worker. Several for each keep the load even.
     size = 1 if workers == 1 else int(np.clip(len(seeds) // (4 * workers), 1, 10))
     streams = get_active_backend()[0].supports_return_generator

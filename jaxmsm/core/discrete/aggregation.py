@@ -11,7 +11,7 @@ from jaxtyping import Float, Int
 
 from jaxmsm.core.compiling import on_accelerator
 from jaxmsm.core.discrete.graph import Graph
-from jaxmsm.core.discrete.likelihood import PackedData, Paths
+from jaxmsm.core.discrete.likelihood import NO_MOVE, NOT_DATED, PackedData, Paths
 from jaxmsm.core.discrete.products import locate, padded_bins
 from jaxmsm.core.discrete.visit_intervals import (
     VisitIntervals,
@@ -86,40 +86,33 @@ class AggregatedData(NamedTuple):
         moves = ~np.eye(graph.n_states, dtype=bool)
         # Nobody enters an exactly observed state unseen.
         unseen = np.where(moves & graph.exact, -1, cell)[np.ix_(inner, inner)]
-        into = np.where(moves, cell, -1)[inner][:, intervals.end.argmax(axis=1)]
-
+        into = np.where(moves, cell, -1)[inner].T[intervals.end.argmax(axis=1)]
         places, short = locate(intervals.left, intervals.right - intervals.exact, size, roomy)
-        # One more interval, which goes nowhere and allows every state, fills every gap.
-        count = intervals.start.size + 1
-        start = padded(inner.searchsorted(intervals.start).astype(np.int32), count)
-        weight, places = padded(self.weight, count), padded(places, count)
-        seen = padded(intervals.end.T[inner] | intervals.exact, count, True)
-        last = padded(
-            np.where(intervals.exact, intervals.right - 1, -1).astype(np.int32), count, -1
-        )
-        into = padded(into, count, -1)
+
+        def extended(values: np.ndarray, fill: int = 0) -> np.ndarray:
+            """One more interval, which goes nowhere and allows every state, fills every gap."""
+            return padded(values.T, len(values) + 1, fill).T
+
+        start = extended(inner.searchsorted(intervals.start).astype(np.int32))
+        weight, places = extended(self.weight), extended(places.T)
+        seen = extended(intervals.end[:, inner] | intervals.exact[:, None], True)
+        direct = np.where(into >= 0, into * size + intervals.right[:, None] - 1, NO_MOVE)
+        direct = extended(np.where(intervals.exact[:, None], direct, NOT_DATED), NOT_DATED)
 
         def group(table: np.ndarray) -> Paths:
             room = bucket(table.shape[1], 128)
             if cut_from is not None and len(table) == 1:
                 room = min(bucket(cut_from, 128), max(1 << (room - 1).bit_length(), _SPARE_CHAINS))
             table = padded(table, room, -1)
+            table = in_chunks(table.astype(np.int32), _chunks(room))
             first = first_intervals(table)
-            whole = Paths(
-                interval=table.astype(np.int32),
-                start=start[first],
-                places=places[:, table].swapaxes(0, 1),
-                seen=seen[:, table].swapaxes(0, 1),
-                last=last[table[-1]],
-                into=into[:, table[-1]],
-                weight=weight[first],
-            )
-            n_chunks = _chunks(table.shape[1])
-            return Paths(*(in_chunks(field, n_chunks) for field in whole))
+            last = direct[table[:, -1]] if intervals.exact.any() else None
+            return Paths(table, start[first], places[table], seen[table], last, weight[first])
 
         paths = tuple(group(table) for table in chains(intervals))
         used = (paths[0].interval[:, 0, 0] >= 0).sum() if roomy else None
-        return PackedData(padded(self.known, size), unseen, short, paths, used)
+        known = self.known if graph.split(self.known)[0].any() else graph.split(self.known)[1]
+        return PackedData(padded(known, size), unseen, short, paths, used)
 
 
 def slot_intervals(data: PackedData) -> Int[np.ndarray, " slots"]:

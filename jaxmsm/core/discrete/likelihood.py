@@ -6,7 +6,7 @@ the gradient in M, the expected numbers of moves and stays are M ⊙ G, so rever
 does the forward-backward algorithm (Eisner 2016). Intervals with a known path are just counts.
 """
 
-from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -15,41 +15,49 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxmsm.core.discrete.graph import AnyArray
 from jaxmsm.core.discrete.products import build_tables
+from jaxmsm.core.indexing import IN_BOUNDS, read
 
 Matrices = Float[Array, "cells bins"]
-# A vector at the left and at the right end of every interval.
-AtEnds = Float[Array, "*chunks depth 2 states chains"]
+NOT_DATED, NO_MOVE = -1, -2
 
 
 class Paths(NamedTuple):
     """Chains of intervals with an unobserved path. Equal chains stand once, with their weight.
 
-    A chain with an exact entry has that entry's bin as ``last``, and in ``into`` the cell
-    of the direct move from each state. Throughout, -1 stands for none.
+    An ``interval`` of -1 is none. For a chain that ends in a dated entry, ``direct`` has the place
+    of the direct move from each state, in the flattened matrices.
     """
 
     interval: Int[AnyArray, "*chunks depth chains"]
     start: Int[AnyArray, "*chunks chains"]
-    places: Int[AnyArray, "*chunks depth 3 chains"]
-    seen: Bool[AnyArray, "*chunks depth states chains"]
-    last: Int[AnyArray, "*chunks chains"]
-    into: Int[AnyArray, "*chunks states chains"]
+    places: Int[AnyArray, "*chunks depth chains 3"]
+    seen: Bool[AnyArray, "*chunks depth chains states"]
+    direct: Int[AnyArray, "*chunks chains states"] | None
     weight: Float[AnyArray, "*chunks chains"]
 
 
 class PackedData(NamedTuple):
     """All that the likelihood needs, padded.
 
-    ``known`` counts the stays and moves that were seen for sure. ``unseen[g, h]`` is the cell
-    for going from g to h between visits, or -1. If ``used`` is given, only so many chunks of the
-    first group hold anything, and `sweep` skips the others but has no derivative.
+    ``known`` counts the stays and moves that were seen for sure, in the last of the cells.
+    ``unseen[g, h]`` is the cell for going from g to h between visits, or -1. If ``used`` is given,
+    only so many chunks of the first group hold anything. `sweep` then skips the others, but has no
+    derivative.
     """
 
-    known: Float[AnyArray, "cells bins"]
+    known: Float[AnyArray, "counted bins"]
     unseen: Int[AnyArray, "states states"]
     short: Int[AnyArray, "block short"]
     paths: tuple[Paths, ...]
     used: Int[AnyArray, ""] | None = None
+
+
+class Tables(NamedTuple):
+    """The two tables of `products`, and the flattened matrices."""
+
+    within: Float[Array, "within states states"]
+    across: Float[Array, "across states states"]
+    cells: Float[Array, " cells*bins"]
 
 
 def _weighted_log(weight: Array, probability: Array) -> Array:
@@ -57,57 +65,54 @@ def _weighted_log(weight: Array, probability: Array) -> Array:
     return jnp.sum(weight * jnp.log(jnp.where(weight > 0, probability, 1.0)))
 
 
-class _Factors(NamedTuple):
-    """What chains multiply: each interval's head, middle and tail, and the last direct moves."""
-
-    heads: Array
-    middles: Array
-    tails: Array
-    direct: Array
+def _of_known(matrices: Matrices, data: PackedData) -> Array:
+    return _weighted_log(data.known, matrices[-len(data.known) :])
 
 
-def _tabulate(matrices: Matrices, data: PackedData) -> _Factors:
+def _tabulate(matrices: Matrices, data: PackedData) -> Tables:
     dense = jnp.where(data.unseen[..., None] >= 0, matrices[data.unseen], 0.0)
-    return _Factors(*build_tables(dense, data.short), matrices)
+    return Tables(*build_tables(dense, data.short), matrices.ravel())
 
 
-def _cells(tables: _Factors, paths: Paths) -> list[Any]:
-    """Point at each chain's factors in the tables, to read them or to add to them."""
-    places = (*paths.places.transpose(1, 2, 0), (paths.into.T, paths.last[:, None]))
-    return [table.at[place] for table, place in zip(tables, places, strict=True)]
+def _places(paths: Paths, whole_heads: bool = False) -> list[tuple[int, Any]]:
+    """Give the table and the index of the heads, the middles, the tails and any direct moves.
+
+    A single interval starts in a known state, and so needs only one row of its head.
+    """
+    head, middle, tail = jnp.moveaxis(paths.places, -1, 0)
+    one_row = len(head) == 1 and not whole_heads
+    places = [
+        (0, (head, slice(None), paths.start[None]) if one_row else head),
+        (1, middle),
+        (0, tail),
+    ]
+    return places if paths.direct is None else [*places, (2, paths.direct.clip(0))]
 
 
-def _look_up(tables: _Factors, paths: Paths) -> _Factors:
-    return _Factors(*(cell.get(mode="promise_in_bounds") for cell in _cells(tables, paths)))
+def _look_up(tables: Tables, places: list[tuple[int, Any]]) -> list[Array]:
+    return [tables[table].at[place].get(**IN_BOUNDS) for table, place in places]
 
 
-def _follow(factors: _Factors, end_probe: Array, path: Paths) -> tuple[Array, Array]:
-    """Return one chain's likelihood, and its forward vector at both ends of each interval.
+def _of_chunk(factors: list[Array], paths: Paths, probe: Any = None) -> tuple[Array, Any]:
+    """Give the log-likelihood, and the forward vectors at both ends of each interval.
 
-    ``end_probe`` is zero. The gradient in it is the backward vector at the same places.
+    A ``probe`` is zero. The gradient in it is the backward vectors at the same places.
     """
 
-    def cross(forward: Array, this: tuple) -> tuple[Array, Array]:
-        own, seen, probe = this
-        before = after = forward + probe[0]
-        for matrix in own:
-            after = jnp.sum(after[:, None] * matrix, axis=0)
-        return (after + probe[1]) * seen, jnp.stack([before, after])
+    def cross(forward: Array, this: tuple) -> tuple[Array, tuple[Array, Array]]:
+        (head, middle, tail), seen, probe = this
+        before = forward if probe is None else forward + probe[0]
+        after = head if head.ndim == 2 else jnp.sum(head * before[:, None], axis=2)
+        for matrix in middle, tail:
+            after = jnp.sum(after[..., None] * matrix, axis=1)
+        return (after if probe is None else after + probe[1]) * seen, (before, after)
 
-    start = jax.nn.one_hot(path.start, path.into.size, dtype=float)
-    intervals = (factors[:3], path.seen, end_probe)
-    forward, vectors = jax.lax.scan(cross, start, intervals, unroll=len(end_probe) == 1)
-    direct = jnp.where(path.into >= 0, factors.direct, 0.0)
-    return jnp.sum(forward * jnp.where(path.last >= 0, direct, 1.0)), vectors
-
-
-def _of_chunk(factors: _Factors, end_probe: AtEnds, paths: Paths) -> tuple[Array, AtEnds]:
-    likelihood, forward = jax.vmap(_follow, (0, -1, -1), -1)(factors, end_probe, paths)
-    return _weighted_log(paths.weight, likelihood), forward
-
-
-def _zero_probe(paths: Paths) -> AtEnds:
-    return jnp.zeros((len(paths.seen), 2, *paths.into.shape))
+    start = jax.nn.one_hot(paths.start, paths.seen.shape[-1], dtype=float)
+    intervals = factors[:3], paths.seen, probe
+    forward, vectors = jax.lax.scan(cross, start, intervals, unroll=len(paths.seen) == 1)
+    if paths.direct is not None:
+        forward *= jnp.where(paths.direct >= 0, factors[3], paths.direct == NOT_DATED)
+    return _weighted_log(paths.weight, forward.sum(axis=1)), vectors
 
 
 def log_likelihood(matrices: Matrices, data: PackedData) -> Array:
@@ -115,47 +120,47 @@ def log_likelihood(matrices: Matrices, data: PackedData) -> Array:
     tables = _tabulate(matrices, data)
 
     def of(paths: Paths) -> Array:
-        return _of_chunk(_look_up(tables, paths), _zero_probe(paths), paths)[0]
+        return _of_chunk(_look_up(tables, _places(paths)), paths)[0]
 
-    unobserved = sum(jax.vmap(of)(group).sum() for group in data.paths)
-    return _weighted_log(data.known, matrices) + unobserved
+    return _of_known(matrices, data) + sum(jax.vmap(of)(group).sum() for group in data.paths)
 
 
-def sweep(
-    matrices: Matrices, data: PackedData
-) -> tuple[Array, Matrices, list[tuple[AtEnds, AtEnds]]]:
-    """One pass: the log-likelihood, its gradient, and the intervals' forward and backward vectors.
+def sweep(matrices: Matrices, data: PackedData) -> tuple[Array, Matrices, Tables]:
+    """One pass: the log-likelihood, its gradient, and the tables.
 
     This is the E-step: ``matrices * gradient`` is the expected number of moves and stays.
     Each chunk is differentiated by itself, so that its factors never leave the processor's cache.
     """
     tables, pull_back = jax.vjp(lambda matrices: _tabulate(matrices, data), matrices)
 
-    def add_chunk(sums: tuple[Array, _Factors], paths: Paths) -> tuple[tuple, tuple]:
-        differentiate = jax.value_and_grad(_of_chunk, (0, 1), has_aux=True)
-        (value, forward), (slopes, backward) = differentiate(
-            _look_up(tables, paths), _zero_probe(paths), paths
-        )
-        pairs = zip(_cells(sums[1], paths), slopes, strict=True)
-        added = _Factors(*(cell.add(slope, mode="promise_in_bounds") for cell, slope in pairs))
-        return (sums[0] + value, added), (forward, backward)
+    def add_chunk(group: Paths, chunk: Array, sums: tuple[Array, Tables]) -> tuple[Array, Tables]:
+        paths = jax.tree.map(lambda part: read(part, chunk), group)
+        places, added = _places(paths), list(sums[1])
+        differentiate = jax.value_and_grad(_of_chunk, has_aux=True)
+        (value, _), slopes = differentiate(_look_up(tables, places), paths)
+        for (table, place), slope in zip(places, slopes, strict=True):
+            added[table] = added[table].at[place].add(slope, **IN_BOUNDS)
+        return sums[0] + value, Tables(*added)
 
-    value, gradient = jax.value_and_grad(_weighted_log, 1)(data.known, matrices)
-    sums, ends = (value, jax.tree.map(jnp.zeros_like, tables)._replace(direct=gradient)), []
+    value, gradient = jax.value_and_grad(_of_known)(matrices, data)
+    sums = value, jax.tree.map(jnp.zeros_like, tables)._replace(cells=gradient.ravel())
     for number, group in enumerate(data.paths):
-        sums, vectors = _scan(add_chunk, sums, group, None if number else data.used)
-        ends.append(vectors)
-    return sums[0], pull_back(sums[1])[0], ends
+        if (count := len(group.interval)) == 1:
+            sums = add_chunk(group, jnp.int32(0), sums)
+        else:
+            used = count if number or data.used is None else data.used
+            sums = jax.lax.fori_loop(0, used, partial(add_chunk, group), sums)
+    return sums[0], pull_back(sums[1])[0], tables
 
 
-def _scan(add: Callable[..., tuple], sums: tuple, group: Paths, used: Array | None) -> tuple:
-    n_chunks, depth, _ = group.interval.shape
-    if used is None or n_chunks == 1:
-        return jax.lax.scan(add, sums, group, unroll=n_chunks == 1)
+def vectors_at_ends(tables: Tables, data: PackedData) -> Float[Array, "4 states slots"]:
+    """The forward vectors at the intervals' left and right ends, and then the backward ones."""
 
-    def add_next(chunk: Array, carried: tuple) -> tuple:
-        sums, vectors = add(carried[0], jax.tree.map(lambda part: part[chunk], group))
-        return sums, jax.tree.map(lambda room, new: room.at[chunk].set(new), carried[1], vectors)
+    def of(paths: Paths) -> Array:
+        factors = _look_up(tables, _places(paths, whole_heads=True))
+        probe = (jnp.zeros(paths.seen.shape),) * 2
+        backward, forward = jax.grad(_of_chunk, 2, has_aux=True)(factors, paths, probe)
+        return jnp.stack([*forward, *backward])
 
-    room = jnp.zeros((n_chunks, depth, 2, *group.into.shape[1:]))
-    return jax.lax.fori_loop(0, used, add_next, (sums, (room, room)))
+    groups = [jax.lax.map(of, group).transpose(1, 4, 0, 2, 3) for group in data.paths]
+    return jnp.concatenate([group.reshape(*group.shape[:2], -1) for group in groups], axis=2)

@@ -42,39 +42,31 @@ def padded_bins(n_bins: int) -> int:
 
 
 class Tables(NamedTuple):
-    """The three kinds of factor, as lists of matrices."""
+    """Lists of matrices: products of bins ``within`` a block, and of whole blocks.
 
-    heads: Float[Array, "heads states states"]
-    middles: Float[Array, "middles states states"]
-    tails: Float[Array, "tails states states"]
+    Those within are the blocks' prefixes, the transposes of their suffixes, and short ranges.
+    """
+
+    within: Float[Array, "within states states"]
+    across: Float[Array, "across states states"]
 
 
 def build_tables(matrices: Stack, short: Int[Array, "block short"]) -> Tables:
-    """Tabulate suffixes and short ranges (heads), runs of blocks (middles) and prefixes (tails).
-
-    Each column of ``short`` lists the bins from the start of some ranges inside one block.
-    """
+    """Each column of ``short`` lists the bins from the start of some ranges inside one block."""
     n, _, n_bins = matrices.shape
     size = len(short)
     n_blocks = n_bins // size
-    identity = jnp.eye(n)[..., None]
-
-    def listed(table: Array) -> Array:
-        return jnp.moveaxis(table, 3, 1).reshape(-1, n, n)
 
     forwards = jnp.moveaxis(matrices.reshape(n, n, n_blocks, size), 3, 0)
     # A suffix is a prefix of the transposes in reverse, so one scan serves all three kinds.
     backwards = forwards[::-1].swapaxes(1, 2)
     inside = jnp.moveaxis(jnp.take(matrices, short, axis=2, mode="clip"), 2, 0)
-    whole, before = running_products(jnp.concatenate([forwards, backwards, inside], axis=3))
+    whole, within = running_products(jnp.concatenate([forwards, backwards, inside], axis=3))
 
     begun = jnp.arange(n_blocks)[:, None] >= jnp.arange(n_blocks)
     blocks = jnp.moveaxis(whole[..., :n_blocks], 2, 0)[..., None]
-    _, middles = running_products(jnp.where(begun[:, None, None], blocks, identity))
-
-    suffixes = before[..., n_blocks : 2 * n_blocks].swapaxes(1, 2)
-    heads = jnp.concatenate([listed(suffixes), listed(before[..., 2 * n_blocks :])])
-    return Tables(heads, listed(middles), listed(before[..., :n_blocks]))
+    _, across = running_products(jnp.where(begun[:, None, None], blocks, jnp.eye(n)[..., None]))
+    return Tables(*(jnp.moveaxis(table, 3, 1).reshape(-1, n, n) for table in (within, across)))
 
 
 def _short_ranges(left: np.ndarray, right: np.ndarray, size: int) -> tuple[np.ndarray, ...]:
@@ -116,9 +108,10 @@ def locate(
         size = _block_size(left, right, n_padded)
         inside, which, starts = _short_ranges(left, right, size)
     n_blocks = n_padded // size
-    head = -left % size * n_blocks + left // size
+    columns = 2 * n_blocks + starts.size
+    head = -left % size * columns + n_blocks + left // size
     middle = right // size * n_blocks - (-left // size)
-    places = np.stack([head, middle, right % size * n_blocks + right // size]).astype(np.int32)
+    places = np.stack([head, middle, right % size * columns + right // size]).astype(np.int32)
     places[:, inside | (left == right)] = 0
-    places[0, inside] = n_padded + (right - left)[inside] * starts.size + which
+    places[2, inside] = (right - left)[inside] * columns + 2 * n_blocks + which
     return places, (starts + np.arange(size)[:, None]).astype(np.int32)

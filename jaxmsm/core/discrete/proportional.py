@@ -22,12 +22,11 @@ from jaxtyping import Array, Float, Int
 from jaxmsm.core.discrete.batches import Batch, Chains, StaticGraph
 from jaxmsm.core.discrete.graph import AnyArray
 from jaxmsm.core.discrete.hazards import jump_per_hazard, jump_per_hazard_slope
-from jaxmsm.core.indexing import read, write
+from jaxmsm.core.indexing import IN_BOUNDS, read, write
 
 # One array for each state or transition. XLA vectorises these far better than one stacked array.
 Rows = list[Array]
 Hazards = Float[Array, "transitions bins"]
-_IN_BOUNDS: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 
 
 @jax.custom_jvp
@@ -71,12 +70,12 @@ def _tabulate(values: Float[Array, "rows bins"], batch: Batch) -> tuple[Array, A
     running = jnp.pad(jnp.cumsum(values, axis=1), ((0, 0), (1, 0)))
 
     def between(ends: Array) -> Array:
-        left, right = (running.at[:, end.ravel()].get(**_IN_BOUNDS) for end in ends)
+        left, right = (running.at[:, end.ravel()].get(**IN_BOUNDS) for end in ends)
         return right - left
 
     parts = [values, jnp.zeros((len(values), 1))]
     if batch.chains.margins is not None:
-        runs = jnp.zeros_like(values).at[:, batch.run_of_bin].add(values, **_IN_BOUNDS)
+        runs = jnp.zeros_like(values).at[:, batch.run_of_bin].add(values, **IN_BOUNDS)
         parts += [runs, between(batch.chains.margins)]
     return jnp.concatenate(parts, axis=1), between(batch.stays.ends)
 
@@ -117,7 +116,7 @@ class _Walk(NamedTuple):
             dated = (back < 0) & (chains.last >= 0)
             place = jnp.where(back < 0, jnp.where(dated, chains.last, nothing), place)
         pairs = zip(self.table, self.ratios, strict=True)
-        return place, dated, [row.at[place].get(**_IN_BOUNDS) * ratio for row, ratio in pairs]
+        return place, dated, [row.at[place].get(**IN_BOUNDS) * ratio for row, ratio in pairs]
 
     def forward(self, vectors: Rows, to_come: Array) -> Rows:
         _, dated, hazards = self.at(to_come)
@@ -245,7 +244,7 @@ def _forward_backward(
         at_risk = [occupancy[g] for g in walk.graph.source]
         terms = [*map(jnp.multiply, slopes + at_risk, walk.ratios * 2), *occupancy]
         pairs = zip(by_step, terms, strict=True)
-        by_step = [row.at[place].add(term, **_IN_BOUNDS) for row, term in pairs]
+        by_step = [row.at[place].add(term, **IN_BOUNDS) for row, term in pairs]
         by_interval = [*map(jnp.add, by_interval, [*map(jnp.multiply, slopes, hazards), *moves])]
         if walk.chains.last is not None:
             at_right = jax.tree.map(partial(jnp.where, to_come == 0), earlier, at_right)

@@ -131,8 +131,10 @@ def chains(intervals: VisitIntervals) -> Iterator[Int[np.ndarray, "depth chains"
         shorter, depth = depth, 4 * depth
 
 
-def first_intervals(table: Int[np.ndarray, "depth chains"]) -> Int[np.ndarray, " chains"]:
-    return table[(table >= 0).argmax(axis=0), np.arange(table.shape[1])]
+def first_intervals(
+    table: Int[np.ndarray, "*chunks depth chains"],
+) -> Int[np.ndarray, "*chunks chains"]:
+    return np.take_along_axis(table, (table >= 0).argmax(axis=-2, keepdims=True), -2)[..., 0, :]
 
 
 def coverage(

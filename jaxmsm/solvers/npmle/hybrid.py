@@ -84,9 +84,9 @@ def _regrow(point: Point, tol: float) -> Climb:
     return point
 
 
-def _finish(point: Point, innermost_ends: InnermostEnds, steps: int, target: float) -> Point:
+def _pruned(point: Point, innermost_ends: InnermostEnds) -> Point:
     """Postponing first leaves L-BFGS no flat directions to wander along."""
-    return lbfgs(drop_vanishing(postpone_jumps(point, innermost_ends), 1e-3), steps, target)
+    return drop_vanishing(postpone_jumps(point, innermost_ends), 1e-3)
 
 
 def _ever_longer(first: int) -> Iterator[int]:
@@ -102,7 +102,7 @@ def _on_all_bins(
         point = yield from _opening(point)
     for steps in _ever_longer(40):
         target = max(tol / 3, point.violation / 100)
-        yield (point := em_step(_finish(point, innermost_ends, steps, target)))
+        yield (point := em_step(lbfgs(_pruned(point, innermost_ends), steps, target)))
         point = yield from _regrow(point, tol)
 
 
@@ -126,11 +126,11 @@ def _on_working_sets(
         (inner,) = deque(_regrow(inner, tol) if warm else _opening(inner), maxlen=1)
         held = np.logical_or.reduceat(innermost_ends, bins, axis=1)
         before, warm = point.violation, True
-        if on_ridge:
-            inner = _finish(inner, held, steps, tol / 3)
-        else:
-            target = max(tol / 3, min(before, inner.violation) / 30)
-            inner = em_step(_finish(inner, held, steps, target))
+        target = max(tol / 3, 0 if on_ridge else min(before, inner.violation) / 30)
+        inner, bins = working_set.narrowed(_pruned(inner, held), bins)
+        inner = lbfgs(inner, steps, target)
+        if not on_ridge:
+            inner = em_step(inner)
         point = objective.evaluate_in(bins, inner.matrices, inner.parameters)
         on_ridge = on_ridge or abs(point.violation - before) < before / 50
         yield point

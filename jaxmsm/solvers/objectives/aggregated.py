@@ -1,11 +1,11 @@
 """The objective of a model without covariates, which runs `jaxmsm.core.discrete.likelihood`."""
 
-from functools import cached_property
 from typing import Self
 
 import jax
 import numpy as np
 
+from jaxmsm.caching import cached_property
 from jaxmsm.core.discrete.aggregation import AggregatedData, slot_intervals
 from jaxmsm.core.discrete.products import padded_bins
 from jaxmsm.solvers.objectives.base import Objective, roomy_width, slot_of_each
@@ -41,7 +41,8 @@ class AggregatedObjective(Objective):
         return slot_of_each(slot_intervals(self.data.packed))
 
     def on_bins(self, keep: np.ndarray, merge: bool = True) -> Self:
-        return type(self)(self.aggregated.on_bins(keep, merge), self.n, self.unit, self.weight.size)
+        cut_from = self._cut_from or self.weight.size
+        return type(self)(self.aggregated.on_bins(keep, merge), self.n, self.unit, cut_from)
 
     def known_stays(self, beta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         stays = self.graph.split(self.aggregated.known)[1]

@@ -5,12 +5,12 @@ the device. The host gets a point's `Verdict` at once, and the rest only if it a
 """
 
 from abc import ABC, abstractmethod
-from functools import cached_property
 
 import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from jaxmsm.caching import cached_property
 from jaxmsm.core.discrete import kkt
 from jaxmsm.core.discrete.graph import Graph
 from jaxmsm.core.discrete.shares import TiedCells
@@ -149,7 +149,8 @@ class Point:
 
     @cached_property
     def _at_ends(self) -> tuple[Ends, jax.Array]:
-        return kernels.at_ends(self.details, self.objective.slots, self.objective.on_device)
+        objective = self.objective
+        return kernels.at_ends(self.details, objective.data, objective.slots, objective.on_device)
 
     @cached_property
     def ends(self) -> Ends:

@@ -86,10 +86,13 @@ def parameter_violations(at: Evaluation, setting: Setting) -> tuple[AnyArray, An
 def judge(log_likelihood: AnyArray, at: Evaluation, setting: Setting) -> Verdict:
     xp, graph = namespace(at.matrices), setting.graph
     residuals = kkt.residuals(at.matrices, kkt_gradient(at, graph), at.at_risk, setting.n)
+    support = at.matrices > 0
+    if at.cox is not None:  # L-BFGS cannot raise such a stay, so it must not wait for that.
+        support = support & ~xp.pad(rising_stays(at, graph), ((graph.n_transitions, 0), (0, 0)))
     of_all, of_support = parameter_violations(at, setting)
     return Verdict(
         log_likelihood,
         xp.maximum(residuals.max(), of_all),
-        xp.maximum(xp.where(at.matrices > 0, residuals, 0).max(), of_support),
+        xp.maximum(xp.where(support, residuals, 0).max(), of_support),
         at.cox is not None and rising_stays(at, graph).any(),
     )

@@ -6,11 +6,10 @@ after each jump, and cumulative sums give the rest exactly. An array over a mill
 is large, so a point makes only those that are asked for.
 """
 
-from functools import cached_property
-
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from jaxmsm.caching import cached_property
 from jaxmsm.core.discrete.graph import Graph
 from jaxmsm.solvers.objectives import certificate
 from jaxmsm.solvers.objectives.base import Objective, Point

@@ -74,7 +74,7 @@ class Ends(NamedTuple):
 
 @looping_kernel
 def at_ends(
-    details: Details, slots: Slots, setting: Setting
+    details: Details, data: Data, slots: Slots, setting: Setting
 ) -> tuple[Ends, Float[Array, "transitions bins"]]:
     """Also give the curvature in the cumulative hazards at each bin's end.
 
@@ -83,12 +83,8 @@ def at_ends(
     """
     graph, (n_moves, n_bins) = setting.graph, setting.timed.shape
 
-    def by_state(groups: tuple[Array, ...]) -> Float[Array, "2 states slots"]:
-        parts = [jnp.moveaxis(part, (-3, -2), (0, 1)) for part in groups]
-        rows = jnp.concatenate([part.reshape(*part.shape[:2], -1) for part in parts], axis=2)
-        return jnp.where(slots.states[:, None] >= 0, rows[:, slots.states], 0.0)
-
-    forward, backward = map(by_state, zip(*details.vectors, strict=True))
+    vectors = data.vectors(details.kept)[:, slots.states]
+    forward, backward = jnp.split(jnp.where(slots.states[:, None] >= 0, vectors, 0.0), 2)
     backward = ratio(backward, slots.weight)
     gain = jnp.where(graph.exact[graph.target, None], 0.0, backward[:, graph.target])
     score = forward[:, graph.source] * (gain - backward[:, graph.source])

@@ -5,7 +5,7 @@ row is such a study, and their grids are laid end to end. Otherwise each interva
 through its bins with its own hazard ratios.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,21 +20,22 @@ from jaxmsm.core.discrete.hazards import (
     to_matrices,
     to_reduced_gradient,
 )
-from jaxmsm.core.discrete.likelihood import AtEnds, PackedData
+from jaxmsm.core.discrete.likelihood import PackedData, Tables
 from jaxmsm.core.discrete.proportional import Hazards, Subjects, Sums
 from jaxmsm.solvers.objectives.evaluation import CoxTerms, Estimate, Evaluation
 
 Effects = Float[AnyArray, "columns transitions"]
+Vectors = Float[Array, "4 states slots"]
 
 
 class Details(NamedTuple):
     """What a pass leaves of single intervals, in its own order.
 
-    ``vectors`` has groups of forward and backward vectors. Only `ByInterval` gives
+    It has their forward and backward vectors, or the tables that give them. Only `ByInterval` gives
     ``log_likelihoods``: a list of intervals, some twice, and a term of the log-likelihood of each.
     """
 
-    vectors: list[tuple[AtEnds, AtEnds]]
+    kept: Tables | Array
     effects: Effects | None = None
     log_likelihoods: tuple[Array, Array] | None = None
 
@@ -43,9 +44,12 @@ class WithoutCovariates(NamedTuple):
     packed: PackedData
 
     def differentiate(self, estimate: Estimate, graph: Graph) -> tuple[Array, Evaluation, Details]:
-        value, gradient, vectors = likelihood.sweep(estimate.matrices, self.packed)
+        value, gradient, tables = likelihood.sweep(estimate.matrices, self.packed)
         value, at_risk = kkt.on_simplex(estimate.matrices, value, gradient, graph)
-        return value, Evaluation(*estimate, gradient - at_risk, at_risk), Details(vectors)
+        return value, Evaluation(*estimate, gradient - at_risk, at_risk), Details(tables)
+
+    def vectors(self, kept: Any) -> Vectors:
+        return likelihood.vectors_at_ends(kept, self.packed)
 
 
 class ByPattern(NamedTuple):
@@ -59,7 +63,7 @@ class ByPattern(NamedTuple):
         own = (hazards[:, None] * ratios).reshape(-1, size)
         own = jnp.pad(own, ((0, 0), (0, self.packed.known.shape[1] - size)))
         matrices = to_matrices(own, graph)
-        value, gradient, vectors = likelihood.sweep(matrices, self.packed)
+        value, gradient, tables = likelihood.sweep(matrices, self.packed)
         value, at_risk = kkt.on_simplex(matrices, value, gradient, graph)
 
         def by_row(values: Array) -> Float[Array, "cells rows bins"]:
@@ -74,7 +78,10 @@ class ByPattern(NamedTuple):
             at_risk=jnp.concatenate([by_state, by_exit * ratios]).sum(axis=1),
             moves=graph.split(matrices * gradient)[0].sum(axis=1),
         )
-        return sums, Details(vectors, effects)
+        return sums, Details(tables, effects)
+
+    def vectors(self, kept: Any) -> Vectors:
+        return likelihood.vectors_at_ends(kept, self.packed)
 
 
 class ByInterval(NamedTuple):
@@ -88,8 +95,10 @@ class ByInterval(NamedTuple):
             hazards, effects, self.who, self.batch
         )
         intervals = jnp.append(self.batch.stays.interval, self.batch.chains.interval)
-        ends = [(vectors[:, :2], vectors[:, 2:])]
-        return sums, Details(ends, effects, (intervals, jnp.append(of_stays, of_chains)))
+        return sums, Details(vectors, effects, (intervals, jnp.append(of_stays, of_chains)))
+
+    def vectors(self, kept: Any) -> Vectors:
+        return jnp.moveaxis(kept, 0, 2).reshape(*kept.shape[1:3], -1)
 
 
 def effects_of(beta: AnyArray, slots: Int[AnyArray, "columns transitions"]) -> Effects:
@@ -125,6 +134,9 @@ class WithCovariates(NamedTuple):
             Evaluation(*estimate, reduced_gradient, at_risk[graph.rows], cox),
             details,
         )
+
+    def vectors(self, kept: Any) -> Vectors:
+        return self.rows.vectors(kept)
 
 
 Data = WithoutCovariates | WithCovariates

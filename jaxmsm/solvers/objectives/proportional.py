@@ -4,13 +4,13 @@ The baseline is that of a subject at the mean covariates.
 """
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import NamedTuple, Self
 
 import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from jaxmsm.caching import cached_property
 from jaxmsm.core.discrete.aggregation import AggregatedData, count_known, slot_intervals
 from jaxmsm.core.discrete.batches import pack_batch
 from jaxmsm.core.discrete.graph import Graph

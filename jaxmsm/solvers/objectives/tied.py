@@ -4,12 +4,12 @@ A point's matrices are then the free part of each bin's matrix, and its paramete
 and shares of `jaxmsm.core.discrete.shares`.
 """
 
-from functools import cached_property
 from typing import Self
 
 import numpy as np
 from jaxtyping import Bool
 
+from jaxmsm.caching import cached_property
 from jaxmsm.core.discrete.shares import TiedCells, separate
 from jaxmsm.solvers.objectives.base import Objective, Point
 from jaxmsm.solvers.objectives.evaluation import Matrices, Parameters

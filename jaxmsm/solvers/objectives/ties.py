@@ -4,11 +4,11 @@ See `jaxmsm.core.discrete.shares` for the model.
 """
 
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Self
 
 from jaxtyping import Float
 
+from jaxmsm.caching import cached_property
 from jaxmsm.core.discrete import kkt
 from jaxmsm.core.discrete.graph import AnyArray, namespace, ratio
 from jaxmsm.core.discrete.hazards import CAP

@@ -1,0 +1,76 @@
+"""Run independent climbs side by side: starts, bootstrap replicates and steps of a profile.
+
+Each climb is plain sequential code in a thread of its own. On a CPU their kernels run on whatever
+cores are free, with the results that they would give one after another. On an accelerator, where
+one small kernel leaves most of it idle, the climbs' calls are batched by `jaxmsm.solvers.batching`.
+"""
+
+import os
+import threading
+from collections import deque
+from collections.abc import Callable, Generator, Iterable
+from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
+from itertools import chain, islice
+from typing import Any, TypeVar
+
+import jax
+
+from jaxmsm.core import compiling
+from jaxmsm.core.compiling import Caller, Kernel, calling_through
+from jaxmsm.solvers.batching import Lockstep
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+# Climbs in hand hold at most so many visits between them, which bounds their memory.
+_MOST_VISITS = 1 << 21
+_MOST_THREADS, _BATCH = 8, 16
+
+
+def _threads() -> int:
+    """Twice the cores, since a climb leaves its core idle while it waits for Python."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return 1 if (cores or 1) == 1 else min(2 * (cores or 1), _MOST_THREADS)
+
+
+def side_by_side(
+    climb: Callable[[Item], Result], items: Iterable[Item], n_visits: int
+) -> Generator[Result, None, None]:
+    """Yield each item's result in order. Closing the generator stops the climbs under way."""
+    batched, items = compiling.on_accelerator(), iter(items)
+    width = min(_BATCH if batched else _threads(), max(_MOST_VISITS // n_visits, 1))
+    first = list(islice(items, 2 if width > 1 else 0))
+    items = chain(first, items)
+    if len(first) < 2:
+        yield from map(climb, items)
+        return
+    device, inherited, stopped = jax.default_device.value, compiling.caller(), threading.Event()
+
+    def run(item: Item, through: Caller) -> Result:
+        def call(kernel: Kernel, arguments: tuple[Any, ...]) -> Any:
+            if stopped.is_set():
+                raise CancelledError
+            return through(kernel, arguments)
+
+        # JAX's settings are each thread's own.
+        with jax.enable_x64(True), jax.default_device(device), calling_through(call):
+            return climb(item)
+
+    def run_in(lockstep: Lockstep, member: int, item: Item) -> Result:
+        with lockstep.joined(member) as through:
+            return run(item, through)
+
+    pool, running = ThreadPoolExecutor(width), deque[Future[Result]]()
+    try:
+        while cohort := list(islice(items, width if batched else 2 * width - len(running))):
+            if batched:
+                lockstep = Lockstep(len(cohort), inherited)
+                running += [pool.submit(run_in, lockstep, *each) for each in enumerate(cohort)]
+            else:
+                running += [pool.submit(run, item, inherited) for item in cohort]
+            for _ in range(len(running) if batched else 1):
+                yield running.popleft().result()
+        while running:
+            yield running.popleft().result()
+    finally:
+        stopped.set()
+        pool.shutdown()
