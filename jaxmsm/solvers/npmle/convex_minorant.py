@@ -23,7 +23,7 @@ from jaxmsm.solvers.objectives.evaluation import Estimate, Evaluation, Setting
 # So there is a ridge, and each attempt after the first two is a shorter step that is also
 # damped by a larger share of EM's curvature.
 _RIDGE = 0.5
-_ATTEMPTS = ((1.0, 0.0), (1 / 2, 0.0), (1 / 4, 1e-3), (1 / 4, 3e-2), (1 / 8, 1.0), (1 / 256, 1.0))
+_ATTEMPTS = ((1.0, 0.0), (1 / 2, 0.0), (1 / 4, 3e-2), (1 / 8, 1.0), (1 / 256, 1.0))
 
 
 def pinned_curvature(at: Evaluation, setting: Setting) -> Float[AnyArray, "transitions bins"]:

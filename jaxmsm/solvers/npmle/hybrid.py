@@ -31,6 +31,8 @@ _OPENING_EM = 5
 _OPENING_ICM = 6
 _STANDARDISINGS = 4
 _PATIENCE = 30
+# L-BFGS aims at this share of the tolerance, since the EM step after it moves the point again.
+_MARGIN = 0.7
 
 
 def hybrid(
@@ -79,8 +81,9 @@ def _regrow(point: Point, tol: float) -> Climb:
     """Bring in the jumps that are missing."""
     point, step = convex_minorant_step(add_missing(point, tol, everywhere=False))
     yield (point := em_step(point))
-    point, _ = convex_minorant_step(add_missing(point, tol, everywhere=step == 0))
-    yield (point := em_step(point))
+    if step == 0:
+        point, _ = convex_minorant_step(add_missing(point, tol, everywhere=True))
+        yield (point := em_step(point))
     return point
 
 
@@ -101,7 +104,7 @@ def _on_all_bins(
     if not warm:
         point = yield from _opening(point)
     for steps in _ever_longer(40):
-        target = max(tol / 3, point.violation / 100)
+        target = max(_MARGIN * tol, point.violation / 100)
         yield (point := em_step(lbfgs(_pruned(point, innermost_ends), steps, target)))
         point = yield from _regrow(point, tol)
 
@@ -126,7 +129,7 @@ def _on_working_sets(
         (inner,) = deque(_regrow(inner, tol) if warm else _opening(inner), maxlen=1)
         held = np.logical_or.reduceat(innermost_ends, bins, axis=1)
         before, warm = point.violation, True
-        target = max(tol / 3, 0 if on_ridge else min(before, inner.violation) / 30)
+        target = max(_MARGIN * tol, 0 if on_ridge else min(before, inner.violation) / 30)
         inner, bins = working_set.narrowed(_pruned(inner, held), bins)
         inner = lbfgs(inner, steps, target)
         if not on_ridge:

@@ -22,7 +22,8 @@ from jaxmsm.solvers.npmle.preconditioner import Preconditioner
 from jaxmsm.solvers.objectives.base import Point
 from jaxmsm.solvers.objectives.evaluation import Estimate, Evaluation, Setting, rounding_error
 
-_REMEMBERED = 20
+# A longer memory saves steps, and costs little beside a pass unless there are many coordinates.
+_REMEMBERED, _REMEMBERED_IF_MANY, _MANY = 40, 15, 1 << 13
 _ENOUGH_GAIN, _STILL_STEEP, _MOST_TRIES = 1e-4, 0.9, 8
 Scalar = Float[AnyArray, ""]
 
@@ -126,7 +127,8 @@ def lbfgs_proposal(
 
 
 def _first_search(position: Vector) -> _Search:
-    ring, zeros = (_REMEMBERED + 1, position.size), np.zeros
+    remembered = _REMEMBERED if position.size < _MANY else _REMEMBERED_IF_MANY
+    ring, zeros = (remembered + 1, position.size), np.zeros
     memory = _Memory(
         zeros(ring), zeros(ring), zeros(ring), zeros(ring[:1] * 2), np.int64(0), np.ones(())
     )
@@ -144,7 +146,7 @@ def lbfgs(point: Point, steps: int, tol: float) -> Point:
         search, estimate, tries = lbfgs_proposal(
             search, trial.log_likelihood, trial.on_device, *fixed, objective.on_device
         )
-        trial, tries = objective.at(estimate), float(tries)
+        trial, tries = objective.at(estimate), np.asarray(tries)
         if trial.reaches(best) and np.isfinite(trial.verdict.on_support):
             best = trial
         taken += tries == 0

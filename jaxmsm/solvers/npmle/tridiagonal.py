@@ -21,7 +21,7 @@ from jaxmsm.solvers.npmle.preconditioner import Variables
 from jaxmsm.solvers.objectives.base import Point
 
 # The share of EM's curvature that damps a jump, and a floor in units of one subject.
-_DAMPING = 5e-3
+_DAMPING = 1.5e-3
 _LEAST_CURVATURE = 1e-3
 # A move between origins is damped by this many subjects' share of EM's curvature, and feels only
 # part of the curvature that the two transitions have apart.
@@ -58,7 +58,7 @@ def _jumps(point: Point, free: np.ndarray, before: np.ndarray) -> _Variables:
     transition, bins = at = np.nonzero(free & ~graph.exact[graph.target, None])
     follows = np.diff(transition, prepend=-1) == 0
     stays = graph.split(point.matrices)[1][graph.source[transition], bins]
-    bend = _DAMPING * point.exposure[at] + np.abs(point.reduced_gradient[at]) / 2
+    bend = _DAMPING * point.exposure[at] + np.abs(point.reduced_gradient[at])
     own = stays * bend / np.maximum(point.matrices[at], 1e-10)
     if point.objective.timed[at].any():
         own += pinned_curvature(point.on_host, point.objective.setting)[at]
