@@ -110,8 +110,9 @@ def profile(
         # Infinite coefficients stay free, so that a finite contrast of theirs is profiled too.
         reached = climb(point.beta + shift * (np.arange(size) == j), status == "infinite").point
         if not sandwiched:
-            return evaluate(reached, reached.beta).score[finite], np.zeros(0)
-        reached = evaluate(reached, reached.beta, by_pattern=False)
+            return reached.score[finite], np.zeros(0)
+        if objective.by_pattern:
+            reached = evaluate(reached, reached.beta, by_pattern=False)
         return reached.score[finite], objective.subject_log_likelihoods(reached)
 
     # Where a step lands on another local maximum of the baseline, the score jumps, and the

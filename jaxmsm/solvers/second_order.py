@@ -19,7 +19,6 @@ from jaxmsm.errors import DataError
 from jaxmsm.solvers.npmle.innermost import InnermostEnds, run_ends
 from jaxmsm.solvers.objectives.aggregated import AggregatedObjective
 from jaxmsm.solvers.objectives.base import Objective, Point
-from jaxmsm.solvers.objectives.full_grid import jumping
 from jaxmsm.solvers.objectives.tied import TiedObjective
 from jaxmsm.solvers.objectives.ties import TiedSlopes
 
@@ -87,7 +86,7 @@ def find_flat_directions(
     largest = np.stack([row[matrices[row].argmax(axis=0)] for row in row_cells])[graph.rows]
     at = cell, column = np.nonzero(open_ & (largest != np.arange(len(matrices))[:, None]))
     giver = largest[at]
-    keep = jumping(objective, matrices)
+    keep = objective.jumping(matrices)
     keep[column] = True
     small = objective.on_bins(keep)
     width = small.width

@@ -99,9 +99,8 @@ def pack_batch(
 ) -> Batch:
     """Arrange intervals whose ``visit`` is their place in the caller's list.
 
-    A step takes all the bins with one number in ``run_of_bin``. That is exact if nobody can move
-    unseen in them, since their matrices are then diagonal. A ``roomy`` batch has the same shapes
-    for many more data.
+    A step takes all the bins with one number in ``run_of_bin``: see `runs`. A ``roomy`` batch has
+    the same shapes for many more data.
     """
     size = coarse_bucket(known.visit.size, 2048) if roomy else bucket(known.visit.size, 256)
     stays = Stays(

@@ -138,13 +138,8 @@ class _Walk(NamedTuple):
 def _hazard_tables(hazards: Hazards, batch: Batch) -> tuple[Rows, Float[Array, "moves stays"]]:
     """The steps' hazards, and each transition's cumulative hazard in the stays that it bears on."""
     table, covered = _tabulate(hazards, batch)
-    margin = np.arange(table.shape[1]) > 2 * hazards.shape[1]
-    # A margin has no unseen move, but a difference of running sums may be off by rounding.
-    rows = [
-        row if batch.graph.exact[h] else jnp.where(margin, 0.0, row)
-        for row, (_, h) in zip(table, batch.graph.transitions, strict=True)
-    ]
-    return rows, jnp.where(batch.graph.source[:, None] == batch.stays.state, covered, 0.0)
+    own = batch.graph.source[:, None] == batch.stays.state
+    return list(table), jnp.where(own, covered, 0.0)
 
 
 def _log_of_chains(ended: Array, counted: Array) -> Array:
@@ -221,7 +216,7 @@ class _Totals(NamedTuple):
     by_step: Rows
     ended: Array
     vectors: Array
-    by_interval: Float[Array, "batches 2 transitions width"]
+    by_interval: Float[Array, "batches sums transitions width"]
 
 
 def _forward_backward(
@@ -243,7 +238,7 @@ def _forward_backward(
         occupancy = [*map(jnp.multiply, vectors, earlier)]
         at_risk = [occupancy[g] for g in walk.graph.source]
         terms = [*map(jnp.multiply, slopes + at_risk, walk.ratios * 2), *occupancy]
-        pairs = zip(by_step, terms, strict=True)
+        pairs = zip(by_step, terms[: len(by_step)], strict=True)
         by_step = [row.at[place].add(term, **IN_BOUNDS) for row, term in pairs]
         by_interval = [*map(jnp.add, by_interval, [*map(jnp.multiply, slopes, hazards), *moves])]
         if walk.chains.last is not None:
@@ -255,7 +250,12 @@ def _forward_backward(
     ended = jnp.stack(last) * walk.chains.seen
     closing = jnp.where(weight > 0, weight / ended.sum(axis=0), 0.0)
     later = list(walk.continued(1, to.vectors[:, 2], closing) * walk.chains.seen)
-    carried = (later, later, to.by_step, [jnp.zeros(weight.size)] * (2 * len(walk.ratios)))
+    carried = (
+        later,
+        later,
+        to.by_step,
+        [jnp.zeros(weight.size)] * (to.by_interval[0].size // weight.size),
+    )
     earlier, at_right, by_step, own = jax.lax.fori_loop(zero, steps * back, backward, carried)
     right = last if walk.chains.last is None else [row[0] for row in path]
     vectors = jnp.stack([*first, *right, *earlier, *at_right]).reshape(to.vectors.shape[1:])
@@ -264,9 +264,16 @@ def _forward_backward(
 
 
 def sweep(
-    hazards: Hazards, effects: Float[Array, "columns transitions"], who: Subjects, batch: Batch
+    hazards: Hazards,
+    effects: Float[Array, "columns transitions"],
+    who: Subjects,
+    batch: Batch,
+    counts: bool = True,
 ) -> tuple[Sums, Parts]:
-    """One pass over the data, in the memory of one batch's steps."""
+    """One pass over the data, in the memory of one batch's steps.
+
+    Without ``counts`` it leaves out the E-step, whose arrays are then empty.
+    """
     (n_batches, n_states, width), (n_moves, n_bins) = batch.chains.seen.shape, hazards.shape
     table, covered = _hazard_tables(hazards, batch)
     ratios = jnp.exp((who.design[:, :, None] * effects[..., None]).sum(axis=1))
@@ -281,10 +288,10 @@ def sweep(
 
     empty = _Totals(
         [jnp.zeros((int(batch.longest), width))] * n_states,
-        [jnp.zeros_like(table[0])] * (2 * n_moves + n_states),
+        [jnp.zeros_like(table[0])] * (n_moves + counts * (n_moves + n_states)),
         jnp.zeros(batch.chains.seen.shape),
         jnp.zeros((n_batches, 4, n_states, width)),
-        jnp.zeros((n_batches, 2, n_moves, width)),
+        jnp.zeros((n_batches, 1 + counts, n_moves, width)),
     )
     totals = jax.lax.fori_loop(closing - used, used, add_batch, empty)
     of_chains = _log_of_chains(totals.ended, closes_chain(batch.chains) & (who.weight > 0))
@@ -295,14 +302,19 @@ def sweep(
     to_bins = jax.linear_transpose(
         partial(_tabulate, batch=batch), jnp.zeros((len(totals.by_step), n_bins))
     )
-    (by_bin,) = to_bins((jnp.stack(totals.by_step), jnp.concatenate([-exposed, exposed, staying])))
-    slope, exposure, at_risk = jnp.split(by_bin, [n_moves, 2 * n_moves])
+    by_stay = jnp.concatenate([-exposed, exposed, staying])[: len(totals.by_step)]
+    (by_bin,) = to_bins((jnp.stack(totals.by_step), by_stay))
+    slope, exposure, at_risk = (
+        by_bin[:n_moves],
+        by_bin[n_moves : 2 * n_moves],
+        by_bin[2 * n_moves :],
+    )
     score = jnp.einsum("bcw,btw->ct", who.design, totals.by_interval[:, 0])
     sums = Sums(
         value=jnp.vdot(who.weight, of_chains) + who.stay_weight @ of_stays,
         slope=slope,
         score=score - who.stay_design @ (exposed * covered).T,
         at_risk=jnp.concatenate([at_risk, exposure]),
-        moves=totals.by_interval[:, 1].sum(axis=(0, 2)),
+        moves=totals.by_interval[:, 1:].sum(axis=(0, 3)).ravel(),
     )
     return sums, Parts(totals.vectors, of_stays, of_chains)

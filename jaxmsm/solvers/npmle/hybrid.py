@@ -20,7 +20,7 @@ import numpy as np
 from jaxmsm.solvers.npmle import working_set
 from jaxmsm.solvers.npmle.convex_minorant import convex_minorant_step
 from jaxmsm.solvers.npmle.em_step import em_step
-from jaxmsm.solvers.npmle.innermost import InnermostEnds, postpone_jumps
+from jaxmsm.solvers.npmle.innermost import InnermostEnds, postpone_jumps, postponed
 from jaxmsm.solvers.npmle.lbfgs import lbfgs
 from jaxmsm.solvers.npmle.support_reduction import add_missing, drop_vanishing
 from jaxmsm.solvers.objectives.base import Point
@@ -31,6 +31,8 @@ _OPENING_EM = 5
 _OPENING_ICM = 6
 _STANDARDISINGS = 4
 _PATIENCE = 30
+# In expected moves.
+_VANISHING = 1e-3
 # L-BFGS aims at this share of the tolerance, since the EM step after it moves the point again.
 _MARGIN = 0.7
 
@@ -53,7 +55,7 @@ def hybrid(
     while idle < _PATIENCE:
         new = next(points)
         if standardise and new.violation <= tol and tries < _STANDARDISINGS:
-            new, tries = postpone_jumps(drop_vanishing(new, 1e-3), innermost_ends), tries + 1
+            new, tries = postpone_jumps(drop_vanishing(new, _VANISHING), innermost_ends), tries + 1
             points = _climb(innermost_ends, new, tol, True)
         idle = idle + 1 if point.reaches(new) and new.violation >= least else 0
         least = min(least, new.violation)
@@ -87,9 +89,20 @@ def _regrow(point: Point, tol: float) -> Climb:
     return point
 
 
-def _pruned(point: Point, innermost_ends: InnermostEnds) -> Point:
-    """Postponing first leaves L-BFGS no flat directions to wander along."""
-    return drop_vanishing(postpone_jumps(point, innermost_ends), 1e-3)
+def _on_support(point: Point, innermost_ends: InnermostEnds) -> tuple[Point, np.ndarray]:
+    """Postpone the jumps, on an objective for their cells alone. Give the bins that it keeps."""
+    for matrices in postponed(point, innermost_ends), point.matrices:
+        objective, keep = point.objective.on_support(matrices, point)
+        if objective is point.objective and np.array_equal(matrices, point.matrices):
+            return point, keep
+        if (trial := objective.evaluate(matrices[:, keep], point.parameters)).reaches(point):
+            return trial, keep
+    return point, np.ones(keep.size, bool)
+
+
+def _finish(point: Point, steps: int, target: float) -> Point:
+    """The jumps must have been postponed, to leave L-BFGS no flat directions to wander along."""
+    return lbfgs(drop_vanishing(point, _VANISHING), steps, target)
 
 
 def _ever_longer(first: int) -> Iterator[int]:
@@ -105,7 +118,7 @@ def _on_all_bins(
         point = yield from _opening(point)
     for steps in _ever_longer(40):
         target = max(_MARGIN * tol, point.violation / 100)
-        yield (point := em_step(lbfgs(_pruned(point, innermost_ends), steps, target)))
+        yield (point := em_step(_finish(postpone_jumps(point, innermost_ends), steps, target)))
         point = yield from _regrow(point, tol)
 
 
@@ -129,11 +142,11 @@ def _on_working_sets(
         (inner,) = deque(_regrow(inner, tol) if warm else _opening(inner), maxlen=1)
         held = np.logical_or.reduceat(innermost_ends, bins, axis=1)
         before, warm = point.violation, True
-        target = max(_MARGIN * tol, 0 if on_ridge else min(before, inner.violation) / 30)
-        inner, bins = working_set.narrowed(_pruned(inner, held), bins)
-        inner = lbfgs(inner, steps, target)
+        target = max(_MARGIN * tol, 0 if on_ridge else min(before, inner.verdict.violation) / 30)
+        inner, keep = _on_support(inner, held)
+        inner = _finish(inner, steps, target)
         if not on_ridge:
             inner = em_step(inner)
-        point = objective.evaluate_in(bins, inner.matrices, inner.parameters)
+        point = objective.evaluate_in(bins[keep], inner.matrices, inner.parameters)
         on_ridge = on_ridge or abs(point.violation - before) < before / 50
         yield point

@@ -12,6 +12,7 @@ from jaxtyping import Bool
 from jaxmsm.core.discrete.graph import Graph
 from jaxmsm.core.discrete.visit_intervals import UNNAMED, VisitIntervals
 from jaxmsm.solvers.objectives.base import Point
+from jaxmsm.solvers.objectives.evaluation import Matrices
 
 InnermostEnds = Bool[np.ndarray, "transitions bins"]
 
@@ -69,6 +70,14 @@ def run_ends(jumps: np.ndarray, innermost_ends: InnermostEnds, graph: Graph, t: 
 
 
 def postpone_jumps(point: Point, innermost_ends: InnermostEnds) -> Point:
+    matrices = postponed(point, innermost_ends)
+    if np.array_equal(matrices, point.matrices):
+        return point
+    trial = point.moved(matrices)
+    return trial if trial.reaches(point) else point
+
+
+def postponed(point: Point, innermost_ends: InnermostEnds) -> Matrices:
     """Move each jump to the latest bin that gives every subject the same likelihood."""
     graph = point.objective.graph
     matrices = point.matrices.copy()
@@ -86,10 +95,7 @@ def postpone_jumps(point: Point, innermost_ends: InnermostEnds) -> Point:
                 stop = stops[stops.searchsorted(k)]
                 between = crossings[crossings.searchsorted(k) : crossings.searchsorted(stop)]
                 _postpone(jumps, stays[g], exits, t, between, stop)
-    if np.array_equal(matrices, point.matrices):
-        return point
-    trial = point.moved(matrices)
-    return trial if trial.reaches(point) else point
+    return matrices
 
 
 def _postpone(

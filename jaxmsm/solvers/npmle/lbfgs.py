@@ -138,7 +138,7 @@ def _first_search(position: Vector) -> _Search:
 
 def lbfgs(point: Point, steps: int, tol: float) -> Point:
     """Climb for at most so many steps, or until the conditions hold among the free cells."""
-    objective = point.objective.on_support(point)
+    objective = point.objective
     coordinates, position, preconditioner = coordinates_at(point)
     search, fixed = _first_search(position), jax.device_put((coordinates, preconditioner))
     best, trial, taken = point, point, 0
@@ -152,6 +152,4 @@ def lbfgs(point: Point, steps: int, tol: float) -> Point:
         taken += tries == 0
         if best.verdict.on_support <= tol or taken >= steps or tries >= _MOST_TRIES:
             break
-    if best.objective is point.objective:
-        return best
-    return point.objective.at(Estimate(*best.on_device[:2]))
+    return best

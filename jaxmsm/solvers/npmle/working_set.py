@@ -12,20 +12,13 @@ from jaxtyping import Bool
 from jaxmsm.core.discrete.hazards import to_hazards, to_matrices
 from jaxmsm.solvers.objectives.base import Objective, Point
 from jaxmsm.solvers.objectives.evaluation import Matrices
-from jaxmsm.solvers.objectives.full_grid import (
-    Bins,
-    FullGridObjective,
-    FullGridPoint,
-    jumping,
-    spread,
-)
+from jaxmsm.solvers.objectives.full_grid import FullGridObjective, FullGridPoint, spread
 
 Kept = Bool[np.ndarray, " bins"]
 # On a smaller grid, a working set would cost more in compiling than it saves.
 _ALL_BINS_UP_TO = 4096
 _FEW_BINS = 512
 _EVEN_BINS = 64
-_FEW_INTERVALS, _WORTH_NARROWING = 1000, 0.85
 
 
 def on_full_grid(objective: Objective) -> Objective:
@@ -48,7 +41,7 @@ def _thinned(objective: Objective, matrices: Matrices) -> Matrices:
     """Gather a dense start into few bins, among which every observed path still fits."""
     graph, intervals = objective.graph, objective.unobserved
     keep = np.asarray(objective.timed.any(axis=0))
-    if (jumping(objective, matrices) & ~keep).sum() <= max(objective.n_bins // 8, _FEW_BINS):
+    if (objective.jumping(matrices) & ~keep).sum() <= max(objective.n_bins // 8, _FEW_BINS):
         return matrices
     keep[:: max(objective.n_bins // _EVEN_BINS, 1)] = keep[-1] = True
     needed = intervals.moves - intervals.exact
@@ -80,11 +73,3 @@ def promising(point: FullGridPoint, tol: float) -> Kept:
             keep[np.maximum.reduceat(wanting * steepest, gaps)] = True
     keep[-1] = True
     return keep
-
-
-def narrowed(point: Point, bins: Bins) -> tuple[Point, Bins]:
-    """Leave out the bins of a working set that took no jump, if that makes a pass cheaper."""
-    objective, keep = point.objective, jumping(point.objective, point.matrices)
-    if objective.weight.size <= _FEW_INTERVALS or keep.mean() > _WORTH_NARROWING:
-        return point, bins
-    return objective.on_bins(keep).evaluate(point.matrices[:, keep], point.parameters), bins[keep]

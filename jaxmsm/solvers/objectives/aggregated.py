@@ -8,9 +8,13 @@ import numpy as np
 from jaxmsm.caching import cached_property
 from jaxmsm.core.discrete.aggregation import AggregatedData, slot_intervals
 from jaxmsm.core.discrete.products import padded_bins
-from jaxmsm.solvers.objectives.base import Objective, roomy_width, slot_of_each
+from jaxmsm.solvers.objectives.base import Objective, Point, roomy_width, slot_of_each
+from jaxmsm.solvers.objectives.evaluation import Matrices
 from jaxmsm.solvers.objectives.kernels import Slots
 from jaxmsm.solvers.objectives.passes import WithoutCovariates
+
+# Another packing of the data pays only for many intervals, and if it drops enough of the bins.
+_FEW_INTERVALS, _WORTH_NARROWING = 4000, 0.85
 
 
 class AggregatedObjective(Objective):
@@ -43,6 +47,13 @@ class AggregatedObjective(Objective):
     def on_bins(self, keep: np.ndarray, merge: bool = True) -> Self:
         cut_from = self._cut_from or self.weight.size
         return type(self)(self.aggregated.on_bins(keep, merge), self.n, self.unit, cut_from)
+
+    def on_support(self, matrices: Matrices, near: Point) -> tuple[Objective, np.ndarray]:
+        """With fewer bins, more intervals are equal."""
+        keep = self.jumping(matrices)
+        if self.weight.size <= _FEW_INTERVALS or keep.mean() > _WORTH_NARROWING:
+            return super().on_support(matrices, near)
+        return self.on_bins(keep), keep
 
     def known_stays(self, beta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         stays = self.graph.split(self.aggregated.known)[1]

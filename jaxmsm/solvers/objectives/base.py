@@ -277,6 +277,10 @@ class Objective(ABC):
         verdict, *found = kernels.evaluate(estimate, self.data, self.on_device)
         return Point(self, Verdict(*np.asarray(verdict).tolist()), *found)
 
+    def jumping(self, matrices: Matrices) -> Bool[np.ndarray, " bins"]:
+        """The bins with a jump or an exactly timed entry."""
+        return self.graph.split(matrices)[0].any(axis=0) | self.timed.any(axis=0)
+
     def start(self, matrices: Matrices, beta: np.ndarray) -> tuple[Matrices, Parameters]:
         """The arguments of `evaluate` that come nearest to these matrices."""
         return matrices, Parameters(beta)
@@ -285,9 +289,13 @@ class Objective(ABC):
         """An objective that may be cheaper, and then allows unseen moves in these bins only."""
         return self
 
-    def on_support(self, point: Point) -> "Objective":
-        """An objective that may be cheaper, and is right only in the point's positive cells."""
-        return self.moving_unseen_in(point.jumps[~self.graph.exact[self.graph.target]].any(axis=0))
+    def on_support(self, matrices: Matrices, near: Point) -> tuple["Objective", np.ndarray]:
+        """An objective for the positive cells of these matrices, and the bins that it keeps.
+
+        It may be cheaper. Its gradient is right in those cells only, and its numbers at risk may
+        be those of the point ``near``.
+        """
+        return self, np.ones(self.n_bins, bool)
 
     def coefficient_steps(self, point: Point) -> Float[np.ndarray, "coefficients coefficients"]:
         """Directions for the coefficients that may move, each about one standard error long."""

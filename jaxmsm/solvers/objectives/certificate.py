@@ -74,7 +74,7 @@ def parameter_violations(at: Evaluation, setting: Setting) -> tuple[AnyArray, An
     """The largest residual or score per subject: of all, and of those that are not zero."""
     xp, worst = namespace(at.matrices), 0.0
     if at.cox is not None:
-        worst = abs(at.cox.score).max() / setting.n
+        worst = xp.where(at.cox.free, abs(at.cox.score), 0).max() / setting.n
     if at.tie is None:
         return worst, worst
     of_levels, of_shares = TiedSlopes.of(at, setting).residuals

@@ -44,10 +44,12 @@ class Setting(NamedTuple):
 class CoxTerms(NamedTuple):
     """``exposure`` is the number at risk, with each subject counted by their hazard ratio.
 
-    ``least_ratios`` has each transition's smallest hazard ratio, or 1 if none is smaller.
+    ``least_ratios`` has each transition's smallest hazard ratio, or 1 if none is smaller. Only
+    the ``free`` coefficients must have a score of zero.
     """
 
     score: Float[AnyArray, " coefficients"]
+    free: Bool[AnyArray, " coefficients"]
     exposure: Matrices
     moves: Float[AnyArray, " transitions"]
     least_ratios: Float[AnyArray, " transitions"]

@@ -32,7 +32,7 @@ class FullGridObjective(Wrapped):
         return np.asarray(self.timed.any(axis=0))
 
     def evaluate(self, matrices: Matrices, parameters: Parameters) -> "FullGridPoint":
-        bins = np.flatnonzero(jumping(self, matrices))
+        bins = np.flatnonzero(self.jumping(matrices))
         return self.evaluate_in(bins, matrices[:, bins], parameters)
 
     def evaluate_in(
@@ -168,11 +168,6 @@ class FullGridPoint(Point):
         reduced_gradient = self._with_stays(self.jump_slopes, small.reduced_gradient)
         at_risk = self._at_risk[self.objective.graph.rows]
         return Evaluation(self.matrices, small.parameters, reduced_gradient, at_risk, cox)
-
-
-def jumping(objective: Objective, matrices: Matrices) -> Bool[np.ndarray, " bins"]:
-    """The bins with a jump or an exactly timed entry."""
-    return objective.graph.split(matrices)[0].any(axis=0) | objective.timed.any(axis=0)
 
 
 def spread(matrices: Matrices, places: Bins, n_bins: int, graph: Graph) -> Matrices:

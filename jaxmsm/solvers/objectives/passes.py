@@ -85,15 +85,20 @@ class ByPattern(NamedTuple):
 
 
 class ByInterval(NamedTuple):
+    """If ``counted`` has an earlier pass's ``at_risk`` and ``moves``, they stand for its own."""
+
     who: Subjects
     batch: Batch
+    counted: tuple[AnyArray, AnyArray] | None = None
 
     def sweep(
         self, hazards: Hazards, effects: Effects, design: Array, graph: Graph
     ) -> tuple[Sums, Details]:
         sums, (vectors, of_stays, of_chains) = proportional.sweep(
-            hazards, effects, self.who, self.batch
+            hazards, effects, self.who, self.batch, self.counted is None
         )
+        if self.counted is not None:
+            sums = sums._replace(at_risk=self.counted[0], moves=self.counted[1])
         intervals = jnp.append(self.batch.stays.interval, self.batch.chains.interval)
         return sums, Details(vectors, effects, (intervals, jnp.append(of_stays, of_chains)))
 
@@ -121,9 +126,10 @@ class WithCovariates(NamedTuple):
         per_state = ratio(
             graph.sum_exits(exposure), graph.sum_exits(jnp.ones_like(exposure[:, :1]))
         )
-        own = jax.nn.one_hot(self.slots, self.free.size, dtype=bool) & self.free
+        own = jax.nn.one_hot(self.slots, self.free.size, dtype=bool)
         cox = CoxTerms(
             score=jnp.where(own, sums.score[..., None], 0).sum(axis=(0, 1)),
+            free=self.free,
             exposure=jnp.concatenate([exposure, per_state]),
             moves=sums.moves,
             least_ratios=jnp.exp((self.design @ effects).min(axis=0, initial=0)),

@@ -16,6 +16,7 @@ from jaxmsm.core.discrete.batches import pack_batch
 from jaxmsm.core.discrete.graph import Graph
 from jaxmsm.core.discrete.products import padded_bins
 from jaxmsm.core.discrete.proportional import Subjects
+from jaxmsm.core.discrete.runs import runs_of_bins
 from jaxmsm.core.discrete.visit_intervals import (
     VisitIntervals,
     coverage,
@@ -25,6 +26,7 @@ from jaxmsm.core.discrete.visit_intervals import (
 )
 from jaxmsm.core.padding import coarse_bucket, padded
 from jaxmsm.solvers.objectives.base import Objective, Point, roomy_width, slot_of_each
+from jaxmsm.solvers.objectives.evaluation import Matrices
 from jaxmsm.solvers.objectives.kernels import Slots
 from jaxmsm.solvers.objectives.passes import ByInterval, ByPattern, WithCovariates, effects_of
 
@@ -50,11 +52,6 @@ class Covariates(NamedTuple):
         return effects_of(beta, self.slots)
 
 
-def runs_of_bins(unseen: Bool[np.ndarray, " bins"]) -> Int[np.ndarray, " bins"]:
-    """Number the runs of bins that a pass takes in one step: see `pack_batch`."""
-    return np.concatenate([[0], np.cumsum(unseen[1:] | unseen[:-1])])
-
-
 def _tables_pay(n_rows: int, timed: np.ndarray, n_unobserved: int) -> bool:
     bins = n_rows * (np.count_nonzero(timed.any(axis=0)) + 512)
     most = min(_BINS_PER_INTERVAL * n_unobserved, _MOST_BINS)
@@ -68,7 +65,7 @@ class CoxObjective(Objective):
     An interval's ``visit`` is its row of the design, ``spread`` is the design's second moment, and
     ``free`` marks the coefficients that may move. ``owners`` pairs subjects with their intervals,
     among the unobserved and then the known. If ``unseen`` is given, unseen moves happen in its
-    bins only.
+    bins only. ``runs`` and ``counted`` make a pass cheaper: see `runs_of_bins` and `ByInterval`.
     """
 
     graph: Graph
@@ -85,6 +82,8 @@ class CoxObjective(Objective):
     free: Bool[np.ndarray, " coefficients"]
     by_pattern: bool = False
     unseen: Bool[np.ndarray, " bins"] | None = None
+    runs: Int[np.ndarray, " bins"] | None = None
+    counted: tuple[np.ndarray, np.ndarray] | None = None
 
     def __post_init__(self) -> None:
         self.timed = self._timed(self.known) | self._timed(self.unobserved)
@@ -150,8 +149,9 @@ class CoxObjective(Objective):
 
     def _by_interval(self) -> tuple[ByInterval, np.ndarray, np.ndarray]:
         known, count, run_of_bin = self.known, self.weight.size, None
-        if self.timed.any():
-            runs = np.arange(self.n_bins) if self.unseen is None else runs_of_bins(self.unseen)
+        # Most passes with dated entries take runs, and the others can share their kernel.
+        if self.runs is not None or self.timed.any():
+            runs = np.arange(self.n_bins) if self.runs is None else self.runs
             # The padding is a run of its own, or no interval would cover the last run whole.
             run_of_bin = padded(runs, self.width, runs[-1] + 1)
         numbered = known.numbered(count), self.unobserved.numbered()
@@ -166,7 +166,7 @@ class CoxObjective(Objective):
             weights[chains],
         )
         interval = np.where(chains < count, chains, -1).ravel()
-        return ByInterval(who, batch), interval, np.arange(self.graph.n_states)
+        return ByInterval(who, batch, self.counted), interval, np.arange(self.graph.n_states)
 
     @cached_property
     def data(self) -> WithCovariates:
@@ -198,10 +198,21 @@ class CoxObjective(Objective):
 
     def moving_unseen_in(self, bins: Bool[np.ndarray, " bins"]) -> Self:
         """Stride over the bins that only have exactly timed entries, often nearly all of them."""
-        steps = self.n_bins if self.unseen is None else runs_of_bins(self.unseen)[-1]
-        if self.by_pattern or not self.timed.any() or steps - runs_of_bins(bins)[-1] < _STEPS_SAVED:
+        runs = np.cumsum(bins | np.append(False, bins[:-1])) - bins[0]
+        if self.by_pattern or not self.timed.any() or self.n_bins - runs[-1] < _STEPS_SAVED:
             return self
-        return replace(self, unseen=bins)
+        return replace(self, unseen=bins, runs=runs)
+
+    def on_support(self, matrices: Matrices, near: Point) -> tuple[Objective, np.ndarray]:
+        large, every = self.weight.size > FEW_INTERVALS, np.ones(self.n_bins, bool)
+        if self.by_pattern or not (large or self.timed.any()):
+            return self, every
+        graph, counted = self.graph, None
+        if large:
+            at_risk = np.concatenate([graph.split(near.at_risk)[1], graph.split(near.exposure)[0]])
+            counted = padded(at_risk, self.width), near.expected_moves
+        runs = runs_of_bins((graph.split(matrices)[0] > 0) | self.timed, graph)
+        return replace(self, runs=runs, counted=counted), every
 
     def on_bins(self, keep: np.ndarray, merge: bool = True) -> Self:
         known, unobserved = self.known.on_bins(keep), self.unobserved.on_bins(keep)

@@ -81,6 +81,10 @@ class TiedObjective(Wrapped):
         base = self.base.moving_unseen_in(bins)
         return self if base is self.base else type(self)(base, self.tied)
 
+    def on_support(self, matrices: Matrices, near: Point) -> tuple[Objective, np.ndarray]:
+        base, keep = self.base.on_support(matrices, near)
+        return self if base is self.base else type(self)(base, self.tied.on_bins(keep)), keep
+
 
 def with_ties(objective: Objective, tied: TiedCells | None) -> Objective:
     return objective if tied is None else TiedObjective(objective, tied)
