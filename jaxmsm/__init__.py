@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from jaxmsm import core, datasets, plots, simulation
     from jaxmsm.data.grid import prepare
     from jaxmsm.data.visits import Visits
+    from jaxmsm.disk_cache import cache_compilations
     from jaxmsm.estimators.cox import fit_cox
     from jaxmsm.estimators.custom import fit_custom, prepare_continuous
     from jaxmsm.estimators.loading import load
@@ -40,6 +41,7 @@ __all__ = [
     "ModelError",
     "Visits",
     "bootstrap",
+    "cache_compilations",
     "contrast",
     "core",
     "datasets",
@@ -68,6 +70,7 @@ _HOMES = {
     "Model": "model",
     "Visits": "data.visits",
     "bootstrap": "inference.bootstrap",
+    "cache_compilations": "disk_cache",
     "contrast": "results.contrast",
     "decode": "inference.decoding",
     "fit": "estimators.nonparametric",

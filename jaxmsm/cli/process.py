@@ -3,15 +3,14 @@
 import os
 import signal
 import sys
-import tempfile
 import threading
 import warnings
 from collections.abc import Callable, Iterator
 from concurrent.futures import BrokenExecutor
 from contextlib import contextmanager, suppress
-from pathlib import Path
 from typing import Any
 
+from jaxmsm.disk_cache import cache_compilations
 from jaxmsm.errors import NO_MEMORY, ConvergenceWarning, DataWarning, is_out_of_memory
 from jaxmsm.flags import as_flags
 
@@ -85,26 +84,10 @@ def plain_messages() -> Iterator[None]:
             raise SystemExit(BAD_INPUT) from None
 
 
-def cache_folder() -> Path:
-    """Give the folder for compiled kernels, within the user's cache folder."""
-    chosen = Path(os.environ.get("XDG_CACHE_HOME", ""))
-    if chosen.is_absolute():
-        return chosen / "jaxmsm"
-    if os.name == "nt" and os.environ.get("LOCALAPPDATA"):
-        return Path(os.environ["LOCALAPPDATA"]) / "jaxmsm"
-    return Path.home() / ("Library/Caches" if sys.platform == "darwin" else ".cache") / "jaxmsm"
-
-
 def keep_compiled_kernels() -> None:
-    """Turn on JAX's persistent cache, unless the user has set one or it cannot be written."""
+    """Turn on the disk cache, unless the user has set one or it cannot be written."""
     import jax
 
-    if jax.config.values["jax_compilation_cache_dir"]:
-        return
-    with suppress(OSError, RuntimeError):
-        folder = cache_folder()
-        # JAX runs what it finds here, so nobody else may write to it.
-        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-        tempfile.TemporaryFile(dir=folder).close()
-        jax.config.update("jax_compilation_cache_dir", str(folder))
-        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    if not jax.config.values["jax_compilation_cache_dir"]:
+        with suppress(OSError, RuntimeError):
+            cache_compilations()

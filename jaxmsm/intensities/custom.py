@@ -23,6 +23,7 @@ from jaxmsm.intensities.pytrees import Tree, count, describe, rebuild
 _TIMES_AT_ONCE = 512
 
 
+@jax.tree_util.register_static
 class Traced:
     """A function of arrays, as it was when it was traced.
 
@@ -179,7 +180,7 @@ def _log_rates(function: Partial, parameters: Array, inputs: tuple[Array, Array]
     return jax.vmap(of_step, -1, -1)(parameters, *inputs)
 
 
-@partial(jax.jit, static_argnums=0)
+@kernel
 def _each(function: Traced, parameters: Array, times: Array, columns: Array) -> Array:
     return jax.vmap(function, (None, 0, 0))(parameters, times, columns)
 
@@ -188,8 +189,13 @@ def _no_penalty(parameters: Array) -> Array:
     return jnp.zeros(())
 
 
-@partial(jax.jit, static_argnums=(0, 1))
-def _derivative(function: Traced, order: int, parameters: Array) -> Array:
+@jax.tree_util.register_static
+class _Order(int):
+    """That of a derivative."""
+
+
+@kernel
+def _derivative(function: Traced, order: _Order, parameters: Array) -> Array:
     return (function, jax.grad(function), jax.hessian(function))[order](parameters)
 
 
@@ -203,7 +209,7 @@ class _Written(Penalty):
 
     def _at(self, order: int, parameters: np.ndarray) -> np.ndarray:
         own = parameters[: len(parameters) - self.others]
-        return np.asarray(_derivative(self.function, order, own))
+        return np.asarray(_derivative(self.function, _Order(order), own))
 
     def value(self, parameters: np.ndarray) -> float:
         return float(self._at(0, parameters))

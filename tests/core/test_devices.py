@@ -3,7 +3,8 @@
 import gc
 import subprocess
 import sys
-from functools import lru_cache
+from collections import Counter
+from contextlib import contextmanager
 from types import SimpleNamespace
 
 import jax
@@ -11,135 +12,140 @@ import numpy as np
 import pytest
 
 import jaxmsm
-from jaxmsm import core
 from jaxmsm.core import compiling
-from jaxmsm.core.continuous import derivatives
-from jaxmsm.core.continuous.study import Clock
-from jaxmsm.core.discrete import aggregation, curvature, likelihood, proportional
-from jaxmsm.data.chains import Inputs, arrange
-from jaxmsm.data.design import build_design
-from jaxmsm.data.grid import lay_on_grid
-from jaxmsm.data.origins import dated_entries, find_ties, tied_cells
-from jaxmsm.data.panel import build_panel
-from jaxmsm.intensities.parametric import Parametric
-from jaxmsm.solvers.objectives import aggregated
+from jaxmsm.core.discrete import aggregation
 from tests.reference import ILLNESS_DEATH
+
+SOLVER = ["evaluate", "at_ends", "em_proposal", "minorant_proposal", "lbfgs_proposal"]
 
 
 def visits(seed, n=100):
     return jaxmsm.simulation.scenario(1, n, seed)
 
 
-def test_a_fit_runs_on_the_default_device_and_leaves_its_data_there(monkeypatch):
-    second, seen = jax.devices("cpu")[1], []
+def with_covariates(seed, n):
+    table, rng = visits(seed, n), np.random.default_rng(seed)
+    return table.assign(x=rng.normal(size=n + 1)[table["id"]], z=table["id"] % 2)
 
-    def watched(matrices, data):
-        out = likelihood.sweep(matrices, data)
-        seen.append((data, out[1].devices() | data.known.devices()))
-        return out
 
-    monkeypatch.setattr(aggregated, "sweep", watched)
-    with jax.default_device(second):
-        fit = jaxmsm.fit(visits(1), ILLNESS_DEATH, starts=1)
+def python(script):
+    done = subprocess.run(
+        [sys.executable, "-c", script], capture_output=True, text=True, check=True
+    )
+    return done.stdout, done.stderr
+
+
+@contextmanager
+def compilations():
+    """Count by name all that JAX compiles, starting with no kernel in memory."""
+    counts = Counter()
+
+    def count(event, _, fun_name="", **__):
+        # Once in a process, an empty function tries each of the compiler's settings.
+        if event.endswith("jaxpr_to_mlir_module_duration") and "lambda" not in fun_name:
+            counts[fun_name.removeprefix("jit(").removesuffix(")")] += 1
+
+    compiling.forget_kernels()
+    jax.monitoring.register_event_duration_secs_listener(count)
+    try:
+        yield counts
+    finally:
+        jax.monitoring.unregister_event_duration_listener(count)
+
+
+def test_a_fit_runs_on_the_default_device_and_leaves_its_data_there():
+    second, devices, data = jax.devices("cpu")[1], set(), []
+
+    def watched(kernel, arguments):
+        found = kernel.run(arguments)
+        devices.update(*(part.devices() for part in jax.tree.leaves(found)))
+        if kernel.__name__ == "evaluate":
+            data.append(arguments[1].packed.known)
+        return found
+
+    with jax.default_device(second), compiling.calling_through(watched):
+        fit = jaxmsm.fit(visits(1), ILLNESS_DEATH, starts=2)
     assert "cpu:1" in fit.summary()
-    assert len(seen) > 10
-    assert all(data is seen[0][0] and devices == {second} for data, devices in seen)
+    assert devices.union(*(known.devices() for known in data)) == {second}
+    # Each start may be the first to ask for the data.
+    assert len({id(known) for known in data}) <= 2 < 20 < len(data)
 
 
 def test_fits_of_similar_size_share_compiled_code():
-    events = []
-
-    def count(name, *_, **__):
-        events.append(name == "/jax/core/compile/jaxpr_to_mlir_module_duration")
-
-    jax.clear_caches()
-    jax.monitoring.register_event_duration_secs_listener(count)
-    try:
-        first = jaxmsm.fit(visits(0), ILLNESS_DEATH)
-        compiled = sum(events)
-        jaxmsm.bootstrap(first, 5)
+    with compilations() as counts:
+        jaxmsm.bootstrap(jaxmsm.fit(visits(0), ILLNESS_DEATH), 5)
         for seed in range(1, 6):
             jaxmsm.fit(visits(seed, 95 + seed), ILLNESS_DEATH, starts=1)
-            jaxmsm.fit(visits(seed), ILLNESS_DEATH, method="poisson", criterion="likelihood", tol=1)
-    finally:
-        jax.monitoring.unregister_event_duration_listener(count)
-    assert 1 <= compiled <= 2
-    assert sum(events) == compiled
+            jaxmsm.fit(visits(seed), ILLNESS_DEATH, method="poisson", tol=seed / 100, max_iter=99)
+    assert counts == dict.fromkeys([*SOLVER, "run"], 1)
+
+
+@pytest.mark.slow
+def test_all_working_sets_of_a_large_fit_share_compiled_code():
+    with compilations() as counts:
+        jaxmsm.fit(jaxmsm.simulation.scenario(3, 10_000, 1), ILLNESS_DEATH)
+    assert counts == dict.fromkeys(SOLVER, 1)
+
+
+@pytest.mark.slow
+def test_a_cox_fit_and_its_standard_errors_compile_each_kernel_once():
+    with compilations() as counts:
+        jaxmsm.fit_cox(with_covariates(1, 500), ILLNESS_DEATH, "x + z")
+    assert counts == dict.fromkeys(SOLVER, 1)
+
+
+def test_one_more_update_of_the_papers_em_costs_next_to_no_python_calls():
+    def calls(updates):
+        count = Counter()
+        sys.setprofile(lambda _, event, __: count.update([event]))
+        try:
+            with pytest.warns(jaxmsm.ConvergenceWarning):
+                jaxmsm.fit(table, ILLNESS_DEATH, method="multinomial", tol=0, max_iter=updates)
+        finally:
+            sys.setprofile(None)
+        return count["call"] + count["c_call"]
+
+    table = visits(1)
+    calls(1)
+    assert calls(1010) - calls(10) < 1000
+
+
+def test_the_disk_cache_serves_another_process_even_if_turned_on_late(tmp_path):
+    script = f"""
+import jax, jaxmsm
+jax.jit(lambda x: x + 1)(1.0)
+print(jaxmsm.cache_compilations({str(tmp_path / "new")!r}).name)
+jax.monitoring.register_event_listener(lambda name: name.endswith("hits") and print("hit"))
+jax.jit(lambda x: x * 3)(1.0)
+"""
+    assert [python(script)[0].split() for _ in range(2)] == [["new"], ["new", "hit"]]
+
+
+def test_a_cache_folder_that_cannot_be_written_changes_nothing(tmp_path):
+    (tmp_path / "file").touch()
+    before = dict(jax.config.values)
+    with pytest.raises(OSError, match="Give another folder"):
+        jaxmsm.cache_compilations(tmp_path / "file" / "cache")
+    assert dict(jax.config.values) == before
 
 
 def test_intervals_go_in_chunks_on_a_cpu_and_all_at_once_on_the_device_in_use(monkeypatch):
     assert aggregation._chunks(16384) == 16
-    monkeypatch.setattr(aggregation, "default_device", lambda: SimpleNamespace(platform="gpu"))
+    monkeypatch.setattr(compiling, "default_device", lambda: SimpleNamespace(platform="gpu"))
     assert aggregation._chunks(16384) == 1
 
 
 def test_only_the_latest_kernels_are_kept(monkeypatch):
     """A process that keeps them all runs out of memory mappings, and crashes."""
-    monkeypatch.setattr(compiling, "_looping", lru_cache(2)(compiling._looping.__wrapped__))
+    monkeypatch.setattr(compiling, "_MOST_COMPILED", 2)
     double, client = compiling.looping_kernel(lambda x: 2 * x), jax.devices()[0].client
     counts = []
-    for size in range(1, 8):
-        assert np.asarray(double(np.ones(size))).sum() == 2 * size
+    for size in range(1, 9):
+        with jax.enable_x64(True):
+            assert np.asarray(double(np.ones(size))).sum() == 2 * size
         gc.collect()
         counts.append(len(client.live_executables()))
-    assert counts[-1] <= counts[1]
-
-
-def continuous_calls():
-    panel, design = build_design(build_panel(visits(1), ILLNESS_DEATH), None)
-    family = Parametric(np.zeros(3), design.spec.slots, ("gompertz",) * 3, 0.0, 15.0)
-    study = arrange(panel, design, Clock(np.zeros(0)))
-    block, chains = next(study.blocks(study.steps, Inputs(design, family.inputs)))
-    process, weights = derivatives.Process(family.rates, study.incidence), np.ones(len(chains))
-    for kernel in (derivatives.value_and_gradient, derivatives.scores, derivatives.hessian):
-        yield kernel.__wrapped__, family.start, process, block, weights
-    yield derivatives.chain_values.__wrapped__, family.start, process, block
-    yield derivatives.gram.__wrapped__, family.start, family.log_rates, block, weights
-
-
-def hidden_calls():
-    model = jaxmsm.Model(ILLNESS_DEATH, misclassification="1<->2")
-    panel, design = build_design(build_panel(visits(1), model, "estimate"), None)
-    family = Parametric(np.zeros(3), design.spec.slots, ("gompertz",) * 3, 0.0, 15.0)
-    study = arrange(panel, design, Clock(np.zeros(0)))
-    block, chains = next(study.blocks(study.steps, Inputs(design, family.inputs)))
-    process = derivatives.Process(family.rates, study.incidence, study.recording)
-    start = np.pad(family.start, (0, study.n_logits))
-    yield derivatives.scores.__wrapped__, start, process, block, np.ones(len(chains))
-    yield derivatives.matrices.__wrapped__, start, process, block
-
-
-def tied_call():
-    model = jaxmsm.Model(ILLNESS_DEATH, exact=[3])
-    panel = build_panel(visits(1), model)
-    grid, data = lay_on_grid(panel), jaxmsm.prepare(visits(1), model)._packed
-    ties = find_ties(grid, panel.weights, 2)
-    cells = tied_cells(ties, grid, dated_entries(grid), panel.weights)
-    parameters = np.full(data.known.shape, 0.1), cells.dated, np.full(cells.knot.size, 0.5)
-    rows = curvature.tied_hessian_rows.__wrapped__
-    return rows, *parameters, cells, grid.graph, data, np.zeros((2, 8), int)
-
-
-def test_every_kernel_lowers_for_cuda():
-    intervals = jaxmsm.prepare(visits(1), ILLNESS_DEATH)
-    jumps = np.full((intervals.n_bins, 3), 1e-3)
-    matrices, count = np.full(intervals._packed.known.shape, 0.1), intervals._owner.size
-    scanned = (jumps.T, np.zeros((1, 3)), np.zeros((count, 1)), np.ones(count), intervals._batch)
-    calls = [
-        (likelihood.sweep.__wrapped__, matrices, intervals._packed),
-        (curvature.hessian_rows.__wrapped__, matrices, intervals._packed, np.zeros((2, 8), int)),
-        (proportional.sweep, *scanned),
-        (core.subject_log_likelihoods, jumps, np.zeros(3), intervals),
-        *((f, jumps, intervals) for f in (core.em_step, core.kkt_violation, core.product_integral)),
-        *continuous_calls(),
-        *hidden_calls(),
-        tied_call(),
-    ]
-    with jax.enable_x64(True):
-        for function, *arguments in calls:
-            text = jax.jit(function).trace(*arguments).lower(lowering_platforms=("cuda",)).as_text()
-            assert "f64" in text
-            assert "custom_call" not in text
+    assert max(counts[-2:]) <= max(counts[2:4])
 
 
 @pytest.mark.parametrize(
@@ -156,7 +162,4 @@ def test_every_kernel_lowers_for_cuda():
 )
 def test_no_setting_changes_and_no_library_loads_before_it_is_needed(code, unloaded):
     script = f"import sys, jaxmsm\n{code}\nprint([m for m in {unloaded} if m in sys.modules])"
-    done = subprocess.run(
-        [sys.executable, "-c", script], capture_output=True, text=True, check=True
-    )
-    assert (done.stdout, done.stderr) == ("[]\n", "")
+    assert python(script) == ("[]\n", "")

@@ -129,6 +129,35 @@ def test_public_em_reproduces_the_reference_inside_a_scan(example):
     np.testing.assert_allclose(np.asarray(run(intervals))[[0, 1, 20]], expected, atol=1e-6, rtol=0)
 
 
+@pytest.mark.parametrize(
+    ("method", "criterion"), [("multinomial", "intensity"), ("poisson", "reduced_gradient")]
+)
+def test_the_public_loop_is_the_estimators_under_jit_and_vmap(example, method, criterion):
+    intervals, options = example[0], {"method": method, "criterion": criterion}
+    start, tolerances = core.uniform_jumps(intervals), np.array([0.3, 0.01])
+    each = jax.vmap(lambda tol, data: core.fit_em(start, data, tol=tol, **options), (0, None))
+    found = jax.jit(each)(tolerances, intervals)
+    assert found.n_iter[0] < found.n_iter[1]
+    for k, tol in enumerate(tolerances):
+        fit = jaxmsm.fit(*study(CASES["scenario1_n100"]), tol=tol, **options)
+        assert (found.n_iter[k], found.converged[k]) == (fit.n_iter, True)
+        assert found.kkt_violation[k] == pytest.approx(fit.kkt.max_violation, rel=1e-9)
+        np.testing.assert_allclose(found.jumps[k], fit.jump_array, atol=1e-12)
+
+
+def test_the_public_loop_reproduces_the_reference_and_says_when_it_cannot_start(example):
+    intervals, expected = example[0], CASES["scenario1_n100"]["multinomial_after_0_1_20_updates"]
+    start = core.uniform_jumps(intervals)
+    for updates, value in zip((0, 1, 20), expected, strict=True):
+        found = core.fit_em(start, intervals, tol=0.0, max_iter=updates)
+        assert (found.n_iter, found.converged) == (updates, False)
+        assert found.log_likelihood == pytest.approx(value, abs=1e-6)
+    stuck = core.fit_em(0 * start, intervals, tol=1.0, max_iter=5)
+    assert (stuck.n_iter, stuck.converged, stuck.log_likelihood) == (0, False, -np.inf)
+    with pytest.raises(ValueError, match="method must be one of"):
+        core.fit_em(start, intervals, method="npmle")
+
+
 def test_core_agrees_with_the_fit(example):
     intervals, fit = example
     both = np.stack([fit.jump_array, core.uniform_jumps(intervals)])

@@ -18,7 +18,7 @@ from scipy.sparse import csr_array
 
 from jaxmsm.core.discrete.graph import AnyArray, Graph, namespace, ratio, sum_by, with_values
 from jaxmsm.core.discrete.hazards import CAP, hazard_gradient, to_hazards, to_matrices
-from jaxmsm.core.padding import padded
+from jaxmsm.core.padding import bucket, padded
 
 Matrices = Float[AnyArray, "cells bins"]
 
@@ -80,7 +80,7 @@ class TiedCells(NamedTuple):
 
     def padded(self, spare_bin: int) -> Self:
         """Pad with cells in a bin that no interval covers, with a level and share of their own."""
-        n_levels = max(1 << self.dated.size.bit_length(), 256)
+        n_levels = bucket(self.dated.size + 1, 512)
         n_shares = max(1 << self.knot.size.bit_length(), 32)
         size = n_levels * -(-self.bin.size // self.dated.size)
         fills = (0, spare_bin, n_levels - 1, n_shares - 1, n_shares - 1, 0, -1, 0)

@@ -55,11 +55,19 @@ def hybrid(
     while idle < _PATIENCE:
         new = next(points)
         if standardise and new.violation <= tol and tries < _STANDARDISINGS:
-            new, tries = postpone_jumps(drop_vanishing(new, _VANISHING), innermost_ends), tries + 1
+            new, tries = _standardised(new, innermost_ends), tries + 1
             points = _climb(innermost_ends, new, tol, True)
         idle = idle + 1 if point.reaches(new) and new.violation >= least else 0
         least = min(least, new.violation)
         yield (point := new)
+
+
+def _standardised(point: Point, innermost_ends: InnermostEnds) -> Point:
+    if not isinstance(point, FullGridPoint):
+        point = drop_vanishing(point, _VANISHING)
+    elif (small := drop_vanishing(point.small, _VANISHING)) is not point.small:
+        point = FullGridPoint(point.objective, small, point.kept)
+    return postpone_jumps(point, innermost_ends)
 
 
 def _climb(innermost_ends: InnermostEnds, point: Point, tol: float, warm: bool) -> Iterator[Point]:

@@ -100,13 +100,13 @@ class Point:
 
     @cached_property
     def untied(self) -> "Point":
-        """The same estimate with any tied hazards in its matrices."""
+        """The same estimate with any tied hazards in its matrices, for the host to read."""
         at = self.on_device
         if not isinstance(at.tie, TieTerms):
             return self
         estimate = Estimate(at.tie.matrices, Parameters(at.parameters.beta))
         whole = Evaluation(*estimate, at.tie.reduced_gradient, at.at_risk, at.cox)
-        return Point(self.objective, self.verdict, whole, self.details)
+        return Point(self.objective, self.verdict, whole)
 
     @cached_property
     def kkt_gradient(self) -> Matrices:
@@ -149,8 +149,11 @@ class Point:
 
     @cached_property
     def _at_ends(self) -> tuple[Ends, jax.Array]:
-        objective = self.objective
-        return kernels.at_ends(self.details, objective.data, objective.slots, objective.on_device)
+        objective, details = self.objective, self.details
+        assert details is not None
+        # The tables are most of a large point's memory, and have no other use.
+        self.details = details._replace(kept=None)
+        return kernels.at_ends(details, objective.data, objective.slots, objective.on_device)
 
     @cached_property
     def ends(self) -> Ends:

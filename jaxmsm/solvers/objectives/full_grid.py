@@ -14,6 +14,7 @@ from jaxmsm.core.discrete.graph import Graph
 from jaxmsm.solvers.objectives import certificate
 from jaxmsm.solvers.objectives.base import Objective, Point
 from jaxmsm.solvers.objectives.evaluation import Evaluation, Matrices, Parameters
+from jaxmsm.solvers.objectives.kernels import Ends
 from jaxmsm.solvers.objectives.tied import Wrapped
 from jaxmsm.solvers.objectives.ties import TiedSlopes
 
@@ -53,9 +54,15 @@ class FullGridPoint(Point):
 
     objective: FullGridObjective
 
-    def __init__(self, objective: FullGridObjective, small: Point, kept: Bins) -> None:
-        super().__init__(objective, small.verdict, small.on_device, small.details)
-        self.small, self.kept = small, kept
+    def __init__(
+        self, objective: FullGridObjective, small: Point, kept: Bins, ends: Ends | None = None
+    ) -> None:
+        super().__init__(objective, small.verdict, small.on_device)
+        self.small, self.kept, self._ends = small, kept, ends
+
+    @property
+    def ends(self) -> Ends:
+        return self._ends or self.small.ends
 
     def matrices_in(self, bins: Bins) -> Matrices:
         return regridded(self.small.matrices, self.kept, bins, self.objective.graph)
@@ -80,7 +87,7 @@ class FullGridPoint(Point):
     def untied(self) -> Point:
         if self.small.untied is self.small:
             return self
-        return FullGridPoint(self.objective, self.small.untied, self.kept)
+        return FullGridPoint(self.objective, self.small.untied, self.kept, self.ends)
 
     @cached_property
     def _known_stays(self) -> tuple[np.ndarray, np.ndarray]:
@@ -105,7 +112,7 @@ class FullGridPoint(Point):
     @cached_property
     def jump_slopes(self) -> Float[np.ndarray, "transitions bins"]:
         """The reduced gradient of the jumps."""
-        _, score, ratios = self.small.ends
+        _, score, ratios = self.ends
         at_kept = self.objective.graph.split(self.small.reduced_gradient)[0]
         with np.errstate(invalid="ignore", over="ignore"):  # As at an impossible point.
             at_ends = score if ratios is None else score * ratios
@@ -115,13 +122,13 @@ class FullGridPoint(Point):
     def _at_risk(self) -> Float[np.ndarray, "states bins"]:
         at_kept = self.objective.graph.split(self.small.at_risk)[1]
         with np.errstate(invalid="ignore"):
-            at_risk = self._filled(at_kept, self._known_stays[0], self.small.ends.occupancy)
+            at_risk = self._filled(at_kept, self._known_stays[0], self.ends.occupancy)
         # Running sums leave rounding errors where nobody is at risk any more.
         return np.maximum(at_risk, 0, out=at_risk)
 
     @cached_property
     def _exposure(self) -> Float[np.ndarray, "transitions bins"]:
-        graph, (occupancy, _, ratios) = self.objective.graph, self.small.ends
+        graph, (occupancy, _, ratios) = self.objective.graph, self.ends
         at_kept = graph.split(self.small.exposure)[0]
         with np.errstate(invalid="ignore", over="ignore"):
             at_ends = occupancy[:, graph.source] * ratios

@@ -35,7 +35,7 @@ class Details(NamedTuple):
     ``log_likelihoods``: a list of intervals, some twice, and a term of the log-likelihood of each.
     """
 
-    kept: Tables | Array
+    kept: Tables | Array | None
     effects: Effects | None = None
     log_likelihoods: tuple[Array, Array] | None = None
 

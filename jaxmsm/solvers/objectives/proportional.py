@@ -27,6 +27,7 @@ from jaxmsm.core.discrete.visit_intervals import (
 from jaxmsm.core.padding import coarse_bucket, padded
 from jaxmsm.solvers.objectives.base import Objective, Point, roomy_width, slot_of_each
 from jaxmsm.solvers.objectives.evaluation import Matrices
+from jaxmsm.solvers.objectives.full_grid import FullGridPoint
 from jaxmsm.solvers.objectives.kernels import Slots
 from jaxmsm.solvers.objectives.passes import ByInterval, ByPattern, WithCovariates, effects_of
 
@@ -185,8 +186,9 @@ class CoxObjective(Objective):
 
     def subject_log_likelihoods(self, point: Point) -> Float[np.ndarray, " subjects"]:
         """Read them off a point that was evaluated interval by interval, on any of the bins."""
-        assert point.details is not None and point.details.log_likelihoods is not None
-        interval, values = map(np.asarray, point.details.log_likelihoods)
+        details = point.small.details if isinstance(point, FullGridPoint) else point.details
+        assert details is not None and details.log_likelihoods is not None
+        interval, values = map(np.asarray, details.log_likelihoods)
         each = np.bincount(interval[interval >= 0], values[interval >= 0])
         return np.bincount(self.owners[0], each[self.owners[1]])
 

@@ -1,0 +1,103 @@
+"""Everything that jaxmsm compiles lowers for CUDA, in float64 and with no call back to the host."""
+
+import ast
+import inspect
+import pkgutil
+import re
+from importlib import import_module
+from pathlib import Path
+
+import jax
+import numpy as np
+import optax
+import pytest
+
+import jaxmsm
+from jaxmsm import core
+from jaxmsm.core import compiling
+from jaxmsm.solvers.objectives import proportional
+from tests.core.test_devices import with_covariates
+from tests.reference import ILLNESS_DEATH
+
+DYING = jaxmsm.Model(ILLNESS_DEATH, exact=[3])
+GOMPERTZ = np.array([[-2.0, -3.0, -2.0], [0.0, 0.0, 0.0]])
+
+
+def gompertz(params, time, x):
+    return params[0] + params[1] * time
+
+
+def check(function, *arguments):
+    with jax.enable_x64(True):
+        text = jax.jit(function).trace(*arguments).lower(lowering_platforms=("cuda",)).as_text()
+    assert "f64" in text
+    assert "f32" not in text
+    # cuSPARSE solves the preconditioner's tridiagonal system.
+    assert all(name.startswith("cusparse") for name in re.findall(r"custom_call @(\w+)", text))
+
+
+def use_everything(monkeypatch):
+    table = with_covariates(1, 100)
+    for model in ILLNESS_DEATH, DYING:
+        jaxmsm.uniqueness(jaxmsm.fit(table, model, starts=1))
+    jaxmsm.fit(table, DYING, starts=1, share_knots=None)
+    jaxmsm.fit(table, DYING, method="multinomial", max_iter=1)
+    monkeypatch.setattr(proportional, "FEW_INTERVALS", 0)
+    for formula in "x", "z":
+        monkeypatch.setattr(proportional, "_tables_pay", lambda n_rows, *_: n_rows == 2)
+        jaxmsm.fit_cox(table, DYING, formula, starts=1, max_iter=1)
+    hidden = jaxmsm.Model(ILLNESS_DEATH, misclassification="1<->2")
+    jaxmsm.decode(jaxmsm.fit_parametric(table, hidden, "gompertz", max_iter=2))
+    options = {"penalty": lambda params: (params**2).sum(), "max_iter": 2}
+    for optimizer in None, optax.adam(0.01):
+        fit = jaxmsm.fit_custom(table, DYING, gompertz, GOMPERTZ, optimizer=optimizer, **options)
+    fit.intensities([1.0])
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::jaxmsm.ConvergenceWarning", "ignore::jaxmsm.DataWarning")
+def test_every_kernel_lowers(monkeypatch):
+    """A kernel enrols itself when it is made, so a new one fails here until it is used above."""
+    for module in pkgutil.walk_packages(jaxmsm.__path__, "jaxmsm."):
+        if not module.name.endswith("__main__"):
+            import_module(module.name)
+    lowered = set()
+
+    def lowering(kernel, arguments):
+        if (variant := (kernel, jax.tree.structure(arguments))) not in lowered:
+            lowered.add(variant)
+            check(kernel.function, *arguments)
+        return kernel.run(arguments)
+
+    with compiling.calling_through(lowering):
+        use_everything(monkeypatch)
+    # Those made inside a function only wrap others, or are gone with their fit.
+    named = {kernel for kernel in compiling.Kernel.all if "<locals>" not in kernel.__qualname__}
+    assert len(named) > 10
+    assert named <= {kernel for kernel, _ in lowered}
+
+
+def test_nothing_is_compiled_but_kernels_and_the_public_core():
+    def compiles(path):
+        names = ast.walk(ast.parse(path.read_text("utf-8")))
+        return sum("jit" in (getattr(n, "attr", ""), getattr(n, "name", "")) for n in names)
+
+    root = Path(jaxmsm.__file__).parent
+    found = {path.relative_to(root).as_posix(): compiles(path) for path in root.rglob("*.py")}
+    # The last only takes a user's function's fingerprint.
+    expected = {"core/compiling.py": 2, "core/api.py": 1, "intensities/custom.py": 1}
+    assert {name: count for name, count in found.items() if count} == expected
+
+
+@pytest.mark.parametrize("name", [name for name in core.__all__ if name.islower()])
+def test_every_public_function_lowers(name):
+    table, function = with_covariates(1, 30), getattr(core, name)
+    if name == "continuous_log_likelihoods":
+        histories = jaxmsm.prepare_continuous(table, DYING, gompertz, GOMPERTZ)
+        check(lambda *given: function(gompertz, *given), GOMPERTZ, histories)
+        return
+    intervals = jaxmsm.prepare(table, DYING)
+    jumps = np.full((intervals.n_bins, 3), 1e-3)
+    known = {"jumps": jumps, "hazards": jumps, "log_ratios": np.zeros(3), "intervals": intervals}
+    needed = inspect.signature(function).parameters.values()
+    check(function, *(known[each.name] for each in needed if each.default is each.empty))
