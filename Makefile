@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test slow lint docs notebooks wheel bench
+.PHONY: demo test slow lint docs notebooks wheel bench bench-gpu
 
 demo: .venv/.base
 	$(BIN)/jaxmsm fit jaxmsm/datasets/example.csv --unit years --out out \
@@ -30,6 +30,10 @@ wheel: .venv/.dev
 
 bench: .venv/.base
 	$(BIN)/python benchmarks/speed.py
+
+bench-gpu: | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable ".[cuda]"
+	$(BIN)/python benchmarks/speed.py --platform cuda
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

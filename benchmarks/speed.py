@@ -3,6 +3,7 @@
     python benchmarks/speed.py                 # everything
     python benchmarks/speed.py --resume        # go on with an interrupted run
     python benchmarks/speed.py --only scale    # the rows whose name has this text; writes nothing
+    python benchmarks/speed.py --platform cuda # jaxmsm alone, on a GPU; writes nothing
 
 The peers are the R packages icmstate, icenReg and msm. The public data sets are read from the
 folder that JAXMSM_DATA names. Whatever is missing is reported and left out.
@@ -118,21 +119,28 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--only", default="")
     parser.add_argument("--resume", action="store_true")
+    parser.add_argument("--platform", help="JAX's name for the device, such as cuda")
     args = parser.parse_args()
+    if args.platform:
+        # JAX then fails where it has no such device, and does not fall back to the CPU.
+        os.environ["JAX_PLATFORMS"] = args.platform
+    whole = not (args.only or args.platform)
     WORK.mkdir(parents=True, exist_ok=True)
     draft = WORK / "figures.json"
     figures = json.loads(draft.read_text()) if args.resume else {"machine": machine()}
     for job in jobs():
         if job.name in figures or args.only not in job.name:
             continue
+        if args.platform and (job.package or "icenReg" in job.name):
+            continue
         if reason := lacking(job):
             print(f"{job.name}: left out, because {reason}", flush=True)
             continue
         figures[job.name] = run(job)
         print(f"{job.name}: {figures[job.name]}", flush=True)
-        if not args.only:
+        if whole:
             draft.write_text(json.dumps(figures, indent=1) + "\n")
-    if not args.only:
+    if whole:
         from speed_page import write_page
 
         shutil.copy(draft, HERE / "results" / "speed.json")

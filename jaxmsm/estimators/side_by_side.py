@@ -10,6 +10,7 @@ import threading
 from collections import deque
 from collections.abc import Callable, Generator, Iterable
 from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
+from contextlib import AbstractContextManager, nullcontext
 from itertools import chain, islice
 from typing import Any, TypeVar
 
@@ -45,28 +46,28 @@ def side_by_side(
         return
     device, inherited, stopped = jax.default_device.value, compiling.caller(), threading.Event()
 
-    def run(item: Item, through: Caller) -> Result:
+    def run(item: Item, joined: AbstractContextManager[Caller]) -> Result:
         def call(kernel: Kernel, arguments: tuple[Any, ...]) -> Any:
             if stopped.is_set():
                 raise CancelledError
             return through(kernel, arguments)
 
         # JAX's settings are each thread's own.
-        with jax.enable_x64(True), jax.default_device(device), calling_through(call):
+        with (
+            jax.enable_x64(True),
+            jax.default_device(device),
+            joined as through,
+            calling_through(call),
+        ):
             return climb(item)
-
-    def run_in(lockstep: Lockstep, member: int, item: Item) -> Result:
-        with lockstep.joined(member) as through:
-            return run(item, through)
 
     pool, running = ThreadPoolExecutor(width), deque[Future[Result]]()
     try:
         while cohort := list(islice(items, width if batched else 2 * width - len(running))):
-            if batched:
-                lockstep = Lockstep(len(cohort), inherited)
-                running += [pool.submit(run_in, lockstep, *each) for each in enumerate(cohort)]
-            else:
-                running += [pool.submit(run, item, inherited) for item in cohort]
+            lockstep = Lockstep(len(cohort), inherited)
+            for member, item in enumerate(cohort):
+                joined = lockstep.joined(member) if batched else nullcontext(inherited)
+                running.append(pool.submit(run, item, joined))
             for _ in range(len(running) if batched else 1):
                 yield running.popleft().result()
         while running:

@@ -14,6 +14,7 @@ from jax import Array
 from jax.extend.core import jaxpr_as_fun
 from jax.tree_util import Partial
 
+from jaxmsm.core.compiling import kernel
 from jaxmsm.core.continuous.penalties import Penalty
 from jaxmsm.core.continuous.subjects import at_nodes
 from jaxmsm.errors import ModelError

@@ -48,6 +48,7 @@ def use_everything(monkeypatch):
         jaxmsm.fit_cox(table, DYING, formula, starts=1, max_iter=1)
     hidden = jaxmsm.Model(ILLNESS_DEATH, misclassification="1<->2")
     jaxmsm.decode(jaxmsm.fit_parametric(table, hidden, "gompertz", max_iter=2))
+    jaxmsm.fit_parametric(table, DYING, "gompertz")
     options = {"penalty": lambda params: (params**2).sum(), "max_iter": 2}
     for optimizer in None, optax.adam(0.01):
         fit = jaxmsm.fit_custom(table, DYING, gompertz, GOMPERTZ, optimizer=optimizer, **options)
@@ -74,7 +75,7 @@ def test_every_kernel_lowers(monkeypatch):
     # Those made inside a function only wrap others, or are gone with their fit.
     named = {kernel for kernel in compiling.Kernel.all if "<locals>" not in kernel.__qualname__}
     assert len(named) > 10
-    assert named <= {kernel for kernel, _ in lowered}
+    assert not [kernel.__name__ for kernel in named - {kernel for kernel, _ in lowered}]
 
 
 def test_nothing_is_compiled_but_kernels_and_the_public_core():

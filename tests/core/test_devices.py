@@ -106,7 +106,7 @@ def test_one_more_update_of_the_papers_em_costs_next_to_no_python_calls():
         return count["call"] + count["c_call"]
 
     table = visits(1)
-    calls(1)
+    calls(1000)
     assert calls(1010) - calls(10) < 1000
 
 

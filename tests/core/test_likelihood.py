@@ -74,18 +74,17 @@ def test_e_step_equals_the_papers_formulas(name):
     np.testing.assert_allclose(at_risk, present[:, model.sources], atol=1e-11)
 
 
+@pytest.mark.parametrize("roomy", [False, True])
 @pytest.mark.parametrize("n_bins", [1, 95, 96, 700])
-def test_tables_give_the_product_over_any_range_even_of_singular_matrices(n_bins):
+def test_tables_give_the_product_over_any_range_even_of_singular_matrices(n_bins, roomy):
     rng, size = np.random.default_rng(n_bins), padded_bins(n_bins)
     matrices = rng.dirichlet(np.full(3, 0.05), (size, 3)) * 0.1 + 0.9 * np.eye(3)
     matrices[rng.integers(n_bins)] = [[0, 1, 0], [0, 1, 0], [0, 0, 1]]
     left = rng.integers(0, n_bins + 1, 300)
     right = np.minimum(left + rng.geometric(1 / rng.choice([2, 200], 300)) - 1, n_bins)
-    places, short = locate(left, right, size)
-    heads, middles, tails = jax.jit(build_tables)(np.moveaxis(matrices, 0, 2), short)
-    found = (
-        np.asarray(heads)[places[0]] @ np.asarray(middles)[places[1]] @ np.asarray(tails)[places[2]]
-    )
+    (head, middle, tail), short = locate(left, right, size, roomy)
+    within, across = map(np.asarray, jax.jit(build_tables)(np.moveaxis(matrices, 0, 2), short))
+    found = within[head].mT @ across[middle] @ within[tail]
     expected = [
         reduce(np.matmul, matrices[a:b], np.eye(3)) for a, b in zip(left, right, strict=True)
     ]

@@ -1,4 +1,4 @@
-"""The short cut of a fit with covariates, over bins whose matrices multiply as their hazards add."""
+"""The short cut of a fit with covariates, over runs of bins that one step can take."""
 
 from functools import reduce
 

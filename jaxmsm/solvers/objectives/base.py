@@ -98,7 +98,7 @@ class Point:
         at = self.on_host
         return None if at.tie is None else TiedSlopes.of(at, self.objective.setting)
 
-    @cached_property
+    @property
     def untied(self) -> "Point":
         """The same estimate with any tied hazards in its matrices, for the host to read."""
         at = self.on_device

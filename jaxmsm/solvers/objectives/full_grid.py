@@ -83,9 +83,9 @@ class FullGridPoint(Point):
     def parameter_violation(self) -> float:
         return self.small.parameter_violation
 
-    @cached_property
+    @property
     def untied(self) -> Point:
-        if self.small.untied is self.small:
+        if self.on_device.tie is None:
             return self
         return FullGridPoint(self.objective, self.small.untied, self.kept, self.ends)
 
