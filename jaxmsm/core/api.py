@@ -157,7 +157,7 @@ def _fit_em(
 ) -> EMFit:
     state, n = em.start(_matrices(jumps, intervals), latest=1), intervals.weights.sum()
     estimate, n_iter, status, _ = em.run(
-        state, intervals._packed, intervals._graph, n, method, tol, max_iter, pause_at=max_iter + 1
+        state, intervals._packed, intervals._graph, n, method, tol, max_iter, pause_at=jnp.inf
     )
     found = _jumps(estimate.matrices, intervals)
     return EMFit(found, estimate.log_likelihood, estimate.violation, n_iter, status == em.CONVERGED)

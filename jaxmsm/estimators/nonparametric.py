@@ -165,6 +165,8 @@ def estimate(
         observe = None if bar.disable else show
         plain = problem.without_covariates(panel.weights)
         count = starts or _default_starts(options, init, plain)
+        if count > 1:
+            bar.set_description_str(f"Fitting from {count} starts", refresh=False)
         others = (
             Start(grid.graph.with_stays(scattered(grid.graph, grid.n_bins, rng)))
             for _ in range(1, count)
@@ -173,6 +175,7 @@ def estimate(
         with closing(side_by_side(solve, chain([first], others), panel.time.size)) as solutions:
             best = next(solutions)
             reached = [_outcome(best)]
+            # The default takes no further start if the first fails.
             for solution in solutions if starts or best.converged else ():
                 reached.append(_outcome(solution))
                 if _rank(solution, -1e-8 * panel.unit_weight) > _rank(best):

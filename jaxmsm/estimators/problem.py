@@ -104,10 +104,12 @@ class Problem:
             point = first(objective, start)
         else:
             beta = np.zeros(self.covariates.n_coefficients)
+            null = plain
             if cox.weight.size <= FEW_INTERVALS:
-                plain = with_ties(replace(cox, free=~cox.free), plain.tied)
+                # With the coefficients held at zero, the same kernels serve both climbs.
+                null = with_ties(replace(cox, free=np.zeros(beta.size, bool)), plain.tied)
                 start = Start(start.matrices, start.parameters._replace(beta=beta))
-            rough = _ROUGHLY.run(solver, first(plain, start), observe).point
+            rough = _ROUGHLY.run(solver, first(null, start), observe).point
             start = Start(rough.untied.matrices, rough.parameters._replace(beta=beta))
             point = self.first_point(objective, start, climbs=True)
         return options.stopping.run(partial(solver, warm=True), point, observe)

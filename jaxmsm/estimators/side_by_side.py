@@ -62,6 +62,7 @@ def side_by_side(
             return climb(item)
 
     pool, running = ThreadPoolExecutor(width), deque[Future[Result]]()
+    lockstep = Lockstep(0, inherited)
     try:
         while cohort := list(islice(items, width if batched else 2 * width - len(running))):
             lockstep = Lockstep(len(cohort), inherited)
@@ -74,4 +75,5 @@ def side_by_side(
             yield running.popleft().result()
     finally:
         stopped.set()
+        lockstep.cancel()
         pool.shutdown()

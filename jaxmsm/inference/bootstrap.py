@@ -10,7 +10,7 @@ import numpy as np
 from jaxmsm.data.panel import Panel
 from jaxmsm.errors import ConvergenceWarning, warn
 from jaxmsm.estimators.options import whole_number
-from jaxmsm.estimators.runtime import progress_bar
+from jaxmsm.estimators.runtime import numerics, progress_bar
 from jaxmsm.estimators.side_by_side import side_by_side
 from jaxmsm.estimators.table import ESTIMATORS, Refit
 from jaxmsm.inference.source import data_of
@@ -137,7 +137,8 @@ def _run(
 
     workers = effective_n_jobs(n_jobs)
     if workers == 1 and in_threads:
-        yield from side_by_side(resampler, ([seed] for seed in seeds), panel.time.size)
+        with numerics():
+            yield from side_by_side(resampler, ([seed] for seed in seeds), panel.time.size)
         return
     # Each batch carries the data to a worker. Several for each keep the load even.
     size = 1 if workers == 1 else int(np.clip(len(seeds) // (4 * workers), 1, 10))

@@ -16,6 +16,7 @@ from jaxmsm.results.summary import Summary, summarise
 from jaxmsm.results.tables import labels
 from jaxmsm.solvers.npmle.hybrid import hybrid
 from jaxmsm.solvers.npmle.innermost import postpone_jumps
+from jaxmsm.solvers.npmle.support_reduction import drop_vanishing
 from jaxmsm.solvers.second_order import find_flat_directions
 from jaxmsm.solvers.stopping import Stopping
 
@@ -119,6 +120,8 @@ def uniqueness(fit: NonparametricFit, *, visits: Any = None) -> Uniqueness:
         objective = problem.without_covariates(panel.weights)
         start = problem.first_point(objective, first_start(fit, problem, panel, None), climbs=True)
         point = _SHARP.run(partial(hybrid, problem.innermost_ends, warm=True), start).point
+        # A trace of a jump would put a trace of a subject at risk, and open that state's cells.
+        point = drop_vanishing(point, 1e-6, negligible=1e-6)
         found = find_flat_directions(
             objective, problem.innermost_ends, postpone_jumps(point, problem.innermost_ends)
         )

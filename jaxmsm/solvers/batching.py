@@ -7,7 +7,7 @@ the costly calls, so they go last, when every climb has come to one.
 
 import threading
 from collections.abc import Iterator
-from concurrent.futures import Future
+from concurrent.futures import CancelledError, Future
 from contextlib import contextmanager
 from functools import cache, partial
 from operator import itemgetter
@@ -41,7 +41,7 @@ class Lockstep:
     """A cohort of climbs, each of which must join it once. ``caller`` runs what is batched."""
 
     def __init__(self, size: int, caller: Caller) -> None:
-        self._size = self._climbing = size
+        self._size, self._climbing, self._cancelled = size, size, False
         self._caller, self._lock, self._waiting = caller, threading.Lock(), dict[int, _Call]()
 
     @contextmanager
@@ -53,10 +53,19 @@ class Lockstep:
                 self._climbing -= 1
                 self._run_if_all_wait()
 
+    def cancel(self) -> None:
+        """Let nobody wait any more, not even for a member who was never started."""
+        with self._lock:
+            self._cancelled = True
+            while self._waiting:
+                self._waiting.popitem()[1].result.cancel()
+
     def _call(self, member: int, kernel: Kernel, arguments: tuple[Any, ...]) -> Any:
         leaves, structure = jax.tree.flatten(arguments)
         call = _Call(kernel, arguments, (structure, *map(np.shape, leaves)), Future())
         with self._lock:
+            if self._cancelled:
+                raise CancelledError
             self._waiting[member] = call
             self._run_if_all_wait()
         return call.result.result()

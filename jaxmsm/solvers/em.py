@@ -3,6 +3,7 @@
 The loop is `jaxmsm.core.discrete.em`, which `jaxmsm.core.fit_em` runs too.
 """
 
+import sys
 from typing import NamedTuple
 
 import numpy as np
@@ -48,7 +49,7 @@ def run_em(
     )
     parts, done = [], -1
     while int(state.status) == em.RUNNING:
-        state = _run(state, *given, stopping.max_iter, done + at_once)
+        state = _run(state, *given, min(stopping.max_iter, sys.maxsize), done + at_once)
         updates, done = np.arange(done, int(state.n_iter)) + 1, int(state.n_iter)
         parts.append(np.asarray(state.history)[updates % _MOST_UPDATES])
         if observe is not None:

@@ -49,6 +49,7 @@ def use_everything(monkeypatch):
     hidden = jaxmsm.Model(ILLNESS_DEATH, misclassification="1<->2")
     jaxmsm.decode(jaxmsm.fit_parametric(table, hidden, "gompertz", max_iter=2))
     jaxmsm.fit_parametric(table, DYING, "gompertz")
+    jaxmsm.fit_piecewise(table, DYING)
     options = {"penalty": lambda params: (params**2).sum(), "max_iter": 2}
     for optimizer in None, optax.adam(0.01):
         fit = jaxmsm.fit_custom(table, DYING, gompertz, GOMPERTZ, optimizer=optimizer, **options)
@@ -73,7 +74,8 @@ def test_every_kernel_lowers(monkeypatch):
     with compiling.calling_through(lowering):
         use_everything(monkeypatch)
     # Those made inside a function only wrap others, or are gone with their fit.
-    named = {kernel for kernel in compiling.Kernel.all if "<locals>" not in kernel.__qualname__}
+    ours = (kernel for kernel in compiling.Kernel.all if kernel.__module__.startswith("jaxmsm."))
+    named = {kernel for kernel in ours if "<locals>" not in kernel.__qualname__}
     assert len(named) > 10
     assert not [kernel.__name__ for kernel in named - {kernel for kernel, _ in lowered}]
 

@@ -151,7 +151,7 @@ def test_the_public_loop_reproduces_the_reference_and_says_when_it_cannot_start(
         found = core.fit_em(start, intervals, tol=0.0, max_iter=updates)
         assert (found.n_iter, found.converged) == (updates, False)
         assert found.log_likelihood == pytest.approx(value, abs=1e-6)
-    stuck = core.fit_em(0 * start, intervals, tol=1.0, max_iter=5)
+    stuck = core.fit_em(0 * start, intervals, tol=1.0, max_iter=2**63 - 1)
     assert (stuck.n_iter, stuck.converged, stuck.log_likelihood) == (0, False, -np.inf)
     with pytest.raises(ValueError, match="method must be one of"):
         core.fit_em(start, intervals, method="npmle")

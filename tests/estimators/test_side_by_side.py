@@ -2,6 +2,7 @@
 
 import threading
 from collections import Counter
+from concurrent.futures import CancelledError, ThreadPoolExecutor, wait
 from itertools import count
 from types import SimpleNamespace
 
@@ -13,6 +14,7 @@ import jaxmsm
 from jaxmsm.core import compiling
 from jaxmsm.estimators import side_by_side as module
 from jaxmsm.estimators.side_by_side import side_by_side
+from jaxmsm.solvers.batching import Lockstep
 from tests.reference import ILLNESS_DEATH
 
 halve = compiling.kernel(lambda x: x / 2)
@@ -59,6 +61,19 @@ def test_an_error_reaches_the_caller_and_stops_the_other_climbs():
     with pytest.raises(ZeroDivisionError):
         next(side_by_side(climb, count(), 1))
     assert threading.active_count() == before
+
+
+def test_a_cancelled_cohort_does_not_wait_for_a_member_who_never_came():
+    def climb():
+        with lockstep.joined(0) as through:
+            through(halve, (1.0,))
+
+    lockstep = Lockstep(2, compiling.caller())
+    with ThreadPoolExecutor(1) as pool:
+        waiting = pool.submit(climb)
+        assert not wait([waiting], timeout=0.1).done
+        lockstep.cancel()
+    assert isinstance(waiting.exception(), CancelledError)
 
 
 def test_large_studies_climb_one_at_a_time_in_the_callers_thread():

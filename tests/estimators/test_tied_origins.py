@@ -11,7 +11,7 @@ from jaxmsm.simulation import RandomVisits
 from jaxmsm.solvers.npmle import working_set
 from jaxmsm.solvers.objectives import proportional
 from tests import oracle
-from tests.reference import CASES, ILLNESS_DEATH, study
+from tests.reference import CASES, FILES, ILLNESS_DEATH, study
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxmsm.DataWarning")
 
@@ -313,6 +313,15 @@ def test_uniqueness_sees_whether_the_shares_are_determined(visits, fitted):
     model = Model(ILLNESS_DEATH, exact=[3], state_sets={"alive": [1, 2]})
     open_ = jaxmsm.uniqueness(jaxmsm.fit(table, model, starts=1)).table()
     assert {*open_.query("kind == 'undetermined' and to_state == 3")["from_state"]} == {1, 2}
+
+
+@pytest.mark.slow
+def test_a_ridge_on_which_a_share_vanishes_as_a_level_grows_is_certified():
+    model = Model("a->b, a->d, a->c, b->c, b->d, c->d", exact=["d"])
+    study = Visits(FILES / "vanishing_share.csv", exact_time="dated")
+    fit = jaxmsm.fit_cox(study, model, {"a->b": "x", "c->d": "x"}, starts=1)
+    assert fit.kkt.satisfied
+    assert fit.coefficients()["std_error"].notna().all()
 
 
 def test_the_papers_methods_never_tie(visits):

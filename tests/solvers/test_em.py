@@ -42,7 +42,7 @@ def example():
 @pytest.mark.parametrize("criterion", ["intensity", "likelihood", "reduced_gradient"])
 def test_each_rule_stops_at_the_first_update_that_meets_it(example, criterion):
     tol = 1e-2 if criterion == "reduced_gradient" else 1e-3
-    last = jaxmsm.fit(*example, method="multinomial", criterion=criterion, tol=tol)
+    last = jaxmsm.fit(*example, method="multinomial", criterion=criterion, tol=tol, max_iter=10**20)
 
     def measure(old, new):
         table = new.kkt.table().query(f"estimate > {tol / 10}")

@@ -117,7 +117,7 @@ def pull_back(
     of_rest = xp.where(rest < 1, graph.sum_rows(free * reduced_gradient), 0.0)
     of_tied = xp.concatenate([graph.split(reduced_gradient)[0], of_rest])
     slope = hazard_gradient(tied, of_tied, graph, hazards)
-    # At the cap nobody is left, and a smaller stay counts for no more.
+    # At the cap nobody is left, and a smaller stay counts for no more. The margin is rounding's.
     left = (rest * (rest > np.exp(-CAP) * (1 + 1e-9)))[graph.rows]
     return left * (reduced_gradient - of_rest[graph.rows]), slope
 

@@ -14,12 +14,12 @@ from jaxmsm.solvers.objectives.ties import with_shares
 _ENTRIES_IN_A_BIN = 10
 
 
-def drop_vanishing(point: Point, below: float) -> Point:
-    """Zero the shrinking cells that carry fewer expected moves than ``below``."""
+def drop_vanishing(point: Point, below: float, negligible: float = 1e-12) -> Point:
+    """Zero the cells whose expected moves are ``negligible``, or shrinking and ``below`` this."""
     objective, point = point.objective, _drop_shares(point, below)
     moves = np.where(point.matrices > 0, point.matrices * point.exposure / objective.unit, np.inf)
     for limit, stays_too in ((below, True), (below * 1e-3, True), (below * 1e-3, False)):
-        vanishing = (moves < limit) & (point.reduced_gradient < 0) | (moves < 1e-12)
+        vanishing = (moves < limit) & (point.reduced_gradient < 0) | (moves < negligible)
         # A stay of 1e-20 can be a likely one for a subject with a small hazard ratio.
         objective.graph.split(vanishing)[1][:] &= stays_too
         if not vanishing.any():

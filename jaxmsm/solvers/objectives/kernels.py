@@ -15,6 +15,8 @@ from jaxmsm.solvers.objectives.passes import Data, Details
 
 # A share of the exposure, beyond which a slope is no rounding error.
 _REAL_SLOPE = 1e-6
+# For each subject, more than running sums leave in the slope and the exposure of an empty state.
+_LEFT_BY_SUMS = 1e-13
 _STIFFEST = 1e30
 
 
@@ -43,7 +45,8 @@ def _with_ties(
     allowed = jnp.pad(setting.allowed_jumps, ((0, graph.n_states), (0, 0)), constant_values=True)
     # A hazard cannot rise past the cap, but one that somebody survives must come down from it.
     slope = slope[cells.at]
-    counts = (hazards < CAP) | (slope < -_REAL_SLOPE * whole.exposure[cells.at])
+    real = _REAL_SLOPE * whole.exposure[cells.at] + _LEFT_BY_SUMS * setting.n
+    counts = (hazards < CAP) | (slope < -real)
     at = whole._replace(
         matrices=free,
         reduced_gradient=jnp.where(allowed, reduced_gradient, 0.0),

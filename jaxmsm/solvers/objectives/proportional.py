@@ -138,13 +138,13 @@ class CoxObjective(Objective):
         return self._by_pattern() if self.by_pattern else self._by_interval()
 
     def _by_pattern(self) -> tuple[ByPattern, np.ndarray, np.ndarray]:
-        def side_by_side(intervals: VisitIntervals) -> VisitIntervals:
+        def end_to_end(intervals: VisitIntervals) -> VisitIntervals:
             shift = intervals.visit * self.width
             return intervals._replace(left=intervals.left + shift, right=intervals.right + shift)
 
         n_bins = len(self.covariates.design) * self.width
-        counts = count_known(side_by_side(self.known), self.known_weight, self.graph, n_bins)
-        aggregated = AggregatedData(self.graph, counts, side_by_side(self.unobserved), self.weight)
+        counts = count_known(end_to_end(self.known), self.known_weight, self.graph, n_bins)
+        aggregated = AggregatedData(self.graph, counts, end_to_end(self.unobserved), self.weight)
         packed = aggregated.packed(padded_bins(n_bins - 1), self.weight.size)
         return ByPattern(packed), slot_intervals(packed), aggregated.inner
 

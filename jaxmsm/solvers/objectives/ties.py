@@ -69,7 +69,8 @@ class TiedSlopes:
     def response(self) -> ByCell:
         """About how many more entries are expected for a unit more of each cell's hazard.
 
-        That is its exposure, fading as the move becomes sure, but never to zero.
+        That is its exposure, fading as the move becomes sure, but never to zero. It only
+        scales steps and residuals, so a power stands in for exp(−hazard), which would underflow.
         """
         hazards = self.cell_levels * self.cell_shares
         felt = namespace(hazards).where(hazards < CAP, hazards * self.least_ratios, 1e12)
