@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 import jaxmsm
+from tests.core.test_devices import compilations
 from tests.reference import REFERENCE
 from tests.results.fits import ILLNESS_DEATH, KINDS, bootstrapped, curves_of, fitted, frame, visits
 
@@ -53,13 +54,13 @@ def test_replicates_leave_the_support_of_the_fit():
 
 
 @pytest.mark.parametrize("kind", KINDS)
-def test_replicates_compile_nothing(kind, caplog):
-    fit = fitted(kind)
-    with jax.log_compiles():
+def test_replicates_compile_nothing(kind):
+    with compilations() as counts:
+        fit = fitted.__wrapped__(kind)
+        of_the_fit = counts.copy()
         jaxmsm.bootstrap(fit, 3)
-        assert "Compiling" not in caplog.text
-        jax.jit(lambda x: x + 1)(0)
-        assert "Compiling" in caplog.text
+    assert of_the_fit
+    assert counts == of_the_fit
 
 
 @pytest.mark.slow
