@@ -30,7 +30,7 @@ _MOST_THREADS, _BATCH = 8, 16
 def _threads() -> int:
     """Twice the cores, since a climb leaves its core idle while it waits for Python."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return 1 if (cores or 1) == 1 else min(2 * (cores or 1), _MOST_THREADS)
+    return min(2 * cores, _MOST_THREADS) if cores and cores > 1 else 1
 
 
 def side_by_side(

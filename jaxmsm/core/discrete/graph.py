@@ -35,15 +35,6 @@ def sum_by(labels: AnyArray, values: AnyArray, size: int) -> AnyArray:
     return jax.ops.segment_sum(values, labels, size)
 
 
-def with_values(array: AnyArray, at: Any, values: AnyArray) -> AnyArray:
-    """Give a copy of the array with other values at this index."""
-    if not isinstance(array, np.ndarray):
-        return array.at[at].set(values)
-    array = array.copy()
-    array[at] = values
-    return array
-
-
 class Graph(NamedTuple):
     """The transitions of a model without loops, and its exactly observed states."""
 

@@ -69,9 +69,13 @@ def build_tables(matrices: Stack, short: Int[Array, "block short"]) -> Tables:
     return Tables(*(jnp.moveaxis(table, 3, 1).reshape(-1, n, n) for table in (within, across)))
 
 
+def _inside_one_block(left: np.ndarray, right: np.ndarray, size: int) -> np.ndarray:
+    return (-(-left // size) > right // size) & (left < right)
+
+
 def _short_ranges(left: np.ndarray, right: np.ndarray, size: int) -> tuple[np.ndarray, ...]:
     """Mark the ranges inside one block, and list their distinct starts with room to spare."""
-    inside = (-(-left // size) > right // size) & (left < right)
+    inside = _inside_one_block(left, right, size)
     starts, which = np.unique(left[inside], return_inverse=True)
     return inside, which, padded(starts, coarse_bucket(starts.size, 16))
 
@@ -102,7 +106,7 @@ def locate(
     """
     if roomy and n_padded <= _SMALL_GRID:
         size, starts = 8 if n_padded <= _SMALL_GRID // 2 else 16, np.arange(n_padded)
-        inside = (-(-left // size) > right // size) & (left < right)
+        inside = _inside_one_block(left, right, size)
         which = left[inside]
     else:
         size = _block_size(left, right, n_padded)

@@ -12,11 +12,12 @@ stay divide the rest. This is jaxmsm's departure from Gomon and Putter (2024).
 
 from typing import NamedTuple, Self
 
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int
 from scipy.sparse import csr_array
 
-from jaxmsm.core.discrete.graph import AnyArray, Graph, namespace, ratio, sum_by, with_values
+from jaxmsm.core.discrete.graph import AnyArray, Graph, namespace, ratio, sum_by
 from jaxmsm.core.discrete.hazards import CAP, hazard_gradient, to_hazards, to_matrices
 from jaxmsm.core.padding import bucket, padded
 
@@ -96,8 +97,7 @@ def combine(tied: AnyArray, free: AnyArray, graph: Graph) -> AnyArray:
 
 def dense_hazards(hazards: AnyArray, cells: TiedCells, graph: Graph, n_bins: int) -> AnyArray:
     """Give the tied hazards in their places, each at most the cap, and zero elsewhere."""
-    xp = namespace(hazards)
-    return with_values(xp.zeros((graph.n_transitions, n_bins)), cells.at, xp.minimum(hazards, CAP))
+    return jnp.zeros((graph.n_transitions, n_bins)).at[cells.at].set(jnp.minimum(hazards, CAP))
 
 
 def pull_back(

@@ -40,7 +40,7 @@ def first_point(objective: Objective, matrices: Matrices, beta: np.ndarray) -> P
 def _thinned(objective: Objective, matrices: Matrices) -> Matrices:
     """Gather a dense start into few bins, among which every observed path still fits."""
     graph, intervals = objective.graph, objective.unobserved
-    keep = np.asarray(objective.timed.any(axis=0))
+    keep = objective.dated.copy()
     if (objective.jumping(matrices) & ~keep).sum() <= max(objective.n_bins // 8, _FEW_BINS):
         return matrices
     keep[:: max(objective.n_bins // _EVEN_BINS, 1)] = keep[-1] = True

@@ -30,7 +30,7 @@ class AggregatedObjective(Objective):
 
     @cached_property
     def width(self) -> int:
-        return padded_bins(self.n_bins) if self._cut_from is None else roomy_width(self.timed)
+        return padded_bins(self.n_bins) if self._cut_from is None else roomy_width(self.dated)
 
     @cached_property
     def data(self) -> WithoutCovariates:

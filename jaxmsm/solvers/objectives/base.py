@@ -245,6 +245,11 @@ class Objective(ABC):
         return np.ones((self.graph.n_transitions, self.n_bins), bool)
 
     @cached_property
+    def dated(self) -> Bool[np.ndarray, " bins"]:
+        """The bins with an exactly timed entry."""
+        return np.asarray(self.timed.any(axis=0))
+
+    @cached_property
     def has_free_origins(self) -> bool:
         """Whether some dated entry of unknown origin can be explained by several free jumps."""
         intervals, graph = self.unobserved.take(self.unobserved.exact), self.graph
@@ -282,7 +287,7 @@ class Objective(ABC):
 
     def jumping(self, matrices: Matrices) -> Bool[np.ndarray, " bins"]:
         """The bins with a jump or an exactly timed entry."""
-        return self.graph.split(matrices)[0].any(axis=0) | self.timed.any(axis=0)
+        return self.graph.split(matrices)[0].any(axis=0) | self.dated
 
     def start(self, matrices: Matrices, beta: np.ndarray) -> tuple[Matrices, Parameters]:
         """The arguments of `evaluate` that come nearest to these matrices."""
@@ -326,10 +331,10 @@ class Objective(ABC):
         return jax.device_put(Slots(arranged(times), arranged(self.weight), row, rows))
 
 
-def roomy_width(timed: Bool[np.ndarray, "transitions bins"]) -> int:
-    """A width that serves all the working sets of one fit, since they share the timed bins."""
-    fixed = int(timed.any(axis=0).sum())
-    return bucket(fixed + coarse_bucket(timed.shape[1] - fixed + 1, 512), 512)
+def roomy_width(dated: Bool[np.ndarray, " bins"]) -> int:
+    """A width that serves all the working sets of one fit, since they share the dated bins."""
+    fixed = int(dated.sum())
+    return bucket(fixed + coarse_bucket(dated.size - fixed + 1, 512), 512)
 
 
 def slot_of_each(interval: Int[np.ndarray, " slots"]) -> Int[np.ndarray, " intervals"]:

@@ -28,10 +28,6 @@ class FullGridObjective(Wrapped):
     def on_bins(self, keep: Bool[np.ndarray, " bins"], merge: bool = True) -> Objective:
         return self.base.on_bins(keep, merge)
 
-    @cached_property
-    def dated(self) -> Bool[np.ndarray, " bins"]:
-        return np.asarray(self.timed.any(axis=0))
-
     def evaluate(self, matrices: Matrices, parameters: Parameters) -> "FullGridPoint":
         bins = np.flatnonzero(self.jumping(matrices))
         return self.evaluate_in(bins, matrices[:, bins], parameters)

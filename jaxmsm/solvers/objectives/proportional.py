@@ -53,8 +53,8 @@ class Covariates(NamedTuple):
         return effects_of(beta, self.slots)
 
 
-def _tables_pay(n_rows: int, timed: np.ndarray, n_unobserved: int) -> bool:
-    bins = n_rows * (np.count_nonzero(timed.any(axis=0)) + 512)
+def _tables_pay(n_rows: int, dated: np.ndarray, n_unobserved: int) -> bool:
+    bins = n_rows * (np.count_nonzero(dated) + 512)
     most = min(_BINS_PER_INTERVAL * n_unobserved, _MOST_BINS)
     return bool(n_unobserved > FEW_INTERVALS and bins <= most)
 
@@ -121,7 +121,7 @@ class CoxObjective(Objective):
             spread=(design.T * weight) @ design / weight.sum(),
             free=np.ones(covariates.n_coefficients, bool),
         )
-        objective.by_pattern = _tables_pay(len(rows), objective.timed, rest.visit.size)
+        objective.by_pattern = _tables_pay(len(rows), objective.dated, rest.visit.size)
         return objective
 
     @property
@@ -130,7 +130,7 @@ class CoxObjective(Objective):
 
     @cached_property
     def width(self) -> int:
-        return roomy_width(self.timed)
+        return roomy_width(self.dated)
 
     @cached_property
     def _layout(self) -> tuple[ByPattern | ByInterval, np.ndarray, np.ndarray]:
