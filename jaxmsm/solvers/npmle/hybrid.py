@@ -20,6 +20,7 @@ import numpy as np
 from jaxmsm.solvers.npmle import working_set
 from jaxmsm.solvers.npmle.convex_minorant import convex_minorant_step
 from jaxmsm.solvers.npmle.em_step import em_step
+from jaxmsm.solvers.npmle.first_entrants import postpone_first_entrants
 from jaxmsm.solvers.npmle.innermost import InnermostEnds, postpone_jumps, postponed
 from jaxmsm.solvers.npmle.lbfgs import lbfgs
 from jaxmsm.solvers.npmle.support_reduction import add_missing, drop_vanishing
@@ -110,7 +111,7 @@ def _on_support(point: Point, innermost_ends: InnermostEnds) -> tuple[Point, np.
 
 def _finish(point: Point, steps: int, target: float) -> Point:
     """The jumps must have been postponed, to leave L-BFGS no flat directions to wander along."""
-    return lbfgs(drop_vanishing(point, _VANISHING), steps, target)
+    return lbfgs(postpone_first_entrants(drop_vanishing(point, _VANISHING)), steps, target)
 
 
 def _ever_longer(first: int) -> Iterator[int]:

@@ -56,5 +56,9 @@ class AggregatedObjective(Objective):
         return self.on_bins(keep), keep
 
     def known_stays(self, beta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return self._known_stays
+
+    @cached_property
+    def _known_stays(self) -> tuple[np.ndarray, np.ndarray]:
         stays = self.graph.split(self.aggregated.known)[1]
         return stays, stays[self.graph.source]
