@@ -13,13 +13,13 @@ import numpy as np
 import pandas as pd
 from pages import fill, markdown
 from resuming import run_each
-from scipy.stats import chi2
 
 import jaxmsm
 from jaxmsm.data.design import build_design
 from jaxmsm.data.panel import build_panel
 from jaxmsm.estimators.nonparametric import estimate
 from jaxmsm.estimators.options import Options
+from jaxmsm.results.effects import Effects
 from jaxmsm.simulation import RandomVisits
 
 HERE = Path(__file__).parent
@@ -44,6 +44,11 @@ def illness_death(n: int, seed: int, exact: bool = False) -> tuple[pd.DataFrame,
     ), model
 
 
+def without_errors(terms: Any, problem: Any, solution: Any, observe: Any) -> tuple[Effects, list]:
+    beta, score = solution.point.beta, solution.point.score
+    return Effects(terms, beta, np.full((beta.size,) * 2, np.nan), score, ("ok",) * beta.size), []
+
+
 def one_study(n: int, dated: bool, seed: int, ratio_test: bool) -> dict[str, Any]:
     visits, model = illness_death(n, seed, dated)
     with warnings.catch_warnings():
@@ -54,8 +59,10 @@ def one_study(n: int, dated: bool, seed: int, ratio_test: bool) -> dict[str, Any
             return row
         # The test needs no standard errors of the null model, and they would cost the most.
         panel, design = build_design(build_panel(visits, model), NULL)
-        null = estimate(panel, Options(**fit.options), "uniform", 1, False, design)
-    return row | {"ratio_p": chi2.sf(2 * (fit.log_likelihood - null.log_likelihood), df=2)}
+        describe = partial(without_errors, design.spec)
+        null = estimate(panel, Options(**fit.options), "uniform", 1, False, design, describe)
+        test = jaxmsm.likelihood_ratio_test(null, fit)
+    return row | {"ratio_p": test.p_value, "ratio": test.statistic}
 
 
 def summarise(rows: pd.DataFrame) -> pd.DataFrame:

@@ -90,7 +90,9 @@ def _effects(
             found = profile(problem, panel, objective, point, observe)
         else:
             found = unprofiled(objective, point)
-    effects = Effects(terms, point.beta, found.covariance, point.score, found.status)
+    effects = Effects(
+        terms, point.beta, found.covariance, point.score, found.status, found.inflation
+    )
     warnings = effects.cautions(panel.model)
     if warnings:
         warnings[-1] += (

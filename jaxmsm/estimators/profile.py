@@ -16,6 +16,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxmsm.core.discrete.graph import ratio
 from jaxmsm.data.panel import Panel
 from jaxmsm.estimators.problem import Problem
 from jaxmsm.estimators.side_by_side import side_by_side
@@ -43,6 +44,7 @@ class Profile(NamedTuple):
     covariance: np.ndarray
     status: tuple[str, ...]
     converged: bool
+    inflation: tuple[float, ...] = ()
 
 
 def unprofiled(objective: CoxObjective, point: Point) -> Profile:
@@ -128,13 +130,15 @@ def profile(
             break
     status[finite[(vectors[:, ~curved] ** 2).sum(axis=1) > 0.01]] = "boundary"
     errors = widths[finite, None] * vectors[:, curved] / np.sqrt(values[curved])
+    inflation, unwidened = np.ones(size), (errors**2).sum(axis=1)
     if errors.size and sandwiched:
         each = np.array([own for _, own in found])
         scores = (each[::2] - each[1::2]).T / (2 * steps[finite])
         errors = errors @ _widening(scores @ errors, panel)
+        inflation[finite] = ratio((errors**2).sum(axis=1), unwidened, 1.0)
     covariance = np.full((size, size), np.nan)
     covariance[np.ix_(finite, finite)] = errors @ errors.T
-    return Profile(covariance, tuple(status), all(converged))
+    return Profile(covariance, tuple(status), all(converged), tuple(inflation.tolist()))
 
 
 def _widening(scores: np.ndarray, panel: Panel) -> np.ndarray:

@@ -9,6 +9,7 @@ from jaxmsm.data.design import Design
 from jaxmsm.data.risk import at_risk
 from jaxmsm.errors import ConvergenceWarning, DataError, ModelError, warn
 from jaxmsm.inference.source import require_fit
+from jaxmsm.results.effects import Effects
 from jaxmsm.results.fit import Fit
 
 _ROWS_CHECKED = 20_000
@@ -36,7 +37,8 @@ def likelihood_ratio_test(smaller: Fit, larger: Fit) -> LikelihoodRatioTest:
     -------
     LikelihoodRatioTest
         `statistic`, `df` and `p_value`. A statistic below zero means that `larger` is not at its
-        maximum.
+        maximum. Where `fit_cox` has widened the variances of the added terms, the statistic
+        varies as much more, and is divided by their mean factor for the p-value.
 
     Examples
     --------
@@ -75,8 +77,19 @@ def likelihood_ratio_test(smaller: Fit, larger: Fit) -> LikelihoodRatioTest:
             "is at a local maximum. Refit it with more starts.",
             ConvergenceWarning,
         )
-    p_value = 1.0 if statistic <= 0 else float(chdtrc(df, statistic))
+    scaled = statistic / _inflation(smaller._effects, larger._effects)
+    p_value = 1.0 if statistic <= 0 else float(chdtrc(df, scaled))
     return LikelihoodRatioTest(statistic, df, p_value)
+
+
+def _inflation(smaller: Effects, larger: Effects) -> float:
+    """The first-order correction of Rao and Scott (1984), from the terms that are added."""
+    if larger.terms is None or not larger.inflation:
+        return 1.0
+    shared = {row[1:] for row in ([] if smaller.terms is None else smaller.terms.rows())}
+    added = {row[0] for row in larger.terms.rows() if row[1:] not in shared}
+    # A test of whether terms share a coefficient adds no name.
+    return float(np.mean([larger.inflation[j] for j in added] or larger.inflation))
 
 
 def _check_comparable(smaller: Fit, larger: Fit) -> None:

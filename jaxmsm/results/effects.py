@@ -18,13 +18,17 @@ from jaxmsm.storage.archive import Contents, Reader, require
 
 @dataclass(frozen=True, eq=False)
 class Effects:
-    """Coefficients of centred and scaled covariates. A fit without covariates has no terms."""
+    """Coefficients of centred and scaled covariates. A fit without covariates has no terms.
+
+    A Cox fit's ``inflation`` has each variance over the one that the likelihood's curvature gives.
+    """
 
     terms: Terms | None
     beta: np.ndarray
     covariance: np.ndarray
     score: np.ndarray
     status: tuple[str, ...]
+    inflation: tuple[float, ...] = ()
 
     @classmethod
     def none(cls) -> "Effects":
@@ -34,7 +38,8 @@ class Effects:
         """Give what a saved fit holds of these."""
         terms = None if self.terms is None else self.terms.to_dict()
         arrays = {"beta": self.beta, "covariance": self.covariance, "score": self.score}
-        return Contents({"terms": terms, "status": self.status}, {"effects": arrays})
+        manifest = {"terms": terms, "status": self.status, "inflation": self.inflation}
+        return Contents(manifest, {"effects": arrays})
 
     @property
     def has_covariates(self) -> bool:
@@ -129,10 +134,13 @@ def read_effects(file: Reader, model: Model) -> Effects:
     count = 0 if terms is None else terms.n_coefficients
     require(len(saved["status"]) == count, "coefficients")
     require(terms is None or terms.slots.shape[1] == len(model.transitions), "terms")
+    inflation = tuple(map(float, saved.get("inflation", ())))
+    require(len(inflation) in (0, count) and all(0 <= x < math.inf for x in inflation), "inflation")
     return Effects(
         terms,
         file.array("effects/beta", count),
         file.array("effects/covariance", count, count),
         file.array("effects/score", count),
         tuple(map(str, saved["status"])),
+        inflation,
     )

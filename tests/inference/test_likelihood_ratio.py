@@ -1,9 +1,11 @@
 import dataclasses
 
+import numpy as np
 import pytest
 from scipy.stats import chi2
 
 import jaxmsm
+from jaxmsm.estimators import profile
 from tests.results.fits import ILLNESS_DEATH, fitted, visits
 
 
@@ -18,9 +20,23 @@ def test_the_statistic_is_chi_squared_on_the_extra_coefficients(kinds):
     statistic, df, p_value = jaxmsm.likelihood_ratio_test(smaller, larger)
     assert statistic == 2 * (larger.log_likelihood - smaller.log_likelihood) > 0
     assert df == 6
-    assert p_value == pytest.approx(chi2.sf(statistic, 6))
+    inflation = np.mean(larger._effects.inflation) if "cox" in kinds else 1
+    assert p_value == pytest.approx(chi2.sf(statistic / inflation, 6))
     with pytest.raises(jaxmsm.ModelError, match="smaller fit first"):
         jaxmsm.likelihood_ratio_test(larger, smaller)
+
+
+def test_a_cox_fits_statistic_is_scaled_as_the_added_terms_variance_is(tmp_path, monkeypatch):
+    smaller = jaxmsm.fit_cox(visits(), ILLNESS_DEATH, {"1->2": "age"}, starts=1)
+    arguments = visits(), ILLNESS_DEATH, {"1->2": "age", "2->3": "age"}
+    larger = jaxmsm.fit_cox(*arguments, starts=1)
+    monkeypatch.setattr(profile, "_widening", lambda scores, _: np.eye(scores.shape[1]))
+    factor = (larger.covariance() / jaxmsm.fit_cox(*arguments, starts=1).covariance()).iloc[1, 1]
+    assert factor > 1.05
+    test = jaxmsm.likelihood_ratio_test(smaller, larger)
+    assert test.p_value == pytest.approx(chi2.sf(test.statistic / factor, 1))
+    larger.save(tmp_path / "fit")
+    assert jaxmsm.likelihood_ratio_test(smaller, jaxmsm.load(tmp_path / "fit")) == test
 
 
 def test_nesting_is_judged_by_the_numbers_and_not_by_the_names():
