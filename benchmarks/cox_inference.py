@@ -104,7 +104,8 @@ def coverage(dated: bool, jobs: int) -> str:
         f"{markdown(header, lines)}\n\nThese are {len(rows)} data sets of 500 subjects. "
         f"At the 5% level, the Wald tests of the two zero coefficients reject in {wald}, "
         f"and the likelihood-ratio test of both in {(rows['ratio_p'] < 0.05).mean():.1%}. "
-        f"{table['unusable'].sum()} estimates were unconverged or without a standard error."
+        f"Estimates that were infinite, unconverged or without a standard error count as misses, "
+        f"and number {table['unusable'].sum()}."
     )
 
 
