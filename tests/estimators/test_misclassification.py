@@ -222,10 +222,10 @@ def test_a_bootstrap_agrees_with_the_hessian_and_survives_saving(kind, tmp_path)
 
 
 def test_without_a_hessian_the_bootstrap_gives_the_error_rates_intervals(monkeypatch):
+    expected = fitted("custom").misclassification()["std_error"]
     monkeypatch.setattr("jaxmsm.estimators.continuous.MOST_FOR_MATRICES", 2)
     arguments = study(misread_first=True), MODEL, constant, np.full(3, -2.0)
     found = jaxmsm.bootstrap(jaxmsm.fit_custom(*arguments, first_state="estimate"), 20)
-    expected = fitted("custom").misclassification()["std_error"]
     np.testing.assert_allclose(found.misclassification()["std_error"], expected, rtol=0.5)
 
 
