@@ -11,7 +11,7 @@ test: .venv/.dev
 	$(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile -m "not notebooks and not slow"
 
 slow: .venv/.dev
-	$(BIN)/pytest -n auto --maxprocesses 4 -m slow
+	$(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile -m slow
 
 lint: .venv/.dev
 	$(BIN)/ruff check .

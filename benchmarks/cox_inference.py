@@ -66,7 +66,10 @@ def one_study(n: int, dated: bool, seed: int, ratio_test: bool) -> dict[str, Any
 
 
 def summarise(rows: pd.DataFrame) -> pd.DataFrame:
-    """Give a row for each coefficient. A fit without an interval counts as a miss."""
+    """Give a row for each coefficient. A fit without an interval counts as a miss.
+
+    Infinite estimates count in the median error, and not in the bias or the spread.
+    """
     estimates, errors, lower, upper, p_values = (
         np.array(rows[name].tolist(), dtype=float)
         for name in ("estimate", "std_error", "ci_lower", "ci_upper", "p_value")
@@ -80,7 +83,7 @@ def summarise(rows: pd.DataFrame) -> pd.DataFrame:
             "truth": truth,
             "unusable": (~usable).sum(axis=0),
             "bias": np.nanmean(found, axis=0) - truth,
-            "median_error": np.nanmedian(found, axis=0) - truth,
+            "median_error": np.nanmedian(estimates, axis=0) - truth,
             "sd": np.nanstd(found, axis=0, ddof=1),
             "std_error": np.nanmedian(errors, axis=0),
             "coverage": ((lower <= np.exp(truth)) & (np.exp(truth) <= upper)).mean(axis=0),

@@ -6,6 +6,8 @@ import jaxmsm
 from tests.cli.test_command import fit
 from tests.estimators.studies import fit_of, study
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture
 def command(tmp_path):

@@ -5,6 +5,8 @@ import jaxmsm
 from tests.cli.test_command import fit, quick_report, summary  # noqa: F401
 from tests.estimators.studies import MODEL, fit_of, fitted, study
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture
 def command(tmp_path, quick_report):  # noqa: F811

@@ -5,6 +5,8 @@ import jaxmsm
 from tests.cli.test_command import fit, summary
 from tests.estimators.test_misclassification import PLAIN, study
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture
 def command(tmp_path):

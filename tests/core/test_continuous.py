@@ -11,6 +11,8 @@ from jaxmsm.core.continuous.lanes import pack
 from tests import kolmogorov
 from tests.results.fits import frame
 
+pytestmark = pytest.mark.slow
+
 # Loops, a dated state that can be left, a dated end, an undated end and a set.
 MODEL = jaxmsm.Model(
     "a<->b, b->c, c->a, a->gone, b->dead, c->dead",

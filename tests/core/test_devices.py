@@ -16,6 +16,8 @@ from jaxmsm.core import compiling
 from jaxmsm.core.discrete import aggregation
 from tests.reference import ILLNESS_DEATH
 
+pytestmark = pytest.mark.slow
+
 SOLVER = ["evaluate", "at_ends", "em_proposal", "minorant_proposal", "lbfgs_proposal"]
 
 
@@ -80,14 +82,12 @@ def test_fits_of_similar_size_share_compiled_code():
     assert counts == dict.fromkeys([*SOLVER, "run"], 1)
 
 
-@pytest.mark.slow
 def test_all_working_sets_of_a_large_fit_share_compiled_code():
     with compilations() as counts:
         jaxmsm.fit(jaxmsm.simulation.scenario(3, 10_000, 1), ILLNESS_DEATH)
     assert counts == dict.fromkeys(SOLVER, 1)
 
 
-@pytest.mark.slow
 def test_a_cox_fit_and_its_standard_errors_compile_each_kernel_once():
     with compilations() as counts:
         jaxmsm.fit_cox(with_covariates(1, 500), ILLNESS_DEATH, "x + z")

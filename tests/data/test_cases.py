@@ -8,6 +8,8 @@ import jaxmsm
 from jaxmsm import DataError, DataWarning, Model, ModelError, Visits
 from tests.reference import FILES, REFERENCE
 
+pytestmark = pytest.mark.slow
+
 MODEL = "1->2, 1->3, 2->3"
 DEATH = Model("well->ill, well->dead, ill->dead", exact=["dead"])
 TIMES = np.array([2.5, 5, 7.5, 10])

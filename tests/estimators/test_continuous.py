@@ -9,6 +9,8 @@ from tests import kolmogorov
 from tests.estimators.studies import HAZARDS, MODEL, fit_of, fitted, gompertz, study
 from tests.results.fits import frame
 
+pytestmark = pytest.mark.slow
+
 KINDS = ["weibull", "smooth", "custom"]
 TIMES = np.array([1.0, 4.0, 9.0])
 SURVIVAL = jaxmsm.Model("alive->dead", exact=["dead"])
@@ -59,7 +61,6 @@ def test_the_curves_equal_an_ode_solver_on_the_fitted_intensities(kind):
 
 
 @pytest.mark.parametrize("kind", ["weibull", "smooth"])
-@pytest.mark.slow
 def test_a_large_study_finds_the_truth(kind):
     fit = fit_of(kind, study(4000))
     table = fit.predict({"z": 0}).intensities([3.0, 5.0])
@@ -181,7 +182,6 @@ def test_tests_are_of_nested_fits_without_a_penalty():
 
 
 @pytest.mark.parametrize("kind", KINDS)
-@pytest.mark.slow
 def test_a_bootstrap_agrees_with_the_hessian_and_survives_saving(kind, tmp_path):
     fit = jaxmsm.bootstrap(fitted(kind), 40)
     assert fit.replicates.converged.all()

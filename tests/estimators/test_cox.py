@@ -17,6 +17,8 @@ from jaxmsm.solvers.objectives import proportional
 from tests import oracle
 from tests.reference import CASES, FILES, ILLNESS_DEATH, REFERENCE, study
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.mark.parametrize(("index", "ends"), [(0, ("left", "right")), (1, ("l", "u"))])
 def test_one_event_equals_icenreg(index, ends, public_data):
@@ -39,7 +41,6 @@ def test_exact_times_agree_with_coxph(public_data):
     np.testing.assert_allclose(fit.coefficients()["std_error"], case["coxph_std_error"], rtol=0.05)
 
 
-@pytest.mark.slow
 def test_stays_of_zero_do_not_spoil_the_certificate(public_data):
     fit = jaxmsm.fit_cox(*study(CASES["tandmobiel"], public_data), "gender", starts=1)
     assert (fit.jump_array == 1).any()

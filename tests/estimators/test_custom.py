@@ -13,6 +13,8 @@ from jaxmsm.intensities.jumps import clock_of
 from jaxmsm.intensities.pytrees import Tree, describe, rebuild
 from tests.estimators.studies import MODEL, START, fit_of, fitted, gompertz, study
 
+pytestmark = pytest.mark.slow
+
 VALUES = ["estimate", "std_error"]
 
 

@@ -17,6 +17,8 @@ from jaxmsm.data.panel import build_panel
 from jaxmsm.intensities.piecewise import Piecewise
 from tests.estimators import studies
 
+pytestmark = pytest.mark.slow
+
 PLAIN, RATES = studies.MODEL, [0.15, 0.04, 0.2]
 MODEL, ERRORS = Model(PLAIN, misclassification="1<->2"), {"1->2": 0.05, "2->1": 0.15}
 
@@ -48,7 +50,6 @@ def tables(fit):
     return pd.concat(found)[["estimate", "std_error", "ci_lower", "ci_upper"]]
 
 
-@pytest.mark.slow
 def test_a_large_study_finds_the_truth():
     fit = jaxmsm.fit_piecewise(study(20000, True), MODEL, first_state="estimate")
     found = pd.concat([fit.intensities(), fit.misclassification(), fit.initial_probabilities()[:2]])
@@ -181,7 +182,6 @@ def test_a_subject_with_a_thousand_visits_does_not_underflow():
     assert (jaxmsm.decode(fit)["likeliest_state"] == 1 + true).mean() > 0.93
 
 
-@pytest.mark.slow
 def test_the_smoothing_of_a_few_long_histories_follows_a_wave():
     rng, time = np.random.default_rng(1), np.tile(np.arange(1000), 3)
     true = np.cumsum(rng.random(3000) < 0.03 * np.exp(np.sin(time * 0.006))) % 2

@@ -10,6 +10,8 @@ import pytest
 import jaxmsm
 from tests.reference import CONTINUOUS
 
+pytestmark = pytest.mark.slow
+
 FORWARD, ORDER = "1->2, 1->4, 2->3, 2->4, 3->4", [1, 2, 3, 4]
 MODEL = jaxmsm.Model(FORWARD, exact=[4], misclassification="1<->2, 2<->3")
 PROBABILITIES = [f"probability_{state}" for state in ORDER]

@@ -12,6 +12,8 @@ from jaxmsm.solvers.objectives.piecewise import PiecewiseObjective
 from tests.reference import REFERENCE
 from tests.results.fits import ILLNESS_DEATH, fitted, frame, visits
 
+pytestmark = pytest.mark.slow
+
 CAV, PSOR, PAQUID = REFERENCE["piecewise"]
 SURVIVAL = jaxmsm.Model("alive->dead", exact=["dead"])
 
@@ -56,7 +58,6 @@ def test_paquid_equals_msm(public_data):
     np.testing.assert_allclose(fit.intensities()["estimate"], PAQUID["intensities"], rtol=0.01)
 
 
-@pytest.mark.slow
 def test_tandmobiel_fits_with_all_seven_states(public_data):
     model = "1->2, 2->3, 2->4, 3->5, 4->5, 4->7, 5->6, 7->6"
     fit = jaxmsm.fit_piecewise(pd.read_csv(public_data("tandmobiel.csv")), model, cuts=[6, 8, 10])

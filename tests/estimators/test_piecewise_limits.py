@@ -11,6 +11,8 @@ import jaxmsm
 from tests.reference import FILES
 from tests.results.fits import ILLNESS_DEATH, frame
 
+pytestmark = pytest.mark.slow
+
 EXACT = jaxmsm.Model("1->2", exact=[2])
 INTERVAL = ["std_error", "ci_lower", "ci_upper"]
 

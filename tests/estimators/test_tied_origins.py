@@ -13,7 +13,7 @@ from jaxmsm.solvers.objectives import proportional
 from tests import oracle
 from tests.reference import CASES, FILES, ILLNESS_DEATH, study
 
-pytestmark = pytest.mark.filterwarnings("ignore::jaxmsm.DataWarning")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::jaxmsm.DataWarning")]
 
 DYING = Model(ILLNESS_DEATH, exact=[3])
 SCHEDULE = RandomVisits(6, 4.4, end=15)
@@ -173,7 +173,6 @@ def test_a_start_with_a_sure_death_that_somebody_survives_is_left(death):
     assert fit.log_likelihood == pytest.approx(best, abs=1e-5)
 
 
-@pytest.mark.slow
 def test_paquid_agrees_with_smoothhazard(public_data, monkeypatch):
     expected = np.array([-0.519, -0.122, 0.127, 0.536, -0.208, 0.579])
     std_errors = np.array([0.2016, 0.1597, 0.1264, 0.1199, 0.2324, 0.1865])
@@ -251,7 +250,6 @@ def test_frequency_weights_equal_repeated_subjects(visits):
     assert one.log_likelihood == pytest.approx(other.log_likelihood, abs=1e-6)
 
 
-@pytest.mark.slow
 def test_working_sets_and_tables_by_pattern_give_the_same_fit(
     visits, fitted, with_covariate, monkeypatch
 ):
@@ -315,7 +313,6 @@ def test_uniqueness_sees_whether_the_shares_are_determined(visits, fitted):
     assert {*open_.query("kind == 'undetermined' and to_state == 3")["from_state"]} == {1, 2}
 
 
-@pytest.mark.slow
 def test_a_ridge_on_which_a_share_vanishes_as_a_level_grows_is_certified():
     model = Model("a->b, a->d, a->c, b->c, b->d, c->d", exact=["d"])
     study = Visits(FILES / "vanishing_share.csv", exact_time="dated")

@@ -9,11 +9,12 @@ from tests.core.test_devices import compilations
 from tests.reference import REFERENCE
 from tests.results.fits import ILLNESS_DEATH, KINDS, bootstrapped, curves_of, fitted, frame, visits
 
+pytestmark = pytest.mark.slow
+
 SURVIVAL = jaxmsm.Model("alive->dead", exact=["dead"])
 TWO_FATES = [(0, "alive"), (1, "dead")], [(0, "alive"), (2, "alive")]
 
 
-@pytest.mark.slow
 def test_the_spread_on_exact_data_is_that_of_aalen_johansen(public_data):
     case = REFERENCE["aalen_johansen"]
     data = jaxmsm.Visits(pd.read_csv(public_data(case["file"])), **case["columns"])
@@ -63,7 +64,6 @@ def test_replicates_compile_nothing(kind):
     assert counts == of_the_fit
 
 
-@pytest.mark.slow
 def test_the_seed_alone_decides_the_replicates(monkeypatch):
     monkeypatch.setenv("JAX_COMPILATION_CACHE_DIR", jax.config.jax_compilation_cache_dir)
     monkeypatch.setenv("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0")

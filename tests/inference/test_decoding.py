@@ -9,6 +9,8 @@ import pytest
 import jaxmsm
 from tests import enumeration
 
+pytestmark = pytest.mark.slow
+
 STATES = ["a", "b", "c"]
 
 

@@ -6,6 +6,8 @@ import pytest
 import jaxmsm
 from tests.results.fits import ILLNESS_DEATH, KINDS, fitted, frame, visits
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_expected_states_are_sums_of_transition_probabilities(kind):

@@ -8,6 +8,8 @@ import jaxmsm
 from jaxmsm.estimators import profile
 from tests.results.fits import ILLNESS_DEATH, fitted, visits
 
+pytestmark = pytest.mark.slow
+
 
 def piecewise(table=None, cuts=(4,), **options):
     table = visits() if table is None else table

@@ -7,6 +7,8 @@ from jaxmsm.data.panel import build_panel
 from jaxmsm.inference.markov import first_seen
 from tests.estimators.studies import MODEL, fitted, study
 
+pytestmark = pytest.mark.slow
+
 
 def test_the_clock_reads_only_the_past_and_restarts_with_each_run():
     model = jaxmsm.Model("a<->b", state_sets={"any": ["a", "b"]})

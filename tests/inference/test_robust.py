@@ -11,6 +11,8 @@ from jaxmsm import DataError, ModelError, Visits
 from tests.estimators.studies import MODEL, fit_of, study
 from tests.reference import FILES
 
+pytestmark = pytest.mark.slow
+
 DYING = jaxmsm.Model("alive->dead", exact=["dead"])
 CLINICS = pd.read_csv(FILES / "clinics.csv")
 # The robust standard errors of x and z from coxph, in survival 3.5.3.

@@ -6,6 +6,8 @@ import pytest
 import jaxmsm
 from tests.reference import CASES, ILLNESS_DEATH, study
 
+pytestmark = pytest.mark.slow
+
 
 def check(subjects, model, **options):
     rows = [(i, time, state) for i, seen in enumerate(subjects) for time, state in seen.items()]

@@ -3,6 +3,8 @@ import pytest
 from jaxmsm.flags import as_flags
 from tests.report.conftest import CATEGORY, LABELS
 
+pytestmark = pytest.mark.slow
+
 # Each label of a plot that leaves its figure, is too small to read, or runs into another.
 BAD_LABELS = """() => [...document.querySelectorAll("figure svg")].flatMap(svg => {
     const frame = svg.getBoundingClientRect();

@@ -8,6 +8,8 @@ import pytest
 import jaxmsm
 from jaxmsm.results.sections import round_times, time_text
 
+pytestmark = pytest.mark.slow
+
 
 def test_a_loaded_fit_is_reported_without_pyplot(fits, pages, tmp_path):
     fits["bootstrap"].save(tmp_path / "fit.jaxmsm")

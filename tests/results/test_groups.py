@@ -9,6 +9,8 @@ import pytest
 import jaxmsm
 from tests.estimators.studies import MODEL, fit_of, fitted, study
 
+pytestmark = pytest.mark.slow
+
 ASKED = [
     lambda own: own.state_probabilities([3, 8]),
     lambda own: own.cumulative_intensities([3, 8]),

@@ -10,6 +10,8 @@ from jaxmsm.simulation import truth
 from tests.estimators.studies import MODEL, fitted, study
 from tests.reference import CONTINUOUS, PAQUID, visits_of
 
+pytestmark = pytest.mark.slow
+
 
 def matrix(table):
     return table.pivot(index="from_state", columns="to_state", values="estimate").to_numpy()
