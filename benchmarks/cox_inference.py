@@ -62,7 +62,7 @@ def one_study(n: int, dated: bool, seed: int, ratio_test: bool) -> dict[str, Any
         describe = partial(without_errors, design.spec)
         null = estimate(panel, Options(**fit.options), "uniform", 1, False, design, describe)
         test = jaxmsm.likelihood_ratio_test(null, fit)
-    return row | {"ratio_p": test.p_value, "ratio": test.statistic}
+    return row | {"ratio_p": test.p_value}
 
 
 def summarise(rows: pd.DataFrame) -> pd.DataFrame:
