@@ -21,10 +21,10 @@ HERE = Path(__file__).resolve().parent
 MODEL, SUBJECTS, VISITS = "1->2, 1->3, 2->3", 500, RandomVisits(6, 4.4, end=15)
 # For each design, its name and its number of data sets.
 DESIGNS = {
-    "constant": ("Markov, constant", 500),
-    "ageing": ("Markov, ageing, with delayed entry", 500),
-    "rising": ("Markov, rising from zero", 500),
-    "1.5 5": ("The clock restarts at illness: Weibull shape 1.5, scale 5", 200),
+    "constant": ("Markov, constant", 1000),
+    "ageing": ("Markov, ageing, with delayed entry", 1000),
+    "rising": ("Markov, rising from zero", 1000),
+    "1.5 5": ("The clock restarts at illness: Weibull shape 1.5, scale 5", 500),
     "1.5 10": ("Shape 1.5, scale 10", 100),
     "0.7 5": ("Shape 0.7, scale 5", 100),
 }
@@ -70,7 +70,7 @@ def main() -> None:
     parser.add_argument("--jobs", type=int, default=-1)
     cases = [
         {"design": design, "dated": dated, "replicate": k}
-        for k, design, dated in product(range(500), DESIGNS, (False, True))
+        for k, design, dated in product(range(1000), DESIGNS, (False, True))
         if k < DESIGNS[design][1]
     ]
     rows = run_each("markov", one_study, cases, parser.parse_args().jobs)
