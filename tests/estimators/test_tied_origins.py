@@ -9,7 +9,7 @@ from jaxmsm import Model, ModelError, Visits
 from jaxmsm.estimators import profile
 from jaxmsm.simulation import RandomVisits
 from jaxmsm.solvers.npmle import working_set
-from jaxmsm.solvers.objectives import proportional
+from jaxmsm.solvers.objectives import full_grid, proportional
 from tests import oracle
 from tests.reference import CASES, FILES, ILLNESS_DEATH, study
 
@@ -254,6 +254,7 @@ def test_working_sets_and_tables_by_pattern_give_the_same_fit(
     visits, fitted, with_covariate, monkeypatch
 ):
     monkeypatch.setattr(working_set, "_ALL_BINS_UP_TO", 0)
+    monkeypatch.setattr(full_grid, "_WORTH_MERGING", 0)
     sparse = jaxmsm.fit(visits, DYING, init=fitted, max_iter=0)
     columns = ["gradient", "multiplier", "violation"]
     np.testing.assert_allclose(sparse.kkt.table()[columns], fitted.kkt.table()[columns], atol=1e-8)

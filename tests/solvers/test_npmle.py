@@ -8,6 +8,7 @@ import jaxmsm
 from jaxmsm import ConvergenceWarning, Model
 from jaxmsm.core.discrete import aggregation
 from jaxmsm.solvers.npmle import hybrid, working_set
+from jaxmsm.solvers.objectives import full_grid
 from tests import oracle
 from tests.reference import CASES, ILLNESS_DEATH, REFERENCE, study
 
@@ -77,9 +78,11 @@ def test_random_models_are_certified_and_nothing_nearby_is_higher(seed):
 
 @pytest.mark.filterwarnings(COLLAPSE)
 @pytest.mark.parametrize("name", ["scenario2_n100", "scenario4_n100", "paquid"])
+@pytest.mark.parametrize("merging", [0, np.inf], ids=["merged", "unmerged"])
 @pytest.mark.slow
-def test_working_sets_give_the_full_grids_gradient(name, public_data, monkeypatch):
+def test_working_sets_give_the_full_grids_gradient(name, merging, public_data, monkeypatch):
     visits, model = study(CASES[name], public_data)
+    monkeypatch.setattr(full_grid, "_WORTH_MERGING", merging)
     monkeypatch.setattr(working_set, "_ALL_BINS_UP_TO", 0)
     monkeypatch.setattr(aggregation, "_CHUNK", 16)
     fit = jaxmsm.fit(visits, model, starts=1, share_knots=None)

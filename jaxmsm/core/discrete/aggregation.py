@@ -17,8 +17,8 @@ from jaxmsm.core.discrete.visit_intervals import (
     VisitIntervals,
     chains,
     coverage,
+    distinct,
     first_intervals,
-    merged,
     split_known,
 )
 from jaxmsm.core.padding import bucket, in_chunks, padded
@@ -59,14 +59,18 @@ class AggregatedData(NamedTuple):
         """Aggregate the intervals of subjects with the given weights."""
         known, unobserved = split_known(intervals, graph)
         counts = count_known(known, weights[known.subject], graph, n_bins)
-        return cls(graph, counts, *merged(unobserved, weights[unobserved.subject]))
+        return cls(graph, counts, unobserved, weights[unobserved.subject]).merged()[0]
 
-    def on_bins(self, keep: np.ndarray, merge: bool = True) -> Self:
+    def merged(self) -> tuple[Self, Int[np.ndarray, " intervals"]]:
+        """Let equal intervals stand once, with their total weight, and give where each went."""
+        unobserved, places = distinct(self.unobserved)
+        weight = np.bincount(places, self.weight).astype(float)
+        return self._replace(unobserved=unobserved, weight=weight), places
+
+    def on_bins(self, keep: np.ndarray) -> Self:
         """The same likelihood, for matrices that are the identity outside the kept bins."""
-        unobserved, weight = self.unobserved.on_bins(keep), self.weight
-        if merge:
-            unobserved, weight = merged(unobserved, weight)
-        return type(self)(self.graph, self.known[:, np.flatnonzero(keep)], unobserved, weight)
+        known = self.known[:, np.flatnonzero(keep)]
+        return self._replace(known=known, unobserved=self.unobserved.on_bins(keep))
 
     @property
     def inner(self) -> Int[np.ndarray, " inner"]:

@@ -81,12 +81,6 @@ def joined_stays(known: VisitIntervals) -> VisitIntervals:
     return known.take(~np.roll(goes_on, -1))._replace(left=known.left[~goes_on])
 
 
-def merged(intervals: VisitIntervals, weight: np.ndarray) -> tuple[VisitIntervals, np.ndarray]:
-    """Give the `distinct` intervals, and the total weight of each."""
-    intervals, place = distinct(intervals)
-    return intervals, np.bincount(place, weight).astype(float)
-
-
 def distinct(
     intervals: VisitIntervals, by_visit: bool = False
 ) -> tuple[VisitIntervals, Int[np.ndarray, " intervals"]]:
@@ -99,7 +93,8 @@ def distinct(
     single = np.flatnonzero(~chained)
     n_states = intervals.end.shape[1]
     end_set = intervals.end[single] @ (np.uint64(1) << np.arange(n_states, dtype=np.uint64))
-    sets, kind = np.unique(end_set, return_inverse=True)
+    sets = np.unique(end_set)
+    kind = sets.searchsorted(end_set)
     key = intervals.left[single] * (intervals.right.max(initial=0) + 1) + intervals.right[single]
     key = ((key * n_states + intervals.start[single]) * sets.size + kind) * 2 + intervals.exact[
         single

@@ -45,8 +45,12 @@ class AggregatedObjective(Objective):
         return slot_of_each(slot_intervals(self.data.packed))
 
     def on_bins(self, keep: np.ndarray, merge: bool = True) -> Self:
-        cut_from = self._cut_from or self.weight.size
-        return type(self)(self.aggregated.on_bins(keep, merge), self.n, self.unit, cut_from)
+        aggregated, places = self.aggregated.on_bins(keep), None
+        if merge:
+            aggregated, places = aggregated.merged()
+        smaller = type(self)(aggregated, self.n, self.unit, self._cut_from or self.weight.size)
+        smaller.merged_into = places
+        return smaller
 
     def on_support(self, matrices: Matrices, near: Point) -> tuple[Objective, np.ndarray]:
         """With fewer bins, more intervals are equal."""

@@ -199,6 +199,7 @@ class Objective(ABC):
     ``unobserved`` are the intervals whose path is not known, with their ``weight``. ``timed`` marks
     the transitions and bins at which somebody's exactly timed entry may have happened.
     On the device there are ``width`` bins, and ``order`` has each unobserved interval's slot.
+    If `on_bins` merged intervals to make this objective, ``merged_into`` has where each one went.
     """
 
     graph: Graph
@@ -209,6 +210,7 @@ class Objective(ABC):
     weight: Float[np.ndarray, " intervals"]
     timed: Bool[np.ndarray, "transitions bins"]
     tied: TiedCells | None = None
+    merged_into: Int[np.ndarray, " unmerged"] | None = None
 
     @property
     @abstractmethod

@@ -6,6 +6,7 @@ after each jump, and cumulative sums give the rest exactly. An array over a mill
 is large, so a point makes only those that are asked for.
 """
 
+import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
@@ -20,6 +21,8 @@ from jaxmsm.solvers.objectives.ties import TiedSlopes
 
 Bins = Int[np.ndarray, " kept"]
 Rows = Float[np.ndarray, "rows bins"]
+# With so many intervals for each kept bin, enough of them are equal to pay for finding them.
+_WORTH_MERGING = 64
 
 
 class FullGridObjective(Wrapped):
@@ -41,7 +44,8 @@ class FullGridObjective(Wrapped):
         keep = busy | np.concatenate([[True], busy[:-1]])
         kept = np.flatnonzero(keep)
         matrices = regridded(matrices, bins, kept, self.graph)
-        small = self.on_bins(keep, merge=False).evaluate(matrices, parameters)
+        merge = self.weight.size > _WORTH_MERGING * kept.size
+        small = self.on_bins(keep, merge).evaluate(matrices, parameters)
         return FullGridPoint(self, small, kept)
 
 
@@ -57,8 +61,15 @@ class FullGridPoint(Point):
         self.small, self.kept, self._ends = small, kept, ends
 
     @property
-    def ends(self) -> Ends:
+    def _small_ends(self) -> Ends:
         return self._ends or self.small.ends
+
+    @property
+    def ends(self) -> Ends:
+        ends, places = self._small_ends, self.small.objective.merged_into
+        if places is None:
+            return ends
+        return jax.tree.map(lambda part: part.take(places, axis=-1), ends)
 
     def matrices_in(self, bins: Bins) -> Matrices:
         return regridded(self.small.matrices, self.kept, bins, self.objective.graph)
@@ -83,7 +94,7 @@ class FullGridPoint(Point):
     def untied(self) -> Point:
         if self.on_device.tie is None:
             return self
-        return FullGridPoint(self.objective, self.small.untied, self.kept, self.ends)
+        return FullGridPoint(self.objective, self.small.untied, self.kept, self._small_ends)
 
     @cached_property
     def _known_stays(self) -> tuple[np.ndarray, np.ndarray]:

@@ -24,6 +24,7 @@ class Wrapped(Objective):
         self.base, self.tied = base, base.tied
         self.graph, self.n_bins, self.n, self.unit = base.graph, base.n_bins, base.n, base.unit
         self.unobserved, self.weight, self.timed = base.unobserved, base.weight, base.timed
+        self.merged_into = base.merged_into
 
     @property
     def width(self) -> int:
