@@ -76,7 +76,7 @@ def main() -> None:
     rows = run_each("markov", one_study, cases, parser.parse_args().jobs)
     rejects = (rows["p"] < 0.05).groupby([rows["design"], rows["dated"]]).mean()
     lines = [
-        [name, count, *(f"{rejects[design, dated]:.1%}" for dated in (False, True))]
+        [name, f"{count:,}", *(f"{rejects[design, dated]:.1%}" for dated in (False, True))]
         for design, (name, count) in DESIGNS.items()
     ]
     text = markdown(["", "Data sets", "Deaths seen at visits", "Deaths dated"], lines)

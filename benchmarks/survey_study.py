@@ -21,7 +21,7 @@ from jaxmsm.simulation import RandomVisits
 HERE = Path(__file__).resolve().parent
 MODEL, RATES, EFFECT = jaxmsm.Model("1->2, 1->3, 2->3", exact=[3]), (0.1, 0.05, 0.15), 0.5
 FORMULA, VISITS = {"1->2": "z"}, RandomVisits(6, 4.4, end=15)
-ESTIMATORS = {"fit_piecewise": 500, "fit_smooth": 300, "fit_cox": 300}
+ESTIMATORS, DATA_SETS = ("fit_piecewise", "fit_smooth", "fit_cox"), 1000
 DESIGNS = {"survey": "Survey", "clusters": "Clusters"}
 
 
@@ -76,8 +76,7 @@ def main() -> None:
     parser.add_argument("--jobs", type=int, default=-1)
     cases = [
         {"design": design, "estimator": estimator, "replicate": k}
-        for design, (estimator, count) in product(DESIGNS, ESTIMATORS.items())
-        for k in range(count)
+        for design, estimator, k in product(DESIGNS, ESTIMATORS, range(DATA_SETS))
     ]
     rows = run_each("surveys", one_study, cases, parser.parse_args().jobs).drop(columns="replicate")
     means = (
@@ -89,7 +88,7 @@ def main() -> None:
     lines = [
         [
             f"{DESIGNS[design]}, `{name}`",
-            ESTIMATORS[name],
+            f"{DATA_SETS:,}",
             *("" if np.isnan(x) else f"{x:.1%}" for x in row),
         ]
         for (design, name), row in means.iterrows()
