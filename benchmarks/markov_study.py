@@ -70,8 +70,8 @@ def main() -> None:
     parser.add_argument("--jobs", type=int, default=-1)
     cases = [
         {"design": design, "dated": dated, "replicate": k}
-        for k, design, dated in product(range(1000), DESIGNS, (False, True))
-        if k < DESIGNS[design][1]
+        for design, (_, count) in DESIGNS.items()
+        for dated, k in product((False, True), range(count))
     ]
     rows = run_each("markov", one_study, cases, parser.parse_args().jobs)
     rejects = (rows["p"] < 0.05).groupby([rows["design"], rows["dated"]]).mean()
