@@ -25,7 +25,8 @@ from jaxmsm.solvers.npmle.innermost import InnermostEnds, postpone_jumps, postpo
 from jaxmsm.solvers.npmle.lbfgs import lbfgs
 from jaxmsm.solvers.npmle.support_reduction import add_missing, drop_vanishing
 from jaxmsm.solvers.objectives.base import Point
-from jaxmsm.solvers.objectives.full_grid import FullGridPoint
+from jaxmsm.solvers.objectives.evaluation import Matrices, Parameters
+from jaxmsm.solvers.objectives.full_grid import Bins, FullGridPoint
 
 Climb = Generator[Point, None, Point]
 _OPENING_EM = 5
@@ -140,22 +141,34 @@ def _on_working_sets(
     exact times can make. An EM update gains next to nothing there and steps off it, so from then
     on L-BFGS aims at the tolerance itself, and has the last word.
     """
-    objective, on_ridge = point.objective, False
+    on_ridge = False
     for steps in _ever_longer(25):
-        promising = working_set.promising(point, tol)
-        keep = promising | objective.dated
-        bins, smaller = np.flatnonzero(keep), objective.on_bins(keep)
-        if objective.tied is not None:
-            smaller = smaller.moving_unseen_in(promising[keep])
-        inner = smaller.evaluate(point.matrices_in(bins), point.parameters)
-        (inner,) = deque(_regrow(inner, tol) if warm else _opening(inner), maxlen=1)
-        held = np.logical_or.reduceat(innermost_ends, bins, axis=1)
-        before, warm = point.violation, True
-        target = max(_MARGIN * tol, 0 if on_ridge else min(before, inner.verdict.violation) / 30)
-        inner, keep = _on_support(inner, held)
-        inner = _finish(inner, steps, target)
-        if not on_ridge:
-            inner = em_step(inner)
-        point = objective.evaluate_in(bins[keep], inner.matrices, inner.parameters)
+        before = point.violation
+        found = _on_working_set(innermost_ends, point, tol, steps, warm, on_ridge)
+        point, warm = point.objective.evaluate_in(*found), True
         on_ridge = on_ridge or abs(point.violation - before) < before / 50
         yield point
+
+
+def _on_working_set(
+    innermost_ends: InnermostEnds,
+    point: FullGridPoint,
+    tol: float,
+    steps: int,
+    warm: bool,
+    on_ridge: bool,
+) -> tuple[Bins, Matrices, Parameters]:
+    """Make one round. Give only its estimate, so that the working set's memory is freed."""
+    objective, promising = point.objective, working_set.promising(point, tol)
+    keep = promising | objective.dated
+    bins, smaller = np.flatnonzero(keep), objective.on_bins(keep)
+    if objective.tied is not None:
+        smaller = smaller.moving_unseen_in(promising[keep])
+    inner = smaller.evaluate(point.matrices_in(bins), point.parameters)
+    (inner,) = deque(_regrow(inner, tol) if warm else _opening(inner), maxlen=1)
+    violation = 0 if on_ridge else min(point.violation, inner.verdict.violation)
+    inner, keep = _on_support(inner, np.logical_or.reduceat(innermost_ends, bins, axis=1))
+    inner = _finish(inner, steps, max(_MARGIN * tol, violation / 30))
+    if not on_ridge:
+        inner = em_step(inner)
+    return bins[keep], inner.matrices, inner.parameters
