@@ -25,6 +25,8 @@ from jaxmsm.core.padding import bucket, in_chunks, padded
 
 _CHUNK = 1024
 _SPARE_CHAINS = 1 << 15
+# In bins times states cubed. Past this, tables with room to spare cost more than compiling anew.
+_CHEAP_TABLES = 1 << 19
 
 
 def count_known(
@@ -91,7 +93,8 @@ class AggregatedData(NamedTuple):
         # Nobody enters an exactly observed state unseen.
         unseen = np.where(moves & graph.exact, -1, cell)[np.ix_(inner, inner)]
         into = np.where(moves, cell, -1)[inner].T[intervals.end.argmax(axis=1)]
-        places, short = locate(intervals.left, intervals.right - intervals.exact, size, roomy)
+        cheap = roomy and size * inner.size**3 <= _CHEAP_TABLES
+        places, short = locate(intervals.left, intervals.right - intervals.exact, size, cheap)
 
         def extended(values: np.ndarray, fill: int = 0) -> np.ndarray:
             """One more interval, which goes nowhere and allows every state, fills every gap."""
