@@ -35,7 +35,7 @@ def _repeated_size(array: Any) -> int:
     if hasattr(array, "dictionary") and not pyarrow.types.is_primitive(array.type.value_type):
         lengths = pyarrow.compute.binary_length(array.dictionary).take(array.indices)
         return int(pyarrow.compute.sum(lengths).as_py() or 0)
-    return int(array.nbytes)
+    return int(array.get_total_buffer_size())
 
 
 def arrow(data: bytes, check_size: Callable[[int], None]) -> Table:
@@ -51,7 +51,8 @@ def arrow(data: bytes, check_size: Callable[[int], None]) -> Table:
         batches = reader = pyarrow.ipc.open_stream(data)
     kept, size = [], 0
     for batch in batches:
-        check_size(size := size + batch.nbytes)
+        # Older versions of pyarrow have no `nbytes` for text as Polars stores it.
+        check_size(size := size + batch.get_total_buffer_size())
         kept.append(batch)
     return _table(pyarrow.Table.from_batches(kept, reader.schema))
 
@@ -60,6 +61,11 @@ def to_frame(table: Any) -> pd.DataFrame:
     """Give an Arrow table as a DataFrame. Long integers stay whole even where some are missing."""
     import pyarrow
 
+    for place, field in enumerate(table.schema):
+        # Polars numbers its levels with unsigned integers, which pyarrow converts from version 23.
+        if pyarrow.types.is_dictionary(kind := field.type):
+            signed = pyarrow.dictionary(pyarrow.int64(), kind.value_type, kind.ordered)
+            table = table.set_column(place, field.with_type(signed), table[place].cast(signed))
     whole = {pyarrow.int64(): pd.Int64Dtype(), pyarrow.uint64(): pd.UInt64Dtype()}
     gaps = any(column.type in whole and column.null_count for column in table.columns)
     return table.to_pandas(types_mapper=whole.get if gaps else None)

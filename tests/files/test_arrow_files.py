@@ -74,6 +74,12 @@ def test_the_order_of_levels_is_kept():
         assert Visits(source).to_frame()["stage"].cat.categories.tolist() == STAGES
 
 
+@pytest.mark.parametrize("writer", ["write_parquet", "write_ipc", "write_ipc_stream"])
+def test_text_that_polars_wrote_is_read(writer):
+    source = saved(getattr(polars.DataFrame(COLUMNS | {"id": [1] * 3, "stage": STAGES}), writer))
+    assert Visits(source).to_frame()["stage"].tolist() == STAGES
+
+
 def test_categories_of_numbers_stay_categories():
     table = pd.DataFrame(COLUMNS | {"id": 1, "stage": pd.Categorical([3, 1, 2])})
     assert Visits(saved(table.to_parquet)).to_frame()["stage"].cat.categories.tolist() == [1, 2, 3]
