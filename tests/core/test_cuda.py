@@ -32,8 +32,9 @@ def check(function, *arguments):
         text = jax.jit(function).trace(*arguments).lower(lowering_platforms=("cuda",)).as_text()
     assert "f64" in text
     assert "f32" not in text
-    # cuSPARSE solves the preconditioner's tridiagonal system.
-    assert all(name.startswith("cusparse") for name in re.findall(r"custom_call @(\w+)", text))
+    # CUDA's own libraries solve the preconditioner's system, and that of the bounds.
+    calls = re.findall(r"custom_call @(\w+)", text)
+    assert all(name.startswith(("cusparse", "cusolver")) for name in calls)
 
 
 def use_everything(monkeypatch):

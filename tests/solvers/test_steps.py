@@ -3,9 +3,10 @@
 import jax
 import numpy as np
 import pytest
-from scipy.optimize import isotonic_regression
+from scipy.optimize import isotonic_regression, nnls
 
 from jaxmsm.solvers.npmle import isotonic, lbfgs
+from jaxmsm.solvers.npmle.bounds import Bounds, multipliers
 from jaxmsm.solvers.npmle.preconditioner import Preconditioner, Variables
 
 
@@ -31,11 +32,32 @@ def test_isotonic_regression_equals_scipys(regress, seed):
     np.testing.assert_allclose(jax.jit(regress)(points).reshape(shape), expected, atol=1e-12)
 
 
-def test_the_memory_gives_the_direction_of_bfgs_on_its_latest_pairs(monkeypatch):
+def nearest_not_negative(position, inverse_curvature):
+    root = np.linalg.inv(np.linalg.cholesky(inverse_curvature))
+    return nnls(root, root @ position)[0]
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_the_multipliers_solve_non_negative_least_squares(seed):
+    rng = np.random.default_rng(seed)
+    # Neighbouring jumps are negatively correlated, since the data fix their running sums.
+    differences = np.diff(np.eye(31), axis=0) * np.exp(rng.normal(size=31))
+    inverse, unbounded = differences @ differences.T, rng.normal(0.5, 1, 30)
+    found = jax.jit(multipliers)(inverse, unbounded)
+    expected = nearest_not_negative(unbounded, inverse)
+    assert ((expected == 0) != (unbounded < 0)).any()
+    np.testing.assert_allclose(unbounded + inverse @ found, expected, atol=1e-10)
+    np.testing.assert_array_equal(found > 0, expected == 0)
+
+
+def test_the_memory_gives_the_steps_of_bfgs_on_its_latest_pairs(monkeypatch):
     monkeypatch.setattr(lbfgs, "_REMEMBERED", 3)
     rng, size = np.random.default_rng(0), 6
     root, first = rng.normal(size=(size, size)), np.diag(rng.uniform(0.5, 2, size))
-    curvature = root @ root.T + np.eye(size)
+    curvature, some = root @ root.T + np.eye(size), np.array([4, 0, 3])
+    bounds, nothing = Bounds(some, first[np.ix_(some, some)]), np.zeros(3)
+    unused = Variables(np.zeros((1, 3), int), nothing[None], nothing, nothing + 1, nothing)
+    preconditioner, within = Preconditioner(np.diag(first), unused), jax.jit(lbfgs._Memory.within)
 
     def visited(position):
         gradient = -curvature @ position
@@ -55,6 +77,13 @@ def test_the_memory_gives_the_direction_of_bfgs_on_its_latest_pairs(monkeypatch)
             inverse = turn @ inverse @ turn.T + np.outer(s, s) / (s @ y)
         np.testing.assert_allclose(memory.direction(old), inverse @ old.gradient, atol=1e-10)
 
+        trial, block = rng.normal(-0.5, 1, size), inverse[np.ix_(some, some)]
+        nearest = nearest_not_negative(trial[some], block)
+        expected = trial + inverse[:, some] @ np.linalg.solve(block, nearest - trial[some])
+        found = within(memory, bounds, trial, preconditioner)
+        np.testing.assert_allclose(found, expected, atol=1e-10)
+        np.testing.assert_array_equal(found[some] == 0, nearest == 0)
+
 
 def test_the_preconditioner_is_its_dense_formula():
     rng, size = np.random.default_rng(0), 7
@@ -65,8 +94,7 @@ def test_the_preconditioner_is_its_dense_formula():
     np.add.at(acts, (place, np.arange(5)), effect)
     acts = acts @ (np.eye(5) - np.diag(follows[1:], -1))
     found = Preconditioner(own, Variables(place, effect, follows, np.full(5, 3.0), coupling))
-    np.testing.assert_allclose(
-        jax.vmap(found.times)(np.eye(size)),
-        np.diag(own) + acts @ np.linalg.solve(curvature, acts.T),
-        atol=1e-13,
-    )
+    dense, some = acts @ np.linalg.solve(curvature, acts.T), np.unique(place)[1:]
+    whole = jax.vmap(found.times)(np.eye(size))
+    np.testing.assert_allclose(whole, np.diag(own) + dense, atol=1e-13)
+    np.testing.assert_allclose(found.variables.block(some), dense[np.ix_(some, some)], atol=1e-13)

@@ -6,13 +6,16 @@ A cell is about the square of its coordinate x, so it can vanish smoothly.
 - With them, a hazard is ``θ = 4 sinh²(x / 2)``: a square while it is small, and then an
   exponential. A subject with ratio r has the stay ``s ** r``, which near zero is too steep in any
   root of s.
+
+Where passes are costly, the smallest jumps are instead x itself, which `bounds` keeps from going
+below zero.
 """
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxmsm.core.discrete.graph import AnyArray, ratio
 from jaxmsm.core.discrete.hazards import (
@@ -24,6 +27,7 @@ from jaxmsm.core.discrete.hazards import (
 )
 from jaxmsm.core.padding import coarse_bucket, padded
 from jaxmsm.solvers.npmle import louis, tridiagonal
+from jaxmsm.solvers.npmle.bounds import Bounds, with_bounds
 from jaxmsm.solvers.npmle.free_cells import FreeCells
 from jaxmsm.solvers.npmle.parameter_coordinates import ParameterCoordinates
 from jaxmsm.solvers.npmle.preconditioner import Preconditioner, Variables
@@ -45,14 +49,22 @@ class Coordinates(NamedTuple):
     """The map from the coordinates to an estimate, and its chain rule.
 
     ``number`` has each cell's coordinate, and ``place`` is its inverse, in the flattened matrices.
+    ``bounded`` marks any coordinates that are their cell's own value.
     """
 
     number: Int[AnyArray, "cells bins"]
     place: Int[AnyArray, " free"]
     others: ParameterCoordinates
+    bounded: Bool[AnyArray, " free"] | None
+
+    def _unless_bounded(self, usual: Array, if_bounded: Array) -> Array:
+        return usual if self.bounded is None else jnp.where(self.bounded, if_bounded, usual)
+
+    def _unnormalised(self, x: Array) -> Array:
+        return self._unless_bounded(x * x, x)[self.number]
 
     def _hazards(self, x: Array, setting: Setting) -> Array:
-        hazards = 4 * jnp.sinh(x.clip(-_REACH, _REACH) / 2) ** 2
+        hazards = self._unless_bounded(4 * jnp.sinh(x.clip(-_REACH, _REACH) / 2) ** 2, x)
         return hazards[setting.graph.split(self.number)[0]]
 
     def estimate(self, position: Vector, setting: Setting) -> Estimate:
@@ -60,38 +72,44 @@ class Coordinates(NamedTuple):
         if self.others.start.beta.size:
             matrices = to_matrices(capped(self._hazards(x, setting), graph), graph)
         else:
-            matrices = graph.normalised((x * x)[self.number])
+            matrices = graph.normalised(self._unnormalised(x))
         return Estimate(matrices, self.others.parameters(others, setting))
 
     def gradient(self, position: Vector, at: Evaluation, setting: Setting) -> Vector:
         graph, (x, others) = setting.graph, jnp.split(position, [self.place.size])
         if self.others.start.beta.size:
             slope = hazard_gradient(at.matrices, at.reduced_gradient, graph)
-            slope = capped_gradient(self._hazards(x, setting), slope, graph)
-            of_cells = 2 * jnp.sinh(x.clip(-_REACH, _REACH)) * slope.ravel()[self.place]
+            slope = capped_gradient(self._hazards(x, setting), slope, graph).ravel()[self.place]
+            of_cells = self._unless_bounded(2 * jnp.sinh(x.clip(-_REACH, _REACH)) * slope, slope)
         else:
             matrices, slope = (
                 part.ravel()[self.place] for part in (at.matrices, at.reduced_gradient)
             )
-            of_cells = 2 * x * slope * ratio(matrices, x * x)
+            totals = graph.sum_rows(self._unnormalised(x))[graph.rows].ravel()[self.place]
+            of_cells = self._unless_bounded(2 * x * slope * ratio(matrices, x * x), slope / totals)
         return jnp.concatenate([of_cells, self.others.gradient(others, at, setting)])
 
 
-def coordinates_at(point: Point) -> tuple[Coordinates, Vector, Preconditioner]:
-    """Give the coordinates for a point's support, its own position, and the preconditioner."""
+def coordinates_at(point: Point) -> tuple[Vector, Coordinates, Preconditioner, Bounds | None]:
+    """Give a point's position in the coordinates for its support, and what goes with those."""
     objective, graph, matrices = point.objective, point.objective.graph, point.matrices
     if point.beta.size:
         hazards, free = to_hazards(matrices, graph), np.zeros(matrices.shape, bool)
         graph.split(free)[0][:] = hazards > 0
         cells = FreeCells(free, graph)
-        x = 2 * np.arcsinh(np.sqrt(hazards[cells.at]) / 2)
+        values = hazards[cells.at]
+        x = 2 * np.arcsinh(np.sqrt(values) / 2)
         stretch = 2 * np.sinh(x)
     else:
         positive = matrices > 0
         cells = FreeCells(positive & (graph.sum_rows(positive) > 1)[graph.rows], graph)
-        x = np.sqrt(matrices[cells.at])
+        values = matrices[cells.at]
+        x = np.sqrt(values)
         stretch = 2 * x
-    variables = _joined(tridiagonal.variables(point, cells) + louis.variables(point, cells))
+    bounded = with_bounds(point, cells)
+    x[bounded], stretch[bounded] = values[bounded], 1
+    kinds = tridiagonal.variables(point, cells, bounded) + louis.variables(point, cells)
+    variables = _joined(kinds)
     size = coarse_bucket(max(x.size + len(_FIXED), variables.follows.size), 1024)
 
     number = np.full((len(matrices), objective.width), size - 1, np.int32)
@@ -106,13 +124,20 @@ def coordinates_at(point: Point) -> tuple[Coordinates, Vector, Preconditioner]:
 
     # Dividing by the stretch of a vanishing cell would turn the least step into a leap.
     effect = variables.effect / np.append(np.maximum(stretch, _LEAST_STRETCH), 1)[variables.place]
-    parts = zip(variables._replace(effect=effect), (0, 0, 0, 1, 0), strict=True)
-    diagonal = 0.25 / (point.exposure[cells.at] + _LEAST_AT_RISK * objective.unit)
+    variables = variables._replace(effect=effect)
+    parts = zip(variables, (0, 0, 0, 1, 0), strict=True)
+    # EM's variance of a jump, taken to be at least one subject's worth, or else that of its root.
+    at_risk = point.exposure[cells.at] + _LEAST_AT_RISK * objective.unit
+    diagonal = np.where(bounded, np.maximum(values, objective.unit / at_risk), 0.25) / at_risk
     preconditioner = Preconditioner(
         np.append(padded(diagonal, size), np.ones(others.size)),
         Variables(*(padded(part, size, fill) for part, fill in parts)),
     )
-    return Coordinates(number, place, others), position, preconditioner
+    marks, bounds = None, None
+    if (places := np.flatnonzero(bounded)).size:
+        block = np.diag(diagonal[places]) + variables.block(places)
+        marks, bounds = padded(bounded, size), Bounds(places, block).padded(size - 1)
+    return position, Coordinates(number, place, others, marks), preconditioner, bounds
 
 
 def _joined(kinds: list[Variables]) -> Variables:

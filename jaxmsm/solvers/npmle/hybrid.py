@@ -90,9 +90,9 @@ def _opening(point: Point) -> Climb:
 
 
 def _regrow(point: Point, tol: float) -> Climb:
-    """Bring in the jumps that are missing."""
+    """Bring in the jumps that are missing. Costly passes are better spent on L-BFGS than on EM."""
     point, step = convex_minorant_step(add_missing(point, tol, everywhere=False))
-    yield (point := em_step(point))
+    yield (point := point if point.objective.costly else em_step(point))
     if step == 0:
         point, _ = convex_minorant_step(add_missing(point, tol, everywhere=True))
         yield (point := em_step(point))

@@ -4,7 +4,8 @@ One kernel takes in the last trial and proposes the next, so the host only passe
 the objective and back. Its line search brackets a step that meets the weak Wolfe conditions (Lewis
 and Overton 2013). Gains too small to survive rounding are integrated from the gradients, as in
 Hager and Zhang (2005). The two loops of the recursion are matrix products (Byrd, Nocedal and
-Schnabel 1994). Signs are those of a climb.
+Schnabel 1994). A trial that crosses any `bounds` is brought back within them. Signs are those of a
+climb.
 """
 
 from functools import partial
@@ -16,7 +17,8 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxmsm.core.compiling import looping_kernel
-from jaxmsm.core.discrete.graph import AnyArray
+from jaxmsm.core.discrete.graph import AnyArray, ratio
+from jaxmsm.solvers.npmle.bounds import Bounds, multipliers
 from jaxmsm.solvers.npmle.coordinates import Coordinates, Vector, coordinates_at
 from jaxmsm.solvers.npmle.preconditioner import Preconditioner
 from jaxmsm.solvers.objectives.base import Point
@@ -69,6 +71,23 @@ class _Memory(NamedTuple):
         unexplained = jnp.where(products > 0, alpha / products, 0.0) - self.falls @ first
         return first + (unexplained @ self.inverse) @ self.moves
 
+    def block(self, bounds: Bounds) -> Float[Array, "bounded bounded"]:
+        """The part of the inverse curvature that belongs to the coordinates with a bound."""
+        alphas = self.inverse @ self.moves[:, bounds.places]
+        crossed = alphas.T @ self.scaled_falls[:, bounds.places]
+        products = ratio(1.0, jnp.diag(self.inverse))
+        inner = self.scale * (self.falls @ self.scaled_falls.T) + jnp.diag(products)
+        return self.scale * (bounds.block - crossed - crossed.T) + alphas.T @ inner @ alphas
+
+    def within(self, bounds: Bounds, position: Vector, preconditioner: Preconditioner) -> Vector:
+        """The nearest position within the bounds, as the curvature measures distance."""
+        found = multipliers(self.block(bounds), position[bounds.places])
+        push = jnp.zeros_like(position).at[bounds.places].set(found)
+        position += self.direction(_Visited(0.0, position, push, preconditioner.times(push)))
+        # A jump on its bound must be zero, and not a rounding error.
+        reached = jnp.where(found > 0, 0.0, jnp.maximum(position[bounds.places], 0.0))
+        return position.at[bounds.places].set(reached)
+
 
 class _Line(NamedTuple):
     """The step on trial, between the longest that was too short and the shortest too long."""
@@ -103,6 +122,7 @@ def lbfgs_proposal(
     at: Evaluation,
     coordinates: Coordinates,
     preconditioner: Preconditioner,
+    bounds: Bounds | None,
     setting: Setting,
 ) -> tuple[_Search, Estimate, Array]:
     """Judge the trial and give the next, with the number of tries that its line has had."""
@@ -122,6 +142,8 @@ def lbfgs_proposal(
     choose = partial(jax.tree.map, partial(jnp.where, keeps | ~begun))
     last, line = choose((new, _Line()), (old, line.next_try(~enough, gain, promised)))
     trial = last.position + line.step * memory.direction(last)
+    if bounds is not None:
+        trial = memory.within(bounds, trial, preconditioner)
     following = _Search(last, trial, jnp.array(line), memory)
     return following, coordinates.estimate(trial, setting), line.tries
 
@@ -139,8 +161,8 @@ def _first_search(position: Vector) -> _Search:
 def lbfgs(point: Point, steps: int, tol: float) -> Point:
     """Climb for at most so many steps, or until the conditions hold among the free cells."""
     objective = point.objective
-    coordinates, position, preconditioner = coordinates_at(point)
-    search, fixed = _first_search(position), jax.device_put((coordinates, preconditioner))
+    position, *fixed = coordinates_at(point)
+    search, fixed = _first_search(position), jax.device_put(fixed)
     best, trial, taken = point, point, 0
     for _ in range(2 * steps):
         search, estimate, tries = lbfgs_proposal(

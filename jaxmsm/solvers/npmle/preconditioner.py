@@ -12,7 +12,9 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Int
+from scipy.linalg import solve_banded
 
 from jaxmsm.core.discrete.graph import AnyArray
 
@@ -29,6 +31,13 @@ class Variables(NamedTuple):
     follows: Float[AnyArray, " variables"]
     diagonal: Float[AnyArray, " variables"]
     coupling: Float[AnyArray, " variables"]
+
+    def block(self, places: Int[np.ndarray, " some"]) -> Float[np.ndarray, "some some"]:
+        """The part of B T⁻¹ Bᵀ that belongs to some coordinates."""
+        pulls = (self.effect[..., None] * (self.place[..., None] == places)).sum(axis=0)
+        pulls -= np.roll(pulls * self.follows[:, None], -1, axis=0)
+        bands = -self.coupling, self.diagonal, -np.roll(self.coupling, -1)
+        return pulls.T @ solve_banded((1, 1), bands, pulls, check_finite=False)
 
 
 class Preconditioner(NamedTuple):

@@ -21,7 +21,7 @@ from jaxmsm.solvers.npmle.preconditioner import Variables
 from jaxmsm.solvers.objectives.base import Point
 
 # The share of EM's curvature that damps a jump, and a floor in units of one subject.
-_DAMPING = 1.5e-3
+_DAMPING, _DAMPING_IF_BOUNDED = 1.5e-3, 1e-5
 _LEAST_CURVATURE = 1e-3
 # A move between origins is damped by this many subjects' share of EM's curvature, and feels only
 # part of the curvature that the two transitions have apart.
@@ -52,14 +52,20 @@ def _summed_curvature(
     return np.maximum(before[transition, until] - before[transition, bins], 0)
 
 
-def _jumps(point: Point, free: np.ndarray, before: np.ndarray) -> _Variables:
+def _jumps(point: Point, cells: FreeCells, bounded: np.ndarray, before: np.ndarray) -> _Variables:
     """Each variable is the hazard of one jump that is seen only at visits."""
     graph, unit = point.objective.graph, point.objective.unit
-    transition, bins = at = np.nonzero(free & ~graph.exact[graph.target, None])
+    transition, bins = at = np.nonzero((cells.jumps >= 0) & ~graph.exact[graph.target, None])
     follows = np.diff(transition, prepend=-1) == 0
     stays = graph.split(point.matrices)[1][graph.source[transition], bins]
-    bend = _DAMPING * point.exposure[at] + np.abs(point.reduced_gradient[at])
-    own = stays * bend / np.maximum(point.matrices[at], 1e-10)
+    jumps, at_risk = point.matrices[at], point.exposure[at]
+    # A square bends the likelihood by its slope, and must be kept from overshooting zero.
+    bend = _DAMPING * at_risk + np.abs(point.reduced_gradient[at])
+    own = np.where(
+        bounded[cells.jumps[at]],
+        _DAMPING_IF_BOUNDED * at_risk / np.maximum(jumps, unit / (at_risk + unit)),
+        stays * bend / np.maximum(jumps, 1e-10),
+    )
     if point.objective.timed[at].any():
         own += pinned_curvature(point.on_host, point.objective.setting)[at]
     own = np.minimum(own, 1e10 * unit) + _LEAST_CURVATURE * unit
@@ -90,11 +96,13 @@ def _origins(point: Point, free: np.ndarray, before: np.ndarray) -> _Variables:
     return _Variables(follows, bins, transition, effect, summed.sum(axis=0), own.sum(axis=0))
 
 
-def variables(point: Point, cells: FreeCells) -> list[Variables]:
+def variables(
+    point: Point, cells: FreeCells, bounded: Bool[np.ndarray, " free"]
+) -> list[Variables]:
     objective, free = point.objective, cells.jumps >= 0
     before = np.zeros((len(free), objective.n_bins + 1))
     np.asarray(point.curvature)[:, : objective.n_bins].cumsum(axis=1, out=before[:, 1:])
-    kinds = [_jumps(point, free, before)]
+    kinds = [_jumps(point, cells, bounded, before)]
     if objective.has_free_origins:
         kinds.append(_origins(point, free, before))
     found = []

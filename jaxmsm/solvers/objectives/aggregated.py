@@ -15,6 +15,8 @@ from jaxmsm.solvers.objectives.passes import WithoutCovariates
 
 # Another packing of the data pays only for many intervals, and if it drops enough of the bins.
 _FEW_INTERVALS, _WORTH_NARROWING = 4000, 0.85
+# Past so many on the full grid, a pass takes longer than a step within bounds.
+_MANY_INTERVALS = 50_000
 
 
 class AggregatedObjective(Objective):
@@ -27,6 +29,10 @@ class AggregatedObjective(Objective):
         self.graph, known, self.unobserved, self.weight = aggregated
         self.n_bins = known.shape[1]
         self.timed = self._timed(self.unobserved) | (self.graph.split(known)[0] > 0)
+
+    @property
+    def costly(self) -> bool:
+        return (self._cut_from or self.weight.size) > _MANY_INTERVALS
 
     @cached_property
     def width(self) -> int:

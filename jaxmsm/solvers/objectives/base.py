@@ -117,7 +117,10 @@ class Point:
             graph.split(matrices)[1][certificate.rising_stays(self.on_host, graph)] = (
                 certificate.PROBE
             )
-            probed = graph.split(self.moved(graph.normalised(matrices)).reduced_gradient)[1]
+            matrices, objective = graph.normalised(matrices), self.objective
+            if objective.costly:  # A stay's gradient needs that of the positive jumps alone.
+                objective = objective.on_support(matrices, self)[0]
+            probed = graph.split(objective.evaluate(matrices, self.parameters).reduced_gradient)[1]
         return certificate.kkt_gradient(self.on_host, graph, probed)
 
     @cached_property
@@ -240,6 +243,11 @@ class Objective(ABC):
     def tabulates(self) -> bool:
         """Whether a pass costs no more than intervals plus bins."""
         return True
+
+    @property
+    @abstractmethod
+    def costly(self) -> bool:
+        """Whether a pass takes so long that more work on each step pays if it saves passes."""
 
     @property
     def allowed_jumps(self) -> Bool[np.ndarray, "transitions bins"]:

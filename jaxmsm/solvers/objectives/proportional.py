@@ -32,6 +32,7 @@ from jaxmsm.solvers.objectives.kernels import Slots
 from jaxmsm.solvers.objectives.passes import ByInterval, ByPattern, WithCovariates, effects_of
 
 # Up to this many unobserved intervals, a fit waits mostly for compiling, so one kernel does all.
+# With more, it waits for its passes.
 FEW_INTERVALS = 2000
 # Tables pay while they have at most so many bins for each unobserved interval, and in all.
 _BINS_PER_INTERVAL, _MOST_BINS = 8, 1 << 21
@@ -128,6 +129,10 @@ class CoxObjective(Objective):
     def tabulates(self) -> bool:
         return False
 
+    @property
+    def costly(self) -> bool:
+        return self.weight.size > FEW_INTERVALS
+
     @cached_property
     def width(self) -> int:
         return roomy_width(self.dated)
@@ -206,11 +211,11 @@ class CoxObjective(Objective):
         return replace(self, unseen=bins, runs=runs)
 
     def on_support(self, matrices: Matrices, near: Point) -> tuple[Objective, np.ndarray]:
-        large, every = self.weight.size > FEW_INTERVALS, np.ones(self.n_bins, bool)
-        if self.by_pattern or not (large or self.timed.any()):
+        every = np.ones(self.n_bins, bool)
+        if self.by_pattern or not (self.costly or self.timed.any()):
             return self, every
         graph, counted = self.graph, None
-        if large:
+        if self.costly:
             at_risk = np.concatenate([graph.split(near.at_risk)[1], graph.split(near.exposure)[0]])
             counted = padded(at_risk, self.width), near.expected_moves
         runs = runs_of_bins((graph.split(matrices)[0] > 0) | self.timed, graph)

@@ -46,6 +46,10 @@ class Wrapped(Objective):
     def tabulates(self) -> bool:
         return self.base.tabulates
 
+    @property
+    def costly(self) -> bool:
+        return self.base.costly
+
     def known_stays(self, beta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return self.base.known_stays(beta)
 
