@@ -30,6 +30,7 @@ TIMES = np.arange(151) / 10
 # Scenario 6 comes with 10 visits a subject (a) and with 4 (b).
 SCENARIOS = {name: (int(name), 6) for name in "12345"} | {"6a": (6, 10), "6b": (6, 4)}
 SIZES = (100, 300, 500)
+TURN = 100
 PAPER_STOP = {"criterion": "intensity", "tol": 1e-4, "max_iter": 1200}
 
 
@@ -143,12 +144,14 @@ def main() -> None:
     parser.add_argument("--no-page", action="store_true", help="fit, and leave the page alone")
     options = parser.parse_args()
 
-    # Replicates are the outer loop, so an interrupted run has as many in each cell.
+    # The cells take turns, so an interrupted run has about as many replicates in each. A turn is
+    # long, since a process cannot keep every cell's compiled kernels at once.
     tasks = [
         Task(name, n, replicate)
-        for replicate in range(options.replicates)
+        for first in range(0, options.replicates, TURN)
         for name in options.scenarios
         for n in options.sizes
+        for replicate in range(first, min(first + TURN, options.replicates))
     ]
     with backend(options.scheduler):
         run(tasks, options.work, options.jobs)
