@@ -44,6 +44,7 @@ def use_everything(monkeypatch):
     jaxmsm.fit(table, DYING, starts=1, share_knots=None)
     jaxmsm.fit(table, DYING, method="multinomial", max_iter=1)
     monkeypatch.setattr(proportional, "FEW_INTERVALS", 0)
+    monkeypatch.setattr(proportional, "_DATED_PER_UNSEEN", 0)
     for formula in "x", "z":
         monkeypatch.setattr(proportional, "_tables_pay", lambda n_rows, *_: n_rows == 2)
         jaxmsm.fit_cox(table, DYING, formula, starts=1, max_iter=1)

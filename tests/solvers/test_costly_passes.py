@@ -21,6 +21,7 @@ def make_costly(monkeypatch):
     """Give a list that gains the number of jumps that each run of L-BFGS takes to exactly zero."""
     monkeypatch.setattr(aggregated, "_MANY_INTERVALS", 0)
     monkeypatch.setattr(proportional, "FEW_INTERVALS", 0)
+    monkeypatch.setattr(proportional, "_DATED_PER_UNSEEN", 0)
     monkeypatch.setattr(proportional, "_tables_pay", lambda *_: False)
     dropped, lbfgs = [], hybrid.lbfgs
 
@@ -65,6 +66,8 @@ def test_steps_within_bounds_end_where_the_usual_ones_would_stay(exact, monkeypa
     usual = jaxmsm.fit_cox(visits, model, "x", init=fit, max_iter=0)
     assert usual.kkt.satisfied
     assert fit.log_likelihood == pytest.approx(usual.log_likelihood, abs=1e-8)
+    gradients = (each.kkt.table()["gradient"] for each in (fit, usual))
+    np.testing.assert_allclose(*gradients, rtol=1e-7, atol=1e-7)
     errors = (each.coefficients()["std_error"] for each in (fit, usual))
     np.testing.assert_allclose(*errors, rtol=1e-2, equal_nan=False)
 

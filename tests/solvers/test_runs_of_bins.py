@@ -8,7 +8,7 @@ import pytest
 
 import jaxmsm
 from jaxmsm.core.discrete.hazards import to_matrices
-from jaxmsm.core.discrete.runs import runs_of_bins
+from jaxmsm.core.discrete.runs import runs_between, runs_of_bins
 from jaxmsm.data.design import build_design
 from jaxmsm.data.grid import lay_on_grid
 from jaxmsm.data.panel import build_panel
@@ -98,3 +98,30 @@ def test_runs_equal_a_scan_over_every_bin(monkeypatch, place):
         quick.reduced_gradient[matrices > 0], full.reduced_gradient[matrices > 0], atol=1e-10
     )
     np.testing.assert_allclose(quick.exposure, full.exposure, atol=1e-11)
+
+
+def test_marked_bins_stand_alone_and_long_runs_are_cut():
+    alone = np.array([0, 0, 0, 0, 1, 1, 0, 0, 0, 0, 0, 0, 0, 1], bool)
+    assert runs_between(alone).tolist() == [0, 0, 0, 0, 1, 2, 3, 3, 3, 3, 3, 3, 3, 4]
+    assert runs_between(alone, 3).tolist() == [0, 0, 0, 1, 2, 3, 4, 4, 4, 5, 5, 5, 6, 7]
+
+
+@pytest.mark.filterwarnings("ignore::jaxmsm.DataWarning")
+@pytest.mark.parametrize("seed", [15, 20, 38])
+@pytest.mark.slow
+def test_the_gradient_inside_runs_is_that_of_a_scan_over_every_bin(monkeypatch, seed):
+    monkeypatch.setattr(proportional, "FEW_INTERVALS", 0)
+    monkeypatch.setattr(proportional, "_DATED_PER_UNSEEN", 0)
+    rng = np.random.default_rng(0)
+    objective = objective_of(*oracle.random_study(seed), rng)
+    graph, unseen = objective.graph, np.arange(objective.n_bins) % 5 == 2
+    hazards = rng.uniform(0.01, 0.2, (graph.n_transitions, objective.n_bins))
+    hazards *= graph.exact[graph.target, None] | unseen
+    estimate = to_matrices(hazards, graph), Parameters(rng.normal(size=graph.n_transitions) / 2)
+    with jax.enable_x64(True):
+        full, quick = objective.evaluate(*estimate), objective.striding(unseen).evaluate(*estimate)
+    assert quick.objective.runs[-1] < objective.n_bins / 2
+    assert np.isfinite(full.log_likelihood)
+    assert quick.log_likelihood == pytest.approx(full.log_likelihood, abs=1e-11)
+    for name in "reduced_gradient", "at_risk", "exposure", "score":
+        np.testing.assert_allclose(getattr(quick, name), getattr(full, name), atol=1e-10)

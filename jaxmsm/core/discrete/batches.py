@@ -78,7 +78,8 @@ class Batch(NamedTuple):
     """All that the likelihood needs, padded.
 
     Batch b takes ``steps[b]`` steps. The first ``used[0]`` hold the last intervals of chains, and
-    those up to ``used[1]`` hold ever earlier ones.
+    those up to ``used[1]`` hold ever earlier ones. If the gradient is wanted `inside_runs`, then
+    ``spans`` has the first bin and the number of bins of each run, and then of each margin.
     """
 
     graph: StaticGraph
@@ -88,6 +89,7 @@ class Batch(NamedTuple):
     used: Int[AnyArray, " 2"]
     longest: Longest
     run_of_bin: Int[AnyArray, " bins"] | None
+    spans: Int[AnyArray, "2 bins+margins"] | None = None
 
 
 def pack_batch(
@@ -96,6 +98,7 @@ def pack_batch(
     graph: Graph,
     run_of_bin: Int[np.ndarray, " bins"] | None = None,
     roomy: bool = False,
+    inside_runs: bool = False,
 ) -> Batch:
     """Arrange intervals whose ``visit`` is their place in the caller's list.
 
@@ -138,6 +141,11 @@ def pack_batch(
     most = int(steps.max())
     longest = coarse_bucket(most, 256) if roomy else bucket(most, 32)
     batch = Batch(StaticGraph.of(graph), stays, chains, steps, used, Longest(longest), run_of_bin)
+    if inside_runs:
+        assert run_of_bin is not None and chains.margins is not None
+        edges = run_of_bin.searchsorted(np.arange(run_of_bin.size + 1))
+        low, high = np.append([edges[:-1], edges[1:]], chains.margins.reshape(2, -1), axis=1)
+        batch = batch._replace(spans=np.stack([low * (low < high), high - low]))
     return jax.tree.map(lambda part: part if part.dtype == bool else part.astype(np.int32), batch)
 
 

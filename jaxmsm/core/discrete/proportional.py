@@ -19,6 +19,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from jaxmsm.core.discrete import inside_runs
 from jaxmsm.core.discrete.batches import Batch, Chains, StaticGraph
 from jaxmsm.core.discrete.graph import AnyArray
 from jaxmsm.core.discrete.hazards import jump_per_hazard, jump_per_hazard_slope
@@ -210,17 +211,26 @@ class Parts(NamedTuple):
 
 
 class _Totals(NamedTuple):
-    """What `sweep` carries from batch to batch. ``path`` is room for one batch's forward pass."""
+    """What `sweep` carries from batch to batch. ``path`` is room for one batch's forward pass.
+
+    ``inside`` has what the steps' gradient lacks `inside_runs`, for each unseen transition.
+    """
 
     path: Rows
     by_step: Rows
+    inside: dict[int, inside_runs.Windows]
     ended: Array
     vectors: Array
     by_interval: Float[Array, "batches sums transitions width"]
 
 
 def _forward_backward(
-    walk: _Walk, steps: Array, weight: Array, back: Array, to: _Totals
+    walk: _Walk,
+    steps: Array,
+    weight: Array,
+    back: Array,
+    to: _Totals,
+    runs: inside_runs.Runs | None,
 ) -> _Totals:
     """Add one batch's terms, with its backward pass only if ``back``."""
 
@@ -229,8 +239,8 @@ def _forward_backward(
         to_come = steps - 1 - done
         return walk.forward(vectors, to_come), [*map(partial(write, index=to_come), path, vectors)]
 
-    def backward(to_come: Array, carried: tuple[Rows, ...]) -> tuple[Rows, ...]:
-        later, at_right, by_step, by_interval = carried
+    def backward(to_come: Array, carried: tuple[Any, ...]) -> tuple[Any, ...]:
+        later, at_right, by_step, inside, by_interval = carried
         place, dated, hazards = walk.at(to_come)
         vectors = [read(row, to_come) for row in path]
         step, tally = partial(_step, walk.graph, dated), [jnp.ones(place.size)] * len(hazards)
@@ -241,9 +251,12 @@ def _forward_backward(
         pairs = zip(by_step, terms[: len(by_step)], strict=True)
         by_step = [row.at[place].add(term, **IN_BOUNDS) for row, term in pairs]
         by_interval = [*map(jnp.add, by_interval, [*map(jnp.multiply, slopes, hazards), *moves])]
+        if runs is not None:
+            span = place - walk.n_bins - 1  # The table has the bins and a zero before its runs.
+            inside = runs.added(inside, span, walk.ratios, hazards, vectors, later)
         if walk.chains.last is not None:
             at_right = jax.tree.map(partial(jnp.where, to_come == 0), earlier, at_right)
-        return earlier, at_right, by_step, by_interval
+        return earlier, at_right, by_step, inside, by_interval
 
     first, zero = walk.first(to.ended), np.int32(0)
     last, path = jax.lax.fori_loop(zero, steps, forward, (list(first), to.path))
@@ -254,13 +267,14 @@ def _forward_backward(
         later,
         later,
         to.by_step,
+        to.inside,
         [jnp.zeros(weight.size)] * (to.by_interval[0].size // weight.size),
     )
-    earlier, at_right, by_step, own = jax.lax.fori_loop(zero, steps * back, backward, carried)
+    earlier, at_right, *sums, own = jax.lax.fori_loop(zero, steps * back, backward, carried)
     right = last if walk.chains.last is None else [row[0] for row in path]
     vectors = jnp.stack([*first, *right, *earlier, *at_right]).reshape(to.vectors.shape[1:])
     new = (ended, vectors, jnp.stack(own).reshape(to.by_interval.shape[1:]))
-    return _Totals(path, by_step, *map(partial(write, index=walk.number), to[2:], new))
+    return _Totals(path, *sums, *map(partial(write, index=walk.number), to[3:], new))
 
 
 def sweep(
@@ -278,17 +292,19 @@ def sweep(
     table, covered = _hazard_tables(hazards, batch)
     ratios = jnp.exp((who.design[:, :, None] * effects[..., None]).sum(axis=1))
     closing, used = batch.used
+    runs = None if batch.spans is None else inside_runs.Runs.of(batch.graph, batch.spans, hazards)
 
     def add_batch(turn: Array, totals: _Totals) -> _Totals:
         """Go forwards through the chains' earlier intervals, and then backwards through all."""
         number = jnp.where(turn < 0, closing - 1 - turn, turn)
         walk = _Walk.of(batch, number, table, ratios, n_bins)
         steps, weight = read(batch.steps, number), read(who.weight, number)
-        return _forward_backward(walk, steps, weight, turn >= 0, totals)
+        return _forward_backward(walk, steps, weight, turn >= 0, totals, runs)
 
     empty = _Totals(
         [jnp.zeros((int(batch.longest), width))] * n_states,
         [jnp.zeros_like(table[0])] * (n_moves + counts * (n_moves + n_states)),
+        {} if runs is None else runs.nothing(),
         jnp.zeros(batch.chains.seen.shape),
         jnp.zeros((n_batches, 4, n_states, width)),
         jnp.zeros((n_batches, 1 + counts, n_moves, width)),
@@ -309,6 +325,8 @@ def sweep(
         by_bin[n_moves : 2 * n_moves],
         by_bin[2 * n_moves :],
     )
+    for t, lacking in totals.inside.items():
+        slope = slope.at[t].add(inside_runs.summed_by_bin(lacking))
     score = jnp.einsum("bcw,btw->ct", who.design, totals.by_interval[:, 0])
     sums = Sums(
         value=jnp.vdot(who.weight, of_chains) + who.stay_weight @ of_stays,

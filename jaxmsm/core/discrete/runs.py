@@ -31,3 +31,12 @@ def runs_of_bins(
             starts[first] = (moves & barred).any()
             barred = bars if starts[first] else barred | bars
     return starts.cumsum()
+
+
+def runs_between(alone: Bool[np.ndarray, " bins"], longest: int = 0) -> Int[np.ndarray, " bins"]:
+    """Number the runs if each marked bin stands alone. Cut them to the ``longest``, if given."""
+    starts = alone | np.append(True, alone[:-1])
+    if longest:
+        bins = np.arange(alone.size)
+        starts |= (bins - np.maximum.accumulate(bins * starts)) % longest == 0
+    return starts.cumsum() - 1

@@ -76,5 +76,5 @@ def multipliers(
         return found, following, (following != active).any() & (made < _MOST_GUESSES), made + 1
 
     crossed = unbounded < 0
-    first = jnp.zeros_like(unbounded), crossed, crossed.any(), jnp.int32(1)
+    first: tuple[Array, ...] = jnp.zeros_like(unbounded), crossed, crossed.any(), jnp.int32(1)
     return jax.lax.while_loop(lambda state: state[2], guess, first)[0]

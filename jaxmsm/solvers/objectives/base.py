@@ -307,6 +307,13 @@ class Objective(ABC):
         """An objective that may be cheaper, and then allows unseen moves in these bins only."""
         return self
 
+    def striding(self, bins: Bool[np.ndarray, " bins"]) -> "Objective":
+        """An objective that may be cheaper, for estimates with unseen moves in these bins only.
+
+        Unlike that of `moving_unseen_in`, its gradient is right in every cell.
+        """
+        return self
+
     def on_support(self, matrices: Matrices, near: Point) -> tuple["Objective", np.ndarray]:
         """An objective for the positive cells of these matrices, and the bins that it keeps.
 

@@ -45,7 +45,8 @@ class FullGridObjective(Wrapped):
         kept = np.flatnonzero(keep)
         matrices = regridded(matrices, bins, kept, self.graph)
         merge = self.weight.size > _WORTH_MERGING * kept.size
-        small = self.on_bins(keep, merge).evaluate(matrices, parameters)
+        unseen = self.graph.split(matrices)[0][~self.graph.exact[self.graph.target]].any(axis=0)
+        small = self.on_bins(keep, merge).striding(unseen).evaluate(matrices, parameters)
         return FullGridPoint(self, small, kept)
 
 

@@ -14,9 +14,10 @@ from jaxmsm.caching import cached_property
 from jaxmsm.core.discrete.aggregation import AggregatedData, count_known, slot_intervals
 from jaxmsm.core.discrete.batches import pack_batch
 from jaxmsm.core.discrete.graph import Graph
+from jaxmsm.core.discrete.inside_runs import LONGEST_RUN
 from jaxmsm.core.discrete.products import padded_bins
 from jaxmsm.core.discrete.proportional import Subjects
-from jaxmsm.core.discrete.runs import runs_of_bins
+from jaxmsm.core.discrete.runs import runs_between, runs_of_bins
 from jaxmsm.core.discrete.visit_intervals import (
     VisitIntervals,
     coverage,
@@ -38,6 +39,8 @@ FEW_INTERVALS = 2000
 _BINS_PER_INTERVAL, _MOST_BINS = 8, 1 << 21
 # Runs of bins take another packing of the data, so they must save this many steps.
 _STEPS_SAVED = 50
+# A step that gives the gradient inside its run costs several others, so runs must be this long.
+_DATED_PER_UNSEEN = 4
 
 
 class Covariates(NamedTuple):
@@ -68,6 +71,7 @@ class CoxObjective(Objective):
     ``free`` marks the coefficients that may move. ``owners`` pairs subjects with their intervals,
     among the unobserved and then the known. If ``unseen`` is given, unseen moves happen in its
     bins only. ``runs`` and ``counted`` make a pass cheaper: see `runs_of_bins` and `ByInterval`.
+    With ``inside_runs``, the gradient is right even in the cells that the runs do not allow for.
     """
 
     graph: Graph
@@ -86,6 +90,7 @@ class CoxObjective(Objective):
     unseen: Bool[np.ndarray, " bins"] | None = None
     runs: Int[np.ndarray, " bins"] | None = None
     counted: tuple[np.ndarray, np.ndarray] | None = None
+    inside_runs: bool = False
 
     def __post_init__(self) -> None:
         self.timed = self._timed(self.known) | self._timed(self.unobserved)
@@ -161,7 +166,9 @@ class CoxObjective(Objective):
             # The padding is a run of its own, or no interval would cover the last run whole.
             run_of_bin = padded(runs, self.width, runs[-1] + 1)
         numbered = known.numbered(count), self.unobserved.numbered()
-        batch = pack_batch(*numbered, self.graph, run_of_bin, roomy=True)
+        batch = pack_batch(
+            *numbered, self.graph, run_of_bin, roomy=True, inside_runs=self.inside_runs
+        )
         rows = np.concatenate([self.unobserved.visit, known.visit, [0]])
         weights = np.concatenate([self.weight, self.known_weight, [0]])
         design, stays, chains = self.covariates.design, batch.stays.interval, batch.chains.interval
@@ -205,10 +212,16 @@ class CoxObjective(Objective):
 
     def moving_unseen_in(self, bins: Bool[np.ndarray, " bins"]) -> Self:
         """Stride over the bins that only have exactly timed entries, often nearly all of them."""
-        runs = np.cumsum(bins | np.append(False, bins[:-1])) - bins[0]
+        runs = runs_between(bins)
         if self.by_pattern or not self.timed.any() or self.n_bins - runs[-1] < _STEPS_SAVED:
             return self
         return replace(self, unseen=bins, runs=runs)
+
+    def striding(self, bins: Bool[np.ndarray, " bins"]) -> Self:
+        dated = self.timed[self.graph.exact[self.graph.target]].any(axis=0)
+        if self.by_pattern or not self.costly or dated.sum() <= _DATED_PER_UNSEEN * bins.sum():
+            return self
+        return replace(self, runs=runs_between(bins, LONGEST_RUN), inside_runs=True)
 
     def on_support(self, matrices: Matrices, near: Point) -> tuple[Objective, np.ndarray]:
         every = np.ones(self.n_bins, bool)
@@ -219,7 +232,7 @@ class CoxObjective(Objective):
             at_risk = np.concatenate([graph.split(near.at_risk)[1], graph.split(near.exposure)[0]])
             counted = padded(at_risk, self.width), near.expected_moves
         runs = runs_of_bins((graph.split(matrices)[0] > 0) | self.timed, graph)
-        return replace(self, runs=runs, counted=counted), every
+        return replace(self, runs=runs, counted=counted, inside_runs=False), every
 
     def on_bins(self, keep: np.ndarray, merge: bool = True) -> Self:
         known, unobserved = self.known.on_bins(keep), self.unobserved.on_bins(keep)

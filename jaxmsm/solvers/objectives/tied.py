@@ -79,12 +79,20 @@ class TiedObjective(Wrapped):
     def on_bins(self, keep: np.ndarray, merge: bool = True) -> Self:
         return type(self)(self.base.on_bins(keep, merge), self.tied.on_bins(keep))
 
-    def moving_unseen_in(self, bins: Bool[np.ndarray, " bins"]) -> Self:
-        # A state that is dated at some visits only can also be entered unseen, in a tied cell.
+    def _with_tied(self, bins: Bool[np.ndarray, " bins"]) -> Bool[np.ndarray, " bins"]:
+        """A state that is dated at some visits only can also be entered unseen, in a tied cell."""
         bins, graph = bins.copy(), self.graph
         bins[self.tied.bin[~graph.exact[graph.target[self.tied.transition]]]] = True
-        base = self.base.moving_unseen_in(bins)
+        return bins
+
+    def _on(self, base: Objective) -> Self:
         return self if base is self.base else type(self)(base, self.tied)
+
+    def moving_unseen_in(self, bins: Bool[np.ndarray, " bins"]) -> Self:
+        return self._on(self.base.moving_unseen_in(self._with_tied(bins)))
+
+    def striding(self, bins: Bool[np.ndarray, " bins"]) -> Self:
+        return self._on(self.base.striding(self._with_tied(bins)))
 
     def on_support(self, matrices: Matrices, near: Point) -> tuple[Objective, np.ndarray]:
         base, keep = self.base.on_support(matrices, near)
