@@ -21,8 +21,10 @@ from jaxmsm.solvers.npmle.preconditioner import Variables
 from jaxmsm.solvers.objectives.base import Point
 
 # The share of EM's curvature that damps a jump, and a floor in units of one subject.
-_DAMPING, _DAMPING_IF_BOUNDED = 1.5e-3, 1e-5
+_DAMPING = 1.5e-3
 _LEAST_CURVATURE = 1e-3
+# A jump with a bound cannot overshoot zero, and is damped by only this many subjects' share.
+_DAMPING_IF_BOUNDED = 1
 # A move between origins is damped by this many subjects' share of EM's curvature, and feels only
 # part of the curvature that the two transitions have apart.
 _ORIGIN_DAMPING = 50
@@ -59,11 +61,10 @@ def _jumps(point: Point, cells: FreeCells, bounded: np.ndarray, before: np.ndarr
     follows = np.diff(transition, prepend=-1) == 0
     stays = graph.split(point.matrices)[1][graph.source[transition], bins]
     jumps, at_risk = point.matrices[at], point.exposure[at]
-    # A square bends the likelihood by its slope, and must be kept from overshooting zero.
     bend = _DAMPING * at_risk + np.abs(point.reduced_gradient[at])
     own = np.where(
         bounded[cells.jumps[at]],
-        _DAMPING_IF_BOUNDED * at_risk / np.maximum(jumps, unit / (at_risk + unit)),
+        _DAMPING_IF_BOUNDED * unit / np.maximum(jumps, unit / (at_risk + unit)),
         stays * bend / np.maximum(jumps, 1e-10),
     )
     if point.objective.timed[at].any():
