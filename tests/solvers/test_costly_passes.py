@@ -6,47 +6,63 @@ import pandas as pd
 import pytest
 
 import jaxmsm
+from jaxmsm.core import compiling
 from jaxmsm.core.discrete.hazards import to_matrices
-from jaxmsm.solvers.npmle import hybrid
+from jaxmsm.solvers.npmle import coordinates
+from jaxmsm.solvers.npmle.bounds import with_bounds
+from jaxmsm.solvers.npmle.lbfgs import lbfgs
 from jaxmsm.solvers.objectives import aggregated, proportional
 from jaxmsm.solvers.objectives.evaluation import Parameters
 from tests.reference import CASES, study
 from tests.solvers.test_npmle import never_falls, verify
-from tests.solvers.test_runs_of_bins import objective_of
+from tests.solvers.test_runs_of_bins import one_move_a_bin
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::jaxmsm.DataWarning")]
 
 
 def make_costly(monkeypatch):
-    """Give a list that gains the number of jumps that each run of L-BFGS takes to exactly zero."""
+    """Give a list that gains the number of jumps with a bound, at each run of L-BFGS."""
     monkeypatch.setattr(aggregated, "_MANY_INTERVALS", 0)
     monkeypatch.setattr(proportional, "FEW_INTERVALS", 0)
     monkeypatch.setattr(proportional, "_DATED_PER_UNSEEN", 0)
     monkeypatch.setattr(proportional, "_tables_pay", lambda *_: False)
-    dropped, lbfgs = [], hybrid.lbfgs
+    bounded = []
 
-    def counting(point, *limits):
-        found = lbfgs(point, *limits)
-        assert found.jumps.min() >= 0
-        dropped.append(np.count_nonzero(point.jumps) - np.count_nonzero(found.jumps))
-        return found
+    def counting(*arguments):
+        marked = with_bounds(*arguments)
+        bounded.append(marked.sum())
+        return marked
 
-    monkeypatch.setattr(hybrid, "lbfgs", counting)
-    return dropped
+    monkeypatch.setattr(coordinates, "with_bounds", counting)
+    return bounded
+
+
+def test_vanishing_jumps_reach_zero_exactly_and_no_less(monkeypatch):
+    objective, hazards = one_move_a_bin(np.random.default_rng(0))
+    with jax.enable_x64(True):
+        start = objective.evaluate(
+            to_matrices(hazards / 4, objective.graph), Parameters(np.zeros(3))
+        )
+        as_squares = lbfgs(start, 10, 0.0)
+        make_costly(monkeypatch)
+        found = lbfgs(start, 10, 0.0)
+    np.testing.assert_array_equal(as_squares.jumps > 0, start.jumps > 0)
+    assert np.count_nonzero(found.jumps) < np.count_nonzero(start.jumps)
+    assert found.jumps.min() == 0
+    assert found.log_likelihood > start.log_likelihood
 
 
 @pytest.mark.parametrize("name", ["scenario3_n500", "scenario4_n500"])
 def test_steps_within_bounds_reach_the_best_known_maximum(name, monkeypatch):
-    dropped, (visits, model) = make_costly(monkeypatch), study(CASES[name])
+    bounded, (visits, model) = make_costly(monkeypatch), study(CASES[name])
     fit = jaxmsm.fit(visits, model)
-    assert sum(dropped) > 0
+    assert sum(bounded) > 0
     never_falls(fit)
     verify(fit, visits, model)
     assert fit.log_likelihood == pytest.approx(CASES[name]["best_known"], abs=1e-3)
 
 
-@pytest.mark.parametrize("exact", [[], [3]], ids=["deaths at visits", "dated deaths"])
-def test_steps_within_bounds_end_where_the_usual_ones_would_stay(exact, monkeypatch):
+def with_a_covariate(exact):
     model = jaxmsm.Model("1->2, 1->3, 2->3", exact=exact)
     visits = jaxmsm.simulate(
         model,
@@ -58,9 +74,15 @@ def test_steps_within_bounds_end_where_the_usual_ones_would_stay(exact, monkeypa
         initial={1: 0.5, 2: 0.5},
         seed=1,
     )
-    dropped = make_costly(monkeypatch)
+    return visits, model
+
+
+@pytest.mark.parametrize("exact", [[], [3]], ids=["deaths at visits", "dated deaths"])
+def test_steps_within_bounds_end_where_the_usual_ones_would_stay(exact, monkeypatch):
+    visits, model = with_a_covariate(exact)
+    bounded = make_costly(monkeypatch)
     fit = jaxmsm.fit_cox(visits, model, "x", starts=1)
-    assert sum(dropped) > 0
+    assert sum(bounded) > 0
     monkeypatch.undo()
     # From the uniform start, the two can reach different local maxima.
     usual = jaxmsm.fit_cox(visits, model, "x", init=fit, max_iter=0)
@@ -72,13 +94,18 @@ def test_steps_within_bounds_end_where_the_usual_ones_would_stay(exact, monkeypa
     np.testing.assert_allclose(*errors, rtol=1e-2, equal_nan=False)
 
 
+def test_an_accelerator_batches_the_same_steps(monkeypatch):
+    make_costly(monkeypatch)
+    arguments = *with_a_covariate([3]), {"1->2": "x"}
+    expected = jaxmsm.fit_cox(*arguments, starts=1).coefficients()
+    monkeypatch.setattr(compiling, "on_accelerator", lambda: True)
+    found = jaxmsm.fit_cox(*arguments, starts=1).coefficients()
+    np.testing.assert_allclose(found["std_error"], expected["std_error"], 1e-3, equal_nan=False)
+
+
 def test_a_stay_is_probed_alike_over_runs_of_bins(monkeypatch):
     rng = np.random.default_rng(0)
-    table = jaxmsm.simulation.scenario(1, 20, 1).assign(weight=1)
-    table = table.assign(time=np.ceil(table["time"])).drop_duplicates(["id", "time"], keep="last")
-    objective = objective_of(table, jaxmsm.Model("1->2, 1->3, 2->3"), rng)
-    hazards = rng.uniform(0.01, 0.2, (3, objective.n_bins))
-    hazards *= np.arange(3)[:, None] == (np.arange(objective.n_bins) + 1) % 5 // 2
+    objective, hazards = one_move_a_bin(rng)
     hazards[2, 13] = 20
     estimate = to_matrices(hazards, objective.graph), Parameters(rng.normal(size=3) / 2)
     with jax.enable_x64(True):

@@ -26,6 +26,15 @@ def objective_of(table, model, rng):
     return problem.with_covariates(panel.weights)
 
 
+def one_move_a_bin(rng):
+    table = jaxmsm.simulation.scenario(1, 20, 1).assign(weight=1)
+    table = table.assign(time=np.ceil(table["time"])).drop_duplicates(["id", "time"], keep="last")
+    objective = objective_of(table, jaxmsm.Model("1->2, 1->3, 2->3"), rng)
+    hazards = rng.uniform(0.01, 0.2, (3, objective.n_bins))
+    hazards *= np.arange(3)[:, None] == (np.arange(objective.n_bins) + 1) % 5 // 2
+    return objective, hazards
+
+
 @pytest.mark.filterwarnings("ignore::jaxmsm.DataWarning")
 @pytest.mark.parametrize("seed", range(20))
 def test_any_part_of_a_run_is_one_matrix_of_summed_hazards(seed):
@@ -54,11 +63,7 @@ def test_the_pass_on_the_support_has_the_right_gradient_there(monkeypatch):
     monkeypatch.setattr(proportional, "FEW_INTERVALS", 0)
     monkeypatch.setattr(proportional, "_tables_pay", lambda *_: False)
     rng = np.random.default_rng(0)
-    table = jaxmsm.simulation.scenario(1, 20, 1).assign(weight=1)
-    table = table.assign(time=np.ceil(table["time"])).drop_duplicates(["id", "time"], keep="last")
-    objective = objective_of(table, jaxmsm.Model("1->2, 1->3, 2->3"), rng)
-    hazards = rng.uniform(0.01, 0.2, (3, objective.n_bins))
-    hazards *= np.arange(3)[:, None] == (np.arange(objective.n_bins) + 1) % 5 // 2
+    objective, hazards = one_move_a_bin(rng)
     matrices, beta = to_matrices(hazards, objective.graph), rng.normal(size=3) / 2
     with jax.enable_x64(True):
         full = objective.evaluate(matrices, Parameters(beta))
