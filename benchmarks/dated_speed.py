@@ -1,6 +1,6 @@
 """Time each non-parametric fit with dated deaths against the same study with deaths at visits.
 
-python benchmarks/dated_speed.py      # writes its table into docs/performance.md
+python benchmarks/dated_speed.py      # run, or resume, and write its table of docs/performance.md
 """
 
 import warnings
@@ -9,6 +9,7 @@ from pathlib import Path
 
 from cox_inference import illness_death
 from pages import fill, markdown
+from resuming import run_each
 from speed_cases import timed
 from speed_page import duration
 
@@ -28,14 +29,18 @@ def warm_seconds(name: str, n: int, dated: bool) -> float:
     return min(times)
 
 
+def both_designs(name: str, n: int) -> dict[str, float]:
+    return {"at_visits": warm_seconds(name, n, False), "dated": warm_seconds(name, n, True)}
+
+
 def main() -> None:
     warnings.simplefilter("ignore")
-    rows = []
-    for name in ESTIMATORS:
-        for n in (1000, 10_000):
-            at_visits, dated = (warm_seconds(name, n, dated) for dated in (False, True))
-            ratio = f"{dated / at_visits:.1f}"
-            rows.append([f"`{name}`", f"{n:,}", duration(at_visits), duration(dated), ratio])
+    cases = [{"name": name, "n": n} for name in ESTIMATORS for n in (1000, 10_000)]
+    found = run_each("dated_speed", both_designs, cases, jobs=1)
+    rows = [
+        [f"`{name}`", f"{n:,}", duration(at_visits), duration(dated), f"{dated / at_visits:.1f}"]
+        for name, n, at_visits, dated in found.itertuples(index=False)
+    ]
     text = markdown(["", "Subjects", "Deaths seen at visits", "Deaths dated", "Ratio"], rows)
     print(text)
     fill(Path(__file__).resolve().parent.parent / "docs" / "performance.md", {"dated_speed": text})
