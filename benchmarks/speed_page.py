@@ -59,7 +59,8 @@ def ratios(figures: Figures) -> str:
             factor = max(mine, theirs) / min(mine, theirs)
             size = f"{float(f'{factor:.3g}'):,.0f}" if factor >= 10 else f"{factor:.1f}"
             mark = "†" if peer.endswith("icmstate") and peer_key == "warm" else ""
-            verdict = f"{size} times {'faster' if mine < theirs else 'slower'}{mark}"
+            side = "faster" if mine < theirs else "slower"
+            verdict = ("as fast" if size == "1.0" else f"{size} times {side}") + mark
             rows.append([what, duration(mine), peer.split()[1], duration(theirs) + mark, verdict])
     return markdown(["", "jaxmsm", "Peer", "Its time", "jaxmsm is"], rows)
 
