@@ -23,6 +23,7 @@ from jaxmsm.solvers.npmle.em_step import em_step
 from jaxmsm.solvers.npmle.first_entrants import postpone_first_entrants
 from jaxmsm.solvers.npmle.innermost import InnermostEnds, postpone_jumps, postponed
 from jaxmsm.solvers.npmle.lbfgs import lbfgs
+from jaxmsm.solvers.npmle.level_search import search_levels
 from jaxmsm.solvers.npmle.support_reduction import add_missing, drop_vanishing
 from jaxmsm.solvers.objectives.base import Point
 from jaxmsm.solvers.objectives.evaluation import Matrices, Parameters
@@ -60,6 +61,9 @@ def hybrid(
             new, tries = _standardised(new, innermost_ends), tries + 1
             points = _climb(innermost_ends, new, tol, True)
         idle = idle + 1 if point.reaches(new) and new.violation >= least else 0
+        if idle == _PATIENCE and (higher := search_levels(new, tol)) is not new:
+            new, idle = higher, 0
+            points = _climb(innermost_ends, new, tol, True)
         least = min(least, new.violation)
         yield (point := new)
 
