@@ -17,7 +17,7 @@ from joblib import Parallel, delayed
 from pages import fill, markdown
 
 import jaxmsm
-from jaxmsm.results.tables import Tables
+from jaxmsm.prediction.tables import Tables
 
 HERE = Path(__file__).parent
 SCENARIOS = (1, 3, 4)

@@ -50,7 +50,7 @@ def bootstrap(run: Callable[[], Any]) -> float:
 def compiled_share(run: Callable[[], Any]) -> float:
     """The share of a warm fit that is spent in kernels, with its starts one after another."""
     from jaxmsm.core.compiling import calling_through
-    from jaxmsm.estimators import side_by_side
+    from jaxmsm.nonparametric import side_by_side
 
     def timed(kernel: Any, arguments: tuple[Any, ...]) -> Any:
         started = time.perf_counter()

@@ -10,8 +10,6 @@ from jaxmsm.errors import ConvergenceWarning, DataError, DataWarning, ModelError
 
 if TYPE_CHECKING:
     from jaxmsm import core, datasets, plots, simulation
-    from jaxmsm.data.grid import prepare
-    from jaxmsm.data.visits import Visits
     from jaxmsm.disk_cache import cache_compilations
     from jaxmsm.estimators.cox import fit_cox
     from jaxmsm.estimators.custom import fit_custom, prepare_continuous
@@ -26,7 +24,9 @@ if TYPE_CHECKING:
     from jaxmsm.inference.likelihood_ratio import likelihood_ratio_test
     from jaxmsm.inference.markov import markov_test
     from jaxmsm.inference.uniqueness import uniqueness
+    from jaxmsm.layouts.visits import Visits
     from jaxmsm.model import Model
+    from jaxmsm.nonparametric.grid import prepare
     from jaxmsm.report import write_report
     from jaxmsm.results.contrast import contrast
     from jaxmsm.simulation import simulate
@@ -68,7 +68,7 @@ __all__ = [
 _MODULES = {"core", "datasets", "plots", "results", "simulation"}
 _HOMES = {
     "Model": "model",
-    "Visits": "data.visits",
+    "Visits": "layouts.visits",
     "bootstrap": "inference.bootstrap",
     "cache_compilations": "disk_cache",
     "contrast": "results.contrast",
@@ -83,7 +83,7 @@ _HOMES = {
     "likelihood_ratio_test": "inference.likelihood_ratio",
     "load": "estimators.loading",
     "markov_test": "inference.markov",
-    "prepare": "data.grid",
+    "prepare": "nonparametric.grid",
     "prepare_continuous": "estimators.custom",
     "simulate": "simulation",
     "uniqueness": "inference.uniqueness",

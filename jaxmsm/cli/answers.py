@@ -8,13 +8,13 @@ import pandas as pd
 
 import jaxmsm
 from jaxmsm.cli.inputs import Options, numbers
-from jaxmsm.data.covariates import variable
 from jaxmsm.data.panel import Panel
+from jaxmsm.design.covariates import variable
+from jaxmsm.model.arguments import as_discount, as_level, round_times
 from jaxmsm.model.labels import find, listed, quoted, text_of
 from jaxmsm.results import Fit
-from jaxmsm.results.arguments import as_discount, as_level
 from jaxmsm.results.sample import first_visits
-from jaxmsm.results.sections import round_times, time_text
+from jaxmsm.results.summary import time_text
 
 _MOST_GROUPS = 10
 

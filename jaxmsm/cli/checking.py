@@ -4,13 +4,13 @@ import warnings
 from contextlib import suppress
 
 from jaxmsm.cli.inputs import Options, as_typed, read_model, read_visits
-from jaxmsm.data.design import build_design
 from jaxmsm.data.panel import build_panel
-from jaxmsm.data.states import settle_encoding, state_table
-from jaxmsm.data.visits import describe
+from jaxmsm.design.matrix import build_design
 from jaxmsm.errors import DataError, DataWarning
 from jaxmsm.files import cells
 from jaxmsm.flags import as_flags
+from jaxmsm.layouts.states import settle_encoding, state_table
+from jaxmsm.layouts.visits import describe
 from jaxmsm.model.labels import listed, printable
 from jaxmsm.problems import counted
 

@@ -5,8 +5,8 @@ import re
 from typing import Any
 
 from jaxmsm.cli.layouts import read_layout
-from jaxmsm.data.records import Records
 from jaxmsm.errors import ModelError
+from jaxmsm.layouts.records import Records
 from jaxmsm.model import Model
 from jaxmsm.model.forms import LINK
 from jaxmsm.model.labels import quoted

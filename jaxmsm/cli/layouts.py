@@ -2,9 +2,9 @@
 
 from typing import Any
 
-from jaxmsm.data.records import Records
-from jaxmsm.data.visits import Visits, as_records
 from jaxmsm.flags import FLAGS
+from jaxmsm.layouts.records import Records
+from jaxmsm.layouts.visits import Visits, as_records
 from jaxmsm.model.labels import listed, quoted, suggestion
 
 # The flags of each layout, named as the arguments of Visits and its from_ methods.

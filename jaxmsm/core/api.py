@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxmsm.core.continuous import subjects
-from jaxmsm.core.discrete import em, likelihood, updates
+from jaxmsm.core.discrete import em, kkt, likelihood
 from jaxmsm.core.discrete.hazards import to_matrices
 from jaxmsm.core.discrete.products import running_products
 from jaxmsm.core.discrete.proportional import interval_log_likelihoods
@@ -67,7 +67,7 @@ def _e_step(jumps: Table, intervals: Intervals) -> em.Estimate:
 @_public
 def uniform_jumps(intervals: Intervals) -> Float[Array, "bins transitions"]:
     """The paper's start: ``1 / bins``, or less where a state has that many exits."""
-    return updates.uniform(intervals._graph, intervals.n_bins).T
+    return em.uniform(intervals._graph, intervals.n_bins).T
 
 
 @_public
@@ -93,7 +93,7 @@ def log_likelihood(jumps: Table, intervals: Intervals) -> Float[Array, ""]:
 def em_step(jumps: Table, intervals: Intervals) -> Float[Array, "bins transitions"]:
     """One update of the multinomial EM: expected moves over the expected number at risk."""
     graph, estimate = intervals._graph, _e_step(jumps, intervals)
-    updated = updates.multinomial(*estimate[:2], graph, intervals.weights.sum())
+    updated = em.multinomial(*estimate[:2], graph, intervals.weights.sum())
     return _jumps(updated, intervals)
 
 
@@ -139,8 +139,8 @@ def fit_em(
     [True, True]
     """
     for name, value, known in [
-        ("method", method, updates.UPDATES),
-        ("criterion", criterion, em.CRITERIA),
+        ("method", method, em.UPDATES),
+        ("criterion", criterion, kkt.CRITERIA),
     ]:
         if value not in known:
             raise ValueError(f"{name} must be one of {', '.join(map(repr, known))}, not {value!r}.")
@@ -148,7 +148,7 @@ def fit_em(
         raise ValueError(
             'The Poisson EM has no likelihood for exactly timed entries. Use method="multinomial".'
         )
-    return _fit_em(jumps, intervals, em.Method(updates.UPDATES[method], criterion), tol, max_iter)
+    return _fit_em(jumps, intervals, em.Method(em.UPDATES[method], criterion), tol, max_iter)
 
 
 @_public

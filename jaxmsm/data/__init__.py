@@ -1,1 +1,1 @@
-"""From a table to checked visits, their design matrix, and their intervals on a grid."""
+"""Visits checked against a model, as clean arrays."""

@@ -11,11 +11,10 @@ from jaxmsm.core.continuous.forward import Incidence
 from jaxmsm.core.continuous.magnus import graded_length
 from jaxmsm.core.continuous.study import Clock, Hidden, Pieces, Study
 from jaxmsm.data.crude import crude_counts
-from jaxmsm.data.design import Design
-from jaxmsm.data.panel import Panel
+from jaxmsm.data.panel import Panel, between_visits
 from jaxmsm.data.pieces import split
 from jaxmsm.data.recording import recording_of
-from jaxmsm.data.risk import between_visits
+from jaxmsm.design.matrix import Design
 from jaxmsm.model import Model
 
 # To begin with, the whole follow-up has this many steps, and so has a graded clock.

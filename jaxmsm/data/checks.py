@@ -3,14 +3,14 @@
 import numpy as np
 
 from jaxmsm.arrays import Bools, Ints
-from jaxmsm.data import equal_times, paths
-from jaxmsm.data.paths import Sets
-from jaxmsm.data.records import Records
-from jaxmsm.data.states import UNKNOWN, match, meanings
 from jaxmsm.errors import DataError
 from jaxmsm.files.cells import is_missing
-from jaxmsm.model import Model
+from jaxmsm.layouts import equal_times
+from jaxmsm.layouts.records import Records
+from jaxmsm.layouts.states import UNKNOWN, match, meanings
+from jaxmsm.model import Model, paths
 from jaxmsm.model.labels import find, listed, quoted, suggestion
+from jaxmsm.model.paths import Sets
 from jaxmsm.problems import Problem, counted, problem
 
 

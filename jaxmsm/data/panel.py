@@ -1,4 +1,4 @@
-"""Visits checked against a model, as clean arrays."""
+"""Visits checked against a model, as clean arrays, and where each subject may be between them."""
 
 import hashlib
 from collections.abc import Mapping
@@ -10,14 +10,15 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from jaxmsm.arrays import Bools, Floats, Ints
-from jaxmsm.data import checks, equal_times, paths
-from jaxmsm.data.duplicates import merge_covariates
-from jaxmsm.data.records import Records
-from jaxmsm.data.states import settle_encoding
-from jaxmsm.data.visits import as_records
+from jaxmsm.data import checks
 from jaxmsm.errors import DataError, DataWarning, warn
-from jaxmsm.model import Model, as_model
+from jaxmsm.layouts import equal_times
+from jaxmsm.layouts.records import Records, merge_covariates
+from jaxmsm.layouts.states import settle_encoding
+from jaxmsm.layouts.visits import as_records
+from jaxmsm.model import Model, as_model, paths
 from jaxmsm.model.labels import quoted
+from jaxmsm.model.paths import moves
 from jaxmsm.problems import counted, raise_any
 
 # For each count: what is counted, what was done, and whether information was lost.
@@ -290,3 +291,17 @@ def _conflict(records: Records, name: str, visit: int) -> str:
         f"{records.who(visit)} has two values of {quoted(name)} at time "
         f"{records.time[visit]:.12g} (one is in {records.row(visit)})."
     )
+
+
+def between_visits(panel: Panel) -> Bools:
+    """Tell, [visits, states], whether the subject may be in a state before the next visit."""
+    unseen, entering = moves(panel.model)
+    before, after = panel.states[:-1], panel.states[1:]
+    ahead = np.where(panel.exact[1:, None], after @ entering.T, after @ unseen.T)
+    between = (before @ unseen) & ahead & (panel.subject[:-1] == panel.subject[1:])[:, None]
+    return np.pad(between, ((0, 1), (0, 0)))
+
+
+def at_risk(panel: Panel) -> Bools:
+    """Tell, [visits, transitions], whether the subject may be at risk before the next visit."""
+    return between_visits(panel)[:, panel.model.sources]

@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from jaxmsm.data.equal_times import tolerance
 from jaxmsm.data.panel import Panel
 from jaxmsm.errors import DataError
+from jaxmsm.layouts.equal_times import tolerance
 
 _MAX_INTENSITIES = 2000
 

@@ -3,12 +3,12 @@
 from collections.abc import Mapping
 from typing import Any
 
-from jaxmsm.data.design import Design
 from jaxmsm.data.panel import Panel
-from jaxmsm.estimators.runtime import device_name
+from jaxmsm.design.matrix import Design
+from jaxmsm.fitting.loop import Solution
+from jaxmsm.fitting.runtime import device_name
 from jaxmsm.results.effects import Effects
 from jaxmsm.results.sample import describe
-from jaxmsm.solvers.loop import Solution
 
 
 def common_fields(

@@ -6,32 +6,32 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from jaxmsm.core.continuous.penalties import Ridge
 from jaxmsm.core.continuous.study import Clock
 from jaxmsm.data.chains import Inputs, arrange
-from jaxmsm.data.design import Design
 from jaxmsm.data.panel import Panel
 from jaxmsm.data.pieces import onto_visits
 from jaxmsm.data.recording import recording_of
+from jaxmsm.design.matrix import Design
+from jaxmsm.design.terms import Profile
 from jaxmsm.errors import ConvergenceWarning, warn
 from jaxmsm.estimators.assembly import common_fields
-from jaxmsm.estimators.options import positive_number, whole_number
-from jaxmsm.estimators.runtime import numerics, progress_bar
-from jaxmsm.formulas.clock import Profile
+from jaxmsm.fitting import halving
+from jaxmsm.fitting.covariance import Curvature, curvature_at, runs_off
+from jaxmsm.fitting.first_order import MOST_FOR_MATRICES
+from jaxmsm.fitting.likelihood import Layout, Likelihood
+from jaxmsm.fitting.loop import Solution, Status
+from jaxmsm.fitting.runtime import numerics, progress_bar
+from jaxmsm.fitting.search import Point, Search, maximise
 from jaxmsm.intensities.family import Family
-from jaxmsm.intensities.jumps import clock_of
+from jaxmsm.model.arguments import positive_number, whole_number
+from jaxmsm.process.clock import clock_of
+from jaxmsm.process.penalties import Ridge
 from jaxmsm.results import cautions
 from jaxmsm.results.continuous import ContinuousFit, estimate_of
 from jaxmsm.results.effects import Effects
 from jaxmsm.results.recording import FittedRecording
 from jaxmsm.results.replicates import Estimate
 from jaxmsm.results.sample import last_seen
-from jaxmsm.solvers import halving
-from jaxmsm.solvers.curvature import Curvature, curvature_at, runs_off
-from jaxmsm.solvers.first_order import MOST_FOR_MATRICES
-from jaxmsm.solvers.loop import Solution, Status
-from jaxmsm.solvers.objectives.continuous import Layout, Likelihood
-from jaxmsm.solvers.scoring import Point, Search, maximise
 
 Result = TypeVar("Result", bound=ContinuousFit)
 Solver = Callable[[Search, np.ndarray, Callable[[Point], None] | None], Solution[Point]]

@@ -6,18 +6,18 @@ from typing import Any
 
 import numpy as np
 
-from jaxmsm.data.design import Terms, build_design
 from jaxmsm.data.panel import Panel, build_panel
+from jaxmsm.design.matrix import Terms, build_design
 from jaxmsm.estimators.init import Init
 from jaxmsm.estimators.nonparametric import estimate
-from jaxmsm.estimators.options import resolve
-from jaxmsm.estimators.problem import Problem
-from jaxmsm.estimators.profile import Profile, profile, unprofiled
+from jaxmsm.fitting.loop import Solution
 from jaxmsm.model import as_model
+from jaxmsm.nonparametric.options import resolve
+from jaxmsm.nonparametric.problem import Problem
+from jaxmsm.nonparametric.profile import Profile, profile, unprofiled
+from jaxmsm.nonparametric.stopping import Observer
 from jaxmsm.results.effects import Effects
 from jaxmsm.results.nonparametric import NonparametricFit
-from jaxmsm.solvers.loop import Solution
-from jaxmsm.solvers.stopping import Observer
 
 
 def fit_cox(

@@ -10,20 +10,20 @@ import numpy as np
 
 from jaxmsm.core.continuous.subjects import Histories
 from jaxmsm.data.chains import carried_states
-from jaxmsm.data.design import Design, build_design
 from jaxmsm.data.panel import Panel, build_panel
+from jaxmsm.design.matrix import Design, build_design
 from jaxmsm.errors import ModelError
 from jaxmsm.estimators import continuous
 from jaxmsm.estimators.custom_start import require_numbers, usable_start
-from jaxmsm.estimators.runtime import numerics
-from jaxmsm.intensities.custom import Custom
-from jaxmsm.intensities.pytrees import Tree
+from jaxmsm.fitting import halving
+from jaxmsm.fitting.first_order import MOST_FOR_MATRICES, Descent, minimise
+from jaxmsm.fitting.likelihood import Likelihood
+from jaxmsm.fitting.runtime import numerics
+from jaxmsm.fitting.search import maximise
+from jaxmsm.process.custom import Custom
+from jaxmsm.process.pytrees import Tree
 from jaxmsm.results.custom import CustomFit
 from jaxmsm.results.replicates import Estimate
-from jaxmsm.solvers import halving
-from jaxmsm.solvers.first_order import MOST_FOR_MATRICES, Descent, minimise
-from jaxmsm.solvers.objectives.continuous import Likelihood
-from jaxmsm.solvers.scoring import maximise
 
 LogIntensities = Callable[[Any, Any, Any], Any]
 

@@ -6,14 +6,14 @@ import numpy as np
 from scipy.optimize import least_squares
 
 from jaxmsm.data.crude import crude_counts
-from jaxmsm.data.design import Design, sample_times
 from jaxmsm.data.panel import Panel
+from jaxmsm.design.matrix import Design, sample_times
 from jaxmsm.errors import ModelError
 from jaxmsm.estimators.continuous import lay_out
-from jaxmsm.intensities.custom import Custom
+from jaxmsm.fitting.first_order import MOST_FOR_MATRICES
+from jaxmsm.fitting.likelihood import Likelihood
 from jaxmsm.model.labels import listed, quoted
-from jaxmsm.solvers.first_order import MOST_FOR_MATRICES
-from jaxmsm.solvers.objectives.continuous import Likelihood
+from jaxmsm.process.custom import Custom
 
 _ROWS_MATCHED, _MOST_MATCHED = 500, 50
 

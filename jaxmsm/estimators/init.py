@@ -1,22 +1,50 @@
-"""From the ``init`` argument to a start on the grid."""
+"""Where a non-parametric solver starts: from the ``init`` argument, or at random.
+
+The likelihood can have several local maxima, which random starts help to find.
+"""
 
 from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Float
 
-from jaxmsm.core.discrete.updates import uniform
-from jaxmsm.data.design import Terms
-from jaxmsm.data.grid import Grid
-from jaxmsm.data.origins import Tie
+from jaxmsm.core.discrete.em import uniform
+from jaxmsm.core.discrete.graph import Graph
 from jaxmsm.data.panel import Panel
+from jaxmsm.design.matrix import Terms
 from jaxmsm.errors import DataError
-from jaxmsm.estimators.options import one_of
-from jaxmsm.estimators.problem import Problem, Start
 from jaxmsm.model import Model
+from jaxmsm.model.arguments import one_of
+from jaxmsm.nonparametric.grid import Grid
+from jaxmsm.nonparametric.objectives.evaluation import Parameters
+from jaxmsm.nonparametric.origins import Tie
+from jaxmsm.nonparametric.problem import Problem, Start
 from jaxmsm.results.nonparametric import NonparametricFit, has_jumps
-from jaxmsm.solvers.objectives.evaluation import Parameters
-from jaxmsm.solvers.starts import Jumps, feasible, unfortunate
+
+Jumps = Float[np.ndarray, "transitions bins"]
+
+
+def feasible(jumps: Jumps, graph: Graph, limit: float = 1 - 1e-9) -> Jumps:
+    """Scale down each state's jumps where they sum past the limit, to leave a chance to stay."""
+    total = graph.sum_exits(jumps)[graph.source]
+    exits = np.bincount(graph.source)[graph.source, None]
+    return np.where(total > limit, jumps / np.maximum(total, limit) * exits / (exits + 1), jumps)
+
+
+def unfortunate(graph: Graph, n_bins: int) -> Jumps:
+    """The paper's bad start: 90% of each transition's mass in the first 10% of the bins."""
+    early = max(n_bins // 10, 1)
+    masses = np.where(np.arange(n_bins) < early, 0.9 / early, 0.1 / max(n_bins - early, 1))
+    return feasible(np.tile(masses, (graph.n_transitions, 1)), graph)
+
+
+def scattered(graph: Graph, n_bins: int, rng: np.random.Generator) -> Jumps:
+    """The uniform start times log-normal noise, for each jump and for each transition."""
+    noise = rng.normal(0, 1.5, (graph.n_transitions, n_bins))
+    noise += rng.normal(0, 1, (graph.n_transitions, 1))
+    return feasible(uniform(graph, n_bins) * np.exp(noise), graph)
+
 
 Init: TypeAlias = str | pd.DataFrame | NonparametricFit
 _NAMED = {"uniform": uniform, "unfortunate": unfortunate}

@@ -1,4 +1,4 @@
-"""The non-parametric maximum likelihood estimate."""
+"""The non-parametric maximum likelihood estimate, and its refits for the bootstrap."""
 
 from collections.abc import Callable
 from contextlib import closing
@@ -8,28 +8,30 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxmsm.data.grid import Grid, lay_on_grid
-from jaxmsm.data.origins import Tie, find_ties
+from jaxmsm.core.discrete.em import uniform
 from jaxmsm.data.panel import Panel, build_panel
 from jaxmsm.errors import ConvergenceWarning, warn
 from jaxmsm.estimators.assembly import common_fields
-from jaxmsm.estimators.init import Init, first_start, inherited_ties
+from jaxmsm.estimators.init import Init, first_start, inherited_ties, scattered
 from jaxmsm.estimators.nonparametric_result import own_fields, with_cautions
-from jaxmsm.estimators.options import Options, resolve, whole_number
-from jaxmsm.estimators.problem import Problem, Start
-from jaxmsm.estimators.runtime import numerics, progress_bar
-from jaxmsm.estimators.side_by_side import side_by_side
+from jaxmsm.fitting.loop import Iterate, Solution, Status
+from jaxmsm.fitting.runtime import numerics, progress_bar
 from jaxmsm.model import as_model
+from jaxmsm.model.arguments import whole_number
+from jaxmsm.nonparametric.grid import Grid, lay_on_grid
+from jaxmsm.nonparametric.objectives.base import Objective
+from jaxmsm.nonparametric.objectives.proportional import Covariates
+from jaxmsm.nonparametric.options import Options, resolve
+from jaxmsm.nonparametric.origins import Tie, find_ties
+from jaxmsm.nonparametric.problem import Problem, Start
+from jaxmsm.nonparametric.side_by_side import side_by_side
+from jaxmsm.nonparametric.stopping import Observer
 from jaxmsm.results.effects import Effects
 from jaxmsm.results.nonparametric import CoxFit, NonparametricFit
-from jaxmsm.solvers.loop import Iterate, Solution, Status
-from jaxmsm.solvers.objectives.base import Objective
-from jaxmsm.solvers.objectives.proportional import Covariates
-from jaxmsm.solvers.starts import scattered
-from jaxmsm.solvers.stopping import Observer
+from jaxmsm.results.replicates import Estimate
 
 if TYPE_CHECKING:
-    from jaxmsm.data.design import Design
+    from jaxmsm.design.matrix import Design
 
 _FEW_STARTS = 4
 _SMALL = 5000
@@ -228,3 +230,30 @@ def _advice(options: Options, solution: Solution) -> str:
         f'{options.criterion}" criterion at {options.tol:g}. Its KKT violation is '
         f"{solution.point.violation:.1e}. {remedy}"
     )
+
+
+if TYPE_CHECKING:
+    from jaxmsm.design.matrix import Design
+
+
+def problem_of(fit: NonparametricFit, panel: Panel, design: "Design | None" = None) -> Problem:
+    """The problem that the fit solved, with its grid and its knots."""
+    options = Options(**{name: fit.options[name] for name in Options._fields & fit.options.keys()})
+    return pose(lay_on_grid(panel, options.substeps), options, design, fit._ties)
+
+
+def refitter(
+    fit: NonparametricFit, panel: Panel, design: "Design | None"
+) -> Callable[[np.ndarray, np.ndarray], tuple[Estimate, bool]]:
+    """Refit on the fit's grid and knots, from the uniform start alone."""
+    return partial(_refit, problem_of(fit, panel, design))
+
+
+def _refit(problem: Problem, weights: np.ndarray, initial: np.ndarray) -> tuple[Estimate, bool]:
+    grid = problem.grid
+    # From the fit itself, a replicate would inherit its support and vary too little.
+    start = Start(grid.graph.with_stays(uniform(grid.graph, grid.n_bins)))
+    with numerics():
+        solution = problem.solve(weights, problem.without_covariates(weights), start)
+    jumps, stays = grid.graph.split(solution.point.untied.matrices)
+    return Estimate.of_jumps(jumps.T, stays.T, solution.point.beta, initial), solution.converged

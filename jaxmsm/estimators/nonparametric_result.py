@@ -6,13 +6,12 @@ from typing import Any
 import numpy as np
 
 from jaxmsm.errors import DataWarning, warn
-from jaxmsm.estimators.problem import Problem
+from jaxmsm.nonparametric.objectives.base import Point
+from jaxmsm.nonparametric.problem import Problem
 from jaxmsm.results import cautions
-from jaxmsm.results.certificate import Bins
+from jaxmsm.results.certificate import Bins, TiedOrigins
 from jaxmsm.results.fit import frozen
 from jaxmsm.results.nonparametric import NonparametricFit
-from jaxmsm.results.ties import TiedOrigins
-from jaxmsm.solvers.objectives.base import Point
 
 
 def own_fields(problem: Problem, point: Point, starts: list[dict[str, float]]) -> dict[str, Any]:

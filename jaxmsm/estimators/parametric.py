@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 
 from jaxmsm.data.crude import crude_counts
-from jaxmsm.data.design import build_design
 from jaxmsm.data.panel import build_panel
+from jaxmsm.design.matrix import build_design
 from jaxmsm.errors import DataError
 from jaxmsm.estimators.continuous import fit_family, settings
-from jaxmsm.estimators.options import by_transition, one_of
-from jaxmsm.intensities.parametric import PARAMETERS, TRENDS, Parametric
+from jaxmsm.model.arguments import by_transition, one_of
+from jaxmsm.process.parametric import PARAMETERS, TRENDS, Parametric
 from jaxmsm.results.parametric import ParametricFit
 
 

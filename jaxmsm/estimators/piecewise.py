@@ -11,16 +11,18 @@ from numpy.typing import ArrayLike
 from jaxmsm.core.continuous.study import Clock
 from jaxmsm.data.chains import Inputs, arrange
 from jaxmsm.data.crude import crude_counts
-from jaxmsm.data.design import Design, build_design
 from jaxmsm.data.panel import Panel, build_panel
 from jaxmsm.data.pieces import check_cuts
 from jaxmsm.data.recording import recording_of
+from jaxmsm.design.matrix import Design, build_design
 from jaxmsm.errors import ConvergenceWarning, warn
 from jaxmsm.estimators.assembly import common_fields
-from jaxmsm.estimators.options import positive_number, whole_number
 from jaxmsm.estimators.piecewise_curvature import covariance_and_drift
-from jaxmsm.estimators.runtime import numerics
-from jaxmsm.intensities.piecewise import Piecewise
+from jaxmsm.fitting.likelihood import Layout, Likelihood
+from jaxmsm.fitting.loop import Status
+from jaxmsm.fitting.runtime import numerics
+from jaxmsm.model.arguments import positive_number, whole_number
+from jaxmsm.process.piecewise import Piecewise
 from jaxmsm.results import cautions
 from jaxmsm.results.effects import Effects
 from jaxmsm.results.piecewise import PiecewiseFit, Rates
@@ -28,9 +30,7 @@ from jaxmsm.results.piecewise_limits import RUNS_OFF, STILL
 from jaxmsm.results.recording import FittedRecording
 from jaxmsm.results.replicates import Estimate
 from jaxmsm.results.sample import last_seen
-from jaxmsm.solvers.loop import Status
 from jaxmsm.solvers.newton import maximise
-from jaxmsm.solvers.objectives.continuous import Layout, Likelihood
 from jaxmsm.solvers.objectives.piecewise import PiecewiseObjective, PiecewiseStudy
 
 

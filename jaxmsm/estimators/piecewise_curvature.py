@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from jaxmsm.fitting.sandwich import variance_of_score
 from jaxmsm.results.piecewise_limits import RUNS_OFF, STILL
 from jaxmsm.solvers.objectives.piecewise import PiecewiseObjective
-from jaxmsm.solvers.sandwich import variance_of_score
 
 # Information in a log intensity: standard errors above 10 and above 100.
 _WEAK, _FLAT = 1e-2, 1e-4

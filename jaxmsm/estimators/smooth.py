@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 
 from jaxmsm.data.crude import crude_counts
-from jaxmsm.data.design import Design, build_design
 from jaxmsm.data.panel import Panel, build_panel
+from jaxmsm.design.matrix import Design, build_design
+from jaxmsm.design.terms import CLOCK
 from jaxmsm.estimators.continuous import fit_family, settings
-from jaxmsm.estimators.options import by_transition, whole_number
-from jaxmsm.formulas.terms import CLOCK
-from jaxmsm.intensities.spline import MAX_SEGMENTS, Spline
+from jaxmsm.model.arguments import by_transition, whole_number
+from jaxmsm.process.spline import MAX_SEGMENTS, Spline
 from jaxmsm.results.smooth import SmoothFit
 
 

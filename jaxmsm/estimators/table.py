@@ -8,17 +8,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxmsm.estimators import (
-    continuous,
-    cox,
-    custom,
-    nonparametric,
-    parametric,
-    piecewise,
-    refit,
-    smooth,
-)
-from jaxmsm.estimators.options import METHODS
+from jaxmsm.estimators import continuous, cox, custom, nonparametric, parametric, piecewise, smooth
+from jaxmsm.fitting.likelihood import Likelihood
+from jaxmsm.nonparametric.options import METHODS
 from jaxmsm.results import (
     CoxFit,
     CustomFit,
@@ -29,7 +21,6 @@ from jaxmsm.results import (
     SmoothFit,
 )
 from jaxmsm.results.replicates import Estimate
-from jaxmsm.solvers.objectives.continuous import Likelihood
 
 Refit = Callable[[np.ndarray, np.ndarray], tuple[Estimate, bool]]
 """From the subjects' weights and the initial distribution, to an estimate and whether its fit
@@ -57,8 +48,12 @@ class Estimator(NamedTuple):
 
 SHAPES = ("weibull", "gompertz")
 _ROWS = (
-    Estimator(NonparametricFit, nonparametric.fit, refit.refitter, METHODS, side_by_side=True),
-    Estimator(CoxFit, cox.fit_cox, refit.refitter, ("npmle",), "covariates", side_by_side=True),
+    Estimator(
+        NonparametricFit, nonparametric.fit, nonparametric.refitter, METHODS, side_by_side=True
+    ),
+    Estimator(
+        CoxFit, cox.fit_cox, nonparametric.refitter, ("npmle",), "covariates", side_by_side=True
+    ),
     Estimator(
         PiecewiseFit,
         piecewise.fit_piecewise,

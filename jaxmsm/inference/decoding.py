@@ -11,12 +11,12 @@ from jaxmsm.core.continuous.study import Study
 from jaxmsm.data.chains import carried_states, chain_heads
 from jaxmsm.data.panel import Panel
 from jaxmsm.errors import ConvergenceWarning, ModelError, warn
-from jaxmsm.estimators.runtime import numerics
 from jaxmsm.estimators.table import ESTIMATORS
+from jaxmsm.fitting.likelihood import Likelihood
+from jaxmsm.fitting.runtime import numerics
 from jaxmsm.inference.source import data_of, require_fit
+from jaxmsm.prediction.tables import labels
 from jaxmsm.results.fit import Fit
-from jaxmsm.results.tables import labels
-from jaxmsm.solvers.objectives.continuous import Likelihood
 
 _TOLERANCE, _MOST_HALVINGS = 1e-5, 8
 

@@ -8,20 +8,19 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from jaxmsm.data.design import Design
-from jaxmsm.data.equal_times import tolerance
 from jaxmsm.data.panel import Panel
+from jaxmsm.design.matrix import Design
 from jaxmsm.errors import DataError, DataWarning, warn
 from jaxmsm.inference.source import data_of
+from jaxmsm.layouts.equal_times import tolerance
 from jaxmsm.model import Model
+from jaxmsm.model.arguments import as_times, can_leave
 from jaxmsm.model.labels import listed
-from jaxmsm.results.arguments import as_times
-from jaxmsm.results.continuous_curves import ContinuousCurves
-from jaxmsm.results.curves import StepCurves, exits, hazards_of, jumps_and_stays
+from jaxmsm.prediction.continuous import ContinuousCurves
+from jaxmsm.prediction.curves import StepCurves, exits, hazards_of, jumps_and_stays
+from jaxmsm.prediction.tables import labels
 from jaxmsm.results.fit import Fit
 from jaxmsm.results.intensities import FitWithIntensities
-from jaxmsm.results.stepwise import can_leave
-from jaxmsm.results.tables import labels
 
 _MAX_CELLS = 2000
 

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import chdtrc
 
-from jaxmsm.data.design import Design
-from jaxmsm.data.risk import at_risk
+from jaxmsm.data.panel import at_risk
+from jaxmsm.design.matrix import Design
 from jaxmsm.errors import ConvergenceWarning, DataError, ModelError, warn
 from jaxmsm.inference.source import require_fit
 from jaxmsm.results.effects import Effects

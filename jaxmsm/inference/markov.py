@@ -12,12 +12,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxmsm.data.design import Design, build_design
 from jaxmsm.data.panel import Panel
+from jaxmsm.design.matrix import Design, build_design
+from jaxmsm.design.terms import Column
 from jaxmsm.errors import ConvergenceWarning, DataWarning, warn
 from jaxmsm.estimators.continuous import fit_family, settings
 from jaxmsm.estimators.smooth import splines
-from jaxmsm.formulas.terms import Column
 from jaxmsm.inference.source import data_of
 from jaxmsm.results.effects import Effects
 from jaxmsm.results.fit import Fit

@@ -8,17 +8,17 @@ import numpy as np
 import pandas as pd
 
 from jaxmsm.estimators.init import first_start
-from jaxmsm.estimators.refit import problem_of
-from jaxmsm.estimators.runtime import numerics
+from jaxmsm.estimators.nonparametric import problem_of
+from jaxmsm.fitting.runtime import numerics
 from jaxmsm.inference.source import data_of
+from jaxmsm.nonparametric.algorithms.hybrid import hybrid
+from jaxmsm.nonparametric.algorithms.innermost import postpone_jumps
+from jaxmsm.nonparametric.algorithms.support_reduction import drop_vanishing
+from jaxmsm.nonparametric.second_order import find_flat_directions
+from jaxmsm.nonparametric.stopping import Stopping
+from jaxmsm.prediction.tables import labels
 from jaxmsm.results.nonparametric import NonparametricFit, has_jumps
 from jaxmsm.results.summary import Summary, summarise
-from jaxmsm.results.tables import labels
-from jaxmsm.solvers.npmle.hybrid import hybrid
-from jaxmsm.solvers.npmle.innermost import postpone_jumps
-from jaxmsm.solvers.npmle.support_reduction import drop_vanishing
-from jaxmsm.solvers.second_order import find_flat_directions
-from jaxmsm.solvers.stopping import Stopping
 
 # A ridge looks curved from just beside it, so the check first climbs far past the certificate.
 _SHARP = Stopping("kkt", 1e-10, 30)

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from jaxmsm.core.continuous.penalties import Penalty
+from jaxmsm.process.penalties import Penalty
 
 
 class Family:

@@ -15,10 +15,10 @@ from matplotlib.figure import Figure
 
 from jaxmsm import plots
 from jaxmsm.plots.style import new_axes
-from jaxmsm.results.curves import Curves
+from jaxmsm.prediction.curves import Curves
+from jaxmsm.prediction.prediction import Prediction
 from jaxmsm.results.fit import Fit
-from jaxmsm.results.prediction import Prediction
-from jaxmsm.results.sections import Sections
+from jaxmsm.results.summary import Sections
 
 # Narrow enough to be read on a phone. A wide screen shows two side by side.
 _INCHES = (4.5, 2.8)

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from jaxmsm.errors import DataWarning
-from jaxmsm.results.prediction import Prediction
-from jaxmsm.results.sections import round_times
+from jaxmsm.model.arguments import round_times
+from jaxmsm.prediction.prediction import Prediction
 
 
 def life_expectancy(subject: Prediction) -> pd.DataFrame | str:

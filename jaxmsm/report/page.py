@@ -10,10 +10,11 @@ from pathlib import Path
 import pandas as pd
 
 from jaxmsm.flags import as_flags
+from jaxmsm.model.arguments import round_times
 from jaxmsm.report.lifetimes import life_expectancy
 from jaxmsm.report.tables import build, long
 from jaxmsm.results.fit import Fit
-from jaxmsm.results.sections import round_times, time_text
+from jaxmsm.results.summary import time_text
 
 _PACKAGES = ("jaxmsm", "jax", "numpy", "scipy", "pandas", "matplotlib")
 

@@ -8,10 +8,10 @@ import pandas as pd
 
 from jaxmsm.data.panel import Panel
 from jaxmsm.model import Model
+from jaxmsm.prediction.prediction import Prediction
+from jaxmsm.prediction.uncertainty import INTERVAL_COLUMNS
 from jaxmsm.results.fit import Fit
-from jaxmsm.results.prediction import Prediction
-from jaxmsm.results.sections import Sections, number_text, time_text
-from jaxmsm.results.spread import INTERVAL_COLUMNS
+from jaxmsm.results.summary import Sections, number_text, time_text
 
 _UNDETERMINED = "not determined by the data"
 
@@ -92,7 +92,7 @@ def _cell(value: float, lower: float, upper: float, layout: str | None) -> Cell:
 
 
 def _wide(table: pd.DataFrame, corner: str, rows: Any, columns: Any, layout: str | None) -> Table:
-    """Spread a tidy table's estimates over the given row and column labels."""
+    """Uncertainty a tidy table's estimates over the given row and column labels."""
     values = table.reindex(columns=["estimate", "ci_lower", "ci_upper"]).to_numpy(float)
     cells: dict[str, dict[str, Cell]] = {}
     arbitrary = table.reindex(columns=["status"])["status"].isin(["undetermined"])

@@ -1,12 +1,12 @@
 """Frozen results, their tables, and the file that keeps them."""
 
+from jaxmsm.prediction.prediction import Prediction
 from jaxmsm.results.contrast import Contrast
 from jaxmsm.results.custom import CustomFit
 from jaxmsm.results.fit import Fit
 from jaxmsm.results.nonparametric import CoxFit, NonparametricFit
 from jaxmsm.results.parametric import ParametricFit
 from jaxmsm.results.piecewise import PiecewiseFit
-from jaxmsm.results.prediction import Prediction
 from jaxmsm.results.smooth import SmoothFit
 
 __all__ = [

@@ -6,9 +6,9 @@ import numpy as np
 
 from jaxmsm.data.panel import Panel
 from jaxmsm.model import Model
+from jaxmsm.model.arguments import can_leave
 from jaxmsm.results.certificate import Bins
 from jaxmsm.results.sample import Sample, first_visits
-from jaxmsm.results.stepwise import can_leave
 
 _FEW_AT_RISK = 5
 _FEW_MOVES = 50

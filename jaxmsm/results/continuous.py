@@ -7,26 +7,27 @@ from typing import Any, ClassVar, cast
 import numpy as np
 import pandas as pd
 
-from jaxmsm.data.design import Terms
-from jaxmsm.formulas.clock import Profile
+from jaxmsm.design.matrix import Terms
+from jaxmsm.design.terms import Profile
+from jaxmsm.fitting.covariance import Curvature
 from jaxmsm.intensities.family import Family
 from jaxmsm.intensities.log_linear import LogLinear
 from jaxmsm.model import Model
-from jaxmsm.results.cautions import transition_names
-from jaxmsm.results.continuous_curves import ContinuousCurves
-from jaxmsm.results.intensities import FitWithIntensities
-from jaxmsm.results.kind import CurvesOf
-from jaxmsm.results.prediction import Prediction
-from jaxmsm.results.replicates import Estimate
-from jaxmsm.results.sections import Check, Section, Sections, round_times
-from jaxmsm.results.spread import (
+from jaxmsm.model.arguments import round_times
+from jaxmsm.prediction.continuous import ContinuousCurves
+from jaxmsm.prediction.prediction import Prediction
+from jaxmsm.prediction.uncertainty import (
     INTERVAL_COLUMNS,
     Delta,
     percentile_interval,
     symmetric_interval,
     wald_interval,
 )
-from jaxmsm.solvers.curvature import Curvature
+from jaxmsm.results.cautions import transition_names
+from jaxmsm.results.intensities import FitWithIntensities
+from jaxmsm.results.kind import CurvesOf
+from jaxmsm.results.replicates import Estimate
+from jaxmsm.results.summary import Check, Section, Sections
 from jaxmsm.storage.archive import Contents, Reader, require
 
 
@@ -79,7 +80,7 @@ class ContinuousFit(FitWithIntensities):
     def _log_ratios_of(self, subjects: Profile) -> np.ndarray:
         return self._fitted_curves(subjects).log_ratios
 
-    def _wald_spread(self, quick: CurvesOf, exact: CurvesOf) -> Delta | None:
+    def _wald_uncertainty(self, quick: CurvesOf, exact: CurvesOf) -> Delta | None:
         return self._delta(quick) if len(self._curvature.determined) else None
 
     def _delta(self, read: Callable[[Estimate], Any]) -> Delta:

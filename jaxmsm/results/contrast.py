@@ -8,11 +8,11 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from jaxmsm.errors import ModelError
-from jaxmsm.results.curves import Curves
+from jaxmsm.prediction.curves import Curves
+from jaxmsm.prediction.prediction import Prediction
+from jaxmsm.prediction.tables import Tables
+from jaxmsm.prediction.uncertainty import INTERVAL_COLUMNS, Quantity, paired
 from jaxmsm.results.intensities import intensity_table
-from jaxmsm.results.prediction import Prediction
-from jaxmsm.results.spread import INTERVAL_COLUMNS, Quantity, paired
-from jaxmsm.results.tables import Tables
 
 _KINDS = {"difference": np.subtract, "ratio": np.divide}
 
@@ -63,9 +63,9 @@ class Contrast(Tables):
 
         (a, b), pair = self._pair, tuple(one._curves for one in self._pair)
         estimate = compared(pair, times)
-        if a._spread is None or b._spread is None:
+        if a._uncertainty is None or b._uncertainty is None:
             return {"estimate": estimate}
-        spread = paired(a._spread, b._spread, pair, signed=self.kind == "difference")
+        spread = paired(a._uncertainty, b._uncertainty, pair, signed=self.kind == "difference")
         interval = spread.interval(compared, times, estimate, None)
         return {"estimate": estimate, **dict(zip(INTERVAL_COLUMNS, interval, strict=True))}
 

@@ -12,13 +12,13 @@ import jax
 import numpy as np
 import pandas as pd
 
-from jaxmsm.data.design import Terms
+from jaxmsm.design.matrix import Terms
 from jaxmsm.errors import ModelError
-from jaxmsm.intensities.custom import Custom, Unopened
-from jaxmsm.intensities.pytrees import Tree
 from jaxmsm.model.labels import listed
+from jaxmsm.process.custom import Custom, Unopened
+from jaxmsm.process.pytrees import Tree
 from jaxmsm.results.continuous import ContinuousFit
-from jaxmsm.results.sections import Sections
+from jaxmsm.results.summary import Sections
 from jaxmsm.storage.archive import Contents
 
 _PROBES, _MOST_SHOWN = 32, 40

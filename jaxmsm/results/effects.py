@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxmsm.data.design import Terms
+from jaxmsm.design.matrix import Terms
 from jaxmsm.errors import DataError
 from jaxmsm.model import Model
-from jaxmsm.results.spread import DEFAULT_LEVEL, percentile_interval, symmetric_interval
-from jaxmsm.results.tables import labels
+from jaxmsm.prediction.tables import labels
+from jaxmsm.prediction.uncertainty import DEFAULT_LEVEL, percentile_interval, symmetric_interval
 from jaxmsm.storage.archive import Contents, Reader, require
 
 

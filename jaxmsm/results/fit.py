@@ -11,19 +11,19 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 import pandas as pd
 
-from jaxmsm.data.design import Design
 from jaxmsm.data.panel import Panel
+from jaxmsm.design.matrix import Design
 from jaxmsm.errors import ModelError
 from jaxmsm.model import Model
-from jaxmsm.results.arguments import as_level
+from jaxmsm.model.arguments import as_level
+from jaxmsm.prediction.curves import Curves
+from jaxmsm.prediction.prediction import Prediction, Predictor
+from jaxmsm.prediction.uncertainty import DEFAULT_LEVEL, Uncertainty
 from jaxmsm.results.cautions import span
-from jaxmsm.results.curves import Curves
 from jaxmsm.results.effects import Effects, read_effects
 from jaxmsm.results.predicting import Predicting
-from jaxmsm.results.prediction import Prediction, Predictor
 from jaxmsm.results.replicates import Draws, Replicates, read_draws
 from jaxmsm.results.sample import Sample, read_sample
-from jaxmsm.results.spread import DEFAULT_LEVEL, Spread
 from jaxmsm.results.summary import Summary, summarise
 from jaxmsm.storage import archive
 from jaxmsm.storage.archive import Contents, Reader
@@ -290,8 +290,8 @@ class Fit(Predicting, Predictor):
         return self._mean_subject._curves
 
     @property
-    def _spread(self) -> Spread | None:
-        return self._mean_subject._spread
+    def _uncertainty(self) -> Uncertainty | None:
+        return self._mean_subject._uncertainty
 
     @property
     def _unit(self) -> str | None:

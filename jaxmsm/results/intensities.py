@@ -9,13 +9,13 @@ from numpy.typing import ArrayLike
 
 from jaxmsm.errors import ModelError
 from jaxmsm.model import Model
-from jaxmsm.results.arguments import as_times
-from jaxmsm.results.curves import RiskSets, read_risk_sets
+from jaxmsm.model.arguments import as_times
+from jaxmsm.prediction.curves import RiskSets, read_risk_sets
+from jaxmsm.prediction.prediction import Prediction, Predictor
+from jaxmsm.prediction.tables import Tables
+from jaxmsm.prediction.uncertainty import INTERVAL_COLUMNS
 from jaxmsm.results.fit import Fit
-from jaxmsm.results.prediction import Prediction, Predictor
 from jaxmsm.results.recording import FittedRecording, read_recording
-from jaxmsm.results.spread import INTERVAL_COLUMNS
-from jaxmsm.results.tables import Tables
 from jaxmsm.storage.archive import Contents, Reader
 
 if TYPE_CHECKING:

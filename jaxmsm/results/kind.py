@@ -10,10 +10,10 @@ from typing import Any, ClassVar, Self
 import pandas as pd
 
 from jaxmsm.model import Model
-from jaxmsm.results.curves import Curves
+from jaxmsm.prediction.curves import Curves
+from jaxmsm.prediction.uncertainty import Uncertainty
 from jaxmsm.results.replicates import Estimate
-from jaxmsm.results.sections import Sections
-from jaxmsm.results.spread import Spread
+from jaxmsm.results.summary import Sections
 from jaxmsm.storage.archive import Contents, Reader
 
 CurvesOf = Callable[[Estimate], Curves]
@@ -39,7 +39,7 @@ class Kind:
         """Give an estimate's curves for the subject with this row of the design matrix."""
         raise NotImplementedError
 
-    def _wald_spread(self, quick: CurvesOf, exact: CurvesOf) -> Spread | None:
+    def _wald_uncertainty(self, quick: CurvesOf, exact: CurvesOf) -> Uncertainty | None:
         """Give the errors of some curves without a bootstrap, if this kind has any.
 
         The ``quick`` curves change with the estimate as the ``exact`` ones do.

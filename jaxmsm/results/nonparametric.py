@@ -8,16 +8,15 @@ import numpy as np
 import pandas as pd
 
 from jaxmsm.core.discrete.kkt import TOLERANCE
-from jaxmsm.data.origins import Tie
 from jaxmsm.errors import ModelError
 from jaxmsm.model import Model
-from jaxmsm.results.certificate import Bins, Certificate
-from jaxmsm.results.curves import RiskSets, StepCurves, hazards_of, jumps_and_stays
+from jaxmsm.nonparametric.origins import Tie
+from jaxmsm.prediction.curves import RiskSets, StepCurves, hazards_of, jumps_and_stays
+from jaxmsm.prediction.tables import labels
+from jaxmsm.results.certificate import Bins, Certificate, TiedOrigins, read_tied
 from jaxmsm.results.fit import Fit, frozen
 from jaxmsm.results.replicates import Estimate
-from jaxmsm.results.sections import Check, Section, Sections
-from jaxmsm.results.tables import labels
-from jaxmsm.results.ties import TiedOrigins, read_tied
+from jaxmsm.results.summary import Check, Section, Sections
 from jaxmsm.storage.archive import Contents, Reader
 
 if TYPE_CHECKING:

@@ -6,10 +6,10 @@ from typing import Any, cast
 import numpy as np
 import pandas as pd
 
-from jaxmsm.data.design import Terms
-from jaxmsm.intensities.parametric import PARAMETERS, Parametric
+from jaxmsm.design.matrix import Terms
+from jaxmsm.prediction.tables import labels
+from jaxmsm.process.parametric import PARAMETERS, Parametric
 from jaxmsm.results.continuous import ContinuousFit
-from jaxmsm.results.tables import labels
 
 _IN_WORDS = {
     "constant": "to be constant",

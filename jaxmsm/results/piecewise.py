@@ -10,17 +10,17 @@ from numpy.typing import ArrayLike
 
 from jaxmsm.errors import ModelError
 from jaxmsm.model import Model
-from jaxmsm.results.curves import Curves, exits
+from jaxmsm.model.arguments import can_leave
+from jaxmsm.prediction.curves import Curves, exits
+from jaxmsm.prediction.tables import labels
+from jaxmsm.prediction.uncertainty import INTERVAL_COLUMNS, Delta, Uncertainty, Unsettled
 from jaxmsm.results.fit import frozen
 from jaxmsm.results.intensities import ContinuousPrediction, FitWithIntensities
 from jaxmsm.results.kind import CurvesOf
 from jaxmsm.results.piecewise_curves import PiecewiseCurves
 from jaxmsm.results.piecewise_limits import RUNS_OFF, STILL, rate_status
 from jaxmsm.results.replicates import Estimate
-from jaxmsm.results.sections import Section, Sections, time_text
-from jaxmsm.results.spread import INTERVAL_COLUMNS, Delta, Spread, Unsettled
-from jaxmsm.results.stepwise import can_leave
-from jaxmsm.results.tables import labels
+from jaxmsm.results.summary import Section, Sections, time_text
 from jaxmsm.storage.archive import Contents, Reader
 
 
@@ -63,7 +63,7 @@ class PiecewisePrediction(ContinuousPrediction):
 
         periods = np.arange(len(self._status))
         estimate = quantity(self._curves, periods)
-        interval = cast(Spread, self._spread).interval(quantity, periods, estimate, None)
+        interval = cast(Uncertainty, self._uncertainty).interval(quantity, periods, estimate, None)
         return np.array([estimate, *interval])
 
     def _period_table(
@@ -160,14 +160,14 @@ class PiecewiseFit(FitWithIntensities):
             return self._curves_of(replace(estimate, values=kept * estimate.values), row)
 
         resampled = super()._predict_one(values)
-        spread: Any = self._delta(curves_of) if self._draws is None else resampled._spread
+        spread: Any = self._delta(curves_of) if self._draws is None else resampled._uncertainty
         if (unsettled := kept & (status != "ok")).any():
             spread = Unsettled(spread, replace(curves, rates=curves.rates * (1 + unsettled)))
         prediction = self._as_prediction(PiecewisePrediction, curves, spread, resampled.replicates)
         prediction._status = status
         return prediction
 
-    def _wald_spread(self, quick: CurvesOf, exact: CurvesOf) -> Spread:
+    def _wald_uncertainty(self, quick: CurvesOf, exact: CurvesOf) -> Uncertainty:
         if not (drift := self._rates.drift).any():
             return self._delta(quick)
         return Unsettled(self._delta(quick), exact(self._moved(drift / np.abs(drift).max())))

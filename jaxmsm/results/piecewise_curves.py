@@ -5,8 +5,8 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from jaxmsm.model import Model
-from jaxmsm.results.curves import RiskSets, default_initial
-from jaxmsm.results.stepwise import Steps, Stepwise
+from jaxmsm.prediction.curves import RiskSets, default_initial
+from jaxmsm.prediction.stepwise import Steps, Stepwise
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,17 +7,16 @@ from typing import Any, ClassVar, TypeVar, cast
 import numpy as np
 import pandas as pd
 
-from jaxmsm.formulas.clock import Profile
-from jaxmsm.formulas.terms import Terms
+from jaxmsm.design.terms import Profile, Terms
 from jaxmsm.model import Model
-from jaxmsm.results.curves import Curves
+from jaxmsm.prediction.curves import Curves
+from jaxmsm.prediction.population import population, stand_ins
+from jaxmsm.prediction.prediction import Prediction
+from jaxmsm.prediction.uncertainty import Resampled
 from jaxmsm.results.effects import Effects
 from jaxmsm.results.kind import CurvesOf, Kind
-from jaxmsm.results.population import population, stand_ins
-from jaxmsm.results.prediction import Prediction
 from jaxmsm.results.replicates import Draws, Estimate, Replicates
 from jaxmsm.results.sample import Sample
-from jaxmsm.results.spread import Resampled
 
 AnyPrediction = TypeVar("AnyPrediction", bound=Prediction)
 
@@ -82,7 +81,7 @@ class Predicting(Kind):
         """Give some curves with their errors, for which ``quick`` ones may stand in."""
         curves, draws, quick, replicates = exact(self._estimate), self._draws, quick or exact, None
         if draws is None:
-            spread = self._wald_spread(quick, exact)
+            spread = self._wald_uncertainty(quick, exact)
         else:
             each = [*map(exact, draws.estimates)]
             replicates = Replicates(self.model, curves, each, draws, self._effects)

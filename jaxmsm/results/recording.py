@@ -10,15 +10,15 @@ from jaxmsm.core.continuous.recording import Recording
 from jaxmsm.data.recording import table_of
 from jaxmsm.model import Model
 from jaxmsm.model.labels import listed
-from jaxmsm.results.replicates import Draws, Estimate
-from jaxmsm.results.spread import (
+from jaxmsm.prediction.tables import labels
+from jaxmsm.prediction.uncertainty import (
     DEFAULT_LEVEL,
     INTERVAL_COLUMNS,
     Delta,
     percentile_interval,
     wald_interval,
 )
-from jaxmsm.results.tables import labels
+from jaxmsm.results.replicates import Draws, Estimate
 from jaxmsm.storage.archive import Contents, Reader, require
 
 # With this standard error in its logit, a chance's interval covers nearly all from 0 to 1.

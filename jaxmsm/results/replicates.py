@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 
 from jaxmsm.model import Model
-from jaxmsm.results.curves import Curves
+from jaxmsm.prediction.curves import Curves
+from jaxmsm.prediction.tables import Tables
+from jaxmsm.prediction.uncertainty import Quantity
 from jaxmsm.results.effects import Effects
-from jaxmsm.results.spread import Quantity
-from jaxmsm.results.tables import Tables
 from jaxmsm.storage.archive import Contents, Reader, require
 
 

@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from jaxmsm.data.design import Design
 from jaxmsm.data.panel import Panel
+from jaxmsm.design.matrix import Design
 from jaxmsm.errors import DataWarning, warn
 from jaxmsm.model import Model
+from jaxmsm.prediction.curves import RiskSets
 from jaxmsm.problems import counted
-from jaxmsm.results.curves import RiskSets
 from jaxmsm.storage.archive import require
 
 _FEW, _FEW_CLUSTERS = 5, 30

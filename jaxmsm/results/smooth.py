@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from jaxmsm.intensities.spline import Spline
+from jaxmsm.prediction.tables import labels
+from jaxmsm.process.spline import Spline
 from jaxmsm.results.continuous import ContinuousFit
-from jaxmsm.results.tables import labels
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)

@@ -1,8 +1,10 @@
-"""The text that describes a fit, in a terminal and in a notebook."""
+"""What a fit says of itself: as text in a terminal or a notebook, and in the report."""
 
 import html
+import math
 import textwrap
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from typing import Literal, NamedTuple
 
 import pandas as pd
 
@@ -85,3 +87,63 @@ def _page(
         parts.append(f"<h5>{name}</h5><ul>{items}</ul>")
     # These classes keep MathJax from reading a label's dollar signs as mathematics.
     return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
+
+
+class Check(NamedTuple):
+    """A check of the first-order conditions that is apart from the rule that stopped the fit."""
+
+    satisfied: bool
+    violation: float
+    limit: float
+
+
+class Section(NamedTuple):
+    """A table for one `part` of the page.
+
+    With `estimate`, and a `time` or a `start` and an `end`, it is laid out by those and by
+    transition. Any other keeps its rows.
+    """
+
+    name: str
+    part: Literal["intensities", "computation"]
+    caption: str
+    table: pd.DataFrame
+
+
+class Sections(NamedTuple):
+    """A fit's own parts of the report.
+
+    `shape` ends the sentence "The rate of each move, its intensity, …", and `at_risk` stands in
+    "the subjects under observation who are … each state". `computation` follows the log-likelihood,
+    and `credit` ends the page. `effects` says what covariates do, and `plot` draws the intensities.
+    """
+
+    shape: str = "was estimated from the visits."
+    at_risk: str = "last seen in"
+    check: Check | None = None
+    computation: str = ""
+    credit: str = ""
+    tables: tuple[Section, ...] = ()
+    effects: str = (
+        "Covariates multiply these rates by the same factor at all times (proportional hazards)."
+    )
+    plot: Callable[..., object] | None = None
+
+
+def time_text(time: float) -> str:
+    """Show a time with the digits that tell it apart, and no exponent."""
+    return number_text(time, 6 if abs(time) < 1e3 else 9, trim=True)
+
+
+def number_text(value: float, digits: int = 3, trim: bool = False) -> str:
+    """Show so many significant digits. `trim` drops the zeros at the end."""
+    if math.isnan(value):
+        return "–"
+    if math.isinf(value):
+        return "∞" if value > 0 else "−∞"
+    if value == 0 or abs(value) >= 10**digits:
+        return f"{value:.0f}" if abs(value) < 1e15 else f"{value:.2e}"
+    if abs(value) < 1e-6:
+        return f"{value:.2e}"
+    text = f"{value:.{max(digits - 1 - math.floor(math.log10(abs(value))), 0)}f}"
+    return text.rstrip("0").rstrip(".") if trim and "." in text else text

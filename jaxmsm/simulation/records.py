@@ -7,9 +7,9 @@ import numpy as np
 
 from jaxmsm.errors import ModelError
 from jaxmsm.model import Model
+from jaxmsm.model.arguments import can_leave
 from jaxmsm.model.labels import listed
 from jaxmsm.model.misreadings import known_chances
-from jaxmsm.results.stepwise import can_leave
 
 
 def error_matrix(model: Model, given: Mapping[Any, float] | None) -> np.ndarray | None:

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from jaxmsm.results.prediction import Prediction
-from jaxmsm.results.stepwise import Stepwise
+from jaxmsm.prediction.prediction import Prediction
+from jaxmsm.prediction.stepwise import Stepwise
 from jaxmsm.simulation.hazards import Times, Weibull
 from jaxmsm.simulation.scenarios import END, Preset, preset
 from jaxmsm.simulation.simulator import initial_shares

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import minimize
 
-from jaxmsm.solvers.loop import Solution, iterate
+from jaxmsm.fitting.loop import Solution, iterate
 from jaxmsm.solvers.objectives.piecewise import PiecewiseObjective
 
 _NEWTON_STEPS = 50

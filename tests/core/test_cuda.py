@@ -15,7 +15,7 @@ import pytest
 import jaxmsm
 from jaxmsm import core
 from jaxmsm.core import compiling
-from jaxmsm.solvers.objectives import proportional
+from jaxmsm.nonparametric.objectives import proportional
 from tests.core.test_devices import with_covariates
 from tests.reference import ILLNESS_DEATH
 

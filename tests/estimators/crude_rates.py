@@ -8,10 +8,10 @@ import numpy as np
 
 from jaxmsm.data.panel import build_panel
 from jaxmsm.estimators.assembly import common_fields
+from jaxmsm.fitting.loop import iterate
 from jaxmsm.results import Fit
 from jaxmsm.results.piecewise_curves import PiecewiseCurves
 from jaxmsm.results.replicates import Estimate
-from jaxmsm.solvers.loop import iterate
 from jaxmsm.storage.archive import Contents
 
 

@@ -114,7 +114,7 @@ def test_smoothing_runs_from_a_gompertz_to_a_free_spline():
 
 
 def test_the_chosen_smoothing_gives_the_same_fit_but_for_the_ridge_on_slopes(monkeypatch):
-    monkeypatch.setattr("jaxmsm.intensities.spline._ON_SLOPES", 0.0)
+    monkeypatch.setattr("jaxmsm.process.spline._ON_SLOPES", 0.0)
     chosen = fit_of("smooth", study())
     given = dict(zip(MODEL.transitions, chosen.smoothness()["smoothing"], strict=True))
     again = fit_of("smooth", study(), smoothing=given)

@@ -10,10 +10,10 @@ import pytest
 
 import jaxmsm
 from jaxmsm import ConvergenceWarning, Visits
-from jaxmsm.estimators import problem
 from jaxmsm.estimators.init import first_start
-from jaxmsm.estimators.refit import problem_of
-from jaxmsm.solvers.objectives import proportional
+from jaxmsm.estimators.nonparametric import problem_of
+from jaxmsm.nonparametric import problem
+from jaxmsm.nonparametric.objectives import proportional
 from tests import oracle
 from tests.reference import CASES, FILES, ILLNESS_DEATH, REFERENCE, study
 

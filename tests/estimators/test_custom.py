@@ -9,8 +9,8 @@ import pytest
 
 import jaxmsm
 from jaxmsm.estimators.custom import refitter
-from jaxmsm.intensities.jumps import clock_of
-from jaxmsm.intensities.pytrees import Tree, describe, rebuild
+from jaxmsm.process.clock import clock_of
+from jaxmsm.process.pytrees import Tree, describe, rebuild
 from tests.estimators.studies import MODEL, START, fit_of, fitted, gompertz, study
 
 pytestmark = pytest.mark.slow

@@ -12,9 +12,9 @@ import jaxmsm
 from jaxmsm import ConvergenceWarning, DataError, Model, ModelError, Visits
 from jaxmsm.core.continuous.study import Clock
 from jaxmsm.data.chains import Inputs, arrange
-from jaxmsm.data.design import build_design
 from jaxmsm.data.panel import build_panel
-from jaxmsm.intensities.piecewise import Piecewise
+from jaxmsm.design.matrix import build_design
+from jaxmsm.process.piecewise import Piecewise
 from tests.estimators import studies
 
 pytestmark = pytest.mark.slow

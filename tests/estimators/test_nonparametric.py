@@ -6,7 +6,7 @@ import pytest
 
 import jaxmsm
 from jaxmsm import ConvergenceWarning, DataError, Model
-from jaxmsm.data import limits
+from jaxmsm.nonparametric import grid as limits
 from tests.reference import CASES, FILES, ILLNESS_DEATH, study
 
 

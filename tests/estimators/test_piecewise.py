@@ -7,7 +7,7 @@ from scipy.linalg import expm
 
 import jaxmsm
 from jaxmsm.estimators.piecewise import _arrange
-from jaxmsm.estimators.runtime import numerics
+from jaxmsm.fitting.runtime import numerics
 from jaxmsm.solvers.objectives.piecewise import PiecewiseObjective
 from tests.reference import REFERENCE
 from tests.results.fits import ILLNESS_DEATH, fitted, frame, visits

@@ -4,7 +4,7 @@ import jax
 import pytest
 from threadpoolctl import threadpool_info
 
-from jaxmsm.estimators import runtime
+from jaxmsm.fitting import runtime
 
 
 def blas_threads():

@@ -12,9 +12,8 @@ import pytest
 
 import jaxmsm
 from jaxmsm.core import compiling
-from jaxmsm.estimators import side_by_side as module
-from jaxmsm.estimators.side_by_side import side_by_side
-from jaxmsm.solvers.batching import Lockstep
+from jaxmsm.nonparametric import side_by_side as module
+from jaxmsm.nonparametric.side_by_side import Lockstep, side_by_side
 from tests.reference import ILLNESS_DEATH
 
 halve = compiling.kernel(lambda x: x / 2)

@@ -6,10 +6,10 @@ import pytest
 
 import jaxmsm
 from jaxmsm import Model, ModelError, Visits
-from jaxmsm.estimators import profile
+from jaxmsm.nonparametric import profile
+from jaxmsm.nonparametric.algorithms import working_set
+from jaxmsm.nonparametric.objectives import full_grid, proportional
 from jaxmsm.simulation import RandomVisits
-from jaxmsm.solvers.npmle import working_set
-from jaxmsm.solvers.objectives import full_grid, proportional
 from tests import oracle
 from tests.reference import CASES, FILES, ILLNESS_DEATH, study
 

@@ -5,8 +5,8 @@ import pandas as pd
 import pytest
 
 from jaxmsm import DataError, DataWarning, Visits
-from jaxmsm.data.design import build_design
 from jaxmsm.data.panel import build_panel
+from jaxmsm.design.matrix import build_design
 from tests.reference import FILES
 
 FOLDER = FILES / "misreads"

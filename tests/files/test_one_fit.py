@@ -10,8 +10,8 @@ import rdata
 from rdata.conversion import convert_python_to_r_data
 
 import jaxmsm
-from jaxmsm.data.design import build_design
 from jaxmsm.data.panel import build_panel
+from jaxmsm.design.matrix import build_design
 from tests.reference import FILES
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxmsm.DataWarning")

@@ -10,8 +10,8 @@ import pyreadstat
 import pytest
 
 from jaxmsm import DataError, DataWarning, Visits
-from jaxmsm.data.design import build_design
 from jaxmsm.data.panel import build_panel
+from jaxmsm.design.matrix import build_design
 from tests.reference import FILES
 
 FROM_R = FILES / "from_r"

@@ -5,7 +5,7 @@ import pytest
 from scipy.stats import chi2
 
 import jaxmsm
-from jaxmsm.estimators import profile
+from jaxmsm.nonparametric import profile
 from tests.results.fits import ILLNESS_DEATH, fitted, visits
 
 pytestmark = pytest.mark.slow

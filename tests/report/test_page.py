@@ -6,7 +6,8 @@ import matplotlib
 import pytest
 
 import jaxmsm
-from jaxmsm.results.sections import round_times, time_text
+from jaxmsm.model.arguments import round_times
+from jaxmsm.results.summary import time_text
 
 pytestmark = pytest.mark.slow
 

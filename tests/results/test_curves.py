@@ -4,9 +4,9 @@ from scipy.integrate import quad_vec
 from scipy.linalg import expm
 
 from jaxmsm import Model
-from jaxmsm.results.curves import StepCurves, exits, hazards_of, jumps_and_stays
+from jaxmsm.prediction.curves import StepCurves, exits, hazards_of, jumps_and_stays
+from jaxmsm.prediction.uncertainty import percentile_interval, wald_interval
 from jaxmsm.results.piecewise_curves import PiecewiseCurves
-from jaxmsm.results.spread import percentile_interval, wald_interval
 
 MODEL = Model("a->b, a->c, b->c")
 LOOP = Model("a->b, b->a, b->c")
@@ -22,7 +22,7 @@ def with_diagonal(model, values, total):
 @pytest.mark.parametrize("chunk", [9, 45, 2**21])
 @pytest.mark.parametrize("count", [0, 1, 2, 37])
 def test_steps_equal_a_plain_loop_in_chunks_of_any_size(monkeypatch, count, chunk):
-    monkeypatch.setattr("jaxmsm.results.stepwise._CHUNK_ENTRIES", chunk)
+    monkeypatch.setattr("jaxmsm.prediction.stepwise._CHUNK_ENTRIES", chunk)
     rng = np.random.default_rng(count)
     times, jumps = np.sort(rng.uniform(0, 10, count)), rng.uniform(0, 0.2, (count, 3))
     steps = StepCurves(MODEL, 0, 10, INITIAL, times, jumps, 1 - jumps @ exits(MODEL))

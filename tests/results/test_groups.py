@@ -47,7 +47,7 @@ def test_stand_ins_give_the_intervals_of_all_rows(resampled, monkeypatch):
     fit = jaxmsm.bootstrap(fit_any("piecewise"), 20) if resampled else fit_any("piecewise")
     table = pd.DataFrame({"z": np.random.default_rng(1).normal(0.5, 1.5, 2000)})
     quick = [ask(fit.predict(table)) for ask in ASKED]
-    monkeypatch.setattr("jaxmsm.results.population._FEW", 2000)
+    monkeypatch.setattr("jaxmsm.prediction.population._FEW", 2000)
     for found, ask in zip(quick, ASKED, strict=True):
         expected = ask(fit.predict(table))
         np.testing.assert_allclose(found["estimate"], expected["estimate"], atol=1e-14)

@@ -18,7 +18,7 @@ from jaxmsm.core.compiling import looping_kernel
 from jaxmsm.core.continuous import forward
 from jaxmsm.core.continuous.forward import Block, Chances, Incidence, Rates
 from jaxmsm.core.continuous.recording import Recording
-from jaxmsm.core.matrices import Stack
+from jaxmsm.core.operations import Stack
 
 Vector = Float[Array, " parameters"]
 Matrix = Float[Array, "parameters parameters"]

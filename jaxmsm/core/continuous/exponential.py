@@ -19,7 +19,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from jaxmsm.core.matrices import Stack, multiply
+from jaxmsm.core.operations import Stack, multiply
 
 # At this size, the terms of the series past this power sum to 3e-13.
 _LARGEST_SCALED, _ORDER = 0.25, 9

@@ -24,7 +24,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxmsm.core.continuous.exponential import exponential
 from jaxmsm.core.continuous.magnus import halves
-from jaxmsm.core.matrices import Stack, multiply
+from jaxmsm.core.operations import Stack, multiply
 
 Rates = Float[Array, "transitions nodes steps"]
 Chances = Float[Array, "states+1 states #steps"] | None

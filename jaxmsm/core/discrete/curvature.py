@@ -1,7 +1,7 @@
 """The Hessian of the log-likelihood without covariates, along chosen directions.
 
 Each row is one Hessian-vector product, by forward-mode autodiff of the gradient (Pearlmutter
-1994). `jaxmsm.solvers.second_order` chooses the directions.
+1994). `jaxmsm.nonparametric.second_order` chooses the directions.
 """
 
 from collections.abc import Callable

@@ -1,7 +1,10 @@
 """The EM algorithms of Gomon and Putter (2024), as one loop on the device.
 
-Each turn takes an M-step from `updates`, and makes a pass over the data. That pass is the next
+Each turn takes an M-step, and makes a pass over the data. That pass is the next
 E-step, and also gives the log-likelihood, the KKT violation and whether to stop.
+
+An M-step takes the matrices M and the gradient G of the observed log-likelihood. The expected
+number of moves is ``d = M ⊙ G``, and the expected number at risk Y is d's row sum.
 """
 
 from collections.abc import Callable
@@ -13,11 +16,51 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxmsm.core.discrete import kkt
-from jaxmsm.core.discrete.graph import Graph
+from jaxmsm.core.discrete.graph import AnyArray, Graph, namespace, ratio
 from jaxmsm.core.discrete.likelihood import Matrices, PackedData, sweep
-from jaxmsm.core.discrete.updates import Update
 
-CRITERIA = ("kkt", "intensity", "likelihood", "reduced_gradient")
+Update = Callable[[AnyArray, AnyArray, Graph, AnyArray], AnyArray]
+
+
+def uniform(graph: Graph, n_bins: int) -> AnyArray:
+    """Jumps of ``1 / bins``, or less where that would leave a state no chance to stay."""
+    xp = namespace(graph.source)
+    ones = xp.ones((graph.n_transitions, n_bins))
+    return ones / xp.maximum(n_bins, graph.sum_exits(ones)[graph.source] + 1)
+
+
+def multinomial(matrices: AnyArray, gradient: AnyArray, graph: Graph, n: AnyArray) -> AnyArray:
+    """``d / Y``, which also solves the linear system of the canonical likelihood."""
+    return graph.normalised(matrices * gradient)
+
+
+def multinoulli(matrices: AnyArray, gradient: AnyArray, graph: Graph, n: AnyArray) -> AnyArray:
+    """``d / n``, the solution of the multinoulli likelihood's linear system."""
+    return graph.with_stays(graph.split(matrices * gradient)[0] / n)
+
+
+def poisson(matrices: AnyArray, gradient: AnyArray, graph: Graph, n: AnyArray) -> AnyArray:
+    """The latent Poisson update, where R is the number under observation.
+
+    It is ``(α (R - Y) + d exp(-other exits)) / R``.
+    """
+    expected = matrices * gradient
+    jumps, moves = graph.split(matrices)[0], graph.split(expected)[0]
+    at_risk = graph.sum_rows(expected)
+    observed = at_risk.sum(axis=0)
+    unopposed = namespace(jumps).exp(jumps - graph.sum_exits(jumps)[graph.source])
+    latent = jumps * (observed - at_risk[graph.source]) + moves * unopposed
+    return graph.with_stays(ratio(latent, observed))
+
+
+UPDATES: dict[str, Update] = {
+    "multinomial": multinomial,
+    "canonical": multinomial,
+    "poisson": poisson,
+    "multinoulli": multinoulli,
+}
+
+
 RUNNING, CONVERGED, OUT_OF_ITERATIONS, NOT_FINITE = range(4)
 
 
@@ -36,18 +79,6 @@ def e_step(matrices: Matrices, data: PackedData, graph: Graph, n: ArrayLike) -> 
     value, at_risk = kkt.on_simplex(matrices, value, gradient, graph)
     violation = kkt.residuals(matrices, gradient - at_risk, at_risk, n).max()
     return Estimate(matrices, gradient, at_risk, value, violation)
-
-
-def _distance(criterion: str, old: Estimate, new: Estimate, graph: Graph, tol: ArrayLike) -> Array:
-    """What must fall to ``tol``."""
-    if criterion == "intensity":
-        return jnp.abs(graph.split(new.matrices - old.matrices)[0]).max()
-    if criterion == "likelihood":
-        return jnp.abs(new.log_likelihood - old.log_likelihood)
-    if criterion == "reduced_gradient":
-        reduced_gradient = new.gradient - new.at_risk
-        return kkt.largest_reduced_gradient(new.matrices, reduced_gradient, new.at_risk, graph, tol)
-    return new.violation
 
 
 @jax.tree_util.register_static
@@ -93,13 +124,22 @@ def run(
     and only by the KKT conditions.
     """
 
+    def progress(at: Estimate) -> kkt.Progress:
+        slopes = at.matrices, at.gradient - at.at_risk, at.at_risk
+        return kkt.Progress(
+            at.log_likelihood,
+            at.violation,
+            lambda: graph.split(at.matrices)[0],
+            lambda: kkt.largest_reduced_gradient(*slopes, graph, tol),
+        )
+
     def turn(state: State) -> State:
         old, first = state.estimate, state.n_iter < 0
         updated = method.update(old.matrices, old.gradient, graph, n)
         new = e_step(jnp.where(first, old.matrices, updated), data, graph, n)
         finite = jnp.isfinite(new.log_likelihood) & ~jnp.isnan(new.violation)
         judged = ~first | (max_iter == 0) & (method.criterion == "kkt")
-        met = judged & (_distance(method.criterion, old, new, graph, tol) <= tol)
+        met = judged & (kkt.CRITERIA[method.criterion](progress(old), progress(new)) <= tol)
         n_iter = state.n_iter + (finite | first)
         status = jnp.where(met, CONVERGED, jnp.where(n_iter < max_iter, RUNNING, OUT_OF_ITERATIONS))
         new = jax.tree.map(lambda a, b: jnp.where(finite | first, a, b), new, old)

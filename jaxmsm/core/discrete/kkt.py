@@ -5,6 +5,9 @@ Lagrange multiplier. With G the gradient, a maximum has the *reduced gradient* G
 equality wherever M > 0. Gentleman and Geyer (1994) give these conditions for one event.
 """
 
+from collections.abc import Callable
+from typing import NamedTuple
+
 from jaxmsm.core.discrete.graph import AnyArray, Graph, namespace
 
 TOLERANCE = 1e-6
@@ -46,3 +49,22 @@ def largest_reduced_gradient(
     fine = (moves * large).sum(axis=1, keepdims=True) <= moves.sum(axis=1, keepdims=True) / 2
     checked = large | fine & ((moves > tol / 10) | (jumps > 0) & (gradient > 0))
     return namespace(matrices).where(checked, abs(gradient), 0).max()
+
+
+class Progress(NamedTuple):
+    """What the stopping rules read of an estimate. The costly figures are computed on demand."""
+
+    log_likelihood: AnyArray
+    violation: AnyArray
+    jumps: Callable[[], AnyArray]
+    reduced_gradient: Callable[[], AnyArray]
+
+
+# What must fall to the tolerance, from the estimates before and after an update. "kkt" is the
+# certificate. The others are the rules of Gomon and Putter (2024), the last their Algorithm 2.
+CRITERIA: dict[str, Callable[[Progress, Progress], AnyArray]] = {
+    "kkt": lambda old, new: new.violation,
+    "intensity": lambda old, new: abs(new.jumps() - old.jumps()).max(),
+    "likelihood": lambda old, new: abs(new.log_likelihood - old.log_likelihood),
+    "reduced_gradient": lambda old, new: new.reduced_gradient(),
+}

@@ -15,7 +15,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxmsm.core.discrete.graph import AnyArray
 from jaxmsm.core.discrete.products import build_tables
-from jaxmsm.core.indexing import IN_BOUNDS, read
+from jaxmsm.core.operations import IN_BOUNDS, read
 
 Matrices = Float[Array, "cells bins"]
 NOT_DATED, NO_MOVE = -1, -2

@@ -17,7 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxmsm.core.matrices import Stack, multiply
+from jaxmsm.core.operations import Stack, multiply
 from jaxmsm.core.padding import bucket, coarse_bucket, padded
 
 _SMALL_GRID = 2048

@@ -19,11 +19,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxmsm.core.discrete import inside_runs
 from jaxmsm.core.discrete.batches import Batch, Chains, StaticGraph
 from jaxmsm.core.discrete.graph import AnyArray
 from jaxmsm.core.discrete.hazards import jump_per_hazard, jump_per_hazard_slope
-from jaxmsm.core.indexing import IN_BOUNDS, read, write
+from jaxmsm.core.discrete.runs import Runs, Windows, summed_by_bin
+from jaxmsm.core.operations import IN_BOUNDS, read, write
 
 # One array for each state or transition. XLA vectorises these far better than one stacked array.
 Rows = list[Array]
@@ -213,12 +213,12 @@ class Parts(NamedTuple):
 class _Totals(NamedTuple):
     """What `sweep` carries from batch to batch. ``path`` is room for one batch's forward pass.
 
-    ``inside`` has what the steps' gradient lacks `inside_runs`, for each unseen transition.
+    ``inside`` has what the steps' gradient lacks inside the runs, for each unseen transition.
     """
 
     path: Rows
     by_step: Rows
-    inside: dict[int, inside_runs.Windows]
+    inside: dict[int, Windows]
     ended: Array
     vectors: Array
     by_interval: Float[Array, "batches sums transitions width"]
@@ -230,7 +230,7 @@ def _forward_backward(
     weight: Array,
     back: Array,
     to: _Totals,
-    runs: inside_runs.Runs | None,
+    runs: Runs | None,
 ) -> _Totals:
     """Add one batch's terms, with its backward pass only if ``back``."""
 
@@ -292,7 +292,7 @@ def sweep(
     table, covered = _hazard_tables(hazards, batch)
     ratios = jnp.exp((who.design[:, :, None] * effects[..., None]).sum(axis=1))
     closing, used = batch.used
-    runs = None if batch.spans is None else inside_runs.Runs.of(batch.graph, batch.spans, hazards)
+    runs = None if batch.spans is None else Runs.of(batch.graph, batch.spans, hazards)
 
     def add_batch(turn: Array, totals: _Totals) -> _Totals:
         """Go forwards through the chains' earlier intervals, and then backwards through all."""
@@ -326,7 +326,7 @@ def sweep(
         by_bin[2 * n_moves :],
     )
     for t, lacking in totals.inside.items():
-        slope = slope.at[t].add(inside_runs.summed_by_bin(lacking))
+        slope = slope.at[t].add(summed_by_bin(lacking))
     score = jnp.einsum("bcw,btw->ct", who.design, totals.by_interval[:, 0])
     sums = Sums(
         value=jnp.vdot(who.weight, of_chains) + who.stay_weight @ of_stays,

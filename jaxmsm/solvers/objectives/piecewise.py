@@ -11,7 +11,7 @@ import numpy as np
 from scipy.special import logsumexp
 
 from jaxmsm.core.continuous.derivatives import Intensities
-from jaxmsm.solvers.objectives.continuous import Layout, Likelihood
+from jaxmsm.fitting.likelihood import Layout, Likelihood
 
 
 @dataclass(frozen=True, eq=False)

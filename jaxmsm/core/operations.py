@@ -1,0 +1,21 @@
+"""Array operations for kernels, in the forms that were measured to be fastest."""
+
+from functools import partial
+from typing import Any
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+IN_BOUNDS: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
+read = partial(lax.dynamic_index_in_dim, axis=0, keepdims=False, allow_negative_indices=False)
+write = partial(lax.dynamic_update_index_in_dim, axis=0, allow_negative_indices=False)
+
+
+# The batch axis comes last, where a CPU can vectorise over it.
+Stack = Float[Array, "states states batch"]
+
+
+def multiply(a: Stack, b: Stack) -> Stack:
+    """Multiply small matrices by broadcasting, which on a CPU is far faster than ``@``."""
+    return jnp.sum(a[:, :, None] * b[None], axis=1)

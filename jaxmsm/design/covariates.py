@@ -1,0 +1,168 @@
+"""The columns that a formula names, as numbers or as categories, and their missing values."""
+
+import datetime
+import re
+from collections import Counter
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxmsm.arrays import Bools
+from jaxmsm.data.panel import Panel, at_risk
+from jaxmsm.design.expressions import Expression, written
+from jaxmsm.design.terms import CLOCK, MAX_LEVELS
+from jaxmsm.errors import DataError
+from jaxmsm.files import cells
+from jaxmsm.model.labels import find, listed, loose, quoted, suggestion, text_of
+from jaxmsm.problems import counted
+
+_NUMBER = re.compile(r"[+-]?(0|[1-9][0-9]*)?([.,][0-9]+)*(?<=[0-9])")
+# A number after a currency's sign, or before a unit. "Site 12", "12th" and "12-15" are no such.
+_WITH_UNIT = re.compile(
+    r"-?([$€£¥₹]) ?-?[0-9][0-9.,]*|-?[0-9][0-9.,]* ?(?!th$)([^\s0-9.,+–-][^\s]*)"
+)
+_NUMERIC_KINDS = ("integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty")
+
+
+def clock_name(panel: Panel) -> str | None:
+    """Give what a formula calls the time, or None if a covariate has taken that name."""
+    return None if find(CLOCK, [text_of(name) for name in panel.covariates.columns]) else CLOCK
+
+
+def _column(panel: Panel, name: str) -> pd.Series:
+    names = [text_of(column) for column in panel.covariates.columns]
+    found = find(name, names)
+    if len(found) > 1:
+        raise DataError(f"Several columns are called {quoted(name)}. Rename all but one.")
+    if not found:
+        raise DataError(
+            f"The formula names {quoted(name)}, which is not among the covariates: "
+            f"{listed(names) or 'the table has none'}.{suggestion(name, names)} The columns for "
+            "the id, the time and the state are not covariates; copy one to use it, or write "
+            f"{CLOCK} for an effect that changes with time."
+        )
+    return panel.covariates.iloc[:, found[0]]
+
+
+def variable(panel: Panel, name: str) -> Any:
+    """Give a covariate at every visit: floats, or a Categorical with the reference first."""
+    column = _column(panel, name)
+    if conflict := panel.conflicts.get(str(column.name)):
+        raise DataError(f"{conflict} Keep one of the rows, or make them agree.")
+    kind = pd.api.types.infer_dtype(column, skipna=True)
+    mixed = cells.distinct(column)[1] if kind == "mixed" else []
+    stored = any(isinstance(cell, datetime.date | datetime.timedelta) for cell in mixed)
+    if stored or kind.startswith(("date", "time", "period")):
+        raise DataError(
+            f"The covariate {quoted(name)} holds dates or durations. Turn it into a number, such "
+            "as a calendar year or an age."
+        )
+    if cells.is_numeric(column) or kind in _NUMERIC_KINDS:
+        return cells.numbers(column)[0]
+    codes, texts = cells.labels(column)
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        order = [text for text in dict.fromkeys(map(text_of, column.cat.categories)) if text]
+    elif all(re.fullmatch(r"-?[0-9]+(\.[0-9]+)?", text) for text in texts):
+        order = sorted(sorted(texts), key=float)
+    else:
+        order = sorted(texts)
+    return pd.Categorical.from_codes(codes, list(texts)).set_categories(order)
+
+
+def _refuse_spellings(name: str, words: list[str]) -> None:
+    """Refuse "Male" beside "male". They cannot just be merged, since "AA" is not "Aa"."""
+    seen: dict[str, str] = {}
+    for word in words:
+        if (other := seen.setdefault(loose(word), word)) != word:
+            raise DataError(
+                f"The covariate {quoted(name)} has both {quoted(other)} and {quoted(word)}. Spell "
+                f"them in one way, or write C({written(name)}) if they are different categories."
+            )
+
+
+def _refuse_units(name: str, words: list[str]) -> None:
+    """Refuse measurements with their unit in each cell. A few, such as doses, are categories."""
+    found = [match for match in map(_WITH_UNIT.fullmatch, words) if match]
+    for unit, count in Counter(match[1] or match[2] for match in found).most_common(1):
+        if count > 10:
+            raise DataError(
+                f"The covariate {quoted(name)} holds numbers with the unit {quoted(unit)}, such as "
+                f"{quoted(found[0][0])}. Take the unit out of the cells, or write "
+                f"C({written(name)}) to use it as a category."
+            )
+
+
+def categories_of(
+    panel: Panel, name: str, values: Any, *, declared: bool
+) -> tuple[str, ...] | None:
+    """Give a covariate's categories, or None for a number. Refuse numbers spoiled by some text."""
+    if not isinstance(values, pd.Categorical):
+        return None
+    levels = tuple(values.remove_unused_categories().categories)
+    words = [level for level in levels if not _NUMBER.fullmatch(level)]
+    numbers = [level for level in levels if _NUMBER.fullmatch(level)]
+    # Whole numbers beside a word, as in 0, 1, 2, "3+", may well be meant as categories.
+    measured = any(not number.lstrip("+-").isdigit() for number in numbers)
+    spoiled = len(numbers) > max(2 if measured else 10, 2 * len(words))
+    if not declared and (errors := [word for word in words if cells.is_error(word)]):
+        raise DataError(
+            f"The covariate {quoted(name)} holds {'numbers, but also ' * bool(numbers)}"
+            f"{listed(errors, 3)}, which a spreadsheet shows for an error. Correct or empty those "
+            f"cells, or write C({written(name)}) to use it as a category."
+        )
+    declared |= not words and isinstance(_column(panel, name).dtype, pd.CategoricalDtype)
+    if spoiled and not declared:
+        cause = f"also {listed(words, 3)}" if words else f"as text, such as {quoted(levels[-1])}"
+        how = "for a file with decimal commas, pass `decimal`"
+        if isinstance(_column(panel, name).dtype, pd.CategoricalDtype):
+            how = "for a value label, declare its code missing or remove the label"
+        raise DataError(
+            f"The covariate {quoted(name)} holds numbers, but {cause}. Make it numeric ({how}), "
+            f"or write C({written(name)}) to use it as a category."
+        )
+    if not declared and not isinstance(_column(panel, name).dtype, pd.CategoricalDtype):
+        _refuse_spellings(name, words)
+        _refuse_units(name, words)
+    if len(levels) > MAX_LEVELS:
+        raise DataError(
+            f"The covariate {quoted(name)} has {len(levels):,} categories, such as "
+            f"{listed(levels[:3])}, and the limit is {MAX_LEVELS}. Merge them, or make it a number."
+        )
+    return levels
+
+
+def complete_cases(
+    panel: Panel, expressions: list[Expression], acts: Bools, missing: str, clock: str | None
+) -> tuple[Panel, dict[str, Any], Bools]:
+    """Deal with missing values. Give also each covariate, and the visits that need each factor."""
+    if not expressions:
+        return panel, {}, np.zeros((0, len(panel.time)), dtype=bool)
+    names = dict.fromkeys(name for expression in expressions for name in expression.variables)
+    values = {name: variable(panel, name) for name in names if name != clock}
+    needed = acts @ at_risk(panel).T
+    lacking = {name: np.zeros(len(panel.ids), dtype=bool) for name in values}
+    for expression, rows in zip(expressions, needed, strict=True):
+        for name in values.keys() & expression.variables:
+            lacking[name][panel.subject[rows & pd.isna(values[name])]] = True
+    drop = np.any(list(lacking.values()), axis=0)
+    if not drop.any():
+        return panel, values, needed
+    count = int(drop.sum())
+    which = ", ".join(f"{quoted(name)}: {x.sum():,}" for name, x in lacking.items() if x.any())
+    if missing == "raise" or drop.all():
+        remedy = 'pass missing="drop" (in the command, --missing drop) to leave them out'
+        raise DataError(
+            f"A covariate is missing for {counted(count, 'subject')} of {len(drop):,} ({which}), "
+            f"namely {listed(panel.ids[drop], 5)}. Give a value at every visit but the last, or "
+            f"{'remove the term' if drop.all() else remedy}."
+        )
+    visits = ~drop[panel.subject]
+    note = f"Left out {counted(count, 'subject')} with a missing covariate ({which})."
+    panel = replace(
+        panel.select(~drop),
+        notes=(*panel.notes, note),
+        counts=panel.counts | {"missing_covariate": count},
+    )
+    return panel, {name: column[visits] for name, column in values.items()}, needed[:, visits]

@@ -1,0 +1,313 @@
+"""The expressions allowed in a formula, and an interpreter for them that can run nothing else.
+
+Python's parser builds the tree, and this module walks it. No text ever reaches `eval`, so a
+formula read from a saved fit is as harmless as one that was typed.
+
+The parser refuses keywords (``class``) and words such as ``2nd`` or ``visit.1``, and it rewrites
+some letters: the micro sign becomes a Greek mu. Such column names are therefore masked from it.
+"""
+
+import ast
+import keyword
+import re
+import unicodedata
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxmsm.arrays import Floats
+from jaxmsm.design.transforms import LEARNED, transform
+from jaxmsm.errors import DataError, ModelError
+from jaxmsm.model.labels import find, listed, quoted, text_of
+
+_LETTER = r"(?:[\w.]|[^\0-\x7f\s])"
+_TOKEN = re.compile(
+    r"""(?P<text>"(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*')"""
+    r"|`(?P<quoted>[^`]*)`|%in%"
+    rf"|(?:[0-9][0-9_]*\.?[0-9]*|\.[0-9]*)(?:[eE][+-]?[0-9]+)?(?!{_LETTER})"
+    rf"|(?P<word>{_LETTER}+)"
+)
+_CONSTANTS = ("True", "False", "None")
+# After a word, these show it to be a function or an operator, as in "log(x)" or "a and b".
+_OPERAND = re.compile(r"""\s*[\w(\[`'"]""")
+
+
+def is_python_name(name: str) -> bool:
+    """Tell whether Python reads a name, such as ``age`` or ``dose.mg``, as it is written."""
+    plain = all(part.isidentifier() and not keyword.iskeyword(part) for part in name.split("."))
+    return plain and unicodedata.is_normalized("NFKC", name)
+
+
+def written(name: str) -> str:
+    """Give a column's name as it is typed in a formula."""
+    return name if name.isidentifier() and name not in _CONSTANTS else f"`{name}`"
+
+
+def _substitute(code: str, change: Callable[[str, str], str | None]) -> str:
+    """Pass each "text", "quoted" name and "word" to `change`, which gives None to keep it."""
+
+    def replace(match: re.Match[str]) -> str:
+        kind = match.lastgroup
+        syntax = kind == "word" and (match[0] in _CONSTANTS or _OPERAND.match(code, match.end()))
+        return match[0] if kind is None or syntax else change(kind, match[kind]) or match[0]
+
+    return _TOKEN.sub(replace, code)
+
+
+def as_python(code: str) -> str:
+    """Rewrite an expression with ``Q("name")`` for each name that Python cannot take bare."""
+
+    def change(kind: str, name: str) -> str | None:
+        awkward = kind == "quoted" or (kind == "word" and not is_python_name(name))
+        return f"Q({name!r})" if awkward else None
+
+    return _substitute(code, change)
+
+
+class Masked:
+    """A formula with a plain stand-in for each awkward name and each quoted text.
+
+    Texts are masked because formulaic counts the brackets in them, as in the level "[40, 50)".
+    """
+
+    def __init__(self, formula: str) -> None:
+        self._stem = "masked"
+        while self._stem in formula:
+            self._stem += "_"
+        self._hidden: list[tuple[str, str]] = []
+        self.formula = _substitute(formula, self._hide)
+
+    def _hide(self, kind: str, name: str) -> str | None:
+        if kind != "text" and name.isascii() and is_python_name(name):
+            if kind == "word" or name.isidentifier():
+                return f" {name} " if kind == "quoted" else None
+        elif kind == "quoted" and keyword.iskeyword(name) and name not in _CONSTANTS:
+            kind = "word"  # With backticks or without, it is one name.
+        if (kind, name) not in self._hidden:
+            self._hidden.append((kind, name))
+        mask = f"{self._stem}{self._hidden.index((kind, name))}_"
+        return f"'{mask}'" if kind == "text" else f" {mask} "
+
+    def restore(self, code: str, *, bare: bool = False) -> str:
+        """Put the names and texts back. `bare` leaves out backticks, for a name on its own."""
+
+        def original(match: re.Match[str]) -> str:
+            kind, name = self._hidden[int(match[2])]
+            if kind == "text":
+                return _as_python_quotes(name)
+            return f"`{name}`" if kind == "quoted" and not bare else name
+
+        return re.sub(rf"('?){self._stem}([0-9]+)_\1", original, code)
+
+
+def _as_python_quotes(text: str) -> str:
+    """Quote a text as Python prints it, so that a term has one name however it was typed."""
+    return text if "\\" in text else repr(text[1:-1])
+
+
+_OPERATORS: dict[type, Callable[..., Any]] = {
+    ast.Add: np.add, ast.Sub: np.subtract, ast.Mult: np.multiply, ast.Div: np.divide,
+    ast.Pow: np.power, ast.FloorDiv: np.floor_divide, ast.Mod: np.mod,
+    ast.USub: np.negative, ast.UAdd: np.positive,
+    ast.BitAnd: np.logical_and, ast.BitOr: np.logical_or, ast.Invert: np.logical_not,
+    ast.Eq: np.equal, ast.NotEq: np.not_equal, ast.Lt: np.less, ast.LtE: np.less_equal,
+    ast.Gt: np.greater, ast.GtE: np.greater_equal,
+}  # fmt: skip
+_FUNCTIONS: dict[str, Callable[..., Any]] = {
+    "I": np.positive, "log": np.log, "log2": np.log2, "log10": np.log10, "log1p": np.log1p,
+    "exp": np.exp, "sqrt": np.sqrt, "square": np.square, "abs": np.abs, "floor": np.floor,
+    "sin": np.sin, "cos": np.cos, "minimum": np.minimum, "maximum": np.maximum,
+}  # fmt: skip
+_REFERENCE = ("contr.treatment", "Treatment")
+_ALLOWED = ", ".join(["C", *_FUNCTIONS, *LEARNED])
+_MAX_LENGTH = 1000
+_MAX_SIZE = 100
+
+
+class Expression:
+    """One factor of a formula, such as ``log(age)`` or ``C(stage)``."""
+
+    def __init__(self, code: str) -> None:
+        self.code = code
+        self.variables: list[str] = []
+        try:
+            if len(code) > _MAX_LENGTH:
+                raise ValueError
+            self._tree = ast.parse(as_python(code).strip(), mode="eval").body
+            self._check(self._tree)
+        except (SyntaxError, ValueError, TypeError, RecursionError, MemoryError):
+            raise ModelError(
+                f"{quoted(code)} cannot be used in a formula, which may hold column names, "
+                f"numbers, arithmetic, comparisons and the functions {_ALLOWED}. Compute anything "
+                "else as a column of the table."
+            ) from None
+
+    def _check(self, node: ast.expr) -> None:
+        name = _column(node)
+        parts: list[ast.expr] = []
+        if name is not None:
+            self.variables += [] if name in self.variables else [name]
+        elif isinstance(node, ast.BinOp) and type(node.op) in _OPERATORS:
+            parts = [node.left, node.right]
+        elif isinstance(node, ast.UnaryOp) and type(node.op) in _OPERATORS:
+            parts = [node.operand]
+        elif isinstance(node, ast.Compare) and all(type(op) in _OPERATORS for op in node.ops):
+            parts = [node.left, *node.comparators]
+        elif isinstance(node, ast.Call) and node.args:
+            function = _function(node)
+            if function in _FUNCTIONS and not node.keywords:
+                parts = node.args
+                if len(parts) != getattr(_FUNCTIONS[function], "nin", 1):
+                    raise ValueError
+            elif function in LEARNED:
+                parts = node.args[:1]
+                _options(node)
+            elif function == "C":
+                parts = node.args[:1]
+                _ordering(node)
+            else:
+                raise ValueError
+        elif not (isinstance(node, ast.Constant) and isinstance(node.value, int | float | str)):
+            raise ValueError
+        for part in parts:
+            self._check(part)
+
+    def evaluate(
+        self, columns: Mapping[str, Any], learned: dict[str, Any], weights: Floats | None = None
+    ) -> Any:
+        """Give a Categorical, or an array with one row for each row of `columns`.
+
+        `learned` holds the transforms' knots and means as JSON. What it lacks is taken from these
+        columns, with the rows' `weights`, and added to it.
+        """
+        try:
+            with np.errstate(all="ignore"):
+                return self._value(self._tree, columns, learned, weights)
+        except (DataError, ModelError):
+            raise
+        except (ValueError, TypeError, LookupError, ArithmeticError) as error:
+            raise DataError(f"The term {quoted(self.code)} cannot be computed: {error}") from None
+
+    def _value(
+        self,
+        node: ast.expr,
+        columns: Mapping[str, Any],
+        learned: dict[str, Any],
+        weights: Floats | None,
+    ) -> Any:
+        def value(part: ast.expr) -> Any:
+            return self._value(part, columns, learned, weights)
+
+        def number(part: ast.expr) -> Any:
+            result = value(part)
+            if isinstance(result, pd.Categorical | str):
+                raise DataError(
+                    f"The term {quoted(self.code)} needs numbers, and {ast.unparse(part)} holds "
+                    "text. Correct the column, or use it as a category."
+                )
+            return np.asarray(result, dtype=float)
+
+        name = _column(node)
+        if name is not None:
+            return columns[name]
+        if isinstance(node, ast.BinOp):
+            return _OPERATORS[type(node.op)](number(node.left), number(node.right))
+        if isinstance(node, ast.UnaryOp):
+            return _OPERATORS[type(node.op)](number(node.operand))
+        if isinstance(node, ast.Compare):
+            result: Any = True
+            for op, a, b in zip(node.ops, [node.left, *node.comparators], node.comparators):  # noqa: B905
+                sides = value(a), value(b)
+                worded = any(isinstance(side, pd.Categorical | str) for side in sides)
+                if worded and isinstance(op, ast.Eq | ast.NotEq):
+                    result = result & _OPERATORS[type(op)](*map(_as_text, sides))
+                else:
+                    result = result & _OPERATORS[type(op)](number(a), number(b))
+            return result
+        if not isinstance(node, ast.Call):
+            return ast.literal_eval(node)
+        function = _function(node)
+        if function == "C":
+            return _categories(value(node.args[0]), node, fitting=not learned.get("fitted"))
+        if function in _FUNCTIONS:
+            return _FUNCTIONS[function](*map(number, node.args))
+        x = number(node.args[0])
+        if not np.isfinite(x).all():
+            raise ValueError(f"{ast.unparse(node.args[0])} is not always a finite number.")
+        state = learned.setdefault(ast.unparse(node), {})
+        return transform(function, x, *_options(node), state, weights)
+
+
+def _column(node: ast.expr) -> str | None:
+    """Give the column that a node names, if it does: ``age``, ``age.group`` or ``Q("a b")``."""
+    if isinstance(node, ast.Name):
+        return node.id
+    if isinstance(node, ast.Attribute) and isinstance(node.value, ast.Name | ast.Attribute):
+        stem = _column(node.value)
+        return stem and f"{stem}.{node.attr}"
+    if isinstance(node, ast.Call) and _function(node) == "Q" and len(node.args) == 1:
+        return None if node.keywords else str(ast.literal_eval(node.args[0]))
+    return None
+
+
+def _function(node: ast.Call) -> str:
+    return ast.unparse(node.func).removeprefix("np.").removeprefix("numpy.")
+
+
+def _options(node: ast.Call) -> tuple[list[Any], dict[str, Any]]:
+    """Give a call's arguments after the first, which must be plain values."""
+    values = [ast.literal_eval(argument) for argument in node.args[1:]]
+    named = {str(word.arg): ast.literal_eval(word.value) for word in node.keywords}
+    sizes = [*values, named.get("df"), named.get("degree")]
+    too_large = any(isinstance(size, int | float) and size > _MAX_SIZE for size in sizes)
+    if too_large or any(name.startswith("_") for name in named):
+        raise ValueError
+    return values, named
+
+
+def _ordering(node: ast.Call) -> tuple[Any, list[str] | None]:
+    """Give the reference level and the levels that a call to ``C`` asks for."""
+    reference, levels = None, None
+    for word in [*(ast.keyword("contrasts", arg) for arg in node.args[1:]), *node.keywords]:
+        given = word.value
+        if word.arg == "levels":
+            levels = [text_of(level) for level in ast.literal_eval(given)]
+        elif isinstance(given, ast.Call) and _function(given) in _REFERENCE:
+            for choice in [*given.args, *(inner.value for inner in given.keywords)]:
+                reference = ast.literal_eval(choice)
+        elif ast.unparse(given) not in _REFERENCE:
+            raise ValueError
+    return reference, levels
+
+
+def _as_text(values: Any) -> Any:
+    if np.ndim(values) == 0:
+        return np.array(text_of(values), dtype=object)
+    return np.asarray(categorical(values), dtype=object)
+
+
+def categorical(values: Any) -> pd.Categorical:
+    """Give values as categories of text, with numbers in numerical order."""
+    if isinstance(values, pd.Categorical):
+        return values
+    levels, codes = np.unique(values, return_inverse=True)
+    return pd.Categorical.from_codes(codes, [text_of(level) for level in levels.tolist()])
+
+
+def _categories(values: Any, node: ast.Call, *, fitting: bool) -> pd.Categorical:
+    result = categorical(values)
+    if not fitting:
+        return result
+    reference, levels = _ordering(node)
+    seen = list(result.remove_unused_categories().categories)
+    if levels is not None and not set(seen) <= set(levels):
+        raise ValueError(f"its levels lack {listed(x for x in seen if x not in levels)}.")
+    order = seen if levels is None else [level for level in levels if level in seen]
+    if reference is not None:
+        found = find(reference, order)
+        if len(found) != 1:
+            raise ValueError(f"the reference {quoted(reference)} is not among {listed(order)}.")
+        order.insert(0, order.pop(found[0]))
+    return result.set_categories(order)

@@ -1,0 +1,307 @@
+"""The design matrix of a panel, and the check that every coefficient can be estimated."""
+
+import hashlib
+import re
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxmsm.arrays import Bools, Floats, Ints
+from jaxmsm.data.panel import Panel, at_risk
+from jaxmsm.design import parsing
+from jaxmsm.design.covariates import categories_of, clock_name, complete_cases
+from jaxmsm.design.expressions import Expression
+from jaxmsm.design.terms import CLOCK, Factor, Terms, columns_at
+from jaxmsm.errors import DataError, ModelError
+from jaxmsm.model.labels import listed, quoted
+from jaxmsm.problems import counted
+
+__all__ = ["Design", "Terms", "build_design", "rebuild_design"]
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """Covariates as numbers.
+
+    Attributes
+    ----------
+    matrix : float [visits, columns]
+        Centred and scaled. A row holds until the subject's next visit, or, if terms change with
+        time, at its `sample_times`. An entry is 0 where it cannot matter: at last visits, and
+        where the subject is at risk of none of the column's transitions.
+    spec : Terms
+    fixed, values
+        If terms change with time, what `columns_at` computes them from.
+    """
+
+    matrix: Floats
+    spec: Terms
+    fixed: Floats | None = None
+    values: Mapping[str, Any] = field(default_factory=dict)
+
+    def fingerprint(self) -> str:
+        """Give a SHA-256 of the matrix, in single precision so that machines agree on it."""
+        digest = hashlib.sha256(repr(self.matrix.shape).encode())
+        digest.update((np.round(self.matrix, 6) + 0.0).astype("<f4").tobytes())
+        return digest.hexdigest()
+
+    def at(self, times: Floats, visit: Ints) -> Floats:
+        """Give [columns, nodes or 1, steps], at times [nodes, steps] after each step's visit."""
+        if self.fixed is None:
+            return self.matrix[visit].T[:, None]
+        rows = np.tile(visit, len(times))
+        columns = columns_at(self.spec, self.fixed, self.values, rows, times.ravel())
+        return columns.T.reshape(columns.shape[1], *times.shape)
+
+    def signature(self, visit: Ints) -> list[Any]:
+        """Give arrays that all agree at two visits only if the visits' covariates do."""
+        rows = self.matrix if self.fixed is None else self.fixed
+        return [*rows[visit].T, *(column[visit] for column in self.values.values())]
+
+
+def build_design(
+    panel: Panel,
+    covariates: Any,
+    *,
+    shared: Any = None,
+    missing: str = "raise",
+    trends: Sequence[Collection[str]] | None = None,
+    proportional: bool = True,
+) -> tuple[Panel, Design]:
+    """Give the panel to fit, and its design for a formula or for a dict of formulas.
+
+    An estimator whose formulas may use the time gives ``trends``: for each transition, the terms in
+    time that its baseline has already.
+    """
+    if missing not in ("raise", "drop"):
+        raise ValueError(f'missing is "raise" or "drop", not {missing!r}.')
+    terms, by_name = parsing.parse(covariates, panel.model)
+    clock = clock_name(panel)
+    if any(clock in expression.variables for expression in by_name.values()):
+        panel, terms = _without_trends(panel, terms, trends)
+    in_use = {name for own in terms for term in own for name in term}
+    by_name = {name: expression for name, expression in by_name.items() if name in in_use}
+    expressions = list(by_name.values())
+    acts = np.array([[any(name in term for term in own) for own in terms] for name in by_name])
+    panel, values, needed = complete_cases(panel, expressions, acts, missing, clock)
+
+    variables = {}
+    for name, column in values.items():
+        users = [i for i, expression in enumerate(expressions) if name in expression.variables]
+        declared = all(expressions[i].code.startswith("C(") for i in users)
+        used = column[needed[users].any(axis=0)]
+        variables[name] = categories_of(panel, name, used, declared=declared)
+    factors = [
+        _learn(panel, name, expression, values, rows)
+        for (name, expression), rows in zip(by_name.items(), needed, strict=True)
+    ]
+    of_time = [i for i, expression in enumerate(expressions) if expression.variables == [clock]]
+    columns, slots = parsing.lay_out(terms, factors, shared, panel.model, of_time * proportional)
+    unscaled = np.zeros(len(columns)), np.ones(len(columns))
+    spec = Terms(variables, tuple(factors), columns, slots, *unscaled, proportional)
+
+    raw, fixed, used = _raw(panel, spec, values, needed)
+    centre, spread = _moments(panel, spec, raw, used)
+    if proportional:
+        spec = replace(spec, centre=centre, spread=spread)
+    if spec.timed or not proportional:
+        spec = _with_mean_subject(panel, spec, values, needed, fixed, used)
+    design = _design(spec, values, raw, fixed, used)
+    check_rank(panel, spec, design.matrix)
+    return replace(panel, notes=(*panel.notes, *_ageing(panel, values))), design
+
+
+def _ageing(panel: Panel, values: dict[str, Any]) -> list[str]:
+    """Note the covariates that go up with the clock, as age at each visit does."""
+    later, notes = np.flatnonzero(np.diff(panel.subject) == 0) + 1, []
+    gaps = panel.time[later] - panel.time[later - 1]
+    for name, column in values.items():
+        if not isinstance(column, pd.Categorical):
+            rises = column[later] - column[later - 1]
+            known = np.isfinite(rises)
+            # In any unit, and however it was rounded, it is close to a multiple of the gap.
+            match, size = rises[known] @ gaps[known], np.linalg.norm(rises[known])
+            if known.sum() >= 10 and match > 0.95 * size * np.linalg.norm(gaps[known]):
+                notes.append(
+                    f"The covariate {quoted(name)} rises with time, but predictions hold it fixed. "
+                    "For subjects who age in them, make age the time, or in fit_smooth or "
+                    "fit_parametric write a term such as I(age_at_entry + time)."
+                )
+    return notes
+
+
+def rebuild_design(panel: Panel, terms: Terms) -> tuple[Panel, Design]:
+    """Give the panel and design behind saved terms, without the subjects who lack a covariate."""
+    acts = np.zeros((len(terms.factors), terms.slots.shape[1]), dtype=bool)
+    for column, slots in zip(terms.columns, terms.slots, strict=True):
+        acts[[factor for factor, _ in column.parts]] |= slots >= 0
+    expressions = [factor.expression for factor in terms.factors]
+    clock = CLOCK if terms.timed else None
+    panel, values, needed = complete_cases(panel, expressions, acts, "drop", clock)
+    return panel, _design(terms, values, *_raw(panel, terms, values, needed))
+
+
+def sample_times(panel: Panel) -> Floats:
+    """Give a time between each visit and the next, spread evenly over the ways to choose one."""
+    shares = np.arange(1, len(panel.time) + 1) * (np.sqrt(5) - 1) / 2 % 1
+    gaps = np.diff(panel.time, append=0.0) * (np.diff(panel.subject, append=-1) == 0)
+    return panel.time + shares * gaps
+
+
+def _without_trends(
+    panel: Panel, terms: list[list[parsing.Term]], trends: Sequence[Collection[str]] | None
+) -> tuple[Panel, list[list[parsing.Term]]]:
+    """Leave out, with a note, the terms in time that a baseline has, as "sex * time" brings one."""
+    if trends is None:
+        raise ModelError(
+            f"The formula names {quoted(CLOCK)}, and effects that change with time need "
+            "fit_smooth or fit_parametric. For the time at each visit, copy it to another column."
+        )
+    kept = [
+        [term for term in own if re.sub(r"\s|n(um)?py?\.", "", ":".join(term)) not in spanned]
+        for own, spanned in zip(terms, trends, strict=True)
+    ]
+    notes = [
+        f"The baseline of {source}->{target} has the term {quoted(term[0])}, so it has no "
+        "coefficient of its own."
+        for (source, target), own, left in zip(panel.model.transitions, terms, kept, strict=True)
+        for term in own
+        if term not in left
+    ]
+    return replace(panel, notes=(*panel.notes, *notes)), kept
+
+
+def _learn(
+    panel: Panel, name: str, expression: Expression, values: dict[str, Any], rows: Bools
+) -> Factor:
+    if not rows.any():
+        raise DataError(f"Nobody is at risk where {quoted(name)} acts. Remove the term.")
+    visits, given = np.flatnonzero(rows), {}
+    weights = panel.weights[panel.subject[visits]] / (panel.weights.mean() if panel.sampling else 1)
+    if not values.keys() >= set(expression.variables):
+        # A spline in time must cover every interval, and predictions over the whole follow-up.
+        ends = [panel.time.min(), panel.time.max()]
+        given[CLOCK] = np.concatenate([panel.time[visits], panel.time[visits + 1], ends])
+        visits = np.concatenate([visits, visits, visits[[0, -1]]])
+        weights = np.concatenate([weights, weights, [min(weights.mean(), 1.0)] * 2])
+    factor = Factor.learn(name, expression, _part(values, expression, visits) | given, weights)
+    if factor.levels is not None and factor.width < 2:
+        raise DataError(
+            f"The term {quoted(name)} is constant: everyone has {listed(factor.levels)}. "
+            "Remove it from the formula."
+        )
+    return factor
+
+
+def _part(values: dict[str, Any], expression: Expression, rows: Any) -> dict[str, Any]:
+    return {name: values[name][rows] for name in expression.variables if name in values}
+
+
+def _raw(
+    panel: Panel, spec: Terms, values: dict[str, Any], needed: Bools
+) -> tuple[Floats, Floats, Bools]:
+    """Give the unscaled columns, their parts that do not change, and where they matter."""
+    raw = np.ones((len(panel.time), len(spec.columns)))
+    if not spec.columns:
+        return raw, raw, raw.astype(bool)
+    fixed = raw.copy() if spec.timed else raw
+    for position, (factor, rows) in enumerate(zip(spec.factors, needed, strict=True)):
+        timed = position in spec.timed
+        clock = {CLOCK: sample_times(panel)[rows]} if timed else {}
+        matrix = factor.matrix(_part(values, factor.expression, rows) | clock)
+        wrong = np.flatnonzero(rows)[~np.isfinite(matrix).all(axis=1)]
+        if len(wrong):
+            ids = panel.ids[np.unique(panel.subject[wrong])]
+            raise DataError(
+                f"The term {quoted(factor.name)} is not a finite number for "
+                f"{counted(len(ids), 'subject')}: {listed(ids, 5)}. Correct the values or the term."
+            )
+        for j, column in enumerate(spec.columns):
+            if (part := dict(column.parts).get(position)) is not None:
+                raw[rows, j] *= matrix[:, part]
+                if spec.timed and not timed:
+                    fixed[rows, j] *= matrix[:, part]
+    return raw, fixed, at_risk(panel) @ (spec.slots >= 0).T
+
+
+def _moments(panel: Panel, spec: Terms, raw: Floats, used: Bools) -> tuple[Floats, Floats]:
+    """Give each column's mean and standard deviation. Refuse one that is constant."""
+    centre, spread = np.zeros(len(spec.columns)), np.ones(len(spec.columns))
+    for j in np.flatnonzero(used.any(axis=0)):
+        x, weights = raw[used[:, j], j], panel.weights[panel.subject[used[:, j]]]
+        size = np.abs(x).max() or 1.0
+        centre[j] = size * np.average(x / size, weights=weights)
+        spread[j] = size * np.sqrt(np.average(((x - centre[j]) / size) ** 2, weights=weights))
+        if spread[j] <= 1e-13 * size:
+            raise DataError(
+                f"The term {quoted(spec.columns[j].name)} is constant: it is {x[0]:g} for everyone "
+                "at risk. Remove it from the formula."
+            )
+    return centre, spread
+
+
+def _with_mean_subject(
+    panel: Panel, spec: Terms, values: dict[str, Any], needed: Bools, fixed: Floats, used: Bools
+) -> Terms:
+    weights = panel.weights[panel.subject]
+    means = weights @ (fixed * used) / np.where(used.any(axis=0), weights @ used, 1.0)
+    typical: dict[str, float | str] = {}
+    for position in spec.timed:
+        rows = needed[position]
+        for name, x in _part(values, spec.factors[position].expression, rows).items():
+            if isinstance(x, pd.Categorical):
+                typical[name] = x.categories[np.bincount(x.codes, weights[rows]).argmax()]
+            else:
+                typical[name] = float(np.average(x, weights=weights[rows]))
+    return replace(spec, means=means, typical=typical)
+
+
+def _design(spec: Terms, values: dict[str, Any], raw: Floats, fixed: Floats, used: Bools) -> Design:
+    matrix = np.where(used, (raw - spec.centre) / spec.spread, 0.0)
+    if not spec.timed:
+        return Design(matrix, spec)
+    within = {name: values[name] for name in spec.typical}
+    return Design(matrix, spec, np.where(used, fixed, np.nan), within)
+
+
+# A column counts as a combination of others when this share of its length is left, as in R's lm.
+_COLLINEAR = 1e-7
+
+
+def check_rank(panel: Panel, spec: Terms, matrix: Floats) -> None:
+    """Refuse a coefficient that the baselines and the other coefficients can stand in for."""
+    if not spec.n_coefficients:
+        return
+    blocks = []
+    for slots, rows in zip(spec.slots.T, at_risk(panel).T, strict=True):
+        if rows.any() and (slots >= 0).any():
+            x = matrix[np.ix_(rows, slots >= 0)]
+            # The triangle of a QR has the lengths and angles of the columns, in a few rows.
+            triangle = np.linalg.qr((x - x.mean(axis=0)) / np.sqrt(len(x)), mode="r")
+            blocks.append(np.zeros((len(triangle), spec.n_coefficients)))
+            blocks[-1][:, slots[slots >= 0]] = triangle
+    stacked = np.vstack([*blocks, np.zeros((spec.n_coefficients,) * 2)])
+    lengths = np.linalg.norm(stacked, axis=0)
+    left = np.abs(np.diag(np.linalg.qr(stacked, mode="r")))
+    flat = lengths < 1e-10
+    lost = np.flatnonzero(flat | (left < _COLLINEAR * lengths))
+    if not len(lost):
+        return
+    bad, names = int(lost[0]), {slot: name for slot, _, name in spec.rows()}
+    where = [panel.model.transitions[t] for slot, t, _ in spec.rows() if slot == bad]
+    if flat[bad]:
+        cause = "is constant"
+    else:
+        share = np.linalg.lstsq(stacked[:, :bad], stacked[:, bad])[0] * lengths[:bad]
+        others = dict.fromkeys(
+            names[int(k)] for k in np.flatnonzero(abs(share) > 1e-5 * lengths[bad])
+        )
+        cause = f"is collinear with {listed(others)}"
+    raise DataError(
+        f"The term {quoted(names[bad])} {cause} among those at risk of "
+        f"{' and '.join(f'{a}->{b}' for a, b in where)}, so its effect there cannot be estimated. "
+        "Remove a term, merge categories, or give each transition its own formula."
+    )

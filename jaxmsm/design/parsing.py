@@ -1,0 +1,194 @@
+"""From formulas to the columns of a design, and to the coefficients that multiply them."""
+
+import itertools
+import re
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxmsm.arrays import Ints
+from jaxmsm.design.expressions import Expression, Masked
+from jaxmsm.design.terms import Column, Factor
+from jaxmsm.errors import ModelError
+from jaxmsm.model import Model
+from jaxmsm.model.forms import several
+from jaxmsm.model.labels import listed, quoted, suggestion
+
+# A term is the names of the factors that it multiplies.
+Term = tuple[str, ...]
+
+MAX_COEFFICIENTS = 2000
+
+
+def parse(covariates: Any, model: Model) -> tuple[list[list[Term]], dict[str, Expression]]:
+    """Give each transition's terms, and every factor's expression by name."""
+    expressions: dict[str, Expression] = {}
+    if not isinstance(covariates, Mapping):
+        return [_terms(covariates, expressions)] * len(model.transitions), expressions
+    formulas = {model.transition_index(key): text for key, text in covariates.items()}
+    if len(formulas) < len(covariates):
+        raise ModelError("A transition has two formulas in `covariates`. Join them with +.")
+    terms = [_terms(formulas.get(i), expressions) for i in range(len(model.transitions))]
+    return terms, expressions
+
+
+def _terms(formula: Any, expressions: dict[str, Expression]) -> list[Term]:
+    if isinstance(formula, list | tuple) and all(isinstance(part, str) for part in formula):
+        formula = " + ".join(formula)
+    if not isinstance(formula, str | None):
+        raise ModelError(
+            'covariates is a formula such as "age + sex", or a dict from "a->b" to a formula, not '
+            f"{type(formula).__name__}."
+        )
+    text = (formula or "").strip().removeprefix("~").strip()
+    if text in ("", "1"):
+        return []
+    from formulaic import Formula, SimpleFormula
+    from formulaic.errors import FormulaicError
+
+    masked = Masked(text)
+    try:
+        parsed = Formula(masked.formula)
+    except (FormulaicError, SyntaxError, ValueError, RecursionError) as error:
+        cause = masked.restore((str(error).splitlines() or [""])[0])
+        raise ModelError(
+            f"The formula {quoted(text)} cannot be read. {cause} Write it as in "
+            '"age + sex", with `backticks` around a name that holds spaces or signs.'
+        ) from None
+    if not isinstance(parsed, SimpleFormula):
+        raise ModelError(
+            f'Give only the right side of the formula {quoted(text)}, as in "age + sex".'
+        )
+    terms: dict[frozenset[str], Term] = {}
+    for term in parsed:
+        if str(term) == "1":  # The baseline plays the part of an intercept.
+            continue
+        names = []
+        for factor in term.factors:
+            plain = factor.eval_method.value == "lookup"
+            name = masked.restore(factor.expr, bare=plain)
+            expression = Expression(f"Q({name!r})" if plain else name)
+            if not expression.variables:
+                raise ModelError(f"The term {quoted(name)} is constant. Remove it.")
+            expressions.setdefault(name, expression)
+            names.append(name)
+        terms.setdefault(frozenset(names), tuple(dict.fromkeys(names)))
+    return list(terms.values())
+
+
+def lay_out(
+    terms: list[list[Term]],
+    factors: Sequence[Factor],
+    shared: Any,
+    model: Model,
+    of_time: Collection[int] = (),
+) -> tuple[tuple[Column, ...], Ints]:
+    """Give the design's columns, and each one's coefficient on each transition, or -1.
+
+    ``of_time`` are the positions of the factors that are functions of time alone.
+    """
+    places: dict[frozenset[tuple[int, int]], int] = {}
+    columns: list[Column] = []
+    by_name: dict[str, set[int]] = {}
+    cells = []
+    for transition, formula in enumerate(terms):
+        for term, column in _columns(formula, factors, set(of_time)):
+            place = places.setdefault(frozenset(column.parts), len(columns))
+            if place == len(columns):
+                columns.append(column)
+            cells.append((place, transition))
+            if len(cells) > MAX_COEFFICIENTS:
+                raise ModelError(
+                    f"The formulas give more than {MAX_COEFFICIENTS:,} coefficients. Merge "
+                    "categories, or drop interactions."
+                )
+            for name in (column.name, ":".join(term), ":".join(reversed(term))):
+                by_name.setdefault(name, set()).add(place)
+
+    # Cells with one owner share a coefficient. Each begins as its own.
+    owner = np.full((len(columns), len(terms)), -1)
+    for number, cell in enumerate(cells):
+        owner[cell] = number
+    for name, places_named, transitions in _sharing(shared, by_name, model):
+        for place in places_named:
+            owners = owner[place, transitions]
+            if (owners < 0).any():
+                source, target = model.transitions[transitions[int(np.argmin(owners))]]
+                raise ModelError(
+                    f"{quoted(name)} is shared with {source}->{target}, whose formula lacks it. "
+                    "Add it there, or take that transition out of `shared`."
+                )
+            owner[place, np.isin(owner[place], owners)] = owners.min()
+    slots = np.full_like(owner, -1)
+    slots[owner >= 0] = np.unique(owner[owner >= 0], return_inverse=True)[1]
+    return tuple(columns), slots
+
+
+def _sharing(
+    shared: Any, by_name: dict[str, set[int]], model: Model
+) -> Iterator[tuple[str, set[int], list[int]]]:
+    if not isinstance(shared, Mapping | None):
+        raise ModelError('shared is a dict, such as {"age": ["a->b", "a->c"]}.')
+    for name, given in (shared or {}).items():
+        found = [key for key in by_name if key == name]
+        found = found or [key for key in by_name if _bare(key) == _bare(str(name))]
+        if not found:
+            raise ModelError(
+                f"{quoted(name)} in `shared` is not a term of the formula, which has "
+                f"{listed(by_name) or 'none'}.{suggestion(name, list(by_name))}"
+            )
+        transitions = sorted({model.transition_index(item) for item in several(given)})
+        if len(transitions) < 2:
+            raise ModelError(f"List at least two transitions that share {quoted(name)}.")
+        yield name, by_name[found[0]], transitions
+
+
+def _bare(name: str) -> str:
+    return re.sub(r"[\s`'\"]", "", name).casefold()
+
+
+def _columns(
+    formula: list[Term], factors: Sequence[Factor], of_time: set[int]
+) -> Iterator[tuple[Term, Column]]:
+    """Code each term so that it adds only what the baseline and the earlier terms do not span."""
+    position = {factor.name: i for i, factor in enumerate(factors)}
+    spanned: set[frozenset[int]] = {frozenset()}
+    for term in formula:
+        members = [position[name] for name in term]
+        numeric = frozenset(i for i in members if factors[i].levels is None)
+        categories = [i for i in members if i not in numeric]
+        # Each block maps a factor to its first column: 1 leaves out the reference level.
+        blocks: list[dict[int, int]] = []
+        for size in range(len(categories) + 1):
+            for subset in itertools.combinations(categories, size):
+                part = numeric.union(subset)
+                # In "sex:time", the reference level's trend is the baseline's business.
+                baseline = part <= of_time and len(part) < len(members)
+                if part not in spanned and not baseline:
+                    spanned.add(part)
+                    _add_block(blocks, dict.fromkeys(numeric, 0) | dict.fromkeys(subset, 1))
+        for block in blocks:
+            used = [i for i in members if i in block]
+            # As in R and formulaic, the first factor varies fastest.
+            ranges = [range(block[i], factors[i].width) for i in reversed(used)]
+            for choice in itertools.product(*ranges):
+                parts = tuple(zip(used, reversed(choice), strict=True))
+                name = ":".join(_name(factors[i], k, reduced=block[i] == 1) for i, k in parts)
+                yield term, Column(name, parts)
+
+
+def _add_block(blocks: list[dict[int, int]], block: dict[int, int]) -> None:
+    """Add a block. One without a category and one with its contrasts make one with all levels."""
+    for other in blocks:
+        extra = [i for i in block if i not in other]
+        if len(extra) == 1 and block[extra[0]] == 1 and other.items() <= block.items():
+            blocks.remove(other)
+            return _add_block(blocks, block | {extra[0]: 0})
+    return blocks.append(block)
+
+
+def _name(factor: Factor, column: int, *, reduced: bool) -> str:
+    if factor.levels is not None:
+        return f"{factor.name}[{'T.' if reduced else ''}{factor.levels[column]}]"
+    return factor.name if factor.width == 1 else f"{factor.name}[{column + 1}]"

@@ -1,0 +1,357 @@
+"""What turns covariates into a row of the design matrix. It holds no subject's data.
+
+A column of the design is a product of factors. Those that do not name the clock are multiplied once
+for each visit or subject. The others, as in ``smoker:time``, are computed at each time asked for.
+"""
+
+import copy
+import numbers
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxmsm.arrays import Floats, Ints
+from jaxmsm.design.expressions import Expression, categorical
+from jaxmsm.errors import DataError, ModelError
+from jaxmsm.model.labels import find, listed, quoted, suggestion, text_of
+
+MAX_LEVELS = 200
+# What a formula calls the time, unless a covariate has that name.
+CLOCK = "time"
+
+
+@dataclass(frozen=True, eq=False)
+class Factor:
+    """An expression, with what it learned from the data.
+
+    Attributes
+    ----------
+    name
+        The expression as the tables show it.
+    levels
+        A category's levels, the reference first; None for numbers.
+    width
+        The number of its columns: one for each level, or for each function of a basis.
+    """
+
+    name: str
+    expression: Expression
+    learned: dict[str, Any]
+    levels: tuple[str, ...] | None
+    width: int
+
+    @classmethod
+    def learn(
+        cls, name: str, expression: Expression, columns: Mapping[str, Any], weights: Floats
+    ) -> "Factor":
+        """Find the levels, knots and means of an expression from the weighted rows."""
+        learned: dict[str, Any] = {}
+        values = expression.evaluate(columns, learned, weights)
+        learned["fitted"] = True
+        if not isinstance(values, pd.Categorical):
+            return cls(name, expression, learned, None, int(np.prod(np.shape(values)[1:])))
+        levels = tuple(values.remove_unused_categories().categories)
+        if len(levels) > MAX_LEVELS:
+            raise DataError(
+                f"The term {quoted(name)} has {len(levels):,} categories, and the limit is "
+                f"{MAX_LEVELS}. Merge categories, or use it as a number."
+            )
+        return cls(name, expression, learned, levels, len(levels))
+
+    def matrix(self, columns: Mapping[str, Any]) -> Floats:
+        """Give the factor's values, [rows, width]."""
+        values = self.expression.evaluate(columns, self.learned)
+        if self.levels is None:
+            return np.asarray(values, dtype=float).reshape(-1, self.width)
+        values = categorical(values).remove_unused_categories()
+        places = [_level(level, self.levels, self.name) for level in values.categories]
+        return np.eye(self.width)[np.array(places, dtype=np.intp)[values.codes]]
+
+
+@dataclass(frozen=True)
+class Column:
+    """A column of the design: the product of `parts`, each a (factor, column of that factor)."""
+
+    name: str
+    parts: tuple[tuple[int, int], ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Terms:
+    """The columns of a design, and which coefficient multiplies each on each transition.
+
+    Attributes
+    ----------
+    variables
+        The covariates that the formulas name, each with its categories, or None for a number.
+    slots : int [columns, transitions]
+        The coefficient, or -1 where the column does not act on the transition.
+    centre, spread : float [columns]
+        In the user's units. The design holds (value - centre) / spread.
+    proportional
+        Whether the columns have coefficients. If not, they go unscaled to a user's function.
+    means, typical
+        The mean subject, where that is not `centre`: each column's mean without its factors that
+        change with time, and the mean or commonest value of each covariate within those factors.
+    """
+
+    variables: Mapping[str, tuple[str, ...] | None]
+    factors: tuple[Factor, ...]
+    columns: tuple[Column, ...]
+    slots: Ints
+    centre: Floats
+    spread: Floats
+    proportional: bool = True
+    means: Floats | None = None
+    typical: Mapping[str, float | str] = field(default_factory=dict)
+
+    @property
+    def timed(self) -> list[int]:
+        """The positions of the factors that change with time."""
+        if CLOCK in self.variables:
+            return []
+        return [i for i, factor in enumerate(self.factors) if CLOCK in factor.expression.variables]
+
+    @property
+    def mean_row(self) -> Floats:
+        return self.centre if self.means is None else self.means
+
+    @property
+    def n_coefficients(self) -> int:
+        """The number of free coefficients."""
+        return int(self.slots.max(initial=-1)) + 1 if self.proportional else 0
+
+    @property
+    def scale(self) -> Floats:
+        """What to divide each internal coefficient by, to have it in the user's units."""
+        scale = np.ones(self.n_coefficients)
+        columns, transitions = np.nonzero((self.slots >= 0) & self.proportional)
+        scale[self.slots[columns, transitions]] = self.spread[columns]
+        return scale
+
+    def rows(self) -> list[tuple[int, int, str]]:
+        """Give (coefficient, transition, term), by transition and then term."""
+        return [
+            (int(self.slots[column, transition]), int(transition), self.columns[column].name)
+            for transition, column in np.argwhere((self.slots.T >= 0) & self.proportional)
+        ]
+
+    def encode(self, values: Mapping[Any, Any]) -> Floats:
+        """Give the centred and scaled row of a subject with these covariates."""
+        return (self.fixed_parts(self.match(values))[0] - self.centre) / self.spread
+
+    def fixed_parts(self, given: Mapping[str, Any]) -> Floats:
+        """Give [subjects, columns] in the user's units, less any factors that change with time."""
+        rows = np.ones((max(map(len, given.values()), default=1), len(self.columns)))
+        for position, factor in enumerate(self.factors):
+            if position not in self.timed:
+                parts = {
+                    j: i for j, c in enumerate(self.columns) for f, i in c.parts if f == position
+                }
+                with np.errstate(all="ignore"):
+                    rows[:, list(parts)] *= factor.matrix(given)[:, list(parts.values())]
+        for column in np.flatnonzero(~np.isfinite(rows).all(axis=0))[:1]:
+            name = self.columns[column].name
+            raise DataError(f"The term {quoted(name)} is not a finite number for these values.")
+        return rows
+
+    def as_column(self, name: str, values: list[Any]) -> Any:
+        """Give a covariate's values as formulas take them."""
+        if (levels := self.variables[name]) is None:
+            return np.array([_number(name, value) for value in values])
+        texts = [*map(text_of, values)]
+        codes = {text: _level(text, levels, name) for text in dict.fromkeys(texts)}
+        return pd.Categorical.from_codes([codes[text] for text in texts], list(levels))
+
+    def as_columns(self, values: Mapping[str, Any]) -> dict[str, Any]:
+        """Give each covariate's value as a column of one row."""
+        for name in (name for name, value in values.items() if np.ndim(value) != 0):
+            raise DataError(
+                f"Give one value for {quoted(name)}, or a DataFrame for the mean over its rows."
+            )
+        return {name: self.as_column(name, [value]) for name, value in values.items()}
+
+    def match(self, values: Mapping[Any, Any]) -> dict[str, Any]:
+        """Give `as_columns` of a user's values, which must name every covariate."""
+        names = list(self.variables)
+        if not isinstance(values, Mapping | pd.Series):
+            raise DataError(f"Give the covariates as a dict, with a value for {listed(names)}.")
+        given: dict[str, Any] = {}
+        for key, value in values.items():
+            found = find(key, names)
+            if not found:
+                raise DataError(
+                    f"{quoted(key)} is not a covariate of this fit, which has "
+                    f"{listed(names) or 'none'}.{suggestion(key, names)}"
+                )
+            given |= self.as_columns({names[i]: value for i in found})
+        # A formula may spell one column in two ways, as in "age + log(Age)".
+        for name in names:
+            if name not in given and len(same := find(name, list(given))) == 1:
+                given[name] = given[list(given)[same[0]]]
+        if lacking := [name for name in names if name not in given]:
+            raise DataError(f"A prediction needs every covariate. Give also {listed(lacking)}.")
+        return given
+
+    def to_dict(self) -> dict[str, Any]:
+        """Give the terms as plain JSON."""
+        saved = {
+            "variables": {
+                name: None if levels is None else list(levels)
+                for name, levels in self.variables.items()
+            },
+            "factors": [
+                {
+                    "name": factor.name,
+                    "code": factor.expression.code,
+                    "learned": copy.deepcopy(factor.learned),
+                    "levels": None if factor.levels is None else list(factor.levels),
+                    "width": factor.width,
+                }
+                for factor in self.factors
+            ],
+            "columns": [{"name": c.name, "parts": list(map(list, c.parts))} for c in self.columns],
+            "transitions": self.slots.shape[1],
+            "slots": self.slots.tolist(),
+            "centre": self.centre.tolist(),
+            "spread": self.spread.tolist(),
+        }
+        if self.means is None:
+            return saved
+        mean_subject = {"means": self.means.tolist(), "typical": dict(self.typical)}
+        return saved | mean_subject | {"proportional": self.proportional}
+
+    @classmethod
+    def from_dict(cls, saved: Mapping[str, Any]) -> "Terms":
+        """Rebuild the terms that `to_dict` described. Nothing in `saved` is run."""
+        try:
+            size = len(saved["columns"])
+            terms = cls(
+                {str(name): _texts(levels) for name, levels in saved["variables"].items()},
+                tuple(
+                    Factor(
+                        str(factor["name"]),
+                        Expression(str(factor["code"])),
+                        dict(factor["learned"]),
+                        _texts(factor["levels"]),
+                        int(factor["width"]),
+                    )
+                    for factor in saved["factors"]
+                ),
+                tuple(
+                    Column(str(column["name"]), tuple((int(f), int(i)) for f, i in column["parts"]))
+                    for column in saved["columns"]
+                ),
+                np.array(saved["slots"], dtype=np.intp).reshape(size, saved["transitions"]),
+                np.array(saved["centre"], dtype=float).reshape(size),
+                np.array(saved["spread"], dtype=float).reshape(size),
+                bool(saved.get("proportional", True)),
+                np.array(saved["means"], dtype=float).reshape(size) if "means" in saved else None,
+                dict(saved.get("typical", {})),
+            )
+            terms._check()
+        except ModelError as error:
+            raise DataError(f"The saved formula was refused. {error}") from None
+        except (LookupError, TypeError, ValueError, AttributeError, OverflowError) as error:
+            raise DataError(f"The saved formula is damaged: {error}") from None
+        return terms
+
+    def _check(self) -> None:
+        known = {*self.variables, *([] if self.means is None else [CLOCK])}
+        for factor in self.factors:
+            named = factor.expression.variables
+            if not named or not set(named) <= known:
+                raise ValueError(f"{quoted(factor.name)} names no covariate of the fit.")
+            if factor.width > MAX_LEVELS or (factor.levels and len(factor.levels) != factor.width):
+                raise ValueError(f"{quoted(factor.name)} has the wrong number of columns.")
+        if not all(0 <= i < self.factors[f].width for c in self.columns for f, i in c.parts):
+            raise ValueError("a column refers to no factor.")
+        if self.n_coefficients > self.slots.size or not (self.spread > 0).all():
+            raise ValueError("the coefficients do not match the columns.")
+
+
+def _texts(levels: Any) -> tuple[str, ...] | None:
+    return None if levels is None else tuple(map(str, levels))
+
+
+def _level(value: object, levels: tuple[str, ...], name: str) -> int:
+    found = find(value, levels)
+    if len(found) != 1:
+        raise DataError(
+            f"{quoted(value)} is not a category of {quoted(name)}, which was fitted with "
+            f"{listed(levels)}.{suggestion(value, levels)}"
+        )
+    return found[0]
+
+
+def _number(name: str, value: Any) -> float:
+    try:
+        number = float(value) if isinstance(value, numbers.Number | str | np.bool_) else np.nan  # type: ignore[arg-type]
+    except (ValueError, TypeError):
+        number = np.nan
+    if not np.isfinite(number):
+        raise DataError(f"The covariate {quoted(name)} needs a number, not {quoted(value)}.")
+    return number
+
+
+def columns_at(
+    terms: Terms, fixed: Floats, values: Mapping[str, Any], rows: Ints, times: Floats
+) -> Floats:
+    """Give the design's scaled columns, [times, columns], each time with its own row.
+
+    ``fixed`` [rows, columns] has the products that do not change, and is NaN where a column cannot
+    matter. ``values`` has the covariates that share a factor with the clock.
+    """
+    raw = fixed[rows]
+    matters = ~np.isnan(raw)
+    for position in terms.timed:
+        factor = terms.factors[position]
+        parts = {j: i for j, c in enumerate(terms.columns) for f, i in c.parts if f == position}
+        own = np.array([*parts], dtype=np.intp)
+        needed = matters[:, own].any(axis=1)
+        if needed.any():
+            names = set(factor.expression.variables) - {CLOCK}
+            given = {name: values[name][rows[needed]] for name in names}
+            matrix = factor.matrix(given | {CLOCK: times[needed]})
+            with np.errstate(invalid="ignore"):
+                raw[np.ix_(needed, own)] *= matrix[:, list(parts.values())]
+    return np.where(matters, (raw - terms.centre) / terms.spread, 0.0)
+
+
+@dataclass(frozen=True, eq=False)
+class Profile:
+    """Some subjects' rows of the design as functions of time, and their ``shares`` of a mean."""
+
+    terms: Terms
+    fixed: Floats
+    values: Mapping[str, Any]
+    shares: Floats
+
+    @classmethod
+    def of(cls, terms: Terms, values: Mapping[Any, Any] | None) -> "Profile":
+        """Give one subject. With no values, each term's fixed part is at its mean."""
+        if values is None:
+            return cls(terms, terms.mean_row[None], terms.as_columns(terms.typical), np.ones(1))
+        given = terms.match(values)
+        return cls(terms, terms.fixed_parts(given), given, np.ones(1))
+
+    def take(self, subjects: Ints | slice) -> "Profile":
+        values = {name: column[subjects] for name, column in self.values.items()}
+        return Profile(self.terms, self.fixed[subjects], values, self.shares[subjects])
+
+    def of_each(self, times: Floats) -> Floats:
+        """Give the scaled columns, [times, subjects, columns]."""
+        count = len(self.fixed)
+        rows, each = np.tile(np.arange(count), len(times)), times.repeat(count)
+        columns = columns_at(self.terms, self.fixed, self.values, rows, each)
+        # The log of time is infinite at 0, which an integral from 0 never asks for.
+        if (wrong := np.argwhere(~np.isfinite(columns) & (each != 0)[:, None])).size:
+            row, column = wrong[0]
+            raise DataError(
+                f"The term {quoted(self.terms.columns[column].name)} is not a finite number for "
+                f"these values at time {each[row]:g}."
+            )
+        return columns.reshape(len(times), count, columns.shape[1])

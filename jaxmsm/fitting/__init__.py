@@ -1,0 +1,1 @@
+"""Fitting in continuous time: one likelihood, one search and one covariance for every model."""

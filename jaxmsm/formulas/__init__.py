@@ -1,1 +1,0 @@
-"""From a formula to the terms of a design matrix."""

@@ -1,0 +1,1 @@
+"""`Visits`, and the layouts that a table of them may come in."""

@@ -1,0 +1,38 @@
+"""How the subjects were sampled: what their weights stand for, and their clusters."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from jaxmsm.errors import DataError
+from jaxmsm.files.table import Table
+from jaxmsm.layouts import columns
+from jaxmsm.layouts.records import Records
+from jaxmsm.layouts.times import bad_cells
+
+
+def with_sampling(records: Records, table: Table, weight_type: Any, cluster: Any) -> Records:
+    """Add the kind of weights, and the column of clusters, which stays a covariate too."""
+    if not (weight_type is None or weight_type in ("frequency", "sampling")):
+        raise DataError(f'weight_type must be "frequency" or "sampling", not {weight_type!r}.')
+    if weight_type is None and (np.nan_to_num(records.weights) % 1).any():
+        weight_type = "sampling"
+    records = replace(records, weight_type=weight_type)
+    if cluster is None:
+        return records
+    position = columns.locate(table, {"cluster": cluster})["cluster"]
+    of_row, _, problems = columns.read_ids(table, position)
+    codes, subject = of_row[records.origin_row], records.subject
+    filled = np.isfinite(records.time) & (records.state >= 0) & (subject >= 0)
+    filled &= records.weights != 0
+    own = np.full(subject.max(initial=0) + 2, -1)
+    np.maximum.at(own, subject[filled], codes[filled])
+    for wrong, title in (
+        (codes < 0, "Rows with no cluster"),
+        ((codes >= 0) & (codes != own[subject]), "Clusters that differ within a subject"),
+    ):
+        rows = np.isin(np.arange(len(of_row)), records.origin_row[filled & wrong])
+        remedy = "A cluster belongs to a subject: give the same one on each of its rows."
+        problems += bad_cells(table, table.plain(position), rows, title, remedy)
+    return replace(records, cluster=own[subject], problems=(*records.problems, *problems))

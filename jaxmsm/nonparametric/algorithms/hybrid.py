@@ -1,0 +1,177 @@
+"""The default solver: a hybrid of EM and convex minorant steps, finished by L-BFGS.
+
+EM is sure to climb but slow, and never revives a jump of zero. Convex minorant steps find which
+jumps are not zero. Alternating the two is the hybrid algorithm of Wellner and Zhan (1997). Once
+the support is about right, L-BFGS converges on it far faster than either:
+
+    open with EM and convex minorant steps
+    repeat: postpone and drop jumps; L-BFGS on the rest; add missing jumps by convex minorant steps
+
+A large grid goes through the same round on a working set of its bins. No step is taken unless the
+likelihood is as high after it, within rounding.
+"""
+
+from collections import deque
+from collections.abc import Generator, Iterator
+from itertools import count
+
+import numpy as np
+
+from jaxmsm.nonparametric.algorithms import working_set
+from jaxmsm.nonparametric.algorithms.convex_minorant import convex_minorant_step
+from jaxmsm.nonparametric.algorithms.dated_entries import postpone_first_entrants, search_levels
+from jaxmsm.nonparametric.algorithms.em_step import em_step
+from jaxmsm.nonparametric.algorithms.innermost import InnermostEnds, postpone_jumps, postponed
+from jaxmsm.nonparametric.algorithms.lbfgs import lbfgs
+from jaxmsm.nonparametric.algorithms.support_reduction import add_missing, drop_vanishing
+from jaxmsm.nonparametric.objectives.base import Point
+from jaxmsm.nonparametric.objectives.evaluation import Matrices, Parameters
+from jaxmsm.nonparametric.objectives.full_grid import Bins, FullGridPoint
+
+Climb = Generator[Point, None, Point]
+_OPENING_EM = 5
+_OPENING_ICM = 6
+_STANDARDISINGS = 4
+_PATIENCE = 30
+# In expected moves.
+_VANISHING = 1e-3
+# L-BFGS aims at this share of the tolerance, since the EM step after it moves the point again.
+_MARGIN = 0.7
+
+
+def hybrid(
+    innermost_ends: InnermostEnds,
+    point: Point,
+    tol: float,
+    warm: bool = False,
+    standardise: bool = True,
+) -> Iterator[Point]:
+    """Yield ever higher points, until many in a row gain nothing.
+
+    A ``warm`` start is already near a maximum. With ``standardise``, a point that meets the
+    conditions first has its vanishing jumps dropped and the others postponed to the ends of their
+    innermost intervals, and must then meet them again.
+    """
+    points = _climb(innermost_ends, point, tol, warm)
+    tries, idle, least = 0, 0, point.violation
+    while idle < _PATIENCE:
+        new = next(points)
+        if standardise and new.violation <= tol and tries < _STANDARDISINGS:
+            new, tries = _standardised(new, innermost_ends), tries + 1
+            points = _climb(innermost_ends, new, tol, True)
+        idle = idle + 1 if point.reaches(new) and new.violation >= least else 0
+        if idle == _PATIENCE and (higher := search_levels(new, tol)) is not new:
+            new, idle = higher, 0
+            points = _climb(innermost_ends, new, tol, True)
+        least = min(least, new.violation)
+        yield (point := new)
+
+
+def _standardised(point: Point, innermost_ends: InnermostEnds) -> Point:
+    if not isinstance(point, FullGridPoint):
+        point = drop_vanishing(point, _VANISHING)
+    elif (small := drop_vanishing(point.small, _VANISHING)) is not point.small:
+        point = FullGridPoint(point.objective, small, point.kept)
+    return postpone_jumps(point, innermost_ends)
+
+
+def _climb(innermost_ends: InnermostEnds, point: Point, tol: float, warm: bool) -> Iterator[Point]:
+    if isinstance(point, FullGridPoint):
+        return _on_working_sets(innermost_ends, point, tol, warm)
+    return _on_all_bins(innermost_ends, point, tol, warm)
+
+
+def _opening(point: Point) -> Climb:
+    for _ in range(_OPENING_EM):
+        yield (point := em_step(point))
+    for _ in range(_OPENING_ICM):
+        point, step = convex_minorant_step(point)
+        yield (point := em_step(point))
+        if step < 0.2:
+            break
+    return point
+
+
+def _regrow(point: Point, tol: float) -> Climb:
+    """Bring in the jumps that are missing. Costly passes are better spent on L-BFGS than on EM."""
+    point, step = convex_minorant_step(add_missing(point, tol, everywhere=False))
+    yield (point := point if point.objective.costly else em_step(point))
+    if step == 0:
+        point, _ = convex_minorant_step(add_missing(point, tol, everywhere=True))
+        yield (point := em_step(point))
+    return point
+
+
+def _on_support(point: Point, innermost_ends: InnermostEnds) -> tuple[Point, np.ndarray]:
+    """Postpone the jumps, on an objective for their cells alone. Give the bins that it keeps."""
+    for matrices in postponed(point, innermost_ends), point.matrices:
+        objective, keep = point.objective.on_support(matrices, point)
+        if objective is point.objective and np.array_equal(matrices, point.matrices):
+            return point, keep
+        if (trial := objective.evaluate(matrices[:, keep], point.parameters)).reaches(point):
+            return trial, keep
+    return point, np.ones(keep.size, bool)
+
+
+def _finish(point: Point, steps: int, target: float) -> Point:
+    """The jumps must have been postponed, to leave L-BFGS no flat directions to wander along."""
+    return lbfgs(postpone_first_entrants(drop_vanishing(point, _VANISHING)), steps, target)
+
+
+def _ever_longer(first: int) -> Iterator[int]:
+    """L-BFGS forgets what it learnt between rounds, which hard problems cannot afford."""
+    for done in count():
+        yield min(first + 15 * max(done - 2, 0), 200)
+
+
+def _on_all_bins(
+    innermost_ends: InnermostEnds, point: Point, tol: float, warm: bool
+) -> Iterator[Point]:
+    if not warm:
+        point = yield from _opening(point)
+    for steps in _ever_longer(40):
+        target = max(_MARGIN * tol, point.violation / 100)
+        yield (point := em_step(_finish(postpone_jumps(point, innermost_ends), steps, target)))
+        point = yield from _regrow(point, tol)
+
+
+def _on_working_sets(
+    innermost_ends: InnermostEnds, point: FullGridPoint, tol: float, warm: bool
+) -> Iterator[Point]:
+    """Yield once for each working set, since only the full grid gives the violation.
+
+    A round that leaves the violation as it was has met a narrow ridge, as a million subjects with
+    exact times can make. An EM update gains next to nothing there and steps off it, so from then
+    on L-BFGS aims at the tolerance itself, and has the last word.
+    """
+    on_ridge = False
+    for steps in _ever_longer(25):
+        before = point.violation
+        found = _on_working_set(innermost_ends, point, tol, steps, warm, on_ridge)
+        point, warm = point.objective.evaluate_in(*found), True
+        on_ridge = on_ridge or abs(point.violation - before) < before / 50
+        yield point
+
+
+def _on_working_set(
+    innermost_ends: InnermostEnds,
+    point: FullGridPoint,
+    tol: float,
+    steps: int,
+    warm: bool,
+    on_ridge: bool,
+) -> tuple[Bins, Matrices, Parameters]:
+    """Make one round. Give only its estimate, so that the working set's memory is freed."""
+    objective, promising = point.objective, working_set.promising(point, tol)
+    keep = promising | objective.dated
+    bins, smaller = np.flatnonzero(keep), objective.on_bins(keep)
+    if objective.tied is not None:
+        smaller = smaller.moving_unseen_in(promising[keep])
+    inner = smaller.evaluate(point.matrices_in(bins), point.parameters)
+    (inner,) = deque(_regrow(inner, tol) if warm else _opening(inner), maxlen=1)
+    violation = 0 if on_ridge else min(point.violation, inner.verdict.violation)
+    inner, keep = _on_support(inner, np.logical_or.reduceat(innermost_ends, bins, axis=1))
+    inner = _finish(inner, steps, max(_MARGIN * tol, violation / 30))
+    if not on_ridge:
+        inner = em_step(inner)
+    return bins[keep], inner.matrices, inner.parameters

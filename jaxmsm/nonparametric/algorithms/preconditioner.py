@@ -1,0 +1,77 @@
+"""An approximate inverse of the curvature in the `coordinates`, from which L-BFGS starts.
+
+It is the sum of three approximations, each right in some directions:
+
+    D + B T⁻¹ Bᵀ
+
+D is diagonal, from the complete-data information that EM uses. The second term has the variables of
+`tridiagonal` and those of `louis`: B takes them to the coordinates, and T is their curvature.
+
+All of them number the cells that L-BFGS may move in one way, as `FreeCells` does.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+from scipy.linalg import solve_banded
+
+from jaxmsm.core.discrete.graph import AnyArray, Graph
+
+
+class FreeCells:
+    """The cells ``at`` an index. ``jumps`` and ``stays`` give their numbers, and -1 for others."""
+
+    def __init__(self, free: Bool[np.ndarray, "cells bins"], graph: Graph) -> None:
+        self.at, self._source = np.divmod(np.flatnonzero(free), free.shape[1]), graph.source
+        number = np.full(free.shape, -1)
+        number[self.at] = np.arange(self.at[0].size)
+        self.jumps, self.stays = graph.split(number)
+
+    def with_stays(
+        self, transition: np.ndarray, bins: np.ndarray, gain: np.ndarray
+    ) -> tuple[Int[np.ndarray, "2 ..."], np.ndarray]:
+        """Give the cells that change when these jumps gain, and by how much.
+
+        What a jump gains, its state's stay loses, unless that is not free.
+        """
+        stay = self.stays[self._source[transition], bins]
+        cells = np.stack([self.jumps[transition, bins], stay.clip(0)])
+        return cells, np.stack([gain, -gain * (stay >= 0)])
+
+
+class Variables(NamedTuple):
+    """Variables that each change a few free cells, the ``place``, by their ``effect``.
+
+    One that ``follows`` another is a running sum, and acts by its difference from that. Their
+    curvature has a ``diagonal``, and the negative of ``coupling`` between such a pair.
+    """
+
+    place: Int[AnyArray, "few variables"]
+    effect: Float[AnyArray, "few variables"]
+    follows: Float[AnyArray, " variables"]
+    diagonal: Float[AnyArray, " variables"]
+    coupling: Float[AnyArray, " variables"]
+
+    def block(self, places: Int[np.ndarray, " some"]) -> Float[np.ndarray, "some some"]:
+        """The part of B T⁻¹ Bᵀ that belongs to some coordinates."""
+        pulls = (self.effect[..., None] * (self.place[..., None] == places)).sum(axis=0)
+        pulls -= np.roll(pulls * self.follows[:, None], -1, axis=0)
+        bands = -self.coupling, self.diagonal, -np.roll(self.coupling, -1)
+        return pulls.T @ solve_banded((1, 1), bands, pulls, check_finite=False)
+
+
+class Preconditioner(NamedTuple):
+    diagonal: Float[AnyArray, " coordinates"]
+    variables: Variables
+
+    def times(self, gradient: Float[Array, " coordinates"]) -> Float[Array, " coordinates"]:
+        place, effect, follows, diagonal, coupling = self.variables
+        pull = (effect * gradient[place]).sum(axis=0)
+        pull -= jnp.roll(pull * follows, -1)
+        bands = -coupling, diagonal, -jnp.roll(coupling, -1)
+        step = jax.lax.linalg.tridiagonal_solve(*bands, pull[:, None])[:, 0]
+        step -= jnp.roll(step, 1) * follows
+        return (self.diagonal * gradient).at[place].add(effect * step)

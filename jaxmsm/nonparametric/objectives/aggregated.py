@@ -1,0 +1,73 @@
+"""The objective of a model without covariates, which runs `jaxmsm.core.discrete.likelihood`."""
+
+from typing import Self
+
+import jax
+import numpy as np
+
+from jaxmsm.caching import cached_property
+from jaxmsm.core.discrete.aggregation import AggregatedData, slot_intervals
+from jaxmsm.core.discrete.products import padded_bins
+from jaxmsm.nonparametric.objectives.base import Objective, Point, roomy_width, slot_of_each
+from jaxmsm.nonparametric.objectives.evaluation import Matrices
+from jaxmsm.nonparametric.objectives.passes import Slots, WithoutCovariates
+
+# Another packing of the data pays only for many intervals, and if it drops enough of the bins.
+_FEW_INTERVALS, _WORTH_NARROWING = 4000, 0.85
+# Past so many on the full grid, a pass takes longer than a step within bounds.
+_MANY_INTERVALS = 50_000
+
+
+class AggregatedObjective(Objective):
+    """``cut_from`` is how many unobserved intervals the full grid has, if this is a part of it."""
+
+    def __init__(
+        self, aggregated: AggregatedData, n: float, unit: float, cut_from: int | None = None
+    ) -> None:
+        self.aggregated, self.n, self.unit, self._cut_from = aggregated, n, unit, cut_from
+        self.graph, known, self.unobserved, self.weight = aggregated
+        self.n_bins = known.shape[1]
+        self.timed = self._timed(self.unobserved) | (self.graph.split(known)[0] > 0)
+
+    @property
+    def costly(self) -> bool:
+        return (self._cut_from or self.weight.size) > _MANY_INTERVALS
+
+    @cached_property
+    def width(self) -> int:
+        return padded_bins(self.n_bins) if self._cut_from is None else roomy_width(self.dated)
+
+    @cached_property
+    def data(self) -> WithoutCovariates:
+        return jax.device_put(WithoutCovariates(self.aggregated.packed(self.width, self._cut_from)))
+
+    @cached_property
+    def slots(self) -> Slots:
+        return self._slots(slot_intervals(self.data.packed), self.aggregated.inner)
+
+    @cached_property
+    def order(self) -> np.ndarray:
+        return slot_of_each(slot_intervals(self.data.packed))
+
+    def on_bins(self, keep: np.ndarray, merge: bool = True) -> Self:
+        aggregated, places = self.aggregated.on_bins(keep), None
+        if merge:
+            aggregated, places = aggregated.merged()
+        smaller = type(self)(aggregated, self.n, self.unit, self._cut_from or self.weight.size)
+        smaller.merged_into = places
+        return smaller
+
+    def on_support(self, matrices: Matrices, near: Point) -> tuple[Objective, np.ndarray]:
+        """With fewer bins, more intervals are equal."""
+        keep = self.jumping(matrices)
+        if self.weight.size <= _FEW_INTERVALS or keep.mean() > _WORTH_NARROWING:
+            return super().on_support(matrices, near)
+        return self.on_bins(keep), keep
+
+    def known_stays(self, beta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return self._known_stays
+
+    @cached_property
+    def _known_stays(self) -> tuple[np.ndarray, np.ndarray]:
+        stays = self.graph.split(self.aggregated.known)[1]
+        return stays, stays[self.graph.source]

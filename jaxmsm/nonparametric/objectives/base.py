@@ -1,0 +1,360 @@
+"""An objective is a non-parametric log-likelihood, and a point is an estimate evaluated on it.
+
+The solvers work on points, so they serve every objective. The data and a point's arrays stay on
+the device. The host gets a point's `Verdict` at once, and the rest only if it asks.
+"""
+
+from abc import ABC, abstractmethod
+
+import jax
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from jaxmsm.caching import cached_property
+from jaxmsm.core.discrete import kkt
+from jaxmsm.core.discrete.graph import Graph
+from jaxmsm.core.discrete.shares import TiedCells
+from jaxmsm.core.discrete.visit_intervals import VisitIntervals
+from jaxmsm.core.padding import bucket, coarse_bucket, padded
+from jaxmsm.nonparametric.objectives import certificate, passes
+from jaxmsm.nonparametric.objectives.certificate import Verdict
+from jaxmsm.nonparametric.objectives.evaluation import (
+    Estimate,
+    Evaluation,
+    Matrices,
+    Parameters,
+    Setting,
+    TieTerms,
+    rounding_error,
+)
+from jaxmsm.nonparametric.objectives.passes import Data, Details, Ends, Slots
+from jaxmsm.nonparametric.objectives.ties import TiedSlopes
+
+
+class Point:
+    """An estimate, with what one pass over the data says about it. See `Evaluation`."""
+
+    def __init__(
+        self,
+        objective: "Objective",
+        verdict: Verdict,
+        on_device: Evaluation,
+        details: Details | None = None,
+    ) -> None:
+        self.objective, self.verdict, self.on_device = objective, verdict, on_device
+        self.details, self.log_likelihood = details, float(verdict.log_likelihood)
+
+    @cached_property
+    def on_host(self) -> Evaluation:
+        """Views without the padding, which must not be written to."""
+        at, cells, n_bins = self.on_device, self.objective.tied, self.objective.n_bins
+        at = jax.tree.map(
+            lambda part: np.asarray(part)[..., : n_bins if part.ndim > 1 else None], at
+        )
+        if cells is None or at.tie is None:
+            return at
+        beta, levels, shares = at.parameters
+        return at._replace(
+            parameters=Parameters(beta, levels[: cells.dated.size], shares[: cells.knot.size]),
+            tie=at.tie._replace(slope=at.tie.slope[: cells.bin.size]),
+        )
+
+    @property
+    def matrices(self) -> Matrices:
+        return self.on_host.matrices
+
+    @property
+    def jumps(self) -> Float[np.ndarray, "transitions bins"]:
+        return self.objective.graph.split(self.matrices)[0]
+
+    @property
+    def parameters(self) -> Parameters:
+        return self.on_host.parameters
+
+    @property
+    def beta(self) -> Float[np.ndarray, " coefficients"]:
+        return self.parameters.beta
+
+    @property
+    def reduced_gradient(self) -> Matrices:
+        return self.on_host.reduced_gradient
+
+    @property
+    def at_risk(self) -> Matrices:
+        return self.on_host.at_risk
+
+    @property
+    def exposure(self) -> Matrices:
+        return self.on_host.exposure
+
+    @property
+    def score(self) -> Float[np.ndarray, " coefficients"]:
+        cox = self.on_device.cox
+        return np.zeros(0) if cox is None else np.asarray(cox.score)
+
+    @cached_property
+    def tie(self) -> TiedSlopes | None:
+        at = self.on_host
+        return None if at.tie is None else TiedSlopes.of(at, self.objective.setting)
+
+    @property
+    def untied(self) -> "Point":
+        """The same estimate with any tied hazards in its matrices, for the host to read."""
+        at = self.on_device
+        if not isinstance(at.tie, TieTerms):
+            return self
+        estimate = Estimate(at.tie.matrices, Parameters(at.parameters.beta))
+        whole = Evaluation(*estimate, at.tie.reduced_gradient, at.at_risk, at.cox)
+        return Point(self.objective, self.verdict, whole)
+
+    @cached_property
+    def kkt_gradient(self) -> Matrices:
+        """The reduced gradient that the certificate judges, which may take another pass."""
+        graph, probed = self.objective.graph, None
+        if self.verdict.needs_probe:
+            matrices = self.matrices.copy()
+            graph.split(matrices)[1][certificate.rising_stays(self.on_host, graph)] = (
+                certificate.PROBE
+            )
+            matrices, objective = graph.normalised(matrices), self.objective
+            if objective.costly:  # A stay's gradient needs that of the positive jumps alone.
+                objective = objective.on_support(matrices, self)[0]
+            probed = graph.split(objective.evaluate(matrices, self.parameters).reduced_gradient)[1]
+        return certificate.kkt_gradient(self.on_host, graph, probed)
+
+    @cached_property
+    def violation(self) -> float:
+        """The largest KKT residual, or score per subject."""
+        if not self.verdict.needs_probe:
+            return float(self.verdict.violation)
+        return float(np.maximum(self.residuals().max(), self.parameter_violation))
+
+    @property
+    def parameter_violation(self) -> float:
+        return float(certificate.parameter_violations(self.on_host, self.objective.setting)[0])
+
+    def residuals(self) -> Matrices:
+        """Each cell's KKT residual. A tied cell has the largest of its level's and its shares'."""
+        found = kkt.residuals(self.matrices, self.kkt_gradient, self.at_risk, self.objective.n)
+        if self.tie is not None and self.objective.tied is not None:
+            found[self.objective.tied.at] = self.tie.cell_residuals
+        return found
+
+    @property
+    def expected_moves(self) -> Float[np.ndarray, " transitions"]:
+        """The moves along each transition, given the data. With covariates, a pass counts them."""
+        if self.on_device.cox is not None:
+            return np.asarray(self.on_device.cox.moves)
+        whole = self.untied
+        gradient = self.objective.graph.split(whole.on_host.gradient)[0]
+        return np.einsum("tk,tk->t", whole.jumps, gradient)
+
+    @cached_property
+    def _at_ends(self) -> tuple[Ends, jax.Array]:
+        objective, details = self.objective, self.details
+        assert details is not None
+        # The tables are most of a large point's memory, and have no other use.
+        self.details = details._replace(kept=None)
+        return passes.at_ends(details, objective.data, objective.slots, objective.on_device)
+
+    @cached_property
+    def ends(self) -> Ends:
+        """In the order of the objective's unobserved intervals."""
+        order = self.objective.order
+        return jax.tree.map(lambda part: np.asarray(part).take(order, axis=-1), self._at_ends[0])
+
+    @property
+    def curvature(self) -> Float[jax.Array, "transitions width"]:
+        """That in the cumulative hazards, on the device."""
+        return self._at_ends[1]
+
+    @cached_property
+    def lone_entries(self) -> Float[np.ndarray, "states bins"]:
+        """The weight of an unobserved interval whose dated entry has its bin to itself."""
+        objective, graph = self.objective, self.objective.graph
+        timed = np.flatnonzero(objective.unobserved.exact & (objective.weight > 0))
+        intervals, shape = objective.unobserved.take(timed), (graph.n_states, objective.n_bins)
+        cell = np.ravel_multi_index((intervals.end.argmax(axis=1), intervals.right - 1), shape)
+        cells, first, count = np.unique(cell, return_index=True, return_counts=True)
+        (state, k), weight = np.divmod(cells, objective.n_bins), objective.weight[timed[first]]
+        # Any other expected entries are those of intervals whose path is known.
+        moves = self.jumps[:, k] * graph.split(self.reduced_gradient[:, k] + self.exposure[:, k])[0]
+        entering = (moves * (graph.target[:, None] == state)).sum(axis=0)
+        lone = np.zeros(shape)
+        lone[state, k] = weight * ((count == 1) & (entering < weight + objective.unit / 2))
+        return lone
+
+    def moved(self, matrices: Matrices) -> "Point":
+        """The point with other matrices and the same parameters."""
+        return self.objective.evaluate(matrices, self.parameters)
+
+    def reaches(self, other: "Point") -> bool:
+        """Whether this point is as high as the other, as far as rounding lets one tell."""
+        noise = rounding_error(other.log_likelihood, other.objective.n)
+        return self.log_likelihood >= other.log_likelihood - noise
+
+
+class Objective(ABC):
+    """A log-likelihood in the matrices and any other parameters.
+
+    ``n`` is the total weight of the subjects, and ``unit`` is the smallest weight of one.
+    ``unobserved`` are the intervals whose path is not known, with their ``weight``. ``timed`` marks
+    the transitions and bins at which somebody's exactly timed entry may have happened.
+    On the device there are ``width`` bins, and ``order`` has each unobserved interval's slot.
+    If `on_bins` merged intervals to make this objective, ``merged_into`` has where each one went.
+    """
+
+    graph: Graph
+    n_bins: int
+    n: float
+    unit: float
+    unobserved: VisitIntervals
+    weight: Float[np.ndarray, " intervals"]
+    timed: Bool[np.ndarray, "transitions bins"]
+    tied: TiedCells | None = None
+    merged_into: Int[np.ndarray, " unmerged"] | None = None
+
+    @property
+    @abstractmethod
+    def width(self) -> int: ...
+
+    @property
+    @abstractmethod
+    def data(self) -> Data: ...
+
+    @property
+    @abstractmethod
+    def slots(self) -> Slots: ...
+
+    @property
+    @abstractmethod
+    def order(self) -> Int[np.ndarray, " intervals"]: ...
+
+    @abstractmethod
+    def on_bins(self, keep: Bool[np.ndarray, " bins"], merge: bool = True) -> "Objective":
+        """The objective for jumps in the kept bins only. Equal intervals may then ``merge``."""
+
+    @abstractmethod
+    def known_stays(self, beta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Those known to stay through each bin: by state, and by transition with their ratios."""
+
+    @property
+    def tabulates(self) -> bool:
+        """Whether a pass costs no more than intervals plus bins."""
+        return True
+
+    @property
+    @abstractmethod
+    def costly(self) -> bool:
+        """Whether a pass takes so long that more work on each step pays if it saves passes."""
+
+    @property
+    def allowed_jumps(self) -> Bool[np.ndarray, "transitions bins"]:
+        """Where a free jump may be positive."""
+        return np.ones((self.graph.n_transitions, self.n_bins), bool)
+
+    @cached_property
+    def dated(self) -> Bool[np.ndarray, " bins"]:
+        """The bins with an exactly timed entry."""
+        return np.asarray(self.timed.any(axis=0))
+
+    @cached_property
+    def has_free_origins(self) -> bool:
+        """Whether some dated entry of unknown origin can be explained by several free jumps."""
+        intervals, graph = self.unobserved.take(self.unobserved.exact), self.graph
+        rivals = intervals.end[:, graph.target].T & self.allowed_jumps[:, intervals.right - 1]
+        return bool((rivals.sum(axis=0) > 1).any())
+
+    @cached_property
+    def setting(self) -> Setting:
+        return Setting(self.graph, self.n, self.unit, self.timed, self.allowed_jumps, self.tied)
+
+    @cached_property
+    def on_device(self) -> Setting:
+        graph, n, unit, timed, allowed, tied = self.setting
+        masks = padded(timed, self.width), padded(allowed, self.width)
+        tied = None if tied is None else tied.padded(spare_bin=self.width - 1)
+        return jax.device_put(Setting(graph, np.float64(n), np.float64(unit), *masks, tied))
+
+    def padded(self, matrices: Matrices, parameters: Parameters) -> Estimate:
+        matrices, cells = padded(matrices, self.width), self.on_device.tied
+        self.graph.split(matrices)[1][:, self.n_bins :] = 1
+        if cells is None:
+            return Estimate(matrices, Parameters(parameters.beta))
+        beta, levels, shares = parameters
+        tie = padded(levels, cells.dated.size), padded(shares, cells.knot.size)
+        return Estimate(matrices, Parameters(beta, *tie))
+
+    def evaluate(self, matrices: Matrices, parameters: Parameters) -> Point:
+        """Make one pass over the data."""
+        return self.at(self.padded(matrices, parameters))
+
+    def at(self, estimate: Estimate) -> Point:
+        """The same for a padded estimate, such as a kernel proposes."""
+        verdict, *found = passes.evaluate(estimate, self.data, self.on_device)
+        return Point(self, Verdict(*np.asarray(verdict).tolist()), *found)
+
+    def jumping(self, matrices: Matrices) -> Bool[np.ndarray, " bins"]:
+        """The bins with a jump or an exactly timed entry."""
+        return self.graph.split(matrices)[0].any(axis=0) | self.dated
+
+    def start(self, matrices: Matrices, beta: np.ndarray) -> tuple[Matrices, Parameters]:
+        """The arguments of `evaluate` that come nearest to these matrices."""
+        return matrices, Parameters(beta)
+
+    def moving_unseen_in(self, bins: Bool[np.ndarray, " bins"]) -> "Objective":
+        """An objective that may be cheaper, and then allows unseen moves in these bins only."""
+        return self
+
+    def striding(self, bins: Bool[np.ndarray, " bins"]) -> "Objective":
+        """An objective that may be cheaper, for estimates with unseen moves in these bins only.
+
+        Unlike that of `moving_unseen_in`, its gradient is right in every cell.
+        """
+        return self
+
+    def on_support(self, matrices: Matrices, near: Point) -> tuple["Objective", np.ndarray]:
+        """An objective for the positive cells of these matrices, and the bins that it keeps.
+
+        It may be cheaper. Its gradient is right in those cells only, and its numbers at risk may
+        be those of the point ``near``.
+        """
+        return self, np.ones(self.n_bins, bool)
+
+    def coefficient_steps(self, point: Point) -> Float[np.ndarray, "coefficients coefficients"]:
+        """Directions for the coefficients that may move, each about one standard error long."""
+        return np.zeros((0, 0))
+
+    def _timed(self, intervals: VisitIntervals) -> np.ndarray:
+        entered = np.zeros((self.graph.n_states, self.n_bins), bool)
+        entered[
+            intervals.end[intervals.exact].argmax(axis=1), intervals.right[intervals.exact] - 1
+        ] = True
+        return entered[self.graph.target]
+
+    def _slots(
+        self, interval: np.ndarray, states: np.ndarray, design: np.ndarray | None = None
+    ) -> Slots:
+        """Describe slots that hold these intervals, or -1, with vectors over ``states``."""
+        intervals, row = self.unobserved, np.full(self.graph.n_states, -1)
+        row[states] = np.arange(states.size)
+
+        def arranged(values: np.ndarray) -> np.ndarray:
+            return padded(values, self.weight.size + 1)[..., interval]
+
+        times = np.stack([intervals.left, intervals.right - intervals.exact]).astype(np.int32)
+        rows = None if design is None else arranged(design[intervals.visit].T)
+        return jax.device_put(Slots(arranged(times), arranged(self.weight), row, rows))
+
+
+def roomy_width(dated: Bool[np.ndarray, " bins"]) -> int:
+    """A width that serves all the working sets of one fit, since they share the dated bins."""
+    fixed = int(dated.sum())
+    return bucket(fixed + coarse_bucket(dated.size - fixed + 1, 512), 512)
+
+
+def slot_of_each(interval: Int[np.ndarray, " slots"]) -> Int[np.ndarray, " intervals"]:
+    """Invert a list of the slots' intervals, in which -1 is none."""
+    order = np.empty(interval.max(initial=-1) + 2, int)
+    order[interval] = np.arange(interval.size)
+    return order[:-1]

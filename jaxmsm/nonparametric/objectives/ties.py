@@ -1,0 +1,140 @@
+"""The chain rule from tied cells to their levels and shares, and what follows from it.
+
+See `jaxmsm.core.discrete.shares` for the model.
+"""
+
+from dataclasses import dataclass
+from typing import Self
+
+from jaxtyping import Float
+
+from jaxmsm.caching import cached_property
+from jaxmsm.core.discrete import kkt
+from jaxmsm.core.discrete.graph import AnyArray, namespace, ratio
+from jaxmsm.core.discrete.hazards import CAP
+from jaxmsm.core.discrete.shares import TiedCells
+from jaxmsm.nonparametric.objectives.evaluation import Evaluation, Parameters, Setting
+
+ByCell = Float[AnyArray, " tied"]
+ByLevel = Float[AnyArray, " levels"]
+ByShare = Float[AnyArray, " shares"]
+
+
+def bounded(levels: ByLevel) -> ByLevel:
+    """Keep levels from overflow, far past where every move is sure."""
+    return namespace(levels).minimum(levels, 1e30)
+
+
+def with_shares(
+    parameters: Parameters, shares: ByShare, cells: TiedCells, response: ByCell
+) -> Parameters:
+    """Other shares, with the levels that keep each bin's expected entries as they are."""
+    before, after = (
+        cells.sum_by_level(cells.interpolate(values) * response)
+        for values in (parameters.shares, shares)
+    )
+    levels = bounded(parameters.levels * ratio(before, after, 1.0))
+    return Parameters(parameters.beta, levels, shares)
+
+
+@dataclass(frozen=True)
+class TiedSlopes:
+    """An evaluation in the tied cells. ``slope`` is the gradient in their hazards."""
+
+    cells: TiedCells
+    parameters: Parameters
+    slope: ByCell
+    at_risk: ByCell
+    exposure: ByCell
+    least_ratios: ByCell | float
+    n: AnyArray
+
+    @classmethod
+    def of(cls, at: Evaluation, setting: Setting) -> Self:
+        cells = setting.tied
+        assert cells is not None and at.tie is not None
+        least = 1.0 if at.cox is None else at.cox.least_ratios[cells.transition]
+        at_risk, exposure = at.at_risk[cells.at], at.exposure[cells.at]
+        return cls(cells, at.parameters, at.tie.slope, at_risk, exposure, least, setting.n)
+
+    @cached_property
+    def cell_shares(self) -> ByCell:
+        return self.cells.interpolate(self.parameters.shares)
+
+    @cached_property
+    def cell_levels(self) -> ByCell:
+        return self.parameters.levels[self.cells.level]
+
+    @cached_property
+    def response(self) -> ByCell:
+        """About how many more entries are expected for a unit more of each cell's hazard.
+
+        That is its exposure, fading as the move becomes sure, but never to zero. It only
+        scales steps and residuals, so a power stands in for exp(−hazard), which would underflow.
+        """
+        hazards = self.cell_levels * self.cell_shares
+        felt = namespace(hazards).where(hazards < CAP, hazards * self.least_ratios, 1e12)
+        return self.exposure / (1 + felt / 4) ** 4
+
+    @cached_property
+    def level_slope(self) -> ByLevel:
+        return self.cells.sum_by_level(self.cell_shares * self.slope)
+
+    def share_gradient(self, response: ByCell) -> ByShare:
+        """The gradient in the shares, less the Lagrange multiplier of their knot.
+
+        The levels move with the shares, as in `with_shares`. That changes nothing where the
+        levels' scores are zero, and keeps a huge level from magnifying what is left of its score.
+        """
+        cells = self.cells
+        per_entry = ratio(self.level_slope, cells.sum_by_level(self.cell_shares * response))
+        of_cells = self.slope - per_entry[cells.level] * response
+        slope = cells.sum_by_share(self.cell_levels * of_cells)
+        return slope - cells.knot_totals(self.parameters.shares * slope)
+
+    @cached_property
+    def share_reduced_gradient(self) -> ByShare:
+        return self.share_gradient(self.response)
+
+    @cached_property
+    def share_exposure(self) -> ByShare:
+        """About how many more entries are expected for a unit more of each share."""
+        return self.cells.sum_by_share(self.cell_levels * self.response)
+
+    @cached_property
+    def share_scale(self) -> ByShare:
+        """The larger of `share_exposure` and the entries near the knot."""
+        return namespace(self.slope).maximum(self.share_exposure, self.cells.near_knots)
+
+    @cached_property
+    def residuals(self) -> tuple[ByLevel, ByShare]:
+        """The KKT residuals: a level has a score of zero, and a knot's shares lie on a simplex.
+
+        As for a free jump, each is a relative error times the share of the study behind it.
+        """
+        cells, (_, levels, shares) = self.cells, self.parameters
+        error = ratio(levels * self.level_slope, cells.dated)
+        of_levels = abs(error) * cells.sum_by_level(self.at_risk) / self.n
+        reduced_gradient = self.share_reduced_gradient * ratio(cells.near_knots, self.share_scale)
+        return of_levels, kkt.residuals(shares, reduced_gradient, self.share_scale, self.n)
+
+    @property
+    def cell_residuals(self) -> ByCell:
+        """The largest residual of each cell's level and its shares."""
+        xp, cells, (of_levels, of_shares) = namespace(self.slope), self.cells, self.residuals
+        near = xp.maximum(of_shares[cells.before], of_shares[cells.after] * (cells.fraction > 0))
+        return xp.maximum(of_levels[cells.level], near)
+
+    def em_update(self) -> Parameters:
+        """The latent Poisson update: a multiplicative step in the shares, and then the levels."""
+        xp, cells, (beta, _, shares) = namespace(self.slope), self.cells, self.parameters
+        gain = self.cell_levels * xp.maximum(self.exposure + self.slope, 0)
+        up, down = cells.sum_by_share(gain), cells.sum_by_share(self.cell_levels * self.exposure)
+        multiplier = cells.knot_totals(shares * (up - down))
+        growth = ratio(up + xp.maximum(-multiplier, 0), down + xp.maximum(multiplier, 0), 1.0)
+        shares = cells.normalised(shares * growth)
+        levels = ratio(
+            cells.sum_by_level(gain * self.cell_shares),
+            cells.sum_by_level(self.exposure * cells.interpolate(shares)),
+        )
+        return Parameters(beta, levels, shares)

@@ -1,0 +1,158 @@
+"""Run independent fits side by side: starts, bootstrap replicates and steps of a profile.
+
+Each fit is plain sequential code in a thread of its own. On a CPU their kernels run on whatever
+cores are free, with the results that they would give one after another.
+
+On an accelerator, one small kernel leaves most of the device idle, so the calls are batched. Each
+thread waits whenever it calls a kernel. Once all are waiting, the calls of one kernel with the same
+shapes run as one, by ``vmap``. Passes over the data are the costly calls, so they go last.
+"""
+
+import os
+import threading
+from collections import deque
+from collections.abc import Callable, Generator, Iterable, Iterator
+from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from functools import cache, partial
+from itertools import chain, islice
+from operator import itemgetter
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxmsm.core import compiling
+from jaxmsm.core.compiling import Caller, Kernel, calling_through
+from jaxmsm.nonparametric.objectives.passes import evaluate
+
+
+class _Call(NamedTuple):
+    kernel: Kernel
+    arguments: tuple[Any, ...]
+    shapes: Any
+    result: Future
+
+
+@cache
+def _batched(kernel: Kernel) -> Kernel:
+    def batch(*calls: tuple[Any, ...]) -> list[Any]:
+        found = jax.vmap(kernel.function)(*jax.tree.map(lambda *parts: jnp.stack(parts), *calls))
+        return [jax.tree.map(itemgetter(k), found) for k in range(len(calls))]
+
+    return Kernel(batch, kernel.settings)
+
+
+class Lockstep:
+    """A cohort of climbs, each of which must join it once. ``caller`` runs what is batched."""
+
+    def __init__(self, size: int, caller: Caller) -> None:
+        self._size, self._climbing, self._cancelled = size, size, False
+        self._caller, self._lock, self._waiting = caller, threading.Lock(), dict[int, _Call]()
+
+    @contextmanager
+    def joined(self, member: int) -> Iterator[Caller]:
+        try:
+            yield partial(self._call, member)
+        finally:
+            with self._lock:
+                self._climbing -= 1
+                self._run_if_all_wait()
+
+    def cancel(self) -> None:
+        """Let nobody wait any more, not even for a member who was never started."""
+        with self._lock:
+            self._cancelled = True
+            while self._waiting:
+                self._waiting.popitem()[1].result.cancel()
+
+    def _call(self, member: int, kernel: Kernel, arguments: tuple[Any, ...]) -> Any:
+        leaves, structure = jax.tree.flatten(arguments)
+        call = _Call(kernel, arguments, (structure, *map(np.shape, leaves)), Future())
+        with self._lock:
+            if self._cancelled:
+                raise CancelledError
+            self._waiting[member] = call
+            self._run_if_all_wait()
+        return call.result.result()
+
+    def _run_if_all_wait(self) -> None:
+        if not 0 < len(self._waiting) == self._climbing:
+            return
+        # Members are taken in order, so that the batches do not depend on the threads' timing.
+        waiting = sorted(self._waiting.items())
+        kernel, _, shapes, _ = min(
+            (call for _, call in waiting), key=lambda c: c.kernel is evaluate
+        )
+        alike = [k for k, call in waiting if call.kernel is kernel and call.shapes == shapes]
+        calls = [self._waiting.pop(member) for member in alike]
+        # Every batch has the cohort's size, so that a kernel is compiled once.
+        filled = calls + calls[:1] * (self._size - len(calls))
+        try:
+            results = self._caller(_batched(kernel), tuple(call.arguments for call in filled))
+        except BaseException as error:
+            for call in calls:
+                call.result.set_exception(error)
+        else:
+            for call, result in zip(calls, results, strict=False):
+                call.result.set_result(result)
+
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+# Climbs in hand hold at most so many visits between them, which bounds their memory.
+_MOST_VISITS = 1 << 21
+_MOST_THREADS, _BATCH = 8, 16
+
+
+def _threads() -> int:
+    """Twice the cores, since a climb leaves its core idle while it waits for Python."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return min(2 * cores, _MOST_THREADS) if cores and cores > 1 else 1
+
+
+def side_by_side(
+    climb: Callable[[Item], Result], items: Iterable[Item], n_visits: int
+) -> Generator[Result, None, None]:
+    """Yield each item's result in order. Closing the generator stops the climbs under way."""
+    batched, items = compiling.on_accelerator(), iter(items)
+    width = min(_BATCH if batched else _threads(), max(_MOST_VISITS // n_visits, 1))
+    first = list(islice(items, 2 if width > 1 else 0))
+    items = chain(first, items)
+    if len(first) < 2:
+        yield from map(climb, items)
+        return
+    device, inherited, stopped = jax.default_device.value, compiling.caller(), threading.Event()
+
+    def run(item: Item, joined: AbstractContextManager[Caller]) -> Result:
+        def call(kernel: Kernel, arguments: tuple[Any, ...]) -> Any:
+            if stopped.is_set():
+                raise CancelledError
+            return through(kernel, arguments)
+
+        # JAX's settings are each thread's own.
+        with (
+            jax.enable_x64(True),
+            jax.default_device(device),
+            joined as through,
+            calling_through(call),
+        ):
+            return climb(item)
+
+    pool, running = ThreadPoolExecutor(width), deque[Future[Result]]()
+    lockstep = Lockstep(0, inherited)
+    try:
+        while cohort := list(islice(items, width if batched else 2 * width - len(running))):
+            lockstep = Lockstep(len(cohort), inherited)
+            for member, item in enumerate(cohort):
+                joined = lockstep.joined(member) if batched else nullcontext(inherited)
+                running.append(pool.submit(run, item, joined))
+            for _ in range(len(running) if batched else 1):
+                yield running.popleft().result()
+        while running:
+            yield running.popleft().result()
+    finally:
+        stopped.set()
+        lockstep.cancel()
+        pool.shutdown()

@@ -1,0 +1,43 @@
+"""Run a non-parametric solver until one of the `jaxmsm.core.discrete.kkt.CRITERIA` stops it."""
+
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxmsm.core.discrete import kkt
+from jaxmsm.fitting.loop import Iterate, Solution, iterate
+from jaxmsm.nonparametric.objectives.base import Point
+
+Solver = Callable[[Point, float], Iterator[Point]]
+Observer = Callable[[Iterate], None]
+
+
+class Stopping(NamedTuple):
+    criterion: str
+    tol: float
+    max_iter: int
+
+    def run(self, solver: Solver, start: Point, observe: Observer | None = None) -> Solution[Point]:
+        """Run a solver in the loop until this rule stops it."""
+        # A solver that aims at the certificate needs to know how close is close enough.
+        updates = solver(start, self.tol if self.criterion == "kkt" else 0.0)
+        return iterate(start, updates, self._met, self.max_iter, observe)
+
+    def _met(self, previous: Point | None, point: Point) -> bool:
+        if previous is None and self.criterion != "kkt":
+            return False
+        old, new = (self._progress(each) for each in (previous or point, point))
+        return bool(kkt.CRITERIA[self.criterion](old, new) <= self.tol)
+
+    def _progress(self, point: Point) -> kkt.Progress:
+        def reduced_gradient() -> float:
+            objective, at = point.objective, point.on_host
+            of_jumps = kkt.largest_reduced_gradient(
+                at.matrices, at.reduced_gradient, at.at_risk, objective.graph, self.tol
+            )
+            return np.maximum(of_jumps, point.parameter_violation * objective.n)
+
+        return kkt.Progress(
+            point.log_likelihood, point.violation, lambda: point.untied.jumps, reduced_gradient
+        )

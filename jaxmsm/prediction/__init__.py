@@ -1,0 +1,1 @@
+"""Curves, their tables and their intervals, for any fit."""

@@ -1,0 +1,226 @@
+"""The curves of intensities that are any function of time, by the likelihood's own Magnus steps.
+
+The steps are halved until the fitted curves stop changing. Curves at other parameters, such as a
+replicate's, take the same steps, so that their differences are smooth.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxmsm.core.continuous import magnus
+from jaxmsm.design.terms import Profile
+from jaxmsm.errors import ConvergenceWarning, ModelError, warn
+from jaxmsm.intensities.family import Family
+from jaxmsm.model import Model
+from jaxmsm.prediction.curves import RiskSets, default_initial
+from jaxmsm.prediction.stepwise import Steps, Stepwise, walk
+from jaxmsm.process.clock import clock_of
+
+# The follow-up has so many cells. Outside it, each is a little longer than the last.
+_CELLS, _GROWTH = 64, 1.05
+_GRADED_STEPS = 16
+_TOLERANCE, _MOST_STEPS, _MOST_WORK = 1e-6, 2**16, 2**23
+_MESHES_KEPT, _AT_ONCE = 128, 2**16
+# Past this, a move is as certain as it would be at infinity.
+_CERTAIN = 200.0
+
+
+class _Mesh(NamedTuple):
+    """The nodes and weights of some steps, [nodes, steps].
+
+    ``passed`` counts the steps before each time that was asked for.
+    """
+
+    nodes: np.ndarray
+    weights: np.ndarray
+    passed: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class ContinuousCurves(Stepwise):
+    """The process of the subjects in ``profile``."""
+
+    model: Model
+    origin: float
+    end: float
+    initial: np.ndarray
+    family: Family
+    parameters: np.ndarray
+    profile: Profile
+    risk_sets: RiskSets
+    mixed_entry: bool
+    steps: bool = False
+    _fitted: "ContinuousCurves | None" = None
+    _meshes: dict[tuple[float, bytes], _Mesh] = field(default_factory=dict)
+
+    def at(self, parameters: np.ndarray, initial: np.ndarray) -> "ContinuousCurves":
+        """Give the same subjects' curves at other parameters."""
+        return replace(self, parameters=parameters, initial=initial, _fitted=self)
+
+    @property
+    def shares(self) -> np.ndarray:  # type: ignore[override]
+        return self.profile.shares
+
+    @property
+    def default_times(self) -> np.ndarray:
+        return np.linspace(self.origin, self.end, 101)[1:]
+
+    def initial_at(self, start: float) -> np.ndarray:
+        return default_initial(self.initial, self.risk_sets if self.mixed_entry else None, start)
+
+    def at_risk(self, times: np.ndarray) -> np.ndarray | None:
+        return self.risk_sets(times)
+
+    def intensities(self, times: np.ndarray) -> np.ndarray:
+        with np.errstate(over="ignore"):
+            if self._proportional:
+                return np.exp(self.log_intensities(times)) * (self.shares @ np.exp(self.log_ratios))
+            total, count = 0.0, max(_AT_ONCE // max(len(times), 1), 1)
+            for first in range(0, len(self.shares), count):
+                subjects = slice(first, first + count)
+                total = total + self.shares[subjects] @ np.exp(self._logs(times, subjects))
+            return np.asarray(total)
+
+    def cumulative(self, times: np.ndarray) -> np.ndarray:
+        return self._cumulative(self._mesh(self.origin, np.maximum(times, self.origin)))
+
+    def log_intensities(self, times: np.ndarray) -> np.ndarray:
+        """Give the first subject's, [times, transitions]."""
+        return self._logs(times, slice(1))[:, 0]
+
+    @cached_property
+    def log_ratios(self) -> np.ndarray:
+        """Give each subject's against the first, in the middle of the follow-up."""
+        logs = self._logs(np.array([(self.origin + self.end) / 2]), slice(None))[0]
+        with np.errstate(invalid="ignore"):
+            return np.where(logs == logs[0], 0.0, logs - logs[0])
+
+    @property
+    def _proportional(self) -> bool:
+        return self.family.linear and not self.profile.terms.timed
+
+    def _logs(self, times: np.ndarray, subjects: slice) -> np.ndarray:
+        """Give the log intensities, [times, subjects, transitions]."""
+        columns = self.profile.take(subjects).of_each(times)
+        *shape, width = columns.shape
+        flat = times.repeat(shape[1]), columns.reshape(shape[0] * shape[1], width)
+        logs = self.family.log_intensities(self.parameters, *flat)
+        return logs.reshape(*shape, len(self.model.transitions))
+
+    def _cumulative(self, mesh: _Mesh) -> np.ndarray:
+        rates = self.intensities(mesh.nodes.ravel())
+        with np.errstate(over="ignore", invalid="ignore"):
+            hazards = rates.reshape(*mesh.nodes.shape, rates.shape[1]) * mesh.weights[..., None]
+            return np.pad(np.cumsum(hazards.sum(axis=0), axis=0), ((1, 0), (0, 0)))[mesh.passed]
+
+    def _steps(self, start: float, times: np.ndarray) -> Steps:
+        return self._steps_on(self._mesh(start, times))
+
+    def _steps_on(self, mesh: _Mesh) -> Steps:
+        """Give each step of the mesh as the two exponentials of its Magnus step."""
+
+        def halves(low: int, high: int, subjects: slice) -> np.ndarray:
+            nodes, weights = mesh.nodes[:, low:high], mesh.weights[:, low:high]
+            logs = self._logs(nodes.ravel(), subjects).T
+            rates = np.exp(np.minimum(logs, _CERTAIN)).reshape(*logs.shape[:2], *nodes.shape)
+            return _interleaved(magnus.halves(rates * weights)).swapaxes(1, 2)
+
+        moves: Callable[[slice, slice], tuple[np.ndarray, None]]
+        if self._proportional:
+            first = halves(0, mesh.nodes.shape[1], slice(1))
+            ratios = np.exp(np.minimum(self.log_ratios, _CERTAIN)).T[:, None]
+
+            def moves(part: slice, subjects: slice) -> tuple[np.ndarray, None]:
+                return first[:, part] * ratios[..., subjects], None
+        else:
+
+            def moves(part: slice, subjects: slice) -> tuple[np.ndarray, None]:
+                hazards = halves(part.start // 2, (part.stop + 1) // 2, subjects)
+                return hazards[:, part.start % 2 :][:, : part.stop - part.start], None
+
+        return Steps(_interleaved(magnus.halves(mesh.weights)), 2 * mesh.passed, moves)
+
+    def _mesh(self, start: float, times: np.ndarray) -> _Mesh:
+        key = start, times.tobytes()
+        if (mesh := self._meshes.get(key)) is None:
+            if len(self._meshes) >= _MESHES_KEPT:
+                self._meshes.clear()
+            mesh = self._meshes[key] = (self._fitted or self)._hardest._fine_enough(start, times)
+        return mesh
+
+    @cached_property
+    def _hardest(self) -> "ContinuousCurves":
+        """The subjects who decide the steps. With proportional effects, those at most risk."""
+        if not self._proportional or len(self.shares) == 1:
+            return self
+        rows = np.unique([0, *self.log_ratios.argmax(axis=0)])
+        even = replace(self.profile.take(rows), shares=np.full(len(rows), 1 / len(rows)))
+        return replace(self, profile=even)
+
+    def _fine_enough(self, start: float, times: np.ndarray) -> _Mesh:
+        last = times.max(initial=start)
+        if last == start:
+            return _Mesh(np.zeros((3, 0)), np.zeros((3, 0)), np.zeros(len(times), int))
+        clock = clock_of(self._of_a_few, start, last, not self._proportional)
+        edges = np.unique(np.concatenate([[start], self._grid(start, last), clock.breaks, times]))
+        steps = np.ones(len(edges) - 1, dtype=int)
+        if clock.graded:
+            steps += (_GRADED_STEPS * magnus.graded_length(edges[:-1], edges[1:])).astype(int)
+        with_steps = partial(_with_steps, edges, times, clock.graded)
+        mesh = with_steps(steps)
+        self._require_numbers(mesh)
+        earlier = self._on(mesh)
+        while True:
+            steps = 2 * steps
+            chances, hazards = self._on(finer := with_steps(steps))
+            with np.errstate(invalid="ignore"):
+                relative = np.abs(hazards - earlier[1]) / np.maximum(hazards, 1.0)
+            error = max(np.abs(chances - earlier[0]).max(), relative[hazards < 1e3].max(initial=0))
+            if error <= _TOLERANCE:
+                return mesh
+            if steps.sum() > min(_MOST_STEPS, _MOST_WORK / len(self.shares)):
+                break
+            mesh, earlier = finer, (chances, hazards)
+        warn(
+            f"The intensities change so abruptly between times {start:g} and {last:g} that these "
+            f"curves may be off by {error:.0e} or more. Ask for a shorter stretch of time.",
+            ConvergenceWarning,
+        )
+        return finer
+
+    def _of_a_few(self, times: np.ndarray) -> np.ndarray:
+        return np.hstack([*self._logs(times, slice(16)).swapaxes(0, 1)])
+
+    def _on(self, mesh: _Mesh) -> tuple[np.ndarray, np.ndarray]:
+        return walk(self.model, self._steps_on(mesh), self.shares)[0], self._cumulative(mesh)
+
+    def _grid(self, start: float, last: float) -> np.ndarray:
+        width = (self.end - self.origin) / _CELLS
+        farthest = max(last - self.end, self.origin - start, 0.0) / width
+        count = np.ceil(np.log1p(farthest * (_GROWTH - 1)) / np.log(_GROWTH))
+        beyond = width * np.cumsum(_GROWTH ** np.arange(count))
+        within = np.linspace(self.origin, self.end, _CELLS + 1)
+        grid = np.concatenate([self.origin - beyond, within, self.end + beyond])
+        return grid[(grid > start) & (grid < last)]
+
+    def _require_numbers(self, mesh: _Mesh) -> None:
+        times = mesh.nodes.T.ravel()
+        for node, transition in np.argwhere(np.isnan(self.intensities(times)))[:1]:
+            source, target = self.model.transitions[transition]
+            raise ModelError(
+                f"The log intensity of {source}->{target} is NaN at time {times[node]:g} for these "
+                "covariates. Ask for times and covariates at which it has a value."
+            )
+
+
+def _with_steps(edges: np.ndarray, times: np.ndarray, graded: bool, steps: np.ndarray) -> _Mesh:
+    nodes, weights = magnus.nodes(edges[:-1], edges[1:], steps, graded)
+    return _Mesh(nodes, weights, np.append(0, np.cumsum(steps))[np.searchsorted(edges, times)])
+
+
+def _interleaved(halves: tuple[np.ndarray, np.ndarray]) -> np.ndarray:
+    return np.stack(halves, axis=-1).reshape(*halves[0].shape[:-1], 2 * halves[0].shape[-1])

@@ -1,0 +1,88 @@
+"""The rows of a table as subjects to predict for, and a few that can stand in for many.
+
+A mean curve is computed over every row. Its interval needs that curve again for each parameter or
+replicate, and takes how it changes from a calibrated sample of the rows (Deville and Särndal 1992).
+"""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxmsm.design.terms import Profile, Terms
+from jaxmsm.errors import DataError
+from jaxmsm.model.labels import find, listed, quoted, suggestion, text_of
+
+_FEW = 128
+
+
+def population(terms: Terms, table: pd.DataFrame, weights: Any) -> Profile:
+    """Give the distinct rows of the fit's covariates, each with its share of the table."""
+    if not len(table):
+        raise DataError("The table has no rows to predict for.")
+    columns = pd.DataFrame({name: _column(table, name).to_numpy() for name in terms.variables})
+    if (lacking := columns.isna()).any(axis=None):
+        raise DataError(
+            f"The table lacks {listed(columns.columns[lacking.any()])} in the rows "
+            f"{listed(table.index[lacking.any(axis=1)], 5)}. Fill them in, or leave them out."
+        )
+    kind = columns.groupby(list(columns), sort=False).ngroup().to_numpy()
+    shares = np.bincount(kind, _weights(table, weights))
+    distinct = columns.iloc[np.unique(kind, return_index=True)[1][shares > 0]]
+    given = {name: terms.as_column(name, distinct[name].tolist()) for name in terms.variables}
+    return Profile(terms, terms.fixed_parts(given), given, shares[shares > 0] / shares.sum())
+
+
+def _column(table: pd.DataFrame, name: Any) -> pd.Series:
+    names = [text_of(column) for column in table.columns]
+    if len(found := find(name, names)) != 1:
+        raise DataError(
+            f"The table needs one column {quoted(name)}, and has {listed(names)}."
+            + suggestion(name, names)
+        )
+    return table.iloc[:, found[0]]
+
+
+def _weights(table: pd.DataFrame, weights: Any) -> np.ndarray:
+    if weights is None:
+        return np.ones(len(table))
+    if isinstance(weights, pd.Series) and not weights.index.equals(table.index):
+        if not (weights.index.is_unique and table.index.isin(weights.index).all()):
+            raise DataError("The weights' index does not match the table's. Give them as a column.")
+        weights = weights.loc[table.index]
+    given = _column(table, weights) if np.ndim(weights) == 0 else pd.Series(weights)
+    values = pd.to_numeric(given, errors="coerce").to_numpy(float, na_value=np.nan)
+    if len(values) != len(table) or not ((values >= 0).all() and 0 < values.sum() < np.inf):
+        raise DataError("weights is a column, or a number of zero or more for each row. Not all 0.")
+    return values
+
+
+def stand_ins(everyone: Profile, time: float, log_ratios: np.ndarray) -> Profile:
+    """Give a systematic sample, weighted to match everyone's covariates and hazard ratios.
+
+    The means of their products match too, since a curve's slope in a coefficient is the covariate
+    times a smooth function of those ratios. Unusual rows are the likelier to be drawn.
+    """
+    shares = everyone.shares
+
+    def standardised(values: np.ndarray) -> np.ndarray:
+        values = values[:, np.isfinite(values).all(axis=0)]
+        values = values - shares @ values
+        spread = np.sqrt(shares @ values**2)
+        return values[:, spread > 1e-9] / spread[spread > 1e-9]
+
+    logs, ratios = standardised(log_ratios), standardised(np.exp(np.minimum(log_ratios, 200.0)))
+    columns = np.insert(standardised(everyone.of_each(np.array([time]))[0]), 0, 1.0, axis=1)
+    products = (columns * factor[:, None] for factor in (*logs.T, *ratios.T))
+    features = np.hstack([columns, *products, logs**2, logs**3])
+    if len(shares) <= (count := max(_FEW, 3 * features.shape[1])):
+        return everyone
+    sizes = np.linalg.norm(features, axis=1)
+    order, chances = np.argsort(logs.sum(axis=1), kind="stable"), shares * sizes / (shares @ sizes)
+    drawn = order[np.cumsum(chances[order]).searchsorted((np.arange(count) + 0.5) / count)]
+    rows, times_drawn = np.unique(drawn, return_counts=True)
+    weights = times_drawn / count * shares[rows] / chances[rows]
+    lacking, root = shares @ features - weights @ features[rows], np.sqrt(weights)
+    weights += root * np.linalg.lstsq(features[rows].T * root, lacking, 1e-6)[0]
+    return replace(everyone.take(rows), shares=weights / weights.sum())

@@ -1,0 +1,178 @@
+"""One set of curves, with its tables and plots."""
+
+import copy
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from jaxmsm.model import Model
+from jaxmsm.model.arguments import as_level, as_start, can_leave
+from jaxmsm.prediction.curves import Curves
+from jaxmsm.prediction.tables import Initial, Label, States, Tables, labels
+from jaxmsm.prediction.uncertainty import Uncertainty
+from jaxmsm.results.replicates import Replicates
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+# More steps than this are finer than a figure can show.
+_MOST_STEPS = 2000
+
+
+class Predictor(Tables):
+    """The tables and plots that fits and predictions have in common."""
+
+    @property
+    def _unit(self) -> str | None:
+        raise NotImplementedError
+
+    @property
+    def _one_subject(self) -> float:
+        """The weight that counts as one subject at risk."""
+        raise NotImplementedError
+
+    def transition_matrix(
+        self, start: float | None = None, end: float | None = None, *, extrapolate: bool = False
+    ) -> pd.DataFrame:
+        """Give the probabilities over (start, end], from each row's state to each column's.
+
+        By default the matrix covers the whole follow-up.
+        """
+        last = self._curves.end if end is None else as_start(end, "end")
+        begin, at = self._window(start, last)
+        matrix = self._curves.probabilities(begin, np.maximum(at, begin))[0]
+        states = labels(self.model, np.arange(len(matrix)))
+        return pd.DataFrame(
+            np.where(self._known(at, begin, extrapolate), matrix, np.nan),
+            index=states.rename("from_state"),
+            columns=states.rename("to_state"),
+        )
+
+    def plot(
+        self, start: float | None = None, initial: Initial = None, *, ax: "Axes | None" = None
+    ) -> "Axes":
+        """Stack the `state_probabilities` over time, on `ax` if given."""
+        from jaxmsm import plots
+
+        table = self.state_probabilities(self._plot_times(start), start, initial)
+        return plots.stacked(self._to_plot(table), self.model, ax=ax, **self._plot_style())
+
+    def plot_transition_probabilities(
+        self, start: float | None = None, from_state: States = None, *, ax: "Axes | None" = None
+    ) -> "Axes":
+        """Draw the probabilities from `from_state`, by default the commonest at the start."""
+        from jaxmsm import plots
+
+        if from_state is None:
+            from_state = self._commonest(self._window(start, None)[0])
+        times = self._plot_times(start)
+        table = self.transition_probabilities(times, start, from_state)
+        if (at_risk := self._curves.at_risk(times)) is not None:
+            # The curves from a state rest on those at risk where its subjects are by then.
+            size = len(self.model.states)
+            chances = table["estimate"].to_numpy().reshape(len(times), -1, size)
+            likeliest = np.where(can_leave(self.model), chances, -1).argmax(axis=2)
+            just_before = np.concatenate([likeliest[:1], likeliest[:-1]])
+            table["at_risk"] = np.take_along_axis(at_risk, just_before, axis=1).repeat(size)
+        return plots.probabilities(self._to_plot(table), self.model, ax=ax, **self._plot_style())
+
+    def plot_cumulative_intensities(self, *, ax: "Axes | None" = None) -> "Axes":
+        """Draw the `cumulative_intensities`, with bands if they have intervals."""
+        from jaxmsm import plots
+
+        table = self.cumulative_intensities(self._plot_times(None))
+        return plots.cumulative_intensities(
+            self._to_plot(table), self.model, ax=ax, **self._plot_style()
+        )
+
+    def plot_life_expectancy(
+        self,
+        starts: ArrayLike | None = None,
+        from_state: States = None,
+        *,
+        end: float = np.inf,
+        discount: float = 0.0,
+        ax: "Axes | None" = None,
+    ) -> "Axes":
+        """Draw the `life_expectancy` against the start, by default from the commonest state."""
+        from jaxmsm import plots
+
+        curves = self._curves
+        if starts is None:
+            starts = np.linspace(curves.origin, min(curves.end, end), 13)[:-1]
+        if from_state is None:
+            from_state = self._commonest(curves.origin)
+        table = self.life_expectancy(starts, from_state, end=end, discount=discount)
+        return plots.life_expectancy(table, self.model, unit=self._unit, ax=ax)
+
+    def _commonest(self, start: float) -> Label:
+        shares = np.where(can_leave(self.model), self._curves.initial_at(start), -1.0)
+        return self.model.states[int(shares.argmax())]
+
+    def _to_plot(self, table: pd.DataFrame) -> pd.DataFrame:
+        """Count those at risk in subjects, so that a plot fades alike for any scale of weights."""
+        if "at_risk" not in table:
+            return table
+        return table.assign(at_risk=table["at_risk"] / self._one_subject)
+
+    def _plot_style(self) -> dict[str, Any]:
+        return {"step": self._curves.steps, "unit": self._unit}
+
+    def _plot_times(self, start: float | None) -> np.ndarray:
+        """Give the times of the steps, and an even grid for the bands and risk sets between."""
+        begin, times = self._window(start, None)
+        end = self._curves.end
+        if begin >= end:
+            raise ValueError(f"There is nothing to plot from {begin:g}: follow-up ends at {end:g}.")
+        times = times[:: len(times) // _MOST_STEPS + 1]
+        return np.union1d(times, np.linspace(begin, end, 201))
+
+
+class Prediction(Predictor):
+    """The tables and plots for one subject, for the mean of several, or for a known process.
+
+    Attributes
+    ----------
+    replicates : Replicates or None
+        The same tables for each replicate, if the fit was bootstrapped.
+    """
+
+    # What stands for the fit that this came from, and that fit's unit of weight.
+    _source: object = None
+    _one_subject: float = 1.0
+
+    def __init__(
+        self,
+        model: Model,
+        curves: Curves,
+        spread: Uncertainty | None = None,
+        replicates: Replicates | None = None,
+        unit: str | None = None,
+    ) -> None:
+        self.model = model
+        self.replicates = replicates
+        self._parts = curves, spread, unit
+
+    @property
+    def _curves(self) -> Curves:
+        return self._parts[0]
+
+    @property
+    def _uncertainty(self) -> Uncertainty | None:
+        return self._parts[1]
+
+    @property
+    def _unit(self) -> str | None:
+        return self._parts[2]
+
+    def _at_level(self, level: float | None) -> Self:
+        if level is None:
+            return self
+        (curves, spread, unit), other, level = self._parts, copy.copy(self), as_level(level)
+        other._parts = curves, spread and spread.at_level(level), unit
+        return other
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__} of the states {', '.join(map(str, self.model.states))}>"
