@@ -15,7 +15,7 @@ from pages import fill, markdown
 from resuming import run_each
 
 import jaxmsm
-from jaxmsm.data.panel import build_panel
+from jaxmsm.data.building import build_panel
 from jaxmsm.design.matrix import build_design
 from jaxmsm.estimators.nonparametric import estimate
 from jaxmsm.nonparametric.options import Options

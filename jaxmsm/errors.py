@@ -15,6 +15,10 @@ class ModelError(ValueError):
     """The model is malformed, or does not suit the estimator."""
 
 
+class NoValueError(DataError, ModelError):
+    """The intensities have no value at the times or for the covariates that were asked for."""
+
+
 class DataWarning(UserWarning):
     """Something in the data was left out, or makes an estimate fragile."""
 

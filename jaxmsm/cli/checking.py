@@ -4,7 +4,7 @@ import warnings
 from contextlib import suppress
 
 from jaxmsm.cli.inputs import Options, as_typed, read_model, read_visits
-from jaxmsm.data.panel import build_panel
+from jaxmsm.data.building import build_panel
 from jaxmsm.design.matrix import build_design
 from jaxmsm.errors import DataError, DataWarning
 from jaxmsm.files import cells

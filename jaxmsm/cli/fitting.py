@@ -10,7 +10,7 @@ import jaxmsm
 from jaxmsm.cli import output
 from jaxmsm.cli.inputs import Options, as_typed, read_model, read_visits
 from jaxmsm.cli.process import keep_compiled_kernels
-from jaxmsm.data.panel import build_panel
+from jaxmsm.data.building import build_panel
 from jaxmsm.flags import as_flags
 
 if TYPE_CHECKING:

@@ -36,12 +36,19 @@ def _column(panel: Panel, name: str) -> pd.Series:
     found = find(name, names)
     if len(found) > 1:
         raise DataError(f"Several columns are called {quoted(name)}. Rename all but one.")
+    if not found and "time" in panel.column_names and find(name, [panel.column_names["time"]]):
+        raise DataError(
+            f"The formula names {quoted(name)}, which is the time of this study, so its effect is "
+            "the shape of the intensities. Leave it out of the formula, and use fit_smooth, or "
+            "fit_parametric with a Gompertz shape for a log-linear effect. For an effect that "
+            f"changes with it, write {CLOCK}, as in x + x:{CLOCK}."
+        )
     if not found:
         raise DataError(
             f"The formula names {quoted(name)}, which is not among the covariates: "
             f"{listed(names) or 'the table has none'}.{suggestion(name, names)} The columns for "
-            "the id, the time and the state are not covariates; copy one to use it, or write "
-            f"{CLOCK} for an effect that changes with time."
+            f"the id, the time and the state are not covariates. Write {CLOCK} for an effect that "
+            "changes with time."
         )
     return panel.covariates.iloc[:, found[0]]
 

@@ -19,7 +19,7 @@ import pandas as pd
 
 from jaxmsm.arrays import Floats
 from jaxmsm.design.transforms import LEARNED, transform
-from jaxmsm.errors import DataError, ModelError
+from jaxmsm.errors import DataError, ModelError, NoValueError
 from jaxmsm.model.labels import find, listed, quoted, text_of
 
 _LETTER = r"(?:[\w.]|[^\0-\x7f\s])"
@@ -185,6 +185,10 @@ class Expression:
         try:
             with np.errstate(all="ignore"):
                 return self._value(self._tree, columns, learned, weights)
+        except NoValueError as error:
+            raise NoValueError(
+                f"The term {quoted(self.code)} cannot be computed: {error}"
+            ) from None
         except (DataError, ModelError):
             raise
         except (ValueError, TypeError, LookupError, ArithmeticError) as error:

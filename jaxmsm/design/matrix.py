@@ -158,7 +158,7 @@ def _without_trends(
     if trends is None:
         raise ModelError(
             f"The formula names {quoted(CLOCK)}, and effects that change with time need "
-            "fit_smooth or fit_parametric. For the time at each visit, copy it to another column."
+            "fit_smooth or fit_parametric. The baseline already changes with time."
         )
     kept = [
         [term for term in own if re.sub(r"\s|n(um)?py?\.", "", ":".join(term)) not in spanned]

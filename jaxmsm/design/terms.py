@@ -15,7 +15,7 @@ import pandas as pd
 
 from jaxmsm.arrays import Floats, Ints
 from jaxmsm.design.expressions import Expression, categorical
-from jaxmsm.errors import DataError, ModelError
+from jaxmsm.errors import DataError, ModelError, NoValueError
 from jaxmsm.model.labels import find, listed, quoted, suggestion, text_of
 
 MAX_LEVELS = 200
@@ -350,7 +350,7 @@ class Profile:
         # The log of time is infinite at 0, which an integral from 0 never asks for.
         if (wrong := np.argwhere(~np.isfinite(columns) & (each != 0)[:, None])).size:
             row, column = wrong[0]
-            raise DataError(
+            raise NoValueError(
                 f"The term {quoted(self.terms.columns[column].name)} is not a finite number for "
                 f"these values at time {each[row]:g}."
             )

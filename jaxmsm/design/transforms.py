@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from jaxmsm.arrays import Floats
+from jaxmsm.errors import NoValueError
 
 _CUBIC = ("cr", "cs", "cc")
 LEARNED = ("bs", *_CUBIC, "poly", "center", "scale", "standardize")
@@ -40,7 +41,7 @@ def transform(
     if function == "bs" and state and "extrapolation" not in named:
         low, high = state["lower_bound"], state["upper_bound"]
         if (x < low).any() or (x > high).any():
-            raise ValueError(f"the spline covers only {low:g} to {high:g}. Give a value within.")
+            raise NoValueError(f"the spline covers only {low:g} to {high:g}. Give a value within.")
 
     def evaluate(working: State, **changes: Any) -> Floats:
         if working.get("constraints") is not None:

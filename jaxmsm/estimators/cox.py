@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxmsm.data.panel import Panel, build_panel
+from jaxmsm.data.building import build_panel
+from jaxmsm.data.panel import Panel
 from jaxmsm.design.matrix import Terms, build_design
 from jaxmsm.estimators.init import Init
 from jaxmsm.estimators.nonparametric import estimate

@@ -9,8 +9,9 @@ import jax
 import numpy as np
 
 from jaxmsm.core.continuous.subjects import Histories
+from jaxmsm.data.building import build_panel
 from jaxmsm.data.chains import carried_states
-from jaxmsm.data.panel import Panel, build_panel
+from jaxmsm.data.panel import Panel
 from jaxmsm.design.matrix import Design, build_design
 from jaxmsm.errors import ModelError
 from jaxmsm.estimators import continuous

@@ -9,7 +9,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxmsm.core.discrete.em import uniform
-from jaxmsm.data.panel import Panel, build_panel
+from jaxmsm.data.building import build_panel
+from jaxmsm.data.panel import Panel
 from jaxmsm.errors import ConvergenceWarning, warn
 from jaxmsm.estimators.assembly import common_fields
 from jaxmsm.estimators.init import Init, first_start, inherited_ties, scattered

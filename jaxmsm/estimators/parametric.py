@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from jaxmsm.data.building import build_panel
 from jaxmsm.data.crude import crude_counts
-from jaxmsm.data.panel import build_panel
 from jaxmsm.design.matrix import build_design
 from jaxmsm.errors import DataError
 from jaxmsm.estimators.continuous import fit_family, settings

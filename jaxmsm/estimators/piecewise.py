@@ -9,9 +9,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxmsm.core.continuous.study import Clock
+from jaxmsm.data.building import build_panel
 from jaxmsm.data.chains import Inputs, arrange
 from jaxmsm.data.crude import crude_counts
-from jaxmsm.data.panel import Panel, build_panel
+from jaxmsm.data.panel import Panel
 from jaxmsm.data.pieces import check_cuts
 from jaxmsm.data.recording import recording_of
 from jaxmsm.design.matrix import Design, build_design

@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from jaxmsm.data.building import build_panel
 from jaxmsm.data.crude import crude_counts
-from jaxmsm.data.panel import Panel, build_panel
+from jaxmsm.data.panel import Panel
 from jaxmsm.design.matrix import Design, build_design
 from jaxmsm.design.terms import CLOCK
 from jaxmsm.estimators.continuous import fit_family, settings

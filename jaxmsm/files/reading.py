@@ -6,7 +6,9 @@ import re
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from itertools import takewhile
 from pathlib import Path
+from traceback import walk_tb
 from typing import Any
 
 import pandas as pd
@@ -43,6 +45,10 @@ _MARKUP = re.compile(
     rb"[\xef\xbb\xbf\xfe\xff]*\s*(mime-version:|<(!doctype|!--|\?xml|(html|head|meta|title|style"
     rb"|link|script|body|div|table|center|font|h[1-6]|br|[bp]|workbook)[\s>/]))",
     re.IGNORECASE,
+)
+_PARSERS = re.compile(
+    r"_?(gzip|bz2|lzma|zlib|zipfile|compression|xml|html|email|openpyxl|xlrd|odf|pyarrow|rdata"
+    r"|pyreadstat|pandas\.io)\b"
 )
 _PACKED = ("gzip", "bz2", "lzma", "zip")
 _WITH_SHEETS = ("Excel", "HTML", "R", "SAS")
@@ -200,10 +206,19 @@ def _from_bytes(data: bytes, names: list[str], encoding: str | None, sheet: str 
         raise DataError(
             f'Reading {kind} files needs another package: pip install "jaxmsm[formats]". ({error})'
         ) from None
-    except Exception as error:  # Each library has exceptions of its own for a damaged file.
+    except Exception as error:
+        if not _raised_by_a_parser(error):
+            raise
         raise DataError(
             f"The {kind} file cannot be read ({error}). Export it again, or save it as CSV."
         ) from error
+
+
+def _raised_by_a_parser(error: Exception) -> bool:
+    """Tell a library's complaint of a damaged file, which may be of any class, from our own bug."""
+    modules = [frame.f_globals.get("__name__", "") for frame, _ in walk_tb(error.__traceback__)]
+    since_ours = takewhile(lambda name: not name.startswith("jaxmsm."), reversed(modules))
+    return any(_PARSERS.match(name) for name in [type(error).__module__, *since_ours])
 
 
 def _read(

@@ -2,7 +2,8 @@
 
 from typing import Any
 
-from jaxmsm.data.panel import Panel, build_panel
+from jaxmsm.data.building import build_panel
+from jaxmsm.data.panel import Panel
 from jaxmsm.design.matrix import Design, rebuild_design
 from jaxmsm.errors import DataError
 from jaxmsm.results.fit import Fit

@@ -51,7 +51,7 @@ class Records:
         Whether every move is recorded at its time. Each subject's visits are then in order.
     only_intervals
         Whether the visits are only those on either side of each event.
-    notes, warnings, counts, conflicts
+    notes, warnings, counts, conflicts, column_names
         What the layout adds to those of the `Panel`.
     aliases
         The number behind each label, where a file has both.
@@ -84,6 +84,7 @@ class Records:
     only_intervals: bool = False
     aliases: dict[str, str] = field(default_factory=dict)
     guessed_encoding: str | None = None
+    column_names: dict[str, str] = field(default_factory=dict)
 
     def row(self, visit: int) -> str:
         """Name a visit's row as the user's file or table does."""

@@ -59,6 +59,7 @@ def from_visits(table: Table, roles: Mapping[str, Any], clock: Clock) -> Records
         unit=times.unit,
         aliases=aliases,
         guessed_encoding=table.guessed_encoding,
+        column_names={role: str(table.frame.columns[at[role]]) for role in ("id", "time")},
     )
 
 

@@ -146,6 +146,7 @@ def from_spells(table: Table, roles: Mapping[str, Any], censored: Any, clock: Cl
         counts={"duplicates": int(copy.sum())},
         conflicts=conflicts,
         whole_paths=True,
+        column_names={"id": str(table.frame.columns[at["id"]])},
         aliases=states.aliases,
         guessed_encoding=table.guessed_encoding,
     )

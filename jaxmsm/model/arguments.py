@@ -58,6 +58,11 @@ def as_states(model: Model, states: Any) -> np.ndarray:
     """Give the positions of one or several states: by default, of those that can be left."""
     if states is None:
         return np.flatnonzero(can_leave(model))
+    if isinstance(states, Mapping) or (isinstance(states, pd.Series) and states.dtype.kind == "f"):
+        raise ValueError(
+            "from_state takes a state or a list of states, each of which gets its own rows, and no "
+            "shares. For a mixture of states, give them to state_probabilities as `initial`."
+        )
     several = isinstance(states, Iterable) and not isinstance(states, str)
     return np.array([model.index(state) for state in (states if several else [states])], dtype=int)
 

@@ -9,7 +9,8 @@ from scipy.sparse.csgraph import shortest_path
 from jaxmsm.core.discrete.graph import Graph
 from jaxmsm.core.discrete.visit_intervals import UNNAMED, VisitIntervals, chains, first_intervals
 from jaxmsm.core.intervals import Intervals
-from jaxmsm.data.panel import Panel, build_panel
+from jaxmsm.data.building import build_panel
+from jaxmsm.data.panel import Panel
 from jaxmsm.errors import DataError
 from jaxmsm.model import Model, as_model
 

@@ -13,7 +13,7 @@ import numpy as np
 
 from jaxmsm.core.continuous import magnus
 from jaxmsm.design.terms import Profile
-from jaxmsm.errors import ConvergenceWarning, ModelError, warn
+from jaxmsm.errors import ConvergenceWarning, NoValueError, warn
 from jaxmsm.intensities.family import Family
 from jaxmsm.model import Model
 from jaxmsm.prediction.curves import RiskSets, default_initial
@@ -211,7 +211,7 @@ class ContinuousCurves(Stepwise):
         times = mesh.nodes.T.ravel()
         for node, transition in np.argwhere(np.isnan(self.intensities(times)))[:1]:
             source, target = self.model.transitions[transition]
-            raise ModelError(
+            raise NoValueError(
                 f"The log intensity of {source}->{target} is NaN at time {times[node]:g} for these "
                 "covariates. Ask for times and covariates at which it has a value."
             )

@@ -9,7 +9,7 @@ from collections.abc import Callable
 import numpy as np
 
 from jaxmsm.core.continuous.study import Clock
-from jaxmsm.errors import DataError
+from jaxmsm.errors import NoValueError
 
 _CELLS, _FIRST_HALVINGS, _HALVINGS = 255, 8, 60
 _SMALLEST_JUMP = 1e-6
@@ -26,7 +26,7 @@ def clock_of(log_intensities: OfTime, first: float, last: float, may_jump: bool)
 def _infinite_at_zero(log_intensities: OfTime) -> bool:
     try:
         return not np.isfinite(log_intensities(np.zeros(1))).all()
-    except DataError:  # A spline in a formula has no value before the follow-up.
+    except NoValueError:  # A spline in a formula has no value before the follow-up.
         return False
 
 

@@ -5,7 +5,7 @@ import warnings
 import numpy as np
 import pandas as pd
 
-from jaxmsm.errors import DataWarning
+from jaxmsm.errors import DataWarning, NoValueError
 from jaxmsm.model.arguments import round_times
 from jaxmsm.prediction.prediction import Prediction
 
@@ -25,7 +25,7 @@ def life_expectancy(subject: Prediction) -> pd.DataFrame | str:
         warnings.simplefilter("ignore", DataWarning)  # The page says so itself.
         try:
             table = subject.life_expectancy(starts, state)
-        except ValueError:
+        except NoValueError:
             return "the fit's intensities have no value past the follow-up"
     if not np.isfinite(table["estimate"]).all():
         return "it is infinite if the fit's intensities go on as they end"

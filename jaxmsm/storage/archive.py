@@ -164,7 +164,7 @@ def reading(path: Path, max_bytes: int) -> Iterator[Reader]:
             raise DataError(
                 f"Cannot load {path}: it is truncated, damaged, or not a file that fit.save wrote "
                 f"({str(error).rstrip('.'):.300}). Copy or save it again."
-            ) from None
+            ) from error
 
 
 def _manifest(archive: zipfile.ZipFile, path: Path, max_bytes: int) -> dict[str, Any]:

@@ -2,7 +2,7 @@ import pytest
 
 import jaxmsm
 from jaxmsm.cli import checking
-from jaxmsm.data.panel import build_panel
+from jaxmsm.data.building import build_panel
 from tests.cli.test_command import STUDY, fit, run, summary
 
 SPELLS = "id,start,stop,state,next_state\n1,0,2,a,b\n1,2,3,b,a\n1,3,7,a,end\n2,0,4,a,end\n"

@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 
 from jaxmsm import DataError, DataWarning, Model, Visits
-from jaxmsm.data.panel import build_panel
+from jaxmsm.data.building import build_panel
 from tests.reference import FILES, REFERENCE
 
 MODEL = Model(

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 from jaxmsm import DataError, ModelError
-from jaxmsm.data.panel import build_panel
+from jaxmsm.data.building import build_panel
 from jaxmsm.design.matrix import Terms, build_design, rebuild_design
 from jaxmsm.layouts.visits import Visits
 from tests.reference import FILES

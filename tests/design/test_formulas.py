@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 from jaxmsm import DataError, ModelError, Visits
-from jaxmsm.data.panel import build_panel
+from jaxmsm.data.building import build_panel
 from jaxmsm.design.matrix import Terms, build_design, rebuild_design
 from tests.reference import FILES, ILLNESS_DEATH
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxmsm.data.panel import build_panel
+from jaxmsm.data.building import build_panel
 from jaxmsm.estimators.assembly import common_fields
 from jaxmsm.fitting.loop import iterate
 from jaxmsm.results import Fit

@@ -11,8 +11,8 @@ import pytest
 import jaxmsm
 from jaxmsm import ConvergenceWarning, DataError, Model, ModelError, Visits
 from jaxmsm.core.continuous.study import Clock
+from jaxmsm.data.building import build_panel
 from jaxmsm.data.chains import Inputs, arrange
-from jaxmsm.data.panel import build_panel
 from jaxmsm.design.matrix import build_design
 from jaxmsm.process.piecewise import Piecewise
 from tests.estimators import studies

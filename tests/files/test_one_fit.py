@@ -10,7 +10,7 @@ import rdata
 from rdata.conversion import convert_python_to_r_data
 
 import jaxmsm
-from jaxmsm.data.panel import build_panel
+from jaxmsm.data.building import build_panel
 from jaxmsm.design.matrix import build_design
 from tests.reference import FILES
 

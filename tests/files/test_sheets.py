@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 from jaxmsm import DataError, DataWarning, Visits
-from jaxmsm.data.panel import build_panel
+from jaxmsm.data.building import build_panel
 from jaxmsm.design.matrix import build_design
 from tests.files.test_reading import TABLE, assert_clean, read, resaved
 from tests.reference import FILES

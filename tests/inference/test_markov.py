@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 import jaxmsm
-from jaxmsm.data.panel import build_panel
+from jaxmsm.data.building import build_panel
 from jaxmsm.inference.markov import first_seen
 from tests.estimators.studies import MODEL, fitted, study
 

@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 from jaxmsm import DataError, DataWarning, Model, Visits
-from jaxmsm.data.panel import build_panel
+from jaxmsm.data.building import build_panel
 
 EVENTS = {"ill": ("t1", "s1"), "dead": ("t2", "s2")}
 MODEL = "well->ill, well->dead, ill->dead"

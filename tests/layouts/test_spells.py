@@ -6,7 +6,7 @@ import pytest
 
 import jaxmsm
 from jaxmsm import DataError, DataWarning, Model, Visits
-from jaxmsm.data.panel import build_panel
+from jaxmsm.data.building import build_panel
 from tests.layouts.test_layouts import MODEL, histories
 
 COLUMNS = ["id", "start", "stop", "state", "next_state"]

@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 from jaxmsm import DataError, DataWarning, Visits
-from jaxmsm.data.panel import build_panel
+from jaxmsm.data.building import build_panel
 from tests.layouts.test_layouts import MODEL, histories
 from tests.reference import FILES
 

@@ -9,7 +9,7 @@ import pytest
 import jaxmsm
 from jaxmsm.core.discrete.hazards import to_matrices
 from jaxmsm.core.discrete.runs import runs_between, runs_of_bins
-from jaxmsm.data.panel import build_panel
+from jaxmsm.data.building import build_panel
 from jaxmsm.design.matrix import build_design
 from jaxmsm.estimators.nonparametric import pose
 from jaxmsm.nonparametric.grid import lay_on_grid
