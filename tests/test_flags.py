@@ -4,7 +4,7 @@ import typer
 from jaxmsm import flags
 from jaxmsm.cli.commands import app
 from jaxmsm.flags import as_flags
-from jaxmsm.results.fit import unconverged_replicates
+from jaxmsm.results.replicates import unconverged_replicates
 
 
 @pytest.mark.parametrize(

@@ -36,7 +36,7 @@ def choose(options: Options, model: Model) -> tuple[Callable[..., Fit], Options]
         given["shape"] = [options["method"] or "constant", *given.get("shape", [])]
     if "seed" not in arguments and options["bootstrap"] is not None:
         given.pop("seed", None)
-    for name in [*given, *["decode"] * (options["decode"] and row.likelihood is None)]:
+    for name in [*given, *["decode"] * (options["decode"] and "first_state" not in arguments)]:
         if name not in arguments:
             context = f"--method {method}" if row is first else f"a fit with --{row.chosen_by}"
             raise ValueError(f"--{name.replace('_', '-')} does not apply to {context}.")

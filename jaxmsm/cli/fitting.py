@@ -22,6 +22,7 @@ FILES = (
     "jumps.csv",
     "intensities.csv",
     "parameters.csv",
+    "estimates.csv",
     "cumulative_intensities.csv",
     "transition_probabilities.csv",
     "coefficients.csv",
@@ -53,6 +54,7 @@ def run(options: Options) -> bool:
 
     from jaxmsm.cli import answers
     from jaxmsm.cli.choosing import choose
+    from jaxmsm.results.summary import summary_of
 
     estimator, settings = choose(options, model)
     answers.check(
@@ -67,7 +69,7 @@ def run(options: Options) -> bool:
     asked = answers.gather(fit, options)
     with output.staged(folder, stale=_earlier_files(folder)) as draft:
         names = _write(fit, draft, options["decode"], asked)
-    print(f"{fit._summary(as_flags)}\n\nWrote {', '.join(names)} to {folder}.")
+    print(f"{summary_of(fit, as_flags)}\n\nWrote {', '.join(names)} to {folder}.")
     return bool(fit.converged)
 
 
@@ -80,7 +82,7 @@ def _write(fit: "Fit", folder: Path, decode: bool, asked: list["Answer"]) -> lis
     }
     if len(coefficients := fit.coefficients()):
         tables["coefficients"] = coefficients
-    tables |= fit._record_tables() | ({"decoded": jaxmsm.decode(fit)} if decode else {})
+    tables |= fit._part_tables() | ({"decoded": jaxmsm.decode(fit)} if decode else {})
     tables |= {answer.name: answer.table for answer in asked}
     for name, table in tables.items():
         output.write_csv(table, folder / f"{name}.csv")

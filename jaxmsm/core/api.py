@@ -220,7 +220,7 @@ def continuous_log_likelihoods(
     """Each subject's log-likelihood, for ``log_intensities(params, time, x)`` as in `fit_custom`.
 
     The result is not weighted: ``histories.weights @ result`` is the total. Put the call inside
-    your own ``jit``. Its derivatives are in reverse mode, as ``grad`` and ``jacrev`` take them.
+    your own ``jit``. It has derivatives in both modes, so ``grad``, ``jvp`` and ``hessian`` work.
     A model with misclassification needs that matrix too, from true to recorded states in the
     model's order, with rows that sum to 1. First visits are taken as true.
 
@@ -237,7 +237,7 @@ def continuous_log_likelihoods(
     (100,)
     """
     _require_float64()
-    count = jnp.shape(histories._incidence.moves)[2]
+    count = len(set(histories._space.transitions))
 
     def at(time: Array, x: Array) -> Array:
         values = jnp.atleast_1d(jnp.asarray(log_intensities(params, time, x), float))
@@ -249,7 +249,8 @@ def continuous_log_likelihoods(
         return values
 
     records = None if misclassification is None else jnp.asarray(misclassification, float)
-    wanted = None if histories._carried is None else (len(histories._carried),) * 2
+    shown = histories._batches.shown
+    wanted = None if shown is None else (jnp.shape(shown)[1],) * 2
     if wanted != (None if records is None else records.shape):
         raise ValueError(
             "These visits were prepared for a model without misclassification. Leave it out."

@@ -116,7 +116,8 @@ _OPERATORS: dict[type, Callable[..., Any]] = {
     ast.Gt: np.greater, ast.GtE: np.greater_equal,
 }  # fmt: skip
 _FUNCTIONS: dict[str, Callable[..., Any]] = {
-    "I": np.positive, "log": np.log, "log2": np.log2, "log10": np.log10, "log1p": np.log1p,
+    "I": np.positive, "offset": np.positive,
+    "log": np.log, "log2": np.log2, "log10": np.log10, "log1p": np.log1p,
     "exp": np.exp, "sqrt": np.sqrt, "square": np.square, "abs": np.abs, "floor": np.floor,
     "sin": np.sin, "cos": np.cos, "minimum": np.minimum, "maximum": np.maximum,
 }  # fmt: skip

@@ -70,11 +70,12 @@ def build_design(
     missing: str = "raise",
     trends: Sequence[Collection[str]] | None = None,
     proportional: bool = True,
+    offsets: bool = True,
 ) -> tuple[Panel, Design]:
     """Give the panel to fit, and its design for a formula or for a dict of formulas.
 
     An estimator whose formulas may use the time gives ``trends``: for each transition, the terms in
-    time that its baseline has already.
+    time that its baseline has already. ``offsets`` says whether it can hold a coefficient at 1.
     """
     if missing not in ("raise", "drop"):
         raise ValueError(f'missing is "raise" or "drop", not {missing!r}.')
@@ -88,12 +89,14 @@ def build_design(
     acts = np.array([[any(name in term for term in own) for own in terms] for name in by_name])
     panel, values, needed = complete_cases(panel, expressions, acts, missing, clock)
 
-    variables = {}
+    variables, ranges = {}, {}
     for name, column in values.items():
         users = [i for i, expression in enumerate(expressions) if name in expression.variables]
         declared = all(expressions[i].code.startswith("C(") for i in users)
         used = column[needed[users].any(axis=0)]
         variables[name] = categories_of(panel, name, used, declared=declared)
+        if variables[name] is None and len(used):
+            ranges[name] = float(used.min()), float(used.max())
     factors = [
         _learn(panel, name, expression, values, rows)
         for (name, expression), rows in zip(by_name.items(), needed, strict=True)
@@ -101,7 +104,13 @@ def build_design(
     of_time = [i for i, expression in enumerate(expressions) if expression.variables == [clock]]
     columns, slots = parsing.lay_out(terms, factors, shared, panel.model, of_time * proportional)
     unscaled = np.zeros(len(columns)), np.ones(len(columns))
-    spec = Terms(variables, tuple(factors), columns, slots, *unscaled, proportional)
+    spec = Terms(variables, tuple(factors), columns, slots, *unscaled, proportional, ranges=ranges)
+    for column in (spec.columns[j] for j in spec.offsets):
+        if len(column.parts) > 1 or not (proportional and offsets):
+            raise ModelError(
+                f"The term {quoted(column.name)} cannot be fitted. An offset stands by itself in "
+                "the formula of fit_piecewise, fit_parametric or fit_smooth."
+            )
 
     raw, fixed, used = _raw(panel, spec, values, needed)
     centre, spread = _moments(panel, spec, raw, used)
@@ -273,6 +282,10 @@ _COLLINEAR = 1e-7
 
 def check_rank(panel: Panel, spec: Terms, matrix: Floats) -> None:
     """Refuse a coefficient that the baselines and the other coefficients can stand in for."""
+    if spec.offsets:  # Their coefficients are not estimated.
+        slots = np.where(np.isin(np.arange(len(spec.slots)), spec.offsets)[:, None], -1, spec.slots)
+        slots[slots >= 0] = np.unique(slots[slots >= 0], return_inverse=True)[1]
+        spec = replace(spec, slots=slots)
     if not spec.n_coefficients:
         return
     blocks = []
@@ -305,3 +318,26 @@ def check_rank(panel: Panel, spec: Terms, matrix: Floats) -> None:
         f"{' and '.join(f'{a}->{b}' for a, b in where)}, so its effect there cannot be estimated. "
         "Remove a term, merge categories, or give each transition its own formula."
     )
+
+
+def effective_clusters(panel: Panel, design: Design, clusters: Ints) -> Floats:
+    """Give the effective number of clusters behind each coefficient.
+
+    A coefficient is told by what is left of its column, once the baselines and the other columns
+    are taken out. If the clusters have the shares s of that remainder's sum of squares, their
+    effective number is 1 / sum of s^2.
+    """
+    spec, size = design.spec, design.spec.n_coefficients
+    gaps = np.diff(np.clip(panel.time, *panel.span), append=0.0)
+    blocks, total = [], np.zeros((size, size))
+    for slots, rows in zip(spec.slots.T, at_risk(panel).T, strict=True):
+        weights = (panel.weights[panel.subject] * gaps)[rows]
+        if weights.any() and (own := slots >= 0).any():
+            x = design.matrix[np.ix_(rows, own)]
+            x = (x - np.average(x, 0, weights)) * np.sqrt(weights)[:, None]
+            total[np.ix_(slots[own], slots[own])] += x.T @ x
+            blocks.append((x, slots[own], clusters[panel.subject[rows]]))
+    inverse, squares = np.linalg.pinv(total, hermitian=True), np.zeros((clusters.max() + 1, size))
+    for x, slots, own in blocks:
+        np.add.at(squares, own, (x @ inverse[slots]) ** 2)
+    return squares.sum(axis=0) ** 2 / ((squares**2).sum(axis=0) + 1e-300)

@@ -12,7 +12,7 @@ from jaxmsm.design.expressions import Expression, Masked
 from jaxmsm.design.terms import Column, Factor
 from jaxmsm.errors import ModelError
 from jaxmsm.model import Model
-from jaxmsm.model.forms import several
+from jaxmsm.model.forms import ARROW, several
 from jaxmsm.model.labels import listed, quoted, suggestion
 
 # A term is the names of the factors that it multiplies.
@@ -138,10 +138,20 @@ def _sharing(
                 f"{quoted(name)} in `shared` is not a term of the formula, which has "
                 f"{listed(by_name) or 'none'}.{suggestion(name, list(by_name))}"
             )
-        transitions = sorted({model.transition_index(item) for item in several(given)})
-        if len(transitions) < 2:
-            raise ModelError(f"List at least two transitions that share {quoted(name)}.")
-        yield name, by_name[found[0]], transitions
+        items = several(given)
+        for group in items if items and all(map(_is_group, items)) else [items]:
+            transitions = sorted({model.transition_index(item) for item in group})
+            if len(transitions) < 2:
+                raise ModelError(f"List at least two transitions that share {quoted(name)}.")
+            yield name, by_name[found[0]], transitions
+
+
+def _is_group(item: Any) -> bool:
+    """Tell a list of transitions from one transition, which may be a pair of states."""
+    return isinstance(item, list | tuple | set) and any(
+        isinstance(one, list | tuple) or (isinstance(one, str) and ARROW.search(one))
+        for one in item
+    )
 
 
 def _bare(name: str) -> str:

@@ -96,6 +96,8 @@ class Terms:
     means, typical
         The mean subject, where that is not `centre`: each column's mean without its factors that
         change with time, and the mean or commonest value of each covariate within those factors.
+    ranges
+        The least and the greatest fitted value of each covariate that is a number.
     """
 
     variables: Mapping[str, tuple[str, ...] | None]
@@ -107,6 +109,15 @@ class Terms:
     proportional: bool = True
     means: Floats | None = None
     typical: Mapping[str, float | str] = field(default_factory=dict)
+    ranges: Mapping[str, tuple[float, float]] = field(default_factory=dict)
+
+    @property
+    def offsets(self) -> list[int]:
+        """The positions of the columns that are written offset(x), whose coefficient is 1."""
+        marked = [factor.expression.code.startswith("offset(") for factor in self.factors]
+        return [
+            j for j, column in enumerate(self.columns) if any(marked[f] for f, _ in column.parts)
+        ]
 
     @property
     def timed(self) -> list[int]:
@@ -219,6 +230,8 @@ class Terms:
             "centre": self.centre.tolist(),
             "spread": self.spread.tolist(),
         }
+        if self.ranges:
+            saved["ranges"] = {name: list(ends) for name, ends in self.ranges.items()}
         if self.means is None:
             return saved
         mean_subject = {"means": self.means.tolist(), "typical": dict(self.typical)}
@@ -251,6 +264,7 @@ class Terms:
                 bool(saved.get("proportional", True)),
                 np.array(saved["means"], dtype=float).reshape(size) if "means" in saved else None,
                 dict(saved.get("typical", {})),
+                {name: (float(a), float(b)) for name, (a, b) in saved.get("ranges", {}).items()},
             )
             terms._check()
         except ModelError as error:

@@ -5,6 +5,7 @@ from typing import Any
 
 from jaxmsm.data.panel import Panel
 from jaxmsm.design.matrix import Design
+from jaxmsm.errors import DataWarning, warn
 from jaxmsm.fitting.loop import Solution
 from jaxmsm.fitting.runtime import device_name
 from jaxmsm.results.effects import Effects
@@ -19,7 +20,17 @@ def common_fields(
     effects: Effects | None = None,
 ) -> dict[str, Any]:
     """Give the arguments of `Fit`. ``options`` must name the ``method``."""
-    sample = describe(panel, design)
+    sample, effects, warnings = describe(panel, design), effects or Effects.none(), []
+    if design is not None:
+        effects = effects.with_clusters_checked(panel, design)
+    if names := effects.named(panel.model, "few clusters"):
+        units = "subjects" if panel.cluster is None else "clusters"
+        warnings.append(
+            f"Too few {units} carry {names}. A robust standard error compares {units}, so here it "
+            "would be far too small, and there is none. The intervals of predictions that differ "
+            "in it are too narrow as well. Merge categories, or leave the term out."
+        )
+        warn(warnings[0], DataWarning)
     return {
         "model": panel.model,
         "log_likelihood": float(solution.log_likelihoods[-1]),
@@ -28,9 +39,9 @@ def common_fields(
         "options": dict(options),
         "device": device_name(),
         "_sample": sample,
-        "_effects": effects or Effects.none(),
+        "_effects": effects,
         "_history": solution.history,
-        "_warnings": (*panel.warnings, *sample.cautions()),
+        "_warnings": (*panel.warnings, *sample.cautions(), *warnings),
         "_panel": panel,
         "_design": design,
     }

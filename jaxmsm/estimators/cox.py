@@ -76,7 +76,7 @@ def fit_cox(
     as_model(model)._require_nonparametric()
     panel = build_panel(visits, model)
     options = resolve(panel.model, "npmle", "kkt", tol, max_iter, substeps, seed, share_knots)
-    panel, design = build_design(panel, covariates, shared=shared, missing=missing)
+    panel, design = build_design(panel, covariates, shared=shared, missing=missing, offsets=False)
     infer = partial(_effects, design.spec, panel)
     return estimate(panel, options, init, starts, progress, design, infer)
 

@@ -1,6 +1,6 @@
 """Fit intensities that a user writes as a JAX function."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -8,20 +8,20 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxmsm.core.continuous.subjects import Histories
+from jaxmsm.core.continuous.subjects import Batch, Histories
 from jaxmsm.data.building import build_panel
-from jaxmsm.data.chains import carried_states
 from jaxmsm.data.panel import Panel
 from jaxmsm.design.matrix import Design, build_design
 from jaxmsm.errors import ModelError
 from jaxmsm.estimators import continuous
 from jaxmsm.estimators.custom_start import require_numbers, usable_start
-from jaxmsm.fitting import halving
-from jaxmsm.fitting.first_order import MOST_FOR_MATRICES, Descent, minimise
-from jaxmsm.fitting.likelihood import Likelihood
+from jaxmsm.fitting import halving, objective
+from jaxmsm.fitting.first_order import minimise
 from jaxmsm.fitting.runtime import numerics
-from jaxmsm.fitting.search import maximise
+from jaxmsm.fitting.search import Solver, maximise
 from jaxmsm.process.custom import Custom
+from jaxmsm.process.misclassification import records_at
+from jaxmsm.process.process import Process
 from jaxmsm.process.pytrees import Tree
 from jaxmsm.results.custom import CustomFit
 from jaxmsm.results.replicates import Estimate
@@ -43,6 +43,10 @@ def fit_custom(
     tol: float = 1e-6,
     max_iter: int = 5000,
     progress: bool | None = None,
+    fixed: Mapping[str, float] | None = None,
+    equal: Sequence[Sequence[str]] | None = None,
+    priors: Mapping[str, tuple[float, float]] | None = None,
+    init: Any = None,
 ) -> CustomFit:
     """Fit a Markov model whose intensities are any JAX function. It may have loops.
 
@@ -66,8 +70,8 @@ def fit_custom(
         It minimises the penalised loss divided by the number of subjects, on all the data at each
         update. The default is a Newton-like method, or optax's L-BFGS above 1,000 parameters.
         If chances of errors or of first states are estimated, it sees ``(params, logits)``.
-    missing, first_state, tol, max_iter, progress
-        As in `fit_parametric`.
+    missing, first_state, tol, max_iter, progress, fixed, equal, priors, init
+        As in `fit_parametric`. A name is a place in the pytree, such as ``"params['slope'][0]"``.
 
     Returns
     -------
@@ -92,11 +96,16 @@ def fit_custom(
         visits, model, log_intensities, params, covariates, missing, penalty, first_state
     )
     with numerics():
-        panel, family = usable_start(panel, design, family, keep=max_iter == 0)
+        panel, family = usable_start(panel, design, family, keep=max_iter == 0 or init is not None)
     solver = _solver(family, optimizer)
-    fit = continuous.fit_family(CustomFit, panel, design, family, options, progress, solver)
+    by_name = continuous.ByName(fixed, equal, priors, init)
+    fit = continuous.fit_family(
+        CustomFit, panel, design, family, options, by_name, progress, solver
+    )
     with numerics():
-        options["penalty_value"] = family.penalty.value(fit._parameters)
+        options["penalty_value"] = (
+            0.0 if family.penalty is None else family.penalty.value(fit._own_values)
+        )
     return replace(fit, options=options, _optimizer=optimizer)
 
 
@@ -119,8 +128,8 @@ def _pose(
     return panel, design, family
 
 
-def _solver(family: Custom, optimizer: Any) -> continuous.Solver:
-    if optimizer is None and len(family.start) <= MOST_FOR_MATRICES:
+def _solver(family: Custom, optimizer: Any) -> Solver:
+    if optimizer is None and len(family.start) <= objective.MOST_FOR_MATRICES:
         return maximise
     import optax
 
@@ -129,16 +138,18 @@ def _solver(family: Custom, optimizer: Any) -> continuous.Solver:
         raise ModelError(
             f"optimizer must be one of optax's, such as optax.adam(0.05), not {optimizer!r:.80}."
         )
-    as_tree = partial(family.tree.of, only_numbers=True)
-    return partial(minimise, Descent(optimizer, as_tree, family.penalty_function))
+    return partial(minimise, optimizer)
 
 
 def refitter(
     fit: CustomFit, panel: Panel, design: Design
 ) -> Callable[[np.ndarray, np.ndarray], tuple[Estimate, bool]]:
     """Refit with the fit's own penalty and optimiser, which a loaded fit must have been given."""
-    family = fit._intensities
-    for name, given in (("penalty", family.penalised), ("optimizer", fit._optimizer is not None)):
+    family = fit._family
+    for name, given in (
+        ("penalty", family.penalty is not None),
+        ("optimizer", fit._optimizer is not None),
+    ):
         if fit.options[name] and not given:
             raise ModelError(
                 f"This fit had its own {name}, and a saved fit holds no code. To refit it, give "
@@ -172,22 +183,32 @@ def prepare_continuous(
         A pytree, with the `weights`, the `subjects` and the names of the `columns` of ``x``.
     """
     panel, design, family = _pose(visits, model, log_intensities, params, covariates, missing)
+    process = Process.of(family, panel, design, {})
     with numerics():
-        layout = continuous.lay_out(panel, design, family)
-        weights = panel.weights / panel.unit_weight
-        likelihood = Likelihood(layout, family.rates, weights)
-        layout = halving.refine(likelihood, likelihood.with_logits(family.start))[0].layout
-    study = layout.study
-    blocks, chains = zip(*study.blocks(layout.steps, layout.inputs), strict=True)
-    place = np.empty(len(study.start) + 1, dtype=np.int32)
-    place[np.concatenate(chains)] = np.arange(sum(map(len, chains)))
+        at = continuous.likelihood_of(panel, design, process).at(process.start, matrices=False)
+        layout = halving.refine(at, process.start)[0].layout
+    # The public function is right for any hazards, so all its blocks are of one kind.
+    study, batches, places = layout.study, [], np.empty(layout.study.n_chains, dtype=np.int32)
+    for number, laid in enumerate(replace(layout, stiff=layout.stiff & False).make_blocks()):
+        steps, chain = laid.steps, np.full(len(laid.step), len(laid.step) - 1, dtype=np.int32)
+        chain[laid.members.indices] = np.repeat(
+            range(len(laid.chains)), np.diff(laid.members.indptr)
+        )
+        places[laid.chains] = number * len(chain) + np.arange(len(laid.chains))
+        shown = (
+            records_at(panel, steps.visit + 1, steps.closes)
+            if panel.model.misclassification
+            else None
+        )
+        batches.append(
+            Batch(laid.data.block, steps.times, steps.columns, *laid.data[1:3], shown, chain)
+        )
     return Histories(
         panel.weights,
-        jax.tree.map(lambda *arrays: np.stack(arrays), *blocks),
-        study.incidence,
-        place[study.member],
+        jax.tree.map(lambda *arrays: np.stack(arrays), *batches),
+        process.space,
+        places[study.member],
         study.subject.astype(np.int32),
         tuple(panel.ids.tolist()),
         tuple(column.name for column in design.spec.columns),
-        tuple(carried_states(panel.model).tolist()) if panel.model.misclassification else None,
     )

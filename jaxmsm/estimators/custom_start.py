@@ -5,15 +5,16 @@ from dataclasses import replace
 import numpy as np
 from scipy.optimize import least_squares
 
-from jaxmsm.data.crude import crude_counts
 from jaxmsm.data.panel import Panel
+from jaxmsm.data.periods import crude_counts
 from jaxmsm.design.matrix import Design, sample_times
 from jaxmsm.errors import ModelError
-from jaxmsm.estimators.continuous import lay_out
-from jaxmsm.fitting.first_order import MOST_FOR_MATRICES
-from jaxmsm.fitting.likelihood import Likelihood
+from jaxmsm.estimators.continuous import likelihood_of
+from jaxmsm.fitting.likelihood import Evaluation, Likelihood
+from jaxmsm.fitting.runtime import numerics
 from jaxmsm.model.labels import listed, quoted
 from jaxmsm.process.custom import Custom
+from jaxmsm.process.process import Process
 
 _ROWS_MATCHED, _MOST_MATCHED = 500, 50
 
@@ -25,8 +26,10 @@ def _rows(panel: Panel, design: Design) -> tuple[np.ndarray, np.ndarray, np.ndar
 
 
 def require_numbers(panel: Panel, design: Design, family: Custom) -> None:
-    """Refuse a function that is NaN or infinitely large where someone is under observation."""
+    """Refuse a function that reads out of range, or is NaN or infinite under observation."""
     times, columns, visits = _rows(panel, design)
+    with numerics():
+        family.require_indices_in_range(times, columns)
     values = family.log_intensities(family.start, times, columns)
     for row, transition in np.argwhere(~(values < np.inf))[:1]:
         source, target = panel.model.transitions[transition]
@@ -46,13 +49,14 @@ def usable_start(panel: Panel, design: Design, family: Custom, keep: bool) -> tu
     maximum. So unless it is to ``keep`` a possible start, it tries the one nearest the crude rates.
     """
     penalty, crude = family.penalty, np.log(crude_counts(panel).rates)
-    if not np.isfinite(penalty.value(family.start) + penalty.gradient(family.start).sum()):
+    if penalty and not np.isfinite(
+        penalty.value(family.start) + penalty.gradient(family.start).sum()
+    ):
         raise ModelError(
             "penalty(params) or its gradient is not finite at the starting params. Look for a log, "
             "root or norm at zero, or start from other values."
         )
-    weights = panel.weights / panel.unit_weight
-    likelihood = Likelihood(lay_out(panel, design, family), family.rates, weights)
+    likelihood = likelihood_of(panel, design, Process.of(family, panel, design, {}))
     times, columns, _ = (x[:: len(x) // _ROWS_MATCHED + 1] for x in _rows(panel, design))
 
     def gaps(parameters: np.ndarray) -> np.ndarray:
@@ -60,7 +64,7 @@ def usable_start(panel: Panel, design: Design, family: Custom, keep: bool) -> tu
         return np.where(values == -np.inf, 0.0, values - crude).ravel()
 
     def objective(parameters: np.ndarray) -> float:
-        return likelihood.value(likelihood.with_logits(parameters)) - penalty.value(parameters)
+        return _at(likelihood, parameters).value - (penalty.value(parameters) if penalty else 0.0)
 
     own = objective(family.start)
     far = len(family.start) <= _MOST_MATCHED and np.mean(gaps(family.start) ** 2) > 1
@@ -77,11 +81,16 @@ def usable_start(panel: Panel, design: Design, family: Custom, keep: bool) -> tu
     return panel, family
 
 
+def _at(likelihood: Likelihood, parameters: np.ndarray) -> Evaluation:
+    """Evaluate the function's parameters, with any other parts at their start."""
+    return likelihood.at(np.append(parameters, likelihood.process.start[len(parameters) :]), False)
+
+
 def _require_finite(
     panel: Panel, likelihood: Likelihood, family: Custom, crude: np.ndarray
 ) -> None:
-    start = likelihood.with_logits(family.start)
-    study, values = likelihood.layout.study, likelihood.chain_values(start)
+    at = _at(likelihood, family.start)
+    study, values, gradient = likelihood.study, at.chain_values, at.gradient
     if not np.isfinite(values).all():
         who = listed(panel.ids[np.unique(study.subject[~np.isfinite(values)[study.member]])], 5)
         raise ModelError(
@@ -89,9 +98,6 @@ def _require_finite(
             f"for the subjects {who}. The function must be a number at every time of follow-up, "
             f"and allow the moves that were seen. The crude log rates: {crude.round(1).tolist()}."
         )
-    # The search has the first kernel anyway, but not for very many parameters.
-    few = len(family.start) <= MOST_FOR_MATRICES
-    gradient = (likelihood.slopes if few else likelihood.value_and_gradient)(start)[1]
     if names := np.array(family.names)[~np.isfinite(gradient[: len(family.start)])].tolist():
         raise ModelError(
             f"The gradient of log_intensities is NaN in {listed(names, 5)} at the starting params. "

@@ -7,6 +7,7 @@ from typing import Any
 
 from jaxmsm.estimators.table import ESTIMATORS
 from jaxmsm.results.fit import Fit
+from jaxmsm.results.saving import read_fit
 from jaxmsm.storage import archive
 
 
@@ -46,7 +47,7 @@ def load(
         If the file is truncated, damaged, too large, or from a newer version of the format.
     """
     with archive.reading(Path(path).expanduser(), max_bytes) as file:
-        fit = ESTIMATORS[file.manifest["kind"]].result._read(file)
+        fit = read_fit(ESTIMATORS[file.manifest["kind"]].result, file)
     code = {"log_intensities": log_intensities, "params": params}
     code |= {"penalty": penalty, "optimizer": optimizer}
     return fit._with_code({name: given for name, given in code.items() if given is not None})

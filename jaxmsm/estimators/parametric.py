@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from jaxmsm.data.building import build_panel
-from jaxmsm.data.crude import crude_counts
+from jaxmsm.data.periods import crude_counts
 from jaxmsm.design.matrix import build_design
 from jaxmsm.errors import DataError
-from jaxmsm.estimators.continuous import fit_family, settings
+from jaxmsm.estimators.continuous import ByName, fit_family, settings
 from jaxmsm.model.arguments import by_transition, one_of
 from jaxmsm.process.parametric import PARAMETERS, TRENDS, Parametric
 from jaxmsm.results.parametric import ParametricFit
@@ -27,6 +27,10 @@ def fit_parametric(
     tol: float = 1e-6,
     max_iter: int = 1000,
     progress: bool | None = None,
+    fixed: Mapping[str, float] | None = None,
+    equal: Sequence[Sequence[str]] | None = None,
+    priors: Mapping[str, tuple[float, float]] | None = None,
+    init: Any = None,
 ) -> ParametricFit:
     """Fit a Markov model whose intensities have a given shape in time. It may have loops.
 
@@ -39,7 +43,8 @@ def fit_parametric(
         other transitions constant. A Weibull's time counts from 0, as the visits' times do.
     covariates, shared, missing
         Effects on the log intensities, as in `fit_cox`. A formula may use `time`, as in
-        ``"smoker + smoker:time"``, for an effect that changes.
+        ``"smoker + smoker:time"``, for an effect that changes, and ``offset(x)`` for a coefficient
+        of 1.
     first_state : "known" or "estimate"
         By default the likelihood is conditional on each first visit, taken as true. `"estimate"`
         fits the `initial_probabilities` too, so that a first visit may be wrong, or a state set.
@@ -49,6 +54,17 @@ def fit_parametric(
         The most updates to make.
     progress : bool, optional
         Show a progress bar. By default a terminal or a notebook gets one.
+    fixed : dict, optional
+        Parameters to hold at given values, by their names in the fit's `estimates`, and on the
+        scale shown there: ``{"1->2: sex": 0.5, "2->3: rate": 0.1}``.
+    equal : list of lists, optional
+        Groups of names whose parameters are equal: ``[["1->3: rate", "2->3: rate"]]``.
+    priors : dict, optional
+        Normal priors as (mean, standard deviation), on the link scale: the log of a rate or a
+        shape, and the logit of a chance. A name may hold ``*``, as in ``{"*: sex": (0, 1)}``. The
+        estimate is then the posterior's mode, and the intervals are from its curvature.
+    init : Fit or dict, optional
+        Where to start: an earlier fit, whose formula and shapes may differ, or values by name.
 
     Returns
     -------
@@ -71,11 +87,13 @@ def fit_parametric(
     options = settings(shapes[0] if len(set(shapes)) == 1 else "parametric", tol, max_iter)
     trends = [[TRENDS[name]] if name in TRENDS else [] for name in shapes]
     panel, design = build_design(panel, covariates, shared=shared, missing=missing, trends=trends)
-    first, last = float(panel.time.min()), float(panel.time.max())
-    if "weibull" in shapes and first < 0:
+    first, last = panel.span
+    if "weibull" in shapes and panel.time.min() < 0:
         raise DataError(
-            f"A Weibull intensity starts at time 0, and the earliest visit is at {first:g}. Count "
+            f"A Weibull intensity starts at time 0, and the earliest visit is at {panel.time.min():g}. Count "
             "time from an earlier origin, or use a Gompertz shape, which needs none."
         )
-    family = Parametric(np.log(crude_counts(panel).rates), design.spec.slots, shapes, first, last)
-    return fit_family(ParametricFit, panel, design, family, options, progress)
+    family = Parametric(np.log(crude_counts(panel).rates), shapes, first, last)
+    return fit_family(
+        ParametricFit, panel, design, family, options, ByName(fixed, equal, priors, init), progress
+    )

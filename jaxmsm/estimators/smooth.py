@@ -1,19 +1,20 @@
 """Fit smooth intensities by penalised likelihood."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from numbers import Real
 from typing import Any
 
 import numpy as np
 
 from jaxmsm.data.building import build_panel
-from jaxmsm.data.crude import crude_counts
 from jaxmsm.data.panel import Panel
+from jaxmsm.data.periods import crude_counts
 from jaxmsm.design.matrix import Design, build_design
 from jaxmsm.design.terms import CLOCK
-from jaxmsm.estimators.continuous import fit_family, settings
-from jaxmsm.model.arguments import by_transition, whole_number
-from jaxmsm.process.spline import MAX_SEGMENTS, Spline
+from jaxmsm.estimators.continuous import ByName, fit_family, settings
+from jaxmsm.model.arguments import by_transition, one_of, whole_number
+from jaxmsm.process.spline import MAX_SEGMENTS, TAILS, Spline
 from jaxmsm.results.smooth import SmoothFit
 
 
@@ -30,6 +31,11 @@ def fit_smooth(
     tol: float = 1e-6,
     max_iter: int = 1000,
     progress: bool | None = None,
+    tail: str = "trend",
+    fixed: Mapping[str, float] | None = None,
+    equal: Sequence[Sequence[str]] | None = None,
+    priors: Mapping[str, tuple[float, float]] | None = None,
+    init: Any = None,
 ) -> SmoothFit:
     """Fit a Markov model whose log intensities are P-splines in time. It may have loops.
 
@@ -46,7 +52,11 @@ def fit_smooth(
         The weight of the penalty on the second differences of a spline's coefficients. By default
         the data choose it for each transition. 0 is no penalty, and infinity leaves a Gompertz. A
         dict from `"a->b"` to either leaves the other transitions at `"auto"`.
-    tol, max_iter, progress
+    tail : "trend" or "tangent"
+        How each log intensity goes on past the follow-up. By default it keeps to its recent trend
+        if that rises, and else stays at its recent level. `"tangent"` follows the spline's last
+        tangent, which is noisy, and gives an infinite life if it falls.
+    tol, max_iter, progress, fixed, equal, priors, init
         As in `fit_parametric`.
 
     Returns
@@ -63,6 +73,7 @@ def fit_smooth(
     """
     options = settings("smooth", tol, max_iter)
     options["segments"] = whole_number("segments", segments, 1)
+    options["tail"] = one_of("tail", tail, TAILS)
     if segments > MAX_SEGMENTS:
         raise ValueError(f"segments must be at most {MAX_SEGMENTS}. Between 10 and 40 is usual.")
     panel = build_panel(visits, model, first_state)
@@ -72,13 +83,17 @@ def fit_smooth(
     trends = [[CLOCK]] * len(strengths)
     panel, design = build_design(panel, covariates, shared=shared, missing=missing, trends=trends)
     family = splines(panel, design, strengths, options["segments"])
-    return fit_family(SmoothFit, panel, design, family, options, progress)
+    if options["tail"] == "trend":
+        family = replace(family, recent=recent_times(panel))
+    return fit_family(
+        SmoothFit, panel, design, family, options, ByName(fixed, equal, priors, init), progress
+    )
 
 
 def splines(panel: Panel, design: Design, strengths: np.ndarray, segments: int) -> Spline:
     """Give the family for a study. A strength of NaN is for the data to choose."""
-    ends = float(panel.time.min()), float(panel.time.max())
-    return Spline(np.log(crude_counts(panel).rates), design.spec.slots, strengths, segments, *ends)
+    strays = bool(panel.time.min() < panel.span[0]), bool(panel.time.max() > panel.span[1])
+    return Spline(np.log(crude_counts(panel).rates), strengths, segments, *panel.span, strays)
 
 
 def _strength(value: Any) -> float:
@@ -89,3 +104,7 @@ def _strength(value: Any) -> float:
             f'smoothing must be "auto" or a number that is not negative, not {value!r}.'
         )
     return float(value)
+
+
+def recent_times(panel: Panel) -> np.ndarray:
+    return np.full(len(panel.model.transitions), panel.span[0])

@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxmsm.estimators import continuous, cox, custom, nonparametric, parametric, piecewise, smooth
-from jaxmsm.fitting.likelihood import Likelihood
 from jaxmsm.nonparametric.options import METHODS
 from jaxmsm.results import (
     CoxFit,
@@ -32,8 +31,7 @@ class Estimator(NamedTuple):
 
     ``refitter(fit, panel, design)`` gives a `Refit`. ``methods`` are the values of the command's
     ``--method`` that choose this estimator, and so does the option ``chosen_by``. The command
-    passes on each flag that is an argument of ``function``. In continuous time,
-    ``likelihood(fit, panel, design)`` gives the `Likelihood` and the estimate in its parameters.
+    passes on each flag that is an argument of ``function``.
     ``side_by_side`` says that its refits may run in threads, and be batched on an accelerator.
     """
 
@@ -42,7 +40,6 @@ class Estimator(NamedTuple):
     refitter: Callable[[Any, Any, Any], Refit]
     methods: tuple[str, ...]
     chosen_by: str | None = None
-    likelihood: Callable[[Any, Any, Any], tuple[Likelihood, np.ndarray]] | None = None
     side_by_side: bool = False
 
 
@@ -54,30 +51,9 @@ _ROWS = (
     Estimator(
         CoxFit, cox.fit_cox, nonparametric.refitter, ("npmle",), "covariates", side_by_side=True
     ),
-    Estimator(
-        PiecewiseFit,
-        piecewise.fit_piecewise,
-        piecewise.refitter,
-        ("piecewise",),
-        "cuts",
-        piecewise.likelihood_of,
-    ),
-    Estimator(
-        ParametricFit,
-        parametric.fit_parametric,
-        continuous.refitter,
-        SHAPES,
-        "shape",
-        continuous.likelihood_of,
-    ),
-    Estimator(
-        SmoothFit,
-        smooth.fit_smooth,
-        continuous.refitter,
-        ("smooth",),
-        "smoothing",
-        continuous.likelihood_of,
-    ),
-    Estimator(CustomFit, custom.fit_custom, custom.refitter, (), None, continuous.likelihood_of),
+    Estimator(PiecewiseFit, piecewise.fit_piecewise, continuous.refitter, ("piecewise",), "cuts"),
+    Estimator(ParametricFit, parametric.fit_parametric, continuous.refitter, SHAPES, "shape"),
+    Estimator(SmoothFit, smooth.fit_smooth, continuous.refitter, ("smooth",), "smoothing"),
+    Estimator(CustomFit, custom.fit_custom, custom.refitter, ()),
 )
 ESTIMATORS = {row.result._kind: row for row in _ROWS}

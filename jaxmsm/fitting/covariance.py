@@ -1,101 +1,138 @@
 """The covariance of a fit in continuous time, and the directions in which it has none.
 
-It is the inverse of the information plus the penalty's Hessian (Wahba 1983; Wood 2017). A direction
-is left out if it changes no intensity, or if the objective is flat or keeps rising along it. Sizes
-are measured by the change in the log intensities, so no verdict depends on a parameter's unit.
+It is the inverse of the information plus the penalties' Hessian (Wahba 1983; Wood 2017), in the
+free values. A direction is left out if it changes no intensity, or if the objective is flat or
+keeps rising along it. Sizes are measured by the change in the log intensities, so no verdict
+depends on a parameter's unit.
 """
 
-from typing import NamedTuple
+from dataclasses import replace
+from typing import NamedTuple, Self
 
 import numpy as np
 
-from jaxmsm.core.continuous.derivatives import Intensities
-from jaxmsm.fitting import sandwich
-from jaxmsm.fitting.search import Point
+from jaxmsm.fitting import boundaries, sandwich
+from jaxmsm.fitting.objective import Point
+from jaxmsm.fitting.search import metric_at
 
 # Information in a log intensity: standard errors above 3 and above 100.
 _WEAK, _FLAT = 1e-1, 1e-4
 _NO_CHANGE, _LEVEL = 1e-12, 1e-4
+# Drifts in a log intensity: one too small to matter, and one that is running off.
+STILL, RUNS_OFF = 0.01, 0.5
 
 
-class Curvature(NamedTuple):
-    """What the data say of the parameters.
+class Covariance(NamedTuple):
+    """What the data say of a model's values.
 
     Attributes
     ----------
-    directions : float [parameters, parameters]
+    directions : float [values, directions]
         The columns that are ``determined`` are independent errors of one standard deviation. The
         others have no variance, and are of a size that matters.
-    open : bool [parameters]
-        The parameters that move along those others, or that only the penalty holds.
-    freedom : float [parameters]
+    open : bool [values]
+        The values that move along those others, that are held, or that only a penalty holds.
+    freedom : float [values]
         Each one's share of the effective degrees of freedom.
+    drift : float [values]
+        A direction of recession, along which the likelihood rises for ever, or zeros. Its length is
+        about the distance that the search has come along it.
     """
 
     directions: np.ndarray
     determined: np.ndarray
     open: np.ndarray
     freedom: np.ndarray
+    drift: np.ndarray
 
-    def covariance_of(self, positions: np.ndarray) -> np.ndarray:
-        """Give the covariance of some parameters, with NaN for those that are open."""
+    def of(self, positions: slice) -> np.ndarray:
+        """Give the covariance matrix of some values, with NaN for those that are open."""
         open_ = self.open[positions]
         kept = np.where(open_[:, None], np.nan, self.directions[positions][:, self.determined])
         return np.where(open_, np.nan, kept @ kept.T)
 
     @classmethod
-    def unknown(cls, size: int) -> "Curvature":
-        """Stand for a curvature that was not computed."""
-        return cls(np.zeros((size, 0)), np.zeros(0, bool), np.ones(size, bool), np.ones(size))
+    def unknown(cls, free: np.ndarray) -> Self:
+        """Stand for a covariance that was not computed."""
+        size = len(free)
+        return cls(
+            np.zeros((size, 0)), np.zeros(0, bool), np.ones(size, bool), free * 1.0, np.zeros(size)
+        )
 
 
-def curvature_at(
-    point: Point, log_rates: Intensities, clusters: np.ndarray | None
-) -> tuple[Curvature, float | None]:
+def covariance_at(point: Point, clusters: np.ndarray | None) -> tuple[Covariance, float | None]:
     """Decompose the Hessian at the end of a search.
 
-    With ``clusters``, the errors are the `sandwich`'s, whose filling includes the penalty. The
-    number is then what Akaike's criterion has in place of the degrees of freedom.
+    With ``clusters``, the errors are the `sandwich`'s, whose filling includes the penalties. The
+    number is then the penalty of Akaike's criterion, in place of the degrees of freedom.
     """
-    parameters, likelihood = point.parameters, point.likelihood
-    information, penalty = likelihood.information(parameters), point.penalty.hessian(parameters)
-    metric = likelihood.gram(parameters, log_rates) + penalty / likelihood.weights.sum()
-    if not np.isfinite(information + metric).all():
-        return Curvature.unknown(len(parameters)), None if clusters is None else np.nan
+    likelihood, tangent = point.likelihood, point.tangent
+    information, penalty = point.reduced(point.information()), point.reduced(point.bending(True))
+    gram = metric_at(point) if likelihood.process.linear else likelihood.gram(point.vector)
+    metric = point.reduced(gram + point.bending(False) / likelihood.weights.sum())
+    if not np.isfinite(information + penalty + metric).all():
+        return Covariance.unknown(point.constraints.free), None if clusters is None else np.nan
+    directions, determined, sizes = _directions(point, information + penalty, metric)
+    errors, flat = directions[:, determined], directions[:, ~determined]
+    freedom = _freedom(errors, information, penalty)
+    drift = tangent @ _drift(point, flat, metric)
+
+    variances, optimism = np.eye(determined.sum()), None
+    if clusters is not None:
+        scores = likelihood.subject_scores(point.vector) @ tangent @ errors
+        filling = sandwich.variance_of_score(scores, likelihood.weights, clusters)
+        variances, optimism = (
+            filling + errors.T @ penalty @ errors,
+            np.trace(filling) + flat.shape[1],
+        )
+    variances = variances + _widening(point, directions, determined)
+
+    # A value is open if it moves along a flat direction, or if a part's penalty alone holds it.
+    errors, flat = tangent @ errors, tangent @ flat
+    variance = errors @ errors.T
+    slack = 0.01 * np.sqrt(np.diag(variance)) + 1e-8 * np.abs(tangent) @ (1 / sizes)
+    open_ = point.held | (np.abs(flat) > slack[:, None]).any(axis=1)
+    for own in likelihood.process.penalties:
+        open_ |= (variance @ own.hessian(point.vector) * variance).sum(axis=1) > 0.99 * np.diag(
+            variance
+        ) + 1e-300
+
+    # Nothing is known of a transition that ran off, nor of the shape of one that nobody makes.
+    running, travel = boundaries.runaways(point), point.vector - point.constraints.start
+    acts, levels = likelihood.process.transitions, likelihood.process.levels >= 0
+    their_levels = levels & acts[:, acts[running].any(axis=0)].any(axis=1) & point.free
+    far = np.abs(travel) > likelihood.process.limits(likelihood.study.design) / 2
+    drift = np.where(running & far | their_levels, travel, drift)
+    unknown = np.eye(len(open_))[:, point.held & ~levels | their_levels]
+    # A value that is held still counts, unless the smoothing would have taken it.
+    shares = (point.constraints.free & (point.ridge.chosen @ point.ridge.members == 0)) * 1.0
+    optimism = optimism and optimism + shares[point.held].sum()
+    shares[point.free] = freedom
+    directions = np.hstack([errors @ sandwich.root(variances), flat, unknown])
+    determined = np.arange(directions.shape[1]) < errors.shape[1]
+    return Covariance(directions, determined, open_ | their_levels, shares, drift), optimism
+
+
+def _directions(
+    point: Point, curvature: np.ndarray, metric: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Give a basis of the free values, which of it is determined, and each value's size."""
     sizes = np.sqrt(np.abs(np.diag(metric)))
     sizes[sizes == 0] = 1.0
     changes, axes = np.linalg.eigh(metric / np.outer(sizes, sizes))
     axes, idle = axes / sizes[:, None], changes < _NO_CHANGE
     units = axes[:, ~idle] / np.sqrt(changes[~idle])
-    strengths, turn = np.linalg.eigh(units.T @ (information + penalty) @ units)
-    units = units @ turn
-
-    determined = strengths > _FLAT
-    for k in np.flatnonzero(determined & (strengths < _WEAK)):
+    strengths, turn = np.linalg.eigh(units.T @ curvature @ units)
+    units, determined = units @ turn, strengths > _FLAT
+    # Differences of the gradient leave an error that grows with the study.
+    weak = max(_WEAK, 1e-6 * point.likelihood.weights.sum())
+    for k in np.flatnonzero(determined & (strengths < weak)):
         # A tenth of a standard error should lose 0.005, unless the estimate is running off.
         step = 0.1 * units[:, k] / np.sqrt(strengths[k])
         determined[k] = not max(_gain(point, step), _gain(point, -step)) > -_LEVEL
     units[:, determined] /= np.sqrt(strengths[determined])
-    directions = np.hstack([units, axes[:, idle]])
     determined = np.append(determined, np.zeros(idle.sum(), bool))
-
-    variance = directions[:, determined] @ directions[:, determined].T
-    slack = 0.01 * np.sqrt(np.diag(variance)) + 1e-8 / sizes
-    adrift = (np.abs(directions[:, ~determined]) > slack[:, None]).any(axis=1)
-    held = (variance @ penalty * variance).sum(axis=1) > 0.99 * np.diag(variance)
-    freedom = _freedom(directions[:, determined], information, penalty)
-    errors, optimism = directions[:, determined], None
-    variances = np.eye(determined.sum())
-    if clusters is not None:
-        scores = likelihood.subject_scores(parameters) @ errors
-        filling = sandwich.variance_of_score(scores, likelihood.weights, clusters)
-        variances, optimism = (
-            filling + errors.T @ penalty @ errors,
-            np.trace(filling) + (~determined).sum(),
-        )
-    variances = variances + _widening(point, directions, determined)
-    directions[:, determined] = errors @ sandwich.root(variances)
-    return Curvature(directions, determined, adrift | held, freedom), optimism
+    return np.hstack([units, axes[:, idle]]), determined, sizes
 
 
 def _freedom(errors: np.ndarray, information: np.ndarray, penalty: np.ndarray) -> np.ndarray:
@@ -109,27 +146,34 @@ def _freedom(errors: np.ndarray, information: np.ndarray, penalty: np.ndarray) -
 
 
 def _widening(point: Point, directions: np.ndarray, determined: np.ndarray) -> np.ndarray | float:
-    """Give what the uncertainty of the penalty's strength adds, along the determined directions."""
-    extra = point.penalty.uncertainty(point.parameters, point.slopes.gradient, point.slopes.outer)
-    if not extra.any():
+    """Give what the uncertainty of the smoothing adds, along the determined directions."""
+    if not (ridge := point.ridge.among(point.free)).chosen.any():
         return 0.0
     along = np.linalg.inv(directions)[determined]
-    growth, turn = np.linalg.eigh(along @ extra @ along.T)
+    growth, turn = np.linalg.eigh(along @ ridge.uncertainty(*point.expansion()) @ along.T)
     # Averaging over stronger penalties could narrow a direction, and that credit is not taken.
     return turn * np.maximum(growth, 0.0) @ turn.T
 
 
-def runs_off(point: Point, curvature: Curvature, position: int) -> bool:
-    """Say whether the search gained by bringing a coefficient here, and loses nothing beyond."""
-    free = curvature.directions[:, ~curvature.determined]
-    step = free @ free[position]
-    if not (curvature.open[position] and step[position] > 0):
-        return False
-    step *= point.parameters[position] / step[position]
-    return _gain(point, -step) < -_LEVEL < _gain(point, step / 2)
+def _drift(point: Point, flat: np.ndarray, metric: np.ndarray) -> np.ndarray:
+    """Give the part of the search's way from its start that runs off, within the flat directions."""
+
+    def runs_off(step: np.ndarray) -> bool:
+        """Say whether the search gained by coming this way, and loses nothing by going on."""
+        far = np.abs(step).max(initial=0.0) >= RUNS_OFF
+        return bool(far and _gain(point, -step) < -_LEVEL < _gain(point, step / 2))
+
+    if not point.likelihood.process.linear:
+        return np.zeros(len(flat))
+    travel = (point.vector - point.constraints.start)[point.free]
+    outward = flat * (travel @ metric @ flat)
+    if runs_off(outward.sum(axis=1)):
+        return outward.sum(axis=1)
+    return outward[:, [runs_off(step) for step in outward.T]].sum(axis=1)
 
 
 def _gain(point: Point, step: np.ndarray) -> float:
-    moved = point.parameters + step
-    gain = point.likelihood.value(moved) - point.penalty.value(moved) - point.objective
-    return -np.inf if np.isnan(gain) else gain
+    moved = point.moved_to(point.vector + point.tangent @ step, matrices=False)
+    if moved.likelihood is not point.likelihood:  # Both must be measured with the same steps.
+        point = replace(point, at=moved.likelihood.at(point.vector, matrices=False))
+    return moved.objective - point.objective

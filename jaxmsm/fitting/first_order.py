@@ -2,12 +2,13 @@
 
 It minimises the loss for one subject, -(log-likelihood - penalty) / subjects, over the user's own
 pytree, so that learning rates carry over between studies and masks can name parameters. Every
-update sees all the data.
+update sees all the data. The value and the gradient come from the same passes as in `search`. An
+optimiser that searches along a line also gets the loss as a JAX function.
 """
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -15,103 +16,108 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 
 from jaxmsm.core.compiling import looping_kernel
-from jaxmsm.core.continuous import derivatives
-from jaxmsm.fitting.likelihood import Likelihood, Slopes
+from jaxmsm.core.continuous.forward import forward
+from jaxmsm.fitting import halving
+from jaxmsm.fitting.likelihood import Likelihood, chances_of
 from jaxmsm.fitting.loop import Solution, iterate
-from jaxmsm.fitting.search import Point, Search
-
-# A matrix with a row for each of more parameters than this takes too long.
-MOST_FOR_MATRICES = 1000
-
-
-class Descent(NamedTuple):
-    """An optimiser, the pytree that it is to see, and the penalty as a JAX function of a vector."""
-
-    optimizer: Any
-    as_tree: Callable[[jax.Array], Any]
-    penalty: Callable[[jax.Array], jax.Array]
+from jaxmsm.fitting.objective import MOST_FOR_MATRICES, Point
+from jaxmsm.fitting.search import Search, finished, metric_at
 
 
 def minimise(
-    descent: Descent,
-    search: Search,
-    start: np.ndarray,
-    observe: Callable[[Point], None] | None = None,
+    optimizer: Any, search: Search, first: Point, observe: Callable[[Point], None] | None = None
 ) -> Solution[Point]:
     """Update until no score per subject exceeds ``tol``."""
-    updates = _updates(search, descent, start)
-
-    def met(_: Point | None, point: Point) -> bool:
-        return point.step_error is not None
-
-    return iterate(next(updates), updates, met, search.max_iter, observe)
+    updates = _updates(optimizer, search, first)
+    return iterate(next(updates), updates, finished, search.max_iter, observe)
 
 
-def _updates(search: Search, descent: Descent, parameters: np.ndarray) -> Iterator[Point]:
+def _updates(optimizer: Any, search: Search, point: Point) -> Iterator[Point]:
     """Yield the start, and then each update."""
     import optax
 
-    if count := search.likelihood.layout.study.n_logits:
-        descent = _with_logits(descent, count)
-    optimizer, likelihood = optax.with_extra_args_support(descent.optimizer), search.likelihood
-    update = looping_kernel(_update(descent._replace(optimizer=optimizer), likelihood))
-    state, data = optimizer.init(descent.as_tree(jnp.asarray(parameters))), _stacked(likelihood)
-    scale, count = np.ones(len(parameters)), 0
+    process, optimizer = point.likelihood.process, optax.with_extra_args_support(optimizer)
+    size, n, count = len(process.family.start), point.likelihood.weights.sum(), 0
+
+    def as_tree(vector: jax.Array) -> Any:
+        """Give the user's pytree, in a pair with the other parts' values if there are any."""
+        own = process.family.tree.of(vector[:size], only_numbers=True)
+        return own if len(vector) == size else (own, vector[size:])
+
+    @looping_kernel
+    def update(
+        state: Any, vector: Any, objective: Any, gradient: Any, local: Any, data: Any
+    ) -> Any:
+        def loss(tree: Any) -> jax.Array:
+            return -_objective(process, ravel_pytree(tree)[0], vector, local, data) / n
+
+        slope = as_tree(-gradient / n)
+        extras = {"value": -objective / n, "grad": slope, "value_fn": loss}
+        change, state = optimizer.update(slope, state, as_tree(vector), **extras)
+        return ravel_pytree(change)[0], state
+
+    state, stacked = optimizer.init(as_tree(jnp.asarray(point.vector))), (None, None)
     while True:
         doubled = count & (count - 1) == 0
-        if doubled and len(parameters) <= MOST_FOR_MATRICES:
-            scale = np.sqrt(np.diag(search.metric(parameters)))
-        following, next_state, value, gradient, moves = update(parameters, state, data)
-        slopes = Slopes(float(value), np.asarray(gradient), np.zeros((0, 0)), np.asarray(moves))
-        point = Point(parameters, slopes, likelihood, search.penalty, scale)
+        if doubled and len(point.vector) <= MOST_FOR_MATRICES:
+            point = replace(point, scale=np.sqrt(np.diag(metric_at(point))))
         level = count > 0 and point.violation <= search.tol
         # Such a search may never end, so the steps in time are checked along the way too.
         if level or (doubled and count >= 256):
-            finer, error = search.refine(likelihood, parameters)
-            if finer is not likelihood:
-                likelihood, data = finer, _stacked(finer)
+            finer, error = point.likelihood, np.nan
+            if search.checks_steps:
+                finer, error = halving.refine(point.at, point.vector)
+            if finer is not point.likelihood:
+                point = point.on(finer)
                 continue
             point = replace(point, step_error=error if level else None)
         yield point
-        parameters, state, count = np.asarray(following), next_state, count + 1
-
-
-def _with_logits(descent: Descent, count: int) -> Descent:
-    """Show the optimiser a pair: the user's pytree, and the logits of the recording."""
-    return Descent(
-        descent.optimizer,
-        lambda vector: (descent.as_tree(vector[:-count]), vector[-count:]),
-        lambda vector: descent.penalty(vector[:-count]),
-    )
+        if stacked[0] is not point.likelihood:
+            stacked = point.likelihood, _stacked(point.likelihood)
+        gradient = np.zeros(len(point.vector))
+        gradient[point.free] = point.score
+        arguments = point.vector, point.objective, gradient, _local(point), stacked[1]
+        change, state = update(state, *arguments)
+        point, count = (
+            point.moved_to(point.vector + np.asarray(change) * point.free, matrices=False),
+            count + 1,
+        )
 
 
 def _stacked(likelihood: Likelihood) -> Any:
-    return jax.tree.map(lambda *arrays: jnp.stack(arrays), *likelihood.parts)
+    """Give the blocks of one shape as one pytree, with the weight of each step."""
+    layout = replace(likelihood.layout, stiff=likelihood.layout.stiff & False)
+    each = [
+        (laid.data, laid.predictors, likelihood.chain_weights[laid.chains] @ laid.members)
+        for laid in layout.make_blocks()
+    ]
+    return jax.device_put(jax.tree.map(lambda *arrays: np.stack(arrays), *each))
 
 
-def _update(descent: Descent, likelihood: Likelihood) -> Callable[..., Any]:
-    process, n = likelihood.process, likelihood.weights.sum()
-    no_tally = np.ones(np.shape(process.incidence.moves)[2])
+def _local(point: Point) -> Any:
+    """Give any constraints and priors as they are near this point: linear, and quadratic."""
+    prior, vector = point.constraints.prior, point.vector
+    tangent = None if point.constraints.free.all() else point.constraints.tangent(vector)
+    if prior is None:
+        return tangent, None
+    return tangent, (prior.value(vector), prior.gradient(vector), prior.hessian(vector, False))
 
-    def update(parameters: jax.Array, state: Any, data: Any) -> tuple[Any, ...]:
-        def log_likelihood(point: jax.Array, tally: Any) -> jax.Array:
-            def one(part: Any) -> jax.Array:
-                block, weights = part
-                return derivatives.log_likelihood(point, process, block, weights, tally)
 
-            return jax.lax.map(jax.checkpoint(one), data).sum()
+def _objective(
+    process: Any, vector: jax.Array, near: jax.Array, local: Any, data: Any
+) -> jax.Array:
+    tangent, prior = local
+    vector = vector if tangent is None else near + tangent @ (vector - near)
 
-        def loss(tree: Any) -> jax.Array:
-            point = ravel_pytree(tree)[0]
-            return (descent.penalty(point) - log_likelihood(point, no_tally)) / n
+    # Its work is done again for the gradient, so that the memory is that of one block.
+    @jax.checkpoint
+    def of_block(block: Any) -> jax.Array:
+        data, predictors, weights = block
+        inputs = tuple(sum(term.at(vector) for term in terms) for terms in predictors)
+        terms = forward(chances_of(inputs, data), data.block, process.space, stiff=True).terms
+        return jnp.where(weights > 0, terms * weights, 0.0).sum()
 
-        value, (gradient, moves) = jax.value_and_grad(log_likelihood, (0, 1))(parameters, no_tally)
-        penalty, pull = jax.value_and_grad(descent.penalty)(parameters)
-        slope = descent.as_tree((pull - gradient) / n)
-        extras = {"value": (penalty - value) / n, "grad": slope, "value_fn": loss}
-        change, state = descent.optimizer.update(
-            slope, state, descent.as_tree(parameters), **extras
-        )
-        return parameters + ravel_pytree(change)[0], state, value, gradient, moves
-
-    return update
+    total, step = jax.lax.map(of_block, data).sum(), vector - near
+    if (penalty := process.family.penalty_function) is not None:
+        total -= penalty(vector[: len(process.family.start)])
+    return total if prior is None else total - prior[0] - step @ (prior[1] + prior[2] @ step / 2)

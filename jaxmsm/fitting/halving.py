@@ -1,19 +1,44 @@
 """Check the steps in time by halving them, and refine those of the chains that change.
 
-The steps are of fourth order, so the change on halving is 15/16 of their error. It is judged by its
-sum over subjects and by the root of its sum of squares, in which errors cannot cancel.
+The steps are of fourth order, so the change on halving is 15/16 of their error. A log-likelihood's
+is judged by its sum over subjects and by the root of its sum of squares, in which errors cannot
+cancel.
 """
 
-from dataclasses import replace
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import numpy as np
 
-from jaxmsm.fitting.likelihood import Likelihood
+from jaxmsm.fitting.likelihood import Evaluation, Likelihood
 
 # In the log-likelihood of up to 1,000 subjects. It grows as the sampling error does.
 _LIMIT = 5e-4
 # Past these, memory and time would run out before the error did.
 _MOST_HALVINGS, _MOST_STEPS, _MOST_GROWTH = 10, 2**19, 8
+
+Result = TypeVar("Result")
+
+
+def halve_until(
+    measure: Callable[[Any], Result],
+    judge: Callable[[Result, Result], tuple[float, Any]],
+    first: Any,
+    limit: float,
+    affordable: Callable[[Any], bool],
+) -> tuple[Any, Result, float]:
+    """Halve steps until a result changes by no more than ``limit``, or finer ones cost too much.
+
+    ``first`` is some steps in time, whose method ``halved`` halves all of them, or some.
+    ``judge(coarse, fine)`` compares two results of ``measure``. It gives the error of the coarse
+    one, and what to pass to ``halved``. Returns the steps, their result and its error.
+    """
+    steps, result = first, measure(first)
+    while True:
+        error, rough = judge(result, fine := measure(steps.halved()))
+        if error <= limit or not affordable(finer := steps.halved(rough)):
+            return steps, result, error
+        steps, result = finer, fine if np.all(rough) else measure(finer)
 
 
 def limit(likelihood: Likelihood) -> float:
@@ -21,44 +46,38 @@ def limit(likelihood: Likelihood) -> float:
     return _LIMIT * max(1.0, np.sqrt(likelihood.weights.sum() / 1000))
 
 
-def error_at(likelihood: Likelihood, parameters: np.ndarray) -> float:
-    """Give the error of the log-likelihood with the steps as they are."""
-    values = likelihood.chain_values(parameters)
-    halved = likelihood.chain_values(parameters, 2 * likelihood.layout.steps)
-    with np.errstate(invalid="ignore"):
-        return float(_errors(halved - values, likelihood.chain_weights)[-1])
+def affordable(layout: Any) -> bool:
+    """Say whether a layout's steps are still few enough."""
+    first = layout.study.steps
+    few = layout.steps.sum() <= max(_MOST_STEPS, _MOST_GROWTH * first.sum())
+    return bool(few and (layout.steps >> _MOST_HALVINGS <= first).all())
 
 
-def refine(likelihood: Likelihood, parameters: np.ndarray) -> tuple[Likelihood, float]:
-    """Give a likelihood whose steps are fine enough here, if there is one, and its error."""
-    layout, weights = likelihood.layout, likelihood.chain_weights
-    study, steps, allowed = layout.study, layout.steps, limit(likelihood)
-    if study.clock.constant:
+def refine(at: Evaluation, vector: np.ndarray, halves: bool = True) -> tuple[Likelihood, float]:
+    """Give a likelihood whose steps are fine enough at this vector, and the error of its value.
+
+    Unless it ``halves``, give the error of the steps as they are.
+    """
+    likelihood = at.likelihood
+    if likelihood.study.clock.constant:
         return likelihood, 0.0
-    values = likelihood.chain_values(parameters)
-    while True:
-        halved = likelihood.chain_values(parameters, 2 * steps)
-        with np.errstate(invalid="ignore"):
-            changes = np.where(weights > 0, halved - values, 0.0)
+    weights, allowed = likelihood.chain_weights, limit(likelihood)
+
+    def chain_values(layout: Any) -> np.ndarray:
+        if layout is likelihood.layout:
+            return at.chain_values
+        return likelihood.on(layout, keeps=False).at(vector, matrices=False).chain_values
+
+    @np.errstate(invalid="ignore", over="ignore")
+    def judge(coarse: np.ndarray, fine: np.ndarray) -> tuple[float, np.ndarray]:
+        changes = np.where(weights > 0, fine - coarse, 0.0)
         order = np.argsort(np.abs(changes))
-        errors = _errors(changes[order], weights[order])
+        sums, squares = (np.cumsum(weights[order] * changes[order] ** k) for k in (1, 2))
+        errors, rough = np.maximum(np.abs(sums), np.sqrt(squares)), np.empty(len(order), dtype=bool)
         # The chains that change least are left alone, while they use up half of the allowance.
-        rough = np.empty(len(order), dtype=bool)
         rough[order] = ~(np.maximum.accumulate(errors) <= allowed / 2)
-        finer = np.where(rough[study.pieces.chain], 2 * steps, steps)
-        affordable = (finer >> _MOST_HALVINGS <= study.steps).all() and finer.sum() <= max(
-            _MOST_STEPS, _MOST_GROWTH * study.steps.sum()
-        )
-        if errors[-1] <= allowed or not affordable:
-            break
-        steps, values = finer, np.where(rough, halved, values)
-    if steps is not layout.steps:
-        likelihood = Likelihood(replace(layout, steps=steps), likelihood.rates, likelihood.weights)
-    return likelihood, float(errors[-1])
+        return float(errors[-1]), rough
 
-
-def _errors(changes: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """Give the error of the first chain, of the first two, and so on."""
-    with np.errstate(invalid="ignore", over="ignore"):
-        squares = np.cumsum(weights * changes**2)
-        return np.maximum(np.abs(np.cumsum(weights * changes)), np.sqrt(squares))
+    may = affordable if halves else lambda _: False
+    layout, _, error = halve_until(chain_values, judge, likelihood.layout, allowed, may)
+    return likelihood if layout is likelihood.layout else likelihood.on(layout), error

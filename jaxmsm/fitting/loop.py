@@ -50,6 +50,12 @@ class Solution(Generic[P]):
     def n_iter(self) -> int:
         return self.log_likelihoods.size - 1
 
+    def followed_by(self, later: "Solution[P]") -> "Solution[P]":
+        """Join a second run to this one."""
+        log_likelihoods = np.append(self.log_likelihoods, later.log_likelihoods)
+        violations = np.append(self.violations, later.violations)
+        return Solution(later.point, later.status, log_likelihoods, violations)
+
     @property
     def history(self) -> dict[str, np.ndarray]:
         """The columns of a fit's `history`."""

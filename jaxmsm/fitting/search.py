@@ -1,30 +1,30 @@
 """Maximise a penalised likelihood by the method of scoring, in a trust region.
 
-Each step maximises a quadratic model, among the steps that change the log intensities by no more
-than a radius, in root mean square (Moré and Sorensen 1983). So the search is the same however a
-model is parametrised, and never asks for absurd intensities. The model's curvature is
+Each step maximises a quadratic model of the objective, among the steps that change the log
+intensities by no more than a radius, in root mean square (Moré and Sorensen 1983). So the search is
+the same however a model is parametrised, and never asks for absurd intensities. The model's
+curvature is
 
-- far from the maximum, the outer product of the scores, which comes free with the gradient (Berndt,
-  Hall, Hall and Hausman 1974);
-- near it, that matrix with BFGS updates, since a model that is not true has another Hessian;
+- far from the maximum, the `Evaluation.guide`, which comes with the gradient at little cost;
+- near it, that matrix with corrections from the changes in the gradient (symmetric rank-one
+  updates: Nocedal and Wright 2006, section 6.2);
 - the Hessian itself, if those are slow.
 
-Between steps the penalty is tuned, and at the end the steps in time are checked (`halving`).
+Between steps the smoothing is tuned, and `boundaries` are looked for. At the end the steps in time
+are checked, by `halving`.
 """
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 from scipy.linalg import eigh
 from scipy.optimize import brentq
 
-from jaxmsm.core.continuous.derivatives import Intensities
-from jaxmsm.fitting import halving
-from jaxmsm.fitting.likelihood import Likelihood, Slopes
+from jaxmsm.fitting import boundaries, halving
 from jaxmsm.fitting.loop import Solution, iterate
-from jaxmsm.process.penalties import SETTLED, Penalty
+from jaxmsm.fitting.objective import Point
+from jaxmsm.process.penalties import SETTLED
 
 # A step of this size in the log intensities is near enough for the curvature to stay the same.
 _NEAR = 0.2
@@ -34,124 +34,121 @@ _SMALLEST_RADIUS = 1e-12
 _CREEPING, _PATIENCE = 1e-2, 50
 
 
-@dataclass(frozen=True, eq=False)
-class Point:
-    """An estimate, with all that is known there.
-
-    ``scale`` is how far a unit of each parameter moves the log intensities. ``step_error`` is that
-    of the log-likelihood, and None until the search has nothing else left to do.
-    """
-
-    parameters: np.ndarray
-    slopes: Slopes
-    likelihood: Likelihood
-    penalty: Penalty
-    scale: np.ndarray
-    step_error: float | None = None
-
-    @property
-    def log_likelihood(self) -> float:
-        return self.slopes.value
-
-    @cached_property
-    def objective(self) -> float:
-        return self.slopes.value - self.penalty.value(self.parameters)
-
-    @cached_property
-    def score(self) -> np.ndarray:
-        return self.slopes.gradient - self.penalty.gradient(self.parameters)
-
-    @property
-    def violation(self) -> float:
-        """The largest score for each subject, in a unit of the log intensities."""
-        return float(np.abs(self.score / self.scale).max() / self.likelihood.weights.sum())
-
-
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True)
 class Search:
-    """What is maximised, and when to stop.
+    """When to stop, and whether to check the steps in time and to tune the smoothing."""
 
-    If the ``log_rates`` are not ``linear``, the size of a step depends on where it is taken.
-    """
-
-    likelihood: Likelihood
-    log_rates: Intensities
-    linear: bool
-    penalty: Penalty
     tol: float
     max_iter: int
-    check_steps: bool = True
+    checks_steps: bool = True
+    tunes: bool = True
 
-    def refine(self, likelihood: Likelihood, parameters: np.ndarray) -> tuple[Likelihood, float]:
-        return halving.refine(likelihood, parameters) if self.check_steps else (likelihood, np.nan)
 
-    def metric(self, parameters: np.ndarray) -> np.ndarray:
-        """Give the matrix that measures a step, in which every parameter counts for something."""
-        gram = self.likelihood.gram(parameters, self.log_rates)
-        # A long step that changes nothing to first order is safe only in a linear model.
-        least = 1e-3 if self.linear else 0.1
-        return gram + np.diag(least / np.maximum(parameters**2, 1.0) + 1e-10 * np.diag(gram))
+Solver = Callable[[Search, Point, Callable[[Point], None] | None], Solution[Point]]
+
+
+def finished(_: Point | None, point: Point) -> bool:
+    return point.step_error is not None
+
+
+def metric_at(point: Point) -> np.ndarray:
+    """Give the matrix that measures a step, in which every value counts for something."""
+    gram = point.likelihood.gram(point.vector)
+    # A long step that changes nothing to first order is safe only in a linear model.
+    least = 1e-3 if point.likelihood.process.linear else 0.1 / np.maximum(point.vector**2, 1.0)
+    return gram + np.diag(least + 1e-10 * np.diag(gram))
 
 
 def maximise(
-    search: Search, start: np.ndarray, observe: Callable[[Point], None] | None = None
+    search: Search, first: Point, observe: Callable[[Point], None] | None = None
 ) -> Solution[Point]:
-    """Climb until no score per subject exceeds ``tol``, and a further step would gain nothing."""
-    metric, likelihood = search.metric(start), search.likelihood
-    first = Point(start, likelihood.slopes(start), likelihood, search.penalty, _scale(metric))
-
-    def met(_: Point | None, point: Point) -> bool:
-        return point.step_error is not None
-
-    return iterate(first, _updates(search, first, metric), met, search.max_iter, observe)
+    """Update until no score per subject exceeds ``tol``, and a further step would gain nothing."""
+    metric = metric_at(first)
+    first = replace(first, scale=np.sqrt(np.diag(metric)))
+    return iterate(first, _updates(search, first, metric), finished, search.max_iter, observe)
 
 
 def _updates(search: Search, point: Point, metric: np.ndarray) -> Iterator[Point]:
-    curvature, radius, near, tunings, count = point.slopes.outer, 1.0, 0, 0, 0
-    earlier = -np.inf
+    process, n = point.likelihood.process, point.likelihood.weights.sum()
+    limits, spared = process.limits(point.likelihood.study.design), np.zeros(len(metric), bool)
+    correction, radius, earlier = np.zeros_like(metric), 1.0, -np.inf
+    tuning, count, near, since_hessian = _Tuning(point), 0, 0, 0
+    inside = False
     while radius > _SMALLEST_RADIUS:
-        moved = 0.0
-        if (near or tunings) and tunings < _MOST_TUNINGS:
-            penalty, moved = point.penalty.tuned(point.parameters, *point.slopes[1:3])
-            if moved > SETTLED or not tunings:
-                point, tunings = replace(point, penalty=penalty), tunings + 1
-        model = _Quadratic(point, curvature, metric)
-        rounding = 1e-13 * abs(point.objective) + 1e-13 * point.likelihood.weights.sum()
+        if search.tunes and inside and tuning.after is not point.at:
+            point, radius = tuning.update(point), max(radius, _NEAR)
+        model = _Quadratic(point, point.at.guide + correction, metric)
+        rounding = 1e-13 * (abs(point.objective) + n)
         level = model.step(max(radius, 1.0))[1] <= max(search.tol / 10, rounding)
-        if level and point.violation <= search.tol and moved <= SETTLED:
-            finer, error = search.refine(point.likelihood, point.parameters)
-            if finer is point.likelihood:
-                yield replace(point, step_error=error)
+        if level and point.violation <= search.tol:
+            if search.tunes and not tuning.settled:
+                point = tuning.update(point)
+                continue
+            if changed := boundaries.revived(
+                point, search.tol * n, spared
+            ) or boundaries.with_zeros(point, spared):
+                point, radius = changed, max(radius, 1.0)
+                continue
+            finer, error = _with_finer_steps(point) if search.checks_steps else (point, np.nan)
+            if np.array_equal(finer.likelihood.layout.steps, point.likelihood.layout.steps):
+                yield replace(finer, step_error=error)
                 return
-            point = replace(point, slopes=finer.slopes(point.parameters), likelihood=finer)
+            point, radius = finer, max(radius, _NEAR)
             continue
 
         step, promised, length = model.step(radius)
-        parameters = point.parameters + step
-        trial = replace(point, parameters=parameters, slopes=point.likelihood.slopes(parameters))
+        trial = point.moved_to(point.vector + point.tangent @ step)
+        usable = np.isfinite(trial.objective) and np.isfinite(
+            trial.at.guide.sum() + trial.score.sum()
+        )
+        if (
+            usable
+            and trial.likelihood is not point.likelihood
+            and trial.objective > point.objective - 1
+        ):
+            point = point.on(trial.likelihood)  # Both must be measured with the same steps.
+        if usable and length > _NEAR / 4 and trial.objective - point.objective < promised / 2:
+            # A valley may bend, and a second step from the side of it leads back to its floor.
+            second = _Quadratic(trial, trial.at.guide + correction, metric).step(length / 3)[0]
+            other = trial.moved_to(trial.vector + trial.tangent @ second)
+            if other.objective > trial.objective and np.isfinite(other.at.guide).all():
+                trial, step = other, step + second
         gain = trial.objective - point.objective
-        if abs(gain) <= rounding:
+        if usable and abs(gain) <= rounding:
             # The values no longer tell, and the mean of the two gradients still does.
             gain = float(step @ (point.score + trial.score)) / 2
-        usable = np.isfinite(trial.objective + trial.score.sum() + trial.slopes.outer.sum())
         if not usable or gain < promised / 4:
             radius = length / 4
         elif gain > promised * 3 / 4:
             radius = max(radius, 2 * length)
         if usable and length <= _NEAR:
-            # Only with the penalty need the curvature be positive, as the update takes it to be.
-            curvature = curvature + _bfgs(model.curvature, step, point.score - trial.score)
+            own = np.ix_(point.free, point.free)
+            expected = model.curvature + point.reduced(trial.at.guide - point.at.guide) / 2
+            correction[own] += _rank_one(
+                expected, step, point.score - trial.score, point.scale[point.free]
+            )
         if not (usable and gain >= 0):
             continue
 
         point, count, near = trial, count + 1, (near + 1) * (length <= _NEAR)
+        since_hessian, inside = since_hessian + 1, length <= _NEAR or promised < 0.1
+        if count >= _SLOW and count & (count - 1) == 0 and search.checks_steps:
+            # A search that takes long may be making use of the errors of its steps in time.
+            point = _with_finer_steps(point)[0]
         if not near:
-            curvature = point.slopes.outer
-        elif near % (_SLOW + len(step) // 2) == 0:
-            curvature = _if_finite(point.likelihood.information(parameters), curvature)
-        if not search.linear and count & (count - 1) == 0:
-            metric = _if_finite(search.metric(parameters), metric)
-            point = replace(point, scale=_scale(metric))
+            correction[:] = 0.0
+        if changed := boundaries.with_runaways_held(
+            point, limits, model.variances
+        ) or boundaries.with_zeros(point, spared):
+            point, correction = changed, np.zeros_like(correction)
+        if near and since_hessian >= _SLOW + len(step) // 2:
+            correction, since_hessian = (
+                _if_finite(point.information() - point.at.guide, correction),
+                0,
+            )
+        if not process.linear and count & (count - 1) == 0:
+            metric = _if_finite(metric_at(point), metric)
+            point = replace(point, scale=np.sqrt(np.diag(metric)))
         yield point
         if count % (_PATIENCE + len(step)) == 0:
             if abs(point.objective - earlier) < _CREEPING:
@@ -159,8 +156,49 @@ def _updates(search: Search, point: Point, metric: np.ndarray) -> Iterator[Point
             earlier = point.objective
 
 
-def _scale(metric: np.ndarray) -> np.ndarray:
-    return np.sqrt(np.diag(metric))
+def _with_finer_steps(point: Point) -> tuple[Point, float]:
+    """Give the point with steps in time that are fine enough there, and their error."""
+    layout = point.likelihood.layout
+    if layout.stiff.any():  # Those chains may have been stiff only on the way here.
+        gentle = point.on(point.likelihood.on(replace(layout, stiff=layout.stiff & False)))
+        point = gentle if gentle.likelihood.layout.stiff.sum() < layout.stiff.sum() else point
+    finer, error = halving.refine(point.at, point.vector)
+    return point if finer is point.likelihood else point.on(finer), error
+
+
+class _Tuning:
+    """Moves the strengths of the smoothing towards those that the data choose, once for each step.
+
+    The update overshoots where moves are few, and would swing to and fro. So a strength that turns
+    round goes only as far as the secant says, and is then kept on a short rein.
+    """
+
+    def __init__(self, point: Point) -> None:
+        self.count, self.settled, self.after = 0, not point.ridge.chosen.any(), None
+        self._wanted, self._taken = np.zeros((2, len(point.ridge.chosen)))
+        self._rein = np.full(len(point.ridge.chosen), np.inf)
+
+    def update(self, point: Point) -> Point:
+        self.after, ridge = point.at, point.ridge.among(point.free)
+        self.settled = self.count >= _MOST_TUNINGS or not ridge.chosen.any()
+        if self.settled:
+            return point
+        acts = (point.ridge.members @ point.likelihood.process.transitions) > 0
+        moves = np.where(acts.any(axis=1), acts @ point.at.moves, np.inf)
+        strengths, freedoms = ridge.tuned(*point.expansion(), moves)
+        wanted = np.log(
+            np.divide(strengths, ridge.strengths, np.ones(len(moves)), where=ridge.chosen)
+        )
+        turned, sizes = wanted * self._taken < 0, np.abs(wanted) + 1e-300
+        secant = np.abs(self._taken) * sizes / (sizes + np.abs(self._wanted))
+        rein = np.where(turned, np.maximum(secant, np.abs(self._taken) / 4), 1.5 * self._rein)
+        taken = np.clip(wanted, -rein, rein)
+        self.settled = bool((freedoms * np.abs(taken) / sizes).max() <= SETTLED)
+        if self.settled and self.count:
+            return point
+        self.count, self._wanted, self._taken = self.count + 1, wanted, taken
+        self._rein = np.where(sizes > 1e-9, rein, self._rein)
+        return replace(point, ridge=replace(point.ridge, strengths=ridge.strengths * np.exp(taken)))
 
 
 def _if_finite(matrix: np.ndarray, otherwise: np.ndarray) -> np.ndarray:
@@ -168,20 +206,26 @@ def _if_finite(matrix: np.ndarray, otherwise: np.ndarray) -> np.ndarray:
 
 
 class _Quadratic:
-    """The model of the objective at a point, along the axes on which it and the metric agree."""
+    """The model of the objective in the free values, on the axes where it and the metric agree."""
 
     def __init__(self, point: Point, curvature: np.ndarray, metric: np.ndarray) -> None:
-        self.curvature = whole = curvature + point.penalty.hessian(point.parameters)
+        self.curvature = whole = point.reduced(curvature + point.bending(exact=False))
         # A very strong penalty would swamp the digits of the other directions.
-        metric = metric + 1e-6 * np.diag(np.abs(np.diag(whole))) / point.likelihood.weights.sum()
-        self.strengths, self.axes = eigh(whole, metric)
+        extra = 1e-6 * np.diag(np.abs(np.diag(whole))) / point.likelihood.weights.sum()
+        strengths, self.axes = eigh(whole, point.reduced(metric) + extra)
+        # Where the objective seems to bend upwards, the guide is more often wrong than right.
+        self.strengths = np.abs(strengths)
         self.slopes = point.score @ self.axes
+
+    @property
+    def variances(self) -> np.ndarray:
+        return self.axes**2 @ (1 / np.maximum(self.strengths, 1e-12))
 
     def step(self, radius: float) -> tuple[np.ndarray, float, float]:
         """Give the best step within the radius, the gain that it promises, and its length."""
-        # Where the objective is level or bends upwards, the damping must make up for that.
-        least = max(-self.strengths[0], 0.0) + 1e-12 * np.abs(self.strengths).mean() + 1e-12
-        strengths = self.strengths + least
+        if not self.slopes.any():
+            return self.slopes, 0.0, 0.0
+        strengths = self.strengths + 1e-12 * self.strengths.mean() + 1e-12
 
         def excess(log_damping: float) -> float:
             return float(np.linalg.norm(self.slopes / (strengths + np.exp(log_damping))) - radius)
@@ -195,12 +239,12 @@ class _Quadratic:
         return self.axes @ step, float(promised), float(np.linalg.norm(step))
 
 
-def _bfgs(curvature: np.ndarray, step: np.ndarray, fall: np.ndarray) -> np.ndarray:
-    """Give the change that explains the fall in the gradient, with Powell's (1978) damping."""
-    expected = curvature @ step
-    before, seen = step @ expected, step @ fall
-    if not before > 1e-14:
-        return np.zeros_like(curvature)
-    if seen < before / 5:
-        fall = expected + (fall - expected) * 0.8 * before / (before - seen)
-    return np.outer(fall, fall) / (step @ fall) - np.outer(expected, expected) / before
+def _rank_one(
+    curvature: np.ndarray, step: np.ndarray, fall: np.ndarray, scale: np.ndarray
+) -> np.ndarray | float:
+    """Give the change of the curvature that explains the fall in the gradient over a step."""
+    missed = fall - curvature @ step
+    along = missed @ step
+    if not abs(along) > 1e-3 * np.linalg.norm(missed / scale) * np.linalg.norm(step * scale):
+        return 0.0
+    return np.outer(missed, missed) / along

@@ -11,11 +11,10 @@ from jaxmsm.data.panel import Panel
 from jaxmsm.errors import ConvergenceWarning, warn
 from jaxmsm.estimators.table import ESTIMATORS, Refit
 from jaxmsm.fitting.runtime import numerics, progress_bar
-from jaxmsm.inference.source import data_of
 from jaxmsm.model.arguments import as_level, whole_number
 from jaxmsm.nonparametric.side_by_side import side_by_side
-from jaxmsm.results.fit import Fit, unconverged_replicates
-from jaxmsm.results.replicates import Draws, Estimate
+from jaxmsm.results.fit import Fit, data_of
+from jaxmsm.results.replicates import Draws, Estimate, unconverged_replicates
 from jaxmsm.results.sample import FirstVisits
 
 AnyFit = TypeVar("AnyFit", bound=Fit)

@@ -1,24 +1,26 @@
-"""The true state at each visit, given all of a subject's records."""
+"""The true state at each visit, given all of a subject's records.
 
-from dataclasses import replace
+A state's probability is the log-likelihood's slope in the log chance of its record, so it comes
+from the fit's own forward pass and its gradient. The likeliest path is by Viterbi's algorithm
+(Rabiner 1989), on a matrix for each interval between visits, which the same pass gives row by row.
+"""
+
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from jaxmsm.core.continuous import paths
-from jaxmsm.core.continuous.study import Study
-from jaxmsm.data.chains import carried_states, chain_heads
 from jaxmsm.data.panel import Panel
-from jaxmsm.errors import ConvergenceWarning, ModelError, warn
-from jaxmsm.estimators.table import ESTIMATORS
+from jaxmsm.errors import ConvergenceWarning, warn
+from jaxmsm.fitting import halving
+from jaxmsm.fitting.blocks import Layout
 from jaxmsm.fitting.likelihood import Likelihood
 from jaxmsm.fitting.runtime import numerics
-from jaxmsm.inference.source import data_of, require_fit
 from jaxmsm.prediction.tables import labels
-from jaxmsm.results.fit import Fit
+from jaxmsm.results.continuous import fitted_point, maximum_of
+from jaxmsm.results.fit import Fit, data_of, require_fit
 
-_TOLERANCE, _MOST_HALVINGS = 1e-5, 8
+_TOLERANCE = 1e-5
 
 
 def decode(fit: Fit, *, visits: Any = None) -> pd.DataFrame:
@@ -53,15 +55,20 @@ def decode(fit: Fit, *, visits: Any = None) -> pd.DataFrame:
     ['id', 'time', 'recorded_state', 'likeliest_state', 'probability_well', 'probability_ill']
     """
     require_fit(fit)
-    if (likelihood_of := ESTIMATORS[fit._kind].likelihood) is None:
-        raise ModelError(
-            "Decoding needs a fit in continuous time, as from fit_piecewise or fit_smooth."
-        )
+    maximum_of(fit, "Decoding")
     panel, design = data_of(fit, visits)
     with numerics():
-        likelihood, estimate = likelihood_of(fit, panel, design)
-        decoded, chain = _fine_enough(panel, likelihood, estimate)
-    probabilities, likeliest = _at_visits(panel, likelihood.layout.study, decoded, chain)
+        point = fitted_point(fit, panel, design)
+        likelihood, chances = _fine_enough(point.likelihood, point.vector)
+        path = _likeliest_path(likelihood, point.vector)
+
+    # Every visit whose state is in doubt gets its own part of the distinct chains.
+    earlier, interval = likelihood.study.intervals()
+    probabilities, likeliest = panel.states.astype(float), panel.states.argmax(axis=1)
+    for side, begins in ((0, np.diff(earlier, prepend=-2) > 1), (1, True)):
+        own = (panel.states[earlier + side].sum(axis=1) > 1) & begins
+        probabilities[earlier[own] + side] = chances[side, interval[own]]
+        likeliest[earlier[own] + side] = path[side, interval[own]]
     names = (f"probability_{state}" for state in fit.model.states)
     return pd.DataFrame(
         {
@@ -75,64 +82,79 @@ def decode(fit: Fit, *, visits: Any = None) -> pd.DataFrame:
     )
 
 
-def _fine_enough(
-    panel: Panel, likelihood: Likelihood, estimate: np.ndarray
-) -> tuple[paths.Decoded, np.ndarray]:
-    """Halve the steps of the chains whose probabilities change. A fit's suit only their sum."""
-    layout, (decoded, chain) = likelihood.layout, _of_chains(panel, likelihood, estimate)
-    rough = np.full(len(layout.study.start), not layout.study.clock.constant)
-    for _ in range(_MOST_HALVINGS):
-        if not rough.any():
-            break
-        layout = replace(layout, steps=layout.steps * (1 + rough[layout.study.pieces.chain]))
-        finer = Likelihood(layout, likelihood.rates, likelihood.weights)
-        earlier, (decoded, _) = decoded, _of_chains(panel, finer, estimate)
-        changes = np.abs(decoded.probabilities - earlier.probabilities).max(axis=(0, 2))
-        rough = np.bincount(chain, ~(changes <= _TOLERANCE)) > 0
-    if rough.any():
+def _fine_enough(likelihood: Likelihood, vector: np.ndarray) -> tuple[Likelihood, np.ndarray]:
+    """Give the states' probabilities before and after each interval, [2, intervals, states].
+
+    The fit's time steps are accurate for the total log-likelihood, but may be too coarse for one
+    subject's probabilities. So those of the chains whose probabilities change are halved.
+    """
+    pieces = likelihood.study.pieces
+
+    def probabilities(layout: Layout) -> np.ndarray:
+        own = likelihood.on(layout).at(vector, matrices=False).likelihood
+        before, after = own.by_step(vector, lambda _, found: (found.before, found.after))
+        ends = np.cumsum(own.layout.steps)[pieces.closes]
+        return np.array([before[np.append(0, ends[:-1])], after[ends - 1]])
+
+    def judge(coarse: np.ndarray, fine: np.ndarray) -> tuple[float, np.ndarray]:
+        changes = np.abs(fine - coarse).max(axis=(0, 2))
+        return changes.max(), np.bincount(pieces.chain[pieces.closes], ~(changes <= _TOLERANCE)) > 0
+
+    if likelihood.study.clock.constant:
+        return likelihood, probabilities(likelihood.layout)
+    layout, found, error = halving.halve_until(
+        probabilities, judge, likelihood.layout, _TOLERANCE, halving.affordable
+    )
+    if not error <= _TOLERANCE:
         warn(
-            f"The intensities change so abruptly that some probabilities may be off by "
-            f"{changes.max():.0e} or more. Use smoother intensities.",
+            f"The intensities change so abruptly that some probabilities may be off by {error:.0e} "
+            "or more. Use smoother intensities.",
             ConvergenceWarning,
         )
-    return decoded, chain
+    return likelihood.on(layout).at(vector, matrices=False).likelihood, found
 
 
-def _of_chains(
-    panel: Panel, likelihood: Likelihood, estimate: np.ndarray
-) -> tuple[paths.Decoded, np.ndarray]:
-    """Decode the intervals of the distinct chains, and give the chain of each."""
-    study, inside = likelihood.layout.study, carried_states(panel.model)
-    visit, chain = np.repeat([study.pieces.visit, study.pieces.chain], likelihood.layout.steps, 1)
-    new, start = np.diff(visit, prepend=-1) != 0, study.start[:, None]
-    matrices = paths.products(likelihood.step_matrices(estimate), new)
+def _likeliest_path(likelihood: Likelihood, vector: np.ndarray) -> np.ndarray:
+    """Give the state before and after each interval on each chain's best path, [2, intervals]."""
+    pieces, reported = likelihood.study.pieces, np.array(likelihood.process.space.reported)
+    (started,) = likelihood.by_step(vector, lambda _, found: (found.forward.started,))
+    visit = pieces.visit[likelihood.layout.piece]
+    new = np.diff(visit, prepend=-1) != 0
+    matrices = _products(likelihood.step_matrices(vector), new)
     # A dated end leaves its origin in the columns, and the path does not say which that was.
-    ended = ~panel.states[visit[new] + 1][:, inside].any(axis=1)
+    ended = ~likelihood.study.panel.states[visit[new] + 1][:, reported].any(axis=1)
     matrices[ended] = matrices[ended].sum(axis=2, keepdims=True)
-    begins = (start == np.arange(inside.sum())) | (start == inside.sum())
-    return paths.decode(matrices, np.diff(chain[new], prepend=-1) != 0, begins), chain[new]
+    rounds = _rounds(np.diff(pieces.chain[pieces.closes], prepend=-1) != 0)
+
+    best, origins = np.empty(matrices.shape[:2]), np.empty(matrices.shape[:2], dtype=np.int8)
+    with np.errstate(divide="ignore"):
+        for position, at in enumerate(rounds):
+            paths = (best[at - 1] if position else np.log(started[new][at]))[:, :, None]
+            paths = paths + np.log(matrices[at])
+            best[at], origins[at] = paths.max(axis=1), paths.argmax(axis=1)
+    before, after = both = np.tile(best.argmax(axis=1), (2, 1))
+    for position, at in reversed(list(enumerate(rounds))):
+        before[at] = origins[at, after[at]]
+        if position:
+            after[at - 1] = before[at]
+    return reported[both]
 
 
-def _at_visits(
-    panel: Panel, study: Study, decoded: paths.Decoded, chain: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Give every visit whose state is in doubt its own part of the distinct chains."""
-    inside = np.flatnonzero(carried_states(panel.model))
-    earlier = np.flatnonzero(np.diff(panel.subject) == 0)
-    begins = chain_heads(panel)[earlier]
-    run = np.cumsum(begins) - 1
-    position = np.arange(len(earlier)) - np.flatnonzero(begins)[run]
-    interval = np.searchsorted(chain, study.member[run]) + position
+def _rounds(heads: np.ndarray) -> list[np.ndarray]:
+    """Give the first item of every run, then the second of every run that has one, and so on."""
+    rounds, follows = [np.flatnonzero(heads)], np.append(~heads, False)
+    while len(later := rounds[-1][follows[rounds[-1] + 1]] + 1):
+        rounds.append(later)
+    return rounds
 
-    probabilities, likeliest = panel.states.astype(float), panel.states.argmax(axis=1)
-    in_doubt = panel.states.sum(axis=1) > 1
-    for side in (0, 1):
-        own = in_doubt[earlier + side]
-        at = earlier[own] + side
-        probabilities[at] = 0.0
-        probabilities[np.ix_(at, inside)] = decoded.probabilities[side, interval[own]]
-        likeliest[at] = inside[decoded.likeliest[side, interval[own]]]
-    return probabilities, likeliest
+
+def _products(matrices: np.ndarray, heads: np.ndarray) -> np.ndarray:
+    """Multiply each run of matrices, up to a factor."""
+    run, results = np.cumsum(heads) - 1, matrices[heads]
+    for at in _rounds(heads)[1:]:
+        product = results[run[at]] @ matrices[at]
+        results[run[at]] = product / product.max(axis=(1, 2), keepdims=True)
+    return results
 
 
 def _recorded(panel: Panel) -> pd.Index:

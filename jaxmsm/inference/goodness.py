@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from numbers import Integral
-from typing import Any, NamedTuple, cast
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -11,26 +11,21 @@ from numpy.typing import ArrayLike
 from jaxmsm.data.panel import Panel
 from jaxmsm.design.matrix import Design
 from jaxmsm.errors import DataError, DataWarning, warn
-from jaxmsm.inference.source import data_of
+from jaxmsm.fitting import halving
+from jaxmsm.fitting.blocks import Layout
+from jaxmsm.fitting.likelihood import Likelihood
+from jaxmsm.fitting.runtime import numerics
+from jaxmsm.fitting.study import arrange
 from jaxmsm.layouts.equal_times import tolerance
-from jaxmsm.model import Model
 from jaxmsm.model.arguments import as_times, can_leave
 from jaxmsm.model.labels import listed
-from jaxmsm.prediction.continuous import ContinuousCurves
 from jaxmsm.prediction.curves import StepCurves, exits, hazards_of, jumps_and_stays
 from jaxmsm.prediction.tables import labels
-from jaxmsm.results.fit import Fit
-from jaxmsm.results.intensities import FitWithIntensities
+from jaxmsm.process.misclassification import Misclassification
+from jaxmsm.results.continuous import ContinuousFit, maximum_of
+from jaxmsm.results.fit import Fit, data_of
 
 _MAX_CELLS = 2000
-
-
-class _Cells(NamedTuple):
-    """Stretches of time, with the mean subject's hazards in each: [cells, transitions]."""
-
-    ends: np.ndarray
-    hazards: np.ndarray
-    one_move: bool
 
 
 def goodness_of_fit(fit: Fit, periods: int | ArrayLike = 5, *, visits: Any = None) -> pd.DataFrame:
@@ -73,7 +68,8 @@ def goodness_of_fit(fit: Fit, periods: int | ArrayLike = 5, *, visits: Any = Non
     size = len(fit.model.states)
     counts = np.zeros((2, len(edges) - 1, size))
     slack = tolerance(*fit.follow_up)
-    for times, observed, expected in _follow(fit, panel, design, _cells(fit, panel, edges), exact):
+    follow = _forecasts if isinstance(fit, ContinuousFit) else _through_jumps
+    for times, observed, expected in follow(fit, panel, design, edges, exact):
         period = np.searchsorted(edges[1:-1], times - slack)
         np.add.at(counts[0], period, observed)
         np.add.at(counts[1], period, expected)
@@ -132,84 +128,108 @@ def _thinned(count: int) -> np.ndarray:
     return np.arange(count)[:: -(count // _MAX_CELLS + 1)][::-1]
 
 
-def _cells(fit: Fit, panel: Panel, edges: np.ndarray) -> _Cells:
-    curves = fit._mean_subject._curves
-    if curves.steps:
-        curves = cast(StepCurves, curves)
-        kept = _thinned(len(curves.times))
-        totals = np.cumsum(hazards_of(fit.model, curves.jumps, curves.stays), axis=0)[kept]
-        return _Cells(curves.times[kept], np.diff(totals, axis=0, prepend=0.0), True)
-    seen = np.unique(panel.time)
-    even = np.linspace(curves.origin, curves.end, _MAX_CELLS // 2)
-    times = np.unique(np.concatenate([seen[_thinned(len(seen))], even, edges]))
-    return _Cells(times[1:], np.diff(curves.cumulative(times), axis=0), False)
-
-
-class _Hazards:
-    """Each subject's hazards in a cell: the mean subject's, times ratios from the latest visit."""
-
-    def __init__(self, fit: Fit, design: Design | None, cells: _Cells, n: int) -> None:
-        self._fit, self._cells = fit, cells
-        self._design = design if fit._effects.has_covariates else None
-        self._changing = design is not None and (design.spec.timed or not design.spec.proportional)
-        self._ratios = np.ones((1 if self._design is None else n, len(fit.model.transitions)))
-        self._latest = np.zeros(n, dtype=np.intp)
-
-    def after_visits(self, who: np.ndarray, visits: np.ndarray) -> None:
-        self._latest[who], effects = visits, self._fit._effects
-        if self._design is not None and not self._changing:
-            logs = effects.log_ratios(self._design.matrix[visits], effects.beta)
-            self._ratios[who] = np.exp(np.minimum(logs, 200.0))
-
-    def during(self, cell: int, watched: np.ndarray) -> np.ndarray:
-        if self._design is not None and self._changing:
-            # Effects that are not proportional are taken at the middle of the cell.
-            mean, ends = cast(ContinuousCurves, self._fit._mean_subject._curves), self._cells.ends
-            middle = np.array([((ends[cell - 1] if cell else mean.origin) + ends[cell]) / 2])
-            times = np.repeat(middle, watched.sum())
-            columns = self._design.at(times[None], self._latest[watched])[:, 0].T
-            own = mean.family.log_intensities(mean.parameters, times, columns)
-            with np.errstate(invalid="ignore"):
-                logs = np.where(own == -np.inf, own, own - mean.log_intensities(middle))
-            self._ratios[watched] = np.exp(np.minimum(logs, 200.0))
-        return self._cells.hazards[cell] * self._ratios
-
-
-def _follow(
-    fit: Fit, panel: Panel, design: Design | None, cells: _Cells, exact: np.ndarray
-) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
-    """Carry everyone's state probabilities through time. Yield times, observed and expected."""
-    model, n = fit.model, len(panel.weights)
+def _counts(
+    panel: Panel, at: np.ndarray, chances: np.ndarray, exact: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Give some visits' times, and their weighted records beside the ``chances`` of each record."""
+    model, timed = panel.model, panel.exact[at][:, None]
     # With no unseen way out of an exact state, a later visit in it says nothing about the fit.
     telling = ~exact | (~exact[model.targets] @ exits(model) > 0)
-    first = np.diff(panel.subject, prepend=-1) != 0
-    last = np.roll(first, -1)
-    shares, watched = np.zeros((n, len(exact))), np.zeros(n)
-    hazards, records = _Hazards(fit, design, cells, n), panel.shown
-    errors = np.eye(len(exact))
-    if panel.hidden:
-        chances = cast(FitWithIntensities, fit)._recording.chances
-        errors, shares[:] = chances[:-1], chances[-1] * panel.estimates_first
+    weights = panel.weights[panel.subject[at], None] * np.where(timed, exact, telling)
+    return panel.time[at], weights * _given(chances, panel.shown[at]), weights * chances * ~timed
 
-    done = 0
-    for passed, at in _rounds(panel, cells.ends):
+
+def _forecasts(
+    fit: Fit, panel: Panel, design: Any, edges: np.ndarray, exact: np.ndarray
+) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+    """Yield times, observed and expected, from the fit's own forward pass in continuous time."""
+    maximum, model = maximum_of(fit, "This"), fit.model
+    process, vector = maximum.process, maximum.vector
+    study = arrange(panel, design, process, forecasting=edges[1:-1])
+    with numerics():
+        likelihood = Likelihood(Layout.of(study).halved(), panel.weights)
+        likelihood = halving.refine(likelihood.at(vector, matrices=False), vector)[0]
+        started, arrived, rates = likelihood.by_step(
+            vector,
+            lambda laid, found: (
+                found.forward.started,
+                found.forward.arrived,
+                np.exp(laid.inputs(vector)[0])
+                .reshape(len(model.transitions), -1, len(laid.step))
+                .mean(axis=1),
+            ),
+        )
+    states, piece = np.eye(len(model.states)), likelihood.layout.piece
+    # Whoever is still under observation has made no dated move, so the vector has lost those.
+    left = arrived.sum(axis=1, keepdims=True)
+    started, arrived = (x @ states[list(process.space.reported)] for x in (started, arrived / left))
+    flows = ((started + arrived)[:, model.sources] * rates) @ states[model.targets]
+    dated = np.isin(model.states, model.exact)
+    entries = -np.log(left) * flows / ((flows @ dated)[:, None] + 1e-300)
+    # A state that only the marks make exact is entered unseen in the model, and then kept.
+    marked = exact & ~dated
+    entries = np.where(marked, _marked_entries(started, arrived, marked), entries * dated)
+    weights = likelihood.chain_weights[study.pieces.chain[piece], None]
+    yield study.pieces.right[piece], 0 * entries, weights * entries
+
+    earlier, interval = study.intervals()
+    chances = (
+        arrived[np.cumsum(likelihood.layout.steps)[study.pieces.closes] - 1][interval] * ~marked
+    )
+    chances /= chances.sum(axis=1, keepdims=True) + 1e-300
+    if (errors := process.find(Misclassification))[0] is not None:
+        misread = chances @ errors[0].matrix(vector[errors[1]])
+        chances = np.where(panel.fallible[earlier + 1, None], misread, chances)
+    yield _counts(panel, earlier + 1, chances, exact)
+
+
+def _marked_entries(started: np.ndarray, arrived: np.ndarray, marked: np.ndarray) -> np.ndarray:
+    """Give the intensity of entering each of some absorbing states, summed over each step."""
+    gains = (arrived - started) * marked
+    total, before = gains.sum(axis=1, keepdims=True), (started @ ~marked)[:, None]
+    with np.errstate(invalid="ignore", divide="ignore"):
+        return np.where(total > 0, -np.log1p(-total / before) * gains / total, 0.0)
+
+
+def _through_jumps(
+    fit: Fit, panel: Panel, design: Design | None, edges: np.ndarray, exact: np.ndarray
+) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+    """Yield the same for step curves, by carrying everyone's probabilities from jump to jump."""
+    model, n, (curves, ratios) = fit.model, len(panel.weights), _step_curves(fit, design)
+    kept = _thinned(len(curves.times))
+    totals = np.cumsum(hazards_of(model, curves.jumps, curves.stays), axis=0)[kept]
+    ends, hazards = curves.times[kept], np.diff(totals, axis=0, prepend=0.0)
+    first, into = np.diff(panel.subject, prepend=-1) != 0, np.eye(len(exact))[model.targets]
+    last = np.roll(first, -1)
+    shares, watched, done = np.zeros((n, len(exact))), np.zeros(n), 0
+    own = np.ones((n if len(ratios) > 1 else 1, len(model.transitions)))
+    for passed, at in _rounds(panel, ends):
         for cell in range(done, passed):
-            shares, entering = _advance(
-                model, shares, hazards.during(cell, watched > 0), exact, cells
-            )
-            expected = (watched @ entering)[None]
-            yield cells.ends[cell : cell + 1], np.zeros_like(expected), expected
-        done, who = passed, panel.subject[at]
-        fallible, shown = panel.fallible[at][:, None], records[at]
-        expected = np.where(fallible, shares[who] @ errors, shares[who])
-        observed = _given(expected, shown)
-        timed = panel.exact[at][:, None]
-        weights = watched[who][:, None]
-        counted = np.where(timed, exact, telling)
-        yield panel.time[at], weights * observed * counted, weights * expected * counted * ~timed
-        shares[who] = _given(shares[who], np.where(fallible, shown @ errors.T, shown))
+            jumps, stays = jumps_and_stays(model, hazards[cell] * own)
+            arriving = (shares[:, model.sources] * jumps) @ into
+            shares = shares * stays + arriving * ~exact
+            total = shares.sum(axis=1, keepdims=True)
+            shares /= np.where(total > 0, total, 1.0)
+            expected = (watched @ arriving * exact)[None]
+            yield ends[cell : cell + 1], np.zeros_like(expected), expected
+        done, who, later = passed, panel.subject[at], at[~first[at]]
+        yield _counts(panel, later, shares[panel.subject[later]], exact)
+        shares[who] = _given(shares[who], panel.shown[at])
         watched[who] = panel.weights[who] * ~last[at]
-        hazards.after_visits(who, at)
+        if len(ratios) > 1:
+            own[who] = ratios[at]
+
+
+def _step_curves(fit: Fit, design: Design | None) -> tuple[StepCurves, np.ndarray]:
+    """Give the mean subject's curves as steps, and the hazard ratios after each visit, if any."""
+    curves, effects, ratios = fit._mean_subject._curves, fit._effects, np.ones((1, 1))
+    if design is not None and len(effects.beta):
+        ratios = np.exp(np.minimum(effects.log_ratios(design.matrix, effects.beta), 200.0))
+    if not curves.steps:  # An estimator from outside the package may give smooth curves.
+        times = np.linspace(curves.origin, curves.end, _MAX_CELLS)
+        jumps = jumps_and_stays(fit.model, np.diff(curves.cumulative(times), axis=0))
+        curves = StepCurves(fit.model, curves.origin, curves.end, curves.initial, times[1:], *jumps)
+    return cast(StepCurves, curves), ratios
 
 
 def _given(chances: np.ndarray, evidence: np.ndarray) -> np.ndarray:
@@ -229,24 +249,3 @@ def _rounds(panel: Panel, ends: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
     changes = (np.diff(passed[order]) != 0) | (np.diff(turn[order]) != 0)
     for at in np.split(order, np.flatnonzero(changes) + 1):
         yield int(passed[at[0]]), at
-
-
-def _advance(
-    model: Model, shares: np.ndarray, hazards: np.ndarray, exact: np.ndarray, cells: _Cells
-) -> tuple[np.ndarray, np.ndarray]:
-    """Give the probabilities after a cell without an exact entry, and the entries expected."""
-    into = np.eye(len(exact))[model.targets]
-    jumps, stays = jumps_and_stays(model, hazards)
-    arriving = (shares[:, model.sources] * jumps) @ into
-    if not cells.one_move:
-        # In continuous time, who arrives has on average half the cell left in which to move on.
-        jumps, staying = jumps_and_stays(model, hazards / 2)
-        onward = ((arriving * ~exact)[:, model.sources] * jumps) @ into
-        arriving = arriving * np.where(exact, 1.0, staying) + onward
-    after = shares * stays + arriving * ~exact
-    total = after.sum(axis=1, keepdims=True)
-    after /= np.where(total > 0, total, 1.0)
-    if not cells.one_move:
-        # Whoever is still under observation has not entered, so is at risk all through the cell.
-        arriving = ((shares + after)[:, model.sources] / 2 * hazards) @ into
-    return after, arriving * exact

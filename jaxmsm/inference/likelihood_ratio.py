@@ -8,9 +8,8 @@ from scipy.special import chdtrc
 from jaxmsm.data.panel import at_risk
 from jaxmsm.design.matrix import Design
 from jaxmsm.errors import ConvergenceWarning, DataError, ModelError, warn
-from jaxmsm.inference.source import require_fit
 from jaxmsm.results.effects import Effects
-from jaxmsm.results.fit import Fit
+from jaxmsm.results.fit import Fit, require_fit
 
 _ROWS_CHECKED = 20_000
 
@@ -93,9 +92,9 @@ def _inflation(smaller: Effects, larger: Effects) -> float:
 
 
 def _check_comparable(smaller: Fit, larger: Fit) -> None:
-    if smaller._family != larger._family:
+    if smaller._likelihood_type != larger._likelihood_type:
         raise ModelError(
-            f"A {smaller._family} fit and a {larger._family} one have no chi-squared test between "
+            f"A {smaller._likelihood_type} fit and a {larger._likelihood_type} one have no chi-squared test between "
             "them. Compare their curves, or their goodness_of_fit."
         )
     if smaller._sample.robust or larger._sample.robust:
@@ -122,7 +121,7 @@ def _check_comparable(smaller: Fit, larger: Fit) -> None:
             "subjects), so their likelihoods cannot be compared. Fit both to the same visits and "
             "weights, leaving out of both any subject with a missing covariate."
         )
-    smaller._require_baseline_within(larger)
+    smaller._require_within(larger)
 
 
 def _check_recording(smaller: Fit, larger: Fit) -> None:

@@ -16,11 +16,10 @@ from jaxmsm.data.panel import Panel
 from jaxmsm.design.matrix import Design, build_design
 from jaxmsm.design.terms import Column
 from jaxmsm.errors import ConvergenceWarning, DataWarning, warn
-from jaxmsm.estimators.continuous import fit_family, settings
+from jaxmsm.estimators.continuous import ByName, fit_family, settings
 from jaxmsm.estimators.smooth import splines
-from jaxmsm.inference.source import data_of
 from jaxmsm.results.effects import Effects
-from jaxmsm.results.fit import Fit
+from jaxmsm.results.fit import Fit, data_of
 from jaxmsm.results.smooth import SmoothFit
 
 _SEGMENTS = 10
@@ -74,7 +73,7 @@ def markov_test(fit: Fit, *, visits: Any = None, progress: bool | None = None) -
     design = _WithTimeInState.of(design, panel, since[:, model.sources[tested]], tested)
     family = splines(panel, design, np.full(len(model.transitions), np.nan), _SEGMENTS)
     options = settings("smooth", 1e-6, 1000)
-    refit = fit_family(SmoothFit, panel, design, family, options, progress, quiet=True)
+    refit = fit_family(SmoothFit, panel, design, family, options, ByName(), progress, quiet=True)
     if not refit.converged:
         warn("The test's fit did not converge, so its p-values are unreliable.", ConvergenceWarning)
     table = refit.coefficients().query("term == ''").reset_index(drop=True)
@@ -116,7 +115,7 @@ class _WithTimeInState(Design):
             columns=(*terms.columns, *[Column("", ())] * count),
             slots=np.vstack([slots, added]),
             centre=np.pad(terms.centre, (0, count)),
-            spread=np.append(terms.spread, np.full(count, np.ptp(panel.time) / 4)),
+            spread=np.append(terms.spread, np.full(count, np.ptp(panel.span) / 4)),
             proportional=True,
             means=None if terms.means is None else np.pad(terms.means, (0, count)),
         )

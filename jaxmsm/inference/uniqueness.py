@@ -10,13 +10,13 @@ import pandas as pd
 from jaxmsm.estimators.init import first_start
 from jaxmsm.estimators.nonparametric import problem_of
 from jaxmsm.fitting.runtime import numerics
-from jaxmsm.inference.source import data_of
 from jaxmsm.nonparametric.algorithms.hybrid import hybrid
 from jaxmsm.nonparametric.algorithms.innermost import postpone_jumps
 from jaxmsm.nonparametric.algorithms.support_reduction import drop_vanishing
 from jaxmsm.nonparametric.second_order import find_flat_directions
 from jaxmsm.nonparametric.stopping import Stopping
 from jaxmsm.prediction.tables import labels
+from jaxmsm.results.fit import data_of
 from jaxmsm.results.nonparametric import NonparametricFit, has_jumps
 from jaxmsm.results.summary import Summary, summarise
 

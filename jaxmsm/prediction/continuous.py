@@ -6,7 +6,7 @@ replicate's, take the same steps, so that their differences are smooth.
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from functools import cached_property, partial
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -14,11 +14,12 @@ import numpy as np
 from jaxmsm.core.continuous import magnus
 from jaxmsm.design.terms import Profile
 from jaxmsm.errors import ConvergenceWarning, NoValueError, warn
-from jaxmsm.intensities.family import Family
+from jaxmsm.fitting.halving import halve_until
 from jaxmsm.model import Model
 from jaxmsm.prediction.curves import RiskSets, default_initial
 from jaxmsm.prediction.stepwise import Steps, Stepwise, walk
 from jaxmsm.process.clock import clock_of
+from jaxmsm.process.process import Process
 
 # The follow-up has so many cells. Outside it, each is a little longer than the last.
 _CELLS, _GROWTH = 64, 1.05
@@ -40,6 +41,22 @@ class _Mesh(NamedTuple):
     passed: np.ndarray
 
 
+class _Cells(NamedTuple):
+    """The ``edges`` of some cells of time, and how many ``steps`` each is cut into."""
+
+    edges: np.ndarray
+    steps: np.ndarray
+    graded: bool
+
+    def halved(self, _: bool = True) -> "_Cells":
+        return self._replace(steps=2 * self.steps)
+
+    def mesh(self, times: np.ndarray) -> _Mesh:
+        nodes, weights = magnus.nodes(self.edges[:-1], self.edges[1:], self.steps, self.graded)
+        passed = np.append(0, np.cumsum(self.steps))[np.searchsorted(self.edges, times)]
+        return _Mesh(nodes, weights, passed)
+
+
 @dataclass(frozen=True, eq=False)
 class ContinuousCurves(Stepwise):
     """The process of the subjects in ``profile``."""
@@ -48,8 +65,8 @@ class ContinuousCurves(Stepwise):
     origin: float
     end: float
     initial: np.ndarray
-    family: Family
-    parameters: np.ndarray
+    process: Process
+    vector: np.ndarray
     profile: Profile
     risk_sets: RiskSets
     mixed_entry: bool
@@ -57,9 +74,9 @@ class ContinuousCurves(Stepwise):
     _fitted: "ContinuousCurves | None" = None
     _meshes: dict[tuple[float, bytes], _Mesh] = field(default_factory=dict)
 
-    def at(self, parameters: np.ndarray, initial: np.ndarray) -> "ContinuousCurves":
-        """Give the same subjects' curves at other parameters."""
-        return replace(self, parameters=parameters, initial=initial, _fitted=self)
+    def at(self, vector: np.ndarray, initial: np.ndarray) -> "ContinuousCurves":
+        """Give the same subjects' curves at another vector of values."""
+        return replace(self, vector=vector, initial=initial, _fitted=self)
 
     @property
     def shares(self) -> np.ndarray:  # type: ignore[override]
@@ -67,7 +84,10 @@ class ContinuousCurves(Stepwise):
 
     @property
     def default_times(self) -> np.ndarray:
-        return np.linspace(self.origin, self.end, 101)[1:]
+        breaks = self.process.breaks[
+            (self.process.breaks > self.origin) & (self.process.breaks < self.end)
+        ]
+        return np.union1d(np.linspace(self.origin, self.end, 101)[1:], breaks)
 
     def initial_at(self, start: float) -> np.ndarray:
         return default_initial(self.initial, self.risk_sets if self.mixed_entry else None, start)
@@ -101,14 +121,14 @@ class ContinuousCurves(Stepwise):
 
     @property
     def _proportional(self) -> bool:
-        return self.family.linear and not self.profile.terms.timed
+        return self.process.linear and not self.profile.terms.timed
 
     def _logs(self, times: np.ndarray, subjects: slice) -> np.ndarray:
         """Give the log intensities, [times, subjects, transitions]."""
         columns = self.profile.take(subjects).of_each(times)
         *shape, width = columns.shape
         flat = times.repeat(shape[1]), columns.reshape(shape[0] * shape[1], width)
-        logs = self.family.log_intensities(self.parameters, *flat)
+        logs = self.process.log_intensities(self.vector, *flat)
         return logs.reshape(*shape, len(self.model.transitions))
 
     def _cumulative(self, mesh: _Mesh) -> np.ndarray:
@@ -121,14 +141,15 @@ class ContinuousCurves(Stepwise):
         return self._steps_on(self._mesh(start, times))
 
     def _steps_on(self, mesh: _Mesh) -> Steps:
-        """Give each step of the mesh as the two exponentials of its Magnus step."""
+        """Give each step of the mesh as its exponential, or as the two of its Magnus step."""
 
         def halves(low: int, high: int, subjects: slice) -> np.ndarray:
             nodes, weights = mesh.nodes[:, low:high], mesh.weights[:, low:high]
             logs = self._logs(nodes.ravel(), subjects).T
             rates = np.exp(np.minimum(logs, _CERTAIN)).reshape(*logs.shape[:2], *nodes.shape)
-            return _interleaved(magnus.halves(rates * weights)).swapaxes(1, 2)
+            return _exponents(rates * weights).swapaxes(1, 2)
 
+        count = 1 if len(mesh.nodes) == 1 else 2
         moves: Callable[[slice, slice], tuple[np.ndarray, None]]
         if self._proportional:
             first = halves(0, mesh.nodes.shape[1], slice(1))
@@ -139,10 +160,10 @@ class ContinuousCurves(Stepwise):
         else:
 
             def moves(part: slice, subjects: slice) -> tuple[np.ndarray, None]:
-                hazards = halves(part.start // 2, (part.stop + 1) // 2, subjects)
-                return hazards[:, part.start % 2 :][:, : part.stop - part.start], None
+                hazards = halves(part.start // count, -(-part.stop // count), subjects)
+                return hazards[:, part.start % count :][:, : part.stop - part.start], None
 
-        return Steps(_interleaved(magnus.halves(mesh.weights)), 2 * mesh.passed, moves)
+        return Steps(_exponents(mesh.weights), count * mesh.passed, moves)
 
     def _mesh(self, start: float, times: np.ndarray) -> _Mesh:
         key = start, times.tobytes()
@@ -165,32 +186,32 @@ class ContinuousCurves(Stepwise):
         last = times.max(initial=start)
         if last == start:
             return _Mesh(np.zeros((3, 0)), np.zeros((3, 0)), np.zeros(len(times), int))
+        breaks = self.process.breaks[(self.process.breaks > start) & (self.process.breaks < last)]
+        edges = np.unique(np.concatenate([[start], breaks, times]))
+        if self.process.constant:
+            widths = np.diff(edges)[None]
+            return _Mesh(edges[1:] - widths / 2, widths, np.searchsorted(edges, times))
         clock = clock_of(self._of_a_few, start, last, not self._proportional)
-        edges = np.unique(np.concatenate([[start], self._grid(start, last), clock.breaks, times]))
+        edges = np.unique(np.concatenate([edges, self._grid(start, last), clock.breaks]))
         steps = np.ones(len(edges) - 1, dtype=int)
         if clock.graded:
             steps += (_GRADED_STEPS * magnus.graded_length(edges[:-1], edges[1:])).astype(int)
-        with_steps = partial(_with_steps, edges, times, clock.graded)
-        mesh = with_steps(steps)
-        self._require_numbers(mesh)
-        earlier = self._on(mesh)
-        while True:
-            steps = 2 * steps
-            chances, hazards = self._on(finer := with_steps(steps))
-            with np.errstate(invalid="ignore"):
-                relative = np.abs(hazards - earlier[1]) / np.maximum(hazards, 1.0)
-            error = max(np.abs(chances - earlier[0]).max(), relative[hazards < 1e3].max(initial=0))
-            if error <= _TOLERANCE:
-                return mesh
-            if steps.sum() > min(_MOST_STEPS, _MOST_WORK / len(self.shares)):
-                break
-            mesh, earlier = finer, (chances, hazards)
-        warn(
-            f"The intensities change so abruptly between times {start:g} and {last:g} that these "
-            f"curves may be off by {error:.0e} or more. Ask for a shorter stretch of time.",
-            ConvergenceWarning,
+        first, most = (
+            _Cells(edges, steps, clock.graded),
+            min(_MOST_STEPS, _MOST_WORK / len(self.shares)),
         )
-        return finer
+        self._require_numbers(first.mesh(times))
+        cells, _, error = halve_until(
+            lambda cells: self._on(cells.mesh(times)), _change, first, _TOLERANCE,
+            lambda cells: cells.steps.sum() <= most,
+        )  # fmt: skip
+        if not error <= _TOLERANCE:
+            warn(
+                f"The intensities change so abruptly between times {start:g} and {last:g} that "
+                f"these curves may be off by {error:.0e} or more. Ask for a shorter stretch of time.",
+                ConvergenceWarning,
+            )
+        return cells.mesh(times)
 
     def _of_a_few(self, times: np.ndarray) -> np.ndarray:
         return np.hstack([*self._logs(times, slice(16)).swapaxes(0, 1)])
@@ -217,10 +238,17 @@ class ContinuousCurves(Stepwise):
             )
 
 
-def _with_steps(edges: np.ndarray, times: np.ndarray, graded: bool, steps: np.ndarray) -> _Mesh:
-    nodes, weights = magnus.nodes(edges[:-1], edges[1:], steps, graded)
-    return _Mesh(nodes, weights, np.append(0, np.cumsum(steps))[np.searchsorted(edges, times)])
+def _change(coarse: tuple[np.ndarray, ...], fine: tuple[np.ndarray, ...]) -> tuple[float, bool]:
+    """Compare two meshes' probabilities, and their cumulative intensities in proportion."""
+    with np.errstate(invalid="ignore"):
+        relative = np.abs(fine[1] - coarse[1]) / np.maximum(fine[1], 1.0)
+    return max(np.abs(fine[0] - coarse[0]).max(), relative[fine[1] < 1e3].max(initial=0)), True
 
 
-def _interleaved(halves: tuple[np.ndarray, np.ndarray]) -> np.ndarray:
-    return np.stack(halves, axis=-1).reshape(*halves[0].shape[:-1], 2 * halves[0].shape[-1])
+def _exponents(hazards: np.ndarray) -> np.ndarray:
+    """From hazards [..., nodes, steps] to those of the steps' exponentials, in order of time."""
+    if hazards.shape[-2] == 1:
+        return hazards[..., 0, :]
+    return np.stack(magnus.halves(hazards), axis=-1).reshape(
+        *hazards.shape[:-2], 2 * hazards.shape[-1]
+    )

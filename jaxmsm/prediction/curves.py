@@ -10,7 +10,6 @@ from jaxmsm.layouts.equal_times import tolerance
 from jaxmsm.model import Model
 from jaxmsm.nonparametric.grid import graph_of
 from jaxmsm.prediction.stepwise import Steps, Stepwise
-from jaxmsm.storage.archive import Reader
 
 _AT_ONCE = 2**16
 
@@ -69,12 +68,6 @@ class RiskSets:
         bins = np.searchsorted(self.times, times - slack) - 1
         inside = (times >= self.times[0] - slack) & (bins < len(self.counts))
         return self.counts[np.clip(bins, 0, len(self.counts) - 1)] * inside[:, None]
-
-
-def read_risk_sets(file: Reader, model: Model) -> RiskSets:
-    """Read what a fit in continuous time saved of its risk sets."""
-    times = file.times("risk_sets/times", 2)
-    return RiskSets(times, file.amounts("risk_sets/counts", len(times) - 1, len(model.states)))
 
 
 def default_initial(at_origin: np.ndarray, risk_sets: RiskSets | None, start: float) -> np.ndarray:

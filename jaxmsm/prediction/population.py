@@ -4,6 +4,7 @@ A mean curve is computed over every row. Its interval needs that curve again for
 replicate, and takes how it changes from a calibrated sample of the rows (Deville and Särndal 1992).
 """
 
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -15,6 +16,8 @@ from jaxmsm.errors import DataError
 from jaxmsm.model.labels import find, listed, quoted, suggestion, text_of
 
 _FEW = 128
+# The share of its fitted range by which a covariate may lie outside that range.
+_FAR_OUTSIDE = 0.5
 
 
 def population(terms: Terms, table: pd.DataFrame, weights: Any) -> Profile:
@@ -86,3 +89,46 @@ def stand_ins(everyone: Profile, time: float, log_ratios: np.ndarray) -> Profile
     lacking, root = shares @ features - weights @ features[rows], np.sqrt(weights)
     weights += root * np.linalg.lstsq(features[rows].T * root, lacking, 1e-6)[0]
     return replace(everyone.take(rows), shares=weights / weights.sum())
+
+
+def rows_like_visits(
+    table: pd.DataFrame, terms: Terms, column_names: Mapping[str, str]
+) -> list[str]:
+    """Point out a table that looks like visits, each of whose rows would count as a subject."""
+    names = [text_of(column) for column in table.columns]
+
+    def column_for(role: str) -> tuple[str, pd.Series | None]:
+        name = column_names.get(role, role)
+        found = [] if find(name, list(terms.variables)) else find(name, names)
+        return name, table.iloc[:, found[0]] if found else None
+
+    (id_, ids), (time, times) = column_for("id"), column_for("time")
+    if ids is not None and ids.duplicated().any():
+        cause = f"The table repeats some values of {quoted(id_)}"
+    elif ids is None and times is not None and times.nunique() > 1:
+        cause = f"The table has the study's time column, {quoted(time)}"
+    else:
+        return []
+    return [
+        f"{cause}, so its rows look like visits. predict takes each row for another subject, whose "
+        "covariates never change, and gives the mean of their curves. Keep one row for each "
+        "subject, such as the first. If the rows are subjects, drop that column."
+    ]
+
+
+def far_outside(terms: Terms, values: Mapping[str, Any]) -> list[str]:
+    """Point out covariates that are far outside the range that was fitted."""
+    far = []
+    for name, (low, high) in terms.ranges.items():
+        beyond = np.maximum(low - values[name], values[name] - high)
+        if beyond.max() > _FAR_OUTSIDE * (high - low):
+            value = values[name][beyond.argmax()]
+            far.append(
+                f"{quoted(name)} is {value:g}, and ran from {low:g} to {high:g} in the study"
+            )
+    if not far:
+        return []
+    return [
+        f"This prediction is far outside the data: {'; '.join(far)}. It rests on the formula "
+        "alone, and its intervals do not allow for that being wrong. Check the units."
+    ]

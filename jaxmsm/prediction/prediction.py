@@ -1,6 +1,7 @@
 """One set of curves, with its tables and plots."""
 
 import copy
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -11,8 +12,7 @@ from jaxmsm.model import Model
 from jaxmsm.model.arguments import as_level, as_start, can_leave
 from jaxmsm.prediction.curves import Curves
 from jaxmsm.prediction.tables import Initial, Label, States, Tables, labels
-from jaxmsm.prediction.uncertainty import Uncertainty
-from jaxmsm.results.replicates import Replicates
+from jaxmsm.prediction.uncertainty import Quantity, Uncertainty
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -137,7 +137,11 @@ class Prediction(Predictor):
     ----------
     replicates : Replicates or None
         The same tables for each replicate, if the fit was bootstrapped.
+    notes : tuple of str
+        What to beware of in reading it, such as covariates far outside those of the study.
     """
+
+    notes: tuple[str, ...] = ()
 
     # What stands for the fit that this came from, and that fit's unit of weight.
     _source: object = None
@@ -148,7 +152,7 @@ class Prediction(Predictor):
         model: Model,
         curves: Curves,
         spread: Uncertainty | None = None,
-        replicates: Replicates | None = None,
+        replicates: "Replicates | None" = None,
         unit: str | None = None,
     ) -> None:
         self.model = model
@@ -175,4 +179,70 @@ class Prediction(Predictor):
         return other
 
     def __repr__(self) -> str:
-        return f"<{type(self).__name__} of the states {', '.join(map(str, self.model.states))}>"
+        states, notes = (
+            ", ".join(map(str, self.model.states)),
+            "".join(f"\n  {x}" for x in self.notes),
+        )
+        return f"<{type(self).__name__} of the states {states}{notes}>"
+
+
+class Replicates(Tables):
+    """The estimates of each bootstrap replicate, for contrasts of your own.
+
+    Every table takes the fit's arguments, and has one more column, `replicate`, counted from 0.
+
+    Attributes
+    ----------
+    converged : array of bool
+        Whether each replicate's fit converged. All of them enter the intervals.
+    level : float
+        The confidence level of the intervals.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        fitted: Curves,
+        each: Sequence[Curves],
+        converged: np.ndarray,
+        level: float,
+        coefficients: tuple[pd.DataFrame, np.ndarray],
+    ) -> None:
+        self.model = model
+        self.converged = converged.copy()
+        self.level = level
+        # The columns that name the coefficients, and their values in each replicate.
+        self._fitted, self._each, self._coefficients = fitted, each, coefficients
+
+    def __len__(self) -> int:
+        return len(self.converged)
+
+    def __repr__(self) -> str:
+        return f"<{len(self):,} bootstrap replicates, {self.converged.sum():,} converged>"
+
+    @property
+    def _curves(self) -> Curves:
+        return self._fitted
+
+    def coefficients(self) -> pd.DataFrame:
+        """Give `replicate`, `from_state`, `to_state`, `term` and `estimate`."""
+        return self._stack(*self._coefficients)
+
+    def _table(
+        self,
+        quantity: Quantity,
+        times: np.ndarray,
+        keys: dict[str, np.ndarray],
+        start: float | None,
+        ceiling: np.ndarray | float | None,
+        extrapolate: bool,
+    ) -> pd.DataFrame:
+        at = times if start is None else np.maximum(times, start)
+        values = np.stack([quantity(curves, at) for curves in self._each])
+        values[:, ~self._known(times, start, extrapolate)] = np.nan
+        return self._stack(pd.DataFrame(self._key_columns(times, keys)), values)
+
+    def _stack(self, keys: pd.DataFrame, values: np.ndarray) -> pd.DataFrame:
+        table = keys.take(np.tile(np.arange(len(keys)), len(self))).reset_index(drop=True)
+        table.insert(0, "replicate", np.repeat(np.arange(len(self)), len(keys)))
+        return table.assign(estimate=values.ravel())

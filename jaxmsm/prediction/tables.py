@@ -44,7 +44,8 @@ class Tables:
 
     Steps are right-continuous, and a probability covers (start, time]. Tables with intervals
     have the columns `std_error`, `ci_lower` and `ci_upper`. Their `level` is by default 0.95, or
-    the bootstrap's. `at_risk` is the number under observation in `from_state` at that time.
+    the bootstrap's. `at_risk` is the number under observation in `from_state` at that time, in the
+    whole study: a prediction for some covariates has the same counts as any other.
     """
 
     model: Model

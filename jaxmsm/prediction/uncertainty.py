@@ -18,7 +18,7 @@ Interval = tuple[np.ndarray, np.ndarray, np.ndarray]
 INTERVAL_COLUMNS = ("std_error", "ci_lower", "ci_upper")
 DEFAULT_LEVEL = 0.95
 _CHUNK_ENTRIES = 2**24
-_STEP = 1e-5
+STEP = 1e-5
 
 
 class Uncertainty(Protocol):
@@ -74,13 +74,13 @@ class Resampled:
 class Delta:
     """Delta-method intervals, for curves that are smooth in a step away from the estimate.
 
-    A step whose variance is NaN spoils the quantities that it moves by more than ``slack`` times
-    their standard error. Those that are ``signed`` have symmetric intervals.
+    The step has one coordinate for each direction. Those that are ``determined`` are independent,
+    with a variance of 1. Any other spoils the quantities that it moves by more than a hundredth of
+    their standard error. Quantities that are ``signed`` have symmetric intervals.
     """
 
     curves: Callable[[np.ndarray], Any]
-    covariance: np.ndarray
-    slack: float = 0.0
+    determined: np.ndarray
     level: float = DEFAULT_LEVEL
     signed: bool = False
 
@@ -101,34 +101,35 @@ class Delta:
 
     def std_error(self, read: Callable[[Any], np.ndarray], estimate: np.ndarray) -> np.ndarray:
         """Give the standard error of what is read off the curves."""
-        variances = np.diag(self.covariance)
-        free = np.flatnonzero(variances != 0)
-        slopes = np.zeros((len(free), *estimate.shape))
+        slopes = np.zeros((len(self.determined), *estimate.shape))
         # An intensity may be infinite, as at time 0, and then has no standard error.
         with np.errstate(invalid="ignore", over="ignore"):
-            for row, step in enumerate(_STEP * np.eye(len(variances))[free]):
-                slopes[row] = (read(self.curves(step)) - read(self.curves(-step))) / (2 * _STEP)
-            known = ~np.isnan(variances[free])
-            covariance = self.covariance[np.ix_(free[known], free[known])]
-            variance = (np.tensordot(covariance, slopes[known], 1) * slopes[known]).sum(axis=0)
-            std_error, size = np.sqrt(np.maximum(variance, 0.0)), np.abs(estimate)
-            rounding = 1e-8 * size + 1e-10 * size[np.isfinite(size)].max(initial=0.0)
-            spoiled = (np.abs(slopes[~known]) > rounding + self.slack * std_error).any(axis=0)
-        return np.where(spoiled | ~np.isfinite(estimate), np.nan, std_error)
+            for row, step in enumerate(STEP * np.eye(len(slopes) * np.isfinite(estimate).any())):
+                slopes[row] = (read(self.curves(step)) - read(self.curves(-step))) / (2 * STEP)
+        return delta_error(slopes, self.determined, estimate)
+
+
+def delta_error(slopes: np.ndarray, determined: np.ndarray, estimate: np.ndarray) -> np.ndarray:
+    """Give the standard error from the slopes along each direction, on the first axis."""
+    with np.errstate(invalid="ignore", over="ignore"):
+        std_error, size = np.sqrt((slopes[determined] ** 2).sum(axis=0)), np.abs(estimate)
+        rounding = 1e-8 * size + 1e-10 * size[np.isfinite(size)].max(initial=0.0)
+        spoiled = (np.abs(slopes[~determined]) > rounding + 0.01 * std_error).any(axis=0)
+    return np.where(spoiled | ~np.isfinite(estimate), np.nan, std_error)
 
 
 @dataclass(frozen=True, eq=False)
 class Unsettled:
-    """The intervals of `spread`, less those of quantities that depend on where the search stopped.
+    """The intervals of ``inner``, less those of quantities that depend on where the search stopped.
 
-    `other` has other values for the intensities that are infinite or undetermined.
+    ``other`` has the curves of a search that had gone on a little further.
     """
 
-    spread: Uncertainty
+    inner: Uncertainty
     other: Any
 
     def at_level(self, level: float) -> "Unsettled":
-        return replace(self, spread=self.spread.at_level(level))
+        return replace(self, inner=self.inner.at_level(level))
 
     def interval(
         self,
@@ -137,7 +138,7 @@ class Unsettled:
         estimate: np.ndarray,
         ceiling: np.ndarray | float | None,
     ) -> Interval:
-        interval = self.spread.interval(quantity, times, estimate, ceiling)
+        interval = self.inner.interval(quantity, times, estimate, ceiling)
         with np.errstate(invalid="ignore"):
             change = np.abs(quantity(self.other, times) - estimate)
         # A change far below the standard error leaves the interval as good as it was.
@@ -146,15 +147,49 @@ class Unsettled:
         return std_error, lower, upper
 
 
+@dataclass(frozen=True, eq=False)
+class Unbounded:
+    """The intervals of ``inner``, widened to hold what infinite rates would give.
+
+    Each of the ``limits`` is a pair of curves: with some rates as good as infinite, and with those
+    rates larger still. A quantity that goes on changing from one to the other has no bound.
+    """
+
+    inner: Uncertainty
+    limits: Sequence[tuple[Any, Any]]
+
+    def at_level(self, level: float) -> "Unbounded":
+        return replace(self, inner=self.inner.at_level(level))
+
+    def interval(
+        self,
+        quantity: Quantity,
+        times: np.ndarray,
+        estimate: np.ndarray,
+        ceiling: np.ndarray | float | None,
+    ) -> Interval:
+        std_error, lower, upper = self.inner.interval(quantity, times, estimate, ceiling)
+        for near, far in ((quantity(a, times), quantity(b, times)) for a, b in self.limits):
+            grows, fades = np.abs(far) > 1.5 * np.abs(near), np.abs(far) < np.abs(near) / 1.5
+            # What is only rounding in the fit itself stays so.
+            grows &= np.abs(near) > np.maximum(np.abs(estimate), 1e-9)
+            limit = np.select([grows, fades], [np.copysign(np.inf, far), 0.0], far)
+            lower, upper = np.minimum(lower, limit), np.maximum(upper, limit)
+            std_error = np.where(grows, np.nan, std_error)
+        return std_error, lower, upper
+
+
 def paired(a: Any, b: Any, curves: tuple[Curves, ...], signed: bool) -> Uncertainty:
-    """Give the joint spread of two predictions of one fit, for quantities of a pair of `curves`."""
+    """Give the joint uncertainty of two predictions of one fit, for quantities of a pair of `curves`."""
     both = list(zip((a, b), curves, strict=True))
-    if isinstance(a, Unsettled) or isinstance(b, Unsettled):
-        inner = paired(getattr(a, "spread", a), getattr(b, "spread", b), curves, signed)
-        return Unsettled(inner, [getattr(spread, "other", own) for spread, own in both])
+    if isinstance(a, Unsettled):
+        return Unsettled(paired(a.inner, b.inner, curves, signed), (a.other, b.other))
+    if isinstance(a, Unbounded):
+        limits = [tuple(zip(*pair, strict=True)) for pair in zip(a.limits, b.limits, strict=True)]
+        return Unbounded(paired(a.inner, b.inner, curves, signed), limits)  # type: ignore[arg-type]
     if isinstance(a, Delta):
         return replace(a, curves=lambda step: (a.curves(step), b.curves(step)), signed=signed)
-    centre = [spread.centre or own for spread, own in both] if a.centre or b.centre else None
+    centre = [each.centre or own for each, own in both] if a.centre or b.centre else None
     return Resampled(list(zip(a.curves, b.curves, strict=True)), a.level, centre)
 
 

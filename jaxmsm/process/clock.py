@@ -5,16 +5,28 @@ quarter, and that of a jump stays whole. So every cell of a grid is bisected tow
 """
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
-from jaxmsm.core.continuous.study import Clock
 from jaxmsm.errors import NoValueError
 
 _CELLS, _FIRST_HALVINGS, _HALVINGS = 255, 8, 60
 _SMALLEST_JUMP = 1e-6
 
 OfTime = Callable[[np.ndarray], np.ndarray]
+
+
+class Clock(NamedTuple):
+    """How the intensities depend on time.
+
+    They may jump at the ``breaks``. Between those they are ``constant``, or else smooth, and
+    ``graded`` if they may be infinite at time 0.
+    """
+
+    breaks: np.ndarray
+    constant: bool = False
+    graded: bool = False
 
 
 def clock_of(log_intensities: OfTime, first: float, last: float, may_jump: bool) -> Clock:

@@ -1,67 +1,70 @@
-"""Intensities and penalties that a user writes as JAX functions."""
+"""Intensities and penalties that a user writes as JAX functions.
+
+The function is differentiated by small kernels of its own. The likelihood's kernel sees only its
+values, so a change of the function compiles little.
+"""
 
 import copy
-import hashlib
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any, Self
 
 import jax
-import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 from jax import Array
-from jax.extend.core import jaxpr_as_fun
-from jax.tree_util import Partial
+from scipy.sparse import csr_array
 
 from jaxmsm.core.compiling import kernel
 from jaxmsm.core.continuous.subjects import at_nodes
+from jaxmsm.design.terms import Terms
 from jaxmsm.errors import ModelError
-from jaxmsm.intensities.family import Family
-from jaxmsm.process.penalties import Penalty
+from jaxmsm.model import Model
+from jaxmsm.process.part import Parameter, Part, Steps
 from jaxmsm.process.pytrees import Tree, count, describe, rebuild
+from jaxmsm.process.traced import Traced
+from jaxmsm.storage.archive import require
 
 _TIMES_AT_ONCE = 512
 
 
-@jax.tree_util.register_static
-class Traced:
-    """A function of arrays, as it was when it was traced.
+@dataclass(frozen=True, eq=False)
+class Unopened(Part):
+    """What a file holds of a `Custom`, until the user gives the function again.
 
-    In a notebook, a function outlives the variables that it reads. A fit must not change with them,
-    and JAX must not reuse the kernels of their earlier values. So this keeps the trace, and equals
-    another if their programs are the same.
+    ``probe`` has the function's values at a few points, by which it is known to be the same.
     """
 
-    def __init__(self, function: Callable[..., Array], *shapes: tuple[int, ...]) -> None:
-        self._made_of = function, *shapes
-        with jax.enable_x64(True):
-            examples = [jax.ShapeDtypeStruct(shape, float) for shape in shapes]
-            # A new wrapper has no earlier trace in JAX's cache.
-            program = jax.make_jaxpr(lambda *arrays: function(*arrays))(*examples)
-            self._run = jaxpr_as_fun(program)
-            digest = hashlib.sha256(jax.jit(self._run).lower(*examples).as_text().encode())
-        for constant in program.consts:
-            digest.update(np.asarray(constant).tobytes())
-        self._key = digest.digest()
+    kind = "custom"
+    place = 0
+    linear = constant = False
 
-    def __call__(self, *arrays: Any) -> Array:
-        return self._run(*arrays)[0]
+    names: list[str]
+    structure: Any
+    probe: np.ndarray
 
-    def __hash__(self) -> int:
-        return hash(self._key)
+    @property
+    def start(self) -> np.ndarray:
+        return np.zeros(len(self.names))
 
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, Traced) and self._key == other._key
+    def parameters(self, model: Model) -> list[Parameter]:
+        return [Parameter(name, "identity", k) for k, name in enumerate(self.names)]
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return Traced, self._made_of
+    def tables(self, model: Model, estimates: pd.DataFrame) -> dict[str, pd.DataFrame]:
+        """The fit shows its own `parameters`."""
+        return {}
+
+    @classmethod
+    def from_dict(cls, saved: Mapping[str, Any], model: Model, terms: Terms) -> Self:
+        names = [*map(str, saved["names"])]
+        structure = None if saved["structure"] is None else rebuild(saved["structure"])
+        require(structure is None or count(structure) == len(names), "parameters")
+        return cls(names, structure, np.array([*map(float, saved["probe"])]))
 
 
-class Custom(Family):
+class Custom(Unopened):
     """``log_intensities(params, time, x)``, for so many columns and transitions."""
-
-    linear = False
 
     def __init__(
         self,
@@ -70,16 +73,15 @@ class Custom(Family):
         shape: tuple[int, int],
         penalty: Callable[[Any], Any] | None = None,
     ) -> None:
-        self.tree, (n_columns, n_transitions) = tree, shape
-        self.names, self._start, vector = tree.names, tree.vector, tree.vector.shape
-        self.penalised = penalty is not None
+        super().__init__(tree.names, None, np.zeros(0))
+        self.tree, (n_columns, n_transitions), self._start = tree, shape, tree.vector
         wanted = f"one value for each of the {n_transitions} transitions, in the model's order"
-        checked = partial(_checked, "log_intensities", log_intensities, tree, n_transitions, wanted)
-        self._function = Traced(checked, vector, (), (n_columns,))
-        self.penalty_function: Callable[[Array], Array] = _no_penalty
+        self.function = Traced(
+            "log_intensities", log_intensities, tree, n_transitions, wanted, (), (n_columns,)
+        )
+        self.penalty_function = None
         if penalty is not None:
-            one = partial(_checked, "penalty", penalty, tree, None, "one number")
-            self.penalty_function = Traced(one, vector)
+            self.penalty_function = Traced("penalty", penalty, tree, None, "one number")
 
     @property
     def start(self) -> np.ndarray:
@@ -91,27 +93,42 @@ class Custom(Family):
         return moved
 
     @property
-    def penalty(self) -> Penalty:
-        function = self.penalty_function
-        return _Written(function) if isinstance(function, Traced) else Penalty()
+    def penalty(self) -> "_Penalty | None":
+        return None if self.penalty_function is None else _Penalty(self.penalty_function)
 
-    def inputs(self, times: np.ndarray, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return times, columns
-
-    @cached_property
-    def log_rates(self) -> Partial:
-        return Partial(_log_rates, Partial(self._function))
+    def rates(self, steps: Steps) -> "_Written":
+        return _Written(steps.times, np.array(steps.columns), self.function, 0, len(self.names))
 
     def log_intensities(
-        self, parameters: np.ndarray, times: np.ndarray, columns: np.ndarray
+        self, values: np.ndarray, times: np.ndarray, columns: np.ndarray
     ) -> np.ndarray:
         if not len(times):
-            return self.log_intensities(parameters, np.ones(1), np.ones((1, columns.shape[1])))[:0]
+            return self.log_intensities(values, np.ones(1), np.ones((1, columns.shape[1])))[:0]
         # One size for all calls compiles once.
         rows = np.resize(np.arange(len(times)), (-(-len(times) // _TIMES_AT_ONCE), _TIMES_AT_ONCE))
         with jax.enable_x64(True):
-            parts = [_each(self._function, parameters, times[own], columns[own]) for own in rows]
-            return np.concatenate(parts)[: len(times)]
+            each = [
+                _values(self.function, values, times[None, k], columns[k].T[:, None]) for k in rows
+            ]
+            return np.hstack(each).T[: len(times)]
+
+    def require_indices_in_range(self, times: np.ndarray, columns: np.ndarray) -> None:
+        """Refuse a function that indexes past the end of an array, which JAX would let pass."""
+        rows = np.linspace(0, len(times) - 1, _TIMES_AT_ONCE).astype(int)
+        order = np.argsort(times)[rows]
+        # Each column's extremes are the likeliest to be out of range.
+        extremes = np.append(columns.argmin(axis=0), columns.argmax(axis=0))[: len(order) - 2]
+        order[1 : 1 + len(extremes)] = extremes
+        calls = {"log_intensities": (self.function, self.start, times[order], columns[order])}
+        if self.penalty_function is not None:
+            calls["penalty"] = (self.penalty_function, self.start)  # type: ignore[assignment]
+        for name, call in calls.items():
+            if cause := _out_of_range(*call).get():
+                raise ModelError(
+                    f"{name} reads past the end of an array, where JAX would give its last entry "
+                    f"instead: {cause.splitlines()[0].strip().rstrip('.')}. Look at the sizes of "
+                    "params and of x, whose entries are counted from 0."
+                )
 
     def to_dict(self) -> dict[str, Any]:
         try:
@@ -120,103 +137,99 @@ class Custom(Family):
             structure = None
         return {"names": self.names, "structure": structure}
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "log_rates"}
 
-
+@jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
-class Unopened(Family):
-    """What a file holds of a `Custom`, until the user gives the function again."""
+class _Written:
+    """The function at the nodes of some steps, as a `Predictor`."""
 
-    linear = False
+    times: np.ndarray
+    columns: np.ndarray
+    function: Traced
+    first: int = field(metadata={"static": True})
+    size: int = field(metadata={"static": True})
 
-    names: list[str]
-    structure: Any
-    probe: np.ndarray
+    def shifted(self, first: int) -> Self:
+        return replace(self, first=first)
 
-    @property
-    def start(self) -> np.ndarray:
-        return np.zeros(len(self.names))
+    def _arguments(self, vector: np.ndarray) -> tuple[Any, ...]:
+        return self.function, vector[self.first : self.first + self.size], self.times, self.columns
 
-    @classmethod
-    def from_dict(cls, saved: Mapping[str, Any]) -> Self:
-        names = [*map(str, saved["names"])]
-        structure = None if saved["structure"] is None else rebuild(saved["structure"])
-        if structure is not None and count(structure) != len(names):
-            raise ValueError("its parameters cannot be right")
-        return cls(names, structure, np.array([*map(float, saved["probe"])]))
+    def _placed(self, vector: np.ndarray, own: Any, axes: int = 1) -> np.ndarray:
+        margins = [(self.first, len(vector) - self.first - self.size)] * axes
+        return np.pad(own, [(0, 0)] * (np.ndim(own) - axes) + margins)
 
+    def at(self, vector: np.ndarray) -> np.ndarray:
+        if isinstance(vector, np.ndarray):
+            return np.asarray(_values(*self._arguments(vector)))
+        return _values.function(*self._arguments(vector))
 
-def _checked(
-    name: str, function: Any, tree: Tree, size: int | None, wanted: str, vector: Array, *rest: Array
-) -> Array:
-    """Call a user's function, and say what is wrong with it in their terms."""
-    call = f"{name}(params{', time, x' if rest else ''})"
-    if not callable(function):
-        raise ModelError(f"{name} must be a function, {call}, and not {type(function).__name__}.")
-    try:
-        values = jnp.asarray(function(tree.of(vector), *rest), float)
-    except Exception as error:
-        given = f" Here time is one number, and x has shape {rest[1].shape}." if rest else ""
-        cause = str(error).strip().partition("\n")[0].rstrip(".")
-        raise ModelError(
-            f"{call} failed with {type(error).__name__}: {cause}. "
-            f"Write it with jax.numpy, and with jnp.where in place of if. It must give {wanted}."
-            f"{given}"
-        ) from error
-    if values.size == 1 and size in (None, 1):
-        return values.reshape(() if size is None else 1)
-    if values.shape != (size,):
-        raise ModelError(f"{call} gives an array of shape {values.shape}. It must give {wanted}.")
-    return values
+    def gradient(self, vector: np.ndarray, slopes: np.ndarray) -> np.ndarray:
+        return self._placed(vector, _gradient(*self._arguments(vector), slopes))
 
+    def scores(self, vector: np.ndarray, slopes: np.ndarray, chains: csr_array) -> np.ndarray:
+        return self._placed(vector, chains @ np.asarray(_by_step(*self._arguments(vector), slopes)))
 
-def _log_rates(function: Partial, parameters: Array, inputs: tuple[Array, Array]) -> Array:
-    if parameters.shape[1] == 1:
-        return at_nodes(partial(function, parameters[:, 0]), *inputs)
-
-    def of_step(own: Array, times: Array, columns: Array) -> Array:
-        return at_nodes(partial(function, own), times[:, None], columns[..., None])[..., 0]
-
-    return jax.vmap(of_step, -1, -1)(parameters, *inputs)
+    def gram(self, vector: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        total, by_node = np.zeros((self.size,) * 2), weights.reshape(-1, self.times.shape[1])
+        for cell, own in enumerate(by_node):
+            one = np.repeat(np.eye(len(by_node))[cell], len(own)).reshape(weights.shape)
+            slopes = np.asarray(_by_step(*self._arguments(vector), one))
+            total += slopes.T * own @ slopes
+        return self._placed(vector, total, 2)
 
 
 @kernel
-def _each(function: Traced, parameters: Array, times: Array, columns: Array) -> Array:
-    return jax.vmap(function, (None, 0, 0))(parameters, times, columns)
+def _values(function: Traced, values: Array, times: Array, columns: Array) -> Array:
+    return at_nodes(partial(function, values), times, columns).reshape(-1, times.size)
 
 
-def _no_penalty(parameters: Array) -> Array:
-    return jnp.zeros(())
+@kernel
+def _gradient(
+    function: Traced, values: Array, times: Array, columns: Array, slopes: Array
+) -> Array:
+    return jax.grad(lambda own: (_values.function(function, own, times, columns) * slopes).sum())(
+        values
+    )
+
+
+@kernel
+def _by_step(function: Traced, values: Array, times: Array, columns: Array, slopes: Array) -> Array:
+    """Give each step's own share of the `_gradient`, [steps, values]."""
+
+    def of_step(times: Array, columns: Array, slopes: Array) -> Array:
+        return _gradient.function(function, values, times[:, None], columns[..., None], slopes)
+
+    return jax.vmap(of_step, -1)(times, columns, slopes.reshape(-1, *times.shape))
+
+
+@kernel
+def _out_of_range(function: Traced, values: Array, *rows: Array) -> Any:
+    from jax.experimental import checkify
+
+    checked = checkify.checkify(partial(function, values), checkify.index_checks)
+    return (jax.vmap(checked)(*rows) if rows else checked())[0]
 
 
 @jax.tree_util.register_static
 class _Order(int):
-    """That of a derivative."""
+    """The order of a derivative."""
 
 
 @kernel
-def _derivative(function: Traced, order: _Order, parameters: Array) -> Array:
-    return (function, jax.grad(function), jax.hessian(function))[order](parameters)
+def _derivative(function: Traced, order: _Order, values: Array) -> Array:
+    return (function, jax.grad(function), jax.hessian(function))[order](values)
 
 
 @dataclass(frozen=True, eq=False)
-class _Written(Penalty):
+class _Penalty:
     function: Traced
-    others: int = 0
 
-    def beside(self, others: int) -> Self:
-        return replace(self, others=others)
+    def value(self, vector: np.ndarray) -> float:
+        return float(_derivative(self.function, _Order(0), vector))
 
-    def _at(self, order: int, parameters: np.ndarray) -> np.ndarray:
-        own = parameters[: len(parameters) - self.others]
-        return np.asarray(_derivative(self.function, _Order(order), own))
+    def gradient(self, vector: np.ndarray) -> np.ndarray:
+        return np.asarray(_derivative(self.function, _Order(1), vector))
 
-    def value(self, parameters: np.ndarray) -> float:
-        return float(self._at(0, parameters))
-
-    def gradient(self, parameters: np.ndarray) -> np.ndarray:
-        return np.pad(self._at(1, parameters), (0, self.others))
-
-    def hessian(self, parameters: np.ndarray) -> np.ndarray:
-        return np.pad(self._at(2, parameters), (0, self.others))
+    def hessian(self, vector: np.ndarray, exact: bool = True) -> np.ndarray:
+        return np.asarray(_derivative(self.function, _Order(2), vector))

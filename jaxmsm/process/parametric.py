@@ -13,7 +13,11 @@ from typing import Any, Self
 
 import numpy as np
 
-from jaxmsm.intensities.log_linear import LogLinear
+from jaxmsm.design.terms import Terms
+from jaxmsm.errors import NoValueError
+from jaxmsm.model import Model
+from jaxmsm.process.family import Family
+from jaxmsm.process.part import Parameter, transition_name
 
 # Each shape's parameters, and the function of time that its log is linear in.
 PARAMETERS = {"constant": ("rate",), "weibull": ("rate", "shape"), "gompertz": ("rate", "slope")}
@@ -21,15 +25,17 @@ TRENDS = {"weibull": "log(time)", "gompertz": "time"}
 
 
 @dataclass(frozen=True, eq=False)
-class Parametric(LogLinear):
+class Parametric(Family):
     """The basis is 1, a standardised time, and the log of time over the middle of follow-up."""
+
+    kind = "parametric"
 
     shapes: tuple[str, ...]
     origin: float
     end: float
 
     @property
-    def constant(self) -> bool:
+    def constant(self) -> bool:  # type: ignore[override]
         return set(self.shapes) == {"constant"}
 
     @property
@@ -46,35 +52,50 @@ class Parametric(LogLinear):
         (middle, half), logs = self._scales, np.zeros(len(times))
         if "weibull" in self.shapes:
             if (times < 0).any():
-                raise ValueError(
+                raise NoValueError(
                     f"A Weibull intensity starts at time 0, and has no value at {times.min():g}. "
                     "Ask for later times."
                 )
             with np.errstate(divide="ignore"):
                 logs = np.log(times / middle) * (middle / half)
-        return np.array([np.ones(len(times)), (times - middle) / half, logs])
+        return np.column_stack([np.ones(len(times)), (times - middle) / half, logs])
 
-    def natural(self, parameters: np.ndarray, at_zero: np.ndarray) -> np.ndarray:
-        """Give the transitions' `PARAMETERS` end to end, for the design's row ``at_zero``."""
+    def parameters(self, model: Model) -> list[Parameter]:
+        names = [(k, name) for k, shape in enumerate(self.shapes) for name in PARAMETERS[shape]]
+        return [
+            Parameter(f"{transition_name(model, k)}: {name}", _LINKS[name], place)
+            for place, (k, name) in enumerate(names)
+        ]
+
+    def on_links(self, values: np.ndarray, at_zero: np.ndarray) -> np.ndarray:
+        """A log intensity that falls faster than -log t has no Weibull's shape, and gives NaN."""
+        (middle, half), links = self._scales, []
+        levels = values[..., self.places[0]] + self.offsets + at_zero
+        for k, name in enumerate(self.shapes):
+            level, slope = levels[..., k], values[..., self.places[:, k].max()] / half
+            if name == "constant":
+                links += [level]
+            elif name == "gompertz":
+                links += [level - slope * middle, slope]
+            else:
+                with np.errstate(all="ignore"):
+                    log_shape = np.log1p(slope * middle)
+                    total = (level + np.log(middle) - log_shape) / np.exp(log_shape)
+                links += [total - np.log(middle), log_shape]
+        return np.stack(links, axis=-1)
+
+    def weibull_shapes(self, values: np.ndarray) -> np.ndarray:
+        """Give each transition's shape, also where it is not positive. The others have 1."""
         middle, half = self._scales
-        levels = self.log_intensities(parameters, np.array([middle]), at_zero[None])[0]
-        values = []
-        with np.errstate(all="ignore"):
-            for name, level, places in zip(self.shapes, levels, self.places.T, strict=True):
-                slope = parameters[places.max()] / half
-                if name == "constant":
-                    values += [np.exp(level)]
-                elif name == "gompertz":
-                    values += [np.exp(level - slope * middle), slope]
-                else:
-                    shape = 1 + slope * middle
-                    values += [np.exp((level + np.log(middle / shape)) / shape) / middle, shape]
-        return np.array(values)
+        return 1 + np.append(values, 0.0)[self.places[2]] * middle / half
 
     def to_dict(self) -> dict[str, Any]:
         return super().to_dict() | {"shapes": self.shapes, "origin": self.origin, "end": self.end}
 
     @classmethod
-    def from_dict(cls, saved: Mapping[str, Any]) -> Self:
-        shapes = tuple(map(str, saved["shapes"]))
-        return cls(*cls._shared_from(saved), shapes, float(saved["origin"]), float(saved["end"]))
+    def from_dict(cls, saved: Mapping[str, Any], model: Model, terms: Terms) -> Self:
+        shapes, ends = tuple(map(str, saved["shapes"])), (saved["origin"], saved["end"])
+        return cls(cls.read_offsets(saved, model), shapes, *map(float, ends))
+
+
+_LINKS = {"rate": "log", "shape": "log", "slope": "identity"}

@@ -1,4 +1,4 @@
-"""Penalties on the parameters of intensities, and the choice of their strength.
+"""Penalties on the values of a model, and the choice of their strength.
 
 A `Ridge` has a strength lambda for each group of parameters b. It is the one at which the marginal
 likelihood is level, by the Fellner-Schall update (Wood and Fasiolo 2017):
@@ -11,7 +11,7 @@ in the degrees of freedom.
 """
 
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Protocol, Self
 
 import numpy as np
 
@@ -19,46 +19,66 @@ import numpy as np
 _WEAKEST, _STRONGEST = 0.03, 1e10
 _MOST_UPDATES, _LARGEST_FACTOR = 40, 10.0
 _GRID = np.geomspace(_WEAKEST, 1e8, 40)
+# A transition with fewer moves than this keeps a straight line, and each so many more allow it one
+# more degree of freedom. The update would otherwise bend a curve round each of a few dated deaths.
+_MOVES_FOR_A_LINE, _MOVES_FOR_A_BEND = 10.0, 5.0
 # Degrees of freedom that are not worth another update.
-SETTLED = 1e-3
+SETTLED = 1e-4
 
 
-class Penalty:
-    """No penalty. Others take `value` from the log-likelihood."""
+class Penalty(Protocol):
+    """A function of a vector of values, which is taken from the log-likelihood."""
 
-    def value(self, parameters: np.ndarray) -> float:
-        return 0.0
+    def value(self, vector: np.ndarray) -> float: ...
 
-    def gradient(self, parameters: np.ndarray) -> np.ndarray:
-        return np.zeros(len(parameters))
+    def gradient(self, vector: np.ndarray) -> np.ndarray: ...
 
-    def hessian(self, parameters: np.ndarray) -> np.ndarray:
-        return np.zeros((len(parameters),) * 2)
-
-    def tuned(
-        self, parameters: np.ndarray, gradient: np.ndarray, information: np.ndarray
-    ) -> tuple[Self, float]:
-        """Give a penalty that suits the data better, and the degrees of freedom that it moves."""
-        return self, 0.0
-
-    def uncertainty(
-        self, parameters: np.ndarray, gradient: np.ndarray, information: np.ndarray
-    ) -> np.ndarray:
-        """Give what the choice of the penalty adds to the parameters' covariance."""
-        return np.zeros_like(information)
-
-    def beside(self, others: int) -> Self:
-        """Give the same penalty for a vector that ends in so many more parameters."""
-        return self
+    def hessian(self, vector: np.ndarray, exact: bool = True) -> np.ndarray:
+        """Unless ``exact``, a cheaper matrix that is good enough to guide a search will do."""
 
 
 @dataclass(frozen=True, eq=False)
-class Ridge(Penalty):
+class Shifted:
+    """One part's penalty, as a function of the whole vector."""
+
+    penalty: Penalty
+    own: slice
+
+    def value(self, vector: np.ndarray) -> float:
+        return self.penalty.value(vector[self.own])
+
+    def gradient(self, vector: np.ndarray) -> np.ndarray:
+        return np.pad(self.penalty.gradient(vector[self.own]), self._margins(vector))
+
+    def hessian(self, vector: np.ndarray, exact: bool = True) -> np.ndarray:
+        return np.pad(self.penalty.hessian(vector[self.own], exact), self._margins(vector))
+
+    def _margins(self, vector: np.ndarray) -> tuple[int, int]:
+        return self.own.start, len(vector) - self.own.stop
+
+
+@dataclass(frozen=True, eq=False)
+class Ridge:
     """``members`` [groups, parameters] is 0 or 1. The data choose the ``chosen`` strengths."""
 
     members: np.ndarray
     strengths: np.ndarray
     chosen: np.ndarray
+
+    @classmethod
+    def joined(cls, ridges: list[tuple["Ridge", slice]], size: int) -> Self:
+        """Give one ridge on a vector of this size, from those on some slices of it."""
+        members = [np.pad(r.members, ((0, 0), (own.start, size - own.stop))) for r, own in ridges]
+        return cls(
+            np.vstack([np.zeros((0, size)), *members]),
+            np.concatenate([np.zeros(0), *(ridge.strengths for ridge, _ in ridges)]),
+            np.concatenate([np.zeros(0, bool), *(ridge.chosen for ridge, _ in ridges)]),
+        )
+
+    def among(self, kept: np.ndarray) -> Self:
+        """Give the ridge on some of the values. A group with none of them is left as it is."""
+        members = self.members[:, kept]
+        return replace(self, members=members, chosen=self.chosen & members.any(axis=1))
 
     def value(self, parameters: np.ndarray) -> float:
         return float(self.gradient(parameters) @ parameters) / 2
@@ -66,21 +86,27 @@ class Ridge(Penalty):
     def gradient(self, parameters: np.ndarray) -> np.ndarray:
         return self.strengths @ self.members * parameters
 
-    def hessian(self, parameters: np.ndarray) -> np.ndarray:
+    def hessian(self, parameters: np.ndarray, exact: bool = True) -> np.ndarray:
         return np.diag(self.strengths @ self.members)
 
-    def beside(self, others: int) -> Self:
-        return replace(self, members=np.pad(self.members, ((0, 0), (0, others))))
-
     def tuned(
-        self, parameters: np.ndarray, gradient: np.ndarray, information: np.ndarray
-    ) -> tuple[Self, float]:
-        """Update on the log-likelihood's quadratic expansion, which needs no pass over data."""
-        if not self.chosen.any():
-            return self, 0.0
+        self, parameters: np.ndarray, gradient: np.ndarray, information: np.ndarray,
+        moves: np.ndarray,
+    ) -> tuple[np.ndarray, np.ndarray]:  # fmt: skip
+        """Give strengths that suit the data better, and the degrees of freedom that they change.
+
+        It works on the log-likelihood's quadratic expansion, which needs no pass over the data.
+        ``moves`` has the expected number of moves behind each group.
+        """
+        most = np.maximum((moves[self.chosen] - _MOVES_FOR_A_LINE) / _MOVES_FOR_A_BEND, 1e-7)
         information, target = _expansion(parameters, gradient, information)
         lowest = np.log(np.maximum(self.strengths[self.chosen] / _LARGEST_FACTOR, _WEAKEST))
-        highest = np.log(np.minimum(self.strengths[self.chosen] * _LARGEST_FACTOR, _STRONGEST))
+        # Past a hundred times the data's own precision, a stronger penalty changes next to nothing.
+        enough = self.strengths[self.chosen] > 100 * self.members[self.chosen] @ np.diag(
+            information
+        )
+        highest = self.strengths[self.chosen] * np.where(enough, 1e3, _LARGEST_FACTOR)
+        highest = np.log(np.minimum(highest, _STRONGEST))
         members, strengths = self.members[self.chosen], self.strengths.copy()
         freedoms, last, boost = [], np.zeros(len(members)), np.ones(len(members))
         for _ in range(_MOST_UPDATES):
@@ -90,18 +116,24 @@ class Ridge(Penalty):
             logs = np.log(strengths[self.chosen])
             squares = members @ (variance @ target) ** 2
             change = np.log(np.maximum(freedoms[-1], 1e-100) / (squares + 1e-200)) - logs
+            change = np.maximum(change, np.log(np.maximum(freedoms[-1], 1e-100) / most))
             # The plain update creeps when lambda is large, so it lengthens while it keeps its way.
             boost = np.where(change * last > 0, 1.5 * boost, 1.0)
             moved, last = np.clip(logs + boost * change, lowest, highest), change
-            if np.abs(moved - logs).max() < SETTLED / 10:
+            if np.abs(moved - logs).max() < SETTLED:
                 break
             strengths[self.chosen] = np.exp(moved)
-        return replace(self, strengths=strengths), float(np.abs(freedoms[-1] - freedoms[0]).max())
+        changed = np.zeros(len(strengths))
+        changed[self.chosen] = np.abs(freedoms[-1] - freedoms[0])
+        return strengths, changed
 
     def uncertainty(
         self, parameters: np.ndarray, gradient: np.ndarray, information: np.ndarray
     ) -> np.ndarray:
-        """Average over each group's lambda in turn, with the others as they are."""
+        """Give what the choice of the strengths adds to the covariance.
+
+        It averages over each group's lambda in turn, with the others as they are.
+        """
         information, target = _expansion(parameters, gradient, information)
         total = np.zeros_like(information)
         for group in np.flatnonzero(self.chosen):

@@ -1,43 +1,66 @@
-"""Intensities that are constant between cuts, with proportional effects of covariates.
+"""Intensities that are constant between cuts: q(t) = rate[period of t].
 
-    q(t | x) = rate[period of t] exp(x' beta)
-
-The parameters are the rates themselves, period by period, and then the coefficients. So a rate can
-be exactly zero, which is where the maximum often has one.
+Each period's rate is a level, so it can be exactly zero, which is where the maximum often has one.
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any, Self
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
-from jax.tree_util import Partial
 
-from jaxmsm.intensities.log_linear import linear_predictor
+from jaxmsm.design.terms import Terms
+from jaxmsm.model import Model
+from jaxmsm.process.family import Family
+from jaxmsm.process.part import Parameter, transition_name
+from jaxmsm.storage.archive import require
 
 
 @dataclass(frozen=True, eq=False)
-class Piecewise:
-    """``slots`` [columns, transitions] names each column's coefficient, or is -1."""
+class Piecewise(Family):
+    """``crude`` has the values from which to search, [periods, transitions], if not zeros."""
+
+    kind = "piecewise"
 
     cuts: np.ndarray
-    slots: np.ndarray
+    crude: np.ndarray | None = None
 
-    def inputs(self, times: np.ndarray, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Give each step's period, and its covariates."""
-        return np.searchsorted(self.cuts, times[0]).astype(np.int32), columns
+    @property
+    def used(self) -> np.ndarray:
+        return np.ones((len(self.cuts) + 1, len(self.offsets)), dtype=bool)
 
-    def rates(self, units: np.ndarray) -> Partial:
-        """Give the JAX function of parameters, each in its own unit, and of the `inputs`."""
-        n_transitions = self.slots.shape[1]
-        n_rates = (len(self.cuts) + 1) * n_transitions
-        return Partial(_rates, np.where(self.slots >= 0, self.slots + n_rates, -1), units)
+    def basis(self, times: np.ndarray) -> np.ndarray:
+        return np.equal.outer(np.searchsorted(self.cuts, times), range(len(self.used))) * 1.0
 
+    @property
+    def breaks(self) -> np.ndarray:
+        return self.cuts
 
-def _rates(slots: Array, units: Array, parameters: Array, inputs: tuple[Array, Array]) -> Array:
-    period, columns = inputs
-    n_transitions = slots.shape[1]
-    parameters = parameters * units[:, None]
-    places = period * n_transitions + jnp.arange(n_transitions)[:, None]
-    rates = jnp.take_along_axis(parameters, places, axis=0)[:, None]
-    return rates * jnp.exp(jnp.minimum(linear_predictor(parameters, slots, columns), 200.0))
+    @property
+    def start(self) -> np.ndarray:
+        return super().start if self.crude is None else self.crude.T.ravel()
+
+    @property
+    def levels(self) -> np.ndarray:
+        return np.tile(np.arange(len(self.cuts) + 1), len(self.offsets))
+
+    def parameters(self, model: Model) -> list[Parameter]:
+        cuts = [f"{cut:.12g}" for cut in self.cuts]
+        periods = [f" until {cuts[0]}" if cuts else "", *(f" from {cut}" for cut in cuts)]
+        return [
+            Parameter(f"{transition_name(model, k)}: rate{period}", "log", place)
+            for k, places in enumerate(self.places.T.tolist())
+            for period, place in zip(periods, places, strict=True)
+        ]
+
+    def on_links(self, values: np.ndarray, at_zero: np.ndarray) -> np.ndarray:
+        return values + np.repeat(self.offsets + at_zero, len(self.cuts) + 1, axis=-1)
+
+    def to_dict(self) -> dict[str, Any]:
+        return super().to_dict() | {"cuts": self.cuts.tolist()}
+
+    @classmethod
+    def from_dict(cls, saved: Mapping[str, Any], model: Model, terms: Terms) -> Self:
+        cuts = np.array([*map(float, saved["cuts"])])
+        require(np.isfinite(cuts).all() and (np.diff(cuts) > 0).all(), "cuts")
+        return cls(cls.read_offsets(saved, model), cuts)

@@ -4,9 +4,11 @@ Each is a cubic spline on equal segments of the follow-up, with B-spline coeffic
 
     penalty = lambda / 2 * sum of (a[k] - 2 a[k + 1] + a[k + 2])^2
 
-The parameters are a straight line and those second differences (Currie and Durban 2002). So the
-penalty is a ridge on the differences, and a large lambda leaves a Gompertz intensity. Outside the
-follow-up, the log intensity goes on along its tangent.
+The values are a straight line and those second differences, or *bends* (Currie and Durban 2002). So
+the penalty is a ridge on the bends, and a large lambda leaves a Gompertz intensity.
+
+Stray times, far from all the others, get no segments. In the likelihood the time out to them has a
+level of its own, so they do not bend the curve. Predictions there follow the ``tail``.
 """
 
 from collections.abc import Mapping
@@ -16,8 +18,14 @@ from typing import Any, Self
 
 import numpy as np
 
-from jaxmsm.intensities.log_linear import LogLinear
+from jaxmsm.design.matrix import Design
+from jaxmsm.design.terms import Terms
+from jaxmsm.model import Model
+from jaxmsm.process.family import Family
+from jaxmsm.process.part import Parameter, Steps, transition_name
 from jaxmsm.process.penalties import Ridge
+from jaxmsm.process.predictors import Linear
+from jaxmsm.storage.archive import require
 
 # Second differences of about 0.3, which is a curve of moderate shape in 10 segments.
 _FIRST_SMOOTHING = 10.0
@@ -25,63 +33,115 @@ _FIRST_SMOOTHING = 10.0
 # this weak penalty stops that: it takes a 20,000-fold rise in half the follow-up to be ordinary.
 _ON_SLOPES = 0.01
 MAX_SEGMENTS = 100
+TAILS = ("trend", "tangent")
 
 
 @dataclass(frozen=True, eq=False)
-class Spline(LogLinear):
-    """``smoothing`` is each transition's lambda, or NaN where the data are to choose it."""
+class Spline(Family):
+    """``smoothing`` is each transition's lambda, or NaN where the data are to choose it.
+
+    ``strays`` says whether there are stray times before ``origin``, and after ``end``. Past the
+    end, a log intensity follows its tangent if ``recent`` is None. Otherwise it follows its trend
+    since that time, which each transition has: see `with_trends`.
+    """
+
+    kind = "smooth"
+    constant = False
 
     smoothing: np.ndarray
     segments: int
     origin: float
     end: float
+    strays: tuple[bool, bool] = (False, False)
+    recent: np.ndarray | None = None
 
     @property
     def used(self) -> np.ndarray:
-        return (np.arange(self.segments + 3) < 2)[:, None] | ~np.isinf(self.smoothing)
+        own = (np.arange(self.segments + 3) < 2)[:, None] | ~np.isinf(self.smoothing)
+        return np.pad(own, ((0, sum(self.strays)), (0, 0)), constant_values=True)
 
     @property
-    def penalty(self) -> Ridge:
-        curved = ~np.isinf(self.smoothing)
+    def breaks(self) -> np.ndarray:
+        return np.array([self.origin, self.end])[list(self.strays)]
+
+    @property
+    def ridge(self) -> Ridge:
+        curved, chosen = ~np.isinf(self.smoothing), np.isnan(self.smoothing)
         members = np.zeros((len(curved), len(self.start)))
-        members[np.flatnonzero(curved), self.places[2:, curved]] = 1.0
-        chosen = np.isnan(self.smoothing)
+        members[np.flatnonzero(curved), self.places[2 : self.segments + 3, curved]] = 1.0
         # A curve's second differences shrink with the square of the segments' length.
         first = _FIRST_SMOOTHING * (self.segments / 10) ** 3
         strengths = np.select([chosen, curved], [first, self.smoothing])
-        slopes = np.isin(np.arange(len(self.start)), self.places[1, chosen])
-        return Ridge(
-            np.vstack([members, slopes]), np.append(strengths, _ON_SLOPES), np.append(chosen, False)
-        )
+        weak = np.append(self.places[1, chosen], self.places[self.segments + 3 :])
+        members = np.vstack([members, np.isin(np.arange(len(self.start)), weak)])
+        return Ridge(members, np.append(strengths, _ON_SLOPES), np.append(chosen, False))
+
+    def limits(self, design: Design) -> np.ndarray:
+        """A value under a penalty has a finite maximum."""
+        ridge = self.ridge
+        return np.where(ridge.strengths @ ridge.members > 0, np.inf, super().limits(design))
 
     @cached_property
-    def _to_coefficients(self) -> np.ndarray:
-        """The matrix from the parameters to the coefficients of the B-splines."""
+    def _spline(self) -> Any:
+        """The functions of the line and of the bends, on a scale that counts segments."""
+        from scipy.interpolate import BSpline
+
         size = self.segments + 3
         line = (np.arange(size) - 1) * 2 / self.segments - 1
         differences = np.diff(np.eye(size), 2, axis=0)
-        return np.column_stack([np.ones(size), line, np.linalg.pinv(differences)])
+        functions = np.column_stack([np.ones(size), line, np.linalg.pinv(differences)])
+        return BSpline(
+            np.arange(-3.0, size + 1), np.pad(functions, ((0, 0), (0, sum(self.strays)))), 3
+        )
 
     def basis(self, times: np.ndarray) -> np.ndarray:
-        from scipy.interpolate import BSpline
-
-        spline = BSpline(np.arange(-3.0, self.segments + 4), self._to_coefficients, 3)
         position = (times - self.origin) / (self.end - self.origin) * self.segments
         inside = np.clip(position, 0, self.segments)
-        values = spline(inside)
-        outside = position != inside
-        values[outside] += spline(inside[outside], nu=1) * (position - inside)[outside, None]
-        return values.T
+        values, outside = self._spline(inside), position != inside
+        values[outside] += self._spline(inside[outside], nu=1) * (position - inside)[outside, None]
+        return values
+
+    def rates(self, steps: Steps) -> Linear:
+        times = steps.times.ravel()
+        functions = self.basis(np.clip(times, self.origin, self.end))
+        stray = np.column_stack([times < self.origin, times > self.end])
+        functions[:, self.segments + 3 :] = stray[:, list(self.strays)]
+        return Linear(functions, self.places, self.offsets)
+
+    def log_intensities(
+        self, values: np.ndarray, times: np.ndarray, columns: np.ndarray
+    ) -> np.ndarray:
+        return super().log_intensities(values, times, columns)
+
+    def parameters(self, model: Model) -> list[Parameter]:
+        names = ["rate", "slope", *(f"bend {k + 1}" for k in range(self.segments + 1))]
+        names += np.array(["stray before", "stray after"])[list(self.strays)].tolist()
+        return [
+            Parameter(f"{transition_name(model, k)}: {name}", "identity" if j else "log", place)
+            for k, places in enumerate(self.places.T.tolist())
+            for j, (name, place) in enumerate(zip(names, places, strict=True))
+            if place >= 0
+        ]
+
+    def on_links(self, values: np.ndarray, at_zero: np.ndarray) -> np.ndarray:
+        """The rate is that of the straight line, in the middle of the follow-up."""
+        links = values.copy()
+        links[..., self.places[0]] += self.offsets + at_zero
+        links[..., self.places[1]] /= (self.end - self.origin) / 2
+        return links
 
     def to_dict(self) -> dict[str, Any]:
         # JSON has neither NaN nor infinity.
         own = {"smoothing": [repr(float(x)) for x in self.smoothing], "segments": self.segments}
-        return super().to_dict() | own | {"origin": self.origin, "end": self.end}
+        ends = {"origin": self.origin, "end": self.end, "strays": self.strays}
+        return super().to_dict() | own | ends | {"recent": self.recent}
 
     @classmethod
-    def from_dict(cls, saved: Mapping[str, Any]) -> Self:
+    def from_dict(cls, saved: Mapping[str, Any], model: Model, terms: Terms) -> Self:
         smoothing, segments = np.array([*map(float, saved["smoothing"])]), int(saved["segments"])
-        if not 1 <= segments <= MAX_SEGMENTS:
-            raise ValueError("its segments cannot be right")
+        require(1 <= segments <= MAX_SEGMENTS, "segments")
+        (before, after), recent = map(bool, saved.get("strays", (0, 0))), saved.get("recent")
+        recent = None if recent is None else np.array(recent, float).reshape(len(smoothing))
         ends = float(saved["origin"]), float(saved["end"])
-        return cls(*cls._shared_from(saved), smoothing, segments, *ends)
+        offsets = cls.read_offsets(saved, model)
+        return cls(offsets, smoothing, segments, *ends, (before, after), recent)

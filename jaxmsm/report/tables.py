@@ -70,7 +70,7 @@ def build(
         tables["pairs"] = _pairs(fit._panel)
     if len(coefficients := fit.coefficients()):
         tables["coefficients"] = _coefficients(coefficients)
-    tables |= {name: _chances(table) for name, table in fit._record_tables().items()}
+    tables |= {name: _chances(table) for name, table in fit._part_tables().items()}
     return tables | {section.name: _own(section.table, fit.model) for section in sections.tables}
 
 

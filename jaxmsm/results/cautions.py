@@ -9,6 +9,7 @@ from jaxmsm.model import Model
 from jaxmsm.model.arguments import can_leave
 from jaxmsm.results.certificate import Bins
 from jaxmsm.results.sample import Sample, first_visits
+from jaxmsm.results.summary import span
 
 _FEW_AT_RISK = 5
 _FEW_MOVES = 50
@@ -23,13 +24,6 @@ _LONE_SHARE = 0.25
 def transition_names(model: Model, chosen: np.ndarray) -> str:
     """List the transitions that a boolean array marks."""
     return ", ".join("{}->{}".format(*model.transitions[k]) for k in np.flatnonzero(chosen))
-
-
-def span(low: float, high: float) -> str:
-    """Write a range of times with enough digits to tell its ends apart."""
-    digits = 4 + int(np.clip(np.log10(max(abs(low), abs(high), 1e-300) / (high - low)), 0, 11))
-    ends = (np.format_float_positional(t, digits, fractional=False, trim="-") for t in (low, high))
-    return " to ".join(ends)
 
 
 def unseen_states(model: Model, sample: Sample) -> list[str]:

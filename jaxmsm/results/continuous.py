@@ -1,136 +1,278 @@
-"""What parametric, smooth and user-written fits have in common."""
+"""What every fit in continuous time has: piecewise, parametric, smooth and user-written ones."""
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
-from typing import Any, ClassVar, cast
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
 
-from jaxmsm.design.matrix import Terms
-from jaxmsm.design.terms import Profile
-from jaxmsm.fitting.covariance import Curvature
-from jaxmsm.intensities.family import Family
-from jaxmsm.intensities.log_linear import LogLinear
+from jaxmsm.data.panel import Panel
+from jaxmsm.design.terms import Profile, Terms
+from jaxmsm.errors import ModelError
+from jaxmsm.fitting import halving
+from jaxmsm.fitting.blocks import Layout
+from jaxmsm.fitting.likelihood import Likelihood
+from jaxmsm.fitting.objective import Point
+from jaxmsm.fitting.profiles import profile_interval
+from jaxmsm.fitting.runtime import numerics
+from jaxmsm.fitting.study import arrange
 from jaxmsm.model import Model
-from jaxmsm.model.arguments import round_times
+from jaxmsm.model.arguments import one_of, round_times
 from jaxmsm.prediction.continuous import ContinuousCurves
+from jaxmsm.prediction.curves import RiskSets
+from jaxmsm.prediction.intensities import ContinuousPrediction, WithIntensities
 from jaxmsm.prediction.prediction import Prediction
-from jaxmsm.prediction.uncertainty import (
-    INTERVAL_COLUMNS,
-    Delta,
-    percentile_interval,
-    symmetric_interval,
-    wald_interval,
-)
+from jaxmsm.prediction.tables import labels
+from jaxmsm.prediction.uncertainty import INTERVAL_COLUMNS, Uncertainty, Unsettled
+from jaxmsm.process.constraints import natural
+from jaxmsm.process.family import Family
+from jaxmsm.results import saved_parts
 from jaxmsm.results.cautions import transition_names
-from jaxmsm.results.intensities import FitWithIntensities
-from jaxmsm.results.kind import CurvesOf
+from jaxmsm.results.effects import Effects
+from jaxmsm.results.estimates import Maximum, as_estimate, as_vector
+from jaxmsm.results.fit import CurvesOf, Fit, data_of
 from jaxmsm.results.replicates import Estimate
 from jaxmsm.results.summary import Check, Section, Sections
-from jaxmsm.storage.archive import Contents, Reader, require
+from jaxmsm.storage.archive import Contents, Reader
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class ContinuousFit(FitWithIntensities):
+class ContinuousFit(WithIntensities, Fit):
     """A fit of intensities that are functions of time: the tables and plots of `Fit`, at any time.
 
     Intervals come from the delta method, or from the replicates after `jaxmsm.bootstrap`.
-    `at_risk` counts the subjects under observation whose latest visit showed the state.
+    `at_risk` counts the study's subjects under observation whose latest visit showed the state.
     """
 
-    _family_type: ClassVar[type[Family]]
+    _likelihood_type = "continuous-time"
+    _prediction_type = ContinuousPrediction
     _signed = True
 
-    _intensities: Family
-    _parameters: np.ndarray
-    # Of the parameters, and then of any logits.
-    _curvature: Curvature
-    # The strengths at which a ridge penalty settled, if there is one.
-    _strengths: np.ndarray
+    _maximum: Maximum
+    _risk_sets: RiskSets
+
+    def estimates(
+        self, method: str = "wald", *, level: float | None = None, visits: Any = None
+    ) -> pd.DataFrame:
+        """Give every parameter of the model, by the name that `fixed`, `equal` and `priors` take.
+
+        A rate is that of a subject whose terms are all zero.
+
+        Parameters
+        ----------
+        method : "wald" or "profile"
+            Wald intervals are symmetric on the link scale: the log of a rate or a shape, and the
+            logit of a chance. After `jaxmsm.bootstrap` they give way to the replicates'. Profile
+            intervals refit the model with each parameter held at other values. They take longer,
+            and are better where moves are few.
+        visits : Visits or DataFrame, optional
+            For the profile of a fit that was loaded from a file, the fitted data.
+
+        Returns
+        -------
+        DataFrame
+            `name`, `estimate`, `std_error`, `ci_lower`, `ci_upper` and `status`. That is `ok`;
+            `fixed`; `boundary`, for a rate or a chance at 0 or a chance at 1; `infinite`;
+            `unbounded`, for a rate whose interval has no upper end; `undetermined`; or
+            `few clusters`.
+        """
+        fit, maximum = self._at_level(level), self._maximum
+        of_effects = np.array(self._effects.status, dtype=object)[self._effects.keys(self.model)[0]]
+        table = maximum.table(fit._level, fit._vectors, of_effects)
+        if one_of("method", method, ("wald", "profile")) == "wald":
+            return table
+        if self._sample.robust:
+            raise ModelError(
+                "With sampling weights or clusters, the likelihood ratio is not chi-squared, so "
+                "there are no profile intervals. Use the robust Wald ones, or jaxmsm.bootstrap."
+            )
+        ends, groups = np.full((len(table), 2), np.nan), maximum.constraints.groups
+        with numerics():
+            point = fitted_point(self, *data_of(self, visits))
+            for row in np.flatnonzero(table["status"] != "fixed"):
+                if np.isnan(ends[row, 0]):
+                    interval = profile_interval(point, row, maximum.link_errors[row], fit._level)
+                    ends[groups == groups[row]] = interval
+        lower, upper = natural(maximum.process, ends.T)
+        return table.assign(ci_lower=lower, ci_upper=upper)
+
+    def covariance(self, *, full: bool = False) -> pd.DataFrame:
+        """Give the covariance matrix of the rows of `coefficients()`, in their order.
+
+        Parameters
+        ----------
+        full : bool
+            Give that of all the `estimates()` instead, on their link scales and labelled by name.
+            A fixed parameter has zeros, and one without a standard error has NaN.
+        """
+        if not full:
+            return super().covariance()
+        return self._maximum.link_covariance(self._vectors, self.estimates()["status"].to_numpy())
+
+    def misclassification(self, *, level: float | None = None) -> pd.DataFrame:
+        """Give the chance of each error in the records that the model allows.
+
+        Returns
+        -------
+        DataFrame
+            `true_state`, `recorded_state`, `estimate`, `std_error`, `ci_lower`, `ci_upper` and
+            `status`. That is `ok`, `fixed`, `boundary` at 0 or 1, or `undetermined`.
+        """
+        none = labels(self.model, np.zeros(0, int))
+        empty = pd.DataFrame({"true_state": none, "recorded_state": none} | _not_estimated([]))
+        return self._at_level(level)._part_tables().get("misclassification", empty)
+
+    def initial_probabilities(self, *, level: float | None = None) -> pd.DataFrame:
+        """Give the chance of each true state at a subject's first visit, where the curves start.
+
+        Unless `first_state` was `"estimate"`, they are the shares seen, and have no intervals.
+
+        Returns
+        -------
+        DataFrame
+            `state`, and the other columns of `misclassification`.
+        """
+        states = labels(self.model, np.arange(len(self.model.states)))
+        seen = pd.DataFrame({"state": states} | _not_estimated(self._sample.initial))
+        return self._at_level(level)._part_tables().get("initial_probabilities", seen)
 
     @property
     def edf(self) -> float:
-        """The effective degrees of freedom. Without a penalty, the number of parameters."""
-        return float(self._curvature.freedom.sum())
+        """The effective degrees of freedom. Without a penalty, the number of free parameters."""
+        return float(self._maximum.covariance.freedom.sum())
 
-    def _predict_one(self, values: Mapping[str, Any] | None) -> Prediction:
-        self._effects.require_covariates_for(values)
-        terms = cast(Terms, self._effects.terms)
-        return self._prediction(
-            self._curves_for(Profile.of(terms, values if terms.variables else None))
-        )
+    @property
+    def aic(self) -> float:
+        """Akaike's criterion: minus twice the log-likelihood, plus twice the `edf`.
 
-    def _fitted_curves(self, subjects: Profile) -> ContinuousCurves:
-        return ContinuousCurves(
-            self.model,
-            *self.follow_up,
-            self._estimate.initial,
-            self._intensities,
-            self._parameters,
-            subjects,
-            self._risk_sets,
-            self._sample.mixed_entry,
-        )
+        With sampling weights or clusters it is design-based (Lumley and Scott 2015): the weights
+        sum to their effective sample size, and each degree of freedom counts by its design effect.
+        """
+        optimism = self.edf if self._maximum.optimism is None else self._maximum.optimism
+        return -2 * self.log_likelihood / self._sample.unit_weight + 2 * optimism
 
-    def _curves_for(self, subjects: Profile) -> CurvesOf:
-        fitted = self._fitted_curves(subjects)
-        return lambda estimate: fitted.at(_vector(estimate), estimate.initial)
+    @property
+    def _vectors(self) -> np.ndarray | None:
+        """The vector of each replicate, if there are any."""
+        return self._draws and np.array([*map(as_vector, self._draws.estimates)])
 
-    def _log_ratios_of(self, subjects: Profile) -> np.ndarray:
-        return self._fitted_curves(subjects).log_ratios
-
-    def _wald_uncertainty(self, quick: CurvesOf, exact: CurvesOf) -> Delta | None:
-        return self._delta(quick) if len(self._curvature.determined) else None
-
-    def _delta(self, read: Callable[[Estimate], Any]) -> Delta:
-        """Give the spread of a function of the estimate."""
-        (directions, determined), fitted = self._curvature[:2], self._estimate
-
-        def moved(step: np.ndarray) -> Any:
-            change, logits = np.split(directions @ step, [len(self._parameters)])
-            own = estimate_of(self._parameters + change, len(fitted.beta), fitted.initial)
-            return read(self._recording.completed(own, fitted.logits + logits))
-
-        return Delta(moved, np.diag(np.where(determined, 1.0, np.nan)), 0.01, self._level)
-
-    def _intervals_of(
-        self, function: Callable[[np.ndarray], np.ndarray], positive: np.ndarray | bool
-    ) -> dict[str, np.ndarray]:
-        """Give a table's columns for a function of the parameters, some of it ``positive``."""
-        estimate = function(self._parameters)
-        if self._draws is not None:
-            draws = np.array([function(_vector(each)) for each in self._draws.estimates])
-            interval = percentile_interval(draws, self._draws.level)
-        else:
-            std_error = np.full(len(estimate), np.nan)
-            if len(self._curvature.determined):
-                delta = self._delta(lambda moved: function(_vector(moved)))
-                std_error = delta.std_error(lambda values: values, estimate)
-            plain = symmetric_interval(estimate, std_error, self._level)
-            logged = wald_interval(estimate, std_error, None, self._level)
-            interval = np.where(positive & (estimate > 0), logged, plain)  # type: ignore[assignment]
-        return {"estimate": estimate, **dict(zip(INTERVAL_COLUMNS, interval, strict=True))}
+    @property
+    def _family(self) -> Any:
+        """The family of intensities."""
+        return self._maximum.process.family
 
     @property
     def _estimate(self) -> Estimate:
-        initial = np.array(self._sample.initial)
-        own = estimate_of(self._parameters, len(self._effects.beta), initial)
-        return self._recording.completed(own)
+        return self._as_estimate(self._maximum.vector)
 
-    def _baseline_basis(self, times: np.ndarray) -> list[np.ndarray] | None:
-        if not isinstance(family := self._intensities, LogLinear):
+    def _as_estimate(self, vector: np.ndarray) -> Estimate:
+        return as_estimate(self._maximum.process, vector, np.array(self._sample.initial))
+
+    @property
+    def _subject(self) -> WithIntensities:
+        return cast(WithIntensities, self._mean_subject)
+
+    def _predict_one(self, values: Mapping[str, Any] | None) -> Prediction:
+        return self._prediction(self._curves_for(self._profile(values)))
+
+    def _profile(self, values: Mapping[str, Any] | None) -> Profile:
+        self._effects.require_covariates_for(values)
+        terms = cast(Terms, self._effects.terms)
+        return Profile.of(terms, values if terms.variables else None)
+
+    def _curves_for(self, subjects: Profile) -> CurvesOf:
+        maximum, sample = self._maximum, self._sample
+        fitted = ContinuousCurves(
+            self.model, *sample.span, self._estimate.initial, maximum.process, maximum.vector,
+            subjects, self._risk_sets, sample.mixed_entry,
+        )  # fmt: skip
+        return lambda estimate: fitted.at(as_vector(estimate), estimate.initial)
+
+    def _log_ratios_of(self, subjects: Profile) -> np.ndarray:
+        return cast(ContinuousCurves, self._curves_for(subjects)(self._estimate)).log_ratios
+
+    def _uncertainty_of(
+        self, resampled: Uncertainty | None, curves: CurvesOf
+    ) -> Uncertainty | None:
+        def at(vector: np.ndarray) -> Any:
+            return curves(self._as_estimate(vector))
+
+        maximum = self._maximum
+        if resampled is None and not maximum.has_errors:
             return None
-        return [family.basis(times)[used].T for used in family.used.T]
+        if resampled is not None and (drift := maximum.covariance.drift).any():
+            resampled = Unsettled(resampled, at(maximum.vector + drift / np.abs(drift).max()))
+        return maximum.widened(resampled or maximum.uncertainty(at, self._level), at)
+
+    @property
+    def _first_state(self) -> str:
+        process = self._maximum.process
+        return "known" if process.initial(process.start, None) is None else "estimate"  # type: ignore[arg-type]
+
+    @property
+    def _n_parameters(self) -> int:
+        return int(self._maximum.constraints.free.sum())
+
+    @property
+    def _penalised(self) -> bool:
+        return bool(self._maximum.constraints.priors)
+
+    def _require_within(self, larger: "ContinuousFit") -> None:
+        if self._n_parameters >= larger._n_parameters:
+            return
+        few, many = self._family, larger._family
+        if isinstance(few, Family) and isinstance(many, Family):
+            times = np.linspace(*self._sample.span, 1001)[1:]
+            own, spans = ([f.basis(times)[:, used] for used in f.used.T] for f in (few, many))
+            for (source, target), mine, span in zip(
+                self.model.transitions, own, spans, strict=True
+            ):
+                if np.abs(mine - span @ np.linalg.lstsq(span, mine)[0]).max() > 1e-9:
+                    raise ModelError(
+                        "The fits are not nested: the second cannot take the shape in time that "
+                        f"the first gives {source}->{target}. Compare their aic."
+                    )
+        maximum, theirs = self._maximum, larger._maximum.constraints
+        if name := theirs.broken_by(
+            dict(zip(maximum.process.names, maximum.process.on_links(maximum.vector), strict=True))
+        ):
+            raise ModelError(
+                f'The fits are not nested: the second has a constraint on "{name}" that the first '
+                "lacks. Give the smaller fit every constraint of the larger."
+            )
+
+    def _part_tables(self) -> dict[str, pd.DataFrame]:
+        process, tables = self._maximum.process, {}
+        if len(process.parts) > 1:
+            estimates = self.estimates()
+            for part, rows in process.rows():
+                tables |= part.tables(self.model, estimates[rows].reset_index(drop=True))
+        return tables
+
+    def _facts(self) -> dict[str, str]:
+        constraints, design = self._maximum.constraints, " (design-based)" * self._sample.robust
+        facts = {
+            "AIC": f"{self.aic:.4f}{design}, with {self.edf:.4g} degrees of freedom",
+            "Fixed": "; ".join(f"{name} = {x:g}" for name, x in constraints.fixed.items()),
+            "Equal": "; ".join(" = ".join(group) for group in constraints.equal),
+            "Priors": "; ".join(
+                f"{name} ~ N({m:g}, sd {s:g})" for name, (m, s) in constraints.priors.items()
+            ),
+        }
+        return {name: text for name, text in facts.items() if text}
 
     def _cautions(self, made: np.ndarray) -> list[str]:
         """Warn of what the data leave open, given which transitions anybody ``made``."""
-        places = cast(LogLinear, self._intensities).places
-        directions, determined = self._curvature[:2]
+        process, covariance = self._maximum.process, self._maximum.covariance
+        directions, determined = covariance[:2]
         slack = 0.01 * np.linalg.norm(directions[:, determined], axis=1, keepdims=True)
-        free = (np.abs(directions[:, ~determined]) > slack).any(axis=1)
-        open_ = ((self._curvature.open & free)[places] & (places >= 0)).any(axis=0) & made
-        if "infinite" in self._effects.status or not (self.converged and open_.any()):
+        open_ = covariance.open & (np.abs(directions[:, ~determined]) > slack).any(axis=1)
+        own = slice(len(self._family.start))
+        open_ = process.transitions[own][open_[own]].any(axis=0) & made
+        infinite = np.pad(np.array(self._effects.status, str) == "infinite", (own.stop, 0))
+        open_ &= ~process.transitions[: len(infinite)][infinite].any(axis=0)
+        if not (self.converged and open_.any()):
             return []
         return [
             f"The data do not determine the intensity of {transition_names(self.model, open_)}: "
@@ -138,24 +280,24 @@ class ContinuousFit(FitWithIntensities):
             "has no standard error. Give it a simpler shape, or merge states."
         ]
 
-    def _facts(self) -> dict[str, str]:
-        return {"AIC": f"{self._aic_text}, with {self.edf:.4g} degrees of freedom"}
-
     def _shape_in_words(self) -> str:
+        """End the report's sentence "The rate of each move, its intensity, …"."""
         raise NotImplementedError
 
     def _report_sections(self) -> Sections:
         caption = "Intensities, in moves for each unit of time at risk"
-        table = self.intensities(round_times(*self.follow_up))
+        table = self.intensities(round_times(*self._sample.span))
         own = [
             Section(f"own-{k}", "computation", caption, table)
             for k, (caption, table) in enumerate(self._summary_tables().items())
         ]
         violation, tol = float(self._history["kkt_violation"][-1]), self.options["tol"]
+        facts = ContinuousFit._facts(self)
+        given = "".join(f" {name}: {facts[name]}." for name in facts if name != "AIC")
         sections = Sections(
             self._shape_in_words(),
             check=Check(violation <= tol, violation, tol),
-            computation=f"Its AIC is {self.aic:.2f}, with {self.edf:.3g} degrees of freedom.",
+            computation=f"Its AIC is {self.aic:.2f}, with {self.edf:.3g} degrees of freedom.{given}",
             tables=(Section("rates", "intensities", caption, table), *own),
             plot=self.plot_intensities,
         )
@@ -165,41 +307,40 @@ class ContinuousFit(FitWithIntensities):
         return sections
 
     def _exports(self) -> tuple[dict[str, pd.DataFrame], dict[str, Any]]:
-        return {"intensities": self.intensities()}, {"aic": self.aic, "edf": self.edf}
+        tables = {"intensities": self.intensities(), "estimates": self.estimates()}
+        return tables, {"aic": self.aic, "edf": self.edf}
 
     def _own_contents(self) -> Contents:
-        arrays = {"values": self._parameters, "strengths": self._strengths}
-        groups = {"curvature": self._curvature._asdict()}
-        own = Contents({"family": self._intensities.to_dict()}, {"parameters": arrays, **groups})
-        return own.joined(self._shared_contents())
+        return saved_parts.continuous_contents(self._maximum, self._risk_sets)
 
     @classmethod
-    def _read_own(cls, file: Reader, model: Model, n_coefficients: int) -> dict[str, Any]:
-        family = cls._family_type.from_dict(file.manifest["family"])
-        values = file.array("parameters/values", len(family.start))
-        determined = file.array("curvature/determined", None, kind="b")
-        require(np.isfinite(values).all() and file.manifest["terms"] is not None, "parameters")
-        shared = cls._read_shared(file, model)
-        size = len(values) + len(shared["_recording"].logits)
-        curvature = Curvature(
-            file.array("curvature/directions", size, len(determined)),
-            determined,
-            file.array("curvature/open", size, kind="b"),
-            file.array("curvature/freedom", size),
+    def _read_own(cls, file: Reader, model: Model, effects: Effects) -> dict[str, Any]:
+        maximum, risk_sets = saved_parts.read_continuous(file, model, effects)
+        return {"_maximum": maximum, "_risk_sets": risk_sets}
+
+
+def _not_estimated(values: Any) -> dict[str, Any]:
+    nothing = dict.fromkeys(INTERVAL_COLUMNS, np.full(len(values), np.nan))
+    return {"estimate": np.array(values, float), **nothing, "status": np.full(len(values), "fixed")}
+
+
+def maximum_of(fit: Fit, purpose: str) -> Maximum:
+    """Give the model and the estimate of a fit in continuous time, or say what needs one."""
+    if not isinstance(fit, ContinuousFit):
+        raise ModelError(
+            f"{purpose} needs a fit in continuous time, as from fit_piecewise or fit_smooth."
         )
-        return shared | {
-            "_intensities": family,
-            "_parameters": values,
-            "_curvature": curvature,
-            "_strengths": file.amounts("parameters/strengths", None),
-        }
+    return fit._maximum
 
 
-def estimate_of(parameters: np.ndarray, n_coefficients: int, initial: np.ndarray) -> Estimate:
-    """Hold a vector of parameters as replicates are held."""
-    others, beta = np.split(parameters, [len(parameters) - n_coefficients])
-    return Estimate.dense(others[None], beta, initial)
+def fitted_point(fit: Fit, panel: Panel, design: Any) -> Point:
+    """Rebuild a fit's likelihood, and give it at the estimate, where its time steps are refined.
 
-
-def _vector(estimate: Estimate) -> np.ndarray:
-    return np.append(estimate.values, estimate.beta)
+    Use it with 64-bit JAX enabled.
+    """
+    maximum = maximum_of(fit, "This")
+    layout = Layout.of(arrange(panel, design, maximum.process))
+    likelihood = Likelihood(layout, panel.weights / panel.unit_weight)
+    likelihood = halving.refine(likelihood.at(maximum.vector, matrices=False), maximum.vector)[0]
+    point = Point.first(likelihood, maximum.constraints, maximum.vector)
+    return replace(point, ridge=replace(point.ridge, strengths=maximum.strengths))

@@ -9,10 +9,10 @@ from numpy.typing import ArrayLike
 
 from jaxmsm.errors import ModelError
 from jaxmsm.prediction.curves import Curves
+from jaxmsm.prediction.intensities import intensity_table
 from jaxmsm.prediction.prediction import Prediction
 from jaxmsm.prediction.tables import Tables
 from jaxmsm.prediction.uncertainty import INTERVAL_COLUMNS, Quantity, paired
-from jaxmsm.results.intensities import intensity_table
 
 _KINDS = {"difference": np.subtract, "ratio": np.divide}
 

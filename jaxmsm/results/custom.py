@@ -30,15 +30,13 @@ class CustomFit(ContinuousFit):
 
     _kind = "custom"
     _title = "Multi-state fit with user-written intensities"
-    _family_type = Unopened
 
-    _intensities: Custom
     _optimizer: Any = None
 
     @property
     def params(self) -> Any:
         """The fitted pytree, of NumPy arrays."""
-        return self._intensities.tree.of(self._parameters.copy())
+        return self._family.tree.of(self._own_values.copy())
 
     @property
     def columns(self) -> tuple[str, ...]:
@@ -52,27 +50,28 @@ class CustomFit(ContinuousFit):
         -------
         DataFrame
             `parameter`, `estimate`, `std_error`, `ci_lower`, `ci_upper` and `status`. That is `ok`,
-            or `undetermined` where the data leave the parameter open and it has no standard error.
+            `fixed`, or `undetermined` where the data leave the parameter open and it has no standard error.
         """
-        table = pd.DataFrame(
-            self._at_level(level)._intervals_of(lambda parameters: parameters, False)
+        return self.estimates(level=level)[: len(self._own_values)].rename(
+            columns={"name": "parameter"}
         )
-        table.loc[self._open, "std_error":] = np.nan
-        table.insert(0, "parameter", self._intensities.names)
-        return table.assign(status=np.where(self._open, "undetermined", "ok").tolist())
+
+    @property
+    def _own_values(self) -> np.ndarray:
+        return self._maximum.vector[: len(self._family.names)]
 
     @property
     def _open(self) -> np.ndarray:
-        return self._curvature.open[: len(self._parameters)]
+        return self._maximum.covariance.open[: len(self._own_values)]
 
     @property
     def _penalised(self) -> bool:
-        return bool(self.options["penalty"])
+        return super()._penalised or bool(self.options["penalty"])
 
     def _cautions(self, made: np.ndarray) -> list[str]:
         # What a penalty holds is held on purpose, as a network's weights are.
-        names = np.array(self._intensities.names)[self._open].tolist()
-        if not (self.converged and names and (~self._curvature.determined).any()):
+        names = np.array(self._family.names)[self._open].tolist()
+        if not (self.converged and names and (~self._maximum.covariance.determined).any()):
             return []
         return [
             f"The data do not determine {listed(names, 5)}: other values fit as well. Whatever "
@@ -81,14 +80,14 @@ class CustomFit(ContinuousFit):
 
     def _facts(self) -> dict[str, str]:
         facts = super()._facts()
-        facts["Parameters"] = f"{len(self._parameters):,}{', with a penalty' * self._penalised}"
+        facts["Parameters"] = f"{len(self._own_values):,}{', with a penalty' * self._penalised}"
         return facts | ({"Columns of x": ", ".join(self.columns)} if self.columns else {})
 
     def _summary_tables(self) -> dict[str, pd.DataFrame]:
-        return {"Parameters": self.parameters()} if len(self._parameters) <= _MOST_SHOWN else {}
+        return {"Parameters": self.parameters()} if len(self._own_values) <= _MOST_SHOWN else {}
 
     def _shape_in_words(self) -> str:
-        return f"is a function that the analyst wrote, with {len(self._parameters):,} parameters."
+        return f"is a function that the analyst wrote, with {len(self._own_values):,} parameters."
 
     def _report_sections(self) -> Sections:
         sections = super()._report_sections()
@@ -102,15 +101,15 @@ class CustomFit(ContinuousFit):
         times = np.linspace(*self.follow_up, _PROBES + 1)[1:]
         means = cast(Terms, self._effects.terms).mean_row
         columns = means + np.sin(np.outer(np.arange(_PROBES), np.arange(1, len(means) + 1))) ** 2
-        return self._intensities.log_intensities(self._parameters, times, columns)
+        return self._family.log_intensities(self._own_values, times, columns)
 
     def _own_contents(self) -> Contents:
         contents = super()._own_contents()
-        contents.manifest["family"]["probe"] = [repr(x) for x in self._probe().ravel().tolist()]
+        contents.manifest["parts"][0]["probe"] = [repr(x) for x in self._probe().ravel().tolist()]
         return contents
 
     def _with_code(self, code: Mapping[str, Any]) -> Self:
-        saved = cast(Unopened, self._intensities)
+        saved = cast(Unopened, self._family)
         if "log_intensities" not in code:
             raise ModelError(
                 "This fit is of a user-written function, and a saved fit holds no code. Give the "
@@ -122,21 +121,22 @@ class CustomFit(ContinuousFit):
                 "a pytree of the same shape too, as in load(path, log_intensities=f, params=p)."
             )
         tree = Tree(code.get("params", saved.structure))
-        if len(tree.vector) != len(self._parameters):
+        if len(tree.vector) != len(self._own_values):
             raise ModelError(
                 f"params has {len(tree.vector):,} numbers, and the saved fit has "
-                f"{len(self._parameters):,}. Give a pytree of the shape that was fitted."
+                f"{len(self._own_values):,}. Give a pytree of the shape that was fitted."
             )
         shape = len(self.columns), len(self.model.transitions)
         family = Custom(code["log_intensities"], tree, shape, code.get("penalty"))
-        fit = replace(self, _intensities=family, _optimizer=code.get("optimizer"))
+        maximum = self._maximum.with_family(family.starting_at(self._own_values))
+        fit = replace(self, _maximum=maximum, _optimizer=code.get("optimizer"))
         if not np.allclose(fit._probe().ravel(), saved.probe, 1e-6, 1e-8, equal_nan=True):
             raise ModelError(
                 "This log_intensities gives other values than the one that was fitted. Give the "
                 "same function, with the same values of any variables that it reads."
             )
         with jax.enable_x64(True):
-            penalty = family.penalty.value(self._parameters)
+            penalty = 0.0 if family.penalty is None else family.penalty.value(self._own_values)
         if "penalty" in code and not np.isclose(penalty, self.options["penalty_value"], 1e-6, 1e-9):
             raise ModelError("This penalty is not the one that was fitted. Give the same function.")
         return fit

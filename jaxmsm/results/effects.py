@@ -2,18 +2,22 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from jaxmsm.design.matrix import Terms
+from jaxmsm.data.panel import Panel
+from jaxmsm.design.matrix import Design, Terms, effective_clusters
 from jaxmsm.errors import DataError
 from jaxmsm.model import Model
 from jaxmsm.prediction.tables import labels
 from jaxmsm.prediction.uncertainty import DEFAULT_LEVEL, percentile_interval, symmetric_interval
 from jaxmsm.storage.archive import Contents, Reader, require
+
+# With fewer than this many clusters behind a term, a robust test at 5% rejects far more often.
+_FEW_CLUSTERS = 4.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -104,16 +108,40 @@ class Effects:
             }
         return pd.DataFrame(columns)
 
-    def cautions(self, model: Model) -> list[str]:
+    def named(self, model: Model, status: str) -> str:
+        """List the coefficients that have a status."""
+        rows = (
+            self.table(model).query("status == @status").itertuples()
+            if status in self.status
+            else ()
+        )
+        return ", ".join(f"{row.term} on {row.from_state}->{row.to_state}" for row in rows)
+
+    def cautions(self, model: Model, takes_priors: bool = False) -> list[str]:
         """Name the coefficients that run to infinity."""
-        if "infinite" not in self.status:
+        if not (names := self.named(model, "infinite")):
             return []
-        rows = self.table(model).query("status == 'infinite'").itertuples()
-        names = ", ".join(f"{row.term} on {row.from_state}->{row.to_state}" for row in rows)
+        which, scale, columns = self.keys(model)
+        row = [self.status[k] for k in which].index("infinite")
+        name = "{}->{}: {}".format(*(column[row] for column in columns.values()))
+        prior = f' Or give it a prior, such as priors={{"{name}": (0, {1 / scale[row]:.1g})}}.'
         return [
             f"The coefficient of {names} runs to infinity: some group never makes that move, or "
             "always has. Drop the term from that transition, or merge its categories."
+            + prior
+            * takes_priors
         ]
+
+    def with_clusters_checked(self, panel: Panel, design: Design) -> "Effects":
+        """Take the standard error from each coefficient that too few clusters carry."""
+        clusters = panel.independent_units
+        if clusters is None or not len(self.beta):
+            return self
+        few = effective_clusters(panel, design, clusters) < min(
+            _FEW_CLUSTERS, (clusters.max() + 1) / 2
+        )
+        status = np.where(few & (np.array(self.status) == "ok"), "few clusters", self.status)
+        return replace(self, status=tuple(status.tolist()))
 
     def covariance_table(self, model: Model, draws: np.ndarray | None = None) -> pd.DataFrame:
         """Give the covariance in the user's units, with a row and a column for each table row."""
@@ -121,7 +149,8 @@ class Effects:
         scaled = self.covariance
         if draws is not None and len(which):
             scaled = np.atleast_2d(np.cov(draws, rowvar=False))
-        scale = np.where(np.array(self.status, dtype=str)[which] == "ok", scale, np.nan)
+        status = np.array(self.status, dtype=str)[which]
+        scale = np.select([status == "ok", status == "fixed"], [scale, np.inf], np.nan)
         names = [f"{a}->{b}: {term}" for a, b, term in zip(*columns.values(), strict=True)]
         values = scaled[np.ix_(which, which)] / np.outer(scale, scale)
         return pd.DataFrame(values, index=names, columns=names)

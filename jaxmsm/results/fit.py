@@ -1,48 +1,46 @@
-"""What every kind of fit has in common."""
+"""What every kind of fit has in common.
 
-import math
+Summaries, saving, the bootstrap, tests, the report and the command ask a fit what it has, and never
+which class it is. The questions are the methods at the end of `Fit`.
+"""
+
 import os
-from collections.abc import Callable
-from dataclasses import asdict, dataclass, replace
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, ClassVar, Self, cast
 
 import numpy as np
 import pandas as pd
 
+from jaxmsm.data.building import build_panel
 from jaxmsm.data.panel import Panel
-from jaxmsm.design.matrix import Design
-from jaxmsm.errors import ModelError
+from jaxmsm.design.matrix import Design, rebuild_design
+from jaxmsm.design.terms import Profile, Terms
+from jaxmsm.errors import DataError, DataWarning, ModelError, warn
 from jaxmsm.model import Model
 from jaxmsm.model.arguments import as_level
 from jaxmsm.prediction.curves import Curves
-from jaxmsm.prediction.prediction import Prediction, Predictor
-from jaxmsm.prediction.uncertainty import DEFAULT_LEVEL, Uncertainty
-from jaxmsm.results.cautions import span
-from jaxmsm.results.effects import Effects, read_effects
-from jaxmsm.results.predicting import Predicting
-from jaxmsm.results.replicates import Draws, Replicates, read_draws
-from jaxmsm.results.sample import Sample, read_sample
-from jaxmsm.results.summary import Summary, summarise
+from jaxmsm.prediction.population import far_outside, population, rows_like_visits, stand_ins
+from jaxmsm.prediction.prediction import Prediction, Predictor, Replicates
+from jaxmsm.prediction.uncertainty import DEFAULT_LEVEL, Resampled, Uncertainty
+from jaxmsm.results.effects import Effects
+from jaxmsm.results.replicates import Draws, Estimate, read_draws
+from jaxmsm.results.sample import Sample
+from jaxmsm.results.saving import contents_of
+from jaxmsm.results.summary import Sections, Summary, summary_of
 from jaxmsm.storage import archive
 from jaxmsm.storage.archive import Contents, Reader
+
+CurvesOf = Callable[[Estimate], Curves]
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_SAVED: dict[str, Any] = {
-    "log_likelihood": float,
-    "converged": bool,
-    "n_iter": int,
-    "options": dict,
-    "device": str,
-}
-_HISTORY = {"iteration": "i", "log_likelihood": "f", "kkt_violation": "f"}
-
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Fit(Predicting, Predictor):
+class Fit(Predictor):
     """A fitted multi-state model.
 
     Attributes
@@ -58,6 +56,15 @@ class Fit(Predicting, Predictor):
     device : str
         Where the fit was computed.
     """
+
+    # Its name in a saved file and in the table of estimators, and the heading of its summary.
+    _kind: ClassVar[str]
+    _title: ClassVar[str]
+    # Fits with one type of likelihood can be nested in each other.
+    _likelihood_type: ClassVar[str]
+    # Whether an estimate's values may be negative.
+    _signed: ClassVar[bool] = False
+    _prediction_type: ClassVar[type[Prediction]] = Prediction
 
     model: Model
     log_likelihood: float
@@ -113,32 +120,20 @@ class Fit(Predicting, Predictor):
     @property
     def warnings(self) -> tuple[str, ...]:
         """Sentences on what makes this estimate fragile, each kind once."""
-        if self._draws is None:
-            return self._warnings
-        converged, level = self._draws.converged, self._draws.level
-        warnings = list(self._warnings)
-        if not converged.all():
-            warnings.append(unconverged_replicates(int((~converged).sum()), len(converged)))
-        if len(converged) < (needed := math.ceil(round(2 / (1 - level), 6)) - 1):
-            warnings.append(
-                f"{len(converged)} replicates are too few for a {100 * level:g}% interval, which "
-                f"needs at least {needed}. The intervals are their range, and too narrow."
-            )
-        return tuple(warnings)
-
-    @property
-    def history(self) -> pd.DataFrame:
-        """The `log_likelihood` and `kkt_violation` at each `iteration`."""
-        return pd.DataFrame(self._history)
+        return (*self._warnings, *(() if self._draws is None else self._draws.cautions()))
 
     @property
     def replicates(self) -> Replicates | None:
         """The tables of each bootstrap replicate, or None before `jaxmsm.bootstrap`."""
         if self._draws is None or not self._effects.has_covariates:
             return self._mean_subject.replicates
-        return _CoefficientsOnly(
-            self.model, self._mean_subject._curves, (), self._draws, self._effects
-        )
+        curves = self._mean_subject._curves
+        return self._draws.opened(self.model, self._effects, curves, (), _CoefficientsOnly)
+
+    @property
+    def history(self) -> pd.DataFrame:
+        """The `log_likelihood` and `kkt_violation` at each `iteration`."""
+        return pd.DataFrame(self._history)
 
     def coefficients(self, *, level: float | None = None) -> pd.DataFrame:
         """Give the covariates' effects, one row for each transition and term.
@@ -153,8 +148,8 @@ class Fit(Predicting, Predictor):
         DataFrame
             `from_state`, `to_state`, `term`, `estimate` (the log hazard ratio), its `std_error`,
             `hazard_ratio`, that ratio's `ci_lower` and `ci_upper`, `p_value` and `status`.
-            The status is `ok`, `infinite` if the coefficient runs off, or `boundary` if the data
-            do not determine it. Only an `ok` row has a standard error.
+            The status is `ok`, `fixed`, `infinite` if the coefficient runs off, `boundary` if the
+            data do not determine it, or `few clusters` if too few carry it. Only an `ok` row has a standard error.
         """
         draws = None if self._draws is None else self._draws.beta
         return self._effects.table(self.model, draws, self._at_level(level)._level)
@@ -166,79 +161,48 @@ class Fit(Predicting, Predictor):
 
     def summary(self) -> Summary:
         """Describe the data, the fit, and what to beware of, as text."""
-        return self._summary(str)
-
-    def _summary(self, reword: Callable[[str], str]) -> Summary:
-        sample = self._sample
-        weight = (
-            ""
-            if sample.total_weight == sample.n_subjects
-            else (f" of total weight {sample.total_weight:,.10g}")
-        )
-        facts = {"Model": ", ".join(f"{a}->{b}" for a, b in self.model.transitions)}
-        if self.model.exact:
-            facts["Exactly timed"] = ", ".join(map(str, self.model.exact))
-        facts["Data"] = (
-            f"{sample.n_subjects:,} subject{'s' * (sample.n_subjects != 1)}{weight}, "
-            f"{sample.n_visits:,} visits, times {span(sample.origin, sample.end)}"
-            f"{f' {sample.unit}' if sample.unit else ''}"
-        )
-        facts |= {name: reword(text) for name, text in sample.facts().items()}
-        facts["Log-likelihood"] = f"{self.log_likelihood:.4f}"
-        verdict = "yes, after" if self.converged else "NO, stopped after"
-        facts["Converged"] = f"{verdict} {self.n_iter:,} iteration{'s' * (self.n_iter != 1)}"
-        facts |= self._facts()
-        if self._draws is not None:
-            converged = self._draws.converged
-            facts["Intervals"] = (
-                f"{100 * self._draws.level:g}% percentile, from {len(converged):,} bootstrap "
-                f"replicates ({converged.sum():,} converged)"
-            )
-        elif self._level != DEFAULT_LEVEL:
-            facts["Intervals"] = f"{100 * self._level:g}%"
-        facts["Device"] = self.device
-        tables = {**self._summary_tables(), "Coefficients": self.coefficients()}
-        for name, table in self._record_tables().items():
-            tables[name.replace("_", " ").capitalize()] = table
-        lists = {"Notes": [*map(reword, self.notes)], "Warnings": [*map(reword, self.warnings)]}
-        return summarise(self._title, facts, tables, lists)
+        return summary_of(self)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit and its intervals to a file for `jaxmsm.load`, without subjects' rows."""
-        manifest = {name: getattr(self, name) for name in _SAVED} | {
-            "kind": self._kind,
-            "model": self.model.to_dict(),
-            "warnings": self._warnings,
-            "sample": asdict(self._sample),
-            "level": None,
-            "wald_level": self._wald_level,
-        }
-        contents = Contents(manifest, {"history": self._history}).joined(self._effects.contents())
-        if self._draws is not None:
-            contents = contents.joined(self._draws.contents())
-        archive.write(Path(path).expanduser(), contents.joined(self._own_contents()))
+        archive.write(Path(path).expanduser(), contents_of(self))
 
-    @classmethod
-    def _read(cls, file: Reader) -> Self:
-        """Invert `save`."""
-        saved = file.manifest
-        model = Model.from_dict(saved["model"])
-        effects = read_effects(file, model)
-        fit = cls(
-            model=model,
-            **{name: kind(saved[name]) for name, kind in _SAVED.items()},
-            _sample=read_sample(saved["sample"], model),
-            _effects=effects,
-            _history=file.columns("history", _HISTORY),
-            _warnings=tuple(map(str, saved["warnings"])),
-            _wald_level=as_level(saved.get("wald_level", DEFAULT_LEVEL)),
-            **cls._read_own(file, model, len(effects.beta)),
-        )
-        if saved["level"] is not None:
-            fit = replace(fit, _draws=read_draws(file, fit._estimate, fit._n_rows, cls._signed))
-        # Parts that are each well formed and do not belong together fail here, as damage.
-        fit.summary()
-        return fit
+    def predict(
+        self, values: Mapping[str, Any] | pd.DataFrame | None = None, *, weights: Any = None
+    ) -> Prediction:
+        """Give the tables and plots for a subject with these covariates, or for a population.
+
+        The `at_risk` in its tables counts the whole study, whatever the covariates.
+
+        Parameters
+        ----------
+        values : mapping or DataFrame, optional
+            A value for each covariate, such as ``{"age": 60, "sex": "F"}``, which holds at all
+            times. By default every term is at its mean. A DataFrame has a row for each subject,
+            and gives the mean of their curves. Its intervals take those subjects as given.
+        weights : str or array, optional
+            With a DataFrame, the column of its rows' weights, or those weights.
+        """
+        terms, is_table = cast(Terms, self._effects.terms), isinstance(values, pd.DataFrame)
+        if weights is not None and not is_table:
+            raise ValueError("weights belong to the rows of a DataFrame. Leave them out.")
+        if values is None or not self._effects.has_covariates:
+            return self._predict_one(None if is_table else values)
+        if is_table:
+            everyone = population(terms, values, weights)
+            notes = rows_like_visits(values, terms, self._sample.column_names)
+            notes += far_outside(terms, everyone.values)
+            few = stand_ins(everyone, sum(self._sample.span) / 2, self._log_ratios_of(everyone))
+            exact = self._curves_for(everyone)
+            prediction = self._prediction(
+                exact, exact if few is everyone else self._curves_for(few)
+            )
+        else:
+            prediction, notes = self._predict_one(values), far_outside(terms, terms.match(values))
+        for sentence in notes:
+            warn(sentence, DataWarning)
+        prediction.notes = (*notes, "`at_risk` counts the whole study, and not only such subjects.")
+        return prediction
 
     def plot_coefficients(self, *, ax: "Axes | None" = None) -> "Axes":
         """Draw the hazard ratios and their intervals as a forest plot."""
@@ -297,6 +261,130 @@ class Fit(Predicting, Predictor):
     def _unit(self) -> str | None:
         return self._sample.unit
 
+    def _prediction(
+        self, exact: CurvesOf, quick: CurvesOf | None = None, kind: type[Prediction] | None = None
+    ) -> Prediction:
+        """Give some curves with their errors, for which ``quick`` ones may stand in."""
+        curves, draws, quick = exact(self._estimate), self._draws, quick or exact
+        replicates = resampled = None
+        if draws is not None:
+            each = [*map(exact, draws.estimates)]
+            replicates = draws.opened(self.model, self._effects, curves, each)
+            resampled = Resampled(each, draws.level)
+            if quick is not exact:
+                resampled = Resampled(
+                    [*map(quick, draws.estimates)], draws.level, quick(self._estimate)
+                )
+        errors = self._uncertainty_of(resampled, quick)
+        prediction = (kind or self._prediction_type)(
+            self.model, curves, errors, replicates, self.unit
+        )
+        prediction._source, prediction._one_subject = draws or self._effects, self._one_subject
+        return prediction
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Leave out what is only cached."""
+        return {field.name: getattr(self, field.name) for field in fields(self)}
+
+    # What each kind of fit answers for itself. It must answer those that raise.
+
+    @property
+    def _estimate(self) -> Estimate:
+        """The fitted numbers, in the form that a bootstrap replicate has too."""
+        raise NotImplementedError
+
+    def _curves_of(self, estimate: Estimate, row: Any) -> Curves:
+        """Give an estimate's curves for the subject with this row of the design matrix."""
+        raise NotImplementedError
+
+    def _uncertainty_of(
+        self, resampled: Uncertainty | None, curves: CurvesOf
+    ) -> Uncertainty | None:
+        """Give the errors of some curves: those of any bootstrap, or this kind's own."""
+        return resampled
+
+    def _own_contents(self) -> Contents:
+        """Give what a saved fit of this kind holds beyond what all do."""
+        raise NotImplementedError
+
+    @classmethod
+    def _read_own(cls, file: Reader, model: Model, effects: Effects) -> dict[str, Any]:
+        """Give this kind's own fields, from a file that has its `_own_contents`."""
+        raise NotImplementedError
+
+    def _read_draws(self, file: Reader) -> Draws:
+        return read_draws(file, self._estimate, self._n_rows, self._signed)
+
+    def _with_code(self, code: Mapping[str, Any]) -> Self:
+        """Give a loaded fit the functions that no file holds, named as `load`'s arguments are."""
+        for name in code:
+            raise ValueError(f"{name} applies only to a fit from fit_custom. Leave it out.")
+        return self
+
+    @property
+    def _n_rows(self) -> int:
+        """How many bins or periods an estimate can have values for."""
+        return len(self._estimate.values)
+
+    @property
+    def _n_parameters(self) -> int:
+        """The parameters that a likelihood-ratio test counts."""
+        return self._estimate.values.size + self._estimate.beta.size
+
+    @property
+    def _at_maximum(self) -> bool:
+        return self.converged
+
+    @property
+    def _first_state(self) -> str:
+        """The estimator's `first_state`."""
+        return "known"
+
+    @property
+    def _penalised(self) -> bool:
+        return False
+
+    def _require_within(self, larger: Any) -> None:
+        """Raise a `ModelError` if a larger fit, with the same type of likelihood, lacks this one."""
+
+    def _facts(self) -> dict[str, str]:
+        """Give this kind's own lines of the summary."""
+        return {}
+
+    def _summary_tables(self) -> dict[str, pd.DataFrame]:
+        """Give this kind's own tables of the summary, by heading."""
+        return {}
+
+    def _part_tables(self) -> dict[str, pd.DataFrame]:
+        """Give the tables of the model's further parts, such as `misclassification`, by name."""
+        return {}
+
+    def _report_sections(self) -> Sections:
+        return Sections()
+
+    def _exports(self) -> tuple[dict[str, pd.DataFrame], dict[str, Any]]:
+        """Give the command this kind's own tables by file name, and its keys of summary.json."""
+        return {}, {}
+
+    def _predict_one(self, values: Mapping[str, Any] | None) -> Prediction:
+        row = self._effects.encode(values)
+        return self._prediction(lambda estimate: self._curves_of(estimate, row))
+
+    def _curves_for(self, subjects: Profile) -> CurvesOf:
+        """Give the mean curves of some subjects under any estimate."""
+        rows, effects = subjects.of_each(np.zeros(1))[0], self._effects
+
+        def curves_of(estimate: Estimate) -> Curves:
+            ratios = np.exp(np.clip(effects.log_ratios(rows, estimate.beta), -200.0, 200.0))
+            baseline: Any = self._curves_of(estimate, effects.encode(None))
+            return replace(baseline, ratios=ratios, shares=subjects.shares)
+
+        return curves_of
+
+    def _log_ratios_of(self, subjects: Profile) -> np.ndarray:
+        rows = subjects.of_each(np.zeros(1))[0]
+        return np.asarray(self._effects.log_ratios(rows, self._effects.beta))
+
 
 class _CoefficientsOnly(Replicates):
     """The replicates of a fit with covariates, whose curves need a subject as the fit's do."""
@@ -314,17 +402,50 @@ def _needs_covariates() -> ModelError:
     )
 
 
-def unconverged_replicates(failed: int, total: int) -> str:
-    """Say how many bootstrap replicates did not converge."""
-    return (
-        f"{failed:,} of {total:,} bootstrap replicates did not converge. They are kept in the "
-        "intervals, and replicates.converged marks them. If they are many, refit with a higher "
-        "max_iter."
-    )
-
-
 def frozen(values: Any, dtype: type = float) -> np.ndarray:
     """Give a read-only NumPy view, so that a caller cannot change a fit through an array."""
     view: np.ndarray = np.asarray(values, dtype=dtype).view()
     view.setflags(write=False)
     return view
+
+
+def require_fit(fit: Any) -> None:
+    """Refuse anything but the result of an estimator."""
+    if not isinstance(fit, Fit):
+        raise TypeError(
+            f"Expected the result of an estimator such as fit, not a {type(fit).__name__}."
+        )
+
+
+def data_of(fit: Fit, visits: Any = None) -> tuple[Panel, Design | None]:
+    """Give the fit's own data, or `visits` once they are shown to be the same."""
+    require_fit(fit)
+    if visits is None:
+        if fit._panel is None:
+            raise DataError(
+                "A loaded fit holds no data. Pass the ones it was fitted to as visits=."
+            )
+        return fit._panel, fit._design
+    panel, design, sample = build_panel(visits, fit.model, fit._first_state), None, fit._sample
+    if fit._effects.terms is not None:
+        panel, design = rebuild_design(panel, fit._effects.terms)
+    if panel.fingerprint() != sample.fingerprint:
+        raise DataError(
+            f"These visits ({len(panel.weights):,} subjects, {len(panel.time):,} visits) differ "
+            f"from the data that were fitted ({sample.n_subjects:,} subjects, {sample.n_visits:,} "
+            "visits) in their subjects, times, states, weights or clusters. Pass the same data, "
+            "with the same columns declared."
+        )
+    if sample.weight_type is not None and panel.sampling != (sample.weight_type == "sampling"):
+        raise DataError(f'The fit had weight_type="{sample.weight_type}". Pass the same.')
+    if panel.model != fit.model:
+        raise DataError(
+            "These visits come in a layout that times more moves exactly than the data that were "
+            "fitted. Read them in the same layout."
+        )
+    if design is not None and design.fingerprint() != sample.covariate_fingerprint:
+        raise DataError(
+            "These visits have other covariate values than the data that were fitted. "
+            "Pass the same data."
+        )
+    return panel, design

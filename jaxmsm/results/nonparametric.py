@@ -14,6 +14,7 @@ from jaxmsm.nonparametric.origins import Tie
 from jaxmsm.prediction.curves import RiskSets, StepCurves, hazards_of, jumps_and_stays
 from jaxmsm.prediction.tables import labels
 from jaxmsm.results.certificate import Bins, Certificate, TiedOrigins, read_tied
+from jaxmsm.results.effects import Effects
 from jaxmsm.results.fit import Fit, frozen
 from jaxmsm.results.replicates import Estimate
 from jaxmsm.results.summary import Check, Section, Sections
@@ -31,7 +32,7 @@ class NonparametricFit(Fit):
 
     _kind = "nonparametric"
     _title = "Non-parametric multi-state fit"
-    _family = "non-parametric"
+    _likelihood_type = "non-parametric"
 
     _bins: Bins
     _max_violation: float
@@ -190,7 +191,7 @@ class NonparametricFit(Fit):
     def _at_maximum(self) -> bool:
         return self.kkt.satisfied
 
-    def _require_baseline_within(self, larger: "NonparametricFit") -> None:
+    def _require_within(self, larger: "NonparametricFit") -> None:
         if not np.array_equal(self.times, larger.times):
             raise ModelError("The fits are on different grids. Give both the same substeps.")
         if bool(self._ties) != bool(larger._ties):
@@ -211,7 +212,7 @@ class NonparametricFit(Fit):
         return contents if self._tied is None else contents.joined(self._tied.contents())
 
     @classmethod
-    def _read_own(cls, file: Reader, model: Model, n_coefficients: int) -> dict[str, Any]:
+    def _read_own(cls, file: Reader, model: Model, effects: Effects) -> dict[str, Any]:
         times = file.times("bins/times", 2)
         by_move, by_state = (
             (len(times) - 1, len(axis)) for axis in (model.transitions, model.states)

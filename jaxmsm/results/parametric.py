@@ -1,14 +1,14 @@
 """Fits with constant, Weibull or Gompertz intensities."""
 
 from dataclasses import dataclass
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from jaxmsm.design.matrix import Terms
 from jaxmsm.prediction.tables import labels
-from jaxmsm.process.parametric import PARAMETERS, Parametric
+from jaxmsm.prediction.uncertainty import symmetric_interval
+from jaxmsm.process.parametric import PARAMETERS
 from jaxmsm.results.continuous import ContinuousFit
 
 _IN_WORDS = {
@@ -24,9 +24,6 @@ class ParametricFit(ContinuousFit):
 
     _kind = "parametric"
     _title = "Multi-state fit with parametric intensities"
-    _family_type = Parametric
-
-    _intensities: Parametric
 
     def parameters(self, *, level: float | None = None) -> pd.DataFrame:
         """Give each transition's parameters, for a subject whose terms are all zero.
@@ -39,21 +36,27 @@ class ParametricFit(ContinuousFit):
         DataFrame
             `from_state`, `to_state`, `parameter`, `estimate`, `std_error`, `ci_lower`, `ci_upper`.
         """
-        family, terms = self._intensities, cast(Terms, self._effects.terms)
+        family, maximum, fit = self._family, self._maximum, self._at_level(level)
         each = [PARAMETERS[shape] for shape in family.shapes]
-        transitions = np.repeat(np.arange(len(each)), [*map(len, each)])
-        names, at_zero = np.concatenate(each), -terms.centre / terms.spread
-        columns = self._at_level(level)._intervals_of(
-            lambda x: family.natural(x, at_zero), names != "slope"
+        transitions, names = (
+            np.repeat(np.arange(len(each)), [*map(len, each)]),
+            np.concatenate(each),
         )
-        return pd.DataFrame(
-            {
-                "from_state": labels(self.model, self.model.sources[transitions]),
-                "to_state": labels(self.model, self.model.targets[transitions]),
-                "parameter": names.tolist(),
-                **columns,
-            }
-        )
+        table = fit.estimates()[: len(names)].drop(columns=["name", "status"])
+        # A shape that is not positive has no log, and so no value among the estimates.
+        shapes = family.weibull_shapes(maximum.vector[: len(names)])
+        if (falling := (names == "shape") & (shapes[transitions] <= 0)).any():
+            delta = maximum.uncertainty(
+                lambda x: family.weibull_shapes(x[: len(names)]), fit._level
+            )
+            interval = symmetric_interval(shapes, delta.std_error(lambda x: x, shapes), fit._level)
+            table.loc[falling] = np.transpose([shapes, *interval])[transitions[falling]]
+        keys = {
+            "from_state": labels(self.model, self.model.sources[transitions]),
+            "to_state": labels(self.model, self.model.targets[transitions]),
+            "parameter": names.tolist(),
+        }
+        return pd.DataFrame(keys).join(table)
 
     def _cautions(self, made: np.ndarray) -> list[str]:
         warnings, table = super()._cautions(made), self.parameters()
@@ -69,7 +72,7 @@ class ParametricFit(ContinuousFit):
     def _by_shape(self) -> dict[str, str]:
         """Give the transitions of each shape, or "" if they all have it."""
         groups: dict[str, list[str]] = {}
-        for (a, b), shape in zip(self.model.transitions, self._intensities.shapes, strict=True):
+        for (a, b), shape in zip(self.model.transitions, self._family.shapes, strict=True):
             groups.setdefault(shape, []).append(f"{a}->{b}")
         several = len(groups) > 1
         return {shape: f" for {', '.join(own)}" * several for shape, own in groups.items()}

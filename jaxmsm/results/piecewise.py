@@ -9,19 +9,24 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from jaxmsm.errors import ModelError
-from jaxmsm.model import Model
+from jaxmsm.fitting.covariance import RUNS_OFF, STILL
 from jaxmsm.model.arguments import can_leave
 from jaxmsm.prediction.curves import Curves, exits
+from jaxmsm.prediction.intensities import ContinuousPrediction
+from jaxmsm.prediction.prediction import Prediction
 from jaxmsm.prediction.tables import labels
-from jaxmsm.prediction.uncertainty import INTERVAL_COLUMNS, Delta, Uncertainty, Unsettled
+from jaxmsm.prediction.uncertainty import INTERVAL_COLUMNS, Uncertainty
+from jaxmsm.process.part import ZERO
+from jaxmsm.results.cautions import transition_names
+from jaxmsm.results.continuous import ContinuousFit
 from jaxmsm.results.fit import frozen
-from jaxmsm.results.intensities import ContinuousPrediction, FitWithIntensities
-from jaxmsm.results.kind import CurvesOf
-from jaxmsm.results.piecewise_curves import PiecewiseCurves
-from jaxmsm.results.piecewise_limits import RUNS_OFF, STILL, rate_status
-from jaxmsm.results.replicates import Estimate
+from jaxmsm.results.replicates import Draws, Estimate, read_draws
+from jaxmsm.results.saved_parts import earlier_piecewise_replicate
 from jaxmsm.results.summary import Section, Sections, time_text
-from jaxmsm.storage.archive import Contents, Reader
+from jaxmsm.storage.archive import Reader
+
+# Hazards over the whole follow-up that mean that nobody moves, and that everybody does.
+_NOBODY, _EVERYBODY = 1e-3, 10.0
 
 
 class PiecewisePrediction(ContinuousPrediction):
@@ -29,6 +34,7 @@ class PiecewisePrediction(ContinuousPrediction):
 
     # Whether each intensity is ok, boundary, infinite or undetermined: [periods, transitions].
     _status: np.ndarray
+    _cuts: np.ndarray
 
     def intensities(
         self, times: ArrayLike | None = None, *, level: float | None = None
@@ -59,9 +65,10 @@ class PiecewisePrediction(ContinuousPrediction):
         """Give sums of intensities and their intervals, [4, periods, sums]."""
 
         def quantity(curves: Curves, periods: np.ndarray) -> np.ndarray:
-            return cast(PiecewiseCurves, curves).rates[periods] @ sums
+            return cast(Any, curves).intensities(periods) @ sums
 
-        periods = np.arange(len(self._status))
+        # A period ends at its cut, and the last never does.
+        periods = np.append(self._cuts, self._curves.end)
         estimate = quantity(self._curves, periods)
         interval = cast(Uncertainty, self._uncertainty).interval(quantity, periods, estimate, None)
         return np.array([estimate, *interval])
@@ -69,17 +76,21 @@ class PiecewisePrediction(ContinuousPrediction):
     def _period_table(
         self, keys: dict[str, np.ndarray], values: np.ndarray, status: np.ndarray
     ) -> pd.DataFrame:
-        curves = cast(PiecewiseCurves, self._curves)
+        curves = self._curves
         periods, cells = status.shape
         estimate = np.select([status == "boundary", status == "infinite"], [0.0, np.inf], values[0])
         # Replicates can leave the boundary, so their intervals mean something there.
         shown = (status == "ok") | ((status == "boundary") & (self.replicates is not None))
-        status = np.where((status == "ok") & np.isnan(values[1]), "undetermined", status)
+        status = np.where((status == "ok") & np.isnan(values[2]), "undetermined", status)
+        status = np.where((status == "ok") & np.isnan(values[1]), "unbounded", status)
+        # Only a rate that was given has no error at all.
+        fixed = (status == "ok") & (values[1] <= 1e-7 * values[0])
+        status, shown = np.where(fixed, "fixed", status), shown & ~fixed
         interval = np.where(shown, values[1:], np.nan).reshape(3, -1)
         return pd.DataFrame(
             {
-                "start": np.repeat(np.append(curves.origin, curves.cuts), cells),
-                "end": np.repeat(np.append(curves.cuts, np.inf), cells),
+                "start": np.repeat(np.append(curves.origin, self._cuts), cells),
+                "end": np.repeat(np.append(self._cuts, np.inf), cells),
                 **{name: labels(self.model, np.tile(at, periods)) for name, at in keys.items()},
                 "estimate": estimate.ravel(),
                 **dict(zip(INTERVAL_COLUMNS, interval, strict=True)),
@@ -88,23 +99,8 @@ class PiecewisePrediction(ContinuousPrediction):
         )
 
 
-@dataclass(frozen=True, eq=False)
-class Rates:
-    """Intensities at the mean covariates, [periods, transitions], in the user's unit of time.
-
-    `covariance` and `drift` are of the log intensities, period by period, then the scaled
-    coefficients and any logits. The drift is a direction in which the likelihood rises for ever, or
-    zeros.
-    """
-
-    cuts: np.ndarray
-    values: np.ndarray
-    covariance: np.ndarray
-    drift: np.ndarray
-
-
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class PiecewiseFit(FitWithIntensities):
+class PiecewiseFit(ContinuousFit):
     """The result of `jaxmsm.fit_piecewise`: the tables and plots of `Fit`, at any time.
 
     Intervals come from the delta method, or from the replicates after `jaxmsm.bootstrap`.
@@ -114,12 +110,10 @@ class PiecewiseFit(FitWithIntensities):
     _kind = "piecewise"
     _title = "Multi-state fit with piecewise-constant intensities"
 
-    _rates: Rates
-
     @property
     def cuts(self) -> np.ndarray:
         """The times at which the intensities change."""
-        return frozen(self._rates.cuts)
+        return frozen(self._family.cuts)
 
     def intensities(
         self, times: ArrayLike | None = None, *, level: float | None = None
@@ -136,7 +130,8 @@ class PiecewiseFit(FitWithIntensities):
         DataFrame
             `start`, `end`, `from_state`, `to_state`, `estimate`, `std_error`, `ci_lower`,
             `ci_upper` and `status`. The status is `ok`, `boundary` for an intensity of zero,
-            `infinite`, or `undetermined` where other values fit as well.
+            `fixed`, `infinite`, `unbounded` where an infinite one fits about as well, or
+            `undetermined` where other values fit as well.
         """
         return cast(PiecewisePrediction, self._mean_subject).intensities(times, level=level)
 
@@ -150,124 +145,107 @@ class PiecewiseFit(FitWithIntensities):
         """
         return cast(PiecewisePrediction, self._mean_subject).sojourn_times(level=level)
 
-    def _predict_one(self, values: Mapping[str, Any] | None) -> PiecewisePrediction:
-        row = self._effects.encode(values)
-        status = self._rate_status(None if values is None else row)
-        kept = status != "boundary"
-        curves = replace(self._curves_of(self._estimate, row), rates=self._rates_of(row) * kept)
+    def _predict_one(self, values: Mapping[str, Any] | None) -> Prediction:
+        """An intensity that has run to zero for this subject is exactly zero in their curves."""
+        status, curves_of = self._rate_status(values), self._curves_for(self._profile(values))
+        vanished, replicates = (
+            (status == "boundary").T.ravel(),
+            self._draws and self._draws.estimates,
+        )
 
-        def curves_of(estimate: Estimate) -> Curves:
-            return self._curves_of(replace(estimate, values=kept * estimate.values), row)
+        def with_zeros(estimate: Estimate) -> Curves:
+            if estimate not in (replicates or ()):
+                estimate = replace(estimate, values=np.where(vanished, ZERO, estimate.values))
+            return curves_of(estimate)
 
-        resampled = super()._predict_one(values)
-        spread: Any = self._delta(curves_of) if self._draws is None else resampled._uncertainty
-        if (unsettled := kept & (status != "ok")).any():
-            spread = Unsettled(spread, replace(curves, rates=curves.rates * (1 + unsettled)))
-        prediction = self._as_prediction(PiecewisePrediction, curves, spread, resampled.replicates)
-        prediction._status = status
+        prediction = cast(
+            PiecewisePrediction, self._prediction(with_zeros, kind=PiecewisePrediction)
+        )
+        prediction._status, prediction._cuts = status, self.cuts
         return prediction
 
-    def _wald_uncertainty(self, quick: CurvesOf, exact: CurvesOf) -> Uncertainty:
-        if not (drift := self._rates.drift).any():
-            return self._delta(quick)
-        return Unsettled(self._delta(quick), exact(self._moved(drift / np.abs(drift).max())))
+    def _rate_status(self, values: Mapping[str, Any] | None) -> np.ndarray:
+        """Call each intensity of one subject ok, boundary, infinite or undetermined.
 
-    def _delta(self, curves_of: CurvesOf) -> Delta:
-        return Delta(
-            lambda step: curves_of(self._moved(step)), self._rates.covariance, 0.0, self._level
+        If the likelihood rises for ever, the search stopped somewhere along that drift. An
+        intensity that does not change along it is determined. One that does has run to zero or to
+        infinity, or lies between a group that has and a group that has not, at a value that shows
+        only where the search stopped. The mean subject is such a blend of groups.
+        """
+        process, effects, (first, last) = self._maximum.process, self._effects, self._sample.span
+        times = np.append(self.cuts, last)
+        columns = self._profile(values).of_each(times)[:, 0]
+        vector, drift = self._maximum.vector, self._maximum.covariance.drift
+        logs, onward = (
+            process.log_intensities(x, times, columns) for x in (vector, vector + drift)
         )
+        # Release 0.1.0 saved a small drift of the baseline as zero, so only a large one shows.
+        still = np.where(drift[self._family.places] == 0, RUNS_OFF, STILL)
+        drifts, hazards = onward - logs, logs + np.log(last - first)
+        infinite = (np.array(effects.status, dtype=str) == "infinite") * 1.0
+        by_group = np.greater(effects.log_ratios(np.ones(columns.shape[1]), infinite), 0)
+        vanished = (drifts < -RUNS_OFF) & ((hazards < np.log(_NOBODY)) | ~by_group)
+        endless = (drifts > RUNS_OFF) & ((hazards > np.log(_EVERYBODY)) | ~by_group)
+        between = by_group & (np.abs(drifts) > still) & ((values is None) | ~(vanished | endless))
+        found = [logs < ZERO / 2, between, vanished, endless]
+        return np.select(found, ["boundary", "undetermined", "boundary", "infinite"], "ok")
 
-    def _moved(self, step: np.ndarray) -> Estimate:
-        """Take a step in the coordinates of the covariance."""
-        fitted = self._estimate
-        logs, beta, logits = np.split(step, np.cumsum([fitted.values.size, fitted.beta.size]))
-        values = fitted.values * np.exp(logs.reshape(fitted.values.shape))
-        moved = replace(fitted, values=values, beta=fitted.beta + beta)
-        return self._recording.completed(moved, fitted.logits + logits)
+    def _cautions(self, made: np.ndarray) -> list[str]:
+        warnings, status = [], self._rate_status(None)
+        shown = self.intensities()["status"].to_numpy().reshape(status.shape)
+        if names := transition_names(self.model, (status == "undetermined").any(axis=0)):
+            warnings.append(
+                f"For a subject at the mean covariates, the intensity of {names} is not "
+                "determined: it depends on how far a coefficient ran before the search stopped. "
+                "That subject's tables are arbitrary wherever they depend on it, and have no "
+                "intervals there. Predict for each group."
+            )
+        if names := transition_names(self.model, (status == "infinite").any(axis=0)):
+            warnings.append(
+                f"The intensity of {names} runs to infinity: the visits are too far apart to see "
+                "anyone wait for it. Merge states, or use fewer cuts."
+            )
+        open_ = ((shown == "undetermined") & (status == "ok")).any(axis=0)
+        if self.converged and (names := transition_names(self.model, open_)):
+            warnings.append(
+                f"The data do not determine the intensity of {names}: other values fit as well, so "
+                "it has no standard error. Use fewer cuts or transitions."
+            )
+        return warnings
 
-    def _rates_of(self, row: np.ndarray) -> np.ndarray:
-        return self._curves_of(self._estimate, row).rates
+    def _require_within(self, larger: ContinuousFit) -> None:
+        smaller = isinstance(larger, PiecewiseFit) and self._n_parameters < larger._n_parameters
+        if smaller and not set(self.cuts) <= set(larger._family.cuts):
+            raise ModelError(
+                "The fits are not nested: the first has a cut that the second lacks. Give the "
+                "larger fit every cut of the smaller."
+            )
+        super()._require_within(larger)
 
-    def _rate_status(self, row: np.ndarray | None) -> np.ndarray:
-        """Give the status of each intensity for a row of the design, or for the mean subject."""
-        rates, effects = self._rates, self._effects
-        own = effects.encode(None) if row is None else row
-        baseline, coefficients, _ = np.split(
-            rates.drift, np.cumsum([rates.values.size, len(effects.beta)])
-        )
-        drift = baseline.reshape(rates.values.shape) + effects.log_ratios(own, coefficients)
-        infinite = np.array(effects.status, dtype=str) == "infinite"
-        by_group = effects.log_ratios(np.ones_like(own), infinite.astype(float)) > 0
-        hazards = self._rates_of(own) * (self._sample.end - self._sample.origin)
-        # Earlier releases saved a small drift as zero, and then only a large one shows.
-        still = np.where(baseline.reshape(drift.shape) == 0, RUNS_OFF, STILL)
-        return rate_status(
-            hazards, np.where(np.abs(drift) > still, drift, 0), by_group, row is None
-        )
-
-    @property
-    def _estimate(self) -> Estimate:
-        own = Estimate.dense(self._rates.values, self._effects.beta, np.array(self._sample.initial))
-        return self._recording.completed(own)
-
-    def _curves_of(self, estimate: Estimate, row: np.ndarray) -> PiecewiseCurves:
-        ratios = np.exp(np.minimum(self._effects.log_ratios(row, estimate.beta), 200.0))
-        return PiecewiseCurves(
-            self.model,
-            *self.follow_up,
-            estimate.initial,
-            self._rates.cuts,
-            estimate.values * ratios,
-            self._risk_sets,
-            mixed_entry=self._sample.mixed_entry,
-        )
+    def _read_draws(self, file: Reader) -> Draws:
+        if file.manifest["version"] >= 3:
+            return super()._read_draws(file)
+        by_period = replace(self._estimate, values=np.zeros(self._family.used.shape))
+        draws = read_draws(file, by_period, len(by_period.values), signed=False)
+        return replace(draws, estimates=tuple(map(earlier_piecewise_replicate, draws.estimates)))
 
     def _facts(self) -> dict[str, str]:
         cuts = ", ".join(f"{cut:.12g}" for cut in self.cuts)
-        return {"AIC": self._aic_text, "Cuts": cuts or "none: the intensities are constant"}
+        return super()._facts() | {"Cuts": cuts or "none: the intensities are constant"}
 
     def _summary_tables(self) -> dict[str, pd.DataFrame]:
         per = f", with time in {self.unit}" if self.unit else ""
         where = ", at the mean covariates" if len(self._effects.beta) else ""
         return {f"Intensities{per}{where}": self.intensities()}
 
+    def _shape_in_words(self) -> str:
+        if not len(self.cuts):
+            return "was taken to be constant over time."
+        times = ", ".join(map(time_text, self.cuts)) + (f" {self.unit}" if self.unit else "")
+        return f"was taken to be constant within periods, which change at {times}."
+
     def _report_sections(self) -> Sections:
-        shape = "was taken to be constant over time."
-        if len(self.cuts):
-            times = ", ".join(map(time_text, self.cuts)) + (f" {self.unit}" if self.unit else "")
-            shape = f"was taken to be constant within periods, which change at {times}."
         caption = "Intensities, in moves for each unit of time at risk"
         table = Section("rates", "intensities", caption, self.intensities())
         plot = self.plot_intensities if len(self.cuts) else None
-        return Sections(
-            shape, computation=f"Its AIC is {self.aic:.2f}.", tables=(table,), plot=plot
-        )
-
-    def _exports(self) -> tuple[dict[str, pd.DataFrame], dict[str, Any]]:
-        return {"intensities": self.intensities()}, {"aic": self.aic}
-
-    def _baseline_basis(self, times: np.ndarray) -> list[np.ndarray]:
-        periods = np.eye(len(self.cuts) + 1)[np.searchsorted(self.cuts, times)]
-        return [periods] * len(self.model.transitions)
-
-    def _require_baseline_within(self, larger: FitWithIntensities) -> None:
-        if not isinstance(larger, PiecewiseFit):
-            super()._require_baseline_within(larger)
-        elif self._n_parameters < larger._n_parameters and not set(self.cuts) <= set(larger.cuts):
-            raise ModelError(
-                "The fits are not nested: the first has a cut that the second lacks. Give the "
-                "larger fit every cut of the smaller."
-            )
-
-    def _own_contents(self) -> Contents:
-        return Contents({}, {"rates": vars(self._rates)}).joined(self._shared_contents())
-
-    @classmethod
-    def _read_own(cls, file: Reader, model: Model, n_coefficients: int) -> dict[str, Any]:
-        cuts = file.times("rates/cuts", 0)
-        values = file.amounts("rates/values", len(cuts) + 1, len(model.transitions))
-        shared = cls._read_shared(file, model)
-        size = values.size + n_coefficients + len(shared["_recording"].logits)
-        covariance = file.array("rates/covariance", size, size)
-        drift = file.array("rates/drift", size)
-        return shared | {"_rates": Rates(cuts, values, covariance, drift)}
+        return super()._report_sections()._replace(tables=(table,), plot=plot, check=None)

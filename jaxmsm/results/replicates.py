@@ -1,5 +1,6 @@
-"""Bootstrap replicates: how a fit stores them, and the tables that open them to the user."""
+"""Bootstrap replicates: how a fit stores them."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from itertools import pairwise
@@ -9,8 +10,7 @@ import pandas as pd
 
 from jaxmsm.model import Model
 from jaxmsm.prediction.curves import Curves
-from jaxmsm.prediction.tables import Tables
-from jaxmsm.prediction.uncertainty import Quantity
+from jaxmsm.prediction.prediction import Replicates
 from jaxmsm.results.effects import Effects
 from jaxmsm.storage.archive import Contents, Reader, require
 
@@ -20,8 +20,8 @@ class Estimate:
     """The numbers that fix one set of curves.
 
     `values` holds jumps or intensities for the bins or periods in `rows`; all others are zero.
-    `stays` goes with jumps, and has no columns for intensities. `logits` are those of any chances
-    of errors and of first states.
+    `stays` goes with jumps, and has no columns for intensities. In continuous time there is one row,
+    with the values of the family of intensities, and `others` has those of any further parts.
     """
 
     rows: np.ndarray
@@ -29,7 +29,7 @@ class Estimate:
     stays: np.ndarray
     beta: np.ndarray
     initial: np.ndarray
-    logits: np.ndarray = field(default_factory=lambda: np.zeros(0))
+    others: np.ndarray = field(default_factory=lambda: np.zeros(0))
 
     @classmethod
     def dense(cls, values: np.ndarray, beta: np.ndarray, initial: np.ndarray) -> "Estimate":
@@ -57,6 +57,27 @@ class Draws:
     def beta(self) -> np.ndarray:
         return np.stack([estimate.beta for estimate in self.estimates])
 
+    def cautions(self) -> list[str]:
+        """Point out replicates that did not converge, and too few for the level."""
+        count, warnings = len(self.converged), []
+        if not self.converged.all():
+            warnings.append(unconverged_replicates(int((~self.converged).sum()), count))
+        if count < (needed := math.ceil(round(2 / (1 - self.level), 6)) - 1):
+            warnings.append(
+                f"{count} replicates are too few for a {100 * self.level:g}% interval, which "
+                f"needs at least {needed}. The intervals are their range, and too narrow."
+            )
+        return warnings
+
+    def opened(
+        self, model: Model, effects: Effects, fitted: Curves, each: Sequence[Curves],
+        kind: type[Replicates] = Replicates,
+    ) -> Replicates:  # fmt: skip
+        """Give the replicates' tables, from the fitted curves and those of each replicate."""
+        which, scale, columns = effects.keys(model)
+        coefficients = pd.DataFrame(columns), self.beta[:, which] / scale
+        return kind(model, fitted, each, self.converged, self.level, coefficients)
+
     def contents(self) -> Contents:
         """Give what a saved fit holds of these: the replicates' rows, laid end to end."""
         each = self.estimates
@@ -69,8 +90,8 @@ class Draws:
             "beta": self.beta,
             "initial": np.stack([estimate.initial for estimate in each]),
         }
-        if len(each[0].logits):
-            arrays["logits"] = np.stack([estimate.logits for estimate in each])
+        if len(each[0].others):
+            arrays["logits"] = np.stack([estimate.others for estimate in each])
         return Contents({"level": self.level}, {"replicates": arrays})
 
 
@@ -88,8 +109,8 @@ def read_draws(file: Reader, like: Estimate, n_rows: int, signed: bool) -> Draws
     beta = file.array("replicates/beta", count, len(like.beta))
     initial = file.amounts("replicates/initial", count, len(like.initial))
     logits = np.zeros((count, 0))
-    if len(like.logits):
-        logits = file.array("replicates/logits", count, len(like.logits))
+    if len(like.others):
+        logits = file.array("replicates/logits", count, len(like.others))
     estimates = (
         Estimate(rows[low:high], values[low:high], stays[low:high], beta[k], initial[k], logits[k])
         for k, (low, high) in enumerate(pairwise(offsets))
@@ -97,57 +118,10 @@ def read_draws(file: Reader, like: Estimate, n_rows: int, signed: bool) -> Draws
     return Draws(tuple(estimates), converged, level)
 
 
-class Replicates(Tables):
-    """The estimates of each bootstrap replicate, for contrasts of your own.
-
-    Every table takes the fit's arguments, and has one more column, `replicate`, counted from 0.
-
-    Attributes
-    ----------
-    converged : array of bool
-        Whether each replicate's fit converged. All of them enter the intervals.
-    level : float
-        The confidence level of the intervals.
-    """
-
-    def __init__(
-        self, model: Model, fitted: Curves, each: Sequence[Curves], draws: Draws, effects: Effects
-    ) -> None:
-        self.model = model
-        self.converged = draws.converged.copy()
-        self.level = draws.level
-        self._fitted, self._each, self._draws, self._effects = fitted, each, draws, effects
-
-    def __len__(self) -> int:
-        return len(self.converged)
-
-    def __repr__(self) -> str:
-        return f"<{len(self):,} bootstrap replicates, {self.converged.sum():,} converged>"
-
-    @property
-    def _curves(self) -> Curves:
-        return self._fitted
-
-    def coefficients(self) -> pd.DataFrame:
-        """Give `replicate`, `from_state`, `to_state`, `term` and `estimate`."""
-        which, scale, columns = self._effects.keys(self.model)
-        return self._stack(pd.DataFrame(columns), self._draws.beta[:, which] / scale)
-
-    def _table(
-        self,
-        quantity: Quantity,
-        times: np.ndarray,
-        keys: dict[str, np.ndarray],
-        start: float | None,
-        ceiling: np.ndarray | float | None,
-        extrapolate: bool,
-    ) -> pd.DataFrame:
-        at = times if start is None else np.maximum(times, start)
-        values = np.stack([quantity(curves, at) for curves in self._each])
-        values[:, ~self._known(times, start, extrapolate)] = np.nan
-        return self._stack(pd.DataFrame(self._key_columns(times, keys)), values)
-
-    def _stack(self, keys: pd.DataFrame, values: np.ndarray) -> pd.DataFrame:
-        table = keys.take(np.tile(np.arange(len(keys)), len(self))).reset_index(drop=True)
-        table.insert(0, "replicate", np.repeat(np.arange(len(self)), len(keys)))
-        return table.assign(estimate=values.ravel())
+def unconverged_replicates(failed: int, total: int) -> str:
+    """Say how many bootstrap replicates did not converge."""
+    return (
+        f"{failed:,} of {total:,} bootstrap replicates did not converge. They are kept in the "
+        "intervals, and replicates.converged marks them. If they are many, refit with a higher "
+        "max_iter."
+    )

@@ -1,6 +1,6 @@
 """What a fit remembers about its data once the rows are gone."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -37,6 +37,15 @@ class Sample:
     weight_type: str | None = None
     unit_weight: float = 1.0
     n_clusters: int | None = None
+    # The follow-up without any stray times, and what the table called its id and its time.
+    usual_range: tuple[float, float] | None = None
+    column_names: dict[str, str] = field(default_factory=dict)
+    # Where curves from the earliest time collapse, the time to start them from.
+    sound_start: float | None = None
+
+    @property
+    def span(self) -> tuple[float, float]:
+        return self.usual_range or (self.origin, self.end)
 
     @property
     def robust(self) -> bool:
@@ -149,13 +158,16 @@ def describe(panel: Panel, design: Design | None = None) -> Sample:
         weight_type="sampling" if panel.sampling else "frequency" if weighted else None,
         unit_weight=panel.unit_weight,
         n_clusters=None if units is None or panel.cluster is None else int(units.max()) + 1,
+        usual_range=panel.span,
+        column_names=dict(panel.column_names),
     )
 
 
 def read_sample(saved: dict[str, Any], model: Model) -> Sample:
     """Check and rebuild the sample in a saved fit's manifest."""
     require(len(saved["initial"]) == len(saved["seen"]) == len(model.states), "sample")
-    require(saved["origin"] < saved["end"], "follow-up")
+    first, last = map(float, saved.get("usual_range") or (saved["origin"], saved["end"]))
+    require(saved["origin"] <= first < last <= saved["end"], "follow-up")
     require(saved.get("weight_type") in (None, "frequency", "sampling"), "weights")
     return Sample(
         n_subjects=int(saved["n_subjects"]),
@@ -174,4 +186,7 @@ def read_sample(saved: dict[str, Any], model: Model) -> Sample:
         weight_type=saved.get("weight_type"),
         unit_weight=float(saved.get("unit_weight", 1.0)),
         n_clusters=None if saved.get("n_clusters") is None else int(saved["n_clusters"]),
+        usual_range=(first, last),
+        column_names={str(role): str(x) for role, x in saved.get("column_names", {}).items()},
+        sound_start=None if saved.get("sound_start") is None else float(saved["sound_start"]),
     )

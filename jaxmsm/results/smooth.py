@@ -6,7 +6,6 @@ import numpy as np
 import pandas as pd
 
 from jaxmsm.prediction.tables import labels
-from jaxmsm.process.spline import Spline
 from jaxmsm.results.continuous import ContinuousFit
 
 
@@ -16,9 +15,6 @@ class SmoothFit(ContinuousFit):
 
     _kind = "smooth"
     _title = "Multi-state fit with smooth intensities"
-    _family_type = Spline
-
-    _intensities: Spline
 
     def smoothness(self) -> pd.DataFrame:
         """Give each transition's penalty, and the degrees of freedom that it leaves.
@@ -28,28 +24,32 @@ class SmoothFit(ContinuousFit):
         DataFrame
             `from_state`, `to_state`, `smoothing` and `edf`. An `edf` of 2 is a Gompertz intensity.
         """
-        family = self._intensities
+        family, maximum = self._family, self._maximum
         return pd.DataFrame(
             {
                 "from_state": labels(self.model, self.model.sources),
                 "to_state": labels(self.model, self.model.targets),
-                "smoothing": np.where(np.isinf(family.smoothing), np.inf, self._strengths[:-1]),
-                "edf": (self._curvature.freedom[family.places] * family.used).sum(axis=0),
+                "smoothing": np.where(
+                    np.isinf(family.smoothing), np.inf, maximum.strengths[: len(family.smoothing)]
+                ),
+                "edf": (maximum.covariance.freedom[family.places] * family.used).sum(axis=0),
             }
         )
 
     @property
     def _penalised(self) -> bool:
-        return bool(self._strengths[:-1].any())
+        return super()._penalised or bool(
+            self._maximum.strengths[: len(self._family.smoothing)].any()
+        )
 
     def _facts(self) -> dict[str, str]:
-        return super()._facts() | {"Segments": str(self._intensities.segments)}
+        return super()._facts() | {"Segments": str(self._family.segments)}
 
     def _summary_tables(self) -> dict[str, pd.DataFrame]:
         return {"Smoothness": self.smoothness()}
 
     def _shape_in_words(self) -> str:
-        chosen = np.isnan(self._intensities.smoothing).any()
+        chosen = np.isnan(self._family.smoothing).any()
         return (
             "was estimated as a smooth curve (a penalised spline), whose smoothness was "
             f"{'chosen from the data' if chosen else 'set beforehand'}."

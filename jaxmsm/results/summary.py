@@ -4,9 +4,12 @@ import html
 import math
 import textwrap
 from collections.abc import Callable, Mapping, Sequence
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
+import numpy as np
 import pandas as pd
+
+from jaxmsm.prediction.uncertainty import DEFAULT_LEVEL
 
 _WIDTH = 96
 
@@ -21,6 +24,43 @@ class Summary(str):
 
     def _repr_html_(self) -> str:
         return self._html
+
+
+def summary_of(fit: Any, reword: Callable[[str], str] = str) -> Summary:
+    """Describe a fit. ``reword`` may put the command's flags in place of arguments."""
+    sample = fit._sample
+    weight = (
+        ""
+        if sample.total_weight == sample.n_subjects
+        else (f" of total weight {sample.total_weight:,.10g}")
+    )
+    facts = {"Model": ", ".join(f"{a}->{b}" for a, b in fit.model.transitions)}
+    if fit.model.exact:
+        facts["Exactly timed"] = ", ".join(map(str, fit.model.exact))
+    facts["Data"] = (
+        f"{sample.n_subjects:,} subject{'s' * (sample.n_subjects != 1)}{weight}, "
+        f"{sample.n_visits:,} visits, times {span(sample.origin, sample.end)}"
+        f"{f' {sample.unit}' if sample.unit else ''}"
+    )
+    facts |= {name: reword(text) for name, text in sample.facts().items()}
+    facts["Log-likelihood"] = f"{fit.log_likelihood:.4f}"
+    verdict = "yes, after" if fit.converged else "NO, stopped after"
+    facts["Converged"] = f"{verdict} {fit.n_iter:,} iteration{'s' * (fit.n_iter != 1)}"
+    facts |= fit._facts()
+    if fit._draws is not None:
+        converged = fit._draws.converged
+        facts["Intervals"] = (
+            f"{100 * fit._draws.level:g}% percentile, from {len(converged):,} bootstrap "
+            f"replicates ({converged.sum():,} converged)"
+        )
+    elif fit._level != DEFAULT_LEVEL:
+        facts["Intervals"] = f"{100 * fit._level:g}%"
+    facts["Device"] = fit.device
+    tables = {**fit._summary_tables(), "Coefficients": fit.coefficients()}
+    for name, table in fit._part_tables().items():
+        tables[name.replace("_", " ").capitalize()] = table
+    lists = {"Notes": [*map(reword, fit.notes)], "Warnings": [*map(reword, fit.warnings)]}
+    return summarise(fit._title, facts, tables, lists)
 
 
 def summarise(
@@ -147,3 +187,10 @@ def number_text(value: float, digits: int = 3, trim: bool = False) -> str:
         return f"{value:.2e}"
     text = f"{value:.{max(digits - 1 - math.floor(math.log10(abs(value))), 0)}f}"
     return text.rstrip("0").rstrip(".") if trim and "." in text else text
+
+
+def span(low: float, high: float) -> str:
+    """Write a range of times with enough digits to tell its ends apart."""
+    digits = 4 + int(np.clip(np.log10(max(abs(low), abs(high), 1e-300) / (high - low)), 0, 11))
+    ends = (np.format_float_positional(t, digits, fractional=False, trim="-") for t in (low, high))
+    return " to ".join(ends)

@@ -1,7 +1,7 @@
 """Draw paths through a Markov model, and look at them at visits."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from jaxmsm.errors import DataError, ModelError
 from jaxmsm.model import Model, as_model
+from jaxmsm.model.arguments import can_leave
 from jaxmsm.simulation.hazards import (
     CumulativeHazard,
     Hazards,
@@ -21,6 +22,8 @@ from jaxmsm.simulation.hazards import (
 )
 from jaxmsm.simulation.records import draw_records, error_matrix, final_states
 from jaxmsm.simulation.schedules import Schedule, draw_visits
+
+_MOST_ROUNDS = 100_000
 
 
 def simulate(
@@ -36,7 +39,7 @@ def simulate(
     misread_first: bool = False,
     seed: Any = None,
 ) -> pd.DataFrame:
-    """Simulate panel data from a Markov model without loops.
+    """Simulate panel data from a Markov model.
 
     A subject starts at its first visit, and is followed to its last or until it is seen in an
     absorbing state. An entry into one of the model's exact states in that time gets a row of its
@@ -91,9 +94,6 @@ def simulate(
     (['id', 'time', 'state', 'treated'], 200)
     """
     model = as_model(model)
-    if model.loop is not None:
-        loop = " -> ".join(map(str, model.loop))
-        raise ModelError(f"simulate needs a model without loops, and this one has {loop}.")
     if not isinstance(n, int | np.integer) or n < 1:
         raise ValueError(f"n must be a whole number of subjects, 1 or more, not {n!r}.")
     cumulative = as_cumulative_hazards(model, hazards)
@@ -107,8 +107,8 @@ def simulate(
     for j, hazard in enumerate(cumulative):
         check_increasing(hazard, transition_name(model, j), start.min(), end.max())
     first = rng.choice(len(model.states), size=n, p=initial_shares(model, initial))
-    entered = _draw_paths(model, cumulative, log_ratios, first, start, end, rng)
-    subject, time, state = _observe(model, entered, times, final_states(model, errors))
+    paths = _draw_paths(model, cumulative, log_ratios, first, start, end, rng)
+    subject, time, state = _observe(model, paths, times, final_states(model, errors))
 
     labels = pd.Index(model.states)
     seen = pd.DataFrame({"id": subject + 1, "time": time, "state": labels.take(state)})
@@ -169,6 +169,14 @@ def _log_ratios(model: Model, effects: Mapping[Any, Any], table: pd.DataFrame) -
     return log_ratios
 
 
+class _Paths(NamedTuple):
+    """Every entry into a state, the first state included, in order of subject and time."""
+
+    subject: NDArray[np.intp]
+    time: Times
+    state: NDArray[np.intp]
+
+
 def _draw_paths(
     model: Model,
     hazards: list[CumulativeHazard],
@@ -177,41 +185,52 @@ def _draw_paths(
     start: Times,
     end: Times,
     rng: np.random.Generator,
-) -> Times:
-    """Give the time of entry into each state, as [states, subjects], or infinity for never."""
-    entered = np.full((len(model.states), len(first)), np.inf)
-    entered[first, np.arange(len(first))] = start
-    for state in _upstream_first(model):
-        exits = np.flatnonzero(model.sources == state)
-        if not exits.size:
-            continue
-        here = np.flatnonzero(np.isfinite(entered[state]))
-        gains = rng.exponential(size=(exits.size, here.size)) / np.exp(log_ratios[exits][:, here])
-        moves = np.array(
-            [
-                first_passage(hazards[j], entered[state, here], end[here], gain)
-                for j, gain in zip(exits, gains, strict=True)
-            ]
-        )
-        entered[model.targets[exits][moves.argmin(axis=0)], here] = moves.min(axis=0)
-    return entered
-
-
-def _upstream_first(model: Model) -> NDArray[np.intp]:
-    # Without loops, a state reaches strictly more states than any that follows it.
-    return np.argsort(-model.reachable.sum(axis=1), kind="stable")
+) -> _Paths:
+    """Move everyone on from each state in turn, until nobody has a move left before their end."""
+    state, time, moving = first.copy(), start.copy(), np.ones(len(first), dtype=bool)
+    entries = [(np.arange(len(first)), start, first)]
+    # Without loops, a state reaches more states than any that follows it, and one round is enough.
+    order = np.argsort(-model.reachable.sum(axis=1), kind="stable")
+    for _ in range(_MOST_ROUNDS):
+        for source in order[can_leave(model)[order]]:
+            exits, here = (
+                np.flatnonzero(model.sources == source),
+                np.flatnonzero(moving & (state == source)),
+            )
+            gains = rng.exponential(size=(exits.size, here.size)) / np.exp(
+                log_ratios[exits][:, here]
+            )
+            moves = np.array(
+                [
+                    first_passage(hazards[j], time[here], end[here], gain)
+                    for j, gain in zip(exits, gains, strict=True)
+                ]
+            )
+            time[here], state[here] = moves.min(axis=0), model.targets[exits][moves.argmin(axis=0)]
+            moving[here] = np.isfinite(time[here])
+            here = here[moving[here]]
+            entries.append((here, time[here], state[here]))
+        if not (moving & can_leave(model)[state]).any():
+            subject, times, states = map(np.concatenate, zip(*entries, strict=True))
+            by_subject = np.argsort(subject, kind="stable")
+            return _Paths(subject[by_subject], times[by_subject], states[by_subject])
+    raise ModelError(
+        f"Some subjects make more than {_MOST_ROUNDS:,} moves. Give slower rates or a shorter time."
+    )
 
 
 def _observe(
-    model: Model, entered: Times, times: Times, final: NDArray
+    model: Model, paths: _Paths, times: Times, final: NDArray
 ) -> tuple[NDArray, Times, NDArray]:
     """Give the subject, time and state of every visit and every exactly observed entry."""
-    exact = entered[[model.index(label) for label in model.exact]].T
-    times = np.sort(np.hstack([times, np.where(np.isfinite(exact), exact, np.nan)]), axis=1)
-    states = np.zeros(times.shape, dtype=np.intp)
-    for state in _upstream_first(model):
-        states[times >= entered[state, :, None]] = state
-    absorbed = final[states]
-    keep = ~np.isnan(times)
-    keep[:, 1:] &= ~absorbed[:, :-1] & (times[:, 1:] != times[:, :-1])
-    return np.nonzero(keep)[0], times[keep], states[keep]
+    who, column = np.nonzero(~np.isnan(times))
+    subject, time = np.append(paths.subject, who), np.append(paths.time, times[who, column])
+    # The sort is stable, so each visit follows the entry into the state that it shows.
+    order = np.lexsort((time, subject))
+    is_entry = order < len(paths.time)
+    state = paths.state[np.maximum.accumulate(np.where(is_entry, order, 0))]
+    seen = ~is_entry | np.isin(state, [model.index(label) for label in model.exact])
+    subject, time, state = subject[order][seen], time[order][seen], state[seen]
+    again = np.diff(subject, prepend=-1) == 0
+    keep = ~(again & (np.roll(final[state], 1) | (time == np.roll(time, 1))))
+    return subject[keep], time[keep], state[keep]

@@ -7,7 +7,7 @@ import pytest
 import jaxmsm
 from jaxmsm import core
 from jaxmsm.core.continuous import magnus
-from jaxmsm.core.continuous.lanes import pack
+from jaxmsm.fitting.blocks import pack
 from tests import kolmogorov
 from tests.results.fits import frame
 

@@ -90,7 +90,7 @@ def test_nothing_is_compiled_but_kernels_and_the_public_core():
     root = Path(jaxmsm.__file__).parent
     found = {path.relative_to(root).as_posix(): compiles(path) for path in root.rglob("*.py")}
     # The last only takes a user's function's fingerprint.
-    expected = {"core/compiling.py": 2, "core/api.py": 1, "intensities/custom.py": 1}
+    expected = {"core/compiling.py": 2, "core/api.py": 1, "process/traced.py": 1}
     assert {name: count for name, count in found.items() if count} == expected
 
 

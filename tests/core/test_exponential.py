@@ -3,16 +3,19 @@ import numpy as np
 from scipy.linalg import expm
 
 from jaxmsm import Model
-from jaxmsm.core.continuous.exponential import exponential
-from jaxmsm.results.piecewise_curves import PiecewiseCurves
+from jaxmsm.core.continuous.exponential import any_step
+from tests.results.fits import piecewise_curves
+
+step = jax.jit(any_step, static_argnums=(3, 4))
 
 
 def exponentials(generators, size=3):
     """Exponentiate the first states, and let the moves to any others leak."""
-    stack = np.moveaxis(generators, 0, -1)[:size]
+    moves = np.moveaxis(generators * (1 - np.eye(3)), 0, -1)[:size]
+    starts = np.eye(size)[:, :, None].repeat(len(generators), axis=2)
     with jax.enable_x64(True):
-        found = exponential(stack[:, :size], stack[:, size:].sum(axis=1))
-    return np.moveaxis(np.asarray(found), -1, 0)
+        rows = [step(f, moves[:, :size], moves[:, size:].sum(axis=1), 22, 3.0) for f in starts]
+    return np.moveaxis(np.array(rows), -1, 0)
 
 
 def test_the_exponential_equals_scipy_from_tiny_hazards_to_huge_ones():
@@ -37,7 +40,7 @@ def test_a_fast_loop_with_a_slow_exit_keeps_its_digits():
     expected = np.tile([2 / 3 * staying, staying / 3, 1 - staying], (14, 1))
     np.testing.assert_allclose(exponentials(generators)[:, 0], expected, 1e-9)
     np.testing.assert_allclose(exponentials(generators, 2)[:, 0], expected[:, :2], 1e-9)
-    curves = PiecewiseCurves(
-        Model("1<->2, 2->3"), 0, 1, np.eye(3)[0], np.zeros(0), np.array([[1e20, 2e20, 0.6]])
+    curves = piecewise_curves(
+        Model("1<->2, 2->3"), 1, [], np.array([[1e20, 2e20, 0.6]]), np.eye(3)[0]
     )
     np.testing.assert_allclose(curves.probabilities(0, np.ones(1))[:, 0], expected[:1], 1e-9)

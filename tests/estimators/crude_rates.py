@@ -10,14 +10,14 @@ from jaxmsm.data.building import build_panel
 from jaxmsm.estimators.assembly import common_fields
 from jaxmsm.fitting.loop import iterate
 from jaxmsm.results import Fit
-from jaxmsm.results.piecewise_curves import PiecewiseCurves
 from jaxmsm.results.replicates import Estimate
 from jaxmsm.storage.archive import Contents
+from tests.results.fits import piecewise_curves
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class CrudeFit(Fit):
-    _kind = _family = "crude"
+    _kind = _likelihood_type = "crude"
     _title = "Crude rates"
 
     _rates: np.ndarray
@@ -27,16 +27,15 @@ class CrudeFit(Fit):
         return Estimate.dense(self._rates[None], np.zeros(0), np.array(self._sample.initial))
 
     def _curves_of(self, estimate, row):
-        no_cuts = np.zeros(0)
-        return PiecewiseCurves(
-            self.model, *self.follow_up, estimate.initial, no_cuts, estimate.values
+        return piecewise_curves(
+            self.model, self.follow_up[1], [], estimate.values, estimate.initial
         )
 
     def _own_contents(self):
         return Contents({}, {"crude": {"rates": self._rates}})
 
     @classmethod
-    def _read_own(cls, file, model, n_coefficients):
+    def _read_own(cls, file, model, effects):
         return {"_rates": file.amounts("crude/rates", len(model.transitions))}
 
 

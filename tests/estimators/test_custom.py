@@ -174,7 +174,7 @@ def test_a_refit_reaches_a_worker_in_double_precision():
     refit = pickle.loads(pickle.dumps(refitter(fit, fit._panel, fit._design)))
     estimate, converged = refit(fit._panel.weights, np.eye(3)[0])
     assert converged
-    np.testing.assert_allclose(estimate.values[0], fit._parameters, atol=1e-9)
+    np.testing.assert_allclose(estimate.values[0], fit._own_values, atol=1e-9)
 
 
 class Layer(NamedTuple):

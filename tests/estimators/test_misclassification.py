@@ -10,11 +10,12 @@ import pytest
 
 import jaxmsm
 from jaxmsm import ConvergenceWarning, DataError, Model, ModelError, Visits
-from jaxmsm.core.continuous.study import Clock
 from jaxmsm.data.building import build_panel
-from jaxmsm.data.chains import Inputs, arrange
 from jaxmsm.design.matrix import build_design
+from jaxmsm.fitting.blocks import Layout
+from jaxmsm.fitting.study import arrange
 from jaxmsm.process.piecewise import Piecewise
+from jaxmsm.process.process import Process
 from tests.estimators import studies
 
 pytestmark = pytest.mark.slow
@@ -197,9 +198,8 @@ def test_one_long_history_does_not_pad_the_others():
         PLAIN, RATES, 10000, visits=jaxmsm.simulation.RandomVisits(5, 2), seed=1
     )
     panel, design = build_design(build_panel(pd.concat([long, short]), MODEL), None)
-    arranged = arrange(panel, design, Clock(np.zeros(0), constant=True))
-    inputs = Inputs(design, Piecewise(np.zeros(0), design.spec.slots).inputs)
-    assert sum(block.start.size for block, _ in arranged.blocks(arranged.steps, inputs)) < 50000
+    process = Process.of(Piecewise(np.zeros(3), np.zeros(0)), panel, design, {})
+    assert sum(len(laid.step) for laid in Layout.of(arrange(panel, design, process)).blocks) < 50000
 
 
 @pytest.mark.parametrize("kind", ["piecewise", "parametric"])
@@ -223,7 +223,7 @@ def test_a_bootstrap_agrees_with_the_hessian_and_survives_saving(kind, tmp_path)
 
 def test_without_a_hessian_the_bootstrap_gives_the_error_rates_intervals(monkeypatch):
     expected = fitted("custom").misclassification()["std_error"]
-    monkeypatch.setattr("jaxmsm.estimators.continuous.MOST_FOR_MATRICES", 2)
+    monkeypatch.setattr("jaxmsm.fitting.objective.MOST_FOR_MATRICES", 2)
     arguments = study(misread_first=True), MODEL, constant, np.full(3, -2.0)
     found = jaxmsm.bootstrap(jaxmsm.fit_custom(*arguments, first_state="estimate"), 20)
     np.testing.assert_allclose(found.misclassification()["std_error"], expected, rtol=0.5)

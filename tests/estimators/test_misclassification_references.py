@@ -101,7 +101,7 @@ def test_gompertz_equals_nhm(cav):
     found = np.hstack(
         [np.log(rate["estimate"]), slope["estimate"], np.log(table["estimate"] / right)]
     )
-    of_logits = np.sqrt(np.diag(fit._recording.covariance))
+    of_logits = np.sqrt(np.diag(fit._maximum.covariance.of(slice(-len(table), None))))
     errors = np.hstack([rate["std_error"] / rate["estimate"], slope["std_error"], of_logits])
     assert (np.abs(found - case["parameters"]["estimate"]) < 0.01 * errors).all()
     np.testing.assert_allclose(errors, case["parameters"]["se"], rtol=5e-3)

@@ -6,9 +6,8 @@ import pytest
 from scipy.linalg import expm
 
 import jaxmsm
-from jaxmsm.estimators.piecewise import _arrange
 from jaxmsm.fitting.runtime import numerics
-from jaxmsm.solvers.objectives.piecewise import PiecewiseObjective
+from jaxmsm.results.continuous import fitted_point
 from tests.reference import REFERENCE
 from tests.results.fits import ILLNESS_DEATH, fitted, frame, visits
 
@@ -194,10 +193,11 @@ def test_a_runaway_coefficient_takes_few_iterations():
 def test_an_absurd_intensity_gains_nothing_from_the_density():
     fit = jaxmsm.fit_piecewise(lifetimes((1, "dead"), (2, "dead")), SURVIVAL)
     with numerics():
-        objective = PiecewiseObjective(_arrange(fit._panel, fit._design, fit.cuts), np.ones(2))
-        values = [objective(np.array([rate]))[0] for rate in (1.0, 10.0, 1e6, 1e100, 1e300)]
-    # Time is counted in mean lifetimes of 1.5. Too small a density is zero.
-    assert values[:2] == pytest.approx([2 * np.log(q / 1.5) - 2 * q for q in (1, 10)])
+        likelihood = fitted_point(fit, fit._panel, fit._design).likelihood
+        logs = np.log([1.0, 10.0, 1e6, 1e100, 1e300]) - fit._family.offsets
+        values = [likelihood.at(np.array([log])).value for log in logs]
+    # Too small a density is zero.
+    assert values[:2] == pytest.approx([2 * np.log(q) - 3 * q for q in (1, 10)])
     assert values[2:] == [-np.inf] * 3
 
 

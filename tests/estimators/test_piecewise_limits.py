@@ -66,7 +66,8 @@ def test_even_a_tiny_group_leaves_the_mean_subject_undetermined():
     assert others["status"] == "ok"
     assert others["std_error"] == pytest.approx(0.5 / np.sqrt(99), rel=1e-3)
     # Version 0.1.0 saved the baseline's small drift as zero.
-    earlier = replace(fit, _rates=replace(fit._rates, drift=fit._rates.drift * [0, 1]))
+    covariance = fit._maximum.covariance._replace(drift=fit._maximum.covariance.drift * [0, 1])
+    earlier = replace(fit, _maximum=replace(fit._maximum, covariance=covariance))
     assert earlier.predict({"x": 0}).intensities().iloc[0].equals(others)
 
 
@@ -81,10 +82,13 @@ def test_a_loop_that_runs_to_infinity_converges_to_its_true_likelihood():
     paths += [[(0, 1), (0.1, 3)], [(0, 1), (2, 2), (4, 2)], [(0, 1), (1.3, 3)]]
     paths += [[(0, 1), (0.2, 2), (1.7, 1)]]
     model = jaxmsm.Model("1<->2, 2->3", exact=[3])
-    with pytest.warns(jaxmsm.ConvergenceWarning, match="1->2, 2->1 runs to infinity"):
+    with pytest.warns(jaxmsm.ConvergenceWarning):
         fit = jaxmsm.fit_piecewise(frame(*paths), model, cuts=[2])
+    assert "1->2, 2->1 runs to infinity" in fit.warnings[0]
     generators = np.zeros((2, 3, 3))
-    generators[:, model.sources, model.targets] = fit._rates.values
+    generators[:, model.sources, model.targets] = (
+        fit.intensities([1, 3])["estimate"].to_numpy().reshape(2, 3)
+    )
     generators -= generators.sum(axis=2)[:, :, None] * np.eye(3)
     total = 0.0
     for (start, a), (end, b) in itertools.chain(*map(itertools.pairwise, paths)):

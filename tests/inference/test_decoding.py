@@ -49,7 +49,7 @@ def test_the_likelihood_the_probabilities_and_the_path_equal_enumeration(seed, f
         warnings.simplefilter("ignore", jaxmsm.ConvergenceWarning)
         fit = jaxmsm.fit_piecewise(visits, model, **options)
     slopes = fit.coefficients()["estimate"].to_numpy()
-    levels = fit.predict({"z": 0})._curves.rates
+    levels = fit.predict({"z": 0})._curves.intensities(np.append(fit.cuts, np.inf))
 
     def rates(time, row):
         return levels[int(time > 2)] * np.exp(slopes * row["z"])

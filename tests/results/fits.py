@@ -6,6 +6,12 @@ import numpy as np
 import pandas as pd
 
 import jaxmsm
+from jaxmsm.design.terms import Profile, Terms
+from jaxmsm.prediction.continuous import ContinuousCurves
+from jaxmsm.prediction.curves import RiskSets
+from jaxmsm.process.part import ZERO
+from jaxmsm.process.piecewise import Piecewise
+from jaxmsm.process.process import Process
 from tests.reference import FILES
 
 ILLNESS_DEATH = "1->2, 1->3, 2->3"
@@ -47,3 +53,16 @@ SUBJECT = {"age": 60, "sex": "M"}
 def curves_of(fit):
     """Give the fit, or for a fit with covariates one subject's prediction."""
     return fit.predict(SUBJECT) if len(fit.coefficients()) else fit
+
+
+def piecewise_curves(model, end, cuts, rates, initial):
+    """Give the curves of rates [periods, transitions] from time 0, with no fit behind them."""
+    count = len(model.transitions)
+    terms = Terms({}, (), (), np.zeros((0, count), int), np.zeros(0), np.zeros(0))
+    process = Process(model, (Piecewise(np.zeros(count), np.array(cuts, float)),))
+    with np.errstate(divide="ignore"):
+        vector = np.maximum(np.log(rates), ZERO).T.ravel()
+    nobody = RiskSets(np.array([0.0, end]), np.zeros((1, len(model.states))))
+    return ContinuousCurves(
+        model, 0, end, initial, process, vector, Profile.of(terms, None), nobody, False
+    )

@@ -6,7 +6,7 @@ from scipy.linalg import expm
 from jaxmsm import Model
 from jaxmsm.prediction.curves import StepCurves, exits, hazards_of, jumps_and_stays
 from jaxmsm.prediction.uncertainty import percentile_interval, wald_interval
-from jaxmsm.results.piecewise_curves import PiecewiseCurves
+from tests.results.fits import piecewise_curves
 
 MODEL = Model("a->b, a->c, b->c")
 LOOP = Model("a->b, b->a, b->c")
@@ -56,7 +56,7 @@ def test_hazards_keep_the_digits_of_tiny_jumps_and_tiny_stays():
 @pytest.mark.parametrize("start", [-1.0, 0.5, 2.0, 6.0])
 def test_piecewise_curves_equal_scipy(start):
     cuts, rates = np.array([2.0, 5.0]), np.array([[0.3, 0.1, 0.2], [0, 0, 0], [900, 2, 1e-4]])
-    smooth = PiecewiseCurves(LOOP, 0, 8, INITIAL, cuts, rates)
+    smooth = piecewise_curves(LOOP, 8, cuts, rates, INITIAL)
 
     def product(end):
         spent = np.diff(np.clip([-np.inf, *cuts, np.inf], start, end))

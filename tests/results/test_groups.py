@@ -17,6 +17,7 @@ ASKED = [
     lambda own: own.expected_time(8, start=1, discount=0.05),
     lambda own: own.entry_probabilities(8),
 ]
+FAR_OUTSIDE = pytest.mark.filterwarnings("ignore:This prediction is far outside the data")
 
 
 @cache
@@ -28,6 +29,7 @@ def fit_any(kind):
     return fit_of("gompertz", study(), "z + z:time") if kind == "timed" else fitted(kind)
 
 
+@FAR_OUTSIDE
 @pytest.mark.parametrize("kind", ["cox", "piecewise", "weibull", "timed", "custom"])
 def test_a_table_gives_the_mean_of_its_rows(kind):
     fit, table = fit_any(kind), pd.DataFrame({"Z": [0, 1, 1, -0.5, 2], "w": [1, 2, 3, 4, 0]})
@@ -42,6 +44,7 @@ def test_a_table_gives_the_mean_of_its_rows(kind):
     )
 
 
+@FAR_OUTSIDE
 @pytest.mark.parametrize("resampled", [False, True])
 def test_stand_ins_give_the_intervals_of_all_rows(resampled, monkeypatch):
     fit = jaxmsm.bootstrap(fit_any("piecewise"), 20) if resampled else fit_any("piecewise")

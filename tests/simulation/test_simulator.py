@@ -105,7 +105,6 @@ def test_schedules_keep_to_their_bounds():
 @pytest.mark.parametrize(
     ("change", "error", "message"),
     [
-        ({"model": "a->b, b->a"}, ModelError, "without loops"),
         ({"hazards": [0.1]}, ModelError, "2 transitions"),
         ({"hazards": 0.1}, ModelError, "2 transitions"),
         ({"hazards": {"a->b": 1}}, ModelError, "nothing for b->c"),

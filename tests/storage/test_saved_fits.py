@@ -10,6 +10,7 @@ import pytest
 import jaxmsm
 from tests.reference import FILES
 from tests.results.fits import KINDS, bootstrapped, curves_of, fitted, visits
+from tests.storage import version2
 
 
 def tables(fit):
@@ -77,6 +78,19 @@ def test_a_tied_file_of_version_2_loads_and_is_still_at_its_maximum():
     assert len(fit.replicates) == 2
 
 
+@pytest.mark.parametrize("name", version2.FITS)
+def test_files_of_version_2_open_whole_and_can_be_saved_again(name, tmp_path):
+    code = {"log_intensities": version2.gompertz} if name == "custom" else {}
+    fit = jaxmsm.load(FILES / "version2" / f"{name}.jaxmsm", **code)
+    fit.save(tmp_path / "again")
+    saved = pd.read_csv(FILES / "version2" / "tables.csv").query("fit == @name")
+    for each in fit, jaxmsm.load(tmp_path / "again", **code):
+        found = version2.numbers(each)
+        assert found["status"].dropna().tolist() == saved["status"].dropna().tolist()
+        numbers = version2.VALUES[:-1]
+        np.testing.assert_allclose(found[numbers], saved[numbers], rtol=1e-7, atol=1e-10)
+
+
 def test_the_file_holds_no_ids_and_no_covariate_values(tmp_path):
     table = visits().assign(id=lambda t: "patient" + t["id"].astype(str), name="Confidential")
     jaxmsm.fit_piecewise(table, "1->2, 1->3, 2->3", cuts=[4]).save(tmp_path / "fit")
@@ -114,7 +128,7 @@ def test_a_truncated_or_corrupted_file_is_refused_or_unharmed(path):
 
 
 def test_a_newer_file_asks_for_an_upgrade(path):
-    rewrite(path, "manifest.json", lambda text: json.dumps(json.loads(text) | {"version": 3}))
+    rewrite(path, "manifest.json", lambda text: json.dumps(json.loads(text) | {"version": 4}))
     with pytest.raises(jaxmsm.DataError, match=r"newer jaxmsm.*upgrade"):
         jaxmsm.load(path)
 
@@ -138,7 +152,7 @@ def test_an_oversized_file_is_refused(path):
     ids=["pickle", "shape", "nan", "header"],
 )
 def test_a_wrong_array_is_refused(path, content):
-    rewrite(path, "rates/cuts.npy", lambda _: content)
+    rewrite(path, "parameters/values.npy", lambda _: content)
     with pytest.raises(jaxmsm.DataError, match="damaged"):
         jaxmsm.load(path)
 

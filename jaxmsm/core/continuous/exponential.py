@@ -1,105 +1,98 @@
-"""The exponentials of many small generators, with a derivative.
+"""Carry vectors of probabilities over a step in time: f exp(A), for many small generators A.
 
-It is scaling and squaring (Moler and Van Loan 2003) of a shifted series. With c the fastest exit,
+It is uniformisation (Jensen 1953). With c the largest hazard of leaving any state,
 
-    exp(A) = [exp(-c / 2^s) exp((A + c I) / 2^s)]^(2^s)
+    f exp(A) = exp(-c) (f + f B + f B^2 / 2! + ...),    B = A + c I
 
-A + c I has no negative cell, so nothing cancels: every probability is positive and keeps its
-digits, however small it is and however large the hazards are. The number of squarings s follows the
-largest hazard in the batch, so that ordinary hazards are cheap and stiff ones are still right.
+B has no negative cell, so nothing cancels: every probability is positive and keeps its digits,
+however small it is. The series has a fixed length, which is enough while c is small. So it costs
+states^2 operations a term, and JAX differentiates it in both modes.
 
-JAX cannot reverse a loop whose length depends on the data. But the adjoint of the exponential at A
-is its directional derivative at the transpose of A, which one more forward loop gives (Al-Mohy and
-Higham 2009).
+A step with a larger c is *stiff*. Its matrix is made by the same series for A / 2^s, and then
+squared s times (Moler and Van Loan 2003). The axis of the many generators comes last throughout.
 """
 
+from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+import numpy as np
+from jaxtyping import Array, Bool, Float
 
 from jaxmsm.core.operations import Stack, multiply
 
-# At this size, the terms of the series past this power sum to 3e-13.
-_LARGEST_SCALED, _ORDER = 0.25, 9
-_SQUARINGS_BETWEEN_SCALINGS = 8
+Vectors = Float[Array, "states batch"]
+
+# Squarings come in rounds. Those that there are reach a hazard of 2^104.
+_SQUARINGS, _ROUNDS = 8, 13
+LARGEST_LOG_HAZARD = 66.0
 
 
-Leaks = Float[Array, "states batch"]
+def series(vectors: Array, moves: Stack, exits: Vectors, terms: int) -> Array:
+    """Give f exp(A), where A has the hazards ``moves`` off its diagonal and ``-exits`` on it."""
+    fastest = jax.lax.stop_gradient(exits.max(axis=0))
+    shifted = moves + np.eye(len(exits))[:, :, None] * (fastest - exits)
+
+    def horner(total: Array, weight: Array) -> tuple[Array, None]:
+        return vectors + (total[..., None, :] * shifted).sum(axis=-3) * weight, None
+
+    return jax.lax.scan(horner, vectors, 1 / np.arange(terms, 0, -1))[0] * jnp.exp(-fastest)
 
 
-@jax.custom_vjp
-def exponential(generators: Stack, leaks: Leaks) -> Stack:
-    """Exponentiate matrices that are not negative off the diagonal.
+def any_step(
+    vectors: Vectors, moves: Stack, leaks: Vectors, terms: int, limit: float, takes_time: Any = True
+) -> Vectors:
+    """Give f exp(A) for any hazards: by the series if none is above ``limit``, or by squaring.
 
-    ``leaks`` is what each row lacks of a sum of 0: the hazard of leaving for a state outside the
-    matrix. The diagonal has it too, but beside a very fast loop it is lost there in rounding.
+    ``leaks`` are the hazards of leaving for a state outside the matrix. Padding, in which no
+    step ``takes_time``, is passed over.
     """
-    return _exponential(generators, leaks)
+
+    def gently(vectors: Vectors, moves: Stack, leaks: Vectors) -> Vectors:
+        return series(vectors, moves, moves.sum(axis=1) + leaks, terms)
+
+    fastest = jax.lax.stop_gradient(moves.sum(axis=1) + leaks).max()
+    # Each branch is run again for its gradient, so that the one not taken keeps nothing.
+    branches = map(jax.checkpoint, (gently, partial(_by_squaring, terms, limit)))
+    which = _anywhere(jnp.asarray(takes_time)).astype(int) + _anywhere(fastest > limit)
+    return jax.lax.switch(which, [lambda same, *_: same, *branches], vectors, moves, leaks)
 
 
-def _exponential(generators: Stack, leaks: Leaks) -> Stack:
-    shifted, factor, squarings, lost = _scale(generators, leaks)
-    identity = jnp.eye(len(generators))[:, :, None]
+def _by_squaring(
+    terms: int, limit: float, vectors: Vectors, moves: Stack, leaks: Vectors
+) -> Vectors:
+    """One more state takes in the leaks, so that every row of the matrix must sum to 1.
 
-    def horner(k: int, series: Stack) -> Stack:
-        return identity + multiply(shifted, series) * (1 / (_ORDER - k))
+    Restoring that sum after each round keeps the digits of a slow exit beside a very fast loop.
+    """
+    size = len(leaks)
+    moves = jnp.pad(jnp.concatenate([moves, leaks[:, None]], axis=1), ((0, 1), (0, 0), (0, 0)))
+    exits = moves.sum(axis=1)
+    fastest = jax.lax.stop_gradient(exits).max()
+    rounds = jnp.ceil(jnp.log2(jnp.maximum(fastest / limit, 1.0)) / _SQUARINGS)
+    scale = jnp.exp2(-_SQUARINGS * rounds)
+    identity = jnp.broadcast_to(np.eye(size + 1)[:, :, None], moves.shape)
 
-    series = jax.lax.fori_loop(1, _ORDER, horner, identity + shifted / _ORDER)
-    return jax.lax.fori_loop(0, squarings, _square, (series * factor, lost))[0]
+    def one_round(number: Array, matrices: Stack) -> Stack:
+        squared = jax.lax.fori_loop(0, _SQUARINGS, lambda _, x: multiply(x, x), matrices)
+        return jnp.where(number < rounds, squared / squared.sum(axis=1, keepdims=True), matrices)
 
+    def if_needed(matrices: Stack, number: Array) -> tuple[Stack, None]:
+        branches = jax.checkpoint(one_round), lambda _, same: same
+        return jax.lax.cond(_anywhere(number < rounds), *branches, number, matrices), None
 
-def _adjoint(saved: tuple[Stack, Leaks], cotangent: Stack) -> tuple[Stack, None]:
-    """Run the loops of `_exponential` on pairs of a matrix and its directional derivative."""
-    shifted, factor, squarings, lost = _scale(*saved)
-    identity, direction = jnp.eye(len(shifted))[:, :, None], jnp.swapaxes(cotangent, 0, 1)
-
-    def horner(k: int, pair: tuple[Stack, Stack]) -> tuple[Stack, Stack]:
-        (series, slope), weight = pair, 1 / (_ORDER - k)
-        slope = multiply(direction, series) + multiply(shifted, slope)
-        return identity + multiply(shifted, series) * weight, slope * weight
-
-    def square(k: int, pair: tuple[Any, Stack]) -> tuple[Any, Stack]:
-        (matrices, _), slope = pair
-        # The direction's factor 1 / 2^s comes in by halves, which keeps it from underflowing.
-        return _square(k, pair[0]), (multiply(matrices, slope) + multiply(slope, matrices)) / 2
-
-    first = identity + shifted / _ORDER, direction / _ORDER
-    series, slope = jax.lax.fori_loop(1, _ORDER, horner, first)
-    _, slope = jax.lax.fori_loop(0, squarings, square, ((series * factor, lost), slope * factor))
-    return jnp.swapaxes(slope, 0, 1), None
+    first = series(identity, moves * scale, exits * scale, terms)
+    matrices = jax.lax.scan(if_needed, first, np.arange(_ROUNDS))[0]
+    return (vectors[:, None] * matrices[:size, :size]).sum(axis=0)
 
 
-exponential.defvjp(lambda *arguments: (_exponential(*arguments), arguments), _adjoint)
+@jax.custom_batching.custom_vmap
+def _anywhere(condition: Bool[Array, ""]) -> Bool[Array, ""]:
+    """Under ``vmap``, one answer for the whole batch. Otherwise JAX would run both branches."""
+    return condition
 
 
-def _scale(generators: Stack, leaks: Leaks) -> tuple[Stack, Array, Int[Array, ""], Leaks]:
-    """Give (A + c I) / 2^s, exp(-c / 2^s), s, and the chance of leaking under A / 2^s."""
-    size, (fixed, leaks) = len(generators), jax.lax.stop_gradient((generators, leaks))
-    fastest = -fixed.min(axis=(0, 1))
-    needed = jnp.ceil(jnp.log2(jnp.where(fastest < jnp.inf, fastest, 0.0).max() / _LARGEST_SCALED))
-    # A path through all the states needs more moves than one short series has.
-    squarings = jnp.clip(needed, (size - 1).bit_length(), 1020).astype(int)
-    scale = jnp.exp2(-squarings.astype(float))
-
-    def horner(k: int, lost: Leaks) -> Leaks:
-        return (leaks + (fixed * lost).sum(axis=1)) * scale / (_ORDER - k)
-
-    terms = jnp.where(squarings < _SQUARINGS_BETWEEN_SCALINGS, 0, _ORDER)
-    lost = jax.lax.fori_loop(0, terms, horner, jnp.zeros_like(leaks))
-    shifted = (generators + jnp.eye(size)[:, :, None] * fastest) * scale
-    return shifted, jnp.exp(-fastest * scale), squarings, lost
-
-
-def _square(k: int, pair: tuple[Stack, Leaks]) -> tuple[Stack, Leaks]:
-    """Each squaring doubles the error in the sum of a row, so now and then scale the sums to 1."""
-    matrices, lost = pair
-    lost = lost + (jax.lax.stop_gradient(matrices) * lost).sum(axis=1)
-
-    def rescaled(product: Stack, lost: Leaks) -> tuple[Stack, Leaks]:
-        factors = 1 / (jax.lax.stop_gradient(product).sum(axis=1) + lost)
-        return product * factors[:, None], lost * factors
-
-    due = (k + 1) % _SQUARINGS_BETWEEN_SCALINGS == 0
-    return jax.lax.cond(due, rescaled, lambda *same: same, multiply(matrices, matrices), lost)
+@_anywhere.def_vmap
+def _anywhere_in_batch(size: int, batched: Any, conditions: Array) -> tuple[Array, bool]:
+    return _anywhere(conditions.any()), False

@@ -1,16 +1,34 @@
-"""Each subject's log-likelihood for any function of time and covariates, as one pure function."""
+"""Each subject's log-likelihood for any function of time and covariates, as one pure function.
+
+It runs `forward`, as the fits do, in the form that is right for hazards of any size.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jaxtyping import Array, ArrayLike, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from jaxmsm.core.continuous import forward
-from jaxmsm.core.continuous.forward import Block, Incidence, Rates
+from jaxmsm.core.continuous.forward import Block, Chances, StateSpace, forward, safe_log
+
+
+class Batch(NamedTuple):
+    """A block of steps, with all that the data say of them.
+
+    ``times`` and ``columns`` are the arguments of the intensities. ``allowed`` and ``opening`` are
+    the states that the subject may be in after each step, and before it. ``shown`` is the record
+    after it, or every state if that cannot be wrong. ``chain`` numbers the block's chains.
+    """
+
+    block: Block
+    times: Float[ArrayLike, "nodes steps"]
+    columns: Float[ArrayLike, "columns #nodes steps"]
+    allowed: Bool[ArrayLike, "states steps"]
+    opening: Bool[ArrayLike, "states steps"]
+    shown: Bool[ArrayLike, "states steps"] | None
+    chain: Int[ArrayLike, " steps"]
 
 
 @jax.tree_util.register_dataclass
@@ -31,15 +49,13 @@ class Histories:
     """
 
     weights: Float[ArrayLike, " subjects"]
-    _blocks: Block
-    _incidence: Incidence
+    _batches: Batch
+    _space: StateSpace
     # For each run of visits, where its chain is among those of all blocks, and whose it is.
     _place: Int[ArrayLike, " runs"]
     _subject: Int[ArrayLike, " runs"]
     subjects: tuple[Any, ...] = field(metadata={"static": True}, repr=False)
     columns: tuple[str, ...] = field(metadata={"static": True})
-    # If records may be wrong: whether the matrices have each of the model's states.
-    _carried: tuple[bool, ...] | None = field(metadata={"static": True}, default=None)
 
     def __repr__(self) -> str:
         return f"<Histories of {len(self.subjects):,} subjects>"
@@ -47,30 +63,28 @@ class Histories:
 
 def at_nodes(
     function: Callable[[Array, Array], Array],
-    times: Float[Array, "nodes steps"],
-    columns: Float[Array, "columns #nodes steps"],
-) -> Rates:
+    times: Float[ArrayLike, "nodes steps"],
+    columns: Float[ArrayLike, "columns #nodes steps"],
+) -> Float[Array, "transitions nodes steps"]:
     """Map a function of one time and one row of covariates over the nodes of all steps."""
-    columns = jnp.broadcast_to(columns, (len(columns), *times.shape))
-    return jax.vmap(jax.vmap(function, -1, -1), (0, 1), 1)(times, columns)
+    columns = jnp.broadcast_to(columns, (jnp.shape(columns)[0], *jnp.shape(times)))
+    return jax.vmap(jax.vmap(function, -1, -1), (0, 1), 1)(jnp.asarray(times), columns)
 
 
 def subject_log_likelihoods(
     log_intensities: Callable[[Array, Array], Array], histories: Histories, records: Array | None
 ) -> Float[Array, " subjects"]:
     """Run the forward algorithm block by block, and sum each subject's chains."""
-    chances = None
-    if records is not None:
-        inside = np.flatnonzero(np.array(histories._carried))
-        chances = jnp.pad(records[np.ix_(inside, inside)], ((0, 1), (0, 0)))[..., None]
 
     # Its work is done again for the gradient, so that the memory is that of one block.
     @jax.checkpoint
-    def chains(block: Block) -> Array:
-        rates = jnp.exp(at_nodes(log_intensities, *block.inputs))
-        matrices = forward.block_matrices(rates, chances, block, histories._incidence)
-        terms = forward.log_likelihoods(matrices, block)
-        return jax.ops.segment_sum(terms, block.chain, len(terms))
+    def chains(batch: Batch) -> Array:
+        allowed, opening = (jnp.where(x, 0.0, -jnp.inf) for x in (batch.allowed, batch.opening))
+        if records is not None:
+            allowed += safe_log(records @ jnp.asarray(batch.shown, float))
+        chances = Chances(at_nodes(log_intensities, batch.times, batch.columns), allowed, opening)
+        terms = forward(chances, batch.block, histories._space, stiff=True).terms
+        return jax.ops.segment_sum(terms, batch.chain, len(terms))
 
-    values = jax.lax.map(chains, histories._blocks).ravel()[histories._place]
+    values = jax.lax.map(chains, histories._batches).ravel()[histories._place]
     return jax.ops.segment_sum(values, histories._subject, len(histories.subjects))

@@ -1,0 +1,91 @@
+"""Maxima that lie at infinity: a rate that vanishes, and a coefficient that runs off.
+
+A search in the logs of the rates would follow either for ever. So a rate that no subject needs is
+put at exactly zero, and held there if its slope at zero is not positive, which is the
+Karush-Kuhn-Tucker condition. A transition whose shape or effects have run far beyond belief, on
+next to no information, has those held where they are, and the rest of the model converges.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from jaxmsm.fitting.objective import Point
+from jaxmsm.process.part import ZERO
+
+# A rate that explains fewer moves than this is tried at zero.
+_FEW_MOVES = 1e-3
+# The slope at zero is read at a rate whose log is this far below the crude one.
+_NEAR_ZERO = -15.0
+
+
+def with_zeros(point: Point, spared: np.ndarray) -> Point | None:
+    """Put the vanishing rates at zero, but for those ``spared``, if the objective loses nothing."""
+    process, slopes = point.likelihood.process, np.zeros(len(point.vector))
+    slopes[point.free] = point.score
+    # Near zero the score is minus the hazard, and each subject's squared score is far smaller.
+    falling = (slopes > -_FEW_MOVES) & (np.diag(point.at.outer) <= -0.1 * slopes)
+    if not (vanishing := (process.levels >= 0) & point.free & falling & ~spared).any():
+        return None
+    vector = np.where(vanishing, ZERO, point.vector)
+    idle = _idle(point, vector)
+    trial = point.moved_to(np.where(idle, process.start, vector))
+    trial = replace(trial, held=point.held | vanishing | idle)
+    if trial.objective >= point.objective - 1e-7 - 1e-13 * abs(point.objective):
+        return trial
+    spared |= vanishing
+    return None
+
+
+def revived(point: Point, tol: float, spared: np.ndarray) -> Point | None:
+    """Free the rates at zero that would gain by rising. They are ``spared`` from then on."""
+    if not (zeros := point.held & point.constraints.free & (point.vector == ZERO)).any():
+        return None
+    near = point.moved_to(np.where(zeros, _NEAR_ZERO, point.vector))
+    near = replace(near, held=point.held & ~zeros)
+    slopes = np.zeros(len(zeros))
+    slopes[near.free] = near.score
+    if not (rising := zeros & (slopes > tol * np.exp(_NEAR_ZERO))).any():
+        return None
+    spared |= rising
+    # Half of one Newton step in the rate itself.
+    steps = slopes[rising] / (
+        2 * np.diag(near.at.outer)[rising] + slopes[rising] * np.exp(_NEAR_ZERO)
+    )
+    vector = point.vector.copy()
+    vector[rising] = _NEAR_ZERO + np.log(steps)
+    freed = rising | (_idle(point, point.vector) & ~_idle(point, vector))
+    return replace(point.moved_to(vector), held=point.held & ~freed)
+
+
+def _idle(point: Point, vector: np.ndarray) -> np.ndarray:
+    """Mark the values that act only on transitions whose rate is zero throughout."""
+    process = point.likelihood.process
+    levels, acts = process.levels >= 0, process.transitions
+    empty = ~acts[levels & (vector > ZERO / 2)].any(axis=0) & acts[levels].any(axis=0)
+    # Under a constraint or a prior, a value may still bear on others.
+    tied = point.constraints.tangent(point.vector)[~point.constraints.free].any(axis=0)
+    if (prior := point.constraints.prior) is not None:
+        tied |= np.diag(prior.hessian(point.vector, exact=False)) > 0
+    return (
+        acts.any(axis=1) & ~acts[:, ~empty].any(axis=1) & ~levels & point.constraints.free & ~tied
+    )
+
+
+def with_runaways_held(point: Point, limits: np.ndarray, variances: np.ndarray) -> Point | None:
+    """Hold the shape and effects of a transition if one is past its limit, and poorly determined.
+
+    ``variances`` are rough ones of the free values.
+    """
+    process, vague = point.likelihood.process, np.zeros(len(limits), dtype=bool)
+    vague[point.free] = variances > (point.vector[point.free] / 4) ** 2
+    if not (running := vague & (np.abs(point.vector) > limits)).any():
+        return None
+    acts = process.transitions
+    own = acts.any(axis=1) & ~acts[:, ~acts[running].any(axis=0)].any(axis=1)
+    return replace(point, held=point.held | running | (own & (process.levels < 0)))
+
+
+def runaways(point: Point) -> np.ndarray:
+    """Mark the values that are held because their transition ran off."""
+    return point.held & (point.vector > ZERO / 2) & ~_idle(point, point.vector)

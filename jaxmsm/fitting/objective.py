@@ -1,0 +1,157 @@
+"""What a fit maximises: the log-likelihood less any penalties, over the values that are free.
+
+A value is not free if a constraint makes it depend on others, or if the search *holds* it: a rate
+at zero, or a coefficient that was running off to infinity.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from jaxmsm.fitting.likelihood import Evaluation, Likelihood
+from jaxmsm.process.constraints import Constraints
+from jaxmsm.process.part import ZERO
+from jaxmsm.process.penalties import Penalty, Ridge
+
+# A matrix with a row for each of more values than this takes too long.
+MOST_FOR_MATRICES = 1000
+# A few chains have a few scores, whose outer products miss most of what long histories show.
+_CHAINS_A_VALUE, _LONG = 3, 30
+
+
+@dataclass(frozen=True, eq=False)
+class Point:
+    """A vector of values, with all that is known there.
+
+    Attributes
+    ----------
+    ridge
+        The smoothing penalty, at the strengths that have been chosen so far.
+    scale : float [values]
+        How far a unit of each value moves the log intensities, in root mean square.
+    step_error
+        That of the log-likelihood from its steps in time. None until the search is done.
+    """
+
+    vector: np.ndarray
+    at: Evaluation
+    constraints: Constraints
+    ridge: Ridge
+    held: np.ndarray
+    scale: np.ndarray
+    step_error: float | None = None
+
+    @classmethod
+    def first(cls, likelihood: Likelihood, constraints: Constraints, vector: np.ndarray) -> Self:
+        """Begin at a vector that meets the constraints."""
+        held, scale = vector < ZERO / 2, np.ones(len(vector))
+        held &= likelihood.process.levels >= 0
+        at = _evaluate(likelihood, vector)
+        return cls(vector, at, constraints, likelihood.process.ridge, held, scale)
+
+    def moved_to(self, vector: np.ndarray, matrices: bool = True) -> Self:
+        """Give the point with these free values."""
+        vector = self.constraints.solved(vector)
+        at = _evaluate(self.likelihood, vector) if matrices else self.likelihood.at(vector, False)
+        return replace(self, vector=vector, at=at, step_error=None)
+
+    def on(self, likelihood: Likelihood) -> Self:
+        """Give the same point, with other steps in time."""
+        return replace(self, at=_evaluate(likelihood, self.vector))
+
+    @property
+    def likelihood(self) -> Likelihood:
+        return self.at.likelihood
+
+    @property
+    def log_likelihood(self) -> float:
+        return self.at.value
+
+    @property
+    def has_matrices(self) -> bool:
+        """Whether the values are few enough for a Hessian."""
+        return _has_matrices(self.likelihood)
+
+    @cached_property
+    def penalties(self) -> list[Penalty]:
+        """All but the ridge: the parts' own, and any priors."""
+        prior = self.constraints.prior
+        return [*self.likelihood.process.penalties, *([] if prior is None else [prior])]
+
+    @cached_property
+    def objective(self) -> float:
+        if np.isnan(self.vector).any():
+            return -np.inf
+        value = self.at.value - sum(x.value(self.vector) for x in [self.ridge, *self.penalties])
+        return -np.inf if np.isnan(value) else value
+
+    @cached_property
+    def gradient(self) -> np.ndarray:
+        """The objective's gradient in every value, as if all were free."""
+        return self.at.gradient - sum(
+            x.gradient(self.vector) for x in [self.ridge, *self.penalties]
+        )
+
+    def bending(self, exact: bool) -> np.ndarray:
+        """Give the Hessian of all the penalties."""
+        return sum(x.hessian(self.vector, exact) for x in [self.ridge, *self.penalties])  # type: ignore[return-value]
+
+    @property
+    def free(self) -> np.ndarray:
+        return self.constraints.free & ~self.held
+
+    @cached_property
+    def tangent(self) -> np.ndarray:
+        """How the vector follows each free value, [values, free]."""
+        return self.constraints.tangent(self.vector)[:, self.free]
+
+    def reduced(self, matrix: np.ndarray) -> np.ndarray:
+        """Take a matrix of second derivatives to the free values."""
+        if self.constraints.free.all():
+            return matrix[np.ix_(self.free, self.free)]
+        return self.tangent.T @ matrix @ self.tangent
+
+    @cached_property
+    def score(self) -> np.ndarray:
+        """The objective's gradient in the free values."""
+        return (
+            self.gradient[self.free]
+            if self.constraints.free.all()
+            else self.gradient @ self.tangent
+        )
+
+    @property
+    def violation(self) -> float:
+        """The largest score for each subject, in a unit of the log intensities."""
+        scores = np.abs(self.score / self.scale[self.free])
+        return float(scores.max(initial=0.0) / self.likelihood.weights.sum())
+
+    def expansion(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Give the free values, and in them the gradient and rough information without the ridge."""
+        gradient = self.score + self.ridge.gradient(self.vector)[self.free]
+        others = sum(x.hessian(self.vector, exact=False) for x in self.penalties)
+        return self.vector[self.free], gradient, self.reduced(self.at.outer + others)
+
+    def information(self) -> np.ndarray:
+        """Give minus the Hessian of the log-likelihood, with what bent constraints add to it."""
+        own = self.likelihood.information(self.vector, self.scale)
+        return own + self.constraints.curvature(self.vector, self.gradient)
+
+
+def _has_matrices(likelihood: Likelihood) -> bool:
+    return len(likelihood.process.nonlinear) <= MOST_FOR_MATRICES
+
+
+def _evaluate(likelihood: Likelihood, vector: np.ndarray) -> Evaluation:
+    """Where chains are few and long, the Hessian stands in for the products of their scores."""
+    at = likelihood.at(vector, _has_matrices(likelihood))
+    chains, pieces = np.count_nonzero(likelihood.chain_weights), len(likelihood.layout.steps)
+    if chains >= _CHAINS_A_VALUE * len(vector) or pieces < _LONG * chains or not at.outer.size:
+        return at
+    information = at.likelihood.information(vector, 1 / np.maximum(np.abs(vector), 1.0))
+    if not np.isfinite(information).all():
+        return at
+    strengths, axes = np.linalg.eigh(information)
+    return replace(at, outer=axes * np.abs(strengths) @ axes.T, guide=information)

@@ -1,0 +1,153 @@
+"""Profile likelihoods: the best objective that is left when something is held away from the fit.
+
+A parameter's profile interval has the values at which that objective is within chi-squared / 2 of
+the maximum (Venzon and Moolgavkar 1988).
+
+The same test says whether the visits bound a rate from above. Moves that are much faster than the
+visits all look alike, so the likelihood levels off as the rates grow. It may still have a maximum,
+made by noise, and the Wald interval about that is then wrong whenever the true rates are fast.
+"""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy.sparse.csgraph import connected_components
+from scipy.special import chdtri
+
+from jaxmsm.fitting.covariance import Covariance
+from jaxmsm.fitting.objective import Point
+from jaxmsm.fitting.search import Search, maximise
+from jaxmsm.process.constraints import jacobian, natural
+from jaxmsm.process.part import ZERO
+
+# The smoothing and the steps in time stay as the fit chose them.
+_REFIT = Search(tol=1e-5, max_iter=100, checks_steps=False, tunes=False)
+# An end is infinite if it is further than this from the estimate, in the log intensities.
+_MOST_TRIALS, _FARTHEST = 40, 18.0
+# Infinite rates are tried if they lie within about this many standard errors. With a hazard of
+# _SETTLED between two visits, the later state no longer depends on the earlier one.
+_WITHIN, _SETTLED, _ABSURD = 3.5, 20.0, 1e4
+
+
+def profile_interval(point: Point, row: int, std_error: float, level: float) -> list[float]:
+    """Give both ends of a named parameter's interval, on its link scale. Either may be infinite.
+
+    ``std_error`` is on that scale too, and is NaN if the estimate has none.
+    """
+    process, wanted = point.likelihood.process, np.sqrt(chdtri(1, 1 - level))
+    parameter, near = process.parameters[row], point
+    slopes = jacobian(process, point.vector, np.arange(len(point.vector)))[:, row]
+    at_zero = parameter.coordinate is not None and point.vector[parameter.coordinate] == ZERO
+    if at_zero:  # Start from where the rate explains next to no moves.
+        own = np.arange(len(point.vector)) == parameter.coordinate
+        near = replace(point, vector=np.where(own, -15.0, point.vector))
+    centre, unit = process.on_links(near.vector)[row], np.abs(slopes).max()
+
+    def root_of_loss(link: float, near: Point) -> tuple[float, Point]:
+        """Refit with the parameter held at a value. Give the root of twice the loss, and the fit."""
+        value = float(natural(process, np.full(len(process.names), link))[row])
+        fixed = {**point.constraints.fixed, parameter.name: value}
+        held = replace(point.constraints, fixed=fixed)
+        first = replace(near, constraints=held, held=near.held & held.free).moved_to(near.vector)
+        refit = maximise(_REFIT, first).point if first.objective > -np.inf else first
+        return np.sqrt(2 * max(point.objective - refit.objective, 0.0)), refit
+
+    def end(sign: float, near: Point) -> float:
+        """Step outwards by secants until the loss is too great, and then keep to that bracket."""
+        inner, outer, last = 0.0, np.inf, (0.0, 0.0)
+        reach = min(wanted * std_error, 3 * unit) if std_error > 0 else unit
+        for _ in range(_MOST_TRIALS):
+            root, refit = root_of_loss(centre + sign * reach, near)
+            if abs(root - wanted) < 1e-4:
+                break
+            inner, outer, near = (reach, outer, refit) if root < wanted else (inner, reach, near)
+            if inner > _FARTHEST * unit or (parameter.link != "identity" and inner > _FARTHEST):
+                return sign * np.inf
+            with np.errstate(all="ignore"):
+                secant = reach + (wanted - root) * (reach - last[0]) / (root - last[1])
+            furthest, last = min(outer, 2.5 * reach), (reach, root)
+            reach = secant if inner < secant < furthest else (inner + furthest) / 2
+        return float(centre + sign * reach)
+
+    return [-np.inf if at_zero else end(-1.0, near), end(1.0, near)]
+
+
+class Limit(NamedTuple):
+    """A ``vector`` at which some rates are as good as infinite, and which fits about as well.
+
+    ``direction`` marks those rates' levels, and ``loss`` is that of the log-likelihood.
+    """
+
+    vector: np.ndarray
+    direction: np.ndarray
+    loss: float
+
+
+def unbounded_rates(point: Point, covariance: Covariance) -> Iterator[tuple[Limit, Point]]:
+    """Yield each set of rates that a test at 5% cannot tell from infinite ones, with the refit."""
+    process, panel = point.likelihood.process, point.likelihood.study.panel
+    earlier = np.flatnonzero(np.diff(panel.subject) == 0)
+    gaps, found = np.diff(panel.time)[earlier], np.zeros(len(point.vector), dtype=bool)
+    errors, periods = covariance.directions[:, covariance.determined], process.levels.max() + 1
+    middles, columns = (
+        panel.time[earlier] + gaps / 2,
+        np.zeros((1, point.likelihood.study.design.matrix.shape[1])),
+    )
+    for period in range(periods):
+        ends = (
+            np.searchsorted(process.breaks, panel.time[earlier + 1]) if periods > 1 else 0 * earlier
+        )
+        if not (own := ends == period).any():
+            continue
+        time = np.median(panel.time[earlier + 1][own] if periods > 1 else middles)
+        with np.errstate(over="ignore"):
+            rates = np.exp(process.log_intensities(point.vector, np.array([time]), columns))[0]
+        seen = panel.states[earlier[own] + 1]
+        for moves in _can_be_fast(point, seen[seen.sum(axis=1) == 1].any(axis=0)):
+            levels = (process.levels == period) & process.transitions[:, moves].any(axis=1)
+            direction = point.tangent @ levels[point.free]
+            if (found | covariance.open)[levels].any() or not np.allclose(direction[levels], 1.0):
+                continue
+            speed, short = rates[moves].sum(), np.quantile(gaps[own], [0.5, 0.05])
+            # In the chance exp(-speed gap) of no move, the likelihood is close to quadratic.
+            hazard, error = speed * short[0], np.linalg.norm(levels @ errors) / levels.sum()
+            # A Wald interval that already reaches absurd rates misleads nobody.
+            if error * hazard < 1 / _WITHIN or 2 * error > np.log(_ABSURD / hazard):
+                continue
+            shift = max(np.log(_SETTLED / (speed * short[1])), 2.0)
+            first = point.moved_to(point.vector + shift * direction)
+            if first.objective == -np.inf:
+                continue
+            anchor = np.arange(len(levels)) == (levels & point.free).argmax()
+            refit = maximise(
+                replace(_REFIT, max_iter=30), replace(first, held=first.held | anchor)
+            ).point
+            # At infinite speed, one transition's shape and effects no longer matter either.
+            lost = (covariance.freedom @ process.transitions)[moves].min() if periods == 1 else 1
+            if (loss := point.objective - refit.objective) < chdtri(max(lost, 1), 0.05) / 2:
+                found |= levels
+                yield (
+                    Limit(refit.vector, direction, loss),
+                    replace(refit, held=refit.held & ~anchor),
+                )
+
+
+def _can_be_fast(point: Point, seen: np.ndarray) -> list[np.ndarray]:
+    """Give the sets of transitions that could be infinitely fast, with the states ``seen``.
+
+    They are those of a loop, or the exits from a state that nobody is seen in after a first visit.
+    """
+    model = point.likelihood.process.model
+    sources, targets, size = model.sources, model.targets, len(model.states)
+    unseen = np.array([target not in model.exact for _, target in model.transitions])
+    links = np.zeros((size, size), dtype=bool)
+    links[sources[unseen], targets[unseen]] = True
+    loop = connected_components(links, connection="strong")[1]
+    sets = [unseen & (loop[sources] == k) & (loop[targets] == k) for k in np.unique(loop)]
+    for pair in np.argwhere(np.triu(links & links.T)):
+        sets.append(np.isin(sources, pair) & np.isin(targets, pair))
+    sets += [sources == state for state in np.flatnonzero(~seen)]
+    sets += [*np.eye(len(sources), dtype=bool)[~seen[sources]]]
+    return [np.array(own) for own in dict.fromkeys(map(tuple, sets)) if any(own)]

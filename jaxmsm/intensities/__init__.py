@@ -1,1 +1,0 @@
-"""Families of intensities: each says how parameters, time and covariates give the rates."""

@@ -1,0 +1,389 @@
+"""What users say of parameters by name: `fixed`, `equal`, `priors` and `init`.
+
+Users speak of the named parameters, on their link scales, and the search moves the parts' values.
+The two are related by `Process.on_links`, which need not be linear: a Weibull's rate depends on its
+shape, and an error rate on the other errors of its state. Fixed and equal parameters are equations
+
+    C on_links(vector) = target
+
+Each equation makes one value *dependent*. Newton's method solves for those, whenever the search has
+moved the free ones.
+"""
+
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from numbers import Real
+from typing import Any, Self
+
+import numpy as np
+from scipy.sparse.csgraph import connected_components
+from scipy.special import expit, logit
+
+from jaxmsm.errors import ModelError
+from jaxmsm.model.labels import listed, quoted
+from jaxmsm.process.part import ZERO
+from jaxmsm.process.process import Process
+
+_LINKS: dict[str, tuple[Any, Any, str]] = {
+    "identity": (np.positive, np.positive, "a finite number"),
+    "log": (np.log, np.exp, "a positive number"),
+    "logit": (logit, expit, "a chance strictly between 0 and 1"),
+}
+_STEP, _SECOND_STEP, _MOST_SOLVING = 1e-5, 1e-3, 60
+
+
+def natural(process: Process, links: np.ndarray) -> np.ndarray:
+    """Take the named parameters from their link scales to those on which users see them."""
+    kinds = np.array([row.link for row in process.parameters])
+    with np.errstate(over="ignore"):
+        return np.select(
+            [kinds == name for name in _LINKS], [f(links) for _, f, _ in _LINKS.values()]
+        )
+
+
+def jacobian(process: Process, vectors: np.ndarray, among: np.ndarray) -> np.ndarray:
+    """Give the slopes of the named parameters in some values: [..., among, parameters]."""
+    steps = _STEP * np.eye(vectors.shape[-1])[among]
+    up, down = (process.on_links(vectors[..., None, :] + sign * steps) for sign in (1, -1))
+    with np.errstate(invalid="ignore"):  # A chance that is fixed at 0 has an infinite logit.
+        return np.where(up == down, 0.0, up - down) / (2 * _STEP)
+
+
+def bending(process: Process, vector: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Give the Hessian of ``weights @ on_links(vector)``."""
+    rows, total = np.flatnonzero(weights), np.zeros((len(vector),) * 2)
+    among = np.flatnonzero(jacobian(process, vector, np.arange(len(vector)))[:, rows].any(axis=1))
+    for k in among:
+        step = _SECOND_STEP * np.eye(len(vector))[k]
+        up, down = jacobian(process, np.array([vector + step, vector - step]), among)[..., rows]
+        total[k, among] = (up - down) @ weights[rows] / (2 * _SECOND_STEP)
+    return (total + total.T) / 2
+
+
+def locate(names: Sequence[str], name: Any, argument: str, patterns: bool = False) -> list[int]:
+    """Give the positions of a name, whatever its spaces. A pattern may hold ``*``."""
+    from difflib import get_close_matches
+
+    if name in names:
+        found = [k for k, own in enumerate(names) if own == name]
+    else:
+        pieces = (
+            re.sub(r"\s", "", str(name)).split("*") if patterns else [re.sub(r"\s", "", str(name))]
+        )
+        pattern = re.compile(".*".join(map(re.escape, pieces)))
+        found = [k for k, own in enumerate(names) if pattern.fullmatch(re.sub(r"\s", "", own))]
+    if not found:
+        raise ModelError(
+            f"{quoted(name)} in `{argument}` is not a parameter of this model. The nearest are "
+            f"{listed(get_close_matches(str(name), names, 3, 0.0))}. A fit's estimates() has all."
+        )
+    if len(found) > 1 and not (patterns and "*" in str(name)):
+        raise ModelError(f"Two parameters are called {quoted(name)}. Rename that covariate.")
+    return found
+
+
+@dataclass(frozen=True, eq=False)
+class Constraints:
+    """Fixed values and priors by name, and groups of equal names. All are as JSON can hold them."""
+
+    process: Process
+    fixed: Mapping[str, float] = field(default_factory=dict)
+    equal: Sequence[Sequence[str]] = ()
+    priors: Mapping[str, Sequence[float]] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, process: Process, fixed: Any = None, equal: Any = None, priors: Any = None) -> Self:
+        """Check a user's arguments, and spell each name as the model does."""
+        names = process.names
+
+        def name_of(name: Any, argument: str) -> str:
+            return names[locate(names, name, argument)[0]]
+
+        for given, example in (
+            (fixed, 'fixed={"1->2: sex": 0}'),
+            (priors, 'priors={"*: sex": (0, 1)}'),
+        ):
+            if not (given is None or hasattr(given, "items")):
+                raise ModelError(f"Give a dict by name, such as {example}, and not {given!r:.80}.")
+        groups = [] if equal is None else equal
+        if not _is_list(groups) or not all(_is_list(group) and len(group) > 1 for group in groups):
+            raise ModelError(
+                'equal is a list of groups, each of two names or more, such as [["1->3: rate", '
+                f'"2->3: rate"]], and not {equal!r:.80}.'
+            )
+        values: dict[str, float] = {}
+        for given, value in ({} if fixed is None else fixed).items():
+            _on_link(process, name := name_of(given, "fixed"), value)
+            if values.setdefault(name, float(value)) != value:
+                raise ModelError(f"{quoted(name)} is fixed twice, at different values. Keep one.")
+        groups = [[name_of(name, "equal") for name in group] for group in groups]
+        found = cls(process, values, groups)
+        found = cls(process, values, groups, found._read_priors({} if priors is None else priors))
+        found.start  # noqa: B018  (It refuses equations that cannot all hold.)
+        return found
+
+    def to_dict(self) -> dict[str, Any]:
+        return {"fixed": dict(self.fixed), "equal": list(self.equal), "priors": dict(self.priors)}
+
+    @cached_property
+    def groups(self) -> np.ndarray:
+        """Number the named parameters, such that those that are shared or equal have one number."""
+        rows, position = self.process.parameters, self.process.names.index
+        owners = np.array(
+            [-1 - k if r.coordinate is None else r.coordinate for k, r in enumerate(rows)]
+        )
+        same = owners[:, None] == owners
+        for first, *others in self.equal:
+            for name in others:
+                if rows[position(name)].link != rows[position(first)].link:
+                    raise ModelError(
+                        f"{quoted(first)} and {quoted(name)} are different kinds of parameter, and "
+                        "cannot be equal. Group rates with rates, and effects with effects."
+                    )
+                same[position(first), position(name)] = True
+        return connected_components(same, directed=False)[1]
+
+    @cached_property
+    def is_fixed(self) -> np.ndarray:
+        """Mark the named parameters that the user or the model gives, and the data do not."""
+        moved = self.solved(self.start + 1e-3 * np.sin(1.0 + np.arange(len(self.start)) ** 2))
+        here, there = self.process.on_links(np.array([self.start, moved]))
+        own = [
+            row.coordinate is not None and self.free[row.coordinate]
+            for row in self.process.parameters
+        ]
+        return np.isclose(here, there, 1e-13, 1e-12) & ~np.array(own)
+
+    @cached_property
+    def _equations(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Each equation's parameter, the one that it equals or -1, and the difference."""
+        process, equations = self.process, []
+        named = {name for group in self.equal for name in group} | set(self.fixed)
+        for group in sorted({self.groups[process.names.index(name)] for name in named}):
+            rows = np.flatnonzero(self.groups == group).tolist()
+            given = {process.names[k]: self.fixed.get(process.names[k]) for k in rows}
+            given = {name: value for name, value in given.items() if value is not None}
+            if len(set(given.values())) > 1:
+                raise ModelError(
+                    f"{listed(given)} are shared or equal, and yet fixed at different values. Fix "
+                    "one of them, or let them differ."
+                )
+            # A shared coefficient has several names, and needs one equation.
+            owners = {
+                process.parameters[k].coordinate
+                if process.parameters[k].coordinate is not None
+                else -1 - k: k
+                for k in rows[::-1]
+            }
+            first, *others = sorted(owners.values())
+            if given:
+                target = _on_link(process, *next(iter(given.items())))
+                equations += [(k, -1, target) for k in (first, *others)]
+            else:
+                equations += [(k, first, 0.0) for k in others]
+        own, other, targets = np.reshape(equations, (-1, 3)).T
+        return own.astype(int), other.astype(int), targets
+
+    def _apply(self, links: np.ndarray) -> np.ndarray:
+        own, other, _ = self._equations
+        with np.errstate(invalid="ignore"):
+            return links[..., own] - np.where(other >= 0, links[..., other], 0.0)
+
+    @cached_property
+    def dependent(self) -> np.ndarray:
+        """The value that each equation solves for: its parameter's own, if it has one."""
+        process, own = self.process, self._equations[0]
+        if not len(own):
+            return own
+        slopes = self._apply(jacobian(process, process.start, np.arange(len(process.start)))).T
+        chosen = [process.parameters[k].coordinate for k in own]
+        for row in (row for row, place in enumerate(chosen) if place is None):
+            others = np.abs(slopes[row]) * ~np.isin(np.arange(slopes.shape[1]), chosen)
+            chosen[row] = int(others.argmax()) if others.any() else -1
+        square = slopes[:, chosen] / (np.abs(slopes).max(axis=1, keepdims=True) + 1e-300)
+        if -1 in chosen or not np.linalg.svd(square, compute_uv=False)[-1] > 1e-9:
+            raise ModelError(
+                f"The constraints on {listed((process.names[k] for k in own), 8)} leave one of them "
+                "nothing to decide: the model fixes it, or it follows from the others. Drop one."
+            )
+        return np.array(chosen)
+
+    @cached_property
+    def free(self) -> np.ndarray:
+        """Mark the values that are not dependent."""
+        return ~np.isin(np.arange(len(self.process.start)), self.dependent)
+
+    def solved(self, vector: np.ndarray) -> np.ndarray:
+        """Give the vector with its dependent values solved for, or NaN if they cannot be."""
+        if not len(dependent := self.dependent):
+            return vector
+        vector, targets = vector.copy(), self._equations[2]
+
+        def gaps(vector: np.ndarray) -> np.ndarray:
+            with np.errstate(all="ignore"):
+                return self._apply(self.process.on_links(vector)) - targets
+
+        for _ in range(_MOST_SOLVING):
+            gap = gaps(vector)
+            with np.errstate(all="ignore"):
+                slopes = self._apply(jacobian(self.process, vector, dependent)).T
+            if not np.isfinite(slopes + gap).all():
+                break
+            step = np.linalg.lstsq(slopes, -gap)[0]
+            if np.abs(step).max() <= 1e-11 * max(np.abs(vector).max(), 1.0):
+                vector[dependent] += step
+                return vector if np.abs(gaps(vector)).max() < 1e-6 else vector * np.nan
+            for share in 0.5 ** np.arange(20):
+                trial = vector.copy()
+                trial[dependent] += share * step
+                if (
+                    np.abs(np.linalg.lstsq(slopes, np.nan_to_num(gaps(trial), nan=1e9))[0]).max()
+                    < np.abs(step).max()
+                ):
+                    break
+            vector = trial
+        return vector * np.nan
+
+    @cached_property
+    def start(self) -> np.ndarray:
+        if np.isnan(start := self.solved(self.process.start)).any():
+            names = listed((self.process.names[k] for k in self._equations[0]), 8)
+            raise ModelError(
+                f"The constraints on {names} cannot all hold, as when chances would sum to more "
+                "than 1. Change the values, or drop one."
+            )
+        return start
+
+    def tangent(self, vector: np.ndarray) -> np.ndarray:
+        """Give how the vector follows each free value, [values, values], with 0 for the others."""
+        tangent, dependent = np.diag(self.free * 1.0), self.dependent
+        if len(dependent):
+            slopes = self._apply(jacobian(self.process, vector, np.arange(len(vector)))).T
+            tangent[dependent] = -np.linalg.solve(slopes[:, dependent], slopes) * self.free
+        return tangent
+
+    def curvature(self, vector: np.ndarray, score: np.ndarray) -> np.ndarray | float:
+        """Give what equations that bend add to minus the Hessian: that of the Lagrangian."""
+        if not len(self.dependent):
+            return 0.0
+        slopes = self._apply(jacobian(self.process, vector, self.dependent))
+        multipliers = np.linalg.solve(slopes, score[self.dependent])
+        weights = self._apply(np.eye(len(self.process.names))) @ multipliers
+        return bending(self.process, vector, weights)
+
+    def broken_by(self, links: Mapping[str, float]) -> str | None:
+        """Name a parameter whose equation fails for another model's values, on their link scales.
+
+        An effect or a shape that the other model lacks is at 0 there. A rate cannot be told.
+        """
+        process, (own, _, targets) = self.process, self._equations
+        lacking = [
+            np.nan if row.name.split(": ")[-1].startswith("rate") or row.link == "logit" else 0.0
+            for row in process.parameters
+        ]
+        values = np.array(
+            [links.get(name, x) for name, x in zip(process.names, lacking, strict=True)]
+        )
+        return next(
+            (process.names[k] for k in own[np.abs(self._apply(values) - targets) > 1e-7]), None
+        )
+
+    def _read_priors(self, priors: Mapping[Any, Any]) -> dict[str, list[float]]:
+        """Give one prior for each group of shared or equal names. A name overrides a pattern."""
+        names, chosen = self.process.names, dict[int, tuple[bool, str, list[float]]]()
+        for given, prior in priors.items():
+            numbers = _is_list(prior) and len(prior) == 2 and all(map(_is_number, prior))
+            if not (numbers and prior[1] > 0):
+                raise ModelError(
+                    f"The prior of {quoted(given)} is {prior!r:.80}. Give a mean and a positive "
+                    "standard deviation, on the link scale, such as (0, 1.5)."
+                )
+            exact, own = given in names or "*" not in str(given), [*map(float, prior)]
+            for k in locate(names, given, "priors", patterns=True):
+                if exact and self.is_fixed[k]:
+                    raise ModelError(f"{quoted(given)} is fixed, and has a prior too. Keep one.")
+                follows = self.process.parameters[k].coordinate is None
+                if self.is_fixed[k] or (follows and not exact):
+                    continue
+                named, other, earlier = chosen.get(self.groups[k], (False, "", own))
+                if exact and named and earlier != own:
+                    raise ModelError(
+                        f"{quoted(other)} and {quoted(given)} are one parameter, with two priors. "
+                        "Keep one."
+                    )
+                if exact or not named:
+                    chosen[self.groups[k]] = exact, names[k], own
+        return {name: prior for _, name, prior in chosen.values()}
+
+    @property
+    def prior(self) -> "NormalPriors | None":
+        if not self.priors:
+            return None
+        rows = np.array([self.process.names.index(name) for name in self.priors])
+        return NormalPriors(self.process, rows, *np.array(list(self.priors.values())).T)
+
+    def starting_at(self, values: Mapping[Any, Any]) -> np.ndarray:
+        """Give a start at which the named parameters have these values, unless constrained."""
+        process, kept = self.process, {}
+        for given, value in values.items():
+            (k,) = locate(process.names, given, "init")
+            _on_link(process, process.names[k], value)
+            if process.parameters[k].coordinate is not None and not self.is_fixed[k]:
+                kept[self.groups[k]] = process.names[k], float(value)
+        return Constraints(process, dict(kept.values()) | dict(self.fixed), self.equal).start
+
+
+@dataclass(frozen=True, eq=False)
+class NormalPriors:
+    """Minus the log density of normal priors on some named parameters, as a `Penalty`."""
+
+    process: Process
+    rows: np.ndarray
+    means: np.ndarray
+    deviations: np.ndarray
+
+    def _standardised(self, vector: np.ndarray) -> np.ndarray:
+        return (self.process.on_links(vector)[self.rows] - self.means) / self.deviations
+
+    def _slopes(self, vector: np.ndarray) -> np.ndarray:
+        return (
+            jacobian(self.process, vector, np.arange(len(vector)))[:, self.rows] / self.deviations
+        )
+
+    def value(self, vector: np.ndarray) -> float:
+        return float(np.sum(self._standardised(vector) ** 2)) / 2
+
+    def gradient(self, vector: np.ndarray) -> np.ndarray:
+        return self._slopes(vector) @ self._standardised(vector)
+
+    def hessian(self, vector: np.ndarray, exact: bool = True) -> np.ndarray:
+        slopes, weights = self._slopes(vector), np.zeros(len(self.process.names))
+        weights[self.rows] = self._standardised(vector) / self.deviations
+        return slopes @ slopes.T + (bending(self.process, vector, weights) if exact else 0.0)
+
+
+def _is_list(value: Any) -> bool:
+    return isinstance(value, list | tuple | np.ndarray)
+
+
+def _is_number(value: Any) -> bool:
+    return (
+        isinstance(value, Real) and not isinstance(value, bool) and bool(np.isfinite(float(value)))
+    )
+
+
+def _on_link(process: Process, name: str, value: Any) -> float:
+    """Take a user's value to its link scale. A rate may be 0."""
+    row = process.parameters[process.names.index(name)]
+    link, _, wanted = _LINKS[row.link]
+    if _is_number(value):
+        if value == 0 and row.coordinate is not None and process.levels[row.coordinate] >= 0:
+            return ZERO
+        with np.errstate(all="ignore"):
+            if np.isfinite(found := float(link(value))):
+                return found
+    raise ModelError(
+        f"{quoted(name)} must be {wanted}, as estimates() shows it, not {value!r:.80}."
+    )

@@ -1,0 +1,74 @@
+"""Proportional effects of covariates: each log intensity gains x(t)' beta.
+
+The values are the coefficients of the design's centred and scaled columns. Transitions that share a
+coefficient have one value, under a name for each.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from jaxmsm.data.panel import Panel
+from jaxmsm.design.matrix import Design
+from jaxmsm.design.terms import Terms
+from jaxmsm.model import Model
+from jaxmsm.process.part import LinearRates, Parameter, transition_name
+
+# A coefficient is beyond belief if it is this large both for a standard deviation of its column,
+# and for the column's whole range. One that parts two groups is left to reach its own limit.
+_FOR_A_DEVIATION, _FOR_THE_RANGE, _FOR_TWO_GROUPS = 4.0, 20.0, 36.0
+
+
+@dataclass(frozen=True, eq=False)
+class ProportionalEffects(LinearRates):
+    kind = "effects"
+    place = 1
+
+    terms: Terms
+
+    @classmethod
+    def of(cls, panel: Panel, design: Design, options: Mapping[str, Any]) -> Self | None:
+        return cls(design.spec) if design.spec.n_coefficients else None
+
+    @classmethod
+    def from_dict(cls, saved: Mapping[str, Any], model: Model, terms: Terms) -> Self:
+        return cls(terms)
+
+    @property
+    def constant(self) -> bool:  # type: ignore[override]
+        return not self.terms.timed
+
+    @property
+    def places(self) -> np.ndarray:
+        return self.terms.slots
+
+    def functions(self, times: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        return columns
+
+    def parameters(self, model: Model) -> list[Parameter]:
+        return [
+            Parameter(f"{transition_name(model, transition)}: {term}", "identity", place)
+            for place, transition, term in self.terms.rows()
+        ]
+
+    def on_links(self, values: np.ndarray, at_zero: np.ndarray) -> np.ndarray:
+        return (values / self.terms.scale)[..., self.places.T[self.places.T >= 0]]
+
+    def log_ratios_at_zero(self, values: np.ndarray) -> np.ndarray:
+        coefficients = np.where(self.places >= 0, values[..., self.places], 0.0)
+        return -self.terms.centre / self.terms.spread @ coefficients
+
+    def limits(self, design: Design) -> np.ndarray:
+        limits, (columns, transitions) = np.zeros(len(self.start)), np.nonzero(self.places >= 0)
+        x = design.matrix  # It is 0 where a column cannot matter.
+        two = ((x == x.min(axis=0)) | (x == x.max(axis=0)) | (x == 0)).all(axis=0)
+        sizes = np.where(two, _FOR_TWO_GROUPS, _FOR_THE_RANGE) / np.maximum(np.ptp(x, axis=0), 1.0)
+        limits[self.places[columns, transitions]] = sizes[columns]
+        return np.maximum(limits, _FOR_A_DEVIATION)
+
+    def tables(self, model: Model, estimates: pd.DataFrame) -> dict[str, pd.DataFrame]:
+        """Every fit shows its `coefficients`."""
+        return {}

@@ -1,0 +1,237 @@
+"""What a part of the model is: a few named parameters, and what they add to the likelihood.
+
+A model in continuous time is a list of parts, such as a family of intensities, the effects of
+covariates and misclassification. To add one, put a subclass of `Part` with a ``kind`` in a file in
+this folder. Estimates, intervals, constraints, saving, the bootstrap and the report then have it.
+
+A part acts on the likelihood in either of two ways, or in both:
+
+- it adds to the log intensities, most easily as a `LinearRates`;
+- it has linear `predictors` of its own, which its `contribution` turns into log chances.
+
+Design matrices stay outside compiled code either way, so a change of formula compiles nothing.
+"""
+
+from collections.abc import Mapping
+from typing import Any, ClassVar, NamedTuple, Self
+
+import numpy as np
+import pandas as pd
+from jax.tree_util import Partial
+
+from jaxmsm.data.panel import Panel
+from jaxmsm.design.matrix import Design
+from jaxmsm.design.terms import Terms
+from jaxmsm.model import Model
+from jaxmsm.process.penalties import Penalty, Ridge
+from jaxmsm.process.predictors import Linear, Predictor
+
+# The value of a level whose rate is exactly zero. Unlike minus infinity, it can be multiplied by 0.
+ZERO = -1e4
+
+
+class Parameter(NamedTuple):
+    """A row of a fit's `estimates`.
+
+    Attributes
+    ----------
+    link : "identity", "log" or "logit"
+        The scale of its intervals, of its priors and of the full covariance.
+    coordinate
+        Which of the part's values it mainly depends on. None if it only follows from the others.
+    ceiling
+        For a chance, the most that it can be.
+    """
+
+    name: str
+    link: str = "identity"
+    coordinate: int | None = None
+    ceiling: float = 1.0
+
+
+class Steps(NamedTuple):
+    """Some steps in time, as a part may read them.
+
+    Attributes
+    ----------
+    times : float [nodes, steps]
+    columns : float [columns, nodes, steps]
+        The scaled columns of the design at those times.
+    visit : int [steps]
+        The panel's latest visit before each step.
+    closes, opens : bool [steps]
+        Whether the step ends at the next visit, and whether it begins at a subject's first.
+    """
+
+    panel: Panel
+    times: np.ndarray
+    columns: np.ndarray
+    visit: np.ndarray
+    closes: np.ndarray
+    opens: np.ndarray
+
+
+class Part:
+    """Some of a model's parameters. It is immutable, and holds no subject's data.
+
+    The search moves the part's *values*, which should start near the answer and be of a size near
+    1. Users see its `parameters`, which `on_links` computes from those.
+    """
+
+    # Its name in a saved file, and its place among the parts. A family of intensities is first.
+    kind: ClassVar[str]
+    place: ClassVar[int] = 9
+    kinds: ClassVar[dict[str, type["Part"]]] = {}
+    # Whether it is linear in its values, and whether what it adds to a log intensity is constant
+    # in time between its `breaks`.
+    linear: ClassVar[bool] = True
+    constant = True
+
+    def __init_subclass__(cls) -> None:
+        if "kind" in vars(cls):
+            Part.kinds[cls.kind] = cls
+
+    @classmethod
+    def of(cls, panel: Panel, design: Design, options: Mapping[str, Any]) -> Self | None:
+        """Give the part if this study, or the estimator's options, call for it."""
+        return None
+
+    def to_dict(self) -> dict[str, Any]:
+        """Describe the part as plain JSON."""
+        return {}
+
+    @classmethod
+    def from_dict(cls, saved: Mapping[str, Any], model: Model, terms: Terms) -> Self:
+        """Invert `to_dict`."""
+        return cls()
+
+    @property
+    def start(self) -> np.ndarray:
+        """The values from which to search."""
+        raise NotImplementedError
+
+    def parameters(self, model: Model) -> list[Parameter]:
+        raise NotImplementedError
+
+    def on_links(self, values: np.ndarray, at_zero: np.ndarray) -> np.ndarray:
+        """Give the `parameters` on their link scales, for ``values`` with any leading axes.
+
+        ``at_zero`` [..., transitions] has the log hazard ratios of a subject whose terms are zero.
+        """
+        return values
+
+    def log_ratios_at_zero(self, values: np.ndarray) -> np.ndarray | float:
+        """Give this part's share of ``at_zero``."""
+        return 0.0
+
+    @property
+    def breaks(self) -> np.ndarray:
+        """The times at which it makes an intensity jump."""
+        return np.zeros(0)
+
+    def rates(self, steps: Steps) -> Predictor | None:
+        """Give what it adds to the log intensities at these steps."""
+        return None
+
+    def log_intensities(
+        self, values: np.ndarray, times: np.ndarray, columns: np.ndarray
+    ) -> np.ndarray | float:
+        """Give what it adds in a prediction, [times, transitions], for columns [times, columns]."""
+        return 0.0
+
+    def predictors(self, steps: Steps) -> Linear | None:
+        """Give its own linear predictors at these steps."""
+        return None
+
+    def contribution(self, steps: Steps) -> Partial | None:
+        """Give a JAX function from `Chances` and its predictors, [count, steps], to new chances.
+
+        Bind the steps' data as arguments of the ``Partial``, so that one kernel serves all blocks.
+        """
+        return None
+
+    def signature(self, panel: Panel) -> list[np.ndarray]:
+        """Give what it reads of each visit, beyond its time, its states and the design.
+
+        Histories that agree in all of that are computed once.
+        """
+        return []
+
+    def initial(self, values: np.ndarray) -> np.ndarray | None:
+        """Give the chances of the states from which curves start, if it estimates them."""
+        return None
+
+    @property
+    def penalty(self) -> Penalty | None:
+        """What to take from the log-likelihood, as a function of its values."""
+        return None
+
+    @property
+    def ridge(self) -> Ridge | None:
+        """A penalty whose strength the data choose, as the search starts."""
+        return None
+
+    def transitions(self, count: int) -> np.ndarray:
+        """Mark the transitions that each value belongs to, [values, transitions]."""
+        return np.zeros((len(self.start), count), dtype=bool)
+
+    @property
+    def levels(self) -> np.ndarray:
+        """For each value that is the log of a rate, and so may be `ZERO`, its period. Else -1."""
+        return np.full(len(self.start), -1)
+
+    def limits(self, design: Design) -> np.ndarray:
+        """Give the size beyond which each value, if poorly determined, is taken to run off."""
+        return np.full(len(self.start), np.inf)
+
+    def tables(self, model: Model, estimates: pd.DataFrame) -> dict[str, pd.DataFrame]:
+        """Give its tables for the summary and the report, from its own rows of `estimates`."""
+        return {self.kind: estimates}
+
+    def cautions(self, model: Model, estimates: pd.DataFrame) -> tuple[list[str], list[str]]:
+        """Give its notes and its warnings, from its own rows of `estimates`."""
+        return [], []
+
+
+class LinearRates(Part):
+    """A part that adds functions of time and covariates, times its values, to the log rates."""
+
+    @property
+    def places(self) -> np.ndarray:
+        """Each function's value on each transition, or -1: [functions, transitions]."""
+        raise NotImplementedError
+
+    @property
+    def offset(self) -> np.ndarray | float:
+        """What it adds to each transition when its values are zero."""
+        return 0.0
+
+    def functions(self, times: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        """Give [times, functions], for columns of the design [times, columns]."""
+        raise NotImplementedError
+
+    @property
+    def start(self) -> np.ndarray:
+        return np.zeros(self.places.max(initial=-1) + 1)
+
+    def rates(self, steps: Steps) -> Linear:
+        columns = steps.columns.reshape(len(steps.columns), steps.times.size).T
+        return Linear(self.functions(steps.times.ravel(), columns), self.places, self.offset)
+
+    def log_intensities(
+        self, values: np.ndarray, times: np.ndarray, columns: np.ndarray
+    ) -> np.ndarray:
+        functions = self.functions(times, columns)
+        if np.isfinite(functions).all():
+            return self.offset + functions @ np.append(values, 0.0)[self.places]
+        # A function may be infinite at time 0, which must not touch the transitions without it.
+        with np.errstate(invalid="ignore"):
+            sums = [functions[:, own >= 0] @ values[own[own >= 0]] for own in self.places.T]
+        return self.offset + np.transpose(sums)
+
+    def transitions(self, count: int) -> np.ndarray:
+        return (self.places == np.arange(len(self.start))[:, None, None]).any(axis=1)
+
+
+def transition_name(model: Model, position: int) -> str:
+    return "{}->{}".format(*model.transitions[position])

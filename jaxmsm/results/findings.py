@@ -1,0 +1,102 @@
+"""The notes and warnings of a fit in continuous time, from what its search found."""
+
+from dataclasses import replace
+from typing import TypeVar
+
+import numpy as np
+
+from jaxmsm.errors import ConvergenceWarning, warn
+from jaxmsm.fitting import halving
+from jaxmsm.fitting.loop import Solution, Status
+from jaxmsm.fitting.objective import Point
+from jaxmsm.process.effects import ProportionalEffects
+from jaxmsm.process.part import ZERO
+from jaxmsm.results import cautions
+from jaxmsm.results.cautions import transition_names
+from jaxmsm.results.continuous import ContinuousFit
+
+Result = TypeVar("Result", bound=ContinuousFit)
+
+# With fewer moves than this for each of its parameters, a transition's effects are not to be read.
+_MOVES_A_PARAMETER = 2.5
+
+
+def with_findings(fit: Result, solution: Solution[Point], step_error: float) -> Result:
+    """Add the notes and warnings, and raise the warnings."""
+    model, sample, maximum, point = fit.model, fit._sample, fit._maximum, solution.point
+    process, moves = maximum.process, point.at.moves * sample.unit_weight
+    notes = cautions.unseen_states(model, sample) + cautions.rare_moves(model, moves, sample)
+    if not maximum.has_errors:
+        notes.append("There are no standard errors from the Hessian. Use jaxmsm.bootstrap.")
+    levels = process.levels >= 0
+    zero, positive = (
+        process.transitions[levels & x].any(axis=0)
+        for x in (point.vector < ZERO / 2, point.vector > ZERO / 2)
+    )
+    if names := transition_names(model, zero & positive):
+        notes.append(
+            f"The intensity of {names} is on the boundary, at zero, in some periods: there nobody "
+            "needs that move, or nobody is at risk of it."
+        )
+    warnings = [] if fit.converged else [_not_converged(fit, solution)]
+    if not step_error <= 10 * halving.limit(point.likelihood):
+        warnings.append(
+            f"The log-likelihood may be off by {step_error:.1e}, since the intensities change too "
+            "abruptly for the steps in time. Use smoother intensities."
+        )
+    made = cautions.anybody_moves(moves, sample)
+    # Both speak of coefficients that run off, and are one warning if both have something to say.
+    effects, own = fit._effects.cautions(model, takes_priors=True), fit._cautions(made)
+    joined = bool(effects and own and own[0].startswith("For a subject"))
+    warnings += [f"{effects[0]} {own[0]}", *own[1:]] if joined else effects + own
+    for limit in maximum.limits:
+        names = transition_names(model, process.transitions[limit.direction > 0].any(axis=0))
+        warnings.append(
+            f"The visits are too far apart to bound the intensity of {names}: infinite rates fit "
+            f"only {max(limit.loss, 0):.1f} worse in log-likelihood. Its intervals have no upper "
+            "limit, and the estimate may be far too low. Merge the states that it joins."
+        )
+    if len(process.parts) > 1:
+        estimates = fit.estimates()
+        for part, rows in process.rows():
+            more = part.cautions(model, estimates[rows].reset_index(drop=True))
+            notes, warnings = notes + more[0], warnings + more[1] * maximum.has_errors
+    for sentence in warnings:
+        warn(sentence, ConvergenceWarning)
+    warnings += _thin(fit, point.at.moves * made)
+    sample = replace(sample, notes=(*sample.notes, *notes))
+    return replace(fit, _sample=sample, _warnings=(*warnings, *fit._warnings))
+
+
+def _not_converged(fit: ContinuousFit, solution: Solution[Point]) -> str:
+    """Say where the search was still moving: on the transition with the largest scores."""
+    point, remedy = solution.point, "There may be none, as when an intensity runs to a spike. Use"
+    if solution.status is Status.OUT_OF_ITERATIONS:
+        remedy = "Raise max_iter, or use"
+    acts, variances = point.likelihood.process.transitions[point.free], 1.0
+    if point.at.outer.size:
+        variances = 1 / (np.diag(point.reduced(point.at.outer + point.bending(False))) + 1e-12)
+    gains = point.score**2 * variances @ acts
+    names = transition_names(fit.model, (gains > 0) & (gains >= gains.max(initial=0) / 2))
+    return (
+        f"The fit stopped after {fit.n_iter:,} iterations, short of a maximum, with a score of "
+        f"{point.violation:.1e} per subject{f', mostly on {names}' * bool(names)}. {remedy} "
+        "simpler intensities or fewer covariates."
+    )
+
+
+def _thin(fit: ContinuousFit, moves: np.ndarray) -> list[str]:
+    """Point out the transitions whose effects rest on too few moves. The fit only records this."""
+    process, freedom = fit._maximum.process, fit._maximum.covariance.freedom
+    own = process.find(ProportionalEffects)[1]
+    shares = process.transitions / np.maximum(process.transitions.sum(axis=1, keepdims=True), 1)
+    has_effects = freedom[own] @ (shares[own] == 1) > 0.5
+    thin = has_effects & (moves > 0) & (moves < _MOVES_A_PARAMETER * (freedom @ shares))
+    if not thin.any():
+        return []
+    return [
+        f"Few moves: {transition_names(fit.model, thin)} has fewer than {_MOVES_A_PARAMETER:g} for "
+        f"each of its parameters ({', '.join(f'{count:.1f}' for count in moves[thin])} in all). Its "
+        "hazard ratios and their intervals are not to be trusted. Give it a formula of its own "
+        "with fewer terms, or use `shared` or `priors`."
+    ]

@@ -1,0 +1,84 @@
+"""From the ``init`` of a fit in continuous time to the first point of its search."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from jaxmsm.design.terms import Profile
+from jaxmsm.errors import ModelError
+from jaxmsm.fitting.likelihood import Likelihood
+from jaxmsm.fitting.objective import Point
+from jaxmsm.process.constraints import Constraints, natural
+from jaxmsm.process.family import Family
+from jaxmsm.results.continuous import ContinuousFit
+from jaxmsm.results.fit import Fit
+
+# From an earlier fit with other parameters, no intensity starts further than this from the crude.
+_FARTHEST = 8.0
+
+
+def start_from(init: Any, likelihood: Likelihood, constraints: Constraints) -> Point:
+    """Start from the crude rates, from values by name, or from as much of a fit as carries over."""
+    process = constraints.process
+    if init is None or hasattr(init, "items"):
+        vector = constraints.start if init is None else constraints.starting_at(init)
+        return Point.first(likelihood, constraints, vector)
+    if not isinstance(init, Fit):
+        raise ModelError(
+            f'init is an earlier fit, or values by name such as {{"{process.names[0]}": 0.1}}, and '
+            f"not {init!r:.80}."
+        )
+    if not set(init.model.transitions) & set(process.model.transitions):
+        raise ModelError("The fit given as init has none of this model's transitions.")
+    if not isinstance(init, ContinuousFit):
+        rows = init.coefficients().query("status == 'ok'").itertuples()
+        values = {f"{row.from_state}->{row.to_state}: {row.term}": row.estimate for row in rows}
+        known = {name: value for name, value in values.items() if name in process.names}
+        return Point.first(likelihood, constraints, constraints.starting_at(known))
+
+    earlier = init._maximum
+    same = earlier.process.names == process.names and not earlier.covariance.drift.any()
+    vector = earlier.vector if same else earlier.restart
+    values = natural(earlier.process, earlier.process.on_links(vector))
+    # A rate means another thing under another shape or formula, so the curve is matched instead.
+    matched = isinstance(process.family, Family) and not (same and np.isfinite(values).all())
+    names = set(process.names[len(process.family.start) * matched :])
+    known = {
+        name: x for name, x in zip(earlier.process.names, values, strict=True) if name in names
+    }
+    start = constraints.starting_at({name: x for name, x in known.items() if np.isfinite(x)}).copy()
+    if matched:
+        start[: len(process.family.start)] = _nearest(init, vector, likelihood)
+    point = Point.first(likelihood, constraints, constraints.solved(start))
+    if same and earlier.process.ridge.chosen.tolist() == point.ridge.chosen.tolist():
+        strengths = np.where(point.ridge.chosen, earlier.strengths, point.ridge.strengths)
+        point = replace(point, ridge=replace(point.ridge, strengths=strengths))
+    return point
+
+
+def _nearest(fit: ContinuousFit, vector: np.ndarray, likelihood: Likelihood) -> np.ndarray:
+    """Give the family's values whose log intensities are nearest those of a fit's mean subject."""
+    family, model, span = (
+        likelihood.process.family,
+        likelihood.process.model,
+        likelihood.study.panel.span,
+    )
+    times = np.union1d(np.linspace(*span, 201)[1:], family.breaks)
+    inside = np.clip(
+        times, fit._sample.span[0] + 1e-9 * np.ptp(fit._sample.span), fit._sample.span[1]
+    )
+    columns = Profile.of(fit._effects.terms, None).of_each(inside)[:, 0]  # type: ignore[arg-type]
+    logs, values = (
+        fit._maximum.process.log_intensities(vector, inside, columns),
+        family.start.copy(),
+    )
+    for k, transition in enumerate(model.transitions):
+        if transition in fit.model.transitions:
+            wanted = logs[:, fit.model.transitions.index(transition)] - family.offsets[k]
+            basis, places = (
+                family.basis(times)[:, family.used[:, k]],
+                family.places[family.used[:, k], k],
+            )
+            values[places] = np.linalg.lstsq(basis, np.clip(wanted, -_FARTHEST, _FARTHEST))[0]
+    return values
