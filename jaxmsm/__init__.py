@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from jaxmsm.inference.bootstrap import bootstrap
     from jaxmsm.inference.decoding import decode
     from jaxmsm.inference.goodness import goodness_of_fit
-    from jaxmsm.inference.likelihood_ratio import likelihood_ratio_test
+    from jaxmsm.inference.likelihood_ratio import likelihood_ratio_test, wald_test
     from jaxmsm.inference.markov import markov_test
     from jaxmsm.inference.uniqueness import uniqueness
     from jaxmsm.layouts.visits import Visits
@@ -62,6 +62,7 @@ __all__ = [
     "simulate",
     "simulation",
     "uniqueness",
+    "wald_test",
     "write_report",
 ]
 
@@ -87,6 +88,7 @@ _HOMES = {
     "prepare_continuous": "estimators.custom",
     "simulate": "simulation",
     "uniqueness": "inference.uniqueness",
+    "wald_test": "inference.likelihood_ratio",
     "write_report": "report",
 }
 

@@ -19,10 +19,13 @@ OPTIONS = (
     "discount",
     "encoding",
     "entry",
+    "equal",
     "exact",
     "exact_time",
     "first_state",
+    "fixed",
     "id",
+    "init",
     "initial",
     "left",
     "level",
@@ -37,6 +40,7 @@ OPTIONS = (
     "segments",
     "shape",
     "share_knots",
+    "shared",
     "sheet",
     "smoothing",
     "start",
@@ -46,6 +50,7 @@ OPTIONS = (
     "status",
     "stop",
     "substeps",
+    "tail",
     "time",
     "times",
     "tol",
@@ -56,6 +61,7 @@ OPTIONS = (
 )
 FLAGS = {name: "--" + name.replace("_", "-") for name in OPTIONS} | {
     "n_jobs": "--jobs",
+    "priors": "--prior",
     "state_sets": "--state-set",
 }
 # What the command has in place of a function.
@@ -72,8 +78,10 @@ _PHRASES = {
     r", or go on from here with init=fit and the same options": "",
     r", and replicates\.converged marks them": "",
     r"Pass start=(\S+), or a later time, to the tables and plots": (
-        r"Leave out the visits before time \1, or before a later time"
+        r"The tables of probabilities and the report therefore start at time \1"
     ),
+    r'priors=\{"([^"]*)": \((\S+), (\S+)\)\}': r'--prior "\1=\2,\3"',
+    r"A fit's estimates\(\) has all": "A fit's estimates.csv has all",
     r"give Visits the file itself": "give the command the file itself",
 }
 

@@ -12,7 +12,7 @@ from jaxmsm.data.panel import Panel
 from jaxmsm.design.covariates import variable
 from jaxmsm.model.arguments import as_discount, as_level, round_times
 from jaxmsm.model.labels import find, listed, quoted, text_of
-from jaxmsm.results import Fit
+from jaxmsm.results.presenting import Presentation
 from jaxmsm.results.sample import first_visits
 from jaxmsm.results.summary import time_text
 
@@ -34,6 +34,10 @@ def check(options: Options, panel: Panel, continuous: bool) -> None:
     as_discount(options["discount"] or 0.0)
     if options["by"] is not None and options["covariates"] is None:
         raise ValueError("--by applies only with --covariates, and names one of them.")
+    if options["profile"] and not continuous:
+        raise ValueError(
+            "--profile applies only with --method piecewise, weibull, gompertz or smooth."
+        )
     if options["life_expectancy"] is None:
         for name in (name for name in ("horizon", "discount") if options[name] is not None):
             raise ValueError(f"--{name} applies only with --life-expectancy.")
@@ -49,14 +53,14 @@ def check(options: Options, panel: Panel, continuous: bool) -> None:
         )
 
 
-def gather(fit: Fit, options: Options) -> list[Answer]:
+def gather(shown: Presentation, options: Options) -> list[Answer]:
     """Give the tables that the flags ask for."""
-    answers, groups, whose = [], {}, ""
+    fit, answers, groups, whose = shown.fit, [], {}, ""
     if options["by"] is not None:
-        groups = _groups(fit, options["by"])
+        groups = _groups(shown, options["by"])
         whose = f", if all subjects had each value of {options['by']}, with differences"
-        times = round_times(*fit.follow_up)
-        table = _stacked(groups, lambda own: own.state_probabilities(times))
+        times = round_times(shown.start, shown.curves.end)
+        table = _stacked(groups, lambda own: own.state_probabilities(times, shown.start))
         answers.append(Answer("groups", f"The probability of each state{whose}", table))
     if options["life_expectancy"] is not None:
         groups = groups or {"": fit.predict()}
@@ -91,12 +95,21 @@ def gather(fit: Fit, options: Options) -> list[Answer]:
             "the subject was first seen in the state. A small p-value speaks against the assumption"
         )
         answers.append(Answer("markov_test", caption, jaxmsm.markov_test(fit)))
+    if options["wald_test"]:
+        rows = [
+            {"terms": x, **jaxmsm.wald_test(fit, x.split("+"))._asdict()}
+            for x in options["wald_test"]
+        ]
+        answers.append(Answer("wald_tests", "Joint Wald tests of no effect", pd.DataFrame(rows)))
+    if options["profile"]:
+        caption = "The parameters, with profile-likelihood intervals"
+        answers.append(Answer("profile_intervals", caption, fit.estimates("profile")))  # type: ignore[attr-defined]
     return answers
 
 
-def _groups(fit: Fit, by: str) -> dict[str, Any]:
+def _groups(shown: Presentation, by: str) -> dict[str, Any]:
     """Predict for the study's subjects as they entered it, with one covariate set to each value."""
-    panel, terms = fit._panel, fit._effects.terms
+    fit, panel, terms = shown.fit, shown.panel, shown.terms
     assert panel is not None and terms is not None
     names = list(terms.variables)
     if len(found := find(by, names)) != 1:

@@ -1,12 +1,16 @@
 """Choose the estimator that the flags ask for, from the table of estimators."""
 
 import inspect
+import re
 from collections.abc import Callable
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 from jaxmsm.cli.inputs import Options, numbers
+from jaxmsm.estimators.loading import load
 from jaxmsm.estimators.table import ESTIMATORS, Estimator
+from jaxmsm.flags import FLAGS
 from jaxmsm.model import Model
 from jaxmsm.model.labels import listed, quoted, suggestion
 from jaxmsm.results import Fit
@@ -39,7 +43,7 @@ def choose(options: Options, model: Model) -> tuple[Callable[..., Fit], Options]
     for name in [*given, *["decode"] * (options["decode"] and "first_state" not in arguments)]:
         if name not in arguments:
             context = f"--method {method}" if row is first else f"a fit with --{row.chosen_by}"
-            raise ValueError(f"--{name.replace('_', '-')} does not apply to {context}.")
+            raise ValueError(f"{FLAGS.get(name, '--' + name)} does not apply to {context}.")
     for name, read in _BY_TRANSITION.items():
         if name in given:
             given[name] = _by_transition(given[name], read, model)
@@ -74,8 +78,40 @@ def _by_transition(texts: list[str], read: Callable[[str], Any], model: Model) -
     return chosen
 
 
+def _by_name(flag: str, texts: list[str], count: int) -> dict[str, Any]:
+    """Read texts such as "1->2: sex=0.5", each with so many numbers."""
+    values = {}
+    for name, _, text in (text.rpartition("=") for text in texts):
+        if not name or len(found := numbers(flag, text)) != count:
+            wanted = "NAME=VALUE" if count == 1 else "NAME=MEAN,SD"
+            raise ValueError(
+                f"{flag} takes {wanted}, with a name from estimates.csv, not {quoted(name + _ + text)}."
+            )
+        if values.setdefault(name.strip(), found) != found:
+            raise ValueError(f"{flag} names {quoted(name)} twice. Keep one.")
+    return {name: found[0] if count == 1 else found for name, found in values.items()}
+
+
+def _shared(texts: list[str]) -> dict[str, list[list[str]]]:
+    groups: dict[str, list[list[str]]] = {}
+    for term, _, transitions in (text.rpartition("=") for text in texts):
+        groups.setdefault(term.strip(), []).append([x.strip() for x in transitions.split(",")])
+    return groups
+
+
+def _init(texts: list[str]) -> Any:
+    is_file = len(texts) == 1 and ("=" not in texts[0] or Path(texts[0]).is_file())
+    return load(texts[0]) if is_file else _by_name("--init", texts, 1)
+
+
 _BY_TRANSITION: dict[str, Callable[[str], Any]] = {"shape": str, "smoothing": _smoothing}
 _READERS: dict[str, Callable[[Any], Any]] = {
     "cuts": partial(numbers, "--cuts"),
     "share_knots": _share_knots,
+    "shared": _shared,
+    "fixed": lambda texts: _by_name("--fixed", texts, 1),
+    # A term may hold == or >=, which part no names.
+    "equal": lambda texts: [re.split(r"\s*(?<![<>=!])=(?![^()]*\)|=)\s*", text) for text in texts],
+    "priors": lambda texts: _by_name("--prior", texts, 2),
+    "init": _init,
 }

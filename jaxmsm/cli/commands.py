@@ -186,6 +186,38 @@ def fit(
         list[str] | None,
         _option("X", 'A smooth fit\'s penalty: auto, a number, or "A->B=number". Repeatable.'),
     ] = None,
+    tail: Annotated[
+        str | None,
+        _option("NAME", "A smooth fit past the follow-up: trend (the default) or tangent."),
+    ] = None,
+    shared: Annotated[
+        list[str] | None, _option("TERM=A->B,A->C", "Transitions with one coefficient. Repeatable.")
+    ] = None,
+    fixed: Annotated[
+        list[str] | None, _option("NAME=X", 'Hold a parameter, as in "1->2: sex=0". Repeatable.')
+    ] = None,
+    equal: Annotated[
+        list[str] | None, _option("NAME=NAME", 'As in "1->3: rate=2->3: rate". Repeatable.')
+    ] = None,
+    priors: Annotated[
+        list[str] | None,
+        typer.Option(
+            "--prior",
+            metavar="NAME=MEAN,SD",
+            help='A normal prior, as in "*: sex=0,1". Repeatable.',
+        ),
+    ] = None,
+    init: Annotated[
+        list[str] | None,
+        _option("FILE", "Start from a saved fit, or repeat it as NAME=X for values."),
+    ] = None,
+    profile: Annotated[
+        bool, typer.Option("--profile", help="Give every parameter a profile-likelihood interval.")
+    ] = False,
+    wald_test: Annotated[
+        list[str] | None,
+        _option("TERM", 'Test a term, or "age + sex", on all transitions. Repeatable.'),
+    ] = None,
     decode: Annotated[
         bool, typer.Option("--decode", help="Write the true state behind each visit.")
     ] = False,

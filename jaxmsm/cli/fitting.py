@@ -15,7 +15,7 @@ from jaxmsm.flags import as_flags
 
 if TYPE_CHECKING:
     from jaxmsm.cli.answers import Answer
-    from jaxmsm.results import Fit
+    from jaxmsm.results.presenting import Presentation
 
 FILES = (
     "summary.json",
@@ -33,6 +33,8 @@ FILES = (
     "life_expectancy.csv",
     "entry_probabilities.csv",
     "markov_test.csv",
+    "profile_intervals.csv",
+    "wald_tests.csv",
     "fit.jaxmsm",
     "report.html",
 )
@@ -54,6 +56,7 @@ def run(options: Options) -> bool:
 
     from jaxmsm.cli import answers
     from jaxmsm.cli.choosing import choose
+    from jaxmsm.results.presenting import Presentation
     from jaxmsm.results.summary import summary_of
 
     estimator, settings = choose(options, model)
@@ -65,24 +68,25 @@ def run(options: Options) -> bool:
     if options["bootstrap"] is not None:
         seed, jobs = options["seed"] or 0, options["jobs"]
         fit = jaxmsm.bootstrap(fit, options["bootstrap"], seed=seed, n_jobs=jobs)
-    fit = fit._at_level(options["level"])
-    asked = answers.gather(fit, options)
+    shown = Presentation.of(fit, options["level"])
+    asked = answers.gather(shown, options)
     with output.staged(folder, stale=_earlier_files(folder)) as draft:
-        names = _write(fit, draft, options["decode"], asked)
-    print(f"{summary_of(fit, as_flags)}\n\nWrote {', '.join(names)} to {folder}.")
+        names = _write(shown, draft, options["decode"], asked)
+    print(f"{summary_of(shown.fit, as_flags)}\n\nWrote {', '.join(names)} to {folder}.")
     return bool(fit.converged)
 
 
-def _write(fit: "Fit", folder: Path, decode: bool, asked: list["Answer"]) -> list[str]:
+def _write(shown: "Presentation", folder: Path, decode: bool, asked: list["Answer"]) -> list[str]:
     """Write the files that this kind of fit has, and give their names."""
-    subject, (own_tables, own_keys) = fit.predict(), fit._exports()
+    fit, subject, (own_tables, own_keys) = shown.fit, shown.subject, shown.exports
     tables = own_tables | {
         "cumulative_intensities": subject.cumulative_intensities(),
-        "transition_probabilities": subject.transition_probabilities(),
+        "transition_probabilities": subject.transition_probabilities(start=shown.start),
     }
     if len(coefficients := fit.coefficients()):
         tables["coefficients"] = coefficients
-    tables |= fit._part_tables() | ({"decoded": jaxmsm.decode(fit)} if decode else {})
+    tables |= {name: table for name, table in shown.parts.items() if f"{name}.csv" in FILES}
+    tables |= {"decoded": jaxmsm.decode(fit)} if decode else {}
     tables |= {answer.name: answer.table for answer in asked}
     for name, table in tables.items():
         output.write_csv(table, folder / f"{name}.csv")
@@ -90,12 +94,13 @@ def _write(fit: "Fit", folder: Path, decode: bool, asked: list["Answer"]) -> lis
     more = {"tables": {answer.caption: answer.table for answer in asked}} if asked else {}
     jaxmsm.write_report(fit, folder / "report.html", **more)
     names = ["summary.json", *(f"{name}.csv" for name in tables), "fit.jaxmsm", "report.html"]
-    text = json.dumps(_summary(fit, own_keys) | {"files": names}, indent=2, allow_nan=False)
+    text = json.dumps(_summary(shown, own_keys) | {"files": names}, indent=2, allow_nan=False)
     (folder / "summary.json").write_text(text + "\n", encoding="utf-8")
     return names
 
 
-def _summary(fit: "Fit", own: dict[str, Any]) -> dict[str, Any]:
+def _summary(shown: "Presentation", own: dict[str, Any]) -> dict[str, Any]:
+    fit = shown.fit
     summary = {
         "log_likelihood": _number(fit.log_likelihood),
         "converged": bool(fit.converged),
@@ -107,7 +112,8 @@ def _summary(fit: "Fit", own: dict[str, Any]) -> dict[str, Any]:
         "method": fit.method,
         "model": fit.model.to_dict(),
         "unit": fit.unit,
-        "level": fit._level,
+        "level": shown.level,
+        "start": shown.start,
         "counts": fit.counts,
         "notes": list(map(as_flags, fit.notes)),
         "warnings": list(map(as_flags, fit.warnings)),

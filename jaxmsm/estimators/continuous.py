@@ -95,7 +95,11 @@ def fit_family(
 
     solution = replace(solution, log_likelihoods=solution.log_likelihoods * unit)
     fields = common_fields(panel, solution, options, design, _effects(design, point, maximum, unit))
-    fit = result(**fields, _maximum=maximum, _risk_sets=last_seen(panel))
+    risk_sets = last_seen(panel)
+    settled = process.settled(
+        point.vector, lambda t: risk_sets(t)[:, panel.model.sources], point.at.moves
+    )
+    fit = result(**fields, _maximum=maximum.of(settled), _risk_sets=risk_sets)
     return fit if quiet else with_findings(fit, solution, error)
 
 

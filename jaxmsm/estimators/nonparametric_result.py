@@ -47,7 +47,7 @@ def with_cautions(
         )
         counts = counts | {"split_bins": n_split}
     notes += cautions.unseen_states(model, sample) + cautions.rare_moves(model, moves, sample)
-    collapsed = cautions.collapse(panel, bins, sample)
+    collapsed, start = cautions.collapse(panel, bins, sample)
     for sentence in collapsed:
         warn(sentence, DataWarning)
     warnings = [*raised, *fit._warnings, *collapsed]
@@ -59,5 +59,5 @@ def with_cautions(
             model, moves, sample, problem.covariates.slots.max(axis=0) >= 0
         )
     warnings += cautions.disagreeing_starts(fit._starts, sample.unit_weight)
-    sample = replace(sample, notes=tuple(notes), counts=counts)
+    sample = replace(sample, notes=tuple(notes), counts=counts, sound_start=start)
     return replace(fit, _sample=sample, _warnings=tuple(warnings))

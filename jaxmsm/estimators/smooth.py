@@ -83,8 +83,7 @@ def fit_smooth(
     trends = [[CLOCK]] * len(strengths)
     panel, design = build_design(panel, covariates, shared=shared, missing=missing, trends=trends)
     family = splines(panel, design, strengths, options["segments"])
-    if options["tail"] == "trend":
-        family = replace(family, recent=recent_times(panel))
+    family = replace(family, tail=options["tail"])
     return fit_family(
         SmoothFit, panel, design, family, options, ByName(fixed, equal, priors, init), progress
     )
@@ -104,7 +103,3 @@ def _strength(value: Any) -> float:
             f'smoothing must be "auto" or a number that is not negative, not {value!r}.'
         )
     return float(value)
-
-
-def recent_times(panel: Panel) -> np.ndarray:
-    return np.full(len(panel.model.transitions), panel.span[0])

@@ -15,7 +15,7 @@ from jaxmsm.fitting.likelihood import Evaluation, Likelihood
 # In the log-likelihood of up to 1,000 subjects. It grows as the sampling error does.
 _LIMIT = 5e-4
 # Past these, memory and time would run out before the error did.
-_MOST_HALVINGS, _MOST_STEPS, _MOST_GROWTH = 10, 2**19, 8
+_MOST_HALVINGS, _MOST_STEPS, _MOST_GROWTH, _MOST_STIFF = 10, 2**19, 8, 2**12
 
 Result = TypeVar("Result")
 
@@ -50,6 +50,9 @@ def affordable(layout: Any) -> bool:
     """Say whether a layout's steps are still few enough."""
     first = layout.study.steps
     few = layout.steps.sum() <= max(_MOST_STEPS, _MOST_GROWTH * first.sum())
+    few &= layout.steps[layout.stiff[layout.study.pieces.chain]].sum() <= max(
+        _MOST_STIFF, 2 * first.sum()
+    )
     return bool(few and (layout.steps >> _MOST_HALVINGS <= first).all())
 
 

@@ -23,9 +23,8 @@ from jaxmsm.process.predictors import Linear
 
 # So many passes are sent to the device before the first result is waited for.
 _AHEAD = 2
-# Changes in a predictor, for differences of the gradient. Squaring leaves it fewer digits, so a
-# stiff block takes a longer step to each side.
-_SHIFTS, _STIFF_SHIFTS = (2e-7,), (1e-4, -1e-4)
+# The change in a predictor, for differences of the gradient.
+_SHIFT = 2e-7
 _STRETCHES, _LEAST_SHARE = 20, 0.2
 
 
@@ -238,28 +237,23 @@ class Likelihood:
         """
         hessian = np.zeros((len(vector),) * 2)
         for laid in self.layout.blocks:
-            inputs, steps = laid.inputs(vector), _STIFF_SHIFTS if laid.stiff else _SHIFTS
+            inputs = laid.inputs(vector)
             ((_, here),) = self.run([(None, laid, inputs)])
             slopes = [self._weighted(laid, each) for each in here.slopes]
             scores, gradient = _scores(laid, vector, slopes), _gradient(laid, vector, slopes)
-
-            jobs = (
-                ((places, loadings / step), laid, _shifted(inputs, which, channel, step * field))
-                for which, channel, field, places, loadings in _probes(laid)
-                for step in steps
-            )
+            jobs = ((rows, laid, _shifted(inputs, *shift)) for shift, rows in _probes(laid))
             for (places, loadings), found in self.run(jobs):
                 slopes = [self._weighted(laid, each) for each in found.slopes]
-                hessian[places] += (
-                    loadings.T @ (_scores(laid, vector, slopes) - scores) / len(steps)
-                )
+                hessian[places] += loadings.T @ (_scores(laid, vector, slopes) - scores) / _SHIFT
 
             # A value that is in no linear predictor is moved by itself.
-            moves = ((k, step / scale[k]) for k in self.process.nonlinear for step in steps)
-            moved = ((k, h, vector + h * (np.arange(len(vector)) == k)) for k, h in moves)
-            for (k, h, there), found in self.run((x, laid, laid.inputs(x[2])) for x in moved):
+            moved = (
+                (k, vector + _SHIFT / scale * (np.arange(len(vector)) == k))
+                for k in self.process.nonlinear
+            )
+            for (k, there), found in self.run((x, laid, laid.inputs(x[1])) for x in moved):
                 slopes = [self._weighted(laid, each) for each in found.slopes]
-                hessian[k] += (_gradient(laid, there, slopes) - gradient) / (h * len(steps))
+                hessian[k] += (_gradient(laid, there, slopes) - gradient) * scale[k] / _SHIFT
         return -(hessian + hessian.T) / 2
 
 
@@ -273,18 +267,23 @@ def _scores(laid: Laid, vector: np.ndarray, slopes: list[np.ndarray]) -> Any:
     return sum(term.scores(vector, own, laid.members) for terms, own in inputs for term in terms)
 
 
-def _probes(laid: Laid) -> Iterator[tuple[int, int, np.ndarray, np.ndarray, np.ndarray]]:
+def _probes(
+    laid: Laid,
+) -> Iterator[tuple[tuple[int, int, np.ndarray], tuple[np.ndarray, np.ndarray]]]:
     """Yield the shifts that together make up every linear predictor's response to its values.
 
-    Each has its input and channel, its size at every node, the values that it stands in for, and
-    how much of it each of those makes in each chain, [chains, values].
+    Each has its input, its channel and its size at every node. With it come the values that it
+    stands in for, and how much of it each of those makes in each chain, [chains, values].
     """
     for which, terms in enumerate(laid.predictors):
         for term in (term for term in terms if isinstance(term, Linear)):
             for channels, field, loadings in term.directions(laid.members):
                 for channel in channels:
                     own = term.places[:, channel] >= 0
-                    yield which, channel, field, term.places[own, channel], loadings[:, own]
+                    yield (
+                        (which, channel, _SHIFT * field),
+                        (term.places[own, channel], loadings[:, own]),
+                    )
 
 
 def _shifted(

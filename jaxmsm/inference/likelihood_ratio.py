@@ -1,17 +1,18 @@
-"""The likelihood-ratio test of two nested fits."""
+"""Chi-squared tests: the likelihood ratio of two nested fits, and the Wald test within one."""
 
+import re
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 from scipy.special import chdtrc
 
-from jaxmsm.data.panel import at_risk
-from jaxmsm.design.matrix import Design
-from jaxmsm.errors import ConvergenceWarning, DataError, ModelError, warn
-from jaxmsm.results.effects import Effects
+from jaxmsm.errors import ConvergenceWarning, ModelError, warn
+from jaxmsm.model.labels import listed
+from jaxmsm.process.constraints import locate
+from jaxmsm.results.continuous import named_values
 from jaxmsm.results.fit import Fit, require_fit
-
-_ROWS_CHECKED = 20_000
+from jaxmsm.results.nesting import nesting
 
 
 class LikelihoodRatioTest(NamedTuple):
@@ -23,7 +24,7 @@ class LikelihoodRatioTest(NamedTuple):
 
 
 def likelihood_ratio_test(smaller: Fit, larger: Fit) -> LikelihoodRatioTest:
-    """Test whether the extra covariates, cuts or shapes of `larger` improve on `smaller`.
+    """Test whether the extra covariates, cuts, shapes or free parameters of `larger` improve on `smaller`.
 
     Parameters
     ----------
@@ -51,20 +52,9 @@ def likelihood_ratio_test(smaller: Fit, larger: Fit) -> LikelihoodRatioTest:
     """
     require_fit(smaller)
     require_fit(larger)
-    _check_comparable(smaller, larger)
-    df = larger._n_parameters - smaller._n_parameters
-    if df <= 0:
-        raise ModelError(
-            f"The second fit must have more parameters than the first, and has "
-            f"{larger._n_parameters} against {smaller._n_parameters}. Give the smaller fit first."
-        )
-    if not _terms_nested(smaller, larger):
-        raise ModelError(
-            "The fits are not nested: the first has a covariate effect that the second cannot "
-            "express. Give the larger fit every term of the smaller."
-        )
+    df, inflation, at_maxima = nesting(smaller, larger)
     statistic = 2 * (larger.log_likelihood - smaller.log_likelihood)
-    if not (smaller._at_maximum and larger._at_maximum):
+    if not at_maxima:
         warn(
             "A fit stopped short of its maximum, so the test is unreliable. Refit it with the "
             "default method, or with a higher max_iter.",
@@ -76,100 +66,70 @@ def likelihood_ratio_test(smaller: Fit, larger: Fit) -> LikelihoodRatioTest:
             "is at a local maximum. Refit it with more starts.",
             ConvergenceWarning,
         )
-    scaled = statistic / _inflation(smaller._effects, larger._effects)
+    scaled = statistic / inflation
     p_value = 1.0 if statistic <= 0 else float(chdtrc(df, scaled))
     return LikelihoodRatioTest(statistic, df, p_value)
 
 
-def _inflation(smaller: Effects, larger: Effects) -> float:
-    """The first-order correction of Rao and Scott (1984), from the terms that are added."""
-    if larger.terms is None or not larger.inflation:
-        return 1.0
-    shared = {row[1:] for row in ([] if smaller.terms is None else smaller.terms.rows())}
-    added = {row[0] for row in larger.terms.rows() if row[1:] not in shared}
-    # A test of whether terms share a coefficient adds no name.
-    return float(np.mean([larger.inflation[j] for j in added] or larger.inflation))
+class WaldTest(NamedTuple):
+    """The squared distance from no effect, its degrees of freedom, and the chi-squared p-value."""
+
+    statistic: float
+    df: int
+    p_value: float
 
 
-def _check_comparable(smaller: Fit, larger: Fit) -> None:
-    if smaller._likelihood_type != larger._likelihood_type:
+def wald_test(fit: Fit, terms: str | Sequence[str]) -> WaldTest:
+    """Test that several parameters are all zero, by their covariance.
+
+    It is robust with sampling weights or clusters, and after `jaxmsm.bootstrap` it uses the
+    covariance of the replicates. It also serves penalised fits, which have no likelihood ratio.
+
+    Parameters
+    ----------
+    fit : Fit
+    terms : str or list of str
+        Terms of the formula, such as `"sex"`, each with all its categories on all transitions. Or
+        names from `estimates()`, which may hold ``*``. Those are tested for 0 on their link scales,
+        so a Weibull's shape is tested for 1.
+
+    Returns
+    -------
+    WaldTest
+        `statistic`, `df` and `p_value`. Shared or equal parameters count once, and fixed ones not.
+
+    Examples
+    --------
+    >>> import jaxmsm
+    >>> model = jaxmsm.Model("healthy->ill, healthy->dead, ill->dead", exact=["dead"])
+    >>> fit = jaxmsm.fit_piecewise(jaxmsm.datasets.example(), model, covariates="age + smoker")
+    >>> jaxmsm.wald_test(fit, "smoker").df
+    3
+    """
+    require_fit(fit)
+    links, covariance, of_terms = named_values(fit)
+    names, rows = list(covariance.index), set[int]()
+    for given in [terms] if isinstance(terms, str) else terms:
+        own = [k for k, term in enumerate(of_terms) if term and _is_term(str(given), term)]
+        rows |= set(own or locate(names, given, "terms", patterns=True))
+    chosen = sorted(rows)
+    values, matrix = links[chosen], covariance.to_numpy()[np.ix_(chosen, chosen)]
+    if lacking := [names[k] for k, x in zip(chosen, np.diag(matrix), strict=True) if np.isnan(x)]:
         raise ModelError(
-            f"A {smaller._likelihood_type} fit and a {larger._likelihood_type} one have no chi-squared test between "
-            "them. Compare their curves, or their goodness_of_fit."
+            f"{listed(lacking, 5)} has no standard error, so there is no Wald test. Name the other "
+            "parameters, give it a prior, or use likelihood_ratio_test."
         )
-    if smaller._sample.robust or larger._sample.robust:
-        raise ModelError(
-            "With sampling weights or clusters, the likelihood ratio is not chi-squared. Use the "
-            "robust Wald tests in coefficients(), or for several terms covariance(). In continuous "
-            "time, aic is corrected too."
-        )
-    if smaller._penalised or larger._penalised:
-        raise ModelError(
-            "A penalised fit, as fit_smooth gives, has no chi-squared test. Compare the fits' aic, "
-            "or read the tests in coefficients()."
-        )
-    one, other = smaller.model, larger.model
-    if one.transitions != other.transitions or set(one.exact) != set(other.exact):
-        raise ModelError(
-            "The fits have different models. Give both the same transitions, in the same order, "
-            "and the same exactly observed states."
-        )
-    _check_recording(smaller, larger)
-    if smaller._sample.fingerprint != larger._sample.fingerprint:
-        raise DataError(
-            f"The fits are to different data ({smaller.n_subjects:,} and {larger.n_subjects:,} "
-            "subjects), so their likelihoods cannot be compared. Fit both to the same visits and "
-            "weights, leaving out of both any subject with a missing covariate."
-        )
-    smaller._require_within(larger)
+    if not (free := np.diag(matrix) > 0).any():
+        raise ModelError("There is nothing to test: name a term or a parameter that is not fixed.")
+    sizes = np.sqrt(np.diag(matrix)[free])
+    variances, axes = np.linalg.eigh(matrix[np.ix_(free, free)] / np.outer(sizes, sizes))
+    kept = variances > 1e-9
+    statistic = float(((values[free] / sizes @ axes[:, kept]) ** 2 / variances[kept]).sum())
+    return WaldTest(statistic, int(kept.sum()), float(chdtrc(kept.sum(), statistic)))
 
 
-def _check_recording(smaller: Fit, larger: Fit) -> None:
-    """Allow only an error rate that one fit fixes above zero, and the other estimates."""
-    few, many = (
-        {pair: chance for pair, chance in fit.model.misclassification.items() if chance != 0}
-        for fit in (smaller, larger)
-    )
-    if few.keys() != many.keys():
-        raise ModelError(
-            "The fits allow different errors in the records. An error rate of zero is on the "
-            "boundary, where the chi-squared test does not hold. Compare the fits' aic."
-        )
-    if any(chance not in (None, few[pair]) for pair, chance in many.items()):
-        raise ModelError(
-            "The fits are not nested: the second fixes an error rate that the first does not fix "
-            "at that value."
-        )
-    if smaller._first_state != larger._first_state:
-        raise ModelError(
-            "One likelihood includes the first visits, and the other does not. Give both fits the "
-            "same first_state."
-        )
-
-
-def _terms_nested(smaller: Fit, larger: Fit) -> bool:
-    """Say whether each effect of `smaller` is a combination of those of `larger`."""
-    few, many = smaller._effects.terms, larger._effects.terms
-    if few is None or not few.n_coefficients:
-        return True
-    if many is not None and not many.proportional:
-        return True
-    if many is None or not many.n_coefficients:
-        return False
-    if smaller._panel is None or smaller._design is None or larger._design is None:
-        # Without the data, only the names are left to check.
-        return set(few.variables) <= set(many.variables)
-    visits, transitions = np.nonzero(at_risk(smaller._panel))
-    every = len(visits) // _ROWS_CHECKED + 1
-    visits, transitions = visits[::every], transitions[::every]
-
-    def patterns(design: Design) -> np.ndarray:
-        """Give what each coefficient adds to the log intensity in each cell at risk."""
-        table = np.zeros((len(visits), design.spec.n_coefficients + 1))
-        for column, slots in zip(design.matrix.T, design.spec.slots, strict=True):
-            table[np.arange(len(visits)), slots[transitions]] += column[visits]
-        return table[:, :-1]
-
-    baselines = np.eye(len(smaller.model.transitions))[transitions]
-    span, wanted = np.hstack([baselines, patterns(larger._design)]), patterns(smaller._design)
-    return bool(np.abs(wanted - span @ np.linalg.lstsq(span, wanted)[0]).max() < 1e-6)
+def _is_term(given: str, column: tuple[str, ...]) -> bool:
+    """Say whether a user's text names a column of the design, or the term that it belongs to."""
+    name, *factors = (re.sub(r"[\s`]", "", text) for text in column)
+    text = re.sub(r"[\s`]", "", given)
+    return text == name or sorted(text.split(":")) == sorted(factors) or [f"C({text})"] == factors

@@ -242,6 +242,10 @@ class Replicates(Tables):
         values[:, ~self._known(times, start, extrapolate)] = np.nan
         return self._stack(pd.DataFrame(self._key_columns(times, keys)), values)
 
+    def _with_share_past(self, table: pd.DataFrame, within: np.ndarray) -> pd.DataFrame:
+        """That share is given for the fit's own estimate alone."""
+        return table
+
     def _stack(self, keys: pd.DataFrame, values: np.ndarray) -> pd.DataFrame:
         table = keys.take(np.tile(np.arange(len(keys)), len(self))).reset_index(drop=True)
         table.insert(0, "replicate", np.repeat(np.arange(len(self)), len(keys)))

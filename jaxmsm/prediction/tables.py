@@ -189,6 +189,7 @@ class Tables:
         -------
         DataFrame
             `time` (the end), `from_state`, `to_state`, `estimate`, any intervals, and `at_risk`.
+            With an infinite end it has `past_follow_up` too, as in `life_expectancy`.
         """
         rate, (rows, columns) = as_discount(discount), self._pairs(from_state)
         begin, at = self._window(start, self._curves.end if end is None else end, endless=True)
@@ -202,8 +203,14 @@ class Tables:
         )
         if np.isinf(at).any():
             self._warn_if_early(begin)
+            self._warn_if_useless(table[~table["to_state"].isin(self.model.absorbing)])
         self._warn_of_endless(table[np.isinf(table["time"])])
-        return table
+        if self._curves.steps or not np.isinf(at).any():
+            return table
+        within = np.minimum(at, max(self._curves.end, begin))
+        return self._with_share_past(
+            table, self._curves.expected_time(begin, within, rate)[:, rows, columns]
+        )
 
     def life_expectancy(
         self,
@@ -229,7 +236,9 @@ class Tables:
         -------
         DataFrame
             `start`, `from_state`, `to_state`, `estimate`, any intervals, and `at_risk` at the
-            start. The sum over the states has the `to_state` `"total"`.
+            start. The sum over the states has the `to_state` `"total"`. If the end is past the
+            follow-up, `past_follow_up` is the share of each estimate that lies there, and so rests
+            on an assumption.
         """
         rate, curves = as_discount(discount), self._curves
         end = np.inf if end is None else as_start(end, "end", endless=True)
@@ -243,8 +252,11 @@ class Tables:
             raise self._silent_after_end()
         rows, living = as_states(self.model, from_state), np.flatnonzero(can_leave(self.model))
 
-        def quantity(curves: Curves, starts: np.ndarray) -> np.ndarray:
-            each = [curves.expected_time(start, last, rate)[0, rows][:, living] for start in starts]
+        def quantity(curves: Curves, starts: np.ndarray, until: np.ndarray = last) -> np.ndarray:
+            each = [
+                curves.expected_time(t, np.maximum(until, t), rate)[0, rows][:, living]
+                for t in starts
+            ]
             spent = np.reshape(each, (len(starts), len(rows), len(living)))
             spent = np.concatenate([spent, spent.sum(axis=2, keepdims=True)], axis=2)
             return spent.reshape(len(starts), len(rows) * (len(living) + 1))
@@ -255,6 +267,9 @@ class Tables:
         table = self._at_level(level)._table(quantity, at, keys, None, ceiling, False)
         total = np.arange(len(table)) % (len(living) + 1) == len(living)
         self._warn_of_endless(table[~total])
+        self._warn_if_useless(table[total])
+        if not curves.steps and last[0] > curves.end:
+            table = self._with_share_past(table, quantity(curves, at, np.array([curves.end])))
         names = table["to_state"].astype(object).mask(total, total_label(self.model))
         return table.assign(to_state=names).rename(columns={"time": "start"})
 
@@ -300,6 +315,29 @@ class Tables:
                 DataWarning,
             )
         return table
+
+    def _with_share_past(self, table: pd.DataFrame, within: np.ndarray) -> pd.DataFrame:
+        """Add the share of each time that is not ``within`` the follow-up."""
+        estimate = table["estimate"].to_numpy()
+        with np.errstate(invalid="ignore", divide="ignore"):
+            shares = np.where(estimate == 0, 0.0, 1 - within.ravel() / estimate)
+        # The two times come from different steps, and agree to about six digits.
+        return table.assign(past_follow_up=shares.round(5) + 0.0)
+
+    def _warn_if_useless(self, table: pd.DataFrame) -> None:
+        """Warn of a time whose interval spans a factor of ten, and several follow-ups."""
+        if "ci_upper" not in table:
+            return
+        length, ends = self._curves.end - self._curves.origin, table[["ci_lower", "ci_upper"]].abs()
+        wide = (ends["ci_upper"] > 10 * ends["ci_lower"]) & (ends["ci_upper"] > 5 * length)
+        for row in table[wide & np.isfinite(table["estimate"])][:1].itertuples():
+            warn(
+                f"The data say next to nothing of this expected time: from {listed([row.from_state])}"
+                f" its interval runs from {row.ci_lower:.2g} to {row.ci_upper:.2g}. It rests on "
+                "intensities that few moves speak of, or on their course past the follow-up. Give a "
+                "finite end, or simpler intensities.",
+                DataWarning,
+            )
 
     def _unsettled(self, table: pd.DataFrame) -> pd.Series:
         return ~np.isfinite(table["estimate"])

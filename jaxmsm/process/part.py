@@ -12,7 +12,7 @@ A part acts on the likelihood in either of two ways, or in both:
 Design matrices stay outside compiled code either way, so a change of formula compiles nothing.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
@@ -160,6 +160,16 @@ class Part:
     def initial(self, values: np.ndarray) -> np.ndarray | None:
         """Give the chances of the states from which curves start, if it estimates them."""
         return None
+
+    def settled(
+        self, values: np.ndarray, at_risk: Callable[[np.ndarray], np.ndarray], moves: np.ndarray
+    ) -> Self:
+        """Give the part as the fit is to keep it, once the search is done. Only predictions differ.
+
+        ``at_risk`` takes times to the numbers at risk, [times, transitions], and ``moves`` has each
+        transition's expected number.
+        """
+        return self
 
     @property
     def penalty(self) -> Penalty | None:

@@ -64,6 +64,11 @@ class Process:
     def with_family(self, family: Part) -> Self:
         return replace(self, parts=(family, *self.parts[1:]))
 
+    def settled(self, vector: np.ndarray, at_risk: Any, moves: np.ndarray) -> Self:
+        """Give the model with each part as `Part.settled` leaves it."""
+        parts = (part.settled(vector[own], at_risk, moves) for part, own in self.placed)
+        return replace(self, parts=tuple(parts))
+
     def find(self, kind: type[AnyPart]) -> tuple[AnyPart | None, slice]:
         """Give the part of some class, if there is one, and where its values are."""
         found = ((part, own) for part, own in self.placed if isinstance(part, kind))

@@ -11,8 +11,8 @@ Stray times, far from all the others, get no segments. In the likelihood the tim
 level of its own, so they do not bend the curve. Predictions there follow the ``tail``.
 """
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
 
@@ -33,6 +33,7 @@ _FIRST_SMOOTHING = 10.0
 # this weak penalty stops that: it takes a 20,000-fold rise in half the follow-up to be ordinary.
 _ON_SLOPES = 0.01
 MAX_SEGMENTS = 100
+_CELLS, _RECENT_MOVES = 100, 5.0
 TAILS = ("trend", "tangent")
 
 
@@ -41,8 +42,8 @@ class Spline(Family):
     """``smoothing`` is each transition's lambda, or NaN where the data are to choose it.
 
     ``strays`` says whether there are stray times before ``origin``, and after ``end``. Past the
-    end, a log intensity follows its tangent if ``recent`` is None. Otherwise it follows its trend
-    since that time, which each transition has: see `with_trends`.
+    end, a log intensity follows the ``tail``. For a trend, ``recent`` weighs the `cells` from which
+    each transition takes its level there, and its slope if it is ``trending``.
     """
 
     kind = "smooth"
@@ -53,7 +54,9 @@ class Spline(Family):
     origin: float
     end: float
     strays: tuple[bool, bool] = (False, False)
+    tail: str = "tangent"
     recent: np.ndarray | None = None
+    trending: np.ndarray | bool = True
 
     @property
     def used(self) -> np.ndarray:
@@ -108,10 +111,55 @@ class Spline(Family):
         functions[:, self.segments + 3 :] = stray[:, list(self.strays)]
         return Linear(functions, self.places, self.offsets)
 
+    def settled(
+        self, values: np.ndarray, at_risk: Callable[[np.ndarray], np.ndarray], moves: np.ndarray
+    ) -> Self:
+        """Choose the last stretch of the follow-up from which each transition takes its tail.
+
+        It holds a few of the expected moves, and is at least a segment long. A transition with few
+        moves in all has no trend.
+        """
+        if self.tail == "tangent":
+            return self
+        logs = super().log_intensities(values, self.cells, np.zeros((_CELLS, 0)))
+        exposed = at_risk(self.cells) + 1e-6 * at_risk(self.cells).max()
+        shares = exposed * np.exp(logs - logs.max(axis=0))
+        later = np.cumsum(shares[::-1], axis=0)[::-1] - shares
+        recent = later * moves < _RECENT_MOVES * shares.sum(axis=0)
+        recent[-max(_CELLS // self.segments, 2) :] = True
+        weights = exposed * recent / (exposed * recent).sum(axis=0)
+        return replace(self, recent=weights, trending=moves >= 2 * _RECENT_MOVES)
+
+    @property
+    def cells(self) -> np.ndarray:
+        """The middles of some equal parts of the follow-up."""
+        return self.origin + (self.end - self.origin) * (np.arange(_CELLS) + 0.5) / _CELLS
+
+    @cached_property
+    def _at_cells(self) -> np.ndarray:
+        return self.basis(self.cells)
+
     def log_intensities(
         self, values: np.ndarray, times: np.ndarray, columns: np.ndarray
     ) -> np.ndarray:
-        return super().log_intensities(values, times, columns)
+        """Past the end, follow the line of least squares through the recent stretch, if it rises.
+
+        If it falls, stay level. Either is at the height that keeps the stretch's expected moves.
+        """
+        logs, past = super().log_intensities(values, times, columns), times > self.end
+        if self.recent is None or not past.any():
+            return logs
+        weights, cells = self.recent, self.cells[:, None] - self.end
+        recent = self.offsets + self._at_cells @ np.append(values, 0.0)[self.places]
+        centred = cells - (weights * cells).sum(axis=0)
+        slopes = (weights * centred * recent).sum(axis=0) / (weights * centred**2).sum(axis=0)
+        slopes = np.maximum(slopes, 0.0) * self.trending
+        with np.errstate(divide="ignore"):
+            fitted, line = (
+                np.logaddexp.reduce(np.log(weights) + x) for x in (recent, slopes * cells)
+            )
+        logs[past] = fitted - line + slopes * (times[past, None] - self.end)
+        return logs
 
     def parameters(self, model: Model) -> list[Parameter]:
         names = ["rate", "slope", *(f"bend {k + 1}" for k in range(self.segments + 1))]
@@ -134,14 +182,16 @@ class Spline(Family):
         # JSON has neither NaN nor infinity.
         own = {"smoothing": [repr(float(x)) for x in self.smoothing], "segments": self.segments}
         ends = {"origin": self.origin, "end": self.end, "strays": self.strays}
-        return super().to_dict() | own | ends | {"recent": self.recent}
+        return super().to_dict() | own | ends | {"recent": self.recent, "trending": self.trending}
 
     @classmethod
     def from_dict(cls, saved: Mapping[str, Any], model: Model, terms: Terms) -> Self:
         smoothing, segments = np.array([*map(float, saved["smoothing"])]), int(saved["segments"])
         require(1 <= segments <= MAX_SEGMENTS, "segments")
         (before, after), recent = map(bool, saved.get("strays", (0, 0))), saved.get("recent")
-        recent = None if recent is None else np.array(recent, float).reshape(len(smoothing))
+        recent = None if recent is None else np.array(recent, float).reshape(_CELLS, len(smoothing))
+        trending = np.broadcast_to(np.array(saved.get("trending", True), bool), len(smoothing))
+        tail = "tangent" if recent is None else "trend"
         ends = float(saved["origin"]), float(saved["end"])
         offsets = cls.read_offsets(saved, model)
-        return cls(offsets, smoothing, segments, *ends, (before, after), recent)
+        return cls(offsets, smoothing, segments, *ends, (before, after), tail, recent, trending)

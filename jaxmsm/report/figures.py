@@ -16,8 +16,7 @@ from matplotlib.figure import Figure
 from jaxmsm import plots
 from jaxmsm.plots.style import new_axes
 from jaxmsm.prediction.curves import Curves
-from jaxmsm.prediction.prediction import Prediction
-from jaxmsm.results.fit import Fit
+from jaxmsm.results.presenting import Presentation
 from jaxmsm.results.summary import Sections
 
 # Narrow enough to be read on a phone. A wide screen shows two side by side.
@@ -32,20 +31,18 @@ _SETTINGS = {
 }
 
 
-def draw(
-    fit: Fit, subject: Prediction, sections: Sections, years: pd.DataFrame | None
-) -> dict[str, Markup]:
+def draw(shown: Presentation, sections: Sections, years: pd.DataFrame | None) -> dict[str, Markup]:
     """Draw the plots that suit this fit, by name."""
-    times = _times(subject._curves)
-    states = subject._to_plot(subject.state_probabilities(times))
-    step = subject._curves.steps
+    fit, subject, step, times = shown.fit, shown.subject, shown.curves.steps, _times(shown.curves)
+    later = np.union1d(shown.start, times[times > shown.start])
+    states = shown.for_plots(subject.state_probabilities(later, shown.start))
     shared: dict[str, Any] = {"model": fit.model, "step": step, "unit": fit.unit}
     jobs: dict[str, Callable[..., object]] = {
         "diagram": partial(plots.diagram, fit.model),
         "stacked": partial(plots.stacked, states, **shared),
         "intensities": partial(
             plots.cumulative_intensities,
-            subject._to_plot(subject.cumulative_intensities(times)),
+            shown.for_plots(subject.cumulative_intensities(times)),
             **shared,
         ),
     }

@@ -7,17 +7,16 @@ import pandas as pd
 
 from jaxmsm.errors import DataWarning, NoValueError
 from jaxmsm.model.arguments import round_times
-from jaxmsm.prediction.prediction import Prediction
+from jaxmsm.results.presenting import Presentation
 
 
-def life_expectancy(subject: Prediction) -> pd.DataFrame | str:
+def life_expectancy(shown: Presentation) -> pd.DataFrame | str:
     """Give it from the commonest state, or the reason for giving none."""
-    curves, model = subject._curves, subject.model
+    subject, curves, model, state = shown.subject, shown.curves, shown.fit.model, shown.commonest
     if not model.absorbing:
         return "the model has no state that ends a life"
     if curves.steps:
         return "a non-parametric fit says nothing past the last visit"
-    state = subject._commonest(curves.origin)
     if subject.transition_matrix().loc[state, list(model.absorbing)].sum() < 0.5:
         return "fewer than half reach a final state within the follow-up, so it would be a guess"
     starts = np.append(curves.origin, round_times(curves.origin, curves.end))[:-1]

@@ -14,6 +14,7 @@ from jaxmsm.model.arguments import round_times
 from jaxmsm.report.lifetimes import life_expectancy
 from jaxmsm.report.tables import build, long
 from jaxmsm.results.fit import Fit
+from jaxmsm.results.presenting import Presentation
 from jaxmsm.results.summary import time_text
 
 _PACKAGES = ("jaxmsm", "jax", "numpy", "scipy", "pandas", "matplotlib")
@@ -68,25 +69,36 @@ def _render(fit: Fit, more: Mapping[str, pd.DataFrame]) -> str:
     )
     environment.filters |= {"thousands": "{:,}".format, "time": time_text, "flags": as_flags}
     folder = files(__package__)
-    subject, sections = fit.predict(), fit._report_sections()
-    states = subject.state_probabilities(round_times(*fit.follow_up))
-    lifetimes = life_expectancy(subject)
+    shown = Presentation.of(fit)
+    states = shown.subject.state_probabilities(
+        round_times(shown.start, shown.curves.end), shown.start
+    )
+    sections, lifetimes = shown.sections, life_expectancy(shown)
+    # The page has a place for two of the parts' tables. Any other goes with the further results.
+    placed = "misclassification", "initial_probabilities"
+    more = {name.capitalize(): x for name, x in shown.parts.items() if name not in placed} | dict(
+        more
+    )
     years = None if isinstance(lifetimes, str) else lifetimes
     added = {f"more-{k}": long(table, fit.model) for k, table in enumerate(more.values())}
     return environment.from_string(folder.joinpath("report.html.jinja").read_text("utf-8")).render(
         style=folder.joinpath("report.css").read_text("utf-8"),
         fit=fit,
         own=sections,
-        steps=subject._curves.steps,
-        mixed_entry=fit._sample.mixed_entry,
+        steps=shown.curves.steps,
+        mixed_entry=shown.sample.mixed_entry,
         has_intervals="ci_lower" in states,
-        level=f"{100 * fit._level:g}%",
-        figures=draw(fit, subject, sections, years),
-        tables=build(fit, subject, states, sections, years) | added,
+        level=f"{100 * shown.level:g}%",
+        figures=draw(shown, sections, years),
+        tables=build(shown, states, sections, years) | added,
         captions=dict(zip(added, more, strict=True)),
         no_lifetimes=lifetimes if years is None else "",
-        living=subject._commonest(fit.follow_up[0]),
-        sampling=fit._sample,
+        living=shown.commonest,
+        sampling=shown.sample,
+        span=(shown.start, shown.curves.end),
+        share_past=None
+        if years is None
+        else f"{years['past_follow_up'][years['start'] == shown.start].iloc[-1]:.0%}",
         versions={name: version(name) for name in _PACKAGES}
         | {"Python": platform.python_version()},
     )

@@ -8,9 +8,8 @@ import pandas as pd
 
 from jaxmsm.data.panel import Panel
 from jaxmsm.model import Model
-from jaxmsm.prediction.prediction import Prediction
 from jaxmsm.prediction.uncertainty import INTERVAL_COLUMNS
-from jaxmsm.results.fit import Fit
+from jaxmsm.results.presenting import Presentation
 from jaxmsm.results.summary import Sections, number_text, time_text
 
 _UNDETERMINED = "not determined by the data"
@@ -32,20 +31,20 @@ class Table(NamedTuple):
 
 
 def build(
-    fit: Fit,
-    subject: Prediction,
+    shown: Presentation,
     states: pd.DataFrame,
     sections: Sections,
     years: pd.DataFrame | None,
 ) -> dict[str, Table]:
     """Give the tables that suit this fit, by name."""
+    fit, subject, start, state = shown.fit, shown.subject, shown.start, shown.commonest
     time = f"Time ({fit.unit})" if fit.unit else "Time"
     times = states["time"].unique()
     cumulative = subject.cumulative_intensities(times)
     # The data say nothing about a start in a state in which nobody was at the earliest time.
-    first = subject.state_probabilities(fit.follow_up[0])
+    first = subject.state_probabilities(start, start)
     began = first["state"][(first["estimate"] > 0) & ~first["state"].isin(fit.model.absorbing)]
-    stay = subject.expected_time(from_state=began.tolist() or None)
+    stay = subject.expected_time(start=start, from_state=began.tolist() or None)
     tables = {
         "states": _wide(states, time, states["time"].map(time_text), states["state"], ".3f"),
         "cumulative": _wide(
@@ -53,8 +52,7 @@ def build(
         ),
         "stay": _wide(stay, "Starting in", stay["from_state"], stay["to_state"], None),
     }
-    state = subject._commonest(fit.follow_up[0])
-    entered = subject.entry_probabilities(times, from_state=state)
+    entered = subject.entry_probabilities(times, start, state)
     entered = entered[entered["to_state"] != state]
     tables["entered"] = _wide(
         entered, time, entered["time"].map(time_text), entered["to_state"], ".3f"
@@ -66,11 +64,12 @@ def build(
         risk = states[~states["state"].isin(fit.model.absorbing)]
         counts = risk[["at_risk"]].set_axis(["estimate"], axis=1)
         tables["risk"] = _wide(counts, time, risk["time"].map(time_text), risk["state"], ",.0f")
-    if fit._panel is not None:
-        tables["pairs"] = _pairs(fit._panel)
+    if shown.panel is not None:
+        tables["pairs"] = _pairs(shown.panel)
     if len(coefficients := fit.coefficients()):
         tables["coefficients"] = _coefficients(coefficients)
-    tables |= {name: _chances(table) for name, table in fit._part_tables().items()}
+    for name in shown.parts.keys() & {"misclassification", "initial_probabilities"}:
+        tables[name] = _chances(shown.parts[name])
     return tables | {section.name: _own(section.table, fit.model) for section in sections.tables}
 
 
@@ -126,6 +125,7 @@ def _pairs(panel: Panel) -> Table:
 
 def _coefficients(table: pd.DataFrame) -> Table:
     remarks = {"infinite": "no finite estimate", "boundary": _UNDETERMINED}
+    remarks |= {"fixed": "fixed", "few clusters": "too few clusters for an interval"}
     rows = []
     for name, row in zip(_arrows(table), table.itertuples(), strict=True):
         ratio = _cell(row.hazard_ratio, row.ci_lower, row.ci_upper, None)
@@ -182,6 +182,9 @@ def long(table: pd.DataFrame, model: Model) -> Table:
             columns["Estimate"] = [
                 _cell(x, a, b, None) for x, (a, b) in zip(values, limits, strict=True)
             ]
+        elif name == "past_follow_up":
+            shares = ("–" if math.isnan(x) else f"{x:.0%}" for x in values.tolist())
+            columns["Past the follow-up"] = [*map(Cell, shares)]
         elif name not in hidden:
             texts = (number_text(x) if isinstance(x, float) else str(x) for x in values.tolist())
             columns[str(name).replace("_", " ").capitalize()] = [*map(Cell, texts)]

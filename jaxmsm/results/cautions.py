@@ -149,8 +149,11 @@ def disagreeing_starts(starts: Mapping[str, np.ndarray], unit_weight: float = 1.
     ]
 
 
-def collapse(panel: Panel, bins: Bins, sample: Sample) -> list[str]:
-    """Warn if a few early subjects empty a state before most of its subjects have entered."""
+def collapse(panel: Panel, bins: Bins, sample: Sample) -> tuple[list[str], float | None]:
+    """Warn if a few early subjects empty a state before most of its subjects have entered.
+
+    Give also the time from which the curves are sound.
+    """
     first = first_visits(panel)
     found = []
     for state in np.flatnonzero(can_leave(panel.model)):
@@ -170,10 +173,11 @@ def collapse(panel: Panel, bins: Bins, sample: Sample) -> list[str]:
             emptied = bins.times[np.flatnonzero(staying < 0.25)[-1] + 1]
             found.append((state, entries[np.searchsorted(entries, emptied)]))
     if not found:
-        return []
+        return [], None
+    start = float(max(time for _, time in found))
     states = " and ".join(f'"{panel.model.states[state]}"' for state, _ in found)
     return [
         f"Curves from the first time collapse: the few subjects at risk early on in state {states} "
         "all leave it before most others enter the study. Pass "
-        f"start={max(time for _, time in found):.15g}, or a later time, to the tables and plots."
-    ]
+        f"start={start:.15g}, or a later time, to the tables and plots."
+    ], start

@@ -344,3 +344,22 @@ def fitted_point(fit: Fit, panel: Panel, design: Any) -> Point:
     likelihood = halving.refine(likelihood.at(maximum.vector, matrices=False), maximum.vector)[0]
     point = Point.first(likelihood, maximum.constraints, maximum.vector)
     return replace(point, ridge=replace(point.ridge, strengths=maximum.strengths))
+
+
+def named_values(fit: Fit) -> tuple[np.ndarray, pd.DataFrame, list[tuple[str, ...]]]:
+    """Give any fit's named parameters on their link scales, and their covariance.
+
+    Give also, for each coefficient, the name of its column and those of the column's factors.
+    """
+    covariance, terms, of_terms = Fit.covariance(fit), fit._effects.terms, {}
+    if terms is not None:
+        factors = {c.name: [terms.factors[f].name for f, _ in c.parts] for c in terms.columns}
+        rows = zip(covariance.index, terms.rows(), strict=True)
+        of_terms = {name: (row[2], *factors[row[2]]) for name, row in rows}
+    links = fit.coefficients()["estimate"].to_numpy()
+    if isinstance(fit, ContinuousFit):
+        links, covariance = (
+            fit._maximum.process.on_links(fit._maximum.vector),
+            fit.covariance(full=True),
+        )
+    return links, covariance, [of_terms.get(name, ()) for name in covariance.index]

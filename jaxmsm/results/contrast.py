@@ -48,6 +48,13 @@ class Contrast(Tables):
         other._pair = self._pair[0]._at_level(level), self._pair[1]._at_level(level)
         return other
 
+    def _with_share_past(self, table: pd.DataFrame, within: np.ndarray) -> pd.DataFrame:
+        """A difference or a ratio has no share. Each of its two predictions has its own."""
+        return table
+
+    def _warn_if_useless(self, table: pd.DataFrame) -> None:
+        """The interval of a contrast may well reach 0, and says something even then."""
+
     def _unsettled(self, table: pd.DataFrame) -> pd.Series:
         """Under a ratio, a state that neither can reach is NaN too, and no cause for a warning."""
         ends = zip(table["from_state"], table["to_state"], strict=True)

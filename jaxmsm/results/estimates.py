@@ -34,7 +34,7 @@ from jaxmsm.prediction.uncertainty import (
 )
 from jaxmsm.process.constraints import Constraints, natural
 from jaxmsm.process.effects import ProportionalEffects
-from jaxmsm.process.part import ZERO, Part
+from jaxmsm.process.part import ZERO
 from jaxmsm.process.process import Process
 from jaxmsm.results.replicates import Estimate
 
@@ -88,10 +88,9 @@ class Maximum:
         again[process.nonlinear] = False
         return self.constraints.solved(np.where(again, 0.0, self.vector))
 
-    def with_family(self, family: Part) -> "Maximum":
-        """Give the same maximum, with a family that has the same values and likelihood."""
-        constraints = replace(self.constraints, process=self.process.with_family(family))
-        return replace(self, constraints=constraints)
+    def of(self, process: Process) -> "Maximum":
+        """Give the same maximum, for a model that has the same values and likelihood."""
+        return replace(self, constraints=replace(self.constraints, process=process))
 
     def uncertainty(self, read: Callable[[np.ndarray], Any], level: float) -> Delta:
         """Give the delta method's errors of a function of the vector."""

@@ -1,0 +1,63 @@
+"""What the report and the command show of a fit, gathered so that they need none of its insides."""
+
+from typing import Any, NamedTuple
+
+import pandas as pd
+
+from jaxmsm.data.panel import Panel
+from jaxmsm.design.terms import Terms
+from jaxmsm.prediction.curves import Curves
+from jaxmsm.prediction.prediction import Prediction
+from jaxmsm.results.fit import Fit
+from jaxmsm.results.sample import Sample
+from jaxmsm.results.summary import Sections
+
+
+class Presentation(NamedTuple):
+    """A fit, with the subject at its mean covariates.
+
+    Attributes
+    ----------
+    start
+        Where probabilities start: at the earliest time, unless the curves from there collapse.
+    commonest
+        The state that most are in then.
+    parts
+        The tables of the model's further parts, such as `misclassification`.
+    panel
+        None for a fit that was loaded from a file.
+    """
+
+    fit: Fit
+    subject: Prediction
+    curves: Curves
+    start: float
+    commonest: Any
+    level: float
+    sample: Sample
+    parts: dict[str, pd.DataFrame]
+    panel: Panel | None
+    terms: Terms | None
+
+    @classmethod
+    def of(cls, fit: Fit, level: float | None = None) -> "Presentation":
+        fit = fit._at_level(level)
+        subject, sample = fit.predict(), fit._sample
+        start = subject._curves.origin if sample.sound_start is None else sample.sound_start
+        return cls(
+            fit, subject, subject._curves, start, subject._commonest(start), fit._level, sample,
+            fit._part_tables(), fit._panel, fit._effects.terms,
+        )  # fmt: skip
+
+    @property
+    def sections(self) -> Sections:
+        """The fit's own parts of the report."""
+        return self.fit._report_sections()
+
+    @property
+    def exports(self) -> tuple[dict[str, pd.DataFrame], dict[str, Any]]:
+        """The fit's own tables by file name, and its keys of the command's summary."""
+        return self.fit._exports()
+
+    def for_plots(self, table: pd.DataFrame) -> pd.DataFrame:
+        return self.subject._to_plot(table)
