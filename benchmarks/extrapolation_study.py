@@ -29,7 +29,10 @@ TRUTHS = {
 # Each design's transitions and rates, of which the first two are far faster than the visits.
 FAST = {
     "`1<->2`": (jaxmsm.Model("1<->2"), [20.0, 40.0]),
-    "`1<->2`, and dated deaths from both": (jaxmsm.Model("1<->2, 1->3, 2->3", exact=[3]), [20.0, 40.0, 0.05, 0.2]),
+    "`1<->2`, and dated deaths from both": (
+        jaxmsm.Model("1<->2, 1->3, 2->3", exact=[3]),
+        [20.0, 40.0, 0.05, 0.2],
+    ),
 }
 FITS = {
     "fit_piecewise": {},
@@ -75,12 +78,19 @@ def of_fast(design: str, function: str, replicate: int) -> dict[str, Any]:
         warnings.simplefilter("ignore")
         found = getattr(jaxmsm, function)(table, model, **FITS[function]).intensities([2.0])[:2]
     # An interval that is missing claims nothing.
-    return {"misses": bool(((found["ci_upper"] < rates[:2]) | (found["ci_lower"] > rates[:2])).any())}
+    return {
+        "misses": bool(((found["ci_upper"] < rates[:2]) | (found["ci_lower"] > rates[:2])).any())
+    }
 
 
 def life_table(rows: pd.DataFrame) -> str:
     lines = [
-        [truth, f"{own['finite'].sum()} of {len(own)}", *(f"{x:.1%}" for x in (own["error"].median(), own["covers"].mean())), f"{own['past'].median():.0%}"]
+        [
+            truth,
+            f"{own['finite'].sum()} of {len(own)}",
+            *(f"{x:.1%}" for x in (own["error"].median(), own["covers"].mean())),
+            f"{own['past'].median():.0%}",
+        ]
         for truth, own in rows.groupby("truth", sort=False)
     ]
     return markdown(["Truth", "Finite", "Median error", "Coverage", "Past the follow-up"], lines)
@@ -88,7 +98,9 @@ def life_table(rows: pd.DataFrame) -> str:
 
 def fast_table(rows: pd.DataFrame) -> str:
     counts = rows.groupby(["design", "function"])["misses"].sum()
-    lines = [[design, *(f"{counts[design, name]} of {FAST_STUDIES}" for name in FITS)] for design in FAST]
+    lines = [
+        [design, *(f"{counts[design, name]} of {FAST_STUDIES}" for name in FITS)] for design in FAST
+    ]
     return markdown(["Model", *(f"`{name}`" for name in FITS)], lines)
 
 

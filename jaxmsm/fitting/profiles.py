@@ -87,51 +87,60 @@ class Limit(NamedTuple):
 
 def unbounded_rates(point: Point, covariance: Covariance) -> Iterator[tuple[Limit, Point]]:
     """Yield each set of rates that a test at 5% cannot tell from infinite ones, with the refit."""
-    process, panel = point.likelihood.process, point.likelihood.study.panel
-    earlier = np.flatnonzero(np.diff(panel.subject) == 0)
-    gaps, found = np.diff(panel.time)[earlier], np.zeros(len(point.vector), dtype=bool)
+    process, found = point.likelihood.process, np.zeros(len(point.vector), dtype=bool)
     errors, periods = covariance.directions[:, covariance.determined], process.levels.max() + 1
-    middles, columns = (
-        panel.time[earlier] + gaps / 2,
-        np.zeros((1, point.likelihood.study.design.matrix.shape[1])),
-    )
-    for period in range(periods):
-        ends = (
-            np.searchsorted(process.breaks, panel.time[earlier + 1]) if periods > 1 else 0 * earlier
-        )
-        if not (own := ends == period).any():
+    among = (process.levels >= 0)[point.free]
+    of_levels = np.linalg.pinv(point.reduced(point.at.outer)[np.ix_(among, among)], hermitian=True)
+    for moves, levels, speed, gaps in _candidates(point):
+        direction = point.tangent @ levels[point.free]
+        if (found | covariance.open)[levels].any() or not np.allclose(direction[levels], 1.0):
             continue
-        time = np.median(panel.time[earlier + 1][own] if periods > 1 else middles)
+        # In the chance exp(-speed gap) of no move, the likelihood is close to quadratic. So a
+        # refit is needless if that chance is well above zero, with shapes and effects as they are.
+        hazard, mean = speed * np.median(gaps), levels[point.free][among]
+        if hazard * np.sqrt(mean @ of_levels @ mean) < mean.sum() / _WITHIN:
+            continue
+        # A Wald interval that already reaches absurd rates misleads nobody.
+        if 2 * np.linalg.norm(levels @ errors) / levels.sum() > np.log(_ABSURD / hazard):
+            continue
+        shift = max(np.log(_SETTLED / (speed * np.quantile(gaps, 0.05))), 2.0)
+        first = point.moved_to(point.vector + shift * direction)
+        if first.objective == -np.inf:
+            continue
+        anchor = np.arange(len(levels)) == (levels & point.free).argmax()
+        search = replace(_REFIT, tol=1e-3, max_iter=15)
+        refit = maximise(search, replace(first, held=first.held | anchor)).point
+        # At infinite speed, one transition's shape and effects no longer matter either.
+        lost = (covariance.freedom @ process.transitions)[moves].min() if periods == 1 else 1
+        if (loss := point.objective - refit.objective) < chdtri(max(lost, 1), 0.05) / 2:
+            found |= levels
+            yield Limit(refit.vector, direction, loss), replace(refit, held=refit.held & ~anchor)
+
+
+def _candidates(point: Point) -> Iterator[tuple[np.ndarray, np.ndarray, float, np.ndarray]]:
+    """Yield, for each period, the sets of transitions that could be infinitely fast in it.
+
+    With each come its levels, the rate at which it forgets a state, and the gaps between visits.
+    """
+    process, study = point.likelihood.process, point.likelihood.study
+    panel, model, periods = study.panel, process.model, process.levels.max() + 1
+    later = np.flatnonzero(np.diff(panel.subject) == 0) + 1
+    ends, gaps = panel.time[later], np.diff(panel.time)[later - 1]
+    period = np.searchsorted(process.breaks, ends) if periods > 1 else 0 * later
+    typical = np.zeros((1, study.design.matrix.shape[1]))
+    for number in np.unique(period):
+        own = period == number
+        time = np.median(ends[own] if periods > 1 else ends - gaps / 2)
         with np.errstate(over="ignore"):
-            rates = np.exp(process.log_intensities(point.vector, np.array([time]), columns))[0]
-        seen = panel.states[earlier[own] + 1]
+            rates = np.exp(process.log_intensities(point.vector, np.array([time]), typical))[0]
+        seen = panel.states[later[own]]
         for moves in _can_be_fast(point, seen[seen.sum(axis=1) == 1].any(axis=0)):
-            levels = (process.levels == period) & process.transitions[:, moves].any(axis=1)
-            direction = point.tangent @ levels[point.free]
-            if (found | covariance.open)[levels].any() or not np.allclose(direction[levels], 1.0):
-                continue
-            speed, short = rates[moves].sum(), np.quantile(gaps[own], [0.5, 0.05])
-            # In the chance exp(-speed gap) of no move, the likelihood is close to quadratic.
-            hazard, error = speed * short[0], np.linalg.norm(levels @ errors) / levels.sum()
-            # A Wald interval that already reaches absurd rates misleads nobody.
-            if error * hazard < 1 / _WITHIN or 2 * error > np.log(_ABSURD / hazard):
-                continue
-            shift = max(np.log(_SETTLED / (speed * short[1])), 2.0)
-            first = point.moved_to(point.vector + shift * direction)
-            if first.objective == -np.inf:
-                continue
-            anchor = np.arange(len(levels)) == (levels & point.free).argmax()
-            refit = maximise(
-                replace(_REFIT, max_iter=30), replace(first, held=first.held | anchor)
-            ).point
-            # At infinite speed, one transition's shape and effects no longer matter either.
-            lost = (covariance.freedom @ process.transitions)[moves].min() if periods == 1 else 1
-            if (loss := point.objective - refit.objective) < chdtri(max(lost, 1), 0.05) / 2:
-                found |= levels
-                yield (
-                    Limit(refit.vector, direction, loss),
-                    replace(refit, held=refit.held & ~anchor),
-                )
+            levels = (process.levels == number) & process.transitions[:, moves].any(axis=1)
+            generator = np.zeros((len(model.states),) * 2)
+            generator[model.sources[moves], model.targets[moves]] = rates[moves]
+            if levels.any() and 0 < generator.sum() < np.inf:
+                decays = np.linalg.eigvals(np.diag(generator.sum(axis=1)) - generator).real
+                yield moves, levels, decays[decays > 1e-9 * decays.max()].min(), gaps[own]
 
 
 def _can_be_fast(point: Point, seen: np.ndarray) -> list[np.ndarray]:
