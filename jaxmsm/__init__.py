@@ -21,9 +21,10 @@ if TYPE_CHECKING:
     from jaxmsm.inference.bootstrap import bootstrap
     from jaxmsm.inference.decoding import decode
     from jaxmsm.inference.goodness import goodness_of_fit
-    from jaxmsm.inference.likelihood_ratio import likelihood_ratio_test, wald_test
+    from jaxmsm.inference.likelihood_ratio import likelihood_ratio_test
     from jaxmsm.inference.markov import markov_test
     from jaxmsm.inference.uniqueness import uniqueness
+    from jaxmsm.inference.wald import wald_test
     from jaxmsm.layouts.visits import Visits
     from jaxmsm.model import Model
     from jaxmsm.nonparametric.grid import prepare
@@ -88,7 +89,7 @@ _HOMES = {
     "prepare_continuous": "estimators.custom",
     "simulate": "simulation",
     "uniqueness": "inference.uniqueness",
-    "wald_test": "inference.likelihood_ratio",
+    "wald_test": "inference.wald",
     "write_report": "report",
 }
 

@@ -80,12 +80,12 @@ def _by_transition(texts: list[str], read: Callable[[str], Any], model: Model) -
 
 def _by_name(flag: str, texts: list[str], count: int) -> dict[str, Any]:
     """Read texts such as "1->2: sex=0.5", each with so many numbers."""
-    values = {}
+    values: dict[str, Any] = {}
     for name, _, text in (text.rpartition("=") for text in texts):
         if not name or len(found := numbers(flag, text)) != count:
             wanted = "NAME=VALUE" if count == 1 else "NAME=MEAN,SD"
             raise ValueError(
-                f"{flag} takes {wanted}, with a name from estimates.csv, not {quoted(name + _ + text)}."
+                f"{flag} takes {wanted}, named as in estimates.csv, not {quoted(name + _ + text)}."
             )
         if values.setdefault(name.strip(), found) != found:
             raise ValueError(f"{flag} names {quoted(name)} twice. Keep one.")

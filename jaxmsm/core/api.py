@@ -139,8 +139,8 @@ def fit_em(
     [True, True]
     """
     for name, value, known in [
-        ("method", method, em.UPDATES),
-        ("criterion", criterion, kkt.CRITERIA),
+        ("method", method, list(em.UPDATES)),
+        ("criterion", criterion, list(kkt.CRITERIA)),
     ]:
         if value not in known:
             raise ValueError(f"{name} must be one of {', '.join(map(repr, known))}, not {value!r}.")

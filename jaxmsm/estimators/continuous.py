@@ -109,7 +109,7 @@ def _constraints(process: Process, design: Design, by_name: ByName) -> Constrain
     offsets = {
         f"{transition_name(process.model, k)}: {terms.columns[j].name}": 1.0
         for j in terms.offsets
-        for k in np.flatnonzero(terms.slots[j] >= 0)
+        for k in np.flatnonzero(terms.slots[j] >= 0).tolist()
     }
     if offsets:
         fixed = offsets | dict(Constraints.of(process, fixed).fixed)
@@ -134,20 +134,11 @@ def _effects(design: Design, point: Point, maximum: Maximum, unit: float) -> Eff
     process, covariance = maximum.process, maximum.covariance
     own, status = process.find(ProportionalEffects)[1], np.zeros(0, str)
     if own.stop:
-        given = {
-            row.coordinate
-            for row, fixed in zip(process.parameters, maximum.constraints.is_fixed, strict=True)
-            if fixed
-        }
-        status = np.select(
-            [
-                np.isin(np.arange(own.start, own.stop), list(given)),
-                covariance.open[own] & (np.abs(covariance.drift[own]) > RUNS_OFF / 10),
-                (covariance.open | maximum.sped_up)[own],
-            ],
-            ["fixed", "infinite", "boundary"],
-            "ok",
-        )
+        rows = zip(process.parameters, maximum.constraints.is_fixed, strict=True)
+        given = {row.coordinate for row, fixed in rows if fixed}
+        status = np.where(covariance.open | maximum.sped_up, "boundary", "ok")
+        status[covariance.open & (np.abs(covariance.drift) > RUNS_OFF / 10)] = "infinite"
+        status = np.where([k in given for k in range(len(status))], "fixed", status)[own]
     score = point.gradient[own] * unit
     return Effects(
         design.spec, point.vector[own], covariance.of(own), score, tuple(status.tolist())

@@ -90,8 +90,9 @@ def fit_parametric(
     first, last = panel.span
     if "weibull" in shapes and panel.time.min() < 0:
         raise DataError(
-            f"A Weibull intensity starts at time 0, and the earliest visit is at {panel.time.min():g}. Count "
-            "time from an earlier origin, or use a Gompertz shape, which needs none."
+            "A Weibull intensity starts at time 0, and the earliest visit is at "
+            f"{panel.time.min():g}. Count time from an earlier origin, or use a Gompertz shape, "
+            "which needs none."
         )
     family = Parametric(np.log(crude_counts(panel).rates), shapes, first, last)
     return fit_family(

@@ -156,7 +156,7 @@ def _widening(point: Point, directions: np.ndarray, determined: np.ndarray) -> n
 
 
 def _drift(point: Point, flat: np.ndarray, metric: np.ndarray) -> np.ndarray:
-    """Give the part of the search's way from its start that runs off, within the flat directions."""
+    """Give the part of the search's path that runs off, within the flat directions."""
 
     def runs_off(step: np.ndarray) -> bool:
         """Say whether the search gained by coming this way, and loses nothing by going on."""

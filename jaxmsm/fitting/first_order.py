@@ -56,7 +56,8 @@ def _updates(optimizer: Any, search: Search, point: Point) -> Iterator[Point]:
         change, state = optimizer.update(slope, state, as_tree(vector), **extras)
         return ravel_pytree(change)[0], state
 
-    state, stacked = optimizer.init(as_tree(jnp.asarray(point.vector))), (None, None)
+    state = optimizer.init(as_tree(jnp.asarray(point.vector)))
+    stacked: tuple[Any, Any] = None, None
     while True:
         doubled = count & (count - 1) == 0
         if doubled and len(point.vector) <= MOST_FOR_MATRICES:
@@ -113,7 +114,7 @@ def _objective(
     @jax.checkpoint
     def of_block(block: Any) -> jax.Array:
         data, predictors, weights = block
-        inputs = tuple(sum(term.at(vector) for term in terms) for terms in predictors)
+        inputs: Any = tuple(sum(term.at(vector) for term in terms) for terms in predictors)
         terms = forward(chances_of(inputs, data), data.block, process.space, stiff=True).terms
         return jnp.where(weights > 0, terms * weights, 0.0).sum()
 

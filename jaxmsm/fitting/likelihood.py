@@ -101,7 +101,7 @@ class Evaluation:
 
 
 class Likelihood:
-    """One weighting of a layout's subjects. Unless it ``keeps`` them, each pass makes its blocks."""
+    """One weighting of a layout's subjects. It ``keeps`` the blocks, or each pass makes them."""
 
     def __init__(self, layout: Layout, weights: np.ndarray, keeps: bool = True) -> None:
         self.layout, self.weights, self.keeps = layout, weights, keeps
@@ -161,7 +161,7 @@ class Likelihood:
         return np.where(weights > 0, values * weights, 0.0)
 
     def by_step(self, vector: np.ndarray, read: Callable[[Laid, Pass], Any]) -> list[np.ndarray]:
-        """Gather arrays [..., steps] from every block, as [steps, ...] in order of chain and time."""
+        """Gather arrays [..., steps] from every block, as [steps, ...] by chain and time."""
         gathered: list[np.ndarray] = []
         for laid, found in self.passes(vector):
             arrays = [np.asarray(array).T for array in read(laid, found)]
@@ -181,7 +181,7 @@ class Likelihood:
         matrices = np.empty((len(self.layout.piece) + 1, len(reported), len(reported)))
         for laid, (row, state) in product(self.layout.blocks, enumerate(reported)):
             data, only = laid.data, np.arange(len(laid.data.opening))[:, None] == state
-            block = data.block._replace(first=data.block.first | True)
+            block = data.block._replace(first=np.ones(np.shape(data.block.first), dtype=bool))
             contributions, _ = self.process.at(laid.steps._replace(opens=laid.steps.opens & False))
             alone = replace(
                 laid, data=Data(block, data.allowed, only | (data.opening & False), contributions)
@@ -209,7 +209,7 @@ class Likelihood:
         edges = np.linspace(*self.study.panel.span, _STRETCHES + 1)
         stretches = [np.searchsorted(edges, laid.steps.times) for laid in blocks]
         each = [self._weighted(laid, laid.data.block.spans) for laid in blocks]
-        seen = sum(
+        seen: Any = sum(
             np.bincount(k.ravel(), x.ravel(), _STRETCHES + 2)
             for k, x in zip(stretches, each, strict=True)
         )

@@ -129,7 +129,7 @@ class Point:
         return float(scores.max(initial=0.0) / self.likelihood.weights.sum())
 
     def expansion(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Give the free values, and in them the gradient and rough information without the ridge."""
+        """Give the free values, with their gradient and rough information without the ridge."""
         gradient = self.score + self.ridge.gradient(self.vector)[self.free]
         others = sum(x.hessian(self.vector, exact=False) for x in self.penalties)
         return self.vector[self.free], gradient, self.reduced(self.at.outer + others)

@@ -46,7 +46,7 @@ def profile_interval(point: Point, row: int, std_error: float, level: float) -> 
     centre, unit = process.on_links(near.vector)[row], np.abs(slopes).max()
 
     def root_of_loss(link: float, near: Point) -> tuple[float, Point]:
-        """Refit with the parameter held at a value. Give the root of twice the loss, and the fit."""
+        """Refit with the parameter held. Give the root of twice the loss, and the fit."""
         value = float(natural(process, np.full(len(process.names), link))[row])
         fixed = {**point.constraints.fixed, parameter.name: value}
         held = replace(point.constraints, fixed=fixed)

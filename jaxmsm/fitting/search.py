@@ -22,6 +22,7 @@ from scipy.linalg import eigh
 from scipy.optimize import brentq
 
 from jaxmsm.fitting import boundaries, halving
+from jaxmsm.fitting.likelihood import Evaluation
 from jaxmsm.fitting.loop import Solution, iterate
 from jaxmsm.fitting.objective import Point
 from jaxmsm.process.penalties import SETTLED
@@ -174,7 +175,8 @@ class _Tuning:
     """
 
     def __init__(self, point: Point) -> None:
-        self.count, self.settled, self.after = 0, not point.ridge.chosen.any(), None
+        self.count, self.settled = 0, not point.ridge.chosen.any()
+        self.after: Evaluation | None = None
         self._wanted, self._taken = np.zeros((2, len(point.ridge.chosen)))
         self._rein = np.full(len(point.ridge.chosen), np.inf)
 

@@ -77,7 +77,7 @@ class Study:
         return np.bincount(self.member, weights[self.subject], self.n_chains)
 
     def intervals(self) -> tuple[np.ndarray, np.ndarray]:
-        """Give every visit that has a next one, and the place of that interval among the chains'."""
+        """Give each visit that has a next one, and that interval's place among the chains'."""
         earlier = np.flatnonzero(np.diff(self.panel.subject) == 0)
         begins = _chain_heads(self.panel)[earlier]
         run = np.cumsum(begins) - 1

@@ -208,7 +208,7 @@ class ContinuousCurves(Stepwise):
         if not error <= _TOLERANCE:
             warn(
                 f"The intensities change so abruptly between times {start:g} and {last:g} that "
-                f"these curves may be off by {error:.0e} or more. Ask for a shorter stretch of time.",
+                f"these curves may be off by {error:.0e} or more. Ask for a shorter time.",
                 ConvergenceWarning,
             )
         return cells.mesh(times)

@@ -332,10 +332,10 @@ class Tables:
         wide = (ends["ci_upper"] > 10 * ends["ci_lower"]) & (ends["ci_upper"] > 5 * length)
         for row in table[wide & np.isfinite(table["estimate"])][:1].itertuples():
             warn(
-                f"The data say next to nothing of this expected time: from {listed([row.from_state])}"
-                f" its interval runs from {row.ci_lower:.2g} to {row.ci_upper:.2g}. It rests on "
-                "intensities that few moves speak of, or on their course past the follow-up. Give a "
-                "finite end, or simpler intensities.",
+                "The data say next to nothing of this expected time: from "
+                f"{listed([row.from_state])} its interval runs from {row.ci_lower:.2g} to "
+                f"{row.ci_upper:.2g}. It rests on intensities that few moves speak of, or on their "
+                "course past the follow-up. Give a finite end, or simpler intensities.",
                 DataWarning,
             )
 

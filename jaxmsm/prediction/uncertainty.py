@@ -180,7 +180,7 @@ class Unbounded:
 
 
 def paired(a: Any, b: Any, curves: tuple[Curves, ...], signed: bool) -> Uncertainty:
-    """Give the joint uncertainty of two predictions of one fit, for quantities of a pair of `curves`."""
+    """Give the joint uncertainty of two predictions of one fit, whose `curves` are a pair."""
     both = list(zip((a, b), curves, strict=True))
     if isinstance(a, Unsettled):
         return Unsettled(paired(a.inner, b.inner, curves, signed), (a.other, b.other))

@@ -198,15 +198,16 @@ class Constraints:
         if not len(own):
             return own
         slopes = self._apply(jacobian(process, process.start, np.arange(len(process.start)))).T
-        chosen = [process.parameters[k].coordinate for k in own]
+        chosen: list[Any] = [process.parameters[k].coordinate for k in own]
         for row in (row for row, place in enumerate(chosen) if place is None):
             others = np.abs(slopes[row]) * ~np.isin(np.arange(slopes.shape[1]), chosen)
             chosen[row] = int(others.argmax()) if others.any() else -1
         square = slopes[:, chosen] / (np.abs(slopes).max(axis=1, keepdims=True) + 1e-300)
         if -1 in chosen or not np.linalg.svd(square, compute_uv=False)[-1] > 1e-9:
             raise ModelError(
-                f"The constraints on {listed((process.names[k] for k in own), 8)} leave one of them "
-                "nothing to decide: the model fixes it, or it follows from the others. Drop one."
+                f"The constraints on {listed((process.names[k] for k in own), 8)} leave one of "
+                "them nothing to decide: the model fixes it, or it follows from the others. Drop "
+                "one."
             )
         return np.array(chosen)
 

@@ -169,7 +169,7 @@ class Process:
     @property
     def ridge(self) -> Ridge:
         found = ((part.ridge, own) for part, own in self.placed)
-        return Ridge.joined([pair for pair in found if pair[0] is not None], len(self.start))
+        return Ridge.joined([(x, own) for x, own in found if x is not None], len(self.start))
 
     @cached_property
     def transitions(self) -> np.ndarray:

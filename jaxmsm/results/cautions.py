@@ -21,7 +21,7 @@ _MANY_LONE = 20
 _LONE_SHARE = 0.25
 
 
-def transition_names(model: Model, chosen: np.ndarray) -> str:
+def transition_names(model: Model, chosen: np.ndarray | np.bool_) -> str:
     """List the transitions that a boolean array marks."""
     return ", ".join("{}->{}".format(*model.transitions[k]) for k in np.flatnonzero(chosen))
 

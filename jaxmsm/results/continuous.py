@@ -90,7 +90,7 @@ class ContinuousFit(WithIntensities, Fit):
         ends, groups = np.full((len(table), 2), np.nan), maximum.constraints.groups
         with numerics():
             point = fitted_point(self, *data_of(self, visits))
-            for row in np.flatnonzero(table["status"] != "fixed"):
+            for row in np.flatnonzero(table["status"] != "fixed").tolist():
                 if np.isnan(ends[row, 0]):
                     interval = profile_interval(point, row, maximum.link_errors[row], fit._level)
                     ends[groups == groups[row]] = interval
@@ -155,7 +155,7 @@ class ContinuousFit(WithIntensities, Fit):
     @property
     def _vectors(self) -> np.ndarray | None:
         """The vector of each replicate, if there are any."""
-        return self._draws and np.array([*map(as_vector, self._draws.estimates)])
+        return None if self._draws is None else np.array([*map(as_vector, self._draws.estimates)])
 
     @property
     def _family(self) -> Any:
@@ -243,7 +243,7 @@ class ContinuousFit(WithIntensities, Fit):
             )
 
     def _part_tables(self) -> dict[str, pd.DataFrame]:
-        process, tables = self._maximum.process, {}
+        process, tables = self._maximum.process, dict[str, pd.DataFrame]()
         if len(process.parts) > 1:
             estimates = self.estimates()
             for part, rows in process.rows():
@@ -297,7 +297,7 @@ class ContinuousFit(WithIntensities, Fit):
         sections = Sections(
             self._shape_in_words(),
             check=Check(violation <= tol, violation, tol),
-            computation=f"Its AIC is {self.aic:.2f}, with {self.edf:.3g} degrees of freedom.{given}",
+            computation=f"Its AIC is {self.aic:.2f}, on {self.edf:.3g} degrees of freedom.{given}",
             tables=(Section("rates", "intensities", caption, table), *own),
             plot=self.plot_intensities,
         )

@@ -96,7 +96,7 @@ def _thin(fit: ContinuousFit, moves: np.ndarray) -> list[str]:
         return []
     return [
         f"Few moves: {transition_names(fit.model, thin)} has fewer than {_MOVES_A_PARAMETER:g} for "
-        f"each of its parameters ({', '.join(f'{count:.1f}' for count in moves[thin])} in all). Its "
-        "hazard ratios and their intervals are not to be trusted. Give it a formula of its own "
+        f"each of its parameters ({', '.join(f'{count:.1f}' for count in moves[thin])} in all). "
+        "Its hazard ratios and their intervals are not to be trusted. Give it a formula of its own "
         "with fewer terms, or use `shared` or `priors`."
     ]

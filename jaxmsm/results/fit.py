@@ -149,7 +149,8 @@ class Fit(Predictor):
             `from_state`, `to_state`, `term`, `estimate` (the log hazard ratio), its `std_error`,
             `hazard_ratio`, that ratio's `ci_lower` and `ci_upper`, `p_value` and `status`.
             The status is `ok`, `fixed`, `infinite` if the coefficient runs off, `boundary` if the
-            data do not determine it, or `few clusters` if too few carry it. Only an `ok` row has a standard error.
+            data do not determine it, or `few clusters` if too few carry it. Only an `ok` row has a
+            standard error.
         """
         draws = None if self._draws is None else self._draws.beta
         return self._effects.table(self.model, draws, self._at_level(level)._level)
@@ -345,7 +346,7 @@ class Fit(Predictor):
         return False
 
     def _require_within(self, larger: Any) -> None:
-        """Raise a `ModelError` if a larger fit, with the same type of likelihood, lacks this one."""
+        """Raise a `ModelError` if a larger fit of the same type does not contain this one."""
 
     def _facts(self) -> dict[str, str]:
         """Give this kind's own lines of the summary."""

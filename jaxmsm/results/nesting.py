@@ -36,8 +36,8 @@ def nesting(smaller: Fit, larger: Fit) -> tuple[int, float, bool]:
 def _check_comparable(smaller: Fit, larger: Fit) -> None:
     if smaller._likelihood_type != larger._likelihood_type:
         raise ModelError(
-            f"A {smaller._likelihood_type} fit and a {larger._likelihood_type} one have no chi-squared test between "
-            "them. Compare their curves, or their goodness_of_fit."
+            f"A {smaller._likelihood_type} fit and a {larger._likelihood_type} one have no "
+            "chi-squared test between them. Compare their curves, or their goodness_of_fit."
         )
     if smaller._sample.robust or larger._sample.robust:
         raise ModelError(
@@ -47,8 +47,8 @@ def _check_comparable(smaller: Fit, larger: Fit) -> None:
         )
     if smaller._penalised or larger._penalised:
         raise ModelError(
-            "A penalised fit, as fit_smooth and `priors` give, has no chi-squared test. Compare the fits' aic, "
-            "or use wald_test."
+            "A penalised fit, as fit_smooth and `priors` give, has no chi-squared test. Compare "
+            "the fits' aic, or use wald_test."
         )
     one, other = smaller.model, larger.model
     if one.transitions != other.transitions or set(one.exact) != set(other.exact):

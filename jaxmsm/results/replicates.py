@@ -20,8 +20,8 @@ class Estimate:
     """The numbers that fix one set of curves.
 
     `values` holds jumps or intensities for the bins or periods in `rows`; all others are zero.
-    `stays` goes with jumps, and has no columns for intensities. In continuous time there is one row,
-    with the values of the family of intensities, and `others` has those of any further parts.
+    `stays` goes with jumps, and has no columns for intensities. In continuous time there is one
+    row, with the values of the family of intensities, and `others` has those of any further parts.
     """
 
     rows: np.ndarray

@@ -27,7 +27,7 @@ from jaxmsm.storage.archive import Contents, Reader, require
 def continuous_contents(maximum: Maximum, risk_sets: RiskSets) -> Contents:
     manifest = {"parts": maximum.process.to_list(), "constraints": maximum.constraints.to_dict()}
     if maximum.optimism is not None:
-        manifest["optimism"] = repr(float(maximum.optimism))  # type: ignore[assignment]
+        manifest["optimism"] = repr(float(maximum.optimism))
     groups = {
         "parameters": {"values": maximum.vector, "strengths": maximum.strengths},
         "curvature": maximum.covariance._asdict(),
@@ -108,7 +108,7 @@ def _earlier_piecewise(
 ) -> tuple[np.ndarray, Covariance]:
     """The file has rates by period, and a covariance of their logs with NaN where it is open."""
     size, shape = len(process.start), process.family.used.shape
-    logits = file.array("recording/logits", None) if "estimates_first" in file.manifest else []
+    logits: Any = file.array("recording/logits", None) if "estimates_first" in file.manifest else []
     vector = np.concatenate([_logs(file.amounts("rates/values", *shape)), effects.beta, logits])
     count = shape[0] * shape[1]
     order = np.append(np.arange(count).reshape(shape).T, np.arange(count, size))

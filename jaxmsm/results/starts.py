@@ -40,13 +40,11 @@ def start_from(init: Any, likelihood: Likelihood, constraints: Constraints) -> P
     earlier = init._maximum
     same = earlier.process.names == process.names and not earlier.covariance.drift.any()
     vector = earlier.vector if same else earlier.restart
-    values = natural(earlier.process, earlier.process.on_links(vector))
+    found = natural(earlier.process, earlier.process.on_links(vector))
     # A rate means another thing under another shape or formula, so the curve is matched instead.
-    matched = isinstance(process.family, Family) and not (same and np.isfinite(values).all())
+    matched = isinstance(process.family, Family) and not (same and np.isfinite(found).all())
     names = set(process.names[len(process.family.start) * matched :])
-    known = {
-        name: x for name, x in zip(earlier.process.names, values, strict=True) if name in names
-    }
+    known = {name: x for name, x in zip(earlier.process.names, found, strict=True) if name in names}
     start = constraints.starting_at({name: x for name, x in known.items() if np.isfinite(x)}).copy()
     if matched:
         start[: len(process.family.start)] = _nearest(init, vector, likelihood)

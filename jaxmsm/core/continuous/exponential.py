@@ -34,7 +34,7 @@ def series(vectors: Array, moves: Stack, exits: Vectors, terms: int) -> Array:
     fastest = jax.lax.stop_gradient(exits.max(axis=0))
     shifted = moves + np.eye(len(exits))[:, :, None] * (fastest - exits)
 
-    def horner(total: Array, weight: Array) -> tuple[Array, None]:
+    def horner(total: Array, weight: Any) -> tuple[Array, None]:
         return vectors + (total[..., None, :] * shifted).sum(axis=-3) * weight, None
 
     return jax.lax.scan(horner, vectors, 1 / np.arange(terms, 0, -1))[0] * jnp.exp(-fastest)
@@ -54,7 +54,7 @@ def any_step(
 
     fastest = jax.lax.stop_gradient(moves.sum(axis=1) + leaks).max()
     # Each branch is run again for its gradient, so that the one not taken keeps nothing.
-    branches = map(jax.checkpoint, (gently, partial(_by_squaring, terms, limit)))
+    branches = jax.checkpoint(gently), jax.checkpoint(partial(_by_squaring, terms, limit))
     which = _anywhere(jnp.asarray(takes_time)).astype(int) + _anywhere(fastest > limit)
     return jax.lax.switch(which, [lambda same, *_: same, *branches], vectors, moves, leaks)
 
@@ -78,7 +78,7 @@ def _by_squaring(
         squared = jax.lax.fori_loop(0, _SQUARINGS, lambda _, x: multiply(x, x), matrices)
         return jnp.where(number < rounds, squared / squared.sum(axis=1, keepdims=True), matrices)
 
-    def if_needed(matrices: Stack, number: Array) -> tuple[Stack, None]:
+    def if_needed(matrices: Stack, number: Any) -> tuple[Stack, None]:
         branches = jax.checkpoint(one_round), lambda _, same: same
         return jax.lax.cond(_anywhere(number < rounds), *branches, number, matrices), None
 

@@ -172,7 +172,7 @@ def forward(
 
     generators = (by_row(jnp.moveaxis(x, -2, 0)) for x in (moves, leaks if stiff else exits))
     takes_time = by_row(jnp.asarray(block.at_risk)).any(axis=(1, 2))
-    rows = (block.first, takes_time, by_row(first), *generators, by_row(entering * records))
+    rows: Any = (block.first, takes_time, by_row(first), *generators, by_row(entering * records))
     scales, *vectors = jax.lax.scan(step, jnp.zeros((len(leaving), lanes)), rows)[1]
     started, arrived, filtered = (jnp.moveaxis(x, 0, 1).reshape(len(leaving), -1) for x in vectors)
     scales = scales.ravel()

@@ -1,0 +1,158 @@
+"""Made-up studies with a slip or a quirk that would mislead a fit in silence."""
+
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import jaxmsm
+from jaxmsm import DataWarning
+from jaxmsm.core import compiling
+from tests.estimators.studies import MODEL, study
+
+pytestmark = pytest.mark.slow
+
+AWKWARD = Path(__file__).parents[1] / "fixtures" / "awkward"
+ESTIMATORS = {
+    "fit": {"starts": 1},
+    "fit_piecewise": {},
+    "fit_parametric": {"shape": "gompertz"},
+    "fit_smooth": {},
+}
+
+
+def read(name):
+    return pd.read_csv(AWKWARD / f"{name}.csv")
+
+
+def quietly(function, *arguments, **options):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        return function(*arguments, **options)
+
+
+@pytest.mark.parametrize("name", ESTIMATORS)
+def test_every_estimator_names_a_stray_time(name):
+    table = read("mistyped_time")
+    fit = quietly(getattr(jaxmsm, name), table, MODEL, **ESTIMATORS[name])
+    assert f"subject 4 at 999 (row {table['time'].argmax() + 1}" in " ".join(fit.warnings)
+
+
+def test_the_segments_follow_the_data_and_not_a_stray_time():
+    with pytest.warns(DataWarning, match="far from all the others"):
+        fit = jaxmsm.fit_smooth(read("mistyped_time"), MODEL)
+    found = fit.intensities([1, 9]).query("to_state == 2")["estimate"]
+    np.testing.assert_allclose(found, [0.044, 0.19], rtol=0.08)
+
+
+def test_a_far_right_end_is_as_a_blank_one():
+    far = jaxmsm.Visits.from_intervals(read("far_right_end"), weights="n")
+    with pytest.warns(DataWarning, match="10000"):
+        smooth = jaxmsm.fit_smooth(far, "at_risk->event")
+    chance = smooth.transition_matrix(0, 1).loc["at_risk", "event"]
+    assert chance == pytest.approx(0.057, abs=0.001)
+    with pytest.warns(DataWarning, match="10000"):
+        gompertz = jaxmsm.fit_parametric(far, "at_risk->event", "gompertz")
+    assert gompertz.converged
+    assert gompertz.log_likelihood == pytest.approx(-173.800, abs=1e-3)
+    np.testing.assert_allclose(gompertz.estimates()["estimate"], [0.0897, 0.1413], atol=1e-4)
+
+
+def test_life_is_finite_under_a_falling_tail_and_a_saved_fit_keeps_its_rule(tmp_path):
+    fit = jaxmsm.fit_smooth(read("falling_tail"), MODEL)
+    life = fit.life_expectancy(0, 1).iloc[-1]
+    assert life["estimate"] == pytest.approx(10, rel=0.1)
+    assert life["ci_lower"] < 10 < life["ci_upper"]
+    within = fit.expected_time(fit.follow_up[1], from_state=1).query("to_state != 3")
+    share = 1 - within["estimate"].sum() / life["estimate"]
+    assert life["past_follow_up"] == pytest.approx(share, abs=1e-4)
+
+    tangent = jaxmsm.fit_smooth(read("falling_tail"), MODEL, tail="tangent")
+    pd.testing.assert_frame_equal(tangent.intensities([1, 9]), fit.intensities([1, 9]))
+    tangent.save(tmp_path / "tangent")
+    with pytest.warns(DataWarning, match="infinite"):
+        assert jaxmsm.load(tmp_path / "tangent").life_expectancy(0, 1)["estimate"].max() == np.inf
+    fit.save(tmp_path / "trend")
+    pd.testing.assert_series_equal(
+        jaxmsm.load(tmp_path / "trend").life_expectancy(0, 1).iloc[-1], life
+    )
+
+
+@pytest.mark.parametrize("name", ["fit_piecewise", "fit_smooth"])
+def test_moves_too_fast_for_the_visits_have_no_upper_limit(name):
+    with pytest.warns(DataWarning, match="1->2, 2->1"):
+        fit = getattr(jaxmsm, name)(read("fast_moves"), "1<->2")
+    table = fit.intensities([2.0])
+    assert (table["ci_upper"] == np.inf).all()
+    assert (table["ci_lower"] < [20, 40]).all()
+    rates = fit.estimates().query("name.str.endswith('rate')")
+    assert rates["status"].tolist() == ["unbounded"] * 2
+    assert name == "fit_smooth" or "0.9" in " ".join(fit.warnings)
+
+
+def test_a_term_that_one_cluster_carries_has_no_robust_p_value():
+    visits = jaxmsm.Visits(read("survey"), cluster="clinic")
+    with pytest.warns(DataWarning, match="flagship.*cluster"):
+        table = jaxmsm.fit_piecewise(visits, MODEL, covariates="flagship + x").coefficients()
+    rare = table["term"] == "flagship"
+    assert (table["status"][rare] == "few clusters").all()
+    assert table["p_value"].isna().tolist() == rare.tolist()
+
+
+def test_rounded_survey_weights_are_pointed_out():
+    def fit(**options):
+        visits = jaxmsm.Visits(read("survey"), weights="w", **options)
+        return jaxmsm.fit_piecewise(visits, MODEL, covariates="x")
+
+    with pytest.warns(DataWarning, match="sampling weights"):
+        fit()
+    assert not fit(weight_type="frequency").warnings
+    p_values = fit(weight_type="sampling").coefficients()["p_value"]
+    assert p_values[0] == pytest.approx(0.41, abs=0.01)
+
+
+def test_deaths_piled_on_the_closing_date_are_named():
+    fit = quietly(jaxmsm.fit_piecewise, read("closing_date"), MODEL)
+    assert "at time 10," in fit.warnings[0]
+    assert "exact_time" in fit.warnings[0]
+
+
+def test_no_call_of_the_kernel_is_long_so_that_a_fit_can_be_interrupted_anywhere():
+    """Python hears Ctrl-C between calls, and the Hessian is made of the same small ones."""
+    sizes = []
+
+    def counting(kernel, arguments):
+        sizes.append(arguments[0][0].size)
+        if len(sizes) == stop:
+            raise KeyboardInterrupt
+        return kernel.run(arguments)
+
+    stop = 0
+    with compiling.calling_through(counting):
+        whole = jaxmsm.fit_smooth(study(), MODEL)
+        assert len(set(sizes)) == 1
+        stop, sizes[:] = len(sizes) - 1, []
+        with pytest.raises(KeyboardInterrupt):
+            jaxmsm.fit_smooth(study(), MODEL)
+    assert jaxmsm.fit_smooth(study(), MODEL).log_likelihood == whole.log_likelihood
+
+
+def test_a_nearly_empty_transition_is_named_and_the_rest_converge(public_data):
+    model = jaxmsm.Model(
+        "normal<->raised, raised<->high, normal->dead, raised->dead, high->dead, high->transplant",
+        exact=["dead", "transplant"],
+        state_sets={"alive": ["normal", "raised", "high"]},
+    )
+    fit = quietly(jaxmsm.fit_smooth, public_data("pbcseq.csv"), model, covariates="age + trt")
+    assert fit.converged
+    assert fit.n_iter <= 150
+    assert "raised->dead" in " ".join(fit.warnings)
+    table = fit.coefficients().query("to_state != 'dead' or from_state == 'high'")
+    assert (table["status"] == "ok").all()
+    assert (
+        fit.smoothness().query("from_state == 'normal' and to_state == 'dead'")["edf"].max() < 2.1
+    )
+    with pytest.warns(DataWarning, match="next to nothing of this expected time"):
+        fit.predict().life_expectancy(0, "normal")
