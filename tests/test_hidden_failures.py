@@ -17,10 +17,10 @@ def broken(*arguments, **options):
 
 
 def test_a_bug_in_a_reader_is_not_blamed_on_the_file(monkeypatch, tmp_path):
-    study().to_csv(tmp_path / "visits.csv")
+    study().to_stata(tmp_path / "visits.dta")
     monkeypatch.setattr(reading, "_read", broken)
     with pytest.raises(ValueError, match=r"^a bug$"):
-        jaxmsm.Visits(tmp_path / "visits.csv").to_frame()
+        jaxmsm.Visits(tmp_path / "visits.dta").to_frame()
 
 
 def test_a_bug_in_a_life_expectancy_is_not_reported_as_no_value(monkeypatch, tmp_path):

@@ -33,11 +33,15 @@ def halve_until(
     ``judge(coarse, fine)`` compares two results of ``measure``. It gives the error of the coarse
     one, and what to pass to ``halved``. Returns the steps, their result and its error.
     """
-    steps, result = first, measure(first)
+    steps, result, last = first, measure(first), None
     while True:
         error, rough = judge(result, fine := measure(steps.halved()))
+        # Finer steps near a pole of a hazard may overflow. The last finite error then stands.
+        if last is not None and np.isfinite(last[-1]) and not np.isfinite(error):
+            return last
+        last = steps, result, error
         if error <= limit or not affordable(finer := steps.halved(rough)):
-            return steps, result, error
+            return last
         steps, result = finer, fine if np.all(rough) else measure(finer)
 
 

@@ -164,7 +164,9 @@ def _with_finer_steps(point: Point) -> tuple[Point, float]:
         gentle = point.on(point.likelihood.on(replace(layout, stiff=layout.stiff & False)))
         point = gentle if gentle.likelihood.layout.stiff.sum() < layout.stiff.sum() else point
     finer, error = halving.refine(point.at, point.vector)
-    return point if finer is point.likelihood else point.on(finer), error
+    if finer is point.likelihood or not np.isfinite((refined := point.on(finer)).objective):
+        return point, error if finer is point.likelihood else np.inf
+    return refined, error
 
 
 class _Tuning:

@@ -124,7 +124,8 @@ class Effects:
         which, scale, columns = self.keys(model)
         row = [self.status[k] for k in which].index("infinite")
         name = "{}->{}: {}".format(*(column[row] for column in columns.values()))
-        prior = f' Or give it a prior, such as priors={{"{name}": (0, {1 / scale[row]:.1g})}}.'
+        deviation = min(1 / scale[row], 2.0)
+        prior = f' Or give it a prior, such as priors={{"{name}": (0, {deviation:.1g})}}.'
         return [
             f"The coefficient of {names} runs to infinity: some group never makes that move, or "
             "always has. Drop the term from that transition, or merge its categories."

@@ -46,7 +46,7 @@ def summary(folder):
 @pytest.fixture
 def quick_report(monkeypatch):
     """Skip the drawing, which is most of a small fit's time and has its own tests."""
-    monkeypatch.setattr(jaxmsm, "write_report", lambda _, path: path.touch(), raising=False)
+    monkeypatch.setattr(jaxmsm, "write_report", lambda _, path, **more: path.touch(), raising=False)
 
 
 @pytest.fixture

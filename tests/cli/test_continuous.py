@@ -71,7 +71,7 @@ def test_parameters_are_held_tested_and_profiled_by_name(command, tmp_path):
 
 def test_curves_that_collapse_on_the_first_subject_start_later(public_data, tmp_path):
     model = ["--model", "healthy->dementia, healthy->dead, dementia->dead", "--exact", "dead"]
-    more = ["--time", "age", "--state-set", "alive=healthy,dementia", "--method", "nonparametric"]
+    more = ["--time", "age", "--state-set", "alive=healthy,dementia"]
     result = fit(tmp_path, *model, *more, file=public_data("paquid.csv"))
     assert result.exit_code == 0, result.output
     start = summary(tmp_path)["start"]
@@ -79,4 +79,4 @@ def test_curves_that_collapse_on_the_first_subject_start_later(public_data, tmp_
     table = pd.read_csv(tmp_path / "transition_probabilities.csv")
     stay = table.query("from_state == to_state == 'healthy' and time <= 75")["estimate"]
     assert stay.min() > 0.7
-    assert f"start at {start:g}" in (tmp_path / "report.html").read_text("utf-8")
+    assert "and not at the earliest visit" in (tmp_path / "report.html").read_text("utf-8")

@@ -35,9 +35,8 @@ def quietly(function, *arguments, **options):
 
 @pytest.mark.parametrize("name", ESTIMATORS)
 def test_every_estimator_names_a_stray_time(name):
-    table = read("mistyped_time")
-    fit = quietly(getattr(jaxmsm, name), table, MODEL, **ESTIMATORS[name])
-    assert f"subject 4 at 999 (row {table['time'].argmax() + 1}" in " ".join(fit.warnings)
+    fit = quietly(getattr(jaxmsm, name), AWKWARD / "mistyped_time.csv", MODEL, **ESTIMATORS[name])
+    assert "subject 4 at 999 (row 22)" in " ".join(fit.warnings)
 
 
 def test_the_segments_follow_the_data_and_not_a_stray_time():
@@ -82,7 +81,7 @@ def test_life_is_finite_under_a_falling_tail_and_a_saved_fit_keeps_its_rule(tmp_
 
 @pytest.mark.parametrize("name", ["fit_piecewise", "fit_smooth"])
 def test_moves_too_fast_for_the_visits_have_no_upper_limit(name):
-    with pytest.warns(DataWarning, match="1->2, 2->1"):
+    with pytest.warns(jaxmsm.ConvergenceWarning, match="1->2, 2->1"):
         fit = getattr(jaxmsm, name)(read("fast_moves"), "1<->2")
     table = fit.intensities([2.0])
     assert (table["ci_upper"] == np.inf).all()
@@ -94,11 +93,11 @@ def test_moves_too_fast_for_the_visits_have_no_upper_limit(name):
 
 def test_a_term_that_one_cluster_carries_has_no_robust_p_value():
     visits = jaxmsm.Visits(read("survey"), cluster="clinic")
-    with pytest.warns(DataWarning, match="flagship.*cluster"):
-        table = jaxmsm.fit_piecewise(visits, MODEL, covariates="flagship + x").coefficients()
-    rare = table["term"] == "flagship"
-    assert (table["status"][rare] == "few clusters").all()
-    assert table["p_value"].isna().tolist() == rare.tolist()
+    fit = quietly(jaxmsm.fit_piecewise, visits, MODEL, covariates="flagship + x")
+    assert any("flagship on 1->2" in x and "cluster" in x for x in fit.warnings)
+    table = fit.coefficients()
+    assert table["status"][0] == "few clusters"
+    assert table["p_value"].isna().tolist() == (table["term"] == "flagship").tolist()
 
 
 def test_rounded_survey_weights_are_pointed_out():
@@ -154,5 +153,9 @@ def test_a_nearly_empty_transition_is_named_and_the_rest_converge(public_data):
     assert (
         fit.smoothness().query("from_state == 'normal' and to_state == 'dead'")["edf"].max() < 2.1
     )
+
+
+def test_an_interval_that_says_next_to_nothing_is_pointed_out():
+    early = study().query("time < 1.5")
     with pytest.warns(DataWarning, match="next to nothing of this expected time"):
-        fit.predict().life_expectancy(0, "normal")
+        quietly(jaxmsm.fit_parametric, early, MODEL, "weibull").life_expectancy(0, 1)

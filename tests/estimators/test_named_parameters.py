@@ -96,7 +96,7 @@ def test_a_profile_interval_ends_where_a_refit_with_fixed_loses_chi_squared(kind
 
 @pytest.mark.parametrize("kind", ["weibull", "smooth", "custom"])
 def test_effects_fixed_at_zero_leave_the_fit_without_them(kind):
-    names = [f"effect[{k}]" for k in range(3)] if kind == "custom" else EFFECTS
+    names = [f"params['effect'][{k}]" for k in range(3)] if kind == "custom" else EFFECTS
     fit = fit_of(kind, study(), fixed=dict.fromkeys(names, 0))
     plain = fit_of("gompertz" if kind == "custom" else kind, study(), None)
     assert (fit.log_likelihood, fit.aic) == pytest.approx(
@@ -136,9 +136,9 @@ def test_a_prior_gives_the_mode_of_the_profile_times_its_density():
 def test_an_infinite_coefficient_is_offered_a_prior_which_mends_it():
     table = study()
     table = table[(table["z"] == 0) | ~table["id"].isin(table.query("state != 1")["id"])]
-    with pytest.warns(jaxmsm.DataWarning, match="prior"):
-        assert (constant(table).coefficients()["status"] != "ok").any()
     formula = {"1->2": "z", "1->3": "z"}
+    with pytest.warns(jaxmsm.ConvergenceWarning, match="Or give it a prior"):
+        assert (constant(table, formula).coefficients()["status"] != "ok").all()
     mended = constant(table, formula, priors={"*: z": (0, 1.5)})
     assert (mended.coefficients()["status"] == "ok").all()
 
@@ -150,7 +150,8 @@ def test_init_starts_from_a_fit_or_from_values(kind):
     assert again.n_iter < earlier.n_iter / 2
     assert again.log_likelihood == pytest.approx(earlier.log_likelihood, abs=1e-3)
     named = fit_of(kind, study(), init=by_name(earlier)["estimate"].to_dict())
-    assert named.history["log_likelihood"][0] == pytest.approx(earlier.log_likelihood, abs=1e-4)
+    # The first steps in time are not yet refined.
+    assert named.history["log_likelihood"][0] == pytest.approx(earlier.log_likelihood, abs=2e-3)
 
 
 def test_the_bootstrap_and_a_saved_file_keep_the_constraints(tmp_path):

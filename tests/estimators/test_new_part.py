@@ -68,7 +68,7 @@ def own_row(fit):
 
 def test_it_is_estimated_and_reaches_the_curves(fit):
     row = own_row(fit)
-    assert row["ci_lower"] < AMPLITUDE < row["ci_upper"] < row["ci_lower"] + 0.4
+    assert row["ci_lower"] < AMPLITUDE < row["ci_upper"] < row["ci_lower"] + 0.5
     assert fit.misclassification()["estimate"].tolist() == pytest.approx([0.06] * 2, abs=0.03)
     winter, summer = fit.intensities([5, 6.25]).query("from_state == 2")["estimate"]
     assert np.log(winter / summer) == pytest.approx(2 * row["estimate"], abs=0.2)

@@ -45,7 +45,7 @@ def test_a_prediction_far_outside_the_data_is_pointed_out_after_saving_too(tmp_p
 
 def test_the_time_column_in_a_formula_points_to_a_shape_and_not_to_a_copy():
     visits = jaxmsm.Visits(study().rename(columns={"time": "age"}), time="age")
-    with pytest.raises(DataError, match="the time of this study.*Gompertz") as caught:
+    with pytest.raises(DataError, match=r"the time of this study.*Gompertz") as caught:
         jaxmsm.fit_piecewise(visits, MODEL, covariates="age")
     assert "copy" not in str(caught.value)
 
