@@ -79,16 +79,20 @@ class Laid:
 
 @dataclass(frozen=True, eq=False)
 class Layout:
-    """A study with so many ``steps`` in each piece, and these chains ``stiff``."""
+    """A study with so many ``steps`` in each piece, and these chains ``stiff``.
+
+    Accuracy asks for the ``fewest`` steps. Any more are there to keep the steps gentle.
+    """
 
     study: Study
     steps: np.ndarray
     stiff: np.ndarray
+    fewest: np.ndarray
 
     @classmethod
     def of(cls, study: Study) -> Self:
         """Give steps that suit the crude rates."""
-        first = cls(study, study.steps, np.zeros(study.n_chains, dtype=bool))
+        first = cls(study, study.steps, np.zeros(study.n_chains, dtype=bool), study.steps)
         return first.suited(study.hazards / study.steps, GENTLE / 2)
 
     def suited(self, fastest: np.ndarray, most: float = 0.75 * GENTLE) -> Self:
@@ -103,14 +107,14 @@ class Layout:
         if not wanted[fits[chain]].sum() <= 4 * study.steps.sum() + _STEPS:
             fits[:] = False
         stiff = self.stiff | (~fits & (np.bincount(chain, ~(fastest <= GENTLE)) > 0))
-        return replace(
-            self, steps=np.where(fits[chain], wanted, self.steps).astype(int), stiff=stiff
-        )
+        steps = np.select([stiff[chain], fits[chain]], [self.fewest, wanted], self.steps)
+        return replace(self, steps=steps.astype(int), stiff=stiff)
 
     def halved(self, chains: np.ndarray | bool = True) -> Self:
         """Give twice the steps to all chains, or to some."""
         own = np.broadcast_to(chains, self.stiff.shape)[self.study.pieces.chain]
-        return replace(self, steps=self.steps * (1 + own))
+        steps = self.steps * (1 + own)
+        return replace(self, steps=steps, fewest=np.where(own, steps, self.fewest))
 
     @cached_property
     def piece(self) -> np.ndarray:
@@ -198,7 +202,7 @@ class Layout:
 
     def __reduce__(self) -> tuple[Any, ...]:
         # A worker would unpickle the device's arrays in single precision.
-        return Layout, (self.study, self.steps, self.stiff)
+        return Layout, (self.study, self.steps, self.stiff, self.fewest)
 
 
 def pack(lengths: np.ndarray, depth: int) -> np.ndarray:
