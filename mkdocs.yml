@@ -20,6 +20,7 @@ nav:
   - misclassification.md
   - results.md
   - covariates.md
+  - parameters.md
   - life-expectancy.md
   - surveys.md
   - checking.md

@@ -129,8 +129,8 @@ def main() -> None:
     ]
     drawn = [{"function": function, "seed": k} for k, function in product(range(STUDIES), FITS)]
     found = {
-        "Public": run_each("convergence_public", of_public, public, jobs),
         "Random": run_each("convergence_random", of_random, drawn, jobs),
+        "Public": run_each("convergence_public", of_public, public, jobs),
     }
     lines = [
         line(f"{title}, `{function}`", rows[rows["function"] == function])

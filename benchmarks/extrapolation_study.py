@@ -19,7 +19,7 @@ import jaxmsm
 from jaxmsm.simulation import RandomVisits
 
 HERE = Path(__file__).resolve().parent
-STUDIES, FAST_STUDIES = 200, 100
+STUDIES, FAST_STUDIES = 200, 50
 MODEL = jaxmsm.Model("1->2, 1->3, 2->3", exact=[3])
 # Each truth's rates at time 0, and the slopes of their logs.
 TRUTHS = {

@@ -53,6 +53,15 @@ if (task == "icmstate") {
   suppressMessages(library(icenReg))
   fit <- warm(function() ic_sp(cbind(left, right) ~ binary + normal, data = data))
   say("log_likelihood", fit$llk)
+} else if (task == "msm_three") {
+  suppressMessages(library(msm))
+  options <- list(list(), list(covariates = ~sex), list(pci = 5))
+  for (number in seq_along(options)) {
+    given <- list(state ~ years, subject = quote(PTNUM), data = quote(data),
+                  qmatrix = allowed(arguments[3]), gen.inits = TRUE, deathexact = 4)
+    run <- function() suppressWarnings(do.call(msm, c(given, options[[number]])))
+    say(paste0("fit", number - 1), timed(run)$seconds)
+  }
 } else if (task == "msm") {
   suppressMessages(library(msm))
   fit <- warm(function() {
