@@ -55,4 +55,5 @@ def test_the_table_and_the_command_have_the_same_flags():
     offered = {flag for p in typer.main.get_command(app).commands["fit"].params for flag in p.opts}
     no_argument = {"file", "--model", "--out", "--layout", "--event", "--bootstrap"}
     no_argument |= {"--by", "--decode", "--horizon", "--life-expectancy", "--markov-test"}
+    no_argument |= {"--profile", "--wald-test"}
     assert set(flags.FLAGS.values()) == offered - no_argument

@@ -124,8 +124,8 @@ def fit_em(
 ) -> EMFit:
     """Run one of the paper's EM algorithms from these jumps, without leaving the device.
 
-    It is the loop that `jaxmsm.fit` runs, with the same options, and composes with ``jit`` and
-    ``vmap``. ``tol`` and ``max_iter`` may be traced. For derivatives, scan `em_step` instead.
+    It is the loop of `jaxmsm.fit`'s EM methods, with the same options, and composes with ``jit``
+    and ``vmap``. ``tol`` and ``max_iter`` may be traced. For derivatives, scan `em_step` instead.
     A start that makes some visit impossible comes back unconverged, with no update made.
 
     Examples

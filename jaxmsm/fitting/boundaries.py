@@ -11,12 +11,12 @@ from dataclasses import replace
 import numpy as np
 
 from jaxmsm.fitting.objective import Point
-from jaxmsm.process.part import ZERO
+from jaxmsm.process.part import ZERO, is_zero
 
 # A rate that explains fewer moves than this is tried at zero.
 _FEW_MOVES = 1e-3
 # The slope at zero is read at a rate whose log is this far below the crude one.
-_NEAR_ZERO = -15.0
+NEAR_ZERO = -15.0
 
 
 def with_zeros(point: Point, spared: np.ndarray) -> Point | None:
@@ -38,22 +38,25 @@ def with_zeros(point: Point, spared: np.ndarray) -> Point | None:
 
 
 def revived(point: Point, tol: float, spared: np.ndarray) -> Point | None:
-    """Free the rates at zero that would gain by rising. They are ``spared`` from then on."""
-    if not (zeros := point.held & point.constraints.free & (point.vector == ZERO)).any():
+    """Free the values at zero or at a floor that would gain by rising, and mark them ``spared``."""
+    if (lifted := point.held & _at_floor(point) & (point.gradient > tol) & ~spared).any():
+        spared |= lifted
+        return replace(point, held=point.held & ~lifted)
+    if not (zeros := point.held & point.constraints.free & is_zero(point.vector)).any():
         return None
-    near = point.moved_to(np.where(zeros, _NEAR_ZERO, point.vector))
+    near = point.moved_to(np.where(zeros, NEAR_ZERO, point.vector))
     near = replace(near, held=point.held & ~zeros)
     slopes = np.zeros(len(zeros))
     slopes[near.free] = near.score
-    if not (rising := zeros & (slopes > tol * np.exp(_NEAR_ZERO))).any():
+    if not (rising := zeros & (slopes > tol * np.exp(NEAR_ZERO))).any():
         return None
     spared |= rising
     # Half of one Newton step in the rate itself.
     steps = slopes[rising] / (
-        2 * np.diag(near.at.outer)[rising] + slopes[rising] * np.exp(_NEAR_ZERO)
+        2 * np.diag(near.at.outer)[rising] + slopes[rising] * np.exp(NEAR_ZERO)
     )
     vector = point.vector.copy()
-    vector[rising] = _NEAR_ZERO + np.log(steps)
+    vector[rising] = NEAR_ZERO + np.log(steps)
     freed = rising | (_idle(point, point.vector) & ~_idle(point, vector))
     return replace(point.moved_to(vector), held=point.held & ~freed)
 
@@ -62,7 +65,7 @@ def _idle(point: Point, vector: np.ndarray) -> np.ndarray:
     """Mark the values that act only on transitions whose rate is zero throughout."""
     process = point.likelihood.process
     levels, acts = process.levels >= 0, process.transitions
-    empty = ~acts[levels & (vector > ZERO / 2)].any(axis=0) & acts[levels].any(axis=0)
+    empty = ~acts[levels & ~is_zero(vector)].any(axis=0) & acts[levels].any(axis=0)
     # Under a constraint or a prior, a value may still bear on others.
     tied = point.constraints.tangent(point.vector)[~point.constraints.free].any(axis=0)
     if (prior := point.constraints.prior) is not None:
@@ -75,8 +78,10 @@ def _idle(point: Point, vector: np.ndarray) -> np.ndarray:
 def with_runaways_held(point: Point, limits: np.ndarray, variances: np.ndarray) -> Point | None:
     """Hold the shape and effects of a transition if one is past its limit, and poorly determined.
 
-    ``variances`` are rough ones of the free values.
+    ``variances`` are rough ones of the free values. Hold also any value that has met its floor.
     """
+    if (floored := point.free & _at_floor(point)).any():
+        return replace(point, held=point.held | floored)
     process, vague = point.likelihood.process, np.zeros(len(limits), dtype=bool)
     vague[point.free] = variances > (point.vector[point.free] / 4) ** 2
     if not (running := vague & (np.abs(point.vector) > limits)).any():
@@ -86,6 +91,17 @@ def with_runaways_held(point: Point, limits: np.ndarray, variances: np.ndarray) 
     return replace(point, held=point.held | running | (own & (process.levels < 0)))
 
 
+def share_above_floors(point: Point, step: np.ndarray) -> float:
+    """Give the share of a step in the free values that takes none of them below its floor."""
+    room = (point.vector - point.likelihood.process.floors)[point.free]
+    falling = (step < 0) & (room > 0)
+    return float(np.min(room[falling] / -step[falling], initial=1.0))
+
+
+def _at_floor(point: Point) -> np.ndarray:
+    return point.vector <= point.likelihood.process.floors + 1e-9
+
+
 def runaways(point: Point) -> np.ndarray:
     """Mark the values that are held because their transition ran off."""
-    return point.held & (point.vector > ZERO / 2) & ~_idle(point, point.vector)
+    return point.held & ~is_zero(point.vector) & ~_idle(point, point.vector)

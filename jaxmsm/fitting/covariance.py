@@ -31,7 +31,8 @@ class Covariance(NamedTuple):
         The columns that are ``determined`` are independent errors of one standard deviation. The
         others have no variance, and are of a size that matters.
     open : bool [values]
-        The values that move along those others, that are held, or that only a penalty holds.
+        The values that have no standard error: they are unidentified, held at a boundary, or
+        determined only by a penalty.
     freedom : float [values]
         Each one's share of the effective degrees of freedom.
     drift : float [values]
@@ -63,13 +64,16 @@ class Covariance(NamedTuple):
 def covariance_at(point: Point, clusters: np.ndarray | None) -> tuple[Covariance, float | None]:
     """Decompose the Hessian at the end of a search.
 
-    With ``clusters``, the errors are the `sandwich`'s, whose filling includes the penalties. The
-    number is then the penalty of Akaike's criterion, in place of the degrees of freedom.
+    With ``clusters``, the errors are the `sandwich`'s, whose meat includes the penalties' Hessian.
+    Takeuchi's penalty for the AIC is then returned too, in place of the degrees of freedom.
     """
     likelihood, tangent = point.likelihood, point.tangent
-    information, penalty = point.reduced(point.information()), point.reduced(point.bending(True))
+    information, penalty = (
+        point.reduced(point.information()),
+        point.reduced(point.penalty_hessian(True)),
+    )
     gram = metric_at(point) if likelihood.process.linear else likelihood.gram(point.vector)
-    metric = point.reduced(gram + point.bending(False) / likelihood.weights.sum())
+    metric = point.reduced(gram + point.penalty_hessian(False) / likelihood.weights.sum())
     if not np.isfinite(information + penalty + metric).all():
         return Covariance.unknown(point.constraints.free), None if clusters is None else np.nan
     directions, determined, sizes = _directions(point, information + penalty, metric)
@@ -97,14 +101,16 @@ def covariance_at(point: Point, clusters: np.ndarray | None) -> tuple[Covariance
             variance
         ) + 1e-300
 
-    # Nothing is known of a transition that ran off, nor of the shape of one that nobody makes.
+    # The search held the shape and effects of transitions that diverged, or that nobody makes.
+    # Those values, and the baseline rates that go with a diverged one, become directions with no
+    # variance. The way that the diverged ones have travelled from the start is the drift.
     running, travel = boundaries.runaways(point), point.vector - point.constraints.start
     acts, levels = likelihood.process.transitions, likelihood.process.levels >= 0
     their_levels = levels & acts[:, acts[running].any(axis=0)].any(axis=1) & point.free
     far = np.abs(travel) > likelihood.process.limits(likelihood.study.design) / 2
     drift = np.where(running & far | their_levels, travel, drift)
     unknown = np.eye(len(open_))[:, point.held & ~levels | their_levels]
-    # A value that is held still counts, unless the smoothing would have taken it.
+    # A held value counts one degree of freedom, unless the data choose its smoothing penalty.
     shares = (point.constraints.free & (point.ridge.chosen @ point.ridge.members == 0)) * 1.0
     optimism = optimism and optimism + shares[point.held].sum()
     shares[point.free] = freedom

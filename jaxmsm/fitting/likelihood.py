@@ -87,8 +87,8 @@ class Evaluation:
     """The log-likelihood at one vector. ``likelihood`` has steps that suit its hazards there.
 
     ``outer`` sums the outer products of the chains' scores, which estimates the information
-    (Berndt, Hall, Hall and Hausman 1974). That is poor for a move that few make. ``guide`` takes
-    from it the slopes' own share of the second derivatives, and is then exact for such a move.
+    (Berndt, Hall, Hall and Hausman 1974). That is poor for a move that few make. ``guide`` is
+    that less X' diag(slopes in the log rates) X, for the design X, which is exact for such a move.
     """
 
     likelihood: "Likelihood"
@@ -235,7 +235,7 @@ class Likelihood:
         chain, a predictor's functions span only a few directions, however many values there are.
         ``scale`` is about how far a unit of each value moves the predictors.
         """
-        hessian = np.zeros((len(vector),) * 2)
+        hessian, one_by_one = np.zeros((2, len(vector), len(vector)))
         for laid in self.layout.blocks:
             inputs = laid.inputs(vector)
             ((_, here),) = self.run([(None, laid, inputs)])
@@ -246,14 +246,15 @@ class Likelihood:
                 slopes = [self._weighted(laid, each) for each in found.slopes]
                 hessian[places] += loadings.T @ (_scores(laid, vector, slopes) - scores) / _SHIFT
 
-            # A value that is in no linear predictor is moved by itself.
+            # Each value of a part that is not linear is moved by itself.
             moved = (
                 (k, vector + _SHIFT / scale * (np.arange(len(vector)) == k))
                 for k in self.process.nonlinear
             )
             for (k, there), found in self.run((x, laid, laid.inputs(x[1])) for x in moved):
                 slopes = [self._weighted(laid, each) for each in found.slopes]
-                hessian[k] += (_gradient(laid, there, slopes) - gradient) * scale[k] / _SHIFT
+                one_by_one[k] += (_gradient(laid, there, slopes) - gradient) * scale[k] / _SHIFT
+        hessian[self.process.nonlinear] = one_by_one[self.process.nonlinear]
         return -(hessian + hessian.T) / 2
 
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxmsm.fitting.likelihood import Evaluation, Likelihood
 from jaxmsm.process.constraints import Constraints
-from jaxmsm.process.part import ZERO
+from jaxmsm.process.part import is_zero
 from jaxmsm.process.penalties import Penalty, Ridge
 
 # A matrix with a row for each of more values than this takes too long.
@@ -46,7 +46,7 @@ class Point:
     @classmethod
     def first(cls, likelihood: Likelihood, constraints: Constraints, vector: np.ndarray) -> Self:
         """Begin at a vector that meets the constraints."""
-        held, scale = vector < ZERO / 2, np.ones(len(vector))
+        held, scale = is_zero(vector), np.ones(len(vector))
         held &= likelihood.process.levels >= 0
         at = _evaluate(likelihood, vector)
         return cls(vector, at, constraints, likelihood.process.ridge, held, scale)
@@ -94,7 +94,7 @@ class Point:
             x.gradient(self.vector) for x in [self.ridge, *self.penalties]
         )
 
-    def bending(self, exact: bool) -> np.ndarray:
+    def penalty_hessian(self, exact: bool) -> np.ndarray:
         """Give the Hessian of all the penalties."""
         return sum(x.hessian(self.vector, exact) for x in [self.ridge, *self.penalties])  # type: ignore[return-value]
 

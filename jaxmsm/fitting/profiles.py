@@ -16,11 +16,12 @@ import numpy as np
 from scipy.sparse.csgraph import connected_components
 from scipy.special import chdtri
 
+from jaxmsm.fitting.boundaries import NEAR_ZERO
 from jaxmsm.fitting.covariance import Covariance
 from jaxmsm.fitting.objective import Point
 from jaxmsm.fitting.search import Search, maximise
 from jaxmsm.process.constraints import jacobian, natural
-from jaxmsm.process.part import ZERO
+from jaxmsm.process.part import is_zero
 
 # The smoothing and the steps in time stay as the fit chose them.
 _REFIT = Search(tol=1e-5, max_iter=100, checks_steps=False, tunes=False)
@@ -39,10 +40,10 @@ def profile_interval(point: Point, row: int, std_error: float, level: float) -> 
     process, wanted = point.likelihood.process, np.sqrt(chdtri(1, 1 - level))
     parameter, near = process.parameters[row], point
     slopes = jacobian(process, point.vector, np.arange(len(point.vector)))[:, row]
-    at_zero = parameter.coordinate is not None and point.vector[parameter.coordinate] == ZERO
+    at_zero = parameter.coordinate is not None and is_zero(point.vector)[parameter.coordinate]
     if at_zero:  # Start from where the rate explains next to no moves.
         own = np.arange(len(point.vector)) == parameter.coordinate
-        near = replace(point, vector=np.where(own, -15.0, point.vector))
+        near = replace(point, vector=np.where(own, NEAR_ZERO, point.vector))
     centre, unit = process.on_links(near.vector)[row], np.abs(slopes).max()
 
     def root_of_loss(link: float, near: Point) -> tuple[float, Point]:
@@ -95,8 +96,9 @@ def unbounded_rates(point: Point, covariance: Covariance) -> Iterator[tuple[Limi
         direction = point.tangent @ levels[point.free]
         if (found | covariance.open)[levels].any() or not np.allclose(direction[levels], 1.0):
             continue
-        # In the chance exp(-speed gap) of no move, the likelihood is close to quadratic. So a
-        # refit is needless if that chance is well above zero, with shapes and effects as they are.
+        # The likelihood is nearly quadratic in p = exp(-hazard), which is 0 for infinite rates. By
+        # the delta method, p is 1 / (hazard * error of the mean log rate) standard errors from 0.
+        # If that is many, with shapes and effects held as they are, a refit is needless.
         hazard, mean = speed * np.median(gaps), levels[point.free][among]
         if hazard * np.sqrt(mean @ of_levels @ mean) < mean.sum() / _WITHIN:
             continue
@@ -120,7 +122,8 @@ def unbounded_rates(point: Point, covariance: Covariance) -> Iterator[tuple[Limi
 def _candidates(point: Point) -> Iterator[tuple[np.ndarray, np.ndarray, float, np.ndarray]]:
     """Yield, for each period, the sets of transitions that could be infinitely fast in it.
 
-    With each come its levels, the rate at which it forgets a state, and the gaps between visits.
+    With each come its log baseline rates, the slowest decay rate of its generator (the spectral
+    gap), and the gaps between the period's visits.
     """
     process, study = point.likelihood.process, point.likelihood.study
     panel, model, periods = study.panel, process.model, process.levels.max() + 1

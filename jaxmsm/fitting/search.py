@@ -98,6 +98,8 @@ def _updates(search: Search, point: Point, metric: np.ndarray) -> Iterator[Point
             continue
 
         step, promised, length = model.step(radius)
+        share = boundaries.share_above_floors(point, step)
+        step, promised, length = share * step, share * promised, max(share, 0.5) * length
         trial = point.moved_to(point.vector + point.tangent @ step)
         usable = np.isfinite(trial.objective) and np.isfinite(
             trial.at.guide.sum() + trial.score.sum()
@@ -111,12 +113,13 @@ def _updates(search: Search, point: Point, metric: np.ndarray) -> Iterator[Point
         if usable and length > _NEAR / 4 and trial.objective - point.objective < promised / 2:
             # A valley may bend, and a second step from the side of it leads back to its floor.
             second = _Quadratic(trial, trial.at.guide + correction, metric).step(length / 3)[0]
+            second = second * boundaries.share_above_floors(trial, second)
             other = trial.moved_to(trial.vector + trial.tangent @ second)
             if other.objective > trial.objective and np.isfinite(other.at.guide).all():
                 trial, step = other, step + second
         gain = trial.objective - point.objective
         if usable and abs(gain) <= rounding:
-            # The values no longer tell, and the mean of the two gradients still does.
+            # The gain is below rounding error, so estimate it from the mean of the two gradients.
             gain = float(step @ (point.score + trial.score)) / 2
         if not usable or gain < promised / 4:
             radius = length / 4
@@ -210,10 +213,10 @@ def _if_finite(matrix: np.ndarray, otherwise: np.ndarray) -> np.ndarray:
 
 
 class _Quadratic:
-    """The model of the objective in the free values, on the axes where it and the metric agree."""
+    """The objective's quadratic model, in the generalised eigenbasis of curvature and metric."""
 
     def __init__(self, point: Point, curvature: np.ndarray, metric: np.ndarray) -> None:
-        self.curvature = whole = point.reduced(curvature + point.bending(exact=False))
+        self.curvature = whole = point.reduced(curvature + point.penalty_hessian(exact=False))
         # A very strong penalty would swamp the digits of the other directions.
         extra = 1e-6 * np.diag(np.abs(np.diag(whole))) / point.likelihood.weights.sum()
         strengths, self.axes = eigh(whole, point.reduced(metric) + extra)

@@ -20,7 +20,7 @@ from jaxmsm.design.terms import Profile
 from jaxmsm.process.clock import Clock, clock_of
 from jaxmsm.process.process import Process
 
-# To begin with, the whole follow-up has this many steps, and so has a graded clock.
+# To begin with, the whole follow-up has this many steps, and a piece near a pole at 0 up to that.
 _FIRST_STEPS = 8
 # The vectors are scaled after each step, so steps with hazards of this size cannot underflow.
 _LARGEST_HAZARD, _MOST_STEPS = 50.0, 1000

@@ -69,11 +69,12 @@ def locate(names: Sequence[str], name: Any, argument: str, patterns: bool = Fals
     if name in names:
         found = [k for k, own in enumerate(names) if own == name]
     else:
-        pieces = (
-            re.sub(r"\s", "", str(name)).split("*") if patterns else [re.sub(r"\s", "", str(name))]
-        )
-        pattern = re.compile(".*".join(map(re.escape, pieces)))
-        found = [k for k, own in enumerate(names) if pattern.fullmatch(re.sub(r"\s", "", own))]
+        # A tab marks the colon after the transition, so "*: sex" cannot match "1->2: age:sex".
+        text, marked = "".join(str(name).split()), (own.replace(": ", "\t", 1) for own in names)
+        pattern = re.escape(text).replace(":", "[:\t]")
+        if patterns:
+            pattern = pattern.replace(r"\*", "[^\t]*" if ":" in text else ".*")
+        found = [k for k, own in enumerate(marked) if re.fullmatch(pattern, own.replace(" ", ""))]
     if not found:
         raise ModelError(
             f"{quoted(name)} in `{argument}` is not a parameter of this model. The nearest are "
@@ -266,7 +267,7 @@ class Constraints:
         return tangent
 
     def curvature(self, vector: np.ndarray, score: np.ndarray) -> np.ndarray | float:
-        """Give what equations that bend add to minus the Hessian: that of the Lagrangian."""
+        """Give the nonlinear constraints' term in minus the Hessian of the Lagrangian."""
         if not len(self.dependent):
             return 0.0
         slopes = self._apply(jacobian(self.process, vector, self.dependent))
@@ -277,11 +278,12 @@ class Constraints:
     def broken_by(self, links: Mapping[str, float]) -> str | None:
         """Name a parameter whose equation fails for another model's values, on their link scales.
 
-        An effect or a shape that the other model lacks is at 0 there. A rate cannot be told.
+        An effect or a shape that the other model lacks is at 0 there. Constraints on rates and
+        chances that it lacks are not checked.
         """
         process, (own, _, targets) = self.process, self._equations
         lacking = [
-            np.nan if row.name.split(": ")[-1].startswith("rate") or row.link == "logit" else 0.0
+            np.nan if row.link == "logit" or (row.link == "log" and ": rate" in row.name) else 0.0
             for row in process.parameters
         ]
         values = np.array(

@@ -17,8 +17,8 @@ from jaxmsm.design.terms import Terms
 from jaxmsm.model import Model
 from jaxmsm.process.part import LinearRates, Parameter, transition_name
 
-# A coefficient is beyond belief if it is this large both for a standard deviation of its column,
-# and for the column's whole range. One that parts two groups is left to reach its own limit.
+# A coefficient is diverging if its log hazard ratio is above the first for a standard deviation of
+# its column, and above the second for the column's whole range, or the third if that is binary.
 _FOR_A_DEVIATION, _FOR_THE_RANGE, _FOR_TWO_GROUPS = 4.0, 20.0, 36.0
 
 

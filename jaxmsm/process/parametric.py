@@ -4,7 +4,7 @@
     Weibull     q(t) = shape rate (rate t)^(shape - 1)
     Gompertz    q(t) = rate exp(slope t)
 
-Their logs are straight lines in nothing, in log t and in t, and that is how they are fitted.
+Their logs are constant, linear in log t and linear in t, and that is how they are fitted.
 """
 
 from collections.abc import Mapping
@@ -21,6 +21,7 @@ from jaxmsm.process.part import Parameter, transition_name
 
 # Each shape's parameters, and the function of time that its log is linear in.
 PARAMETERS = {"constant": ("rate",), "weibull": ("rate", "shape"), "gompertz": ("rate", "slope")}
+LEAST_SHAPE = 0.1
 TRENDS = {"weibull": "log(time)", "gompertz": "time"}
 
 
@@ -83,6 +84,14 @@ class Parametric(Family):
                     total = (level + np.log(middle) - log_shape) / np.exp(log_shape)
                 links += [total - np.log(middle), log_shape]
         return np.stack(links, axis=-1)
+
+    @property
+    def floors(self) -> np.ndarray:
+        """As a shape nears 0, the hazard gathers at time 0, and then its integral diverges."""
+        floors, (middle, half) = super().floors, self._scales
+        if self.origin <= 0:
+            floors[self.places[2, self.used[2]]] = (LEAST_SHAPE - 1) * half / middle
+        return floors
 
     def weibull_shapes(self, values: np.ndarray) -> np.ndarray:
         """Give each transition's shape, also where it is not positive. The others have 1."""

@@ -116,7 +116,8 @@ class Part:
     def on_links(self, values: np.ndarray, at_zero: np.ndarray) -> np.ndarray:
         """Give the `parameters` on their link scales, for ``values`` with any leading axes.
 
-        ``at_zero`` [..., transitions] has the log hazard ratios of a subject whose terms are zero.
+        ``at_zero`` [..., transitions] has the log hazard ratios of a subject whose terms are zero,
+        against one at the mean covariates.
         """
         return values
 
@@ -187,11 +188,16 @@ class Part:
 
     @property
     def levels(self) -> np.ndarray:
-        """For each value that is the log of a rate, and so may be `ZERO`, its period. Else -1."""
+        """The period of each log baseline rate, which may be `ZERO`. Other values have -1."""
         return np.full(len(self.start), -1)
 
+    @property
+    def floors(self) -> np.ndarray:
+        """The least that each value may be. The search holds one that it would take lower."""
+        return np.full(len(self.start), -np.inf)
+
     def limits(self, design: Design) -> np.ndarray:
-        """Give the size beyond which each value, if poorly determined, is taken to run off."""
+        """Give the size above which each value, if poorly determined, is treated as diverging."""
         return np.full(len(self.start), np.inf)
 
     def tables(self, model: Model, estimates: pd.DataFrame) -> dict[str, pd.DataFrame]:
@@ -241,6 +247,11 @@ class LinearRates(Part):
 
     def transitions(self, count: int) -> np.ndarray:
         return (self.places == np.arange(len(self.start))[:, None, None]).any(axis=1)
+
+
+def is_zero(log_rates: np.ndarray) -> np.ndarray:
+    """Mark the log rates that are `ZERO`, give or take an offset."""
+    return log_rates < ZERO / 2
 
 
 def transition_name(model: Model, position: int) -> str:

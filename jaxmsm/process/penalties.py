@@ -1,7 +1,7 @@
 """Penalties on the values of a model, and the choice of their strength.
 
 A `Ridge` has a strength lambda for each group of parameters b. It is the one at which the marginal
-likelihood is level, by the Fellner-Schall update (Wood and Fasiolo 2017):
+likelihood is stationary, by the Fellner-Schall update (Wood and Fasiolo 2017):
 
     lambda <- (size of the group - lambda tr(V[group])) / (b' b),   V = (information + ridge)^-1
 
@@ -117,7 +117,7 @@ class Ridge:
             squares = members @ (variance @ target) ** 2
             change = np.log(np.maximum(freedoms[-1], 1e-100) / (squares + 1e-200)) - logs
             change = np.maximum(change, np.log(np.maximum(freedoms[-1], 1e-100) / most))
-            # The plain update creeps when lambda is large, so it lengthens while it keeps its way.
+            # The plain update creeps when lambda is large, so it grows while its sign is the same.
             boost = np.where(change * last > 0, 1.5 * boost, 1.0)
             moved, last = np.clip(logs + boost * change, lowest, highest), change
             if np.abs(moved - logs).max() < SETTLED:

@@ -93,11 +93,11 @@ class Linear:
         return total[:-1, :-1]
 
     def directions(self, chains: csr_array) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
-        """Write the functions as a sum of a few fields [nodes * steps], times loadings.
+        """Factorise each chain's rows of the functions, at low rank, by pivoted Gram-Schmidt.
 
-        The loadings, [chains, functions], are the same all along a chain. Yields the channels that
-        have the functions concerned, a field and its loadings. It is Gram-Schmidt on each chain's
-        rows at once, each time on the row with the most left.
+        The functions are a sum of terms, each a vector [nodes * steps] times loadings [chains,
+        functions] that are the same all along a chain. Yields, for each term, the channels that
+        use those functions, the vector and its loadings.
         """
         nodes, n_steps = len(self.functions) // chains.shape[1], chains.shape[1]
         rows = (chains.indices[:, None] + n_steps * np.arange(nodes)).ravel()

@@ -181,6 +181,10 @@ class Process:
         """For each value that is the log of a rate, its period. Else -1."""
         return np.concatenate([part.levels for part in self.parts])
 
+    @cached_property
+    def floors(self) -> np.ndarray:
+        return np.concatenate([part.floors for part in self.parts])
+
     def limits(self, design: Design) -> np.ndarray:
         return np.concatenate([part.limits(design) for part in self.parts])
 

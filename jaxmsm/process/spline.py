@@ -7,8 +7,8 @@ Each is a cubic spline on equal segments of the follow-up, with B-spline coeffic
 The values are a straight line and those second differences, or *bends* (Currie and Durban 2002). So
 the penalty is a ridge on the bends, and a large lambda leaves a Gompertz intensity.
 
-Stray times, far from all the others, get no segments. In the likelihood the time out to them has a
-level of its own, so they do not bend the curve. Predictions there follow the ``tail``.
+Stray times, far from all the others, get no segments. In the likelihood the time out to them has
+its own constant log rate, so they do not bend the curve. Predictions there follow the ``tail``.
 """
 
 from collections.abc import Callable, Mapping
@@ -30,7 +30,7 @@ from jaxmsm.storage.archive import require
 # Second differences of about 0.3, which is a curve of moderate shape in 10 segments.
 _FIRST_SMOOTHING = 10.0
 # A transition with one or two moves would gather into a spike. Where the data choose the smoothing,
-# this weak penalty stops that: it takes a 20,000-fold rise in half the follow-up to be ordinary.
+# a normal prior stops that: the log rate's change over half the follow-up has a deviation of 10.
 _ON_SLOPES = 0.01
 MAX_SEGMENTS = 100
 _CELLS, _RECENT_MOVES = 100, 5.0

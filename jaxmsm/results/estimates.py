@@ -34,7 +34,7 @@ from jaxmsm.prediction.uncertainty import (
 )
 from jaxmsm.process.constraints import Constraints, natural
 from jaxmsm.process.effects import ProportionalEffects
-from jaxmsm.process.part import ZERO
+from jaxmsm.process.part import is_zero
 from jaxmsm.process.process import Process
 from jaxmsm.results.replicates import Estimate
 
@@ -145,7 +145,7 @@ class Maximum:
         falls = np.where(self._links == "log", self._along(drift), np.append(drift, 0.0)[own])
         runs = np.isnan(errors) & (np.abs(falls) > RUNS_OFF) & ~is_chance
         is_rate = np.append(self.process.levels >= 0, False)[own]
-        at_zero = is_rate & (np.append(self.vector, 0.0)[own] < ZERO / 2)
+        at_zero = is_rate & is_zero(np.append(self.vector, 0.0)[own])
         vague = np.isnan(errors) | (is_chance & (errors >= _UNSETTLED))
         at_bound = is_chance & vague & (np.abs(links) > -np.log(_NEAR_BOUND))
         fast = sum((one.direction for one in self.limits), np.zeros(len(drift))) > 0

@@ -10,7 +10,7 @@ from jaxmsm.fitting import halving
 from jaxmsm.fitting.loop import Solution, Status
 from jaxmsm.fitting.objective import Point
 from jaxmsm.process.effects import ProportionalEffects
-from jaxmsm.process.part import ZERO
+from jaxmsm.process.part import is_zero
 from jaxmsm.results import cautions
 from jaxmsm.results.cautions import transition_names
 from jaxmsm.results.continuous import ContinuousFit
@@ -31,7 +31,7 @@ def with_findings(fit: Result, solution: Solution[Point], step_error: float) -> 
     levels = process.levels >= 0
     zero, positive = (
         process.transitions[levels & x].any(axis=0)
-        for x in (point.vector < ZERO / 2, point.vector > ZERO / 2)
+        for x in (is_zero(point.vector), ~is_zero(point.vector))
     )
     if names := transition_names(model, zero & positive):
         notes.append(
@@ -75,7 +75,9 @@ def _not_converged(fit: ContinuousFit, solution: Solution[Point]) -> str:
         remedy = "Raise max_iter, or use"
     acts, variances = point.likelihood.process.transitions[point.free], 1.0
     if point.at.outer.size:
-        variances = 1 / (np.diag(point.reduced(point.at.outer + point.bending(False))) + 1e-12)
+        variances = 1 / (
+            np.diag(point.reduced(point.at.outer + point.penalty_hessian(False))) + 1e-12
+        )
     gains = point.score**2 * variances @ acts
     names = transition_names(fit.model, (gains > 0) & (gains >= gains.max(initial=0) / 2))
     return (

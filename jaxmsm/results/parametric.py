@@ -8,7 +8,7 @@ import pandas as pd
 
 from jaxmsm.prediction.tables import labels
 from jaxmsm.prediction.uncertainty import symmetric_interval
-from jaxmsm.process.parametric import PARAMETERS
+from jaxmsm.process.parametric import LEAST_SHAPE, PARAMETERS
 from jaxmsm.results.continuous import ContinuousFit
 
 _IN_WORDS = {
@@ -60,6 +60,14 @@ class ParametricFit(ContinuousFit):
 
     def _cautions(self, made: np.ndarray) -> list[str]:
         warnings, table = super()._cautions(made), self.parameters()
+        given = self.estimates()["status"][: len(table)]
+        at_least = (table["parameter"] == "shape") & np.isclose(table["estimate"], LEAST_SHAPE)
+        least = table[at_least & (given != "fixed")]
+        if names := ", ".join(f"{a}->{b}" for a, b in least.iloc[:, :2].to_numpy()):
+            warnings.append(
+                f"The Weibull shape of {names} is at its least, {LEAST_SHAPE}: the moves gather at "
+                "time 0. Use a constant or a Gompertz shape for it."
+            )
         falling = table.query("parameter == 'shape' and estimate <= 0 and std_error > 0")
         if names := ", ".join(f"{a}->{b}" for a, b in falling.iloc[:, :2].to_numpy()):
             warnings.append(

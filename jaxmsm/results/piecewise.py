@@ -16,7 +16,7 @@ from jaxmsm.prediction.intensities import ContinuousPrediction
 from jaxmsm.prediction.prediction import Prediction
 from jaxmsm.prediction.tables import labels
 from jaxmsm.prediction.uncertainty import INTERVAL_COLUMNS, Uncertainty
-from jaxmsm.process.part import ZERO
+from jaxmsm.process.part import ZERO, is_zero
 from jaxmsm.results.cautions import transition_names
 from jaxmsm.results.continuous import ContinuousFit
 from jaxmsm.results.fit import frozen
@@ -187,7 +187,7 @@ class PiecewiseFit(ContinuousFit):
         vanished = (drifts < -RUNS_OFF) & ((hazards < np.log(_NOBODY)) | ~by_group)
         endless = (drifts > RUNS_OFF) & ((hazards > np.log(_EVERYBODY)) | ~by_group)
         between = by_group & (np.abs(drifts) > still) & ((values is None) | ~(vanished | endless))
-        found = [logs < ZERO / 2, between, vanished, endless]
+        found = [is_zero(logs), between, vanished, endless]
         return np.select(found, ["boundary", "undetermined", "boundary", "infinite"], "ok")
 
     def _cautions(self, made: np.ndarray) -> list[str]:

@@ -16,7 +16,7 @@ from jaxmsm.fitting.sandwich import root
 from jaxmsm.model import Model
 from jaxmsm.prediction.curves import RiskSets
 from jaxmsm.process.constraints import Constraints
-from jaxmsm.process.part import ZERO
+from jaxmsm.process.part import ZERO, is_zero
 from jaxmsm.process.process import Process
 from jaxmsm.results.effects import Effects
 from jaxmsm.results.estimates import Maximum
@@ -118,9 +118,7 @@ def _earlier_piecewise(
     flat = [*np.eye(size)[open_], *([drift / np.abs(drift).max()] if drift.any() else [])]
     directions = np.column_stack([errors, *flat])
     determined = np.arange(directions.shape[1]) < size
-    return vector, Covariance(
-        directions, determined, open_ | (vector == ZERO), np.ones(size), drift
-    )
+    return vector, Covariance(directions, determined, open_ | is_zero(vector), np.ones(size), drift)
 
 
 def _logs(rates: np.ndarray) -> np.ndarray:

@@ -39,7 +39,7 @@ def simulate(
     misread_first: bool = False,
     seed: Any = None,
 ) -> pd.DataFrame:
-    """Simulate panel data from a Markov model.
+    """Simulate panel data from a Markov model, which may have loops.
 
     A subject starts at its first visit, and is followed to its last or until it is seen in an
     absorbing state. An entry into one of the model's exact states in that time gets a row of its

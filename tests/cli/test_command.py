@@ -120,7 +120,11 @@ def test_jobs_share_the_bootstrap_and_change_nothing(tmp_path, quick_report, mon
 def test_piecewise_replaces_the_files_of_an_earlier_fit(earlier, quick_report):
     (earlier / "coefficients.csv").write_text("the user's own")
     assert fit(earlier, "--method", "piecewise", "--cuts", "4, 8").exit_code == 0
-    assert set(contents(earlier)) == ALWAYS | {"intensities.csv", "coefficients.csv"}
+    assert set(contents(earlier)) == ALWAYS | {
+        "intensities.csv",
+        "estimates.csv",
+        "coefficients.csv",
+    }
     expected = jaxmsm.fit_piecewise(pd.read_csv(STUDY), MODEL, cuts=[4, 8]).intensities()
     pd.testing.assert_frame_equal(pd.read_csv(earlier / "intensities.csv"), expected)
 

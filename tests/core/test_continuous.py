@@ -63,7 +63,7 @@ def test_random_models_equal_an_ode_solver(seed, stiff):
     assert found.sum() == pytest.approx(sum(expected), abs=6e-4)
 
 
-def test_the_gradient_equals_differences_and_composes_with_vmap():
+def test_both_modes_of_derivative_equal_differences_and_compose_with_vmap():
     rng = np.random.default_rng(0)
     visits, params = random_visits(rng), rng.uniform(-0.7, 0.3, (3, SIZE))
     histories = jaxmsm.prepare_continuous(visits, MODEL, weibull, params, covariates="z")
@@ -77,6 +77,7 @@ def test_the_gradient_equals_differences_and_composes_with_vmap():
         values, gradients = jax.jit(jax.vmap(jax.value_and_grad(total)))(points)
         slope = float((gradients[1] * direction).sum())
         assert float(values[2] - values[0]) / 2 == pytest.approx(slope, rel=1e-6)
+        assert float(jax.jvp(total, (params,), (direction,))[1]) == pytest.approx(slope, rel=1e-9)
 
 
 @pytest.mark.parametrize("shape", [0.2, 0.5, 1.0, 3.0])

@@ -159,3 +159,17 @@ def test_an_interval_that_says_next_to_nothing_is_pointed_out():
     early = study().query("time < 1.5")
     with pytest.warns(DataWarning, match="next to nothing of this expected time"):
         quietly(jaxmsm.fit_parametric, early, MODEL, "weibull").life_expectancy(0, 1)
+
+
+def test_a_weibull_whose_moves_gather_at_time_zero_stops_at_its_least_shape():
+    """A fifth have the event at once, and nobody has it later."""
+    ends = [(i, time, 2 if i % 5 == 0 and time else 1) for i in range(100) for time in (0, 1, 2, 4)]
+    table = pd.DataFrame(ends, columns=["id", "time", "state"])
+    fit = quietly(jaxmsm.fit_parametric, table, "1->2", "weibull")
+    assert fit.converged
+    assert fit.estimates()["estimate"][1] == pytest.approx(0.1)
+    assert "shape of 1->2 is at its least" in " ".join(fit.warnings)
+    # The best hazard H by time 1 maximises 20 log(1 - exp(-H)) - 80 H 4^0.1.
+    hazard = np.log1p(20 / (80 * 4**0.1))
+    expected = 20 * np.log(-np.expm1(-hazard)) - 80 * hazard * 4**0.1
+    assert fit.log_likelihood == pytest.approx(expected, abs=2e-3)

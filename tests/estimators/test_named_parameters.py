@@ -213,3 +213,22 @@ def test_a_change_of_formula_cuts_or_segments_compiles_nothing():
         fit_of("smooth", table, None), fit_of("smooth", table, "g + u", segments=6)
         fit_of("gompertz", table, "z + z:time")
         assert len(seen) == 2
+
+
+def test_a_rate_that_starts_at_zero_is_released():
+    fit = constant(init={"1->3: rate": 0})
+    assert fit.log_likelihood == pytest.approx(constant().log_likelihood, abs=1e-4)
+
+
+def test_a_pattern_for_a_term_leaves_its_interactions_alone():
+    table = study().assign(u=lambda x: np.sin(x["id"]))
+    values = by_name(constant(table, "u * z", priors={"*:z": (0, 1e-4)}))["estimate"].abs()
+    assert values[EFFECTS].max() < 1e-4 < values.filter(like="u:z").min()
+    assert jaxmsm.wald_test(constant(table, "u * z"), "1->2: *").df == 4
+
+
+def test_a_fit_that_lacks_a_fixed_effect_is_not_nested_whatever_the_effect_is_called():
+    table = study().assign(rate_of_loss=lambda x: np.sin(x["id"]))
+    larger = constant(table, "z + rate_of_loss", fixed={"1->2: rate_of_loss": 0.5})
+    with pytest.raises(ModelError, match="not nested"):
+        jaxmsm.likelihood_ratio_test(constant(table), larger)

@@ -89,6 +89,7 @@ def test_a_loaded_fit_resamples_and_checks_whole_paths(recoveries, tmp_path):
     np.testing.assert_allclose(table["expected"], entries, rtol=1e-4)
 
 
+@pytest.mark.filterwarnings("ignore:The visits are too far apart")
 def test_spells_are_not_the_data_of_a_fit_that_allowed_unseen_moves():
     visits = Visits.from_spells(spells((1, 0, 2, "well", "dead"), (2, 0, 3, "well", None)))
     fit = jaxmsm.fit_piecewise(visits.to_frame(), Model(MODEL, exact=["dead"]))

@@ -34,6 +34,15 @@ def test_states_follow_the_matrix_exponential_whatever_the_order_of_the_model():
     assert_shares(last_states(visits), dict(zip(model.states, expected, strict=True)))
 
 
+def test_states_follow_the_matrix_exponential_with_loops():
+    model, rates = Model("a<->b, b<->c, b->d"), [1.5, 2.0, 0.8, 0.6, 0.1]
+    generator = np.zeros((4, 4))
+    generator[model.sources, model.targets] = rates
+    expected = expm(3 * (generator - np.diag(generator.sum(axis=1))))[model.index("a")]
+    visits = simulate(model, rates, N, visits=[0, 1, 3], seed=0)
+    assert_shares(last_states(visits), dict(zip(model.states, expected, strict=True)))
+
+
 def test_a_function_gives_the_same_paths_as_the_closed_form():
     model, options = Model("1->2, 2->3", exact=[2, 3]), {"visits": [0, 9], "seed": 1}
     closed = simulate(model, [Weibull(0.5, 5), 0.2], 500, **options)

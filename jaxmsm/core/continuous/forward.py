@@ -131,8 +131,8 @@ def forward(
 ) -> Forward:
     """Run the forward algorithm down a block.
 
-    Subjects are also lost at ``lost`` times each transition's rate. That is zero, and the slope in
-    it is minus the hazard of the transition that the subject is expected to have been exposed to.
+    ``lost`` is a dummy of zeros, which adds that multiple of each transition's rate as a loss. The
+    gradient in it is minus the transition's cumulative hazard that the subject is expected to bear.
     """
     (depth, lanes), own = jnp.shape(block.first), np.array(space.transitions)
     log_rates = jnp.where(jnp.asarray(block.at_risk)[:, None], chances.log_rates, -jnp.inf)[own]

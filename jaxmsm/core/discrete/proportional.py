@@ -101,7 +101,8 @@ class _Walk(NamedTuple):
     def at(self, to_come: Array) -> tuple[Int[Array, " width"], Any, Rows]:
         """Give the place in the table, the dated intervals and the hazards of one step.
 
-        All intervals finish together, so the shorter ones first take steps with no hazard.
+        All intervals finish together, so the shorter ones first take steps with no hazard. A step
+        is counted back from the end, as the number ``to_come`` after it.
         """
         chains, nothing, dated = self.chains, self.n_bins, False
         back = to_come - (chains.last is not None)
@@ -232,7 +233,11 @@ def _forward_backward(
     to: _Totals,
     runs: Runs | None,
 ) -> _Totals:
-    """Add one batch's terms, with its backward pass only if ``back``."""
+    """Add one batch's terms, with its backward pass only if ``back``.
+
+    The forward pass keeps each step's vectors. The backward pass multiplies those by the backward
+    vectors, which gives the gradient in each step's hazards, and adds it to the totals.
+    """
 
     def forward(done: Array, carried: tuple[Rows, Rows]) -> tuple[Rows, Rows]:
         vectors, path = carried

@@ -101,7 +101,7 @@ class Runs(NamedTuple):
         forward: list[Array],
         backward: list[Array],
     ) -> dict[int, Windows]:
-        """Add what one step's own gradient lacks in each of its bins.
+        """Correct a run's common gradient for each of its bins, by the formula above.
 
         The lists have a row for each transition or state. A step with a negative ``span`` is no
         run, and it lacks nothing, as does a run of one bin.
