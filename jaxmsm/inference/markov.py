@@ -119,11 +119,12 @@ class _WithTimeInState(Design):
             proportional=True,
             means=None if terms.means is None else np.pad(terms.means, (0, count)),
         )
-        matrix, fixed = (
-            rows if rows is None else np.pad(rows, ((0, 0), (0, count)))
-            for rows in (design.matrix, design.fixed)
+        # Each visit's row has the time in the state at the next visit.
+        spent = np.nan_to_num(np.roll(panel.time, -1)[:, None] - since) / terms.spread[-1]
+        fixed = None if design.fixed is None else np.pad(design.fixed, ((0, 0), (0, count)))
+        return cls(
+            np.hstack([design.matrix, spent]), terms, fixed, design.values, own=design, since=since
         )
-        return cls(np.asarray(matrix), terms, fixed, design.values, own=design, since=since)
 
     def at(self, times: np.ndarray, visit: np.ndarray) -> np.ndarray:
         others = self.own.at(times, visit)

@@ -156,9 +156,10 @@ def test_a_nearly_empty_transition_is_named_and_the_rest_converge(public_data):
 
 
 def test_an_interval_that_says_next_to_nothing_is_pointed_out():
-    early = study().query("time < 1.5")
+    rows = [(i, time, 2 if time and not i else 1) for i in range(20) for time in (0, 1)]
+    one_death = jaxmsm.fit_piecewise(pd.DataFrame(rows, columns=["id", "time", "state"]), "1->2")
     with pytest.warns(DataWarning, match="next to nothing of this expected time"):
-        quietly(jaxmsm.fit_parametric, early, MODEL, "weibull").life_expectancy(0, 1)
+        one_death.life_expectancy(0, 1)
 
 
 def test_a_weibull_whose_moves_gather_at_time_zero_stops_at_its_least_shape():
