@@ -87,7 +87,7 @@ def crude_counts(panel: Panel, cuts: np.ndarray | None = None) -> Crude:
     visit, period, left, right = split(panel, cuts)
     gaps = np.diff(np.clip(panel.time, *panel.span))[visit]  # Stray times add nothing.
     left, right = np.clip([left, right], *panel.span)
-    time = (right - left) * panel.weights[panel.subject[visit]] / panel.weights.mean()
+    time = (right - left) * panel.weights[panel.subject[visit]] / panel.unit_weight
     shares = time / np.where(gaps > 0, gaps, 1.0)
     unit = float(time.sum() / shares.sum())
 

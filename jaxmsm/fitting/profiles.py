@@ -90,7 +90,8 @@ def unbounded_rates(point: Point, covariance: Covariance) -> Iterator[tuple[Limi
     """Yield each set of rates that a test at 5% cannot tell from infinite ones, with the refit."""
     process, found = point.likelihood.process, np.zeros(len(point.vector), dtype=bool)
     errors, periods = covariance.directions[:, covariance.determined], process.levels.max() + 1
-    among = (process.levels >= 0)[point.free]
+    if not (among := (process.levels >= 0)[point.free]).any():
+        return
     of_levels = np.linalg.pinv(point.reduced(point.at.outer)[np.ix_(among, among)], hermitian=True)
     for moves, levels, speed, gaps in _candidates(point):
         direction = point.tangent @ levels[point.free]

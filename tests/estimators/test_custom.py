@@ -171,10 +171,11 @@ def test_loading_needs_the_same_function_and_refits_need_the_penalty(tmp_path):
 
 def test_a_refit_reaches_a_worker_in_double_precision():
     fit = fitted("custom")
-    refit = pickle.loads(pickle.dumps(refitter(fit, fit._panel, fit._design)))
-    estimate, converged = refit(fit._panel.weights, np.eye(3)[0])
+    here, weights = refitter(fit, fit._panel, fit._design), 1.0 + np.arange(fit.n_subjects) % 2
+    expected, _ = here(weights, np.eye(3)[0])
+    estimate, converged = pickle.loads(pickle.dumps(here))(weights, np.eye(3)[0])
     assert converged
-    np.testing.assert_allclose(estimate.values[0], fit._own_values, atol=1e-9)
+    np.testing.assert_allclose(estimate.values, expected.values, rtol=0, atol=1e-9)
 
 
 class Layer(NamedTuple):
