@@ -65,8 +65,8 @@ class ParametricFit(ContinuousFit):
         least = table[at_least & (given != "fixed")]
         if names := ", ".join(f"{a}->{b}" for a, b in least.iloc[:, :2].to_numpy()):
             warnings.append(
-                f"The Weibull shape of {names} is at its least, {LEAST_SHAPE}: the moves gather at "
-                "time 0. Use a constant or a Gompertz shape for it."
+                f"The Weibull shape of {names} is at its least, {LEAST_SHAPE}: the intensity falls "
+                "too fast for a Weibull. Use a constant or a Gompertz shape for it."
             )
         falling = table.query("parameter == 'shape' and estimate <= 0 and std_error > 0")
         if names := ", ".join(f"{a}->{b}" for a, b in falling.iloc[:, :2].to_numpy()):
