@@ -17,7 +17,7 @@ Chains are independent, and a `Block` has many, end to end in *lanes* that one s
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
