@@ -85,7 +85,10 @@ def prepare() -> None:
             model, hazards, n, covariates=columns, effects=effects, **options
         )
     for states, n in {8: 300, 10: 300, 25: 750}.items():
-        rates, initial = rng.uniform(0.1, 0.25, 2 * states - 2), np.full(states, 1 / states)
+        rates, initial = (
+            rng.uniform(0.1, 0.25, 2 * states - 2),
+            dict.fromkeys(range(1, states + 1), 1 / states),
+        )
         tables[f"states{states}"] = jaxmsm.simulate(
             ladder(states), list(rates), n, initial=initial, **options
         )

@@ -20,6 +20,7 @@ from jaxmsm.fitting.boundaries import NEAR_ZERO
 from jaxmsm.fitting.covariance import Covariance
 from jaxmsm.fitting.objective import Point
 from jaxmsm.fitting.search import Search, maximise
+from jaxmsm.model import Model
 from jaxmsm.process.constraints import jacobian, natural
 from jaxmsm.process.part import is_zero
 
@@ -115,9 +116,20 @@ def unbounded_rates(point: Point, covariance: Covariance) -> Iterator[tuple[Limi
         refit = maximise(search, replace(first, held=first.held | anchor)).point
         # At infinite speed, one transition's shape and effects no longer matter either.
         lost = (covariance.freedom @ process.transitions)[moves].min() if periods == 1 else 1
-        if (loss := point.objective - refit.objective) < chdtri(max(lost, 1), 0.05) / 2:
+        lost = max(lost, 1) * (1 + _merged(process.model, moves))
+        if (loss := point.objective - refit.objective) < chdtri(lost, 0.05) / 2:
             found |= levels
             yield Limit(refit.vector, direction, loss), replace(refit, held=refit.held & ~anchor)
+
+
+def _merged(model: Model, moves: np.ndarray) -> int:
+    """Count the other transitions that are lost when a fast loop makes its states as good as one.
+
+    Of the exits from the loop to any one state, only a weighted sum then matters.
+    """
+    loop = np.intersect1d(model.sources[moves], model.targets[moves])
+    reached = model.targets[np.isin(model.sources, loop) & ~np.isin(model.targets, loop)]
+    return len(reached) - len(np.unique(reached))
 
 
 def _candidates(point: Point) -> Iterator[tuple[np.ndarray, np.ndarray, float, np.ndarray]]:

@@ -174,3 +174,12 @@ def test_a_weibull_whose_moves_gather_at_time_zero_stops_at_its_least_shape():
     hazard = np.log1p(20 / (80 * 4**0.1))
     expected = 20 * np.log(-np.expm1(-hazard)) - 80 * hazard * 4**0.1
     assert fit.log_likelihood == pytest.approx(expected, abs=2e-3)
+
+
+def test_a_fast_loop_is_not_bounded_by_putting_all_deaths_down_to_one_of_its_states():
+    model, rng = jaxmsm.Model("1<->2, 1->3, 2->3", exact=[3]), np.random.default_rng([26, 44])
+    times = np.arange(5) + rng.uniform(-0.2, 0.2, (200, 5)) * (np.arange(5) > 0)
+    options = {"visits": times, "initial": {1: 0.6, 2: 0.4}, "seed": rng}
+    table = jaxmsm.simulate(model, [20, 40, 0.05, 0.2], 200, **options)
+    fit = quietly(jaxmsm.fit_piecewise, table, model)
+    assert fit.estimates()["status"][:2].tolist() == ["unbounded"] * 2
