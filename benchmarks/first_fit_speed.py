@@ -1,6 +1,7 @@
 """Time an analyst's first fits in continuous time, against msm and against version 0.2.0.
 
-    python benchmarks/first_fit_speed.py     # run, or resume, and write tables of performance.md
+    python benchmarks/first_fit_speed.py     # run, or resume, and write a table of performance.md
+    python benchmarks/first_fit_speed.py --large     # then time 200 categories, and 25 states
 
 It needs a git clone, R's msm, and cav in the folder that JAXMSM_DATA names. Each case is a fresh
 process with no disk cache. Its time leaves out the loading of R's package, or of ours.
@@ -58,10 +59,7 @@ COMPARED = {
     "First `fit_smooth`: 8 states with loops, 300 subjects": ("states8", [0], "0.2.0"),
     "The same with 10 states": ("states10", [0], "0.2.0"),
 }
-LARGE = {
-    "25 states with loops, 750 subjects": "states25",
-    "200 categories, 10,000 subjects": "levels",
-}
+LARGE = "levels", "states25"
 
 
 def prepare() -> None:
@@ -111,7 +109,7 @@ def measure(case: str, program: str) -> dict[str, float]:
 def main() -> None:
     prepare()
     runs = [(case, program) for case, _, other in COMPARED.values() for program in (other, "now")]
-    runs = list(dict.fromkeys(runs + [(case, "now") for case in LARGE.values()]))
+    runs = list(dict.fromkeys(runs))
     found = run_each("first_fit", measure, [{"case": c, "program": p} for c, p in runs], jobs=1)
     found, compared = found.set_index(["case", "program"]), []
     for title, (case, fits, other) in COMPARED.items():
@@ -119,16 +117,11 @@ def main() -> None:
             found.loc[(case, x), [f"fit{k}" for k in fits]].sum() for x in ("now", other)
         )
         compared.append([title, duration(ours), other, duration(theirs), f"{theirs / ours:.1f}"])
-    large = [
-        [title, duration(row["fit0"]), f"{row['megabytes']:,.0f} MB"]
-        for title, row in ((title, found.loc[case, "now"]) for title, case in LARGE.items())
-    ]
-    tables = {
-        "first_fits": markdown(["", "jaxmsm", "Against", "Its time", "Times faster"], compared),
-        "large_fits": markdown(["First `fit_smooth`", "Time", "Peak memory"], large),
-    }
-    print(*tables.values(), sep="\n\n")
-    fill(HERE.parent / "docs" / "performance.md", tables)
+    table = markdown(["", "jaxmsm", "Against", "Its time", "Times faster"], compared)
+    print(table)
+    fill(HERE.parent / "docs" / "performance.md", {"first_fits": table})
+    for case in LARGE if "--large" in sys.argv else ():
+        measure(case, "now")
 
 
 if __name__ == "__main__":
