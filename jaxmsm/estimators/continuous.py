@@ -100,7 +100,8 @@ def fit_family(
         point.vector, lambda t: risk_sets(t)[:, panel.model.sources], point.at.moves
     )
     fit = result(**fields, _maximum=maximum.of(settled), _risk_sets=risk_sets)
-    return fit if quiet else with_findings(fit, solution, error)
+    with numerics():
+        return fit if quiet else with_findings(fit, solution, error)
 
 
 def _constraints(process: Process, design: Design, by_name: ByName) -> Constraints:

@@ -30,7 +30,8 @@ def gompertz(params, time, x):
 def check(function, *arguments):
     with jax.enable_x64(True):
         text = jax.jit(function).trace(*arguments).lower(lowering_platforms=("cuda",)).as_text()
-    assert "f64" in text
+    # The check of a function's indices takes no numbers if it has no index that could go wrong.
+    assert "f64" in text or "@main()" in text
     assert "f32" not in text
     # CUDA's own libraries solve the preconditioner's system, and that of the bounds.
     calls = re.findall(r"custom_call @(\w+)", text)
