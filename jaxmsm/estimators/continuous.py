@@ -13,13 +13,12 @@ from jaxmsm.estimators.assembly import common_fields
 from jaxmsm.fitting import halving
 from jaxmsm.fitting.blocks import Layout
 from jaxmsm.fitting.covariance import RUNS_OFF, Covariance, covariance_at
-from jaxmsm.fitting.likelihood import Likelihood
+from jaxmsm.fitting.likelihood import Likelihood, likelihood_of
 from jaxmsm.fitting.loop import Solution
 from jaxmsm.fitting.objective import Point
 from jaxmsm.fitting.profiles import Limit, unbounded_rates
 from jaxmsm.fitting.runtime import numerics, progress_bar
 from jaxmsm.fitting.search import Search, Solver, maximise
-from jaxmsm.fitting.study import arrange
 from jaxmsm.model.arguments import positive_number, whole_number
 from jaxmsm.process.constraints import Constraints
 from jaxmsm.process.effects import ProportionalEffects
@@ -49,10 +48,6 @@ def settings(method: str, tol: Any, max_iter: Any) -> dict[str, Any]:
     """Check the options that every such fit has."""
     tol, max_iter = positive_number("tol", tol), whole_number("max_iter", max_iter, 0)
     return {"method": method, "tol": tol, "max_iter": max_iter}
-
-
-def likelihood_of(panel: Panel, design: Design, process: Process) -> Likelihood:
-    return Likelihood(Layout.of(arrange(panel, design, process)), panel.weights / panel.unit_weight)
 
 
 def fit_family(

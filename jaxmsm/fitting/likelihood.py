@@ -18,8 +18,12 @@ from scipy.sparse import csr_array
 
 from jaxmsm.core.compiling import looping_kernel
 from jaxmsm.core.continuous.forward import GENTLE, Chances, Forward, StateSpace, forward
+from jaxmsm.data.panel import Panel
+from jaxmsm.design.matrix import Design
 from jaxmsm.fitting.blocks import Data, Laid, Layout
+from jaxmsm.fitting.study import arrange
 from jaxmsm.process.predictors import Linear
+from jaxmsm.process.process import Process
 
 # So many passes are sent to the device before the first result is waited for.
 _AHEAD = 2
@@ -256,6 +260,11 @@ class Likelihood:
                 one_by_one[k] += (_gradient(laid, there, slopes) - gradient) * scale[k] / _SHIFT
         hessian[self.process.nonlinear] = one_by_one[self.process.nonlinear]
         return -(hessian + hessian.T) / 2
+
+
+def likelihood_of(panel: Panel, design: Design, process: Process) -> Likelihood:
+    """Give a study's likelihood, with its own weights and its first steps in time."""
+    return Likelihood(Layout.of(arrange(panel, design, process)), panel.weights / panel.unit_weight)
 
 
 def _gradient(laid: Laid, vector: np.ndarray, slopes: list[np.ndarray]) -> Any:

@@ -11,12 +11,10 @@ from jaxmsm.data.panel import Panel
 from jaxmsm.design.terms import Profile, Terms
 from jaxmsm.errors import ModelError
 from jaxmsm.fitting import halving
-from jaxmsm.fitting.blocks import Layout
-from jaxmsm.fitting.likelihood import Likelihood
+from jaxmsm.fitting.likelihood import likelihood_of
 from jaxmsm.fitting.objective import Point
 from jaxmsm.fitting.profiles import profile_interval
 from jaxmsm.fitting.runtime import numerics
-from jaxmsm.fitting.study import arrange
 from jaxmsm.model import Model
 from jaxmsm.model.arguments import one_of, round_times
 from jaxmsm.prediction.continuous import ContinuousCurves
@@ -339,8 +337,7 @@ def fitted_point(fit: Fit, panel: Panel, design: Any) -> Point:
     Use it with 64-bit JAX enabled.
     """
     maximum = maximum_of(fit, "This")
-    layout = Layout.of(arrange(panel, design, maximum.process))
-    likelihood = Likelihood(layout, panel.weights / panel.unit_weight)
+    likelihood = likelihood_of(panel, design, maximum.process)
     likelihood = halving.refine(likelihood.at(maximum.vector, matrices=False), maximum.vector)[0]
     point = Point.first(likelihood, maximum.constraints, maximum.vector)
     return replace(point, ridge=replace(point.ridge, strengths=maximum.strengths))
