@@ -20,13 +20,19 @@ if TYPE_CHECKING:
     from jaxmsm.estimators.smooth import fit_smooth
     from jaxmsm.inference.bootstrap import bootstrap
     from jaxmsm.inference.decoding import decode
+    from jaxmsm.inference.density import log_density
+    from jaxmsm.inference.forecasts import forecast, log_likelihoods
     from jaxmsm.inference.goodness import goodness_of_fit
+    from jaxmsm.inference.influence import influence
     from jaxmsm.inference.likelihood_ratio import likelihood_ratio_test
     from jaxmsm.inference.markov import markov_test
+    from jaxmsm.inference.pearson import pearson_test
+    from jaxmsm.inference.prevalence import prevalence
     from jaxmsm.inference.uniqueness import uniqueness
-    from jaxmsm.inference.wald import wald_test
+    from jaxmsm.inference.wald import visit_test, wald_test
     from jaxmsm.layouts.visits import Visits
     from jaxmsm.model import Model
+    from jaxmsm.model.distributions import Distribution
     from jaxmsm.nonparametric.grid import prepare
     from jaxmsm.report import write_report
     from jaxmsm.results.contrast import contrast
@@ -38,6 +44,7 @@ __all__ = [
     "ConvergenceWarning",
     "DataError",
     "DataWarning",
+    "Distribution",
     "Model",
     "ModelError",
     "Visits",
@@ -53,22 +60,30 @@ __all__ = [
     "fit_parametric",
     "fit_piecewise",
     "fit_smooth",
+    "forecast",
     "goodness_of_fit",
+    "influence",
     "likelihood_ratio_test",
     "load",
+    "log_density",
+    "log_likelihoods",
     "markov_test",
+    "pearson_test",
     "plots",
     "prepare",
     "prepare_continuous",
+    "prevalence",
     "simulate",
     "simulation",
     "uniqueness",
+    "visit_test",
     "wald_test",
     "write_report",
 ]
 
 _MODULES = {"core", "datasets", "plots", "results", "simulation"}
 _HOMES = {
+    "Distribution": "model.distributions",
     "Model": "model",
     "Visits": "layouts.visits",
     "bootstrap": "inference.bootstrap",
@@ -81,14 +96,21 @@ _HOMES = {
     "fit_parametric": "estimators.parametric",
     "fit_piecewise": "estimators.piecewise",
     "fit_smooth": "estimators.smooth",
+    "forecast": "inference.forecasts",
     "goodness_of_fit": "inference.goodness",
+    "influence": "inference.influence",
     "likelihood_ratio_test": "inference.likelihood_ratio",
     "load": "estimators.loading",
+    "log_density": "inference.density",
+    "log_likelihoods": "inference.forecasts",
     "markov_test": "inference.markov",
+    "pearson_test": "inference.pearson",
     "prepare": "nonparametric.grid",
     "prepare_continuous": "estimators.custom",
+    "prevalence": "inference.prevalence",
     "simulate": "simulation",
     "uniqueness": "inference.uniqueness",
+    "visit_test": "inference.wald",
     "wald_test": "inference.wald",
     "write_report": "report",
 }

@@ -5,6 +5,7 @@ option of the command needs only its line in `OPTIONS`.
 """
 
 import re
+from typing import Any
 
 # Arguments whose flag has the same name, with hyphens.
 OPTIONS = (
@@ -18,13 +19,16 @@ OPTIONS = (
     "decimal",
     "discount",
     "encoding",
+    "entered",
     "entry",
     "equal",
     "exact",
     "exact_time",
     "first_state",
     "fixed",
+    "frailty",
     "id",
+    "informative_visits",
     "init",
     "initial",
     "left",
@@ -36,6 +40,7 @@ OPTIONS = (
     "next_state",
     "origin",
     "right",
+    "scheduled",
     "seed",
     "segments",
     "shape",
@@ -43,11 +48,13 @@ OPTIONS = (
     "shared",
     "sheet",
     "smoothing",
+    "sojourn",
     "start",
     "starts",
     "state",
     "states",
     "status",
+    "stayers",
     "stop",
     "substeps",
     "tail",
@@ -61,6 +68,7 @@ OPTIONS = (
 )
 FLAGS = {name: "--" + name.replace("_", "-") for name in OPTIONS} | {
     "n_jobs": "--jobs",
+    "outcomes": "--outcome",
     "priors": "--prior",
     "state_sets": "--state-set",
 }
@@ -74,13 +82,17 @@ _FUNCTIONS = {
     "jaxmsm.bootstrap": "--bootstrap",
 }
 # Advice that the command has no flag for, as patterns and what to say instead.
-_PHRASES = {
+_PHRASES: dict[str, Any] = {
     r", or go on from here with init=fit and the same options": "",
     r", and replicates\.converged marks them": "",
     r"Pass start=(\S+), or a later time, to the tables and plots": (
         r"The tables of probabilities and the report therefore start at time \1"
     ),
     r'priors=\{"([^"]*)": \((\S+), (\S+)\)\}': r'--prior "\1=\2,\3"',
+    r"sojourn=\{([^}]*)\}": lambda found: " ".join(
+        f'--sojourn "{state}={law}"' for state, law in re.findall(r'"([^"]*)": "(\w+)"', found[1])
+    ),
+    r'See estimates\("profile"\)': "See --profile",
     r"A fit's estimates\(\) has all": "A fit's estimates.csv has all",
     r"give Visits the file itself": "give the command the file itself",
 }

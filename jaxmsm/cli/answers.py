@@ -32,11 +32,12 @@ def check(options: Options, panel: Panel, continuous: bool) -> None:
     if options["level"] is not None:
         as_level(options["level"])
     as_discount(options["discount"] or 0.0)
-    if options["by"] is not None and options["covariates"] is None:
+    if options["by"] is not None and options["covariates"] is None and not options["covariates_on"]:
         raise ValueError("--by applies only with --covariates, and names one of them.")
-    if options["profile"] and not continuous:
+    for name in (name for name in ("profile", "pearson_test") if options[name] and not continuous):
         raise ValueError(
-            "--profile applies only with --method piecewise, weibull, gompertz or smooth."
+            f"--{name.replace('_', '-')} applies only with --method piecewise, weibull, gompertz "
+            "or smooth."
         )
     if options["life_expectancy"] is None:
         for name in (name for name in ("horizon", "discount") if options[name] is not None):
@@ -95,6 +96,26 @@ def gather(shown: Presentation, options: Options) -> list[Answer]:
             "the subject was first seen in the state. A small p-value speaks against the assumption"
         )
         answers.append(Answer("markov_test", caption, jaxmsm.markov_test(fit)))
+    if options["prevalence"]:
+        caption = (
+            "The number in each state by their latest record, and what the model expects of it"
+        )
+        answers.append(
+            Answer(
+                "prevalence",
+                caption,
+                jaxmsm.prevalence(fit, level=shown.level, seed=options["seed"] or 0),
+            )
+        )
+    if options["pearson_test"] is not None:
+        test = jaxmsm.pearson_test(fit, options["pearson_test"], seed=options["seed"] or 0)
+        row = {
+            "statistic": test.statistic,
+            "replicates": len(test.simulated),
+            "p_value": test.p_value,
+        }
+        caption = "Pearson's test. A small p-value speaks against the model"
+        answers.append(Answer("pearson_test", caption, pd.DataFrame([row])))
     if options["wald_test"]:
         rows = [
             {"terms": x, **jaxmsm.wald_test(fit, x.split("+"))._asdict()}
@@ -111,7 +132,7 @@ def _groups(shown: Presentation, by: str) -> dict[str, Any]:
     """Predict for the study's subjects as they entered it, with one covariate set to each value."""
     fit, panel, terms = shown.fit, shown.panel, shown.terms
     assert panel is not None and terms is not None
-    names = list(terms.variables)
+    names = terms.for_curves
     if len(found := find(by, names)) != 1:
         raise ValueError(f"--by is one of the covariates {listed(names)}, and not {quoted(by)}.")
     name = names[found[0]]
@@ -121,12 +142,15 @@ def _groups(shown: Presentation, by: str) -> dict[str, Any]:
     if len(values) > _MOST_GROUPS:
         raise ValueError(f"--by takes a covariate with at most {_MOST_GROUPS} values.")
     groups: dict[str, Any] = {
-        text_of(value): fit.predict(table.assign(**{name: value}), weights=panel.weights)
+        f"{name} = {text_of(value)}": fit.predict(
+            table.assign(**{name: value}), weights=panel.weights
+        )
         for value in values
     }
     reference, *others = groups
     return groups | {
-        f"{own} less {reference}": jaxmsm.contrast(groups[own], groups[reference]) for own in others
+        f"{own}, minus {reference}": jaxmsm.contrast(groups[own], groups[reference])
+        for own in others
     }
 
 

@@ -7,13 +7,17 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from jaxmsm.cli.inputs import Options, numbers
+from jaxmsm.cli.inputs import Options, numbers, pairs
+from jaxmsm.design.parsing import ALL
 from jaxmsm.estimators.loading import load
 from jaxmsm.estimators.table import ESTIMATORS, Estimator
 from jaxmsm.flags import FLAGS
 from jaxmsm.model import Model
+from jaxmsm.model.arguments import LIFTING
 from jaxmsm.model.labels import listed, quoted, suggestion
 from jaxmsm.results import Fit
+
+_TAKEN_BY = " Use --method smooth, piecewise, weibull or gompertz."
 
 
 def choose(options: Options, model: Model) -> tuple[Callable[..., Fit], Options]:
@@ -22,6 +26,8 @@ def choose(options: Options, model: Model) -> tuple[Callable[..., Fit], Options]
     known = {name for row in rows for name in _arguments(row)}
     given = {name: value for name, value in options.items() if name in known and value is not None}
     given = {name: value for name, value in given.items() if value not in ([], ())}
+    if own := pairs("--covariates-on", options["covariates_on"] or [], "error 1->2=sex"):
+        given["covariates"] = own | ({ALL: given["covariates"]} if "covariates" in given else {})
     implied = [row for row in rows if row.chosen_by in given]
     method = given.pop("method", (implied or rows[:1])[-1].methods[0])
     methods = list(dict.fromkeys(name for row in rows for name in row.methods))
@@ -38,12 +44,17 @@ def choose(options: Options, model: Model) -> tuple[Callable[..., Fit], Options]
     if "shape" in arguments:
         # The method is the shape of every transition that --shape does not name.
         given["shape"] = [options["method"] or "constant", *given.get("shape", [])]
-    if "seed" not in arguments and options["bootstrap"] is not None:
+    if "seed" not in arguments and any(
+        options[x] for x in ("bootstrap", "prevalence", "pearson_test")
+    ):
         given.pop("seed", None)
     for name in [*given, *["decode"] * (options["decode"] and "first_state" not in arguments)]:
         if name not in arguments:
             context = f"--method {method}" if row is first else f"a fit with --{row.chosen_by}"
-            raise ValueError(f"{FLAGS.get(name, '--' + name)} does not apply to {context}.")
+            raise ValueError(
+                f"{FLAGS.get(name, '--' + name)} does not apply to "
+                f"{context}.{_TAKEN_BY * (name in LIFTING)}"
+            )
     for name, read in _BY_TRANSITION.items():
         if name in given:
             given[name] = _by_transition(given[name], read, model)
@@ -95,8 +106,24 @@ def _by_name(flag: str, texts: list[str], count: int) -> dict[str, Any]:
 def _shared(texts: list[str]) -> dict[str, list[list[str]]]:
     groups: dict[str, list[list[str]]] = {}
     for term, _, transitions in (text.rpartition("=") for text in texts):
-        groups.setdefault(term.strip(), []).append([x.strip() for x in transitions.split(",")])
+        groups.setdefault(term.strip(), []).append(_listed(transitions))
     return groups
+
+
+def _sojourn(texts: list[str]) -> dict[str, str | int]:
+    stays = pairs("--sojourn", texts, "ill=weibull")
+    return {key: int(law) if law.isdecimal() else law for key, law in stays.items()}
+
+
+def _frailty(texts: list[str]) -> Any:
+    columns, _, groups = zip(*(text.partition("=") for text in texts), strict=True)
+    if len(set(columns)) > 1 or (len(texts) > 1 and not all(groups)):
+        raise ValueError('--frailty takes one column. Repeat it only as in "centre=1->2,1->3".')
+    return {columns[0].strip(): [*map(_listed, groups)]} if groups[0] else columns[0].strip()
+
+
+def _listed(text: str) -> list[str]:
+    return [item.strip() for item in text.split(",")]
 
 
 def _init(texts: list[str]) -> Any:
@@ -114,4 +141,7 @@ _READERS: dict[str, Callable[[Any], Any]] = {
     "equal": lambda texts: [re.split(r"\s*(?<![<>=!])=(?![^()]*\)|=)\s*", text) for text in texts],
     "priors": lambda texts: _by_name("--prior", texts, 2),
     "init": _init,
+    "sojourn": _sojourn,
+    "frailty": _frailty,
+    "stayers": lambda texts: _listed(",".join(texts)),
 }

@@ -38,6 +38,15 @@ FirstState = Annotated[
     _option("HOW", '"estimate" lets a first visit be wrong, or a set.  [default: known]'),
 ]
 TrueState = Annotated[str | None, _option("COLUMN", "1 where a visit is free of error.")]
+Entered = Annotated[str | None, _option("COLUMN", "When the state of the first visit was entered.")]
+Scheduled = Annotated[
+    str | None,
+    _option("COLUMN", "1 at a visit that the subject did not choose, or the end of follow-up."),
+]
+Outcome = Annotated[
+    list[str] | None,
+    _option("COLUMN=NAME", "A measurement and its distribution, as in fev=normal. Repeatable."),
+]
 Layout = Annotated[
     str | None,
     _option("NAME", "visits, spells, waves, intervals or events. Other flags may imply it."),
@@ -46,7 +55,7 @@ Id = Annotated[str | None, _option("COLUMN", "The subject.  [default: id]")]
 Time = Annotated[
     str | None, _option("COLUMN", "The time: numbers, dates or durations.  [default: time]")
 ]
-State = Annotated[str | None, _option("COLUMN", "The state.  [default: state]")]
+State = Annotated[str | None, _option("COLUMN", "The state, or none.  [default: state]")]
 Start = Annotated[str | None, _option("COLUMN", "Spells: when each starts.  [default: start]")]
 Stop = Annotated[str | None, _option("COLUMN", "Spells: when each stops.  [default: stop]")]
 NextState = Annotated[
@@ -140,6 +149,9 @@ def fit(
     cluster: Cluster = None,
     exact_time: ExactTime = None,
     true_state: TrueState = None,
+    entered: Entered = None,
+    scheduled: Scheduled = None,
+    outcome: Outcome = None,
     origin: Origin = None,
     unit: Unit = None,
     date_format: DateFormat = None,
@@ -172,6 +184,30 @@ def fit(
     seed: Annotated[int | None, _option("N", "Seeds the starts and the bootstrap.", min=0)] = None,
     covariates: Covariates = None,
     missing: Missing = None,
+    covariates_on: Annotated[
+        list[str] | None,
+        _option(
+            "KEY=FORMULA",
+            'A formula for one transition or part, as in "error 1->2=sex". Repeatable.',
+        ),
+    ] = None,
+    sojourn: Annotated[
+        list[str] | None,
+        _option(
+            "STATE=NAME", "The stay in a state: weibull, gamma or a number of phases. Repeatable."
+        ),
+    ] = None,
+    informative_visits: Annotated[
+        bool | None,
+        typer.Option("--informative-visits", help="Let the rate of visits depend on the state."),
+    ] = None,
+    frailty: Annotated[
+        list[str] | None,
+        _option("COLUMN", 'A random effect. Repeat "COLUMN=A->B,A->C" for groups of transitions.'),
+    ] = None,
+    stayers: Annotated[
+        list[str] | None, _option("A->B", "A move that some subjects never make. Repeatable.")
+    ] = None,
     cuts: Annotated[
         str | None, _option("6,8,10", "Times at which piecewise-constant intensities change.")
     ] = None,
@@ -230,10 +266,22 @@ def fit(
     markov_test: Annotated[
         bool, typer.Option("--markov-test", help="Test the Markov assumption.")
     ] = False,
+    prevalence: Annotated[
+        bool, typer.Option("--prevalence", help="Compare observed and expected prevalence.")
+    ] = False,
+    pearson_test: Annotated[
+        int | None, _option("N", "Test the fit against N simulated studies.", min=1)
+    ] = None,
     level: Annotated[float | None, _option("P", "The confidence level.  [default: 0.95]")] = None,
     bootstrap: Annotated[
         int | None, _option("N", "Add intervals from N replicates.", min=2)
     ] = None,
+    normal_draws: Annotated[
+        bool,
+        typer.Option(
+            "--normal-draws", help="Draw those replicates from the covariance, with no refit."
+        ),
+    ] = False,
     jobs: Annotated[
         int | None, _option("N", "Run the bootstrap in N processes; -1 is one a core.", min=-1)
     ] = None,
@@ -278,6 +326,9 @@ def check(
     cluster: Cluster = None,
     exact_time: ExactTime = None,
     true_state: TrueState = None,
+    entered: Entered = None,
+    scheduled: Scheduled = None,
+    outcome: Outcome = None,
     origin: Origin = None,
     unit: Unit = None,
     date_format: DateFormat = None,

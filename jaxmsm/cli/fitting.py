@@ -28,6 +28,11 @@ FILES = (
     "coefficients.csv",
     "misclassification.csv",
     "initial_probabilities.csv",
+    "outcomes.csv",
+    "frailties.csv",
+    "sojourn_hazards.csv",
+    "prevalence.csv",
+    "pearson_test.csv",
     "decoded.csv",
     "groups.csv",
     "life_expectancy.csv",
@@ -43,8 +48,10 @@ FILES = (
 def run(options: Options) -> bool:
     """Do the whole job, and tell whether the fit converged."""
     options = as_typed(options)
-    if options["jobs"] is not None and options["bootstrap"] is None:
-        raise ValueError("--jobs applies only with --bootstrap.")
+    for name in (
+        name for name in ("jobs", "normal_draws") if options[name] and not options["bootstrap"]
+    ):
+        raise ValueError(f"--{name.replace('_', '-')} applies only with --bootstrap.")
     if options["jobs"] == 0:
         raise ValueError("--jobs is a number of processes, or -1 for one on each core, and not 0.")
     model = read_model(options)
@@ -67,7 +74,13 @@ def run(options: Options) -> bool:
     fit = estimator(records, model, **settings)
     if options["bootstrap"] is not None:
         seed, jobs = options["seed"] or 0, options["jobs"]
-        fit = jaxmsm.bootstrap(fit, options["bootstrap"], seed=seed, n_jobs=jobs)
+        fit = jaxmsm.bootstrap(
+            fit,
+            options["bootstrap"],
+            seed=seed,
+            n_jobs=jobs,
+            method="normal" if options["normal_draws"] else "resample",
+        )
     shown = Presentation.of(fit, options["level"])
     asked = answers.gather(shown, options)
     with output.staged(folder, stale=_earlier_files(folder)) as draft:

@@ -48,7 +48,18 @@ def read_model(options: Options) -> Model:
         sets[name] = [member for member in members.split(",") if member.strip()]
     exact = [state for text in options["exact"] or [] for state in text.split(",")]
     errors = _errors(options["misclassification"] or [])
-    return Model(options["model"], exact=exact, state_sets=sets, misclassification=errors)
+    outcomes = pairs("--outcome", options["outcome"] or [], "fev=normal")
+    return Model(
+        options["model"], exact=exact, state_sets=sets, misclassification=errors, outcomes=outcomes
+    )
+
+
+def pairs(flag: str, texts: list[str], example: str) -> dict[str, str]:
+    """Read texts that each give a name a value."""
+    found = {name.strip(): value.strip() for name, value in map(_split_set, texts)}
+    if "" in found or len(found) < len(texts):
+        raise ValueError(f'{flag} takes a name and a value, as in "{example}", and each name once.')
+    return found
 
 
 def _errors(texts: list[str]) -> dict[str, float | None]:
@@ -76,6 +87,10 @@ def _split_set(text: str) -> tuple[str, str]:
 
 def read_visits(options: Options) -> Records:
     """Read the file. Its problems stay with the records, to be listed with the model's."""
-    if options["missing"] is not None and options["covariates"] is None:
+    if (
+        options["missing"] is not None
+        and options["covariates"] is None
+        and not options.get("covariates_on")
+    ):
         raise ValueError("--missing applies only with --covariates.")
     return read_layout(options)

@@ -9,7 +9,7 @@ from jaxmsm.model.labels import listed, quoted, suggestion
 
 # The flags of each layout, named as the arguments of Visits and its from_ methods.
 LAYOUTS = {
-    "visits": ("id", "time", "state", "exact_time", "true_state"),
+    "visits": ("id", "time", "state", "exact_time", "true_state", "entered", "scheduled"),
     "spells": ("id", "start", "stop", "state", "next_state", "status", "censored"),
     "waves": ("id", "states", "times"),
     "intervals": ("left", "right", "status", "entry", "cause"),
@@ -48,7 +48,11 @@ def read_layout(options: dict[str, Any]) -> Records:
             given[name] = [item.strip() for item in given[name].split(",")]
     if layout == "events":
         given["events"] = _events(given.pop("event", []))
-    optional = {"waves": "id", "intervals": "right"}.get(layout)
+    optional = {
+        "waves": "id",
+        "intervals": "right",
+        "visits": "state" if options["outcome"] else None,
+    }.get(layout)
     if optional in given and given[optional].casefold() == "none":
         given[optional] = None
     read = _Unchecked if layout == "visits" else getattr(_Unchecked, f"from_{layout}")

@@ -20,10 +20,10 @@ P = ParamSpec("P")
 R = TypeVar("R")
 
 
-def _require_float64() -> None:
+def require_float64() -> None:
     if not jax.enable_x64.value:
         raise RuntimeError(
-            "jaxmsm.core needs float64, and JAX has it switched off. Call "
+            "jaxmsm.core and log_density need float64, and JAX has it switched off. Call "
             'jax.config.update("jax_enable_x64", True) first, or put your code, with its jit '
             "and grad, inside `with jax.enable_x64(True):`."
         )
@@ -35,7 +35,7 @@ def _public(function: Callable[P, R]) -> Callable[P, R]:
 
     @wraps(function)
     def checked(*args: P.args, **kwargs: P.kwargs) -> R:
-        _require_float64()
+        require_float64()
         return compiled(*args, **kwargs)
 
     return checked
@@ -236,8 +236,8 @@ def continuous_log_likelihoods(
     ...     continuous_log_likelihoods(gompertz, params, histories).shape
     (100,)
     """
-    _require_float64()
-    count = len(set(histories._space.transitions))
+    require_float64()
+    count = max(histories._space.transitions) + 1
 
     def at(time: Array, x: Array) -> Array:
         values = jnp.atleast_1d(jnp.asarray(log_intensities(params, time, x), float))

@@ -30,12 +30,18 @@ _NOTES = {
 }
 
 
-def build_panel(visits: Any, model: Any, first_state: str = "known") -> Panel:
-    """Check visits against a model. Raise one `DataError` with every problem, or give the panel."""
+def build_panel(
+    visits: Any, model: Any, first_state: str = "known", lone: bool | None = None
+) -> Panel:
+    """Check visits against a model. Raise one `DataError` with every problem, or give the panel.
+
+    Subjects with one visit are kept if that visit is in the likelihood, unless ``lone`` decides.
+    If it keeps them, the visits are taken to be for a model that is already fitted.
+    """
     if not (isinstance(first_state, str) and first_state in ("known", "estimate")):
         raise ValueError(f'first_state must be "known" or "estimate", not {first_state!r}.')
     model, estimates_first = as_model(model), first_state == "estimate"
-    records = settle_encoding(as_records(visits), model)
+    records = settle_encoding(as_records(visits, needs_state=not model.outcomes), model)
     model = checks.with_exact_states(model, records)
     checks.require_every_visit(records, model)
     shown, at, counts, problems = checks.usable_rows(records, model)
@@ -46,6 +52,7 @@ def build_panel(visits: Any, model: Any, first_state: str = "known") -> Panel:
     tied = ~first & ~_starts(place)
     shown, flagged = shown[at], records.flagged[at]
     certain = flagged if records.certain is None else flagged | records.certain[at]
+    scheduled = records.marks.get("scheduled", records.flagged)[at]
     if records.unchanged is not None:
         shown = np.where(records.unchanged[at] & ~first, np.roll(shown, 1), shown)
     covariates = records.covariates
@@ -60,7 +67,9 @@ def build_panel(visits: Any, model: Any, first_state: str = "known") -> Panel:
         common = np.bitwise_and.reduceat(shown, kept)
         problems += checks.contradicting_sets(records, at[kept[common == 0]])
         shown = np.where(common != 0, common, shown[kept])
-        flagged, certain = (np.logical_or.reduceat(marks, kept) for marks in (flagged, certain))
+        flagged, certain, scheduled = (
+            np.logical_or.reduceat(marks, kept) for marks in (flagged, certain, scheduled)
+        )
         covariates, differing = merge_covariates(covariates, rows, repeat)
         conflicts = conflicts | {
             name: _conflict(records, name, at[i]) for name, i in differing.items()
@@ -68,11 +77,18 @@ def build_panel(visits: Any, model: Any, first_state: str = "known") -> Panel:
         at, place, first, tied = at[kept], place[kept], first[kept], tied[kept]
         rows = np.arange(len(kept))
 
+    if model.outcomes and not paths.is_single(shown[first]).all():
+        estimates_first = True
+    keeps_lone = (estimates_first or bool(model.outcomes)) if lone is None else lone
     misread = paths.misread(model)
     fallible = ~certain & (estimates_first | ~first) & misread.any()
     states, exact, found = checks.follow_paths(
-        records, model, at, shown, flagged, first, tied, fallible, estimates_first
+        records, model, at, shown, flagged, first, tied, fallible, estimates_first, keeps_lone
     )
+    marks = {"scheduled": scheduled} if "scheduled" in records.marks else {}
+    if "entered" in records.marks:
+        marks["entered"], wrong = checks.entry_times(records, at, first)
+        found += wrong
     raise_any([*records.problems, *problems, *found])
 
     warnings = list(records.warnings)
@@ -81,13 +97,18 @@ def build_panel(visits: Any, model: Any, first_state: str = "known") -> Panel:
 
     # Later records of an absorbing state say nothing, unless they show how often it is misread.
     final = tuple(state for state in model.absorbing if not misread[model.index(state)].any())
+    dated = tuple(state for state in final if state in model.exact)
+    final = dated if model.outcomes else final
     ended = paths.is_single(states) & ((states & paths.as_set(model, final)) != 0)
     surplus = np.roll(ended, 1) & ~first
     alone = first & np.roll(first | surplus, -1)
+    followed = (first & ~alone).any() or bool(lone and len(at))
+    if keeps_lone:  # The likelihood has no chance of starting in a state whose entry is dated.
+        alone &= ((states & ~paths.as_set(model, dated)) == 0) & (not lone)
     counts["after_absorbing"] = int(surplus.sum())
     counts["one_visit"] += int(alone.sum())
     kept = np.flatnonzero(~surplus & ~alone)
-    if not len(kept):
+    if not followed:
         causes = " ".join([*_notes(records, counts), *checks.erased_states(records, model)])
         raise DataError(
             f"There is nothing to fit: no subject has two visits. {causes} Give one row for each "
@@ -123,7 +144,12 @@ def build_panel(visits: Any, model: Any, first_state: str = "known") -> Panel:
         conflicts=conflicts,
         only_intervals=records.only_intervals,
         column_names=records.column_names,
+        marks={name: values[kept] for name, values in marks.items()},
     )
+    if np.isnan(panel.weights).any() or (panel.cluster is not None and panel.cluster.min() < 0):
+        raise DataError("Some subjects have no weight or no cluster. Give it on all their rows.")
+    if lone:
+        return panel
     panel = replace(panel, usual_range=oddities.usual_range(panel))
     warnings += oddities.stray_times(panel) + oddities.piled_dates(panel)
     if records.weight_type is None:

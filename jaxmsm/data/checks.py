@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from jaxmsm.arrays import Bools, Ints
+from jaxmsm.arrays import Bools, Floats, Ints
 from jaxmsm.errors import DataError
 from jaxmsm.files.cells import is_missing
 from jaxmsm.layouts import equal_times
 from jaxmsm.layouts.records import Records
 from jaxmsm.layouts.states import UNKNOWN, match, meanings
 from jaxmsm.model import Model, paths
-from jaxmsm.model.labels import find, listed, quoted, suggestion
+from jaxmsm.model.labels import find, listed, quoted, suggestion, text_of
 from jaxmsm.model.paths import Sets
 from jaxmsm.problems import Problem, counted, problem
 
@@ -47,6 +47,10 @@ def usable_rows(records: Records, model: Model) -> tuple[Sets, Ints, dict[str, i
     open_rows = ~(weightless | strange | records.faulty)
     missed = open_rows & (shown == 0) & (False if records.missable is None else records.missable)
     open_rows &= ~missed
+    # A row with no state still counts if something was measured, or if it ends the follow-up.
+    counts_anyway = _measured(records, model) | records.marks.get("scheduled", False)
+    living = tuple(x for x in model.states if not (x in model.exact and x in model.absorbing))
+    shown = np.where((shown == 0) & counts_anyway, paths.as_set(model, living), shown)
     no_time = open_rows & np.isnan(records.time)
     no_state = open_rows & ~no_time & (shown == 0)
     nameless = open_rows & ~no_time & ~no_state & (records.subject < 0)
@@ -68,6 +72,35 @@ def usable_rows(records: Records, model: Model) -> tuple[Sets, Ints, dict[str, i
     if records.whole_paths:
         problems += _unclear_spells(records, model, open_rows & ~no_time & ~paths.is_single(shown))
     return shown, np.flatnonzero(open_rows & ~no_time & ~no_state & ~nameless), counts, problems
+
+
+def _measured(records: Records, model: Model) -> Bools:
+    """Mark the rows that have a value of some outcome."""
+    names = [text_of(column) for column in records.covariates.columns]
+    measured = np.zeros(len(records.covariates), dtype=bool)
+    for name in model.outcomes:
+        if len(found := find(name, names)) != 1:
+            raise DataError(
+                f"The model has the outcome {quoted(name)}, so the table needs one such column. It "
+                "has "
+                f"{listed(names) or 'no other'}.{suggestion(name, names)}"
+            )
+        measured |= records.covariates.iloc[:, found[0]].notna().to_numpy()
+    return measured[records.origin_row]
+
+
+def entry_times(records: Records, visits: Ints, first: Bools) -> tuple[Floats, list[Problem]]:
+    """Give each first visit the time at which its state was entered, and the others NaN."""
+    entered = np.where(first, records.marks["entered"][visits], np.nan)
+    return entered, problem(
+        "Entries that are not before the first visit",
+        np.flatnonzero((entered > records.time[visits]) | np.isinf(entered)),
+        lambda k: (
+            f"{records.who(visits[k])} is first seen in {records.seen(visits[k])}, and "
+            f"entered it at {entered[k]:.12g}."
+        ),
+        "`entered` is when the state of the first visit began. Correct it, or leave it empty.",
+    )
 
 
 def _unknown_states(records: Records, visits: Ints, names: list[str]) -> Problem:
@@ -143,7 +176,7 @@ def contradicting_sets(records: Records, visits: Ints) -> list[Problem]:
 
 def follow_paths(
     records: Records, model: Model, at: Ints, shown: Sets, flagged: Bools, first: Bools,
-    tied: Bools, fallible: Bools, estimates_first: bool,
+    tied: Bools, fallible: Bools, estimates_first: bool, keeps_lone: bool,
 ) -> tuple[Sets, Bools, list[Problem]]:  # fmt: skip
     """Narrow the sorted visits `at` to the model's paths, and report those that lie on none."""
     # Spells give the order of their moves, so a tie among them is never in doubt.
@@ -163,8 +196,8 @@ def follow_paths(
     unseen = (paths.Relation(model.reachable)(before) & states[stuck]) != 0
     unseen &= not records.whole_paths
     vague = ~paths.is_single(np.where(first, shown, states)) & (not records.whole_paths)
-    # A subject seen once is left out whatever the visit shows.
-    followed = ~np.roll(first, -1)
+    # A subject seen once may be left out whatever the visit shows.
+    followed = ~np.roll(first, -1) | keeps_lone
 
     remedy = _remedy_for_moves(records, model, estimates_first)
 

@@ -17,7 +17,7 @@ from jaxmsm.model.paths import moves
 
 @dataclass(frozen=True, eq=False)
 class Panel:
-    """The visits to fit, sorted by subject and then time. Every subject has at least two.
+    """The visits to fit, sorted by subject and then time.
 
     Attributes
     ----------
@@ -56,6 +56,11 @@ class Panel:
     unit : str or None
     conflicts : mapping
         For each covariate that differs between rows merged as duplicates, where it does.
+    marks : mapping
+        If they were declared, whether each visit was "scheduled", and when its subject "entered"
+        their first state.
+    open_ended : bool
+        Whether subjects are followed on past their last visit, as they are in a forecast.
     """
 
     model: Model
@@ -81,6 +86,18 @@ class Panel:
     only_intervals: bool = False
     column_names: Mapping[str, str] = field(default_factory=dict)
     usual_range: tuple[float, float] = (-np.inf, np.inf)
+    marks: Mapping[str, NDArray[Any]] = field(default_factory=dict)
+    open_ended: bool = False
+
+    @property
+    def first(self) -> Bools:
+        """Mark each subject's first visit."""
+        return np.diff(self.subject, prepend=-1) != 0
+
+    @property
+    def last(self) -> Bools:
+        """Mark each subject's last visit."""
+        return np.diff(self.subject, append=-1) != 0
 
     @property
     def span(self) -> tuple[float, float]:
@@ -129,6 +146,8 @@ class Panel:
         if self.hidden:
             digest.update(np.packbits(self.shown).data)
             digest.update(np.packbits(np.append(self.fallible, self.estimates_first)).data)
+        for name in sorted(self.marks):
+            digest.update(np.nan_to_num(self.marks[name], nan=np.inf).astype("<f8").data)
         if self.cluster is not None:
             digest.update(pd.factorize(self.cluster)[0].astype("<i8").data)
         return digest.hexdigest()
@@ -150,6 +169,7 @@ class Panel:
             fallible=self.fallible[visits],
             rows=self.rows[visits],
             given_time=self.given_time[visits],
+            marks={name: values[visits] for name, values in self.marks.items()},
         )
 
 
@@ -159,7 +179,10 @@ def between_visits(panel: Panel) -> Bools:
     before, after = panel.states[:-1], panel.states[1:]
     ahead = np.where(panel.exact[1:, None], after @ entering.T, after @ unseen.T)
     between = (before @ unseen) & ahead & (panel.subject[:-1] == panel.subject[1:])[:, None]
-    return np.pad(between, ((0, 1), (0, 0)))
+    between = np.pad(between, ((0, 1), (0, 0)))
+    if panel.open_ended:
+        between[panel.last] = panel.states[panel.last] @ panel.model.reachable
+    return between
 
 
 def at_risk(panel: Panel) -> Bools:

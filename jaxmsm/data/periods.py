@@ -51,16 +51,17 @@ def onto_visits(cuts: np.ndarray, panel: Panel) -> np.ndarray:
     return np.unique(np.where(np.abs(nearest - cuts) <= slack, nearest, cuts))
 
 
-def split(panel: Panel, cuts: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    """Give each piece's earlier visit, its period and its ends. A move at a cut comes before it."""
-    intervals = np.flatnonzero(panel.subject[1:] == panel.subject[:-1])
-    first = np.searchsorted(cuts, panel.time[intervals], side="right")
-    count = np.searchsorted(cuts, panel.time[intervals + 1], side="left") - first + 1
-    visit = np.repeat(intervals, count)
-    period = np.arange(len(visit)) + np.repeat(first + count - np.cumsum(count), count)
+def cut(
+    left: np.ndarray, right: np.ndarray, cuts: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """Give each piece's stretch, its period and its ends. A move at a cut comes before it."""
+    first = np.searchsorted(cuts, left, side="right")
+    count = np.maximum(np.searchsorted(cuts, right, side="left") - first + 1, 1)
+    stretch = np.repeat(np.arange(len(left)), count)
+    period = np.arange(len(stretch)) + np.repeat(first + count - np.cumsum(count), count)
     edges = np.concatenate([[-np.inf], cuts, [np.inf]])
-    left = np.maximum(panel.time[visit], edges[period])
-    return visit, period, left, np.minimum(panel.time[visit + 1], edges[period + 1])
+    ends = np.maximum(left[stretch], edges[period]), np.minimum(right[stretch], edges[period + 1])
+    return stretch, period, *ends
 
 
 class Crude(NamedTuple):
@@ -84,12 +85,14 @@ class Crude(NamedTuple):
 def crude_counts(panel: Panel, cuts: np.ndarray | None = None) -> Crude:
     """Count in each period between the cuts."""
     cuts = np.zeros(0) if cuts is None else cuts
-    visit, period, left, right = split(panel, cuts)
+    earlier = np.flatnonzero(~panel.last)
+    stretch, period, left, right = cut(panel.time[earlier], panel.time[earlier + 1], cuts)
+    visit = earlier[stretch]
     gaps = np.diff(np.clip(panel.time, *panel.span))[visit]  # Stray times add nothing.
     left, right = np.clip([left, right], *panel.span)
     time = (right - left) * panel.weights[panel.subject[visit]] / panel.unit_weight
     shares = time / np.where(gaps > 0, gaps, 1.0)
-    unit = float(time.sum() / shares.sum())
+    unit = float(time.sum() / shares.sum()) if shares.any() else 1.0
 
     model, state = panel.model, (panel.states * (1 + panel.shown.view(np.uint8))).argmax(axis=1)
     size, n_periods = len(model.states), len(cuts) + 1
@@ -110,4 +113,10 @@ def crude_counts(panel: Panel, cuts: np.ndarray | None = None) -> Crude:
         exposure[:, path] += time[a, b, :, None] / len(path)
         for target, source in pairwise(path):
             moves[:, number[source, target] - 1] += shares[a, b]
+    if model.outcomes:
+        # Where only measurements speak of the state, guess at one move in a subject's follow-up.
+        vague = time.sum(axis=(0, 1)) * np.mean(panel.states.sum(axis=1) > 1)
+        each = time.sum() * panel.unit_weight / panel.weights.sum() + 1e-300
+        exposure, unseen = exposure + vague[:, None], ~np.isin(model.targets, model.dated)
+        moves += vague[:, None] * unseen / each
     return Crude(moves, exposure[:, model.sources], unit)

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from jaxmsm.arrays import Bools
-from jaxmsm.data.panel import Panel, at_risk
+from jaxmsm.data.panel import Panel
 from jaxmsm.design.expressions import Expression, written
 from jaxmsm.design.terms import CLOCK, MAX_LEVELS
 from jaxmsm.errors import DataError
@@ -31,11 +31,17 @@ def clock_name(panel: Panel) -> str | None:
     return None if find(CLOCK, [text_of(name) for name in panel.covariates.columns]) else CLOCK
 
 
-def _column(panel: Panel, name: str) -> pd.Series:
+def column_of(panel: Panel, name: str, user: str | None = None) -> pd.Series:
+    """Give the column that a formula names, or that some other ``user`` does."""
     names = [text_of(column) for column in panel.covariates.columns]
     found = find(name, names)
     if len(found) > 1:
         raise DataError(f"Several columns are called {quoted(name)}. Rename all but one.")
+    if not found and user is not None:
+        raise DataError(
+            f"{user} names {quoted(name)}, which is not among the columns: "
+            f"{listed([panel.column_names.get('id', 'id'), *names])}.{suggestion(name, names)}"
+        )
     if not found and "time" in panel.column_names and find(name, [panel.column_names["time"]]):
         raise DataError(
             f"The formula names {quoted(name)}, which is the time of this study, so its effect is "
@@ -55,7 +61,7 @@ def _column(panel: Panel, name: str) -> pd.Series:
 
 def variable(panel: Panel, name: str) -> Any:
     """Give a covariate at every visit: floats, or a Categorical with the reference first."""
-    column = _column(panel, name)
+    column = column_of(panel, name)
     if conflict := panel.conflicts.get(str(column.name)):
         raise DataError(f"{conflict} Keep one of the rows, or make them agree.")
     kind = pd.api.types.infer_dtype(column, skipna=True)
@@ -119,17 +125,17 @@ def categories_of(
             f"{listed(errors, 3)}, which a spreadsheet shows for an error. Correct or empty those "
             f"cells, or write C({written(name)}) to use it as a category."
         )
-    declared |= not words and isinstance(_column(panel, name).dtype, pd.CategoricalDtype)
+    declared |= not words and isinstance(column_of(panel, name).dtype, pd.CategoricalDtype)
     if spoiled and not declared:
         cause = f"also {listed(words, 3)}" if words else f"as text, such as {quoted(levels[-1])}"
         how = "for a file with decimal commas, pass `decimal`"
-        if isinstance(_column(panel, name).dtype, pd.CategoricalDtype):
+        if isinstance(column_of(panel, name).dtype, pd.CategoricalDtype):
             how = "for a value label, declare its code missing or remove the label"
         raise DataError(
             f"The covariate {quoted(name)} holds numbers, but {cause}. Make it numeric ({how}), "
             f"or write C({written(name)}) to use it as a category."
         )
-    if not declared and not isinstance(_column(panel, name).dtype, pd.CategoricalDtype):
+    if not declared and not isinstance(column_of(panel, name).dtype, pd.CategoricalDtype):
         _refuse_spellings(name, words)
         _refuse_units(name, words)
     if len(levels) > MAX_LEVELS:
@@ -141,14 +147,13 @@ def categories_of(
 
 
 def complete_cases(
-    panel: Panel, expressions: list[Expression], acts: Bools, missing: str, clock: str | None
+    panel: Panel, expressions: list[Expression], needed: Bools, missing: str, clock: str | None
 ) -> tuple[Panel, dict[str, Any], Bools]:
-    """Deal with missing values. Give also each covariate, and the visits that need each factor."""
+    """Deal with missing values where each factor is ``needed``. Give also each covariate."""
     if not expressions:
         return panel, {}, np.zeros((0, len(panel.time)), dtype=bool)
     names = dict.fromkeys(name for expression in expressions for name in expression.variables)
     values = {name: variable(panel, name) for name in names if name != clock}
-    needed = acts @ at_risk(panel).T
     lacking = {name: np.zeros(len(panel.ids), dtype=bool) for name in values}
     for expression, rows in zip(expressions, needed, strict=True):
         for name in values.keys() & expression.variables:
@@ -158,12 +163,13 @@ def complete_cases(
         return panel, values, needed
     count = int(drop.sum())
     which = ", ".join(f"{quoted(name)}: {x.sum():,}" for name, x in lacking.items() if x.any())
-    if missing == "raise" or drop.all():
+    if missing != "drop" or drop.all():
         remedy = 'pass missing="drop" (in the command, --missing drop) to leave them out'
+        remedy = "remove the term" if drop.all() else remedy
         raise DataError(
             f"A covariate is missing for {counted(count, 'subject')} of {len(drop):,} ({which}), "
-            f"namely {listed(panel.ids[drop], 5)}. Give a value at every visit but the last, or "
-            f"{'remove the term' if drop.all() else remedy}."
+            f"namely {listed(panel.ids[drop], 5)}. Give a value at every visit that needs one, or "
+            f"{remedy if missing != 'refuse' else 'leave those subjects out'}."
         )
     visits = ~drop[panel.subject]
     note = f"Left out {counted(count, 'subject')} with a missing covariate ({which})."

@@ -14,6 +14,7 @@ from jaxmsm.data.panel import Panel, at_risk
 from jaxmsm.design import parsing
 from jaxmsm.design.covariates import categories_of, clock_name, complete_cases
 from jaxmsm.design.expressions import Expression
+from jaxmsm.design.rows import rows_read
 from jaxmsm.design.terms import CLOCK, Factor, Terms, columns_at
 from jaxmsm.errors import DataError, ModelError
 from jaxmsm.model.labels import listed, quoted
@@ -30,8 +31,8 @@ class Design:
     ----------
     matrix : float [visits, columns]
         Centred and scaled. A row holds until the subject's next visit, or, if terms change with
-        time, at its `sample_times`. An entry is 0 where it cannot matter: at last visits, and
-        where the subject is at risk of none of the column's transitions.
+        time, at its `sample_times`. An entry is 0 where it cannot matter, as at a last visit
+        or where the subject is at risk of none of the column's transitions.
     spec : Terms
     fixed, values
         If terms change with time, what `columns_at` computes them from.
@@ -71,23 +72,35 @@ def build_design(
     trends: Sequence[Collection[str]] | None = None,
     proportional: bool = True,
     offsets: bool = True,
+    others: Mapping[str, str] | None = None,
 ) -> tuple[Panel, Design]:
     """Give the panel to fit, and its design for a formula or for a dict of formulas.
 
     An estimator whose formulas may use the time gives ``trends``: for each transition, the terms in
     time that its baseline has already. ``offsets`` says whether it can hold a coefficient at 1.
+    ``others`` has the keys that the model's further parts take, each with the rows that it reads.
     """
     if missing not in ("raise", "drop"):
         raise ValueError(f'missing is "raise" or "drop", not {missing!r}.')
-    terms, by_name = parsing.parse(covariates, panel.model)
+    terms, own_terms, by_name = parsing.parse(covariates, panel.model, others or {})
+    kinds, count = [(others or {})[key] for key in own_terms], len(terms)
     clock = clock_name(panel)
     if any(clock in expression.variables for expression in by_name.values()):
         panel, terms = _without_trends(panel, terms, trends)
+    for key, own in own_terms.items():
+        used_here = [by_name[name] for term in own for name in term]
+        if any(clock in x.variables or x.code.startswith("offset(") for x in used_here):
+            raise ModelError(
+                f"The formula for {quoted(key)} cannot have an offset, or the {CLOCK}. To use the "
+                "time of each visit, copy it to a column with another name."
+            )
+    terms = [*terms, *own_terms.values()]
     in_use = {name for own in terms for term in own for name in term}
     by_name = {name: expression for name, expression in by_name.items() if name in in_use}
     expressions = list(by_name.values())
     acts = np.array([[any(name in term for term in own) for own in terms] for name in by_name])
-    panel, values, needed = complete_cases(panel, expressions, acts, missing, clock)
+    needed = acts.reshape(-1, len(terms)).astype(bool) @ rows_read(panel, kinds).T
+    panel, values, needed = complete_cases(panel, expressions, needed, missing, clock)
 
     variables, ranges = {}, {}
     for name, column in values.items():
@@ -104,7 +117,12 @@ def build_design(
     of_time = [i for i, expression in enumerate(expressions) if expression.variables == [clock]]
     columns, slots = parsing.lay_out(terms, factors, shared, panel.model, of_time * proportional)
     unscaled = np.zeros(len(columns)), np.ones(len(columns))
-    spec = Terms(variables, tuple(factors), columns, slots, *unscaled, proportional, ranges=ranges)
+    own_columns = (tuple(np.flatnonzero(own >= 0).tolist()) for own in slots.T[count:])
+    more = dict(zip(own_terms, zip(kinds, own_columns, strict=True), strict=True))
+    spec = Terms(
+        variables, tuple(factors), columns, slots[:, :count], *unscaled, proportional,
+        ranges=ranges, others=more,
+    )  # fmt: skip
     for column in (spec.columns[j] for j in spec.offsets):
         if len(column.parts) > 1 or not (proportional and offsets):
             raise ModelError(
@@ -120,6 +138,8 @@ def build_design(
         spec = _with_mean_subject(panel, spec, values, needed, fixed, used)
     design = _design(spec, values, raw, fixed, used)
     check_rank(panel, spec, design.matrix)
+    for key, rows in zip(more, rows_read(panel, kinds).T[count:], strict=True):
+        _check_other_rank(spec, key, design.matrix[rows])
     return replace(panel, notes=(*panel.notes, *_ageing(panel, values))), design
 
 
@@ -142,15 +162,21 @@ def _ageing(panel: Panel, values: dict[str, Any]) -> list[str]:
     return notes
 
 
-def rebuild_design(panel: Panel, terms: Terms) -> tuple[Panel, Design]:
+def rebuild_design(panel: Panel, terms: Terms, missing: str = "drop") -> tuple[Panel, Design]:
     """Give the panel and design behind saved terms, without the subjects who lack a covariate."""
-    acts = np.zeros((len(terms.factors), terms.slots.shape[1]), dtype=bool)
-    for column, slots in zip(terms.columns, terms.slots, strict=True):
-        acts[[factor for factor, _ in column.parts]] |= slots >= 0
+    acts = np.zeros((len(terms.factors), terms.acts.shape[1]), dtype=bool)
+    for column, own in zip(terms.columns, terms.acts, strict=True):
+        acts[[factor for factor, _ in column.parts]] |= own
     expressions = [factor.expression for factor in terms.factors]
     clock = CLOCK if terms.timed else None
-    panel, values, needed = complete_cases(panel, expressions, acts, "drop", clock)
+    panel, values, needed = complete_cases(
+        panel, expressions, acts @ _rows_of(panel, terms).T, missing, clock
+    )
     return panel, _design(terms, values, *_raw(panel, terms, values, needed))
+
+
+def _rows_of(panel: Panel, terms: Terms) -> Bools:
+    return rows_read(panel, (rows for rows, _ in terms.others.values()))
 
 
 def sample_times(panel: Panel) -> Floats:
@@ -233,7 +259,7 @@ def _raw(
                 raw[rows, j] *= matrix[:, part]
                 if spec.timed and not timed:
                     fixed[rows, j] *= matrix[:, part]
-    return raw, fixed, at_risk(panel) @ (spec.slots >= 0).T
+    return raw, fixed, _rows_of(panel, spec) @ spec.acts.T
 
 
 def _moments(panel: Panel, spec: Terms, raw: Floats, used: Bools) -> tuple[Floats, Floats]:
@@ -318,6 +344,18 @@ def check_rank(panel: Panel, spec: Terms, matrix: Floats) -> None:
         f"{' and '.join(f'{a}->{b}' for a, b in where)}, so its effect there cannot be estimated. "
         "Remove a term, merge categories, or give each transition its own formula."
     )
+
+
+def _check_other_rank(spec: Terms, key: str, rows: Floats) -> None:
+    """Likewise for a formula that is not a transition's, on the rows that it reads."""
+    own = np.flatnonzero(spec.used_by(key))
+    x = np.vstack([rows[:, own] - rows[:, own].mean(axis=0), np.zeros((len(own),) * 2)])
+    left = np.abs(np.diag(np.linalg.qr(x, mode="r")))
+    for j in own[left <= _COLLINEAR * np.linalg.norm(rows[:, own], axis=0)][:1]:
+        raise DataError(
+            f"The term {quoted(spec.columns[j].name)} is constant, or collinear with others, on "
+            f"the rows that {quoted(key)} reads. Remove a term, or merge categories."
+        )
 
 
 def effective_clusters(panel: Panel, design: Design, clusters: Ints) -> Floats:

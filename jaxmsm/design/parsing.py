@@ -19,18 +19,39 @@ from jaxmsm.model.labels import listed, quoted, suggestion
 Term = tuple[str, ...]
 
 MAX_COEFFICIENTS = 2000
+# The key of the formula for all the transitions that have none of their own.
+ALL = "transitions"
 
 
-def parse(covariates: Any, model: Model) -> tuple[list[list[Term]], dict[str, Expression]]:
-    """Give each transition's terms, and every factor's expression by name."""
+def parse(
+    covariates: Any, model: Model, others: Collection[str] = ()
+) -> tuple[list[list[Term]], dict[str, list[Term]], dict[str, Expression]]:
+    """Give each transition's terms, those of any of the ``others``, and every factor by name."""
     expressions: dict[str, Expression] = {}
     if not isinstance(covariates, Mapping):
-        return [_terms(covariates, expressions)] * len(model.transitions), expressions
-    formulas = {model.transition_index(key): text for key, text in covariates.items()}
+        return [_terms(covariates, expressions)] * len(model.transitions), {}, expressions
+    formulas = {_key(key, model, others): text for key, text in covariates.items()}
     if len(formulas) < len(covariates):
         raise ModelError("A transition has two formulas in `covariates`. Join them with +.")
-    terms = [_terms(formulas.get(i), expressions) for i in range(len(model.transitions))]
-    return terms, expressions
+    usual = formulas.get(ALL)
+    terms = [_terms(formulas.get(i, usual), expressions) for i in range(len(model.transitions))]
+    own = {key: _terms(formulas[key], expressions) for key in others if key in formulas}
+    return terms, {key: found for key, found in own.items() if found}, expressions
+
+
+def _key(key: Any, model: Model, others: Collection[str]) -> int | str:
+    """Give a transition's position, or another key as the model spells it."""
+    if isinstance(key, str):
+        if found := [own for own in (*others, ALL) if _bare(own) == _bare(key)]:
+            return key if key in found else found[0]
+        if not ARROW.search(key) or (key.startswith("error ") and "error " not in str(model)):
+            raise ModelError(
+                f"{quoted(key)} in `covariates` is not a transition of the model, which has "
+                f"{listed(f'{a}->{b}' for a, b in model.transitions)}. The other keys of this fit "
+                f'are {listed([ALL, *others])}. "first state", "visits", "stayers", an outcome '
+                'and an error such as "error 1->2" need that part in the model.'
+            )
+    return model.transition_index(key)
 
 
 def _terms(formula: Any, expressions: dict[str, Expression]) -> list[Term]:
@@ -86,6 +107,7 @@ def lay_out(
 ) -> tuple[tuple[Column, ...], Ints]:
     """Give the design's columns, and each one's coefficient on each transition, or -1.
 
+    Any ``terms`` beyond the transitions' are those of other parts. They get a slot each too.
     ``of_time`` are the positions of the factors that are functions of time alone.
     """
     places: dict[frozenset[tuple[int, int]], int] = {}

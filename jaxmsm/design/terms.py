@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxmsm.arrays import Floats, Ints
+from jaxmsm.arrays import Bools, Floats, Ints
 from jaxmsm.design.expressions import Expression, categorical
 from jaxmsm.errors import DataError, ModelError, NoValueError
 from jaxmsm.model.labels import find, listed, quoted, suggestion, text_of
@@ -98,6 +98,9 @@ class Terms:
         change with time, and the mean or commonest value of each covariate within those factors.
     ranges
         The least and the greatest fitted value of each covariate that is a number.
+    others
+        For each formula that is not a transition's, by its key: the `rows` that it reads, and its
+        columns.
     """
 
     variables: Mapping[str, tuple[str, ...] | None]
@@ -110,6 +113,31 @@ class Terms:
     means: Floats | None = None
     typical: Mapping[str, float | str] = field(default_factory=dict)
     ranges: Mapping[str, tuple[float, float]] = field(default_factory=dict)
+    others: Mapping[str, tuple[str, tuple[int, ...]]] = field(default_factory=dict)
+
+    def used_by(self, key: str | None) -> Bools:
+        """Mark the columns of one of the ``others``."""
+        return np.isin(np.arange(len(self.columns)), self.others.get(key or "", ("", ()))[1])
+
+    @property
+    def acts(self) -> Bools:
+        """Mark the columns of each transition, and then of each of the ``others``."""
+        return np.column_stack([self.slots >= 0, *map(self.used_by, self.others)])
+
+    @property
+    def n_for_rates(self) -> int:
+        """The transitions' columns come first. This counts them."""
+        return int((self.slots >= 0).any(axis=1).sum())
+
+    @property
+    def for_curves(self) -> list[str]:
+        """The covariates that a prediction needs. The rest bear only on what is recorded."""
+        if not self.others:
+            return list(self.variables)
+        counts = [True] * self.slots.shape[1] + [x == "first" for x, _ in self.others.values()]
+        factors = {f for j in np.flatnonzero(self.acts @ counts) for f, _ in self.columns[j].parts}
+        named = {name for f in factors for name in self.factors[f].expression.variables}
+        return [name for name in self.variables if name in named]
 
     @property
     def offsets(self) -> list[int]:
@@ -158,7 +186,7 @@ class Terms:
         """Give [subjects, columns] in the user's units, less any factors that change with time."""
         rows = np.ones((max(map(len, given.values()), default=1), len(self.columns)))
         for position, factor in enumerate(self.factors):
-            if position not in self.timed:
+            if position not in self.timed and given.keys() >= set(factor.expression.variables):
                 parts = {
                     j: i for j, c in enumerate(self.columns) for f, i in c.parts if f == position
                 }
@@ -203,7 +231,7 @@ class Terms:
         for name in names:
             if name not in given and len(same := find(name, list(given))) == 1:
                 given[name] = given[list(given)[same[0]]]
-        if lacking := [name for name in names if name not in given]:
+        if lacking := [name for name in self.for_curves if name not in given]:
             raise DataError(f"A prediction needs every covariate. Give also {listed(lacking)}.")
         return given
 
@@ -232,6 +260,8 @@ class Terms:
         }
         if self.ranges:
             saved["ranges"] = {name: list(ends) for name, ends in self.ranges.items()}
+        if self.others:
+            saved["others"] = {key: [rows, list(own)] for key, (rows, own) in self.others.items()}
         if self.means is None:
             return saved
         mean_subject = {"means": self.means.tolist(), "typical": dict(self.typical)}
@@ -265,6 +295,10 @@ class Terms:
                 np.array(saved["means"], dtype=float).reshape(size) if "means" in saved else None,
                 dict(saved.get("typical", {})),
                 {name: (float(a), float(b)) for name, (a, b) in saved.get("ranges", {}).items()},
+                {
+                    str(key): (str(rows), tuple(map(int, own)))
+                    for key, (rows, own) in saved.get("others", {}).items()
+                },
             )
             terms._check()
         except ModelError as error:
@@ -343,6 +377,8 @@ class Profile:
     fixed: Floats
     values: Mapping[str, Any]
     shares: Floats
+    # For one subject whose covariates change: the times after which each later row holds.
+    changes: Floats | None = None
 
     @classmethod
     def of(cls, terms: Terms, values: Mapping[Any, Any] | None) -> "Profile":
@@ -353,14 +389,22 @@ class Profile:
         return cls(terms, terms.fixed_parts(given), given, np.ones(1))
 
     def take(self, subjects: Ints | slice) -> "Profile":
+        if self.changes is not None:
+            return self
         values = {name: column[subjects] for name, column in self.values.items()}
         return Profile(self.terms, self.fixed[subjects], values, self.shares[subjects])
 
+    def at(self, rows: Ints, times: Floats) -> Floats:
+        """Give the scaled columns of some rows, each at its own time."""
+        return columns_at(self.terms, self.fixed, self.values, rows, times)
+
     def of_each(self, times: Floats) -> Floats:
         """Give the scaled columns, [times, subjects, columns]."""
-        count = len(self.fixed)
+        count = len(self.shares)
         rows, each = np.tile(np.arange(count), len(times)), times.repeat(count)
-        columns = columns_at(self.terms, self.fixed, self.values, rows, each)
+        if self.changes is not None:
+            rows = np.searchsorted(self.changes, times)
+        columns = self.at(rows, each)
         # The log of time is infinite at 0, which an integral from 0 never asks for.
         if (wrong := np.argwhere(~np.isfinite(columns) & (each != 0)[:, None])).size:
             row, column = wrong[0]

@@ -7,22 +7,24 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from jaxmsm.data.panel import Panel
-from jaxmsm.design.matrix import Design
+from jaxmsm.design.matrix import Design, build_design
 from jaxmsm.errors import ModelError
 from jaxmsm.estimators.assembly import common_fields
 from jaxmsm.fitting import halving
-from jaxmsm.fitting.blocks import Layout
 from jaxmsm.fitting.covariance import RUNS_OFF, Covariance, covariance_at
-from jaxmsm.fitting.likelihood import Likelihood, likelihood_of
+from jaxmsm.fitting.likelihood import Likelihood
 from jaxmsm.fitting.loop import Solution
+from jaxmsm.fitting.mixture import likelihood_of, with_known_centres
 from jaxmsm.fitting.objective import Point
 from jaxmsm.fitting.profiles import Limit, unbounded_rates
 from jaxmsm.fitting.runtime import numerics, progress_bar
 from jaxmsm.fitting.search import Search, Solver, maximise
-from jaxmsm.model.arguments import positive_number, whole_number
+from jaxmsm.fitting.starting import degenerate, search_from
+from jaxmsm.model.arguments import positive_number, transition_name, whole_number
+from jaxmsm.model.labels import quoted
 from jaxmsm.process.constraints import Constraints
 from jaxmsm.process.effects import ProportionalEffects
-from jaxmsm.process.part import Part, transition_name
+from jaxmsm.process.part import Part
 from jaxmsm.process.process import Process
 from jaxmsm.results.continuous import ContinuousFit, fitted_point, maximum_of
 from jaxmsm.results.effects import Effects
@@ -44,6 +46,20 @@ class ByName(NamedTuple):
     init: Any = None
 
 
+class Lifted(NamedTuple):
+    """The assumptions that the user lifts, as `jaxmsm.fit_parametric` takes them."""
+
+    sojourn: Any = None
+    informative_visits: Any = False
+    frailty: Any = None
+    stayers: Any = None
+
+    def design(self, panel: Panel, covariates: Any, **options: Any) -> tuple[Panel, Design]:
+        """`build_design`, with the formulas that the model's further parts may have."""
+        others = Process.formulas(panel, self._asdict())
+        return build_design(panel, covariates, others=others, **options)
+
+
 def settings(method: str, tol: Any, max_iter: Any) -> dict[str, Any]:
     """Check the options that every such fit has."""
     tol, max_iter = positive_number("tol", tol), whole_number("max_iter", max_iter, 0)
@@ -57,14 +73,18 @@ def fit_family(
     family: Part,
     options: Mapping[str, Any],
     by_name: ByName,
+    lifted: Lifted,
     progress: bool | None,
     solver: Solver = maximise,
     quiet: bool = False,
 ) -> Result:
     """Maximise the likelihood. Give the result, and unless ``quiet`` its notes and warnings."""
-    process, unit = Process.of(family, panel, design, options), panel.unit_weight
+    process, unit = (
+        Process.of(family, panel, design, {**options, **lifted._asdict()}),
+        panel.unit_weight,
+    )
     constraints = _constraints(process, design, by_name)
-    search = Search(options["tol"], options["max_iter"])
+    process, search = constraints.process, Search(options["tol"], options["max_iter"])
     with numerics(), progress_bar(progress, "Fitting", unit=" updates") as bar:
 
         def show(point: Point) -> None:
@@ -77,7 +97,7 @@ def fit_family(
                 "The visits are impossible at the start of the search, as when a move that someone "
                 "makes has a rate of 0. Look at the values in `fixed` and `init`."
             )
-        solution = solver(search, first, show)
+        solution, others = search_from(first, search, solver, show, several=by_name.init is None)
         bar.set_description_str("Standard errors", refresh=False)
         maximum, higher = _described(solution)
         if higher is not None:  # The search had stopped at a maximum that infinite rates beat.
@@ -87,16 +107,18 @@ def fit_family(
         error = point.step_error
         if error is None:
             error = halving.refine(point.at, point.vector, halves=False)[1]
+        process = with_known_centres(point)
 
     solution = replace(solution, log_likelihoods=solution.log_likelihoods * unit)
     fields = common_fields(panel, solution, options, design, _effects(design, point, maximum, unit))
+    fields["converged"] &= not degenerate(point)
     risk_sets = last_seen(panel)
     settled = process.settled(
         point.vector, lambda t: risk_sets(t)[:, panel.model.sources], point.at.moves
     )
     fit = result(**fields, _maximum=maximum.of(settled), _risk_sets=risk_sets)
     with numerics():
-        return fit if quiet else with_findings(fit, solution, error)
+        return fit if quiet else with_findings(fit, solution, error, others)
 
 
 def _constraints(process: Process, design: Design, by_name: ByName) -> Constraints:
@@ -109,7 +131,19 @@ def _constraints(process: Process, design: Design, by_name: ByName) -> Constrain
     }
     if offsets:
         fixed = offsets | dict(Constraints.of(process, fixed).fixed)
-    return Constraints.of(process, fixed, by_name.equal, by_name.priors)
+    constraints = Constraints.of(process, fixed, by_name.equal, by_name.priors)
+    while (revised := process.revised(constraints.start)) is not process:
+        process, constraints = revised, replace(constraints, process=revised)
+    outside = np.clip(constraints.start, process.floors, process.ceilings) != constraints.start
+    for row in (
+        row for row in process.parameters if row.name in constraints.fixed and process.hidden
+    ):
+        if row.coordinate is not None and outside[row.coordinate]:
+            raise ModelError(
+                f"{quoted(row.name)} is fixed at a value that is out of this model's reach. Give a "
+                "less extreme one."
+            )
+    return constraints
 
 
 def _described(solution: Solution[Point]) -> tuple[Maximum, Point | None]:
@@ -143,7 +177,7 @@ def _effects(design: Design, point: Point, maximum: Maximum, unit: float) -> Eff
 
 @dataclass(frozen=True, eq=False)
 class _Refit:
-    layout: Layout
+    likelihood: Likelihood
     constraints: Constraints
     start: np.ndarray
     search: Search
@@ -151,7 +185,7 @@ class _Refit:
 
     def __call__(self, weights: np.ndarray, initial: np.ndarray) -> tuple[Estimate, bool]:
         with numerics():
-            likelihood = Likelihood(self.layout, weights / self.layout.study.panel.unit_weight)
+            likelihood = self.likelihood.weighted(weights / self.likelihood.study.panel.unit_weight)
             first = Point.first(likelihood, self.constraints, self.start)
             solution = self.solver(self.search, first, None)
         return as_estimate(likelihood.process, solution.point.vector, initial), solution.converged
@@ -165,4 +199,4 @@ def refitter(
         point = fitted_point(fit, panel, design)
     search = Search(fit.options["tol"], fit.options["max_iter"], checks_steps=False)
     start = maximum_of(fit, "A refit").restart
-    return _Refit(point.likelihood.layout, point.constraints, start, search, solver)
+    return _Refit(point.likelihood, point.constraints, start, search, solver)

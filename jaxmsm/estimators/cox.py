@@ -13,6 +13,7 @@ from jaxmsm.estimators.init import Init
 from jaxmsm.estimators.nonparametric import estimate
 from jaxmsm.fitting.loop import Solution
 from jaxmsm.model import as_model
+from jaxmsm.model.arguments import markov_only
 from jaxmsm.nonparametric.options import resolve
 from jaxmsm.nonparametric.problem import Problem
 from jaxmsm.nonparametric.profile import Profile, profile, unprofiled
@@ -21,6 +22,7 @@ from jaxmsm.results.effects import Effects
 from jaxmsm.results.nonparametric import NonparametricFit
 
 
+@markov_only
 def fit_cox(
     visits: Any,
     model: Any,

@@ -7,16 +7,20 @@ from typing import Any
 
 import jax
 import numpy as np
+from numpy.typing import ArrayLike
 
-from jaxmsm.core.continuous.subjects import Batch, Histories
+from jaxmsm.core.continuous.subjects import Batch, Histories, Ids
 from jaxmsm.data.building import build_panel
 from jaxmsm.data.panel import Panel
-from jaxmsm.design.matrix import Design, build_design
+from jaxmsm.data.periods import check_cuts
+from jaxmsm.design.matrix import Design
+from jaxmsm.design.parsing import ALL
 from jaxmsm.errors import ModelError
 from jaxmsm.estimators import continuous
 from jaxmsm.estimators.custom_start import require_numbers, usable_start
 from jaxmsm.fitting import halving, objective
 from jaxmsm.fitting.first_order import minimise
+from jaxmsm.fitting.mixture import likelihood_of
 from jaxmsm.fitting.runtime import numerics
 from jaxmsm.fitting.search import Solver, maximise
 from jaxmsm.process.custom import Custom
@@ -35,7 +39,7 @@ def fit_custom(
     log_intensities: LogIntensities,
     params: Any,
     *,
-    covariates: str | None = None,
+    covariates: str | Mapping[str, str] | None = None,
     penalty: Callable[[Any], Any] | None = None,
     optimizer: Any = None,
     missing: str = "raise",
@@ -47,6 +51,10 @@ def fit_custom(
     equal: Sequence[Sequence[str]] | None = None,
     priors: Mapping[str, tuple[float, float]] | None = None,
     init: Any = None,
+    sojourn: Mapping[Any, str | int] | None = None,
+    informative_visits: bool = False,
+    frailty: str | Mapping[str, Sequence[Any]] | None = None,
+    stayers: Sequence[Any] | None = None,
 ) -> CustomFit:
     """Fit a Markov model whose intensities are any JAX function. It may have loops.
 
@@ -72,6 +80,8 @@ def fit_custom(
         If chances of errors or of first states are estimated, it sees ``(params, logits)``.
     missing, first_state, tol, max_iter, progress, fixed, equal, priors, init
         As in `fit_parametric`. A name is a place in the pytree, such as ``"params['slope'][0]"``.
+    sojourn, informative_visits, frailty, stayers
+        The assumptions to lift, as in `fit_parametric`.
 
     Returns
     -------
@@ -92,15 +102,16 @@ def fit_custom(
     """
     options = continuous.settings("custom", tol, max_iter)
     options |= {"penalty": penalty is not None, "optimizer": optimizer is not None}
+    lifted = continuous.Lifted(sojourn, informative_visits, frailty, stayers)
     panel, design, family = _pose(
-        visits, model, log_intensities, params, covariates, missing, penalty, first_state
+        visits, model, log_intensities, params, covariates, missing, lifted, penalty, first_state
     )
     with numerics():
         panel, family = usable_start(panel, design, family, keep=max_iter == 0 or init is not None)
     solver = _solver(family, optimizer)
     by_name = continuous.ByName(fixed, equal, priors, init)
     fit = continuous.fit_family(
-        CustomFit, panel, design, family, options, by_name, progress, solver
+        CustomFit, panel, design, family, options, by_name, lifted, progress, solver
     )
     with numerics():
         options["penalty_value"] = (
@@ -111,19 +122,20 @@ def fit_custom(
 
 def _pose(
     visits: Any, model: Any, log_intensities: LogIntensities, params: Any, covariates: Any,
-    missing: str, penalty: Any = None, first_state: str = "known",
+    missing: str, lifted: continuous.Lifted, penalty: Any = None, first_state: str = "known",
 ) -> tuple[Panel, Design, Custom]:  # fmt: skip
-    if isinstance(covariates, Mapping):
+    panel = build_panel(visits, model, first_state)
+    others = Process.formulas(panel, lifted._asdict())
+    if isinstance(covariates, Mapping) and not set(covariates) <= {ALL, *others}:
         raise ModelError(
             "covariates is one formula here, which gives x. Your function decides what each entry "
-            "of x does to each transition."
+            f'of x does to each transition. In a dict, that formula has the key "{ALL}".'
         )
-    panel = build_panel(visits, model, first_state)
     count = len(panel.model.transitions)
-    panel, design = build_design(
+    panel, design = lifted.design(
         panel, covariates, missing=missing, trends=[()] * count, proportional=False
     )
-    family = Custom(log_intensities, Tree(params), (len(design.spec.columns), count), penalty)
+    family = Custom(log_intensities, Tree(params), (design.spec.n_for_rates, count), penalty)
     require_numbers(panel, design, family)
     return panel, design, family
 
@@ -166,6 +178,8 @@ def prepare_continuous(
     *,
     covariates: str | None = None,
     missing: str = "raise",
+    constant: bool = False,
+    cuts: ArrayLike | None = None,
 ) -> Histories:
     """Check visits, and cut them into steps for `jaxmsm.core.continuous_log_likelihoods`.
 
@@ -176,29 +190,35 @@ def prepare_continuous(
     ----------
     visits, model, log_intensities, params, covariates, missing
         As in `fit_custom`.
+    constant : bool
+        Say that the intensities do not depend on time, or only jump at the `cuts`. Each step then
+        costs a third as much, there are fewer, and equal histories are computed once.
 
     Returns
     -------
     Histories
         A pytree, with the `weights`, the `subjects` and the names of the `columns` of ``x``.
     """
-    panel, design, family = _pose(visits, model, log_intensities, params, covariates, missing)
+    panel, design, family = _pose(
+        visits, model, log_intensities, params, covariates, missing, continuous.Lifted()
+    )
+    if panel.model.outcomes:
+        raise ModelError("A model with `outcomes` has more parameters. Use log_density of a fit.")
     process = Process.of(family, panel, design, {})
+    if cuts is not None and not constant:
+        raise ModelError("cuts applies only with constant=True. Other jumps are found unasked.")
+    if constant:
+        process = process.with_family(family.as_constant(check_cuts(cuts, panel)))
     with numerics():
-        at = continuous.likelihood_of(panel, design, process).at(process.start, matrices=False)
+        at = likelihood_of(panel, design, process).at(process.start, matrices=False)
         layout = halving.refine(at, process.start)[0].layout
     # The public function is right for any hazards, so all its blocks are of one kind.
     study, batches, places = layout.study, [], np.empty(layout.study.n_chains, dtype=np.int32)
     for number, laid in enumerate(replace(layout, stiff=layout.stiff & False).make_blocks()):
-        steps, chain = laid.steps, np.full(len(laid.step), len(laid.step) - 1, dtype=np.int32)
-        chain[laid.members.indices] = np.repeat(
-            range(len(laid.chains)), np.diff(laid.members.indptr)
-        )
+        steps, chain = laid.steps, laid.chain % len(laid.step)
         places[laid.chains] = number * len(chain) + np.arange(len(laid.chains))
         shown = (
-            records_at(panel, steps.visit + 1, steps.closes)
-            if panel.model.misclassification
-            else None
+            records_at(panel, steps.record, steps.closes) if panel.model.misclassification else None
         )
         batches.append(
             Batch(laid.data.block, steps.times, steps.columns, *laid.data[1:3], shown, chain)
@@ -209,6 +229,6 @@ def prepare_continuous(
         process.space,
         places[study.member],
         study.subject.astype(np.int32),
-        tuple(panel.ids.tolist()),
+        Ids(tuple(panel.ids.tolist())),
         tuple(column.name for column in design.spec.columns),
     )

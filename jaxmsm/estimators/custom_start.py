@@ -9,8 +9,8 @@ from jaxmsm.data.panel import Panel
 from jaxmsm.data.periods import crude_counts
 from jaxmsm.design.matrix import Design, sample_times
 from jaxmsm.errors import ModelError
-from jaxmsm.estimators.continuous import likelihood_of
 from jaxmsm.fitting.likelihood import Evaluation, Likelihood
+from jaxmsm.fitting.mixture import likelihood_of
 from jaxmsm.fitting.runtime import numerics
 from jaxmsm.model.labels import listed, quoted
 from jaxmsm.process.custom import Custom

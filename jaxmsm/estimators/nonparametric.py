@@ -18,7 +18,7 @@ from jaxmsm.estimators.nonparametric_result import own_fields, with_cautions
 from jaxmsm.fitting.loop import Iterate, Solution, Status
 from jaxmsm.fitting.runtime import numerics, progress_bar
 from jaxmsm.model import as_model
-from jaxmsm.model.arguments import whole_number
+from jaxmsm.model.arguments import markov_only, whole_number
 from jaxmsm.nonparametric.grid import Grid, lay_on_grid
 from jaxmsm.nonparametric.objectives.base import Objective
 from jaxmsm.nonparametric.objectives.proportional import Covariates
@@ -38,6 +38,7 @@ _FEW_STARTS = 4
 _SMALL = 5000
 
 
+@markov_only
 def fit(
     visits: Any,
     model: Any,

@@ -7,9 +7,8 @@ import numpy as np
 
 from jaxmsm.data.building import build_panel
 from jaxmsm.data.periods import crude_counts
-from jaxmsm.design.matrix import build_design
 from jaxmsm.errors import DataError
-from jaxmsm.estimators.continuous import ByName, fit_family, settings
+from jaxmsm.estimators.continuous import ByName, Lifted, fit_family, settings
 from jaxmsm.model.arguments import by_transition, one_of
 from jaxmsm.process.parametric import PARAMETERS, TRENDS, Parametric
 from jaxmsm.results.parametric import ParametricFit
@@ -31,6 +30,10 @@ def fit_parametric(
     equal: Sequence[Sequence[str]] | None = None,
     priors: Mapping[str, tuple[float, float]] | None = None,
     init: Any = None,
+    sojourn: Mapping[Any, str | int] | None = None,
+    informative_visits: bool = False,
+    frailty: str | Mapping[str, Sequence[Any]] | None = None,
+    stayers: Sequence[Any] | None = None,
 ) -> ParametricFit:
     """Fit a Markov model whose intensities have a given shape in time. It may have loops.
 
@@ -44,7 +47,8 @@ def fit_parametric(
     covariates, shared, missing
         Effects on the log intensities, as in `fit_cox`. A formula may use `time`, as in
         ``"smoker + smoker:time"``, for an effect that changes, and ``offset(x)`` for a coefficient
-        of 1.
+        of 1. Beside transitions, a dict's keys may be `"transitions"` for all those that are not
+        named, `"error 1->2"`, `"first state"`, an outcome, `"visits"` and `"stayers"`.
     first_state : "known" or "estimate"
         By default the likelihood is conditional on each first visit, taken as true. `"estimate"`
         fits the `initial_probabilities` too, so that a first visit may be wrong, or a state set.
@@ -65,6 +69,19 @@ def fit_parametric(
         estimate is then the posterior's mode, and the intervals are from its curvature.
     init : Fit or dict, optional
         Where to start: an earlier fit, whose formula and shapes may differ, or values by name.
+    sojourn : dict, optional
+        Hazards that depend on the time in a state: ``{"ill": "weibull"}``. A key is a state, for
+        one shape on all its exits, or one transition. A value is `"weibull"`, `"gamma"`, or a
+        number of free phases.
+    informative_visits : bool
+        Let subjects come at a rate that depends on their state. The visits need `scheduled`, with
+        each end of follow-up.
+    frailty : str or dict, optional
+        A normal effect on every log intensity, for each value of a column, which may be the id.
+        ``{"centre": ["1->2"]}`` names the transitions, and with a list of lists each later group
+        has a loading of its own.
+    stayers : list, optional
+        Transitions that an estimated share of the subjects never make.
 
     Returns
     -------
@@ -86,7 +103,8 @@ def fit_parametric(
     )
     options = settings(shapes[0] if len(set(shapes)) == 1 else "parametric", tol, max_iter)
     trends = [[TRENDS[name]] if name in TRENDS else [] for name in shapes]
-    panel, design = build_design(panel, covariates, shared=shared, missing=missing, trends=trends)
+    lifted = Lifted(sojourn, informative_visits, frailty, stayers)
+    panel, design = lifted.design(panel, covariates, shared=shared, missing=missing, trends=trends)
     first, last = panel.span
     if "weibull" in shapes and panel.time.min() < 0:
         raise DataError(
@@ -96,5 +114,12 @@ def fit_parametric(
         )
     family = Parametric(np.log(crude_counts(panel).rates), shapes, first, last)
     return fit_family(
-        ParametricFit, panel, design, family, options, ByName(fixed, equal, priors, init), progress
+        ParametricFit,
+        panel,
+        design,
+        family,
+        options,
+        ByName(fixed, equal, priors, init),
+        lifted,
+        progress,
     )

@@ -8,8 +8,7 @@ from numpy.typing import ArrayLike
 
 from jaxmsm.data.building import build_panel
 from jaxmsm.data.periods import check_cuts, crude_counts
-from jaxmsm.design.matrix import build_design
-from jaxmsm.estimators.continuous import ByName, fit_family, settings
+from jaxmsm.estimators.continuous import ByName, Lifted, fit_family, settings
 from jaxmsm.process.piecewise import Piecewise
 from jaxmsm.results.piecewise import PiecewiseFit
 
@@ -30,6 +29,10 @@ def fit_piecewise(
     equal: Sequence[Sequence[str]] | None = None,
     priors: Mapping[str, tuple[float, float]] | None = None,
     init: Any = None,
+    sojourn: Mapping[Any, str | int] | None = None,
+    informative_visits: bool = False,
+    frailty: str | Mapping[str, Sequence[Any]] | None = None,
+    stayers: Sequence[Any] | None = None,
 ) -> PiecewiseFit:
     """Fit a Markov model whose intensities are constant between cuts. It may have loops.
 
@@ -41,6 +44,8 @@ def fit_piecewise(
         The times at which the intensities change. By default they never do.
     covariates, shared, missing, first_state, tol, max_iter, progress, fixed, equal, priors, init
         As in `fit_parametric`, but a formula cannot use the `time`.
+    sojourn, informative_visits, frailty, stayers
+        The assumptions to lift, as in `fit_parametric`.
 
     Returns
     -------
@@ -64,11 +69,19 @@ def fit_piecewise(
     0      0.25      0.144
     """
     options, panel = settings("piecewise", tol, max_iter), build_panel(visits, model, first_state)
-    panel, design = build_design(panel, covariates, shared=shared, missing=missing)
+    lifted = Lifted(sojourn, informative_visits, frailty, stayers)
+    panel, design = lifted.design(panel, covariates, shared=shared, missing=missing)
     crude = crude_counts(panel, times := check_cuts(cuts, panel))
     # Each period leans on the pooled rate by one move's worth, so that none starts at zero.
     by_period = (crude.moves + 1) / (crude.exposure * crude.pooled + 1)
     family = Piecewise(np.log(crude.rates), times, np.log(by_period))
     return fit_family(
-        PiecewiseFit, panel, design, family, options, ByName(fixed, equal, priors, init), progress
+        PiecewiseFit,
+        panel,
+        design,
+        family,
+        options,
+        ByName(fixed, equal, priors, init),
+        lifted,
+        progress,
     )

@@ -10,9 +10,9 @@ import numpy as np
 from jaxmsm.data.building import build_panel
 from jaxmsm.data.panel import Panel
 from jaxmsm.data.periods import crude_counts
-from jaxmsm.design.matrix import Design, build_design
+from jaxmsm.design.matrix import Design
 from jaxmsm.design.terms import CLOCK
-from jaxmsm.estimators.continuous import ByName, fit_family, settings
+from jaxmsm.estimators.continuous import ByName, Lifted, fit_family, settings
 from jaxmsm.model.arguments import by_transition, one_of, whole_number
 from jaxmsm.process.spline import MAX_SEGMENTS, TAILS, Spline
 from jaxmsm.results.smooth import SmoothFit
@@ -36,6 +36,10 @@ def fit_smooth(
     equal: Sequence[Sequence[str]] | None = None,
     priors: Mapping[str, tuple[float, float]] | None = None,
     init: Any = None,
+    sojourn: Mapping[Any, str | int] | None = None,
+    informative_visits: bool = False,
+    frailty: str | Mapping[str, Sequence[Any]] | None = None,
+    stayers: Sequence[Any] | None = None,
 ) -> SmoothFit:
     """Fit a Markov model whose log intensities are P-splines in time. It may have loops.
 
@@ -58,6 +62,8 @@ def fit_smooth(
         tangent, which is noisy, and gives an infinite life if it falls.
     tol, max_iter, progress, fixed, equal, priors, init
         As in `fit_parametric`.
+    sojourn, informative_visits, frailty, stayers
+        The assumptions to lift, as in `fit_parametric`.
 
     Returns
     -------
@@ -81,11 +87,19 @@ def fit_smooth(
         [*map(_strength, by_transition("smoothing", smoothing, panel.model, "auto"))]
     )
     trends = [[CLOCK]] * len(strengths)
-    panel, design = build_design(panel, covariates, shared=shared, missing=missing, trends=trends)
+    lifted = Lifted(sojourn, informative_visits, frailty, stayers)
+    panel, design = lifted.design(panel, covariates, shared=shared, missing=missing, trends=trends)
     family = splines(panel, design, strengths, options["segments"])
     family = replace(family, tail=options["tail"])
     return fit_family(
-        SmoothFit, panel, design, family, options, ByName(fixed, equal, priors, init), progress
+        SmoothFit,
+        panel,
+        design,
+        family,
+        options,
+        ByName(fixed, equal, priors, init),
+        lifted,
+        progress,
     )
 
 

@@ -23,7 +23,7 @@ from jaxmsm.core import compiling
 from jaxmsm.core.continuous import magnus
 from jaxmsm.core.continuous.forward import GENTLE, Block
 from jaxmsm.core.padding import bucket
-from jaxmsm.fitting.study import Study
+from jaxmsm.fitting.study import AHEAD, BEFORE, Study
 from jaxmsm.process.part import Steps
 from jaxmsm.process.predictors import Predictor
 
@@ -37,12 +37,14 @@ class Data(NamedTuple):
     """What the kernel reads of a block, which stays on the device.
 
     ``allowed`` and ``opening`` are the states that the subject may be in after each step, and
-    before it. ``contributions`` are those of the parts that have one.
+    before it. If ``forced`` marks a hidden state, every chain begins in that one instead.
+    ``contributions`` are those of the parts that have one.
     """
 
     block: Block
     allowed: np.ndarray
     opening: np.ndarray
+    forced: np.ndarray
     contributions: tuple[Partial, ...]
 
 
@@ -67,6 +69,20 @@ class Laid:
     chains: np.ndarray
     members: csr_array
     stiff: bool
+
+    @cached_property
+    def chain(self) -> np.ndarray:
+        """Each place's position among the block's ``chains``, or -1 for padding."""
+        chain, members = np.full(len(self.step), -1, dtype=np.int32), self.members
+        chain[members.indices] = np.repeat(range(len(self.chains)), np.diff(members.indptr))
+        return chain
+
+    def with_predictor(self, which: int, predictor: Predictor) -> Self:
+        """Give the same block, with another predictor for one of the kernel's inputs."""
+        predictors = *self.predictors[:which], (predictor,), *self.predictors[which + 1 :]
+        other = replace(self, predictors=predictors)
+        vars(other).update(on_device=self.on_device, chain=self.chain)
+        return other
 
     @cached_property
     def on_device(self) -> Data:
@@ -179,22 +195,32 @@ class Layout:
         own, visit = self.piece[at], pieces.visit[self.piece[at]]
         first, last = ~real | (chain[at] != chain[at - 1]), real & (chain[at] != chain[at + 1])
         ends = last | (real & (self.piece[(at + 1) % len(self.piece)] != own))
-        opens = real & first & ((visit == 0) | (panel.subject[visit] != panel.subject[visit - 1]))
+        opens, record = real & first & panel.first[visit], np.where(ends, pieces.record[own], -1)
         columns = study.design.at(times[:, at], visit)
         columns = np.broadcast_to(columns, (len(columns), len(times), len(at)))
-        steps = Steps(panel, times[:, at], columns, visit, ends & pieces.closes[own], opens)
+        steps = Steps(panel, study.design, times[:, at], columns, visit, record, opens)
 
-        at_risk = pieces.during[own].T[panel.model.sources] & real
         block = Block(
             spans[:, at] * real,
             first.reshape(table.shape),
             last,
-            at_risk,
+            real & (pieces.role[own] == BEFORE),
+            real & (pieces.role[own] == AHEAD),
+            pieces.during[own].T & real,
             pieces.entered[own].T & ends,
+        )
+        opening = panel.states[visit].T
+        # A subject who is first seen at a dated end has no place in the vector, and no chance.
+        opening = (
+            opening
+            | ~real
+            | ~opening[np.array(study.space.reported)[study.space.carried]].any(axis=0)
         )
         allowed = np.where(ends, pieces.after[own].T, pieces.during[own].T) | ~real
         contributions, predictors = process.at(steps)
-        data = Data(block, allowed, panel.states[visit].T | ~real, contributions)
+        data = Data(
+            block, allowed, opening, np.zeros(len(study.space.reported), bool), contributions
+        )
         chains, number = np.unique(chain[step[real]], return_inverse=True)
         cells = number.astype(np.int32), np.flatnonzero(real).astype(np.int32)
         members = csr_array((np.ones(len(number)), cells), (len(chains), len(step)))

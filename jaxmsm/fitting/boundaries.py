@@ -38,8 +38,8 @@ def with_zeros(point: Point, spared: np.ndarray) -> Point | None:
 
 
 def revived(point: Point, tol: float, spared: np.ndarray) -> Point | None:
-    """Free the values at zero or at a floor that would gain by rising, and mark them ``spared``."""
-    if (lifted := point.held & _at_floor(point) & (point.gradient > tol) & ~spared).any():
+    """Free the values that would gain by leaving zero or a bound, and mark them ``spared``."""
+    if (lifted := point.held & (_inwards(point) * point.gradient > tol) & ~spared).any():
         spared |= lifted
         return replace(point, held=point.held & ~lifted)
     if not (zeros := point.held & point.constraints.free & is_zero(point.vector)).any():
@@ -78,9 +78,9 @@ def _idle(point: Point, vector: np.ndarray) -> np.ndarray:
 def with_runaways_held(point: Point, limits: np.ndarray, variances: np.ndarray) -> Point | None:
     """Hold the shape and effects of a transition if one is past its limit, and poorly determined.
 
-    ``variances`` are rough ones of the free values. Hold also any value that has met its floor.
+    ``variances`` are rough ones of the free values. Hold also any value that has met a bound.
     """
-    if (floored := point.free & _at_floor(point)).any():
+    if (floored := point.free & (_inwards(point) != 0)).any():
         return replace(point, held=point.held | floored)
     process, vague = point.likelihood.process, np.zeros(len(limits), dtype=bool)
     vague[point.free] = variances > (point.vector[point.free] / 4) ** 2
@@ -91,15 +91,18 @@ def with_runaways_held(point: Point, limits: np.ndarray, variances: np.ndarray) 
     return replace(point, held=point.held | running | (own & (process.levels < 0)))
 
 
-def share_above_floors(point: Point, step: np.ndarray) -> float:
-    """Give the share of a step in the free values that takes none of them below its floor."""
-    room = (point.vector - point.likelihood.process.floors)[point.free]
-    falling = (step < 0) & (room > 0)
-    return float(np.min(room[falling] / -step[falling], initial=1.0))
+def share_within_bounds(point: Point, step: np.ndarray) -> float:
+    """Give the share of a step in the free values that takes none of them past a bound."""
+    process, free = point.likelihood.process, point.free
+    room = np.where(step < 0, process.floors[free], process.ceilings[free]) - point.vector[free]
+    nearing = np.sign(room) * step > 0
+    return float(np.min(room[nearing] / step[nearing], initial=1.0))
 
 
-def _at_floor(point: Point) -> np.ndarray:
-    return point.vector <= point.likelihood.process.floors + 1e-9
+def _inwards(point: Point) -> np.ndarray:
+    """Give 1 for a value at its floor, -1 for one at its ceiling, and else 0."""
+    process, vector = point.likelihood.process, point.vector
+    return (vector <= process.floors + 1e-9) * 1 - (vector >= process.ceilings - 1e-9)
 
 
 def runaways(point: Point) -> np.ndarray:

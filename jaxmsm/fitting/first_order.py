@@ -16,11 +16,10 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 
 from jaxmsm.core.compiling import looping_kernel
-from jaxmsm.core.continuous.forward import forward
 from jaxmsm.fitting import halving
-from jaxmsm.fitting.likelihood import Likelihood, chances_of
 from jaxmsm.fitting.loop import Solution, iterate
 from jaxmsm.fitting.objective import MOST_FOR_MATRICES, Point
+from jaxmsm.fitting.pure import PureLikelihood
 from jaxmsm.fitting.search import Search, finished, metric_at
 
 
@@ -74,7 +73,7 @@ def _updates(optimizer: Any, search: Search, point: Point) -> Iterator[Point]:
             point = replace(point, step_error=error if level else None)
         yield point
         if stacked[0] is not point.likelihood:
-            stacked = point.likelihood, _stacked(point.likelihood)
+            stacked = point.likelihood, PureLikelihood.of(point.likelihood)
         gradient = np.zeros(len(point.vector))
         gradient[point.free] = point.score
         arguments = point.vector, point.objective, gradient, _local(point), stacked[1]
@@ -83,16 +82,6 @@ def _updates(optimizer: Any, search: Search, point: Point) -> Iterator[Point]:
             point.moved_to(point.vector + np.asarray(change) * point.free, matrices=False),
             count + 1,
         )
-
-
-def _stacked(likelihood: Likelihood) -> Any:
-    """Give the blocks of one shape as one pytree, with the weight of each step."""
-    layout = replace(likelihood.layout, stiff=likelihood.layout.stiff & False)
-    each = [
-        (laid.data, laid.predictors, likelihood.chain_weights[laid.chains] @ laid.members)
-        for laid in layout.make_blocks()
-    ]
-    return jax.device_put(jax.tree.map(lambda *arrays: np.stack(arrays), *each))
 
 
 def _local(point: Point) -> Any:
@@ -110,15 +99,7 @@ def _objective(
     tangent, prior = local
     vector = vector if tangent is None else near + tangent @ (vector - near)
 
-    # Its work is done again for the gradient, so that the memory is that of one block.
-    @jax.checkpoint
-    def of_block(block: Any) -> jax.Array:
-        data, predictors, weights = block
-        inputs: Any = tuple(sum(term.at(vector) for term in terms) for terms in predictors)
-        terms = forward(chances_of(inputs, data), data.block, process.space, stiff=True).terms
-        return jnp.where(weights > 0, terms * weights, 0.0).sum()
-
-    total, step = jax.lax.map(of_block, data).sum(), vector - near
+    total, step = data(vector), vector - near
     if (penalty := process.family.penalty_function) is not None:
         total -= penalty(vector[: len(process.family.start)])
     return total if prior is None else total - prior[0] - step @ (prior[1] + prior[2] @ step / 2)

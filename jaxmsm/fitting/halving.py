@@ -65,9 +65,10 @@ def refine(at: Evaluation, vector: np.ndarray, halves: bool = True) -> tuple[Lik
 
     Unless it ``halves``, give the error of the steps as they are.
     """
+    at, of_nodes = at.likelihood.integrated(at, vector) if halves else (at, 0.0)
     likelihood = at.likelihood
     if likelihood.study.clock.constant:
-        return likelihood, 0.0
+        return likelihood, of_nodes
     weights, allowed = likelihood.chain_weights, limit(likelihood)
 
     def chain_values(layout: Any) -> np.ndarray:
@@ -87,4 +88,4 @@ def refine(at: Evaluation, vector: np.ndarray, halves: bool = True) -> tuple[Lik
 
     may = affordable if halves else lambda _: False
     layout, _, error = halve_until(chain_values, judge, likelihood.layout, allowed, may)
-    return likelihood if layout is likelihood.layout else likelihood.on(layout), error
+    return likelihood if layout is likelihood.layout else likelihood.on(layout), error + of_nodes

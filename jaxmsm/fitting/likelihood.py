@@ -5,10 +5,13 @@ gives the log-likelihood and its slopes in them. Everything here is sums of such
 to the model's values by the chain rule. Use it with 64-bit JAX enabled.
 """
 
-from collections.abc import Callable, Iterable, Iterator
+import threading
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from copy import copy
 from dataclasses import dataclass, replace
+from functools import partial, reduce
 from itertools import product
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -17,16 +20,19 @@ from jax import Array
 from scipy.sparse import csr_array
 
 from jaxmsm.core.compiling import looping_kernel
-from jaxmsm.core.continuous.forward import GENTLE, Chances, Forward, StateSpace, forward
-from jaxmsm.data.panel import Panel
-from jaxmsm.design.matrix import Design
+from jaxmsm.core.continuous.forward import (
+    GENTLE,
+    Chances,
+    Forward,
+    StateSpace,
+    forward,
+    other_events,
+)
 from jaxmsm.fitting.blocks import Data, Laid, Layout
-from jaxmsm.fitting.study import arrange
+from jaxmsm.fitting.runtime import in_threads
 from jaxmsm.process.predictors import Linear
-from jaxmsm.process.process import Process
 
-# So many passes are sent to the device before the first result is waited for.
-_AHEAD = 2
+_COMPILING = threading.Lock()
 # The change in a predictor, for differences of the gradient.
 _SHIFT = 2e-7
 _STRETCHES, _LEAST_SHARE = 20, 0.2
@@ -41,39 +47,35 @@ class Pass(NamedTuple):
         In each of the kernel's inputs.
     moves : [transitions, steps]
         The expected number of moves, given all of the chain's records.
-    before, after : [states, steps]
-        Likewise the chance of each state before a chain's first step, and after any step.
+    after : [states, steps]
+        Likewise the chance of each state after the step.
     """
 
     forward: Forward
     slopes: tuple[Array, ...]
     moves: Array
-    before: Array
     after: Array
 
 
-def chances_of(inputs: tuple[Array, ...], data: Data, nudges: Any = (0.0, 0.0)) -> Chances:
+def chances_of(inputs: tuple[Array, ...], data: Data, nudges: Any = 0.0) -> Chances:
     """Let each part in turn add to what the data alone say of a block's steps."""
     log_rates = inputs[0].reshape(-1, *jnp.shape(data.block.spans))
-    masks = zip((data.allowed, data.opening), nudges, strict=True)
-    chances = Chances(log_rates, *(jnp.where(mask, nudge, -jnp.inf) for mask, nudge in masks))
+    log_first = jnp.where(data.opening, 0.0, -jnp.inf)
+    chances = Chances(log_rates, jnp.where(data.allowed, nudges, -jnp.inf), log_first)
     for contribution, predictors in zip(data.contributions, inputs[1:], strict=True):
         chances = contribution(chances, predictors)
-    return chances
+    forced = jnp.where(data.forced, 0.0, -jnp.inf)[:, None]
+    return chances._replace(log_first=jnp.where(data.forced.any(), forced, chances.log_first))
 
 
 def _one_pass(inputs: tuple[Array, ...], data: Data, space: StateSpace, stiff: bool) -> Pass:
-    def total(inputs: tuple[Array, ...], nudges: Any, lost: Array) -> tuple[Array, Forward]:
-        found = forward(chances_of(inputs, data, nudges), data.block, space, stiff, lost)
+    def total(inputs: tuple[Array, ...], tally: Array, nudges: Array) -> tuple[Array, Forward]:
+        found = forward(chances_of(inputs, data, nudges), data.block, space, stiff, tally)
         return found.terms.sum(), found
 
-    nudges, lost = (jnp.zeros(data.allowed.shape),) * 2, jnp.zeros(jnp.shape(data.block.at_risk))
-    (slopes, (after, before), exposed), found = jax.grad(total, (0, 1, 2), has_aux=True)(
-        inputs, nudges, lost
-    )
-    # The slope in a log rate is the expected moves less the expected hazard.
-    moves = slopes[0].reshape(len(lost), -1, lost.shape[1]).sum(axis=1) - exposed
-    return Pass(found, slopes, moves, before, after)
+    dummies = jnp.zeros(jnp.shape(data.block.entered)), jnp.zeros(data.allowed.shape)
+    slopes, found = jax.grad(total, (0, 1, 2), has_aux=True)(inputs, *dummies)
+    return Pass(found, *slopes)
 
 
 @looping_kernel
@@ -84,6 +86,14 @@ def gentle_pass(inputs: tuple[Array, ...], data: Data, space: StateSpace) -> Pas
 @looping_kernel
 def stiff_pass(inputs: tuple[Array, ...], data: Data, space: StateSpace) -> Pass:
     return _one_pass(inputs, data, space, stiff=True)
+
+
+@looping_kernel
+def step_hazards(inputs: tuple[Array, ...], data: Data, space: StateSpace) -> tuple[Array, Array]:
+    """Give each move's hazard over each step, and that of the other events that a vector loses."""
+    chances = chances_of(inputs, data)
+    hazards = (jnp.exp(chances.log_rates) * data.block.spans).sum(axis=1)
+    return hazards, other_events(chances, data.block, space)[0] + jnp.zeros(())
 
 
 @dataclass(frozen=True, eq=False)
@@ -112,68 +122,95 @@ class Likelihood:
         self.study, self.process = layout.study, layout.study.process
         self.chain_weights = layout.study.chain_weights(weights)
 
-    def on(self, layout: Layout, keeps: bool = True) -> "Likelihood":
-        return Likelihood(layout, self.weights, keeps)
+    def on(self, layout: Layout, keeps: bool = True) -> Self:
+        """Give the same likelihood with other steps in time."""
+        other = copy(self)
+        other.layout, other.keeps = layout, keeps
+        return other
 
-    def run(
-        self, jobs: Iterable[tuple[Any, Laid, tuple[np.ndarray, ...]]]
-    ) -> Iterator[tuple[Any, Pass]]:
-        """Make a pass for each tag, block and inputs, and yield the tag with the result."""
-        waiting: list[tuple[Any, Pass]] = []
-        for tag, laid, inputs in jobs:
-            kernel = stiff_pass if laid.stiff else gentle_pass
-            waiting.append((tag, kernel(inputs, laid.on_device, self.process.space)))
-            if len(waiting) > _AHEAD:
-                yield waiting.pop(0)
-        yield from waiting
+    def weighted(self, weights: np.ndarray) -> Self:
+        """Give the same likelihood for other weights of the subjects."""
+        other = copy(self)
+        other.weights, other.chain_weights = weights, self.study.chain_weights(weights)
+        return other
 
-    def passes(self, vector: np.ndarray) -> Iterator[tuple[Laid, Pass]]:
-        """Pass over every block. That is right for the likelihood of an `Evaluation` here."""
-        blocks = self.layout.blocks if self.keeps else self.layout.make_blocks()
-        return self.run((laid, laid, laid.inputs(vector)) for laid in blocks)
+    @property
+    def fineness(self) -> Any:
+        """What grows when the likelihood is made more accurate."""
+        return self.layout.steps.tobytes()
+
+    def integrated(self, at: Evaluation, vector: np.ndarray) -> tuple[Evaluation, float]:
+        """Refine any integral over a random effect. Give the evaluation then, and its error."""
+        return at, 0.0
+
+    def blocks(self) -> Iterable[Laid]:
+        return self.layout.blocks if self.keeps else self.layout.make_blocks()
+
+    def run(self, laid: Laid, inputs: tuple[np.ndarray, ...]) -> Pass:
+        """Make one pass over a block."""
+        kernel, key = stiff_pass if laid.stiff else gentle_pass, (laid.stiff, len(laid.step))
+        if key not in self.study.compiled:
+            with _COMPILING:  # Two threads would each compile it.
+                kernel(inputs, laid.on_device, self.study.space)
+                self.study.compiled.add(key)
+        return jax.tree.map(np.asarray, kernel(inputs, laid.on_device, self.study.space))
+
+    def each(self, vector: np.ndarray, read: Callable[[Laid, Pass], Any]) -> Iterator[Any]:
+        """Pass over every block, and yield what is ``read`` off it.
+
+        That is right for the likelihood of an `Evaluation` at this vector.
+        """
+        return in_threads(lambda x: read(x, self.run(x, x.inputs(vector))), self.blocks())
 
     @np.errstate(invalid="ignore", over="ignore")
     def at(self, vector: np.ndarray, matrices: bool = True) -> Evaluation:
         """Evaluate the log-likelihood. Without ``matrices``, leave out `outer` and `guide`."""
         values, fastest = np.zeros(len(self.chain_weights)), np.zeros(len(self.layout.piece) + 1)
-        gradient, moves = np.zeros(len(vector)), np.zeros(len(self.process.model.transitions))
-        outer, own_share = np.zeros((2, *(len(vector) * matrices,) * 2))
-        for laid, found in self.passes(vector):
-            values[laid.chains] = laid.members @ np.asarray(found.forward.terms)
-            fastest[laid.step] = 0.0 if laid.stiff else found.forward.fastest
-            moves += self._weighted(laid, found.moves).sum(axis=1)
-            slopes = [self._weighted(laid, each) for each in found.slopes]
-            gradient += _gradient(laid, vector, slopes)
-            if matrices:
-                weights, scores = self.chain_weights[laid.chains], _scores(laid, vector, slopes)
-                scores = scores / np.sqrt(np.where(weights > 0, weights, 1.0))[:, None]
-                outer += scores.T @ scores
-                if isinstance(rates := laid.predictors[0][0], Linear):
-                    own_share += rates.gram(vector, slopes[0])
-        if not (fastest <= GENTLE).all() and np.isfinite(vector).all():
-            by_piece = np.maximum.reduceat(
-                fastest[:-1], np.cumsum(self.layout.steps) - self.layout.steps
-            )
-            return self.on(self.layout.suited(by_piece), self.keeps).at(vector, matrices)
-        value = float(self.chain_weights @ np.where(self.chain_weights > 0, values, 0.0))
-        return Evaluation(self, value, values, gradient, moves, outer, outer - own_share)
 
-    def _weighted(self, laid: Laid, by_step: Any) -> np.ndarray:
+        def sums(laid: Laid, found: Pass) -> list[Any]:
+            values[laid.chains] = laid.members @ found.forward.terms
+            fastest[laid.step] = 0.0 if laid.stiff else found.forward.fastest
+            moves, *slopes = self._weighted(laid, found.moves, *found.slopes)
+            outer = own_share = np.zeros((0, 0))
+            if not matrices:
+                return [gradient_of(laid, vector, slopes), moves.sum(axis=1), outer, outer]
+            weights, scores = self.chain_weights[laid.chains], scores_of(laid, vector, slopes)
+            scaled = scores / np.sqrt(np.where(weights > 0, weights, 1.0))[:, None]
+            outer, rates = scaled.T @ scaled, laid.predictors[0][0]
+            own_share = rates.gram(vector, slopes[0]) if isinstance(rates, Linear) else 0 * outer
+            return [scores.sum(axis=0), moves.sum(axis=1), outer, outer - own_share]
+
+        totals = reduce(lambda a, b: [*map(np.add, a, b)], self.each(vector, sums))
+        if (gentler := self._gentler(vector, fastest)) is not None:
+            return gentler.at(vector, matrices)
+        value = float(self.chain_weights @ np.where(self.chain_weights > 0, values, 0.0))
+        return Evaluation(self, value, values, *totals)
+
+    def _gentler(self, vector: np.ndarray, fastest: np.ndarray) -> Self | None:
+        """Give the likelihood with other steps, if some were too fast for the series."""
+        if (fastest <= GENTLE).all() or not np.isfinite(vector).all():
+            return None
+        steps = self.layout.steps
+        by_piece = np.maximum.reduceat(fastest[:-1], np.cumsum(steps) - steps)
+        return self.on(self.layout.suited(by_piece), self.keeps)
+
+    def _weighted(self, laid: Laid, *by_step: Any) -> list[np.ndarray]:
         """Multiply by the chains' weights, such that a chain with none may be impossible."""
-        weights, values = self.chain_weights[laid.chains] @ laid.members, np.asarray(by_step)
-        weights = np.tile(weights, values.shape[1] // len(weights))
-        return np.where(weights > 0, values * weights, 0.0)
+        weights = np.append(self.chain_weights[laid.chains], 0.0)[laid.chain]
+        each = (np.reshape(x, (-1, len(weights))) for x in by_step)
+        return [
+            np.where(weights > 0, x * weights, 0.0).reshape(like.shape)
+            for x, like in zip(each, by_step, strict=True)
+        ]
 
     def by_step(self, vector: np.ndarray, read: Callable[[Laid, Pass], Any]) -> list[np.ndarray]:
         """Gather arrays [..., steps] from every block, as [steps, ...] by chain and time."""
         gathered: list[np.ndarray] = []
-        for laid, found in self.passes(vector):
-            arrays = [np.asarray(array).T for array in read(laid, found)]
-            gathered = gathered or [
-                np.empty((len(self.layout.piece) + 1, *x.shape[1:])) for x in arrays
-            ]
+        for step, arrays in self.each(vector, lambda laid, found: (laid.step, read(laid, found))):
+            size = len(self.layout.piece) + 1
+            gathered = gathered or [np.empty((size, *x.T.shape[1:])) for x in arrays]
             for whole, array in zip(gathered, arrays, strict=True):
-                whole[laid.step] = array
+                whole[step] = array.T
         return [whole[:-1] for whole in gathered]
 
     def step_matrices(self, vector: np.ndarray) -> np.ndarray:
@@ -181,27 +218,35 @@ class Likelihood:
 
         A row comes from a pass in which every step is a chain that starts in that row's state.
         """
-        reported = self.process.space.reported
-        matrices = np.empty((len(self.layout.piece) + 1, len(reported), len(reported)))
-        for laid, (row, state) in product(self.layout.blocks, enumerate(reported)):
-            data, only = laid.data, np.arange(len(laid.data.opening))[:, None] == state
-            block = data.block._replace(first=np.ones(np.shape(data.block.first), dtype=bool))
-            contributions, _ = self.process.at(laid.steps._replace(opens=laid.steps.opens & False))
-            alone = replace(
-                laid, data=Data(block, data.allowed, only | (data.opening & False), contributions)
-            )
-            ((_, found),) = self.run([(None, alone, laid.inputs(vector))])
-            matrices[laid.step, row] = (
-                np.transpose(found.forward.filtered) * np.exp(found.forward.terms)[:, None]
-            )
+        carried = self.study.space.carried
+        matrices = np.empty((len(self.layout.piece) + 1, len(carried), len(carried)))
+        for laid, (row, state) in product(self.blocks(), enumerate(carried)):
+            block, forced = laid.data.block, np.arange(len(laid.data.forced)) == state
+            block = block._replace(first=block.first | True, given=block.given & False)
+            alone = replace(laid, data=laid.data._replace(block=block, forced=forced))
+            found = self.run(alone, laid.inputs(vector)).forward
+            matrices[laid.step, row] = found.filtered.T * np.exp(found.terms)[:, None]
         return matrices[:-1]
+
+    def chain_scores(self, vector: np.ndarray) -> np.ndarray:
+        """Give the gradient of each chain's own log-likelihood, [chains, values]."""
+        scores = np.zeros((len(self.chain_weights), len(vector)))
+
+        def read(laid: Laid, found: Pass) -> Any:
+            return laid.chains, scores_of(laid, vector, found.slopes)
+
+        for chains, own in self.each(vector, read):
+            scores[chains] = own
+        return scores
+
+    def by_subject(self, of_chains: np.ndarray) -> np.ndarray:
+        """Sum values or scores over each subject's chains."""
+        study = self.study
+        return csr_array((np.ones(len(study.member)), (study.subject, study.member))) @ of_chains
 
     def subject_scores(self, vector: np.ndarray) -> np.ndarray:
         """Give the gradient of each subject's own log-likelihood, [subjects, values]."""
-        of_chains, study = np.zeros((len(self.chain_weights), len(vector))), self.study
-        for laid, found in self.passes(vector):
-            of_chains[laid.chains] = _scores(laid, vector, [*map(np.asarray, found.slopes)])
-        return csr_array((np.ones(len(study.member)), (study.subject, study.member))) @ of_chains
+        return self.by_subject(self.chain_scores(vector))
 
     def gram(self, vector: np.ndarray) -> np.ndarray:
         """Give G, such that d' G d is the mean square change in the predictors from a step d.
@@ -212,7 +257,7 @@ class Likelihood:
         total, exposure, blocks = np.zeros((len(vector),) * 2), 0.0, self.layout.blocks
         edges = np.linspace(*self.study.panel.span, _STRETCHES + 1)
         stretches = [np.searchsorted(edges, laid.steps.times) for laid in blocks]
-        each = [self._weighted(laid, laid.data.block.spans) for laid in blocks]
+        each = [self._weighted(laid, laid.data.block.spans)[0] for laid in blocks]
         seen: Any = sum(
             np.bincount(k.ravel(), x.ravel(), _STRETCHES + 2)
             for k, x in zip(stretches, each, strict=True)
@@ -239,40 +284,43 @@ class Likelihood:
         chain, a predictor's functions span only a few directions, however many values there are.
         ``scale`` is about how far a unit of each value moves the predictors.
         """
-        hessian, one_by_one = np.zeros((2, len(vector), len(vector)))
-        for laid in self.layout.blocks:
-            inputs = laid.inputs(vector)
-            ((_, here),) = self.run([(None, laid, inputs)])
-            slopes = [self._weighted(laid, each) for each in here.slopes]
-            scores, gradient = _scores(laid, vector, slopes), _gradient(laid, vector, slopes)
-            jobs = ((rows, laid, _shifted(inputs, *shift)) for shift, rows in _probes(laid))
-            for (places, loadings), found in self.run(jobs):
-                slopes = [self._weighted(laid, each) for each in found.slopes]
-                hessian[places] += loadings.T @ (_scores(laid, vector, slopes) - scores) / _SHIFT
+        nonlinear = self.process.nonlinear
 
-            # Each value of a part that is not linear is moved by itself.
-            moved = (
-                (k, vector + _SHIFT / scale * (np.arange(len(vector)) == k))
-                for k in self.process.nonlinear
-            )
-            for (k, there), found in self.run((x, laid, laid.inputs(x[1])) for x in moved):
-                slopes = [self._weighted(laid, each) for each in found.slopes]
-                one_by_one[k] += (_gradient(laid, there, slopes) - gradient) * scale[k] / _SHIFT
-        hessian[self.process.nonlinear] = one_by_one[self.process.nonlinear]
+        def jobs() -> Iterator[Callable[[], Any]]:
+            """Each gives some rows of the Hessian, and what to add to them."""
+            bases = self.each(vector, lambda laid, found: (laid, found.slopes, [*_probes(laid)]))
+            for laid, slopes, probes in bases:
+                inputs, slopes = laid.inputs(vector), self._weighted(laid, *slopes)
+                for shift, rows in probes:
+                    yield partial(probed, laid, _shifted(inputs, *shift), slopes, *rows)
+                for k in nonlinear:
+                    yield partial(moved, laid, gradient_of(laid, vector, slopes), k)
+
+        def probed(laid: Laid, inputs: Any, slopes: Any, places: Any, loadings: Any) -> Any:
+            there = self._weighted(laid, *self.run(laid, inputs).slopes)
+            changes = scores_of(laid, vector, [*map(np.subtract, there, slopes)])
+            return places, loadings.T @ changes / _SHIFT
+
+        def moved(laid: Laid, gradient: np.ndarray, k: int) -> Any:
+            """Each value of a part that is not linear is moved by itself."""
+            there = vector + _SHIFT / scale * (np.arange(len(vector)) == k)
+            slopes = self._weighted(laid, *self.run(laid, laid.inputs(there)).slopes)
+            return k, (gradient_of(laid, there, slopes) - gradient) * scale[k] / _SHIFT
+
+        hessian = np.zeros((len(vector), len(vector)))
+        for rows, change in in_threads(lambda job: job(), jobs()):
+            hessian[rows] += change
         return -(hessian + hessian.T) / 2
 
 
-def likelihood_of(panel: Panel, design: Design, process: Process) -> Likelihood:
-    """Give a study's likelihood, with its own weights and its first steps in time."""
-    return Likelihood(Layout.of(arrange(panel, design, process)), panel.weights / panel.unit_weight)
-
-
-def _gradient(laid: Laid, vector: np.ndarray, slopes: list[np.ndarray]) -> Any:
+def gradient_of(laid: Laid, vector: np.ndarray, slopes: Sequence[Any]) -> Any:
+    """Take a block's slopes in the kernel's inputs to the vector."""
     inputs = zip(laid.predictors, slopes, strict=True)
     return sum(term.gradient(vector, own) for terms, own in inputs for term in terms)
 
 
-def _scores(laid: Laid, vector: np.ndarray, slopes: list[np.ndarray]) -> Any:
+def scores_of(laid: Laid, vector: np.ndarray, slopes: Sequence[Any]) -> Any:
+    """Give each chain's share of `gradient_of`."""
     inputs = zip(laid.predictors, slopes, strict=True)
     return sum(term.scores(vector, own, laid.members) for terms, own in inputs for term in terms)
 

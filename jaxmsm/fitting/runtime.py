@@ -1,21 +1,30 @@
-"""What every long computation runs inside: its numerical settings, and a progress bar."""
+"""What every long computation runs inside: its numerical settings, threads and progress bar."""
 
+import os
 import sys
 import threading
-from collections.abc import Iterator
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from functools import cache
-from typing import Any
+from itertools import chain, islice
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
 from threadpoolctl import ThreadpoolController
 from tqdm import tqdm
 
+from jaxmsm.core import compiling
 from jaxmsm.core.compiling import default_device
 from jaxmsm.errors import NO_MEMORY, is_out_of_memory
 
 _LIMITING_BLAS = threading.Lock()
+_MOST_THREADS = 8
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
 
 
 @cache
@@ -77,3 +86,49 @@ def progress_bar(progress: bool | None, description: str, **options: Any) -> tqd
         leave=False,
         **options,
     )
+
+
+def cores() -> int:
+    """Count the cores that this process may use. joblib's workers are each given a share."""
+    count = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    share = os.environ.get("OMP_NUM_THREADS", "")
+    return min(count or 1, int(share) if share.isdecimal() and int(share) else _MOST_THREADS)
+
+
+def in_threads(function: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
+    """Yield the results in order, while the cores work on the next few items.
+
+    The order makes every sum the same on any number of cores.
+    """
+    items, width = iter(items), cores()
+    first = list(islice(items, 2))
+    if len(first) < 2 or width == 1:
+        yield from map(function, chain(first, items))
+        return
+    device, caller, errors = jax.default_device.value, compiling.caller(), np.geterr()
+
+    def run(item: Item) -> Result:
+        # These settings are each thread's own.
+        with (
+            jax.enable_x64(True),
+            jax.default_device(device),
+            compiling.calling_through(caller),
+            np.errstate(**errors),
+        ):
+            return function(item)
+
+    pool, running = _pool(width, os.getpid()), deque[Future[Result]]()
+    try:
+        for item in chain(first, items):
+            running.append(pool.submit(run, item))
+            if len(running) > 2 * width:
+                yield running.popleft().result()
+        while running:
+            yield running.popleft().result()
+    finally:
+        wait([future for future in running if not future.cancel()])
+
+
+@cache
+def _pool(width: int, process_id: int) -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(width, "jaxmsm")

@@ -91,14 +91,14 @@ def _updates(search: Search, point: Point, metric: np.ndarray) -> Iterator[Point
                 point, radius = changed, max(radius, 1.0)
                 continue
             finer, error = _with_finer_steps(point) if search.checks_steps else (point, np.nan)
-            if np.array_equal(finer.likelihood.layout.steps, point.likelihood.layout.steps):
+            if finer.likelihood.fineness == point.likelihood.fineness:
                 yield replace(finer, step_error=error)
                 return
             point, radius = finer, max(radius, _NEAR)
             continue
 
         step, promised, length = model.step(radius)
-        share = boundaries.share_above_floors(point, step)
+        share = boundaries.share_within_bounds(point, step)
         step, promised, length = share * step, share * promised, max(share, 0.5) * length
         trial = point.moved_to(point.vector + point.tangent @ step)
         usable = np.isfinite(trial.objective) and np.isfinite(
@@ -113,7 +113,7 @@ def _updates(search: Search, point: Point, metric: np.ndarray) -> Iterator[Point
         if usable and length > _NEAR / 4 and trial.objective - point.objective < promised / 2:
             # A valley may bend, and a second step from the side of it leads back to its floor.
             second = _Quadratic(trial, trial.at.guide + correction, metric).step(length / 3)[0]
-            second = second * boundaries.share_above_floors(trial, second)
+            second = second * boundaries.share_within_bounds(trial, second)
             other = trial.moved_to(trial.vector + trial.tangent @ second)
             if other.objective > trial.objective and np.isfinite(other.at.guide).all():
                 trial, step = other, step + second

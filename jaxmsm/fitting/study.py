@@ -3,18 +3,22 @@
 A *piece* is the time between two visits, or the part of it between two times at which an intensity
 jumps. A *chain* is the pieces from one visit whose state is certain to the next such visit. Chains
 that are equal, in one subject or in several, are kept once.
+
+A subject may have three more kinds of piece: the stay before their first visit, if its start is
+known; one of no length that ends in the first record, if that is in the likelihood; and for a
+forecast, the time after their last visit.
 """
 
-from dataclasses import dataclass, replace
-from typing import NamedTuple
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from jaxmsm.core.continuous.forward import MOST_MOVES
+from jaxmsm.core.continuous.forward import MOST_MOVES, StateSpace
 from jaxmsm.core.continuous.magnus import graded_length
 from jaxmsm.data.panel import Panel, between_visits
-from jaxmsm.data.periods import crude_counts, onto_visits, split
+from jaxmsm.data.periods import crude_counts, cut, onto_visits
 from jaxmsm.design.matrix import Design
 from jaxmsm.design.terms import Profile
 from jaxmsm.process.clock import Clock, clock_of
@@ -24,13 +28,15 @@ from jaxmsm.process.process import Process
 _FIRST_STEPS = 8
 # The vectors are scaled after each step, so steps with hazards of this size cannot underflow.
 _LARGEST_HAZARD, _MOST_STEPS = 50.0, 1000
+# The role of a piece: before the first visit, that visit itself, between two, or after the last.
+BEFORE, OPENING, BETWEEN, AHEAD = range(4)
 
 
 class Pieces(NamedTuple):
     """Stretches (left, right], in order of chain and time, each after some ``visit``.
 
     ``during`` and ``after`` are the states that the subject may be in, [pieces, states].
-    ``closes`` says that the piece ends at the next visit, and ``entered`` marks the transitions of
+    ``record`` is the visit that ends the piece, or -1, and ``entered`` marks the transitions of
     which one ends it, if that visit is a dated entry.
     """
 
@@ -40,8 +46,17 @@ class Pieces(NamedTuple):
     chain: np.ndarray
     during: np.ndarray
     after: np.ndarray
-    closes: np.ndarray
+    record: np.ndarray
     entered: np.ndarray
+    role: np.ndarray
+
+
+class Ahead(NamedTuple):
+    """For each piece of a forecast: whose it is, when it ends, and which piece stands for it."""
+
+    subject: np.ndarray
+    time: np.ndarray
+    piece: np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,6 +67,8 @@ class Study:
     ----------
     subject, member : int [runs]
         For every run of visits in the data, whose it is, and which chain.
+    piece_at : int [visits]
+        The piece that ends in each visit's record, or -1 for a first visit that is taken as given.
     steps : int [pieces]
         The fewest steps in time that each piece is given.
     hazards : float [pieces]
@@ -61,12 +78,17 @@ class Study:
     panel: Panel
     design: Design
     process: Process
+    space: StateSpace
     clock: Clock
     pieces: Pieces
     subject: np.ndarray
     member: np.ndarray
+    piece_at: np.ndarray
+    ahead: Ahead
     steps: np.ndarray
     hazards: np.ndarray
+    # The kinds of block that the kernel has been compiled for.
+    compiled: set[Any] = field(default_factory=set)
 
     @property
     def n_chains(self) -> int:
@@ -76,61 +98,91 @@ class Study:
         """Sum the subjects' weights over the chains that they share."""
         return np.bincount(self.member, weights[self.subject], self.n_chains)
 
-    def intervals(self) -> tuple[np.ndarray, np.ndarray]:
-        """Give each visit that has a next one, and that interval's place among the chains'."""
-        earlier = np.flatnonzero(np.diff(self.panel.subject) == 0)
-        begins = _chain_heads(self.panel)[earlier]
-        run = np.cumsum(begins) - 1
-        firsts = np.searchsorted(self.pieces.chain[self.pieces.closes], self.member[run])
-        return earlier, firsts + np.arange(len(earlier)) - np.flatnonzero(begins)[run]
-
 
 def arrange(
-    panel: Panel, design: Design, process: Process, forecasting: np.ndarray | None = None
+    panel: Panel,
+    design: Design,
+    process: Process,
+    checking: np.ndarray | None = None,
+    ahead: np.ndarray | None = None,
 ) -> Study:
     """Split the time between visits at the clock's breaks, and merge the chains that are equal.
 
-    A panel's states are narrowed by later records too. For a forward pass that forecasts each
-    record from the earlier ones alone, give ``forecasting``, the times at which to split as well.
+    A panel's states are narrowed by later records too. For a forward pass that predicts each record
+    from the earlier ones alone, give ``checking``, the times at which to split as well. To go on
+    from each last visit, give the times ``ahead``.
     """
-    clock, model = _clock(panel, design, process), panel.model
+    last = panel.time.max() if ahead is None else max(panel.time.max(), ahead.max())
+    clock, model = _clock(panel, design, process, last), panel.model
+    space = process.space if ahead is None else replace(process.space, ends=())
     possible = between_visits(panel)
-    if forecasting is not None:
-        clock = clock._replace(breaks=np.union1d(clock.breaks, forecasting))
+    if checking is not None:
+        clock = clock._replace(breaks=np.union1d(clock.breaks, checking))
         panel = replace(panel, states=panel.recorded | panel.fallible[:, None])
         possible = np.ones_like(possible)
-    visit, period, left, right = split(panel, clock.breaks)
-    first, closes = np.diff(visit, prepend=-1) != 0, np.diff(visit, append=-1) != 0
-    during, exact = possible[visit], closes & panel.exact[visit + 1]
-    after = np.where(closes[:, None], panel.states[visit + 1], during)
+    visit, role, ends = _stretches(panel, process, ahead)
+    stretch, period, left, right = cut(ends[0], ends[1], clock.breaks)
+    visit, role, closes = visit[stretch], role[stretch], np.diff(stretch, append=-1) != 0
+    record = np.where(closes & np.isin(role, [OPENING, BETWEEN]), visit + (role == BETWEEN), -1)
+    during = np.where((role >= BETWEEN)[:, None], possible[visit], panel.states[visit])
+    after = np.where((record >= 0)[:, None], panel.states[record], during)
+    during[role == OPENING], exact = False, (record >= 0) & panel.exact[record]
 
-    head = first & _chain_heads(panel)[visit]
+    head = (np.diff(visit, prepend=-1) != 0) & _chain_heads(panel, space)[visit]
     run, begins = np.cumsum(head) - 1, visit[head]
-    read = [column for part in process.parts for column in part.signature(panel)]
+    read = [column for part in process.parts for column in part.signature(panel, design)]
     when = (period, _rounded(right - left)) if clock.constant else (left, right)
     sets = np.packbits(np.hstack([during, after]), axis=1).T
-    own = (column[visit + 1] for column in read)
-    kind = _distinct(*when, closes, exact, *sets, *own, *design.signature(visit))[0]
-    origins = *np.packbits(panel.states[begins], axis=1).T, *(column[begins] for column in read)
+    own = (column[np.maximum(record, visit)] for column in read)
+    kind = _distinct(*when, role, record >= 0, exact, *sets, *own, *design.signature(visit))[0]
+    origins = np.packbits(panel.states[begins], axis=1).T
     member, examples = _distinct(*origins, *_sequences(kind, head))
 
     kept = np.flatnonzero(examples[member[run]] == run)
     kept = kept[np.argsort(member[run[kept]], kind="stable")]
-    entered = exact[kept, None] & after[kept][:, model.targets]
+    chain, entered = member[run[kept]], exact[kept, None] & after[kept][:, model.targets]
     # A dated end leaves the vector in the state that it came from.
-    ended = ~after[kept][:, process.space.reported].any(axis=1, keepdims=True)
-    ends = after[kept] | ended, closes[kept], entered
-    pieces = Pieces(left[kept], right[kept], visit[kept], member[run[kept]], during[kept], *ends)
-    steps = _first_steps(panel, pieces, clock)
-    return Study(panel, design, process, clock, pieces, panel.subject[begins], member, *steps)
+    ended = ~after[kept][:, np.array(space.reported)[space.carried]].any(axis=1, keepdims=True)
+    ends = after[kept] | ended, record[kept], entered, role[kept]
+    pieces = Pieces(left[kept], right[kept], visit[kept], chain, during[kept], *ends)
+
+    shifts = np.flatnonzero(np.diff(chain, prepend=-1))[member] - np.flatnonzero(head)
+    piece, piece_at = np.arange(len(run)) + shifts[run], np.full(len(panel.time), -1)
+    piece_at[record[record >= 0]] = piece[record >= 0]
+    later = closes & (role == AHEAD)
+    found = piece_at, Ahead(panel.subject[visit[later]], right[later], piece[later])
+    runs, steps = (panel.subject[begins], member), _first_steps(panel, pieces, clock)
+    return Study(panel, design, process, space, clock, pieces, *runs, *found, *steps)
 
 
-def _chain_heads(panel: Panel) -> np.ndarray:
+def _stretches(
+    panel: Panel, process: Process, ahead: np.ndarray | None
+) -> tuple[np.ndarray, np.ndarray, Any]:
+    """Give each stretch of a subject's time in order: its visit, its role and its two ends."""
+    first, last, time = panel.first, panel.last, panel.time
+    between = np.flatnonzero(~last)
+    each: list[Any] = [(between, BETWEEN, time[between], time[between + 1])]
+    if "entered" in panel.marks and process.hidden:
+        at = np.flatnonzero(first & (panel.marks["entered"] < time))
+        each.append((at, BEFORE, panel.marks["entered"][at], time[at]))
+    at = np.flatnonzero(first & (last | panel.estimates_first | bool(panel.model.outcomes)))
+    each.append((at, OPENING, *[sum(panel.span) / 2 or panel.span[1] or 1.0] * 2))
+    times = np.zeros(0) if ahead is None else np.unique(ahead)
+    for earlier, later in zip(np.append(-np.inf, times), times, strict=False):
+        at = np.flatnonzero(last & (time < later))
+        each.append((at, AHEAD, np.maximum(time[at], earlier), later))
+    columns = zip(*(np.broadcast_arrays(*stretches) for stretches in each), strict=True)
+    visit, role, left, right = map(np.concatenate, columns)
+    order = np.argsort(4 * visit + role, kind="stable")
+    return visit[order], role[order].astype(np.int8), (left[order], right[order])
+
+
+def _chain_heads(panel: Panel, space: StateSpace) -> np.ndarray:
     """Mark the visits after which nothing earlier matters: the first, and the certain."""
-    return (np.diff(panel.subject, prepend=-1) != 0) | (panel.states.sum(axis=1) == 1)
+    return panel.first | (panel.states @ np.bincount(space.reported) == 1)
 
 
-def _clock(panel: Panel, design: Design, process: Process) -> Clock:
+def _clock(panel: Panel, design: Design, process: Process, latest: float) -> Clock:
     """Find where the intensities jump, and whether they are infinite at time 0."""
     if process.constant:
         return Clock(process.breaks, constant=True)
@@ -146,12 +198,14 @@ def _clock(panel: Panel, design: Design, process: Process) -> Clock:
         return np.hstack([process.log_intensities(vector, times, own) for own in columns])
 
     (first, last), may_jump = panel.span, bool(terms.timed) or not process.linear
+    if process.predicting:  # New subjects may all be seen at one time, and a spline's tail jumps.
+        first, last, may_jump = panel.time.min(), max(latest, panel.time.min() + 1e-6), True
     clock = clock_of(log_intensities, first, last, may_jump)
     # On the way out to a stray time, each piece is twice as long as the one before.
     reach = (last - first) * (2.0 ** np.arange(60) - 1)
     far = np.append(
         (first - reach)[first - reach > panel.time.min()],
-        (last + reach)[last + reach < panel.time.max()],
+        (last + reach)[last + reach < latest],
     )
     breaks = np.concatenate([onto_visits(clock.breaks, panel), process.breaks, far])
     return clock._replace(breaks=np.unique(breaks))
@@ -174,10 +228,13 @@ def _first_steps(panel: Panel, pieces: Pieces, clock: Clock) -> tuple[np.ndarray
     """Give each piece's steps, and its crude hazard."""
     duration, model, (first, last) = pieces.right - pieces.left, panel.model, panel.span
     exits = np.bincount(model.sources, crude_counts(panel).rates, len(model.states))
-    slowest = np.where(pieces.during, exits, np.inf).min(axis=1)
+    slowest = np.where(pieces.during, exits, exits.max()).min(axis=1)
     needed = np.minimum(duration * slowest / _LARGEST_HAZARD, _MOST_STEPS)
-    needed = np.maximum(needed, _fewest_moves(panel, pieces.visit) / MOST_MOVES)
+    between = pieces.role == BETWEEN
+    moves = _fewest_moves(panel, pieces.visit[between])
+    needed[between] = np.maximum(needed[between], moves / MOST_MOVES)
     if not clock.constant:
+        last = last if first < last else max(pieces.right.max(), first + 1)
         needed = np.maximum(needed, _FIRST_STEPS * np.minimum(duration / (last - first), 1.0))
         needed[(pieces.left >= last) | (pieces.right <= first)] /= _FIRST_STEPS / 2
     if clock.graded:

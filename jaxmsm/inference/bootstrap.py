@@ -11,11 +11,12 @@ from jaxmsm.data.panel import Panel
 from jaxmsm.errors import ConvergenceWarning, warn
 from jaxmsm.estimators.table import ESTIMATORS, Refit
 from jaxmsm.fitting.runtime import numerics, progress_bar
-from jaxmsm.model.arguments import as_level, whole_number
+from jaxmsm.model.arguments import as_level, one_of, whole_number
 from jaxmsm.nonparametric.side_by_side import side_by_side
-from jaxmsm.results.fit import Fit, data_of
+from jaxmsm.results.fit import Fit, require_fit
 from jaxmsm.results.replicates import Draws, Estimate, unconverged_replicates
 from jaxmsm.results.sample import FirstVisits
+from jaxmsm.results.subjects import data_of
 
 AnyFit = TypeVar("AnyFit", bound=Fit)
 
@@ -29,6 +30,7 @@ def bootstrap(
     n_jobs: int | None = None,
     visits: Any = None,
     progress: bool | None = None,
+    method: str = "resample",
 ) -> AnyFit:
     """Give the same fit with percentile intervals in its tables and plots.
 
@@ -38,7 +40,8 @@ def bootstrap(
     and custom fits have no zeros to inherit, so they start from the fit, and choose any automatic
     smoothing anew.
     With frequencies, it draws as many subjects as they sum to. With sampling weights or clusters,
-    it draws subjects or whole clusters, each with its weights.
+    it draws subjects or whole clusters, each with its weights. With a frailty for centres, it draws
+    whole centres.
 
     Parameters
     ----------
@@ -56,6 +59,9 @@ def bootstrap(
         The fitted data, if the fit was loaded from a file.
     progress : bool, optional
         Show a progress bar. By default a terminal or a notebook gets one.
+    method : "resample" or "normal"
+        `"normal"` refits nothing, and needs no data. It draws the parameters of a fit in continuous
+        time from their covariance, as for a probabilistic sensitivity analysis.
 
     Returns
     -------
@@ -76,13 +82,17 @@ def bootstrap(
     count = whole_number("replicates", replicates, 2)
     level = as_level(level)
     entropy = None if seed is None else whole_number("seed", seed, 0)
+    if one_of("method", method, ("resample", "normal")) == "normal":
+        require_fit(fit)
+        drawn = fit._normal_draws(count, np.random.default_rng(entropy))
+        return replace(fit, _draws=Draws(tuple(drawn), np.ones(count, bool), level, method))
     panel, design = data_of(fit, visits)
     estimator = ESTIMATORS[fit._kind]
     refit, seeds = (
         estimator.refitter(fit, panel, design),
         np.random.SeedSequence(entropy).spawn(count),
     )
-    resampler = _Resampler(refit, panel.weights, panel.independent_units, FirstVisits.of(panel))
+    resampler = _Resampler(refit, panel.weights, fit._resampled_units(panel), FirstVisits.of(panel))
 
     results, batches = [], _run(resampler, seeds, n_jobs, panel, estimator.side_by_side)
     with (

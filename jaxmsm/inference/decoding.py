@@ -1,8 +1,9 @@
 """The true state at each visit, given all of a subject's records.
 
-A state's probability is the log-likelihood's slope in the log chance of its record, so it comes
-from the fit's own forward pass and its gradient. The likeliest path is by Viterbi's algorithm
-(Rabiner 1989), on a matrix for each interval between visits, which the same pass gives row by row.
+The probabilities are those of `results.posterior`. The likeliest path is by Viterbi's algorithm
+(Rabiner 1989), on a matrix for each interval between visits, which the forward pass gives row by
+row. With phases or stayers it is the best path of those, and with a frailty it is at the likeliest
+one.
 """
 
 from typing import Any
@@ -11,16 +12,14 @@ import numpy as np
 import pandas as pd
 
 from jaxmsm.data.panel import Panel
-from jaxmsm.errors import ConvergenceWarning, warn
-from jaxmsm.fitting import halving
-from jaxmsm.fitting.blocks import Layout
+from jaxmsm.design.covariates import column_of
 from jaxmsm.fitting.likelihood import Likelihood
 from jaxmsm.fitting.runtime import numerics
-from jaxmsm.prediction.tables import labels
-from jaxmsm.results.continuous import fitted_point, maximum_of
-from jaxmsm.results.fit import Fit, data_of, require_fit
-
-_TOLERANCE = 1e-5
+from jaxmsm.prediction.tabulating import labels
+from jaxmsm.results import posterior
+from jaxmsm.results.continuous import maximum_of
+from jaxmsm.results.fit import Fit, require_fit
+from jaxmsm.results.subjects import subjects_of
 
 
 def decode(fit: Fit, *, visits: Any = None) -> pd.DataFrame:
@@ -33,16 +32,16 @@ def decode(fit: Fit, *, visits: Any = None) -> pd.DataFrame:
     Parameters
     ----------
     fit : Fit
-        In continuous time, with misclassification or with state sets.
+        In continuous time, with misclassification, outcomes or state sets.
     visits : Visits or DataFrame, optional
-        The fitted data, if the fit was loaded from a file.
+        Any subjects, even with one visit. By default, those who were fitted.
 
     Returns
     -------
     DataFrame
-        One row for each visit that was fitted: `id`, `time`, `recorded_state`, `likeliest_state`,
+        One row for each visit: `id`, `time`, `recorded_state`, `likeliest_state`,
         `probability_<state>` for each state, and `row`, as errors name it: the line in a file, or
-        the label in a table whose labels do not repeat, and else the position.
+        the label in a table whose labels do not repeat, and else the position. Any outcomes follow.
         `jaxmsm.plots.decoded(table, fit.model, id)` draws one subject.
 
     Examples
@@ -55,20 +54,15 @@ def decode(fit: Fit, *, visits: Any = None) -> pd.DataFrame:
     ['id', 'time', 'recorded_state', 'likeliest_state', 'probability_well', 'probability_ill']
     """
     require_fit(fit)
-    maximum_of(fit, "Decoding")
-    panel, design = data_of(fit, visits)
+    maximum = maximum_of(fit, "Decoding")
+    subjects = subjects_of(fit, visits)
+    panel = subjects.panel
     with numerics():
-        point = fitted_point(fit, panel, design)
-        likelihood, chances = _fine_enough(point.likelihood, point.vector)
-        path = _likeliest_path(likelihood, point.vector)
-
-    # Every visit whose state is in doubt gets its own part of the distinct chains.
-    earlier, interval = likelihood.study.intervals()
-    probabilities, likeliest = panel.states.astype(float), panel.states.argmax(axis=1)
-    for side, begins in ((0, np.diff(earlier, prepend=-2) > 1), (1, True)):
-        own = (panel.states[earlier + side].sum(axis=1) > 1) & begins
-        probabilities[earlier[own] + side] = chances[side, interval[own]]
-        likeliest[earlier[own] + side] = path[side, interval[own]]
+        posterior.require_possible(at := posterior.evaluated(maximum, subjects))
+        likelihood, after = posterior.fine_enough(at.likelihood, maximum.vector)
+        path = _likeliest_path(likelihood, maximum.vector)
+    probabilities = posterior.at_visits(likelihood, after)
+    likeliest = posterior.at_visits(likelihood, np.eye(after.shape[1])[path]).argmax(axis=1)
     names = (f"probability_{state}" for state in fit.model.states)
     return pd.DataFrame(
         {
@@ -78,66 +72,35 @@ def decode(fit: Fit, *, visits: Any = None) -> pd.DataFrame:
             "likeliest_state": labels(fit.model, likeliest),
             **dict(zip(names, probabilities.T, strict=True)),
             "row": panel.rows.to_numpy(),
+            **{name: column_of(panel, name).array for name in fit.model.outcomes},
         }
     )
 
 
-def _fine_enough(likelihood: Likelihood, vector: np.ndarray) -> tuple[Likelihood, np.ndarray]:
-    """Give the states' probabilities before and after each interval, [2, intervals, states].
-
-    The fit's time steps are accurate for the total log-likelihood, but may be too coarse for one
-    subject's probabilities. So those of the chains whose probabilities change are halved.
-    """
-    pieces = likelihood.study.pieces
-
-    def probabilities(layout: Layout) -> np.ndarray:
-        own = likelihood.on(layout).at(vector, matrices=False).likelihood
-        before, after = own.by_step(vector, lambda _, found: (found.before, found.after))
-        ends = np.cumsum(own.layout.steps)[pieces.closes]
-        return np.array([before[np.append(0, ends[:-1])], after[ends - 1]])
-
-    def judge(coarse: np.ndarray, fine: np.ndarray) -> tuple[float, np.ndarray]:
-        changes = np.abs(fine - coarse).max(axis=(0, 2))
-        return changes.max(), np.bincount(pieces.chain[pieces.closes], ~(changes <= _TOLERANCE)) > 0
-
-    if likelihood.study.clock.constant:
-        return likelihood, probabilities(likelihood.layout)
-    layout, found, error = halving.halve_until(
-        probabilities, judge, likelihood.layout, _TOLERANCE, halving.affordable
-    )
-    if not error <= _TOLERANCE:
-        warn(
-            f"The intensities change so abruptly that some probabilities may be off by {error:.0e} "
-            "or more. Use smoother intensities.",
-            ConvergenceWarning,
-        )
-    return likelihood.on(layout).at(vector, matrices=False).likelihood, found
-
-
 def _likeliest_path(likelihood: Likelihood, vector: np.ndarray) -> np.ndarray:
-    """Give the state before and after each interval on each chain's best path, [2, intervals]."""
-    pieces, reported = likelihood.study.pieces, np.array(likelihood.process.space.reported)
+    """Give the state at the next record after each piece, on its chain's best path."""
+    study, piece = likelihood.study, likelihood.layout.piece
+    pieces, reported = study.pieces, np.array(study.space.reported)[study.space.carried]
     (started,) = likelihood.by_step(vector, lambda _, found: (found.forward.started,))
-    visit = pieces.visit[likelihood.layout.piece]
-    new = np.diff(visit, prepend=-1) != 0
+    closes = pieces.record >= 0
+    interval: np.ndarray = np.cumsum(closes) - closes
+    new = np.diff(interval[piece], prepend=-1) != 0
     matrices = _products(likelihood.step_matrices(vector), new)
     # A dated end leaves its origin in the columns, and the path does not say which that was.
-    ended = ~likelihood.study.panel.states[visit[new] + 1][:, reported].any(axis=1)
+    ended = ~study.panel.states[pieces.record[closes]][:, reported].any(axis=1)
     matrices[ended] = matrices[ended].sum(axis=2, keepdims=True)
-    rounds = _rounds(np.diff(pieces.chain[pieces.closes], prepend=-1) != 0)
+    rounds = _rounds(np.diff(pieces.chain[closes], prepend=-1) != 0)
 
-    best, origins = np.empty(matrices.shape[:2]), np.empty(matrices.shape[:2], dtype=np.int8)
+    best, origins = np.empty(matrices.shape[:2]), np.empty(matrices.shape[:2], dtype=np.int16)
     with np.errstate(divide="ignore"):
         for position, at in enumerate(rounds):
             paths = (best[at - 1] if position else np.log(started[new][at]))[:, :, None]
             paths = paths + np.log(matrices[at])
             best[at], origins[at] = paths.max(axis=1), paths.argmax(axis=1)
-    before, after = both = np.tile(best.argmax(axis=1), (2, 1))
-    for position, at in reversed(list(enumerate(rounds))):
-        before[at] = origins[at, after[at]]
-        if position:
-            after[at - 1] = before[at]
-    return reported[both]
+    after = best.argmax(axis=1)
+    for at in rounds[:0:-1]:
+        after[at - 1] = origins[at, after[at]]
+    return reported[after][interval]
 
 
 def _rounds(heads: np.ndarray) -> list[np.ndarray]:

@@ -1,5 +1,6 @@
 """The likelihood ratio test of two nested fits."""
 
+import math
 from typing import NamedTuple
 
 from scipy.special import chdtrc
@@ -32,7 +33,9 @@ def likelihood_ratio_test(smaller: Fit, larger: Fit) -> LikelihoodRatioTest:
     LikelihoodRatioTest
         `statistic`, `df` and `p_value`. A statistic below zero means that `larger` is not at its
         maximum. Where `fit_cox` has widened the variances of the added terms, the statistic
-        varies as much more, and is divided by their mean factor for the p-value.
+        varies as much more, and is divided by their mean factor for the p-value. An added frailty
+        or share of stayers is on its boundary under the smaller fit, so the p-value is from an even
+        mixture of chi-squared with and without its degree of freedom (Self and Liang 1987).
 
     Examples
     --------
@@ -46,7 +49,7 @@ def likelihood_ratio_test(smaller: Fit, larger: Fit) -> LikelihoodRatioTest:
     """
     require_fit(smaller)
     require_fit(larger)
-    df, inflation, at_maxima = nesting(smaller, larger)
+    df, inflation, at_maxima, bounded = nesting(smaller, larger)
     statistic = 2 * (larger.log_likelihood - smaller.log_likelihood)
     if not at_maxima:
         warn(
@@ -61,5 +64,7 @@ def likelihood_ratio_test(smaller: Fit, larger: Fit) -> LikelihoodRatioTest:
             ConvergenceWarning,
         )
     scaled = statistic / inflation
-    p_value = 1.0 if statistic <= 0 else float(chdtrc(df, scaled))
+    tails = [chdtrc(df - k, scaled) if k < df else 0.0 for k in range(bounded + 1)]
+    mixed = sum(math.comb(bounded, k) * tail for k, tail in enumerate(tails)) / 2**bounded
+    p_value = 1.0 if statistic <= (1e-6 if bounded else 0) else float(mixed)
     return LikelihoodRatioTest(statistic, df, p_value)

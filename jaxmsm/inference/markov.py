@@ -16,11 +16,12 @@ from jaxmsm.data.panel import Panel
 from jaxmsm.design.matrix import Design, build_design
 from jaxmsm.design.terms import Column
 from jaxmsm.errors import ConvergenceWarning, DataWarning, warn
-from jaxmsm.estimators.continuous import ByName, fit_family, settings
+from jaxmsm.estimators.continuous import ByName, Lifted, fit_family, settings
 from jaxmsm.estimators.smooth import splines
 from jaxmsm.results.effects import Effects
-from jaxmsm.results.fit import Fit, data_of
+from jaxmsm.results.fit import Fit
 from jaxmsm.results.smooth import SmoothFit
+from jaxmsm.results.subjects import data_of
 
 _SEGMENTS = 10
 _COLUMNS = ["from_state", "to_state", "estimate", "std_error", "p_value"]
@@ -48,7 +49,8 @@ def markov_test(fit: Fit, *, visits: Any = None, progress: bool | None = None) -
     DataFrame
         A row for each exit from a state that can be entered, and in which somebody was seen and
         then followed: `from_state`, `to_state`, `estimate` (the log hazard ratio for one more unit
-        of time), `std_error` and `p_value`. Those are NaN if the data leave them open.
+        of time), `std_error` and `p_value`. Those are NaN if the data leave them open. If a p-value
+        is below 0.05, a column of `advice` names the `sojourn` that lifts the assumption.
 
     Examples
     --------
@@ -73,11 +75,18 @@ def markov_test(fit: Fit, *, visits: Any = None, progress: bool | None = None) -
     design = _WithTimeInState.of(design, panel, since[:, model.sources[tested]], tested)
     family = splines(panel, design, np.full(len(model.transitions), np.nan), _SEGMENTS)
     options = settings("smooth", 1e-6, 1000)
-    refit = fit_family(SmoothFit, panel, design, family, options, ByName(), progress, quiet=True)
+    lifted = Lifted(informative_visits=fit._records_visits)
+    refit = fit_family(
+        SmoothFit, panel, design, family, options, ByName(), lifted, progress, quiet=True
+    )
     if not refit.converged:
         warn("The test's fit did not converge, so its p-values are unreliable.", ConvergenceWarning)
     table = refit.coefficients().query("term == ''").reset_index(drop=True)
-    return table.assign(estimate=table["estimate"].mask(table["status"] == "boundary"))[_COLUMNS]
+    table = table.assign(estimate=table["estimate"].mask(table["status"] == "boundary"))[_COLUMNS]
+    small = table["p_value"] < 0.05
+    stays = ", ".join(f'"{state}": "weibull"' for state in table["from_state"][small].unique())
+    advice = f"The time in the state matters: refit with sojourn={{{stays}}}, or with a frailty"
+    return table.assign(advice=np.where(small, advice, "")) if small.any() else table
 
 
 def first_seen(panel: Panel) -> np.ndarray:

@@ -15,9 +15,9 @@ from jaxmsm.nonparametric.algorithms.innermost import postpone_jumps
 from jaxmsm.nonparametric.algorithms.support_reduction import drop_vanishing
 from jaxmsm.nonparametric.second_order import find_flat_directions
 from jaxmsm.nonparametric.stopping import Stopping
-from jaxmsm.prediction.tables import labels
-from jaxmsm.results.fit import data_of
+from jaxmsm.prediction.tabulating import labels
 from jaxmsm.results.nonparametric import NonparametricFit, has_jumps
+from jaxmsm.results.subjects import data_of
 from jaxmsm.results.summary import Summary, summarise
 
 # A ridge looks curved from just beside it, so the check first climbs far past the certificate.

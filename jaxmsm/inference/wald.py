@@ -2,24 +2,16 @@
 
 import re
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import cast
 
 import numpy as np
-from scipy.special import chdtrc
 
 from jaxmsm.errors import ModelError
 from jaxmsm.model.labels import listed
+from jaxmsm.prediction.uncertainty import WaldTest, chi_squared
 from jaxmsm.process.constraints import locate
-from jaxmsm.results.continuous import named_values
+from jaxmsm.results.continuous import ContinuousFit, equal_rates_test, named_values
 from jaxmsm.results.fit import Fit, require_fit
-
-
-class WaldTest(NamedTuple):
-    """The squared distance from no effect, its degrees of freedom, and the chi-squared p-value."""
-
-    statistic: float
-    df: int
-    p_value: float
 
 
 def wald_test(fit: Fit, terms: str | Sequence[str]) -> WaldTest:
@@ -62,13 +54,36 @@ def wald_test(fit: Fit, terms: str | Sequence[str]) -> WaldTest:
             f"{listed(lacking, 5)} has no standard error, so there is no Wald test. Name the other "
             "parameters, give it a prior, or use likelihood_ratio_test."
         )
-    if not (free := np.diag(matrix) > 0).any():
+    if (test := chi_squared(values, matrix)) is None:
         raise ModelError("There is nothing to test: name a term or a parameter that is not fixed.")
-    sizes = np.sqrt(np.diag(matrix)[free])
-    variances, axes = np.linalg.eigh(matrix[np.ix_(free, free)] / np.outer(sizes, sizes))
-    kept = variances > 1e-9
-    statistic = float(((values[free] / sizes @ axes[:, kept]) ** 2 / variances[kept]).sum())
-    return WaldTest(statistic, int(kept.sum()), float(chdtrc(kept.sum(), statistic)))
+    return test
+
+
+def visit_test(fit: Fit) -> WaldTest:
+    """Test whether subjects come at the same rate in every state.
+
+    If they do, the times of the visits say nothing about the state, and a fit without
+    `informative_visits` gives the same intensities. It is a Wald test, and covers any covariates'
+    effects on the visits too.
+
+    Parameters
+    ----------
+    fit : Fit
+        With ``informative_visits=True``.
+
+    Returns
+    -------
+    WaldTest
+        `statistic`, `df` and `p_value`.
+    """
+    require_fit(fit)
+    if not fit._records_visits:
+        raise ModelError("visit_test needs a fit in continuous time with informative_visits=True.")
+    if (test := equal_rates_test(cast(ContinuousFit, fit))) is None:
+        raise ModelError(
+            "There is nothing to test: no two rates of visits are free and determined."
+        )
+    return test
 
 
 def _is_term(given: str, column: tuple[str, ...]) -> bool:

@@ -108,6 +108,8 @@ def read_subject_weights(
         return weights, problems
     least = np.full(subject.max() + 2, np.nan)
     np.fmin.at(least, subject[filled], weights[filled])
+    stateless = np.isnan(least[subject])  # Measurements may stand in for their states.
+    np.fmin.at(least, subject[stateless], weights[stateless])
     return least[subject], problems + bad_cells(
         table,
         table.plain(position),

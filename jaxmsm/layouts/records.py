@@ -53,6 +53,8 @@ class Records:
         Whether the visits are only those on either side of each event.
     notes, warnings, counts, conflicts, column_names
         What the layout adds to those of the `Panel`.
+    marks
+        If they were declared, whether each visit is "scheduled", and the time "entered".
     aliases
         The number behind each label, where a file has both.
     """
@@ -85,6 +87,7 @@ class Records:
     aliases: dict[str, str] = field(default_factory=dict)
     guessed_encoding: str | None = None
     column_names: dict[str, str] = field(default_factory=dict)
+    marks: dict[str, NDArray[Any]] = field(default_factory=dict)
 
     def row(self, visit: int) -> str:
         """Name a visit's row as the user's file or table does."""
@@ -96,7 +99,7 @@ class Records:
 
     def seen(self, visit: int) -> str:
         """Say what a visit shows, when and where."""
-        label = quoted(self.labels[self.state[visit]])
+        label = quoted(self.labels[self.state[visit]]) if self.state[visit] >= 0 else "any state"
         return f"{label} (time {self.time[visit]:.12g}, {self.row(visit)})"
 
 

@@ -18,22 +18,29 @@ from jaxmsm.model.labels import quoted, text_of
 from jaxmsm.problems import Problem, counted, problem
 
 AT_RISK, EVENT = "at_risk", "event"
-_MARKS = {"exact_time": "an exactly timed visit", "true_state": "a visit that is free of error"}
+_MARKS = {
+    "exact_time": "an exactly timed visit",
+    "true_state": "a visit that is free of error",
+    "scheduled": "a visit that the subject did not choose",
+}
 
 
 def from_visits(table: Table, roles: Mapping[str, Any], clock: Clock) -> Records:
     """Read one row for each visit. `roles` names id, time, state, weights and any marks."""
-    at = columns.locate(table, roles, ("id", "time", "state"))
-    if len({at["id"], at["time"], at["state"]}) < 3:
+    at = columns.locate(table, roles, ("id", "time"))
+    if len({at["id"], at["time"], at.get("state")}) < 3:
         raise DataError("The id, the time and the state need a column each.")
     subject, ids, rounded = columns.read_ids(table, at["id"])
-    (state,), labels, aliases = columns.read_states(table, [at["state"]])
-    times = read_times(table, [at["time"]], subject, clock)
+    states = columns.States(np.full((1, len(subject)), -1), (), {})
+    (state,), labels, aliases = (
+        columns.read_states(table, [at["state"]]) if "state" in at else states
+    )
+    times = read_times(table, [at[x] for x in ("time", "entered") if x in at], subject, clock, 1)
     time = times.values[0]
     problems = times.problems + bad_cells(
         table, table.plain(at["time"]), np.isinf(time), "Infinite times", "Correct or empty them."
     )
-    filled = ~np.isnan(time) & (state >= 0) & (subject >= 0)
+    filled = ~np.isnan(time) & ((state >= 0) | ("state" not in at)) & (subject >= 0)
     weights, found = columns.read_subject_weights(table, at.get("weights"), subject, filled)
     problems += rounded + found
     marked = {role: np.zeros(len(time), dtype=bool) for role in _MARKS}
@@ -42,6 +49,7 @@ def from_visits(table: Table, roles: Mapping[str, Any], clock: Clock) -> Records
         marked[role], _, bad = cells.yes_or_no(marks)
         remedy = f"Use 1 or true for {_MARKS[role]}, and 0, false or nothing for another."
         problems += bad_cells(table, marks, bad, "Marks that are neither yes nor no", remedy)
+    declared = marked | {"entered": times.values[-1]}
     return Records(
         subject=subject,
         ids=ids,
@@ -60,6 +68,7 @@ def from_visits(table: Table, roles: Mapping[str, Any], clock: Clock) -> Records
         aliases=aliases,
         guessed_encoding=table.guessed_encoding,
         column_names={role: str(table.frame.columns[at[role]]) for role in ("id", "time")},
+        marks={role: declared[role] for role in ("scheduled", "entered") if role in at},
     )
 
 

@@ -50,8 +50,17 @@ class Times:
     problems: list[Problem]
 
 
-def read_times(table: Table, positions: Sequence[int], subject: Ints | None, clock: Clock) -> Times:
-    """Read columns of times. `subject` is None where each row is a subject of its own."""
+def read_times(
+    table: Table,
+    positions: Sequence[int],
+    subject: Ints | None,
+    clock: Clock,
+    of_visits: int | None = None,
+) -> Times:
+    """Read columns of times. `subject` is None where each row is a subject of its own.
+
+    If only the first few columns hold visits, `of_visits` counts them.
+    """
     columns = [table.plain(position) for position in positions]
     unit, origin = _unit(clock.unit), _origin(table, clock.origin)
     from_first = clock.origin is not None and origin is None
@@ -98,7 +107,11 @@ def read_times(table: Table, positions: Sequence[int], subject: Ints | None, clo
         problems += bad_cells(table, origin, bad, "Infinite origins", "Correct or empty them.")
     values = np.array([values for values, _ in read[: len(positions)]])
     if clock.origin is not None:
-        start = np.fmin.reduce(values) if from_first else np.broadcast_to(read[-1][0], faulty.shape)
+        start = (
+            np.fmin.reduce(values[:of_visits])
+            if from_first
+            else np.broadcast_to(read[-1][0], faulty.shape)
+        )
         if subject is not None:
             start, varies = _of_subject(start, subject)
             if origin is not None and len(origin) == len(faulty):

@@ -30,7 +30,7 @@ class Visits:
         Columns with no role below stay, as covariates.
     id, time, state : str
         The columns for the subject, the time and the state. Case and outer spaces do not matter.
-        Times are numbers, dates or durations.
+        Times are numbers, dates or durations. For a model with `outcomes`, the state may be None.
     weights : str, optional
         The column of subjects' weights.
     weight_type : "frequency" or "sampling", optional
@@ -44,6 +44,12 @@ class Visits:
     true_state : str, optional
         For a model with misclassification, a column that is 1 or true where the state is known to
         be right, as after a biopsy.
+    entered : str, optional
+        For a fit with `sojourn`, the column of the times at which subjects entered the state of
+        their first visit. It is read on that visit's row, and may be empty.
+    scheduled : str, optional
+        For a fit with `informative_visits`, a column that is 1 or true at the visits that the
+        subject did not choose, and at the end of follow-up, whose state may be empty.
     origin : str or date, optional
         What time is counted from, which dates need: a column, a fixed date, or ``"first"`` for
         each subject's first visit.
@@ -87,9 +93,12 @@ class Visits:
         decimal: str | None = None,
         encoding: str | None = None,
         sheet: str | None = None,
+        entered: Any = None,
+        scheduled: Any = None,
     ) -> None:
         roles = {"id": id, "time": time, "state": state}
         roles |= {"weights": weights, "exact_time": exact_time, "true_state": true_state}
+        roles |= {"entered": entered, "scheduled": scheduled}
         clock = Clock(origin, unit, date_format)
         options = {"decimal": decimal, "encoding": encoding, "sheet": sheet}
         self._hold(read_records(table_or_path, roles, clock, weight_type, cluster, **options))
@@ -335,8 +344,8 @@ class Visits:
 
 def describe(records: Records) -> str:
     """Say how much was read. A row with an empty cell, such as a row of totals, is no visit."""
-    filled = np.isfinite(records.time) & (records.state >= 0) & (records.subject >= 0)
-    filled &= ~_missed(records)
+    filled = np.isfinite(records.time) & (records.subject >= 0) & ~_missed(records)
+    filled &= (records.state >= 0) | (not records.labels)
     times, subjects = records.time[filled], np.count_nonzero(np.bincount(records.subject[filled]))
     text = f"{counted(len(times), 'visit')} of {counted(int(subjects), 'subject')}"
     if len(times):
@@ -367,10 +376,16 @@ def read_records(
     return with_sampling(layouts.from_visits(read, roles, clock), read, weight_type, cluster)
 
 
-def as_records(visits: Any) -> Records:
+def as_records(visits: Any, needs_state: bool = True) -> Records:
     """Give the records of a Visits, or of a table whose columns are id, time and state."""
     if isinstance(visits, Records):
         return visits
     if isinstance(visits, Visits):
         return visits._records
-    return read_records(visits, {"id": "id", "time": "time", "state": "state"}, Clock())
+    read = read_table(visits, ["id", "time", *["state"] * needs_state])
+    roles = {
+        "id": "id",
+        "time": "time",
+        "state": "state" if needs_state or read.matches("state") else None,
+    }
+    return with_sampling(layouts.from_visits(read, roles, Clock()), read, None, None)

@@ -28,6 +28,8 @@ def with_sampling(records: Records, table: Table, weight_type: Any, cluster: Any
     filled &= records.weights != 0
     own = np.full(subject.max(initial=0) + 2, -1)
     np.maximum.at(own, subject[filled], codes[filled])
+    stateless = own[subject] < 0  # Measurements may stand in for their states.
+    np.maximum.at(own, subject[stateless], codes[stateless])
     for wrong, title in (
         (codes < 0, "Rows with no cluster"),
         ((codes >= 0) & (codes != own[subject]), "Clusters that differ within a subject"),

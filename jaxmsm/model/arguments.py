@@ -1,15 +1,21 @@
 """Checks on a user's options, times and states, and the times that are shown by default."""
 
 import math
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
+from functools import wraps
 from numbers import Integral, Real
-from typing import Any
+from typing import Any, ParamSpec, TypeVar
 
 import numpy as np
 import pandas as pd
 
 from jaxmsm.errors import ModelError
 from jaxmsm.model.graph import Model
+
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
+# The arguments that each lift an assumption of the Markov model.
+LIFTING = ("sojourn", "informative_visits", "frailty", "stayers")
 
 
 def as_times(times: Any, name: str = "times", endless: bool = False) -> np.ndarray:
@@ -130,3 +136,49 @@ def round_times(first: float, last: float) -> np.ndarray:
     # Through text, so that 3 × 0.1 is the 0.3 at which a visit took place.
     times = np.array([float(f"{k * step:.15g}") for k in multiples])
     return times[(times > first) & (times <= last)]
+
+
+def transition_name(model: Model, position: int) -> str:
+    """Spell a transition as the user would."""
+    return "{}->{}".format(*model.transitions[position])
+
+
+def as_stay(stayed: Any) -> float | None:
+    if stayed is None:
+        return None
+    if isinstance(stayed, bool) or not (isinstance(stayed, Real) and 0 <= float(stayed) < np.inf):
+        raise ValueError(f"stayed must be one length of time, of zero or more, not {stayed!r:.80}.")
+    return float(stayed)
+
+
+def as_values(model: Model, values: Any) -> np.ndarray:
+    """Give a worth for each state, from a list or a mapping that may leave out absorbing ones."""
+    if isinstance(values, Mapping | pd.Series):
+        given = {model.index(state): value for state, value in values.items()}
+        if lacking := [model.states[k] for k in np.flatnonzero(can_leave(model)) if k not in given]:
+            raise ValueError(
+                f"values has nothing for the states {lacking}. Give each one, if only 0."
+            )
+        values = [given.get(k, 0.0) for k in range(len(model.states))]
+    numbers = pd.to_numeric(pd.Series(values), errors="coerce").to_numpy(float)
+    if len(numbers) != len(model.states) or not np.isfinite(numbers).all():
+        raise ValueError(
+            f"values needs a finite number for each of the states {list(model.states)}, as a dict "
+            "or a list."
+        )
+    return numbers
+
+
+def markov_only(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """Make a non-parametric estimator name the fits that take what it does not."""
+
+    @wraps(function)
+    def checked(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
+        for name in (name for name in LIFTING if name in kwargs):
+            raise ModelError(
+                f"A non-parametric fit does not take `{name}`. Use fit_smooth, fit_parametric or "
+                "fit_piecewise, or in Python fit_custom."
+            )
+        return function(*args, **kwargs)
+
+    return checked

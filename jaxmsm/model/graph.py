@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jaxmsm.errors import ModelError
-from jaxmsm.model import forms, misreadings
+from jaxmsm.model import distributions, forms, misreadings
 from jaxmsm.model.labels import Label, find, listed, quoted, suggestion, typed
 
 # What a visit shows is held as one bit for each state of a 64-bit word.
@@ -35,6 +35,10 @@ class Model:
         Which true state may be recorded as which, in any form that `transitions` takes, such as
         ``"1<->2, 2->3"``. The fit estimates those chances. A dict such as
         ``{"1->2": 0.05, "2->1": None}`` fixes the ones that it gives a number.
+    outcomes : dict, optional
+        Columns that are measured at visits, each with its distribution given the true state:
+        `"normal"`, `"lognormal"`, `"gamma"`, `"poisson"`, `"negative binomial"`, `"binomial(10)"`,
+        `"categorical"`, or a `Distribution` of your own. The state column may then be empty.
 
     Examples
     --------
@@ -47,7 +51,7 @@ class Model:
     ((1, 2), (1, 3), (2, 3))
     """
 
-    __slots__ = ("_exact", "_links", "_misreadings", "_sets", "_states", "_texts")
+    __slots__ = ("_exact", "_links", "_misreadings", "_outcomes", "_sets", "_states", "_texts")
 
     def __init__(
         self,
@@ -56,8 +60,10 @@ class Model:
         exact: Any = None,
         state_sets: Mapping[Any, Any] | None = None,
         misclassification: Any = None,
+        outcomes: Mapping[Any, Any] | None = None,
     ) -> None:
         if isinstance(transitions, Model):
+            outcomes = transitions.outcomes if outcomes is None else outcomes
             if misclassification is None:
                 misclassification = transitions.misclassification
             exact = transitions.exact if exact is None else exact
@@ -67,6 +73,7 @@ class Model:
         else:
             states, pairs = forms.parse(transitions)
         self._build(states, pairs, exact, state_sets, misclassification)
+        self._outcomes = distributions.parse(outcomes)
 
     def _build(
         self, states: list[str], pairs: list[forms.Pair], exact: Any, sets: Any, errors: Any
@@ -115,6 +122,16 @@ class Model:
     def exact(self) -> tuple[Label, ...]:
         """The states whose time of entry is recorded exactly."""
         return self._labels(self._exact)
+
+    @property
+    def dated(self) -> NDArray[np.intp]:
+        """The positions in `states` of the `exact` ones."""
+        return np.array(self._exact, dtype=np.intp)
+
+    @property
+    def outcomes(self) -> Mapping[str, str]:
+        """The columns that are measured at visits, each with the name of its distribution."""
+        return MappingProxyType(dict(self._outcomes))
 
     @property
     def absorbing(self) -> tuple[Label, ...]:
@@ -176,9 +193,10 @@ class Model:
 
     def _require_nonparametric(self) -> None:
         """Raise a `ModelError` unless the non-parametric estimate takes this model."""
-        if self._misreadings:
+        if self._misreadings or self._outcomes:
+            name = "misclassification" if self._misreadings else "outcomes"
             raise ModelError(
-                "The model has `misclassification`, and the non-parametric estimate needs every "
+                f"The model has `{name}`, and the non-parametric estimate needs every "
                 "record to be true. Use fit_piecewise, fit_parametric or fit_smooth, or in Python "
                 "fit_custom."
             )
@@ -218,7 +236,9 @@ class Model:
             "transitions": [list(pair) for pair in self.transitions],
             "exact": list(self.exact),
             "state_sets": {name: list(members) for name, members in self.state_sets.items()},
-        } | ({"misclassification": errors} if errors else {})
+            **({"misclassification": errors} if errors else {}),
+            **({"outcomes": dict(self._outcomes)} if self._outcomes else {}),
+        }
 
     @classmethod
     def from_dict(cls, saved: Mapping[str, Any]) -> "Model":
@@ -236,11 +256,12 @@ class Model:
             pairs = [(forms.label(a), forms.label(b)) for a, b in saved["transitions"]]
             errors = {(a, b): chance for a, b, chance in saved.get("misclassification", [])}
             self._build(states, pairs, saved["exact"], saved["state_sets"], errors)
+            self._outcomes = tuple((str(a), str(b)) for a, b in saved.get("outcomes", {}).items())
         except (KeyError, TypeError, ValueError) as error:
             raise ModelError(f"The saved model is damaged: {error}") from None
 
     def _key(self) -> tuple[Any, ...]:
-        return self._texts, self._links, self._exact, self._sets, self._misreadings
+        return self._texts, self._links, self._exact, self._sets, self._misreadings, self._outcomes
 
     def __eq__(self, other: object) -> bool:
         return self._key() == other._key() if isinstance(other, Model) else NotImplemented
@@ -259,6 +280,8 @@ class Model:
         if errors := {f"{a}->{b}": chance for (a, b), chance in self.misclassification.items()}:
             unknown = set(errors.values()) == {None}
             options += f", misclassification={', '.join(errors) if unknown else errors!r}"
+        if self._outcomes:
+            options += f", outcomes={dict(self._outcomes)!r}"
         return f"Model({str(self)!r}{options})"
 
     def _repr_html_(self) -> str:

@@ -8,7 +8,6 @@ thread waits whenever it calls a kernel. Once all are waiting, the calls of one 
 shapes run as one, by ``vmap``. Passes over the data are the costly calls, so they go last.
 """
 
-import os
 import threading
 from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator
@@ -25,6 +24,7 @@ import numpy as np
 
 from jaxmsm.core import compiling
 from jaxmsm.core.compiling import Caller, Kernel, calling_through
+from jaxmsm.fitting.runtime import cores
 from jaxmsm.nonparametric.objectives.passes import evaluate
 
 
@@ -108,8 +108,7 @@ _MOST_THREADS, _BATCH = 8, 16
 
 def _threads() -> int:
     """Twice the cores, since a climb leaves its core idle while it waits for Python."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return min(2 * cores, _MOST_THREADS) if cores and cores > 1 else 1
+    return min(2 * cores(), _MOST_THREADS) if cores() > 1 else 1
 
 
 def side_by_side(

@@ -12,8 +12,14 @@ from jaxmsm.plots.curves import (
     probabilities,
     stacked,
 )
-from jaxmsm.plots.diagnostics import convergence, goodness_of_fit, kkt_residuals
-from jaxmsm.plots.effects import forest
+from jaxmsm.plots.diagnostics import (
+    convergence,
+    goodness_of_fit,
+    kkt_residuals,
+    outcome,
+    prevalence,
+)
+from jaxmsm.plots.effects import forest, frailties
 from jaxmsm.plots.graph import diagram
 from jaxmsm.plots.subjects import decoded, histories
 
@@ -24,11 +30,14 @@ __all__ = [
     "decoded",
     "diagram",
     "forest",
+    "frailties",
     "goodness_of_fit",
     "histories",
     "intensities",
     "kkt_residuals",
     "life_expectancy",
+    "outcome",
+    "prevalence",
     "probabilities",
     "stacked",
 ]

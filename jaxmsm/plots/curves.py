@@ -13,7 +13,7 @@ from matplotlib.patches import Patch
 from matplotlib.ticker import LogLocator
 
 from jaxmsm.model import Model, as_model
-from jaxmsm.plots import style
+from jaxmsm.plots import layers, style
 
 FEW_AT_RISK = 5
 _FADED = 0.3
@@ -30,6 +30,7 @@ def stacked(
     step: bool = True,
     unit: str | None = None,
     ax: Axes | None = None,
+    label: str | None = None,
 ) -> Axes:
     """Stack the probabilities of the states, so that each is the height of its colour.
 
@@ -45,6 +46,8 @@ def stacked(
         The unit of time, for the axis.
     ax : matplotlib.axes.Axes, optional
         Where to draw. By default on a new figure.
+    label : str, optional
+        What the legend calls this table. One that is drawn over an earlier one looks different.
 
     Returns
     -------
@@ -55,6 +58,16 @@ def stacked(
     entries: list[tuple[Artist, Any]] = []
     floor: Any = 0.0
     curves = _split(table, model)
+    if layers.has_stack(ax):
+        tops = np.cumsum([rows["estimate"].to_numpy() for rows in curves.values()], axis=0)[:-1]
+        times, kind = (
+            table["time"][np.isfinite(table["estimate"])].unique(),
+            "steps-post" if step else "default",
+        )
+        style.legend(
+            ax, layers.over_stack(ax, ax.plot(np.sort(times), tops.T, drawstyle=kind), label)
+        )
+        return ax
     for (state,), rows in curves.items():
         top = floor + rows["estimate"].to_numpy()
         options: dict[str, Any] = {"color": style.colour(model, state), "linewidth": 0}
@@ -68,7 +81,7 @@ def stacked(
     ax.margins(x=0)
     ax.set_ylim(0, 1)
     style.label_time(ax, unit, "Probability")
-    style.legend(ax, entries)
+    style.legend(ax, layers.of_stack(ax, entries, label))
     return ax
 
 
@@ -79,6 +92,7 @@ def probabilities(
     step: bool = True,
     unit: str | None = None,
     ax: Axes | None = None,
+    label: str | None = None,
 ) -> Axes:
     """Draw state or transition probabilities, with bands if the table has intervals.
 
@@ -87,14 +101,14 @@ def probabilities(
     table : DataFrame
         As from ``state_probabilities()`` or ``transition_probabilities()``, or some of its rows.
         With ``at_risk``, a line fades where fewer than five are.
-    model, step, unit, ax
+    model, step, unit, ax, label
         As in `stacked`.
 
     Returns
     -------
     matplotlib.axes.Axes
     """
-    ax = _curves(table, as_model(model), step, ax)
+    ax = _curves(table, as_model(model), step, ax, label)
     ax.set_ylim(-0.01, 1.01)
     style.label_time(ax, unit, "Probability")
     return ax
@@ -107,6 +121,7 @@ def cumulative_intensities(
     step: bool = True,
     unit: str | None = None,
     ax: Axes | None = None,
+    label: str | None = None,
 ) -> Axes:
     """Draw cumulative intensities, with bands if the table has intervals.
 
@@ -115,20 +130,25 @@ def cumulative_intensities(
     table : DataFrame
         As from ``cumulative_intensities()``, or some of its rows. With ``at_risk``, a line fades
         where fewer than five are.
-    model, step, unit, ax
+    model, step, unit, ax, label
         As in `stacked`.
 
     Returns
     -------
     matplotlib.axes.Axes
     """
-    ax = _curves(table, as_model(model), step, ax)
+    ax = _curves(table, as_model(model), step, ax, label)
     style.label_time(ax, unit, "Cumulative intensity")
     return ax
 
 
 def intensities(
-    table: pd.DataFrame, model: Model | str, *, unit: str | None = None, ax: Axes | None = None
+    table: pd.DataFrame,
+    model: Model | str,
+    *,
+    unit: str | None = None,
+    ax: Axes | None = None,
+    label: str | None = None,
 ) -> Axes:
     """Draw intensities on a logarithmic scale, with bands if the table has intervals.
 
@@ -137,15 +157,16 @@ def intensities(
     table : DataFrame
         As from ``intensities(times)``, or some of its rows. With ``at_risk``, a line fades where
         fewer than five are.
-    model, unit, ax
+    model, unit, ax, label
         As in `stacked`.
 
     Returns
     -------
     matplotlib.axes.Axes
     """
-    ax = _curves(table, as_model(model), False, ax)
-    values = table["estimate"][np.isfinite(table["estimate"]) & (table["estimate"] > 0)]
+    ax = _curves(table, as_model(model), False, ax, label)
+    values = np.concatenate([[], *(np.asarray(line.get_ydata(), float) for line in ax.lines)])
+    values = values[np.isfinite(values) & (values > 0)]
     if len(values):
         ax.set_yscale("log")
         # Bands widen without end where few are at risk, and a move that nobody makes has no floor.
@@ -159,7 +180,12 @@ def intensities(
 
 
 def life_expectancy(
-    table: pd.DataFrame, model: Model | str, *, unit: str | None = None, ax: Axes | None = None
+    table: pd.DataFrame,
+    model: Model | str,
+    *,
+    unit: str | None = None,
+    ax: Axes | None = None,
+    label: str | None = None,
 ) -> Axes:
     """Draw the time left in each state and in all, against the time that it is counted from.
 
@@ -167,7 +193,7 @@ def life_expectancy(
     ----------
     table : DataFrame
         As from ``life_expectancy()``, or some of its rows.
-    model, unit, ax
+    model, unit, ax, label
         As in `stacked`.
 
     Returns
@@ -175,7 +201,7 @@ def life_expectancy(
     matplotlib.axes.Axes
     """
     style.require(table, "start", "from_state", "to_state", "estimate")
-    model, ax, entries = as_model(model), style.prepare(ax), []
+    model, ax, drawn = as_model(model), style.prepare(ax), {}
     table = table.drop(columns="at_risk", errors="ignore").rename(columns={"start": "time"})
     sources = list(table["from_state"].unique())
     for (source, target), rows in table.groupby(["from_state", "to_state"], sort=False):
@@ -185,13 +211,15 @@ def life_expectancy(
                 "color": style.colour(model, target) if target in model.states else "black",
                 "linestyle": style.DASHES[sources.index(source) % len(style.DASHES)],
             }
+            earlier = len(ax.lines)
             _draw(ax, rows, False, look)
-            entries.append((Line2D([], [], **look), f"{target}, if {source} at the start"))
+            drawn[f"{target}, if {source} at the start"] = ax.lines[earlier:]
     style.label_time(ax, unit, "")
     within = f" ({unit})" if unit else ""
     ax.set_xlabel(f"Start{within}", **style.AS_TYPED)
     ax.set_ylabel(f"Expected time{within}", **style.AS_TYPED)
-    _finish(ax, entries, False)
+    ax.autoscale(axis="y")
+    _finish(ax, layers.of_lines(ax, drawn, label), False)
     ax.set_ylim(bottom=0)
     return ax
 
@@ -251,20 +279,23 @@ def compare(
     return ax
 
 
-def _curves(table: pd.DataFrame, model: Model, step: bool, ax: Axes | None) -> Axes:
+def _curves(
+    table: pd.DataFrame, model: Model, step: bool, ax: Axes | None, label: str | None
+) -> Axes:
     curves = _split(table, model)
     ax = style.prepare(ax)
     sources = list(dict.fromkeys(key[:-1] for key in curves))
-    entries, faded = [], False
+    drawn, faded = {}, False
     for key, rank in _ranks(list(curves)).items():
         kind = sources.index(key[:-1]) if len(sources) <= 3 else rank
         look: dict[str, Any] = {
             "color": style.colour(model, key[-1]),
             "linestyle": style.DASHES[kind % len(style.DASHES)],
         }
+        earlier = len(ax.lines)
         faded |= _draw(ax, curves[key], step, look)
-        entries.append((Line2D([], [], **look), _name(key)))
-    _finish(ax, entries, faded)
+        drawn[_name(key)] = ax.lines[earlier:]
+    _finish(ax, layers.of_lines(ax, drawn, label), faded)
     return ax
 
 

@@ -1,9 +1,12 @@
 """How a fit converged, and how well it matches the visits."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
+from matplotlib.patches import Patch
 from matplotlib.ticker import FuncFormatter, MaxNLocator, NullLocator
 
 from jaxmsm.model import Model, as_model
@@ -130,6 +133,119 @@ def goodness_of_fit(
     entries.append((Line2D([], [], color="black"), "expected"))
     ax.set_ylim(bottom=-0.02)
     style.label_time(ax, unit, "Share of visits")
+    style.legend(ax, entries)
+    return ax
+
+
+def prevalence(
+    table: pd.DataFrame, model: Model | str, *, unit: str | None = None, ax: Axes | None = None
+) -> Axes:
+    """Draw the observed share of each state over time, and the expected one with its band.
+
+    Parameters
+    ----------
+    table : DataFrame
+        As from `jaxmsm.prevalence`. If that was split `by` a column, each group has its own marker
+        and line. For a plot of each, pass its rows.
+    model, unit, ax
+        As in `goodness_of_fit`.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+    """
+    style.require(table, "time", "state", "observed", "expected", "ci_lower", "ci_upper")
+    model, ax, by = as_model(model), style.prepare(ax), list(table.loc[:, :"time"].columns[:-1])
+    entries: list[Any] = [
+        (Line2D([], [], color=style.colour(model, x), linewidth=5), x)
+        for x in table["state"].unique()
+    ]
+    for k, (key, rows) in enumerate(
+        table.groupby(by, sort=False, dropna=False) if by else [((), table)]
+    ):
+        totals = rows.groupby("time")[["observed", "expected"]].transform("sum")
+        shares = rows[["expected", "ci_lower", "ci_upper"]].div(totals["expected"], axis=0)
+        shares = shares.assign(
+            observed=rows["observed"] / totals["observed"], time=rows["time"], state=rows["state"]
+        )
+        dashes, marker = style.DASHES[k % len(style.DASHES)], style.MARKERS[k % len(style.MARKERS)]
+        for state, own in shares.sort_values("time", kind="stable").groupby("state", sort=False):
+            colour = style.colour(model, state)
+            ax.fill_between(
+                own["time"], own["ci_lower"], own["ci_upper"], color=colour, alpha=0.16, lw=0
+            )
+            ax.plot(own["time"], own["expected"], color=colour, linestyle=dashes)
+            ax.plot(own["time"], own["observed"], marker, color=colour, mec="white", markersize=5)
+        whose = "".join(f", {name} = {value}" for name, value in zip(by, key, strict=True))
+        entries.append(
+            (Line2D([], [], color="black", marker=marker, linestyle=""), f"observed{whose}")
+        )
+        entries.append((Line2D([], [], color="black", linestyle=dashes), f"expected{whose}"))
+    ax.set_ylim(-0.02, 1.02)
+    style.label_time(ax, unit, "Share of those counted")
+    style.legend(ax, entries)
+    return ax
+
+
+def outcome(
+    measured: pd.DataFrame,
+    fitted: pd.DataFrame,
+    model: Model | str,
+    name: str,
+    *,
+    ax: Axes | None = None,
+) -> Axes:
+    """Draw an outcome's histogram, under each state's share of its fitted density.
+
+    Parameters
+    ----------
+    measured : DataFrame
+        Each measurement's `value` and `weight`. Integers and categories get a bar each.
+    fitted : DataFrame
+        `value`, `state` and `density`, as a fit's `plot_outcomes` makes them.
+    name : str
+        The outcome's name, for the axis.
+    model, ax
+        As in `goodness_of_fit`.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+    """
+    style.require(measured, "value", "weight")
+    style.require(fitted, "value", "state", "density")
+    model, ax, values, places = (
+        as_model(model),
+        style.prepare(ax),
+        measured["value"],
+        fitted["value"],
+    )
+    if values.dtype == "category":
+        ax.set_xticks(range(len(values.cat.categories)), values.cat.categories, **style.AS_TYPED)
+        values, places = values.cat.codes, places.cat.codes
+    counts = values.dtype.kind == "i" and np.ptp(values) <= 60
+    bins: Any = (
+        np.arange(values.min(), values.max() + 2) - 0.5
+        if counts
+        else min(int(len(values) ** 0.5) + 1, 50)
+    )
+    ax.hist(values, bins, weights=measured["weight"], density=True, color="0.85", edgecolor="white")
+    entries: list[Any] = [(Patch(color="0.85"), "measured")]
+    look: dict[str, Any] = {"marker": "o", "markersize": 3} if counts else {}
+    for state, rows in fitted.groupby("state", sort=False):
+        (line,) = ax.plot(
+            places[rows.index], rows["density"], color=style.colour(model, state), **look
+        )
+        entries.append((line, state))
+    total = fitted["density"].groupby(places).sum()
+    entries.append(
+        (
+            ax.plot(total.index, total, color="black", linestyle=style.DASHES[1], lw=1)[0],
+            "all states",
+        )
+    )
+    ax.set_xlabel(name, fontsize=style.FONT_SIZE + 1, **style.AS_TYPED)
+    ax.set_ylabel("Share" if counts else "Density", fontsize=style.FONT_SIZE + 1)
     style.legend(ax, entries)
     return ax
 

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
-from matplotlib.ticker import FuncFormatter, NullLocator
+from matplotlib.ticker import FuncFormatter, LogLocator, NullLocator
 
 from jaxmsm.model import Model, as_model
 from jaxmsm.plots import style
@@ -78,3 +78,52 @@ def _ticks(left: float, right: float) -> list[float]:
     ladders += [[base**power for power in range(-14, 15)] for base in (2.0, 10.0, 100.0)]
     inside = ([tick for tick in ladder if left <= tick <= right] for ladder in ladders)
     return next(ticks for ticks in inside if len(ticks) <= 5)
+
+
+def frailties(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
+    """Rank centres or subjects by their hazard ratios. Those whose interval leaves out 1 stand out.
+
+    Parameters
+    ----------
+    table : DataFrame
+        As from a fit's ``frailties()``. Up to 40 groups are named.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default on a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+    """
+    style.require(table, "hazard_ratio", "ci_lower", "ci_upper")
+    ax, rows = style.prepare(ax), table.sort_values("hazard_ratio", kind="stable")
+    ranks, few = np.arange(1, len(rows) + 1), len(rows) <= 40
+    colours = np.where((rows["ci_lower"] > 1) | (rows["ci_upper"] < 1), "black", "0.6").tolist()
+    many = len(rows) > 2000
+    ax.hlines(
+        ranks, rows["ci_lower"], rows["ci_upper"], colours, lw=1.2 if few else 0.6, rasterized=many
+    )
+    ax.scatter(
+        rows["hazard_ratio"],
+        ranks,
+        14 if few else 3,
+        colours,
+        linewidths=0,
+        zorder=3,
+        rasterized=many,
+    )
+    ax.axvline(1, color=style.GREY, linestyle=":", linewidth=1)
+    ax.set_xscale("log")
+    narrow = rows["ci_upper"].max() < 100 * rows["ci_lower"].min()
+    ax.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if narrow else (1,)))
+    ax.xaxis.set_major_formatter("{x:g}")
+    ax.xaxis.set_minor_formatter("")
+    if few:
+        ax.set_yticks(ranks, [style.wrap(x, 1.6) for x in rows.iloc[:, 0]], **style.AS_TYPED)
+        style.set_height(ax, max(0.8 + 0.16 * len(rows), 2.0))
+    ax.set_xlabel("Hazard ratio, against an effect of 0", fontsize=style.FONT_SIZE + 1)
+    name = str(table.columns[0])
+    ax.set_ylabel(
+        name if few else f"{name}, by rank", fontsize=style.FONT_SIZE + 1, **style.AS_TYPED
+    )
+    ax.margins(y=0.02)
+    return ax

@@ -4,7 +4,7 @@ import math
 import textwrap
 from collections.abc import Sequence
 from typing import Any
-from weakref import WeakSet
+from weakref import WeakKeyDictionary, WeakSet
 
 import numpy as np
 import pandas as pd
@@ -33,6 +33,8 @@ AS_TYPED: dict[str, Any] = {"parse_math": False, "usetex": False}
 
 # Axes on figures of our own making, which may be resized to suit what is drawn on them.
 _OURS: WeakSet[Axes] = WeakSet()
+# The height that was added for each one's legend, which a later legend takes over.
+_LEGENDS: WeakKeyDictionary[Axes, float] = WeakKeyDictionary()
 
 
 def colour(model: Model, state: Any) -> str:
@@ -138,7 +140,9 @@ def legend(ax: Axes, entries: Sequence[tuple[Artist, Any]]) -> None:
             "ncols": columns,
             "frameon": False,
         }
-        set_height(ax, height + rows * (max(heights) + 0.05))
+        room = rows * (max(heights) + 0.05)
+        set_height(ax, height + room - (_LEGENDS.get(ax, 0.0) if ax.get_legend() else 0.0))
+        _LEGENDS[ax] = room
     # The labels go in afterwards, since matplotlib may skip one that starts with an underscore.
     handles = [artist for artist, _ in entries]
     box = ax.legend(handles, [" "] * len(labels), fontsize=FONT_SIZE, columnspacing=1, **place)

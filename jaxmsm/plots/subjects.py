@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
+from matplotlib.patches import Patch
 
 from jaxmsm.errors import ModelError
 from jaxmsm.model import Model, as_model
@@ -80,6 +81,7 @@ def decoded(
     *,
     unit: str | None = None,
     ax: Axes | None = None,
+    outcome: str | None = None,
 ) -> Axes:
     """Draw one subject's records, the probability of each true state, and the likeliest path.
 
@@ -93,6 +95,9 @@ def decoded(
         The subject's id.
     unit, ax
         As in `histories`.
+    outcome : str, optional
+        Draw the measurements of this column, over the colour of the likeliest state. A model with
+        `outcomes` has its first drawn by default.
 
     Returns
     -------
@@ -104,6 +109,12 @@ def decoded(
     rows = table[table["id"].isin([subject]) | (table["id"].astype(str) == str(subject))]
     if rows.empty:
         raise ValueError(f"The table has no subject {subject!r}.")
+    if (outcome := next(iter(model.outcomes), None) if outcome is None else outcome) is not None:
+        style.require(table, outcome)
+        ax = _measured(rows, model, outcome, style.prepare(ax))
+        ax.set_title(f"Subject {subject}", fontsize=style.FONT_SIZE + 1, **style.AS_TYPED)
+        style.label_time(ax, unit, outcome)
+        return ax
     # From the first states at the top, to the absorbing ones at the bottom.
     heights = np.argsort(np.argsort(-model.reachable.sum(axis=1), kind="stable"))
     times, ax = rows["time"].to_numpy(), style.prepare(ax)
@@ -128,6 +139,37 @@ def decoded(
     ax.set_title(f"Subject {subject}", fontsize=style.FONT_SIZE + 1, **style.AS_TYPED)
     style.label_time(ax, unit, "State")
     style.legend(ax, [(marks, "recorded"), (line, "likeliest path"), (disc, "probability (area)")])
+    return ax
+
+
+def _measured(rows: pd.DataFrame, model: Model, outcome: str, ax: Axes) -> Axes:
+    """Each visit has a band behind it, which is paler where its likeliest state is less sure."""
+    times, entries = rows["time"].to_numpy(), dict[Any, Any]()
+    margin = np.ptp(times) / 50 or 0.5
+    edges = np.concatenate([times[:1] - margin, (times[1:] + times[:-1]) / 2, times[-1:] + margin])
+    ended = (
+        rows["likeliest_state"].isin([x for x in model.exact if x in model.absorbing]).to_numpy()
+    )
+    edges[:-1][ended] = times[ended]
+    for k, row in enumerate(rows.to_dict("records")):
+        colour, sure = (
+            style.colour(model, state := row["likeliest_state"]),
+            row[f"probability_{state}"],
+        )
+        ax.axvspan(edges[k], edges[k + 1], color=colour, alpha=0.05 + 0.35 * sure**2, lw=0)
+        entries[state] = Patch(color=colour, alpha=0.4, lw=0)
+    shown = rows[rows[outcome].notna() & ~ended]
+    values = shown[outcome]
+    if model.outcomes.get(outcome) == "categorical":
+        values, names = pd.factorize(values, sort=True)
+        ax.set_yticks(range(len(names)), [*map(str, names)], **style.AS_TYPED)
+    (line,) = ax.plot(
+        shown["time"], pd.to_numeric(values), "o-", color="black", markersize=3, lw=0.8
+    )
+    ax.set_xlim(edges[0], edges[-1])
+    style.legend(
+        ax, [(line, "measured"), *((patch, f"likeliest: {x}") for x, patch in entries.items())]
+    )
     return ax
 
 

@@ -4,10 +4,10 @@ The steps are halved until the fitted curves stop changing. Curves at other para
 replicate's, take the same steps, so that their differences are smooth.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -16,8 +16,8 @@ from jaxmsm.design.terms import Profile
 from jaxmsm.errors import ConvergenceWarning, NoValueError, warn
 from jaxmsm.fitting.halving import halve_until
 from jaxmsm.model import Model
-from jaxmsm.prediction.curves import RiskSets, default_initial
-from jaxmsm.prediction.stepwise import Steps, Stepwise, walk
+from jaxmsm.prediction.curves import RiskSets, default_initial, exits
+from jaxmsm.prediction.stepwise import Ask, Cohort, Steps, Stepwise, walk
 from jaxmsm.process.clock import clock_of
 from jaxmsm.process.process import Process
 
@@ -64,19 +64,71 @@ class ContinuousCurves(Stepwise):
     model: Model
     origin: float
     end: float
-    initial: np.ndarray
+    seen_first: np.ndarray
     process: Process
     vector: np.ndarray
     profile: Profile
     risk_sets: RiskSets
     mixed_entry: bool
     steps: bool = False
+    conditions: Mapping[str, Any] = field(default_factory=dict)
     _fitted: "ContinuousCurves | None" = None
     _meshes: dict[tuple[float, bytes], _Mesh] = field(default_factory=dict)
 
-    def at(self, vector: np.ndarray, initial: np.ndarray) -> "ContinuousCurves":
+    def at(self, vector: np.ndarray, seen_first: np.ndarray) -> Self:
         """Give the same subjects' curves at another vector of values."""
-        return replace(self, vector=vector, initial=initial, _fitted=self)
+        return replace(self, vector=vector, seen_first=seen_first, _fitted=self)
+
+    def given(self, **conditions: Any) -> Self:
+        known = {name: value for name, value in conditions.items() if value is not None}
+        if not known:
+            return self
+        return replace(self, conditions={**self.conditions, **known}, _fitted=self._fitted or self)
+
+    @cached_property
+    def _columns(self) -> np.ndarray:
+        """Each subject's row of the design at the origin, for the parts that have no time."""
+        return self.profile.of_each(np.array([self.origin]))[0]
+
+    @cached_property
+    def _initials(self) -> np.ndarray:
+        """Each subject's chances of the first states, [subjects, states]."""
+        estimated = (
+            self.process.initial(self.vector, self._columns)
+            if self.process.estimates_first
+            else None
+        )
+        shape = len(self.shares), len(self.seen_first)
+        return np.broadcast_to(self.seen_first, shape) if estimated is None else estimated
+
+    @property
+    def initial(self) -> np.ndarray:
+        return self.shares @ self._initials if self.process.estimates_first else self.seen_first
+
+    def _starting(self, subjects: slice) -> np.ndarray:
+        """Give some subjects' shares among those who start in each state, [states, subjects].
+
+        In a cohort "as entered", those with a higher chance of a first state are more of it.
+        """
+        shares = np.broadcast_to(
+            self.shares[subjects], (len(self.seen_first), len(self.shares[subjects]))
+        )
+        if not (self.conditions.get("as_entered") and self.process.estimates_first):
+            return shares
+        return shares * (self._initials[subjects] / (self.initial + 1e-300)).T
+
+    def _cohort(self, start: float) -> Cohort:
+        identity = np.eye(len(self.model.states))[..., None]
+        return (
+            super()
+            ._cohort(start)
+            ._replace(first=lambda who: identity * self._starting(who)[:, None])
+        )
+
+    @property
+    def _breaks(self) -> np.ndarray:
+        changes = self.profile.changes
+        return self.process.breaks if changes is None else np.union1d(self.process.breaks, changes)
 
     @property
     def shares(self) -> np.ndarray:  # type: ignore[override]
@@ -84,9 +136,7 @@ class ContinuousCurves(Stepwise):
 
     @property
     def default_times(self) -> np.ndarray:
-        breaks = self.process.breaks[
-            (self.process.breaks > self.origin) & (self.process.breaks < self.end)
-        ]
+        breaks = self._breaks[(self._breaks > self.origin) & (self._breaks < self.end)]
         return np.union1d(np.linspace(self.origin, self.end, 101)[1:], breaks)
 
     def initial_at(self, start: float) -> np.ndarray:
@@ -96,6 +146,21 @@ class ContinuousCurves(Stepwise):
         return self.risk_sets(times)
 
     def intensities(self, times: np.ndarray) -> np.ndarray:
+        return self._intensities(times)
+
+    def rates(self, times: np.ndarray) -> np.ndarray:
+        """Give the intensities as the model's parameters, [times, transitions]."""
+        return self._intensities(times)
+
+    def exit_rates(self, times: np.ndarray) -> np.ndarray:
+        """Give one over each state's mean stay, if the rates of these times held for ever."""
+        return self._intensities(times) @ exits(self.model)
+
+    def stay_hazards(self, start: float, stays: np.ndarray) -> np.ndarray:
+        """Give each transition's hazard after these stays in its state, if entered at ``start``."""
+        return self._intensities(start + stays)
+
+    def _intensities(self, times: np.ndarray) -> np.ndarray:
         with np.errstate(over="ignore"):
             if self._proportional:
                 return np.exp(self.log_intensities(times)) * (self.shares @ np.exp(self.log_ratios))
@@ -106,7 +171,8 @@ class ContinuousCurves(Stepwise):
             return np.asarray(total)
 
     def cumulative(self, times: np.ndarray) -> np.ndarray:
-        return self._cumulative(self._mesh(self.origin, np.maximum(times, self.origin)))
+        mesh = self._mesh(self.origin, np.maximum(times, self.origin))
+        return self._cumulative(mesh, self._intensities)
 
     def log_intensities(self, times: np.ndarray) -> np.ndarray:
         """Give the first subject's, [times, transitions]."""
@@ -121,7 +187,7 @@ class ContinuousCurves(Stepwise):
 
     @property
     def _proportional(self) -> bool:
-        return self.process.linear and not self.profile.terms.timed
+        return self.process.linear and not self.profile.terms.timed and self.profile.changes is None
 
     def _logs(self, times: np.ndarray, subjects: slice) -> np.ndarray:
         """Give the log intensities, [times, subjects, transitions]."""
@@ -131,8 +197,14 @@ class ContinuousCurves(Stepwise):
         logs = self.process.log_intensities(self.vector, *flat)
         return logs.reshape(*shape, len(self.model.transitions))
 
-    def _cumulative(self, mesh: _Mesh) -> np.ndarray:
-        rates = self.intensities(mesh.nodes.ravel())
+    def _move_logs(self, times: np.ndarray, subjects: slice) -> np.ndarray:
+        """Give the log rates of the cohort's moves, [moves, chains, times]."""
+        return self._logs(times, subjects).T
+
+    def _cumulative(
+        self, mesh: _Mesh, intensities: Callable[[np.ndarray], np.ndarray]
+    ) -> np.ndarray:
+        rates = intensities(mesh.nodes.ravel())
         with np.errstate(over="ignore", invalid="ignore"):
             hazards = rates.reshape(*mesh.nodes.shape, rates.shape[1]) * mesh.weights[..., None]
             return np.pad(np.cumsum(hazards.sum(axis=0), axis=0), ((1, 0), (0, 0)))[mesh.passed]
@@ -145,13 +217,13 @@ class ContinuousCurves(Stepwise):
 
         def halves(low: int, high: int, subjects: slice) -> np.ndarray:
             nodes, weights = mesh.nodes[:, low:high], mesh.weights[:, low:high]
-            logs = self._logs(nodes.ravel(), subjects).T
+            logs = self._move_logs(nodes.ravel(), subjects)
             rates = np.exp(np.minimum(logs, _CERTAIN)).reshape(*logs.shape[:2], *nodes.shape)
             return _exponents(rates * weights).swapaxes(1, 2)
 
         count = 1 if len(mesh.nodes) == 1 else 2
         moves: Callable[[slice, slice], tuple[np.ndarray, None]]
-        if self._proportional:
+        if self._proportional and self.process.markov:
             first = halves(0, mesh.nodes.shape[1], slice(1))
             ratios = np.exp(np.minimum(self.log_ratios, _CERTAIN)).T[:, None]
 
@@ -177,29 +249,20 @@ class ContinuousCurves(Stepwise):
     def _hardest(self) -> "ContinuousCurves":
         """The subjects who decide the steps. With proportional effects, those at most risk."""
         if not self._proportional or len(self.shares) == 1:
-            return self
+            return replace(self, conditions={}) if "stayed" in self.conditions else self
         rows = np.unique([0, *self.log_ratios.argmax(axis=0)])
         even = replace(self.profile.take(rows), shares=np.full(len(rows), 1 / len(rows)))
-        return replace(self, profile=even)
+        return replace(self, profile=even, conditions={})
 
     def _fine_enough(self, start: float, times: np.ndarray) -> _Mesh:
         last = times.max(initial=start)
         if last == start:
             return _Mesh(np.zeros((3, 0)), np.zeros((3, 0)), np.zeros(len(times), int))
-        breaks = self.process.breaks[(self.process.breaks > start) & (self.process.breaks < last)]
-        edges = np.unique(np.concatenate([[start], breaks, times]))
         if self.process.constant:
+            edges = self._edges(start, times)
             widths = np.diff(edges)[None]
             return _Mesh(edges[1:] - widths / 2, widths, np.searchsorted(edges, times))
-        clock = clock_of(self._of_a_few, start, last, not self._proportional)
-        edges = np.unique(np.concatenate([edges, self._grid(start, last), clock.breaks]))
-        steps = np.ones(len(edges) - 1, dtype=int)
-        if clock.graded:
-            steps += (_GRADED_STEPS * magnus.graded_length(edges[:-1], edges[1:])).astype(int)
-        first, most = (
-            _Cells(edges, steps, clock.graded),
-            min(_MOST_STEPS, _MOST_WORK / len(self.shares)),
-        )
+        first, most = self._cells(start, times), min(_MOST_STEPS, _MOST_WORK / len(self.shares))
         self._require_numbers(first.mesh(times))
         cells, _, error = halve_until(
             lambda cells: self._on(cells.mesh(times)), _change, first, _TOLERANCE,
@@ -213,11 +276,27 @@ class ContinuousCurves(Stepwise):
             )
         return cells.mesh(times)
 
+    def _edges(self, start: float, times: np.ndarray) -> np.ndarray:
+        breaks = self._breaks[(self._breaks > start) & (self._breaks < times.max())]
+        return np.unique(np.concatenate([[start], breaks, times]))
+
+    def _cells(self, start: float, times: np.ndarray) -> _Cells:
+        """Give the cells to begin with, in each of which the intensities are smooth."""
+        clock = clock_of(self._of_a_few, start, times.max(), not self._proportional)
+        each = self._edges(start, times), self._grid(start, times.max()), clock.breaks
+        edges = np.unique(np.concatenate(each))
+        steps = np.ones(len(edges) - 1, dtype=int)
+        if clock.graded:
+            steps += (_GRADED_STEPS * magnus.graded_length(edges[:-1], edges[1:])).astype(int)
+        return _Cells(edges, steps, clock.graded)
+
     def _of_a_few(self, times: np.ndarray) -> np.ndarray:
         return np.hstack([*self._logs(times, slice(16)).swapaxes(0, 1)])
 
     def _on(self, mesh: _Mesh) -> tuple[np.ndarray, np.ndarray]:
-        return walk(self.model, self._steps_on(mesh), self.shares)[0], self._cumulative(mesh)
+        return walk(self._cohort(self.origin), self._steps_on(mesh), Ask())[0], self._cumulative(
+            mesh, self._intensities
+        )
 
     def _grid(self, start: float, last: float) -> np.ndarray:
         width = (self.end - self.origin) / _CELLS
@@ -230,7 +309,7 @@ class ContinuousCurves(Stepwise):
 
     def _require_numbers(self, mesh: _Mesh) -> None:
         times = mesh.nodes.T.ravel()
-        for node, transition in np.argwhere(np.isnan(self.intensities(times)))[:1]:
+        for node, transition in np.argwhere(np.isnan(self._intensities(times)))[:1]:
             source, target = self.model.transitions[transition]
             raise NoValueError(
                 f"The log intensity of {source}->{target} is NaN at time {times[node]:g} for these "

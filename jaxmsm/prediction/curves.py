@@ -1,7 +1,7 @@
 """What the prediction tables need from an estimate, and the step curves that jumps make."""
 
 from dataclasses import dataclass, field
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -48,6 +48,15 @@ class Curves(Protocol):
 
     def expected_time(self, start: float, times: np.ndarray, discount: float = 0.0) -> np.ndarray:
         """The discounted integral of `probabilities` from `start`, [times, states, states]."""
+
+    def expected_entries(self, start: float, times: np.ndarray, discount: float) -> np.ndarray:
+        """The discounted number of entries into each state, [times, states, states]."""
+
+    def time_before(self, start: float, times: np.ndarray, states: tuple[int, ...]) -> np.ndarray:
+        """The expected time before any of some states is entered, [times, states]."""
+
+    def given(self, **conditions: Any) -> "Curves":
+        """The curves of those of whom more is known, such as how long they have "stayed"."""
 
     def entry_probabilities(self, start: float, times: np.ndarray) -> np.ndarray:
         """The chance to have been in each state by each time, [times, states, states]."""

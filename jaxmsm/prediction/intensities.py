@@ -7,9 +7,10 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from jaxmsm.errors import ModelError
-from jaxmsm.model.arguments import as_times
+from jaxmsm.model.arguments import as_states, as_times
 from jaxmsm.prediction.prediction import Prediction, Predictor
 from jaxmsm.prediction.tables import Tables
+from jaxmsm.prediction.tabulating import States
 from jaxmsm.prediction.uncertainty import INTERVAL_COLUMNS
 
 if TYPE_CHECKING:
@@ -52,7 +53,7 @@ class WithIntensities(Predictor):
         """
         return intensity_table(self._subject._at_level(level), times)
 
-    def plot_intensities(self, *, ax: "Axes | None" = None) -> "Axes":
+    def plot_intensities(self, *, ax: "Axes | None" = None, label: str | None = None) -> "Axes":
         """Draw the `intensities` and their bands, on a logarithmic scale."""
         from jaxmsm import plots
 
@@ -60,8 +61,71 @@ class WithIntensities(Predictor):
         # A point just after each shows a jump at a cut as a jump.
         times = np.union1d(times, times[:-1] + 1e-6 * np.diff(times))
         return plots.intensities(
-            self._to_plot(self.intensities(times)), self.model, unit=self._unit, ax=ax
+            self._to_plot(self.intensities(times)), self.model, unit=self._unit, ax=ax, label=label
         )
+
+    def sojourn_hazards(
+        self,
+        stays: ArrayLike | None = None,
+        start: float | None = None,
+        *,
+        level: float | None = None,
+    ) -> pd.DataFrame:
+        """Give each transition's hazard against the time since its state was entered.
+
+        Parameters
+        ----------
+        stays : number or array, optional
+            By default, 100 lengths up to half the follow-up.
+        start : number, optional
+            When the state was entered. By default, at the earliest visit.
+
+        Returns
+        -------
+        DataFrame
+            `stayed`, `from_state`, `to_state`, `estimate` and pointwise intervals.
+        """
+        tables = self._subject._at_level(level)
+        begin, length = tables._window(start, None)[0], tables._curves.end - tables._curves.origin
+        at = length * np.arange(1, 101) / 200 if stays is None else as_times(stays, "stays")
+        if not len(at) or at.min() < 0:
+            raise ValueError("stays must be one length of time or more, and none negative.")
+        keys = {"from_state": self.model.sources, "to_state": self.model.targets}
+        table = tables._table(
+            lambda c, t: cast(Any, c).stay_hazards(begin, t), at, keys, None, None, True
+        )
+        return table.drop(columns="at_risk").rename(columns={"time": "stayed"})
+
+    def plot_sojourn_hazards(
+        self,
+        start: float | None = None,
+        from_state: States = None,
+        *,
+        ax: "Axes | None" = None,
+        label: str | None = None,
+    ) -> "Axes":
+        """Draw the `sojourn_hazards` out of some states: by default, of those with a `sojourn`."""
+        from jaxmsm import plots
+
+        table, space = (
+            self.sojourn_hazards(start=start),
+            cast(Any, self._subject._curves).process.space,
+        )
+        phased = {
+            space.reported[a]
+            for a, k in zip(space.sources, space.transitions, strict=True)
+            if k < 0
+        }
+        states = (
+            sorted(phased) if from_state is None and phased else as_states(self.model, from_state)
+        )
+        table = table[table["from_state"].isin([self.model.states[k] for k in states])]
+        ax = plots.intensities(
+            table.rename(columns={"stayed": "time"}), self.model, ax=ax, label=label
+        )
+        ax.xaxis.label.set_text("Time in the state" + (f" ({self._unit})" if self._unit else ""))
+        ax.yaxis.label.set_text("Hazard")
+        return ax
 
     def plot_over(
         self,

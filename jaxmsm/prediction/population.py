@@ -13,6 +13,7 @@ import pandas as pd
 
 from jaxmsm.design.terms import Profile, Terms
 from jaxmsm.errors import DataError
+from jaxmsm.model.arguments import as_times
 from jaxmsm.model.labels import find, listed, quoted, suggestion, text_of
 
 _FEW = 128
@@ -24,7 +25,7 @@ def population(terms: Terms, table: pd.DataFrame, weights: Any) -> Profile:
     """Give the distinct rows of the fit's covariates, each with its share of the table."""
     if not len(table):
         raise DataError("The table has no rows to predict for.")
-    columns = pd.DataFrame({name: _column(table, name).to_numpy() for name in terms.variables})
+    columns = pd.DataFrame({name: _column(table, name).to_numpy() for name in terms.for_curves})
     if (lacking := columns.isna()).any(axis=None):
         raise DataError(
             f"The table lacks {listed(columns.columns[lacking.any()])} in the rows "
@@ -33,7 +34,7 @@ def population(terms: Terms, table: pd.DataFrame, weights: Any) -> Profile:
     kind = columns.groupby(list(columns), sort=False).ngroup().to_numpy()
     shares = np.bincount(kind, _weights(table, weights))
     distinct = columns.iloc[np.unique(kind, return_index=True)[1][shares > 0]]
-    given = {name: terms.as_column(name, distinct[name].tolist()) for name in terms.variables}
+    given = {name: terms.as_column(name, distinct[name].tolist()) for name in columns}
     return Profile(terms, terms.fixed_parts(given), given, shares[shares > 0] / shares.sum())
 
 
@@ -119,7 +120,8 @@ def rows_like_visits(
 def far_outside(terms: Terms, values: Mapping[str, Any]) -> list[str]:
     """Point out covariates that are far outside the range that was fitted."""
     far = []
-    for name, (low, high) in terms.ranges.items():
+    for name in (name for name in terms.ranges if name in terms.for_curves):
+        low, high = terms.ranges[name]
         beyond = np.maximum(low - values[name], values[name] - high)
         if beyond.max() > _FAR_OUTSIDE * (high - low):
             value = values[name][beyond.argmax()]
@@ -132,3 +134,24 @@ def far_outside(terms: Terms, values: Mapping[str, Any]) -> list[str]:
         f"This prediction is far outside the data: {'; '.join(far)}. It rests on the formula "
         "alone, and its intervals do not allow for that being wrong. Check the units."
     ]
+
+
+def changing(terms: Terms, table: Any, time_name: str) -> Profile:
+    """Give one subject, whose covariates hold from each row's time until the next row's."""
+    if not isinstance(table, pd.DataFrame) or not len(table):
+        raise DataError(
+            "path is a DataFrame with a time and every covariate, and at least one row."
+        )
+    names = [text_of(column) for column in table.columns]
+    own = find(time_name, names) and ("time" in terms.variables or not find("time", names))
+    times = as_times(_column(table, time_name if own else "time"), "the path's times")
+    if len(np.unique(times)) < len(times):
+        raise DataError(
+            "Two rows of the path have one time. A path is one subject's: keep one row."
+        )
+    table = table.iloc[np.argsort(times)]
+    given = {
+        name: terms.as_column(name, _column(table, name).tolist()) for name in terms.for_curves
+    }
+    fixed = np.broadcast_to(terms.fixed_parts(given), (len(table), len(terms.columns)))
+    return Profile(terms, fixed, given, np.ones(1), np.sort(times)[1:])

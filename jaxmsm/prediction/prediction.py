@@ -9,9 +9,10 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from jaxmsm.model import Model
-from jaxmsm.model.arguments import as_level, as_start, can_leave
+from jaxmsm.model.arguments import as_level, can_leave
 from jaxmsm.prediction.curves import Curves
-from jaxmsm.prediction.tables import Initial, Label, States, Tables, labels
+from jaxmsm.prediction.tables import Tables
+from jaxmsm.prediction.tabulating import Initial, Label, States
 from jaxmsm.prediction.uncertainty import Quantity, Uncertainty
 
 if TYPE_CHECKING:
@@ -33,36 +34,38 @@ class Predictor(Tables):
         """The weight that counts as one subject at risk."""
         raise NotImplementedError
 
-    def transition_matrix(
-        self, start: float | None = None, end: float | None = None, *, extrapolate: bool = False
-    ) -> pd.DataFrame:
-        """Give the probabilities over (start, end], from each row's state to each column's.
-
-        By default the matrix covers the whole follow-up.
-        """
-        last = self._curves.end if end is None else as_start(end, "end")
-        begin, at = self._window(start, last)
-        matrix = self._curves.probabilities(begin, np.maximum(at, begin))[0]
-        states = labels(self.model, np.arange(len(matrix)))
-        return pd.DataFrame(
-            np.where(self._known(at, begin, extrapolate), matrix, np.nan),
-            index=states.rename("from_state"),
-            columns=states.rename("to_state"),
-        )
-
     def plot(
-        self, start: float | None = None, initial: Initial = None, *, ax: "Axes | None" = None
+        self,
+        start: float | None = None,
+        initial: Initial = None,
+        *,
+        ax: "Axes | None" = None,
+        label: str | None = None,
     ) -> "Axes":
-        """Stack the `state_probabilities` over time, on `ax` if given."""
+        """Stack the `state_probabilities` over time, on `ax` if given.
+
+        Over an earlier stack, it draws the edges of its own as lines, and names them by `label`.
+        """
         from jaxmsm import plots
 
         table = self.state_probabilities(self._plot_times(start), start, initial)
-        return plots.stacked(self._to_plot(table), self.model, ax=ax, **self._plot_style())
+        return plots.stacked(
+            self._to_plot(table), self.model, ax=ax, label=label, **self._plot_style()
+        )
 
     def plot_transition_probabilities(
-        self, start: float | None = None, from_state: States = None, *, ax: "Axes | None" = None
+        self,
+        start: float | None = None,
+        from_state: States = None,
+        *,
+        ax: "Axes | None" = None,
+        label: str | None = None,
     ) -> "Axes":
-        """Draw the probabilities from `from_state`, by default the commonest at the start."""
+        """Draw the probabilities from `from_state`, by default the commonest at the start.
+
+        Curves that are drawn on the `ax` of earlier ones get another kind of line, which the legend
+        calls by their `label`. The other plots of lines do likewise.
+        """
         from jaxmsm import plots
 
         if from_state is None:
@@ -76,15 +79,19 @@ class Predictor(Tables):
             likeliest = np.where(can_leave(self.model), chances, -1).argmax(axis=2)
             just_before = np.concatenate([likeliest[:1], likeliest[:-1]])
             table["at_risk"] = np.take_along_axis(at_risk, just_before, axis=1).repeat(size)
-        return plots.probabilities(self._to_plot(table), self.model, ax=ax, **self._plot_style())
+        return plots.probabilities(
+            self._to_plot(table), self.model, ax=ax, label=label, **self._plot_style()
+        )
 
-    def plot_cumulative_intensities(self, *, ax: "Axes | None" = None) -> "Axes":
+    def plot_cumulative_intensities(
+        self, *, ax: "Axes | None" = None, label: str | None = None
+    ) -> "Axes":
         """Draw the `cumulative_intensities`, with bands if they have intervals."""
         from jaxmsm import plots
 
         table = self.cumulative_intensities(self._plot_times(None))
         return plots.cumulative_intensities(
-            self._to_plot(table), self.model, ax=ax, **self._plot_style()
+            self._to_plot(table), self.model, ax=ax, label=label, **self._plot_style()
         )
 
     def plot_life_expectancy(
@@ -95,6 +102,7 @@ class Predictor(Tables):
         end: float = np.inf,
         discount: float = 0.0,
         ax: "Axes | None" = None,
+        label: str | None = None,
     ) -> "Axes":
         """Draw the `life_expectancy` against the start, by default from the commonest state."""
         from jaxmsm import plots
@@ -105,7 +113,7 @@ class Predictor(Tables):
         if from_state is None:
             from_state = self._commonest(curves.origin)
         table = self.life_expectancy(starts, from_state, end=end, discount=discount)
-        return plots.life_expectancy(table, self.model, unit=self._unit, ax=ax)
+        return plots.life_expectancy(table, self.model, unit=self._unit, ax=ax, label=label)
 
     def _commonest(self, start: float) -> Label:
         shares = np.where(can_leave(self.model), self._curves.initial_at(start), -1.0)
@@ -207,8 +215,9 @@ class Replicates(Tables):
         converged: np.ndarray,
         level: float,
         coefficients: tuple[pd.DataFrame, np.ndarray],
+        noun: str = "bootstrap replicates",
     ) -> None:
-        self.model = model
+        self.model, self._noun = model, noun
         self.converged = converged.copy()
         self.level = level
         # The columns that name the coefficients, and their values in each replicate.
@@ -218,7 +227,8 @@ class Replicates(Tables):
         return len(self.converged)
 
     def __repr__(self) -> str:
-        return f"<{len(self):,} bootstrap replicates, {self.converged.sum():,} converged>"
+        refitted = f", {self.converged.sum():,} converged" * ("bootstrap" in self._noun)
+        return f"<{len(self):,} {self._noun}{refitted}>"
 
     @property
     def _curves(self) -> Curves:
@@ -241,6 +251,14 @@ class Replicates(Tables):
         values = np.stack([quantity(curves, at) for curves in self._each])
         values[:, ~self._known(times, start, extrapolate)] = np.nan
         return self._stack(pd.DataFrame(self._key_columns(times, keys)), values)
+
+    def _estimate_of(self, quantity: Quantity, times: np.ndarray) -> np.ndarray:
+        return np.concatenate([quantity(curves, times) for curves in self._each])
+
+    def _matrices(self, matrices: np.ndarray) -> pd.DataFrame:
+        one = super()._matrices(matrices)
+        index = pd.MultiIndex.from_product([pd.RangeIndex(len(self), name="replicate"), one.index])
+        return pd.DataFrame(np.vstack([*matrices]), index, one.columns)
 
     def _with_share_past(self, table: pd.DataFrame, within: np.ndarray) -> pd.DataFrame:
         """That share is given for the fit's own estimate alone."""

@@ -1,66 +1,39 @@
 """The prediction tables, which every kind of fit shares."""
 
 from collections.abc import Iterable, Mapping
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from jaxmsm.errors import DataWarning, ModelError, warn
-from jaxmsm.layouts.equal_times import tolerance
-from jaxmsm.model import Model
+from jaxmsm.errors import DataWarning, warn
 from jaxmsm.model.arguments import (
     as_discount,
     as_initial,
     as_start,
     as_states,
+    as_stay,
     as_times,
     can_leave,
     round_times,
 )
-from jaxmsm.model.labels import listed
 from jaxmsm.prediction.curves import Curves
 from jaxmsm.prediction.stepwise import discounted
-from jaxmsm.prediction.uncertainty import INTERVAL_COLUMNS, Quantity, Uncertainty
-
-Label = int | str
-States = Label | Iterable[Label] | None
-Initial = Label | Mapping[Any, float] | ArrayLike | None
+from jaxmsm.prediction.tabulating import Cells, Initial, Label, States, Tabulating
 
 
-def labels(model: Model, positions: np.ndarray) -> pd.Index:
-    """Give the user's labels for positions in the model's states."""
-    return pd.Index(list(model.states)).take(positions)
-
-
-def total_label(model: Model) -> str:
-    """Name the sum over states, as no state is named."""
-    return "total of all" if "total" in model.states else "total"
-
-
-class Tables:
+class Tables(Tabulating):
     """Tidy tables of a set of curves.
 
     Steps are right-continuous, and a probability covers (start, time]. Tables with intervals
     have the columns `std_error`, `ci_lower` and `ci_upper`. Their `level` is by default 0.95, or
     the bootstrap's. `at_risk` is the number under observation in `from_state` at that time, in the
     whole study: a prediction for some covariates has the same counts as any other.
+
+    Under a fit with `sojourn`, a subject has just entered the state that they start from. `stayed`
+    says instead that they have been in it for so long. In a Markov model it changes nothing.
     """
-
-    model: Model
-
-    @property
-    def _curves(self) -> Curves:
-        raise NotImplementedError
-
-    @property
-    def _uncertainty(self) -> Uncertainty | None:
-        return None
-
-    def _at_level(self, level: float | None) -> Self:
-        """Give the same tables, with intervals of this confidence level."""
-        return self
 
     def cumulative_intensities(
         self,
@@ -96,6 +69,7 @@ class Tables:
         start: float | None = None,
         from_state: States = None,
         *,
+        stayed: float | None = None,
         extrapolate: bool = False,
         level: float | None = None,
     ) -> pd.DataFrame:
@@ -118,9 +92,9 @@ class Tables:
             `time`, `from_state`, `to_state`, `estimate`, any intervals, and `at_risk`.
         """
         begin, at = self._window(start, times)
-        rows, columns = self._pairs(from_state)
+        (rows, columns), stay = self._pairs(from_state), as_stay(stayed)
         return self._at_level(level)._table(
-            lambda curves, t: curves.probabilities(begin, t)[:, rows, columns],
+            lambda curves, t: curves.given(stayed=stay).probabilities(begin, t)[:, rows, columns],
             at,
             {"from_state": rows, "to_state": columns},
             begin,
@@ -134,6 +108,7 @@ class Tables:
         start: float | None = None,
         initial: Initial = None,
         *,
+        stayed: float | None = None,
         extrapolate: bool = False,
         level: float | None = None,
     ) -> pd.DataFrame:
@@ -158,7 +133,10 @@ class Tables:
 
         def quantity(curves: Curves, t: np.ndarray) -> np.ndarray:
             first = curves.initial_at(begin) if shares is None else shares
-            return first @ curves.probabilities(begin, t)
+            as_entered = shares is None or None
+            return first @ curves.given(
+                stayed=as_stay(stayed), as_entered=as_entered
+            ).probabilities(begin, t)
 
         keys = {"state": np.arange(len(self.model.states))}
         return self._at_level(level)._table(quantity, at, keys, begin, 1.0, extrapolate)
@@ -169,6 +147,9 @@ class Tables:
         start: float | None = None,
         from_state: States = None,
         *,
+        stayed: float | None = None,
+        initial: Initial = None,
+        values: Mapping[Any, float] | ArrayLike | None = None,
         discount: float = 0.0,
         extrapolate: bool = False,
         level: float | None = None,
@@ -182,6 +163,13 @@ class Tables:
             life. The time in an absorbing state is then infinite.
         start, from_state, extrapolate
             As in `transition_probabilities`.
+        initial : label, mapping or array, optional
+            In place of `from_state`, each state's share of a cohort at the start. Its rows have the
+            `from_state` `"mixture"`.
+        values : mapping or array, optional
+            What one unit of time in each state is worth, such as a utility or a cost. An absorbing
+            state may be left out, for 0. Each start then has one row, whose `to_state` is
+            `"total"`.
         discount : number
             A moment at time t counts exp(-discount (t - start)).
 
@@ -191,33 +179,133 @@ class Tables:
             `time` (the end), `from_state`, `to_state`, `estimate`, any intervals, and `at_risk`.
             With an infinite end it has `past_follow_up` too, as in `life_expectancy`.
         """
-        rate, (rows, columns) = as_discount(discount), self._pairs(from_state)
+        rate, cells = as_discount(discount), Cells.of(self.model, from_state, initial, values)
         begin, at = self._window(start, self._curves.end if end is None else end, endless=True)
-        table = self._at_level(level)._table(
-            lambda curves, t: curves.expected_time(begin, t, rate)[:, rows, columns],
-            at,
-            {"from_state": rows, "to_state": columns},
-            begin,
-            discounted(at - begin, rate)[:, None],
-            extrapolate,
-        )
+
+        def quantity(curves: Curves, t: np.ndarray) -> np.ndarray:
+            return cells.read(curves.given(stayed=as_stay(stayed)).expected_time(begin, t, rate))
+
+        ceiling = cells.ceiling(discounted(at - begin, rate))
+        table = self._at_level(level)._table(quantity, at, cells.keys, begin, ceiling, extrapolate)
         if np.isinf(at).any():
             self._warn_if_early(begin)
-            self._warn_if_useless(table[~table["to_state"].isin(self.model.absorbing)])
-        self._warn_of_endless(table[np.isinf(table["time"])])
-        if self._curves.steps or not np.isinf(at).any():
-            return table
-        within = np.minimum(at, max(self._curves.end, begin))
-        return self._with_share_past(
-            table, self._curves.expected_time(begin, within, rate)[:, rows, columns]
+            living = table[~table["to_state"].isin(self.model.absorbing)]
+            self._warn_if_useless(living if values is None else living[:0])
+        self._warn_of_endless(table[np.isinf(table["time"])], weighted=values is not None)
+        if not self._curves.steps and np.isinf(at).any():
+            within = np.minimum(at, max(self._curves.end, begin))
+            table = self._with_share_past(table, quantity(self._curves, within))
+        return cells.named(table)
+
+    def expected_entries(
+        self,
+        end: ArrayLike | None = None,
+        start: float | None = None,
+        from_state: States = None,
+        *,
+        stayed: float | None = None,
+        initial: Initial = None,
+        values: Mapping[Any, float] | ArrayLike | None = None,
+        discount: float = 0.0,
+        extrapolate: bool = False,
+        level: float | None = None,
+    ) -> pd.DataFrame:
+        """Give the expected number of entries into each state between `start` and `end`.
+
+        The stay in which a subject starts is not counted. The arguments and the columns are those
+        of `expected_time`, but `values` has the worth of one entry, such as the cost of an
+        admission, and any state may be left out of it.
+        """
+        if isinstance(values, Mapping | pd.Series):
+            given = {self.model.states[self.model.index(state)]: x for state, x in values.items()}
+            values = dict.fromkeys(self.model.states, 0.0) | given
+        rate, cells = as_discount(discount), Cells.of(self.model, from_state, initial, values)
+        begin, at = self._window(start, self._curves.end if end is None else end, endless=True)
+
+        def quantity(curves: Curves, t: np.ndarray) -> np.ndarray:
+            return cells.read(curves.given(stayed=as_stay(stayed)).expected_entries(begin, t, rate))
+
+        ceiling = cells.ceiling(np.full(len(at), np.inf))
+        table = self._at_level(level)._table(quantity, at, cells.keys, begin, ceiling, extrapolate)
+        return cells.named(table)
+
+    def first_passage_time(
+        self,
+        to_state: Label | Iterable[Label],
+        start: float | None = None,
+        from_state: States = None,
+        *,
+        stayed: float | None = None,
+        initial: Initial = None,
+        end: ArrayLike = np.inf,
+        level: float | None = None,
+    ) -> pd.DataFrame:
+        """Give the expected time from `start` until a state is first entered.
+
+        It is infinite if some subjects never get there, as when they may die first.
+
+        Parameters
+        ----------
+        to_state : label or list of labels
+            With several, it is the time until any of them.
+        start, from_state, initial
+            As in `expected_time`.
+        end : number or array
+            Count only up to this time, for a restricted mean. A non-parametric fit needs one.
+
+        Returns
+        -------
+        DataFrame
+            `time` (the end), `from_state`, `to_state`, `estimate`, any intervals, and `at_risk`.
+        """
+        states = (
+            () if to_state is None else tuple(sorted(set(as_states(self.model, to_state).tolist())))
         )
+        if not states:
+            raise ValueError("first_passage_time needs a to_state, or a list of them.")
+        cells, (begin, at) = (
+            Cells.of(self.model, from_state, initial, None),
+            self._window(start, end, True),
+        )
+        cells = cells._replace(targets=cells.targets[:, states[:1]])
+        if len(states) > 1:
+            cells.names["to_state"] = [" or ".join(str(self.model.states[k]) for k in states)]
+
+        def quantity(curves: Curves, t: np.ndarray) -> np.ndarray:
+            times = curves.given(stayed=as_stay(stayed)).time_before(begin, t, states)
+            return cells.read(times[:, :, None].repeat(len(self.model.states), axis=2))
+
+        ceiling = cells.ceiling(at - begin)
+        return cells.named(
+            self._at_level(level)._table(quantity, at, cells.keys, begin, ceiling, False)
+        )
+
+    def transition_matrix(
+        self, start: float | None = None, end: float | None = None, *, extrapolate: bool = False,
+        stayed: float | None = None,
+    ) -> pd.DataFrame:  # fmt: skip
+        """Give the probabilities over (start, end], from each row's state to each column's.
+
+        By default the matrix covers the whole follow-up. The replicates' matrices come one below
+        another, with `replicate` as the first level of the index.
+        """
+        begin, at = self._window(start, self._curves.end if end is None else as_start(end, "end"))
+
+        def quantity(curves: Curves, t: np.ndarray) -> np.ndarray:
+            return curves.given(stayed=as_stay(stayed)).probabilities(begin, t)
+
+        matrices = self._estimate_of(quantity, np.maximum(at, begin))
+        return self._matrices(np.where(self._known(at, begin, extrapolate), matrices, np.nan))
 
     def life_expectancy(
         self,
         starts: ArrayLike | None = None,
         from_state: States = None,
         *,
+        stayed: float | None = None,
         end: float | None = np.inf,
+        initial: Initial = None,
+        values: Mapping[Any, float] | ArrayLike | None = None,
         discount: float = 0.0,
         level: float | None = None,
     ) -> pd.DataFrame:
@@ -227,7 +315,7 @@ class Tables:
         ----------
         starts : number or array, optional
             The times, such as ages, to count from. By default, round ones within the follow-up.
-        from_state, discount
+        from_state, initial, values, discount
             As in `expected_time`.
         end : number
             Count only up to this time. A non-parametric fit needs one within its follow-up.
@@ -250,28 +338,25 @@ class Tables:
         self._warn_if_early(at.min(initial=curves.origin))
         if not self._known(last, None, False).all():
             raise self._silent_after_end()
-        rows, living = as_states(self.model, from_state), np.flatnonzero(can_leave(self.model))
+        cells = Cells.of(
+            self.model, from_state, initial, values, np.flatnonzero(can_leave(self.model))
+        )
 
         def quantity(curves: Curves, starts: np.ndarray, until: np.ndarray = last) -> np.ndarray:
-            each = [
-                curves.expected_time(t, np.maximum(until, t), rate)[0, rows][:, living]
-                for t in starts
-            ]
-            spent = np.reshape(each, (len(starts), len(rows), len(living)))
-            spent = np.concatenate([spent, spent.sum(axis=2, keepdims=True)], axis=2)
-            return spent.reshape(len(starts), len(rows) * (len(living) + 1))
+            curves, size = curves.given(stayed=as_stay(stayed)), len(self.model.states)
+            each = [curves.expected_time(t, np.maximum(until, t), rate)[0] for t in starts]
+            return cells.read(np.reshape(each, (len(starts), size, size)))
 
-        columns = np.tile([*living, living[0]], len(rows))
-        keys = {"from_state": rows.repeat(len(living) + 1), "to_state": columns}
-        ceiling = discounted(last - at, rate)[:, None]
-        table = self._at_level(level)._table(quantity, at, keys, None, ceiling, False)
-        total = np.arange(len(table)) % (len(living) + 1) == len(living)
-        self._warn_of_endless(table[~total])
-        self._warn_if_useless(table[total])
+        ceiling, width = cells.ceiling(discounted(last - at, rate)), cells.targets.shape[1]
+        table = self._at_level(level)._table(quantity, at, cells.keys, None, ceiling, False)
+        total = np.arange(len(table)) % width == width - 1
+        self._warn_of_endless(
+            table[~total] if values is None else table, weighted=values is not None
+        )
+        self._warn_if_useless(table[total & (values is None)])
         if not curves.steps and last[0] > curves.end:
             table = self._with_share_past(table, quantity(curves, at, np.array([curves.end])))
-        names = table["to_state"].astype(object).mask(total, total_label(self.model))
-        return table.assign(to_state=names).rename(columns={"time": "start"})
+        return cells.named(table).rename(columns={"time": "start"})
 
     def entry_probabilities(
         self,
@@ -279,6 +364,7 @@ class Tables:
         start: float | None = None,
         from_state: States = None,
         *,
+        stayed: float | None = None,
         extrapolate: bool = False,
         level: float | None = None,
     ) -> pd.DataFrame:
@@ -299,9 +385,11 @@ class Tables:
         """
         begin, at = self._window(start, times, endless=True)
         self._warn_if_early(begin)
-        rows, columns = self._pairs(from_state)
+        (rows, columns), stay = self._pairs(from_state), as_stay(stayed)
         table = self._at_level(level)._table(
-            lambda curves, t: curves.entry_probabilities(begin, t)[:, rows, columns],
+            lambda curves, t: curves.given(stayed=stay).entry_probabilities(begin, t)[
+                :, rows, columns
+            ],
             at,
             {"from_state": rows, "to_state": columns},
             begin,
@@ -315,117 +403,3 @@ class Tables:
                 DataWarning,
             )
         return table
-
-    def _with_share_past(self, table: pd.DataFrame, within: np.ndarray) -> pd.DataFrame:
-        """Add the share of each time that is not ``within`` the follow-up."""
-        estimate = table["estimate"].to_numpy()
-        with np.errstate(invalid="ignore", divide="ignore"):
-            shares = np.where(estimate == 0, 0.0, 1 - within.ravel() / estimate)
-        # The two times come from different steps, and agree to about six digits.
-        return table.assign(past_follow_up=shares.round(5) + 0.0)
-
-    def _warn_if_useless(self, table: pd.DataFrame) -> None:
-        """Warn of a time whose interval spans a factor of ten, and several follow-ups."""
-        if "ci_upper" not in table:
-            return
-        length, ends = self._curves.end - self._curves.origin, table[["ci_lower", "ci_upper"]].abs()
-        wide = (ends["ci_upper"] > 10 * ends["ci_lower"]) & (ends["ci_upper"] > 5 * length)
-        for row in table[wide & np.isfinite(table["estimate"])][:1].itertuples():
-            warn(
-                "The data say next to nothing of this expected time: from "
-                f"{listed([row.from_state])} its interval runs from {row.ci_lower:.2g} to "
-                f"{row.ci_upper:.2g}. It rests on intensities that few moves speak of, or on their "
-                "course past the follow-up. Give a finite end, or simpler intensities.",
-                DataWarning,
-            )
-
-    def _unsettled(self, table: pd.DataFrame) -> pd.Series:
-        return ~np.isfinite(table["estimate"])
-
-    def _warn_of_endless(self, table: pd.DataFrame) -> None:
-        states = table["to_state"][self._unsettled(table)].unique()
-        if states := [state for state in states.tolist() if state not in self.model.absorbing]:
-            warn(
-                f"The expected time in {listed(states)} is infinite, or too long to compute: with "
-                "the fit's intensities carried on past the follow-up, some subjects never leave "
-                "for good. Give a finite end or a `discount`, or intensities that do not die away.",
-                DataWarning,
-            )
-
-    def _warn_if_early(self, start: float) -> None:
-        curves = self._curves
-        if start < curves.origin - (curves.end - curves.origin) / 20:
-            taken = "nobody moves" if curves.steps else "the intensities are carried back"
-            warn(
-                f"The start, {start:g}, is well before the earliest visit, at {curves.origin:g}. "
-                f"No data speak of the time between, in which {taken}. Ask for a later start.",
-                DataWarning,
-            )
-
-    def _silent_after_end(self) -> ModelError:
-        return ModelError(
-            f"A non-parametric fit says nothing past the last visit, at {self._curves.end:.15g}. "
-            "Ask for a finite time up to that, or use fit_parametric or fit_smooth."
-        )
-
-    def _window(
-        self, start: float | None, times: ArrayLike | None, endless: bool = False
-    ) -> tuple[float, np.ndarray]:
-        curves = self._curves
-        begin = curves.origin if start is None else as_start(start)
-        slack = tolerance(curves.origin, curves.end)
-        if times is None:
-            return begin, curves.default_times[curves.default_times > begin + slack]
-        at = as_times(times, endless=endless)
-        if curves.steps and np.isinf(at).any():
-            raise self._silent_after_end()
-        if start is not None and (at < begin - slack).any():
-            raise ValueError(
-                f"Time {at.min():.15g} is before the start, {begin:.15g}. "
-                "Ask for later times or an earlier start."
-            )
-        return begin, at
-
-    def _pairs(self, from_state: States) -> tuple[np.ndarray, np.ndarray]:
-        size = len(self.model.states)
-        rows = as_states(self.model, from_state)
-        return np.repeat(rows, size), np.tile(np.arange(size), len(rows))
-
-    def _known(self, times: np.ndarray, start: float | None, extrapolate: bool) -> np.ndarray:
-        """Mark the times at which the curves say something."""
-        curves = self._curves
-        slack = tolerance(curves.origin, curves.end)
-        last = curves.end + slack if curves.steps and not extrapolate else np.inf
-        return (times <= last) & (times >= (-np.inf if start is None else start - slack))
-
-    def _table(
-        self,
-        quantity: Quantity,
-        times: np.ndarray,
-        keys: dict[str, np.ndarray],
-        start: float | None,
-        ceiling: np.ndarray | float | None,
-        extrapolate: bool,
-    ) -> pd.DataFrame:
-        at = times if start is None else np.maximum(times, start)
-        values = self._values(quantity, at, ceiling)
-        known = self._known(times, start, extrapolate)[:, None]
-        columns = self._key_columns(times, keys)
-        columns |= {name: np.where(known, v, np.nan).ravel() for name, v in values.items()}
-        at_risk = self._curves.at_risk(times)
-        if at_risk is not None:
-            states = next(iter(keys.values()))
-            columns["at_risk"] = (at_risk * can_leave(self.model))[:, states].ravel()
-        return pd.DataFrame(columns)
-
-    def _values(self, quantity: Quantity, times: np.ndarray, ceiling: Any) -> dict[str, np.ndarray]:
-        values = {"estimate": quantity(self._curves, times)}
-        if self._uncertainty is not None:
-            interval = self._uncertainty.interval(quantity, times, values["estimate"], ceiling)
-            values.update(zip(INTERVAL_COLUMNS, interval, strict=True))
-        return values
-
-    def _key_columns(self, times: np.ndarray, keys: dict[str, np.ndarray]) -> dict[str, Any]:
-        cells = len(next(iter(keys.values())))
-        named = {name: labels(self.model, np.tile(at, len(times))) for name, at in keys.items()}
-        return {"time": np.repeat(times, cells), **named}

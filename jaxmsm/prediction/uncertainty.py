@@ -3,9 +3,10 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from statistics import NormalDist
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
+from scipy.special import chdtrc
 
 from jaxmsm.prediction.curves import Curves
 
@@ -19,6 +20,8 @@ INTERVAL_COLUMNS = ("std_error", "ci_lower", "ci_upper")
 DEFAULT_LEVEL = 0.95
 _CHUNK_ENTRIES = 2**24
 STEP = 1e-5
+# In place of a ceiling, it says that a quantity may be negative.
+SIGNED = np.array(np.nan)
 
 
 class Uncertainty(Protocol):
@@ -95,7 +98,7 @@ class Delta:
         ceiling: np.ndarray | float | None,
     ) -> Interval:
         std_error = self.std_error(lambda curves: quantity(curves, times), estimate)
-        if self.signed:
+        if self.signed or ceiling is SIGNED:
             return symmetric_interval(estimate, std_error, self.level)
         return wald_interval(estimate, std_error, ceiling, self.level)
 
@@ -235,3 +238,25 @@ def percentile_interval(draws: np.ndarray, level: float) -> Interval:
         ends = np.quantile(np.clip(draws, -1e300, 1e300), [tail, 1 - tail], 0, method="weibull")
         lower, upper = np.where(np.abs(ends) > 1e280, ends * np.inf, ends)
         return draws.std(axis=0, ddof=1), lower, upper
+
+
+class WaldTest(NamedTuple):
+    """The squared distance from no effect, its degrees of freedom, and the chi-squared p-value."""
+
+    statistic: float
+    df: int
+    p_value: float
+
+
+def chi_squared(values: np.ndarray, covariance: np.ndarray) -> WaldTest | None:
+    """Test that some estimates are zero, if any of them varies.
+
+    Their covariance may be singular.
+    """
+    if not (free := np.diag(covariance) > 0).any():
+        return None
+    sizes = np.sqrt(np.diag(covariance)[free])
+    variances, axes = np.linalg.eigh(covariance[np.ix_(free, free)] / np.outer(sizes, sizes))
+    kept = variances > 1e-9
+    statistic = float(((values[free] / sizes @ axes[:, kept]) ** 2 / variances[kept]).sum())
+    return WaldTest(statistic, int(kept.sum()), float(chdtrc(kept.sum(), statistic)))

@@ -75,6 +75,7 @@ class Custom(Unopened):
     ) -> None:
         super().__init__(tree.names, None, np.zeros(0))
         self.tree, (n_columns, n_transitions), self._start = tree, shape, tree.vector
+        self.n_columns, self._cuts = n_columns, np.zeros(0)
         wanted = f"one value for each of the {n_transitions} transitions, in the model's order"
         self.function = Traced(
             "log_intensities", log_intensities, tree, n_transitions, wanted, (), (n_columns,)
@@ -92,18 +93,35 @@ class Custom(Unopened):
         moved._start = start
         return moved
 
+    def as_constant(self, cuts: np.ndarray) -> Self:
+        """Take the user's word that the function is constant between some cuts."""
+        other = copy.copy(self)
+        other.constant, other._cuts = True, cuts
+        return other
+
+    @property
+    def breaks(self) -> np.ndarray:
+        return self._cuts
+
     @property
     def penalty(self) -> "_Penalty | None":
         return None if self.penalty_function is None else _Penalty(self.penalty_function)
 
     def rates(self, steps: Steps) -> "_Written":
-        return _Written(steps.times, np.array(steps.columns), self.function, 0, len(self.names))
+        return _Written(
+            steps.times,
+            np.array(steps.columns[: self.n_columns]),
+            self.function,
+            0,
+            len(self.names),
+        )
 
     def log_intensities(
         self, values: np.ndarray, times: np.ndarray, columns: np.ndarray
     ) -> np.ndarray:
         if not len(times):
             return self.log_intensities(values, np.ones(1), np.ones((1, columns.shape[1])))[:0]
+        columns = columns[:, : self.n_columns]
         # One size for all calls compiles once.
         rows = np.resize(np.arange(len(times)), (-(-len(times) // _TIMES_AT_ONCE), _TIMES_AT_ONCE))
         with jax.enable_x64(True):
@@ -114,6 +132,7 @@ class Custom(Unopened):
 
     def require_indices_in_range(self, times: np.ndarray, columns: np.ndarray) -> None:
         """Refuse a function that indexes past the end of an array, which JAX would let pass."""
+        columns = columns[:, : self.n_columns]
         rows = np.linspace(0, len(times) - 1, _TIMES_AT_ONCE).astype(int)
         order = np.argsort(times)[rows]
         # Each column's extremes are the likeliest to be out of range.
@@ -227,6 +246,9 @@ class _Penalty:
 
     def value(self, vector: np.ndarray) -> float:
         return float(_derivative(self.function, _Order(0), vector))
+
+    def in_jax(self, vector: Array) -> Array:
+        return self.function(vector)
 
     def gradient(self, vector: np.ndarray) -> np.ndarray:
         return np.asarray(_derivative(self.function, _Order(1), vector))

@@ -15,7 +15,8 @@ from jaxmsm.data.panel import Panel
 from jaxmsm.design.matrix import Design
 from jaxmsm.design.terms import Terms
 from jaxmsm.model import Model
-from jaxmsm.process.part import LinearRates, Parameter, transition_name
+from jaxmsm.model.arguments import transition_name
+from jaxmsm.process.part import LinearRates, Parameter
 
 # A coefficient is diverging if its log hazard ratio is above the first for a standard deviation of
 # its column, and above the second for the column's whole range, or the third if that is binary.
@@ -57,8 +58,12 @@ class ProportionalEffects(LinearRates):
     def on_links(self, values: np.ndarray, at_zero: np.ndarray) -> np.ndarray:
         return (values / self.terms.scale)[..., self.places.T[self.places.T >= 0]]
 
+    def from_links(self, links: Any, at_zero: Any) -> Any:
+        first = np.unique(self.places.T[self.places.T >= 0], return_index=True)[1]
+        return links[first] * self.terms.scale
+
     def log_ratios_at_zero(self, values: np.ndarray) -> np.ndarray:
-        coefficients = np.where(self.places >= 0, values[..., self.places], 0.0)
+        coefficients = values[..., self.places] * (self.places >= 0)
         return -self.terms.centre / self.terms.spread @ coefficients
 
     def limits(self, design: Design) -> np.ndarray:

@@ -6,7 +6,8 @@ a multinomial logit in which the right record has odds of 1:
 
     chance = known + (1 - sum of known) odds / (sum of odds)
 
-The values are the logs of the errors' odds, over their odds at the start of the search.
+The values are the logs of the errors' odds, over their odds at the start of the search. Each is a
+`Regression` on any covariates, which are read on the row of the visit itself.
 """
 
 from collections.abc import Mapping
@@ -14,6 +15,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
@@ -23,12 +25,14 @@ from jax.tree_util import Partial
 from jaxmsm.core.continuous.forward import Chances, safe_log
 from jaxmsm.data.panel import Panel
 from jaxmsm.design.matrix import Design
+from jaxmsm.design.rows import FALLIBLE
 from jaxmsm.design.terms import Terms
 from jaxmsm.model import Model
 from jaxmsm.model.labels import listed
 from jaxmsm.model.misreadings import known_chances
-from jaxmsm.process.part import Parameter, Part, Steps
+from jaxmsm.process.part import Parameter, Part, Seen, Steps
 from jaxmsm.process.predictors import Linear
+from jaxmsm.process.regression import Regression, without_errors
 
 # A search begins with these odds of a wrong record against a right one.
 _FIRST_ODDS = 0.1
@@ -61,14 +65,20 @@ class Misclassification(Part):
     place = 2
 
     model: Model
+    terms: Terms
+
+    @classmethod
+    def formulas(cls, panel: Panel, options: Mapping[str, Any]) -> dict[str, str]:
+        errors = panel.model.misclassification.items()
+        return {f"error {a}->{b}": FALLIBLE for (a, b), chance in errors if chance is None}
 
     @classmethod
     def of(cls, panel: Panel, design: Design, options: Mapping[str, Any]) -> Self | None:
-        return cls(panel.model) if panel.model.misclassification else None
+        return cls(panel.model, design.spec) if panel.model.misclassification else None
 
     @classmethod
     def from_dict(cls, saved: Mapping[str, Any], model: Model, terms: Terms) -> Self:
-        return cls(model)
+        return cls(model, terms)
 
     @cached_property
     def _errors(self) -> _Errors:
@@ -83,55 +93,90 @@ class Misclassification(Part):
         """The true and the recorded state of every error that the model allows, [2, errors]."""
         return np.array([one[:2] for one in self.model._misreadings]).T
 
+    @cached_property
+    def _regression(self) -> Regression:
+        states, errors = self.model.states, self._errors
+        pairs = zip(errors.true.argmax(axis=0), errors.recorded.argmax(axis=1), strict=True)
+        return Regression(self.terms, [f"error {states[a]}->{states[b]}" for a, b in pairs])
+
     @property
     def start(self) -> np.ndarray:
-        return np.zeros(len(self._errors.odds))
-
-    def matrix(self, values: np.ndarray) -> np.ndarray:
-        """Give the chances [..., true, recorded]."""
-        return self._errors.chances(np.exp(values)[..., None], np.eye(len(self.model.states)))
+        return self._regression.start
 
     def parameters(self, model: Model) -> list[Parameter]:
-        places, rest = iter(range(len(self.start))), 1 - self._errors.known.sum(axis=1)
-        return [
+        keys, rest = list(map(str, self._regression.keys)), 1 - self._errors.known.sum(axis=1)
+        own = [
             Parameter(
-                f"error {model.states[true]}->{model.states[recorded]}",
+                name := f"error {model.states[true]}->{model.states[recorded]}",
                 "logit",
-                *((next(places), float(rest[true])) if chance is None else ()),
+                *((keys.index(name), float(rest[true])) if chance is None else ()),
             )
             for true, recorded, chance in model._misreadings
         ]
+        return own + self._regression.coefficients(keys)
 
     def on_links(self, values: np.ndarray, at_zero: np.ndarray) -> np.ndarray:
-        return logits(self.matrix(values))[..., self._cells[0], self._cells[1]]
+        intercepts, coefficients = self._regression.unscaled(values)
+        matrix = self._errors.chances(np.exp(intercepts)[..., None], np.eye(len(self.model.states)))
+        own = logits(matrix)[..., self._cells[0], self._cells[1]]
+        return np.concatenate([own, coefficients], axis=-1)
+
+    def from_links(self, links: Any, at_zero: Any) -> Any:
+        errors, names = self._errors, [row.name for row in self.parameters(self.model)]
+        chances = jax.nn.sigmoid(
+            links[np.array([names.index(str(key)) for key in self._regression.keys], int)]
+        )
+        right = (1 - errors.known.sum(axis=1) - errors.true @ chances) @ errors.true
+        intercepts = jnp.log(chances / right / errors.odds[:, 0])
+        return self._regression.scaled(intercepts, links[len(self._cells[0]) :])
 
     def predictors(self, steps: Steps) -> Linear:
-        return Linear.constant(len(self.start), len(steps.visit))
+        return self._regression.linear(steps.design.matrix[steps.record])
 
     def contribution(self, steps: Steps) -> Partial:
-        first = records_at(steps.panel, steps.visit, steps.opens)
-        later = records_at(steps.panel, steps.visit + 1, steps.closes)
-        return Partial(
-            _with_errors, self._errors, later, first if steps.panel.estimates_first else None
-        )
+        shown = records_at(steps.panel, steps.record, steps.closes)
+        return Partial(_with_errors, self._errors, shown)
 
-    def signature(self, panel: Panel) -> list[np.ndarray]:
-        return [*np.packbits(panel.recorded | ~panel.fallible[:, None], axis=1).T]
+    def signature(self, panel: Panel, design: Design) -> list[np.ndarray]:
+        shown = np.packbits(panel.recorded | ~panel.fallible[:, None], axis=1)
+        return [*shown.T, *self._regression.read(design.matrix)]
+
+    def recorded(
+        self, values: np.ndarray, chances: np.ndarray, panel: Panel, design: Design
+    ) -> np.ndarray:
+        misread = self._misread(values, chances, design.matrix)
+        return np.where(panel.fallible[:, None], misread, chances)
+
+    def draw_records(
+        self, values: np.ndarray, seen: Seen, rng: np.random.Generator
+    ) -> dict[str, Any]:
+        chances = self._misread(values, np.eye(len(self.model.states))[seen.states], seen.columns)
+        drawn = rng.multinomial(1, chances / chances.sum(axis=1, keepdims=True)).argmax(axis=1)
+        return {"state": np.where(seen.fallible, drawn, seen.states)}
+
+    def _misread(self, values: np.ndarray, chances: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        """Take each row's chances of the true states to those of the records."""
+        factors, states = np.exp(self._regression.at(values, columns)), np.eye(chances.shape[1])
+        each = (self._errors.chances(factors, record[:, None]) for record in states)
+        return np.column_stack([(chances * given.T).sum(axis=1) for given in each])
 
     def tables(self, model: Model, estimates: pd.DataFrame) -> dict[str, pd.DataFrame]:
         true, recorded = (pd.Index(list(model.states)).take(each) for each in self._cells)
         keys = pd.DataFrame({"true_state": true, "recorded_state": recorded})
-        return {"misclassification": keys.join(estimates.drop(columns="name"))}
+        tables = {"misclassification": keys.join(estimates.drop(columns="name"))}
+        effects = estimates[len(keys) :].reset_index(drop=True)
+        return tables | ({"effects on errors": effects} if len(effects) else {})
 
     def cautions(self, model: Model, estimates: pd.DataFrame) -> tuple[list[str], list[str]]:
         """Warn of chances that are at a bound, are not determined, or swap two states."""
+        estimates, effects = estimates[: len(self._cells[0])], estimates[len(self._cells[0]) :]
         chances, status = estimates["estimate"].to_numpy(), estimates["status"].to_numpy()
         right = 1 - np.bincount(self._cells[0], chances)[self._cells[0]]
 
         def named(rows: np.ndarray) -> str:
             return listed(name.removeprefix("error ") for name in estimates["name"][rows])
 
-        warnings = []
+        warnings = without_errors(effects)
         if names := named((status == "boundary") & (chances < 0.5)):
             warnings.append(
                 f"The error rate of {names} is on the boundary, at zero: no record needs it. It "
@@ -163,13 +208,6 @@ def records_at(panel: Panel, visit: np.ndarray, counts: np.ndarray) -> np.ndarra
     return (panel.recorded[visit] | ~(panel.fallible[visit] & counts)[:, None]).T
 
 
-def _with_errors(
-    errors: _Errors, later: Array, first: Array | None, chances: Chances, predictors: Array
-) -> Chances:
-    def log_chances(records: Array) -> Array:
-        return safe_log(errors.chances(jnp.exp(predictors), records.astype(float)))
-
-    return chances._replace(
-        log_records=chances.log_records + log_chances(later),
-        log_first=chances.log_first + (0.0 if first is None else log_chances(first)),
-    )
+def _with_errors(errors: _Errors, shown: Array, chances: Chances, predictors: Array) -> Chances:
+    logs = safe_log(errors.chances(jnp.exp(predictors), shown.astype(float)))
+    return chances._replace(log_records=chances.log_records + logs)

@@ -11,13 +11,15 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, Self
 
+import jax.numpy as jnp
 import numpy as np
 
 from jaxmsm.design.terms import Terms
 from jaxmsm.errors import NoValueError
 from jaxmsm.model import Model
+from jaxmsm.model.arguments import transition_name
 from jaxmsm.process.family import Family
-from jaxmsm.process.part import Parameter, transition_name
+from jaxmsm.process.part import Parameter
 
 # Each shape's parameters, and the function of time that its log is linear in.
 PARAMETERS = {"constant": ("rate",), "weibull": ("rate", "shape"), "gompertz": ("rate", "slope")}
@@ -84,6 +86,19 @@ class Parametric(Family):
                     total = (level + np.log(middle) - log_shape) / np.exp(log_shape)
                 links += [total - np.log(middle), log_shape]
         return np.stack(links, axis=-1)
+
+    def from_links(self, links: Any, at_zero: Any) -> Any:
+        (middle, half), values = self._scales, []
+        for k, name in enumerate(self.shapes):
+            level, second = links[self.places[0, k]], links[self.places[:, k].max()]
+            slopes = []
+            if name == "gompertz":
+                level, slopes = level + second * middle, [second]
+            elif name == "weibull":
+                level = (level + np.log(middle)) * jnp.exp(second) + second - np.log(middle)
+                slopes = [jnp.expm1(second) / middle]
+            values += [level - self.offsets[k] - at_zero[k], *(slope * half for slope in slopes)]
+        return jnp.stack(values)
 
     @property
     def floors(self) -> np.ndarray:

@@ -4,12 +4,14 @@ A model in continuous time is a list of parts, such as a family of intensities, 
 covariates and misclassification. To add one, put a subclass of `Part` with a ``kind`` in a file in
 this folder. Estimates, intervals, constraints, saving, the bootstrap and the report then have it.
 
-A part acts on the likelihood in either of two ways, or in both:
+A part acts on the likelihood in any of these ways:
 
 - it adds to the log intensities, most easily as a `LinearRates`;
-- it has linear `predictors` of its own, which its `contribution` turns into log chances.
+- it has linear `predictors` of its own, which its `contribution` turns into log chances;
+- it splits states into hidden ones, as `expanded` says;
+- it has a random effect, which some `groups` of subjects share.
 
-Design matrices stay outside compiled code either way, so a change of formula compiles nothing.
+Design matrices stay outside compiled code, so a change of formula compiles nothing.
 """
 
 from collections.abc import Callable, Mapping
@@ -19,6 +21,7 @@ import numpy as np
 import pandas as pd
 from jax.tree_util import Partial
 
+from jaxmsm.core.continuous.forward import StateSpace
 from jaxmsm.data.panel import Panel
 from jaxmsm.design.matrix import Design
 from jaxmsm.design.terms import Terms
@@ -57,18 +60,37 @@ class Steps(NamedTuple):
     times : float [nodes, steps]
     columns : float [columns, nodes, steps]
         The scaled columns of the design at those times.
-    visit : int [steps]
-        The panel's latest visit before each step.
-    closes, opens : bool [steps]
-        Whether the step ends at the next visit, and whether it begins at a subject's first.
+    visit, record : int [steps]
+        The panel's latest visit before each step, and the visit whose record ends it, or -1.
+    opens : bool [steps]
+        Whether it is a subject's first step.
+
+    In a prediction there is no panel and no design, and every step opens.
     """
 
     panel: Panel
+    design: Design
     times: np.ndarray
     columns: np.ndarray
     visit: np.ndarray
-    closes: np.ndarray
+    record: np.ndarray
     opens: np.ndarray
+
+    @property
+    def closes(self) -> np.ndarray:
+        """Whether each step ends in a record."""
+        return self.record >= 0
+
+
+class Seen(NamedTuple):
+    """Simulated visits or stays, with the true ``states`` and the design's ``columns`` at each.
+
+    ``fallible`` marks the visits whose record of the state may be wrong.
+    """
+
+    states: np.ndarray
+    columns: np.ndarray
+    fallible: np.ndarray
 
 
 class Part:
@@ -86,10 +108,17 @@ class Part:
     # in time between its `breaks`.
     linear: ClassVar[bool] = True
     constant = True
+    # The arguments of `predict` that it gives a meaning to.
+    conditions: ClassVar[tuple[str, ...]] = ()
 
     def __init_subclass__(cls) -> None:
         if "kind" in vars(cls):
             Part.kinds[cls.kind] = cls
+
+    @classmethod
+    def formulas(cls, panel: Panel, options: Mapping[str, Any]) -> dict[str, str]:
+        """Give the keys of `covariates` that it takes, each with its `design.rows.ROWS`."""
+        return {}
 
     @classmethod
     def of(cls, panel: Panel, design: Design, options: Mapping[str, Any]) -> Self | None:
@@ -121,6 +150,14 @@ class Part:
         """
         return values
 
+    def from_links(self, links: Any, at_zero: Any) -> Any:
+        """Invert `on_links` for one vector, in JAX. Only `log_density` needs it."""
+        return links
+
+    def rescaling(self, values: Any, count: int) -> tuple[Any, Any]:
+        """Give a and b for each transition, if users are to see its log rate r as a r + b."""
+        return 1.0, 0.0
+
     def log_ratios_at_zero(self, values: np.ndarray) -> np.ndarray | float:
         """Give this part's share of ``at_zero``."""
         return 0.0
@@ -151,15 +188,68 @@ class Part:
         """
         return None
 
-    def signature(self, panel: Panel) -> list[np.ndarray]:
-        """Give what it reads of each visit, beyond its time, its states and the design.
+    def on(self, space: StateSpace) -> Self:
+        """Give the part for the hidden states that the earlier parts leave, if it needs those."""
+        return self
+
+    def given(
+        self, conditions: Mapping[str, Any], values: np.ndarray, predictors: np.ndarray
+    ) -> Any:
+        """Give its predictors in a prediction that is given some of its `conditions`."""
+        return predictors
+
+    def expanded(self, space: StateSpace) -> StateSpace:
+        """Give the hidden states, after it has split any. Its `contribution` must do likewise.
+
+        Such a contribution also runs in NumPy, for predictions.
+        """
+        return space
+
+    def groups(self, panel: Panel) -> np.ndarray | None:
+        """Number the groups of subjects who share a standard normal effect, if it has one.
+
+        The last of its `predictors` is then that effect, which the likelihood integrates over.
+        """
+        return None
+
+    def signature(self, panel: Panel, design: Design) -> list[np.ndarray]:
+        """Give what it reads of each visit's record, beyond its time and its states.
 
         Histories that agree in all of that are computed once.
         """
         return []
 
-    def initial(self, values: np.ndarray) -> np.ndarray | None:
-        """Give the chances of the states from which curves start, if it estimates them."""
+    def initial(self, values: np.ndarray, columns: np.ndarray) -> np.ndarray | None:
+        """Give some subjects' chances of each first state, if it estimates them."""
+        return None
+
+    def recorded(
+        self, values: np.ndarray, chances: np.ndarray, panel: Panel, design: Design
+    ) -> np.ndarray:
+        """Take each visit's chances of the true states to those of what is recorded there."""
+        return chances
+
+    def visit_rates(self, values: np.ndarray, columns: np.ndarray) -> np.ndarray | None:
+        """Give some subjects' rates of visits of their own choosing, [subjects, states], if any."""
+        return None
+
+    def draw_records(
+        self, values: np.ndarray, seen: Seen, rng: np.random.Generator
+    ) -> dict[str, Any]:
+        """Simulate what is recorded at visits, by column. A "state" holds positions."""
+        return {}
+
+    @property
+    def other_starts(self) -> list[np.ndarray]:
+        """More values to search from, where the likelihood may have several maxima."""
+        return []
+
+    def revised(self, values: np.ndarray) -> Self | None:
+        """Give a part that suits these values better, for the search to go on with."""
+        return None
+
+    def relabelled(self, values: np.ndarray) -> np.ndarray | None:
+        """Give values that are to be preferred to these, if a search from them does as well."""
         return None
 
     def settled(
@@ -195,6 +285,27 @@ class Part:
     def floors(self) -> np.ndarray:
         """The least that each value may be. The search holds one that it would take lower."""
         return np.full(len(self.start), -np.inf)
+
+    @property
+    def ceilings(self) -> np.ndarray:
+        """Likewise the most."""
+        return np.full(len(self.start), np.inf)
+
+    def within(self, larger: Any) -> bool:
+        """Say whether a part of the same kind, which has all of its names, contains it."""
+        return True
+
+    def degenerate(self, values: np.ndarray) -> np.ndarray:
+        """Mark the values at which the likelihood grows without end, and so has no maximum."""
+        return np.zeros(len(values), dtype=bool)
+
+    def statuses(self, values: np.ndarray, status: np.ndarray, errors: np.ndarray) -> np.ndarray:
+        """Amend the statuses of its parameters, given their standard errors on the link scales."""
+        return status
+
+    def facts(self, model: Model) -> dict[str, str]:
+        """Give its lines of the summary, which are sentences of the report too."""
+        return {}
 
     def limits(self, design: Design) -> np.ndarray:
         """Give the size above which each value, if poorly determined, is treated as diverging."""
@@ -252,7 +363,3 @@ class LinearRates(Part):
 def is_zero(log_rates: np.ndarray) -> np.ndarray:
     """Mark the log rates that are `ZERO`, give or take an offset."""
     return log_rates < ZERO / 2
-
-
-def transition_name(model: Model, position: int) -> str:
-    return "{}->{}".format(*model.transitions[position])

@@ -11,8 +11,9 @@ import numpy as np
 
 from jaxmsm.design.terms import Terms
 from jaxmsm.model import Model
+from jaxmsm.model.arguments import transition_name
 from jaxmsm.process.family import Family
-from jaxmsm.process.part import Parameter, transition_name
+from jaxmsm.process.part import Parameter
 from jaxmsm.storage.archive import require
 
 
@@ -55,6 +56,9 @@ class Piecewise(Family):
 
     def on_links(self, values: np.ndarray, at_zero: np.ndarray) -> np.ndarray:
         return values + np.repeat(self.offsets + at_zero, len(self.cuts) + 1, axis=-1)
+
+    def from_links(self, links: Any, at_zero: Any) -> Any:
+        return links - (self.offsets + at_zero).repeat(len(self.cuts) + 1)
 
     def to_dict(self) -> dict[str, Any]:
         return super().to_dict() | {"cuts": self.cuts.tolist()}

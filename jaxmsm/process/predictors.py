@@ -5,7 +5,7 @@ log-likelihood's slopes in them, [channels, nodes * steps]. For a linear predict
 in b is then X' times those slopes, which needs no compiled code.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Protocol, Self
 
@@ -54,6 +54,18 @@ class Linear:
         return cls(np.ones((n_steps, 1)), np.arange(count)[None])
 
     @classmethod
+    def regression(cls, columns: np.ndarray, acts: np.ndarray) -> Self:
+        """Give each channel an intercept, and a coefficient for the ``columns`` that act on it.
+
+        ``columns`` is [steps, columns] and ``acts`` [columns, channels]. The intercepts are the
+        first values, and the coefficients follow, channel by channel.
+        """
+        count, used = acts.shape[1], acts.any(axis=1)
+        places = np.where(acts.T, count - 1 + np.cumsum(acts.T).reshape(acts.T.shape), -1).T
+        functions = np.column_stack([np.ones(len(columns)), columns[:, used]])
+        return cls(functions, np.vstack([np.arange(count), places[used]]))
+
+    @classmethod
     def sum_of(cls, terms: Sequence["Linear"]) -> Self:
         functions, places = [each.functions for each in terms], [each.places for each in terms]
         return cls(np.hstack(functions), np.vstack(places), sum(each.offset for each in terms))
@@ -64,7 +76,8 @@ class Linear:
     def at(self, vector: np.ndarray) -> np.ndarray:
         xp = vector.__array_namespace__()
         coefficients = xp.append(vector, 0.0)[self.places.T]
-        return coefficients @ self.functions.T + xp.reshape(self.offset, (-1, 1))
+        offset = self.offset if np.ndim(self.offset) == 2 else xp.reshape(self.offset, (-1, 1))
+        return coefficients @ self.functions.T + offset
 
     def gradient(self, vector: np.ndarray, slopes: np.ndarray) -> np.ndarray:
         cells = slopes @ self.functions
@@ -115,3 +128,22 @@ class Linear:
                 left -= field[rows, None] * own
                 sizes = np.einsum("rf,rf->r", left, left)
                 yield np.flatnonzero(pattern == number), field, loadings
+
+
+@dataclass(frozen=True, eq=False)
+class Predicted:
+    """Log rates as predictions have them, for a pass whose gradient is not wanted."""
+
+    log_intensities: Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]
+    times: np.ndarray
+    columns: np.ndarray
+
+    def at(self, vector: np.ndarray) -> np.ndarray:
+        columns = self.columns.reshape(len(self.columns), self.times.size).T
+        return self.log_intensities(vector, self.times.ravel(), columns).T
+
+    def gradient(self, vector: np.ndarray, slopes: np.ndarray) -> np.ndarray:
+        return np.zeros(len(vector))
+
+    def scores(self, vector: np.ndarray, slopes: np.ndarray, chains: csr_array) -> np.ndarray:
+        return np.zeros((chains.shape[0], len(vector)))

@@ -9,19 +9,20 @@ from dataclasses import dataclass, replace
 from functools import cache, cached_property
 from importlib import import_module
 from pathlib import Path
-from typing import Any, Self, TypeVar
+from typing import Any, Self, TypeVar, cast
 
+import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 
-from jaxmsm.core.continuous.forward import StateSpace
+from jaxmsm.core.continuous.forward import Chances, StateSpace
 from jaxmsm.data.panel import Panel
 from jaxmsm.design.matrix import Design
 from jaxmsm.design.terms import Terms
 from jaxmsm.model import Model
-from jaxmsm.process.part import Parameter, Part, Steps
+from jaxmsm.process.part import Parameter, Part, Steps, is_zero
 from jaxmsm.process.penalties import Penalty, Ridge, Shifted
-from jaxmsm.process.predictors import Linear, Predictor
+from jaxmsm.process.predictors import Linear, Predicted, Predictor
 
 AnyPart = TypeVar("AnyPart", bound=Part)
 
@@ -40,6 +41,15 @@ class Process:
 
     model: Model
     parts: tuple[Part, ...]
+    # Whether the kernel is to have the intensities of predictions, as for times past the follow-up.
+    predicting: bool = False
+
+    def __post_init__(self) -> None:
+        parts, space = [], plain_space(self.model)
+        for part in self.parts:
+            parts.append(part.on(space))
+            space = parts[-1].expanded(space)
+        object.__setattr__(self, "parts", tuple(parts))
 
     @classmethod
     def of(cls, family: Part, panel: Panel, design: Design, options: Mapping[str, Any]) -> Self:
@@ -47,6 +57,12 @@ class Process:
         kinds = sorted(_kinds().values(), key=lambda kind: (kind.place, kind.kind))
         others = (kind.of(panel, design, options) for kind in kinds)
         return cls(panel.model, (family, *(part for part in others if part is not None)))
+
+    @staticmethod
+    def formulas(panel: Panel, options: Mapping[str, Any]) -> dict[str, str]:
+        """Give the keys of `covariates` that this study's parts take, beside the transitions."""
+        each = (kind.formulas(panel, options) for kind in _kinds().values())
+        return {key: rows for formulas in each for key, rows in formulas.items()}
 
     def to_list(self) -> list[dict[str, Any]]:
         return [{"kind": part.kind, **part.to_dict()} for part in self.parts]
@@ -108,8 +124,51 @@ class Process:
         at_zero = np.zeros((*vectors.shape[:-1], len(self.model.transitions)))
         for part, own in self.placed:
             at_zero += part.log_ratios_at_zero(vectors[..., own])
-        links = [part.on_links(vectors[..., own], at_zero) for part, own in self.placed]
-        return np.concatenate(links, axis=-1)
+        each = [part.on_links(vectors[..., own], at_zero) for part, own in self.placed]
+        links = np.concatenate(each, axis=-1)
+        if not self.markov:
+            rows, which = self._rates
+            factors, shifts = self.rescaling(vectors)
+            shown = links[..., rows] * factors[..., which] + shifts[..., which]
+            links[..., rows] = np.where(is_zero(links[..., rows]), links[..., rows], shown)
+        return links
+
+    def from_links(self, links: Any) -> Any:
+        """Invert `on_links` for one vector, in JAX.
+
+        The family comes last, as it rests on the others.
+        """
+        (family, own), *others = self.rows()
+        values = [part.from_links(links[rows], None) for part, rows in others]
+        each = zip(self.parts[1:], values, strict=True)
+        at_zero = sum(
+            (part.log_ratios_at_zero(x) for part, x in each), jnp.zeros(len(self.model.sources))
+        )
+        (rows, which), links = self._rates, links[own]
+        factors, shifts = self.rescaling(jnp.concatenate([self.family.start, *values]))
+        links = links.at[rows].set((links[rows] - shifts[which]) / factors[which])
+        return jnp.concatenate([family.from_links(links, at_zero), *values])
+
+    def rescaling(self, vectors: Any) -> tuple[Any, Any]:
+        """Join every `Part.rescaling`, for vectors with any leading axes."""
+        factors: Any = np.ones((*vectors.shape[:-1], len(self.model.transitions)))
+        shifts = 0 * factors
+        for part, own in self.placed:
+            factor, shift = part.rescaling(vectors[..., own], len(self.model.transitions))
+            factors, shifts = factors * factor, shifts * factor + shift
+        return factors, shifts
+
+    @cached_property
+    def _rates(self) -> tuple[np.ndarray, np.ndarray]:
+        """The family's parameters that multiply an intensity, and the transition of each."""
+        found = [
+            (k, self.transitions[row.coordinate].argmax())
+            for k, row in enumerate(self.family.parameters(self.model))
+            if self.levels[row.coordinate] >= 0
+            and row.name.replace(": rate", ": shape") not in set(self.names) - {row.name}
+        ]
+        rows, which = np.array(found, dtype=int).reshape(-1, 2).T
+        return rows, which
 
     @property
     def linear(self) -> bool:
@@ -144,22 +203,46 @@ class Process:
 
         The first input is the log rates. Each of the others is one contribution's predictors.
         """
-        rates, contributions, others = [], [], []
+        rates: list[Any] = []
+        contributions, others = [], []
         for part, own in self.placed:
-            if (term := part.rates(steps)) is not None:
+            if not self.predicting and (term := part.rates(steps)) is not None:
                 rates.append(term.shifted(own.start))
             if (contribution := part.contribution(steps)) is not None:
                 contributions.append(contribution)
                 predictors = part.predictors(steps) or Linear.constant(0, len(steps.visit))
                 others.append((predictors.shifted(own.start),))
+        if self.predicting:
+            rates = [Predicted(self.log_intensities, steps.times, steps.columns)]
         if linear := [term for term in rates if isinstance(term, Linear)]:
             rates = [Linear.sum_of(linear), *(term for term in rates if term not in linear)]
         return tuple(contributions), (tuple(rates), *others)
 
-    def initial(self, vector: np.ndarray, seen: np.ndarray) -> np.ndarray:
-        """Give the chances of the states from which curves start: estimated, or else as seen."""
-        each = (part.initial(vector[own]) for part, own in self.placed)
-        return next((chances for chances in each if chances is not None), seen)
+    @cached_property
+    def estimates_first(self) -> bool:
+        return any(type(part).initial is not Part.initial for part in self.parts)
+
+    def initial(self, vector: np.ndarray, columns: np.ndarray) -> np.ndarray | None:
+        """Give some subjects' chances of each first state, if those are estimated."""
+        each = (part.initial(vector[own], columns) for part, own in self.placed)
+        return next((chances for chances in each if chances is not None), None)
+
+    def groups(self, panel: Panel) -> np.ndarray | None:
+        """Number the groups of subjects who share a random effect, if there is one."""
+        each = (part.groups(panel) for part in self.parts)
+        return next((groups for groups in each if groups is not None), None)
+
+    @cached_property
+    def input_of_effect(self) -> int:
+        """Which of the kernel's inputs ends in the random effect. See `at`."""
+        inputs = [part for part in self.parts if type(part).contribution is not Part.contribution]
+        return 1 + ["frailty" in part.conditions for part in inputs].index(True)
+
+    def revised(self, vector: np.ndarray) -> Self:
+        """Give the model with each part that asks for it `Part.revised`, or else this one."""
+        parts = tuple(part.revised(vector[own]) or part for part, own in self.placed)
+        same = all(new is old for new, old in zip(parts, self.parts, strict=True))
+        return self if same else replace(self, parts=parts)
 
     @property
     def penalties(self) -> list[Penalty]:
@@ -185,21 +268,62 @@ class Process:
     def floors(self) -> np.ndarray:
         return np.concatenate([part.floors for part in self.parts])
 
+    @cached_property
+    def ceilings(self) -> np.ndarray:
+        return np.concatenate([part.ceilings for part in self.parts])
+
     def limits(self, design: Design) -> np.ndarray:
         return np.concatenate([part.limits(design) for part in self.parts])
 
     @cached_property
     def space(self) -> StateSpace:
-        """The hidden states: the model's own, but for the absorbing ones whose entry is dated.
+        """The hidden states.
 
-        Nobody is in one of those between visits, so the vectors need no place for them.
+        Nobody is in an absorbing state between visits if its entry is dated.
         """
-        model = self.model
-        inside = np.array([not (x in model.exact and x in model.absorbing) for x in model.states])
-        place = np.cumsum(inside) - 1
-        sources = place[model.sources]
-        targets = np.where(inside[model.targets], place[model.targets], sources)
-        parts = np.flatnonzero(inside), sources, targets, np.arange(len(sources))
-        dated = tuple(target in model.exact for _, target in model.transitions)
-        reported, *moves = (tuple(each.tolist()) for each in parts)
-        return StateSpace(reported, moves[0], moves[1], moves[2], dated)
+        space, model = plain_space(self.model), self.model
+        for part in self.parts:
+            space = part.expanded(space)
+        ends = [model.index(state) for state in model.exact if state in model.absorbing]
+        return replace(space, ends=tuple(np.flatnonzero(np.isin(space.reported, ends)).tolist()))
+
+    @property
+    def hidden(self) -> bool:
+        """Whether some state is split into hidden ones."""
+        return len(self.space.reported) > len(self.model.states)
+
+    @property
+    def markov(self) -> bool:
+        """Whether the state and the covariates are all that a subject's future depends on."""
+        return not any(part.conditions for part in self.parts)
+
+    def in_hidden_states(
+        self,
+        vector: np.ndarray,
+        log_rates: np.ndarray,
+        columns: np.ndarray,
+        given: Mapping[str, Any],
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Take some subjects' log intensities, [transitions, times, subjects], to the hidden moves.
+
+        Give also their log chances of each hidden state on entering its state, [hidden, subjects].
+        ``columns`` is [subjects, columns], and ``given`` is for `Part.given`.
+        """
+        count, nothing = len(columns), np.zeros((len(self.model.states), len(columns)))
+        chances, none = Chances(log_rates, nothing, nothing), np.full(count, -1)  # type: ignore[arg-type]
+        at = np.zeros((1, count)), columns.T[:, None], none, none, none < 0
+        steps = Steps(None, None, *at)  # type: ignore[arg-type]
+        for part, own in (placed for placed in self.placed if placed[0].conditions):
+            predictors = cast(Linear, part.predictors(steps)).at(vector[own])
+            predictors = part.given(given, vector[own], predictors)
+            with np.errstate(divide="ignore", over="ignore", invalid="ignore"):
+                chances = cast(Partial, part.contribution(steps))(chances, predictors)
+        return np.asarray(chances.log_rates), np.asarray(chances.log_first)
+
+
+@cache
+def plain_space(model: Model) -> StateSpace:
+    """Give the model's own states and transitions, with none hidden."""
+    states, moves = range(len(model.states)), range(len(model.transitions))
+    dated = np.isin(model.targets, model.dated)
+    return StateSpace.of(states, model.sources, model.targets, moves, dated, states)

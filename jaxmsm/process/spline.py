@@ -21,8 +21,9 @@ import numpy as np
 from jaxmsm.design.matrix import Design
 from jaxmsm.design.terms import Terms
 from jaxmsm.model import Model
+from jaxmsm.model.arguments import transition_name
 from jaxmsm.process.family import Family
-from jaxmsm.process.part import Parameter, Steps, transition_name
+from jaxmsm.process.part import Parameter, Steps
 from jaxmsm.process.penalties import Ridge
 from jaxmsm.process.predictors import Linear
 from jaxmsm.storage.archive import require
@@ -177,6 +178,10 @@ class Spline(Family):
         links[..., self.places[0]] += self.offsets + at_zero
         links[..., self.places[1]] /= (self.end - self.origin) / 2
         return links
+
+    def from_links(self, links: Any, at_zero: Any) -> Any:
+        links = links.at[self.places[0]].add(-self.offsets - at_zero)
+        return links.at[self.places[1]].multiply((self.end - self.origin) / 2)
 
     def to_dict(self) -> dict[str, Any]:
         # JSON has neither NaN nor infinity.

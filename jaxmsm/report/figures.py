@@ -31,8 +31,13 @@ _SETTINGS = {
 }
 
 
-def draw(shown: Presentation, sections: Sections, years: pd.DataFrame | None) -> dict[str, Markup]:
-    """Draw the plots that suit this fit, by name."""
+def draw(
+    shown: Presentation,
+    sections: Sections,
+    years: pd.DataFrame | None,
+    more: dict[str, Callable[..., object]],
+) -> dict[str, Markup]:
+    """Draw the plots that suit this fit, and some ``more``, by name."""
     fit, subject, step, times = shown.fit, shown.subject, shown.curves.steps, _times(shown.curves)
     later = np.union1d(shown.start, times[times > shown.start])
     states = shown.for_plots(subject.state_probabilities(later, shown.start))
@@ -61,7 +66,24 @@ def draw(shown: Presentation, sections: Sections, years: pd.DataFrame | None) ->
     # The page looks the same whatever style the user has chosen for their own plots.
     with matplotlib.style.context(["default", _SETTINGS]), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing from|Matplotlib currently does not")
-        return {name: _svg(job) for name, job in jobs.items()}
+        return {name: _svg(job) for name, job in (jobs | more).items()}
+
+
+def of_groups(table: pd.DataFrame, shown: Presentation) -> Callable[..., object] | None:
+    """Give a plot of a table of state probabilities by `group`, without the groups' differences."""
+    if not {"group", "time", "state", "estimate"} <= set(table.columns):
+        return None
+    groups = {
+        str(name): rows.drop(columns="at_risk", errors="ignore")
+        for name, rows in table.groupby("group", sort=False)
+        if np.allclose(rows.groupby("time")["estimate"].sum(), 1.0)
+    }
+    options: dict[str, Any] = {
+        "smooth": list(groups),
+        "ylabel": "Probability",
+        "unit": shown.fit.unit,
+    }
+    return partial(plots.compare, groups, shown.fit.model, **options) if groups else None
 
 
 def _times(curves: Curves) -> np.ndarray:

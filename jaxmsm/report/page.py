@@ -3,6 +3,7 @@
 import os
 import platform
 from collections.abc import Mapping
+from functools import partial
 from importlib.metadata import version
 from importlib.resources import files
 from pathlib import Path
@@ -10,9 +11,11 @@ from pathlib import Path
 import pandas as pd
 
 from jaxmsm.flags import as_flags
+from jaxmsm.inference.expected import can_be_counted
+from jaxmsm.inference.goodness import goodness_of_fit
 from jaxmsm.model.arguments import round_times
 from jaxmsm.report.lifetimes import life_expectancy
-from jaxmsm.report.tables import build, long
+from jaxmsm.report.tables import build, long, observed_and_expected
 from jaxmsm.results.fit import Fit
 from jaxmsm.results.presenting import Presentation
 from jaxmsm.results.summary import time_text
@@ -59,10 +62,18 @@ def write_report(
     return file
 
 
+def _goodness(shown: Presentation) -> pd.DataFrame | None:
+    """Give the goodness of fit, unless there are no data, or its counts would mislead."""
+    if shown.panel is None or not can_be_counted(shown.panel):
+        return None
+    return goodness_of_fit(shown.fit)
+
+
 def _render(fit: Fit, more: Mapping[str, pd.DataFrame]) -> str:
     import jinja2
 
-    from jaxmsm.report.figures import draw
+    from jaxmsm import plots
+    from jaxmsm.report.figures import draw, of_groups
 
     environment = jinja2.Environment(
         autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
@@ -76,11 +87,22 @@ def _render(fit: Fit, more: Mapping[str, pd.DataFrame]) -> str:
     sections, lifetimes = shown.sections, life_expectancy(shown)
     # The page has a place for two of the parts' tables. Any other goes with the further results.
     placed = "misclassification", "initial_probabilities"
-    more = {name.capitalize(): x for name, x in shown.parts.items() if name not in placed} | dict(
-        more
-    )
+    more = {
+        name.replace("_", " ").capitalize(): x
+        for name, x in shown.parts.items()
+        if name not in placed
+    } | dict(more)
     years = None if isinstance(lifetimes, str) else lifetimes
     added = {f"more-{k}": long(table, fit.model) for k, table in enumerate(more.values())}
+    goodness, drawings = _goodness(shown), dict(sections.figures)
+    for caption, table in more.items():
+        if (job := of_groups(table, shown)) is not None:
+            drawings[caption] = job
+    jobs = {f"drawing-{k}": job for k, job in enumerate(drawings.values())}
+    drawn = dict(zip(jobs, drawings, strict=True))
+    if goodness is not None:
+        added["goodness"] = observed_and_expected(goodness)
+        jobs["goodness"] = partial(plots.goodness_of_fit, goodness, fit.model, unit=fit.unit)
     return environment.from_string(folder.joinpath("report.html.jinja").read_text("utf-8")).render(
         style=folder.joinpath("report.css").read_text("utf-8"),
         fit=fit,
@@ -89,9 +111,12 @@ def _render(fit: Fit, more: Mapping[str, pd.DataFrame]) -> str:
         mixed_entry=shown.sample.mixed_entry,
         has_intervals="ci_lower" in states,
         level=f"{100 * shown.level:g}%",
-        figures=draw(shown, sections, years),
+        figures=draw(shown, sections, years, jobs),
+        drawings=drawn,
+        draws=shown.draws,
+        parts=shown.parts,
         tables=build(shown, states, sections, years) | added,
-        captions=dict(zip(added, more, strict=True)),
+        captions=dict(zip(added, more, strict=False)),
         no_lifetimes=lifetimes if years is None else "",
         living=shown.commonest,
         sampling=shown.sample,

@@ -91,7 +91,7 @@ def _cell(value: float, lower: float, upper: float, layout: str | None) -> Cell:
 
 
 def _wide(table: pd.DataFrame, corner: str, rows: Any, columns: Any, layout: str | None) -> Table:
-    """Uncertainty a tidy table's estimates over the given row and column labels."""
+    """Spread a tidy table's estimates over the given row and column labels."""
     values = table.reindex(columns=["estimate", "ci_lower", "ci_upper"]).to_numpy(float)
     cells: dict[str, dict[str, Cell]] = {}
     arbitrary = table.reindex(columns=["status"])["status"].isin(["undetermined"])
@@ -121,6 +121,21 @@ def _pairs(panel: Panel) -> Table:
         if row.any()
     ]
     return Table(["From", *names], rows)
+
+
+def observed_and_expected(table: pd.DataFrame) -> Table:
+    """Lay out a `goodness_of_fit`."""
+    rows = [
+        [
+            Cell(_period(*ends)),
+            *(
+                Cell(f"{a:,.0f}", f"{b:,.1f}")
+                for a, b in zip(own["observed"], own["expected"], strict=True)
+            ),
+        ]
+        for ends, own in table.groupby(["start", "end"])
+    ]
+    return Table(["Period", *map(str, table["state"].unique())], rows)
 
 
 def _coefficients(table: pd.DataFrame) -> Table:
@@ -172,8 +187,15 @@ def long(table: pd.DataFrame, model: Model) -> Table:
         apart = {(model.states[a], model.states[b]) for a, b in np.argwhere(~model.reachable)}
         ends = zip(table["from_state"], table["to_state"], strict=True)
         table, hidden = table.loc[[pair not in apart for pair in ends]], [*hidden, "to_state"]
+    # The rows of a life expectancy are no transitions.
+    times_in_states = "past_follow_up" in table or (
+        pairs and not table["to_state"].isin(model.states).all()
+    )
     for name, values in table.items():
-        if name == "from_state" and pairs:
+        if name == "from_state" and pairs and times_in_states:
+            columns["Starting in"] = [Cell(str(x)) for x in values]
+            columns["Time in"] = [Cell(str(x)) for x in table["to_state"]]
+        elif name == "from_state" and pairs:
             columns["From → to"] = [*map(Cell, _arrows(table))]
         elif name in ("time", "start") and values.dtype.kind in "if":
             columns[str(name).capitalize()] = [Cell(time_text(x)) for x in values.tolist()]

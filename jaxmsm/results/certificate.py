@@ -8,7 +8,7 @@ import pandas as pd
 from jaxmsm.core.discrete import kkt
 from jaxmsm.model import Model
 from jaxmsm.nonparametric.origins import Tie
-from jaxmsm.prediction.tables import labels
+from jaxmsm.prediction.tabulating import labels
 from jaxmsm.storage.archive import Contents, Reader, require
 
 

@@ -2,37 +2,56 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any, cast
+from functools import partial
+from typing import TYPE_CHECKING, Any, Self, cast
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from jaxmsm.data.panel import Panel
 from jaxmsm.design.terms import Profile, Terms
-from jaxmsm.errors import ModelError
+from jaxmsm.errors import ConvergenceWarning, ModelError, warn
 from jaxmsm.fitting import halving
-from jaxmsm.fitting.likelihood import likelihood_of
+from jaxmsm.fitting.mixture import likelihood_of
 from jaxmsm.fitting.objective import Point
 from jaxmsm.fitting.profiles import profile_interval
 from jaxmsm.fitting.runtime import numerics
 from jaxmsm.model import Model
-from jaxmsm.model.arguments import one_of, round_times
+from jaxmsm.model.arguments import as_level, one_of, round_times
+from jaxmsm.model.labels import listed, typed
 from jaxmsm.prediction.continuous import ContinuousCurves
 from jaxmsm.prediction.curves import RiskSets
+from jaxmsm.prediction.hidden import HiddenCurves
 from jaxmsm.prediction.intensities import ContinuousPrediction, WithIntensities
 from jaxmsm.prediction.prediction import Prediction
-from jaxmsm.prediction.tables import labels
-from jaxmsm.prediction.uncertainty import INTERVAL_COLUMNS, Uncertainty, Unsettled
+from jaxmsm.prediction.tabulating import labels
+from jaxmsm.prediction.uncertainty import (
+    INTERVAL_COLUMNS,
+    Uncertainty,
+    Unsettled,
+    WaldTest,
+    chi_squared,
+    symmetric_interval,
+)
 from jaxmsm.process.constraints import natural
-from jaxmsm.process.family import Family
-from jaxmsm.results import saved_parts
+from jaxmsm.process.first_state import FirstState
+from jaxmsm.process.frailty import Frailty
+from jaxmsm.process.visit_rates import VisitRates
+from jaxmsm.results import contained, posterior, saved_parts
 from jaxmsm.results.cautions import transition_names
+from jaxmsm.results.criteria import Criterion
 from jaxmsm.results.effects import Effects
 from jaxmsm.results.estimates import Maximum, as_estimate, as_vector
-from jaxmsm.results.fit import CurvesOf, Fit, data_of
-from jaxmsm.results.replicates import Estimate
+from jaxmsm.results.fit import CurvesOf, Fit
+from jaxmsm.results.replicates import Draws, Estimate
+from jaxmsm.results.subjects import data_of, subjects_of
 from jaxmsm.results.summary import Check, Section, Sections
+from jaxmsm.simulation.sources import OfProcess, Source
 from jaxmsm.storage.archive import Contents, Reader
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -49,6 +68,10 @@ class ContinuousFit(WithIntensities, Fit):
 
     _maximum: Maximum
     _risk_sets: RiskSets
+
+    def __post_init__(self) -> None:
+        tagged = Criterion(self.log_likelihood, self._records_visits)
+        object.__setattr__(self, "log_likelihood", tagged)
 
     def estimates(
         self, method: str = "wald", *, level: float | None = None, visits: Any = None
@@ -72,8 +95,9 @@ class ContinuousFit(WithIntensities, Fit):
         DataFrame
             `name`, `estimate`, `std_error`, `ci_lower`, `ci_upper` and `status`. That is `ok`;
             `fixed`; `boundary`, for a rate or a chance at 0 or a chance at 1; `infinite`;
-            `unbounded`, for a rate whose interval has no upper end; `undetermined`; or
-            `few clusters`.
+            `unbounded`, for a rate whose interval has no upper end; `undetermined`; `out of reach`,
+            for the shape of a stay that its phases cannot follow; `collapsed`, for an outcome's
+            spread; or `few clusters`.
         """
         fit, maximum = self._at_level(level), self._maximum
         of_effects = np.array(self._effects.status, dtype=object)[self._effects.keys(self.model)[0]]
@@ -135,6 +159,104 @@ class ContinuousFit(WithIntensities, Fit):
         seen = pd.DataFrame({"state": states} | _not_estimated(self._sample.initial))
         return self._at_level(level)._part_tables().get("initial_probabilities", seen)
 
+    def outcomes(self, *, level: float | None = None) -> pd.DataFrame:
+        """Give the distribution of each outcome in each true state, where every term is zero.
+
+        Returns
+        -------
+        DataFrame
+            `outcome`, `state`, `parameter`, and the other columns of `estimates`. A covariate's row
+            has its effect on the first parameter, on the link scale.
+        """
+        if not self.model.outcomes:
+            raise ModelError(
+                'This model has no outcomes. Give it some, as in outcomes={"fev": "normal"}.'
+            )
+        return self._at_level(level)._part_tables()["outcomes"]
+
+    def plot_outcomes(
+        self, outcome: str | None = None, *, visits: Any = None, ax: "Axes | None" = None
+    ) -> "Axes":
+        """Draw an outcome's histogram, under the share of it that the fit gives to each state.
+
+        Parameters
+        ----------
+        outcome : str, optional
+            By default, the first.
+        visits : Visits or DataFrame, optional
+            Other subjects than the fit's own. A loaded fit needs some.
+        """
+        from jaxmsm import plots
+
+        self.outcomes()
+        name = one_of(
+            "outcome",
+            next(iter(self.model.outcomes)) if outcome is None else outcome,
+            self.model.outcomes,
+        )
+        return plots.outcome(
+            *posterior.densities(self._maximum, subjects_of(self, visits), name),
+            self.model,
+            name,
+            ax=ax,
+        )
+
+    def frailties(self, *, visits: Any = None, level: float | None = None) -> pd.DataFrame:
+        """Give what the data say of each group's effect on the log intensities.
+
+        The fit's parameters are taken as known. With loadings, it is the effect on the first group
+        of transitions.
+
+        Parameters
+        ----------
+        visits : Visits or DataFrame, optional
+            Other subjects than the fit's own. A loaded fit needs some, unless its frailty is by
+            centre.
+
+        Returns
+        -------
+        DataFrame
+            The frailty's column or `id`, the posterior `mean` and `sd`, and `hazard_ratio`, which
+            is exp(mean), with its `ci_lower` and `ci_upper`.
+        """
+        part, own = self._maximum.process.find(Frailty)
+        if part is None:
+            raise ModelError('This fit has no frailty. Fit it with one, as in frailty="centre".')
+        if visits is None and part.column is not None:
+            groups, effects = typed(list(part.known)), np.transpose(list(part.known.values()))
+        else:
+            groups, effects = posterior.frailties(self._maximum, subjects_of(self, visits))
+        mean, sd = part.sd(self._maximum.vector[own]) * np.asarray(effects)
+        _, lower, upper = symmetric_interval(mean, sd, self._at_level(level)._level)
+        ratios = dict(
+            zip(("hazard_ratio", "ci_lower", "ci_upper"), np.exp([mean, lower, upper]), strict=True)
+        )
+        table = pd.DataFrame({"mean": mean, "sd": sd, **ratios})
+        table.insert(0, part.column or "id", groups, allow_duplicates=True)
+        return table
+
+    def plot_frailties(self, *, visits: Any = None, ax: "Axes | None" = None) -> "Axes":
+        """Rank the `frailties` by their hazard ratios, with intervals."""
+        from jaxmsm import plots
+
+        return plots.frailties(self.frailties(visits=visits), ax=ax)
+
+    def with_draws(self, draws: ArrayLike, *, level: float = 0.95) -> Self:
+        """Give the same fit, with the percentiles of a sampler's draws as its intervals.
+
+        The estimates stay those of the fit. Its `replicates` has each draw's own tables.
+
+        Parameters
+        ----------
+        draws : array [..., parameters]
+            Draws of the vector of `jaxmsm.log_density`. Any leading axes, such as chains, are
+            joined.
+        """
+        estimates = tuple(map(self._as_estimate, self._maximum.vectors_of(draws)))
+        return replace(
+            self, _draws=Draws(estimates, np.ones(len(estimates), bool), as_level(level), "sampler")
+        )
+
     @property
     def edf(self) -> float:
         """The effective degrees of freedom. Without a penalty, the number of free parameters."""
@@ -148,7 +270,8 @@ class ContinuousFit(WithIntensities, Fit):
         sum to their effective sample size, and each degree of freedom counts by its design effect.
         """
         optimism = self.edf if self._maximum.optimism is None else self._maximum.optimism
-        return -2 * self.log_likelihood / self._sample.unit_weight + 2 * optimism
+        value = -2 * self.log_likelihood / self._sample.unit_weight + 2 * optimism
+        return Criterion(value, self._records_visits)
 
     @property
     def _vectors(self) -> np.ndarray | None:
@@ -177,13 +300,14 @@ class ContinuousFit(WithIntensities, Fit):
     def _profile(self, values: Mapping[str, Any] | None) -> Profile:
         self._effects.require_covariates_for(values)
         terms = cast(Terms, self._effects.terms)
-        return Profile.of(terms, values if terms.variables else None)
+        return Profile.of(terms, values if terms.for_curves else None)
 
     def _curves_for(self, subjects: Profile) -> CurvesOf:
         maximum, sample = self._maximum, self._sample
-        fitted = ContinuousCurves(
+        kind: Any = partial(HiddenCurves, delayed_entry=sample.delayed_entry)
+        fitted = (ContinuousCurves if maximum.process.markov else kind)(
             self.model, *sample.span, self._estimate.initial, maximum.process, maximum.vector,
-            subjects, self._risk_sets, sample.mixed_entry,
+            subjects, self._risk_sets, sample.mixed_entry, conditions=self._given,
         )  # fmt: skip
         return lambda estimate: fitted.at(as_vector(estimate), estimate.initial)
 
@@ -205,8 +329,38 @@ class ContinuousFit(WithIntensities, Fit):
 
     @property
     def _first_state(self) -> str:
-        process = self._maximum.process
-        return "known" if process.initial(process.start, None) is None else "estimate"  # type: ignore[arg-type]
+        return "known" if self._maximum.process.find(FirstState)[0] is None else "estimate"
+
+    @property
+    def _records_visits(self) -> bool:
+        return self._maximum.process.find(VisitRates)[0] is not None
+
+    @property
+    def _conditions(self) -> tuple[str, ...]:
+        return tuple(name for part in self._maximum.process.parts for name in part.conditions)
+
+    def _simulator(self) -> Source:
+        terms, curves = self._effects.terms, self._mean_subject._curves
+        return OfProcess(self.model, terms, curves, self._maximum.process, self._maximum.vector)
+
+    def _normal_draws(self, count: int, rng: np.random.Generator) -> list[Estimate]:
+        if not self._maximum.has_errors:
+            raise ModelError('This fit has no covariance to draw from. Leave out method="normal".')
+        estimates = self.estimates()
+        if names := listed(
+            estimates["name"][~estimates["status"].isin(["ok", "fixed", "boundary"])], 5
+        ):
+            warn(
+                f"The data give {names} no usable standard error, so the draws vary too little in "
+                "it, and intervals that depend on it are too narrow. Give it a prior, or resample.",
+                ConvergenceWarning,
+            )
+        return [*map(self._as_estimate, self._maximum.normal_draws(count, rng))]
+
+    def _resampled_units(self, panel: Panel) -> np.ndarray | None:
+        units, groups = panel.independent_units, self._maximum.process.groups(panel)
+        shared = groups is not None and groups.max() + 1 < len(groups)
+        return groups if shared and units is None else units
 
     @property
     def _n_parameters(self) -> int:
@@ -217,28 +371,11 @@ class ContinuousFit(WithIntensities, Fit):
         return bool(self._maximum.constraints.priors)
 
     def _require_within(self, larger: "ContinuousFit") -> None:
-        if self._n_parameters >= larger._n_parameters:
-            return
-        few, many = self._family, larger._family
-        if isinstance(few, Family) and isinstance(many, Family):
-            times = np.linspace(*self._sample.span, 1001)[1:]
-            own, spans = ([f.basis(times)[:, used] for used in f.used.T] for f in (few, many))
-            for (source, target), mine, span in zip(
-                self.model.transitions, own, spans, strict=True
-            ):
-                if np.abs(mine - span @ np.linalg.lstsq(span, mine)[0]).max() > 1e-9:
-                    raise ModelError(
-                        "The fits are not nested: the second cannot take the shape in time that "
-                        f"the first gives {source}->{target}. Compare their aic."
-                    )
-        maximum, theirs = self._maximum, larger._maximum.constraints
-        if name := theirs.broken_by(
-            dict(zip(maximum.process.names, maximum.process.on_links(maximum.vector), strict=True))
-        ):
-            raise ModelError(
-                f'The fits are not nested: the second has a constraint on "{name}" that the first '
-                "lacks. Give the smaller fit every constraint of the larger."
-            )
+        if self._n_parameters < larger._n_parameters:
+            contained.require_within(self._maximum, larger._maximum, self._sample.span)
+
+    def _at_boundary_within(self, larger: "ContinuousFit") -> int:
+        return contained.at_boundary_within(self._maximum, larger._maximum)
 
     def _part_tables(self) -> dict[str, pd.DataFrame]:
         process, tables = self._maximum.process, dict[str, pd.DataFrame]()
@@ -258,7 +395,17 @@ class ContinuousFit(WithIntensities, Fit):
                 f"{name} ~ N({m:g}, sd {s:g})" for name, (m, s) in constraints.priors.items()
             ),
         }
-        return {name: text for name, text in facts.items() if text}
+        return {name: text for name, text in (facts | self._lifted()).items() if text}
+
+    def _lifted(self) -> dict[str, str]:
+        """Say what each further part assumes."""
+        each = (part.facts(self.model) for part in self._maximum.process.parts)
+        facts = {name: text for own in each for name, text in own.items()}
+        if self._records_visits and (test := equal_rates_test(self)) is not None:
+            facts["Visits"] += (
+                f" A Wald test that the states have equal rates gives p = {test.p_value:.2g}."
+            )
+        return facts
 
     def _cautions(self, made: np.ndarray) -> list[str]:
         """Warn of what the data leave open, given which transitions anybody ``made``."""
@@ -291,7 +438,9 @@ class ContinuousFit(WithIntensities, Fit):
         ]
         violation, tol = float(self._history["kkt_violation"][-1]), self.options["tol"]
         facts = ContinuousFit._facts(self)
-        given = "".join(f" {name}: {facts[name]}." for name in facts if name != "AIC")
+        given = "".join(
+            f" {name}: {facts[name]}." for name in ("Fixed", "Equal", "Priors") if name in facts
+        )
         sections = Sections(
             self._shape_in_words(),
             check=Check(violation <= tol, violation, tol),
@@ -299,6 +448,33 @@ class ContinuousFit(WithIntensities, Fit):
             tables=(Section("rates", "intensities", caption, table), *own),
             plot=self.plot_intensities,
         )
+        if lifted := self._lifted():
+            drawn = {
+                "The hazard of leaving, against the time in the state": self.plot_sojourn_hazards
+                if "stayed" in self._conditions
+                else None,
+                "Each group's hazard ratio, in order": self.plot_frailties
+                if getattr(self._maximum.process.find(Frailty)[0], "known", None)
+                else None,
+                **{
+                    f"Each state's share of the measurements of {name}": partial(
+                        self.plot_outcomes, name
+                    )
+                    for name in self.model.outcomes
+                    if self._panel is not None
+                },
+            }
+            usual = [
+                "Given the present state, the future does not depend on the past."
+                * (not self._conditions),
+                "The times of the visits say nothing about the state." * (not self._records_visits),
+            ]
+            sections = sections._replace(
+                assumptions=" ".join(
+                    [*(f"{name}: {text}" for name, text in lifted.items()), *usual]
+                ),
+                figures=tuple((caption, draw) for caption, draw in drawn.items() if draw),
+            )
         if cast(Terms, self._effects.terms).timed:
             effects = "Covariates multiply these rates, by factors that may change with time."
             return sections._replace(effects=effects)
@@ -306,6 +482,10 @@ class ContinuousFit(WithIntensities, Fit):
 
     def _exports(self) -> tuple[dict[str, pd.DataFrame], dict[str, Any]]:
         tables = {"intensities": self.intensities(), "estimates": self.estimates()}
+        tables |= {"frailties": self.frailties()} if "frailty" in self._conditions else {}
+        tables |= (
+            {"sojourn_hazards": self.sojourn_hazards()} if "stayed" in self._conditions else {}
+        )
         return tables, {"aic": self.aic, "edf": self.edf}
 
     def _own_contents(self) -> Contents:
@@ -360,3 +540,21 @@ def named_values(fit: Fit) -> tuple[np.ndarray, pd.DataFrame, list[tuple[str, ..
             fit.covariance(full=True),
         )
     return links, covariance, [of_terms.get(name, ()) for name in covariance.index]
+
+
+def equal_rates_test(fit: ContinuousFit) -> WaldTest | None:
+    """Test that every state has the same rate of visits, if two or more have a standard error."""
+    process = fit._maximum.process
+    rows = next(own for part, own in process.rows() if isinstance(part, VisitRates))
+    links, covariance = (
+        process.on_links(fit._maximum.vector)[rows],
+        fit.covariance(full=True).to_numpy()[rows, rows],
+    )
+    known = ~np.isnan(np.diag(covariance))
+    parameter = np.array([name.partition(": ")[2] for name in process.names[rows]])[known]
+    same = np.equal.outer(parameter, parameter)
+    contrasts = np.eye(len(same)) - same / same.sum(axis=1)
+    covariance = contrasts @ covariance[np.ix_(known, known)] @ contrasts.T
+    return chi_squared(
+        contrasts @ links[known], np.where(np.abs(covariance) > 1e-14, covariance, 0.0)
+    )

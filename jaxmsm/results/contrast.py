@@ -61,15 +61,21 @@ class Contrast(Tables):
         reached = [self.model.reachable[self.model.index(a), self.model.index(b)] for a, b in ends]
         return table["estimate"].isna() & np.array(reached, dtype=bool)
 
-    def _values(self, quantity: Quantity, times: np.ndarray, ceiling: Any) -> dict[str, np.ndarray]:
+    def _compared(self, quantity: Quantity) -> Quantity:
         def compared(pair: Any, times: np.ndarray) -> np.ndarray:
             first, second = (quantity(curves, times) for curves in pair)
             with np.errstate(divide="ignore", invalid="ignore"):
                 values = _KINDS[self.kind](first, second)
             return np.where(np.isfinite(first) & np.isfinite(second), values, np.nan)
 
+        return compared
+
+    def _estimate_of(self, quantity: Any, times: np.ndarray) -> np.ndarray:
+        return self._compared(quantity)(tuple(one._curves for one in self._pair), times)  # type: ignore[arg-type]
+
+    def _values(self, quantity: Quantity, times: np.ndarray, ceiling: Any) -> dict[str, np.ndarray]:
         (a, b), pair = self._pair, tuple(one._curves for one in self._pair)
-        estimate = compared(pair, times)
+        compared, estimate = self._compared(quantity), self._estimate_of(quantity, times)
         if a._uncertainty is None or b._uncertainty is None:
             return {"estimate": estimate}
         spread = paired(a._uncertainty, b._uncertainty, pair, signed=self.kind == "difference")

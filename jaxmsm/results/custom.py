@@ -41,7 +41,8 @@ class CustomFit(ContinuousFit):
     @property
     def columns(self) -> tuple[str, ...]:
         """The name of each entry of the function's ``x``."""
-        return tuple(column.name for column in cast(Terms, self._effects.terms).columns)
+        terms = cast(Terms, self._effects.terms)
+        return tuple(column.name for column in terms.columns[: terms.n_for_rates])
 
     def parameters(self, *, level: float | None = None) -> pd.DataFrame:
         """Give every number in `params`.

@@ -12,7 +12,7 @@ from jaxmsm.data.panel import Panel
 from jaxmsm.design.matrix import Design, Terms, effective_clusters
 from jaxmsm.errors import DataError
 from jaxmsm.model import Model
-from jaxmsm.prediction.tables import labels
+from jaxmsm.prediction.tabulating import labels
 from jaxmsm.prediction.uncertainty import DEFAULT_LEVEL, percentile_interval, symmetric_interval
 from jaxmsm.storage.archive import Contents, Reader, require
 
@@ -47,10 +47,10 @@ class Effects:
 
     @property
     def has_covariates(self) -> bool:
-        return self.terms is not None and bool(self.terms.variables)
+        return self.terms is not None and bool(self.terms.for_curves)
 
     def require_covariates_for(self, values: Mapping[str, Any] | None) -> None:
-        if not self.has_covariates and values is not None and len(values):
+        if not (self.terms and self.terms.variables) and values is not None and len(values):
             raise DataError("This fit has no covariates. Ask the fit itself for its tables.")
 
     def encode(self, values: Mapping[str, Any] | None) -> np.ndarray:

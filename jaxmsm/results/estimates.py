@@ -8,6 +8,8 @@ A parameter's status says what its row means:
     infinite      the likelihood rises for ever as it grows in size
     unbounded     it is a rate, and an infinite one fits about as well
     undetermined  other values fit as well
+    out of reach  it is the shape of a stay, at the end of what its phases can follow
+    collapsed     it is the spread of an outcome, in a state that has gathered on one value
     few clusters  too few clusters carry it for a robust standard error
 """
 
@@ -16,10 +18,15 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
+from jaxmsm.errors import ModelError
 from jaxmsm.fitting.covariance import RUNS_OFF, Covariance
+from jaxmsm.fitting.likelihood import Evaluation
+from jaxmsm.fitting.objective import Point
 from jaxmsm.fitting.profiles import Limit
 from jaxmsm.prediction.uncertainty import (
     INTERVAL_COLUMNS,
@@ -40,6 +47,27 @@ from jaxmsm.results.replicates import Estimate
 
 # With this standard error in its logit, a chance's interval covers nearly all from 0 to 1.
 _UNSETTLED, _NEAR_BOUND = 4.0, 1e-3
+_MOST_DRAWINGS, _ALL_BUT_ZERO = 100, -25.0
+
+
+@dataclass(frozen=True, eq=False)
+class Sampled:
+    """The named parameters that are free: their ``rows`` among all.
+
+    Each of all has its ``source`` among those, or -1 if it keeps its value in ``links``.
+    """
+
+    process: Process
+    rows: np.ndarray
+    source: np.ndarray
+    links: np.ndarray
+
+    def all_links(self, free: Any) -> Any:
+        return jnp.where(self.source >= 0, free[self.source], np.nan_to_num(self.links))
+
+    def vector(self, free: Any) -> Any:
+        """Give the parts' values, in JAX."""
+        return self.process.from_links(self.all_links(free))
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,6 +116,12 @@ class Maximum:
         again[process.nonlinear] = False
         return self.constraints.solved(np.where(again, 0.0, self.vector))
 
+    def point(self, at: Evaluation) -> Point:
+        """Give the estimate as a point of the search, with an evaluation there."""
+        ridge, held = replace(self.process.ridge, strengths=self.strengths), is_zero(self.vector)
+        held &= self.process.levels >= 0
+        return Point(self.vector, at, self.constraints, ridge, held, np.ones(len(held)))
+
     def of(self, process: Process) -> "Maximum":
         """Give the same maximum, for a model that has the same values and likelihood."""
         return replace(self, constraints=replace(self.constraints, process=process))
@@ -97,6 +131,53 @@ class Maximum:
         directions, determined = self.covariance[:2]
         return Delta(lambda step: read(self.vector + directions @ step), determined, level)
 
+    def normal_draws(self, count: int, rng: np.random.Generator) -> np.ndarray:
+        """Draw vectors from the covariance. One that the model cannot have is drawn again."""
+        errors, process = self.covariance.directions[:, self.covariance.determined], self.process
+        drawn = np.zeros((0, len(self.vector)))
+        for _ in range(_MOST_DRAWINGS):
+            vectors = self.vector + rng.normal(size=(count, errors.shape[1])) @ errors.T
+            vectors = np.array([*map(self.constraints.solved, vectors)])
+            inside = (vectors >= process.floors - 1e-6) & (vectors <= process.ceilings + 1e-6)
+            if len(drawn := np.vstack([drawn, vectors[inside.all(axis=1)]])) >= count:
+                return drawn[:count]
+        raise ModelError(
+            'Most normal draws are outside the model\'s bounds. Leave out method="normal".'
+        )
+
+    @cached_property
+    def sampled(self) -> "Sampled":
+        """The free parameters on their link scales, as a sampler takes them."""
+        process, constraints = self.process, self.constraints
+        # What is at zero starts from a value that is as good as zero, and has a slope.
+        vector = np.where(is_zero(self.vector) & constraints.free, _ALL_BUT_ZERO, self.vector)
+        links, groups = process.on_links(constraints.solved(vector)), constraints.groups
+        own = (self._coordinates >= 0) & ~constraints.is_fixed
+        rows = np.flatnonzero(own)[np.sort(np.unique(groups[own], return_index=True)[1])]
+        if len(rows) != constraints.free.sum() or not np.isfinite(links[rows]).all():
+            raise ModelError(
+                "This fit's parameters cannot all be put on their link scales, as when a Weibull "
+                "shape is not positive, or a constraint is on the commonest first state. Change "
+                "that."
+            )
+        follows = np.equal.outer(groups, groups[rows]) & own[:, None]
+        source = np.where(follows.any(axis=1), follows.argmax(axis=1), -1)
+        return Sampled(process, rows, source, links)
+
+    def vectors_of(self, draws: Any) -> np.ndarray:
+        """Take a sampler's draws to vectors of values."""
+        given, count = np.asarray(draws, dtype=float), len(self.sampled.rows)
+        if given.ndim < 2 or given.shape[-1] != count or given.size < 2 * count:
+            raise ValueError(
+                f"draws must be two or more vectors of the log density, each with its {count} "
+                f"parameters on the last axis, and not of shape {given.shape}."
+            )
+        with jax.enable_x64(True):
+            vectors = np.asarray(jax.vmap(self.sampled.vector)(given.reshape(-1, count)))
+        if not np.isfinite(vectors).all():
+            raise ValueError("Some draws are not finite, or are outside the model. Leave them out.")
+        return vectors
+
     def widened(self, inner: Uncertainty, read: Callable[[np.ndarray], Any]) -> Uncertainty:
         """Let intervals hold what the `limits` would give."""
         ends = [(read(one.vector), read(one.vector + one.direction)) for one in self.limits]
@@ -105,9 +186,9 @@ class Maximum:
     @cached_property
     def _slopes(self) -> np.ndarray:
         """Of the named parameters on their link scales, along each direction of the covariance."""
-        return self._along(self.covariance.directions.T)
+        return self.slopes_along(self.covariance.directions.T)
 
-    def _along(self, directions: np.ndarray) -> np.ndarray:
+    def slopes_along(self, directions: np.ndarray) -> np.ndarray:
         up, down = (self.process.on_links(self.vector + h * directions) for h in (STEP, -STEP))
         with np.errstate(invalid="ignore"):
             return np.where(up == down, 0.0, up - down) / (2 * STEP)
@@ -117,7 +198,14 @@ class Maximum:
         """The named parameters' standard errors on their link scales, or NaN."""
         links, open_ = self.process.on_links(self.vector), np.append(self.covariance.open, False)
         errors = delta_error(self._slopes, self.covariance.determined, np.clip(links, -30, 30))
-        return np.where(open_[self._coordinates] | (not self.has_errors), np.nan, errors)
+        # An intercept is fitted at the mean covariates, and may be determined where they are zero.
+        later = np.arange(len(links)) >= len(self.process.family.start)
+        slopes = self._coordinates[later & (self._links == "identity") & open_[self._coordinates]]
+        blended = later & (self._links != "identity") & ~is_zero(links)
+        blended &= self.slopes_along(np.eye(len(self.vector))[slopes]).any(axis=0)
+        return np.where(
+            (open_[self._coordinates] & ~blended) | (not self.has_errors), np.nan, errors
+        )
 
     @cached_property
     def _coordinates(self) -> np.ndarray:
@@ -142,7 +230,7 @@ class Maximum:
         links, is_chance = self.process.on_links(self.vector), self._links == "logit"
         drift, own = self.covariance.drift, self._coordinates
         # A rate's link is in units of log intensity, and so is any other parameter's own value.
-        falls = np.where(self._links == "log", self._along(drift), np.append(drift, 0.0)[own])
+        falls = np.where(self._links == "log", self.slopes_along(drift), np.append(drift, 0.0)[own])
         runs = np.isnan(errors) & (np.abs(falls) > RUNS_OFF) & ~is_chance
         is_rate = np.append(self.process.levels >= 0, False)[own]
         at_zero = is_rate & is_zero(np.append(self.vector, 0.0)[own])
@@ -169,7 +257,8 @@ class Maximum:
             with np.errstate(invalid="ignore"):
                 errors = process.on_links(draws).std(axis=0, ddof=1)
         status, estimate = self.statuses(errors), natural(process, links)
-        for part, rows in process.rows():
+        for (part, rows), (_, own) in zip(process.rows(), process.placed, strict=True):
+            status[rows] = part.statuses(self.vector[own], status[rows], errors[rows])
             if isinstance(part, ProportionalEffects):
                 status[rows] = np.where(of_effects == "boundary", "undetermined", of_effects)
         for name, value in self.constraints.fixed.items():
@@ -221,7 +310,7 @@ def as_estimate(process: Process, vector: np.ndarray, seen: np.ndarray) -> Estim
     """
     first, own = len(process.family.start), process.find(ProportionalEffects)[1]
     values, beta, others = np.split(vector, [first, max(own.stop, first)])
-    return replace(Estimate.dense(values[None], beta, process.initial(vector, seen)), others=others)
+    return replace(Estimate.dense(values[None], beta, seen), others=others)
 
 
 def as_vector(estimate: Estimate) -> np.ndarray:

@@ -21,11 +21,15 @@ Result = TypeVar("Result", bound=ContinuousFit)
 _MOVES_A_PARAMETER = 2.5
 
 
-def with_findings(fit: Result, solution: Solution[Point], step_error: float) -> Result:
-    """Add the notes and warnings, and raise the warnings."""
+def with_findings(
+    fit: Result, solution: Solution[Point], step_error: float, lower: list[float]
+) -> Result:
+    """Add the notes and warnings, and raise the warnings. Other starts ended so much ``lower``."""
     model, sample, maximum, point = fit.model, fit._sample, fit._maximum, solution.point
     process, moves = maximum.process, point.at.moves * sample.unit_weight
-    notes = cautions.unseen_states(model, sample) + cautions.rare_moves(model, moves, sample)
+    notes = cautions.unseen_states(model, sample) * (not model.outcomes) + cautions.rare_moves(
+        model, moves, sample
+    )
     if not maximum.has_errors:
         notes.append("There are no standard errors from the Hessian. Use jaxmsm.bootstrap.")
     levels = process.levels >= 0
@@ -38,7 +42,13 @@ def with_findings(fit: Result, solution: Solution[Point], step_error: float) -> 
             f"The intensity of {names} is on the boundary, at zero, in some periods: there nobody "
             "needs that move, or nobody is at risk of it."
         )
-    warnings = [] if fit.converged else [_not_converged(fit, solution)]
+    warnings = [] if solution.converged else [_not_converged(fit, solution)]
+    if lower:
+        warnings.append(
+            "The starts disagree: the likelihood has other maxima, lower by "
+            f"{', '.join(f'{gap:.3g}' for gap in lower)}. The highest is reported, and a higher "
+            "one may exist. Try more with `init`, or say more of the states."
+        )
     if not step_error <= 10 * halving.limit(point.likelihood):
         warnings.append(
             f"The log-likelihood may be off by {step_error:.1e}, since the intensities change too "

@@ -6,23 +6,29 @@ which class it is. The questions are the methods at the end of `Fit`.
 
 import os
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
+from numbers import Real
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar, Self, cast
 
 import numpy as np
 import pandas as pd
 
-from jaxmsm.data.building import build_panel
 from jaxmsm.data.panel import Panel
-from jaxmsm.design.matrix import Design, rebuild_design
+from jaxmsm.design.matrix import Design
 from jaxmsm.design.terms import Profile, Terms
 from jaxmsm.errors import DataError, DataWarning, ModelError, warn
 from jaxmsm.model import Model
-from jaxmsm.model.arguments import as_level
-from jaxmsm.prediction.curves import Curves
-from jaxmsm.prediction.population import far_outside, population, rows_like_visits, stand_ins
+from jaxmsm.model.arguments import as_level, as_stay
+from jaxmsm.prediction.curves import Curves, hazards_of, jumps_and_stays
+from jaxmsm.prediction.population import (
+    changing,
+    far_outside,
+    population,
+    rows_like_visits,
+    stand_ins,
+)
 from jaxmsm.prediction.prediction import Prediction, Predictor, Replicates
 from jaxmsm.prediction.uncertainty import DEFAULT_LEVEL, Resampled, Uncertainty
 from jaxmsm.results.effects import Effects
@@ -30,6 +36,8 @@ from jaxmsm.results.replicates import Draws, Estimate, read_draws
 from jaxmsm.results.sample import Sample
 from jaxmsm.results.saving import contents_of
 from jaxmsm.results.summary import Sections, Summary, summary_of
+from jaxmsm.simulation import plans, studies
+from jaxmsm.simulation.sources import OfCurves, Source
 from jaxmsm.storage import archive
 from jaxmsm.storage.archive import Contents, Reader
 
@@ -78,6 +86,8 @@ class Fit(Predictor):
     _warnings: tuple[str, ...]
     _draws: Draws | None = None
     _wald_level: float = DEFAULT_LEVEL
+    # What its predictions are given, beyond the covariates.
+    _given: Mapping[str, Any] = field(default_factory=dict)
     # A loaded fit has neither.
     _panel: Panel | None = None
     _design: Design | None = None
@@ -169,7 +179,14 @@ class Fit(Predictor):
         archive.write(Path(path).expanduser(), contents_of(self))
 
     def predict(
-        self, values: Mapping[str, Any] | pd.DataFrame | None = None, *, weights: Any = None
+        self,
+        values: Mapping[str, Any] | pd.DataFrame | None = None,
+        *,
+        weights: Any = None,
+        path: pd.DataFrame | None = None,
+        stayed: float | None = None,
+        frailty: float | None = None,
+        stayer: bool | None = None,
     ) -> Prediction:
         """Give the tables and plots for a subject with these covariates, or for a population.
 
@@ -183,13 +200,33 @@ class Fit(Predictor):
             and gives the mean of their curves. Its intervals take those subjects as given.
         weights : str or array, optional
             With a DataFrame, the column of its rows' weights, or those weights.
+        path : DataFrame, optional
+            In place of `values`, one subject's covariates as they change. Each row holds from its
+            `time` until the next row's, and the first also before its own.
+        stayed : number, optional
+            How long the subject has been in the state that they start from, for every table.
+        frailty, stayer : number and bool, optional
+            By default the curves are those of the population. These give the curves of a subject
+            with this effect on the log intensities, such as 0, or who is or is not a stayer.
         """
+        if given := self._checked(stayed=as_stay(stayed), frailty=frailty, stayer=stayer):
+            return replace(self, _given=given).predict(values, weights=weights, path=path)
+        if path is not None and not (values is None and weights is None):
+            raise ValueError("path has all the covariates of one subject. Leave out the others.")
+        if path is not None and not self._effects.has_covariates:
+            raise DataError("This fit has no covariates, so there is no path to follow.")
         terms, is_table = cast(Terms, self._effects.terms), isinstance(values, pd.DataFrame)
         if weights is not None and not is_table:
             raise ValueError("weights belong to the rows of a DataFrame. Leave them out.")
-        if values is None or not self._effects.has_covariates:
+        if path is None and (values is None or not self._effects.has_covariates):
             return self._predict_one(None if is_table else values)
-        if is_table:
+        if path is not None:
+            subject = changing(terms, path, self._sample.column_names.get("time", "time"))
+            prediction, notes = (
+                self._prediction(self._curves_for(subject)),
+                far_outside(terms, subject.values),
+            )
+        elif is_table:
             everyone = population(terms, values, weights)
             notes = rows_like_visits(values, terms, self._sample.column_names)
             notes += far_outside(terms, everyone.values)
@@ -199,11 +236,61 @@ class Fit(Predictor):
                 exact, exact if few is everyone else self._curves_for(few)
             )
         else:
-            prediction, notes = self._predict_one(values), far_outside(terms, terms.match(values))
+            prediction, notes = (
+                self._predict_one(values),
+                far_outside(terms, terms.match(values or {})),
+            )
         for sentence in notes:
             warn(sentence, DataWarning)
         prediction.notes = (*notes, "`at_risk` counts the whole study, and not only such subjects.")
         return prediction
+
+    def simulate(
+        self,
+        n: int | None = None,
+        *,
+        visits: Any = None,
+        initial: Any = None,
+        covariates: pd.DataFrame | Mapping[str, Any] | None = None,
+        paths: bool = False,
+        seed: Any = None,
+    ) -> pd.DataFrame:
+        """Simulate a study from the fitted model, with all its parts.
+
+        Parameters
+        ----------
+        n : int, optional
+            The number of subjects. By default they are the study's own, with their first states,
+            covariates and visits. With `n`, they are drawn from those with replacement.
+        visits : array_like, RandomVisits, ScheduledVisits or callable, optional
+            Other visits, as in `jaxmsm.simulate`. A subject enters at their first, and keeps the
+            covariates of their own first visit. A loaded fit needs these, unless for `paths`.
+        initial : label, mapping or array, optional
+            The first state, or each state's chance.
+        covariates : DataFrame or dict, optional
+            A row for each subject, or one value for all. A loaded fit needs these if it has any.
+        paths : bool
+            Give every move at its true time, from each first visit to each last.
+        seed : int or numpy.random.Generator, optional
+
+        Returns
+        -------
+        DataFrame
+            `id`, `time`, `state`, any outcomes, and the covariates. Where the state can be in
+            doubt, `hidden_state` is the truth. Paths have `id`, `start`, `stop`, `state` and
+            `next_state`, which `Visits.from_spells` reads.
+
+        Examples
+        --------
+        >>> import jaxmsm
+        >>> visits = jaxmsm.simulation.scenario(1, 100, seed=1)
+        >>> fit = jaxmsm.fit_piecewise(visits, "1->2, 1->3, 2->3")
+        >>> list(fit.simulate(50, visits=[0, 2, 4], seed=1).columns)
+        ['id', 'time', 'state']
+        """
+        rng, source = np.random.default_rng(seed), self._simulator()
+        plan = plans.as_asked(source, self._panel, rng, n, visits, initial, covariates, paths)
+        return studies.spells(source, plan, rng) if paths else studies.visits(source, plan, rng)
 
     def plot_coefficients(self, *, ax: "Axes | None" = None) -> "Axes":
         """Draw the hazard ratios and their intervals as a forest plot."""
@@ -285,7 +372,7 @@ class Fit(Predictor):
 
     def __getstate__(self) -> dict[str, Any]:
         """Leave out what is only cached."""
-        return {field.name: getattr(self, field.name) for field in fields(self)}
+        return {own.name: getattr(self, own.name) for own in fields(self)}
 
     # What each kind of fit answers for itself. It must answer those that raise.
 
@@ -342,11 +429,20 @@ class Fit(Predictor):
         return "known"
 
     @property
+    def _records_visits(self) -> bool:
+        """Whether the times of the visits are in the likelihood."""
+        return False
+
+    @property
     def _penalised(self) -> bool:
         return False
 
     def _require_within(self, larger: Any) -> None:
         """Raise a `ModelError` if a larger fit of the same type does not contain this one."""
+
+    def _at_boundary_within(self, larger: Any) -> int:
+        """Count the variances and shares of a larger fit that are zero in this one."""
+        return 0
 
     def _facts(self) -> dict[str, str]:
         """Give this kind's own lines of the summary."""
@@ -367,6 +463,41 @@ class Fit(Predictor):
         """Give the command this kind's own tables by file name, and its keys of summary.json."""
         return {}, {}
 
+    def _checked(self, **conditions: Any) -> dict[str, Any]:
+        """Give the conditions of a prediction that were set.
+
+        Refuse one that has no meaning here.
+        """
+        given = {name: value for name, value in conditions.items() if value is not None}
+        for name, value in given.items():
+            if name not in ("stayed", *self._conditions):
+                raise ModelError(
+                    f"This fit has no {name}{'s' * (name == 'stayer')}. Leave `{name}` out."
+                )
+            if not (isinstance(value, Real | np.bool_) and np.isfinite(float(value))):
+                raise ValueError(f"{name} must be one value, not {value!r:.80}.")
+        return given
+
+    @property
+    def _conditions(self) -> tuple[str, ...]:
+        return ()
+
+    def _simulator(self) -> Source:
+        """Give what simulates its paths and its records."""
+        terms, curves = self._effects.terms, self._mean_subject._curves
+        ratios = None if terms is None else self._log_ratios_of
+        return OfCurves(self.model, terms, curves, ratios)
+
+    def _normal_draws(self, count: int, rng: np.random.Generator) -> list[Estimate]:
+        raise ModelError(
+            'A non-parametric fit has no covariance for its curves. Leave out method="normal", '
+            "or use fit_smooth."
+        )
+
+    def _resampled_units(self, panel: Panel) -> np.ndarray | None:
+        """Number what the bootstrap draws, unless that is subjects by their frequencies."""
+        return panel.independent_units
+
     def _predict_one(self, values: Mapping[str, Any] | None) -> Prediction:
         row = self._effects.encode(values)
         return self._prediction(lambda estimate: self._curves_of(estimate, row))
@@ -376,11 +507,23 @@ class Fit(Predictor):
         rows, effects = subjects.of_each(np.zeros(1))[0], self._effects
 
         def curves_of(estimate: Estimate) -> Curves:
-            ratios = np.exp(np.clip(effects.log_ratios(rows, estimate.beta), -200.0, 200.0))
             baseline: Any = self._curves_of(estimate, effects.encode(None))
-            return replace(baseline, ratios=ratios, shares=subjects.shares)
+            own = rows if subjects.changes is None else subjects.of_each(baseline.times)[:, 0]
+            ratios = np.exp(np.clip(effects.log_ratios(own, estimate.beta), -200.0, 200.0))
+            if subjects.changes is None:
+                return replace(baseline, ratios=ratios, shares=subjects.shares)
+            hazards = hazards_of(self.model, baseline.jumps, baseline.stays) * ratios
+            jumps, stays = jumps_and_stays(self.model, hazards)
+            return replace(baseline, jumps=jumps, stays=stays)
 
         return curves_of
+
+    def _with_ratios(self, estimate: Estimate, design: Design | None) -> tuple[Any, np.ndarray]:
+        """Give the mean subject's curves, and the hazard ratios after each visit of a design."""
+        effects, ratios = self._effects, np.ones((1, 1))
+        if design is not None and len(estimate.beta):
+            ratios = np.exp(np.minimum(effects.log_ratios(design.matrix, estimate.beta), 200.0))
+        return self._curves_of(estimate, effects.encode(None)), ratios
 
     def _log_ratios_of(self, subjects: Profile) -> np.ndarray:
         rows = subjects.of_each(np.zeros(1))[0]
@@ -416,37 +559,3 @@ def require_fit(fit: Any) -> None:
         raise TypeError(
             f"Expected the result of an estimator such as fit, not a {type(fit).__name__}."
         )
-
-
-def data_of(fit: Fit, visits: Any = None) -> tuple[Panel, Design | None]:
-    """Give the fit's own data, or `visits` once they are shown to be the same."""
-    require_fit(fit)
-    if visits is None:
-        if fit._panel is None:
-            raise DataError(
-                "A loaded fit holds no data. Pass the ones it was fitted to as visits=."
-            )
-        return fit._panel, fit._design
-    panel, design, sample = build_panel(visits, fit.model, fit._first_state), None, fit._sample
-    if fit._effects.terms is not None:
-        panel, design = rebuild_design(panel, fit._effects.terms)
-    if panel.fingerprint() != sample.fingerprint:
-        raise DataError(
-            f"These visits ({len(panel.weights):,} subjects, {len(panel.time):,} visits) differ "
-            f"from the data that were fitted ({sample.n_subjects:,} subjects, {sample.n_visits:,} "
-            "visits) in their subjects, times, states, weights or clusters. Pass the same data, "
-            "with the same columns declared."
-        )
-    if sample.weight_type is not None and panel.sampling != (sample.weight_type == "sampling"):
-        raise DataError(f'The fit had weight_type="{sample.weight_type}". Pass the same.')
-    if panel.model != fit.model:
-        raise DataError(
-            "These visits come in a layout that times more moves exactly than the data that were "
-            "fitted. Read them in the same layout."
-        )
-    if design is not None and design.fingerprint() != sample.covariate_fingerprint:
-        raise DataError(
-            "These visits have other covariate values than the data that were fitted. "
-            "Pass the same data."
-        )
-    return panel, design

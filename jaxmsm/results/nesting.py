@@ -5,17 +5,19 @@ import numpy as np
 from jaxmsm.data.panel import at_risk
 from jaxmsm.design.matrix import Design
 from jaxmsm.errors import DataError, ModelError
+from jaxmsm.results.criteria import INCOMPARABLE
 from jaxmsm.results.effects import Effects
 from jaxmsm.results.fit import Fit
 
 _ROWS_CHECKED = 20_000
 
 
-def nesting(smaller: Fit, larger: Fit) -> tuple[int, float, bool]:
+def nesting(smaller: Fit, larger: Fit) -> tuple[int, float, bool, int]:
     """Refuse fits that are not nested.
 
     Give the difference in their free parameters, the factor by which their likelihood ratio varies
-    more than chi-squared, and whether both are at a maximum.
+    more than chi-squared, whether both are at a maximum, and how many of the added parameters are
+    variances or shares, whose value of zero is on the boundary.
     """
     _check_comparable(smaller, larger)
     df = larger._n_parameters - smaller._n_parameters
@@ -30,7 +32,12 @@ def nesting(smaller: Fit, larger: Fit) -> tuple[int, float, bool]:
             "express. Give the larger fit every term of the smaller."
         )
     inflation = _inflation(smaller._effects, larger._effects)
-    return df, inflation, smaller._at_maximum and larger._at_maximum
+    return (
+        df,
+        inflation,
+        smaller._at_maximum and larger._at_maximum,
+        smaller._at_boundary_within(larger),
+    )
 
 
 def _check_comparable(smaller: Fit, larger: Fit) -> None:
@@ -39,6 +46,8 @@ def _check_comparable(smaller: Fit, larger: Fit) -> None:
             f"A {smaller._likelihood_type} fit and a {larger._likelihood_type} one have no "
             "chi-squared test between them. Compare their curves, or their goodness_of_fit."
         )
+    if smaller._records_visits != larger._records_visits:
+        raise ModelError(INCOMPARABLE)
     if smaller._sample.robust or larger._sample.robust:
         raise ModelError(
             "With sampling weights or clusters, the likelihood ratio is not chi-squared. Use the "
@@ -51,7 +60,11 @@ def _check_comparable(smaller: Fit, larger: Fit) -> None:
             "the fits' aic, or use wald_test."
         )
     one, other = smaller.model, larger.model
-    if one.transitions != other.transitions or set(one.exact) != set(other.exact):
+    if (
+        one.transitions != other.transitions
+        or one.outcomes != other.outcomes
+        or set(one.exact) != set(other.exact)
+    ):
         raise ModelError(
             "The fits have different models. Give both the same transitions, in the same order, "
             "and the same exactly observed states."

@@ -12,7 +12,7 @@ from jaxmsm.errors import ModelError
 from jaxmsm.model import Model
 from jaxmsm.nonparametric.origins import Tie
 from jaxmsm.prediction.curves import RiskSets, StepCurves, hazards_of, jumps_and_stays
-from jaxmsm.prediction.tables import labels
+from jaxmsm.prediction.tabulating import labels
 from jaxmsm.results.certificate import Bins, Certificate, TiedOrigins, read_tied
 from jaxmsm.results.effects import Effects
 from jaxmsm.results.fit import Fit, frozen

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxmsm.prediction.tables import labels
+from jaxmsm.prediction.tabulating import labels
 from jaxmsm.prediction.uncertainty import symmetric_interval
 from jaxmsm.process.parametric import LEAST_SHAPE, PARAMETERS
 from jaxmsm.results.continuous import ContinuousFit

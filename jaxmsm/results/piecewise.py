@@ -1,6 +1,6 @@
 """Fits with constant or piecewise-constant intensities."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, cast
 
@@ -14,7 +14,7 @@ from jaxmsm.model.arguments import can_leave
 from jaxmsm.prediction.curves import Curves, exits
 from jaxmsm.prediction.intensities import ContinuousPrediction
 from jaxmsm.prediction.prediction import Prediction
-from jaxmsm.prediction.tables import labels
+from jaxmsm.prediction.tabulating import labels
 from jaxmsm.prediction.uncertainty import INTERVAL_COLUMNS, Uncertainty
 from jaxmsm.process.part import ZERO, is_zero
 from jaxmsm.results.cautions import transition_names
@@ -43,15 +43,17 @@ class PiecewisePrediction(ContinuousPrediction):
         if times is not None:
             return super().intensities(times, level=level)
         keys = {"from_state": self.model.sources, "to_state": self.model.targets}
-        values = self._at_level(level)._by_period(np.eye(len(self.model.transitions)))
+        values = self._at_level(level)._by_period(lambda curves, t: curves.rates(t))
         return self._period_table(keys, values, self._status)
 
     def sojourn_times(self, *, level: float | None = None) -> pd.DataFrame:
         """Give the mean stay in each state. See `PiecewiseFit.sojourn_times`."""
         states = np.flatnonzero(can_leave(self.model))
         by_state, status = exits(self.model)[:, states], self._status
-        total, std_error, lower, upper = self._at_level(level)._by_period(by_state)
-        never = (status != "boundary") @ by_state == 0
+        total, std_error, lower, upper = self._at_level(level)._by_period(
+            lambda curves, t: curves.exit_rates(t)[:, states]
+        )
+        never = ((status != "boundary") @ by_state == 0) | (total == 0)
         at_once = (status == "infinite") @ by_state > 0
         with np.errstate(all="ignore"):
             values = np.array([1 / total, std_error / total**2, 1 / upper, 1 / lower])
@@ -61,12 +63,8 @@ class PiecewisePrediction(ContinuousPrediction):
         )
         return self._period_table({"state": states}, values, status)
 
-    def _by_period(self, sums: np.ndarray) -> np.ndarray:
-        """Give sums of intensities and their intervals, [4, periods, sums]."""
-
-        def quantity(curves: Curves, periods: np.ndarray) -> np.ndarray:
-            return cast(Any, curves).intensities(periods) @ sums
-
+    def _by_period(self, quantity: Callable[[Any, np.ndarray], np.ndarray]) -> np.ndarray:
+        """Give some rates and their intervals, [4, periods, rates]."""
         # A period ends at its cut, and the last never does.
         periods = np.append(self._cuts, self._curves.end)
         estimate = quantity(self._curves, periods)
@@ -119,6 +117,9 @@ class PiecewiseFit(ContinuousFit):
         self, times: ArrayLike | None = None, *, level: float | None = None
     ) -> pd.DataFrame:
         """Give each transition's intensity in each period. With covariates, at their mean.
+
+        With a frailty or stayers, they are those of a mover whose frailty is 0. A stay with a shape
+        has its rate, as in `estimates`. At given `times` they are those of the population.
 
         Parameters
         ----------
@@ -236,7 +237,7 @@ class PiecewiseFit(ContinuousFit):
     def _summary_tables(self) -> dict[str, pd.DataFrame]:
         per = f", with time in {self.unit}" if self.unit else ""
         where = ", at the mean covariates" if len(self._effects.beta) else ""
-        return {f"Intensities{per}{where}": self.intensities()}
+        return {f"{'Rates' if self._conditions else 'Intensities'}{per}{where}": self.intensities()}
 
     def _shape_in_words(self) -> str:
         if not len(self.cuts):
@@ -245,6 +246,8 @@ class PiecewiseFit(ContinuousFit):
         return f"was taken to be constant within periods, which change at {times}."
 
     def _report_sections(self) -> Sections:
+        if self._conditions:  # The population's intensities are not constant.
+            return super()._report_sections()._replace(check=None)
         caption = "Intensities, in moves for each unit of time at risk"
         table = Section("rates", "intensities", caption, self.intensities())
         plot = self.plot_intensities if len(self.cuts) else None

@@ -59,5 +59,10 @@ class Presentation(NamedTuple):
         """The fit's own tables by file name, and its keys of the command's summary."""
         return self.fit._exports()
 
+    @property
+    def draws(self) -> str:
+        """What the fit's replicates are, if it has any."""
+        return "" if self.fit._draws is None else self.fit._draws.noun
+
     def for_plots(self, table: pd.DataFrame) -> pd.DataFrame:
         return self.subject._to_plot(table)

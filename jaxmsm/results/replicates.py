@@ -14,6 +14,12 @@ from jaxmsm.prediction.prediction import Replicates
 from jaxmsm.results.effects import Effects
 from jaxmsm.storage.archive import Contents, Reader, require
 
+NOUNS = {
+    "resample": "bootstrap replicates",
+    "normal": "draws from the estimates' normal distribution",
+    "sampler": "draws from a sampler",
+}
+
 
 @dataclass(frozen=True, eq=False)
 class Estimate:
@@ -52,6 +58,11 @@ class Draws:
     estimates: tuple[Estimate, ...]
     converged: np.ndarray
     level: float
+    method: str = "resample"
+
+    @property
+    def noun(self) -> str:
+        return NOUNS[self.method]
 
     @property
     def beta(self) -> np.ndarray:
@@ -76,7 +87,7 @@ class Draws:
         """Give the replicates' tables, from the fitted curves and those of each replicate."""
         which, scale, columns = effects.keys(model)
         coefficients = pd.DataFrame(columns), self.beta[:, which] / scale
-        return kind(model, fitted, each, self.converged, self.level, coefficients)
+        return kind(model, fitted, each, self.converged, self.level, coefficients, self.noun)
 
     def contents(self) -> Contents:
         """Give what a saved fit holds of these: the replicates' rows, laid end to end."""
@@ -92,7 +103,7 @@ class Draws:
         }
         if len(each[0].others):
             arrays["logits"] = np.stack([estimate.others for estimate in each])
-        return Contents({"level": self.level}, {"replicates": arrays})
+        return Contents({"level": self.level, "draws": self.method}, {"replicates": arrays})
 
 
 def read_draws(file: Reader, like: Estimate, n_rows: int, signed: bool) -> Draws:
@@ -115,7 +126,8 @@ def read_draws(file: Reader, like: Estimate, n_rows: int, signed: bool) -> Draws
         Estimate(rows[low:high], values[low:high], stays[low:high], beta[k], initial[k], logits[k])
         for k, (low, high) in enumerate(pairwise(offsets))
     )
-    return Draws(tuple(estimates), converged, level)
+    require((method := file.manifest.get("draws", "resample")) in NOUNS, "replicates")
+    return Draws(tuple(estimates), converged, level, method)
 
 
 def unconverged_replicates(failed: int, total: int) -> str:

@@ -42,6 +42,7 @@ class Sample:
     column_names: dict[str, str] = field(default_factory=dict)
     # Where curves from the earliest time collapse, the time to start them from.
     sound_start: float | None = None
+    delayed_entry: bool = False
 
     @property
     def span(self) -> tuple[float, float]:
@@ -160,6 +161,7 @@ def describe(panel: Panel, design: Design | None = None) -> Sample:
         n_clusters=None if units is None or panel.cluster is None else int(units.max()) + 1,
         usual_range=panel.span,
         column_names=dict(panel.column_names),
+        delayed_entry=bool(np.ptp(first.times) > 1e-3 * np.ptp(panel.span)),
     )
 
 
@@ -189,4 +191,5 @@ def read_sample(saved: dict[str, Any], model: Model) -> Sample:
         usual_range=(first, last),
         column_names={str(role): str(x) for role, x in saved.get("column_names", {}).items()},
         sound_start=None if saved.get("sound_start") is None else float(saved["sound_start"]),
+        delayed_entry=bool(saved.get("delayed_entry", False)),
     )

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from jaxmsm.prediction.tables import labels
+from jaxmsm.prediction.tabulating import labels
 from jaxmsm.results.continuous import ContinuousFit
 
 

@@ -34,7 +34,7 @@ def summary_of(fit: Any, reword: Callable[[str], str] = str) -> Summary:
         if sample.total_weight == sample.n_subjects
         else (f" of total weight {sample.total_weight:,.10g}")
     )
-    facts = {"Model": ", ".join(f"{a}->{b}" for a, b in fit.model.transitions)}
+    facts = {"Model": str(fit.model)}
     if fit.model.exact:
         facts["Exactly timed"] = ", ".join(map(str, fit.model.exact))
     facts["Data"] = (
@@ -48,11 +48,11 @@ def summary_of(fit: Any, reword: Callable[[str], str] = str) -> Summary:
     facts["Converged"] = f"{verdict} {fit.n_iter:,} iteration{'s' * (fit.n_iter != 1)}"
     facts |= fit._facts()
     if fit._draws is not None:
-        converged = fit._draws.converged
+        converged, draws = fit._draws.converged, fit._draws
         facts["Intervals"] = (
-            f"{100 * fit._draws.level:g}% percentile, from {len(converged):,} bootstrap "
-            f"replicates ({converged.sum():,} converged)"
+            f"{100 * draws.level:g}% percentile, from {len(converged):,} {draws.noun}"
         )
+        facts["Intervals"] += f" ({converged.sum():,} converged)" * (draws.method == "resample")
     elif fit._level != DEFAULT_LEVEL:
         facts["Intervals"] = f"{100 * fit._level:g}%"
     facts["Device"] = fit.device
@@ -156,6 +156,7 @@ class Sections(NamedTuple):
     `shape` ends the sentence "The rate of each move, its intensity, …", and `at_risk` stands in
     "the subjects under observation who are … each state". `computation` follows the log-likelihood,
     and `credit` ends the page. `effects` says what covariates do, and `plot` draws the intensities.
+    Each of the further `figures` has a caption, and a function that draws it on `ax`.
     """
 
     shape: str = "was estimated from the visits."
@@ -168,6 +169,11 @@ class Sections(NamedTuple):
         "Covariates multiply these rates by the same factor at all times (proportional hazards)."
     )
     plot: Callable[..., object] | None = None
+    assumptions: str = (
+        "The model assumes that a subject’s future depends on the present state and not on how or "
+        "when it was reached, and that the times of the visits say nothing about the state."
+    )
+    figures: tuple[tuple[str, Callable[..., object]], ...] = ()
 
 
 def time_text(time: float) -> str:

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from jaxmsm.errors import ModelError
 from jaxmsm.model import Model
+from jaxmsm.model.arguments import transition_name
 
 Times = NDArray[np.float64]
 CumulativeHazard = Callable[[Times], Times]
@@ -57,11 +58,6 @@ class _Constant:
 
     def _inverse(self, levels: Times) -> Times:
         return levels / self.rate if self.rate else np.full_like(levels, np.inf)
-
-
-def transition_name(model: Model, index: int) -> str:
-    """Spell a transition as the user would."""
-    return "{}->{}".format(*model.transitions[index])
 
 
 def by_transition(model: Model, values: Mapping[Any, Any], argument: str) -> dict[int, Any]:

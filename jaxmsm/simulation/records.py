@@ -1,7 +1,7 @@
-"""Errors in the records of simulated visits."""
+"""Look at simulated paths at visits, and make errors in the records."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,6 +10,39 @@ from jaxmsm.model import Model
 from jaxmsm.model.arguments import can_leave
 from jaxmsm.model.labels import listed
 from jaxmsm.model.misreadings import known_chances
+
+
+class Paths(NamedTuple):
+    """Every entry into a state, the first state included, in order of subject and time."""
+
+    subject: np.ndarray
+    time: np.ndarray
+    state: np.ndarray
+
+
+def observe(
+    paths: Paths, who: np.ndarray, when: np.ndarray, dated: np.ndarray, final: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """Give the rows that some visits and the entries into the ``dated`` states make, in order.
+
+    Each has its subject, its time, the entry into its state, and its visit or -1. None follows a
+    state that is ``final``.
+    """
+    subject, time, count = (
+        np.append(paths.subject, who),
+        np.append(paths.time, when),
+        len(paths.time),
+    )
+    # The sort is stable, so each visit follows the entry into the state that it shows.
+    order = np.lexsort((time, subject))
+    entry = np.maximum.accumulate(np.where(order < count, order, 0))
+    moves = (np.diff(paths.state, prepend=-1) != 0) & (np.diff(paths.subject, prepend=-1) == 0)
+    seen = (order >= count) | (moves & np.isin(paths.state, dated))[entry]
+    order, entry = order[seen], entry[seen]
+    subject, time = subject[order], time[order]
+    again = np.diff(subject, prepend=-1) == 0
+    keep = ~(again & (np.roll(final[paths.state[entry]], 1) | (time == np.roll(time, 1))))
+    return subject[keep], time[keep], entry[keep], np.maximum(order - count, -1)[keep]
 
 
 def error_matrix(model: Model, given: Mapping[Any, float] | None) -> np.ndarray | None:

@@ -1,7 +1,7 @@
 """Draw paths through a Markov model, and look at them at visits."""
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from jaxmsm.errors import DataError, ModelError
 from jaxmsm.model import Model, as_model
-from jaxmsm.model.arguments import can_leave
+from jaxmsm.model.arguments import can_leave, transition_name
 from jaxmsm.simulation.hazards import (
     CumulativeHazard,
     Hazards,
@@ -18,12 +18,10 @@ from jaxmsm.simulation.hazards import (
     by_transition,
     check_increasing,
     first_passage,
-    transition_name,
 )
-from jaxmsm.simulation.records import draw_records, error_matrix, final_states
+from jaxmsm.simulation.records import Paths, draw_records, error_matrix, final_states, observe
 from jaxmsm.simulation.schedules import Schedule, draw_visits
-
-_MOST_ROUNDS = 100_000
+from jaxmsm.simulation.sources import MOST_MOVES
 
 
 def simulate(
@@ -108,7 +106,10 @@ def simulate(
         check_increasing(hazard, transition_name(model, j), start.min(), end.max())
     first = rng.choice(len(model.states), size=n, p=initial_shares(model, initial))
     paths = _draw_paths(model, cumulative, log_ratios, first, start, end, rng)
-    subject, time, state = _observe(model, paths, times, final_states(model, errors))
+    who, column = np.nonzero(~np.isnan(times))
+    final = final_states(model, errors)
+    subject, time, entry, _ = observe(paths, who, times[who, column], model.dated, final)
+    state = paths.state[entry]
 
     labels = pd.Index(model.states)
     seen = pd.DataFrame({"id": subject + 1, "time": time, "state": labels.take(state)})
@@ -169,14 +170,6 @@ def _log_ratios(model: Model, effects: Mapping[Any, Any], table: pd.DataFrame) -
     return log_ratios
 
 
-class _Paths(NamedTuple):
-    """Every entry into a state, the first state included, in order of subject and time."""
-
-    subject: NDArray[np.intp]
-    time: Times
-    state: NDArray[np.intp]
-
-
 def _draw_paths(
     model: Model,
     hazards: list[CumulativeHazard],
@@ -185,13 +178,13 @@ def _draw_paths(
     start: Times,
     end: Times,
     rng: np.random.Generator,
-) -> _Paths:
+) -> Paths:
     """Move everyone on from each state in turn, until nobody has a move left before their end."""
     state, time, moving = first.copy(), start.copy(), np.ones(len(first), dtype=bool)
     entries = [(np.arange(len(first)), start, first)]
     # Without loops, a state reaches more states than any that follows it, and one round is enough.
     order = np.argsort(-model.reachable.sum(axis=1), kind="stable")
-    for _ in range(_MOST_ROUNDS):
+    for _ in range(MOST_MOVES):
         for source in order[can_leave(model)[order]]:
             exits, here = (
                 np.flatnonzero(model.sources == source),
@@ -213,24 +206,7 @@ def _draw_paths(
         if not (moving & can_leave(model)[state]).any():
             subject, times, states = map(np.concatenate, zip(*entries, strict=True))
             by_subject = np.argsort(subject, kind="stable")
-            return _Paths(subject[by_subject], times[by_subject], states[by_subject])
+            return Paths(subject[by_subject], times[by_subject], states[by_subject])
     raise ModelError(
-        f"Some subjects make more than {_MOST_ROUNDS:,} moves. Give slower rates or a shorter time."
+        f"Some subjects make more than {MOST_MOVES:,} moves. Give slower rates or a shorter time."
     )
-
-
-def _observe(
-    model: Model, paths: _Paths, times: Times, final: NDArray
-) -> tuple[NDArray, Times, NDArray]:
-    """Give the subject, time and state of every visit and every exactly observed entry."""
-    who, column = np.nonzero(~np.isnan(times))
-    subject, time = np.append(paths.subject, who), np.append(paths.time, times[who, column])
-    # The sort is stable, so each visit follows the entry into the state that it shows.
-    order = np.lexsort((time, subject))
-    is_entry = order < len(paths.time)
-    state = paths.state[np.maximum.accumulate(np.where(is_entry, order, 0))]
-    seen = ~is_entry | np.isin(state, [model.index(label) for label in model.exact])
-    subject, time, state = subject[order][seen], time[order][seen], state[seen]
-    again = np.diff(subject, prepend=-1) == 0
-    keep = ~(again & (np.roll(final[state], 1) | (time == np.roll(time, 1))))
-    return subject[keep], time[keep], state[keep]

@@ -3,7 +3,7 @@
 import numpy as np
 
 from jaxmsm.prediction.prediction import Prediction
-from jaxmsm.prediction.stepwise import Stepwise
+from jaxmsm.prediction.stepwise import Ask, Stepwise
 from jaxmsm.simulation.hazards import Times, Weibull
 from jaxmsm.simulation.scenarios import END, Preset, preset
 from jaxmsm.simulation.simulator import initial_shares
@@ -55,10 +55,8 @@ class _TrueCurves(Stepwise):
     def at_risk(self, times: Times) -> None:
         return None
 
-    def _walk(
-        self, start: float, times: Times, discount: float | None = None, stopping: int | None = None
-    ) -> tuple[Times, Times]:
-        """Give P(start, t) and its discounted integral over t, if nobody leaves one state."""
+    def _walk(self, start: float, times: Times, ask: Ask) -> tuple[Times, Times]:
+        """Give P(start, t), and the discounted integral that is asked for."""
         from scipy.integrate import solve_ivp
 
         size = len(self.model.states)
@@ -69,11 +67,13 @@ class _TrueCurves(Stepwise):
             rates = np.zeros((size, size))
             rates[self.model.sources, self.model.targets] = (
                 2 * shapes * root ** (2 * shapes - 1) / scales**shapes
-            ) * (self.model.sources != stopping)
+            ) * ~np.isin(self.model.sources, ask.stopping)
             matrix = flat.reshape(2, size, size)[0]
             generator = rates - np.diag(rates.sum(axis=1))
-            worth = np.exp(-(discount or 0.0) * (root**2 - start))
-            return np.ravel([matrix @ generator, 2 * root * worth * matrix])
+            worth = np.exp(-(ask.discount or 0.0) * (root**2 - start))
+            return np.ravel(
+                [matrix @ generator, worth * (matrix @ rates if ask.entries else 2 * root * matrix)]
+            )
 
         first, roots = np.sqrt(max(start, 0)), np.sqrt(np.maximum(times, 0))
         solution = solve_ivp(

@@ -55,7 +55,7 @@ def any_step(
     fastest = jax.lax.stop_gradient(moves.sum(axis=1) + leaks).max()
     # Each branch is run again for its gradient, so that the one not taken keeps nothing.
     branches = jax.checkpoint(gently), jax.checkpoint(partial(_by_squaring, terms, limit))
-    which = _anywhere(jnp.asarray(takes_time)).astype(int) + _anywhere(fastest > limit)
+    which = anywhere(jnp.asarray(takes_time)).astype(int) + anywhere(fastest > limit)
     return jax.lax.switch(which, [lambda same, *_: same, *branches], vectors, moves, leaks)
 
 
@@ -80,7 +80,7 @@ def _by_squaring(
 
     def if_needed(matrices: Stack, number: Any) -> tuple[Stack, None]:
         branches = jax.checkpoint(one_round), lambda _, same: same
-        return jax.lax.cond(_anywhere(number < rounds), *branches, number, matrices), None
+        return jax.lax.cond(anywhere(number < rounds), *branches, number, matrices), None
 
     first = series(identity, moves * scale, exits * scale, terms)
     matrices = jax.lax.scan(if_needed, first, np.arange(_ROUNDS))[0]
@@ -88,11 +88,11 @@ def _by_squaring(
 
 
 @jax.custom_batching.custom_vmap
-def _anywhere(condition: Bool[Array, ""]) -> Bool[Array, ""]:
+def anywhere(condition: Bool[Array, ""]) -> Bool[Array, ""]:
     """Under ``vmap``, one answer for the whole batch. Otherwise JAX would run both branches."""
     return condition
 
 
-@_anywhere.def_vmap
+@anywhere.def_vmap
 def _anywhere_in_batch(size: int, batched: Any, conditions: Array) -> tuple[Array, bool]:
-    return _anywhere(conditions.any()), False
+    return anywhere(conditions.any()), False

@@ -17,7 +17,7 @@ Chains are independent, and a `Block` has many, end to end in *lanes* that one s
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -36,15 +36,19 @@ _TERMS = {1: 22, 2: 16}
 @jax.tree_util.register_static
 @dataclass(frozen=True)
 class StateSpace:
-    """The hidden states that the vectors carry, and the moves between them.
+    """The hidden states of a process, and the moves between them.
 
     Attributes
     ----------
     reported
         For each hidden state, the model's state that it is reported as.
     sources, targets, transitions, dated
-        For each move: its hidden states, the model's transition whose rate it has, and whether it
-        is never made unseen. A dated move that ends a history has its source as its target.
+        For each move: its hidden states, the model's transition that it makes or -1 if it stays
+        within a state, and whether it is never made unseen.
+    entries
+        For each hidden state, the one in which a subject who is now in it began that stay.
+    ends
+        The hidden states that the vectors leave out, since a dated entry into one ends a history.
     """
 
     reported: tuple[int, ...]
@@ -52,13 +56,34 @@ class StateSpace:
     targets: tuple[int, ...]
     transitions: tuple[int, ...]
     dated: tuple[bool, ...]
+    entries: tuple[int, ...]
+    ends: tuple[int, ...] = ()
+
+    @classmethod
+    def of(cls, *fields: Any) -> Self:
+        """Take the fields as any sequences."""
+        return cls(*(tuple(np.asarray(field).tolist()) for field in fields))
 
     @cached_property
-    def cells(self) -> Float[np.ndarray, "states states moves"]:
-        """Has a 1 where each move sits in a matrix."""
-        cells = np.zeros((len(self.reported), len(self.reported), len(self.sources)))
-        cells[self.sources, self.targets, np.arange(len(self.sources))] = 1.0
-        return cells
+    def carried(self) -> np.ndarray:
+        """The hidden states that the vectors have."""
+        return np.setdiff1d(np.arange(len(self.reported)), self.ends)
+
+    @cached_property
+    def reporting(self) -> Float[np.ndarray, "hidden states"]:
+        """Has a 1 for the state that each hidden one is reported as."""
+        return np.eye(max(self.reported) + 1)[list(self.reported)]
+
+    @cached_property
+    def leaving(self) -> Float[np.ndarray, "carried moves"]:
+        """Has a 1 for the source of each move."""
+        return np.equal.outer(self.carried, self.sources) * 1.0
+
+    @cached_property
+    def arriving(self) -> Float[np.ndarray, "carried moves"]:
+        """Has a 1 for the target of each move. A move to one of the ``ends`` keeps its source."""
+        ending = np.isin(self.targets, self.ends)
+        return np.equal.outer(self.carried, np.where(ending, self.sources, self.targets)) * 1.0
 
 
 class Block(NamedTuple):
@@ -70,8 +95,12 @@ class Block(NamedTuple):
         The quadrature's weights, in units of time. Constant intensities have one node.
     first, last
         Whether the step begins its chain, and whether it ends it.
-    at_risk
-        The transitions out of the states that the subject may be in during the step.
+    given
+        Whether it comes before the first visit. The likelihood is conditional on such steps.
+    ahead
+        Whether it comes after the last visit, when even a dated move is made unseen.
+    during
+        The states that the subject may be in during the step.
     entered
         The transitions of which one ends the step, if it ends in a dated entry.
     """
@@ -79,20 +108,30 @@ class Block(NamedTuple):
     spans: Float[ArrayLike, "nodes steps"]
     first: Bool[ArrayLike, "depth lanes"]
     last: Bool[ArrayLike, " steps"]
-    at_risk: Bool[ArrayLike, "transitions steps"]
+    given: Bool[ArrayLike, " steps"]
+    ahead: Bool[ArrayLike, " steps"]
+    during: Bool[ArrayLike, "states steps"]
     entered: Bool[ArrayLike, "transitions steps"]
 
 
 class Chances(NamedTuple):
-    """What a model says of each step, in the model's own states and transitions.
+    """What a model says of each step, for each hidden state and move.
 
-    ``log_records`` is the log chance of what is recorded after the step, in each state.
-    ``log_first`` is that of each state, with its record, before a step that begins a chain.
+    ``log_records`` is the log chance of what is recorded after the step. ``log_first`` is that of
+    each hidden state before a step that begins a chain. ``events`` are the rates of anything else
+    that would have been recorded between two visits, such as another visit.
     """
 
-    log_rates: Float[Array, "transitions nodes steps"]
-    log_records: Float[Array, "states steps"]
-    log_first: Float[Array, "states steps"]
+    log_rates: Float[Array, "moves nodes steps"]
+    log_records: Float[Array, "hidden steps"]
+    log_first: Float[Array, "hidden steps"]
+    events: Float[Array, "hidden steps"] | None = None
+
+    def split(self, parents: np.ndarray, log_rates: Any, log_first: Any) -> "Chances":
+        """Give the chances in more hidden states, each of which is a part of one of these."""
+        events = None if self.events is None else self.events[parents]
+        log_first = self.log_first[parents] + log_first
+        return Chances(log_rates, self.log_records[parents], log_first, events)
 
 
 class Forward(NamedTuple):
@@ -111,9 +150,9 @@ class Forward(NamedTuple):
     """
 
     terms: Float[Array, " steps"]
-    started: Float[Array, "hidden steps"]
-    arrived: Float[Array, "hidden steps"]
-    filtered: Float[Array, "hidden steps"]
+    started: Float[Array, "carried steps"]
+    arrived: Float[Array, "carried steps"]
+    filtered: Float[Array, "carried steps"]
     fastest: Float[Array, " steps"]
 
 
@@ -127,59 +166,81 @@ def forward(
     block: Block,
     space: StateSpace,
     stiff: bool,
-    lost: Float[Array, "transitions steps"] | None = None,
+    tally: Float[Array, "transitions steps"] | None = None,
 ) -> Forward:
     """Run the forward algorithm down a block.
 
-    ``lost`` is a dummy of zeros, which adds that multiple of each transition's rate as a loss. The
-    gradient in it is minus the transition's cumulative hazard that the subject is expected to bear.
+    ``tally`` is a dummy of zeros. Each move that is made multiplies the likelihood by 1 + its
+    transition's tally, so the gradient in it is the expected number of such moves.
     """
-    (depth, lanes), own = jnp.shape(block.first), np.array(space.transitions)
-    log_rates = jnp.where(jnp.asarray(block.at_risk)[:, None], chances.log_rates, -jnp.inf)[own]
+    (depth, lanes), leaving, arriving = jnp.shape(block.first), space.leaving, space.arriving
+    during = jnp.asarray(block.during)[np.array(space.reported)]
+    log_rates = jnp.where(during[np.array(space.sources), None], chances.log_rates, -jnp.inf)
     rates = jnp.exp(_representable(log_rates, block, space) if stiff else log_rates)
     hazards = rates * block.spans
-    hazards = hazards if hazards.shape[1] == 1 else jnp.stack(halves(hazards), axis=1)
-    count, dated = hazards.shape[1], np.array(space.dated)
-    leaving = space.cells.sum(axis=1)
-    leaks = hazards * (dated[:, None] if lost is None else dated[:, None] + lost[own])[:, None]
-    moves, leaks = jnp.tensordot(space.cells * ~dated, hazards, 1), jnp.tensordot(leaving, leaks, 1)
-    exits = moves.sum(axis=1) + leaks
-    entering = jnp.tensordot(space.cells, rates[:, -1] * jnp.asarray(block.entered)[own], 1)
-    entering += np.eye(len(leaving))[:, :, None] * ~jnp.any(block.entered, axis=0)
+    hazards = hazards[None, :, 0] if hazards.shape[1] == 1 else jnp.stack(halves(hazards))
+    count, terms = len(hazards), _TERMS[len(hazards)]
+
+    def by_move(of_transitions: Any) -> Array:
+        return jnp.pad(of_transitions, ((0, 1), (0, 0)))[np.array(space.transitions)]
+
+    counted = 1.0 if tally is None else 1 + by_move(tally)
+    made = counted * ~(np.array(space.dated)[:, None] & ~jnp.asarray(block.ahead))
+    entering, stays = rates[:, -1] * by_move(block.entered) * counted, ~jnp.any(block.entered, 0)
+    events, of_events = other_events(chances, block, space)
+    # The series takes each state's whole hazard. Squaring takes only what leaves the matrix.
+    exits = leaving @ hazards + events / count
+    losses = leaving @ (hazards * (1 - made)) + events / count if stiff else exits
     (records, of_records), (first, of_first) = (
-        _scaled(logs[np.array(space.reported)]) for logs in chances[1:]
+        _scaled(logs[space.carried]) for logs in (chances.log_records, chances.log_first)
     )
-    terms = _TERMS[count]
+    cells = (leaving[:, None] * arriving).reshape(-1, len(space.sources))
 
     def step(vectors: Array, row: tuple[Array, ...]) -> tuple[Array, tuple[Array, ...]]:
-        begins, takes_time, first, moves, exits, after = row
+        begins, takes_time, given, first, unseen, losses, entering, stays, records = row
 
         def exponentiate(f: Array, generator: tuple[Array, Array]) -> tuple[Array, None]:
-            if stiff:
-                return exponential.any_step(f, *generator, terms, GENTLE / count, takes_time), None
-            return exponential.series(f, *generator, terms), None
+            moves = (cells @ generator[0]).reshape(len(f), *f.shape)
+            if not stiff:
+                return exponential.series(f, moves, generator[1], terms), None
+            limit = GENTLE / count
+            return exponential.any_step(f, moves, generator[1], terms, limit, takes_time), None
 
         vectors = jnp.where(begins, first, vectors)
-        arrived = jax.lax.scan(exponentiate, vectors, (moves, exits))[0]
-        reached = (arrived[:, None] * after).sum(axis=0)
+        arrived = jax.lax.scan(exponentiate, vectors, (unseen, losses))[0]
+        reached = (arrived * stays + arriving @ (leaving.T @ arrived * entering)) * records
         # With the scales held fixed, the whole derivative is in the sum of a chain's last vector.
-        scale = jax.lax.stop_gradient(reached.sum(axis=0))
-        filtered = reached * jnp.where(scale > 0, 1 / scale, 0.0)
-        return filtered, (scale, vectors, arrived, filtered)
+        total = reached.sum(axis=0)
+        scale = jnp.where(given, total, jax.lax.stop_gradient(total))
+        filtered = reached * jnp.where(scale > 0, 1 / jnp.where(scale > 0, scale, 1.0), 0.0)
+        return filtered, (jax.lax.stop_gradient(total), vectors, arrived, filtered)
 
-    def by_row(values: Array) -> Array:
-        return jnp.moveaxis(values.reshape(*values.shape[:-1], depth, lanes), -2, 0)
+    def by_row(values: Any) -> Array:
+        return jnp.moveaxis(jnp.reshape(values, (*values.shape[:-1], depth, lanes)), -2, 0)
 
-    generators = (by_row(jnp.moveaxis(x, -2, 0)) for x in (moves, leaks if stiff else exits))
-    takes_time = by_row(jnp.asarray(block.at_risk)).any(axis=(1, 2))
-    rows: Any = (block.first, takes_time, by_row(first), *generators, by_row(entering * records))
+    each = block.given, first, hazards * made, losses, entering, stays, records
+    rows: Any = (block.first, by_row(during).any(axis=(1, 2)), *map(by_row, each))
     scales, *vectors = jax.lax.scan(step, jnp.zeros((len(leaving), lanes)), rows)[1]
     started, arrived, filtered = (jnp.moveaxis(x, 0, 1).reshape(len(leaving), -1) for x in vectors)
     scales = scales.ravel()
     ending = jnp.log(jnp.where(block.last & (scales > 0), filtered.sum(axis=0), 1.0))
-    constants = of_records + jnp.where(jnp.ravel(block.first), of_first, 0.0)
-    fastest = count * exits.max(axis=(0, 1))
-    return Forward(jnp.log(scales) + ending + constants, started, arrived, filtered, fastest)
+    own = jnp.where(block.given, 0.0, jnp.log(scales) + of_records + of_events)
+    own += ending + jnp.where(jnp.ravel(block.first), of_first, 0.0)
+    return Forward(own, started, arrived, filtered, count * exits.max(axis=(0, 1)))
+
+
+def other_events(chances: Chances, block: Block, space: StateSpace) -> tuple[Any, Any]:
+    """Give the events' hazards above the least of them, and the log chance of escaping that one.
+
+    What all states have in common needs no series, which keeps the steps gentle.
+    """
+    if chances.events is None:
+        return 0.0, 0.0
+    watched = jnp.sum(block.spans, axis=0) * ~jnp.logical_or(block.given, block.ahead)
+    during = jnp.asarray(block.during)[np.array(space.reported)[space.carried]]
+    hazards = chances.events[space.carried] * watched
+    least = jax.lax.stop_gradient(jnp.where(during, hazards, hazards.max(axis=0)).min(axis=0))
+    return jnp.where(during, hazards - least, 0.0), -least
 
 
 def _scaled(logs: Array) -> tuple[Array, Array]:
@@ -197,5 +258,5 @@ def _representable(log_rates: Array, block: Block, space: StateSpace) -> Array:
     """
     log_hazards = (log_rates + jnp.log(block.spans + 1e-300)).max(axis=1)
     excess = jnp.maximum(log_hazards - exponential.LARGEST_LOG_HAZARD, 0.0)
-    of_states = (space.cells.sum(axis=1)[:, :, None] * excess).max(axis=1)
-    return log_rates - of_states[np.array(space.sources), None]
+    of_states = (space.leaving[:, :, None] * excess).max(axis=1)
+    return log_rates - of_states[space.leaving.argmax(axis=0), None]

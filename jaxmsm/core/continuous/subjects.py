@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxmsm.core.continuous.forward import Block, Chances, StateSpace, forward, safe_log
@@ -29,6 +30,13 @@ class Batch(NamedTuple):
     opening: Bool[ArrayLike, "states steps"]
     shown: Bool[ArrayLike, "states steps"] | None
     chain: Int[ArrayLike, " steps"]
+
+
+@dataclass(frozen=True)
+class Ids:
+    """The subjects' ids. All compare as equal, so that other ids compile nothing."""
+
+    values: tuple[Any, ...] = field(compare=False)
 
 
 @jax.tree_util.register_dataclass
@@ -54,11 +62,15 @@ class Histories:
     # For each run of visits, where its chain is among those of all blocks, and whose it is.
     _place: Int[ArrayLike, " runs"]
     _subject: Int[ArrayLike, " runs"]
-    subjects: tuple[Any, ...] = field(metadata={"static": True}, repr=False)
+    _ids: Ids = field(metadata={"static": True})
     columns: tuple[str, ...] = field(metadata={"static": True})
 
+    @property
+    def subjects(self) -> tuple[Any, ...]:
+        return self._ids.values
+
     def __repr__(self) -> str:
-        return f"<Histories of {len(self.subjects):,} subjects>"
+        return f"<Histories of {np.size(self.weights):,} subjects>"
 
 
 def at_nodes(
@@ -87,4 +99,4 @@ def subject_log_likelihoods(
         return jax.ops.segment_sum(terms, batch.chain, len(terms))
 
     values = jax.lax.map(chains, histories._batches).ravel()[histories._place]
-    return jax.ops.segment_sum(values, histories._subject, len(histories.subjects))
+    return jax.ops.segment_sum(values, histories._subject, jnp.shape(histories.weights)[-1])

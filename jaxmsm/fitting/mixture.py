@@ -1,0 +1,288 @@
+"""The likelihood with a random effect, by adaptive Gauss-Hermite quadrature (Liu and Pierce 1994).
+
+The subjects of a group share a standard normal effect z, and the group's likelihood is
+
+    integral of L(z) phi(z) dz  =  sum over nodes k of w[k] L(z[k])
+
+where L is the product over the group's chains. The nodes are centred on the mode of each group's
+posterior and scaled by its curvature, since that of a large centre is narrow. At each node the
+plain kernel runs. The gradient is the posterior mean of the scores, and the information is the
+posterior mean of the informations less the posterior variance of the scores (Louis 1982).
+"""
+
+from collections.abc import Callable, Iterator
+from copy import copy
+from dataclasses import replace
+from typing import Any, NamedTuple, Self, cast
+
+import numpy as np
+from scipy.sparse import csr_array
+from scipy.special import logsumexp, roots_hermitenorm, softmax
+
+from jaxmsm.data.panel import Panel
+from jaxmsm.design.matrix import Design
+from jaxmsm.fitting import halving
+from jaxmsm.fitting.blocks import Laid, Layout
+from jaxmsm.fitting.likelihood import Evaluation, Likelihood, Pass, scores_of
+from jaxmsm.fitting.study import arrange
+from jaxmsm.model.labels import text_of
+from jaxmsm.process.frailty import Frailty
+from jaxmsm.process.predictors import Linear
+from jaxmsm.process.process import Process
+
+_NODES, _MOST_ROUNDS = (7, 11, 17, 27, 43, 69), 30
+# Nodes are moved once a mode is this many scales from their centre, or a scale is off by this log.
+_ROUGHLY, _CLOSELY = (0.75, 0.35), (0.1, 0.05)
+# With fewer groups than this for each value, their scores say too little of the information.
+_GROUPS_A_VALUE = 10
+
+
+class Nodes(NamedTuple):
+    """So many nodes about each group's centre, for an effect with a normal ``prior``."""
+
+    count: int  # type: ignore[assignment]
+    centres: np.ndarray
+    scales: np.ndarray
+    prior: tuple[Any, Any] = 0.0, 1.0
+
+    @property
+    def places(self) -> np.ndarray:
+        """[nodes, groups]"""
+        return self.centres + self.scales * roots_hermitenorm(self.count)[0][:, None]
+
+    @property
+    def log_weights(self) -> np.ndarray:
+        (roots, weights), (mean, sd) = roots_hermitenorm(self.count), self.prior
+        standard = (np.log(weights / weights.sum()) + roots**2 / 2)[:, None]
+        return standard + np.log(self.scales / sd) - ((self.places - mean) / sd) ** 2 / 2
+
+    def adapted(self, logs: np.ndarray, slopes: np.ndarray, limits: tuple[float, float]) -> Self:
+        """Move the nodes if they are off, given the log-likelihoods and their slopes at them."""
+        places, (mean, sd) = self.places, self.prior
+        standard = (places - mean) / sd
+        slopes, best = slopes - standard / sd, np.nan_to_num(logs - standard**2 / 2).argmax(axis=0)
+        every = np.arange(len(best))
+        low = np.clip(best - (slopes[best, every] < 0), 0, self.count - 2)
+        rise, run = (x[low + 1, every] - x[low, every] for x in (slopes, places))
+        curvature = np.maximum(-rise / run, 0.5 / sd**2)
+        modes = places[best, every] + np.clip(slopes[best, every] / curvature, -2 * sd, 2 * sd)
+        known, scales = np.isfinite(modes + curvature), curvature**-0.5
+        off = np.abs(modes - self.centres) / self.scales, np.abs(np.log(scales / self.scales))
+        if not (known & ((off[0] > limits[0]) | (off[1] > limits[1]))).any():
+            return self
+        return self._replace(
+            centres=np.where(known, modes, self.centres),
+            scales=np.where(known, scales, self.scales),
+        )
+
+
+class _AtNode(Likelihood):
+    """The plain likelihood, where each chain's effect and weight are given."""
+
+    def __init__(self, mixed: "Mixed", effects: np.ndarray, chain_weights: np.ndarray) -> None:
+        vars(self).update(vars(mixed))
+        self.effects, self.chain_weights, self.which = effects, chain_weights, mixed.which
+
+    def blocks(self) -> Iterator[Laid]:
+        for laid in super().blocks():
+            predictor = cast(Linear, laid.predictors[self.which][0])
+            offset = np.zeros((predictor.places.shape[1], len(laid.step)))
+            offset[-1] = np.append(self.effects[laid.chains], 0.0)[laid.chain]
+            yield laid.with_predictor(self.which, replace(predictor, offset=offset))
+
+
+class _AtNodes(NamedTuple):
+    """A pass at every node.
+
+    ``logs`` and ``slopes`` [nodes, groups] are the log-likelihoods and their slopes in the effect.
+    ``means`` has the posterior means of each chain's log-likelihood, and of each group's scores and
+    moves. ``central`` has each chain's scores and slope at the middle node.
+    """
+
+    logs: np.ndarray
+    slopes: np.ndarray
+    means: tuple[np.ndarray, np.ndarray]
+    central: np.ndarray
+    fastest: np.ndarray
+
+
+class Mixed(Likelihood):
+    """``groups`` numbers each subject's group. No chain is in two of them."""
+
+    def __init__(self, layout: Layout, weights: np.ndarray, groups: np.ndarray) -> None:
+        super().__init__(layout, weights)
+        study, count = self.study, int(groups.max()) + 1
+        self.groups, self.group = groups, np.zeros(study.n_chains, dtype=int)
+        self.group[study.member] = groups[study.subject]
+        # One subject's weight counts whole groups. In a larger group, it counts within the group.
+        self._in_group = np.ones(count) if count == len(groups) else weights
+        cells = self.group, np.arange(study.n_chains)
+        self.within = study.chain_weights(self._in_group)
+        self._sums = csr_array((self.within, cells))
+        self.nodes = Nodes(_NODES[0], np.zeros(count), np.ones(count))
+        self.which = study.process.input_of_effect
+
+    @property
+    def group_weights(self) -> np.ndarray:
+        return np.bincount(self.groups, self.weights) / np.bincount(self.groups, self._in_group)
+
+    @property
+    def fineness(self) -> Any:
+        return super().fineness, self.nodes.count
+
+    def with_nodes(self, nodes: Nodes) -> Self:
+        other = copy(self)
+        other.nodes = nodes
+        return other
+
+    def _at_each_node(self, posterior: Any = None) -> Iterator[_AtNode]:
+        for k, places in enumerate(self.nodes.places):
+            shares = 1.0 if posterior is None else posterior[k, self.group]
+            yield _AtNode(self, places[self.group], self.chain_weights * shares)
+
+    def _passes(self, vector: np.ndarray) -> _AtNodes:
+        """Sum the posterior means node by node, so that the memory does not grow with the nodes."""
+        size, weights = len(vector) + 2, self.nodes.log_weights
+        found = np.zeros((self.study.n_chains, size + len(self.process.model.transitions)))
+        fastest, (logs, slopes) = (
+            np.zeros(len(self.layout.piece) + 1),
+            np.zeros((2, *weights.shape)),
+        )
+
+        def read(laid: Laid, one: Pass) -> None:
+            by_step = np.vstack([one.forward.terms, one.slopes[self.which][-1], one.moves]).T
+            own = laid.members @ by_step
+            found[laid.chains] = np.hstack(
+                [own[:, :2], scores_of(laid, vector, one.slopes), own[:, 2:]]
+            )
+            if not laid.stiff:
+                fastest[laid.step] = np.maximum(fastest[laid.step], one.forward.fastest)
+
+        total, values = np.full(weights.shape[1], -np.inf), np.zeros(len(found))
+        sums = np.zeros((len(total), found.shape[1] - 2))
+        for k, node in enumerate(self._at_each_node()):
+            list(node.each(vector, read))
+            own = self._sums @ found
+            logs[k], slopes[k] = own[:, :2].T
+            total = np.logaddexp(total, logs[k] + weights[k])
+            share = np.where(logs[k] == -np.inf, 0.0, np.exp(logs[k] + weights[k] - total))
+            of_chains = share[self.group]
+            values += np.where(of_chains == 0, 0.0, of_chains * (found[:, 0] - values))
+            sums += np.where(share[:, None] == 0, 0.0, share[:, None] * (own[:, 2:] - sums))
+            if k == self.nodes.count // 2:
+                central = found[:, 1:size].copy()
+        return _AtNodes(logs, slopes, (values, sums), central, fastest)
+
+    @np.errstate(invalid="ignore", over="ignore", divide="ignore")
+    def at(
+        self, vector: np.ndarray, matrices: bool = True, limits: tuple[float, float] = _ROUGHLY
+    ) -> Evaluation:
+        """Evaluate the log-likelihood, after moving any nodes that are off by the ``limits``."""
+        mixed = self
+        for remaining in range(_MOST_ROUNDS, -1, -1):
+            found = mixed._passes(vector)
+            nodes = mixed.nodes.adapted(found.logs, found.slopes, limits)
+            if (gentler := mixed._gentler(vector, found.fastest)) is not None:
+                return gentler.at(vector, matrices, limits)
+            if nodes is mixed.nodes or not remaining:
+                break
+            mixed = mixed.with_nodes(nodes)
+        logs, weights = logsumexp(found.logs + mixed.nodes.log_weights, axis=0), self.group_weights
+        values, sums = found.means
+        # A group's chains share what its log-likelihood is short of their posterior mean.
+        values = (
+            values
+            + ((logs - self._sums @ values) / np.bincount(self.group, self.within))[self.group]
+        )
+        scores, moves = np.hsplit(np.where(weights[:, None] > 0, sums, 0.0), [len(vector)])
+        outer = scores.T * weights @ scores if matrices else np.zeros((0, 0))
+        if matrices and len(weights) < min(_GROUPS_A_VALUE * len(vector), len(self.groups)):
+            outer = self._within_groups(found.central)
+        value = float(weights @ np.where(weights > 0, logs, 0.0))
+        return Evaluation(mixed, value, values, weights @ scores, weights @ moves, outer, outer)
+
+    def _within_groups(self, central: np.ndarray) -> np.ndarray:
+        """Estimate the information from the chains' scores, less what each group's effect takes."""
+        slopes, scores = central[:, :1], central[:, 1:]
+        own, cross = (self._sums @ slopes**2)[:, 0], self._sums @ (slopes * scores)
+        taken = cross.T * (self.group_weights / (own + 1)) @ cross
+        return scores.T * self.chain_weights @ scores - taken
+
+    def integrated(self, at: Evaluation, vector: np.ndarray) -> tuple[Evaluation, float]:
+        """Take more nodes until the log-likelihood stops changing."""
+        mixed, error = self, np.inf
+        for count in (count for count in _NODES if count > self.nodes.count):
+            finer = mixed.with_nodes(mixed.nodes._replace(count=count)).at(vector, False, _CLOSELY)
+            if (error := abs(finer.value - at.value)) <= halving.limit(self):
+                break
+            at, mixed = finer, cast(Self, finer.likelihood)
+        else:  # There are no more nodes to be had, so judge by the next fewer.
+            fewer = mixed.with_nodes(mixed.nodes._replace(count=_NODES[-2]))
+            error = abs(fewer.at(vector, False).value - at.value)
+        return at, error
+
+    @np.errstate(invalid="ignore", over="ignore", divide="ignore")
+    def posterior(self, vector: np.ndarray) -> np.ndarray:
+        """Give the chance of each node, given its group's records: [nodes, groups]."""
+        logs = self.nodes.log_weights
+        for k, node in enumerate(self._at_each_node()):
+            logs[k] += self._sums @ node.at(vector, matrices=False).chain_values
+        return softmax(logs, axis=0)
+
+    def effects(self, vector: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Give each group's posterior mean and standard deviation."""
+        posterior, places = self.posterior(vector), self.nodes.places
+        means = (posterior * places).sum(axis=0)
+        return means, np.sqrt((posterior * (places - means) ** 2).sum(axis=0))
+
+    def by_step(self, vector: np.ndarray, read: Callable[[Laid, Pass], Any]) -> list[np.ndarray]:
+        """Give the posterior means."""
+        group, means = self.group[self.study.pieces.chain[self.layout.piece]], None
+        for node, shares in zip(self._at_each_node(), self.posterior(vector), strict=True):
+            each = [(x.T * shares[group]).T for x in node.by_step(vector, read)]
+            means = each if means is None else [*map(np.add, means, each)]
+        return cast(list[np.ndarray], means)
+
+    def step_matrices(self, vector: np.ndarray) -> np.ndarray:
+        """Give those at each group's likeliest effect."""
+        node = _AtNode(self, self.nodes.centres[self.group], self.chain_weights)
+        return node.step_matrices(vector)
+
+    def chain_scores(self, vector: np.ndarray) -> np.ndarray:
+        """Give the posterior means, which add up to each group's score."""
+        each = zip(self._at_each_node(), self.posterior(vector), strict=True)
+        return sum(node.chain_scores(vector) * x[self.group, None] for node, x in each)  # type: ignore[return-value]
+
+    def information(self, vector: np.ndarray, scale: np.ndarray) -> np.ndarray:
+        posterior, weights = self.posterior(vector), self.group_weights
+        total, mean = np.zeros((len(vector),) * 2), np.zeros((len(weights), len(vector)))
+        for node, shares in zip(self._at_each_node(posterior), posterior, strict=True):
+            if shares.max() > 1e-10:
+                scores = self._sums @ node.chain_scores(vector)
+                scores[shares * weights == 0] = 0.0
+                total += node.information(vector, scale) - scores.T * (weights * shares) @ scores
+                mean += shares[:, None] * scores
+        return total + mean.T * weights @ mean
+
+
+def likelihood_of(panel: Panel, design: Design, process: Process, **arranging: Any) -> Likelihood:
+    """Give a study's likelihood, with its own weights and its first steps in time."""
+    layout = Layout.of(arrange(panel, design, process, **arranging))
+    weights, groups = panel.weights / panel.unit_weight, process.groups(panel)
+    return Likelihood(layout, weights) if groups is None else Mixed(layout, weights, groups)
+
+
+def with_known_centres(point: Any) -> Process:
+    """Give a point's model, with what the data say of each centre's effect, for new subjects."""
+    likelihood, process = point.likelihood, point.likelihood.process
+    part = process.find(Frailty)[0]
+    if part is None or part.column is None:
+        return process
+    labels = map(text_of, part.labelled(likelihood.study.panel)[1])
+    known = zip(
+        labels,
+        zip(*(x.tolist() for x in likelihood.effects(point.vector)), strict=True),
+        strict=True,
+    )
+    parts = (replace(part, known=dict(known)) if own is part else own for own in process.parts)
+    return replace(process, parts=tuple(parts))

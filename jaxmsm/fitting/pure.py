@@ -1,0 +1,124 @@
+"""A study's log-likelihood as a pure JAX function of the values, for optimisers and samplers.
+
+It runs the fits' own forward pass on the same blocks, and takes the chain rule inside JAX. A block
+whose hazards have grown too large for the series is squared instead, so it is right at any values.
+The nodes of a frailty follow each group's posterior, by a few steps of Newton's method from where
+the fit left them.
+"""
+
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from scipy.special import roots_hermitenorm
+
+from jaxmsm.core.continuous.exponential import anywhere
+from jaxmsm.core.continuous.forward import GENTLE, StateSpace, forward
+from jaxmsm.fitting.likelihood import Likelihood, chances_of
+from jaxmsm.fitting.mixture import Mixed
+
+# With more blocks than this, each is run again for the gradient, so that the memory is that of one.
+_BLOCKS_KEPT = 16
+# Steps of Newton's method, for subjects' frailties and for those of centres.
+_NEWTON_STEPS = {True: 1, False: 4}
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class _Groups:
+    """Each chain's group and its weight within it, and each group's weight and last nodes."""
+
+    group: Any
+    within: Any
+    weights: Any
+    centres: Any
+    scales: Any
+    count: int = field(metadata={"static": True})
+    which: int = field(metadata={"static": True})
+    steps: int = field(metadata={"static": True})
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class PureLikelihood:
+    """``blocks`` has each block's data and predictors, and each step's chain or -1."""
+
+    blocks: Any
+    weights: Any
+    groups: _Groups | None
+    space: StateSpace
+
+    @classmethod
+    def of(cls, likelihood: Likelihood) -> Self:
+        layout, groups = replace(likelihood.layout, stiff=likelihood.layout.stiff & False), None
+        each = [
+            (laid.data, laid.predictors, np.append(laid.chains, -1).astype(np.int32)[laid.chain])
+            for laid in layout.make_blocks()
+        ]
+        if isinstance(mixed := likelihood, Mixed):
+            nodes, steps = mixed.nodes, _NEWTON_STEPS[len(mixed.nodes.centres) == len(mixed.groups)]
+            own = mixed.group, mixed.within, mixed.group_weights, nodes.centres, nodes.scales
+            groups = _Groups(*own, nodes.count, mixed.which, steps)
+        blocks = jax.tree.map(lambda *arrays: np.stack(arrays), *each)
+        return jax.device_put(cls(blocks, likelihood.chain_weights, groups, likelihood.study.space))
+
+    def __call__(self, vector: Array) -> Array:
+        return jnp.where(self.weights > 0, self.weights * self.chain_values(vector), 0.0).sum()
+
+    def chain_values(self, vector: Array) -> Array:
+        """Give each chain's log-likelihood. Those of a group with a frailty share the group's."""
+        if (groups := self.groups) is None:
+            return self._given(vector, None)
+
+        def by_group(values: Array) -> Array:
+            return jax.ops.segment_sum(groups.within * values, groups.group, len(groups.weights))
+
+        def log_posterior(vector: Array, places: Array) -> tuple[Array, Array]:
+            values = self._given(vector, places[groups.group])
+            return by_group(values) - places**2 / 2, values
+
+        def newton(_: int, nodes: tuple[Array, Array]) -> tuple[Array, Array]:
+            (centres, scales), at = nodes, partial(log_posterior, jax.lax.stop_gradient(vector))
+            low, middle, high = jax.lax.map(
+                at, centres + scales * np.array([[-1.0], [0.0], [1.0]])
+            )[0]
+            curvature = jnp.maximum((2 * middle - low - high) / scales**2, 0.5)
+            step = jnp.clip((high - low) / (2 * scales * curvature), -2.0, 2.0)
+            return centres + step, curvature**-0.5
+
+        nodes = jax.lax.fori_loop(0, groups.steps, newton, (groups.centres, groups.scales))
+        (centres, scales), (roots, weights) = (
+            jax.lax.stop_gradient(nodes),
+            roots_hermitenorm(groups.count),
+        )
+        logs, values = jax.lax.map(
+            jax.checkpoint(partial(log_posterior, vector)), centres + scales * roots[:, None]
+        )
+        logs += (np.log(weights / weights.sum()) + roots**2 / 2)[:, None] + jnp.log(scales)
+        means = (jax.nn.softmax(logs, axis=0)[:, groups.group] * values).sum(axis=0)
+        short = (jax.nn.logsumexp(logs, axis=0) - by_group(means)) / by_group(jnp.ones(()))
+        return means + short[groups.group]
+
+    def _given(self, vector: Array, effects: Array | None) -> Array:
+        def of_block(block: Any) -> Array:
+            data, predictors, chain = block
+            inputs: Any = [sum(term.at(vector) for term in terms) for terms in predictors]
+            if effects is not None and self.groups is not None:
+                inputs[self.groups.which] = inputs[self.groups.which].at[-1].set(effects[chain])
+
+            def run(stiff: bool, inputs: Any) -> Any:
+                return forward(chances_of(inputs, data), data.block, self.space, stiff)
+
+            rough = anywhere(~(jax.lax.stop_gradient(run(False, inputs).fastest) <= GENTLE).all())
+            stiff = jax.checkpoint(lambda inputs: run(True, inputs).terms)
+            return jax.lax.cond(rough, stiff, lambda inputs: run(False, inputs).terms, inputs)
+
+        chain = self.blocks[-1]
+        terms = jax.lax.map(
+            of_block if len(chain) <= _BLOCKS_KEPT else jax.checkpoint(of_block), self.blocks
+        )
+        return jax.ops.segment_sum(terms.ravel(), chain.ravel(), len(self.weights))

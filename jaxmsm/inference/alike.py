@@ -1,0 +1,41 @@
+"""Studies that are simulated from a fit, with the real one's subjects and visits.
+
+The counts of a check depend on when subjects happen to be seen. In these studies they are counted
+in the same way.
+"""
+
+import warnings
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from jaxmsm.data.building import build_panel
+from jaxmsm.data.panel import Panel
+from jaxmsm.design.matrix import rebuild_design
+from jaxmsm.errors import DataWarning
+from jaxmsm.results.fit import Fit
+from jaxmsm.results.subjects import Subjects
+from jaxmsm.simulation import plans, studies
+
+
+def simulated_like(
+    fit: Fit, panel: Panel, dated: np.ndarray, copies: int, rng: np.random.Generator
+) -> Subjects:
+    """Simulate a study so many times over, as one panel."""
+    source, n = fit._simulator(), len(panel.ids)
+    plan = plans.of_study(source, panel).of_subjects(np.tile(np.arange(n), copies))
+    if (centre := plans.centre_of(source)) is not None and copies > 1:
+        # Each copy has its own frailties.
+        codes = pd.factorize(plan.subjects[centre])[0] + n * (np.arange(n * copies) // n)
+        plan = replace(plan, subjects=plan.subjects.assign(**{centre: codes}))
+    table = studies.visits(source, plans.continued(plan, panel, rng), rng, np.flatnonzero(dated))
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", DataWarning)  # They would be about data that nobody sees.
+        drawn = build_panel(
+            studies.as_visits(table, panel.sampling), fit.model, fit._first_state, lone=True
+        )
+    drawn, terms = replace(drawn, usual_range=panel.span), source.terms
+    return Subjects(
+        drawn, None if terms is None else rebuild_design(drawn, terms, "refuse")[1], True
+    )

@@ -1,0 +1,116 @@
+"""The log density of a fit in continuous time, as a pure JAX function for any sampler."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxmsm.core.api import require_float64
+from jaxmsm.fitting.pure import PureLikelihood
+from jaxmsm.fitting.runtime import numerics
+from jaxmsm.results.continuous import fitted_point, maximum_of
+from jaxmsm.results.estimates import Maximum
+from jaxmsm.results.fit import Fit, require_fit
+from jaxmsm.results.subjects import data_of
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False, repr=False)
+class LogDensity:
+    """A fit's log-likelihood, less its penalty, plus the log densities of its priors.
+
+    Call it with a vector of the free parameters on their link scales. It is a pytree, so a jitted
+    function can take it as an argument, which compiles faster for a large study than closing over
+    it.
+    """
+
+    _likelihood: PureLikelihood
+    # For each run of visits, which chain it is, and whose.
+    _runs: tuple[Any, Any]
+    _maximum: Maximum = field(metadata={"static": True})
+    _n_subjects: int = field(metadata={"static": True})
+
+    @property
+    def names(self) -> list[str]:
+        """The name of each entry. Fixed parameters are left out, and equal ones are there once."""
+        return [self._maximum.process.names[k] for k in self._maximum.sampled.rows]
+
+    @property
+    def point(self) -> np.ndarray:
+        """The fit's own estimate. A rate or a variance of zero is at a value as good as zero."""
+        return self._maximum.sampled.links[self._maximum.sampled.rows]
+
+    def __call__(self, vector: Any) -> Array:
+        """Give the log density. It is minus infinity where chances of errors would sum past 1."""
+        maximum, (vector, values) = self._maximum, self._checked(vector)
+        process = maximum.process
+        total = self._likelihood(values) - maximum.strengths @ process.ridge.members @ values**2 / 2
+        for part, own in process.placed:
+            if (penalty := part.penalty) is not None:
+                total -= penalty.in_jax(values[own])  # type: ignore[attr-defined]
+        if (prior := maximum.constraints.prior) is not None:
+            links = maximum.sampled.all_links(vector)[prior.rows]
+            total += jax.scipy.stats.norm.logpdf(links, prior.means, prior.deviations).sum()
+        inside = (values >= process.floors - 1e-6) & (values <= process.ceilings + 1e-6)
+        return jnp.where(inside.all() | jnp.isnan(vector).any(), total, -jnp.inf)
+
+    def subjects(self, vector: Any) -> Array:
+        """Give each subject's own log-likelihood, unweighted and in order of id."""
+        values, (chain, subject) = (
+            self._likelihood.chain_values(self._checked(vector)[1]),
+            self._runs,
+        )
+        return jax.ops.segment_sum(values[chain], subject, self._n_subjects)
+
+    def _checked(self, vector: Any) -> tuple[Array, Array]:
+        require_float64()
+        if (vector := jnp.asarray(vector, float)).shape != self.point.shape:
+            raise ValueError(
+                f"The vector must have shape {self.point.shape}, and not {vector.shape}."
+            )
+        return vector, self._maximum.sampled.vector(vector)
+
+    def __repr__(self) -> str:
+        return f"<LogDensity of {len(self.point):,} parameters and {self._n_subjects:,} subjects>"
+
+
+def log_density(fit: Fit, *, visits: Any = None) -> LogDensity:
+    """Give the log density of a fit in continuous time, with all its parts, for a sampler.
+
+    It has the fit's `priors`, and any penalty at the strength that the fit chose. A parameter with
+    neither has a flat prior on its link scale, which may be improper. It composes with `jit`,
+    `grad`, `jvp`, `hessian` and `vmap`, and needs JAX's float64 switched on.
+
+    Parameters
+    ----------
+    fit : Fit
+    visits : Visits or DataFrame, optional
+        The fitted data, if the fit was loaded from a file.
+
+    Returns
+    -------
+    LogDensity
+        A function of one vector, with its `point`, its `names`, and `subjects(vector)`. Give the
+        sampler's draws to the fit's `with_draws`.
+
+    Examples
+    --------
+    >>> import jax, jaxmsm
+    >>> fit = jaxmsm.fit_piecewise(jaxmsm.simulation.scenario(1, 100, seed=1), "1->2, 1->3, 2->3")
+    >>> density = jaxmsm.log_density(fit)
+    >>> density.names
+    ['1->2: rate', '1->3: rate', '2->3: rate']
+    >>> with jax.enable_x64(True):
+    ...     bool(abs(jax.jit(density)(density.point) - fit.log_likelihood) < 1e-6)
+    True
+    """
+    require_fit(fit)
+    maximum, (panel, design) = maximum_of(fit, "A log density"), data_of(fit, visits)
+    maximum.sampled  # noqa: B018  (It refuses a fit whose parameters have no link scale.)
+    with numerics():
+        likelihood = fitted_point(fit, panel, design).likelihood
+        runs = jax.device_put((likelihood.study.member, likelihood.study.subject))
+        return LogDensity(PureLikelihood.of(likelihood), runs, maximum, len(panel.ids))

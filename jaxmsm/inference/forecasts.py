@@ -1,0 +1,152 @@
+"""What a fit says of any subjects: how likely their records are, and where they will be.
+
+A forecast is the fit's own forward pass, carried on past the last visit. So it allows for every
+record, for errors in them, for the time in the state and for what the history says of a frailty.
+"""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from jaxmsm.fitting.runtime import numerics
+from jaxmsm.inference.through_jumps import as_steps, follow
+from jaxmsm.layouts.equal_times import tolerance
+from jaxmsm.model.arguments import as_times
+from jaxmsm.prediction.tabulating import labels
+from jaxmsm.prediction.uncertainty import INTERVAL_COLUMNS, STEP, Resampled
+from jaxmsm.results import posterior
+from jaxmsm.results.continuous import ContinuousFit, maximum_of
+from jaxmsm.results.estimates import as_vector
+from jaxmsm.results.fit import Fit
+from jaxmsm.results.replicates import Estimate
+from jaxmsm.results.subjects import Subjects, subjects_of
+
+
+def log_likelihoods(fit: Fit, visits: Any = None) -> pd.Series:
+    """Give each subject's log-likelihood under a fit. On held-out subjects, it scores the model.
+
+    Like the fit's own, it is conditional on the first visit, unless that is in the likelihood. It
+    is not weighted. Subjects who share a frailty share their centre's log-likelihood between them.
+    A non-parametric fit gives minus infinity to a dated entry at a time at which it has no jump,
+    and NaN to a subject who is seen past its follow-up.
+
+    Parameters
+    ----------
+    fit : Fit
+    visits : Visits or DataFrame, optional
+        Any subjects, even with one visit. By default, those who were fitted.
+
+    Returns
+    -------
+    Series
+        By id.
+
+    Examples
+    --------
+    >>> import jaxmsm
+    >>> fit = jaxmsm.fit_piecewise(jaxmsm.simulation.scenario(1, 100, seed=1), "1->2, 1->3, 2->3")
+    >>> len(jaxmsm.log_likelihoods(fit, jaxmsm.simulation.scenario(1, 20, seed=2)))
+    20
+    """
+    subjects = subjects_of(fit, visits)
+    panel = subjects.panel
+    if isinstance(fit, ContinuousFit):
+        with numerics():
+            at = posterior.evaluated(maximum_of(fit, "This"), subjects)
+        values = at.likelihood.by_subject(at.chain_values)
+    else:
+        values = follow(*as_steps(fit, fit._estimate, subjects.design), panel, np.zeros(0))[0]
+        values[panel.time[panel.last] > fit.follow_up[1] + tolerance(*fit.follow_up)] = np.nan
+    return pd.Series(values, pd.Index(panel.ids, name="id"), name="log_likelihood")
+
+
+def forecast(
+    fit: Fit, visits: Any, times: ArrayLike, *, level: float | None = None
+) -> pd.DataFrame:
+    """Give each subject's chance of each true state at some times, given all their own records.
+
+    The covariates of their last visit hold from then on. The intervals are for the uncertainty of
+    the fit: by the delta method, or from the replicates after `jaxmsm.bootstrap`.
+
+    Parameters
+    ----------
+    fit : Fit
+    visits : Visits or DataFrame
+        Any subjects, even with one visit. None takes those who were fitted. Subjects of a centre
+        that was fitted start from what the fit knows of its frailty.
+    times : number or array
+        On the fit's own clock. A time before a subject's last visit has NaN: see `decode`. So has
+        one past the follow-up of a non-parametric fit.
+    level : float, optional
+
+    Returns
+    -------
+    DataFrame
+        `id`, `time`, `state`, `estimate`, and any `std_error`, `ci_lower` and `ci_upper`.
+
+    Examples
+    --------
+    >>> import jaxmsm
+    >>> fit = jaxmsm.fit_piecewise(jaxmsm.simulation.scenario(1, 100, seed=1), "1->2, 1->3, 2->3")
+    >>> patient = {"id": ["new", "new"], "time": [0, 2], "state": [1, 2]}
+    >>> jaxmsm.forecast(fit, patient, 5)[["id", "time", "state"]]
+        id  time  state
+    0  new   5.0      1
+    1  new   5.0      2
+    2  new   5.0      3
+    """
+    subjects, at = subjects_of(fit, visits, open_ended=True), as_times(times)
+    if not len(at):
+        raise ValueError("forecast needs one time or more.")
+    fit, panel, slack = fit._at_level(level), subjects.panel, tolerance(*fit.follow_up)
+    known = at >= panel.time[panel.last, None] - slack
+    with numerics():
+        if isinstance(fit, ContinuousFit):
+            chances_under = _in_continuous_time(fit, subjects, at)
+        else:
+            known &= at <= fit.follow_up[1] + slack
+
+            def chances_under(estimate: Estimate) -> np.ndarray:
+                return follow(*as_steps(fit, estimate, subjects.design), panel, at)[1].swapaxes(
+                    0, 1
+                )
+
+        def quantity(estimate: Any, _: np.ndarray) -> np.ndarray:
+            return chances_under(estimate).reshape(1, -1)
+
+        values = {"estimate": quantity(fit._estimate, at)}
+        resampled = fit._draws and Resampled(fit._draws.estimates, fit._draws.level)
+        if (errors := fit._uncertainty_of(resampled, lambda estimate: estimate)) is not None:  # type: ignore[arg-type, return-value]
+            interval = errors.interval(quantity, at[:1], values["estimate"], 1.0)
+            values.update(zip(INTERVAL_COLUMNS, interval, strict=True))
+    size = len(fit.model.states)
+    keys = {
+        "id": panel.ids.repeat(len(at) * size),
+        "time": np.tile(at.repeat(size), len(panel.ids)),
+        "state": labels(fit.model, np.tile(np.arange(size), known.size)),
+    }
+    return pd.DataFrame(
+        keys | {k: np.where(known.repeat(size), x[0], np.nan) for k, x in values.items()}
+    )
+
+
+def _in_continuous_time(fit: Fit, subjects: Subjects, times: np.ndarray) -> Any:
+    """Give the function from an estimate to the chances [subjects, times, states]."""
+    maximum, panel = maximum_of(fit, "This"), subjects.panel
+    posterior.require_possible(at := posterior.evaluated(maximum, subjects, ahead=times))
+    likelihood, fitted = posterior.fine_enough(at.likelihood, maximum.vector)
+    (distinct, place), ahead = np.unique(times, return_inverse=True), likelihood.study.ahead
+    near = 100 * STEP * np.abs(maximum.covariance.directions).max(initial=0.0)
+
+    def chances_under(estimate: Estimate) -> np.ndarray:
+        vector, after = as_vector(estimate), fitted
+        if (distance := np.abs(vector - maximum.vector).max(initial=0.0)) > 0:
+            own = likelihood if distance <= near else likelihood.at(vector, False).likelihood
+            after = posterior.after_pieces(own, vector)
+        chances = posterior.at_visits(likelihood, after)[panel.last, None].repeat(len(distinct), 1)
+        chances[ahead.subject, np.searchsorted(distinct, ahead.time)] = after[ahead.piece]
+        return chances[:, place]
+
+    return chances_under

@@ -1,0 +1,144 @@
+"""Pearson's test for panel data, with a p-value by simulating and refitting."""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxmsm.data.panel import Panel
+from jaxmsm.errors import ConvergenceWarning, warn
+from jaxmsm.estimators.table import ESTIMATORS
+from jaxmsm.fitting.runtime import progress_bar
+from jaxmsm.inference.alike import simulated_like
+from jaxmsm.inference.expected import counts_at, expected_of, timed_states
+from jaxmsm.model.arguments import whole_number
+from jaxmsm.prediction.tabulating import labels
+from jaxmsm.results.continuous import maximum_of
+from jaxmsm.results.estimates import Maximum, as_vector
+from jaxmsm.results.fit import Fit, require_fit
+from jaxmsm.results.subjects import Subjects, data_of
+
+
+class PearsonTest(NamedTuple):
+    """Pearson's statistic, its p-value, its table, and the statistics of the simulated studies."""
+
+    statistic: float
+    p_value: float
+    table: pd.DataFrame
+    simulated: np.ndarray
+
+    def __repr__(self) -> str:
+        return f"PearsonTest(statistic={self.statistic:.4g}, p_value={self.p_value:.3g})"
+
+
+def pearson_test(
+    fit: Fit, replicates: int = 199, *, periods: int = 3, gaps: int = 3, visits: Any = None,
+    seed: int | None = 0, progress: bool | None = None,
+) -> PearsonTest:  # fmt: skip
+    """Test a fit in continuous time, by the moves between consecutive records.
+
+    Pairs of visits are grouped by the time of the later one, and within that by the gap between
+    them (Aguirre-Hernández and Farewell 2002). The statistic sums (observed - expected)^2 /
+    expected over each group's pairs of records. A dated entry sets its own gap, so it is grouped by
+    time alone, and expected as in `goodness_of_fit`. The statistic is not chi-squared: its p-value
+    is from studies that are simulated from the fit, and each refitted.
+
+    Parameters
+    ----------
+    fit : Fit
+    replicates : int
+        How many studies to simulate. The least p-value is 1 / (replicates + 1).
+    periods, gaps : int
+        How many groups of times to make, and of gaps within each, with about as many pairs in each.
+    visits : Visits or DataFrame, optional
+        The fitted data, if the fit was loaded from a file.
+    seed, progress
+        As in `bootstrap`.
+
+    Returns
+    -------
+    PearsonTest
+        `statistic`, `p_value`, the `simulated` statistics, and a `table` with `period`, `gap`,
+        `from_state`, `to_state`, `observed` and `expected`. Groups count from 1, and a dated entry
+        has the `gap` 0. A `from_state` that was a set is missing.
+
+    Examples
+    --------
+    >>> import jaxmsm
+    >>> fit = jaxmsm.fit_piecewise(jaxmsm.simulation.scenario(3, 300, seed=1), "1->2, 1->3, 2->3")
+    >>> jaxmsm.pearson_test(fit, 19).p_value
+    0.05
+    """
+    require_fit(fit)
+    maximum, count = maximum_of(fit, "Pearson's test"), whole_number("replicates", replicates, 1)
+    groups = whole_number("periods", periods, 1), whole_number("gaps", gaps, 1)
+    panel, design = data_of(fit, visits)
+    dated, rng = timed_states(panel), np.random.default_rng(seed)
+    table = _pearson_table(maximum, Subjects(panel, design, True), dated, *groups)
+    simulated, failed = np.empty(count), 0
+    with progress_bar(progress, "Simulating", total=count, unit="study") as bar:
+        for k in range(count):
+            drawn = simulated_like(fit, panel, dated, 1, rng)
+            refit = ESTIMATORS[fit._kind].refitter(fit, *drawn[:2])
+            estimate, converged = refit(drawn.panel.weights, np.zeros(0))
+            own = _pearson_table(
+                replace(maximum, vector=as_vector(estimate)), drawn, dated, *groups
+            )
+            simulated[k], failed = _statistic(own, panel), failed + (not converged)
+            bar.update()
+    if failed > count / 10:
+        warn(
+            f"{failed} of the {count} refits did not converge, so the p-value is unreliable.",
+            ConvergenceWarning,
+        )
+    statistic = _statistic(table, panel)
+    return PearsonTest(
+        statistic, float((1 + (~(simulated < statistic)).sum()) / (1 + count)), table, simulated
+    )
+
+
+def _statistic(table: pd.DataFrame, panel: Panel) -> float:
+    return float(
+        ((table["observed"] - table["expected"]) ** 2 / table["expected"]).sum() / panel.unit_weight
+    )
+
+
+def _pearson_table(
+    maximum: Maximum, subjects: Subjects, dated: np.ndarray, periods: int, gaps: int
+) -> pd.DataFrame:
+    panel, size = subjects.panel, len(dated)
+    later = np.flatnonzero(~panel.first)
+    time, length, timed = panel.time[later], np.diff(panel.time)[later - 1], panel.exact[later]
+    cuts = np.quantile(time, np.arange(1, periods) / periods)
+    period, gap = np.searchsorted(cuts, time, side="right"), np.zeros(len(later), dtype=int)
+    for own in (own for k in range(periods) if (own := (period == k) & ~timed).any()):
+        gap[own] = 1 + np.searchsorted(
+            np.quantile(length[own], np.arange(1, gaps) / gaps), length[own], "right"
+        )
+    source = np.where(panel.recorded.sum(axis=1) == 1, panel.recorded.argmax(axis=1), size)
+    expected, counts = (
+        expected_of(maximum, subjects, cuts, dated),
+        np.zeros((2, periods, gaps + 1, size + 1, size)),
+    )
+    for total, own in zip(
+        counts, counts_at(panel, later, expected.chances[later], dated)[1:], strict=True
+    ):
+        np.add.at(total, (period, gap, source[later - 1]), own)
+    np.add.at(
+        counts[1, :, 0],
+        (np.searchsorted(cuts, expected.time), source[expected.visit]),
+        expected.entries,
+    )
+    cells = np.nonzero(counts[1] > 1e-12)
+    names = pd.Series(panel.model.states).convert_dtypes().array
+    return pd.DataFrame(
+        {
+            "period": cells[0] + 1,
+            "gap": cells[1],
+            "from_state": names.take(np.where(cells[2] < size, cells[2], -1), allow_fill=True),
+            "to_state": labels(panel.model, cells[3]),
+            "observed": counts[0][cells],
+            "expected": counts[1][cells],
+        }
+    )

@@ -1,0 +1,147 @@
+"""Observed against expected prevalence.
+
+The expected counts and their variance are from simulated studies. A fit follows its own data, so
+each count is first regressed on the subject's score, which takes out what estimation does to it.
+"""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+from scipy.sparse import csr_array
+
+from jaxmsm.data.panel import Panel
+from jaxmsm.design.covariates import column_of
+from jaxmsm.fitting.mixture import likelihood_of
+from jaxmsm.fitting.runtime import numerics
+from jaxmsm.inference.alike import simulated_like
+from jaxmsm.inference.expected import timed_states
+from jaxmsm.model.arguments import as_level, as_times, can_leave, round_times
+from jaxmsm.prediction.tabulating import labels
+from jaxmsm.prediction.uncertainty import normal_quantile
+from jaxmsm.results.continuous import ContinuousFit, maximum_of
+from jaxmsm.results.estimates import Maximum
+from jaxmsm.results.fit import Fit
+from jaxmsm.results.subjects import Subjects, subjects_of
+
+# Prevalence simulates about so many subjects, in as many copies of the study as that makes.
+_SIMULATED, _COPIES = 40_000, (4, 400)
+
+
+def prevalence(
+    fit: Fit, times: ArrayLike | None = None, *, by: str | None = None, visits: Any = None,
+    level: float = 0.95, seed: int | None = 0,
+) -> pd.DataFrame:  # fmt: skip
+    """Count the subjects in each state at some times, beside what the fit expects of that count.
+
+    A subject counts in the state of their latest record, from their first visit to their last, and
+    for ever once that state is absorbing. That is how msm counts. Such counts lag behind the true
+    states, so the expected ones are not the fit's probabilities: they are from simulating the fit
+    at the study's own visits, and counting alike.
+
+    Parameters
+    ----------
+    fit : Fit
+    times : number or array, optional
+        By default, round ones within the follow-up.
+    by : str, optional
+        A column, whose value at each subject's first visit splits the counts.
+    visits : Visits or DataFrame, optional
+        Any subjects. By default, those who were fitted.
+    level : float
+        The chance that an observed count is inside its band, if the model is right. For the fitted
+        subjects of a fit in continuous time, the band allows for the fit having followed them.
+    seed : int or None
+
+    Returns
+    -------
+    DataFrame
+        Any column of `by`, then `time`, `state`, the weighted `observed` and `expected`, and the
+        band's `ci_lower` and `ci_upper`. `jaxmsm.plots.prevalence(table, fit.model)` draws it.
+
+    Examples
+    --------
+    >>> import jaxmsm
+    >>> fit = jaxmsm.fit_piecewise(jaxmsm.simulation.scenario(1, 100, seed=1), "1->2, 1->3, 2->3")
+    >>> list(jaxmsm.prevalence(fit, [2, 5]).columns)
+    ['time', 'state', 'observed', 'expected', 'ci_lower', 'ci_upper']
+    """
+    (panel, _, fitted), reach = subjects_of(fit, visits), normal_quantile(as_level(level))
+    at, n, size = (
+        round_times(*panel.span) if times is None else as_times(times),
+        len(panel.ids),
+        len(fit.model.states),
+    )
+    group, names = np.zeros(n, dtype=int), pd.Index([""])
+    if by is not None:
+        group, names = pd.factorize(column_of(panel, str(by), "`by`")[panel.first], True, False)
+    copies = int(np.clip(_SIMULATED // n, *_COPIES))
+    drawn = simulated_like(fit, panel, timed_states(panel), copies, np.random.default_rng(seed))
+
+    # The independent units are the subjects, or the centres that share a frailty.
+    centres = (
+        maximum_of(fit, "This").process.groups(panel) if isinstance(fit, ContinuousFit) else None
+    )
+    alone = centres is None or centres.max() + 1 == n
+    weights = panel.weights if alone else np.ones(centres.max() + 1)  # type: ignore[union-attr]
+    members = csr_array(
+        (np.ones(n) if alone else panel.weights, (np.arange(n) if alone else centres, np.arange(n)))
+    )
+
+    def by_unit(values: np.ndarray) -> np.ndarray:
+        """From [copies * subjects, cells] to [units, copies, cells]."""
+        flat = values.reshape(copies, n, -1).swapaxes(0, 1).reshape(n, -1)
+        return (members @ flat).reshape(len(weights), copies, -1)
+
+    scores, pulls = np.zeros((len(weights), copies, 0)), np.zeros((0, 0))
+    if fitted and isinstance(fit, ContinuousFit) and maximum_of(fit, "This").has_errors:
+        scores, penalty = _scores(maximum_of(fit, "This"), drawn)
+        scores = by_unit(scores)
+        information = np.einsum("u,ucp,ucq->pq", weights, scores, scores, optimize=True) / copies
+        sizes = np.sqrt(np.diag(information + penalty)) + 1e-300
+        scaled = (information + penalty * panel.unit_weight) / np.outer(sizes, sizes)
+        pulls = np.linalg.pinv(scaled, 1e-9, hermitian=True) / np.outer(sizes, sizes)
+
+    found, squares = [], weights**2 if panel.sampling else weights
+    for time in at:
+        observed = panel.weights @ _cells(panel, time, group, len(names))
+        counts = by_unit(_cells(drawn.panel, time, np.tile(group, copies), len(names)))
+        # The estimate moves by pulls @ score, and the expected count with it, by their covariance.
+        centred = counts - counts.mean(axis=1, keepdims=True)
+        slopes = np.einsum("u,ucp,uck->pk", weights, scores, centred, optimize=True) / (copies - 1)
+        left = counts - scores @ (pulls @ slopes)
+        spread = reach * np.sqrt(squares @ left.var(axis=1, ddof=1) * (1 + 1 / copies))
+        expected = weights @ counts.mean(axis=1)
+        middle = np.where(weights @ left.mean(axis=1) > 0, weights @ left.mean(axis=1), expected)
+        found.append([observed, middle, np.maximum(middle - spread, 0.0), middle + spread])
+    values = np.reshape(found, (len(at), 4, len(names), size)).transpose(1, 2, 0, 3).reshape(4, -1)
+    table = pd.DataFrame(
+        {
+            "time": np.tile(at.repeat(size), len(names)),
+            "state": labels(fit.model, np.tile(np.arange(size), len(names) * len(at))),
+            **dict(zip(("observed", "expected", "ci_lower", "ci_upper"), values, strict=True)),
+        }
+    )
+    if by is not None:
+        table.insert(0, by, names.repeat(len(at) * size))
+    return table
+
+
+def _cells(panel: Panel, time: float, group: np.ndarray, n_groups: int) -> np.ndarray:
+    """Mark the group and the state in which each subject counts, [subjects, groups * states]."""
+    size, position = len(panel.model.states), np.arange(len(panel.time))
+    named = (panel.recorded.sum(axis=1) == 1) & (panel.time <= time)
+    latest = np.maximum.reduceat(np.where(named, position, -1), np.flatnonzero(panel.first))
+    state = panel.recorded[latest].argmax(axis=1)
+    counted = (latest >= 0) & ((panel.time[panel.last] >= time) | ~can_leave(panel.model)[state])
+    return np.equal.outer(np.where(counted, group * size + state, -1), range(n_groups * size)) * 1.0
+
+
+def _scores(maximum: Maximum, subjects: Subjects) -> tuple[np.ndarray, np.ndarray]:
+    """Give some subjects' scores in the free values, and the Hessian of the penalties."""
+    with numerics():
+        at = likelihood_of(*subjects[:2], maximum.process).at(maximum.vector, matrices=False)
+        point = maximum.point(at)
+        scores = at.likelihood.subject_scores(maximum.vector) @ point.tangent
+        return scores, point.reduced(point.penalty_hessian(exact=False))

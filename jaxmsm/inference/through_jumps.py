@@ -1,0 +1,87 @@
+"""Follow subjects through the jumps of a non-parametric fit, by the forward algorithm.
+
+Between two visits a subject's vector of chances loses whatever makes a dated move. A dated entry
+has the chance of its jump, which is 0 at a time at which the fit has none.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from jaxmsm.data.panel import Panel
+from jaxmsm.design.matrix import Design
+from jaxmsm.inference.expected import given_evidence
+from jaxmsm.layouts.equal_times import tolerance
+from jaxmsm.prediction.curves import StepCurves, hazards_of, jumps_and_stays
+from jaxmsm.results.fit import Fit
+from jaxmsm.results.replicates import Estimate
+
+MOST_CELLS = 2000
+
+
+def follow(
+    curves: StepCurves, ratios: np.ndarray, panel: Panel, times: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Give each subject's log-likelihood, and their chances [times, subjects, states].
+
+    ``ratios`` [visits or 1, transitions] are the hazard ratios that hold after each visit.
+    """
+    model, n, slack = curves.model, len(panel.ids), tolerance(curves.origin, curves.end)
+    hazards, into = (
+        hazards_of(model, curves.jumps, curves.stays),
+        np.eye(len(model.states))[model.targets],
+    )
+    unseen, first, last = ~np.isin(range(into.shape[1]), model.dated), panel.first, panel.last
+    shares, arriving, logs = np.zeros((n, len(unseen))), np.zeros((n, len(unseen))), np.zeros(n)
+    own, ahead = np.ones((n if len(ratios) > 1 else 1, len(into))), np.zeros((n, 1), dtype=bool)
+    visits: dict[int, list[np.ndarray]] = {}
+    for passed, at in in_rounds(panel, curves.times - slack):
+        visits.setdefault(passed, []).append(at)
+    wanted, chances = (
+        np.searchsorted(curves.times - slack, times, "right"),
+        np.empty((len(times), *shares.shape)),
+    )
+    for passed in range(max(*visits, *wanted, 0) + 1):
+        if passed:
+            jumps, stays = jumps_and_stays(model, hazards[passed - 1] * own)
+            arriving = (shares[:, model.sources] * jumps) @ into
+            shares = shares * stays + arriving * (unseen | ahead)
+        for at in visits.get(passed, []):
+            who, on_time = (
+                panel.subject[at],
+                passed and np.abs(panel.time[at] - curves.times[passed - 1]) <= slack,
+            )
+            reached = np.where(
+                panel.exact[at, None], arriving[who] * np.reshape(on_time, (-1, 1)), shares[who]
+            )
+            with np.errstate(divide="ignore"):
+                logs[who] += np.where(
+                    first[at], 0.0, np.log((reached * panel.states[at]).sum(axis=1))
+                )
+            shares[who], ahead[who, 0] = given_evidence(reached, panel.states[at]), last[at]
+            if len(ratios) > 1:
+                own[who] = ratios[at]
+        chances[wanted == passed] = shares
+    return logs, chances
+
+
+def in_rounds(panel: Panel, ends: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
+    """Yield how many cells have passed, and visits made then, no subject twice in one yield."""
+    passed = np.searchsorted(ends, panel.time, side="right")
+    position = np.arange(len(passed))
+    fresh = (np.diff(panel.subject, prepend=-1) != 0) | (np.diff(passed, prepend=-1) != 0)
+    turn = position - np.maximum.accumulate(position * fresh)
+    order = np.lexsort((turn, passed))
+    changes = (np.diff(passed[order]) != 0) | (np.diff(turn[order]) != 0)
+    for at in np.split(order, np.flatnonzero(changes) + 1):
+        yield int(passed[at[0]]), at
+
+
+def as_steps(fit: Fit, estimate: Estimate, design: Design | None) -> tuple[StepCurves, np.ndarray]:
+    """Give the mean subject's curves as steps, and the hazard ratios after each visit, if any."""
+    curves, ratios = fit._with_ratios(estimate, design)
+    if not curves.steps:  # An estimator from outside the package may give smooth curves.
+        times = np.linspace(curves.origin, curves.end, MOST_CELLS)
+        jumps = jumps_and_stays(fit.model, np.diff(curves.cumulative(times), axis=0))
+        curves = StepCurves(fit.model, curves.origin, curves.end, curves.initial, times[1:], *jumps)
+    return curves, ratios

@@ -1,0 +1,88 @@
+"""The transition matrices of steps in time, and the time that they spend in each state, in NumPy.
+
+For a step of length h, with generator A and a discount of d over it,
+
+    P = exp(A) = I + A phi(A)        time = h phi(A - d I)        phi(A) = sum of A^k / (k + 1)!
+
+Both are by scaling and squaring (Skaflestad and Wright 2009). Squaring P - I in place of P keeps
+the digits of a slow move beside a very fast one. The matrices' own axes come first, so that NumPy's
+loops run over many of them.
+"""
+
+import numpy as np
+
+from jaxmsm.core.continuous.forward import StateSpace
+
+Stack = np.ndarray
+"""[states, states, ...]"""
+
+
+def multiply(a: Stack, b: Stack) -> Stack:
+    return np.einsum("ij...,jk...->ik...", a, b)
+
+
+def stack_of(space: StateSpace, moves: np.ndarray, diagonal: np.ndarray | None = None) -> Stack:
+    """Put values [moves, ...] in matrices. By default their rows sum to 0."""
+    states = np.arange(len(space.reported))
+    stack = np.zeros((len(states), len(states), *moves.shape[1:]))
+    stack[space.sources, space.targets] = moves
+    stack[states, states] = -stack.sum(axis=1) if diagonal is None else diagonal
+    return stack
+
+
+def while_staying(space: StateSpace, hazards: np.ndarray) -> Stack:
+    """Give the steps' matrices for the subjects who do not leave their state, and never return."""
+    generators, size = stack_of(space, hazards), len(space.reported)
+    within = np.equal.outer(space.reported, space.reported).reshape(
+        size, size, *[1] * (hazards.ndim - 1)
+    )
+    # One more state takes in all who leave.
+    whole = np.zeros((size + 1, size + 1, *hazards.shape[1:]))
+    whole[:size, :size], whole[:size, size] = (
+        generators * within,
+        (generators * ~within).sum(axis=1),
+    )
+    return exponentials(whole, None)[0][:size, :size]
+
+
+def exponentials(generators: Stack, discounts: np.ndarray | None) -> tuple[Stack, Stack]:
+    """Give each P, and with ``discounts`` the share of the step that is spent in each state."""
+    shape, states = generators.shape, np.arange(len(generators))
+    flat, identity = generators.reshape(*shape[:2], -1), np.eye(len(states))[..., None]
+    decay = np.broadcast_to(0.0 if discounts is None else discounts, shape[2:]).ravel()
+    norms = decay - 2 * flat[states, states].min(axis=0)
+    squarings = np.maximum(np.frexp(4 * norms)[1], 0)
+    flat, decay = flat * np.ldexp(1.0, -squarings), np.ldexp(decay, -squarings)
+    largest = min(norms.max(initial=0.0), 0.25)
+    shares = _phi(flat, largest)
+    change = multiply(flat, shares)
+    if decay.any():
+        shares = _phi(flat - decay * identity, largest)
+    for done in range(squarings.max(initial=0)):
+        at = np.flatnonzero(squarings > done)
+        part = change.take(at, axis=2)
+        if discounts is not None:
+            first, worth = shares.take(at, axis=2), np.exp(-np.ldexp(decay[at], done))
+            shares[..., at] = (first + worth * (first + multiply(part, first))) / 2
+        part = 2 * part + multiply(part, part)
+        # In a fast loop, each squaring would double the error in the sum of a row.
+        part[states, states] -= part.sum(axis=1)
+        change[..., at] = part
+    matrices = identity + change
+    # Only rounding is tidied away, so that a real failure would still show.
+    np.abs(matrices, out=matrices, where=matrices > -1e-12)
+    return matrices.reshape(shape), shares.reshape(shape)
+
+
+def _phi(matrices: Stack, norm: float) -> Stack:
+    """Sum the series by Horner's rule, until its terms are lost in rounding."""
+    order, term, states = 2, norm**2 / 6, np.arange(len(matrices))
+    while term > 1e-16 or order < len(matrices):
+        order, term = order + 1, term * norm / (order + 2)
+    coefficients = 1 / np.cumprod(np.arange(1.0, order + 2))
+    total = matrices * coefficients[-1]
+    for coefficient in coefficients[-2:0:-1]:
+        total[states, states] += coefficient
+        total = multiply(matrices, total)
+    total[states, states] += 1.0
+    return total

@@ -1,0 +1,193 @@
+"""The curves of a process with hidden states or a frailty, in the model's own states.
+
+Each subject is a mixture of chains, one for each value of their frailty on an even grid. The
+trapezoidal rule on that grid converges as fast as Gauss's does (Trefethen and Weideman 2014).
+
+Someone in a state at the start of a prediction has just entered it, unless they have "stayed". If
+the study followed everyone from one origin, those who are in a state later on are a selected group,
+since the frail have left first. The mixture's weights are then those of that group. Under delayed
+entry, they are those of subjects who enter at the start.
+
+The intensities are those of the population: at each time, the flow out of a state over the share in
+it.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import cast
+
+import numpy as np
+
+from jaxmsm.prediction.continuous import ContinuousCurves
+from jaxmsm.prediction.exponentials import exponentials, stack_of, while_staying
+from jaxmsm.prediction.stepwise import Cohort
+from jaxmsm.process.frailty import Frailty
+
+# The grid's spacing, in the log intensities or in standard deviations, and its reach in the latter.
+_SPACING, _REACH = 0.7, 5.5
+# Shares are rescaled at least so often on the way, which keeps the digits of small ones.
+_RESCALINGS, _CHAINS_AT_ONCE, _STEPS_AT_ONCE = 32, 128, 64
+
+
+@dataclass(frozen=True, eq=False)
+class HiddenCurves(ContinuousCurves):
+    """``delayed_entry`` says whether the study's subjects entered at different times."""
+
+    delayed_entry: bool = False
+
+    @cached_property
+    def _grid_of_frailty(self) -> tuple[np.ndarray, np.ndarray]:
+        """The fit's own grid serves other estimates too, so that their differences are smooth."""
+        part, own = self.process.find(Frailty)
+        if part is None or "frailty" in self.conditions:
+            return np.zeros(1), np.ones(1)
+        size = np.abs(part.effects((self._fitted or self).vector[own])).max()
+        spacing = _SPACING / max(1.2 * size, 1.0)
+        count = np.ceil((_REACH + size) / spacing)
+        places = spacing * np.arange(-count, count + 1)
+        return places, np.exp(-(places**2) / 2) / np.exp(-(places**2) / 2).sum()
+
+    @property
+    def _width(self) -> int:
+        return len(self._grid_of_frailty[0])
+
+    def _hidden(self, times: np.ndarray, subjects: slice) -> tuple[np.ndarray, np.ndarray]:
+        """Give `Process.in_hidden_states` for each chain of some subjects."""
+        logs = self._logs(times, subjects).transpose(2, 0, 1)
+        given = {**self.conditions, "z": np.tile(self._grid_of_frailty[0], logs.shape[2])}
+        columns = self._columns[subjects].repeat(self._width, axis=0)
+        return self.process.in_hidden_states(
+            self.vector, logs.repeat(self._width, 2), columns, given
+        )
+
+    def _move_logs(self, times: np.ndarray, subjects: slice) -> np.ndarray:
+        return self._hidden(times, subjects)[0].swapaxes(1, 2)
+
+    def _totals(self, shares: np.ndarray) -> np.ndarray:
+        """Sum [..., hidden, chains] over each state's hidden ones and each subject's chains."""
+        by_state = self.process.space.reporting.T @ shares
+        return by_state.reshape(*by_state.shape[:-1], -1, self._width).sum(axis=-1)
+
+    def _within_states(self, shares: np.ndarray, otherwise: np.ndarray) -> np.ndarray:
+        """Scale shares to a sum of 1 in each state, for each subject who can be in it."""
+        totals = self._totals(shares)[..., self.process.space.reported, :].repeat(self._width, -1)
+        return np.where(totals > 1e-250, shares / (totals + 1e-300), otherwise)
+
+    def _opening(self, subjects: slice) -> np.ndarray:
+        """Give the shares within each state among those who enter the study, [hidden, chains]."""
+        shares = np.exp(self._hidden(np.zeros(0), subjects)[1])
+        return shares * np.resize(self._grid_of_frailty[1], shares.shape[1])
+
+    def _carried(
+        self, shares: np.ndarray, subjects: slice, start: float, times: np.ndarray, staying: bool
+    ) -> np.ndarray:
+        """Carry shares to some times, [times, hidden, chains], and give them within each state.
+
+        If ``staying``, they are those of the subjects who have not left their state since the
+        start.
+        """
+        asked = np.append(
+            np.maximum(times, start), np.linspace(start, max(times.max(), start), _RESCALINGS)
+        )
+        steps, space = self._steps(start, asked), self.process.space
+        each, opening = [shares], self._opening(subjects)
+        for low in range(0, len(steps.durations), _STEPS_AT_ONCE):
+            hazards = steps.moves(slice(low, low + _STEPS_AT_ONCE), subjects)[0]
+            matrices = (
+                while_staying(space, hazards)
+                if staying
+                else exponentials(stack_of(space, hazards), None)[0]
+            )
+            for matrix in np.moveaxis(matrices, 2, 0):
+                shares = np.einsum("iu,iju->ju", shares, matrix)
+                each.append(
+                    shares := self._within_states(shares, 0 * shares) if staying else shares
+                )
+        return self._within_states(np.array(each)[steps.passed[: len(times)]], opening)
+
+    def _from_origin(self, subjects: slice, times: np.ndarray) -> np.ndarray:
+        initials = self._initials[subjects].T[list(self.process.space.reported)]
+        shares = self._opening(subjects) * initials.repeat(self._width, axis=1)
+        return self._carried(shares, subjects, self.origin, times, staying=False)
+
+    def _entering(self, subjects: slice, time: float) -> np.ndarray:
+        """Give the shares within each state among those who enter it at some time."""
+        mixed = self._width > 1 or len(set(self.process.space.entries)) > len(self.model.states)
+        if self.delayed_entry or time <= self.origin or not mixed:
+            return self._opening(subjects)
+        entries = self.process.space.entries
+        return np.eye(len(entries))[:, entries] @ self._from_origin(subjects, np.array([time]))[0]
+
+    def _cohort(self, start: float) -> Cohort:
+        stayed, space = self.conditions.get("stayed", 0.0), self.process.space
+
+        def first(subjects: slice) -> np.ndarray:
+            shares = self._entering(subjects, start - stayed)
+            if stayed:
+                shares = self._carried(shares, subjects, start - stayed, np.array([start]), True)[0]
+            starting = self._starting(subjects).repeat(self._width, axis=1)
+            return space.reporting.T[..., None] * shares * starting[:, None]
+
+        return Cohort(space, len(self.shares), first, self._width)
+
+    def _some_subjects(self) -> Iterator[slice]:
+        count = max(_CHAINS_AT_ONCE // self._width, 1)
+        return (slice(first, first + count) for first in range(0, len(self.shares), count))
+
+    def _hazards(self, shares: np.ndarray, times: np.ndarray, subjects: slice) -> np.ndarray:
+        """Give some subjects' share of the mean hazards, from `_carried` shares."""
+        space, weights = self.process.space, self.shares[subjects].repeat(self._width)
+        with np.errstate(over="ignore", invalid="ignore"):
+            rates = np.exp(self._hidden(times, subjects)[0]).swapaxes(0, 1)
+            flows = (shares[:, space.sources] * rates) @ weights
+        own = np.equal.outer(range(len(self.model.transitions)), space.transitions)
+        return np.transpose([flows[:, moves].sum(axis=1) for moves in own])
+
+    def intensities(self, times: np.ndarray) -> np.ndarray:
+        if not len(times):
+            return self._intensities(times)
+        each = (
+            self._hazards(self._from_origin(who, times), times, who)
+            for who in self._some_subjects()
+        )
+        return cast(np.ndarray, sum(each))
+
+    def cumulative(self, times: np.ndarray) -> np.ndarray:
+        times = np.maximum(times, self.origin)
+        if not (times > self.origin).any():
+            return np.zeros((len(times), len(self.model.transitions)))
+        # The frailest, and the first phases, leave soon after the origin.
+        early = self.origin + (times.max() - self.origin) * 0.5 ** np.arange(3, 12)
+        return self._cumulative(
+            self._cells(self.origin, np.append(times, early)).mesh(times), self.intensities
+        )
+
+    def stay_hazards(self, start: float, stays: np.ndarray) -> np.ndarray:
+        times = start + stays
+        each = (
+            self._hazards(
+                self._carried(self._entering(who, start), who, start, times, True), times, who
+            )
+            for who in self._some_subjects()
+        )
+        return cast(np.ndarray, sum(each))
+
+    def rates(self, times: np.ndarray) -> np.ndarray:
+        """They are those of a mover with a frailty of 0, and of a stay as `estimates` has them."""
+        factors, shifts = self.process.rescaling(self.vector)
+        return self._intensities(times) ** factors * np.exp(shifts)
+
+    def exit_rates(self, times: np.ndarray) -> np.ndarray:
+        space, means = self.process.space, np.zeros((len(times), len(self.model.states)))
+        within = np.equal.outer(space.reported, space.reported)
+        for who in self._some_subjects():
+            generators = np.moveaxis(
+                stack_of(space, np.exp(self._hidden(times, who)[0])), (0, 1), (2, 3)
+            )
+            # The mean time to leave solves -Q m = 1. One who never leaves gets a vast one.
+            stays = np.linalg.solve(
+                1e-300 * np.eye(len(within)) - generators * within, np.ones(len(within))
+            )
+            means += self._totals(stays.swapaxes(1, 2) * self._opening(who)) @ self.shares[who]
+        return np.where(means > 1e200, 0.0, 1 / means)

@@ -1,0 +1,231 @@
+"""From a quantity that is read off some curves to a tidy table, with intervals and warnings."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from jaxmsm.errors import DataWarning, ModelError, warn
+from jaxmsm.layouts.equal_times import tolerance
+from jaxmsm.model import Model
+from jaxmsm.model.arguments import as_initial, as_start, as_states, as_times, as_values, can_leave
+from jaxmsm.model.labels import listed
+from jaxmsm.prediction.curves import Curves
+from jaxmsm.prediction.uncertainty import INTERVAL_COLUMNS, SIGNED, Quantity, Uncertainty
+
+Label = int | str
+States = Label | Iterable[Label] | None
+Initial = Label | Mapping[Any, float] | ArrayLike | None
+
+
+def labels(model: Model, positions: np.ndarray) -> pd.Index:
+    """Give the user's labels for positions in the model's states."""
+    return pd.Index(list(model.states)).take(positions)
+
+
+def total_label(model: Model) -> str:
+    """Name the sum over states, as no state is named."""
+    return "total of all" if "total" in model.states else "total"
+
+
+class Cells(NamedTuple):
+    """The rows of a table at one time: sums over the states to start from, and the states reached.
+
+    ``sources`` is [sums, states] and ``targets`` [states, sums]. A sum that is not one of the
+    model's states has a label in ``names``.
+    """
+
+    sources: np.ndarray
+    targets: np.ndarray
+    names: dict[str, list[Any]]
+
+    @classmethod
+    def of(
+        cls, model: Model, from_state: States, initial: Initial, values: Any,
+        targets: np.ndarray | None = None,
+    ) -> Self:  # fmt: skip
+        """Take a user's arguments. With some ``targets``, their total follows them."""
+        identity, names = np.eye(len(model.states)), dict[str, list[Any]]()
+        sources, sums = identity[as_states(model, from_state)], identity
+        if initial is not None:
+            if from_state is not None:
+                raise ValueError("Give from_state or initial, and not both.")
+            sources = as_initial(model, initial)[None]
+            names |= {"from_state": ["mixture"]} if np.count_nonzero(sources) > 1 else {}
+        if values is not None:
+            sums, names["to_state"] = as_values(model, values)[:, None], [total_label(model)]
+        elif targets is not None:
+            sums = np.column_stack([identity[:, targets], identity[:, targets].sum(axis=1)])
+            names["to_state"] = [*labels(model, targets), total_label(model)]
+        return cls(sources, sums, names)
+
+    @property
+    def keys(self) -> dict[str, np.ndarray]:
+        rows, columns = self.sources.argmax(axis=1), self.targets.argmax(axis=0)
+        return {"from_state": rows.repeat(len(columns)), "to_state": np.tile(columns, len(rows))}
+
+    def ceiling(self, most: np.ndarray) -> Any:
+        """Give what the sums cannot exceed, if no state's own can exceed ``most``."""
+        if (self.targets < 0).any():
+            return SIGNED
+        return most[:, None] if np.isin(self.targets, (0, 1)).all() else None
+
+    def read(self, matrices: np.ndarray) -> np.ndarray:
+        """Give [times, cells]. An infinite entry counts only where it has a weight."""
+        weights = self.sources[:, None, :, None] * self.targets.T[None, :, None, :]
+        return np.transpose(
+            [
+                matrices[:, own != 0] @ own[own != 0]
+                for own in weights.reshape(-1, *weights.shape[2:])
+            ]
+        ).reshape(len(matrices), len(self.sources) * self.targets.shape[1])
+
+    def named(self, table: pd.DataFrame) -> pd.DataFrame:
+        """Put the labels of the sums in place. A mixture has no number at risk."""
+        for column, names in self.names.items():
+            table[column] = pd.Series(
+                np.resize(np.array(names, dtype=object), len(table)), dtype=object
+            )
+        return table.drop(columns=["at_risk"] * ("from_state" in self.names), errors="ignore")
+
+
+class Tabulating:
+    """What every table is made with. A contrast and the replicates change a few of these steps."""
+
+    model: Model
+
+    @property
+    def _curves(self) -> Curves:
+        raise NotImplementedError
+
+    @property
+    def _uncertainty(self) -> Uncertainty | None:
+        return None
+
+    def _at_level(self, level: float | None) -> Self:
+        """Give the same tables, with intervals of this confidence level."""
+        return self
+
+    def _with_share_past(self, table: pd.DataFrame, within: np.ndarray) -> pd.DataFrame:
+        """Add the share of each time that is not ``within`` the follow-up."""
+        estimate = table["estimate"].to_numpy()
+        with np.errstate(invalid="ignore", divide="ignore"):
+            shares = np.where(estimate == 0, 0.0, 1 - within.ravel() / estimate)
+        # The two times come from different steps, and agree to about six digits.
+        return table.assign(past_follow_up=shares.round(5) + 0.0)
+
+    def _warn_if_useless(self, table: pd.DataFrame) -> None:
+        """Warn of a time whose interval spans a factor of ten, and several follow-ups."""
+        if "ci_upper" not in table:
+            return
+        length, ends = self._curves.end - self._curves.origin, table[["ci_lower", "ci_upper"]].abs()
+        wide = (ends["ci_upper"] > 10 * ends["ci_lower"]) & (ends["ci_upper"] > 5 * length)
+        for row in table[wide & np.isfinite(table["estimate"])][:1].itertuples():
+            warn(
+                "The data say next to nothing of this expected time: from "
+                f"{listed([row.from_state])} its interval runs from {row.ci_lower:.2g} to "
+                f"{row.ci_upper:.2g}. It rests on intensities that few moves speak of, or on their "
+                "course past the follow-up. Give a finite end, or simpler intensities.",
+                DataWarning,
+            )
+
+    def _unsettled(self, table: pd.DataFrame) -> pd.Series:
+        return ~np.isfinite(table["estimate"])
+
+    def _warn_of_endless(self, table: pd.DataFrame, weighted: bool = False) -> None:
+        states = table["to_state"][self._unsettled(table)].unique()
+        if states := [x for x in states.tolist() if weighted or x not in self.model.absorbing]:
+            warn(
+                f"The expected time in {'some state with a value' if weighted else listed(states)} "
+                "is infinite, or too long to compute: with the fit's intensities carried on past "
+                "the follow-up, some subjects never leave for good. Give a finite end or a "
+                "`discount`, or intensities that do not die away.",
+                DataWarning,
+            )
+
+    def _warn_if_early(self, start: float) -> None:
+        curves = self._curves
+        if start < curves.origin - (curves.end - curves.origin) / 20:
+            taken = "nobody moves" if curves.steps else "the intensities are carried back"
+            warn(
+                f"The start, {start:g}, is well before the earliest visit, at {curves.origin:g}. "
+                f"No data speak of the time between, in which {taken}. Ask for a later start.",
+                DataWarning,
+            )
+
+    def _silent_after_end(self) -> ModelError:
+        return ModelError(
+            f"A non-parametric fit says nothing past the last visit, at {self._curves.end:.15g}. "
+            "Ask for a finite time up to that, or use fit_parametric or fit_smooth."
+        )
+
+    def _window(
+        self, start: float | None, times: ArrayLike | None, endless: bool = False
+    ) -> tuple[float, np.ndarray]:
+        curves = self._curves
+        begin = curves.origin if start is None else as_start(start)
+        slack = tolerance(curves.origin, curves.end)
+        if times is None:
+            return begin, curves.default_times[curves.default_times > begin + slack]
+        at = as_times(times, endless=endless)
+        if curves.steps and np.isinf(at).any():
+            raise self._silent_after_end()
+        if start is not None and (at < begin - slack).any():
+            raise ValueError(
+                f"Time {at.min():.15g} is before the start, {begin:.15g}. "
+                "Ask for later times or an earlier start."
+            )
+        return begin, at
+
+    def _pairs(self, from_state: States) -> tuple[np.ndarray, np.ndarray]:
+        size = len(self.model.states)
+        rows = as_states(self.model, from_state)
+        return np.repeat(rows, size), np.tile(np.arange(size), len(rows))
+
+    def _known(self, times: np.ndarray, start: float | None, extrapolate: bool) -> np.ndarray:
+        """Mark the times at which the curves say something."""
+        curves = self._curves
+        slack = tolerance(curves.origin, curves.end)
+        last = curves.end + slack if curves.steps and not extrapolate else np.inf
+        return (times <= last) & (times >= (-np.inf if start is None else start - slack))
+
+    def _table(
+        self,
+        quantity: Quantity,
+        times: np.ndarray,
+        keys: dict[str, np.ndarray],
+        start: float | None,
+        ceiling: np.ndarray | float | None,
+        extrapolate: bool,
+    ) -> pd.DataFrame:
+        at = times if start is None else np.maximum(times, start)
+        values = self._values(quantity, at, ceiling)
+        known = self._known(times, start, extrapolate)[:, None]
+        columns = self._key_columns(times, keys)
+        columns |= {name: np.where(known, v, np.nan).ravel() for name, v in values.items()}
+        at_risk = self._curves.at_risk(times)
+        if at_risk is not None:
+            states = next(iter(keys.values()))
+            columns["at_risk"] = (at_risk * can_leave(self.model))[:, states].ravel()
+        return pd.DataFrame(columns)
+
+    def _values(self, quantity: Quantity, times: np.ndarray, ceiling: Any) -> dict[str, np.ndarray]:
+        values = {"estimate": quantity(self._curves, times)}
+        if self._uncertainty is not None:
+            interval = self._uncertainty.interval(quantity, times, values["estimate"], ceiling)
+            values.update(zip(INTERVAL_COLUMNS, interval, strict=True))
+        return values
+
+    def _key_columns(self, times: np.ndarray, keys: dict[str, np.ndarray]) -> dict[str, Any]:
+        cells = len(next(iter(keys.values())))
+        named = {name: labels(self.model, np.tile(at, len(times))) for name, at in keys.items()}
+        return {"time": np.repeat(times, cells), **named}
+
+    def _estimate_of(self, quantity: Quantity, times: np.ndarray) -> np.ndarray:
+        return quantity(self._curves, times)
+
+    def _matrices(self, matrices: np.ndarray) -> pd.DataFrame:
+        states = labels(self.model, np.arange(len(self.model.states)))
+        return pd.DataFrame(matrices[0], states.rename("from_state"), states.rename("to_state"))

@@ -1,0 +1,377 @@
+"""Hazards that depend on the time in a state, through hidden phases.
+
+A state is replaced by a Coxian chain of phases (Titman and Sharples 2010). A subject enters the
+first, and from each either leaves the state or goes on to the next. The process on the phases is
+Markov again.
+
+For a Weibull or a gamma stay of shape k, the phases' rates come from a table that is fitted to that
+distribution by benchmarks/phase_tables.py. They run at a speed that the intensities q of the shaped
+exits set, and those exits share each departure in proportion to q. With a typical stay m,
+
+    Weibull   speed = (m sum of q)^(1 / k) / m     each exit's hazard is q k (stay / m)^(k - 1)
+    gamma     speed = sum of q                     the mean stay is 1 / sum of q
+
+The value is log k. Free phases have a log rate for each step onward, and for each later phase the
+log of its exits' rates over those of the first.
+"""
+
+import json
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cache, cached_property
+from importlib.resources import files
+from numbers import Integral
+from typing import Any, NamedTuple, Self
+
+import jax
+import numpy as np
+import pandas as pd
+from jax.tree_util import Partial
+
+from jaxmsm.core.continuous.forward import Chances, StateSpace
+from jaxmsm.data.panel import Panel
+from jaxmsm.data.periods import crude_counts
+from jaxmsm.design.matrix import Design
+from jaxmsm.design.terms import Terms
+from jaxmsm.errors import ModelError
+from jaxmsm.model import Model
+from jaxmsm.model.arguments import transition_name
+from jaxmsm.model.labels import find, listed, quoted
+from jaxmsm.process.part import Parameter, Part, Steps
+from jaxmsm.process.predictors import Linear
+from jaxmsm.process.regression import without_errors
+from jaxmsm.storage.archive import require
+
+FREE, _MOST_FREE = "phases", 8
+# A search of free phases begins with later ones so much slower or faster, in the log.
+_FIRST_RATIO = 1.0
+
+
+@cache
+def _tables() -> dict[str, list[dict[str, Any]]]:
+    return json.loads(files("jaxmsm.process").joinpath("phase_tables.json").read_text("utf-8"))
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class Stay:
+    """A state with so many phases. Of its ``exits``, the ``shaped`` ones follow the ``law``."""
+
+    state: int
+    exits: tuple[int, ...]
+    shaped: tuple[int, ...]
+    law: str
+    phases: int
+
+    @property
+    def size(self) -> int:
+        return (self.phases - 1) * (1 + len(self.shaped)) if self.law == FREE else 1
+
+    def log_rates(self, intensities: Any, values: Any, scale: "Scale") -> list[Any]:
+        """Give each phase's exits in turn, and then the steps onward, from the log intensities."""
+        xp, count = intensities.__array_namespace__(), self.phases
+        if self.law == FREE:
+            ratios = xp.reshape(values[count - 1 :], (len(self.shaped), count - 1, -1))
+            factors = {k: [0.0, *own] for k, own in zip(self.shaped, ratios, strict=True)}
+            onward = [value - scale.log_typical for value in values[: count - 1]]
+        else:
+            total = intensities[self.shaped[0]]
+            for k in self.shaped[1:]:
+                total = xp.logaddexp(total, intensities[k])
+            speed = total
+            if self.law == "weibull":
+                speed = (total + scale.log_typical) * xp.exp(-values[0]) - scale.log_typical
+            logs = 0 * values[0]
+            for coefficients in scale.rates.T[::-1]:
+                logs = logs * values[0] + coefficients[:, None]
+            factors = dict.fromkeys(self.shaped, speed - total + logs[:count, None])
+            onward = [*(speed + logs[count:, None])]
+        exits = [
+            intensities[k] + (factors[k][phase] if k in factors else 0.0)
+            for phase in range(count)
+            for k in self.exits
+        ]
+        return [xp.broadcast_to(own, intensities.shape[1:]) for own in exits + onward]
+
+
+class Scale(NamedTuple):
+    """The log of a typical stay, and a table's polynomials and the ``shapes`` that they reach."""
+
+    log_typical: Any
+    rates: Any
+    shapes: Any
+
+
+@dataclass(frozen=True, eq=False)
+class Sojourn(Part):
+    """``prevalent`` counts those who may have been in their first state for an unknown time."""
+
+    kind = "sojourn"
+    place = 20
+    conditions = ("stayed",)
+
+    stays: tuple[Stay, ...]
+    scales: tuple[Scale, ...]
+    model: Model
+    prevalent: tuple[int, ...] = ()
+
+    @classmethod
+    def of(cls, panel: Panel, design: Design, options: Mapping[str, Any]) -> Self | None:
+        if not (stays := _parse(options.get("sojourn"), panel.model)):
+            return None
+        entered = panel.marks.get("entered", np.full(len(panel.time), np.nan))
+        if panel.estimates_first and (entered < panel.time).any():
+            raise ModelError(
+                "`entered` is the time of entry into a first state that is known, and here that "
+                "state is estimated. Leave out `entered`, or give each first visit its true state."
+            )
+        rates, shown = crude_counts(panel).rates, panel.shown
+        typical = [min(1 / rates[list(stay.shaped)].sum(), np.ptp(panel.span)) for stay in stays]
+        pairs = [_tabled(*own, 0) for own in zip(stays, np.log(typical), strict=True)]
+        # A state can have old cases if it can be entered, and someone is seen to enter it.
+        entries = (shown & ~np.roll(shown, 1, axis=0))[~panel.first].any(axis=0)
+        named = panel.first & np.isnan(entered) & (shown.sum(axis=1) == 1)
+        prevalent = shown[named].sum(axis=0) * entries
+        return cls(*zip(*pairs, strict=True), panel.model, tuple(prevalent.tolist()))  # type: ignore[call-arg]
+
+    def to_dict(self) -> dict[str, Any]:
+        scales = [
+            {name: np.asarray(x).tolist() for name, x in s._asdict().items()} for s in self.scales
+        ]
+        return {"stays": [vars(stay) for stay in self.stays], "scales": scales}
+
+    @classmethod
+    def from_dict(cls, saved: Mapping[str, Any], model: Model, terms: Terms) -> Self:
+        stays = tuple(
+            Stay(int(x["state"]), tuple(x["exits"]), tuple(x["shaped"]), x["law"], int(x["phases"]))
+            for x in saved["stays"]
+        )
+        scales = tuple(
+            Scale(*(np.array(x[name], float) for name in Scale._fields)) for x in saved["scales"]
+        )
+        for stay, scale in zip(stays, scales, strict=True):
+            require(stay.exits == _exits(model, stay.state) and 1 < stay.phases < 100, "stays")
+            require(stay.law == FREE or len(scale.rates) == 2 * stay.phases - 1, "phases")
+        return cls(stays, scales, model)
+
+    @cached_property
+    def _placed(self) -> list[tuple[Stay, Scale, slice]]:
+        ends = np.cumsum([stay.size for stay in self.stays]).tolist()
+        return list(zip(self.stays, self.scales, map(slice, [0, *ends], ends), strict=False))
+
+    @property
+    def start(self) -> np.ndarray:
+        return self._start(-_FIRST_RATIO)
+
+    @property
+    def other_starts(self) -> list[np.ndarray]:
+        free = any(stay.law == FREE for stay in self.stays)
+        return [self._start(_FIRST_RATIO), self._start(-2 * _FIRST_RATIO, 1.5)] * free
+
+    def _start(self, ratio: float, onward: float = 0.0) -> np.ndarray:
+        """Equal phases would be a saddle, at which the steps onward do not matter."""
+        values = []
+        for stay in self.stays:
+            later = np.arange(1, stay.phases) / (stay.phases - 1)
+            free = np.append(
+                onward + np.log(len(later)) + 0 * later, np.tile(ratio * later, len(stay.shaped))
+            )
+            values.append(free if stay.law == FREE else [0.0])
+        return np.concatenate(values)
+
+    def _label(self, stay: Stay) -> str:
+        if len(stay.shaped) == len(stay.exits):
+            return f"stay in {self.model.states[stay.state]}"
+        return f"stay before {transition_name(self.model, stay.shaped[0])}"
+
+    def parameters(self, model: Model) -> list[Parameter]:
+        names = []
+        for stay in self.stays:
+            label, later = self._label(stay), range(2, stay.phases + 1)
+            if stay.law != FREE:
+                names.append(f"{label}: shape")
+                continue
+            names += [f"{label}: rate into phase {phase}" for phase in later]
+            exits = (transition_name(model, k) for k in stay.shaped)
+            names += [f"{name}: ratio in phase {phase}" for name in exits for phase in later]
+        return [Parameter(name, "log", place) for place, name in enumerate(names)]
+
+    @cached_property
+    def _offsets(self) -> np.ndarray:
+        """The rates onward are fitted in units of the typical stay."""
+        onward = [(np.arange(x.size) < x.phases - 1) & (x.law == FREE) for x in self.stays]
+        return np.concatenate(
+            [-s.log_typical * own for s, own in zip(self.scales, onward, strict=True)]
+        )
+
+    def on_links(self, values: np.ndarray, at_zero: np.ndarray) -> np.ndarray:
+        return values + self._offsets
+
+    def from_links(self, links: Any, at_zero: Any) -> Any:
+        return links - self._offsets
+
+    def rescaling(self, values: Any, count: int) -> tuple[Any, Any]:
+        """A Weibull's cumulative hazard is (rate stay)^shape. A gamma's mean is shape / rate."""
+        xp, factors, shifts = values.__array_namespace__(), 1.0, 0.0
+        for stay, scale, own in self._placed:
+            shaped, log_shape = np.isin(np.arange(count), stay.shaped), values[..., own]
+            if stay.law == "weibull":
+                change = xp.expm1(-log_shape) * shaped
+                factors, shifts = factors + change, shifts + change * scale.log_typical
+            elif stay.law == "gamma":
+                shifts = shifts + log_shape * shaped
+        return factors, shifts
+
+    def _bounds(self, side: int, otherwise: float) -> np.ndarray:
+        each = [
+            np.full(stay.size, otherwise) if stay.law == FREE else np.log(scale.shapes[[side]])
+            for stay, scale, _ in self._placed
+        ]
+        return np.concatenate(each)
+
+    @property
+    def floors(self) -> np.ndarray:
+        return self._bounds(0, -np.inf)
+
+    @property
+    def ceilings(self) -> np.ndarray:
+        """A free phase that lasts a few thousandths of a typical stay is as good as none."""
+        return self._bounds(1, 8.0)
+
+    def revised(self, values: np.ndarray) -> Self | None:
+        """Take more phases for a shape that is too steep for these."""
+        pairs = []
+        for stay, scale, own in self._placed:
+            tables = _tables().get(stay.law, [])
+            more = [k for k, x in enumerate(tables) if len(x["rates"]) > len(scale.rates)]
+            steep = more and np.exp(values[own.start]) > tables[more[0] - 1]["good_to"]
+            pairs.append(_tabled(stay, scale.log_typical, more[0]) if steep else (stay, scale))
+        stays, scales = zip(*pairs, strict=True)
+        return None if stays == self.stays else replace(self, stays=stays, scales=scales)
+
+    def expanded(self, space: StateSpace) -> StateSpace:
+        parents = _parents(self.stays, len(space.reported))
+        first = np.searchsorted(parents, np.arange(len(space.reported)))
+        sources, targets = first[list(space.sources)], first[list(space.targets)]
+        moves = [(sources[k], targets[k], k) for k in _unphased(self.stays, len(sources))]
+        for stay in self.stays:
+            phases = first[stay.state] + np.arange(stay.phases)
+            moves += [(phase, targets[k], k) for phase in phases for k in stay.exits]
+            moves += [(phase, phase + 1, -1) for phase in phases[:-1]]
+        sources, targets, transitions = np.transpose(moves)
+        dated = np.append(space.dated, False)[transitions]
+        return StateSpace.of(parents, sources, targets, transitions, dated, first[parents])
+
+    def predictors(self, steps: Steps) -> Linear:
+        return Linear.constant(len(self.start), len(steps.visit))
+
+    def contribution(self, steps: Steps) -> Partial:
+        return Partial(_in_phases, self.stays, self.scales)
+
+    def within(self, larger: Self) -> bool:
+        return {(x.shaped, x.law) for x in self.stays} <= {(x.shaped, x.law) for x in larger.stays}
+
+    def statuses(self, values: np.ndarray, status: np.ndarray, errors: np.ndarray) -> np.ndarray:
+        tabled = np.isfinite(self.floors)
+        at_end = (values <= self.floors + 1e-9) | (values >= self.ceilings - 1e-9)
+        return np.where(tabled & at_end & (status != "fixed"), "out of reach", status)
+
+    def facts(self, model: Model) -> dict[str, str]:
+        laws = {"weibull": "is Weibull", "gamma": "is gamma"}
+        each = [
+            f"the {self._label(x)} {laws.get(x.law, f'has {x.phases} phases')}" for x in self.stays
+        ]
+        text = f"{'; '.join(each)}. A prediction from a state starts on entering it."
+        if any(stay.law == "gamma" for stay in self.stays):
+            text += (
+                " On a gamma stay, a coefficient is the log of a ratio of speeds, not of hazards."
+            )
+        return {"Time in a state": text[0].upper() + text[1:]}
+
+    def tables(self, model: Model, estimates: pd.DataFrame) -> dict[str, pd.DataFrame]:
+        return {"stays": estimates}
+
+    def cautions(self, model: Model, estimates: pd.DataFrame) -> tuple[list[str], list[str]]:
+        warnings = without_errors(estimates)
+        for row in estimates[estimates["status"] == "out of reach"].itertuples():
+            warnings.append(
+                f"{quoted(row.name)} is at {row.estimate:.3g}, which is as far as its phases "
+                "reach, and the data ask for more. It has no standard error, and the stay is not "
+                "quite of that distribution. Try the other distribution, or free phases."
+            )
+        for stay in (stay for stay in self.stays if self.prevalent[stay.state]):
+            warnings.append(
+                f"{self.prevalent[stay.state]:,} of the subjects are first seen in "
+                f"{listed([model.states[stay.state]])}, and are taken to have just entered it. "
+                "Others enter it during the study, so these may have been there for long, which "
+                "biases the shape. Give their times of entry with `entered`, or leave them out."
+            )
+        return [], warnings
+
+
+def _tabled(stay: Stay, log_typical: float, number: int) -> tuple[Stay, Scale]:
+    """Give the stay with one of its law's tables."""
+    if stay.law == FREE:
+        return stay, Scale(np.array(log_typical), np.zeros((0, 0)), np.zeros(0))
+    table = _tables()[stay.law][number]
+    scale = Scale(np.array(log_typical), np.array(table["rates"]), np.array(table["shapes"]))
+    return replace(stay, phases=len(scale.rates) // 2 + 1), scale
+
+
+def _exits(model: Model, state: int) -> tuple[int, ...]:
+    return tuple(np.flatnonzero(model.sources == state).tolist())
+
+
+def _parse(sojourn: Any, model: Model) -> list[Stay]:
+    if not isinstance(sojourn, Mapping | None):
+        raise ModelError(
+            f'sojourn is a dict, such as {{"{model.states[model.sources[-1]]}": "weibull"}}, and '
+            f"not {sojourn!r:.80}."
+        )
+    stays: dict[int, Stay] = {}
+    for key, law in (sojourn or {}).items():
+        if isinstance(key, tuple | list) or (
+            "->" in str(key) and not find(key, [*map(str, model.states)])
+        ):
+            shaped: tuple[int, ...] = (model.transition_index(key),)
+            state = int(model.sources[shaped[0]])
+        elif not (shaped := _exits(model, state := model.index(key))):
+            raise ModelError(f"Nobody leaves {quoted(key)}, so take it out of `sojourn`.")
+        if state in stays:
+            raise ModelError(
+                f"`sojourn` has two entries for the stay in {listed([model.states[state]])}. Name "
+                "the state once, for one shape on all its exits, or for free phases."
+            )
+        counted = isinstance(law, Integral) and not isinstance(law, bool)
+        if counted and 2 <= int(law) <= _MOST_FREE:
+            stays[state] = Stay(state, _exits(model, state), shaped, FREE, int(law))
+        elif isinstance(law, str) and law.lower() in _tables():
+            stays[state] = Stay(state, _exits(model, state), shaped, law.lower(), 0)
+        elif not (counted and law == 1):
+            raise ModelError(
+                f'A stay in `sojourn` is "weibull", "gamma", or a number of phases up to '
+                f"{_MOST_FREE}, and not {law!r:.80}."
+            )
+    return [stays[state] for state in sorted(stays)]
+
+
+def _parents(stays: tuple[Stay, ...], n_states: int) -> np.ndarray:
+    phases = {stay.state: stay.phases for stay in stays}
+    return np.repeat(range(n_states), [phases.get(state, 1) for state in range(n_states)])
+
+
+def _unphased(stays: tuple[Stay, ...], n_transitions: int) -> list[int]:
+    return [k for k in range(n_transitions) if not any(k in stay.exits for stay in stays)]
+
+
+def _in_phases(
+    stays: tuple[Stay, ...], scales: tuple[Scale, ...], chances: Chances, predictors: Any
+) -> Chances:
+    intensities, first = chances.log_rates, 0
+    rates = [intensities[k] for k in _unphased(stays, len(intensities))]
+    for stay, scale in zip(stays, scales, strict=True):
+        rates += stay.log_rates(intensities, predictors[first : first + stay.size], scale)
+        first += stay.size
+    parents = _parents(stays, len(chances.log_first))
+    entering = np.where(np.diff(parents, prepend=-1), 0.0, -np.inf)[:, None]
+    return chances.split(parents, intensities.__array_namespace__().stack(rates), entering)

@@ -1,0 +1,78 @@
+"""Whether one model in continuous time is a special case of another, and on its boundary."""
+
+import numpy as np
+
+from jaxmsm.errors import ModelError
+from jaxmsm.process.effects import ProportionalEffects
+from jaxmsm.process.family import Family
+from jaxmsm.process.part import is_zero
+from jaxmsm.process.process import Process
+from jaxmsm.results.estimates import Maximum
+
+
+def require_within(mine: Maximum, larger: Maximum, span: tuple[float, float]) -> None:
+    """Raise a `ModelError` if a model with more parameters does not contain this one."""
+    few, many = mine.process.family, larger.process.family
+    if isinstance(few, Family) and isinstance(many, Family):
+        times = np.linspace(*span, 1001)[1:]
+        own, spans = ([f.basis(times)[:, used] for used in f.used.T] for f in (few, many))
+        for (source, target), basis, wider in zip(
+            mine.process.model.transitions, own, spans, strict=True
+        ):
+            if np.abs(basis - wider @ np.linalg.lstsq(wider, basis)[0]).max() > 1e-9:
+                raise ModelError(
+                    "The fits are not nested: the second cannot take the shape in time that "
+                    f"the first gives {source}->{target}. Compare their aic."
+                )
+    maximum, theirs = mine, larger.constraints
+    _require_parts_within(maximum.process, larger.process)
+    if name := theirs.broken_by(
+        dict(zip(maximum.process.names, maximum.process.on_links(maximum.vector), strict=True))
+    ):
+        raise ModelError(
+            f'The fits are not nested: the second has a constraint on "{name}" that the first '
+            "lacks. Give the smaller fit every constraint of the larger."
+        )
+
+
+def at_boundary_within(mine: Maximum, theirs: Maximum) -> int:
+    """Count the variances and shares of the second model that are zero in the first."""
+    links = dict(zip(mine.process.names, mine.process.on_links(mine.vector), strict=True))
+    fixed = dict(zip(mine.process.names, mine.constraints.is_fixed, strict=True))
+    count = 0
+    for (part, rows), (_, own) in zip(theirs.process.rows(), theirs.process.placed, strict=True):
+        name, free = theirs.process.names[rows.start], theirs.constraints.free[own]
+        absent = name not in links or (fixed[name] and is_zero(links[name]))
+        if part.conditions and part.levels[0] == 0 and free[0] and absent:
+            if free[1:].any():
+                raise ModelError(
+                    f'If "{name}" is zero, the other parameters of that part have no meaning, '
+                    "and the likelihood ratio is not chi-squared. Test it without them first."
+                )
+            count += 1
+    return count
+
+
+def _require_parts_within(few: Process, many: Process) -> None:
+    """Refuse stays, frailties or other parts that the larger model does not contain."""
+    for part, rows in list(few.rows())[1:]:
+        other = many.find(type(part))[0]
+        lacking = (
+            set(few.names[rows]) - set(many.names)
+            if not isinstance(part, ProportionalEffects)
+            else ()
+        )
+        if lacking or (other is not None and not part.within(other)):
+            raise ModelError(
+                f"The fits are not nested: the second does not contain the first's {part.kind}. "
+                "Compare their aic."
+            )
+    if any(
+        "phase" in name.rpartition(": ")[2]
+        for name in set(many.names[len(many.family.start) :]) - set(few.names)
+        if "stay" in name
+    ):
+        raise ModelError(
+            "With equal phases the rates between them have no meaning, so the likelihood ratio is "
+            "not chi-squared. Compare the fits' aic, or test a Weibull stay."
+        )

@@ -1,0 +1,154 @@
+"""What a fit in continuous time says of the hidden states and the frailties of some subjects.
+
+A state's probability after a step is the log-likelihood's slope in the log chance of its record, so
+it comes from the fit's own forward pass and its gradient. Use these with the estimate taken as
+known.
+"""
+
+from dataclasses import replace
+from typing import Any, cast
+
+import numpy as np
+import pandas as pd
+
+from jaxmsm.errors import ConvergenceWarning, DataError, warn
+from jaxmsm.fitting import halving
+from jaxmsm.fitting.blocks import Layout
+from jaxmsm.fitting.likelihood import Evaluation, Likelihood
+from jaxmsm.fitting.mixture import Mixed, likelihood_of
+from jaxmsm.fitting.runtime import numerics
+from jaxmsm.model.distributions import Categorical
+from jaxmsm.model.labels import listed, text_of
+from jaxmsm.process.frailty import Frailty
+from jaxmsm.process.outcomes import Outcomes
+from jaxmsm.results.estimates import Maximum
+from jaxmsm.results.subjects import Subjects
+
+_TOLERANCE = 1e-5
+_POINTS, _ROWS_AVERAGED = 201, 2000
+
+
+def evaluated(maximum: Maximum, subjects: Subjects, **arranging: Any) -> Evaluation:
+    """Give some subjects' likelihood at the estimate, with fine enough steps. It needs `numerics`.
+
+    New subjects may be seen past the follow-up, and their centres may be known from the fit.
+    """
+    panel, design, fitted = subjects
+    process = replace(maximum.process, predicting=not fitted or "ahead" in arranging)
+    likelihood, part = likelihood_of(panel, design, process, **arranging), process.find(Frailty)[0]
+    if part is not None and not fitted:
+        known = (part.known.get(text_of(label), (0.0, 1.0)) for label in part.labelled(panel)[1])
+        (means, sds), mixed = np.transpose([*known]), cast(Mixed, likelihood)
+        likelihood = mixed.with_nodes(
+            mixed.nodes._replace(centres=means, scales=sds, prior=(means, sds))
+        )
+    at = likelihood.at(maximum.vector, matrices=False)
+    if not np.isfinite(at.value):  # Subjects whom the fit rules out must not decide the steps.
+        possible = np.isfinite(at.likelihood.by_subject(at.chain_values))
+        at = at.likelihood.weighted(likelihood.weights * possible).at(maximum.vector, False)
+    finer = halving.refine(at, maximum.vector)[0]
+    return at if finer is at.likelihood else finer.at(maximum.vector, matrices=False)
+
+
+def require_possible(at: Evaluation) -> None:
+    panel = at.likelihood.study.panel
+    if (ruled_out := ~np.isfinite(at.likelihood.by_subject(at.chain_values))).any():
+        raise DataError(
+            f"The fit gives the records of the subjects {listed(panel.ids[ruled_out], 5)} no "
+            "chance at all, as when they need a move or a first state that nobody in the study "
+            "had. Leave them out, or refit with them."
+        )
+
+
+def after_pieces(likelihood: Likelihood, vector: np.ndarray) -> np.ndarray:
+    """Give the chance of each state at the end of each piece, given all its subject's records."""
+    (after,) = likelihood.by_step(vector, lambda _, found: (found.after,))
+    return after[np.cumsum(likelihood.layout.steps) - 1]
+
+
+def fine_enough(likelihood: Likelihood, vector: np.ndarray) -> tuple[Likelihood, np.ndarray]:
+    """Give `after_pieces`, and the likelihood whose steps are fine enough for that.
+
+    The fit's time steps are accurate for the total log-likelihood, but may be too coarse for one
+    subject's probabilities. So those of the chains whose probabilities change are halved.
+    """
+
+    def on(layout: Layout) -> Likelihood:
+        return likelihood.on(layout).at(vector, matrices=False).likelihood
+
+    def judge(coarse: np.ndarray, fine: np.ndarray) -> tuple[float, np.ndarray]:
+        changes = np.abs(fine - coarse).max(axis=1)
+        return changes.max(), np.bincount(
+            likelihood.study.pieces.chain, ~(changes <= _TOLERANCE)
+        ) > 0
+
+    if likelihood.study.clock.constant:
+        return likelihood, after_pieces(likelihood, vector)
+    layout, found, error = halving.halve_until(
+        lambda layout: after_pieces(on(layout), vector), judge, likelihood.layout, _TOLERANCE,
+        halving.affordable,
+    )  # fmt: skip
+    if not error <= _TOLERANCE:
+        warn(
+            f"The intensities change so abruptly that some probabilities may be off by {error:.0e} "
+            "or more. Use smoother intensities.",
+            ConvergenceWarning,
+        )
+    return on(layout), found
+
+
+def at_visits(likelihood: Likelihood, after: np.ndarray) -> np.ndarray:
+    """Give the chance of each state at each visit, from `after_pieces`."""
+    study = likelihood.study
+    in_doubt = study.panel.states.sum(axis=1, keepdims=True) > 1
+    return np.where(in_doubt, after[study.piece_at], study.panel.states)
+
+
+def frailties(maximum: Maximum, subjects: Subjects) -> tuple[Any, Any]:
+    """Give the groups' labels, and the posterior means and deviations of their standard effects."""
+    with numerics():
+        require_possible(at := evaluated(maximum, subjects))
+        effects = cast(Mixed, at.likelihood).effects(maximum.vector)
+    return cast(Frailty, maximum.process.find(Frailty)[0]).labelled(subjects.panel)[1], effects
+
+
+def densities(maximum: Maximum, subjects: Subjects, name: str) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """Give an outcome's values and weights, and each state's share of its fitted density.
+
+    That is the mean over the visits of the state's chance times the density for their covariates.
+    """
+    (panel, design, _), (part, own) = subjects, maximum.process.find(Outcomes)
+    assert part is not None
+    number = list(panel.model.outcomes).index(name)
+    outcome, y = part.outcomes[number], part.outcomes[number].values(panel)
+    there, distribution = np.flatnonzero(~np.isnan(y)), part.outcomes[number].distribution
+    counts = not (y[there] % 1).any() and not distribution._possible(y[there][:1] + 0.5).any()
+    counts |= isinstance(distribution, Categorical)
+    low, high = y[there].min(), y[there].max()
+    grid = (
+        np.unique(np.linspace(low, high, _POINTS).round())
+        if counts
+        else np.linspace(low, high, _POINTS)
+    )
+    some, weights = there[:: len(there) // _ROWS_AVERAGED + 1], panel.weights[panel.subject]
+    with numerics():
+        require_possible(at := evaluated(maximum, subjects))
+        chances = at_visits(at.likelihood, after_pieces(at.likelihood, maximum.vector))
+        parameters = part.distributions(maximum.vector[own], design.matrix[some])[number]
+        each = np.exp(distribution.log_density(grid[:, None, None], *parameters))
+    shares = (chances * weights[:, None])[:, outcome.states].T
+    # Some visits stand in for all, and are scaled to each state's whole share.
+    scale = (
+        shares[:, there].sum(axis=1) / (shares[:, some].sum(axis=1) + 1e-300) / weights[there].sum()
+    )
+    density = (each * shares[:, some]).sum(axis=2) * scale
+    values: Any = y[there].astype(int) if counts else y[there], grid.astype(int) if counts else grid
+    if isinstance(distribution, Categorical):
+        values = [pd.Categorical.from_codes(x, list(distribution.levels)) for x in values]
+    states = pd.Index(list(panel.model.states)).take(np.tile(outcome.states, len(grid)))
+    fitted = {
+        "value": values[1].repeat(len(outcome.states)),
+        "state": states,
+        "density": density.ravel(),
+    }
+    return pd.DataFrame({"value": values[0], "weight": weights[there]}), pd.DataFrame(fitted)

@@ -1,0 +1,110 @@
+"""The data to go with a fit: those that it was fitted to, or any other subjects."""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxmsm.data.building import build_panel
+from jaxmsm.data.panel import Panel
+from jaxmsm.design.covariates import column_of, variable
+from jaxmsm.design.matrix import Design, rebuild_design
+from jaxmsm.errors import DataError, DataWarning, warn
+from jaxmsm.results.fit import Fit, require_fit
+
+
+def data_of(fit: Fit, visits: Any = None) -> tuple[Panel, Design | None]:
+    """Give the fit's own data, or `visits` once they are shown to be the same."""
+    require_fit(fit)
+    if visits is None:
+        if fit._panel is None:
+            raise DataError(
+                "A loaded fit holds no data. Pass the ones it was fitted to as visits=."
+            )
+        return fit._panel, fit._design
+    panel, design, sample = build_panel(visits, fit.model, fit._first_state), None, fit._sample
+    if (alone := panel.first & panel.last).any() and len(panel.ids) != sample.n_subjects:
+        # Fits from before version 0.3 left out every subject with one visit.
+        without = panel.select(~alone[panel.first])
+        panel = (
+            without
+            if "one_visit" in sample.counts
+            and sample.counts["one_visit"] >= alone.sum() + panel.counts.get("one_visit", 0)
+            else panel
+        )
+    if fit._effects.terms is not None:
+        panel, design = rebuild_design(panel, fit._effects.terms)
+    if panel.fingerprint() != sample.fingerprint:
+        raise DataError(
+            f"These visits ({len(panel.weights):,} subjects, {len(panel.time):,} visits) differ "
+            f"from the data that were fitted ({sample.n_subjects:,} subjects, {sample.n_visits:,} "
+            "visits) in their subjects, times, states, weights or clusters. Pass the same data, "
+            "with the same columns declared."
+        )
+    if sample.weight_type is not None and panel.sampling != (sample.weight_type == "sampling"):
+        raise DataError(f'The fit had weight_type="{sample.weight_type}". Pass the same.')
+    _require_same_layout(panel, fit)
+    if design is not None and design.fingerprint() != sample.covariate_fingerprint:
+        raise DataError(
+            "These visits have other covariate values than the data that were fitted. "
+            "Pass the same data."
+        )
+    return panel, design
+
+
+class Subjects(NamedTuple):
+    """Some subjects' visits and covariates, and whether they are the ones that were ``fitted``."""
+
+    panel: Panel
+    design: Any
+    fitted: bool
+
+
+def subjects_of(fit: Fit, visits: Any = None, open_ended: bool = False) -> Subjects:
+    """Give the fit's own subjects, or any others, even with one visit.
+
+    If ``open_ended``, the covariates at each last visit count too. One that is missing there is
+    carried forward from the visit before.
+    """
+    require_fit(fit)
+    terms, sample = fit._effects.terms, fit._sample
+    if visits is None:
+        (panel, design), fitted = data_of(fit), True
+    else:
+        panel, design = build_panel(visits, fit.model, fit._first_state, lone=True), None
+        _require_same_layout(panel, fit)
+        if panel.estimates_first and fit._first_state == "known":
+            raise DataError(
+                "This fit takes each first state as known. Give it at every first visit."
+            )
+        if terms is not None:
+            count, dropping = len(panel.ids), "missing_covariate" in sample.counts
+            panel, design = rebuild_design(panel, terms, "drop" if dropping else "refuse")
+            if len(panel.ids) < count:
+                warn(panel.notes[-1], DataWarning)
+        followed = ~(panel.first & panel.last)[panel.first]
+        same = [panel, panel.select(followed)] if not followed.all() else [panel]
+        if fitted := any(one.fingerprint() == sample.fingerprint for one in same):
+            panel = replace(panel, usual_range=sample.span)
+    if open_ended:
+        panel = replace(panel, open_ended=True, covariates=_carried_forward(panel, terms))
+        design = None if terms is None else rebuild_design(panel, terms, "refuse")[1]
+    return Subjects(panel, design, fitted)
+
+
+def _carried_forward(panel: Panel, terms: Any) -> pd.DataFrame:
+    table = panel.covariates.copy(deep=False)
+    for name in [] if terms is None else terms.for_curves:
+        lacking = pd.isna(variable(panel, name)) & panel.last & ~panel.first
+        column = column_of(panel, name)
+        table[column.name] = column.take(np.arange(len(table)) - lacking).array
+    return table
+
+
+def _require_same_layout(panel: Panel, fit: Fit) -> None:
+    if panel.model != fit.model:
+        raise DataError(
+            "These visits come in a layout that times more moves exactly than the data that were "
+            "fitted. Read them in the same layout."
+        )

@@ -1,0 +1,295 @@
+"""The design of a study to simulate: who is seen, when, and with which covariates."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from jaxmsm.data.panel import Panel
+from jaxmsm.design.covariates import variable
+from jaxmsm.design.rows import measured
+from jaxmsm.design.terms import Profile
+from jaxmsm.errors import DataError
+from jaxmsm.model.arguments import as_initial, can_leave, whole_number
+from jaxmsm.model.labels import find, listed, text_of
+from jaxmsm.process.frailty import Frailty
+from jaxmsm.process.visit_rates import VisitRates
+from jaxmsm.simulation.schedules import draw_visits
+from jaxmsm.simulation.sources import Source
+
+_PER_VISIT = ("subject", "time", "row", "sets", "certain", "missing")
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """Planned visits, in order of subject and time.
+
+    Attributes
+    ----------
+    subjects : DataFrame
+        Each one's `id`, and any weight, cluster, time of entry or centre.
+    first : [subjects, states]
+        The chances of each first state, or None for those that the fit estimates.
+    covariates : DataFrame
+        Distinct rows, of which each visit has one ``row``.
+    sets : bool [visits, states]
+        A set of states that the record cannot tell apart, if there is one.
+    certain, missing : bool [visits], bool [visits, outcomes]
+        Whether the record is free of error, and which outcomes are not measured.
+    """
+
+    source: Source
+    subjects: pd.DataFrame
+    first: np.ndarray | None
+    covariates: pd.DataFrame
+    subject: np.ndarray
+    time: np.ndarray
+    row: np.ndarray
+    sets: np.ndarray
+    certain: np.ndarray
+    missing: np.ndarray
+
+    @cached_property
+    def opens(self) -> np.ndarray:
+        """The position of each subject's first visit."""
+        return np.flatnonzero(np.diff(self.subject, prepend=-1))
+
+    @cached_property
+    def profile(self) -> Profile | None:
+        if (terms := self.source.terms) is None:
+            return None
+        given = {name: self.covariates[name].array for name in terms.variables}
+        given = {k: x if isinstance(x, pd.Categorical) else np.asarray(x) for k, x in given.items()}
+        return Profile(terms, terms.fixed_parts(given), given, np.ones(len(self.covariates)))
+
+    def of_visits(self, at: np.ndarray, **changes: Any) -> Self:
+        return replace(self, **{name: getattr(self, name)[at] for name in _PER_VISIT} | changes)
+
+    def of_subjects(self, chosen: np.ndarray) -> Self:
+        """Give the plan for some subjects, who may be repeated, with ids from 1."""
+        counts = np.bincount(self.subject)[chosen]
+        at = np.arange(counts.sum()) + np.repeat(
+            self.opens[chosen] + counts - counts.cumsum(), counts
+        )
+        subjects = (
+            self.subjects.take(chosen).reset_index(drop=True).assign(id=np.arange(len(chosen)) + 1)
+        )
+        plan = self.of_visits(at, subject=np.repeat(np.arange(len(chosen)), counts))
+        return replace(
+            plan, subjects=subjects, first=None if self.first is None else self.first[chosen]
+        )
+
+
+def centre_of(source: Source) -> str | None:
+    """Give the column whose values share a frailty, if there is one."""
+    return next((part.column for part, _ in source.parts if isinstance(part, Frailty)), None)
+
+
+def chooses_visits(source: Source) -> bool:
+    return any(isinstance(part, VisitRates) for part, _ in source.parts)
+
+
+def of_study(source: Source, panel: Panel) -> Plan:
+    """Give a study's own design. The time of a dated entry becomes that of a visit."""
+    first, subjects = panel.first, {"id": panel.ids}
+    subjects |= {"weight": panel.weights} if (panel.weights != 1).any() else {}
+    subjects |= {} if panel.cluster is None else {"cluster": panel.cluster + 1}
+    subjects |= {"entered": panel.marks["entered"][first]} if "entered" in panel.marks else {}
+    for part, _ in source.parts:
+        if isinstance(part, Frailty) and part.column is not None:
+            groups, labels = part.labelled(panel)
+            subjects[part.column] = labels[groups]
+    columns = {}
+    for name, levels in ({} if source.terms is None else source.terms.variables).items():
+        values = variable(panel, name)
+        column = pd.Series(values if levels is None else values.set_categories(levels))
+        # A value that the fit never needed may be missing, and a simulated path may need it.
+        column = column.groupby(panel.subject).ffill().groupby(panel.subject).bfill()
+        columns[name] = column.ffill().bfill()
+    several = panel.recorded.sum(axis=1, keepdims=True) > 1
+    lacking = [~measured(panel, name) & ~panel.exact for name in panel.model.outcomes]
+    table, row = _distinct(pd.DataFrame(columns, index=range(len(first))))
+    missing = np.reshape(lacking, (-1, len(first))).T.astype(bool)
+    known = None if panel.estimates_first else panel.states[first] * 1.0
+    records = panel.recorded & several, ~panel.fallible & ~panel.exact, missing
+    plan = Plan(
+        source, pd.DataFrame(subjects), known, table, panel.subject, panel.time, row, *records
+    )
+    if panel.model.outcomes:  # In place of a dated entry there is a visit like the others.
+        unknown = panel.exact & ((several[:, 0] & ~first).sum() > (~first & ~panel.exact).sum() / 2)
+        plan.sets[unknown] = _living(source)
+    if chooses_visits(source):
+        return plan.of_visits(first | panel.last | panel.marks.get("scheduled", False))
+    return plan
+
+
+def as_asked(
+    source: Source, panel: Panel | None, rng: np.random.Generator, n: Any, visits: Any,
+    initial: Any, covariates: Any, paths: bool,
+) -> Plan:  # fmt: skip
+    """Take the arguments of `Fit.simulate`. Whatever they leave open is as in the study."""
+    curves, own = source.curves, None if panel is None else of_study(source, panel)
+    if (
+        n is None
+        and isinstance(covariates, pd.DataFrame)
+        and (own is None or len(covariates) != len(own.subjects))
+    ):
+        n = len(covariates)
+    if own is None and (n is None or (visits is None and not paths)):
+        raise DataError(
+            "A loaded fit holds no subjects. Give n and visits, such as visits=[0, 1, 2]."
+        )
+    if n is not None:
+        n = whole_number("n", n, 1)
+    if own is not None and n is not None:
+        weights = own.subjects.get("weight", np.ones(len(own.subjects)))
+        own = own.of_subjects(rng.choice(len(weights), n, p=weights / weights.sum()))
+        own = replace(
+            own, subjects=own.subjects.drop(columns=["weight", "cluster"], errors="ignore")
+        )
+    if own is None or visits is not None:
+        count = n if own is None else len(own.subjects)
+        times = draw_visits([curves.origin, curves.end] if visits is None else visits, rng, count)
+        own = _on_schedule(source, own, times, keeps_first=n is None)
+    plan = own if covariates is None else _with_covariates(own, covariates)
+    if lacking := [
+        x for x in _needed(source) if x not in plan.covariates and x not in plan.subjects
+    ]:
+        raise DataError(f"A loaded fit holds no subjects. Give {listed(lacking)} in `covariates`.")
+    if initial is not None:
+        first = np.tile(as_initial(source.model, initial), (len(plan.subjects), 1))
+        plan = replace(
+            plan, first=first, subjects=plan.subjects.drop(columns="entered", errors="ignore")
+        )
+    return plan
+
+
+def continued(plan: Plan, panel: Panel, rng: np.random.Generator) -> Plan:
+    """Give those who reached an absorbing state the visits that they might otherwise have had.
+
+    Their follow-up stopped because of what happened to them, and a simulated subject's must not. So
+    each takes the later visits of someone who was followed for longer, until that is someone who
+    was censored. This draws the end from the Kaplan-Meier estimate of the censoring (Efron 1967).
+    The plan is that of the ``panel``, once or several times over.
+    """
+    ended = ~(panel.states[panel.last] @ can_leave(panel.model))
+    dated, n = panel.exact[panel.last], len(panel.ids)
+    lasts = np.append(plan.opens[1:], len(plan.time)) - 1
+    starts, ends = plan.time[plan.opens], plan.time[lasts]
+    # Follow-up may end at a set time, or a set time after entry.
+    if ended.all() or np.std(ends[:n][~ended]) <= np.std((ends - starts)[:n][~ended]):
+        starts = 0 * starts
+    order, counts = np.argsort((ends - starts)[:n]), np.bincount(plan.subject)
+    who, reached = np.flatnonzero(np.resize(ended, len(starts))), ends - starts
+    is_visit = np.ones(len(plan.time), dtype=bool)
+    is_visit[lasts] = ~np.resize(dated & ended, len(starts)) | (counts == 1)
+    added = [
+        (np.flatnonzero(is_visit), plan.subject[is_visit], plan.time[is_visit], plan.row[is_visit])
+    ]
+    while len(who):
+        shorter = np.searchsorted((ends - starts)[order], reached[who], side="right")
+        alone, (who, shorter) = who[shorter == n], (x[shorter < n] for x in (who, shorter))
+        added.append((lasts[alone], alone, reached[alone] + starts[alone], plan.row[lasts[alone]]))
+        donor = order[rng.integers(shorter, n)]
+        at = np.arange(counts[donor].sum()) + np.repeat(
+            plan.opens[donor] + counts[donor] - counts[donor].cumsum(), counts[donor]
+        )
+        taker, since = who.repeat(counts[donor]), plan.time[at] - starts[plan.subject[at]]
+        own = is_visit[at] & (since > reached[taker])
+        added.append(
+            (at[own], taker[own], (since + starts[taker])[own], plan.row[lasts[taker[own]]])
+        )
+        reached[who] = (ends - starts)[donor]
+        who = who[ended[donor]]
+    at, subject, time, row = map(np.concatenate, zip(*added, strict=True))
+    order = np.lexsort(
+        (
+            time := np.minimum(
+                time, plan.source.curves.end if plan.source.curves.steps else panel.time.max()
+            ),
+            subject,
+        )
+    )
+    return plan.of_visits(at[order], subject=subject[order], time=time[order], row=row[order])
+
+
+def _living(source: Source) -> np.ndarray:
+    return can_leave(source.model) | ~np.isin(range(len(source.model.states)), source.model.dated)
+
+
+def _needed(source: Source) -> list[str]:
+    return [
+        *([] if source.terms is None else source.terms.variables),
+        *filter(None, [centre_of(source)]),
+    ]
+
+
+def _distinct(table: pd.DataFrame) -> tuple[pd.DataFrame, np.ndarray]:
+    """Give a table's distinct rows, and which of them each row is."""
+    if not len(table.columns):
+        return table[:1], np.zeros(len(table), dtype=int)
+    row = table.groupby(list(table), sort=False, observed=True, dropna=False).ngroup().to_numpy()
+    return table.take(np.unique(row, return_index=True)[1]).reset_index(drop=True), row
+
+
+def _on_schedule(source: Source, own: Plan | None, times: np.ndarray, keeps_first: bool) -> Plan:
+    """Give the plan for other visits, at which everyone has the covariates of their first."""
+    (subject, column), model = np.nonzero(~np.isnan(times)), source.model
+    subjects, table = pd.DataFrame({"id": np.arange(len(times)) + 1}), pd.DataFrame(index=range(1))
+    row, first = np.zeros(len(times), dtype=int), None
+    if own is not None:
+        subjects, table, row = (
+            own.subjects.drop(columns="entered", errors="ignore"),
+            own.covariates,
+            own.row[own.opens],
+        )
+    estimated = any(part.kind == "first state" for part, _ in source.parts)
+    if not estimated and own is not None and keeps_first:
+        first = own.first
+    elif not estimated:
+        starts, place = np.unique(
+            times[:, 0] if source.curves.mixed_entry else 0 * times[:, 0], return_inverse=True
+        )
+        first = np.array([*map(source.curves.initial_at, starts)])[place]
+    later = (column > 0) | estimated
+    sets = _living(source) & (later & bool(model.outcomes))[:, None]
+    missing = np.zeros((len(subject), len(model.outcomes)), dtype=bool)
+    visits = subject, times[subject, column], row[subject], sets, ~later, missing
+    return Plan(source, subjects, first, table, *visits)
+
+
+def _with_covariates(plan: Plan, covariates: Any) -> Plan:
+    """Set some covariates for each subject. Any others stay as they are."""
+    n, terms, centre = len(plan.subjects), plan.source.terms, centre_of(plan.source)
+    if not isinstance(covariates, pd.DataFrame | Mapping):
+        raise DataError("covariates is a DataFrame with a row for each subject, or a dict.")
+    given = {text_of(name): values for name, values in covariates.items()}
+    if wrong := [name for name, values in given.items() if np.ndim(values) and len(values) != n]:
+        raise DataError(
+            f"covariates needs one value of {listed(wrong)}, or one for each of {n:,} subjects."
+        )
+    table, subjects, needed = (
+        plan.covariates.take(plan.row).reset_index(drop=True),
+        plan.subjects.copy(),
+        _needed(plan.source),
+    )
+    for name, values in given.items():
+        column = pd.Series(values if np.ndim(values) else [values] * n).reset_index(drop=True)
+        own = [needed[k] for k in find(name, needed)]
+        if not own and isinstance(covariates, Mapping):
+            raise DataError(
+                f"{listed([name])} is not a covariate of this fit, which has "
+                f"{listed(needed) or 'none'}."
+            )
+        if not own and name in ("id", "time", "state", "hidden_state", *plan.source.model.outcomes):
+            raise DataError(f'The visits have their own column "{name}". Drop or rename that one.')
+        if not own or centre in own:
+            subjects[centre if own else name] = column
+        for fitted in (x for x in own if terms is not None and x in terms.variables):
+            codes, values = pd.factorize(column, use_na_sentinel=False)
+            table[fitted] = terms.as_column(fitted, list(values))[codes[plan.subject]]  # type: ignore[union-attr]
+    table, row = _distinct(table)
+    return replace(plan, subjects=subjects, covariates=table, row=row)

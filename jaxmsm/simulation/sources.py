@@ -1,0 +1,265 @@
+"""Draw the moves of a fitted model, by inverting its cumulative hazards.
+
+Each possible move gets an exponential waiting time on the scale of its cumulative hazard, and the
+earliest is made. A fit's hazards are tabulated at the edges of short cells, and are linear between
+them, which is exact for constant intensities. For a non-parametric fit the cells are its jumps.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxmsm.core.continuous import magnus
+from jaxmsm.core.continuous.forward import StateSpace
+from jaxmsm.design.terms import Profile, Terms
+from jaxmsm.errors import ModelError
+from jaxmsm.layouts.equal_times import tolerance
+from jaxmsm.model import Model
+from jaxmsm.prediction.curves import hazards_of
+from jaxmsm.prediction.exponentials import while_staying
+from jaxmsm.process.clock import clock_of
+from jaxmsm.process.part import Part
+from jaxmsm.process.process import Process, plain_space
+
+# Cells for a table that all subjects share, and for hazards that must be computed for each.
+_SHARED_CELLS, _OWN_CELLS, _BEFORE_CELLS = 4096, 128, 16
+MOST_MOVES = 100_000
+# Past this log rate, a move is as certain as it would be at infinity.
+_CERTAIN = 200.0
+
+
+class Walkers(NamedTuple):
+    """Subjects with ``rows`` of a profile and standard ``frailties``, each in a hidden state."""
+
+    profile: Profile | None
+    rows: np.ndarray
+    frailties: np.ndarray
+    state: np.ndarray
+
+
+Moves = tuple[np.ndarray, np.ndarray, np.ndarray]
+"""Who moved, when, and into which hidden state."""
+
+
+@dataclass(frozen=True, eq=False)
+class Source:
+    """A fitted model, with the ``curves`` of its mean subject."""
+
+    model: Model
+    terms: Terms | None
+    curves: Any
+
+    @property
+    def space(self) -> StateSpace:
+        return plain_space(self.model)
+
+    @property
+    def parts(self) -> list[tuple[Part, np.ndarray]]:
+        """Each part with its values. They simulate the records."""
+        return []
+
+    def first_hidden(
+        self, walkers: Walkers, since: np.ndarray, start: np.ndarray, rng: np.random.Generator
+    ) -> np.ndarray:
+        """Draw the hidden state of walkers who have been in one of the model's ``since`` a time."""
+        return walkers.state
+
+    def moves(
+        self, walkers: Walkers, start: np.ndarray, end: np.ndarray, rng: np.random.Generator
+    ) -> list[Moves]:
+        """Move the walkers from their starts to their ends. Their states change in place."""
+        raise NotImplementedError
+
+
+@dataclass(frozen=True, eq=False)
+class OfCurves(Source):
+    """Curves with proportional ``log_ratios``. A subject makes at most one move at each jump."""
+
+    log_ratios: Callable[[Profile], np.ndarray] | None
+
+    def moves(
+        self, walkers: Walkers, start: np.ndarray, end: np.ndarray, rng: np.random.Generator
+    ) -> list[Moves]:
+        curves, ratios = self.curves, np.ones((len(self.model.transitions), len(start)))
+        if walkers.profile is not None and self.log_ratios is not None:
+            ratios = (
+                ratios
+                * np.exp(np.minimum(self.log_ratios(walkers.profile), _CERTAIN))[walkers.rows].T
+            )
+        if not curves.steps:
+            edges = np.linspace(start.min(), end.max(), _SHARED_CELLS)
+            return _advance(
+                self.space, edges, curves.cumulative(edges), ratios, walkers.state, start, end, rng
+            )
+        slack = tolerance(curves.origin, curves.end)
+        if end.max() > curves.end + slack:
+            raise ModelError(
+                f"A non-parametric fit says nothing past the last visit, at {curves.end:.15g}. "
+                "Give visits up to that, or use fit_smooth."
+            )
+        hazards = np.pad(hazards_of(self.model, curves.jumps, curves.stays), ((1, 1), (0, 0)))
+        table = np.arange(len(hazards)), np.cumsum(hazards, axis=0)
+        ends = (np.searchsorted(curves.times, x + slack, side="right") * 1.0 for x in (start, end))
+        found = _advance(self.space, *table, ratios, walkers.state, *ends, rng, np.ceil)  # type: ignore[call-arg]
+        return [
+            (who, np.minimum(curves.times[k.astype(int) - 1], end[who]), to) for who, k, to in found
+        ]
+
+
+@dataclass(frozen=True, eq=False)
+class OfProcess(Source):
+    process: Process
+    vector: np.ndarray
+
+    @property
+    def space(self) -> StateSpace:
+        return self.process.space
+
+    @property
+    def parts(self) -> list[tuple[Part, np.ndarray]]:
+        return [(part, self.vector[own]) for part, own in self.process.placed]
+
+    @property
+    def _proportional(self) -> bool:
+        return self.process.linear and not (self.terms and self.terms.timed)
+
+    def _logs(self, profile: Any, rows: np.ndarray, times: np.ndarray) -> np.ndarray:
+        """Give [transitions, rows], for each row at its own time."""
+        return self.process.log_intensities(self.vector, times, profile.at(rows, times)).T
+
+    def _hidden(self, walkers: Walkers, logs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Give the rates of the hidden moves, and the chances of the hidden states on entry."""
+        columns = np.zeros((len(walkers.rows), 0))
+        if not self.process.markov:
+            columns = walkers.profile.at(walkers.rows, np.full(len(columns), self.curves.end))  # type: ignore[union-attr]
+        given = {"z": walkers.frailties}
+        rates, first = self.process.in_hidden_states(self.vector, logs, columns, given)
+        return np.exp(np.minimum(rates, _CERTAIN)), np.exp(first)
+
+    def first_hidden(
+        self, walkers: Walkers, since: np.ndarray, start: np.ndarray, rng: np.random.Generator
+    ) -> np.ndarray:
+        if not self.process.hidden:
+            return walkers.state
+        nothing = np.zeros((len(self.model.transitions), 0, len(start)))
+        shares = self._hidden(walkers, nothing)[1] * self.space.reporting[:, walkers.state]
+        old = np.flatnonzero(since < start)
+        some, width = _take(walkers, old), (start - since)[old] / _BEFORE_CELLS
+        for k in range(_BEFORE_CELLS * bool(len(old))):
+            logs = self._logs(some.profile, some.rows, since[old] + (k + 0.5) * width)
+            matrices = while_staying(self.space, self._hidden(some, logs[:, None])[0][:, 0] * width)
+            shares[:, old] = np.einsum("iu,iju->ju", shares[:, old], matrices)
+            shares[:, old] /= shares[:, old].sum(axis=0)
+        return draw(shares.T, rng)
+
+    def moves(
+        self, walkers: Walkers, start: np.ndarray, end: np.ndarray, rng: np.random.Generator
+    ) -> list[Moves]:
+        shared = self._proportional and not self.process.hidden
+        edges, nodes, weights = self._cells(
+            walkers, start.min(), end.max(), _SHARED_CELLS if shared else _OWN_CELLS
+        )
+        if self._proportional:
+            # Every row's log intensities are the first's, plus its log hazard ratios.
+            distinct, row = np.unique(walkers.rows, return_inverse=True)
+            base = self._logs(
+                walkers.profile, distinct[:1].repeat(nodes.size), nodes.ravel()
+            ).reshape(-1, *nodes.shape)
+            logs = self._logs(walkers.profile, distinct, np.full(len(distinct), edges[-1]))
+            ratios = (logs - logs[:, :1])[:, row]
+        if shared:
+            hazards = (np.exp(np.minimum(base, _CERTAIN)) * weights).sum(axis=1).T
+            table = edges, np.pad(np.cumsum(hazards, axis=0), ((1, 0), (0, 0)))
+            factors = self._hidden(walkers, ratios[:, None])[0][:, 0]
+            return _advance(self.space, *table, factors, walkers.state, start, end, rng)
+
+        found: list[Moves] = []
+        can_move = np.isin(range(len(self.space.reported)), self.space.sources)
+        for k, (left, right) in enumerate(pairwise(edges)):
+            at = np.flatnonzero((start < right) & (end > left) & can_move[walkers.state])
+            if not len(at):
+                continue
+            some = _take(walkers, at)
+            if self._proportional:
+                logs = base[:, :, k, None] + ratios[:, None, at]
+            else:
+                each = [
+                    self._logs(some.profile, some.rows, np.full(len(at), x)) for x in nodes[:, k]
+                ]
+                logs = np.stack(each, axis=1)
+            hazards = np.einsum("mnu,n->mu", self._hidden(some, logs)[0], weights[:, k])
+            table = edges[k : k + 2], np.outer([0.0, 1.0], np.ones(len(hazards)))
+            ends = np.maximum(start[at], left), np.minimum(end[at], right)
+            own = _advance(self.space, *table, hazards, some.state, *ends, rng)
+            found += [(at[who], when, to) for who, when, to in own]
+            walkers.state[at] = some.state
+        return found
+
+    def _cells(
+        self, walkers: Walkers, first: float, last: float, count: int
+    ) -> tuple[np.ndarray, ...]:
+        """Give the edges, nodes and weights of cells in which the intensities are smooth."""
+        breaks = np.append(self.process.breaks, self.curves.end)
+        edges = np.union1d([first, last], breaks[(breaks > first) & (breaks < last)])
+        if self.process.constant:
+            return edges, (edges[1:] - np.diff(edges) / 2)[None], np.diff(edges)[None]
+
+        def of_a_few(times: np.ndarray) -> np.ndarray:
+            rows = np.unique(walkers.rows[:16])
+            return np.vstack(
+                [self._logs(walkers.profile, np.full(len(times), x), times) for x in rows]
+            ).T
+
+        clock = clock_of(of_a_few, first, last, not self._proportional)
+        near_zero = np.geomspace(1e-12 * last, last, count // 2) if clock.graded else np.zeros(0)
+        more = np.concatenate([np.linspace(first, last, count + 1), clock.breaks, near_zero])
+        edges = np.union1d(edges, more[(more > first) & (more < last)])
+        return edges, *magnus.nodes(
+            edges[:-1], edges[1:], np.ones(len(edges) - 1, int), clock.graded
+        )
+
+
+def draw(chances: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Draw a column for each row of some chances."""
+    totals = np.cumsum(chances, axis=1)
+    return (totals > rng.random((len(totals), 1)) * totals[:, -1:]).argmax(axis=1)
+
+
+def _take(walkers: Walkers, at: np.ndarray) -> Walkers:
+    return Walkers(walkers.profile, *(own[at] for own in walkers[1:]))  # type: ignore[index]
+
+
+def _advance(
+    space: StateSpace, edges: np.ndarray, cumulative: np.ndarray, ratios: np.ndarray,
+    state: np.ndarray, start: np.ndarray, end: np.ndarray, rng: np.random.Generator,
+    rounded: Callable[[np.ndarray], np.ndarray] = np.positive,
+) -> list[Moves]:  # fmt: skip
+    """Make moves whose cumulative hazards are ``cumulative`` [edges, moves] times ``ratios``."""
+    found, time, moving = [], start.copy(), np.flatnonzero(start < end)
+    while len(moving):
+        if len(found) > MOST_MOVES:
+            raise ModelError(
+                f"Some subjects make more than {MOST_MOVES:,} moves. Give a shorter time."
+            )
+        earliest, target, here = np.full(len(moving), np.inf), state[moving], state[moving]
+        for move, totals in enumerate(cumulative.T):
+            at = np.flatnonzero(here == space.sources[move])
+            with np.errstate(divide="ignore", over="ignore"):
+                gains = rng.exponential(size=len(at)) / ratios[move, moving[at]]
+            level = np.interp(time[moving[at]], edges, totals) + gains
+            cell = np.maximum(np.searchsorted(totals, level), 1)
+            at, level, cell = (x[cell < len(edges)] for x in (at, level, cell))
+            short = (totals[cell] - level) / (totals[cell] - totals[cell - 1])
+            when = edges[cell] - short * (edges[cell] - edges[cell - 1])
+            sooner = when < earliest[at]
+            earliest[at[sooner]], target[at[sooner]] = when[sooner], space.targets[move]
+        # Rounding must not put a move at or before the one that it follows.
+        earliest = rounded(np.maximum(earliest, np.nextafter(time[moving], np.inf)))
+        made = earliest <= end[moving]
+        moving = moving[made]
+        time[moving], state[moving] = earliest[made], target[made]
+        found.append((moving, time[moving], state[moving]))
+    return found

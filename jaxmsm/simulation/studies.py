@@ -1,0 +1,197 @@
+"""Simulate a planned study from a fit: the paths, and then what each part records of them."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from jaxmsm.layouts.visits import Visits
+from jaxmsm.model.arguments import can_leave
+from jaxmsm.model.labels import typed
+from jaxmsm.model.paths import misread
+from jaxmsm.process.part import Part, Seen
+from jaxmsm.simulation.plans import Plan, centre_of, chooses_visits
+from jaxmsm.simulation.records import Paths, observe
+from jaxmsm.simulation.sources import Source, Walkers, draw
+
+
+class Stays(NamedTuple):
+    """Each stretch of a path with one state and one ``row`` of covariates, and when it stops."""
+
+    paths: Paths
+    row: np.ndarray
+    stop: np.ndarray
+
+
+def _columns(plan: Plan, rows: np.ndarray) -> np.ndarray:
+    """Give rows of the design, for the parts that do not depend on time."""
+    assert plan.profile is not None
+    return plan.profile.of_each(np.array([plan.source.curves.end]))[0][rows]
+
+
+def _stays(source: Source, plan: Plan, rng: np.random.Generator) -> Stays:
+    """Move everyone through their first stretch of equal covariates, then the second, and so on."""
+    n, start, chances = len(plan.subjects), plan.time[plan.opens], plan.first
+    for part, values in source.parts if chances is None else ():
+        own = part.initial(values, _columns(plan, plan.row[plan.opens]))
+        chances = chances if own is None else own
+    centre = centre_of(source)
+    group = (
+        np.arange(n)
+        if centre is None
+        else pd.factorize(plan.subjects[centre], use_na_sentinel=False)[0]
+    )
+    frailties = rng.normal(size=group.max() + 1)[group]
+    everyone = Walkers(plan.profile, plan.row[plan.opens], frailties, draw(chances, rng))  # type: ignore[arg-type]
+    since = np.asarray(plan.subjects.get("entered", start), dtype=float)
+    state = source.first_hidden(everyone, since, start, rng)
+
+    follows = np.diff(plan.subject, append=-1) == 0
+    heads = np.flatnonzero(
+        (np.diff(plan.subject, prepend=-1) != 0) | ((np.diff(plan.row, prepend=-1) != 0) & follows)
+    )
+    owner, ends = plan.subject[heads], plan.time[~follows]
+    stops = np.where(np.diff(owner, append=-1) == 0, np.roll(plan.time[heads], -1), ends[owner])
+    turn, found = np.arange(len(heads)) - np.searchsorted(owner, owner), []
+    for at in np.split(np.argsort(turn, kind="stable"), np.cumsum(np.bincount(turn))[:-1]):
+        who, rows, begins = owner[at], plan.row[heads[at]], plan.time[heads[at]]
+        found.append((who, begins, state[who], rows))
+        if (begins < stops[at]).any():
+            walkers = Walkers(plan.profile, rows, frailties[who], state[who])
+            found += [
+                (who[k], when, to, rows[k])
+                for k, when, to in source.moves(walkers, begins, stops[at], rng)
+            ]
+            state[who] = walkers.state
+    subject, time, hidden, row = map(np.concatenate, zip(*found, strict=True))
+    order = np.argsort(subject, kind="stable")
+    subject, time, state, row = (
+        subject[order],
+        time[order],
+        np.array(source.space.reported)[hidden[order]],
+        row[order],
+    )
+    first, moved = np.diff(subject, prepend=-1) != 0, np.diff(state, prepend=-1) != 0
+    kept = first | moved | ((np.diff(row, prepend=-1) != 0) & can_leave(source.model)[state])
+    subject, time = subject[kept], time[kept]
+    stop = np.where(np.diff(subject, append=-1) == 0, np.roll(time, -1), ends[subject])
+    return Stays(Paths(subject, time, state[kept]), row[kept], stop)
+
+
+def _table(
+    plan: Plan, subject: np.ndarray, row: np.ndarray, columns: dict[str, Any]
+) -> pd.DataFrame:
+    """Put the id first, and the covariates last. Categories are as plain as they came."""
+    covariates = {
+        name: pd.Index(typed(x.cat.categories)).take(x.cat.codes.to_numpy()[row])
+        if x.dtype == "category"
+        else x.to_numpy()[row]
+        for name, x in plan.covariates.items()
+    }
+    own = {name: x.array.take(subject) for name, x in plan.subjects.items()}
+    return pd.DataFrame({"id": own["id"], **columns, **own, **covariates}, copy=False)
+
+
+def spells(source: Source, plan: Plan, rng: np.random.Generator) -> pd.DataFrame:
+    """Give whole paths, as `Visits.from_spells` reads them."""
+    (subject, time, state), row, stop = _stays(source, plan, rng)
+    first, last = (np.diff(subject, **{end: -1}) != 0 for end in ("prepend", "append"))
+    onward = np.where(last | (np.roll(state, -1) == state), -1, np.roll(state, -1))
+    kept = first | (can_leave(source.model)[state] & (time < stop))
+    labels = pd.Series(source.model.states).convert_dtypes().array
+    columns = {
+        "start": time[kept],
+        "stop": stop[kept],
+        "state": pd.Index(source.model.states).take(state[kept]),
+    }
+    columns["next_state"] = labels.take(onward[kept], allow_fill=True)
+    return _table(plan, subject[kept], row[kept], columns)
+
+
+def visits(
+    source: Source, plan: Plan, rng: np.random.Generator, dated: np.ndarray | None = None
+) -> pd.DataFrame:
+    """Give one row for each visit, and for each entry into the model's or the ``dated`` states."""
+    stays, model, count = _stays(source, plan, rng), source.model, len(plan.time)
+    who, when, paths = plan.subject, plan.time, stays.paths
+    for part, values in source.parts:
+        if (
+            chooses_visits(source)
+            and (rates := part.visit_rates(values, _columns(plan, stays.row))) is not None
+        ):
+            lengths = stays.stop - paths.time
+            stay = np.repeat(
+                np.arange(len(lengths)),
+                rng.poisson(rates[np.arange(len(rates)), paths.state] * lengths),
+            )
+            who, when = (
+                np.append(who, paths.subject[stay]),
+                np.append(when, paths.time[stay] + lengths[stay] * rng.random(len(stay))),
+            )
+    errors = misread(model)
+    final = ~can_leave(model) & ~(errors | errors.T).any(axis=0)
+    final &= np.isin(range(len(final)), model.dated) | (not model.outcomes)
+    subject, time, entry, visit = observe(
+        paths, who, when, model.dated if dated is None else dated, final
+    )
+    planned, true = (visit >= 0) & (visit < count), paths.state[entry]
+    # A visit that was not planned is recorded as the subject's last planned one would be.
+    like = np.where(planned, visit, np.append(plan.opens[1:], count)[subject] - 1)
+    row, certain = (
+        np.where(planned, plan.row[like], stays.row[entry]),
+        (visit < 0) | (planned & plan.certain[like]),
+    )
+
+    drawn: dict[str, Any] = {"state": true}
+    for part, values in source.parts:
+        if type(part).draw_records is not Part.draw_records:
+            drawn |= part.draw_records(values, Seen(true, _columns(plan, row), ~certain), rng)
+    for name, lacking in zip(model.outcomes, plan.missing[like].T & planned, strict=True):
+        drawn[name] = pd.Series(drawn[name]).mask(lacking).infer_objects().array
+    vague = plan.sets[like, drawn["state"]] & (planned | ((visit >= 0) & bool(model.outcomes)))
+    columns = {
+        "time": time,
+        "state": _records(plan, drawn.pop("state"), plan.sets[like[vague]], vague),
+    }
+    if errors.any() or model.outcomes or vague.any():
+        columns["hidden_state"] = pd.Index(model.states).take(true)
+    if (
+        errors.any()
+        and (plan.certain & ((np.diff(plan.subject, prepend=-1) == 0) | (plan.first is None))).any()
+    ):
+        columns["true_state"] = certain
+    if dated is not None and len(dated) > len(model.dated):
+        columns["exact_time"] = visit < 0
+    if chooses_visits(source):
+        columns["scheduled"] = planned
+    return _table(plan, subject, row, columns | drawn)
+
+
+def _records(plan: Plan, states: np.ndarray, sets: np.ndarray, vague: np.ndarray) -> Any:
+    """Name each state, or where it is ``vague`` its set.
+
+    A set with no name leaves the cell empty.
+    """
+    model = plan.source.model
+    if not vague.any():
+        return pd.Index(model.states).take(states)
+    names = {
+        tuple([x in members for x in model.states]): name
+        for name, members in model.state_sets.items()
+    }
+    distinct, which = np.unique(sets, axis=0, return_inverse=True)
+    labels = np.array(
+        [*model.states, *(names.get(tuple(own)) for own in distinct.tolist())], dtype=object
+    )
+    states = states.copy()
+    states[vague] = len(model.states) + which
+    return labels[states]
+
+
+def as_visits(table: pd.DataFrame, sampling: bool) -> Visits:
+    """Read a simulated table, with the role of each column that `visits` may give it."""
+    roles = {
+        name: name for name in ("entered", "scheduled", "true_state", "exact_time") if name in table
+    }
+    weighing = {"weights": "weight", "weight_type": "sampling" if sampling else "frequency"}
+    return Visits(table, **roles, **(weighing if "weight" in table else {}))
