@@ -82,7 +82,7 @@ def prepare() -> None:
         tables[name] = jaxmsm.simulate(
             model, hazards, n, covariates=columns, effects=effects, **options
         )
-    for states, n in {8: 300, 10: 300, 25: 750}.items():
+    for states, n in {8: 300, 25: 750}.items():
         rates, initial = (
             rng.uniform(0.1, 0.25, 2 * states - 2),
             dict.fromkeys(range(1, states + 1), 1 / states),
@@ -90,6 +90,7 @@ def prepare() -> None:
         tables[f"states{states}"] = jaxmsm.simulate(
             ladder(states), list(rates), n, initial=initial, **options
         )
+    tables["states10"] = pd.read_csv(HERE.parent / "tests/fixtures/awkward/ten_states.csv")
     for name, table in tables.items():
         table.to_csv(FOLDER / f"{name}.csv", index=False)
 

@@ -21,34 +21,48 @@ from scipy import stats
 from scipy.optimize import least_squares
 
 TABLE = Path(__file__).resolve().parents[1] / "jaxmsm" / "process" / "phase_tables.json"
-# The phases, the least and the greatest shape, and the shape above which the next table is better.
+# The phases; the shapes that a table covers; those at which it is the best; and the shortest stay
+# that
+# it follows. A search begins with the first, and goes on with another if the shape calls for it.
 TABLES = {
-    "weibull": [(5, 0.3, 2.0, 1.6), (12, 1.0, 3.2, 2.6), (24, 1.5, 4.5, 4.5)],
-    "gamma": [(5, 0.3, 5.0, 3.8), (12, 1.0, 12.0, 12.0)],
+    "weibull": [
+        (6, (0.35, 2.1), (0.55, 1.75), 0.025),
+        (9, (0.2, 0.8), (0.2, 0.55), 0.003),
+        (10, (1.2, 2.6), (1.75, 2.15), 0.05),
+        (16, (1.6, 3.3), (2.15, 3.3), 0.1),
+    ],
+    "gamma": [(5, (0.3, 5.0), (0.3, 3.8), 0.02), (12, (2.0, 12.0), (3.8, 12.0), 0.1)],
 }
-DEGREE, SHAPES, SHORTEST, PER_DOUBLING, DOUBLINGS = 6, 21, 0.02, 6, 14
-# Fast phases need many steps in time, so rates above this are discouraged.
-FASTEST = 30.0
-STAYS = SHORTEST * 2 ** (np.arange(PER_DOUBLING * DOUBLINGS) / PER_DOUBLING)
+DEGREE, SHAPES, PER_DOUBLING, DOUBLINGS = 4, 13, 4, 17
+# A stay that began between two visits is seen through the mean of the survival over such a gap.
+OF_MEANS = 3.0
 
 
-def survival(log_rates: jax.Array) -> jax.Array:
-    """Give it at the `STAYS`, for the log exit rates followed by the log onward rates."""
+def survival(log_rates: jax.Array, stays: np.ndarray) -> jax.Array:
+    """Give it at some stays, and then its mean up to each, for the log exit and onward rates."""
     exits, onward = jnp.split(jnp.exp(log_rates), [len(log_rates) // 2 + 1])
     generator = jnp.diag(onward, 1) - jnp.diag(exits + jnp.append(onward, 0.0))
-    first = jax.vmap(jax.scipy.linalg.expm)(generator * STAYS[:PER_DOUBLING, None, None])
-    return jax.lax.scan(lambda x, _: (x @ x, x[:, 0].sum(axis=1)), first, length=DOUBLINGS)[
+    first = jax.vmap(jax.scipy.linalg.expm)(generator * stays[:PER_DOUBLING, None, None])
+    rows = jax.lax.scan(lambda x, _: (x @ x, x[:, 0]), first, length=len(stays) // PER_DOUBLING)[
         1
-    ].ravel()
+    ].reshape(len(stays), -1)
+    left = jax.scipy.linalg.solve_triangular(-generator, jnp.ones(len(exits)))
+    return jnp.append(rows.sum(axis=1), (left[0] - rows @ left) / stays)
 
 
-def fit(law: str, phases: int, low: float, high: float) -> np.ndarray:
+def fit(law: str, phases: int, low: float, high: float, shortest: float) -> np.ndarray:
     """Give the polynomials' coefficients, [rates, powers]."""
     logs = np.linspace(np.log(low), np.log(high), SHAPES)
-    shapes = np.exp(logs)[:, None]
+    shapes, doublings = np.exp(logs)[:, None], DOUBLINGS if low < 1 else 6
+    stays = shortest * 2 ** (np.arange(PER_DOUBLING * doublings) / PER_DOUBLING)
     true = stats.weibull_min(shapes) if law == "weibull" else stats.gamma(shapes, scale=1 / shapes)
-    wanted = true.sf(STAYS)
+    wanted = true.sf(stays)
     weights = np.sqrt(np.abs(np.gradient(wanted, axis=1)) / (wanted * (1 - wanted) + 1e-4))
+    roots, shares = np.polynomial.legendre.leggauss(200)
+    means = sum(
+        true.sf(stays * x**4) * 2 * w * x**3 for x, w in zip((roots + 1) / 2, shares, strict=True)
+    )
+    wanted, weights = np.hstack([wanted, means]), np.hstack([weights, OF_MEANS * weights])
     series = [Chebyshev.basis(k, logs[[0, -1]]) for k in range(DEGREE + 1)]
     is_exit = np.arange(2 * phases - 1) < phases
     basis = (
@@ -57,8 +71,9 @@ def fit(law: str, phases: int, low: float, high: float) -> np.ndarray:
     )
 
     def gaps(log_rates: jax.Array, wanted: jax.Array, weights: jax.Array) -> jax.Array:
-        excess = jax.nn.softplus(4 * (log_rates - np.log(max(FASTEST, 2.0 * phases))))
-        return jnp.append(weights * (survival(log_rates) - wanted), 5e-4 * excess)
+        # Fast phases need many steps in time, so they are discouraged.
+        excess = jax.nn.softplus(4 * (log_rates - np.log(max(1 / shortest, 2.0 * phases))))
+        return jnp.append(weights * (survival(log_rates, stays) - wanted), 5e-4 * excess)
 
     values, slopes = (jax.jit(jax.vmap(f)) for f in (gaps, jax.jacfwd(gaps)))
     # A light penalty keeps the rates smooth where the distance does not decide them.
@@ -73,14 +88,16 @@ def fit(law: str, phases: int, low: float, high: float) -> np.ndarray:
 
     start = np.zeros((len(is_exit), DEGREE + 1))
     start[:phases, 0] = np.linspace(-4.0, 2.0, phases)
-    start[phases:, 0] = np.log(np.geomspace(10, 1, phases - 1) if low < 1 else phases / 1.5)
+    start[phases:, 0] = np.log(
+        np.geomspace(0.3 / shortest, 1, phases - 1) if low < 1 else phases / 1.5
+    )
     found = least_squares(
         lambda flat: np.append(values(*at(flat)), ridge * flat),
         start.ravel(),
         jacobian,
         max_nfev=300,
     ).x
-    distances = np.linalg.norm(values(*at(found))[:, : len(STAYS)], axis=1)
+    distances = np.linalg.norm(values(*at(found))[:, : len(stays)], axis=1)
     print(
         law,
         phases,
@@ -97,18 +114,12 @@ def fit(law: str, phases: int, low: float, high: float) -> np.ndarray:
 
 
 def main() -> None:
+    tables: dict[str, list[dict[str, Any]]] = {law: [] for law in TABLES}
     with jax.enable_x64(True):
-        tables = {
-            law: [
-                {
-                    "shapes": [low, high],
-                    "good_to": good,
-                    "rates": fit(law, n, low, high).round(8).tolist(),
-                }
-                for n, low, high, good in rows
-            ]
-            for law, rows in TABLES.items()
-        }
+        for law, rows in TABLES.items():
+            for phases, shapes, best, shortest in rows:
+                rates = fit(law, phases, *shapes, shortest).round(8).tolist()
+                tables[law].append({"shapes": shapes, "best": best, "rates": rates})
     TABLE.write_text(json.dumps(tables) + "\n")
 
 

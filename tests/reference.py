@@ -30,3 +30,6 @@ PAQUID = Model(
 def visits_of(case, public_data):
     """Give the visits of a reference case in continuous time."""
     return Visits(public_data(case["file"].split()[0]), **case["columns"])
+
+
+PARTS = json.loads((FILES / "reference_parts.json").read_text())

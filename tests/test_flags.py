@@ -55,5 +55,6 @@ def test_the_table_and_the_command_have_the_same_flags():
     offered = {flag for p in typer.main.get_command(app).commands["fit"].params for flag in p.opts}
     no_argument = {"file", "--model", "--out", "--layout", "--event", "--bootstrap"}
     no_argument |= {"--by", "--decode", "--horizon", "--life-expectancy", "--markov-test"}
-    no_argument |= {"--profile", "--wald-test"}
+    no_argument |= {"--profile", "--wald-test", "--prevalence", "--pearson-test"}
+    no_argument |= {"--covariates-on", "--normal-draws"}
     assert set(flags.FLAGS.values()) == offered - no_argument

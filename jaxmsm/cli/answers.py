@@ -27,6 +27,16 @@ class Answer(NamedTuple):
     table: pd.DataFrame
 
 
+def for_the_page(table: pd.DataFrame, by: str | None) -> pd.DataFrame:
+    """Name each group by its column, as in "gender = 1"."""
+    if by is None or "group" not in table:
+        return table
+    first, groups = table["group"].iloc[0], set(table["group"])
+    names = {own: f"{by} = {own}" for own in groups}
+    names |= {f"{own} less {first}": f"{by} = {own}, minus {by} = {first}" for own in groups}
+    return table.assign(group=table["group"].map(names))
+
+
 def check(options: Options, panel: Panel, continuous: bool) -> None:
     """Refuse what can be refused before the fit."""
     if options["level"] is not None:
@@ -142,15 +152,12 @@ def _groups(shown: Presentation, by: str) -> dict[str, Any]:
     if len(values) > _MOST_GROUPS:
         raise ValueError(f"--by takes a covariate with at most {_MOST_GROUPS} values.")
     groups: dict[str, Any] = {
-        f"{name} = {text_of(value)}": fit.predict(
-            table.assign(**{name: value}), weights=panel.weights
-        )
+        text_of(value): fit.predict(table.assign(**{name: value}), weights=panel.weights)
         for value in values
     }
     reference, *others = groups
     return groups | {
-        f"{own}, minus {reference}": jaxmsm.contrast(groups[own], groups[reference])
-        for own in others
+        f"{own} less {reference}": jaxmsm.contrast(groups[own], groups[reference]) for own in others
     }
 
 

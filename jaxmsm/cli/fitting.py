@@ -84,13 +84,17 @@ def run(options: Options) -> bool:
     shown = Presentation.of(fit, options["level"])
     asked = answers.gather(shown, options)
     with output.staged(folder, stale=_earlier_files(folder)) as draft:
-        names = _write(shown, draft, options["decode"], asked)
+        names = _write(shown, draft, options, asked)
     print(f"{summary_of(shown.fit, as_flags)}\n\nWrote {', '.join(names)} to {folder}.")
     return bool(fit.converged)
 
 
-def _write(shown: "Presentation", folder: Path, decode: bool, asked: list["Answer"]) -> list[str]:
+def _write(
+    shown: "Presentation", folder: Path, options: Options, asked: list["Answer"]
+) -> list[str]:
     """Write the files that this kind of fit has, and give their names."""
+    from jaxmsm.cli.answers import for_the_page
+
     fit, subject, (own_tables, own_keys) = shown.fit, shown.subject, shown.exports
     tables = own_tables | {
         "cumulative_intensities": subject.cumulative_intensities(),
@@ -99,12 +103,13 @@ def _write(shown: "Presentation", folder: Path, decode: bool, asked: list["Answe
     if len(coefficients := fit.coefficients()):
         tables["coefficients"] = coefficients
     tables |= {name: table for name, table in shown.parts.items() if f"{name}.csv" in FILES}
-    tables |= {"decoded": jaxmsm.decode(fit)} if decode else {}
+    tables |= {"decoded": jaxmsm.decode(fit)} if options["decode"] else {}
     tables |= {answer.name: answer.table for answer in asked}
     for name, table in tables.items():
         output.write_csv(table, folder / f"{name}.csv")
     fit.save(folder / "fit.jaxmsm")
-    more = {"tables": {answer.caption: answer.table for answer in asked}} if asked else {}
+    shown_too = {one.caption: for_the_page(one.table, options["by"]) for one in asked}
+    more = {"tables": shown_too} if asked else {}
     jaxmsm.write_report(fit, folder / "report.html", **more)
     names = ["summary.json", *(f"{name}.csv" for name in tables), "fit.jaxmsm", "report.html"]
     text = json.dumps(_summary(shown, own_keys) | {"files": names}, indent=2, allow_nan=False)

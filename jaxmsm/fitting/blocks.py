@@ -21,7 +21,7 @@ from scipy.sparse import csr_array
 
 from jaxmsm.core import compiling
 from jaxmsm.core.continuous import magnus
-from jaxmsm.core.continuous.forward import GENTLE, Block
+from jaxmsm.core.continuous.forward import Block
 from jaxmsm.core.padding import bucket
 from jaxmsm.fitting.study import AHEAD, BEFORE, Study
 from jaxmsm.process.part import Steps
@@ -109,20 +109,24 @@ class Layout:
     def of(cls, study: Study) -> Self:
         """Give steps that suit the crude rates."""
         first = cls(study, study.steps, np.zeros(study.n_chains, dtype=bool), study.steps)
-        return first.suited(study.hazards / study.steps, GENTLE / 2)
+        return first.suited(study.hazards / study.steps, 0.5)
 
-    def suited(self, fastest: np.ndarray, most: float = 0.75 * GENTLE) -> Self:
-        """Split the pieces whose steps have hazards above ``most``, with room for those to grow."""
+    def suited(self, fastest: np.ndarray, most: float = 0.75) -> Self:
+        """Split the pieces whose steps have over ``most`` of a gentle hazard, with room to grow."""
         study, chain = self.study, self.study.pieces.chain
+        fastest = fastest / study.space.gentle
         rough = ~(fastest <= most) & ~self.stiff[chain]
         # The margin keeps a change in the unit of time from changing a count by rounding.
-        wanted = np.where(rough, np.ceil(self.steps * fastest / (GENTLE / 2) - 1e-6), self.steps)
+        wanted = np.where(rough, np.ceil(self.steps * 2 * fastest - 1e-6), self.steps)
         # A chain must still fit in a lane once its steps are halved to check them.
         room = _DEPTH if study.clock.constant else _DEPTH / 2
         fits = np.bincount(chain, wanted) <= np.maximum(room, 2 * np.bincount(chain, study.steps))
-        if not wanted[fits[chain]].sum() <= 4 * study.steps.sum() + _STEPS:
+        if (
+            not wanted[fits[chain]].sum()
+            <= max(4, len(study.space.carried)) * study.steps.sum() + _STEPS
+        ):
             fits[:] = False
-        stiff = self.stiff | (~fits & (np.bincount(chain, ~(fastest <= GENTLE)) > 0))
+        stiff = self.stiff | (~fits & (np.bincount(chain, ~(fastest <= 1)) > 0))
         steps = np.select([stiff[chain], fits[chain]], [self.fewest, wanted], self.steps)
         return replace(self, steps=steps.astype(int), stiff=stiff)
 
@@ -174,10 +178,11 @@ class Layout:
             depth = max(1 << int(lengths.max() - 1).bit_length(), 4)
             size = min(bucket(int(1.05 * lengths.sum()) + depth, _STEPS), _MOST_STEPS)
         else:
-            depth, large = _DEPTH, len(self.study.panel.time) > _LARGE_STUDY
-            while depth < lengths.max():
-                depth *= 4
-            size = _STIFF_STEPS if stiff else _MANY_STEPS if large else _STEPS
+            depth = max(1 << int(lengths.max() - 1).bit_length(), _DEPTH)
+            depth -= depth // 4 * bool(depth > 2 * _DEPTH and lengths.max() <= 3 * depth // 4)
+            # A row of few lanes costs nearly as much as a row of many.
+            large = _MANY_STEPS if len(self.study.panel.time) > _LARGE_STUDY else 0
+            size = _STIFF_STEPS if stiff else max(min(_STEPS * depth // _DEPTH, _MANY_STEPS), large)
         return depth, max(size // depth, _LEAST_LANES)
 
     def _laid(

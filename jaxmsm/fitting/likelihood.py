@@ -21,7 +21,6 @@ from scipy.sparse import csr_array
 
 from jaxmsm.core.compiling import looping_kernel
 from jaxmsm.core.continuous.forward import (
-    GENTLE,
     Chances,
     Forward,
     StateSpace,
@@ -103,6 +102,7 @@ class Evaluation:
     ``outer`` sums the outer products of the chains' scores, which estimates the information
     (Berndt, Hall, Hall and Hausman 1974). That is poor for a move that few make. ``guide`` is
     that less X' diag(slopes in the log rates) X, for the design X, which is exact for such a move.
+    For a part with `many_records` it sums the squares of the records' own scores instead.
     """
 
     likelihood: "Likelihood"
@@ -178,7 +178,12 @@ class Likelihood:
             scaled = scores / np.sqrt(np.where(weights > 0, weights, 1.0))[:, None]
             outer, rates = scaled.T @ scaled, laid.predictors[0][0]
             own_share = rates.gram(vector, slopes[0]) if isinstance(rates, Linear) else 0 * outer
-            return [scores.sum(axis=0), moves.sum(axis=1), outer, outer - own_share]
+            guide = outer - own_share
+            for which, own in self.process.many_records:
+                squares = slopes[which] * found.slopes[which]
+                guide[own], guide[:, own] = 0.0, 0.0
+                guide += laid.predictors[which][0].gram(vector, np.nan_to_num(squares))
+            return [scores.sum(axis=0), moves.sum(axis=1), outer, guide]
 
         totals = reduce(lambda a, b: [*map(np.add, a, b)], self.each(vector, sums))
         if (gentler := self._gentler(vector, fastest)) is not None:
@@ -188,7 +193,7 @@ class Likelihood:
 
     def _gentler(self, vector: np.ndarray, fastest: np.ndarray) -> Self | None:
         """Give the likelihood with other steps, if some were too fast for the series."""
-        if (fastest <= GENTLE).all() or not np.isfinite(vector).all():
+        if (fastest <= self.study.space.gentle).all() or not np.isfinite(vector).all():
             return None
         steps = self.layout.steps
         by_piece = np.maximum.reduceat(fastest[:-1], np.cumsum(steps) - steps)

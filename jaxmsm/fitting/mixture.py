@@ -13,6 +13,7 @@ posterior mean of the informations less the posterior variance of the scores (Lo
 from collections.abc import Callable, Iterator
 from copy import copy
 from dataclasses import replace
+from functools import cache, partial
 from typing import Any, NamedTuple, Self, cast
 
 import numpy as np
@@ -37,6 +38,13 @@ _ROUGHLY, _CLOSELY = (0.75, 0.35), (0.1, 0.05)
 _GROUPS_A_VALUE = 10
 
 
+@cache
+def _rule(count: int) -> tuple[np.ndarray, np.ndarray]:
+    roots, weights = roots_hermitenorm(count)
+    kept = weights > 1e-11 * weights.sum()
+    return roots[kept], np.log(weights[kept] / weights[kept].sum())
+
+
 class Nodes(NamedTuple):
     """So many nodes about each group's centre, for an effect with a normal ``prior``."""
 
@@ -46,14 +54,19 @@ class Nodes(NamedTuple):
     prior: tuple[Any, Any] = 0.0, 1.0
 
     @property
+    def rule(self) -> tuple[np.ndarray, np.ndarray]:
+        """The roots and the log weights for a standard normal, without those that cannot matter."""
+        return _rule(self.count)
+
+    @property
     def places(self) -> np.ndarray:
         """[nodes, groups]"""
-        return self.centres + self.scales * roots_hermitenorm(self.count)[0][:, None]
+        return self.centres + self.scales * self.rule[0][:, None]
 
     @property
     def log_weights(self) -> np.ndarray:
-        (roots, weights), (mean, sd) = roots_hermitenorm(self.count), self.prior
-        standard = (np.log(weights / weights.sum()) + roots**2 / 2)[:, None]
+        (roots, weights), (mean, sd) = self.rule, self.prior
+        standard = (weights + roots**2 / 2)[:, None]
         return standard + np.log(self.scales / sd) - ((self.places - mean) / sd) ** 2 / 2
 
     def adapted(self, logs: np.ndarray, slopes: np.ndarray, limits: tuple[float, float]) -> Self:
@@ -62,7 +75,7 @@ class Nodes(NamedTuple):
         standard = (places - mean) / sd
         slopes, best = slopes - standard / sd, np.nan_to_num(logs - standard**2 / 2).argmax(axis=0)
         every = np.arange(len(best))
-        low = np.clip(best - (slopes[best, every] < 0), 0, self.count - 2)
+        low = np.clip(best - (slopes[best, every] < 0), 0, len(places) - 2)
         rise, run = (x[low + 1, every] - x[low, every] for x in (slopes, places))
         curvature = np.maximum(-rise / run, 0.5 / sd**2)
         modes = places[best, every] + np.clip(slopes[best, every] / curvature, -2 * sd, 2 * sd)
@@ -149,19 +162,21 @@ class Mixed(Likelihood):
             np.zeros((2, *weights.shape)),
         )
 
-        def read(laid: Laid, one: Pass) -> None:
+        def read(counts: float, laid: Laid, one: Pass) -> None:
             by_step = np.vstack([one.forward.terms, one.slopes[self.which][-1], one.moves]).T
             own = laid.members @ by_step
             found[laid.chains] = np.hstack(
                 [own[:, :2], scores_of(laid, vector, one.slopes), own[:, 2:]]
             )
             if not laid.stiff:
-                fastest[laid.step] = np.maximum(fastest[laid.step], one.forward.fastest)
+                fastest[laid.step] = np.maximum(fastest[laid.step], one.forward.fastest * counts)
 
         total, values = np.full(weights.shape[1], -np.inf), np.zeros(len(found))
         sums = np.zeros((len(total), found.shape[1] - 2))
         for k, node in enumerate(self._at_each_node()):
-            list(node.each(vector, read))
+            # The series may be rougher at a node with less weight. Each keeps eight digits of the
+            # sum.
+            list(node.each(vector, partial(read, 1 / (1.5 - self.nodes.rule[1][k] / 6))))
             own = self._sums @ found
             logs[k], slopes[k] = own[:, :2].T
             total = np.logaddexp(total, logs[k] + weights[k])
@@ -169,7 +184,7 @@ class Mixed(Likelihood):
             of_chains = share[self.group]
             values += np.where(of_chains == 0, 0.0, of_chains * (found[:, 0] - values))
             sums += np.where(share[:, None] == 0, 0.0, share[:, None] * (own[:, 2:] - sums))
-            if k == self.nodes.count // 2:
+            if k == len(logs) // 2:
                 central = found[:, 1:size].copy()
         return _AtNodes(logs, slopes, (values, sums), central, fastest)
 
@@ -226,7 +241,12 @@ class Mixed(Likelihood):
         """Give the chance of each node, given its group's records: [nodes, groups]."""
         logs = self.nodes.log_weights
         for k, node in enumerate(self._at_each_node()):
-            logs[k] += self._sums @ node.at(vector, matrices=False).chain_values
+            values = np.zeros(len(self.group))
+            for chains, own in node.each(
+                vector, lambda x, y: (x.chains, x.members @ y.forward.terms)
+            ):
+                values[chains] = own
+            logs[k] += self._sums @ values
         return softmax(logs, axis=0)
 
     def effects(self, vector: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -14,12 +14,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from scipy.special import roots_hermitenorm
 
 from jaxmsm.core.continuous.exponential import anywhere
-from jaxmsm.core.continuous.forward import GENTLE, StateSpace, forward
+from jaxmsm.core.continuous.forward import StateSpace, forward
 from jaxmsm.fitting.likelihood import Likelihood, chances_of
-from jaxmsm.fitting.mixture import Mixed
+from jaxmsm.fitting.mixture import Mixed, Nodes
 
 # With more blocks than this, each is run again for the gradient, so that the memory is that of one.
 _BLOCKS_KEPT = 16
@@ -93,12 +92,12 @@ class PureLikelihood:
         nodes = jax.lax.fori_loop(0, groups.steps, newton, (groups.centres, groups.scales))
         (centres, scales), (roots, weights) = (
             jax.lax.stop_gradient(nodes),
-            roots_hermitenorm(groups.count),
+            Nodes(groups.count, centres=np.zeros(0), scales=np.zeros(0)).rule,
         )
         logs, values = jax.lax.map(
             jax.checkpoint(partial(log_posterior, vector)), centres + scales * roots[:, None]
         )
-        logs += (np.log(weights / weights.sum()) + roots**2 / 2)[:, None] + jnp.log(scales)
+        logs += (weights + roots**2 / 2)[:, None] + jnp.log(scales)
         means = (jax.nn.softmax(logs, axis=0)[:, groups.group] * values).sum(axis=0)
         short = (jax.nn.logsumexp(logs, axis=0) - by_group(means)) / by_group(jnp.ones(()))
         return means + short[groups.group]
@@ -113,7 +112,9 @@ class PureLikelihood:
             def run(stiff: bool, inputs: Any) -> Any:
                 return forward(chances_of(inputs, data), data.block, self.space, stiff)
 
-            rough = anywhere(~(jax.lax.stop_gradient(run(False, inputs).fastest) <= GENTLE).all())
+            rough = anywhere(
+                ~(jax.lax.stop_gradient(run(False, inputs).fastest) <= self.space.gentle).all()
+            )
             stiff = jax.checkpoint(lambda inputs: run(True, inputs).terms)
             return jax.lax.cond(rough, stiff, lambda inputs: run(False, inputs).terms, inputs)
 

@@ -16,6 +16,7 @@ from jaxmsm.fitting.objective import Point
 from jaxmsm.fitting.search import Search, Solver
 
 _ROUGHLY, _MOST_ROUGH = 1e-2, 60
+_FIRST_UPDATES, _PACES, _FAR_BEHIND = 3, 10, 100.0
 # Two maxima are the same within the first, and are rivals within the second.
 _SAME, _RIVALS = 0.05, 3.0
 
@@ -35,28 +36,50 @@ def search_from(
     first, others, process = _revised(first), [], first.likelihood.process
     starts = [(own, x) for part, own in process.placed for x in part.other_starts] * several
     if starts and search.max_iter:
-        rough = Search(_ROUGHLY, min(search.max_iter, _MOST_ROUGH), checks_steps=False)
-
-        def reach(own: slice, values: np.ndarray) -> Solution[Point]:
-            vector = first.vector.copy()
-            vector[own] = values
-            start = first.moved_to(vector)
-            return solver(rough, start if start.objective > -np.inf else first, observe)
-
-        each = [reach(slice(0), np.zeros(0)), *(reach(*start) for start in starts)]
-        each = [one for one in each if not degenerate(one.point)] or each
-        best = max((one.point for one in each), key=lambda point: point.objective)
-        for part, own in process.placed:
-            if (values := part.relabelled(best.vector[own])) is not None:
-                sorted_ = reach(own, values).point
-                best = sorted_ if sorted_.objective > best.objective - _SAME else best
-        gaps = (best.objective - one.point.objective for one in each if one.converged)
-        first, others = replace(best, step_error=None), sorted(gap for gap in gaps if gap > _SAME)
-        others = others if len(each) - len(others) < 2 else [x for x in others if x < _RIVALS]
+        first, others = _best_start(first, starts, search, solver, observe)
     solution = solver(search, first, observe)
     while search.max_iter and (again := _revised(solution.point)) is not solution.point:
         solution = solution.followed_by(solver(search, again, observe))
     return Found(solution, others)
+
+
+def _best_start(
+    first: Point, starts: list[tuple[slice, np.ndarray]], search: Search, solver: Solver,
+    observe: Callable[[Point], None] | None,
+) -> tuple[Point, list[float]]:  # fmt: skip
+    """Give the best rough maximum, and how much lower any others are that cast doubt on it."""
+
+    def begun(own: slice, values: np.ndarray) -> Point:
+        vector = first.vector.copy()
+        vector[own] = values
+        start = first.moved_to(vector)
+        return start if start.objective > -np.inf else first
+
+    def follow(start: Point, updates: int) -> Solution[Point]:
+        rough = Search(_ROUGHLY, min(search.max_iter, updates), checks_steps=False)
+        return solver(rough, start, observe)
+
+    # After a few updates, give up on those that are too far behind to catch up at their pace.
+    each = [follow(start, _FIRST_UPDATES) for start in (first, *(begun(*x) for x in starts))]
+    lead = max(one.point.objective for one in each)
+    paces = (np.diff(one.log_likelihoods)[-2:].max(initial=0.0) for one in each)
+    hopes = (one.point.objective + _PACES * pace for one, pace in zip(each, paces, strict=True))
+    hopeful = [one for one, hope in zip(each, hopes, strict=True) if hope > lead - _FAR_BEHIND]
+    for chosen in (hopeful, [one for one in each if all(one is not x for x in hopeful)]):
+        ends = [one if one.converged else follow(one.point, _MOST_ROUGH) for one in chosen]
+        if proper := [one for one in ends if not degenerate(one.point)]:
+            break
+    ends = proper or [follow(hopeful[0].point, _MOST_ROUGH)]
+    best = max((one.point for one in ends), key=lambda point: point.objective)
+    for part, own in first.likelihood.process.placed:
+        if (values := part.relabelled(best.vector[own])) is not None:
+            in_order = follow(begun(own, values), _MOST_ROUGH).point
+            best = in_order if in_order.objective > best.objective - _SAME else best
+    gaps = (best.objective - one.point.objective for one in ends if one.converged)
+    lower = sorted(gap for gap in gaps if gap > _SAME)
+    # A far lower maximum is no cause for doubt, if two starts agree on the best.
+    agreed = len(ends) - len(lower) > 1
+    return replace(best, step_error=None), [x for x in lower if x < _RIVALS or not agreed]
 
 
 def degenerate(point: Point) -> bool:

@@ -126,7 +126,7 @@ def arrange(
     record = np.where(closes & np.isin(role, [OPENING, BETWEEN]), visit + (role == BETWEEN), -1)
     during = np.where((role >= BETWEEN)[:, None], possible[visit], panel.states[visit])
     after = np.where((record >= 0)[:, None], panel.states[record], during)
-    during[role == OPENING], exact = False, (record >= 0) & panel.exact[record]
+    exact = (record >= 0) & panel.exact[record]
 
     head = (np.diff(visit, prepend=-1) != 0) & _chain_heads(panel, space)[visit]
     run, begins = np.cumsum(head) - 1, visit[head]

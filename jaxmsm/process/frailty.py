@@ -8,7 +8,7 @@ over z. Under delayed entry, z is standard normal among the subjects as they ent
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
 import numpy as np
@@ -34,6 +34,10 @@ from jaxmsm.storage.archive import require
 _FIRST_SD, _LARGEST_SD = 0.5, 8.0
 # With this standard error in its log, the interval of a standard deviation spans a factor of 50.
 _VAGUE = 1.0
+# With this one, the variance is two standard errors from zero. That is asked where hardly anyone
+# moves
+# twice, since the likelihood is then far from quadratic, and rests on the baseline's shape.
+_VAGUE_FOR_ONE_MOVE, _HARDLY_ANY = 0.25, 0.02
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,6 +45,7 @@ class Frailty(Part):
     """``column`` is None for an effect of each subject. ``loads`` is 0 or 1, [transitions, groups].
 
     ``known`` has the posterior mean and standard deviation of z in each centre that was fitted.
+    ``one_move`` says that hardly any group is seen to make more than one.
     """
 
     kind = "frailty"
@@ -50,6 +55,7 @@ class Frailty(Part):
     column: str | None
     loads: np.ndarray
     known: Mapping[str, tuple[float, float]] = field(default_factory=dict)
+    one_move: bool = False
 
     @classmethod
     def of(cls, panel: Panel, design: Design, options: Mapping[str, Any]) -> Self | None:
@@ -76,17 +82,29 @@ class Frailty(Part):
                 "clusters are not independent. Give clusters that hold whole groups, or no "
                 "`cluster`."
             )
-        return part
+        moved = ~panel.first & ~(panel.shown & np.roll(panel.shown, 1, axis=0)).any(axis=1)
+        twice = np.bincount(groups[panel.subject], moved) > 1
+        return replace(part, one_move=bool(twice.mean() < _HARDLY_ANY and not panel.model.outcomes))
 
     def to_dict(self) -> dict[str, Any]:
-        return {"column": self.column, "loads": self.loads, "known": dict(self.known)}
+        return {
+            "column": self.column,
+            "loads": self.loads,
+            "known": dict(self.known),
+            "one_move": self.one_move,
+        }
 
     @classmethod
     def from_dict(cls, saved: Mapping[str, Any], model: Model, terms: Terms) -> Self:
         loads = np.array(saved["loads"], dtype=float)
         require(loads.ndim == 2 and len(loads) == len(model.transitions), "frailty")
         known = {str(name): (float(a), float(b)) for name, (a, b) in saved["known"].items()}
-        return cls(None if saved["column"] is None else str(saved["column"]), loads, known)
+        return cls(
+            None if saved["column"] is None else str(saved["column"]),
+            loads,
+            known,
+            bool(saved["one_move"]),
+        )
 
     def labelled(self, panel: Panel) -> tuple[np.ndarray, np.ndarray]:
         """Give each subject's group, and each group's label."""
@@ -169,7 +187,11 @@ class Frailty(Part):
 
     def statuses(self, values: np.ndarray, status: np.ndarray, errors: np.ndarray) -> np.ndarray:
         return np.where(
-            (self.levels == 0) & (status == "ok") & (errors > _VAGUE), "undetermined", status
+            (self.levels == 0)
+            & (status == "ok")
+            & (errors > (_VAGUE_FOR_ONE_MOVE if self.one_move else _VAGUE)),
+            "undetermined",
+            status,
         )
 
     def facts(self, model: Model) -> dict[str, str]:

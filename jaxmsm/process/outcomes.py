@@ -105,6 +105,7 @@ class Outcomes(Part):
 
     kind = "outcomes"
     place = 4
+    many_records = True
 
     outcomes: tuple[Outcome, ...]
     scales: _Scales

@@ -233,10 +233,20 @@ class Process:
         return next((groups for groups in each if groups is not None), None)
 
     @cached_property
+    def _inputs(self) -> list[tuple[int, Part, slice]]:
+        """Each part that has one of the kernel's inputs, and which. See `at`."""
+        own = (x for x in self.placed if type(x[0]).contribution is not Part.contribution)
+        return [(which, *placed) for which, placed in enumerate(own, 1)]
+
+    @property
     def input_of_effect(self) -> int:
-        """Which of the kernel's inputs ends in the random effect. See `at`."""
-        inputs = [part for part in self.parts if type(part).contribution is not Part.contribution]
-        return 1 + ["frailty" in part.conditions for part in inputs].index(True)
+        """Which of the kernel's inputs ends in the random effect."""
+        return next(which for which, part, _ in self._inputs if "frailty" in part.conditions)
+
+    @property
+    def many_records(self) -> list[tuple[int, slice]]:
+        """The input and the values of each part that has `Part.many_records`."""
+        return [(which, own) for which, part, own in self._inputs if part.many_records]
 
     def revised(self, vector: np.ndarray) -> Self:
         """Give the model with each part that asks for it `Part.revised`, or else this one."""

@@ -239,13 +239,19 @@ class Sojourn(Part):
         return self._bounds(1, 8.0)
 
     def revised(self, values: np.ndarray) -> Self | None:
-        """Take more phases for a shape that is too steep for these."""
+        """Take more phases for a shape that is too far from 1 for these."""
         pairs = []
         for stay, scale, own in self._placed:
-            tables = _tables().get(stay.law, [])
-            more = [k for k, x in enumerate(tables) if len(x["rates"]) > len(scale.rates)]
-            steep = more and np.exp(values[own.start]) > tables[more[0] - 1]["good_to"]
-            pairs.append(_tabled(stay, scale.log_typical, more[0]) if steep else (stay, scale))
+            better = (
+                k
+                for k, table in enumerate(_tables().get(stay.law, []))
+                if len(table["rates"]) > len(scale.rates)
+                and table["best"][0] - 1e-6 <= np.exp(values[own.start]) <= table["best"][1] + 1e-6
+            )
+            number = next(better, None)
+            pairs.append(
+                (stay, scale) if number is None else _tabled(stay, scale.log_typical, number)
+            )
         stays, scales = zip(*pairs, strict=True)
         return None if stays == self.stays else replace(self, stays=stays, scales=scales)
 

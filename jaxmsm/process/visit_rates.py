@@ -152,7 +152,7 @@ class VisitRates(Part):
 def _chosen(panel: Panel, visits: Any = slice(None)) -> np.ndarray:
     """Mark the visits that the subject chose to make."""
     index = np.arange(len(panel.time))[visits] if isinstance(visits, slice) else visits
-    later = (index > 0) & (panel.subject[index] == panel.subject[index - 1])
+    later = (index > 0) & (panel.subject[index] == panel.subject[np.maximum(index - 1, 0)])
     scheduled = panel.marks["scheduled"][index] if "scheduled" in panel.marks else False
     return later & ~(panel.exact[index] | scheduled)
 

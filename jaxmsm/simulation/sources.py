@@ -229,7 +229,7 @@ def draw(chances: np.ndarray, rng: np.random.Generator) -> np.ndarray:
 
 
 def _take(walkers: Walkers, at: np.ndarray) -> Walkers:
-    return Walkers(walkers.profile, *(own[at] for own in walkers[1:]))  # type: ignore[index]
+    return Walkers(walkers.profile, *(own[at] for own in walkers[1:]))
 
 
 def _advance(
@@ -238,7 +238,8 @@ def _advance(
     rounded: Callable[[np.ndarray], np.ndarray] = np.positive,
 ) -> list[Moves]:  # fmt: skip
     """Make moves whose cumulative hazards are ``cumulative`` [edges, moves] times ``ratios``."""
-    found, time, moving = [], start.copy(), np.flatnonzero(start < end)
+    found: list[Moves] = []
+    time, moving = start.copy(), np.flatnonzero(start < end)
     while len(moving):
         if len(found) > MOST_MOVES:
             raise ModelError(

@@ -29,9 +29,7 @@ def test_the_command_writes_and_reports_what_it_is_asked(command, tmp_path):
         gap.life_expectancy([0, 5], discount=0.03, level=0.9),
         jaxmsm.markov_test(expected),
     )
-    found = pd.read_csv(tmp_path / "out" / "life_expectancy.csv").query(
-        "group == 'gender = 1, minus gender = 0'"
-    )
+    found = pd.read_csv(tmp_path / "out" / "life_expectancy.csv").query("group == '1 less 0'")
     np.testing.assert_allclose(
         found[["estimate", "ci_lower"]], years[["estimate", "ci_lower"]], 1e-5
     )

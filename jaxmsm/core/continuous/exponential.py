@@ -29,15 +29,54 @@ _SQUARINGS, _ROUNDS = 8, 13
 LARGEST_LOG_HAZARD = 66.0
 
 
-def series(vectors: Array, moves: Stack, exits: Vectors, terms: int) -> Array:
-    """Give f exp(A), where A has the hazards ``moves`` off its diagonal and ``-exits`` on it."""
+def series(
+    vectors: Array, moves: Stack, exits: Vectors, terms: int, reverse_only: bool = False
+) -> Array:
+    """Give f exp(A), where A has the hazards ``moves`` off its diagonal and ``-exits`` on it.
+
+    If it is ``reverse_only``, its gradient takes a third less time, and it has no forward mode.
+    """
     fastest = jax.lax.stop_gradient(exits.max(axis=0))
     shifted = moves + np.eye(len(exits))[:, :, None] * (fastest - exits)
+    total = (
+        _with_adjoint(vectors, shifted, terms)
+        if reverse_only
+        else _horner(vectors, shifted, terms)[0]
+    )
+    return total * jnp.exp(-fastest)
 
-    def horner(total: Array, weight: Any) -> tuple[Array, None]:
-        return vectors + (total[..., None, :] * shifted).sum(axis=-3) * weight, None
 
-    return jax.lax.scan(horner, vectors, 1 / np.arange(terms, 0, -1))[0] * jnp.exp(-fastest)
+def _horner(vectors: Array, matrices: Stack, terms: int) -> tuple[Array, Array]:
+    """Sum the series by Horner's rule. Give also what each of its turns multiplied."""
+
+    def turn(total: Array, weight: Any) -> tuple[Array, Array]:
+        return vectors + (total[..., None, :] * matrices).sum(axis=-3) * weight, total * weight
+
+    return jax.lax.scan(turn, vectors, 1 / np.arange(terms, 0, -1))
+
+
+@partial(jax.custom_vjp, nondiff_argnums=(2,))
+def _with_adjoint(vectors: Vectors, matrices: Stack, terms: int) -> Vectors:
+    return _horner(vectors, matrices, terms)[0]
+
+
+def _forwards(vectors: Vectors, matrices: Stack, terms: int) -> tuple[Vectors, Any]:
+    total, multiplied = _horner(vectors, matrices, terms)
+    return total, (multiplied, matrices)
+
+
+def _backwards(terms: int, kept: Any, slopes: Vectors) -> tuple[Vectors, Stack]:
+    """The same series runs backwards, and the matrices' slopes are summed once, at its end."""
+    multiplied, transposed = kept[0], kept[1].swapaxes(0, 1)
+
+    def turn(slopes: Vectors, weight: Any) -> tuple[Vectors, Vectors]:
+        return (slopes[:, None] * transposed).sum(axis=0) * weight, slopes
+
+    last, each = jax.lax.scan(turn, slopes, 1 / np.arange(terms, 0, -1), reverse=True)
+    return last + each.sum(axis=0), (multiplied[:, :, None] * each[:, None]).sum(axis=0)
+
+
+_with_adjoint.defvjp(_forwards, _backwards)
 
 
 def any_step(

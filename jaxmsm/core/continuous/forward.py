@@ -28,9 +28,12 @@ from jaxmsm.core.continuous import exponential
 from jaxmsm.core.continuous.magnus import halves
 
 # The series is right to ten digits for a step with this hazard of leaving a state, in which a
-# subject needs no more than this many moves. Its terms are for a step of one exponential, or two.
-GENTLE, MOST_MOVES = 3.0, 2
-_TERMS = {1: 22, 2: 16}
+# subject needs no more than this many moves. Phases are fast, so theirs is longer. Its terms are
+# for a
+# step of one exponential, and of two.
+_GENTLE, _FOR_PHASES, MOST_MOVES = 3.0, 10.0, 2
+_TERMS = {_GENTLE: (22, 16), _FOR_PHASES: (38, 26)}
+_NO_UNDERFLOW = 150.0
 
 
 @jax.tree_util.register_static
@@ -68,6 +71,11 @@ class StateSpace:
     def carried(self) -> np.ndarray:
         """The hidden states that the vectors have."""
         return np.setdiff1d(np.arange(len(self.reported)), self.ends)
+
+    @property
+    def gentle(self) -> float:
+        """The largest hazard of leaving a state for which a step is right, unless it is stiff."""
+        return _FOR_PHASES if -1 in self.transitions else _GENTLE
 
     @cached_property
     def reporting(self) -> Float[np.ndarray, "hidden states"]:
@@ -146,7 +154,8 @@ class Forward(NamedTuple):
     filtered
         The chances of the hidden states after the step, given the chain's records so far.
     fastest
-        The largest hazard of leaving a state. Above `GENTLE`, only a ``stiff`` pass is right.
+        About the largest hazard of leaving a state. Above `StateSpace.gentle`, only a ``stiff``
+        pass is right.
     """
 
     terms: Float[Array, " steps"]
@@ -171,7 +180,8 @@ def forward(
     """Run the forward algorithm down a block.
 
     ``tally`` is a dummy of zeros. Each move that is made multiplies the likelihood by 1 + its
-    transition's tally, so the gradient in it is the expected number of such moves.
+    transition's tally, so the gradient in it is the expected number of such moves. With a
+    tally, the pass can be differentiated in reverse mode only.
     """
     (depth, lanes), leaving, arriving = jnp.shape(block.first), space.leaving, space.arriving
     during = jnp.asarray(block.during)[np.array(space.reported)]
@@ -179,7 +189,7 @@ def forward(
     rates = jnp.exp(_representable(log_rates, block, space) if stiff else log_rates)
     hazards = rates * block.spans
     hazards = hazards[None, :, 0] if hazards.shape[1] == 1 else jnp.stack(halves(hazards))
-    count, terms = len(hazards), _TERMS[len(hazards)]
+    count, terms = len(hazards), _TERMS[space.gentle][len(hazards) - 1]
 
     def by_move(of_transitions: Any) -> Array:
         return jnp.pad(of_transitions, ((0, 1), (0, 0)))[np.array(space.transitions)]
@@ -199,12 +209,11 @@ def forward(
     def step(vectors: Array, row: tuple[Array, ...]) -> tuple[Array, tuple[Array, ...]]:
         begins, takes_time, given, first, unseen, losses, entering, stays, records = row
 
-        def exponentiate(f: Array, generator: tuple[Array, Array]) -> tuple[Array, None]:
-            moves = (cells @ generator[0]).reshape(len(f), *f.shape)
-            if not stiff:
-                return exponential.series(f, moves, generator[1], terms), None
-            limit = GENTLE / count
-            return exponential.any_step(f, moves, generator[1], terms, limit, takes_time), None
+        def exponentiate(f: Array, own: tuple[Array, Array]) -> tuple[Array, None]:
+            moves, limit = (cells @ own[0]).reshape(len(f), *f.shape), space.gentle / count
+            if stiff:
+                return exponential.any_step(f, moves, own[1], terms, limit, takes_time), None
+            return exponential.series(f, moves, own[1], terms, tally is not None), None
 
         vectors = jnp.where(begins, first, vectors)
         arrived = jax.lax.scan(exponentiate, vectors, (unseen, losses))[0]
@@ -218,15 +227,26 @@ def forward(
     def by_row(values: Any) -> Array:
         return jnp.moveaxis(jnp.reshape(values, (*values.shape[:-1], depth, lanes)), -2, 0)
 
-    each = block.given, first, hazards * made, losses, entering, stays, records
-    rows: Any = (block.first, by_row(during).any(axis=(1, 2)), *map(by_row, each))
+    by_step = block.given, first, hazards * made, losses, entering, stays, records
+    rows: Any = (block.first, by_row(during).any(axis=(1, 2)), *map(by_row, by_step))
     scales, *vectors = jax.lax.scan(step, jnp.zeros((len(leaving), lanes)), rows)[1]
     started, arrived, filtered = (jnp.moveaxis(x, 0, 1).reshape(len(leaving), -1) for x in vectors)
     scales = scales.ravel()
     ending = jnp.log(jnp.where(block.last & (scales > 0), filtered.sum(axis=0), 1.0))
     own = jnp.where(block.given, 0.0, jnp.log(scales) + of_records + of_events)
     own += ending + jnp.where(jnp.ravel(block.first), of_first, 0.0)
-    return Forward(own, started, arrived, filtered, count * exits.max(axis=(0, 1)))
+    fastest = count * _size_of_series(hazards * made, exits, during, space)
+    return Forward(own, started, arrived, filtered, fastest)
+
+
+def _size_of_series(unseen: Array, exits: Array, during: Array, space: StateSpace) -> Array:
+    """Give the largest row sum of each step's B, among the states that the subject may be in.
+
+    What leaves those states for good needs no terms, only a factor that must not underflow.
+    """
+    largest, kept = exits.max(axis=1), space.leaving @ (unseen * during[np.array(space.targets)])
+    rows = jnp.where(during[space.carried], largest[:, None] - exits + kept, 0.0).max(axis=1)
+    return jnp.maximum(rows, largest * (space.gentle / _NO_UNDERFLOW)).max(axis=0)
 
 
 def other_events(chances: Chances, block: Block, space: StateSpace) -> tuple[Any, Any]:
