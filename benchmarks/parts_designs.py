@@ -33,8 +33,8 @@ class Design(NamedTuple):
 
 
 DESIGNS = {
-    "stay": Design("A Weibull stay", shape=1.5),
-    "stay recovery": Design("A Weibull stay, with recovery", RECOVERY, shape=0.8),
+    "stay": Design("A Weibull stay", shape=0.8),
+    "stay recovery": Design("A Weibull stay, with recovery", RECOVERY, shape=1.4),
     "stay ageing": Design("A Weibull stay, with ageing", shape=1.0, ageing=True),
     "visits recovery": Design(
         "Informative visits, with recovery", RECOVERY, visit_rates=(0.4, 1.5)

@@ -31,9 +31,11 @@ from jaxmsm.process.frailty import Frailty
 from jaxmsm.process.predictors import Linear
 from jaxmsm.process.process import Process
 
-_NODES, _MOST_ROUNDS = (7, 11, 17, 27, 43, 69), 30
+_NODES, _MOST_ROUNDS = (7, 11, 17, 27, 43, 69, 111), 30
 # Nodes are moved once a mode is this many scales from their centre, or a scale is off by this log.
-_ROUGHLY, _CLOSELY = (0.75, 0.35), (0.1, 0.05)
+_OFF_CENTRE, _OFF_SCALE = 0.75, 0.35
+# Their number is checked again once a value has moved by this much.
+_NO_MATTER = 0.02
 # With fewer groups than this for each value, their scores say too little of the information.
 _GROUPS_A_VALUE = 10
 
@@ -69,7 +71,7 @@ class Nodes(NamedTuple):
         standard = (weights + roots**2 / 2)[:, None]
         return standard + np.log(self.scales / sd) - ((self.places - mean) / sd) ** 2 / 2
 
-    def adapted(self, logs: np.ndarray, slopes: np.ndarray, limits: tuple[float, float]) -> Self:
+    def adapted(self, logs: np.ndarray, slopes: np.ndarray) -> Self:
         """Move the nodes if they are off, given the log-likelihoods and their slopes at them."""
         places, (mean, sd) = self.places, self.prior
         standard = (places - mean) / sd
@@ -81,7 +83,7 @@ class Nodes(NamedTuple):
         modes = places[best, every] + np.clip(slopes[best, every] / curvature, -2 * sd, 2 * sd)
         known, scales = np.isfinite(modes + curvature), curvature**-0.5
         off = np.abs(modes - self.centres) / self.scales, np.abs(np.log(scales / self.scales))
-        if not (known & ((off[0] > limits[0]) | (off[1] > limits[1]))).any():
+        if not (known & ((off[0] > _OFF_CENTRE) | (off[1] > _OFF_SCALE))).any():
             return self
         return self._replace(
             centres=np.where(known, modes, self.centres),
@@ -133,6 +135,7 @@ class Mixed(Likelihood):
         self.within = study.chain_weights(self._in_group)
         self._sums = csr_array((self.within, cells))
         self.nodes = Nodes(_NODES[0], np.zeros(count), np.ones(count))
+        self.checked: tuple[Any, float] = np.inf, np.inf
         self.which = study.process.input_of_effect
 
     @property
@@ -162,21 +165,18 @@ class Mixed(Likelihood):
             np.zeros((2, *weights.shape)),
         )
 
-        def read(counts: float, laid: Laid, one: Pass) -> None:
+        def read(k: int, laid: Laid, one: Pass) -> None:
             by_step = np.vstack([one.forward.terms, one.slopes[self.which][-1], one.moves]).T
             own = laid.members @ by_step
             found[laid.chains] = np.hstack(
                 [own[:, :2], scores_of(laid, vector, one.slopes), own[:, 2:]]
             )
-            if not laid.stiff:
-                fastest[laid.step] = np.maximum(fastest[laid.step], one.forward.fastest * counts)
+            self._note_speed(fastest, k, laid, one)
 
         total, values = np.full(weights.shape[1], -np.inf), np.zeros(len(found))
         sums = np.zeros((len(total), found.shape[1] - 2))
         for k, node in enumerate(self._at_each_node()):
-            # The series may be rougher at a node with less weight. Each keeps eight digits of the
-            # sum.
-            list(node.each(vector, partial(read, 1 / (1.5 - self.nodes.rule[1][k] / 6))))
+            list(node.each(vector, partial(read, k)))
             own = self._sums @ found
             logs[k], slopes[k] = own[:, :2].T
             total = np.logaddexp(total, logs[k] + weights[k])
@@ -189,16 +189,14 @@ class Mixed(Likelihood):
         return _AtNodes(logs, slopes, (values, sums), central, fastest)
 
     @np.errstate(invalid="ignore", over="ignore", divide="ignore")
-    def at(
-        self, vector: np.ndarray, matrices: bool = True, limits: tuple[float, float] = _ROUGHLY
-    ) -> Evaluation:
-        """Evaluate the log-likelihood, after moving any nodes that are off by the ``limits``."""
+    def at(self, vector: np.ndarray, matrices: bool = True) -> Evaluation:
+        """Evaluate the log-likelihood, after moving any nodes that are off."""
         mixed = self
         for remaining in range(_MOST_ROUNDS, -1, -1):
             found = mixed._passes(vector)
-            nodes = mixed.nodes.adapted(found.logs, found.slopes, limits)
+            nodes = mixed.nodes.adapted(found.logs, found.slopes)
             if (gentler := mixed._gentler(vector, found.fastest)) is not None:
-                return gentler.at(vector, matrices, limits)
+                return gentler.at(vector, matrices)
             if nodes is mixed.nodes or not remaining:
                 break
             mixed = mixed.with_nodes(nodes)
@@ -224,30 +222,58 @@ class Mixed(Likelihood):
         return scores.T * self.chain_weights @ scores - taken
 
     def integrated(self, at: Evaluation, vector: np.ndarray) -> tuple[Evaluation, float]:
-        """Take more nodes until the log-likelihood stops changing."""
-        mixed, error = self, np.inf
-        for count in (count for count in _NODES if count > self.nodes.count):
-            finer = mixed.with_nodes(mixed.nodes._replace(count=count)).at(vector, False, _CLOSELY)
-            if (error := abs(finer.value - at.value)) <= halving.limit(self):
+        """Take more nodes until the log-likelihood stops changing.
+
+        They are put at each posterior's mean and deviation, which suits a skewed one better than
+        its mode does.
+        """
+        checked, error = self.checked
+        if np.abs(vector - checked).max() < _NO_MATTER:
+            return at, error
+        means, sds = self.effects(vector)
+        known = np.isfinite(means + sds) & (sds > 0)
+        nodes = self.nodes._replace(
+            centres=np.where(known, means, self.nodes.centres),
+            scales=np.where(known, sds, self.nodes.scales),
+        )
+        mixed, value = self, at.value
+        for count in (count for count in _NODES if count > nodes.count):
+            finer = self.with_nodes(nodes._replace(count=count))
+            logs = logsumexp(finer._joint(vector), axis=0)
+            finer_value = self.group_weights @ np.where(self.group_weights > 0, logs, 0.0)
+            if (error := abs(finer_value - value)) <= halving.limit(self):
                 break
-            at, mixed = finer, cast(Self, finer.likelihood)
-        else:  # There are no more nodes to be had, so judge by the next fewer.
-            fewer = mixed.with_nodes(mixed.nodes._replace(count=_NODES[-2]))
-            error = abs(fewer.at(vector, False).value - at.value)
-        return at, error
+            mixed, value = finer, finer_value
+        mixed.checked = vector, error
+        return at if mixed is self else mixed.at(vector, matrices=False), error
 
     @np.errstate(invalid="ignore", over="ignore", divide="ignore")
+    def _joint(self, vector: np.ndarray) -> np.ndarray:
+        """Give the log of each node's weight times the likelihood there, [nodes, groups]."""
+        logs, fastest = self.nodes.log_weights, np.zeros(len(self.layout.piece) + 1)
+        values = np.zeros(len(self.group))
+
+        def read(k: int, laid: Laid, one: Pass) -> None:
+            values[laid.chains] = laid.members @ one.forward.terms
+            self._note_speed(fastest, k, laid, one)
+
+        for k, node in enumerate(self._at_each_node()):
+            list(node.each(vector, partial(read, k)))
+            logs[k] += self._sums @ values
+        return (
+            logs if (gentler := self._gentler(vector, fastest)) is None else gentler._joint(vector)
+        )
+
+    def _note_speed(self, fastest: np.ndarray, k: int, laid: Laid, one: Pass) -> None:
+        """The series may be rougher at a node with less weight, and still keep eight digits."""
+        if not laid.stiff:
+            allowed = one.forward.fastest / (1.5 - self.nodes.rule[1][k] / 6)
+            fastest[laid.step] = np.maximum(fastest[laid.step], allowed)
+
+    @np.errstate(invalid="ignore")
     def posterior(self, vector: np.ndarray) -> np.ndarray:
         """Give the chance of each node, given its group's records: [nodes, groups]."""
-        logs = self.nodes.log_weights
-        for k, node in enumerate(self._at_each_node()):
-            values = np.zeros(len(self.group))
-            for chains, own in node.each(
-                vector, lambda x, y: (x.chains, x.members @ y.forward.terms)
-            ):
-                values[chains] = own
-            logs[k] += self._sums @ values
-        return softmax(logs, axis=0)
+        return softmax(self._joint(vector), axis=0)
 
     def effects(self, vector: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Give each group's posterior mean and standard deviation."""

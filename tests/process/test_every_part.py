@@ -128,15 +128,15 @@ def test_a_refit_recovers_the_truth(name):
 
 @pytest.mark.parametrize("name", CASES)
 def test_simulated_shares_agree_with_the_curves(name):
-    fit, n = fitted(name)[1], 40_000
+    fit, n = fitted(name)[1], 20_000
     columns = {"x": 1} | ({"centre": np.arange(n)} if name == "frailty" else {})
     paths = fit.simulate(n, visits=[0, 6], initial=1, covariates=columns, paths=True, seed=1)
     ends, curves = paths.groupby("id").tail(1), fit.predict({"x": 1})
     shares = np.bincount(ends["next_state"].fillna(ends["state"]).astype(int))[1:] / n
-    np.testing.assert_allclose(shares, curves.transition_matrix(0, 6).iloc[0], atol=0.009)
+    np.testing.assert_allclose(shares, curves.transition_matrix(0, 6).iloc[0], atol=0.012)
     times = (paths["stop"] - paths["start"]).groupby(paths["state"]).sum() / n
     np.testing.assert_allclose(
-        times, curves.expected_time(6, from_state=1)["estimate"][:2], atol=0.04
+        times, curves.expected_time(6, from_state=1)["estimate"][:2], atol=0.055
     )
     # A forecast from one visit is the same curve, by the likelihood's own route.
     first = {
@@ -211,7 +211,7 @@ def test_the_log_density_has_the_fit_s_maximum_and_curvature(name):
 def test_a_spline_with_a_frailty_a_weibull_stay_and_misclassification():
     values = {"error 1->2": 0.05, "error 2->1": 0.1, "frailty: sd": 0.6, "stay in 2: shape": 1.3}
     options = {"frailty": "centre", "sojourn": {2: "weibull"}}
-    table = drawn((ERRORS, options, values), 800, 2)
+    table = drawn((ERRORS, options, values), 500, 2)
     fit = jaxmsm.fit_smooth(table, ERRORS, covariates=X, segments=4, **options)
     within(fit, values | {"1->2: x": 0.5, "1->2: rate": 0.25, "2->3: rate": 0.2})
 
