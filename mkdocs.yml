@@ -18,13 +18,18 @@ nav:
   - estimators.md
   - smooth.md
   - misclassification.md
+  - outcomes.md
+  - assumptions.md
   - results.md
   - covariates.md
   - parameters.md
   - life-expectancy.md
+  - costs.md
+  - forecasts.md
   - surveys.md
   - checking.md
   - custom.md
+  - bayesian.md
   - saving.md
   - method.md
   - performance.md

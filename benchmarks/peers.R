@@ -69,14 +69,32 @@ if (task == "icmstate") {
         gen.inits = TRUE, deathexact = 4)
   })
   say("log_likelihood", -fit$minus2loglik / 2)
-} else if (task == "misclassified") {
+} else if (task %in% c("simulate_cav", "draws")) {
+  suppressMessages(library(msm))
+  fit <- msm(state ~ years, subject = PTNUM, data = data, gen.inits = TRUE, deathexact = 4,
+             qmatrix = allowed("1->2, 2->1, 2->3, 3->2, 1->4, 2->4, 3->4"))
+  planned <- data.frame(subject = rep(1:5000, each = 11), time = 0:10)
+  invisible(once(function() {
+    if (task == "draws") return(pmatrix.msm(fit, 5, ci = "normal", B = 1000))
+    simmulti.msm(planned, qmatrix.msm(fit, ci = "none"), death = 4)
+  }))
+} else if (task == "fev") {
+  suppressMessages(library(msm))
+  fit <- warm(function() {
+    msm(fev ~ days, subject = ptnum, data = data, deathexact = 3, center = FALSE,
+        qmatrix = rbind(c(0, exp(-6), exp(-9)), c(0, 0, exp(-6)), 0),
+        hmodel = list(hmmNorm(100, 16), hmmNorm(54, 18), hmmIdent(999)),
+        hcovariates = list(~acute, ~acute, NULL), hcovinits = list(-8, -8, NULL),
+        hconstraint = list(acute = c(1, 1)))
+  })
+} else if (task %in% c("misclassified", "errors_by_sex")) {
   suppressMessages(library(msm))
   # msm cannot find starting values for such a model, so it gets those of its own manual.
   rates <- rbind(c(0, 0.148, 0, 0.0171), c(0, 0, 0.202, 0.081), c(0, 0, 0, 0.126), 0)
   errors <- rbind(c(0, 0.1, 0, 0), c(0.1, 0, 0.1, 0), c(0, 0.1, 0, 0), 0)
   fit <- warm(function() {
     msm(state ~ years, subject = PTNUM, data = data, qmatrix = rates, ematrix = errors,
-        deathexact = 4, obstrue = firstobs)
+        deathexact = 4, obstrue = firstobs, misccovariates = if (task == "errors_by_sex") ~sex)
   })
   say("log_likelihood", -fit$minus2loglik / 2)
 } else if (task %in% c("weibull", "splines")) {

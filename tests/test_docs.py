@@ -10,6 +10,7 @@ import pytest
 
 ROOT = Path(__file__).parent.parent
 BLOCK = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
+PUBLIC = re.compile(r'(?:Visits|read_csv)\("((?:paquid|cav|fev)\.csv)"')
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
 
@@ -18,8 +19,8 @@ PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 )
 @pytest.mark.slow
 def test_page_runs(page, tmp_path, monkeypatch, public_data):
-    if 'Visits("paquid.csv"' in page.read_text("utf-8"):
-        shutil.copy(public_data("paquid.csv"), tmp_path)
+    for name in set(PUBLIC.findall(page.read_text("utf-8"))):
+        shutil.copy(public_data(name), tmp_path)
     monkeypatch.chdir(tmp_path)
     names = {}
     try:

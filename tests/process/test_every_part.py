@@ -69,7 +69,10 @@ FAMILIES = {
     "weibull": lambda *given, **options: jaxmsm.fit_parametric(
         *given, {"1->2": "weibull", "1->3": "gompertz"}, **options
     ),
-    "smooth": lambda *given, **options: jaxmsm.fit_smooth(*given, segments=4, **options),
+    # A smoothness that the data choose would widen the covariance past the inverse curvature.
+    "smooth": lambda *given, **options: jaxmsm.fit_smooth(
+        *given, segments=4, smoothing=10, **options
+    ),
 }
 FAMILY = dict(
     zip(CASES, ["weibull", "smooth", "constant", "constant", "weibull", "smooth"], strict=True)
