@@ -61,8 +61,11 @@ def main() -> None:
         for case, x in found.loc["beside_plain"].iterrows()
     ]
     peers = [
-        [AGAINST_MSM[case][0], duration(x["first"])]
-        + compared(x["warm"], found.loc[("msm", case), "warm"])
+        [
+            AGAINST_MSM[case][0],
+            duration(x["first"]),
+            *compared(x["warm"], found.loc[("msm", case), "warm"]),
+        ]
         for case, x in found.loc["public"].iterrows()
     ]
     growth = [

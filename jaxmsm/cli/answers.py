@@ -104,6 +104,7 @@ def gather(shown: Presentation, options: Options) -> list[Answer]:
         caption = (
             "A test of the Markov assumption: the log hazard ratio for one more unit of time since "
             "the subject was first seen in the state. A small p-value speaks against the assumption"
+            ", which --sojourn lifts"
         )
         answers.append(Answer("markov_test", caption, jaxmsm.markov_test(fit)))
     if options["prevalence"]:

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
 import jax
@@ -19,7 +18,7 @@ from jaxmsm.errors import ModelError
 from jaxmsm.estimators import continuous
 from jaxmsm.estimators.custom_start import require_numbers, usable_start
 from jaxmsm.fitting import halving, objective
-from jaxmsm.fitting.first_order import minimise
+from jaxmsm.fitting.first_order import Minimiser
 from jaxmsm.fitting.mixture import likelihood_of
 from jaxmsm.fitting.runtime import numerics
 from jaxmsm.fitting.search import Solver, maximise
@@ -150,7 +149,7 @@ def _solver(family: Custom, optimizer: Any) -> Solver:
         raise ModelError(
             f"optimizer must be one of optax's, such as optax.adam(0.05), not {optimizer!r:.80}."
         )
-    return partial(minimise, optimizer)
+    return Minimiser(optimizer)
 
 
 def refitter(

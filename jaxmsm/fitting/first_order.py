@@ -7,7 +7,8 @@ optimiser that searches along a line also gets the loss as a JAX function.
 """
 
 from collections.abc import Callable, Iterator
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from functools import lru_cache
 from typing import Any
 
 import jax
@@ -15,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
-from jaxmsm.core.compiling import looping_kernel
+from jaxmsm.core.compiling import Kernel, looping_kernel
 from jaxmsm.fitting import halving
 from jaxmsm.fitting.loop import Solution, iterate
 from jaxmsm.fitting.objective import MOST_FOR_MATRICES, Point
@@ -23,39 +24,52 @@ from jaxmsm.fitting.pure import PureLikelihood
 from jaxmsm.fitting.search import Search, finished, metric_at
 
 
-def minimise(
-    optimizer: Any, search: Search, first: Point, observe: Callable[[Point], None] | None = None
-) -> Solution[Point]:
-    """Update until no score per subject exceeds ``tol``."""
-    updates = _updates(optimizer, search, first)
-    return iterate(next(updates), updates, finished, search.max_iter, observe)
+@dataclass(frozen=True, eq=False)
+class Minimiser:
+    """Update until no score per subject exceeds ``tol``. Replicates share one, and its kernel."""
+
+    optimizer: Any
+
+    def __call__(
+        self, search: Search, first: Point, observe: Callable[[Point], None] | None = None
+    ) -> Solution[Point]:
+        updates = _updates(self, search, first)
+        return iterate(next(updates), updates, finished, search.max_iter, observe)
 
 
-def _updates(optimizer: Any, search: Search, point: Point) -> Iterator[Point]:
-    """Yield the start, and then each update."""
+def _as_tree(family: Any, vector: jax.Array) -> Any:
+    """Give the user's pytree, in a pair with the other parts' values if there are any."""
+    size = len(family.start)
+    own = family.tree.of(vector[:size], only_numbers=True)
+    return own if len(vector) == size else (own, vector[size:])
+
+
+@lru_cache(maxsize=1)
+def _kernel(minimiser: Minimiser, family: Any) -> Kernel:
     import optax
 
-    process, optimizer = point.likelihood.process, optax.with_extra_args_support(optimizer)
-    size, n, count = len(process.family.start), point.likelihood.weights.sum(), 0
-
-    def as_tree(vector: jax.Array) -> Any:
-        """Give the user's pytree, in a pair with the other parts' values if there are any."""
-        own = process.family.tree.of(vector[:size], only_numbers=True)
-        return own if len(vector) == size else (own, vector[size:])
+    optimizer = optax.with_extra_args_support(minimiser.optimizer)
 
     @looping_kernel
     def update(
-        state: Any, vector: Any, objective: Any, gradient: Any, local: Any, data: Any
+        state: Any, vector: Any, objective: Any, gradient: Any, local: Any, data: Any, n: Any
     ) -> Any:
         def loss(tree: Any) -> jax.Array:
-            return -_objective(process, ravel_pytree(tree)[0], vector, local, data) / n
+            return -_objective(family, ravel_pytree(tree)[0], vector, local, data) / n
 
-        slope = as_tree(-gradient / n)
+        slope = _as_tree(family, -gradient / n)
         extras = {"value": -objective / n, "grad": slope, "value_fn": loss}
-        change, state = optimizer.update(slope, state, as_tree(vector), **extras)
+        change, state = optimizer.update(slope, state, _as_tree(family, vector), **extras)
         return ravel_pytree(change)[0], state
 
-    state = optimizer.init(as_tree(jnp.asarray(point.vector)))
+    return update
+
+
+def _updates(minimiser: Minimiser, search: Search, point: Point) -> Iterator[Point]:
+    """Yield the start, and then each update."""
+    family, n, count = point.likelihood.process.family, point.likelihood.weights.sum(), 0
+    update = _kernel(minimiser, family)
+    state = minimiser.optimizer.init(_as_tree(family, jnp.asarray(point.vector)))
     stacked: tuple[Any, Any] = None, None
     while True:
         doubled = count & (count - 1) == 0
@@ -76,7 +90,7 @@ def _updates(optimizer: Any, search: Search, point: Point) -> Iterator[Point]:
             stacked = point.likelihood, PureLikelihood.of(point.likelihood)
         gradient = np.zeros(len(point.vector))
         gradient[point.free] = point.score
-        arguments = point.vector, point.objective, gradient, _local(point), stacked[1]
+        arguments = point.vector, point.objective, gradient, _local(point), stacked[1], n
         change, state = update(state, *arguments)
         point, count = (
             point.moved_to(point.vector + np.asarray(change) * point.free, matrices=False),
@@ -93,13 +107,11 @@ def _local(point: Point) -> Any:
     return tangent, (prior.value(vector), prior.gradient(vector), prior.hessian(vector, False))
 
 
-def _objective(
-    process: Any, vector: jax.Array, near: jax.Array, local: Any, data: Any
-) -> jax.Array:
+def _objective(family: Any, vector: jax.Array, near: jax.Array, local: Any, data: Any) -> jax.Array:
     tangent, prior = local
     vector = vector if tangent is None else near + tangent @ (vector - near)
 
     total, step = data(vector), vector - near
-    if (penalty := process.family.penalty_function) is not None:
-        total -= penalty(vector[: len(process.family.start)])
+    if (penalty := family.penalty_function) is not None:
+        total -= penalty(vector[: len(family.start)])
     return total if prior is None else total - prior[0] - step @ (prior[1] + prior[2] @ step / 2)

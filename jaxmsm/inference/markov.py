@@ -6,6 +6,7 @@ covariate on that state's exits, and its coefficient has a Wald test. That time 
 interval. The baselines are splines, since the misfit of a stiffer one would pass for memory.
 """
 
+import html
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -50,7 +51,8 @@ def markov_test(fit: Fit, *, visits: Any = None, progress: bool | None = None) -
         A row for each exit from a state that can be entered, and in which somebody was seen and
         then followed: `from_state`, `to_state`, `estimate` (the log hazard ratio for one more unit
         of time), `std_error` and `p_value`. Those are NaN if the data leave them open. If a p-value
-        is below 0.05, a column of `advice` names the `sojourn` that lifts the assumption.
+        is below 0.05, the table prints with a line that names the `sojourn` that lifts the
+        assumption.
 
     Examples
     --------
@@ -85,8 +87,23 @@ def markov_test(fit: Fit, *, visits: Any = None, progress: bool | None = None) -
     table = table.assign(estimate=table["estimate"].mask(table["status"] == "boundary"))[_COLUMNS]
     small = table["p_value"] < 0.05
     stays = ", ".join(f'"{state}": "weibull"' for state in table["from_state"][small].unique())
-    advice = f"The time in the state matters: refit with sojourn={{{stays}}}, or with a frailty"
-    return table.assign(advice=np.where(small, advice, "")) if small.any() else table
+    if small.any():
+        table = _WithAdvice(table)
+        table.attrs["advice"] = (
+            f"The time in the state matters. Refit with sojourn={{{stays}}}, or with a frailty."
+        )
+    return table
+
+
+class _WithAdvice(pd.DataFrame):
+    """A table that prints with a last line. What is computed from it is a plain table."""
+
+    def __repr__(self) -> str:
+        return f"{super().__repr__()}\n\n{self.attrs['advice']}"
+
+    def _repr_html_(self) -> str | None:
+        page = super()._repr_html_()
+        return page and f"{page}<p>{html.escape(self.attrs['advice'])}</p>"
 
 
 def first_seen(panel: Panel) -> np.ndarray:

@@ -217,8 +217,9 @@ def test_a_bootstrap_agrees_with_the_hessian_and_survives_saving(kind, tmp_path)
     pd.testing.assert_frame_equal(decoded, jaxmsm.decode(fit))
     other = study(misread_first=True).copy()
     other.loc[1, "state"] = 3 - other.loc[1, "state"]
+    assert not jaxmsm.decode(loaded, visits=other).equals(decoded)
     with pytest.raises(DataError, match="differ"):
-        jaxmsm.decode(loaded, visits=other)
+        jaxmsm.bootstrap(loaded, 40, visits=other)
 
 
 def test_without_a_hessian_the_bootstrap_gives_the_error_rates_intervals(monkeypatch):

@@ -160,7 +160,9 @@ def test_a_shape_out_of_reach_says_so():
 def test_the_markov_test_points_to_it():
     table = stays.study("weibull", 0.2, 2.0, 600, 1)
     found = jaxmsm.markov_test(jaxmsm.fit_piecewise(table, DYING))
-    assert 'sojourn={"2": "weibull"}' in found["advice"][0]
+    assert 'sojourn={"2": "weibull"}' in str(found)
+    assert "sojourn={&quot;2&quot;" in found._repr_html_()
+    assert "sojourn" not in str(found.head()) + str(found.copy()) + str(found.round(2))
 
 
 @pytest.mark.parametrize(

@@ -21,7 +21,8 @@ def test_a_loaded_fit_is_reported_without_pyplot(fits, pages, tmp_path):
     subprocess.run([sys.executable, "-W", "error", "-c", script], cwd=tmp_path, check=True)
 
     def without_the_data(page):
-        return re.sub(r'(?s)<figure id="pairs-table".*?</figure>', "", page.read_text()).split()
+        own = r'<figure id="pairs-table".*?</figure>|<h2 id="goodness">.*?(?=<h2 )'
+        return re.sub(own, "", page.read_text(), flags=re.DOTALL).split()
 
     assert without_the_data(tmp_path / "new/report.html") == without_the_data(pages["bootstrap"])
 
