@@ -21,6 +21,7 @@ from jaxmsm.nonparametric.objectives.evaluation import Parameters
 from jaxmsm.nonparametric.origins import Tie
 from jaxmsm.nonparametric.problem import Problem, Start
 from jaxmsm.results.nonparametric import NonparametricFit, has_jumps
+from jaxmsm.results.sample import fingerprint_of
 
 Jumps = Float[np.ndarray, "transitions bins"]
 
@@ -75,7 +76,7 @@ def _resumes(fit: NonparametricFit, panel: Panel, grid: Grid) -> bool:
         (one.states, one.transitions, set(one.exact))
         == (other.states, other.transitions, set(other.exact))
         and np.array_equal(fit.times, grid.times)
-        and fit._sample.fingerprint == panel.fingerprint()
+        and fit._sample.fingerprint == fingerprint_of(panel)
     )
 
 

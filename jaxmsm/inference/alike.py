@@ -33,7 +33,7 @@ def simulated_like(
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DataWarning)  # They would be about data that nobody sees.
         drawn = build_panel(
-            studies.as_visits(table, panel.sampling), fit.model, fit._first_state, lone=True
+            studies.as_visits(table, plan, panel.sampling), fit.model, fit._first_state, lone=True
         )
     drawn, terms = replace(drawn, usual_range=panel.span), source.terms
     return Subjects(

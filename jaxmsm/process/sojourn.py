@@ -312,7 +312,15 @@ class Sojourn(Part):
                 "Others enter it during the study, so these may have been there for long, which "
                 "biases the shape. Give their times of entry with `entered`, or leave them out."
             )
-        return [], warnings
+        notes, rows = [], estimates.itertuples()
+        for row, low, high in zip(rows, np.exp(self.floors), np.exp(self.ceilings), strict=True):
+            if low > 0 and (row.ci_lower < low or row.ci_upper > high):
+                notes.append(
+                    f"The phases of this fit follow {quoted(row.name)} from {low:.3g} to "
+                    f"{high:.3g}, and its interval goes further. Replicates and a sampler's draws "
+                    "stay within that range, so their intervals are too narrow."
+                )
+        return notes, warnings
 
 
 def _tabled(stay: Stay, log_typical: float, number: int) -> tuple[Stay, Scale]:

@@ -156,9 +156,9 @@ class Stayers(Part):
     def facts(self, model: Model) -> dict[str, str]:
         moves = " or ".join(transition_name(model, k) for k in self.barred)
         return {
-            "Stayers": f"A share of the subjects, as they are at their first visit, never make "
-            f"{moves}. Its rates and hazard ratios are among the others. Predictions are for the "
-            "population."
+            "Stayers": f"A share of the subjects, as they are at their first visit or at any time "
+            f"`entered`, never make {moves}. Its rates and hazard ratios are among the others. "
+            "Predictions are for the population."
         }
 
     def cautions(self, model: Model, estimates: pd.DataFrame) -> tuple[list[str], list[str]]:

@@ -1,12 +1,16 @@
 """What a fit remembers about its data once the rows are gone."""
 
+import hashlib
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from jaxmsm.data.panel import Panel
+from jaxmsm.design.covariates import variable
 from jaxmsm.design.matrix import Design
+from jaxmsm.design.rows import measured
 from jaxmsm.errors import DataWarning, warn
 from jaxmsm.model import Model
 from jaxmsm.prediction.curves import RiskSets
@@ -138,6 +142,19 @@ def last_seen(panel: Panel) -> RiskSets:
     return RiskSets(times, np.where(counts > 1e-9 * panel.weights.mean(), counts, 0.0))
 
 
+def fingerprint_of(panel: Panel) -> str:
+    """Give a SHA-256 of the visits and of any outcomes."""
+    if not panel.model.outcomes:
+        return panel.fingerprint()
+    digest = hashlib.sha256(panel.fingerprint().encode())
+    for name in panel.model.outcomes:
+        values = variable(panel, name)
+        numbers = values.codes if isinstance(values, pd.Categorical) else values
+        # In single precision, so that a table which was written to a file is the same.
+        digest.update((np.where(measured(panel, name), numbers, np.inf) + 0.0).astype("<f4").data)
+    return digest.hexdigest()
+
+
 def describe(panel: Panel, design: Design | None = None) -> Sample:
     """Describe a panel."""
     shown, first = panel.shown, FirstVisits.of(panel)
@@ -153,7 +170,7 @@ def describe(panel: Panel, design: Design | None = None) -> Sample:
         seen=tuple(shown[shown.sum(axis=1) == 1].sum(axis=0).tolist()),
         notes=(*panel.notes, *_few_at_origin(first, panel.weights / panel.unit_weight)),
         counts={name: int(n) for name, n in panel.counts.items()},
-        fingerprint=panel.fingerprint(),
+        fingerprint=fingerprint_of(panel),
         covariate_fingerprint=None if design is None else design.fingerprint(),
         mixed_entry=first.mixed,
         weight_type="sampling" if panel.sampling else "frequency" if weighted else None,

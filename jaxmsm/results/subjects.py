@@ -12,6 +12,7 @@ from jaxmsm.design.covariates import column_of, variable
 from jaxmsm.design.matrix import Design, rebuild_design
 from jaxmsm.errors import DataError, DataWarning, warn
 from jaxmsm.results.fit import Fit, require_fit
+from jaxmsm.results.sample import fingerprint_of
 
 
 def data_of(fit: Fit, visits: Any = None) -> tuple[Panel, Design | None]:
@@ -35,12 +36,12 @@ def data_of(fit: Fit, visits: Any = None) -> tuple[Panel, Design | None]:
         )
     if fit._effects.terms is not None:
         panel, design = rebuild_design(panel, fit._effects.terms)
-    if panel.fingerprint() != sample.fingerprint:
+    if fingerprint_of(panel) != sample.fingerprint:
         raise DataError(
             f"These visits ({len(panel.weights):,} subjects, {len(panel.time):,} visits) differ "
             f"from the data that were fitted ({sample.n_subjects:,} subjects, {sample.n_visits:,} "
-            "visits) in their subjects, times, states, weights or clusters. Pass the same data, "
-            "with the same columns declared."
+            "visits) in their subjects, times, states, outcomes, weights or clusters. Pass the "
+            "same data, with the same columns declared."
         )
     if sample.weight_type is not None and panel.sampling != (sample.weight_type == "sampling"):
         raise DataError(f'The fit had weight_type="{sample.weight_type}". Pass the same.')
@@ -85,8 +86,14 @@ def subjects_of(fit: Fit, visits: Any = None, open_ended: bool = False) -> Subje
                 warn(panel.notes[-1], DataWarning)
         followed = ~(panel.first & panel.last)[panel.first]
         same = [panel, panel.select(followed)] if not followed.all() else [panel]
-        if fitted := any(one.fingerprint() == sample.fingerprint for one in same):
+        if fitted := any(fingerprint_of(one) == sample.fingerprint for one in same):
             panel = replace(panel, usual_range=sample.span)
+        elif fit._records_visits and "scheduled" not in panel.marks and followed.any():
+            warn(
+                "This fit learns from when subjects come, and takes each of these visits as their "
+                "own choice. Mark any that were not, as in Visits(table, scheduled=column).",
+                DataWarning,
+            )
     if open_ended:
         panel = replace(panel, open_ended=True, covariates=_carried_forward(panel, terms))
         design = None if terms is None else rebuild_design(panel, terms, "refuse")[1]

@@ -147,9 +147,8 @@ def as_asked(
     if own is not None and n is not None:
         weights = own.subjects.get("weight", np.ones(len(own.subjects)))
         own = own.of_subjects(rng.choice(len(weights), n, p=weights / weights.sum()))
-        own = replace(
-            own, subjects=own.subjects.drop(columns=["weight", "cluster"], errors="ignore")
-        )
+        sampled = [name for name in ("weight", "cluster") if name != centre_of(source)]
+        own = replace(own, subjects=own.subjects.drop(columns=sampled, errors="ignore"))
     if own is None or visits is not None:
         count = n if own is None else len(own.subjects)
         times = draw_visits([curves.origin, curves.end] if visits is None else visits, rng, count)

@@ -78,6 +78,11 @@ def _stays(source: Source, plan: Plan, rng: np.random.Generator) -> Stays:
     return Stays(Paths(subject, time, state[kept]), row[kept], stop)
 
 
+def _named(plan: Plan, role: str) -> str:
+    """Name a column with a role. A covariate or an outcome keeps its name, such as "weight"."""
+    return role + "_" * (role in (*plan.covariates, *plan.source.model.outcomes))
+
+
 def _table(
     plan: Plan, subject: np.ndarray, row: np.ndarray, columns: dict[str, Any]
 ) -> pd.DataFrame:
@@ -88,7 +93,10 @@ def _table(
         else x.to_numpy()[row]
         for name, x in plan.covariates.items()
     }
-    own = {name: x.array.take(subject) for name, x in plan.subjects.items()}
+    own = {
+        _named(plan, name) if name in ("weight", "entered") else name: x.array.take(subject)
+        for name, x in plan.subjects.items()
+    }
     return pd.DataFrame({"id": own["id"], **columns, **own, **covariates}, copy=False)
 
 
@@ -159,11 +167,11 @@ def visits(
         errors.any()
         and (plan.certain & ((np.diff(plan.subject, prepend=-1) == 0) | (plan.first is None))).any()
     ):
-        columns["true_state"] = certain
+        columns[_named(plan, "true_state")] = certain
     if dated is not None and len(dated) > len(model.dated):
-        columns["exact_time"] = visit < 0
+        columns[_named(plan, "exact_time")] = visit < 0
     if chooses_visits(source):
-        columns["scheduled"] = planned
+        columns[_named(plan, "scheduled")] = planned
     return _table(plan, subject, row, columns | drawn)
 
 
@@ -188,10 +196,11 @@ def _records(plan: Plan, states: np.ndarray, sets: np.ndarray, vague: np.ndarray
     return labels[states]
 
 
-def as_visits(table: pd.DataFrame, sampling: bool) -> Visits:
+def as_visits(table: pd.DataFrame, plan: Plan, sampling: bool) -> Visits:
     """Read a simulated table, with the role of each column that `visits` may give it."""
-    roles = {
-        name: name for name in ("entered", "scheduled", "true_state", "exact_time") if name in table
-    }
-    weighing = {"weights": "weight", "weight_type": "sampling" if sampling else "frequency"}
-    return Visits(table, **roles, **(weighing if "weight" in table else {}))
+    names = {x: _named(plan, x) for x in ("entered", "scheduled", "true_state", "exact_time")}
+    roles: dict[str, Any] = {role: name for role, name in names.items() if name in table}
+    if "weight" in plan.subjects:
+        kind = "sampling" if sampling else "frequency"
+        roles |= {"weights": _named(plan, "weight"), "weight_type": kind}
+    return Visits(table, **roles)

@@ -53,7 +53,7 @@ def test_checks_draws_and_groups_reach_the_files_and_the_page(command, tmp_path)
     assert observed.tolist() == jaxmsm.prevalence(plain)["observed"].tolist()
     page = (out / "report.html").read_text("utf-8")
     assert "x = 1, minus x = 0" in page
-    assert "Goodness of fit" in page
+    assert "How well the model fits" in page
 
 
 @pytest.mark.parametrize(

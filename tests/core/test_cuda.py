@@ -51,7 +51,7 @@ def use_everything(monkeypatch):
         jaxmsm.fit_cox(table, DYING, formula, starts=1, max_iter=1)
     hidden = jaxmsm.Model(ILLNESS_DEATH, misclassification="1<->2")
     jaxmsm.decode(jaxmsm.fit_parametric(table, hidden, "gompertz", max_iter=2))
-    jaxmsm.fit_parametric(table, DYING, "gompertz")
+    jaxmsm.goodness_of_fit(jaxmsm.fit_parametric(table, DYING, "gompertz"))
     jaxmsm.fit_piecewise(table, "1<->2, 1->3, 2->3", fixed={"1->2: rate": 1e3, "2->1: rate": 1e3})
     options = {"penalty": lambda params: (params**2).sum(), "max_iter": 2}
     for optimizer in None, optax.adam(0.01):

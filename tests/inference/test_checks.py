@@ -1,6 +1,7 @@
 """The checks and the answers of msm's manual on psor, and checks where the truth is known."""
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import jaxmsm
@@ -84,3 +85,15 @@ def test_a_non_parametric_fit_has_prevalence_and_refuses_the_rest():
             check(fit)
     with pytest.raises(jaxmsm.ModelError, match="no covariance"):
         jaxmsm.bootstrap(fit, method="normal")
+
+
+@pytest.mark.parametrize("weights", [None, "count"])
+def test_a_covariate_may_have_the_name_of_a_role(weights):
+    table = jaxmsm.simulation.scenario(1, 100, seed=1)
+    table = table.assign(x=table["id"] % 7, count=1 + table["id"] % 2)
+    found = []
+    for name in ("x", "weight"):
+        visits = jaxmsm.Visits(table.rename(columns={"x": name}), weights=weights)
+        fit = jaxmsm.fit_piecewise(visits, "1->2, 1->3, 2->3", covariates=name)
+        found.append(jaxmsm.prevalence(fit, [2, 5]))
+    pd.testing.assert_frame_equal(*found)

@@ -26,4 +26,4 @@ def test_a_second_prediction_has_its_own_style_and_label(plot):
     assert later
     assert not later & looks(first)
     names = [text.get_text().removeprefix("colours: ") for text in ax.get_legend().get_texts()]
-    assert names[-2:] == ["untreated", "treated"]
+    assert [name for name in names if "treated" in name] == ["untreated", "treated"]

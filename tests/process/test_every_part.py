@@ -249,3 +249,26 @@ def test_curves_start_from_each_subject_s_own_first_state():
     each = [fit.predict({"x": x}).state_probabilities(3)["estimate"] for x in (0, 1)]
     both = fit.predict(pd.DataFrame({"x": [0, 1]})).state_probabilities(3)["estimate"]
     np.testing.assert_allclose(both, np.mean(each, axis=0), atol=1e-6)
+
+
+def test_other_outcomes_are_other_data():
+    table, fit = fitted("outcome")
+    with pytest.raises(jaxmsm.DataError, match="differ"):
+        jaxmsm.influence(fit, visits=table.assign(y=2 * table["y"]))
+
+
+def test_new_subjects_whose_planned_visits_are_not_marked_get_a_warning():
+    table, fit = fitted("visits")
+    with pytest.warns(jaxmsm.DataWarning, match="scheduled=column"):
+        jaxmsm.log_likelihoods(fit, table[:50].dropna(subset="state"))
+
+
+def test_a_frailty_by_cluster_simulates_and_a_vague_shape_gets_a_note():
+    table = drawn(CASES["frailty"], 200, 1).rename(columns={"centre": "cluster"})
+    drawn_again = jaxmsm.fit_piecewise(table, DYING, frailty="cluster").simulate(50, seed=1)
+    assert set(drawn_again["cluster"]) <= set(table["cluster"])
+    priors = {"stay in 2: shape": (0.4, 0.5)}
+    few = drawn(CASES["stay"], 12, 1)
+    fit = jaxmsm.fit_piecewise(few, DYING, sojourn={2: "weibull"}, priors=priors)
+    assert fit.estimates()["ci_upper"].iloc[-1] > 2.1
+    assert any("its interval goes further" in note for note in fit.notes)
