@@ -33,7 +33,8 @@ def search_from(
     several: bool,
 ) -> Found:  # fmt: skip
     """Maximise from ``first``, and if ``several`` also from the parts' other starts."""
-    first, others, process = _revised(first), [], first.likelihood.process
+    first, process = _revised(first), first.likelihood.process
+    others: list[float] = []
     starts = [(own, x) for part, own in process.placed for x in part.other_starts] * several
     if starts and search.max_iter:
         first, others = _best_start(first, starts, search, solver, observe)

@@ -181,6 +181,8 @@ class ContinuousCurves(Stepwise):
     @cached_property
     def log_ratios(self) -> np.ndarray:
         """Give each subject's against the first, in the middle of the follow-up."""
+        if len(self.shares) == 1:
+            return np.zeros((1, len(self.model.transitions)))
         logs = self._logs(np.array([(self.origin + self.end) / 2]), slice(None))[0]
         with np.errstate(invalid="ignore"):
             return np.where(logs == logs[0], 0.0, logs - logs[0])

@@ -10,7 +10,9 @@ from numpy.typing import ArrayLike
 
 from jaxmsm.model import Model
 from jaxmsm.model.arguments import as_level, can_leave
+from jaxmsm.prediction.continuous import ContinuousCurves
 from jaxmsm.prediction.curves import Curves
+from jaxmsm.prediction.stepwise import side_by_side
 from jaxmsm.prediction.tables import Tables
 from jaxmsm.prediction.tabulating import Initial, Label, States
 from jaxmsm.prediction.uncertainty import Quantity, Uncertainty
@@ -252,8 +254,11 @@ class Replicates(Tables):
         values[:, ~self._known(times, start, extrapolate)] = np.nan
         return self._stack(pd.DataFrame(self._key_columns(times, keys)), values)
 
-    def _estimate_of(self, quantity: Quantity, times: np.ndarray) -> np.ndarray:
-        return np.concatenate([quantity(curves, times) for curves in self._each])
+    def _probabilities_to(self, start: float, end: np.ndarray, stayed: float | None) -> np.ndarray:
+        each: list[Any] = [curves.given(stayed=stayed) for curves in self._each]
+        if isinstance(self._fitted, ContinuousCurves) and len(self._fitted.shares) == 1:
+            return side_by_side(each, start, end)
+        return np.concatenate([curves.probabilities(start, end) for curves in each])
 
     def _matrices(self, matrices: np.ndarray) -> pd.DataFrame:
         one = super()._matrices(matrices)

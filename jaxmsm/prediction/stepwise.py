@@ -192,6 +192,26 @@ def walk(cohort: Cohort, steps: Steps, ask: Ask) -> tuple[np.ndarray, np.ndarray
     return chances, sums
 
 
+def side_by_side(each: list[Stepwise], start: float, end: np.ndarray) -> np.ndarray:
+    """Give the probabilities at one end, for curves of one subject that have the same steps.
+
+    Replicates in continuous time are such, and their matrices are made together.
+    """
+    (space, _, _, width), alone, found = each[0]._cohort(start), slice(0, 1), []
+    rows = max(_ROWS_AT_ONCE // width, 1)
+    together = max(_CHUNK_ENTRIES // (len(space.reported) ** 2 * rows * width), 1)
+    for some in (each[first : first + rows] for first in range(0, len(each), rows)):
+        steps = [curves._steps(start, end) for curves in some]
+        product = np.concatenate([curves._cohort(start).first(alone) for curves in some], axis=2)
+        for low in range(0, len(steps[0].durations), together):
+            hazards = [own.moves(slice(low, low + together), alone)[0] for own in steps]
+            matrices = exponentials(stack_of(space, np.concatenate(hazards, axis=2)), None)[0]
+            product = multiply(product, _running_products(matrices)[:, :, -1])
+        chances = product.reshape(*product.shape[:2], len(some), width).sum(axis=3)
+        found.append(chances.transpose(2, 0, 1) @ space.reporting)
+    return np.concatenate(found)
+
+
 def _matrices(
     space: StateSpace, steps: Steps, part: slice, subjects: slice, ask: Ask
 ) -> tuple[Stack, Stack]:

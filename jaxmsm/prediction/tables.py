@@ -290,11 +290,7 @@ class Tables(Tabulating):
         another, with `replicate` as the first level of the index.
         """
         begin, at = self._window(start, self._curves.end if end is None else as_start(end, "end"))
-
-        def quantity(curves: Curves, t: np.ndarray) -> np.ndarray:
-            return curves.given(stayed=as_stay(stayed)).probabilities(begin, t)
-
-        matrices = self._estimate_of(quantity, np.maximum(at, begin))
+        matrices = self._probabilities_to(begin, np.maximum(at, begin), as_stay(stayed))
         return self._matrices(np.where(self._known(at, begin, extrapolate), matrices, np.nan))
 
     def life_expectancy(

@@ -226,6 +226,11 @@ class Tabulating:
     def _estimate_of(self, quantity: Quantity, times: np.ndarray) -> np.ndarray:
         return quantity(self._curves, times)
 
+    def _probabilities_to(self, start: float, end: np.ndarray, stayed: float | None) -> np.ndarray:
+        return self._estimate_of(
+            lambda curves, times: curves.given(stayed=stayed).probabilities(start, times), end
+        )
+
     def _matrices(self, matrices: np.ndarray) -> pd.DataFrame:
         states = labels(self.model, np.arange(len(self.model.states)))
         return pd.DataFrame(matrices[0], states.rename("from_state"), states.rename("to_state"))

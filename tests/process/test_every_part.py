@@ -272,3 +272,12 @@ def test_a_frailty_by_cluster_simulates_and_a_vague_shape_gets_a_note():
     fit = jaxmsm.fit_piecewise(few, DYING, sojourn={2: "weibull"}, priors=priors)
     assert fit.estimates()["ci_upper"].iloc[-1] > 2.1
     assert any("its interval goes further" in note for note in fit.notes)
+
+
+@pytest.mark.parametrize("name", ["stay", "visits", "frailty", "stayers"])
+def test_the_replicates_matrices_made_together_are_those_made_one_by_one(name):
+    draws = jaxmsm.bootstrap(fitted(name)[1], 40, method="normal").predict({"x": 1}).replicates
+    for end in (1, 6):
+        expected = draws.transition_probabilities(end, 1, [1, 2], stayed=0.5)["estimate"]
+        found = draws.transition_matrix(1, end, stayed=0.5).drop(index=3, level="from_state")
+        np.testing.assert_allclose(found.to_numpy().ravel(), expected, atol=1e-12)
