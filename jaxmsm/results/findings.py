@@ -9,6 +9,7 @@ from jaxmsm.errors import ConvergenceWarning, warn
 from jaxmsm.fitting import halving
 from jaxmsm.fitting.loop import Solution, Status
 from jaxmsm.fitting.objective import Point
+from jaxmsm.fitting.starting import degenerate
 from jaxmsm.process.effects import ProportionalEffects
 from jaxmsm.process.part import is_zero
 from jaxmsm.results import cautions
@@ -42,7 +43,9 @@ def with_findings(
             f"The intensity of {names} is on the boundary, at zero, in some periods: there nobody "
             "needs that move, or nobody is at risk of it."
         )
-    warnings = [] if solution.converged else [_not_converged(fit, solution)]
+    # A part that has degenerated names that as the cause, and has a better remedy.
+    explained = solution.converged or (degenerate(point) and maximum.has_errors)
+    warnings = [] if explained else [_not_converged(fit, solution)]
     if lower:
         warnings.append(
             "The starts disagree: the likelihood has other maxima, lower by "
