@@ -148,7 +148,7 @@ def test_free_phases_in_a_loop_equal_the_larger_markov_model():
 
 
 def test_a_shape_out_of_reach_says_so():
-    lengths = np.random.default_rng(1).gamma(0.1, 10, 300) + 1e-6
+    lengths = np.random.default_rng(1).gamma(0.1, 10, 300) + np.linspace(1e-6, 2e-6, 300)
     table = pd.DataFrame({"id": [*range(300)] * 2, "time": [0] * 300 + [*np.minimum(lengths, 2)]})
     table["state"] = [1] * 300 + [*np.where(lengths < 2, 2, 1)]
     with pytest.warns(jaxmsm.ConvergenceWarning) as caught:
