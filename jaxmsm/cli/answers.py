@@ -10,6 +10,7 @@ import jaxmsm
 from jaxmsm.cli.inputs import Options, numbers
 from jaxmsm.data.panel import Panel
 from jaxmsm.design.covariates import variable
+from jaxmsm.inference.markov import effects_of_time_in_state
 from jaxmsm.model.arguments import as_discount, as_level, round_times
 from jaxmsm.model.labels import find, listed, quoted, text_of
 from jaxmsm.results.presenting import Presentation
@@ -106,7 +107,7 @@ def gather(shown: Presentation, options: Options) -> list[Answer]:
             "the subject was first seen in the state. A small p-value speaks against the assumption"
             ", which --sojourn lifts"
         )
-        answers.append(Answer("markov_test", caption, jaxmsm.markov_test(fit)))
+        answers.append(Answer("markov_test", caption, effects_of_time_in_state(fit)))
     if options["prevalence"]:
         caption = (
             "The number in each state by their latest record, and what the model expects of it"

@@ -6,7 +6,7 @@ covariate on that state's exits, and its coefficient has a Wald test. That time 
 interval. The baselines are splines, since the misfit of a stiffer one would pass for memory.
 """
 
-import html
+import logging
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -51,8 +51,8 @@ def markov_test(fit: Fit, *, visits: Any = None, progress: bool | None = None) -
         A row for each exit from a state that can be entered, and in which somebody was seen and
         then followed: `from_state`, `to_state`, `estimate` (the log hazard ratio for one more unit
         of time), `std_error` and `p_value`. Those are NaN if the data leave them open. If a p-value
-        is below 0.05, the table prints with a line that names the `sojourn` that lifts the
-        assumption.
+        is below 0.05, a logged line names the `sojourn` that lifts the assumption. It is also in
+        the table's ``attrs["advice"]``.
 
     Examples
     --------
@@ -62,6 +62,21 @@ def markov_test(fit: Fit, *, visits: Any = None, progress: bool | None = None) -
        from_state  to_state
     0           2         3
     """
+    table = effects_of_time_in_state(fit, visits, progress)
+    if len(states := table["from_state"][table["p_value"] < 0.05].unique()):
+        stays = ", ".join(f'"{state}": "weibull"' for state in states)
+        table.attrs["advice"] = (
+            f"The time in the state matters. Refit with sojourn={{{stays}}}, or with a frailty."
+        )
+        # It is an answer and no fault, so it must not stop a program that makes warnings errors.
+        logging.getLogger("jaxmsm").warning(table.attrs["advice"])
+    return table
+
+
+def effects_of_time_in_state(
+    fit: Fit, visits: Any = None, progress: bool | None = None
+) -> pd.DataFrame:
+    """Give the table of `markov_test`, with no advice."""
     panel, design = data_of(fit, visits)
     model, since = panel.model, first_seen(panel)
     seen = ~np.isnan(since).all(axis=0)
@@ -84,26 +99,7 @@ def markov_test(fit: Fit, *, visits: Any = None, progress: bool | None = None) -
     if not refit.converged:
         warn("The test's fit did not converge, so its p-values are unreliable.", ConvergenceWarning)
     table = refit.coefficients().query("term == ''").reset_index(drop=True)
-    table = table.assign(estimate=table["estimate"].mask(table["status"] == "boundary"))[_COLUMNS]
-    small = table["p_value"] < 0.05
-    stays = ", ".join(f'"{state}": "weibull"' for state in table["from_state"][small].unique())
-    if small.any():
-        table = _WithAdvice(table)
-        table.attrs["advice"] = (
-            f"The time in the state matters. Refit with sojourn={{{stays}}}, or with a frailty."
-        )
-    return table
-
-
-class _WithAdvice(pd.DataFrame):
-    """A table that prints with a last line. What is computed from it is a plain table."""
-
-    def __repr__(self) -> str:
-        return f"{super().__repr__()}\n\n{self.attrs['advice']}"
-
-    def _repr_html_(self) -> str | None:
-        page = super()._repr_html_()
-        return page and f"{page}<p>{html.escape(self.attrs['advice'])}</p>"
+    return table.assign(estimate=table["estimate"].mask(table["status"] == "boundary"))[_COLUMNS]
 
 
 def first_seen(panel: Panel) -> np.ndarray:

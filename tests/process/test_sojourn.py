@@ -157,12 +157,11 @@ def test_a_shape_out_of_reach_says_so():
     assert fit.estimates()["status"][1] == "out of reach"
 
 
-def test_the_markov_test_points_to_it():
+def test_the_markov_test_points_to_it(caplog):
     table = stays.study("weibull", 0.2, 2.0, 600, 1)
     found = jaxmsm.markov_test(jaxmsm.fit_piecewise(table, DYING))
-    assert 'sojourn={"2": "weibull"}' in str(found)
-    assert "sojourn={&quot;2&quot;" in found._repr_html_()
-    assert "sojourn" not in str(found.head()) + str(found.copy()) + str(found.round(2))
+    assert 'sojourn={"2": "weibull"}' in found.attrs["advice"]
+    assert found.attrs["advice"] in caplog.messages
 
 
 @pytest.mark.parametrize(
