@@ -4,7 +4,6 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
-import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -18,6 +17,7 @@ from jaxmsm.errors import ModelError
 from jaxmsm.estimators import continuous
 from jaxmsm.estimators.custom_start import require_numbers, usable_start
 from jaxmsm.fitting import halving, objective
+from jaxmsm.fitting.blocks import stacked
 from jaxmsm.fitting.first_order import Minimiser
 from jaxmsm.fitting.mixture import likelihood_of
 from jaxmsm.fitting.runtime import numerics
@@ -213,18 +213,18 @@ def prepare_continuous(
         layout = halving.refine(at, process.start)[0].layout
     # The public function is right for any hazards, so all its blocks are of one kind.
     study, batches, places = layout.study, [], np.empty(layout.study.n_chains, dtype=np.int32)
-    for number, laid in enumerate(replace(layout, stiff=layout.stiff & False).make_blocks()):
-        steps, chain = laid.steps, laid.chain % len(laid.step)
-        places[laid.chains] = number * len(chain) + np.arange(len(laid.chains))
+    for number, sheet in enumerate(layout.sheets()):
+        steps, chain, chains = sheet.steps, sheet.terms.chain, sheet.chains[sheet.chains >= 0]
+        places[chains] = number * len(chain) + np.arange(len(chains))
         shown = (
             records_at(panel, steps.record, steps.closes) if panel.model.misclassification else None
         )
         batches.append(
-            Batch(laid.data.block, steps.times, steps.columns, *laid.data[1:3], shown, chain)
+            Batch(sheet.data.block, steps.times, steps.columns, *sheet.data[1:3], shown, chain)
         )
     return Histories(
         panel.weights,
-        jax.tree.map(lambda *arrays: np.stack(arrays), *batches),
+        stacked(batches),
         process.space,
         places[study.member],
         study.subject.astype(np.int32),

@@ -11,104 +11,126 @@ chain that would need too many is *stiff*, and goes in a block for the kernel th
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
+from itertools import pairwise
 from typing import Any, NamedTuple, Self
 
 import jax
 import numpy as np
-from jax.tree_util import Partial
-from scipy.sparse import csr_array
 
-from jaxmsm.core import compiling
+from jaxmsm.caching import cached_property
+from jaxmsm.core.compiling import Kernel
 from jaxmsm.core.continuous import magnus
 from jaxmsm.core.continuous.forward import Block
-from jaxmsm.core.padding import bucket
+from jaxmsm.core.padding import bucket, padded
+from jaxmsm.fitting import passes
+from jaxmsm.fitting.passes import Data, Inputs, Pass, Terms
+from jaxmsm.fitting.placement import OnHost, Placement, placement_for
 from jaxmsm.fitting.study import AHEAD, BEFORE, Study
 from jaxmsm.process.part import Steps
-from jaxmsm.process.predictors import Predictor
+from jaxmsm.process.predictors import Linear
 
-_DEPTH, _LEAST_LANES = 64, 8
-# The steps in a block: on a CPU, for a large study there, for stiff chains, and on an accelerator.
-_STEPS, _MANY_STEPS, _STIFF_STEPS, _MOST_STEPS = 2048, 8192, 1024, 2**22
+_DEPTH, _LEAST_DEPTH, _LEAST_LANES = 64, 16, 8
+# The steps in a block on a CPU: as a rule, for a large study, and for stiff chains.
+_STEPS, _MANY_STEPS, _STIFF_STEPS = 2048, 8192, 1024
 _LARGE_STUDY = 20_000
+# The numbers that a block may keep on an accelerator, which take 8 GB.
+_MOST_NUMBERS = 2**30
 
 
-class Data(NamedTuple):
-    """What the kernel reads of a block, which stays on the device.
+class Sheet(NamedTuple):
+    """One block as the host makes it.
 
-    ``allowed`` and ``opening`` are the states that the subject may be in after each step, and
-    before it. If ``forced`` marks a hidden state, every chain begins in that one instead.
-    ``contributions`` are those of the parts that have one.
+    Attributes
+    ----------
+    step : int [steps]
+        Each place's step among the study's, in order of chain and time, or -1 for padding.
+    chains : int
+        Which of the study's chains it has, and then -1 for the padding.
     """
 
-    block: Block
-    allowed: np.ndarray
-    opening: np.ndarray
-    forced: np.ndarray
-    contributions: tuple[Partial, ...]
+    data: Data
+    terms: Terms
+    step: np.ndarray
+    chains: np.ndarray
+    steps: Steps
 
 
 @dataclass(frozen=True, eq=False)
 class Laid:
-    """One block, with what the host needs to feed the kernel and to read its results.
+    """A `Sheet`, or a stack of one for each device, with its arrays where the work is done.
 
-    Attributes
-    ----------
-    predictors
-        Terms that sum to the log rates, and then one for each of the ``data.contributions``.
-    step : int [steps]
-        Each place's step among the study's, in order of chain and time, or -1 for padding.
-    chains, members
-        Which of the study's chains it has, and a matrix [chains, steps] that marks their steps.
+    ``nodes`` has the times and the weights of the quadrature. ``places`` has those of each input's
+    linear predictor, on the host.
     """
 
     data: Data
-    steps: Steps
-    predictors: tuple[tuple[Predictor, ...], ...]
+    terms: Terms
     step: np.ndarray
     chains: np.ndarray
-    members: csr_array
+    nodes: tuple[Any, Any]
+    places: tuple[np.ndarray, ...]
     stiff: bool
+    place: Placement
 
-    @cached_property
-    def chain(self) -> np.ndarray:
-        """Each place's position among the block's ``chains``, or -1 for padding."""
-        chain, members = np.full(len(self.step), -1, dtype=np.int32), self.members
-        chain[members.indices] = np.repeat(range(len(self.chains)), np.diff(members.indptr))
-        return chain
+    @classmethod
+    def of(cls, sheets: list[Sheet], stiff: bool, place: Placement) -> Self:
+        each = [(*sheet[:4], (sheet.steps.times, sheet.data.block.spans)) for sheet in sheets]
+        data, terms, step, chains, nodes = each[0] if place.mesh is None else stacked(each)
+        linear = (
+            [term.places for term in own if isinstance(term, Linear)] or [np.zeros((0, 0), int)]
+            for own in sheets[0].terms.predictors
+        )
+        terms = place.put(terms.joined() if isinstance(place, OnHost) else terms)
+        places = tuple(map(np.concatenate, linear))
+        return cls(place.hold(data), terms, step, chains, place.put(nodes), places, stiff, place)
 
-    def with_predictor(self, which: int, predictor: Predictor) -> Self:
-        """Give the same block, with another predictor for one of the kernel's inputs."""
-        predictors = *self.predictors[:which], (predictor,), *self.predictors[which + 1 :]
-        other = replace(self, predictors=predictors)
-        vars(other).update(on_device=self.on_device, chain=self.chain)
-        return other
+    @property
+    def _shape(self) -> tuple[Any, ...]:
+        return self.stiff, self.step.shape, self.chains.shape
 
-    @cached_property
-    def on_device(self) -> Data:
-        return jax.device_put(self.data)
+    def compute(self, kernel: Kernel, shared: Any, *own: Any) -> Any:
+        """Take one of the sums of `passes`."""
+        return self.place.compute(kernel, self._shape, shared, *own)
 
-    def inputs(self, vector: np.ndarray) -> tuple[np.ndarray, ...]:
-        """Give the kernel's inputs: the log rates, and the other parts' predictors."""
-        return tuple(sum(term.at(vector) for term in terms) for terms in self.predictors)  # type: ignore[misc]
+    def inputs(self, vector: np.ndarray) -> Inputs:
+        return self.compute(passes.inputs_at, vector, self.terms)
+
+    def run(self, inputs: Inputs) -> Pass:
+        """Make the forward pass."""
+        usual = passes.wide_pass if self.place.accelerated else passes.gentle_pass
+        kernel = passes.stiff_pass if self.stiff else usual
+        return self.place.run(kernel, self._shape, None, inputs, self.data)
+
+    def own(self, of_chains: np.ndarray) -> np.ndarray:
+        """Give the values of this block's chains, and 0 for its padding."""
+        return np.where(self.chains >= 0, of_chains[self.chains], 0.0)
+
+
+def stacked(trees: list[Any]) -> Any:
+    """Give the arrays of some blocks a common first axis."""
+    return jax.tree.map(lambda *arrays: np.stack(arrays), *trees)
 
 
 @dataclass(frozen=True, eq=False)
 class Layout:
     """A study with so many ``steps`` in each piece, and these chains ``stiff``.
 
-    Accuracy asks for the ``fewest`` steps. Any more are there to keep the steps gentle.
+    Accuracy asks for the ``fewest`` steps. Any more are there to keep the steps gentle. If some
+    chains are ``chosen``, the blocks leave out the others.
     """
 
     study: Study
     steps: np.ndarray
     stiff: np.ndarray
     fewest: np.ndarray
+    place: Placement
+    chosen: np.ndarray | None = None
 
     @classmethod
-    def of(cls, study: Study) -> Self:
+    def of(cls, study: Study, place: Placement | None = None) -> Self:
         """Give steps that suit the crude rates."""
-        first = cls(study, study.steps, np.zeros(study.n_chains, dtype=bool), study.steps)
+        stiff = np.zeros(study.n_chains, dtype=bool)
+        first = cls(study, study.steps, stiff, study.steps, place or _usual_place(study))
         return first.suited(study.hazards / study.steps, 0.5)
 
     def suited(self, fastest: np.ndarray, most: float = 0.75) -> Self:
@@ -148,92 +170,132 @@ class Layout:
 
     def make_blocks(self) -> Iterator[Laid]:
         """Make the blocks one at a time, for a pass that will not be repeated."""
-        pieces, clock = self.study.pieces, self.study.clock
-        if clock.constant:
-            times = ((pieces.left + pieces.right) / 2)[None, self.piece]
-            spans = ((pieces.right - pieces.left) / self.steps)[None, self.piece]
-        else:
-            times, spans = magnus.nodes(pieces.left, pieces.right, self.steps, clock.graded)
-        chain = np.append(pieces.chain[self.piece], -1)
-        for stiff in np.unique(self.stiff).tolist():
-            for step in self._tables(np.flatnonzero(self.stiff[chain[:-1]] == stiff), chain, stiff):
-                yield self._laid(step, chain, times, spans, stiff)
+        for stiff in False, True:
+            chosen = (self.stiff == stiff) & (True if self.chosen is None else self.chosen)
+            sheets = self.sheets(chosen, stiff)
+            for stack in zip(*[sheets] * self.place.count, strict=True):
+                yield Laid.of(list(stack), stiff, self.place)
 
-    def _tables(self, steps: np.ndarray, chain: np.ndarray, stiff: bool) -> np.ndarray:
-        """Give these steps their places, [blocks, depth, lanes], with -1 for padding."""
-        lengths = np.diff(np.flatnonzero(np.diff(chain[steps], prepend=-1, append=-1)))
+    def sheets(self, chosen: np.ndarray | None = None, stiff: bool = False) -> Iterator[Sheet]:
+        """Yield the blocks of all chains, or of some. There are equally many for each device."""
+        chain, before = self.study.pieces.chain, np.cumsum(self.steps) - self.steps
+        pieces = np.arange(len(chain)) if chosen is None else np.flatnonzero(chosen[chain])
+        if not len(pieces):
+            return
+        heads = np.flatnonzero(np.diff(chain[pieces], prepend=-1))
+        lengths = np.add.reduceat(self.steps[pieces], heads)
         depth, lanes = self._shape(lengths, stiff)
         # A row of steps costs little if none is stiff, so few stiff chains go side by side.
-        used = int(np.clip(1.2 * len(steps) / lanes, lengths.max(), depth)) if stiff else depth
+        used = int(np.clip(1.2 * lengths.sum() / lanes, lengths.max(), depth)) if stiff else depth
         lane, row = np.divmod(pack(lengths, used), used)
-        shifts = lane * depth + row - np.cumsum(lengths) + lengths
-        places = np.repeat(shifts, lengths) + np.arange(len(steps))
-        table = np.full(-(-(places.max() + 1) // (depth * lanes)) * depth * lanes, -1)
-        table[places] = steps
-        return table.reshape(-1, lanes, depth).swapaxes(1, 2)
+        if self.place.count > 1:  # Each device gets as many of the lanes as the others.
+            count = self.place.count * (lane.max() // (lanes * self.place.count) + 1)
+            block, lane = lane % count, lane // count
+        else:
+            (block, lane), count = np.divmod(lane, lanes), lane.max() // lanes + 1
+        room = min(1 << int(np.bincount(block).max()).bit_length(), depth * lanes)
+
+        # From here on, each piece has its block and the place of its first step.
+        sizes = np.diff(heads, append=len(pieces))
+        shifts = (row - before[pieces[heads]]) * lanes + lane
+        places = np.repeat(shifts, sizes) + before[pieces] * lanes
+        block = np.repeat(block.astype(np.min_scalar_type(count)), sizes)
+        order = np.argsort(block, kind="stable")
+        for low, high in pairwise([0, *np.cumsum(np.bincount(block, minlength=count))]):
+            own = order[low:high]
+            yield self._sheet(pieces[own], places[own], before, (depth, lanes), room)
 
     def _shape(self, lengths: np.ndarray, stiff: bool) -> tuple[int, int]:
-        """Give a block's depth and lanes."""
-        if compiling.on_accelerator():
-            depth = max(1 << int(lengths.max() - 1).bit_length(), 4)
-            size = min(bucket(int(1.05 * lengths.sum()) + depth, _STEPS), _MOST_STEPS)
+        """Give a block's depth and lanes, with room for finer steps, so that few are compiled."""
+        study, longest = self.study, int(lengths.max())
+        if self.place.accelerated:
+            first = np.bincount(study.pieces.chain, study.steps)
+            longest = max(longest, min(4 * int(first.max()), _DEPTH), _LEAST_DEPTH)
+            depth, states = 1 << (longest - 1).bit_length(), len(study.space.carried)
+            most = _MOST_NUMBERS // (160 * states**2 + 8 * len(study.process.start))
+            steps = lengths.sum() if stiff else first.sum()
+            size = min(bucket(int(1.3 * steps / self.place.count) + depth, _STEPS), most)
         else:
-            depth = max(1 << int(lengths.max() - 1).bit_length(), _DEPTH)
-            depth -= depth // 4 * bool(depth > 2 * _DEPTH and lengths.max() <= 3 * depth // 4)
+            depth = max(1 << (longest - 1).bit_length(), _DEPTH)
+            depth -= depth // 4 * bool(depth > 2 * _DEPTH and longest <= 3 * depth // 4)
             # A row of few lanes costs nearly as much as a row of many.
-            large = _MANY_STEPS if len(self.study.panel.time) > _LARGE_STUDY else 0
+            large = _MANY_STEPS if len(study.panel.time) > _LARGE_STUDY else 0
             size = _STIFF_STEPS if stiff else max(min(_STEPS * depth // _DEPTH, _MANY_STEPS), large)
         return depth, max(size // depth, _LEAST_LANES)
 
-    def _laid(
-        self,
-        table: np.ndarray,
-        chain: np.ndarray,
-        times: np.ndarray,
-        spans: np.ndarray,
-        stiff: bool,
-    ) -> Laid:
-        study, step = self.study, table.ravel()
-        panel, pieces, process = study.panel, study.pieces, study.process
+    def _sheet(
+        self, own: np.ndarray, places: np.ndarray, before: np.ndarray, shape: Any, room: int
+    ) -> Sheet:
+        """Put some pieces, whole chains in order, at these places of a block with so many chains."""
+        study, real = self.study, np.zeros(shape[0] * shape[1], dtype=bool)
+        panel, pieces, process, space = study.panel, study.pieces, study.process, study.space
         # The padding repeats a real step's inputs, as chains that take no time.
-        real, at = step >= 0, np.where(step >= 0, step, step[0])
-        own, visit = self.piece[at], pieces.visit[self.piece[at]]
-        first, last = ~real | (chain[at] != chain[at - 1]), real & (chain[at] != chain[at + 1])
-        ends = last | (real & (self.piece[(at + 1) % len(self.piece)] != own))
-        opens, record = real & first & panel.first[visit], np.where(ends, pieces.record[own], -1)
-        columns = study.design.at(times[:, at], visit)
-        columns = np.broadcast_to(columns, (len(columns), len(times), len(at)))
-        steps = Steps(panel, study.design, times[:, at], columns, visit, record, opens)
+        empty, own = not len(own), own if len(own) else np.zeros(1, int)
+        counts, left, right = self.steps[own], pieces.left[own], pieces.right[own]
+        piece = np.repeat(np.arange(len(own)), counts)
+        position = np.arange(len(piece)) - (np.cumsum(counts) - counts)[piece]
+        if study.clock.constant:
+            times, spans = ((left + right) / 2)[None, piece], ((right - left) / counts)[None, piece]
+        else:
+            times, spans = magnus.nodes(left, right, counts, study.clock.graded)
+        at = np.zeros(len(real), int)
+        if not empty:
+            filled = places[piece] + position * shape[1]
+            real[filled], at[filled] = True, np.arange(len(piece))
+        times, spans, piece, position = (
+            times.take(at, 1),
+            spans.take(at, 1),
+            piece[at],
+            position[at],
+        )
 
+        def by_step(of_pieces: np.ndarray) -> np.ndarray:
+            return np.ascontiguousarray(of_pieces.take(own, 0).take(piece, 0).T)
+
+        chain = pieces.chain[own]
+        heads, tails = (np.diff(chain, **{end: -1}) != 0 for end in ("prepend", "append"))
+        ends = real & (position == counts[piece] - 1)
+        first, last = ~real | (heads[piece] & (position == 0)), ends & tails[piece]
+        visit, role, during = by_step(pieces.visit), by_step(pieces.role), by_step(pieces.during)
+        opens, record = (
+            real & first & panel.first[visit],
+            np.where(ends, by_step(pieces.record), -1),
+        )
+        columns = study.design.at(times, visit)
+        columns = np.broadcast_to(columns, (len(columns), *times.shape))
+        steps = Steps(panel, study.design, times, columns, visit, record, opens)
+
+        given, ahead = real & (role == BEFORE), real & (role == AHEAD)
+        entered = by_step(pieces.entered) & ends
         block = Block(
-            spans[:, at] * real,
-            first.reshape(table.shape),
-            last,
-            real & (pieces.role[own] == BEFORE),
-            real & (pieces.role[own] == AHEAD),
-            pieces.during[own].T & real,
-            pieces.entered[own].T & ends,
+            spans * real, first.reshape(shape), last, given, ahead, during & real, entered
         )
-        opening = panel.states[visit].T
+        opening = np.ascontiguousarray(panel.states.take(visit, 0).T)
         # A subject who is first seen at a dated end has no place in the vector, and no chance.
-        opening = (
-            opening
-            | ~real
-            | ~opening[np.array(study.space.reported)[study.space.carried]].any(axis=0)
-        )
-        allowed = np.where(ends, pieces.after[own].T, pieces.during[own].T) | ~real
+        opening |= ~real | ~opening[np.array(space.reported)[space.carried]].any(axis=0)
+        allowed = np.where(ends, by_step(pieces.after), during) | ~real
         contributions, predictors = process.at(steps)
         data = Data(
-            block, allowed, opening, np.zeros(len(study.space.reported), bool), contributions
+            block, allowed, opening, np.zeros(len(space.reported), bool), contributions, space
         )
-        chains, number = np.unique(chain[step[real]], return_inverse=True)
-        cells = number.astype(np.int32), np.flatnonzero(real).astype(np.int32)
-        members = csr_array((np.ones(len(number)), cells), (len(chains), len(step)))
-        return Laid(data, steps, predictors, step, chains, members, stiff)
+
+        chains = chain[heads & (not empty)]
+        chains = padded(chains, len(chains) + 1 if isinstance(self.place, OnHost) else room, -1)
+        number = np.where(real, (np.cumsum(heads) - 1)[piece], len(chains) - 1).astype(np.int32)
+        step = np.where(real, before[own][piece] + position, -1)
+        return Sheet(data, Terms(predictors, number), step, chains, steps)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        # A worker would unpickle the device's arrays in single precision.
-        return Layout, (self.study, self.steps, self.stiff, self.fewest)
+        # A worker has devices of its own, and would unpickle their arrays in single precision.
+        return _unpickled, (self.study, self.steps, self.stiff, self.fewest)
+
+
+def _usual_place(study: Study) -> Placement:
+    return OnHost() if study.process.predicting else placement_for(study.steps.sum())
+
+
+def _unpickled(study: Study, steps: np.ndarray, stiff: np.ndarray, fewest: np.ndarray) -> Layout:
+    return Layout(study, steps, stiff, fewest, _usual_place(study))
 
 
 def pack(lengths: np.ndarray, depth: int) -> np.ndarray:

@@ -6,6 +6,7 @@ cancel.
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, TypeVar
 
 import numpy as np
@@ -16,6 +17,8 @@ from jaxmsm.fitting.likelihood import Evaluation, Likelihood
 _LIMIT = 5e-4
 # Past these, memory and time would run out before the error did.
 _MOST_HALVINGS, _MOST_STEPS, _MOST_GROWTH, _MOST_STIFF = 10, 2**19, 8, 2**12
+# Steps that were fine enough are not checked again until some value has moved by this much.
+_NO_MATTER = 0.01
 
 Result = TypeVar("Result")
 
@@ -69,12 +72,23 @@ def refine(at: Evaluation, vector: np.ndarray, halves: bool = True) -> tuple[Lik
     likelihood = at.likelihood
     if likelihood.study.clock.constant:
         return likelihood, of_nodes
+    if (checked := likelihood.steps_checked) and np.abs(vector - checked[0]).max() < _NO_MATTER:
+        return likelihood, checked[1] + of_nodes
     weights, allowed = likelihood.chain_weights, limit(likelihood)
+    measured, chain = [(likelihood.layout.steps, at.chain_values)], likelihood.study.pieces.chain
 
     def chain_values(layout: Any) -> np.ndarray:
-        if layout is likelihood.layout:
-            return at.chain_values
-        return likelihood.on(layout, keeps=False).at(vector, matrices=False).chain_values
+        """Compute only the chains whose steps are new."""
+        values, new = np.zeros(len(weights)), np.ones(len(weights), dtype=bool)
+        for steps, earlier in measured:
+            same = np.bincount(chain, steps != layout.steps) == 0
+            same &= likelihood.separable or same.all()
+            values[same], new[same] = earlier[same], False
+        if new.any():
+            own = likelihood.on(replace(layout, chosen=new), keeps=False)
+            values[new] = own.at(vector, matrices=False).chain_values[new]
+            measured.append((layout.steps, values))
+        return values
 
     @np.errstate(invalid="ignore", over="ignore")
     def judge(coarse: np.ndarray, fine: np.ndarray) -> tuple[float, np.ndarray]:
@@ -88,4 +102,6 @@ def refine(at: Evaluation, vector: np.ndarray, halves: bool = True) -> tuple[Lik
 
     may = affordable if halves else lambda _: False
     layout, _, error = halve_until(chain_values, judge, likelihood.layout, allowed, may)
-    return likelihood if layout is likelihood.layout else likelihood.on(layout), error + of_nodes
+    likelihood = likelihood if layout is likelihood.layout else likelihood.on(layout)
+    likelihood.steps_checked = (vector, error) if error <= allowed else None
+    return likelihood, error + of_nodes

@@ -22,9 +22,11 @@ from scipy.special import logsumexp, roots_hermitenorm, softmax
 
 from jaxmsm.data.panel import Panel
 from jaxmsm.design.matrix import Design
-from jaxmsm.fitting import halving
+from jaxmsm.fitting import halving, passes
 from jaxmsm.fitting.blocks import Laid, Layout
-from jaxmsm.fitting.likelihood import Evaluation, Likelihood, Pass, scores_of
+from jaxmsm.fitting.likelihood import Evaluation, Likelihood
+from jaxmsm.fitting.passes import Pass, Which
+from jaxmsm.fitting.placement import Placement
 from jaxmsm.fitting.study import arrange
 from jaxmsm.model.labels import text_of
 from jaxmsm.process.frailty import Frailty
@@ -100,10 +102,13 @@ class _AtNode(Likelihood):
 
     def blocks(self) -> Iterator[Laid]:
         for laid in super().blocks():
-            predictor = cast(Linear, laid.predictors[self.which][0])
-            offset = np.zeros((predictor.places.shape[1], len(laid.step)))
-            offset[-1] = np.append(self.effects[laid.chains], 0.0)[laid.chain]
-            yield laid.with_predictor(self.which, replace(predictor, offset=offset))
+            predictors = list(laid.terms.predictors)
+            shape = *laid.step.shape[:-1], laid.places[self.which].shape[1], laid.step.shape[-1]
+            offset = np.zeros(shape)
+            offset[..., -1, :] = self.effects[self.study.pieces.chain[self.layout.piece[laid.step]]]
+            (own,) = cast(tuple[Linear], predictors[self.which])
+            predictors[self.which] = (replace(own, offset=laid.place.put(offset)),)
+            yield replace(laid, terms=laid.terms._replace(predictors=tuple(predictors)))
 
 
 class _AtNodes(NamedTuple):
@@ -123,6 +128,8 @@ class _AtNodes(NamedTuple):
 
 class Mixed(Likelihood):
     """``groups`` numbers each subject's group. No chain is in two of them."""
+
+    separable = False
 
     def __init__(self, layout: Layout, weights: np.ndarray, groups: np.ndarray) -> None:
         super().__init__(layout, weights)
@@ -159,18 +166,13 @@ class Mixed(Likelihood):
     def _passes(self, vector: np.ndarray) -> _AtNodes:
         """Sum the posterior means node by node, so that the memory does not grow with the nodes."""
         size, weights = len(vector) + 2, self.nodes.log_weights
-        found = np.zeros((self.study.n_chains, size + len(self.process.model.transitions)))
-        fastest, (logs, slopes) = (
-            np.zeros(len(self.layout.piece) + 1),
-            np.zeros((2, *weights.shape)),
-        )
+        rows = np.zeros((self.study.n_chains + 1, size + len(self.process.model.transitions)))
+        found, fastest = rows[:-1], np.zeros(self.layout.steps.sum() + 1)
+        logs, slopes = np.zeros((2, *weights.shape))
 
         def read(k: int, laid: Laid, one: Pass) -> None:
-            by_step = np.vstack([one.forward.terms, one.slopes[self.which][-1], one.moves]).T
-            own = laid.members @ by_step
-            found[laid.chains] = np.hstack(
-                [own[:, :2], scores_of(laid, vector, one.slopes), own[:, 2:]]
-            )
+            own = (vector, Which([self.which])), laid.terms, laid.chains, one
+            rows[laid.chains] = laid.place.fetch(laid.compute(passes.by_chain, *own))
             self._note_speed(fastest, k, laid, one)
 
         total, values = np.full(weights.shape[1], -np.inf), np.zeros(len(found))
@@ -250,16 +252,17 @@ class Mixed(Likelihood):
     @np.errstate(invalid="ignore", over="ignore", divide="ignore")
     def _joint(self, vector: np.ndarray) -> np.ndarray:
         """Give the log of each node's weight times the likelihood there, [nodes, groups]."""
-        logs, fastest = self.nodes.log_weights, np.zeros(len(self.layout.piece) + 1)
-        values = np.zeros(len(self.group))
+        logs, fastest = self.nodes.log_weights, np.zeros(self.layout.steps.sum() + 1)
+        values = np.zeros(len(self.group) + 1)
 
         def read(k: int, laid: Laid, one: Pass) -> None:
-            values[laid.chains] = laid.members @ one.forward.terms
+            own = laid.compute(passes.chain_values, None, laid.terms, laid.chains, one)
+            values[laid.chains] = laid.place.fetch(own)
             self._note_speed(fastest, k, laid, one)
 
         for k, node in enumerate(self._at_each_node()):
             list(node.each(vector, partial(read, k)))
-            logs[k] += self._sums @ values
+            logs[k] += self._sums @ values[:-1]
         return (
             logs if (gentler := self._gentler(vector, fastest)) is None else gentler._joint(vector)
         )
@@ -267,7 +270,7 @@ class Mixed(Likelihood):
     def _note_speed(self, fastest: np.ndarray, k: int, laid: Laid, one: Pass) -> None:
         """The series may be rougher at a node with less weight, and still keep eight digits."""
         if not laid.stiff:
-            allowed = one.forward.fastest / (1.5 - self.nodes.rule[1][k] / 6)
+            allowed = laid.place.fetch(one.forward.fastest) / (1.5 - self.nodes.rule[1][k] / 6)
             fastest[laid.step] = np.maximum(fastest[laid.step], allowed)
 
     @np.errstate(invalid="ignore")
@@ -311,9 +314,11 @@ class Mixed(Likelihood):
         return total + mean.T * weights @ mean
 
 
-def likelihood_of(panel: Panel, design: Design, process: Process, **arranging: Any) -> Likelihood:
+def likelihood_of(
+    panel: Panel, design: Design, process: Process, place: Placement | None = None, **arranging: Any
+) -> Likelihood:
     """Give a study's likelihood, with its own weights and its first steps in time."""
-    layout = Layout.of(arrange(panel, design, process, **arranging))
+    layout = Layout.of(arrange(panel, design, process, **arranging), place)
     weights, groups = panel.weights / panel.unit_weight, process.groups(panel)
     return Likelihood(layout, weights) if groups is None else Mixed(layout, weights, groups)
 

@@ -6,7 +6,7 @@ The nodes of a frailty follow each group's posterior, by a few steps of Newton's
 the fit left them.
 """
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, Self
 
@@ -16,9 +16,12 @@ import numpy as np
 from jax import Array
 
 from jaxmsm.core.continuous.exponential import anywhere
-from jaxmsm.core.continuous.forward import StateSpace, forward
-from jaxmsm.fitting.likelihood import Likelihood, chances_of
+from jaxmsm.core.continuous.forward import forward
+from jaxmsm.fitting.blocks import stacked
+from jaxmsm.fitting.likelihood import Likelihood
 from jaxmsm.fitting.mixture import Mixed, Nodes
+from jaxmsm.fitting.passes import chances_of, inputs_at
+from jaxmsm.fitting.placement import OnHost, on_shards
 
 # With more blocks than this, each is run again for the gradient, so that the memory is that of one.
 _BLOCKS_KEPT = 16
@@ -44,26 +47,32 @@ class _Groups:
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
 class PureLikelihood:
-    """``blocks`` has each block's data and predictors, and each step's chain or -1."""
+    """``blocks`` has each block's data and terms, and each step's chain or -1.
+
+    With a ``mesh``, they are sharded over its devices. ``wide`` is as in `forward`.
+    """
 
     blocks: Any
     weights: Any
     groups: _Groups | None
-    space: StateSpace
+    mesh: Any = field(metadata={"static": True})
+    wide: bool = field(metadata={"static": True})
 
     @classmethod
     def of(cls, likelihood: Likelihood) -> Self:
-        layout, groups = replace(likelihood.layout, stiff=likelihood.layout.stiff & False), None
+        place, groups = likelihood.layout.place, None
         each = [
-            (laid.data, laid.predictors, np.append(laid.chains, -1).astype(np.int32)[laid.chain])
-            for laid in layout.make_blocks()
+            (sheet.data, sheet.terms, sheet.chains.astype(np.int32)[sheet.terms.chain])
+            for sheet in likelihood.layout.sheets()
         ]
+        if isinstance(place, OnHost):
+            each = [(data, terms.joined(), chain) for data, terms, chain in each]
         if isinstance(mixed := likelihood, Mixed):
             nodes, steps = mixed.nodes, _NEWTON_STEPS[len(mixed.nodes.centres) == len(mixed.groups)]
             own = mixed.group, mixed.within, mixed.group_weights, nodes.centres, nodes.scales
             groups = _Groups(*own, nodes.count, mixed.which, steps)
-        blocks = jax.tree.map(lambda *arrays: np.stack(arrays), *each)
-        return jax.device_put(cls(blocks, likelihood.chain_weights, groups, likelihood.study.space))
+        others = jax.device_put((likelihood.chain_weights, groups))
+        return cls(place.hold(stacked(each)), *others, place.mesh, place.accelerated)
 
     def __call__(self, vector: Array) -> Array:
         return jnp.where(self.weights > 0, self.weights * self.chain_values(vector), 0.0).sum()
@@ -103,23 +112,30 @@ class PureLikelihood:
         return means + short[groups.group]
 
     def _given(self, vector: Array, effects: Array | None) -> Array:
-        def of_block(block: Any) -> Array:
-            data, predictors, chain = block
-            inputs: Any = [sum(term.at(vector) for term in terms) for terms in predictors]
-            if effects is not None and self.groups is not None:
-                inputs[self.groups.which] = inputs[self.groups.which].at[-1].set(effects[chain])
+        which = None if self.groups is None else self.groups.which
+
+        def of_block(vector: Array, effects: Array | None, block: Any) -> Array:
+            data, terms, chain = block
+            inputs = list(inputs_at.function(vector, terms))
+            if effects is not None and which is not None:
+                inputs[which] = inputs[which].at[-1].set(effects[chain])
 
             def run(stiff: bool, inputs: Any) -> Any:
-                return forward(chances_of(inputs, data), data.block, self.space, stiff)
+                chances = chances_of(inputs, data)
+                return forward(chances, data.block, data.space, stiff, wide=self.wide and not stiff)
 
-            rough = anywhere(
-                ~(jax.lax.stop_gradient(run(False, inputs).fastest) <= self.space.gentle).all()
-            )
+            gentle = jax.lax.stop_gradient(run(False, inputs).fastest) <= data.space.gentle
             stiff = jax.checkpoint(lambda inputs: run(True, inputs).terms)
-            return jax.lax.cond(rough, stiff, lambda inputs: run(False, inputs).terms, inputs)
+            return jax.lax.cond(
+                anywhere(~gentle.all()), stiff, lambda inputs: run(False, inputs).terms, inputs
+            )
 
-        chain = self.blocks[-1]
-        terms = jax.lax.map(
-            of_block if len(chain) <= _BLOCKS_KEPT else jax.checkpoint(of_block), self.blocks
-        )
-        return jax.ops.segment_sum(terms.ravel(), chain.ravel(), len(self.weights))
+        def of_blocks(shared: Any, blocks: Any) -> Array:
+            own = partial(of_block, *shared)
+            return jax.lax.map(
+                jax.checkpoint(own) if len(blocks[-1]) > _BLOCKS_KEPT else own, blocks
+            )
+
+        run = of_blocks if self.mesh is None else on_shards(of_blocks, self.mesh)
+        terms = run((vector, effects), self.blocks)
+        return jax.ops.segment_sum(terms.ravel(), self.blocks[-1].ravel(), len(self.weights))

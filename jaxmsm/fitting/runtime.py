@@ -69,9 +69,9 @@ def numerics() -> Iterator[None]:
             raise MemoryError(f"{NO_MEMORY} ({str(error).splitlines()[0]})") from error
 
 
-def device_name() -> str:
-    """Name the device that JAX puts new arrays on."""
-    device = default_device()
+def device_name(device: Any = None) -> str:
+    """Name a device, by default the one that JAX puts new arrays on."""
+    device = device or default_device()
     name = f"{device.platform}:{device.id}"
     return name if device.device_kind == device.platform else f"{name} ({device.device_kind})"
 

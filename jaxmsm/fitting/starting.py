@@ -95,6 +95,6 @@ def _revised(point: Point) -> Point:
         process = revised
     if process is study.process:
         return point
-    likelihood = likelihood_of(study.panel, study.design, process)
+    likelihood = likelihood_of(study.panel, study.design, process, point.likelihood.layout.place)
     first = Point.first(likelihood, replace(point.constraints, process=process), point.vector)
     return replace(first, ridge=point.ridge)

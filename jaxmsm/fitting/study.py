@@ -9,7 +9,7 @@ known; one of no length that ends in the first record, if that is in the likelih
 forecast, the time after their last visit.
 """
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -87,12 +87,17 @@ class Study:
     ahead: Ahead
     steps: np.ndarray
     hazards: np.ndarray
-    # The kinds of block that the kernel has been compiled for.
-    compiled: set[Any] = field(default_factory=set)
 
     @property
     def n_chains(self) -> int:
         return int(self.pieces.chain[-1]) + 1
+
+    @property
+    def stays(self) -> np.ndarray:
+        """Mark the chains in which the subject is in one state, until any dated move."""
+        pieces, sources = self.pieces, self.panel.model.sources
+        exits = (pieces.entered & pieces.during[:, sources]).sum(axis=1)
+        return np.bincount(pieces.chain, (pieces.during.sum(axis=1) != 1) | (exits > 1)) == 0
 
     def chain_weights(self, weights: np.ndarray) -> np.ndarray:
         """Sum the subjects' weights over the chains that they share."""

@@ -11,7 +11,7 @@ import numpy as np
 from jaxmsm.data.panel import Panel
 from jaxmsm.errors import DataError, DataWarning, warn
 from jaxmsm.fitting.blocks import Laid
-from jaxmsm.fitting.likelihood import Pass, step_hazards
+from jaxmsm.fitting.passes import Pass, step_hazards
 from jaxmsm.fitting.runtime import numerics
 from jaxmsm.fitting.study import BETWEEN
 from jaxmsm.model.arguments import can_leave
@@ -54,7 +54,7 @@ def expected_of(
             """Those still under observation have made no dated move, so the vector lost those."""
             started, arrived = found.forward.started, found.forward.arrived
             arrived, left = arrived / (arrived.sum(axis=0) + 1e-300), arrived.sum(axis=0)
-            hazards, events = step_hazards(laid.inputs(vector), laid.on_device, space)
+            hazards, events = step_hazards(None, laid.inputs(vector), laid.data)
             flows = dated @ (space.leaving.T @ (started + arrived) * np.asarray(hazards))
             lost = flows.sum(axis=0) + ((started + arrived) * np.asarray(events)).sum(axis=0)
             return started, arrived, -np.log(left + 1e-300) * flows / (lost + 1e-300)

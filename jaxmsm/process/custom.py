@@ -14,9 +14,8 @@ import jax
 import numpy as np
 import pandas as pd
 from jax import Array
-from scipy.sparse import csr_array
 
-from jaxmsm.core.compiling import kernel
+from jaxmsm.core.compiling import Kernel, kernel
 from jaxmsm.core.continuous.subjects import at_nodes
 from jaxmsm.design.terms import Terms
 from jaxmsm.errors import ModelError
@@ -171,30 +170,38 @@ class _Written:
     def shifted(self, first: int) -> Self:
         return replace(self, first=first)
 
-    def _arguments(self, vector: np.ndarray) -> tuple[Any, ...]:
-        return self.function, vector[self.first : self.first + self.size], self.times, self.columns
-
-    def _placed(self, vector: np.ndarray, own: Any, axes: int = 1) -> np.ndarray:
-        margins = [(self.first, len(vector) - self.first - self.size)] * axes
-        return np.pad(own, [(0, 0)] * (np.ndim(own) - axes) + margins)
-
-    def at(self, vector: np.ndarray) -> np.ndarray:
+    def _run(self, compiled: Kernel, vector: Any, *rest: Any) -> Any:
+        """Run a kernel for NumPy, and only its function inside other compiled code."""
+        values = vector[self.first : self.first + self.size]
+        arguments = self.function, values, self.times, self.columns, *rest
         if isinstance(vector, np.ndarray):
-            return np.asarray(_values(*self._arguments(vector)))
-        return _values.function(*self._arguments(vector))
+            return np.asarray(compiled(*arguments))
+        return compiled.function(*arguments)
 
-    def gradient(self, vector: np.ndarray, slopes: np.ndarray) -> np.ndarray:
-        return self._placed(vector, _gradient(*self._arguments(vector), slopes))
+    def _placed(self, vector: Any, own: Any, axes: int = 1) -> Any:
+        margins = [(self.first, len(vector) - self.first - self.size)] * axes
+        return vector.__array_namespace__().pad(own, margins + [(0, 0)] * (own.ndim - axes))
 
-    def scores(self, vector: np.ndarray, slopes: np.ndarray, chains: csr_array) -> np.ndarray:
-        return self._placed(vector, chains @ np.asarray(_by_step(*self._arguments(vector), slopes)))
+    def at(self, vector: Any) -> Any:
+        return self._run(_values, vector)
 
-    def gram(self, vector: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        total, by_node = np.zeros((self.size,) * 2), weights.reshape(-1, self.times.shape[1])
-        for cell, own in enumerate(by_node):
-            one = np.repeat(np.eye(len(by_node))[cell], len(own)).reshape(weights.shape)
-            slopes = np.asarray(_by_step(*self._arguments(vector), one))
-            total += slopes.T * own @ slopes
+    def gradient(self, vector: Any, slopes: Any) -> Any:
+        return self._placed(vector, self._run(_gradient, vector, slopes))
+
+    def by_step(self, vector: Any, slopes: Any, n_steps: int) -> Any:
+        return self._placed(vector, self._run(_by_step, vector, slopes).T)
+
+    def gram(self, vector: Any, weights: Any) -> Any:
+        by_node = weights.reshape(-1, self.times.shape[1])
+
+        def of_cell(marks: Any, own: Any) -> Any:
+            slopes = self._run(_by_step, vector, marks.repeat(len(own)).reshape(weights.shape))
+            return slopes.T * own @ slopes
+
+        if isinstance(vector, np.ndarray):
+            return self._placed(vector, sum(map(of_cell, np.eye(len(by_node)), by_node)), 2)
+        zeros, cells = np.zeros((self.size,) * 2), (np.eye(len(by_node)), by_node)
+        total = jax.lax.scan(lambda total, cell: (total + of_cell(*cell), None), zeros, cells)[0]
         return self._placed(vector, total, 2)
 
 

@@ -109,8 +109,7 @@ class Part:
     linear: ClassVar[bool] = True
     constant = True
     # Whether every record says much of its values, as a measurement does. A subject's score then
-    # sums
-    # many correlated ones, and is a poor guide to the curvature.
+    # sums many correlated ones, and is a poor guide to the curvature.
     many_records: ClassVar[bool] = False
     # The arguments of `predict` that it gives a meaning to.
     conditions: ClassVar[tuple[str, ...]] = ()

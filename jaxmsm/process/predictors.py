@@ -2,19 +2,30 @@
 
 A *predictor* has a few *channels*, such as one log rate for each transition. The kernel gives the
 log-likelihood's slopes in them, [channels, nodes * steps]. For a linear predictor X b, the gradient
-in b is then X' times those slopes, which needs no compiled code.
+in b is then X' times those slopes.
+
+Given a NumPy vector, a predictor computes in NumPy, so that a formula compiles nothing. In a large
+study the same methods run inside kernels.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Protocol, Self
+from typing import Any, Protocol, Self
 
 import jax
 import numpy as np
-from scipy.sparse import csr_array
+from jax.tree_util import Partial
+from scipy.sparse import csc_array
 
-# Functions are of a size near 1, and what is left of them below this is ignored.
-_NOTHING_LEFT = 1e-6
+
+def sum_by(index: Any, values: Any, size: int) -> Any:
+    """Sum the rows of ``values`` that share an ``index``, in NumPy or in JAX."""
+    if not isinstance(values, np.ndarray):
+        return jax.ops.segment_sum(values, index, size, mode="promise_in_bounds")
+    if values.ndim == 1:
+        return np.bincount(index, values, size)
+    marks = np.ones(len(index)), index, np.arange(len(index) + 1)
+    return csc_array(marks, (size, len(index))) @ values
 
 
 class Predictor(Protocol):
@@ -23,16 +34,16 @@ class Predictor(Protocol):
     def shifted(self, first: int) -> Self:
         """Give the same predictor, for a part whose values begin here in the vector."""
 
-    def at(self, vector: np.ndarray) -> np.ndarray:
-        """Give [channels, nodes * steps], in NumPy or inside compiled code."""
+    def at(self, vector: Any) -> Any:
+        """Give [channels, nodes * steps]."""
 
-    def gradient(self, vector: np.ndarray, slopes: np.ndarray) -> np.ndarray:
+    def gradient(self, vector: Any, slopes: Any) -> Any:
         """Take slopes in the channels to the vector."""
 
-    def scores(self, vector: np.ndarray, slopes: np.ndarray, chains: csr_array) -> np.ndarray:
-        """Give each chain's own `gradient`. ``chains`` [chains, steps] marks its steps."""
+    def by_step(self, vector: Any, slopes: Any, n_steps: int) -> Any:
+        """Give each step's own share of the `gradient`, [values, steps]."""
 
-    def gram(self, vector: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    def gram(self, vector: Any, weights: Any) -> Any:
         """Sum the outer products of the channels' gradients, with weights shaped as slopes are."""
 
 
@@ -42,9 +53,10 @@ class Linear:
     """Channels that are ``offset`` plus ``functions`` [nodes * steps, functions] times values.
 
     ``places`` [functions, channels] says which value multiplies each function in each, or is -1.
+    Functions that are costly to make or to keep may be a ``Partial``, which `joined` calls.
     """
 
-    functions: np.ndarray
+    functions: Any
     places: np.ndarray
     offset: np.ndarray | float = 0.0
 
@@ -65,74 +77,51 @@ class Linear:
         functions = np.column_stack([np.ones(len(columns)), columns[:, used]])
         return cls(functions, np.vstack([np.arange(count), places[used]]))
 
-    @classmethod
-    def sum_of(cls, terms: Sequence["Linear"]) -> Self:
-        functions, places = [each.functions for each in terms], [each.places for each in terms]
-        return cls(np.hstack(functions), np.vstack(places), sum(each.offset for each in terms))
-
     def shifted(self, first: int) -> Self:
         return replace(self, places=np.where(self.places >= 0, self.places + first, -1))
 
-    def at(self, vector: np.ndarray) -> np.ndarray:
+    def at(self, vector: Any) -> Any:
         xp = vector.__array_namespace__()
         coefficients = xp.append(vector, 0.0)[self.places.T]
         offset = self.offset if np.ndim(self.offset) == 2 else xp.reshape(self.offset, (-1, 1))
         return coefficients @ self.functions.T + offset
 
-    def gradient(self, vector: np.ndarray, slopes: np.ndarray) -> np.ndarray:
-        cells = slopes @ self.functions
-        return np.bincount(self.places.T.ravel() + 1, cells.ravel(), len(vector) + 1)[1:]
+    def gradient(self, vector: Any, slopes: Any) -> Any:
+        return self._to_values((slopes @ self.functions).ravel(), vector)
 
-    def scores(self, vector: np.ndarray, slopes: np.ndarray, chains: csr_array) -> np.ndarray:
-        (n_chains, n_steps), count = chains.shape, len(slopes)
-        nodes = slopes.shape[1] // n_steps
-        # One sparse product sums the slopes times the functions, for every channel and chain.
-        rows = (chains.indices[:, None] + n_steps * np.arange(nodes, dtype=np.int32)).ravel()
-        firsts = nodes * chains.indptr[:-1] + len(rows) * np.arange(count, dtype=np.int32)[:, None]
-        parts = slopes[:, rows].ravel(), np.tile(rows, count)
-        ends = np.append(firsts, np.int32(count * len(rows)))
-        sums = csr_array((*parts, ends), (count * n_chains, nodes * n_steps)) @ self.functions
-        scores = np.zeros((len(vector) + 1, n_chains))
-        for own, places in zip(
-            sums.reshape(count, n_chains, len(self.places)), self.places.T, strict=True
-        ):
-            scores[places] += own.T
-        return scores[:-1].T
+    def by_step(self, vector: Any, slopes: Any, n_steps: int) -> Any:
+        nodes = (slice(k, k + n_steps) for k in range(0, len(self.functions), n_steps))
+        cells: Any = sum(slopes[:, None, own] * self.functions.T[:, own] for own in nodes)
+        return self._to_values(cells.reshape(-1, n_steps), vector)
 
-    def gram(self, vector: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        total = np.zeros((len(vector) + 1,) * 2)
-        for own, places in zip(weights, self.places.T, strict=True):
-            total[places[:, None], places] += self.functions.T * own @ self.functions
-        return total[:-1, :-1]
+    def gram(self, vector: Any, weights: Any) -> Any:
+        xp, places, size = vector.__array_namespace__(), self.places.T + 1, len(vector) + 1
+        each = xp.asarray([self.functions.T * own @ self.functions for own in weights])
+        cells = places[:, :, None] * size + places[:, None]
+        return sum_by(cells.ravel(), each.ravel(), size**2).reshape(size, size)[1:, 1:]
 
-    def directions(self, chains: csr_array) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
-        """Factorise each chain's rows of the functions, at low rank, by pivoted Gram-Schmidt.
+    def _to_values(self, cells: Any, vector: Any) -> Any:
+        """Sum rows [channels * functions] into the values that they belong to."""
+        return sum_by(self.places.T.ravel() + 1, cells, len(vector) + 1)[1:]
 
-        The functions are a sum of terms, each a vector [nodes * steps] times loadings [chains,
-        functions] that are the same all along a chain. Yields, for each term, the channels that
-        use those functions, the vector and its loadings.
-        """
-        nodes, n_steps = len(self.functions) // chains.shape[1], chains.shape[1]
-        rows = (chains.indices[:, None] + n_steps * np.arange(nodes)).ravel()
-        firsts, counts = nodes * chains.indptr[:-1], nodes * np.diff(chains.indptr)
-        patterns, pattern = np.unique(self.places.T >= 0, axis=0, return_inverse=True)
-        for number, used in enumerate(patterns):
-            left = self.functions[rows] * used
-            sizes = np.einsum("rf,rf->r", left, left)
-            while sizes.max(initial=0.0) > _NOTHING_LEFT**2:
-                largest = np.maximum.reduceat(sizes, firsts)
-                at = np.where(sizes == largest.repeat(counts), np.arange(len(rows)), 0)
-                loadings = left[np.maximum.reduceat(at, firsts)]
-                own, field = loadings.repeat(counts, axis=0), np.zeros(len(self.functions))
-                field[rows] = np.einsum("rf,rf->r", left, own) / (largest + 1e-300).repeat(counts)
-                left -= field[rows, None] * own
-                sizes = np.einsum("rf,rf->r", left, left)
-                yield np.flatnonzero(pattern == number), field, loadings
+
+def joined(terms: Sequence[Predictor]) -> tuple[Predictor, ...]:
+    """Give the same sum of terms, with the linear ones as one, which comes first."""
+    linear = [term for term in terms if isinstance(term, Linear)]
+    if not linear or (len(linear) == 1 and not isinstance(linear[0].functions, Partial)):
+        return (*linear, *(term for term in terms if not isinstance(term, Linear)))
+    xp = linear[0].places.__array_namespace__()
+    each = [x.functions() if isinstance(x.functions, Partial) else x.functions for x in linear]
+    # The steps are the long axis, so they are kept next to each other.
+    functions = xp.concatenate([own.T for own in each]).T
+    places = xp.concatenate([term.places for term in linear])
+    whole = Linear(functions, places, sum(term.offset for term in linear))
+    return (whole, *(term for term in terms if not isinstance(term, Linear)))
 
 
 @dataclass(frozen=True, eq=False)
 class Predicted:
-    """Log rates as predictions have them, for a pass whose gradient is not wanted."""
+    """Log rates as predictions have them, for a pass in NumPy whose gradient is not wanted."""
 
     log_intensities: Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]
     times: np.ndarray
@@ -145,5 +134,5 @@ class Predicted:
     def gradient(self, vector: np.ndarray, slopes: np.ndarray) -> np.ndarray:
         return np.zeros(len(vector))
 
-    def scores(self, vector: np.ndarray, slopes: np.ndarray, chains: csr_array) -> np.ndarray:
-        return np.zeros((chains.shape[0], len(vector)))
+    def by_step(self, vector: np.ndarray, slopes: np.ndarray, n_steps: int) -> np.ndarray:
+        return np.zeros((len(vector), n_steps))

@@ -214,8 +214,6 @@ class Process:
                 others.append((predictors.shifted(own.start),))
         if self.predicting:
             rates = [Predicted(self.log_intensities, steps.times, steps.columns)]
-        if linear := [term for term in rates if isinstance(term, Linear)]:
-            rates = [Linear.sum_of(linear), *(term for term in rates if term not in linear)]
         return tuple(contributions), (tuple(rates), *others)
 
     @cached_property
@@ -247,6 +245,11 @@ class Process:
     def many_records(self) -> list[tuple[int, slice]]:
         """The input and the values of each part that has `Part.many_records`."""
         return [(which, own) for which, part, own in self._inputs if part.many_records]
+
+    @property
+    def only_rates(self) -> bool:
+        """Whether the log rates are the kernel's only input."""
+        return not self._inputs
 
     def revised(self, vector: np.ndarray) -> Self:
         """Give the model with each part that asks for it `Part.revised`, or else this one."""

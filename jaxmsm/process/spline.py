@@ -17,6 +17,7 @@ from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
+from jax.tree_util import Partial
 
 from jaxmsm.design.matrix import Design
 from jaxmsm.design.terms import Terms
@@ -86,30 +87,32 @@ class Spline(Family):
         return np.where(ridge.strengths @ ridge.members > 0, np.inf, super().limits(design))
 
     @cached_property
-    def _spline(self) -> Any:
-        """The functions of the line and of the bends, on a scale that counts segments."""
-        from scipy.interpolate import BSpline
-
+    def _coefficients(self) -> np.ndarray:
+        """The B-spline coefficients of the line and of the bends, [B-splines, functions]."""
         size = self.segments + 3
         line = (np.arange(size) - 1) * 2 / self.segments - 1
         differences = np.diff(np.eye(size), 2, axis=0)
-        functions = np.column_stack([np.ones(size), line, np.linalg.pinv(differences)])
-        return BSpline(
-            np.arange(-3.0, size + 1), np.pad(functions, ((0, 0), (0, sum(self.strays)))), 3
-        )
+        return np.column_stack([np.ones(size), line, np.linalg.pinv(differences)])
+
+    def _position(self, times: np.ndarray) -> np.ndarray:
+        """Count the segments from the origin."""
+        return (times - self.origin) / (self.end - self.origin) * self.segments
 
     def basis(self, times: np.ndarray) -> np.ndarray:
-        position = (times - self.origin) / (self.end - self.origin) * self.segments
-        inside = np.clip(position, 0, self.segments)
-        values, outside = self._spline(inside), position != inside
-        values[outside] += self._spline(inside[outside], nu=1) * (position - inside)[outside, None]
-        return values
+        """Outside the follow-up, each function follows its tangent."""
+        position, own = self._position(times), self._coefficients
+        values = _cubics(own, position, np.zeros((0, len(times))))
+        for side, past, slope in (
+            (position < 0, position, own[2] - own[0]),
+            (position > self.segments, position - self.segments, own[-1] - own[-3]),
+        ):
+            values[side] += past[side, None] * slope / 2
+        return np.pad(values, ((0, 0), (0, sum(self.strays))))
 
     def rates(self, steps: Steps) -> Linear:
         times = steps.times.ravel()
-        functions = self.basis(np.clip(times, self.origin, self.end))
-        stray = np.column_stack([times < self.origin, times > self.end])
-        functions[:, self.segments + 3 :] = stray[:, list(self.strays)]
+        stray = np.stack([times < self.origin, times > self.end])[list(self.strays)]
+        functions = Partial(_cubics, self._coefficients, self._position(times), stray)
         return Linear(functions, self.places, self.offsets)
 
     def settled(
@@ -200,3 +203,15 @@ class Spline(Family):
         ends = float(saved["origin"]), float(saved["end"])
         offsets = cls.read_offsets(saved, model)
         return cls(offsets, smoothing, segments, *ends, (before, after), tail, recent, trending)
+
+
+def _cubics(coefficients: Any, position: Any, others: Any) -> Any:
+    """Give splines on the knots 0, 1, 2, ..., level past their ends, and then ``others`` [k, times].
+
+    At a distance d from its middle, a cubic B-spline is ((2 - d)+^3 - 4 (1 - d)+^3) / 6.
+    """
+    xp, middles = position.__array_namespace__(), np.arange(len(coefficients))[:, None] - 1.0
+    far = xp.maximum(2 - xp.abs(xp.clip(position, 0, len(middles) - 3) - middles), 0.0)
+    near = xp.maximum(far - 1, 0.0)
+    values = coefficients.T / 6 @ (far * far * far - 4 * near * near * near)
+    return xp.concatenate([values, others]).T

@@ -56,24 +56,25 @@ def _horner(vectors: Array, matrices: Stack, terms: int) -> tuple[Array, Array]:
 
 
 @partial(jax.custom_vjp, nondiff_argnums=(2,))
-def _with_adjoint(vectors: Vectors, matrices: Stack, terms: int) -> Vectors:
+def _with_adjoint(vectors: Array, matrices: Stack, terms: int) -> Array:
     return _horner(vectors, matrices, terms)[0]
 
 
-def _forwards(vectors: Vectors, matrices: Stack, terms: int) -> tuple[Vectors, Any]:
+def _forwards(vectors: Array, matrices: Stack, terms: int) -> tuple[Array, Any]:
     total, multiplied = _horner(vectors, matrices, terms)
     return total, (multiplied, matrices)
 
 
-def _backwards(terms: int, kept: Any, slopes: Vectors) -> tuple[Vectors, Stack]:
+def _backwards(terms: int, kept: Any, slopes: Array) -> tuple[Array, Stack]:
     """The same series runs backwards, and the matrices' slopes are summed once, at its end."""
     multiplied, transposed = kept[0], kept[1].swapaxes(0, 1)
 
-    def turn(slopes: Vectors, weight: Any) -> tuple[Vectors, Vectors]:
-        return (slopes[:, None] * transposed).sum(axis=0) * weight, slopes
+    def turn(slopes: Array, weight: Any) -> tuple[Array, Array]:
+        return (slopes[..., None, :] * transposed).sum(axis=-3) * weight, slopes
 
     last, each = jax.lax.scan(turn, slopes, 1 / np.arange(terms, 0, -1), reverse=True)
-    return last + each.sum(axis=0), (multiplied[:, :, None] * each[:, None]).sum(axis=0)
+    products = multiplied[..., None, :] * each[..., None, :, :]
+    return last + each.sum(axis=0), products.sum(axis=range(products.ndim - 3))
 
 
 _with_adjoint.defvjp(_forwards, _backwards)
@@ -123,7 +124,7 @@ def _by_squaring(
 
     first = series(identity, moves * scale, exits * scale, terms)
     matrices = jax.lax.scan(if_needed, first, np.arange(_ROUNDS))[0]
-    return (vectors[:, None] * matrices[:size, :size]).sum(axis=0)
+    return (vectors[..., None, :] * matrices[:size, :size]).sum(axis=-3)
 
 
 @jax.custom_batching.custom_vmap

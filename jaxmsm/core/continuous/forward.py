@@ -29,8 +29,7 @@ from jaxmsm.core.continuous.magnus import halves
 
 # The series is right to ten digits for a step with this hazard of leaving a state, in which a
 # subject needs no more than this many moves. Phases are fast, so theirs is longer. Its terms are
-# for a
-# step of one exponential, and of two.
+# for a step of one exponential, and of two.
 _GENTLE, _FOR_PHASES, MOST_MOVES = 3.0, 10.0, 2
 _TERMS = {_GENTLE: (22, 16), _FOR_PHASES: (38, 26)}
 _NO_UNDERFLOW = 150.0
@@ -176,12 +175,16 @@ def forward(
     space: StateSpace,
     stiff: bool,
     tally: Float[Array, "transitions steps"] | None = None,
+    wide: bool = False,
 ) -> Forward:
     """Run the forward algorithm down a block.
 
     ``tally`` is a dummy of zeros. Each move that is made multiplies the likelihood by 1 + its
     transition's tally, so the gradient in it is the expected number of such moves. With a
     tally, the pass can be differentiated in reverse mode only.
+
+    A ``wide`` pass makes the matrices of all steps at once, and its scan only multiplies by them.
+    That is more arithmetic in far fewer operations, which suits an accelerator.
     """
     (depth, lanes), leaving, arriving = jnp.shape(block.first), space.leaving, space.arriving
     during = jnp.asarray(block.during)[np.array(space.reported)]
@@ -206,17 +209,20 @@ def forward(
     )
     cells = (leaving[:, None] * arriving).reshape(-1, len(space.sources))
 
-    def step(vectors: Array, row: tuple[Array, ...]) -> tuple[Array, tuple[Array, ...]]:
-        begins, takes_time, given, first, unseen, losses, entering, stays, records = row
-
+    def carry(vectors: Array, unseen: Array, losses: Array, takes_time: Any = True) -> Array:
         def exponentiate(f: Array, own: tuple[Array, Array]) -> tuple[Array, None]:
-            moves, limit = (cells @ own[0]).reshape(len(f), *f.shape), space.gentle / count
+            moves = (cells @ own[0]).reshape(len(leaving), len(leaving), -1)
             if stiff:
+                limit = space.gentle / count
                 return exponential.any_step(f, moves, own[1], terms, limit, takes_time), None
             return exponential.series(f, moves, own[1], terms, tally is not None), None
 
+        return jax.lax.scan(exponentiate, vectors, (unseen, losses))[0]
+
+    def step(vectors: Array, row: tuple[Array, ...]) -> tuple[Array, tuple[Array, ...]]:
+        begins, given, first, entering, stays, records, *motion = row
         vectors = jnp.where(begins, first, vectors)
-        arrived = jax.lax.scan(exponentiate, vectors, (unseen, losses))[0]
+        arrived = (vectors[:, None] * motion[0]).sum(axis=0) if wide else carry(vectors, *motion)
         reached = (arrived * stays + arriving @ (leaving.T @ arrived * entering)) * records
         # With the scales held fixed, the whole derivative is in the sum of a chain's last vector.
         total = reached.sum(axis=0)
@@ -227,8 +233,13 @@ def forward(
     def by_row(values: Any) -> Array:
         return jnp.moveaxis(jnp.reshape(values, (*values.shape[:-1], depth, lanes)), -2, 0)
 
-    by_step = block.given, first, hazards * made, losses, entering, stays, records
-    rows: Any = (block.first, by_row(during).any(axis=(1, 2)), *map(by_row, by_step))
+    if wide:
+        identity = jnp.eye(len(leaving))[:, :, None] + jnp.zeros(depth * lanes)
+        motion = [by_row(carry(identity, hazards * made, losses))]
+    else:
+        motion = [by_row(hazards * made), by_row(losses), by_row(during).any(axis=(1, 2))]
+    by_step = block.given, first, entering, stays, records
+    rows: Any = (block.first, *map(by_row, by_step), *motion)
     scales, *vectors = jax.lax.scan(step, jnp.zeros((len(leaving), lanes)), rows)[1]
     started, arrived, filtered = (jnp.moveaxis(x, 0, 1).reshape(len(leaving), -1) for x in vectors)
     scales = scales.ravel()

@@ -11,7 +11,7 @@ constant intensities, and the chance of staying in a state is exp(-H) however Q 
 The integrals are by Radau's rule of three nodes, of order five. Its last node is the end of the
 step, which is where the density of a dated entry needs the intensities.
 
-These functions use only operators, so the likelihood runs them in JAX and the curves in NumPy.
+The likelihood runs `halves` in JAX, and the curves run it in NumPy.
 """
 
 from typing import Any
@@ -25,11 +25,11 @@ _WEIGHTS = np.array([(16 - _ROOT) / 36, (16 + _ROOT) / 36, 1 / 9])[:, None]
 
 def halves(hazards: Any) -> tuple[Any, Any]:
     """Give the two exponents' hazards, from intensities times weights: [..., nodes, steps]."""
-    total = hazards.sum(axis=-2)
+    xp, total = hazards.__array_namespace__(), hazards.sum(axis=-2)
     # Adding 1e-100 lets an intensity be zero, and changes no hazard that matters.
     tilt = 4 * (hazards * (_NODES - 0.5)).sum(axis=-2) / (total + 1e-100)
     # A very steep intensity would make one half negative. This changes the others at fifth order.
-    tilt = tilt / ((1 + tilt**4) ** 0.5) ** 0.5
+    tilt = tilt / xp.sqrt(xp.sqrt(1 + xp.square(tilt * tilt)))
     return total * (1 - tilt) / 2, total * (1 + tilt) / 2
 
 

@@ -1,0 +1,225 @@
+"""What is computed of one block: the kernel's inputs, its forward pass, and sums of what it gives.
+
+The pass is compiled for a model, and knows no formula. The other functions take its slopes back to
+the model's values by the chain rule. They run in NumPy or as kernels, as the `placement` chooses.
+The first argument of each is the same for all blocks, and the others are one block's own.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.tree_util import Partial
+
+from jaxmsm.core.compiling import kernel, looping_kernel
+from jaxmsm.core.continuous.forward import (
+    Block,
+    Chances,
+    Forward,
+    StateSpace,
+    forward,
+    other_events,
+)
+from jaxmsm.process.predictors import Linear, Predictor, joined, sum_by
+
+Inputs = tuple[Any, ...]
+STRETCHES = 20
+
+
+class Data(NamedTuple):
+    """What the forward pass reads of a block, which stays on the device.
+
+    ``allowed`` and ``opening`` are the states that the subject may be in after each step, and
+    before it. If ``forced`` marks a hidden state, every chain begins in that one instead.
+    ``contributions`` are those of the parts that have one.
+    """
+
+    block: Block
+    allowed: np.ndarray
+    opening: np.ndarray
+    forced: np.ndarray
+    contributions: tuple[Partial, ...]
+    space: StateSpace
+
+
+class Terms(NamedTuple):
+    """What the sums read of a block.
+
+    ``predictors`` has terms that sum to the log rates, and then one for each contribution.
+    ``chain`` is each step's position among the block's chains, where padding has the last.
+    """
+
+    predictors: tuple[tuple[Predictor, ...], ...]
+    chain: Any
+
+    def joined(self) -> "Terms":
+        return self._replace(predictors=tuple(map(joined, self.predictors)))
+
+    def gradient(self, vector: Any, slopes: Inputs) -> Any:
+        each = zip(self.predictors, slopes, strict=True)
+        return sum(term.gradient(vector, own) for terms, own in each for term in terms)
+
+    def by_step(self, vector: Any, slopes: Inputs) -> Any:
+        each, size = zip(self.predictors, slopes, strict=True), len(self.chain)
+        return sum(term.by_step(vector, own, size) for terms, own in each for term in terms)
+
+    def weighted(self, weights: Any, by_step: Inputs) -> Inputs:
+        """Multiply by the chains' weights, such that a chain with none may be impossible."""
+        xp, own = weights.__array_namespace__(), weights[self.chain]
+        each = (xp.where(own > 0, x.reshape(-1, len(own)) * own, 0.0) for x in by_step)
+        return tuple(x.reshape(like.shape) for x, like in zip(each, by_step, strict=True))
+
+
+class Pass(NamedTuple):
+    """The forward pass over a block, and what its gradient gives, at each step.
+
+    Attributes
+    ----------
+    slopes
+        In each of the kernel's inputs.
+    moves : [transitions, steps]
+        The expected number of moves, given all of the chain's records.
+    after : [states, steps]
+        Likewise the chance of each state after the step.
+    """
+
+    forward: Forward
+    slopes: tuple[Array, ...]
+    moves: Array
+    after: Array
+
+
+@jax.tree_util.register_static
+class Which(tuple[int, ...]):
+    """Positions among the kernel's inputs."""
+
+
+def chances_of(inputs: Inputs, data: Data, nudges: Any = 0.0) -> Chances:
+    """Let each part in turn add to what the data alone say of a block's steps."""
+    log_rates = inputs[0].reshape(-1, *jnp.shape(data.block.spans))
+    log_first = jnp.where(data.opening, 0.0, -jnp.inf)
+    chances = Chances(log_rates, jnp.where(data.allowed, nudges, -jnp.inf), log_first)
+    for contribution, predictors in zip(data.contributions, inputs[1:], strict=True):
+        chances = contribution(chances, predictors)
+    forced = jnp.where(data.forced, 0.0, -jnp.inf)[:, None]
+    return chances._replace(log_first=jnp.where(data.forced.any(), forced, chances.log_first))
+
+
+def _one_pass(inputs: Inputs, data: Data, stiff: bool, wide: bool) -> Pass:
+    def total(inputs: Inputs, tally: Array, nudges: Array) -> tuple[Array, Forward]:
+        found = forward(
+            chances_of(inputs, data, nudges), data.block, data.space, stiff, tally, wide
+        )
+        return found.terms.sum(), found
+
+    dummies = jnp.zeros(jnp.shape(data.block.entered)), jnp.zeros(data.allowed.shape)
+    slopes, found = jax.grad(total, (0, 1, 2), has_aux=True)(inputs, *dummies)
+    return Pass(found, *slopes)
+
+
+@looping_kernel
+def gentle_pass(_: None, inputs: Inputs, data: Data) -> Pass:
+    return _one_pass(inputs, data, stiff=False, wide=False)
+
+
+@looping_kernel
+def wide_pass(_: None, inputs: Inputs, data: Data) -> Pass:
+    return _one_pass(inputs, data, stiff=False, wide=True)
+
+
+@looping_kernel
+def stiff_pass(_: None, inputs: Inputs, data: Data) -> Pass:
+    return _one_pass(inputs, data, stiff=True, wide=False)
+
+
+@looping_kernel
+def step_hazards(_: None, inputs: Inputs, data: Data) -> tuple[Array, Array]:
+    """Give each move's hazard over each step, and that of the other events that a vector loses."""
+    chances = chances_of(inputs, data)
+    hazards = (jnp.exp(chances.log_rates) * data.block.spans).sum(axis=1)
+    return hazards, other_events(chances, data.block, data.space)[0] + jnp.zeros(())
+
+
+@kernel
+def inputs_at(vector: Any, terms: Terms) -> Inputs:
+    """Give the kernel's inputs: the log rates, and the other parts' predictors."""
+    return tuple(sum(term.at(vector) for term in own) for own in terms.joined().predictors)
+
+
+@kernel
+def totals(vector: Any, terms: Terms, weights: Any, found: Pass) -> tuple[Any, Any, Any]:
+    """Give each chain's log-likelihood, and the weighted sums of the gradient and of the moves."""
+    moves, *slopes = terms.weighted(weights, (found.moves, *found.slopes))
+    values = sum_by(terms.chain, found.forward.terms, len(weights))
+    return values, terms.joined().gradient(vector, tuple(slopes)), moves.sum(axis=1)
+
+
+@kernel
+def products(
+    shared: tuple[Any, Which], terms: Terms, weights: Any, found: Pass
+) -> tuple[Any, Any, Any]:
+    """Give three matrices for an `Evaluation`, at a vector and for the inputs with many records.
+
+    They sum the outer products of the chains' scores, X' diag(slopes) X for the log rates, and the
+    outer products of the single records' scores.
+    """
+    (vector, many), terms = shared, terms.joined()
+    xp, slopes = vector.__array_namespace__(), terms.weighted(weights, found.slopes)
+    scores = sum_by(terms.chain, terms.by_step(vector, slopes).T, len(weights))
+    scores = scores / xp.sqrt(xp.where(weights > 0, weights, 1.0))[:, None]
+    rates, nothing = terms.predictors[0][0], xp.zeros((len(vector),) * 2)
+    squares = (xp.nan_to_num(slopes[k] * found.slopes[k]) for k in many)
+    of_records = (
+        terms.predictors[k][0].gram(vector, x) for k, x in zip(many, squares, strict=True)
+    )
+    own_share = rates.gram(vector, slopes[0]) if isinstance(rates, Linear) else nothing
+    return scores.T @ scores, own_share, sum(of_records, nothing)
+
+
+@kernel
+def by_chain(shared: tuple[Any, Which], terms: Terms, chains: Any, found: Pass) -> Any:
+    """Give a row for each of the ``chains``, at a vector.
+
+    It has the log-likelihood, its slope in the last channel of some inputs, its gradient, and the
+    expected moves.
+    """
+    (vector, inputs), xp = shared, shared[0].__array_namespace__()
+    scores = terms.joined().by_step(vector, found.slopes)
+    rows = found.forward.terms, *(found.slopes[k][-1] for k in inputs), scores, found.moves
+    return sum_by(terms.chain, xp.vstack(rows).T, len(chains))
+
+
+@kernel
+def chain_values(_: None, terms: Terms, chains: Any, found: Pass) -> Any:
+    return sum_by(terms.chain, found.forward.terms, len(chains))
+
+
+@kernel
+def exposure(ends: Any, terms: Terms, weights: Any, times: Any, spans: Any) -> Any:
+    """Give the time under observation before two ``ends``, in equal parts between, and after."""
+    (spans,) = terms.weighted(weights, (spans,))
+    return sum_by(_stretch(ends, times).ravel(), spans.ravel(), STRETCHES + 2)
+
+
+@kernel
+def mean_squares(
+    shared: tuple[Any, Any, Any], terms: Terms, weights: Any, times: Any, spans: Any, inputs: Inputs
+) -> Any:
+    """Integrate the outer products of the predictors' gradients at a vector over the steps.
+
+    Each part of the time between two ends, as in `exposure`, counts so many times.
+    """
+    (vector, ends, counts), xp, total = shared, weights.__array_namespace__(), 0.0
+    spans = terms.weighted(weights, (spans,))[0] * counts[_stretch(ends, times)]
+    for own, like in zip(terms.joined().predictors, inputs, strict=True):
+        by_node = spans.ravel() if like.shape[1] == spans.size else spans.sum(axis=0)
+        total += sum(term.gram(vector, xp.broadcast_to(by_node, like.shape)) for term in own)
+    return total
+
+
+def _stretch(ends: Any, times: Any) -> Any:
+    xp, length = ends.__array_namespace__(), ends[1] - ends[0]
+    position = (times - ends[0]) / xp.where(length > 0, length, 1.0)
+    return xp.clip(xp.ceil(position * STRETCHES), 0, STRETCHES + 1).astype(int)

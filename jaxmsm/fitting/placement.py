@@ -1,0 +1,195 @@
+"""Where the work on a study's blocks is done: mostly in NumPy, on one device, or on several.
+
+The forward pass is always compiled. The sums around it depend on the formula, so a small study
+takes them in NumPy and compiles nothing more. A large study takes them on the device. With several
+devices, a block is a stack of one block for each, sharded along its first axis. Every process of a
+`jax.distributed` job then holds the whole table, gives its own devices their shards, and receives
+all of the small results, so that all take the same steps.
+"""
+
+import threading
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import cache, wraps
+from numbers import Integral
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from jaxmsm.core import compiling
+from jaxmsm.core.compiling import Kernel
+from jaxmsm.fitting.runtime import device_name, in_threads
+
+AXIS = "subjects"
+# From so many steps on, compiling the sums takes less time than it saves.
+_MANY_STEPS = 60_000
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+
+class OnDevice:
+    """Everything runs on JAX's default device, and only small results come back."""
+
+    count = 1
+    mesh: Mesh | None = None
+
+    def __init__(self) -> None:
+        self.accelerated = compiling.on_accelerator()
+        self._compiled: set[Any] = set()
+        self._compiling = threading.Lock()
+
+    @property
+    def name(self) -> str:
+        return device_name()
+
+    def put(self, tree: Any) -> Any:
+        """Move what the sums read of a block to where they run."""
+        return jax.device_put(tree)
+
+    def hold(self, tree: Any) -> Any:
+        """Move what the forward pass reads of a block to the device."""
+        return jax.device_put(tree)
+
+    def run(self, kernel: Kernel, shape: Any, shared: Any, *own: Any) -> Any:
+        """Run a kernel, on arguments that all blocks share and on those of a block of this shape."""
+        if self.accelerated or (kernel, shape) in self._compiled:
+            return kernel(shared, *own)
+        with self._compiling:  # Two threads would each compile it.
+            found = kernel(shared, *own)
+        self._compiled.add((kernel, shape))
+        return found
+
+    def compute(self, kernel: Kernel, shape: Any, shared: Any, *own: Any) -> Any:
+        """Likewise for one of the sums."""
+        return self.run(kernel, shape, shared, *own)
+
+    def fetch(self, tree: Any) -> Any:
+        """Bring a block's results to the host."""
+        return jax.device_get(tree)
+
+    def total(self, tree: Any) -> Any:
+        """Likewise for results that are sums over a block."""
+        return self.fetch(tree)
+
+    def map(self, function: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
+        """Yield the results in order. A CPU works on several at once."""
+        return map(function, items) if self.accelerated else in_threads(function, items)
+
+
+class OnHost(OnDevice):
+    """Only the forward pass is compiled."""
+
+    def put(self, tree: Any) -> Any:
+        return tree
+
+    def run(self, kernel: Kernel, shape: Any, shared: Any, *own: Any) -> Any:
+        return jax.tree.map(np.asarray, super().run(kernel, shape[:2], shared, *own))
+
+    def compute(self, kernel: Kernel, shape: Any, shared: Any, *own: Any) -> Any:
+        return kernel.function(shared, *own)
+
+    def fetch(self, tree: Any) -> Any:
+        return tree
+
+
+class Sharded(OnDevice):
+    """Each device takes one block of every stack."""
+
+    mesh: Mesh
+
+    def __init__(self, devices: Sequence[Any]) -> None:
+        self.mesh, self.count = Mesh(np.array(devices), (AXIS,)), len(devices)
+        self.accelerated = devices[0].platform != "cpu" or compiling.on_accelerator()
+
+    @property
+    def name(self) -> str:
+        return ", ".join(map(device_name, self.mesh.devices))
+
+    def put(self, tree: Any) -> Any:
+        def sharded(array: Any) -> Any:
+            if isinstance(array, jax.Array):
+                return array
+            sharding = NamedSharding(self.mesh, PartitionSpec(AXIS))
+            return jax.make_array_from_callback(array.shape, sharding, array.__getitem__)
+
+        return jax.tree.map(sharded, tree)
+
+    hold = put
+
+    def run(self, kernel: Kernel, shape: Any, shared: Any, *own: Any) -> Any:
+        return _on_each_device(kernel, self.mesh)(shared, *self.put(own))
+
+    def fetch(self, tree: Any) -> Any:
+        if self.mesh.is_multi_process:
+            tree = _gathering(self.mesh)(tree)
+        return jax.device_get(tree)
+
+    def total(self, tree: Any) -> Any:
+        return jax.tree.map(lambda each: each.sum(axis=0), self.fetch(tree))
+
+    def map(self, function: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
+        """All processes must call their kernels in the same order."""
+        return map(function, items)
+
+
+Placement = OnDevice
+
+
+def placement_for(n_steps: int) -> Placement:
+    """Choose for a study of this size, on JAX's default device."""
+    return OnDevice() if n_steps > _MANY_STEPS or compiling.on_accelerator() else OnHost()
+
+
+def as_placement(devices: Any) -> Placement | None:
+    """Check the argument ``devices``: a list of JAX's devices, one of them, or their number."""
+    if devices is None:
+        return None
+    if isinstance(devices, Integral) and not isinstance(devices, bool):
+        if not 1 <= int(devices) <= jax.device_count():
+            raise ValueError(
+                f"devices must be from 1 to {jax.device_count()}, which is the number that JAX has "
+                f"here, and not {devices}. A fit on one CPU already uses its cores."
+            )
+        devices = jax.devices()[:devices]
+    listed = isinstance(devices, list | tuple | np.ndarray)
+    each = list(np.ravel(devices)) if listed else [devices]
+    if not each or not all(isinstance(device, jax.Device) for device in each):
+        raise ValueError(
+            f"devices is a list such as jax.devices(), or their number, and not {devices!r:.80}."
+        )
+    if len(set(each)) < len(each) or len({device.platform for device in each}) > 1:
+        raise ValueError("devices must name each device once, and all must be of one platform.")
+    if jax.process_index() not in {device.process_index for device in each}:
+        raise ValueError("devices has none of this process's own. Give jax.devices() in every one.")
+    return Sharded(each)
+
+
+def on_shards(function: Callable[..., Any], mesh: Mesh) -> Callable[..., Any]:
+    """Run ``function(shared, own)`` on every device, with its shard of the first axis of ``own``."""
+    whole, split = PartitionSpec(), PartitionSpec(AXIS)
+    return jax.shard_map(
+        function, mesh=mesh, in_specs=(whole, split), out_specs=split, check_vma=False
+    )
+
+
+@cache
+def _on_each_device(kernel: Kernel, mesh: Mesh) -> Kernel:
+    def on_one(shared: Any, own: Any) -> Any:
+        found = kernel.function(shared, *jax.tree.map(lambda stack: stack[0], own))
+        return jax.tree.map(lambda array: array[None], found)
+
+    @wraps(kernel.function, assigned=("__name__",))
+    def on_all(shared: Any, *own: Any) -> Any:
+        return on_shards(on_one, mesh)(shared, own)
+
+    return Kernel(on_all, kernel.settings)
+
+
+@cache
+def _gathering(mesh: Mesh) -> Kernel:
+    def gather(tree: Any) -> Any:
+        return jax.lax.with_sharding_constraint(tree, NamedSharding(mesh, PartitionSpec()))
+
+    return Kernel(gather, {})
