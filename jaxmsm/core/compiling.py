@@ -102,6 +102,11 @@ def looping_kernel(function: Callable[..., Any], reuses: tuple[int, ...] = ()) -
     return Kernel(function, _PLAIN_REDUCTIONS | _OLDER_GENERATOR, reuses)
 
 
+def matrix_kernel(function: Callable[..., Any]) -> Kernel:
+    """A kernel that is mostly products of long matrices, which XLA's library does twice as fast."""
+    return Kernel(function, {})
+
+
 def caller() -> Caller:
     return getattr(_thread, "caller", Kernel.run)
 

@@ -17,7 +17,7 @@ from typing import Any, cast
 import jax
 import numpy as np
 
-from jaxmsm.core.compiling import kernel
+from jaxmsm.core.compiling import matrix_kernel
 from jaxmsm.fitting.blocks import Laid
 from jaxmsm.fitting.passes import Inputs, Pass, Terms, Which, totals
 from jaxmsm.process.predictors import Linear, joined
@@ -75,7 +75,7 @@ def _probes(laid: Laid, weights: Any) -> Iterator[tuple[int, int, np.ndarray, An
                     yield which, channel, places[:, channel], field, loadings
 
 
-@kernel
+@matrix_kernel
 def _functions(shared: tuple[Which, Any], terms: Terms, weights: Any) -> Any:
     """Give the functions that some channels of an input use, [functions, nodes, steps]."""
     (which,), used = shared
@@ -83,7 +83,7 @@ def _functions(shared: tuple[Which, Any], terms: Terms, weights: Any) -> Any:
     return functions.reshape(len(used), -1, len(terms.chain)) * (weights[terms.chain] > 0)
 
 
-@kernel
+@matrix_kernel
 def _one_term(_: None, left: Any, chain: Any, chains: Any) -> tuple[Any, Any, Any, Any]:
     """Take each chain's largest row out of what is ``left`` of the functions.
 
@@ -106,12 +106,12 @@ def _max_by(index: Any, values: Any, size: int) -> Any:
     return largest
 
 
-@kernel
+@matrix_kernel
 def _shifted(channel: Any, inputs: Any, field: Any) -> Any:
     return inputs + _SHIFT * field * (np.arange(len(inputs))[:, None] == channel)
 
 
-@kernel
+@matrix_kernel
 def _changes(
     vector: Any, terms: Terms, weights: Any, here: Inputs, there: Inputs, loadings: Any
 ) -> Any:
@@ -119,7 +119,7 @@ def _changes(
     return loadings @ terms.joined().by_step(vector, changes).T
 
 
-@kernel
+@matrix_kernel
 def of_stays(vector: Any, terms: Terms, weights: Any, found: Pass) -> Any:
     """Give the Hessian of chains that are stays. A dated move's rate is read at the last node."""
     slopes, moves = terms.weighted(weights, (found.slopes[0], found.moves))

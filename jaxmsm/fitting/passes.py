@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from jaxmsm.core.compiling import kernel, looping_kernel
+from jaxmsm.core.compiling import looping_kernel, matrix_kernel
 from jaxmsm.core.continuous.forward import (
     Block,
     Chances,
@@ -142,13 +142,13 @@ def step_hazards(_: None, inputs: Inputs, data: Data) -> tuple[Array, Array]:
     return hazards, other_events(chances, data.block, data.space)[0] + jnp.zeros(())
 
 
-@kernel
+@matrix_kernel
 def inputs_at(vector: Any, terms: Terms) -> Inputs:
     """Give the kernel's inputs: the log rates, and the other parts' predictors."""
     return tuple(sum(term.at(vector) for term in own) for own in terms.joined().predictors)
 
 
-@kernel
+@matrix_kernel
 def totals(vector: Any, terms: Terms, weights: Any, found: Pass) -> tuple[Any, Any, Any]:
     """Give each chain's log-likelihood, and the weighted sums of the gradient and of the moves."""
     moves, *slopes = terms.weighted(weights, (found.moves, *found.slopes))
@@ -156,7 +156,7 @@ def totals(vector: Any, terms: Terms, weights: Any, found: Pass) -> tuple[Any, A
     return values, terms.joined().gradient(vector, tuple(slopes)), moves.sum(axis=1)
 
 
-@kernel
+@matrix_kernel
 def products(
     shared: tuple[Any, Which], terms: Terms, weights: Any, found: Pass
 ) -> tuple[Any, Any, Any]:
@@ -178,7 +178,7 @@ def products(
     return scores.T @ scores, own_share, sum(of_records, nothing)
 
 
-@kernel
+@matrix_kernel
 def by_chain(shared: tuple[Any, Which], terms: Terms, chains: Any, found: Pass) -> Any:
     """Give a row for each of the ``chains``, at a vector.
 
@@ -191,19 +191,19 @@ def by_chain(shared: tuple[Any, Which], terms: Terms, chains: Any, found: Pass) 
     return sum_by(terms.chain, xp.vstack(rows).T, len(chains))
 
 
-@kernel
+@matrix_kernel
 def chain_values(_: None, terms: Terms, chains: Any, found: Pass) -> Any:
     return sum_by(terms.chain, found.forward.terms, len(chains))
 
 
-@kernel
+@matrix_kernel
 def exposure(ends: Any, terms: Terms, weights: Any, times: Any, spans: Any) -> Any:
     """Give the time under observation before two ``ends``, in equal parts between, and after."""
     (spans,) = terms.weighted(weights, (spans,))
     return sum_by(_stretch(ends, times).ravel(), spans.ravel(), STRETCHES + 2)
 
 
-@kernel
+@matrix_kernel
 def mean_squares(
     shared: tuple[Any, Any, Any], terms: Terms, weights: Any, times: Any, spans: Any, inputs: Inputs
 ) -> Any:
