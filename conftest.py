@@ -3,6 +3,7 @@
 import os
 import tempfile
 from pathlib import Path
+from types import SimpleNamespace
 
 import jax
 import matplotlib
@@ -15,6 +16,15 @@ jax.config.update("jax_num_cpu_devices", 2)
 jax.config.update("jax_compilation_cache_dir", str(Path(__file__).parent / ".jax_cache"))
 jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 os.environ["XDG_CACHE_HOME"] = str(Path(tempfile.gettempdir()) / "jaxmsm-tests")
+
+
+@pytest.fixture
+def accelerator(monkeypatch):
+    """The CPU passes for one, so that the code takes an accelerator's paths."""
+    from jaxmsm.core import compiling
+
+    device = SimpleNamespace(platform="gpu", id=0, device_kind="mock")
+    monkeypatch.setattr(compiling, "default_device", lambda: device)
 
 
 @pytest.fixture(scope="session")

@@ -17,6 +17,7 @@ OPTIONS = (
     "cuts",
     "date_format",
     "decimal",
+    "devices",
     "discount",
     "encoding",
     "entered",

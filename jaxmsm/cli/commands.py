@@ -247,6 +247,9 @@ def fit(
         list[str] | None,
         _option("FILE", "Start from a saved fit, or repeat it as NAME=X for values."),
     ] = None,
+    devices: Annotated[
+        int | None, _option("N", "Split the subjects over N of this machine's GPUs.", min=1)
+    ] = None,
     profile: Annotated[
         bool, typer.Option("--profile", help="Give every parameter a profile-likelihood interval.")
     ] = False,

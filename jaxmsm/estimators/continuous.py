@@ -16,6 +16,7 @@ from jaxmsm.fitting.likelihood import Likelihood
 from jaxmsm.fitting.loop import Solution
 from jaxmsm.fitting.mixture import likelihood_of, with_known_centres
 from jaxmsm.fitting.objective import Point
+from jaxmsm.fitting.placement import as_placement
 from jaxmsm.fitting.profiles import Limit, unbounded_rates
 from jaxmsm.fitting.runtime import numerics, progress_bar
 from jaxmsm.fitting.search import Search, Solver, maximise
@@ -75,14 +76,13 @@ def fit_family(
     by_name: ByName,
     lifted: Lifted,
     progress: bool | None,
+    devices: Any = None,
     solver: Solver = maximise,
     quiet: bool = False,
 ) -> Result:
     """Maximise the likelihood. Give the result, and unless ``quiet`` its notes and warnings."""
-    process, unit = (
-        Process.of(family, panel, design, {**options, **lifted._asdict()}),
-        panel.unit_weight,
-    )
+    place, unit = as_placement(devices), panel.unit_weight
+    process = Process.of(family, panel, design, {**options, **lifted._asdict()})
     constraints = _constraints(process, design, by_name)
     process, search = constraints.process, Search(options["tol"], options["max_iter"])
     with numerics(), progress_bar(progress, "Fitting", unit=" updates") as bar:
@@ -91,7 +91,7 @@ def fit_family(
             bar.set_postfix_str(f"log-likelihood {point.log_likelihood * unit:.4f}", refresh=False)
             bar.update()
 
-        first = start_from(by_name.init, likelihood_of(panel, design, process), constraints)
+        first = start_from(by_name.init, likelihood_of(panel, design, process, place), constraints)
         if first.objective == -np.inf:
             raise ModelError(
                 "The visits are impossible at the start of the search, as when a move that someone "
@@ -112,6 +112,7 @@ def fit_family(
     solution = replace(solution, log_likelihoods=solution.log_likelihoods * unit)
     fields = common_fields(panel, solution, options, design, _effects(design, point, maximum, unit))
     fields["converged"] &= not degenerate(point)
+    fields["device"] = point.likelihood.layout.place.name
     risk_sets = last_seen(panel)
     settled = process.settled(
         point.vector, lambda t: risk_sets(t)[:, panel.model.sources], point.at.moves
@@ -182,6 +183,11 @@ class _Refit:
     start: np.ndarray
     search: Search
     solver: Solver
+
+    @property
+    def memory_per_visit(self) -> int:
+        """About what it takes on an accelerator, if a non-parametric refit takes 1."""
+        return len(self.likelihood.process.space.carried) ** 2
 
     def __call__(self, weights: np.ndarray, initial: np.ndarray) -> tuple[Estimate, bool]:
         with numerics():

@@ -54,6 +54,7 @@ def fit_custom(
     informative_visits: bool = False,
     frailty: str | Mapping[str, Sequence[Any]] | None = None,
     stayers: Sequence[Any] | None = None,
+    devices: Any = None,
 ) -> CustomFit:
     """Fit a Markov model whose intensities are any JAX function. It may have loops.
 
@@ -77,7 +78,7 @@ def fit_custom(
         It minimises the penalised loss divided by the number of subjects, on all the data at each
         update. The default is a Newton-like method, or optax's L-BFGS above 1,000 parameters.
         If chances of errors or of first states are estimated, it sees ``(params, logits)``.
-    missing, first_state, tol, max_iter, progress, fixed, equal, priors, init
+    missing, first_state, tol, max_iter, progress, fixed, equal, priors, init, devices
         As in `fit_parametric`. A name is a place in the pytree, such as ``"params['slope'][0]"``.
     sojourn, informative_visits, frailty, stayers
         The assumptions to lift, as in `fit_parametric`.
@@ -110,7 +111,7 @@ def fit_custom(
     solver = _solver(family, optimizer)
     by_name = continuous.ByName(fixed, equal, priors, init)
     fit = continuous.fit_family(
-        CustomFit, panel, design, family, options, by_name, lifted, progress, solver
+        CustomFit, panel, design, family, options, by_name, lifted, progress, devices, solver
     )
     with numerics():
         options["penalty_value"] = (

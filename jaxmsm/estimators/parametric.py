@@ -34,6 +34,7 @@ def fit_parametric(
     informative_visits: bool = False,
     frailty: str | Mapping[str, Sequence[Any]] | None = None,
     stayers: Sequence[Any] | None = None,
+    devices: Any = None,
 ) -> ParametricFit:
     """Fit a Markov model whose intensities have a given shape in time. It may have loops.
 
@@ -82,6 +83,9 @@ def fit_parametric(
         has a loading of its own.
     stayers : list, optional
         Transitions that an estimated share of the subjects never make.
+    devices : list or int, optional
+        Split the subjects over some of `jax.devices()`, or over the first so many. Under
+        `jax.distributed`, every process makes the same call with the whole table.
 
     Returns
     -------
@@ -113,13 +117,7 @@ def fit_parametric(
             "which needs none."
         )
     family = Parametric(np.log(crude_counts(panel).rates), shapes, first, last)
+    by_name = ByName(fixed, equal, priors, init)
     return fit_family(
-        ParametricFit,
-        panel,
-        design,
-        family,
-        options,
-        ByName(fixed, equal, priors, init),
-        lifted,
-        progress,
+        ParametricFit, panel, design, family, options, by_name, lifted, progress, devices
     )

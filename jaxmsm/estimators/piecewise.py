@@ -33,6 +33,7 @@ def fit_piecewise(
     informative_visits: bool = False,
     frailty: str | Mapping[str, Sequence[Any]] | None = None,
     stayers: Sequence[Any] | None = None,
+    devices: Any = None,
 ) -> PiecewiseFit:
     """Fit a Markov model whose intensities are constant between cuts. It may have loops.
 
@@ -42,8 +43,10 @@ def fit_piecewise(
     model : Model or str
     cuts : list of numbers, optional
         The times at which the intensities change. By default they never do.
-    covariates, shared, missing, first_state, tol, max_iter, progress, fixed, equal, priors, init
+    covariates, shared, missing
         As in `fit_parametric`, but a formula cannot use the `time`.
+    first_state, tol, max_iter, progress, fixed, equal, priors, init, devices
+        As in `fit_parametric`.
     sojourn, informative_visits, frailty, stayers
         The assumptions to lift, as in `fit_parametric`.
 
@@ -75,13 +78,7 @@ def fit_piecewise(
     # Each period leans on the pooled rate by one move's worth, so that none starts at zero.
     by_period = (crude.moves + 1) / (crude.exposure * crude.pooled + 1)
     family = Piecewise(np.log(crude.rates), times, np.log(by_period))
+    by_name = ByName(fixed, equal, priors, init)
     return fit_family(
-        PiecewiseFit,
-        panel,
-        design,
-        family,
-        options,
-        ByName(fixed, equal, priors, init),
-        lifted,
-        progress,
+        PiecewiseFit, panel, design, family, options, by_name, lifted, progress, devices
     )

@@ -40,6 +40,7 @@ def fit_smooth(
     informative_visits: bool = False,
     frailty: str | Mapping[str, Sequence[Any]] | None = None,
     stayers: Sequence[Any] | None = None,
+    devices: Any = None,
 ) -> SmoothFit:
     """Fit a Markov model whose log intensities are P-splines in time. It may have loops.
 
@@ -60,7 +61,7 @@ def fit_smooth(
         How each log intensity goes on past the follow-up. By default it keeps to its recent trend
         if that rises, and else stays at its recent level. `"tangent"` follows the spline's last
         tangent, which is noisy, and gives an infinite life if it falls.
-    tol, max_iter, progress, fixed, equal, priors, init
+    tol, max_iter, progress, fixed, equal, priors, init, devices
         As in `fit_parametric`.
     sojourn, informative_visits, frailty, stayers
         The assumptions to lift, as in `fit_parametric`.
@@ -91,16 +92,8 @@ def fit_smooth(
     panel, design = lifted.design(panel, covariates, shared=shared, missing=missing, trends=trends)
     family = splines(panel, design, strengths, options["segments"])
     family = replace(family, tail=options["tail"])
-    return fit_family(
-        SmoothFit,
-        panel,
-        design,
-        family,
-        options,
-        ByName(fixed, equal, priors, init),
-        lifted,
-        progress,
-    )
+    by_name = ByName(fixed, equal, priors, init)
+    return fit_family(SmoothFit, panel, design, family, options, by_name, lifted, progress, devices)
 
 
 def splines(panel: Panel, design: Design, strengths: np.ndarray, segments: int) -> Spline:

@@ -23,7 +23,8 @@ from jaxmsm.results.replicates import Estimate
 
 Refit = Callable[[np.ndarray, np.ndarray], tuple[Estimate, bool]]
 """From the subjects' weights and the initial distribution, to an estimate and whether its fit
-converged. It must be picklable, to reach the bootstrap's workers."""
+converged. It must be picklable, to reach the bootstrap's workers. One that needs much memory on an
+accelerator has a ``memory_per_visit``, which makes its batches smaller."""
 
 
 class Estimator(NamedTuple):
@@ -32,7 +33,8 @@ class Estimator(NamedTuple):
     ``refitter(fit, panel, design)`` gives a `Refit`. ``methods`` are the values of the command's
     ``--method`` that choose this estimator, and so does the option ``chosen_by``. The command
     passes on each flag that is an argument of ``function``.
-    ``side_by_side`` says that its refits may run in threads, and be batched on an accelerator.
+    ``side_by_side`` says that its refits gain by running in threads on a CPU. On an accelerator,
+    all refits run in threads, and their kernels are batched.
     """
 
     result: type[Fit]

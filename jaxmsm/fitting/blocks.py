@@ -226,7 +226,7 @@ class Layout:
     def _sheet(
         self, own: np.ndarray, places: np.ndarray, before: np.ndarray, shape: Any, room: int
     ) -> Sheet:
-        """Put some pieces, whole chains in order, at these places of a block with so many chains."""
+        """Put whole chains' pieces at these places of a block that has room for so many chains."""
         study, real = self.study, np.zeros(shape[0] * shape[1], dtype=bool)
         panel, pieces, process, space = study.panel, study.pieces, study.process, study.space
         # The padding repeats a real step's inputs, as chains that take no time.

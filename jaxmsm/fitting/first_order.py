@@ -3,7 +3,8 @@
 It minimises the loss for one subject, -(log-likelihood - penalty) / subjects, over the user's own
 pytree, so that learning rates carry over between studies and masks can name parameters. Every
 update sees all the data. The value and the gradient come from the same passes as in `search`. An
-optimiser that searches along a line also gets the loss as a JAX function.
+optimiser that searches along a line also gets the loss as a JAX function, and the value and the
+gradient with which its search ends then serve for the next update.
 """
 
 from collections.abc import Callable, Iterator
@@ -49,6 +50,7 @@ def _kernel(minimiser: Minimiser, family: Any) -> Kernel:
     import optax
 
     optimizer = optax.with_extra_args_support(minimiser.optimizer)
+    searches = optax.ScaleByZoomLinesearchState, optax.ScaleByBacktrackingLinesearchState
 
     @looping_kernel
     def update(
@@ -60,7 +62,10 @@ def _kernel(minimiser: Minimiser, family: Any) -> Kernel:
         slope = _as_tree(family, -gradient / n)
         extras = {"value": -objective / n, "grad": slope, "value_fn": loss}
         change, state = optimizer.update(slope, state, _as_tree(family, vector), **extras)
-        return ravel_pytree(change)[0], state
+        nodes = jax.tree.leaves(state, is_leaf=lambda node: isinstance(node, searches))
+        ends = [(x.value, x.grad) for x in nodes if isinstance(x, searches) and x.grad is not None]
+        reached = -n * ravel_pytree(ends[-1])[0] if ends else None
+        return ravel_pytree(change)[0], state, reached
 
     return update
 
@@ -71,6 +76,7 @@ def _updates(minimiser: Minimiser, search: Search, point: Point) -> Iterator[Poi
     update = _kernel(minimiser, family)
     state = minimiser.optimizer.init(_as_tree(family, jnp.asarray(point.vector)))
     stacked: tuple[Any, Any] = None, None
+    trusted = bool(point.free.all()) and point.constraints.prior is None
     while True:
         doubled = count & (count - 1) == 0
         if doubled and len(point.vector) <= MOST_FOR_MATRICES:
@@ -91,11 +97,28 @@ def _updates(minimiser: Minimiser, search: Search, point: Point) -> Iterator[Poi
         gradient = np.zeros(len(point.vector))
         gradient[point.free] = point.score
         arguments = point.vector, point.objective, gradient, _local(point), stacked[1], n
-        change, state = update(state, *arguments)
-        point, count = (
-            point.moved_to(point.vector + np.asarray(change) * point.free, matrices=False),
-            count + 1,
-        )
+        change, state, reached = update(state, *arguments)
+        vector, count = point.vector + np.asarray(change) * point.free, count + 1
+        near = _from_line_search(point, vector, reached) if trusted else None
+        # A point that is checked, and so the last one, has a pass of its own.
+        checked = count & (count - 1) == 0 or count == search.max_iter
+        if near is None or near.violation <= search.tol or checked:
+            point = point.moved_to(vector, matrices=False)
+            # An optimiser may change a step after its search, whose end is then of no use.
+            trusted = near is not None and np.isclose(near.at.value, point.at.value, 1e-9, 0)
+        else:
+            point = near
+
+
+def _from_line_search(point: Point, vector: np.ndarray, reached: Any) -> Point | None:
+    """Give the point from the objective and the gradient that a line search has ``reached``."""
+    if reached is None or not np.isfinite(reached).all():
+        return None
+    value, gradient = np.split(np.asarray(reached), [1])
+    value = float(value[0] + sum(x.value(vector) for x in point.penalties))
+    gradient = gradient + sum(x.gradient(vector) for x in point.penalties)
+    at = replace(point.at, value=value, gradient=gradient)
+    return replace(point, vector=vector, at=at, step_error=None)
 
 
 def _local(point: Point) -> Any:

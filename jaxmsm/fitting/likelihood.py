@@ -42,7 +42,7 @@ class Evaluation:
 class Likelihood:
     """One weighting of a layout's subjects. It ``keeps`` the blocks, or each pass makes them.
 
-    ``steps_checked`` has a vector at which its steps in time were found fine enough, and their error.
+    ``steps_checked`` has a vector at which the steps in time were fine enough, and their error.
     """
 
     # Whether each chain's log-likelihood can be computed without the others.
@@ -193,7 +193,7 @@ class Likelihood:
 
     @np.errstate(invalid="ignore", over="ignore")
     def information(self, vector: np.ndarray, scale: np.ndarray) -> np.ndarray:
-        """Give minus the `hessian`. ``scale`` is about how far a unit of each value moves a rate."""
+        """Give minus the `hessian`. ``scale`` is about how far each value moves a log rate."""
         place, probed = self.layout.place, self
         total = np.zeros((len(vector), len(vector)))
         stays = self.study.stays & ~self.layout.stiff

@@ -52,8 +52,12 @@ class OnDevice:
         """Move what the forward pass reads of a block to the device."""
         return jax.device_put(tree)
 
+    def share(self, tree: Any) -> Any:
+        """Move what all blocks have in common to every device."""
+        return jax.device_put(tree)
+
     def run(self, kernel: Kernel, shape: Any, shared: Any, *own: Any) -> Any:
-        """Run a kernel, on arguments that all blocks share and on those of a block of this shape."""
+        """Run a kernel on what all blocks share, and on the arrays of a block of this shape."""
         if self.accelerated or (kernel, shape) in self._compiled:
             return kernel(shared, *own)
         with self._compiling:  # Two threads would each compile it.
@@ -118,6 +122,9 @@ class Sharded(OnDevice):
 
     hold = put
 
+    def share(self, tree: Any) -> Any:
+        return jax.device_put(tree, NamedSharding(self.mesh, PartitionSpec()))
+
     def run(self, kernel: Kernel, shape: Any, shared: Any, *own: Any) -> Any:
         return _on_each_device(kernel, self.mesh)(shared, *self.put(own))
 
@@ -167,7 +174,7 @@ def as_placement(devices: Any) -> Placement | None:
 
 
 def on_shards(function: Callable[..., Any], mesh: Mesh) -> Callable[..., Any]:
-    """Run ``function(shared, own)`` on every device, with its shard of the first axis of ``own``."""
+    """Run ``function(shared, own)`` on every device, which has a part of ``own``'s first axis."""
     whole, split = PartitionSpec(), PartitionSpec(AXIS)
     return jax.shard_map(
         function, mesh=mesh, in_specs=(whole, split), out_specs=split, check_vma=False

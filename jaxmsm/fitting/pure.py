@@ -15,8 +15,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmsm.core.continuous.exponential import anywhere
 from jaxmsm.core.continuous.forward import forward
+from jaxmsm.core.operations import across_batch
 from jaxmsm.fitting.blocks import stacked
 from jaxmsm.fitting.likelihood import Likelihood
 from jaxmsm.fitting.mixture import Mixed, Nodes
@@ -71,7 +71,7 @@ class PureLikelihood:
             nodes, steps = mixed.nodes, _NEWTON_STEPS[len(mixed.nodes.centres) == len(mixed.groups)]
             own = mixed.group, mixed.within, mixed.group_weights, nodes.centres, nodes.scales
             groups = _Groups(*own, nodes.count, mixed.which, steps)
-        others = jax.device_put((likelihood.chain_weights, groups))
+        others = place.share((likelihood.chain_weights, groups))
         return cls(place.hold(stacked(each)), *others, place.mesh, place.accelerated)
 
     def __call__(self, vector: Array) -> Array:
@@ -127,7 +127,7 @@ class PureLikelihood:
             gentle = jax.lax.stop_gradient(run(False, inputs).fastest) <= data.space.gentle
             stiff = jax.checkpoint(lambda inputs: run(True, inputs).terms)
             return jax.lax.cond(
-                anywhere(~gentle.all()), stiff, lambda inputs: run(False, inputs).terms, inputs
+                across_batch(~gentle.all()), stiff, lambda inputs: run(False, inputs).terms, inputs
             )
 
         def of_blocks(shared: Any, blocks: Any) -> Array:

@@ -17,7 +17,6 @@ from threadpoolctl import ThreadpoolController
 from tqdm import tqdm
 
 from jaxmsm.core import compiling
-from jaxmsm.core.compiling import default_device
 from jaxmsm.errors import NO_MEMORY, is_out_of_memory
 
 _LIMITING_BLAS = threading.Lock()
@@ -71,7 +70,7 @@ def numerics() -> Iterator[None]:
 
 def device_name(device: Any = None) -> str:
     """Name a device, by default the one that JAX puts new arrays on."""
-    device = device or default_device()
+    device = device or compiling.default_device()
     name = f"{device.platform}:{device.id}"
     return name if device.device_kind == device.platform else f"{name} ({device.device_kind})"
 

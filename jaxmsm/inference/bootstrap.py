@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from jaxmsm.core.compiling import on_accelerator
 from jaxmsm.data.panel import Panel
 from jaxmsm.errors import ConvergenceWarning, warn
 from jaxmsm.estimators.table import ESTIMATORS, Refit
@@ -55,6 +56,7 @@ def bootstrap(
         One seed gives the same intervals for any number of workers. None draws a fresh one.
     n_jobs : int, optional
         Workers of joblib's active backend, such as local processes or Dask. -1 uses every core.
+        On a GPU, replicates are batched on the card instead of going to local processes.
     visits : Visits or DataFrame, optional
         The fitted data, if the fit was loaded from a file.
     progress : bool, optional
@@ -141,15 +143,18 @@ def _run(
 ) -> Generator[list[tuple[Estimate, bool]], None, None]:
     """Yield batches of replicates, in the order of their seeds."""
     from joblib import Parallel, delayed, effective_n_jobs
-    from joblib.parallel import get_active_backend
+    from joblib.parallel import LokyBackend, MultiprocessingBackend, get_active_backend
 
-    workers = effective_n_jobs(n_jobs)
-    if workers == 1 and in_threads:
+    workers, backend = effective_n_jobs(n_jobs), get_active_backend()[0]
+    # Each local worker would claim three quarters of the card's memory.
+    local = workers == 1 or isinstance(backend, LokyBackend | MultiprocessingBackend)
+    if (workers == 1 and in_threads) or (local and on_accelerator()):
+        size = panel.time.size * getattr(resampler.refit, "memory_per_visit", 1)
         with numerics():
-            yield from side_by_side(resampler, ([seed] for seed in seeds), panel.time.size)
+            yield from side_by_side(resampler, ([seed] for seed in seeds), size)
         return
     # Each batch carries the data to a worker. Several for each keep the load even.
     size = 1 if workers == 1 else int(np.clip(len(seeds) // (4 * workers), 1, 10))
-    streams = get_active_backend()[0].supports_return_generator
+    streams = backend.supports_return_generator
     parallel = Parallel(n_jobs, return_as="generator" if streams else "list")
     yield from parallel(delayed(resampler)(seeds[k : k + size]) for k in range(0, len(seeds), size))

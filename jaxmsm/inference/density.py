@@ -77,7 +77,7 @@ class LogDensity:
         return f"<LogDensity of {len(self.point):,} parameters and {self._n_subjects:,} subjects>"
 
 
-def log_density(fit: Fit, *, visits: Any = None) -> LogDensity:
+def log_density(fit: Fit, *, visits: Any = None, devices: Any = None) -> LogDensity:
     """Give the log density of a fit in continuous time, with all its parts, for a sampler.
 
     It has the fit's `priors`, and any penalty at the strength that the fit chose. A parameter with
@@ -89,6 +89,9 @@ def log_density(fit: Fit, *, visits: Any = None) -> LogDensity:
     fit : Fit
     visits : Visits or DataFrame, optional
         The fitted data, if the fit was loaded from a file.
+    devices : list or int, optional
+        Split the subjects over these, as in `fit_parametric`. Under `jax.distributed`, give the
+        density to a jitted function as an argument, since JAX cannot close over its shards.
 
     Returns
     -------
@@ -111,6 +114,6 @@ def log_density(fit: Fit, *, visits: Any = None) -> LogDensity:
     maximum, (panel, design) = maximum_of(fit, "A log density"), data_of(fit, visits)
     maximum.sampled  # noqa: B018  (It refuses a fit whose parameters have no link scale.)
     with numerics():
-        likelihood = fitted_point(fit, panel, design).likelihood
-        runs = jax.device_put((likelihood.study.member, likelihood.study.subject))
+        likelihood = fitted_point(fit, panel, design, devices).likelihood
+        runs = likelihood.layout.place.share((likelihood.study.member, likelihood.study.subject))
         return LogDensity(PureLikelihood.of(likelihood), runs, maximum, len(panel.ids))

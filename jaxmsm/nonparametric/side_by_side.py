@@ -24,8 +24,11 @@ import numpy as np
 
 from jaxmsm.core import compiling
 from jaxmsm.core.compiling import Caller, Kernel, calling_through
+from jaxmsm.fitting.passes import stiff_pass, wide_pass
 from jaxmsm.fitting.runtime import cores
-from jaxmsm.nonparametric.objectives.passes import evaluate
+from jaxmsm.nonparametric.objectives.passes import evaluate, evaluate_small
+
+_PASSES = evaluate, evaluate_small, wide_pass, stiff_pass
 
 
 class _Call(NamedTuple):
@@ -36,7 +39,9 @@ class _Call(NamedTuple):
 
 
 @cache
-def _batched(kernel: Kernel) -> Kernel:
+def batched(kernel: Kernel) -> Kernel:
+    """Give a kernel that takes the arguments of several calls, and lists their results."""
+
     def batch(*calls: tuple[Any, ...]) -> list[Any]:
         found = jax.vmap(kernel.function)(*jax.tree.map(lambda *parts: jnp.stack(parts), *calls))
         return [jax.tree.map(itemgetter(k), found) for k in range(len(calls))]
@@ -82,15 +87,13 @@ class Lockstep:
             return
         # Members are taken in order, so that the batches do not depend on the threads' timing.
         waiting = sorted(self._waiting.items())
-        kernel, _, shapes, _ = min(
-            (call for _, call in waiting), key=lambda c: c.kernel is evaluate
-        )
+        kernel, _, shapes, _ = min((call for _, call in waiting), key=lambda c: c.kernel in _PASSES)
         alike = [k for k, call in waiting if call.kernel is kernel and call.shapes == shapes]
         calls = [self._waiting.pop(member) for member in alike]
         # Every batch has the cohort's size, so that a kernel is compiled once.
         filled = calls + calls[:1] * (self._size - len(calls))
         try:
-            results = self._caller(_batched(kernel), tuple(call.arguments for call in filled))
+            results = self._caller(batched(kernel), tuple(call.arguments for call in filled))
         except BaseException as error:
             for call in calls:
                 call.result.set_exception(error)
@@ -107,16 +110,15 @@ _MOST_THREADS, _BATCH = 8, 16
 
 
 def _threads() -> int:
-    """Twice the cores, since a climb leaves its core idle while it waits for Python."""
-    return min(2 * cores(), _MOST_THREADS) if cores() > 1 else 1
+    return min(cores(), _MOST_THREADS)
 
 
 def side_by_side(
     climb: Callable[[Item], Result], items: Iterable[Item], n_visits: int
 ) -> Generator[Result, None, None]:
     """Yield each item's result in order. Closing the generator stops the climbs under way."""
-    batched, items = compiling.on_accelerator(), iter(items)
-    width = min(_BATCH if batched else _threads(), max(_MOST_VISITS // n_visits, 1))
+    batching, items = compiling.on_accelerator(), iter(items)
+    width = min(_BATCH if batching else _threads(), max(_MOST_VISITS // n_visits, 1))
     first = list(islice(items, 2 if width > 1 else 0))
     items = chain(first, items)
     if len(first) < 2:
@@ -142,12 +144,12 @@ def side_by_side(
     pool, running = ThreadPoolExecutor(width), deque[Future[Result]]()
     lockstep = Lockstep(0, inherited)
     try:
-        while cohort := list(islice(items, width if batched else 2 * width - len(running))):
+        while cohort := list(islice(items, width if batching else 2 * width - len(running))):
             lockstep = Lockstep(len(cohort), inherited)
             for member, item in enumerate(cohort):
-                joined = lockstep.joined(member) if batched else nullcontext(inherited)
+                joined = lockstep.joined(member) if batching else nullcontext(inherited)
                 running.append(pool.submit(run, item, joined))
-            for _ in range(len(running) if batched else 1):
+            for _ in range(len(running) if batching else 1):
                 yield running.popleft().result()
         while running:
             yield running.popleft().result()

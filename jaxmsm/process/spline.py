@@ -206,7 +206,7 @@ class Spline(Family):
 
 
 def _cubics(coefficients: Any, position: Any, others: Any) -> Any:
-    """Give splines on the knots 0, 1, 2, ..., level past their ends, and then ``others`` [k, times].
+    """Give splines on the knots 0, 1, 2, ..., level past their ends, and then ``others``.
 
     At a distance d from its middle, a cubic B-spline is ((2 - d)+^3 - 4 (1 - d)+^3) / 6.
     """

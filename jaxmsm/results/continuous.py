@@ -15,6 +15,7 @@ from jaxmsm.errors import ConvergenceWarning, ModelError, warn
 from jaxmsm.fitting import halving
 from jaxmsm.fitting.mixture import likelihood_of
 from jaxmsm.fitting.objective import Point
+from jaxmsm.fitting.placement import as_placement
 from jaxmsm.fitting.profiles import profile_interval
 from jaxmsm.fitting.runtime import numerics
 from jaxmsm.model import Model
@@ -511,13 +512,13 @@ def maximum_of(fit: Fit, purpose: str) -> Maximum:
     return fit._maximum
 
 
-def fitted_point(fit: Fit, panel: Panel, design: Any) -> Point:
+def fitted_point(fit: Fit, panel: Panel, design: Any, devices: Any = None) -> Point:
     """Rebuild a fit's likelihood, and give it at the estimate, where its time steps are refined.
 
     Use it with 64-bit JAX enabled.
     """
     maximum = maximum_of(fit, "This")
-    likelihood = likelihood_of(panel, design, maximum.process)
+    likelihood = likelihood_of(panel, design, maximum.process, as_placement(devices))
     likelihood = halving.refine(likelihood.at(maximum.vector, matrices=False), maximum.vector)[0]
     point = Point.first(likelihood, maximum.constraints, maximum.vector)
     return replace(point, ridge=replace(point.ridge, strengths=maximum.strengths))

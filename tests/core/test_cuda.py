@@ -15,7 +15,7 @@ import pytest
 import jaxmsm
 from jaxmsm import core
 from jaxmsm.core import compiling
-from jaxmsm.nonparametric.objectives import proportional
+from jaxmsm.nonparametric.objectives import base, proportional
 from tests.core.test_devices import with_covariates
 from tests.reference import ILLNESS_DEATH
 
@@ -38,7 +38,7 @@ def check(function, *arguments):
     assert all(name.startswith(("cusparse", "cusolver")) for name in calls)
 
 
-def use_everything(monkeypatch):
+def use_everything(monkeypatch, request):
     table = with_covariates(1, 100)
     for model in ILLNESS_DEATH, DYING:
         jaxmsm.uniqueness(jaxmsm.fit(table, model, starts=1))
@@ -57,11 +57,17 @@ def use_everything(monkeypatch):
     for optimizer in None, optax.adam(0.01):
         fit = jaxmsm.fit_custom(table, DYING, gompertz, GOMPERTZ, optimizer=optimizer, **options)
     fit.intensities([1.0])
+    monkeypatch.setattr(base, "_FEW_SUBJECTS", 0)
+    jaxmsm.fit(table, ILLNESS_DEATH, starts=1, max_iter=1)
+    # On an accelerator the sums around the forward pass are kernels too.
+    request.getfixturevalue("accelerator")
+    jaxmsm.fit_parametric(table, DYING, "gompertz", covariates="x")
+    jaxmsm.influence(jaxmsm.fit_piecewise(table, DYING, frailty="id", max_iter=2))
 
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::jaxmsm.ConvergenceWarning", "ignore::jaxmsm.DataWarning")
-def test_every_kernel_lowers(monkeypatch):
+def test_every_kernel_lowers(monkeypatch, request):
     """A kernel enrols itself when it is made, so a new one fails here until it is used above."""
     for module in pkgutil.walk_packages(jaxmsm.__path__, "jaxmsm."):
         if not module.name.endswith("__main__"):
@@ -75,7 +81,7 @@ def test_every_kernel_lowers(monkeypatch):
         return kernel.run(arguments)
 
     with compiling.calling_through(lowering):
-        use_everything(monkeypatch)
+        use_everything(monkeypatch, request)
     # Those made inside a function only wrap others, or are gone with their fit.
     ours = (kernel for kernel in compiling.Kernel.all if kernel.__module__.startswith("jaxmsm."))
     named = {kernel for kernel in ours if "<locals>" not in kernel.__qualname__}

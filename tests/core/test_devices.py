@@ -5,7 +5,6 @@ import subprocess
 import sys
 from collections import Counter
 from contextlib import contextmanager
-from types import SimpleNamespace
 
 import jax
 import numpy as np
@@ -129,9 +128,9 @@ def test_a_cache_folder_that_cannot_be_written_changes_nothing(tmp_path):
     assert dict(jax.config.values) == before
 
 
-def test_intervals_go_in_chunks_on_a_cpu_and_all_at_once_on_the_device_in_use(monkeypatch):
+def test_intervals_go_in_chunks_on_a_cpu_and_all_at_once_on_the_device_in_use(request):
     assert aggregation._chunks(16384) == 16
-    monkeypatch.setattr(compiling, "default_device", lambda: SimpleNamespace(platform="gpu"))
+    request.getfixturevalue("accelerator")
     assert aggregation._chunks(16384) == 1
 
 

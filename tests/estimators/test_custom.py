@@ -8,6 +8,7 @@ import optax
 import pytest
 
 import jaxmsm
+from jaxmsm.core import compiling
 from jaxmsm.estimators.custom import refitter
 from jaxmsm.process.clock import clock_of
 from jaxmsm.process.pytrees import Tree, describe, rebuild
@@ -151,6 +152,21 @@ def test_other_faulty_arguments_get_clear_errors():
     ]:
         with pytest.raises(jaxmsm.ModelError, match=message):
             custom(gompertz, **options)
+
+
+@pytest.mark.parametrize("shortened", [False, True])
+def test_a_line_search_saves_the_next_pass_unless_its_step_is_changed(shortened):
+    def counted(kernel, arguments):
+        calls.append(kernel.__name__)
+        return kernel.run(arguments)
+
+    calls, optimizer = [], optax.chain(optax.lbfgs(), optax.scale(0.9 if shortened else 1.0))
+    with compiling.calling_through(counted):
+        fit = fit_of("custom", study(), optimizer=optimizer)
+    assert fit.converged
+    assert fit.log_likelihood == pytest.approx(fitted("gompertz").log_likelihood, abs=1e-4)
+    updates = [k for k, name in enumerate(calls) if name == "update"]
+    assert (np.diff(updates) == 1).mean() == pytest.approx(0.0 if shortened else 0.8, abs=0.2)
 
 
 def test_loading_needs_the_same_function_and_refits_need_the_penalty(tmp_path):

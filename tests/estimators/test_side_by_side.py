@@ -4,7 +4,6 @@ import threading
 from collections import Counter
 from concurrent.futures import CancelledError, ThreadPoolExecutor, wait
 from itertools import count
-from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -17,13 +16,6 @@ from jaxmsm.nonparametric.side_by_side import Lockstep, side_by_side
 from tests.reference import ILLNESS_DEATH
 
 halve = compiling.kernel(lambda x: x / 2)
-
-
-@pytest.fixture
-def accelerator(monkeypatch):
-    """The CPU passes for one."""
-    device = SimpleNamespace(platform="gpu")
-    monkeypatch.setattr(compiling, "default_device", lambda: device)
 
 
 @pytest.fixture(params=["threads", "batches"])

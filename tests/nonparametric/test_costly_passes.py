@@ -6,7 +6,6 @@ import pandas as pd
 import pytest
 
 import jaxmsm
-from jaxmsm.core import compiling
 from jaxmsm.core.discrete.hazards import to_matrices
 from jaxmsm.nonparametric.algorithms import coordinates
 from jaxmsm.nonparametric.algorithms.bounds import with_bounds
@@ -94,11 +93,11 @@ def test_steps_within_bounds_end_where_the_usual_ones_would_stay(exact, monkeypa
     np.testing.assert_allclose(*errors, rtol=1e-2, equal_nan=False)
 
 
-def test_an_accelerator_batches_the_same_steps(monkeypatch):
+def test_an_accelerator_batches_the_same_steps(monkeypatch, request):
     make_costly(monkeypatch)
     arguments = *with_a_covariate([3]), {"1->2": "x"}
     expected = jaxmsm.fit_cox(*arguments, starts=1).coefficients()
-    monkeypatch.setattr(compiling, "on_accelerator", lambda: True)
+    request.getfixturevalue("accelerator")
     found = jaxmsm.fit_cox(*arguments, starts=1).coefficients()
     np.testing.assert_allclose(found["std_error"], expected["std_error"], 1e-3, equal_nan=False)
 

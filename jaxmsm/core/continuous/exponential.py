@@ -18,9 +18,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
-from jaxmsm.core.operations import Stack, multiply
+from jaxmsm.core.operations import Stack, across_batch, multiply
 
 Vectors = Float[Array, "states batch"]
 
@@ -95,7 +95,7 @@ def any_step(
     fastest = jax.lax.stop_gradient(moves.sum(axis=1) + leaks).max()
     # Each branch is run again for its gradient, so that the one not taken keeps nothing.
     branches = jax.checkpoint(gently), jax.checkpoint(partial(_by_squaring, terms, limit))
-    which = anywhere(jnp.asarray(takes_time)).astype(int) + anywhere(fastest > limit)
+    which = across_batch(jnp.asarray(takes_time)).astype(int) + across_batch(fastest > limit)
     return jax.lax.switch(which, [lambda same, *_: same, *branches], vectors, moves, leaks)
 
 
@@ -120,19 +120,8 @@ def _by_squaring(
 
     def if_needed(matrices: Stack, number: Any) -> tuple[Stack, None]:
         branches = jax.checkpoint(one_round), lambda _, same: same
-        return jax.lax.cond(anywhere(number < rounds), *branches, number, matrices), None
+        return jax.lax.cond(across_batch(number < rounds), *branches, number, matrices), None
 
     first = series(identity, moves * scale, exits * scale, terms)
     matrices = jax.lax.scan(if_needed, first, np.arange(_ROUNDS))[0]
     return (vectors[..., None, :] * matrices[:size, :size]).sum(axis=-3)
-
-
-@jax.custom_batching.custom_vmap
-def anywhere(condition: Bool[Array, ""]) -> Bool[Array, ""]:
-    """Under ``vmap``, one answer for the whole batch. Otherwise JAX would run both branches."""
-    return condition
-
-
-@anywhere.def_vmap
-def _anywhere_in_batch(size: int, batched: Any, conditions: Array) -> tuple[Array, bool]:
-    return anywhere(conditions.any()), False

@@ -23,7 +23,7 @@ from jaxmsm.core.discrete.batches import Batch, Chains, StaticGraph
 from jaxmsm.core.discrete.graph import AnyArray
 from jaxmsm.core.discrete.hazards import jump_per_hazard, jump_per_hazard_slope
 from jaxmsm.core.discrete.runs import Runs, Windows, summed_by_bin
-from jaxmsm.core.operations import IN_BOUNDS, read, write
+from jaxmsm.core.operations import IN_BOUNDS, across_batch, read, write
 
 # One array for each state or transition. XLA vectorises these far better than one stacked array.
 Rows = list[Array]
@@ -296,14 +296,16 @@ def sweep(
     (n_batches, n_states, width), (n_moves, n_bins) = batch.chains.seen.shape, hazards.shape
     table, covered = _hazard_tables(hazards, batch)
     ratios = jnp.exp((who.design[:, :, None] * effects[..., None]).sum(axis=1))
-    closing, used = batch.used
+    # Further steps have no hazard, and further batches no weight, so batched fits can share loops.
+    closing, used = -across_batch(-batch.used[0]), across_batch(batch.used[1])
+    all_steps = across_batch(batch.steps)
     runs = None if batch.spans is None else Runs.of(batch.graph, batch.spans, hazards)
 
     def add_batch(turn: Array, totals: _Totals) -> _Totals:
         """Go forwards through the chains' earlier intervals, and then backwards through all."""
         number = jnp.where(turn < 0, closing - 1 - turn, turn)
         walk = _Walk.of(batch, number, table, ratios, n_bins)
-        steps, weight = read(batch.steps, number), read(who.weight, number)
+        steps, weight = read(all_steps, number), read(who.weight, number)
         return _forward_backward(walk, steps, weight, turn >= 0, totals, runs)
 
     empty = _Totals(

@@ -30,6 +30,8 @@ from jaxmsm.nonparametric.objectives.evaluation import (
 from jaxmsm.nonparametric.objectives.passes import Data, Details, Ends, Slots
 from jaxmsm.nonparametric.objectives.ties import TiedSlopes
 
+_FEW_SUBJECTS = 2000
+
 
 class Point:
     """An estimate, with what one pass over the data says about it. See `Evaluation`."""
@@ -285,13 +287,19 @@ class Objective(ABC):
         tie = padded(levels, cells.dated.size), padded(shares, cells.knot.size)
         return Estimate(matrices, Parameters(beta, *tie))
 
+    @property
+    def few_subjects(self) -> bool:
+        """Whether a first fit waits longer for compiling than for its passes."""
+        return bool(self.n <= _FEW_SUBJECTS * self.unit)
+
     def evaluate(self, matrices: Matrices, parameters: Parameters) -> Point:
         """Make one pass over the data."""
         return self.at(self.padded(matrices, parameters))
 
     def at(self, estimate: Estimate) -> Point:
         """The same for a padded estimate, such as a kernel proposes."""
-        verdict, *found = passes.evaluate(estimate, self.data, self.on_device)
+        evaluate = passes.evaluate_small if self.few_subjects else passes.evaluate
+        verdict, *found = evaluate(estimate, self.data, self.on_device)
         return Point(self, Verdict(*np.asarray(verdict).tolist()), *found)
 
     def jumping(self, matrices: Matrices) -> Bool[np.ndarray, " bins"]:

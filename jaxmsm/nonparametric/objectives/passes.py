@@ -177,6 +177,10 @@ def evaluate(estimate: Estimate, data: Data, setting: Setting) -> tuple[Array, E
     return jnp.array(judge(value, at, setting)), at, details
 
 
+# A small study waits mostly for compiling, and this takes half as long, for a tenth more a pass.
+evaluate_small = looping_kernel(evaluate.function)
+
+
 def _with_ties(
     estimate: Estimate, data: Data, setting: Setting
 ) -> tuple[Array, Evaluation, Details]:

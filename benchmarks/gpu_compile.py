@@ -1,0 +1,171 @@
+"""Compile one gradient for an H100, and count its launches, its waits for the host and its bytes.
+
+    pip install --no-deps jax-cuda13-plugin jax-cuda13-pjrt    # of JAX's own version
+    python benchmarks/gpu_compile.py                           # writes a table of performance.md
+
+It needs CUDA's ptxas, and no card. Nothing runs on a GPU, so it says nothing of one's speed. The
+kernels are those that a fit would call on an accelerator. Batched Cox passes are also timed, on
+the CPU.
+"""
+
+import re
+import timeit
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+from types import SimpleNamespace
+from typing import Any, NamedTuple
+from unittest.mock import patch
+
+import jax
+import numpy as np
+from jax.experimental import topologies
+from pages import fill, markdown
+
+import jaxmsm
+from jaxmsm.core import compiling
+from jaxmsm.fitting.runtime import numerics
+from jaxmsm.nonparametric.side_by_side import batched
+from jaxmsm.results.continuous import fitted_point
+from jaxmsm.results.subjects import data_of
+from jaxmsm.simulation import RandomVisits, Weibull
+
+DYING = jaxmsm.Model("1->2, 1->3, 2->3", exact=[3])
+# NVIDIA's figures for the H100 SXM, in the fields that XLA's compiler reads.
+H100 = {
+    "core_count": 132,
+    "fpus_per_core": 128,
+    "clock_rate_ghz": 1.98,
+    "device_memory_size": 79 << 30,
+    "memory_bandwidth": 3350 * 10**9,
+    "l2_cache_size": 50 << 20,
+    "threads_per_warp": 32,
+    "threads_per_block_limit": 1024,
+    "threads_per_core_limit": 2048,
+    "registers_per_block_limit": 1 << 16,
+    "registers_per_core_limit": 1 << 16,
+    "shared_memory_per_block": 48 << 10,
+    "shared_memory_per_block_optin": 227 << 10,
+    "shared_memory_per_core": 228 << 10,
+    "block_dim_limit_x": 2**31 - 1,
+    "block_dim_limit_y": 2**16 - 1,
+    "block_dim_limit_z": 2**16 - 1,
+    "cuda_compute_capability": "{major: 9}",
+}
+# Instructions that only name memory.
+FREE = {"parameter", "constant", "tuple", "get-tuple-element", "bitcast", "after-all"}
+Call = tuple[compiling.Kernel, tuple[Any, ...]]
+
+
+class Cost(NamedTuple):
+    """A loop of unknown length counts as one turn, and as one wait."""
+
+    launches: int
+    waits: int
+    bytes: float
+    memory: int
+
+
+def card() -> Any:
+    fields = " ".join(f"{name}: {value}" for name, value in H100.items())
+    versions = "dnn_version_info {major: 9} runtime_version {major: 13}"
+    config = f'platform_name: "CUDA" gpu_device_info {{{fields}}} {versions}'
+    found = topologies.get_topology_desc("", "cuda", target_config=config, topology="1x1x1")
+    return jax.sharding.SingleDeviceSharding(found.devices[0])
+
+
+def count(text: str) -> np.ndarray:
+    """Give the launches and the waits of a compiled module, with every turn of its fixed loops."""
+    bodies = dict(re.findall(r"(?ms)^(?:ENTRY )?%([\w.-]+) [^\n]*\{\n(.*?)^\}", text))
+
+    def within(name: str) -> np.ndarray:
+        total = np.zeros(2, int)
+        for line in bodies[name].splitlines():
+            operation = re.findall(r" ([a-z][a-z-]*)\(", line)[0]
+            inner = re.findall(r"(?:body|to_apply|_computations?)=\{?((?:%[\w.-]+(?:, )?)+)", line)
+            inner = [within(each) for each in re.findall(r"%([\w.-]+)", " ".join(inner))]
+            if operation == "while" and (turns := re.findall(r'trip_count":\{"n":"(\d+)', line)):
+                total += int(turns[0]) * inner[0]
+            elif operation in ("while", "conditional"):
+                total += np.max(inner, axis=0) + np.array([1, 1])
+            elif operation == "call":
+                total += inner[0]
+            elif operation not in FREE and not operation.endswith("-done"):
+                total[0] += 1
+        return total
+
+    return within(re.findall(r"ENTRY %([\w.-]+)", text)[0])
+
+
+def cost(calls: list[Call]) -> Cost:
+    target, counts, moved, memory = card(), np.zeros(2, int), 0.0, 0
+
+    def on_card(value: Any) -> Any:
+        return jax.ShapeDtypeStruct(np.shape(value), jax.dtypes.result_type(value), sharding=target)
+
+    for kernel, arguments in calls:
+        compiled = jax.jit(kernel.function).lower(*jax.tree.map(on_card, arguments)).compile()
+        counts += count(compiled.as_text())
+        moved += compiled.cost_analysis()["bytes accessed"]
+        memory = max(memory, compiled.memory_analysis().temp_size_in_bytes)
+    return Cost(*counts.tolist(), moved, memory)
+
+
+def calls_of(work: Callable[[], Any]) -> list[Call]:
+    calls: list[Call] = []
+
+    def kept(kernel: compiling.Kernel, arguments: tuple[Any, ...]) -> Any:
+        calls.append((kernel, arguments))
+        return kernel.run(arguments)
+
+    with compiling.calling_through(kept):
+        work()
+    return calls
+
+
+def study(n: int) -> Any:
+    rng = np.random.default_rng(1)
+    columns = {"x": rng.integers(0, 2, n), "z": rng.normal(size=n)}
+    options = {"visits": RandomVisits(6, 3, end=10), "effects": {"1->2": {"x": 0.5}}, "seed": rng}
+    hazards = [Weibull(1.5, 8), 0.07, Weibull(1.2, 5)]
+    return jaxmsm.simulate(DYING, hazards, n, covariates=columns, **options)
+
+
+def last_pass(work: Callable[[], Any]) -> Call:
+    return [call for call in calls_of(work) if call[0].__name__ == "evaluate"][-1]
+
+
+def seconds(call: Call) -> float:
+    arguments = jax.device_put(call[1])
+    return min(timeit.repeat(lambda: jax.block_until_ready(call[0](*arguments)), number=1))
+
+
+def main() -> None:
+    warnings.simplefilter("ignore", jaxmsm.ConvergenceWarning)
+    smooth = jaxmsm.fit_smooth(study(100_000), DYING, covariates="x + z")
+    mock, first = SimpleNamespace(platform="gpu", id=0, device_kind="gpu"), {"max_iter": 0}
+    with numerics(), patch.object(compiling, "default_device", lambda: mock):
+        point = fitted_point(smooth, *data_of(smooth, None))
+        gradient = calls_of(lambda: point.likelihood.at(point.vector, matrices=False))
+        plain = last_pass(lambda: jaxmsm.fit(study(10_000), DYING, max_iter=1))
+        cox = last_pass(lambda: jaxmsm.fit_cox(study(5000), DYING, "x + z", **first))
+        four = batched(cox[0]), (cox[1],) * 4
+        costs = {
+            "`fit_smooth`, 100,000 subjects, two covariates": cost(gradient),
+            "`fit`, 10,000 subjects": cost([plain]),
+            "`fit_cox`, 5,000 subjects": cost([cox]),
+            "Four of those, batched": cost([four]),
+        }
+        slower = seconds(four) / seconds(cox)
+    rows = [
+        [title, x.launches, x.waits, f"{x.bytes / 1e6:,.0f} MB", f"{x.memory / 1e6:,.0f} MB"]
+        for title, x in costs.items()
+    ]
+    header = ["One gradient", "Launches", "Waits for the host", "Read and written", "Workspace"]
+    text = f"{markdown(header, rows)}\n\nOn the CPU, the batch takes {slower:.1f} times as long as one pass."
+    print(text)
+    fill(Path(__file__).resolve().parent.parent / "docs" / "performance.md", {"gpu": text})
+
+
+if __name__ == "__main__":
+    main()
