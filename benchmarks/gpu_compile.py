@@ -8,6 +8,7 @@ kernels are those that a fit would call on an accelerator. Batched Cox passes ar
 the CPU.
 """
 
+import math
 import re
 import timeit
 import warnings
@@ -57,13 +58,11 @@ FREE = {"parameter", "constant", "tuple", "get-tuple-element", "bitcast", "after
 Call = tuple[compiling.Kernel, tuple[Any, ...]]
 
 
-class Cost(NamedTuple):
-    """A loop of unknown length counts as one turn, and as one wait."""
-
-    launches: int
-    waits: int
-    bytes: float
-    memory: int
+class Instruction(NamedTuple):
+    size: int
+    operation: str
+    operands: list[str]
+    rest: str
 
 
 def card() -> Any:
@@ -74,41 +73,67 @@ def card() -> Any:
     return jax.sharding.SingleDeviceSharding(found.devices[0])
 
 
+def parse(body: str) -> dict[str, Instruction]:
+    """Read a computation of XLA's compiled text. The last instruction is its result."""
+    found = {}
+    for name, shapes, operation, operands, rest in re.findall(
+        r"%([\w.-]+) = (.*?) ([a-z][a-z-]*)\(([^)\n]*)\)(.*)", body
+    ):
+        size = sum(
+            int(bits or 8) // 8 * math.prod(map(int, re.findall(r"\d+", lengths)))
+            for bits, lengths in re.findall(r"(?:pred|[a-z]+(\d+))\[([\d,]*)\]", shapes)
+        )
+        found[name] = Instruction(size, operation, re.findall(r"%([\w.-]+)", operands), rest)
+    return found
+
+
 def count(text: str) -> np.ndarray:
-    """Give the launches and the waits of a compiled module, with every turn of its fixed loops."""
-    bodies = dict(re.findall(r"(?ms)^(?:ENTRY )?%([\w.-]+) [^\n]*\{\n(.*?)^\}", text))
+    """Give a module's launches, waits and bytes written, with every turn of its fixed loops.
+
+    A loop of unknown length counts as one turn, and as one wait.
+    """
+    bodies = re.findall(r"(?ms)^(?:ENTRY )?%([\w.-]+) [^\n]*\{\n(.*?)^\}", text)
+    bodies = {name: parse(body) for name, body in bodies}
+
+    def called(each: Instruction) -> list[str]:
+        listed = re.findall(r"(?:body|calls|to_apply|_computations?)=(\{[^}]*|\S+)", each.rest)
+        return re.findall(r"%([\w.-]+)", " ".join(listed))
+
+    def written(each: Instruction, body: dict[str, Instruction]) -> int:
+        if each.operation == "fusion":
+            inner = bodies[called(each)[0]]
+            return written([*inner.values()][-1], inner)
+        if each.operation in ("tuple", "bitcast"):
+            return sum(written(body[name], body) for name in each.operands)
+        # These two write into an array that is already there.
+        update = {"dynamic-update-slice": 1, "scatter": -1}.get(each.operation)
+        return each.size if update is None else body[each.operands[update]].size
 
     def within(name: str) -> np.ndarray:
-        total = np.zeros(2, int)
-        for line in bodies[name].splitlines():
-            operation = re.findall(r" ([a-z][a-z-]*)\(", line)[0]
-            inner = re.findall(r"(?:body|to_apply|_computations?)=\{?((?:%[\w.-]+(?:, )?)+)", line)
-            inner = [within(each) for each in re.findall(r"%([\w.-]+)", " ".join(inner))]
-            if operation == "while" and (turns := re.findall(r'trip_count":\{"n":"(\d+)', line)):
-                total += int(turns[0]) * inner[0]
-            elif operation in ("while", "conditional"):
-                total += np.max(inner, axis=0) + np.array([1, 1])
-            elif operation == "call":
-                total += inner[0]
-            elif operation not in FREE and not operation.endswith("-done"):
-                total[0] += 1
+        total = np.zeros(3, int)
+        for each in bodies[name].values():
+            turns = re.findall(r'trip_count":\{"n":"(\d+)', each.rest)
+            if turns or each.operation == "call":
+                total += int(turns[0] if turns else 1) * within(called(each)[0])
+            elif each.operation in ("while", "conditional"):
+                total += np.max([*map(within, called(each))], axis=0) + np.array([1, 1, 0])
+            elif each.operation not in FREE and not each.operation.endswith("-done"):
+                total += [1, 0, written(each, bodies[name])]
         return total
 
     return within(re.findall(r"ENTRY %([\w.-]+)", text)[0])
 
 
-def cost(calls: list[Call]) -> Cost:
-    target, counts, moved, memory = card(), np.zeros(2, int), 0.0, 0
+def cost(calls: list[Call]) -> list[str]:
+    target, total = card(), np.zeros(3, int)
 
     def on_card(value: Any) -> Any:
         return jax.ShapeDtypeStruct(np.shape(value), jax.dtypes.result_type(value), sharding=target)
 
     for kernel, arguments in calls:
-        compiled = jax.jit(kernel.function).lower(*jax.tree.map(on_card, arguments)).compile()
-        counts += count(compiled.as_text())
-        moved += compiled.cost_analysis()["bytes accessed"]
-        memory = max(memory, compiled.memory_analysis().temp_size_in_bytes)
-    return Cost(*counts.tolist(), moved, memory)
+        lowered = jax.jit(kernel.function).lower(*jax.tree.map(on_card, arguments))
+        total += count(lowered.compile().as_text())
+    return [f"{total[0]:,}", f"{total[1]:,}", f"{total[2] / 1e6:,.0f} MB"]
 
 
 def calls_of(work: Callable[[], Any]) -> list[Call]:
@@ -141,6 +166,7 @@ def seconds(call: Call) -> float:
 
 
 def main() -> None:
+    jax.config.update("jax_platforms", "cpu")  # Or the plugin would look for a card.
     warnings.simplefilter("ignore", jaxmsm.ConvergenceWarning)
     smooth = jaxmsm.fit_smooth(study(100_000), DYING, covariates="x + z")
     mock, first = SimpleNamespace(platform="gpu", id=0, device_kind="gpu"), {"max_iter": 0}
@@ -157,12 +183,9 @@ def main() -> None:
             "Four of those, batched": cost([four]),
         }
         slower = seconds(four) / seconds(cox)
-    rows = [
-        [title, x.launches, x.waits, f"{x.bytes / 1e6:,.0f} MB", f"{x.memory / 1e6:,.0f} MB"]
-        for title, x in costs.items()
-    ]
-    header = ["One gradient", "Launches", "Waits for the host", "Read and written", "Workspace"]
-    text = f"{markdown(header, rows)}\n\nOn the CPU, the batch takes {slower:.1f} times as long as one pass."
+    header = ["One gradient", "Launches", "Waits for the host", "Written"]
+    text = markdown(header, ([title, *counts] for title, counts in costs.items()))
+    text += f"\n\nOn the CPU, the batch of four takes {slower:.1f} times as long as one pass."
     print(text)
     fill(Path(__file__).resolve().parent.parent / "docs" / "performance.md", {"gpu": text})
 

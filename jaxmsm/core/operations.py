@@ -21,6 +21,11 @@ def multiply(a: Stack, b: Stack) -> Stack:
     return jnp.sum(a[:, :, None] * b[None], axis=1)
 
 
+def times(vectors: Float[Array, "states batch"], matrices: Stack) -> Float[Array, "states batch"]:
+    """Likewise multiply row vectors by matrices."""
+    return jnp.sum(vectors[:, None] * matrices, axis=0)
+
+
 @custom_batching.custom_vmap
 def across_batch(value: Array) -> Array:
     """Give the value itself, or under ``vmap`` the largest in the batch.

@@ -182,7 +182,7 @@ def test_batched_cox_passes_share_their_loops_and_give_their_own_results(monkeyp
 
     kernel = passes[-1][0]
     with jax.enable_x64(True):
-        batched = side_by_side._batched(kernel)
+        batched = side_by_side.batched(kernel)
         for found, arguments in zip(batched(*calls), calls, strict=True):
             expected = kernel(*arguments)
             np.testing.assert_allclose(found[0], expected[0], rtol=1e-10)

@@ -26,6 +26,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxmsm.core.continuous import exponential
 from jaxmsm.core.continuous.magnus import halves
+from jaxmsm.core.operations import times
 
 # The series is right to ten digits for a step with this hazard of leaving a state, in which a
 # subject needs no more than this many moves. Phases are fast, so theirs is longer. Its terms are
@@ -219,11 +220,14 @@ def forward(
 
         return jax.lax.scan(exponentiate, vectors, (unseen, losses))[0]
 
+    def record(arrived: Array, entering: Array, stays: Array, records: Array) -> Array:
+        return (arrived * stays + arriving @ (leaving.T @ arrived * entering)) * records
+
     def step(vectors: Array, row: tuple[Array, ...]) -> tuple[Array, tuple[Array, ...]]:
-        begins, given, first, entering, stays, records, *motion = row
+        begins, given, first, *own = row
         vectors = jnp.where(begins, first, vectors)
-        arrived = (vectors[:, None] * motion[0]).sum(axis=0) if wide else carry(vectors, *motion)
-        reached = (arrived * stays + arriving @ (leaving.T @ arrived * entering)) * records
+        arrived = vectors if wide else carry(vectors, *own[3:])
+        reached = times(vectors, *own) if wide else record(arrived, *own[:3])
         # With the scales held fixed, the whole derivative is in the sum of a chain's last vector.
         total = reached.sum(axis=0)
         scale = jnp.where(given, total, jax.lax.stop_gradient(total))
@@ -235,13 +239,16 @@ def forward(
 
     if wide:
         identity = jnp.eye(len(leaving))[:, :, None] + jnp.zeros(depth * lanes)
-        motion = [by_row(carry(identity, hazards * made, losses))]
+        matrices = carry(identity, hazards * made, losses)
+        each = [by_row(record(matrices, entering, stays, records))]
     else:
-        motion = [by_row(hazards * made), by_row(losses), by_row(during).any(axis=(1, 2))]
-    by_step = block.given, first, entering, stays, records
-    rows: Any = (block.first, *map(by_row, by_step), *motion)
-    scales, *vectors = jax.lax.scan(step, jnp.zeros((len(leaving), lanes)), rows)[1]
+        each = [*map(by_row, (entering, stays, records, hazards * made, losses))]
+        each.append(by_row(during).any(axis=(1, 2)))
+    rows: Any = (block.first, by_row(block.given), by_row(first), *each)
+    nothing = jnp.zeros((len(leaving), lanes))
+    scales, *vectors = jax.lax.scan(step, nothing, rows, unroll=4 if wide else 1)[1]
     started, arrived, filtered = (jnp.moveaxis(x, 0, 1).reshape(len(leaving), -1) for x in vectors)
+    arrived = times(started, matrices) if wide else arrived
     scales = scales.ravel()
     ending = jnp.log(jnp.where(block.last & (scales > 0), filtered.sum(axis=0), 1.0))
     own = jnp.where(block.given, 0.0, jnp.log(scales) + of_records + of_events)
