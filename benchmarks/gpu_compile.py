@@ -22,6 +22,7 @@ import jax
 import numpy as np
 from jax.experimental import topologies
 from pages import fill, markdown
+from speed_cases import DYING, dying_study
 
 import jaxmsm
 from jaxmsm.core import compiling
@@ -29,9 +30,7 @@ from jaxmsm.fitting.runtime import numerics
 from jaxmsm.nonparametric.side_by_side import batched
 from jaxmsm.results.continuous import fitted_point
 from jaxmsm.results.subjects import data_of
-from jaxmsm.simulation import RandomVisits, Weibull
 
-DYING = jaxmsm.Model("1->2, 1->3, 2->3", exact=[3])
 # NVIDIA's figures for the H100 SXM, in the fields that XLA's compiler reads.
 H100 = {
     "core_count": 132,
@@ -148,14 +147,6 @@ def calls_of(work: Callable[[], Any]) -> list[Call]:
     return calls
 
 
-def study(n: int) -> Any:
-    rng = np.random.default_rng(1)
-    columns = {"x": rng.integers(0, 2, n), "z": rng.normal(size=n)}
-    options = {"visits": RandomVisits(6, 3, end=10), "effects": {"1->2": {"x": 0.5}}, "seed": rng}
-    hazards = [Weibull(1.5, 8), 0.07, Weibull(1.2, 5)]
-    return jaxmsm.simulate(DYING, hazards, n, covariates=columns, **options)
-
-
 def last_pass(work: Callable[[], Any]) -> Call:
     return [call for call in calls_of(work) if call[0].__name__ == "evaluate"][-1]
 
@@ -168,13 +159,13 @@ def seconds(call: Call) -> float:
 def main() -> None:
     jax.config.update("jax_platforms", "cpu")  # Or the plugin would look for a card.
     warnings.simplefilter("ignore", jaxmsm.ConvergenceWarning)
-    smooth = jaxmsm.fit_smooth(study(100_000), DYING, covariates="x + z")
+    smooth = jaxmsm.fit_smooth(dying_study(100_000), DYING, covariates="x + z")
     mock, first = SimpleNamespace(platform="gpu", id=0, device_kind="gpu"), {"max_iter": 0}
     with numerics(), patch.object(compiling, "default_device", lambda: mock):
         point = fitted_point(smooth, *data_of(smooth, None))
         gradient = calls_of(lambda: point.likelihood.at(point.vector, matrices=False))
-        plain = last_pass(lambda: jaxmsm.fit(study(10_000), DYING, max_iter=1))
-        cox = last_pass(lambda: jaxmsm.fit_cox(study(5000), DYING, "x + z", **first))
+        plain = last_pass(lambda: jaxmsm.fit(dying_study(10_000), DYING, max_iter=1))
+        cox = last_pass(lambda: jaxmsm.fit_cox(dying_study(5000), DYING, "x + z", **first))
         four = batched(cox[0]), (cox[1],) * 4
         costs = {
             "`fit_smooth`, 100,000 subjects, two covariates": cost(gradient),

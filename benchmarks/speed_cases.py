@@ -15,9 +15,10 @@ import pandas as pd
 from cox_inference import illness_death
 
 import jaxmsm
-from jaxmsm.simulation import RandomVisits, scenario, truth
+from jaxmsm.simulation import RandomVisits, Weibull, scenario, truth
 
 ONE_EVENT = "at_risk->event"
+DYING = jaxmsm.Model("1->2, 1->3, 2->3", exact=[3])
 
 
 def say(**figures: Any) -> None:
@@ -57,6 +58,15 @@ def one_event_table(n: int) -> pd.DataFrame:
         left=np.where(visits < event, visits, 0).max(axis=1),
         right=np.where(visits >= event, visits, np.inf).min(axis=1),
     )
+
+
+def dying_study(n: int) -> pd.DataFrame:
+    """An illness-death study with dated deaths, a binary covariate x and a normal one z."""
+    rng = np.random.default_rng(1)
+    columns = {"x": rng.integers(0, 2, n), "z": rng.normal(size=n)}
+    options = {"visits": RandomVisits(6, 3, end=10), "effects": {"1->2": {"x": 0.5}}, "seed": rng}
+    hazards = [Weibull(1.5, 8), 0.07, Weibull(1.2, 5)]
+    return jaxmsm.simulate(DYING, hazards, n, covariates=columns, **options)
 
 
 def write_one_event(n: str, path: str) -> None:

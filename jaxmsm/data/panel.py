@@ -10,6 +10,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from jaxmsm.arrays import Bools, Floats, Ints
+from jaxmsm.caching import cached_property
 from jaxmsm.errors import DataError
 from jaxmsm.model import Model
 from jaxmsm.model.paths import moves
@@ -89,29 +90,29 @@ class Panel:
     marks: Mapping[str, NDArray[Any]] = field(default_factory=dict)
     open_ended: bool = False
 
-    @property
+    @cached_property
     def first(self) -> Bools:
         """Mark each subject's first visit."""
         return np.diff(self.subject, prepend=-1) != 0
 
-    @property
+    @cached_property
     def last(self) -> Bools:
         """Mark each subject's last visit."""
         return np.diff(self.subject, append=-1) != 0
 
-    @property
+    @cached_property
     def span(self) -> tuple[float, float]:
         """The earliest and the last time, but for any stray ones."""
         first, last = self.usual_range
         usual = self.time[(self.time >= first) & (self.time <= last)]
         return float(usual.min()), float(usual.max())
 
-    @property
+    @cached_property
     def hidden(self) -> bool:
         """Whether the likelihood has chances of records or of first states."""
         return self.estimates_first or bool(self.fallible.any())
 
-    @property
+    @cached_property
     def shown(self) -> Bools:
         """The states that a visit would mean if it were right, [visits, states]."""
         if not self.fallible.any():

@@ -10,7 +10,7 @@ chain that would need too many is *stiff*, and goes in a block for the kernel th
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from itertools import pairwise
 from typing import Any, NamedTuple, Self
 
@@ -71,6 +71,7 @@ class Laid:
     places: tuple[np.ndarray, ...]
     stiff: bool
     place: Placement
+    _weights: list[tuple[Any, Any]] = field(default_factory=lambda: [(None, None)])
 
     @classmethod
     def of(cls, sheets: list[Sheet], stiff: bool, place: Placement) -> Self:
@@ -104,6 +105,12 @@ class Laid:
     def own(self, of_chains: np.ndarray) -> np.ndarray:
         """Give the values of this block's chains, and 0 for its padding."""
         return np.where(self.chains >= 0, of_chains[self.chains], 0.0)
+
+    def weights(self, of_chains: np.ndarray) -> Any:
+        """Likewise for the chains' weights, which stay where the work is done for the next pass."""
+        if (kept := self._weights[0])[0] is not of_chains:
+            kept = self._weights[0] = of_chains, self.place.put(self.own(of_chains))
+        return kept[1]
 
 
 def stacked(trees: list[Any]) -> Any:
@@ -242,25 +249,19 @@ class Layout:
         if not empty:
             filled = places[piece] + position * shape[1]
             real[filled], at[filled] = True, np.arange(len(piece))
-        times, spans, piece, position = (
-            times.take(at, 1),
-            spans.take(at, 1),
-            piece[at],
-            position[at],
-        )
+        times, spans = times.take(at, 1), spans.take(at, 1)
+        piece, position = piece[at], position[at]
 
         def by_step(of_pieces: np.ndarray) -> np.ndarray:
-            return np.ascontiguousarray(of_pieces.take(own, 0).take(piece, 0).T)
+            return np.ascontiguousarray(of_pieces[own].take(piece, 0).T)
 
         chain = pieces.chain[own]
         heads, tails = (np.diff(chain, **{end: -1}) != 0 for end in ("prepend", "append"))
         ends = real & (position == counts[piece] - 1)
         first, last = ~real | (heads[piece] & (position == 0)), ends & tails[piece]
         visit, role, during = by_step(pieces.visit), by_step(pieces.role), by_step(pieces.during)
-        opens, record = (
-            real & first & panel.first[visit],
-            np.where(ends, by_step(pieces.record), -1),
-        )
+        opens = real & first & panel.first[visit]
+        record = np.where(ends, by_step(pieces.record), -1)
         columns = study.design.at(times, visit)
         columns = np.broadcast_to(columns, (len(columns), *times.shape))
         steps = Steps(panel, study.design, times, columns, visit, record, opens)
@@ -270,7 +271,7 @@ class Layout:
         block = Block(
             spans * real, first.reshape(shape), last, given, ahead, during & real, entered
         )
-        opening = np.ascontiguousarray(panel.states.take(visit, 0).T)
+        opening = np.ascontiguousarray(panel.states[visit].T)
         # A subject who is first seen at a dated end has no place in the vector, and no chance.
         opening |= ~real | ~opening[np.array(space.reported)[space.carried]].any(axis=0)
         allowed = np.where(ends, by_step(pieces.after), during) | ~real

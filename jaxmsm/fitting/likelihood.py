@@ -93,7 +93,7 @@ class Likelihood:
         place, many = self.layout.place, dict(self.process.many_records)
 
         def sums(laid: Laid, found: Pass) -> list[np.ndarray]:
-            own = laid.terms, place.put(laid.own(self.chain_weights)), found
+            own = laid.terms, laid.weights(self.chain_weights), found
             of_chains, *others = laid.compute(passes.totals, vector, *own)
             if matrices:
                 others += laid.compute(passes.products, (vector, Which(many)), *own)
@@ -208,7 +208,7 @@ class Likelihood:
             probed = self.on(replace(self.layout, chosen=~stays), keeps=False)
 
         def jobs(laid: Laid) -> list[Callable[[], hessian.Rows]]:
-            weights = place.put(laid.own(self.chain_weights))
+            weights = laid.weights(self.chain_weights)
             return hessian.row_jobs(laid, weights, vector, scale, self.process.nonlinear)
 
         every = chain.from_iterable(place.map(jobs, probed.blocks()))

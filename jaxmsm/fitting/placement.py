@@ -71,7 +71,7 @@ class OnDevice:
 
     def fetch(self, tree: Any) -> Any:
         """Bring a block's results to the host."""
-        return jax.device_get(tree)
+        return jax.device_get(tree) if self.accelerated else jax.tree.map(np.asarray, tree)
 
     def total(self, tree: Any) -> Any:
         """Likewise for results that are sums over a block."""
