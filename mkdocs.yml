@@ -12,34 +12,40 @@ theme:
 
 nav:
   - index.md
-  - tutorial.md
-  - data.md
-  - layouts.md
-  - estimators.md
-  - smooth.md
-  - misclassification.md
-  - outcomes.md
-  - assumptions.md
-  - results.md
-  - covariates.md
-  - parameters.md
-  - life-expectancy.md
-  - costs.md
-  - forecasts.md
-  - surveys.md
-  - checking.md
-  - custom.md
-  - bayesian.md
-  - saving.md
-  - method.md
-  - performance.md
-  - validation.md
-  - simulation-study.md
-  - comparison.md
-  - api.md
-  - command.md
-  - glossary.md
-  - architecture.md
+  - Guide:
+      - tutorial.md
+      - estimators.md
+      - covariates.md
+      - checking.md
+      - assumptions.md
+      - misclassification.md
+      - outcomes.md
+      - surveys.md
+      - life-expectancy.md
+      - costs.md
+      - forecasts.md
+      - bayesian.md
+      - custom.md
+      - devices.md
+  - Reference:
+      - data.md
+      - layouts.md
+      - smooth.md
+      - nonparametric.md
+      - parameters.md
+      - results.md
+      - saving.md
+      - command.md
+      - api.md
+      - comparison.md
+      - method.md
+      - glossary.md
+      - architecture.md
+  - Validation and benchmarks:
+      - validation.md
+      - accuracy.md
+      - simulation-study.md
+      - performance.md
 
 markdown_extensions:
   - pymdownx.superfences

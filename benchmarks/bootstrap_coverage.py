@@ -147,7 +147,7 @@ def main() -> None:
     table.insert(0, "scenario", table.pop("scenario"))
     table.to_csv(HERE / "results" / "bootstrap_coverage.csv", index=False, float_format="%.4f")
     text = describe(table, args.subjects, args.replicates)
-    fill(HERE.parent / "docs" / "results.md", {"coverage": text})
+    fill(HERE.parent / "docs" / "accuracy.md", {"coverage": text})
     print(text)
 
 

@@ -1,6 +1,6 @@
 """Try the checks of a fit where its model is true: the bands of `prevalence`, and `pearson_test`.
 
-python benchmarks/checks_study.py    # run, or resume, and write its table of docs/checking.md
+python benchmarks/checks_study.py    # run, or resume, and write its table of docs/accuracy.md
 """
 
 import argparse
@@ -47,7 +47,7 @@ def main() -> None:
         ],
     ]
     print(table := markdown(["", "Studies", "Share"], rows))
-    fill(Path(__file__).resolve().parents[1] / "docs" / "checking.md", {"checks": table})
+    fill(Path(__file__).resolve().parents[1] / "docs" / "accuracy.md", {"checks": table})
 
 
 if __name__ == "__main__":

@@ -1,6 +1,6 @@
 """Fit ordinary studies with the defaults, and count those that converge and how soon.
 
-python benchmarks/convergence_study.py    # run, or resume, and write a table of docs/validation.md
+python benchmarks/convergence_study.py    # run, or resume, and write a table of docs/accuracy.md
 """
 
 import argparse
@@ -139,7 +139,7 @@ def main() -> None:
     header = ["", "Fits", f"Converged within {MOST_UPDATES} updates", "Updates: median, most"]
     table = markdown([*header, "Unconverged fits that name a transition"], lines)
     print(table)
-    fill(HERE.parent / "docs" / "validation.md", {"convergence": table})
+    fill(HERE.parent / "docs" / "accuracy.md", {"convergence": table})
 
 
 if __name__ == "__main__":

@@ -131,7 +131,7 @@ def main() -> None:
     args = parser.parse_args()
     for part in args.parts:
         print(text := parts[part](args.jobs), flush=True)
-        fill(HERE.parent / "docs" / "covariates.md", {f"cox_{part}": text})
+        fill(HERE.parent / "docs" / "accuracy.md", {f"cox_{part}": text})
 
 
 if __name__ == "__main__":

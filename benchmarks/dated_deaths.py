@@ -119,7 +119,7 @@ def main() -> None:
         "certified, and all are counted."
     )
     print(text)
-    fill(HERE.parent / "docs" / "validation.md", {"dated_deaths": text})
+    fill(HERE.parent / "docs" / "accuracy.md", {"dated_deaths": text})
 
 
 if __name__ == "__main__":

@@ -1,6 +1,6 @@
 """Try the answers that reach beyond the data: life past the follow-up, and rates between visits.
 
-python benchmarks/extrapolation_study.py    # run, or resume, and write tables of docs/validation.md
+python benchmarks/extrapolation_study.py    # run, or resume, and write tables of docs/accuracy.md
 """
 
 import argparse
@@ -116,7 +116,7 @@ def main() -> None:
         "fast": fast_table(run_each("extrapolation_fast", of_fast, fast, jobs)),
     }
     print(*tables.values(), sep="\n\n")
-    fill(HERE.parent / "docs" / "validation.md", tables)
+    fill(HERE.parent / "docs" / "accuracy.md", tables)
 
 
 if __name__ == "__main__":

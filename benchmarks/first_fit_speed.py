@@ -1,12 +1,13 @@
-"""Time an analyst's first fits in continuous time, against msm and against version 0.2.0.
+"""Time an analyst's first fits, and the same three fits of cav in msm.
 
     python benchmarks/first_fit_speed.py     # run, or resume, and write a table of performance.md
-    python benchmarks/first_fit_speed.py --large     # then time 200 categories, and 25 states
+    python benchmarks/first_fit_speed.py --against COMMIT    # also print the ratios to a commit
 
-It needs a git clone, R's msm, and cav in the folder that JAXMSM_DATA names. Each case is a fresh
-process with no disk cache. Its time leaves out the loading of R's package, or of ours.
+It needs R's msm, and cav in the folder that JAXMSM_DATA names. Each case is a fresh process with no
+disk cache. Its time leaves out the loading of R's package, or of ours.
 """
 
+import argparse
 import os
 import subprocess
 import sys
@@ -18,13 +19,13 @@ import pandas as pd
 from pages import fill, markdown
 from resuming import WORK, run_each
 from speed import HERE
+from speed_cases import dying_study
 from speed_page import duration
 
 import jaxmsm
 from jaxmsm.simulation import RandomVisits, Weibull
 
-RELEASE, FOLDER = "2bf420d", WORK / "first_fit"
-TREES = {"0.2.0": FOLDER / RELEASE, "now": HERE.parent}
+FOLDER = WORK / "first_fit"
 CAV, DYING = "1->2, 2->1, 2->3, 3->2, 1->4, 2->4, 3->4", "1->2, 1->3, 2->3"
 
 
@@ -46,31 +47,40 @@ CASES = {
         'fit_piecewise:{"cuts": [5]}',
     ],
     "dying": [DYING, "[3]", formula("fit_smooth", "x"), formula("fit_smooth", "x + z")],
+    "nonparametric": [DYING, "[3]", "fit", formula("fit_cox", "x + z")],
+    "large": [DYING, "[3]", *[formula("fit_smooth", "x + z")] * 2],
     "states8": [ladder(8), "[]", "fit_smooth"],
     "states10": [ladder(10), "[]", "fit_smooth"],
     "states25": [ladder(25), "[]", "fit_smooth"],
     "levels": [DYING, "[3]", formula("fit_smooth", "centre")],
 }
-# Each row's case, the fits that it sums, and what it is compared with.
-COMPARED = {
-    "cav three times: plain, with `sex`, and with a cut at 5": ("cav", [0, 1, 2], "msm"),
-    "First `fit_smooth`: 1,000 subjects, dated deaths, one covariate": ("dying", [0], "0.2.0"),
-    "The next, with another formula": ("dying", [1], "0.2.0"),
-    "First `fit_smooth`: 8 states with loops, 300 subjects": ("states8", [0], "0.2.0"),
-    "The same with 10 states": ("states10", [0], "0.2.0"),
+# Each row's case, and the fits that it sums.
+ROWS = {
+    "cav three times: plain, with `sex`, and with a cut at 5": ("cav", [0, 1, 2]),
+    "`fit_smooth`: 1,000 subjects, dated deaths, one covariate": ("dying", [0]),
+    "The next, with another formula": ("dying", [1]),
+    "`fit`, and then `fit_cox` with two covariates: 400 subjects": ("nonparametric", [0, 1]),
+    "`fit_smooth`: 20,000 subjects, two covariates": ("large", [0]),
+    "The same again": ("large", [1]),
+    "`fit_smooth`: 8 states with loops, 300 subjects": ("states8", [0]),
+    "The same with 10 states": ("states10", [0]),
+    "25 states, and 750 subjects": ("states25", [0]),
+    "`fit_smooth`: 10,000 subjects, a factor of 200 levels": ("levels", [0]),
 }
-LARGE = "levels", "states25"
+NOT_COMPARED = "cav", "states25", "levels"
+
+
+def check_out(commit: str) -> None:
+    archive = FOLDER / "earlier.tar"
+    subprocess.run(["git", "archive", "-o", archive, commit, "jaxmsm"], cwd=HERE.parent, check=True)
+    with tarfile.open(archive) as files:
+        files.extractall(FOLDER / commit, filter="data")
 
 
 def prepare() -> None:
-    """Write the earlier code, and the data that all programs read."""
+    """Write the data that all programs read."""
     FOLDER.mkdir(parents=True, exist_ok=True)
-    archive, rng = FOLDER / "earlier.tar", np.random.default_rng(1)
-    subprocess.run(
-        ["git", "archive", "-o", archive, RELEASE, "jaxmsm"], cwd=HERE.parent, check=True
-    )
-    with tarfile.open(archive) as files:
-        files.extractall(TREES["0.2.0"], filter="data")
+    rng = np.random.default_rng(1)
     cav = pd.read_csv(Path(os.environ["JAXMSM_DATA"]) / "cav.csv")
     tables = {"cav": cav.assign(id=cav["PTNUM"], time=cav["years"])}
     options = {"visits": RandomVisits(6, 3, end=10), "seed": rng}
@@ -90,6 +100,7 @@ def prepare() -> None:
         tables[f"states{states}"] = jaxmsm.simulate(
             ladder(states), list(rates), n, initial=initial, **options
         )
+    tables |= {"nonparametric": dying_study(400), "large": dying_study(20_000)}
     tables["states10"] = pd.read_csv(HERE.parent / "tests/fixtures/awkward/ten_states.csv")
     for name, table in tables.items():
         table.to_csv(FOLDER / f"{name}.csv", index=False)
@@ -101,28 +112,33 @@ def measure(case: str, program: str) -> dict[str, float]:
         command = ["Rscript", HERE / "peers.R", "msm_three", data, CAV]
     else:
         command = [sys.executable, HERE / "first_fit_cases.py", data, *CASES[case]]
-        environment["PYTHONPATH"] = str(TREES[program])
+        environment["PYTHONPATH"] = str(HERE.parent if program == "now" else FOLDER / program)
     printed = subprocess.check_output(command, env=environment, text=True)
     print(case, program, *printed.split(), flush=True)
     return {name: float(value) for name, value in map(str.split, printed.splitlines())}
 
 
 def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--against", metavar="COMMIT")
+    earlier = parser.parse_args().against
     prepare()
-    runs = [(case, program) for case, _, other in COMPARED.values() for program in (other, "now")]
-    runs = list(dict.fromkeys(runs))
-    found = run_each("first_fit", measure, [{"case": c, "program": p} for c, p in runs], jobs=1)
-    found, compared = found.set_index(["case", "program"]), []
-    for title, (case, fits, other) in COMPARED.items():
-        ours, theirs = (
-            found.loc[(case, x), [f"fit{k}" for k in fits]].sum() for x in ("now", other)
-        )
-        compared.append([title, duration(ours), other, duration(theirs), f"{theirs / ours:.1f}"])
-    table = markdown(["", "jaxmsm", "Against", "Its time", "Times faster"], compared)
-    print(table)
+    others = {"cav": "msm"}
+    if earlier:
+        check_out(earlier)
+        others |= {case: earlier for case in CASES if case not in NOT_COMPARED}
+    runs = [{"case": x, "program": y} for x in CASES for y in (others.get(x), "now") if y]
+    found = run_each("first_fit", measure, runs, jobs=1).set_index(["case", "program"])
+    rows = []
+    for title, (case, fits) in ROWS.items():
+        seconds = found.loc[case, [f"fit{k}" for k in fits]].sum(axis=1)
+        if case in others:
+            print(f"{title}: {seconds[others[case]] / seconds['now']:.2f} times {others[case]}")
+        in_msm = duration(seconds["msm"]) if "msm" in seconds else ""
+        memory = f"{found.loc[(case, 'now'), 'megabytes']:,.0f} MB"
+        rows.append([title, duration(seconds["now"]), memory, in_msm])
+    table = markdown(["", "jaxmsm", "Peak memory", "msm, at its defaults"], rows)
     fill(HERE.parent / "docs" / "performance.md", {"first_fits": table})
-    for case in LARGE if "--large" in sys.argv else ():
-        measure(case, "now")
 
 
 if __name__ == "__main__":

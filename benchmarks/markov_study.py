@@ -1,6 +1,6 @@
 """Measure the size and the power of `markov_test` on simulated illness-death studies.
 
-python benchmarks/markov_study.py    # run, or resume, and write its table of docs/checking.md
+python benchmarks/markov_study.py    # run, or resume, and write its table of docs/accuracy.md
 """
 
 import argparse
@@ -81,7 +81,7 @@ def main() -> None:
     ]
     text = markdown(["", "Data sets", "Deaths seen at visits", "Deaths dated"], lines)
     print(text := f"{text}\n\nOf the {len(rows):,} tests, {rows['p'].isna().sum()} had no p-value.")
-    fill(HERE.parent / "docs" / "checking.md", {"markov": text})
+    fill(HERE.parent / "docs" / "accuracy.md", {"markov": text})
 
 
 if __name__ == "__main__":

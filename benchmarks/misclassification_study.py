@@ -80,7 +80,7 @@ def main() -> None:
     designs = product(range(DATA_SETS), ("known", "estimate"), SIZES)
     cases = [{"n": n, "first_state": first, "replicate": k} for k, first, n in designs]
     print(text := table(run_each("misclassification", one_study, cases, parser.parse_args().jobs)))
-    fill(HERE.parent / "docs" / "misclassification.md", {"study": text})
+    fill(HERE.parent / "docs" / "accuracy.md", {"study": text})
 
 
 if __name__ == "__main__":

@@ -1,6 +1,6 @@
 """Try each part of the model against a known truth: its bias, its coverage and its test's size.
 
-python benchmarks/parts_study.py    # run, or resume, and write its tables of docs/validation.md
+python benchmarks/parts_study.py    # run, or resume, and write its tables of docs/accuracy.md
 """
 
 import argparse
@@ -75,7 +75,7 @@ def main() -> None:
     cases = [{"name": name, "replicate": k} for name in DESIGNS for k in range(DATA_SETS)]
     filled = tables(run_each("parts", measure, cases, parser.parse_args().jobs))
     print(*filled.values(), sep="\n\n")
-    fill(Path(__file__).resolve().parents[1] / "docs" / "validation.md", filled)
+    fill(Path(__file__).resolve().parents[1] / "docs" / "accuracy.md", filled)
 
 
 if __name__ == "__main__":

@@ -1,6 +1,6 @@
 """Sample cav's intensities with NumPyro's NUTS, and set the intervals beside the Wald ones.
 
-    python benchmarks/sampler_study.py     # writes its table of docs/bayesian.md
+    python benchmarks/sampler_study.py     # writes its table of docs/accuracy.md
 
 It needs cav in the folder that JAXMSM_DATA names.
 """
@@ -49,7 +49,7 @@ def main() -> None:
         "second."
     )
     print(table)
-    fill(Path(__file__).resolve().parents[1] / "docs" / "bayesian.md", {"nuts": table})
+    fill(Path(__file__).resolve().parents[1] / "docs" / "accuracy.md", {"nuts": table})
 
 
 if __name__ == "__main__":

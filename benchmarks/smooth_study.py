@@ -1,6 +1,6 @@
 """Try `fit_smooth` against known truths: its error beside `fit`'s, and its intervals' coverage.
 
-python benchmarks/smooth_study.py    # run, or resume, and write the tables of docs/smooth.md
+python benchmarks/smooth_study.py    # run, or resume, and write the tables of docs/accuracy.md
 """
 
 import argparse
@@ -146,7 +146,7 @@ def main() -> None:
         "scenarios": scenario_table(run_each("smooth_scenarios", of_scenario, scenarios, jobs)),
     }
     print(*tables.values(), sep="\n\n")
-    fill(HERE.parent / "docs" / "smooth.md", tables)
+    fill(HERE.parent / "docs" / "accuracy.md", tables)
 
 
 if __name__ == "__main__":

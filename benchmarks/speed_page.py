@@ -65,6 +65,19 @@ def ratios(figures: Figures) -> str:
     return markdown(["", "jaxmsm", "Peer", "Its time", "jaxmsm is"], rows)
 
 
+def headline(figures: Figures) -> str:
+    rows = []
+    for what, ours, peer in [
+        ("cav, constant intensities", "cav piecewise", "cav msm"),
+        ("Tandmobiel, 7 states, non-parametric", "teeth npmle", "teeth icmstate"),
+    ]:
+        if ours in figures and peer in figures:
+            mine, theirs = figures[ours], figures[peer]["warm"]
+            times = [duration(mine["first"]), duration(mine["warm"])]
+            rows.append([what, *times, f"{peer.split()[1]}: {duration(theirs)}"])
+    return markdown(["One fit, on one CPU core", "First call", "Later calls", "In R"], rows)
+
+
 def details(figures: Figures, names: dict[str, str]) -> str:
     columns: dict[str, tuple[str, Callable[[float], str]]] = {
         "First call": ("first", duration),
@@ -151,4 +164,5 @@ def write_page(measured: Figures) -> None:
         "large": details(figures, large),
     }
     fill(DOCS / "performance.md", parts)
+    fill(DOCS.parent / "README.md", {"headline": headline(figures)})
     draw(figures)

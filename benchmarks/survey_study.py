@@ -1,6 +1,6 @@
 """Measure the coverage of robust intervals in simulated surveys and clustered studies.
 
-python benchmarks/survey_study.py    # run, or resume, and write its table of docs/surveys.md
+python benchmarks/survey_study.py    # run, or resume, and write its table of docs/accuracy.md
 """
 
 import argparse
@@ -94,7 +94,7 @@ def main() -> None:
         for (design, name), row in means.iterrows()
     ]
     print(text := markdown(["", "Data sets", *means.columns], lines))
-    fill(HERE.parent / "docs" / "surveys.md", {"surveys": text})
+    fill(HERE.parent / "docs" / "accuracy.md", {"surveys": text})
 
 
 if __name__ == "__main__":
