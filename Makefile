@@ -4,7 +4,7 @@ BIN := .venv/bin
 .PHONY: demo test slow lint docs notebooks wheel bench bench-gpu
 
 demo: .venv/.base
-	$(BIN)/jaxmsm fit jaxmsm/datasets/example.csv --unit years --method smooth --out out \
+	$(BIN)/jaxmsm fit jaxmsm/datasets/example.csv --unit years --out out \
 		--model "healthy->ill, healthy->dead, ill->dead" --exact dead
 
 test: .venv/.dev

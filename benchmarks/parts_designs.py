@@ -30,6 +30,7 @@ class Design(NamedTuple):
     stayers: float | None = None
     outcome: bool = False
     subjects: int = 1000
+    data_sets: int = 200
 
 
 DESIGNS = {
@@ -44,7 +45,7 @@ DESIGNS = {
     "subjects": Design("A frailty for each subject", frailty=(0, 0.7)),
     "centres": Design("A frailty for each of 30 centres", frailty=(30, 0.5)),
     "stayers": Design("Stayers", stayers=0.4),
-    "outcome": Design("A normal outcome, 300 subjects", outcome=True, subjects=300),
+    "outcome": Design("A normal outcome, 300 subjects", outcome=True, subjects=300, data_sets=600),
 }
 OUTCOME = {"y in 1: mean": 0.0, "y in 2: mean": 2.0, "y in 1: sd": 1.0, "y in 2: sd": 1.3}
 

@@ -16,7 +16,6 @@ from resuming import run_each
 
 import jaxmsm
 
-DATA_SETS = 200
 SHAPE = "stay in 2: shape"
 
 
@@ -72,7 +71,9 @@ def tables(found: pd.DataFrame) -> dict[str, str]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--jobs", type=int, default=-1)
-    cases = [{"name": name, "replicate": k} for name in DESIGNS for k in range(DATA_SETS)]
+    cases = [
+        {"name": name, "replicate": k} for name, x in DESIGNS.items() for k in range(x.data_sets)
+    ]
     filled = tables(run_each("parts", measure, cases, parser.parse_args().jobs))
     print(*filled.values(), sep="\n\n")
     fill(Path(__file__).resolve().parents[1] / "docs" / "accuracy.md", filled)

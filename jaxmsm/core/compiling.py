@@ -61,7 +61,8 @@ class Kernel:
         update_wrapper(self, function)
         self.function, self.settings, self._reuses = function, settings, reuses
         self._compiled: Callable[..., Any] | None = None
-        Kernel.all.add(self)
+        with _wrapping:
+            Kernel.all.add(self)
 
     def __call__(self, *arguments: Any) -> Any:
         return caller()(self, arguments)
@@ -94,8 +95,9 @@ class Kernel:
 
 def forget_kernels() -> None:
     Kernel._n_compiled = 0
-    for each in list(Kernel.all):
-        each._compiled = None
+    with _wrapping:
+        for each in list(Kernel.all):
+            each._compiled = None
 
 
 def kernel(function: Callable[..., Any]) -> Kernel:

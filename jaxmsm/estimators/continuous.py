@@ -1,5 +1,6 @@
 """Fit any family of intensities: the steps that every estimator in continuous time shares."""
 
+import sys
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, TypeVar
@@ -187,6 +188,9 @@ class _Refit:
     @property
     def memory_per_visit(self) -> int:
         """About what it takes on an accelerator, if a non-parametric refit takes 1."""
+        if self.solver is not maximise:
+            # A batch of optax's line searches takes minutes to compile, so these go one at a time.
+            return sys.maxsize
         return len(self.likelihood.process.space.carried) ** 2
 
     def __call__(self, weights: np.ndarray, initial: np.ndarray) -> tuple[Estimate, bool]:

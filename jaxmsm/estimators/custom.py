@@ -107,7 +107,8 @@ def fit_custom(
         visits, model, log_intensities, params, covariates, missing, lifted, penalty, first_state
     )
     with numerics():
-        panel, family = usable_start(panel, design, family, keep=max_iter == 0 or init is not None)
+        keep = max_iter == 0 or init is not None
+        panel, family = usable_start(panel, design, family, keep, devices)
     solver = _solver(family, optimizer)
     by_name = continuous.ByName(fixed, equal, priors, init)
     fit = continuous.fit_family(

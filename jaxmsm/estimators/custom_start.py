@@ -1,6 +1,7 @@
 """Check a user's function at its starting values, and move those if they are far off."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from scipy.optimize import least_squares
@@ -11,6 +12,7 @@ from jaxmsm.design.matrix import Design, sample_times
 from jaxmsm.errors import ModelError
 from jaxmsm.fitting.likelihood import Evaluation, Likelihood
 from jaxmsm.fitting.mixture import likelihood_of
+from jaxmsm.fitting.placement import as_placement
 from jaxmsm.fitting.runtime import numerics
 from jaxmsm.model.labels import listed, quoted
 from jaxmsm.process.custom import Custom
@@ -42,7 +44,9 @@ def require_numbers(panel: Panel, design: Design, family: Custom) -> None:
         )
 
 
-def usable_start(panel: Panel, design: Design, family: Custom, keep: bool) -> tuple[Panel, Custom]:
+def usable_start(
+    panel: Panel, design: Design, family: Custom, keep: bool, devices: Any
+) -> tuple[Panel, Custom]:
     """Give the family with a start at which the objective and its gradient are finite.
 
     From intensities that are far off, as zeros often give, a search may end at a poor local
@@ -56,7 +60,8 @@ def usable_start(panel: Panel, design: Design, family: Custom, keep: bool) -> tu
             "penalty(params) or its gradient is not finite at the starting params. Look for a log, "
             "root or norm at zero, or start from other values."
         )
-    likelihood = likelihood_of(panel, design, Process.of(family, panel, design, {}))
+    process = Process.of(family, panel, design, {})
+    likelihood = likelihood_of(panel, design, process, as_placement(devices))
     times, columns, _ = (x[:: len(x) // _ROWS_MATCHED + 1] for x in _rows(panel, design))
 
     def gaps(parameters: np.ndarray) -> np.ndarray:

@@ -1,7 +1,7 @@
 """Cut a study's pieces into steps of time, and lay those in blocks for the kernel.
 
-All blocks have one shape, whatever the formula, so the kernel is compiled once for a model. On a
-CPU a block fits in the cache. On an accelerator one block holds the whole study. Chains go into its
+A block's shape does not depend on the formula, so the kernel is compiled once for a model. On a CPU
+a block fits in the cache. On an accelerator it holds the study, if that fits. Chains go into its
 lanes by first-fit decreasing (Johnson 1974) on the histogram of their lengths: fill one lane,
 longest chains first, and repeat that pattern while the chains for it last.
 
@@ -59,8 +59,8 @@ class Sheet(NamedTuple):
 class Laid:
     """A `Sheet`, or a stack of one for each device, with its arrays where the work is done.
 
-    ``nodes`` has the times and the weights of the quadrature. ``places`` has those of each input's
-    linear predictor, on the host.
+    ``nodes`` has the times and the weights of the quadrature. ``places`` has each input's
+    `Linear.places`, which the Hessian reads on the host.
     """
 
     data: Data
@@ -120,9 +120,9 @@ def stacked(trees: list[Any]) -> Any:
 
 @dataclass(frozen=True, eq=False)
 class Layout:
-    """A study with so many ``steps`` in each piece, and these chains ``stiff``.
+    """A study's steps in time. ``steps`` counts those of each piece, and ``stiff`` marks chains.
 
-    Accuracy asks for the ``fewest`` steps. Any more are there to keep the steps gentle. If some
+    ``fewest`` is the count that accuracy needs. Any more keep each step's hazard small. If some
     chains are ``chosen``, the blocks leave out the others.
     """
 
@@ -141,7 +141,10 @@ class Layout:
         return first.suited(study.hazards / study.steps, 0.5)
 
     def suited(self, fastest: np.ndarray, most: float = 0.75) -> Self:
-        """Split the pieces whose steps have over ``most`` of a gentle hazard, with room to grow."""
+        """Add steps to the pieces whose hazard in a step is over ``most`` of the series' limit.
+
+        They aim at half the limit. A chain that would get too many is stiff once it is past it.
+        """
         study, chain = self.study, self.study.pieces.chain
         fastest = fastest / study.space.gentle
         rough = ~(fastest <= most) & ~self.stiff[chain]
@@ -192,7 +195,7 @@ class Layout:
         heads = np.flatnonzero(np.diff(chain[pieces], prepend=-1))
         lengths = np.add.reduceat(self.steps[pieces], heads)
         depth, lanes = self._shape(lengths, stiff)
-        # A row of steps costs little if none is stiff, so few stiff chains go side by side.
+        # Rows of padding alone are skipped, so stiff chains are spread over all lanes and few rows.
         used = int(np.clip(1.2 * lengths.sum() / lanes, lengths.max(), depth)) if stiff else depth
         lane, row = np.divmod(pack(lengths, used), used)
         if self.place.count > 1:  # Each device gets as many of the lanes as the others.
@@ -272,7 +275,7 @@ class Layout:
             spans * real, first.reshape(shape), last, given, ahead, during & real, entered
         )
         opening = np.ascontiguousarray(panel.states[visit].T)
-        # A subject who is first seen at a dated end has no place in the vector, and no chance.
+        # The vector leaves out dated absorbing states. If a chain starts in one, allow any start.
         opening |= ~real | ~opening[np.array(space.reported)[space.carried]].any(axis=0)
         allowed = np.where(ends, by_step(pieces.after), during) | ~real
         contributions, predictors = process.at(steps)

@@ -99,6 +99,11 @@ def share_within_bounds(point: Point, step: np.ndarray) -> float:
     return float(np.min(room[nearing] / step[nearing], initial=1.0))
 
 
+def pressed(point: Point) -> np.ndarray:
+    """Mark the values that are at a bound, and would gain by crossing it."""
+    return _inwards(point) * point.gradient < 0
+
+
 def _inwards(point: Point) -> np.ndarray:
     """Give 1 for a value at its floor, -1 for one at its ceiling, and else 0."""
     process, vector = point.likelihood.process, point.vector

@@ -7,6 +7,7 @@ optimiser that searches along a line also gets the loss as a JAX function, and t
 gradient with which its search ends then serve for the next update.
 """
 
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import lru_cache
@@ -18,7 +19,7 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 
 from jaxmsm.core.compiling import Kernel, looping_kernel
-from jaxmsm.fitting import halving
+from jaxmsm.fitting import boundaries, halving
 from jaxmsm.fitting.loop import Solution, iterate
 from jaxmsm.fitting.objective import MOST_FOR_MATRICES, Point
 from jaxmsm.fitting.pure import PureLikelihood
@@ -72,25 +73,26 @@ def _kernel(minimiser: Minimiser, family: Any) -> Kernel:
 
 def _updates(minimiser: Minimiser, search: Search, point: Point) -> Iterator[Point]:
     """Yield the start, and then each update."""
-    family, n, count = point.likelihood.process.family, point.likelihood.weights.sum(), 0
+    process, held = point.likelihood.process, point.held
+    family, n, count = process.family, point.likelihood.weights.sum(), 0
     update = _kernel(minimiser, family)
     state = minimiser.optimizer.init(_as_tree(family, jnp.asarray(point.vector)))
     stacked: tuple[Any, Any] = None, None
-    trusted = bool(point.free.all()) and point.constraints.prior is None
+    trusted = point.constraints.prior is None
     while True:
-        doubled = count & (count - 1) == 0
-        if doubled and len(point.vector) <= MOST_FOR_MATRICES:
+        power_of_two = count & (count - 1) == 0
+        if power_of_two and len(point.vector) <= MOST_FOR_MATRICES:
             point = replace(point, scale=np.sqrt(np.diag(metric_at(point))))
-        level = count > 0 and point.violation <= search.tol
+        converged = count > 0 and point.violation <= search.tol
         # Such a search may never end, so the steps in time are checked along the way too.
-        if level or (doubled and count >= 256):
+        if converged or (power_of_two and count >= 256):
             finer, error = point.likelihood, np.nan
             if search.checks_steps:
                 finer, error = halving.refine(point.at, point.vector)
             if finer is not point.likelihood:
                 point = point.on(finer)
                 continue
-            point = replace(point, step_error=error if level else None)
+            point = replace(point, step_error=error if converged else None)
         yield point
         if stacked[0] is not point.likelihood:
             stacked = point.likelihood, PureLikelihood.of(point.likelihood)
@@ -98,24 +100,27 @@ def _updates(minimiser: Minimiser, search: Search, point: Point) -> Iterator[Poi
         gradient[point.free] = point.score
         arguments = point.vector, point.objective, gradient, _local(point), stacked[1], n
         change, state, reached = update(state, *arguments)
-        vector, count = point.vector + np.asarray(change) * point.free, count + 1
+        moved, count = point.vector + np.asarray(change) * point.free, count + 1
+        vector = np.where(point.free, moved.clip(process.floors, process.ceilings), moved)
+        trusted &= bool(point.free.all() and (vector == moved).all())
         near = _from_line_search(point, vector, reached) if trusted else None
-        # A point that is checked, and so the last one, has a pass of its own.
+        # Evaluate afresh at powers of two, at convergence and at the last update.
         checked = count & (count - 1) == 0 or count == search.max_iter
         if near is None or near.violation <= search.tol or checked:
             point = point.moved_to(vector, matrices=False)
             # An optimiser may change a step after its search, whose end is then of no use.
-            trusted = near is not None and np.isclose(near.at.value, point.at.value, 1e-9, 0)
+            trusted = near is not None and math.isclose(near.at.value, point.at.value)
         else:
             point = near
+        point = replace(point, held=held | boundaries.pressed(point))
 
 
 def _from_line_search(point: Point, vector: np.ndarray, reached: Any) -> Point | None:
     """Give the point from the objective and the gradient that a line search has ``reached``."""
     if reached is None or not np.isfinite(reached).all():
         return None
-    value, gradient = np.split(np.asarray(reached), [1])
-    value = float(value[0] + sum(x.value(vector) for x in point.penalties))
+    objective, gradient = np.split(np.asarray(reached), [1])
+    value = float(objective[0] + sum(x.value(vector) for x in point.penalties))
     gradient = gradient + sum(x.gradient(vector) for x in point.penalties)
     at = replace(point.at, value=value, gradient=gradient)
     return replace(point, vector=vector, at=at, step_error=None)

@@ -33,7 +33,7 @@ Rows = tuple[Any, np.ndarray]
 def row_jobs(
     laid: Laid, weights: Any, vector: np.ndarray, scale: np.ndarray, nonlinear: list[int]
 ) -> list[Callable[[], Rows]]:
-    """List the passes that a block needs. Each gives some rows of the Hessian, and what they gain.
+    """List a block's probes. Each gives some rows of the Hessian, and what to add to them.
 
     The ``nonlinear`` values are moved one by one. ``scale`` is about how far a unit of each value
     moves the predictors.
@@ -85,7 +85,7 @@ def _functions(shared: tuple[Which, Any], terms: Terms, weights: Any) -> Any:
 
 @matrix_kernel
 def _one_term(_: None, left: Any, chain: Any, chains: Any) -> tuple[Any, Any, Any, Any]:
-    """Take each chain's largest row out of what is ``left`` of the functions.
+    """Take a step of pivoted Gram-Schmidt in each chain, on what is ``left`` of the functions.
 
     Give what is left then, the field, the loadings at each step, and the largest squared row left.
     """

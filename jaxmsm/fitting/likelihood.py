@@ -40,8 +40,9 @@ class Evaluation:
 
 
 class Likelihood:
-    """One weighting of a layout's subjects. It ``keeps`` the blocks, or each pass makes them.
+    """The log-likelihood of a layout, for one set of the subjects' weights.
 
+    If it ``keeps`` its blocks, they are cached between passes. Otherwise each pass builds them.
     ``steps_checked`` has a vector at which the steps in time were fine enough, and their error.
     """
 
@@ -69,7 +70,7 @@ class Likelihood:
 
     @property
     def fineness(self) -> Any:
-        """What grows when the likelihood is made more accurate."""
+        """A key that changes when the steps in time or the number of quadrature nodes do."""
         return self.layout.steps.tobytes()
 
     def integrated(self, at: Evaluation, vector: np.ndarray) -> tuple[Evaluation, float]:
@@ -82,7 +83,7 @@ class Likelihood:
     def each(self, vector: np.ndarray, read: Callable[[Laid, Pass], Any]) -> Iterator[Any]:
         """Pass over every block, and yield what is ``read`` off it.
 
-        That is right for the likelihood of an `Evaluation` at this vector.
+        The steps are not checked here. Those of ``self.at(vector).likelihood`` suit the vector.
         """
         return self.layout.place.map(lambda x: read(x, x.run(x.inputs(vector))), self.blocks())
 
@@ -186,7 +187,7 @@ class Likelihood:
             return place.total(laid.compute(passes.mean_squares, *arguments))
 
         seen: Any = sum(place.map(exposure, self.layout.blocks))
-        # The long way out to a stray time would swamp all the rest, and counts for nothing.
+        # Time outside the main follow-up has no weight, so that a stray visit cannot dominate.
         mean = seen[1:-1].mean()
         counts = np.pad(1 + _LEAST_SHARE * mean / (seen[1:-1] + 1e-3 * mean), 1)
         return sum(place.map(squares, self.layout.blocks)) / (counts @ seen)

@@ -136,7 +136,8 @@ class Mixed(Likelihood):
         study, count = self.study, int(groups.max()) + 1
         self.groups, self.group = groups, np.zeros(study.n_chains, dtype=int)
         self.group[study.member] = groups[study.subject]
-        # One subject's weight counts whole groups. In a larger group, it counts within the group.
+        # If each subject is a group, its weight multiplies the group's log-likelihood. In a larger
+        # group it multiplies the subject's own log-likelihood, inside the integral.
         self._in_group = np.ones(count) if count == len(groups) else weights
         cells = self.group, np.arange(study.n_chains)
         self.within = study.chain_weights(self._in_group)
@@ -204,11 +205,9 @@ class Mixed(Likelihood):
             mixed = mixed.with_nodes(nodes)
         logs, weights = logsumexp(found.logs + mixed.nodes.log_weights, axis=0), self.group_weights
         values, sums = found.means
-        # A group's chains share what its log-likelihood is short of their posterior mean.
-        values = (
-            values
-            + ((logs - self._sums @ values) / np.bincount(self.group, self.within))[self.group]
-        )
+        # Shift a group's chains equally, so that their weighted sum is its log-likelihood.
+        shifts = (logs - self._sums @ values) / np.bincount(self.group, self.within)
+        values = values + shifts[self.group]
         scores, moves = np.hsplit(np.where(weights[:, None] > 0, sums, 0.0), [len(vector)])
         outer = scores.T * weights @ scores if matrices else np.zeros((0, 0))
         if matrices and len(weights) < min(_GROUPS_A_VALUE * len(vector), len(self.groups)):
@@ -217,7 +216,7 @@ class Mixed(Likelihood):
         return Evaluation(mixed, value, values, weights @ scores, weights @ moves, outer, outer)
 
     def _within_groups(self, central: np.ndarray) -> np.ndarray:
-        """Estimate the information from the chains' scores, less what each group's effect takes."""
+        """Sum the outer products of the chains' scores, with each group's effect eliminated."""
         slopes, scores = central[:, :1], central[:, 1:]
         own, cross = (self._sums @ slopes**2)[:, 0], self._sums @ (slopes * scores)
         taken = cross.T * (self.group_weights / (own + 1)) @ cross
@@ -268,7 +267,7 @@ class Mixed(Likelihood):
         )
 
     def _note_speed(self, fastest: np.ndarray, k: int, laid: Laid, one: Pass) -> None:
-        """The series may be rougher at a node with less weight, and still keep eight digits."""
+        """Record each step's largest hazard, discounted at nodes whose weight is low."""
         if not laid.stiff:
             allowed = laid.place.fetch(one.forward.fastest) / (1.5 - self.nodes.rule[1][k] / 6)
             fastest[laid.step] = np.maximum(fastest[laid.step], allowed)
@@ -303,10 +302,12 @@ class Mixed(Likelihood):
         return sum(node.chain_scores(vector) * x[self.group, None] for node, x in each)  # type: ignore[return-value]
 
     def information(self, vector: np.ndarray, scale: np.ndarray) -> np.ndarray:
-        posterior, weights = self.posterior(vector), self.group_weights
+        # A group that a replicate has not drawn may be impossible.
+        weights = self.group_weights
+        posterior = np.where(weights > 0, self.posterior(vector), 0.0)
         total, mean = np.zeros((len(vector),) * 2), np.zeros((len(weights), len(vector)))
         for node, shares in zip(self._at_each_node(posterior), posterior, strict=True):
-            if shares.max() > 1e-10:
+            if not shares.max() <= 1e-10:
                 scores = self._sums @ node.chain_scores(vector)
                 scores[shares * weights == 0] = 0.0
                 total += node.information(vector, scale) - scores.T * (weights * shares) @ scores

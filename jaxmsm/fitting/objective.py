@@ -5,11 +5,11 @@ at zero, or a coefficient that was running off to infinity.
 """
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Self
 
 import numpy as np
 
+from jaxmsm.caching import cached_property
 from jaxmsm.fitting.likelihood import Evaluation, Likelihood
 from jaxmsm.process.constraints import Constraints
 from jaxmsm.process.part import is_zero

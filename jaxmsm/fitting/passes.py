@@ -1,4 +1,4 @@
-"""What is computed of one block: the kernel's inputs, its forward pass, and sums of what it gives.
+"""The work on one block: predictors from the values, the forward pass, and sums of its results.
 
 The pass is compiled for a model, and knows no formula. The other functions take its slopes back to
 the model's values by the chain rule. They run in NumPy or as kernels, as the `placement` chooses.
@@ -66,7 +66,7 @@ class Terms(NamedTuple):
         return sum(term.by_step(vector, own, size) for terms, own in each for term in terms)
 
     def weighted(self, weights: Any, by_step: Inputs) -> Inputs:
-        """Multiply by the chains' weights, such that a chain with none may be impossible."""
+        """Multiply by each step's chain's weight. A weight of 0 gives 0, even for NaN."""
         xp, own = weights.__array_namespace__(), weights[self.chain]
         each = (xp.where(own > 0, x.reshape(-1, len(own)) * own, 0.0) for x in by_step)
         return tuple(x.reshape(like.shape) for x, like in zip(each, by_step, strict=True))
@@ -160,10 +160,11 @@ def totals(vector: Any, terms: Terms, weights: Any, found: Pass) -> tuple[Any, A
 def products(
     shared: tuple[Any, Which], terms: Terms, weights: Any, found: Pass
 ) -> tuple[Any, Any, Any]:
-    """Give three matrices for an `Evaluation`, at a vector and for the inputs with many records.
+    """Give the three matrices from which an `Evaluation` estimates the information.
 
-    They sum the outer products of the chains' scores, X' diag(slopes) X for the log rates, and the
-    outer products of the single records' scores.
+    They are the sum of the outer products of the chains' scores; X' diag(slopes) X for the log
+    rates; and the sum of the outer products of single records' scores. ``shared`` has the vector of
+    values, and the positions of the inputs with `many_records`.
     """
     (vector, many), terms = shared, terms.joined()
     xp, slopes = vector.__array_namespace__(), terms.weighted(weights, found.slopes)
@@ -180,10 +181,10 @@ def products(
 
 @matrix_kernel
 def by_chain(shared: tuple[Any, Which], terms: Terms, chains: Any, found: Pass) -> Any:
-    """Give a row for each of the ``chains``, at a vector.
+    """Give a row for each chain, at the vector of values in ``shared``.
 
-    It has the log-likelihood, its slope in the last channel of some inputs, its gradient, and the
-    expected moves.
+    It has the chain's log-likelihood, its derivative in the last channel of each input that
+    ``shared`` lists (the random effect), its gradient, and its expected moves.
     """
     (vector, inputs), xp = shared, shared[0].__array_namespace__()
     scores = terms.joined().by_step(vector, found.slopes)
@@ -198,7 +199,7 @@ def chain_values(_: None, terms: Terms, chains: Any, found: Pass) -> Any:
 
 @matrix_kernel
 def exposure(ends: Any, terms: Terms, weights: Any, times: Any, spans: Any) -> Any:
-    """Give the time under observation before two ``ends``, in equal parts between, and after."""
+    """Give the weighted time at risk in equal bins between the ``ends``, and on either side."""
     (spans,) = terms.weighted(weights, (spans,))
     return sum_by(_stretch(ends, times).ravel(), spans.ravel(), STRETCHES + 2)
 
@@ -209,7 +210,7 @@ def mean_squares(
 ) -> Any:
     """Integrate the outer products of the predictors' gradients at a vector over the steps.
 
-    Each part of the time between two ends, as in `exposure`, counts so many times.
+    ``shared`` has the vector, the ends of `exposure`, and a weight for each of its bins.
     """
     (vector, ends, counts), xp, total = shared, weights.__array_namespace__(), 0.0
     spans = terms.weighted(weights, (spans,))[0] * counts[_stretch(ends, times)]

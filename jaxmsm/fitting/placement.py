@@ -57,7 +57,7 @@ class OnDevice:
         return jax.device_put(tree)
 
     def run(self, kernel: Kernel, shape: Any, shared: Any, *own: Any) -> Any:
-        """Run a kernel on what all blocks share, and on the arrays of a block of this shape."""
+        """Call ``kernel(shared, *own)``. One thread alone makes the first call for a ``shape``."""
         if self.accelerated or (kernel, shape) in self._compiled:
             return kernel(shared, *own)
         with self._compiling:  # Two threads would each compile it.
@@ -105,7 +105,7 @@ class Sharded(OnDevice):
 
     def __init__(self, devices: Sequence[Any]) -> None:
         self.mesh, self.count = Mesh(np.array(devices), (AXIS,)), len(devices)
-        self.accelerated = devices[0].platform != "cpu" or compiling.on_accelerator()
+        self.accelerated = devices[0].platform != "cpu"
 
     @property
     def name(self) -> str:

@@ -23,10 +23,10 @@ from jaxmsm.fitting.mixture import Mixed, Nodes
 from jaxmsm.fitting.passes import chances_of, inputs_at
 from jaxmsm.fitting.placement import OnHost, on_shards
 
-# With more blocks than this, each is run again for the gradient, so that the memory is that of one.
+# With more of a CPU's blocks than this, each is run again for the gradient, to bound the memory.
 _BLOCKS_KEPT = 16
-# Steps of Newton's method, for subjects' frailties and for those of centres.
-_NEWTON_STEPS = {True: 1, False: 4}
+# Newton's steps that centre the nodes, where each subject is a group, and where groups are larger.
+_STEPS_FOR_SUBJECTS, _STEPS_FOR_CENTRES = 1, 4
 
 
 @jax.tree_util.register_dataclass
@@ -68,11 +68,17 @@ class PureLikelihood:
         if isinstance(place, OnHost):
             each = [(data, terms.joined(), chain) for data, terms, chain in each]
         if isinstance(mixed := likelihood, Mixed):
-            nodes, steps = mixed.nodes, _NEWTON_STEPS[len(mixed.nodes.centres) == len(mixed.groups)]
+            nodes, alone = mixed.nodes, len(mixed.nodes.centres) == len(mixed.groups)
+            steps = _STEPS_FOR_SUBJECTS if alone else _STEPS_FOR_CENTRES
             own = mixed.group, mixed.within, mixed.group_weights, nodes.centres, nodes.scales
             groups = _Groups(*own, nodes.count, mixed.which, steps)
-        others = place.share((likelihood.chain_weights, groups))
-        return cls(place.hold(stacked(each)), *others, place.mesh, place.accelerated)
+        weights, groups = place.share((likelihood.chain_weights, groups))
+        return cls(place.hold(stacked(each)), weights, groups, place.mesh, place.accelerated)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # JAX would unpickle its own arrays in single precision, unless float64 were on by then.
+        arrays = jax.device_get((self.blocks, self.weights, self.groups))
+        return type(self), (*arrays, None, self.wide)
 
     def __call__(self, vector: Array) -> Array:
         return jnp.where(self.weights > 0, self.weights * self.chain_values(vector), 0.0).sum()
@@ -96,17 +102,20 @@ class PureLikelihood:
             )[0]
             curvature = jnp.maximum((2 * middle - low - high) / scales**2, 0.5)
             step = jnp.clip((high - low) / (2 * scales * curvature), -2.0, 2.0)
-            return centres + step, curvature**-0.5
+            known = jnp.isfinite(step + curvature)
+            return jnp.where(known, centres + step, centres), jnp.where(
+                known, curvature**-0.5, scales
+            )
 
         nodes = jax.lax.fori_loop(0, groups.steps, newton, (groups.centres, groups.scales))
-        (centres, scales), (roots, weights) = (
-            jax.lax.stop_gradient(nodes),
-            Nodes(groups.count, centres=np.zeros(0), scales=np.zeros(0)).rule,
-        )
+        centres, scales = jax.lax.stop_gradient(nodes)
+        roots, weights = Nodes(groups.count, centres=np.zeros(0), scales=np.zeros(0)).rule
         logs, values = jax.lax.map(
             jax.checkpoint(partial(log_posterior, vector)), centres + scales * roots[:, None]
         )
         logs += (weights + roots**2 / 2)[:, None] + jnp.log(scales)
+        # A node at which the likelihood underflows has no share in the mean.
+        values = jnp.where(logs[:, groups.group] == -jnp.inf, 0.0, values)
         means = (jax.nn.softmax(logs, axis=0)[:, groups.group] * values).sum(axis=0)
         short = (jax.nn.logsumexp(logs, axis=0) - by_group(means)) / by_group(jnp.ones(()))
         return means + short[groups.group]
@@ -132,9 +141,8 @@ class PureLikelihood:
 
         def of_blocks(shared: Any, blocks: Any) -> Array:
             own = partial(of_block, *shared)
-            return jax.lax.map(
-                jax.checkpoint(own) if len(blocks[-1]) > _BLOCKS_KEPT else own, blocks
-            )
+            many = len(blocks[-1]) > (1 if self.wide else _BLOCKS_KEPT)
+            return jax.lax.map(jax.checkpoint(own) if many else own, blocks)
 
         run = of_blocks if self.mesh is None else on_shards(of_blocks, self.mesh)
         terms = run((vector, effects), self.blocks)

@@ -15,7 +15,9 @@ from jaxmsm.fitting.mixture import likelihood_of
 from jaxmsm.fitting.objective import Point
 from jaxmsm.fitting.search import Search, Solver
 
+# The tolerance of a rough search, and its most updates.
 _ROUGHLY, _MOST_ROUGH = 1e-2, 60
+# After 3 updates, a start is dropped if 10 more at its pace would leave it 100 behind.
 _FIRST_UPDATES, _PACES, _FAR_BEHIND = 3, 10, 100.0
 # Two maxima are the same within the first, and are rivals within the second.
 _SAME, _RIVALS = 0.05, 3.0

@@ -130,13 +130,11 @@ class Tables(Tabulating):
         """
         begin, at = self._window(start, times)
         shares = None if initial is None else as_initial(self.model, initial)
+        given = {"stayed": as_stay(stayed)} | ({"as_entered": True} if shares is None else {})
 
         def quantity(curves: Curves, t: np.ndarray) -> np.ndarray:
             first = curves.initial_at(begin) if shares is None else shares
-            as_entered = shares is None or None
-            return first @ curves.given(
-                stayed=as_stay(stayed), as_entered=as_entered
-            ).probabilities(begin, t)
+            return first @ curves.given(**given).probabilities(begin, t)
 
         keys = {"state": np.arange(len(self.model.states))}
         return self._at_level(level)._table(quantity, at, keys, begin, 1.0, extrapolate)
@@ -189,8 +187,8 @@ class Tables(Tabulating):
         table = self._at_level(level)._table(quantity, at, cells.keys, begin, ceiling, extrapolate)
         if np.isinf(at).any():
             self._warn_if_early(begin)
-            living = table[~table["to_state"].isin(self.model.absorbing)]
-            self._warn_if_useless(living if values is None else living[:0])
+            if values is None:
+                self._warn_if_useless(table[~table["to_state"].isin(self.model.absorbing)])
         self._warn_of_endless(table[np.isinf(table["time"])], weighted=values is not None)
         if not self._curves.steps and np.isinf(at).any():
             within = np.minimum(at, max(self._curves.end, begin))
@@ -258,15 +256,11 @@ class Tables(Tabulating):
         DataFrame
             `time` (the end), `from_state`, `to_state`, `estimate`, any intervals, and `at_risk`.
         """
-        states = (
-            () if to_state is None else tuple(sorted(set(as_states(self.model, to_state).tolist())))
-        )
-        if not states:
+        asked = [] if to_state is None else as_states(self.model, to_state).tolist()
+        if not (states := tuple(sorted(set(asked)))):
             raise ValueError("first_passage_time needs a to_state, or a list of them.")
-        cells, (begin, at) = (
-            Cells.of(self.model, from_state, initial, None),
-            self._window(start, end, True),
-        )
+        cells = Cells.of(self.model, from_state, initial, None)
+        begin, at = self._window(start, end, endless=True)
         cells = cells._replace(targets=cells.targets[:, states[:1]])
         if len(states) > 1:
             cells.names["to_state"] = [" or ".join(str(self.model.states[k]) for k in states)]
@@ -349,7 +343,8 @@ class Tables(Tabulating):
         self._warn_of_endless(
             table[~total] if values is None else table, weighted=values is not None
         )
-        self._warn_if_useless(table[total & (values is None)])
+        if values is None:
+            self._warn_if_useless(table[total])
         if not curves.steps and last[0] > curves.end:
             table = self._with_share_past(table, quantity(curves, at, np.array([curves.end])))
         return cells.named(table).rename(columns={"time": "start"})

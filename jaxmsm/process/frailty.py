@@ -34,9 +34,8 @@ from jaxmsm.storage.archive import require
 _FIRST_SD, _LARGEST_SD = 0.5, 8.0
 # With this standard error in its log, the interval of a standard deviation spans a factor of 50.
 _VAGUE = 1.0
-# With this one, the variance is two standard errors from zero. That is asked where hardly anyone
-# moves
-# twice, since the likelihood is then far from quadratic, and rests on the baseline's shape.
+# If hardly any group moves twice, the limit is stricter. The likelihood is then far from quadratic,
+# and rests on the baseline's shape.
 _VAGUE_FOR_ONE_MOVE, _HARDLY_ANY = 0.25, 0.02
 
 
@@ -166,7 +165,7 @@ class Frailty(Part):
     def given(
         self, conditions: Mapping[str, Any], values: np.ndarray, predictors: np.ndarray
     ) -> Any:
-        """A "frailty" is the effect itself. Otherwise "z" has each subject's standard one."""
+        """Condition on "frailty", the effect on the log intensities, or "z", that over its sd."""
         if (effect := conditions.get("frailty")) is not None:
             predictors[0], predictors[-1] = 0.0, effect / _FIRST_SD
         else:

@@ -101,7 +101,10 @@ class _Scales(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Outcomes(Part):
-    """``starts`` has other links from which to search. If the states ``swap``, they are sorted."""
+    """Measured outcomes. ``starts`` has other starting values, on the link scales.
+
+    The states can ``swap`` if no record tells them apart, and are then put in order.
+    """
 
     kind = "outcomes"
     place = 4

@@ -11,7 +11,7 @@ A part acts on the likelihood in any of these ways:
 - it splits states into hidden ones, as `expanded` says;
 - it has a random effect, which some `groups` of subjects share.
 
-Design matrices stay outside compiled code, so a change of formula compiles nothing.
+Design matrices stay outside the forward pass, so a change of formula does not compile it again.
 """
 
 from collections.abc import Callable, Mapping
@@ -192,7 +192,7 @@ class Part:
         return None
 
     def on(self, space: StateSpace) -> Self:
-        """Give the part for the hidden states that the earlier parts leave, if it needs those."""
+        """Give a copy that knows the hidden states that earlier parts made, if it needs them."""
         return self
 
     def given(

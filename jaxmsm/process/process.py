@@ -41,7 +41,7 @@ class Process:
 
     model: Model
     parts: tuple[Part, ...]
-    # Whether the kernel is to have the intensities of predictions, as for times past the follow-up.
+    # If so, the rates come from `log_intensities`, which extrapolates, and their gradient is 0.
     predicting: bool = False
 
     def __post_init__(self) -> None:
@@ -160,7 +160,7 @@ class Process:
 
     @cached_property
     def _rates(self) -> tuple[np.ndarray, np.ndarray]:
-        """The family's parameters that multiply an intensity, and the transition of each."""
+        """The rows of the family's baseline rates, but a Weibull's, and the transition of each."""
         found = [
             (k, self.transitions[row.coordinate].argmax())
             for k, row in enumerate(self.family.parameters(self.model))
@@ -239,7 +239,7 @@ class Process:
     @property
     def input_of_effect(self) -> int:
         """Which of the kernel's inputs ends in the random effect."""
-        return next(which for which, part, _ in self._inputs if "frailty" in part.conditions)
+        return next(k for k, part, _ in self._inputs if type(part).groups is not Part.groups)
 
     @property
     def many_records(self) -> list[tuple[int, slice]]:

@@ -35,6 +35,7 @@ _FIRST_SMOOTHING = 10.0
 # a normal prior stops that: the log rate's change over half the follow-up has a deviation of 10.
 _ON_SLOPES = 0.01
 MAX_SEGMENTS = 100
+# The tail's trend is fitted on a grid of so many cells, over a stretch that holds so many moves.
 _CELLS, _RECENT_MOVES = 100, 5.0
 TAILS = ("trend", "tangent")
 

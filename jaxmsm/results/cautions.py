@@ -19,6 +19,8 @@ _COLLAPSED = 0.01
 _NOBODY = 1e-3
 _MANY_LONE = 20
 _LONE_SHARE = 0.25
+# How a warning begins that adds to that of an infinite coefficient.
+AT_THE_MEAN = "For a subject at the mean covariates"
 
 
 def transition_names(model: Model, chosen: np.ndarray | np.bool_) -> str:

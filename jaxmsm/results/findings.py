@@ -8,6 +8,7 @@ import numpy as np
 from jaxmsm.errors import ConvergenceWarning, warn
 from jaxmsm.fitting import halving
 from jaxmsm.fitting.loop import Solution, Status
+from jaxmsm.fitting.mixture import Mixed
 from jaxmsm.fitting.objective import Point
 from jaxmsm.fitting.starting import degenerate
 from jaxmsm.process.effects import ProportionalEffects
@@ -28,9 +29,8 @@ def with_findings(
     """Add the notes and warnings, and raise the warnings. Other starts ended so much ``lower``."""
     model, sample, maximum, point = fit.model, fit._sample, fit._maximum, solution.point
     process, moves = maximum.process, point.at.moves * sample.unit_weight
-    notes = cautions.unseen_states(model, sample) * (not model.outcomes) + cautions.rare_moves(
-        model, moves, sample
-    )
+    notes = [] if model.outcomes else cautions.unseen_states(model, sample)
+    notes += cautions.rare_moves(model, moves, sample)
     if not maximum.has_errors:
         notes.append("There are no standard errors from the Hessian. Use jaxmsm.bootstrap.")
     levels = process.levels >= 0
@@ -53,14 +53,14 @@ def with_findings(
             "one may exist. Try more with `init`, or say more of the states."
         )
     if not step_error <= 10 * halving.limit(point.likelihood):
-        warnings.append(
-            f"The log-likelihood may be off by {step_error:.1e}, since the intensities change too "
-            "abruptly for the steps in time. Use smoother intensities."
-        )
+        cause = "the intensities change too abruptly for the steps in time. Use smoother ones"
+        if isinstance(point.likelihood, Mixed) and point.likelihood.checked[1] > step_error / 2:
+            cause = "the frailty is too wide to integrate well. Explain some of it by covariates"
+        warnings.append(f"The log-likelihood may be off by {step_error:.1e}, since {cause}.")
     made = cautions.anybody_moves(moves, sample)
     # Both speak of coefficients that run off, and are one warning if both have something to say.
     effects, own = fit._effects.cautions(model, takes_priors=True), fit._cautions(made)
-    joined = bool(effects and own and own[0].startswith("For a subject"))
+    joined = bool(effects and own and own[0].startswith(cautions.AT_THE_MEAN))
     warnings += [f"{effects[0]} {own[0]}", *own[1:]] if joined else effects + own
     for limit in maximum.limits:
         names = transition_names(model, process.transitions[limit.direction > 0].any(axis=0))

@@ -17,7 +17,7 @@ from jaxmsm.prediction.prediction import Prediction
 from jaxmsm.prediction.tabulating import labels
 from jaxmsm.prediction.uncertainty import INTERVAL_COLUMNS, Uncertainty
 from jaxmsm.process.part import ZERO, is_zero
-from jaxmsm.results.cautions import transition_names
+from jaxmsm.results.cautions import AT_THE_MEAN, transition_names
 from jaxmsm.results.continuous import ContinuousFit
 from jaxmsm.results.fit import frozen
 from jaxmsm.results.replicates import Draws, Estimate, read_draws
@@ -196,7 +196,7 @@ class PiecewiseFit(ContinuousFit):
         shown = self.intensities()["status"].to_numpy().reshape(status.shape)
         if names := transition_names(self.model, (status == "undetermined").any(axis=0)):
             warnings.append(
-                f"For a subject at the mean covariates, the intensity of {names} is not "
+                f"{AT_THE_MEAN}, the intensity of {names} is not "
                 "determined: it depends on how far a coefficient ran before the search stopped. "
                 "That subject's tables are arbitrary wherever they depend on it, and have no "
                 "intervals there. Predict for each group."

@@ -156,6 +156,26 @@ def test_replicates_are_batched_on_the_card_and_not_sent_to_local_workers(reques
     assert calls["wide_pass"] < 6 < calls["batch"] < 2 * alone["gentle_pass"]
 
 
+def level(params, time, x):
+    return params
+
+
+@pytest.mark.slow
+def test_a_users_function_and_penalty_are_batched_and_sharded(request):
+    def replicates():
+        return jaxmsm.bootstrap(fit, 3).replicates.state_probabilities(5)["estimate"]
+
+    options = {"penalty": lambda params: 5 * (params**2).sum(), "tol": 1e-8}
+    fit, split = (
+        jaxmsm.fit_custom(study(100), DYING, level, np.full(3, -2.0), devices=devices, **options)
+        for devices in (None, 2)
+    )
+    assert_same(split, fit)
+    expected = replicates()
+    request.getfixturevalue("accelerator")
+    np.testing.assert_allclose(replicates(), expected, atol=1e-6)
+
+
 @pytest.mark.slow
 def test_batched_cox_passes_share_their_loops_and_give_their_own_results(monkeypatch):
     """Studies of different sizes have different numbers of batches, and of steps in each."""

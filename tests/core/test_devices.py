@@ -134,7 +134,7 @@ def test_intervals_go_in_chunks_on_a_cpu_and_all_at_once_on_the_device_in_use(re
     assert aggregation._chunks(16384) == 1
 
 
-def test_only_the_latest_kernels_are_kept(monkeypatch):
+def test_kernels_are_forgotten_when_there_are_many(monkeypatch):
     """A process that keeps them all runs out of memory mappings, and crashes."""
     monkeypatch.setattr(compiling, "_MOST_COMPILED", 2)
     double, client = compiling.looping_kernel(lambda x: 2 * x), jax.devices()[0].client

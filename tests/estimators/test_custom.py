@@ -169,6 +169,21 @@ def test_a_line_search_saves_the_next_pass_unless_its_step_is_changed(shortened)
     assert (np.diff(updates) == 1).mean() == pytest.approx(0.0 if shortened else 0.8, abs=0.2)
 
 
+def test_an_optax_optimiser_stops_at_a_parts_bound():
+    """Every measurement is the same, so the likelihood rises for ever as the spread shrinks."""
+    table = jaxmsm.simulation.scenario(1, 50, 1)
+    table["y"] = np.where(table["state"] == 1, 0.0, np.arange(len(table)) % 7)
+    model = jaxmsm.Model("1->2, 1->3, 2->3", outcomes={"y": "normal"})
+    with pytest.warns(jaxmsm.ConvergenceWarning):
+        newton, other = (
+            jaxmsm.fit_custom(table, model, lambda p, *_: p, np.full(3, -2.0), optimizer=x)
+            for x in (None, optax.adam(0.1))
+        )
+    assert other.estimates()["status"].tolist() == newton.estimates()["status"].tolist()
+    assert "collapsed" in other.estimates()["status"].tolist()
+    assert other.log_likelihood < newton.log_likelihood + 0.01
+
+
 def test_loading_needs_the_same_function_and_refits_need_the_penalty(tmp_path):
     path, fit = tmp_path / "fit", fit_of("custom", study(), penalty=ridge)
     fit.save(path)

@@ -1,11 +1,13 @@
 """The log density under JAX's transformations, against a closed form."""
 
+import pickle
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import stats
+from scipy import special, stats
 
 import jaxmsm
 
@@ -69,3 +71,26 @@ def test_histories_take_constant_rates_and_new_ids_compile_nothing():
             rate = np.exp(-1)
             assert total(histories) == pytest.approx(30 * np.log1p(-np.exp(-rate)) - 70 * rate)
     assert len(traced) == 1
+
+
+def test_it_keeps_its_digits_through_a_pickle_in_single_precision():
+    table = TABLE.assign(time=TABLE["time"] * (1 + TABLE["id"] / 3e3))
+    density = jaxmsm.log_density(jaxmsm.fit_piecewise(table, "1->2"))
+    copied = pickle.loads(pickle.dumps(density))
+    with jax.enable_x64(True):
+        assert copied(density.point) == density(density.point)
+
+
+def test_a_frailtys_node_at_which_a_stay_underflows_counts_for_nothing():
+    fit = jaxmsm.fit_piecewise(TABLE, "1->2", frailty="id", fixed={"frailty: sd": 3.0})
+    density, (z, weights) = jaxmsm.log_density(fit), special.roots_hermitenorm(3000)
+
+    def integral(log_rate):
+        stay = weights @ np.exp(-np.exp(np.minimum(log_rate + 3 * z, 50))) / weights.sum()
+        return 70 * np.log(stay) + 30 * np.log1p(-stay)
+
+    (at,) = density.point + 0.3
+    with jax.enable_x64(True):
+        value, slope = jax.jit(jax.value_and_grad(density))(jnp.array([at]))
+    assert value == pytest.approx(integral(at), abs=0.01)
+    assert slope[0] == pytest.approx((integral(at + 0.01) - integral(at - 0.01)) / 0.02, abs=0.05)

@@ -28,9 +28,8 @@ from jaxmsm.core.continuous import exponential
 from jaxmsm.core.continuous.magnus import halves
 from jaxmsm.core.operations import times
 
-# The series is right to ten digits for a step with this hazard of leaving a state, in which a
-# subject needs no more than this many moves. Phases are fast, so theirs is longer. Its terms are
-# for a step of one exponential, and of two.
+# The series gives ten digits up to a hazard of 3 in a step, or of 10 with phases, if the data need
+# at most 2 moves in it. `_TERMS` has its length for one exponential in a step, and for two.
 _GENTLE, _FOR_PHASES, MOST_MOVES = 3.0, 10.0, 2
 _TERMS = {_GENTLE: (22, 16), _FOR_PHASES: (38, 26)}
 _NO_UNDERFLOW = 150.0

@@ -71,7 +71,7 @@ class Chains(NamedTuple):
 
 @jax.tree_util.register_static
 class Longest(int):
-    """The most steps that a batch takes, or more."""
+    """An upper bound on any batch's number of steps, which is fixed when compiling."""
 
 
 class Batch(NamedTuple):
