@@ -74,16 +74,19 @@ class Laid:
     _weights: list[tuple[Any, Any]] = field(default_factory=lambda: [(None, None)])
 
     @classmethod
-    def of(cls, sheets: list[Sheet], stiff: bool, place: Placement) -> Self:
+    def of(cls, sheets: list[Sheet], stiff: bool, place: Placement, kept: bool) -> Self:
         each = [(*sheet[:4], (sheet.steps.times, sheet.data.block.spans)) for sheet in sheets]
         data, terms, step, chains, nodes = each[0] if place.mesh is None else stacked(each)
         linear = (
             [term.places for term in own if isinstance(term, Linear)] or [np.zeros((0, 0), int)]
             for own in sheets[0].terms.predictors
         )
-        terms = place.put(terms.joined() if isinstance(place, OnHost) else terms)
+        terms = terms.joined() if isinstance(place, OnHost) else terms
+        # A CPU's kernels read NumPy's arrays, so moving those pays only for many passes.
+        if kept or place.accelerated or place.mesh is not None:
+            data, (terms, nodes) = place.hold(data), place.put((terms, nodes))
         places = tuple(map(np.concatenate, linear))
-        return cls(place.hold(data), terms, step, chains, place.put(nodes), places, stiff, place)
+        return cls(data, terms, step, chains, nodes, places, stiff, place)
 
     @property
     def _shape(self) -> tuple[Any, ...]:
@@ -176,15 +179,19 @@ class Layout:
     @cached_property
     def blocks(self) -> list[Laid]:
         """The blocks, kept for the passes of a search and for refits."""
-        return list(self.make_blocks())
+        return list(self.make_blocks(kept=True))
 
-    def make_blocks(self) -> Iterator[Laid]:
-        """Make the blocks one at a time, for a pass that will not be repeated."""
+    def forget_blocks(self) -> None:
+        """Free the memory of the kept blocks, which are made again if they are needed."""
+        vars(self).pop("blocks", None)
+
+    def make_blocks(self, kept: bool = False) -> Iterator[Laid]:
+        """Make the blocks one at a time, as for a pass that will not be repeated."""
         for stiff in False, True:
             chosen = (self.stiff == stiff) & (True if self.chosen is None else self.chosen)
             sheets = self.sheets(chosen, stiff)
             for stack in zip(*[sheets] * self.place.count, strict=True):
-                yield Laid.of(list(stack), stiff, self.place)
+                yield Laid.of(list(stack), stiff, self.place, kept)
 
     def sheets(self, chosen: np.ndarray | None = None, stiff: bool = False) -> Iterator[Sheet]:
         """Yield the blocks of all chains, or of some. There are equally many for each device."""

@@ -95,6 +95,7 @@ def _updates(search: Search, point: Point, metric: np.ndarray) -> Iterator[Point
                 yield replace(finer, step_error=error)
                 return
             point, radius = finer, max(radius, _NEAR)
+            tuning.loosen()
             continue
 
         step, promised, length = model.step(radius)
@@ -167,6 +168,8 @@ def _with_finer_steps(point: Point) -> tuple[Point, float]:
         gentle = point.on(point.likelihood.on(replace(layout, stiff=layout.stiff & False)))
         point = gentle if gentle.likelihood.layout.stiff.sum() < layout.stiff.sum() else point
     finer, error = halving.refine(point.at, point.vector)
+    if finer.layout is not point.likelihood.layout:
+        point.likelihood.layout.forget_blocks()
     if finer is point.likelihood or not np.isfinite((refined := point.on(finer)).objective):
         return point, error if finer is point.likelihood else np.inf
     return refined, error
@@ -182,8 +185,13 @@ class _Tuning:
     def __init__(self, point: Point) -> None:
         self.count, self.settled = 0, not point.ridge.chosen.any()
         self.after: Evaluation | None = None
-        self._wanted, self._taken = np.zeros((2, len(point.ridge.chosen)))
-        self._rein = np.full(len(point.ridge.chosen), np.inf)
+        self._size = len(point.ridge.chosen)
+        self.loosen()
+
+    def loosen(self) -> None:
+        """Forget the turns so far. With other steps in time, the next one is no overshoot."""
+        self._wanted, self._taken = np.zeros((2, self._size))
+        self._rein = np.full(self._size, np.inf)
 
     def update(self, point: Point) -> Point:
         self.after, ridge = point.at, point.ridge.among(point.free)

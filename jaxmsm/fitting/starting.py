@@ -13,7 +13,7 @@ import numpy as np
 from jaxmsm.fitting.loop import Solution
 from jaxmsm.fitting.mixture import likelihood_of
 from jaxmsm.fitting.objective import Point
-from jaxmsm.fitting.search import Search, Solver
+from jaxmsm.fitting.search import Search, Solver, maximise
 
 # The tolerance of a rough search, and its most updates.
 _ROUGHLY, _MOST_ROUGH = 1e-2, 60
@@ -21,6 +21,7 @@ _ROUGHLY, _MOST_ROUGH = 1e-2, 60
 _FIRST_UPDATES, _PACES, _FAR_BEHIND = 3, 10, 100.0
 # Two maxima are the same within the first, and are rivals within the second.
 _SAME, _RIVALS = 0.05, 3.0
+_MANY_STEPS = 1_500_000
 
 
 class Found(NamedTuple):
@@ -40,10 +41,29 @@ def search_from(
     starts = [(own, x) for part, own in process.placed for x in part.other_starts] * several
     if starts and search.max_iter:
         first, others = _best_start(first, starts, search, solver, observe)
+    elif several and search.max_iter and solver is maximise:
+        first = _from_a_tenth(first, search)
     solution = solver(search, first, observe)
     while search.max_iter and (again := _revised(solution.point)) is not solution.point:
         solution = solution.followed_by(solver(search, again, observe))
     return Found(solution, others)
+
+
+def _from_a_tenth(first: Point, search: Search) -> Point:
+    """Start a very large study from the fit of a tenth of it, if that has a regular maximum."""
+    whole, layout = first.likelihood, first.likelihood.layout
+    # On an accelerator, laying out the tenth would take longer than the passes that it saves.
+    if layout.steps.sum() < _MANY_STEPS or not whole.separable or layout.place.accelerated:
+        return first
+    tenth = whole.weighted(
+        whole.weights * (np.random.default_rng(0).random(len(whole.weights)) < 0.1)
+    )
+    tenth = tenth.on(replace(layout, chosen=tenth.chain_weights > 0))
+    found = maximise(Search(search.tol, _MOST_ROUGH, checks_steps=False), first.on(tenth))
+    if not found.converged or (found.point.held != first.held).any():
+        return first
+    near = replace(first, ridge=found.point.ridge).moved_to(found.point.vector)
+    return near if near.log_likelihood > first.log_likelihood else first
 
 
 def _best_start(
