@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxmsm.core.compiling import rehearsing
+from jaxmsm.core.compiling import on_accelerator, rehearsing
 from jaxmsm.core.discrete.aggregation import AggregatedData
 from jaxmsm.core.discrete.em import UPDATES, uniform
 from jaxmsm.core.discrete.shares import TiedCells, free_part
@@ -126,14 +126,20 @@ class Problem:
 
     def compile_ahead(self, weights: np.ndarray, plain: Objective, start: Start) -> None:
         """A small study waits mostly for its five kernels, so compile them side by side."""
-        if self.options.method != "npmle" or not plain.few_subjects or cores() == 1:
-            return
+        climbs = self.options.method == "npmle" and self.options.max_iter > 0
         beta = np.zeros(0 if self.covariates is None else self.covariates.n_coefficients)
         kind = plain.graph.rows.tobytes(), plain.width, bool(self.ties), beta.size
-        if kind in _COMPILED or plain.unobserved.start.size > FEW_INTERVALS:
+        # An accelerator batches the starts, with other kernels.
+        if (
+            kind in _COMPILED
+            or not (climbs and plain.few_subjects and cores() > 1)
+            or on_accelerator()
+        ):
             return
         _COMPILED.add(kind)
         objective = with_ties(self.with_covariates(weights), plain.tied) if beta.size else plain
+        if objective.costly:  # Its kernels depend on what the first steps find.
+            return
         with rehearsing(cores()):
             point = first_point(objective, start.matrices, beta)
             point = point.small if isinstance(point, FullGridPoint) else point

@@ -124,7 +124,7 @@ def test_no_call_of_the_kernel_is_long_so_that_a_fit_can_be_interrupted_anywhere
     sizes = []
 
     def counting(kernel, arguments):
-        sizes.append(arguments[0][0].size)
+        sizes.append(arguments[1][0].size)
         if len(sizes) == stop:
             raise KeyboardInterrupt
         return kernel.run(arguments)
