@@ -23,7 +23,7 @@ def accelerator(monkeypatch):
     """The CPU passes for one, so that the code takes an accelerator's paths."""
     from jaxmsm.core import compiling
 
-    device = SimpleNamespace(platform="gpu", id=0, device_kind="mock")
+    device = SimpleNamespace(platform="gpu", id=0, device_kind="mock", memory_stats=dict)
     monkeypatch.setattr(compiling, "default_device", lambda: device)
 
 

@@ -2,6 +2,7 @@
 
     python benchmarks/first_fit_speed.py     # run, or resume, and write a table of performance.md
     python benchmarks/first_fit_speed.py --against COMMIT    # also print the ratios to a commit
+    python benchmarks/first_fit_speed.py --large     # the table of 200 levels and of 25 states
 
 It needs R's msm, and cav in the folder that JAXMSM_DATA names. Each case is a fresh process with no
 disk cache. Its time leaves out the loading of R's package, or of ours.
@@ -64,10 +65,11 @@ ROWS = {
     "The same again": ("large", [1]),
     "`fit_smooth`: 8 states with loops, 300 subjects": ("states8", [0]),
     "The same with 10 states": ("states10", [0]),
-    "25 states, and 750 subjects": ("states25", [0]),
-    "`fit_smooth`: 10,000 subjects, a factor of 200 levels": ("levels", [0]),
 }
-NOT_COMPARED = "cav", "states25", "levels"
+LARGE = {
+    "levels": "10,000 subjects, and a factor of 200 levels",
+    "states25": "25 states with loops, 750 subjects",
+}
 
 
 def check_out(commit: str) -> None:
@@ -121,13 +123,21 @@ def measure(case: str, program: str) -> dict[str, float]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--against", metavar="COMMIT")
-    earlier = parser.parse_args().against
+    parser.add_argument("--large", action="store_true")
+    arguments, page = parser.parse_args(), HERE.parent / "docs" / "performance.md"
     prepare()
-    others = {"cav": "msm"}
+    if arguments.large:
+        found = run_each("large_models", measure, [{"case": x, "program": "now"} for x in LARGE], 1)
+        rows = [
+            [LARGE[x.case], duration(x.fit0), f"{x.megabytes:,.0f} MB"] for x in found.itertuples()
+        ]
+        fill(page, {"large_models": markdown(["`fit_smooth`", "First call", "Peak memory"], rows)})
+        return
+    earlier, others, cases = arguments.against, {"cav": "msm"}, [x for x in CASES if x not in LARGE]
     if earlier:
         check_out(earlier)
-        others |= {case: earlier for case in CASES if case not in NOT_COMPARED}
-    runs = [{"case": x, "program": y} for x in CASES for y in (others.get(x), "now") if y]
+        others = dict.fromkeys(cases, earlier) | others
+    runs = [{"case": x, "program": y} for x in cases for y in (others.get(x), "now") if y]
     found = run_each("first_fit", measure, runs, jobs=1).set_index(["case", "program"])
     rows = []
     for title, (case, fits) in ROWS.items():
@@ -138,7 +148,7 @@ def main() -> None:
         memory = f"{found.loc[(case, 'now'), 'megabytes']:,.0f} MB"
         rows.append([title, duration(seconds["now"]), memory, in_msm])
     table = markdown(["", "jaxmsm", "Peak memory", "msm, at its defaults"], rows)
-    fill(HERE.parent / "docs" / "performance.md", {"first_fits": table})
+    fill(page, {"first_fits": table})
 
 
 if __name__ == "__main__":

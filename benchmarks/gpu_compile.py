@@ -10,9 +10,9 @@ the CPU.
 
 import math
 import re
-import timeit
 import warnings
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from types import SimpleNamespace
 from typing import Any, NamedTuple
@@ -22,7 +22,7 @@ import jax
 import numpy as np
 from jax.experimental import topologies
 from pages import fill, markdown
-from speed_cases import DYING, dying_study
+from speed_cases import DYING, dying_study, timed
 
 import jaxmsm
 from jaxmsm.core import compiling
@@ -151,21 +151,30 @@ def last_pass(work: Callable[[], Any]) -> Call:
     return [call for call in calls_of(work) if call[0].__name__ == "evaluate"][-1]
 
 
-def seconds(call: Call) -> float:
-    arguments = jax.device_put(call[1])
-    return min(timeit.repeat(lambda: jax.block_until_ready(call[0](*arguments)), number=1))
+def batch_over_one(one: Call) -> float:
+    """Give the ratio of the least times of four passes as a batch, and of one, taken in turns."""
+    arguments = jax.device_put(one[1])
+    runs = lambda: batched(one[0])(*[arguments] * 4), lambda: one[0](*arguments)
+    each = [
+        [timed(lambda run=run: jax.block_until_ready(run()))[1] for run in runs] for _ in range(30)
+    ]
+    return float(np.divide(*np.min(each, axis=0)))
 
 
 def main() -> None:
     jax.config.update("jax_platforms", "cpu")  # Or the plugin would look for a card.
     warnings.simplefilter("ignore", jaxmsm.ConvergenceWarning)
     smooth = jaxmsm.fit_smooth(dying_study(100_000), DYING, covariates="x + z")
-    mock, first = SimpleNamespace(platform="gpu", id=0, device_kind="gpu"), {"max_iter": 0}
+    claimed = {"bytes_limit": H100["device_memory_size"] * 3 // 4}
+    mock = SimpleNamespace(platform="gpu", id=0, device_kind="gpu", memory_stats=lambda: claimed)
+    cox_start = partial(jaxmsm.fit_cox, dying_study(5000), DYING, "x + z", max_iter=0)
+    with numerics():
+        slower = batch_over_one(last_pass(cox_start))
     with numerics(), patch.object(compiling, "default_device", lambda: mock):
         point = fitted_point(smooth, *data_of(smooth, None))
         gradient = calls_of(lambda: point.likelihood.at(point.vector, matrices=False))
         plain = last_pass(lambda: jaxmsm.fit(dying_study(10_000), DYING, max_iter=1))
-        cox = last_pass(lambda: jaxmsm.fit_cox(dying_study(5000), DYING, "x + z", **first))
+        cox = last_pass(cox_start)
         four = batched(cox[0]), (cox[1],) * 4
         costs = {
             "`fit_smooth`, 100,000 subjects, two covariates": cost(gradient),
@@ -173,7 +182,6 @@ def main() -> None:
             "`fit_cox`, 5,000 subjects": cost([cox]),
             "Four of those, batched": cost([four]),
         }
-        slower = seconds(four) / seconds(cox)
     header = ["One gradient", "Launches", "Waits for the host", "Written"]
     text = markdown(header, ([title, *counts] for title, counts in costs.items()))
     text += f"\n\nOn the CPU, the batch of four takes {slower:.1f} times as long as one pass."

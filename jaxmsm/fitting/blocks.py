@@ -33,8 +33,6 @@ _DEPTH, _LEAST_DEPTH, _LEAST_LANES = 64, 16, 8
 # The steps in a block on a CPU: as a rule, for a large study, and for stiff chains.
 _STEPS, _MANY_STEPS, _STIFF_STEPS = 2048, 8192, 1024
 _LARGE_STUDY = 20_000
-# The numbers that a block may keep on an accelerator, which take 8 GB.
-_MOST_NUMBERS = 2**30
 
 
 class Sheet(NamedTuple):
@@ -229,9 +227,10 @@ class Layout:
             first = np.bincount(study.pieces.chain, study.steps)
             longest = max(longest, min(4 * int(first.max()), _DEPTH), _LEAST_DEPTH)
             depth, states = 1 << (longest - 1).bit_length(), len(study.space.carried)
-            most = _MOST_NUMBERS // (160 * states**2 + 8 * len(study.process.start))
-            steps = lengths.sum() if stiff else first.sum()
-            size = min(bucket(int(1.3 * steps / self.place.count) + depth, _STEPS), most)
+            most = self.place.memory // (1280 * states**2 + 64 * len(study.process.start))
+            size = 1.3 * (lengths.sum() if stiff else first.sum())
+            size *= 2 ** max(np.ceil(np.log2(1.1 * lengths.sum() / size)), 0)
+            size = min(bucket(int(size / self.place.count) + depth, _STEPS), most)
         else:
             depth = max(1 << (longest - 1).bit_length(), _DEPTH)
             depth -= depth // 4 * bool(depth > 2 * _DEPTH and longest <= 3 * depth // 4)

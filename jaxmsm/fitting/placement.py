@@ -24,6 +24,7 @@ from jaxmsm.fitting.runtime import device_name, in_threads
 AXIS = "subjects"
 # From so many steps on, compiling the sums takes less time than it saves.
 _MANY_STEPS = 60_000
+_USUAL_MEMORY = 16 << 30
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -43,6 +44,12 @@ class OnDevice:
     @property
     def name(self) -> str:
         return device_name()
+
+    @property
+    def memory(self) -> int:
+        """The bytes that a pass may take on an accelerator: a quarter of what JAX has claimed."""
+        stats = compiling.default_device().memory_stats() or {}
+        return int(stats.get("bytes_limit", _USUAL_MEMORY)) // 4
 
     def put(self, tree: Any) -> Any:
         """Move what the sums read of a block to where they run."""
@@ -110,6 +117,11 @@ class Sharded(OnDevice):
     @property
     def name(self) -> str:
         return ", ".join(map(device_name, self.mesh.devices))
+
+    @property
+    def memory(self) -> int:
+        """All processes must make blocks of one shape, so then no device is asked."""
+        return _USUAL_MEMORY // 4 if self.mesh.is_multi_process else super().memory
 
     def put(self, tree: Any) -> Any:
         def sharded(array: Any) -> Any:

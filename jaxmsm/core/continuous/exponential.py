@@ -46,13 +46,18 @@ def series(
     return total * jnp.exp(-fastest)
 
 
-def _horner(vectors: Array, matrices: Stack, terms: int) -> tuple[Array, Array]:
+def _horner(vectors: Array, matrices: Stack, terms: int, unroll: int = 1) -> tuple[Array, Array]:
     """Sum the series by Horner's rule. Give also what each of its turns multiplied."""
 
     def turn(total: Array, weight: Any) -> tuple[Array, Array]:
         return vectors + (total[..., None, :] * matrices).sum(axis=-3) * weight, total * weight
 
-    return jax.lax.scan(turn, vectors, 1 / np.arange(terms, 0, -1))
+    return jax.lax.scan(turn, vectors, 1 / np.arange(terms, 0, -1), unroll=unroll)
+
+
+def _unrolled(vectors: Array) -> int:
+    """Whole matrices are an accelerator's, on which each turn of a loop costs launches."""
+    return 8 if vectors.ndim > 2 else 1
 
 
 @partial(jax.custom_vjp, nondiff_argnums=(2,))
@@ -61,7 +66,7 @@ def _with_adjoint(vectors: Array, matrices: Stack, terms: int) -> Array:
 
 
 def _forwards(vectors: Array, matrices: Stack, terms: int) -> tuple[Array, Any]:
-    total, multiplied = _horner(vectors, matrices, terms)
+    total, multiplied = _horner(vectors, matrices, terms, _unrolled(vectors))
     return total, (multiplied, matrices)
 
 
@@ -72,7 +77,9 @@ def _backwards(terms: int, kept: Any, slopes: Array) -> tuple[Array, Stack]:
     def turn(slopes: Array, weight: Any) -> tuple[Array, Array]:
         return (slopes[..., None, :] * transposed).sum(axis=-3) * weight, slopes
 
-    last, each = jax.lax.scan(turn, slopes, 1 / np.arange(terms, 0, -1), reverse=True)
+    last, each = jax.lax.scan(
+        turn, slopes, 1 / np.arange(terms, 0, -1), reverse=True, unroll=_unrolled(slopes)
+    )
     products = multiplied[..., None, :] * each[..., None, :, :]
     return last + each.sum(axis=0), products.sum(axis=range(products.ndim - 3))
 
