@@ -27,7 +27,7 @@ def test_blas_is_restored_when_threads_leave_in_the_order_that_they_entered():
 
 def test_a_failure_to_allocate_is_a_memory_error():
     with pytest.raises(MemoryError, match="Round the times"), runtime.numerics():
-        jax.numpy.zeros(2**56).block_until_ready()
+        jax.numpy.zeros(2**46).block_until_ready()
 
 
 def test_other_failures_of_xla_pass_unchanged():
