@@ -11,7 +11,7 @@ from jaxmsm.core.discrete.aggregation import AggregatedData
 from jaxmsm.core.discrete.em import UPDATES, uniform
 from jaxmsm.core.discrete.shares import TiedCells, free_part
 from jaxmsm.errors import DataError
-from jaxmsm.fitting.loop import Solution
+from jaxmsm.fitting.loop import Solution, Status
 from jaxmsm.fitting.runtime import cores
 from jaxmsm.nonparametric.algorithms.convex_minorant import convex_minorant_step
 from jaxmsm.nonparametric.algorithms.em_step import em_step
@@ -32,7 +32,7 @@ from jaxmsm.nonparametric.origins import DatedEntries, Tie, dated_entries, tied_
 from jaxmsm.nonparametric.stopping import Observer, Stopping
 
 # A model with covariates starts from the fit without them, which need only be sparse and near.
-# Where its passes cost as much as the model's own, it can be rougher still.
+# Where its passes cost as much as the model's own, a rougher one is tried first.
 _ROUGHLY, _VERY_ROUGHLY = Stopping("kkt", 1e-5, 100), Stopping("kkt", 1e-3, 100)
 # The kinds of problem that `compile_ahead` has seen.
 _COMPILED: set[tuple[bytes, int, bool, int]] = set()
@@ -109,20 +109,22 @@ class Problem:
             return options.stopping.run(solver, first(plain, start), observe)
         cox = self.with_covariates(weights)
         objective = with_ties(cox, plain.tied)
+        warm, beta = partial(solver, warm=True), np.zeros(self.covariates.n_coefficients)
         if start.parameters.beta.size:
-            point = first(objective, start)
-        else:
-            beta = np.zeros(self.covariates.n_coefficients)
-            null, stopping = plain, _ROUGHLY
-            if cox.weight.size <= FEW_INTERVALS:
-                # With the coefficients held at zero, the same kernels serve both climbs.
-                null = with_ties(replace(cox, free=np.zeros(beta.size, bool)), plain.tied)
-                start = Start(start.matrices, start.parameters._replace(beta=beta))
-                stopping = _VERY_ROUGHLY
+            return options.stopping.run(warm, first(objective, start), observe)
+        null, stoppings = plain, [_ROUGHLY]
+        if cox.weight.size <= FEW_INTERVALS:
+            # With the coefficients held at zero, the same kernels serve both climbs.
+            null = with_ties(replace(cox, free=np.zeros(beta.size, bool)), plain.tied)
+            start = Start(start.matrices, start.parameters._replace(beta=beta))
+            stoppings.insert(0, _VERY_ROUGHLY)
+        for stopping in stoppings:
             rough = stopping.run(solver, first(null, start), observe).point
-            start = Start(rough.untied.matrices, rough.parameters._replace(beta=beta))
-            point = self.first_point(objective, start, climbs=True)
-        return options.stopping.run(partial(solver, warm=True), point, observe)
+            near = Start(rough.untied.matrices, rough.parameters._replace(beta=beta))
+            point = self.first_point(objective, near, climbs=True)
+            if (found := options.stopping.run(warm, point, observe)).status is not Status.STALLED:
+                break
+        return found
 
     def compile_ahead(self, weights: np.ndarray, plain: Objective, start: Start) -> None:
         """A small study waits mostly for its five kernels, so compile them side by side."""
