@@ -116,12 +116,12 @@ def test_one_more_update_of_the_papers_em_costs_next_to_no_python_calls():
         sys.setprofile(lambda _, event, __: count.update([event]))
         try:
             with pytest.warns(jaxmsm.ConvergenceWarning):
-                jaxmsm.fit(table, ILLNESS_DEATH, method="multinomial", tol=0, max_iter=updates)
+                jaxmsm.fit(table, ILLNESS_DEATH, max_iter=updates, **options)
         finally:
             sys.setprofile(None)
         return count["call"] + count["c_call"]
 
-    table = visits(1)
+    table, options = visits(1), {"method": "multinomial", "tol": 0, "progress": False}
     calls(1000)
     assert calls(1010) - calls(10) < 1000
 
