@@ -21,9 +21,9 @@ def multiply(a: Stack, b: Stack) -> Stack:
     return jnp.sum(a[:, :, None] * b[None], axis=1)
 
 
-def times(vectors: Float[Array, "states batch"], matrices: Stack) -> Float[Array, "states batch"]:
+def times(vectors: Float[Array, "*rows states batch"], matrices: Stack) -> Array:
     """Likewise multiply row vectors by matrices."""
-    return jnp.sum(vectors[:, None] * matrices, axis=0)
+    return jnp.sum(vectors[..., None, :] * matrices, axis=-3)
 
 
 @custom_batching.custom_vmap

@@ -20,7 +20,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxmsm.core.operations import Stack, across_batch, multiply
+from jaxmsm.core.operations import Stack, across_batch, multiply, times
 
 Vectors = Float[Array, "states batch"]
 
@@ -50,7 +50,7 @@ def _horner(vectors: Array, matrices: Stack, terms: int, unroll: int = 1) -> tup
     """Sum the series by Horner's rule. Give also what each of its turns multiplied."""
 
     def turn(total: Array, weight: Any) -> tuple[Array, Array]:
-        return vectors + (total[..., None, :] * matrices).sum(axis=-3) * weight, total * weight
+        return vectors + times(total, matrices) * weight, total * weight
 
     return jax.lax.scan(turn, vectors, 1 / np.arange(terms, 0, -1), unroll=unroll)
 
@@ -75,7 +75,7 @@ def _backwards(terms: int, kept: Any, slopes: Array) -> tuple[Array, Stack]:
     multiplied, transposed = kept[0], kept[1].swapaxes(0, 1)
 
     def turn(slopes: Array, weight: Any) -> tuple[Array, Array]:
-        return (slopes[..., None, :] * transposed).sum(axis=-3) * weight, slopes
+        return times(slopes, transposed) * weight, slopes
 
     last, each = jax.lax.scan(
         turn, slopes, 1 / np.arange(terms, 0, -1), reverse=True, unroll=_unrolled(slopes)
@@ -131,4 +131,4 @@ def _by_squaring(
 
     first = series(identity, moves * scale, exits * scale, terms)
     matrices = jax.lax.scan(if_needed, first, np.arange(_ROUNDS))[0]
-    return (vectors[..., None, :] * matrices[:size, :size]).sum(axis=-3)
+    return times(vectors, matrices[:size, :size])

@@ -177,7 +177,7 @@ def evaluate(estimate: Estimate, data: Data, setting: Setting) -> tuple[Array, E
     return jnp.array(judge(value, at, setting)), at, details
 
 
-# A small study waits mostly for compiling, and this takes half as long, for a tenth more a pass.
+# A small study waits mostly for compiling, which takes half as long so. Its passes are slower.
 evaluate_small = looping_kernel(evaluate.function)
 
 
