@@ -6,11 +6,13 @@ lanes by first-fit decreasing (Johnson 1974) on the histogram of their lengths: 
 longest chains first, and repeat that pattern while the chains for it last.
 
 The kernel's series is right only for gentle steps. A piece with a larger hazard gets more steps. A
-chain that would need too many is *stiff*, and goes in a block for the kernel that squares.
+chain that would need too many is *stiff*, and goes in a block for the kernel that squares. Where
+many chains are *stays* in one state, those have blocks of their own too, and need no series.
 """
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
+from enum import IntEnum
 from itertools import pairwise
 from typing import Any, NamedTuple, Self
 
@@ -33,6 +35,12 @@ _DEPTH, _LEAST_DEPTH, _LEAST_LANES = 64, 16, 8
 # The steps in a block on a CPU: as a rule, for a large study, and for stiff chains.
 _STEPS, _MANY_STEPS, _STIFF_STEPS = 2048, 8192, 1024
 _LARGE_STUDY = 20_000
+
+
+class Kind(IntEnum):
+    """The pass that a chain needs."""
+
+    STAY, GENTLE, STIFF = range(3)
 
 
 class Sheet(NamedTuple):
@@ -67,12 +75,12 @@ class Laid:
     chains: np.ndarray
     nodes: tuple[Any, Any]
     places: tuple[np.ndarray, ...]
-    stiff: bool
+    kind: Kind
     place: Placement
     _weights: list[tuple[Any, Any]] = field(default_factory=lambda: [(None, None)])
 
     @classmethod
-    def of(cls, sheets: list[Sheet], stiff: bool, place: Placement, kept: bool) -> Self:
+    def of(cls, sheets: list[Sheet], kind: Kind, place: Placement, kept: bool) -> Self:
         each = [(*sheet[:4], (sheet.steps.times, sheet.data.block.spans)) for sheet in sheets]
         data, terms, step, chains, nodes = each[0] if place.mesh is None else stacked(each)
         linear = (
@@ -84,7 +92,11 @@ class Laid:
         if kept or place.accelerated or place.mesh is not None:
             data, (terms, nodes) = place.hold(data), place.put((terms, nodes))
         places = tuple(map(np.concatenate, linear))
-        return cls(data, terms, step, chains, nodes, places, stiff, place)
+        return cls(data, terms, step, chains, nodes, places, kind, place)
+
+    @property
+    def stiff(self) -> bool:
+        return self.kind == Kind.STIFF
 
     @property
     def _shape(self) -> tuple[Any, ...]:
@@ -99,6 +111,9 @@ class Laid:
 
     def run(self, inputs: Inputs) -> Pass:
         """Make the forward pass."""
+        if self.kind == Kind.STAY:
+            with np.errstate(all="ignore"):  # In NumPy as in a kernel, a rate may be 0 or overflow.
+                return self.compute(passes.stay_pass, None, inputs, self.data)
         usual = passes.wide_pass if self.place.accelerated else passes.gentle_pass
         kernel = passes.stiff_pass if self.stiff else usual
         return self.place.run(kernel, self._shape, None, inputs, self.data)
@@ -185,21 +200,29 @@ class Layout:
 
     def make_blocks(self, kept: bool = False) -> Iterator[Laid]:
         """Make the blocks one at a time, as for a pass that will not be repeated."""
-        for stiff in False, True:
-            chosen = (self.stiff == stiff) & (True if self.chosen is None else self.chosen)
-            sheets = self.sheets(chosen, stiff)
-            for stack in zip(*[sheets] * self.place.count, strict=True):
-                yield Laid.of(list(stack), stiff, self.place, kept)
+        for kind in Kind:
+            for stack in zip(*[self.sheets(kind)] * self.place.count, strict=True):
+                yield Laid.of(list(stack), kind, self.place, kept)
 
-    def sheets(self, chosen: np.ndarray | None = None, stiff: bool = False) -> Iterator[Sheet]:
-        """Yield the blocks of all chains, or of some. There are equally many for each device."""
+    @cached_property
+    def kinds(self) -> np.ndarray:
+        """Each chain's `Kind`. Stays are set apart only if that leaves fewer other blocks."""
+        study, total = self.study, self.study.steps.sum()
+        apart = total > _STEPS and study.steps @ study.stays[study.pieces.chain] > total / 3
+        kinds = np.where(study.stays & apart, Kind.STAY, Kind.GENTLE).astype(np.int8)
+        return np.where(self.stiff, np.int8(Kind.STIFF), kinds)
+
+    def sheets(self, kind: Kind | None = None) -> Iterator[Sheet]:
+        """Yield the blocks of all chains, or of one kind. Each device gets equally many."""
         chain, before = self.study.pieces.chain, np.cumsum(self.steps) - self.steps
-        pieces = np.arange(len(chain)) if chosen is None else np.flatnonzero(chosen[chain])
+        among = np.ones(len(self.stiff), dtype=bool) if kind is None else self.kinds == kind
+        chosen, stiff = among if self.chosen is None else among & self.chosen, kind == Kind.STIFF
+        pieces = np.flatnonzero(chosen[chain])
         if not len(pieces):
             return
         heads = np.flatnonzero(np.diff(chain[pieces], prepend=-1))
         lengths = np.add.reduceat(self.steps[pieces], heads)
-        depth, lanes = self._shape(lengths, stiff)
+        depth, lanes = self._shape(lengths, among, stiff)
         # Rows of padding alone are skipped, so stiff chains are spread over all lanes and few rows.
         used = int(np.clip(1.2 * lengths.sum() / lanes, lengths.max(), depth)) if stiff else depth
         lane, row = np.divmod(pack(lengths, used), used)
@@ -220,11 +243,11 @@ class Layout:
             own = order[low:high]
             yield self._sheet(pieces[own], places[own], before, (depth, lanes), room)
 
-    def _shape(self, lengths: np.ndarray, stiff: bool) -> tuple[int, int]:
+    def _shape(self, lengths: np.ndarray, among: np.ndarray, stiff: bool) -> tuple[int, int]:
         """Give a block's depth and lanes, with room for finer steps, so that few are compiled."""
         study, longest = self.study, int(lengths.max())
         if self.place.accelerated:
-            first = np.bincount(study.pieces.chain, study.steps)
+            first = np.bincount(study.pieces.chain, study.steps)[among]
             longest = max(longest, min(4 * int(first.max()), _DEPTH), _LEAST_DEPTH)
             depth, states = 1 << (longest - 1).bit_length(), len(study.space.carried)
             most = self.place.memory // (1280 * states**2 + 64 * len(study.process.start))

@@ -86,7 +86,7 @@ def refine(at: Evaluation, vector: np.ndarray, halves: bool = True) -> tuple[Lik
             values[same], new[same] = earlier[same], False
         if new.any():
             own = likelihood.on(replace(layout, chosen=new), keeps=False)
-            values[new] = own.at(vector, matrices=False).chain_values[new]
+            values[new] = own.chain_values(vector)[new]
             measured.append((layout.steps, values))
         return values
 

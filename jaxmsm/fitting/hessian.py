@@ -17,8 +17,8 @@ from typing import Any, cast
 import jax
 import numpy as np
 
-from jaxmsm.core.compiling import matrix_kernel
-from jaxmsm.fitting.blocks import Laid
+from jaxmsm.core.compiling import looping_kernel, matrix_kernel
+from jaxmsm.fitting.blocks import Kind, Laid
 from jaxmsm.fitting.passes import Inputs, Pass, Terms, Which, totals
 from jaxmsm.process.predictors import Linear, joined
 
@@ -33,13 +33,16 @@ Rows = tuple[Any, np.ndarray]
 def row_jobs(
     laid: Laid, weights: Any, vector: np.ndarray, scale: np.ndarray, nonlinear: list[int]
 ) -> list[Callable[[], Rows]]:
-    """List a block's probes. Each gives some rows of the Hessian, and what to add to them.
+    """List a block's probes, or its closed form. Each gives rows of the Hessian, and what to add.
 
     The ``nonlinear`` values are moved one by one. ``scale`` is about how far a unit of each value
     moves the predictors.
     """
     inputs = laid.inputs(vector)
     here = laid.run(inputs)
+    if laid.kind == Kind.STAY and not nonlinear:
+        whole = laid.place.total(laid.compute(_of_stays, vector, laid.terms, weights, here))
+        return [lambda: (slice(None), whole)]
 
     def probe(which: int, channel: int, places: np.ndarray, field: Any, loadings: Any) -> Rows:
         shifted = laid.compute(_shifted, np.array(channel), inputs[which], field)
@@ -83,7 +86,7 @@ def _functions(shared: tuple[Which, Any], terms: Terms, weights: Any) -> Any:
     return functions.reshape(len(used), -1, len(terms.chain)) * (weights[terms.chain] > 0)
 
 
-@matrix_kernel
+@looping_kernel
 def _one_term(_: None, left: Any, chain: Any, chains: Any) -> tuple[Any, Any, Any, Any]:
     """Take a step of pivoted Gram-Schmidt in each chain, on what is ``left`` of the functions.
 
@@ -120,7 +123,7 @@ def _changes(
 
 
 @matrix_kernel
-def of_stays(vector: Any, terms: Terms, weights: Any, found: Pass) -> Any:
+def _of_stays(vector: Any, terms: Terms, weights: Any, found: Pass) -> Any:
     """Give the Hessian of chains that are stays. A dated move's rate is read at the last node."""
     slopes, moves = terms.weighted(weights, (found.slopes[0], found.moves))
     dated = vector.__array_namespace__().pad(moves, ((0, 0), (slopes.shape[1] - moves.shape[1], 0)))

@@ -14,7 +14,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from jaxmsm.fitting import hessian, passes
-from jaxmsm.fitting.blocks import Laid, Layout
+from jaxmsm.fitting.blocks import Kind, Laid, Layout
 from jaxmsm.fitting.passes import Pass, Which
 
 _LEAST_SHARE = 0.2
@@ -28,6 +28,7 @@ class Evaluation:
     (Berndt, Hall, Hall and Hausman 1974). That is poor for a move that few make. ``guide`` is
     that less X' diag(slopes in the log rates) X, for the design X, which is exact for such a move.
     For a part with `many_records` it sums the squares of the records' own scores instead.
+    If both were kept from a vector nearby, ``matrices_from`` is that vector.
     """
 
     likelihood: "Likelihood"
@@ -37,6 +38,7 @@ class Evaluation:
     moves: np.ndarray
     outer: np.ndarray
     guide: np.ndarray
+    matrices_from: np.ndarray | None = None
 
 
 class Likelihood:
@@ -95,9 +97,10 @@ class Likelihood:
 
         def sums(laid: Laid, found: Pass) -> list[np.ndarray]:
             own = laid.terms, laid.weights(self.chain_weights), found
-            of_chains, *others = laid.compute(passes.totals, vector, *own)
             if matrices:
-                others += laid.compute(passes.products, (vector, Which(many)), *own)
+                of_chains, *others = laid.compute(passes.with_products, (vector, Which(many)), *own)
+            else:
+                of_chains, *others = laid.compute(passes.totals, vector, *own)
             values[laid.chains], speeds = place.fetch((of_chains, found.forward.fastest))
             fastest[laid.step] = 0.0 if laid.stiff else speeds
             return place.total(others)
@@ -113,6 +116,20 @@ class Likelihood:
             guide[own], guide[:, own] = 0.0, 0.0
         value = float(self.chain_weights @ np.where(self.chain_weights > 0, values, 0.0))
         return Evaluation(self, value, values, gradient, moves, outer, guide + of_records)
+
+    def chain_values(self, vector: np.ndarray) -> np.ndarray:
+        """Give each chain's log-likelihood, with none of the other sums."""
+        values, fastest = np.zeros(self.study.n_chains + 1), np.zeros(self.layout.steps.sum() + 1)
+
+        def read(laid: Laid, found: Pass) -> None:
+            own = laid.compute(passes.chain_values, None, laid.terms, laid.chains, found)
+            values[laid.chains], speeds = laid.place.fetch((own, found.forward.fastest))
+            fastest[laid.step] = 0.0 if laid.stiff else speeds
+
+        with np.errstate(invalid="ignore", over="ignore"):
+            list(self.each(vector, read))
+            gentler = self._gentler(vector, fastest)
+        return values[:-1] if gentler is None else gentler.chain_values(vector)
 
     def _gentler(self, vector: np.ndarray, fastest: np.ndarray) -> Self | None:
         """Give the likelihood with other steps, if some were too fast for the series."""
@@ -143,7 +160,8 @@ class Likelihood:
             block, forced = laid.data.block, np.arange(len(laid.data.forced)) == state
             every = np.ones(np.shape(block.first), dtype=bool)
             data = laid.data._replace(block=block._replace(first=every, given=~every.ravel()))
-            alone = replace(laid, data=data._replace(forced=forced))
+            kind = max(laid.kind, Kind.GENTLE)  # A stay's closed form knows only its own state.
+            alone = replace(laid, data=data._replace(forced=forced), kind=kind)
             found = laid.place.fetch(alone.run(laid.inputs(vector)).forward)
             matrices[laid.step, row] = found.filtered.T * np.exp(found.terms)[:, None]
         return matrices[:-1]
@@ -195,24 +213,13 @@ class Likelihood:
     @np.errstate(invalid="ignore", over="ignore")
     def information(self, vector: np.ndarray, scale: np.ndarray) -> np.ndarray:
         """Give minus the `hessian`. ``scale`` is about how far each value moves a log rate."""
-        place, probed = self.layout.place, self
-        total = np.zeros((len(vector), len(vector)))
-        stays = self.study.stays & ~self.layout.stiff
-        if self.process.only_rates and self.process.linear and 2 * stays.sum() > len(stays):
-            weights = self.chain_weights * stays
-
-            def of_stays(laid: Laid, found: Pass) -> np.ndarray:
-                own = laid.terms, laid.own(weights), found
-                return place.total(laid.compute(hessian.of_stays, vector, *own))
-
-            total += sum(self.each(vector, of_stays))
-            probed = self.on(replace(self.layout, chosen=~stays), keeps=False)
+        place, total = self.layout.place, np.zeros((len(vector), len(vector)))
 
         def jobs(laid: Laid) -> list[Callable[[], hessian.Rows]]:
             weights = laid.weights(self.chain_weights)
             return hessian.row_jobs(laid, weights, vector, scale, self.process.nonlinear)
 
-        every = chain.from_iterable(place.map(jobs, probed.blocks()))
+        every = chain.from_iterable(place.map(jobs, self.blocks()))
         for rows, change in place.map(lambda job: job(), every):
             total[rows] += change
         return -(total + total.T) / 2

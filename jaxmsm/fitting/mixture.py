@@ -215,6 +215,9 @@ class Mixed(Likelihood):
         value = float(weights @ np.where(weights > 0, logs, 0.0))
         return Evaluation(mixed, value, values, weights @ scores, weights @ moves, outer, outer)
 
+    def chain_values(self, vector: np.ndarray) -> np.ndarray:
+        return self.at(vector, matrices=False).chain_values
+
     def _within_groups(self, central: np.ndarray) -> np.ndarray:
         """Sum the outer products of the chains' scores, with each group's effect eliminated."""
         slopes, scores = central[:, :1], central[:, 1:]

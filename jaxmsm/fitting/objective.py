@@ -19,6 +19,8 @@ from jaxmsm.process.penalties import Penalty, Ridge
 MOST_FOR_MATRICES = 1000
 # A few chains have a few scores, whose outer products miss most of what long histories show.
 _CHAINS_A_VALUE, _LONG = 3, 30
+# Matrices, which take most of a pass, are kept until some value has moved a log rate by this much.
+_SAME_MATRICES = 2e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,7 +56,15 @@ class Point:
     def moved_to(self, vector: np.ndarray, matrices: bool = True) -> Self:
         """Give the point with these free values."""
         vector = self.constraints.solved(vector)
-        at = _evaluate(self.likelihood, vector) if matrices else self.likelihood.at(vector, False)
+        origin = self.vector if self.at.matrices_from is None else self.at.matrices_from
+        near = (np.abs(vector - origin) * self.scale).max(initial=0.0) <= _SAME_MATRICES
+        if not matrices:
+            at = self.likelihood.at(vector, matrices=False)
+        elif near and self.at.outer.size:
+            kept = {"outer": self.at.outer, "guide": self.at.guide, "matrices_from": origin}
+            at = replace(self.likelihood.at(vector, matrices=False), **kept)
+        else:
+            at = _evaluate(self.likelihood, vector)
         return replace(self, vector=vector, at=at, step_error=None)
 
     def on(self, likelihood: Likelihood) -> Self:

@@ -22,6 +22,7 @@ from jaxmsm.core.continuous.forward import (
     forward,
     other_events,
 )
+from jaxmsm.core.continuous.stays import staying
 from jaxmsm.process.predictors import Linear, Predictor, joined, sum_by
 
 Inputs = tuple[Any, ...]
@@ -135,6 +136,15 @@ def stiff_pass(_: None, inputs: Inputs, data: Data) -> Pass:
 
 
 @looping_kernel
+def stay_pass(_: None, inputs: Inputs, data: Data) -> Pass:
+    (log_rates,), space = inputs, data.space
+    by_node = log_rates.reshape(-1, *data.block.spans.shape)
+    found, slopes, moves = staying(by_node, data.block, space)
+    after = np.eye(len(space.reported))[:, space.carried] @ found.filtered
+    return Pass(found, (slopes.reshape(log_rates.shape),), moves, after)
+
+
+@looping_kernel
 def step_hazards(_: None, inputs: Inputs, data: Data) -> tuple[Array, Array]:
     """Give each move's hazard over each step, and that of the other events that a vector loses."""
     chances = chances_of(inputs, data)
@@ -157,10 +167,10 @@ def totals(vector: Any, terms: Terms, weights: Any, found: Pass) -> tuple[Any, A
 
 
 @matrix_kernel
-def products(
+def with_products(
     shared: tuple[Any, Which], terms: Terms, weights: Any, found: Pass
-) -> tuple[Any, Any, Any]:
-    """Give the three matrices from which an `Evaluation` estimates the information.
+) -> tuple[Any, ...]:
+    """Give the `totals`, and three matrices from which an `Evaluation` estimates the information.
 
     They are the sum of the outer products of the chains' scores; X' diag(slopes) X for the log
     rates; and the sum of the outer products of single records' scores. ``shared`` has the vector of
@@ -176,7 +186,8 @@ def products(
         terms.predictors[k][0].gram(vector, x) for k, x in zip(many, squares, strict=True)
     )
     own_share = rates.gram(vector, slopes[0]) if isinstance(rates, Linear) else nothing
-    return scores.T @ scores, own_share, sum(of_records, nothing)
+    matrices = scores.T @ scores, own_share, sum(of_records, nothing)
+    return *totals.function(vector, terms, weights, found), *matrices
 
 
 @matrix_kernel

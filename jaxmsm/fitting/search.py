@@ -139,7 +139,9 @@ def _updates(search: Search, point: Point, metric: np.ndarray) -> Iterator[Point
         since_hessian, inside = since_hessian + 1, length <= _NEAR or promised < 0.1
         if count >= _SLOW and count & (count - 1) == 0 and search.checks_steps:
             # A search that takes long may be making use of the errors of its steps in time.
-            point = _with_finer_steps(point)[0]
+            coarser, point = point, _with_finer_steps(point)[0]
+            if point.likelihood.fineness != coarser.likelihood.fineness:
+                tuning.loosen()
         if not near:
             correction[:] = 0.0
         if changed := boundaries.with_runaways_held(

@@ -21,7 +21,7 @@ _ROUGHLY, _MOST_ROUGH = 1e-2, 60
 _FIRST_UPDATES, _PACES, _FAR_BEHIND = 3, 10, 100.0
 # Two maxima are the same within the first, and are rivals within the second.
 _SAME, _RIVALS = 0.05, 3.0
-_MANY_STEPS = 1_500_000
+_MANY_STEPS = 500_000
 
 
 class Found(NamedTuple):
@@ -62,7 +62,8 @@ def _from_a_tenth(first: Point, search: Search) -> Point:
     found = maximise(Search(search.tol, _MOST_ROUGH, checks_steps=False), first.on(tenth))
     if not found.converged or (found.point.held != first.held).any():
         return first
-    near = replace(first, ridge=found.point.ridge).moved_to(found.point.vector)
+    # The tenth's smoothing is left behind. Where it saw a straight line, the whole may see a curve.
+    near = first.moved_to(found.point.vector)
     return near if near.log_likelihood > first.log_likelihood else first
 
 

@@ -15,6 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from jaxmsm.caching import cached_property
 from jaxmsm.core.continuous.forward import MOST_MOVES, StateSpace
 from jaxmsm.core.continuous.magnus import graded_length
 from jaxmsm.data.panel import Panel, between_visits
@@ -92,12 +93,20 @@ class Study:
     def n_chains(self) -> int:
         return int(self.pieces.chain[-1]) + 1
 
-    @property
+    @cached_property
     def stays(self) -> np.ndarray:
-        """Mark the chains in which the subject is in one state, until any dated move."""
-        pieces, sources = self.pieces, self.panel.model.sources
-        exits = (pieces.entered & pieces.during[:, sources]).sum(axis=1)
-        return np.bincount(pieces.chain, (pieces.during.sum(axis=1) != 1) | (exits > 1)) == 0
+        """Mark the chains in which the subject is in one known state, until any dated move.
+
+        There are none if a part adds to the likelihood anything but log rates.
+        """
+        if not self.process.only_rates:
+            return np.zeros(self.n_chains, dtype=bool)
+        pieces, carried = self.pieces, self.space.carried
+        during, opening = pieces.during, self.panel.states[pieces.visit]
+        exits = _count(pieces.entered & during[:, self.space.sources])
+        known = (_count(during) == 1) & (_count(during[:, carried]) == 1)
+        known &= (_count(opening != during) == 0) & (exits == (_count(pieces.entered) > 0))
+        return np.bincount(pieces.chain, ~known) == 0
 
     def chain_weights(self, weights: np.ndarray) -> np.ndarray:
         """Sum the subjects' weights over the chains that they share."""
@@ -247,6 +256,11 @@ def _first_steps(panel: Panel, pieces: Pieces, clock: Clock) -> tuple[np.ndarray
     # The margin keeps a change in the unit of time from changing a count by rounding.
     steps = np.maximum(np.ceil(needed - 1e-6), 1).astype(np.int64)
     return steps, duration * (pieces.during * exits).max(axis=1)
+
+
+def _count(marks: np.ndarray) -> np.ndarray:
+    """Count each row's marks, several times faster than ``sum`` does along a short axis."""
+    return marks @ np.ones(marks.shape[1], np.float32)
 
 
 def _rounded(durations: np.ndarray) -> np.ndarray:

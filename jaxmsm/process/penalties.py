@@ -18,7 +18,10 @@ from scipy.linalg import lapack
 
 # From all but free, to a group with no degree of freedom left in a study of any size.
 _WEAKEST, _STRONGEST = 0.03, 1e10
-_MOST_UPDATES, _LARGEST_FACTOR = 40, 10.0
+_MOST_UPDATES = 40
+# A strength changes by at most this factor for one expansion of the log-likelihood. That holds
+# further where moves are many, so the factor may also be the square of their number in these units.
+_LARGEST_FACTOR, _MANY_MOVES = 10.0, 150.0
 _GRID = np.geomspace(_WEAKEST, 1e8, 40)
 # A transition with fewer moves than this keeps a straight line, and each so many more allow it one
 # more degree of freedom. The update would otherwise bend a curve round each of a few dated deaths.
@@ -101,12 +104,14 @@ class Ridge:
         """
         most = np.maximum((moves[self.chosen] - _MOVES_FOR_A_LINE) / _MOVES_FOR_A_BEND, 1e-7)
         information, target = _expansion(parameters, gradient, information)
-        lowest = np.log(np.maximum(self.strengths[self.chosen] / _LARGEST_FACTOR, _WEAKEST))
+        counted = np.nan_to_num(moves[self.chosen], posinf=0.0)
+        factor = np.maximum(_LARGEST_FACTOR, (counted / _MANY_MOVES) ** 2)
+        lowest = np.log(np.maximum(self.strengths[self.chosen] / factor, _WEAKEST))
         # Past a hundred times the data's own precision, a stronger penalty changes next to nothing.
         enough = self.strengths[self.chosen] > 100 * self.members[self.chosen] @ np.diag(
             information
         )
-        highest = self.strengths[self.chosen] * np.where(enough, 1e3, _LARGEST_FACTOR)
+        highest = self.strengths[self.chosen] * np.maximum(1e3 * enough, factor)
         highest = np.log(np.minimum(highest, _STRONGEST))
         members, strengths = self.members[self.chosen], self.strengths.copy()
         freedoms, last, boost = [], np.zeros(len(members)), np.ones(len(members))

@@ -75,7 +75,7 @@ def test_an_accelerator_gives_the_fit_of_a_cpu(name, request):
     with kernel_calls() as calls:
         assert_same(FITS[name](), expected)
     assert calls["wide_pass"] + calls["stiff_pass"] > 5
-    assert calls["totals"] + calls["by_chain"] > 5
+    assert calls["with_products"] + calls["by_chain"] > 5
     assert not calls["gentle_pass"]
 
 

@@ -32,7 +32,7 @@ from jaxmsm.core.operations import times
 # at most 2 moves in it. `_TERMS` has its length for one exponential in a step, and for two.
 _GENTLE, _FOR_PHASES, MOST_MOVES = 3.0, 10.0, 2
 _TERMS = {_GENTLE: (22, 16), _FOR_PHASES: (38, 26)}
-_NO_UNDERFLOW = 150.0
+NO_UNDERFLOW = 150.0
 
 
 @jax.tree_util.register_static
@@ -263,7 +263,7 @@ def _size_of_series(unseen: Array, exits: Array, during: Array, space: StateSpac
     """
     largest, kept = exits.max(axis=1), space.leaving @ (unseen * during[np.array(space.targets)])
     rows = jnp.where(during[space.carried], largest[:, None] - exits + kept, 0.0).max(axis=1)
-    return jnp.maximum(rows, largest * (space.gentle / _NO_UNDERFLOW)).max(axis=0)
+    return jnp.maximum(rows, largest * (space.gentle / NO_UNDERFLOW)).max(axis=0)
 
 
 def other_events(chances: Chances, block: Block, space: StateSpace) -> tuple[Any, Any]:
