@@ -90,7 +90,8 @@ class Laid:
         terms = terms.joined() if isinstance(place, OnHost) else terms
         # A CPU's kernels read NumPy's arrays, so moving those pays only for many passes.
         if kept or place.accelerated or place.mesh is not None:
-            data, (terms, nodes) = place.hold(data), place.put((terms, nodes))
+            data = place.put(data) if kind == Kind.STAY else place.hold(data)
+            terms, nodes = place.put((terms, nodes))
         places = tuple(map(np.concatenate, linear))
         return cls(data, terms, step, chains, nodes, places, kind, place)
 
