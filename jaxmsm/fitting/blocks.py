@@ -286,7 +286,7 @@ class Layout:
         piece, position = piece[at], position[at]
 
         def by_step(of_pieces: np.ndarray) -> np.ndarray:
-            return np.ascontiguousarray(of_pieces[own].take(piece, 0).T)
+            return np.ascontiguousarray(of_pieces.take(own, 0).take(piece, 0).T)
 
         chain = pieces.chain[own]
         heads, tails = (np.diff(chain, **{end: -1}) != 0 for end in ("prepend", "append"))
@@ -304,10 +304,10 @@ class Layout:
         block = Block(
             spans * real, first.reshape(shape), last, given, ahead, during & real, entered
         )
-        opening = np.ascontiguousarray(panel.states[visit].T)
+        opening = np.ascontiguousarray(panel.states.take(visit, 0).T)
         # The vector leaves out dated absorbing states. If a chain starts in one, allow any start.
         opening |= ~real | ~opening[np.array(space.reported)[space.carried]].any(axis=0)
-        allowed = np.where(ends, by_step(pieces.after), during) | ~real
+        allowed = (ends & by_step(pieces.after)) | (~ends & during) | ~real
         contributions, predictors = process.at(steps)
         data = Data(
             block, allowed, opening, np.zeros(len(space.reported), bool), contributions, space

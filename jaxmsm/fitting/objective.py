@@ -61,8 +61,8 @@ class Point:
         if not matrices:
             at = self.likelihood.at(vector, matrices=False)
         elif near and self.at.outer.size:
-            kept = {"outer": self.at.outer, "guide": self.at.guide, "matrices_from": origin}
-            at = replace(self.likelihood.at(vector, matrices=False), **kept)
+            at = self.likelihood.at(vector, matrices=False)
+            at = replace(at, outer=self.at.outer, guide=self.at.guide, matrices_from=origin)
         else:
             at = _evaluate(self.likelihood, vector)
         return replace(self, vector=vector, at=at, step_error=None)

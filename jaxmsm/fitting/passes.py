@@ -138,9 +138,9 @@ def stiff_pass(_: None, inputs: Inputs, data: Data) -> Pass:
 @looping_kernel
 def stay_pass(_: None, inputs: Inputs, data: Data) -> Pass:
     (log_rates,), space = inputs, data.space
-    by_node = log_rates.reshape(-1, *data.block.spans.shape)
+    by_node = log_rates.reshape(-1, *np.shape(data.block.spans))
     found, slopes, moves = staying(by_node, data.block, space)
-    after = np.eye(len(space.reported))[:, space.carried] @ found.filtered
+    after: Any = np.eye(len(space.reported))[:, space.carried] @ found.filtered
     return Pass(found, (slopes.reshape(log_rates.shape),), moves, after)
 
 

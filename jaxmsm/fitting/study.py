@@ -274,7 +274,9 @@ def _distinct(*columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     codes = np.zeros(len(columns[0]), dtype=np.int64)
     for column in columns:
         more, levels = pd.factorize(column, use_na_sentinel=False)
-        codes = pd.factorize(codes * len(levels) + more)[0]
+        codes, levels = pd.factorize(codes * len(levels) + more)
+        if len(levels) == len(codes):  # No further column can tell more rows apart.
+            break
     examples = np.empty(codes.max() + 1, dtype=np.int64)
     examples[codes] = np.arange(len(codes))
     return codes, examples

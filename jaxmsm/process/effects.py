@@ -68,7 +68,7 @@ class ProportionalEffects(LinearRates):
 
     def limits(self, design: Design) -> np.ndarray:
         limits, (columns, transitions) = np.zeros(len(self.start)), np.nonzero(self.places >= 0)
-        x = design.matrix  # It is 0 where a column cannot matter.
+        x = np.asfortranarray(design.matrix)  # It is 0 where a column cannot matter.
         two = ((x == x.min(axis=0)) | (x == x.max(axis=0)) | (x == 0)).all(axis=0)
         sizes = np.where(two, _FOR_TWO_GROUPS, _FOR_THE_RANGE) / np.maximum(np.ptp(x, axis=0), 1.0)
         limits[self.places[columns, transitions]] = sizes[columns]

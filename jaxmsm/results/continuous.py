@@ -71,7 +71,7 @@ class ContinuousFit(WithIntensities, Fit):
     _risk_sets: RiskSets
 
     def __post_init__(self) -> None:
-        tagged = Criterion(self.log_likelihood, self._records_visits)
+        tagged = Criterion(self.log_likelihood, self._records_visits, self.model.outcomes)
         object.__setattr__(self, "log_likelihood", tagged)
 
     def estimates(
@@ -272,7 +272,7 @@ class ContinuousFit(WithIntensities, Fit):
         """
         optimism = self.edf if self._maximum.optimism is None else self._maximum.optimism
         value = -2 * self.log_likelihood / self._sample.unit_weight + 2 * optimism
-        return Criterion(value, self._records_visits)
+        return Criterion(value, self._records_visits, self.model.outcomes)
 
     @property
     def _vectors(self) -> np.ndarray | None:

@@ -197,3 +197,13 @@ def test_a_start_from_a_tenth_of_the_subjects_leads_to_the_same_fit(rate, monkey
     assert found.log_likelihood == pytest.approx(usual.log_likelihood, abs=1e-6)
     first, usual_first = (fit.history["log_likelihood"][0] for fit in (found, usual))
     assert (first == usual_first) if rate < 0.01 else (first != usual_first)
+
+
+def test_smoothing_takes_few_updates_where_moves_are_many():
+    """A straight line has a lambda near 1e10, which is nine factors of ten from the start."""
+    model = jaxmsm.Model("alive->dead")
+    visits = jaxmsm.simulate(model, [0.2], 50_000, visits=np.arange(0, 9, 0.5), seed=1)
+    fit = jaxmsm.fit_smooth(visits, model)
+    assert fit.converged
+    assert fit.edf == pytest.approx(2, abs=0.01)
+    assert fit.n_iter <= 5

@@ -190,3 +190,16 @@ def test_bad_models():
         jaxmsm.fit_piecewise(table, Model("1->2", outcomes={"z": "normal"}))
     with pytest.raises(jaxmsm.ModelError, match="fit_smooth"):
         jaxmsm.fit(table.assign(state=1), Model("1->2", outcomes={"y": "normal"}))
+
+
+def test_fits_of_different_outcomes_are_not_compared():
+    visits = jaxmsm.simulate("1->2", [0.3], 60, visits=range(5), seed=0)
+    visits["y"] = np.random.default_rng(0).normal(2.0 * visits["state"].astype(int))
+    normal, heavy, plain = (
+        jaxmsm.fit_piecewise(visits, Model("1->2", outcomes=outcomes))
+        for outcomes in ({"y": "normal"}, {"y": Heavy()}, None)
+    )
+    assert normal.aic - heavy.aic == float(normal.aic) - float(heavy.aic)
+    for refused in (lambda: normal.aic < plain.aic, lambda: plain.log_likelihood - heavy.aic):
+        with pytest.raises(jaxmsm.ModelError, match="among its `outcomes`"):
+            refused()

@@ -13,7 +13,10 @@ from jaxmsm.core.continuous.forward import NO_UNDERFLOW, Block, Forward, StateSp
 
 
 def staying(log_rates: Any, block: Block, space: StateSpace) -> tuple[Forward, Any, Any]:
-    """Give the pass, its slopes in the log rates [moves, nodes, steps], and the dated moves."""
+    """Give the pass, its slopes in the log rates [moves, nodes, steps], and the dated moves.
+
+    Its `Forward.arrived` leaves out the other states, which the subject is known not to be in.
+    """
     xp, nodes = log_rates.__array_namespace__(), log_rates.shape[1]
     at_risk = xp.asarray(block.during)[np.array(space.sources)]
     rates = xp.exp(xp.where(at_risk[:, None], log_rates, -np.inf))
