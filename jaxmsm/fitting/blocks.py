@@ -140,7 +140,8 @@ class Layout:
     """A study's steps in time. ``steps`` counts those of each piece, and ``stiff`` marks chains.
 
     ``fewest`` is the count that accuracy needs. Any more keep each step's hazard small. If some
-    chains are ``chosen``, the blocks leave out the others.
+    chains are ``chosen``, the blocks leave out the others. Without ``shortcuts``, they set no stays
+    apart.
     """
 
     study: Study
@@ -149,6 +150,7 @@ class Layout:
     fewest: np.ndarray
     place: Placement
     chosen: np.ndarray | None = None
+    shortcuts: bool = True
 
     @classmethod
     def of(cls, study: Study, place: Placement | None = None) -> Self:
@@ -210,23 +212,22 @@ class Layout:
         """Each chain's `Kind`. Stays are set apart only if that leaves fewer other blocks."""
         study, total = self.study, self.study.steps.sum()
         apart = total > _STEPS and study.steps @ study.stays[study.pieces.chain] > total / 3
-        kinds = np.where(study.stays & apart, Kind.STAY, Kind.GENTLE).astype(np.int8)
+        kinds = np.where(study.stays & (apart and self.shortcuts), Kind.STAY, Kind.GENTLE).astype(
+            np.int8
+        )
         return np.where(self.stiff, np.int8(Kind.STIFF), kinds)
 
     def sheets(self, kind: Kind | None = None) -> Iterator[Sheet]:
         """Yield the blocks of all chains, or of one kind. Each device gets equally many."""
         chain, before = self.study.pieces.chain, np.cumsum(self.steps) - self.steps
         among = np.ones(len(self.stiff), dtype=bool) if kind is None else self.kinds == kind
-        chosen, stiff = among if self.chosen is None else among & self.chosen, kind == Kind.STIFF
-        pieces = np.flatnonzero(chosen[chain])
+        pieces = np.flatnonzero((among if self.chosen is None else among & self.chosen)[chain])
         if not len(pieces):
             return
         heads = np.flatnonzero(np.diff(chain[pieces], prepend=-1))
         lengths = np.add.reduceat(self.steps[pieces], heads)
-        depth, lanes = self._shape(lengths, among, stiff)
-        # Rows of padding alone are skipped, so stiff chains are spread over all lanes and few rows.
-        used = int(np.clip(1.2 * lengths.sum() / lanes, lengths.max(), depth)) if stiff else depth
-        lane, row = np.divmod(pack(lengths, used), used)
+        depth, lanes = self._shape(lengths, among, kind)
+        lane, row = _spread(lengths, depth, lanes * self.place.count)
         if self.place.count > 1:  # Each device gets as many of the lanes as the others.
             count = self.place.count * (lane.max() // (lanes * self.place.count) + 1)
             block, lane = lane % count, lane // count
@@ -244,9 +245,12 @@ class Layout:
             own = order[low:high]
             yield self._sheet(pieces[own], places[own], before, (depth, lanes), room)
 
-    def _shape(self, lengths: np.ndarray, among: np.ndarray, stiff: bool) -> tuple[int, int]:
+    def _shape(self, lengths: np.ndarray, among: np.ndarray, kind: Kind | None) -> tuple[int, int]:
         """Give a block's depth and lanes, with room for finer steps, so that few are compiled."""
-        study, longest = self.study, int(lengths.max())
+        study, longest, stiff = self.study, int(lengths.max()), kind == Kind.STIFF
+        if kind == Kind.STAY and isinstance(self.place, OnHost):  # Nothing is compiled for these.
+            depth, size = 2 * longest, lengths.sum() / np.ceil(lengths.sum() / (2 * _STEPS))
+            return depth, int(1.03 * size / depth) + 2
         if self.place.accelerated:
             first = np.bincount(study.pieces.chain, study.steps)[among]
             longest = max(longest, min(4 * int(first.max()), _DEPTH), _LEAST_DEPTH)
@@ -330,6 +334,20 @@ def _usual_place(study: Study) -> Placement:
 
 def _unpickled(study: Study, steps: np.ndarray, stiff: np.ndarray, fewest: np.ndarray) -> Layout:
     return Layout(study, steps, stiff, fewest, _usual_place(study))
+
+
+def _spread(lengths: np.ndarray, depth: int, lanes: int) -> tuple[np.ndarray, np.ndarray]:
+    """Give each chain's lane and first row, in the fewest blocks, and then in the fewest rows.
+
+    A pass skips the rows that are empty, which matters if the blocks are few.
+    """
+    if len(lengths) < _LARGE_STUDY:
+        room = lanes * (pack(lengths, depth).max() // (depth * lanes) + 1)
+        rows = max(lengths.max(), lengths.sum() // room + 1)
+        while rows < depth and pack(lengths, rows).max() >= rows * room:
+            rows += 1 + rows // 16
+        depth = min(rows, depth)
+    return np.divmod(pack(lengths, depth), depth)
 
 
 def pack(lengths: np.ndarray, depth: int) -> np.ndarray:

@@ -14,7 +14,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from jaxmsm.fitting import hessian, passes
-from jaxmsm.fitting.blocks import Kind, Laid, Layout
+from jaxmsm.fitting.blocks import Laid, Layout
 from jaxmsm.fitting.passes import Pass, Which
 
 _LEAST_SHARE = 0.2
@@ -156,12 +156,12 @@ class Likelihood:
         """
         carried = self.study.space.carried
         matrices = np.empty((self.layout.steps.sum() + 1, len(carried), len(carried)))
-        for laid, (row, state) in product(self.blocks(), enumerate(carried)):
+        general = self.on(replace(self.layout, shortcuts=False), keeps=False)
+        for laid, (row, state) in product(general.blocks(), enumerate(carried)):
             block, forced = laid.data.block, np.arange(len(laid.data.forced)) == state
             every = np.ones(np.shape(block.first), dtype=bool)
             data = laid.data._replace(block=block._replace(first=every, given=~every.ravel()))
-            kind = max(laid.kind, Kind.GENTLE)  # A stay's closed form knows only its own state.
-            alone = replace(laid, data=data._replace(forced=forced), kind=kind)
+            alone = replace(laid, data=data._replace(forced=forced))
             found = laid.place.fetch(alone.run(laid.inputs(vector)).forward)
             matrices[laid.step, row] = found.filtered.T * np.exp(found.terms)[:, None]
         return matrices[:-1]

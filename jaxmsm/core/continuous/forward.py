@@ -26,7 +26,8 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxmsm.core.continuous import exponential
 from jaxmsm.core.continuous.magnus import halves
-from jaxmsm.core.operations import times
+from jaxmsm.core.continuous.scanning import scan_first
+from jaxmsm.core.operations import across_batch, times
 
 # The series gives ten digits up to a hazard of 3 in a step, or of 10 with phases, if the data need
 # at most 2 moves in it. `_TERMS` has its length for one exponential in a step, and for two.
@@ -219,19 +220,24 @@ def forward(
 
         return jax.lax.scan(exponentiate, vectors, (unseen, losses))[0]
 
-    def record(arrived: Array, entering: Array, stays: Array, records: Array) -> Array:
+    def record(arrived: Array, stays: Array, entering: Array, records: Array) -> Array:
         return (arrived * stays + arriving @ (leaving.T @ arrived * entering)) * records
 
-    def step(vectors: Array, row: tuple[Array, ...]) -> tuple[Array, tuple[Array, ...]]:
-        begins, given, first, *own = row
+    @jax.jit  # So that it is traced once.
+    def step(vectors: Array, marks: Any, row: Any) -> tuple[Array, tuple[Array, ...]]:
+        (begins, given, stays, takes_time), (first, *own) = marks, row
         vectors = jnp.where(begins, first, vectors)
-        arrived = vectors if wide else carry(vectors, *own[3:])
-        reached = times(vectors, *own) if wide else record(arrived, *own[:3])
+        arrived = vectors if wide else carry(vectors, *own[2:], takes_time)
+        reached = times(vectors, *own) if wide else record(arrived, stays, *own[:2])
         # With the scales held fixed, the whole derivative is in the sum of a chain's last vector.
         total = reached.sum(axis=0)
         scale = jnp.where(given, total, jax.lax.stop_gradient(total))
         filtered = reached * jnp.where(scale > 0, 1 / jnp.where(scale > 0, scale, 1.0), 0.0)
-        return filtered, (jax.lax.stop_gradient(total), vectors, arrived, filtered)
+        return filtered, (total, vectors, arrived)
+
+    def scanned(vectors: Array, row: Any) -> Any:
+        found = step(vectors, *row)
+        return found[0], found
 
     def by_row(values: Any) -> Array:
         return jnp.moveaxis(jnp.reshape(values, (*values.shape[:-1], depth, lanes)), -2, 0)
@@ -239,13 +245,17 @@ def forward(
     if wide:
         identity = jnp.eye(len(leaving))[:, :, None] + jnp.zeros(depth * lanes)
         matrices = carry(identity, hazards * made, losses)
-        each = [by_row(record(matrices, entering, stays, records))]
+        each = [record(matrices, stays, entering, records)]
     else:
-        each = [*map(by_row, (entering, stays, records, hazards * made, losses))]
-        each.append(by_row(during).any(axis=(1, 2)))
-    rows: Any = (block.first, by_row(block.given), by_row(first), *each)
-    nothing = jnp.zeros((len(leaving), lanes))
-    scales, *vectors = jax.lax.scan(step, nothing, rows, unroll=4 if wide else 1)[1]
+        each = [entering, records, hazards * made, losses]
+    marks = block.first, by_row(block.given), by_row(stays), by_row(during).any(axis=(1, 2))
+    rows, nothing = [*map(by_row, (first, *each))], jnp.zeros((len(leaving), lanes))
+    if tally is None or wide or stiff:
+        found = jax.lax.scan(scanned, nothing, (marks, rows), unroll=4 if wide else 1)[1]
+    else:
+        used = (np.arange(1, depth + 1) * by_row(block.last).any(axis=1)).max()
+        found = scan_first(step, across_batch(used), nothing, marks, rows)
+    scales, vectors = jax.lax.stop_gradient(found[1][0]), (*found[1][1:], found[0])
     started, arrived, filtered = (jnp.moveaxis(x, 0, 1).reshape(len(leaving), -1) for x in vectors)
     arrived = times(started, matrices) if wide else arrived
     scales = scales.ravel()

@@ -1,0 +1,65 @@
+"""A scan that stops after some of its rows, and so takes no time over a block's empty ones.
+
+JAX cannot reverse a loop whose length is not fixed. So the gradient runs it backwards itself, with
+each row's derivative from autodiff, and has no forward mode.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from jaxmsm.core.operations import read, write
+
+Step = Callable[[Array, Any, Any], tuple[Array, Any]]
+
+
+@partial(jax.custom_vjp, nondiff_argnums=(0,))
+def scan_first(step: Step, count: Array, start: Array, marks: Any, rows: Any) -> tuple[Array, Any]:
+    """Stack the results of ``step(carried, marks, row)`` for ``count`` rows, and then zeros.
+
+    The first result is carried on. It alone has a gradient, which is in ``start`` and ``rows``.
+    """
+
+    def turn(k: Array, state: Any) -> Any:
+        found = step(state[0], *_row((marks, rows), k))
+        return found[0], _with_row(state[1], found, k)
+
+    depth, like = len(marks[0]), jax.eval_shape(step, start, *_row((marks, rows), 0))
+    empty = jax.tree.map(lambda one: jnp.zeros((depth, *one.shape), one.dtype), like)
+    return jax.lax.fori_loop(0, count, turn, (start, empty))[1]
+
+
+def _forwards(step: Step, count: Array, start: Array, marks: Any, rows: Any) -> Any:
+    found = scan_first(step, count, start, marks, rows)
+    return found, (count, jnp.concatenate([start[None], found[0]]), marks, rows)
+
+
+def _backwards(step: Step, kept: Any, slopes: Any) -> Any:
+    """Each row is run again for its gradient, so only what was carried into it is kept."""
+    count, carried, marks, rows = kept
+
+    def turn(done: Array, state: Any) -> Any:
+        k = count - 1 - done
+        before, own, row, direct = _row((carried, marks, rows, slopes[0]), k)
+        pull_back = jax.vjp(lambda before, row: step(before, own, row)[0], before, row)[1]
+        earlier, of_row = pull_back(state[0] + direct)
+        return earlier, _with_row(state[1], of_row, k)
+
+    nothing = jax.tree.map(jnp.zeros_like, (carried[0], rows))
+    of_start, of_rows = jax.lax.fori_loop(0, count, turn, nothing)
+    return None, of_start, None, of_rows
+
+
+scan_first.defvjp(_forwards, _backwards)
+
+
+def _row(tree: Any, k: Any) -> Any:
+    return jax.tree.map(partial(read, index=k), tree)
+
+
+def _with_row(tree: Any, row: Any, k: Array) -> Any:
+    return jax.tree.map(partial(write, index=k), tree, row)
