@@ -87,7 +87,9 @@ def test_the_log_density_is_sharded(name):
     assert any(not leaf.is_fully_replicated for leaf in jax.tree.leaves(split))
     with jax.enable_x64(True):
         both = jax.jit(jax.value_and_grad(lambda vector, density: density(vector)))
-        found, expected = (both(whole.point + 0.1, density) for density in (split, whole))
+        # The frailty's own estimate is near zero, where it would test little.
+        vector = np.maximum(whole.point, -1.0) + 0.1
+        found, expected = (both(vector, density) for density in (split, whole))
     np.testing.assert_allclose(np.hstack(found), np.hstack(expected), rtol=1e-10)
 
 

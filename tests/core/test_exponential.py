@@ -1,9 +1,12 @@
 import jax
 import numpy as np
-from scipy.linalg import expm
+import pytest
+from scipy.linalg import expm, expm_frechet
 
 from jaxmsm import Model
-from jaxmsm.core.continuous.exponential import any_step
+from jaxmsm.core.continuous.exponential import any_step, series
+from jaxmsm.core.continuous.scanning import scan_first
+from jaxmsm.core.continuous.sparsity import Sparsity
 from tests.results.fits import piecewise_curves
 
 step = jax.jit(any_step, static_argnums=(3, 4))
@@ -44,3 +47,42 @@ def test_a_fast_loop_with_a_slow_exit_keeps_its_digits():
         Model("1<->2, 2->3"), 1, [], np.array([[1e20, 2e20, 0.6]]), np.eye(3)[0]
     )
     np.testing.assert_allclose(curves.probabilities(0, np.ones(1))[:, 0], expected[:1], 1e-9)
+
+
+PATTERNS = {
+    "a ladder": np.eye(7, k=1) + np.eye(7, k=-1),
+    "one state leads to all": np.outer(np.arange(7) == 2, np.arange(7) != 2),
+    "all lead to one state": np.outer(np.arange(7) != 2, np.arange(7) == 2),
+    "at random": (np.random.default_rng(1).random((7, 7)) < 0.25) * (1 - np.eye(7)),
+}
+
+
+@pytest.mark.parametrize("name", PATTERNS)
+def test_a_series_of_few_cells_has_scipys_value_and_gradient(name):
+    rng, pattern = np.random.default_rng(0), PATTERNS[name] > 0
+    moves, exits, (start, end) = rng.random((7, 7)) * pattern, rng.random(7), rng.random((2, 7))
+    sparsity, generator = Sparsity(pattern | np.eye(7, dtype=bool)), moves - np.diag(exits)
+    assert sparsity.dense == (name == "all lead to one state")
+
+    def total(moves):
+        packed = moves[sparsity.rows, np.arange(7), None]
+        return end @ series(start[:, None], packed, exits[:, None], 30, True, sparsity)[:, 0]
+
+    with jax.enable_x64(True):
+        value, gradient = map(np.asarray, jax.jit(jax.value_and_grad(total))(moves))
+    assert value == pytest.approx(start @ expm(generator) @ end, rel=1e-12)
+    expected = expm_frechet(generator.T, np.outer(start, end))[1]
+    np.testing.assert_allclose(gradient[pattern], expected[pattern], 1e-11)
+
+
+def test_a_scan_that_stops_early_has_the_gradient_of_its_rows():
+    def multiply(carried, marks, row):
+        return carried * row ** marks[0], ()
+
+    def total(start, rows):
+        return scan_first(multiply, 3, start, (np.arange(1.0, 6.0),), rows)[0].sum()
+
+    both = jax.jit(jax.value_and_grad(total, (0, 1)))
+    value, (of_start, of_rows) = both(np.ones(()), np.full(5, 2.0))
+    assert value == of_start == 2 + 8 + 64
+    np.testing.assert_allclose(of_rows, [(2 + 8 + 64) / 2, 8 + 64, 64 * 3 / 2, 0, 0], 1e-6)

@@ -5,8 +5,8 @@ It is uniformisation (Jensen 1953). With c the largest hazard of leaving any sta
     f exp(A) = exp(-c) (f + f B + f B^2 / 2! + ...),    B = A + c I
 
 B has no negative cell, so nothing cancels: every probability is positive and keeps its digits,
-however small it is. The series has a fixed length, which is enough while c is small. So it costs
-states^2 operations a term, and JAX differentiates it in both modes.
+however small it is. The series has a fixed length, which is enough while c is small. A term costs
+one product with the cells that the moves fill, and JAX differentiates it in both modes.
 
 A step with a larger c is *stiff*. Its matrix is made by the same series for A / 2^s, and then
 squared s times (Moler and Van Loan 2003). The axis of the many generators comes last throughout.
@@ -20,6 +20,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxmsm.core.continuous.sparsity import Packed, Sparsity
 from jaxmsm.core.operations import Stack, across_batch, multiply, times
 
 Vectors = Float[Array, "states batch"]
@@ -30,27 +31,31 @@ LARGEST_LOG_HAZARD = 66.0
 
 
 def series(
-    vectors: Array, moves: Stack, exits: Vectors, terms: int, reverse_only: bool = False
+    vectors: Array,
+    moves: Packed,
+    exits: Vectors,
+    terms: int,
+    reverse_only: bool = False,
+    sparsity: Sparsity | None = None,
 ) -> Array:
     """Give f exp(A), where A has the hazards ``moves`` off its diagonal and ``-exits`` on it.
 
     If it is ``reverse_only``, its gradient takes a third less time, and it has no forward mode.
+    Without a ``sparsity``, the moves are whole matrices.
     """
+    cells = sparsity or Sparsity(np.ones((len(exits),) * 2, dtype=bool))
     fastest = jax.lax.stop_gradient(exits.max(axis=0))
-    shifted = moves + np.eye(len(exits))[:, :, None] * (fastest - exits)
-    total = (
-        _with_adjoint(vectors, shifted, terms)
-        if reverse_only
-        else _horner(vectors, shifted, terms)[0]
-    )
-    return total * jnp.exp(-fastest)
+    own = cells, terms, vectors, moves + cells.diagonal * (fastest - exits)
+    return (_with_adjoint(*own) if reverse_only else _horner(*own)[0]) * jnp.exp(-fastest)
 
 
-def _horner(vectors: Array, matrices: Stack, terms: int, unroll: int = 1) -> tuple[Array, Array]:
+def _horner(
+    cells: Sparsity, terms: int, vectors: Array, matrices: Packed, unroll: int = 1
+) -> tuple[Array, Array]:
     """Sum the series by Horner's rule. Give also what each of its turns multiplied."""
 
     def turn(total: Array, weight: Any) -> tuple[Array, Array]:
-        return vectors + times(total, matrices) * weight, total * weight
+        return vectors + cells.times(total, matrices) * weight, total * weight
 
     return jax.lax.scan(turn, vectors, 1 / np.arange(terms, 0, -1), unroll=unroll)
 
@@ -60,27 +65,27 @@ def _unrolled(vectors: Array) -> int:
     return 8 if vectors.ndim > 2 else 1
 
 
-@partial(jax.custom_vjp, nondiff_argnums=(2,))
-def _with_adjoint(vectors: Array, matrices: Stack, terms: int) -> Array:
-    return _horner(vectors, matrices, terms)[0]
+@partial(jax.custom_vjp, nondiff_argnums=(0, 1))
+def _with_adjoint(cells: Sparsity, terms: int, vectors: Array, matrices: Packed) -> Array:
+    return _horner(cells, terms, vectors, matrices)[0]
 
 
-def _forwards(vectors: Array, matrices: Stack, terms: int) -> tuple[Array, Any]:
-    total, multiplied = _horner(vectors, matrices, terms, _unrolled(vectors))
+def _forwards(cells: Sparsity, terms: int, vectors: Array, matrices: Packed) -> tuple[Array, Any]:
+    total, multiplied = _horner(cells, terms, vectors, matrices, _unrolled(vectors))
     return total, (multiplied, matrices)
 
 
-def _backwards(terms: int, kept: Any, slopes: Array) -> tuple[Array, Stack]:
+def _backwards(cells: Sparsity, terms: int, kept: Any, slopes: Array) -> tuple[Array, Packed]:
     """The same series runs backwards, and the matrices' slopes are summed once, at its end."""
-    multiplied, transposed = kept[0], kept[1].swapaxes(0, 1)
+    multiplied, (backwards, transposed) = kept[0], cells.transposed(kept[1])
 
     def turn(slopes: Array, weight: Any) -> tuple[Array, Array]:
-        return times(slopes, transposed) * weight, slopes
+        return backwards.times(slopes, transposed) * weight, slopes
 
     last, each = jax.lax.scan(
         turn, slopes, 1 / np.arange(terms, 0, -1), reverse=True, unroll=_unrolled(slopes)
     )
-    products = multiplied[..., None, :] * each[..., None, :, :]
+    products = cells.by_cell(multiplied) * each[..., None, :, :]
     return last + each.sum(axis=0), products.sum(axis=range(products.ndim - 3))
 
 

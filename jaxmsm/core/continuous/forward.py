@@ -27,6 +27,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 from jaxmsm.core.continuous import exponential
 from jaxmsm.core.continuous.magnus import halves
 from jaxmsm.core.continuous.scanning import scan_first
+from jaxmsm.core.continuous.sparsity import Sparsity
 from jaxmsm.core.operations import across_batch, times
 
 # The series gives ten digits up to a hazard of 3 in a step, or of 10 with phases, if the data need
@@ -208,15 +209,17 @@ def forward(
     (records, of_records), (first, of_first) = (
         _scaled(logs[space.carried]) for logs in (chances.log_records, chances.log_first)
     )
-    cells = (leaving[:, None] * arriving).reshape(-1, len(space.sources))
+    # Squaring fills every cell.
+    sparsity = Sparsity(leaving @ arriving.T + np.eye(len(leaving)) + stiff > 0)
+    cells = (leaving[sparsity.rows] * arriving).reshape(-1, len(space.sources))
 
     def carry(vectors: Array, unseen: Array, losses: Array, takes_time: Any = True) -> Array:
         def exponentiate(f: Array, own: tuple[Array, Array]) -> tuple[Array, None]:
-            moves = (cells @ own[0]).reshape(len(leaving), len(leaving), -1)
+            moves = (cells @ own[0]).reshape(*sparsity.rows.shape, -1)
             if stiff:
                 limit = space.gentle / count
                 return exponential.any_step(f, moves, own[1], terms, limit, takes_time), None
-            return exponential.series(f, moves, own[1], terms, tally is not None), None
+            return exponential.series(f, moves, own[1], terms, tally is not None, sparsity), None
 
         return jax.lax.scan(exponentiate, vectors, (unseen, losses))[0]
 
@@ -227,7 +230,7 @@ def forward(
     def step(vectors: Array, marks: Any, row: Any) -> tuple[Array, tuple[Array, ...]]:
         (begins, given, stays, takes_time), (first, *own) = marks, row
         vectors = jnp.where(begins, first, vectors)
-        arrived = vectors if wide else carry(vectors, *own[2:], takes_time)
+        arrived = vectors if wide else carry(vectors, own[2], own[3], takes_time)
         reached = times(vectors, *own) if wide else record(arrived, stays, *own[:2])
         # With the scales held fixed, the whole derivative is in the sum of a chain's last vector.
         total = reached.sum(axis=0)
