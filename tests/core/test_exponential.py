@@ -4,7 +4,7 @@ import pytest
 from scipy.linalg import expm, expm_frechet
 
 from jaxmsm import Model
-from jaxmsm.core.continuous.exponential import any_step, series
+from jaxmsm.core.continuous.exponential import any_step, summed, uniformised
 from jaxmsm.core.continuous.scanning import scan_first
 from jaxmsm.core.continuous.sparsity import Sparsity
 from tests.results.fits import piecewise_curves
@@ -66,7 +66,8 @@ def test_a_series_of_few_cells_has_scipys_value_and_gradient(name):
 
     def total(moves):
         packed = moves[sparsity.rows, np.arange(7), None]
-        return end @ series(start[:, None], packed, exits[:, None], 30, True, sparsity)[:, 0]
+        matrices, (shift,) = uniformised(packed, exits[:, None], sparsity)
+        return end @ summed(sparsity, 30, start[:, None], matrices, True)[:, 0] / np.e**shift
 
     with jax.enable_x64(True):
         value, gradient = map(np.asarray, jax.jit(jax.value_and_grad(total))(moves))
@@ -80,9 +81,11 @@ def test_a_scan_that_stops_early_has_the_gradient_of_its_rows():
         return carried * row ** marks[0], ()
 
     def total(start, rows):
-        return scan_first(multiply, 3, start, (np.arange(1.0, 6.0),), rows)[0].sum()
+        return scan_first(multiply, 3, start, (np.arange(1.0, 6.0)[:, None],), rows[:, None])[
+            0
+        ].sum()
 
     both = jax.jit(jax.value_and_grad(total, (0, 1)))
-    value, (of_start, of_rows) = both(np.ones(()), np.full(5, 2.0))
+    value, (of_start, of_rows) = both(np.ones(1), np.full(5, 2.0))
     assert value == of_start == 2 + 8 + 64
     np.testing.assert_allclose(of_rows, [(2 + 8 + 64) / 2, 8 + 64, 64 * 3 / 2, 0, 0], 1e-6)

@@ -30,23 +30,28 @@ _SQUARINGS, _ROUNDS = 8, 13
 LARGEST_LOG_HAZARD = 66.0
 
 
-def series(
-    vectors: Array,
-    moves: Packed,
-    exits: Vectors,
-    terms: int,
-    reverse_only: bool = False,
-    sparsity: Sparsity | None = None,
+def uniformised(moves: Packed, exits: Vectors, cells: Sparsity) -> tuple[Packed, Array]:
+    """Give B and c, where A has the hazards ``moves`` off its diagonal and ``-exits`` on it."""
+    fastest = jax.lax.stop_gradient(exits.max(axis=-2))
+    return moves + cells.diagonal * (fastest[..., None, :] - exits)[..., None, :, :], fastest
+
+
+def summed(
+    cells: Sparsity, terms: int, vectors: Array, matrices: Packed, reverse_only: bool = False
 ) -> Array:
-    """Give f exp(A), where A has the hazards ``moves`` off its diagonal and ``-exits`` on it.
+    """Give f exp(B).
 
     If it is ``reverse_only``, its gradient takes a third less time, and it has no forward mode.
-    Without a ``sparsity``, the moves are whole matrices.
     """
-    cells = sparsity or Sparsity(np.ones((len(exits),) * 2, dtype=bool))
-    fastest = jax.lax.stop_gradient(exits.max(axis=0))
-    own = cells, terms, vectors, moves + cells.diagonal * (fastest - exits)
-    return (_with_adjoint(*own) if reverse_only else _horner(*own)[0]) * jnp.exp(-fastest)
+    own = cells, terms, vectors, matrices
+    return _with_adjoint(*own) if reverse_only else _horner(*own)[0]
+
+
+def series(vectors: Array, moves: Stack, exits: Vectors, terms: int) -> Array:
+    """Give f exp(A), for whole matrices of ``moves``."""
+    cells = Sparsity(np.ones((len(exits),) * 2, dtype=bool))
+    matrices, fastest = uniformised(moves, exits, cells)
+    return summed(cells, terms, vectors, matrices) * jnp.exp(-fastest)
 
 
 def _horner(

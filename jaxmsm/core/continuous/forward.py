@@ -26,7 +26,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxmsm.core.continuous import exponential
 from jaxmsm.core.continuous.magnus import halves
-from jaxmsm.core.continuous.scanning import scan_first
+from jaxmsm.core.continuous.scanning import scan_all, scan_first
 from jaxmsm.core.continuous.sparsity import Sparsity
 from jaxmsm.core.operations import across_batch, times
 
@@ -189,39 +189,42 @@ def forward(
     That is more arithmetic in far fewer operations, which suits an accelerator.
     """
     (depth, lanes), leaving, arriving = jnp.shape(block.first), space.leaving, space.arriving
-    during = jnp.asarray(block.during)[np.array(space.reported)]
-    log_rates = jnp.where(during[np.array(space.sources), None], chances.log_rates, -jnp.inf)
+    during = _rows(block.during, space.reported)
+    log_rates = jnp.where(_rows(during, space.sources)[:, None], chances.log_rates, -jnp.inf)
     rates = jnp.exp(_representable(log_rates, block, space) if stiff else log_rates)
     hazards = rates * block.spans
     hazards = hazards[None, :, 0] if hazards.shape[1] == 1 else jnp.stack(halves(hazards))
     count, terms = len(hazards), _TERMS[space.gentle][len(hazards) - 1]
 
-    def by_move(of_transitions: Any) -> Array:
-        return jnp.pad(of_transitions, ((0, 1), (0, 0)))[np.array(space.transitions)]
-
-    counted = 1.0 if tally is None else 1 + by_move(tally)
+    counted = 1.0 if tally is None else 1 + _rows(tally, space.transitions)
     made = counted * ~(np.array(space.dated)[:, None] & ~jnp.asarray(block.ahead))
-    entering, stays = rates[:, -1] * by_move(block.entered) * counted, ~jnp.any(block.entered, 0)
+    entering = rates[:, -1] * _rows(block.entered, space.transitions) * counted
+    stays = ~jnp.any(block.entered, 0)
     events, of_events = other_events(chances, block, space)
-    # The series takes each state's whole hazard. Squaring takes only what leaves the matrix.
     exits = leaving @ hazards + events / count
-    losses = leaving @ (hazards * (1 - made)) + events / count if stiff else exits
     (records, of_records), (first, of_first) = (
-        _scaled(logs[space.carried]) for logs in (chances.log_records, chances.log_first)
+        _scaled(_rows(logs, space.carried)) for logs in (chances.log_records, chances.log_first)
     )
     # Squaring fills every cell.
     sparsity = Sparsity(leaving @ arriving.T + np.eye(len(leaving)) + stiff > 0)
     cells = (leaving[sparsity.rows] * arriving).reshape(-1, len(space.sources))
+    moves = (cells @ (hazards * made)).reshape(count, *sparsity.rows.shape, -1)
+    if stiff:  # Squaring takes only the hazard of leaving the matrix, and not each state's whole.
+        exponents = moves, leaving @ (hazards * (1 - made)) + events / count
+    else:
+        matrices, shifts = exponential.uniformised(moves, exits, sparsity)
+        exponents = matrices, jnp.exp(-shifts.sum(axis=0))
 
-    def carry(vectors: Array, unseen: Array, losses: Array, takes_time: Any = True) -> Array:
-        def exponentiate(f: Array, own: tuple[Array, Array]) -> tuple[Array, None]:
-            moves = (cells @ own[0]).reshape(*sparsity.rows.shape, -1)
-            if stiff:
-                limit = space.gentle / count
-                return exponential.any_step(f, moves, own[1], terms, limit, takes_time), None
-            return exponential.series(f, moves, own[1], terms, tally is not None, sparsity), None
+    def carry(vectors: Array, exponents: Any, takes_time: Any = True) -> Array:
+        def by_series(f: Array, matrices: Array) -> tuple[Array, None]:
+            return exponential.summed(sparsity, terms, f, matrices, tally is not None), None
 
-        return jax.lax.scan(exponentiate, vectors, (unseen, losses))[0]
+        def by_any(f: Array, own: tuple[Array, Array]) -> tuple[Array, None]:
+            return exponential.any_step(f, *own, terms, space.gentle / count, takes_time), None
+
+        if stiff:
+            return jax.lax.scan(by_any, vectors, exponents)[0]
+        return jax.lax.scan(by_series, vectors, exponents[0])[0] * exponents[1]
 
     def record(arrived: Array, stays: Array, entering: Array, records: Array) -> Array:
         return (arrived * stays + arriving @ (leaving.T @ arrived * entering)) * records
@@ -230,7 +233,7 @@ def forward(
     def step(vectors: Array, marks: Any, row: Any) -> tuple[Array, tuple[Array, ...]]:
         (begins, given, stays, takes_time), (first, *own) = marks, row
         vectors = jnp.where(begins, first, vectors)
-        arrived = vectors if wide else carry(vectors, own[2], own[3], takes_time)
+        arrived = vectors if wide else carry(vectors, own[2], takes_time.any())
         reached = times(vectors, *own) if wide else record(arrived, stays, *own[:2])
         # With the scales held fixed, the whole derivative is in the sum of a chain's last vector.
         total = reached.sum(axis=0)
@@ -238,30 +241,22 @@ def forward(
         filtered = reached * jnp.where(scale > 0, 1 / jnp.where(scale > 0, scale, 1.0), 0.0)
         return filtered, (total, vectors, arrived)
 
-    def scanned(vectors: Array, row: Any) -> Any:
-        found = step(vectors, *row)
-        return found[0], found
-
     def by_row(values: Any) -> Array:
-        return jnp.moveaxis(jnp.reshape(values, (*values.shape[:-1], depth, lanes)), -2, 0)
+        return jnp.reshape(values, (*values.shape[:-1], depth, lanes))
 
     if wide:
-        identity = jnp.eye(len(leaving))[:, :, None] + jnp.zeros(depth * lanes)
-        matrices = carry(identity, hazards * made, losses)
-        each = [record(matrices, stays, entering, records)]
-    else:
-        each = [entering, records, hazards * made, losses]
-    marks = block.first, by_row(block.given), by_row(stays), by_row(during).any(axis=(1, 2))
-    rows, nothing = [*map(by_row, (first, *each))], jnp.zeros((len(leaving), lanes))
+        matrices = carry(jnp.eye(len(leaving))[:, :, None] + jnp.zeros(depth * lanes), exponents)
+    each = [record(matrices, stays, entering, records)] if wide else [entering, records, exponents]
+    marks = block.first, *map(by_row, (block.given, stays, during.any(axis=0)))
+    rows, nothing = jax.tree.map(by_row, (first, *each)), jnp.zeros((len(leaving), lanes))
     if tally is None or wide or stiff:
-        found = jax.lax.scan(scanned, nothing, (marks, rows), unroll=4 if wide else 1)[1]
+        filtered, others = scan_all(step, nothing, marks, rows, unroll=4 if wide else 1)
     else:
-        used = (np.arange(1, depth + 1) * by_row(block.last).any(axis=1)).max()
-        found = scan_first(step, across_batch(used), nothing, marks, rows)
-    scales, vectors = jax.lax.stop_gradient(found[1][0]), (*found[1][1:], found[0])
-    started, arrived, filtered = (jnp.moveaxis(x, 0, 1).reshape(len(leaving), -1) for x in vectors)
+        used = (np.arange(1, depth + 1)[:, None] * by_row(block.last)).max()
+        filtered, others = scan_first(step, across_batch(used), nothing, marks, rows)
+    started, arrived, filtered = (x.reshape(len(leaving), -1) for x in (*others[1:], filtered))
     arrived = times(started, matrices) if wide else arrived
-    scales = scales.ravel()
+    scales = jax.lax.stop_gradient(others[0]).ravel()
     ending = jnp.log(jnp.where(block.last & (scales > 0), filtered.sum(axis=0), 1.0))
     own = jnp.where(block.given, 0.0, jnp.log(scales) + of_records + of_events)
     own += ending + jnp.where(jnp.ravel(block.first), of_first, 0.0)
@@ -269,13 +264,22 @@ def forward(
     return Forward(own, started, arrived, filtered, fastest)
 
 
+def _rows(values: Any, which: Any) -> Array:
+    """Give these rows, or zeros for -1. Slices compile faster than a gather and its gradient."""
+    which, values = np.array(which), jnp.asarray(values)
+    runs = np.split(which, np.flatnonzero((np.diff(which) != 1) | (which[:-1] < 0)) + 1)
+    if len(runs) > 3 or (which < 0).any():
+        return jnp.pad(values, ((0, 1), (0, 0)))[which]
+    return jnp.concatenate([values[run[0] : run[-1] + 1] for run in runs])
+
+
 def _size_of_series(unseen: Array, exits: Array, during: Array, space: StateSpace) -> Array:
     """Give the largest row sum of each step's B, among the states that the subject may be in.
 
     What leaves those states for good needs no terms, only a factor that must not underflow.
     """
-    largest, kept = exits.max(axis=1), space.leaving @ (unseen * during[np.array(space.targets)])
-    rows = jnp.where(during[space.carried], largest[:, None] - exits + kept, 0.0).max(axis=1)
+    largest, kept = exits.max(axis=1), space.leaving @ (unseen * _rows(during, space.targets))
+    rows = jnp.where(_rows(during, space.carried), largest[:, None] - exits + kept, 0.0).max(axis=1)
     return jnp.maximum(rows, largest * (space.gentle / NO_UNDERFLOW)).max(axis=0)
 
 

@@ -21,7 +21,8 @@ Step = Callable[[Array, Any, Any], tuple[Array, Any]]
 def scan_first(step: Step, count: Array, start: Array, marks: Any, rows: Any) -> tuple[Array, Any]:
     """Stack the results of ``step(carried, marks, row)`` for ``count`` rows, and then zeros.
 
-    The first result is carried on. It alone has a gradient, which is in ``start`` and ``rows``.
+    Every array is [..., rows, lanes]. The first result is carried on. It alone has a gradient,
+    which is in ``start`` and ``rows``.
     """
 
     def turn(k: Array, state: Any) -> Any:
@@ -29,27 +30,30 @@ def scan_first(step: Step, count: Array, start: Array, marks: Any, rows: Any) ->
         return found[0], _with_row(state[1], found, k)
 
     depth, like = len(marks[0]), jax.eval_shape(step, start, *_row((marks, rows), 0))
-    empty = jax.tree.map(lambda one: jnp.zeros((depth, *one.shape), one.dtype), like)
+    empty = jax.tree.map(
+        lambda one: jnp.zeros((*one.shape[:-1], depth, one.shape[-1]), one.dtype), like
+    )
     return jax.lax.fori_loop(0, count, turn, (start, empty))[1]
 
 
 def _forwards(step: Step, count: Array, start: Array, marks: Any, rows: Any) -> Any:
     found = scan_first(step, count, start, marks, rows)
-    return found, (count, jnp.concatenate([start[None], found[0]]), marks, rows)
+    return found, (count, start, found[0], marks, rows)
 
 
 def _backwards(step: Step, kept: Any, slopes: Any) -> Any:
     """Each row is run again for its gradient, so only what was carried into it is kept."""
-    count, carried, marks, rows = kept
+    count, start, carried, marks, rows = kept
 
     def turn(done: Array, state: Any) -> Any:
         k = count - 1 - done
-        before, own, row, direct = _row((carried, marks, rows, slopes[0]), k)
+        before = jnp.where(k > 0, _row(carried, k - 1), start)
+        own, row, direct = _row((marks, rows, slopes[0]), k)
         pull_back = jax.vjp(lambda before, row: step(before, own, row)[0], before, row)[1]
         earlier, of_row = pull_back(state[0] + direct)
         return earlier, _with_row(state[1], of_row, k)
 
-    nothing = jax.tree.map(jnp.zeros_like, (carried[0], rows))
+    nothing = jax.tree.map(jnp.zeros_like, (start, rows))
     of_start, of_rows = jax.lax.fori_loop(0, count, turn, nothing)
     return None, of_start, None, of_rows
 
@@ -58,8 +62,20 @@ scan_first.defvjp(_forwards, _backwards)
 
 
 def _row(tree: Any, k: Any) -> Any:
-    return jax.tree.map(partial(read, index=k), tree)
+    return jax.tree.map(partial(read, index=k, axis=-2), tree)
 
 
 def _with_row(tree: Any, row: Any, k: Array) -> Any:
-    return jax.tree.map(partial(write, index=k), tree, row)
+    return jax.tree.map(lambda whole, own: write(whole, own, k, axis=whole.ndim - 2), tree, row)
+
+
+def scan_all(step: Step, start: Array, marks: Any, rows: Any, unroll: int = 1) -> tuple[Array, Any]:
+    """Likewise for every row, with all of JAX's derivatives."""
+
+    def turn(carried: Array, row: Any) -> Any:
+        found = step(carried, *row)
+        return found[0], found
+
+    each = jax.tree.map(lambda whole: jnp.moveaxis(whole, -2, 0), (marks, rows))
+    found = jax.lax.scan(turn, start, each, unroll=unroll)[1]
+    return jax.tree.map(lambda whole: jnp.moveaxis(whole, 0, -2), found)

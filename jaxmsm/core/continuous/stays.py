@@ -25,9 +25,9 @@ def staying(log_rates: Any, block: Block, space: StateSpace) -> tuple[Forward, A
     density = xp.where(moves.any(axis=0), xp.where(moves, rates[:, -1], 0.0).sum(axis=0), 1.0)
     slopes = (np.arange(nodes) == nodes - 1)[:, None] * moves[:, None] - hazards
 
-    started = xp.asarray(block.during)[space.carried] * 1.0
-    filtered = started + (space.arriving - space.leaving) @ (moves * 1.0)
+    started = xp.asarray(block.during)[space.carried].astype(float)
+    filtered = started + (space.arriving - space.leaving) @ moves
     # A stay needs no series, but `forward` must still be right on the same steps.
     fastest = leaving * (min(nodes, 2) * space.gentle / NO_UNDERFLOW)
     terms, arrived = xp.log(density) - leaving, started * xp.exp(-leaving)
-    return Forward(terms, started, arrived, filtered, fastest), slopes, moves * 1.0
+    return Forward(terms, started, arrived, filtered, fastest), slopes, moves.astype(float)
