@@ -140,8 +140,8 @@ class Layout:
     """A study's steps in time. ``steps`` counts those of each piece, and ``stiff`` marks chains.
 
     ``fewest`` is the count that accuracy needs. Any more keep each step's hazard small. If some
-    chains are ``chosen``, the blocks leave out the others. Without ``shortcuts``, they set no stays
-    apart.
+    chains are ``chosen``, the blocks leave out the others. Without ``shortcuts``, stays go with the
+    rest.
     """
 
     study: Study
@@ -211,11 +211,9 @@ class Layout:
     def kinds(self) -> np.ndarray:
         """Each chain's `Kind`. Stays are set apart only if that leaves fewer other blocks."""
         study, total = self.study, self.study.steps.sum()
-        apart = total > _STEPS and study.steps @ study.stays[study.pieces.chain] > total / 3
-        kinds = np.where(study.stays & (apart and self.shortcuts), Kind.STAY, Kind.GENTLE).astype(
-            np.int8
-        )
-        return np.where(self.stiff, np.int8(Kind.STIFF), kinds)
+        many = total > _STEPS and study.steps @ study.stays[study.pieces.chain] > total / 3
+        apart = study.stays & (many and self.shortcuts)
+        return np.select([self.stiff, apart], [Kind.STIFF, Kind.STAY], Kind.GENTLE).astype(np.int8)
 
     def sheets(self, kind: Kind | None = None) -> Iterator[Sheet]:
         """Yield the blocks of all chains, or of one kind. Each device gets equally many."""
@@ -248,7 +246,8 @@ class Layout:
     def _shape(self, lengths: np.ndarray, among: np.ndarray, kind: Kind | None) -> tuple[int, int]:
         """Give a block's depth and lanes, with room for finer steps, so that few are compiled."""
         study, longest, stiff = self.study, int(lengths.max()), kind == Kind.STIFF
-        if kind == Kind.STAY and isinstance(self.place, OnHost):  # Nothing is compiled for these.
+        if kind == Kind.STAY and isinstance(self.place, OnHost) and study.process.linear:
+            # Nothing is compiled for these, so they need no padding.
             depth, size = 2 * longest, lengths.sum() / np.ceil(lengths.sum() / (2 * _STEPS))
             return depth, int(1.03 * size / depth) + 2
         if self.place.accelerated:
