@@ -156,9 +156,21 @@ def _widening(point: Point, directions: np.ndarray, determined: np.ndarray) -> n
     if not (ridge := point.ridge.among(point.free)).chosen.any():
         return 0.0
     along = np.linalg.inv(directions)[determined]
-    growth, turn = np.linalg.eigh(along @ ridge.uncertainty(*point.expansion()) @ along.T)
+    growth = along @ ridge.uncertainty(*point.expansion()) @ along.T
     # Averaging over stronger penalties could narrow a direction, and that credit is not taken.
-    return turn * np.maximum(growth, 0.0) @ turn.T
+    return growth - _negative_part(growth)
+
+
+def _negative_part(matrix: np.ndarray) -> np.ndarray:
+    """Give the part of a symmetric matrix whose eigenvalues are negative.
+
+    Under a strong penalty others are near 1e10, and would swamp their digits. In the inverse of
+    the shifted matrix, those are the small ones.
+    """
+    shift = 1 - np.linalg.eigvalsh(matrix).min(initial=0.0)
+    inverses, axes = np.linalg.eigh(np.linalg.inv(matrix + shift * np.eye(len(matrix))))
+    own = inverses > 1 / shift
+    return axes[:, own] * (1 / inverses[own] - shift) @ axes[:, own].T
 
 
 def _drift(point: Point, flat: np.ndarray, metric: np.ndarray) -> np.ndarray:

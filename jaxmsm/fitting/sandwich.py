@@ -18,5 +18,7 @@ def variance_of_score(scores: np.ndarray, weights: np.ndarray, clusters: np.ndar
 
 def root(matrix: np.ndarray) -> np.ndarray:
     """Give R with R R' equal to a matrix that is positive, but for rounding."""
-    values, axes = np.linalg.eigh(matrix)
-    return axes * np.sqrt(np.abs(values))
+    # Its rows may differ in size by many digits.
+    sizes = np.sqrt(np.where(np.diag(matrix) > 0, np.diag(matrix), 1.0))
+    values, axes = np.linalg.eigh(matrix / np.outer(sizes, sizes))
+    return sizes[:, None] * axes * np.sqrt(np.abs(values))

@@ -25,7 +25,8 @@ def _guarded(compare: Callable[[float, float], Any]) -> Callable[[Any, Any], Any
         if isinstance(other, Criterion) and (odd := self.outcomes ^ other.outcomes):
             raise ModelError(
                 f"Only one fit has {listed(sorted(odd), 5)} among its `outcomes`, so the two "
-                "likelihoods are of different data. Compare fits with the same outcomes."
+                "likelihoods are of different data. Compare fits with the same outcomes. If one's "
+                "outcome is the other's recorded state, compare float() of each."
             )
         return compare(float(self), float(other) if isinstance(other, Criterion) else other)
 

@@ -32,6 +32,8 @@ def study(n=300):
 
 FITS = {
     "smooth": lambda **own: jaxmsm.fit_smooth(study(), DYING, covariates="x", segments=4, **own),
+    # With so many subjects, those who stay in a state have blocks of their own.
+    "stays": lambda **own: jaxmsm.fit_parametric(study(600), DYING, "gompertz", **own),
     "hidden": lambda **own: jaxmsm.fit_parametric(study(), MISREAD, "weibull", **own),
     "frailty": lambda **own: jaxmsm.fit_piecewise(study(), DYING, frailty="id", **own),
     "stiff": lambda **own: jaxmsm.fit_piecewise(

@@ -61,7 +61,7 @@ def use_everything(monkeypatch, request):
     jaxmsm.fit(table, ILLNESS_DEATH, starts=1, max_iter=1)
     # On an accelerator the sums around the forward pass are kernels too.
     request.getfixturevalue("accelerator")
-    jaxmsm.fit_parametric(table, DYING, "gompertz", covariates="x")
+    jaxmsm.fit_parametric(with_covariates(1, 600), DYING, "gompertz", covariates="x")
     jaxmsm.influence(jaxmsm.fit_piecewise(table, DYING, frailty="id", max_iter=2))
 
 
@@ -98,6 +98,7 @@ def test_nothing_is_compiled_but_kernels_and_the_public_core():
     found = {path.relative_to(root).as_posix(): compiles(path) for path in root.rglob("*.py")}
     # The last only takes a user's function's fingerprint.
     expected = {"core/compiling.py": 2, "core/api.py": 1, "process/traced.py": 1}
+    expected["core/continuous/forward.py"] = 1  # A step of its loop, so that it is traced once.
     assert {name: count for name, count in found.items() if count} == expected
 
 

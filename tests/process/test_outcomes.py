@@ -124,7 +124,7 @@ def test_a_categorical_outcome_is_misclassification():
     )
     visits = Visits(table.rename(columns={"state": "grade"}), state=None)
     fit = jaxmsm.fit_piecewise(visits, Model("1->2", outcomes={"grade": "categorical"}))
-    assert fit.log_likelihood == pytest.approx(errors.log_likelihood, abs=1e-5)
+    assert float(fit.log_likelihood) == pytest.approx(float(errors.log_likelihood), abs=1e-5)
     pd.testing.assert_frame_equal(fit.intensities(), errors.intensities(), rtol=1e-3)
     odds = fit.outcomes()["estimate"]
     np.testing.assert_allclose(
