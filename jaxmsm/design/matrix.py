@@ -52,7 +52,7 @@ class Design:
     def at(self, times: Floats, visit: Ints) -> Floats:
         """Give [columns, nodes or 1, steps], at times [nodes, steps] after each step's visit."""
         if self.fixed is None:
-            return self.matrix.take(visit, 0).T[:, None]
+            return self.matrix[visit].T[:, None]
         rows = np.tile(visit, len(times))
         columns = columns_at(self.spec, self.fixed, self.values, rows, times.ravel())
         return columns.T.reshape(columns.shape[1], *times.shape)

@@ -289,7 +289,8 @@ class Layout:
         piece, position = piece[at], position[at]
 
         def by_step(of_pieces: np.ndarray) -> np.ndarray:
-            return np.ascontiguousarray(of_pieces.take(own, 0).take(piece, 0).T)
+            # On the whole study's array, ``take`` would copy it all if its columns came first.
+            return np.ascontiguousarray(of_pieces[own].take(piece, 0).T)
 
         chain = pieces.chain[own]
         heads, tails = (np.diff(chain, **{end: -1}) != 0 for end in ("prepend", "append"))
@@ -307,7 +308,7 @@ class Layout:
         block = Block(
             spans * real, first.reshape(shape), last, given, ahead, during & real, entered
         )
-        opening = np.ascontiguousarray(panel.states.take(visit, 0).T)
+        opening = np.ascontiguousarray(panel.states[visit].T)
         # The vector leaves out dated absorbing states. If a chain starts in one, allow any start.
         opening |= ~real | ~opening[np.array(space.reported)[space.carried]].any(axis=0)
         allowed = (ends & by_step(pieces.after)) | (~ends & during) | ~real

@@ -1,7 +1,7 @@
 import jax
 import numpy as np
 import pytest
-from scipy.linalg import expm, expm_frechet
+from scipy.linalg import expm
 
 from jaxmsm import Model
 from jaxmsm.core.continuous.exponential import any_step, summed, uniformised
@@ -72,7 +72,9 @@ def test_a_series_of_few_cells_has_scipys_value_and_gradient(name):
     with jax.enable_x64(True):
         value, gradient = map(np.asarray, jax.jit(jax.value_and_grad(total))(moves))
     assert value == pytest.approx(start @ expm(generator) @ end, rel=1e-12)
-    expected = expm_frechet(generator.T, np.outer(start, end))[1]
+    # The corner of this exponential is the derivative (Van Loan 1978).
+    doubled = np.block([[generator.T, np.outer(start, end)], [0 * generator, generator.T]])
+    expected = expm(doubled)[:7, 7:]
     np.testing.assert_allclose(gradient[pattern], expected[pattern], 1e-11)
 
 
