@@ -267,7 +267,7 @@ def forward(
 def _rows(values: Any, which: Any) -> Array:
     """Give these rows, or zeros for -1. Slices compile faster than a gather and its gradient."""
     which, values = np.array(which), jnp.asarray(values)
-    runs = np.split(which, np.flatnonzero((np.diff(which) != 1) | (which[:-1] < 0)) + 1)
+    runs = np.split(which, np.flatnonzero(np.diff(which) != 1) + 1)
     if len(runs) > 3 or (which < 0).any():
         return jnp.pad(values, ((0, 1), (0, 0)))[which]
     return jnp.concatenate([values[run[0] : run[-1] + 1] for run in runs])
