@@ -10,7 +10,7 @@ import pytest
 import jaxmsm
 from tests.reference import FILES
 from tests.results.fits import KINDS, bootstrapped, curves_of, fitted, visits
-from tests.storage import version2
+from tests.storage import version2, version3
 
 
 def tables(fit):
@@ -88,6 +88,18 @@ def test_files_of_version_2_open_whole_and_can_be_saved_again(name, tmp_path):
         found = version2.numbers(each)
         assert found["status"].dropna().tolist() == saved["status"].dropna().tolist()
         numbers = version2.VALUES[:-1]
+        np.testing.assert_allclose(found[numbers], saved[numbers], rtol=1e-7, atol=1e-10)
+
+
+@pytest.mark.parametrize("name", version3.FITS)
+def test_files_of_version_3_open_whole_and_can_be_saved_again(name, tmp_path):
+    fit = version3.load(FILES / "version3" / f"{name}.jaxmsm")
+    fit.save(tmp_path / name)
+    saved = version3.table("tables").query("fit == @name")
+    for each in fit, version3.load(tmp_path / name):
+        found = version3.numbers(each)
+        assert found["status"].dropna().tolist() == saved["status"].dropna().tolist()
+        numbers = version3.VALUES[:-1]
         np.testing.assert_allclose(found[numbers], saved[numbers], rtol=1e-7, atol=1e-10)
 
 
