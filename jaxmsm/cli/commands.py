@@ -80,9 +80,7 @@ Initial = Annotated[
     str | None, _option("STATE", "Events: where everyone starts.  [default: at_risk]")
 ]
 Weights = Annotated[str | None, _option("COLUMN", "The subject's weight.")]
-WeightType = Annotated[
-    str | None, _option("KIND", "frequency, the default for whole numbers; or sampling.")
-]
+WeightType = Annotated[str | None, _option("KIND", "frequency or sampling. Whole weights need it.")]
 Cluster = Annotated[str | None, _option("COLUMN", "The subject's cluster, for robust errors.")]
 ExactTime = Annotated[str | None, _option("COLUMN", "1 where a visit is an exactly timed entry.")]
 Origin = Annotated[

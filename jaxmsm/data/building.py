@@ -152,8 +152,6 @@ def build_panel(
         return panel
     panel = replace(panel, usual_range=oddities.usual_range(panel))
     warnings += oddities.stray_times(panel) + oddities.piled_dates(panel)
-    if records.weight_type is None:
-        warnings += oddities.rounded_weights(panel)
     for sentence in warnings:
         warn(sentence, DataWarning)
     return replace(panel, warnings=tuple(warnings))

@@ -4,7 +4,6 @@ Each check changes nothing, and gives a sentence that names the cause and the re
 """
 
 import numpy as np
-import pandas as pd
 from scipy.special import pdtrc
 
 from jaxmsm.data.panel import Panel
@@ -94,26 +93,3 @@ def piled_dates(panel: Panel) -> list[str]:
                 "the true dates with `exact_time`."
             )
     return sentences
-
-
-def rounded_weights(panel: Panel) -> list[str]:
-    """Point out whole weights, of no declared type, that do not look like counts.
-
-    A table of counts is short, has each history once, and has few distinct times. A survey has
-    one row for each person, who stands for many.
-    """
-    n = len(panel.weights)
-    if n < 30 or np.quantile(panel.weights, 0.1) < 3 or np.median(panel.weights) < 5:
-        return []
-    if n < 200 and len(np.unique(panel.time)) <= n / 2:
-        visits = panel.covariates.astype(str).set_axis(range(panel.covariates.shape[1]), axis=1)
-        visits = visits.assign(time=panel.time, state=panel.states.argmax(axis=1))
-        histories = pd.util.hash_pandas_object(visits, index=False).groupby(panel.subject).sum()
-        if histories.nunique() > 0.9 * n:
-            return []
-    return [
-        f"The weights are whole numbers, so they were taken as counts: {n:,} subjects as "
-        f"{panel.weights.sum():,.0f}. But they look like a survey's sampling weights, and then the "
-        'intervals and p-values are far too small. Pass weight_type="sampling", or '
-        'weight_type="frequency" if they are counts.'
-    ]

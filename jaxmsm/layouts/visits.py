@@ -34,8 +34,8 @@ class Visits:
     weights : str, optional
         The column of subjects' weights.
     weight_type : "frequency" or "sampling", optional
-        Whether a weight counts equal subjects, or is a survey's, with robust standard errors. By
-        default whole numbers are frequencies, and any others are sampling weights.
+        Whether a weight counts equal subjects, or is a survey's, with robust standard errors. Whole
+        numbers may be either, and need it. Any others are by default sampling weights.
     cluster : str, optional
         The column of the subjects' clusters, such as clinics or households. Standard errors are
         then robust, and the bootstrap draws clusters.

@@ -16,8 +16,16 @@ def with_sampling(records: Records, table: Table, weight_type: Any, cluster: Any
     """Add the kind of weights, and the column of clusters, which stays a covariate too."""
     if not (weight_type is None or weight_type in ("frequency", "sampling")):
         raise DataError(f'weight_type must be "frequency" or "sampling", not {weight_type!r}.')
-    if weight_type is None and (np.nan_to_num(records.weights) % 1).any():
+    weights = np.nan_to_num(records.weights)
+    if weight_type is None and (weights % 1).any():  # No count has a fraction.
         weight_type = "sampling"
+    elif weight_type is None and (weights > 1).any() and not records.problems:
+        raise DataError(
+            "The weights are whole numbers, so they may be counts, or a survey's weights that were "
+            'rounded. Pass weight_type="frequency" if a weight of 3 means that three such subjects '
+            'were seen, or weight_type="sampling" if one was seen and stands for three. Read as '
+            "counts, a survey's weights give intervals and p-values that are far too small."
+        )
     records = replace(records, weight_type=weight_type)
     if cluster is None:
         return records

@@ -61,7 +61,7 @@ class Sample:
         """Give the summary's lines on how the subjects were sampled."""
         facts = {}
         if self.weight_type == "frequency":
-            facts["Weights"] = 'frequencies. For those of a survey, pass weight_type="sampling".'
+            facts["Weights"] = "frequencies"
         if self.weight_type == "sampling":
             size = self.total_weight / self.unit_weight
             facts["Weights"] = f"sampling weights, with an effective sample size of {size:,.0f}"

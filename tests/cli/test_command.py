@@ -220,7 +220,9 @@ def test_check_shows_what_was_read(tmp_path):
         "1,05/01/2020,01/01/2020,b,1,2,50\n1,,01/01/2020,b,0,2,50\n"
     )
     options = "--id who --time day --state x --origin born --unit days --date-format %d/%m/%Y "
-    options += "--exact-time sure --weights n --state-set ab=a,b --model a->b"
+    options += (
+        "--exact-time sure --weights n --weight-type frequency --state-set ab=a,b --model a->b"
+    )
     result = run("check", tmp_path / "a.csv", *options.split())
     assert result.exit_code == 0
     for part in [

@@ -54,7 +54,9 @@ def test_likelihood_and_e_step_equal_a_sum_over_all_paths(seed, monkeypatch):
     if seed % 2:
         monkeypatch.setattr(aggregation, "_CHUNK", 2)
     table, model = oracle.random_study(seed)
-    jumps, fit, moves, at_risk = e_step(jaxmsm.Visits(table, weights="weight"), model, seed)
+    jumps, fit, moves, at_risk = e_step(
+        jaxmsm.Visits(table, weights="weight", weight_type="frequency"), model, seed
+    )
     values, expected = oracle.by_enumeration(
         table, model, fit.times, lambda row: oracle.matrices(jumps, model)
     )

@@ -163,7 +163,7 @@ def test_a_state_set_of_one(study, clean):
 
 
 def test_weights_are_repeats_and_zero_is_absence(study):
-    weighted = fit(Visits(study.assign(w=study["id"] % 3), weights="w"))
+    weighted = fit(Visits(study.assign(w=study["id"] % 3), weights="w", weight_type="frequency"))
     copies = [
         study[study["id"] % 3 > k].assign(id=lambda t, k=k: t["id"] + 100 * k) for k in (0, 1)
     ]
@@ -177,7 +177,11 @@ def test_weights_are_repeats_and_zero_is_absence(study):
 )
 def test_bad_weights(study, weight, message):
     with pytest.raises(DataError, match=f"(?s){message}.*row 1\\b"):
-        Visits(study.assign(w=np.where(study.index == 1, weight, 1)), weights="w")
+        Visits(
+            study.assign(w=np.where(study.index == 1, weight, 1)),
+            weights="w",
+            weight_type="frequency",
+        )
 
 
 def survival(visits, times):

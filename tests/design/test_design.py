@@ -142,7 +142,10 @@ def test_units_and_offsets_leave_the_matrix_alone(table):
 def test_weights_centre_as_repeated_subjects(table):
     table["w"] = np.where(table["id"] <= 30, 2, 1)
     repeated = pd.concat([table, table[table["id"] <= 30].assign(id=lambda t: t["id"] + 100)])
-    weighted, plain = design_of(Visits(table, weights="w"), "age")[1], design_of(repeated, "age")[1]
+    weighted, plain = (
+        design_of(Visits(table, weights="w", weight_type="frequency"), "age")[1],
+        design_of(repeated, "age")[1],
+    )
     np.testing.assert_allclose(weighted.spec.centre, plain.spec.centre)
     np.testing.assert_allclose(weighted.spec.spread, plain.spec.spread)
 

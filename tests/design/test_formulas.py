@@ -139,7 +139,9 @@ LEARNING = [
 def test_whole_weights_give_the_design_of_repeated_subjects(table, formula):
     copies = [table[table["w"] > k].assign(id=lambda t, k=k: t["id"] + 100 * k) for k in range(6)]
     repeated = design_of(pd.concat(copies), formula)
-    panel, weighted = build_design(build_panel(Visits(table, weights="w"), ILLNESS_DEATH), formula)
+    panel, weighted = build_design(
+        build_panel(Visits(table, weights="w", weight_type="frequency"), ILLNESS_DEATH), formula
+    )
     # The first copy holds every subject once.
     np.testing.assert_allclose(weighted.matrix, repeated.matrix[: len(panel.time)], atol=1e-9)
     np.testing.assert_allclose(weighted.spec.centre, repeated.spec.centre, atol=1e-9)
@@ -157,7 +159,8 @@ def test_weights_that_are_not_whole(table, formula):
     np.testing.assert_allclose(shares.matrix, plain.matrix, atol=1e-9)
     np.testing.assert_allclose(shares.spec.spread, plain.spec.spread)
     nearly_whole = design(table["w"] * (1 + 1e-12), weight_type="frequency")
-    np.testing.assert_allclose(nearly_whole.matrix, design(table["w"]).matrix, atol=1e-8)
+    whole = design(table["w"], weight_type="frequency")
+    np.testing.assert_allclose(nearly_whole.matrix, whole.matrix, atol=1e-8)
     small, large = (design(table["w"] * scale).matrix for scale in (0.01, 100.1))
     np.testing.assert_allclose(small, large, atol=1e-8)
 
@@ -167,5 +170,5 @@ def test_saved_terms_keep_the_knots_and_names_that_they_were_fitted_with(table):
     terms = Terms.from_dict(saved["terms"])
     renamed = table.rename(columns={"age": MICRO, "dose": "a b", "years": "âge"})
     np.testing.assert_allclose(terms.encode(saved["values"]), saved["row"], rtol=1e-12)
-    panel = build_panel(Visits(renamed, weights="w"), ILLNESS_DEATH)
+    panel = build_panel(Visits(renamed, weights="w", weight_type="frequency"), ILLNESS_DEATH)
     assert rebuild_design(panel, terms)[1].fingerprint() == saved["fingerprint"]

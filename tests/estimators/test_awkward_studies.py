@@ -48,7 +48,7 @@ def test_the_segments_follow_the_data_and_not_a_stray_time():
 
 
 def test_a_far_right_end_is_as_a_blank_one():
-    far = jaxmsm.Visits.from_intervals(read("far_right_end"), weights="n")
+    far = jaxmsm.Visits.from_intervals(read("far_right_end"), weights="n", weight_type="frequency")
     with pytest.warns(DataWarning, match="10000"):
         smooth = jaxmsm.fit_smooth(far, "at_risk->event")
     chance = smooth.transition_matrix(0, 1).loc["at_risk", "event"]
@@ -101,12 +101,12 @@ def test_a_term_that_one_cluster_carries_has_no_robust_p_value():
     assert table["p_value"].isna().tolist() == (table["term"] == "flagship").tolist()
 
 
-def test_rounded_survey_weights_are_pointed_out():
+def test_rounded_survey_weights_need_their_type():
     def fit(**options):
         visits = jaxmsm.Visits(read("survey"), weights="w", **options)
         return jaxmsm.fit_piecewise(visits, MODEL, covariates="x")
 
-    with pytest.warns(DataWarning, match="sampling weights"):
+    with pytest.raises(jaxmsm.DataError, match="weight_type"):
         fit()
     assert not fit(weight_type="frequency").warnings
     p_values = fit(weight_type="sampling").coefficients()["p_value"]

@@ -92,7 +92,7 @@ def test_weights_count_subjects_even_against_the_penalty():
     table = study().assign(w=lambda t: 1 + t["id"] % 2)
     twice = pd.concat([table, table.query("w == 2").eval("id = -id")])
     weighted, repeated = (
-        fit_of("smooth", jaxmsm.Visits(table, weights="w")),
+        fit_of("smooth", jaxmsm.Visits(table, weights="w", weight_type="frequency")),
         fit_of("smooth", twice),
     )
     assert weighted.log_likelihood == pytest.approx(repeated.log_likelihood, abs=1e-5)

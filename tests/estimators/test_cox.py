@@ -53,7 +53,13 @@ def test_changing_covariates_sets_and_weights_equal_a_sum_over_all_paths():
     table, model = oracle.random_study(4)
     table["x"] = np.random.default_rng(0).normal(size=len(table))
     shared = {"x": list(model.transitions)}
-    fit = jaxmsm.fit_cox(Visits(table, weights="weight"), model, "x", shared=shared, starts=1)
+    fit = jaxmsm.fit_cox(
+        Visits(table, weights="weight", weight_type="frequency"),
+        model,
+        "x",
+        shared=shared,
+        starts=1,
+    )
     assert fit.coefficients()["estimate"].nunique() == 1
 
     def matrices_at(row):
@@ -78,7 +84,9 @@ def test_expected_moves_are_the_counts_where_each_is_seen(by_pattern, monkeypatc
     table = pd.DataFrame(
         {"x": [0, 0, 1, 1], "left": [0, 1] * 2, "right": [1, np.inf] * 2, "n": [5, 95, 90, 10]}
     )
-    visits = Visits.from_intervals(table, left="left", right="right", weights="n")
+    visits = Visits.from_intervals(
+        table, left="left", right="right", weights="n", weight_type="frequency"
+    )
     summary = jaxmsm.fit_cox(visits, "at_risk->event", "x", starts=1).summary()
     assert re.search(r"expected_moves.*\n *at_risk +event +1 +95 ", summary)
 
@@ -138,7 +146,9 @@ def test_standard_error_has_the_closed_form_of_two_groups_seen_once():
     table = pd.DataFrame(
         {"x": [0, 0, 1, 1], "left": [0, 1] * 2, "right": [1, np.inf] * 2, "n": [120, 280, 210, 190]}
     )
-    visits = Visits.from_intervals(table, left="left", right="right", weights="n")
+    visits = Visits.from_intervals(
+        table, left="left", right="right", weights="n", weight_type="frequency"
+    )
     row = jaxmsm.fit_cox(visits, "at_risk->event", "x").coefficients().iloc[0]
     p = events / sizes
     hazard = -np.log1p(-p)

@@ -132,7 +132,8 @@ def test_whole_weights_equal_copies():
     table = study().assign(w=1 + study()["id"] % 2)
     copies = pd.concat([table, table[table["w"] == 2].assign(id=lambda rows: -rows["id"])])
     weighted, copied = (
-        jaxmsm.fit_piecewise(x, MODEL) for x in (Visits(table, weights="w"), copies)
+        jaxmsm.fit_piecewise(x, MODEL)
+        for x in (Visits(table, weights="w", weight_type="frequency"), copies)
     )
     np.testing.assert_allclose(tables(weighted), tables(copied), atol=1e-5)
 

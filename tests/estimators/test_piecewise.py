@@ -78,7 +78,7 @@ def test_the_likelihood_is_the_sum_over_the_members_of_state_sets():
     # Sticky states, so that the switching is slow enough to estimate.
     table["state"] = table["state"].mask((table.index % 6).isin([1, 3]), table["state"].shift())
     model = jaxmsm.Model("a->b, b->a, b->dead", exact=["dead"], state_sets={"alive": ["a", "b"]})
-    data = jaxmsm.Visits(table, weights="n")
+    data = jaxmsm.Visits(table, weights="n", weight_type="frequency")
     fit = jaxmsm.fit_piecewise(data, model, cuts=[2], covariates="x")
 
     def link(left, right):
@@ -145,7 +145,9 @@ def test_the_unit_of_time_changes_nothing(scale, shift):
 def test_weights_are_repeated_subjects():
     table = visits().assign(n=lambda t: 1 + t["id"] % 2)
     twice = pd.concat([table, table.query("n == 2").assign(id=lambda t: -t["id"])])
-    weighted = jaxmsm.fit_piecewise(jaxmsm.Visits(table, weights="n"), ILLNESS_DEATH, cuts=[4])
+    weighted = jaxmsm.fit_piecewise(
+        jaxmsm.Visits(table, weights="n", weight_type="frequency"), ILLNESS_DEATH, cuts=[4]
+    )
     repeated = jaxmsm.fit_piecewise(twice, ILLNESS_DEATH, cuts=[4])
     assert weighted.log_likelihood == pytest.approx(repeated.log_likelihood, abs=1e-8)
     pd.testing.assert_frame_equal(weighted.intensities(), repeated.intensities(), rtol=1e-5)

@@ -60,7 +60,9 @@ def test_an_infinite_coefficient_leaves_the_mean_subject_undetermined(tmp_path):
 def test_even_a_tiny_group_leaves_the_mean_subject_undetermined():
     table = frame([(0, 1), (2, 2)], [(0, 1), (2, 1)], x=[0, 1], n=[99, 1])
     with pytest.warns(jaxmsm.ConvergenceWarning, match="is not determined"):
-        fit = jaxmsm.fit_piecewise(jaxmsm.Visits(table, weights="n"), EXACT, covariates="x")
+        fit = jaxmsm.fit_piecewise(
+            jaxmsm.Visits(table, weights="n", weight_type="frequency"), EXACT, covariates="x"
+        )
     assert fit.intensities()["status"].tolist() == ["undetermined"]
     others = fit.predict({"x": 0}).intensities().iloc[0]
     assert others["status"] == "ok"

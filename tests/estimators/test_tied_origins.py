@@ -70,7 +70,9 @@ def free_jumps(fit):
 @pytest.mark.parametrize("name", MODELS)
 def test_the_fit_is_a_maximum_of_the_tied_sum_over_all_paths(name):
     table, model = small_study(name)
-    fit = jaxmsm.fit(Visits(table, weights="weight"), model, starts=1, tol=1e-9)
+    fit = jaxmsm.fit(
+        Visits(table, weights="weight", weight_type="frequency"), model, starts=1, tol=1e-9
+    )
     weights, rng = table.groupby("id")["weight"].first(), np.random.default_rng(0)
 
     def by_enumeration(*parts):
@@ -244,7 +246,7 @@ def test_frequency_weights_equal_repeated_subjects(visits):
     table = visits.assign(weight=1 + visits["id"] % 2 * 2)
     copies = [table[table["weight"] > copy].assign(copy=copy) for copy in range(3)]
     repeated = pd.concat(copies).eval("id = id + 1000 * copy")
-    one = jaxmsm.fit(Visits(table, weights="weight"), DYING, starts=1)
+    one = jaxmsm.fit(Visits(table, weights="weight", weight_type="frequency"), DYING, starts=1)
     other = jaxmsm.fit(repeated, DYING, starts=1)
     assert one._ties == other._ties
     assert one.log_likelihood == pytest.approx(other.log_likelihood, abs=1e-6)

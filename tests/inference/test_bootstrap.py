@@ -80,7 +80,7 @@ def test_the_seed_alone_decides_the_replicates(monkeypatch):
 
 
 def test_whole_weights_are_frequencies():
-    data = jaxmsm.Visits(frame(*TWO_FATES, n=[100, 300]), weights="n")
+    data = jaxmsm.Visits(frame(*TWO_FATES, n=[100, 300]), weights="n", weight_type="frequency")
     fit = jaxmsm.bootstrap(jaxmsm.fit(data, SURVIVAL, starts=1), 199, level=0.8)
     dead, error = fit.state_probabilities(2).iloc[1], np.sqrt(0.25 * 0.75 / 400)
     assert dead["std_error"] == pytest.approx(error, rel=0.15)
@@ -88,7 +88,7 @@ def test_whole_weights_are_frequencies():
 
 
 def test_fractional_weights_stay_with_their_subjects():
-    data = jaxmsm.Visits(frame(*TWO_FATES, n=[0.5, 1.5]), weights="n")
+    data = jaxmsm.Visits(frame(*TWO_FATES, n=[0.5, 1.5]), weights="n", weight_type="frequency")
     fit = jaxmsm.bootstrap(jaxmsm.fit(data, SURVIVAL, starts=1), 30)
     dead = fit.replicates.state_probabilities(2).query("state == 'dead'")["estimate"]
     assert set(dead.round(6)) == {0, 0.25, 1}
@@ -96,7 +96,9 @@ def test_fractional_weights_stay_with_their_subjects():
 
 
 def test_the_shares_of_first_states_are_resampled_too():
-    data = jaxmsm.Visits(frame([(0, 1), (1, 1)], [(0, 2), (1, 2)], n=[50, 50]), weights="n")
+    data = jaxmsm.Visits(
+        frame([(0, 1), (1, 1)], [(0, 2), (1, 2)], n=[50, 50]), weights="n", weight_type="frequency"
+    )
     fit = jaxmsm.bootstrap(jaxmsm.fit(data, ILLNESS_DEATH, starts=1), 100)
     assert fit.state_probabilities(1)["std_error"][0] == pytest.approx(0.05, rel=0.2)
     assert fit.state_probabilities(1, initial=1)["std_error"][0] == 0

@@ -42,7 +42,10 @@ def test_the_likelihood_the_probabilities_and_the_path_equal_enumeration(seed, f
     if first_state == "estimate":
         table.loc[0, "state"] = "not a"
     visits = jaxmsm.Visits(
-        table.sample(frac=1, random_state=0), true_state="sure", weights="weight"
+        table.sample(frac=1, random_state=0),
+        true_state="sure",
+        weights="weight",
+        weight_type="frequency",
     )
     options = {"covariates": "z", "first_state": first_state, "max_iter": 1, "cuts": [2.0]}
     with warnings.catch_warnings():

@@ -28,7 +28,10 @@ def test_expected_states_are_sums_of_transition_probabilities(kind):
 def test_exact_entries_are_compared_with_the_summed_intensity():
     ends = [(1, "dead"), (2, "alive"), (3, "dead"), (4, "alive")]
     table = frame(*([(0, "alive"), end] for end in ends), n=[1, 2, 1, 1])
-    data, model = jaxmsm.Visits(table, weights="n"), jaxmsm.Model("alive->dead", exact=["dead"])
+    data, model = (
+        jaxmsm.Visits(table, weights="n", weight_type="frequency"),
+        jaxmsm.Model("alive->dead", exact=["dead"]),
+    )
     steps = jaxmsm.goodness_of_fit(jaxmsm.fit(data, model, starts=1), [2])
     np.testing.assert_allclose(steps[["observed", "expected"]].T, [[2, 1, 1, 1]] * 2)
     # Two deaths in twelve years at risk, nine of them by time 2.

@@ -47,7 +47,13 @@ def test_entry_causes_weights_and_covariates(tmp_path):
         "L;R;In;Why;w;x\n2,5;3;1;cancer;2;0,5\n4;Inf;2;censored;1;1\nNA;5;3;other;1;2\n"
     )
     visits = Visits.from_intervals(
-        tmp_path / "a.csv", left="l", right="r", entry="in", cause="why", weights="w"
+        tmp_path / "a.csv",
+        left="l",
+        right="r",
+        entry="in",
+        cause="why",
+        weights="w",
+        weight_type="frequency",
     )
     model = "at_risk->cancer, at_risk->other"
     assert histories(visits, model) == [

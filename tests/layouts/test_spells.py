@@ -148,7 +148,9 @@ def test_what_is_left_out_is_counted():
 def test_dates_weights_and_a_covariate_that_changes():
     rows = [(1, "2020-01-01", "2020-01-04", "well", None, 2, 0)]
     rows += [(1, "2020-01-04", "2020-01-09", "well", "ill", 2, 1)]
-    visits = Visits.from_spells(spells(*rows, more=["n", "x"]), weights="n", origin="first")
+    visits = Visits.from_spells(
+        spells(*rows, more=["n", "x"]), weights="n", weight_type="frequency", origin="first"
+    )
     panel = build_panel(visits, MODEL)
     assert (panel.time.tolist(), panel.weights.tolist()) == ([0, 3, 8], [2])
     assert panel.covariates["x"].tolist() == [0, 1, 1]

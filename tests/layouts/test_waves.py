@@ -21,9 +21,12 @@ def test_waves_with_their_own_times_are_the_visits_they_were_made_from():
     wide = long.pivot(index=["id", "n"], columns="wave", values=["state", "time"])
     wide.columns = [f"{kind}{wave}" for kind, wave in wide.columns]
     names = {f"{kind}s": list(wide.filter(like=kind)) for kind in ("state", "time")}
-    visits = Visits.from_waves(wide.reset_index()[::-1], weights="n", **names)
+    visits = Visits.from_waves(
+        wide.reset_index()[::-1], weights="n", weight_type="frequency", **names
+    )
     found, expected = (
-        build_panel(v, "1->2, 1->3, 2->3") for v in (visits, Visits(long, weights="n"))
+        build_panel(v, "1->2, 1->3, 2->3")
+        for v in (visits, Visits(long, weights="n", weight_type="frequency"))
     )
     assert found.fingerprint() == expected.fingerprint()
     assert found.counts["missed_waves"] == wide.filter(like="state").isna().sum().sum()

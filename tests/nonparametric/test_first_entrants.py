@@ -42,7 +42,10 @@ def test_a_death_before_anybody_is_seen_ill_is_fitted_in_few_updates(monkeypatch
         pd.DataFrame({"id": k, "time": times, "state": states, "n": n})
         for k, (times, states, n) in enumerate(histories)
     )
-    visits, model = jaxmsm.Visits(table, weights="n"), jaxmsm.Model("1->2, 2->3", exact=[3])
+    visits, model = (
+        jaxmsm.Visits(table, weights="n", weight_type="frequency"),
+        jaxmsm.Model("1->2, 2->3", exact=[3]),
+    )
     fit = jaxmsm.fit(visits, model, starts=1)
     assert fit.converged
     assert fit.jump_array[0, 0] == pytest.approx(1 / sum(n for *_, n in histories), rel=1e-4)

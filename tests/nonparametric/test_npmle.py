@@ -65,7 +65,10 @@ def test_exact_times_give_nelson_aalen_and_aalen_johansen(public_data):
 @pytest.mark.parametrize("seed", range(10))
 def test_random_models_are_certified_and_nothing_nearby_is_higher(seed):
     table, model = oracle.random_study(seed)
-    visits, rng = jaxmsm.Visits(table, weights="weight"), np.random.default_rng(seed)
+    visits, rng = (
+        jaxmsm.Visits(table, weights="weight", weight_type="frequency"),
+        np.random.default_rng(seed),
+    )
     fit = jaxmsm.fit(visits, model, share_knots=None)
     verify(fit, visits, model)
     weights = table.groupby("id")["weight"].first()

@@ -21,7 +21,9 @@ from tests import oracle
 
 def objective_of(table, model, rng):
     table = table.assign(x=rng.normal(size=len(table)))
-    panel, design = build_design(build_panel(jaxmsm.Visits(table, weights="weight"), model), "x")
+    panel, design = build_design(
+        build_panel(jaxmsm.Visits(table, weights="weight", weight_type="frequency"), model), "x"
+    )
     problem = pose(lay_on_grid(panel, 5), resolve(model, "npmle", "kkt", None, None, 5, 0), design)
     return problem.with_covariates(panel.weights)
 

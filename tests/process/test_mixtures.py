@@ -194,7 +194,9 @@ def test_stayers_who_never_leave_and_stayers_who_die():
 def test_frequencies_are_copies(frailty):
     table = study(120, 10, 0.8).assign(count=lambda rows: 1 + rows["id"] % 2)
     copies = pd.concat([table, table[table["count"] == 2].assign(id=lambda rows: -rows["id"])])
-    weighted = jaxmsm.fit_piecewise(Visits(table, weights="count"), LOOP, frailty=frailty)
+    weighted = jaxmsm.fit_piecewise(
+        Visits(table, weights="count", weight_type="frequency"), LOOP, frailty=frailty
+    )
     copied = jaxmsm.fit_piecewise(copies, LOOP, frailty=frailty)
     pd.testing.assert_frame_equal(weighted.estimates(), copied.estimates(), rtol=2e-3)
 

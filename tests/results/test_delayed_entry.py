@@ -32,7 +32,7 @@ def test_a_later_start_takes_those_under_observation_then(estimator, tmp_path):
 
 def test_a_cohort_that_enters_together_keeps_its_first_states_at_any_start():
     table = frame([(0, "well"), (1, "ill"), (4, "ill")], [(0, "ill"), (4, "ill")], n=[3, 1])
-    fit = jaxmsm.fit_piecewise(jaxmsm.Visits(table, weights="n"), MODEL)
+    fit = jaxmsm.fit_piecewise(jaxmsm.Visits(table, weights="n", weight_type="frequency"), MODEL)
     assert [ill(fit, start, start)[0] for start in (0, 2)] == [1 / 4, 1 / 4]
 
 

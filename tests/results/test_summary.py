@@ -45,7 +45,9 @@ def test_long_gaps_are_warned_of_once_and_only_where_there_are_some():
 def test_tiny_risk_sets_count_frequencies():
     table = frame([(0, "alive"), (1, "dead")], [(0, "alive"), (2, "alive")], n=[10, 10])
     assert mentions(jaxmsm.fit(table, SURVIVAL, starts=1), "Tiny risk sets") == 1
-    many = jaxmsm.fit(jaxmsm.Visits(table, weights="n"), SURVIVAL, starts=1)
+    many = jaxmsm.fit(
+        jaxmsm.Visits(table, weights="n", weight_type="frequency"), SURVIVAL, starts=1
+    )
     assert mentions(many, "Tiny risk sets") == 0
 
 
