@@ -84,6 +84,7 @@ _FUNCTIONS = {
 }
 # Advice that the command has no flag for, as patterns and what to say instead.
 _PHRASES: dict[str, Any] = {
+    r"as_recorded=True(?: with the visits)?": "--as-recorded",
     r", or go on from here with init=fit and the same options": "",
     r", and replicates\.converged marks them": "",
     r"Pass start=(\S+), or a later time, to the tables and plots": (

@@ -47,8 +47,6 @@ def run(options: Options) -> None:
     )
     for note in panel.notes:
         print(as_flags(note))
-    for sentence in panel.warnings:
-        print(f"Warning: {as_flags(sentence)}")
     if design.spec.columns:
         print(f"Terms: {listed([column.name for column in design.spec.columns], 30)}.")
     if model.loop or model.misclassification:

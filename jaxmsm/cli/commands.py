@@ -91,6 +91,9 @@ DateFormat = Annotated[str | None, _option("FORMAT", "For ambiguous dates, such 
 Decimal = Annotated[str | None, _option("MARK", 'For ambiguous numbers: "." or ",".')]
 Encoding = Annotated[str | None, _option("NAME", "The encoding, if it is guessed wrong.")]
 Sheet = Annotated[str | None, _option("NAME", "The table to read in a workbook or an R file.")]
+AsRecorded = Annotated[
+    bool, typer.Option("--as-recorded", help="Stray times and piled dates are true.")
+]
 Covariates = Annotated[str | None, _option("FORMULA", 'Proportional effects: "age + sex".')]
 Missing = Annotated[
     str | None, _option("ACTION", '"drop" leaves out subjects with a missing covariate.')
@@ -156,6 +159,7 @@ def fit(
     decimal: Decimal = None,
     encoding: Encoding = None,
     sheet: Sheet = None,
+    as_recorded: AsRecorded = False,
     method: Annotated[
         str | None,
         _option(
@@ -336,6 +340,7 @@ def check(
     decimal: Decimal = None,
     encoding: Encoding = None,
     sheet: Sheet = None,
+    as_recorded: AsRecorded = False,
     covariates: Covariates = None,
     missing: Missing = None,
 ) -> None:

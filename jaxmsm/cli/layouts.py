@@ -25,6 +25,7 @@ _SHARED = (
     "decimal",
     "encoding",
     "sheet",
+    "as_recorded",
 )
 
 

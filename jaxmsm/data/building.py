@@ -91,9 +91,7 @@ def build_panel(
         found += wrong
     raise_any([*records.problems, *problems, *found])
 
-    warnings = list(records.warnings)
-    if flagged.any():
-        warnings += checks.unseen_beside_flags(model, states, exact, first)
+    doubts = checks.unseen_beside_flags(model, states, exact, first) if flagged.any() else []
 
     # Later records of an absorbing state say nothing, unless they show how often it is misread.
     final = tuple(state for state in model.absorbing if not misread[model.index(state)].any())
@@ -151,10 +149,9 @@ def build_panel(
     if lone:
         return panel
     panel = replace(panel, usual_range=oddities.usual_range(panel))
-    warnings += oddities.stray_times(panel) + oddities.piled_dates(panel)
-    for sentence in warnings:
-        warn(sentence, DataWarning)
-    return replace(panel, warnings=tuple(warnings))
+    if not records.as_recorded:
+        raise_any([*doubts, *oddities.stray_times(panel), *oddities.piled_dates(panel)])
+    return panel
 
 
 def _starts(values: Ints) -> Bools:

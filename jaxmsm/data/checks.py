@@ -264,8 +264,8 @@ def _remedy_for_moves(records: Records, model: Model, estimates_first: bool) -> 
     return f'{remedy} A first visit is taken as true, unless first_state="estimate".'
 
 
-def unseen_beside_flags(model: Model, states: Sets, exact: Bools, first: Bools) -> list[str]:
-    """Warn where marks on visits seem to say that every entry into a state is recorded.
+def unseen_beside_flags(model: Model, states: Sets, exact: Bools, first: Bools) -> list[Problem]:
+    """Report where marks on visits seem to say that every entry into a state is recorded.
 
     A mark times one entry, and leaves the subject free to have passed through the state unseen.
     That is seldom meant if every entry that the visits show is marked, and none is needed unseen.
@@ -281,11 +281,12 @@ def unseen_beside_flags(model: Model, states: Sets, exact: Bools, first: Bools) 
         recorded = Model(model, exact=[*model.exact, state])
         if detours.any() and not len(paths.narrow(recorded, states, first, exact)[2]):
             found.append(state)
-    if not found:
-        return []
-    return [
-        f"Every entry into {listed(found)} that the visits show is marked as exactly timed, but a "
-        "mark speaks only of its own visit: the fit also allows for entries that nobody saw, which "
-        f"can change it greatly. If every entry is recorded, pass exact=[{listed(found, 64)}] with "
-        "the model."
-    ]
+    return problem(
+        "States whose every entry is marked as exactly timed",
+        found,
+        lambda state: f"No visit shows an entry into {quoted(state)} without a mark.",
+        "A mark speaks only of its own visit, so the fit would also allow for entries that nobody "
+        "saw, which can change it greatly. If every entry is recorded, pass "
+        f"exact=[{listed(found, 64)}] with the model. If some may have gone unseen, pass "
+        "as_recorded=True with the visits.",
+    )

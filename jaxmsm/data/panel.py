@@ -46,14 +46,12 @@ class Panel:
         The table's other columns, one row for each visit.
     notes, counts
         What was left out, merged or moved, in sentences and in numbers.
-    warnings
-        Sentences on where the data may not mean what they were taken to.
     only_intervals : bool
         Whether the visits are only those on either side of each event.
     column_names : mapping
         What the table calls its "id" and its "time", if it has one column for each.
     usual_range : two numbers
-        Times outside it are stray ones, of which `warnings` speak.
+        Times outside it are stray ones, which the user has vouched for.
     unit : str or None
     conflicts : mapping
         For each covariate that differs between rows merged as duplicates, where it does.
@@ -83,7 +81,6 @@ class Panel:
     counts: dict[str, int] = field(default_factory=dict)
     unit: str | None = None
     conflicts: Mapping[str, str] = field(default_factory=dict)
-    warnings: tuple[str, ...] = ()
     only_intervals: bool = False
     column_names: Mapping[str, str] = field(default_factory=dict)
     usual_range: tuple[float, float] = (-np.inf, np.inf)

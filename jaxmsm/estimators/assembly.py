@@ -41,7 +41,7 @@ def common_fields(
         "_sample": sample,
         "_effects": effects,
         "_history": solution.history,
-        "_warnings": (*panel.warnings, *sample.cautions(), *warnings),
+        "_warnings": (*sample.cautions(), *warnings),
         "_panel": panel,
         "_design": design,
     }

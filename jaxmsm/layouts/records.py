@@ -51,7 +51,9 @@ class Records:
         Whether every move is recorded at its time. Each subject's visits are then in order.
     only_intervals
         Whether the visits are only those on either side of each event.
-    notes, warnings, counts, conflicts, column_names
+    as_recorded
+        Whether the user vouches for what looks like a slip.
+    notes, counts, conflicts, column_names
         What the layout adds to those of the `Panel`.
     marks
         If they were declared, whether each visit is "scheduled", and the time "entered".
@@ -74,7 +76,6 @@ class Records:
     exact_states: tuple[str, ...] = ()
     unit: str | None = None
     notes: tuple[str, ...] = ()
-    warnings: tuple[str, ...] = ()
     counts: dict[str, int] = field(default_factory=dict)
     conflicts: dict[str, str] = field(default_factory=dict)
     weight_type: str | None = None
@@ -84,6 +85,7 @@ class Records:
     missable: Bools | None = None
     whole_paths: bool = False
     only_intervals: bool = False
+    as_recorded: bool = False
     aliases: dict[str, str] = field(default_factory=dict)
     guessed_encoding: str | None = None
     column_names: dict[str, str] = field(default_factory=dict)

@@ -6,18 +6,21 @@ from typing import Any
 
 import numpy as np
 
-from jaxmsm.arrays import Floats, Ints
+from jaxmsm.arrays import Bools, Floats, Ints
 from jaxmsm.errors import DataError
 from jaxmsm.files import cells
 from jaxmsm.files.table import Table
 from jaxmsm.layouts import columns, statuses
 from jaxmsm.layouts.equal_times import SAME_TIME, distinct_times, just_before
 from jaxmsm.layouts.records import Records
+from jaxmsm.layouts.strays import last_usual
 from jaxmsm.layouts.times import Clock, Times, bad_cells, read_times
 from jaxmsm.model.labels import quoted, text_of
 from jaxmsm.problems import Problem, counted, problem
 
 AT_RISK, EVENT = "at_risk", "event"
+# An event's rate is off once it goes unwatched in so many subjects, and this share of the time.
+_UNWATCHED, _UNWATCHED_SHARE = 5, 0.05
 _MARKS = {
     "exact_time": "an exactly timed visit",
     "true_state": "a visit that is free of error",
@@ -72,7 +75,9 @@ def from_visits(table: Table, roles: Mapping[str, Any], clock: Clock) -> Records
     )
 
 
-def from_intervals(table: Table, roles: Mapping[str, Any], clock: Clock) -> Records:
+def from_intervals(
+    table: Table, roles: Mapping[str, Any], clock: Clock, as_recorded: bool, sampling: bool
+) -> Records:
     """Read one event in (left, right]. `roles` names left, right, status, entry, cause, weights."""
     at = columns.locate(table, roles, ("left", "right") if roles["status"] is None else ("left",))
     times = read_times(table, [at[r] for r in ("left", "right", "entry") if r in at], None, clock)
@@ -84,6 +89,13 @@ def from_intervals(table: Table, roles: Mapping[str, Any], clock: Clock) -> Reco
         left, right = ends.left, ends.right
     left = np.where(np.isnan(left), -np.inf, left)
     right = np.where(np.isnan(right), np.inf, right)
+    notes = list(ends.notes)
+    if not as_recorded and (far := _far_right_ends(table, at, left, right, sampling)).any():
+        notes.append(
+            f"Read {counted(int(far.sum()), 'right end')} of {right[far].min():.12g} or more as "
+            "blank, since every other time is far earlier. If they are true, pass as_recorded=True."
+        )
+        right = np.where(far, np.inf, right)
     happened = np.isfinite(right)
     size = np.abs(times.values[np.isfinite(times.values)]).max(initial=0)
     with np.errstate(invalid="ignore"):
@@ -122,9 +134,24 @@ def from_intervals(table: Table, roles: Mapping[str, Any], clock: Clock) -> Reco
         records,
         flagged=exact[records.origin_row] & (column == 2),
         aliases=causes.aliases,
-        notes=tuple(ends.notes),
+        notes=tuple(notes),
         only_intervals=not current_status,
     )
+
+
+def _far_right_ends(
+    table: Table, at: dict[str, int], left: Floats, right: Floats, sampling: bool
+) -> Bools:
+    """Mark the right ends that are a code for "never", such as 9999."""
+    weights = columns.read_weights(table, at.get("weights"), np.zeros(len(left), dtype=bool))[0]
+    closed = np.isfinite(right)
+    latest = np.where(closed, right, left)
+    if not (used := np.isfinite(latest) & (weights > 0)).any():
+        return used
+    people = np.ones(used.sum()) if sampling or (weights[used] % 1).any() else weights[used]
+    times = np.append(left[used], right[used])
+    last = last_usual(times[np.isfinite(times)], latest[used], people, closed[used])
+    return closed & (right > last) & (left <= last)
 
 
 def event_columns(events: Any) -> dict[str, Any]:
@@ -143,8 +170,9 @@ def event_columns(events: Any) -> dict[str, Any]:
 
 
 def from_events(
-    table: Table, states: list[str], initial: str, roles: Mapping[str, Any], clock: Clock
-) -> Records:
+    table: Table, states: list[str], initial: str, roles: Mapping[str, Any], clock: Clock,
+    as_recorded: bool,
+) -> Records:  # fmt: skip
     """Read a time and a status for each of `states`. `roles` names them, entry and weights."""
     if initial in states:
         raise DataError(f"{quoted(initial)} cannot be both the initial state and an event.")
@@ -187,7 +215,19 @@ def from_events(
     )
 
     closed = (when[:, None] == entered[None]).any(axis=1)
-    uneven = int((~happened & (when < end) & ~closed).any(axis=0).sum())
+    early = np.where(~happened & (when < end) & ~closed, end - when, 0.0).max(axis=0)
+    uneven = np.count_nonzero(early)
+    matters = uneven >= _UNWATCHED and early.sum() > _UNWATCHED_SHARE * np.nansum(end - start)
+    if matters and not as_recorded:
+        unwatched = problem(
+            "Subjects in whom one event is censored before the end of follow-up",
+            np.flatnonzero(early),
+            lambda row: f"Row {table.frame.index[row]} is followed for {early[row]:g} more.",
+            "Nobody knows whether it happened in that time, and taking it not to would make it "
+            "seem too rare. End their follow-up at the earlier time, or give them as visits, with "
+            "a state set. If it did not happen, pass as_recorded=True.",
+        )
+        records = replace(records, problems=(*records.problems, *unwatched))
     note = (
         f"For {counted(uneven, 'subject')}, one event is censored before the end of follow-up. It "
         "is taken not to have happened by that end."

@@ -139,10 +139,9 @@ def from_spells(table: Table, roles: Mapping[str, Any], censored: Any, clock: Cl
         row_names=table.frame.index,
         covariates=covariates,
         faulty=np.full(len(row), bool(faults)),
-        problems=(*problems, *faults),
+        problems=(*problems, *faults, *_unused_status(table, at, lines)),
         unit=times.unit,
         notes=(note,) if idle.any() else (),
-        warnings=_unused_status(table, at, lines),
         counts={"duplicates": int(copy.sum())},
         conflicts=conflicts,
         whole_paths=True,
@@ -317,15 +316,18 @@ def _covariates(
     return merged.take(spell).reset_index(drop=True), conflicts
 
 
-def _unused_status(table: Table, at: dict[str, int], lines: _Spells) -> tuple[str, ...]:
-    """Warn of mstate's table read without its status, which makes a move of every censoring."""
+def _unused_status(table: Table, at: dict[str, int], lines: _Spells) -> list[Problem]:
+    """Report mstate's table read without its status, which makes a move of every censoring."""
     unused = [position for position in table.matches("status") if position not in at.values()]
     if "status" in at or not unused or (lines.after == lines.state).any():
-        return ()
-    moved, _, unclear = cells.yes_or_no(table.plain(unused[0]))
-    if unclear.any() or moved.all():
-        return ()
-    return (
-        'Every spell was read as ending in a move, and the column "status" was not used. If its '
-        'zeros are moves that did not happen, pass status="status".',
+        return []
+    status = table.plain(unused[0])
+    moved, absent, unclear = cells.yes_or_no(status)
+    return bad_cells(
+        table,
+        status,
+        ~moved & ~absent & ~unclear.any(),
+        "Spells that end in a move, beside a status that says no",
+        'If its zeros are moves that did not happen, pass status="status". If the column means '
+        "something else, rename it.",
     )

@@ -1,14 +1,17 @@
 """A table of visits, with the role of each column declared once."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from jaxmsm.arrays import Bools
+from jaxmsm.errors import DataError
 from jaxmsm.files import cells
 from jaxmsm.files.reading import read_table
+from jaxmsm.files.table import Table
 from jaxmsm.layouts import rows as layouts
 from jaxmsm.layouts import spells, waves
 from jaxmsm.layouts.records import Records
@@ -56,6 +59,9 @@ class Visits:
     unit : str, optional
         ``"days"``, ``"months"`` or ``"years"``; also seconds, minutes, hours or weeks. Dates and
         durations are converted to it, by default to days. For numbers it is only a label.
+    as_recorded : bool
+        Say that the data are true where they look like a slip, which is otherwise refused: a time
+        far from all the others, or many dated entries on one day.
     date_format, decimal, encoding, sheet : str, optional
         Needed only when an error asks for one: a format such as ``"%d/%m/%Y"``, the decimal mark,
         a file's encoding, or the table to read from a file that has several.
@@ -95,13 +101,16 @@ class Visits:
         sheet: str | None = None,
         entered: Any = None,
         scheduled: Any = None,
+        as_recorded: bool = False,
     ) -> None:
         roles = {"id": id, "time": time, "state": state}
         roles |= {"weights": weights, "exact_time": exact_time, "true_state": true_state}
         roles |= {"entered": entered, "scheduled": scheduled}
-        clock = Clock(origin, unit, date_format)
-        options = {"decimal": decimal, "encoding": encoding, "sheet": sheet}
-        self._hold(read_records(table_or_path, roles, clock, weight_type, cluster, **options))
+        read = read_table(
+            table_or_path, _names(roles, cluster), decimal=decimal, encoding=encoding, sheet=sheet
+        )
+        records = layouts.from_visits(read, roles, Clock(origin, unit, date_format))
+        self._hold(_declared(records, read, weight_type, cluster, as_recorded))
 
     def _hold(self, records: Records) -> "Visits":
         raise_any(records.problems)
@@ -127,6 +136,7 @@ class Visits:
         decimal: str | None = None,
         encoding: str | None = None,
         sheet: str | None = None,
+        as_recorded: bool = False,
     ) -> "Visits":
         """Read one row for each subject, whose one event lies in (left, right].
 
@@ -137,7 +147,8 @@ class Visits:
         ----------
         left, right : str
             The columns of the interval's ends. Equal ends are an exact time. A missing or infinite
-            right end is right-censored, and a missing left end is left-censored.
+            right end is right-censored, and so is a far one such as 9999, unless `as_recorded`. A
+            missing left end is left-censored.
         status : str, optional
             A column with the codes of R's ``Surv``: 0 is right-censored at `left`, 1 an event at
             `left`, 2 an event by `left`, and 3 an event in (left, right]. A column of only 0 and
@@ -162,8 +173,9 @@ class Visits:
         read = read_table(
             table, _names(roles, cluster), decimal=decimal, encoding=encoding, sheet=sheet
         )
-        records = layouts.from_intervals(read, roles, Clock(origin, unit, date_format))
-        return cls.__new__(cls)._hold(with_sampling(records, read, weight_type, cluster))
+        clock = Clock(origin, unit, date_format)
+        records = layouts.from_intervals(read, roles, clock, as_recorded, weight_type == "sampling")
+        return cls.__new__(cls)._hold(_declared(records, read, weight_type, cluster, as_recorded))
 
     @classmethod
     def from_events(
@@ -182,6 +194,7 @@ class Visits:
         decimal: str | None = None,
         encoding: str | None = None,
         sheet: str | None = None,
+        as_recorded: bool = False,
     ) -> "Visits":
         """Read one row for each subject, with a time and a status for each state.
 
@@ -210,8 +223,8 @@ class Visits:
             table, _names(roles, cluster), decimal=decimal, encoding=encoding, sheet=sheet
         )
         states, clock = [text_of(state) for state in events], Clock(origin, unit, date_format)
-        records = layouts.from_events(read, states, text_of(initial), roles, clock)
-        return cls.__new__(cls)._hold(with_sampling(records, read, weight_type, cluster))
+        records = layouts.from_events(read, states, text_of(initial), roles, clock, as_recorded)
+        return cls.__new__(cls)._hold(_declared(records, read, weight_type, cluster, as_recorded))
 
     @classmethod
     def from_spells(
@@ -234,6 +247,7 @@ class Visits:
         decimal: str | None = None,
         encoding: str | None = None,
         sheet: str | None = None,
+        as_recorded: bool = False,
     ) -> "Visits":
         """Read whole paths, as rows that each hold a stay in one state from a start to a stop.
 
@@ -273,7 +287,7 @@ class Visits:
             table, _names(roles, cluster), decimal=decimal, encoding=encoding, sheet=sheet
         )
         records = spells.from_spells(read, roles, censored, Clock(origin, unit, date_format))
-        return cls.__new__(cls)._hold(with_sampling(records, read, weight_type, cluster))
+        return cls.__new__(cls)._hold(_declared(records, read, weight_type, cluster, as_recorded))
 
     @classmethod
     def from_waves(
@@ -292,6 +306,7 @@ class Visits:
         decimal: str | None = None,
         encoding: str | None = None,
         sheet: str | None = None,
+        as_recorded: bool = False,
     ) -> "Visits":
         """Read one row for each subject, with a column of states for each wave of a survey.
 
@@ -317,7 +332,7 @@ class Visits:
         names = [*_names(roles, cluster), *waves.column_names(states, times)]
         read = read_table(table, names, decimal=decimal, encoding=encoding, sheet=sheet)
         records = waves.from_waves(read, states, times, roles, Clock(origin, unit, date_format))
-        return cls.__new__(cls)._hold(with_sampling(records, read, weight_type, cluster))
+        return cls.__new__(cls)._hold(_declared(records, read, weight_type, cluster, as_recorded))
 
     def state_table(self, model: Any = None) -> pd.DataFrame:
         """Count the pairs of consecutive visits, by the state at the first and at the second.
@@ -363,17 +378,14 @@ def _names(roles: Mapping[str, Any], cluster: Any) -> list[Any]:
     return [name for name in (*roles.values(), cluster) if name is not None]
 
 
-def read_records(
-    table: Any,
-    roles: Mapping[str, Any],
-    clock: Clock,
-    weight_type: Any = None,
-    cluster: Any = None,
-    **options: Any,
+def _declared(
+    records: Records, table: Table, weight_type: Any, cluster: Any, as_recorded: Any
 ) -> Records:
-    """Read visits, and keep their problems to be reported with those that a model shows."""
-    read = read_table(table, _names(roles, cluster), **options)
-    return with_sampling(layouts.from_visits(read, roles, clock), read, weight_type, cluster)
+    """Add what the user says of the data in every layout."""
+    if not isinstance(as_recorded, bool | np.bool_):
+        raise DataError(f"as_recorded is True or False, and not {as_recorded!r:.80}.")
+    records = replace(records, as_recorded=bool(as_recorded))
+    return with_sampling(records, table, weight_type, cluster)
 
 
 def as_records(visits: Any, needs_state: bool = True) -> Records:

@@ -11,6 +11,7 @@ from jaxmsm.data.panel import Panel
 from jaxmsm.design.covariates import column_of, variable
 from jaxmsm.design.matrix import Design, rebuild_design
 from jaxmsm.errors import DataError, DataWarning, warn
+from jaxmsm.layouts.visits import as_records
 from jaxmsm.results.fit import Fit, require_fit
 from jaxmsm.results.sample import fingerprint_of
 
@@ -24,7 +25,10 @@ def data_of(fit: Fit, visits: Any = None) -> tuple[Panel, Design | None]:
                 "A loaded fit holds no data. Pass the ones it was fitted to as visits=."
             )
         return fit._panel, fit._design
-    panel, design, sample = build_panel(visits, fit.model, fit._first_state), None, fit._sample
+    # The fingerprint shows whether these are the fitted data, so no slip needs vouching for.
+    records = replace(as_records(visits, needs_state=not fit.model.outcomes), as_recorded=True)
+    panel, design, sample = build_panel(records, fit.model, fit._first_state), None, fit._sample
+    panel = replace(panel, usual_range=sample.span)
     if (alone := panel.first & panel.last).any() and len(panel.ids) != sample.n_subjects:
         # Fits from before version 0.3 left out every subject with one visit.
         without = panel.select(~alone[panel.first])

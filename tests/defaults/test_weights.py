@@ -21,7 +21,7 @@ READERS = {
 
 @pytest.mark.parametrize("layout", READERS)
 def test_whole_weights_need_their_type_in_every_layout(layout):
-    with pytest.raises(DataError, match='weight_type="frequency" .* weight_type="sampling"'):
+    with pytest.raises(DataError, match=r'weight_type="frequency" .* weight_type="sampling"'):
         READERS[layout](weights="w")
     assert "Visits" in repr(READERS[layout](weights="w", weight_type="frequency"))
 

@@ -35,26 +35,27 @@ def quietly(function, *arguments, **options):
 
 
 @pytest.mark.parametrize("name", ESTIMATORS)
-def test_every_estimator_names_a_stray_time(name):
-    fit = quietly(getattr(jaxmsm, name), AWKWARD / "mistyped_time.csv", MODEL, **ESTIMATORS[name])
-    assert "subject 4 at 999 (row 22)" in " ".join(fit.warnings)
+def test_every_estimator_refuses_a_stray_time(name):
+    with pytest.raises(jaxmsm.DataError, match=r"Subject 4 is seen at 999 \(row 22\)"):
+        getattr(jaxmsm, name)(AWKWARD / "mistyped_time.csv", MODEL, **ESTIMATORS[name])
 
 
 def test_the_segments_follow_the_data_and_not_a_stray_time():
-    with pytest.warns(DataWarning, match="far from all the others"):
-        fit = jaxmsm.fit_smooth(read("mistyped_time"), MODEL)
+    fit = jaxmsm.fit_smooth(jaxmsm.Visits(read("mistyped_time"), as_recorded=True), MODEL)
     found = fit.intensities([1, 9]).query("to_state == 2")["estimate"]
     np.testing.assert_allclose(found, [0.044, 0.19], rtol=0.08)
 
 
-def test_a_far_right_end_is_as_a_blank_one():
-    far = jaxmsm.Visits.from_intervals(read("far_right_end"), weights="n", weight_type="frequency")
-    with pytest.warns(DataWarning, match="10000"):
-        smooth = jaxmsm.fit_smooth(far, "at_risk->event")
-    chance = smooth.transition_matrix(0, 1).loc["at_risk", "event"]
+@pytest.mark.parametrize("as_recorded", [False, True])
+def test_a_far_right_end_is_as_a_blank_one(as_recorded):
+    far = jaxmsm.Visits.from_intervals(
+        read("far_right_end"), weights="n", weight_type="frequency", as_recorded=as_recorded
+    )
+    chance = jaxmsm.fit_smooth(far, "at_risk->event").transition_matrix(0, 1).iloc[0, 1]
     assert chance == pytest.approx(0.057, abs=0.001)
-    with pytest.warns(DataWarning, match="10000"):
-        gompertz = jaxmsm.fit_parametric(far, "at_risk->event", "gompertz")
+    if not as_recorded:
+        return
+    gompertz = jaxmsm.fit_parametric(far, "at_risk->event", "gompertz")
     assert gompertz.converged
     assert gompertz.log_likelihood == pytest.approx(-173.800, abs=1e-3)
     np.testing.assert_allclose(gompertz.estimates()["estimate"], [0.0897, 0.1413], atol=1e-4)
@@ -113,10 +114,12 @@ def test_rounded_survey_weights_need_their_type():
     assert p_values[0] == pytest.approx(0.41, abs=0.01)
 
 
-def test_deaths_piled_on_the_closing_date_are_named():
-    fit = quietly(jaxmsm.fit_piecewise, read("closing_date"), MODEL)
-    assert "at time 10," in fit.warnings[0]
-    assert "exact_time" in fit.warnings[0]
+def test_deaths_piled_on_the_closing_date_are_refused():
+    with pytest.raises(jaxmsm.DataError, match=r"(?s)At time 10 .*exact_time.*as_recorded=True"):
+        jaxmsm.fit_piecewise(read("closing_date"), MODEL)
+    assert jaxmsm.fit_piecewise(
+        jaxmsm.Visits(read("closing_date"), as_recorded=True), MODEL
+    ).converged
 
 
 def test_no_call_of_the_kernel_is_long_so_that_a_fit_can_be_interrupted_anywhere():

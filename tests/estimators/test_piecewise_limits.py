@@ -17,11 +17,10 @@ EXACT = jaxmsm.Model("1->2", exact=[2])
 INTERVAL = ["std_error", "ci_lower", "ci_upper"]
 
 
-def test_marks_that_look_like_whole_paths_are_warned_of():
+def test_marks_that_look_like_whole_paths_are_refused():
     visits = jaxmsm.Visits(FILES / "exact_flags.csv", exact_time="ex")
-    with pytest.warns(jaxmsm.DataWarning, match=r'nobody saw.*exact=\["2"\]') as caught:
-        fit = jaxmsm.fit_piecewise(visits, ILLNESS_DEATH)
-    assert str(caught[0].message) in fit.warnings
+    with pytest.raises(jaxmsm.DataError, match=r'nobody saw.*exact=\["2"\].*as_recorded=True'):
+        jaxmsm.fit_piecewise(visits, ILLNESS_DEATH)
     advised = jaxmsm.fit_piecewise(visits, jaxmsm.Model(ILLNESS_DEATH, exact=["2"]))
     np.testing.assert_allclose(advised.intensities()["estimate"], [1 / 6, 1 / 6, 1], rtol=1e-5)
 

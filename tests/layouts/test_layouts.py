@@ -223,7 +223,7 @@ def test_ebmt3_is_the_same_in_both_layouts(public_data):
 
 
 @pytest.mark.parametrize(
-    ("model", "last", "warned"),
+    ("model", "last", "refused"),
     [
         (MODEL, ("dead", 1), True),
         ("well<->ill, ill->dead", ("well", 0), True),
@@ -232,8 +232,11 @@ def test_ebmt3_is_the_same_in_both_layouts(public_data):
         ("well->ill->dead", ("well", 0), False),  # No room for one.
     ],
 )
-def test_marks_are_warned_of_only_where_they_may_mean_whole_paths(recwarn, model, last, warned):
+def test_marks_are_refused_only_where_they_may_mean_whole_paths(model, last, refused):
     rows = [(1, 0, "well", 0), (1, 1, "ill", 1), (2, 0, "well", 0), (2, 2, *last)]
     table = pd.DataFrame(rows, columns=["id", "time", "state", "sure"])
-    panel = build_panel(Visits(table, exact_time="sure"), model)
-    assert len(recwarn) == len(panel.warnings) == warned
+    panel = build_panel(Visits(table, exact_time="sure", as_recorded=refused), model)
+    assert panel.exact[1]
+    if refused:
+        with pytest.raises(DataError, match=r"exact=.*as_recorded=True"):
+            build_panel(Visits(table, exact_time="sure"), model)

@@ -171,13 +171,13 @@ def test_a_covariate_that_differs_within_a_spell_is_refused_only_if_used(recover
         jaxmsm.fit_piecewise(visits, RECOVERY, covariates="trans")
 
 
-def test_a_forgotten_status_is_pointed_out():
+def test_a_forgotten_status_is_refused():
     table = spells((1, 0, 1, "well", "dead"), (2, 0, 2, "well", None))
     options = MSTATE | {"status": None}
     with pytest.raises(DataError, match="pass `status`"):
         Visits.from_spells(as_mstate(table, MODEL), **options)
-    with pytest.warns(DataWarning, match='pass status="status"'):
-        build_panel(Visits.from_spells(as_mstate(table, "well->dead"), **options), "well->dead")
+    with pytest.raises(DataError, match='pass status="status"'):
+        Visits.from_spells(as_mstate(table, "well->dead"), **options)
 
 
 @pytest.mark.parametrize(
