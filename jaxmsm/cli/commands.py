@@ -38,7 +38,9 @@ FirstState = Annotated[
     _option("HOW", '"estimate" lets a first visit be wrong, or a set.  [default: known]'),
 ]
 TrueState = Annotated[str | None, _option("COLUMN", "1 where a visit is free of error.")]
-Entered = Annotated[str | None, _option("COLUMN", "When the state of the first visit was entered.")]
+Entered = Annotated[
+    str | None, _option("COLUMN", 'When the state of the first visit began, or "first" for then.')
+]
 Scheduled = Annotated[
     str | None,
     _option("COLUMN", "1 at a visit that the subject did not choose, or the end of follow-up."),

@@ -9,7 +9,7 @@ from jaxmsm.model.labels import listed, quoted, suggestion
 
 # The flags of each layout, named as the arguments of Visits and its from_ methods.
 LAYOUTS = {
-    "visits": ("id", "time", "state", "exact_time", "true_state", "entered", "scheduled"),
+    "visits": ("id", "time", "state", "exact_time", "true_state", "scheduled"),
     "spells": ("id", "start", "stop", "state", "next_state", "status", "censored"),
     "waves": ("id", "states", "times"),
     "intervals": ("left", "right", "status", "entry", "cause"),
@@ -25,6 +25,7 @@ _SHARED = (
     "decimal",
     "encoding",
     "sheet",
+    "entered",
     "as_recorded",
 )
 

@@ -150,7 +150,8 @@ def build_panel(
         return panel
     panel = replace(panel, usual_range=oddities.usual_range(panel))
     if not records.as_recorded:
-        raise_any([*doubts, *oddities.stray_times(panel), *oddities.piled_dates(panel)])
+        doubts += oddities.stray_times(panel) + oddities.stray_entries(panel)
+        raise_any(doubts + oddities.piled_dates(panel))
     return panel
 
 

@@ -52,6 +52,19 @@ def stray_times(panel: Panel) -> list[Problem]:
     )
 
 
+def stray_entries(panel: Panel) -> list[Problem]:
+    """Report the times of entry that are far before all the others, as a code of -999 is."""
+    entered = panel.marks.get("entered", np.full(len(panel.time), np.nan))
+    earliest = np.fmin(entered, panel.time)[panel.first]
+    first = first_usual(np.append(earliest, panel.span), earliest, _people(panel))
+    return problem(
+        "Times in `entered` far before all the others",
+        np.flatnonzero(entered < first),
+        lambda visit: f"{_who(panel, visit)} has {entered[visit]:.12g} (row {panel.rows[visit]}).",
+        "Correct them. If they are true, pass as_recorded=True with the visits.",
+    )
+
+
 def _who(panel: Panel, visit: int) -> str:
     return subject_name(panel.ids[panel.subject[visit]])
 

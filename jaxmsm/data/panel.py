@@ -15,6 +15,9 @@ from jaxmsm.errors import DataError
 from jaxmsm.model import Model
 from jaxmsm.model.paths import moves
 
+# Subjects enter together if they do so within this share of the follow-up.
+TOGETHER = 1e-3
+
 
 @dataclass(frozen=True, eq=False)
 class Panel:
@@ -103,6 +106,19 @@ class Panel:
         first, last = self.usual_range
         usual = self.time[(self.time >= first) & (self.time <= last)]
         return float(usual.min()), float(usual.max())
+
+    @property
+    def moment(self) -> float:
+        """A time so short that subjects who enter within it of each other enter together."""
+        return TOGETHER * (self.span[1] - self.span[0])
+
+    @property
+    def common_start(self) -> tuple[int, float] | None:
+        """The state and the time of every subject's first visit, if all have the same."""
+        states, times = np.flatnonzero(self.shown[self.first].any(axis=0)), self.time[self.first]
+        if len(states) > 1 or np.ptp(times) > self.moment:
+            return None
+        return int(states[0]), float(times.min())
 
     @cached_property
     def hidden(self) -> bool:

@@ -11,6 +11,7 @@ from jaxmsm.errors import DataError
 from jaxmsm.files import cells
 from jaxmsm.files.table import Table
 from jaxmsm.layouts import columns, statuses
+from jaxmsm.layouts.entries import with_entries
 from jaxmsm.layouts.equal_times import SAME_TIME, distinct_times, just_before
 from jaxmsm.layouts.records import Records
 from jaxmsm.layouts.strays import last_usual
@@ -28,7 +29,9 @@ _MARKS = {
 }
 
 
-def from_visits(table: Table, roles: Mapping[str, Any], clock: Clock) -> Records:
+def from_visits(
+    table: Table, roles: Mapping[str, Any], clock: Clock, entered: Any = None
+) -> Records:
     """Read one row for each visit. `roles` names id, time, state, weights and any marks."""
     at = columns.locate(table, roles, ("id", "time"))
     if len({at["id"], at["time"], at.get("state")}) < 3:
@@ -38,7 +41,7 @@ def from_visits(table: Table, roles: Mapping[str, Any], clock: Clock) -> Records
     (state,), labels, aliases = (
         columns.read_states(table, [at["state"]]) if "state" in at else states
     )
-    times = read_times(table, [at[x] for x in ("time", "entered") if x in at], subject, clock, 1)
+    times = read_times(table, [at["time"]], subject, clock)
     time = times.values[0]
     problems = times.problems + bad_cells(
         table, table.plain(at["time"]), np.isinf(time), "Infinite times", "Correct or empty them."
@@ -52,8 +55,7 @@ def from_visits(table: Table, roles: Mapping[str, Any], clock: Clock) -> Records
         marked[role], _, bad = cells.yes_or_no(marks)
         remedy = f"Use 1 or true for {_MARKS[role]}, and 0, false or nothing for another."
         problems += bad_cells(table, marks, bad, "Marks that are neither yes nor no", remedy)
-    declared = marked | {"entered": times.values[-1]}
-    return Records(
+    records = Records(
         subject=subject,
         ids=ids,
         time=time,
@@ -71,8 +73,9 @@ def from_visits(table: Table, roles: Mapping[str, Any], clock: Clock) -> Records
         aliases=aliases,
         guessed_encoding=table.guessed_encoding,
         column_names={role: str(table.frame.columns[at[role]]) for role in ("id", "time")},
-        marks={role: declared[role] for role in ("scheduled", "entered") if role in at},
+        marks={"scheduled": marked["scheduled"]} if "scheduled" in at else {},
     )
+    return with_entries(records, table, entered, clock, [at["time"]], subject)
 
 
 def from_intervals(

@@ -16,6 +16,7 @@ from jaxmsm.errors import DataError
 from jaxmsm.files import cells
 from jaxmsm.files.table import Table
 from jaxmsm.layouts import columns
+from jaxmsm.layouts.entries import with_entries
 from jaxmsm.layouts.equal_times import distinct_times
 from jaxmsm.layouts.records import Records, merge_covariates, subject_name
 from jaxmsm.layouts.times import Clock, bad_cells, read_times
@@ -67,7 +68,9 @@ class _Names:
         return f"a move to {quoted(self.labels[spells.after[i]])}" if moved else "no move"
 
 
-def from_spells(table: Table, roles: Mapping[str, Any], censored: Any, clock: Clock) -> Records:
+def from_spells(
+    table: Table, roles: Mapping[str, Any], censored: Any, clock: Clock, entered: Any
+) -> Records:
     """Read spells. `roles` names id, start, stop, state, next_state, status and weights."""
     at = columns.locate(table, roles, _NEEDED)
     if len(set(at.values())) < len(at):
@@ -127,7 +130,7 @@ def from_spells(table: Table, roles: Mapping[str, Any], censored: Any, clock: Cl
     time = np.where(is_stop, spells.stop[which], spells.start[which])
     state = np.where(is_stop, spells.after[which], spells.state[which])
     note = f"Left out {counted(int(idle.sum()), 'spell')} with no length and no move."
-    return Records(
+    records = Records(
         subject=subject[row],
         ids=ids,
         time=np.append(time, times.values[0, empty]),
@@ -149,6 +152,7 @@ def from_spells(table: Table, roles: Mapping[str, Any], censored: Any, clock: Cl
         aliases=states.aliases,
         guessed_encoding=table.guessed_encoding,
     )
+    return with_entries(records, table, entered, clock, [at["start"], at["stop"]], subject)
 
 
 def _equal(values: np.ndarray) -> Bools:

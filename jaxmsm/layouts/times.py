@@ -19,7 +19,7 @@ from jaxmsm.problems import Problem, problem
 
 # Programs with no infinity write a number such as 1e30. Nanoseconds since 1970 stay below this.
 _INFINITE = 1e20
-_FIRST = ("first", "first visit", "first_visit", "first-visit")
+FIRST_VISIT = ("first", "first visit", "first_visit", "first-visit")
 _ORIGINS = (
     'a column such as the date of birth, a fixed date such as "2020-01-01", or "first" for '
     "each subject's first visit"
@@ -159,7 +159,7 @@ def _origin(table: Table, origin: Any) -> pd.Series | None:
         return None
     if isinstance(origin, str) and table.matches(origin):
         return table.plain(table.locate([("origin", origin)])[0])
-    if isinstance(origin, str) and origin.strip().casefold() in _FIRST:
+    if isinstance(origin, str) and origin.strip().casefold() in FIRST_VISIT:
         return None
     valid = str | numbers.Real | datetime.date | datetime.timedelta | np.datetime64
     if not isinstance(origin, valid) or not any(sign.isdigit() for sign in str(origin)):

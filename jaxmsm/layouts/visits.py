@@ -14,6 +14,7 @@ from jaxmsm.files.reading import read_table
 from jaxmsm.files.table import Table
 from jaxmsm.layouts import rows as layouts
 from jaxmsm.layouts import spells, waves
+from jaxmsm.layouts.entries import means_first_visit, with_entries
 from jaxmsm.layouts.records import Records
 from jaxmsm.layouts.states import state_table
 from jaxmsm.layouts.times import Clock
@@ -49,7 +50,8 @@ class Visits:
         be right, as after a biopsy.
     entered : str, optional
         For a fit with `sojourn`, the column of the times at which subjects entered the state of
-        their first visit. It is read on that visit's row, and may be empty.
+        their first visit, which is read on that visit's row. Or ``"first"``, if everyone entered
+        it at that visit.
     scheduled : str, optional
         For a fit with `informative_visits`, a column that is 1 or true at the visits that the
         subject did not choose, and at the end of follow-up, whose state may be empty.
@@ -105,11 +107,15 @@ class Visits:
     ) -> None:
         roles = {"id": id, "time": time, "state": state}
         roles |= {"weights": weights, "exact_time": exact_time, "true_state": true_state}
-        roles |= {"entered": entered, "scheduled": scheduled}
+        roles["scheduled"] = scheduled
         read = read_table(
-            table_or_path, _names(roles, cluster), decimal=decimal, encoding=encoding, sheet=sheet
+            table_or_path,
+            _names(roles, cluster, entered),
+            decimal=decimal,
+            encoding=encoding,
+            sheet=sheet,
         )
-        records = layouts.from_visits(read, roles, Clock(origin, unit, date_format))
+        records = layouts.from_visits(read, roles, Clock(origin, unit, date_format), entered)
         self._hold(_declared(records, read, weight_type, cluster, as_recorded))
 
     def _hold(self, records: Records) -> "Visits":
@@ -136,6 +142,7 @@ class Visits:
         decimal: str | None = None,
         encoding: str | None = None,
         sheet: str | None = None,
+        entered: Any = None,
         as_recorded: bool = False,
     ) -> "Visits":
         """Read one row for each subject, whose one event lies in (left, right].
@@ -171,10 +178,11 @@ class Visits:
         roles = {"left": left, "right": right, "status": status}
         roles |= {"entry": entry, "cause": cause, "weights": weights}
         read = read_table(
-            table, _names(roles, cluster), decimal=decimal, encoding=encoding, sheet=sheet
+            table, _names(roles, cluster, entered), decimal=decimal, encoding=encoding, sheet=sheet
         )
         clock = Clock(origin, unit, date_format)
         records = layouts.from_intervals(read, roles, clock, as_recorded, weight_type == "sampling")
+        records = with_entries(records, read, entered, clock, [], None)
         return cls.__new__(cls)._hold(_declared(records, read, weight_type, cluster, as_recorded))
 
     @classmethod
@@ -194,6 +202,7 @@ class Visits:
         decimal: str | None = None,
         encoding: str | None = None,
         sheet: str | None = None,
+        entered: Any = None,
         as_recorded: bool = False,
     ) -> "Visits":
         """Read one row for each subject, with a time and a status for each state.
@@ -220,10 +229,11 @@ class Visits:
         """
         roles = layouts.event_columns(events) | {"entry": entry, "weights": weights}
         read = read_table(
-            table, _names(roles, cluster), decimal=decimal, encoding=encoding, sheet=sheet
+            table, _names(roles, cluster, entered), decimal=decimal, encoding=encoding, sheet=sheet
         )
         states, clock = [text_of(state) for state in events], Clock(origin, unit, date_format)
         records = layouts.from_events(read, states, text_of(initial), roles, clock, as_recorded)
+        records = with_entries(records, read, entered, clock, [], None)
         return cls.__new__(cls)._hold(_declared(records, read, weight_type, cluster, as_recorded))
 
     @classmethod
@@ -247,6 +257,7 @@ class Visits:
         decimal: str | None = None,
         encoding: str | None = None,
         sheet: str | None = None,
+        entered: Any = None,
         as_recorded: bool = False,
     ) -> "Visits":
         """Read whole paths, as rows that each hold a stay in one state from a start to a stop.
@@ -284,9 +295,11 @@ class Visits:
         roles = {"id": id, "start": start, "stop": stop, "state": state, "next_state": next_state}
         roles |= {"status": status, "weights": weights}
         read = read_table(
-            table, _names(roles, cluster), decimal=decimal, encoding=encoding, sheet=sheet
+            table, _names(roles, cluster, entered), decimal=decimal, encoding=encoding, sheet=sheet
         )
-        records = spells.from_spells(read, roles, censored, Clock(origin, unit, date_format))
+        records = spells.from_spells(
+            read, roles, censored, Clock(origin, unit, date_format), entered
+        )
         return cls.__new__(cls)._hold(_declared(records, read, weight_type, cluster, as_recorded))
 
     @classmethod
@@ -306,6 +319,7 @@ class Visits:
         decimal: str | None = None,
         encoding: str | None = None,
         sheet: str | None = None,
+        entered: Any = None,
         as_recorded: bool = False,
     ) -> "Visits":
         """Read one row for each subject, with a column of states for each wave of a survey.
@@ -329,9 +343,11 @@ class Visits:
         """
         states, times = waves.as_lists(states, times)
         roles = {"id": id, "weights": weights}
-        names = [*_names(roles, cluster), *waves.column_names(states, times)]
+        names = [*_names(roles, cluster, entered), *waves.column_names(states, times)]
         read = read_table(table, names, decimal=decimal, encoding=encoding, sheet=sheet)
-        records = waves.from_waves(read, states, times, roles, Clock(origin, unit, date_format))
+        records = waves.from_waves(
+            read, states, times, roles, Clock(origin, unit, date_format), entered
+        )
         return cls.__new__(cls)._hold(_declared(records, read, weight_type, cluster, as_recorded))
 
     def state_table(self, model: Any = None) -> pd.DataFrame:
@@ -374,8 +390,10 @@ def _missed(records: Records) -> Bools:
     return blank & (False if records.missable is None else records.missable)
 
 
-def _names(roles: Mapping[str, Any], cluster: Any) -> list[Any]:
-    return [name for name in (*roles.values(), cluster) if name is not None]
+def _names(roles: Mapping[str, Any], cluster: Any, entered: Any) -> list[Any]:
+    """Give the columns that the table must have."""
+    entered = None if means_first_visit(entered) else entered
+    return [name for name in (*roles.values(), cluster, entered) if name is not None]
 
 
 def _declared(

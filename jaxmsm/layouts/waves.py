@@ -13,6 +13,7 @@ import pandas as pd
 from jaxmsm.errors import DataError
 from jaxmsm.files.table import Table
 from jaxmsm.layouts import columns
+from jaxmsm.layouts.entries import with_entries
 from jaxmsm.layouts.records import Records
 from jaxmsm.layouts.times import Clock, bad_cells, read_times
 from jaxmsm.model.labels import quoted, text_of
@@ -41,8 +42,9 @@ def column_names(states: list[Any], times: list[Any]) -> list[Any]:
 
 
 def from_waves(
-    table: Table, states: list[Any], times: list[Any], roles: Mapping[str, Any], clock: Clock
-) -> Records:
+    table: Table, states: list[Any], times: list[Any], roles: Mapping[str, Any], clock: Clock,
+    entered: Any,
+) -> Records:  # fmt: skip
     """Read each wave as a visit. `roles` names id and weights."""
     at = columns.locate(table, roles)
     state_at = table.locate([("states", name) for name in states])
@@ -75,7 +77,7 @@ def from_waves(
     row = np.repeat(rows, len(states))
     time = when.values.T.ravel()
     scheduled = np.array(time_at) >= table.frame.shape[1]
-    return Records(
+    records = Records(
         subject=subject[row],
         ids=ids,
         time=time,
@@ -93,6 +95,7 @@ def from_waves(
         aliases=seen.aliases,
         guessed_encoding=table.guessed_encoding,
     )
+    return with_entries(records, extended, entered, clock, time_at, rows)
 
 
 def _constant(time: Any) -> Any:

@@ -28,15 +28,17 @@ import numpy as np
 import pandas as pd
 from jax.tree_util import Partial
 
+from jaxmsm.arrays import Bools
 from jaxmsm.core.continuous.forward import Chances, StateSpace
 from jaxmsm.data.panel import Panel
 from jaxmsm.data.periods import crude_counts
 from jaxmsm.design.matrix import Design
 from jaxmsm.design.terms import Terms
-from jaxmsm.errors import ModelError
+from jaxmsm.errors import DataError, ModelError
 from jaxmsm.model import Model
 from jaxmsm.model.arguments import transition_name
 from jaxmsm.model.labels import find, listed, quoted
+from jaxmsm.problems import counted
 from jaxmsm.process.part import Parameter, Part, Steps
 from jaxmsm.process.predictors import Linear
 from jaxmsm.process.regression import without_errors
@@ -104,8 +106,6 @@ class Scale(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Sojourn(Part):
-    """``prevalent`` counts those who may have been in their first state for an unknown time."""
-
     kind = "sojourn"
     place = 20
     conditions = ("stayed",)
@@ -113,7 +113,6 @@ class Sojourn(Part):
     stays: tuple[Stay, ...]
     scales: tuple[Scale, ...]
     model: Model
-    prevalent: tuple[int, ...] = ()
 
     @classmethod
     def of(cls, panel: Panel, design: Design, options: Mapping[str, Any]) -> Self | None:
@@ -123,16 +122,40 @@ class Sojourn(Part):
         if panel.estimates_first and (entered < panel.time).any():
             raise ModelError(
                 "`entered` is the time of entry into a first state that is known, and here that "
-                "state is estimated. Leave out `entered`, or give each first visit its true state."
+                'state is estimated. If the first records are true, pass first_state="known".'
             )
-        rates, shown = crude_counts(panel).rates, panel.shown
+        rates = crude_counts(panel).rates
         typical = [min(1 / rates[list(stay.shaped)].sum(), np.ptp(panel.span)) for stay in stays]
         pairs = [_tabled(*own, 0) for own in zip(stays, np.log(typical), strict=True)]
-        # A state can have old cases if it can be entered, and someone is seen to enter it.
-        entries = (shown & ~np.roll(shown, 1, axis=0))[~panel.first].any(axis=0)
-        named = panel.first & np.isnan(entered) & (shown.sum(axis=1) == 1)
-        prevalent = shown[named].sum(axis=0) * entries
-        return cls(*zip(*pairs, strict=True), panel.model, tuple(prevalent.tolist()))  # type: ignore[call-arg]
+        part = cls(*zip(*pairs, strict=True), panel.model)  # type: ignore[call-arg]
+        part.require_entries(panel, panel.common_start)
+        return part
+
+    def require_entries(
+        self, panel: Panel, common_start: tuple[int, float] | None, matter: Bools | bool = True
+    ) -> None:
+        """Refuse subjects who are first seen part of the way through a stay, for all we know.
+
+        A stay begins at the ``common_start`` of a study: the state and the time of every first
+        visit. ``matter`` marks the subjects for whom the length of the first stay does.
+        """
+        shown, times = panel.shown[panel.first], panel.time[panel.first]
+        phased = np.isin(np.arange(shown.shape[1]), [stay.state for stay in self.stays])
+        unknown = (shown & phased).any(axis=1) & matter
+        if "entered" in panel.marks:
+            unknown &= np.isnan(panel.marks["entered"][panel.first])
+        if common_start is not None:
+            state, time = common_start
+            unknown &= ~(shown[:, state] & (np.abs(times - time) <= panel.moment))
+        if unknown.any():
+            states = np.flatnonzero(shown[unknown].any(axis=0) & phased)
+            raise DataError(
+                f"Nothing says how long {counted(int(unknown.sum()), 'subject')} had been in "
+                f"{listed(self.model.states[k] for k in states)} at their first visit: "
+                f"{listed(panel.ids[unknown], 5)}. With `sojourn`, their hazards depend on that. "
+                "Give the visits `entered`, the column of their times of entry, or "
+                'entered="first" if everyone had just entered. Or leave these subjects out.'
+            )
 
     def to_dict(self) -> dict[str, Any]:
         scales = [
@@ -304,13 +327,6 @@ class Sojourn(Part):
                 f"{quoted(row.name)} is at {row.estimate:.3g}, which is as far as its phases "
                 "reach, and the data ask for more. It has no standard error, and the stay is not "
                 "quite of that distribution. Try the other distribution, or free phases."
-            )
-        for stay in (stay for stay in self.stays if self.prevalent[stay.state]):
-            warnings.append(
-                f"{self.prevalent[stay.state]:,} of the subjects are first seen in "
-                f"{listed([model.states[stay.state]])}, and are taken to have just entered it. "
-                "Others enter it during the study, so these may have been there for long, which "
-                "biases the shape. Give their times of entry with `entered`, or leave them out."
             )
         notes, rows = [], estimates.itertuples()
         for row, low, high in zip(rows, np.exp(self.floors), np.exp(self.ceilings), strict=True):

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from jaxmsm.data.panel import Panel
 from jaxmsm.design.terms import Profile, Terms
-from jaxmsm.errors import ConvergenceWarning, ModelError, warn
+from jaxmsm.errors import ConvergenceWarning, DataError, ModelError, warn
 from jaxmsm.fitting import halving
 from jaxmsm.fitting.mixture import likelihood_of
 from jaxmsm.fitting.objective import Point
@@ -38,6 +38,7 @@ from jaxmsm.prediction.uncertainty import (
 from jaxmsm.process.constraints import natural
 from jaxmsm.process.first_state import FirstState
 from jaxmsm.process.frailty import Frailty
+from jaxmsm.process.sojourn import Sojourn
 from jaxmsm.process.visit_rates import VisitRates
 from jaxmsm.results import contained, posterior, saved_parts
 from jaxmsm.results.cautions import transition_names
@@ -370,6 +371,23 @@ class ContinuousFit(WithIntensities, Fit):
     @property
     def _penalised(self) -> bool:
         return bool(self._maximum.constraints.priors)
+
+    def _require_usable(self, panel: Panel, only_future: bool) -> None:
+        process = self._maximum.process
+        if self._records_visits and "scheduled" not in panel.marks:
+            if (~panel.first & ~panel.exact).any():
+                raise DataError(
+                    "This fit learns from when subjects choose to come, so it must know which "
+                    "visits they did not choose. Mark those in a column, as in "
+                    "Visits(table, scheduled=column). If there are none, give a column of zeros."
+                )
+        if (stays := process.find(Sojourn)[0]) is not None:
+            matter = np.ones(len(panel.ids), dtype=bool)
+            if only_future and self._conditions == stays.conditions:
+                # The future of someone who is seen in a state with no phases starts afresh there.
+                afresh = panel.states @ np.bincount(process.space.reported) == 1
+                matter = np.bincount(panel.subject, afresh) == 0
+            stays.require_entries(panel, self._sample.common_start, matter)
 
     def _require_within(self, larger: "ContinuousFit") -> None:
         if self._n_parameters < larger._n_parameters:

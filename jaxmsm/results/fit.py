@@ -437,6 +437,9 @@ class Fit(Predictor):
     def _penalised(self) -> bool:
         return False
 
+    def _require_usable(self, panel: Panel, only_future: bool) -> None:
+        """Refuse new subjects of whom the model needs to know more."""
+
     def _require_within(self, larger: Any) -> None:
         """Raise a `ModelError` if a larger fit of the same type does not contain this one."""
 

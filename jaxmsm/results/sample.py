@@ -53,6 +53,13 @@ class Sample:
         return self.usual_range or (self.origin, self.end)
 
     @property
+    def common_start(self) -> tuple[int, float] | None:
+        """The state and the time of every subject's first visit, if all had the same."""
+        if self.delayed_entry or np.count_nonzero(self.initial) > 1:
+            return None
+        return int(np.argmax(self.initial)), self.origin
+
+    @property
     def robust(self) -> bool:
         """Whether the subjects are not what a likelihood takes them for."""
         return self.weight_type == "sampling" or self.n_clusters is not None
@@ -178,7 +185,7 @@ def describe(panel: Panel, design: Design | None = None) -> Sample:
         n_clusters=None if units is None or panel.cluster is None else int(units.max()) + 1,
         usual_range=panel.span,
         column_names=dict(panel.column_names),
-        delayed_entry=bool(np.ptp(first.times) > 1e-3 * np.ptp(panel.span)),
+        delayed_entry=bool(np.ptp(first.times) > panel.moment),
     )
 
 

@@ -92,12 +92,8 @@ def subjects_of(fit: Fit, visits: Any = None, open_ended: bool = False) -> Subje
         same = [panel, panel.select(followed)] if not followed.all() else [panel]
         if fitted := any(fingerprint_of(one) == sample.fingerprint for one in same):
             panel = replace(panel, usual_range=sample.span)
-        elif fit._records_visits and "scheduled" not in panel.marks and followed.any():
-            warn(
-                "This fit learns from when subjects come, and takes each of these visits as their "
-                "own choice. Mark any that were not, as in Visits(table, scheduled=column).",
-                DataWarning,
-            )
+        else:
+            fit._require_usable(panel, open_ended)
     if open_ended:
         panel = replace(panel, open_ended=True, covariates=_carried_forward(panel, terms))
         design = None if terms is None else rebuild_design(panel, terms, "refuse")[1]
