@@ -38,7 +38,7 @@ def run(options: Options) -> None:
 
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DataWarning)  # What is printed below says the same.
-        panel = build_panel(records, model, options["first_state"] or "known")
+        panel = build_panel(records, model, options["first_state"])
     panel, design = build_design(
         panel,
         options["covariates"],

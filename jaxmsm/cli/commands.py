@@ -35,7 +35,10 @@ Misclassification = Annotated[
 ]
 FirstState = Annotated[
     str | None,
-    _option("HOW", '"estimate" lets a first visit be wrong, or a set.  [default: known]'),
+    _option(
+        "HOW",
+        "known, or estimate, which is the default where first records differ and can be wrong.",
+    ),
 ]
 TrueState = Annotated[str | None, _option("COLUMN", "1 where a visit is free of error.")]
 Entered = Annotated[

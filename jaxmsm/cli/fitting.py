@@ -59,7 +59,7 @@ def run(options: Options) -> bool:
     output.check_writable(folder, FILES, spare=options["file"].expanduser())
     records = read_visits(options)
     # Bad data are refused here, before the seconds that JAX takes to load.
-    panel = build_panel(records, model, options["first_state"] or "known")
+    panel = build_panel(records, model, options["first_state"])
 
     from jaxmsm.cli import answers
     from jaxmsm.cli.choosing import choose

@@ -28,17 +28,18 @@ _NOTES = {
     "after_absorbing": ("repeat", "Left out {} of an absorbing state.", False),
     "moved": ("visit", "Put {} a moment before an exactly timed move at the same time.", False),
 }
+_FIRST_STATES = ("known", "estimate")
 
 
 def build_panel(
-    visits: Any, model: Any, first_state: str = "known", lone: bool | None = None
+    visits: Any, model: Any, first_state: str | None = None, lone: bool | None = None
 ) -> Panel:
     """Check visits against a model. Raise one `DataError` with every problem, or give the panel.
 
     Subjects with one visit are kept if that visit is in the likelihood, unless ``lone`` decides.
     If it keeps them, the visits are taken to be for a model that is already fitted.
     """
-    if not (isinstance(first_state, str) and first_state in ("known", "estimate")):
+    if not (first_state is None or (isinstance(first_state, str) and first_state in _FIRST_STATES)):
         raise ValueError(f'first_state must be "known" or "estimate", not {first_state!r}.')
     model, estimates_first = as_model(model), first_state == "estimate"
     records = settle_encoding(as_records(visits, needs_state=not model.outcomes), model)
@@ -78,6 +79,8 @@ def build_panel(
         rows = np.arange(len(kept))
 
     if model.outcomes and not paths.is_single(shown[first]).all():
+        estimates_first = True
+    if first_state is None and _first_records_in_doubt(model, shown, certain, first):
         estimates_first = True
     keeps_lone = (estimates_first or bool(model.outcomes)) if lone is None else lone
     misread = paths.misread(model)
@@ -153,6 +156,16 @@ def build_panel(
         doubts += oddities.stray_times(panel) + oddities.stray_entries(panel)
         raise_any(doubts + oddities.piled_dates(panel))
     return panel
+
+
+def _first_records_in_doubt(model: Model, shown: paths.Sets, certain: Bools, first: Bools) -> bool:
+    """Say whether first records differ, and some can be wrong.
+
+    Where all are the same, that state is what it took to enter the study.
+    """
+    followed = first & ~np.roll(first, -1)
+    fallible = shown[followed & ~certain]
+    return len(np.unique(shown[followed])) > 1 and (paths.behind(model, fallible) != fallible).any()
 
 
 def _starts(values: Ints) -> Bools:

@@ -42,7 +42,7 @@ def fit_custom(
     penalty: Callable[[Any], Any] | None = None,
     optimizer: Any = None,
     missing: str = "raise",
-    first_state: str = "known",
+    first_state: str | None = None,
     tol: float = 1e-6,
     max_iter: int = 5000,
     progress: bool | None = None,
@@ -123,7 +123,8 @@ def fit_custom(
 
 def _pose(
     visits: Any, model: Any, log_intensities: LogIntensities, params: Any, covariates: Any,
-    missing: str, lifted: continuous.Lifted, penalty: Any = None, first_state: str = "known",
+    missing: str, lifted: continuous.Lifted, penalty: Any = None,
+    first_state: str | None = "known",
 ) -> tuple[Panel, Design, Custom]:  # fmt: skip
     panel = build_panel(visits, model, first_state)
     others = Process.formulas(panel, lifted._asdict())
@@ -185,7 +186,8 @@ def prepare_continuous(
     """Check visits, and cut them into steps for `jaxmsm.core.continuous_log_likelihoods`.
 
     The steps are halved until they are fine enough for this function at these parameters. If your
-    search ends far from those, prepare again at its end, and see that the value holds.
+    search ends far from those, prepare again at its end, and see that the value holds. Each first
+    record is taken as given. To let it be wrong, use `log_density` of a fit.
 
     Parameters
     ----------

@@ -22,7 +22,7 @@ def fit_parametric(
     covariates: str | Mapping[Any, str] | None = None,
     shared: Mapping[str, Sequence[Any]] | None = None,
     missing: str = "raise",
-    first_state: str = "known",
+    first_state: str | None = None,
     tol: float = 1e-6,
     max_iter: int = 1000,
     progress: bool | None = None,
@@ -50,9 +50,10 @@ def fit_parametric(
         ``"smoker + smoker:time"``, for an effect that changes, and ``offset(x)`` for a coefficient
         of 1. Beside transitions, a dict's keys may be `"transitions"` for all those that are not
         named, `"error 1->2"`, `"first state"`, an outcome, `"visits"` and `"stayers"`.
-    first_state : "known" or "estimate"
-        By default the likelihood is conditional on each first visit, taken as true. `"estimate"`
-        fits the `initial_probabilities` too, so that a first visit may be wrong, or a state set.
+    first_state : "known" or "estimate", optional
+        With `"known"`, the likelihood is conditional on each first visit, taken as true.
+        `"estimate"` fits the `initial_probabilities` too, so that a first visit may be wrong, or a
+        state set. By default they are estimated where first records differ and can be wrong.
     tol : float
         The fit has converged when no score, divided by the number of subjects, exceeds this.
     max_iter : int

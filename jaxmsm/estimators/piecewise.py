@@ -21,7 +21,7 @@ def fit_piecewise(
     covariates: str | Mapping[Any, str] | None = None,
     shared: Mapping[str, Sequence[Any]] | None = None,
     missing: str = "raise",
-    first_state: str = "known",
+    first_state: str | None = None,
     tol: float = 1e-6,
     max_iter: int = 1000,
     progress: bool | None = None,

@@ -27,7 +27,7 @@ def fit_smooth(
     smoothing: str | float | Mapping[Any, str | float] = "auto",
     shared: Mapping[str, Sequence[Any]] | None = None,
     missing: str = "raise",
-    first_state: str = "known",
+    first_state: str | None = None,
     tol: float = 1e-6,
     max_iter: int = 1000,
     progress: bool | None = None,

@@ -150,7 +150,7 @@ class ContinuousFit(WithIntensities, Fit):
     def initial_probabilities(self, *, level: float | None = None) -> pd.DataFrame:
         """Give the chance of each true state at a subject's first visit, where the curves start.
 
-        Unless `first_state` was `"estimate"`, they are the shares seen, and have no intervals.
+        Unless the first states were estimated, they are the shares seen, and have no intervals.
 
         Returns
         -------
@@ -374,13 +374,13 @@ class ContinuousFit(WithIntensities, Fit):
 
     def _require_usable(self, panel: Panel, only_future: bool) -> None:
         process = self._maximum.process
-        if self._records_visits and "scheduled" not in panel.marks:
-            if (~panel.first & ~panel.exact).any():
-                raise DataError(
-                    "This fit learns from when subjects choose to come, so it must know which "
-                    "visits they did not choose. Mark those in a column, as in "
-                    "Visits(table, scheduled=column). If there are none, give a column of zeros."
-                )
+        unmarked = "scheduled" not in panel.marks and (~panel.first & ~panel.exact).any()
+        if self._records_visits and unmarked:
+            raise DataError(
+                "This fit learns from when subjects choose to come, so it must know which visits "
+                "they did not choose. Mark those in a column, as in "
+                "Visits(table, scheduled=column). If there are none, give a column of zeros."
+            )
         if (stays := process.find(Sojourn)[0]) is not None:
             matter = np.ones(len(panel.ids), dtype=bool)
             if only_future and self._conditions == stays.conditions:

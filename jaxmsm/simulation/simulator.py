@@ -67,7 +67,7 @@ def simulate(
         The chance of each error in the records, such as ``{"1->2": 0.05}``. It adds to those that
         the model fixes, and must give those that the model leaves open.
     misread_first : bool
-        Whether a first visit can be wrong too. Fit such data with ``first_state="estimate"``.
+        Whether a first visit can be wrong too. If not, fit the data with ``first_state="known"``.
     seed : int or numpy.random.Generator, optional
         The same seed gives the same table.
 
