@@ -95,6 +95,7 @@ _PHRASES: dict[str, Any] = {
         f'--sojourn "{state}={law}"' for state, law in re.findall(r'"([^"]*)": "(\w+)"', found[1])
     ),
     r'See estimates\("profile"\)': "See --profile",
+    r" Or give its values as predict\(path=\.\.\.\)\.": "",
     r"A fit's estimates\(\) has all": "A fit's estimates.csv has all",
     r"give Visits the file itself": "give the command the file itself",
 }

@@ -96,10 +96,9 @@ def _write(
     from jaxmsm.cli.answers import for_the_page
 
     fit, subject, (own_tables, own_keys) = shown.fit, shown.subject, shown.exports
-    tables = own_tables | {
-        "cumulative_intensities": subject.cumulative_intensities(),
-        "transition_probabilities": subject.transition_probabilities(start=shown.start),
-    }
+    tables = own_tables | {"cumulative_intensities": subject.cumulative_intensities()}
+    if not shown.ageing:
+        tables["transition_probabilities"] = subject.transition_probabilities(start=shown.start)
     if len(coefficients := fit.coefficients()):
         tables["coefficients"] = coefficients
     tables |= {name: table for name, table in shown.parts.items() if f"{name}.csv" in FILES}

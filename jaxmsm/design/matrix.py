@@ -11,7 +11,7 @@ import pandas as pd
 
 from jaxmsm.arrays import Bools, Floats, Ints
 from jaxmsm.data.panel import Panel, at_risk
-from jaxmsm.design import parsing
+from jaxmsm.design import changes, parsing
 from jaxmsm.design.covariates import categories_of, clock_name, complete_cases
 from jaxmsm.design.expressions import Expression
 from jaxmsm.design.rows import rows_read
@@ -130,6 +130,10 @@ def build_design(
                 "the formula of fit_piecewise, fit_parametric or fit_smooth."
             )
 
+    changing = changes.changing(panel, {name: values[name] for name in spec.for_rates})
+    ageing = changes.ageing(panel, {name: values[name] for name in changing})
+    spec = replace(spec, changing=changing, ageing=ageing)
+
     raw, fixed, used = _raw(panel, spec, values, needed)
     centre, spread = _moments(panel, spec, raw, used)
     if proportional:
@@ -140,26 +144,14 @@ def build_design(
     check_rank(panel, spec, design.matrix)
     for key, rows in zip(more, rows_read(panel, kinds).T[count:], strict=True):
         _check_other_rank(spec, key, design.matrix[rows])
-    return replace(panel, notes=(*panel.notes, *_ageing(panel, values))), design
+    return replace(panel, notes=(*panel.notes, *map(_ageing_note, spec.ageing))), design
 
 
-def _ageing(panel: Panel, values: dict[str, Any]) -> list[str]:
-    """Note the covariates that go up with the clock, as age at each visit does."""
-    later, notes = np.flatnonzero(np.diff(panel.subject) == 0) + 1, []
-    gaps = panel.time[later] - panel.time[later - 1]
-    for name, column in values.items():
-        if not isinstance(column, pd.Categorical):
-            rises = column[later] - column[later - 1]
-            known = np.isfinite(rises)
-            # In any unit, and however it was rounded, it is close to a multiple of the gap.
-            match, size = rises[known] @ gaps[known], np.linalg.norm(rises[known])
-            if known.sum() >= 10 and match > 0.95 * size * np.linalg.norm(gaps[known]):
-                notes.append(
-                    f"The covariate {quoted(name)} rises with time, but predictions hold it fixed. "
-                    "For subjects who age in them, make age the time, or in fit_smooth or "
-                    "fit_parametric write a term such as I(age_at_entry + time)."
-                )
-    return notes
+def _ageing_note(name: str) -> str:
+    return (
+        f"The covariate {quoted(name)} runs with the clock, and the fit holds it from each visit "
+        "to the next. So it has hazard ratios and intensities, but no curves over a longer time."
+    )
 
 
 def rebuild_design(panel: Panel, terms: Terms, missing: str = "drop") -> tuple[Panel, Design]:

@@ -101,6 +101,10 @@ class Terms:
     others
         For each formula that is not a transition's, by its key: the `rows` that it reads, and its
         columns.
+    changing
+        The covariates of the transitions that changed within a subject. None if a file does not say.
+    ageing
+        Those of them that follow the clock, each with the longest time for which it may be held.
     """
 
     variables: Mapping[str, tuple[str, ...] | None]
@@ -114,6 +118,8 @@ class Terms:
     typical: Mapping[str, float | str] = field(default_factory=dict)
     ranges: Mapping[str, tuple[float, float]] = field(default_factory=dict)
     others: Mapping[str, tuple[str, tuple[int, ...]]] = field(default_factory=dict)
+    changing: tuple[str, ...] | None = None
+    ageing: Mapping[str, float] = field(default_factory=dict)
 
     def used_by(self, key: str | None) -> Bools:
         """Mark the columns of one of the ``others``."""
@@ -135,7 +141,15 @@ class Terms:
         if not self.others:
             return list(self.variables)
         counts = [True] * self.slots.shape[1] + [x == "first" for x, _ in self.others.values()]
-        factors = {f for j in np.flatnonzero(self.acts @ counts) for f, _ in self.columns[j].parts}
+        return self._variables_in(self.acts @ counts)
+
+    @property
+    def for_rates(self) -> list[str]:
+        """The covariates that act on some transition."""
+        return self._variables_in((self.slots >= 0).any(axis=1))
+
+    def _variables_in(self, columns: Bools) -> list[str]:
+        factors = {f for j in np.flatnonzero(columns) for f, _ in self.columns[j].parts}
         named = {name for f in factors for name in self.factors[f].expression.variables}
         return [name for name in self.variables if name in named]
 
@@ -262,6 +276,8 @@ class Terms:
             saved["ranges"] = {name: list(ends) for name, ends in self.ranges.items()}
         if self.others:
             saved["others"] = {key: [rows, list(own)] for key, (rows, own) in self.others.items()}
+        if self.changing is not None:
+            saved |= {"changing": list(self.changing), "ageing": dict(self.ageing)}
         if self.means is None:
             return saved
         mean_subject = {"means": self.means.tolist(), "typical": dict(self.typical)}
@@ -299,6 +315,8 @@ class Terms:
                     str(key): (str(rows), tuple(map(int, own)))
                     for key, (rows, own) in saved.get("others", {}).items()
                 },
+                _texts(saved.get("changing")),
+                {str(name): float(gap) for name, gap in saved.get("ageing", {}).items()},
             )
             terms._check()
         except ModelError as error:

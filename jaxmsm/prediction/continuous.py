@@ -126,6 +126,10 @@ class ContinuousCurves(Stepwise):
         )
 
     @property
+    def _held(self) -> Mapping[str, float]:
+        return self.profile.terms.ageing if self.profile.changes is None else {}
+
+    @property
     def _breaks(self) -> np.ndarray:
         changes = self.profile.changes
         return self.process.breaks if changes is None else np.union1d(self.process.breaks, changes)

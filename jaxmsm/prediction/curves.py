@@ -1,5 +1,6 @@
 """What the prediction tables need from an estimate, and the step curves that jumps make."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, Protocol
 
@@ -116,6 +117,11 @@ class StepCurves(Stepwise):
     mixed_entry: bool = False
     ratios: np.ndarray | None = None
     shares: np.ndarray = field(default_factory=lambda: np.ones(1))
+    ageing: Mapping[str, float] = field(default_factory=dict)
+
+    @property
+    def _held(self) -> Mapping[str, float]:
+        return self.ageing
 
     @property
     def default_times(self) -> np.ndarray:

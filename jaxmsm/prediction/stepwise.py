@@ -10,14 +10,16 @@ several subjects, and then give their mean. An infinite horizon is reached by do
 until nobody is left to move.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from jaxmsm.core.continuous.forward import StateSpace
+from jaxmsm.errors import NoValueError
 from jaxmsm.model import Model
 from jaxmsm.model.arguments import can_leave
+from jaxmsm.model.labels import quoted
 from jaxmsm.prediction.exponentials import Stack, exponentials, multiply, stack_of
 from jaxmsm.process.process import plain_space
 
@@ -84,6 +86,11 @@ class Stepwise:
         return Cohort(
             plain_space(self.model), len(self.shares), lambda who: identity * self.shares[who]
         )
+
+    @property
+    def _held(self) -> Mapping[str, float]:
+        """The covariates that follow the clock and are held fixed here, as in `Terms.ageing`."""
+        return {}
 
     def given(self, **conditions: Any) -> Self:
         return self
@@ -158,7 +165,20 @@ class Stepwise:
 
     def _walk(self, start: float, times: np.ndarray, ask: Ask) -> tuple[np.ndarray, np.ndarray]:
         """Give the probabilities, and the sums that are asked for."""
+        require_no_ageing(self._held, times.max(initial=start) - start)
         return walk(self._cohort(start), self._steps(start, times), ask)
+
+
+def require_no_ageing(held: Mapping[str, float], duration: float) -> None:
+    """Refuse to hold a covariate that follows the clock for longer than the fit held it."""
+    for name, longest in held.items():
+        if duration > longest * (1 + 1e-6):
+            raise NoValueError(
+                f"The covariate {quoted(name)} runs with the clock, and this would hold it at one "
+                f"value for longer than the usual gap between visits, {longest:.3g}. For subjects "
+                "who age, make age the time, or in fit_smooth or fit_parametric write "
+                "I(age_at_entry + time) in its place. Or give its values as predict(path=...)."
+            )
 
 
 def walk(cohort: Cohort, steps: Steps, ask: Ask) -> tuple[np.ndarray, np.ndarray]:
@@ -197,6 +217,7 @@ def side_by_side(each: list[Stepwise], start: float, end: np.ndarray) -> np.ndar
 
     Replicates in continuous time are such, and their matrices are made together.
     """
+    require_no_ageing(each[0]._held, end.max() - start)
     (space, _, _, width), alone, found = each[0]._cohort(start), slice(0, 1), []
     rows = max(_ROWS_AT_ONCE // width, 1)
     together = max(_CHUNK_ENTRIES // (len(space.reported) ** 2 * rows * width), 1)

@@ -39,20 +39,21 @@ def draw(
 ) -> dict[str, Markup]:
     """Draw the plots that suit this fit, and some ``more``, by name."""
     fit, subject, step, times = shown.fit, shown.subject, shown.curves.steps, _times(shown.curves)
-    later = np.union1d(shown.start, times[times > shown.start])
-    states = shown.for_plots(subject.state_probabilities(later, shown.start))
     shared: dict[str, Any] = {"model": fit.model, "step": step, "unit": fit.unit}
     jobs: dict[str, Callable[..., object]] = {
         "diagram": partial(plots.diagram, fit.model),
-        "stacked": partial(plots.stacked, states, **shared),
         "intensities": partial(
             plots.cumulative_intensities,
             shown.for_plots(subject.cumulative_intensities(times)),
             **shared,
         ),
     }
-    if "ci_lower" in states:
-        jobs["bands"] = partial(plots.probabilities, states, **shared)
+    if not shown.ageing:
+        later = np.union1d(shown.start, times[times > shown.start])
+        states = shown.for_plots(subject.state_probabilities(later, shown.start))
+        jobs["stacked"] = partial(plots.stacked, states, **shared)
+        if "ci_lower" in states:
+            jobs["bands"] = partial(plots.probabilities, states, **shared)
     if years is not None:
         jobs["years"] = partial(plots.life_expectancy, years, fit.model, unit=fit.unit)
     if sections.plot is not None:

@@ -13,6 +13,8 @@ from jaxmsm.results.presenting import Presentation
 def life_expectancy(shown: Presentation) -> pd.DataFrame | str:
     """Give it from the commonest state, or the reason for giving none."""
     subject, curves, model, state = shown.subject, shown.curves, shown.fit.model, shown.commonest
+    if shown.ageing:
+        return "a covariate runs with the clock"
     if not model.absorbing:
         return "the model has no state that ends a life"
     if curves.steps:

@@ -13,7 +13,6 @@ import pandas as pd
 from jaxmsm.flags import as_flags
 from jaxmsm.inference.expected import can_be_counted
 from jaxmsm.inference.goodness import goodness_of_fit
-from jaxmsm.model.arguments import round_times
 from jaxmsm.report.lifetimes import life_expectancy
 from jaxmsm.report.tables import build, long, observed_and_expected
 from jaxmsm.results.fit import Fit
@@ -81,9 +80,6 @@ def _render(fit: Fit, more: Mapping[str, pd.DataFrame]) -> str:
     environment.filters |= {"thousands": "{:,}".format, "time": time_text, "flags": as_flags}
     folder = files(__package__)
     shown = Presentation.of(fit)
-    states = shown.subject.state_probabilities(
-        round_times(shown.start, shown.curves.end), shown.start
-    )
     sections, lifetimes = shown.sections, life_expectancy(shown)
     # The page has a place for two of the parts' tables. Any other goes with the further results.
     placed = "misclassification", "initial_probabilities"
@@ -109,13 +105,14 @@ def _render(fit: Fit, more: Mapping[str, pd.DataFrame]) -> str:
         own=sections,
         steps=shown.curves.steps,
         mixed_entry=shown.sample.mixed_entry,
-        has_intervals="ci_lower" in states,
+        has_intervals="ci_lower" in shown.subject.cumulative_intensities(shown.curves.end),
+        ageing=shown.ageing,
         level=f"{100 * shown.level:g}%",
         figures=draw(shown, sections, years, jobs),
         drawings=drawn,
         draws=shown.draws,
         parts=shown.parts,
-        tables=build(shown, states, sections, years) | added,
+        tables=build(shown, sections, years) | added,
         captions=dict(zip(added, more, strict=False)),
         no_lifetimes=lifetimes if years is None else "",
         living=shown.commonest,

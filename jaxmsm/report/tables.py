@@ -8,6 +8,7 @@ import pandas as pd
 
 from jaxmsm.data.panel import Panel
 from jaxmsm.model import Model
+from jaxmsm.model.arguments import round_times
 from jaxmsm.prediction.uncertainty import INTERVAL_COLUMNS
 from jaxmsm.results.presenting import Presentation
 from jaxmsm.results.summary import Sections, number_text, time_text
@@ -30,40 +31,25 @@ class Table(NamedTuple):
     keys: int = 1
 
 
-def build(
-    shown: Presentation,
-    states: pd.DataFrame,
-    sections: Sections,
-    years: pd.DataFrame | None,
-) -> dict[str, Table]:
+def build(shown: Presentation, sections: Sections, years: pd.DataFrame | None) -> dict[str, Table]:
     """Give the tables that suit this fit, by name."""
-    fit, subject, start, state = shown.fit, shown.subject, shown.start, shown.commonest
+    fit, times = shown.fit, round_times(shown.start, shown.curves.end)
     time = f"Time ({fit.unit})" if fit.unit else "Time"
-    times = states["time"].unique()
-    cumulative = subject.cumulative_intensities(times)
-    # The data say nothing about a start in a state in which nobody was at the earliest time.
-    first = subject.state_probabilities(start, start)
-    began = first["state"][(first["estimate"] > 0) & ~first["state"].isin(fit.model.absorbing)]
-    stay = subject.expected_time(start=start, from_state=began.tolist() or None)
+    cumulative = shown.subject.cumulative_intensities(times)
     tables = {
-        "states": _wide(states, time, states["time"].map(time_text), states["state"], ".3f"),
         "cumulative": _wide(
             cumulative, time, cumulative["time"].map(time_text), _arrows(cumulative), ".3f"
-        ),
-        "stay": _wide(stay, "Starting in", stay["from_state"], stay["to_state"], None),
+        )
     }
-    entered = subject.entry_probabilities(times, start, state)
-    entered = entered[entered["to_state"] != state]
-    tables["entered"] = _wide(
-        entered, time, entered["time"].map(time_text), entered["to_state"], ".3f"
-    )
+    if not shown.ageing:
+        tables |= _probabilities(shown, times, time)
     if years is not None:
         starts = years["start"].map(time_text)
         tables["years"] = _wide(years, "From", starts, years["to_state"], None)
-    if "at_risk" in states:
-        risk = states[~states["state"].isin(fit.model.absorbing)]
-        counts = risk[["at_risk"]].set_axis(["estimate"], axis=1)
-        tables["risk"] = _wide(counts, time, risk["time"].map(time_text), risk["state"], ",.0f")
+    if "at_risk" in cumulative:
+        counts = cumulative[["at_risk"]].set_axis(["estimate"], axis=1)
+        times_at_risk = cumulative["time"].map(time_text)
+        tables["risk"] = _wide(counts, time, times_at_risk, cumulative["from_state"], ",.0f")
     if shown.panel is not None:
         tables["pairs"] = _pairs(shown.panel)
     if len(coefficients := fit.coefficients()):
@@ -71,6 +57,25 @@ def build(
     for name in shown.parts.keys() & {"misclassification", "initial_probabilities"}:
         tables[name] = _chances(shown.parts[name])
     return tables | {section.name: _own(section.table, fit.model) for section in sections.tables}
+
+
+def _probabilities(shown: Presentation, times: np.ndarray, heading: str) -> dict[str, Table]:
+    """Give the tables that follow a subject through time."""
+    subject, start, absorbing = shown.subject, shown.start, shown.fit.model.absorbing
+    states = subject.state_probabilities(times, start)
+    # The data say nothing about a start in a state in which nobody was at the earliest time.
+    first = subject.state_probabilities(start, start)
+    began = first["state"][(first["estimate"] > 0) & ~first["state"].isin(absorbing)]
+    stay = subject.expected_time(start=start, from_state=began.tolist() or None)
+    entered = subject.entry_probabilities(times, start, shown.commonest)
+    entered = entered[entered["to_state"] != shown.commonest]
+    return {
+        "states": _wide(states, heading, states["time"].map(time_text), states["state"], ".3f"),
+        "stay": _wide(stay, "Starting in", stay["from_state"], stay["to_state"], None),
+        "entered": _wide(
+            entered, heading, entered["time"].map(time_text), entered["to_state"], ".3f"
+        ),
+    }
 
 
 def _period(start: float, end: float) -> str:

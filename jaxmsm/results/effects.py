@@ -49,6 +49,10 @@ class Effects:
     def has_covariates(self) -> bool:
         return self.terms is not None and bool(self.terms.for_curves)
 
+    @property
+    def ageing(self) -> Mapping[str, float]:
+        return {} if self.terms is None else self.terms.ageing
+
     def require_covariates_for(self, values: Mapping[str, Any] | None) -> None:
         if not (self.terms and self.terms.variables) and values is not None and len(values):
             raise DataError("This fit has no covariates. Ask the fit itself for its tables.")

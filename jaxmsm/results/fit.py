@@ -517,7 +517,7 @@ class Fit(Predictor):
                 return replace(baseline, ratios=ratios, shares=subjects.shares)
             hazards = hazards_of(self.model, baseline.jumps, baseline.stays) * ratios
             jumps, stays = jumps_and_stays(self.model, hazards)
-            return replace(baseline, jumps=jumps, stays=stays)
+            return replace(baseline, jumps=jumps, stays=stays, ageing={})
 
         return curves_of
 

@@ -121,6 +121,7 @@ class NonparametricFit(Fit):
             stays,
             RiskSets(bins.times, bins.at_risk),
             mixed_entry=sample.mixed_entry,
+            ageing=self._effects.ageing,
         )
 
     def _facts(self) -> dict[str, str]:

@@ -50,6 +50,11 @@ class Presentation(NamedTuple):
         )  # fmt: skip
 
     @property
+    def ageing(self) -> list[str]:
+        """The covariates that follow the clock. With any, the fit has no probabilities to show."""
+        return list(self.fit._effects.ageing)
+
+    @property
     def sections(self) -> Sections:
         """The fit's own parts of the report."""
         return self.fit._report_sections()

@@ -15,6 +15,7 @@ from jaxmsm.design.terms import Profile
 from jaxmsm.errors import DataError
 from jaxmsm.model.arguments import as_initial, can_leave, whole_number
 from jaxmsm.model.labels import find, listed, text_of
+from jaxmsm.prediction.stepwise import require_no_ageing
 from jaxmsm.process.frailty import Frailty
 from jaxmsm.process.visit_rates import VisitRates
 from jaxmsm.simulation.schedules import draw_visits
@@ -154,6 +155,14 @@ def as_asked(
         times = draw_visits([curves.origin, curves.end] if visits is None else visits, rng, count)
         own = _on_schedule(source, own, times, keeps_first=n is None)
     plan = own if covariates is None else _with_covariates(own, covariates)
+    if source.terms is not None:
+        reset = [] if covariates is None else [*map(text_of, covariates)]
+        held = {
+            name: longest
+            for name, longest in source.terms.ageing.items()
+            if panel is None or visits is not None or find(name, reset)
+        }
+        require_no_ageing(held, (plan.time - plan.time[plan.opens][plan.subject]).max())
     if lacking := [
         x for x in _needed(source) if x not in plan.covariates and x not in plan.subjects
     ]:
