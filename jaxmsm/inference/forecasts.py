@@ -10,10 +10,14 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from jaxmsm.design.changes import changing
+from jaxmsm.design.covariates import variable
+from jaxmsm.errors import NoValueError
 from jaxmsm.fitting.runtime import numerics
 from jaxmsm.inference.through_jumps import as_steps, follow
 from jaxmsm.layouts.equal_times import tolerance
 from jaxmsm.model.arguments import as_times
+from jaxmsm.model.labels import listed
 from jaxmsm.prediction.tabulating import labels
 from jaxmsm.prediction.uncertainty import INTERVAL_COLUMNS, STEP, Resampled
 from jaxmsm.results import posterior
@@ -63,12 +67,12 @@ def log_likelihoods(fit: Fit, visits: Any = None) -> pd.Series:
 
 
 def forecast(
-    fit: Fit, visits: Any, times: ArrayLike, *, level: float | None = None
+    fit: Fit, visits: Any, times: ArrayLike, *, level: float | None = None, hold: bool = False
 ) -> pd.DataFrame:
     """Give each subject's chance of each true state at some times, given all their own records.
 
-    The covariates of their last visit hold from then on. The intervals are for the uncertainty of
-    the fit: by the delta method, or from the replicates after `jaxmsm.bootstrap`.
+    The intervals are for the uncertainty of the fit: by the delta method, or from the replicates
+    after `jaxmsm.bootstrap`.
 
     Parameters
     ----------
@@ -80,6 +84,9 @@ def forecast(
         On the fit's own clock. A time before a subject's last visit has NaN: see `decode`. So has
         one past the follow-up of a non-parametric fit.
     level : float, optional
+    hold : bool
+        Keep the covariates that changed during the study at their last values. A fit with any needs
+        it, since that is a scenario: the fit does not know how they will go on.
 
     Returns
     -------
@@ -100,6 +107,10 @@ def forecast(
     subjects, at = subjects_of(fit, visits, open_ended=True), as_times(times)
     if not len(at):
         raise ValueError("forecast needs one time or more.")
+    if not isinstance(hold, bool | np.bool_):
+        raise ValueError(f"hold is True or False, and not {hold!r:.80}.")
+    if not hold:
+        _require_fixed_covariates(subjects)
     fit, panel, slack = fit._at_level(level), subjects.panel, tolerance(*fit.follow_up)
     known = at >= panel.time[panel.last, None] - slack
     with numerics():
@@ -130,6 +141,21 @@ def forecast(
     return pd.DataFrame(
         keys | {k: np.where(known.repeat(size), x[0], np.nan) for k, x in values.items()}
     )
+
+
+def _require_fixed_covariates(subjects: Subjects) -> None:
+    if subjects.design is None:
+        return
+    panel, terms = subjects.panel, subjects.design.spec
+    if (names := terms.changing) is None:  # The fit's file does not say, so these subjects must.
+        names = changing(panel, {name: variable(panel, name) for name in terms.for_rates})
+    if names:
+        raise NoValueError(
+            f"{listed(names)} changed during the study, and the fit does not know how it will go "
+            "on. Held at its last value, it can give risks that are far from the true ones. For "
+            "risks, fit each subject's baseline value in its place. For the scenario in which it "
+            "stays as it is, pass hold=True."
+        )
 
 
 def _in_continuous_time(fit: Fit, subjects: Subjects, times: np.ndarray) -> Any:

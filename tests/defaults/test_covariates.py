@@ -9,6 +9,7 @@ import pytest
 import jaxmsm
 from jaxmsm import ModelError
 from tests.defaults.studies import case, command, path, saved_and_loaded
+from tests.storage import version3
 
 DEATH = jaxmsm.Model("1->2", exact=[2])
 
@@ -77,3 +78,32 @@ def test_the_command_writes_no_probabilities_for_an_age_that_stands_still(method
     assert (tmp_path / "coefficients.csv").exists()
     assert not (tmp_path / "transition_probabilities.csv").exists()
     assert "There are no probabilities" in (tmp_path / "report.html").read_text("utf-8")
+
+
+@cache
+def treated_later():
+    """Treatment starts at time 3 for half of the subjects."""
+    table = jaxmsm.simulate(DEATH, [0.1], 200, visits=range(7), seed=1)
+    return table.assign(treated=(table["time"] >= 3) & (table["id"] % 2 == 0), x=table["id"] % 3)
+
+
+PATIENT = {"id": ["new"], "time": [1], "state": [1], "treated": [True], "x": [1]}
+
+
+def test_a_forecast_holds_a_changing_covariate_only_when_told_to(tmp_path):
+    fit = jaxmsm.fit_piecewise(treated_later(), DEATH, covariates="treated + x")
+    for each in fit, saved_and_loaded(fit, tmp_path):
+        with pytest.raises(ModelError, match=r'^"treated" changed.*baseline.*hold=True'):
+            jaxmsm.forecast(each, PATIENT, 5)
+    wanted = fit.predict({"treated": True, "x": 1}).transition_matrix(1, 5).iloc[0]
+    np.testing.assert_allclose(jaxmsm.forecast(fit, PATIENT, 5, hold=True)["estimate"], wanted)
+    baseline = jaxmsm.fit_piecewise(treated_later(), DEATH, covariates="x")
+    assert len(jaxmsm.forecast(baseline, PATIENT, 5)) == 2
+
+
+def test_an_earlier_file_goes_by_the_records_that_it_is_given():
+    fit = version3.load(version3.FILES / "version3" / "cox.jaxmsm")
+    rows = {"id": [1, 1], "time": [0, 1], "state": [1, 1], "z": [0, 0]}
+    assert len(jaxmsm.forecast(fit, rows, 5)) == 3
+    with pytest.raises(ModelError, match="hold=True"):
+        jaxmsm.forecast(fit, rows | {"z": [0, 1]}, 5)
