@@ -102,7 +102,7 @@ class Terms:
         For each formula that is not a transition's, by its key: the `rows` that it reads, and its
         columns.
     changing
-        The covariates of the transitions that changed within a subject. None if a file does not say.
+        The transitions' covariates that changed within a subject. None if a file does not say.
     ageing
         Those of them that follow the clock, each with the longest time for which it may be held.
     """

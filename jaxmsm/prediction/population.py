@@ -92,29 +92,32 @@ def stand_ins(everyone: Profile, time: float, log_ratios: np.ndarray) -> Profile
     return replace(everyone.take(rows), shares=weights / weights.sum())
 
 
-def rows_like_visits(
-    table: pd.DataFrame, terms: Terms, column_names: Mapping[str, str]
-) -> list[str]:
-    """Point out a table that looks like visits, each of whose rows would count as a subject."""
-    names = [text_of(column) for column in table.columns]
-
-    def column_for(role: str) -> tuple[str, pd.Series | None]:
-        name = column_names.get(role, role)
-        found = [] if find(name, list(terms.variables)) else find(name, names)
-        return name, table.iloc[:, found[0]] if found else None
-
-    (id_, ids), (time, times) = column_for("id"), column_for("time")
+def require_subjects(table: pd.DataFrame, terms: Terms, column_names: Mapping[str, str]) -> None:
+    """Refuse a table that looks like visits, each of whose rows would count as a subject."""
+    ids, times = (_with_role(table, terms, column_names, role) for role in ("id", "time"))
     if ids is not None and ids.duplicated().any():
-        cause = f"The table repeats some values of {quoted(id_)}"
+        cause = f"The table repeats some values of {quoted(ids.name)}"
     elif ids is None and times is not None and times.nunique() > 1:
-        cause = f"The table has the study's time column, {quoted(time)}"
+        cause = f"The table has the study's time column, {quoted(times.name)}, and no ids"
     else:
-        return []
-    return [
-        f"{cause}, so its rows look like visits. predict takes each row for another subject, whose "
-        "covariates never change, and gives the mean of their curves. Keep one row for each "
-        "subject, such as the first. If the rows are subjects, drop that column."
-    ]
+        return
+    raise DataError(
+        f"{cause}, so its rows look like visits. predict would take each for another subject, and "
+        "give the mean of their curves. Keep one row for each subject, such as the first. For one "
+        "subject whose covariates change, pass the rows as `path`, and for subjects' own futures "
+        "use forecast. If the rows are subjects, drop that column."
+    )
+
+
+def _with_role(
+    table: pd.DataFrame, terms: Terms, column_names: Mapping[str, str], role: str
+) -> pd.Series | None:
+    """Find the ids or the times, by their name in the study or by that in `Visits.to_frame`."""
+    names = [text_of(column) for column in table.columns]
+    for name in (column_names.get(role, role), role):
+        if (found := find(name, names)) and not find(name, list(terms.variables)):
+            return table.iloc[:, found[0]]
+    return None
 
 
 def far_outside(terms: Terms, values: Mapping[str, Any]) -> list[str]:
@@ -136,13 +139,15 @@ def far_outside(terms: Terms, values: Mapping[str, Any]) -> list[str]:
     ]
 
 
-def changing(terms: Terms, table: Any, time_name: str) -> Profile:
+def changing(terms: Terms, table: Any, column_names: Mapping[str, str]) -> Profile:
     """Give one subject, whose covariates hold from each row's time until the next row's."""
     if not isinstance(table, pd.DataFrame) or not len(table):
         raise DataError(
             "path is a DataFrame with a time and every covariate, and at least one row."
         )
-    names = [text_of(column) for column in table.columns]
+    if (ids := _with_role(table, terms, column_names, "id")) is not None and ids.nunique() > 1:
+        raise DataError(f"A path is one subject's, and {quoted(ids.name)} names several. Keep one.")
+    names, time_name = [text_of(name) for name in table.columns], column_names.get("time", "time")
     own = find(time_name, names) and ("time" in terms.variables or not find("time", names))
     times = as_times(_column(table, time_name if own else "time"), "the path's times")
     if len(np.unique(times)) < len(times):

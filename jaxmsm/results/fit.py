@@ -26,7 +26,7 @@ from jaxmsm.prediction.population import (
     changing,
     far_outside,
     population,
-    rows_like_visits,
+    require_subjects,
     stand_ins,
 )
 from jaxmsm.prediction.prediction import Prediction, Predictor, Replicates
@@ -221,15 +221,15 @@ class Fit(Predictor):
         if path is None and (values is None or not self._effects.has_covariates):
             return self._predict_one(None if is_table else values)
         if path is not None:
-            subject = changing(terms, path, self._sample.column_names.get("time", "time"))
+            subject = changing(terms, path, self._sample.column_names)
             prediction, notes = (
                 self._prediction(self._curves_for(subject)),
                 far_outside(terms, subject.values),
             )
         elif is_table:
+            require_subjects(values, terms, self._sample.column_names)
             everyone = population(terms, values, weights)
-            notes = rows_like_visits(values, terms, self._sample.column_names)
-            notes += far_outside(terms, everyone.values)
+            notes = far_outside(terms, everyone.values)
             few = stand_ins(everyone, sum(self._sample.span) / 2, self._log_ratios_of(everyone))
             exact = self._curves_for(everyone)
             prediction = self._prediction(

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import jaxmsm
-from jaxmsm import ModelError
+from jaxmsm import DataError, ModelError
 from tests.defaults.studies import case, command, path, saved_and_loaded
 from tests.storage import version3
 
@@ -107,3 +107,15 @@ def test_an_earlier_file_goes_by_the_records_that_it_is_given():
     assert len(jaxmsm.forecast(fit, rows, 5)) == 3
     with pytest.raises(ModelError, match="hold=True"):
         jaxmsm.forecast(fit, rows | {"z": [0, 1]}, 5)
+
+
+def test_predict_refuses_a_table_of_visits_under_either_name_for_its_columns():
+    table = treated_later().rename(columns={"id": "patient", "time": "years"})
+    visits = jaxmsm.Visits(table, id="patient", time="years")
+    fit = jaxmsm.fit_piecewise(visits, DEATH, covariates="treated + x")
+    for rows in table, visits.to_frame(), table.set_index("patient"):
+        with pytest.raises(DataError, match="one row for each subject"):
+            fit.predict(rows)
+    assert fit.predict(table.drop_duplicates("patient")).transition_matrix().shape == (2, 2)
+    with pytest.raises(DataError, match="one subject's"):
+        fit.predict(path=table.drop_duplicates("years", keep="last"))
