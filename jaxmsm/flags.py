@@ -87,9 +87,7 @@ _PHRASES: dict[str, Any] = {
     r"as_recorded=True(?: with the visits)?": "--as-recorded",
     r", or go on from here with init=fit and the same options": "",
     r", and replicates\.converged marks them": "",
-    r"Pass start=(\S+), or a later time, to the tables and plots": (
-        r"The tables of probabilities and the report therefore start at time \1"
-    ),
+    r"begin later, at start=": "begin later, at time ",
     r'priors=\{"([^"]*)": \((\S+), (\S+)\)\}': r'--prior "\1=\2,\3"',
     r"sojourn=\{([^}]*)\}": lambda found: " ".join(
         f'--sojourn "{state}={law}"' for state, law in re.findall(r'"([^"]*)": "(\w+)"', found[1])

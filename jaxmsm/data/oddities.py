@@ -22,18 +22,11 @@ _FIRST_OVER_NEIGHBOURS = 12.0
 _MOST_PILES, _PILE_OVER_HABIT = 3, 4.0
 
 
-def _people(panel: Panel) -> np.ndarray:
-    """Count the people who were seen, for each subject."""
-    return np.ones(len(panel.ids)) if panel.sampling else panel.weights
-
-
 def usual_range(panel: Panel) -> tuple[float, float]:
     """Give the earliest and the last time, but for stray ones that lie far from all the rest."""
     ended = ~(panel.states[panel.last] @ can_leave(panel.model))
-    last = last_usual(panel.time, panel.time[panel.last], _people(panel), ended)
-    return first_usual(
-        panel.time[panel.time <= last], panel.time[panel.first], _people(panel)
-    ), last
+    last = last_usual(panel.time, panel.time[panel.last], panel.people, ended)
+    return first_usual(panel.time[panel.time <= last], panel.time[panel.first], panel.people), last
 
 
 def stray_times(panel: Panel) -> list[Problem]:
@@ -56,7 +49,7 @@ def stray_entries(panel: Panel) -> list[Problem]:
     """Report the times of entry that are far before all the others, as a code of -999 is."""
     entered = panel.marks.get("entered", np.full(len(panel.time), np.nan))
     earliest = np.fmin(entered, panel.time)[panel.first]
-    first = first_usual(np.append(earliest, panel.span), earliest, _people(panel))
+    first = first_usual(np.append(earliest, panel.span), earliest, panel.people)
     return problem(
         "Times in `entered` far before all the others",
         np.flatnonzero(entered < first),
@@ -75,7 +68,7 @@ def piled_dates(panel: Panel) -> list[Problem]:
     for state in np.flatnonzero(panel.states[panel.exact].any(axis=0)):
         entries = panel.exact & panel.states[:, state]
         dates, place = np.unique(panel.given_time[entries], return_inverse=True)
-        counts = np.bincount(place, _people(panel)[panel.subject[entries]])
+        counts = np.bincount(place, panel.people[panel.subject[entries]])
         problems += problem(
             f"Piles of dated entries into {listed([panel.model.states[state]])}",
             [(dates[k], counts[k], counts.sum()) for k in _piles(counts)],

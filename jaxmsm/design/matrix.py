@@ -149,8 +149,9 @@ def build_design(
 
 def _ageing_note(name: str) -> str:
     return (
-        f"The covariate {quoted(name)} runs with the clock, and the fit holds it from each visit "
-        "to the next. So it has hazard ratios and intensities, but no curves over a longer time."
+        f"The covariate {quoted(name)} falls or rises with time, as an age does, and is held from "
+        "each visit to the next. So the fit has hazard ratios and intensities, but no "
+        "probabilities over a longer time."
     )
 
 

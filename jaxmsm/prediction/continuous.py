@@ -70,6 +70,7 @@ class ContinuousCurves(Stepwise):
     profile: Profile
     risk_sets: RiskSets
     mixed_entry: bool
+    unit_weight: float = 1.0
     steps: bool = False
     conditions: Mapping[str, Any] = field(default_factory=dict)
     _fitted: "ContinuousCurves | None" = None
@@ -144,7 +145,8 @@ class ContinuousCurves(Stepwise):
         return np.union1d(np.linspace(self.origin, self.end, 101)[1:], breaks)
 
     def initial_at(self, start: float) -> np.ndarray:
-        return default_initial(self.initial, self.risk_sets if self.mixed_entry else None, start)
+        risk_sets = self.risk_sets if self.mixed_entry else None
+        return default_initial(self.initial, risk_sets, start, self.unit_weight)
 
     def at_risk(self, times: np.ndarray) -> np.ndarray | None:
         return self.risk_sets(times)

@@ -13,6 +13,8 @@ from jaxmsm.nonparametric.grid import graph_of
 from jaxmsm.prediction.stepwise import Steps, Stepwise
 
 _AT_ONCE = 2**16
+# The shares of the states among fewer subjects than this are too noisy to start curves from.
+ENOUGH_SUBJECTS = 30
 
 
 class Curves(Protocol):
@@ -20,7 +22,11 @@ class Curves(Protocol):
 
     @property
     def origin(self) -> float:
-        """The earliest visit, where curves start by default."""
+        """The earliest visit."""
+
+    @property
+    def start(self) -> float:
+        """Where probabilities start by default."""
 
     @property
     def end(self) -> float:
@@ -80,10 +86,13 @@ class RiskSets:
         return self.counts[np.clip(bins, 0, len(self.counts) - 1)] * inside[:, None]
 
 
-def default_initial(at_origin: np.ndarray, risk_sets: RiskSets | None, start: float) -> np.ndarray:
-    """Give the shares of the states among those at risk just after `start`, or last before it.
+def default_initial(
+    at_origin: np.ndarray, risk_sets: RiskSets | None, start: float, unit_weight: float
+) -> np.ndarray:
+    """Give the shares of the states among those at risk just after `start`.
 
-    With no risk sets, and at the origin, they are `at_origin`.
+    Where those are few, it is the latest time before at which they were enough. With no such time,
+    or with no risk sets, the shares are those `at_origin`.
     """
     if risk_sets is None:
         return at_origin
@@ -91,10 +100,9 @@ def default_initial(at_origin: np.ndarray, risk_sets: RiskSets | None, start: fl
     slack = tolerance(times[0], times[-1])
     if start <= times[0] + slack:
         return at_origin
-    counts = risk_sets.counts[: np.searchsorted(times, start + slack, side="right")]
-    totals = counts.sum(axis=1)
-    # Expected numbers carry rounding errors where nobody is under observation.
-    filled = np.flatnonzero(totals > 1e-9 * totals.max())
+    counts, totals = risk_sets.counts, risk_sets.counts.sum(axis=1)
+    enough = min(ENOUGH_SUBJECTS * unit_weight, totals.max() / 2) * (1 - 1e-6)
+    filled = np.flatnonzero(totals[: np.searchsorted(times, start + slack, side="right")] >= enough)
     return counts[filled[-1]] / totals[filled[-1]] if len(filled) else at_origin
 
 
@@ -115,9 +123,15 @@ class StepCurves(Stepwise):
     risk_sets: RiskSets | None = None
     steps: bool = True
     mixed_entry: bool = False
+    unit_weight: float = 1.0
+    sound_start: float | None = None
     ratios: np.ndarray | None = None
     shares: np.ndarray = field(default_factory=lambda: np.ones(1))
     ageing: Mapping[str, float] = field(default_factory=dict)
+
+    @property
+    def start(self) -> float:
+        return self.origin if self.sound_start is None else self.sound_start
 
     @property
     def _held(self) -> Mapping[str, float]:
@@ -128,7 +142,8 @@ class StepCurves(Stepwise):
         return self.times
 
     def initial_at(self, start: float) -> np.ndarray:
-        return default_initial(self.initial, self.risk_sets if self.mixed_entry else None, start)
+        risk_sets = self.risk_sets if self.mixed_entry else None
+        return default_initial(self.initial, risk_sets, start, self.unit_weight)
 
     def at_risk(self, times: np.ndarray) -> np.ndarray | None:
         return None if self.risk_sets is None else self.risk_sets(times)

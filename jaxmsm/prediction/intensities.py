@@ -156,7 +156,7 @@ class WithIntensities(Predictor):
             raise ValueError(f"quantity is one of {list(_QUANTITIES)}, not {quantity!r}.")
         if set(other.model.transitions) != set(self.model.transitions):
             raise ModelError("The fits have different transitions. Fit both with one model.")
-        begin = self._window(start, None)[0]
+        begin = max(each._window(start, None)[0] for each in (self, other))
         state = self._commonest(begin)
         name = "non-parametric" if other._curves.steps else "other fit"
         tables = {

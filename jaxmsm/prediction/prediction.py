@@ -91,7 +91,7 @@ class Predictor(Tables):
         """Draw the `cumulative_intensities`, with bands if they have intervals."""
         from jaxmsm import plots
 
-        table = self.cumulative_intensities(self._plot_times(None))
+        table = self.cumulative_intensities(self._plot_times(self._curves.origin))
         return plots.cumulative_intensities(
             self._to_plot(table), self.model, ax=ax, label=label, **self._plot_style()
         )
@@ -111,9 +111,9 @@ class Predictor(Tables):
 
         curves = self._curves
         if starts is None:
-            starts = np.linspace(curves.origin, min(curves.end, end), 13)[:-1]
+            starts = np.linspace(curves.start, min(curves.end, end), 13)[:-1]
         if from_state is None:
-            from_state = self._commonest(curves.origin)
+            from_state = self._commonest(curves.start)
         table = self.life_expectancy(starts, from_state, end=end, discount=discount)
         return plots.life_expectancy(table, self.model, unit=self._unit, ax=ax, label=label)
 

@@ -88,6 +88,10 @@ class Stepwise:
         )
 
     @property
+    def start(self) -> float:
+        return self.origin
+
+    @property
     def _held(self) -> Mapping[str, float]:
         """The covariates that follow the clock and are held fixed here, as in `Terms.ageing`."""
         return {}

@@ -80,7 +80,8 @@ class Tables(Tabulating):
         times : number or array, optional
             By default, the times of the jumps after `start`.
         start : number, optional
-            By default, the earliest visit.
+            By default, the earliest visit. If a few early subjects would decide the whole of a
+            non-parametric fit's curves, it is the later time that the fit's warning names.
         from_state : label or list of labels, optional
             By default, every state that can be left.
         extrapolate : bool
@@ -121,7 +122,8 @@ class Tables(Tabulating):
         initial : label, mapping or array, optional
             The state at `start`, or each state's probability then. By default, the shares of
             the states at subjects' first visits. Where subjects enter at different times and in
-            different states, it is the shares among those under observation at `start`.
+            different states, it is the shares among those under observation at `start`, or
+            among the earliest entrants if those are few.
 
         Returns
         -------
@@ -320,9 +322,7 @@ class Tables(Tabulating):
         """
         rate, curves = as_discount(discount), self._curves
         end = np.inf if end is None else as_start(end, "end", endless=True)
-        at = (
-            round_times(curves.origin, curves.end) if starts is None else as_times(starts, "starts")
-        )
+        at = round_times(curves.start, curves.end) if starts is None else as_times(starts, "starts")
         at = at[at < min(curves.end, end)] if starts is None else at
         last = self._window(at.max(initial=curves.origin), end, endless=True)[1]
         self._warn_if_early(at.min(initial=curves.origin))

@@ -165,7 +165,7 @@ class Tabulating:
         self, start: float | None, times: ArrayLike | None, endless: bool = False
     ) -> tuple[float, np.ndarray]:
         curves = self._curves
-        begin = curves.origin if start is None else as_start(start)
+        begin = curves.start if start is None else as_start(start)
         slack = tolerance(curves.origin, curves.end)
         if times is None:
             return begin, curves.default_times[curves.default_times > begin + slack]

@@ -180,6 +180,6 @@ def collapse(panel: Panel, bins: Bins, sample: Sample) -> tuple[list[str], float
     states = " and ".join(f'"{panel.model.states[state]}"' for state, _ in found)
     return [
         f"Curves from the first time collapse: the few subjects at risk early on in state {states} "
-        "all leave it before most others enter the study. Pass "
-        f"start={start:.15g}, or a later time, to the tables and plots."
+        "all leave it before most others enter the study. So by default the tables and plots of "
+        f"probabilities begin later, at start={start:.15g}."
     ], start

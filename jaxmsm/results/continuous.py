@@ -22,13 +22,14 @@ from jaxmsm.model import Model
 from jaxmsm.model.arguments import as_level, one_of, round_times
 from jaxmsm.model.labels import listed, typed
 from jaxmsm.prediction.continuous import ContinuousCurves
-from jaxmsm.prediction.curves import RiskSets
+from jaxmsm.prediction.curves import Curves, RiskSets
 from jaxmsm.prediction.hidden import HiddenCurves
 from jaxmsm.prediction.intensities import ContinuousPrediction, WithIntensities
 from jaxmsm.prediction.prediction import Prediction
 from jaxmsm.prediction.tabulating import labels
 from jaxmsm.prediction.uncertainty import (
     INTERVAL_COLUMNS,
+    Delta,
     Uncertainty,
     Unsettled,
     WaldTest,
@@ -309,7 +310,8 @@ class ContinuousFit(WithIntensities, Fit):
         kind: Any = partial(HiddenCurves, delayed_entry=sample.delayed_entry)
         fitted = (ContinuousCurves if maximum.process.markov else kind)(
             self.model, *sample.span, self._estimate.initial, maximum.process, maximum.vector,
-            subjects, self._risk_sets, sample.mixed_entry, conditions=self._given,
+            subjects, self._risk_sets, sample.mixed_entry, sample.unit_weight,
+            conditions=self._given,
         )  # fmt: skip
         return lambda estimate: fitted.at(as_vector(estimate), estimate.initial)
 
@@ -327,7 +329,19 @@ class ContinuousFit(WithIntensities, Fit):
             return None
         if resampled is not None and (drift := maximum.covariance.drift).any():
             resampled = Unsettled(resampled, at(maximum.vector + drift / np.abs(drift).max()))
-        return maximum.widened(resampled or maximum.uncertainty(at, self._level), at)
+        return maximum.widened(resampled or self._delta(curves), at)
+
+    def _delta(self, curves: CurvesOf) -> Delta:
+        """Give the delta method's errors: those of the parameters, and of the first states."""
+        maximum, initial = self._maximum, np.array(self._sample.initial)
+        (directions, determined), of_initial = maximum.covariance[:2], self._sample.initial_errors
+
+        def after(step: np.ndarray) -> Curves:
+            in_vector, in_initial = np.split(step, [len(determined)])
+            vector = maximum.vector + directions @ in_vector
+            return curves(as_estimate(maximum.process, vector, initial + of_initial @ in_initial))
+
+        return Delta(after, np.append(determined, np.ones(of_initial.shape[1], bool)), self._level)
 
     @property
     def _first_state(self) -> str:

@@ -121,6 +121,8 @@ class NonparametricFit(Fit):
             stays,
             RiskSets(bins.times, bins.at_risk),
             mixed_entry=sample.mixed_entry,
+            unit_weight=sample.unit_weight,
+            sound_start=sample.sound_start,
             ageing=self._effects.ageing,
         )
 

@@ -43,7 +43,7 @@ class Presentation(NamedTuple):
     def of(cls, fit: Fit, level: float | None = None) -> "Presentation":
         fit = fit._at_level(level)
         subject, sample = fit.predict(), fit._sample
-        start = subject._curves.origin if sample.sound_start is None else sample.sound_start
+        start = subject._curves.start
         return cls(
             fit, subject, subject._curves, start, subject._commonest(start), fit._level, sample,
             fit._part_tables(), fit._panel, fit._effects.terms,

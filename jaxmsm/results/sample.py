@@ -2,6 +2,7 @@
 
 import hashlib
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -13,11 +14,11 @@ from jaxmsm.design.matrix import Design
 from jaxmsm.design.rows import measured
 from jaxmsm.errors import DataWarning, warn
 from jaxmsm.model import Model
-from jaxmsm.prediction.curves import RiskSets
+from jaxmsm.prediction.curves import ENOUGH_SUBJECTS, RiskSets
 from jaxmsm.problems import counted
 from jaxmsm.storage.archive import require
 
-_FEW, _FEW_CLUSTERS = 5, 30
+_FEW_CLUSTERS = 30
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,6 +48,8 @@ class Sample:
     # Where curves from the earliest time collapse, the time to start them from.
     sound_start: float | None = None
     delayed_entry: bool = False
+    # Under `mixed_entry`, the effective number of subjects behind `initial`.
+    initial_size: float | None = None
 
     @property
     def span(self) -> tuple[float, float]:
@@ -58,6 +61,15 @@ class Sample:
         if self.delayed_entry or np.count_nonzero(self.initial) > 1:
             return None
         return int(np.argmax(self.initial)), self.origin
+
+    @property
+    def initial_errors(self) -> np.ndarray:
+        """A root of the multinomial covariance of `initial`, [states, errors], if it has one."""
+        shares = np.array(self.initial)
+        if self.initial_size is None or np.count_nonzero(shares) < 2:
+            return np.zeros((len(shares), 0))
+        errors = (np.eye(len(shares)) - shares[:, None]) * np.sqrt(shares / self.initial_size)
+        return errors[:, shares > 0]
 
     @property
     def robust(self) -> bool:
@@ -98,16 +110,20 @@ def first_visits(panel: Panel) -> np.ndarray:
 
 @dataclass(frozen=True, eq=False)
 class FirstVisits:
-    """When each subject came under observation, and in which state: [subjects, states]."""
+    """When each subject came under observation, and in which state: [subjects, states].
+
+    ``people`` counts those who were seen, for each subject.
+    """
 
     times: np.ndarray
     states: np.ndarray
+    people: np.ndarray
     estimated: bool
 
     @classmethod
     def of(cls, panel: Panel) -> "FirstVisits":
         first = first_visits(panel)
-        return cls(panel.time[first], panel.shown[first], panel.estimates_first)
+        return cls(panel.time[first], panel.shown[first], panel.people, panel.estimates_first)
 
     @property
     def mixed(self) -> bool:
@@ -115,23 +131,45 @@ class FirstVisits:
         several = self.states.any(axis=0).sum() > 1
         return bool(np.ptp(self.times) > 0 and several and not self.estimated)
 
+    @cached_property
+    def until(self) -> float:
+        """The last time of entry of those whose states the curves start from.
+
+        If few are there at the earliest time, later entrants join them. Their number grows as the
+        study's to the power 2/3, which balances the noise of the shares against their drift.
+        """
+        order, total = np.argsort(self.times, kind="stable"), self.people.sum()
+        times, entered = self.times[order], np.cumsum(self.people[order])
+        at_origin = self.people[self.times == times[0]].sum()
+        if not self.mixed or at_origin >= min(ENOUGH_SUBJECTS, total / 2):
+            return float(times[0])
+        return float(times[np.searchsorted(entered, min(2 * total ** (2 / 3), total / 2))])
+
     def initial(self, weights: np.ndarray) -> np.ndarray:
         """Give the weighted shares of the states among the earliest subjects who have a weight."""
-        totals = (weights * (self.times == self.times[weights > 0].min())) @ self.states
+        early = self.times <= max(self.until, self.times[weights > 0].min())
+        totals = (weights * early) @ self.states
         return totals / totals.sum()
 
+    def initial_size(self, weights: np.ndarray) -> float | None:
+        """Give the effective number behind those shares, if they are only some of the study's."""
+        early = self.times <= self.until
+        squares = (weights**2 / self.people)[early].sum()
+        return float(weights[early].sum() ** 2 / squares) if self.mixed else None
 
-def _few_at_origin(first: FirstVisits, weights: np.ndarray) -> tuple[str, ...]:
-    """Note where the default start of the curves is the state of a handful of subjects."""
-    earliest = first.times == first.times.min()
-    if not first.mixed or max(earliest.sum(), weights[earliest].sum()) >= _FEW:
-        return ()
-    return (
-        "Subjects enter at different times and in different states. The probabilities of the "
-        f"states start from the {counted(int(earliest.sum()), 'subject')} under observation at "
-        f"the earliest time, {first.times.min():.12g}. The transition probabilities do not "
-        "depend on that.",
-    )
+    def notes(self) -> tuple[str, ...]:
+        """Note whose states the curves start from, if not those of many at the earliest time."""
+        count, origin = round(self.people[self.times <= self.until].sum()), self.times.min()
+        if not self.mixed or (self.until == origin and count >= ENOUGH_SUBJECTS):
+            return ()
+        when = f"under observation at the earliest time, {origin:.12g}"
+        if self.until > origin:
+            when = f"who entered first, by time {self.until:.6g}"
+        return (
+            "Subjects enter at different times and in different states. The probabilities of the "
+            f"states start from the {counted(count, 'subject')} {when}. The transition "
+            "probabilities do not depend on that.",
+        )
 
 
 def last_seen(panel: Panel) -> RiskSets:
@@ -175,7 +213,7 @@ def describe(panel: Panel, design: Design | None = None) -> Sample:
         unit=panel.unit,
         initial=tuple(first.initial(panel.weights).tolist()),
         seen=tuple(shown[shown.sum(axis=1) == 1].sum(axis=0).tolist()),
-        notes=(*panel.notes, *_few_at_origin(first, panel.weights / panel.unit_weight)),
+        notes=(*panel.notes, *first.notes()),
         counts={name: int(n) for name, n in panel.counts.items()},
         fingerprint=fingerprint_of(panel),
         covariate_fingerprint=None if design is None else design.fingerprint(),
@@ -186,6 +224,7 @@ def describe(panel: Panel, design: Design | None = None) -> Sample:
         usual_range=panel.span,
         column_names=dict(panel.column_names),
         delayed_entry=bool(np.ptp(first.times) > panel.moment),
+        initial_size=first.initial_size(panel.weights),
     )
 
 
@@ -216,4 +255,5 @@ def read_sample(saved: dict[str, Any], model: Model) -> Sample:
         column_names={str(role): str(x) for role, x in saved.get("column_names", {}).items()},
         sound_start=None if saved.get("sound_start") is None else float(saved["sound_start"]),
         delayed_entry=bool(saved.get("delayed_entry", False)),
+        initial_size=None if saved.get("initial_size") is None else float(saved["initial_size"]),
     )

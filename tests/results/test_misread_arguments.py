@@ -15,9 +15,9 @@ def fit():
 
 
 def test_a_table_of_visits_is_not_taken_for_subjects(fit):
-    with pytest.warns(DataWarning, match="repeats some values of .id"):
+    with pytest.raises(DataError, match="repeats some values of .id"):
         fit.predict(study())
-    with pytest.warns(DataWarning, match="study's time column"):
+    with pytest.raises(DataError, match="study's time column"):
         fit.predict(pd.DataFrame({"time": [0, 5], "z": [0, 1]}))
     assert len(fit.predict(study().drop_duplicates("id")).notes) == 1
 

@@ -71,7 +71,8 @@ def test_a_collapse_under_delayed_entry_names_a_start_that_avoids_it():
     with pytest.warns(jaxmsm.DataWarning, match="collapse") as caught:
         fit = jaxmsm.fit(frame([(0, "alive"), (1, "dead")], *later), SURVIVAL, starts=1)
     start = float(re.search(r"start=([\d.]+)", str(caught[0].message))[1])
-    assert fit.transition_matrix(end=21).loc["alive", "alive"] == pytest.approx(0)
+    assert fit.transition_matrix(0, 21).loc["alive", "alive"] == pytest.approx(0)
+    assert fit.transition_matrix(end=21).loc["alive", "alive"] == pytest.approx(6 / 7)
     assert fit.transition_matrix(start, 21).loc["alive", "alive"] == pytest.approx(6 / 7)
     assert mentions(fit, "collapse") == 1
     assert mentions(fit, "(times 0 to 1 and 24 to 27)") == 1
