@@ -18,7 +18,7 @@ from jaxmsm.inference.through_jumps import as_steps, follow
 from jaxmsm.layouts.equal_times import tolerance
 from jaxmsm.model.arguments import as_times
 from jaxmsm.model.labels import listed
-from jaxmsm.prediction.tabulating import labels
+from jaxmsm.prediction.tabulating import labels, share_of_time_past
 from jaxmsm.prediction.uncertainty import INTERVAL_COLUMNS, STEP, Resampled
 from jaxmsm.results import posterior
 from jaxmsm.results.continuous import ContinuousFit, maximum_of
@@ -91,7 +91,8 @@ def forecast(
     Returns
     -------
     DataFrame
-        `id`, `time`, `state`, `estimate`, and any `std_error`, `ci_lower` and `ci_upper`.
+        `id`, `time`, `state`, `estimate`, and any `std_error`, `ci_lower` and `ci_upper`. If some
+        time is past the fit's follow-up, `past_follow_up` is the share of the time ahead that is.
 
     Examples
     --------
@@ -132,7 +133,10 @@ def forecast(
         if (errors := fit._uncertainty_of(resampled, lambda estimate: estimate)) is not None:  # type: ignore[arg-type, return-value]
             interval = errors.interval(quantity, at[:1], values["estimate"], 1.0)
             values.update(zip(INTERVAL_COLUMNS, interval, strict=True))
-    size = len(fit.model.states)
+    size, end = len(fit.model.states), fit._sample.span[1]
+    if (known & (at > end + slack)).any():
+        shares = share_of_time_past(end, panel.time[panel.last, None], at)
+        values["past_follow_up"] = shares.repeat(size)[None]
     keys = {
         "id": panel.ids.repeat(len(at) * size),
         "time": np.tile(at.repeat(size), len(panel.ids)),

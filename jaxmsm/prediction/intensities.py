@@ -25,7 +25,8 @@ _QUANTITIES = {
 def intensity_table(tables: Tables, times: ArrayLike | None) -> pd.DataFrame:
     at = tables._curves.default_times if times is None else as_times(times)
     keys = {"from_state": tables.model.sources, "to_state": tables.model.targets}
-    return tables._table(lambda c, t: cast(Any, c).intensities(t), at, keys, None, None, True)
+    table = tables._table(lambda c, t: cast(Any, c).intensities(t), at, keys, None, None, True)
+    return tables._with_time_past(table, at, at, True)
 
 
 class WithIntensities(Predictor):
@@ -94,6 +95,7 @@ class WithIntensities(Predictor):
         table = tables._table(
             lambda c, t: cast(Any, c).stay_hazards(begin, t), at, keys, None, None, True
         )
+        table = tables._with_time_past(table, begin + at, begin + at, True)
         return table.drop(columns="at_risk").rename(columns={"time": "stayed"})
 
     def plot_sojourn_hazards(

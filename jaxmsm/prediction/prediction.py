@@ -265,9 +265,9 @@ class Replicates(Tables):
         index = pd.MultiIndex.from_product([pd.RangeIndex(len(self), name="replicate"), one.index])
         return pd.DataFrame(np.vstack([*matrices]), index, one.columns)
 
-    def _with_share_past(self, table: pd.DataFrame, within: np.ndarray) -> pd.DataFrame:
-        """That share is given for the fit's own estimate alone."""
-        return table
+    def _reaches_past(self, times: np.ndarray, extrapolate: bool) -> bool:
+        """The fit's own tables say how far they do."""
+        return False
 
     def _stack(self, keys: pd.DataFrame, values: np.ndarray) -> pd.DataFrame:
         table = keys.take(np.tile(np.arange(len(keys)), len(self))).reset_index(drop=True)

@@ -20,7 +20,14 @@ from jaxmsm.model.arguments import (
 )
 from jaxmsm.prediction.curves import Curves
 from jaxmsm.prediction.stepwise import discounted
-from jaxmsm.prediction.tabulating import Cells, Initial, Label, States, Tabulating
+from jaxmsm.prediction.tabulating import (
+    Cells,
+    Initial,
+    Label,
+    States,
+    Tabulating,
+    share_of_time_past,
+)
 
 
 class Tables(Tabulating):
@@ -30,6 +37,10 @@ class Tables(Tabulating):
     have the columns `std_error`, `ci_lower` and `ci_upper`. Their `level` is by default 0.95, or
     the bootstrap's. `at_risk` is the number under observation in `from_state` at that time, in the
     whole study: a prediction for some covariates has the same counts as any other.
+
+    A table that reaches past the follow-up rests on an assumption there, and gains the column
+    `past_follow_up`. For what adds up over time, such as an expected time, it is the share of the
+    estimate that lies there. For the chance of being in a state, it is the share of the time.
 
     Under a fit with `sojourn`, a subject has just entered the state that they start from. `stayed`
     says instead that they have been in it for so long. In a Markov model it changes nothing.
@@ -59,9 +70,12 @@ class Tables(Tabulating):
         """
         at = self._curves.default_times if times is None else as_times(times)
         keys = {"from_state": self.model.sources, "to_state": self.model.targets}
-        return self._at_level(level)._table(
-            lambda c, t: c.cumulative(t), at, keys, None, None, extrapolate
-        )
+
+        def quantity(curves: Curves, t: np.ndarray) -> np.ndarray:
+            return curves.cumulative(t)
+
+        table = self._at_level(level)._table(quantity, at, keys, None, None, extrapolate)
+        return self._with_share_past(table, quantity, self._curves.origin, at, extrapolate)
 
     def transition_probabilities(
         self,
@@ -94,14 +108,13 @@ class Tables(Tabulating):
         """
         begin, at = self._window(start, times)
         (rows, columns), stay = self._pairs(from_state), as_stay(stayed)
-        return self._at_level(level)._table(
-            lambda curves, t: curves.given(stayed=stay).probabilities(begin, t)[:, rows, columns],
-            at,
-            {"from_state": rows, "to_state": columns},
-            begin,
-            1.0,
-            extrapolate,
-        )
+
+        def quantity(curves: Curves, t: np.ndarray) -> np.ndarray:
+            return curves.given(stayed=stay).probabilities(begin, t)[:, rows, columns]
+
+        keys = {"from_state": rows, "to_state": columns}
+        table = self._at_level(level)._table(quantity, at, keys, begin, 1.0, extrapolate)
+        return self._with_time_past(table, begin, at, extrapolate)
 
     def state_probabilities(
         self,
@@ -139,7 +152,8 @@ class Tables(Tabulating):
             return first @ curves.given(**given).probabilities(begin, t)
 
         keys = {"state": np.arange(len(self.model.states))}
-        return self._at_level(level)._table(quantity, at, keys, begin, 1.0, extrapolate)
+        table = self._at_level(level)._table(quantity, at, keys, begin, 1.0, extrapolate)
+        return self._with_time_past(table, begin, at, extrapolate)
 
     def expected_time(
         self,
@@ -177,7 +191,6 @@ class Tables(Tabulating):
         -------
         DataFrame
             `time` (the end), `from_state`, `to_state`, `estimate`, any intervals, and `at_risk`.
-            With an infinite end it has `past_follow_up` too, as in `life_expectancy`.
         """
         rate, cells = as_discount(discount), Cells.of(self.model, from_state, initial, values)
         begin, at = self._window(start, self._curves.end if end is None else end, endless=True)
@@ -192,10 +205,7 @@ class Tables(Tabulating):
             if values is None:
                 self._warn_if_useless(table[~table["to_state"].isin(self.model.absorbing)])
         self._warn_of_endless(table[np.isinf(table["time"])], weighted=values is not None)
-        if not self._curves.steps and np.isinf(at).any():
-            within = np.minimum(at, max(self._curves.end, begin))
-            table = self._with_share_past(table, quantity(self._curves, within))
-        return cells.named(table)
+        return cells.named(self._with_share_past(table, quantity, begin, at, extrapolate))
 
     def expected_entries(
         self,
@@ -227,7 +237,7 @@ class Tables(Tabulating):
 
         ceiling = cells.ceiling(np.full(len(at), np.inf))
         table = self._at_level(level)._table(quantity, at, cells.keys, begin, ceiling, extrapolate)
-        return cells.named(table)
+        return cells.named(self._with_share_past(table, quantity, begin, at, extrapolate))
 
     def first_passage_time(
         self,
@@ -272,9 +282,8 @@ class Tables(Tabulating):
             return cells.read(times[:, :, None].repeat(len(self.model.states), axis=2))
 
         ceiling = cells.ceiling(at - begin)
-        return cells.named(
-            self._at_level(level)._table(quantity, at, cells.keys, begin, ceiling, False)
-        )
+        table = self._at_level(level)._table(quantity, at, cells.keys, begin, ceiling, False)
+        return cells.named(self._with_share_past(table, quantity, begin, at, False))
 
     def transition_matrix(
         self, start: float | None = None, end: float | None = None, *, extrapolate: bool = False,
@@ -283,11 +292,15 @@ class Tables(Tabulating):
         """Give the probabilities over (start, end], from each row's state to each column's.
 
         By default the matrix covers the whole follow-up. The replicates' matrices come one below
-        another, with `replicate` as the first level of the index.
+        another, with `replicate` as the first level of the index. A matrix has no room for the
+        column `past_follow_up`, which is among its ``attrs``.
         """
         begin, at = self._window(start, self._curves.end if end is None else as_start(end, "end"))
         matrices = self._probabilities_to(begin, np.maximum(at, begin), as_stay(stayed))
-        return self._matrices(np.where(self._known(at, begin, extrapolate), matrices, np.nan))
+        table = self._matrices(np.where(self._known(at, begin, extrapolate), matrices, np.nan))
+        if self._reaches_past(at, extrapolate):
+            table.attrs["past_follow_up"] = share_of_time_past(self._curves.end, begin, at).item()
+        return table
 
     def life_expectancy(
         self,
@@ -316,9 +329,7 @@ class Tables(Tabulating):
         -------
         DataFrame
             `start`, `from_state`, `to_state`, `estimate`, any intervals, and `at_risk` at the
-            start. The sum over the states has the `to_state` `"total"`. If the end is past the
-            follow-up, `past_follow_up` is the share of each estimate that lies there, and so rests
-            on an assumption.
+            start. The sum over the states has the `to_state` `"total"`.
         """
         rate, curves = as_discount(discount), self._curves
         end = np.inf if end is None else as_start(end, "end", endless=True)
@@ -332,21 +343,30 @@ class Tables(Tabulating):
             self.model, from_state, initial, values, np.flatnonzero(can_leave(self.model))
         )
 
-        def quantity(curves: Curves, starts: np.ndarray, until: np.ndarray = last) -> np.ndarray:
+        def between(curves: Curves, starts: np.ndarray, ends: np.ndarray) -> np.ndarray:
             curves, size = curves.given(stayed=as_stay(stayed)), len(self.model.states)
-            each = [curves.expected_time(t, np.maximum(until, t), rate)[0] for t in starts]
+            periods = zip(starts, np.maximum(ends, starts)[:, None], strict=True)
+            each = [curves.expected_time(first, until, rate)[0] for first, until in periods]
             return cells.read(np.reshape(each, (len(starts), size, size)))
 
         ceiling, width = cells.ceiling(discounted(last - at, rate)), cells.targets.shape[1]
-        table = self._at_level(level)._table(quantity, at, cells.keys, None, ceiling, False)
+        table = self._at_level(level)._table(
+            lambda curves, starts: between(curves, starts, last),
+            at,
+            cells.keys,
+            None,
+            ceiling,
+            False,
+        )
         total = np.arange(len(table)) % width == width - 1
         self._warn_of_endless(
             table[~total] if values is None else table, weighted=values is not None
         )
         if values is None:
             self._warn_if_useless(table[total])
-        if not curves.steps and last[0] > curves.end:
-            table = self._with_share_past(table, quantity(curves, at, np.array([curves.end])))
+        table = self._with_share_past(
+            table, lambda curves, ends: between(curves, at, ends), at, last, False
+        )
         return cells.named(table).rename(columns={"time": "start"})
 
     def entry_probabilities(
@@ -377,20 +397,16 @@ class Tables(Tabulating):
         begin, at = self._window(start, times, endless=True)
         self._warn_if_early(begin)
         (rows, columns), stay = self._pairs(from_state), as_stay(stayed)
-        table = self._at_level(level)._table(
-            lambda curves, t: curves.given(stayed=stay).entry_probabilities(begin, t)[
-                :, rows, columns
-            ],
-            at,
-            {"from_state": rows, "to_state": columns},
-            begin,
-            1.0,
-            extrapolate,
-        )
+
+        def quantity(curves: Curves, t: np.ndarray) -> np.ndarray:
+            return curves.given(stayed=stay).entry_probabilities(begin, t)[:, rows, columns]
+
+        keys = {"from_state": rows, "to_state": columns}
+        table = self._at_level(level)._table(quantity, at, keys, begin, 1.0, extrapolate)
         if self._unsettled(table[np.isinf(table["time"])]).any():
             warn(
                 "Some chances have not settled after a million follow-ups, and are given as NaN. "
                 "Ask for a finite time.",
                 DataWarning,
             )
-        return table
+        return self._with_share_past(table, quantity, begin, at, extrapolate)

@@ -30,6 +30,13 @@ def total_label(model: Model) -> str:
     return "total of all" if "total" in model.states else "total"
 
 
+def share_of_time_past(end: float, start: Any, times: np.ndarray) -> np.ndarray:
+    """Give the share of the time from a start that lies past an end. An instant has 0 or 1."""
+    with np.errstate(invalid="ignore", divide="ignore"):
+        shares = 1 - (end - start) / (times - start)
+    return np.select([times <= end, start >= end], [0.0, 1.0], shares)
+
+
 class Cells(NamedTuple):
     """The rows of a table at one time: sums over the states to start from, and the states reached.
 
@@ -108,13 +115,43 @@ class Tabulating:
         """Give the same tables, with intervals of this confidence level."""
         return self
 
-    def _with_share_past(self, table: pd.DataFrame, within: np.ndarray) -> pd.DataFrame:
-        """Add the share of each time that is not ``within`` the follow-up."""
-        estimate = table["estimate"].to_numpy()
-        with np.errstate(invalid="ignore", divide="ignore"):
-            shares = np.where(estimate == 0, 0.0, 1 - within.ravel() / estimate)
-        # The two times come from different steps, and agree to about six digits.
-        return table.assign(past_follow_up=shares.round(5) + 0.0)
+    @property
+    def _each_curves(self) -> tuple[Curves, ...]:
+        """The curves behind each estimate."""
+        return (self._curves,)
+
+    def _reaches_past(self, times: np.ndarray, extrapolate: bool) -> bool:
+        """Say whether some answer at these times is from past the follow-up."""
+        curves = self._curves
+        answers = extrapolate or not curves.steps
+        return answers and bool((times > curves.end + tolerance(curves.origin, curves.end)).any())
+
+    def _with_time_past(
+        self, table: pd.DataFrame, start: Any, times: np.ndarray, extrapolate: bool
+    ) -> pd.DataFrame:
+        """Add the share of the time from ``start`` that lies past the follow-up, if any does."""
+        if not self._reaches_past(times, extrapolate):
+            return table
+        shares = share_of_time_past(self._curves.end, start, times)
+        return table.assign(past_follow_up=shares.repeat(len(table) // len(times)))
+
+    def _with_share_past(
+        self, table: pd.DataFrame, up_to: Quantity, start: Any, ends: np.ndarray, extrapolate: bool
+    ) -> pd.DataFrame:
+        """Add the share of each sum that is gathered past the follow-up, if any is.
+
+        The sum is from ``start`` ``up_to`` some ends. A contrast has the larger of its two shares.
+        """
+        if self._curves.steps or not self._reaches_past(ends, extrapolate):
+            return self._with_time_past(table, start, ends, extrapolate)
+        within, shares = np.minimum(ends, np.maximum(self._curves.end, start)), []
+        for curves in self._each_curves:
+            whole = up_to(curves, np.maximum(ends, start))
+            with np.errstate(invalid="ignore", divide="ignore"):
+                own = 1 - up_to(curves, np.maximum(within, start)) / whole
+            shares.append(np.where(whole == 0, 0.0, own))
+        # The two sums come from different steps, and agree to about six digits.
+        return table.assign(past_follow_up=np.max(shares, axis=0).ravel().round(5) + 0.0)
 
     def _warn_if_useless(self, table: pd.DataFrame) -> None:
         """Warn of a time whose interval spans a factor of ten, and several follow-ups."""

@@ -193,9 +193,7 @@ def long(table: pd.DataFrame, model: Model) -> Table:
         ends = zip(table["from_state"], table["to_state"], strict=True)
         table, hidden = table.loc[[pair not in apart for pair in ends]], [*hidden, "to_state"]
     # The rows of a life expectancy are no transitions.
-    times_in_states = "past_follow_up" in table or (
-        pairs and not table["to_state"].isin(model.states).all()
-    )
+    times_in_states = pairs and not table["to_state"].isin(model.states).all()
     for name, values in table.items():
         if name == "from_state" and pairs and times_in_states:
             columns["Starting in"] = [Cell(str(x)) for x in values]

@@ -48,9 +48,9 @@ class Contrast(Tables):
         other._pair = self._pair[0]._at_level(level), self._pair[1]._at_level(level)
         return other
 
-    def _with_share_past(self, table: pd.DataFrame, within: np.ndarray) -> pd.DataFrame:
-        """A difference or a ratio has no share. Each of its two predictions has its own."""
-        return table
+    @property
+    def _each_curves(self) -> tuple[Curves, ...]:
+        return tuple(one._curves for one in self._pair)
 
     def _warn_if_useless(self, table: pd.DataFrame) -> None:
         """The interval of a contrast may well reach 0, and says something even then."""
@@ -71,10 +71,10 @@ class Contrast(Tables):
         return compared
 
     def _estimate_of(self, quantity: Any, times: np.ndarray) -> np.ndarray:
-        return self._compared(quantity)(tuple(one._curves for one in self._pair), times)  # type: ignore[arg-type]
+        return self._compared(quantity)(self._each_curves, times)  # type: ignore[arg-type]
 
     def _values(self, quantity: Quantity, times: np.ndarray, ceiling: Any) -> dict[str, np.ndarray]:
-        (a, b), pair = self._pair, tuple(one._curves for one in self._pair)
+        (a, b), pair = self._pair, self._each_curves
         compared, estimate = self._compared(quantity), self._estimate_of(quantity, times)
         if a._uncertainty is None or b._uncertainty is None:
             return {"estimate": estimate}

@@ -15,7 +15,7 @@ def fit():
 
 
 def test_a_table_of_visits_is_not_taken_for_subjects(fit):
-    with pytest.raises(DataError, match="repeats some values of .id"):
+    with pytest.raises(DataError, match=r"repeats some values of .id"):
         fit.predict(study())
     with pytest.raises(DataError, match="study's time column"):
         fit.predict(pd.DataFrame({"time": [0, 5], "z": [0, 1]}))
