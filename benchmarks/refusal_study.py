@@ -13,7 +13,7 @@ from pages import fill, markdown
 
 import jaxmsm
 from jaxmsm.data.building import build_panel
-from jaxmsm.data.routes import hidden_routes
+from jaxmsm.data.routes import HiddenRoutes
 
 HERE = Path(__file__).resolve().parent
 SIZES, DATA_SETS = (30, 300, 3000), 1000
@@ -88,7 +88,7 @@ def refused(design: str, n: int, replicate: int) -> bool:
         panel = build_panel(visits, model)
     except jaxmsm.DataError:
         return True
-    return any("as blank" in note for note in panel.notes) or hidden_routes(panel).too_many.any()
+    return any("as blank" in note for note in panel.notes) or HiddenRoutes.of(panel).too_many.any()
 
 
 def main() -> None:

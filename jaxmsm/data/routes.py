@@ -6,10 +6,11 @@ the moves from a to b. Where visits are spread over time, bins are too short for
 come in waves, the direct move's jumps hold the route's too, and take on its covariates' effects.
 
 The number of such routes is estimated from the crude rates and the bins' widths. It matters once it
-is a fair part of the sampling error of a transition's count of moves.
+is as large as the sampling error of a transition's count of moves.
 """
 
-from typing import NamedTuple
+from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 from scipy.linalg import expm
@@ -17,61 +18,106 @@ from scipy.linalg import expm
 from jaxmsm.arrays import Bools, Floats
 from jaxmsm.data.panel import Panel
 from jaxmsm.data.periods import crude_counts
+from jaxmsm.model import Model
+from jaxmsm.model.arguments import transition_name
 
-# Miscounted moves matter from this many standard errors of the count, and from this share of it.
-_STANDARD_ERRORS, _SHARE = 0.5, 0.01
+# However large the study, a count that is off by less than this share is taken as right.
+_HARMLESS_SHARE = 0.01
+# A coefficient is biased by about `errors` times the spread of its route's log hazard ratios, in
+# standard errors. Up to this bias, a test at 5% rejects a true null at most 7% of the time.
+_HARMLESS_BIAS = 0.4
 # Bins are taken together if their widths agree to within about a tenth.
 _WIDTHS_IN_A_DOUBLING = 8
 
 
-class HiddenRoutes(NamedTuple):
-    """The transitions whose jumps hold ``too_many`` moves, and those that hold ``too_few``."""
+@dataclass(frozen=True, eq=False)
+class HiddenRoutes:
+    """``counts`` has the routes within a bin, by their first move and the move that they pass for.
 
-    too_many: Bools
-    too_few: Bools
+    ``moves`` has each transition's crude count.
+    """
 
+    model: Model
+    counts: Floats
+    moves: Floats
 
-def hidden_routes(panel: Panel) -> HiddenRoutes:
-    """Find the transitions whose moves the bins miscount by enough to matter."""
-    gained, lost, moves = miscounted_moves(panel)
-    harmless = np.maximum(_STANDARD_ERRORS * np.sqrt(moves + 1), _SHARE * moves)
-    too_many = gained > harmless
-    return HiddenRoutes(too_many, (lost > harmless) & too_many.any())
+    @classmethod
+    def of(cls, panel: Panel) -> Self:
+        model, crude = panel.model, crude_counts(panel)
+        sources, targets, size = model.sources, model.targets, len(model.states)
+        generator = np.zeros((size, size))
+        generator[sources, targets] = crude.rates
+        generator -= np.diag(generator.sum(axis=1))
+        # An entry into an exactly observed state is seen, so no hidden route goes on from one.
+        onward = generator.copy()
+        onward[model.dated] = np.diag(np.diag(generator))[model.dated]
+        passes_for = np.equal.outer(sources, sources) & model.reachable[np.ix_(targets, targets)]
+        passes_for &= ~np.eye(len(sources), dtype=bool) & ~np.isin(targets, model.dated)[:, None]
 
+        counts = np.zeros(passes_for.shape)
+        widths, time_at_risk = _time_at_risk_by_width(panel)
+        for first in np.flatnonzero(passes_for.any(axis=1)):
+            # One more state stands for the origin, and has no other move than this one.
+            beginning = np.pad(onward, (0, 1))
+            beginning[size, size] = generator[sources[first], sources[first]]
+            beginning[size, targets[first]] = crude.rates[first]
+            chances = expm(beginning * widths[:, None, None])[:, size, targets]
+            counts[first] = (time_at_risk[:, sources[first]] / widths) @ chances
+        return cls(model, counts * passes_for, crude.moves[0])
 
-def miscounted_moves(panel: Panel) -> tuple[Floats, Floats, Floats]:
-    """Give the moves that each transition gains from routes, loses to them, and has in all."""
-    model, crude = panel.model, crude_counts(panel)
-    sources, targets, size = model.sources, model.targets, len(model.states)
-    generator = np.zeros((size, size))
-    generator[sources, targets] = crude.rates
-    generator -= np.diag(generator.sum(axis=1))
-    # A route through an exactly observed state is seen, so no hidden route goes on from one.
-    onward = generator.copy()
-    onward[model.dated] = np.diag(np.diag(generator))[model.dated]
-    direct = np.zeros((size, size), dtype=bool)
-    direct[sources, targets] = True
+    @property
+    def errors(self) -> Floats:
+        """The ``counts`` in sampling errors of the move that they pass for."""
+        return self.counts / self._sampling_errors
 
-    gained, lost = np.zeros((2, size, size))
-    for width, time_at_risk in zip(*_time_at_risk_by_width(panel), strict=True):
-        for first_move in np.flatnonzero(~np.isin(targets, model.dated)):
-            origin, through = sources[first_move], targets[first_move]
-            chances = _after_first_move(generator, onward, origin, through, width)
-            chances[through] = 0.0
-            routes = time_at_risk[origin] / width * chances * direct[origin]
-            gained[origin] += routes
-            lost[origin, through] += routes.sum()
-    return gained[sources, targets], lost[sources, targets], crude.moves[0]
+    @property
+    def _sampling_errors(self) -> Floats:
+        return np.maximum(np.sqrt(self.moves + 1), _HARMLESS_SHARE * self.moves)
 
+    @property
+    def too_many(self) -> Bools:
+        """Mark the direct moves whose jumps hold routes, by enough to matter."""
+        return self.errors.sum(axis=0) > 1
 
-def _after_first_move(
-    generator: Floats, onward: Floats, origin: int, through: int, width: float
-) -> Floats:
-    """Give the chance of each state at a bin's end, by paths that begin with this one move."""
-    size = len(generator)
-    waiting = np.pad(onward, (0, 1))
-    waiting[size, size], waiting[size, through] = generator[origin, [origin, through]]
-    return expm(waiting * width)[size, :size]
+    @property
+    def too_few(self) -> Bools:
+        """Mark the first moves that are missing from their jumps for that, by enough to matter."""
+        return self.counts[:, self.too_many].sum(axis=1) > self._sampling_errors
+
+    def biased(self, log_ratios: Floats, at_risk: Bools) -> Bools:
+        """Mark the direct moves whose hazard ratios take on those of their routes.
+
+        Both arguments are [visits, transitions].
+        """
+        model, bias = self.model, np.zeros(len(self.moves))
+        for first, direct in np.argwhere(self.counts > 0):
+            second = (model.sources == model.targets[first]) & (
+                model.targets == model.targets[direct]
+            )
+            along = log_ratios[:, first] + log_ratios[:, second].sum(axis=1)
+            if at_risk[:, first].any():
+                bias[direct] += self.errors[first, direct] * along[at_risk[:, first]].std()
+        return bias > _HARMLESS_BIAS
+
+    def touched(self, transitions: Bools) -> Bools:
+        """Mark the direct moves that are among some transitions, or have one on a route."""
+        model = self.model
+        leads_on = model.reachable[np.ix_(model.targets, model.sources)]
+        leads_to = model.reachable[np.ix_(model.targets, model.targets)]
+        on_route = transitions[:, None] | (leads_on * transitions) @ leads_to
+        return transitions | ((self.counts > 0) & on_route).any(axis=0)
+
+    def describe(self, direct: Bools) -> str:
+        """Say which routes pass for some direct moves."""
+        model, each = self.model, []
+        for move in np.flatnonzero(direct).tolist():
+            through = model.states[model.targets[self.counts[:, move].argmax()]]
+            each.append(f'{transition_name(model, move)} by way of "{through}"')
+        return (
+            "The visits come in waves, or their times are coarse: a subject can go "
+            f"{' or '.join(each)} between two neighbouring visit times. A non-parametric fit "
+            "allows one move there, and counts that as the direct one."
+        )
 
 
 def _time_at_risk_by_width(panel: Panel) -> tuple[Floats, Floats]:

@@ -7,8 +7,10 @@ from typing import Any
 import numpy as np
 
 from jaxmsm.data.building import build_panel
-from jaxmsm.data.panel import Panel
-from jaxmsm.design.matrix import Terms, build_design
+from jaxmsm.data.panel import Panel, at_risk
+from jaxmsm.data.routes import HiddenRoutes
+from jaxmsm.design.matrix import Design, build_design
+from jaxmsm.errors import DataError
 from jaxmsm.estimators.init import Init
 from jaxmsm.estimators.nonparametric import estimate
 from jaxmsm.fitting.loop import Solution
@@ -66,6 +68,12 @@ def fit_cox(
     CoxFit
         See its `coefficients` and `predict`.
 
+    Raises
+    ------
+    DataError
+        If visits come in waves, between which a route through another state would pass for a
+        direct move. `fit_smooth` suits such data.
+
     Examples
     --------
     >>> import jaxmsm
@@ -79,14 +87,30 @@ def fit_cox(
     panel = build_panel(visits, model)
     options = resolve(panel.model, "npmle", "kkt", tol, max_iter, substeps, seed, share_knots)
     panel, design = build_design(panel, covariates, shared=shared, missing=missing, offsets=False)
-    infer = partial(_effects, design.spec, panel)
+    routes = HiddenRoutes.of(panel)
+    _refuse_routes(routes, routes.too_many & routes.touched((design.spec.slots >= 0).any(axis=0)))
+    infer = partial(_effects, design, panel, routes)
     return estimate(panel, options, init, starts, progress, design, infer)
 
 
+def _refuse_routes(routes: HiddenRoutes, direct: np.ndarray) -> None:
+    if direct.any():
+        raise DataError(
+            f"{routes.describe(direct)} Its hazard ratios would take on those of the route, and "
+            "show effects that are not there. Use fit_smooth, which allows for such routes."
+        )
+
+
 def _effects(
-    terms: Terms, panel: Panel, problem: Problem, solution: Solution, observe: Observer | None
+    design: Design,
+    panel: Panel,
+    routes: HiddenRoutes,
+    problem: Problem,
+    solution: Solution,
+    observe: Observer | None,
 ) -> tuple[Effects, list[str]]:
-    point, found = solution.point, Profile(np.zeros((0, 0)), (), converged=True)
+    terms, point = design.spec, solution.point
+    found = Profile(np.zeros((0, 0)), (), converged=True)
     if terms.n_coefficients:
         objective = problem.with_covariates(panel.weights)
         if solution.converged:
@@ -96,6 +120,11 @@ def _effects(
     effects = Effects(
         terms, point.beta, found.covariance, point.score, found.status, found.inflation
     )
+    if terms.n_coefficients:
+        log_ratios = effects.log_ratios(
+            design.matrix, point.beta * (np.array(found.status) == "ok")
+        )
+        _refuse_routes(routes, routes.biased(np.asarray(log_ratios), at_risk(panel)))
     warnings = effects.cautions(panel.model)
     if warnings:
         warnings[-1] += (

@@ -5,9 +5,11 @@ from typing import Any
 
 import numpy as np
 
+from jaxmsm.data.routes import HiddenRoutes
 from jaxmsm.errors import DataWarning, warn
 from jaxmsm.nonparametric.objectives.base import Point
 from jaxmsm.nonparametric.problem import Problem
+from jaxmsm.prediction.curves import Miscounted
 from jaxmsm.results import cautions
 from jaxmsm.results.certificate import Bins, TiedOrigins
 from jaxmsm.results.fit import frozen
@@ -59,5 +61,8 @@ def with_cautions(
             model, moves, sample, problem.covariates.slots.max(axis=0) >= 0
         )
     warnings += cautions.disagreeing_starts(fit._starts, sample.unit_weight)
+    if fit.method == "npmle" and (routes := HiddenRoutes.of(panel)).too_many.any():
+        fit = replace(fit, _miscounted=Miscounted.of(routes.too_many, routes.too_few))
+        warnings.insert(len(raised), cautions.hidden_routes(routes))
     sample = replace(sample, notes=tuple(notes), counts=counts, sound_start=start)
     return replace(fit, _sample=sample, _warnings=tuple(warnings))

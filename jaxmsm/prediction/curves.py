@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -106,6 +106,22 @@ def default_initial(
     return counts[filled[-1]] / totals[filled[-1]] if len(filled) else at_origin
 
 
+class Miscounted(NamedTuple):
+    """Where a bin can hide a route: the transitions whose jumps hold too many moves, or too few."""
+
+    too_many: tuple[int, ...] = ()
+    too_few: tuple[int, ...] = ()
+
+    @classmethod
+    def of(cls, too_many: np.ndarray, too_few: np.ndarray) -> "Miscounted":
+        return cls(*(tuple(np.flatnonzero(marks).tolist()) for marks in (too_many, too_few)))
+
+    def withheld(self, by_transition: np.ndarray) -> np.ndarray:
+        """Put NaN in their places on the last axis."""
+        unknown = np.isin(np.arange(by_transition.shape[-1]), self.too_many + self.too_few)
+        return np.where(unknown, np.nan, by_transition)
+
+
 @dataclass(frozen=True, eq=False)
 class StepCurves(Stepwise):
     """Right-continuous curves, held as the bins that have a jump.
@@ -128,6 +144,7 @@ class StepCurves(Stepwise):
     ratios: np.ndarray | None = None
     shares: np.ndarray = field(default_factory=lambda: np.ones(1))
     ageing: Mapping[str, float] = field(default_factory=dict)
+    miscounted: Miscounted = field(default_factory=Miscounted)
 
     @property
     def start(self) -> float:
@@ -151,7 +168,26 @@ class StepCurves(Stepwise):
     def cumulative(self, times: np.ndarray) -> np.ndarray:
         totals = np.zeros((len(self.jumps) + 1, self.jumps.shape[1]))
         np.cumsum(self._mean_jumps(), axis=0, out=totals[1:])
-        return totals[self._passed(times)]
+        return self.miscounted.withheld(totals[self._passed(times)])
+
+    def entry_probabilities(self, start: float, times: np.ndarray) -> np.ndarray:
+        return np.where(self._bypassed, np.nan, super().entry_probabilities(start, times))
+
+    def expected_entries(self, start: float, times: np.ndarray, discount: float) -> np.ndarray:
+        return np.where(self._bypassed, np.nan, super().expected_entries(start, times, discount))
+
+    def time_before(self, start: float, times: np.ndarray, states: tuple[int, ...]) -> np.ndarray:
+        # A route that is hidden ends in a state of the set, if that has all the later ones too.
+        open_ended = np.delete(self.model.reachable, states, axis=1).any(axis=1)
+        unknown = (self._bypassed & open_ended)[:, list(states)].any(axis=1)
+        return np.where(unknown, np.nan, super().time_before(start, times, states))
+
+    @property
+    def _bypassed(self) -> np.ndarray:
+        """Mark [from, to] where some who enter a state have left it unseen within the bin."""
+        model, firsts = self.model, list(self.miscounted.too_few)
+        entered = np.eye(len(model.states), dtype=bool)[model.targets[firsts]]
+        return np.asarray(model.reachable[:, model.sources[firsts]] @ entered)
 
     def _passed(self, times: np.ndarray | float) -> np.ndarray:
         """Count the jumps at or before each time."""

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from jaxmsm.data.panel import Panel
+from jaxmsm.data.routes import HiddenRoutes
 from jaxmsm.model import Model
 from jaxmsm.model.arguments import can_leave
 from jaxmsm.results.certificate import Bins
@@ -110,9 +111,17 @@ def long_gaps(panel: Panel, bins: Bins) -> list[str]:
         f"Long gaps between visit times: nobody is seen from "
         f"{span(visit_times[widest], visit_times[widest + 1])}, {shares[widest]:.0%} of the "
         f"follow-up{f' (one of {count} such gaps)' if count > 1 else ''}. The data do not say when "
-        "in a gap the moves happen, so read the curves at the visit times only. If a subject can "
-        "move twice within a gap, try substeps= or fit_smooth."
+        "in a gap the moves happen, so read the curves at the visit times only, or use fit_smooth."
     ]
+
+
+def hidden_routes(routes: HiddenRoutes) -> str:
+    """Say which intensities the fit withholds, since its bins hide routes."""
+    names = transition_names(routes.model, routes.too_many | routes.too_few)
+    return (
+        f"{routes.describe(routes.too_many)} The probabilities of the states are sound, but the "
+        f"cumulative intensity of {names} is not known, and is given as NaN. Use fit_smooth for it."
+    )
 
 
 def lone_entries(model: Model, moves: np.ndarray, sample: Sample, lone: np.ndarray) -> list[str]:

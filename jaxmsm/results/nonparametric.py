@@ -1,6 +1,6 @@
 """Fits whose intensities are jumps on the grid of visit times."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, TypeGuard
 
@@ -11,7 +11,7 @@ from jaxmsm.core.discrete.kkt import TOLERANCE
 from jaxmsm.errors import ModelError
 from jaxmsm.model import Model
 from jaxmsm.nonparametric.origins import Tie
-from jaxmsm.prediction.curves import RiskSets, StepCurves, hazards_of, jumps_and_stays
+from jaxmsm.prediction.curves import Miscounted, RiskSets, StepCurves, hazards_of, jumps_and_stays
 from jaxmsm.prediction.tabulating import labels
 from jaxmsm.results.certificate import Bins, Certificate, TiedOrigins, read_tied
 from jaxmsm.results.effects import Effects
@@ -40,6 +40,7 @@ class NonparametricFit(Fit):
     _tied: TiedOrigins | None = None
     # Files in version 1 of the format do not have them for a fit with covariates.
     _expected_moves: np.ndarray | None = None
+    _miscounted: Miscounted = field(default_factory=Miscounted)
 
     @property
     def times(self) -> np.ndarray:
@@ -72,11 +73,13 @@ class NonparametricFit(Fit):
         -------
         DataFrame
             `time`, `from_state`, `to_state`, `estimate`, `left` (the bin's start), and the
-            expected number `at_risk` in `from_state`.
+            expected number `at_risk` in `from_state`. Where visits come in waves, a jump is only
+            the chance to be in `to_state` at the bin's end. A column `status` then says whether it
+            "includes other routes", "omits those who moved on", or is "ok".
         """
         bins, model = self._bins, self.model
         rows, columns = np.nonzero(bins.jumps)
-        return pd.DataFrame(
+        table = pd.DataFrame(
             {
                 "time": bins.times[rows + 1],
                 "from_state": labels(model, model.sources[columns]),
@@ -86,6 +89,11 @@ class NonparametricFit(Fit):
                 "at_risk": bins.at_risk[rows, model.sources[columns]],
             }
         )
+        if not self._miscounted.too_many:
+            return table
+        kinds = [np.isin(columns, transitions) for transitions in self._miscounted]
+        statuses = ["includes other routes", "omits those who moved on"]
+        return table.assign(status=np.select(kinds, statuses, "ok").tolist())
 
     def plot_kkt(self, *, ax: "Axes | None" = None) -> "Axes":
         """Draw each bin's violation of the KKT conditions."""
@@ -124,6 +132,7 @@ class NonparametricFit(Fit):
             unit_weight=sample.unit_weight,
             sound_start=sample.sound_start,
             ageing=self._effects.ageing,
+            miscounted=self._miscounted,
         )
 
     def _facts(self) -> dict[str, str]:
@@ -150,8 +159,8 @@ class NonparametricFit(Fit):
             "jumps": np.count_nonzero(jumps, axis=0),
         }
         if self._expected_moves is not None:
-            table["expected_moves"] = self._expected_moves.round(1)
-        table["cumulative_intensity"] = jumps.sum(axis=0)
+            table["expected_moves"] = self._miscounted.withheld(self._expected_moves.round(1))
+        table["cumulative_intensity"] = self._miscounted.withheld(jumps.sum(axis=0))
         where = ", with the intensity at the mean covariates" if len(self._effects.beta) else ""
         return {f"Transitions over the whole follow-up{where}": pd.DataFrame(table)}
 
@@ -211,6 +220,7 @@ class NonparametricFit(Fit):
 
     def _own_contents(self) -> Contents:
         manifest = {"max_violation": self._max_violation, "expected_moves": self._expected_moves}
+        manifest["miscounted"] = self._miscounted._asdict()
         contents = Contents(manifest, {"bins": vars(self._bins), "starts": self._starts})
         return contents if self._tied is None else contents.joined(self._tied.contents())
 
@@ -234,6 +244,9 @@ class NonparametricFit(Fit):
             "_starts": file.columns("starts", _STARTS),
             "_tied": read_tied(file, model, len(bins.jumps)),
             "_expected_moves": _expected_moves(file.manifest, bins),
+            "_miscounted": Miscounted(
+                **{k: tuple(map(int, x)) for k, x in file.manifest.get("miscounted", {}).items()}
+            ),
         }
 
 
