@@ -4,7 +4,7 @@ import inspect
 import json
 import math
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import jaxmsm
 from jaxmsm.cli import output
@@ -15,6 +15,7 @@ from jaxmsm.flags import as_flags
 
 if TYPE_CHECKING:
     from jaxmsm.cli.answers import Answer
+    from jaxmsm.results.continuous import ContinuousFit
     from jaxmsm.results.presenting import Presentation
 
 FILES = (
@@ -102,7 +103,10 @@ def _write(
     if len(coefficients := fit.coefficients()):
         tables["coefficients"] = coefficients
     tables |= {name: table for name, table in shown.parts.items() if f"{name}.csv" in FILES}
-    tables |= {"decoded": jaxmsm.decode(fit)} if options["decode"] else {}
+    if options["decode"]:
+        tables["decoded"] = jaxmsm.decode(fit)
+        if "frailties" in tables:  # Only now may it name subjects.
+            tables["frailties"] = cast("ContinuousFit", fit).frailties()
     tables |= {answer.name: answer.table for answer in asked}
     for name, table in tables.items():
         output.write_csv(table, folder / f"{name}.csv")

@@ -28,7 +28,6 @@ from jaxmsm.fitting.likelihood import Evaluation, Likelihood
 from jaxmsm.fitting.passes import Pass, Which
 from jaxmsm.fitting.placement import Placement
 from jaxmsm.fitting.study import arrange
-from jaxmsm.model.labels import text_of
 from jaxmsm.process.frailty import Frailty
 from jaxmsm.process.predictors import Linear
 from jaxmsm.process.process import Process
@@ -333,11 +332,5 @@ def with_known_centres(point: Any) -> Process:
     part = process.find(Frailty)[0]
     if part is None or part.column is None:
         return process
-    labels = map(text_of, part.labelled(likelihood.study.panel)[1])
-    known = zip(
-        labels,
-        zip(*(x.tolist() for x in likelihood.effects(point.vector)), strict=True),
-        strict=True,
-    )
-    parts = (replace(part, known=dict(known)) if own is part else own for own in process.parts)
-    return replace(process, parts=tuple(parts))
+    learnt = part.knowing(likelihood.study.panel, *likelihood.effects(point.vector))
+    return process.with_part(learnt)

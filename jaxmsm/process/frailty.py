@@ -37,6 +37,8 @@ _VAGUE = 1.0
 # If hardly any group moves twice, the limit is stricter. The likelihood is then far from quadratic,
 # and rests on the baseline's shape.
 _VAGUE_FOR_ONE_MOVE, _HARDLY_ANY = 0.25, 0.02
+# A group this small may be one person, as a copy of the id or a pair of eyes is.
+_MOST_OF_ONE_PERSON = 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,6 +46,8 @@ class Frailty(Part):
     """``column`` is None for an effect of each subject. ``loads`` is 0 or 1, [transitions, groups].
 
     ``known`` has the posterior mean and standard deviation of z in each centre that was fitted.
+    Those whose labels are ``private`` may be subjects' ids, so a saved fit leaves them out, and
+    then is not ``whole``.
     ``one_move`` says that hardly any group is seen to make more than one.
     """
 
@@ -55,6 +59,8 @@ class Frailty(Part):
     loads: np.ndarray
     known: Mapping[str, tuple[float, float]] = field(default_factory=dict)
     one_move: bool = False
+    private: frozenset[str] = frozenset()
+    whole: bool = True
 
     @classmethod
     def of(cls, panel: Panel, design: Design, options: Mapping[str, Any]) -> Self | None:
@@ -89,7 +95,8 @@ class Frailty(Part):
         return {
             "column": self.column,
             "loads": self.loads,
-            "known": dict(self.known),
+            "known": {name: own for name, own in self.known.items() if name not in self.private},
+            "whole": self.whole and not self.private,
             "one_move": self.one_move,
         }
 
@@ -103,7 +110,33 @@ class Frailty(Part):
             loads,
             known,
             bool(saved["one_move"]),
+            whole=bool(saved.get("whole", True)),
         )
+
+    def knowing(self, panel: Panel, means: np.ndarray, sds: np.ndarray) -> Self:
+        """Keep what a fit has learnt of each centre's z, for new subjects."""
+        if self.column is None:
+            return self
+        groups, labels = self.labelled(panel)
+        names, small = [*map(text_of, labels)], np.bincount(groups) <= _MOST_OF_ONE_PERSON
+        mostly_small = small.mean() >= 0.5
+        private = frozenset(
+            names[groups[k]]
+            for k in np.flatnonzero(small[groups])
+            if mostly_small or text_of(panel.ids[k]) in names[groups[k]]
+        )
+        known = dict(zip(names, zip(means.tolist(), sds.tolist(), strict=True), strict=True))
+        return replace(self, known=known, private=private)
+
+    def among(self, n_subjects: int) -> Self:
+        """Mark the private labels of a file that does not, from the number of its subjects."""
+        mostly_small = n_subjects <= _MOST_OF_ONE_PERSON * len(self.known)
+        return replace(self, private=frozenset(self.known)) if mostly_small else self
+
+    @property
+    def names_centres(self) -> bool:
+        """Whether it has the label of every group, and all may be written down."""
+        return self.column is not None and self.whole and not self.private
 
     def labelled(self, panel: Panel) -> tuple[np.ndarray, np.ndarray]:
         """Give each subject's group, and each group's label."""

@@ -225,6 +225,10 @@ class Process:
         each = (part.initial(vector[own], columns) for part, own in self.placed)
         return next((chances for chances in each if chances is not None), None)
 
+    def with_part(self, part: Part) -> Self:
+        """Give the same model, with this part in the place of the one of its kind."""
+        return replace(self, parts=tuple(part if x.kind == part.kind else x for x in self.parts))
+
     def groups(self, panel: Panel) -> np.ndarray | None:
         """Number the groups of subjects who share a random effect, if there is one."""
         each = (part.groups(panel) for part in self.parts)

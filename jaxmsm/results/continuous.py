@@ -214,7 +214,7 @@ class ContinuousFit(WithIntensities, Fit):
         ----------
         visits : Visits or DataFrame, optional
             Other subjects than the fit's own. A loaded fit needs some, unless its frailty is by
-            centre.
+            centre. It holds no label that may be a subject's id.
 
         Returns
         -------
@@ -225,7 +225,7 @@ class ContinuousFit(WithIntensities, Fit):
         part, own = self._maximum.process.find(Frailty)
         if part is None:
             raise ModelError('This fit has no frailty. Fit it with one, as in frailty="centre".')
-        if visits is None and part.column is not None:
+        if visits is None and part.column is not None and part.whole:
             groups, effects = typed(list(part.known)), np.transpose(list(part.known.values()))
         else:
             groups, effects = posterior.frailties(self._maximum, subjects_of(self, visits))
@@ -487,7 +487,7 @@ class ContinuousFit(WithIntensities, Fit):
                 if "stayed" in self._conditions
                 else None,
                 "Each group's hazard ratio, in order": self.plot_frailties
-                if getattr(self._maximum.process.find(Frailty)[0], "known", None)
+                if self._names_centres
                 else None,
                 **{
                     f"Each state's share of the measurements of {name}": partial(
@@ -515,11 +515,20 @@ class ContinuousFit(WithIntensities, Fit):
 
     def _exports(self) -> tuple[dict[str, pd.DataFrame], dict[str, Any]]:
         tables = {"intensities": self.intensities(), "estimates": self.estimates()}
-        tables |= {"frailties": self.frailties()} if "frailty" in self._conditions else {}
+        if "frailty" in self._conditions:
+            named = self.frailties()
+            nameless = named.iloc[:, 1:].sort_values("mean")
+            tables["frailties"] = named if self._names_centres else nameless
         tables |= (
             {"sojourn_hazards": self.sojourn_hazards()} if "stayed" in self._conditions else {}
         )
         return tables, {"aic": self.aic, "edf": self.edf}
+
+    @property
+    def _names_centres(self) -> bool:
+        """Whether there is a frailty whose groups may be named in what is written."""
+        frailty = self._maximum.process.find(Frailty)[0]
+        return frailty is not None and frailty.names_centres
 
     def _own_contents(self) -> Contents:
         return saved_parts.continuous_contents(self._maximum, self._risk_sets)

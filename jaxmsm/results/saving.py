@@ -1,5 +1,6 @@
 """What every saved fit holds, and how it is read back. Each kind of fit adds its own contents."""
 
+import re
 from dataclasses import asdict, replace
 from typing import Any
 
@@ -18,6 +19,8 @@ _SAVED: dict[str, Any] = {
     "device": str,
 }
 _HISTORY = {"iteration": "i", "log_likelihood": "f", "kkt_violation": "f"}
+# Release 0.3.0 listed some ids in its warning of stray times.
+_NAMED_SUBJECTS = re.compile(r": subject .*(?=\. Correct a time that is a slip)", re.DOTALL)
 
 
 def contents_of(fit: Any) -> Contents:
@@ -46,7 +49,7 @@ def read_fit(kind: Any, file: Reader) -> Any:
         _sample=read_sample(saved["sample"], model),
         _effects=effects,
         _history=file.columns("history", _HISTORY),
-        _warnings=tuple(map(str, saved["warnings"])),
+        _warnings=tuple(_NAMED_SUBJECTS.sub("", str(text)) for text in saved["warnings"]),
         _wald_level=as_level(saved.get("wald_level", DEFAULT_LEVEL)),
         **kind._read_own(file, model, effects),
     )

@@ -72,7 +72,7 @@ FITS = {
     ),
     "outcomes": lambda: piecewise(measured("normal"), covariates={"score": "z"}),
     "own_distribution": lambda: piecewise(measured(SavedHeavy)),
-    "weibull_stay": lambda: piecewise(sojourn={2: "weibull"}),
+    "weibull_stay": lambda: piecewise(roles={"entered": "first"}, sojourn={2: "weibull"}),
     "gamma_stay": lambda: piecewise(roles={"entered": "entered"}, sojourn={"2->3": "gamma"}, **Z),
     "free_phases": lambda: piecewise(roles={"entered": "entered"}, sojourn={2: 2}),
     "visit_rates": lambda: piecewise(roles={"scheduled": "planned"}, informative_visits=True),
