@@ -126,18 +126,22 @@ class _AtNodes(NamedTuple):
 
 
 class Mixed(Likelihood):
-    """``groups`` numbers each subject's group. No chain is in two of them."""
+    """``groups`` numbers each subject's group. No chain is in two of them.
+
+    In groups that are ``shared``, a weight counts a subject's copies, who share its effect: it
+    multiplies the subject's log-likelihood inside the integral. Otherwise it multiplies the group's.
+    """
 
     separable = False
 
-    def __init__(self, layout: Layout, weights: np.ndarray, groups: np.ndarray) -> None:
+    def __init__(
+        self, layout: Layout, weights: np.ndarray, groups: np.ndarray, shared: bool
+    ) -> None:
         super().__init__(layout, weights)
         study, count = self.study, int(groups.max()) + 1
         self.groups, self.group = groups, np.zeros(study.n_chains, dtype=int)
         self.group[study.member] = groups[study.subject]
-        # If each subject is a group, its weight multiplies the group's log-likelihood. In a larger
-        # group it multiplies the subject's own log-likelihood, inside the integral.
-        self._in_group = np.ones(count) if count == len(groups) else weights
+        self._in_group = weights if shared else np.ones(len(groups))
         cells = self.group, np.arange(study.n_chains)
         self.within = study.chain_weights(self._in_group)
         self._sums = csr_array((self.within, cells))
@@ -323,7 +327,9 @@ def likelihood_of(
     """Give a study's likelihood, with its own weights and its first steps in time."""
     layout = Layout.of(arrange(panel, design, process, **arranging), place)
     weights, groups = panel.weights / panel.unit_weight, process.groups(panel)
-    return Likelihood(layout, weights) if groups is None else Mixed(layout, weights, groups)
+    if groups is None:
+        return Likelihood(layout, weights)
+    return Mixed(layout, weights, groups, process.shared(panel))
 
 
 def with_known_centres(point: Any) -> Process:

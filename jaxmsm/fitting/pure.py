@@ -68,7 +68,7 @@ class PureLikelihood:
         if isinstance(place, OnHost):
             each = [(data, terms.joined(), chain) for data, terms, chain in each]
         if isinstance(mixed := likelihood, Mixed):
-            nodes, alone = mixed.nodes, len(mixed.nodes.centres) == len(mixed.groups)
+            nodes, alone = mixed.nodes, mixed.process.centres(mixed.study.panel) is None
             steps = _STEPS_FOR_SUBJECTS if alone else _STEPS_FOR_CENTRES
             own = mixed.group, mixed.within, mixed.group_weights, nodes.centres, nodes.scales
             groups = _Groups(*own, nodes.count, mixed.which, steps)

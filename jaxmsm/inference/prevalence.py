@@ -81,9 +81,9 @@ def prevalence(
 
     # The independent units are the subjects, or the centres that share a frailty.
     centres = (
-        maximum_of(fit, "This").process.groups(panel) if isinstance(fit, ContinuousFit) else None
+        maximum_of(fit, "This").process.centres(panel) if isinstance(fit, ContinuousFit) else None
     )
-    alone = centres is None or centres.max() + 1 == n
+    alone = centres is None
     weights = panel.weights if alone else np.ones(centres.max() + 1)  # type: ignore[union-attr]
     members = csr_array(
         (np.ones(n) if alone else panel.weights, (np.arange(n) if alone else centres, np.arange(n)))

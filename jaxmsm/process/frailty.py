@@ -156,6 +156,10 @@ class Frailty(Part):
     def groups(self, panel: Panel) -> np.ndarray:
         return self.labelled(panel)[0]
 
+    @property
+    def shared(self) -> bool:
+        return self.column is not None
+
     def signature(self, panel: Panel, design: Design) -> list[np.ndarray]:
         return [self.groups(panel)[panel.subject]]
 

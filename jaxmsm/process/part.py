@@ -208,6 +208,11 @@ class Part:
         """
         return space
 
+    @property
+    def shared(self) -> bool:
+        """Whether its `groups` are those of a column, and not each person's own."""
+        return False
+
     def groups(self, panel: Panel) -> np.ndarray | None:
         """Number the groups of subjects who share a standard normal effect, if it has one.
 

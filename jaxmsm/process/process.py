@@ -229,6 +229,16 @@ class Process:
         """Give the same model, with this part in the place of the one of its kind."""
         return replace(self, parts=tuple(part if x.kind == part.kind else x for x in self.parts))
 
+    def shared(self, panel: Panel) -> bool:
+        """Tell whether the people whom a weight counts share their subject's random effect."""
+        return any(part.shared for part in self.parts) and not panel.sampling
+
+    def centres(self, panel: Panel) -> np.ndarray | None:
+        """Give the `groups`, unless each is one person."""
+        if not self.shared(panel) or (groups := self.groups(panel)) is None:
+            return None
+        return groups if (np.bincount(groups, panel.weights) != 1).any() else None
+
     def groups(self, panel: Panel) -> np.ndarray | None:
         """Number the groups of subjects who share a random effect, if there is one."""
         each = (part.groups(panel) for part in self.parts)

@@ -374,9 +374,8 @@ class ContinuousFit(WithIntensities, Fit):
         return [*map(self._as_estimate, self._maximum.normal_draws(count, rng))]
 
     def _resampled_units(self, panel: Panel) -> np.ndarray | None:
-        units, groups = panel.independent_units, self._maximum.process.groups(panel)
-        shared = groups is not None and groups.max() + 1 < len(groups)
-        return groups if shared and units is None else units
+        units = panel.independent_units
+        return self._maximum.process.centres(panel) if units is None else units
 
     @property
     def _n_parameters(self) -> int:

@@ -68,8 +68,8 @@ def test_no_note_or_warning_of_untidy_data_has_an_id(method, tmp_path):
     pd.concat([table, table[:3], lone, blank]).to_csv(tmp_path / "visits.csv", index=False)
     flags = "--covariates z --missing drop" if method == "piecewise" else "--starts 1"
     done = command(
-        "fit", tmp_path / "visits.csv", "--model", "1->2, 1->3, 2->3", "--exact", 3, "--as-recorded",
-        "--method", method, *flags.split(), "--out", tmp_path / "out",
+        "fit", tmp_path / "visits.csv", "--model", "1->2, 1->3, 2->3", "--exact", 3,
+        "--as-recorded", "--method", method, *flags.split(), "--out", tmp_path / "out",
     )  # fmt: skip
     assert done.exit_code == 0, done.output
     assert leaks(tmp_path / "out") == []

@@ -1,0 +1,41 @@
+"""A question about a centre has one answer, however its subjects are passed."""
+
+from functools import cache
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import jaxmsm
+
+LOOP = jaxmsm.Model("1<->2")
+HELD = {"fixed": {"frailty: sd": 0.8}}
+
+
+@cache
+def study(jitter=0.3, n=96, seed=0):
+    rng, centre = np.random.default_rng(seed), np.arange(n) % 12
+    times = np.arange(6) + np.pad(rng.uniform(-jitter, jitter, (n, 5)), ((0, 0), (1, 0)))
+    covariates = {"centre": centre, "u": np.linspace(-1.3, 1.3, 12)[centre]}
+    effects = {"1->2": {"u": 1.0}, "2->1": {"u": 1.0}}
+    return jaxmsm.simulate(
+        LOOP, [0.2, 0.1], n, visits=times, covariates=covariates, effects=effects, seed=rng
+    )
+
+
+@cache
+def by_centre(jitter=0.3):
+    return jaxmsm.fit_piecewise(study(jitter), LOOP, frailty="centre", **HELD)
+
+
+def test_a_count_means_the_same_when_every_centre_has_one_row():
+    table = study(n=12).assign(count=lambda table: 1 + table["id"] % 4)
+    copies = table.loc[table.index.repeat(table["count"])]
+    copies = copies.assign(id=10 * copies["id"] + copies.groupby(level=0).cumcount())
+    counted = jaxmsm.Visits(table, weights="count", weight_type="frequency")
+    for column in "centre", "id":
+        one, other = (
+            jaxmsm.fit_piecewise(x, LOOP, frailty=column, **HELD) for x in (counted, copies)
+        )
+        assert one.log_likelihood == pytest.approx(other.log_likelihood, abs=1e-3)
+        pd.testing.assert_frame_equal(one.estimates(), other.estimates(), rtol=1e-3)
