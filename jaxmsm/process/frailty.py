@@ -7,6 +7,7 @@ value at the start of the search, and the other groups' loadings. `fitting/mixtu
 over z. Under delayed entry, z is standard normal among the subjects as they enter the study.
 """
 
+import hashlib
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
@@ -47,7 +48,7 @@ class Frailty(Part):
 
     ``known`` has the posterior mean and standard deviation of z in each centre that was fitted.
     Those whose labels are ``private`` may be subjects' ids, so a saved fit leaves them out, and
-    then is not ``whole``.
+    then is not ``whole``. ``grouping`` is a fingerprint of who shared a centre with whom.
     ``one_move`` says that hardly any group is seen to make more than one.
     """
 
@@ -61,6 +62,7 @@ class Frailty(Part):
     one_move: bool = False
     private: frozenset[str] = frozenset()
     whole: bool = True
+    grouping: str | None = None
 
     @classmethod
     def of(cls, panel: Panel, design: Design, options: Mapping[str, Any]) -> Self | None:
@@ -98,6 +100,7 @@ class Frailty(Part):
             "known": {name: own for name, own in self.known.items() if name not in self.private},
             "whole": self.whole and not self.private,
             "one_move": self.one_move,
+            "grouping": self.grouping,
         }
 
     @classmethod
@@ -111,6 +114,7 @@ class Frailty(Part):
             known,
             bool(saved["one_move"]),
             whole=bool(saved.get("whole", True)),
+            grouping=saved.get("grouping"),
         )
 
     def knowing(self, panel: Panel, means: np.ndarray, sds: np.ndarray) -> Self:
@@ -126,7 +130,20 @@ class Frailty(Part):
             if mostly_small or text_of(panel.ids[k]) in names[groups[k]]
         )
         known = dict(zip(names, zip(means.tolist(), sds.tolist(), strict=True), strict=True))
-        return replace(self, known=known, private=private)
+        return replace(self, known=known, private=private, grouping=_fingerprint(groups))
+
+    def require_same_centres(self, panel: Panel) -> None:
+        """Refuse the fitted subjects in other centres than they were fitted in."""
+        if self.column is None:
+            return
+        groups, labels = self.labelled(panel)
+        names = set(map(text_of, labels))
+        renamed = names != set(self.known) if self.whole else not names >= set(self.known)
+        if renamed or self.grouping not in (None, _fingerprint(groups)):
+            raise DataError(
+                f"These visits have other values of {quoted(self.column)} than the data that were "
+                "fitted. Pass the same data."
+            )
 
     def among(self, n_subjects: int) -> Self:
         """Mark the private labels of a file that does not, from the number of its subjects."""
@@ -256,6 +273,10 @@ class Frailty(Part):
             'of the baseline only by the covariates. See estimates("profile"), use a simpler '
             "baseline, or give it a prior."
         ]
+
+
+def _fingerprint(groups: np.ndarray) -> str:
+    return hashlib.sha256(pd.factorize(groups)[0].astype("<i8").data).hexdigest()
 
 
 def _parse(asked: Any, model: Model) -> tuple[str, np.ndarray]:

@@ -385,6 +385,10 @@ class ContinuousFit(WithIntensities, Fit):
     def _penalised(self) -> bool:
         return bool(self._maximum.constraints.priors)
 
+    def _require_same_groups(self, panel: Panel) -> None:
+        if (frailty := self._maximum.process.find(Frailty)[0]) is not None:
+            frailty.require_same_centres(panel)
+
     def _require_usable(self, panel: Panel, only_future: bool) -> None:
         process = self._maximum.process
         unmarked = "scheduled" not in panel.marks and (~panel.first & ~panel.exact).any()

@@ -437,6 +437,9 @@ class Fit(Predictor):
     def _penalised(self) -> bool:
         return False
 
+    def _require_same_groups(self, panel: Panel) -> None:
+        """Refuse the fitted subjects, if they are not grouped as they were."""
+
     def _require_usable(self, panel: Panel, only_future: bool) -> None:
         """Refuse new subjects of whom the model needs to know more."""
 

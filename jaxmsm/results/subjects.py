@@ -50,6 +50,7 @@ def data_of(fit: Fit, visits: Any = None) -> tuple[Panel, Design | None]:
     if sample.weight_type is not None and panel.sampling != (sample.weight_type == "sampling"):
         raise DataError(f'The fit had weight_type="{sample.weight_type}". Pass the same.')
     _require_same_layout(panel, fit)
+    fit._require_same_groups(panel)
     if design is not None and design.fingerprint() != sample.covariate_fingerprint:
         raise DataError(
             "These visits have other covariate values than the data that were fitted. "
@@ -90,7 +91,9 @@ def subjects_of(fit: Fit, visits: Any = None, open_ended: bool = False) -> Subje
                 warn(panel.notes[-1], DataWarning)
         followed = ~(panel.first & panel.last)[panel.first]
         same = [panel, panel.select(followed)] if not followed.all() else [panel]
-        if fitted := any(fingerprint_of(one) == sample.fingerprint for one in same):
+        same = [one for one in same if fingerprint_of(one) == sample.fingerprint]
+        if fitted := bool(same):
+            fit._require_same_groups(same[0])
             panel = replace(panel, usual_range=sample.span)
         else:
             fit._require_usable(panel, open_ended)

@@ -39,3 +39,26 @@ def test_a_count_means_the_same_when_every_centre_has_one_row():
         )
         assert one.log_likelihood == pytest.approx(other.log_likelihood, abs=1e-3)
         pd.testing.assert_frame_equal(one.estimates(), other.estimates(), rtol=1e-3)
+
+
+@pytest.mark.parametrize(
+    "centres",
+    [lambda t: t["id"] // 9 % 12, lambda t: t["centre"] + 1],
+    ids=["regrouped", "renamed"],
+)
+def test_the_fitted_subjects_in_other_centres_are_refused(centres, tmp_path):
+    loaded, other = saved_and_loaded(by_centre(), tmp_path), study().assign(centre=centres)
+    assert loaded.frailties(visits=study())["mean"].notna().all()
+    for call in jaxmsm.log_density, jaxmsm.influence, jaxmsm.log_likelihoods, jaxmsm.decode:
+        with pytest.raises(DataError, match='other values of "centre"'):
+            call(loaded, visits=other)
+
+
+def test_an_earlier_file_knows_its_centres_by_their_names():
+    loaded, table = (
+        jaxmsm.load(FILES / "version3" / "centre_frailty.jaxmsm"),
+        version3.table("visits"),
+    )
+    assert np.isfinite(jaxmsm.log_likelihoods(loaded, table)).all()
+    with pytest.raises(DataError, match='other values of "centre"'):
+        jaxmsm.log_likelihoods(loaded, table.assign(centre=table["id"] % 3))
