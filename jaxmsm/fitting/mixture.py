@@ -129,7 +129,8 @@ class Mixed(Likelihood):
     """``groups`` numbers each subject's group. No chain is in two of them.
 
     In groups that are ``shared``, a weight counts a subject's copies, who share its effect: it
-    multiplies the subject's log-likelihood inside the integral. Otherwise it multiplies the group's.
+    multiplies the subject's log-likelihood inside the integral. Otherwise it multiplies that of
+    the group.
     """
 
     separable = False
@@ -151,7 +152,8 @@ class Mixed(Likelihood):
 
     @property
     def group_weights(self) -> np.ndarray:
-        return np.bincount(self.groups, self.weights) / np.bincount(self.groups, self._in_group)
+        inside = np.bincount(self.groups, self._in_group)
+        return np.bincount(self.groups, self.weights) / np.where(inside > 0, inside, 1.0)
 
     @property
     def fineness(self) -> Any:
@@ -161,6 +163,10 @@ class Mixed(Likelihood):
         other = copy(self)
         other.nodes = nodes
         return other
+
+    def starting_from(self, means: np.ndarray, sds: np.ndarray) -> Self:
+        """Give each group's effect this normal prior, in place of the standard one."""
+        return self.with_nodes(self.nodes._replace(centres=means, scales=sds, prior=(means, sds)))
 
     def _at_each_node(self, posterior: Any = None) -> Iterator[_AtNode]:
         for k, places in enumerate(self.nodes.places):

@@ -54,7 +54,7 @@ def log_likelihoods(fit: Fit, visits: Any = None) -> pd.Series:
     >>> len(jaxmsm.log_likelihoods(fit, jaxmsm.simulation.scenario(1, 20, seed=2)))
     20
     """
-    subjects = subjects_of(fit, visits)
+    subjects = subjects_of(fit, visits, held_out=True)
     panel = subjects.panel
     if isinstance(fit, ContinuousFit):
         with numerics():
@@ -79,7 +79,7 @@ def forecast(
     fit : Fit
     visits : Visits or DataFrame
         Any subjects, even with one visit. None takes those who were fitted. Subjects of a centre
-        that was fitted start from what the fit knows of its frailty.
+        that was fitted start from what its other subjects say of its frailty.
     times : number or array
         On the fit's own clock. A time before a subject's last visit has NaN: see `decode`. So has
         one past the follow-up of a non-parametric fit.

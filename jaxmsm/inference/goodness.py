@@ -110,7 +110,7 @@ def _through_jumps(
     fit: Fit, subjects: Subjects, edges: np.ndarray, exact: np.ndarray
 ) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
     """Yield the same for step curves, by carrying everyone's probabilities from jump to jump."""
-    panel, design, _ = subjects
+    panel, design = subjects.panel, subjects.design
     model, n, (curves, ratios) = fit.model, len(panel.weights), as_steps(fit, fit._estimate, design)
     kept = _thinned(len(curves.times))
     totals = np.cumsum(hazards_of(model, curves.jumps, curves.stays), axis=0)[kept]

@@ -67,7 +67,7 @@ def prevalence(
     >>> list(jaxmsm.prevalence(fit, [2, 5]).columns)
     ['time', 'state', 'observed', 'expected', 'ci_lower', 'ci_upper']
     """
-    (panel, _, fitted), reach = subjects_of(fit, visits), normal_quantile(as_level(level))
+    (panel, _, fitted, _), reach = subjects_of(fit, visits), normal_quantile(as_level(level))
     at, n, size = (
         round_times(*panel.span) if times is None else as_times(times),
         len(panel.ids),

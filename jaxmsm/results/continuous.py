@@ -41,7 +41,7 @@ from jaxmsm.process.first_state import FirstState
 from jaxmsm.process.frailty import Frailty
 from jaxmsm.process.sojourn import Sojourn
 from jaxmsm.process.visit_rates import VisitRates
-from jaxmsm.results import contained, posterior, saved_parts
+from jaxmsm.results import centres, contained, posterior, saved_parts
 from jaxmsm.results.cautions import transition_names
 from jaxmsm.results.criteria import Criterion
 from jaxmsm.results.effects import Effects
@@ -388,6 +388,9 @@ class ContinuousFit(WithIntensities, Fit):
     def _require_same_groups(self, panel: Panel) -> None:
         if (frailty := self._maximum.process.find(Frailty)[0]) is not None:
             frailty.require_same_centres(panel)
+
+    def _centres_of(self, panel: Panel, design: Any, held_out: bool) -> centres.Normals | None:
+        return centres.priors(self, panel, design, held_out)
 
     def _require_usable(self, panel: Panel, only_future: bool) -> None:
         process = self._maximum.process

@@ -440,6 +440,10 @@ class Fit(Predictor):
     def _require_same_groups(self, panel: Panel) -> None:
         """Refuse the fitted subjects, if they are not grouped as they were."""
 
+    def _centres_of(self, panel: Panel, design: Any, held_out: bool) -> Any:
+        """Give what the other subjects say of these subjects' centres, if anything."""
+        return None
+
     def _require_usable(self, panel: Panel, only_future: bool) -> None:
         """Refuse new subjects of whom the model needs to know more."""
 

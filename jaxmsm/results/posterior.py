@@ -18,7 +18,7 @@ from jaxmsm.fitting.likelihood import Evaluation, Likelihood
 from jaxmsm.fitting.mixture import Mixed, likelihood_of
 from jaxmsm.fitting.runtime import numerics
 from jaxmsm.model.distributions import Categorical
-from jaxmsm.model.labels import listed, text_of
+from jaxmsm.model.labels import listed
 from jaxmsm.process.frailty import Frailty
 from jaxmsm.process.outcomes import Outcomes
 from jaxmsm.results.estimates import Maximum
@@ -33,15 +33,10 @@ def evaluated(maximum: Maximum, subjects: Subjects, **arranging: Any) -> Evaluat
 
     New subjects may be seen past the follow-up, and their centres may be known from the fit.
     """
-    panel, design, fitted = subjects
-    process = replace(maximum.process, predicting=not fitted or "ahead" in arranging)
-    likelihood, part = likelihood_of(panel, design, process, **arranging), process.find(Frailty)[0]
-    if part is not None and not fitted:
-        known = (part.known.get(text_of(label), (0.0, 1.0)) for label in part.labelled(panel)[1])
-        (means, sds), mixed = np.transpose([*known]), cast(Mixed, likelihood)
-        likelihood = mixed.with_nodes(
-            mixed.nodes._replace(centres=means, scales=sds, prior=(means, sds))
-        )
+    process = replace(maximum.process, predicting=not subjects.fitted or "ahead" in arranging)
+    likelihood = likelihood_of(subjects.panel, subjects.design, process, **arranging)
+    if subjects.centres is not None:
+        likelihood = cast(Mixed, likelihood).starting_from(*subjects.centres)
     at = likelihood.at(maximum.vector, matrices=False)
     if not np.isfinite(at.value):  # Subjects whom the fit rules out must not decide the steps.
         possible = np.isfinite(at.likelihood.by_subject(at.chain_values))
@@ -117,7 +112,7 @@ def densities(maximum: Maximum, subjects: Subjects, name: str) -> tuple[pd.DataF
 
     That is the mean over the visits of the state's chance times the density for their covariates.
     """
-    (panel, design, _), (part, own) = subjects, maximum.process.find(Outcomes)
+    (panel, design, *_), (part, own) = subjects, maximum.process.find(Outcomes)
     assert part is not None
     number = list(panel.model.outcomes).index(name)
     outcome, y = part.outcomes[number], part.outcomes[number].values(panel)

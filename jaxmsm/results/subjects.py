@@ -60,18 +60,24 @@ def data_of(fit: Fit, visits: Any = None) -> tuple[Panel, Design | None]:
 
 
 class Subjects(NamedTuple):
-    """Some subjects' visits and covariates, and whether they are the ones that were ``fitted``."""
+    """Some subjects' visits and covariates, and whether they are the ones that were ``fitted``.
+
+    If not, ``centres`` has what else the fit knows of their centres' frailties.
+    """
 
     panel: Panel
     design: Any
     fitted: bool
+    centres: tuple[np.ndarray, np.ndarray] | None = None
 
 
-def subjects_of(fit: Fit, visits: Any = None, open_ended: bool = False) -> Subjects:
+def subjects_of(
+    fit: Fit, visits: Any = None, open_ended: bool = False, held_out: bool = False
+) -> Subjects:
     """Give the fit's own subjects, or any others, even with one visit.
 
     If ``open_ended``, the covariates at each last visit count too. One that is missing there is
-    carried forward from the visit before.
+    carried forward from the visit before. ``held_out`` is as in `centres.priors`.
     """
     require_fit(fit)
     terms, sample = fit._effects.terms, fit._sample
@@ -97,10 +103,11 @@ def subjects_of(fit: Fit, visits: Any = None, open_ended: bool = False) -> Subje
             panel = replace(panel, usual_range=sample.span)
         else:
             fit._require_usable(panel, open_ended)
+    centres = None if fitted else fit._centres_of(panel, design, held_out)
     if open_ended:
         panel = replace(panel, open_ended=True, covariates=_carried_forward(panel, terms))
         design = None if terms is None else rebuild_design(panel, terms, "refuse")[1]
-    return Subjects(panel, design, fitted)
+    return Subjects(panel, design, fitted, centres)
 
 
 def _carried_forward(panel: Panel, terms: Any) -> pd.DataFrame:

@@ -7,6 +7,10 @@ import pandas as pd
 import pytest
 
 import jaxmsm
+from jaxmsm import DataError
+from tests.defaults.studies import saved_and_loaded
+from tests.reference import FILES
+from tests.storage import version3
 
 LOOP = jaxmsm.Model("1<->2")
 HELD = {"fixed": {"frailty: sd": 0.8}}
@@ -62,3 +66,35 @@ def test_an_earlier_file_knows_its_centres_by_their_names():
     assert np.isfinite(jaxmsm.log_likelihoods(loaded, table)).all()
     with pytest.raises(DataError, match='other values of "centre"'):
         jaxmsm.log_likelihoods(loaded, table.assign(centre=table["id"] % 3))
+
+
+@pytest.mark.parametrize("jitter", [0.3, 0.0], ids=["own times", "waves"])
+@pytest.mark.parametrize(
+    "ids", [[12], range(0, 96, 12), range(1, 60)], ids=["one", "centre", "many"]
+)
+def test_a_forecast_for_some_fitted_subjects_is_their_part_of_that_for_all(jitter, ids, tmp_path):
+    fit, table = by_centre(jitter), study(jitter)
+    some = table[table["id"].isin(ids)]
+    expected = jaxmsm.forecast(fit, None, 8).query("id in @some.id")["estimate"]
+    for one in fit, saved_and_loaded(fit, tmp_path):
+        np.testing.assert_allclose(jaxmsm.forecast(one, some, 8)["estimate"], expected, atol=5e-4)
+
+
+def test_new_subjects_add_to_what_the_fit_knows_of_their_centres(tmp_path):
+    fit, new = by_centre(), study(n=36, seed=1).assign(id=lambda table: table["id"] + 1000)
+    values = dict(zip(fit.estimates()["name"], fit.estimates()["estimate"], strict=True))
+    joint = jaxmsm.fit_piecewise(pd.concat([study(), new]), LOOP, frailty="centre", fixed=values)
+    expected = jaxmsm.forecast(joint, None, 8).query("id >= 1000")["estimate"]
+    # A fit keeps each centre's posterior as a normal distribution, here from only eight subjects.
+    for one in fit, saved_and_loaded(fit, tmp_path):
+        np.testing.assert_allclose(jaxmsm.forecast(one, new, 8)["estimate"], expected, atol=0.01)
+    strangers = new.assign(centre=new["centre"] + 100)
+    assert np.abs(jaxmsm.forecast(fit, strangers, 8)["estimate"] - expected.to_numpy()).max() > 0.1
+
+
+def test_a_forecast_from_a_fitted_subject_s_early_visits_does_not_see_the_later_ones():
+    table, fit = study(), by_centre()
+    early = table[(table["centre"] != 11) | (table["time"] == 0)]
+    expected = fit.state_probabilities(4)["estimate"]
+    found = jaxmsm.forecast(fit, early[early["centre"] == 11], 4)["estimate"][:2]
+    np.testing.assert_allclose(found, expected, atol=1e-4)

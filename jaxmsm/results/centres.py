@@ -1,0 +1,95 @@
+"""What a fit knows of some subjects' centres, apart from those subjects' own records.
+
+That is the prior from which their forecasts start. The fit's posterior for a centre would count
+twice the records of any subject who was fitted, so their likelihood is divided out of it, with both
+taken as normal. A fit with its data knows those subjects by their ids. A loaded one has no ids, and
+knows them by their visit times.
+"""
+
+from dataclasses import replace
+from typing import TYPE_CHECKING, cast
+
+import numpy as np
+import pandas as pd
+
+from jaxmsm.arrays import Bools, Floats
+from jaxmsm.data.panel import Panel
+from jaxmsm.design.matrix import Design
+from jaxmsm.fitting.mixture import Mixed, likelihood_of
+from jaxmsm.fitting.runtime import numerics
+from jaxmsm.model.labels import text_of
+from jaxmsm.process.frailty import Frailty
+from jaxmsm.results.estimates import Maximum
+
+if TYPE_CHECKING:
+    from jaxmsm.results.continuous import ContinuousFit
+
+Normals = tuple[Floats, Floats]
+_ROUNDS = 4
+# The population's z has a precision of 1. Subjects who leave their centre with much less than that
+# know more than the fit did, and so cannot have been fitted.
+_LEAST_PRECISION = 0.25
+
+
+def priors(fit: "ContinuousFit", panel: Panel, design: Design, held_out: bool) -> Normals | None:
+    """Give the mean and the deviation of z in each of these subjects' centres, if there are any.
+
+    A loaded fit takes subjects who are ``held_out`` for new ones, whatever their times.
+    """
+    frailty = fit._maximum.process.find(Frailty)[0]
+    if frailty is None or frailty.column is None:
+        return None
+    fitted, known = fit._panel, dict(frailty.known)
+    if (
+        fitted is not None
+        and (again := _members(frailty, fitted).isin(_members(frailty, panel))).any()
+    ):
+        everyone = _effects(fit._maximum, fitted, fit._design, np.ones_like(again))
+        others = _divided(fit._maximum, fitted, fit._design, again, everyone)
+        names = map(text_of, frailty.labelled(fitted)[1])
+        known = dict(zip(names, zip(*others, strict=True), strict=True))
+    names = map(text_of, frailty.labelled(panel)[1])
+    means, sds = np.transpose([known.get(name, (0.0, 1.0)) for name in names])
+    if fitted is not None or held_out:
+        return means, sds
+    second = np.flatnonzero(panel.first & ~panel.last) + 1
+    again = np.zeros(len(panel.ids), dtype=bool)
+    again[panel.subject[second]] = np.isin(panel.time[second], fit._risk_sets.times)
+    again &= (sds != 1)[frailty.groups(panel)]
+    if not again.any():
+        return means, sds
+    return _divided(fit._maximum, panel, design, again, (means, sds))
+
+
+def _members(frailty: Frailty, panel: Panel) -> pd.MultiIndex:
+    groups, labels = frailty.labelled(panel)
+    return pd.MultiIndex.from_arrays([[*map(text_of, x)] for x in (panel.ids, labels[groups])])
+
+
+def _effects(
+    maximum: Maximum, panel: Panel, design: Design, used: Bools, prior: Normals | None = None
+) -> Normals:
+    """Give each centre's posterior from the subjects who are ``used``."""
+    only, process = replace(panel, weights=panel.weights * used), maximum.process
+    with numerics():
+        mixed = cast(Mixed, likelihood_of(only, design, replace(process, predicting=bool(prior))))
+        mixed = mixed if prior is None else mixed.starting_from(*prior)
+        return cast(Mixed, mixed.at(maximum.vector, False).likelihood).effects(maximum.vector)
+
+
+def _divided(
+    maximum: Maximum, panel: Panel, design: Design, again: Bools, known: Normals
+) -> Normals:
+    """Find the prior that the records of those who come ``again`` turn into the ``known``."""
+
+    def natural(means: Floats, sds: Floats) -> Floats:
+        return np.array([means, np.ones(len(means))]) / sds**2
+
+    prior = known
+    for _ in range(_ROUNDS):
+        posterior = _effects(maximum, panel, design, again, prior)
+        shift, precision = natural(*prior) + natural(*known) - natural(*posterior)
+        fitted = precision >= _LEAST_PRECISION
+        shift, precision = np.where(fitted, [shift, precision], natural(*known))
+        prior = shift / precision, precision**-0.5
+    return prior
