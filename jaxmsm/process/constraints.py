@@ -81,7 +81,7 @@ def locate(names: Sequence[str], name: Any, argument: str, patterns: bool = Fals
             f"{listed(get_close_matches(str(name), names, 3, 0.0))}. A fit's estimates() has all."
         )
     if len(found) > 1 and not (patterns and "*" in str(name)):
-        raise ModelError(f"Two parameters are called {quoted(name)}. Rename that covariate.")
+        raise ModelError(f"{quoted(name)} could be {listed(names[k] for k in found)}. Give one.")
     return found
 
 
@@ -275,20 +275,18 @@ class Constraints:
         weights = self._apply(np.eye(len(self.process.names))) @ multipliers
         return bending(self.process, vector, weights)
 
-    def broken_by(self, links: Mapping[str, float]) -> str | None:
+    def broken_by(self, links: Mapping[tuple[str, str], float]) -> str | None:
         """Name a parameter whose equation fails for another model's values, on their link scales.
 
-        An effect or a shape that the other model lacks is at 0 there. Constraints on rates and
-        chances that it lacks are not checked.
+        They are given by `Process.keys`. An effect or a shape that the other model lacks is at 0
+        there. Constraints on rates and chances that it lacks are not checked.
         """
         process, (own, _, targets) = self.process, self._equations
         lacking = [
-            np.nan if row.link == "logit" or (row.link == "log" and ": rate" in row.name) else 0.0
+            np.nan if row.link == "logit" or row.role in ("rate", "phase rate") else 0.0
             for row in process.parameters
         ]
-        values = np.array(
-            [links.get(name, x) for name, x in zip(process.names, lacking, strict=True)]
-        )
+        values = np.array([links.get(key, x) for key, x in zip(process.keys, lacking, strict=True)])
         return next(
             (process.names[k] for k in own[np.abs(self._apply(values) - targets) > 1e-7]), None
         )

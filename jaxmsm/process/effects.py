@@ -51,8 +51,10 @@ class ProportionalEffects(LinearRates):
 
     def parameters(self, model: Model) -> list[Parameter]:
         return [
-            Parameter(f"{transition_name(model, transition)}: {term}", "identity", place)
-            for place, transition, term in self.terms.rows()
+            Parameter(
+                f"{transition_name(model, k)}: {term}", "identity", place, role="effect", term=term
+            )
+            for place, k, term in self.terms.rows()
         ]
 
     def on_links(self, values: np.ndarray, at_zero: np.ndarray) -> np.ndarray:

@@ -66,7 +66,7 @@ class Parametric(Family):
     def parameters(self, model: Model) -> list[Parameter]:
         names = [(k, name) for k, shape in enumerate(self.shapes) for name in PARAMETERS[shape]]
         return [
-            Parameter(f"{transition_name(model, k)}: {name}", _LINKS[name], place)
+            Parameter(f"{transition_name(model, k)}: {name}", _LINKS[name], place, role=name)
             for place, (k, name) in enumerate(names)
         ]
 

@@ -44,12 +44,19 @@ class Parameter(NamedTuple):
         Which of the part's values it mainly depends on. None if it only follows from the others.
     ceiling
         For a chance, the most that it can be.
+    role
+        What it is, such as "rate", "shape" or "effect". Names hold users' own words, so
+        no code may read this out of a name.
+    term
+        For an effect, its column of the design.
     """
 
     name: str
     link: str = "identity"
     coordinate: int | None = None
     ceiling: float = 1.0
+    role: str = ""
+    term: str = ""
 
 
 class Steps(NamedTuple):

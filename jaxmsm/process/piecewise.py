@@ -49,7 +49,7 @@ class Piecewise(Family):
         cuts = [f"{cut:.12g}" for cut in self.cuts]
         periods = [f" until {cuts[0]}" if cuts else "", *(f" from {cut}" for cut in cuts)]
         return [
-            Parameter(f"{transition_name(model, k)}: rate{period}", "log", place)
+            Parameter(f"{transition_name(model, k)}: rate{period}", "log", place, role="rate")
             for k, places in enumerate(self.places.T.tolist())
             for period, place in zip(periods, places, strict=True)
         ]

@@ -4,6 +4,7 @@ The parts' values lie end to end in one *vector*, and only this file knows where
 """
 
 import pkgutil
+from collections import Counter
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cache, cached_property
@@ -111,7 +112,19 @@ class Process:
 
     @cached_property
     def names(self) -> list[str]:
-        return [row.name for row in self.parameters]
+        """The parameters' names, told apart where a covariate is called "rate" or "shape"."""
+        counts = Counter(row.name for row in self.parameters)
+        return [
+            row.name
+            if counts[row.name] == 1
+            else f"{row.name} ({'covariate' if row.role == 'effect' else 'baseline'})"
+            for row in self.parameters
+        ]
+
+    @cached_property
+    def keys(self) -> list[tuple[str, str]]:
+        """What identifies each parameter in another model too."""
+        return [(row.role, row.name) for row in self.parameters]
 
     def rows(self) -> Iterator[tuple[Part, slice]]:
         """Yield each part, and where its named parameters are among all."""
@@ -161,11 +174,13 @@ class Process:
     @cached_property
     def _rates(self) -> tuple[np.ndarray, np.ndarray]:
         """The rows of the family's baseline rates, but a Weibull's, and the transition of each."""
+        own = self.family.parameters(self.model)
+        acts_on = [self.transitions[row.coordinate].argmax() for row in own]
+        weibulls = {acts_on[k] for k, row in enumerate(own) if row.role == "shape"}
         found = [
-            (k, self.transitions[row.coordinate].argmax())
-            for k, row in enumerate(self.family.parameters(self.model))
-            if self.levels[row.coordinate] >= 0
-            and row.name.replace(": rate", ": shape") not in set(self.names) - {row.name}
+            (k, acts_on[k])
+            for k, row in enumerate(own)
+            if row.role == "rate" and acts_on[k] not in weibulls
         ]
         rows, which = np.array(found, dtype=int).reshape(-1, 2).T
         return rows, which

@@ -62,6 +62,8 @@ class Regression:
                 f"{labels[k]}: {self.terms.columns[j].name}{ends[k] if ends else ''}",
                 "identity",
                 len(self.keys) + place,
+                role="effect",
+                term=self.terms.columns[j].name,
             )
             for place, (k, j) in enumerate(zip(*self.cells, strict=True))
         ]

@@ -208,16 +208,16 @@ class Sojourn(Part):
         return f"stay before {transition_name(self.model, stay.shaped[0])}"
 
     def parameters(self, model: Model) -> list[Parameter]:
-        names = []
+        named = []
         for stay in self.stays:
             label, later = self._label(stay), range(2, stay.phases + 1)
             if stay.law != FREE:
-                names.append(f"{label}: shape")
+                named.append((f"{label}: shape", "shape"))
                 continue
-            names += [f"{label}: rate into phase {phase}" for phase in later]
+            named += [(f"{label}: rate into phase {phase}", "phase rate") for phase in later]
             exits = (transition_name(model, k) for k in stay.shaped)
-            names += [f"{name}: ratio in phase {phase}" for name in exits for phase in later]
-        return [Parameter(name, "log", place) for place, name in enumerate(names)]
+            named += [(f"{x}: ratio in phase {k}", "phase ratio") for x in exits for k in later]
+        return [Parameter(name, "log", k, role=role) for k, (name, role) in enumerate(named)]
 
     @cached_property
     def _offsets(self) -> np.ndarray:

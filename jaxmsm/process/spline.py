@@ -170,7 +170,9 @@ class Spline(Family):
         names = ["rate", "slope", *(f"bend {k + 1}" for k in range(self.segments + 1))]
         names += np.array(["stray before", "stray after"])[list(self.strays)].tolist()
         return [
-            Parameter(f"{transition_name(model, k)}: {name}", "identity" if j else "log", place)
+            Parameter(
+                f"{transition_name(model, k)}: {name}", "identity" if j else "log", place, role=name
+            )
             for k, places in enumerate(self.places.T.tolist())
             for j, (name, place) in enumerate(zip(names, places, strict=True))
             if place >= 0

@@ -105,7 +105,7 @@ class VisitRates(Part):
 
     def parameters(self, model: Model) -> list[Parameter]:
         labels = [f"visits in {model.states[k]}" for k in self._states.argmax(axis=0)]
-        own = [Parameter(f"{label}: rate", "log", k) for k, label in enumerate(labels)]
+        own = [Parameter(f"{label}: rate", "log", k, role="rate") for k, label in enumerate(labels)]
         return own + self._regression.coefficients(labels)
 
     def on_links(self, values: np.ndarray, at_zero: np.ndarray) -> np.ndarray:

@@ -27,7 +27,7 @@ def require_within(mine: Maximum, larger: Maximum, span: tuple[float, float]) ->
     maximum, theirs = mine, larger.constraints
     _require_parts_within(maximum.process, larger.process)
     if name := theirs.broken_by(
-        dict(zip(maximum.process.names, maximum.process.on_links(maximum.vector), strict=True))
+        dict(zip(maximum.process.keys, maximum.process.on_links(maximum.vector), strict=True))
     ):
         raise ModelError(
             f'The fits are not nested: the second has a constraint on "{name}" that the first '
@@ -37,12 +37,13 @@ def require_within(mine: Maximum, larger: Maximum, span: tuple[float, float]) ->
 
 def at_boundary_within(mine: Maximum, theirs: Maximum) -> int:
     """Count the variances and shares of the second model that are zero in the first."""
-    links = dict(zip(mine.process.names, mine.process.on_links(mine.vector), strict=True))
-    fixed = dict(zip(mine.process.names, mine.constraints.is_fixed, strict=True))
+    links = dict(zip(mine.process.keys, mine.process.on_links(mine.vector), strict=True))
+    fixed = dict(zip(mine.process.keys, mine.constraints.is_fixed, strict=True))
     count = 0
     for (part, rows), (_, own) in zip(theirs.process.rows(), theirs.process.placed, strict=True):
-        name, free = theirs.process.names[rows.start], theirs.constraints.free[own]
-        absent = name not in links or (fixed[name] and is_zero(links[name]))
+        name, key = theirs.process.names[rows.start], theirs.process.keys[rows.start]
+        free = theirs.constraints.free[own]
+        absent = key not in links or (fixed[key] and is_zero(links[key]))
         if part.conditions and part.levels[0] == 0 and free[0] and absent:
             if free[1:].any():
                 raise ModelError(
@@ -58,7 +59,7 @@ def _require_parts_within(few: Process, many: Process) -> None:
     for part, rows in list(few.rows())[1:]:
         other = many.find(type(part))[0]
         lacking = (
-            set(few.names[rows]) - set(many.names)
+            set(few.keys[rows]) - set(many.keys)
             if not isinstance(part, ProportionalEffects)
             else ()
         )
@@ -67,11 +68,7 @@ def _require_parts_within(few: Process, many: Process) -> None:
                 f"The fits are not nested: the second does not contain the first's {part.kind}. "
                 "Compare their aic."
             )
-    if any(
-        "phase" in name.rpartition(": ")[2]
-        for name in set(many.names[len(many.family.start) :]) - set(few.names)
-        if "stay" in name
-    ):
+    if any(role == "phase rate" for role, _ in set(many.keys) - set(few.keys)):
         raise ModelError(
             "With equal phases the rates between them have no meaning, so the likelihood ratio is "
             "not chi-squared. Compare the fits' aic, or test a Weibull stay."

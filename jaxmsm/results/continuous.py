@@ -576,18 +576,17 @@ def named_values(fit: Fit) -> tuple[np.ndarray, pd.DataFrame, list[tuple[str, ..
 
     Give also, for each coefficient, the name of its column and those of the column's factors.
     """
-    covariance, terms, of_terms = Fit.covariance(fit), fit._effects.terms, {}
+    terms, of_terms = fit._effects.terms, list[tuple[str, ...]]()
     if terms is not None:
         factors = {c.name: [terms.factors[f].name for f, _ in c.parts] for c in terms.columns}
-        rows = zip(covariance.index, terms.rows(), strict=True)
-        of_terms = {name: (row[2], *factors[row[2]]) for name, row in rows}
-    links = fit.coefficients()["estimate"].to_numpy()
-    if isinstance(fit, ContinuousFit):
-        links, covariance = (
-            fit._maximum.process.on_links(fit._maximum.vector),
-            fit.covariance(full=True),
-        )
-    return links, covariance, [of_terms.get(name, ()) for name in covariance.index]
+        of_terms = [(column, *factors[column]) for _, _, column in terms.rows()]
+    if not isinstance(fit, ContinuousFit):
+        return fit.coefficients()["estimate"].to_numpy(), fit.covariance(), of_terms
+    process = fit._maximum.process
+    before: list[tuple[str, ...]] = [()] * len(process.family.parameters(fit.model))
+    after: list[tuple[str, ...]] = [()] * (len(process.names) - len(before) - len(of_terms))
+    links = process.on_links(fit._maximum.vector)
+    return links, fit.covariance(full=True), before + of_terms + after
 
 
 def equal_rates_test(fit: ContinuousFit) -> WaldTest | None:
@@ -599,7 +598,7 @@ def equal_rates_test(fit: ContinuousFit) -> WaldTest | None:
         fit.covariance(full=True).to_numpy()[rows, rows],
     )
     known = ~np.isnan(np.diag(covariance))
-    parameter = np.array([name.partition(": ")[2] for name in process.names[rows]])[known]
+    parameter = np.array([row.term for row in process.parameters[rows]])[known]
     same = np.equal.outer(parameter, parameter)
     contrasts = np.eye(len(same)) - same / same.sum(axis=1)
     covariance = contrasts @ covariance[np.ix_(known, known)] @ contrasts.T

@@ -31,20 +31,23 @@ def start_from(init: Any, likelihood: Likelihood, constraints: Constraints) -> P
         )
     if not set(init.model.transitions) & set(process.model.transitions):
         raise ModelError("The fit given as init has none of this model's transitions.")
+    names = dict(zip(process.keys, process.names, strict=True))
     if not isinstance(init, ContinuousFit):
         rows = init.coefficients().query("status == 'ok'").itertuples()
-        values = {f"{row.from_state}->{row.to_state}: {row.term}": row.estimate for row in rows}
-        known = {name: value for name, value in values.items() if name in process.names}
+        values = {("effect", f"{x.from_state}->{x.to_state}: {x.term}"): x.estimate for x in rows}
+        known = {names[key]: value for key, value in values.items() if key in names}
         return Point.first(likelihood, constraints, constraints.starting_at(known))
 
     earlier = init._maximum
-    same = earlier.process.names == process.names and not earlier.covariance.drift.any()
+    same = earlier.process.keys == process.keys and not earlier.covariance.drift.any()
     vector = earlier.vector if same else earlier.restart
     found = natural(earlier.process, earlier.process.on_links(vector))
     # A rate means another thing under another shape or formula, so the curve is matched instead.
     matched = isinstance(process.family, Family) and not (same and np.isfinite(found).all())
-    names = set(process.names[len(process.family.start) * matched :])
-    known = {name: x for name, x in zip(earlier.process.names, found, strict=True) if name in names}
+    kept = set(process.keys[len(process.family.start) * matched :])
+    known = {
+        names[key]: x for key, x in zip(earlier.process.keys, found, strict=True) if key in kept
+    }
     start = constraints.starting_at({name: x for name, x in known.items() if np.isfinite(x)}).copy()
     if matched:
         start[: len(process.family.start)] = _nearest(init, vector, likelihood)
