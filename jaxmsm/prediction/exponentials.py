@@ -15,6 +15,8 @@ from jaxmsm.core.continuous.forward import StateSpace
 
 Stack = np.ndarray
 """[states, states, ...]"""
+# Up to this cumulative hazard, the chance of staying keeps its digits beside that of leaving.
+_SHORT_STAY = 4.0
 
 
 def multiply(a: Stack, b: Stack) -> Stack:
@@ -30,19 +32,48 @@ def stack_of(space: StateSpace, moves: np.ndarray, diagonal: np.ndarray | None =
     return stack
 
 
-def while_staying(space: StateSpace, hazards: np.ndarray) -> Stack:
-    """Give the steps' matrices for the subjects who do not leave their state, and never return."""
+def while_staying(space: StateSpace, hazards: np.ndarray) -> tuple[np.ndarray, Stack]:
+    """Give each step's log chance of not leaving the state, from each hidden state.
+
+    Give also where those who stay then are. The two are kept apart, since after a long stay the
+    chance is too small for a float, or is lost beside that of leaving.
+    """
     generators, size = stack_of(space, hazards), len(space.reported)
-    within = np.equal.outer(space.reported, space.reported).reshape(
-        size, size, *[1] * (hazards.ndim - 1)
-    )
+    squarings = np.maximum(np.frexp(-generators.min(axis=(0, 1)) / _SHORT_STAY)[1], 0)
+    generators = generators * np.ldexp(1.0, -squarings)
+    within = np.equal.outer(space.reported, space.reported)
+    within = within.reshape(size, size, *[1] * (hazards.ndim - 1))
     # One more state takes in all who leave.
     whole = np.zeros((size + 1, size + 1, *hazards.shape[1:]))
-    whole[:size, :size], whole[:size, size] = (
-        generators * within,
-        (generators * ~within).sum(axis=1),
-    )
-    return exponentials(whole, None)[0][:size, :size]
+    whole[:size, :size], whole[:size, size] = generators * within, (generators * ~within).sum(1)
+    matrices = exponentials(whole, None)[0][:size, :size]
+    logs, rows = np.log(matrices.sum(axis=1)), matrices / matrices.sum(axis=1, keepdims=True)
+    for done in range(squarings.max(initial=0)):
+        at = squarings > done
+        own, onward = rows[..., at], np.where(rows[..., at] != 0, logs[None, :, at], -np.inf)
+        likeliest = onward.max(axis=1)
+        twice = multiply(own * np.exp(onward - likeliest[:, None]), own)
+        logs[:, at] += likeliest + np.log(twice.sum(axis=1))
+        rows[..., at] = twice / twice.sum(axis=1, keepdims=True)
+    return logs, rows
+
+
+def those_who_stay(
+    space: StateSpace, shares: np.ndarray, logs: np.ndarray, rows: Stack, width: int = 1
+) -> np.ndarray:
+    """Take shares [hidden, chains] through one step of `while_staying`.
+
+    Each subject has ``width`` chains. The result sums to 1 in each state that a subject can be in.
+    """
+    by_subject = shares.reshape(len(shares), -1, width)
+    logs = np.where(by_subject != 0, logs.reshape(by_subject.shape), -np.inf)
+    kept = np.zeros(by_subject.shape)
+    for own in space.reporting.T > 0:
+        likeliest = logs[own].max(axis=(0, 2), keepdims=True, initial=-np.finfo(float).max)
+        weights = by_subject[own] * np.exp(logs[own] - likeliest)
+        totals = weights.sum(axis=(0, 2), keepdims=True)
+        kept[own] = weights / np.where(totals == 0, 1.0, totals)
+    return np.asarray(np.einsum("iu,iju->ju", kept.reshape(shares.shape), rows))
 
 
 def exponentials(generators: Stack, discounts: np.ndarray | None) -> tuple[Stack, Stack]:

@@ -20,7 +20,7 @@ from typing import cast
 import numpy as np
 
 from jaxmsm.prediction.continuous import ContinuousCurves
-from jaxmsm.prediction.exponentials import exponentials, stack_of, while_staying
+from jaxmsm.prediction.exponentials import exponentials, stack_of, those_who_stay, while_staying
 from jaxmsm.prediction.stepwise import Cohort
 from jaxmsm.process.frailty import Frailty
 
@@ -94,16 +94,15 @@ class HiddenCurves(ContinuousCurves):
         each, opening = [shares], self._opening(subjects)
         for low in range(0, len(steps.durations), _STEPS_AT_ONCE):
             hazards = steps.moves(slice(low, low + _STEPS_AT_ONCE), subjects)[0]
-            matrices = (
-                while_staying(space, hazards)
-                if staying
-                else exponentials(stack_of(space, hazards), None)[0]
-            )
-            for matrix in np.moveaxis(matrices, 2, 0):
-                shares = np.einsum("iu,iju->ju", shares, matrix)
-                each.append(
-                    shares := self._within_states(shares, 0 * shares) if staying else shares
-                )
+            if staying:
+                logs, rows = while_staying(space, hazards)
+                for k in range(logs.shape[1]):
+                    each.append(
+                        those_who_stay(space, each[-1], logs[:, k], rows[:, :, k], self._width)
+                    )
+            else:
+                for matrix in np.moveaxis(exponentials(stack_of(space, hazards), None)[0], 2, 0):
+                    each.append(np.einsum("iu,iju->ju", each[-1], matrix))
         return self._within_states(np.array(each)[steps.passed[: len(times)]], opening)
 
     def _from_origin(self, subjects: slice, times: np.ndarray) -> np.ndarray:

@@ -19,7 +19,7 @@ from jaxmsm.errors import ModelError
 from jaxmsm.layouts.equal_times import tolerance
 from jaxmsm.model import Model
 from jaxmsm.prediction.curves import hazards_of
-from jaxmsm.prediction.exponentials import while_staying
+from jaxmsm.prediction.exponentials import those_who_stay, while_staying
 from jaxmsm.process.clock import clock_of
 from jaxmsm.process.part import Part
 from jaxmsm.process.process import Process, plain_space
@@ -150,9 +150,8 @@ class OfProcess(Source):
         some, width = _take(walkers, old), (start - since)[old] / _BEFORE_CELLS
         for k in range(_BEFORE_CELLS * bool(len(old))):
             logs = self._logs(some.profile, some.rows, since[old] + (k + 0.5) * width)
-            matrices = while_staying(self.space, self._hidden(some, logs[:, None])[0][:, 0] * width)
-            shares[:, old] = np.einsum("iu,iju->ju", shares[:, old], matrices)
-            shares[:, old] /= shares[:, old].sum(axis=0)
+            step = while_staying(self.space, self._hidden(some, logs[:, None])[0][:, 0] * width)
+            shares[:, old] = those_who_stay(self.space, shares[:, old], *step)
         return draw(shares.T, rng)
 
     def moves(

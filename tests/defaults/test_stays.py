@@ -98,3 +98,15 @@ def test_a_code_for_an_unknown_time_of_entry_is_refused():
     table = case("prevalent").assign(since=lambda rows: np.where(rows["id"] == 3, -999, 0))
     with pytest.raises(DataError, match=r"(?s)Subject 3 has -999.*as_recorded"):
         build_panel(Visits(table, entered="since"), DEATH)
+
+
+@pytest.mark.parametrize("stayed", [100, 3650, 1e9])
+def test_a_very_long_stay_has_the_hazard_of_the_slowest_phase(stayed):
+    rates = {"2->3: rate": 0.1, "stay in 2: rate into phase 2": 2, "2->3: ratio in phase 2": 7}
+    visits = Visits(case("prevalent"), entered="first")
+    fit = jaxmsm.fit_piecewise(visits, DEATH, sojourn={2: 2}, fixed=rates)
+    start = fit.follow_up[0]
+    found = fit.transition_probabilities(start + 1, from_state=2, stayed=stayed)["estimate"][0]
+    assert found == pytest.approx(np.exp(-0.7), rel=1e-9)
+    hazards = fit.sojourn_hazards([0, stayed])["estimate"]
+    np.testing.assert_allclose(hazards, [0.1, 0.7], rtol=1e-9)
