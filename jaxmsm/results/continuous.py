@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING, Any, Self, cast
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike
 
 from jaxmsm.data.panel import Panel
 from jaxmsm.design.terms import Profile, Terms
@@ -244,16 +243,16 @@ class ContinuousFit(WithIntensities, Fit):
 
         return plots.frailties(self.frailties(visits=visits), ax=ax)
 
-    def with_draws(self, draws: ArrayLike, *, level: float = 0.95) -> Self:
+    def with_draws(self, draws: Any, *, level: float = 0.95) -> Self:
         """Give the same fit, with the percentiles of a sampler's draws as its intervals.
 
         The estimates stay those of the fit. Its `replicates` has each draw's own tables.
 
         Parameters
         ----------
-        draws : array [..., parameters]
-            Draws of the vector of `jaxmsm.log_density`. Any leading axes, such as chains, are
-            joined.
+        draws : array [..., parameters], DataFrame or dict
+            Draws of the vector of `jaxmsm.log_density`, on its link scales. Any leading axes, such
+            as chains, are joined. A DataFrame or a dict is read by the density's `names`.
         """
         estimates = tuple(map(self._as_estimate, self._maximum.vectors_of(draws)))
         return replace(

@@ -28,6 +28,7 @@ from jaxmsm.fitting.covariance import RUNS_OFF, Covariance
 from jaxmsm.fitting.likelihood import Evaluation
 from jaxmsm.fitting.objective import Point
 from jaxmsm.fitting.profiles import Limit
+from jaxmsm.model.labels import listed
 from jaxmsm.prediction.uncertainty import (
     INTERVAL_COLUMNS,
     STEP,
@@ -166,7 +167,8 @@ class Maximum:
 
     def vectors_of(self, draws: Any) -> np.ndarray:
         """Take a sampler's draws to vectors of values."""
-        given, count = np.asarray(draws, dtype=float), len(self.sampled.rows)
+        names = [self.process.names[k] for k in self.sampled.rows]
+        given, count = _in_order(draws, names, self.process.names), len(names)
         if given.ndim < 2 or given.shape[-1] != count or given.size < 2 * count:
             raise ValueError(
                 f"draws must be two or more vectors of the log density, each with its {count} "
@@ -301,6 +303,24 @@ class Maximum:
         known = np.where(np.isin(status, ["ok", "fixed"]), 1.0, np.nan)
         names = self.process.names
         return pd.DataFrame(slopes.T @ slopes * np.outer(known, known), index=names, columns=names)
+
+
+def _in_order(draws: Any, wanted: list[str], known: list[str]) -> np.ndarray:
+    """Give draws as an array [..., wanted]. Those of a table or a dict are taken by name."""
+    if not (hasattr(draws, "columns") or hasattr(draws, "keys")):
+        return np.asarray(draws, dtype=float)
+    keys = list(draws.columns if hasattr(draws, "columns") else draws.keys())
+    if hasattr(draws, "columns") and keys == [*range(len(keys))]:  # The columns have no names.
+        return np.asarray(draws, dtype=float)
+    if len(keys) == 1 and keys[0] not in known:  # A sampler's one name for the whole vector.
+        return np.asarray(draws[keys[0]], dtype=float)
+    if lacking := [name for name in wanted if keys.count(name) != 1]:
+        raise ValueError(
+            f"draws needs one column for each of the log density's `names`, and has none or "
+            f"several for {listed(lacking, 5)}. Its columns are {listed(keys, 8)}. Rename them, or "
+            "give an array in the order of those names."
+        )
+    return np.stack([np.asarray(draws[name], dtype=float) for name in wanted], axis=-1)
 
 
 def as_estimate(process: Process, vector: np.ndarray, seen: np.ndarray) -> Estimate:

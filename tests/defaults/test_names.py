@@ -81,3 +81,35 @@ def test_a_covariate_called_shape_does_not_stand_in_for_a_weibull_s_shape():
         return jaxmsm.likelihood_ratio_test(few, many)
 
     assert test("shape") == test("x")
+
+
+@cache
+def sampled():
+    fit = jaxmsm.fit_piecewise(study(), DATED, covariates={"1->2": "x"})
+    density = jaxmsm.log_density(fit)
+    noise = np.random.default_rng(0).normal(size=(40, 4)) * [0.1, 0.2, 0.3, 0.4]
+    return fit, pd.DataFrame(density.point + noise, columns=density.names)
+
+
+@pytest.mark.parametrize(
+    "form",
+    [
+        lambda table: table.iloc[:, ::-1],
+        lambda table: table.assign(chain=0).iloc[:, ::-1],
+        lambda table: {name: table[name].to_numpy().reshape(2, 20) for name in sorted(table)},
+        lambda table: {"theta": table.to_numpy()},
+        lambda table: pd.DataFrame(table.to_numpy()),
+        lambda table: pytest.importorskip("polars").DataFrame(table.iloc[:, ::-1].to_dict("list")),
+    ],
+    ids=["reversed", "with a chain", "dict of chains", "one site", "no names", "polars"],
+)
+def test_draws_are_taken_by_their_names(form):
+    fit, draws = sampled()
+    expected = fit.with_draws(draws.to_numpy()).estimates()
+    pd.testing.assert_frame_equal(fit.with_draws(form(draws)).estimates(), expected)
+
+
+def test_draws_under_other_names_are_refused():
+    fit, draws = sampled()
+    with pytest.raises(ValueError, match='none or several for "1->2: x"'):
+        fit.with_draws(draws.rename(columns={"1->2: x": "beta"}))
