@@ -14,13 +14,14 @@ from jaxmsm.errors import ModelError
 from jaxmsm.model.labels import listed, quoted, suggestion, text_of
 
 _KNOWN: dict[str, type["Distribution"]] = {}
+_LINKS = {"identity", "log", "logit"}
 
 
 class Distribution:
     """A family of distributions for `Model(outcomes=)`. Subclass it to add your own.
 
-    A subclass needs `links` and `log_density`. A saved fit holds only its `name`, so define the
-    class again before you load one.
+    A subclass needs `links` and `log_density`. A saved fit holds its `name` and a few of its
+    values, so define the same class again before you load one.
 
     Attributes
     ----------
@@ -264,11 +265,11 @@ def named(name: str) -> Distribution:
     return _KNOWN[name]()
 
 
-def parse(outcomes: Any) -> tuple[tuple[str, str], ...]:
-    """Check a model's `outcomes`, and give each column with the name of its distribution."""
+def parse(outcomes: Any) -> dict[str, tuple[str, Distribution]]:
+    """Check a model's `outcomes`, and give each column its distribution's name, and that itself."""
     if not isinstance(outcomes, Mapping | None):
         raise ModelError(f'outcomes is a dict, such as {{"fev": "normal"}}, not {outcomes!r:.80}.')
-    pairs = []
+    found = {}
     for column, given in (outcomes or {}).items():
         if isinstance(given, Distribution) and vars(given):
             raise ModelError(
@@ -277,15 +278,18 @@ def parse(outcomes: Any) -> tuple[tuple[str, str], ...]:
             )
         name = str(getattr(given, "name", given))
         name = name if name in _KNOWN else " ".join(name.replace("_", " ").lower().split())
-        distribution = named(name)
-        if not set(getattr(distribution, "links", {"": None}).values()) <= {
-            "identity",
-            "log",
-            "logit",
-        }:
+        # A later class may have taken the name of the one that is given.
+        distribution = given() if isinstance(given, type) else given
+        if not isinstance(distribution, Distribution):
+            distribution = named(name)
+        if not set(getattr(distribution, "links", {"": None}).values()) <= _LINKS:
             raise ModelError(
                 f"The distribution {name} needs `links`, from each parameter's name to "
                 '"identity", "log" or "logit".'
             )
-        pairs.append((text_of(column), name))
-    return tuple(pairs)
+        found[text_of(column)] = name, distribution
+    return found
+
+
+def is_built_in(distribution: Distribution) -> bool:
+    return type(distribution).__module__ == __name__

@@ -51,7 +51,16 @@ class Model:
     ((1, 2), (1, 3), (2, 3))
     """
 
-    __slots__ = ("_exact", "_links", "_misreadings", "_outcomes", "_sets", "_states", "_texts")
+    __slots__ = (
+        "_distributions",
+        "_exact",
+        "_links",
+        "_misreadings",
+        "_outcomes",
+        "_sets",
+        "_states",
+        "_texts",
+    )
 
     def __init__(
         self,
@@ -62,8 +71,10 @@ class Model:
         misclassification: Any = None,
         outcomes: Mapping[Any, Any] | None = None,
     ) -> None:
+        inherited: dict[str, distributions.Distribution] = {}
         if isinstance(transitions, Model):
-            outcomes = transitions.outcomes if outcomes is None else outcomes
+            if outcomes is None:
+                outcomes, inherited = transitions.outcomes, transitions._distributions
             if misclassification is None:
                 misclassification = transitions.misclassification
             exact = transitions.exact if exact is None else exact
@@ -73,7 +84,9 @@ class Model:
         else:
             states, pairs = forms.parse(transitions)
         self._build(states, pairs, exact, state_sets, misclassification)
-        self._outcomes = distributions.parse(outcomes)
+        parsed = distributions.parse(outcomes)
+        self._outcomes = tuple((column, name) for column, (name, _) in parsed.items())
+        self._distributions = {column: own for column, (_, own) in parsed.items()} | inherited
 
     def _build(
         self, states: list[str], pairs: list[forms.Pair], exact: Any, sets: Any, errors: Any
@@ -257,8 +270,15 @@ class Model:
             errors = {(a, b): chance for a, b, chance in saved.get("misclassification", [])}
             self._build(states, pairs, saved["exact"], saved["state_sets"], errors)
             self._outcomes = tuple((str(a), str(b)) for a, b in saved.get("outcomes", {}).items())
+            self._distributions = {}
         except (KeyError, TypeError, ValueError) as error:
             raise ModelError(f"The saved model is damaged: {error}") from None
+
+    def _distribution(self, column: str) -> distributions.Distribution:
+        """Give an outcome's distribution, which a later class of the same name does not replace."""
+        if column not in self._distributions:
+            self._distributions[column] = distributions.named(self.outcomes[column])
+        return self._distributions[column]
 
     def _key(self) -> tuple[Any, ...]:
         return self._texts, self._links, self._exact, self._sets, self._misreadings, self._outcomes

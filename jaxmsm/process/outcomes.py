@@ -28,17 +28,17 @@ from jaxmsm.design.covariates import column_of, variable
 from jaxmsm.design.matrix import Design
 from jaxmsm.design.rows import MEASURED, measured
 from jaxmsm.design.terms import MAX_LEVELS, Terms
-from jaxmsm.errors import DataError
+from jaxmsm.errors import DataError, ModelError
 from jaxmsm.files import cells
-from jaxmsm.model import Model, distributions
+from jaxmsm.model import Model
 from jaxmsm.model.arguments import can_leave
-from jaxmsm.model.distributions import Categorical, Distribution
+from jaxmsm.model.distributions import Categorical, Distribution, is_built_in
 from jaxmsm.model.labels import listed, quoted, text_of, typed
 from jaxmsm.problems import counted
 from jaxmsm.process.part import Parameter, Part, Seen, Steps
 from jaxmsm.process.predictors import Linear
 from jaxmsm.process.regression import Regression, without_errors
-from jaxmsm.storage.archive import require
+from jaxmsm.storage.archive import Refused, require
 
 _LINKS: dict[str, tuple[Any, Any, Any]] = {
     "identity": (np.positive, np.positive, jnp.positive),
@@ -47,6 +47,8 @@ _LINKS: dict[str, tuple[Any, Any, Any]] = {
 }
 # A parameter of spread that is this far from its start, in the log, has collapsed or run off.
 _FARTHEST = 7.0
+# A user's distribution is known again by its log density at these values, among others.
+_PROBES = (-1.0, 0.0, 0.3, 0.8, 1.0, 2.0, 7.0, 50.0)
 
 
 @jax.tree_util.register_static
@@ -67,6 +69,16 @@ class Outcome:
         each = links.reshape(-1, len(self.states), *links.shape[1:])
         kinds = self.distribution.links.values()
         return [_LINKS[link][version](own) for link, own in zip(kinds, each, strict=True)]
+
+    def probe(self, links: np.ndarray) -> list[str] | None:
+        """Give some values of a user's own density, with the parameters at these links."""
+        if is_built_in(self.distribution):
+            return None
+        parameters = self.natural(links[:, None] + 0.1)
+        y = np.concatenate([_PROBES, parameters[0].ravel() * 1.1, parameters[0].ravel().round()])
+        with jax.enable_x64(True):
+            logs = self.distribution.log_density(jnp.asarray(y), *map(jnp.asarray, parameters))
+        return [repr(x) for x in np.ravel(logs).tolist()]
 
     def values(self, panel: Panel) -> np.ndarray:
         """Give it at each visit, or NaN. Refuse a value that its distribution cannot give."""
@@ -125,7 +137,7 @@ class Outcomes(Part):
     def of(cls, panel: Panel, design: Design, options: Mapping[str, Any]) -> Self | None:
         if not panel.model.outcomes:
             return None
-        outcomes = tuple(_outcome(panel, *pair) for pair in panel.model.outcomes.items())
+        outcomes = tuple(_outcome(panel, column) for column in panel.model.outcomes)
         values = [outcome.values(panel) for outcome in outcomes]
         starts = [
             np.concatenate([_start(x, y, shares) for x, y in zip(outcomes, values, strict=True)])
@@ -142,30 +154,42 @@ class Outcomes(Part):
         scales = _Scales(starts[0], np.concatenate(units))
         return cls(outcomes, scales, panel.model, design.spec, tuple(starts[1:]), swap)
 
+    def _probes(self) -> list[list[str] | None]:
+        each = np.split(self.scales.centres, np.cumsum([x.size for x in self.outcomes])[:-1])
+        return [outcome.probe(own) for outcome, own in zip(self.outcomes, each, strict=True)]
+
     def to_dict(self) -> dict[str, Any]:
         each = [
             {"states": x.states, "levels": getattr(x.distribution, "levels", None)}
-            for x in self.outcomes
+            | {"links": list(x.distribution.links.items()), "probe": probe}
+            for x, probe in zip(self.outcomes, self._probes(), strict=True)
         ]
         return {"outcomes": each, **self.scales._asdict()}
 
     @classmethod
     def from_dict(cls, saved: Mapping[str, Any], model: Model, terms: Terms) -> Self:
-        outcomes = tuple(
-            Outcome(
-                column,
-                distributions.named(name)
-                if own["levels"] is None
-                else Categorical(tuple(own["levels"])),
-                tuple(map(int, own["states"])),
-            )
-            for (column, name), own in zip(model.outcomes.items(), saved["outcomes"], strict=True)
-        )
+        outcomes = []
+        for column, own in zip(model.outcomes, saved["outcomes"], strict=True):
+            try:
+                distribution = model._distribution(column)
+            except ModelError as error:
+                raise Refused(str(error)) from None
+            if own["levels"] is not None:
+                distribution = Categorical(tuple(own["levels"]))
+            links = [list(pair) for pair in distribution.links.items()]
+            if own.get("links", links) != links:
+                raise _redefined(model, column)
+            outcomes.append(Outcome(column, distribution, tuple(map(int, own["states"]))))
         scales = _Scales(*(np.array(saved[name], dtype=float) for name in _Scales._fields))
         require(
             len(scales.centres) == len(scales.units) == sum(x.size for x in outcomes), "outcomes"
         )
-        return cls(outcomes, scales, model, terms)
+        part = cls(tuple(outcomes), scales, model, terms)
+        for column, own, now in zip(model.outcomes, saved["outcomes"], part._probes(), strict=True):
+            then, now = (np.array(x or [], dtype=float) for x in (own.get("probe", now), now))
+            if then.shape != now.shape or not np.allclose(then, now, 1e-6, 1e-8, equal_nan=True):
+                raise _redefined(model, column)
+        return part
 
     @cached_property
     def _rows(self) -> pd.DataFrame:
@@ -337,9 +361,18 @@ class Outcomes(Part):
 _READ: WeakKeyDictionary[Panel, np.ndarray] = WeakKeyDictionary()
 
 
-def _outcome(panel: Panel, column: str, name: str) -> Outcome:
+def _redefined(model: Model, column: str) -> Refused:
+    return Refused(
+        f"The distribution {model.outcomes[column]} is not the one that was fitted to "
+        f"{quoted(column)}: it has been redefined. Define the class as it was, with the same "
+        "values of any variables that it reads, and load again."
+    )
+
+
+def _outcome(panel: Panel, column: str) -> Outcome:
     """An absorbing state has no distribution if it is recorded, and never with a measurement."""
-    distribution, there, model = distributions.named(name), measured(panel, column), panel.model
+    there, model = measured(panel, column), panel.model
+    distribution = model._distribution(column)
     given = variable(panel, column)[there]
     if len(pd.unique(given)) < 2:
         raise DataError(f"The outcome {quoted(column)} has fewer than two values. Leave it out.")

@@ -38,7 +38,7 @@ _DAMAGE = (
 )
 
 
-class _Refused(DataError):
+class Refused(DataError):
     """A whole file that this version will not read."""
 
 
@@ -158,7 +158,7 @@ def reading(path: Path, max_bytes: int) -> Iterator[Reader]:
         try:
             with zipfile.ZipFile(file) as archive:
                 yield Reader(archive, _manifest(archive, path, max_bytes))
-        except _Refused as error:
+        except Refused as error:
             raise DataError(str(error)) from None
         except _DAMAGE as error:
             raise DataError(
@@ -170,18 +170,18 @@ def reading(path: Path, max_bytes: int) -> Iterator[Reader]:
 def _manifest(archive: zipfile.ZipFile, path: Path, max_bytes: int) -> dict[str, Any]:
     size = sum(entry.file_size for entry in archive.infolist())
     if size > max_bytes:
-        raise _Refused(
+        raise Refused(
             f"{path} is too large: it unpacks to {size:,} bytes, and the limit is {max_bytes:,}. "
             "If you trust the file, raise max_bytes."
         )
     if archive.getinfo(_MANIFEST).file_size > _MAX_MANIFEST:
-        raise _Refused(f"The manifest of {path} is too large to be that of a saved fit.")
+        raise Refused(f"The manifest of {path} is too large to be that of a saved fit.")
     with archive.open(_MANIFEST) as member:
         manifest: dict[str, Any] = json.loads(member.read(_MAX_MANIFEST))
     if manifest["format"] != FORMAT or manifest["version"] < 1:
         raise ValueError("its manifest names another format")
     if manifest["version"] > VERSION:
-        raise _Refused(
+        raise Refused(
             f"{path} was saved by a newer jaxmsm, in version {manifest['version']} of the format. "
             f"This one reads up to version {VERSION}: upgrade jaxmsm."
         )

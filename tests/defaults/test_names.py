@@ -1,10 +1,11 @@
-"""What a column is called changes no result."""
+"""What a column, a draw or a distribution is called changes no result."""
 
 from functools import cache
 
 import numpy as np
 import pandas as pd
 import pytest
+from jax.scipy import stats
 
 import jaxmsm
 from jaxmsm import ModelError
@@ -113,3 +114,37 @@ def test_draws_under_other_names_are_refused():
     fit, draws = sampled()
     with pytest.raises(ValueError, match='none or several for "1->2: x"'):
         fit.with_draws(draws.rename(columns={"1->2: x": "beta"}))
+
+
+def student(freedom, scale_link="log"):
+    class Student(jaxmsm.Distribution):
+        links = {"centre": "identity", "scale": scale_link}  # noqa: RUF012
+
+        def log_density(self, y, centre, scale):
+            return stats.t.logpdf(y, freedom, centre, scale)
+
+    return Student
+
+
+def measured():
+    table = study()
+    noise = np.random.default_rng(0).standard_t(3, len(table))
+    return table.assign(y=(2 * table["state"] + noise).where(table["state"] < 3))
+
+
+@pytest.mark.parametrize("other", [(30,), (3, "identity")], ids=["density", "links"])
+def test_a_redefined_distribution_is_refused_by_load(other, tmp_path):
+    fit = jaxmsm.fit_piecewise(measured(), jaxmsm.Model(DATED, outcomes={"y": student(3)}))
+    student(*other)
+    with pytest.raises(jaxmsm.DataError, match=r"^The distribution Student .* been redefined"):
+        saved_and_loaded(fit, tmp_path)
+    student(3)
+    assert saved_and_loaded(fit, tmp_path).outcomes().equals(fit.outcomes())
+
+
+def test_a_model_keeps_its_own_distribution_when_another_takes_the_name():
+    model = jaxmsm.Model(DATED, outcomes={"y": student(3)})
+    before = jaxmsm.fit_piecewise(measured(), model).log_likelihood
+    other = jaxmsm.Model(DATED, outcomes={"y": student(30)})
+    assert jaxmsm.fit_piecewise(measured(), jaxmsm.Model(model)).log_likelihood == before
+    assert jaxmsm.fit_piecewise(measured(), other).log_likelihood < before - 10
