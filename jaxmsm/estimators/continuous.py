@@ -137,12 +137,11 @@ def _constraints(process: Process, design: Design, by_name: ByName) -> Constrain
     while (revised := process.revised(constraints.start)) is not process:
         process, constraints = revised, replace(constraints, process=revised)
     outside = np.clip(constraints.start, process.floors, process.ceilings) != constraints.start
-    for row in (
-        row for row in process.parameters if row.name in constraints.fixed and process.hidden
-    ):
-        if row.coordinate is not None and outside[row.coordinate]:
+    for name in constraints.fixed if process.hidden else ():
+        coordinate = process.parameters[process.names.index(name)].coordinate
+        if coordinate is not None and outside[coordinate]:
             raise ModelError(
-                f"{quoted(row.name)} is fixed at a value that is out of this model's reach. Give a "
+                f"{quoted(name)} is fixed at a value that is out of this model's reach. Give a "
                 "less extreme one."
             )
     return constraints

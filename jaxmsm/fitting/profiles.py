@@ -50,7 +50,7 @@ def profile_interval(point: Point, row: int, std_error: float, level: float) -> 
     def root_of_loss(link: float, near: Point) -> tuple[float, Point]:
         """Refit with the parameter held. Give the root of twice the loss, and the fit."""
         value = float(natural(process, np.full(len(process.names), link))[row])
-        fixed = {**point.constraints.fixed, parameter.name: value}
+        fixed = {**point.constraints.fixed, process.names[row]: value}
         held = replace(point.constraints, fixed=fixed)
         first = replace(near, constraints=held, held=near.held & held.free).moved_to(near.vector)
         refit = maximise(_REFIT, first).point if first.objective > -np.inf else first
