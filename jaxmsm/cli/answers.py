@@ -50,6 +50,12 @@ def check(options: Options, panel: Panel, continuous: bool) -> None:
             f"--{name.replace('_', '-')} applies only with --method piecewise, weibull, gompertz "
             "or smooth."
         )
+    for name in (name for name in ("profile", "pearson_test") if options[name]):
+        if panel.independent_units is not None:
+            raise ValueError(
+                f"--{name.replace('_', '-')} takes the subjects for independent and equal, so it "
+                "does not apply with sampling weights or --cluster. Leave it out."
+            )
     if options["life_expectancy"] is None:
         for name in (name for name in ("horizon", "discount") if options[name] is not None):
             raise ValueError(f"--{name} applies only with --life-expectancy.")

@@ -156,6 +156,11 @@ class Panel:
             raise DataError("All subjects are in one cluster. Give two or more, or no `cluster`.")
         return numbers
 
+    @property
+    def n_clusters(self) -> int | None:
+        units = None if self.cluster is None else self.independent_units
+        return None if units is None else int(units.max()) + 1
+
     def fingerprint(self) -> str:
         """Give a SHA-256 of everything but the covariates that the likelihood depends on."""
         digest = hashlib.sha256(repr(self.states.shape).encode())

@@ -85,10 +85,9 @@ def covariance_at(point: Point, clusters: np.ndarray | None) -> tuple[Covariance
     if clusters is not None:
         scores = likelihood.subject_scores(point.vector) @ tangent @ errors
         filling = sandwich.variance_of_score(scores, likelihood.weights, clusters)
-        variances, optimism = (
-            filling + errors.T @ penalty @ errors,
-            np.trace(filling) + flat.shape[1],
-        )
+        factor = sandwich.small_sample_factor(likelihood.study.panel)
+        variances = factor * filling + errors.T @ penalty @ errors
+        optimism = np.trace(filling) + flat.shape[1]
     variances = variances + _widening(point, directions, determined)
 
     # A value is open if it moves along a flat direction, or if a part's penalty alone holds it.

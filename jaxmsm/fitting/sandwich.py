@@ -3,11 +3,18 @@
     V = H^-1 (sum over clusters of u u') H^-1
 
 H is the weighted information, and u a cluster's weighted score. Without clusters, each subject is
-one. V is the same for any scale of the weights.
+one. V is the same for any scale of the weights. With G clusters the sum is multiplied by
+G / (G - 1), since at the estimate their scores are forced to add up to zero.
 """
 
 import numpy as np
 from scipy.sparse import csr_array
+
+from jaxmsm.data.panel import Panel
+
+
+def small_sample_factor(panel: Panel) -> float:
+    return 1.0 if panel.n_clusters is None else panel.n_clusters / (panel.n_clusters - 1)
 
 
 def variance_of_score(scores: np.ndarray, weights: np.ndarray, clusters: np.ndarray) -> np.ndarray:

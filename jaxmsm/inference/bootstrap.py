@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxmsm.core.compiling import on_accelerator
 from jaxmsm.data.panel import Panel
-from jaxmsm.errors import ConvergenceWarning, warn
+from jaxmsm.errors import ConvergenceWarning, DataError, warn
 from jaxmsm.estimators.table import ESTIMATORS, Refit
 from jaxmsm.fitting.runtime import numerics, progress_bar
 from jaxmsm.model.arguments import as_level, one_of, whole_number
@@ -20,6 +20,7 @@ from jaxmsm.results.sample import FirstVisits
 from jaxmsm.results.subjects import data_of
 
 AnyFit = TypeVar("AnyFit", bound=Fit)
+_LEAST_CLUSTERS = 6
 
 
 def bootstrap(
@@ -42,7 +43,8 @@ def bootstrap(
     smoothing anew.
     With frequencies, it draws as many subjects as they sum to. With sampling weights or clusters,
     it draws subjects or whole clusters, each with its weights. With a frailty for centres, it draws
-    whole centres.
+    whole centres. Of n clusters or centres it draws n - 1, and widens the intervals as the t
+    distribution does.
 
     Parameters
     ----------
@@ -87,14 +89,24 @@ def bootstrap(
     if one_of("method", method, ("resample", "normal")) == "normal":
         require_fit(fit)
         drawn = fit._normal_draws(count, np.random.default_rng(entropy))
-        return replace(fit, _draws=Draws(tuple(drawn), np.ones(count, bool), level, method))
+        draws = Draws(tuple(drawn), np.ones(count, bool), level, method, fit._sample.df)
+        return replace(fit, _draws=draws)
     panel, design = data_of(fit, visits)
     estimator = ESTIMATORS[fit._kind]
     refit, seeds = (
         estimator.refitter(fit, panel, design),
         np.random.SeedSequence(entropy).spawn(count),
     )
-    resampler = _Resampler(refit, panel.weights, fit._resampled_units(panel), FirstVisits.of(panel))
+    units, df = fit._resampled_units(panel), np.inf
+    if units is not None and (panel.cluster is not None or not panel.sampling):
+        df = float(units.max())
+    if df + 1 < _LEAST_CLUSTERS:
+        raise DataError(
+            f"{df + 1:g} clusters or centres can be drawn in too few ways for a percentile "
+            f"interval, which needs {_LEAST_CLUSTERS}. Use the intervals of a fit in continuous "
+            "time as they are, or make the column a covariate."
+        )
+    resampler = _Resampler(refit, panel.weights, units, df, FirstVisits.of(panel))
 
     results, batches = [], _run(resampler, seeds, n_jobs, panel, estimator.side_by_side)
     with (
@@ -107,7 +119,7 @@ def bootstrap(
     estimates, converged = zip(*results, strict=True)
     if not all(converged):
         warn(unconverged_replicates(converged.count(False), count), ConvergenceWarning)
-    draws = Draws(estimates, np.array(converged), level)
+    draws = Draws(estimates, np.array(converged), level, df=df)
     return replace(fit, _draws=draws, _panel=panel, _design=design)
 
 
@@ -118,6 +130,7 @@ class _Resampler:
     refit: Refit
     weights: np.ndarray
     clusters: np.ndarray | None
+    df: float
     first: FirstVisits
 
     def __call__(self, seeds: Sequence[np.random.SeedSequence]) -> list[tuple[Estimate, bool]]:
@@ -128,7 +141,9 @@ class _Resampler:
             total = self.weights.sum()
             return rng.multinomial(max(round(total), 1), self.weights / total).astype(float)
         n = self.clusters.max() + 1
-        return rng.multinomial(n, np.full(n, 1 / n))[self.clusters] * self.weights
+        # A mean of n draws from n clusters varies too little, by (n - 1) / n (Rao and Wu 1988).
+        drawn = int(min(n, self.df))
+        return rng.multinomial(drawn, np.full(n, 1 / n))[self.clusters] * (n / drawn) * self.weights
 
     def _replicate(self, weights: np.ndarray) -> tuple[Estimate, bool]:
         return self.refit(weights, self.first.initial(weights))

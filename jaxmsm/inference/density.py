@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxmsm.core.api import require_float64
+from jaxmsm.errors import ModelError
 from jaxmsm.fitting.pure import PureLikelihood
 from jaxmsm.fitting.runtime import numerics
 from jaxmsm.results.continuous import fitted_point, maximum_of
@@ -112,6 +113,12 @@ def log_density(fit: Fit, *, visits: Any = None, devices: Any = None) -> LogDens
     """
     require_fit(fit)
     maximum, (panel, design) = maximum_of(fit, "A log density"), data_of(fit, visits)
+    if fit._sample.robust:
+        raise ModelError(
+            "With sampling weights or clusters, the weighted likelihood is no density of the data, "
+            'and a sampler would give intervals that are too narrow. Use bootstrap(fit, method="normal"), '
+            "or describe the clusters by `frailty` in place of `cluster`."
+        )
     maximum.sampled  # noqa: B018  (It refuses a fit whose parameters have no link scale.)
     with numerics():
         likelihood = fitted_point(fit, panel, design, devices).likelihood

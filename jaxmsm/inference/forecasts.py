@@ -129,8 +129,8 @@ def forecast(
             return chances_under(estimate).reshape(1, -1)
 
         values = {"estimate": quantity(fit._estimate, at)}
-        resampled = fit._draws and Resampled(fit._draws.estimates, fit._draws.level)
-        if (errors := fit._uncertainty_of(resampled, lambda estimate: estimate)) is not None:  # type: ignore[arg-type, return-value]
+        resampled = fit._draws and Resampled(fit._draws.estimates, fit._level, df=fit._df)
+        if (errors := fit._errors_of(resampled, lambda estimate: estimate)) is not None:  # type: ignore[arg-type, return-value]
             interval = errors.interval(quantity, at[:1], values["estimate"], 1.0)
             values.update(zip(INTERVAL_COLUMNS, interval, strict=True))
     size, end = len(fit.model.states), fit._sample.span[1]

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxmsm.data.panel import Panel
-from jaxmsm.errors import ConvergenceWarning, warn
+from jaxmsm.errors import ConvergenceWarning, ModelError, warn
 from jaxmsm.estimators.table import ESTIMATORS
 from jaxmsm.fitting.runtime import progress_bar
 from jaxmsm.inference.alike import simulated_like
@@ -72,6 +72,12 @@ def pearson_test(
     """
     require_fit(fit)
     maximum, count = maximum_of(fit, "Pearson's test"), whole_number("replicates", replicates, 1)
+    if fit._sample.robust:
+        raise ModelError(
+            "Pearson's test simulates independent subjects of equal weight, so with sampling "
+            "weights or clusters its p-value would be wrong. Use prevalence, or test a further "
+            "term by wald_test."
+        )
     groups = whole_number("periods", periods, 1), whole_number("gaps", gaps, 1)
     panel, design = data_of(fit, visits)
     dated, rng = timed_states(panel), np.random.default_rng(seed)

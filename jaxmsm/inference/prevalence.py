@@ -4,7 +4,7 @@ The expected counts and their variance are from simulated studies. A fit follows
 each count is first regressed on the subject's score, which takes out what estimation does to it.
 """
 
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -19,7 +19,7 @@ from jaxmsm.inference.alike import simulated_like
 from jaxmsm.inference.expected import timed_states
 from jaxmsm.model.arguments import as_level, as_times, can_leave, round_times
 from jaxmsm.prediction.tabulating import labels
-from jaxmsm.prediction.uncertainty import normal_quantile
+from jaxmsm.prediction.uncertainty import critical_value
 from jaxmsm.results.continuous import ContinuousFit, maximum_of
 from jaxmsm.results.estimates import Maximum
 from jaxmsm.results.fit import Fit
@@ -52,6 +52,7 @@ def prevalence(
     level : float
         The chance that an observed count is inside its band, if the model is right. For the fitted
         subjects of a fit in continuous time, the band allows for the fit having followed them.
+        It also allows for sampling weights and clusters.
     seed : int or None
 
     Returns
@@ -67,7 +68,9 @@ def prevalence(
     >>> list(jaxmsm.prevalence(fit, [2, 5]).columns)
     ['time', 'state', 'observed', 'expected', 'ci_lower', 'ci_upper']
     """
-    (panel, _, fitted, _), reach = subjects_of(fit, visits), normal_quantile(as_level(level))
+    subjects, level = subjects_of(fit, visits), as_level(level)
+    panel, clusters = subjects.panel, subjects.panel.n_clusters
+    reach = critical_value(level, np.inf if clusters is None else clusters - 1)
     at, n, size = (
         round_times(*panel.span) if times is None else as_times(times),
         len(panel.ids),
@@ -95,9 +98,12 @@ def prevalence(
         return (members @ flat).reshape(len(weights), copies, -1)
 
     scores, pulls = np.zeros((len(weights), copies, 0)), np.zeros((0, 0))
-    if fitted and isinstance(fit, ContinuousFit) and maximum_of(fit, "This").has_errors:
+    own_scores = np.zeros((n, 0))
+    if subjects.fitted and isinstance(fit, ContinuousFit) and maximum_of(fit, "This").has_errors:
         scores, penalty = _scores(maximum_of(fit, "This"), drawn)
         scores = by_unit(scores)
+        if clusters:
+            own_scores = _scores(maximum_of(fit, "This"), subjects)[0]
         information = np.einsum("u,ucp,ucq->pq", weights, scores, scores, optimize=True) / copies
         sizes = np.sqrt(np.diag(information + penalty)) + 1e-300
         scaled = (information + penalty * panel.unit_weight) / np.outer(sizes, sizes)
@@ -105,13 +111,18 @@ def prevalence(
 
     found, squares = [], weights**2 if panel.sampling else weights
     for time in at:
-        observed = panel.weights @ _cells(panel, time, group, len(names))
+        seen = _cells(panel, time, group, len(names))
+        observed = panel.weights @ seen
         counts = by_unit(_cells(drawn.panel, time, np.tile(group, copies), len(names)))
         # The estimate moves by pulls @ score, and the expected count with it, by their covariance.
         centred = counts - counts.mean(axis=1, keepdims=True)
         slopes = np.einsum("u,ucp,uck->pk", weights, scores, centred, optimize=True) / (copies - 1)
         left = counts - scores @ (pulls @ slopes)
-        spread = reach * np.sqrt(squares @ left.var(axis=1, ddof=1) * (1 + 1 / copies))
+        variance = squares @ left.var(axis=1, ddof=1) * (1 + 1 / copies)
+        if clusters:
+            residuals = members @ (seen - own_scores @ (pulls @ slopes)) - left.mean(axis=1)
+            variance = np.maximum(variance, _between_clusters(panel, members, weights, residuals))
+        spread = reach * np.sqrt(variance)
         expected = weights @ counts.mean(axis=1)
         middle = np.where(weights @ left.mean(axis=1) > 0, weights @ left.mean(axis=1), expected)
         found.append([observed, middle, np.maximum(middle - spread, 0.0), middle + spread])
@@ -126,6 +137,15 @@ def prevalence(
     if by is not None:
         table.insert(0, by, names.repeat(len(at) * size))
     return table
+
+
+def _between_clusters(
+    panel: Panel, members: csr_array, weights: np.ndarray, residuals: np.ndarray
+) -> np.ndarray:
+    """Give the variance of a total of residuals, [units, cells], from its clusters' own totals."""
+    cluster = cast(np.ndarray, panel.independent_units)[members.argmax(axis=1)]
+    totals = csr_array((weights, (cluster, np.arange(len(weights))))) @ residuals
+    return np.asarray(len(totals) * totals.var(axis=0, ddof=1))
 
 
 def _cells(panel: Panel, time: float, group: np.ndarray, n_groups: int) -> np.ndarray:

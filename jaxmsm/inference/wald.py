@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxmsm.errors import ModelError
 from jaxmsm.model.labels import listed
-from jaxmsm.prediction.uncertainty import WaldTest, chi_squared
+from jaxmsm.prediction.uncertainty import WaldTest, joint_test
 from jaxmsm.process.constraints import locate
 from jaxmsm.results.continuous import ContinuousFit, equal_rates_test, named_values
 from jaxmsm.results.fit import Fit, require_fit
@@ -19,6 +19,7 @@ def wald_test(fit: Fit, terms: str | Sequence[str]) -> WaldTest:
 
     It is robust with sampling weights or clusters, and after `jaxmsm.bootstrap` it uses the
     covariance of the replicates. It also serves penalised fits, which have no likelihood ratio.
+    With clusters, its p-value is from the F distribution.
 
     Parameters
     ----------
@@ -54,8 +55,13 @@ def wald_test(fit: Fit, terms: str | Sequence[str]) -> WaldTest:
             f"{listed(lacking, 5)} has no standard error, so there is no Wald test. Name the other "
             "parameters, give it a prior, or use likelihood_ratio_test."
         )
-    if (test := chi_squared(values, matrix)) is None:
+    if (test := joint_test(values, matrix, fit._df)) is None:
         raise ModelError("There is nothing to test: name a term or a parameter that is not fixed.")
+    if np.isnan(test.p_value):
+        raise ModelError(
+            f"{fit._df + 1:g} clusters are too few to test {len(chosen)} parameters at once. Test "
+            f"at most {fit._df:g}."
+        )
     return test
 
 

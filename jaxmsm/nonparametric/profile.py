@@ -145,6 +145,7 @@ def _widening(scores: np.ndarray, panel: Panel) -> np.ndarray:
     """Give a root of the sandwich, from the subjects' scores in coordinates in which H is 1."""
     weights, clusters = panel.weights / panel.unit_weight, panel.independent_units
     if clusters is not None:
-        return sandwich.root(sandwich.variance_of_score(scores, weights, clusters))
+        filling = sandwich.variance_of_score(scores, weights, clusters)
+        return sandwich.root(sandwich.small_sample_factor(panel) * filling)
     variances, axes = np.linalg.eigh(scores.T * weights @ scores)
     return axes * np.sqrt(np.maximum(variances, 1.0))

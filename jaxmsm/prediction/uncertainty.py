@@ -1,4 +1,8 @@
-"""Standard errors and intervals for any quantity that can be read off a set of curves."""
+"""Standard errors and intervals for any quantity that can be read off a set of curves.
+
+With clusters, ``df`` is their number less one, and the t distribution takes the normal's place.
+Otherwise it is infinite.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -6,7 +10,7 @@ from statistics import NormalDist
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
-from scipy.special import chdtrc
+from scipy.special import chdtrc, fdtrc, ndtr, stdtr, stdtrit
 
 from jaxmsm.prediction.curves import Curves
 
@@ -50,6 +54,7 @@ class Resampled:
     curves: Sequence[Any]
     level: float
     centre: Any = None
+    df: float = np.inf
 
     def at_level(self, level: float) -> "Resampled":
         return replace(self, level=level)
@@ -69,7 +74,7 @@ class Resampled:
             if self.centre is not None:
                 with np.errstate(invalid="ignore"):
                     draws += estimate[part] - quantity(self.centre, times[part])
-            out[:, part] = percentile_interval(draws, self.level)
+            out[:, part] = percentile_interval(draws, self.level, self.df)
         return out[0], out[1], out[2]
 
 
@@ -86,6 +91,7 @@ class Delta:
     determined: np.ndarray
     level: float = DEFAULT_LEVEL
     signed: bool = False
+    df: float = np.inf
 
     def at_level(self, level: float) -> "Delta":
         return replace(self, level=level)
@@ -99,8 +105,8 @@ class Delta:
     ) -> Interval:
         std_error = self.std_error(lambda curves: quantity(curves, times), estimate)
         if self.signed or ceiling is SIGNED:
-            return symmetric_interval(estimate, std_error, self.level)
-        return wald_interval(estimate, std_error, ceiling, self.level)
+            return symmetric_interval(estimate, std_error, self.level, self.df)
+        return wald_interval(estimate, std_error, ceiling, self.level, self.df)
 
     def std_error(self, read: Callable[[Any], np.ndarray], estimate: np.ndarray) -> np.ndarray:
         """Give the standard error of what is read off the curves."""
@@ -193,16 +199,33 @@ def paired(a: Any, b: Any, curves: tuple[Curves, ...], signed: bool) -> Uncertai
     if isinstance(a, Delta):
         return replace(a, curves=lambda step: (a.curves(step), b.curves(step)), signed=signed)
     centre = [each.centre or own for each, own in both] if a.centre or b.centre else None
-    return Resampled(list(zip(a.curves, b.curves, strict=True)), a.level, centre)
+    return Resampled(list(zip(a.curves, b.curves, strict=True)), a.level, centre, a.df)
 
 
-def normal_quantile(level: float) -> float:
-    """Give the number of standard errors on each side of a normal interval."""
-    return NormalDist().inv_cdf(0.5 + level / 2)
+def critical_value(level: float, df: float = np.inf) -> float:
+    """Give the number of standard errors on each side of an interval."""
+    chance = 0.5 + level / 2
+    return NormalDist().inv_cdf(chance) if np.isinf(df) else float(stdtrit(df, chance))
 
 
-def symmetric_interval(estimate: np.ndarray, std_error: np.ndarray, level: float) -> Interval:
-    reach = normal_quantile(level) * std_error
+def two_sided_p(ratios: np.ndarray, df: float = np.inf) -> np.ndarray:
+    """Give the p-values of some estimates over their standard errors."""
+    below = -np.abs(ratios)
+    return np.asarray(2 * (ndtr(below) if np.isinf(df) else stdtr(df, below)))
+
+
+def percentile_tail(level: float, df: float = np.inf) -> float:
+    """Give the share of draws beyond each end of an interval.
+
+    Draws that are normal then give the interval of the t distribution.
+    """
+    return (1 - level) / 2 if np.isinf(df) else float(ndtr(-critical_value(level, df)))
+
+
+def symmetric_interval(
+    estimate: np.ndarray, std_error: np.ndarray, level: float, df: float = np.inf
+) -> Interval:
+    reach = critical_value(level, df) * std_error
     return std_error, estimate - reach, estimate + reach
 
 
@@ -211,13 +234,14 @@ def wald_interval(
     std_error: np.ndarray,
     ceiling: np.ndarray | float | None = None,
     level: float = DEFAULT_LEVEL,
+    df: float = np.inf,
 ) -> Interval:
     """Give an interval that keeps in range: symmetric in the log, or the logit under a ceiling."""
     with np.errstate(all="ignore"):
         room = 1.0 if ceiling is None else 1 - estimate / ceiling
         # At either end of the range the standard error is only rounding.
         inside = (estimate > 0) & (np.asarray(room) > 1e-9)
-        spread = normal_quantile(level) * std_error / (estimate * room)
+        spread = critical_value(level, df) * std_error / (estimate * room)
         factor, room = np.exp(np.where(inside, spread, 0.0)), np.where(inside, room, 1.0)
         lower = estimate / (1 + room * (factor - 1))
         upper = estimate / (1 - room + room / factor)
@@ -226,13 +250,13 @@ def wald_interval(
     return std_error, lower, upper
 
 
-def percentile_interval(draws: np.ndarray, level: float) -> Interval:
+def percentile_interval(draws: np.ndarray, level: float, df: float = np.inf) -> Interval:
     """Give the standard deviation and the percentile interval over the first axis.
 
     The quantile at p is the (replicates + 1) p-th smallest value. NumPy's default rule would
     make a 95% interval from 99 replicates a 93% one.
     """
-    tail = (1 - level) / 2
+    tail = percentile_tail(level, df)
     with np.errstate(invalid="ignore", over="ignore"):
         # NumPy cannot interpolate towards infinity, which a life expectancy may be.
         ends = np.quantile(np.clip(draws, -1e300, 1e300), [tail, 1 - tail], 0, method="weibull")
@@ -241,17 +265,18 @@ def percentile_interval(draws: np.ndarray, level: float) -> Interval:
 
 
 class WaldTest(NamedTuple):
-    """The squared distance from no effect, its degrees of freedom, and the chi-squared p-value."""
+    """The squared distance from no effect, its degrees of freedom, and the p-value."""
 
     statistic: float
     df: int
     p_value: float
 
 
-def chi_squared(values: np.ndarray, covariance: np.ndarray) -> WaldTest | None:
+def joint_test(values: np.ndarray, covariance: np.ndarray, df: float = np.inf) -> WaldTest | None:
     """Test that some estimates are zero, if any of them varies.
 
-    Their covariance may be singular.
+    Their covariance may be singular. The statistic is chi-squared, or with clusters Hotelling's T².
+    Its p-value is NaN if the clusters are too few to give the covariance its full rank.
     """
     if not (free := np.diag(covariance) > 0).any():
         return None
@@ -259,4 +284,9 @@ def chi_squared(values: np.ndarray, covariance: np.ndarray) -> WaldTest | None:
     variances, axes = np.linalg.eigh(covariance[np.ix_(free, free)] / np.outer(sizes, sizes))
     kept = variances > 1e-9
     statistic = float(((values[free] / sizes @ axes[:, kept]) ** 2 / variances[kept]).sum())
-    return WaldTest(statistic, int(kept.sum()), float(chdtrc(kept.sum(), statistic)))
+    if (rank := int(kept.sum())) >= df and rank < len(kept):
+        return WaldTest(statistic, rank, np.nan)
+    if np.isinf(df):
+        return WaldTest(statistic, rank, float(chdtrc(rank, statistic)))
+    left = df - rank + 1
+    return WaldTest(statistic, rank, float(fdtrc(rank, left, statistic * left / (df * rank))))

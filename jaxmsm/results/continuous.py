@@ -32,7 +32,7 @@ from jaxmsm.prediction.uncertainty import (
     Uncertainty,
     Unsettled,
     WaldTest,
-    chi_squared,
+    joint_test,
     symmetric_interval,
 )
 from jaxmsm.process.constraints import natural
@@ -103,7 +103,7 @@ class ContinuousFit(WithIntensities, Fit):
         """
         fit, maximum = self._at_level(level), self._maximum
         of_effects = np.array(self._effects.status, dtype=object)[self._effects.keys(self.model)[0]]
-        table = maximum.table(fit._level, fit._vectors, of_effects)
+        table = maximum.table(fit._level, fit._df, fit._vectors, of_effects)
         if one_of("method", method, ("wald", "profile")) == "wald":
             return table
         if self._sample.robust:
@@ -340,7 +340,8 @@ class ContinuousFit(WithIntensities, Fit):
             vector = maximum.vector + directions @ in_vector
             return curves(as_estimate(maximum.process, vector, initial + of_initial @ in_initial))
 
-        return Delta(after, np.append(determined, np.ones(of_initial.shape[1], bool)), self._level)
+        with_initial = np.append(determined, np.ones(of_initial.shape[1], bool))
+        return Delta(after, with_initial, self._level, df=self._df)
 
     @property
     def _first_state(self) -> str:
@@ -601,6 +602,7 @@ def equal_rates_test(fit: ContinuousFit) -> WaldTest | None:
     same = np.equal.outer(parameter, parameter)
     contrasts = np.eye(len(same)) - same / same.sum(axis=1)
     covariance = contrasts @ covariance[np.ix_(known, known)] @ contrasts.T
-    return chi_squared(
-        contrasts @ links[known], np.where(np.abs(covariance) > 1e-14, covariance, 0.0)
+    test = joint_test(
+        contrasts @ links[known], np.where(np.abs(covariance) > 1e-14, covariance, 0.0), fit._df
     )
+    return None if test is None or np.isnan(test.p_value) else test

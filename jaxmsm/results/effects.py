@@ -13,7 +13,12 @@ from jaxmsm.design.matrix import Design, Terms, effective_clusters
 from jaxmsm.errors import DataError
 from jaxmsm.model import Model
 from jaxmsm.prediction.tabulating import labels
-from jaxmsm.prediction.uncertainty import DEFAULT_LEVEL, percentile_interval, symmetric_interval
+from jaxmsm.prediction.uncertainty import (
+    DEFAULT_LEVEL,
+    percentile_interval,
+    symmetric_interval,
+    two_sided_p,
+)
 from jaxmsm.storage.archive import Contents, Reader, require
 
 # With fewer than this many clusters behind a term, a robust test at 5% rejects far more often.
@@ -86,7 +91,11 @@ class Effects:
         return which, scale, columns
 
     def table(
-        self, model: Model, draws: np.ndarray | None = None, level: float = DEFAULT_LEVEL
+        self,
+        model: Model,
+        draws: np.ndarray | None = None,
+        level: float = DEFAULT_LEVEL,
+        df: float = np.inf,
     ) -> pd.DataFrame:
         """Tabulate the coefficients, with intervals from bootstrap `draws` if there are any."""
         which, scale, columns = self.keys(model)
@@ -95,19 +104,18 @@ class Effects:
         with np.errstate(all="ignore"):
             if draws is None or not len(which):
                 std_error = np.sqrt(np.diag(self.covariance))[which] / scale
-                _, lower, upper = symmetric_interval(estimate, std_error, level)
+                _, lower, upper = symmetric_interval(estimate, std_error, level, df)
             else:
-                std_error, lower, upper = percentile_interval(draws[:, which] / scale, level)
+                std_error, lower, upper = percentile_interval(draws[:, which] / scale, level, df)
             std_error, lower, upper = np.where(status == "ok", [std_error, lower, upper], np.nan)
             estimate = np.where(status == "infinite", np.copysign(np.inf, estimate), estimate)
-            distances = np.abs(estimate / std_error) / math.sqrt(2)
             columns |= {
                 "estimate": estimate,
                 "std_error": std_error,
                 "hazard_ratio": np.exp(estimate),
                 "ci_lower": np.exp(lower),
                 "ci_upper": np.exp(upper),
-                "p_value": np.array([math.erfc(distance) for distance in distances]),
+                "p_value": two_sided_p(estimate / std_error, df),
                 "status": pd.Index(status.tolist(), dtype=str),
             }
         return pd.DataFrame(columns)

@@ -248,7 +248,9 @@ class Maximum:
         }
         return np.select(list(found.values()), list(found), "ok").astype(object)
 
-    def table(self, level: float, draws: np.ndarray | None, of_effects: np.ndarray) -> pd.DataFrame:
+    def table(
+        self, level: float, df: float, draws: np.ndarray | None, of_effects: np.ndarray
+    ) -> pd.DataFrame:
         """Give the rows of a fit's `estimates`, with intervals from any ``draws`` of the vector.
 
         ``of_effects`` has the status of each row of its coefficients, which overrules any other.
@@ -274,13 +276,13 @@ class Maximum:
             if draws is None:
                 std_error = errors * np.where(is_plain, 1.0, estimate * (1 - estimate * is_chance))
                 ceilings = np.where(is_chance, [row.ceiling for row in process.parameters], np.inf)
-                bounded = wald_interval(estimate, std_error, ceilings, level)
+                bounded = wald_interval(estimate, std_error, ceilings, level, df)
                 interval = np.where(
-                    is_plain, symmetric_interval(estimate, std_error, level), bounded
+                    is_plain, symmetric_interval(estimate, std_error, level, df), bounded
                 )
             else:
                 interval = np.array(
-                    percentile_interval(natural(process, process.on_links(draws)), level)
+                    percentile_interval(natural(process, process.on_links(draws)), level, df)
                 )
                 # Replicates can leave the boundary, so their intervals mean something there.
                 shown |= status == "boundary"

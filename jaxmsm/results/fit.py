@@ -30,7 +30,7 @@ from jaxmsm.prediction.population import (
     stand_ins,
 )
 from jaxmsm.prediction.prediction import Prediction, Predictor, Replicates
-from jaxmsm.prediction.uncertainty import DEFAULT_LEVEL, Resampled, Uncertainty
+from jaxmsm.prediction.uncertainty import DEFAULT_LEVEL, Resampled, Uncertainty, Unsettled
 from jaxmsm.results.effects import Effects
 from jaxmsm.results.replicates import Draws, Estimate, read_draws
 from jaxmsm.results.sample import Sample
@@ -163,7 +163,7 @@ class Fit(Predictor):
             standard error.
         """
         draws = None if self._draws is None else self._draws.beta
-        return self._effects.table(self.model, draws, self._at_level(level)._level)
+        return self._effects.table(self.model, draws, self._at_level(level)._level, self._df)
 
     def covariance(self) -> pd.DataFrame:
         """Give the covariance matrix of the rows of `coefficients()`, in their order."""
@@ -321,6 +321,11 @@ class Fit(Predictor):
     def _level(self) -> float:
         return self._wald_level if self._draws is None else self._draws.level
 
+    @property
+    def _df(self) -> float:
+        """The degrees of freedom behind its standard errors."""
+        return self._sample.df if self._draws is None else self._draws.df
+
     def _at_level(self, level: float | None) -> Self:
         if level is None:
             return self
@@ -358,17 +363,25 @@ class Fit(Predictor):
         if draws is not None:
             each = [*map(exact, draws.estimates)]
             replicates = draws.opened(self.model, self._effects, curves, each)
-            resampled = Resampled(each, draws.level)
+            resampled = Resampled(each, draws.level, df=draws.df)
             if quick is not exact:
                 resampled = Resampled(
-                    [*map(quick, draws.estimates)], draws.level, quick(self._estimate)
+                    [*map(quick, draws.estimates)], draws.level, quick(self._estimate), draws.df
                 )
-        errors = self._uncertainty_of(resampled, quick)
+        errors = self._errors_of(resampled, quick)
         prediction = (kind or self._prediction_type)(
             self.model, curves, errors, replicates, self.unit
         )
         prediction._source, prediction._one_subject = draws or self._effects, self._one_subject
         return prediction
+
+    def _errors_of(self, resampled: Uncertainty | None, curves: CurvesOf) -> Uncertainty | None:
+        """Give the errors of some curves, but none that rest on a term of too few clusters."""
+        errors, estimate = self._uncertainty_of(resampled, curves), self._estimate
+        few = np.array(self._effects.status, dtype=str) == "few clusters"
+        if errors is None or not (few.any() and self._sample.small_sample):
+            return errors
+        return Unsettled(errors, curves(replace(estimate, beta=estimate.beta + few)))
 
     def __getstate__(self) -> dict[str, Any]:
         """Leave out what is only cached."""

@@ -49,7 +49,9 @@ class ParametricFit(ContinuousFit):
             delta = maximum.uncertainty(
                 lambda x: family.weibull_shapes(x[: len(names)]), fit._level
             )
-            interval = symmetric_interval(shapes, delta.std_error(lambda x: x, shapes), fit._level)
+            interval = symmetric_interval(
+                shapes, delta.std_error(lambda x: x, shapes), fit._level, fit._df
+            )
             table.loc[falling] = np.transpose([shapes, *interval])[transitions[falling]]
         keys = {
             "from_state": labels(self.model, self.model.sources[transitions]),

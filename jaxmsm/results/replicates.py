@@ -11,6 +11,7 @@ import pandas as pd
 from jaxmsm.model import Model
 from jaxmsm.prediction.curves import Curves
 from jaxmsm.prediction.prediction import Replicates
+from jaxmsm.prediction.uncertainty import percentile_tail
 from jaxmsm.results.effects import Effects
 from jaxmsm.storage.archive import Contents, Reader, require
 
@@ -53,12 +54,16 @@ class Estimate:
 
 @dataclass(frozen=True, eq=False)
 class Draws:
-    """The replicates' estimates, and whether each of their fits converged."""
+    """The replicates' estimates, and whether each of their fits converged.
+
+    ``df`` is one less than the number of clusters or centres behind them, if there are any.
+    """
 
     estimates: tuple[Estimate, ...]
     converged: np.ndarray
     level: float
     method: str = "resample"
+    df: float = np.inf
 
     @property
     def noun(self) -> str:
@@ -71,12 +76,13 @@ class Draws:
     def cautions(self) -> list[str]:
         """Point out replicates that did not converge, and too few for the level."""
         count, warnings = len(self.converged), []
+        tail = max(percentile_tail(self.level, self.df), 1e-9)
         if not self.converged.all():
             warnings.append(unconverged_replicates(int((~self.converged).sum()), count))
-        if count < (needed := math.ceil(round(2 / (1 - self.level), 6)) - 1):
+        if count < (needed := math.ceil(round(1 / tail, 6)) - 1):
             warnings.append(
                 f"{count} replicates are too few for a {100 * self.level:g}% interval, which "
-                f"needs at least {needed}. The intervals are their range, and too narrow."
+                f"needs at least {needed:,}. The intervals are their range, and too narrow."
             )
         return warnings
 
@@ -103,7 +109,9 @@ class Draws:
         }
         if len(each[0].others):
             arrays["logits"] = np.stack([estimate.others for estimate in each])
-        return Contents({"level": self.level, "draws": self.method}, {"replicates": arrays})
+        manifest = {"level": self.level, "draws": self.method}
+        manifest |= {"draws_df": self.df} if np.isfinite(self.df) else {}
+        return Contents(manifest, {"replicates": arrays})
 
 
 def read_draws(file: Reader, like: Estimate, n_rows: int, signed: bool) -> Draws:
@@ -127,7 +135,8 @@ def read_draws(file: Reader, like: Estimate, n_rows: int, signed: bool) -> Draws
         for k, (low, high) in enumerate(pairwise(offsets))
     )
     require((method := file.manifest.get("draws", "resample")) in NOUNS, "replicates")
-    return Draws(tuple(estimates), converged, level, method)
+    require((df := float(file.manifest.get("draws_df", np.inf))) >= 1, "replicates")
+    return Draws(tuple(estimates), converged, level, method, df)
 
 
 def unconverged_replicates(failed: int, total: int) -> str:

@@ -12,7 +12,6 @@ from jaxmsm.data.panel import Panel
 from jaxmsm.design.covariates import variable
 from jaxmsm.design.matrix import Design
 from jaxmsm.design.rows import measured
-from jaxmsm.errors import DataWarning, warn
 from jaxmsm.model import Model
 from jaxmsm.prediction.curves import ENOUGH_SUBJECTS, RiskSets
 from jaxmsm.problems import counted
@@ -50,6 +49,13 @@ class Sample:
     delayed_entry: bool = False
     # Under `mixed_entry`, the effective number of subjects behind `initial`.
     initial_size: float | None = None
+    # Whether the errors allow for the number of clusters. Those in files up to 0.3.0 do not.
+    small_sample: bool = False
+
+    @property
+    def df(self) -> float:
+        """The degrees of freedom of the t distribution in intervals and tests."""
+        return self.n_clusters - 1 if self.n_clusters and self.small_sample else np.inf
 
     @property
     def span(self) -> tuple[float, float]:
@@ -86,21 +92,18 @@ class Sample:
             facts["Weights"] = f"sampling weights, with an effective sample size of {size:,.0f}"
         if self.robust:
             within = f", over {self.n_clusters:,} clusters" if self.n_clusters else ""
-            facts["Errors"] = f"robust{within}"
+            with_t = f", with t on {self.df:,} degrees of freedom" * (self.df < np.inf)
+            facts["Errors"] = f"robust{within}{with_t}"
         return facts
 
     def cautions(self) -> tuple[str, ...]:
-        """Point out few clusters. Very few raise a warning too."""
-        if self.n_clusters is None or self.n_clusters >= _FEW_CLUSTERS:
+        """Point out an earlier release's errors from few clusters."""
+        if self.small_sample or self.n_clusters is None or self.n_clusters >= _FEW_CLUSTERS:
             return ()
-        sentence = (
-            f"There are only {self.n_clusters} clusters. With fewer than {_FEW_CLUSTERS}, robust "
-            "and bootstrap intervals are too narrow, and that of a term which tells the clusters "
-            "apart shrinks to nothing. Use the column as a covariate, in place of `cluster`."
+        return (
+            f"There are only {self.n_clusters} clusters, and the release that saved this fit did "
+            "not allow for that, so its intervals are too narrow. Fit it again.",
         )
-        if self.n_clusters < _FEW_CLUSTERS / 3:
-            warn(sentence, DataWarning)
-        return (sentence,)
 
 
 def first_visits(panel: Panel) -> np.ndarray:
@@ -203,7 +206,7 @@ def fingerprint_of(panel: Panel) -> str:
 def describe(panel: Panel, design: Design | None = None) -> Sample:
     """Describe a panel."""
     shown, first = panel.shown, FirstVisits.of(panel)
-    weighted, units = (panel.weights != 1).any(), panel.independent_units
+    weighted = (panel.weights != 1).any()
     return Sample(
         n_subjects=len(panel.weights),
         n_visits=len(panel.time),
@@ -220,11 +223,12 @@ def describe(panel: Panel, design: Design | None = None) -> Sample:
         mixed_entry=first.mixed,
         weight_type="sampling" if panel.sampling else "frequency" if weighted else None,
         unit_weight=panel.unit_weight,
-        n_clusters=None if units is None or panel.cluster is None else int(units.max()) + 1,
+        n_clusters=panel.n_clusters,
         usual_range=panel.span,
         column_names=dict(panel.column_names),
         delayed_entry=bool(np.ptp(first.times) > panel.moment),
         initial_size=first.initial_size(panel.weights),
+        small_sample=True,
     )
 
 
@@ -256,4 +260,5 @@ def read_sample(saved: dict[str, Any], model: Model) -> Sample:
         sound_start=None if saved.get("sound_start") is None else float(saved["sound_start"]),
         delayed_entry=bool(saved.get("delayed_entry", False)),
         initial_size=None if saved.get("initial_size") is None else float(saved["initial_size"]),
+        small_sample=bool(saved.get("small_sample", False)),
     )

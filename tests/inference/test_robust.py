@@ -23,6 +23,11 @@ DESIGNS = [
 ]
 
 
+def factor(options):
+    """Give G / (G - 1) for the clinics, if they are the clusters."""
+    return 60 / 59 if "cluster" in options else 1
+
+
 def clinics(**options):
     return Visits.from_events(CLINICS, {"dead": ("time", "dead")}, initial="alive", **options)
 
@@ -58,17 +63,17 @@ def test_an_exponential_model_has_the_closed_form_sandwich(options):
     bread = np.linalg.inv(design.T * (weights * expected) @ design)
     unit = weights @ weights / weights.sum()
     aic = 2 * (np.trace(bread @ totals.T @ totals) - fits[0].log_likelihood) / unit
+    sandwich = factor(options) * bread @ totals.T @ totals @ bread
     for fit in fits:
-        np.testing.assert_allclose(
-            fit.covariance(), (bread @ totals.T @ totals @ bread)[1:, 1:], 1e-4
-        )
+        np.testing.assert_allclose(fit.covariance(), sandwich[1:, 1:], 1e-4)
         assert fit.aic == pytest.approx(aic, abs=1e-3)
 
 
 @pytest.mark.parametrize(("options", "expected"), DESIGNS)
 def test_cox_errors_equal_those_of_coxph(options, expected):
     fit = jaxmsm.fit_cox(clinics(**options), DYING, "x + z", starts=1)
-    np.testing.assert_allclose(fit.coefficients()["std_error"], expected, rtol=0.02)
+    errors = fit.coefficients()["std_error"] / np.sqrt(factor(options))
+    np.testing.assert_allclose(errors, expected, rtol=0.02)
 
 
 def test_large_survey_weights_give_no_false_significance():
@@ -99,7 +104,9 @@ def test_copies_in_one_cluster_add_no_information(kind):
     once = fit_any(kind, Visits(table, weight_type="sampling")).coefficients()
     twice = fit_any(kind, Visits(twins, cluster="family")).coefficients()
     np.testing.assert_allclose(
-        twice["std_error"], once["std_error"], rtol=0.02 if kind == "cox" else 1e-3
+        twice["std_error"],
+        once["std_error"] * np.sqrt(300 / 299),
+        rtol=0.02 if kind == "cox" else 1e-3,
     )
 
 
@@ -120,11 +127,14 @@ def test_the_bootstrap_draws_clusters(tmp_path):
         jaxmsm.bootstrap(loaded, 10, visits=plain)
 
 
-def test_whole_numbers_are_frequencies_unless_declared():
+def test_whole_numbers_are_frequencies_or_sampling_weights_as_declared():
     table = study().assign(w=4)
     one, counted, sampled = (
         fit_any("piecewise", Visits(table, **options))
-        for options in ({}, {"weights": "w"}, {"weights": "w", "weight_type": "sampling"})
+        for options in (
+            {},
+            *({"weights": "w", "weight_type": x} for x in ("frequency", "sampling")),
+        )
     )
     errors = [fit.coefficients()["std_error"] for fit in (one, counted, sampled)]
     np.testing.assert_allclose(errors[1], errors[0] / 2, rtol=1e-6)
@@ -165,5 +175,4 @@ def test_bad_clusters_are_refused_and_few_are_pointed_out():
         Visits(table, weight_type="survey")
     with pytest.raises(DataError, match="one cluster"):
         fit_any("piecewise", Visits(table.assign(site=1), cluster="site"))
-    with pytest.warns(jaxmsm.DataWarning, match="only 5 clusters"):
-        assert "only 5 clusters" in fit_any("piecewise", Visits(table, cluster="site")).summary()
+    assert "t on 4 degrees" in fit_any("piecewise", Visits(table, cluster="site")).summary()
