@@ -13,12 +13,12 @@ from jaxmsm.errors import ModelError
 from jaxmsm.estimators.assembly import common_fields
 from jaxmsm.fitting import halving
 from jaxmsm.fitting.covariance import RUNS_OFF, Covariance, covariance_at
+from jaxmsm.fitting.fast_rates import Limit, unbounded_rates
 from jaxmsm.fitting.likelihood import Likelihood
 from jaxmsm.fitting.loop import Solution
 from jaxmsm.fitting.mixture import likelihood_of, with_known_centres
 from jaxmsm.fitting.objective import Point
 from jaxmsm.fitting.placement import as_placement
-from jaxmsm.fitting.profiles import Limit, unbounded_rates
 from jaxmsm.fitting.runtime import numerics, progress_bar
 from jaxmsm.fitting.search import Search, Solver, maximise
 from jaxmsm.fitting.starting import degenerate, search_from

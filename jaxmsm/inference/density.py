@@ -116,8 +116,8 @@ def log_density(fit: Fit, *, visits: Any = None, devices: Any = None) -> LogDens
     if fit._sample.robust:
         raise ModelError(
             "With sampling weights or clusters, the weighted likelihood is no density of the data, "
-            'and a sampler would give intervals that are too narrow. Use bootstrap(fit, method="normal"), '
-            "or describe the clusters by `frailty` in place of `cluster`."
+            "and a sampler would give intervals that are too narrow. Use jaxmsm.bootstrap, or "
+            "describe the clusters by `frailty` in place of `cluster`."
         )
     maximum.sampled  # noqa: B018  (It refuses a fit whose parameters have no link scale.)
     with numerics():

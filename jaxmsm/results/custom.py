@@ -51,8 +51,8 @@ class CustomFit(ContinuousFit):
         -------
         DataFrame
             `parameter`, `estimate`, `std_error`, `ci_lower`, `ci_upper` and `status`. That is `ok`,
-            `fixed`, or `undetermined` where the data leave the parameter open and it has no
-            standard error.
+            `fixed`, `undetermined` where the data leave the parameter open and it has no standard
+            error, or `unbounded` where it sets a rate that is too fast for the visits.
         """
         return self.estimates(level=level)[: len(self._own_values)].rename(
             columns={"name": "parameter"}

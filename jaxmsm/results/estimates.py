@@ -25,9 +25,9 @@ import pandas as pd
 
 from jaxmsm.errors import ModelError
 from jaxmsm.fitting.covariance import RUNS_OFF, Covariance
+from jaxmsm.fitting.fast_rates import Limit
 from jaxmsm.fitting.likelihood import Evaluation
 from jaxmsm.fitting.objective import Point
-from jaxmsm.fitting.profiles import Limit
 from jaxmsm.model.labels import listed
 from jaxmsm.prediction.uncertainty import (
     INTERVAL_COLUMNS,
@@ -220,10 +220,15 @@ class Maximum:
         return np.array([row.link for row in self.process.parameters])
 
     @cached_property
+    def _outwards(self) -> np.ndarray:
+        """The way that each value goes as the rates that the visits do not bound grow."""
+        return sum((one.direction for one in self.limits), np.zeros(len(self.vector)))
+
+    @cached_property
     def sped_up(self) -> np.ndarray:
         """Mark the shapes and effects of transitions that may be infinitely fast throughout."""
         levels, acts = self.process.levels >= 0, self.process.transitions
-        fast = sum((one.direction for one in self.limits), np.zeros(len(levels))) > 0
+        fast = self._outwards > 0
         wholly = acts[levels & fast].any(axis=0) & ~acts[levels & ~fast].any(axis=0)
         return acts.any(axis=1) & ~acts[:, ~wholly].any(axis=1) & ~levels
 
@@ -238,13 +243,12 @@ class Maximum:
         at_zero = is_rate & is_zero(np.append(self.vector, 0.0)[own])
         vague = np.isnan(errors) | (is_chance & (errors >= _UNSETTLED))
         at_bound = is_chance & vague & (np.abs(links) > -np.log(_NEAR_BOUND))
-        fast = sum((one.direction for one in self.limits), np.zeros(len(drift))) > 0
         found = {
             "fixed": self.constraints.is_fixed,
             "boundary": at_zero | at_bound | (runs & is_rate & (falls < 0)),
             "infinite": runs & (is_rate | (self._links == "identity")),
             "undetermined": vague | np.append(self.sped_up, False)[own],
-            "unbounded": np.append(fast, False)[own],
+            "unbounded": np.append(self._outwards, 0.0)[own] != 0,
         }
         return np.select(list(found.values()), list(found), "ok").astype(object)
 
@@ -287,7 +291,9 @@ class Maximum:
                 # Replicates can leave the boundary, so their intervals mean something there.
                 shown |= status == "boundary"
             estimate = np.where(status == "infinite", np.copysign(np.inf, estimate), estimate)
-        interval[0, status == "unbounded"], interval[2, status == "unbounded"] = np.nan, np.inf
+        outwards = np.append(self._outwards, 0.0)[self._coordinates] * (status == "unbounded")
+        interval[0, outwards != 0] = np.nan
+        interval[1, outwards < 0], interval[2, outwards > 0] = -np.inf, np.inf
         estimate[(status == "boundary") & (self._links == "log")] = 0.0
         ends = dict(zip(INTERVAL_COLUMNS, np.where(shown, interval, np.nan), strict=True))
         return pd.DataFrame(

@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxmsm.errors import ConvergenceWarning, warn
 from jaxmsm.fitting import halving
+from jaxmsm.fitting.fast_rates import made_fast
 from jaxmsm.fitting.loop import Solution, Status
 from jaxmsm.fitting.mixture import Mixed
 from jaxmsm.fitting.objective import Point
@@ -63,7 +64,7 @@ def with_findings(
     joined = bool(effects and own and own[0].startswith(cautions.AT_THE_MEAN))
     warnings += [f"{effects[0]} {own[0]}", *own[1:]] if joined else effects + own
     for limit in maximum.limits:
-        names = transition_names(model, process.transitions[limit.direction > 0].any(axis=0))
+        names = transition_names(model, made_fast(point, limit))
         warnings.append(
             f"The visits are too far apart to bound the intensity of {names}: infinite rates fit "
             f"only {max(limit.loss, 0):.1f} worse in log-likelihood. Its intervals have no upper "

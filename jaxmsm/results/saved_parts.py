@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from jaxmsm.fitting.covariance import Covariance
-from jaxmsm.fitting.profiles import Limit
+from jaxmsm.fitting.fast_rates import Limit
 from jaxmsm.fitting.sandwich import root
 from jaxmsm.model import Model
 from jaxmsm.prediction.curves import RiskSets

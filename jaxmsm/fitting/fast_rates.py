@@ -1,0 +1,248 @@
+"""Whether the visits bound the rates from above.
+
+Moves that are much faster than the visits all look alike, so the likelihood levels off as the rates
+grow. It may still have a maximum, made by noise, and the Wald interval about that is then wrong
+whenever the true rates are fast. So each set of rates that could be infinite is made so, the rest
+is refitted, and a likelihood-ratio test compares the two.
+
+A family of intensities has values that are log rates. For a function that a user wrote, the way to
+faster rates is found by least squares, at a sample of the study's own times and covariates.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy.sparse.csgraph import connected_components
+from scipy.special import chdtri
+
+from jaxmsm.data.panel import at_risk
+from jaxmsm.design.matrix import sample_times
+from jaxmsm.fitting.covariance import Covariance
+from jaxmsm.fitting.objective import Point
+from jaxmsm.fitting.search import Search, maximise
+from jaxmsm.model import Model
+
+# The smoothing and the steps in time stay as the fit chose them.
+_REFIT = Search(tol=1e-3, max_iter=15, checks_steps=False, tunes=False)
+# Infinite rates are tried if they lie within about this many standard errors. With a hazard of
+# _SETTLED between two visits, the later state no longer depends on the earlier one.
+_WITHIN, _SETTLED, _ABSURD = 3.5, 20.0, 1e4
+_SAMPLED_VISITS, _STEP = 64, 1e-6
+
+
+class Limit(NamedTuple):
+    """A ``vector`` at which some rates are as good as infinite, and which fits about as well.
+
+    A step in its ``direction`` multiplies those rates by e. ``loss`` is that of the log-likelihood.
+    """
+
+    vector: np.ndarray
+    direction: np.ndarray
+    loss: float
+
+
+def unbounded_rates(point: Point, covariance: Covariance) -> Iterator[tuple[Limit, Point]]:
+    """Yield each set of rates that a test at 5% cannot tell from infinite ones, with the refit."""
+    process = point.likelihood.process
+    if (process.levels[: len(process.family.start)] >= 0).any():
+        return _among_levels(point, covariance)
+    return _in_function(point, covariance)
+
+
+def made_fast(point: Point, limit: Limit) -> np.ndarray:
+    """Mark the transitions that are as good as infinite at a limit."""
+    process = point.likelihood.process
+    if (acts := process.transitions[limit.direction != 0].any(axis=0)).any():
+        return np.asarray(acts)
+    logs = _Sample(point).logs
+    return np.asarray((logs(limit.vector + limit.direction) - logs(limit.vector)).mean(0) > 0.5)
+
+
+def _among_levels(point: Point, covariance: Covariance) -> Iterator[tuple[Limit, Point]]:
+    process, found = point.likelihood.process, np.zeros(len(point.vector), dtype=bool)
+    errors, periods = covariance.directions[:, covariance.determined], process.levels.max() + 1
+    if not (among := (process.levels >= 0)[point.free]).any():
+        return
+    of_levels = np.linalg.pinv(point.reduced(point.at.outer)[np.ix_(among, among)], hermitian=True)
+    typical = np.zeros((1, point.likelihood.study.design.matrix.shape[1]))
+    for period, time, gaps, sets in _periods(point, periods):
+        logs = process.log_intensities(point.vector, np.array([time]), typical)[0]
+        for moves in sets:
+            levels = (process.levels == period) & process.transitions[:, moves].any(axis=1)
+            direction, speed = (
+                point.tangent @ levels[point.free],
+                _speed(process.model, moves, logs),
+            )
+            if speed is None or not levels.any() or (found | covariance.open)[levels].any():
+                continue
+            if not np.allclose(direction[levels], 1.0):
+                continue
+            # The error with shapes and effects held as they are, and the whole error.
+            mean = levels[point.free][among] / levels[point.free].sum()
+            least, whole = np.sqrt(mean @ of_levels @ mean), np.linalg.norm(levels @ errors)
+            if not _in_doubt(speed * np.median(gaps), least, whole / levels.sum()):
+                continue
+            first = point.moved_to(point.vector + _shift(speed, gaps) * direction)
+            if first.objective == -np.inf:
+                continue
+            refit = _refitted(first, int((levels & point.free).argmax()))
+            # At infinite speed, one transition's shape and effects no longer matter either.
+            lost = (covariance.freedom @ process.transitions)[moves].min() if periods == 1 else 1
+            if (loss := point.objective - refit.objective) < _allowed(process.model, moves, lost):
+                found |= levels
+                yield Limit(refit.vector, direction, loss), refit
+
+
+def _in_function(point: Point, covariance: Covariance) -> Iterator[tuple[Limit, Point]]:
+    model, sample = point.likelihood.process.model, _Sample(point)
+    found, errors = np.zeros(len(model.transitions), bool), covariance.directions[point.free]
+    ((_, _, gaps, sets),) = _periods(point, 1)
+    for moves in sets:
+        logs = sample.logs(point.vector)
+        if found[moves].any() or (speed := _speed(model, moves, logs.mean(axis=0))) is None:
+            continue
+        along = sample.slopes[:, :, moves].mean(axis=(1, 2)) @ errors
+        error = np.linalg.norm(along[covariance.determined])
+        if not _in_doubt(speed * np.median(gaps), error, error):
+            continue
+        shift = _shift(speed, gaps)
+        if (vector := sample.faster(point.vector, shift * moves)) is None:
+            continue
+        if (first := point.moved_to(vector)).objective == -np.inf:
+            continue
+        refit = _refitted(first, int(np.argmax(np.abs(vector - point.vector) * point.scale)))
+        # Where many values act alike, as in a network, the others may undo the one that is held.
+        if (sample.logs(refit.vector) - logs)[:, moves].mean() < shift / 2:
+            refit = first
+        acts = np.abs(sample.slopes).max(axis=1) > _STEP
+        shares = acts / np.maximum(acts.sum(axis=1, keepdims=True), 1)
+        lost = (covariance.freedom[point.free] @ shares)[moves].min()
+        if (loss := point.objective - refit.objective) >= _allowed(model, moves, lost):
+            continue
+        if (further := sample.faster(refit.vector, 1.0 * moves)) is not None:
+            found, step = found | moves, further - refit.vector
+            moved = np.abs(step) > 1e-3 * np.maximum(np.abs(refit.vector), point.scale**-1)
+            yield Limit(refit.vector, step * moved, loss), refit
+
+
+@dataclass(frozen=True, eq=False)
+class _Sample:
+    """The log intensities at some of a study's own times and covariates."""
+
+    point: Point
+
+    @cached_property
+    def _places(self) -> tuple[np.ndarray, np.ndarray]:
+        study = self.point.likelihood.study
+        followed = np.flatnonzero(at_risk(study.panel).any(axis=1))
+        visits = followed[np.linspace(0, len(followed) - 1, _SAMPLED_VISITS).astype(int)]
+        times = sample_times(study.panel)[visits]
+        return times, study.design.at(times[None], visits)[:, 0].T
+
+    def logs(self, vector: np.ndarray) -> np.ndarray:
+        """Give [places, transitions]."""
+        return self.point.likelihood.process.log_intensities(vector, *self._places)
+
+    @cached_property
+    def slopes(self) -> np.ndarray:
+        """Of those in each free value, at the estimate: [free, places, transitions]."""
+        point, here = self.point, self.logs(self.point.vector)
+        steps = _STEP / point.scale[point.free]
+        each = [self.logs(point.vector + step) - here for step in (point.tangent * steps).T]
+        return np.asarray(np.nan_to_num(each) / steps[:, None, None])
+
+    def faster(self, vector: np.ndarray, shifts: np.ndarray) -> np.ndarray | None:
+        """Give a vector at which the log intensities have risen by ``shifts``, if there is one."""
+        from scipy.optimize import least_squares
+
+        tangent, start = self.point.tangent, self.logs(vector)
+        finite = np.isfinite(start)
+
+        def gaps(step: np.ndarray) -> np.ndarray:
+            return np.asarray((self.logs(vector + tangent @ step) - start - shifts)[finite])
+
+        found = least_squares(gaps, np.zeros(tangent.shape[1]), x_scale="jac", max_nfev=40)
+        return vector + tangent @ found.x if np.abs(found.fun).max() < 0.1 else None
+
+
+def _in_doubt(hazard: float, least_error: float, error: float) -> bool:
+    """Tell whether a refit is needed, from a gap's hazard and the errors of the mean log rate.
+
+    The likelihood is nearly quadratic in p = exp(-hazard), which is 0 for infinite rates. By the
+    delta method, p is 1 / (hazard * error) standard errors from 0. If that is many, the rates are
+    bounded. And a Wald interval that already reaches absurd rates misleads nobody.
+    """
+    return bool(hazard * least_error >= 1 / _WITHIN and 2 * error <= np.log(_ABSURD / hazard))
+
+
+def _shift(speed: float, gaps: np.ndarray) -> float:
+    """Give the rise in the log rates that makes them as good as infinite."""
+    return float(max(np.log(_SETTLED / (speed * np.quantile(gaps, 0.05))), 2.0))
+
+
+def _refitted(first: Point, anchor: int) -> Point:
+    """Refit with one value held, which keeps the rates from falling back."""
+    held = np.arange(len(first.vector)) == anchor
+    refit = maximise(_REFIT, replace(first, held=first.held | held)).point
+    return replace(refit, held=refit.held & ~held)
+
+
+def _allowed(model: Model, moves: np.ndarray, lost: float) -> float:
+    """Give the loss that the test accepts, if each lost transition has so many parameters."""
+    return float(chdtri(max(lost, 1) * (1 + _merged(model, moves)), 0.05) / 2)
+
+
+def _merged(model: Model, moves: np.ndarray) -> int:
+    """Count the other transitions that are lost when a fast loop makes its states as good as one.
+
+    Of the exits from the loop to any one state, only a weighted sum then matters.
+    """
+    loop = np.intersect1d(model.sources[moves], model.targets[moves])
+    reached = model.targets[np.isin(model.sources, loop) & ~np.isin(model.targets, loop)]
+    return len(reached) - len(np.unique(reached))
+
+
+def _speed(model: Model, moves: np.ndarray, log_rates: np.ndarray) -> float | None:
+    """Give the slowest decay rate of the generator of some moves, which is its spectral gap."""
+    generator = np.zeros((len(model.states),) * 2)
+    with np.errstate(over="ignore"):
+        generator[model.sources[moves], model.targets[moves]] = np.exp(log_rates[moves])
+    if not 0 < generator.sum() < np.inf:
+        return None
+    decays = np.linalg.eigvals(np.diag(generator.sum(axis=1)) - generator).real
+    return float(decays[decays > 1e-9 * decays.max()].min())
+
+
+def _periods(point: Point, count: int) -> Iterator[tuple[int, float, np.ndarray, list[np.ndarray]]]:
+    """Yield each period's number, a typical time, its gaps between visits, and `_can_be_fast`."""
+    panel, breaks = point.likelihood.study.panel, point.likelihood.process.breaks
+    later = np.flatnonzero(np.diff(panel.subject) == 0) + 1
+    ends, gaps = panel.time[later], np.diff(panel.time)[later - 1]
+    period = np.searchsorted(breaks, ends) if count > 1 else 0 * later
+    for number in np.unique(period).tolist():
+        own = period == number
+        time = float(np.median(ends[own] if count > 1 else ends - gaps / 2))
+        seen = panel.states[later[own]]
+        yield number, time, gaps[own], _can_be_fast(point, seen[seen.sum(axis=1) == 1].any(axis=0))
+
+
+def _can_be_fast(point: Point, seen: np.ndarray) -> list[np.ndarray]:
+    """Give the sets of transitions that could be infinitely fast, with the states ``seen``.
+
+    They are those of a loop, or the exits from a state that nobody is seen in after a first visit.
+    """
+    model = point.likelihood.process.model
+    sources, targets, size = model.sources, model.targets, len(model.states)
+    unseen = np.array([target not in model.exact for _, target in model.transitions])
+    links = np.zeros((size, size), dtype=bool)
+    links[sources[unseen], targets[unseen]] = True
+    loop = connected_components(links, connection="strong")[1]
+    sets = [unseen & (loop[sources] == k) & (loop[targets] == k) for k in np.unique(loop)]
+    for pair in np.argwhere(np.triu(links & links.T)):
+        sets.append(np.isin(sources, pair) & np.isin(targets, pair))
+    sets += [sources == state for state in np.flatnonzero(~seen)]
+    sets += [*np.eye(len(sources), dtype=bool)[~seen[sources]]]
+    return [np.array(own) for own in dict.fromkeys(map(tuple, sets)) if any(own)]

@@ -1,0 +1,42 @@
+"""Studies at the edge of what can be estimated: very fast moves, none at all, and nothing free."""
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxmsm
+from tests.defaults.studies import saved_and_loaded
+
+pytestmark = pytest.mark.filterwarnings("ignore::jaxmsm.ConvergenceWarning")
+LOOP = jaxmsm.Model("1<->2")
+WRITTEN = {
+    "log rates": (lambda params, time, x: params, [-1.0, -1.0]),
+    "mean stays": (lambda params, time, x: -jnp.log(params), [1.0, 1.0]),
+}
+
+
+@pytest.mark.parametrize("form", WRITTEN)
+def test_a_custom_fit_bounds_fast_moves_no_more_than_a_piecewise_one(form, tmp_path):
+    (function, start), unbounded = WRITTEN[form], 0
+    for seed in range(8):
+        visits = jaxmsm.simulate(LOOP, [2, 3], 100, visits=range(6), seed=seed)
+        plain = jaxmsm.fit_piecewise(visits, LOOP)
+        custom = jaxmsm.fit_custom(visits, LOOP, function, jnp.array(start))
+        custom = saved_and_loaded(custom, tmp_path, log_intensities=function)
+        upper = custom.intensities([1])["ci_upper"]
+        assert not (upper < [2, 3]).any()
+        if (plain.estimates()["status"] == "unbounded").all():
+            unbounded += 1
+            assert custom.warnings == plain.warnings
+            assert np.isinf(upper).all()
+            assert (custom.parameters()["status"] == "unbounded").all()
+            open_end = custom.parameters()["ci_upper" if form == "log rates" else "ci_lower"]
+            assert np.isinf(open_end).all()
+    assert unbounded >= 3
+
+
+def test_a_custom_fit_of_moves_that_the_visits_catch_keeps_its_intervals():
+    function, start = WRITTEN["log rates"]
+    visits = jaxmsm.simulate(LOOP, [0.3, 0.4], 100, visits=range(6), seed=0)
+    fit = jaxmsm.fit_custom(visits, LOOP, function, jnp.array(start))
+    assert (fit.parameters()["status"] == "ok").all()
