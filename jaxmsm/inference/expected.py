@@ -43,7 +43,7 @@ def expected_of(
 
     No stretch runs across one of the ``cuts``.
     """
-    (panel, design, _), vector = subjects, maximum.vector
+    panel, design, vector = subjects.panel, subjects.design, maximum.vector
     with numerics():
         likelihood = posterior.evaluated(maximum, subjects, checking=cuts).likelihood
         likelihood = likelihood.on(likelihood.layout.halved()).at(vector, False).likelihood
