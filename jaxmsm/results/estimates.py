@@ -64,7 +64,9 @@ class Sampled:
     links: np.ndarray
 
     def all_links(self, free: Any) -> Any:
-        return jnp.where(self.source >= 0, free[self.source], np.nan_to_num(self.links))
+        return jnp.where(
+            self.source >= 0, jnp.append(free, 0.0)[self.source], np.nan_to_num(self.links)
+        )
 
     def vector(self, free: Any) -> Any:
         """Give the parts' values, in JAX."""
@@ -162,12 +164,14 @@ class Maximum:
                 "that."
             )
         follows = np.equal.outer(groups, groups[rows]) & own[:, None]
-        source = np.where(follows.any(axis=1), follows.argmax(axis=1), -1)
+        source = follows @ np.arange(1, len(rows) + 1) - 1
         return Sampled(process, rows, source, links)
 
     def vectors_of(self, draws: Any) -> np.ndarray:
         """Take a sampler's draws to vectors of values."""
         names = [self.process.names[k] for k in self.sampled.rows]
+        if not names:
+            raise ModelError("Every parameter of this fit is fixed, so there is nothing to draw.")
         given, count = _in_order(draws, names, self.process.names), len(names)
         if given.ndim < 2 or given.shape[-1] != count or given.size < 2 * count:
             raise ValueError(

@@ -32,7 +32,7 @@ def with_findings(
     process, moves = maximum.process, point.at.moves * sample.unit_weight
     notes = [] if model.outcomes else cautions.unseen_states(model, sample)
     notes += cautions.rare_moves(model, moves, sample)
-    if not maximum.has_errors:
+    if not (maximum.has_errors or is_zero(point.vector).all()):
         notes.append("There are no standard errors from the Hessian. Use jaxmsm.bootstrap.")
     levels = process.levels >= 0
     zero, positive = (

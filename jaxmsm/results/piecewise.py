@@ -15,7 +15,7 @@ from jaxmsm.prediction.curves import Curves, exits
 from jaxmsm.prediction.intensities import ContinuousPrediction
 from jaxmsm.prediction.prediction import Prediction
 from jaxmsm.prediction.tabulating import labels
-from jaxmsm.prediction.uncertainty import INTERVAL_COLUMNS, Uncertainty
+from jaxmsm.prediction.uncertainty import INTERVAL_COLUMNS
 from jaxmsm.process.part import ZERO, is_zero
 from jaxmsm.results.cautions import AT_THE_MEAN, transition_names
 from jaxmsm.results.continuous import ContinuousFit
@@ -68,8 +68,9 @@ class PiecewisePrediction(ContinuousPrediction):
         # A period ends at its cut, and the last never does.
         periods = np.append(self._cuts, self._curves.end)
         estimate = quantity(self._curves, periods)
-        interval = cast(Uncertainty, self._uncertainty).interval(quantity, periods, estimate, None)
-        return np.array([estimate, *interval])
+        if self._uncertainty is None:  # As when nobody moves, and every rate is zero.
+            return np.array([estimate, *np.full((3, *estimate.shape), np.nan)])
+        return np.array([estimate, *self._uncertainty.interval(quantity, periods, estimate, None)])
 
     def _period_table(
         self, keys: dict[str, np.ndarray], values: np.ndarray, status: np.ndarray

@@ -1,11 +1,12 @@
 """Studies at the edge of what can be estimated: very fast moves, none at all, and nothing free."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import jaxmsm
-from tests.defaults.studies import saved_and_loaded
+from tests.defaults.studies import DATED, saved_and_loaded
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxmsm.ConvergenceWarning")
 LOOP = jaxmsm.Model("1<->2")
@@ -40,3 +41,25 @@ def test_a_custom_fit_of_moves_that_the_visits_catch_keeps_its_intervals():
     visits = jaxmsm.simulate(LOOP, [0.3, 0.4], 100, visits=range(6), seed=0)
     fit = jaxmsm.fit_custom(visits, LOOP, function, jnp.array(start))
     assert (fit.parameters()["status"] == "ok").all()
+
+
+@pytest.mark.parametrize("model", ["1->2", "1<->2", DATED])
+def test_a_study_in_which_nobody_moves_has_rates_of_zero(model):
+    visits = {"id": np.arange(30).repeat(3), "time": np.tile([0, 1, 2], 30), "state": 1}
+    fit = jaxmsm.fit_piecewise(visits, model)
+    assert (fit.converged, fit.log_likelihood) == (True, 0)
+    assert fit.intensities()[["estimate", "status"]].iloc[0].tolist() == [0, "boundary"]
+    assert fit.state_probabilities([2])["estimate"][0] == 1
+    assert "Hessian" not in fit.summary()
+    if model == "1->2":  # With 60 years at risk, the likelihood is exp(-60 rate).
+        assert fit.estimates("profile")["ci_upper"][0] == pytest.approx(3.8415 / 2 / 60, rel=1e-3)
+
+
+def test_a_fit_with_nothing_free_has_a_log_density_of_no_parameters():
+    visits = jaxmsm.simulate(LOOP, [0.3, 0.4], 100, visits=range(6), seed=0)
+    fit = jaxmsm.fit_piecewise(visits, LOOP, fixed={"1->2: rate": 0.3, "2->1: rate": 0.4})
+    density = jaxmsm.log_density(fit)
+    with jax.enable_x64(True):
+        assert (density.names, density(density.point)) == ([], pytest.approx(fit.log_likelihood))
+    with pytest.raises(jaxmsm.ModelError, match="nothing to draw"):
+        fit.with_draws(np.zeros((5, 0)))
