@@ -157,6 +157,11 @@ class Panel:
         return numbers
 
     @property
+    def moved(self) -> Bools:
+        """Mark the visits whose record rules out the state of the visit before."""
+        return ~self.first & ~(self.shown & np.roll(self.shown, 1, axis=0)).any(axis=1)
+
+    @property
     def n_clusters(self) -> int | None:
         units = None if self.cluster is None else self.independent_units
         return None if units is None else int(units.max()) + 1

@@ -161,21 +161,33 @@ def complete_cases(
     drop = np.any(list(lacking.values()), axis=0)
     if not drop.any():
         return panel, values, needed
-    count = int(drop.sum())
     which = ", ".join(f"{quoted(name)}: {x.sum():,}" for name, x in lacking.items() if x.any())
+    visits, panel = ~drop[panel.subject], without_missing(panel, drop, which, missing)
+    return panel, {name: column[visits] for name, column in values.items()}, needed[:, visits]
+
+
+def without_missing(panel: Panel, drop: Bools, which: str, missing: str) -> Panel:
+    """Leave out subjects who lack a covariate, if ``missing`` allows, and count what is lost."""
+    count, moved = int(drop.sum()), panel.moved
+    moves = f"{moved[drop[panel.subject]].sum():,} of the {counted(int(moved.sum()), 'move')} seen"
     if missing != "drop" or drop.all():
         remedy = 'pass missing="drop" (in the command, --missing drop) to leave them out'
-        remedy = "remove the term" if drop.all() else remedy
+        remedy = "remove the term" if drop.all() else f"{remedy}, with {moves}"
         raise DataError(
             f"A covariate is missing for {counted(count, 'subject')} of {len(drop):,} ({which}), "
             f"namely {listed(panel.ids[drop], 5)}. Give a value at every visit that needs one, or "
             f"{remedy if missing != 'refuse' else 'leave those subjects out'}."
         )
-    visits = ~drop[panel.subject]
-    note = f"Left out {counted(count, 'subject')} with a missing covariate ({which})."
-    panel = replace(
-        panel.select(~drop),
-        notes=(*panel.notes, note),
-        counts=panel.counts | {"missing_covariate": count},
+    note = f"Left out {counted(count, 'subject')} with a missing covariate ({which}), and {moves}"
+    lost = moved & drop[panel.subject]
+    if ends := [
+        f"{(lost & into).sum():,} of {(moved & into).sum():,} into {panel.model.states[k]}"
+        for k, into in enumerate((panel.shown & (panel.shown.sum(axis=1) == 1)[:, None]).T)
+        if (lost & into).any()
+    ]:
+        note += f": {', '.join(ends)}"
+    totals = {"missing_covariate": count, "missing_covariate_moves": int(lost.sum())}
+    totals = {kind: total + panel.counts.get(kind, 0) for kind, total in totals.items()}
+    return replace(
+        panel.select(~drop), notes=(*panel.notes, f"{note}."), counts=panel.counts | totals
     )
-    return panel, {name: column[visits] for name, column in values.items()}, needed[:, visits]

@@ -26,6 +26,7 @@ from jaxmsm.model.arguments import positive_number, transition_name, whole_numbe
 from jaxmsm.model.labels import quoted
 from jaxmsm.process.constraints import Constraints
 from jaxmsm.process.effects import ProportionalEffects
+from jaxmsm.process.frailty import Frailty
 from jaxmsm.process.part import Part
 from jaxmsm.process.process import Process
 from jaxmsm.results.continuous import ContinuousFit, fitted_point, maximum_of
@@ -56,10 +57,14 @@ class Lifted(NamedTuple):
     frailty: Any = None
     stayers: Any = None
 
-    def design(self, panel: Panel, covariates: Any, **options: Any) -> tuple[Panel, Design]:
+    def design(
+        self, panel: Panel, covariates: Any, missing: str, **options: Any
+    ) -> tuple[Panel, Design]:
         """`build_design`, with the formulas that the model's further parts may have."""
+        if self.frailty is not None:
+            panel = Frailty.asked_for(panel, self.frailty).complete_cases(panel, missing)
         others = Process.formulas(panel, self._asdict())
-        return build_design(panel, covariates, others=others, **options)
+        return build_design(panel, covariates, missing=missing, others=others, **options)
 
 
 def settings(method: str, tol: Any, max_iter: Any) -> dict[str, Any]:

@@ -18,7 +18,7 @@ from jax.tree_util import Partial
 
 from jaxmsm.core.continuous.forward import Chances
 from jaxmsm.data.panel import Panel
-from jaxmsm.design.covariates import column_of
+from jaxmsm.design.covariates import column_of, without_missing
 from jaxmsm.design.matrix import Design
 from jaxmsm.design.terms import Terms
 from jaxmsm.errors import DataError, ModelError
@@ -68,10 +68,7 @@ class Frailty(Part):
     def of(cls, panel: Panel, design: Design, options: Mapping[str, Any]) -> Self | None:
         if (asked := options.get("frailty")) is None:
             return None
-        column, loads = _parse(asked, panel.model)
-        is_id = find(column, [panel.column_names.get("id", "id")])
-        names = [text_of(name) for name in panel.covariates.columns]
-        part = cls(None if is_id or (column == "id" and not find(column, names)) else column, loads)
+        part, column = cls.asked_for(panel, asked), _parse(asked, panel.model)[0]
         groups = part.groups(panel)
         if groups.max() == 0:
             raise DataError(f"Everyone has one value of {quoted(column)}. A frailty needs several.")
@@ -89,9 +86,24 @@ class Frailty(Part):
                 "clusters are not independent. Give clusters that hold whole groups, or no "
                 "`cluster`."
             )
-        moved = ~panel.first & ~(panel.shown & np.roll(panel.shown, 1, axis=0)).any(axis=1)
-        twice = np.bincount(groups[panel.subject], moved) > 1
+        twice = np.bincount(groups[panel.subject], panel.moved) > 1
         return replace(part, one_move=bool(twice.mean() < _HARDLY_ANY and not panel.model.outcomes))
+
+    @classmethod
+    def asked_for(cls, panel: Panel, asked: Any) -> Self:
+        column, loads = _parse(asked, panel.model)
+        is_id = find(column, [panel.column_names.get("id", "id")])
+        names = [text_of(name) for name in panel.covariates.columns]
+        return cls(None if is_id or (column == "id" and not find(column, names)) else column, loads)
+
+    def complete_cases(self, panel: Panel, missing: str) -> Panel:
+        """Treat the subjects who have no centre as those who lack a covariate are."""
+        if self.column is None:
+            return panel
+        codes = cells.subjects(column_of(panel, self.column, "`frailty`"))[0]
+        if not (drop := np.bincount(panel.subject, codes >= 0) == 0).any():
+            return panel
+        return without_missing(panel, drop, f"{quoted(self.column)}: {drop.sum():,}", missing)
 
     def to_dict(self) -> dict[str, Any]:
         return {

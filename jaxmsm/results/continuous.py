@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from jaxmsm.data.panel import Panel
+from jaxmsm.design.matrix import Design
 from jaxmsm.design.terms import Profile, Terms
 from jaxmsm.errors import ConvergenceWarning, DataError, ModelError, warn
 from jaxmsm.fitting import halving
@@ -384,6 +385,11 @@ class ContinuousFit(WithIntensities, Fit):
     @property
     def _penalised(self) -> bool:
         return bool(self._maximum.constraints.priors)
+
+    def _complete_cases(self, panel: Panel, missing: str) -> tuple[Panel, Design | None]:
+        if (frailty := self._maximum.process.find(Frailty)[0]) is not None:
+            panel = frailty.complete_cases(panel, missing)
+        return super()._complete_cases(panel, missing)
 
     def _require_same_groups(self, panel: Panel) -> None:
         if (frailty := self._maximum.process.find(Frailty)[0]) is not None:

@@ -16,7 +16,7 @@ import numpy as np
 import pandas as pd
 
 from jaxmsm.data.panel import Panel
-from jaxmsm.design.matrix import Design
+from jaxmsm.design.matrix import Design, rebuild_design
 from jaxmsm.design.terms import Profile, Terms
 from jaxmsm.errors import DataError, DataWarning, ModelError, warn
 from jaxmsm.model import Model
@@ -449,6 +449,11 @@ class Fit(Predictor):
     @property
     def _penalised(self) -> bool:
         return False
+
+    def _complete_cases(self, panel: Panel, missing: str) -> tuple[Panel, Design | None]:
+        """Give the subjects who have all that the fit reads, and their design."""
+        terms = self._effects.terms
+        return (panel, None) if terms is None else rebuild_design(panel, terms, missing)
 
     def _require_same_groups(self, panel: Panel) -> None:
         """Refuse the fitted subjects, if they are not grouped as they were."""

@@ -27,7 +27,7 @@ def data_of(fit: Fit, visits: Any = None) -> tuple[Panel, Design | None]:
         return fit._panel, fit._design
     # The fingerprint shows whether these are the fitted data, so no slip needs vouching for.
     records = replace(as_records(visits, needs_state=not fit.model.outcomes), as_recorded=True)
-    panel, design, sample = build_panel(records, fit.model, fit._first_state), None, fit._sample
+    panel, sample = build_panel(records, fit.model, fit._first_state), fit._sample
     panel = replace(panel, usual_range=sample.span)
     if (alone := panel.first & panel.last).any() and len(panel.ids) != sample.n_subjects:
         # Fits from before version 0.3 left out every subject with one visit.
@@ -38,8 +38,7 @@ def data_of(fit: Fit, visits: Any = None) -> tuple[Panel, Design | None]:
             and sample.counts["one_visit"] >= alone.sum() + panel.counts.get("one_visit", 0)
             else panel
         )
-    if fit._effects.terms is not None:
-        panel, design = rebuild_design(panel, fit._effects.terms)
+    panel, design = fit._complete_cases(panel, "drop")
     if fingerprint_of(panel) != sample.fingerprint:
         raise DataError(
             f"These visits ({len(panel.weights):,} subjects, {len(panel.time):,} visits) differ "
@@ -84,17 +83,16 @@ def subjects_of(
     if visits is None:
         (panel, design), fitted = data_of(fit), True
     else:
-        panel, design = build_panel(visits, fit.model, fit._first_state, lone=True), None
+        panel = build_panel(visits, fit.model, fit._first_state, lone=True)
         _require_same_layout(panel, fit)
         if panel.estimates_first and fit._first_state == "known":
             raise DataError(
                 "This fit takes each first state as known. Give it at every first visit."
             )
-        if terms is not None:
-            count, dropping = len(panel.ids), "missing_covariate" in sample.counts
-            panel, design = rebuild_design(panel, terms, "drop" if dropping else "refuse")
-            if len(panel.ids) < count:
-                warn(panel.notes[-1], DataWarning)
+        earlier, dropping = len(panel.notes), "missing_covariate" in sample.counts
+        panel, design = fit._complete_cases(panel, "drop" if dropping else "refuse")
+        for note in panel.notes[earlier:]:
+            warn(note, DataWarning)
         followed = ~(panel.first & panel.last)[panel.first]
         same = [panel, panel.select(followed)] if not followed.all() else [panel]
         same = [one for one in same if fingerprint_of(one) == sample.fingerprint]

@@ -98,3 +98,20 @@ def test_a_forecast_from_a_fitted_subject_s_early_visits_does_not_see_the_later_
     expected = fit.state_probabilities(4)["estimate"]
     found = jaxmsm.forecast(fit, early[early["centre"] == 11], 4)["estimate"][:2]
     np.testing.assert_allclose(found, expected, atol=1e-4)
+
+
+def test_subjects_with_no_centre_are_dropped_when_asked_and_their_moves_counted(tmp_path):
+    table = study().assign(centre=lambda table: table["centre"].where(table["id"] > 20))
+    moved = table["state"] != table.groupby("id")["state"].shift().fillna(table["state"])
+    lost = f"{moved[table['id'] <= 20].sum()} of the {moved.sum()} moves seen"
+    with pytest.raises(DataError, match=f'20 subjects .*"centre".*missing="drop".*{lost}'):
+        jaxmsm.fit_piecewise(table, LOOP, frailty="centre", **HELD)
+    fit = jaxmsm.fit_piecewise(table, LOOP, frailty="centre", missing="drop", **HELD)
+    others = jaxmsm.fit_piecewise(table.dropna(), LOOP, frailty="centre", **HELD)
+    assert fit.log_likelihood == others.log_likelihood
+    ill = moved & (table["state"] == 2)
+    assert f"{ill[table['id'] <= 20].sum()} of {ill.sum()} into 2" in fit.notes[0]
+    assert lost in fit.notes[0]
+    assert fit.counts["missing_covariate_moves"] == moved[table["id"] <= 20].sum()
+    loaded = saved_and_loaded(fit, tmp_path)
+    pd.testing.assert_frame_equal(jaxmsm.influence(loaded, visits=table), jaxmsm.influence(others))
