@@ -131,11 +131,13 @@ def delta_error(slopes: np.ndarray, determined: np.ndarray, estimate: np.ndarray
 class Unsettled:
     """The intervals of ``inner``, less those of quantities that depend on where the search stopped.
 
-    ``other`` has the curves of a search that had gone on a little further.
+    ``other`` has the curves of a search that had gone on further, by this share of a ``step``
+    that matters.
     """
 
     inner: Uncertainty
     other: Any
+    step: float = 1.0
 
     def at_level(self, level: float) -> "Unsettled":
         return replace(self, inner=self.inner.at_level(level))
@@ -151,7 +153,7 @@ class Unsettled:
         with np.errstate(invalid="ignore"):
             change = np.abs(quantity(self.other, times) - estimate)
         # A change far below the standard error leaves the interval as good as it was.
-        arbitrary = change > 0.01 * interval[0] + 1e-12 * np.abs(estimate)
+        arbitrary = change > 0.01 * self.step * interval[0] + 1e-12 * np.abs(estimate)
         std_error, lower, upper = np.where(arbitrary, np.nan, interval)
         return std_error, lower, upper
 
@@ -192,7 +194,7 @@ def paired(a: Any, b: Any, curves: tuple[Curves, ...], signed: bool) -> Uncertai
     """Give the joint uncertainty of two predictions of one fit, whose `curves` are a pair."""
     both = list(zip((a, b), curves, strict=True))
     if isinstance(a, Unsettled):
-        return Unsettled(paired(a.inner, b.inner, curves, signed), (a.other, b.other))
+        return Unsettled(paired(a.inner, b.inner, curves, signed), (a.other, b.other), a.step)
     if isinstance(a, Unbounded):
         limits = [tuple(zip(*pair, strict=True)) for pair in zip(a.limits, b.limits, strict=True)]
         return Unbounded(paired(a.inner, b.inner, curves, signed), limits)  # type: ignore[arg-type]

@@ -29,6 +29,7 @@ from jaxmsm.prediction.prediction import Prediction
 from jaxmsm.prediction.tabulating import labels
 from jaxmsm.prediction.uncertainty import (
     INTERVAL_COLUMNS,
+    STEP,
     Delta,
     Uncertainty,
     Unsettled,
@@ -329,6 +330,10 @@ class ContinuousFit(WithIntensities, Fit):
             return None
         if resampled is not None and (drift := maximum.covariance.drift).any():
             resampled = Unsettled(resampled, at(maximum.vector + drift / np.abs(drift).max()))
+        if resampled is not None and self._draws is not None and self._draws.method == "normal":
+            directions, determined = maximum.covariance[:2]
+            for undrawn in directions[:, ~determined].T:
+                resampled = Unsettled(resampled, at(maximum.vector + STEP * undrawn), STEP)
         return maximum.widened(resampled or self._delta(curves), at)
 
     def _delta(self, curves: CurvesOf) -> Delta:
@@ -368,8 +373,8 @@ class ContinuousFit(WithIntensities, Fit):
             estimates["name"][~estimates["status"].isin(["ok", "fixed", "boundary"])], 5
         ):
             warn(
-                f"The data give {names} no usable standard error, so the draws vary too little in "
-                "it, and intervals that depend on it are too narrow. Give it a prior, or resample.",
+                f"The data give {names} no usable standard error, so the draws do not vary it, and "
+                "what depends on it has no interval. Give it a prior, or resample.",
                 ConvergenceWarning,
             )
         return [*map(self._as_estimate, self._maximum.normal_draws(count, rng))]

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import jaxmsm
-from tests.defaults.studies import DATED, saved_and_loaded
+from tests.defaults.studies import DATED, UNDATED, saved_and_loaded
 
 pytestmark = pytest.mark.filterwarnings("ignore::jaxmsm.ConvergenceWarning")
 LOOP = jaxmsm.Model("1<->2")
@@ -63,3 +63,14 @@ def test_a_fit_with_nothing_free_has_a_log_density_of_no_parameters():
         assert (density.names, density(density.point)) == ([], pytest.approx(fit.log_likelihood))
     with pytest.raises(jaxmsm.ModelError, match="nothing to draw"):
         fit.with_draws(np.zeros((5, 0)))
+
+
+def test_normal_draws_give_no_interval_for_what_they_do_not_vary():
+    # After one gap, the survivors say little of how the others died: three rates, two shares.
+    visits = jaxmsm.simulate(UNDATED, [0.3, 0.2, 0.4], 300, visits=[0, 1], seed=0)
+    fit = jaxmsm.fit_piecewise(visits, UNDATED)
+    drawn = jaxmsm.bootstrap(fit, 50, method="normal")
+    for time in 1, 5:
+        one, other = (x.state_probabilities([time])["ci_lower"].isna() for x in (fit, drawn))
+        assert one.tolist() == other.tolist()
+    assert other.tolist() == [False, True, True]
