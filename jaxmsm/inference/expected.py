@@ -21,6 +21,9 @@ from jaxmsm.results import posterior
 from jaxmsm.results.estimates import Maximum
 from jaxmsm.results.subjects import Subjects
 
+# Of the moves seen. Leaving out more would bias the counts by more than their noise often does.
+_MOST_LEFT_OUT = 0.02
+
 
 class Expected(NamedTuple):
     """What a fit expects of some subjects, each time from their earlier records alone.
@@ -110,7 +113,25 @@ def _marks(panel: Panel) -> tuple[np.ndarray, np.ndarray, str]:
     # Nobody passes through an absorbing state unseen, so marks on all entries make it exact.
     exact = marked & ~unmarked & ~can_leave(model)
     exact[model.dated] = True
-    return exact, marked & ~exact, refusal
+    partly = marked & ~exact
+    left_out = panel.exact & states[:, partly].any(axis=1)
+    share = (
+        panel.weights[panel.subject]
+        @ left_out
+        / max(panel.weights[panel.subject] @ panel.moved, 1e-300)
+    )
+    if share > _MOST_LEFT_OUT and not refusal:
+        refusal = (
+            f"{share:.0%} of the moves are entries into {_named(panel, partly)} that set the times "
+            "of their own visits, while the model does not take every such entry for dated. The "
+            "counts would differ from what even the right model expects. If all those entries are "
+            "dated, say so in Model(exact=). If not, compare the curves of two kinds of fit."
+        )
+    return exact, partly, refusal
+
+
+def _named(panel: Panel, states: np.ndarray) -> str:
+    return listed(panel.model.states[k] for k in np.flatnonzero(states))
 
 
 def can_be_counted(panel: Panel) -> bool:
@@ -120,16 +141,12 @@ def can_be_counted(panel: Panel) -> bool:
 
 
 def timed_states(panel: Panel) -> np.ndarray:
-    """Mark the states whose entries set the times of their visits. Refuse or warn of a bias."""
+    """Mark the states whose entries set the times of their visits. Refuse a bias that matters."""
     exact, partly, refusal = _marks(panel)
     if refusal:
         raise DataError(refusal)
-    if names := listed(panel.model.states[k] for k in np.flatnonzero(partly)):
-        warn(
-            f"The visits marked as exactly timed entries into {names} are left out of the counts. "
-            "If they are many, the counts differ from what even the right model expects.",
-            DataWarning,
-        )
+    if names := _named(panel, partly):
+        warn(f"A few exactly timed entries into {names} are left out of the counts.", DataWarning)
     return exact
 
 

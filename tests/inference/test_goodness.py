@@ -80,9 +80,14 @@ def test_exact_times_given_as_intervals_are_compared_with_the_summed_intensity()
     np.testing.assert_allclose(events.T, [[1, 1], [1.4, 0.6]], rtol=1e-5)
 
 
-def test_marks_on_some_entries_are_warned_of():
-    ends = [(1, "event"), (2, "event"), (3, "at_risk")]
-    table = frame(*([(0, "at_risk"), end] for end in ends), sure=[1, 0, 0])
-    fit = jaxmsm.fit_piecewise(jaxmsm.Visits(table, exact_time="sure"), "at_risk->event")
+def test_marks_on_a_few_entries_are_left_out_and_on_many_refused():
+    def checked(unmarked):
+        ends = [(1, "event"), *[(2, "event")] * unmarked, (3, "at_risk")]
+        table = frame(*([(0, "at_risk"), end] for end in ends), sure=[1, *[0] * (unmarked + 1)])
+        fit = jaxmsm.fit_piecewise(jaxmsm.Visits(table, exact_time="sure"), "at_risk->event")
+        return jaxmsm.goodness_of_fit(fit, 1)
+
+    with pytest.raises(jaxmsm.DataError, match=r'50% of the moves .* "event" .*exact='):
+        checked(1)
     with pytest.warns(jaxmsm.DataWarning, match='entries into "event" are left out'):
-        assert jaxmsm.goodness_of_fit(fit, 1)["observed"].tolist() == [1, 1]
+        assert checked(60)["observed"].tolist() == [1, 60]
