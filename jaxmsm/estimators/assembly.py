@@ -27,8 +27,8 @@ def common_fields(
         units = "subjects" if panel.cluster is None else "clusters"
         warnings.append(
             f"Too few {units} carry {names}. A robust standard error compares {units}, so here it "
-            "would be far too small, and there is none. The intervals of predictions that differ "
-            "in it are too narrow as well. Merge categories, or leave the term out."
+            "would be far too small, and there is none, nor an interval for a prediction that "
+            "depends on it. Merge categories, or leave the term out."
         )
         warn(warnings[0], DataWarning)
     return {

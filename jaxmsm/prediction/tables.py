@@ -201,7 +201,7 @@ class Tables(Tabulating):
         ceiling = cells.ceiling(discounted(at - begin, rate))
         table = self._at_level(level)._table(quantity, at, cells.keys, begin, ceiling, extrapolate)
         if np.isinf(at).any():
-            self._warn_if_early(begin)
+            self._check_early_start(begin)
             if values is None:
                 self._warn_if_useless(table[~table["to_state"].isin(self.model.absorbing)])
         self._warn_of_endless(table[np.isinf(table["time"])], weighted=values is not None)
@@ -336,7 +336,7 @@ class Tables(Tabulating):
         at = round_times(curves.start, curves.end) if starts is None else as_times(starts, "starts")
         at = at[at < min(curves.end, end)] if starts is None else at
         last = self._window(at.max(initial=curves.origin), end, endless=True)[1]
-        self._warn_if_early(at.min(initial=curves.origin))
+        self._check_early_start(at.min(initial=curves.origin))
         if not self._known(last, None, False).all():
             raise self._silent_after_end()
         cells = Cells.of(
@@ -395,7 +395,7 @@ class Tables(Tabulating):
             `time`, `from_state`, `to_state`, `estimate`, any intervals, and `at_risk`.
         """
         begin, at = self._window(start, times, endless=True)
-        self._warn_if_early(begin)
+        self._check_early_start(begin)
         (rows, columns), stay = self._pairs(from_state), as_stay(stayed)
 
         def quantity(curves: Curves, t: np.ndarray) -> np.ndarray:

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from jaxmsm.errors import DataWarning, ModelError, warn
+from jaxmsm.errors import DataWarning, ModelError, NoValueError, warn
 from jaxmsm.layouts.equal_times import tolerance
 from jaxmsm.model import Model
 from jaxmsm.model.arguments import as_initial, as_start, as_states, as_times, as_values, can_leave
@@ -182,15 +182,21 @@ class Tabulating:
                 DataWarning,
             )
 
-    def _warn_if_early(self, start: float) -> None:
+    def _check_early_start(self, start: float) -> None:
         curves = self._curves
-        if start < curves.origin - (curves.end - curves.origin) / 20:
-            taken = "nobody moves" if curves.steps else "the intensities are carried back"
-            warn(
-                f"The start, {start:g}, is well before the earliest visit, at {curves.origin:g}. "
-                f"No data speak of the time between, in which {taken}. Ask for a later start.",
-                DataWarning,
+        if start >= curves.origin - (curves.end - curves.origin) / 20:
+            return
+        early = f"The start, {start:g}, is well before the earliest visit, at {curves.origin:g}."
+        if curves.steps:
+            raise NoValueError(
+                f"{early} A non-parametric fit knows nothing of the time between. Ask for a later "
+                "start, or carry the intensities of fit_parametric back."
             )
+        warn(
+            f"{early} No data speak of the time between, to which the intensities are carried "
+            "back. Ask for a later start.",
+            DataWarning,
+        )
 
     def _silent_after_end(self) -> ModelError:
         return ModelError(

@@ -54,3 +54,10 @@ def test_a_matrix_a_forecast_and_carried_steps_have_the_share_of_the_time():
     assert found["past_follow_up"].tolist() == [0, 0, 0.75, 0.75]
     steps = jaxmsm.fit(study(), "1->2", starts=1)
     assert steps.state_probabilities(20, extrapolate=True)["past_follow_up"].tolist() == [0.5] * 2
+
+
+def test_a_non_parametric_fit_does_not_take_the_time_before_the_study_for_safe():
+    visits = jaxmsm.simulation.scenario(1, 100, seed=1)
+    fit = jaxmsm.fit(visits.assign(time=visits["time"] + 60), "1->2, 1->3, 2->3")
+    with pytest.raises(jaxmsm.DataError, match="well before the earliest visit, at 60"):
+        fit.life_expectancy(0, end=70)
