@@ -15,7 +15,6 @@ from jaxmsm.flags import as_flags
 
 if TYPE_CHECKING:
     from jaxmsm.cli.answers import Answer
-    from jaxmsm.results.continuous import ContinuousFit
     from jaxmsm.results.presenting import Presentation
 
 FILES = (
@@ -106,7 +105,7 @@ def _write(
     if options["decode"]:
         tables["decoded"] = jaxmsm.decode(fit)
         if "frailties" in tables:  # Only now may it name subjects.
-            tables["frailties"] = cast("ContinuousFit", fit).frailties()
+            tables["frailties"] = cast(Any, fit).frailties()
     tables |= {answer.name: answer.table for answer in asked}
     for name, table in tables.items():
         output.write_csv(table, folder / f"{name}.csv")

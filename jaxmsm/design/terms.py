@@ -146,7 +146,7 @@ class Terms:
     @property
     def for_rates(self) -> list[str]:
         """The covariates that act on some transition."""
-        return self._variables_in((self.slots >= 0).any(axis=1))
+        return self._variables_in(np.asarray((self.slots >= 0).any(axis=1)))
 
     def _variables_in(self, columns: Bools) -> list[str]:
         factors = {f for j in np.flatnonzero(columns) for f, _ in self.columns[j].parts}

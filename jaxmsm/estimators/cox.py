@@ -88,7 +88,8 @@ def fit_cox(
     options = resolve(panel.model, "npmle", "kkt", tol, max_iter, substeps, seed, share_knots)
     panel, design = build_design(panel, covariates, shared=shared, missing=missing, offsets=False)
     routes = HiddenRoutes.of(panel)
-    _refuse_routes(routes, routes.too_many & routes.touched((design.spec.slots >= 0).any(axis=0)))
+    with_effects = np.asarray((design.spec.slots >= 0).any(axis=0))
+    _refuse_routes(routes, routes.too_many & routes.touched(with_effects))
     infer = partial(_effects, design, panel, routes)
     return estimate(panel, options, init, starts, progress, design, infer)
 

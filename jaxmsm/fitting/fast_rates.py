@@ -105,7 +105,7 @@ def _in_function(point: Point, covariance: Covariance) -> Iterator[tuple[Limit, 
         if found[moves].any() or (speed := _speed(model, moves, logs.mean(axis=0))) is None:
             continue
         along = sample.slopes[:, :, moves].mean(axis=(1, 2)) @ errors
-        error = np.linalg.norm(along[covariance.determined])
+        error = float(np.linalg.norm(along[covariance.determined]))
         if not _in_doubt(speed * np.median(gaps), error, error):
             continue
         shift = _shift(speed, gaps)

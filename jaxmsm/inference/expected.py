@@ -115,11 +115,8 @@ def _marks(panel: Panel) -> tuple[np.ndarray, np.ndarray, str]:
     exact[model.dated] = True
     partly = marked & ~exact
     left_out = panel.exact & states[:, partly].any(axis=1)
-    share = (
-        panel.weights[panel.subject]
-        @ left_out
-        / max(panel.weights[panel.subject] @ panel.moved, 1e-300)
-    )
+    weights = panel.weights[panel.subject]
+    share = weights[left_out].sum() / (weights[panel.moved | left_out].sum() or 1.0)
     if share > _MOST_LEFT_OUT and not refusal:
         refusal = (
             f"{share:.0%} of the moves are entries into {_named(panel, partly)} that set the times "

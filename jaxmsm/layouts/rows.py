@@ -219,7 +219,7 @@ def from_events(
 
     closed = (when[:, None] == entered[None]).any(axis=1)
     early = np.where(~happened & (when < end) & ~closed, end - when, 0.0).max(axis=0)
-    uneven = np.count_nonzero(early)
+    uneven = int(np.count_nonzero(early))
     matters = uneven >= _UNWATCHED and early.sum() > _UNWATCHED_SHARE * np.nansum(end - start)
     if matters and not as_recorded:
         unwatched = problem(

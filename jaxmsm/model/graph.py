@@ -61,6 +61,7 @@ class Model:
         "_states",
         "_texts",
     )
+    _distributions: dict[str, distributions.Distribution]
 
     def __init__(
         self,

@@ -185,8 +185,8 @@ class Outcomes(Part):
             len(scales.centres) == len(scales.units) == sum(x.size for x in outcomes), "outcomes"
         )
         part = cls(tuple(outcomes), scales, model, terms)
-        for column, own, now in zip(model.outcomes, saved["outcomes"], part._probes(), strict=True):
-            then, now = (np.array(x or [], dtype=float) for x in (own.get("probe", now), now))
+        for column, own, new in zip(model.outcomes, saved["outcomes"], part._probes(), strict=True):
+            then, now = (np.array(x or [], dtype=float) for x in (own.get("probe", new), new))
             if then.shape != now.shape or not np.allclose(then, now, 1e-6, 1e-8, equal_nan=True):
                 raise _redefined(model, column)
         return part

@@ -6,8 +6,9 @@ taken as normal. A fit with its data knows those subjects by their ids. A loaded
 knows them by their visit times.
 """
 
+from collections.abc import Mapping
 from dataclasses import replace
-from typing import TYPE_CHECKING, cast
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -21,9 +22,6 @@ from jaxmsm.model.labels import text_of
 from jaxmsm.process.frailty import Frailty
 from jaxmsm.results.estimates import Maximum
 
-if TYPE_CHECKING:
-    from jaxmsm.results.continuous import ContinuousFit
-
 Normals = tuple[Floats, Floats]
 _ROUNDS = 4
 # The population's z has a precision of 1. Subjects who leave their centre with much less than that
@@ -31,34 +29,40 @@ _ROUNDS = 4
 _LEAST_PRECISION = 0.25
 
 
-def priors(fit: "ContinuousFit", panel: Panel, design: Design, held_out: bool) -> Normals | None:
-    """Give the mean and the deviation of z in each of these subjects' centres, if there are any.
+def as_fitted(frailty: Frailty, panel: Panel) -> Normals:
+    """Give the fit's mean and deviation of z in each of these subjects' centres."""
+    return _looked_up(frailty.known, frailty, panel)
 
-    A loaded fit takes subjects who are ``held_out`` for new ones, whatever their times.
-    """
-    frailty = fit._maximum.process.find(Frailty)[0]
-    if frailty is None or frailty.column is None:
-        return None
-    fitted, known = fit._panel, dict(frailty.known)
-    if (
-        fitted is not None
-        and (again := _members(frailty, fitted).isin(_members(frailty, panel))).any()
-    ):
-        everyone = _effects(fit._maximum, fitted, fit._design, np.ones_like(again))
-        others = _divided(fit._maximum, fitted, fit._design, again, everyone)
-        names = map(text_of, frailty.labelled(fitted)[1])
-        known = dict(zip(names, zip(*others, strict=True), strict=True))
-    names = map(text_of, frailty.labelled(panel)[1])
-    means, sds = np.transpose([known.get(name, (0.0, 1.0)) for name in names])
-    if fitted is not None or held_out:
-        return means, sds
+
+def without_same_ids(
+    maximum: Maximum, frailty: Frailty, panel: Panel, fitted: Panel, design: Design
+) -> Normals:
+    """Give those from the ``fitted`` subjects who are not among these."""
+    again = _members(frailty, fitted).isin(_members(frailty, panel))
+    if not again.any():
+        return as_fitted(frailty, panel)
+    everyone = _effects(maximum, fitted, design, np.ones_like(again))
+    others = zip(*_divided(maximum, fitted, design, again, everyone), strict=True)
+    names = map(text_of, frailty.labelled(fitted)[1])
+    return _looked_up(dict(zip(names, others, strict=True)), frailty, panel)
+
+
+def without_same_times(
+    maximum: Maximum, frailty: Frailty, panel: Panel, design: Design, times: Floats
+) -> Normals:
+    """Give those without the subjects whose second visit is at one of the fitted ``times``."""
+    means, sds = as_fitted(frailty, panel)
     second = np.flatnonzero(panel.first & ~panel.last) + 1
     again = np.zeros(len(panel.ids), dtype=bool)
-    again[panel.subject[second]] = np.isin(panel.time[second], fit._risk_sets.times)
+    again[panel.subject[second]] = np.isin(panel.time[second], times)
     again &= (sds != 1)[frailty.groups(panel)]
-    if not again.any():
-        return means, sds
-    return _divided(fit._maximum, panel, design, again, (means, sds))
+    return _divided(maximum, panel, design, again, (means, sds)) if again.any() else (means, sds)
+
+
+def _looked_up(known: Mapping[str, Any], frailty: Frailty, panel: Panel) -> Normals:
+    names = map(text_of, frailty.labelled(panel)[1])
+    means, sds = np.transpose([known.get(name, (0.0, 1.0)) for name in names])
+    return means, sds
 
 
 def _members(frailty: Frailty, panel: Panel) -> pd.MultiIndex:

@@ -401,7 +401,14 @@ class ContinuousFit(WithIntensities, Fit):
             frailty.require_same_centres(panel)
 
     def _centres_of(self, panel: Panel, design: Any, held_out: bool) -> centres.Normals | None:
-        return centres.priors(self, panel, design, held_out)
+        maximum, frailty = self._maximum, self._maximum.process.find(Frailty)[0]
+        if frailty is None or frailty.column is None:
+            return None
+        if self._panel is not None and self._design is not None:
+            return centres.without_same_ids(maximum, frailty, panel, self._panel, self._design)
+        if held_out:
+            return centres.as_fitted(frailty, panel)
+        return centres.without_same_times(maximum, frailty, panel, design, self._risk_sets.times)
 
     def _require_usable(self, panel: Panel, only_future: bool) -> None:
         process = self._maximum.process

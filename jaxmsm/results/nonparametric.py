@@ -219,8 +219,11 @@ class NonparametricFit(Fit):
             )
 
     def _own_contents(self) -> Contents:
-        manifest = {"max_violation": self._max_violation, "expected_moves": self._expected_moves}
-        manifest["miscounted"] = self._miscounted._asdict()
+        manifest = {
+            "max_violation": self._max_violation,
+            "expected_moves": self._expected_moves,
+            "miscounted": self._miscounted._asdict(),
+        }
         contents = Contents(manifest, {"bins": vars(self._bins), "starts": self._starts})
         return contents if self._tied is None else contents.joined(self._tied.contents())
 

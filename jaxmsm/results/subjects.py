@@ -76,7 +76,8 @@ def subjects_of(
     """Give the fit's own subjects, or any others, even with one visit.
 
     If ``open_ended``, the covariates at each last visit count too. One that is missing there is
-    carried forward from the visit before. ``held_out`` is as in `centres.priors`.
+    carried forward from the visit before. A loaded fit takes subjects who are ``held_out`` for
+    new ones, whatever their times.
     """
     require_fit(fit)
     terms, sample = fit._effects.terms, fit._sample
