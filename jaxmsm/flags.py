@@ -9,6 +9,7 @@ from typing import Any
 
 # Arguments whose flag has the same name, with hyphens.
 OPTIONS = (
+    "as_recorded",
     "cause",
     "censored",
     "cluster",
