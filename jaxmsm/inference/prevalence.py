@@ -105,7 +105,8 @@ def prevalence(
         if clusters:
             own_scores = _scores(maximum_of(fit, "This"), subjects)[0]
         information = np.einsum("u,ucp,ucq->pq", weights, scores, scores, optimize=True) / copies
-        sizes = np.sqrt(np.diag(information + penalty)) + 1e-300
+        variances = np.diag(information + penalty)
+        sizes = np.sqrt(np.where(variances > 0, variances, 1.0))  # A value may act on nobody.
         scaled = (information + penalty * panel.unit_weight) / np.outer(sizes, sizes)
         pulls = np.linalg.pinv(scaled, 1e-9, hermitian=True) / np.outer(sizes, sizes)
 

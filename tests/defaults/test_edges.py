@@ -74,3 +74,11 @@ def test_normal_draws_give_no_interval_for_what_they_do_not_vary():
         one, other = (x.state_probabilities([time])["ci_lower"].isna() for x in (fit, drawn))
         assert one.tolist() == other.tolist()
     assert other.tolist() == [False, True, True]
+
+
+def test_prevalence_takes_an_effect_on_a_move_that_nobody_makes():
+    x = {"x": np.arange(100) % 2}
+    visits = jaxmsm.simulate(DATED, [0.3, 1e-9, 0.4], 100, visits=range(6), covariates=x, seed=0)
+    fit = jaxmsm.fit_parametric(visits, DATED, "weibull", covariates="x", fixed={"1->3: rate": 0})
+    table = jaxmsm.prevalence(fit, [3])
+    assert table["observed"].between(table["ci_lower"], table["ci_upper"]).all()
