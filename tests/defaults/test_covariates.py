@@ -119,3 +119,23 @@ def test_predict_refuses_a_table_of_visits_under_either_name_for_its_columns():
     assert fit.predict(table.drop_duplicates("patient")).transition_matrix().shape == (2, 2)
     with pytest.raises(DataError, match="one subject's"):
         fit.predict(path=table.drop_duplicates("years", keep="last"))
+
+
+@pytest.mark.parametrize(
+    "coded",
+    [lambda age: age // 10 * 10, lambda age: pd.cut(age, [0, 60, 65, 75, 200]).astype(str)],
+    ids=["decades", "labels"],
+)
+def test_an_updated_age_group_is_not_held_still(coded):
+    table = case("updated_age").assign(group=lambda rows: coded(rows["age"]))
+    fit = jaxmsm.fit_piecewise(table, jaxmsm.Model("1->2", exact=[2]), covariates="group")
+    with pytest.raises(jaxmsm.DataError, match='"group" runs with the clock'):
+        fit.predict({"group": table["group"][0]}).life_expectancy(0)
+
+
+def test_a_stage_that_rises_at_random_times_is_no_age_group():
+    table = case("updated_age")
+    rises = pd.Series(np.random.default_rng(0).random(len(table)) < 0.3)
+    table["stage"] = rises.groupby(table["id"]).cumsum().clip(upper=3)
+    fit = jaxmsm.fit_piecewise(table, jaxmsm.Model("1->2", exact=[2]), covariates="stage")
+    assert np.isfinite(fit.predict({"stage": 1}).life_expectancy(0)["estimate"]).all()
