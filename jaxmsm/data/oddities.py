@@ -13,8 +13,8 @@ from jaxmsm.model.arguments import can_leave
 from jaxmsm.model.labels import listed
 from jaxmsm.problems import Problem, problem
 
-# A pile has at least so many entries, and this share of all those into its state.
-_LEAST_PILE, _LEAST_SHARE = 8, 0.03
+# A pile has at least so many entries, and a share of all those into its state or of those at risk.
+_LEAST_PILE, _LEAST_SHARE, _LEAST_OF_THOSE_LEFT = 8, 0.03, 0.2
 _NEIGHBOURS, _PILE_OVER_NEIGHBOURS = 5, 4.0
 # A hazard may be very high at the start, as it is on the day of an operation.
 _FIRST_OVER_NEIGHBOURS = 12.0
@@ -39,9 +39,9 @@ def stray_times(panel: Panel) -> list[Problem]:
             f"{_who(panel, visit)} is seen at {panel.given_time[visit]:.12g} "
             f"(row {panel.rows[visit]})."
         ),
-        "Correct a time that is a slip, and empty one that is a code for unknown or never: it "
-        "would count as time under observation. If these times are true, pass as_recorded=True "
-        "with the visits.",
+        "Correct a time that is a slip. A code for unknown or never would count as time under "
+        "observation: empty it, or leave its row out. If these times are true, pass "
+        "as_recorded=True with the visits.",
     )
 
 
@@ -64,26 +64,29 @@ def _who(panel: Panel, visit: int) -> str:
 
 def piled_dates(panel: Panel) -> list[Problem]:
     """Report a time with far more dated entries into a state than the times around it have."""
-    problems = []
+    problems, order = [], np.argsort(panel.given_time[panel.last])
+    ends, left = panel.given_time[panel.last][order], np.cumsum(panel.people[order][::-1])[::-1]
     for state in np.flatnonzero(panel.states[panel.exact].any(axis=0)):
         entries = panel.exact & panel.states[:, state]
         dates, place = np.unique(panel.given_time[entries], return_inverse=True)
         counts = np.bincount(place, panel.people[panel.subject[entries]])
+        at_risk = np.append(left, 0.0)[np.searchsorted(ends, dates)]
         problems += problem(
             f"Piles of dated entries into {listed([panel.model.states[state]])}",
-            [(dates[k], counts[k], counts.sum()) for k in _piles(counts)],
+            [(dates[k], counts[k], counts.sum()) for k in _piles(counts, at_risk)],
             lambda pile: (
                 "At time {:.12g} are {:,.0f} of the {:,.0f}, far more than at the times "
                 "around.".format(*pile)
             ),
             "If entries of unknown date were put there, they are not dated, and the intensity "
-            "there would be far too high. Take the state out of `exact`, and mark only the true "
+            "there would be far too high. Give each as an interval, from when the subject was last "
+            "seen: in a table of visits, take the state out of `exact`, and mark only the true "
             "dates with `exact_time`. If they are true, pass as_recorded=True with the visits.",
         )
     return problems
 
 
-def _piles(counts: np.ndarray) -> np.ndarray:
+def _piles(counts: np.ndarray, at_risk: np.ndarray) -> np.ndarray:
     """Give the positions of the piles, among the counts of entries at each distinct date."""
     if len(counts) <= _NEIGHBOURS:
         return np.zeros(0, dtype=int)
@@ -95,7 +98,8 @@ def _piles(counts: np.ndarray) -> np.ndarray:
     excess, factor = counts - level, np.full(len(counts), _PILE_OVER_NEIGHBOURS)
     factor[0] = _FIRST_OVER_NEIGHBOURS
     return np.flatnonzero(
-        (counts >= max(_LEAST_PILE, _LEAST_SHARE * counts.sum()))
+        (counts >= _LEAST_PILE)
+        & (counts >= np.minimum(_LEAST_SHARE * counts.sum(), _LEAST_OF_THOSE_LEFT * at_risk))
         & (counts > factor * level)
         & (pdtrc(np.maximum(counts - 1, 0), level) < 1e-4)
         & (excess > _PILE_OVER_HABIT * np.sort(excess)[-_MOST_PILES - 1])

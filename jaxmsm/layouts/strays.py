@@ -50,7 +50,12 @@ def last_usual(times: Floats, latest: Floats, people: Floats, ended: Bools | Non
 
 def first_usual(times: Floats, earliest: Floats, people: Floats) -> float:
     """Give the first of the ``times`` that is not stray."""
-    return -last_usual(-times, -earliest, people)
+    first = -last_usual(-times, -earliest, people)
+    times = np.unique(times[times >= first])
+    # In a cohort that is followed by age, a minority with one early time have a code, such as 0.
+    some = _FEW * people.sum() < people[earliest <= first].sum() <= _MINORITY * people.sum()
+    apart = len(times) > 3 and times[1] - first > _WIDE_FOR_FEW * (times[-1] - times[1])
+    return float(times[1]) if some and apart else first
 
 
 def _in_the_tail(gap: Floats, beyond: float, latest: Floats, people: Floats) -> bool:

@@ -131,3 +131,20 @@ def test_a_fit_that_was_saved_with_a_stray_time_still_takes_its_data():
     fit = version3.load(version3.FILES / "version3" / "smooth_stray.jaxmsm")
     assert fit.model == DATED
     assert len(jaxmsm.influence(fit, visits=version3.table("stray"))) == fit.n_subjects
+
+
+def test_a_small_pile_that_takes_most_of_those_left_is_refused():
+    times = np.random.default_rng(0).exponential(4, 1500)
+    times[:12] = times.max()
+    visits = jaxmsm.Visits.from_intervals({"left": times, "right": times})
+    with pytest.raises(jaxmsm.DataError, match="Piles of dated entries"):
+        jaxmsm.fit_piecewise(visits, "at_risk->event")
+
+
+def test_many_ages_of_zero_are_refused_as_a_few_are():
+    rng = np.random.default_rng(0)
+    ages = rng.uniform(60, 70, (300, 1)) + np.arange(0, 12, 2)
+    table = jaxmsm.simulate("1->2", [0.05], 300, visits=ages, seed=rng)
+    table.loc[table.drop_duplicates("id").index[:30], "time"] = 0
+    with pytest.raises(jaxmsm.DataError, match="Times far from all the others"):
+        jaxmsm.fit_piecewise(table, "1->2")
