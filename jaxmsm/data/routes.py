@@ -4,6 +4,8 @@ A non-parametric fit has one bin between two distinct times, and a bin allows on
 who goes from a through b to c within a bin counts as a direct move from a to c, and is missing from
 the moves from a to b. Where visits are spread over time, bins are too short for that. Where they
 come in waves, the direct move's jumps hold the route's too, and take on its covariates' effects.
+Dated entries into c make shorter bins, but say nothing of who was in b. So they do not count as
+visits here, and the intensity from b to c, whose time at risk nobody saw, is then wrong as well.
 
 The number of such routes is estimated from the crude rates and the bins' widths. It matters once it
 is as large as the sampling error of a transition's count of moves.
@@ -80,6 +82,15 @@ class HiddenRoutes:
         return self.errors.sum(axis=0) > 1
 
     @property
+    def unknown_at_risk(self) -> Bools:
+        """Mark the dated moves that end those routes."""
+        model, marks = self.model, np.zeros(len(self.moves), dtype=bool)
+        for first, direct in np.argwhere((self.counts > 0) & self.too_many):
+            on_route = model.reachable[model.targets[first], model.sources]
+            marks |= on_route & (model.targets == model.targets[direct])
+        return marks & np.isin(model.targets, model.dated)
+
+    @property
     def too_few(self) -> Bools:
         """Mark the first moves that are missing from their jumps for that, by enough to matter."""
         return self.counts[:, self.too_many].sum(axis=1) > self._sampling_errors
@@ -123,7 +134,9 @@ class HiddenRoutes:
 def _time_at_risk_by_width(panel: Panel) -> tuple[Floats, Floats]:
     """Give some widths of bins, and the time in such bins by the state last seen."""
     times, place = np.unique(panel.time, return_inverse=True)
-    widths, earlier = np.diff(times), np.flatnonzero(~panel.last)
+    edges = np.union1d(panel.time[~panel.exact], times[[0, -1]])
+    widths, earlier = np.diff(edges), np.flatnonzero(~panel.last)
+    within = np.searchsorted(edges, times[1:]) - 1
     weights = panel.weights[panel.subject[earlier]] / panel.unit_weight
     shares = panel.states[earlier].T * weights / panel.states[earlier].sum(axis=1)
     kind = np.unique(np.round(np.log2(widths) * _WIDTHS_IN_A_DOUBLING), return_inverse=True)[1]
@@ -131,5 +144,5 @@ def _time_at_risk_by_width(panel: Panel) -> tuple[Floats, Floats]:
     for share in shares:
         changes = np.bincount(place[earlier], share, len(times))
         changes -= np.bincount(place[earlier + 1], share, len(times))
-        by_state.append(np.bincount(kind, np.cumsum(changes)[:-1] * widths))
+        by_state.append(np.bincount(kind[within], np.cumsum(changes)[:-1] * np.diff(times)))
     return np.bincount(kind, widths) / np.bincount(kind), np.transpose(by_state)

@@ -62,7 +62,9 @@ def with_cautions(
         )
     warnings += cautions.disagreeing_starts(fit._starts, sample.unit_weight)
     if fit.method == "npmle" and (routes := HiddenRoutes.of(panel)).too_many.any():
-        fit = replace(fit, _miscounted=Miscounted.of(routes.too_many, routes.too_few))
+        fit = replace(
+            fit, _miscounted=Miscounted.of(routes.too_many | routes.unknown_at_risk, routes.too_few)
+        )
         warnings.insert(len(raised), cautions.hidden_routes(routes))
     sample = replace(sample, notes=tuple(notes), counts=counts, sound_start=start)
     return replace(fit, _sample=sample, _warnings=tuple(warnings))

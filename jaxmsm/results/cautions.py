@@ -117,9 +117,11 @@ def long_gaps(panel: Panel, bins: Bins) -> list[str]:
 
 def hidden_routes(routes: HiddenRoutes) -> str:
     """Say which intensities the fit withholds, since its bins hide routes."""
-    names = transition_names(routes.model, routes.too_many | routes.too_few)
+    names = transition_names(
+        routes.model, routes.too_many | routes.too_few | routes.unknown_at_risk
+    )
     return (
-        f"{routes.describe(routes.too_many)} The probabilities of the states are sound, but the "
+        f"{routes.describe(routes.too_many)} The probabilities at the visits are sound, but the "
         f"cumulative intensity of {names} is not known, and is given as NaN. Use fit_smooth for it."
     )
 

@@ -110,3 +110,11 @@ def test_the_report_and_the_bootstrap_of_such_a_fit(tmp_path):
     fit = jaxmsm.bootstrap(in_waves(), 3)
     assert fit.state_probabilities(8)["std_error"].notna().all()
     assert "come in waves" in jaxmsm.write_report(fit, tmp_path / "page").read_text("utf-8")
+
+
+def test_dates_of_death_do_not_mend_waves():
+    model, x = jaxmsm.Model("1->2, 1->3, 2->3", exact=[3]), {"x": np.arange(600) % 2}
+    table = jaxmsm.simulate(model, [0.15, 0.06, 0.4], 600, visits=range(9), covariates=x, seed=1)
+    assert jaxmsm.fit(table, model, starts=1).cumulative_intensities([4])["estimate"].isna().all()
+    with pytest.raises(jaxmsm.DataError, match=r"waves.*fit_smooth"):
+        jaxmsm.fit_cox(table, model, "x")
