@@ -54,7 +54,7 @@ def log_likelihoods(fit: Fit, visits: Any = None) -> pd.Series:
     >>> len(jaxmsm.log_likelihoods(fit, jaxmsm.simulation.scenario(1, 20, seed=2)))
     20
     """
-    subjects = subjects_of(fit, visits, held_out=True)
+    subjects = subjects_of(fit, visits, new=True)
     panel = subjects.panel
     if isinstance(fit, ContinuousFit):
         with numerics():
@@ -67,7 +67,13 @@ def log_likelihoods(fit: Fit, visits: Any = None) -> pd.Series:
 
 
 def forecast(
-    fit: Fit, visits: Any, times: ArrayLike, *, level: float | None = None, hold: bool = False
+    fit: Fit,
+    visits: Any,
+    times: ArrayLike,
+    *,
+    level: float | None = None,
+    hold: bool = False,
+    new: bool | None = None,
 ) -> pd.DataFrame:
     """Give each subject's chance of each true state at some times, given all their own records.
 
@@ -87,6 +93,9 @@ def forecast(
     hold : bool
         Keep the covariates that changed during the study at their last values. A fit with any needs
         it, since that is a scenario: the fit does not know how they will go on.
+    new : bool, optional
+        For a loaded fit with a frailty by centre: whether these subjects are new, or were fitted.
+        It is needed only where their visit times cannot tell, as with whole months.
 
     Returns
     -------
@@ -105,7 +114,7 @@ def forecast(
     1  new   5.0      2
     2  new   5.0      3
     """
-    subjects, at = subjects_of(fit, visits, open_ended=True), as_times(times)
+    subjects, at = subjects_of(fit, visits, open_ended=True, new=new), as_times(times)
     if not len(at):
         raise ValueError("forecast needs one time or more.")
     if not isinstance(hold, bool | np.bool_):

@@ -47,15 +47,20 @@ def without_same_ids(
     return _looked_up(dict(zip(names, others, strict=True)), frailty, panel)
 
 
-def without_same_times(
-    maximum: Maximum, frailty: Frailty, panel: Panel, design: Design, times: Floats
+def seen_at(times: Floats, frailty: Frailty, panel: Panel) -> Bools:
+    """Mark the subjects of fitted centres whose second visit is at one of the fitted ``times``."""
+    second, seen = np.flatnonzero(panel.first & ~panel.last) + 1, np.zeros(len(panel.ids), bool)
+    seen[panel.subject[second]] = np.isin(panel.time[second], times)
+    fitted = (as_fitted(frailty, panel)[1] != 1)[frailty.groups(panel)]
+    return np.asarray(fitted & seen)
+
+
+def without(
+    maximum: Maximum, frailty: Frailty, panel: Panel, design: Design, again: Bools
 ) -> Normals:
-    """Give those without the subjects whose second visit is at one of the fitted ``times``."""
+    """Give `as_fitted`, without the records of the subjects who come ``again``."""
     means, sds = as_fitted(frailty, panel)
-    second = np.flatnonzero(panel.first & ~panel.last) + 1
-    again = np.zeros(len(panel.ids), dtype=bool)
-    again[panel.subject[second]] = np.isin(panel.time[second], times)
-    again &= (sds != 1)[frailty.groups(panel)]
+    again = again & (sds != 1)[frailty.groups(panel)]
     return _divided(maximum, panel, design, again, (means, sds)) if again.any() else (means, sds)
 
 

@@ -400,15 +400,24 @@ class ContinuousFit(WithIntensities, Fit):
         if (frailty := self._maximum.process.find(Frailty)[0]) is not None:
             frailty.require_same_centres(panel)
 
-    def _centres_of(self, panel: Panel, design: Any, held_out: bool) -> centres.Normals | None:
+    def _centres_of(
+        self, panel: Panel, design: Any, new: bool | None, insist: bool
+    ) -> centres.Normals | None:
         maximum, frailty = self._maximum, self._maximum.process.find(Frailty)[0]
         if frailty is None or frailty.column is None:
             return None
         if self._panel is not None and self._design is not None:
             return centres.without_same_ids(maximum, frailty, panel, self._panel, self._design)
-        if held_out:
-            return centres.as_fitted(frailty, panel)
-        return centres.without_same_times(maximum, frailty, panel, design, self._risk_sets.times)
+        again, times = np.full(len(panel.ids), not new), self._risk_sets.times
+        if new is None:
+            again = centres.seen_at(times, frailty, panel)
+            if insist and again.any() and 2 * len(times) < self.n_visits - self.n_subjects:
+                raise DataError(
+                    "A loaded fit has no ids, and many of its subjects share their visit times, "
+                    "so it cannot tell whether these were among them. If so, their records "
+                    "must not count twice. Pass new=True, or new=False if they were fitted."
+                )
+        return centres.without(maximum, frailty, panel, design, again)
 
     def _require_usable(self, panel: Panel, only_future: bool) -> None:
         process = self._maximum.process

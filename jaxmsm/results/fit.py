@@ -458,7 +458,7 @@ class Fit(Predictor):
     def _require_same_groups(self, panel: Panel) -> None:
         """Refuse the fitted subjects, if they are not grouped as they were."""
 
-    def _centres_of(self, panel: Panel, design: Any, held_out: bool) -> Any:
+    def _centres_of(self, panel: Panel, design: Any, new: bool | None, insist: bool) -> Any:
         """Give what the other subjects say of these subjects' centres, if anything."""
         return None
 

@@ -71,13 +71,13 @@ class Subjects(NamedTuple):
 
 
 def subjects_of(
-    fit: Fit, visits: Any = None, open_ended: bool = False, held_out: bool = False
+    fit: Fit, visits: Any = None, open_ended: bool = False, new: bool | None = None
 ) -> Subjects:
     """Give the fit's own subjects, or any others, even with one visit.
 
     If ``open_ended``, the covariates at each last visit count too. One that is missing there is
-    carried forward from the visit before. A loaded fit takes subjects who are ``held_out`` for
-    new ones, whatever their times.
+    carried forward from the visit before. A loaded fit has no ids, and ``new`` tells it whether
+    these subjects were fitted. Only a forecast insists on knowing.
     """
     require_fit(fit)
     terms, sample = fit._effects.terms, fit._sample
@@ -102,7 +102,7 @@ def subjects_of(
             panel = replace(panel, usual_range=sample.span)
         else:
             fit._require_usable(panel, open_ended)
-    centres = None if fitted else fit._centres_of(panel, design, held_out)
+    centres = None if fitted else fit._centres_of(panel, design, new, insist=open_ended)
     if open_ended:
         panel = replace(panel, open_ended=True, covariates=_carried_forward(panel, terms))
         design = None if terms is None else rebuild_design(panel, terms, "refuse")[1]

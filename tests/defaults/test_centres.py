@@ -77,7 +77,11 @@ def test_a_forecast_for_some_fitted_subjects_is_their_part_of_that_for_all(jitte
     some = table[table["id"].isin(ids)]
     expected = jaxmsm.forecast(fit, None, 8).query("id in @some.id")["estimate"]
     for one in fit, saved_and_loaded(fit, tmp_path):
-        np.testing.assert_allclose(jaxmsm.forecast(one, some, 8)["estimate"], expected, atol=5e-4)
+        np.testing.assert_allclose(
+            jaxmsm.forecast(one, some, 8, new=None if jitter else False)["estimate"],
+            expected,
+            atol=5e-4,
+        )
 
 
 def test_new_subjects_add_to_what_the_fit_knows_of_their_centres(tmp_path):
@@ -115,3 +119,13 @@ def test_subjects_with_no_centre_are_dropped_when_asked_and_their_moves_counted(
     assert fit.counts["missing_covariate_moves"] == moved[table["id"] <= 20].sum()
     loaded = saved_and_loaded(fit, tmp_path)
     pd.testing.assert_frame_equal(jaxmsm.influence(loaded, visits=table), jaxmsm.influence(others))
+
+
+def test_a_loaded_fit_of_waves_must_be_told_whether_subjects_are_new(tmp_path):
+    fit, new = by_centre(0.0), study(0.0, 12, 1).assign(id=lambda table: table["id"] + 1000)
+    loaded = saved_and_loaded(fit, tmp_path)
+    with pytest.raises(DataError, match="new=True"):
+        jaxmsm.forecast(loaded, new, 8)
+    pd.testing.assert_frame_equal(
+        jaxmsm.forecast(loaded, new, 8, new=True), jaxmsm.forecast(fit, new, 8)
+    )
