@@ -108,7 +108,8 @@ class HiddenRoutes:
             along = log_ratios[:, first] + log_ratios[:, second].sum(axis=1)
             if at_risk[:, first].any():
                 bias[direct] += self.errors[first, direct] * along[at_risk[:, first]].std()
-        return bias > _HARMLESS_BIAS
+        # Where not one subject is expected to hide a route, large ratios are only noise.
+        return (bias > _HARMLESS_BIAS) & (self.counts.sum(axis=0) >= 1)
 
     def touched(self, transitions: Bools) -> Bools:
         """Mark the direct moves that are among some transitions, or have one on a route."""
