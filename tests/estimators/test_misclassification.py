@@ -232,7 +232,7 @@ def test_without_a_hessian_the_bootstrap_gives_the_error_rates_intervals(monkeyp
 
 
 def test_the_core_takes_the_matrix_of_errors():
-    fit, start = jaxmsm.fit_piecewise(study(), MODEL), np.full(3, -2.0)
+    fit, start = jaxmsm.fit_piecewise(study(), MODEL, first_state="known"), np.full(3, -2.0)
     histories = jaxmsm.prepare_continuous(study(), MODEL, constant, start)
     a, b = fit.misclassification()["estimate"]
     matrix, logs = (

@@ -88,7 +88,7 @@ def test_whole_weights_are_frequencies():
 
 
 def test_fractional_weights_stay_with_their_subjects():
-    data = jaxmsm.Visits(frame(*TWO_FATES, n=[0.5, 1.5]), weights="n", weight_type="frequency")
+    data = jaxmsm.Visits(frame(*TWO_FATES, n=[0.5, 1.5]), weights="n")
     fit = jaxmsm.bootstrap(jaxmsm.fit(data, SURVIVAL, starts=1), 30)
     dead = fit.replicates.state_probabilities(2).query("state == 'dead'")["estimate"]
     assert set(dead.round(6)) == {0, 0.25, 1}

@@ -93,7 +93,9 @@ def test_a_covariate_may_have_the_name_of_a_role(weights):
     table = table.assign(x=table["id"] % 7, count=1 + table["id"] % 2)
     found = []
     for name in ("x", "weight"):
-        visits = jaxmsm.Visits(table.rename(columns={"x": name}), weights=weights)
+        visits = jaxmsm.Visits(
+            table.rename(columns={"x": name}), weights=weights, weight_type=weights and "frequency"
+        )
         fit = jaxmsm.fit_piecewise(visits, "1->2, 1->3, 2->3", covariates=name)
         found.append(jaxmsm.prevalence(fit, [2, 5]))
     pd.testing.assert_frame_equal(*found)

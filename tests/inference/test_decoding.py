@@ -77,7 +77,7 @@ def test_intensities_that_change_with_time_are_decoded_through_their_steps():
     visits = jaxmsm.Visits(table, true_state="sure")
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", jaxmsm.ConvergenceWarning)
-        fit = jaxmsm.fit_parametric(visits, model, "gompertz", max_iter=2)
+        fit = jaxmsm.fit_parametric(visits, model, "gompertz", max_iter=2, first_state="known")
     level, slope = fit.parameters()["estimate"].to_numpy().reshape(-1, 2).T
     decoded, errors = jaxmsm.decode(fit).set_index("row"), enumeration.error_matrix(fit)
     for _, rows in table.groupby("id"):

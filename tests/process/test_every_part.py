@@ -257,9 +257,9 @@ def test_other_outcomes_are_other_data():
         jaxmsm.influence(fit, visits=table.assign(y=2 * table["y"]))
 
 
-def test_new_subjects_whose_planned_visits_are_not_marked_get_a_warning():
+def test_new_subjects_whose_planned_visits_are_not_marked_are_refused():
     table, fit = fitted("visits")
-    with pytest.warns(jaxmsm.DataWarning, match="scheduled=column"):
+    with pytest.raises(jaxmsm.DataError, match="scheduled=column"):
         jaxmsm.log_likelihoods(fit, table[:50].dropna(subset="state"))
 
 

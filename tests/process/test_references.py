@@ -56,7 +56,7 @@ def check(fit, name, theirs=None):
 
 
 def test_two_phases_in_the_first_state_of_psor(public_data):
-    visits = Visits(public_data("psor.csv"), id="ptnum", time="months")
+    visits = Visits(public_data("psor.csv"), id="ptnum", time="months", entered="first")
     fit = jaxmsm.fit_piecewise(visits, "1->2->3->4", sojourn={1: 2})
     names = {"logq_1a_1b": "stay in 1: rate into phase 2", "logq_1a_2": "1->2: rate"}
     names["logq_1b_2"] = lambda x: x["1->2: rate"] + x["1->2: ratio in phase 2"]

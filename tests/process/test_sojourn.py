@@ -117,11 +117,8 @@ def test_old_cases_start_from_their_time_of_entry():
     ends = pd.Series(np.minimum(left, 5), -stayed)[own["entered"]].to_numpy()
     dying = 1 - stay.sf(ends - own["entered"]) / stay.sf(-own["entered"])
     assert own["next_state"].notna().mean() == pytest.approx(dying.mean(), abs=0.03)
-    with pytest.warns(jaxmsm.ConvergenceWarning, match="taken to have just entered"):
-        assert (
-            jaxmsm.fit_piecewise(table, DYING, sojourn={2: "weibull"}).estimates()["estimate"][3]
-            < row["ci_lower"]
-        )
+    as_new = jaxmsm.fit_piecewise(Visits(table, entered="first"), DYING, sojourn={2: "weibull"})
+    assert as_new.estimates()["estimate"][3] < row["ci_lower"]
 
 
 def test_free_phases_in_a_loop_equal_the_larger_markov_model():

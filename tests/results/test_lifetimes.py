@@ -84,7 +84,7 @@ def test_an_ageing_subject_is_followed_through_a_term_in_time():
     found = fit.predict({"age": 70}).expected_time(np.inf)["estimate"][0]
     assert (found, fit.notes) == (pytest.approx(expected[0], rel=1e-5), ())
     held = jaxmsm.fit_piecewise(table.assign(age=table.eval("age + time")), model, covariates="age")
-    assert '"age" rises with time' in held.notes[0]
+    assert '"age" falls or rises with time' in held.notes[0]
 
 
 def test_a_hazard_that_dies_away_gives_no_number():
