@@ -60,7 +60,7 @@ def wald_test(fit: Fit, terms: str | Sequence[str]) -> WaldTest:
     if np.isnan(test.p_value):
         raise ModelError(
             f"{fit._df + 1:g} clusters are too few to test {len(chosen)} parameters at once. Test "
-            f"at most {fit._df:g}."
+            f"at most {max(fit._df - 1, 1):g}."
         )
     return test
 

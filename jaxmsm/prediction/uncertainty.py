@@ -277,8 +277,8 @@ class WaldTest(NamedTuple):
 def joint_test(values: np.ndarray, covariance: np.ndarray, df: float = np.inf) -> WaldTest | None:
     """Test that some estimates are zero, if any of them varies.
 
-    Their covariance may be singular. The statistic is chi-squared, or with clusters Hotelling's T².
-    Its p-value is NaN if the clusters are too few to give the covariance its full rank.
+    Their covariance may be singular. The statistic is chi-squared, or with clusters Hotelling's T²
+    for two samples. Its p-value is NaN if the clusters are too few for so many estimates.
     """
     if not (free := np.diag(covariance) > 0).any():
         return None
@@ -286,9 +286,10 @@ def joint_test(values: np.ndarray, covariance: np.ndarray, df: float = np.inf) -
     variances, axes = np.linalg.eigh(covariance[np.ix_(free, free)] / np.outer(sizes, sizes))
     kept = variances > 1e-9
     statistic = float(((values[free] / sizes @ axes[:, kept]) ** 2 / variances[kept]).sum())
-    if (rank := int(kept.sum())) >= df and rank < len(kept):
-        return WaldTest(statistic, rank, np.nan)
+    rank = int(kept.sum())
     if np.isinf(df):
         return WaldTest(statistic, rank, float(chdtrc(rank, statistic)))
-    left = df - rank + 1
-    return WaldTest(statistic, rank, float(fdtrc(rank, left, statistic * left / (df * rank))))
+    # Two arms of clusters leave one degree of freedom fewer, which matters in a test of several.
+    left = df if rank == 1 else df - rank
+    ratio = statistic * left / (df * rank)
+    return WaldTest(statistic, rank, float(fdtrc(rank, left, ratio)) if left >= 1 else np.nan)

@@ -59,9 +59,9 @@ def test_every_interval_has_the_factor_and_the_t_distribution(tmp_path):
         assert row["ci_upper"] - row["estimate"] == pytest.approx(t.ppf(0.975) * row["std_error"])
 
 
-def test_a_joint_test_is_hotelling_s():
+def test_a_joint_test_is_hotelling_s_for_two_samples():
     test = jaxmsm.wald_test(fitted(DATED), "x")
-    assert test.p_value == pytest.approx(stats.f(3, 7).sf(test.statistic * 7 / 27))
+    assert test.p_value == pytest.approx(stats.f(3, 6).sf(test.statistic * 6 / 27))
 
 
 def test_more_parameters_than_the_clusters_can_test_are_refused():
