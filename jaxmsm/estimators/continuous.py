@@ -85,8 +85,12 @@ def fit_family(
     devices: Any = None,
     solver: Solver = maximise,
     quiet: bool = False,
+    finer: Callable[[Point], Point | None] | None = None,
 ) -> Result:
-    """Maximise the likelihood. Give the result, and unless ``quiet`` its notes and warnings."""
+    """Maximise the likelihood. Give the result, and unless ``quiet`` its notes and warnings.
+
+    ``finer`` is as in `Search`.
+    """
     place, unit = as_placement(devices), panel.unit_weight
     process = Process.of(family, panel, design, {**options, **lifted._asdict()})
     constraints = _constraints(process, design, by_name)
@@ -103,7 +107,7 @@ def fit_family(
                 "The visits are impossible at the start of the search, as when a move that someone "
                 "makes has a rate of 0. Look at the values in `fixed` and `init`."
             )
-        solution, others = search_from(first, search, solver, show, several=by_name.init is None)
+        solution, others = search_from(first, replace(search, finer=finer), solver, show, several=by_name.init is None)
         bar.set_description_str("Standard errors", refresh=False)
         maximum, higher = _described(solution)
         if higher is not None:  # The search had stopped at a maximum that infinite rates beat.

@@ -2,20 +2,28 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from numbers import Real
 from typing import Any
 
 import numpy as np
 
 from jaxmsm.data.building import build_panel
+from jaxmsm.data.move_times import MoveTimes
 from jaxmsm.data.panel import Panel
 from jaxmsm.data.periods import crude_counts
 from jaxmsm.design.matrix import Design
 from jaxmsm.design.terms import CLOCK
 from jaxmsm.estimators.continuous import ByName, Lifted, fit_family, settings
-from jaxmsm.model.arguments import by_transition, one_of, whole_number
+from jaxmsm.errors import DataError
+from jaxmsm.fitting.mixture import likelihood_of
+from jaxmsm.fitting.objective import Point
+from jaxmsm.model.arguments import as_times, by_transition, one_of, whole_number
+from jaxmsm.process.knots import Knots
 from jaxmsm.process.spline import MAX_SEGMENTS, TAILS, Spline
 from jaxmsm.results.smooth import SmoothFit
+
+_FIRST_SEGMENTS, _MOST_UNASKED = 10, 40
 
 
 def fit_smooth(
@@ -23,7 +31,8 @@ def fit_smooth(
     model: Any,
     *,
     covariates: str | Mapping[Any, str] | None = None,
-    segments: int = 10,
+    segments: int | None = None,
+    knots: Any = None,
     smoothing: str | float | Mapping[Any, str | float] = "auto",
     shared: Mapping[str, Sequence[Any]] | None = None,
     missing: str = "raise",
@@ -42,7 +51,7 @@ def fit_smooth(
     stayers: Sequence[Any] | None = None,
     devices: Any = None,
 ) -> SmoothFit:
-    """Fit a Markov model whose log intensities are P-splines in time. It may have loops.
+    """Fit a Markov model whose log intensities are penalised splines in time. It may have loops.
 
     Parameters
     ----------
@@ -50,11 +59,15 @@ def fit_smooth(
     model : Model or str
     covariates, shared, missing, first_state
         As in `fit_parametric`.
-    segments : int
-        The number of equal parts of the follow-up, on each of which the spline is a cubic. More
-        allow finer detail, and the penalty decides how much of that is used.
+    segments : int, optional
+        The number of parts of the follow-up, on each of which a spline is a cubic. They are short
+        where the moves are many. By default there are 10, and any that the data find too coarse are
+        split. The penalty decides how much of their detail is used.
+    knots : list or dict, optional
+        The times between the segments, in place of `segments`. A dict from `"a->b"` to such a list
+        leaves the other transitions with the default.
     smoothing : "auto", number or dict
-        The weight of the penalty on the second differences of a spline's coefficients. By default
+        The weight of the penalty on a spline's bends. By default
         the data choose it for each transition. 0 is no penalty, and infinity leaves a Gompertz. A
         dict from `"a->b"` to either leaves the other transitions at `"auto"`.
     tail : "trend" or "tangent"
@@ -79,9 +92,9 @@ def fit_smooth(
     (6, 8)
     """
     options = settings("smooth", tol, max_iter)
-    options["segments"] = whole_number("segments", segments, 1)
+    options["segments"] = None if segments is None else whole_number("segments", segments, 1)
     options["tail"] = one_of("tail", tail, TAILS)
-    if segments > MAX_SEGMENTS:
+    if (segments or 0) > MAX_SEGMENTS:
         raise ValueError(f"segments must be at most {MAX_SEGMENTS}. Between 10 and 40 is usual.")
     panel = build_panel(visits, model, first_state)
     strengths = np.array(
@@ -90,16 +103,64 @@ def fit_smooth(
     trends = [[CLOCK]] * len(strengths)
     lifted = Lifted(sojourn, informative_visits, frailty, stayers)
     panel, design = lifted.design(panel, covariates, shared=shared, missing=missing, trends=trends)
-    family = splines(panel, design, strengths, options["segments"])
+    moves = MoveTimes.of(panel)
+    family = splines(panel, moves, strengths, segments, knots)
     family = replace(family, tail=options["tail"])
+    free = [own is None for own in by_transition("knots", knots, panel.model, None)]
+    finer = partial(_with_finer_knots, moves, free) if segments is None and any(free) else None
     by_name = ByName(fixed, equal, priors, init)
-    return fit_family(SmoothFit, panel, design, family, options, by_name, lifted, progress, devices)
+    return fit_family(SmoothFit, panel, design, family, options, by_name, lifted, progress, devices, finer=finer)
 
 
-def splines(panel: Panel, design: Design, strengths: np.ndarray, segments: int) -> Spline:
+def splines(
+    panel: Panel,
+    moves: MoveTimes,
+    strengths: np.ndarray,
+    segments: int | None = None,
+    knots: Any = None,
+) -> Spline:
     """Give the family for a study. A strength of NaN is for the data to choose."""
     strays = bool(panel.time.min() < panel.span[0]), bool(panel.time.max() > panel.span[1])
-    return Spline(np.log(crude_counts(panel).rates), strengths, segments, *panel.span, strays)
+    given = by_transition("knots", knots, panel.model, None)
+    if segments is not None and all(own is not None for own in given):
+        raise ValueError("knots takes the place of segments. Give one of them.")
+    edges = moves.edges(segments or _FIRST_SEGMENTS)
+    usual = Knots(edges if segments else moves.evened(edges, 2 * _FIRST_SEGMENTS))
+    each = tuple(usual if own is None else _by_hand(own, panel) for own in given)
+    return Spline(np.log(crude_counts(panel).rates), strengths, each, strays)
+
+
+def _by_hand(knots: Any, panel: Panel) -> Knots:
+    inner, (first, last) = np.unique(as_times(knots, "knots")), panel.span
+    if len(outside := inner[~((first < inner) & (inner < last))]):
+        raise DataError(
+            f"The knot at {outside[0]:.15g} is not inside the follow-up, which runs from "
+            f"{first:.15g} to {last:.15g}. Give only the inner knots."
+        )
+    if len(inner) >= MAX_SEGMENTS:
+        raise ValueError(f"Give fewer than {MAX_SEGMENTS} knots. Between 10 and 40 is usual.")
+    return Knots(np.concatenate([[first], inner, [last]]))
+
+
+def _with_finer_knots(moves: MoveTimes, free: list[bool], point: Point) -> Point | None:
+    """Give a maximum on more knots, if the ``free`` transitions' are too coarse for its curves."""
+    likelihood, process = point.likelihood, point.likelihood.process
+    family, size = process.family, len(process.family.start)
+    named = point.constraints.named
+    if not point.at.outer.size or any(process.parameters[k].role == "bend" for k in named):
+        return None
+    knots = family.knots[free.index(True)]
+    coarse = family.too_coarse(point.vector, point.rough_covariance(), knots)
+    finer = Knots(moves.split(knots.edges, coarse))
+    if not knots.segments < finer.segments <= _MOST_UNASKED:
+        return None
+    refined = replace(family, knots=tuple(finer if x is knots else x for x in family.knots))
+    vector = np.append(refined.nearest(family, point.vector[:size]), point.vector[size:])
+    process, study = process.with_family(refined), likelihood.study
+    constraints = replace(point.constraints, process=process)
+    likelihood = likelihood_of(study.panel, study.design, process, likelihood.layout.place)
+    first = Point.first(likelihood, constraints, constraints.solved(vector))
+    return replace(first, ridge=replace(first.ridge, strengths=point.ridge.strengths))
 
 
 def _strength(value: Any) -> float:

@@ -68,10 +68,8 @@ def covariance_at(point: Point, clusters: np.ndarray | None) -> tuple[Covariance
     Takeuchi's penalty for the AIC is then returned too, in place of the degrees of freedom.
     """
     likelihood, tangent = point.likelihood, point.tangent
-    information, penalty = (
-        point.reduced(point.information()),
-        point.reduced(point.penalty_hessian(True)),
-    )
+    whole = point.information()
+    information, penalty = point.reduced(whole), point.reduced(point.penalty_hessian(True))
     gram = metric_at(point) if likelihood.process.linear else likelihood.gram(point.vector)
     metric = point.reduced(gram + point.penalty_hessian(False) / likelihood.weights.sum())
     if not np.isfinite(information + penalty + metric).all():
@@ -88,7 +86,7 @@ def covariance_at(point: Point, clusters: np.ndarray | None) -> tuple[Covariance
         factor = sandwich.small_sample_factor(likelihood.study.panel)
         variances = factor * filling + errors.T @ penalty @ errors
         optimism = np.trace(filling) + flat.shape[1]
-    variances = variances + _widening(point, directions, determined)
+    variances = variances + _widening(point, whole, directions, determined)
 
     # A value is open if it moves along a flat direction, or if a part's penalty alone holds it.
     errors, flat = tangent @ errors, tangent @ flat
@@ -150,12 +148,12 @@ def _freedom(errors: np.ndarray, information: np.ndarray, penalty: np.ndarray) -
     return 1 - (axes * np.minimum(shares, 1.0) * ((information + penalty) @ axes)).sum(axis=1)
 
 
-def _widening(point: Point, directions: np.ndarray, determined: np.ndarray) -> np.ndarray | float:
+def _widening(point: Point, information: np.ndarray, directions: np.ndarray, determined: np.ndarray) -> np.ndarray | float:
     """Give what the uncertainty of the smoothing adds, along the determined directions."""
     if not (ridge := point.ridge.among(point.free)).chosen.any():
         return 0.0
     along = np.linalg.inv(directions)[determined]
-    growth = along @ ridge.uncertainty(*point.expansion()) @ along.T
+    growth = along @ ridge.uncertainty(*point.expansion(information)) @ along.T
     # Averaging over stronger penalties could narrow a direction, and that credit is not taken.
     return growth - _negative_part(growth)
 

@@ -63,10 +63,11 @@ def affordable(layout: Any) -> bool:
     return bool(few and (layout.steps >> _MOST_HALVINGS <= first).all())
 
 
-def refine(at: Evaluation, vector: np.ndarray, halves: bool = True) -> tuple[Likelihood, float]:
+def refine(at: Evaluation, vector: np.ndarray, halves: bool = True, allowed: float = 0.0) -> tuple[Likelihood, float]:
     """Give a likelihood whose steps are fine enough at this vector, and the error of its value.
 
-    Unless it ``halves``, give the error of the steps as they are.
+    Unless it ``halves``, give the error of the steps as they are. More than the usual `limit`
+    may be ``allowed``.
     """
     at, of_nodes = at.likelihood.integrated(at, vector) if halves else (at, 0.0)
     likelihood = at.likelihood
@@ -74,7 +75,7 @@ def refine(at: Evaluation, vector: np.ndarray, halves: bool = True) -> tuple[Lik
         return likelihood, of_nodes
     if (checked := likelihood.steps_checked) and np.abs(vector - checked[0]).max() < _NO_MATTER:
         return likelihood, checked[1] + of_nodes
-    weights, allowed = likelihood.chain_weights, limit(likelihood)
+    weights, allowed = likelihood.chain_weights, max(allowed, limit(likelihood))
     measured, chain = [(likelihood.layout.steps, at.chain_values)], likelihood.study.pieces.chain
 
     def chain_values(layout: Any) -> np.ndarray:
@@ -103,5 +104,5 @@ def refine(at: Evaluation, vector: np.ndarray, halves: bool = True) -> tuple[Lik
     may = affordable if halves else lambda _: False
     layout, _, error = halve_until(chain_values, judge, likelihood.layout, allowed, may)
     likelihood = likelihood if layout is likelihood.layout else likelihood.on(layout)
-    likelihood.steps_checked = (vector, error) if error <= allowed else None
+    likelihood.steps_checked = (vector, error) if error <= limit(likelihood) else None
     return likelihood, error + of_nodes

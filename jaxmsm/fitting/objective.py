@@ -138,11 +138,22 @@ class Point:
         scores = np.abs(self.score / self.scale[self.free])
         return float(scores.max(initial=0.0) / self.likelihood.weights.sum())
 
-    def expansion(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Give the free values, with their gradient and rough information without the ridge."""
+    def expansion(self, information: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Give the free values, with their gradient and their curvature, both without the ridge.
+
+        Where the log-likelihood seems to bend upwards, it is taken to bend as much downwards.
+        """
         gradient = self.score + self.ridge.gradient(self.vector)[self.free]
         others = sum(x.hessian(self.vector, exact=False) for x in self.penalties)
-        return self.vector[self.free], gradient, self.reduced(self.at.outer + others)
+        sizes = np.outer(self.scale[self.free], self.scale[self.free])
+        strengths, axes = np.linalg.eigh(self.reduced(information + others) / sizes)
+        return self.vector[self.free], gradient, axes * np.abs(strengths) @ axes.T * sizes
+
+    def rough_covariance(self) -> np.ndarray:
+        """Give the covariance of the values from the `Evaluation.guide`, which needs no pass."""
+        curvature = self.expansion(self.at.guide)[2] + self.reduced(self.ridge.hessian(self.vector))
+        curvature += 1e-6 * np.eye(len(curvature))  # For what the data say nothing of.
+        return np.asarray(self.tangent @ np.linalg.solve(curvature, self.tangent.T))
 
     def information(self) -> np.ndarray:
         """Give minus the Hessian of the log-likelihood, with what bent constraints add to it."""

@@ -30,6 +30,8 @@ from jaxmsm.process.penalties import SETTLED
 # A step of this size in the log intensities is near enough for the curvature to stay the same.
 _NEAR = 0.2
 _SLOW, _MOST_TUNINGS = 15, 60
+# A change in a curve's degrees of freedom. On the way, an error of the steps in time that is harmless.
+_NEARLY_SETTLED, _HARMLESS = 0.3, 0.2
 _SMALLEST_RADIUS = 1e-12
 # A search that gains less than this in so many steps is following a ridge that has no top.
 _CREEPING, _PATIENCE = 1e-2, 50
@@ -37,12 +39,16 @@ _CREEPING, _PATIENCE = 1e-2, 50
 
 @dataclass(frozen=True)
 class Search:
-    """When to stop, and whether to check the steps in time and to tune the smoothing."""
+    """When to stop, and whether to check the steps in time and to tune the smoothing.
+
+    Once the smoothing has nearly settled, ``finer`` may give the point in a model with more detail.
+    """
 
     tol: float
     max_iter: int
     checks_steps: bool = True
     tunes: bool = True
+    finer: Callable[[Point], Point | None] | None = None
 
 
 Solver = Callable[[Search, Point, Callable[[Point], None] | None], Solution[Point]]
@@ -64,9 +70,13 @@ def maximise(
     search: Search, first: Point, observe: Callable[[Point], None] | None = None
 ) -> Solution[Point]:
     """Update until no score per subject exceeds ``tol``, and a further step would gain nothing."""
-    metric = metric_at(first)
-    first = replace(first, scale=np.sqrt(np.diag(metric)))
+    first, metric = _measured(first)
     return iterate(first, _updates(search, first, metric), finished, search.max_iter, observe)
+
+
+def _measured(point: Point) -> tuple[Point, np.ndarray]:
+    metric = metric_at(point)
+    return replace(point, scale=np.sqrt(np.diag(metric))), metric
 
 
 def _updates(search: Search, point: Point, metric: np.ndarray) -> Iterator[Point]:
@@ -78,6 +88,11 @@ def _updates(search: Search, point: Point, metric: np.ndarray) -> Iterator[Point
     while radius > _SMALLEST_RADIUS:
         if search.tunes and inside and tuning.after is not point.at:
             point, radius = tuning.update(point), max(radius, _NEAR)
+        if search.finer and tuning.change < _NEARLY_SETTLED:
+            if (refined := search.finer(point)) is not None:
+                yield from _updates(search, *_measured(refined))
+                return
+            search = replace(search, finer=None)
         model = _Quadratic(point, point.at.guide + correction, metric)
         rounding = 1e-13 * (abs(point.objective) + n)
         level = model.step(max(radius, 1.0))[1] <= max(search.tol / 10, rounding)
@@ -139,7 +154,7 @@ def _updates(search: Search, point: Point, metric: np.ndarray) -> Iterator[Point
         since_hessian, inside = since_hessian + 1, length <= _NEAR or promised < 0.1
         if count >= _SLOW and count & (count - 1) == 0 and search.checks_steps:
             # A search that takes long may be making use of the errors of its steps in time.
-            coarser, point = point, _with_finer_steps(point)[0]
+            coarser, point = point, _with_finer_steps(point, _HARMLESS)[0]
             if point.likelihood.fineness != coarser.likelihood.fineness:
                 tuning.loosen()
         if not near:
@@ -163,13 +178,13 @@ def _updates(search: Search, point: Point, metric: np.ndarray) -> Iterator[Point
             earlier = point.objective
 
 
-def _with_finer_steps(point: Point) -> tuple[Point, float]:
+def _with_finer_steps(point: Point, allowed: float = 0.0) -> tuple[Point, float]:
     """Give the point with steps in time that are fine enough there, and their error."""
     layout = point.likelihood.layout
     if layout.stiff.any():  # Those chains may have been stiff only on the way here.
         gentle = point.on(point.likelihood.on(replace(layout, stiff=layout.stiff & False)))
         point = gentle if gentle.likelihood.layout.stiff.sum() < layout.stiff.sum() else point
-    finer, error = halving.refine(point.at, point.vector)
+    finer, error = halving.refine(point.at, point.vector, allowed=allowed)
     if finer.layout is not point.likelihood.layout:
         point.likelihood.layout.forget_blocks()
     if finer is point.likelihood or not np.isfinite((refined := point.on(finer)).objective):
@@ -186,6 +201,7 @@ class _Tuning:
 
     def __init__(self, point: Point) -> None:
         self.count, self.settled = 0, not point.ridge.chosen.any()
+        self.change = np.inf
         self.after: Evaluation | None = None
         self._size = len(point.ridge.chosen)
         self.loosen()
@@ -202,7 +218,7 @@ class _Tuning:
             return point
         acts = (point.ridge.members @ point.likelihood.process.transitions) > 0
         moves = np.where(acts.any(axis=1), acts @ point.at.moves, np.inf)
-        strengths, freedoms = ridge.tuned(*point.expansion(), moves)
+        strengths, freedoms = ridge.tuned(*point.expansion(point.at.guide), moves)
         wanted = np.log(
             np.divide(strengths, ridge.strengths, np.ones(len(moves)), where=ridge.chosen)
         )
@@ -210,7 +226,8 @@ class _Tuning:
         secant = np.abs(self._taken) * sizes / (sizes + np.abs(self._wanted))
         rein = np.where(turned, np.maximum(secant, np.abs(self._taken) / 4), 1.5 * self._rein)
         taken = np.clip(wanted, -rein, rein)
-        self.settled = bool((freedoms * np.abs(taken) / sizes).max() <= SETTLED)
+        self.change = float((freedoms * np.abs(taken) / sizes).max())
+        self.settled = self.change <= SETTLED
         if self.settled and self.count:
             return point
         self.count, self._wanted, self._taken = self.count + 1, wanted, taken

@@ -1,7 +1,7 @@
 """A panel as the likelihood in continuous time takes it: pieces of time, in distinct chains.
 
 A *piece* is the time between two visits, or the part of it between two times at which an intensity
-jumps. A *chain* is the pieces from one visit whose state is certain to the next such visit. Chains
+jumps. A *chain* is the pieces from one time at which the state is certain to the next. Chains
 that are equal, in one subject or in several, are kept once.
 
 A subject may have three more kinds of piece: the stay before their first visit, if its start is
@@ -143,12 +143,15 @@ def arrange(
     exact = (record >= 0) & panel.exact[record]
 
     head = (np.diff(visit, prepend=-1) != 0) & _chain_heads(panel, space)[visit]
-    run, begins = np.cumsum(head) - 1, visit[head]
     read = [column for part in process.parts for column in part.signature(panel, design)]
     when = (period, _rounded(right - left)) if clock.constant else (left, right)
     sets = np.packbits(np.hstack([during, after]), axis=1).T
     own = (column[np.maximum(record, visit)] for column in read)
     kind = _distinct(*when, role, record >= 0, exact, *sets, *own, *design.signature(visit))[0]
+    if process.only_rates and 2 * kind.max() < len(kind):
+        # Many pieces are alike, and as chains of their own they are computed once.
+        head |= _stays_throughout(panel.states[visit], during) & (role == BETWEEN)
+    run, begins = np.cumsum(head) - 1, visit[head]
     origins = np.packbits(panel.states[begins], axis=1).T
     member, examples = _distinct(*origins, *_sequences(kind, head))
 
@@ -194,6 +197,11 @@ def _stretches(
 def _chain_heads(panel: Panel, space: StateSpace) -> np.ndarray:
     """Mark the visits after which nothing earlier matters: the first, and the certain."""
     return panel.first | (panel.states @ np.bincount(space.reported) == 1)
+
+
+def _stays_throughout(before: np.ndarray, during: np.ndarray) -> np.ndarray:
+    """Mark the pieces in which the subject is known to be in the state of the visit before."""
+    return np.asarray((_count(during) == 1) & (_count(before != during) == 0))
 
 
 def _clock(panel: Panel, design: Design, process: Process, latest: float) -> Clock:

@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxmsm.data.move_times import MoveTimes
 from jaxmsm.data.panel import Panel
 from jaxmsm.design.matrix import Design, build_design
 from jaxmsm.design.terms import Column
@@ -24,7 +25,6 @@ from jaxmsm.results.fit import Fit
 from jaxmsm.results.smooth import SmoothFit
 from jaxmsm.results.subjects import data_of
 
-_SEGMENTS = 10
 _COLUMNS = ["from_state", "to_state", "estimate", "std_error", "p_value"]
 
 
@@ -90,7 +90,7 @@ def effects_of_time_in_state(
         return Effects.none().table(model)[_COLUMNS]
     design = design or build_design(panel, None)[1]
     design = _WithTimeInState.of(design, panel, since[:, model.sources[tested]], tested)
-    family = splines(panel, design, np.full(len(model.transitions), np.nan), _SEGMENTS)
+    family = splines(panel, MoveTimes.of(panel), np.full(len(model.transitions), np.nan))
     options = settings("smooth", 1e-6, 1000)
     lifted = Lifted(informative_visits=fit._records_visits)
     refit = fit_family(

@@ -128,6 +128,12 @@ class Constraints:
     def to_dict(self) -> dict[str, Any]:
         return {"fixed": dict(self.fixed), "equal": list(self.equal), "priors": dict(self.priors)}
 
+    @property
+    def named(self) -> list[int]:
+        """The positions of the parameters that are fixed, equal or have a prior."""
+        names = {*self.fixed, *self.priors, *(name for group in self.equal for name in group)}
+        return [k for k, name in enumerate(self.process.names) if name in names]
+
     @cached_property
     def groups(self) -> np.ndarray:
         """Number the named parameters, such that those that are shared or equal have one number."""

@@ -174,7 +174,7 @@ class Part:
 
     @property
     def breaks(self) -> np.ndarray:
-        """The times at which it makes an intensity jump."""
+        """The times at which steps must end, as where it makes an intensity jump."""
         return np.zeros(0)
 
     def rates(self, steps: Steps) -> Predictor | None:

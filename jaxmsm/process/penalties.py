@@ -1,13 +1,15 @@
 """Penalties on the values of a model, and the choice of their strength.
 
-A `Ridge` has a strength lambda for each group of parameters b. It is the one at which the marginal
-likelihood is stationary, by the Fellner-Schall update (Wood and Fasiolo 2017):
+A `Ridge` has a strength lambda for each group of parameters b, whose prior deviation is then
+s = lambda^-1/2. That has an exponential prior of its own, exp(-theta s), which is what keeps a curve
+from bending round each of a few moves. The strength is the one at which the marginal likelihood
+times that prior is stationary, by the Fellner-Schall update (Wood and Fasiolo 2017):
 
-    lambda <- (size of the group - lambda tr(V[group])) / (b' b),   V = (information + ridge)^-1
+    lambda <- (size of the group - lambda tr(V[group]) + theta s) / (b' b)
 
-Intervals that take that lambda as known are too narrow, most of all when it leaves a straight line.
-So their variance is averaged over its posterior (Kass and Steffey 1989), from a prior that is even
-in the degrees of freedom.
+with V = (information + ridge)^-1. Intervals that take that lambda as known are too narrow, most of
+all when it leaves a straight line. So their variance is averaged over its posterior (Kass and
+Steffey 1989), from a prior that is even in the degrees of freedom.
 """
 
 from dataclasses import dataclass, replace
@@ -16,16 +18,15 @@ from typing import Protocol, Self
 import numpy as np
 from scipy.linalg import lapack
 
-# From all but free, to a group with no degree of freedom left in a study of any size.
-_WEAKEST, _STRONGEST = 0.03, 1e10
+# Bends of about 1 are believable: a log intensity may turn by that much from one segment to the next.
+_THETA = 1.0
+# This leaves a group no degree of freedom, in a study of any size.
+_STRONGEST = 1e10
 _MOST_UPDATES = 40
 # A strength changes by at most this factor for one expansion of the log-likelihood. That holds
 # further where moves are many, so the factor may also be the square of their number in these units.
 _LARGEST_FACTOR, _MANY_MOVES = 10.0, 150.0
-_GRID = np.geomspace(_WEAKEST, 1e8, 40)
-# A transition with fewer moves than this keeps a straight line, and each so many more allow it one
-# more degree of freedom. The update would otherwise bend a curve round each of a few dated deaths.
-_MOVES_FOR_A_LINE, _MOVES_FOR_A_BEND = 10.0, 5.0
+_GRID = np.geomspace(1e-2, 1e8, 81)
 # Degrees of freedom that are not worth another update.
 SETTLED = 1e-4
 
@@ -102,11 +103,10 @@ class Ridge:
         It works on the log-likelihood's quadratic expansion, which needs no pass over the data.
         ``moves`` has the expected number of moves behind each group.
         """
-        most = np.maximum((moves[self.chosen] - _MOVES_FOR_A_LINE) / _MOVES_FOR_A_BEND, 1e-7)
         information, target = _expansion(parameters, gradient, information)
         counted = np.nan_to_num(moves[self.chosen], posinf=0.0)
         factor = np.maximum(_LARGEST_FACTOR, (counted / _MANY_MOVES) ** 2)
-        lowest = np.log(np.maximum(self.strengths[self.chosen] / factor, _WEAKEST))
+        lowest = np.log(self.strengths[self.chosen] / factor)
         # Past a hundred times the data's own precision, a stronger penalty changes next to nothing.
         enough = self.strengths[self.chosen] > 100 * self.members[self.chosen] @ np.diag(
             information
@@ -121,8 +121,8 @@ class Ridge:
             freedoms.append(members @ (variance * information).sum(axis=1))
             logs = np.log(strengths[self.chosen])
             squares = members @ (variance @ target) ** 2
-            change = np.log(np.maximum(freedoms[-1], 1e-100) / (squares + 1e-200)) - logs
-            change = np.maximum(change, np.log(np.maximum(freedoms[-1], 1e-100) / most))
+            wanted = np.maximum(freedoms[-1], 0.0) + _THETA * np.exp(-logs / 2)
+            change = np.log(wanted / (squares + 1e-200)) - logs
             # The plain update creeps when lambda is large, so it grows while its sign is the same.
             boost = np.where(change * last > 0, 1.5 * boost, 1.0)
             moved, last = np.clip(logs + boost * change, lowest, highest), change
@@ -154,6 +154,7 @@ class Ridge:
             shrinkage = _GRID[:, None] * variances
             evidence = (np.log(shrinkage) + pulls**2 * variances).sum(axis=1) / 2
             chances = np.exp(evidence - evidence.max()) * (shrinkage * (1 - shrinkage)).sum(axis=1)
+            chances *= np.exp(-_THETA * _GRID**-0.5)
             chances /= chances.sum()
             changes = variances - 1 / (precisions + self.strengths[group])
             shifts = changes * pulls

@@ -1,11 +1,10 @@
-"""P-splines for the log intensities (Eilers and Marx 1996).
+"""Penalised splines for the log intensities.
 
-Each is a cubic spline on equal segments of the follow-up, with B-spline coefficients a, and
+Each is a straight line and some `knots.Knots` bends (Currie and Durban 2002), with
 
-    penalty = lambda / 2 * sum of (a[k] - 2 a[k + 1] + a[k + 2])^2
+    penalty = lambda / 2 * sum of bend^2
 
-The values are a straight line and those second differences, or *bends* (Currie and Durban 2002). So
-the penalty is a ridge on the bends, and a large lambda leaves a Gompertz intensity.
+So the penalty is a ridge on the bends, and a large lambda leaves a Gompertz intensity.
 
 Stray times, far from all the others, get no segments. In the likelihood the time out to them has
 its own constant log rate, so they do not bend the curve. Predictions there follow the ``tail``.
@@ -24,17 +23,20 @@ from jaxmsm.design.terms import Terms
 from jaxmsm.model import Model
 from jaxmsm.model.arguments import transition_name
 from jaxmsm.process.family import Family
-from jaxmsm.process.part import Parameter, Steps
+from jaxmsm.process.knots import Knots, at_positions
+from jaxmsm.process.part import ZERO, Parameter, Steps, is_zero
 from jaxmsm.process.penalties import Ridge
 from jaxmsm.process.predictors import Linear
 from jaxmsm.storage.archive import require
 
-# Second differences of about 0.3, which is a curve of moderate shape in 10 segments.
+# Bends of about 0.3, which is a curve of moderate shape in 10 segments.
 _FIRST_SMOOTHING = 10.0
 # A transition with one or two moves would gather into a spike. Where the data choose the smoothing,
 # a normal prior stops that: the log rate's change over half the follow-up has a deviation of 10.
 _ON_SLOPES = 0.01
 MAX_SEGMENTS = 100
+# A segment is short below this share of the follow-up. A knot is needed at so many standard errors.
+_SHORT, _BEYOND_DOUBT = 0.05, 3.0
 # The tail's trend is fitted on a grid of so many cells, over a stretch that holds so many moves.
 _CELLS, _RECENT_MOVES = 100, 5.0
 TAILS = ("trend", "tangent")
@@ -44,7 +46,8 @@ TAILS = ("trend", "tangent")
 class Spline(Family):
     """``smoothing`` is each transition's lambda, or NaN where the data are to choose it.
 
-    ``strays`` says whether there are stray times before ``origin``, and after ``end``. Past the
+    Each has its ``knots``, which all start at the ``origin`` and finish at the ``end``.
+    ``strays`` says whether there are stray times before and after those. Past the
     end, a log intensity follows the ``tail``. For a trend, ``recent`` weighs the `cells` from which
     each transition takes its level there, and its slope if it is ``trending``.
     """
@@ -53,33 +56,58 @@ class Spline(Family):
     constant = False
 
     smoothing: np.ndarray
-    segments: int
-    origin: float
-    end: float
+    knots: tuple[Knots, ...]
     strays: tuple[bool, bool] = (False, False)
     tail: str = "tangent"
     recent: np.ndarray | None = None
     trending: np.ndarray | bool = True
 
     @property
-    def used(self) -> np.ndarray:
-        own = (np.arange(self.segments + 3) < 2)[:, None] | ~np.isinf(self.smoothing)
-        return np.pad(own, ((0, sum(self.strays)), (0, 0)), constant_values=True)
+    def origin(self) -> float:
+        return float(self.knots[0].edges[0])
+
+    @property
+    def end(self) -> float:
+        return float(self.knots[0].edges[-1])
+
+    @cached_property
+    def _distinct(self) -> list[Knots]:
+        """The sets of knots. Transitions with the same knots share their bends' functions."""
+        return list({own.edges.tobytes(): own for own in self.knots}.values())
+
+    @cached_property
+    def used(self) -> np.ndarray:  # type: ignore[override]
+        """The functions are 1, the time, the bends of each set of knots, and any strays."""
+        bends = [
+            np.tile([np.array_equal(x.edges, own.edges) for x in self.knots], (own.n_bends, 1))
+            for own in self._distinct
+        ]
+        curved = np.vstack(bends) & ~np.isinf(self.smoothing)
+        return np.pad(curved, ((2, sum(self.strays)), (0, 0)), constant_values=True)
+
+    def bends_of(self, transition: int) -> np.ndarray:
+        """Give the positions of one transition's bends among the values."""
+        places = self.places[2 : len(self.places) - sum(self.strays), transition]
+        return np.asarray(places[places >= 0])
 
     @property
     def breaks(self) -> np.ndarray:
-        return np.array([self.origin, self.end])[list(self.strays)]
+        """Steps in time end at the strays, and at the knots of any segment that is short."""
+        times = [np.array([self.origin, self.end])[list(self.strays)]]
+        for own in self._distinct:
+            short = np.diff(own.edges) < _SHORT * (self.end - self.origin)
+            times.append(own.edges[1:-1][short[:-1] | short[1:]])
+        return np.unique(np.concatenate(times))
 
     @property
     def ridge(self) -> Ridge:
         curved, chosen = ~np.isinf(self.smoothing), np.isnan(self.smoothing)
-        members = np.zeros((len(curved), len(self.start)))
-        members[np.flatnonzero(curved), self.places[2 : self.segments + 3, curved]] = 1.0
-        # A curve's second differences shrink with the square of the segments' length.
-        first = _FIRST_SMOOTHING * (self.segments / 10) ** 3
+        weak = np.append(self.places[1, chosen], self.places[len(self.places) - sum(self.strays) :])
+        groups = [*map(self.bends_of, range(len(curved))), weak]
+        members = np.array([np.isin(np.arange(len(self.start)), own) for own in groups], float)
+        # A curve's bends shrink with the square of the segments' length.
+        first = _FIRST_SMOOTHING * (np.array([own.segments for own in self.knots]) / 10) ** 3
         strengths = np.select([chosen, curved], [first, self.smoothing])
-        weak = np.append(self.places[1, chosen], self.places[self.segments + 3 :])
-        members = np.vstack([members, np.isin(np.arange(len(self.start)), weak)])
         return Ridge(members, np.append(strengths, _ON_SLOPES), np.append(chosen, False))
 
     def limits(self, design: Design) -> np.ndarray:
@@ -87,41 +115,55 @@ class Spline(Family):
         ridge = self.ridge
         return np.where(ridge.strengths @ ridge.members > 0, np.inf, super().limits(design))
 
-    @cached_property
-    def _coefficients(self) -> np.ndarray:
-        """The B-spline coefficients of the line and of the bends, [B-splines, functions]."""
-        size = self.segments + 3
-        line = (np.arange(size) - 1) * 2 / self.segments - 1
-        differences = np.diff(np.eye(size), 2, axis=0)
-        return np.column_stack([np.ones(size), line, np.linalg.pinv(differences)])
-
-    def _position(self, times: np.ndarray) -> np.ndarray:
-        """Count the segments from the origin."""
-        return (times - self.origin) / (self.end - self.origin) * self.segments
+    def _standardised(self, times: np.ndarray) -> np.ndarray:
+        return 2 * (times - self.origin) / (self.end - self.origin) - 1
 
     def basis(self, times: np.ndarray) -> np.ndarray:
         """Outside the follow-up, each function follows its tangent."""
-        position, own = self._position(times), self._coefficients
-        values = _cubics(own, position, np.zeros((0, len(times))))
-        for side, past, slope in (
-            (position < 0, position, own[2] - own[0]),
-            (position > self.segments, position - self.segments, own[-1] - own[-3]),
-        ):
-            values[side] += past[side, None] * slope / 2
-        return np.pad(values, ((0, 0), (0, sum(self.strays))))
+        bends = (own.bends(times) for own in self._distinct)
+        nothing = np.zeros((sum(self.strays), len(times)))
+        return np.vstack([np.ones(len(times)), self._standardised(times), *bends, nothing]).T
 
     def rates(self, steps: Steps) -> Linear:
         times = steps.times.ravel()
         stray = np.stack([times < self.origin, times > self.end])[list(self.strays)]
-        functions = Partial(_cubics, self._coefficients, self._position(times), stray)
-        return Linear(functions, self.places, self.offsets)
+        curves = [(own.cubics, own.position(times)) for own in self._distinct]
+        line = np.clip(self._standardised(times), -1, 1)
+        return Linear(Partial(_functions, line, curves, stray), self.places, self.offsets)
+
+    def too_coarse(self, values: np.ndarray, covariance: np.ndarray, knots: Knots) -> np.ndarray:
+        """Mark the segments of some knots that the curves on them would like to have split.
+
+        A curve that is beyond doubt rough at a knot has detail that lies between the knots too.
+        """
+        rough = np.zeros(knots.segments - 1, dtype=bool)
+        for k in np.flatnonzero(np.isnan(self.smoothing)):
+            if self.knots[k] is knots:
+                own, kinks = self.bends_of(k), knots.kinks
+                errors = np.sqrt((kinks @ covariance[np.ix_(own, own)] * kinks).sum(axis=1))
+                rough |= np.abs(kinks @ values[own]) > _BEYOND_DOUBT * errors
+        return np.append(rough, False) | np.append(False, rough)
+
+    def nearest(self, other: "Spline", values: np.ndarray) -> np.ndarray:
+        """Give the values at which these curves are nearest to those of a spline on other knots."""
+        edges = np.unique(np.concatenate([own.edges for own in self._distinct]))
+        times = np.interp(np.arange(4 * len(edges) - 3) / 4, np.arange(len(edges)), edges)
+        wanted = other.basis(times) @ np.append(values, 0.0)[other.places]
+        found, basis = np.zeros(len(self.start)), self.basis(times)
+        for k, used in enumerate(self.used.T):
+            found[self.places[used, k]] = np.linalg.lstsq(basis[:, used], wanted[:, k])[0]
+            if is_zero(values[other.places[0, k]]):
+                found[self.places[used, k]] = np.append(ZERO, np.zeros(used.sum() - 1))
+        if count := sum(self.strays):
+            found[self.places[-count:]] = values[other.places[-count:]]
+        return found
 
     def settled(
         self, values: np.ndarray, at_risk: Callable[[np.ndarray], np.ndarray], moves: np.ndarray
     ) -> Self:
         """Choose the last stretch of the follow-up from which each transition takes its tail.
 
-        It holds a few of the expected moves, and is at least a segment long. A transition with few
+        It holds a few of the expected moves, and is at least a tenth of it. A transition with few
         moves in all has no trend.
         """
         if self.tail == "tangent":
@@ -131,7 +173,7 @@ class Spline(Family):
         shares = exposed * np.exp(logs - logs.max(axis=0))
         later = np.cumsum(shares[::-1], axis=0)[::-1] - shares
         recent = later * moves < _RECENT_MOVES * shares.sum(axis=0)
-        recent[-max(_CELLS // self.segments, 2) :] = True
+        recent[-_CELLS // 10 :] = True
         weights = exposed * recent / (exposed * recent).sum(axis=0)
         return replace(self, recent=weights, trending=moves >= 2 * _RECENT_MOVES)
 
@@ -167,16 +209,14 @@ class Spline(Family):
         return logs
 
     def parameters(self, model: Model) -> list[Parameter]:
-        names = ["rate", "slope", *(f"bend {k + 1}" for k in range(self.segments + 1))]
-        names += np.array(["stray before", "stray after"])[list(self.strays)].tolist()
-        return [
-            Parameter(
-                f"{transition_name(model, k)}: {name}", "identity" if j else "log", place, role=name
-            )
-            for k, places in enumerate(self.places.T.tolist())
-            for j, (name, place) in enumerate(zip(names, places, strict=True))
-            if place >= 0
-        ]
+        strays = np.array(["stray before", "stray after"])[list(self.strays)].tolist()
+        rows: list[Parameter] = []
+        for k in range(len(self.knots)):
+            bends = (f"bend {j + 1}" for j in range(len(self.bends_of(k))))
+            for name in ("rate", "slope", *bends, *strays):
+                link, role = "log" if name == "rate" else "identity", name.split()[0]
+                rows.append(Parameter(f"{transition_name(model, k)}: {name}", link, len(rows), role=role))
+        return rows
 
     def on_links(self, values: np.ndarray, at_zero: np.ndarray) -> np.ndarray:
         """The rate is that of the straight line, in the middle of the follow-up."""
@@ -191,30 +231,30 @@ class Spline(Family):
 
     def to_dict(self) -> dict[str, Any]:
         # JSON has neither NaN nor infinity.
-        own = {"smoothing": [repr(float(x)) for x in self.smoothing], "segments": self.segments}
-        ends = {"origin": self.origin, "end": self.end, "strays": self.strays}
-        return super().to_dict() | own | ends | {"recent": self.recent, "trending": self.trending}
+        own = {"smoothing": [repr(float(x)) for x in self.smoothing], "strays": self.strays}
+        tail = {"recent": self.recent, "trending": self.trending}
+        return super().to_dict() | own | {"edges": [x.edges for x in self.knots]} | tail
 
     @classmethod
     def from_dict(cls, saved: Mapping[str, Any], model: Model, terms: Terms) -> Self:
-        smoothing, segments = np.array([*map(float, saved["smoothing"])]), int(saved["segments"])
-        require(1 <= segments <= MAX_SEGMENTS, "segments")
+        smoothing = np.array([*map(float, saved["smoothing"])])
+        if "edges" in saved:
+            each = [np.array(own, dtype=float) for own in saved["edges"]]
+        else:  # Up to release 0.3.0 the segments were equal.
+            require(1 <= (count := int(saved["segments"])) <= MAX_SEGMENTS, "segments")
+            each = [np.linspace(saved["origin"], saved["end"], count + 1)] * len(smoothing)
+        for edges in each:
+            require(1 < len(edges) <= MAX_SEGMENTS + 1 and (np.diff(edges) > 0).all(), "knots")
+        require(len(each) == len(smoothing), "knots")
         (before, after), recent = map(bool, saved.get("strays", (0, 0))), saved.get("recent")
         recent = None if recent is None else np.array(recent, float).reshape(_CELLS, len(smoothing))
         trending = np.broadcast_to(np.array(saved.get("trending", True), bool), len(smoothing))
         tail = "tangent" if recent is None else "trend"
-        ends = float(saved["origin"]), float(saved["end"])
-        offsets = cls.read_offsets(saved, model)
-        return cls(offsets, smoothing, segments, *ends, (before, after), tail, recent, trending)
+        offsets, knots = cls.read_offsets(saved, model), tuple(map(Knots, each))
+        return cls(offsets, smoothing, knots, (before, after), tail, recent, trending)
 
 
-def _cubics(coefficients: Any, position: Any, others: Any) -> Any:
-    """Give splines on the knots 0, 1, 2, ..., level past their ends, and then ``others``.
-
-    At a distance d from its middle, a cubic B-spline is ((2 - d)+^3 - 4 (1 - d)+^3) / 6.
-    """
-    xp, middles = position.__array_namespace__(), np.arange(len(coefficients))[:, None] - 1.0
-    far = xp.maximum(2 - xp.abs(xp.clip(position, 0, len(middles) - 3) - middles), 0.0)
-    near = xp.maximum(far - 1, 0.0)
-    values = coefficients.T / 6 @ (far * far * far - 4 * near * near * near)
-    return xp.concatenate([values, others]).T
+def _functions(line: Any, curves: list[tuple[Any, Any]], strays: Any) -> Any:
+    """Give `Spline.basis` as the likelihood has it, which is level past the ends."""
+    xp, bends = line.__array_namespace__(), (at_positions(*own) for own in curves)
+    return xp.concatenate([xp.ones_like(line)[None], line[None], *bends, strays]).T

@@ -43,7 +43,8 @@ class SmoothFit(ContinuousFit):
         )
 
     def _facts(self) -> dict[str, str]:
-        return super()._facts() | {"Segments": str(self._family.segments)}
+        counts = dict.fromkeys(str(own.segments) for own in self._family.knots)
+        return super()._facts() | {"Segments": ", ".join(counts)}
 
     def _summary_tables(self) -> dict[str, pd.DataFrame]:
         return {"Smoothness": self.smoothness()}
