@@ -195,6 +195,20 @@ class Expression:
         except (ValueError, TypeError, LookupError, ArithmeticError) as error:
             raise DataError(f"The term {quoted(self.code)} cannot be computed: {error}") from None
 
+    def steps(self, columns: Mapping[str, Any], learned: dict[str, Any]) -> list[Any]:
+        """Give the values of its comparisons and roundings, which change wherever it jumps."""
+        parts: list[ast.expr] = []
+        for node in ast.walk(self._tree):
+            if isinstance(node, ast.Compare):
+                sides = zip([node.left, *node.comparators], node.ops, node.comparators, strict=False)
+                parts += [ast.Compare(left, [op], [right]) for left, op, right in sides]
+            elif isinstance(node, ast.BinOp) and isinstance(node.op, ast.FloorDiv | ast.Mod):
+                parts.append(ast.BinOp(node.left, ast.FloorDiv(), node.right))
+            elif isinstance(node, ast.Call) and _function(node) == "floor":
+                parts.append(node)
+        with np.errstate(all="ignore"):
+            return [self._value(part, columns, learned | {"timed": True}, None) for part in parts]
+
     def _value(
         self,
         node: ast.expr,
@@ -242,6 +256,8 @@ class Expression:
         if not np.isfinite(x).all():
             raise ValueError(f"{ast.unparse(node.args[0])} is not always a finite number.")
         state = learned.setdefault(ast.unparse(node), {})
+        if function == "bs" and learned.get("timed") and "extrapolation" not in _options(node)[1]:
+            x = np.clip(x, state["lower_bound"], state["upper_bound"])
         return transform(function, x, *_options(node), state, weights)
 
 

@@ -14,6 +14,7 @@ from jaxmsm.data.panel import Panel, at_risk
 from jaxmsm.design import changes, parsing
 from jaxmsm.design.covariates import categories_of, clock_name, complete_cases
 from jaxmsm.design.expressions import Expression
+from jaxmsm.design.jumps import own_jumps
 from jaxmsm.design.rows import rows_read
 from jaxmsm.design.terms import CLOCK, Factor, Terms, columns_at
 from jaxmsm.errors import DataError, ModelError
@@ -56,6 +57,10 @@ class Design:
         rows = np.tile(visit, len(times))
         columns = columns_at(self.spec, self.fixed, self.values, rows, times.ravel())
         return columns.T.reshape(columns.shape[1], *times.shape)
+
+    def jumps(self, visit: Ints, left: Floats, right: Floats) -> tuple[Ints, Floats]:
+        """Give `jumps.own_jumps`, for stretches of time after some visits."""
+        return own_jumps(self.spec, self.values, visit, left, right)
 
     def signature(self, visit: Ints) -> list[Any]:
         """Give arrays that all agree at two visits only if the visits' covariates do."""
@@ -210,11 +215,11 @@ def _learn(
     visits, given = np.flatnonzero(rows), {}
     weights = panel.weights[panel.subject[visits]] / (panel.weights.mean() if panel.sampling else 1)
     if not values.keys() >= set(expression.variables):
-        # A spline in time must cover every interval, and predictions over the whole follow-up.
-        ends = [panel.time.min(), panel.time.max()]
+        # A spline covers the times that each subject lived through, and one in time alone all.
+        ends = [panel.time.min(), panel.time.max()] if expression.variables == [CLOCK] else []
         given[CLOCK] = np.concatenate([panel.time[visits], panel.time[visits + 1], ends])
-        visits = np.concatenate([visits, visits, visits[[0, -1]]])
-        weights = np.concatenate([weights, weights, [min(weights.mean(), 1.0)] * 2])
+        weights = np.concatenate([weights, weights, [min(weights.mean(), 1.0)] * len(ends)])
+        visits = np.concatenate([visits, visits, visits[: len(ends)]])
     factor = Factor.learn(name, expression, _part(values, expression, visits) | given, weights)
     if factor.levels is not None and factor.width < 2:
         raise DataError(
@@ -239,7 +244,7 @@ def _raw(
     for position, (factor, rows) in enumerate(zip(spec.factors, needed, strict=True)):
         timed = position in spec.timed
         clock = {CLOCK: sample_times(panel)[rows]} if timed else {}
-        matrix = factor.matrix(_part(values, factor.expression, rows) | clock)
+        matrix = factor.matrix(_part(values, factor.expression, rows) | clock, timed)
         wrong = np.flatnonzero(rows)[~np.isfinite(matrix).all(axis=1)]
         if len(wrong):
             ids = panel.ids[np.unique(panel.subject[wrong])]

@@ -61,9 +61,12 @@ class Factor:
             )
         return cls(name, expression, learned, levels, len(levels))
 
-    def matrix(self, columns: Mapping[str, Any]) -> Floats:
-        """Give the factor's values, [rows, width]."""
-        values = self.expression.evaluate(columns, self.learned)
+    def matrix(self, columns: Mapping[str, Any], timed: bool = False) -> Floats:
+        """Give the factor's values, [rows, width].
+
+        If it is ``timed``, the clock runs on past the range of a B-spline, which then stays level.
+        """
+        values = self.expression.evaluate(columns, self.learned | {"timed": timed})
         if self.levels is None:
             return np.asarray(values, dtype=float).reshape(-1, self.width)
         values = categorical(values).remove_unused_categories()
@@ -381,7 +384,7 @@ def columns_at(
         if needed.any():
             names = set(factor.expression.variables) - {CLOCK}
             given = {name: values[name][rows[needed]] for name in names}
-            matrix = factor.matrix(given | {CLOCK: times[needed]})
+            matrix = factor.matrix(given | {CLOCK: times[needed]}, timed=True)
             with np.errstate(invalid="ignore"):
                 raw[np.ix_(needed, own)] *= matrix[:, list(parts.values())]
     return np.where(matters, (raw - terms.centre) / terms.spread, 0.0)

@@ -136,6 +136,9 @@ def arrange(
         possible = np.ones_like(possible)
     visit, role, ends = _stretches(panel, process, ahead)
     stretch, period, left, right = cut(ends[0], ends[1], clock.breaks)
+    if design.spec.timed:
+        piece, left, right = _split(left, right, *design.jumps(visit[stretch], left, right))
+        stretch, period = stretch[piece], period[piece]
     visit, role, closes = visit[stretch], role[stretch], np.diff(stretch, append=-1) != 0
     record = np.where(closes & np.isin(role, [OPENING, BETWEEN]), visit + (role == BETWEEN), -1)
     during = np.where((role >= BETWEEN)[:, None], possible[visit], panel.states[visit])
@@ -192,6 +195,16 @@ def _stretches(
     visit, role, left, right = map(np.concatenate, columns)
     order = np.argsort(4 * visit + role, kind="stable")
     return visit[order], role[order].astype(np.int8), (left[order], right[order])
+
+
+def _split(
+    left: np.ndarray, right: np.ndarray, piece: np.ndarray, time: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Cut some pieces, each at a time of its own. Give each new piece's old one, and its ends."""
+    piece, starts = np.append(np.arange(len(left)), piece), np.append(left, time)
+    order = np.lexsort((starts, piece))
+    piece, starts = piece[order], starts[order]
+    return piece, starts, np.where(np.diff(piece, append=-1) != 0, right[piece], np.roll(starts, -1))
 
 
 def _chain_heads(panel: Panel, space: StateSpace) -> np.ndarray:

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from jaxmsm.core.continuous import magnus
+from jaxmsm.design.jumps import own_jumps
 from jaxmsm.design.terms import Profile
 from jaxmsm.errors import ConvergenceWarning, NoValueError, warn
 from jaxmsm.fitting.halving import halve_until
@@ -291,7 +292,10 @@ class ContinuousCurves(Stepwise):
     def _cells(self, start: float, times: np.ndarray) -> _Cells:
         """Give the cells to begin with, in each of which the intensities are smooth."""
         clock = clock_of(self._of_a_few, start, times.max(), not self._proportional)
-        each = self._edges(start, times), self._grid(start, times.max()), clock.breaks
+        rows = np.arange(len(self.profile.fixed))
+        ends = np.full(len(rows), start), np.full(len(rows), times.max())
+        own = own_jumps(self.profile.terms, self.profile.values, rows, *ends)[1]
+        each = self._edges(start, times), self._grid(start, times.max()), clock.breaks, own
         edges = np.unique(np.concatenate(each))
         steps = np.ones(len(edges) - 1, dtype=int)
         if clock.graded:
