@@ -21,7 +21,7 @@ from jaxmsm.fitting.objective import Point
 from jaxmsm.fitting.placement import as_placement
 from jaxmsm.fitting.runtime import numerics, progress_bar
 from jaxmsm.fitting.search import Search, Solver, maximise
-from jaxmsm.fitting.starting import degenerate, search_from
+from jaxmsm.fitting.starting import degenerate, from_within, search_from
 from jaxmsm.model.arguments import positive_number, transition_name, whole_number
 from jaxmsm.model.labels import quoted
 from jaxmsm.process.constraints import Constraints
@@ -110,6 +110,10 @@ def fit_family(
         solution, others = search_from(first, replace(search, finer=finer), solver, show, several=by_name.init is None)
         bar.set_description_str("Standard errors", refresh=False)
         maximum, higher = _described(solution)
+        if solver is maximise and maximum.covariance.drift.any() and search.max_iter:
+            if (finite := from_within(solution.point, search)) is not None:
+                solution = solution.followed_by(finite)
+                maximum, higher = _described(solution)
         if higher is not None:  # The search had stopped at a maximum that infinite rates beat.
             solution = solution.followed_by(solver(search, higher, show))
             maximum, _ = _described(solution)

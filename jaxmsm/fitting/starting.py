@@ -14,6 +14,7 @@ from jaxmsm.fitting.loop import Solution
 from jaxmsm.fitting.mixture import likelihood_of
 from jaxmsm.fitting.objective import Point
 from jaxmsm.fitting.search import Search, Solver, maximise
+from jaxmsm.process.penalties import Ridge
 
 # The tolerance of a rough search, and its most updates.
 _ROUGHLY, _MOST_ROUGH = 1e-2, 60
@@ -22,6 +23,8 @@ _FIRST_UPDATES, _PACES, _FAR_BEHIND = 3, 10, 100.0
 # Two maxima are the same within the first, and are rivals within the second.
 _SAME, _RIVALS = 0.05, 3.0
 _MANY_STEPS = 500_000
+# Prior deviations, as shares of each value's limit. Between two groups they are 1, 2, 4 and 9.
+_RELAXING, _HIGHER = (1 / 36, 1 / 18, 1 / 9, 1 / 4), 1e-3
 
 
 class Found(NamedTuple):
@@ -104,6 +107,29 @@ def _best_start(
     # A far lower maximum is no cause for doubt, if two starts agree on the best.
     agreed = len(ends) - len(lower) > 1
     return replace(best, step_error=None), [x for x in lower if x < _RIVALS or not agreed]
+
+
+def from_within(point: Point, search: Search) -> Solution[Point] | None:
+    """Search again for a finite maximum, where some effects or shapes have run off.
+
+    With a large effect and long gaps, the likelihood has a plateau on which a group's moves are
+    infinitely fast, and a search that steps onto it finds no way back. A ridge that is relaxed by
+    degrees approaches from the inside. Give that search if it ends higher.
+    """
+    process, likelihood = point.likelihood.process, point.likelihood
+    limits = process.limits(likelihood.study.design)
+    if not np.isfinite(limits[point.constraints.free]).any():
+        return None
+    inner = Point.first(likelihood, point.constraints, point.constraints.start)
+    rough = Search(_ROUGHLY / 100, _MOST_ROUGH, checks_steps=False, tunes=False)
+    for share in _RELAXING:
+        held_back = Ridge(limits[None] ** -2.0, np.array([share**-2.0]), np.array([False]))
+        ridge = Ridge.joined([(x, slice(0, len(limits))) for x in (point.ridge, held_back)], len(limits))
+        inner = maximise(rough, replace(inner, ridge=ridge, step_error=None)).point
+    found = maximise(search, replace(inner, ridge=point.ridge, step_error=None))
+    # Both are judged under one smoothing.
+    gain = replace(found.point, ridge=point.ridge).objective - point.objective
+    return found if gain > _HIGHER and found.converged else None
 
 
 def degenerate(point: Point) -> bool:
