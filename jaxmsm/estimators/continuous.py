@@ -12,6 +12,7 @@ from jaxmsm.design.matrix import Design, build_design
 from jaxmsm.errors import ModelError
 from jaxmsm.estimators.assembly import common_fields
 from jaxmsm.fitting import halving
+from jaxmsm.fitting.boundaries import cost_of_leaving_zero
 from jaxmsm.fitting.covariance import RUNS_OFF, Covariance, covariance_at
 from jaxmsm.fitting.fast_rates import Limit, unbounded_rates
 from jaxmsm.fitting.likelihood import Likelihood
@@ -171,7 +172,8 @@ def _described(solution: Solution[Point]) -> tuple[Maximum, Point | None]:
         limits = list(unbounded_rates(point, covariance))
     higher = next((refit for limit, refit in limits if limit.loss < -0.01), None)
     found = point.vector, covariance, point.ridge.strengths, tuple(limit for limit, _ in limits)
-    return Maximum(point.constraints, *found, optimism), higher
+    costs = cost_of_leaving_zero(point) if solution.converged else np.zeros(0)
+    return Maximum(point.constraints, *found, optimism, costs if costs.any() else None), higher
 
 
 def _effects(design: Design, point: Point, maximum: Maximum, unit: float) -> Effects:
@@ -180,7 +182,8 @@ def _effects(design: Design, point: Point, maximum: Maximum, unit: float) -> Eff
     if own.stop:
         rows = zip(process.parameters, maximum.constraints.is_fixed, strict=True)
         given = {row.coordinate for row, fixed in rows if fixed}
-        status = np.where(covariance.open | maximum.sped_up, "boundary", "ok")
+        unbounded = np.any([limit.direction != 0 for limit in maximum.limits], axis=0)
+        status = np.select([covariance.open | maximum.sped_up, unbounded], ["boundary", "unbounded"], "ok")
         status[covariance.open & (np.abs(covariance.drift) > RUNS_OFF / 10)] = "infinite"
         status = np.where([k in given for k in range(len(status))], "fixed", status)[own]
     score = point.gradient[own] * unit

@@ -3,7 +3,8 @@
 Moves that are much faster than the visits all look alike, so the likelihood levels off as the rates
 grow. It may still have a maximum, made by noise, and the Wald interval about that is then wrong
 whenever the true rates are fast. So each set of rates that could be infinite is made so, the rest
-is refitted, and a likelihood-ratio test compares the two.
+is refitted, and a likelihood-ratio test compares the two. A loop's rates are also tried in each group
+of subjects alone.
 
 A family of intensities has values that are log rates. For a function that a user wrote, the way to
 faster rates is found by least squares, at a sample of the study's own times and covariates.
@@ -12,6 +13,7 @@ faster rates is found by least squares, at a sample of the study's own times and
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -19,11 +21,14 @@ from scipy.sparse.csgraph import connected_components
 from scipy.special import chdtri
 
 from jaxmsm.data.panel import at_risk
+from jaxmsm.design.groups import Group, groups_of
 from jaxmsm.design.matrix import sample_times
-from jaxmsm.fitting.covariance import Covariance
+from jaxmsm.fitting.covariance import RUNS_OFF, Covariance
 from jaxmsm.fitting.objective import Point
 from jaxmsm.fitting.search import Search, maximise
 from jaxmsm.model import Model
+from jaxmsm.model.arguments import transition_name
+from jaxmsm.process.effects import ProportionalEffects
 
 # The smoothing and the steps in time stay as the fit chose them.
 _REFIT = Search(tol=1e-3, max_iter=15, checks_steps=False, tunes=False)
@@ -37,28 +42,102 @@ class Limit(NamedTuple):
     """A ``vector`` at which some rates are as good as infinite, and which fits about as well.
 
     A step in its ``direction`` multiplies those rates by e. ``loss`` is that of the log-likelihood.
+    ``rates`` names them, and is not saved.
     """
 
     vector: np.ndarray
     direction: np.ndarray
     loss: float
+    rates: str = ""
 
 
 def unbounded_rates(point: Point, covariance: Covariance) -> Iterator[tuple[Limit, Point]]:
     """Yield each set of rates that a test at 5% cannot tell from infinite ones, with the refit."""
     process = point.likelihood.process
     if (process.levels[: len(process.family.start)] >= 0).any():
-        return _among_levels(point, covariance)
+        found = list(_among_levels(point, covariance))
+        whole = sum((limit.direction for limit, _ in found), np.zeros(len(point.vector))) != 0
+        return chain(found, _in_groups(point, covariance, process.transitions[whole].any(axis=0)))
     return _in_function(point, covariance)
 
 
-def made_fast(point: Point, limit: Limit) -> np.ndarray:
-    """Mark the transitions that are as good as infinite at a limit."""
-    process = point.likelihood.process
-    if (acts := process.transitions[limit.direction != 0].any(axis=0)).any():
-        return np.asarray(acts)
-    logs = _Sample(point).logs
-    return np.asarray((logs(limit.vector + limit.direction) - logs(limit.vector)).mean(0) > 0.5)
+def run_off_in_groups(point: Point, covariance: Covariance) -> Iterator[tuple[str, np.ndarray]]:
+    """Name the loops whose rates have run to infinity in a group, and mark the values behind that."""
+    for loop in _loops_in_groups(point) if covariance.drift.any() else ():
+        onward = loop.logs(point.vector + covariance.drift) - loop.logs(point.vector)
+        if (onward[loop.moves] > RUNS_OFF).all():
+            yield loop.name, loop.direction != 0
+
+
+@dataclass(frozen=True, eq=False)
+class _GroupLoop:
+    """A loop's ``moves`` in a group. A step in the ``direction`` multiplies those alone by e."""
+
+    point: Point
+    moves: np.ndarray
+    group: Group
+    direction: np.ndarray
+
+    @property
+    def name(self) -> str:
+        return f"{_named(self.point.likelihood.process.model, self.moves)} where {self.group.name}"
+
+    @cached_property
+    def gaps(self) -> np.ndarray:
+        return np.diff(self.point.likelihood.study.panel.time)[self.group.visits[:-1]]
+
+    @cached_property
+    def _typical(self) -> tuple[np.ndarray, np.ndarray]:
+        study, visits = self.point.likelihood.study, self.group.visits
+        time = np.median(study.panel.time[visits] + self.gaps / 2)
+        return np.array([time]), study.design.matrix[visits].mean(axis=0, keepdims=True)
+
+    def logs(self, vector: np.ndarray) -> np.ndarray:
+        """Give the log intensities of the group's mean subject, at a typical time."""
+        return self.point.likelihood.process.log_intensities(vector, *self._typical)[0]
+
+
+def _loops_in_groups(point: Point) -> Iterator[_GroupLoop]:
+    process, study = point.likelihood.process, point.likelihood.study
+    effects, own = process.find(ProportionalEffects)
+    if effects is None:
+        return
+    everywhere = np.ones(len(process.model.states), dtype=bool)
+    for moves in _can_be_fast(point, everywhere):
+        places, levels = effects.places[:, moves], process.transitions[:, moves].any(axis=1)
+        among = at_risk(study.panel)[:, moves].any(axis=1)
+        for group in groups_of(study.design, among, (places >= 0).all(axis=1)):
+            direction, columns = group.level * (levels & (process.levels >= 0)), group.slopes != 0
+            direction[own.start + places[columns]] = group.slopes[columns, None]
+            alone = not process.transitions[direction != 0][:, ~moves].any()
+            if alone and np.allclose(point.constraints.tangent(point.vector) @ direction, direction):
+                yield _GroupLoop(point, moves, group, direction)
+
+
+def _in_groups(
+    point: Point, covariance: Covariance, fast: np.ndarray
+) -> Iterator[tuple[Limit, Point]]:
+    """Try the loops in each group, but for those that are ``fast`` for everyone."""
+    model, errors = point.likelihood.process.model, covariance.directions[:, covariance.determined]
+    levels, found = point.likelihood.process.levels >= 0, dict[str, np.ndarray]()
+    for loop in _loops_in_groups(point):
+        moves, here = loop.moves, loop.logs(point.vector)
+        speed, already = _speed(model, moves, here), found.get(loop.group.name, fast)
+        coefficients = (loop.direction != 0) & ~levels
+        if speed is None or already[moves].any() or covariance.open[coefficients].any():
+            continue
+        along = [(loop.logs(point.vector + error) - here)[moves].mean() for error in errors.T]
+        if not _in_doubt(speed * np.median(loop.gaps), *[float(np.linalg.norm(along))] * 2):
+            continue
+        shift = _shift(speed, loop.gaps)
+        if (first := point.moved_to(point.vector + shift * loop.direction)).objective == -np.inf:
+            continue
+        refit = _refitted(first, int(coefficients.argmax()))
+        if (loop.logs(refit.vector) - here)[moves].mean() < shift / 2:
+            refit = first  # The other values had undone the one that was held.
+        if (loss := point.objective - refit.objective) < _allowed(model, moves, 1):
+            found[loop.group.name] = already | moves
+            yield Limit(refit.vector, loop.direction, loss, loop.name), refit
 
 
 def _among_levels(point: Point, covariance: Covariance) -> Iterator[tuple[Limit, Point]]:
@@ -93,7 +172,7 @@ def _among_levels(point: Point, covariance: Covariance) -> Iterator[tuple[Limit,
             lost = (covariance.freedom @ process.transitions)[moves].min() if periods == 1 else 1
             if (loss := point.objective - refit.objective) < _allowed(process.model, moves, lost):
                 found |= levels
-                yield Limit(refit.vector, direction, loss), refit
+                yield Limit(refit.vector, direction, loss, _named(process.model, moves)), refit
 
 
 def _in_function(point: Point, covariance: Covariance) -> Iterator[tuple[Limit, Point]]:
@@ -125,7 +204,7 @@ def _in_function(point: Point, covariance: Covariance) -> Iterator[tuple[Limit, 
         if (further := sample.faster(refit.vector, 1.0 * moves)) is not None:
             found, step = found | moves, further - refit.vector
             moved = np.abs(step) > 1e-3 * np.maximum(np.abs(refit.vector), point.scale**-1)
-            yield Limit(refit.vector, step * moved, loss), refit
+            yield Limit(refit.vector, step * moved, loss, _named(model, moves)), refit
 
 
 @dataclass(frozen=True, eq=False)
@@ -193,6 +272,10 @@ def _refitted(first: Point, anchor: int) -> Point:
 def _allowed(model: Model, moves: np.ndarray, lost: float) -> float:
     """Give the loss that the test accepts, if each lost transition has so many parameters."""
     return float(chdtri(max(lost, 1) * (1 + _merged(model, moves)), 0.05) / 2)
+
+
+def _named(model: Model, moves: np.ndarray) -> str:
+    return ", ".join(transition_name(model, k) for k in np.flatnonzero(moves).tolist())
 
 
 def _merged(model: Model, moves: np.ndarray) -> int:

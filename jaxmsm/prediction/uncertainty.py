@@ -190,6 +190,30 @@ class Unbounded:
         return std_error, lower, upper
 
 
+@dataclass(frozen=True, eq=False)
+class Reaching:
+    """The intervals of ``inner``, widened to hold some other ``curves``, which depend on the level."""
+
+    inner: Uncertainty
+    curves: Callable[[float], Sequence[Any]]
+    level: float
+
+    def at_level(self, level: float) -> "Reaching":
+        return replace(self, inner=self.inner.at_level(level), level=level)
+
+    def interval(
+        self,
+        quantity: Quantity,
+        times: np.ndarray,
+        estimate: np.ndarray,
+        ceiling: np.ndarray | float | None,
+    ) -> Interval:
+        std_error, lower, upper = self.inner.interval(quantity, times, estimate, ceiling)
+        for other in (quantity(curves, times) for curves in self.curves(self.level)):
+            lower, upper = np.minimum(lower, other), np.maximum(upper, other)
+        return std_error, lower, upper
+
+
 def paired(a: Any, b: Any, curves: tuple[Curves, ...], signed: bool) -> Uncertainty:
     """Give the joint uncertainty of two predictions of one fit, whose `curves` are a pair."""
     both = list(zip((a, b), curves, strict=True))
@@ -198,6 +222,9 @@ def paired(a: Any, b: Any, curves: tuple[Curves, ...], signed: bool) -> Uncertai
     if isinstance(a, Unbounded):
         limits = [tuple(zip(*pair, strict=True)) for pair in zip(a.limits, b.limits, strict=True)]
         return Unbounded(paired(a.inner, b.inner, curves, signed), limits)  # type: ignore[arg-type]
+    if isinstance(a, Reaching):
+        inner = paired(a.inner, b.inner, curves, signed)
+        return Reaching(inner, lambda x: [*zip(a.curves(x), b.curves(x), strict=True)], a.level)
     if isinstance(a, Delta):
         return replace(a, curves=lambda step: (a.curves(step), b.curves(step)), signed=signed)
     centre = [each.centre or own for each, own in both] if a.centre or b.centre else None

@@ -38,6 +38,7 @@ from jaxmsm.prediction.uncertainty import (
     symmetric_interval,
 )
 from jaxmsm.process.constraints import natural
+from jaxmsm.process.effects import ProportionalEffects
 from jaxmsm.process.first_state import FirstState
 from jaxmsm.process.frailty import Frailty
 from jaxmsm.process.sojourn import Sojourn
@@ -122,6 +123,20 @@ class ContinuousFit(WithIntensities, Fit):
                     ends[groups == groups[row]] = interval
         lower, upper = natural(maximum.process, ends.T)
         return table.assign(ci_lower=lower, ci_upper=upper)
+
+    def coefficients(self, *, level: float | None = None) -> pd.DataFrame:
+        """Give the covariates' effects, as `Fit.coefficients` does.
+
+        A row is `unbounded` if a group's moves may be too fast for its visits. One end of its
+        interval is then open.
+        """
+        table = super().coefficients(level=level)
+        if (unbounded := table["status"] == "unbounded").any():
+            process = self._maximum.process
+            rows = next(own for x, own in process.rows() if isinstance(x, ProportionalEffects))
+            ends = self.estimates(level=level)[rows][["ci_lower", "ci_upper"]].to_numpy()
+            table.loc[unbounded, ["ci_lower", "ci_upper"]] = np.exp(ends[unbounded])
+        return table
 
     def covariance(self, *, full: bool = False) -> pd.DataFrame:
         """Give the covariance matrix of the rows of `coefficients()`, in their order.
@@ -334,7 +349,7 @@ class ContinuousFit(WithIntensities, Fit):
             directions, determined = maximum.covariance[:2]
             for undrawn in directions[:, ~determined].T:
                 resampled = Unsettled(resampled, at(maximum.vector + STEP * undrawn), STEP)
-        return maximum.widened(resampled or self._delta(curves), at)
+        return maximum.widened(resampled or self._delta(curves), at, self._level)
 
     def _delta(self, curves: CurvesOf) -> Delta:
         """Give the delta method's errors: those of the parameters, and of the first states."""

@@ -33,6 +33,7 @@ from jaxmsm.prediction.uncertainty import (
     INTERVAL_COLUMNS,
     STEP,
     Delta,
+    Reaching,
     Unbounded,
     Uncertainty,
     delta_error,
@@ -49,6 +50,8 @@ from jaxmsm.results.replicates import Estimate
 # With this standard error in its logit, a chance's interval covers nearly all from 0 to 1.
 _UNSETTLED, _NEAR_BOUND = 4.0, 1e-3
 _MOST_DRAWINGS, _ALL_BUT_ZERO = 100, -25.0
+# The moves that the time at risk would bring at the crude rate.
+_NOBODY_AT_RISK = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,6 +91,8 @@ class Maximum:
         infinite.
     optimism
         With sampling weights or clusters, the penalty of Akaike's criterion.
+    zero_costs
+        `boundaries.cost_of_leaving_zero`, if any rate is at zero.
     """
 
     constraints: Constraints
@@ -96,6 +101,7 @@ class Maximum:
     strengths: np.ndarray
     limits: tuple[Limit, ...] = ()
     optimism: float | None = None
+    zero_costs: np.ndarray | None = None
 
     @property
     def process(self) -> Process:
@@ -104,7 +110,8 @@ class Maximum:
     @property
     def has_errors(self) -> bool:
         """Whether there is a covariance. A fit with very many parameters has none."""
-        return bool(len(self.covariance.determined)) or not self.covariance.open.all()
+        computed = len(self.covariance.determined) or self.zero_costs is not None
+        return bool(computed or not self.covariance.open.all())
 
     @property
     def restart(self) -> np.ndarray:
@@ -184,8 +191,27 @@ class Maximum:
             raise ValueError("Some draws are not finite, or are outside the model. Leave them out.")
         return vectors
 
-    def widened(self, inner: Uncertainty, read: Callable[[np.ndarray], Any]) -> Uncertainty:
-        """Let intervals hold what the `limits` would give."""
+    def off_zero(self, level: float) -> dict[int, np.ndarray]:
+        """Give, for each rate at zero, the vector in which it is as high as the data allow.
+
+        There, seeing none of its moves has the chance 1 - level: the rule of three, at 95%.
+        """
+        if self.zero_costs is None:
+            return {}
+        (slopes, curvatures), loss, found = self.zero_costs, -np.log1p(-level), {}
+        for k in np.flatnonzero(slopes + curvatures > _NOBODY_AT_RISK).tolist():
+            found[k] = self.vector.copy()
+            root = np.sqrt(slopes[k] ** 2 + 2 * curvatures[k] * loss)
+            found[k][k] = np.log(2 * loss / (slopes[k] + root))
+            found[k] = self.constraints.solved(found[k])
+        return found
+
+    def widened(
+        self, inner: Uncertainty, read: Callable[[np.ndarray], Any], level: float
+    ) -> Uncertainty:
+        """Let intervals hold what the `limits` would give, and the rates `off_zero`."""
+        if self.off_zero(level):
+            inner = Reaching(inner, lambda own: [*map(read, self.off_zero(own).values())], level)
         ends = [(read(one.vector), read(one.vector + one.direction)) for one in self.limits]
         return Unbounded(inner, ends) if ends else inner
 
@@ -224,15 +250,18 @@ class Maximum:
         return np.array([row.link for row in self.process.parameters])
 
     @cached_property
-    def _outwards(self) -> np.ndarray:
-        """The way that each value goes as the rates that the visits do not bound grow."""
-        return sum((one.direction for one in self.limits), np.zeros(len(self.vector)))
+    def open_ends(self) -> np.ndarray:
+        """Mark the named parameters that the `limits` leave no lower end, and no upper one."""
+        directions = np.reshape([one.direction for one in self.limits], (-1, len(self.vector)))
+        slopes = self.slopes_along(directions)
+        return np.array([(slopes < -1e-6).any(axis=0), (slopes > 1e-6).any(axis=0)])
 
     @cached_property
     def sped_up(self) -> np.ndarray:
         """Mark the shapes and effects of transitions that may be infinitely fast throughout."""
         levels, acts = self.process.levels >= 0, self.process.transitions
-        fast = self._outwards > 0
+        everyone = (x.direction for x in self.limits if not x.direction[~levels].any())
+        fast = sum(everyone, np.zeros(len(levels))) > 0
         wholly = acts[levels & fast].any(axis=0) & ~acts[levels & ~fast].any(axis=0)
         return acts.any(axis=1) & ~acts[:, ~wholly].any(axis=1) & ~levels
 
@@ -252,7 +281,7 @@ class Maximum:
             "boundary": at_zero | at_bound | (runs & is_rate & (falls < 0)),
             "infinite": runs & (is_rate | (self._links == "identity")),
             "undetermined": vague | np.append(self.sped_up, False)[own],
-            "unbounded": np.append(self._outwards, 0.0)[own] != 0,
+            "unbounded": self.open_ends.any(axis=0),
         }
         return np.select(list(found.values()), list(found), "ok").astype(object)
 
@@ -295,11 +324,16 @@ class Maximum:
                 # Replicates can leave the boundary, so their intervals mean something there.
                 shown |= status == "boundary"
             estimate = np.where(status == "infinite", np.copysign(np.inf, estimate), estimate)
-        outwards = np.append(self._outwards, 0.0)[self._coordinates] * (status == "unbounded")
-        interval[0, outwards != 0] = np.nan
-        interval[1, outwards < 0], interval[2, outwards > 0] = -np.inf, np.inf
+        below, above = self.open_ends & (status == "unbounded")
+        interval[0, below | above], interval[2, above] = np.nan, np.inf
+        interval[1, below] = np.where(is_plain, -np.inf, 0.0)[below]
+        interval = np.where(shown, interval, np.nan)
+        for k, vector in self.off_zero(level).items():
+            for row in np.flatnonzero((self._coordinates == k) & (status == "boundary")):
+                highest = natural(process, process.on_links(vector))[row]
+                interval[1:, row] = 0.0, np.fmax(interval[2, row], highest)
         estimate[(status == "boundary") & (self._links == "log")] = 0.0
-        ends = dict(zip(INTERVAL_COLUMNS, np.where(shown, interval, np.nan), strict=True))
+        ends = dict(zip(INTERVAL_COLUMNS, interval, strict=True))
         return pd.DataFrame(
             {"name": process.names, "estimate": estimate, **ends, "status": status.tolist()}
         )

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxmsm.errors import ConvergenceWarning, warn
 from jaxmsm.fitting import halving
-from jaxmsm.fitting.fast_rates import made_fast
+from jaxmsm.fitting.fast_rates import run_off_in_groups
 from jaxmsm.fitting.loop import Solution, Status
 from jaxmsm.fitting.mixture import Mixed
 from jaxmsm.fitting.objective import Point
@@ -32,7 +32,7 @@ def with_findings(
     process, moves = maximum.process, point.at.moves * sample.unit_weight
     notes = [] if model.outcomes else cautions.unseen_states(model, sample)
     notes += cautions.rare_moves(model, moves, sample)
-    if not (maximum.has_errors or is_zero(point.vector).all()):
+    if not maximum.has_errors:
         notes.append("There are no standard errors from the Hessian. Use jaxmsm.bootstrap.")
     levels = process.levels >= 0
     zero, positive = (
@@ -59,15 +59,11 @@ def with_findings(
             cause = "the frailty is too wide to integrate well. Explain some of it by covariates"
         warnings.append(f"The log-likelihood may be off by {step_error:.1e}, since {cause}.")
     made = cautions.anybody_moves(moves, sample)
-    # Both speak of coefficients that run off, and are one warning if both have something to say.
-    effects, own = fit._effects.cautions(model, takes_priors=True), fit._cautions(made)
-    joined = bool(effects and own and own[0].startswith(cautions.AT_THE_MEAN))
-    warnings += [f"{effects[0]} {own[0]}", *own[1:]] if joined else effects + own
+    warnings += _running_off(fit, point, made)
     for limit in maximum.limits:
-        names = transition_names(model, made_fast(point, limit))
         warnings.append(
-            f"The visits are too far apart to bound the intensity of {names}: infinite rates fit "
-            f"only {max(limit.loss, 0):.1f} worse in log-likelihood. Its intervals have no upper "
+            f"The visits are too far apart to bound the intensity of {limit.rates}: infinite rates "
+            f"fit only {max(limit.loss, 0):.1f} worse in log-likelihood. Its intervals have no upper "
             "limit, and the estimate may be far too low. Merge the states that it joins."
         )
     if len(process.parts) > 1:
@@ -80,6 +76,24 @@ def with_findings(
     warnings += _thin(fit, point.at.moves * made)
     sample = replace(sample, notes=(*sample.notes, *notes))
     return replace(fit, _sample=sample, _warnings=(*warnings, *fit._warnings))
+
+
+def _running_off(fit: ContinuousFit, point: Point, made: np.ndarray) -> list[str]:
+    """Warn of the coefficients and the intensities that run to infinity, each with its cause."""
+    effects, own = fit._effects, fit._maximum.process.find(ProportionalEffects)[1]
+    warnings, status = [], np.array(effects.status, dtype=object)
+    for rates, values in run_off_in_groups(point, fit._maximum.covariance):
+        status[values[own]] = "explained"
+        warnings.append(
+            f"The visits are too far apart to bound the intensity of {rates}: those subjects move "
+            "to and fro so often that the fit is best at infinite rates, and the hazard ratios "
+            "that set them apart are infinite. Merge the states, or give those ratios `priors`."
+        )
+    warnings += replace(effects, status=tuple(status)).cautions(fit.model, takes_priors=True)
+    others = fit._cautions(made)
+    if warnings and others and others[0].startswith(cautions.AT_THE_MEAN):
+        return [*warnings[:-1], f"{warnings[-1]} {others[0]}", *others[1:]]
+    return warnings + others
 
 
 def _not_converged(fit: ContinuousFit, solution: Solution[Point]) -> str:

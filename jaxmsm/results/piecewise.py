@@ -68,7 +68,7 @@ class PiecewisePrediction(ContinuousPrediction):
         # A period ends at its cut, and the last never does.
         periods = np.append(self._cuts, self._curves.end)
         estimate = quantity(self._curves, periods)
-        if self._uncertainty is None:  # As when nobody moves, and every rate is zero.
+        if self._uncertainty is None:
             return np.array([estimate, *np.full((3, *estimate.shape), np.nan)])
         return np.array([estimate, *self._uncertainty.interval(quantity, periods, estimate, None)])
 
@@ -85,7 +85,12 @@ class PiecewisePrediction(ContinuousPrediction):
         # Only a rate that was given has no error at all.
         fixed = (status == "ok") & (values[1] <= 1e-7 * values[0])
         status, shown = np.where(fixed, "fixed", status), shown & ~fixed
-        interval = np.where(shown, values[1:], np.nan).reshape(3, -1)
+        interval = np.where(shown, values[1:], np.nan)
+        # A rate of zero has no standard error, and yet the time at risk bounds it.
+        at_end = np.isin(status, ["boundary", "infinite"]) & np.isin(values[0], [0, np.inf])
+        bounded = at_end & (values[2] < values[3])
+        interval[1:, bounded] = values[2:, bounded]
+        interval = interval.reshape(3, -1)
         return pd.DataFrame(
             {
                 "start": np.repeat(np.append(curves.origin, self._cuts), cells),
@@ -151,7 +156,7 @@ class PiecewiseFit(ContinuousFit):
         """An intensity that has run to zero for this subject is exactly zero in their curves."""
         status, curves_of = self._rate_status(values), self._curves_for(self._profile(values))
         vanished, replicates = (
-            (status == "boundary").T.ravel(),
+            (status == "boundary").T.ravel() & ~is_zero(self._estimate.values[0]),
             self._draws and self._draws.estimates,
         )
 

@@ -24,9 +24,11 @@ from jaxmsm.results.estimates import Maximum
 from jaxmsm.results.replicates import Estimate
 from jaxmsm.storage.archive import Contents, Reader, require
 
+_OF_LIMITS = ("vector", "direction", "loss")
+
 
 def continuous_contents(maximum: Maximum, risk_sets: RiskSets) -> Contents:
-    manifest = {"parts": maximum.process.to_list(), "constraints": maximum.constraints.to_dict()}
+    manifest: dict[str, Any] = {"parts": maximum.process.to_list(), "constraints": maximum.constraints.to_dict()}
     if maximum.optimism is not None:
         manifest["optimism"] = repr(float(maximum.optimism))
     groups = {
@@ -35,9 +37,11 @@ def continuous_contents(maximum: Maximum, risk_sets: RiskSets) -> Contents:
         "risk_sets": vars(risk_sets),
     }
     if maximum.limits:
-        groups["limits"] = dict(
-            zip(Limit._fields, map(np.array, zip(*maximum.limits, strict=True)), strict=True)
-        )
+        groups["limits"] = {
+            name: np.array([getattr(limit, name) for limit in maximum.limits]) for name in _OF_LIMITS
+        }
+    if maximum.zero_costs is not None:
+        manifest["zero_costs"], groups["zeros"] = True, {"costs": maximum.zero_costs}
     return Contents(manifest | {"limits": len(maximum.limits)}, groups)
 
 
@@ -77,13 +81,15 @@ def read_continuous(file: Reader, model: Model, effects: Effects) -> tuple[Maxim
     require(len(strengths) == len(process.ridge.strengths), "smoothing")
     limits: Any = ()
     if count:
-        shapes = zip(Limit._fields, [(count, size), (count, size), (count,)], strict=True)
+        shapes = zip(_OF_LIMITS, [(count, size), (count, size), (count,)], strict=True)
         limits = map(Limit, *(file.array(f"limits/{name}", *shape) for name, shape in shapes))
     constraints = Constraints.of(process, **saved.get("constraints", {}))
     optimism = None if saved.get("optimism") is None else float(saved["optimism"])
     times = file.times("risk_sets/times", 2)
     risk_sets = RiskSets(times, file.amounts("risk_sets/counts", len(times) - 1, len(model.states)))
-    return Maximum(constraints, vector, covariance, strengths, tuple(limits), optimism), risk_sets
+    costs = file.amounts("zeros/costs", 2, size) if saved.get("zero_costs") else None
+    found = vector, covariance, strengths, tuple(limits), optimism, costs
+    return Maximum(constraints, *found), risk_sets
 
 
 def _earlier_parts(file: Reader, model: Model, effects: Effects) -> list[dict[str, Any]]:
