@@ -66,6 +66,8 @@ def of_life(truth: str, replicate: int) -> dict[str, Any]:
         "finite": bool(np.isfinite(row["estimate"])),
         "error": abs(row["estimate"] / true - 1),
         "covers": bool(row["ci_lower"] <= true <= row["ci_upper"]),
+        "estimate": row["estimate"],
+        "std_error": row["std_error"],
         "past": row["past_follow_up"],
     }
 
@@ -89,11 +91,13 @@ def life_table(rows: pd.DataFrame) -> str:
             truth,
             f"{own['finite'].sum()} of {len(own)}",
             *(f"{x:.1%}" for x in (own["error"].median(), own["covers"].mean())),
+            f"{own['std_error'].median() / own['estimate'].std():.2f}",
             f"{own['past'].median():.0%}",
         ]
         for truth, own in rows.groupby("truth", sort=False)
     ]
-    return markdown(["Truth", "Finite", "Median error", "Coverage", "Past the follow-up"], lines)
+    header = ["Truth", "Finite", "Median error", "Coverage", "Standard error over spread"]
+    return markdown([*header, "Past the follow-up"], lines)
 
 
 def fast_table(rows: pd.DataFrame) -> str:

@@ -9,6 +9,7 @@ from itertools import product
 from pathlib import Path
 from typing import Any
 
+import hazard_shapes
 import numpy as np
 import pandas as pd
 from cox_inference import EFFECTS, MODEL
@@ -22,7 +23,7 @@ from jaxmsm.simulation import RandomVisits, Weibull, scenario, truth
 HERE = Path(__file__).resolve().parent
 # The times of the paper's study, less 0, where every estimate is right.
 TIMES = np.arange(1, 151) / 10
-SIZES, DATED_SIZES = (100, 500), (200, 500)
+SIZES, DATED_SIZES, SHAPE_SIZES = (100, 500), (200, 500), (300, 3000)
 # Falling and rising, and none of them the Gompertz that the penalty leans to.
 DATED_HAZARDS = [Weibull(1.5, 10), Weibull(1.2, 20), Weibull(0.9, 8)]
 QUANTITIES = {
@@ -101,6 +102,36 @@ def with_dated_deaths(n: int, replicate: int) -> dict[str, Any]:
     return row
 
 
+def of_shape(name: str, exact: bool, n: int, replicate: int) -> dict[str, Any]:
+    (table, model), (start, times, true) = (
+        hazard_shapes.study(name, n, exact, replicate),
+        hazard_shapes.truth(name),
+    )
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        smooth, steps = (
+            fit.transition_probabilities(times, start=start, extrapolate=True).query("to_state == 1")
+            for fit in (jaxmsm.fit_smooth(table, model), jaxmsm.fit(table, model, starts=1))
+        )
+    return {
+        "smooth": (smooth["estimate"] - true).round(6).tolist(),
+        "steps": (steps["estimate"] - true).round(6).tolist(),
+        "std_error": smooth["std_error"].round(6).tolist(),
+        "coverage": covered(smooth, true),
+    }
+
+
+def shape_table(rows: pd.DataFrame) -> str:
+    lines = []
+    for (name, exact, n), own in rows.groupby(["name", "exact", "n"], sort=False):
+        ratios = np.array(own["std_error"].tolist()) / np.std(own["smooth"].tolist(), axis=0, ddof=1)
+        errors = (f"{mean_rmse(own[kind]):.4f}" for kind in ("steps", "smooth"))
+        checks = f"{own['coverage'].mean():.1%}", f"{np.quantile(ratios, 0.95):.1f}"
+        lines.append([name, "exactly" if exact else "at visits", f"{n:,}", *errors, *checks])
+    header = ["Hazard", "Seen", "Subjects", "RMSE of `fit`", "RMSE of `fit_smooth`", "Coverage"]
+    return markdown([*header, "Standard error over spread, 95th percentile"], lines)
+
+
 def mean_rmse(errors: pd.Series) -> float:
     """Average the RMSE over times and probabilities, as for the paper's study."""
     return float(np.sqrt(np.mean(np.square(errors.tolist()), axis=0)).mean())
@@ -141,7 +172,10 @@ def main() -> None:
     dated = [{"n": n, "replicate": k} for k, n in product(range(300), DATED_SIZES)]
     cases = product(range(100), SCENARIOS, SIZES)
     scenarios = [{"name": name, "n": n, "replicate": k} for k, name, n in cases]
+    shapes = product(range(50), hazard_shapes.SHAPES, (True, False), SHAPE_SIZES)
+    shaped = [{"name": x, "exact": exact, "n": n, "replicate": k} for k, x, exact, n in shapes]
     tables = {
+        "shapes": shape_table(run_each("smooth_shapes", of_shape, shaped, jobs)),
         "dated": dated_table(run_each("smooth_dated", with_dated_deaths, dated, jobs)),
         "scenarios": scenario_table(run_each("smooth_scenarios", of_scenario, scenarios, jobs)),
     }

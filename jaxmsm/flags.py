@@ -33,6 +33,7 @@ OPTIONS = (
     "informative_visits",
     "init",
     "initial",
+    "knots",
     "left",
     "level",
     "max_iter",

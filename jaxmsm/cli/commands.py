@@ -225,6 +225,10 @@ def fit(
     segments: Annotated[
         int | None, _option("N", "The pieces of a smooth intensity.", min=1)
     ] = None,
+    knots: Annotated[
+        list[str] | None,
+        _option("T1,T2", 'A smooth fit\'s inner knots, or "A->B=T1,T2". Repeatable.'),
+    ] = None,
     smoothing: Annotated[
         list[str] | None,
         _option("X", 'A smooth fit\'s penalty: auto, a number, or "A->B=number". Repeatable.'),

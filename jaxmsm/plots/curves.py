@@ -17,6 +17,7 @@ from jaxmsm.plots import layers, style
 
 FEW_AT_RISK = 5
 _FADED = 0.3
+_ROOM_FOR_BANDS = 2.5
 _FEW = f"under {FEW_AT_RISK} at risk"
 
 # A curve is known by its state, or by its two states.
@@ -366,10 +367,20 @@ def _draw(ax: Axes, rows: pd.DataFrame, step: bool, look: dict[str, Any]) -> boo
     return bool(few.any())
 
 
+def _keep_to_the_lines(ax: Axes) -> None:
+    """Let a band that is far wider than all the curves run off the axes, and not flatten them."""
+    values = np.concatenate([[], *(np.asarray(line.get_ydata(), float) for line in ax.lines)])
+    highest = np.abs(values[np.isfinite(values)]).max(initial=0.0)
+    if highest and ax.dataLim.y1 > _ROOM_FOR_BANDS * highest:
+        ax.dataLim.y1 = _ROOM_FOR_BANDS * highest
+        ax.autoscale_view(scalex=False)
+
+
 def _finish(ax: Axes, entries: list[tuple[Line2D, str]], faded: bool) -> None:
     if faded:
         entries.append((Line2D([], [], color="black", alpha=_FADED), _FEW))
     ax.margins(x=0.01, y=0.02)
+    _keep_to_the_lines(ax)
     ax.grid(axis="y", color="0.92")
     ax.set_axisbelow(True)
     style.legend(ax, entries)

@@ -163,7 +163,7 @@ class Spline(Family):
     ) -> Self:
         """Choose the last stretch of the follow-up from which each transition takes its tail.
 
-        It holds a few of the expected moves, and is at least a tenth of it. A transition with few
+        It holds a few of the expected moves, and is at least half of it. A transition with few
         moves in all has no trend.
         """
         if self.tail == "tangent":
@@ -173,7 +173,7 @@ class Spline(Family):
         shares = exposed * np.exp(logs - logs.max(axis=0))
         later = np.cumsum(shares[::-1], axis=0)[::-1] - shares
         recent = later * moves < _RECENT_MOVES * shares.sum(axis=0)
-        recent[-_CELLS // 10 :] = True
+        recent[_CELLS // 2 :] = True
         weights = exposed * recent / (exposed * recent).sum(axis=0)
         return replace(self, recent=weights, trending=moves >= 2 * _RECENT_MOVES)
 

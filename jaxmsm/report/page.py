@@ -8,9 +8,11 @@ from importlib.metadata import version
 from importlib.resources import files
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 
 from jaxmsm.flags import as_flags
+from jaxmsm.data.panel import Panel
 from jaxmsm.inference.expected import can_be_counted
 from jaxmsm.inference.goodness import goodness_of_fit
 from jaxmsm.report.lifetimes import life_expectancy
@@ -65,7 +67,15 @@ def _goodness(shown: Presentation) -> pd.DataFrame | None:
     """Give the goodness of fit, unless there are no data, or its counts would mislead."""
     if shown.panel is None or not can_be_counted(shown.panel):
         return None
-    return goodness_of_fit(shown.fit)
+    return goodness_of_fit(shown.fit, _round_periods(shown.panel))
+
+
+def _round_periods(panel: Panel) -> np.ndarray:
+    """Give round times that part the later visits into five groups of about one size."""
+    edges = np.unique(np.quantile(panel.time[~panel.first], np.linspace(0, 1, 6)))
+    room = np.minimum(np.diff(edges)[:-1], np.diff(edges)[1:])
+    digits = -np.floor(np.log10(room / 2)).astype(int)
+    return np.array([round(edge, own) for edge, own in zip(edges[1:-1], digits, strict=True)])
 
 
 def _render(fit: Fit, more: Mapping[str, pd.DataFrame]) -> str:

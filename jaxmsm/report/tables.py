@@ -11,9 +11,11 @@ from jaxmsm.model import Model
 from jaxmsm.model.arguments import round_times
 from jaxmsm.prediction.uncertainty import INTERVAL_COLUMNS
 from jaxmsm.results.presenting import Presentation
-from jaxmsm.results.summary import Sections, number_text, time_text
+from jaxmsm.results.summary import Sections, number_text, span, time_text
 
 _UNDETERMINED = "not determined by the data"
+# From here on a number is shown by its first digits, whatever the layout of its table.
+_LARGE = 1e6
 
 
 class Cell(NamedTuple):
@@ -79,7 +81,7 @@ def _probabilities(shown: Presentation, times: np.ndarray, heading: str) -> dict
 
 
 def _period(start: float, end: float) -> str:
-    return f"{time_text(start)} " + (f"to {time_text(end)}" if math.isfinite(end) else "onwards")
+    return span(start, end) if math.isfinite(end) else f"{number_text(start, 4, trim=True)} onwards"
 
 
 def _arrows(table: pd.DataFrame) -> list[str]:
@@ -88,7 +90,7 @@ def _arrows(table: pd.DataFrame) -> list[str]:
 
 def _cell(value: float, lower: float, upper: float, layout: str | None) -> Cell:
     def show(number: float) -> str:
-        return format(number, layout) if layout and math.isfinite(number) else number_text(number)
+        return format(number, layout) if layout and abs(number) < _LARGE else number_text(number)
 
     if math.isnan(lower) or lower == upper:
         return Cell(show(value))

@@ -188,7 +188,7 @@ def number_text(value: float, digits: int = 3, trim: bool = False) -> str:
     if math.isinf(value):
         return "∞" if value > 0 else "−∞"
     if value == 0 or abs(value) >= 10**digits:
-        return f"{value:.0f}" if abs(value) < 1e15 else f"{value:.2e}"
+        return f"{value:.0f}" if abs(value) < 10 ** max(digits, 6) * 10 else f"{value:.2e}"
     if abs(value) < 1e-6:
         return f"{value:.2e}"
     text = f"{value:.{max(digits - 1 - math.floor(math.log10(abs(value))), 0)}f}"

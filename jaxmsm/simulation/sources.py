@@ -25,6 +25,7 @@ from jaxmsm.process.part import Part
 from jaxmsm.process.process import Process, plain_space
 
 # Cells for a table that all subjects share, and for hazards that must be computed for each.
+_CELLS_BETWEEN_BREAKS = 8
 _SHARED_CELLS, _OWN_CELLS, _BEFORE_CELLS = 4096, 128, 16
 MOST_MOVES = 100_000
 # Past this log rate, a move is as certain as it would be at infinity.
@@ -214,7 +215,9 @@ class OfProcess(Source):
 
         clock = clock_of(of_a_few, first, last, not self._proportional)
         near_zero = np.geomspace(1e-12 * last, last, count // 2) if clock.graded else np.zeros(0)
-        more = np.concatenate([np.linspace(first, last, count + 1), clock.breaks, near_zero])
+        # The breaks may lie close together, where an intensity changes fast.
+        between = np.linspace(edges[:-1], edges[1:], _CELLS_BETWEEN_BREAKS + 1).ravel()
+        more = np.concatenate([np.linspace(first, last, count + 1), clock.breaks, near_zero, between])
         edges = np.union1d(edges, more[(more > first) & (more < last)])
         return edges, *magnus.nodes(
             edges[:-1], edges[1:], np.ones(len(edges) - 1, int), clock.graded
