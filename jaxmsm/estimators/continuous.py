@@ -16,7 +16,7 @@ from jaxmsm.fitting.boundaries import cost_of_leaving_zero
 from jaxmsm.fitting.covariance import RUNS_OFF, Covariance, covariance_at
 from jaxmsm.fitting.fast_rates import Limit, unbounded_rates
 from jaxmsm.fitting.likelihood import Likelihood
-from jaxmsm.fitting.loop import Solution
+from jaxmsm.fitting.loop import Solution, Status
 from jaxmsm.fitting.mixture import likelihood_of, with_known_centres
 from jaxmsm.fitting.objective import Point
 from jaxmsm.fitting.placement import as_placement
@@ -110,14 +110,7 @@ def fit_family(
             )
         solution, others = search_from(first, replace(search, finer=finer), solver, show, several=by_name.init is None)
         bar.set_description_str("Standard errors", refresh=False)
-        maximum, higher = _described(solution)
-        if solver is maximise and maximum.covariance.drift.any() and search.max_iter:
-            if (finite := from_within(solution.point, search)) is not None:
-                solution = solution.followed_by(finite)
-                maximum, higher = _described(solution)
-        if higher is not None:  # The search had stopped at a maximum that infinite rates beat.
-            solution = solution.followed_by(solver(search, higher, show))
-            maximum, _ = _described(solution)
+        solution, maximum = _highest(solution, search, solver, show)
         point = solution.point
         error = point.step_error
         if error is None:
@@ -159,6 +152,23 @@ def _constraints(process: Process, design: Design, by_name: ByName) -> Constrain
                 "less extreme one."
             )
     return constraints
+
+
+def _highest(
+    solution: Solution[Point], search: Search, solver: Solver, show: Callable[[Point], None]
+) -> tuple[Solution[Point], Maximum]:
+    """Describe the end of a search. Unless that is a regular maximum, look for a higher one."""
+    maximum, higher = _described(solution)
+    if higher is not None:  # The search had stopped at a maximum that infinite rates beat.
+        solution = solution.followed_by(solver(search, higher, show))
+        maximum = _described(solution)[0]
+    point, covariance = solution.point, maximum.covariance
+    flat = covariance.drift.any() or (covariance.open & point.free).any()
+    searched = solver is maximise and solution.status is not Status.OUT_OF_ITERATIONS
+    if (flat or maximum.limits) and searched and (finite := from_within(point, search)):
+        solution = solution.followed_by(finite)
+        maximum = _described(solution)[0]
+    return solution, maximum
 
 
 def _described(solution: Solution[Point]) -> tuple[Maximum, Point | None]:

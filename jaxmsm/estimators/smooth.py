@@ -150,7 +150,9 @@ def _with_finer_knots(moves: MoveTimes, free: list[bool], point: Point) -> Point
     if not point.at.outer.size or any(process.parameters[k].role == "bend" for k in named):
         return None
     knots = family.knots[free.index(True)]
-    coarse = family.too_coarse(point.vector, point.rough_covariance(), knots)
+    # The smoothing has just changed, and Newton's step tells where the values will follow it to.
+    covariance = point.rough_covariance()
+    coarse = family.too_coarse(point.vector + covariance @ point.gradient, covariance, knots)
     finer = Knots(moves.split(knots.edges, coarse))
     if not knots.segments < finer.segments <= _MOST_UNASKED:
         return None

@@ -110,7 +110,7 @@ def _best_start(
 
 
 def from_within(point: Point, search: Search) -> Solution[Point] | None:
-    """Search again for a finite maximum, where some effects or shapes have run off.
+    """Search again for a finite maximum, where some effects or shapes may have run off.
 
     With a large effect and long gaps, the likelihood has a plateau on which a group's moves are
     infinitely fast, and a search that steps onto it finds no way back. A ridge that is relaxed by
