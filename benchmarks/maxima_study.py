@@ -26,7 +26,9 @@ def study(seed: int) -> tuple[pd.DataFrame, jaxmsm.Model, dict[str, str], dict[s
     model, n = jaxmsm.Model(MODELS[seed % len(MODELS)]), int(rng.integers(300, 1500))
     names = [f"{a}->{b}" for a, b in model.transitions]
     rates = np.exp(rng.uniform(np.log(0.002), np.log(0.02), len(names)))
-    ratios = dict(zip(rng.permutation(names)[:3].tolist(), 100 ** rng.uniform(-0.2, 1, 3), strict=True))
+    ratios = dict(
+        zip(rng.permutation(names)[:3].tolist(), 100 ** rng.uniform(-0.2, 1, 3), strict=True)
+    )
     table = jaxmsm.simulate(
         model,
         rates.tolist(),
@@ -74,7 +76,12 @@ def main() -> None:
     rows = run_each("maxima_default", by_default, cases, jobs)
     rows["loss"] = run_each("maxima_best", best_of_starts, cases, jobs)["best"] - rows["default"]
     header = ["Studies", f"Within {SAME} of the best", "Largest loss", "With an infinite ratio"]
-    row = [len(rows), (rows["loss"] < SAME).sum(), f"{rows['loss'].max():.3f}", rows["infinite"].sum()]
+    row = [
+        len(rows),
+        (rows["loss"] < SAME).sum(),
+        f"{rows['loss'].max():.3f}",
+        rows["infinite"].sum(),
+    ]
     print(text := markdown(header, [row]))
     fill(HERE.parent / "docs" / "accuracy.md", {"maxima": text})
 

@@ -110,7 +110,9 @@ def of_shape(name: str, exact: bool, n: int, replicate: int) -> dict[str, Any]:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         smooth, steps = (
-            fit.transition_probabilities(times, start=start, extrapolate=True).query("to_state == 1")
+            fit.transition_probabilities(times, start=start, extrapolate=True).query(
+                "to_state == 1"
+            )
             for fit in (jaxmsm.fit_smooth(table, model), jaxmsm.fit(table, model, starts=1))
         )
     return {
@@ -124,7 +126,9 @@ def of_shape(name: str, exact: bool, n: int, replicate: int) -> dict[str, Any]:
 def shape_table(rows: pd.DataFrame) -> str:
     lines = []
     for (name, exact, n), own in rows.groupby(["name", "exact", "n"], sort=False):
-        ratios = np.array(own["std_error"].tolist()) / np.std(own["smooth"].tolist(), axis=0, ddof=1)
+        ratios = np.array(own["std_error"].tolist()) / np.std(
+            own["smooth"].tolist(), axis=0, ddof=1
+        )
         errors = (f"{mean_rmse(own[kind]):.4f}" for kind in ("steps", "smooth"))
         checks = f"{own['coverage'].mean():.1%}", f"{np.quantile(ratios, 0.95):.1f}"
         lines.append([name, "exactly" if exact else "at visits", f"{n:,}", *errors, *checks])

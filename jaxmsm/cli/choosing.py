@@ -131,7 +131,11 @@ def _init(texts: list[str]) -> Any:
     return load(texts[0]) if is_file else _by_name("--init", texts, 1)
 
 
-_BY_TRANSITION: dict[str, Callable[[str], Any]] = {"shape": str, "smoothing": _smoothing, "knots": partial(numbers, "--knots")}
+_BY_TRANSITION: dict[str, Callable[[str], Any]] = {
+    "shape": str,
+    "smoothing": _smoothing,
+    "knots": partial(numbers, "--knots"),
+}
 _READERS: dict[str, Callable[[Any], Any]] = {
     "cuts": partial(numbers, "--cuts"),
     "share_knots": _share_knots,

@@ -77,7 +77,7 @@ class MoveTimes:
             edges = finer
 
     def split(self, edges: Floats, chosen: Bools) -> Floats:
-        """Give the edges with a knot in the middle of each chosen segment, where the times allow."""
+        """Add a knot in the middle of each chosen segment, where the times allow."""
         shares = np.interp(edges, self.times, self.shares)
         middles = np.interp((shares[:-1] + shares[1:]) / 2, self.shares, self.times)
         halves = self._resolved(np.sort(np.append(edges, middles))).reshape(-1, 2)

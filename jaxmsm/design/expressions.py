@@ -200,7 +200,9 @@ class Expression:
         parts: list[ast.expr] = []
         for node in ast.walk(self._tree):
             if isinstance(node, ast.Compare):
-                sides = zip([node.left, *node.comparators], node.ops, node.comparators, strict=False)
+                sides = zip(
+                    [node.left, *node.comparators], node.ops, node.comparators, strict=False
+                )
                 parts += [ast.Compare(left, [op], [right]) for left, op, right in sides]
             elif isinstance(node, ast.BinOp) and isinstance(node.op, ast.FloorDiv | ast.Mod):
                 parts.append(ast.BinOp(node.left, ast.FloorDiv(), node.right))

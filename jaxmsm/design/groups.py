@@ -26,7 +26,7 @@ def groups_of(design: Design, among: Bools, columns: Bools) -> Iterator[Group]:
         own = [j for j, x in enumerate(terms.columns) if [f for f, _ in x.parts] == [position]]
         if position in terms.timed or not own or not columns[own].all() or not among.any():
             continue
-        values = design.matrix[np.ix_(among, own)]
+        values = design.matrix[:, own][among]
         low, high = values.min(axis=0), values.max(axis=0)
         if not ((low < high) & ((values == low) | (values == high))).all():
             continue

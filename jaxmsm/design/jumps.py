@@ -41,7 +41,12 @@ def own_jumps(
         before = steps(stretches, start)
         if not (changes := (before != steps(stretches, end)).any(axis=0)).any():
             break
-        stretches, low, end, before = stretches[changes], start[changes], end[changes], before[:, changes]
+        stretches, low, end, before = (
+            stretches[changes],
+            start[changes],
+            end[changes],
+            before[:, changes],
+        )
         start = end
         for _ in range(_HALVINGS):
             middle = (low + start) / 2

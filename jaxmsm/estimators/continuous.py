@@ -108,7 +108,9 @@ def fit_family(
                 "The visits are impossible at the start of the search, as when a move that someone "
                 "makes has a rate of 0. Look at the values in `fixed` and `init`."
             )
-        solution, others = search_from(first, replace(search, finer=finer), solver, show, several=by_name.init is None)
+        solution, others = search_from(
+            first, replace(search, finer=finer), solver, show, several=by_name.init is None
+        )
         bar.set_description_str("Standard errors", refresh=False)
         solution, maximum = _highest(solution, search, solver, show)
         point = solution.point
@@ -193,7 +195,9 @@ def _effects(design: Design, point: Point, maximum: Maximum, unit: float) -> Eff
         rows = zip(process.parameters, maximum.constraints.is_fixed, strict=True)
         given = {row.coordinate for row, fixed in rows if fixed}
         unbounded = np.any([limit.direction != 0 for limit in maximum.limits], axis=0)
-        status = np.select([covariance.open | maximum.sped_up, unbounded], ["boundary", "unbounded"], "ok")
+        status = np.select(
+            [covariance.open | maximum.sped_up, unbounded], ["boundary", "unbounded"], "ok"
+        )
         status[covariance.open & (np.abs(covariance.drift) > RUNS_OFF / 10)] = "infinite"
         status = np.where([k in given for k in range(len(status))], "fixed", status)[own]
     score = point.gradient[own] * unit

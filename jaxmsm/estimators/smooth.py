@@ -12,10 +12,9 @@ from jaxmsm.data.building import build_panel
 from jaxmsm.data.move_times import MoveTimes
 from jaxmsm.data.panel import Panel
 from jaxmsm.data.periods import crude_counts
-from jaxmsm.design.matrix import Design
 from jaxmsm.design.terms import CLOCK
-from jaxmsm.estimators.continuous import ByName, Lifted, fit_family, settings
 from jaxmsm.errors import DataError
+from jaxmsm.estimators.continuous import ByName, Lifted, fit_family, settings
 from jaxmsm.fitting.mixture import likelihood_of
 from jaxmsm.fitting.objective import Point
 from jaxmsm.model.arguments import as_times, by_transition, one_of, whole_number
@@ -109,7 +108,9 @@ def fit_smooth(
     free = [own is None for own in by_transition("knots", knots, panel.model, None)]
     finer = partial(_with_finer_knots, moves, free) if segments is None and any(free) else None
     by_name = ByName(fixed, equal, priors, init)
-    return fit_family(SmoothFit, panel, design, family, options, by_name, lifted, progress, devices, finer=finer)
+    return fit_family(
+        SmoothFit, panel, design, family, options, by_name, lifted, progress, devices, finer=finer
+    )
 
 
 def splines(

@@ -64,7 +64,7 @@ def revived(point: Point, tol: float, spared: np.ndarray) -> Point | None:
 def cost_of_leaving_zero(point: Point) -> np.ndarray:
     """Give a and b for each rate that is held at zero, and 0 for all else: [2, values].
 
-    At exp(value) = r, with the other values refitted, the log-likelihood is lower by a r + b r^2 / 2.
+    At exp(value) = r, with the rest refitted, the log-likelihood is lower by a r + b r^2 / 2.
     Where every move would be seen, a r is the number of them that the time at risk would bring.
     """
     costs = np.zeros((2, len(point.vector)))
@@ -73,7 +73,9 @@ def cost_of_leaving_zero(point: Point) -> np.ndarray:
     at, rate = point.moved_to(np.where(zeros, NEAR_ZERO, point.vector)).at, np.exp(NEAR_ZERO)
     if at.outer.size:
         across = at.outer[zeros] @ point.tangent
-        others = np.linalg.pinv(point.reduced(at.outer + point.penalty_hessian(False)), hermitian=True)
+        others = np.linalg.pinv(
+            point.reduced(at.outer + point.penalty_hessian(False)), hermitian=True
+        )
         left = np.diag(at.outer)[zeros] - (across @ others * across).sum(axis=1)
         costs[:, zeros] = np.maximum([-at.gradient[zeros] / rate, left / rate**2], 0.0)
     return costs

@@ -148,7 +148,9 @@ def _freedom(errors: np.ndarray, information: np.ndarray, penalty: np.ndarray) -
     return 1 - (axes * np.minimum(shares, 1.0) * ((information + penalty) @ axes)).sum(axis=1)
 
 
-def _widening(point: Point, information: np.ndarray, directions: np.ndarray, determined: np.ndarray) -> np.ndarray | float:
+def _widening(
+    point: Point, information: np.ndarray, directions: np.ndarray, determined: np.ndarray
+) -> np.ndarray | float:
     """Give what the uncertainty of the smoothing adds, along the determined directions."""
     if not (ridge := point.ridge.among(point.free)).chosen.any():
         return 0.0

@@ -3,8 +3,8 @@
 Moves that are much faster than the visits all look alike, so the likelihood levels off as the rates
 grow. It may still have a maximum, made by noise, and the Wald interval about that is then wrong
 whenever the true rates are fast. So each set of rates that could be infinite is made so, the rest
-is refitted, and a likelihood-ratio test compares the two. A loop's rates are also tried in each group
-of subjects alone.
+is refitted, and a likelihood-ratio test compares the two. A loop's rates are also tried in each
+group of subjects alone.
 
 A family of intensities has values that are log rates. For a function that a user wrote, the way to
 faster rates is found by least squares, at a sample of the study's own times and covariates.
@@ -62,7 +62,7 @@ def unbounded_rates(point: Point, covariance: Covariance) -> Iterator[tuple[Limi
 
 
 def run_off_in_groups(point: Point, covariance: Covariance) -> Iterator[tuple[str, np.ndarray]]:
-    """Name the loops whose rates have run to infinity in a group, and mark the values behind that."""
+    """Name the loops that have become infinitely fast in a group, and mark the values that ran."""
     for loop in _loops_in_groups(point) if covariance.drift.any() else ():
         onward = loop.logs(point.vector + covariance.drift) - loop.logs(point.vector)
         if (onward[loop.moves] > RUNS_OFF).all():
@@ -105,12 +105,14 @@ def _loops_in_groups(point: Point) -> Iterator[_GroupLoop]:
     everywhere = np.ones(len(process.model.states), dtype=bool)
     for moves in _can_be_fast(point, everywhere):
         places, levels = effects.places[:, moves], process.transitions[:, moves].any(axis=1)
-        among = at_risk(study.panel)[:, moves].any(axis=1)
-        for group in groups_of(study.design, among, (places >= 0).all(axis=1)):
+        among = at_risk(study.panel) @ moves
+        for group in groups_of(study.design, among, places.min(axis=1) >= 0):
             direction, columns = group.level * (levels & (process.levels >= 0)), group.slopes != 0
             direction[own.start + places[columns]] = group.slopes[columns, None]
             alone = not process.transitions[direction != 0][:, ~moves].any()
-            if alone and np.allclose(point.constraints.tangent(point.vector) @ direction, direction):
+            if alone and np.allclose(
+                point.constraints.tangent(point.vector) @ direction, direction
+            ):
                 yield _GroupLoop(point, moves, group, direction)
 
 

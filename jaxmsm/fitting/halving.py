@@ -63,7 +63,9 @@ def affordable(layout: Any) -> bool:
     return bool(few and (layout.steps >> _MOST_HALVINGS <= first).all())
 
 
-def refine(at: Evaluation, vector: np.ndarray, halves: bool = True, allowed: float = 0.0) -> tuple[Likelihood, float]:
+def refine(
+    at: Evaluation, vector: np.ndarray, halves: bool = True, allowed: float = 0.0
+) -> tuple[Likelihood, float]:
     """Give a likelihood whose steps are fine enough at this vector, and the error of its value.
 
     Unless it ``halves``, give the error of the steps as they are. More than the usual `limit`

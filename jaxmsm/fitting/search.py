@@ -30,8 +30,10 @@ from jaxmsm.process.penalties import SETTLED
 # A step of this size in the log intensities is near enough for the curvature to stay the same.
 _NEAR = 0.2
 _SLOW, _MOST_TUNINGS = 15, 60
-# A change in a curve's degrees of freedom. On the way, an error of the steps in time that is harmless.
-_NEARLY_SETTLED, _HARMLESS = 0.3, 0.2
+# A change in a curve's degrees of freedom.
+_NEARLY_SETTLED = 0.3
+# On the way to the maximum, the steps in time may leave this error in the log-likelihood.
+_HARMLESS = 0.2
 _SMALLEST_RADIUS = 1e-12
 # A search that gains less than this in so many steps is following a ridge that has no top.
 _CREEPING, _PATIENCE = 1e-2, 50

@@ -124,7 +124,9 @@ def from_within(point: Point, search: Search) -> Solution[Point] | None:
     rough = Search(_ROUGHLY / 100, _MOST_ROUGH, checks_steps=False, tunes=False)
     for share in _RELAXING:
         held_back = Ridge(limits[None] ** -2.0, np.array([share**-2.0]), np.array([False]))
-        ridge = Ridge.joined([(x, slice(0, len(limits))) for x in (point.ridge, held_back)], len(limits))
+        ridge = Ridge.joined(
+            [(x, slice(0, len(limits))) for x in (point.ridge, held_back)], len(limits)
+        )
         inner = maximise(rough, replace(inner, ridge=ridge, step_error=None)).point
     found = maximise(search, replace(inner, ridge=point.ridge, step_error=None))
     # Both are judged under one smoothing.

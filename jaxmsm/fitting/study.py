@@ -204,7 +204,11 @@ def _split(
     piece, starts = np.append(np.arange(len(left)), piece), np.append(left, time)
     order = np.lexsort((starts, piece))
     piece, starts = piece[order], starts[order]
-    return piece, starts, np.where(np.diff(piece, append=-1) != 0, right[piece], np.roll(starts, -1))
+    return (
+        piece,
+        starts,
+        np.where(np.diff(piece, append=-1) != 0, right[piece], np.roll(starts, -1)),
+    )
 
 
 def _chain_heads(panel: Panel, space: StateSpace) -> np.ndarray:

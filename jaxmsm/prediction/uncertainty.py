@@ -192,7 +192,7 @@ class Unbounded:
 
 @dataclass(frozen=True, eq=False)
 class Reaching:
-    """The intervals of ``inner``, widened to hold some other ``curves``, which depend on the level."""
+    """The intervals of ``inner``, widened to hold other ``curves`` that depend on the level."""
 
     inner: Uncertainty
     curves: Callable[[float], Sequence[Any]]

@@ -6,8 +6,8 @@ spacing there:
 
     bend[j] = (slope[j + 1] - slope[j]) (g[j + 2] - g[j]) / 2,     slope = diff(a) / diff(g)
 
-A straight line has no bends. On equal segments they are the second differences of a P-spline (Eilers
-and Marx 1996), and on unequal ones a curve may turn as much in a short segment as in a long one.
+A straight line has no bends. On equal segments they are the second differences of a P-spline
+(Eilers and Marx 1996). On unequal ones, a curve may turn as much in a short one as in a long one.
 """
 
 from dataclasses import dataclass
@@ -56,7 +56,7 @@ class Knots:
         return np.interp(times, self.edges, np.arange(len(self.edges)))
 
     def bends(self, times: np.ndarray) -> np.ndarray:
-        """Give the bends' functions, [bends, times]. Outside the edges they follow their tangents."""
+        """Give the bends' functions, [bends, times]. Past the edges they follow their tangents."""
         values, (first, last) = at_positions(self.cubics, self.position(times)), self.edges[[0, -1]]
         for outside, end, segment, slopes in (
             (times < first, first, 0, [0, 1, 0, 0]),

@@ -1,7 +1,7 @@
 """Penalties on the values of a model, and the choice of their strength.
 
 A `Ridge` has a strength lambda for each group of parameters b, whose prior deviation is then
-s = lambda^-1/2. That has an exponential prior of its own, exp(-theta s), which is what keeps a curve
+s = lambda^-1/2. That has an exponential prior of its own, exp(-theta s), which keeps a curve
 from bending round each of a few moves. The strength is the one at which the marginal likelihood
 times that prior is stationary, by the Fellner-Schall update (Wood and Fasiolo 2017):
 
@@ -18,7 +18,7 @@ from typing import Protocol, Self
 import numpy as np
 from scipy.linalg import lapack
 
-# Bends of about 1 are believable: a log intensity may turn by that much from one segment to the next.
+# Bends of about 1 are believable: a log intensity may turn so much from one segment to the next.
 _THETA = 1.0
 # This leaves a group no degree of freedom, in a study of any size.
 _STRONGEST = 1e10

@@ -76,7 +76,7 @@ class Spline(Family):
         return list({own.edges.tobytes(): own for own in self.knots}.values())
 
     @cached_property
-    def used(self) -> np.ndarray:  # type: ignore[override]
+    def used(self) -> np.ndarray:
         """The functions are 1, the time, the bends of each set of knots, and any strays."""
         bends = [
             np.tile([np.array_equal(x.edges, own.edges) for x in self.knots], (own.n_bends, 1))
@@ -137,7 +137,7 @@ class Spline(Family):
         A curve that is beyond doubt rough at a knot has detail that lies between the knots too.
         """
         rough = np.zeros(knots.segments - 1, dtype=bool)
-        for k in np.flatnonzero(np.isnan(self.smoothing)):
+        for k in np.flatnonzero(np.isnan(self.smoothing)).tolist():
             if self.knots[k] is knots:
                 own, kinks = self.bends_of(k), knots.kinks
                 errors = np.sqrt((kinks @ covariance[np.ix_(own, own)] * kinks).sum(axis=1))
@@ -215,7 +215,9 @@ class Spline(Family):
             bends = (f"bend {j + 1}" for j in range(len(self.bends_of(k))))
             for name in ("rate", "slope", *bends, *strays):
                 link, role = "log" if name == "rate" else "identity", name.split()[0]
-                rows.append(Parameter(f"{transition_name(model, k)}: {name}", link, len(rows), role=role))
+                rows.append(
+                    Parameter(f"{transition_name(model, k)}: {name}", link, len(rows), role=role)
+                )
         return rows
 
     def on_links(self, values: np.ndarray, at_zero: np.ndarray) -> np.ndarray:

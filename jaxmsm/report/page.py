@@ -11,8 +11,8 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from jaxmsm.flags import as_flags
 from jaxmsm.data.panel import Panel
+from jaxmsm.flags import as_flags
 from jaxmsm.inference.expected import can_be_counted
 from jaxmsm.inference.goodness import goodness_of_fit
 from jaxmsm.report.lifetimes import life_expectancy

@@ -63,8 +63,8 @@ def with_findings(
     for limit in maximum.limits:
         warnings.append(
             f"The visits are too far apart to bound the intensity of {limit.rates}: infinite rates "
-            f"fit only {max(limit.loss, 0):.1f} worse in log-likelihood. Its intervals have no upper "
-            "limit, and the estimate may be far too low. Merge the states that it joins."
+            f"fit only {max(limit.loss, 0):.1f} worse in log-likelihood. Its intervals have no "
+            "upper limit, and the estimate may be far too low. Merge the states that it joins."
         )
     if len(process.parts) > 1:
         estimates = fit.estimates()

@@ -28,7 +28,10 @@ _OF_LIMITS = ("vector", "direction", "loss")
 
 
 def continuous_contents(maximum: Maximum, risk_sets: RiskSets) -> Contents:
-    manifest: dict[str, Any] = {"parts": maximum.process.to_list(), "constraints": maximum.constraints.to_dict()}
+    manifest: dict[str, Any] = {
+        "parts": maximum.process.to_list(),
+        "constraints": maximum.constraints.to_dict(),
+    }
     if maximum.optimism is not None:
         manifest["optimism"] = repr(float(maximum.optimism))
     groups = {
@@ -38,7 +41,8 @@ def continuous_contents(maximum: Maximum, risk_sets: RiskSets) -> Contents:
     }
     if maximum.limits:
         groups["limits"] = {
-            name: np.array([getattr(limit, name) for limit in maximum.limits]) for name in _OF_LIMITS
+            name: np.array([getattr(limit, name) for limit in maximum.limits])
+            for name in _OF_LIMITS
         }
     if maximum.zero_costs is not None:
         manifest["zero_costs"], groups["zeros"] = True, {"costs": maximum.zero_costs}

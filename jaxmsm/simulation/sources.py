@@ -217,7 +217,9 @@ class OfProcess(Source):
         near_zero = np.geomspace(1e-12 * last, last, count // 2) if clock.graded else np.zeros(0)
         # The breaks may lie close together, where an intensity changes fast.
         between = np.linspace(edges[:-1], edges[1:], _CELLS_BETWEEN_BREAKS + 1).ravel()
-        more = np.concatenate([np.linspace(first, last, count + 1), clock.breaks, near_zero, between])
+        more = np.concatenate(
+            [np.linspace(first, last, count + 1), clock.breaks, near_zero, between]
+        )
         edges = np.union1d(edges, more[(more > first) & (more < last)])
         return edges, *magnus.nodes(
             edges[:-1], edges[1:], np.ones(len(edges) - 1, int), clock.graded
