@@ -34,8 +34,10 @@ from jaxmsm.prediction.uncertainty import (
     Uncertainty,
     Unsettled,
     WaldTest,
+    critical_value,
     joint_test,
     symmetric_interval,
+    two_sided_p,
 )
 from jaxmsm.process.constraints import natural
 from jaxmsm.process.effects import ProportionalEffects
@@ -136,6 +138,12 @@ class ContinuousFit(WithIntensities, Fit):
             rows = next(own for x, own in process.rows() if isinstance(x, ProportionalEffects))
             ends = self.estimates(level=level)[rows][["ci_lower", "ci_upper"]].to_numpy()
             table.loc[unbounded, ["ci_lower", "ci_upper"]] = np.exp(ends[unbounded])
+            # A ratio of 1 can still be tested, if it lies towards the end that is closed.
+            estimate = table["estimate"].to_numpy()
+            reach = np.abs(estimate - np.where(estimate > 0, *ends.T))
+            ratios = estimate / reach * critical_value(self._at_level(level)._level, self._df)
+            p_values = np.where(np.isfinite(reach), two_sided_p(ratios, self._df), np.nan)
+            table.loc[unbounded, "p_value"] = p_values[unbounded]
         return table
 
     def covariance(self, *, full: bool = False) -> pd.DataFrame:

@@ -17,10 +17,16 @@ def case(name):
 @pytest.mark.slow
 def test_a_large_effect_with_long_gaps_is_finite_as_in_msm():
     covariates = dict.fromkeys(["1->3", "2->3", "3->1"], "cut")
-    fit = jaxmsm.fit_piecewise(case("large_effect"), "1<->2, 1<->3, 2<->3", covariates=covariates)
+    table, model = case("large_effect"), "1<->2, 1<->3, 2<->3"
+    # msm gives 35.6 to 179. But the likelihood is only 1.04 lower on the plateau beyond that.
+    with pytest.warns(ConvergenceWarning, match="too far apart.* cut is 1.* 1.0 worse"):
+        fit = jaxmsm.fit_piecewise(table, model, covariates=covariates)
     assert fit.log_likelihood == pytest.approx(-1329.884, abs=1e-3)
-    row = fit.coefficients()[["hazard_ratio", "ci_lower", "ci_upper"]].iloc[0]
-    np.testing.assert_allclose(row, [79.9, 35.6, 179], rtol=0.005)
+    row = fit.coefficients().iloc[0]
+    assert [*row[["hazard_ratio", "ci_lower", "ci_upper"]]] == pytest.approx(
+        [79.9, 35.6, np.inf], rel=0.005
+    )
+    assert row["p_value"] < 1e-20
 
 
 @pytest.mark.parametrize(
@@ -45,6 +51,7 @@ def test_a_group_whose_rates_run_to_infinity_is_told_the_cause():
     assert not any("never makes" in str(one.message) for one in raised)
 
 
+@pytest.mark.filterwarnings("ignore:Left out 60 subjects")
 def test_carriage_in_one_arm_is_too_fast_for_the_samples(public_data):
     visits = jaxmsm.Visits(public_data("btESBL_stoolESBL.rda"), id="pid", time="t", state="ESBL")
     with pytest.warns(ConvergenceWarning, match=r'too far apart.*C\(arm\) is "1"'):
