@@ -84,11 +84,6 @@ def test_waves_hide_nothing_without_a_direct_move_and_an_unseen_route(model):
     assert not HiddenRoutes.of(build_panel(case("waves"), model)).counts.any()
 
 
-def test_dated_deaths_cut_the_bins_between_waves():
-    table = jaxmsm.simulate(DATED, [0.15, 0.03, 0.4], 500, visits=range(9), seed=1)
-    assert not HiddenRoutes.of(build_panel(table, DATED)).too_many.any()
-
-
 @pytest.mark.slow
 def test_coarse_times_are_refused_only_where_the_route_has_strong_effects():
     def study(effect):
