@@ -1,4 +1,4 @@
-"""Fits with P-spline intensities."""
+"""Fits with spline intensities."""
 
 from dataclasses import dataclass
 
