@@ -12,6 +12,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from jaxmsm.fitting import boundaries, sandwich
+from jaxmsm.fitting.no_moves import within_time_at_risk
 from jaxmsm.fitting.objective import Point
 from jaxmsm.fitting.search import metric_at
 
@@ -87,6 +88,8 @@ def covariance_at(point: Point, clusters: np.ndarray | None) -> tuple[Covariance
         variances = factor * filling + errors.T @ penalty @ errors
         optimism = np.trace(filling) + flat.shape[1]
     variances = variances + _widening(point, whole, directions, determined)
+    if point.ridge.chosen.any():
+        variances = within_time_at_risk(point, tangent @ errors, variances)
 
     # A value is open if it moves along a flat direction, or if a part's penalty alone holds it.
     errors, flat = tangent @ errors, tangent @ flat

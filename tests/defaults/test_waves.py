@@ -10,7 +10,7 @@ import jaxmsm
 from jaxmsm import DataError
 from jaxmsm.data.building import build_panel
 from jaxmsm.data.routes import HiddenRoutes
-from tests.defaults.studies import DATED, UNDATED, case, command, path, saved_and_loaded
+from tests.defaults.studies import UNDATED, case, command, path, saved_and_loaded
 
 
 @cache

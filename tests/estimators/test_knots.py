@@ -158,3 +158,13 @@ def test_bad_knots_are_refused():
         jaxmsm.fit_smooth(visits, EVENT, knots=[5, 12])
     with pytest.raises(ValueError, match="takes the place of segments"):
         jaxmsm.fit_smooth(visits, EVENT, knots=[5], segments=4)
+
+
+def test_after_the_last_move_the_upper_limit_is_what_the_time_at_risk_allows():
+    rng = np.random.default_rng(0)
+    times = np.append(rng.lognormal(-1.5, 0.4, 400), np.full(100, 11.0))
+    fit = jaxmsm.fit_smooth(lifetimes(times), EVENT)
+    # From time 2 on there are 800 years with no event, and 100 of them lie around each time.
+    assert (fit.intensities([3, 6, 9.5])["ci_upper"] < 3 / 100).all()
+    drawn = jaxmsm.bootstrap(fit, 400, method="normal").transition_probabilities(10, start=2)
+    assert drawn["ci_upper"][1] < 0.1
