@@ -218,7 +218,10 @@ def _learn(
         # A spline covers the times that each subject lived through, and one in time alone all.
         ends = [panel.time.min(), panel.time.max()] if expression.variables == [CLOCK] else []
         given[CLOCK] = np.concatenate([panel.time[visits], panel.time[visits + 1], ends])
-        weights = np.concatenate([weights, weights, [min(weights.mean(), 1.0)] * len(ends)])
+        # Many may start at one time, which would take a B-spline's knots. So ends count for both.
+        shares = (0, 2) if "bs(" in expression.code else (1, 1)
+        small = [min(weights.mean(), 1.0)] * len(ends)
+        weights = np.concatenate([shares[0] * weights, shares[1] * weights, small])
         visits = np.concatenate([visits, visits, visits[: len(ends)]])
     factor = Factor.learn(name, expression, _part(values, expression, visits) | given, weights)
     if factor.levels is not None and factor.width < 2:

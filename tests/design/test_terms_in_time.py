@@ -56,3 +56,15 @@ def test_an_effect_that_is_a_spline_in_time_stays_level_past_the_follow_up():
     men, women = (fit.predict({"male": x}).intensities(times)["estimate"] for x in (1, 0))
     np.testing.assert_allclose(men / women, men[0] / women[0])
     assert 10 < fit.predict({"male": 1}).life_expectancy(60)["estimate"][0] < 30
+
+
+def test_a_common_origin_does_not_take_the_knots_of_a_spline_in_time():
+    x = np.arange(600) % 2
+    times = np.random.default_rng(0).exponential(1 / np.exp(0.5 * x))
+    visits = jaxmsm.Visits.from_intervals({"left": times, "right": times, "x": x})
+    fit = jaxmsm.fit_parametric(
+        visits, "at_risk->event", "constant", covariates="x + x:bs(time, df=5)"
+    )
+    assert (fit.coefficients()["status"] == "ok").all()
+    rates = fit.predict({"x": 1}).intensities([0.1, 0.5, 1.5])
+    assert ((rates["ci_lower"] < np.exp(0.5)) & (np.exp(0.5) < rates["ci_upper"])).all()
