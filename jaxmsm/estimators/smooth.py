@@ -132,6 +132,8 @@ def splines(
 
 
 def _by_hand(knots: Any, panel: Panel) -> Knots:
+    if isinstance(knots, Real):
+        raise ValueError(f"knots is a list of times. For {knots} knots, give one more as segments.")
     inner, (first, last) = np.unique(as_times(knots, "knots")), panel.span
     if len(outside := inner[~((first < inner) & (inner < last))]):
         raise DataError(

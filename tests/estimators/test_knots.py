@@ -156,6 +156,8 @@ def test_bad_knots_are_refused():
     visits = lifetimes(early_peak(100))
     with pytest.raises(DataError, match="knot at 12 is not inside the follow-up"):
         jaxmsm.fit_smooth(visits, EVENT, knots=[5, 12])
+    with pytest.raises(ValueError, match="a list of times"):
+        jaxmsm.fit_smooth(visits, EVENT, knots=3)
     with pytest.raises(ValueError, match="takes the place of segments"):
         jaxmsm.fit_smooth(visits, EVENT, knots=[5], segments=4)
 
