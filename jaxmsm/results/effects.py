@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -137,13 +137,15 @@ class Effects:
         row = [self.status[k] for k in which].index("infinite")
         name = "{}->{}: {}".format(*(column[row] for column in columns.values()))
         deviation = min(1 / scale[row], 2.0)
+        remedy = "Drop the term from that transition, or merge its categories."
+        cause, terms = "some group never makes that move, or always has", cast(Terms, self.terms)
+        parts = next(x.parts for x in terms.columns if x.name == columns["term"][row])
+        if any(terms.factors[f].levels is None and terms.factors[f].width > 1 for f, _ in parts):
+            cause = "few or none of those moves lie where that part of the curve acts"
+            remedy = "Give the curve fewer degrees of freedom, or drop it from that transition."
         prior = f' Or give it a prior, such as priors={{"{name}": (0, {deviation:.1g})}}.'
-        return [
-            f"The coefficient of {names} runs to infinity: some group never makes that move, or "
-            "always has. Drop the term from that transition, or merge its categories."
-            + prior
-            * takes_priors
-        ]
+        sentence = f"The coefficient of {names} runs to infinity: {cause}. {remedy}"
+        return [sentence + prior * takes_priors]
 
     def with_clusters_checked(self, panel: Panel, design: Design) -> "Effects":
         """Take the standard error from each coefficient that too few clusters carry."""

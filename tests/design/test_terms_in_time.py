@@ -68,3 +68,9 @@ def test_a_common_origin_does_not_take_the_knots_of_a_spline_in_time():
     assert (fit.coefficients()["status"] == "ok").all()
     rates = fit.predict({"x": 1}).intensities([0.1, 0.5, 1.5])
     assert ((rates["ci_lower"] < np.exp(0.5)) & (np.exp(0.5) < rates["ci_upper"])).all()
+
+
+def test_a_curve_that_runs_off_is_not_blamed_on_a_group():
+    early = COHORT.eval("born + stop") < COHORT.eval("born + stop").median()
+    with pytest.warns(jaxmsm.ConvergenceWarning, match="where that part of the curve acts"):
+        fitted(COHORT.assign(next_state=COHORT["next_state"].mask(early)), "bs(born + time, df=8)")
