@@ -195,6 +195,16 @@ class Expression:
         except (ValueError, TypeError, LookupError, ArithmeticError) as error:
             raise DataError(f"The term {quoted(self.code)} cannot be computed: {error}") from None
 
+    def added_to(self, name: str) -> list[str]:
+        """Give the columns that it adds to this one, as ``born + time`` does to the time."""
+        sums = (
+            x
+            for x in ast.walk(self._tree)
+            if isinstance(x, ast.BinOp) and isinstance(x.op, ast.Add)
+        )
+        pairs = ({_column(x.left), _column(x.right)} for x in sums)
+        return [other for pair in pairs if name in pair for other in pair - {name} if other]
+
     def steps(self, columns: Mapping[str, Any], learned: dict[str, Any]) -> list[Any]:
         """Give the values of its comparisons and roundings, which change wherever it jumps."""
         parts: list[ast.expr] = []

@@ -217,12 +217,15 @@ def _learn(
     if not values.keys() >= set(expression.variables):
         # A spline covers the times that each subject lived through, and one in time alone all.
         ends = [panel.time.min(), panel.time.max()] if expression.variables == [CLOCK] else []
-        given[CLOCK] = np.concatenate([panel.time[visits], panel.time[visits + 1], ends])
-        # Many may start at one time, which would take a B-spline's knots. So ends count for both.
-        shares = (0, 2) if "bs(" in expression.code else (1, 1)
+        left, right = panel.time[visits], panel.time[visits + 1]
+        times, shares = [left, right], [1, 1]
+        if "bs(" in expression.code:
+            # Many may start or finish at one time, which would take the knots. The middles do not.
+            times, shares = [left, right, (left + right) / 2], [0, 0, 3]
+        given[CLOCK] = np.concatenate([*times, ends])
         small = [min(weights.mean(), 1.0)] * len(ends)
-        weights = np.concatenate([shares[0] * weights, shares[1] * weights, small])
-        visits = np.concatenate([visits, visits, visits[: len(ends)]])
+        weights = np.concatenate([*(share * weights for share in shares), small])
+        visits = np.append(np.tile(visits, len(times)), visits[: len(ends)])
     factor = Factor.learn(name, expression, _part(values, expression, visits) | given, weights)
     if factor.levels is not None and factor.width < 2:
         raise DataError(
@@ -285,14 +288,17 @@ def _with_mean_subject(
     weights = panel.weights[panel.subject]
     means = weights @ (fixed * used) / np.where(used.any(axis=0), weights @ used, 1.0)
     typical: dict[str, float | str] = {}
+    latest: dict[str, float] = {}
     for position in spec.timed:
         rows = needed[position]
+        for name in spec.factors[position].expression.added_to(CLOCK):
+            latest[name] = float((values[name] + np.roll(panel.time, -1))[rows].max())
         for name, x in _part(values, spec.factors[position].expression, rows).items():
             if isinstance(x, pd.Categorical):
                 typical[name] = x.categories[np.bincount(x.codes, weights[rows]).argmax()]
             else:
                 typical[name] = float(np.average(x, weights=weights[rows]))
-    return replace(spec, means=means, typical=typical)
+    return replace(spec, means=means, typical=typical, latest=latest)
 
 
 def _design(spec: Terms, values: dict[str, Any], raw: Floats, fixed: Floats, used: Bools) -> Design:

@@ -106,6 +106,8 @@ class Terms:
         columns.
     changing
         The transitions' covariates that changed within a subject. None if a file does not say.
+    latest
+        For each covariate that a term adds to the time, the greatest such sum that was lived.
     ageing
         Those of them that follow the clock, each with the longest time for which it may be held.
     """
@@ -123,6 +125,7 @@ class Terms:
     others: Mapping[str, tuple[str, tuple[int, ...]]] = field(default_factory=dict)
     changing: tuple[str, ...] | None = None
     ageing: Mapping[str, float] = field(default_factory=dict)
+    latest: Mapping[str, float] = field(default_factory=dict)
 
     def used_by(self, key: str | None) -> Bools:
         """Mark the columns of one of the ``others``."""
@@ -277,6 +280,8 @@ class Terms:
         }
         if self.ranges:
             saved["ranges"] = {name: list(ends) for name, ends in self.ranges.items()}
+        if self.latest:
+            saved["latest"] = dict(self.latest)
         if self.others:
             saved["others"] = {key: [rows, list(own)] for key, (rows, own) in self.others.items()}
         if self.changing is not None:
@@ -320,6 +325,7 @@ class Terms:
                 },
                 _texts(saved.get("changing")),
                 {str(name): float(gap) for name, gap in saved.get("ageing", {}).items()},
+                {str(name): float(x) for name, x in saved.get("latest", {}).items()},
             )
             terms._check()
         except ModelError as error:
@@ -408,6 +414,15 @@ class Profile:
             return cls(terms, terms.mean_row[None], terms.as_columns(terms.typical), np.ones(1))
         given = terms.match(values)
         return cls(terms, terms.fixed_parts(given), given, np.ones(1))
+
+    @property
+    def seen_until(self) -> float:
+        """The time at which the mean subject passes the last date or age that anybody lived to."""
+        each = (last - self.values[name] for name, last in self.terms.latest.items())
+        return min(
+            (float(np.average(x, weights=np.resize(self.shares, len(x)))) for x in each),
+            default=np.inf,
+        )
 
     def take(self, subjects: Ints | slice) -> "Profile":
         if self.changes is not None:

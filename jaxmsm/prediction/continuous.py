@@ -132,6 +132,10 @@ class ContinuousCurves(Stepwise):
         return self.profile.terms.ageing if self.profile.changes is None else {}
 
     @property
+    def seen_until(self) -> float:
+        return min(self.end, self.profile.seen_until)
+
+    @property
     def _breaks(self) -> np.ndarray:
         changes = self.profile.changes
         return self.process.breaks if changes is None else np.union1d(self.process.breaks, changes)

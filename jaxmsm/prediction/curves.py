@@ -33,6 +33,10 @@ class Curves(Protocol):
         """The last visit."""
 
     @property
+    def seen_until(self) -> float:
+        """The time up to which the data speak of these subjects, which is `end` at the latest."""
+
+    @property
     def steps(self) -> bool:
         """Whether these are step curves, which say nothing past `end`."""
 

@@ -92,6 +92,11 @@ class Stepwise:
         return self.origin
 
     @property
+    def seen_until(self) -> float:
+        """The time up to which the data speak of these subjects."""
+        return self.end
+
+    @property
     def _held(self) -> Mapping[str, float]:
         """The covariates that follow the clock and are held fixed here, as in `Terms.ageing`."""
         return {}

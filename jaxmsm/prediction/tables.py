@@ -299,7 +299,7 @@ class Tables(Tabulating):
         matrices = self._probabilities_to(begin, np.maximum(at, begin), as_stay(stayed))
         table = self._matrices(np.where(self._known(at, begin, extrapolate), matrices, np.nan))
         if self._reaches_past(at, extrapolate):
-            table.attrs["past_follow_up"] = share_of_time_past(self._curves.end, begin, at).item()
+            table.attrs["past_follow_up"] = share_of_time_past(self._seen_until, begin, at).item()
         return table
 
     def life_expectancy(

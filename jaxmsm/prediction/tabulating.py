@@ -120,11 +120,17 @@ class Tabulating:
         """The curves behind each estimate."""
         return (self._curves,)
 
+    @property
+    def _seen_until(self) -> float:
+        return min(curves.seen_until for curves in self._each_curves)
+
     def _reaches_past(self, times: np.ndarray, extrapolate: bool) -> bool:
         """Say whether some answer at these times is from past the follow-up."""
         curves = self._curves
         answers = extrapolate or not curves.steps
-        return answers and bool((times > curves.end + tolerance(curves.origin, curves.end)).any())
+        return answers and bool(
+            (times > self._seen_until + tolerance(curves.origin, curves.end)).any()
+        )
 
     def _with_time_past(
         self, table: pd.DataFrame, start: Any, times: np.ndarray, extrapolate: bool
@@ -132,7 +138,7 @@ class Tabulating:
         """Add the share of the time from ``start`` that lies past the follow-up, if any does."""
         if not self._reaches_past(times, extrapolate):
             return table
-        shares = share_of_time_past(self._curves.end, start, times)
+        shares = share_of_time_past(self._seen_until, start, times)
         return table.assign(past_follow_up=shares.repeat(len(table) // len(times)))
 
     def _with_share_past(
@@ -144,7 +150,7 @@ class Tabulating:
         """
         if self._curves.steps or not self._reaches_past(ends, extrapolate):
             return self._with_time_past(table, start, ends, extrapolate)
-        within, shares = np.minimum(ends, np.maximum(self._curves.end, start)), []
+        within, shares = np.minimum(ends, np.maximum(self._seen_until, start)), []
         for curves in self._each_curves:
             whole = up_to(curves, np.maximum(ends, start))
             with np.errstate(invalid="ignore", divide="ignore"):

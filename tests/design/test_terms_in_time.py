@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 import jaxmsm
+from tests.defaults.studies import saved_and_loaded
 from tests.reference import FILES
 
 COHORT = pd.read_csv(FILES / "search" / "calendar.csv")
@@ -74,3 +75,11 @@ def test_a_curve_that_runs_off_is_not_blamed_on_a_group():
     early = COHORT.eval("born + stop") < COHORT.eval("born + stop").median()
     with pytest.warns(jaxmsm.ConvergenceWarning, match="where that part of the curve acts"):
         fitted(COHORT.assign(next_state=COHORT["next_state"].mask(early)), "bs(born + time, df=8)")
+
+
+def test_the_years_after_the_last_date_are_past_the_follow_up(tmp_path):
+    fit = saved_and_loaded(fitted(COHORT, "I(born + time)"), tmp_path)
+    last = COHORT.eval("born + stop").max()
+    assert fit.predict({"born": last - 55}).life_expectancy(60)["past_follow_up"][0] == 1
+    table = fit.predict({"born": last - 65}).state_probabilities([64, 70], start=60)
+    np.testing.assert_allclose(table["past_follow_up"], [0, 0, 0.5, 0.5])
