@@ -62,13 +62,15 @@ def revived(point: Point, tol: float, spared: np.ndarray) -> Point | None:
 
 
 def cost_of_leaving_zero(point: Point) -> np.ndarray:
-    """Give a and b for each rate that is held at zero, and 0 for all else: [2, values].
+    """Give a and b for each intensity that is held at zero, and 0 for all else: [2, values].
 
     At exp(value) = r, with the rest refitted, the log-likelihood is lower by a r + b r^2 / 2.
     Where every move would be seen, a r is the number of them that the time at risk would bring.
     """
     costs = np.zeros((2, len(point.vector)))
-    if not (zeros := point.held & point.constraints.free & is_zero(point.vector)).any():
+    zeros = point.held & point.constraints.free & is_zero(point.vector)
+    zeros[len(point.likelihood.process.family.start) :] = False
+    if not zeros.any():
         return costs
     at, rate = point.moved_to(np.where(zeros, NEAR_ZERO, point.vector)).at, np.exp(NEAR_ZERO)
     if at.outer.size:
