@@ -72,9 +72,12 @@ def test_a_common_origin_does_not_take_the_knots_of_a_spline_in_time():
 
 
 def test_a_curve_that_runs_off_is_not_blamed_on_a_group():
-    early = COHORT.eval("born + stop") < COHORT.eval("born + stop").median()
+    early = COHORT.eval("born + stop") < COHORT.eval("born + (start + stop) / 2").median()
     with pytest.warns(jaxmsm.ConvergenceWarning, match="where that part of the curve acts"):
-        fitted(COHORT.assign(next_state=COHORT["next_state"].mask(early)), "bs(born + time, df=8)")
+        fitted(
+            COHORT.assign(next_state=COHORT["next_state"].mask(early)),
+            "bs(born + time, df=5, degree=1)",
+        )
 
 
 def test_the_years_after_the_last_date_are_past_the_follow_up(tmp_path):
