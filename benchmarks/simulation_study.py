@@ -96,6 +96,11 @@ def curves(fit: Any) -> pd.DataFrame:
         "A": fit.cumulative_intensities(TIMES, extrapolate=True),
         "P": fit.transition_probabilities(TIMES, start=0, from_state=1, extrapolate=True),
     }
+    if hasattr(fit, "jump_array"):
+        # Under visits in waves the table withholds what this study is there to measure.
+        totals = np.pad(np.cumsum(fit.jump_array, axis=0), ((1, 0), (0, 0)))
+        sums = totals[np.searchsorted(fit.times[1:], TIMES + 1e-9)].ravel()
+        tables["A"] = tables["A"].assign(estimate=sums)
     return pd.DataFrame(
         {
             f"{letter}{source}{target}": rows["estimate"].to_numpy()
