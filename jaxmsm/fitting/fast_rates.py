@@ -27,7 +27,7 @@ from jaxmsm.fitting.covariance import RUNS_OFF, Covariance
 from jaxmsm.fitting.objective import Point
 from jaxmsm.fitting.search import Search, maximise
 from jaxmsm.model import Model
-from jaxmsm.model.arguments import transition_name
+from jaxmsm.model.arguments import transition_names
 from jaxmsm.process.effects import ProportionalEffects
 
 # The smoothing and the steps in time stay as the fit chose them.
@@ -80,7 +80,8 @@ class _GroupLoop:
 
     @property
     def name(self) -> str:
-        return f"{_named(self.point.likelihood.process.model, self.moves)} where {self.group.name}"
+        names = transition_names(self.point.likelihood.process.model, self.moves)
+        return f"{names} where {self.group.name}"
 
     @cached_property
     def gaps(self) -> np.ndarray:
@@ -174,7 +175,10 @@ def _among_levels(point: Point, covariance: Covariance) -> Iterator[tuple[Limit,
             lost = (covariance.freedom @ process.transitions)[moves].min() if periods == 1 else 1
             if (loss := point.objective - refit.objective) < _allowed(process.model, moves, lost):
                 found |= levels
-                yield Limit(refit.vector, direction, loss, _named(process.model, moves)), refit
+                yield (
+                    Limit(refit.vector, direction, loss, transition_names(process.model, moves)),
+                    refit,
+                )
 
 
 def _in_function(point: Point, covariance: Covariance) -> Iterator[tuple[Limit, Point]]:
@@ -206,7 +210,7 @@ def _in_function(point: Point, covariance: Covariance) -> Iterator[tuple[Limit, 
         if (further := sample.faster(refit.vector, 1.0 * moves)) is not None:
             found, step = found | moves, further - refit.vector
             moved = np.abs(step) > 1e-3 * np.maximum(np.abs(refit.vector), point.scale**-1)
-            yield Limit(refit.vector, step * moved, loss, _named(model, moves)), refit
+            yield Limit(refit.vector, step * moved, loss, transition_names(model, moves)), refit
 
 
 @dataclass(frozen=True, eq=False)
@@ -274,10 +278,6 @@ def _refitted(first: Point, anchor: int) -> Point:
 def _allowed(model: Model, moves: np.ndarray, lost: float) -> float:
     """Give the loss that the test accepts, if each lost transition has so many parameters."""
     return float(chdtri(max(lost, 1) * (1 + _merged(model, moves)), 0.05) / 2)
-
-
-def _named(model: Model, moves: np.ndarray) -> str:
-    return ", ".join(transition_name(model, k) for k in np.flatnonzero(moves).tolist())
 
 
 def _merged(model: Model, moves: np.ndarray) -> int:

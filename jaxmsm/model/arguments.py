@@ -143,6 +143,11 @@ def transition_name(model: Model, position: int) -> str:
     return "{}->{}".format(*model.transitions[position])
 
 
+def transition_names(model: Model, chosen: np.ndarray | np.bool_) -> str:
+    """List the transitions that a boolean array marks."""
+    return ", ".join(transition_name(model, k) for k in np.flatnonzero(chosen).tolist())
+
+
 def as_stay(stayed: Any) -> float | None:
     if stayed is None:
         return None

@@ -7,7 +7,7 @@ import numpy as np
 from jaxmsm.data.panel import Panel
 from jaxmsm.data.routes import HiddenRoutes
 from jaxmsm.model import Model
-from jaxmsm.model.arguments import can_leave
+from jaxmsm.model.arguments import can_leave, transition_names
 from jaxmsm.results.certificate import Bins
 from jaxmsm.results.sample import Sample, first_visits
 from jaxmsm.results.summary import span
@@ -22,11 +22,6 @@ _MANY_LONE = 20
 _LONE_SHARE = 0.25
 # How a warning begins that adds to that of an infinite coefficient.
 AT_THE_MEAN = "For a subject at the mean covariates"
-
-
-def transition_names(model: Model, chosen: np.ndarray | np.bool_) -> str:
-    """List the transitions that a boolean array marks."""
-    return ", ".join("{}->{}".format(*model.transitions[k]) for k in np.flatnonzero(chosen))
 
 
 def unseen_states(model: Model, sample: Sample) -> list[str]:

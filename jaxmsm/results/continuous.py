@@ -19,7 +19,7 @@ from jaxmsm.fitting.placement import as_placement
 from jaxmsm.fitting.profiles import profile_interval
 from jaxmsm.fitting.runtime import numerics
 from jaxmsm.model import Model
-from jaxmsm.model.arguments import as_level, one_of, round_times
+from jaxmsm.model.arguments import as_level, one_of, round_times, transition_names
 from jaxmsm.model.labels import listed, typed
 from jaxmsm.prediction.continuous import ContinuousCurves
 from jaxmsm.prediction.curves import Curves, RiskSets
@@ -46,7 +46,6 @@ from jaxmsm.process.frailty import Frailty
 from jaxmsm.process.sojourn import Sojourn
 from jaxmsm.process.visit_rates import VisitRates
 from jaxmsm.results import centres, contained, posterior, saved_parts
-from jaxmsm.results.cautions import transition_names
 from jaxmsm.results.criteria import Criterion
 from jaxmsm.results.effects import Effects
 from jaxmsm.results.estimates import Maximum, as_estimate, as_vector

@@ -12,10 +12,10 @@ from jaxmsm.fitting.loop import Solution, Status
 from jaxmsm.fitting.mixture import Mixed
 from jaxmsm.fitting.objective import Point
 from jaxmsm.fitting.starting import degenerate
+from jaxmsm.model.arguments import transition_names
 from jaxmsm.process.effects import ProportionalEffects
 from jaxmsm.process.part import is_zero
 from jaxmsm.results import cautions
-from jaxmsm.results.cautions import transition_names
 from jaxmsm.results.continuous import ContinuousFit
 
 Result = TypeVar("Result", bound=ContinuousFit)
