@@ -160,45 +160,18 @@ class Unsettled:
 
 @dataclass(frozen=True, eq=False)
 class Unbounded:
-    """The intervals of ``inner``, widened to hold what infinite rates would give.
+    """The intervals of ``inner``, widened to hold what rates at their extremes would give.
 
-    Each of the ``limits`` is a pair of curves: with some rates as good as infinite, and with those
-    rates larger still. A quantity that goes on changing from one to the other has no bound.
+    Each of the ``limits`` for a level is a pair of curves: with some rates as high as the data
+    allow, and with those rates larger still if they have no bound. A quantity that goes on changing
+    from one to the other has no bound either.
     """
 
     inner: Uncertainty
-    limits: Sequence[tuple[Any, Any]]
-
-    def at_level(self, level: float) -> "Unbounded":
-        return replace(self, inner=self.inner.at_level(level))
-
-    def interval(
-        self,
-        quantity: Quantity,
-        times: np.ndarray,
-        estimate: np.ndarray,
-        ceiling: np.ndarray | float | None,
-    ) -> Interval:
-        std_error, lower, upper = self.inner.interval(quantity, times, estimate, ceiling)
-        for near, far in ((quantity(a, times), quantity(b, times)) for a, b in self.limits):
-            grows, fades = np.abs(far) > 1.5 * np.abs(near), np.abs(far) < np.abs(near) / 1.5
-            # What is only rounding in the fit itself stays so.
-            grows &= np.abs(near) > np.maximum(np.abs(estimate), 1e-9)
-            limit = np.select([grows, fades], [np.copysign(np.inf, far), 0.0], far)
-            lower, upper = np.minimum(lower, limit), np.maximum(upper, limit)
-            std_error = np.where(grows, np.nan, std_error)
-        return std_error, lower, upper
-
-
-@dataclass(frozen=True, eq=False)
-class Reaching:
-    """The intervals of ``inner``, widened to hold other ``curves`` that depend on the level."""
-
-    inner: Uncertainty
-    curves: Callable[[float], Sequence[Any]]
+    limits: Callable[[float], Sequence[tuple[Any, Any]]]
     level: float
 
-    def at_level(self, level: float) -> "Reaching":
+    def at_level(self, level: float) -> "Unbounded":
         return replace(self, inner=self.inner.at_level(level), level=level)
 
     def interval(
@@ -209,8 +182,15 @@ class Reaching:
         ceiling: np.ndarray | float | None,
     ) -> Interval:
         std_error, lower, upper = self.inner.interval(quantity, times, estimate, ceiling)
-        for other in (quantity(curves, times) for curves in self.curves(self.level)):
-            lower, upper = np.minimum(lower, other), np.maximum(upper, other)
+        for near, far in (
+            (quantity(a, times), quantity(b, times)) for a, b in self.limits(self.level)
+        ):
+            grows, fades = np.abs(far) > 1.5 * np.abs(near), np.abs(far) < np.abs(near) / 1.5
+            # What is only rounding in the fit itself stays so.
+            grows &= np.abs(near) > np.maximum(np.abs(estimate), 1e-9)
+            limit = np.select([grows, fades], [np.copysign(np.inf, far), 0.0], far)
+            lower, upper = np.minimum(lower, limit), np.maximum(upper, limit)
+            std_error = np.where(grows, np.nan, std_error)
         return std_error, lower, upper
 
 
@@ -220,11 +200,12 @@ def paired(a: Any, b: Any, curves: tuple[Curves, ...], signed: bool) -> Uncertai
     if isinstance(a, Unsettled):
         return Unsettled(paired(a.inner, b.inner, curves, signed), (a.other, b.other), a.step)
     if isinstance(a, Unbounded):
-        limits = [tuple(zip(*pair, strict=True)) for pair in zip(a.limits, b.limits, strict=True)]
-        return Unbounded(paired(a.inner, b.inner, curves, signed), limits)  # type: ignore[arg-type]
-    if isinstance(a, Reaching):
-        inner = paired(a.inner, b.inner, curves, signed)
-        return Reaching(inner, lambda x: [*zip(a.curves(x), b.curves(x), strict=True)], a.level)
+
+        def limits(level: float) -> list[Any]:
+            pairs = zip(a.limits(level), b.limits(level), strict=True)
+            return [tuple(zip(*pair, strict=True)) for pair in pairs]
+
+        return Unbounded(paired(a.inner, b.inner, curves, signed), limits, a.level)
     if isinstance(a, Delta):
         return replace(a, curves=lambda step: (a.curves(step), b.curves(step)), signed=signed)
     centre = [each.centre or own for each, own in both] if a.centre or b.centre else None

@@ -33,7 +33,6 @@ from jaxmsm.prediction.uncertainty import (
     INTERVAL_COLUMNS,
     STEP,
     Delta,
-    Reaching,
     Unbounded,
     Uncertainty,
     delta_error,
@@ -210,10 +209,12 @@ class Maximum:
         self, inner: Uncertainty, read: Callable[[np.ndarray], Any], level: float
     ) -> Uncertainty:
         """Let intervals hold what the `limits` would give, and the rates `off_zero`."""
-        if self.off_zero(level):
-            inner = Reaching(inner, lambda own: [*map(read, self.off_zero(own).values())], level)
         ends = [(read(one.vector), read(one.vector + one.direction)) for one in self.limits]
-        return Unbounded(inner, ends) if ends else inner
+
+        def extremes(level: float) -> list[tuple[Any, Any]]:
+            return ends + [(curves, curves) for curves in map(read, self.off_zero(level).values())]
+
+        return Unbounded(inner, extremes, level) if ends or self.off_zero(level) else inner
 
     @cached_property
     def _slopes(self) -> np.ndarray:
