@@ -14,7 +14,6 @@ from jaxmsm.data.panel import Panel, at_risk
 from jaxmsm.design import changes, parsing
 from jaxmsm.design.covariates import categories_of, clock_name, complete_cases
 from jaxmsm.design.expressions import Expression
-from jaxmsm.design.jumps import own_jumps
 from jaxmsm.design.rows import rows_read
 from jaxmsm.design.terms import CLOCK, Factor, Terms, columns_at
 from jaxmsm.errors import DataError, ModelError
@@ -57,10 +56,6 @@ class Design:
         rows = np.tile(visit, len(times))
         columns = columns_at(self.spec, self.fixed, self.values, rows, times.ravel())
         return columns.T.reshape(columns.shape[1], *times.shape)
-
-    def jumps(self, visit: Ints, left: Floats, right: Floats) -> tuple[Ints, Floats]:
-        """Give `jumps.own_jumps`, for stretches of time after some visits."""
-        return own_jumps(self.spec, self.values, visit, left, right)
 
     def signature(self, visit: Ints) -> list[Any]:
         """Give arrays that all agree at two visits only if the visits' covariates do."""

@@ -129,8 +129,9 @@ def _in_groups(
         coefficients = (loop.direction != 0) & ~levels
         if speed is None or already[moves].any() or covariance.open[coefficients].any():
             continue
-        along = [(loop.logs(point.vector + error) - here)[moves].mean() for error in errors.T]
-        if not _in_doubt(speed * np.median(loop.gaps), *[float(np.linalg.norm(along))] * 2):
+        along = [(loop.logs(point.vector + step) - here)[moves].mean() for step in errors.T]
+        error = float(np.linalg.norm(along))
+        if not _in_doubt(speed * np.median(loop.gaps), error, error):
             continue
         shift = _shift(speed, loop.gaps)
         if (first := point.moved_to(point.vector + shift * loop.direction)).objective == -np.inf:

@@ -20,6 +20,7 @@ from jaxmsm.core.continuous.forward import MOST_MOVES, StateSpace
 from jaxmsm.core.continuous.magnus import graded_length
 from jaxmsm.data.panel import Panel, between_visits
 from jaxmsm.data.periods import crude_counts, cut, onto_visits
+from jaxmsm.design.jumps import own_jumps
 from jaxmsm.design.matrix import Design
 from jaxmsm.design.terms import Profile
 from jaxmsm.process.clock import Clock, clock_of
@@ -137,7 +138,8 @@ def arrange(
     visit, role, ends = _stretches(panel, process, ahead)
     stretch, period, left, right = cut(ends[0], ends[1], clock.breaks)
     if design.spec.timed:
-        piece, left, right = _split(left, right, *design.jumps(visit[stretch], left, right))
+        jumps = own_jumps(design.spec, design.values, visit[stretch], left, right)
+        piece, left, right = _split(left, right, *jumps)
         stretch, period = stretch[piece], period[piece]
     visit, role, closes = visit[stretch], role[stretch], np.diff(stretch, append=-1) != 0
     record = np.where(closes & np.isin(role, [OPENING, BETWEEN]), visit + (role == BETWEEN), -1)
