@@ -62,5 +62,4 @@ plugins:
             filters: ["!^_", "!^tree_"]
             heading_level: 3
             show_root_heading: true
-            show_root_full_path: false
             show_source: false
