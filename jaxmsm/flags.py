@@ -60,7 +60,6 @@ OPTIONS = (
     "stayers",
     "stop",
     "substeps",
-    "tail",
     "time",
     "times",
     "tol",

@@ -233,10 +233,6 @@ def fit(
         list[str] | None,
         _option("X", 'A smooth fit\'s penalty: auto, a number, or "A->B=number". Repeatable.'),
     ] = None,
-    tail: Annotated[
-        str | None,
-        _option("NAME", "A smooth fit past the follow-up: trend (the default) or tangent."),
-    ] = None,
     shared: Annotated[
         list[str] | None, _option("TERM=A->B,A->C", "Transitions with one coefficient. Repeatable.")
     ] = None,

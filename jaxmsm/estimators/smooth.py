@@ -17,9 +17,9 @@ from jaxmsm.errors import DataError
 from jaxmsm.estimators.continuous import ByName, Lifted, fit_family, settings
 from jaxmsm.fitting.mixture import likelihood_of
 from jaxmsm.fitting.objective import Point
-from jaxmsm.model.arguments import as_times, by_transition, one_of, whole_number
+from jaxmsm.model.arguments import as_times, by_transition, whole_number
 from jaxmsm.process.knots import Knots
-from jaxmsm.process.spline import MAX_SEGMENTS, TAILS, Spline
+from jaxmsm.process.spline import MAX_SEGMENTS, Spline
 from jaxmsm.results.smooth import SmoothFit
 
 _FIRST_SEGMENTS, _MOST_UNASKED = 10, 40
@@ -39,7 +39,6 @@ def fit_smooth(
     tol: float = 1e-6,
     max_iter: int = 1000,
     progress: bool | None = None,
-    tail: str = "trend",
     fixed: Mapping[str, float] | None = None,
     equal: Sequence[Sequence[str]] | None = None,
     priors: Mapping[str, tuple[float, float]] | None = None,
@@ -69,10 +68,6 @@ def fit_smooth(
         The weight of the penalty on a spline's bends. By default
         the data choose it for each transition. 0 is no penalty, and infinity leaves a Gompertz. A
         dict from `"a->b"` to either leaves the other transitions at `"auto"`.
-    tail : "trend" or "tangent"
-        How each log intensity goes on past the follow-up. By default it keeps to its recent trend
-        if that rises, and else stays at its recent level. `"tangent"` follows the spline's last
-        tangent, which is noisy, and gives an infinite life if it falls.
     tol, max_iter, progress, fixed, equal, priors, init, devices
         As in `fit_parametric`.
     sojourn, informative_visits, frailty, stayers
@@ -92,7 +87,6 @@ def fit_smooth(
     """
     options = settings("smooth", tol, max_iter)
     options["segments"] = None if segments is None else whole_number("segments", segments, 1)
-    options["tail"] = one_of("tail", tail, TAILS)
     if (segments or 0) > MAX_SEGMENTS:
         raise ValueError(f"segments must be at most {MAX_SEGMENTS}. Between 10 and 40 is usual.")
     panel = build_panel(visits, model, first_state)
@@ -104,7 +98,6 @@ def fit_smooth(
     panel, design = lifted.design(panel, covariates, shared=shared, missing=missing, trends=trends)
     moves = MoveTimes.of(panel)
     family = splines(panel, moves, strengths, segments, knots)
-    family = replace(family, tail=options["tail"])
     free = [own is None for own in by_transition("knots", knots, panel.model, None)]
     finer = partial(_with_finer_knots, moves, free) if segments is None and any(free) else None
     by_name = ByName(fixed, equal, priors, init)

@@ -7,7 +7,8 @@ Each is a straight line and some `knots.Knots` bends (Currie and Durban 2002), w
 So the penalty is a ridge on the bends, and a large lambda leaves a Gompertz intensity.
 
 Stray times, far from all the others, get no segments. In the likelihood the time out to them has
-its own constant log rate, so they do not bend the curve. Predictions there follow the ``tail``.
+its own constant log rate, so they do not bend the curve. Predictions there follow the tail,
+as all do past the follow-up.
 """
 
 from collections.abc import Callable, Mapping
@@ -39,7 +40,6 @@ MAX_SEGMENTS = 100
 _SHORT, _BEYOND_DOUBT = 0.05, 3.0
 # The tail's trend is fitted on a grid of so many cells, over a stretch that holds so many moves.
 _CELLS, _RECENT_MOVES = 100, 5.0
-TAILS = ("trend", "tangent")
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,9 +47,10 @@ class Spline(Family):
     """``smoothing`` is each transition's lambda, or NaN where the data are to choose it.
 
     Each has its ``knots``, which all start at the ``origin`` and finish at the ``end``.
-    ``strays`` says whether there are stray times before and after those. Past the
-    end, a log intensity follows the ``tail``. For a trend, ``recent`` weighs the `cells` from which
-    each transition takes its level there, and its slope if it is ``trending``.
+    ``strays`` says whether there are stray times before and after those. Past the end, a log
+    intensity follows its tail: ``recent`` weighs the `cells` from which each transition takes its
+    level there, and its slope if it is ``trending``. With no ``recent``, as during the search and
+    in some saved fits, the tail is the spline's last tangent.
     """
 
     kind = "smooth"
@@ -58,7 +59,6 @@ class Spline(Family):
     smoothing: np.ndarray
     knots: tuple[Knots, ...]
     strays: tuple[bool, bool] = (False, False)
-    tail: str = "tangent"
     recent: np.ndarray | None = None
     trending: np.ndarray | bool = True
 
@@ -166,8 +166,6 @@ class Spline(Family):
         It holds a few of the expected moves, and is at least half of it. A transition with few
         moves in all has no trend.
         """
-        if self.tail == "tangent":
-            return self
         logs = super().log_intensities(values, self.cells, np.zeros((_CELLS, 0)))
         exposed = at_risk(self.cells) + 1e-6 * at_risk(self.cells).max()
         shares = exposed * np.exp(logs - logs.max(axis=0))
@@ -251,9 +249,8 @@ class Spline(Family):
         (before, after), recent = map(bool, saved.get("strays", (0, 0))), saved.get("recent")
         recent = None if recent is None else np.array(recent, float).reshape(_CELLS, len(smoothing))
         trending = np.broadcast_to(np.array(saved.get("trending", True), bool), len(smoothing))
-        tail = "tangent" if recent is None else "trend"
         offsets, knots = cls.read_offsets(saved, model), tuple(map(Knots, each))
-        return cls(offsets, smoothing, knots, (before, after), tail, recent, trending)
+        return cls(offsets, smoothing, knots, (before, after), recent, trending)
 
 
 def _functions(line: Any, curves: list[tuple[Any, Any]], strays: Any) -> Any:

@@ -71,11 +71,6 @@ def test_life_is_finite_under_a_falling_tail_and_a_saved_fit_keeps_its_rule(tmp_
     share = 1 - within["estimate"].sum() / life["estimate"]
     assert life["past_follow_up"] == pytest.approx(share, abs=1e-4)
 
-    tangent = jaxmsm.fit_smooth(read("falling_tail"), MODEL, tail="tangent")
-    pd.testing.assert_frame_equal(tangent.intensities([1, 9]), fit.intensities([1, 9]))
-    tangent.save(tmp_path / "tangent")
-    with pytest.warns(DataWarning, match="infinite"):
-        assert jaxmsm.load(tmp_path / "tangent").life_expectancy(0, 1)["estimate"].max() == np.inf
     fit.save(tmp_path / "trend")
     pd.testing.assert_series_equal(
         jaxmsm.load(tmp_path / "trend").life_expectancy(0, 1).iloc[-1], life

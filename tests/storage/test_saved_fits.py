@@ -91,7 +91,7 @@ def test_files_of_version_2_open_whole_and_can_be_saved_again(name, tmp_path):
         np.testing.assert_allclose(found[numbers], saved[numbers], rtol=1e-7, atol=1e-10)
 
 
-@pytest.mark.parametrize("name", version3.FITS)
+@pytest.mark.parametrize("name", version3.SAVED)
 def test_files_of_version_3_open_whole_and_can_be_saved_again(name, tmp_path):
     fit = version3.load(FILES / "version3" / f"{name}.jaxmsm")
     fit.save(tmp_path / name)

@@ -52,7 +52,6 @@ FITS = {
         table("visits"), PLAIN, {"1->2": "weibull", "2->3": "gompertz"}, covariates="z + z:time"
     ),
     "smooth": lambda: jaxmsm.fit_smooth(table("visits"), PLAIN, segments=4, **Z),
-    "smooth_tangent": lambda: jaxmsm.fit_smooth(table("visits"), PLAIN, segments=4, tail="tangent"),
     "smooth_stray": lambda: jaxmsm.fit_smooth(table("stray"), PLAIN, segments=4),
     "custom": lambda: jaxmsm.fit_custom(table("visits"), PLAIN, gompertz, START, **Z),
     "constraints": lambda: piecewise(
@@ -86,6 +85,8 @@ FITS = {
     ),
     "stayers": lambda: piecewise(stayers=["1->2"], fixed={"stayers: share": 0.2}),
 }
+# That release could also follow a spline's last tangent past the follow-up.
+SAVED = [*FITS, "smooth_tangent"]
 
 
 def load(path):
