@@ -20,7 +20,7 @@ from jaxmsm.nonparametric.grid import Grid
 from jaxmsm.nonparametric.objectives.evaluation import Parameters
 from jaxmsm.nonparametric.origins import Tie
 from jaxmsm.nonparametric.problem import Problem, Start
-from jaxmsm.results.nonparametric import NonparametricFit, has_jumps
+from jaxmsm.results.nonparametric import NonparametricFit
 from jaxmsm.results.sample import fingerprint_of
 
 Jumps = Float[np.ndarray, "transitions bins"]
@@ -54,13 +54,13 @@ _COLUMNS = ("time", "from_state", "to_state", "estimate")
 
 def inherited_ties(init: Init, panel: Panel, grid: Grid) -> tuple[Tie, ...]:
     """The ties of an earlier fit of the same study, which going on from it must not change."""
-    return init._ties if has_jumps(init) and _resumes(init, panel, grid) else ()
+    return init._ties if isinstance(init, NonparametricFit) and _resumes(init, panel, grid) else ()
 
 
 def first_start(init: Init, problem: Problem, panel: Panel, terms: Terms | None) -> Start:
     """An earlier fit gives its coefficients too and, for the same study, all else exactly."""
     grid = problem.grid
-    if not has_jumps(init):
+    if not isinstance(init, NonparametricFit):
         return Start(grid.graph.with_stays(_jumps(init, grid, panel.model)))
     parameters = Parameters(_coefficients(init, panel.model, terms))
     if not _resumes(init, panel, grid):
@@ -100,7 +100,7 @@ def _jumps(init: Init, grid: Grid, model: Model) -> Jumps:
     """Each jump of a table goes to the bin that holds its time. The other bins start at zero."""
     if isinstance(init, str):
         return _NAMED[one_of("init", init, _NAMED)](grid.graph, grid.n_bins)
-    table = init.jumps() if has_jumps(init) else init
+    table = init.jumps() if isinstance(init, NonparametricFit) else init
     if not isinstance(table, pd.DataFrame):
         raise ValueError(
             'init must be "uniform", "unfortunate", a table of jumps or an earlier '

@@ -1,7 +1,4 @@
-"""The one table of estimators, which the command, loading and refits read.
-
-To add an estimator, give it a line here. docs/architecture.md shows how.
-"""
+"""The one table of estimators, which the command, loading and refits read."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple

@@ -4,6 +4,7 @@ A forecast is the fit's own forward pass, carried on past the last visit. So it 
 record, for errors in them, for the time in the state and for what the history says of a frailty.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -14,18 +15,22 @@ from jaxmsm.design.changes import changing
 from jaxmsm.design.covariates import variable
 from jaxmsm.errors import NoValueError
 from jaxmsm.fitting.runtime import numerics
-from jaxmsm.inference.through_jumps import as_steps, follow
+from jaxmsm.inference.through_jumps import follow
 from jaxmsm.layouts.equal_times import tolerance
 from jaxmsm.model.arguments import as_times
 from jaxmsm.model.labels import listed
 from jaxmsm.prediction.tabulating import labels, share_of_time_past
 from jaxmsm.prediction.uncertainty import INTERVAL_COLUMNS, STEP, Resampled
 from jaxmsm.results import posterior
-from jaxmsm.results.continuous import ContinuousFit, maximum_of
+from jaxmsm.results.continuous import maximum_of
 from jaxmsm.results.estimates import as_vector
 from jaxmsm.results.fit import Fit
+from jaxmsm.results.nonparametric import NonparametricFit
 from jaxmsm.results.replicates import Estimate
 from jaxmsm.results.subjects import Subjects, subjects_of
+
+ChancesUnder = Callable[[Estimate], np.ndarray]
+"""From an estimate to the chances of the states, [subjects, times, states]."""
 
 
 def log_likelihoods(fit: Fit, visits: Any = None) -> pd.Series:
@@ -56,13 +61,13 @@ def log_likelihoods(fit: Fit, visits: Any = None) -> pd.Series:
     """
     subjects = subjects_of(fit, visits, new=True)
     panel = subjects.panel
-    if isinstance(fit, ContinuousFit):
-        with numerics():
-            at = posterior.evaluated(maximum_of(fit, "This"), subjects)
-        values = at.likelihood.by_subject(at.chain_values)
-    else:
-        values = follow(*as_steps(fit, fit._estimate, subjects.design), panel, np.zeros(0))[0]
+    if isinstance(fit, NonparametricFit):
+        values = follow(*fit._with_ratios(fit._estimate, subjects.design), panel, np.zeros(0))[0]
         values[panel.time[panel.last] > fit.follow_up[1] + tolerance(*fit.follow_up)] = np.nan
+    else:
+        with numerics():
+            at = posterior.evaluated(maximum_of(fit), subjects)
+        values = at.likelihood.by_subject(at.chain_values)
     return pd.Series(values, pd.Index(panel.ids, name="id"), name="log_likelihood")
 
 
@@ -124,15 +129,11 @@ def forecast(
     fit, panel, slack = fit._at_level(level), subjects.panel, tolerance(*fit.follow_up)
     known = at >= panel.time[panel.last, None] - slack
     with numerics():
-        if isinstance(fit, ContinuousFit):
-            chances_under = _in_continuous_time(fit, subjects, at)
-        else:
+        if isinstance(fit, NonparametricFit):
             known &= at <= fit.follow_up[1] + slack
-
-            def chances_under(estimate: Estimate) -> np.ndarray:
-                return follow(*as_steps(fit, estimate, subjects.design), panel, at)[1].swapaxes(
-                    0, 1
-                )
+            chances_under = _through_jumps(fit, subjects, at)
+        else:
+            chances_under = _in_continuous_time(fit, subjects, at)
 
         def quantity(estimate: Any, _: np.ndarray) -> np.ndarray:
             return chances_under(estimate).reshape(1, -1)
@@ -171,9 +172,16 @@ def _require_fixed_covariates(subjects: Subjects) -> None:
         )
 
 
-def _in_continuous_time(fit: Fit, subjects: Subjects, times: np.ndarray) -> Any:
-    """Give the function from an estimate to the chances [subjects, times, states]."""
-    maximum, panel = maximum_of(fit, "This"), subjects.panel
+def _through_jumps(fit: NonparametricFit, subjects: Subjects, times: np.ndarray) -> ChancesUnder:
+    def chances_under(estimate: Estimate) -> np.ndarray:
+        curves, ratios = fit._with_ratios(estimate, subjects.design)
+        return follow(curves, ratios, subjects.panel, times)[1].swapaxes(0, 1)
+
+    return chances_under
+
+
+def _in_continuous_time(fit: Fit, subjects: Subjects, times: np.ndarray) -> ChancesUnder:
+    maximum, panel = maximum_of(fit), subjects.panel
     posterior.require_possible(at := posterior.evaluated(maximum, subjects, ahead=times))
     likelihood, fitted = posterior.fine_enough(at.likelihood, maximum.vector)
     (distinct, place), ahead = np.unique(times, return_inverse=True), likelihood.study.ahead

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from numbers import Integral
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -10,14 +10,17 @@ from numpy.typing import ArrayLike
 
 from jaxmsm.data.panel import Panel
 from jaxmsm.inference.expected import counts_at, expected_of, given_evidence, timed_states
-from jaxmsm.inference.through_jumps import MOST_CELLS, as_steps, in_rounds
+from jaxmsm.inference.through_jumps import in_rounds
 from jaxmsm.layouts.equal_times import tolerance
 from jaxmsm.model.arguments import as_times
 from jaxmsm.prediction.curves import hazards_of, jumps_and_stays
 from jaxmsm.prediction.tabulating import labels
 from jaxmsm.results.continuous import ContinuousFit, maximum_of
 from jaxmsm.results.fit import Fit
+from jaxmsm.results.nonparametric import NonparametricFit
 from jaxmsm.results.subjects import Subjects, subjects_of
+
+_MOST_CELLS = 2000
 
 
 def goodness_of_fit(fit: Fit, periods: int | ArrayLike = 5, *, visits: Any = None) -> pd.DataFrame:
@@ -90,8 +93,8 @@ def _edges(periods: Any, panel: Panel) -> np.ndarray:
 
 
 def _thinned(count: int) -> np.ndarray:
-    """Choose at most `MOST_CELLS` evenly spaced positions, the last among them."""
-    return np.arange(count)[:: -(count // MOST_CELLS + 1)][::-1]
+    """Choose at most `_MOST_CELLS` evenly spaced positions, the last among them."""
+    return np.arange(count)[:: -(count // _MOST_CELLS + 1)][::-1]
 
 
 def _forecasts(
@@ -99,7 +102,7 @@ def _forecasts(
 ) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
     """Yield times, observed and expected, for a fit in continuous time."""
     expected, later = (
-        expected_of(maximum_of(fit, "This"), subjects, edges[1:-1], exact),
+        expected_of(maximum_of(fit), subjects, edges[1:-1], exact),
         np.flatnonzero(~subjects.panel.first),
     )
     yield expected.time, 0 * expected.entries, expected.entries
@@ -111,7 +114,8 @@ def _through_jumps(
 ) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
     """Yield the same for step curves, by carrying everyone's probabilities from jump to jump."""
     panel, design = subjects.panel, subjects.design
-    model, n, (curves, ratios) = fit.model, len(panel.weights), as_steps(fit, fit._estimate, design)
+    model, n = fit.model, len(panel.weights)
+    curves, ratios = cast(NonparametricFit, fit)._with_ratios(fit._estimate, design)
     kept = _thinned(len(curves.times))
     totals = np.cumsum(hazards_of(model, curves.jumps, curves.stays), axis=0)[kept]
     ends, hazards = curves.times[kept], np.diff(totals, axis=0, prepend=0.0)

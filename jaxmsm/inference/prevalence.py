@@ -83,9 +83,7 @@ def prevalence(
     drawn = simulated_like(fit, panel, timed_states(panel), copies, np.random.default_rng(seed))
 
     # The independent units are the subjects, or the centres that share a frailty.
-    centres = (
-        maximum_of(fit, "This").process.centres(panel) if isinstance(fit, ContinuousFit) else None
-    )
+    centres = maximum_of(fit).process.centres(panel) if isinstance(fit, ContinuousFit) else None
     alone = centres is None
     weights = panel.weights if alone else np.ones(centres.max() + 1)  # type: ignore[union-attr]
     members = csr_array(
@@ -99,11 +97,11 @@ def prevalence(
 
     scores, pulls = np.zeros((len(weights), copies, 0)), np.zeros((0, 0))
     own_scores = np.zeros((n, 0))
-    if subjects.fitted and isinstance(fit, ContinuousFit) and maximum_of(fit, "This").has_errors:
-        scores, penalty = _scores(maximum_of(fit, "This"), drawn)
+    if subjects.fitted and isinstance(fit, ContinuousFit) and maximum_of(fit).has_errors:
+        scores, penalty = _scores(maximum_of(fit), drawn)
         scores = by_unit(scores)
         if clusters:
-            own_scores = _scores(maximum_of(fit, "This"), subjects)[0]
+            own_scores = _scores(maximum_of(fit), subjects)[0]
         information = np.einsum("u,ucp,ucq->pq", weights, scores, scores, optimize=True) / copies
         variances = np.diag(information + penalty)
         sizes = np.sqrt(np.where(variances > 0, variances, 1.0))  # A value may act on nobody.

@@ -9,14 +9,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from jaxmsm.data.panel import Panel
-from jaxmsm.design.matrix import Design
 from jaxmsm.inference.expected import given_evidence
 from jaxmsm.layouts.equal_times import tolerance
 from jaxmsm.prediction.curves import StepCurves, hazards_of, jumps_and_stays
-from jaxmsm.results.fit import Fit
-from jaxmsm.results.replicates import Estimate
-
-MOST_CELLS = 2000
 
 
 def follow(
@@ -75,13 +70,3 @@ def in_rounds(panel: Panel, ends: np.ndarray) -> Iterator[tuple[int, np.ndarray]
     changes = (np.diff(passed[order]) != 0) | (np.diff(turn[order]) != 0)
     for at in np.split(order, np.flatnonzero(changes) + 1):
         yield int(passed[at[0]]), at
-
-
-def as_steps(fit: Fit, estimate: Estimate, design: Design | None) -> tuple[StepCurves, np.ndarray]:
-    """Give the mean subject's curves as steps, and the hazard ratios after each visit, if any."""
-    curves, ratios = fit._with_ratios(estimate, design)
-    if not curves.steps:  # An estimator from outside the package may give smooth curves.
-        times = np.linspace(curves.origin, curves.end, MOST_CELLS)
-        jumps = jumps_and_stays(fit.model, np.diff(curves.cumulative(times), axis=0))
-        curves = StepCurves(fit.model, curves.origin, curves.end, curves.initial, times[1:], *jumps)
-    return curves, ratios

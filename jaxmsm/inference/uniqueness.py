@@ -16,7 +16,7 @@ from jaxmsm.nonparametric.algorithms.support_reduction import drop_vanishing
 from jaxmsm.nonparametric.second_order import find_flat_directions
 from jaxmsm.nonparametric.stopping import Stopping
 from jaxmsm.prediction.tabulating import labels
-from jaxmsm.results.nonparametric import NonparametricFit, has_jumps
+from jaxmsm.results.nonparametric import NonparametricFit
 from jaxmsm.results.subjects import data_of
 from jaxmsm.results.summary import Summary, summarise
 
@@ -105,7 +105,7 @@ def uniqueness(fit: NonparametricFit, *, visits: Any = None) -> Uniqueness:
     array([[1., 3.]])
     """
     panel, _ = data_of(fit, visits)
-    if not has_jumps(fit) or len(fit.coefficients()):
+    if not isinstance(fit, NonparametricFit) or len(fit.coefficients()):
         raise TypeError(
             "uniqueness examines a non-parametric fit without covariates. In other fits, the "
             "status column of coefficients() and intensities() says what the data leave open."

@@ -50,7 +50,7 @@ from jaxmsm.results.criteria import Criterion
 from jaxmsm.results.effects import Effects
 from jaxmsm.results.estimates import Maximum, as_estimate, as_vector
 from jaxmsm.results.fit import CurvesOf, Fit
-from jaxmsm.results.replicates import Draws, Estimate
+from jaxmsm.results.replicates import Draws, Estimate, read_draws
 from jaxmsm.results.subjects import data_of, subjects_of
 from jaxmsm.results.summary import Check, Section, Sections
 from jaxmsm.simulation.sources import OfProcess, Source
@@ -70,7 +70,6 @@ class ContinuousFit(WithIntensities, Fit):
 
     _likelihood_type = "continuous-time"
     _prediction_type = ContinuousPrediction
-    _signed = True
 
     _maximum: Maximum
     _risk_sets: RiskSets
@@ -588,6 +587,9 @@ class ContinuousFit(WithIntensities, Fit):
     def _own_contents(self) -> Contents:
         return saved_parts.continuous_contents(self._maximum, self._risk_sets)
 
+    def _read_draws(self, file: Reader) -> Draws:
+        return read_draws(file, self._estimate, n_rows=1, signed=True)
+
     @classmethod
     def _read_own(cls, file: Reader, model: Model, effects: Effects) -> dict[str, Any]:
         maximum, risk_sets = saved_parts.read_continuous(file, model, effects)
@@ -599,7 +601,7 @@ def _not_estimated(values: Any) -> dict[str, Any]:
     return {"estimate": np.array(values, float), **nothing, "status": np.full(len(values), "fixed")}
 
 
-def maximum_of(fit: Fit, purpose: str) -> Maximum:
+def maximum_of(fit: Fit, purpose: str = "This") -> Maximum:
     """Give the model and the estimate of a fit in continuous time, or say what needs one."""
     if not isinstance(fit, ContinuousFit):
         raise ModelError(
@@ -613,7 +615,7 @@ def fitted_point(fit: Fit, panel: Panel, design: Any, devices: Any = None) -> Po
 
     Use it with 64-bit JAX enabled.
     """
-    maximum = maximum_of(fit, "This")
+    maximum = maximum_of(fit)
     likelihood = likelihood_of(panel, design, maximum.process, as_placement(devices))
     likelihood = halving.refine(likelihood.at(maximum.vector, matrices=False), maximum.vector)[0]
     point = Point.first(likelihood, maximum.constraints, maximum.vector)

@@ -5,6 +5,7 @@ which class it is. The questions are the methods at the end of `Fit`.
 """
 
 import os
+from abc import abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
@@ -21,7 +22,7 @@ from jaxmsm.design.terms import Profile, Terms
 from jaxmsm.errors import DataError, DataWarning, ModelError, warn
 from jaxmsm.model import Model
 from jaxmsm.model.arguments import as_level, as_stay
-from jaxmsm.prediction.curves import Curves, hazards_of, jumps_and_stays
+from jaxmsm.prediction.curves import Curves
 from jaxmsm.prediction.population import (
     changing,
     far_outside,
@@ -32,12 +33,12 @@ from jaxmsm.prediction.population import (
 from jaxmsm.prediction.prediction import Prediction, Predictor, Replicates
 from jaxmsm.prediction.uncertainty import DEFAULT_LEVEL, Resampled, Uncertainty, Unsettled
 from jaxmsm.results.effects import Effects
-from jaxmsm.results.replicates import Draws, Estimate, read_draws
+from jaxmsm.results.replicates import Draws, Estimate
 from jaxmsm.results.sample import Sample
 from jaxmsm.results.saving import contents_of
 from jaxmsm.results.summary import Sections, Summary, summary_of
 from jaxmsm.simulation import plans, studies
-from jaxmsm.simulation.sources import OfCurves, Source
+from jaxmsm.simulation.sources import Source
 from jaxmsm.storage import archive
 from jaxmsm.storage.archive import Contents, Reader
 
@@ -70,8 +71,6 @@ class Fit(Predictor):
     _title: ClassVar[str]
     # Fits with one type of likelihood can be nested in each other.
     _likelihood_type: ClassVar[str]
-    # Whether an estimate's values may be negative.
-    _signed: ClassVar[bool] = False
     _prediction_type: ClassVar[type[Prediction]] = Prediction
 
     model: Model
@@ -394,27 +393,20 @@ class Fit(Predictor):
         """The fitted numbers, in the form that a bootstrap replicate has too."""
         raise NotImplementedError
 
-    def _curves_of(self, estimate: Estimate, row: Any) -> Curves:
-        """Give an estimate's curves for the subject with this row of the design matrix."""
-        raise NotImplementedError
-
     def _uncertainty_of(
         self, resampled: Uncertainty | None, curves: CurvesOf
     ) -> Uncertainty | None:
         """Give the errors of some curves: those of any bootstrap, or this kind's own."""
         return resampled
 
+    @abstractmethod
     def _own_contents(self) -> Contents:
         """Give what a saved fit of this kind holds beyond what all do."""
-        raise NotImplementedError
 
     @classmethod
     def _read_own(cls, file: Reader, model: Model, effects: Effects) -> dict[str, Any]:
         """Give this kind's own fields, from a file that has its `_own_contents`."""
         raise NotImplementedError
-
-    def _read_draws(self, file: Reader) -> Draws:
-        return read_draws(file, self._estimate, self._n_rows, self._signed)
 
     def _with_code(self, code: Mapping[str, Any]) -> Self:
         """Give a loaded fit the functions that no file holds, named as `load`'s arguments are."""
@@ -423,14 +415,13 @@ class Fit(Predictor):
         return self
 
     @property
-    def _n_rows(self) -> int:
-        """How many bins or periods an estimate can have values for."""
-        return len(self._estimate.values)
-
-    @property
+    @abstractmethod
     def _n_parameters(self) -> int:
         """The parameters that a likelihood-ratio test counts."""
-        return self._estimate.values.size + self._estimate.beta.size
+
+    @abstractmethod
+    def _read_draws(self, file: Reader) -> Draws:
+        """Read the replicates of this estimate."""
 
     @property
     def _at_maximum(self) -> bool:
@@ -472,24 +463,25 @@ class Fit(Predictor):
         """Count the variances and shares of a larger fit that are zero in this one."""
         return 0
 
+    @abstractmethod
     def _facts(self) -> dict[str, str]:
         """Give this kind's own lines of the summary."""
-        return {}
 
+    @abstractmethod
     def _summary_tables(self) -> dict[str, pd.DataFrame]:
         """Give this kind's own tables of the summary, by heading."""
-        return {}
 
     def _part_tables(self) -> dict[str, pd.DataFrame]:
         """Give the tables of the model's further parts, such as `misclassification`, by name."""
         return {}
 
+    @abstractmethod
     def _report_sections(self) -> Sections:
-        return Sections()
+        """Give this kind's own parts of the report."""
 
+    @abstractmethod
     def _exports(self) -> tuple[dict[str, pd.DataFrame], dict[str, Any]]:
         """Give the command this kind's own tables by file name, and its keys of summary.json."""
-        return {}, {}
 
     def _checked(self, **conditions: Any) -> dict[str, Any]:
         """Give the conditions of a prediction that were set.
@@ -510,11 +502,9 @@ class Fit(Predictor):
     def _conditions(self) -> tuple[str, ...]:
         return ()
 
+    @abstractmethod
     def _simulator(self) -> Source:
         """Give what simulates its paths and its records."""
-        terms, curves = self._effects.terms, self._mean_subject._curves
-        ratios = None if terms is None else self._log_ratios_of
-        return OfCurves(self.model, terms, curves, ratios)
 
     def _normal_draws(self, count: int, rng: np.random.Generator) -> list[Estimate]:
         raise ModelError(
@@ -526,36 +516,17 @@ class Fit(Predictor):
         """Number what the bootstrap draws, unless that is subjects by their frequencies."""
         return panel.independent_units
 
+    @abstractmethod
     def _predict_one(self, values: Mapping[str, Any] | None) -> Prediction:
-        row = self._effects.encode(values)
-        return self._prediction(lambda estimate: self._curves_of(estimate, row))
+        """Predict for one subject, or with no values for the one at the mean covariates."""
 
+    @abstractmethod
+    def _log_ratios_of(self, subjects: Profile) -> np.ndarray:
+        """Give some subjects' log hazard ratios, [subjects, transitions]."""
+
+    @abstractmethod
     def _curves_for(self, subjects: Profile) -> CurvesOf:
         """Give the mean curves of some subjects under any estimate."""
-        rows, effects = subjects.of_each(np.zeros(1))[0], self._effects
-
-        def curves_of(estimate: Estimate) -> Curves:
-            baseline: Any = self._curves_of(estimate, effects.encode(None))
-            own = rows if subjects.changes is None else subjects.of_each(baseline.times)[:, 0]
-            ratios = np.exp(np.clip(effects.log_ratios(own, estimate.beta), -200.0, 200.0))
-            if subjects.changes is None:
-                return replace(baseline, ratios=ratios, shares=subjects.shares)
-            hazards = hazards_of(self.model, baseline.jumps, baseline.stays) * ratios
-            jumps, stays = jumps_and_stays(self.model, hazards)
-            return replace(baseline, jumps=jumps, stays=stays, ageing={})
-
-        return curves_of
-
-    def _with_ratios(self, estimate: Estimate, design: Design | None) -> tuple[Any, np.ndarray]:
-        """Give the mean subject's curves, and the hazard ratios after each visit of a design."""
-        effects, ratios = self._effects, np.ones((1, 1))
-        if design is not None and len(estimate.beta):
-            ratios = np.exp(np.minimum(effects.log_ratios(design.matrix, estimate.beta), 200.0))
-        return self._curves_of(estimate, effects.encode(None)), ratios
-
-    def _log_ratios_of(self, subjects: Profile) -> np.ndarray:
-        rows = subjects.of_each(np.zeros(1))[0]
-        return np.asarray(self._effects.log_ratios(rows, self._effects.beta))
 
 
 class _CoefficientsOnly(Replicates):

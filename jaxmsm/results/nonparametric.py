@@ -1,23 +1,28 @@
 """Fits whose intensities are jumps on the grid of visit times."""
 
-from dataclasses import dataclass, field
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, TypeGuard
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from jaxmsm.core.discrete.kkt import TOLERANCE
+from jaxmsm.design.matrix import Design
+from jaxmsm.design.terms import Profile
 from jaxmsm.errors import ModelError
 from jaxmsm.model import Model
 from jaxmsm.nonparametric.origins import Tie
 from jaxmsm.prediction.curves import Miscounted, RiskSets, StepCurves, hazards_of, jumps_and_stays
+from jaxmsm.prediction.prediction import Prediction
 from jaxmsm.prediction.tabulating import labels
 from jaxmsm.results.certificate import Bins, Certificate, TiedOrigins, read_tied
 from jaxmsm.results.effects import Effects
-from jaxmsm.results.fit import Fit, frozen
-from jaxmsm.results.replicates import Estimate
+from jaxmsm.results.fit import CurvesOf, Fit, frozen
+from jaxmsm.results.replicates import Draws, Estimate, read_draws
 from jaxmsm.results.summary import Check, Section, Sections
+from jaxmsm.simulation.sources import OfJumps, Source
 from jaxmsm.storage.archive import Contents, Reader
 
 if TYPE_CHECKING:
@@ -110,11 +115,11 @@ class NonparametricFit(Fit):
         initial = np.array(self._sample.initial)
         return Estimate.of_jumps(self._bins.jumps, self._bins.stays, self._effects.beta, initial)
 
-    def _curves_of(self, estimate: Estimate, row: np.ndarray) -> StepCurves:
+    def _curves_of(self, estimate: Estimate, log_ratios: np.ndarray | float = 0.0) -> StepCurves:
+        """Give an estimate's curves, with these log hazard ratios against the mean subject."""
         bins, sample = self._bins, self._sample
         jumps, stays = estimate.values, estimate.stays
-        log_ratios = np.asarray(self._effects.log_ratios(row, estimate.beta))
-        if log_ratios.any():
+        if np.any(log_ratios):
             ratios = np.exp(np.clip(log_ratios, -600.0, 600.0))
             jumps, stays = jumps_and_stays(
                 self.model, hazards_of(self.model, jumps, stays) * ratios
@@ -134,6 +139,46 @@ class NonparametricFit(Fit):
             ageing=self._effects.ageing,
             miscounted=self._miscounted,
         )
+
+    def _predict_one(self, values: Mapping[str, Any] | None) -> Prediction:
+        effects, row = self._effects, self._effects.encode(values)
+        return self._prediction(
+            lambda estimate: self._curves_of(estimate, effects.log_ratios(row, estimate.beta))
+        )
+
+    def _curves_for(self, subjects: Profile) -> CurvesOf:
+        rows, effects = subjects.of_each(np.zeros(1))[0], self._effects
+
+        def of_population(estimate: Estimate) -> StepCurves:
+            ratios = np.exp(np.clip(effects.log_ratios(rows, estimate.beta), -200.0, 200.0))
+            return replace(self._curves_of(estimate), ratios=ratios, shares=subjects.shares)
+
+        def along_path(estimate: Estimate) -> StepCurves:
+            by_jump = subjects.of_each(self._bins.times[estimate.rows + 1])[:, 0]
+            return replace(
+                self._curves_of(estimate, effects.log_ratios(by_jump, estimate.beta)), ageing={}
+            )
+
+        return of_population if subjects.changes is None else along_path
+
+    def _with_ratios(
+        self, estimate: Estimate, design: Design | None
+    ) -> tuple[StepCurves, np.ndarray]:
+        """Give the mean subject's curves, and the hazard ratios after each visit of a design."""
+        ratios = np.ones((1, 1))
+        if design is not None and len(estimate.beta):
+            ratios = np.exp(
+                np.minimum(self._effects.log_ratios(design.matrix, estimate.beta), 200.0)
+            )
+        return self._curves_of(estimate), ratios
+
+    def _log_ratios_of(self, subjects: Profile) -> np.ndarray:
+        rows = subjects.of_each(np.zeros(1))[0]
+        return np.asarray(self._effects.log_ratios(rows, self._effects.beta))
+
+    def _simulator(self) -> Source:
+        curves = self._mean_subject._curves
+        return OfJumps(self.model, self._effects.terms, curves, self._log_ratios_of)
 
     def _facts(self) -> dict[str, str]:
         options, count = self.options, len(self._starts["converged"])
@@ -190,9 +235,8 @@ class NonparametricFit(Fit):
     def _exports(self) -> tuple[dict[str, pd.DataFrame], dict[str, Any]]:
         return {"jumps": self.jumps()}, {"kkt_satisfied": self.kkt.satisfied}
 
-    @property
-    def _n_rows(self) -> int:
-        return len(self._bins.jumps)
+    def _read_draws(self, file: Reader) -> Draws:
+        return read_draws(file, self._estimate, len(self._bins.jumps), signed=False)
 
     @property
     def _n_parameters(self) -> int:
@@ -259,11 +303,6 @@ class CoxFit(NonparametricFit):
 
     _kind = "cox"
     _title = "Proportional-hazards multi-state fit, with non-parametric baselines"
-
-
-def has_jumps(value: object) -> TypeGuard[NonparametricFit]:
-    """Say whether this is a fit whose intensities are jumps on a grid."""
-    return isinstance(value, NonparametricFit)
 
 
 def _expected_moves(saved: dict[str, Any], bins: Bins) -> np.ndarray | None:

@@ -159,9 +159,9 @@ class Sections(NamedTuple):
     Each of the further `figures` has a caption, and a function that draws it on `ax`.
     """
 
-    shape: str = "was estimated from the visits."
+    shape: str
+    check: Check | None
     at_risk: str = "last seen in"
-    check: Check | None = None
     computation: str = ""
     credit: str = ""
     tables: tuple[Section, ...] = ()

@@ -76,24 +76,19 @@ class Source:
 
 
 @dataclass(frozen=True, eq=False)
-class OfCurves(Source):
-    """Curves with proportional ``log_ratios``. A subject makes at most one move at each jump."""
+class OfJumps(Source):
+    """Step curves with proportional ``log_ratios``. A subject makes at most one move at a jump."""
 
-    log_ratios: Callable[[Profile], np.ndarray] | None
+    log_ratios: Callable[[Profile], np.ndarray]
 
     def moves(
         self, walkers: Walkers, start: np.ndarray, end: np.ndarray, rng: np.random.Generator
     ) -> list[Moves]:
         curves, ratios = self.curves, np.ones((len(self.model.transitions), len(start)))
-        if walkers.profile is not None and self.log_ratios is not None:
+        if walkers.profile is not None:
             ratios = (
                 ratios
                 * np.exp(np.minimum(self.log_ratios(walkers.profile), _CERTAIN))[walkers.rows].T
-            )
-        if not curves.steps:
-            edges = np.linspace(start.min(), end.max(), _SHARED_CELLS)
-            return _advance(
-                self.space, edges, curves.cumulative(edges), ratios, walkers.state, start, end, rng
             )
         slack = tolerance(curves.origin, curves.end)
         if end.max() > curves.end + slack:
