@@ -1,4 +1,8 @@
-"""Short names for the types of NumPy arrays."""
+"""Short names for the types of arrays, and two idioms on them that many files need."""
+
+from collections.abc import Iterable
+from itertools import accumulate, pairwise
+from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -6,3 +10,27 @@ from numpy.typing import NDArray
 Ints = NDArray[np.intp]
 Floats = NDArray[np.float64]
 Bools = NDArray[np.bool_]
+
+Numeric: TypeAlias = Any
+"""A NumPy array or a JAX one. Code that takes either asks it for its ``__array_namespace__``."""
+
+PyTree: TypeAlias = Any
+"""Arrays, in any nest of tuples, lists, dicts and classes that JAX knows."""
+
+
+def first_of_run(numbers: np.ndarray) -> Bools:
+    """Mark the first of each run of equal numbers, such as each subject's first visit.
+
+    None may be negative.
+    """
+    return np.diff(numbers, prepend=-1) != 0
+
+
+def last_of_run(numbers: np.ndarray) -> Bools:
+    """Mark the last of each run of equal numbers, none of which is negative."""
+    return np.diff(numbers, append=-1) != 0
+
+
+def end_to_end(lengths: Iterable[int]) -> list[slice]:
+    """Give the slices of items of these lengths, when they are laid one after another."""
+    return [slice(*ends) for ends in pairwise(accumulate(lengths, initial=0))]

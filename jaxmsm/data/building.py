@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxmsm.arrays import Bools, Ints
+from jaxmsm.arrays import Bools, Ints, first_of_run
 from jaxmsm.data import checks, oddities
 from jaxmsm.data.panel import Panel
 from jaxmsm.errors import DataError, DataWarning, warn
@@ -49,8 +49,8 @@ def build_panel(
 
     grid, place = equal_times.distinct_times(records.time[at])
     at, place = _sort(records, model, shown, at, place)
-    first = _starts(records.subject[at])
-    tied = ~first & ~_starts(place)
+    first = first_of_run(records.subject[at])
+    tied = ~first & ~first_of_run(place)
     shown, flagged = shown[at], records.flagged[at]
     certain = flagged if records.certain is None else flagged | records.certain[at]
     scheduled = records.marks.get("scheduled", records.flagged)[at]
@@ -117,7 +117,7 @@ def build_panel(
         )
     source, time, counts["moved"] = equal_times.separate(grid[place[kept]], first[kept])
     kept = kept[source]
-    first = _starts(records.subject[at[kept]])
+    first = first_of_run(records.subject[at[kept]])
     entries = at[kept[first]]
 
     lost = _notes(records, {kind: count for kind, count in counts.items() if _NOTES[kind][2]})
@@ -168,10 +168,6 @@ def _first_records_in_doubt(model: Model, shown: paths.Sets, certain: Bools, fir
     return len(np.unique(shown[followed])) > 1 and (paths.behind(model, fallible) != fallible).any()
 
 
-def _starts(values: Ints) -> Bools:
-    return np.diff(values, prepend=-1) != 0
-
-
 def _notes(records: Records, counts: dict[str, int]) -> list[str]:
     nouns = {} if records.missable is None else {"row": "wave"}
     return [
@@ -188,7 +184,7 @@ def _sort(
     key = records.subject[at] * (place.max(initial=0) + 1) + place
     order = np.argsort(key, kind="stable")
     key = key[order]
-    follows = ~_starts(key)
+    follows = ~first_of_run(key)
     tied = np.flatnonzero(follows | np.roll(follows, -1))
     if len(tied) and not records.whole_paths:
         visits = at[order[tied]]

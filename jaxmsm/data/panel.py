@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from jaxmsm.arrays import Bools, Floats, Ints
+from jaxmsm.arrays import Bools, Floats, Ints, first_of_run, last_of_run
 from jaxmsm.caching import cached_property
 from jaxmsm.errors import DataError
 from jaxmsm.model import Model
@@ -93,12 +93,12 @@ class Panel:
     @cached_property
     def first(self) -> Bools:
         """Mark each subject's first visit."""
-        return np.diff(self.subject, prepend=-1) != 0
+        return first_of_run(self.subject)
 
     @cached_property
     def last(self) -> Bools:
         """Mark each subject's last visit."""
-        return np.diff(self.subject, append=-1) != 0
+        return last_of_run(self.subject)
 
     @cached_property
     def span(self) -> tuple[float, float]:

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy.sparse.csgraph import connected_components
 
-from jaxmsm.arrays import Floats
+from jaxmsm.arrays import Floats, first_of_run
 from jaxmsm.data.panel import Panel
 from jaxmsm.model.arguments import can_leave
 
@@ -60,7 +60,7 @@ def _in_bands(panel: Panel, column: Any) -> bool:
     codes, levels = pd.factorize(column)
     known = (codes >= 0) & (panel.states @ can_leave(panel.model))
     subject, time, code = panel.subject[known], panel.time[known], codes[known]
-    enters = np.diff(subject, prepend=-1) != 0
+    enters = first_of_run(subject)
     changes = np.flatnonzero(~enters & (np.diff(code, prepend=0) != 0))
     if not 3 <= len(levels) <= _MOST_BANDS or len(changes) < _LEAST_VISITS:
         return False

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxmsm.arrays import Bools, Floats, Ints
+from jaxmsm.arrays import Bools, Floats, Ints, last_of_run
 from jaxmsm.data.panel import Panel, at_risk
 from jaxmsm.design import changes, parsing
 from jaxmsm.design.covariates import categories_of, clock_name, complete_cases
@@ -175,7 +175,7 @@ def _rows_of(panel: Panel, terms: Terms) -> Bools:
 def sample_times(panel: Panel) -> Floats:
     """Give a time between each visit and the next, spread evenly over the ways to choose one."""
     shares = np.arange(1, len(panel.time) + 1) * (np.sqrt(5) - 1) / 2 % 1
-    gaps = np.diff(panel.time, append=0.0) * (np.diff(panel.subject, append=-1) == 0)
+    gaps = np.diff(panel.time, append=0.0) * ~last_of_run(panel.subject)
     return panel.time + shares * gaps
 
 

@@ -19,6 +19,7 @@ from typing import Any, NamedTuple, Self
 import jax
 import numpy as np
 
+from jaxmsm.arrays import first_of_run, last_of_run
 from jaxmsm.caching import cached_property
 from jaxmsm.core.compiling import Kernel
 from jaxmsm.core.continuous import magnus
@@ -222,7 +223,7 @@ class Layout:
         pieces = np.flatnonzero((among if self.chosen is None else among & self.chosen)[chain])
         if not len(pieces):
             return
-        heads = np.flatnonzero(np.diff(chain[pieces], prepend=-1))
+        heads = np.flatnonzero(first_of_run(chain[pieces]))
         lengths = np.add.reduceat(self.steps[pieces], heads)
         depth, lanes = self._shape(lengths, among, kind)
         lane, row = _spread(lengths, depth, lanes * self.place.count)
@@ -293,7 +294,7 @@ class Layout:
             return np.ascontiguousarray(of_pieces[own].take(piece, 0).T)
 
         chain = pieces.chain[own]
-        heads, tails = (np.diff(chain, **{end: -1}) != 0 for end in ("prepend", "append"))
+        heads, tails = first_of_run(chain), last_of_run(chain)
         ends = real & (position == counts[piece] - 1)
         first, last = ~real | (heads[piece] & (position == 0)), ends & tails[piece]
         visit, role, during = by_step(pieces.visit), by_step(pieces.role), by_step(pieces.during)

@@ -15,6 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from jaxmsm.arrays import first_of_run, last_of_run
 from jaxmsm.caching import cached_property
 from jaxmsm.core.continuous.forward import MOST_MOVES, StateSpace
 from jaxmsm.core.continuous.magnus import graded_length
@@ -141,13 +142,13 @@ def arrange(
         jumps = own_jumps(design.spec, design.values, visit[stretch], left, right)
         piece, left, right = _split(left, right, *jumps)
         stretch, period = stretch[piece], period[piece]
-    visit, role, closes = visit[stretch], role[stretch], np.diff(stretch, append=-1) != 0
+    visit, role, closes = visit[stretch], role[stretch], last_of_run(stretch)
     record = np.where(closes & np.isin(role, [OPENING, BETWEEN]), visit + (role == BETWEEN), -1)
     during = np.where((role >= BETWEEN)[:, None], possible[visit], panel.states[visit])
     after = np.where((record >= 0)[:, None], panel.states[record], during)
     exact = (record >= 0) & panel.exact[record]
 
-    head = (np.diff(visit, prepend=-1) != 0) & _chain_heads(panel, space)[visit]
+    head = first_of_run(visit) & _chain_heads(panel, space)[visit]
     read = [column for part in process.parts for column in part.signature(panel, design)]
     when = (period, _rounded(right - left)) if clock.constant else (left, right)
     sets = np.packbits(np.hstack([during, after]), axis=1).T
@@ -168,7 +169,7 @@ def arrange(
     ends = after[kept] | ended, record[kept], entered, role[kept]
     pieces = Pieces(left[kept], right[kept], visit[kept], chain, during[kept], *ends)
 
-    shifts = np.flatnonzero(np.diff(chain, prepend=-1))[member] - np.flatnonzero(head)
+    shifts = np.flatnonzero(first_of_run(chain))[member] - np.flatnonzero(head)
     piece, piece_at = np.arange(len(run)) + shifts[run], np.full(len(panel.time), -1)
     piece_at[record[record >= 0]] = piece[record >= 0]
     later = closes & (role == AHEAD)
@@ -209,7 +210,7 @@ def _split(
     return (
         piece,
         starts,
-        np.where(np.diff(piece, append=-1) != 0, right[piece], np.roll(starts, -1)),
+        np.where(last_of_run(piece), right[piece], np.roll(starts, -1)),
     )
 
 

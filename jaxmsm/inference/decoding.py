@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxmsm.arrays import first_of_run
 from jaxmsm.data.panel import Panel
 from jaxmsm.design.covariates import column_of
 from jaxmsm.fitting.likelihood import Likelihood
@@ -84,12 +85,12 @@ def _likeliest_path(likelihood: Likelihood, vector: np.ndarray) -> np.ndarray:
     (started,) = likelihood.by_step(vector, lambda _, found: (found.forward.started,))
     closes = pieces.record >= 0
     interval: np.ndarray = np.cumsum(closes) - closes
-    new = np.diff(interval[piece], prepend=-1) != 0
+    new = first_of_run(interval[piece])
     matrices = _products(likelihood.step_matrices(vector), new)
     # A dated end leaves its origin in the columns, and the path does not say which that was.
     ended = ~study.panel.states[pieces.record[closes]][:, reported].any(axis=1)
     matrices[ended] = matrices[ended].sum(axis=2, keepdims=True)
-    rounds = _rounds(np.diff(pieces.chain[closes], prepend=-1) != 0)
+    rounds = _rounds(first_of_run(pieces.chain[closes]))
 
     best, origins = np.empty(matrices.shape[:2]), np.empty(matrices.shape[:2], dtype=np.int16)
     with np.errstate(divide="ignore"):

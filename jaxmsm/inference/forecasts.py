@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from jaxmsm.confidence import INTERVAL_COLUMNS
 from jaxmsm.design.changes import changing
 from jaxmsm.design.covariates import variable
 from jaxmsm.errors import NoValueError
@@ -20,7 +21,7 @@ from jaxmsm.layouts.equal_times import tolerance
 from jaxmsm.model.arguments import as_times
 from jaxmsm.model.labels import listed
 from jaxmsm.prediction.tabulating import labels, share_of_time_past
-from jaxmsm.prediction.uncertainty import INTERVAL_COLUMNS, STEP, Resampled
+from jaxmsm.prediction.uncertainty import STEP, Resampled
 from jaxmsm.results import posterior
 from jaxmsm.results.continuous import maximum_of
 from jaxmsm.results.estimates import as_vector

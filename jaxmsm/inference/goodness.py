@@ -119,8 +119,8 @@ def _through_jumps(
     kept = _thinned(len(curves.times))
     totals = np.cumsum(hazards_of(model, curves.jumps, curves.stays), axis=0)[kept]
     ends, hazards = curves.times[kept], np.diff(totals, axis=0, prepend=0.0)
-    first, into = np.diff(panel.subject, prepend=-1) != 0, np.eye(len(exact))[model.targets]
-    last = np.roll(first, -1)
+    first, into = panel.first, np.eye(len(exact))[model.targets]
+    last = panel.last
     shares, watched, done = np.zeros((n, len(exact))), np.zeros(n), 0
     own = np.ones((n if len(ratios) > 1 else 1, len(model.transitions)))
     for passed, at in in_rounds(panel, ends):

@@ -108,7 +108,7 @@ def first_seen(panel: Panel) -> np.ndarray:
     It reads only records up to that visit. A set that holds the state keeps a run going.
     """
     position = np.arange(len(panel.time))[:, None]
-    first = np.diff(panel.subject, prepend=-1) != 0
+    first = panel.first
     named = panel.recorded & (panel.recorded.sum(axis=1, keepdims=True) == 1)
     count = np.cumsum(named, axis=0)
     before = np.maximum.accumulate(np.where(first[:, None] | ~panel.recorded, count - named, 0))

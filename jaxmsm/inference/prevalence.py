@@ -11,6 +11,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy.sparse import csr_array
 
+from jaxmsm.confidence import critical_value
 from jaxmsm.data.panel import Panel
 from jaxmsm.design.covariates import column_of
 from jaxmsm.fitting.mixture import likelihood_of
@@ -19,7 +20,6 @@ from jaxmsm.inference.alike import simulated_like
 from jaxmsm.inference.expected import timed_states
 from jaxmsm.model.arguments import as_level, as_times, can_leave, round_times
 from jaxmsm.prediction.tabulating import labels
-from jaxmsm.prediction.uncertainty import critical_value
 from jaxmsm.results.continuous import ContinuousFit, maximum_of
 from jaxmsm.results.estimates import Maximum
 from jaxmsm.results.fit import Fit

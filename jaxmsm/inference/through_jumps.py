@@ -8,6 +8,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from jaxmsm.arrays import first_of_run
 from jaxmsm.data.panel import Panel
 from jaxmsm.inference.expected import given_evidence
 from jaxmsm.layouts.equal_times import tolerance
@@ -64,7 +65,7 @@ def in_rounds(panel: Panel, ends: np.ndarray) -> Iterator[tuple[int, np.ndarray]
     """Yield how many cells have passed, and visits made then, no subject twice in one yield."""
     passed = np.searchsorted(ends, panel.time, side="right")
     position = np.arange(len(passed))
-    fresh = (np.diff(panel.subject, prepend=-1) != 0) | (np.diff(passed, prepend=-1) != 0)
+    fresh = panel.first | first_of_run(passed)
     turn = position - np.maximum.accumulate(position * fresh)
     order = np.lexsort((turn, passed))
     changes = (np.diff(passed[order]) != 0) | (np.diff(turn[order]) != 0)

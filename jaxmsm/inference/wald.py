@@ -6,9 +6,9 @@ from typing import cast
 
 import numpy as np
 
+from jaxmsm.confidence import WaldTest, joint_test
 from jaxmsm.errors import ModelError
 from jaxmsm.model.labels import listed
-from jaxmsm.prediction.uncertainty import WaldTest, joint_test
 from jaxmsm.process.constraints import locate
 from jaxmsm.results.continuous import ContinuousFit, equal_rates_test, named_values
 from jaxmsm.results.fit import Fit, require_fit

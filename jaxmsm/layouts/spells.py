@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxmsm.arrays import Bools, Floats, Ints
+from jaxmsm.arrays import Bools, Floats, Ints, first_of_run
 from jaxmsm.errors import DataError
 from jaxmsm.files import cells
 from jaxmsm.files.table import Table
@@ -43,7 +43,7 @@ class _Spells:
     @property
     def follows(self) -> Bools:
         """Mark those that come after another of the same subject."""
-        return np.diff(self.subject, prepend=-1) == 0
+        return ~first_of_run(self.subject)
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,12 +6,12 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from jaxmsm.confidence import INTERVAL_COLUMNS
 from jaxmsm.errors import ModelError
 from jaxmsm.model.arguments import as_states, as_times
 from jaxmsm.prediction.prediction import Prediction, Predictor
 from jaxmsm.prediction.tables import Tables
 from jaxmsm.prediction.tabulating import States
-from jaxmsm.prediction.uncertainty import INTERVAL_COLUMNS
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

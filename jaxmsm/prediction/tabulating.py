@@ -7,13 +7,14 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from jaxmsm.confidence import INTERVAL_COLUMNS
 from jaxmsm.errors import DataWarning, ModelError, NoValueError, warn
 from jaxmsm.layouts.equal_times import tolerance
 from jaxmsm.model import Model
 from jaxmsm.model.arguments import as_initial, as_start, as_states, as_times, as_values, can_leave
 from jaxmsm.model.labels import listed
 from jaxmsm.prediction.curves import Curves
-from jaxmsm.prediction.uncertainty import INTERVAL_COLUMNS, SIGNED, Quantity, Uncertainty
+from jaxmsm.prediction.uncertainty import SIGNED, Quantity, Uncertainty
 
 Label = int | str
 States = Label | Iterable[Label] | None

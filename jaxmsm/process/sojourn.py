@@ -28,7 +28,7 @@ import numpy as np
 import pandas as pd
 from jax.tree_util import Partial
 
-from jaxmsm.arrays import Bools
+from jaxmsm.arrays import Bools, first_of_run
 from jaxmsm.core.continuous.forward import Chances, StateSpace
 from jaxmsm.data.panel import Panel
 from jaxmsm.data.periods import crude_counts
@@ -403,5 +403,5 @@ def _in_phases(
         rates += stay.log_rates(intensities, predictors[first : first + stay.size], scale)
         first += stay.size
     parents = _parents(stays, len(chances.log_first))
-    entering = np.where(np.diff(parents, prepend=-1), 0.0, -np.inf)[:, None]
+    entering = np.where(first_of_run(parents), 0.0, -np.inf)[:, None]
     return chances.split(parents, intensities.__array_namespace__().stack(rates), entering)

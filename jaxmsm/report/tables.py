@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from jaxmsm.confidence import INTERVAL_COLUMNS
 from jaxmsm.data.panel import Panel
 from jaxmsm.model import Model
 from jaxmsm.model.arguments import round_times
-from jaxmsm.prediction.uncertainty import INTERVAL_COLUMNS
 from jaxmsm.results.presenting import Presentation
 from jaxmsm.results.summary import Sections, number_text, span, time_text
 

@@ -8,6 +8,14 @@ from typing import TYPE_CHECKING, Any, Self, cast
 import numpy as np
 import pandas as pd
 
+from jaxmsm.confidence import (
+    INTERVAL_COLUMNS,
+    WaldTest,
+    critical_value,
+    joint_test,
+    symmetric_interval,
+    two_sided_p,
+)
 from jaxmsm.data.panel import Panel
 from jaxmsm.design.matrix import Design
 from jaxmsm.design.terms import Profile, Terms
@@ -27,18 +35,7 @@ from jaxmsm.prediction.hidden import HiddenCurves
 from jaxmsm.prediction.intensities import ContinuousPrediction, WithIntensities
 from jaxmsm.prediction.prediction import Prediction
 from jaxmsm.prediction.tabulating import labels
-from jaxmsm.prediction.uncertainty import (
-    INTERVAL_COLUMNS,
-    STEP,
-    Delta,
-    Uncertainty,
-    Unsettled,
-    WaldTest,
-    critical_value,
-    joint_test,
-    symmetric_interval,
-    two_sided_p,
-)
+from jaxmsm.prediction.uncertainty import STEP, Delta, Uncertainty, Unsettled
 from jaxmsm.process.constraints import natural
 from jaxmsm.process.effects import ProportionalEffects
 from jaxmsm.process.first_state import FirstState

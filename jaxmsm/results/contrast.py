@@ -7,12 +7,13 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from jaxmsm.confidence import INTERVAL_COLUMNS
 from jaxmsm.errors import ModelError
 from jaxmsm.prediction.curves import Curves
 from jaxmsm.prediction.intensities import intensity_table
 from jaxmsm.prediction.prediction import Prediction
 from jaxmsm.prediction.tables import Tables
-from jaxmsm.prediction.uncertainty import INTERVAL_COLUMNS, Quantity, paired
+from jaxmsm.prediction.uncertainty import Quantity, paired
 
 _KINDS = {"difference": np.subtract, "ratio": np.divide}
 

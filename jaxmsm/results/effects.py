@@ -8,17 +8,12 @@ from typing import Any, cast
 import numpy as np
 import pandas as pd
 
+from jaxmsm.confidence import DEFAULT_LEVEL, percentile_interval, symmetric_interval, two_sided_p
 from jaxmsm.data.panel import Panel
 from jaxmsm.design.matrix import Design, Terms, effective_clusters
 from jaxmsm.errors import DataError
 from jaxmsm.model import Model
 from jaxmsm.prediction.tabulating import labels
-from jaxmsm.prediction.uncertainty import (
-    DEFAULT_LEVEL,
-    percentile_interval,
-    symmetric_interval,
-    two_sided_p,
-)
 from jaxmsm.storage.archive import Contents, Reader, require
 
 # With fewer than this many clusters behind a term, a robust test at 5% rejects far more often.

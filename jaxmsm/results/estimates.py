@@ -23,23 +23,19 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
+from jaxmsm.confidence import (
+    INTERVAL_COLUMNS,
+    percentile_interval,
+    symmetric_interval,
+    wald_interval,
+)
 from jaxmsm.errors import ModelError
 from jaxmsm.fitting.covariance import RUNS_OFF, Covariance
 from jaxmsm.fitting.fast_rates import Limit
 from jaxmsm.fitting.likelihood import Evaluation
 from jaxmsm.fitting.objective import Point
 from jaxmsm.model.labels import listed
-from jaxmsm.prediction.uncertainty import (
-    INTERVAL_COLUMNS,
-    STEP,
-    Delta,
-    Unbounded,
-    Uncertainty,
-    delta_error,
-    percentile_interval,
-    symmetric_interval,
-    wald_interval,
-)
+from jaxmsm.prediction.uncertainty import STEP, Delta, Unbounded, Uncertainty, delta_error
 from jaxmsm.process.constraints import Constraints, natural
 from jaxmsm.process.effects import ProportionalEffects
 from jaxmsm.process.part import is_zero

@@ -16,6 +16,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self, cast
 import numpy as np
 import pandas as pd
 
+from jaxmsm.confidence import DEFAULT_LEVEL
 from jaxmsm.data.panel import Panel
 from jaxmsm.design.matrix import Design, rebuild_design
 from jaxmsm.design.terms import Profile, Terms
@@ -31,7 +32,7 @@ from jaxmsm.prediction.population import (
     stand_ins,
 )
 from jaxmsm.prediction.prediction import Prediction, Predictor, Replicates
-from jaxmsm.prediction.uncertainty import DEFAULT_LEVEL, Resampled, Uncertainty, Unsettled
+from jaxmsm.prediction.uncertainty import Resampled, Uncertainty, Unsettled
 from jaxmsm.results.effects import Effects
 from jaxmsm.results.replicates import Draws, Estimate
 from jaxmsm.results.sample import Sample

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxmsm.confidence import symmetric_interval
 from jaxmsm.prediction.tabulating import labels
-from jaxmsm.prediction.uncertainty import symmetric_interval
 from jaxmsm.process.parametric import LEAST_SHAPE, PARAMETERS
 from jaxmsm.results.continuous import ContinuousFit
 

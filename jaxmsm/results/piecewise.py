@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from jaxmsm.confidence import INTERVAL_COLUMNS
 from jaxmsm.errors import ModelError
 from jaxmsm.fitting.covariance import RUNS_OFF, STILL
 from jaxmsm.model.arguments import can_leave, transition_names
@@ -15,7 +16,6 @@ from jaxmsm.prediction.curves import Curves, exits
 from jaxmsm.prediction.intensities import ContinuousPrediction
 from jaxmsm.prediction.prediction import Prediction
 from jaxmsm.prediction.tabulating import labels
-from jaxmsm.prediction.uncertainty import INTERVAL_COLUMNS
 from jaxmsm.process.part import ZERO, is_zero
 from jaxmsm.results.cautions import AT_THE_MEAN
 from jaxmsm.results.continuous import ContinuousFit

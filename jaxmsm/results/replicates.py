@@ -8,10 +8,10 @@ from itertools import pairwise
 import numpy as np
 import pandas as pd
 
+from jaxmsm.confidence import percentile_tail
 from jaxmsm.model import Model
 from jaxmsm.prediction.curves import Curves
 from jaxmsm.prediction.prediction import Replicates
-from jaxmsm.prediction.uncertainty import percentile_tail
 from jaxmsm.results.effects import Effects
 from jaxmsm.storage.archive import Contents, Reader, require
 

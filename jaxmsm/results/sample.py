@@ -108,7 +108,7 @@ class Sample:
 
 def first_visits(panel: Panel) -> np.ndarray:
     """Give the position of each subject's first visit."""
-    return np.flatnonzero(np.diff(panel.subject, prepend=-1))
+    return np.flatnonzero(panel.first)
 
 
 @dataclass(frozen=True, eq=False)

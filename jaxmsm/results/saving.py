@@ -4,9 +4,9 @@ import re
 from dataclasses import asdict, replace
 from typing import Any
 
+from jaxmsm.confidence import DEFAULT_LEVEL
 from jaxmsm.model import Model
 from jaxmsm.model.arguments import as_level
-from jaxmsm.prediction.uncertainty import DEFAULT_LEVEL
 from jaxmsm.results.effects import read_effects
 from jaxmsm.results.sample import read_sample
 from jaxmsm.storage.archive import Contents, Reader

@@ -9,7 +9,7 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxmsm.prediction.uncertainty import DEFAULT_LEVEL
+from jaxmsm.confidence import DEFAULT_LEVEL
 
 _WIDTH = 96
 

@@ -8,6 +8,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
+from jaxmsm.arrays import first_of_run
 from jaxmsm.data.panel import Panel
 from jaxmsm.design.covariates import variable
 from jaxmsm.design.rows import measured
@@ -56,7 +57,7 @@ class Plan:
     @cached_property
     def opens(self) -> np.ndarray:
         """The position of each subject's first visit."""
-        return np.flatnonzero(np.diff(self.subject, prepend=-1))
+        return np.flatnonzero(first_of_run(self.subject))
 
     @cached_property
     def profile(self) -> Profile | None:

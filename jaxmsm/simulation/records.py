@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxmsm.arrays import first_of_run
 from jaxmsm.errors import ModelError
 from jaxmsm.model import Model
 from jaxmsm.model.arguments import can_leave
@@ -36,11 +37,11 @@ def observe(
     # The sort is stable, so each visit follows the entry into the state that it shows.
     order = np.lexsort((time, subject))
     entry = np.maximum.accumulate(np.where(order < count, order, 0))
-    moves = (np.diff(paths.state, prepend=-1) != 0) & (np.diff(paths.subject, prepend=-1) == 0)
+    moves = first_of_run(paths.state) & ~first_of_run(paths.subject)
     seen = (order >= count) | (moves & np.isin(paths.state, dated))[entry]
     order, entry = order[seen], entry[seen]
     subject, time = subject[order], time[order]
-    again = np.diff(subject, prepend=-1) == 0
+    again = ~first_of_run(subject)
     keep = ~(again & (np.roll(final[paths.state[entry]], 1) | (time == np.roll(time, 1))))
     return subject[keep], time[keep], entry[keep], np.maximum(order - count, -1)[keep]
 

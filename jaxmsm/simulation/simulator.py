@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from jaxmsm.arrays import first_of_run
 from jaxmsm.errors import DataError, ModelError
 from jaxmsm.model import Model, as_model
 from jaxmsm.model.arguments import can_leave, transition_name
@@ -114,7 +115,7 @@ def simulate(
     labels = pd.Index(model.states)
     seen = pd.DataFrame({"id": subject + 1, "time": time, "state": labels.take(state)})
     if errors is not None:
-        fallible = misread_first | (np.diff(subject, prepend=-1) == 0)
+        fallible = misread_first | ~first_of_run(subject)
         recorded = np.where(fallible, draw_records(errors, state, rng), state)
         seen = seen.assign(state=labels.take(recorded), hidden_state=seen["state"])
     return pd.concat([seen, table.take(subject).reset_index(drop=True)], axis=1)

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from jaxmsm.arrays import first_of_run, last_of_run
 from jaxmsm.layouts.visits import Visits
 from jaxmsm.model.arguments import can_leave
 from jaxmsm.model.labels import typed
@@ -46,12 +47,10 @@ def _stays(source: Source, plan: Plan, rng: np.random.Generator) -> Stays:
     since = np.asarray(plan.subjects.get("entered", start), dtype=float)
     state = source.first_hidden(everyone, since, start, rng)
 
-    follows = np.diff(plan.subject, append=-1) == 0
-    heads = np.flatnonzero(
-        (np.diff(plan.subject, prepend=-1) != 0) | ((np.diff(plan.row, prepend=-1) != 0) & follows)
-    )
+    follows = ~last_of_run(plan.subject)
+    heads = np.flatnonzero(first_of_run(plan.subject) | (first_of_run(plan.row) & follows))
     owner, ends = plan.subject[heads], plan.time[~follows]
-    stops = np.where(np.diff(owner, append=-1) == 0, np.roll(plan.time[heads], -1), ends[owner])
+    stops = np.where(~last_of_run(owner), np.roll(plan.time[heads], -1), ends[owner])
     turn, found = np.arange(len(heads)) - np.searchsorted(owner, owner), []
     for at in np.split(np.argsort(turn, kind="stable"), np.cumsum(np.bincount(turn))[:-1]):
         who, rows, begins = owner[at], plan.row[heads[at]], plan.time[heads[at]]
@@ -71,10 +70,10 @@ def _stays(source: Source, plan: Plan, rng: np.random.Generator) -> Stays:
         np.array(source.space.reported)[hidden[order]],
         row[order],
     )
-    first, moved = np.diff(subject, prepend=-1) != 0, np.diff(state, prepend=-1) != 0
-    kept = first | moved | ((np.diff(row, prepend=-1) != 0) & can_leave(source.model)[state])
+    first, moved = first_of_run(subject), first_of_run(state)
+    kept = first | moved | (first_of_run(row) & can_leave(source.model)[state])
     subject, time = subject[kept], time[kept]
-    stop = np.where(np.diff(subject, append=-1) == 0, np.roll(time, -1), ends[subject])
+    stop = np.where(~last_of_run(subject), np.roll(time, -1), ends[subject])
     return Stays(Paths(subject, time, state[kept]), row[kept], stop)
 
 
@@ -103,7 +102,7 @@ def _table(
 def spells(source: Source, plan: Plan, rng: np.random.Generator) -> pd.DataFrame:
     """Give whole paths, as `Visits.from_spells` reads them."""
     (subject, time, state), row, stop = _stays(source, plan, rng)
-    first, last = (np.diff(subject, **{end: -1}) != 0 for end in ("prepend", "append"))
+    first, last = first_of_run(subject), last_of_run(subject)
     onward = np.where(last | (np.roll(state, -1) == state), -1, np.roll(state, -1))
     kept = first | (can_leave(source.model)[state] & (time < stop))
     labels = pd.Series(source.model.states).convert_dtypes().array
@@ -163,10 +162,7 @@ def visits(
     }
     if errors.any() or model.outcomes or vague.any():
         columns["hidden_state"] = pd.Index(model.states).take(true)
-    if (
-        errors.any()
-        and (plan.certain & ((np.diff(plan.subject, prepend=-1) == 0) | (plan.first is None))).any()
-    ):
+    if errors.any() and (plan.certain & (~first_of_run(plan.subject) | (plan.first is None))).any():
         columns[_named(plan, "true_state")] = certain
     if dated is not None and len(dated) > len(model.dated):
         columns[_named(plan, "exact_time")] = visit < 0

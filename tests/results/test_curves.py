@@ -4,8 +4,8 @@ from scipy.integrate import quad_vec
 from scipy.linalg import expm
 
 from jaxmsm import Model
+from jaxmsm.confidence import percentile_interval, wald_interval
 from jaxmsm.prediction.curves import StepCurves, exits, hazards_of, jumps_and_stays
-from jaxmsm.prediction.uncertainty import percentile_interval, wald_interval
 from tests.results.fits import piecewise_curves
 
 MODEL = Model("a->b, a->c, b->c")

@@ -5,7 +5,7 @@ import pytest
 from scipy.integrate import quad
 
 import jaxmsm
-from jaxmsm.prediction.uncertainty import percentile_interval
+from jaxmsm.confidence import percentile_interval
 from jaxmsm.simulation import truth
 from tests.estimators.studies import MODEL, fitted, study
 from tests.reference import CONTINUOUS, PAQUID, visits_of

@@ -11,6 +11,7 @@ from typing import NamedTuple, Self
 import numpy as np
 from jaxtyping import Bool, Int
 
+from jaxmsm.arrays import first_of_run
 from jaxmsm.core.discrete.graph import Graph
 
 UNNAMED = -1
@@ -77,7 +78,7 @@ def joined_stays(known: VisitIntervals) -> VisitIntervals:
     """Join a subject's consecutive known intervals in one state that agree in ``visit``."""
     fields = known.subject, known.visit, known.start
     goes_on = known.left == np.roll(known.right, 1)
-    goes_on &= np.all([np.diff(field, prepend=-1) == 0 for field in fields], axis=0)
+    goes_on &= np.all([~first_of_run(field) for field in fields], axis=0)
     return known.take(~np.roll(goes_on, -1))._replace(left=known.left[~goes_on])
 
 

@@ -9,6 +9,7 @@ no subject's likelihood, and makes the estimate the same from every start that f
 import numpy as np
 from jaxtyping import Bool
 
+from jaxmsm.arrays import first_of_run
 from jaxmsm.core.discrete.graph import Graph
 from jaxmsm.core.discrete.visit_intervals import UNNAMED, VisitIntervals
 from jaxmsm.nonparametric.objectives.base import Point
@@ -36,7 +37,7 @@ def find_innermost_ends(
     None without covariates. ``tied`` marks those that end in a tied move.
     """
     reach = _reachable(graph)
-    first = np.diff(intervals.subject, prepend=-1) != 0
+    first = first_of_run(intervals.subject)
     last = np.roll(first, -1)
     unnamed = intervals.start == UNNAMED
     enters = first if changes is None else first | changes

@@ -15,6 +15,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from jaxmsm.arrays import first_of_run
 from jaxmsm.nonparametric.algorithms.convex_minorant import pinned_curvature
 from jaxmsm.nonparametric.algorithms.preconditioner import FreeCells, Variables
 from jaxmsm.nonparametric.objectives.base import Point
@@ -57,7 +58,7 @@ def _jumps(point: Point, cells: FreeCells, bounded: np.ndarray, before: np.ndarr
     """Each variable is the hazard of one jump that is seen only at visits."""
     graph, unit = point.objective.graph, point.objective.unit
     transition, bins = at = np.nonzero((cells.jumps >= 0) & ~graph.exact[graph.target, None])
-    follows = np.diff(transition, prepend=-1) == 0
+    follows = ~first_of_run(transition)
     stays = graph.split(point.matrices)[1][graph.source[transition], bins]
     jumps, at_risk = point.matrices[at], point.exposure[at]
     bend = _DAMPING * at_risk + np.abs(point.reduced_gradient[at])
@@ -83,7 +84,7 @@ def _origins(point: Point, free: np.ndarray, before: np.ndarray) -> _Variables:
     free = free & crowded & (point.lone_entries > 0)[graph.target]
     rivals = np.argwhere(np.triu(graph.target[:, None] == graph.target, 1))
     pair, bins = np.nonzero(free[rivals].all(axis=1))
-    transition, follows = rivals[pair].T, np.diff(pair, prepend=-1) == 0
+    transition, follows = rivals[pair].T, ~first_of_run(pair)
     at_risk, reduced_gradient = (
         point.exposure[transition, bins],
         point.reduced_gradient[transition, bins],
