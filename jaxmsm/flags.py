@@ -7,6 +7,8 @@ option of the command needs only its line in `OPTIONS`.
 import re
 from typing import Any
 
+from jaxmsm.options import PART_OPTIONS
+
 # Arguments whose flag has the same name, with hyphens.
 OPTIONS = (
     "as_recorded",
@@ -28,9 +30,7 @@ OPTIONS = (
     "exact_time",
     "first_state",
     "fixed",
-    "frailty",
     "id",
-    "informative_visits",
     "init",
     "initial",
     "knots",
@@ -51,13 +51,11 @@ OPTIONS = (
     "shared",
     "sheet",
     "smoothing",
-    "sojourn",
     "start",
     "starts",
     "state",
     "states",
     "status",
-    "stayers",
     "stop",
     "substeps",
     "time",
@@ -68,7 +66,7 @@ OPTIONS = (
     "weight_type",
     "weights",
 )
-FLAGS = {name: "--" + name.replace("_", "-") for name in OPTIONS} | {
+FLAGS = {name: "--" + name.replace("_", "-") for name in (*OPTIONS, *PART_OPTIONS)} | {
     "n_jobs": "--jobs",
     "outcomes": "--outcome",
     "priors": "--prior",

@@ -7,14 +7,14 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from jaxmsm.cli.inputs import Options, numbers, pairs
+from jaxmsm.cli.inputs import Options, numbers
 from jaxmsm.design.parsing import ALL
 from jaxmsm.estimators.loading import load
 from jaxmsm.estimators.table import ESTIMATORS, Estimator
 from jaxmsm.flags import FLAGS
 from jaxmsm.model import Model
-from jaxmsm.model.arguments import LIFTING
 from jaxmsm.model.labels import listed, quoted, suggestion
+from jaxmsm.options import PART_OPTIONS, comma_separated, pairs
 from jaxmsm.results import Fit
 
 _TAKEN_BY = " Use --method smooth, piecewise, weibull or gompertz."
@@ -53,7 +53,7 @@ def choose(options: Options, model: Model) -> tuple[Callable[..., Fit], Options]
             context = f"--method {method}" if row is first else f"a fit with --{row.chosen_by}"
             raise ValueError(
                 f"{FLAGS.get(name, '--' + name)} does not apply to "
-                f"{context}.{_TAKEN_BY * (name in LIFTING)}"
+                f"{context}.{_TAKEN_BY * (name in PART_OPTIONS)}"
             )
     for name, read in _BY_TRANSITION.items():
         if name in given:
@@ -106,24 +106,8 @@ def _by_name(flag: str, texts: list[str], count: int) -> dict[str, Any]:
 def _shared(texts: list[str]) -> dict[str, list[list[str]]]:
     groups: dict[str, list[list[str]]] = {}
     for term, _, transitions in (text.rpartition("=") for text in texts):
-        groups.setdefault(term.strip(), []).append(_listed(transitions))
+        groups.setdefault(term.strip(), []).append(comma_separated(transitions))
     return groups
-
-
-def _sojourn(texts: list[str]) -> dict[str, str | int]:
-    stays = pairs("--sojourn", texts, "ill=weibull")
-    return {key: int(law) if law.isdecimal() else law for key, law in stays.items()}
-
-
-def _frailty(texts: list[str]) -> Any:
-    columns, _, groups = zip(*(text.partition("=") for text in texts), strict=True)
-    if len(set(columns)) > 1 or (len(texts) > 1 and not all(groups)):
-        raise ValueError('--frailty takes one column. Repeat it only as in "centre=1->2,1->3".')
-    return {columns[0].strip(): [*map(_listed, groups)]} if groups[0] else columns[0].strip()
-
-
-def _listed(text: str) -> list[str]:
-    return [item.strip() for item in text.split(",")]
 
 
 def _init(texts: list[str]) -> Any:
@@ -145,7 +129,5 @@ _READERS: dict[str, Callable[[Any], Any]] = {
     "equal": lambda texts: [re.split(r"\s*(?<![<>=!])=(?![^()]*\)|=)\s*", text) for text in texts],
     "priors": lambda texts: _by_name("--prior", texts, 2),
     "init": _init,
-    "sojourn": _sojourn,
-    "frailty": _frailty,
-    "stayers": lambda texts: _listed(",".join(texts)),
+    **{name: option.read for name, option in PART_OPTIONS.items()},
 }

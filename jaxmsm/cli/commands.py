@@ -1,5 +1,7 @@
 """The commands and their options. Whatever is slow to import waits until it is needed."""
 
+import inspect
+from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -7,6 +9,8 @@ import typer
 
 from jaxmsm import __version__
 from jaxmsm.cli.process import NOT_CONVERGED, plain_messages
+from jaxmsm.flags import FLAGS
+from jaxmsm.options import PART_OPTIONS
 
 app = typer.Typer(
     add_completion=False,
@@ -124,7 +128,21 @@ def _main(
     """
 
 
+def _with_part_flags(command: Callable[..., None]) -> Callable[..., None]:
+    """Give a command that ends in ``**parts`` a flag for each of the `PART_OPTIONS`."""
+    *parameters, _ = inspect.signature(command).parameters.values()
+    for name, option in PART_OPTIONS.items():
+        flag = typer.Option(FLAGS[name], metavar=option.metavar or None, help=option.help)
+        kind = Annotated[list[str] | None, flag] if option.metavar else Annotated[bool | None, flag]
+        parameters.append(
+            inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=kind)
+        )
+    command.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+    return command
+
+
 @app.command()
+@_with_part_flags
 def fit(
     file: File,
     model: Transitions,
@@ -197,23 +215,6 @@ def fit(
             "KEY=FORMULA",
             'A formula for one transition or part, as in "error 1->2=sex". Repeatable.',
         ),
-    ] = None,
-    sojourn: Annotated[
-        list[str] | None,
-        _option(
-            "STATE=NAME", "The stay in a state: weibull, gamma or a number of phases. Repeatable."
-        ),
-    ] = None,
-    informative_visits: Annotated[
-        bool | None,
-        typer.Option("--informative-visits", help="Let the rate of visits depend on the state."),
-    ] = None,
-    frailty: Annotated[
-        list[str] | None,
-        _option("COLUMN", 'A random effect. Repeat "COLUMN=A->B,A->C" for groups of transitions.'),
-    ] = None,
-    stayers: Annotated[
-        list[str] | None, _option("A->B", "A move that some subjects never make. Repeatable.")
     ] = None,
     cuts: Annotated[
         str | None, _option("6,8,10", "Times at which piecewise-constant intensities change.")
@@ -295,9 +296,10 @@ def fit(
     jobs: Annotated[
         int | None, _option("N", "Run the bootstrap in N processes; -1 is one a core.", min=-1)
     ] = None,
+    **parts: object,
 ) -> None:
     """Fit a model, print its summary, and write tables and a report."""
-    options = dict(locals())
+    options = {**locals(), **parts}
     with plain_messages():
         from jaxmsm.cli import fitting
 

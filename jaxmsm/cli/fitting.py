@@ -3,8 +3,9 @@
 import inspect
 import json
 import math
+import re
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, cast
+from typing import TYPE_CHECKING, Any
 
 import jaxmsm
 from jaxmsm.cli import output
@@ -17,6 +18,7 @@ if TYPE_CHECKING:
     from jaxmsm.cli.answers import Answer
     from jaxmsm.results.presenting import Presentation
 
+# What any fit may write. The parts of its model may add tables.
 FILES = (
     "summary.json",
     "jumps.csv",
@@ -26,11 +28,6 @@ FILES = (
     "cumulative_intensities.csv",
     "transition_probabilities.csv",
     "coefficients.csv",
-    "misclassification.csv",
-    "initial_probabilities.csv",
-    "outcomes.csv",
-    "frailties.csv",
-    "sojourn_hazards.csv",
     "prevalence.csv",
     "pearson_test.csv",
     "decoded.csv",
@@ -56,7 +53,8 @@ def run(options: Options) -> bool:
         raise ValueError("--jobs is a number of processes, or -1 for one on each core, and not 0.")
     model = read_model(options)
     folder: Path = options["out"].expanduser()
-    output.check_writable(folder, FILES, spare=options["file"].expanduser())
+    data, stale = options["file"].expanduser(), _earlier_files(folder)
+    output.check_writable(folder, [*FILES, *stale], spare=data)
     records = read_visits(options)
     # Bad data are refused here, before the seconds that JAX takes to load.
     panel = build_panel(records, model, options["first_state"])
@@ -83,8 +81,9 @@ def run(options: Options) -> bool:
         )
     shown = Presentation.of(fit, options["level"])
     asked = answers.gather(shown, options)
-    with output.staged(folder, stale=_earlier_files(folder)) as draft:
+    with output.staged(folder, stale) as draft:
         names = _write(shown, draft, options, asked)
+        output.check_writable(folder, names, spare=data)
     print(f"{summary_of(shown.fit, as_flags)}\n\nWrote {', '.join(names)} to {folder}.")
     return bool(fit.converged)
 
@@ -95,17 +94,18 @@ def _write(
     """Write the files that this kind of fit has, and give their names."""
     from jaxmsm.cli.answers import for_the_page
 
-    fit, subject, (own_tables, own_keys) = shown.fit, shown.subject, shown.exports
+    fit, subject, (own_tables, own_keys) = (
+        shown.fit,
+        shown.subject,
+        shown.exports(options["decode"]),
+    )
     tables = own_tables | {"cumulative_intensities": subject.cumulative_intensities()}
     if not shown.ageing:
         tables["transition_probabilities"] = subject.transition_probabilities(start=shown.start)
     if len(coefficients := fit.coefficients()):
         tables["coefficients"] = coefficients
-    tables |= {name: table for name, table in shown.parts.items() if f"{name}.csv" in FILES}
     if options["decode"]:
         tables["decoded"] = jaxmsm.decode(fit)
-        if "frailties" in tables:  # Only now may it name subjects.
-            tables["frailties"] = cast(Any, fit).frailties()
     tables |= {answer.name: answer.table for answer in asked}
     for name, table in tables.items():
         output.write_csv(table, folder / f"{name}.csv")
@@ -152,7 +152,11 @@ def _number(value: float) -> float | None:
 def _earlier_files(folder: Path) -> list[str]:
     """Give the files that an earlier fit says it wrote here. Any others are the user's own."""
     try:
-        written = json.loads((folder / "summary.json").read_bytes())["files"]
-        return [name for name in FILES if name in written]
+        summary = json.loads((folder / "summary.json").read_bytes())
+        # Another program's summary may list files too.
+        ours = "kkt_max_violation" in summary
+        return [
+            x for x in summary["files"] if x in FILES or (ours and re.fullmatch(r"\w+\.csv", x))
+        ]
     except (OSError, ValueError, LookupError, TypeError):
         return []

@@ -10,6 +10,7 @@ from jaxmsm.layouts.records import Records
 from jaxmsm.model import Model
 from jaxmsm.model.forms import LINK
 from jaxmsm.model.labels import quoted
+from jaxmsm.options import name_and_value, pairs
 
 Options = dict[str, Any]
 
@@ -40,7 +41,7 @@ def read_model(options: Options) -> Model:
         )
     sets: dict[str, list[str]] = {}
     for text in options["state_set"] or []:
-        name, members = _split_set(text)
+        name, members = name_and_value(text)
         if not name.strip() or name in sets:
             raise ModelError(
                 f"--state-set {quoted(text)} needs a name of its own, as in alive=healthy,ill."
@@ -52,14 +53,6 @@ def read_model(options: Options) -> Model:
     return Model(
         options["model"], exact=exact, state_sets=sets, misclassification=errors, outcomes=outcomes
     )
-
-
-def pairs(flag: str, texts: list[str], example: str) -> dict[str, str]:
-    """Read texts that each give a name a value."""
-    found = {name.strip(): value.strip() for name, value in map(_split_set, texts)}
-    if "" in found or len(found) < len(texts):
-        raise ValueError(f'{flag} takes a name and a value, as in "{example}", and each name once.')
-    return found
 
 
 def _errors(texts: list[str]) -> dict[str, float | None]:
@@ -75,14 +68,6 @@ def _errors(texts: list[str]) -> dict[str, float | None]:
             )
         errors[name] = float(known[2]) if known else None
     return errors
-
-
-def _split_set(text: str) -> tuple[str, str]:
-    """Split at the first sign that is not part of a label such as "CD4>=200"."""
-    for at, sign in enumerate(text):
-        if sign == "=" and at and text[at - 1] not in "<>":
-            return text[:at], text[at + 1 :]
-    return "", text
 
 
 def read_visits(options: Options) -> Records:

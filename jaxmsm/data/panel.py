@@ -133,6 +133,11 @@ class Panel:
         return np.where(self.fallible[:, None], self.recorded, self.states)
 
     @property
+    def measured(self) -> tuple[str, ...]:
+        """The columns beside the state whose values at the visits are in the likelihood."""
+        return tuple(self.model.outcomes)
+
+    @property
     def people(self) -> Floats:
         """How many people were seen, for each subject: its weight, if that is a count."""
         return np.ones(len(self.weights)) if self.sampling else self.weights

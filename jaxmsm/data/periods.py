@@ -113,7 +113,7 @@ def crude_counts(panel: Panel, cuts: np.ndarray | None = None) -> Crude:
         exposure[:, path] += time[a, b, :, None] / len(path)
         for target, source in pairwise(path):
             moves[:, number[source, target] - 1] += shares[a, b]
-    if model.outcomes:
+    if panel.measured:
         # Where only measurements speak of the state, guess at one move in a subject's follow-up.
         vague = time.sum(axis=(0, 1)) * np.mean(panel.states.sum(axis=1) > 1)
         each = time.sum() * panel.unit_weight / panel.weights.sum() + 1e-300

@@ -1,14 +1,14 @@
 """Fit any family of intensities: the steps that every estimator in continuous time shares."""
 
 import sys
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
 from jaxmsm.data.panel import Panel
-from jaxmsm.design.matrix import Design, build_design
+from jaxmsm.design.matrix import Design
 from jaxmsm.errors import ModelError
 from jaxmsm.estimators.assembly import common_fields
 from jaxmsm.fitting import halving
@@ -17,7 +17,7 @@ from jaxmsm.fitting.covariance import RUNS_OFF, Covariance, covariance_at
 from jaxmsm.fitting.fast_rates import Limit, unbounded_rates
 from jaxmsm.fitting.likelihood import Likelihood
 from jaxmsm.fitting.loop import Solution, Status
-from jaxmsm.fitting.mixture import likelihood_of, with_known_centres
+from jaxmsm.fitting.mixture import likelihood_of
 from jaxmsm.fitting.objective import Point
 from jaxmsm.fitting.placement import as_placement
 from jaxmsm.fitting.runtime import numerics, progress_bar
@@ -26,10 +26,8 @@ from jaxmsm.fitting.starting import degenerate, from_within, search_from
 from jaxmsm.model.arguments import positive_number, transition_name, whole_number
 from jaxmsm.model.labels import quoted
 from jaxmsm.process.constraints import Constraints
-from jaxmsm.process.effects import ProportionalEffects
-from jaxmsm.process.frailty import Frailty
-from jaxmsm.process.part import Part
 from jaxmsm.process.process import Process
+from jaxmsm.process.roles import Rates
 from jaxmsm.results.continuous import ContinuousFit, fitted_point, maximum_of
 from jaxmsm.results.effects import Effects
 from jaxmsm.results.estimates import Maximum, as_estimate
@@ -41,31 +39,19 @@ from jaxmsm.results.starts import start_from
 Result = TypeVar("Result", bound=ContinuousFit)
 
 
-class ByName(NamedTuple):
-    """What the user says of parameters by name, as `jaxmsm.fit_parametric` takes it."""
+class Request(NamedTuple):
+    """What the user asks of any fit in continuous time, as `jaxmsm.fit_parametric` takes it.
 
-    fixed: Any = None
-    equal: Any = None
-    priors: Any = None
-    init: Any = None
+    ``parts`` has the `PART_OPTIONS` that were given.
+    """
 
-
-class Lifted(NamedTuple):
-    """The assumptions that the user lifts, as `jaxmsm.fit_parametric` takes them."""
-
-    sojourn: Any = None
-    informative_visits: Any = False
-    frailty: Any = None
-    stayers: Any = None
-
-    def design(
-        self, panel: Panel, covariates: Any, missing: str, **options: Any
-    ) -> tuple[Panel, Design]:
-        """`build_design`, with the formulas that the model's further parts may have."""
-        if self.frailty is not None:
-            panel = Frailty.asked_for(panel, self.frailty).complete_cases(panel, missing)
-        others = Process.formulas(panel, self._asdict())
-        return build_design(panel, covariates, missing=missing, others=others, **options)
+    parts: Mapping[str, object]
+    progress: bool | None
+    fixed: Mapping[str, float] | None = None
+    equal: Sequence[Sequence[str]] | None = None
+    priors: Mapping[str, tuple[float, float]] | None = None
+    init: object = None
+    devices: object = None
 
 
 def settings(method: str, tol: Any, max_iter: Any) -> dict[str, Any]:
@@ -78,12 +64,9 @@ def fit_family(
     result: type[Result],
     panel: Panel,
     design: Design,
-    family: Part,
+    family: Rates,
     options: Mapping[str, Any],
-    by_name: ByName,
-    lifted: Lifted,
-    progress: bool | None,
-    devices: Any = None,
+    request: Request,
     solver: Solver = maximise,
     quiet: bool = False,
     finer: Callable[[Point], Point | None] | None = None,
@@ -92,24 +75,24 @@ def fit_family(
 
     ``finer`` is as in `Search`.
     """
-    place, unit = as_placement(devices), panel.unit_weight
-    process = Process.of(family, panel, design, {**options, **lifted._asdict()})
-    constraints = _constraints(process, design, by_name)
+    place, unit = as_placement(request.devices), panel.unit_weight
+    process = Process.of(family, panel, design, request.parts)
+    constraints = _constraints(process, design, request)
     process, search = constraints.process, Search(options["tol"], options["max_iter"])
-    with numerics(), progress_bar(progress, "Fitting", unit=" updates") as bar:
+    with numerics(), progress_bar(request.progress, "Fitting", unit=" updates") as bar:
 
         def show(point: Point) -> None:
             bar.set_postfix_str(f"log-likelihood {point.log_likelihood * unit:.4f}", refresh=False)
             bar.update()
 
-        first = start_from(by_name.init, likelihood_of(panel, design, process, place), constraints)
+        first = start_from(request.init, likelihood_of(panel, design, process, place), constraints)
         if first.objective == -np.inf:
             raise ModelError(
                 "The visits are impossible at the start of the search, as when a move that someone "
                 "makes has a rate of 0. Look at the values in `fixed` and `init`."
             )
         solution, others = search_from(
-            first, replace(search, finer=finer), solver, show, several=by_name.init is None
+            first, replace(search, finer=finer), solver, show, several=request.init is None
         )
         bar.set_description_str("Standard errors", refresh=False)
         solution, maximum = _highest(solution, search, solver, show)
@@ -117,7 +100,7 @@ def fit_family(
         error = point.step_error
         if error is None:
             error = halving.refine(point.at, point.vector, halves=False)[1]
-        process = with_known_centres(point)
+        process = point.likelihood.having_learnt(point.vector)
 
     solution = replace(solution, log_likelihoods=solution.log_likelihoods * unit)
     fields = common_fields(panel, solution, options, design, _effects(design, point, maximum, unit))
@@ -132,9 +115,9 @@ def fit_family(
         return fit if quiet else with_findings(fit, solution, error, others)
 
 
-def _constraints(process: Process, design: Design, by_name: ByName) -> Constraints:
+def _constraints(process: Process, design: Design, request: Request) -> Constraints:
     """Join the formula's offsets, whose coefficients are 1, to what the user has fixed."""
-    terms, fixed = design.spec, by_name.fixed
+    terms, fixed = design.spec, request.fixed
     offsets = {
         f"{transition_name(process.model, k)}: {terms.columns[j].name}": 1.0
         for j in terms.offsets
@@ -142,13 +125,12 @@ def _constraints(process: Process, design: Design, by_name: ByName) -> Constrain
     }
     if offsets:
         fixed = offsets | dict(Constraints.of(process, fixed).fixed)
-    constraints = Constraints.of(process, fixed, by_name.equal, by_name.priors)
-    while (revised := process.revised(constraints.start)) is not process:
-        process, constraints = revised, replace(constraints, process=revised)
+    constraints = Constraints.of(process, fixed, request.equal, request.priors)
+    if (process := process.revised(constraints.start)) is not constraints.process:
+        constraints = replace(constraints, process=process)
     outside = np.clip(constraints.start, process.floors, process.ceilings) != constraints.start
     for name in constraints.fixed if process.hidden else ():
-        coordinate = process.parameters[process.names.index(name)].coordinate
-        if coordinate is not None and outside[coordinate]:
+        if np.append(outside, False)[process.coordinates[process.names.index(name)]]:
             raise ModelError(
                 f"{quoted(name)} is fixed at a value that is out of this model's reach. Give a "
                 "less extreme one."
@@ -190,8 +172,8 @@ def _described(solution: Solution[Point]) -> tuple[Maximum, Point | None]:
 
 def _effects(design: Design, point: Point, maximum: Maximum, unit: float) -> Effects:
     process, covariance = maximum.process, maximum.covariance
-    own, status = process.find(ProportionalEffects)[1], np.zeros(0, str)
-    if own.stop:
+    own, status = process.coefficients, np.zeros(0, str)
+    if own.stop > own.start:
         rows = zip(process.parameters, maximum.constraints.is_fixed, strict=True)
         given = {row.coordinate for row, fixed in rows if fixed}
         unbounded = np.any([limit.direction != 0 for limit in maximum.limits], axis=0)

@@ -15,11 +15,11 @@ from jaxmsm.estimators.init import Init
 from jaxmsm.estimators.nonparametric import estimate
 from jaxmsm.fitting.loop import Solution
 from jaxmsm.model import as_model
-from jaxmsm.model.arguments import markov_only
 from jaxmsm.nonparametric.options import resolve
 from jaxmsm.nonparametric.problem import Problem
 from jaxmsm.nonparametric.profile import Profile, profile, unprofiled
 from jaxmsm.nonparametric.stopping import Observer
+from jaxmsm.options import markov_only
 from jaxmsm.results.effects import Effects
 from jaxmsm.results.nonparametric import NonparametricFit
 

@@ -22,16 +22,18 @@ from jaxmsm.fitting.first_order import Minimiser
 from jaxmsm.fitting.mixture import likelihood_of
 from jaxmsm.fitting.runtime import numerics
 from jaxmsm.fitting.search import Solver, maximise
+from jaxmsm.options import takes_parts
 from jaxmsm.process.custom import Custom
-from jaxmsm.process.misclassification import records_at
-from jaxmsm.process.process import Process
+from jaxmsm.process.process import Process, design_for_parts, formulas_of_parts
 from jaxmsm.process.pytrees import Tree
+from jaxmsm.process.roles import Records
 from jaxmsm.results.custom import CustomFit
 from jaxmsm.results.replicates import Estimate
 
 LogIntensities = Callable[[Any, Any, Any], Any]
 
 
+@takes_parts
 def fit_custom(
     visits: Any,
     model: Any,
@@ -50,11 +52,8 @@ def fit_custom(
     equal: Sequence[Sequence[str]] | None = None,
     priors: Mapping[str, tuple[float, float]] | None = None,
     init: Any = None,
-    sojourn: Mapping[Any, str | int] | None = None,
-    informative_visits: bool = False,
-    frailty: str | Mapping[str, Sequence[Any]] | None = None,
-    stayers: Sequence[Any] | None = None,
     devices: Any = None,
+    **parts: Any,
 ) -> CustomFit:
     """Fit a Markov model whose intensities are any JAX function. It may have loops.
 
@@ -102,18 +101,15 @@ def fit_custom(
     """
     options = continuous.settings("custom", tol, max_iter)
     options |= {"penalty": penalty is not None, "optimizer": optimizer is not None}
-    lifted = continuous.Lifted(sojourn, informative_visits, frailty, stayers)
     panel, design, family = _pose(
-        visits, model, log_intensities, params, covariates, missing, lifted, penalty, first_state
+        visits, model, log_intensities, params, covariates, missing, parts, penalty, first_state
     )
     with numerics():
         keep = max_iter == 0 or init is not None
         panel, family = usable_start(panel, design, family, keep, devices)
     solver = _solver(family, optimizer)
-    by_name = continuous.ByName(fixed, equal, priors, init)
-    fit = continuous.fit_family(
-        CustomFit, panel, design, family, options, by_name, lifted, progress, devices, solver
-    )
+    request = continuous.Request(parts, progress, fixed, equal, priors, init, devices)
+    fit = continuous.fit_family(CustomFit, panel, design, family, options, request, solver)
     with numerics():
         options["penalty_value"] = (
             0.0 if family.penalty is None else family.penalty.value(fit._own_values)
@@ -123,19 +119,19 @@ def fit_custom(
 
 def _pose(
     visits: Any, model: Any, log_intensities: LogIntensities, params: Any, covariates: Any,
-    missing: str, lifted: continuous.Lifted, penalty: Any = None,
+    missing: str, parts: Mapping[str, object], penalty: Any = None,
     first_state: str | None = "known",
 ) -> tuple[Panel, Design, Custom]:  # fmt: skip
     panel = build_panel(visits, model, first_state)
-    others = Process.formulas(panel, lifted._asdict())
+    others = formulas_of_parts(panel, parts)
     if isinstance(covariates, Mapping) and not set(covariates) <= {ALL, *others}:
         raise ModelError(
             "covariates is one formula here, which gives x. Your function decides what each entry "
             f'of x does to each transition. In a dict, that formula has the key "{ALL}".'
         )
     count = len(panel.model.transitions)
-    panel, design = lifted.design(
-        panel, covariates, missing=missing, trends=[()] * count, proportional=False
+    panel, design = design_for_parts(
+        panel, parts, covariates, missing, trends=[()] * count, proportional=False
     )
     family = Custom(log_intensities, Tree(params), (design.spec.n_for_rates, count), penalty)
     require_numbers(panel, design, family)
@@ -202,16 +198,14 @@ def prepare_continuous(
     Histories
         A pytree, with the `weights`, the `subjects` and the names of the `columns` of ``x``.
     """
-    panel, design, family = _pose(
-        visits, model, log_intensities, params, covariates, missing, continuous.Lifted()
-    )
-    if panel.model.outcomes:
+    panel, design, family = _pose(visits, model, log_intensities, params, covariates, missing, {})
+    if panel.measured:
         raise ModelError("A model with `outcomes` has more parameters. Use log_density of a fit.")
     process = Process.of(family, panel, design, {})
     if cuts is not None and not constant:
         raise ModelError("cuts applies only with constant=True. Other jumps are found unasked.")
     if constant:
-        process = process.with_family(family.as_constant(check_cuts(cuts, panel)))
+        process = process.with_part(family.as_constant(check_cuts(cuts, panel)))
     with numerics():
         at = likelihood_of(panel, design, process).at(process.start, matrices=False)
         layout = halving.refine(at, process.start)[0].layout
@@ -220,9 +214,7 @@ def prepare_continuous(
     for number, sheet in enumerate(layout.sheets()):
         steps, chain, chains = sheet.steps, sheet.terms.chain, sheet.chains[sheet.chains >= 0]
         places[chains] = number * len(chain) + np.arange(len(chains))
-        shown = (
-            records_at(panel, steps.record, steps.closes) if panel.model.misclassification else None
-        )
+        shown = steps.shown if process.having(Records) else None
         batches.append(
             Batch(sheet.data.block, steps.times, steps.columns, *sheet.data[1:3], shown, chain)
         )

@@ -18,7 +18,7 @@ from jaxmsm.estimators.nonparametric_result import own_fields, with_cautions
 from jaxmsm.fitting.loop import Iterate, Solution, Status
 from jaxmsm.fitting.runtime import numerics, progress_bar
 from jaxmsm.model import as_model
-from jaxmsm.model.arguments import markov_only, whole_number
+from jaxmsm.model.arguments import whole_number
 from jaxmsm.nonparametric.grid import Grid, lay_on_grid
 from jaxmsm.nonparametric.objectives.base import Objective
 from jaxmsm.nonparametric.objectives.proportional import Covariates
@@ -27,6 +27,7 @@ from jaxmsm.nonparametric.origins import Tie, find_ties
 from jaxmsm.nonparametric.problem import Problem, Start
 from jaxmsm.nonparametric.side_by_side import side_by_side
 from jaxmsm.nonparametric.stopping import Observer
+from jaxmsm.options import markov_only
 from jaxmsm.results.effects import Effects
 from jaxmsm.results.nonparametric import CoxFit, NonparametricFit
 from jaxmsm.results.replicates import Estimate

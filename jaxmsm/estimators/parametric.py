@@ -8,12 +8,15 @@ import numpy as np
 from jaxmsm.data.building import build_panel
 from jaxmsm.data.periods import crude_counts
 from jaxmsm.errors import DataError
-from jaxmsm.estimators.continuous import ByName, Lifted, fit_family, settings
+from jaxmsm.estimators.continuous import Request, fit_family, settings
 from jaxmsm.model.arguments import by_transition, one_of
+from jaxmsm.options import takes_parts
 from jaxmsm.process.parametric import PARAMETERS, TRENDS, Parametric
+from jaxmsm.process.process import design_for_parts
 from jaxmsm.results.parametric import ParametricFit
 
 
+@takes_parts
 def fit_parametric(
     visits: Any,
     model: Any,
@@ -30,11 +33,8 @@ def fit_parametric(
     equal: Sequence[Sequence[str]] | None = None,
     priors: Mapping[str, tuple[float, float]] | None = None,
     init: Any = None,
-    sojourn: Mapping[Any, str | int] | None = None,
-    informative_visits: bool = False,
-    frailty: str | Mapping[str, Sequence[Any]] | None = None,
-    stayers: Sequence[Any] | None = None,
     devices: Any = None,
+    **parts: Any,
 ) -> ParametricFit:
     """Fit a Markov model whose intensities have a given shape in time. It may have loops.
 
@@ -108,8 +108,9 @@ def fit_parametric(
     )
     options = settings(shapes[0] if len(set(shapes)) == 1 else "parametric", tol, max_iter)
     trends = [[TRENDS[name]] if name in TRENDS else [] for name in shapes]
-    lifted = Lifted(sojourn, informative_visits, frailty, stayers)
-    panel, design = lifted.design(panel, covariates, shared=shared, missing=missing, trends=trends)
+    panel, design = design_for_parts(
+        panel, parts, covariates, missing, shared=shared, trends=trends
+    )
     first, last = panel.span
     if "weibull" in shapes and panel.time.min() < 0:
         raise DataError(
@@ -118,7 +119,5 @@ def fit_parametric(
             "which needs none."
         )
     family = Parametric(np.log(crude_counts(panel).rates), shapes, first, last)
-    by_name = ByName(fixed, equal, priors, init)
-    return fit_family(
-        ParametricFit, panel, design, family, options, by_name, lifted, progress, devices
-    )
+    request = Request(parts, progress, fixed, equal, priors, init, devices)
+    return fit_family(ParametricFit, panel, design, family, options, request)

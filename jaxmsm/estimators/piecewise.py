@@ -8,11 +8,14 @@ from numpy.typing import ArrayLike
 
 from jaxmsm.data.building import build_panel
 from jaxmsm.data.periods import check_cuts, crude_counts
-from jaxmsm.estimators.continuous import ByName, Lifted, fit_family, settings
+from jaxmsm.estimators.continuous import Request, fit_family, settings
+from jaxmsm.options import takes_parts
 from jaxmsm.process.piecewise import Piecewise
+from jaxmsm.process.process import design_for_parts
 from jaxmsm.results.piecewise import PiecewiseFit
 
 
+@takes_parts
 def fit_piecewise(
     visits: Any,
     model: Any,
@@ -29,11 +32,8 @@ def fit_piecewise(
     equal: Sequence[Sequence[str]] | None = None,
     priors: Mapping[str, tuple[float, float]] | None = None,
     init: Any = None,
-    sojourn: Mapping[Any, str | int] | None = None,
-    informative_visits: bool = False,
-    frailty: str | Mapping[str, Sequence[Any]] | None = None,
-    stayers: Sequence[Any] | None = None,
     devices: Any = None,
+    **parts: Any,
 ) -> PiecewiseFit:
     """Fit a Markov model whose intensities are constant between cuts. It may have loops.
 
@@ -72,13 +72,10 @@ def fit_piecewise(
     0      0.25      0.144
     """
     options, panel = settings("piecewise", tol, max_iter), build_panel(visits, model, first_state)
-    lifted = Lifted(sojourn, informative_visits, frailty, stayers)
-    panel, design = lifted.design(panel, covariates, shared=shared, missing=missing)
+    panel, design = design_for_parts(panel, parts, covariates, missing, shared=shared)
     crude = crude_counts(panel, times := check_cuts(cuts, panel))
     # Each period leans on the pooled rate by one move's worth, so that none starts at zero.
     by_period = (crude.moves + 1) / (crude.exposure * crude.pooled + 1)
     family = Piecewise(np.log(crude.rates), times, np.log(by_period))
-    by_name = ByName(fixed, equal, priors, init)
-    return fit_family(
-        PiecewiseFit, panel, design, family, options, by_name, lifted, progress, devices
-    )
+    request = Request(parts, progress, fixed, equal, priors, init, devices)
+    return fit_family(PiecewiseFit, panel, design, family, options, request)

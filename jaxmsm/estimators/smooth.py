@@ -14,17 +14,20 @@ from jaxmsm.data.panel import Panel
 from jaxmsm.data.periods import crude_counts
 from jaxmsm.design.terms import CLOCK
 from jaxmsm.errors import DataError
-from jaxmsm.estimators.continuous import ByName, Lifted, fit_family, settings
+from jaxmsm.estimators.continuous import Request, fit_family, settings
 from jaxmsm.fitting.mixture import likelihood_of
 from jaxmsm.fitting.objective import Point
 from jaxmsm.model.arguments import as_times, by_transition, whole_number
+from jaxmsm.options import takes_parts
 from jaxmsm.process.knots import Knots
+from jaxmsm.process.process import design_for_parts
 from jaxmsm.process.spline import MAX_SEGMENTS, Spline
 from jaxmsm.results.smooth import SmoothFit
 
 _FIRST_SEGMENTS, _MOST_UNASKED = 10, 40
 
 
+@takes_parts
 def fit_smooth(
     visits: Any,
     model: Any,
@@ -43,11 +46,8 @@ def fit_smooth(
     equal: Sequence[Sequence[str]] | None = None,
     priors: Mapping[str, tuple[float, float]] | None = None,
     init: Any = None,
-    sojourn: Mapping[Any, str | int] | None = None,
-    informative_visits: bool = False,
-    frailty: str | Mapping[str, Sequence[Any]] | None = None,
-    stayers: Sequence[Any] | None = None,
     devices: Any = None,
+    **parts: Any,
 ) -> SmoothFit:
     """Fit a Markov model whose log intensities are penalised splines in time. It may have loops.
 
@@ -94,16 +94,15 @@ def fit_smooth(
         [*map(_strength, by_transition("smoothing", smoothing, panel.model, "auto"))]
     )
     trends = [[CLOCK]] * len(strengths)
-    lifted = Lifted(sojourn, informative_visits, frailty, stayers)
-    panel, design = lifted.design(panel, covariates, shared=shared, missing=missing, trends=trends)
+    panel, design = design_for_parts(
+        panel, parts, covariates, missing, shared=shared, trends=trends
+    )
     moves = MoveTimes.of(panel)
     family = splines(panel, moves, strengths, segments, knots)
     free = [own is None for own in by_transition("knots", knots, panel.model, None)]
     finer = partial(_with_finer_knots, moves, free) if segments is None and any(free) else None
-    by_name = ByName(fixed, equal, priors, init)
-    return fit_family(
-        SmoothFit, panel, design, family, options, by_name, lifted, progress, devices, finer=finer
-    )
+    request = Request(parts, progress, fixed, equal, priors, init, devices)
+    return fit_family(SmoothFit, panel, design, family, options, request, finer=finer)
 
 
 def splines(
@@ -154,7 +153,7 @@ def _with_finer_knots(moves: MoveTimes, free: list[bool], point: Point) -> Point
         return None
     refined = replace(family, knots=tuple(finer if x is knots else x for x in family.knots))
     vector = np.append(refined.nearest(family, point.vector[:size]), point.vector[size:])
-    process, study = process.with_family(refined), likelihood.study
+    process, study = process.with_part(refined), likelihood.study
     constraints = replace(point.constraints, process=process)
     likelihood = likelihood_of(study.panel, study.design, process, likelihood.layout.place)
     first = Point.first(likelihood, constraints, constraints.solved(vector))

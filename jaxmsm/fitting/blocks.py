@@ -29,8 +29,8 @@ from jaxmsm.fitting import passes
 from jaxmsm.fitting.passes import Data, Inputs, Pass, Terms
 from jaxmsm.fitting.placement import OnHost, Placement, placement_for
 from jaxmsm.fitting.study import AHEAD, BEFORE, Study
-from jaxmsm.process.part import Steps
 from jaxmsm.process.predictors import Linear
+from jaxmsm.process.roles import Steps
 
 _DEPTH, _LEAST_DEPTH, _LEAST_LANES = 64, 16, 8
 # The steps in a block on a CPU: as a rule, for a large study, and for stiff chains.

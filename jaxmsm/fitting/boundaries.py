@@ -25,7 +25,7 @@ def with_zeros(point: Point, spared: np.ndarray) -> Point | None:
     slopes[point.free] = point.score
     # Near zero the score is minus the hazard, and each subject's squared score is far smaller.
     falling = (slopes > -_FEW_MOVES) & (np.diag(point.at.outer) <= -0.1 * slopes)
-    if not (vanishing := (process.levels >= 0) & point.free & falling & ~spared).any():
+    if not (vanishing := process.is_level & point.free & falling & ~spared).any():
         return None
     vector = np.where(vanishing, ZERO, point.vector)
     idle = _idle(point, vector)
@@ -86,7 +86,7 @@ def cost_of_leaving_zero(point: Point) -> np.ndarray:
 def _idle(point: Point, vector: np.ndarray) -> np.ndarray:
     """Mark the values that act only on transitions whose rate is zero throughout."""
     process = point.likelihood.process
-    levels, acts = process.levels >= 0, process.transitions
+    levels, acts = process.is_level, process.transitions
     empty = ~acts[levels & ~is_zero(vector)].any(axis=0) & acts[levels].any(axis=0)
     # Under a constraint or a prior, a value may still bear on others.
     tied = point.constraints.tangent(point.vector)[~point.constraints.free].any(axis=0)
@@ -110,7 +110,7 @@ def with_runaways_held(point: Point, limits: np.ndarray, variances: np.ndarray) 
         return None
     acts = process.transitions
     own = acts.any(axis=1) & ~acts[:, ~acts[running].any(axis=0)].any(axis=1)
-    return replace(point, held=point.held | running | (own & (process.levels < 0)))
+    return replace(point, held=point.held | running | (own & ~process.is_level))
 
 
 def share_within_bounds(point: Point, step: np.ndarray) -> float:

@@ -105,7 +105,7 @@ def covariance_at(point: Point, clusters: np.ndarray | None) -> tuple[Covariance
     # Those values, and the baseline rates that go with a diverged one, become directions with no
     # variance. The way that the diverged ones have travelled from the start is the drift.
     running, travel = boundaries.runaways(point), point.vector - point.constraints.start
-    acts, levels = likelihood.process.transitions, likelihood.process.levels >= 0
+    acts, levels = likelihood.process.transitions, likelihood.process.is_level
     their_levels = levels & acts[:, acts[running].any(axis=0)].any(axis=1) & point.free
     far = np.abs(travel) > likelihood.process.limits(likelihood.study.design) / 2
     drift = np.where(running & far | their_levels, travel, drift)

@@ -28,7 +28,6 @@ from jaxmsm.fitting.objective import Point
 from jaxmsm.fitting.search import Search, maximise
 from jaxmsm.model import Model
 from jaxmsm.model.arguments import transition_names
-from jaxmsm.process.effects import ProportionalEffects
 
 # The smoothing and the steps in time stay as the fit chose them.
 _REFIT = Search(tol=1e-3, max_iter=15, checks_steps=False, tunes=False)
@@ -54,7 +53,7 @@ class Limit(NamedTuple):
 def unbounded_rates(point: Point, covariance: Covariance) -> Iterator[tuple[Limit, Point]]:
     """Yield each set of rates that a test at 5% cannot tell from infinite ones, with the refit."""
     process = point.likelihood.process
-    if (process.levels[: len(process.family.start)] >= 0).any():
+    if process.is_level[: len(process.family.start)].any():
         found = list(_among_levels(point, covariance))
         whole = sum((limit.direction for limit, _ in found), np.zeros(len(point.vector))) != 0
         return chain(found, _in_groups(point, covariance, process.transitions[whole].any(axis=0)))
@@ -100,15 +99,18 @@ class _GroupLoop:
 
 def _loops_in_groups(point: Point) -> Iterator[_GroupLoop]:
     process, study = point.likelihood.process, point.likelihood.study
-    effects, own = process.find(ProportionalEffects)
-    if effects is None:
+    own = process.coefficients
+    if own.start == own.stop:
         return
     everywhere = np.ones(len(process.model.states), dtype=bool)
     for moves in _can_be_fast(point, everywhere):
-        places, levels = effects.places[:, moves], process.transitions[:, moves].any(axis=1)
+        places, levels = (
+            study.design.spec.slots[:, moves],
+            process.transitions[:, moves].any(axis=1),
+        )
         among = at_risk(study.panel) @ moves
         for group in groups_of(study.design, among, places.min(axis=1) >= 0):
-            direction, columns = group.level * (levels & (process.levels >= 0)), group.slopes != 0
+            direction, columns = group.level * (levels & (process.is_level)), group.slopes != 0
             direction[own.start + places[columns]] = group.slopes[columns, None]
             alone = not process.transitions[direction != 0][:, ~moves].any()
             if alone and np.allclose(
@@ -122,7 +124,7 @@ def _in_groups(
 ) -> Iterator[tuple[Limit, Point]]:
     """Try the loops in each group, but for those that are ``fast`` for everyone."""
     model, errors = point.likelihood.process.model, covariance.directions[:, covariance.determined]
-    levels, found = point.likelihood.process.levels >= 0, dict[str, np.ndarray]()
+    levels, found = point.likelihood.process.is_level, dict[str, np.ndarray]()
     for loop in _loops_in_groups(point):
         moves, here = loop.moves, loop.logs(point.vector)
         speed, already = _speed(model, moves, here), found.get(loop.group.name, fast)
@@ -146,15 +148,15 @@ def _in_groups(
 
 def _among_levels(point: Point, covariance: Covariance) -> Iterator[tuple[Limit, Point]]:
     process, found = point.likelihood.process, np.zeros(len(point.vector), dtype=bool)
-    errors, periods = covariance.directions[:, covariance.determined], process.levels.max() + 1
-    if not (among := (process.levels >= 0)[point.free]).any():
+    errors, periods = covariance.directions[:, covariance.determined], process.periods.max() + 1
+    if not (among := process.is_level[point.free]).any():
         return
     of_levels = np.linalg.pinv(point.reduced(point.at.outer)[np.ix_(among, among)], hermitian=True)
     typical = np.zeros((1, point.likelihood.study.design.matrix.shape[1]))
     for period, time, gaps, sets in _periods(point, periods):
         logs = process.log_intensities(point.vector, np.array([time]), typical)[0]
         for moves in sets:
-            levels = (process.levels == period) & process.transitions[:, moves].any(axis=1)
+            levels = (process.periods == period) & process.transitions[:, moves].any(axis=1)
             direction, speed = (
                 point.tangent @ levels[point.free],
                 _speed(process.model, moves, logs),

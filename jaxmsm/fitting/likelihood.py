@@ -16,6 +16,8 @@ from scipy.sparse import csr_array
 from jaxmsm.fitting import hessian, passes
 from jaxmsm.fitting.blocks import Laid, Layout
 from jaxmsm.fitting.passes import Pass, Which
+from jaxmsm.process.process import Process
+from jaxmsm.process.roles import Records
 
 _LEAST_SHARE = 0.2
 
@@ -79,6 +81,10 @@ class Likelihood:
         """Refine any integral over a random effect. Give the evaluation then, and its error."""
         return at, 0.0
 
+    def having_learnt(self, vector: np.ndarray) -> Process:
+        """Give the model, with what the data say of any centres' effects, for new subjects."""
+        return self.process
+
     def blocks(self) -> Iterable[Laid]:
         return self.layout.blocks if self.keeps else self.layout.make_blocks()
 
@@ -93,7 +99,8 @@ class Likelihood:
     def at(self, vector: np.ndarray, matrices: bool = True) -> Evaluation:
         """Evaluate the log-likelihood. Without ``matrices``, leave out `outer` and `guide`."""
         values, fastest = np.zeros(self.study.n_chains + 1), np.zeros(self.layout.steps.sum() + 1)
-        place, many = self.layout.place, dict(self.process.many_records)
+        place, records = self.layout.place, self.process.having(Records)
+        many = {self.process.input_of(part): at for part, at in records if part.many_records}
 
         def sums(laid: Laid, found: Pass) -> list[np.ndarray]:
             own = laid.terms, laid.weights(self.chain_weights), found

@@ -28,9 +28,9 @@ from jaxmsm.fitting.likelihood import Evaluation, Likelihood
 from jaxmsm.fitting.passes import Pass, Which
 from jaxmsm.fitting.placement import Placement
 from jaxmsm.fitting.study import arrange
-from jaxmsm.process.frailty import Frailty
 from jaxmsm.process.predictors import Linear
 from jaxmsm.process.process import Process
+from jaxmsm.process.roles import RandomEffect
 
 _NODES, _MOST_ROUNDS = (7, 11, 17, 27, 43, 69, 111), 30
 # Nodes are moved once a mode is this many scales from their centre, or a scale is off by this log.
@@ -126,29 +126,27 @@ class _AtNodes(NamedTuple):
 
 
 class Mixed(Likelihood):
-    """``groups`` numbers each subject's group. No chain is in two of them.
+    """``groups`` numbers each subject's group, and ``group`` each chain's. No chain is in two.
 
-    In groups that are ``shared``, a weight counts a subject's copies, who share its effect: it
-    multiplies the subject's log-likelihood inside the integral. Otherwise it multiplies that of
-    the group.
+    In a centre, a frequency weight counts a subject's copies, who share the centre's effect: it
+    multiplies the subject's log-likelihood inside the integral. Any other weight multiplies the
+    log-likelihood of the group.
     """
 
     separable = False
 
-    def __init__(
-        self, layout: Layout, weights: np.ndarray, groups: np.ndarray, shared: bool
-    ) -> None:
+    def __init__(self, layout: Layout, weights: np.ndarray, effect: RandomEffect) -> None:
         super().__init__(layout, weights)
-        study, count = self.study, int(groups.max()) + 1
+        study, (groups, labels) = self.study, effect.groups(self.study.panel)
+        self.effect, self.which = effect, study.process.input_of(effect)
         self.groups, self.group = groups, np.zeros(study.n_chains, dtype=int)
         self.group[study.member] = groups[study.subject]
+        shared = effect.column is not None and not study.panel.sampling
         self._in_group = weights if shared else np.ones(len(groups))
-        cells = self.group, np.arange(study.n_chains)
         self.within = study.chain_weights(self._in_group)
-        self._sums = csr_array((self.within, cells))
-        self.nodes = Nodes(_NODES[0], np.zeros(count), np.ones(count))
-        self.checked: tuple[Any, float] = np.inf, np.inf
-        self.which = study.process.input_of_effect
+        self._sums = csr_array((self.within, (self.group, np.arange(study.n_chains))))
+        self.nodes = Nodes(_NODES[0], np.zeros(len(labels)), np.ones(len(labels)))
+        self.checked: tuple[np.ndarray | float, float] = np.inf, np.inf
 
     @property
     def group_weights(self) -> np.ndarray:
@@ -295,6 +293,11 @@ class Mixed(Likelihood):
         means = (posterior * places).sum(axis=0)
         return means, np.sqrt((posterior * (places - means) ** 2).sum(axis=0))
 
+    def having_learnt(self, vector: np.ndarray) -> Process:
+        if self.effect.column is None:
+            return self.process
+        return self.process.with_part(self.effect.knowing(self.study.panel, *self.effects(vector)))
+
     def by_step(self, vector: np.ndarray, read: Callable[[Laid, Pass], Any]) -> list[np.ndarray]:
         """Give the posterior means."""
         group, means = self.group[self.study.pieces.chain[self.layout.piece]], None
@@ -332,17 +335,5 @@ def likelihood_of(
 ) -> Likelihood:
     """Give a study's likelihood, with its own weights and its first steps in time."""
     layout = Layout.of(arrange(panel, design, process, **arranging), place)
-    weights, groups = panel.weights / panel.unit_weight, process.groups(panel)
-    if groups is None:
-        return Likelihood(layout, weights)
-    return Mixed(layout, weights, groups, process.shared(panel))
-
-
-def with_known_centres(point: Any) -> Process:
-    """Give a point's model, with what the data say of each centre's effect, for new subjects."""
-    likelihood, process = point.likelihood, point.likelihood.process
-    part = process.find(Frailty)[0]
-    if part is None or part.column is None:
-        return process
-    learnt = part.knowing(likelihood.study.panel, *likelihood.effects(point.vector))
-    return process.with_part(learnt)
+    weights, effect = panel.weights / panel.unit_weight, process.random_effect
+    return Likelihood(layout, weights) if effect is None else Mixed(layout, weights, effect)

@@ -49,7 +49,7 @@ class Point:
     def first(cls, likelihood: Likelihood, constraints: Constraints, vector: np.ndarray) -> Self:
         """Begin at a vector that meets the constraints."""
         held, scale = is_zero(vector), np.ones(len(vector))
-        held &= likelihood.process.levels >= 0
+        held &= likelihood.process.is_level
         at = _evaluate(likelihood, vector)
         return cls(vector, at, constraints, likelihood.process.ridge, held, scale)
 

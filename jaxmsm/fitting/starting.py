@@ -1,7 +1,7 @@
 """Search from each start that the parts suggest, and go on if a part asks to be revised.
 
 Likelihoods with hidden states may have several maxima. Each start is followed roughly, and the best
-is then followed to the end. One at which a part is `Part.degenerate` is taken only if all are.
+is then followed to the end. One that is `degenerate` is taken only if all are.
 """
 
 from collections.abc import Callable
@@ -15,6 +15,7 @@ from jaxmsm.fitting.mixture import likelihood_of
 from jaxmsm.fitting.objective import Point
 from jaxmsm.fitting.search import Search, Solver, maximise
 from jaxmsm.process.penalties import Ridge
+from jaxmsm.process.roles import Contributor, Records
 
 # The tolerance of a rough search, and its most updates.
 _ROUGHLY, _MOST_ROUGH = 1e-2, 60
@@ -41,7 +42,9 @@ def search_from(
     """Maximise from ``first``, and if ``several`` also from the parts' other starts."""
     first, process = _revised(first), first.likelihood.process
     others: list[float] = []
-    starts = [(own, x) for part, own in process.placed for x in part.other_starts] * several
+    starts = [
+        (own, x) for part, own in process.having(Contributor) for x in part.other_starts
+    ] * several
     if starts and search.max_iter:
         first, others = _best_start(first, starts, search, solver, observe)
     elif several and search.max_iter and solver is maximise:
@@ -98,7 +101,7 @@ def _best_start(
             break
     ends = proper or [follow(hopeful[0].point, _MOST_ROUGH)]
     best = max((one.point for one in ends), key=lambda point: point.objective)
-    for part, own in first.likelihood.process.placed:
+    for part, own in first.likelihood.process.having(Records):
         if (values := part.relabelled(best.vector[own])) is not None:
             in_order = follow(begun(own, values), _MOST_ROUGH).point
             best = in_order if in_order.objective > best.objective - _SAME else best
@@ -135,15 +138,14 @@ def from_within(point: Point, search: Search) -> Solution[Point] | None:
 
 
 def degenerate(point: Point) -> bool:
-    each = (part.degenerate(point.vector[own]) for part, own in point.likelihood.process.placed)
-    return bool((np.concatenate([*each]) & point.constraints.free).any())
+    """Tell whether a free value has collapsed. The likelihood then grows without end."""
+    collapsed = point.likelihood.process.at_bounds(point.vector) == "collapsed"
+    return bool((collapsed & point.constraints.free).any())
 
 
 def _revised(point: Point) -> Point:
     """Give the point under the parts that suit it, or itself."""
-    study, process = point.likelihood.study, point.likelihood.process
-    while (revised := process.revised(point.vector)) is not process:
-        process = revised
+    study, process = point.likelihood.study, point.likelihood.process.revised(point.vector)
     if process is study.process:
         return point
     likelihood = likelihood_of(study.panel, study.design, process, point.likelihood.layout.place)

@@ -26,6 +26,7 @@ from jaxmsm.design.matrix import Design
 from jaxmsm.design.terms import Profile
 from jaxmsm.process.clock import Clock, clock_of
 from jaxmsm.process.process import Process
+from jaxmsm.process.roles import Contributor
 
 # To begin with, the whole follow-up has this many steps, and a piece near a pole at 0 up to that.
 _FIRST_STEPS = 8
@@ -101,7 +102,7 @@ class Study:
 
         There are none if a part adds to the likelihood anything but log rates.
         """
-        if not self.process.only_rates:
+        if self.process.having(Contributor):
             return np.zeros(self.n_chains, dtype=bool)
         pieces, carried = self.pieces, self.space.carried
         during, opening = pieces.during, self.panel.states[pieces.visit]
@@ -149,12 +150,13 @@ def arrange(
     exact = (record >= 0) & panel.exact[record]
 
     head = first_of_run(visit) & _chain_heads(panel, space)[visit]
-    read = [column for part in process.parts for column in part.signature(panel, design)]
+    contributors = process.having(Contributor)
+    read = [column for part, _ in contributors for column in part.signature(panel, design)]
     when = (period, _rounded(right - left)) if clock.constant else (left, right)
     sets = np.packbits(np.hstack([during, after]), axis=1).T
     own = (column[np.maximum(record, visit)] for column in read)
     kind = _distinct(*when, role, record >= 0, exact, *sets, *own, *design.signature(visit))[0]
-    if process.only_rates and 2 * kind.max() < len(kind):
+    if not contributors and 2 * kind.max() < len(kind):
         # Many pieces are alike, and as chains of their own they are computed once.
         head |= _stays_throughout(panel.states[visit], during) & (role == BETWEEN)
     run, begins = np.cumsum(head) - 1, visit[head]
@@ -188,7 +190,7 @@ def _stretches(
     if "entered" in panel.marks and process.hidden:
         at = np.flatnonzero(first & (panel.marks["entered"] < time))
         each.append((at, BEFORE, panel.marks["entered"][at], time[at]))
-    at = np.flatnonzero(first & (last | panel.estimates_first | bool(panel.model.outcomes)))
+    at = np.flatnonzero(first & (last | panel.estimates_first | bool(panel.measured)))
     each.append((at, OPENING, *[sum(panel.span) / 2 or panel.span[1] or 1.0] * 2))
     times = np.zeros(0) if ahead is None else np.unique(ahead)
     for earlier, later in zip(np.append(-np.inf, times), times, strict=False):

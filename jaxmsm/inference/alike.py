@@ -25,7 +25,7 @@ def simulated_like(
     """Simulate a study so many times over, as one panel."""
     source, n = fit._simulator(), len(panel.ids)
     plan = plans.of_study(source, panel).of_subjects(np.tile(np.arange(n), copies))
-    if (centre := plans.centre_of(source)) is not None and copies > 1:
+    if (centre := source.process.centre_column) is not None and copies > 1:
         # Each copy has its own frailties.
         codes = pd.factorize(plan.subjects[centre])[0] + n * (np.arange(n * copies) // n)
         plan = replace(plan, subjects=plan.subjects.assign(**{centre: codes}))

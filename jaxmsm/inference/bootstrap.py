@@ -97,7 +97,8 @@ def bootstrap(
         estimator.refitter(fit, panel, design),
         np.random.SeedSequence(entropy).spawn(count),
     )
-    units, df = fit._resampled_units(panel), np.inf
+    units, df = panel.independent_units, np.inf
+    units = fit._process.centres(panel) if units is None else units
     if units is not None and (panel.cluster is not None or not panel.sampling):
         df = float(units.max())
     if df + 1 < _LEAST_CLUSTERS:

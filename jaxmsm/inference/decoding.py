@@ -73,7 +73,7 @@ def decode(fit: Fit, *, visits: Any = None) -> pd.DataFrame:
             "likeliest_state": labels(fit.model, likeliest),
             **dict(zip(names, probabilities.T, strict=True)),
             "row": panel.rows.to_numpy(),
-            **{name: column_of(panel, name).array for name in fit.model.outcomes},
+            **{name: column_of(panel, name).array for name in panel.measured},
         }
     )
 

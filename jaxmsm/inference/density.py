@@ -49,9 +49,7 @@ class LogDensity:
         maximum, (vector, values) = self._maximum, self._checked(vector)
         process = maximum.process
         total = self._likelihood(values) - maximum.strengths @ process.ridge.members @ values**2 / 2
-        for part, own in process.placed:
-            if (penalty := part.penalty) is not None:
-                total -= penalty.in_jax(values[own])  # type: ignore[attr-defined]
+        total -= sum(penalty.in_jax(values) for penalty in process.penalties)
         if (prior := maximum.constraints.prior) is not None:
             links = maximum.sampled.all_links(vector)[prior.rows]
             total += jax.scipy.stats.norm.logpdf(links, prior.means, prior.deviations).sum()

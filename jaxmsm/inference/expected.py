@@ -17,6 +17,7 @@ from jaxmsm.fitting.study import BETWEEN
 from jaxmsm.model.arguments import can_leave
 from jaxmsm.model.labels import listed
 from jaxmsm.prediction.curves import exits
+from jaxmsm.process.roles import Records
 from jaxmsm.results import posterior
 from jaxmsm.results.estimates import Maximum
 from jaxmsm.results.subjects import Subjects
@@ -73,7 +74,7 @@ def expected_of(
 
     chances = arrived[np.cumsum(likelihood.layout.steps) - 1][study.piece_at] * ~marked
     chances /= chances.sum(axis=1, keepdims=True) + 1e-300
-    for part, own in maximum.process.placed[::-1]:
+    for part, own in maximum.process.having(Records)[::-1]:
         chances = part.recorded(vector[own], chances, panel, design)
     return Expected(
         chances,
@@ -98,7 +99,7 @@ def _marks(panel: Panel) -> tuple[np.ndarray, np.ndarray, str]:
     model, states, later = panel.model, panel.shown, np.flatnonzero(~panel.first)
     marked, seen_late = states[later[panel.exact[later]]].any(axis=0), later[~panel.exact[later]]
     unmarked, refusal = (states[seen_late] & ~states[seen_late - 1]).any(axis=0), ""
-    if not len(later) or (model.outcomes and (states[seen_late].sum(axis=1) > 1).all()):
+    if not len(later) or (panel.measured and (states[seen_late].sum(axis=1) > 1).all()):
         refusal = (
             "No visit after a first names a state, so there is nothing to count. For a model with "
             "`outcomes`, see the fit's plot_outcomes."

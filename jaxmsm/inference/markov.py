@@ -18,8 +18,9 @@ from jaxmsm.data.panel import Panel
 from jaxmsm.design.matrix import Design, build_design
 from jaxmsm.design.terms import Column
 from jaxmsm.errors import ConvergenceWarning, DataWarning, warn
-from jaxmsm.estimators.continuous import ByName, Lifted, fit_family, settings
+from jaxmsm.estimators.continuous import Request, fit_family, settings
 from jaxmsm.estimators.smooth import splines
+from jaxmsm.process.roles import Records
 from jaxmsm.results.effects import Effects
 from jaxmsm.results.fit import Fit
 from jaxmsm.results.smooth import SmoothFit
@@ -92,9 +93,10 @@ def effects_of_time_in_state(
     design = _WithTimeInState.of(design, panel, since[:, model.sources[tested]], tested)
     family = splines(panel, MoveTimes.of(panel), np.full(len(model.transitions), np.nan))
     options = settings("smooth", 1e-6, 1000)
-    lifted = Lifted(informative_visits=fit._records_visits)
+    # Visits that depend on the state would pass for memory, so a part that explains them is kept.
+    kept = {part.option: True for part, _ in fit._process.having(Records) if part.explains_times}
     refit = fit_family(
-        SmoothFit, panel, design, family, options, ByName(), lifted, progress, quiet=True
+        SmoothFit, panel, design, family, options, Request(kept, progress), quiet=True
     )
     if not refit.converged:
         warn("The test's fit did not converge, so its p-values are unreliable.", ConvergenceWarning)

@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Sequence
-from typing import cast
 
 import numpy as np
 
@@ -10,7 +9,7 @@ from jaxmsm.confidence import WaldTest, joint_test
 from jaxmsm.errors import ModelError
 from jaxmsm.model.labels import listed
 from jaxmsm.process.constraints import locate
-from jaxmsm.results.continuous import ContinuousFit, equal_rates_test, named_values
+from jaxmsm.results.continuous import ContinuousFit, named_values
 from jaxmsm.results.fit import Fit, require_fit
 
 
@@ -83,9 +82,10 @@ def visit_test(fit: Fit) -> WaldTest:
         `statistic`, `df` and `p_value`.
     """
     require_fit(fit)
-    if not fit._records_visits:
+    if not (isinstance(fit, ContinuousFit) and fit._process.explains_times):
         raise ModelError("visit_test needs a fit in continuous time with informative_visits=True.")
-    if (test := equal_rates_test(cast(ContinuousFit, fit))) is None:
+    part, fitted = fit._part("visits", "informative_visits=True")
+    if (test := part.equal_rates_test(fitted)) is None:
         raise ModelError(
             "There is nothing to test: no two rates of visits are free and determined."
         )

@@ -1,21 +1,15 @@
 """Checks on a user's options, times and states, and the times that are shown by default."""
 
 import math
-from collections.abc import Callable, Collection, Iterable, Mapping
-from functools import wraps
+from collections.abc import Collection, Iterable, Mapping
 from numbers import Integral, Real
-from typing import Any, ParamSpec, TypeVar
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from jaxmsm.errors import ModelError
 from jaxmsm.model.graph import Model
-
-Arguments = ParamSpec("Arguments")
-Result = TypeVar("Result")
-# The arguments that each lift an assumption of the Markov model.
-LIFTING = ("sojourn", "informative_visits", "frailty", "stayers")
 
 
 def as_times(times: Any, name: str = "times", endless: bool = False) -> np.ndarray:
@@ -172,18 +166,3 @@ def as_values(model: Model, values: Any) -> np.ndarray:
             "or a list."
         )
     return numbers
-
-
-def markov_only(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
-    """Make a non-parametric estimator name the fits that take what it does not."""
-
-    @wraps(function)
-    def checked(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
-        for name in (name for name in LIFTING if name in kwargs):
-            raise ModelError(
-                f"A non-parametric fit does not take `{name}`. Use fit_smooth, fit_parametric or "
-                "fit_piecewise, or in Python fit_custom."
-            )
-        return function(*args, **kwargs)
-
-    return checked

@@ -1,7 +1,6 @@
-"""The curves of a process with hidden states or a frailty, in the model's own states.
+"""The curves of a process with hidden states or a random effect, in the model's own states.
 
-Each subject is a mixture of chains, one for each value of their frailty on an even grid. The
-trapezoidal rule on that grid converges as fast as Gauss's does (Trefethen and Weideman 2014).
+Each subject is a mixture of chains, one for each of the random effect's `RandomEffect.nodes`.
 
 Someone in a state at the start of a prediction has just entered it, unless they have "stayed". If
 the study followed everyone from one origin, those who are in a state later on are a selected group,
@@ -22,10 +21,8 @@ import numpy as np
 from jaxmsm.prediction.continuous import ContinuousCurves
 from jaxmsm.prediction.exponentials import exponentials, stack_of, those_who_stay, while_staying
 from jaxmsm.prediction.stepwise import Cohort
-from jaxmsm.process.frailty import Frailty
+from jaxmsm.process.roles import RandomEffect
 
-# The grid's spacing, in the log intensities or in standard deviations, and its reach in the latter.
-_SPACING, _REACH = 0.7, 5.5
 # Shares are rescaled at least so often on the way, which keeps the digits of small ones.
 _RESCALINGS, _CHAINS_AT_ONCE, _STEPS_AT_ONCE = 32, 128, 64
 
@@ -37,25 +34,24 @@ class HiddenCurves(ContinuousCurves):
     delayed_entry: bool = False
 
     @cached_property
-    def _grid_of_frailty(self) -> tuple[np.ndarray, np.ndarray]:
-        """The fit's own grid serves other estimates too, so that their differences are smooth."""
-        part, own = self.process.find(Frailty)
-        if part is None or "frailty" in self.conditions:
-            return np.zeros(1), np.ones(1)
-        size = np.abs(part.effects((self._fitted or self).vector[own])).max()
-        spacing = _SPACING / max(1.2 * size, 1.0)
-        count = np.ceil((_REACH + size) / spacing)
-        places = spacing * np.arange(-count, count + 1)
-        return places, np.exp(-(places**2) / 2) / np.exp(-(places**2) / 2).sum()
+    def _nodes(self) -> tuple[np.ndarray, np.ndarray]:
+        """The values of any random effect that is not given, and their weights.
+
+        The fit's own serve other estimates too, so that their differences are smooth.
+        """
+        for part, positions in self.process.having(RandomEffect):
+            if part.condition not in self.conditions:
+                return part.nodes((self._fitted or self).vector[positions])
+        return np.zeros(1), np.ones(1)
 
     @property
     def _width(self) -> int:
-        return len(self._grid_of_frailty[0])
+        return len(self._nodes[0])
 
     def _hidden(self, times: np.ndarray, subjects: slice) -> tuple[np.ndarray, np.ndarray]:
         """Give `Process.in_hidden_states` for each chain of some subjects."""
         logs = self._logs(times, subjects).transpose(2, 0, 1)
-        given = {**self.conditions, "z": np.tile(self._grid_of_frailty[0], logs.shape[2])}
+        given = {**self.conditions, "z": np.tile(self._nodes[0], logs.shape[2])}
         columns = self._columns[subjects].repeat(self._width, axis=0)
         return self.process.in_hidden_states(
             self.vector, logs.repeat(self._width, 2), columns, given
@@ -77,7 +73,7 @@ class HiddenCurves(ContinuousCurves):
     def _opening(self, subjects: slice) -> np.ndarray:
         """Give the shares within each state among those who enter the study, [hidden, chains]."""
         shares = np.exp(self._hidden(np.zeros(0), subjects)[1])
-        return shares * np.resize(self._grid_of_frailty[1], shares.shape[1])
+        return shares * np.resize(self._nodes[1], shares.shape[1])
 
     def _carried(
         self, shares: np.ndarray, subjects: slice, start: float, times: np.ndarray, staying: bool

@@ -36,10 +36,9 @@ _STEP, _SECOND_STEP, _MOST_SOLVING = 1e-5, 1e-3, 60
 
 def natural(process: Process, links: np.ndarray) -> np.ndarray:
     """Take the named parameters from their link scales to those on which users see them."""
-    kinds = np.array([row.link for row in process.parameters])
     with np.errstate(over="ignore"):
         return np.select(
-            [kinds == name for name in _LINKS], [f(links) for _, f, _ in _LINKS.values()]
+            [process.links == name for name in _LINKS], [f(links) for _, f, _ in _LINKS.values()]
         )
 
 
@@ -135,13 +134,16 @@ class Constraints:
         return [k for k, name in enumerate(self.process.names) if name in names]
 
     @cached_property
+    def _owners(self) -> np.ndarray:
+        """Each parameter's coordinate, or if it has none, a negative number that no other has."""
+        coordinates = self.process.coordinates
+        return np.where(coordinates >= 0, coordinates, -1 - np.arange(len(coordinates)))
+
+    @cached_property
     def groups(self) -> np.ndarray:
         """Number the named parameters, such that those that are shared or equal have one number."""
         rows, position = self.process.parameters, self.process.names.index
-        owners = np.array(
-            [-1 - k if r.coordinate is None else r.coordinate for k, r in enumerate(rows)]
-        )
-        same = owners[:, None] == owners
+        same = np.equal.outer(self._owners, self._owners)
         for first, *others in self.equal:
             for name in others:
                 if rows[position(name)].link != rows[position(first)].link:
@@ -157,11 +159,8 @@ class Constraints:
         """Mark the named parameters that the user or the model gives, and the data do not."""
         moved = self.solved(self.start + 1e-3 * np.sin(1.0 + np.arange(len(self.start)) ** 2))
         here, there = self.process.on_links(np.array([self.start, moved]))
-        own = [
-            row.coordinate is not None and self.free[row.coordinate]
-            for row in self.process.parameters
-        ]
-        return np.isclose(here, there, 1e-13, 1e-12) & ~np.array(own)
+        has_free_value = np.append(self.free, False)[self.process.coordinates]
+        return np.isclose(here, there, 1e-13, 1e-12) & ~has_free_value
 
     @cached_property
     def _equations(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -178,13 +177,7 @@ class Constraints:
                     "one of them, or let them differ."
                 )
             # A shared coefficient has several names, and needs one equation.
-            owners = {
-                process.parameters[k].coordinate
-                if process.parameters[k].coordinate is not None
-                else -1 - k: k
-                for k in rows[::-1]
-            }
-            first, *others = sorted(owners.values())
+            first, *others = sorted({self._owners[k]: k for k in rows[::-1]}.values())
             if given:
                 target = _on_link(process, *next(iter(given.items())))
                 equations += [(k, -1, target) for k in (first, *others)]
@@ -205,8 +198,8 @@ class Constraints:
         if not len(own):
             return own
         slopes = self._apply(jacobian(process, process.start, np.arange(len(process.start)))).T
-        chosen: list[Any] = [process.parameters[k].coordinate for k in own]
-        for row in (row for row, place in enumerate(chosen) if place is None):
+        chosen = process.coordinates[own]
+        for row in np.flatnonzero(chosen < 0):
             others = np.abs(slopes[row]) * ~np.isin(np.arange(slopes.shape[1]), chosen)
             chosen[row] = int(others.argmax()) if others.any() else -1
         square = slopes[:, chosen] / (np.abs(slopes).max(axis=1, keepdims=True) + 1e-300)
@@ -216,7 +209,7 @@ class Constraints:
                 "them nothing to decide: the model fixes it, or it follows from the others. Drop "
                 "one."
             )
-        return np.array(chosen)
+        return chosen
 
     @cached_property
     def free(self) -> np.ndarray:
@@ -289,7 +282,7 @@ class Constraints:
         """
         process, (own, _, targets) = self.process, self._equations
         lacking = [
-            np.nan if row.link == "logit" or row.role in ("rate", "phase rate") else 0.0
+            np.nan if row.link == "logit" or row.role == "rate" else 0.0
             for row in process.parameters
         ]
         values = np.array([links.get(key, x) for key, x in zip(process.keys, lacking, strict=True)])
@@ -311,7 +304,7 @@ class Constraints:
             for k in locate(names, given, "priors", patterns=True):
                 if exact and self.is_fixed[k]:
                     raise ModelError(f"{quoted(given)} is fixed, and has a prior too. Keep one.")
-                follows = self.process.parameters[k].coordinate is None
+                follows = self.process.coordinates[k] < 0
                 if self.is_fixed[k] or (follows and not exact):
                     continue
                 named, other, earlier = chosen.get(self.groups[k], (False, "", own))
@@ -337,7 +330,7 @@ class Constraints:
         for given, value in values.items():
             (k,) = locate(process.names, given, "init")
             _on_link(process, process.names[k], value)
-            if process.parameters[k].coordinate is not None and not self.is_fixed[k]:
+            if process.coordinates[k] >= 0 and not self.is_fixed[k]:
                 kept[self.groups[k]] = process.names[k], float(value)
         return Constraints(process, dict(kept.values()) | dict(self.fixed), self.equal).start
 
@@ -386,7 +379,7 @@ def _on_link(process: Process, name: str, value: Any) -> float:
     row = process.parameters[process.names.index(name)]
     link, _, wanted = _LINKS[row.link]
     if _is_number(value):
-        if value == 0 and row.coordinate is not None and process.levels[row.coordinate] >= 0:
+        if value == 0 and row.period >= 0:
             return ZERO
         with np.errstate(all="ignore"):
             if np.isfinite(found := float(link(value))):

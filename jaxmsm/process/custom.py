@@ -5,14 +5,13 @@ values, so a change of the function compiles little.
 """
 
 import copy
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, Self
 
 import jax
 import numpy as np
-import pandas as pd
 from jax import Array
 
 from jaxmsm.core.compiling import Kernel, kernel
@@ -20,8 +19,9 @@ from jaxmsm.core.continuous.subjects import at_nodes
 from jaxmsm.design.terms import Terms
 from jaxmsm.errors import ModelError
 from jaxmsm.model import Model
-from jaxmsm.process.part import Parameter, Part, Steps
+from jaxmsm.process.part import Parameter, Part, Saved
 from jaxmsm.process.pytrees import Tree, count, describe, rebuild
+from jaxmsm.process.roles import Rates, Steps
 from jaxmsm.process.traced import Traced
 from jaxmsm.storage.archive import require
 
@@ -37,7 +37,6 @@ class Unopened(Part):
 
     kind = "custom"
     place = 0
-    linear = constant = False
 
     names: list[str]
     structure: Any
@@ -50,20 +49,18 @@ class Unopened(Part):
     def parameters(self, model: Model) -> list[Parameter]:
         return [Parameter(name, "identity", k) for k, name in enumerate(self.names)]
 
-    def tables(self, model: Model, estimates: pd.DataFrame) -> dict[str, pd.DataFrame]:
-        """The fit shows its own `parameters`."""
-        return {}
-
     @classmethod
-    def from_dict(cls, saved: Mapping[str, Any], model: Model, terms: Terms) -> Self:
+    def from_dict(cls, saved: Saved, model: Model, terms: Terms) -> Self:
         names = [*map(str, saved["names"])]
         structure = None if saved["structure"] is None else rebuild(saved["structure"])
         require(structure is None or count(structure) == len(names), "parameters")
         return cls(names, structure, np.array([*map(float, saved["probe"])]))
 
 
-class Custom(Unopened):
+class Custom(Unopened, Rates):
     """``log_intensities(params, time, x)``, for so many columns and transitions."""
+
+    linear = False
 
     def __init__(
         self,
@@ -74,7 +71,8 @@ class Custom(Unopened):
     ) -> None:
         super().__init__(tree.names, None, np.zeros(0))
         self.tree, (n_columns, n_transitions), self._start = tree, shape, tree.vector
-        self.n_columns, self._cuts = n_columns, np.zeros(0)
+        self.n_columns = n_columns
+        self._cuts: np.ndarray | None = None
         wanted = f"one value for each of the {n_transitions} transitions, in the model's order"
         self.function = Traced(
             "log_intensities", log_intensities, tree, n_transitions, wanted, (), (n_columns,)
@@ -95,18 +93,22 @@ class Custom(Unopened):
     def as_constant(self, cuts: np.ndarray) -> Self:
         """Take the user's word that the function is constant between some cuts."""
         other = copy.copy(self)
-        other.constant, other._cuts = True, cuts
+        other._cuts = cuts
         return other
 
     @property
+    def constant(self) -> bool:
+        return self._cuts is not None
+
+    @property
     def breaks(self) -> np.ndarray:
-        return self._cuts
+        return super().breaks if self._cuts is None else self._cuts
 
     @property
     def penalty(self) -> "_Penalty | None":
         return None if self.penalty_function is None else _Penalty(self.penalty_function)
 
-    def rates(self, steps: Steps) -> "_Written":
+    def term(self, steps: Steps) -> "_Written":
         return _Written(
             steps.times,
             np.array(steps.columns[: self.n_columns]),
@@ -148,7 +150,7 @@ class Custom(Unopened):
                     "params and of x, whose entries are counted from 0."
                 )
 
-    def to_dict(self) -> dict[str, Any]:
+    def to_dict(self) -> Saved:
         try:
             structure = describe(self.tree.of(self.start))
         except TypeError:

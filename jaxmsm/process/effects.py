@@ -4,19 +4,20 @@ The values are the coefficients of the design's centred and scaled columns. Tran
 coefficient have one value, under a name for each.
 """
 
-from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
-import pandas as pd
+from jax import Array
 
+from jaxmsm.arrays import Numeric
 from jaxmsm.data.panel import Panel
 from jaxmsm.design.matrix import Design
 from jaxmsm.design.terms import Terms
 from jaxmsm.model import Model
 from jaxmsm.model.arguments import transition_name
-from jaxmsm.process.part import LinearRates, Parameter
+from jaxmsm.process.part import Parameter, Saved
+from jaxmsm.process.roles import LinearRates
 
 # A coefficient is diverging if its log hazard ratio is above the first for a standard deviation of
 # its column, and above the second for the column's whole range, or the third if that is binary.
@@ -31,15 +32,15 @@ class ProportionalEffects(LinearRates):
     terms: Terms
 
     @classmethod
-    def of(cls, panel: Panel, design: Design, options: Mapping[str, Any]) -> Self | None:
+    def of(cls, panel: Panel, design: Design, asked: object) -> Self | None:
         return cls(design.spec) if design.spec.n_coefficients else None
 
     @classmethod
-    def from_dict(cls, saved: Mapping[str, Any], model: Model, terms: Terms) -> Self:
+    def from_dict(cls, saved: Saved, model: Model, terms: Terms) -> Self:
         return cls(terms)
 
     @property
-    def constant(self) -> bool:  # type: ignore[override]
+    def constant(self) -> bool:
         return not self.terms.timed
 
     @property
@@ -51,20 +52,18 @@ class ProportionalEffects(LinearRates):
 
     def parameters(self, model: Model) -> list[Parameter]:
         return [
-            Parameter(
-                f"{transition_name(model, k)}: {term}", "identity", place, role="effect", term=term
-            )
+            Parameter(f"{transition_name(model, k)}: {term}", "identity", place, "effect", k, term)
             for place, k, term in self.terms.rows()
         ]
 
-    def on_links(self, values: np.ndarray, at_zero: np.ndarray) -> np.ndarray:
+    def on_links(self, values: np.ndarray) -> np.ndarray:
         return (values / self.terms.scale)[..., self.places.T[self.places.T >= 0]]
 
-    def from_links(self, links: Any, at_zero: Any) -> Any:
+    def from_links(self, links: Array) -> Array:
         first = np.unique(self.places.T[self.places.T >= 0], return_index=True)[1]
         return links[first] * self.terms.scale
 
-    def log_ratios_at_zero(self, values: np.ndarray) -> np.ndarray:
+    def log_ratios_at_zero(self, values: Numeric) -> Numeric:
         coefficients = values[..., self.places] * (self.places >= 0)
         return -self.terms.centre / self.terms.spread @ coefficients
 
@@ -75,7 +74,3 @@ class ProportionalEffects(LinearRates):
         sizes = np.where(two, _FOR_TWO_GROUPS, _FOR_THE_RANGE) / np.maximum(np.ptp(x, axis=0), 1.0)
         limits[self.places[columns, transitions]] = sizes[columns]
         return np.maximum(limits, _FOR_A_DEVIATION)
-
-    def tables(self, model: Model, estimates: pd.DataFrame) -> dict[str, pd.DataFrame]:
-        """Every fit shows its `coefficients`."""
-        return {}

@@ -6,17 +6,16 @@ The functions b are of a size near 1 over the follow-up. So the search starts at
 same in any unit of time. The effects of covariates are another part, which adds to this.
 """
 
-from collections.abc import Mapping
+from abc import abstractmethod
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from jaxmsm.design.matrix import Design
 from jaxmsm.model import Model
-from jaxmsm.process.part import LinearRates
+from jaxmsm.process.part import Saved
+from jaxmsm.process.roles import LinearRates
 from jaxmsm.storage.archive import require
 
 # A log intensity that rises by more than this in half the follow-up is gathering into a spike.
@@ -32,13 +31,13 @@ class Family(LinearRates):
     offsets: np.ndarray
 
     @property
+    @abstractmethod
     def used(self) -> np.ndarray:
         """Mark the functions that each transition has, [functions, transitions]."""
-        raise NotImplementedError
 
+    @abstractmethod
     def basis(self, times: np.ndarray) -> np.ndarray:
         """Give the functions at a flat array of times, [times, functions]."""
-        raise NotImplementedError
 
     @cached_property
     def places(self) -> np.ndarray:
@@ -52,23 +51,14 @@ class Family(LinearRates):
     def functions(self, times: np.ndarray, columns: np.ndarray) -> np.ndarray:
         return self.basis(times)
 
-    @property
-    def levels(self) -> np.ndarray:
-        """Unless a family says otherwise, its first function is 1."""
-        return np.where(np.isin(np.arange(len(self.start)), self.places[0]), 0, -1)
+    def limits(self, design: Design) -> np.ndarray | float:
+        return _STEEPEST
 
-    def limits(self, design: Design) -> np.ndarray:
-        return np.where(self.levels >= 0, np.inf, _STEEPEST)
-
-    def tables(self, model: Model, estimates: pd.DataFrame) -> dict[str, pd.DataFrame]:
-        """Each kind of fit shows its own family."""
-        return {}
-
-    def to_dict(self) -> dict[str, Any]:
+    def to_dict(self) -> Saved:
         return {"offsets": self.offsets.tolist()}
 
     @staticmethod
-    def read_offsets(saved: Mapping[str, Any], model: Model) -> np.ndarray:
+    def read_offsets(saved: Saved, model: Model) -> np.ndarray:
         offsets = np.array(saved["offsets"], dtype=float)
         require(offsets.shape == model.sources.shape and np.isfinite(offsets).all(), "offsets")
         return offsets

@@ -8,14 +8,18 @@ over z. Under delayed entry, z is standard normal among the subjects as they ent
 """
 
 import hashlib
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 import pandas as pd
+from jax import Array
 from jax.tree_util import Partial
+from scipy.special import softmax
 
+from jaxmsm.arrays import Numeric
+from jaxmsm.confidence import symmetric_interval
 from jaxmsm.core.continuous.forward import Chances
 from jaxmsm.data.panel import Panel
 from jaxmsm.design.covariates import column_of, without_missing
@@ -26,10 +30,11 @@ from jaxmsm.files import cells
 from jaxmsm.model import Model
 from jaxmsm.model.arguments import transition_name
 from jaxmsm.model.forms import ARROW
-from jaxmsm.model.labels import find, listed, quoted, text_of
+from jaxmsm.model.labels import find, listed, quoted, text_of, typed
 from jaxmsm.problems import counted
-from jaxmsm.process.part import Parameter, Part, Steps
+from jaxmsm.process.part import Fitted, Parameter, Saved, not_nested
 from jaxmsm.process.predictors import Linear
+from jaxmsm.process.roles import Given, Normals, RandomEffect, Steps
 from jaxmsm.storage.archive import require
 
 _FIRST_SD, _LARGEST_SD = 0.5, 8.0
@@ -40,10 +45,12 @@ _VAGUE = 1.0
 _VAGUE_FOR_ONE_MOVE, _HARDLY_ANY = 0.25, 0.02
 # A group this small may be one person, as a copy of the id or a pair of eyes is.
 _MOST_OF_ONE_PERSON = 2
+# The spacing of a prediction's grid, in the log intensities or in z, and its reach in z.
+_SPACING, _REACH = 0.7, 5.5
 
 
 @dataclass(frozen=True, eq=False)
-class Frailty(Part):
+class Frailty(RandomEffect):
     """``column`` is None for an effect of each subject. ``loads`` is 0 or 1, [transitions, groups].
 
     ``known`` has the posterior mean and standard deviation of z in each centre that was fitted.
@@ -52,9 +59,8 @@ class Frailty(Part):
     ``one_move`` says that hardly any group is seen to make more than one.
     """
 
-    kind = "frailty"
+    kind = option = condition = "frailty"
     place = 6
-    conditions = ("frailty",)
 
     column: str | None
     loads: np.ndarray
@@ -65,11 +71,9 @@ class Frailty(Part):
     grouping: str | None = None
 
     @classmethod
-    def of(cls, panel: Panel, design: Design, options: Mapping[str, Any]) -> Self | None:
-        if (asked := options.get("frailty")) is None:
-            return None
-        part, column = cls.asked_for(panel, asked), _parse(asked, panel.model)[0]
-        groups = part.groups(panel)
+    def of(cls, panel: Panel, design: Design, asked: object) -> Self:
+        part = cls.asked_for(panel, asked)
+        groups, column = part.groups(panel)[0], part.column or panel.column_names.get("id", "id")
         if groups.max() == 0:
             raise DataError(f"Everyone has one value of {quoted(column)}. A frailty needs several.")
         if panel.sampling and groups.max() + 1 < len(groups):
@@ -87,17 +91,16 @@ class Frailty(Part):
                 "`cluster`."
             )
         twice = np.bincount(groups[panel.subject], panel.moved) > 1
-        return replace(part, one_move=bool(twice.mean() < _HARDLY_ANY and not panel.model.outcomes))
+        return replace(part, one_move=bool(twice.mean() < _HARDLY_ANY and not panel.measured))
 
     @classmethod
-    def asked_for(cls, panel: Panel, asked: Any) -> Self:
+    def asked_for(cls, panel: Panel, asked: object) -> Self:
         column, loads = _parse(asked, panel.model)
         is_id = find(column, [panel.column_names.get("id", "id")])
         names = [text_of(name) for name in panel.covariates.columns]
         return cls(None if is_id or (column == "id" and not find(column, names)) else column, loads)
 
     def complete_cases(self, panel: Panel, missing: str) -> Panel:
-        """Treat the subjects who have no centre as those who lack a covariate are."""
         if self.column is None:
             return panel
         codes = cells.subjects(column_of(panel, self.column, "`frailty`"))[0]
@@ -105,35 +108,39 @@ class Frailty(Part):
             return panel
         return without_missing(panel, drop, f"{quoted(self.column)}: {drop.sum():,}", missing)
 
-    def to_dict(self) -> dict[str, Any]:
+    def to_dict(self) -> Saved:
         return {
             "column": self.column,
             "loads": self.loads,
-            "known": {name: own for name, own in self.known.items() if name not in self.private},
+            "known": {
+                name: moments for name, moments in self.known.items() if name not in self.private
+            },
             "whole": self.whole and not self.private,
             "one_move": self.one_move,
             "grouping": self.grouping,
         }
 
     @classmethod
-    def from_dict(cls, saved: Mapping[str, Any], model: Model, terms: Terms) -> Self:
+    def from_dict(cls, saved: Saved, model: Model, terms: Terms) -> Self:
         loads = np.array(saved["loads"], dtype=float)
         require(loads.ndim == 2 and len(loads) == len(model.transitions), "frailty")
         known = {str(name): (float(a), float(b)) for name, (a, b) in saved["known"].items()}
+        # Release 0.3.0 saved every label. The number of subjects shows whether they may be ids.
+        may_be_ids = "whole" not in saved and saved["n_subjects"] <= _MOST_OF_ONE_PERSON * len(
+            known
+        )
         return cls(
             None if saved["column"] is None else str(saved["column"]),
             loads,
             known,
             bool(saved["one_move"]),
-            whole=bool(saved.get("whole", True)),
-            grouping=saved.get("grouping"),
+            frozenset(known if may_be_ids else ()),
+            bool(saved.get("whole", True)),
+            saved.get("grouping"),
         )
 
     def knowing(self, panel: Panel, means: np.ndarray, sds: np.ndarray) -> Self:
-        """Keep what a fit has learnt of each centre's z, for new subjects."""
-        if self.column is None:
-            return self
-        groups, labels = self.labelled(panel)
+        groups, labels = self.groups(panel)
         names, small = [*map(text_of, labels)], np.bincount(groups) <= _MOST_OF_ONE_PERSON
         mostly_small = small.mean() >= 0.5
         private = frozenset(
@@ -144,11 +151,10 @@ class Frailty(Part):
         known = dict(zip(names, zip(means.tolist(), sds.tolist(), strict=True), strict=True))
         return replace(self, known=known, private=private, grouping=_fingerprint(groups))
 
-    def require_same_centres(self, panel: Panel) -> None:
-        """Refuse the fitted subjects in other centres than they were fitted in."""
+    def require_same_groups(self, panel: Panel) -> None:
         if self.column is None:
             return
-        groups, labels = self.labelled(panel)
+        groups, labels = self.groups(panel)
         names = set(map(text_of, labels))
         renamed = names != set(self.known) if self.whole else not names >= set(self.known)
         if renamed or self.grouping not in (None, _fingerprint(groups)):
@@ -157,85 +163,72 @@ class Frailty(Part):
                 "fitted. Pass the same data."
             )
 
-    def among(self, n_subjects: int) -> Self:
-        """Mark the private labels of a file that does not, from the number of its subjects."""
-        mostly_small = n_subjects <= _MOST_OF_ONE_PERSON * len(self.known)
-        return replace(self, private=frozenset(self.known)) if mostly_small else self
-
     @property
-    def names_centres(self) -> bool:
+    def _names_centres(self) -> bool:
         """Whether it has the label of every group, and all may be written down."""
         return self.column is not None and self.whole and not self.private
 
-    def labelled(self, panel: Panel) -> tuple[np.ndarray, np.ndarray]:
-        """Give each subject's group, and each group's label."""
+    def groups(self, panel: Panel) -> tuple[np.ndarray, np.ndarray]:
         if self.column is None:
             return np.arange(len(panel.ids)), panel.ids
         codes, labels = cells.subjects(column_of(panel, self.column, "`frailty`"))
-        own = pd.Series(codes).where(codes >= 0).groupby(panel.subject).agg(["min", "max"])
-        if (wrong := (own["min"] != own["max"]).to_numpy()).any():
+        extremes = pd.Series(codes).where(codes >= 0).groupby(panel.subject).agg(["min", "max"])
+        if (wrong := (extremes["min"] != extremes["max"]).to_numpy()).any():
             raise DataError(
                 f"{quoted(self.column)} is missing, or changes between visits, for "
                 f"{counted(int(wrong.sum()), 'subject')}: {listed(panel.ids[wrong], 5)}. A frailty "
                 "needs one value for each subject."
             )
-        used, groups = np.unique(own["min"].to_numpy(int), return_inverse=True)
+        used, groups = np.unique(extremes["min"].to_numpy(int), return_inverse=True)
         return groups, labels[used]
 
-    def groups(self, panel: Panel) -> np.ndarray:
-        return self.labelled(panel)[0]
-
-    @property
-    def shared(self) -> bool:
-        return self.column is not None
-
     def signature(self, panel: Panel, design: Design) -> list[np.ndarray]:
-        return [self.groups(panel)[panel.subject]]
+        return [self.groups(panel)[0][panel.subject]]
 
     @property
     def start(self) -> np.ndarray:
         return np.zeros(self.loads.shape[1])
 
-    @property
-    def levels(self) -> np.ndarray:
-        """Near zero the likelihood is linear in the variance, as it is in a rate."""
-        return np.where(np.arange(len(self.start)), -1, 0)
-
-    @property
-    def ceilings(self) -> np.ndarray:
-        return np.where(self.levels, np.inf, 2 * np.log(_LARGEST_SD / _FIRST_SD))
-
-    def sd(self, values: np.ndarray) -> float:
-        return _FIRST_SD * float(np.exp(values[0] / 2))
-
-    def effects(self, values: np.ndarray) -> np.ndarray:
-        """Give what one unit of z adds to each log intensity."""
-        return self.sd(values) * self.loads @ np.append(1.0, 1 + values[1:])
-
     def parameters(self, model: Model) -> list[Parameter]:
-        others = (
-            " and ".join(transition_name(model, k) for k in np.flatnonzero(own).tolist())
-            for own in self.loads.T[1:]
+        sd = Parameter(
+            "frailty: sd",
+            "log",
+            0,
+            period=0,
+            bounds=(-np.inf, 2 * np.log(_LARGEST_SD / _FIRST_SD)),
+            vague=_VAGUE_FOR_ONE_MOVE if self.one_move else _VAGUE,
+        )
+        groups = (
+            " and ".join(transition_name(model, k) for k in np.flatnonzero(marks).tolist())
+            for marks in self.loads.T[1:]
         )
         loadings = (
-            Parameter(f"frailty on {x}: loading", "identity", k) for k, x in enumerate(others, 1)
+            Parameter(f"frailty on {group}: loading", "identity", k)
+            for k, group in enumerate(groups, 1)
         )
-        return [Parameter("frailty: sd", "log", 0), *loadings]
+        return [sd, *loadings]
 
-    def on_links(self, values: np.ndarray, at_zero: np.ndarray) -> np.ndarray:
-        return np.where(self.levels, 1 + values, values / 2 + np.log(_FIRST_SD))
+    def on_links(self, values: np.ndarray) -> np.ndarray:
+        return np.concatenate([values[..., :1] / 2 + np.log(_FIRST_SD), 1 + values[..., 1:]], -1)
 
-    def from_links(self, links: Any, at_zero: Any) -> Any:
+    def from_links(self, links: Array) -> Array:
         return (links - 1).at[0].set(2 * (links[0] - np.log(_FIRST_SD)))
 
-    def given(
-        self, conditions: Mapping[str, Any], values: np.ndarray, predictors: np.ndarray
-    ) -> Any:
-        """Condition on "frailty", the effect on the log intensities, or "z", that over its sd."""
-        if (effect := conditions.get("frailty")) is not None:
-            predictors[0], predictors[-1] = 0.0, effect / _FIRST_SD
+    def nodes(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The trapezoidal rule converges as fast as Gauss's does (Trefethen and Weideman 2014)."""
+        log_sd, *loadings = self.on_links(values)
+        largest = np.exp(log_sd) * np.abs([1.0, *loadings]).max()
+        spacing = _SPACING / max(1.2 * largest, 1.0)
+        count = np.ceil((_REACH + largest) / spacing)
+        places = spacing * np.arange(-count, count + 1)
+        return places, softmax(-(places**2) / 2)
+
+    def given(self, given: Given, predictors: np.ndarray) -> np.ndarray:
+        """The user's "frailty" is the effect on the log intensities, and "z" that over its sd."""
+        if self.condition in given:
+            predictors[0], predictors[-1] = 0.0, given[self.condition] / _FIRST_SD
         else:
-            predictors[-1] = conditions.get("z", 0.0)
+            predictors[-1] = given["z"]
         return predictors
 
     def predictors(self, steps: Steps) -> Linear:
@@ -246,24 +239,55 @@ class Frailty(Part):
     def contribution(self, steps: Steps) -> Partial:
         return Partial(_with_frailty, self.loads)
 
-    def within(self, larger: Self) -> bool:
-        coefficients = np.linalg.lstsq(larger.loads, self.loads)[0]
-        return self.column == larger.column and np.allclose(larger.loads @ coefficients, self.loads)
+    def require_contains(self, smaller: Self | None) -> None:
+        if smaller is None:
+            return
+        nearest = self.loads @ np.linalg.lstsq(self.loads, smaller.loads)[0]
+        if smaller.column != self.column or not np.allclose(nearest, smaller.loads):
+            raise not_nested(self)
 
-    def statuses(self, values: np.ndarray, status: np.ndarray, errors: np.ndarray) -> np.ndarray:
-        return np.where(
-            (self.levels == 0)
-            & (status == "ok")
-            & (errors > (_VAGUE_FOR_ONE_MOVE if self.one_move else _VAGUE)),
-            "undetermined",
-            status,
+    def hazard_ratios(
+        self, values: np.ndarray, level: float, posterior: tuple[np.ndarray, Normals] | None
+    ) -> pd.DataFrame:
+        """Give a fit's `frailties`: those that are known, or some others from their ``posterior``.
+
+        That has the groups' labels, and the means and the standard deviations of their z.
+        """
+        labels, moments = posterior or (
+            typed(list(self.known)),
+            np.transpose([*self.known.values()]),
         )
+        mean, sd = np.exp(self.on_links(values)[0]) * np.asarray(moments)
+        lower, upper = np.exp(symmetric_interval(mean, sd, level)[1:])
+        table = pd.DataFrame(
+            {
+                "mean": mean,
+                "sd": sd,
+                "hazard_ratio": np.exp(mean),
+                "ci_lower": lower,
+                "ci_upper": upper,
+            }
+        )
+        table.insert(0, self.column or "id", labels, allow_duplicates=True)
+        return table
 
-    def facts(self, model: Model) -> dict[str, str]:
+    def figures(self, fitted: Fitted) -> dict[str, Callable[..., object]]:
+        caption = "Each group's hazard ratio, in order"
+        return {caption: fitted.fit.plot_frailties} if self._names_centres else {}
+
+    def files(self, fitted: Fitted, with_ids: bool) -> dict[str, pd.DataFrame]:
+        table = fitted.fit.frailties()
+        named = with_ids or self._names_centres
+        return {"frailties": table if named else table.iloc[:, 1:].sort_values("mean")}
+
+    def facts(self, fitted: Fitted) -> dict[str, str]:
         whose, within = (
             ("subject",) * 2 if self.column is None else (f"value of {self.column}", "group")
         )
-        acts = [transition_name(model, k) for k in np.flatnonzero(self.loads.any(axis=1)).tolist()]
+        acts = [
+            transition_name(fitted.model, k)
+            for k in np.flatnonzero(self.loads.any(axis=1)).tolist()
+        ]
         where = "every log intensity" if len(acts) == len(self.loads) else ", ".join(acts)
         return {
             "Frailty": f"Each {whose} has a normal effect on {where}, whose distribution is that "
@@ -271,8 +295,8 @@ class Frailty(Part):
             "at an effect of 0. Predictions are for the population."
         }
 
-    def cautions(self, model: Model, estimates: pd.DataFrame) -> tuple[list[str], list[str]]:
-        status = estimates["status"].iloc[0]
+    def cautions(self, fitted: Fitted) -> tuple[list[str], list[str]]:
+        status = fitted.estimates["status"].iloc[0]
         if status == "boundary":
             return [
                 "The frailty's variance is on the boundary, at zero: the fit is the one without it."
@@ -291,7 +315,8 @@ def _fingerprint(groups: np.ndarray) -> str:
     return hashlib.sha256(pd.factorize(groups)[0].astype("<i8").data).hexdigest()
 
 
-def _parse(asked: Any, model: Model) -> tuple[str, np.ndarray]:
+def _parse(asked: object, model: Model) -> tuple[str, np.ndarray]:
+    """Give the column that `frailty` names, and the ``loads`` of its groups of transitions."""
     count = len(model.transitions)
     if isinstance(asked, str):
         return asked, np.ones((count, 1))
@@ -316,7 +341,7 @@ def _parse(asked: Any, model: Model) -> tuple[str, np.ndarray]:
     return text_of(column), loads
 
 
-def _with_frailty(loads: Any, chances: Chances, predictors: Any) -> Chances:
+def _with_frailty(loads: Numeric, chances: Chances, predictors: Numeric) -> Chances:
     xp = predictors.__array_namespace__()
     loadings = loads.sum(axis=1)[:, None] + loads[:, 1:] @ predictors[1:-1]
     effects = loadings * (_FIRST_SD * xp.exp(predictors[0] / 2) * predictors[-1])

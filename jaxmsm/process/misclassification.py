@@ -10,10 +10,9 @@ The values are the logs of the errors' odds, over their odds at the start of the
 `Regression` on any covariates, which are read on the row of the visit itself.
 """
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -22,17 +21,19 @@ import pandas as pd
 from jax import Array
 from jax.tree_util import Partial
 
+from jaxmsm.arrays import Numeric
 from jaxmsm.core.continuous.forward import Chances, safe_log
 from jaxmsm.data.panel import Panel
 from jaxmsm.design.matrix import Design
 from jaxmsm.design.rows import FALLIBLE
 from jaxmsm.design.terms import Terms
+from jaxmsm.errors import ModelError
 from jaxmsm.model import Model
 from jaxmsm.model.labels import listed
 from jaxmsm.model.misreadings import known_chances
-from jaxmsm.process.part import Parameter, Part, Seen, Steps
-from jaxmsm.process.predictors import Linear
-from jaxmsm.process.regression import Regression, without_errors
+from jaxmsm.process.part import Fitted, Parameter, Saved, without_errors
+from jaxmsm.process.regression import Regressed, Regression, logits
+from jaxmsm.process.roles import Records, Seen, Steps
 
 # A search begins with these odds of a wrong record against a right one.
 _FIRST_ODDS = 0.1
@@ -44,12 +45,12 @@ class _Errors(NamedTuple):
     ``true`` is [states, errors] and ``recorded`` [errors, states], each with one 1 for an error.
     """
 
-    known: Any
-    true: Any
-    recorded: Any
-    odds: Any
+    known: Numeric
+    true: Numeric
+    recorded: Numeric
+    odds: Numeric
 
-    def chances(self, factors: Any, records: Any) -> Any:
+    def chances(self, factors: Numeric, records: Numeric) -> Numeric:
         """Give each true state's chance of some records [states, n], in NumPy or in JAX.
 
         ``factors`` [errors, n or 1] multiply the first odds.
@@ -60,24 +61,25 @@ class _Errors(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Misclassification(Part):
+class Misclassification(Regressed, Records):
     kind = "misclassification"
     place = 2
+    at_records = True
 
     model: Model
     terms: Terms
 
     @classmethod
-    def formulas(cls, panel: Panel, options: Mapping[str, Any]) -> dict[str, str]:
+    def formulas(cls, panel: Panel) -> dict[str, str]:
         errors = panel.model.misclassification.items()
         return {f"error {a}->{b}": FALLIBLE for (a, b), chance in errors if chance is None}
 
     @classmethod
-    def of(cls, panel: Panel, design: Design, options: Mapping[str, Any]) -> Self | None:
+    def of(cls, panel: Panel, design: Design, asked: object) -> Self | None:
         return cls(panel.model, design.spec) if panel.model.misclassification else None
 
     @classmethod
-    def from_dict(cls, saved: Mapping[str, Any], model: Model, terms: Terms) -> Self:
+    def from_dict(cls, saved: Saved, model: Model, terms: Terms) -> Self:
         return cls(model, terms)
 
     @cached_property
@@ -94,52 +96,39 @@ class Misclassification(Part):
         return np.array([one[:2] for one in self.model._misreadings]).T
 
     @cached_property
-    def _regression(self) -> Regression:
+    def regression(self) -> Regression:
         states, errors = self.model.states, self._errors
         pairs = zip(errors.true.argmax(axis=0), errors.recorded.argmax(axis=1), strict=True)
         return Regression(self.terms, [f"error {states[a]}->{states[b]}" for a, b in pairs])
 
-    @property
-    def start(self) -> np.ndarray:
-        return self._regression.start
-
     def parameters(self, model: Model) -> list[Parameter]:
-        keys, rest = list(map(str, self._regression.keys)), 1 - self._errors.known.sum(axis=1)
-        own = [
-            Parameter(
-                name := f"error {model.states[true]}->{model.states[recorded]}",
-                "logit",
-                *((keys.index(name), float(rest[true])) if chance is None else ()),
-            )
-            for true, recorded, chance in model._misreadings
-        ]
-        return own + self._regression.coefficients(keys)
+        keys, rest = list(map(str, self.regression.keys)), 1 - self._errors.known.sum(axis=1)
+        chances = []
+        for true, recorded, known in model._misreadings:
+            name = f"error {model.states[true]}->{model.states[recorded]}"
+            place = keys.index(name) if known is None else -1
+            chances.append(Parameter(name, "logit", place, most=rest[true]))
+        return chances + self.regression.coefficients(keys)
 
-    def on_links(self, values: np.ndarray, at_zero: np.ndarray) -> np.ndarray:
-        intercepts, coefficients = self._regression.unscaled(values)
+    def on_links(self, values: np.ndarray) -> np.ndarray:
+        intercepts, coefficients = np.split(super().on_links(values), [len(self._errors.odds)], -1)
         matrix = self._errors.chances(np.exp(intercepts)[..., None], np.eye(len(self.model.states)))
-        own = logits(matrix)[..., self._cells[0], self._cells[1]]
-        return np.concatenate([own, coefficients], axis=-1)
+        return np.concatenate([logits(matrix)[..., *self._cells], coefficients], axis=-1)
 
-    def from_links(self, links: Any, at_zero: Any) -> Any:
+    def from_links(self, links: Array) -> Array:
         errors, names = self._errors, [row.name for row in self.parameters(self.model)]
-        chances = jax.nn.sigmoid(
-            links[np.array([names.index(str(key)) for key in self._regression.keys], int)]
-        )
+        rows = np.array([names.index(str(key)) for key in self.regression.keys], int)
+        chances = jax.nn.sigmoid(links[rows])
         right = (1 - errors.known.sum(axis=1) - errors.true @ chances) @ errors.true
         intercepts = jnp.log(chances / right / errors.odds[:, 0])
-        return self._regression.scaled(intercepts, links[len(self._cells[0]) :])
-
-    def predictors(self, steps: Steps) -> Linear:
-        return self._regression.linear(steps.design.matrix[steps.record])
+        return super().from_links(jnp.append(intercepts, links[len(self._cells[0]) :]))
 
     def contribution(self, steps: Steps) -> Partial:
-        shown = records_at(steps.panel, steps.record, steps.closes)
-        return Partial(_with_errors, self._errors, shown)
+        return Partial(_with_errors, self._errors, steps.shown)
 
     def signature(self, panel: Panel, design: Design) -> list[np.ndarray]:
         shown = np.packbits(panel.recorded | ~panel.fallible[:, None], axis=1)
-        return [*shown.T, *self._regression.read(design.matrix)]
+        return [*shown.T, *self.regression.read(design.matrix)]
 
     def recorded(
         self, values: np.ndarray, chances: np.ndarray, panel: Panel, design: Design
@@ -148,28 +137,56 @@ class Misclassification(Part):
         return np.where(panel.fallible[:, None], misread, chances)
 
     def draw_records(
-        self, values: np.ndarray, seen: Seen, rng: np.random.Generator
-    ) -> dict[str, Any]:
-        chances = self._misread(values, np.eye(len(self.model.states))[seen.states], seen.columns)
+        self, values: np.ndarray, visits: Seen, rng: np.random.Generator
+    ) -> dict[str, np.ndarray]:
+        chances = self._misread(
+            values, np.eye(len(self.model.states))[visits.states], visits.columns
+        )
         drawn = rng.multinomial(1, chances / chances.sum(axis=1, keepdims=True)).argmax(axis=1)
-        return {"state": np.where(seen.fallible, drawn, seen.states)}
+        return {"state": np.where(visits.fallible, drawn, visits.states)}
 
     def _misread(self, values: np.ndarray, chances: np.ndarray, columns: np.ndarray) -> np.ndarray:
         """Take each row's chances of the true states to those of the records."""
-        factors, states = np.exp(self._regression.at(values, columns)), np.eye(chances.shape[1])
+        factors, states = np.exp(self.regression.at(values, columns).T), np.eye(chances.shape[1])
         each = (self._errors.chances(factors, record[:, None]) for record in states)
         return np.column_stack([(chances * given.T).sum(axis=1) for given in each])
 
-    def tables(self, model: Model, estimates: pd.DataFrame) -> dict[str, pd.DataFrame]:
-        true, recorded = (pd.Index(list(model.states)).take(each) for each in self._cells)
-        keys = pd.DataFrame({"true_state": true, "recorded_state": recorded})
-        tables = {"misclassification": keys.join(estimates.drop(columns="name"))}
-        effects = estimates[len(keys) :].reset_index(drop=True)
-        return tables | ({"effects on errors": effects} if len(effects) else {})
+    def require_contains(self, smaller: Self | None) -> None:
+        """Allow only an error rate that the smaller model fixes above zero, and this estimates."""
+        few, many = ({} if smaller is None else smaller._allowed), self._allowed
+        if few.keys() != many.keys():
+            raise ModelError(
+                "The fits allow different errors in the records. An error rate of zero is on the "
+                "boundary, where the chi-squared test does not hold. Compare the fits' aic."
+            )
+        if any(chance not in (None, few[pair]) for pair, chance in many.items()):
+            raise ModelError(
+                "The fits are not nested: the second fixes an error rate that the first does not "
+                "fix at that value."
+            )
 
-    def cautions(self, model: Model, estimates: pd.DataFrame) -> tuple[list[str], list[str]]:
+    @property
+    def _allowed(self) -> dict[tuple[object, object], float | None]:
+        """The errors that can happen, each with its chance if that is known."""
+        return {
+            pair: chance for pair, chance in self.model.misclassification.items() if chance != 0
+        }
+
+    def tables(self, fitted: Fitted) -> dict[str, pd.DataFrame]:
+        true, recorded = (pd.Index(list(self.model.states)).take(each) for each in self._cells)
+        keys = pd.DataFrame({"true_state": true, "recorded_state": recorded})
+        return {
+            self.kind: keys.join(fitted.estimates.drop(columns="name")),
+            "effects on errors": fitted.estimates[len(keys) :].reset_index(drop=True),
+        }
+
+    def files(self, fitted: Fitted, with_ids: bool) -> dict[str, pd.DataFrame]:
+        return {self.kind: fitted.fit.misclassification()}
+
+    def cautions(self, fitted: Fitted) -> tuple[list[str], list[str]]:
         """Warn of chances that are at a bound, are not determined, or swap two states."""
-        estimates, effects = estimates[: len(self._cells[0])], estimates[len(self._cells[0]) :]
+        count = len(self._cells[0])
+        estimates, effects = fitted.estimates[:count], fitted.estimates[count:]
         chances, status = estimates["estimate"].to_numpy(), estimates["status"].to_numpy()
         right = 1 - np.bincount(self._cells[0], chances)[self._cells[0]]
 
@@ -195,17 +212,6 @@ class Misclassification(Part):
                 "known values, or mark visits with `true_state`."
             )
         return [], warnings
-
-
-def logits(chances: np.ndarray) -> np.ndarray:
-    """Give the log odds of each chance against the others on the last axis, with all its digits."""
-    with np.errstate(divide="ignore"):
-        return np.log(chances) - np.log(chances @ (1 - np.eye(chances.shape[-1])))
-
-
-def records_at(panel: Panel, visit: np.ndarray, counts: np.ndarray) -> np.ndarray:
-    """Give some visits' records, [states, visits]. One that cannot be wrong marks every state."""
-    return (panel.recorded[visit] | ~(panel.fallible[visit] & counts)[:, None]).T
 
 
 def _with_errors(errors: _Errors, shown: Array, chances: Chances, predictors: Array) -> Chances:

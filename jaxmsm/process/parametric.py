@@ -7,19 +7,19 @@
 Their logs are constant, linear in log t and linear in t, and that is how they are fitted.
 """
 
-from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Self
 
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from jaxmsm.design.terms import Terms
 from jaxmsm.errors import NoValueError
 from jaxmsm.model import Model
 from jaxmsm.model.arguments import transition_name
 from jaxmsm.process.family import Family
-from jaxmsm.process.part import Parameter
+from jaxmsm.process.part import Parameter, Saved
 
 # Each shape's parameters, and the function of time that its log is linear in.
 PARAMETERS = {"constant": ("rate",), "weibull": ("rate", "shape"), "gompertz": ("rate", "slope")}
@@ -38,7 +38,7 @@ class Parametric(Family):
     end: float
 
     @property
-    def constant(self) -> bool:  # type: ignore[override]
+    def constant(self) -> bool:
         return set(self.shapes) == {"constant"}
 
     @property
@@ -64,16 +64,27 @@ class Parametric(Family):
         return np.column_stack([np.ones(len(times)), (times - middle) / half, logs])
 
     def parameters(self, model: Model) -> list[Parameter]:
+        middle, half = self._scales
+        # As a shape nears 0, the hazard gathers at time 0, and then its integral diverges.
+        least = (LEAST_SHAPE - 1) * half / middle if self.origin <= 0 < middle else -np.inf
         names = [(k, name) for k, shape in enumerate(self.shapes) for name in PARAMETERS[shape]]
         return [
-            Parameter(f"{transition_name(model, k)}: {name}", _LINKS[name], place, role=name)
+            Parameter(
+                f"{transition_name(model, k)}: {name}",
+                "identity" if name == "slope" else "log",
+                place,
+                role=name,
+                transition=k,
+                period=0 if name == "rate" else -1,
+                bounds=(least if name == "shape" else -np.inf, np.inf),
+            )
             for place, (k, name) in enumerate(names)
         ]
 
-    def on_links(self, values: np.ndarray, at_zero: np.ndarray) -> np.ndarray:
+    def on_links(self, values: np.ndarray) -> np.ndarray:
         """A log intensity that falls faster than -log t has no Weibull's shape, and gives NaN."""
         (middle, half), links = self._scales, []
-        levels = values[..., self.places[0]] + self.offsets + at_zero
+        levels = values[..., self.places[0]] + self.offsets
         for k, name in enumerate(self.shapes):
             level, slope = levels[..., k], values[..., self.places[:, k].max()] / half
             if name == "constant":
@@ -87,7 +98,7 @@ class Parametric(Family):
                 links += [total - np.log(middle), log_shape]
         return np.stack(links, axis=-1)
 
-    def from_links(self, links: Any, at_zero: Any) -> Any:
+    def from_links(self, links: Array) -> Array:
         (middle, half), values = self._scales, []
         for k, name in enumerate(self.shapes):
             level, second = links[self.places[0, k]], links[self.places[:, k].max()]
@@ -97,29 +108,18 @@ class Parametric(Family):
             elif name == "weibull":
                 level = (level + np.log(middle)) * jnp.exp(second) + second - np.log(middle)
                 slopes = [jnp.expm1(second) / middle]
-            values += [level - self.offsets[k] - at_zero[k], *(slope * half for slope in slopes)]
+            values += [level - self.offsets[k], *(slope * half for slope in slopes)]
         return jnp.stack(values)
-
-    @property
-    def floors(self) -> np.ndarray:
-        """As a shape nears 0, the hazard gathers at time 0, and then its integral diverges."""
-        floors, (middle, half) = super().floors, self._scales
-        if self.origin <= 0:
-            floors[self.places[2, self.used[2]]] = (LEAST_SHAPE - 1) * half / middle
-        return floors
 
     def weibull_shapes(self, values: np.ndarray) -> np.ndarray:
         """Give each transition's shape, also where it is not positive. The others have 1."""
         middle, half = self._scales
         return 1 + np.append(values, 0.0)[self.places[2]] * middle / half
 
-    def to_dict(self) -> dict[str, Any]:
+    def to_dict(self) -> Saved:
         return super().to_dict() | {"shapes": self.shapes, "origin": self.origin, "end": self.end}
 
     @classmethod
-    def from_dict(cls, saved: Mapping[str, Any], model: Model, terms: Terms) -> Self:
+    def from_dict(cls, saved: Saved, model: Model, terms: Terms) -> Self:
         shapes, ends = tuple(map(str, saved["shapes"])), (saved["origin"], saved["end"])
         return cls(cls.read_offsets(saved, model), shapes, *map(float, ends))
-
-
-_LINKS = {"rate": "log", "shape": "log", "slope": "identity"}

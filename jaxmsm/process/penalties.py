@@ -16,6 +16,7 @@ from dataclasses import dataclass, replace
 from typing import Protocol, Self
 
 import numpy as np
+from jax import Array
 from scipy.linalg import lapack
 
 # Bends of about 1 are believable: a log intensity may turn so much from one segment to the next.
@@ -51,6 +52,10 @@ class Shifted:
 
     def value(self, vector: np.ndarray) -> float:
         return self.penalty.value(vector[self.own])
+
+    def in_jax(self, vector: Array) -> Array:
+        """Give the value as a JAX function, for a penalty that is one."""
+        return self.penalty.in_jax(vector[self.own])  # type: ignore[attr-defined]
 
     def gradient(self, vector: np.ndarray) -> np.ndarray:
         return np.pad(self.penalty.gradient(vector[self.own]), self._margins(vector))

@@ -5,27 +5,42 @@ The parts' values lie end to end in one *vector*, and only this file knows where
 
 import pkgutil
 from collections import Counter
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from functools import cache, cached_property
+from functools import cache, cached_property, reduce
 from importlib import import_module
 from pathlib import Path
-from typing import Any, Self, TypeVar, cast
+from typing import Any, Self, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from jax.tree_util import Partial
 
+from jaxmsm.arrays import Numeric, end_to_end
 from jaxmsm.core.continuous.forward import Chances, StateSpace
 from jaxmsm.data.panel import Panel
-from jaxmsm.design.matrix import Design
+from jaxmsm.design.matrix import Design, build_design
 from jaxmsm.design.terms import Terms
 from jaxmsm.model import Model
-from jaxmsm.process.part import Parameter, Part, Steps, is_zero
-from jaxmsm.process.penalties import Penalty, Ridge, Shifted
-from jaxmsm.process.predictors import Linear, Predicted, Predictor
+from jaxmsm.process.part import Parameter, Part, Saved, is_zero
+from jaxmsm.process.penalties import Ridge, Shifted
+from jaxmsm.process.predictors import Predicted, Predictor
+from jaxmsm.process.roles import (
+    Contributor,
+    FirstStates,
+    Given,
+    Latent,
+    RandomEffect,
+    Rates,
+    Records,
+    Split,
+    Steps,
+)
 
-AnyPart = TypeVar("AnyPart", bound=Part)
+Role = TypeVar("Role", bound=Part)
+# The kind of the part that holds the covariates' effects, which every fit shows in one table.
+EFFECTS = "effects"
 
 
 @cache
@@ -36,79 +51,167 @@ def _kinds() -> dict[str, type[Part]]:
     return Part.kinds
 
 
+def _is_set(value: object) -> bool:
+    """Tell whether an option's value calls for its part, as anything but None and False does."""
+    return not any(value is nothing for nothing in (None, False, np.False_))
+
+
+def _called_for(options: Mapping[str, object]) -> list[tuple[type[Part], object]]:
+    """Give each kind of part that has no option or whose option is set, with that setting."""
+    kinds = sorted(_kinds().values(), key=lambda kind: (kind.place, kind.kind))
+    return [
+        (kind, options.get(kind.option))
+        for kind in kinds
+        if not kind.option or _is_set(options.get(kind.option))
+    ]
+
+
+def formulas_of_parts(panel: Panel, options: Mapping[str, object]) -> dict[str, str]:
+    """Give the keys of `covariates` that a study's parts take, beside the transitions."""
+    each = (kind.formulas(panel) for kind, _ in _called_for(options))
+    return {key: rows for formulas in each for key, rows in formulas.items()}
+
+
+def design_for_parts(
+    panel: Panel, options: Mapping[str, object], covariates: object, missing: str, **settings: Any
+) -> tuple[Panel, Design]:
+    """`build_design`, with the columns that the parts read too."""
+    for kind, asked in _called_for(options):
+        if issubclass(kind, RandomEffect):
+            panel = kind.asked_for(panel, asked).complete_cases(panel, missing)
+    others = formulas_of_parts(panel, options)
+    return build_design(panel, covariates, missing=missing, others=others, **settings)
+
+
 @dataclass(frozen=True, eq=False)
 class Process:
-    """A model and its parts, of which the first is the family of intensities."""
+    """A model and its parts, of which the first is the family of intensities.
+
+    If it is ``predicting``, the likelihood takes its rates from `log_intensities`, which
+    extrapolates. Their gradient is then 0.
+    """
 
     model: Model
     parts: tuple[Part, ...]
-    # If so, the rates come from `log_intensities`, which extrapolates, and their gradient is 0.
     predicting: bool = False
 
     def __post_init__(self) -> None:
         parts, space = [], plain_space(self.model)
         for part in self.parts:
-            parts.append(part.on(space))
-            space = parts[-1].expanded(space)
+            if isinstance(part, Split):
+                part = part.on(space)
+                space = part.expanded(space)
+            parts.append(part)
         object.__setattr__(self, "parts", tuple(parts))
 
     @classmethod
-    def of(cls, family: Part, panel: Panel, design: Design, options: Mapping[str, Any]) -> Self:
-        """Join a family of intensities to the other parts that a study calls for."""
-        kinds = sorted(_kinds().values(), key=lambda kind: (kind.place, kind.kind))
-        others = (kind.of(panel, design, options) for kind in kinds)
-        return cls(panel.model, (family, *(part for part in others if part is not None)))
+    def of(cls, family: Rates, panel: Panel, design: Design, options: Mapping[str, object]) -> Self:
+        """Join a family of intensities to the other parts that the study and options call for."""
+        others = (kind.of(panel, design, asked) for kind, asked in _called_for(options))
+        return cls(panel.model, (family, *filter(None, others)))
 
-    @staticmethod
-    def formulas(panel: Panel, options: Mapping[str, Any]) -> dict[str, str]:
-        """Give the keys of `covariates` that this study's parts take, beside the transitions."""
-        each = (kind.formulas(panel, options) for kind in _kinds().values())
-        return {key: rows for formulas in each for key, rows in formulas.items()}
-
-    def to_list(self) -> list[dict[str, Any]]:
+    def to_list(self) -> list[Saved]:
         return [{"kind": part.kind, **part.to_dict()} for part in self.parts]
 
     @classmethod
-    def from_list(cls, saved: list[dict[str, Any]], model: Model, terms: Terms) -> Self:
-        return cls(
-            model, tuple(_kinds()[one["kind"]].from_dict(one, model, terms) for one in saved)
-        )
+    def from_list(cls, saved: list[Saved], model: Model, terms: Terms) -> Self:
+        return cls(model, tuple(_kinds()[x["kind"]].from_dict(x, model, terms) for x in saved))
+
+    def with_part(self, part: Part) -> Self:
+        """Give the same model, with this part in the place of the one of its kind."""
+        return replace(self, parts=tuple(part if x.kind == part.kind else x for x in self.parts))
+
+    # The parts, and where their values are.
 
     @property
     def family(self) -> Any:
+        """The first part. Each kind of fit knows the class of its own."""
         return self.parts[0]
-
-    def with_family(self, family: Part) -> Self:
-        return replace(self, parts=(family, *self.parts[1:]))
-
-    def settled(self, vector: np.ndarray, at_risk: Any, moves: np.ndarray) -> Self:
-        """Give the model with each part as `Part.settled` leaves it."""
-        parts = (part.settled(vector[own], at_risk, moves) for part, own in self.placed)
-        return replace(self, parts=tuple(parts))
-
-    def find(self, kind: type[AnyPart]) -> tuple[AnyPart | None, slice]:
-        """Give the part of some class, if there is one, and where its values are."""
-        found = ((part, own) for part, own in self.placed if isinstance(part, kind))
-        return next(found, (None, slice(0, 0)))
 
     @cached_property
     def placed(self) -> list[tuple[Part, slice]]:
         """Each part, and where its values are in the vector."""
-        ends = np.cumsum([len(part.start) for part in self.parts]).tolist()
-        return list(zip(self.parts, map(slice, [0, *ends], ends), strict=False))
+        return list(zip(self.parts, end_to_end(len(x.start) for x in self.parts), strict=True))
+
+    def having(self, role: type[Role]) -> list[tuple[Role, slice]]:
+        """Give the parts that have a role, each with where its values are."""
+        return [(part, positions) for part, positions in self.placed if isinstance(part, role)]
+
+    @cached_property
+    def rows(self) -> list[slice]:
+        """Where each part's named parameters are among all."""
+        return end_to_end(len(part.parameters(self.model)) for part in self.parts)
 
     @cached_property
     def start(self) -> np.ndarray:
         return np.concatenate([part.start for part in self.parts])
 
     @cached_property
+    def coefficients(self) -> slice:
+        """Where the proportional effects' values are. They follow the family's, and may be none."""
+        first = len(self.family.start)
+        return next((at for x, at in self.placed if x.kind == EFFECTS), slice(first, first))
+
+    @cached_property
+    def coefficient_rows(self) -> np.ndarray:
+        """Mark their named parameters, which are the rows of a fit's `coefficients`."""
+        return (self.coefficients.start <= self.coordinates) & (
+            self.coordinates < self.coefficients.stop
+        )
+
+    # The named parameters.
+
+    @cached_property
     def parameters(self) -> list[Parameter]:
         """Every part's named parameters, with their coordinates in the whole vector."""
         return [
-            row if row.coordinate is None else row._replace(coordinate=own.start + row.coordinate)
-            for part, own in self.placed
+            row._replace(coordinate=positions.start + row.coordinate)
+            if row.coordinate >= 0
+            else row
+            for part, positions in self.placed
             for row in part.parameters(self.model)
         ]
+
+    def field(self, name: str) -> np.ndarray:
+        """Give one field of all the `parameters`."""
+        return np.array([getattr(row, name) for row in self.parameters])
+
+    @cached_property
+    def coordinates(self) -> np.ndarray:
+        return self.field("coordinate")
+
+    @cached_property
+    def links(self) -> np.ndarray:
+        return self.field("link")
+
+    def _by_value(self, name: str) -> np.ndarray:
+        """Give one field of each value's first parameter."""
+        coordinates, rows = np.unique(self.coordinates, return_index=True)
+        return self.field(name)[rows[coordinates >= 0]]
+
+    @cached_property
+    def periods(self) -> np.ndarray:
+        """Each value's `Parameter.period`."""
+        return self._by_value("period")
+
+    @cached_property
+    def is_level(self) -> np.ndarray:
+        """Mark the values that may be `ZERO`."""
+        return self.periods >= 0
+
+    @cached_property
+    def floors(self) -> np.ndarray:
+        """The least that each value may be. The search holds one that it would take lower."""
+        return self._by_value("bounds")[:, 0]
+
+    @cached_property
+    def ceilings(self) -> np.ndarray:
+        return self._by_value("bounds")[:, 1]
+
+    def at_bounds(self, vector: np.ndarray) -> np.ndarray:
+        """Give each value's `Parameter.at_bounds` if it is at one, and else an empty text."""
+        reached = [vector <= self.floors + 1e-9, vector >= self.ceilings - 1e-9]
+        return np.select(reached, [*self._by_value("at_bounds").T], "")
 
     @cached_property
     def names(self) -> list[str]:
@@ -126,240 +229,211 @@ class Process:
         """What identifies each parameter in another model too."""
         return [(row.role, row.name) for row in self.parameters]
 
-    def rows(self) -> Iterator[tuple[Part, slice]]:
-        """Yield each part, and where its named parameters are among all."""
-        first = 0
-        for part in self.parts:
-            yield part, slice(first, first := first + len(part.parameters(self.model)))
-
     def on_links(self, vectors: np.ndarray) -> np.ndarray:
         """Give the named parameters on their link scales, for vectors with any leading axes."""
-        at_zero = np.zeros((*vectors.shape[:-1], len(self.model.transitions)))
-        for part, own in self.placed:
-            at_zero += part.log_ratios_at_zero(vectors[..., own])
-        each = [part.on_links(vectors[..., own], at_zero) for part, own in self.placed]
-        links = np.concatenate(each, axis=-1)
-        if not self.markov:
-            rows, which = self._rates
+        vectors = vectors + self._shifts_to_zero(vectors)
+        links = np.concatenate([x.on_links(vectors[..., at]) for x, at in self.placed], axis=-1)
+        if self.hidden:
+            rows, transitions = self._rescaled_rates
             factors, shifts = self.rescaling(vectors)
-            shown = links[..., rows] * factors[..., which] + shifts[..., which]
+            shown = links[..., rows] * factors[..., transitions] + shifts[..., transitions]
             links[..., rows] = np.where(is_zero(links[..., rows]), links[..., rows], shown)
         return links
 
-    def from_links(self, links: Any) -> Any:
-        """Invert `on_links` for one vector, in JAX.
+    def from_links(self, links: Array) -> Array:
+        """Invert `on_links` for one vector, in JAX."""
 
-        The family comes last, as it rests on the others.
-        """
-        (family, own), *others = self.rows()
-        values = [part.from_links(links[rows], None) for part, rows in others]
-        each = zip(self.parts[1:], values, strict=True)
-        at_zero = sum(
-            (part.log_ratios_at_zero(x) for part, x in each), jnp.zeros(len(self.model.sources))
+        def values(links: Array) -> Array:
+            each = zip(self.parts, self.rows, strict=True)
+            return jnp.concatenate([part.from_links(links[rows]) for part, rows in each])
+
+        # Neither the rescaling nor the shifts depend on the values that they change.
+        (rows, transitions), (factors, shifts) = self._rescaled_rates, self.rescaling(values(links))
+        vector = values(
+            links.at[rows].set((links[rows] - shifts[transitions]) / factors[transitions])
         )
-        (rows, which), links = self._rates, links[own]
-        factors, shifts = self.rescaling(jnp.concatenate([self.family.start, *values]))
-        links = links.at[rows].set((links[rows] - shifts[which]) / factors[which])
-        return jnp.concatenate([family.from_links(links, at_zero), *values])
+        return vector - self._shifts_to_zero(vector)
 
-    def rescaling(self, vectors: Any) -> tuple[Any, Any]:
-        """Join every `Part.rescaling`, for vectors with any leading axes."""
-        factors: Any = np.ones((*vectors.shape[:-1], len(self.model.transitions)))
+    def _shifts_to_zero(self, vectors: Numeric) -> Numeric:
+        """Give what takes the levels from the mean subject's to those where every term is zero."""
+        each = (part.log_ratios_at_zero(vectors[..., at]) for part, at in self.having(Rates))
+        log_ratios = sum(each, np.zeros(len(self.model.transitions)))
+        return log_ratios @ (self.transitions.T & self.is_level)
+
+    def rescaling(self, vectors: Numeric) -> tuple[Numeric, Numeric]:
+        """Join every `Split.rescaling`, for vectors with any leading axes."""
+        count = len(self.model.transitions)
+        factors: Numeric = np.ones((*vectors.shape[:-1], count))
         shifts = 0 * factors
-        for part, own in self.placed:
-            factor, shift = part.rescaling(vectors[..., own], len(self.model.transitions))
+        for part, positions in self.having(Split):
+            factor, shift = part.rescaling(vectors[..., positions], count)
             factors, shifts = factors * factor, shifts * factor + shift
         return factors, shifts
 
     @cached_property
-    def _rates(self) -> tuple[np.ndarray, np.ndarray]:
-        """The rows of the family's baseline rates, but a Weibull's, and the transition of each."""
-        own = self.family.parameters(self.model)
-        acts_on = [self.transitions[row.coordinate].argmax() for row in own]
-        weibulls = {acts_on[k] for k, row in enumerate(own) if row.role == "shape"}
-        found = [
-            (k, acts_on[k])
-            for k, row in enumerate(own)
-            if row.role == "rate" and acts_on[k] not in weibulls
-        ]
-        rows, which = np.array(found, dtype=int).reshape(-1, 2).T
-        return rows, which
+    def _rescaled_rates(self) -> tuple[np.ndarray, np.ndarray]:
+        """The rows of the baseline rates, but for a Weibull's, and the transition of each."""
+        roles, transitions = self.field("role"), self.field("transition")
+        plain = (transitions >= 0) & ~np.isin(transitions, transitions[roles == "shape"])
+        rows = np.flatnonzero((roles == "rate") & plain)
+        return rows, transitions[rows]
+
+    # What the `Rates` parts give together.
 
     @property
     def linear(self) -> bool:
-        return all(part.linear for part in self.parts)
+        return not self.nonlinear
 
-    @property
+    @cached_property
     def nonlinear(self) -> list[int]:
         """The values of the parts that are not linear."""
-        return [
-            k for part, own in self.placed if not part.linear for k in range(own.start, own.stop)
-        ]
+        every = range(len(self.start))
+        return [k for part, at in self.having(Rates) if not part.linear for k in every[at]]
 
-    @property
+    @cached_property
     def constant(self) -> bool:
         """Whether the intensities are constant between the `breaks`."""
-        return all(part.constant for part in self.parts)
+        return all(part.constant for part, _ in self.having(Rates))
 
     @cached_property
     def breaks(self) -> np.ndarray:
-        return np.unique(np.concatenate([part.breaks for part in self.parts]))
+        return np.unique(np.concatenate([part.breaks for part, _ in self.having(Rates)]))
 
     def log_intensities(
         self, vector: np.ndarray, times: np.ndarray, columns: np.ndarray
     ) -> np.ndarray:
         """Give [times, transitions], for the design's scaled columns [times, columns]."""
-        each = (part.log_intensities(vector[own], times, columns) for part, own in self.placed)
+        each = (x.log_intensities(vector[at], times, columns) for x, at in self.having(Rates))
         with np.errstate(invalid="ignore"):
             return np.asarray(sum(each))
-
-    def at(self, steps: Steps) -> tuple[tuple[Partial, ...], tuple[tuple[Predictor, ...], ...]]:
-        """Give the parts' contributions at some steps, and the kernel's inputs as sums of terms.
-
-        The first input is the log rates. Each of the others is one contribution's predictors.
-        """
-        rates: list[Any] = []
-        contributions, others = [], []
-        for part, own in self.placed:
-            if not self.predicting and (term := part.rates(steps)) is not None:
-                rates.append(term.shifted(own.start))
-            if (contribution := part.contribution(steps)) is not None:
-                contributions.append(contribution)
-                predictors = part.predictors(steps) or Linear.constant(0, len(steps.visit))
-                others.append((predictors.shifted(own.start),))
-        if self.predicting:
-            rates = [Predicted(self.log_intensities, steps.times, steps.columns)]
-        return tuple(contributions), (tuple(rates), *others)
-
-    @cached_property
-    def estimates_first(self) -> bool:
-        return any(type(part).initial is not Part.initial for part in self.parts)
-
-    def initial(self, vector: np.ndarray, columns: np.ndarray) -> np.ndarray | None:
-        """Give some subjects' chances of each first state, if those are estimated."""
-        each = (part.initial(vector[own], columns) for part, own in self.placed)
-        return next((chances for chances in each if chances is not None), None)
-
-    def with_part(self, part: Part) -> Self:
-        """Give the same model, with this part in the place of the one of its kind."""
-        return replace(self, parts=tuple(part if x.kind == part.kind else x for x in self.parts))
-
-    def shared(self, panel: Panel) -> bool:
-        """Tell whether the people whom a weight counts share their subject's random effect."""
-        return any(part.shared for part in self.parts) and not panel.sampling
-
-    def centres(self, panel: Panel) -> np.ndarray | None:
-        """Give the `groups`, unless each is one person."""
-        if not self.shared(panel) or (groups := self.groups(panel)) is None:
-            return None
-        return groups if (np.bincount(groups, panel.weights) != 1).any() else None
-
-    def groups(self, panel: Panel) -> np.ndarray | None:
-        """Number the groups of subjects who share a random effect, if there is one."""
-        each = (part.groups(panel) for part in self.parts)
-        return next((groups for groups in each if groups is not None), None)
-
-    @cached_property
-    def _inputs(self) -> list[tuple[int, Part, slice]]:
-        """Each part that has one of the kernel's inputs, and which. See `at`."""
-        own = (x for x in self.placed if type(x[0]).contribution is not Part.contribution)
-        return [(which, *placed) for which, placed in enumerate(own, 1)]
-
-    @property
-    def input_of_effect(self) -> int:
-        """Which of the kernel's inputs ends in the random effect."""
-        return next(k for k, part, _ in self._inputs if type(part).groups is not Part.groups)
-
-    @property
-    def many_records(self) -> list[tuple[int, slice]]:
-        """The input and the values of each part that has `Part.many_records`."""
-        return [(which, own) for which, part, own in self._inputs if part.many_records]
-
-    @property
-    def only_rates(self) -> bool:
-        """Whether the log rates are the kernel's only input."""
-        return not self._inputs
-
-    def revised(self, vector: np.ndarray) -> Self:
-        """Give the model with each part that asks for it `Part.revised`, or else this one."""
-        parts = tuple(part.revised(vector[own]) or part for part, own in self.placed)
-        same = all(new is old for new, old in zip(parts, self.parts, strict=True))
-        return self if same else replace(self, parts=parts)
-
-    @property
-    def penalties(self) -> list[Penalty]:
-        found = ((part.penalty, own) for part, own in self.placed)
-        return [Shifted(penalty, own) for penalty, own in found if penalty is not None]
-
-    @property
-    def ridge(self) -> Ridge:
-        found = ((part.ridge, own) for part, own in self.placed)
-        return Ridge.joined([(x, own) for x, own in found if x is not None], len(self.start))
 
     @cached_property
     def transitions(self) -> np.ndarray:
         """Mark the transitions that each value belongs to, [values, transitions]."""
-        return np.vstack([part.transitions(len(self.model.transitions)) for part in self.parts])
-
-    @cached_property
-    def levels(self) -> np.ndarray:
-        """For each value that is the log of a rate, its period. Else -1."""
-        return np.concatenate([part.levels for part in self.parts])
-
-    @cached_property
-    def floors(self) -> np.ndarray:
-        return np.concatenate([part.floors for part in self.parts])
-
-    @cached_property
-    def ceilings(self) -> np.ndarray:
-        return np.concatenate([part.ceilings for part in self.parts])
+        marks = np.zeros((len(self.start), len(self.model.transitions)), dtype=bool)
+        for part, positions in self.having(Rates):
+            marks[positions] = part.acts_on(marks.shape[1])
+        return marks
 
     def limits(self, design: Design) -> np.ndarray:
-        return np.concatenate([part.limits(design) for part in self.parts])
+        """Give every value's `Rates.limits`. A level has none."""
+        limits = np.full(len(self.start), np.inf)
+        for part, positions in self.having(Rates):
+            limits[positions] = part.limits(design)
+        return np.where(self.is_level, np.inf, limits)
+
+    @property
+    def penalties(self) -> list[Shifted]:
+        return [Shifted(x.penalty, at) for x, at in self.having(Rates) if x.penalty is not None]
+
+    @property
+    def ridge(self) -> Ridge:
+        ridges = [(ridge, at) for x, at in self.having(Rates) if (ridge := x.ridge) is not None]
+        return Ridge.joined(ridges, len(self.start))
+
+    def settled(
+        self, vector: np.ndarray, at_risk: Callable[[np.ndarray], np.ndarray], moves: np.ndarray
+    ) -> Self:
+        """Give the model with each part as `Rates.settled` leaves it."""
+        each = (x.settled(vector[at], at_risk, moves) for x, at in self.having(Rates))
+        return reduce(type(self).with_part, each, self)
+
+    # What the kernel takes.
+
+    def at(self, steps: Steps) -> tuple[tuple[Partial, ...], tuple[tuple[Predictor, ...], ...]]:
+        """Give the parts' contributions at some steps, and the kernel's inputs as sums of terms.
+
+        The first input is the log rates. Each of the others is one contributor's predictors.
+        """
+        rates: tuple[Any, ...] = (Predicted(self.log_intensities, steps.times, steps.columns),)
+        if not self.predicting:
+            rates = tuple(x.term(steps).shifted(at.start) for x, at in self.having(Rates))
+        contributors = self.having(Contributor)
+        others = ((part.predictors(steps).shifted(at.start),) for part, at in contributors)
+        return tuple(part.contribution(steps) for part, _ in contributors), (rates, *others)
+
+    def input_of(self, part: Contributor) -> int:
+        """Give the position of a part's predictors among the kernel's inputs."""
+        return 1 + [other for other, _ in self.having(Contributor)].index(part)
+
+    # What the other roles give.
+
+    @property
+    def explains_times(self) -> bool:
+        """Whether the times of the visits are in the likelihood."""
+        return any(part.explains_times for part, _ in self.having(Records))
+
+    @property
+    def measured(self) -> list[str]:
+        """The columns that its parts record at a visit, beside the state."""
+        return [column for part, _ in self.having(Records) for column in part.measured]
+
+    def initial(self, vector: np.ndarray, columns: np.ndarray) -> np.ndarray | None:
+        """Give some subjects' chances of each first state, if those are estimated."""
+        return next((x.initial(vector[at], columns) for x, at in self.having(FirstStates)), None)
+
+    @cached_property
+    def estimates_first(self) -> bool:
+        return bool(self.having(FirstStates))
+
+    @cached_property
+    def random_effect(self) -> RandomEffect | None:
+        """The part of that role. A model has at most one."""
+        return next((part for part, _ in self.having(RandomEffect)), None)
+
+    @property
+    def centre_column(self) -> str | None:
+        """The column whose values share a random effect, if there is one."""
+        return None if self.random_effect is None else self.random_effect.column
+
+    def centres(self, panel: Panel) -> np.ndarray | None:
+        """Number the groups of subjects who share a random effect, unless each is one person."""
+        if self.random_effect is None or self.centre_column is None or panel.sampling:
+            return None
+        groups = self.random_effect.groups(panel)[0]
+        return groups if (np.bincount(groups, panel.weights) != 1).any() else None
+
+    def revised(self, vector: np.ndarray) -> Self:
+        """Give the model with each split `Split.revised` until it suits, or else this model."""
+        for part, positions in self.having(Split):
+            if (better := part.revised(vector[positions])) is not part:
+                return self.with_part(better).revised(vector)
+        return self
 
     @cached_property
     def space(self) -> StateSpace:
-        """The hidden states.
-
-        Nobody is in an absorbing state between visits if its entry is dated.
-        """
+        """The hidden states. Nobody is in an absorbing one between visits if its entry is dated."""
         space, model = plain_space(self.model), self.model
-        for part in self.parts:
+        for part, _ in self.having(Split):
             space = part.expanded(space)
         ends = [model.index(state) for state in model.exact if state in model.absorbing]
         return replace(space, ends=tuple(np.flatnonzero(np.isin(space.reported, ends)).tolist()))
 
-    @property
+    @cached_property
     def hidden(self) -> bool:
         """Whether some state is split into hidden ones."""
-        return len(self.space.reported) > len(self.model.states)
+        return bool(self.having(Split))
 
-    @property
+    @cached_property
     def markov(self) -> bool:
         """Whether the state and the covariates are all that a subject's future depends on."""
-        return not any(part.conditions for part in self.parts)
+        return not self.having(Latent)
 
     def in_hidden_states(
-        self,
-        vector: np.ndarray,
-        log_rates: np.ndarray,
-        columns: np.ndarray,
-        given: Mapping[str, Any],
+        self, vector: np.ndarray, log_rates: np.ndarray, columns: np.ndarray, given: Given
     ) -> tuple[np.ndarray, np.ndarray]:
         """Take some subjects' log intensities, [transitions, times, subjects], to the hidden moves.
 
         Give also their log chances of each hidden state on entering its state, [hidden, subjects].
-        ``columns`` is [subjects, columns], and ``given`` is for `Part.given`.
+        ``columns`` is [subjects, columns].
         """
         count, nothing = len(columns), np.zeros((len(self.model.states), len(columns)))
         chances, none = Chances(log_rates, nothing, nothing), np.full(count, -1)  # type: ignore[arg-type]
-        at = np.zeros((1, count)), columns.T[:, None], none, none, none < 0
-        steps = Steps(None, None, *at)  # type: ignore[arg-type]
-        for part, own in (placed for placed in self.placed if placed[0].conditions):
-            predictors = cast(Linear, part.predictors(steps)).at(vector[own])
-            predictors = part.given(given, vector[own], predictors)
+        steps = Steps(None, None, np.zeros((1, count)), columns.T[:, None], none, none, none < 0)  # type: ignore[arg-type]
+        for part, positions in self.having(Latent):
+            predictors = part.given(given, part.predictors(steps).at(vector[positions]))
             with np.errstate(divide="ignore", over="ignore", invalid="ignore"):
-                chances = cast(Partial, part.contribution(steps))(chances, predictors)
+                chances = part.contribution(steps)(chances, predictors)
         return np.asarray(chances.log_rates), np.asarray(chances.log_first)
 
 

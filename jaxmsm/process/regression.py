@@ -5,49 +5,51 @@ the design's scaled columns. Users see intercepts where every term is zero, and 
 coefficients.
 """
 
+from abc import abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import ClassVar
 
 import numpy as np
-import pandas as pd
+from jax import Array
 
 from jaxmsm.design.terms import Terms
-from jaxmsm.model.labels import listed
 from jaxmsm.process.part import Parameter
 from jaxmsm.process.predictors import Linear
+from jaxmsm.process.roles import Contributor, Steps
 
 
 @dataclass(frozen=True, eq=False)
 class Regression:
-    """``keys`` has each predictor's key in `covariates`, or None if it can have no formula."""
+    """``keys`` has each predictor's key in `covariates`, or None if it can have no formula.
+
+    On its link scale, a predictor is its ``centres`` plus its ``units`` times its own value.
+    """
 
     terms: Terms
     keys: Sequence[str | None]
+    centres: np.ndarray | float = 0.0
+    units: np.ndarray | float = 1.0
 
     @cached_property
     def _acts(self) -> np.ndarray:
+        """Mark the columns of the design that act on each predictor, [columns, predictors]."""
         shape = len(self.keys), len(self.terms.columns)
         return np.array([*map(self.terms.used_by, self.keys)], dtype=bool).reshape(shape).T
 
     @cached_property
-    def cells(self) -> tuple[np.ndarray, np.ndarray]:
+    def cells(self) -> tuple[np.ndarray, ...]:
         """Each coefficient's predictor and column."""
-        predictors, columns = np.nonzero(self._acts.T)
-        return predictors, columns
-
-    @property
-    def start(self) -> np.ndarray:
-        return np.zeros(len(self.keys) + self._acts.sum())
+        return np.nonzero(self._acts.T)
 
     def linear(self, columns: np.ndarray) -> Linear:
         """Give the predictors, for some rows of the design."""
         return Linear.regression(columns, self._acts)
 
     def at(self, values: np.ndarray, columns: np.ndarray) -> np.ndarray:
-        """Give their values, [predictors, rows]."""
-        return self.linear(columns).at(values)
+        """Give them on their link scales, [rows, predictors]."""
+        return self.centres + self.units * self.linear(columns).at(values).T
 
     def read(self, matrix: np.ndarray) -> list[np.ndarray]:
         """Give the columns of a design that it reads."""
@@ -57,39 +59,67 @@ class Regression:
         self, labels: Sequence[str], ends: Sequence[str] | None = None
     ) -> list[Parameter]:
         """Name each coefficient after its predictor's label and its term."""
+        terms = [self.terms.columns[column].name for column in self.cells[1]]
         return [
             Parameter(
-                f"{labels[k]}: {self.terms.columns[j].name}{ends[k] if ends else ''}",
+                f"{labels[k]}: {term}{ends[k] if ends else ''}",
                 "identity",
-                len(self.keys) + place,
-                role="effect",
-                term=self.terms.columns[j].name,
+                place,
+                "effect",
+                term=term,
             )
-            for place, (k, j) in enumerate(zip(*self.cells, strict=True))
+            for place, (k, term) in enumerate(
+                zip(self.cells[0], terms, strict=True), len(self.keys)
+            )
         ]
 
     @cached_property
-    def _centres(self) -> np.ndarray:
-        return np.eye(len(self.keys))[self.cells[0]] * self.terms.centre[self.cells[1], None]
+    def matrix(self) -> np.ndarray:
+        """The values times this, plus the `shift`, are the intercepts and the coefficients."""
+        (predictors, columns), count = self.cells, len(self.keys)
+        matrix = np.diag(np.append(np.ones(count), 1 / self.terms.spread[columns]))
+        matrix[count + np.arange(len(columns)), predictors] = (
+            -self.terms.centre[columns] / self.terms.spread[columns]
+        )
+        return matrix * np.resize(self.units, count)[np.append(np.arange(count), predictors)]
 
-    def unscaled(self, values: Any) -> tuple[Any, Any]:
-        """Give the intercepts and the coefficients that users see. Values may have leading axes."""
-        coefficients = values[..., len(self.keys) :] / self.terms.spread[self.cells[1]]
-        return values[..., : len(self.keys)] - coefficients @ self._centres, coefficients
-
-    def scaled(self, intercepts: Any, coefficients: Any) -> Any:
-        """Invert `unscaled`."""
-        own = intercepts + coefficients @ self._centres
-        scaled = coefficients * self.terms.spread[self.cells[1]]
-        return own.__array_namespace__().concatenate([own, scaled])
+    @property
+    def shift(self) -> np.ndarray:
+        return np.pad(np.resize(self.centres, len(self.keys)), (0, len(self.cells[0])))
 
 
-def without_errors(estimates: pd.DataFrame) -> list[str]:
-    """Warn of the parameters that run off, or that the data leave open."""
-    names = estimates["name"][estimates["status"].isin(["infinite", "undetermined"])]
-    if not len(names):
-        return []
-    return [
-        f"The data do not determine {listed(names, 5)}: other values fit about as well, or it runs "
-        "to infinity. It has no standard error. Use fewer terms, or `equal` or `priors`."
-    ]
+class Regressed(Contributor):
+    """A part whose values are those of a `Regression`, and whose predictors are its predictors.
+
+    Attributes
+    ----------
+    at_records
+        Whether the covariates are read on the row of the visit that ends a step. Otherwise they
+        are those that hold during the step.
+    """
+
+    at_records: ClassVar[bool] = False
+
+    @property
+    @abstractmethod
+    def regression(self) -> Regression: ...
+
+    @property
+    def start(self) -> np.ndarray:
+        return np.zeros(len(self.regression.matrix))
+
+    def on_links(self, values: np.ndarray) -> np.ndarray:
+        return values @ self.regression.matrix + self.regression.shift
+
+    def from_links(self, links: Array) -> Array:
+        return (links - self.regression.shift) @ np.linalg.inv(self.regression.matrix)
+
+    def predictors(self, steps: Steps) -> Linear:
+        rows = steps.design.matrix[steps.record] if self.at_records else steps.columns[:, 0].T
+        return self.regression.linear(rows)
+
+
+def logits(chances: np.ndarray) -> np.ndarray:
+    """Give the log odds of each chance against the others on the last axis, with all its digits."""
+    with np.errstate(divide="ignore"):
+        return np.log(chances) - np.log(chances @ (1 - np.eye(chances.shape[-1])))

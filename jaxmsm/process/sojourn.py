@@ -16,7 +16,7 @@ log of its exits' rates over those of the first.
 """
 
 import json
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import cache, cached_property
 from importlib.resources import files
@@ -26,9 +26,10 @@ from typing import Any, NamedTuple, Self
 import jax
 import numpy as np
 import pandas as pd
+from jax import Array
 from jax.tree_util import Partial
 
-from jaxmsm.arrays import Bools, first_of_run
+from jaxmsm.arrays import Bools, Numeric, end_to_end, first_of_run
 from jaxmsm.core.continuous.forward import Chances, StateSpace
 from jaxmsm.data.panel import Panel
 from jaxmsm.data.periods import crude_counts
@@ -39,14 +40,15 @@ from jaxmsm.model import Model
 from jaxmsm.model.arguments import transition_name
 from jaxmsm.model.labels import find, listed, quoted
 from jaxmsm.problems import counted
-from jaxmsm.process.part import Parameter, Part, Steps
-from jaxmsm.process.predictors import Linear
-from jaxmsm.process.regression import without_errors
+from jaxmsm.process.part import Fitted, Parameter, Saved, not_nested
+from jaxmsm.process.roles import Split, Steps
 from jaxmsm.storage.archive import require
 
 FREE, _MOST_FREE = "phases", 8
 # A search of free phases begins with later ones so much slower or faster, in the log.
 _FIRST_RATIO = 1.0
+# The log of the most that a free phase's rates may be. It then lasts as good as no time.
+_FASTEST = 8.0
 
 
 @cache
@@ -69,7 +71,7 @@ class Stay:
     def size(self) -> int:
         return (self.phases - 1) * (1 + len(self.shaped)) if self.law == FREE else 1
 
-    def log_rates(self, intensities: Any, values: Any, scale: "Scale") -> list[Any]:
+    def log_rates(self, intensities: Numeric, values: Numeric, scale: "Scale") -> list[Numeric]:
         """Give each phase's exits in turn, and then the steps onward, from the log intensities."""
         xp, count = intensities.__array_namespace__(), self.phases
         if self.law == FREE:
@@ -99,24 +101,24 @@ class Stay:
 class Scale(NamedTuple):
     """The log of a typical stay, and a table's polynomials and the ``shapes`` that they reach."""
 
-    log_typical: Any
-    rates: Any
-    shapes: Any
+    log_typical: Numeric
+    rates: Numeric
+    shapes: Numeric
 
 
 @dataclass(frozen=True, eq=False)
-class Sojourn(Part):
-    kind = "sojourn"
+class Sojourn(Split):
+    kind = option = "sojourn"
     place = 20
-    conditions = ("stayed",)
+    condition = "stayed"
 
     stays: tuple[Stay, ...]
     scales: tuple[Scale, ...]
     model: Model
 
     @classmethod
-    def of(cls, panel: Panel, design: Design, options: Mapping[str, Any]) -> Self | None:
-        if not (stays := _parse(options.get("sojourn"), panel.model)):
+    def of(cls, panel: Panel, design: Design, asked: object) -> Self | None:
+        if not (stays := _parse(asked, panel.model)):
             return None
         entered = panel.marks.get("entered", np.full(len(panel.time), np.nan))
         if panel.estimates_first and (entered < panel.time).any():
@@ -127,21 +129,21 @@ class Sojourn(Part):
         rates = crude_counts(panel).rates
         typical = [min(1 / rates[list(stay.shaped)].sum(), np.ptp(panel.span)) for stay in stays]
         pairs = [_tabled(*own, 0) for own in zip(stays, np.log(typical), strict=True)]
-        part = cls(*zip(*pairs, strict=True), panel.model)  # type: ignore[call-arg]
-        part.require_entries(panel, panel.common_start)
+        tabled, scales = zip(*pairs, strict=True)
+        part = cls(tabled, scales, panel.model)
+        part.require_subjects(panel, panel.common_start, np.ones(len(panel.ids), dtype=bool))
         return part
 
-    def require_entries(
-        self, panel: Panel, common_start: tuple[int, float] | None, matter: Bools | bool = True
+    def require_subjects(
+        self, panel: Panel, common_start: tuple[int, float] | None, remembered: Bools
     ) -> None:
         """Refuse subjects who are first seen part of the way through a stay, for all we know.
 
-        A stay begins at the ``common_start`` of a study: the state and the time of every first
-        visit. ``matter`` marks the subjects for whom the length of the first stay does.
+        A stay does begin at the common start of a study.
         """
         shown, times = panel.shown[panel.first], panel.time[panel.first]
         phased = np.isin(np.arange(shown.shape[1]), [stay.state for stay in self.stays])
-        unknown = (shown & phased).any(axis=1) & matter
+        unknown = (shown & phased).any(axis=1) & remembered
         if "entered" in panel.marks:
             unknown &= np.isnan(panel.marks["entered"][panel.first])
         if common_start is not None:
@@ -157,14 +159,14 @@ class Sojourn(Part):
                 'entered="first" if everyone had just entered. Or leave these subjects out.'
             )
 
-    def to_dict(self) -> dict[str, Any]:
+    def to_dict(self) -> Saved:
         scales = [
             {name: np.asarray(x).tolist() for name, x in s._asdict().items()} for s in self.scales
         ]
         return {"stays": [vars(stay) for stay in self.stays], "scales": scales}
 
     @classmethod
-    def from_dict(cls, saved: Mapping[str, Any], model: Model, terms: Terms) -> Self:
+    def from_dict(cls, saved: Saved, model: Model, terms: Terms) -> Self:
         stays = tuple(
             Stay(int(x["state"]), tuple(x["exits"]), tuple(x["shaped"]), x["law"], int(x["phases"]))
             for x in saved["stays"]
@@ -179,8 +181,9 @@ class Sojourn(Part):
 
     @cached_property
     def _placed(self) -> list[tuple[Stay, Scale, slice]]:
-        ends = np.cumsum([stay.size for stay in self.stays]).tolist()
-        return list(zip(self.stays, self.scales, map(slice, [0, *ends], ends), strict=False))
+        """Each stay with its scale, and where its values are among the part's."""
+        positions = end_to_end(stay.size for stay in self.stays)
+        return list(zip(self.stays, self.scales, positions, strict=True))
 
     @property
     def start(self) -> np.ndarray:
@@ -208,36 +211,44 @@ class Sojourn(Part):
         return f"stay before {transition_name(self.model, stay.shaped[0])}"
 
     def parameters(self, model: Model) -> list[Parameter]:
-        named = []
-        for stay in self.stays:
+        rows: list[Parameter] = []
+        for stay, scale, _ in self._placed:
             label, later = self._label(stay), range(2, stay.phases + 1)
             if stay.law != FREE:
-                named.append((f"{label}: shape", "shape"))
+                reach, status = tuple(np.log(scale.shapes)), ("out of reach", "out of reach")
+                shape = Parameter(f"{label}: shape", "log", len(rows), "shape")
+                rows.append(shape._replace(bounds=reach, at_bounds=status))
                 continue
-            named += [(f"{label}: rate into phase {phase}", "phase rate") for phase in later]
-            exits = (transition_name(model, k) for k in stay.shaped)
-            named += [(f"{x}: ratio in phase {k}", "phase ratio") for x in exits for k in later]
-        return [Parameter(name, "log", k, role=role) for k, (name, role) in enumerate(named)]
+            exits = [transition_name(model, k) for k in stay.shaped]
+            named = [(f"{label}: rate into phase {phase}", "rate") for phase in later]
+            named += [(f"{name}: ratio in phase {k}", "ratio") for name in exits for k in later]
+            for name, role in named:
+                rows.append(Parameter(name, "log", len(rows), role, bounds=(-np.inf, _FASTEST)))
+        return rows
 
     @cached_property
     def _offsets(self) -> np.ndarray:
         """The rates onward are fitted in units of the typical stay."""
-        onward = [(np.arange(x.size) < x.phases - 1) & (x.law == FREE) for x in self.stays]
-        return np.concatenate(
-            [-s.log_typical * own for s, own in zip(self.scales, onward, strict=True)]
-        )
+        offsets = np.zeros(len(self.start))
+        for stay, scale, positions in self._placed:
+            if stay.law == FREE:
+                offsets[positions][: stay.phases - 1] = -scale.log_typical
+        return offsets
 
-    def on_links(self, values: np.ndarray, at_zero: np.ndarray) -> np.ndarray:
+    def on_links(self, values: np.ndarray) -> np.ndarray:
         return values + self._offsets
 
-    def from_links(self, links: Any, at_zero: Any) -> Any:
+    def from_links(self, links: Array) -> Array:
         return links - self._offsets
 
-    def rescaling(self, values: Any, count: int) -> tuple[Any, Any]:
+    def rescaling(self, values: Numeric, n_transitions: int) -> tuple[Numeric, Numeric]:
         """A Weibull's cumulative hazard is (rate stay)^shape. A gamma's mean is shape / rate."""
         xp, factors, shifts = values.__array_namespace__(), 1.0, 0.0
-        for stay, scale, own in self._placed:
-            shaped, log_shape = np.isin(np.arange(count), stay.shaped), values[..., own]
+        for stay, scale, positions in self._placed:
+            shaped, log_shape = (
+                np.isin(np.arange(n_transitions), stay.shaped),
+                values[..., positions],
+            )
             if stay.law == "weibull":
                 change = xp.expm1(-log_shape) * shaped
                 factors, shifts = factors + change, shifts + change * scale.log_typical
@@ -245,38 +256,24 @@ class Sojourn(Part):
                 shifts = shifts + log_shape * shaped
         return factors, shifts
 
-    def _bounds(self, side: int, otherwise: float) -> np.ndarray:
-        each = [
-            np.full(stay.size, otherwise) if stay.law == FREE else np.log(scale.shapes[[side]])
-            for stay, scale, _ in self._placed
-        ]
-        return np.concatenate(each)
-
-    @property
-    def floors(self) -> np.ndarray:
-        return self._bounds(0, -np.inf)
-
-    @property
-    def ceilings(self) -> np.ndarray:
-        """A free phase that lasts a few thousandths of a typical stay is as good as none."""
-        return self._bounds(1, 8.0)
-
-    def revised(self, values: np.ndarray) -> Self | None:
+    def revised(self, values: np.ndarray) -> Self:
         """Take more phases for a shape that is too far from 1 for these."""
         pairs = []
-        for stay, scale, own in self._placed:
+        for stay, scale, positions in self._placed:
             better = (
                 k
                 for k, table in enumerate(_tables().get(stay.law, []))
                 if len(table["rates"]) > len(scale.rates)
-                and table["best"][0] - 1e-6 <= np.exp(values[own.start]) <= table["best"][1] + 1e-6
+                and table["best"][0] - 1e-6
+                <= np.exp(values[positions.start])
+                <= table["best"][1] + 1e-6
             )
             number = next(better, None)
             pairs.append(
                 (stay, scale) if number is None else _tabled(stay, scale.log_typical, number)
             )
         stays, scales = zip(*pairs, strict=True)
-        return None if stays == self.stays else replace(self, stays=stays, scales=scales)
+        return self if stays == self.stays else replace(self, stays=stays, scales=scales)
 
     def expanded(self, space: StateSpace) -> StateSpace:
         parents = _parents(self.stays, len(space.reported))
@@ -291,21 +288,22 @@ class Sojourn(Part):
         dated = np.append(space.dated, False)[transitions]
         return StateSpace.of(parents, sources, targets, transitions, dated, first[parents])
 
-    def predictors(self, steps: Steps) -> Linear:
-        return Linear.constant(len(self.start), len(steps.visit))
-
     def contribution(self, steps: Steps) -> Partial:
         return Partial(_in_phases, self.stays, self.scales)
 
-    def within(self, larger: Self) -> bool:
-        return {(x.shaped, x.law) for x in self.stays} <= {(x.shaped, x.law) for x in larger.stays}
+    def require_contains(self, smaller: Self | None) -> None:
+        few = () if smaller is None else smaller.stays
+        if not {(stay.shaped, stay.law) for stay in few} <= {
+            (stay.shaped, stay.law) for stay in self.stays
+        }:
+            raise not_nested(self)
+        if any(stay.law == FREE and stay not in few for stay in self.stays):
+            raise ModelError(
+                "With equal phases the rates between them have no meaning, so the likelihood ratio "
+                "is not chi-squared. Compare the fits' aic, or test a Weibull stay."
+            )
 
-    def statuses(self, values: np.ndarray, status: np.ndarray, errors: np.ndarray) -> np.ndarray:
-        tabled = np.isfinite(self.floors)
-        at_end = (values <= self.floors + 1e-9) | (values >= self.ceilings - 1e-9)
-        return np.where(tabled & at_end & (status != "fixed"), "out of reach", status)
-
-    def facts(self, model: Model) -> dict[str, str]:
+    def facts(self, fitted: Fitted) -> dict[str, str]:
         laws = {"weibull": "is Weibull", "gamma": "is gamma"}
         each = [
             f"the {self._label(x)} {laws.get(x.law, f'has {x.phases} phases')}" for x in self.stays
@@ -317,19 +315,26 @@ class Sojourn(Part):
             )
         return {"Time in a state": text[0].upper() + text[1:]}
 
-    def tables(self, model: Model, estimates: pd.DataFrame) -> dict[str, pd.DataFrame]:
-        return {"stays": estimates}
+    def tables(self, fitted: Fitted) -> dict[str, pd.DataFrame]:
+        return {"stays": fitted.estimates}
 
-    def cautions(self, model: Model, estimates: pd.DataFrame) -> tuple[list[str], list[str]]:
-        warnings = without_errors(estimates)
+    def figures(self, fitted: Fitted) -> dict[str, Callable[..., object]]:
+        caption = "The hazard of leaving, against the time in the state"
+        return {caption: fitted.fit.plot_sojourn_hazards}
+
+    def files(self, fitted: Fitted, with_ids: bool) -> dict[str, pd.DataFrame]:
+        return {"sojourn_hazards": fitted.fit.sojourn_hazards()}
+
+    def cautions(self, fitted: Fitted) -> tuple[list[str], list[str]]:
+        (notes, warnings), estimates = super().cautions(fitted), fitted.estimates
         for row in estimates[estimates["status"] == "out of reach"].itertuples():
             warnings.append(
                 f"{quoted(row.name)} is at {row.estimate:.3g}, which is as far as its phases "
                 "reach, and the data ask for more. It has no standard error, and the stay is not "
                 "quite of that distribution. Try the other distribution, or free phases."
             )
-        notes, rows = [], estimates.itertuples()
-        for row, low, high in zip(rows, np.exp(self.floors), np.exp(self.ceilings), strict=True):
+        reach = np.exp([row.bounds for row in self.parameters(self.model)])
+        for row, (low, high) in zip(estimates.itertuples(), reach, strict=True):
             if low > 0 and (row.ci_lower < low or row.ci_upper > high):
                 notes.append(
                     f"The phases of this fit follow {quoted(row.name)} from {low:.3g} to "
@@ -352,14 +357,14 @@ def _exits(model: Model, state: int) -> tuple[int, ...]:
     return tuple(np.flatnonzero(model.sources == state).tolist())
 
 
-def _parse(sojourn: Any, model: Model) -> list[Stay]:
-    if not isinstance(sojourn, Mapping | None):
+def _parse(sojourn: object, model: Model) -> list[Stay]:
+    if not isinstance(sojourn, Mapping):
         raise ModelError(
             f'sojourn is a dict, such as {{"{model.states[model.sources[-1]]}": "weibull"}}, and '
             f"not {sojourn!r:.80}."
         )
     stays: dict[int, Stay] = {}
-    for key, law in (sojourn or {}).items():
+    for key, law in sojourn.items():
         if isinstance(key, tuple | list) or (
             "->" in str(key) and not find(key, [*map(str, model.states)])
         ):
@@ -395,7 +400,7 @@ def _unphased(stays: tuple[Stay, ...], n_transitions: int) -> list[int]:
 
 
 def _in_phases(
-    stays: tuple[Stay, ...], scales: tuple[Scale, ...], chances: Chances, predictors: Any
+    stays: tuple[Stay, ...], scales: tuple[Scale, ...], chances: Chances, predictors: Numeric
 ) -> Chances:
     intensities, first = chances.log_rates, 0
     rates = [intensities[k] for k in _unphased(stays, len(intensities))]

@@ -11,12 +11,13 @@ its own constant log rate, so they do not bend the curve. Predictions there foll
 as all do past the follow-up.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
+from jax import Array
 from jax.tree_util import Partial
 
 from jaxmsm.design.matrix import Design
@@ -25,9 +26,10 @@ from jaxmsm.model import Model
 from jaxmsm.model.arguments import transition_name
 from jaxmsm.process.family import Family
 from jaxmsm.process.knots import Knots, at_positions
-from jaxmsm.process.part import ZERO, Parameter, Steps, is_zero
+from jaxmsm.process.part import ZERO, Parameter, Saved, is_zero
 from jaxmsm.process.penalties import Ridge
 from jaxmsm.process.predictors import Linear
+from jaxmsm.process.roles import Steps
 from jaxmsm.storage.archive import require
 
 # Bends of about 0.3, which is a curve of moderate shape in 10 segments.
@@ -54,7 +56,6 @@ class Spline(Family):
     """
 
     kind = "smooth"
-    constant = False
 
     smoothing: np.ndarray
     knots: tuple[Knots, ...]
@@ -124,7 +125,7 @@ class Spline(Family):
         nothing = np.zeros((sum(self.strays), len(times)))
         return np.vstack([np.ones(len(times)), self._standardised(times), *bends, nothing]).T
 
-    def rates(self, steps: Steps) -> Linear:
+    def term(self, steps: Steps) -> Linear:
         times = steps.times.ravel()
         stray = np.stack([times < self.origin, times > self.end])[list(self.strays)]
         curves = [(own.cubics, own.position(times)) for own in self._distinct]
@@ -210,33 +211,32 @@ class Spline(Family):
         strays = np.array(["stray before", "stray after"])[list(self.strays)].tolist()
         rows: list[Parameter] = []
         for k in range(len(self.knots)):
-            bends = (f"bend {j + 1}" for j in range(len(self.bends_of(k))))
-            for name in ("rate", "slope", *bends, *strays):
-                link, role = "log" if name == "rate" else "identity", name.split()[0]
-                rows.append(
-                    Parameter(f"{transition_name(model, k)}: {name}", link, len(rows), role=role)
-                )
+            label = transition_name(model, k)
+            rows.append(Parameter(f"{label}: rate", "log", len(rows), "rate", k, period=0))
+            bends = [(f"bend {j + 1}", "bend") for j in range(len(self.bends_of(k)))]
+            for name, role in [("slope", "slope"), *bends, *((name, "stray") for name in strays)]:
+                rows.append(Parameter(f"{label}: {name}", "identity", len(rows), role, k))
         return rows
 
-    def on_links(self, values: np.ndarray, at_zero: np.ndarray) -> np.ndarray:
+    def on_links(self, values: np.ndarray) -> np.ndarray:
         """The rate is that of the straight line, in the middle of the follow-up."""
         links = values.copy()
-        links[..., self.places[0]] += self.offsets + at_zero
+        links[..., self.places[0]] += self.offsets
         links[..., self.places[1]] /= (self.end - self.origin) / 2
         return links
 
-    def from_links(self, links: Any, at_zero: Any) -> Any:
-        links = links.at[self.places[0]].add(-self.offsets - at_zero)
+    def from_links(self, links: Array) -> Array:
+        links = links.at[self.places[0]].add(-self.offsets)
         return links.at[self.places[1]].multiply((self.end - self.origin) / 2)
 
-    def to_dict(self) -> dict[str, Any]:
+    def to_dict(self) -> Saved:
         # JSON has neither NaN nor infinity.
         own = {"smoothing": [repr(float(x)) for x in self.smoothing], "strays": self.strays}
         tail = {"recent": self.recent, "trending": self.trending}
         return super().to_dict() | own | {"edges": [x.edges for x in self.knots]} | tail
 
     @classmethod
-    def from_dict(cls, saved: Mapping[str, Any], model: Model, terms: Terms) -> Self:
+    def from_dict(cls, saved: Saved, model: Model, terms: Terms) -> Self:
         smoothing = np.array([*map(float, saved["smoothing"])])
         if "edges" in saved:
             each = [np.array(own, dtype=float) for own in saved["edges"]]

@@ -16,78 +16,91 @@ import pandas as pd
 from jaxmsm.arrays import Bools, Floats
 from jaxmsm.data.panel import Panel
 from jaxmsm.design.matrix import Design
+from jaxmsm.errors import DataError
 from jaxmsm.fitting.mixture import Mixed, likelihood_of
 from jaxmsm.fitting.runtime import numerics
 from jaxmsm.model.labels import text_of
-from jaxmsm.process.frailty import Frailty
-from jaxmsm.results.estimates import Maximum
+from jaxmsm.prediction.continuous import ContinuousCurves
+from jaxmsm.process.roles import Normals, RandomEffect
+from jaxmsm.results.fit import Fit
 
-Normals = tuple[Floats, Floats]
 _ROUNDS = 4
 # The population's z has a precision of 1. Subjects who leave their centre with much less than that
 # know more than the fit did, and so cannot have been fitted.
 _LEAST_PRECISION = 0.25
 
 
-def as_fitted(frailty: Frailty, panel: Panel) -> Normals:
-    """Give the fit's mean and deviation of z in each of these subjects' centres."""
-    return _looked_up(frailty.known, frailty, panel)
+def priors_of_centres(
+    fit: Fit, panel: Panel, design: Any, new: bool | None, insist: bool
+) -> Normals | None:
+    """Give the mean and the deviation of z in each of these subjects' centres, if there are any.
+
+    ``new`` tells a loaded fit whether these subjects were fitted. If it cannot tell by itself, it
+    refuses them only where it must ``insist``.
+    """
+    effect = fit._process.random_effect
+    if effect is None or effect.column is None:
+        return None
+    curves, (groups, labels) = (
+        cast(ContinuousCurves, fit._mean_subject._curves),
+        effect.groups(panel),
+    )
+    if fit._panel is not None and fit._design is not None:
+        return _looked_up(_without_same_ids(curves, effect, panel, fit._panel, fit._design), labels)
+    known, times = _looked_up(effect.known, labels), curves.risk_sets.times
+    again = (known[1] != 1)[groups] & (not new)
+    if new is None:
+        second = np.flatnonzero(panel.first & ~panel.last) + 1
+        again &= (
+            np.bincount(panel.subject[second], np.isin(panel.time[second], times), len(again)) > 0
+        )
+        if insist and again.any() and 2 * len(times) < fit.n_visits - fit.n_subjects:
+            raise DataError(
+                "A loaded fit has no ids, and many of its subjects share their visit times, "
+                "so it cannot tell whether these were among them. If so, their records "
+                "must not count twice. Pass new=True, or new=False if they were fitted."
+            )
+    return _divided(curves, panel, design, again, known) if again.any() else known
 
 
-def without_same_ids(
-    maximum: Maximum, frailty: Frailty, panel: Panel, fitted: Panel, design: Design
-) -> Normals:
-    """Give those from the ``fitted`` subjects who are not among these."""
-    again = _members(frailty, fitted).isin(_members(frailty, panel))
-    if not again.any():
-        return as_fitted(frailty, panel)
-    everyone = _effects(maximum, fitted, design, np.ones_like(again))
-    others = zip(*_divided(maximum, fitted, design, again, everyone), strict=True)
-    names = map(text_of, frailty.labelled(fitted)[1])
-    return _looked_up(dict(zip(names, others, strict=True)), frailty, panel)
+def _without_same_ids(
+    curves: ContinuousCurves, effect: RandomEffect, panel: Panel, fitted: Panel, design: Design
+) -> Mapping[str, tuple[float, float]]:
+    """Give `RandomEffect.known` from the ``fitted`` subjects who are not in the ``panel``."""
+
+    def members(panel: Panel) -> pd.MultiIndex:
+        groups, labels = effect.groups(panel)
+        return pd.MultiIndex.from_arrays([[*map(text_of, x)] for x in (panel.ids, labels[groups])])
+
+    if not (again := members(fitted).isin(members(panel))).any():
+        return effect.known
+    everyone = _effects(curves, fitted, design, np.ones_like(again))
+    return effect.knowing(fitted, *_divided(curves, fitted, design, again, everyone)).known
 
 
-def seen_at(times: Floats, frailty: Frailty, panel: Panel) -> Bools:
-    """Mark the subjects of fitted centres whose second visit is at one of the fitted ``times``."""
-    second, seen = np.flatnonzero(panel.first & ~panel.last) + 1, np.zeros(len(panel.ids), bool)
-    seen[panel.subject[second]] = np.isin(panel.time[second], times)
-    fitted = (as_fitted(frailty, panel)[1] != 1)[frailty.groups(panel)]
-    return np.asarray(fitted & seen)
-
-
-def without(
-    maximum: Maximum, frailty: Frailty, panel: Panel, design: Design, again: Bools
-) -> Normals:
-    """Give `as_fitted`, without the records of the subjects who come ``again``."""
-    means, sds = as_fitted(frailty, panel)
-    again = again & (sds != 1)[frailty.groups(panel)]
-    return _divided(maximum, panel, design, again, (means, sds)) if again.any() else (means, sds)
-
-
-def _looked_up(known: Mapping[str, Any], frailty: Frailty, panel: Panel) -> Normals:
-    names = map(text_of, frailty.labelled(panel)[1])
-    means, sds = np.transpose([known.get(name, (0.0, 1.0)) for name in names])
+def _looked_up(known: Mapping[str, tuple[float, float]], labels: np.ndarray) -> Normals:
+    """A centre that was not fitted has the population's distribution."""
+    means, sds = np.transpose([known.get(text_of(label), (0.0, 1.0)) for label in labels])
     return means, sds
 
 
-def _members(frailty: Frailty, panel: Panel) -> pd.MultiIndex:
-    groups, labels = frailty.labelled(panel)
-    return pd.MultiIndex.from_arrays([[*map(text_of, x)] for x in (panel.ids, labels[groups])])
-
-
 def _effects(
-    maximum: Maximum, panel: Panel, design: Design, used: Bools, prior: Normals | None = None
+    curves: ContinuousCurves,
+    panel: Panel,
+    design: Design,
+    used: Bools,
+    prior: Normals | None = None,
 ) -> Normals:
     """Give each centre's posterior from the subjects who are ``used``."""
-    only, process = replace(panel, weights=panel.weights * used), maximum.process
+    only, process = replace(panel, weights=panel.weights * used), curves.process
     with numerics():
         mixed = cast(Mixed, likelihood_of(only, design, replace(process, predicting=bool(prior))))
         mixed = mixed if prior is None else mixed.starting_from(*prior)
-        return cast(Mixed, mixed.at(maximum.vector, False).likelihood).effects(maximum.vector)
+        return cast(Mixed, mixed.at(curves.vector, False).likelihood).effects(curves.vector)
 
 
 def _divided(
-    maximum: Maximum, panel: Panel, design: Design, again: Bools, known: Normals
+    curves: ContinuousCurves, panel: Panel, design: Design, again: Bools, known: Normals
 ) -> Normals:
     """Find the prior that the records of those who come ``again`` turn into the ``known``."""
 
@@ -96,7 +109,7 @@ def _divided(
 
     prior = known
     for _ in range(_ROUNDS):
-        posterior = _effects(maximum, panel, design, again, prior)
+        posterior = _effects(curves, panel, design, again, prior)
         shift, precision = natural(*prior) + natural(*known) - natural(*posterior)
         fitted = precision >= _LEAST_PRECISION
         shift, precision = np.where(fitted, [shift, precision], natural(*known))

@@ -3,10 +3,10 @@
 import numpy as np
 
 from jaxmsm.errors import ModelError
-from jaxmsm.process.effects import ProportionalEffects
 from jaxmsm.process.family import Family
-from jaxmsm.process.part import is_zero
+from jaxmsm.process.part import is_zero, not_nested
 from jaxmsm.process.process import Process
+from jaxmsm.process.roles import Latent
 from jaxmsm.results.estimates import Maximum
 
 
@@ -40,11 +40,13 @@ def at_boundary_within(mine: Maximum, theirs: Maximum) -> int:
     links = dict(zip(mine.process.keys, mine.process.on_links(mine.vector), strict=True))
     fixed = dict(zip(mine.process.keys, mine.constraints.is_fixed, strict=True))
     count = 0
-    for (part, rows), (_, own) in zip(theirs.process.rows(), theirs.process.placed, strict=True):
+    for (part, own), rows in zip(theirs.process.placed, theirs.process.rows, strict=True):
+        if not isinstance(part, Latent):
+            continue
         name, key = theirs.process.names[rows.start], theirs.process.keys[rows.start]
         free = theirs.constraints.free[own]
         absent = key not in links or (fixed[key] and is_zero(links[key]))
-        if part.conditions and part.levels[0] == 0 and free[0] and absent:
+        if theirs.process.is_level[own.start] and free[0] and absent:
             if free[1:].any():
                 raise ModelError(
                     f'If "{name}" is zero, the other parameters of that part have no meaning, '
@@ -55,21 +57,10 @@ def at_boundary_within(mine: Maximum, theirs: Maximum) -> int:
 
 
 def _require_parts_within(few: Process, many: Process) -> None:
-    """Refuse stays, frailties or other parts that the larger model does not contain."""
-    for part, rows in list(few.rows())[1:]:
-        other = many.find(type(part))[0]
-        lacking = (
-            set(few.keys[rows]) - set(many.keys)
-            if not isinstance(part, ProportionalEffects)
-            else ()
-        )
-        if lacking or (other is not None and not part.within(other)):
-            raise ModelError(
-                f"The fits are not nested: the second does not contain the first's {part.kind}. "
-                "Compare their aic."
-            )
-    if any(role == "phase rate" for role, _ in set(many.keys) - set(few.keys)):
-        raise ModelError(
-            "With equal phases the rates between them have no meaning, so the likelihood ratio is "
-            "not chi-squared. Compare the fits' aic, or test a Weibull stay."
-        )
+    """Refuse further parts that the larger model does not contain."""
+    smaller = {part.kind: part for part in few.parts}
+    for part in many.parts:
+        part.require_contains(smaller.get(part.kind))
+    for (part, positions), rows in zip(few.placed, few.rows, strict=True):
+        if positions.start >= few.coefficients.stop and not set(few.keys[rows]) <= set(many.keys):
+            raise not_nested(part)

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any, Self, cast
 
 import numpy as np
@@ -10,16 +10,12 @@ import pandas as pd
 
 from jaxmsm.confidence import (
     INTERVAL_COLUMNS,
-    WaldTest,
     critical_value,
-    joint_test,
-    symmetric_interval,
     two_sided_p,
 )
 from jaxmsm.data.panel import Panel
-from jaxmsm.design.matrix import Design
 from jaxmsm.design.terms import Profile, Terms
-from jaxmsm.errors import ConvergenceWarning, DataError, ModelError, warn
+from jaxmsm.errors import ConvergenceWarning, ModelError, warn
 from jaxmsm.fitting import halving
 from jaxmsm.fitting.mixture import likelihood_of
 from jaxmsm.fitting.objective import Point
@@ -28,7 +24,7 @@ from jaxmsm.fitting.profiles import profile_interval
 from jaxmsm.fitting.runtime import numerics
 from jaxmsm.model import Model
 from jaxmsm.model.arguments import as_level, one_of, round_times, transition_names
-from jaxmsm.model.labels import listed, typed
+from jaxmsm.model.labels import listed
 from jaxmsm.prediction.continuous import ContinuousCurves
 from jaxmsm.prediction.curves import Curves, RiskSets
 from jaxmsm.prediction.hidden import HiddenCurves
@@ -37,12 +33,9 @@ from jaxmsm.prediction.prediction import Prediction
 from jaxmsm.prediction.tabulating import labels
 from jaxmsm.prediction.uncertainty import STEP, Delta, Uncertainty, Unsettled
 from jaxmsm.process.constraints import natural
-from jaxmsm.process.effects import ProportionalEffects
-from jaxmsm.process.first_state import FirstState
-from jaxmsm.process.frailty import Frailty
-from jaxmsm.process.sojourn import Sojourn
-from jaxmsm.process.visit_rates import VisitRates
-from jaxmsm.results import centres, contained, posterior, saved_parts
+from jaxmsm.process.part import Fitted, Part
+from jaxmsm.process.process import Process
+from jaxmsm.results import contained, posterior, saved_parts
 from jaxmsm.results.criteria import Criterion
 from jaxmsm.results.effects import Effects
 from jaxmsm.results.estimates import Maximum, as_estimate, as_vector
@@ -72,7 +65,7 @@ class ContinuousFit(WithIntensities, Fit):
     _risk_sets: RiskSets
 
     def __post_init__(self) -> None:
-        tagged = Criterion(self.log_likelihood, self._records_visits, self.model.outcomes)
+        tagged = Criterion(self.log_likelihood, self._other_data)
         object.__setattr__(self, "log_likelihood", tagged)
 
     def estimates(
@@ -129,8 +122,7 @@ class ContinuousFit(WithIntensities, Fit):
         """
         table = super().coefficients(level=level)
         if (unbounded := table["status"] == "unbounded").any():
-            process = self._maximum.process
-            rows = next(own for x, own in process.rows() if isinstance(x, ProportionalEffects))
+            rows = self._process.coefficient_rows
             ends = self.estimates(level=level)[rows][["ci_lower", "ci_upper"]].to_numpy()
             table.loc[unbounded, ["ci_lower", "ci_upper"]] = np.exp(ends[unbounded])
             # A ratio of 1 can still be tested, if it lies towards the end that is closed.
@@ -190,11 +182,8 @@ class ContinuousFit(WithIntensities, Fit):
             `outcome`, `state`, `parameter`, and the other columns of `estimates`. A covariate's row
             has its effect on the first parameter, on the link scale.
         """
-        if not self.model.outcomes:
-            raise ModelError(
-                'This model has no outcomes. Give it some, as in outcomes={"fev": "normal"}.'
-            )
-        return self._at_level(level)._part_tables()["outcomes"]
+        part, fitted = self._at_level(level)._part("outcomes", 'outcomes={"fev": "normal"}')
+        return part.tables(fitted)["outcomes"]
 
     def plot_outcomes(
         self, outcome: str | None = None, *, visits: Any = None, ax: "Axes | None" = None
@@ -210,18 +199,15 @@ class ContinuousFit(WithIntensities, Fit):
         """
         from jaxmsm import plots
 
-        self.outcomes()
-        name = one_of(
-            "outcome",
-            next(iter(self.model.outcomes)) if outcome is None else outcome,
-            self.model.outcomes,
-        )
-        return plots.outcome(
-            *posterior.densities(self._maximum, subjects_of(self, visits), name),
-            self.model,
-            name,
-            ax=ax,
-        )
+        part, fitted = self._part("outcomes", 'outcomes={"fev": "normal"}')
+        name = one_of("outcome", part.measured[0] if outcome is None else outcome, part.measured)
+        subjects = subjects_of(self, visits)
+        with numerics():
+            chances = posterior.states_at_visits(self._maximum, subjects)
+            seen, densities = part.densities(
+                fitted.values, name, subjects.panel, subjects.design, chances
+            )
+        return plots.outcome(seen, densities, self.model, name, ax=ax)
 
     def frailties(self, *, visits: Any = None, level: float | None = None) -> pd.DataFrame:
         """Give what the data say of each group's effect on the log intensities.
@@ -241,21 +227,11 @@ class ContinuousFit(WithIntensities, Fit):
             The frailty's column or `id`, the posterior `mean` and `sd`, and `hazard_ratio`, which
             is exp(mean), with its `ci_lower` and `ci_upper`.
         """
-        part, own = self._maximum.process.find(Frailty)
-        if part is None:
-            raise ModelError('This fit has no frailty. Fit it with one, as in frailty="centre".')
-        if visits is None and part.column is not None and part.whole:
-            groups, effects = typed(list(part.known)), np.transpose(list(part.known.values()))
-        else:
-            groups, effects = posterior.frailties(self._maximum, subjects_of(self, visits))
-        mean, sd = part.sd(self._maximum.vector[own]) * np.asarray(effects)
-        _, lower, upper = symmetric_interval(mean, sd, self._at_level(level)._level)
-        ratios = dict(
-            zip(("hazard_ratio", "ci_lower", "ci_upper"), np.exp([mean, lower, upper]), strict=True)
-        )
-        table = pd.DataFrame({"mean": mean, "sd": sd, **ratios})
-        table.insert(0, part.column or "id", groups, allow_duplicates=True)
-        return table
+        part, fitted = self._part("frailty", 'frailty="centre"')
+        others = None
+        if visits is not None or part.column is None or not part.whole:
+            others = posterior.random_effects(self._maximum, subjects_of(self, visits))
+        return part.hazard_ratios(fitted.values, self._at_level(level)._level, others)
 
     def plot_frailties(self, *, visits: Any = None, ax: "Axes | None" = None) -> "Axes":
         """Rank the `frailties` by their hazard ratios, with intervals."""
@@ -293,7 +269,7 @@ class ContinuousFit(WithIntensities, Fit):
         """
         optimism = self.edf if self._maximum.optimism is None else self._maximum.optimism
         value = -2 * self.log_likelihood / self._sample.unit_weight + 2 * optimism
-        return Criterion(value, self._records_visits, self.model.outcomes)
+        return Criterion(value, self._other_data)
 
     @property
     def _vectors(self) -> np.ndarray | None:
@@ -304,6 +280,36 @@ class ContinuousFit(WithIntensities, Fit):
     def _family(self) -> Any:
         """The family of intensities."""
         return self._maximum.process.family
+
+    @property
+    def _process(self) -> Process:
+        return self._maximum.process
+
+    @cached_property
+    def _further_parts(self) -> dict[Part, Fitted]:
+        process, found = self._process, {}
+        for (part, positions), rows in zip(process.placed, process.rows, strict=True):
+            if positions.start >= process.coefficients.stop:
+                found[part] = Fitted(
+                    self,
+                    self.model,
+                    self._maximum.vector[positions],
+                    self.estimates()[rows].reset_index(drop=True),
+                    partial(self._covariance_of, rows),
+                    self._df,
+                    self._panel is not None,
+                )
+        return found
+
+    def _covariance_of(self, rows: slice) -> np.ndarray:
+        return self.covariance(full=True).to_numpy()[rows, rows]
+
+    def _part(self, kind: str, example: str) -> tuple[Any, Fitted]:
+        """Give one of the further parts, or say which argument would add it."""
+        for part, fitted in self._further_parts.items():
+            if part.kind == kind:
+                return part, fitted
+        raise ModelError(f"This fit has no {kind}. Fit it with an argument such as {example}.")
 
     @property
     def _estimate(self) -> Estimate:
@@ -367,21 +373,9 @@ class ContinuousFit(WithIntensities, Fit):
         with_initial = np.append(determined, np.ones(of_initial.shape[1], bool))
         return Delta(after, with_initial, self._level, df=self._df)
 
-    @property
-    def _first_state(self) -> str:
-        return "known" if self._maximum.process.find(FirstState)[0] is None else "estimate"
-
-    @property
-    def _records_visits(self) -> bool:
-        return self._maximum.process.find(VisitRates)[0] is not None
-
-    @property
-    def _conditions(self) -> tuple[str, ...]:
-        return tuple(name for part in self._maximum.process.parts for name in part.conditions)
-
     def _simulator(self) -> Source:
         terms, curves = self._effects.terms, self._mean_subject._curves
-        return OfProcess(self.model, terms, curves, self._maximum.process, self._maximum.vector)
+        return OfProcess(self._process, self._maximum.vector, terms, curves)
 
     def _normal_draws(self, count: int, rng: np.random.Generator) -> list[Estimate]:
         if not self._maximum.has_errors:
@@ -397,10 +391,6 @@ class ContinuousFit(WithIntensities, Fit):
             )
         return [*map(self._as_estimate, self._maximum.normal_draws(count, rng))]
 
-    def _resampled_units(self, panel: Panel) -> np.ndarray | None:
-        units = panel.independent_units
-        return self._maximum.process.centres(panel) if units is None else units
-
     @property
     def _n_parameters(self) -> int:
         return int(self._maximum.constraints.free.sum())
@@ -409,65 +399,12 @@ class ContinuousFit(WithIntensities, Fit):
     def _penalised(self) -> bool:
         return bool(self._maximum.constraints.priors)
 
-    def _complete_cases(self, panel: Panel, missing: str) -> tuple[Panel, Design | None]:
-        if (frailty := self._maximum.process.find(Frailty)[0]) is not None:
-            panel = frailty.complete_cases(panel, missing)
-        return super()._complete_cases(panel, missing)
-
-    def _require_same_groups(self, panel: Panel) -> None:
-        if (frailty := self._maximum.process.find(Frailty)[0]) is not None:
-            frailty.require_same_centres(panel)
-
-    def _centres_of(
-        self, panel: Panel, design: Any, new: bool | None, insist: bool
-    ) -> centres.Normals | None:
-        maximum, frailty = self._maximum, self._maximum.process.find(Frailty)[0]
-        if frailty is None or frailty.column is None:
-            return None
-        if self._panel is not None and self._design is not None:
-            return centres.without_same_ids(maximum, frailty, panel, self._panel, self._design)
-        again, times = np.full(len(panel.ids), not new), self._risk_sets.times
-        if new is None:
-            again = centres.seen_at(times, frailty, panel)
-            if insist and again.any() and 2 * len(times) < self.n_visits - self.n_subjects:
-                raise DataError(
-                    "A loaded fit has no ids, and many of its subjects share their visit times, "
-                    "so it cannot tell whether these were among them. If so, their records "
-                    "must not count twice. Pass new=True, or new=False if they were fitted."
-                )
-        return centres.without(maximum, frailty, panel, design, again)
-
-    def _require_usable(self, panel: Panel, only_future: bool) -> None:
-        process = self._maximum.process
-        unmarked = "scheduled" not in panel.marks and (~panel.first & ~panel.exact).any()
-        if self._records_visits and unmarked:
-            raise DataError(
-                "This fit learns from when subjects choose to come, so it must know which visits "
-                "they did not choose. Mark those in a column, as in "
-                "Visits(table, scheduled=column). If there are none, give a column of zeros."
-            )
-        if (stays := process.find(Sojourn)[0]) is not None:
-            matter = np.ones(len(panel.ids), dtype=bool)
-            if only_future and self._conditions == stays.conditions:
-                # The future of someone who is seen in a state with no phases starts afresh there.
-                afresh = panel.states @ np.bincount(process.space.reported) == 1
-                matter = np.bincount(panel.subject, afresh) == 0
-            stays.require_entries(panel, self._sample.common_start, matter)
-
     def _require_within(self, larger: "ContinuousFit") -> None:
         if self._n_parameters < larger._n_parameters:
             contained.require_within(self._maximum, larger._maximum, self._sample.span)
 
     def _at_boundary_within(self, larger: "ContinuousFit") -> int:
         return contained.at_boundary_within(self._maximum, larger._maximum)
-
-    def _part_tables(self) -> dict[str, pd.DataFrame]:
-        process, tables = self._maximum.process, dict[str, pd.DataFrame]()
-        if len(process.parts) > 1:
-            estimates = self.estimates()
-            for part, rows in process.rows():
-                tables |= part.tables(self.model, estimates[rows].reset_index(drop=True))
-        return tables
 
     def _facts(self) -> dict[str, str]:
         constraints, design = self._maximum.constraints, " (design-based)" * self._sample.robust
@@ -479,17 +416,12 @@ class ContinuousFit(WithIntensities, Fit):
                 f"{name} ~ N({m:g}, sd {s:g})" for name, (m, s) in constraints.priors.items()
             ),
         }
-        return {name: text for name, text in (facts | self._lifted()).items() if text}
+        return {name: text for name, text in facts.items() if text} | self._assumptions()
 
-    def _lifted(self) -> dict[str, str]:
+    def _assumptions(self) -> dict[str, str]:
         """Say what each further part assumes."""
-        each = (part.facts(self.model) for part in self._maximum.process.parts)
-        facts = {name: text for own in each for name, text in own.items()}
-        if self._records_visits and (test := equal_rates_test(self)) is not None:
-            facts["Visits"] += (
-                f" A Wald test that the states have equal rates gives p = {test.p_value:.2g}."
-            )
-        return facts
+        each = (part.facts(fitted) for part, fitted in self._further_parts.items())
+        return {name: text for facts in each for name, text in facts.items()}
 
     def _cautions(self, made: np.ndarray) -> list[str]:
         """Warn of what the data leave open, given which transitions anybody ``made``."""
@@ -531,34 +463,20 @@ class ContinuousFit(WithIntensities, Fit):
             computation=f"Its AIC is {self.aic:.2f}, on {self.edf:.3g} degrees of freedom.{given}",
             tables=(Section("rates", "intensities", caption, table), *own),
             plot=self.plot_intensities,
+            figures=tuple(
+                figure
+                for part, fitted in self._further_parts.items()
+                for figure in part.figures(fitted).items()
+            ),
         )
-        if lifted := self._lifted():
-            drawn = {
-                "The hazard of leaving, against the time in the state": self.plot_sojourn_hazards
-                if "stayed" in self._conditions
-                else None,
-                "Each group's hazard ratio, in order": self.plot_frailties
-                if self._names_centres
-                else None,
-                **{
-                    f"Each state's share of the measurements of {name}": partial(
-                        self.plot_outcomes, name
-                    )
-                    for name in self.model.outcomes
-                    if self._panel is not None
-                },
-            }
-            usual = [
-                "Given the present state, the future does not depend on the past."
-                * (not self._conditions),
-                "The times of the visits say nothing about the state." * (not self._records_visits),
-            ]
-            sections = sections._replace(
-                assumptions=" ".join(
-                    [*(f"{name}: {text}" for name, text in lifted.items()), *usual]
-                ),
-                figures=tuple((caption, draw) for caption, draw in drawn.items() if draw),
-            )
+        if assumptions := [f"{name}: {text}" for name, text in self._assumptions().items()]:
+            if self._process.markov:
+                assumptions.append(
+                    "Given the present state, the future does not depend on the past."
+                )
+            if not self._process.explains_times:
+                assumptions.append("The times of the visits say nothing about the state.")
+            sections = sections._replace(assumptions=" ".join(assumptions))
         if cast(Terms, self._effects.terms).timed:
             effects = "Covariates multiply these rates, by factors that may change with time."
             return sections._replace(effects=effects)
@@ -566,20 +484,7 @@ class ContinuousFit(WithIntensities, Fit):
 
     def _exports(self) -> tuple[dict[str, pd.DataFrame], dict[str, Any]]:
         tables = {"intensities": self.intensities(), "estimates": self.estimates()}
-        if "frailty" in self._conditions:
-            named = self.frailties()
-            nameless = named.iloc[:, 1:].sort_values("mean")
-            tables["frailties"] = named if self._names_centres else nameless
-        tables |= (
-            {"sojourn_hazards": self.sojourn_hazards()} if "stayed" in self._conditions else {}
-        )
         return tables, {"aic": self.aic, "edf": self.edf}
-
-    @property
-    def _names_centres(self) -> bool:
-        """Whether there is a frailty whose groups may be named in what is written."""
-        frailty = self._maximum.process.find(Frailty)[0]
-        return frailty is not None and frailty.names_centres
 
     def _own_contents(self) -> Contents:
         return saved_parts.continuous_contents(self._maximum, self._risk_sets)
@@ -635,22 +540,3 @@ def named_values(fit: Fit) -> tuple[np.ndarray, pd.DataFrame, list[tuple[str, ..
     after: list[tuple[str, ...]] = [()] * (len(process.names) - len(before) - len(of_terms))
     links = process.on_links(fit._maximum.vector)
     return links, fit.covariance(full=True), before + of_terms + after
-
-
-def equal_rates_test(fit: ContinuousFit) -> WaldTest | None:
-    """Test that every state has the same rate of visits, if two or more have a standard error."""
-    process = fit._maximum.process
-    rows = next(own for part, own in process.rows() if isinstance(part, VisitRates))
-    links, covariance = (
-        process.on_links(fit._maximum.vector)[rows],
-        fit.covariance(full=True).to_numpy()[rows, rows],
-    )
-    known = ~np.isnan(np.diag(covariance))
-    parameter = np.array([row.term for row in process.parameters[rows]])[known]
-    same = np.equal.outer(parameter, parameter)
-    contrasts = np.eye(len(same)) - same / same.sum(axis=1)
-    covariance = contrasts @ covariance[np.ix_(known, known)] @ contrasts.T
-    test = joint_test(
-        contrasts @ links[known], np.where(np.abs(covariance) > 1e-14, covariance, 0.0), fit._df
-    )
-    return None if test is None or np.isnan(test.p_value) else test

@@ -131,7 +131,7 @@ class CustomFit(ContinuousFit):
         shape = len(self.columns), len(self.model.transitions)
         family = Custom(code["log_intensities"], tree, shape, code.get("penalty"))
         maximum = self._maximum.of(
-            self._maximum.process.with_family(family.starting_at(self._own_values))
+            self._maximum.process.with_part(family.starting_at(self._own_values))
         )
         fit = replace(self, _maximum=maximum, _optimizer=code.get("optimizer"))
         if not np.allclose(fit._probe().ravel(), saved.probe, 1e-6, 1e-8, equal_nan=True):

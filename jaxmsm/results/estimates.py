@@ -37,7 +37,6 @@ from jaxmsm.fitting.objective import Point
 from jaxmsm.model.labels import listed
 from jaxmsm.prediction.uncertainty import STEP, Delta, Unbounded, Uncertainty, delta_error
 from jaxmsm.process.constraints import Constraints, natural
-from jaxmsm.process.effects import ProportionalEffects
 from jaxmsm.process.part import is_zero
 from jaxmsm.process.process import Process
 from jaxmsm.results.replicates import Estimate
@@ -124,7 +123,7 @@ class Maximum:
     def point(self, at: Evaluation) -> Point:
         """Give the estimate as a point of the search, with an evaluation there."""
         ridge, held = replace(self.process.ridge, strengths=self.strengths), is_zero(self.vector)
-        held &= self.process.levels >= 0
+        held &= self.process.is_level
         return Point(self.vector, at, self.constraints, ridge, held, np.ones(len(held)))
 
     def of(self, process: Process) -> "Maximum":
@@ -157,7 +156,7 @@ class Maximum:
         # What is at zero starts from a value that is as good as zero, and has a slope.
         vector = np.where(is_zero(self.vector) & constraints.free, _ALL_BUT_ZERO, self.vector)
         links, groups = process.on_links(constraints.solved(vector)), constraints.groups
-        own = (self._coordinates >= 0) & ~constraints.is_fixed
+        own = (self.process.coordinates >= 0) & ~constraints.is_fixed
         rows = np.flatnonzero(own)[np.sort(np.unique(groups[own], return_index=True)[1])]
         if len(rows) != constraints.free.sum() or not np.isfinite(links[rows]).all():
             raise ModelError(
@@ -229,22 +228,14 @@ class Maximum:
         errors = delta_error(self._slopes, self.covariance.determined, np.clip(links, -30, 30))
         # An intercept is fitted at the mean covariates, and may be determined where they are zero.
         later = np.arange(len(links)) >= len(self.process.family.start)
-        slopes = self._coordinates[later & (self._links == "identity") & open_[self._coordinates]]
-        blended = later & (self._links != "identity") & ~is_zero(links)
+        slopes = self.process.coordinates[
+            later & (self.process.links == "identity") & open_[self.process.coordinates]
+        ]
+        blended = later & (self.process.links != "identity") & ~is_zero(links)
         blended &= self.slopes_along(np.eye(len(self.vector))[slopes]).any(axis=0)
         return np.where(
-            (open_[self._coordinates] & ~blended) | (not self.has_errors), np.nan, errors
+            (open_[self.process.coordinates] & ~blended) | (not self.has_errors), np.nan, errors
         )
-
-    @cached_property
-    def _coordinates(self) -> np.ndarray:
-        return np.array(
-            [-1 if row.coordinate is None else row.coordinate for row in self.process.parameters]
-        )
-
-    @cached_property
-    def _links(self) -> np.ndarray:
-        return np.array([row.link for row in self.process.parameters])
 
     @cached_property
     def open_ends(self) -> np.ndarray:
@@ -256,7 +247,7 @@ class Maximum:
     @cached_property
     def sped_up(self) -> np.ndarray:
         """Mark the shapes and effects of transitions that may be infinitely fast throughout."""
-        levels, acts = self.process.levels >= 0, self.process.transitions
+        levels, acts = self.process.is_level, self.process.transitions
         everyone = (x.direction for x in self.limits if not x.direction[~levels].any())
         fast = sum(everyone, np.zeros(len(levels))) > 0
         wholly = acts[levels & fast].any(axis=0) & ~acts[levels & ~fast].any(axis=0)
@@ -264,23 +255,29 @@ class Maximum:
 
     def statuses(self, errors: np.ndarray) -> np.ndarray:
         """Give each named parameter's status, from these standard errors on the link scales."""
-        links, is_chance = self.process.on_links(self.vector), self._links == "logit"
-        drift, own = self.covariance.drift, self._coordinates
+        links, is_chance = self.process.on_links(self.vector), self.process.links == "logit"
+        drift, own = self.covariance.drift, self.process.coordinates
         # A rate's link is in units of log intensity, and so is any other parameter's own value.
-        falls = np.where(self._links == "log", self.slopes_along(drift), np.append(drift, 0.0)[own])
+        falls = np.where(
+            self.process.links == "log", self.slopes_along(drift), np.append(drift, 0.0)[own]
+        )
         runs = np.isnan(errors) & (np.abs(falls) > RUNS_OFF) & ~is_chance
-        is_rate = np.append(self.process.levels >= 0, False)[own]
+        is_rate = np.append(self.process.is_level, False)[own]
         at_zero = is_rate & is_zero(np.append(self.vector, 0.0)[own])
         vague = np.isnan(errors) | (is_chance & (errors >= _UNSETTLED))
         at_bound = is_chance & vague & (np.abs(links) > -np.log(_NEAR_BOUND))
         found = {
             "fixed": self.constraints.is_fixed,
             "boundary": at_zero | at_bound | (runs & is_rate & (falls < 0)),
-            "infinite": runs & (is_rate | (self._links == "identity")),
-            "undetermined": vague | np.append(self.sped_up, False)[own],
+            "infinite": runs & (is_rate | (self.process.links == "identity")),
+            "undetermined": vague
+            | (errors > self.process.field("vague"))
+            | np.append(self.sped_up, False)[own],
             "unbounded": self.open_ends.any(axis=0),
         }
-        return np.select(list(found.values()), list(found), "ok").astype(object)
+        status = np.select(list(found.values()), list(found), "ok").astype(object)
+        at_bounds = np.append(self.process.at_bounds(self.vector), "")[own]
+        return np.where((at_bounds != "") & ~found["fixed"], at_bounds, status)
 
     def table(
         self, level: float, df: float, draws: np.ndarray | None, of_effects: np.ndarray
@@ -295,21 +292,20 @@ class Maximum:
             with np.errstate(invalid="ignore"):
                 errors = process.on_links(draws).std(axis=0, ddof=1)
         status, estimate = self.statuses(errors), natural(process, links)
-        for (part, rows), (_, own) in zip(process.rows(), process.placed, strict=True):
-            status[rows] = part.statuses(self.vector[own], status[rows], errors[rows])
-            if isinstance(part, ProportionalEffects):
-                status[rows] = np.where(of_effects == "boundary", "undetermined", of_effects)
+        status[process.coefficient_rows] = np.where(
+            of_effects == "boundary", "undetermined", of_effects
+        )
         for name, value in self.constraints.fixed.items():
             estimate[
                 self.constraints.groups == self.constraints.groups[process.names.index(name)]
             ] = value
 
-        is_plain, is_chance = self._links == "identity", self._links == "logit"
+        is_plain, is_chance = self.process.links == "identity", self.process.links == "logit"
         shown = np.isin(status, ["ok", "unbounded"])
         with np.errstate(invalid="ignore", over="ignore"):
             if draws is None:
                 std_error = errors * np.where(is_plain, 1.0, estimate * (1 - estimate * is_chance))
-                ceilings = np.where(is_chance, [row.ceiling for row in process.parameters], np.inf)
+                ceilings = np.where(is_chance, process.field("most"), np.inf)
                 bounded = wald_interval(estimate, std_error, ceilings, level, df)
                 interval = np.where(
                     is_plain, symmetric_interval(estimate, std_error, level, df), bounded
@@ -326,10 +322,10 @@ class Maximum:
         interval[1, below] = np.where(is_plain, -np.inf, 0.0)[below]
         interval = np.where(shown, interval, np.nan)
         for k, vector in self.off_zero(level).items():
-            for row in np.flatnonzero((self._coordinates == k) & (status == "boundary")):
+            for row in np.flatnonzero((self.process.coordinates == k) & (status == "boundary")):
                 highest = natural(process, process.on_links(vector))[row]
                 interval[1:, row] = 0.0, np.fmax(interval[2, row], highest)
-        estimate[(status == "boundary") & (self._links == "log")] = 0.0
+        estimate[(status == "boundary") & (self.process.links == "log")] = 0.0
         ends = dict(zip(INTERVAL_COLUMNS, interval, strict=True))
         return pd.DataFrame(
             {"name": process.names, "estimate": estimate, **ends, "status": status.tolist()}
@@ -371,8 +367,7 @@ def as_estimate(process: Process, vector: np.ndarray, seen: np.ndarray) -> Estim
 
     ``seen`` has the shares of the states at the first visits.
     """
-    first, own = len(process.family.start), process.find(ProportionalEffects)[1]
-    values, beta, others = np.split(vector, [first, max(own.stop, first)])
+    values, beta, others = np.split(vector, [process.coefficients.start, process.coefficients.stop])
     return replace(Estimate.dense(values[None], beta, seen), others=others)
 
 

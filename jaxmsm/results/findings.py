@@ -13,7 +13,6 @@ from jaxmsm.fitting.mixture import Mixed
 from jaxmsm.fitting.objective import Point
 from jaxmsm.fitting.starting import degenerate
 from jaxmsm.model.arguments import transition_names
-from jaxmsm.process.effects import ProportionalEffects
 from jaxmsm.process.part import is_zero
 from jaxmsm.results import cautions
 from jaxmsm.results.continuous import ContinuousFit
@@ -30,11 +29,11 @@ def with_findings(
     """Add the notes and warnings, and raise the warnings. Other starts ended so much ``lower``."""
     model, sample, maximum, point = fit.model, fit._sample, fit._maximum, solution.point
     process, moves = maximum.process, point.at.moves * sample.unit_weight
-    notes = [] if model.outcomes else cautions.unseen_states(model, sample)
+    notes = [] if point.likelihood.study.panel.measured else cautions.unseen_states(model, sample)
     notes += cautions.rare_moves(model, moves, sample)
     if not maximum.has_errors:
         notes.append("There are no standard errors from the Hessian. Use jaxmsm.bootstrap.")
-    levels = process.levels >= 0
+    levels = process.is_level
     zero, positive = (
         process.transitions[levels & x].any(axis=0)
         for x in (is_zero(point.vector), ~is_zero(point.vector))
@@ -66,11 +65,9 @@ def with_findings(
             f"fit only {max(limit.loss, 0):.1f} worse in log-likelihood. Its intervals have no "
             "upper limit, and the estimate may be far too low. Merge the states that it joins."
         )
-    if len(process.parts) > 1:
-        estimates = fit.estimates()
-        for part, rows in process.rows():
-            more = part.cautions(model, estimates[rows].reset_index(drop=True))
-            notes, warnings = notes + more[0], warnings + more[1] * maximum.has_errors
+    for part, fitted in fit._further_parts.items():
+        its_notes, its_warnings = part.cautions(fitted)
+        notes, warnings = notes + its_notes, warnings + its_warnings * maximum.has_errors
     for sentence in warnings:
         warn(sentence, ConvergenceWarning)
     warnings += _thin(fit, point.at.moves * made)
@@ -80,7 +77,7 @@ def with_findings(
 
 def _running_off(fit: ContinuousFit, point: Point, made: np.ndarray) -> list[str]:
     """Warn of the coefficients and the intensities that run to infinity, each with its cause."""
-    effects, own = fit._effects, fit._maximum.process.find(ProportionalEffects)[1]
+    effects, own = fit._effects, fit._maximum.process.coefficients
     warnings, status = [], np.array(effects.status, dtype=object)
     for rates, values in run_off_in_groups(point, fit._maximum.covariance):
         status[values[own]] = "explained"
@@ -118,7 +115,7 @@ def _not_converged(fit: ContinuousFit, solution: Solution[Point]) -> str:
 def _thin(fit: ContinuousFit, moves: np.ndarray) -> list[str]:
     """Point out the transitions whose effects rest on too few moves. The fit only records this."""
     process, freedom = fit._maximum.process, fit._maximum.covariance.freedom
-    own = process.find(ProportionalEffects)[1]
+    own = process.coefficients
     shares = process.transitions / np.maximum(process.transitions.sum(axis=1, keepdims=True), 1)
     has_effects = freedom[own] @ (shares[own] == 1) > 0.5
     thin = has_effects & (moves > 0) & (moves < _MOVES_A_PARAMETER * (freedom @ shares))

@@ -9,6 +9,7 @@ from abc import abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
+from itertools import chain
 from numbers import Real
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar, Self, cast
@@ -18,7 +19,7 @@ import pandas as pd
 
 from jaxmsm.confidence import DEFAULT_LEVEL
 from jaxmsm.data.panel import Panel
-from jaxmsm.design.matrix import Design, rebuild_design
+from jaxmsm.design.matrix import Design
 from jaxmsm.design.terms import Profile, Terms
 from jaxmsm.errors import DataError, DataWarning, ModelError, warn
 from jaxmsm.model import Model
@@ -33,6 +34,9 @@ from jaxmsm.prediction.population import (
 )
 from jaxmsm.prediction.prediction import Prediction, Predictor, Replicates
 from jaxmsm.prediction.uncertainty import Resampled, Uncertainty, Unsettled
+from jaxmsm.process.part import Fitted, Part
+from jaxmsm.process.process import Process
+from jaxmsm.process.roles import Latent, Records
 from jaxmsm.results.effects import Effects
 from jaxmsm.results.replicates import Draws, Estimate
 from jaxmsm.results.sample import Sample
@@ -428,34 +432,35 @@ class Fit(Predictor):
     def _at_maximum(self) -> bool:
         return self.converged
 
+    @cached_property
+    def _process(self) -> Process:
+        """The model and its parts, of which a non-parametric fit has none."""
+        return Process(self.model, ())
+
+    @property
+    def _further_parts(self) -> dict[Part, Fitted]:
+        """The parts beyond the baseline and the effects, each with what it is to show."""
+        return {}
+
     @property
     def _first_state(self) -> str:
         """The estimator's `first_state`."""
-        return "known"
+        return "estimate" if self._process.estimates_first else "known"
 
     @property
-    def _records_visits(self) -> bool:
-        """Whether the times of the visits are in the likelihood."""
-        return False
+    def _other_data(self) -> dict[str, str]:
+        """Join every `Records.other_data`."""
+        each = (part.other_data.items() for part, _ in self._process.having(Records))
+        return dict(chain.from_iterable(each))
+
+    def _part_tables(self) -> dict[str, pd.DataFrame]:
+        """Give the tables of the further parts that have any rows, by name."""
+        each = (part.tables(fitted).items() for part, fitted in self._further_parts.items())
+        return {name: table for name, table in chain.from_iterable(each) if len(table)}
 
     @property
     def _penalised(self) -> bool:
         return False
-
-    def _complete_cases(self, panel: Panel, missing: str) -> tuple[Panel, Design | None]:
-        """Give the subjects who have all that the fit reads, and their design."""
-        terms = self._effects.terms
-        return (panel, None) if terms is None else rebuild_design(panel, terms, missing)
-
-    def _require_same_groups(self, panel: Panel) -> None:
-        """Refuse the fitted subjects, if they are not grouped as they were."""
-
-    def _centres_of(self, panel: Panel, design: Any, new: bool | None, insist: bool) -> Any:
-        """Give what the other subjects say of these subjects' centres, if anything."""
-        return None
-
-    def _require_usable(self, panel: Panel, only_future: bool) -> None:
-        """Refuse new subjects of whom the model needs to know more."""
 
     def _require_within(self, larger: Any) -> None:
         """Raise a `ModelError` if a larger fit of the same type does not contain this one."""
@@ -472,10 +477,6 @@ class Fit(Predictor):
     def _summary_tables(self) -> dict[str, pd.DataFrame]:
         """Give this kind's own tables of the summary, by heading."""
 
-    def _part_tables(self) -> dict[str, pd.DataFrame]:
-        """Give the tables of the model's further parts, such as `misclassification`, by name."""
-        return {}
-
     @abstractmethod
     def _report_sections(self) -> Sections:
         """Give this kind's own parts of the report."""
@@ -484,24 +485,19 @@ class Fit(Predictor):
     def _exports(self) -> tuple[dict[str, pd.DataFrame], dict[str, Any]]:
         """Give the command this kind's own tables by file name, and its keys of summary.json."""
 
-    def _checked(self, **conditions: Any) -> dict[str, Any]:
-        """Give the conditions of a prediction that were set.
-
-        Refuse one that has no meaning here.
-        """
+    def _checked(self, **conditions: object) -> dict[str, Any]:
+        """Give the conditions of a prediction that were set. Refuse any that mean nothing here."""
         given = {name: value for name, value in conditions.items() if value is not None}
+        # How long a subject has stayed is a fair question of a Markov model too.
+        known = ["stayed", *(part.condition for part, _ in self._process.having(Latent))]
         for name, value in given.items():
-            if name not in ("stayed", *self._conditions):
+            if name not in known:
                 raise ModelError(
                     f"This fit has no {name}{'s' * (name == 'stayer')}. Leave `{name}` out."
                 )
             if not (isinstance(value, Real | np.bool_) and np.isfinite(float(value))):
                 raise ValueError(f"{name} must be one value, not {value!r:.80}.")
         return given
-
-    @property
-    def _conditions(self) -> tuple[str, ...]:
-        return ()
 
     @abstractmethod
     def _simulator(self) -> Source:
@@ -512,10 +508,6 @@ class Fit(Predictor):
             'A non-parametric fit has no covariance for its curves. Leave out method="normal", '
             "or use fit_smooth."
         )
-
-    def _resampled_units(self, panel: Panel) -> np.ndarray | None:
-        """Number what the bootstrap draws, unless that is subjects by their frequencies."""
-        return panel.independent_units
 
     @abstractmethod
     def _predict_one(self, values: Mapping[str, Any] | None) -> Prediction:

@@ -5,7 +5,7 @@ import numpy as np
 from jaxmsm.data.panel import at_risk
 from jaxmsm.design.matrix import Design
 from jaxmsm.errors import DataError, ModelError
-from jaxmsm.results.criteria import INCOMPARABLE
+from jaxmsm.results.criteria import require_same_data
 from jaxmsm.results.effects import Effects
 from jaxmsm.results.fit import Fit
 
@@ -46,8 +46,7 @@ def _check_comparable(smaller: Fit, larger: Fit) -> None:
             f"A {smaller._likelihood_type} fit and a {larger._likelihood_type} one have no "
             "chi-squared test between them. Compare their curves, or their goodness_of_fit."
         )
-    if smaller._records_visits != larger._records_visits:
-        raise ModelError(INCOMPARABLE)
+    require_same_data(smaller._other_data, larger._other_data)
     if smaller._sample.robust or larger._sample.robust:
         raise ModelError(
             "With sampling weights or clusters, the likelihood ratio is not chi-squared. Use the "
@@ -60,45 +59,22 @@ def _check_comparable(smaller: Fit, larger: Fit) -> None:
             "the fits' aic, or use wald_test."
         )
     one, other = smaller.model, larger.model
-    if (
-        one.transitions != other.transitions
-        or one.outcomes != other.outcomes
-        or set(one.exact) != set(other.exact)
-    ):
+    if one.transitions != other.transitions or set(one.exact) != set(other.exact):
         raise ModelError(
             "The fits have different models. Give both the same transitions, in the same order, "
             "and the same exactly observed states."
-        )
-    _check_recording(smaller, larger)
-    if smaller._sample.fingerprint != larger._sample.fingerprint:
-        raise DataError(
-            f"The fits are to different data ({smaller.n_subjects:,} and {larger.n_subjects:,} "
-            "subjects), so their likelihoods cannot be compared. Fit both to the same visits and "
-            "weights, leaving out of both any subject with a missing covariate."
-        )
-    smaller._require_within(larger)
-
-
-def _check_recording(smaller: Fit, larger: Fit) -> None:
-    """Allow only an error rate that one fit fixes above zero, and the other estimates."""
-    few, many = (
-        {pair: chance for pair, chance in fit.model.misclassification.items() if chance != 0}
-        for fit in (smaller, larger)
-    )
-    if few.keys() != many.keys():
-        raise ModelError(
-            "The fits allow different errors in the records. An error rate of zero is on the "
-            "boundary, where the chi-squared test does not hold. Compare the fits' aic."
-        )
-    if any(chance not in (None, few[pair]) for pair, chance in many.items()):
-        raise ModelError(
-            "The fits are not nested: the second fixes an error rate that the first does not fix "
-            "at that value."
         )
     if smaller._first_state != larger._first_state:
         raise ModelError(
             "One likelihood includes the first visits, and the other does not. Give both fits the "
             "same first_state."
+        )
+    smaller._require_within(larger)
+    if smaller._sample.fingerprint != larger._sample.fingerprint:
+        raise DataError(
+            f"The fits are to different data ({smaller.n_subjects:,} and {larger.n_subjects:,} "
+            "subjects), so their likelihoods cannot be compared. Fit both to the same visits and "
+            "weights, leaving out of both any subject with a missing covariate."
         )
 
 

@@ -178,7 +178,7 @@ class NonparametricFit(Fit):
 
     def _simulator(self) -> Source:
         curves = self._mean_subject._curves
-        return OfJumps(self.model, self._effects.terms, curves, self._log_ratios_of)
+        return OfJumps(self._process, np.zeros(0), self._effects.terms, curves, self._log_ratios_of)
 
     def _facts(self) -> dict[str, str]:
         options, count = self.options, len(self._starts["converged"])

@@ -243,7 +243,9 @@ class PiecewiseFit(ContinuousFit):
     def _summary_tables(self) -> dict[str, pd.DataFrame]:
         per = f", with time in {self.unit}" if self.unit else ""
         where = ", at the mean covariates" if len(self._effects.beta) else ""
-        return {f"{'Rates' if self._conditions else 'Intensities'}{per}{where}": self.intensities()}
+        return {
+            f"{'Intensities' if self._process.markov else 'Rates'}{per}{where}": self.intensities()
+        }
 
     def _shape_in_words(self) -> str:
         if not len(self.cuts):
@@ -252,7 +254,7 @@ class PiecewiseFit(ContinuousFit):
         return f"was taken to be constant within periods, which change at {times}."
 
     def _report_sections(self) -> Sections:
-        if self._conditions:  # The population's intensities are not constant.
+        if not self._process.markov:  # The population's intensities are not constant.
             return super()._report_sections()._replace(check=None)
         caption = "Intensities, in moves for each unit of time at risk"
         table = Section("rates", "intensities", caption, self.intensities())

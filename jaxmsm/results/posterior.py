@@ -1,4 +1,4 @@
-"""What a fit in continuous time says of the hidden states and the frailties of some subjects.
+"""What a fit in continuous time says of the hidden states and the random effects of some subjects.
 
 A state's probability after a step is the log-likelihood's slope in the log chance of its record, so
 it comes from the fit's own forward pass and its gradient. Use these with the estimate taken as
@@ -9,7 +9,6 @@ from dataclasses import replace
 from typing import Any, cast
 
 import numpy as np
-import pandas as pd
 
 from jaxmsm.errors import ConvergenceWarning, DataError, warn
 from jaxmsm.fitting import halving
@@ -17,15 +16,12 @@ from jaxmsm.fitting.blocks import Layout
 from jaxmsm.fitting.likelihood import Evaluation, Likelihood
 from jaxmsm.fitting.mixture import Mixed, likelihood_of
 from jaxmsm.fitting.runtime import numerics
-from jaxmsm.model.distributions import Categorical
 from jaxmsm.model.labels import listed
-from jaxmsm.process.frailty import Frailty
-from jaxmsm.process.outcomes import Outcomes
+from jaxmsm.process.roles import Normals
 from jaxmsm.results.estimates import Maximum
 from jaxmsm.results.subjects import Subjects
 
 _TOLERANCE = 1e-5
-_POINTS, _ROWS_AVERAGED = 201, 2000
 
 
 def evaluated(maximum: Maximum, subjects: Subjects, **arranging: Any) -> Evaluation:
@@ -99,51 +95,15 @@ def at_visits(likelihood: Likelihood, after: np.ndarray) -> np.ndarray:
     return np.where(in_doubt, after[study.piece_at], study.panel.states)
 
 
-def frailties(maximum: Maximum, subjects: Subjects) -> tuple[Any, Any]:
+def states_at_visits(maximum: Maximum, subjects: Subjects) -> np.ndarray:
+    """Give `at_visits`, with the likelihood's own steps in time. It needs `numerics`."""
+    require_possible(at := evaluated(maximum, subjects))
+    return at_visits(at.likelihood, after_pieces(at.likelihood, maximum.vector))
+
+
+def random_effects(maximum: Maximum, subjects: Subjects) -> tuple[np.ndarray, Normals]:
     """Give the groups' labels, and the posterior means and deviations of their standard effects."""
     with numerics():
         require_possible(at := evaluated(maximum, subjects))
-        effects = cast(Mixed, at.likelihood).effects(maximum.vector)
-    return cast(Frailty, maximum.process.find(Frailty)[0]).labelled(subjects.panel)[1], effects
-
-
-def densities(maximum: Maximum, subjects: Subjects, name: str) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """Give an outcome's values and weights, and each state's share of its fitted density.
-
-    That is the mean over the visits of the state's chance times the density for their covariates.
-    """
-    (panel, design, *_), (part, own) = subjects, maximum.process.find(Outcomes)
-    assert part is not None
-    number = list(panel.model.outcomes).index(name)
-    outcome, y = part.outcomes[number], part.outcomes[number].values(panel)
-    there, distribution = np.flatnonzero(~np.isnan(y)), part.outcomes[number].distribution
-    counts = not (y[there] % 1).any() and not distribution._possible(y[there][:1] + 0.5).any()
-    counts |= isinstance(distribution, Categorical)
-    low, high = y[there].min(), y[there].max()
-    grid = (
-        np.unique(np.linspace(low, high, _POINTS).round())
-        if counts
-        else np.linspace(low, high, _POINTS)
-    )
-    some, weights = there[:: len(there) // _ROWS_AVERAGED + 1], panel.weights[panel.subject]
-    with numerics():
-        require_possible(at := evaluated(maximum, subjects))
-        chances = at_visits(at.likelihood, after_pieces(at.likelihood, maximum.vector))
-        parameters = part.distributions(maximum.vector[own], design.matrix[some])[number]
-        each = np.exp(distribution.log_density(grid[:, None, None], *parameters))
-    shares = (chances * weights[:, None])[:, outcome.states].T
-    # Some visits stand in for all, and are scaled to each state's whole share.
-    scale = (
-        shares[:, there].sum(axis=1) / (shares[:, some].sum(axis=1) + 1e-300) / weights[there].sum()
-    )
-    density = (each * shares[:, some]).sum(axis=2) * scale
-    values: Any = y[there].astype(int) if counts else y[there], grid.astype(int) if counts else grid
-    if isinstance(distribution, Categorical):
-        values = [pd.Categorical.from_codes(x, list(distribution.levels)) for x in values]
-    states = pd.Index(list(panel.model.states)).take(np.tile(outcome.states, len(grid)))
-    fitted = {
-        "value": values[1].repeat(len(outcome.states)),
-        "state": states,
-        "density": density.ravel(),
-    }
-    return pd.DataFrame({"value": values[0], "weight": weights[there]}), pd.DataFrame(fitted)
+        mixed = cast(Mixed, at.likelihood)
+        return mixed.effect.groups(subjects.panel)[1], mixed.effects(maximum.vector)

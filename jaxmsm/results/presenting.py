@@ -59,10 +59,12 @@ class Presentation(NamedTuple):
         """The fit's own parts of the report."""
         return self.fit._report_sections()
 
-    @property
-    def exports(self) -> tuple[dict[str, pd.DataFrame], dict[str, Any]]:
-        """The fit's own tables by file name, and its keys of the command's summary."""
-        return self.fit._exports()
+    def exports(self, with_ids: bool) -> tuple[dict[str, pd.DataFrame], dict[str, Any]]:
+        """Give the fit's own tables by file name, and its keys of the command's summary."""
+        tables, keys = self.fit._exports()
+        for part, fitted in self.fit._further_parts.items():
+            tables |= part.files(fitted, with_ids)
+        return tables, keys
 
     @property
     def draws(self) -> str:

@@ -192,10 +192,10 @@ def last_seen(panel: Panel) -> RiskSets:
 
 def fingerprint_of(panel: Panel) -> str:
     """Give a SHA-256 of the visits and of any outcomes."""
-    if not panel.model.outcomes:
+    if not panel.measured:
         return panel.fingerprint()
     digest = hashlib.sha256(panel.fingerprint().encode())
-    for name in panel.model.outcomes:
+    for name in panel.measured:
         values = variable(panel, name)
         numbers = values.codes if isinstance(values, pd.Categorical) else values
         # In single precision, so that a table which was written to a file is the same.

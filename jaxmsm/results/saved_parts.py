@@ -16,7 +16,6 @@ from jaxmsm.fitting.sandwich import root
 from jaxmsm.model import Model
 from jaxmsm.prediction.curves import RiskSets
 from jaxmsm.process.constraints import Constraints
-from jaxmsm.process.frailty import Frailty
 from jaxmsm.process.part import ZERO, is_zero
 from jaxmsm.process.process import Process
 from jaxmsm.results.effects import Effects
@@ -55,11 +54,10 @@ def read_continuous(file: Reader, model: Model, effects: Effects) -> tuple[Maxim
     if terms is None:
         raise ValueError("it has no terms")
     parts = saved["parts"] if saved["version"] >= 3 else _earlier_parts(file, model, effects)
-    process = Process.from_list(parts, model, terms)
+    # What an earlier release saved of a part may need the number of subjects to be understood.
+    counted = [part | {"n_subjects": saved["sample"]["n_subjects"]} for part in parts]
+    process = Process.from_list(counted, model, terms)
     require(parts[0]["kind"] == saved["kind"], "parts")
-    frailty = process.find(Frailty)[0]
-    if frailty is not None and not any("whole" in part for part in parts):
-        process = process.with_part(frailty.among(saved["sample"]["n_subjects"]))
     size, count = len(process.start), int(saved.get("limits", 0))
     if saved["version"] < 3 and saved["kind"] == "piecewise":
         vector, covariance = _earlier_piecewise(file, process, effects)

@@ -12,6 +12,8 @@ from jaxmsm.design.covariates import column_of, variable
 from jaxmsm.design.matrix import Design, rebuild_design
 from jaxmsm.errors import DataError, DataWarning, warn
 from jaxmsm.layouts.visits import as_records
+from jaxmsm.process.roles import Contributor, Latent, Normals
+from jaxmsm.results.centres import priors_of_centres
 from jaxmsm.results.fit import Fit, require_fit
 from jaxmsm.results.sample import fingerprint_of
 
@@ -26,7 +28,7 @@ def data_of(fit: Fit, visits: Any = None) -> tuple[Panel, Design | None]:
             )
         return fit._panel, fit._design
     # The fingerprint shows whether these are the fitted data, so no slip needs vouching for.
-    records = replace(as_records(visits, needs_state=not fit.model.outcomes), as_recorded=True)
+    records = replace(as_records(visits, needs_state=not fit._process.measured), as_recorded=True)
     panel, sample = build_panel(records, fit.model, fit._first_state), fit._sample
     panel = replace(panel, usual_range=sample.span)
     if (alone := panel.first & panel.last).any() and len(panel.ids) != sample.n_subjects:
@@ -38,7 +40,7 @@ def data_of(fit: Fit, visits: Any = None) -> tuple[Panel, Design | None]:
             and sample.counts["one_visit"] >= alone.sum() + panel.counts.get("one_visit", 0)
             else panel
         )
-    panel, design = fit._complete_cases(panel, "drop")
+    panel, design = _complete_cases(fit, panel, "drop")
     if fingerprint_of(panel) != sample.fingerprint:
         raise DataError(
             f"These visits ({len(panel.weights):,} subjects, {len(panel.time):,} visits) differ "
@@ -49,7 +51,7 @@ def data_of(fit: Fit, visits: Any = None) -> tuple[Panel, Design | None]:
     if sample.weight_type is not None and panel.sampling != (sample.weight_type == "sampling"):
         raise DataError(f'The fit had weight_type="{sample.weight_type}". Pass the same.')
     _require_same_layout(panel, fit)
-    fit._require_same_groups(panel)
+    _require_same_groups(fit, panel)
     if design is not None and design.fingerprint() != sample.covariate_fingerprint:
         raise DataError(
             "These visits have other covariate values than the data that were fitted. "
@@ -61,13 +63,13 @@ def data_of(fit: Fit, visits: Any = None) -> tuple[Panel, Design | None]:
 class Subjects(NamedTuple):
     """Some subjects' visits and covariates, and whether they are the ones that were ``fitted``.
 
-    If not, ``centres`` has what else the fit knows of their centres' frailties.
+    If not, ``centres`` has what else the fit knows of their centres' random effects.
     """
 
     panel: Panel
     design: Any
     fitted: bool
-    centres: tuple[np.ndarray, np.ndarray] | None = None
+    centres: Normals | None = None
 
 
 def subjects_of(
@@ -91,22 +93,46 @@ def subjects_of(
                 "This fit takes each first state as known. Give it at every first visit."
             )
         earlier, dropping = len(panel.notes), "missing_covariate" in sample.counts
-        panel, design = fit._complete_cases(panel, "drop" if dropping else "refuse")
+        panel, design = _complete_cases(fit, panel, "drop" if dropping else "refuse")
         for note in panel.notes[earlier:]:
             warn(note, DataWarning)
         followed = ~(panel.first & panel.last)[panel.first]
         same = [panel, panel.select(followed)] if not followed.all() else [panel]
         same = [one for one in same if fingerprint_of(one) == sample.fingerprint]
         if fitted := bool(same):
-            fit._require_same_groups(same[0])
+            _require_same_groups(fit, same[0])
             panel = replace(panel, usual_range=sample.span)
         else:
-            fit._require_usable(panel, open_ended)
-    centres = None if fitted else fit._centres_of(panel, design, new, insist=open_ended)
+            _require_usable(fit, panel, open_ended)
+    centres = None if fitted else priors_of_centres(fit, panel, design, new, open_ended)
     if open_ended:
         panel = replace(panel, open_ended=True, covariates=_carried_forward(panel, terms))
         design = None if terms is None else rebuild_design(panel, terms, "refuse")[1]
     return Subjects(panel, design, fitted, centres)
+
+
+def _complete_cases(fit: Fit, panel: Panel, missing: str) -> tuple[Panel, Any]:
+    """Give the subjects who have all that the fit reads, and their design if it has terms."""
+    if (effect := fit._process.random_effect) is not None:
+        panel = effect.complete_cases(panel, missing)
+    terms = fit._effects.terms
+    return (panel, None) if terms is None else rebuild_design(panel, terms, missing)
+
+
+def _require_same_groups(fit: Fit, panel: Panel) -> None:
+    if (effect := fit._process.random_effect) is not None:
+        effect.require_same_groups(panel)
+
+
+def _require_usable(fit: Fit, panel: Panel, only_future: bool) -> None:
+    """Refuse new subjects of whom some part of the model needs to know more."""
+    process, remembered = fit._process, np.ones(len(panel.ids), dtype=bool)
+    if only_future and len(process.having(Latent)) == 1:
+        # The future of someone who is seen in a state that is not split starts afresh there.
+        afresh = panel.states @ np.bincount(process.space.reported) == 1
+        remembered = np.bincount(panel.subject, afresh) == 0
+    for part, _ in process.having(Contributor):
+        part.require_subjects(panel, fit._sample.common_start, remembered)
 
 
 def _carried_forward(panel: Panel, terms: Any) -> pd.DataFrame:

@@ -17,8 +17,6 @@ from jaxmsm.errors import DataError
 from jaxmsm.model.arguments import as_initial, can_leave, whole_number
 from jaxmsm.model.labels import find, listed, text_of
 from jaxmsm.prediction.stepwise import require_no_ageing
-from jaxmsm.process.frailty import Frailty
-from jaxmsm.process.visit_rates import VisitRates
 from jaxmsm.simulation.schedules import draw_visits
 from jaxmsm.simulation.sources import Source
 
@@ -85,25 +83,15 @@ class Plan:
         )
 
 
-def centre_of(source: Source) -> str | None:
-    """Give the column whose values share a frailty, if there is one."""
-    return next((part.column for part, _ in source.parts if isinstance(part, Frailty)), None)
-
-
-def chooses_visits(source: Source) -> bool:
-    return any(isinstance(part, VisitRates) for part, _ in source.parts)
-
-
 def of_study(source: Source, panel: Panel) -> Plan:
     """Give a study's own design. The time of a dated entry becomes that of a visit."""
     first, subjects = panel.first, {"id": panel.ids}
     subjects |= {"weight": panel.weights} if (panel.weights != 1).any() else {}
     subjects |= {} if panel.cluster is None else {"cluster": panel.cluster + 1}
     subjects |= {"entered": panel.marks["entered"][first]} if "entered" in panel.marks else {}
-    for part, _ in source.parts:
-        if isinstance(part, Frailty) and part.column is not None:
-            groups, labels = part.labelled(panel)
-            subjects[part.column] = labels[groups]
+    if (effect := source.process.random_effect) is not None and effect.column is not None:
+        groups, labels = effect.groups(panel)
+        subjects[effect.column] = labels[groups]
     columns = {}
     for name, levels in ({} if source.terms is None else source.terms.variables).items():
         values = variable(panel, name)
@@ -112,7 +100,7 @@ def of_study(source: Source, panel: Panel) -> Plan:
         column = column.groupby(panel.subject).ffill().groupby(panel.subject).bfill()
         columns[name] = column.ffill().bfill()
     several = panel.recorded.sum(axis=1, keepdims=True) > 1
-    lacking = [~measured(panel, name) & ~panel.exact for name in panel.model.outcomes]
+    lacking = [~measured(panel, name) & ~panel.exact for name in panel.measured]
     table, row = _distinct(pd.DataFrame(columns, index=range(len(first))))
     missing = np.reshape(lacking, (-1, len(first))).T.astype(bool)
     known = None if panel.estimates_first else panel.states[first] * 1.0
@@ -120,10 +108,10 @@ def of_study(source: Source, panel: Panel) -> Plan:
     plan = Plan(
         source, pd.DataFrame(subjects), known, table, panel.subject, panel.time, row, *records
     )
-    if panel.model.outcomes:  # In place of a dated entry there is a visit like the others.
+    if panel.measured:  # In place of a dated entry there is a visit like the others.
         unknown = panel.exact & ((several[:, 0] & ~first).sum() > (~first & ~panel.exact).sum() / 2)
         plan.sets[unknown] = _living(source)
-    if chooses_visits(source):
+    if source.process.explains_times:
         return plan.of_visits(first | panel.last | panel.marks.get("scheduled", False))
     return plan
 
@@ -149,7 +137,7 @@ def as_asked(
     if own is not None and n is not None:
         weights = own.subjects.get("weight", np.ones(len(own.subjects)))
         own = own.of_subjects(rng.choice(len(weights), n, p=weights / weights.sum()))
-        sampled = [name for name in ("weight", "cluster") if name != centre_of(source)]
+        sampled = [name for name in ("weight", "cluster") if name != source.process.centre_column]
         own = replace(own, subjects=own.subjects.drop(columns=sampled, errors="ignore"))
     if own is None or visits is not None:
         count = n if own is None else len(own.subjects)
@@ -232,7 +220,7 @@ def _living(source: Source) -> np.ndarray:
 def _needed(source: Source) -> list[str]:
     return [
         *([] if source.terms is None else source.terms.variables),
-        *filter(None, [centre_of(source)]),
+        *filter(None, [source.process.centre_column]),
     ]
 
 
@@ -246,7 +234,7 @@ def _distinct(table: pd.DataFrame) -> tuple[pd.DataFrame, np.ndarray]:
 
 def _on_schedule(source: Source, own: Plan | None, times: np.ndarray, keeps_first: bool) -> Plan:
     """Give the plan for other visits, at which everyone has the covariates of their first."""
-    (subject, column), model = np.nonzero(~np.isnan(times)), source.model
+    subject, column = np.nonzero(~np.isnan(times))
     subjects, table = pd.DataFrame({"id": np.arange(len(times)) + 1}), pd.DataFrame(index=range(1))
     row, first = np.zeros(len(times), dtype=int), None
     if own is not None:
@@ -255,7 +243,7 @@ def _on_schedule(source: Source, own: Plan | None, times: np.ndarray, keeps_firs
             own.covariates,
             own.row[own.opens],
         )
-    estimated = any(part.kind == "first state" for part, _ in source.parts)
+    estimated = source.process.estimates_first
     if not estimated and own is not None and keeps_first:
         first = own.first
     elif not estimated:
@@ -264,15 +252,15 @@ def _on_schedule(source: Source, own: Plan | None, times: np.ndarray, keeps_firs
         )
         first = np.array([*map(source.curves.initial_at, starts)])[place]
     later = (column > 0) | estimated
-    sets = _living(source) & (later & bool(model.outcomes))[:, None]
-    missing = np.zeros((len(subject), len(model.outcomes)), dtype=bool)
+    sets = _living(source) & (later & bool(source.process.measured))[:, None]
+    missing = np.zeros((len(subject), len(source.process.measured)), dtype=bool)
     visits = subject, times[subject, column], row[subject], sets, ~later, missing
     return Plan(source, subjects, first, table, *visits)
 
 
 def _with_covariates(plan: Plan, covariates: Any) -> Plan:
     """Set some covariates for each subject. Any others stay as they are."""
-    n, terms, centre = len(plan.subjects), plan.source.terms, centre_of(plan.source)
+    n, terms, centre = len(plan.subjects), plan.source.terms, plan.source.process.centre_column
     if not isinstance(covariates, pd.DataFrame | Mapping):
         raise DataError("covariates is a DataFrame with a row for each subject, or a dict.")
     given = {text_of(name): values for name, values in covariates.items()}
@@ -293,7 +281,13 @@ def _with_covariates(plan: Plan, covariates: Any) -> Plan:
                 f"{listed([name])} is not a covariate of this fit, which has "
                 f"{listed(needed) or 'none'}."
             )
-        if not own and name in ("id", "time", "state", "hidden_state", *plan.source.model.outcomes):
+        if not own and name in (
+            "id",
+            "time",
+            "state",
+            "hidden_state",
+            *plan.source.process.measured,
+        ):
             raise DataError(f'The visits have their own column "{name}". Drop or rename that one.')
         if not own or centre in own:
             subjects[centre if own else name] = column

@@ -5,6 +5,7 @@ earliest is made. A fit's hazards are tabulated at the edges of short cells, and
 them, which is exact for constant intensities. For a non-parametric fit the cells are its jumps.
 """
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import pairwise
@@ -21,8 +22,7 @@ from jaxmsm.model import Model
 from jaxmsm.prediction.curves import hazards_of
 from jaxmsm.prediction.exponentials import those_who_stay, while_staying
 from jaxmsm.process.clock import clock_of
-from jaxmsm.process.part import Part
-from jaxmsm.process.process import Process, plain_space
+from jaxmsm.process.process import Process
 
 # Cells for a table that all subjects share, and for hazards that must be computed for each.
 _CELLS_BETWEEN_BREAKS = 8
@@ -33,11 +33,11 @@ _CERTAIN = 200.0
 
 
 class Walkers(NamedTuple):
-    """Subjects with ``rows`` of a profile and standard ``frailties``, each in a hidden state."""
+    """Subjects with ``rows`` of a profile and standard random ``effects``, each in a state."""
 
     profile: Profile | None
     rows: np.ndarray
-    frailties: np.ndarray
+    effects: np.ndarray
     state: np.ndarray
 
 
@@ -46,21 +46,24 @@ Moves = tuple[np.ndarray, np.ndarray, np.ndarray]
 
 
 @dataclass(frozen=True, eq=False)
-class Source:
-    """A fitted model, with the ``curves`` of its mean subject."""
+class Source(ABC):
+    """A fitted model at a ``vector`` of its values, with the ``curves`` of its mean subject.
 
-    model: Model
+    The process of a non-parametric fit has no parts.
+    """
+
+    process: Process
+    vector: np.ndarray
     terms: Terms | None
     curves: Any
 
     @property
-    def space(self) -> StateSpace:
-        return plain_space(self.model)
+    def model(self) -> Model:
+        return self.process.model
 
     @property
-    def parts(self) -> list[tuple[Part, np.ndarray]]:
-        """Each part with its values. They simulate the records."""
-        return []
+    def space(self) -> StateSpace:
+        return self.process.space
 
     def first_hidden(
         self, walkers: Walkers, since: np.ndarray, start: np.ndarray, rng: np.random.Generator
@@ -68,11 +71,11 @@ class Source:
         """Draw the hidden state of walkers who have been in one of the model's ``since`` a time."""
         return walkers.state
 
+    @abstractmethod
     def moves(
         self, walkers: Walkers, start: np.ndarray, end: np.ndarray, rng: np.random.Generator
     ) -> list[Moves]:
         """Move the walkers from their starts to their ends. Their states change in place."""
-        raise NotImplementedError
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,16 +110,7 @@ class OfJumps(Source):
 
 @dataclass(frozen=True, eq=False)
 class OfProcess(Source):
-    process: Process
-    vector: np.ndarray
-
-    @property
-    def space(self) -> StateSpace:
-        return self.process.space
-
-    @property
-    def parts(self) -> list[tuple[Part, np.ndarray]]:
-        return [(part, self.vector[own]) for part, own in self.process.placed]
+    """Intensities in continuous time."""
 
     @property
     def _proportional(self) -> bool:
@@ -131,7 +125,7 @@ class OfProcess(Source):
         columns = np.zeros((len(walkers.rows), 0))
         if not self.process.markov:
             columns = walkers.profile.at(walkers.rows, np.full(len(columns), self.curves.end))  # type: ignore[union-attr]
-        given = {"z": walkers.frailties}
+        given = {"z": walkers.effects}
         rates, first = self.process.in_hidden_states(self.vector, logs, columns, given)
         return np.exp(np.minimum(rates, _CERTAIN)), np.exp(first)
 

@@ -10,8 +10,8 @@ from jaxmsm.layouts.visits import Visits
 from jaxmsm.model.arguments import can_leave
 from jaxmsm.model.labels import typed
 from jaxmsm.model.paths import misread
-from jaxmsm.process.part import Part, Seen
-from jaxmsm.simulation.plans import Plan, centre_of, chooses_visits
+from jaxmsm.process.roles import Records, Seen
+from jaxmsm.simulation.plans import Plan
 from jaxmsm.simulation.records import Paths, observe
 from jaxmsm.simulation.sources import Source, Walkers, draw
 
@@ -33,17 +33,16 @@ def _columns(plan: Plan, rows: np.ndarray) -> np.ndarray:
 def _stays(source: Source, plan: Plan, rng: np.random.Generator) -> Stays:
     """Move everyone through their first stretch of equal covariates, then the second, and so on."""
     n, start, chances = len(plan.subjects), plan.time[plan.opens], plan.first
-    for part, values in source.parts if chances is None else ():
-        own = part.initial(values, _columns(plan, plan.row[plan.opens]))
-        chances = chances if own is None else own
-    centre = centre_of(source)
+    if chances is None:
+        chances = source.process.initial(source.vector, _columns(plan, plan.row[plan.opens]))
+    centre = source.process.centre_column
     group = (
         np.arange(n)
         if centre is None
         else pd.factorize(plan.subjects[centre], use_na_sentinel=False)[0]
     )
-    frailties = rng.normal(size=group.max() + 1)[group]
-    everyone = Walkers(plan.profile, plan.row[plan.opens], frailties, draw(chances, rng))  # type: ignore[arg-type]
+    effects = rng.normal(size=group.max() + 1)[group]
+    everyone = Walkers(plan.profile, plan.row[plan.opens], effects, draw(chances, rng))  # type: ignore[arg-type]
     since = np.asarray(plan.subjects.get("entered", start), dtype=float)
     state = source.first_hidden(everyone, since, start, rng)
 
@@ -56,7 +55,7 @@ def _stays(source: Source, plan: Plan, rng: np.random.Generator) -> Stays:
         who, rows, begins = owner[at], plan.row[heads[at]], plan.time[heads[at]]
         found.append((who, begins, state[who], rows))
         if (begins < stops[at]).any():
-            walkers = Walkers(plan.profile, rows, frailties[who], state[who])
+            walkers = Walkers(plan.profile, rows, effects[who], state[who])
             found += [
                 (who[k], when, to, rows[k])
                 for k, when, to in source.moves(walkers, begins, stops[at], rng)
@@ -79,7 +78,7 @@ def _stays(source: Source, plan: Plan, rng: np.random.Generator) -> Stays:
 
 def _named(plan: Plan, role: str) -> str:
     """Name a column with a role. A covariate or an outcome keeps its name, such as "weight"."""
-    return role + "_" * (role in (*plan.covariates, *plan.source.model.outcomes))
+    return role + "_" * (role in (*plan.covariates, *plan.source.process.measured))
 
 
 def _table(
@@ -121,23 +120,18 @@ def visits(
     """Give one row for each visit, and for each entry into the model's or the ``dated`` states."""
     stays, model, count = _stays(source, plan, rng), source.model, len(plan.time)
     who, when, paths = plan.subject, plan.time, stays.paths
-    for part, values in source.parts:
-        if (
-            chooses_visits(source)
-            and (rates := part.visit_rates(values, _columns(plan, stays.row))) is not None
-        ):
-            lengths = stays.stop - paths.time
-            stay = np.repeat(
-                np.arange(len(lengths)),
-                rng.poisson(rates[np.arange(len(rates)), paths.state] * lengths),
-            )
+    records = [(part, source.vector[at]) for part, at in source.process.having(Records)]
+    for part, values in records:
+        if part.explains_times:
+            seen = Seen(paths.state, _columns(plan, stays.row), np.zeros(len(stays.row), bool))
+            stay, elapsed = part.draw_visits(values, seen, stays.stop - paths.time, rng)
             who, when = (
                 np.append(who, paths.subject[stay]),
-                np.append(when, paths.time[stay] + lengths[stay] * rng.random(len(stay))),
+                np.append(when, paths.time[stay] + elapsed),
             )
     errors = misread(model)
     final = ~can_leave(model) & ~(errors | errors.T).any(axis=0)
-    final &= np.isin(range(len(final)), model.dated) | (not model.outcomes)
+    final &= np.isin(range(len(final)), model.dated) | (not source.process.measured)
     subject, time, entry, visit = observe(
         paths, who, when, model.dated if dated is None else dated, final
     )
@@ -150,23 +144,24 @@ def visits(
     )
 
     drawn: dict[str, Any] = {"state": true}
-    for part, values in source.parts:
-        if type(part).draw_records is not Part.draw_records:
-            drawn |= part.draw_records(values, Seen(true, _columns(plan, row), ~certain), rng)
-    for name, lacking in zip(model.outcomes, plan.missing[like].T & planned, strict=True):
+    for part, values in records:
+        drawn |= part.draw_records(values, Seen(true, _columns(plan, row), ~certain), rng)
+    for name, lacking in zip(source.process.measured, plan.missing[like].T & planned, strict=True):
         drawn[name] = pd.Series(drawn[name]).mask(lacking).infer_objects().array
-    vague = plan.sets[like, drawn["state"]] & (planned | ((visit >= 0) & bool(model.outcomes)))
+    vague = plan.sets[like, drawn["state"]] & (
+        planned | ((visit >= 0) & bool(source.process.measured))
+    )
     columns = {
         "time": time,
         "state": _records(plan, drawn.pop("state"), plan.sets[like[vague]], vague),
     }
-    if errors.any() or model.outcomes or vague.any():
+    if errors.any() or source.process.measured or vague.any():
         columns["hidden_state"] = pd.Index(model.states).take(true)
     if errors.any() and (plan.certain & (~first_of_run(plan.subject) | (plan.first is None))).any():
         columns[_named(plan, "true_state")] = certain
     if dated is not None and len(dated) > len(model.dated):
         columns[_named(plan, "exact_time")] = visit < 0
-    if chooses_visits(source):
+    if source.process.explains_times:
         columns[_named(plan, "scheduled")] = planned
     return _table(plan, subject, row, columns | drawn)
 
