@@ -9,7 +9,7 @@ from jaxmsm.design.matrix import build_design
 from jaxmsm.errors import DataError, DataWarning
 from jaxmsm.files import cells
 from jaxmsm.flags import as_flags
-from jaxmsm.layouts.states import settle_encoding, state_table
+from jaxmsm.layouts.states import state_table
 from jaxmsm.layouts.visits import describe
 from jaxmsm.model.labels import listed, printable
 from jaxmsm.problems import counted
@@ -22,7 +22,7 @@ def run(options: Options) -> None:
     """Print the description, and then raise if the data have problems."""
     options = as_typed(options)
     model = read_model(options)
-    records = settle_encoding(read_visits(options), model)
+    records = read_visits(options)
     print(f"Read {describe(records)}.")
     for kind, numeric in (("Numeric", True), ("Other", False)):
         names = [

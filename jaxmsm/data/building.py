@@ -11,7 +11,6 @@ from jaxmsm.data.panel import Panel
 from jaxmsm.errors import DataError, DataWarning, warn
 from jaxmsm.layouts import equal_times
 from jaxmsm.layouts.records import Records, merge_covariates
-from jaxmsm.layouts.states import settle_encoding
 from jaxmsm.layouts.visits import as_records
 from jaxmsm.model import Model, as_model, paths
 from jaxmsm.model.labels import quoted
@@ -42,7 +41,7 @@ def build_panel(
     if not (first_state is None or (isinstance(first_state, str) and first_state in _FIRST_STATES)):
         raise ValueError(f'first_state must be "known" or "estimate", not {first_state!r}.')
     model, estimates_first = as_model(model), first_state == "estimate"
-    records = settle_encoding(as_records(visits, needs_state=not model.outcomes), model)
+    records = as_records(visits, needs_state=not model.outcomes)
     model = checks.with_exact_states(model, records)
     checks.require_every_visit(records, model)
     shown, at, counts, problems = checks.usable_rows(records, model)

@@ -5,6 +5,7 @@ import numpy as np
 from jaxmsm.arrays import Bools, Floats, Ints
 from jaxmsm.errors import DataError
 from jaxmsm.files.cells import is_missing
+from jaxmsm.files.decoding import encoding_hint
 from jaxmsm.layouts import equal_times
 from jaxmsm.layouts.records import Records
 from jaxmsm.layouts.states import UNKNOWN, match, meanings
@@ -125,6 +126,7 @@ def _unknown_states(records: Records, visits: Ints, names: list[str]) -> Problem
             f"The model knows {listed(names)}. Correct the rows, add the state to the model, or "
             "pass the label as `censored` if it means no move."
         )
+    remedy += encoding_hint(records.labels[code] for code in codes)
     return Problem("Unknown states", len(codes), tuple(examples), remedy)
 
 

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from jaxmsm.errors import DataError
-from jaxmsm.files.decoding import decode
+from jaxmsm.files.decoding import choose_encoding, decode
 from jaxmsm.files.headers import HEADER_ROWS, below_header, find_header
 from jaxmsm.files.table import Table
 from jaxmsm.problems import problem, raise_any
@@ -23,7 +23,8 @@ _START = 2**18
 
 def read_text(data: bytes, names: Sequence[str], encoding: str | None) -> Table:
     """Read delimited text whose header should hold `names`."""
-    text, guess = decode(data, encoding, names)
+    encoding, notes = choose_encoding(data, encoding)
+    text = decode(data, encoding)
     if not text.strip():
         raise DataError("The file is empty. Give a header, and one row for each visit.")
     separator, header, width = _layout(text[:_START], names)
@@ -49,7 +50,7 @@ def read_text(data: bytes, names: Sequence[str], encoding: str | None) -> Table:
             )
         )
     frame = below_header(grid, header, names)
-    return Table(frame, untyped=True, continental=separator == ";", guessed_encoding=guess)
+    return Table(frame, untyped=True, continental=separator == ";", notes=notes)
 
 
 def _unquote_lines(text: str) -> str:

@@ -1,9 +1,7 @@
 """Tables in a web page or in Excel's XML, which many programs export under the name .xls."""
 
-import codecs
 import email
 import re
-from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from html.parser import HTMLParser
@@ -13,22 +11,21 @@ from xml.etree import ElementTree
 import pandas as pd
 
 from jaxmsm.errors import DataError
-from jaxmsm.files.decoding import decode
+from jaxmsm.files.decoding import choose_encoding, decode
 from jaxmsm.files.spreadsheets import Sheet, as_grid
 
 _EXCEL = "{urn:schemas-microsoft-com:office:spreadsheet}"
 _MAX_ROWS, _MAX_COLUMNS = 2**20, 2**14  # Excel's own.
 
 
-def sheets(
-    data: bytes, names: Sequence[str], encoding: str | None
-) -> tuple[dict[str, Sheet], str | None]:
-    """Give the tables, and the encoding if it had to be guessed. A page's are named 1, 2, ..."""
+def sheets(data: bytes, encoding: str | None) -> tuple[dict[str, Sheet], tuple[str, ...]]:
+    """Give the tables, and any note on the encoding. A page's tables are named 1, 2, ..."""
     if re.match(rb"(?i)mime-version", data):  # A page with its parts in one file.
         parts = [p for p in email.message_from_bytes(data).walk() if "html" in p.get_content_type()]
         pages: list[Any] = [part.get_payload(decode=True) for part in parts]
         data = b"".join(pages)
-    text, guess = decode(data, encoding or _declared(data), names)
+    encoding, notes = choose_encoding(data, encoding)
+    text = decode(data, encoding)
     if re.search(r"<(\w+:)?Workbook\b", text[:4096]) and _EXCEL[1:-1] in text[:4096]:
         found = _worksheets(text)
     else:
@@ -39,21 +36,7 @@ def sheets(
         found = {str(i + 1): sheet for i, sheet in enumerate(filled)}
     if not found:
         raise DataError("The file is a web page or XML, with no table. Save the visits as CSV.")
-    return found, guess
-
-
-def _declared(data: bytes) -> str | None:
-    """Give the encoding that a page names, unless it is valid UTF-8 or the name is wrong."""
-    named = re.search(rb"""(?i)(?:charset|encoding)\s*=\s*["']?([\w-]+)""", data[:4096])
-    try:
-        data.decode()
-    except UnicodeError:
-        with suppress(UnicodeError, LookupError):
-            name = codecs.lookup(named[1].decode() if named else "utf-8").name
-            name = "cp1252" if name == "iso8859-1" else name  # As browsers read it.
-            data.decode(name)
-            return name
-    return None
+    return found, notes
 
 
 def _count(text: str | None, default: int, limit: int) -> int:

@@ -5,7 +5,7 @@ a fitted model beside the table, or a list inside it, is never touched.
 """
 
 import codecs
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from jaxmsm.arrays import Floats
-from jaxmsm.files.decoding import decode_words
+from jaxmsm.files.decoding import choose_encoding, decode
 from jaxmsm.files.labelled import Column, categories
 from jaxmsm.files.stored_dates import DAY, moments, month_starts, spans, with_outliers
 from jaxmsm.files.table import Table, of_columns
@@ -23,7 +23,7 @@ _PERIOD = {"minute": 60, "hour": 3600, "day": DAY, "month": 30.4375 * DAY, "year
 _LATIN1, _UTF8 = 4, 8  # The flags by which a string names its own encoding.
 
 
-def tables(data: bytes, names: Sequence[str], encoding: str | None) -> dict[str, Table]:
+def tables(data: bytes, encoding: str | None) -> dict[str, Table]:
     """Give the data frames of an RDS or RData file, by name."""
     from rdata.parser import DEFAULT_ALTREP_MAP, parse_data
 
@@ -43,7 +43,7 @@ def tables(data: bytes, names: Sequence[str], encoding: str | None) -> dict[str,
     else:
         objects = {"data": root}
     return {
-        name: _table(node, names, encoding)
+        name: _table(node, encoding)
         for name, node in objects.items()
         if _type(node) == "VEC" and "data.frame" in _classes(node)
     }
@@ -117,11 +117,11 @@ def _bytes(string: Any) -> bytes | None:
 class _Decoder:
     """The text of a table's strings. Those that name no encoding are decoded all together."""
 
-    def __init__(self, frame: Any, names: Sequence[str], encoding: str | None) -> None:
+    def __init__(self, frame: Any, encoding: str | None) -> None:
         strings = [x for x in self._strings(frame) if x.value and not x.value.isascii()]
         words = list(dict.fromkeys(x.value for x in strings if not x.info.gp & (_LATIN1 | _UTF8)))
-        texts, self.guess = decode_words(words, encoding, names)
-        self._unmarked = dict(zip(words, texts, strict=True))
+        encoding, self.notes = choose_encoding(b"\n".join(words), encoding)
+        self._unmarked = {word: decode(word, encoding) for word in words}
 
     def _strings(self, node: Any) -> Iterator[Any]:
         if _type(node) == "STR":
@@ -144,9 +144,9 @@ class _Decoder:
         ]
 
 
-def _table(frame: Any, names: Sequence[str], encoding: str | None) -> Table:
+def _table(frame: Any, encoding: str | None) -> Table:
     """Build a table, less any column that is a list or a matrix, such as a Surv object."""
-    text = _Decoder(frame, names, encoding)
+    text = _Decoder(frame, encoding)
     columns = []
     titles = text(_attribute(frame, "names")) or _names(frame)
     for name, node in zip(titles, frame.value, strict=True):
@@ -159,7 +159,7 @@ def _table(frame: Any, names: Sequence[str], encoding: str | None) -> Table:
             shape is None or np.prod(shape.value[1:]) == 1
         ):  # scale() gives a matrix of one column.
             columns.append(_column(str(name), node, text))
-    return replace(of_columns(columns), guessed_encoding=text.guess)
+    return of_columns(columns, text.notes)
 
 
 def _column(name: str, node: Any, text: _Decoder) -> Column:

@@ -228,20 +228,20 @@ def _read(
         case "Excel":
             return choose_sheet(spreadsheets.sheets(data), names, sheet)
         case "HTML":
-            sheets, guess = markup.sheets(data, names, encoding)
-            return replace(choose_sheet(sheets, names, sheet), guessed_encoding=guess)
+            sheets, notes = markup.sheets(data, encoding)
+            return replace(choose_sheet(sheets, names, sheet), notes=notes)
         case "Parquet":
             return arrow_files.parquet(data, _check_size)
         case "Arrow":
             return arrow_files.arrow(data, _check_size)
         case "Stata":
-            return statistical_files.stata(data, names, encoding)
+            return statistical_files.stata(data, encoding)
         case "SPSS":
-            return statistical_files.spss(data, names, encoding, _check_size)
+            return statistical_files.spss(data, encoding, _check_size)
         case "SAS":
-            tables = statistical_files.sas(data, names, encoding, _check_size)
+            tables = statistical_files.sas(data, encoding, _check_size)
         case _:
-            tables = r_files.tables(data, names, encoding)
+            tables = r_files.tables(data, encoding)
     return choose_table(tables, names, sheet)
 
 

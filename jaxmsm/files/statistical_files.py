@@ -3,8 +3,7 @@
 import io
 import re
 import tempfile
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import replace
+from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
 
@@ -12,7 +11,7 @@ import pandas as pd
 from pandas.io.stata import StataReader
 
 from jaxmsm.files import stored_dates
-from jaxmsm.files.decoding import decode_words, undo_double_encoding
+from jaxmsm.files.decoding import choose_encoding, decode
 from jaxmsm.files.labelled import Column
 from jaxmsm.files.table import Table, of_columns
 
@@ -29,7 +28,7 @@ class _StataBytes(StataReader):
         self._encoding = _BYTES
 
 
-def stata(data: bytes, names: Sequence[str], encoding: str | None) -> Table:
+def stata(data: bytes, encoding: str | None) -> Table:
     """Read a Stata file. The missing values .a to .z are missing like any other."""
     # pandas knows only some formats of date, and fails on a label that two codes share.
     with _StataBytes(io.BytesIO(data), convert_dates=False, convert_categoricals=False) as reader:
@@ -39,25 +38,21 @@ def stata(data: bytes, names: Sequence[str], encoding: str | None) -> Table:
         _column(name, values, stored_dates.from_stata, form, labels.get(label_set, {}))
         for (name, values), form, label_set in details
     ]
-    return _decoded(columns, names, encoding)
+    return _decoded(columns, encoding)
 
 
-def spss(
-    data: bytes, names: Sequence[str], encoding: str | None, check_size: Callable[[int], None]
-) -> Table:
+def spss(data: bytes, encoding: str | None, check_size: Callable[[int], None]) -> Table:
     """Read an SPSS file. The values that it declares missing are missing."""
     reader = "read_sav" if data.startswith(b"$FL") else "read_por"
-    return _readstat(data, reader, stored_dates.from_spss, names, encoding, check_size)
+    return _readstat(data, reader, stored_dates.from_spss, encoding, check_size)
 
 
-def sas(
-    data: bytes, names: Sequence[str], encoding: str | None, check_size: Callable[[int], None]
-) -> dict[str, Table]:
+def sas(data: bytes, encoding: str | None, check_size: Callable[[int], None]) -> dict[str, Table]:
     """Read a SAS data set, or each one in a transport file, by name."""
     is_transport = data.startswith(b"HEADER RECORD")
     reader = "read_xport" if is_transport else "read_sas7bdat"
     return {
-        name: _readstat(part, reader, stored_dates.from_sas, names, encoding, check_size)
+        name: _readstat(part, reader, stored_dates.from_sas, encoding, check_size)
         for name, part in (_members(data) if is_transport else [("data", data)])
     }
 
@@ -76,7 +71,6 @@ def _readstat(
     data: bytes,
     reader: str,
     as_dates: Callable[[pd.Series, str], pd.Series],
-    names: Sequence[str],
     encoding: str | None,
     check_size: Callable[[int], None],
 ) -> Table:
@@ -109,9 +103,7 @@ def _readstat(
             undecodable = isinstance(error, UnicodeDecodeError) or "encoding" in str(error)
             if encoding is not None or not undecodable:
                 raise
-            return _decoded(read(_BYTES), names, None)
-    if encoding is None:
-        columns = _respelled(columns, undo_double_encoding(_foreign_words(columns)))
+            return _decoded(read(_BYTES), None)
     return of_columns(columns)
 
 
@@ -130,12 +122,12 @@ def _column(
     return Column(name, converted, labels)
 
 
-def _decoded(columns: list[Column], names: Sequence[str], encoding: str | None) -> Table:
+def _decoded(columns: list[Column], encoding: str | None) -> Table:
     """Give the table of columns whose text is still a letter for each byte."""
     words = _foreign_words(columns)
-    texts, guess = decode_words([word.encode(_BYTES) for word in words], encoding, names)
-    table = of_columns(_respelled(columns, dict(zip(words, texts, strict=True))))
-    return replace(table, guessed_encoding=guess)
+    encoding, notes = choose_encoding("\n".join(words).encode(_BYTES), encoding)
+    spellings = {word: decode(word.encode(_BYTES), encoding) for word in words}
+    return of_columns(_respelled(columns, spellings), notes)
 
 
 def _foreign_words(columns: list[Column]) -> list[str]:

@@ -10,6 +10,7 @@ import pandas as pd
 from jaxmsm.arrays import Bools, Floats
 from jaxmsm.errors import DataError
 from jaxmsm.files import cells, labelled
+from jaxmsm.files.decoding import encoding_hint
 from jaxmsm.model.labels import find, listed, quoted, suggestion, text_of
 
 
@@ -25,8 +26,8 @@ class Table:
         Whether the cells come from text or a spreadsheet, so that columns have no type yet.
     decimal, continental
         The decimal mark if it is known, and whether semicolons separate the fields.
-    guessed_encoding
-        The encoding, if the file did not settle it.
+    notes
+        What the user should know of how the file was read, such as a guess at its encoding.
     codes
         The numbers behind the value labels of a Stata or SPSS file.
     """
@@ -35,7 +36,7 @@ class Table:
     untyped: bool = False
     decimal: str | None = None
     continental: bool = False
-    guessed_encoding: str | None = None
+    notes: tuple[str, ...] = ()
     codes: pd.DataFrame | None = None
 
     def matches(self, name: object) -> list[int]:
@@ -59,7 +60,7 @@ class Table:
                 faults.append(f"Several columns are called {quoted(name)}. Rename all but one.")
             found += matches[:1]
         if faults:
-            faults.append(f"The columns are {listed(names, 30)}.")
+            faults.append(f"The columns are {listed(names, 30)}.{encoding_hint(names)}")
             for role in filter(str.isidentifier, absent[:1]):
                 flag = f" (in the command, --{role} name)" * (role in ("id", "time", "state"))
                 faults.append(f'Say which to use, as in {role}="name"{flag}.')
@@ -91,7 +92,7 @@ class Table:
         return pd.concat(typed, axis=1)
 
 
-def of_columns(columns: Sequence[labelled.Column]) -> Table:
+def of_columns(columns: Sequence[labelled.Column], notes: tuple[str, ...] = ()) -> Table:
     """Give the table of a file's typed columns, with its rows numbered from 1."""
 
     def frame(parts: Sequence[pd.Series]) -> pd.DataFrame:
@@ -100,5 +101,5 @@ def of_columns(columns: Sequence[labelled.Column]) -> Table:
 
     shown = [column.shown() for column in columns]
     if all(part is column.values for part, column in zip(shown, columns, strict=True)):
-        return Table(frame(shown))
-    return Table(frame(shown), codes=frame([column.values for column in columns]))
+        return Table(frame(shown), notes=notes)
+    return Table(frame(shown), notes=notes, codes=frame([column.values for column in columns]))

@@ -87,7 +87,6 @@ class Records:
     only_intervals: bool = False
     as_recorded: bool = False
     aliases: dict[str, str] = field(default_factory=dict)
-    guessed_encoding: str | None = None
     column_names: dict[str, str] = field(default_factory=dict)
     marks: dict[str, NDArray[Any]] = field(default_factory=dict)
 

@@ -71,7 +71,7 @@ def from_visits(
         problems=tuple(problems),
         unit=times.unit,
         aliases=aliases,
-        guessed_encoding=table.guessed_encoding,
+        notes=table.notes,
         column_names={role: str(table.frame.columns[at[role]]) for role in ("id", "time")},
         marks={"scheduled": marked["scheduled"]} if "scheduled" in at else {},
     )
@@ -137,7 +137,7 @@ def from_intervals(
         records,
         flagged=exact[records.origin_row] & (column == 2),
         aliases=causes.aliases,
-        notes=tuple(notes),
+        notes=(*notes, *records.notes),
         only_intervals=not current_status,
     )
 
@@ -239,7 +239,7 @@ def from_events(
         records,
         exact_states=tuple(states),
         unchanged=place == len(states) + 1,
-        notes=(*notes, note) if uneven else tuple(notes),
+        notes=(*notes, note, *records.notes) if uneven else (*notes, *records.notes),
     )
 
 
@@ -285,6 +285,6 @@ def _by_subject(
         faulty=times.faulty[row],
         problems=(*times.problems, *problems, *found),
         unit=times.unit,
-        guessed_encoding=table.guessed_encoding,
+        notes=table.notes,
     )
     return records, slot

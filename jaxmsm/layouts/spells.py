@@ -144,13 +144,12 @@ def from_spells(
         faulty=np.full(len(row), bool(faults)),
         problems=(*problems, *faults, *_unused_status(table, at, lines)),
         unit=times.unit,
-        notes=(note,) if idle.any() else (),
+        notes=(note, *table.notes) if idle.any() else table.notes,
         counts={"duplicates": int(copy.sum())},
         conflicts=conflicts,
         whole_paths=True,
         column_names={"id": str(table.frame.columns[at["id"]])},
         aliases=states.aliases,
-        guessed_encoding=table.guessed_encoding,
     )
     return with_entries(records, table, entered, clock, [at["start"], at["stop"]], subject)
 

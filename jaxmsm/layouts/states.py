@@ -1,14 +1,11 @@
 """The labels in the data, matched to the model's names and counted in pairs."""
 
-from dataclasses import replace
-
 import numpy as np
 import pandas as pd
 
 from jaxmsm.arrays import Ints
 from jaxmsm.errors import DataError
 from jaxmsm.files import cells, labelled
-from jaxmsm.files.decoding import better_encoding
 from jaxmsm.layouts import equal_times
 from jaxmsm.layouts.records import Records
 from jaxmsm.model import Label, Model
@@ -44,36 +41,9 @@ def match(records: Records, names: list[str]) -> Ints:
     return np.array([*places, MISSING], dtype=np.intp)
 
 
-def settle_encoding(records: Records, model: Model) -> Records:
-    """Correct a guess at the file's encoding by the model's labels, and note which was used."""
-    guess = records.guessed_encoding
-    if guess is None:
-        return records
-    better = better_encoding(guess, records.labels, meanings(model))
-
-    def recode(text: object) -> object:
-        if not isinstance(text, str) or text.isascii():
-            return text
-        return text.encode(guess, "replace").decode(better, "replace")
-
-    if better != guess:
-        records = replace(
-            records,
-            labels=tuple(str(recode(label)) for label in records.labels),
-            aliases={str(recode(x)): str(recode(code)) for x, code in records.aliases.items()},
-            covariates=records.covariates.apply(
-                lambda column: column if cells.is_numeric(column) else column.map(recode)
-            ).rename(columns=recode),
-        )
-    note = f"The file is not UTF-8, and was read as {better}. If names look wrong, pass `encoding`."
-    return replace(records, guessed_encoding=None, notes=(*records.notes, note))
-
-
 def state_table(records: Records, model: Model | None) -> pd.DataFrame:
     """Count consecutive pairs of visits, whether or not a model allows them."""
-    names: list[str] = []
-    if model is not None:
-        records, names = settle_encoding(records, model), list(meanings(model))
+    names = [] if model is None else list(meanings(model))
     places = match(records, names)
     seen = np.bincount(records.state + 1, minlength=len(places))[1:] > 0
     for code in np.flatnonzero(seen):

@@ -93,7 +93,7 @@ def from_waves(
         unit=when.unit,
         missable=np.tile(scheduled, len(rows)) | np.isnan(time),
         aliases=seen.aliases,
-        guessed_encoding=table.guessed_encoding,
+        notes=table.notes,
     )
     return with_entries(records, extended, entered, clock, time_at, rows)
 

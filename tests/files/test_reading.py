@@ -87,8 +87,31 @@ def test_encodings(encoding):
     assert_clean(io.BytesIO(TEXT.encode(encoding)))
 
 
-def test_one_stray_byte_in_utf8():
-    assert_clean(io.BytesIO(TEXT.encode().replace("ü".encode(), b"\xfc", 1)))
+def test_one_stray_byte_in_utf8_is_refused_with_the_cause():
+    data = TEXT.encode().replace("ü".encode(), b"\xfc", 1)
+    with pytest.raises(DataError, match=r'(?s)"dÃ©cÃ©dÃ©".*`encoding`, or save it again as UTF-8'):
+        build_panel(read(data), MODEL)
+    with pytest.raises(DataError, match=r'cannot be read as "utf-8".*byte 0xfc'):
+        read(data, encoding="utf-8")
+
+
+def test_accents_far_down_a_file_settle_its_encoding():
+    text = "id,time,state\n" + "1,0,sain\n" * 50_000 + "1,1,décédé\n"
+    for encoding in ("utf-8", "cp1252"):
+        assert read(text.encode(encoding)).to_frame()["state"].iloc[-1] == "décédé"
+
+
+def test_a_column_that_a_wrong_encoding_hides_names_the_option():
+    data = "id,time,état\n1,0,1\n".encode("cp1252")
+    with pytest.raises(DataError, match=r'no column "état".*"йtat".*`encoding`'):
+        read(data, state="état", encoding="cp1251")
+
+
+@pytest.mark.parametrize("layout", ["from_intervals", "from_spells"])
+def test_every_layout_notes_a_guessed_encoding(layout):
+    text = "id,left,right,start,stop,state,next_state,x\n1,1,2,0,1,at_risk,event,décédé\n"
+    visits = getattr(Visits, layout)(io.BytesIO(text.encode("cp1252")))
+    assert "read as cp1252" in build_panel(visits, "at_risk->event").notes[0]
 
 
 @pytest.mark.parametrize(
@@ -105,7 +128,7 @@ def test_one_stray_byte_in_utf8():
         ("euc_kr", "건강", "사망"),
     ],
 )
-def test_the_model_settles_a_code_page(encoding, first, second):
+def test_code_pages(encoding, first, second):
     text = f"id,time,state,x\n1,0,{first},{second}\n1,1,{second},{second}\n"
     panel = build_panel(read(text.encode(encoding)), f"{first}->{second}")
     assert panel.states.tolist() == [[True, False], [False, True]]

@@ -130,6 +130,21 @@ def test_a_web_page_saved_as_xls(tmp_path, name):
     assert_clean(tmp_path / "visits.xls")
 
 
+@pytest.mark.parametrize(
+    ("declared", "used", "word"),
+    [
+        ("shift_jis", "shift_jis", "死亡"),
+        ("iso-8859-5", "iso-8859-5", "умер"),
+        ("iso-8859-1", "cp1252", "Crohn’s"),
+        ("iso-8859-1", "utf-8", "décédé"),
+        ("utf-8", "cp1252", "décédé"),
+    ],
+)
+def test_the_encoding_that_a_page_declares_holds_if_it_can(declared, used, word):
+    page = f'<meta charset="{declared}">' + as_html([NAMES[:3], [1, 0, word]])
+    assert read(page.encode(used)).to_frame()["state"][0] == word
+
+
 def test_a_web_page_with_two_tables_needs_a_choice():
     page = as_html([NAMES, *ROWS]) + as_html([NAMES, ["007", 0, "well", 1]])
     with pytest.raises(DataError, match=r'"1", "2".*`sheet`'):

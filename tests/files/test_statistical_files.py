@@ -207,8 +207,15 @@ def test_a_stata_file_in_any_encoding(version, encoding):
 
 
 @pytest.mark.parametrize("suffix", ["sav", "sas7bdat"])
-@pytest.mark.parametrize("word", ["décédé".encode("cp1252"), "dÃ©cÃ©dÃ©".encode()])
-def test_a_file_that_names_the_wrong_encoding(write, suffix, word):
+def test_text_that_was_encoded_twice_is_refused_with_the_cause(write, suffix):
+    path = write(suffix, {"state": ["sain", "dÃ©cÃ©dÃ©"]})
+    with pytest.raises(DataError, match=r'(?s)"dÃ©cÃ©dÃ©".*letters look wrong'):
+        build_panel(path, "sain->décédé")
+
+
+@pytest.mark.parametrize("suffix", ["sav", "sas7bdat"])
+def test_a_file_that_names_the_wrong_encoding(write, suffix):
+    word = "décédé".encode("cp1252")
     path = write(suffix, {"state": ["sain", "X" * len(word)]})
     path.write_bytes(path.read_bytes().replace(b"X" * len(word), word))
     assert Visits(path).to_frame()["state"].tolist() == ["sain", "décédé"]
