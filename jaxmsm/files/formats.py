@@ -2,9 +2,10 @@
 
 from collections.abc import Mapping, Sequence
 
+import numpy as np
+
 from jaxmsm.errors import DataError
-from jaxmsm.files.headers import HEADER_ROWS, below_header, find_header, read_header
-from jaxmsm.files.spreadsheets import Sheet
+from jaxmsm.files.headers import below_header, find_header, read_header
 from jaxmsm.files.table import Table
 from jaxmsm.model.labels import find, listed, quoted
 
@@ -35,15 +36,14 @@ def choose_table(tables: Mapping[str, Table], names: Sequence[str], sheet: objec
     return tables[_choose(headers, names, sheet)]
 
 
-def choose_sheet(sheets: Mapping[str, Sheet], names: Sequence[str], sheet: object) -> Table:
+def choose_sheet(
+    grids: Mapping[str, np.ndarray],
+    names: Sequence[str],
+    sheet: object,
+    notes: tuple[str, ...] = (),
+) -> Table:
     """Give the table in the sheet that has the columns."""
-    grids = {name: found.grid for name, found in sheets.items() if found.grid.size}
-    rows = {name: find_header(x[:HEADER_ROWS].tolist(), names)[2] for name, x in grids.items()}
-    headers = {name: read_header(grid, rows[name], names)[0] for name, grid in grids.items()}
+    rows = {name: find_header(grid, names)[2] for name, grid in grids.items() if grid.size}
+    headers = {name: read_header(grids[name], row, names)[0] for name, row in rows.items()}
     chosen = _choose(headers, names, sheet)
-    grid, header = grids[chosen].copy(), rows[chosen]
-    # A cell that spans a subject's rows is stored in the first of them alone.
-    for top, bottom, column in sheets[chosen].merged:
-        if header < top < len(grid) and column < grid.shape[1]:
-            grid[top:bottom, column] = grid[top, column]
-    return Table(below_header(grid, header, names), untyped=True)
+    return Table(below_header(grids[chosen], rows[chosen], names), untyped=True, notes=notes)

@@ -18,11 +18,13 @@ HEADER_ROWS = 200
 _NUMBER = re.compile(r"[+\-−]?([.,]?\d[\d\s.,:'’]*(e[+-]?\d+)?|inf(inity)?)", re.IGNORECASE)
 
 
-def find_header(rows: Sequence[Sequence[Any]], names: Sequence[str]) -> tuple[int, int, int]:
+def find_header(
+    rows: Sequence[Sequence[Any]] | np.ndarray, names: Sequence[str]
+) -> tuple[int, int, int]:
     """Give the likeliest header's count of `names` and of filled cells, and its position."""
     wanted = set(map(loose, names))
     best = (0, 0, 0)
-    for position, row in enumerate(rows):
+    for position, row in enumerate(rows[:HEADER_ROWS]):
         filled = [text for text in map(_text, row) if text]
         score = (len(wanted.intersection(map(loose, filled))), len(filled), position)
         # A corner left empty above row names must not hand the header to the first row of data.
@@ -103,13 +105,17 @@ def _check_first_row(frame: pd.DataFrame, names: Sequence[str]) -> None:
     """Deal with a row of units or descriptions: words above columns of numbers or dates.
 
     It is refused and not skipped, since it may be a visit with a mistake in it. If it says nothing
-    under `names`, it is emptied, and so is counted among the rows that are left out.
+    under `names`, or repeats them as merged cells do, it is emptied, and so is counted among the
+    rows that are left out.
     """
     first = [text_of(cell) for cell in frame.iloc[:1].to_numpy().ravel()]
     if len(frame) < 2 or any(_is_value(text) or is_error(text) for text in first):
         return
     wanted = set(map(loose, names))
     named = [i for i, title in enumerate(frame.columns) if loose(title) in wanted]
+    if all(first[i] == frame.columns[i] for i in named):
+        frame.iloc[0] = ""
+        return
     odd = []
     for i, text in enumerate(first):
         below = [x for x in map(text_of, frame.iloc[1:50, i]) if not is_missing(x)]

@@ -17,10 +17,9 @@ from jaxmsm.errors import DataError
 from jaxmsm.files import arrow_files, markup, r_files, spreadsheets, statistical_files
 from jaxmsm.files.delimited import read_text
 from jaxmsm.files.formats import choose_sheet, choose_table
+from jaxmsm.files.refusals import check_size
 from jaxmsm.files.table import Table
 from jaxmsm.model.labels import find, suggestion, text_of
-
-MAX_FILE_BYTES = 4 * 2**30
 
 # What a file starts with says more than its name does: many an ".xls" is text.
 _SIGNATURES = {
@@ -142,7 +141,7 @@ def _contents(path: Path) -> bytes:
         if not path.exists():
             near = [file.name for file in path.parent.glob("*")]
             raise DataError(f"There is no file {path}.{suggestion(path.name, near[:2000])}")
-        _check_size(path.stat().st_size)
+        check_size(path.stat().st_size)
         with path.open("rb") as file:
             return _drain(file)
     except DataError:
@@ -157,17 +156,8 @@ def _drain(stream: Any) -> bytes:
     parts, size = [], 0
     while part := stream.read(2**24):
         parts.append(part)
-        _check_size(size := size + len(part))
+        check_size(size := size + len(part))
     return b"".join(parts)
-
-
-def _check_size(size: int) -> None:
-    if size > MAX_FILE_BYTES:
-        raise DataError(
-            f"The file is larger than the limit of {MAX_FILE_BYTES // 2**30} GB, once unpacked. "
-            "Drop the columns that the fit does not use, or read it yourself and pass the "
-            "DataFrame."
-        )
 
 
 def _kind(data: bytes) -> str:
@@ -229,17 +219,17 @@ def _read(
             return choose_sheet(spreadsheets.sheets(data), names, sheet)
         case "HTML":
             sheets, notes = markup.sheets(data, encoding)
-            return replace(choose_sheet(sheets, names, sheet), notes=notes)
+            return choose_sheet(sheets, names, sheet, notes)
         case "Parquet":
-            return arrow_files.parquet(data, _check_size)
+            return arrow_files.parquet(data, check_size)
         case "Arrow":
-            return arrow_files.arrow(data, _check_size)
+            return arrow_files.arrow(data, check_size)
         case "Stata":
             return statistical_files.stata(data, encoding)
         case "SPSS":
-            return statistical_files.spss(data, encoding, _check_size)
+            return statistical_files.spss(data, encoding, check_size)
         case "SAS":
-            tables = statistical_files.sas(data, encoding, _check_size)
+            tables = statistical_files.sas(data, encoding, check_size)
         case _:
             tables = r_files.tables(data, encoding)
     return choose_table(tables, names, sheet)
@@ -253,7 +243,7 @@ def _unpack(data: bytes, kind: str) -> tuple[bytes, str]:
 
     if kind == "zip":
         archive = zipfile.ZipFile(io.BytesIO(data))
-        _check_size(sum(member.file_size for member in archive.infolist()))
+        check_size(sum(member.file_size for member in archive.infolist()))
         members = [n for n in archive.namelist() if not re.search(r"/$|(^|/)(\.|__MACOSX)", n)]
         if "content.xml" in members or any(name.startswith("xl/") for name in members):
             return data, "Excel"

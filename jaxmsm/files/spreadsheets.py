@@ -7,7 +7,6 @@ import io
 import re
 import zipfile
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -23,15 +22,12 @@ _UNCALCULATED = re.compile(
 _MERGED = re.compile(rb'mergeCell ref="([A-Z]+[0-9]+:[A-Z]+[0-9]+)"')
 
 
-@dataclass(frozen=True, eq=False)
-class Sheet:
-    """A grid of cells, with "" for an empty one.
-
-    `merged` has each merged cell's first row, the row after its last, and its column, from 0.
-    """
-
-    grid: np.ndarray
-    merged: Sequence[tuple[int, int, int]] = ()
+def _filled(grid: np.ndarray, merged: Sequence[tuple[int, int, int]] = ()) -> np.ndarray:
+    """Repeat each merged cell, given by its first row, the row after its last, and its column."""
+    for top, bottom, left in merged:
+        block = grid[top:bottom, left : left + 1]
+        block[:] = block[:1]
+    return grid
 
 
 def as_grid(rows: Iterable[Iterable[Any]]) -> np.ndarray:
@@ -48,7 +44,7 @@ def as_grid(rows: Iterable[Iterable[Any]]) -> np.ndarray:
     return grid
 
 
-def sheets(data: bytes) -> dict[str, Sheet]:
+def sheets(data: bytes) -> dict[str, np.ndarray]:
     """Read an .xlsx, .xls or .ods file."""
     if not data.startswith(b"PK"):
         return _xls(data)
@@ -62,7 +58,7 @@ def _whole(cell: Any) -> Any:
     return int(cell) if isinstance(cell, float) and cell.is_integer() else cell
 
 
-def _xlsx(data: bytes, archive: zipfile.ZipFile) -> dict[str, Sheet]:
+def _xlsx(data: bytes, archive: zipfile.ZipFile) -> dict[str, np.ndarray]:
     from openpyxl import load_workbook
     from openpyxl.utils import coordinate_to_tuple, range_boundaries
 
@@ -78,12 +74,12 @@ def _xlsx(data: bytes, archive: zipfile.ZipFile) -> dict[str, Sheet]:
             rows[row - 1][column - 1] = "#FORMULA NOT CALCULATED!"
         spans = (range_boundaries(span.decode()) for span in _MERGED.findall(xml))
         merged = [(top - 1, bottom, left - 1) for left, top, _, bottom in spans]
-        found[sheet.title] = Sheet(as_grid(rows), merged)
+        found[sheet.title] = _filled(as_grid(rows), merged)
     book.close()
     return found
 
 
-def _xls(data: bytes) -> dict[str, Sheet]:
+def _xls(data: bytes) -> dict[str, np.ndarray]:
     import xlrd
 
     book = xlrd.open_workbook(file_contents=data, formatting_info=True, logfile=io.StringIO())
@@ -105,7 +101,7 @@ def _xls(data: bytes) -> dict[str, Sheet]:
         return moment.time() if 0 <= cell.value < 1 else moment
 
     return {
-        sheet.name: Sheet(
+        sheet.name: _filled(
             as_grid(map(value, row) for row in sheet.get_rows()),
             [span[:3] for span in sheet.merged_cells],
         )
@@ -113,7 +109,7 @@ def _xls(data: bytes) -> dict[str, Sheet]:
     }
 
 
-def _ods(data: bytes) -> dict[str, Sheet]:
+def _ods(data: bytes) -> dict[str, np.ndarray]:
     try:
         frames = pd.read_excel(
             io.BytesIO(data), None, header=None, dtype=object, na_filter=False, engine="odf"
@@ -124,6 +120,6 @@ def _ods(data: bytes) -> dict[str, Sheet]:
             "sheet as .xlsx or CSV."
         ) from None
     return {
-        name: Sheet(frame.where(frame.notna(), "").to_numpy(dtype=object))
+        name: _filled(frame.where(frame.notna(), "").to_numpy(dtype=object))
         for name, frame in frames.items()
     }

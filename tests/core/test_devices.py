@@ -172,7 +172,7 @@ def test_kernels_are_forgotten_when_there_are_many(monkeypatch):
             "import jax; before = dict(jax.config.values)\n"
             "jaxmsm.fit(jaxmsm.simulation.scenario(1, 20, 1), '1->2, 1->3, 2->3').summary()\n"
             "assert dict(jax.config.values) == before",
-            ["matplotlib", "formulaic", "jinja2", "openpyxl", "rdata"],
+            ["matplotlib", "formulaic", "jinja2", "chardet", "lxml", "python_calamine", "rdata"],
         ),
     ],
 )

@@ -11,7 +11,7 @@ import pyreadstat
 import pytest
 
 from jaxmsm import DataError, Visits
-from jaxmsm.files import reading
+from jaxmsm.files import refusals
 
 IDS = [190000000000000001, 190000000000000002, None]
 COLUMNS = {"id": IDS, "time": [0, 1, 2], "state": [1, 1, 1]}
@@ -92,7 +92,7 @@ def repeated(size, note):
 @pytest.mark.parametrize("form", [as_parquet, as_ipc, as_stream])
 @pytest.mark.parametrize(("size", "note"), [(10_000, 0.5), (200, "x" * 1000)], ids=["rows", "text"])
 def test_the_limit_holds_for_the_unpacked_table(monkeypatch, form, size, note):
-    monkeypatch.setattr(reading, "MAX_FILE_BYTES", 100_000)
+    monkeypatch.setattr(refusals, "MAX_FILE_BYTES", 100_000)
     packed = form(repeated(size, note))
     assert len(packed.getvalue()) < 10_000
     with pytest.raises(DataError, match="larger than the limit"):
@@ -102,7 +102,7 @@ def test_the_limit_holds_for_the_unpacked_table(monkeypatch, form, size, note):
 
 @pytest.mark.parametrize("encoding", ["PLAIN", "DELTA_BYTE_ARRAY", "DELTA_LENGTH_BYTE_ARRAY"])
 def test_text_is_measured_however_parquet_encodes_it(monkeypatch, encoding):
-    monkeypatch.setattr(reading, "MAX_FILE_BYTES", 100_000)
+    monkeypatch.setattr(refusals, "MAX_FILE_BYTES", 100_000)
     options = {"use_dictionary": False, "column_encoding": {"note": encoding}}
     with pytest.raises(DataError, match="larger than the limit"):
         Visits(as_parquet(repeated(200, "x" * 1000), **options))
@@ -119,7 +119,7 @@ def test_columns_of_any_type_can_be_measured():
 
 
 def test_the_limit_holds_for_a_compressed_spss_file(monkeypatch, tmp_path):
-    monkeypatch.setattr(reading, "MAX_FILE_BYTES", 100_000)
+    monkeypatch.setattr(refusals, "MAX_FILE_BYTES", 100_000)
     pyreadstat.write_sav(repeated(10_000, 1).to_pandas(), str(tmp_path / "a.zsav"), compress=True)
     assert (tmp_path / "a.zsav").stat().st_size < 10_000
     with pytest.raises(DataError, match="larger than the limit"):

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 
 from jaxmsm import DataError, DataWarning, Visits
 from jaxmsm.data.building import build_panel
-from jaxmsm.files import reading
+from jaxmsm.files import refusals
 from tests.reference import FILES
 
 NAMES = ["sain", "malade", "décédé"]
@@ -353,7 +353,7 @@ def test_bad_paths(tmp_path):
 
 
 def test_the_limit_holds_for_what_a_file_unpacks_to(monkeypatch):
-    monkeypatch.setattr(reading, "MAX_FILE_BYTES", 10_000)
+    monkeypatch.setattr(refusals, "MAX_FILE_BYTES", 10_000)
     for pack in (gzip.compress, zipped):
         with pytest.raises(DataError, match="larger than the limit"):
             read(pack(TEXT.encode() * 20))

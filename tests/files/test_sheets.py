@@ -57,6 +57,21 @@ def test_an_error_cell_is_no_subject_and_no_category(form):
         build_panel(read(form([NAMES, *ROWS, [2, "#N/A", "well", 1]])), "well->ill")
 
 
+def test_names_that_are_merged_over_two_rows():
+    book, buffer = openpyxl.Workbook(), io.BytesIO()
+    for row in [NAMES, ["", "", "", "kg/m2"], *ROWS]:
+        book.active.append(row)
+    for column in "ABC":
+        book.active.merge_cells(f"{column}1:{column}2")
+    book.create_sheet("Empty")
+    book.save(buffer)
+    header = "<tr><th rowspan=2>id<th rowspan=2>time<th rowspan=2>state<th>bmi<tr><th>kg/m2"
+    for source in (buffer.getvalue(), as_html(ROWS).replace("<table>", f"<table>{header}")):
+        with pytest.warns(DataWarning, match="1 row with no time"):
+            panel = build_panel(read(source), "well->ill")
+        assert panel.covariates["bmi"].tolist() == [20.5, 20.5, 31, 31]
+
+
 def test_a_formula_that_was_never_calculated():
     with pytest.raises(DataError, match='NOT CALCULATED!" in row 6'):
         read(as_xlsx([NAMES, *ROWS, [2, "=B5+1", "well", 31]]))
@@ -115,6 +130,12 @@ PAGES = {
     "entities": PAGE.replace("<td>", "<td>&nbsp;").encode("ascii", "xmlcharrefreplace"),
     "inside a layout": f"<!-- x --><table><tr><td>Visits<td>{PAGE}<tr><td>End</table>".encode(),
     "styled": PAGE.replace("<td>", "<TD><style>b {}</style><b>\n").encode(),
+    "in a form": PAGE.replace("<tbody>", "<form>").replace("</tbody>", "</form>").encode(),
+    "tags left open": PAGE.replace("</td>", "").replace("<td>", "<td><b><span>").encode(),
+    "a narrower table below": f"<html>{PAGE}</html><table><tr><td>End</table>".encode(),
+    "hidden rows": PAGE.replace("<tr>", '<tr style="display:none">', 3).encode(),
+    "a title": PAGE.replace("<thead>", "<thead><tr><th colspan=5>Visits</th></tr>").encode(),
+    "XHTML": f'<?xml version="1.0" encoding="UTF-8"?><html><body>{PAGE}</body></html>'.encode(),
     "merged cells": TABLE.set_index(["id", "dose", "site", "state", "time"])
     .assign(x=1)
     .rename(index=str)
