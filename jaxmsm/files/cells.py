@@ -103,7 +103,9 @@ def _rounded(column: pd.Series, texts: tuple[str, ...]) -> list[Any]:
     if found or max(map(len, texts), default=0) <= 15:
         return found
     long = [x for x in distinct(column)[1] if isinstance(x, int | float) and abs(x) >= 1e15]
-    return long if all(not text_of(x)[15:].strip("0") for x in long) else []
+    if all(not text_of(x)[15:].strip("0") for x in long):
+        return long
+    return [x for x in long if isinstance(x, float) and abs(x) >= 2**53]
 
 
 def _refuse_ids(column: pd.Series, ids: Any, cause: str) -> None:

@@ -1,6 +1,7 @@
 """Workbooks, web pages saved as workbooks, headers of two rows, and single quotes."""
 
 import csv
+import datetime
 import io
 
 import openpyxl
@@ -55,6 +56,28 @@ def test_an_error_cell_is_no_subject_and_no_category(form):
         build_design(build_panel(read(form([NAMES, *rows])), "well->ill"), "bmi")
     with pytest.warns(DataWarning, match="1 row with no time"):
         build_panel(read(form([NAMES, *ROWS, [2, "#N/A", "well", 1]])), "well->ill")
+
+
+def test_opendocument():
+    buffer = io.BytesIO()
+    TABLE.to_excel(buffer, engine="odf", startrow=2, index=False)
+    assert_clean(io.BytesIO(buffer.getvalue()))
+
+
+def test_dates_before_1900_are_refused_and_times_of_day_are_read():
+    def book(*times):
+        return as_xlsx([NAMES[:3], *([1, time, "well"] for time in times)])
+
+    with pytest.raises(DataError, match='"#DATE BEFORE 1900!" in row 2'):
+        read(book(datetime.date(1860, 1, 1), datetime.date(1861, 1, 1)), origin="first")
+    for times in (("1860-01-01", "1860-01-01 06:00"), (datetime.time(0), datetime.time(6))):
+        assert read(book(*times), origin="first").to_frame()["time"].tolist() == [0, 0.25]
+
+
+def test_ids_too_long_for_a_workbook_are_refused():
+    rows = [[1234567890123456 * 1000.0 + 300 * i, 0, "well", 1] for i in range(3)]
+    with pytest.raises(DataError, match="Ids this long are rounded"):
+        read(as_xlsx([NAMES, *rows]))
 
 
 def test_names_that_are_merged_over_two_rows():
