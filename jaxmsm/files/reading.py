@@ -227,9 +227,9 @@ def _read(
         case "Stata":
             return statistical_files.stata(data, encoding)
         case "SPSS":
-            return statistical_files.spss(data, encoding, check_size)
+            return statistical_files.spss(data, encoding)
         case "SAS":
-            tables = statistical_files.sas(data, encoding, check_size)
+            tables = statistical_files.sas(data, encoding)
         case _:
             tables = r_files.tables(data, encoding)
     return choose_table(tables, names, sheet)

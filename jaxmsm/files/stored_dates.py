@@ -40,7 +40,7 @@ def _seconds_at(date: Any) -> Any:
     return np.asarray(date, dtype="M8[s]").astype(np.int64)
 
 
-def from_sas(column: pd.Series, form: str | None) -> pd.Series:
+def from_sas(column: pd.Series, form: str) -> pd.Series:
     """Give a SAS column as dates or durations, if its format says that it is."""
     name = _name(column, form)
     kind = next((kind for kind, names in _SAS.items() if re.fullmatch(names, name)), None)
@@ -50,16 +50,16 @@ def from_sas(column: pd.Series, form: str | None) -> pd.Series:
     return spans(seconds) if kind == "duration" else moments(seconds + _seconds_at("1960-01-01"))
 
 
-def from_spss(column: pd.Series, form: str | None) -> pd.Series:
+def from_spss(column: pd.Series, form: str) -> pd.Series:
     """Give an SPSS column as dates or durations, if its format says that it is."""
     if re.fullmatch(_SPSS_DATE, name := _name(column, form)):
         return moments(column.to_numpy(float) + _seconds_at("1582-10-14"))
     return spans(column.to_numpy(float)) if re.fullmatch(_SPSS_DURATION, name) else column
 
 
-def _name(column: pd.Series, form: str | None) -> str:
+def _name(column: pd.Series, form: str) -> str:
     numeric = column.dtype.kind in "iuf"
-    return re.sub(r"[0-9]*(\.[0-9]*)?$", "", (form or "").strip().upper()) if numeric else ""
+    return re.sub(r"[0-9]*(\.[0-9]*)?$", "", form.strip().upper()) if numeric else ""
 
 
 def from_stata(column: pd.Series, form: str) -> pd.Series:

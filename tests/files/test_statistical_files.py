@@ -218,7 +218,20 @@ def test_a_file_that_names_the_wrong_encoding(write, suffix):
     word = "décédé".encode("cp1252")
     path = write(suffix, {"state": ["sain", "X" * len(word)]})
     path.write_bytes(path.read_bytes().replace(b"X" * len(word), word))
-    assert Visits(path).to_frame()["state"].tolist() == ["sain", "décédé"]
+    with pytest.raises(DataError, match="wrong encoding, pass `encoding`"):
+        Visits(path)
+    assert Visits(path, encoding="cp1252").to_frame()["state"].tolist() == ["sain", "décédé"]
+
+
+def test_the_types_of_stata(tmp_path):
+    columns = {"time": np.float32([0, 7.7]), "state": 1, "n": pd.array([3, None], "Int8")}
+    pd.DataFrame({"id": 1} | columns).to_stata(tmp_path / "a.dta")
+    table = Visits(tmp_path / "a.dta").to_frame()
+    assert table["time"].tolist() == [0, 7.7]
+    np.testing.assert_array_equal(np.isnan(table["n"]), [False, True])
+    pd.DataFrame({"id": np.float32(20100001)} | columns).to_stata(tmp_path / "a.dta")
+    with pytest.raises(DataError, match="Ids this long are rounded"):
+        Visits(tmp_path / "a.dta")
 
 
 @pytest.mark.parametrize("name", ["columns.rds", "columns_version2.rds"])
