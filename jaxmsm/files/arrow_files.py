@@ -1,14 +1,18 @@
 """Parquet, Arrow and Feather files, whose size is checked before they are unpacked whole."""
 
-from collections.abc import Callable
 from typing import Any
 
 import pandas as pd
 
+from jaxmsm.files.refusals import check_size, refusing
 from jaxmsm.files.table import Table
 
+# What pyarrow's errors derive from, and what it raises for damage to the note that pandas leaves.
+_ERRORS = (OSError, ValueError, TypeError, KeyError, NotImplementedError)
 
-def parquet(data: bytes, check_size: Callable[[int], None]) -> Table:
+
+@refusing("Parquet", *_ERRORS)
+def parquet(data: bytes) -> Table:
     """Read a Parquet file."""
     import pyarrow.parquet
 
@@ -38,7 +42,8 @@ def _repeated_size(array: Any) -> int:
     return int(array.get_total_buffer_size())
 
 
-def arrow(data: bytes, check_size: Callable[[int], None]) -> Table:
+@refusing("Arrow", *_ERRORS)
+def arrow(data: bytes) -> Table:
     """Read an Arrow file or stream, or a Feather file."""
     import pyarrow.dataset
 

@@ -15,6 +15,7 @@ import pandas as pd
 from jaxmsm.arrays import Floats
 from jaxmsm.files.decoding import choose_encoding, decode
 from jaxmsm.files.labelled import Column, categories
+from jaxmsm.files.refusals import refusing
 from jaxmsm.files.stored_dates import DAY, moments, month_starts, spans, with_outliers
 from jaxmsm.files.table import Table, of_columns
 
@@ -33,8 +34,9 @@ def tables(data: bytes, encoding: str | None) -> dict[str, Table]:
         b"deferred_string": _numbers_as_text,
     }
     is_workspace = data.startswith(b"RD")
-    extension = ".rda" if is_workspace else ".rds"
-    parsed = parse_data(data, extension=extension, altrep_constructor_dict=compact)
+    # rdata has no error of its own, and fails wherever the damage leads it.
+    with refusing("R", ValueError, LookupError, AssertionError, RuntimeError, UnboundLocalError):
+        parsed = parse_data(data, altrep_constructor_dict=compact)
     root, encoding = parsed.object, encoding or _code_page(parsed.extra.encoding)
     if is_workspace:
         objects = dict(_pairs(root))

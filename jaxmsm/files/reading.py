@@ -3,12 +3,11 @@
 import io
 import os
 import re
-import warnings
+import zipfile
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from itertools import takewhile
+from importlib import import_module
 from pathlib import Path
-from traceback import walk_tb
 from typing import Any
 
 import pandas as pd
@@ -17,7 +16,7 @@ from jaxmsm.errors import DataError
 from jaxmsm.files import arrow_files, markup, r_files, spreadsheets, statistical_files
 from jaxmsm.files.delimited import read_text
 from jaxmsm.files.formats import choose_sheet, choose_table
-from jaxmsm.files.refusals import check_size
+from jaxmsm.files.refusals import UNPACKING_ERRORS, check_size, refusing
 from jaxmsm.files.table import Table
 from jaxmsm.model.labels import find, suggestion, text_of
 
@@ -45,10 +44,7 @@ _MARKUP = re.compile(
     rb"|link|script|body|div|table|center|font|h[1-6]|br|[bp]|workbook)[\s>/]))",
     re.IGNORECASE,
 )
-_PARSERS = re.compile(
-    r"_?(gzip|bz2|lzma|zlib|zipfile|compression|xml|html|email|openpyxl|xlrd|odf|pyarrow|rdata"
-    r"|pyreadstat|pandas\.io)\b"
-)
+# Each but "zip" is the name of the module that unpacks it.
 _PACKED = ("gzip", "bz2", "lzma", "zip")
 _WITH_SHEETS = ("Excel", "HTML", "R", "SAS")
 _WITH_ENCODING = ("text", "HTML", "Stata", "SAS", "SPSS", "R")
@@ -169,46 +165,28 @@ def _kind(data: bytes) -> str:
 
 def _from_bytes(data: bytes, names: list[str], encoding: str | None, sheet: str | None) -> Table:
     kind = _kind(data)
-    try:
-        # An archive may hold a file that is itself packed, as R's and Excel's are.
-        for _ in range(3):
-            if kind in _PACKED:
-                data, kind = _unpack(data, kind)
+    # An archive may hold a file that is itself packed, as R's and Excel's are.
+    for _ in range(3):
         if kind in _PACKED:
-            raise DataError("The file is an archive of archives. Unpack the table.")
-        if kind.startswith("a "):
-            raise DataError(f"The file is {kind}, and cannot be read as a table. Save it as CSV.")
-        if sheet is not None and kind not in _WITH_SHEETS:
-            raise DataError(
-                "`sheet` applies only to workbooks, web pages, and R and SAS files. Leave it out."
-            )
-        if encoding is not None and kind not in _WITH_ENCODING:
-            raise DataError(f"`encoding` does not apply to {kind} files. Leave it out.")
-        if kind == "text":
-            return read_text(data, names, encoding)
-        with warnings.catch_warnings():
-            # These libraries warn of styles, classes and their own internals, not of the values.
-            warnings.simplefilter("ignore")
-            return _read(kind, data, names, encoding, sheet)
-    except (DataError, MemoryError):
-        raise
+            data, kind = _unpack(data, kind)
+    if kind in _PACKED:
+        raise DataError("The file is an archive of archives. Unpack the table.")
+    if kind.startswith("a "):
+        raise DataError(f"The file is {kind}, and cannot be read as a table. Save it as CSV.")
+    if sheet is not None and kind not in _WITH_SHEETS:
+        raise DataError(
+            "`sheet` applies only to workbooks, web pages, and R and SAS files. Leave it out."
+        )
+    if encoding is not None and kind not in _WITH_ENCODING:
+        raise DataError(f"`encoding` does not apply to {kind} files. Leave it out.")
+    if kind == "text":
+        return read_text(data, names, encoding)
+    try:
+        return _read(kind, data, names, encoding, sheet)
     except ImportError as error:
         raise DataError(
             f'Reading {kind} files needs another package: pip install "jaxmsm[formats]". ({error})'
         ) from None
-    except Exception as error:
-        if not _raised_by_a_parser(error):
-            raise
-        raise DataError(
-            f"The {kind} file cannot be read ({error}). Export it again, or save it as CSV."
-        ) from error
-
-
-def _raised_by_a_parser(error: Exception) -> bool:
-    """Tell a library's complaint of a damaged file, which may be of any class, from our own bug."""
-    modules = [frame.f_globals.get("__name__", "") for frame, _ in walk_tb(error.__traceback__)]
-    since_ours = takewhile(lambda name: not name.startswith("jaxmsm."), reversed(modules))
-    return any(_PARSERS.match(name) for name in [type(error).__module__, *since_ours])
 
 
 def _read(
@@ -221,37 +199,32 @@ def _read(
             sheets, notes = markup.sheets(data, encoding)
             return choose_sheet(sheets, names, sheet, notes)
         case "Parquet":
-            return arrow_files.parquet(data, check_size)
+            return arrow_files.parquet(data)
         case "Arrow":
-            return arrow_files.arrow(data, check_size)
+            return arrow_files.arrow(data)
         case "Stata":
             return statistical_files.stata(data, encoding)
         case "SPSS":
             return statistical_files.spss(data, encoding)
         case "SAS":
-            tables = statistical_files.sas(data, encoding)
-        case _:
-            tables = r_files.tables(data, encoding)
-    return choose_table(tables, names, sheet)
+            return choose_table(statistical_files.sas(data, encoding), names, sheet)
+    return choose_table(r_files.tables(data, encoding), names, sheet)
 
 
 def _unpack(data: bytes, kind: str) -> tuple[bytes, str]:
-    import bz2
-    import gzip
-    import lzma
-    import zipfile
-
-    if kind == "zip":
-        archive = zipfile.ZipFile(io.BytesIO(data))
-        check_size(sum(member.file_size for member in archive.infolist()))
-        members = [n for n in archive.namelist() if not re.search(r"/$|(^|/)(\.|__MACOSX)", n)]
-        if "content.xml" in members or any(name.startswith("xl/") for name in members):
-            return data, "Excel"
-        if len(members) != 1:
-            raise DataError(f"The file is an archive of {len(members)} files. Unpack the table.")
-        data = archive.read(members[0])
-    else:
-        opener: Any = {"gzip": gzip.open, "bz2": bz2.open, "lzma": lzma.open}[kind]
-        with opener(io.BytesIO(data)) as stream:
-            data = _drain(stream)
+    """Give the one file in an archive, and its kind. A workbook is an archive that stays whole."""
+    with refusing(kind, *UNPACKING_ERRORS):
+        if kind == "zip":
+            archive = zipfile.ZipFile(io.BytesIO(data))
+            check_size(sum(member.file_size for member in archive.infolist()))
+            members = [n for n in archive.namelist() if not re.search(r"/$|(^|/)(\.|__MACOSX)", n)]
+            if "content.xml" in members or any(name.startswith("xl/") for name in members):
+                return data, "Excel"
+            if len(members) != 1:
+                raise DataError(
+                    f"The file is an archive of {len(members)} files. Unpack the table."
+                )
+            data = archive.read(members[0])
+        else:
+            data = _drain(import_module(kind).open(io.BytesIO(data)))
     return data, _kind(data)

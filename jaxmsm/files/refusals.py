@@ -1,12 +1,19 @@
 """The two grounds on which a file of any kind is refused: it is too large, or it is damaged."""
 
+import lzma
 import warnings
+import zipfile
+import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 
 from jaxmsm.errors import DataError
 
 MAX_FILE_BYTES = 4 * 2**30
+# zipfile raises RuntimeError for a password or an unknown method, and ValueError for a bad offset.
+UNPACKING_ERRORS = (
+    OSError, EOFError, RuntimeError, ValueError, zlib.error, lzma.LZMAError, zipfile.BadZipFile,
+)  # fmt: skip
 
 
 def check_size(size: int) -> None:

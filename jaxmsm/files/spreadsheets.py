@@ -4,12 +4,11 @@ import datetime
 import io
 import re
 import zipfile
-import zlib
 from typing import Any
 
 import numpy as np
 
-from jaxmsm.files.refusals import refusing
+from jaxmsm.files.refusals import UNPACKING_ERRORS, refusing
 
 # A formula with no stored result. A result that is empty text has the type "str".
 _UNCALCULATED = re.compile(
@@ -25,7 +24,7 @@ def sheets(data: bytes) -> dict[str, np.ndarray]:
 
     # calamine cannot tell which cells of an OpenDocument file are merged.
     has_merges = b"META-INF/manifest.xml" not in data
-    with refusing("Excel", CalamineError, zipfile.BadZipFile, zlib.error):
+    with refusing("Excel", CalamineError, *UNPACKING_ERRORS):
         book = CalamineWorkbook.from_filelike(io.BytesIO(_with_formulas_marked(data)))
         found = [
             book.get_sheet_by_name(name, load_merged_cells=has_merges) for name in book.sheet_names

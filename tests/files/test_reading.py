@@ -2,6 +2,7 @@ import bz2
 import csv
 import gzip
 import io
+import lzma
 import zipfile
 
 import numpy as np
@@ -340,6 +341,14 @@ def test_rows_are_numbered_as_in_the_file(tmp_path):
 def test_bad_files(contents, message):
     with pytest.raises(DataError, match=message):
         read(contents)
+
+
+@pytest.mark.parametrize("pack", [gzip.compress, bz2.compress, lzma.compress, zipped])
+def test_a_damaged_archive(pack):
+    data = pack(TEXT.encode())
+    for damaged in (data[:100], data[:100] + bytes(20) + data[120:]):
+        with pytest.raises(DataError, match="file cannot be read"):
+            read(damaged)
 
 
 def test_bad_paths(tmp_path):
