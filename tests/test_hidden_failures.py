@@ -1,6 +1,7 @@
 """A check catches the failure that it expects, and lets our own bugs through."""
 
 import os
+import shutil
 import subprocess
 import sys
 
@@ -31,12 +32,21 @@ def test_a_bug_in_a_life_expectancy_is_not_reported_as_no_value(monkeypatch, tmp
 
 
 @pytest.mark.slow
-def test_a_truncated_entry_in_the_disk_cache_is_written_again(tmp_path):
-    code = f"import jax, jaxmsm; jaxmsm.cache_compilations({str(tmp_path)!r}); jax.numpy.sin(1.0)"
-    command = [sys.executable, "-W", "error::UserWarning", "-c", code]
-    subprocess.run(command, check=True)
-    entry = next(tmp_path.glob("*sin*-cache"))
+def test_a_truncated_entry_in_the_disk_cache_changes_no_result_and_may_be_deleted(tmp_path):
+    folder = tmp_path / "cache"
+    code = (
+        f"import jax, jaxmsm; jaxmsm.cache_compilations({str(folder)!r}); print(jax.numpy.sin(1.0))"
+    )
+
+    def run(*options):
+        command = [sys.executable, *options, "-c", code]
+        return subprocess.run(command, check=True, capture_output=True).stdout
+
+    result = run("-W", "error::UserWarning")
+    entry = next(folder.glob("*sin*-cache"))
     size = entry.stat().st_size
     os.truncate(entry, size // 2)
-    subprocess.run(command, check=True)
+    assert run() == result
+    shutil.rmtree(folder)
+    assert run("-W", "error::UserWarning") == result
     assert entry.stat().st_size > 0.9 * size
