@@ -21,7 +21,11 @@ from jaxmsm.files.table import Table, of_columns
 
 _SECONDS = {"secs": 1, "mins": 60, "hours": 3600, "days": DAY, "weeks": 7 * DAY}
 _PERIOD = {"minute": 60, "hour": 3600, "day": DAY, "month": 30.4375 * DAY, "year": 365.25 * DAY}
-_LATIN1, _UTF8 = 4, 8  # The flags by which a string names its own encoding.
+# The flags by which a string names its own encoding. By Latin-1, R means that of Windows.
+_MARKS, _MARKED = 4 | 8, {4: "cp1252", 8: "utf-8"}
+_PANDAS_TYPES = {"LGL": "boolean", "INT": "Int32", "REAL": "float64", "STR": "string"}
+
+Node = Any  # One of R's objects, as rdata has parsed it.
 
 
 def tables(data: bytes, encoding: str | None) -> dict[str, Table]:
@@ -33,22 +37,18 @@ def tables(data: bytes, encoding: str | None) -> dict[str, Table]:
         **DEFAULT_ALTREP_MAP,
         b"deferred_string": _numbers_as_text,
     }
-    is_workspace = data.startswith(b"RD")
     # rdata has no error of its own, and fails wherever the damage leads it.
     with refusing("R", ValueError, LookupError, AssertionError, RuntimeError, UnboundLocalError):
         parsed = parse_data(data, altrep_constructor_dict=compact)
     root, encoding = parsed.object, encoding or _code_page(parsed.extra.encoding)
-    if is_workspace:
-        objects = dict(_pairs(root))
-    elif _type(root) == "VEC" and "data.frame" not in _classes(root):
-        objects = dict(zip(_names(root), root.value, strict=True))
+    if data.startswith(b"RD"):  # A workspace.
+        objects = _named(root)
+    elif _type(root) == "VEC" and not _is_frame(root):
+        names = _attribute(root, "names") or [""] * len(root.value)
+        objects = {name or str(i + 1): root.value[i] for i, name in enumerate(names)}
     else:
         objects = {"data": root}
-    return {
-        name: _table(node, encoding)
-        for name, node in objects.items()
-        if _type(node) == "VEC" and "data.frame" in _classes(node)
-    }
+    return {name: _table(node, encoding) for name, node in objects.items() if _is_frame(node)}
 
 
 def _code_page(declared: str | None) -> str | None:
@@ -73,145 +73,124 @@ def _numbers_as_text(state: Any) -> tuple[Any, Any]:
     return info, texts
 
 
-def _type(node: Any) -> str:
-    return str(node.info.type.name)
+def _type(node: Node) -> str:
+    return node.info.type.name
 
 
-def _pairs(node: Any) -> Iterator[tuple[str, Any]]:
+def _is_frame(node: Node) -> bool:
+    return _type(node) == "VEC" and "data.frame" in _attribute(node, "class")
+
+
+def _named(node: Node) -> dict[str, Node]:
     """Walk one of R's linked lists of names and values."""
+    found = {}
     while node is not None and node.tag is not None:
         symbol = node.tag.referenced_object or node.tag
-        yield symbol.value.value.decode(errors="replace"), node.value[0]
-        node = node.value[1]
+        found[symbol.value.value.decode(errors="replace")], node = node.value
+    return found
 
 
-def _attribute(node: Any, name: str) -> Any:
-    return next((value for key, value in _pairs(node.attributes) if key == name), None)
+def _attribute(node: Node, name: str, encoding: str | None = None) -> list[Any]:
+    """Give the strings or the numbers of an object's attribute, or none if it is not there."""
+    vector = _named(node.attributes).get(name)
+    return [] if vector is None else _cells(vector, encoding)
 
 
-def _words(node: Any) -> list[str]:
-    """Give the strings of an attribute that R itself wrote, or none."""
-    strings = node.value if node is not None and _type(node) == "STR" else []
-    return [(string.value or b"").decode(errors="replace") for string in strings]
+def _cells(vector: Node, encoding: str | None) -> list[Any]:
+    """Give a vector's strings, with None for NA; or its numbers."""
+    if _type(vector) == "STR":
+        return [_text(string, encoding) for string in vector.value]
+    return _floats(vector).tolist()
 
 
-def _classes(node: Any) -> list[str]:
-    return _words(_attribute(node, "class"))
+def _text(string: Node, encoding: str | None) -> str | None:
+    """Decode a string as it is marked, or if it has no mark, in `encoding` or else as UTF-8."""
+    if string.value is None:
+        return None
+    marked = _MARKED.get(string.info.gp & _MARKS)
+    if marked or encoding is None:
+        return string.value.decode(marked or "utf-8", "replace")
+    return decode(string.value, encoding)
 
 
-def _names(node: Any) -> list[str]:
-    names = _words(_attribute(node, "names")) or [""] * len(node.value)
-    return [name or str(i + 1) for i, name in enumerate(names)]
-
-
-def _floats(node: Any) -> Floats:
+def _floats(vector: Node) -> Floats:
     """Give numbers with one kind of NaN: R's NA, and haven's tagged ones, would raise warnings."""
-    values = np.ma.filled(np.ma.asarray(node.value).astype(float), np.nan)
+    values = np.ma.filled(np.ma.asarray(vector.value).astype(float), np.nan)
     return np.where(np.isnan(values), np.nan, values)
 
 
-def _bytes(string: Any) -> bytes | None:
-    if string.value is not None and string.info.gp & _LATIN1:  # By which R means Windows's.
-        return string.value.decode("cp1252", "replace").encode()
-    return string.value
+def _unmarked(node: Node) -> Iterator[bytes]:
+    """Give the strings in an object and its attributes that do not name their own encoding."""
+    if _type(node) == "STR":
+        yield from (x.value for x in node.value if x.value and not x.info.gp & _MARKS)
+    parts = node.value if _type(node) == "VEC" else []
+    for part in [*parts, *_named(node.attributes).values()]:
+        yield from _unmarked(part)
 
 
-class _Decoder:
-    """The text of a table's strings. Those that name no encoding are decoded all together."""
-
-    def __init__(self, frame: Any, encoding: str | None) -> None:
-        strings = [x for x in self._strings(frame) if x.value and not x.value.isascii()]
-        words = list(dict.fromkeys(x.value for x in strings if not x.info.gp & (_LATIN1 | _UTF8)))
-        encoding, self.notes = choose_encoding(b"\n".join(words), encoding)
-        self._unmarked = {word: decode(word, encoding) for word in words}
-
-    def _strings(self, node: Any) -> Iterator[Any]:
-        if _type(node) == "STR":
-            yield from node.value
-        for part in node.value if _type(node) == "VEC" else ():
-            yield from self._strings(part)
-        for name in ("names", "levels", "labels", "na_values"):
-            if (part := _attribute(node, name)) is not None:
-                yield from self._strings(part)
-
-    def __call__(self, node: Any) -> list[Any]:
-        """Give a vector's strings, with None for NA; or its numbers."""
-        if node is None:
-            return []
-        if _type(node) != "STR":
-            return _floats(node).tolist()
-        return [
-            None if raw is None else self._unmarked.get(raw) or raw.decode(errors="replace")
-            for raw in map(_bytes, node.value)
-        ]
-
-
-def _table(frame: Any, encoding: str | None) -> Table:
+def _table(frame: Node, encoding: str | None) -> Table:
     """Build a table, less any column that is a list or a matrix, such as a Surv object."""
-    text = _Decoder(frame, encoding)
+    encoding, notes = choose_encoding(b"\n".join(_unmarked(frame)), encoding)
     columns = []
-    titles = text(_attribute(frame, "names")) or _names(frame)
-    for name, node in zip(titles, frame.value, strict=True):
-        shape = _attribute(node, "dim")
-        if "POSIXlt" in _classes(node):
+    for name, node in zip(_attribute(frame, "names", encoding), frame.value, strict=False):
+        if "POSIXlt" in _attribute(node, "class"):
             columns.append(Column(str(name), _calendar_dates(node)))
-        elif _type(node) not in ("LGL", "INT", "REAL", "STR"):
-            continue
-        elif (
-            shape is None or np.prod(shape.value[1:]) == 1
-        ):  # scale() gives a matrix of one column.
-            columns.append(_column(str(name), node, text))
-    return of_columns(columns, text.notes)
+        # scale() gives a matrix of one column.
+        elif _type(node) in _PANDAS_TYPES and np.prod(_attribute(node, "dim")[1:]) == 1:
+            columns.append(_column(str(name), node, encoding))
+    return of_columns(columns, notes)
 
 
-def _column(name: str, node: Any, text: _Decoder) -> Column:
-    values = _values(node, text)
-    # haven keeps SPSS's missing values as they are, and lists them beside the column.
-    if declared := text(_attribute(node, "na_values")):
+def _column(name: str, node: Node, encoding: str) -> Column:
+    """Give a column with haven's labels, less the values that SPSS had declared missing."""
+    values = _values(node, encoding)
+    if declared := _attribute(node, "na_values", encoding):
         values = values.mask(values.isin(declared))
-    if len(ends := text(_attribute(node, "na_range"))) == 2:
+    if len(ends := _attribute(node, "na_range", encoding)) == 2:
         values = values.mask(values.between(*ends).fillna(False).astype(bool))
-    labels = _attribute(node, "labels")
-    if labels is None or isinstance(values.dtype, pd.CategoricalDtype):
+    codes = _named(node.attributes).get("labels")
+    if codes is None or isinstance(values.dtype, pd.CategoricalDtype):
         return Column(name, values)
-    pairs = zip(text(labels), text(_attribute(labels, "names")), strict=False)
+    pairs = zip(_cells(codes, encoding), _attribute(codes, "names", encoding), strict=False)
     return Column(name, values, {code: label for code, label in pairs if label})
 
 
-def _values(node: Any, text: _Decoder) -> pd.Series:
-    classes = _classes(node)
+def _values(node: Node, encoding: str) -> pd.Series:
+    """Give a column as the class of its vector means it."""
+    classes = _attribute(node, "class")
     if _type(node) == "STR":
-        return pd.Series(text(node), dtype="string")
+        return pd.Series(_cells(node, encoding), dtype="string")
     if "integer64" in classes:  # bit64 keeps an integer in the bits of a double.
         whole = np.asarray(node.value).view(np.int64)
         return pd.Series(pd.arrays.IntegerArray(whole, whole == np.iinfo(np.int64).min))
     numbers = _floats(node)
     if "factor" in classes:
-        return categories(np.nan_to_num(numbers).astype(int) - 1, text(_attribute(node, "levels")))
+        levels = _attribute(node, "levels", encoding)
+        return categories(np.nan_to_num(numbers).astype(int) - 1, levels)
     if "Date" in classes:
         return moments(numbers * DAY)
     if "POSIXct" in classes:
         # The time zone is kept, since in another a date's midnight may be the day before.
         return moments(numbers, _zone(node) or "UTC")
     if "difftime" in classes:
-        return spans(numbers * _SECONDS[_words(_attribute(node, "units"))[0]])
+        return spans(numbers * _SECONDS[_attribute(node, "units")[0]])
     if "Period" in classes:  # lubridate's, whose own numbers are only the seconds.
-        parts = (size * _floats(_attribute(node, unit)) for unit, size in _PERIOD.items())
+        parts = (np.multiply(size, _attribute(node, unit)) for unit, size in _PERIOD.items())
         return spans(sum(parts, numbers))
-    return pd.Series(numbers).astype({"LGL": "boolean", "INT": "Int32"}.get(_type(node), float))
+    return pd.Series(numbers).astype(_PANDAS_TYPES[_type(node)])
 
 
-def _zone(node: Any) -> str | None:
-    name = "".join(_words(_attribute(node, "tzone"))[:1])
+def _zone(node: Node) -> str | None:
+    name = next(iter(_attribute(node, "tzone")), None)
     try:
         return name if name and pd.Timestamp(0, tz=name) is not None else None
     except (KeyError, ValueError, OSError):
         return None
 
 
-def _calendar_dates(node: Any) -> pd.Series:
+def _calendar_dates(node: Node) -> pd.Series:
     """Give the dates of a POSIXlt, whose fields may run over, as in the 40th of a month."""
-    fields = dict(zip(_names(node), node.value, strict=True))
+    fields = dict(zip(_attribute(node, "names"), node.value, strict=True))
     wanted = [
         _floats(fields[key]) for key in ("sec", "min", "hour", "mday", "mon", "year", "isdst")
     ]
