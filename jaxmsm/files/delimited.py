@@ -3,7 +3,8 @@
 import csv
 import io
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
+from contextlib import suppress
 from itertools import islice
 from typing import Any
 
@@ -16,8 +17,6 @@ from jaxmsm.files.table import Table
 from jaxmsm.problems import problem, raise_any
 
 _SEPARATORS = ",;\t| :"
-# Rows are moved into arrays a few at a time, before the garbage collector has to visit them.
-_CHUNK = 500
 _START = 2**18
 
 
@@ -31,12 +30,14 @@ def read_text(data: bytes, names: Sequence[str], encoding: str | None) -> Table:
     if width == 1 and text.startswith('"'):
         text = _unquote_lines(text)
         separator, header, width = _layout(text[:_START], names)
-    text = _with_double_quotes(text, separator)
-    try:
-        grid, long = _split(text, separator, header, width, strict=True)
-    except csv.Error:
-        # Harmless slips, such as a space after a closing quote, fail the strict reading too.
-        grid, long = _split(text, separator, header, width, strict=False)
+    rows = _rows(_with_double_quotes(text, separator), separator)
+    long = {
+        number: len(row)
+        for number, row in enumerate(rows[header + 1 :], header + 2)
+        if len(row) > width and "".join(row[width:]).strip()
+    }
+    padding = ("",) * (width + 1)  # One spare column, for a header that lacks its first name.
+    grid = np.array([(row + padding)[: width + 1] for row in rows], dtype=object)
     if long and _has_row_names(grid[header + 1 :], long):
         grid[header] = ["", *grid[header, :-1]]
     else:
@@ -98,10 +99,9 @@ def _layout(start: str, names: Sequence[str]) -> tuple[str, int, int]:
     unusual = "".join(sign for sign in "~^!$@*/\\¦§\x1f" if sign in start)
     best = None
     for separator in declared[1] if declared else _SEPARATORS + unusual:
-        rows: list[list[str]] = []
         try:
             reader = _reader(_with_double_quotes(start, separator), separator, strict=False)
-            rows.extend(islice(reader, HEADER_ROWS))
+            rows = list(islice(reader, HEADER_ROWS))
         except (csv.Error, ValueError):
             continue
         found, filled, header = find_header(rows, names)
@@ -114,43 +114,25 @@ def _layout(start: str, names: Sequence[str]) -> tuple[str, int, int]:
     return best[1]
 
 
-def _split(
-    text: str, separator: str, header: int, width: int, *, strict: bool
-) -> tuple[np.ndarray, dict[int, int]]:
-    """Give the cells, with one spare column, and the length of each row that is too long."""
-    reader = _reader(text, separator, strict=strict)
-    blocks, long, done = [], {}, 0
-    for rows in _chunks(reader, strict=strict):
-        if any(len(row) != width for row in rows):
-            for number, row in enumerate(rows, done + 1):
-                if number > header + 1 and "".join(row[width:]).strip():
-                    long[number] = len(row)
-            rows = [row[: width + 1] + [""] * (width + 1 - len(row)) for row in rows]
-        block = np.full((len(rows), width + 1), "", dtype=object)
-        block[:, : len(rows[0])] = rows
-        blocks.append(block)
-        done += len(rows)
-    return np.concatenate(blocks), long
-
-
-def _chunks(reader: Any, *, strict: bool) -> Iterator[list[list[str]]]:
-    if strict:
-        while rows := list(islice(reader, _CHUNK)):
-            yield rows
-        return
-    rows, line = [], 0
-    try:
+def _rows(text: str, separator: str) -> list[tuple[str, ...]]:
+    """Give each row's fields, as tuples, which cost the garbage collector far less than lists."""
+    with suppress(csv.Error):
+        return list(map(tuple, _reader(text, separator, strict=True)))
+    # Harmless slips, such as a space after a closing quote, fail the strict reading too. They are
+    # told from a quote that was left open by keeping each row to one line.
+    reader = _reader(text, separator, strict=False)
+    rows: list[tuple[str, ...]] = []
+    with suppress(csv.Error):
         for row in reader:
-            if reader.line_num > line + 1:
-                raise csv.Error
-            rows.append(row)
-            line += 1
-    except csv.Error:
-        raise DataError(
-            f'A quote (") opens in row {line + 1} and is not properly closed, so the rows after '
-            "it cannot be told apart. Remove or close the quote."
-        ) from None
-    yield rows
+            if reader.line_num > len(rows) + 1:
+                break
+            rows.append(tuple(row))
+        else:
+            return rows
+    raise DataError(
+        f'A quote (") opens in row {len(rows) + 1} and is not properly closed, so the rows after '
+        "it cannot be told apart. Remove or close the quote."
+    )
 
 
 def _has_row_names(body: np.ndarray, long: dict[int, int]) -> bool:
