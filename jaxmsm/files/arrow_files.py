@@ -7,8 +7,8 @@ import pandas as pd
 from jaxmsm.files.refusals import check_size, refusing
 from jaxmsm.files.table import Table
 
-# What pyarrow's errors derive from, and what it raises for damage to the note that pandas leaves.
-_ERRORS = (OSError, ValueError, TypeError, KeyError, NotImplementedError)
+# What pyarrow's errors for a damaged file derive from.
+_ERRORS = (OSError, ValueError, NotImplementedError)
 
 
 @refusing("Parquet", *_ERRORS)
@@ -77,7 +77,8 @@ def to_frame(table: Any) -> pd.DataFrame:
 
 
 def _table(table: Any) -> Table:
-    frame = to_frame(table)
+    with refusing("Parquet or Arrow", KeyError, TypeError):  # The note by pandas is damaged.
+        frame = to_frame(table)
     # Parquet gives back categories of text, but of others only the note that pandas left.
     for column in (table.schema.pandas_metadata or {}).get("columns", []):
         if column["pandas_type"] == "categorical" and column["name"] in frame.columns:
