@@ -8,6 +8,7 @@ from typing import Any
 
 import pandas as pd
 
+from jaxmsm.errors import DataError
 from jaxmsm.files import stored_dates
 from jaxmsm.files.decoding import choose_encoding, decode
 from jaxmsm.files.labelled import Column
@@ -30,6 +31,9 @@ _AS_DATES = {
 
 def stata(data: bytes, encoding: str | None) -> Table:
     """Read a Stata file, whose version does not settle its encoding. .a to .z are missing."""
+    # The value labels come last, and the library would go on without those that are cut off.
+    if data.startswith(b"<stata_dta>") and b"</stata_dta>" not in data:
+        raise DataError("The Stata file was cut off before its end. Copy or export it again.")
     return _decoded(_columns(data, "Stata", "read_dta", encoding=_BYTES), encoding)
 
 

@@ -223,6 +223,11 @@ def test_a_file_that_names_the_wrong_encoding(write, suffix):
     assert Visits(path, encoding="cp1252").to_frame()["state"].tolist() == ["sain", "décédé"]
 
 
+def test_a_stata_file_that_lost_its_last_labels_is_refused():
+    with pytest.raises(DataError, match="cut off"):
+        Visits(io.BytesIO((FROM_R / "tagged.dta").read_bytes()[:-60]))
+
+
 def test_the_types_of_stata(tmp_path):
     columns = {"time": np.float32([0, 7.7]), "state": 1, "n": pd.array([3, None], "Int8")}
     pd.DataFrame({"id": 1} | columns).to_stata(tmp_path / "a.dta")
