@@ -2,14 +2,12 @@
 
 import threading
 from collections.abc import Callable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import cache, update_wrapper, wraps
 from typing import Any, ClassVar
 from weakref import WeakSet
 
 import jax
-import numpy as np
 
 # XLA hands reductions to a library that is tuned for long axes. Ours run over a few states,
 # and are up to three times faster in its own loops.
@@ -127,23 +125,3 @@ def calling_through(other: Caller) -> Iterator[None]:
         yield
     finally:
         _thread.caller = earlier
-
-
-@contextmanager
-def rehearsing(threads: int) -> Iterator[None]:
-    """Compile the kernels that are called within, side by side. None is run: each gives zeros."""
-    device, compiling = jax.default_device.value, list[Future[Any]]()
-
-    def finish(lowered: Any) -> None:
-        with jax.enable_x64(True), jax.default_device(device):
-            lowered.compile()
-
-    def start(kernel: Kernel, arguments: tuple[Any, ...]) -> Any:
-        lowered = kernel.jitted.lower(*arguments)
-        compiling.append(pool.submit(finish, lowered))
-        return jax.tree.map(lambda each: np.zeros(each.shape, each.dtype), lowered.out_info)
-
-    with ThreadPoolExecutor(threads) as pool, calling_through(start), np.errstate(all="ignore"):
-        yield
-    for future in compiling:
-        future.result()

@@ -169,7 +169,6 @@ def estimate(
 
         observe = None if bar.disable else show
         plain = problem.without_covariates(panel.weights)
-        problem.compile_ahead(panel.weights, plain, first)
         count = starts or _default_starts(options, init, plain)
         if count > 1:
             bar.set_description_str(f"Fitting from {count} starts", refresh=False)

@@ -6,25 +6,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxmsm.core.compiling import on_accelerator, rehearsing
 from jaxmsm.core.discrete.aggregation import AggregatedData
 from jaxmsm.core.discrete.em import UPDATES, uniform
 from jaxmsm.core.discrete.shares import TiedCells, free_part
 from jaxmsm.errors import DataError
 from jaxmsm.fitting.loop import Solution, Status
-from jaxmsm.fitting.runtime import cores
-from jaxmsm.nonparametric.algorithms.convex_minorant import convex_minorant_step
-from jaxmsm.nonparametric.algorithms.em_step import em_step
 from jaxmsm.nonparametric.algorithms.hybrid import hybrid
 from jaxmsm.nonparametric.algorithms.innermost import InnermostEnds, find_innermost_ends
-from jaxmsm.nonparametric.algorithms.lbfgs import lbfgs
 from jaxmsm.nonparametric.algorithms.working_set import first_point, on_full_grid
 from jaxmsm.nonparametric.em import run_em
 from jaxmsm.nonparametric.grid import Grid
 from jaxmsm.nonparametric.objectives.aggregated import AggregatedObjective
 from jaxmsm.nonparametric.objectives.base import Objective, Point
 from jaxmsm.nonparametric.objectives.evaluation import Matrices, Parameters
-from jaxmsm.nonparametric.objectives.full_grid import FullGridPoint
 from jaxmsm.nonparametric.objectives.proportional import FEW_INTERVALS, Covariates, CoxObjective
 from jaxmsm.nonparametric.objectives.tied import with_ties
 from jaxmsm.nonparametric.options import Options
@@ -34,8 +28,7 @@ from jaxmsm.nonparametric.stopping import Observer, Stopping
 # A model with covariates starts from the fit without them, which need only be sparse and near.
 # Where its passes cost as much as the model's own, a rougher one is tried first.
 _ROUGHLY, _VERY_ROUGHLY = Stopping("kkt", 1e-5, 100), Stopping("kkt", 1e-3, 100)
-# The kinds of problem that `compile_ahead` has seen.
-_COMPILED: set[tuple[bytes, int, bool, int]] = set()
+
 _IMPOSSIBLE = (
     "The start given as init makes some subject's visits impossible, and an EM update "
     'never revives a jump of zero. Use init="uniform", or let method="npmle" update it.'
@@ -125,29 +118,6 @@ class Problem:
             if (found := options.stopping.run(warm, point, observe)).status is not Status.STALLED:
                 break
         return found
-
-    def compile_ahead(self, weights: np.ndarray, plain: Objective, start: Start) -> None:
-        """A small study waits mostly for its five kernels, so compile them side by side."""
-        climbs = self.options.method == "npmle" and self.options.max_iter > 0
-        beta = np.zeros(0 if self.covariates is None else self.covariates.n_coefficients)
-        kind = plain.graph.rows.tobytes(), plain.width, bool(self.ties), beta.size
-        # An accelerator batches the starts, with other kernels.
-        if (
-            kind in _COMPILED
-            or not (climbs and plain.few_subjects and cores() > 1)
-            or on_accelerator()
-        ):
-            return
-        _COMPILED.add(kind)
-        objective = with_ties(self.with_covariates(weights), plain.tied) if beta.size else plain
-        if objective.costly:  # Its kernels depend on what the first steps find.
-            return
-        with rehearsing(cores()):
-            point = first_point(objective, start.matrices, beta)
-            point = point.small if isinstance(point, FullGridPoint) else point
-            lbfgs(point, 1, np.inf)
-            convex_minorant_step(point)
-            em_step(point)
 
     def first_point(self, objective: Objective, start: Start, climbs: bool) -> Point:
         """Evaluate a start. It must give all visits some chance, unless a solver ``climbs``."""

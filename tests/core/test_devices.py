@@ -13,7 +13,6 @@ import pytest
 import jaxmsm
 from jaxmsm.core import compiling
 from jaxmsm.core.discrete import aggregation
-from jaxmsm.nonparametric import problem
 from tests.reference import ILLNESS_DEATH
 
 pytestmark = pytest.mark.slow
@@ -92,22 +91,6 @@ def test_a_cox_fit_and_its_standard_errors_compile_each_kernel_once():
     with compilations() as counts:
         jaxmsm.fit_cox(with_covariates(1, 500), ILLNESS_DEATH, "x + z")
     assert counts == dict.fromkeys(SOLVER, 1)
-
-
-@pytest.mark.parametrize("covariates", [None, "x"])
-def test_a_small_fit_compiles_all_its_kernels_before_it_runs_any(covariates, monkeypatch):
-    def watched(kernel, arguments):
-        at_first_call.append(counts.total())
-        return kernel.run(arguments)
-
-    monkeypatch.setattr(problem, "cores", lambda: 2)
-    monkeypatch.setattr(problem, "_COMPILED", set())
-    arguments, at_first_call = (with_covariates(1, 100), ILLNESS_DEATH, covariates), []
-    with compilations() as counts, compiling.calling_through(watched):
-        first = jaxmsm.fit_cox(*arguments, starts=1)
-    assert at_first_call[0] == len(SOLVER)
-    assert counts == dict.fromkeys(SOLVER, 1)
-    assert first.log_likelihood == jaxmsm.fit_cox(*arguments, starts=1).log_likelihood
 
 
 def test_one_more_update_of_the_papers_em_costs_next_to_no_python_calls():
