@@ -23,7 +23,6 @@ _ROUGHLY, _MOST_ROUGH = 1e-2, 60
 _FIRST_UPDATES, _PACES, _FAR_BEHIND = 3, 10, 100.0
 # Two maxima are the same within the first, and are rivals within the second.
 _SAME, _RIVALS = 0.05, 3.0
-_MANY_STEPS = 500_000
 # Prior deviations, as shares of each value's limit. Between two groups they are 1, 2, 4 and 9.
 _RELAXING, _HIGHER = (1 / 36, 1 / 18, 1 / 9, 1 / 4), 1e-3
 
@@ -47,30 +46,10 @@ def search_from(
     ] * several
     if starts and search.max_iter:
         first, others = _best_start(first, starts, search, solver, observe)
-    elif several and search.max_iter and solver is maximise:
-        first = _from_a_tenth(first, search)
     solution = solver(search, first, observe)
     while search.max_iter and (again := _revised(solution.point)) is not solution.point:
         solution = solution.followed_by(solver(search, again, observe))
     return Found(solution, others)
-
-
-def _from_a_tenth(first: Point, search: Search) -> Point:
-    """Start a very large study from the fit of a tenth of it, if that has a regular maximum."""
-    whole, layout = first.likelihood, first.likelihood.layout
-    # On an accelerator, laying out the tenth would take longer than the passes that it saves.
-    if layout.steps.sum() < _MANY_STEPS or not whole.separable or layout.place.accelerated:
-        return first
-    tenth = whole.weighted(
-        whole.weights * (np.random.default_rng(0).random(len(whole.weights)) < 0.1)
-    )
-    tenth = tenth.on(replace(layout, chosen=tenth.chain_weights > 0))
-    found = maximise(Search(search.tol, _MOST_ROUGH, checks_steps=False), first.on(tenth))
-    if not found.converged or (found.point.held != first.held).any():
-        return first
-    # The tenth's smoothing is left behind. Where it saw a straight line, the whole may see a curve.
-    near = first.moved_to(found.point.vector)
-    return near if near.log_likelihood > first.log_likelihood else first
 
 
 def _best_start(

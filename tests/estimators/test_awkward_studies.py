@@ -10,7 +10,6 @@ import pytest
 import jaxmsm
 from jaxmsm import DataWarning
 from jaxmsm.core import compiling
-from jaxmsm.fitting import starting
 from tests.estimators.studies import MODEL, study
 
 pytestmark = pytest.mark.slow
@@ -183,19 +182,6 @@ def test_a_fast_loop_is_not_bounded_by_putting_all_deaths_down_to_one_of_its_sta
     table = jaxmsm.simulate(model, [20, 40, 0.05, 0.2], 200, **options)
     fit = quietly(jaxmsm.fit_piecewise, table, model)
     assert fit.estimates()["status"][:2].tolist() == ["unbounded"] * 2
-
-
-@pytest.mark.parametrize("rate", [0.07, 0.0005], ids=["common", "missing from the tenth"])
-def test_a_start_from_a_tenth_of_the_subjects_leads_to_the_same_fit(rate, monkeypatch):
-    model = jaxmsm.Model("1->2, 1->3, 2->3", exact=[3])
-    options = {"covariates": {"x": np.arange(2000) % 2}, "effects": {"1->2": {"x": 1.5}}}
-    visits = jaxmsm.simulate(model, [0.1, rate, 0.2], 2000, visits=range(8), seed=1, **options)
-    usual = jaxmsm.fit_piecewise(visits, model, covariates={"1->2": "x"}, cuts=[3])
-    monkeypatch.setattr(starting, "_MANY_STEPS", 0)
-    found = jaxmsm.fit_piecewise(visits, model, covariates={"1->2": "x"}, cuts=[3])
-    assert found.log_likelihood == pytest.approx(usual.log_likelihood, abs=1e-6)
-    first, usual_first = (fit.history["log_likelihood"][0] for fit in (found, usual))
-    assert (first == usual_first) if rate < 0.01 else (first != usual_first)
 
 
 def test_smoothing_takes_few_updates_where_moves_are_many():
