@@ -33,9 +33,8 @@ from jaxmsm.process.predictors import Linear
 from jaxmsm.process.roles import Steps
 
 _DEPTH, _LEAST_DEPTH, _LEAST_LANES = 64, 16, 8
-# The steps in a block on a CPU: as a rule, for a large study, and for stiff chains.
-_STEPS, _MANY_STEPS, _STIFF_STEPS = 2048, 8192, 1024
-_LARGE_STUDY = 20_000
+# The steps in a block on a CPU: as a rule, and in a study of more than so many visits.
+_STEPS, _STEPS_IF_LARGE, _LARGE_STUDY = 2048, 8192, 20_000
 
 
 class Kind(IntEnum):
@@ -247,10 +246,6 @@ class Layout:
     def _shape(self, lengths: np.ndarray, among: np.ndarray, kind: Kind | None) -> tuple[int, int]:
         """Give a block's depth and lanes, with room for finer steps, so that few are compiled."""
         study, longest, stiff = self.study, int(lengths.max()), kind == Kind.STIFF
-        if kind == Kind.STAY and isinstance(self.place, OnHost) and study.process.linear:
-            # Nothing is compiled for these, so they need no padding.
-            depth, size = 2 * longest, lengths.sum() / np.ceil(lengths.sum() / (2 * _STEPS))
-            return depth, int(1.03 * size / depth) + 2
         if self.place.accelerated:
             first = np.bincount(study.pieces.chain, study.steps)[among]
             longest = max(longest, min(4 * int(first.max()), _DEPTH), _LEAST_DEPTH)
@@ -261,10 +256,9 @@ class Layout:
             size = min(bucket(int(size / self.place.count) + depth, _STEPS), most)
         else:
             depth = max(1 << (longest - 1).bit_length(), _DEPTH)
-            depth -= depth // 4 * bool(depth > 2 * _DEPTH and longest <= 3 * depth // 4)
             # A row of few lanes costs nearly as much as a row of many.
-            large = _MANY_STEPS if len(study.panel.time) > _LARGE_STUDY else 0
-            size = _STIFF_STEPS if stiff else max(min(_STEPS * depth // _DEPTH, _MANY_STEPS), large)
+            large = len(study.panel.time) > _LARGE_STUDY
+            size = _STEPS_IF_LARGE if large else min(_STEPS * depth // _DEPTH, _STEPS_IF_LARGE)
         return depth, max(size // depth, _LEAST_LANES)
 
     def _sheet(

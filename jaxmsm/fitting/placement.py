@@ -23,7 +23,7 @@ from jaxmsm.fitting.runtime import device_name, in_threads
 
 AXIS = "subjects"
 # From so many steps on, compiling the sums takes less time than it saves.
-_MANY_STEPS = 60_000
+_STEPS_WORTH_COMPILING = 60_000
 _USUAL_MEMORY = 16 << 30
 
 Item = TypeVar("Item")
@@ -158,7 +158,9 @@ Placement = OnDevice
 
 def placement_for(n_steps: int) -> Placement:
     """Choose for a study of this size, on JAX's default device."""
-    return OnDevice() if n_steps > _MANY_STEPS or compiling.on_accelerator() else OnHost()
+    return (
+        OnDevice() if n_steps > _STEPS_WORTH_COMPILING or compiling.on_accelerator() else OnHost()
+    )
 
 
 def as_placement(devices: Any) -> Placement | None:

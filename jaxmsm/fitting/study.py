@@ -106,9 +106,9 @@ class Study:
             return np.zeros(self.n_chains, dtype=bool)
         pieces, carried = self.pieces, self.space.carried
         during, opening = pieces.during, self.panel.states[pieces.visit]
-        exits = _count(pieces.entered & during[:, self.space.sources])
-        known = (_count(during) == 1) & (_count(during[:, carried]) == 1)
-        known &= (_count(opening != during) == 0) & (exits == (_count(pieces.entered) > 0))
+        exits = (pieces.entered & during[:, self.space.sources]).sum(axis=1)
+        known = (during.sum(axis=1) == 1) & during[:, carried].any(axis=1)
+        known &= (opening == during).all(axis=1) & (exits == pieces.entered.any(axis=1))
         return np.bincount(pieces.chain, ~known) == 0
 
     def chain_weights(self, weights: np.ndarray) -> np.ndarray:
@@ -150,15 +150,15 @@ def arrange(
     exact = (record >= 0) & panel.exact[record]
 
     head = first_of_run(visit) & _chain_heads(panel, space)[visit]
-    contributors = process.having(Contributor)
-    read = [column for part, _ in contributors for column in part.signature(panel, design)]
+    read = [
+        column
+        for part, _ in process.having(Contributor)
+        for column in part.signature(panel, design)
+    ]
     when = (period, _rounded(right - left)) if clock.constant else (left, right)
     sets = np.packbits(np.hstack([during, after]), axis=1).T
     own = (column[np.maximum(record, visit)] for column in read)
     kind = _distinct(*when, role, record >= 0, exact, *sets, *own, *design.signature(visit))[0]
-    if not contributors and 2 * kind.max() < len(kind):
-        # Many pieces are alike, and as chains of their own they are computed once.
-        head |= _stays_throughout(panel.states[visit], during) & (role == BETWEEN)
     run, begins = np.cumsum(head) - 1, visit[head]
     origins = np.packbits(panel.states[begins], axis=1).T
     member, examples = _distinct(*origins, *_sequences(kind, head))
@@ -221,11 +221,6 @@ def _chain_heads(panel: Panel, space: StateSpace) -> np.ndarray:
     return panel.first | (panel.states @ np.bincount(space.reported) == 1)
 
 
-def _stays_throughout(before: np.ndarray, during: np.ndarray) -> np.ndarray:
-    """Mark the pieces in which the subject is known to be in the state of the visit before."""
-    return np.asarray((_count(during) == 1) & (_count(before != during) == 0))
-
-
 def _clock(panel: Panel, design: Design, process: Process, latest: float) -> Clock:
     """Find where the intensities jump, and whether they are infinite at time 0."""
     if process.constant:
@@ -286,11 +281,6 @@ def _first_steps(panel: Panel, pieces: Pieces, clock: Clock) -> tuple[np.ndarray
     # The margin keeps a change in the unit of time from changing a count by rounding.
     steps = np.maximum(np.ceil(needed - 1e-6), 1).astype(np.int64)
     return steps, duration * (pieces.during * exits).max(axis=1)
-
-
-def _count(marks: np.ndarray) -> np.ndarray:
-    """Count each row's marks, several times faster than ``sum`` does along a short axis."""
-    return marks @ np.ones(marks.shape[1], np.float32)
 
 
 def _rounded(durations: np.ndarray) -> np.ndarray:
