@@ -47,12 +47,12 @@ class Likelihood:
     """The log-likelihood of a layout, for one set of the subjects' weights.
 
     If it ``keeps`` its blocks, they are cached between passes. Otherwise each pass builds them.
-    ``steps_checked`` has a vector at which the steps in time were fine enough, and their error.
     """
 
     # Whether each chain's log-likelihood can be computed without the others.
     separable: ClassVar[bool] = True
-    steps_checked: tuple[np.ndarray, float] | None = None
+    # That of its value from the quadrature over a random effect, when that was last refined.
+    node_error = 0.0
 
     def __init__(self, layout: Layout, weights: np.ndarray, keeps: bool = True) -> None:
         self.layout, self.weights, self.keeps = layout, weights, keeps
@@ -62,14 +62,13 @@ class Likelihood:
     def on(self, layout: Layout, keeps: bool = True) -> Self:
         """Give the same likelihood with other steps in time."""
         other = copy(self)
-        other.layout, other.keeps, other.steps_checked = layout, keeps, None
+        other.layout, other.keeps = layout, keeps
         return other
 
     def weighted(self, weights: np.ndarray) -> Self:
         """Give the same likelihood for other weights of the subjects."""
         other = copy(self)
         other.weights, other.chain_weights = weights, self.study.chain_weights(weights)
-        other.steps_checked = None
         return other
 
     @property
@@ -77,9 +76,9 @@ class Likelihood:
         """A key that changes when the steps in time or the number of quadrature nodes do."""
         return self.layout.steps.tobytes()
 
-    def integrated(self, at: Evaluation, vector: np.ndarray) -> tuple[Evaluation, float]:
-        """Refine any integral over a random effect. Give the evaluation then, and its error."""
-        return at, 0.0
+    def integrated(self, at: Evaluation, vector: np.ndarray) -> Evaluation:
+        """Refine any integral over a random effect, and give the evaluation then."""
+        return at
 
     def having_learnt(self, vector: np.ndarray) -> Process:
         """Give the model, with what the data say of any centres' effects, for new subjects."""

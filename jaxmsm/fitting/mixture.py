@@ -35,8 +35,6 @@ from jaxmsm.process.roles import RandomEffect
 _NODES, _MOST_ROUNDS = (7, 11, 17, 27, 43, 69, 111), 30
 # Nodes are moved once a mode is this many scales from their centre, or a scale is off by this log.
 _OFF_CENTRE, _OFF_SCALE = 0.75, 0.35
-# Their number is checked again once a value has moved by this much.
-_NO_MATTER = 0.02
 # With fewer groups than this for each value, their scores say too little of the information.
 _GROUPS_A_VALUE = 10
 
@@ -146,7 +144,6 @@ class Mixed(Likelihood):
         self.within = study.chain_weights(self._in_group)
         self._sums = csr_array((self.within, (self.group, np.arange(study.n_chains))))
         self.nodes = Nodes(_NODES[0], np.zeros(len(labels)), np.ones(len(labels)))
-        self.checked: tuple[np.ndarray | float, float] = np.inf, np.inf
 
     @property
     def group_weights(self) -> np.ndarray:
@@ -232,22 +229,19 @@ class Mixed(Likelihood):
         taken = cross.T * (self.group_weights / (own + 1)) @ cross
         return scores.T * self.chain_weights @ scores - taken
 
-    def integrated(self, at: Evaluation, vector: np.ndarray) -> tuple[Evaluation, float]:
+    def integrated(self, at: Evaluation, vector: np.ndarray) -> Evaluation:
         """Take more nodes until the log-likelihood stops changing.
 
         They are put at each posterior's mean and deviation, which suits a skewed one better than
         its mode does.
         """
-        checked, error = self.checked
-        if np.abs(vector - checked).max() < _NO_MATTER:
-            return at, error
         means, sds = self.effects(vector)
         known = np.isfinite(means + sds) & (sds > 0)
         nodes = self.nodes._replace(
             centres=np.where(known, means, self.nodes.centres),
             scales=np.where(known, sds, self.nodes.scales),
         )
-        mixed, value = self, at.value
+        mixed, value, error = self, at.value, self.node_error
         for count in (count for count in _NODES if count > nodes.count):
             finer = self.with_nodes(nodes._replace(count=count))
             logs = logsumexp(finer._joint(vector), axis=0)
@@ -255,8 +249,8 @@ class Mixed(Likelihood):
             if (error := abs(finer_value - value)) <= halving.limit(self):
                 break
             mixed, value = finer, finer_value
-        mixed.checked = vector, error
-        return at if mixed is self else mixed.at(vector, matrices=False), error
+        mixed.node_error = error
+        return at if mixed is self else mixed.at(vector, matrices=False)
 
     @np.errstate(invalid="ignore", over="ignore", divide="ignore")
     def _joint(self, vector: np.ndarray) -> np.ndarray:

@@ -9,7 +9,6 @@ from jaxmsm.errors import ConvergenceWarning, warn
 from jaxmsm.fitting import halving
 from jaxmsm.fitting.fast_rates import run_off_in_groups
 from jaxmsm.fitting.loop import Solution, Status
-from jaxmsm.fitting.mixture import Mixed
 from jaxmsm.fitting.objective import Point
 from jaxmsm.fitting.starting import degenerate
 from jaxmsm.model.arguments import transition_names
@@ -54,7 +53,7 @@ def with_findings(
         )
     if not step_error <= 10 * halving.limit(point.likelihood):
         cause = "the intensities change too abruptly for the steps in time. Use smoother ones"
-        if isinstance(point.likelihood, Mixed) and point.likelihood.checked[1] > step_error / 2:
+        if point.likelihood.node_error > step_error / 2:
             cause = "the frailty is too wide to integrate well. Explain some of it by covariates"
         warnings.append(f"The log-likelihood may be off by {step_error:.1e}, since {cause}.")
     made = cautions.anybody_moves(moves, sample)
