@@ -17,7 +17,6 @@ from typing import Protocol, Self
 
 import numpy as np
 from jax import Array
-from scipy.linalg import lapack
 
 # Bends of about 1 are believable: a log intensity may turn so much from one segment to the next.
 _THETA = 1.0
@@ -121,7 +120,7 @@ class Ridge:
         members, strengths = self.members[self.chosen], self.strengths.copy()
         freedoms, last, boost = [], np.zeros(len(members)), np.ones(len(members))
         for _ in range(_MOST_UPDATES):
-            variance = _inverse(information + np.diag(strengths @ self.members))
+            variance = np.linalg.inv(information + np.diag(strengths @ self.members))
             # This is the update's numerator, in a form that keeps its digits for a large lambda.
             freedoms.append(members @ (variance * information).sum(axis=1))
             logs = np.log(strengths[self.chosen])
@@ -174,12 +173,3 @@ def _expansion(
     # The small ridge stands in where the data say nothing, as of a move that nobody makes.
     information = information + 1e-6 * np.eye(len(parameters))
     return information, gradient + information @ parameters
-
-
-def _inverse(matrix: np.ndarray) -> np.ndarray:
-    """Invert a symmetric matrix: by its Cholesky factor, at a third of the cost, if it has one."""
-    factor, failed = lapack.dpotrf(matrix)
-    if failed:
-        return np.linalg.inv(matrix)
-    upper = lapack.dpotri(factor, overwrite_c=True)[0]
-    return upper + np.triu(upper, 1).T

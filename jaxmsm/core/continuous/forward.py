@@ -15,6 +15,7 @@ made. A *chain* is a subject's steps from one visit whose state is certain to th
 Chains are independent, and a `Block` has many, end to end in *lanes* that one scan runs down.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple, Self
@@ -264,13 +265,9 @@ def forward(
     return Forward(own, started, arrived, filtered, fastest)
 
 
-def _rows(values: Any, which: Any) -> Array:
-    """Give these rows, or zeros for -1. Slices compile faster than a gather and its gradient."""
-    which, values = np.array(which), jnp.asarray(values)
-    runs = np.split(which, np.flatnonzero(np.diff(which) != 1) + 1)
-    if len(runs) > 3 or (which < 0).any():
-        return jnp.pad(values, ((0, 1), (0, 0)))[which]
-    return jnp.concatenate([values[run[0] : run[-1] + 1] for run in runs])
+def _rows(values: ArrayLike, which: Sequence[int] | np.ndarray) -> Array:
+    """Give these rows, or zeros for -1."""
+    return jnp.pad(jnp.asarray(values), ((0, 1), (0, 0)))[np.array(which)]
 
 
 def _size_of_series(unseen: Array, exits: Array, during: Array, space: StateSpace) -> Array:
