@@ -56,9 +56,6 @@ def numerics() -> Iterator[None]:
 
     XLA's failure to allocate becomes a MemoryError, as NumPy's is.
     """
-    # glibc hands back to the system any block larger than the largest it has freed, up to 32 MB.
-    # Without this unused array, each pass may get its workspace anew, at three times the cost.
-    np.empty(31 << 20, np.uint8)
     with jax.enable_x64(True), _one_blas_thread():
         try:
             yield
