@@ -19,46 +19,70 @@ _FEW_MOVES = 1e-3
 NEAR_ZERO = -15.0
 
 
-def with_zeros(point: Point, spared: np.ndarray) -> Point | None:
-    """Put the vanishing rates at zero, but for those ``spared``, if the objective loses nothing."""
-    process, slopes = point.likelihood.process, np.zeros(len(point.vector))
-    slopes[point.free] = point.score
-    # Near zero the score is minus the hazard, and each subject's squared score is far smaller.
-    falling = (slopes > -_FEW_MOVES) & (np.diag(point.at.outer) <= -0.1 * slopes)
-    if not (vanishing := process.is_level & point.free & falling & ~spared).any():
-        return None
-    vector = np.where(vanishing, ZERO, point.vector)
-    idle = _idle(point, vector)
-    trial = point.moved_to(np.where(idle, process.start, vector))
-    trial = replace(trial, held=point.held | vanishing | idle)
-    if trial.objective >= point.objective - 1e-7 - 1e-13 * abs(point.objective):
-        return trial
-    spared |= vanishing
-    return None
+class Boundaries:
+    """Watches one search. Each method gives the point with other values held, or None if none are.
 
+    A value that was once freed, or that zero did not suit, is ``spared`` from then on. So the
+    search cannot go round in circles.
+    """
 
-def revived(point: Point, tol: float, spared: np.ndarray) -> Point | None:
-    """Free the values that would gain by leaving zero or a bound, and mark them ``spared``."""
-    if (lifted := point.held & (_inwards(point) * point.gradient > tol) & ~spared).any():
-        spared |= lifted
-        return replace(point, held=point.held & ~lifted)
-    if not (zeros := point.held & point.constraints.free & is_zero(point.vector)).any():
+    def __init__(self, point: Point) -> None:
+        self.limits = point.likelihood.process.limits(point.likelihood.study.design)
+        self.spared = np.zeros(len(point.vector), dtype=bool)
+
+    def with_zeros(self, point: Point) -> Point | None:
+        """Put the vanishing rates at zero, if the objective loses nothing."""
+        process, slopes = point.likelihood.process, point.full_score
+        # Near zero the score is minus the hazard, and each subject's squared score is far smaller.
+        falling = (slopes > -_FEW_MOVES) & (np.diag(point.at.outer) <= -0.1 * slopes)
+        if not (vanishing := process.is_level & point.free & falling & ~self.spared).any():
+            return None
+        vector = np.where(vanishing, ZERO, point.vector)
+        idle = _idle(point, vector)
+        trial = point.moved_to(np.where(idle, process.start, vector))
+        trial = replace(trial, held=point.held | vanishing | idle)
+        if trial.objective >= point.objective - 1e-7 - 1e-13 * abs(point.objective):
+            return trial
+        self.spared |= vanishing
         return None
-    near = point.moved_to(np.where(zeros, NEAR_ZERO, point.vector))
-    near = replace(near, held=point.held & ~zeros)
-    slopes = np.zeros(len(zeros))
-    slopes[near.free] = near.score
-    if not (rising := zeros & (slopes > tol * np.exp(NEAR_ZERO))).any():
-        return None
-    spared |= rising
-    # Half of one Newton step in the rate itself.
-    steps = slopes[rising] / (
-        2 * np.diag(near.at.outer)[rising] + slopes[rising] * np.exp(NEAR_ZERO)
-    )
-    vector = point.vector.copy()
-    vector[rising] = NEAR_ZERO + np.log(steps)
-    freed = rising | (_idle(point, point.vector) & ~_idle(point, vector))
-    return replace(point.moved_to(vector), held=point.held & ~freed)
+
+    def revived(self, point: Point, tol: float) -> Point | None:
+        """Free the values that would gain ``tol`` a subject by leaving zero or a bound."""
+        tol *= point.likelihood.weights.sum()
+        if (lifted := point.held & (_inwards(point) * point.gradient > tol) & ~self.spared).any():
+            self.spared |= lifted
+            return replace(point, held=point.held & ~lifted)
+        if not (zeros := point.held & point.constraints.free & is_zero(point.vector)).any():
+            return None
+        near = point.moved_to(np.where(zeros, NEAR_ZERO, point.vector))
+        slopes = replace(near, held=point.held & ~zeros).full_score
+        if not (rising := zeros & (slopes > tol * np.exp(NEAR_ZERO))).any():
+            return None
+        self.spared |= rising
+        # Half of one Newton step in the rate itself.
+        steps = slopes[rising] / (
+            2 * np.diag(near.at.outer)[rising] + slopes[rising] * np.exp(NEAR_ZERO)
+        )
+        vector = point.vector.copy()
+        vector[rising] = NEAR_ZERO + np.log(steps)
+        freed = rising | (_idle(point, point.vector) & ~_idle(point, vector))
+        return replace(point.moved_to(vector), held=point.held & ~freed)
+
+    def reached(self, point: Point, variances: np.ndarray) -> Point | None:
+        """Hold a transition's shape and effects if one is past its limit, and poorly determined.
+
+        ``variances`` are rough ones of the free values. Hold also any value that has met a bound.
+        If there is neither, try `with_zeros`.
+        """
+        if (floored := point.free & (_inwards(point) != 0)).any():
+            return replace(point, held=point.held | floored)
+        process, vague = point.likelihood.process, np.zeros(len(self.limits), dtype=bool)
+        vague[point.free] = variances > (point.vector[point.free] / 4) ** 2
+        if not (running := vague & (np.abs(point.vector) > self.limits)).any():
+            return self.with_zeros(point)
+        acts = process.transitions
+        own = acts.any(axis=1) & ~acts[:, ~acts[running].any(axis=0)].any(axis=1)
+        return replace(point, held=point.held | running | (own & ~process.is_level))
 
 
 def cost_of_leaving_zero(point: Point) -> np.ndarray:
@@ -95,22 +119,6 @@ def _idle(point: Point, vector: np.ndarray) -> np.ndarray:
     return (
         acts.any(axis=1) & ~acts[:, ~empty].any(axis=1) & ~levels & point.constraints.free & ~tied
     )
-
-
-def with_runaways_held(point: Point, limits: np.ndarray, variances: np.ndarray) -> Point | None:
-    """Hold the shape and effects of a transition if one is past its limit, and poorly determined.
-
-    ``variances`` are rough ones of the free values. Hold also any value that has met a bound.
-    """
-    if (floored := point.free & (_inwards(point) != 0)).any():
-        return replace(point, held=point.held | floored)
-    process, vague = point.likelihood.process, np.zeros(len(limits), dtype=bool)
-    vague[point.free] = variances > (point.vector[point.free] / 4) ** 2
-    if not (running := vague & (np.abs(point.vector) > limits)).any():
-        return None
-    acts = process.transitions
-    own = acts.any(axis=1) & ~acts[:, ~acts[running].any(axis=0)].any(axis=1)
-    return replace(point, held=point.held | running | (own & ~process.is_level))
 
 
 def share_within_bounds(point: Point, step: np.ndarray) -> float:

@@ -14,7 +14,7 @@ import numpy as np
 from jaxmsm.fitting import boundaries, sandwich
 from jaxmsm.fitting.no_moves import within_time_at_risk
 from jaxmsm.fitting.objective import Point
-from jaxmsm.fitting.search import metric_at
+from jaxmsm.fitting.trust_region import metric_at
 
 # Information in a log intensity: standard errors above 3 and above 100.
 _WEAK, _FLAT = 1e-1, 1e-4

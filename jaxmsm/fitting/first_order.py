@@ -23,7 +23,8 @@ from jaxmsm.fitting import boundaries, halving
 from jaxmsm.fitting.loop import Solution, iterate
 from jaxmsm.fitting.objective import MOST_FOR_MATRICES, Point
 from jaxmsm.fitting.pure import PureLikelihood
-from jaxmsm.fitting.search import Search, finished, metric_at
+from jaxmsm.fitting.search import Search, finished
+from jaxmsm.fitting.trust_region import is_power_of_two, metric_at
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,7 +81,7 @@ def _updates(minimiser: Minimiser, search: Search, point: Point) -> Iterator[Poi
     stacked: tuple[Any, Any] = None, None
     trusted = point.constraints.prior is None
     while True:
-        power_of_two = count & (count - 1) == 0
+        power_of_two = is_power_of_two(count)
         if power_of_two and len(point.vector) <= MOST_FOR_MATRICES:
             point = replace(point, scale=np.sqrt(np.diag(metric_at(point))))
         converged = count > 0 and point.violation <= search.tol
@@ -96,16 +97,14 @@ def _updates(minimiser: Minimiser, search: Search, point: Point) -> Iterator[Poi
         yield point
         if stacked[0] is not point.likelihood:
             stacked = point.likelihood, PureLikelihood.of(point.likelihood)
-        gradient = np.zeros(len(point.vector))
-        gradient[point.free] = point.score
-        arguments = point.vector, point.objective, gradient, _local(point), stacked[1], n
+        arguments = point.vector, point.objective, point.full_score, _local(point), stacked[1], n
         change, state, reached = update(state, *arguments)
         moved, count = point.vector + np.asarray(change) * point.free, count + 1
         vector = np.where(point.free, moved.clip(process.floors, process.ceilings), moved)
         trusted &= bool(point.free.all() and (vector == moved).all())
         near = _from_line_search(point, vector, reached) if trusted else None
         # Evaluate afresh at powers of two, at convergence and at the last update.
-        checked = count & (count - 1) == 0 or count == search.max_iter
+        checked = is_power_of_two(count) or count == search.max_iter
         if near is None or near.violation <= search.tol or checked:
             point = point.moved_to(vector, matrices=False)
             # An optimiser may change a step after its search, whose end is then of no use.

@@ -133,6 +133,13 @@ class Point:
         )
 
     @property
+    def full_score(self) -> np.ndarray:
+        """The `score` in the places of the free values, with 0 in those of the others."""
+        score = np.zeros(len(self.vector))
+        score[self.free] = self.score
+        return score
+
+    @property
     def violation(self) -> float:
         """The largest score for each subject, in a unit of the log intensities."""
         scores = np.abs(self.score / self.scale[self.free])
