@@ -14,14 +14,8 @@ from jax import Array
 from jax.tree_util import Partial
 
 from jaxmsm.core.compiling import looping_kernel, matrix_kernel
-from jaxmsm.core.continuous.forward import (
-    Block,
-    Chances,
-    Forward,
-    StateSpace,
-    forward,
-    other_events,
-)
+from jaxmsm.core.continuous.forward import Block, Chances, Forward, forward, other_events
+from jaxmsm.core.continuous.states import StateSpace
 from jaxmsm.core.continuous.stays import staying
 from jaxmsm.process.predictors import Linear, Predictor, joined, sum_by
 

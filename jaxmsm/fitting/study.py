@@ -17,8 +17,8 @@ import pandas as pd
 
 from jaxmsm.arrays import first_of_run, last_of_run
 from jaxmsm.caching import cached_property
-from jaxmsm.core.continuous.forward import MOST_MOVES, StateSpace
 from jaxmsm.core.continuous.magnus import graded_length
+from jaxmsm.core.continuous.states import MOST_MOVES, StateSpace
 from jaxmsm.data.panel import Panel, between_visits
 from jaxmsm.data.periods import crude_counts, cut, onto_visits
 from jaxmsm.design.jumps import own_jumps

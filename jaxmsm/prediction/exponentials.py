@@ -11,7 +11,7 @@ loops run over many of them.
 
 import numpy as np
 
-from jaxmsm.core.continuous.forward import StateSpace
+from jaxmsm.core.continuous.states import StateSpace
 
 Stack = np.ndarray
 """[states, states, ...]"""

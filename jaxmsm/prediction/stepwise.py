@@ -15,7 +15,7 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from jaxmsm.core.continuous.forward import StateSpace
+from jaxmsm.core.continuous.states import StateSpace
 from jaxmsm.errors import NoValueError
 from jaxmsm.model import Model
 from jaxmsm.model.arguments import can_leave

@@ -18,7 +18,8 @@ from jax import Array
 from jax.tree_util import Partial
 
 from jaxmsm.arrays import Numeric, end_to_end
-from jaxmsm.core.continuous.forward import Chances, StateSpace
+from jaxmsm.core.continuous.forward import Chances
+from jaxmsm.core.continuous.states import StateSpace
 from jaxmsm.data.panel import Panel
 from jaxmsm.design.matrix import Design, build_design
 from jaxmsm.design.terms import Terms

@@ -19,7 +19,7 @@ import numpy as np
 from jax.tree_util import Partial
 
 from jaxmsm.arrays import Bools, Numeric
-from jaxmsm.core.continuous.forward import StateSpace
+from jaxmsm.core.continuous.states import StateSpace
 from jaxmsm.data.panel import Panel
 from jaxmsm.design.matrix import Design
 from jaxmsm.process.part import Part

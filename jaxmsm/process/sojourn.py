@@ -30,7 +30,8 @@ from jax import Array
 from jax.tree_util import Partial
 
 from jaxmsm.arrays import Bools, Numeric, end_to_end, first_of_run
-from jaxmsm.core.continuous.forward import Chances, StateSpace
+from jaxmsm.core.continuous.forward import Chances
+from jaxmsm.core.continuous.states import StateSpace
 from jaxmsm.data.panel import Panel
 from jaxmsm.data.periods import crude_counts
 from jaxmsm.design.matrix import Design

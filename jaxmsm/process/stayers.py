@@ -15,7 +15,8 @@ import numpy as np
 from jax.tree_util import Partial
 
 from jaxmsm.arrays import Numeric
-from jaxmsm.core.continuous.forward import Chances, StateSpace
+from jaxmsm.core.continuous.forward import Chances
+from jaxmsm.core.continuous.states import StateSpace
 from jaxmsm.data.panel import Panel
 from jaxmsm.design.matrix import Design
 from jaxmsm.design.rows import FIRST

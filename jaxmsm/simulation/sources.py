@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxmsm.core.continuous import magnus
-from jaxmsm.core.continuous.forward import StateSpace
+from jaxmsm.core.continuous.states import StateSpace
 from jaxmsm.design.terms import Profile, Terms
 from jaxmsm.errors import ModelError
 from jaxmsm.layouts.equal_times import tolerance

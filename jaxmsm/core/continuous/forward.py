@@ -18,82 +18,23 @@ Chains are independent, and a `Block` has many, end to end in *lanes* that one s
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
+from jaxmsm.arrays import Numeric, PyTree
 from jaxmsm.core.continuous import exponential
 from jaxmsm.core.continuous.magnus import halves
 from jaxmsm.core.continuous.scanning import scan_all, scan_first
 from jaxmsm.core.continuous.sparsity import Sparsity
+from jaxmsm.core.continuous.states import StateSpace
 from jaxmsm.core.operations import across_batch, times
 
-# The series gives ten digits up to a hazard of 3 in a step, or of 10 with phases, if the data need
-# at most 2 moves in it. `_TERMS` has its length for one exponential in a step, and for two.
-_GENTLE, _FOR_PHASES, MOST_MOVES = 3.0, 10.0, 2
-_TERMS = {_GENTLE: (22, 16), _FOR_PHASES: (38, 26)}
+# A hazard whose chance of staying, exp(-hazard), leaves room for the digits of other factors.
 NO_UNDERFLOW = 150.0
-
-
-@jax.tree_util.register_static
-@dataclass(frozen=True)
-class StateSpace:
-    """The hidden states of a process, and the moves between them.
-
-    Attributes
-    ----------
-    reported
-        For each hidden state, the model's state that it is reported as.
-    sources, targets, transitions, dated
-        For each move: its hidden states, the model's transition that it makes or -1 if it stays
-        within a state, and whether it is never made unseen.
-    entries
-        For each hidden state, the one in which a subject who is now in it began that stay.
-    ends
-        The hidden states that the vectors leave out, since a dated entry into one ends a history.
-    """
-
-    reported: tuple[int, ...]
-    sources: tuple[int, ...]
-    targets: tuple[int, ...]
-    transitions: tuple[int, ...]
-    dated: tuple[bool, ...]
-    entries: tuple[int, ...]
-    ends: tuple[int, ...] = ()
-
-    @classmethod
-    def of(cls, *fields: Any) -> Self:
-        """Take the fields as any sequences."""
-        return cls(*(tuple(np.asarray(field).tolist()) for field in fields))
-
-    @cached_property
-    def carried(self) -> np.ndarray:
-        """The hidden states that the vectors have."""
-        return np.setdiff1d(np.arange(len(self.reported)), self.ends)
-
-    @property
-    def gentle(self) -> float:
-        """The largest hazard of leaving a state for which a step is right, unless it is stiff."""
-        return _FOR_PHASES if -1 in self.transitions else _GENTLE
-
-    @cached_property
-    def reporting(self) -> Float[np.ndarray, "hidden states"]:
-        """Has a 1 for the state that each hidden one is reported as."""
-        return np.eye(max(self.reported) + 1)[list(self.reported)]
-
-    @cached_property
-    def leaving(self) -> Float[np.ndarray, "carried moves"]:
-        """Has a 1 for the source of each move."""
-        return np.equal.outer(self.carried, self.sources) * 1.0
-
-    @cached_property
-    def arriving(self) -> Float[np.ndarray, "carried moves"]:
-        """Has a 1 for the target of each move. A move to one of the ``ends`` keeps its source."""
-        ending = np.isin(self.targets, self.ends)
-        return np.equal.outer(self.carried, np.where(ending, self.sources, self.targets)) * 1.0
 
 
 class Block(NamedTuple):
@@ -189,80 +130,119 @@ def forward(
     A ``wide`` pass makes the matrices of all steps at once, and its scan only multiplies by them.
     That is more arithmetic in far fewer operations, which suits an accelerator.
     """
-    (depth, lanes), leaving, arriving = jnp.shape(block.first), space.leaving, space.arriving
     during = _rows(block.during, space.reported)
     log_rates = jnp.where(_rows(during, space.sources)[:, None], chances.log_rates, -jnp.inf)
     rates = jnp.exp(_representable(log_rates, block, space) if stiff else log_rates)
     hazards = rates * block.spans
     hazards = hazards[None, :, 0] if hazards.shape[1] == 1 else jnp.stack(halves(hazards))
-    count, terms = len(hazards), _TERMS[space.gentle][len(hazards) - 1]
 
     counted = 1.0 if tally is None else 1 + _rows(tally, space.transitions)
-    made = counted * ~(np.array(space.dated)[:, None] & ~jnp.asarray(block.ahead))
+    # Before a subject's last visit, a dated move is never made unseen.
+    unseen = counted * ~(np.array(space.dated)[:, None] & ~jnp.asarray(block.ahead))
     entering = rates[:, -1] * _rows(block.entered, space.transitions) * counted
-    stays = ~jnp.any(block.entered, 0)
     events, of_events = other_events(chances, block, space)
-    exits = leaving @ hazards + events / count
-    (records, of_records), (first, of_first) = (
-        _scaled(_rows(logs, space.carried)) for logs in (chances.log_records, chances.log_first)
-    )
-    # Squaring fills every cell.
-    sparsity = Sparsity(leaving @ arriving.T + np.eye(len(leaving)) + stiff > 0)
-    cells = (leaving[sparsity.rows] * arriving).reshape(-1, len(space.sources))
-    moves = (cells @ (hazards * made)).reshape(count, *sparsity.rows.shape, -1)
-    if stiff:  # Squaring takes only the hazard of leaving the matrix, and not each state's whole.
-        exponents = moves, leaving @ (hazards * (1 - made)) + events / count
-    else:
-        matrices, shifts = exponential.uniformised(moves, exits, sparsity)
-        exponents = matrices, jnp.exp(-shifts.sum(axis=0))
+    exits = space.leaving @ hazards + events / len(hazards)
+    records, of_records = _scaled(_rows(chances.log_records, space.carried))
+    first, of_first = _scaled(_rows(chances.log_first, space.carried))
 
-    def carry(vectors: Array, exponents: Any, takes_time: Any = True) -> Array:
+    stepper = _Stepper(space, stiff, wide, reverse_only=tally is not None)
+    exponents = stepper.exponents(hazards, unseen, exits, events)
+    scales, started, arrived, filtered = stepper.scan(block, first, exponents, entering, records)
+
+    ending = jnp.log(jnp.where(block.last & (scales > 0), filtered.sum(axis=0), 1.0))
+    terms = jnp.where(block.given, 0.0, jnp.log(scales) + of_records + of_events)
+    terms += ending + jnp.where(jnp.ravel(block.first), of_first, 0.0)
+    fastest = len(hazards) * _size_of_series(hazards * unseen, exits, during, space)
+    return Forward(terms, started, arrived, filtered, fastest)
+
+
+@dataclass(frozen=True)
+class _Stepper:
+    """Carries the vectors f over steps and records. The fields are as in `forward`."""
+
+    space: StateSpace
+    stiff: bool
+    wide: bool
+    reverse_only: bool
+
+    @cached_property
+    def _sparsity(self) -> Sparsity:
+        """The cells of a step's generator. Squaring fills them all."""
+        moves = self.space.leaving @ self.space.arriving.T
+        return Sparsity(moves + np.eye(len(moves)) + self.stiff > 0)
+
+    def exponents(
+        self, hazards: Array, unseen: Array, exits: Array, events: Array | float
+    ) -> tuple[Array, Array]:
+        """Give what `carry` takes of each step: a matrix for each exponential, and what is lost."""
+        leaving, rows = self.space.leaving, self._sparsity.rows
+        cells = (leaving[rows] * self.space.arriving).reshape(-1, len(self.space.sources))
+        moves = (cells @ (hazards * unseen)).reshape(len(hazards), *rows.shape, -1)
+        if self.stiff:  # Squaring takes only the hazard of leaving the matrix altogether.
+            return moves, leaving @ (hazards * (1 - unseen)) + events / len(hazards)
+        matrices, shifts = exponential.uniformised(moves, exits, self._sparsity)
+        return matrices, jnp.exp(-shifts.sum(axis=0))
+
+    def carry(
+        self, vectors: Array, exponents: tuple[Array, Array], takes_time: Array | bool = True
+    ) -> Array:
+        """Give f P."""
+        count = len(exponents[0])
+        terms, limit = self.space.series_length(count), self.space.gentle / count
+
         def by_series(f: Array, matrices: Array) -> tuple[Array, None]:
-            return exponential.summed(sparsity, terms, f, matrices, tally is not None), None
+            return exponential.summed(self._sparsity, terms, f, matrices, self.reverse_only), None
 
-        def by_any(f: Array, own: tuple[Array, Array]) -> tuple[Array, None]:
-            return exponential.any_step(f, *own, terms, space.gentle / count, takes_time), None
+        def by_any(f: Array, exponent: tuple[Array, Array]) -> tuple[Array, None]:
+            return exponential.any_step(f, *exponent, terms, limit, takes_time), None
 
-        if stiff:
+        if self.stiff:
             return jax.lax.scan(by_any, vectors, exponents)[0]
         return jax.lax.scan(by_series, vectors, exponents[0])[0] * exponents[1]
 
-    def record(arrived: Array, stays: Array, entering: Array, records: Array) -> Array:
-        return (arrived * stays + arriving @ (leaving.T @ arrived * entering)) * records
+    def record(self, arrived: Array, undated: Array, entering: Array, records: Array) -> Array:
+        """Take f P to f P diag(e), or at a dated entry to f P Q diag(e)."""
+        entered = self.space.arriving @ (self.space.leaving.T @ arrived * entering)
+        return (arrived * undated + entered) * records
 
-    @jax.jit  # So that it is traced once.
-    def step(vectors: Array, marks: Any, row: Any) -> tuple[Array, tuple[Array, ...]]:
-        (begins, given, stays, takes_time), (first, *own) = marks, row
-        vectors = jnp.where(begins, first, vectors)
-        arrived = vectors if wide else carry(vectors, own[2], takes_time.any())
-        reached = times(vectors, *own) if wide else record(arrived, stays, *own[:2])
-        # With the scales held fixed, the whole derivative is in the sum of a chain's last vector.
-        total = reached.sum(axis=0)
-        scale = jnp.where(given, total, jax.lax.stop_gradient(total))
-        filtered = reached * jnp.where(scale > 0, 1 / jnp.where(scale > 0, scale, 1.0), 0.0)
-        return filtered, (total, vectors, arrived)
+    def scan(
+        self, block: Block, first: Array, exponents: PyTree, entering: Array, records: Array
+    ) -> tuple[Array, Array, Array, Array]:
+        """Run down the lanes. Give each step's scale, and its three vectors as in `Forward`."""
+        (depth, lanes), size = jnp.shape(block.first), len(self.space.carried)
+        undated, inputs = ~jnp.any(block.entered, 0), [entering, records, exponents]
+        if self.wide:
+            matrices = self.carry(jnp.eye(size)[:, :, None] + jnp.zeros(depth * lanes), exponents)
+            inputs = [self.record(matrices, undated, entering, records)]
 
-    def by_row(values: Any) -> Array:
-        return jnp.reshape(values, (*values.shape[:-1], depth, lanes))
+        @jax.jit  # So that it is traced once.
+        def step(vectors: Array, marks: PyTree, row: PyTree) -> tuple[Array, tuple[Array, ...]]:
+            (begins, given, undated, takes_time), (first, *inputs) = marks, row
+            arrived = vectors = jnp.where(begins, first, vectors)
+            if self.wide:
+                reached = times(vectors, *inputs)
+            else:
+                arrived = self.carry(vectors, inputs[2], takes_time.any())
+                reached = self.record(arrived, undated, *inputs[:2])
+            # With the scales held fixed, the whole derivative is in the sum of a chain's last f.
+            total = reached.sum(axis=0)
+            scale = jnp.where(given, total, jax.lax.stop_gradient(total))
+            filtered = reached * jnp.where(scale > 0, 1 / jnp.where(scale > 0, scale, 1.0), 0.0)
+            return filtered, (total, vectors, arrived)
 
-    if wide:
-        matrices = carry(jnp.eye(len(leaving))[:, :, None] + jnp.zeros(depth * lanes), exponents)
-    each = [record(matrices, stays, entering, records)] if wide else [entering, records, exponents]
-    marks = block.first, *map(by_row, (block.given, stays, during.any(axis=0)))
-    rows, nothing = jax.tree.map(by_row, (first, *each)), jnp.zeros((len(leaving), lanes))
-    if tally is None or wide or stiff:
-        filtered, others = scan_all(step, nothing, marks, rows, unroll=4 if wide else 1)
-    else:
-        used = (np.arange(1, depth + 1)[:, None] * by_row(block.last)).max()
-        filtered, others = scan_first(step, across_batch(used), nothing, marks, rows)
-    started, arrived, filtered = (x.reshape(len(leaving), -1) for x in (*others[1:], filtered))
-    arrived = times(started, matrices) if wide else arrived
-    scales = jax.lax.stop_gradient(others[0]).ravel()
-    ending = jnp.log(jnp.where(block.last & (scales > 0), filtered.sum(axis=0), 1.0))
-    own = jnp.where(block.given, 0.0, jnp.log(scales) + of_records + of_events)
-    own += ending + jnp.where(jnp.ravel(block.first), of_first, 0.0)
-    fastest = count * _size_of_series(hazards * made, exits, during, space)
-    return Forward(own, started, arrived, filtered, fastest)
+        def by_row(values: Numeric) -> Array:
+            return jnp.reshape(values, (*values.shape[:-1], depth, lanes))
+
+        marks = block.first, *map(by_row, (block.given, undated, jnp.any(block.during, 0)))
+        rows, nothing = jax.tree.map(by_row, (first, *inputs)), jnp.zeros((size, lanes))
+        if self.reverse_only and not (self.wide or self.stiff):
+            used = (np.arange(1, depth + 1)[:, None] * by_row(block.last)).max()
+            filtered, others = scan_first(step, across_batch(used), nothing, marks, rows)
+        else:
+            filtered, others = scan_all(step, nothing, marks, rows, unroll=4 if self.wide else 1)
+        started, arrived, filtered = (x.reshape(size, -1) for x in (*others[1:], filtered))
+        arrived = times(started, matrices) if self.wide else arrived
+        return jax.lax.stop_gradient(others[0]).ravel(), started, arrived, filtered
 
 
 def _rows(values: ArrayLike, which: Sequence[int] | np.ndarray) -> Array:

@@ -9,7 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxmsm.core.continuous.forward import NO_UNDERFLOW, Block, Forward, StateSpace
+from jaxmsm.core.continuous.forward import NO_UNDERFLOW, Block, Forward
+from jaxmsm.core.continuous.states import StateSpace
 
 
 def staying(log_rates: Any, block: Block, space: StateSpace) -> tuple[Forward, Any, Any]:

@@ -12,7 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from jaxmsm.core.continuous.forward import Block, Chances, StateSpace, forward, safe_log
+from jaxmsm.core.continuous.forward import Block, Chances, forward, safe_log
+from jaxmsm.core.continuous.states import StateSpace
 
 
 class Batch(NamedTuple):
