@@ -49,9 +49,9 @@ def likelihood_ratio_test(smaller: Fit, larger: Fit) -> LikelihoodRatioTest:
     """
     require_fit(smaller)
     require_fit(larger)
-    df, inflation, at_maxima, bounded = nesting(smaller, larger)
+    df, inflation, bounded = nesting(smaller, larger)
     statistic = 2 * (larger.log_likelihood - smaller.log_likelihood)
-    if not at_maxima:
+    if not (smaller._at_maximum and larger._at_maximum):
         warn(
             "A fit stopped short of its maximum, so the test is unreliable. Refit it with the "
             "default method, or with a higher max_iter.",

@@ -160,6 +160,12 @@ class Process:
             self.coordinates < self.coefficients.stop
         )
 
+    @property
+    def further(self) -> list[tuple[Part, slice, slice]]:
+        """The parts after the family and the effects, each with its values' place and its rows."""
+        each = zip(self.placed, self.rows, strict=True)
+        return [(part, at, rows) for (part, at), rows in each if at.start >= self.coefficients.stop]
+
     # The named parameters.
 
     @cached_property

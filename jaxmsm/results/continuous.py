@@ -35,7 +35,7 @@ from jaxmsm.prediction.uncertainty import STEP, Delta, Uncertainty, Unsettled
 from jaxmsm.process.constraints import natural
 from jaxmsm.process.part import Fitted, Part
 from jaxmsm.process.process import Process
-from jaxmsm.results import contained, posterior, saved_parts
+from jaxmsm.results import posterior, saved_parts
 from jaxmsm.results.criteria import Criterion
 from jaxmsm.results.effects import Effects
 from jaxmsm.results.estimates import Maximum, as_estimate, as_vector
@@ -287,19 +287,18 @@ class ContinuousFit(WithIntensities, Fit):
 
     @cached_property
     def _further_parts(self) -> dict[Part, Fitted]:
-        process, found = self._process, {}
-        for (part, positions), rows in zip(process.placed, process.rows, strict=True):
-            if positions.start >= process.coefficients.stop:
-                found[part] = Fitted(
-                    self,
-                    self.model,
-                    self._maximum.vector[positions],
-                    self.estimates()[rows].reset_index(drop=True),
-                    partial(self._covariance_of, rows),
-                    self._df,
-                    self._panel is not None,
-                )
-        return found
+        return {
+            part: Fitted(
+                self,
+                self.model,
+                self._maximum.vector[positions],
+                self.estimates()[rows].reset_index(drop=True),
+                partial(self._covariance_of, rows),
+                self._df,
+                self._panel is not None,
+            )
+            for part, positions, rows in self._process.further
+        }
 
     def _covariance_of(self, rows: slice) -> np.ndarray:
         return self.covariance(full=True).to_numpy()[rows, rows]
@@ -398,13 +397,6 @@ class ContinuousFit(WithIntensities, Fit):
     @property
     def _penalised(self) -> bool:
         return bool(self._maximum.constraints.priors)
-
-    def _require_within(self, larger: "ContinuousFit") -> None:
-        if self._n_parameters < larger._n_parameters:
-            contained.require_within(self._maximum, larger._maximum, self._sample.span)
-
-    def _at_boundary_within(self, larger: "ContinuousFit") -> int:
-        return contained.at_boundary_within(self._maximum, larger._maximum)
 
     def _facts(self) -> dict[str, str]:
         constraints, design = self._maximum.constraints, " (design-based)" * self._sample.robust

@@ -101,6 +101,11 @@ class Maximum:
     def process(self) -> Process:
         return self.constraints.process
 
+    @cached_property
+    def links(self) -> np.ndarray:
+        """The named parameters on their link scales."""
+        return self.process.on_links(self.vector)
+
     @property
     def has_errors(self) -> bool:
         """Whether there is a covariance. A fit with very many parameters has none."""
@@ -122,8 +127,8 @@ class Maximum:
 
     def point(self, at: Evaluation) -> Point:
         """Give the estimate as a point of the search, with an evaluation there."""
-        ridge, held = replace(self.process.ridge, strengths=self.strengths), is_zero(self.vector)
-        held &= self.process.is_level
+        ridge = replace(self.process.ridge, strengths=self.strengths)
+        held = is_zero(self.vector) & self.process.is_level
         return Point(self.vector, at, self.constraints, ridge, held, np.ones(len(held)))
 
     def of(self, process: Process) -> "Maximum":

@@ -462,13 +462,6 @@ class Fit(Predictor):
     def _penalised(self) -> bool:
         return False
 
-    def _require_within(self, larger: Any) -> None:
-        """Raise a `ModelError` if a larger fit of the same type does not contain this one."""
-
-    def _at_boundary_within(self, larger: Any) -> int:
-        """Count the variances and shares of a larger fit that are zero in this one."""
-        return 0
-
     @abstractmethod
     def _facts(self) -> dict[str, str]:
         """Give this kind's own lines of the summary."""

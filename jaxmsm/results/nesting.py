@@ -1,24 +1,47 @@
 """Whether one fit is a special case of another, as a likelihood-ratio test needs."""
 
+from itertools import compress
+from typing import NamedTuple, cast
+
 import numpy as np
 
 from jaxmsm.data.panel import at_risk
 from jaxmsm.design.matrix import Design
 from jaxmsm.errors import DataError, ModelError
+from jaxmsm.process.family import Family
+from jaxmsm.process.part import is_zero, not_nested
+from jaxmsm.process.process import Process
+from jaxmsm.process.roles import Latent
+from jaxmsm.results.continuous import maximum_of
 from jaxmsm.results.criteria import require_same_data
 from jaxmsm.results.effects import Effects
+from jaxmsm.results.estimates import Maximum
 from jaxmsm.results.fit import Fit
+from jaxmsm.results.nonparametric import NonparametricFit
 
 _ROWS_CHECKED = 20_000
 
 
-def nesting(smaller: Fit, larger: Fit) -> tuple[int, float, bool, int]:
-    """Refuse fits that are not nested.
+class Nesting(NamedTuple):
+    """What a likelihood-ratio test needs to know of two nested fits.
 
-    Give the difference in their free parameters, the factor by which their likelihood ratio varies
-    more than chi-squared, whether both are at a maximum, and how many of the added parameters are
-    variances or shares, whose value of zero is on the boundary.
+    Attributes
+    ----------
+    df
+        The difference in their free parameters.
+    inflation
+        The factor by which their likelihood ratio varies more than chi-squared.
+    on_boundary
+        How many of the added parameters are variances or shares, which are zero in the smaller.
     """
+
+    df: int
+    inflation: float
+    on_boundary: int
+
+
+def nesting(smaller: Fit, larger: Fit) -> Nesting:
+    """Compare two fits, and refuse them if they are not nested."""
     _check_comparable(smaller, larger)
     df = larger._n_parameters - smaller._n_parameters
     if df <= 0:
@@ -31,13 +54,10 @@ def nesting(smaller: Fit, larger: Fit) -> tuple[int, float, bool, int]:
             "The fits are not nested: the first has a covariate effect that the second cannot "
             "express. Give the larger fit every term of the smaller."
         )
-    inflation = _inflation(smaller._effects, larger._effects)
-    return (
-        df,
-        inflation,
-        smaller._at_maximum and larger._at_maximum,
-        smaller._at_boundary_within(larger),
+    on_boundary = (
+        0 if larger._process.markov else _on_boundary(maximum_of(smaller), maximum_of(larger))
     )
+    return Nesting(df, _inflation(smaller._effects, larger._effects), on_boundary)
 
 
 def _check_comparable(smaller: Fit, larger: Fit) -> None:
@@ -69,13 +89,91 @@ def _check_comparable(smaller: Fit, larger: Fit) -> None:
             "One likelihood includes the first visits, and the other does not. Give both fits the "
             "same first_state."
         )
-    smaller._require_within(larger)
+    if isinstance(smaller, NonparametricFit):
+        _require_same_baseline(smaller, cast(NonparametricFit, larger))
+    elif smaller._n_parameters < larger._n_parameters:
+        _require_shapes_within(smaller._process, larger._process, smaller._sample.span)
+        _require_parts_within(maximum_of(smaller), maximum_of(larger))
     if smaller._sample.fingerprint != larger._sample.fingerprint:
         raise DataError(
             f"The fits are to different data ({smaller.n_subjects:,} and {larger.n_subjects:,} "
             "subjects), so their likelihoods cannot be compared. Fit both to the same visits and "
             "weights, leaving out of both any subject with a missing covariate."
         )
+
+
+def _require_same_baseline(smaller: NonparametricFit, larger: NonparametricFit) -> None:
+    if not np.array_equal(smaller.times, larger.times):
+        raise ModelError("The fits are on different grids. Give both the same substeps.")
+    if bool(smaller._ties) != bool(larger._ties):
+        raise ModelError(
+            "One fit ties the origins of dated entries and the other does not. An untied fit "
+            "has a free jump for each origin at each date, so its gain grows with the study "
+            "and is not chi-squared. Give both the same share_knots."
+        )
+    if smaller._ties != larger._ties:
+        raise ModelError(
+            "The fits tie the origins of dated entries at different knots, so their baselines "
+            "differ. Give both the same share_knots."
+        )
+
+
+def _require_shapes_within(few: Process, many: Process, span: tuple[float, float]) -> None:
+    """Refuse a baseline whose shape in time the larger model's cannot take."""
+    families = few.family, many.family
+    if not all(isinstance(family, Family) for family in families):
+        return
+    if (
+        few.family.constant
+        and many.family.constant
+        and not set(few.family.breaks) <= set(many.family.breaks)
+    ):
+        raise ModelError(
+            "The fits are not nested: the first has a cut that the second lacks. Give the "
+            "larger fit every cut of the smaller."
+        )
+    times = np.linspace(*span, 1001)[1:]
+    for k, (source, target) in enumerate(few.model.transitions):
+        basis, wider = (family.basis(times)[:, family.used[:, k]] for family in families)
+        if np.abs(basis - wider @ np.linalg.lstsq(wider, basis)[0]).max() > 1e-9:
+            raise ModelError(
+                "The fits are not nested: the second cannot take the shape in time that "
+                f"the first gives {source}->{target}. Compare their aic."
+            )
+
+
+def _require_parts_within(smaller: Maximum, larger: Maximum) -> None:
+    """Refuse further parts that the larger model lacks, and constraints that only it has."""
+    few, many = smaller.process, larger.process
+    of_kind = {part.kind: part for part in few.parts}
+    for part in many.parts:
+        part.require_contains(of_kind.get(part.kind))
+    for part, _, rows in few.further:
+        if not set(few.keys[rows]) <= set(many.keys):
+            raise not_nested(part)
+    if name := larger.constraints.broken_by(dict(zip(few.keys, smaller.links, strict=True))):
+        raise ModelError(
+            f'The fits are not nested: the second has a constraint on "{name}" that the first '
+            "lacks. Give the smaller fit every constraint of the larger."
+        )
+
+
+def _on_boundary(smaller: Maximum, larger: Maximum) -> int:
+    """Count the variances and shares of the larger model that are zero in the smaller."""
+    at_zero = smaller.constraints.is_fixed & is_zero(smaller.links)
+    present, count = set(compress(smaller.process.keys, ~at_zero)), 0
+    for part, positions, rows in larger.process.further:
+        free, first = larger.constraints.free[positions], larger.process.parameters[rows.start]
+        added = (first.role, first.name) not in present
+        if isinstance(part, Latent) and free[0] and first.period >= 0 and added:
+            if free[1:].any():
+                raise ModelError(
+                    f'If "{first.name}" is zero, the other parameters of that part have no '
+                    "meaning, and the likelihood ratio is not chi-squared. Test it without them "
+                    "first."
+                )
+            count += 1
+    return count
 
 
 def _terms_nested(smaller: Fit, larger: Fit) -> bool:

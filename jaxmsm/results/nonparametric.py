@@ -11,7 +11,6 @@ import pandas as pd
 from jaxmsm.core.discrete.kkt import TOLERANCE
 from jaxmsm.design.matrix import Design
 from jaxmsm.design.terms import Profile
-from jaxmsm.errors import ModelError
 from jaxmsm.model import Model
 from jaxmsm.nonparametric.origins import Tie
 from jaxmsm.prediction.curves import Miscounted, RiskSets, StepCurves, hazards_of, jumps_and_stays
@@ -246,21 +245,6 @@ class NonparametricFit(Fit):
     @property
     def _at_maximum(self) -> bool:
         return self.kkt.satisfied
-
-    def _require_within(self, larger: "NonparametricFit") -> None:
-        if not np.array_equal(self.times, larger.times):
-            raise ModelError("The fits are on different grids. Give both the same substeps.")
-        if bool(self._ties) != bool(larger._ties):
-            raise ModelError(
-                "One fit ties the origins of dated entries and the other does not. An untied fit "
-                "has a free jump for each origin at each date, so its gain grows with the study "
-                "and is not chi-squared. Give both the same share_knots."
-            )
-        if self._ties != larger._ties:
-            raise ModelError(
-                "The fits tie the origins of dated entries at different knots, so their baselines "
-                "differ. Give both the same share_knots."
-            )
 
     def _own_contents(self) -> Contents:
         manifest = {

@@ -9,7 +9,6 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from jaxmsm.confidence import INTERVAL_COLUMNS
-from jaxmsm.errors import ModelError
 from jaxmsm.fitting.covariance import RUNS_OFF, STILL
 from jaxmsm.model.arguments import can_leave, transition_names
 from jaxmsm.prediction.curves import Curves, exits
@@ -219,15 +218,6 @@ class PiecewiseFit(ContinuousFit):
                 "it has no standard error. Use fewer cuts or transitions."
             )
         return warnings
-
-    def _require_within(self, larger: ContinuousFit) -> None:
-        smaller = isinstance(larger, PiecewiseFit) and self._n_parameters < larger._n_parameters
-        if smaller and not set(self.cuts) <= set(larger._family.cuts):
-            raise ModelError(
-                "The fits are not nested: the first has a cut that the second lacks. Give the "
-                "larger fit every cut of the smaller."
-            )
-        super()._require_within(larger)
 
     def _read_draws(self, file: Reader) -> Draws:
         if file.manifest["version"] >= 3:
