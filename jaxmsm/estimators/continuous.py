@@ -28,10 +28,10 @@ from jaxmsm.model.labels import quoted
 from jaxmsm.process.constraints import Constraints
 from jaxmsm.process.process import Process
 from jaxmsm.process.roles import Rates
+from jaxmsm.results import cautions
 from jaxmsm.results.continuous import ContinuousFit, fitted_point, maximum_of
 from jaxmsm.results.effects import Effects
 from jaxmsm.results.estimates import Maximum, as_estimate
-from jaxmsm.results.findings import with_findings
 from jaxmsm.results.replicates import Estimate
 from jaxmsm.results.sample import last_seen
 from jaxmsm.results.starts import start_from
@@ -112,7 +112,7 @@ def fit_family(
     )
     fit = result(**fields, _maximum=maximum.of(settled), _risk_sets=risk_sets)
     with numerics():
-        return fit if quiet else with_findings(fit, solution, error, others)
+        return fit if quiet else cautions.of_continuous_fit(fit, solution, error, others)
 
 
 def _constraints(process: Process, design: Design, request: Request) -> Constraints:

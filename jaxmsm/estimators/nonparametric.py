@@ -14,13 +14,12 @@ from jaxmsm.data.panel import Panel
 from jaxmsm.errors import ConvergenceWarning, warn
 from jaxmsm.estimators.assembly import common_fields
 from jaxmsm.estimators.init import Init, first_start, inherited_ties, scattered
-from jaxmsm.estimators.nonparametric_result import own_fields, with_cautions
 from jaxmsm.fitting.loop import Iterate, Solution, Status
 from jaxmsm.fitting.runtime import numerics, progress_bar
 from jaxmsm.model import as_model
 from jaxmsm.model.arguments import whole_number
 from jaxmsm.nonparametric.grid import Grid, lay_on_grid
-from jaxmsm.nonparametric.objectives.base import Objective
+from jaxmsm.nonparametric.objectives.base import Objective, Point
 from jaxmsm.nonparametric.objectives.proportional import Covariates
 from jaxmsm.nonparametric.options import Options, resolve
 from jaxmsm.nonparametric.origins import Tie, find_ties
@@ -28,7 +27,10 @@ from jaxmsm.nonparametric.problem import Problem, Start
 from jaxmsm.nonparametric.side_by_side import side_by_side
 from jaxmsm.nonparametric.stopping import Observer
 from jaxmsm.options import markov_only
+from jaxmsm.results import cautions
+from jaxmsm.results.certificate import Bins, TiedOrigins
 from jaxmsm.results.effects import Effects
+from jaxmsm.results.fit import frozen
 from jaxmsm.results.nonparametric import CoxFit, NonparametricFit
 from jaxmsm.results.replicates import Estimate
 
@@ -187,7 +189,7 @@ def estimate(
                     best = solution
         bar.set_description_str("Standard errors", refresh=False)
         effects, warnings = (None, []) if infer is None else infer(problem, best, observe)
-        fields = own_fields(problem, best.point, reached)
+        fields = _fields_of_jumps(problem, best.point, reached)
 
     if not best.converged:
         warnings.insert(0, _advice(options, best))
@@ -196,7 +198,7 @@ def estimate(
     result = (NonparametricFit if effects is None else CoxFit)(
         **common_fields(panel, best, options._asdict(), design, effects), **fields
     )
-    return with_cautions(result, problem, best.point, warnings)
+    return cautions.of_nonparametric_fit(result, problem, best.point, warnings)
 
 
 def _default_starts(options: Options, init: Init, plain: Objective) -> int:
@@ -260,3 +262,22 @@ def _refit(problem: Problem, weights: np.ndarray, initial: np.ndarray) -> tuple[
         solution = problem.solve(weights, problem.without_covariates(weights), start)
     jumps, stays = grid.graph.split(solution.point.untied.matrices)
     return Estimate.of_jumps(jumps.T, stays.T, solution.point.beta, initial), solution.converged
+
+
+def _fields_of_jumps(
+    problem: Problem, point: Point, starts: list[dict[str, float]]
+) -> dict[str, Any]:
+    """Give the arguments that `NonparametricFit` adds to those of `Fit`."""
+    split, whole, tied = problem.grid.graph.split, point.untied, None
+    if point.tie is not None:
+        of_jumps, of_stays = split(point.residuals())
+        tied = TiedOrigins(problem.ties, *point.parameters[1:], of_jumps.T, of_stays.T)
+    gradient = (whole.reduced_gradient if tied else point.kkt_gradient) + point.at_risk
+    arrays = (*split(whole.matrices), *split(gradient), split(point.at_risk)[1])
+    return {
+        "_bins": Bins(frozen(problem.grid.times), *(frozen(array.T) for array in arrays)),
+        "_max_violation": point.violation,
+        "_starts": {name: np.array([row[name] for row in starts]) for name in starts[0]},
+        "_tied": tied,
+        "_expected_moves": point.expected_moves,
+    }

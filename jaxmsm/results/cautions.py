@@ -1,16 +1,32 @@
-"""Sentences that say where an estimate is fragile, or rests on no data."""
+"""The notes and warnings of a finished fit: where its estimate is fragile, or rests on no data."""
 
 from collections.abc import Mapping
+from dataclasses import replace
+from typing import TypeVar
 
 import numpy as np
 
 from jaxmsm.data.panel import Panel
 from jaxmsm.data.routes import HiddenRoutes
+from jaxmsm.errors import ConvergenceWarning, DataWarning, warn
+from jaxmsm.fitting import halving
+from jaxmsm.fitting.fast_rates import run_off_in_groups
+from jaxmsm.fitting.loop import Solution, Status
+from jaxmsm.fitting.objective import Point
+from jaxmsm.fitting.starting import degenerate
 from jaxmsm.model import Model
 from jaxmsm.model.arguments import can_leave, transition_names
+from jaxmsm.nonparametric.objectives.base import Point as JumpsPoint
+from jaxmsm.nonparametric.problem import Problem
+from jaxmsm.prediction.curves import Miscounted
+from jaxmsm.process.part import is_zero
 from jaxmsm.results.certificate import Bins
+from jaxmsm.results.continuous import ContinuousFit
+from jaxmsm.results.nonparametric import NonparametricFit
 from jaxmsm.results.sample import Sample, first_visits
 from jaxmsm.results.summary import span
+
+Result = TypeVar("Result", bound=ContinuousFit)
 
 _FEW_AT_RISK = 5
 _FEW_MOVES = 50
@@ -20,11 +36,100 @@ _COLLAPSED = 0.01
 _NOBODY = 1e-3
 _MANY_LONE = 20
 _LONE_SHARE = 0.25
+# With fewer moves than this for each of its parameters, a transition's effects are not to be read.
+_MOVES_A_PARAMETER = 2.5
 # How a warning begins that adds to that of an infinite coefficient.
 AT_THE_MEAN = "For a subject at the mean covariates"
 
 
-def unseen_states(model: Model, sample: Sample) -> list[str]:
+def of_continuous_fit(
+    fit: Result, solution: Solution[Point], step_error: float, lower: list[float]
+) -> Result:
+    """Add the notes and warnings, and raise the warnings. Other starts ended so much ``lower``."""
+    model, sample, maximum, point = fit.model, fit._sample, fit._maximum, solution.point
+    process, moves = maximum.process, point.at.moves * sample.unit_weight
+    notes = [] if point.likelihood.study.panel.measured else _unseen_states(model, sample)
+    notes += _rare_moves(model, moves, sample)
+    if not maximum.has_errors:
+        notes.append("There are no standard errors from the Hessian. Use jaxmsm.bootstrap.")
+    levels = process.is_level
+    zero, positive = (
+        process.transitions[levels & x].any(axis=0)
+        for x in (is_zero(point.vector), ~is_zero(point.vector))
+    )
+    if names := transition_names(model, zero & positive):
+        notes.append(
+            f"The intensity of {names} is on the boundary, at zero, in some periods: there nobody "
+            "needs that move, or nobody is at risk of it."
+        )
+    # A part that has degenerated names that as the cause, and has a better remedy.
+    explained = solution.converged or (degenerate(point) and maximum.has_errors)
+    warnings = [] if explained else [_not_converged(fit, solution)]
+    if lower:
+        warnings.append(
+            "The starts disagree: the likelihood has other maxima, lower by "
+            f"{', '.join(f'{gap:.3g}' for gap in lower)}. The highest is reported, and a higher "
+            "one may exist. Try more with `init`, or say more of the states."
+        )
+    if not step_error <= 10 * halving.limit(point.likelihood):
+        cause = "the intensities change too abruptly for the steps in time. Use smoother ones"
+        if point.likelihood.node_error > step_error / 2:
+            cause = "the frailty is too wide to integrate well. Explain some of it by covariates"
+        warnings.append(f"The log-likelihood may be off by {step_error:.1e}, since {cause}.")
+    made = _anybody_moves(moves, sample)
+    warnings += _running_off(fit, point, made)
+    for limit in maximum.limits:
+        warnings.append(
+            f"The visits are too far apart to bound the intensity of {limit.rates}: infinite rates "
+            f"fit only {max(limit.loss, 0):.1f} worse in log-likelihood. Its intervals have no "
+            "upper limit, and the estimate may be far too low. Merge the states that it joins."
+        )
+    for part, fitted in fit._further_parts.items():
+        its_notes, its_warnings = part.cautions(fitted)
+        notes, warnings = notes + its_notes, warnings + its_warnings * maximum.has_errors
+    for sentence in warnings:
+        warn(sentence, ConvergenceWarning)
+    warnings += _thin(fit, point.at.moves * made)
+    sample = replace(sample, notes=(*sample.notes, *notes))
+    return replace(fit, _sample=sample, _warnings=(*warnings, *fit._warnings))
+
+
+def of_nonparametric_fit(
+    fit: NonparametricFit, problem: Problem, point: JumpsPoint, raised: list[str]
+) -> NonparametricFit:
+    """Add the notes and warnings, after the sentences that the estimator has already ``raised``.
+
+    Raises a `DataWarning` if the curves collapse under delayed entry.
+    """
+    model, bins, sample, panel = fit.model, fit._bins, fit._sample, fit._panel
+    assert panel is not None
+    notes, counts, moves = list(sample.notes), sample.counts, point.expected_moves
+    if n_split := problem.grid.n_split:
+        notes.append(
+            f"{n_split:,} bin(s) were split, since a subject made more moves than had bins."
+        )
+        counts = counts | {"split_bins": n_split}
+    notes += _unseen_states(model, sample) + _rare_moves(model, moves, sample)
+    collapsed, start = _collapse(panel, bins, sample)
+    for sentence in collapsed:
+        warn(sentence, DataWarning)
+    warnings = [*raised, *fit._warnings, *collapsed]
+    if fit._tied is None:
+        warnings += _lone_entries(model, moves, sample, point.lone_entries.sum(axis=1))
+    warnings += _tiny_risk_sets(model, bins, sample) + _long_gaps(panel, bins)
+    if problem.covariates is not None and point.objective.unobserved.start.size:
+        warnings += _few_moves(model, moves, sample, problem.covariates.slots.max(axis=0) >= 0)
+    warnings += disagreeing_starts(fit._starts, sample.unit_weight)
+    if fit.method == "npmle" and (routes := HiddenRoutes.of(panel)).too_many.any():
+        fit = replace(
+            fit, _miscounted=Miscounted.of(routes.too_many | routes.unknown_at_risk, routes.too_few)
+        )
+        warnings.insert(len(raised), _hidden_routes(routes))
+    sample = replace(sample, notes=tuple(notes), counts=counts, sound_start=start)
+    return replace(fit, _sample=sample, _warnings=tuple(warnings))
+
+
+def _unseen_states(model: Model, sample: Sample) -> list[str]:
     """Note the states that no visit shows."""
     unseen = [f'"{state}"' for state, n in zip(model.states, sample.seen, strict=True) if not n]
     if not unseen:
@@ -35,12 +140,12 @@ def unseen_states(model: Model, sample: Sample) -> list[str]:
     ]
 
 
-def anybody_moves(moves: np.ndarray, sample: Sample) -> np.ndarray:
+def _anybody_moves(moves: np.ndarray, sample: Sample) -> np.ndarray:
     """Mark the transitions whose expected number of moves is not nothing."""
     return moves / sample.unit_weight >= _NOBODY
 
 
-def rare_moves(model: Model, moves: np.ndarray, sample: Sample) -> list[str]:
+def _rare_moves(model: Model, moves: np.ndarray, sample: Sample) -> list[str]:
     """Note the transitions whose expected number of moves is none, or about one."""
     moves = moves / sample.unit_weight
     notes = []
@@ -57,10 +162,10 @@ def rare_moves(model: Model, moves: np.ndarray, sample: Sample) -> list[str]:
     return notes
 
 
-def few_moves(model: Model, moves: np.ndarray, sample: Sample, modelled: np.ndarray) -> list[str]:
+def _few_moves(model: Model, moves: np.ndarray, sample: Sample, modelled: np.ndarray) -> list[str]:
     """Warn of hazard ratios beside a non-parametric baseline that rests on few moves."""
     if not (
-        few := modelled & anybody_moves(moves, sample) & (moves < _FEW_MOVES * sample.unit_weight)
+        few := modelled & _anybody_moves(moves, sample) & (moves < _FEW_MOVES * sample.unit_weight)
     ).any():
         return []
     return [
@@ -70,7 +175,7 @@ def few_moves(model: Model, moves: np.ndarray, sample: Sample, modelled: np.ndar
     ]
 
 
-def tiny_risk_sets(model: Model, bins: Bins, sample: Sample) -> list[str]:
+def _tiny_risk_sets(model: Model, bins: Bins, sample: Sample) -> list[str]:
     """Warn of the jumps that rest on a handful of subjects."""
     one = sample.unit_weight
     rows, columns = np.nonzero(bins.jumps > 0.01)
@@ -93,7 +198,7 @@ def tiny_risk_sets(model: Model, bins: Bins, sample: Sample) -> list[str]:
     ]
 
 
-def long_gaps(panel: Panel, bins: Bins) -> list[str]:
+def _long_gaps(panel: Panel, bins: Bins) -> list[str]:
     """Warn of long stretches in which nobody has a visit, unless every move is dated."""
     model, visit_times = panel.model, np.unique(panel.time)
     if all(target in model.exact for _, target in model.transitions):
@@ -110,7 +215,7 @@ def long_gaps(panel: Panel, bins: Bins) -> list[str]:
     ]
 
 
-def hidden_routes(routes: HiddenRoutes) -> str:
+def _hidden_routes(routes: HiddenRoutes) -> str:
     """Say which intensities the fit withholds, since its bins hide routes."""
     names = transition_names(
         routes.model, routes.too_many | routes.too_few | routes.unknown_at_risk
@@ -121,7 +226,7 @@ def hidden_routes(routes: HiddenRoutes) -> str:
     )
 
 
-def lone_entries(model: Model, moves: np.ndarray, sample: Sample, lone: np.ndarray) -> list[str]:
+def _lone_entries(model: Model, moves: np.ndarray, sample: Sample, lone: np.ndarray) -> list[str]:
     """Warn of exactly timed entries whose origin the estimate does not get right on average.
 
     ``lone`` is, for each state, the weight of the entries from an unknown state that share
@@ -157,7 +262,7 @@ def disagreeing_starts(starts: Mapping[str, np.ndarray], unit_weight: float = 1.
     ]
 
 
-def collapse(panel: Panel, bins: Bins, sample: Sample) -> tuple[list[str], float | None]:
+def _collapse(panel: Panel, bins: Bins, sample: Sample) -> tuple[list[str], float | None]:
     """Warn if a few early subjects empty a state before most of its subjects have entered.
 
     Give also the time from which the curves are sound.
@@ -189,3 +294,57 @@ def collapse(panel: Panel, bins: Bins, sample: Sample) -> tuple[list[str], float
         "all leave it before most others enter the study. So by default the tables and plots of "
         f"probabilities begin later, at start={start:.15g}."
     ], start
+
+
+def _running_off(fit: ContinuousFit, point: Point, made: np.ndarray) -> list[str]:
+    """Warn of the coefficients and the intensities that run to infinity, each with its cause."""
+    effects, own = fit._effects, fit._maximum.process.coefficients
+    warnings, status = [], np.array(effects.status, dtype=object)
+    for rates, values in run_off_in_groups(point, fit._maximum.covariance):
+        status[values[own]] = "explained"
+        warnings.append(
+            f"The visits are too far apart to bound the intensity of {rates}: those subjects move "
+            "to and fro so often that the fit is best at infinite rates, and the hazard ratios "
+            "that set them apart are infinite. Merge the states, or give those ratios `priors`."
+        )
+    warnings += replace(effects, status=tuple(status)).cautions(fit.model, takes_priors=True)
+    others = fit._cautions(made)
+    if warnings and others and others[0].startswith(AT_THE_MEAN):
+        return [*warnings[:-1], f"{warnings[-1]} {others[0]}", *others[1:]]
+    return warnings + others
+
+
+def _not_converged(fit: ContinuousFit, solution: Solution[Point]) -> str:
+    """Say where the search was still moving: on the transition with the largest scores."""
+    point, remedy = solution.point, "There may be none, as when an intensity runs to a spike. Use"
+    if solution.status is Status.OUT_OF_ITERATIONS:
+        remedy = "Raise max_iter, or use"
+    acts, variances = point.likelihood.process.transitions[point.free], 1.0
+    if point.at.outer.size:
+        variances = 1 / (
+            np.diag(point.reduced(point.at.outer + point.penalty_hessian(False))) + 1e-12
+        )
+    gains = point.score**2 * variances @ acts
+    names = transition_names(fit.model, (gains > 0) & (gains >= gains.max(initial=0) / 2))
+    return (
+        f"The fit stopped after {fit.n_iter:,} iterations, short of a maximum, with a score of "
+        f"{point.violation:.1e} per subject{f', mostly on {names}' * bool(names)}. {remedy} "
+        "simpler intensities or fewer covariates."
+    )
+
+
+def _thin(fit: ContinuousFit, moves: np.ndarray) -> list[str]:
+    """Point out the transitions whose effects rest on too few moves. The fit only records this."""
+    process, freedom = fit._maximum.process, fit._maximum.covariance.freedom
+    own = process.coefficients
+    shares = process.transitions / np.maximum(process.transitions.sum(axis=1, keepdims=True), 1)
+    has_effects = freedom[own] @ (shares[own] == 1) > 0.5
+    thin = has_effects & (moves > 0) & (moves < _MOVES_A_PARAMETER * (freedom @ shares))
+    if not thin.any():
+        return []
+    return [
+        f"Few moves: {transition_names(fit.model, thin)} has fewer than {_MOVES_A_PARAMETER:g} for "
+        f"each of its parameters ({', '.join(f'{count:.1f}' for count in moves[thin])} in all). "
+        "Its hazard ratios and their intervals are not to be trusted. Give it a formula of its own "
+        "with fewer terms, or use `shared` or `priors`."
+    ]
