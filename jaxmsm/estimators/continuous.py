@@ -13,7 +13,7 @@ from jaxmsm.errors import ModelError
 from jaxmsm.estimators.assembly import common_fields
 from jaxmsm.fitting import halving
 from jaxmsm.fitting.boundaries import cost_of_leaving_zero
-from jaxmsm.fitting.covariance import RUNS_OFF, Covariance, covariance_at
+from jaxmsm.fitting.covariance import Covariance, covariance_at
 from jaxmsm.fitting.fast_rates import Limit, unbounded_rates
 from jaxmsm.fitting.likelihood import Likelihood
 from jaxmsm.fitting.loop import Solution, Status
@@ -31,10 +31,11 @@ from jaxmsm.process.roles import Rates
 from jaxmsm.results import cautions
 from jaxmsm.results.continuous import ContinuousFit, fitted_point, maximum_of
 from jaxmsm.results.effects import Effects
-from jaxmsm.results.estimates import Maximum, as_estimate
+from jaxmsm.results.maximum import Maximum, as_estimate
 from jaxmsm.results.replicates import Estimate
 from jaxmsm.results.sample import last_seen
 from jaxmsm.results.starts import start_from
+from jaxmsm.results.status import of_coefficients
 
 Result = TypeVar("Result", bound=ContinuousFit)
 
@@ -171,20 +172,10 @@ def _described(solution: Solution[Point]) -> tuple[Maximum, Point | None]:
 
 
 def _effects(design: Design, point: Point, maximum: Maximum, unit: float) -> Effects:
-    process, covariance = maximum.process, maximum.covariance
-    own, status = process.coefficients, np.zeros(0, str)
-    if own.stop > own.start:
-        rows = zip(process.parameters, maximum.constraints.is_fixed, strict=True)
-        given = {row.coordinate for row, fixed in rows if fixed}
-        unbounded = np.any([limit.direction != 0 for limit in maximum.limits], axis=0)
-        status = np.select(
-            [covariance.open | maximum.sped_up, unbounded], ["boundary", "unbounded"], "ok"
-        )
-        status[covariance.open & (np.abs(covariance.drift) > RUNS_OFF / 10)] = "infinite"
-        status = np.where([k in given for k in range(len(status))], "fixed", status)[own]
-    score = point.gradient[own] * unit
+    positions = maximum.process.coefficients
+    covariance, score = maximum.covariance.of(positions), point.gradient[positions] * unit
     return Effects(
-        design.spec, point.vector[own], covariance.of(own), score, tuple(status.tolist())
+        design.spec, point.vector[positions], covariance, score, of_coefficients(maximum)
     )
 
 

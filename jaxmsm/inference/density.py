@@ -13,8 +13,9 @@ from jaxmsm.errors import ModelError
 from jaxmsm.fitting.pure import PureLikelihood
 from jaxmsm.fitting.runtime import numerics
 from jaxmsm.results.continuous import fitted_point, maximum_of
-from jaxmsm.results.estimates import Maximum
 from jaxmsm.results.fit import Fit, require_fit
+from jaxmsm.results.maximum import Maximum
+from jaxmsm.results.sampling import Sampled
 from jaxmsm.results.subjects import data_of
 
 
@@ -32,17 +33,18 @@ class LogDensity:
     # For each run of visits, which chain it is, and whose.
     _runs: tuple[Any, Any]
     _maximum: Maximum = field(metadata={"static": True})
+    _sampled: Sampled = field(metadata={"static": True})
     _n_subjects: int = field(metadata={"static": True})
 
     @property
     def names(self) -> list[str]:
         """The name of each entry. Fixed parameters are left out, and equal ones are there once."""
-        return [self._maximum.process.names[k] for k in self._maximum.sampled.rows]
+        return self._sampled.names
 
     @property
     def point(self) -> np.ndarray:
         """The fit's own estimate. A rate or a variance of zero is at a value as good as zero."""
-        return self._maximum.sampled.links[self._maximum.sampled.rows]
+        return self._sampled.links[self._sampled.rows]
 
     def __call__(self, vector: Any) -> Array:
         """Give the log density. It is minus infinity where chances of errors would sum past 1."""
@@ -51,7 +53,7 @@ class LogDensity:
         total = self._likelihood(values) - maximum.strengths @ process.ridge.members @ values**2 / 2
         total -= sum(penalty.in_jax(values) for penalty in process.penalties)
         if (prior := maximum.constraints.prior) is not None:
-            links = maximum.sampled.all_links(vector)[prior.rows]
+            links = self._sampled.all_links(vector)[prior.rows]
             total += jax.scipy.stats.norm.logpdf(links, prior.means, prior.deviations).sum()
         inside = (values >= process.floors - 1e-6) & (values <= process.ceilings + 1e-6)
         return jnp.where(inside.all() | jnp.isnan(vector).any(), total, -jnp.inf)
@@ -70,7 +72,7 @@ class LogDensity:
             raise ValueError(
                 f"The vector must have shape {self.point.shape}, and not {vector.shape}."
             )
-        return vector, self._maximum.sampled.vector(vector)
+        return vector, self._sampled.vector(vector)
 
     def __repr__(self) -> str:
         return f"<LogDensity of {len(self.point):,} parameters and {self._n_subjects:,} subjects>"
@@ -117,8 +119,8 @@ def log_density(fit: Fit, *, visits: Any = None, devices: Any = None) -> LogDens
             "and a sampler would give intervals that are too narrow. Use jaxmsm.bootstrap, or "
             "describe the clusters by `frailty` in place of `cluster`."
         )
-    maximum.sampled  # noqa: B018  (It refuses a fit whose parameters have no link scale.)
+    sampled = Sampled.of(maximum)
     with numerics():
         likelihood = fitted_point(fit, panel, design, devices).likelihood
         runs = likelihood.layout.place.share((likelihood.study.member, likelihood.study.subject))
-        return LogDensity(PureLikelihood.of(likelihood), runs, maximum, len(panel.ids))
+        return LogDensity(PureLikelihood.of(likelihood), runs, maximum, sampled, len(panel.ids))

@@ -19,7 +19,7 @@ from jaxmsm.model.labels import listed
 from jaxmsm.prediction.curves import exits
 from jaxmsm.process.roles import Records
 from jaxmsm.results import posterior
-from jaxmsm.results.estimates import Maximum
+from jaxmsm.results.maximum import Maximum
 from jaxmsm.results.subjects import Subjects
 
 # Of the moves seen. Leaving out more would bias the counts by more than their noise often does.

@@ -24,8 +24,8 @@ from jaxmsm.prediction.tabulating import labels, share_of_time_past
 from jaxmsm.prediction.uncertainty import STEP, Resampled
 from jaxmsm.results import posterior
 from jaxmsm.results.continuous import maximum_of
-from jaxmsm.results.estimates import as_vector
 from jaxmsm.results.fit import Fit
+from jaxmsm.results.maximum import as_vector
 from jaxmsm.results.nonparametric import NonparametricFit
 from jaxmsm.results.replicates import Estimate
 from jaxmsm.results.subjects import Subjects, subjects_of

@@ -21,8 +21,8 @@ from jaxmsm.inference.expected import timed_states
 from jaxmsm.model.arguments import as_level, as_times, can_leave, round_times
 from jaxmsm.prediction.tabulating import labels
 from jaxmsm.results.continuous import ContinuousFit, maximum_of
-from jaxmsm.results.estimates import Maximum
 from jaxmsm.results.fit import Fit
+from jaxmsm.results.maximum import Maximum
 from jaxmsm.results.subjects import Subjects, subjects_of
 
 # Prevalence simulates about so many subjects, in as many copies of the study as that makes.

@@ -38,9 +38,11 @@ from jaxmsm.process.process import Process
 from jaxmsm.results import posterior, saved_parts
 from jaxmsm.results.criteria import Criterion
 from jaxmsm.results.effects import Effects
-from jaxmsm.results.estimates import Maximum, as_estimate, as_vector
+from jaxmsm.results.estimates import link_covariance, table_of_estimates
 from jaxmsm.results.fit import CurvesOf, Fit
+from jaxmsm.results.maximum import Maximum, as_estimate, as_vector
 from jaxmsm.results.replicates import Draws, Estimate, read_draws
+from jaxmsm.results.sampling import Sampled, normal_draws
 from jaxmsm.results.subjects import data_of, subjects_of
 from jaxmsm.results.summary import Check, Section, Sections
 from jaxmsm.simulation.sources import OfProcess, Source
@@ -95,8 +97,9 @@ class ContinuousFit(WithIntensities, Fit):
             spread; or `few clusters`.
         """
         fit, maximum = self._at_level(level), self._maximum
-        of_effects = np.array(self._effects.status, dtype=object)[self._effects.keys(self.model)[0]]
-        table = maximum.table(fit._level, fit._df, fit._vectors, of_effects)
+        few_clusters = np.zeros(len(maximum.vector), dtype=bool)
+        few_clusters[self._process.coefficients] = self._effects.marked("few clusters")
+        table = table_of_estimates(maximum, fit._level, fit._df, fit._vectors, few_clusters)
         if one_of("method", method, ("wald", "profile")) == "wald":
             return table
         if self._sample.robust:
@@ -144,7 +147,7 @@ class ContinuousFit(WithIntensities, Fit):
         """
         if not full:
             return super().covariance()
-        return self._maximum.link_covariance(self._vectors, self.estimates()["status"].to_numpy())
+        return link_covariance(self._maximum, self._vectors, self.estimates()["status"].to_numpy())
 
     def misclassification(self, *, level: float | None = None) -> pd.DataFrame:
         """Give the chance of each error in the records that the model allows.
@@ -250,7 +253,7 @@ class ContinuousFit(WithIntensities, Fit):
             Draws of the vector of `jaxmsm.log_density`, on its link scales. Any leading axes, such
             as chains, are joined. A DataFrame or a dict is read by the density's `names`.
         """
-        estimates = tuple(map(self._as_estimate, self._maximum.vectors_of(draws)))
+        estimates = tuple(map(self._as_estimate, Sampled.of(self._maximum).vectors_of(draws)))
         return replace(
             self, _draws=Draws(estimates, np.ones(len(estimates), bool), as_level(level), "sampler")
         )
@@ -388,7 +391,7 @@ class ContinuousFit(WithIntensities, Fit):
                 "what depends on it has no interval. Give it a prior, or resample.",
                 ConvergenceWarning,
             )
-        return [*map(self._as_estimate, self._maximum.normal_draws(count, rng))]
+        return [*map(self._as_estimate, normal_draws(self._maximum, count, rng))]
 
     @property
     def _n_parameters(self) -> int:
@@ -423,7 +426,7 @@ class ContinuousFit(WithIntensities, Fit):
         open_ = covariance.open & (np.abs(directions[:, ~determined]) > slack).any(axis=1)
         own = slice(len(self._family.start))
         open_ = process.transitions[own][open_[own]].any(axis=0) & made
-        infinite = np.pad(np.array(self._effects.status, str) == "infinite", (own.stop, 0))
+        infinite = np.pad(self._effects.marked("infinite"), (own.stop, 0))
         open_ &= ~process.transitions[: len(infinite)][infinite].any(axis=0)
         if not (self.converged and open_.any()):
             return []
@@ -530,5 +533,5 @@ def named_values(fit: Fit) -> tuple[np.ndarray, pd.DataFrame, list[tuple[str, ..
     process = fit._maximum.process
     before: list[tuple[str, ...]] = [()] * len(process.family.parameters(fit.model))
     after: list[tuple[str, ...]] = [()] * (len(process.names) - len(before) - len(of_terms))
-    links = process.on_links(fit._maximum.vector)
+    links = fit._maximum.links
     return links, fit.covariance(full=True), before + of_terms + after

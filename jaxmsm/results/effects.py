@@ -53,6 +53,10 @@ class Effects:
     def ageing(self) -> Mapping[str, float]:
         return {} if self.terms is None else self.terms.ageing
 
+    def marked(self, status: str) -> np.ndarray:
+        """Mark the coefficients that have a status."""
+        return np.array(self.status, dtype=str) == status
+
     def require_covariates_for(self, values: Mapping[str, Any] | None) -> None:
         if not (self.terms and self.terms.variables) and values is not None and len(values):
             raise DataError("This fit has no covariates. Ask the fit itself for its tables.")
@@ -150,7 +154,7 @@ class Effects:
         few = effective_clusters(panel, design, clusters) < min(
             _FEW_CLUSTERS, (clusters.max() + 1) / 2
         )
-        status = np.where(few & (np.array(self.status) == "ok"), "few clusters", self.status)
+        status = np.where(few & self.marked("ok"), "few clusters", self.status)
         return replace(self, status=tuple(status.tolist()))
 
     def covariance_table(self, model: Model, draws: np.ndarray | None = None) -> pd.DataFrame:

@@ -382,7 +382,7 @@ class Fit(Predictor):
     def _errors_of(self, resampled: Uncertainty | None, curves: CurvesOf) -> Uncertainty | None:
         """Give the errors of some curves, but none that rest on a term of too few clusters."""
         errors, estimate = self._uncertainty_of(resampled, curves), self._estimate
-        few = np.array(self._effects.status, dtype=str) == "few clusters"
+        few = self._effects.marked("few clusters")
         if errors is None or not (few.any() and self._sample.small_sample):
             return errors
         return Unsettled(errors, curves(replace(estimate, beta=estimate.beta + few)))

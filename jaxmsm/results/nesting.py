@@ -15,8 +15,8 @@ from jaxmsm.process.roles import Latent
 from jaxmsm.results.continuous import maximum_of
 from jaxmsm.results.criteria import require_same_data
 from jaxmsm.results.effects import Effects
-from jaxmsm.results.estimates import Maximum
 from jaxmsm.results.fit import Fit
+from jaxmsm.results.maximum import Maximum
 from jaxmsm.results.nonparametric import NonparametricFit
 
 _ROWS_CHECKED = 20_000
@@ -202,7 +202,7 @@ def _terms_nested(smaller: Fit, larger: Fit) -> bool:
     baselines = np.eye(len(smaller.model.transitions))[transitions]
     span, wanted = np.hstack([baselines, patterns(larger._design)]), patterns(smaller._design)
     # An effect that is fixed at zero is none.
-    absent = (np.array(smaller._effects.status) == "fixed") & (np.abs(smaller._effects.beta) < 1e-9)
+    absent = (smaller._effects.marked("fixed")) & (np.abs(smaller._effects.beta) < 1e-9)
     wanted = wanted * ~absent
     return bool(np.abs(wanted - span @ np.linalg.lstsq(span, wanted)[0]).max() < 1e-6)
 

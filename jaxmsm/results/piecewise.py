@@ -9,7 +9,6 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from jaxmsm.confidence import INTERVAL_COLUMNS
-from jaxmsm.fitting.covariance import RUNS_OFF, STILL
 from jaxmsm.model.arguments import can_leave, transition_names
 from jaxmsm.prediction.curves import Curves, exits
 from jaxmsm.prediction.intensities import ContinuousPrediction
@@ -21,11 +20,9 @@ from jaxmsm.results.continuous import ContinuousFit
 from jaxmsm.results.fit import frozen
 from jaxmsm.results.replicates import Draws, Estimate, read_draws
 from jaxmsm.results.saved_parts import earlier_piecewise_replicate
+from jaxmsm.results.status import decide, of_intensities
 from jaxmsm.results.summary import Section, Sections, time_text
 from jaxmsm.storage.archive import Reader
-
-# Hazards over the whole follow-up that mean that nobody moves, and that everybody does.
-_NOBODY, _EVERYBODY = 1e-3, 10.0
 
 
 class PiecewisePrediction(ContinuousPrediction):
@@ -52,15 +49,15 @@ class PiecewisePrediction(ContinuousPrediction):
         total, std_error, lower, upper = self._at_level(level)._by_period(
             lambda curves, t: curves.exit_rates(t)[:, states]
         )
-        never = ((status != "boundary") @ by_state == 0) | (total == 0)
-        at_once = (status == "infinite") @ by_state > 0
         with np.errstate(all="ignore"):
             values = np.array([1 / total, std_error / total**2, 1 / upper, 1 / lower])
-        unknown = (status == "undetermined") @ by_state > 0
-        status = np.select(
-            [never, at_once, unknown], ["infinite", "boundary", "undetermined"], "ok"
-        )
-        return self._period_table({"state": states}, values, status)
+        never_left = ((status != "boundary") @ by_state == 0) | (total == 0)
+        marks = {
+            "boundary": ((status == "infinite") @ by_state > 0) & ~never_left,
+            "infinite": never_left,
+            "undetermined": (status == "undetermined") @ by_state > 0,
+        }
+        return self._period_table({"state": states}, values, decide(marks))
 
     def _by_period(self, quantity: Callable[[Any, np.ndarray], np.ndarray]) -> np.ndarray:
         """Give some rates and their intervals, [4, periods, rates]."""
@@ -76,18 +73,25 @@ class PiecewisePrediction(ContinuousPrediction):
     ) -> pd.DataFrame:
         curves = self._curves
         periods, cells = status.shape
-        estimate = np.select([status == "boundary", status == "infinite"], [0.0, np.inf], values[0])
-        # Replicates can leave the boundary, so their intervals mean something there.
-        shown = (status == "ok") | ((status == "boundary") & (self.replicates is not None))
-        status = np.where((status == "ok") & np.isnan(values[2]), "undetermined", status)
-        status = np.where((status == "ok") & np.isnan(values[1]), "unbounded", status)
+        (fitted, std_error, lower, upper), regular = values, status == "ok"
+        estimate = np.select([status == "boundary", status == "infinite"], [0.0, np.inf], fitted)
+        at_end = np.isin(status, ["boundary", "infinite"]) & np.isin(fitted, [0, np.inf])
         # Only a rate that was given has no error at all.
-        fixed = (status == "ok") & (values[1] <= 1e-7 * values[0])
-        status, shown = np.where(fixed, "fixed", status), shown & ~fixed
-        interval = np.where(shown, values[1:], np.nan)
+        marks = {
+            "fixed": std_error <= 1e-7 * fitted,
+            "undetermined": np.isnan(lower),
+            "unbounded": np.isnan(std_error),
+        }
+        # Replicates can leave the boundary, so their intervals mean something there.
+        shown = (regular & ~marks["fixed"]) | (
+            (status == "boundary") & (self.replicates is not None)
+        )
+        status, interval = (
+            np.where(regular, decide(marks), status),
+            np.where(shown, values[1:], np.nan),
+        )
         # A rate of zero has no standard error, and yet the time at risk bounds it.
-        at_end = np.isin(status, ["boundary", "infinite"]) & np.isin(values[0], [0, np.inf])
-        bounded = at_end & (values[2] < values[3])
+        bounded = at_end & (lower < upper)
         interval[1:, bounded] = values[2:, bounded]
         interval = interval.reshape(3, -1)
         return pd.DataFrame(
@@ -171,30 +175,15 @@ class PiecewiseFit(ContinuousFit):
         return prediction
 
     def _rate_status(self, values: Mapping[str, Any] | None) -> np.ndarray:
-        """Call each intensity of one subject ok, boundary, infinite or undetermined.
-
-        If the likelihood rises for ever, the search stopped somewhere along that drift. An
-        intensity that does not change along it is determined. One that does has run to zero or to
-        infinity, or lies between a group that has and a group that has not, at a value that shows
-        only where the search stopped. The mean subject is such a blend of groups.
-        """
-        process, effects, (first, last) = self._maximum.process, self._effects, self._sample.span
+        """Call each intensity of one subject ok, boundary, infinite or undetermined."""
+        (first, last), effects = self._sample.span, self._effects
         times = np.append(self.cuts, last)
         columns = self._profile(values).of_each(times)[:, 0]
-        vector, drift = self._maximum.vector, self._maximum.covariance.drift
-        logs, onward = (
-            process.log_intensities(x, times, columns) for x in (vector, vector + drift)
-        )
-        # Release 0.1.0 saved a small drift of the baseline as zero, so only a large one shows.
-        still = np.where(drift[self._family.places] == 0, RUNS_OFF, STILL)
-        drifts, hazards = onward - logs, logs + np.log(last - first)
-        infinite = (np.array(effects.status, dtype=str) == "infinite") * 1.0
+        infinite = (effects.marked("infinite")) * 1.0
         by_group = np.greater(effects.log_ratios(np.ones(columns.shape[1]), infinite), 0)
-        vanished = (drifts < -RUNS_OFF) & ((hazards < np.log(_NOBODY)) | ~by_group)
-        endless = (drifts > RUNS_OFF) & ((hazards > np.log(_EVERYBODY)) | ~by_group)
-        between = by_group & (np.abs(drifts) > still) & ((values is None) | ~(vanished | endless))
-        found = [is_zero(logs), between, vanished, endless]
-        return np.select(found, ["boundary", "undetermined", "boundary", "infinite"], "ok")
+        return decide(
+            of_intensities(self._maximum, times, columns, by_group, last - first, values is None)
+        )
 
     def _cautions(self, made: np.ndarray) -> list[str]:
         warnings, status = [], self._rate_status(None)

@@ -18,7 +18,7 @@ from jaxmsm.fitting.mixture import Mixed, likelihood_of
 from jaxmsm.fitting.runtime import numerics
 from jaxmsm.model.labels import listed
 from jaxmsm.process.roles import Normals
-from jaxmsm.results.estimates import Maximum
+from jaxmsm.results.maximum import Maximum
 from jaxmsm.results.subjects import Subjects
 
 _TOLERANCE = 1e-5

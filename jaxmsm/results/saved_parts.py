@@ -19,7 +19,7 @@ from jaxmsm.process.constraints import Constraints
 from jaxmsm.process.part import ZERO, is_zero
 from jaxmsm.process.process import Process
 from jaxmsm.results.effects import Effects
-from jaxmsm.results.estimates import Maximum
+from jaxmsm.results.maximum import Maximum
 from jaxmsm.results.replicates import Estimate
 from jaxmsm.storage.archive import Contents, Reader, require
 
@@ -110,7 +110,7 @@ def _earlier_parts(file: Reader, model: Model, effects: Effects) -> list[dict[st
 
 def _earlier_drift(process: Process, vector: np.ndarray, effects: Effects) -> np.ndarray:
     """Version 2 kept only which coefficients ran off."""
-    infinite = np.array(effects.status, dtype=str) == "infinite"
+    infinite = effects.marked("infinite")
     first = len(process.family.start)
     return vector * np.pad(infinite, (first, len(vector) - first - len(infinite)))
 

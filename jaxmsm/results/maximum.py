@@ -1,0 +1,165 @@
+"""What a search in continuous time found: the estimate, and what the data say about it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from jaxmsm.fitting.covariance import Covariance
+from jaxmsm.fitting.fast_rates import Limit
+from jaxmsm.fitting.likelihood import Evaluation
+from jaxmsm.fitting.objective import Point
+from jaxmsm.prediction.uncertainty import STEP, Delta, Unbounded, Uncertainty, delta_error
+from jaxmsm.process.constraints import Constraints
+from jaxmsm.process.part import is_zero
+from jaxmsm.process.process import Process
+from jaxmsm.results.replicates import Estimate
+
+# The moves that the time at risk would bring at the crude rate.
+_NOBODY_AT_RISK = 1e-6
+
+
+@dataclass(frozen=True, eq=False)
+class Maximum:
+    """A model at the end of its search.
+
+    Attributes
+    ----------
+    vector
+        The values of all its parts.
+    strengths
+        Those at which the smoothing settled.
+    limits
+        For each set of rates that the visits do not bound, a vector with those rates all but
+        infinite.
+    optimism
+        With sampling weights or clusters, the penalty of Akaike's criterion.
+    zero_costs
+        `boundaries.cost_of_leaving_zero`, if any rate is at zero.
+    """
+
+    constraints: Constraints
+    vector: np.ndarray
+    covariance: Covariance
+    strengths: np.ndarray
+    limits: tuple[Limit, ...] = ()
+    optimism: float | None = None
+    zero_costs: np.ndarray | None = None
+
+    @property
+    def process(self) -> Process:
+        return self.constraints.process
+
+    @cached_property
+    def links(self) -> np.ndarray:
+        """The named parameters on their link scales."""
+        return self.process.on_links(self.vector)
+
+    @property
+    def has_errors(self) -> bool:
+        """Whether there is a covariance. A fit with very many parameters has none."""
+        computed = len(self.covariance.determined) or self.zero_costs is not None
+        return bool(computed or not self.covariance.open.all())
+
+    @property
+    def restart(self) -> np.ndarray:
+        """The vector from which to fit other data: this one, but for what ran to a boundary.
+
+        A rate or a chance that has run to zero would otherwise stay there in every replicate.
+        """
+        process, open_ = self.process, self.covariance.open & self.has_errors
+        acts = process.transitions
+        running = acts[open_ & (self.covariance.drift != 0)].any(axis=0)
+        again = open_ | acts[:, running].any(axis=1)
+        again[process.nonlinear] = False
+        return self.constraints.solved(np.where(again, 0.0, self.vector))
+
+    def point(self, at: Evaluation) -> Point:
+        """Give the estimate as a point of the search, with an evaluation there."""
+        ridge = replace(self.process.ridge, strengths=self.strengths)
+        held = is_zero(self.vector) & self.process.is_level
+        return Point(self.vector, at, self.constraints, ridge, held, np.ones(len(held)))
+
+    def of(self, process: Process) -> "Maximum":
+        """Give the same maximum, for a model that has the same values and likelihood."""
+        return replace(self, constraints=replace(self.constraints, process=process))
+
+    def uncertainty(self, read: Callable[[np.ndarray], Any], level: float) -> Delta:
+        """Give the delta method's errors of a function of the vector."""
+        directions, determined = self.covariance[:2]
+        return Delta(lambda step: read(self.vector + directions @ step), determined, level)
+
+    def off_zero(self, level: float) -> dict[int, np.ndarray]:
+        """Give, for each rate at zero, the vector in which it is as high as the data allow.
+
+        There, seeing none of its moves has the chance 1 - level: the rule of three, at 95%.
+        """
+        if self.zero_costs is None:
+            return {}
+        (slopes, curvatures), loss, found = self.zero_costs, -np.log1p(-level), {}
+        for k in np.flatnonzero(slopes + curvatures > _NOBODY_AT_RISK).tolist():
+            found[k] = self.vector.copy()
+            root = np.sqrt(slopes[k] ** 2 + 2 * curvatures[k] * loss)
+            found[k][k] = np.log(2 * loss / (slopes[k] + root))
+            found[k] = self.constraints.solved(found[k])
+        return found
+
+    def widened(
+        self, inner: Uncertainty, read: Callable[[np.ndarray], Any], level: float
+    ) -> Uncertainty:
+        """Let intervals hold what the `limits` would give, and the rates `off_zero`."""
+        ends = [(read(one.vector), read(one.vector + one.direction)) for one in self.limits]
+
+        def extremes(level: float) -> list[tuple[Any, Any]]:
+            return ends + [(curves, curves) for curves in map(read, self.off_zero(level).values())]
+
+        return Unbounded(inner, extremes, level) if ends or self.off_zero(level) else inner
+
+    @cached_property
+    def slopes(self) -> np.ndarray:
+        """The named parameters' slopes along each direction of the covariance, on their links."""
+        return self.slopes_along(self.covariance.directions.T)
+
+    def slopes_along(self, directions: np.ndarray) -> np.ndarray:
+        up, down = (self.process.on_links(self.vector + h * directions) for h in (STEP, -STEP))
+        with np.errstate(invalid="ignore"):
+            return np.where(up == down, 0.0, up - down) / (2 * STEP)
+
+    @cached_property
+    def link_errors(self) -> np.ndarray:
+        """The named parameters' standard errors on their link scales, or NaN."""
+        links, open_ = self.links, np.append(self.covariance.open, False)
+        errors = delta_error(self.slopes, self.covariance.determined, np.clip(links, -30, 30))
+        # An intercept is fitted at the mean covariates, and may be determined where they are zero.
+        later = np.arange(len(links)) >= len(self.process.family.start)
+        slopes = self.process.coordinates[
+            later & (self.process.links == "identity") & open_[self.process.coordinates]
+        ]
+        blended = later & (self.process.links != "identity") & ~is_zero(links)
+        blended &= self.slopes_along(np.eye(len(self.vector))[slopes]).any(axis=0)
+        return np.where(
+            (open_[self.process.coordinates] & ~blended) | (not self.has_errors), np.nan, errors
+        )
+
+    @cached_property
+    def open_ends(self) -> np.ndarray:
+        """Mark the named parameters that the `limits` leave no lower end, and no upper one."""
+        directions = np.reshape([one.direction for one in self.limits], (-1, len(self.vector)))
+        slopes = self.slopes_along(directions)
+        return np.array([(slopes < -1e-6).any(axis=0), (slopes > 1e-6).any(axis=0)])
+
+
+def as_estimate(process: Process, vector: np.ndarray, seen: np.ndarray) -> Estimate:
+    """Hold a vector as replicates are held: the family's values, the coefficients and the rest.
+
+    ``seen`` has the shares of the states at the first visits.
+    """
+    values, beta, others = np.split(vector, [process.coefficients.start, process.coefficients.stop])
+    return replace(Estimate.dense(values[None], beta, seen), others=others)
+
+
+def as_vector(estimate: Estimate) -> np.ndarray:
+    """Invert `as_estimate`."""
+    return np.concatenate([estimate.values.ravel(), estimate.beta, estimate.others])
