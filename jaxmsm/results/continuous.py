@@ -38,8 +38,9 @@ from jaxmsm.process.process import Process
 from jaxmsm.results import posterior, saved_parts
 from jaxmsm.results.criteria import Criterion
 from jaxmsm.results.effects import Effects
+from jaxmsm.results.estimated import CurvesOf
 from jaxmsm.results.estimates import link_covariance, table_of_estimates
-from jaxmsm.results.fit import CurvesOf, Fit
+from jaxmsm.results.fit import Fit
 from jaxmsm.results.maximum import Maximum, as_estimate, as_vector
 from jaxmsm.results.replicates import Draws, Estimate, read_draws
 from jaxmsm.results.sampling import Sampled, normal_draws

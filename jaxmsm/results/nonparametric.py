@@ -18,7 +18,8 @@ from jaxmsm.prediction.prediction import Prediction
 from jaxmsm.prediction.tabulating import labels
 from jaxmsm.results.certificate import Bins, Certificate, TiedOrigins, read_tied
 from jaxmsm.results.effects import Effects
-from jaxmsm.results.fit import CurvesOf, Fit, frozen
+from jaxmsm.results.estimated import CurvesOf
+from jaxmsm.results.fit import Fit, frozen
 from jaxmsm.results.replicates import Draws, Estimate, read_draws
 from jaxmsm.results.summary import Check, Section, Sections
 from jaxmsm.simulation.sources import OfJumps, Source
