@@ -1,30 +1,30 @@
-"""The likelihood with a random effect, by adaptive Gauss-Hermite quadrature (Liu and Pierce 1994).
+"""The likelihood with a random effect, by quadrature over its `nodes`.
 
 The subjects of a group share a standard normal effect z, and the group's likelihood is
 
     integral of L(z) phi(z) dz  =  sum over nodes k of w[k] L(z[k])
 
-where L is the product over the group's chains. The nodes are centred on the mode of each group's
-posterior and scaled by its curvature, since that of a large centre is narrow. At each node the
-plain kernel runs. The gradient is the posterior mean of the scores, and the information is the
-posterior mean of the informations less the posterior variance of the scores (Louis 1982).
+where L is the product over the group's chains. At each node the plain kernel runs. The gradient is
+the posterior mean of the scores, and the information is the posterior mean of the informations less
+the posterior variance of the scores (Louis 1982).
 """
 
 from collections.abc import Callable, Iterator
 from copy import copy
 from dataclasses import replace
-from functools import cache, partial
+from functools import partial
 from typing import Any, NamedTuple, Self, cast
 
 import numpy as np
 from scipy.sparse import csr_array
-from scipy.special import logsumexp, roots_hermitenorm, softmax
+from scipy.special import logsumexp, softmax
 
 from jaxmsm.data.panel import Panel
 from jaxmsm.design.matrix import Design
 from jaxmsm.fitting import halving, passes
 from jaxmsm.fitting.blocks import Laid, Layout
 from jaxmsm.fitting.likelihood import Evaluation, Likelihood
+from jaxmsm.fitting.nodes import Nodes
 from jaxmsm.fitting.passes import Pass, Which
 from jaxmsm.fitting.placement import Placement
 from jaxmsm.fitting.study import arrange
@@ -33,61 +33,8 @@ from jaxmsm.process.process import Process
 from jaxmsm.process.roles import RandomEffect
 
 _NODES, _MOST_ROUNDS = (7, 11, 17, 27, 43, 69, 111), 30
-# Nodes are moved once a mode is this many scales from their centre, or a scale is off by this log.
-_OFF_CENTRE, _OFF_SCALE = 0.75, 0.35
 # With fewer groups than this for each value, their scores say too little of the information.
 _GROUPS_A_VALUE = 10
-
-
-@cache
-def _rule(count: int) -> tuple[np.ndarray, np.ndarray]:
-    roots, weights = roots_hermitenorm(count)
-    kept = weights > 1e-11 * weights.sum()
-    return roots[kept], np.log(weights[kept] / weights[kept].sum())
-
-
-class Nodes(NamedTuple):
-    """So many nodes about each group's centre, for an effect with a normal ``prior``."""
-
-    count: int  # type: ignore[assignment]
-    centres: np.ndarray
-    scales: np.ndarray
-    prior: tuple[Any, Any] = 0.0, 1.0
-
-    @property
-    def rule(self) -> tuple[np.ndarray, np.ndarray]:
-        """The roots and the log weights for a standard normal, without those that cannot matter."""
-        return _rule(self.count)
-
-    @property
-    def places(self) -> np.ndarray:
-        """[nodes, groups]"""
-        return self.centres + self.scales * self.rule[0][:, None]
-
-    @property
-    def log_weights(self) -> np.ndarray:
-        (roots, weights), (mean, sd) = self.rule, self.prior
-        standard = (weights + roots**2 / 2)[:, None]
-        return standard + np.log(self.scales / sd) - ((self.places - mean) / sd) ** 2 / 2
-
-    def adapted(self, logs: np.ndarray, slopes: np.ndarray) -> Self:
-        """Move the nodes if they are off, given the log-likelihoods and their slopes at them."""
-        places, (mean, sd) = self.places, self.prior
-        standard = (places - mean) / sd
-        slopes, best = slopes - standard / sd, np.nan_to_num(logs - standard**2 / 2).argmax(axis=0)
-        every = np.arange(len(best))
-        low = np.clip(best - (slopes[best, every] < 0), 0, len(places) - 2)
-        rise, run = (x[low + 1, every] - x[low, every] for x in (slopes, places))
-        curvature = np.maximum(-rise / run, 0.5 / sd**2)
-        modes = places[best, every] + np.clip(slopes[best, every] / curvature, -2 * sd, 2 * sd)
-        known, scales = np.isfinite(modes + curvature), curvature**-0.5
-        off = np.abs(modes - self.centres) / self.scales, np.abs(np.log(scales / self.scales))
-        if not (known & ((off[0] > _OFF_CENTRE) | (off[1] > _OFF_SCALE))).any():
-            return self
-        return self._replace(
-            centres=np.where(known, modes, self.centres),
-            scales=np.where(known, scales, self.scales),
-        )
 
 
 class _AtNode(Likelihood):
@@ -111,13 +58,12 @@ class _AtNode(Likelihood):
 class _AtNodes(NamedTuple):
     """A pass at every node.
 
-    ``logs`` and ``slopes`` [nodes, groups] are the log-likelihoods and their slopes in the effect.
-    ``means`` has the posterior means of each chain's log-likelihood, and of each group's scores and
-    moves. ``central`` has each chain's scores and slope at the middle node.
+    ``logs`` [nodes, groups] are the log-likelihoods. ``means`` has the posterior means of each
+    chain's log-likelihood, and of each group's scores and moves. ``central`` has each chain's slope
+    in the effect and its scores, at the middle node.
     """
 
     logs: np.ndarray
-    slopes: np.ndarray
     means: tuple[np.ndarray, np.ndarray]
     central: np.ndarray
     fastest: np.ndarray
@@ -161,7 +107,7 @@ class Mixed(Likelihood):
 
     def starting_from(self, means: np.ndarray, sds: np.ndarray) -> Self:
         """Give each group's effect this normal prior, in place of the standard one."""
-        return self.with_nodes(self.nodes._replace(centres=means, scales=sds, prior=(means, sds)))
+        return self.with_nodes(Nodes(self.nodes.count, means, sds, (means, sds)))
 
     def _at_each_node(self, posterior: Any = None) -> Iterator[_AtNode]:
         for k, places in enumerate(self.nodes.places):
@@ -173,7 +119,7 @@ class Mixed(Likelihood):
         size, weights = len(vector) + 2, self.nodes.log_weights
         rows = np.zeros((self.study.n_chains + 1, size + len(self.process.model.transitions)))
         found, fastest = rows[:-1], np.zeros(self.layout.steps.sum() + 1)
-        logs, slopes = np.zeros((2, *weights.shape))
+        logs = np.zeros(weights.shape)
 
         def read(k: int, laid: Laid, one: Pass) -> None:
             own = (vector, Which([self.which])), laid.terms, laid.chains, one
@@ -185,7 +131,7 @@ class Mixed(Likelihood):
         for k, node in enumerate(self._at_each_node()):
             list(node.each(vector, partial(read, k)))
             own = self._sums @ found
-            logs[k], slopes[k] = own[:, :2].T
+            logs[k] = own[:, 0]
             total = np.logaddexp(total, logs[k] + weights[k])
             share = np.where(logs[k] == -np.inf, 0.0, np.exp(logs[k] + weights[k] - total))
             of_chains = share[self.group]
@@ -193,7 +139,7 @@ class Mixed(Likelihood):
             sums += np.where(share[:, None] == 0, 0.0, share[:, None] * (own[:, 2:] - sums))
             if k == len(logs) // 2:
                 central = found[:, 1:size].copy()
-        return _AtNodes(logs, slopes, (values, sums), central, fastest)
+        return _AtNodes(logs, (values, sums), central, fastest)
 
     @np.errstate(invalid="ignore", over="ignore", divide="ignore")
     def at(self, vector: np.ndarray, matrices: bool = True) -> Evaluation:
@@ -201,10 +147,10 @@ class Mixed(Likelihood):
         mixed = self
         for remaining in range(_MOST_ROUNDS, -1, -1):
             found = mixed._passes(vector)
-            nodes = mixed.nodes.adapted(found.logs, found.slopes)
+            nodes = mixed.nodes.centred(found.logs)
             if (gentler := mixed._gentler(vector, found.fastest)) is not None:
                 return gentler.at(vector, matrices)
-            if nodes is mixed.nodes or not remaining:
+            if not (remaining and mixed.nodes.far_from(nodes)):
                 break
             mixed = mixed.with_nodes(nodes)
         logs, weights = logsumexp(found.logs + mixed.nodes.log_weights, axis=0), self.group_weights
@@ -229,21 +175,13 @@ class Mixed(Likelihood):
         taken = cross.T * (self.group_weights / (own + 1)) @ cross
         return scores.T * self.chain_weights @ scores - taken
 
+    @np.errstate(invalid="ignore", divide="ignore")
     def integrated(self, at: Evaluation, vector: np.ndarray) -> Evaluation:
-        """Take more nodes until the log-likelihood stops changing.
-
-        They are put at each posterior's mean and deviation, which suits a skewed one better than
-        its mode does.
-        """
-        means, sds = self.effects(vector)
-        known = np.isfinite(means + sds) & (sds > 0)
-        nodes = self.nodes._replace(
-            centres=np.where(known, means, self.nodes.centres),
-            scales=np.where(known, sds, self.nodes.scales),
-        )
+        """Take more nodes until the log-likelihood stops changing."""
         mixed, value, error = self, at.value, self.node_error
+        nodes = self.nodes.centred(self._joint(vector) - self.nodes.log_weights)
         for count in (count for count in _NODES if count > nodes.count):
-            finer = self.with_nodes(nodes._replace(count=count))
+            finer = self.with_nodes(replace(nodes, count=count))
             logs = logsumexp(finer._joint(vector), axis=0)
             finer_value = self.group_weights @ np.where(self.group_weights > 0, logs, 0.0)
             if (error := abs(finer_value - value)) <= halving.limit(self):

@@ -2,11 +2,11 @@
 
 It runs the fits' own forward pass on the same blocks, and takes the chain rule inside JAX. A block
 whose hazards have grown too large for the series is squared instead, so it is right at any values.
-The nodes of a frailty follow each group's posterior, by a few steps of Newton's method from where
-the fit left them.
+The nodes of a random effect follow each group's posterior, by a few steps from where the fit left
+them.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, Self
 
@@ -15,31 +15,33 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxmsm.arrays import Numeric
 from jaxmsm.core.continuous.forward import forward
 from jaxmsm.core.operations import across_batch
 from jaxmsm.fitting.blocks import stacked
 from jaxmsm.fitting.likelihood import Likelihood
-from jaxmsm.fitting.mixture import Mixed, Nodes
+from jaxmsm.fitting.mixture import Mixed
+from jaxmsm.fitting.nodes import Nodes
 from jaxmsm.fitting.passes import chances_of, inputs_at
 from jaxmsm.fitting.placement import OnHost, on_shards
 
 # With more of a CPU's blocks than this, each is run again for the gradient, to bound the memory.
 _BLOCKS_KEPT = 16
-# Newton's steps that centre the nodes, where each subject is a group, and where groups are larger.
+# The steps that centre the nodes, where each subject is a group, and where groups are larger.
 _STEPS_FOR_SUBJECTS, _STEPS_FOR_CENTRES = 1, 4
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
 class _Groups:
-    """Each chain's group and its weight within it, and each group's weight and last nodes."""
+    """Each chain's group and its weight within it, and the nodes where the fit left them.
 
-    group: Any
-    within: Any
-    weights: Any
-    centres: Any
-    scales: Any
-    count: int = field(metadata={"static": True})
+    ``which`` of the kernel's inputs has the effect. The nodes are centred so many ``steps``.
+    """
+
+    group: Numeric
+    within: Numeric
+    nodes: Nodes
     which: int = field(metadata={"static": True})
     steps: int = field(metadata={"static": True})
 
@@ -68,10 +70,9 @@ class PureLikelihood:
         if isinstance(place, OnHost):
             each = [(data, terms.joined(), chain) for data, terms, chain in each]
         if isinstance(mixed := likelihood, Mixed):
-            nodes, alone = mixed.nodes, mixed.process.centres(mixed.study.panel) is None
+            alone = mixed.process.centres(mixed.study.panel) is None
             steps = _STEPS_FOR_SUBJECTS if alone else _STEPS_FOR_CENTRES
-            own = mixed.group, mixed.within, mixed.group_weights, nodes.centres, nodes.scales
-            groups = _Groups(*own, nodes.count, mixed.which, steps)
+            groups = _Groups(mixed.group, mixed.within, mixed.nodes, mixed.which, steps)
         weights, groups = place.share((likelihood.chain_weights, groups))
         return cls(place.hold(stacked(each)), weights, groups, place.mesh, place.accelerated)
 
@@ -84,36 +85,28 @@ class PureLikelihood:
         return jnp.where(self.weights > 0, self.weights * self.chain_values(vector), 0.0).sum()
 
     def chain_values(self, vector: Array) -> Array:
-        """Give each chain's log-likelihood. Those of a group with a frailty share the group's."""
+        """Give each chain's log-likelihood. Those of a group with one effect share its."""
         if (groups := self.groups) is None:
             return self._given(vector, None)
 
         def by_group(values: Array) -> Array:
-            return jax.ops.segment_sum(groups.within * values, groups.group, len(groups.weights))
-
-        def log_posterior(vector: Array, places: Array) -> tuple[Array, Array]:
-            values = self._given(vector, places[groups.group])
-            return by_group(values) - places**2 / 2, values
-
-        def newton(_: int, nodes: tuple[Array, Array]) -> tuple[Array, Array]:
-            (centres, scales), at = nodes, partial(log_posterior, jax.lax.stop_gradient(vector))
-            low, middle, high = jax.lax.map(
-                at, centres + scales * np.array([[-1.0], [0.0], [1.0]])
-            )[0]
-            curvature = jnp.maximum((2 * middle - low - high) / scales**2, 0.5)
-            step = jnp.clip((high - low) / (2 * scales * curvature), -2.0, 2.0)
-            known = jnp.isfinite(step + curvature)
-            return jnp.where(known, centres + step, centres), jnp.where(
-                known, curvature**-0.5, scales
+            return jax.ops.segment_sum(
+                groups.within * values, groups.group, len(groups.nodes.centres)
             )
 
-        nodes = jax.lax.fori_loop(0, groups.steps, newton, (groups.centres, groups.scales))
-        centres, scales = jax.lax.stop_gradient(nodes)
-        roots, weights = Nodes(groups.count, centres=np.zeros(0), scales=np.zeros(0)).rule
-        logs, values = jax.lax.map(
-            jax.checkpoint(partial(log_posterior, vector)), centres + scales * roots[:, None]
-        )
-        logs += (weights + roots**2 / 2)[:, None] + jnp.log(scales)
+        def at(vector: Array, places: Array) -> tuple[Array, Array]:
+            values = self._given(vector, places[groups.group])
+            return by_group(values), values
+
+        def centred(_: int, nodes: Nodes) -> Nodes:
+            return nodes.centred(
+                jax.lax.map(partial(at, jax.lax.stop_gradient(vector)), nodes.places)[0]
+            )
+
+        three = jax.lax.fori_loop(0, groups.steps, centred, replace(groups.nodes, count=3))
+        nodes = replace(jax.lax.stop_gradient(three), count=groups.nodes.count)
+        logs, values = jax.lax.map(jax.checkpoint(partial(at, vector)), nodes.places)
+        logs += nodes.log_weights
         # A node at which the likelihood underflows has no share in the mean.
         values = jnp.where(logs[:, groups.group] == -jnp.inf, 0.0, values)
         means = (jax.nn.softmax(logs, axis=0)[:, groups.group] * values).sum(axis=0)

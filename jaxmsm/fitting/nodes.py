@@ -1,0 +1,90 @@
+"""Where to evaluate a likelihood, to integrate it over each group's normal random effect.
+
+It is adaptive Gauss-Hermite quadrature (Liu and Pierce 1994): the nodes are centred on the mode of
+a group's posterior and scaled by its curvature, since the posterior of a large centre is narrow.
+All here runs in NumPy or in JAX.
+"""
+
+from dataclasses import dataclass, field, replace
+from functools import cache
+from typing import Self
+
+import jax
+import numpy as np
+from scipy.special import roots_hermitenorm
+
+from jaxmsm.arrays import Numeric
+
+# Nodes are off once a mode is this many scales from their centre, or a scale is off by this log.
+_OFF_CENTRE, _OFF_SCALE = 0.75, 0.35
+
+
+@cache
+def _rule(count: int) -> tuple[np.ndarray, np.ndarray]:
+    roots, weights = roots_hermitenorm(count)
+    kept = weights > 1e-11 * weights.sum()
+    return roots[kept], np.log(weights[kept] / weights[kept].sum())
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class Nodes:
+    """So many nodes about each group's centre. The ``prior`` is a mean and a standard deviation."""
+
+    count: int = field(metadata={"static": True})
+    centres: Numeric
+    scales: Numeric
+    prior: tuple[Numeric, Numeric] = 0.0, 1.0
+
+    @property
+    def rule(self) -> tuple[np.ndarray, np.ndarray]:
+        """The roots and the log weights for a standard normal, without those that cannot matter."""
+        return _rule(self.count)
+
+    @property
+    def places(self) -> Numeric:
+        """The values of the effect, [nodes, groups]."""
+        return self.centres + self.scales * self.rule[0][:, None]
+
+    @property
+    def _log_prior(self) -> Numeric:
+        return -(((self.places - self.prior[0]) / self.prior[1]) ** 2) / 2
+
+    @property
+    def log_weights(self) -> Numeric:
+        """The integral is the sum of exp(these plus the log-likelihoods at the `places`)."""
+        (roots, weights), xp = self.rule, self.scales.__array_namespace__()
+        return (
+            (weights + roots**2 / 2)[:, None]
+            + xp.log(self.scales / self.prior[1])
+            + self._log_prior
+        )
+
+    def centred(self, log_likelihoods: Numeric) -> Self:
+        """Move to the top of the parabola through each log posterior's three highest nodes."""
+        xp, sd, logs = (
+            log_likelihoods.__array_namespace__(),
+            self.prior[1],
+            log_likelihoods + self._log_prior,
+        )
+        middle = xp.clip(xp.nan_to_num(logs).argmax(axis=0), 1, len(logs) - 2)
+        three = middle + np.arange(-1, 2)[:, None], np.arange(len(middle))
+        places = self.places[three]
+        widths = xp.diff(places, axis=0)
+        before, after = xp.diff(logs[three], axis=0) / widths
+        slope = (before * widths[1] + after * widths[0]) / widths.sum(axis=0)
+        # A posterior is seldom wider than its prior, and a parabola says little far from its nodes.
+        curvature = xp.maximum(2 * (before - after) / widths.sum(axis=0), 0.5 / sd**2)
+        modes = places[1] + xp.clip(slope / curvature, -2 * sd, 2 * sd)
+        known = xp.isfinite(modes + curvature)
+        return replace(
+            self,
+            centres=xp.where(known, modes, self.centres),
+            scales=xp.where(known, curvature**-0.5, self.scales),
+        )
+
+    def far_from(self, other: Self) -> bool:
+        """Tell whether any group's nodes are too far from the other's to stand in for them."""
+        shifts = np.abs(other.centres - self.centres) / self.scales
+        stretches = np.abs(np.log(other.scales / self.scales))
+        return bool(((shifts > _OFF_CENTRE) | (stretches > _OFF_SCALE)).any())
