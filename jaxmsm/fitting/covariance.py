@@ -47,10 +47,15 @@ class Covariance(NamedTuple):
     freedom: np.ndarray
     drift: np.ndarray
 
+    @property
+    def errors(self) -> np.ndarray:
+        """The directions that are determined."""
+        return self.directions[:, self.determined]
+
     def of(self, positions: slice) -> np.ndarray:
         """Give the covariance matrix of some values, with NaN for those that are open."""
         open_ = self.open[positions]
-        kept = np.where(open_[:, None], np.nan, self.directions[positions][:, self.determined])
+        kept = np.where(open_[:, None], np.nan, self.errors[positions])
         return np.where(open_, np.nan, kept @ kept.T)
 
     @classmethod

@@ -10,7 +10,7 @@ A family of intensities has values that are log rates. For a function that a use
 faster rates is found by least squares, at a sample of the study's own times and covariates.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import chain
@@ -50,7 +50,11 @@ class Limit(NamedTuple):
     rates: str = ""
 
 
-def unbounded_rates(point: Point, covariance: Covariance) -> Iterator[tuple[Limit, Point]]:
+Found = tuple[Limit, Point]
+"""A limit, and the refit whose vector it has."""
+
+
+def unbounded_rates(point: Point, covariance: Covariance) -> Iterator[Found]:
     """Yield each set of rates that a test at 5% cannot tell from infinite ones, with the refit."""
     process = point.likelihood.process
     if process.is_level[: len(process.family.start)].any():
@@ -119,37 +123,30 @@ def _loops_in_groups(point: Point) -> Iterator[_GroupLoop]:
                 yield _GroupLoop(point, moves, group, direction)
 
 
-def _in_groups(
-    point: Point, covariance: Covariance, fast: np.ndarray
-) -> Iterator[tuple[Limit, Point]]:
+def _in_groups(point: Point, covariance: Covariance, fast: np.ndarray) -> Iterator[Found]:
     """Try the loops in each group, but for those that are ``fast`` for everyone."""
-    model, errors = point.likelihood.process.model, covariance.directions[:, covariance.determined]
-    levels, found = point.likelihood.process.is_level, dict[str, np.ndarray]()
+    process, found = point.likelihood.process, dict[str, np.ndarray]()
     for loop in _loops_in_groups(point):
-        moves, here = loop.moves, loop.logs(point.vector)
-        speed, already = _speed(model, moves, here), found.get(loop.group.name, fast)
-        coefficients = (loop.direction != 0) & ~levels
-        if speed is None or already[moves].any() or covariance.open[coefficients].any():
+        moves, here, already = loop.moves, loop.logs(point.vector), found.get(loop.group.name, fast)
+        coefficients = (loop.direction != 0) & ~process.is_level
+        if already[moves].any() or covariance.open[coefficients].any():
             continue
-        along = [(loop.logs(point.vector + step) - here)[moves].mean() for step in errors.T]
-        error = float(np.linalg.norm(along))
-        if not _in_doubt(speed * np.median(loop.gaps), error, error):
-            continue
-        shift = _shift(speed, loop.gaps)
-        if (first := point.moved_to(point.vector + shift * loop.direction)).objective == -np.inf:
-            continue
-        refit = _refitted(first, int(coefficients.argmax()))
-        if (loop.logs(refit.vector) - here)[moves].mean() < shift / 2:
-            refit = first  # The other values had undone the one that was held.
-        if (loss := point.objective - refit.objective) < _allowed(model, moves, 1):
-            found[loop.group.name] = already | moves
-            yield Limit(refit.vector, loop.direction, loss, loop.name), refit
+        along = [
+            (loop.logs(point.vector + step) - here)[moves].mean() for step in covariance.errors.T
+        ]
+        error = np.linalg.norm(along)
+        if shift := _rise_in_doubt(process.model, moves, here, loop.gaps, error, error):
+            faster = point.vector + shift * loop.direction
+            if refit := _as_good(point, faster, coefficients, moves, 1, loop.logs):
+                found[loop.group.name] = already | moves
+                yield _limit(point, refit, loop.direction, loop.name)
 
 
-def _among_levels(point: Point, covariance: Covariance) -> Iterator[tuple[Limit, Point]]:
-    process, found = point.likelihood.process, np.zeros(len(point.vector), dtype=bool)
-    errors, periods = covariance.directions[:, covariance.determined], process.periods.max() + 1
-    if not (among := process.is_level[point.free]).any():
+def _among_levels(point: Point, covariance: Covariance) -> Iterator[Found]:
+    """Try each period's sets of transitions, by raising their levels."""
+    process, found = point.likelihood.process, covariance.open.copy()
+    model, periods, among = process.model, process.periods.max() + 1, process.is_level[point.free]
+    if not among.any():
         return
     of_levels = np.linalg.pinv(point.reduced(point.at.outer)[np.ix_(among, among)], hermitian=True)
     typical = np.zeros((1, point.likelihood.study.design.matrix.shape[1]))
@@ -157,67 +154,54 @@ def _among_levels(point: Point, covariance: Covariance) -> Iterator[tuple[Limit,
         logs = process.log_intensities(point.vector, np.array([time]), typical)[0]
         for moves in sets:
             levels = (process.periods == period) & process.transitions[:, moves].any(axis=1)
-            direction, speed = (
-                point.tangent @ levels[point.free],
-                _speed(process.model, moves, logs),
-            )
-            if speed is None or not levels.any() or (found | covariance.open)[levels].any():
-                continue
-            if not np.allclose(direction[levels], 1.0):
+            direction = point.tangent @ levels[point.free]
+            if not levels.any() or found[levels].any() or not np.allclose(direction[levels], 1.0):
                 continue
             # The error with shapes and effects held as they are, and the whole error.
             mean = levels[point.free][among] / levels[point.free].sum()
-            least, whole = np.sqrt(mean @ of_levels @ mean), np.linalg.norm(levels @ errors)
-            if not _in_doubt(speed * np.median(gaps), least, whole / levels.sum()):
-                continue
-            first = point.moved_to(point.vector + _shift(speed, gaps) * direction)
-            if first.objective == -np.inf:
-                continue
-            refit = _refitted(first, int((levels & point.free).argmax()))
-            # At infinite speed, one transition's shape and effects no longer matter either.
-            lost = (covariance.freedom @ process.transitions)[moves].min() if periods == 1 else 1
-            if (loss := point.objective - refit.objective) < _allowed(process.model, moves, lost):
-                found |= levels
-                yield (
-                    Limit(refit.vector, direction, loss, transition_names(process.model, moves)),
-                    refit,
+            errors = (
+                np.sqrt(mean @ of_levels @ mean),
+                np.linalg.norm(covariance.errors[levels].mean(axis=0)),
+            )
+            if shift := _rise_in_doubt(model, moves, logs, gaps, *errors):
+                # At infinite speed, one transition's shape and effects no longer matter either.
+                lost = (
+                    (covariance.freedom @ process.transitions)[moves].min() if periods == 1 else 1
                 )
+                if refit := _as_good(
+                    point, point.vector + shift * direction, levels & point.free, moves, lost
+                ):
+                    found |= levels
+                    yield _limit(point, refit, direction, transition_names(model, moves))
 
 
-def _in_function(point: Point, covariance: Covariance) -> Iterator[tuple[Limit, Point]]:
-    model, sample = point.likelihood.process.model, _Sample(point)
-    found, errors = np.zeros(len(model.transitions), bool), covariance.directions[point.free]
+def _in_function(point: Point, covariance: Covariance) -> Iterator[Found]:
+    """Try the sets of transitions in a function that a user wrote."""
+    model, sample = point.likelihood.process.model, _SampledRates(point)
+    found, logs = np.zeros(len(model.transitions), bool), sample.logs(point.vector).mean(axis=0)
     ((_, _, gaps, sets),) = _periods(point, 1)
-    for moves in sets:
-        logs = sample.logs(point.vector)
-        if found[moves].any() or (speed := _speed(model, moves, logs.mean(axis=0))) is None:
+    for moves in (moves for moves in sets if not found[moves].any()):
+        error = np.linalg.norm(
+            sample.slopes[:, :, moves].mean(axis=(1, 2)) @ covariance.errors[point.free]
+        )
+        shift = _rise_in_doubt(model, moves, logs, gaps, error, error)
+        if not shift or (faster := sample.faster(point.vector, shift * moves)) is None:
             continue
-        along = sample.slopes[:, :, moves].mean(axis=(1, 2)) @ errors
-        error = float(np.linalg.norm(along[covariance.determined]))
-        if not _in_doubt(speed * np.median(gaps), error, error):
-            continue
-        shift = _shift(speed, gaps)
-        if (vector := sample.faster(point.vector, shift * moves)) is None:
-            continue
-        if (first := point.moved_to(vector)).objective == -np.inf:
-            continue
-        refit = _refitted(first, int(np.argmax(np.abs(vector - point.vector) * point.scale)))
-        # Where many values act alike, as in a network, the others may undo the one that is held.
-        if (sample.logs(refit.vector) - logs)[:, moves].mean() < shift / 2:
-            refit = first
         acts = np.abs(sample.slopes).max(axis=1) > _STEP
         shares = acts / np.maximum(acts.sum(axis=1, keepdims=True), 1)
-        lost = (covariance.freedom[point.free] @ shares)[moves].min()
-        if (loss := point.objective - refit.objective) >= _allowed(model, moves, lost):
-            continue
-        if (further := sample.faster(refit.vector, 1.0 * moves)) is not None:
+        lost, changes = (
+            (covariance.freedom[point.free] @ shares)[moves].min(),
+            np.abs(faster - point.vector),
+        )
+        refit = _as_good(point, faster, changes * point.scale, moves, lost, sample.logs)
+        if refit and (further := sample.faster(refit.vector, 1.0 * moves)) is not None:
             found, step = found | moves, further - refit.vector
             moved = np.abs(step) > 1e-3 * np.maximum(np.abs(refit.vector), point.scale**-1)
-            yield Limit(refit.vector, step * moved, loss, transition_names(model, moves)), refit
+            yield _limit(point, refit, step * moved, transition_names(model, moves))
 
 
 @dataclass(frozen=True, eq=False)
-class _Sample:
+class _SampledRates:
     """The log intensities at some of a study's own times and covariates."""
 
     point: Point
@@ -236,7 +220,7 @@ class _Sample:
 
     @cached_property
     def slopes(self) -> np.ndarray:
-        """Of those in each free value, at the estimate: [free, places, transitions]."""
+        """The slopes of the `logs` at the estimate, [free values, places, transitions]."""
         point, here = self.point, self.logs(self.point.vector)
         steps = _STEP / point.scale[point.free]
         each = [self.logs(point.vector + step) - here for step in (point.tangent * steps).T]
@@ -256,31 +240,57 @@ class _Sample:
         return vector + tangent @ found.x if np.abs(found.fun).max() < 0.1 else None
 
 
-def _in_doubt(hazard: float, least_error: float, error: float) -> bool:
-    """Tell whether a refit is needed, from a gap's hazard and the errors of the mean log rate.
+def _rise_in_doubt(
+    model: Model,
+    moves: np.ndarray,
+    log_rates: np.ndarray,
+    gaps: np.ndarray,
+    least_error: np.floating,
+    error: np.floating,
+) -> float:
+    """Give the rise in some log rates that makes them as good as infinite, or 0 if they cannot be.
 
-    The likelihood is nearly quadratic in p = exp(-hazard), which is 0 for infinite rates. By the
-    delta method, p is 1 / (hazard * error) standard errors from 0. If that is many, the rates are
-    bounded. And a Wald interval that already reaches absurd rates misleads nobody.
+    The errors are two estimates of that of their mean. The likelihood is nearly quadratic in
+    p = exp(-hazard), for a gap's hazard, and p is 0 for infinite rates. By the delta method, p is
+    1 / (hazard * error) standard errors from 0. If that is many, the rates are bounded. And a Wald
+    interval that already reaches absurd rates misleads nobody.
     """
-    return bool(hazard * least_error >= 1 / _WITHIN and 2 * error <= np.log(_ABSURD / hazard))
+    if (speed := _speed(model, moves, log_rates)) is None:
+        return 0.0
+    hazard = speed * np.median(gaps)
+    if not (hazard * least_error >= 1 / _WITHIN and 2 * error <= np.log(_ABSURD / hazard)):
+        return 0.0
+    return max(np.log(_SETTLED / (speed * np.quantile(gaps, 0.05))), 2.0)
 
 
-def _shift(speed: float, gaps: np.ndarray) -> float:
-    """Give the rise in the log rates that makes them as good as infinite."""
-    return float(max(np.log(_SETTLED / (speed * np.quantile(gaps, 0.05))), 2.0))
+def _as_good(
+    point: Point,
+    faster: np.ndarray,
+    anchors: np.ndarray,
+    moves: np.ndarray,
+    lost: float,
+    log_rates: Callable[[np.ndarray], np.ndarray] | None = None,
+) -> Point | None:
+    """Refit from a ``faster`` vector, and give the refit if a test at 5% does not reject it.
 
-
-def _refitted(first: Point, anchor: int) -> Point:
-    """Refit with one value held, which keeps the rates from falling back."""
-    held = np.arange(len(first.vector)) == anchor
+    The value with the largest of the ``anchors`` is held, to keep the rates from falling back.
+    ``log_rates`` shows whether the others undid that all the same. Each transition that is lost
+    has so many parameters.
+    """
+    if (first := point.moved_to(faster)).objective == -np.inf:
+        return None
+    held = np.arange(len(faster)) == anchors.argmax()
     refit = maximise(_REFIT, replace(first, held=first.held | held)).point
-    return replace(refit, held=refit.held & ~held)
+    refit = replace(refit, held=refit.held & ~held)
+    if log_rates is not None:
+        slow, kept, fast = (log_rates(x.vector)[..., moves].mean() for x in (point, refit, first))
+        refit = first if kept < (slow + fast) / 2 else refit
+    df = max(lost, 1) * (1 + _merged(point.likelihood.process.model, moves))
+    return refit if point.objective - refit.objective < chdtri(df, 0.05) / 2 else None
 
 
-def _allowed(model: Model, moves: np.ndarray, lost: float) -> float:
-    """Give the loss that the test accepts, if each lost transition has so many parameters."""
-    return float(chdtri(max(lost, 1) * (1 + _merged(model, moves)), 0.05) / 2)
+def _limit(point: Point, refit: Point, direction: np.ndarray, rates: str) -> Found:
+    return Limit(refit.vector, direction, point.objective - refit.objective, rates), refit
 
 
 def _merged(model: Model, moves: np.ndarray) -> int:

@@ -50,7 +50,7 @@ def influence(fit: Fit, *, visits: Any = None) -> pd.DataFrame:
         if panel.independent_units is not None:  # V is the bread, and not the sandwich.
             covariance = covariance_at(point, None)[0]
         scores = point.likelihood.subject_scores(point.vector)
-    errors = covariance.directions[:, covariance.determined]
+    errors = covariance.errors
     pulls = scores @ errors * (point.likelihood.weights[:, None] if panel.sampling else 1.0)
     changes = np.where(
         np.isnan(maximum.link_errors), np.nan, pulls @ maximum.slopes_along(errors.T)

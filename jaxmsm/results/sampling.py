@@ -103,7 +103,7 @@ def _in_order(draws: Any, wanted: list[str], known: list[str]) -> np.ndarray:
 def normal_draws(maximum: Maximum, count: int, rng: np.random.Generator) -> np.ndarray:
     """Draw vectors from the covariance. One that the model cannot have is drawn again."""
     errors, process = (
-        maximum.covariance.directions[:, maximum.covariance.determined],
+        maximum.covariance.errors,
         maximum.process,
     )
     drawn = np.zeros((0, len(maximum.vector)))
