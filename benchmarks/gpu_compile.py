@@ -28,7 +28,7 @@ import jaxmsm
 from jaxmsm.core import compiling
 from jaxmsm.fitting.runtime import numerics
 from jaxmsm.nonparametric.side_by_side import batched
-from jaxmsm.results.continuous import fitted_point
+from jaxmsm.results.at_maximum import fitted_point
 from jaxmsm.results.subjects import data_of
 
 # NVIDIA's figures for the H100 SXM, in the fields that XLA's compiler reads.

@@ -18,7 +18,7 @@ from speed_cases import say, timed
 
 import jaxmsm
 from jaxmsm.fitting.runtime import numerics
-from jaxmsm.results.continuous import fitted_point
+from jaxmsm.results.at_maximum import fitted_point
 from jaxmsm.results.subjects import data_of
 
 CAV = jaxmsm.Model("1<->2, 2<->3, 1->4, 2->4, 3->4", exact=[4])

@@ -29,7 +29,8 @@ from jaxmsm.process.constraints import Constraints
 from jaxmsm.process.process import Process
 from jaxmsm.process.roles import Rates
 from jaxmsm.results import cautions
-from jaxmsm.results.continuous import ContinuousFit, fitted_point, maximum_of
+from jaxmsm.results.at_maximum import fitted_point, maximum_of
+from jaxmsm.results.described import DescribedFit
 from jaxmsm.results.effects import Effects
 from jaxmsm.results.maximum import Maximum, as_estimate
 from jaxmsm.results.replicates import Estimate
@@ -37,7 +38,7 @@ from jaxmsm.results.sample import last_seen
 from jaxmsm.results.starts import start_from
 from jaxmsm.results.status import of_coefficients
 
-Result = TypeVar("Result", bound=ContinuousFit)
+Result = TypeVar("Result", bound=DescribedFit)
 
 
 class Request(NamedTuple):
@@ -204,7 +205,7 @@ class _Refit:
 
 
 def refitter(
-    fit: ContinuousFit, panel: Panel, design: Design, solver: Solver = maximise
+    fit: DescribedFit, panel: Panel, design: Design, solver: Solver = maximise
 ) -> Callable[[np.ndarray, np.ndarray], tuple[Estimate, bool]]:
     """Refit from the fit's own estimate, with its steps in time, and choose any smoothing anew."""
     with numerics():

@@ -18,7 +18,7 @@ from jaxmsm.fitting.likelihood import Likelihood
 from jaxmsm.fitting.runtime import numerics
 from jaxmsm.prediction.tabulating import labels
 from jaxmsm.results import posterior
-from jaxmsm.results.continuous import maximum_of
+from jaxmsm.results.at_maximum import maximum_of
 from jaxmsm.results.fit import Fit, require_fit
 from jaxmsm.results.subjects import subjects_of
 

@@ -12,7 +12,7 @@ from jaxmsm.core.api import require_float64
 from jaxmsm.errors import ModelError
 from jaxmsm.fitting.pure import PureLikelihood
 from jaxmsm.fitting.runtime import numerics
-from jaxmsm.results.continuous import fitted_point, maximum_of
+from jaxmsm.results.at_maximum import fitted_point, maximum_of
 from jaxmsm.results.fit import Fit, require_fit
 from jaxmsm.results.maximum import Maximum
 from jaxmsm.results.sampling import Sampled

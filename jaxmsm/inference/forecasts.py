@@ -23,7 +23,7 @@ from jaxmsm.model.labels import listed
 from jaxmsm.prediction.tabulating import labels, share_of_time_past
 from jaxmsm.prediction.uncertainty import STEP, Resampled
 from jaxmsm.results import posterior
-from jaxmsm.results.continuous import maximum_of
+from jaxmsm.results.at_maximum import maximum_of
 from jaxmsm.results.fit import Fit
 from jaxmsm.results.maximum import as_vector
 from jaxmsm.results.nonparametric import NonparametricFit

@@ -15,7 +15,8 @@ from jaxmsm.layouts.equal_times import tolerance
 from jaxmsm.model.arguments import as_times
 from jaxmsm.prediction.curves import hazards_of, jumps_and_stays
 from jaxmsm.prediction.tabulating import labels
-from jaxmsm.results.continuous import ContinuousFit, maximum_of
+from jaxmsm.results.at_maximum import maximum_of
+from jaxmsm.results.continuous import ContinuousFit
 from jaxmsm.results.fit import Fit
 from jaxmsm.results.nonparametric import NonparametricFit
 from jaxmsm.results.subjects import Subjects, subjects_of

@@ -13,7 +13,7 @@ import pandas as pd
 from jaxmsm.errors import ModelError
 from jaxmsm.fitting.covariance import covariance_at
 from jaxmsm.fitting.runtime import numerics
-from jaxmsm.results.continuous import fitted_point, maximum_of
+from jaxmsm.results.at_maximum import fitted_point, maximum_of
 from jaxmsm.results.fit import Fit, require_fit
 from jaxmsm.results.subjects import data_of
 

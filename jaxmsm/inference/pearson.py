@@ -14,7 +14,7 @@ from jaxmsm.inference.alike import simulated_like
 from jaxmsm.inference.expected import counts_at, expected_of, timed_states
 from jaxmsm.model.arguments import whole_number
 from jaxmsm.prediction.tabulating import labels
-from jaxmsm.results.continuous import maximum_of
+from jaxmsm.results.at_maximum import maximum_of
 from jaxmsm.results.fit import Fit, require_fit
 from jaxmsm.results.maximum import Maximum, as_vector
 from jaxmsm.results.subjects import Subjects, data_of

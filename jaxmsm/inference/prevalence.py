@@ -20,7 +20,8 @@ from jaxmsm.inference.alike import simulated_like
 from jaxmsm.inference.expected import timed_states
 from jaxmsm.model.arguments import as_level, as_times, can_leave, round_times
 from jaxmsm.prediction.tabulating import labels
-from jaxmsm.results.continuous import ContinuousFit, maximum_of
+from jaxmsm.results.at_maximum import maximum_of
+from jaxmsm.results.continuous import ContinuousFit
 from jaxmsm.results.fit import Fit
 from jaxmsm.results.maximum import Maximum
 from jaxmsm.results.subjects import Subjects, subjects_of

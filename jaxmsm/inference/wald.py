@@ -4,12 +4,13 @@ import re
 from collections.abc import Sequence
 
 import numpy as np
+import pandas as pd
 
 from jaxmsm.confidence import WaldTest, joint_test
 from jaxmsm.errors import ModelError
 from jaxmsm.model.labels import listed
 from jaxmsm.process.constraints import locate
-from jaxmsm.results.continuous import ContinuousFit, named_values
+from jaxmsm.results.continuous import ContinuousFit
 from jaxmsm.results.fit import Fit, require_fit
 
 
@@ -42,11 +43,11 @@ def wald_test(fit: Fit, terms: str | Sequence[str]) -> WaldTest:
     3
     """
     require_fit(fit)
-    links, covariance, of_terms = named_values(fit)
+    links, covariance, of_terms = _named_values(fit)
     names, rows = list(covariance.index), set[int]()
     for given in [terms] if isinstance(terms, str) else terms:
-        own = [k for k, term in enumerate(of_terms) if term and _is_term(str(given), term)]
-        rows |= set(own or locate(names, given, "terms", patterns=True))
+        of_term = [k for k, term in of_terms.items() if _is_term(str(given), term)]
+        rows |= set(of_term or locate(names, given, "terms", patterns=True))
     chosen = sorted(rows)
     values, matrix = links[chosen], covariance.to_numpy()[np.ix_(chosen, chosen)]
     if lacking := [names[k] for k, x in zip(chosen, np.diag(matrix), strict=True) if np.isnan(x)]:
@@ -90,6 +91,22 @@ def visit_test(fit: Fit) -> WaldTest:
             "There is nothing to test: no two rates of visits are free and determined."
         )
     return test
+
+
+def _named_values(fit: Fit) -> tuple[np.ndarray, pd.DataFrame, dict[int, tuple[str, ...]]]:
+    """Give a fit's named parameters on their link scales, and their covariance.
+
+    Give also, by the row of each coefficient, the name of its column and of the column's factors.
+    """
+    terms, of_terms = fit._effects.terms, list[tuple[str, ...]]()
+    if terms is not None:
+        factors = {c.name: [terms.factors[f].name for f, _ in c.parts] for c in terms.columns}
+        of_terms = [(column, *factors[column]) for _, _, column in terms.rows()]
+    if not isinstance(fit, ContinuousFit):
+        estimates = fit.coefficients()["estimate"].to_numpy()
+        return estimates, fit.covariance(), dict(enumerate(of_terms))
+    rows = np.flatnonzero(fit._process.coefficient_rows).tolist()
+    return fit._maximum.links, fit.covariance(full=True), dict(zip(rows, of_terms, strict=True))
 
 
 def _is_term(given: str, column: tuple[str, ...]) -> bool:

@@ -21,12 +21,12 @@ from jaxmsm.nonparametric.problem import Problem
 from jaxmsm.prediction.curves import Miscounted
 from jaxmsm.process.part import is_zero
 from jaxmsm.results.certificate import Bins
-from jaxmsm.results.continuous import ContinuousFit
+from jaxmsm.results.described import DescribedFit
 from jaxmsm.results.nonparametric import NonparametricFit
 from jaxmsm.results.sample import Sample, first_visits
 from jaxmsm.results.summary import span
 
-Result = TypeVar("Result", bound=ContinuousFit)
+Result = TypeVar("Result", bound=DescribedFit)
 
 _FEW_AT_RISK = 5
 _FEW_MOVES = 50
@@ -296,7 +296,7 @@ def _collapse(panel: Panel, bins: Bins, sample: Sample) -> tuple[list[str], floa
     ], start
 
 
-def _running_off(fit: ContinuousFit, point: Point, made: np.ndarray) -> list[str]:
+def _running_off(fit: DescribedFit, point: Point, made: np.ndarray) -> list[str]:
     """Warn of the coefficients and the intensities that run to infinity, each with its cause."""
     effects, own = fit._effects, fit._maximum.process.coefficients
     warnings, status = [], np.array(effects.status, dtype=object)
@@ -314,7 +314,7 @@ def _running_off(fit: ContinuousFit, point: Point, made: np.ndarray) -> list[str
     return warnings + others
 
 
-def _not_converged(fit: ContinuousFit, solution: Solution[Point]) -> str:
+def _not_converged(fit: DescribedFit, solution: Solution[Point]) -> str:
     """Say where the search was still moving: on the transition with the largest scores."""
     point, remedy = solution.point, "There may be none, as when an intensity runs to a spike. Use"
     if solution.status is Status.OUT_OF_ITERATIONS:
@@ -333,7 +333,7 @@ def _not_converged(fit: ContinuousFit, solution: Solution[Point]) -> str:
     )
 
 
-def _thin(fit: ContinuousFit, moves: np.ndarray) -> list[str]:
+def _thin(fit: DescribedFit, moves: np.ndarray) -> list[str]:
     """Point out the transitions whose effects rest on too few moves. The fit only records this."""
     process, freedom = fit._maximum.process, fit._maximum.covariance.freedom
     own = process.coefficients

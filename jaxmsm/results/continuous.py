@@ -1,9 +1,8 @@
-"""What every fit in continuous time has: piecewise, parametric, smooth and user-written ones."""
+"""What users can ask of every fit in continuous time, about its parameters and its parts."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import TYPE_CHECKING, Any, Self, cast
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
@@ -13,63 +12,33 @@ from jaxmsm.confidence import (
     critical_value,
     two_sided_p,
 )
-from jaxmsm.data.panel import Panel
-from jaxmsm.design.terms import Profile, Terms
 from jaxmsm.errors import ConvergenceWarning, ModelError, warn
-from jaxmsm.fitting import halving
-from jaxmsm.fitting.mixture import likelihood_of
-from jaxmsm.fitting.objective import Point
-from jaxmsm.fitting.placement import as_placement
 from jaxmsm.fitting.profiles import profile_interval
 from jaxmsm.fitting.runtime import numerics
-from jaxmsm.model import Model
-from jaxmsm.model.arguments import as_level, one_of, round_times, transition_names
+from jaxmsm.model.arguments import as_level, one_of
 from jaxmsm.model.labels import listed
-from jaxmsm.prediction.continuous import ContinuousCurves
-from jaxmsm.prediction.curves import Curves, RiskSets
-from jaxmsm.prediction.hidden import HiddenCurves
-from jaxmsm.prediction.intensities import ContinuousPrediction, WithIntensities
-from jaxmsm.prediction.prediction import Prediction
 from jaxmsm.prediction.tabulating import labels
-from jaxmsm.prediction.uncertainty import STEP, Delta, Uncertainty, Unsettled
 from jaxmsm.process.constraints import natural
 from jaxmsm.process.part import Fitted, Part
-from jaxmsm.process.process import Process
-from jaxmsm.results import posterior, saved_parts
+from jaxmsm.results import posterior
+from jaxmsm.results.at_maximum import AtMaximum, fitted_point
 from jaxmsm.results.criteria import Criterion
-from jaxmsm.results.effects import Effects
-from jaxmsm.results.estimated import CurvesOf
 from jaxmsm.results.estimates import link_covariance, table_of_estimates
-from jaxmsm.results.fit import Fit
-from jaxmsm.results.maximum import Maximum, as_estimate, as_vector
-from jaxmsm.results.replicates import Draws, Estimate, read_draws
+from jaxmsm.results.replicates import Draws, Estimate
 from jaxmsm.results.sampling import Sampled, normal_draws
 from jaxmsm.results.subjects import data_of, subjects_of
-from jaxmsm.results.summary import Check, Section, Sections
-from jaxmsm.simulation.sources import OfProcess, Source
-from jaxmsm.storage.archive import Contents, Reader
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class ContinuousFit(WithIntensities, Fit):
+class ContinuousFit(AtMaximum):
     """A fit of intensities that are functions of time: the tables and plots of `Fit`, at any time.
 
     Intervals come from the delta method, or from the replicates after `jaxmsm.bootstrap`.
     `at_risk` counts the study's subjects under observation whose latest visit showed the state.
     """
-
-    _likelihood_type = "continuous-time"
-    _prediction_type = ContinuousPrediction
-
-    _maximum: Maximum
-    _risk_sets: RiskSets
-
-    def __post_init__(self) -> None:
-        tagged = Criterion(self.log_likelihood, self._other_data)
-        object.__setattr__(self, "log_likelihood", tagged)
 
     def estimates(
         self, method: str = "wald", *, level: float | None = None, visits: Any = None
@@ -275,20 +244,6 @@ class ContinuousFit(WithIntensities, Fit):
         value = -2 * self.log_likelihood / self._sample.unit_weight + 2 * optimism
         return Criterion(value, self._other_data)
 
-    @property
-    def _vectors(self) -> np.ndarray | None:
-        """The vector of each replicate, if there are any."""
-        return None if self._draws is None else np.array([*map(as_vector, self._draws.estimates)])
-
-    @property
-    def _family(self) -> Any:
-        """The family of intensities."""
-        return self._maximum.process.family
-
-    @property
-    def _process(self) -> Process:
-        return self._maximum.process
-
     @cached_property
     def _further_parts(self) -> dict[Part, Fitted]:
         return {
@@ -314,72 +269,6 @@ class ContinuousFit(WithIntensities, Fit):
                 return part, fitted
         raise ModelError(f"This fit has no {kind}. Fit it with an argument such as {example}.")
 
-    @property
-    def _estimate(self) -> Estimate:
-        return self._as_estimate(self._maximum.vector)
-
-    def _as_estimate(self, vector: np.ndarray) -> Estimate:
-        return as_estimate(self._maximum.process, vector, np.array(self._sample.initial))
-
-    @property
-    def _subject(self) -> WithIntensities:
-        return cast(WithIntensities, self._mean_subject)
-
-    def _predict_one(self, values: Mapping[str, Any] | None) -> Prediction:
-        return self._prediction(self._curves_for(self._profile(values)))
-
-    def _profile(self, values: Mapping[str, Any] | None) -> Profile:
-        self._effects.require_covariates_for(values)
-        terms = cast(Terms, self._effects.terms)
-        return Profile.of(terms, values if terms.for_curves else None)
-
-    def _curves_for(self, subjects: Profile) -> CurvesOf:
-        maximum, sample = self._maximum, self._sample
-        kind: Any = partial(HiddenCurves, delayed_entry=sample.delayed_entry)
-        fitted = (ContinuousCurves if maximum.process.markov else kind)(
-            self.model, *sample.span, self._estimate.initial, maximum.process, maximum.vector,
-            subjects, self._risk_sets, sample.mixed_entry, sample.unit_weight,
-            conditions=self._given,
-        )  # fmt: skip
-        return lambda estimate: fitted.at(as_vector(estimate), estimate.initial)
-
-    def _log_ratios_of(self, subjects: Profile) -> np.ndarray:
-        return cast(ContinuousCurves, self._curves_for(subjects)(self._estimate)).log_ratios
-
-    def _uncertainty_of(
-        self, resampled: Uncertainty | None, curves: CurvesOf
-    ) -> Uncertainty | None:
-        def at(vector: np.ndarray) -> Any:
-            return curves(self._as_estimate(vector))
-
-        maximum = self._maximum
-        if resampled is None and not maximum.has_errors:
-            return None
-        if resampled is not None and (drift := maximum.covariance.drift).any():
-            resampled = Unsettled(resampled, at(maximum.vector + drift / np.abs(drift).max()))
-        if resampled is not None and self._draws is not None and self._draws.method == "normal":
-            directions, determined = maximum.covariance[:2]
-            for undrawn in directions[:, ~determined].T:
-                resampled = Unsettled(resampled, at(maximum.vector + STEP * undrawn), STEP)
-        return maximum.widened(resampled or self._delta(curves), at, self._level)
-
-    def _delta(self, curves: CurvesOf) -> Delta:
-        """Give the delta method's errors: those of the parameters, and of the first states."""
-        maximum, initial = self._maximum, np.array(self._sample.initial)
-        (directions, determined), of_initial = maximum.covariance[:2], self._sample.initial_errors
-
-        def after(step: np.ndarray) -> Curves:
-            in_vector, in_initial = np.split(step, [len(determined)])
-            vector = maximum.vector + directions @ in_vector
-            return curves(as_estimate(maximum.process, vector, initial + of_initial @ in_initial))
-
-        with_initial = np.append(determined, np.ones(of_initial.shape[1], bool))
-        return Delta(after, with_initial, self._level, df=self._df)
-
-    def _simulator(self) -> Source:
-        terms, curves = self._effects.terms, self._mean_subject._curves
-        return OfProcess(self._process, self._maximum.vector, terms, curves)
-
     def _normal_draws(self, count: int, rng: np.random.Generator) -> list[Estimate]:
         if not self._maximum.has_errors:
             raise ModelError('This fit has no covariance to draw from. Leave out method="normal".')
@@ -394,145 +283,7 @@ class ContinuousFit(WithIntensities, Fit):
             )
         return [*map(self._as_estimate, normal_draws(self._maximum, count, rng))]
 
-    @property
-    def _n_parameters(self) -> int:
-        return int(self._maximum.constraints.free.sum())
-
-    @property
-    def _penalised(self) -> bool:
-        return bool(self._maximum.constraints.priors)
-
-    def _facts(self) -> dict[str, str]:
-        constraints, design = self._maximum.constraints, " (design-based)" * self._sample.robust
-        facts = {
-            "AIC": f"{self.aic:.4f}{design}, with {self.edf:.4g} degrees of freedom",
-            "Fixed": "; ".join(f"{name} = {x:g}" for name, x in constraints.fixed.items()),
-            "Equal": "; ".join(" = ".join(group) for group in constraints.equal),
-            "Priors": "; ".join(
-                f"{name} ~ N({m:g}, sd {s:g})" for name, (m, s) in constraints.priors.items()
-            ),
-        }
-        return {name: text for name, text in facts.items() if text} | self._assumptions()
-
-    def _assumptions(self) -> dict[str, str]:
-        """Say what each further part assumes."""
-        each = (part.facts(fitted) for part, fitted in self._further_parts.items())
-        return {name: text for facts in each for name, text in facts.items()}
-
-    def _cautions(self, made: np.ndarray) -> list[str]:
-        """Warn of what the data leave open, given which transitions anybody ``made``."""
-        process, covariance = self._maximum.process, self._maximum.covariance
-        directions, determined = covariance[:2]
-        slack = 0.01 * np.linalg.norm(directions[:, determined], axis=1, keepdims=True)
-        open_ = covariance.open & (np.abs(directions[:, ~determined]) > slack).any(axis=1)
-        own = slice(len(self._family.start))
-        open_ = process.transitions[own][open_[own]].any(axis=0) & made
-        infinite = np.pad(self._effects.marked("infinite"), (own.stop, 0))
-        open_ &= ~process.transitions[: len(infinite)][infinite].any(axis=0)
-        if not (self.converged and open_.any()):
-            return []
-        return [
-            f"The data do not determine the intensity of {transition_names(self.model, open_)}: "
-            "other curves fit as well, or it runs to zero or infinity. Whatever depends on that "
-            "has no standard error. Give it a simpler shape, or merge states."
-        ]
-
-    def _shape_in_words(self) -> str:
-        """End the report's sentence "The rate of each move, its intensity, …"."""
-        raise NotImplementedError
-
-    def _report_sections(self) -> Sections:
-        caption = "Intensities, in moves for each unit of time at risk"
-        table = self.intensities(round_times(*self._sample.span))
-        own = [
-            Section(f"own-{k}", "computation", caption, table)
-            for k, (caption, table) in enumerate(self._summary_tables().items())
-        ]
-        violation, tol = float(self._history["kkt_violation"][-1]), self.options["tol"]
-        facts = ContinuousFit._facts(self)
-        given = "".join(
-            f" {name}: {facts[name]}." for name in ("Fixed", "Equal", "Priors") if name in facts
-        )
-        sections = Sections(
-            self._shape_in_words(),
-            check=Check(violation <= tol, violation, tol),
-            computation=f"Its AIC is {self.aic:.2f}, on {self.edf:.3g} degrees of freedom.{given}",
-            tables=(Section("rates", "intensities", caption, table), *own),
-            plot=self.plot_intensities,
-            figures=tuple(
-                figure
-                for part, fitted in self._further_parts.items()
-                for figure in part.figures(fitted).items()
-            ),
-        )
-        if assumptions := [f"{name}: {text}" for name, text in self._assumptions().items()]:
-            if self._process.markov:
-                assumptions.append(
-                    "Given the present state, the future does not depend on the past."
-                )
-            if not self._process.explains_times:
-                assumptions.append("The times of the visits say nothing about the state.")
-            sections = sections._replace(assumptions=" ".join(assumptions))
-        if cast(Terms, self._effects.terms).timed:
-            effects = "Covariates multiply these rates, by factors that may change with time."
-            return sections._replace(effects=effects)
-        return sections
-
-    def _exports(self) -> tuple[dict[str, pd.DataFrame], dict[str, Any]]:
-        tables = {"intensities": self.intensities(), "estimates": self.estimates()}
-        return tables, {"aic": self.aic, "edf": self.edf}
-
-    def _own_contents(self) -> Contents:
-        return saved_parts.continuous_contents(self._maximum, self._risk_sets)
-
-    def _read_draws(self, file: Reader) -> Draws:
-        return read_draws(file, self._estimate, n_rows=1, signed=True)
-
-    @classmethod
-    def _read_own(cls, file: Reader, model: Model, effects: Effects) -> dict[str, Any]:
-        maximum, risk_sets = saved_parts.read_continuous(file, model, effects)
-        return {"_maximum": maximum, "_risk_sets": risk_sets}
-
 
 def _not_estimated(values: Any) -> dict[str, Any]:
     nothing = dict.fromkeys(INTERVAL_COLUMNS, np.full(len(values), np.nan))
     return {"estimate": np.array(values, float), **nothing, "status": np.full(len(values), "fixed")}
-
-
-def maximum_of(fit: Fit, purpose: str = "This") -> Maximum:
-    """Give the model and the estimate of a fit in continuous time, or say what needs one."""
-    if not isinstance(fit, ContinuousFit):
-        raise ModelError(
-            f"{purpose} needs a fit in continuous time, as from fit_piecewise or fit_smooth."
-        )
-    return fit._maximum
-
-
-def fitted_point(fit: Fit, panel: Panel, design: Any, devices: Any = None) -> Point:
-    """Rebuild a fit's likelihood, and give it at the estimate, where its time steps are refined.
-
-    Use it with 64-bit JAX enabled.
-    """
-    maximum = maximum_of(fit)
-    likelihood = likelihood_of(panel, design, maximum.process, as_placement(devices))
-    likelihood = halving.refine(likelihood.at(maximum.vector, matrices=False), maximum.vector)[0]
-    point = Point.first(likelihood, maximum.constraints, maximum.vector)
-    return replace(point, ridge=replace(point.ridge, strengths=maximum.strengths))
-
-
-def named_values(fit: Fit) -> tuple[np.ndarray, pd.DataFrame, list[tuple[str, ...]]]:
-    """Give any fit's named parameters on their link scales, and their covariance.
-
-    Give also, for each coefficient, the name of its column and those of the column's factors.
-    """
-    terms, of_terms = fit._effects.terms, list[tuple[str, ...]]()
-    if terms is not None:
-        factors = {c.name: [terms.factors[f].name for f, _ in c.parts] for c in terms.columns}
-        of_terms = [(column, *factors[column]) for _, _, column in terms.rows()]
-    if not isinstance(fit, ContinuousFit):
-        return fit.coefficients()["estimate"].to_numpy(), fit.covariance(), of_terms
-    process = fit._maximum.process
-    before: list[tuple[str, ...]] = [()] * len(process.family.parameters(fit.model))
-    after: list[tuple[str, ...]] = [()] * (len(process.names) - len(before) - len(of_terms))
-    links = fit._maximum.links
-    return links, fit.covariance(full=True), before + of_terms + after

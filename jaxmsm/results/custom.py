@@ -17,7 +17,7 @@ from jaxmsm.errors import ModelError
 from jaxmsm.model.labels import listed
 from jaxmsm.process.custom import Custom, Unopened
 from jaxmsm.process.pytrees import Tree
-from jaxmsm.results.continuous import ContinuousFit
+from jaxmsm.results.described import DescribedFit
 from jaxmsm.results.summary import Sections
 from jaxmsm.storage.archive import Contents
 
@@ -25,7 +25,7 @@ _PROBES, _MOST_SHOWN = 32, 40
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class CustomFit(ContinuousFit):
+class CustomFit(DescribedFit):
     """The result of `jaxmsm.fit_custom`. Its `log_likelihood` is without any penalty."""
 
     _kind = "custom"

@@ -12,7 +12,7 @@ from jaxmsm.process.family import Family
 from jaxmsm.process.part import is_zero, not_nested
 from jaxmsm.process.process import Process
 from jaxmsm.process.roles import Latent
-from jaxmsm.results.continuous import maximum_of
+from jaxmsm.results.at_maximum import maximum_of
 from jaxmsm.results.criteria import require_same_data
 from jaxmsm.results.effects import Effects
 from jaxmsm.results.fit import Fit

@@ -9,7 +9,7 @@ import pandas as pd
 from jaxmsm.confidence import symmetric_interval
 from jaxmsm.prediction.tabulating import labels
 from jaxmsm.process.parametric import LEAST_SHAPE, PARAMETERS
-from jaxmsm.results.continuous import ContinuousFit
+from jaxmsm.results.described import DescribedFit
 
 _IN_WORDS = {
     "constant": "to be constant",
@@ -19,7 +19,7 @@ _IN_WORDS = {
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class ParametricFit(ContinuousFit):
+class ParametricFit(DescribedFit):
     """The result of `jaxmsm.fit_parametric`."""
 
     _kind = "parametric"

@@ -16,7 +16,7 @@ from jaxmsm.prediction.prediction import Prediction
 from jaxmsm.prediction.tabulating import labels
 from jaxmsm.process.part import ZERO, is_zero
 from jaxmsm.results.cautions import AT_THE_MEAN
-from jaxmsm.results.continuous import ContinuousFit
+from jaxmsm.results.described import DescribedFit
 from jaxmsm.results.fit import frozen
 from jaxmsm.results.replicates import Draws, Estimate, read_draws
 from jaxmsm.results.saved_parts import earlier_piecewise_replicate
@@ -107,7 +107,7 @@ class PiecewisePrediction(ContinuousPrediction):
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class PiecewiseFit(ContinuousFit):
+class PiecewiseFit(DescribedFit):
     """The result of `jaxmsm.fit_piecewise`: the tables and plots of `Fit`, at any time.
 
     Intervals come from the delta method, or from the replicates after `jaxmsm.bootstrap`.

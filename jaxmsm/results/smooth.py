@@ -6,11 +6,11 @@ import numpy as np
 import pandas as pd
 
 from jaxmsm.prediction.tabulating import labels
-from jaxmsm.results.continuous import ContinuousFit
+from jaxmsm.results.described import DescribedFit
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class SmoothFit(ContinuousFit):
+class SmoothFit(DescribedFit):
     """The result of `jaxmsm.fit_smooth`. Its `log_likelihood` is without the penalty."""
 
     _kind = "smooth"

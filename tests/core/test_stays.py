@@ -11,7 +11,7 @@ from scipy.optimize import minimize
 import jaxmsm
 from jaxmsm.fitting.blocks import Kind
 from jaxmsm.fitting.runtime import numerics
-from jaxmsm.results.continuous import fitted_point
+from jaxmsm.results.at_maximum import fitted_point
 from jaxmsm.results.subjects import data_of
 from jaxmsm.simulation import RandomVisits, Weibull
 

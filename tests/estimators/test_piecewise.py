@@ -7,7 +7,7 @@ from scipy.linalg import expm
 
 import jaxmsm
 from jaxmsm.fitting.runtime import numerics
-from jaxmsm.results.continuous import fitted_point
+from jaxmsm.results.at_maximum import fitted_point
 from tests.reference import REFERENCE
 from tests.results.fits import ILLNESS_DEATH, fitted, frame, visits
 

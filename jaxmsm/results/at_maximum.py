@@ -1,0 +1,166 @@
+"""The curves of a fit in continuous time, their errors and its saved form, from its `Maximum`."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, cast
+
+import numpy as np
+
+from jaxmsm.data.panel import Panel
+from jaxmsm.design.terms import Profile, Terms
+from jaxmsm.errors import ModelError
+from jaxmsm.fitting import halving
+from jaxmsm.fitting.mixture import likelihood_of
+from jaxmsm.fitting.objective import Point
+from jaxmsm.fitting.placement import as_placement
+from jaxmsm.model import Model
+from jaxmsm.prediction.continuous import ContinuousCurves
+from jaxmsm.prediction.curves import Curves, RiskSets
+from jaxmsm.prediction.hidden import HiddenCurves
+from jaxmsm.prediction.intensities import ContinuousPrediction, WithIntensities
+from jaxmsm.prediction.prediction import Prediction
+from jaxmsm.prediction.uncertainty import STEP, Delta, Uncertainty, Unsettled
+from jaxmsm.process.process import Process
+from jaxmsm.results import saved_parts
+from jaxmsm.results.criteria import Criterion
+from jaxmsm.results.effects import Effects
+from jaxmsm.results.estimated import CurvesOf
+from jaxmsm.results.fit import Fit
+from jaxmsm.results.maximum import Maximum, as_estimate, as_vector
+from jaxmsm.results.replicates import Draws, Estimate, read_draws
+from jaxmsm.simulation.sources import OfProcess, Source
+from jaxmsm.storage.archive import Contents, Reader
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class AtMaximum(WithIntensities, Fit):
+    _likelihood_type = "continuous-time"
+    _prediction_type = ContinuousPrediction
+
+    _maximum: Maximum
+    _risk_sets: RiskSets
+
+    def __post_init__(self) -> None:
+        tagged = Criterion(self.log_likelihood, self._other_data)
+        object.__setattr__(self, "log_likelihood", tagged)
+
+    @property
+    def _vectors(self) -> np.ndarray | None:
+        """The vector of each replicate, if there are any."""
+        return None if self._draws is None else np.array([*map(as_vector, self._draws.estimates)])
+
+    @property
+    def _family(self) -> Any:
+        """The family of intensities."""
+        return self._maximum.process.family
+
+    @property
+    def _process(self) -> Process:
+        return self._maximum.process
+
+    @property
+    def _estimate(self) -> Estimate:
+        return self._as_estimate(self._maximum.vector)
+
+    def _as_estimate(self, vector: np.ndarray) -> Estimate:
+        return as_estimate(self._maximum.process, vector, np.array(self._sample.initial))
+
+    @property
+    def _subject(self) -> WithIntensities:
+        return cast(WithIntensities, self._mean_subject)
+
+    def _predict_one(self, values: Mapping[str, Any] | None) -> Prediction:
+        return self._prediction(self._curves_for(self._profile(values)))
+
+    def _profile(self, values: Mapping[str, Any] | None) -> Profile:
+        self._effects.require_covariates_for(values)
+        terms = cast(Terms, self._effects.terms)
+        return Profile.of(terms, values if terms.for_curves else None)
+
+    def _curves_for(self, subjects: Profile) -> CurvesOf:
+        maximum, sample = self._maximum, self._sample
+        kind: Any = partial(HiddenCurves, delayed_entry=sample.delayed_entry)
+        fitted = (ContinuousCurves if maximum.process.markov else kind)(
+            self.model, *sample.span, self._estimate.initial, maximum.process, maximum.vector,
+            subjects, self._risk_sets, sample.mixed_entry, sample.unit_weight,
+            conditions=self._given,
+        )  # fmt: skip
+        return lambda estimate: fitted.at(as_vector(estimate), estimate.initial)
+
+    def _log_ratios_of(self, subjects: Profile) -> np.ndarray:
+        return cast(ContinuousCurves, self._curves_for(subjects)(self._estimate)).log_ratios
+
+    def _uncertainty_of(
+        self, resampled: Uncertainty | None, curves: CurvesOf
+    ) -> Uncertainty | None:
+        def at(vector: np.ndarray) -> Any:
+            return curves(self._as_estimate(vector))
+
+        maximum = self._maximum
+        if resampled is None and not maximum.has_errors:
+            return None
+        if resampled is not None and (drift := maximum.covariance.drift).any():
+            resampled = Unsettled(resampled, at(maximum.vector + drift / np.abs(drift).max()))
+        if resampled is not None and self._draws is not None and self._draws.method == "normal":
+            directions, determined = maximum.covariance[:2]
+            for undrawn in directions[:, ~determined].T:
+                resampled = Unsettled(resampled, at(maximum.vector + STEP * undrawn), STEP)
+        return maximum.widened(resampled or self._delta(curves), at, self._level)
+
+    def _delta(self, curves: CurvesOf) -> Delta:
+        """Give the delta method's errors: those of the parameters, and of the first states."""
+        maximum, initial = self._maximum, np.array(self._sample.initial)
+        (directions, determined), of_initial = maximum.covariance[:2], self._sample.initial_errors
+
+        def after(step: np.ndarray) -> Curves:
+            in_vector, in_initial = np.split(step, [len(determined)])
+            vector = maximum.vector + directions @ in_vector
+            return curves(as_estimate(maximum.process, vector, initial + of_initial @ in_initial))
+
+        with_initial = np.append(determined, np.ones(of_initial.shape[1], bool))
+        return Delta(after, with_initial, self._level, df=self._df)
+
+    def _simulator(self) -> Source:
+        terms, curves = self._effects.terms, self._mean_subject._curves
+        return OfProcess(self._process, self._maximum.vector, terms, curves)
+
+    @property
+    def _n_parameters(self) -> int:
+        return int(self._maximum.constraints.free.sum())
+
+    @property
+    def _penalised(self) -> bool:
+        return bool(self._maximum.constraints.priors)
+
+    def _own_contents(self) -> Contents:
+        return saved_parts.continuous_contents(self._maximum, self._risk_sets)
+
+    def _read_draws(self, file: Reader) -> Draws:
+        return read_draws(file, self._estimate, n_rows=1, signed=True)
+
+    @classmethod
+    def _read_own(cls, file: Reader, model: Model, effects: Effects) -> dict[str, Any]:
+        maximum, risk_sets = saved_parts.read_continuous(file, model, effects)
+        return {"_maximum": maximum, "_risk_sets": risk_sets}
+
+
+def maximum_of(fit: Fit, purpose: str = "This") -> Maximum:
+    """Give the model and the estimate of a fit in continuous time, or say what needs one."""
+    if not isinstance(fit, AtMaximum):
+        raise ModelError(
+            f"{purpose} needs a fit in continuous time, as from fit_piecewise or fit_smooth."
+        )
+    return fit._maximum
+
+
+def fitted_point(fit: Fit, panel: Panel, design: Any, devices: Any = None) -> Point:
+    """Rebuild a fit's likelihood, and give it at the estimate, where its time steps are refined.
+
+    Use it with 64-bit JAX enabled.
+    """
+    maximum = maximum_of(fit)
+    likelihood = likelihood_of(panel, design, maximum.process, as_placement(devices))
+    likelihood = halving.refine(likelihood.at(maximum.vector, matrices=False), maximum.vector)[0]
+    point = Point.first(likelihood, maximum.constraints, maximum.vector)
+    return replace(point, ridge=replace(point.ridge, strengths=maximum.strengths))
