@@ -159,6 +159,11 @@ def arrange(
     sets = np.packbits(np.hstack([during, after]), axis=1).T
     own = (column[np.maximum(record, visit)] for column in read)
     kind = _distinct(*when, role, record >= 0, exact, *sets, *own, *design.signature(visit))[0]
+    if not process.having(Contributor) and 2 * kind.max() < len(kind):
+        # Many pieces are alike. One that is spent in the known state of the visit before can be a
+        # chain of its own, which is computed once, and has room for many steps.
+        stays = (during.sum(axis=1) == 1) & (panel.states[visit] == during).all(axis=1)
+        head |= stays & (role == BETWEEN)
     run, begins = np.cumsum(head) - 1, visit[head]
     origins = np.packbits(panel.states[begins], axis=1).T
     member, examples = _distinct(*origins, *_sequences(kind, head))
