@@ -1,7 +1,7 @@
 """The commands and their options. Whatever is slow to import waits until it is needed."""
 
-import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from inspect import Parameter, Signature, signature
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -11,6 +11,8 @@ from jaxmsm import __version__
 from jaxmsm.cli.process import NOT_CONVERGED, plain_messages
 from jaxmsm.flags import FLAGS
 from jaxmsm.options import PART_OPTIONS
+
+Command = Callable[..., None]
 
 app = typer.Typer(
     add_completion=False,
@@ -25,88 +27,127 @@ def _option(metavar: str, text: str, **settings: Any) -> Any:
     return typer.Option(metavar=metavar, help=text, **settings)
 
 
-File = Annotated[Path, typer.Argument(help="The table: CSV, Excel, Stata and more.")]
-Transitions = Annotated[str, _option("TEXT", 'The transitions, such as "well->ill, ill->dead".')]
-Exact = Annotated[
-    list[str] | None, _option("STATE", "A state whose entry is exactly timed. Repeat for more.")
-]
-StateSet = Annotated[
-    list[str] | None, _option("NAME=A,B", "A label that means one of several states. Repeatable.")
-]
-Misclassification = Annotated[
-    list[str] | None,
-    _option("TEXT", 'Errors in the records, as "1<->2, 2->3". "1->2=0.05" fixes one. Repeatable.'),
-]
-FirstState = Annotated[
-    str | None,
-    _option(
-        "HOW",
-        "known, or estimate, which is the default where first records differ and can be wrong.",
-    ),
-]
-TrueState = Annotated[str | None, _option("COLUMN", "1 where a visit is free of error.")]
-Entered = Annotated[
-    str | None, _option("COLUMN", 'When the state of the first visit began, or "first" for then.')
-]
-Scheduled = Annotated[
-    str | None,
-    _option("COLUMN", "1 at a visit that the subject did not choose, or the end of follow-up."),
-]
-Outcome = Annotated[
-    list[str] | None,
-    _option("COLUMN=NAME", "A measurement and its distribution, as in fev=normal. Repeatable."),
-]
-Layout = Annotated[
-    str | None,
-    _option("NAME", "visits, spells, waves, intervals or events. Other flags may imply it."),
-]
-Id = Annotated[str | None, _option("COLUMN", "The subject.  [default: id]")]
-Time = Annotated[
-    str | None, _option("COLUMN", "The time: numbers, dates or durations.  [default: time]")
-]
-State = Annotated[str | None, _option("COLUMN", "The state, or none.  [default: state]")]
-Start = Annotated[str | None, _option("COLUMN", "Spells: when each starts.  [default: start]")]
-Stop = Annotated[str | None, _option("COLUMN", "Spells: when each stops.  [default: stop]")]
-NextState = Annotated[
-    str | None, _option("COLUMN", "Spells: the state entered at the stop.  [default: next_state]")
-]
-Censored = Annotated[str | None, _option("LABEL", "Spells: a next state that means no move.")]
-Status = Annotated[
-    str | None, _option("COLUMN", "Spells: 1 if the move happened. Intervals: the codes of Surv.")
-]
-States = Annotated[str | None, _option("A,B,C", "Waves: the column of states for each.")]
-Times = Annotated[str | None, _option("0,2,4", "Waves: a number, a date or a column for each.")]
-Left = Annotated[str | None, _option("COLUMN", "Intervals: the left end.  [default: left]")]
-Right = Annotated[
-    str | None, _option("COLUMN", "Intervals: the right end, or none.  [default: right]")
-]
-Cause = Annotated[str | None, _option("COLUMN", "Intervals: which event, among competing ones.")]
-Entry = Annotated[str | None, _option("COLUMN", "Intervals and events: when follow-up starts.")]
-Event = Annotated[
-    list[str] | None, _option("STATE=TIME,STATUS", "Events: a state's two columns. Repeatable.")
-]
-Initial = Annotated[
-    str | None, _option("STATE", "Events: where everyone starts.  [default: at_risk]")
-]
-Weights = Annotated[str | None, _option("COLUMN", "The subject's weight.")]
-WeightType = Annotated[str | None, _option("KIND", "frequency or sampling. Whole weights need it.")]
-Cluster = Annotated[str | None, _option("COLUMN", "The subject's cluster, for robust errors.")]
-ExactTime = Annotated[str | None, _option("COLUMN", "1 where a visit is an exactly timed entry.")]
-Origin = Annotated[
-    str | None, _option("FROM", 'Count time from a column, a date, or the "first" visit.')
-]
-Unit = Annotated[str | None, _option("NAME", "days, months or years.")]
-DateFormat = Annotated[str | None, _option("FORMAT", "For ambiguous dates, such as %d/%m/%Y.")]
-Decimal = Annotated[str | None, _option("MARK", 'For ambiguous numbers: "." or ",".')]
-Encoding = Annotated[str | None, _option("NAME", "The encoding, if it is guessed wrong.")]
-Sheet = Annotated[str | None, _option("NAME", "The table to read in a workbook or an R file.")]
-AsRecorded = Annotated[
-    bool, typer.Option("--as-recorded", help="Stray times and piled dates are true.")
-]
-Covariates = Annotated[str | None, _option("FORMULA", 'Proportional effects: "age + sex".')]
-Missing = Annotated[
-    str | None, _option("ACTION", '"drop" leaves out subjects with a missing covariate.')
-]
+def _reading_flags(
+    file: Annotated[Path, typer.Argument(help="The table: CSV, Excel, Stata and more.")],
+    model: Annotated[str, _option("TEXT", 'The transitions, such as "well->ill, ill->dead".')],
+    exact: Annotated[
+        list[str] | None, _option("STATE", "A state whose entry is exactly timed. Repeat for more.")
+    ] = None,
+    state_set: Annotated[
+        list[str] | None,
+        _option("NAME=A,B", "A label that means one of several states. Repeatable."),
+    ] = None,
+    misclassification: Annotated[
+        list[str] | None,
+        _option(
+            "TEXT", 'Errors in the records, as "1<->2, 2->3". "1->2=0.05" fixes one. Repeatable.'
+        ),
+    ] = None,
+    first_state: Annotated[
+        str | None,
+        _option(
+            "HOW",
+            "known, or estimate, which is the default where first records differ and can be wrong.",
+        ),
+    ] = None,
+    layout: Annotated[
+        str | None,
+        _option("NAME", "visits, spells, waves, intervals or events. Other flags may imply it."),
+    ] = None,
+    id: Annotated[str | None, _option("COLUMN", "The subject.  [default: id]")] = None,
+    time: Annotated[
+        str | None, _option("COLUMN", "The time: numbers, dates or durations.  [default: time]")
+    ] = None,
+    state: Annotated[str | None, _option("COLUMN", "The state, or none.  [default: state]")] = None,
+    start: Annotated[
+        str | None, _option("COLUMN", "Spells: when each starts.  [default: start]")
+    ] = None,
+    stop: Annotated[
+        str | None, _option("COLUMN", "Spells: when each stops.  [default: stop]")
+    ] = None,
+    next_state: Annotated[
+        str | None,
+        _option("COLUMN", "Spells: the state entered at the stop.  [default: next_state]"),
+    ] = None,
+    censored: Annotated[
+        str | None, _option("LABEL", "Spells: a next state that means no move.")
+    ] = None,
+    status: Annotated[
+        str | None,
+        _option("COLUMN", "Spells: 1 if the move happened. Intervals: the codes of Surv."),
+    ] = None,
+    states: Annotated[str | None, _option("A,B,C", "Waves: the column of states for each.")] = None,
+    times: Annotated[
+        str | None, _option("0,2,4", "Waves: a number, a date or a column for each.")
+    ] = None,
+    left: Annotated[
+        str | None, _option("COLUMN", "Intervals: the left end.  [default: left]")
+    ] = None,
+    right: Annotated[
+        str | None, _option("COLUMN", "Intervals: the right end, or none.  [default: right]")
+    ] = None,
+    cause: Annotated[
+        str | None, _option("COLUMN", "Intervals: which event, among competing ones.")
+    ] = None,
+    entry: Annotated[
+        str | None, _option("COLUMN", "Intervals and events: when follow-up starts.")
+    ] = None,
+    event: Annotated[
+        list[str] | None, _option("STATE=TIME,STATUS", "Events: a state's two columns. Repeatable.")
+    ] = None,
+    initial: Annotated[
+        str | None, _option("STATE", "Events: where everyone starts.  [default: at_risk]")
+    ] = None,
+    weights: Annotated[str | None, _option("COLUMN", "The subject's weight.")] = None,
+    weight_type: Annotated[
+        str | None, _option("KIND", "frequency or sampling. Whole weights need it.")
+    ] = None,
+    cluster: Annotated[
+        str | None, _option("COLUMN", "The subject's cluster, for robust errors.")
+    ] = None,
+    exact_time: Annotated[
+        str | None, _option("COLUMN", "1 where a visit is an exactly timed entry.")
+    ] = None,
+    true_state: Annotated[
+        str | None, _option("COLUMN", "1 where a visit is free of error.")
+    ] = None,
+    entered: Annotated[
+        str | None,
+        _option("COLUMN", 'When the state of the first visit began, or "first" for then.'),
+    ] = None,
+    scheduled: Annotated[
+        str | None,
+        _option("COLUMN", "1 at a visit that the subject did not choose, or the end of follow-up."),
+    ] = None,
+    outcome: Annotated[
+        list[str] | None,
+        _option("COLUMN=NAME", "A measurement and its distribution, as in fev=normal. Repeatable."),
+    ] = None,
+    origin: Annotated[
+        str | None, _option("FROM", 'Count time from a column, a date, or the "first" visit.')
+    ] = None,
+    unit: Annotated[str | None, _option("NAME", "days, months or years.")] = None,
+    date_format: Annotated[
+        str | None, _option("FORMAT", "For ambiguous dates, such as %d/%m/%Y.")
+    ] = None,
+    decimal: Annotated[str | None, _option("MARK", 'For ambiguous numbers: "." or ",".')] = None,
+    encoding: Annotated[
+        str | None, _option("NAME", "The encoding, if it is guessed wrong.")
+    ] = None,
+    sheet: Annotated[
+        str | None, _option("NAME", "The table to read in a workbook or an R file.")
+    ] = None,
+    as_recorded: Annotated[
+        bool, typer.Option("--as-recorded", help="Stray times and piled dates are true.")
+    ] = False,
+    covariates: Annotated[
+        str | None, _option("FORMULA", 'Proportional effects: "age + sex".')
+    ] = None,
+    missing: Annotated[
+        str | None, _option("ACTION", '"drop" leaves out subjects with a missing covariate.')
+    ] = None,
+) -> None:
+    """Declare the flags that say how the file and the model are read, for `fit` and `check`."""
 
 
 def _show_version(asked: bool) -> None:
@@ -128,61 +169,32 @@ def _main(
     """
 
 
-def _with_part_flags(command: Callable[..., None]) -> Callable[..., None]:
-    """Give a command that ends in ``**parts`` a flag for each of the `PART_OPTIONS`."""
-    *parameters, _ = inspect.signature(command).parameters.values()
+def _part_flags() -> Iterator[Parameter]:
+    """Give a flag for each of the `PART_OPTIONS`."""
     for name, option in PART_OPTIONS.items():
         flag = typer.Option(FLAGS[name], metavar=option.metavar or None, help=option.help)
         kind = Annotated[list[str] | None, flag] if option.metavar else Annotated[bool | None, flag]
-        parameters.append(
-            inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=kind)
+        yield Parameter(name, Parameter.KEYWORD_ONLY, default=None, annotation=kind)
+
+
+def _reading_command(*more: Parameter) -> Callable[[Command], Command]:
+    """Register a command, whose ``**flags`` take those of `_reading_flags` and any `more`."""
+
+    def register(command: Command) -> Command:
+        *declared, _ = signature(command).parameters.values()
+        every = [*signature(_reading_flags).parameters.values(), *declared, *more]
+        # Typer reads a command's flags off its signature.
+        command.__signature__ = Signature(  # type: ignore[attr-defined]
+            [flag.replace(kind=Parameter.KEYWORD_ONLY) for flag in every]
         )
-    command.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
-    return command
+        return app.command()(command)
+
+    return register
 
 
-@app.command()
-@_with_part_flags
+@_reading_command(*_part_flags())
 def fit(
-    file: File,
-    model: Transitions,
     out: Annotated[Path, _option("FOLDER", "Where to write the tables and the report.")],
-    exact: Exact = None,
-    state_set: StateSet = None,
-    misclassification: Misclassification = None,
-    first_state: FirstState = None,
-    layout: Layout = None,
-    id: Id = None,
-    time: Time = None,
-    state: State = None,
-    start: Start = None,
-    stop: Stop = None,
-    next_state: NextState = None,
-    censored: Censored = None,
-    status: Status = None,
-    states: States = None,
-    times: Times = None,
-    left: Left = None,
-    right: Right = None,
-    cause: Cause = None,
-    entry: Entry = None,
-    event: Event = None,
-    initial: Initial = None,
-    weights: Weights = None,
-    weight_type: WeightType = None,
-    cluster: Cluster = None,
-    exact_time: ExactTime = None,
-    true_state: TrueState = None,
-    entered: Entered = None,
-    scheduled: Scheduled = None,
-    outcome: Outcome = None,
-    origin: Origin = None,
-    unit: Unit = None,
-    date_format: DateFormat = None,
-    decimal: Decimal = None,
-    encoding: Encoding = None,
-    sheet: Sheet = None,
-    as_recorded: AsRecorded = False,
     method: Annotated[
         str | None,
         _option(
@@ -207,8 +219,6 @@ def fit(
         ),
     ] = None,
     seed: Annotated[int | None, _option("N", "Seeds the starts and the bootstrap.", min=0)] = None,
-    covariates: Covariates = None,
-    missing: Missing = None,
     covariates_on: Annotated[
         list[str] | None,
         _option(
@@ -296,10 +306,10 @@ def fit(
     jobs: Annotated[
         int | None, _option("N", "Run the bootstrap in N processes; -1 is one a core.", min=-1)
     ] = None,
-    **parts: object,
+    **flags: object,
 ) -> None:
     """Fit a model, print its summary, and write tables and a report."""
-    options = {**locals(), **parts}
+    options = {**locals(), **flags}
     with plain_messages():
         from jaxmsm.cli import fitting
 
@@ -308,55 +318,13 @@ def fit(
         raise typer.Exit(NOT_CONVERGED)
 
 
-@app.command()
-def check(
-    file: File,
-    model: Transitions,
-    exact: Exact = None,
-    state_set: StateSet = None,
-    misclassification: Misclassification = None,
-    first_state: FirstState = None,
-    layout: Layout = None,
-    id: Id = None,
-    time: Time = None,
-    state: State = None,
-    start: Start = None,
-    stop: Stop = None,
-    next_state: NextState = None,
-    censored: Censored = None,
-    status: Status = None,
-    states: States = None,
-    times: Times = None,
-    left: Left = None,
-    right: Right = None,
-    cause: Cause = None,
-    entry: Entry = None,
-    event: Event = None,
-    initial: Initial = None,
-    weights: Weights = None,
-    weight_type: WeightType = None,
-    cluster: Cluster = None,
-    exact_time: ExactTime = None,
-    true_state: TrueState = None,
-    entered: Entered = None,
-    scheduled: Scheduled = None,
-    outcome: Outcome = None,
-    origin: Origin = None,
-    unit: Unit = None,
-    date_format: DateFormat = None,
-    decimal: Decimal = None,
-    encoding: Encoding = None,
-    sheet: Sheet = None,
-    as_recorded: AsRecorded = False,
-    covariates: Covariates = None,
-    missing: Missing = None,
-) -> None:
+@_reading_command()
+def check(**flags: object) -> None:
     """Show what was read, who moved where, and every problem."""
-    options = dict(locals())
     with plain_messages():
         from jaxmsm.cli import checking
 
-        checking.run(options)
+        checking.run(flags)
 
 
 @app.command()
