@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 import jaxmsm
-from jaxmsm.cli.inputs import Options, numbers
+from jaxmsm.cli.inputs import Flags, numbers
 from jaxmsm.data.panel import Panel
 from jaxmsm.design.covariates import variable
 from jaxmsm.inference.markov import effects_of_time_in_state
@@ -38,7 +38,7 @@ def for_the_page(table: pd.DataFrame, by: str | None) -> pd.DataFrame:
     return table.assign(group=table["group"].map(names))
 
 
-def check(options: Options, panel: Panel, continuous: bool) -> None:
+def check(options: Flags, panel: Panel, continuous: bool) -> None:
     """Refuse what can be refused before the fit."""
     if options["level"] is not None:
         as_level(options["level"])
@@ -71,7 +71,7 @@ def check(options: Options, panel: Panel, continuous: bool) -> None:
         )
 
 
-def gather(shown: Presentation, options: Options) -> list[Answer]:
+def gather(shown: Presentation, options: Flags) -> list[Answer]:
     """Give the tables that the flags ask for."""
     fit, answers, groups, whose = shown.fit, [], {}, ""
     if options["by"] is not None:

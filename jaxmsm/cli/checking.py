@@ -3,7 +3,7 @@
 import warnings
 from contextlib import suppress
 
-from jaxmsm.cli.inputs import Options, as_typed, read_model, read_visits
+from jaxmsm.cli.inputs import Flags, as_typed, read_model, read_visits
 from jaxmsm.data.building import build_panel
 from jaxmsm.design.matrix import build_design
 from jaxmsm.errors import DataError, DataWarning
@@ -18,7 +18,7 @@ from jaxmsm.problems import counted
 _MOST_STATES = 70
 
 
-def run(options: Options) -> None:
+def run(options: Flags) -> None:
     """Print the description, and then raise if the data have problems."""
     options = as_typed(options)
     model = read_model(options)

@@ -7,7 +7,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from jaxmsm.cli.inputs import Options, numbers
+from jaxmsm.cli.inputs import Flags, numbers
 from jaxmsm.design.parsing import ALL
 from jaxmsm.estimators.loading import load
 from jaxmsm.estimators.table import ESTIMATORS, Estimator
@@ -20,7 +20,7 @@ from jaxmsm.results import Fit
 _TAKEN_BY = " Use --method smooth, piecewise, weibull or gompertz."
 
 
-def choose(options: Options, model: Model) -> tuple[Callable[..., Fit], Options]:
+def choose(options: Flags, model: Model) -> tuple[Callable[..., Fit], Flags]:
     """Give the estimator and its settings, and refuse any option that it would ignore."""
     rows = list(ESTIMATORS.values())
     known = {name for row in rows for name in _arguments(row)}

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import jaxmsm
 from jaxmsm.cli import output
-from jaxmsm.cli.inputs import Options, as_typed, read_model, read_visits
+from jaxmsm.cli.inputs import Flags, as_typed, read_model, read_visits
 from jaxmsm.cli.process import keep_compiled_kernels
 from jaxmsm.data.building import build_panel
 from jaxmsm.flags import as_flags
@@ -42,7 +42,7 @@ FILES = (
 )
 
 
-def run(options: Options) -> bool:
+def run(options: Flags) -> bool:
     """Do the whole job, and tell whether the fit converged."""
     options = as_typed(options)
     for name in (
@@ -88,9 +88,7 @@ def run(options: Options) -> bool:
     return bool(fit.converged)
 
 
-def _write(
-    shown: "Presentation", folder: Path, options: Options, asked: list["Answer"]
-) -> list[str]:
+def _write(shown: "Presentation", folder: Path, options: Flags, asked: list["Answer"]) -> list[str]:
     """Write the files that this kind of fit has, and give their names."""
     from jaxmsm.cli.answers import for_the_page
 

@@ -6,13 +6,13 @@ from typing import Any
 
 from jaxmsm.cli.layouts import read_layout
 from jaxmsm.errors import ModelError
-from jaxmsm.layouts.records import Records
+from jaxmsm.layouts.records import VisitRows
 from jaxmsm.model import Model
 from jaxmsm.model.forms import LINK
 from jaxmsm.model.labels import quoted
 from jaxmsm.options import name_and_value, pairs
 
-Options = dict[str, Any]
+Flags = dict[str, Any]
 
 
 def as_typed(value: Any) -> Any:
@@ -33,7 +33,7 @@ def numbers(flag: str, text: str) -> list[float]:
         raise ValueError(f"{flag} takes numbers such as 6,8,10, not {quoted(text)}.") from None
 
 
-def read_model(options: Options) -> Model:
+def read_model(options: Flags) -> Model:
     """Give the model of --model, --exact, --state-set and --misclassification."""
     if "->" not in options["model"] and options["model"].rstrip().endswith("-"):
         raise ModelError(
@@ -70,7 +70,7 @@ def _errors(texts: list[str]) -> dict[str, float | None]:
     return errors
 
 
-def read_visits(options: Options) -> Records:
+def read_visits(options: Flags) -> VisitRows:
     """Read the file. Its problems stay with the records, to be listed with the model's."""
     if (
         options["missing"] is not None

@@ -3,7 +3,7 @@
 from typing import Any
 
 from jaxmsm.flags import FLAGS
-from jaxmsm.layouts.records import Records
+from jaxmsm.layouts.records import VisitRows
 from jaxmsm.layouts.visits import Visits, as_records
 from jaxmsm.model.labels import listed, quoted, suggestion
 
@@ -33,12 +33,12 @@ _SHARED = (
 class _Unchecked(Visits):
     """Visits that keep their problems, to be listed with those that the model shows."""
 
-    def _hold(self, records: Records) -> Visits:
+    def _hold(self, records: VisitRows) -> Visits:
         self._records = records
         return self
 
 
-def read_layout(options: dict[str, Any]) -> Records:
+def read_layout(options: dict[str, Any]) -> VisitRows:
     """Read the file in the layout that --layout names, or that the other flags imply."""
     given = {name: options[name] for names in LAYOUTS.values() for name in names}
     given = {name: value for name, value in given.items() if value not in (None, [])}

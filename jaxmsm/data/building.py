@@ -10,7 +10,7 @@ from jaxmsm.data import checks, oddities
 from jaxmsm.data.panel import Panel
 from jaxmsm.errors import DataError, DataWarning, warn
 from jaxmsm.layouts import equal_times
-from jaxmsm.layouts.records import Records, merge_covariates
+from jaxmsm.layouts.records import VisitRows, merge_covariates
 from jaxmsm.layouts.visits import as_records
 from jaxmsm.model import Model, as_model, paths
 from jaxmsm.model.labels import quoted
@@ -167,7 +167,7 @@ def _first_records_in_doubt(model: Model, shown: paths.Sets, certain: Bools, fir
     return len(np.unique(shown[followed])) > 1 and (paths.behind(model, fallible) != fallible).any()
 
 
-def _notes(records: Records, counts: dict[str, int]) -> list[str]:
+def _notes(records: VisitRows, counts: dict[str, int]) -> list[str]:
     nouns = {} if records.missable is None else {"row": "wave"}
     return [
         sentence.format(counted(counts[kind], nouns.get(noun, noun)))
@@ -177,7 +177,7 @@ def _notes(records: Records, counts: dict[str, int]) -> list[str]:
 
 
 def _sort(
-    records: Records, model: Model, shown: paths.Sets, at: Ints, place: Ints
+    records: VisitRows, model: Model, shown: paths.Sets, at: Ints, place: Ints
 ) -> tuple[Ints, Ints]:
     """Order visits by subject and time, and within a tie by the model or the path, not by rows."""
     key = records.subject[at] * (place.max(initial=0) + 1) + place
@@ -192,7 +192,7 @@ def _sort(
     return at[order], place[order]
 
 
-def _conflict(records: Records, name: str, visit: int) -> str:
+def _conflict(records: VisitRows, name: str, visit: int) -> str:
     return (
         f"{records.who(visit)} has two values of {quoted(name)} at time "
         f"{records.time[visit]:.12g} (one is in {records.row(visit)})."

@@ -7,7 +7,7 @@ from jaxmsm.errors import DataError
 from jaxmsm.files.cells import is_missing
 from jaxmsm.files.decoding import encoding_hint
 from jaxmsm.layouts import equal_times
-from jaxmsm.layouts.records import Records
+from jaxmsm.layouts.records import VisitRows
 from jaxmsm.layouts.states import UNKNOWN, match, meanings
 from jaxmsm.model import Model, paths
 from jaxmsm.model.labels import find, listed, quoted, suggestion, text_of
@@ -15,7 +15,7 @@ from jaxmsm.model.paths import Sets
 from jaxmsm.problems import Problem, counted, problem
 
 
-def with_exact_states(model: Model, records: Records) -> Model:
+def with_exact_states(model: Model, records: VisitRows) -> Model:
     """Add to the model's exactly observed states those that the layout of the data declares."""
     names = [str(state) for state in model.states]
     more = [label for label in records.exact_states if len(find(label, names)) == 1]
@@ -24,7 +24,7 @@ def with_exact_states(model: Model, records: Records) -> Model:
     return Model(model, exact=[*model.exact, *more]) if more else model
 
 
-def require_every_visit(records: Records, model: Model) -> None:
+def require_every_visit(records: VisitRows, model: Model) -> None:
     """Refuse errors in records that were chosen by their outcome."""
     if records.only_intervals and model.misclassification:
         raise DataError(
@@ -33,7 +33,9 @@ def require_every_visit(records: Records, model: Model) -> None:
         )
 
 
-def usable_rows(records: Records, model: Model) -> tuple[Sets, Ints, dict[str, int], list[Problem]]:
+def usable_rows(
+    records: VisitRows, model: Model
+) -> tuple[Sets, Ints, dict[str, int], list[Problem]]:
     """Give the states that each row shows, the rows to use, counts of the rest, and problems."""
     names = meanings(model)
     places = match(records, list(names))
@@ -75,7 +77,7 @@ def usable_rows(records: Records, model: Model) -> tuple[Sets, Ints, dict[str, i
     return shown, np.flatnonzero(open_rows & ~no_time & ~no_state & ~nameless), counts, problems
 
 
-def _measured(records: Records, model: Model) -> Bools:
+def _measured(records: VisitRows, model: Model) -> Bools:
     """Mark the rows that have a value of some outcome."""
     names = [text_of(column) for column in records.covariates.columns]
     measured = np.zeros(len(records.covariates), dtype=bool)
@@ -90,7 +92,7 @@ def _measured(records: Records, model: Model) -> Bools:
     return measured[records.origin_row]
 
 
-def entry_times(records: Records, visits: Ints, first: Bools) -> tuple[Floats, list[Problem]]:
+def entry_times(records: VisitRows, visits: Ints, first: Bools) -> tuple[Floats, list[Problem]]:
     """Give each first visit the time at which its state was entered, and the others NaN."""
     entered = np.where(first, records.marks["entered"][visits], np.nan)
     return entered, problem(
@@ -104,7 +106,7 @@ def entry_times(records: Records, visits: Ints, first: Bools) -> tuple[Floats, l
     )
 
 
-def _unknown_states(records: Records, visits: Ints, names: list[str]) -> Problem:
+def _unknown_states(records: VisitRows, visits: Ints, names: list[str]) -> Problem:
     codes, firsts, sizes = np.unique(records.state[visits], return_index=True, return_counts=True)
     examples = []
     for which in np.argsort(firsts)[:10]:
@@ -130,7 +132,7 @@ def _unknown_states(records: Records, visits: Ints, names: list[str]) -> Problem
     return Problem("Unknown states", len(codes), tuple(examples), remedy)
 
 
-def _unclear_spells(records: Records, model: Model, vague: Bools) -> list[Problem]:
+def _unclear_spells(records: VisitRows, model: Model, vague: Bools) -> list[Problem]:
     """Report what a whole path cannot hold: a doubt about the state, or about a move."""
     used = [records.labels[code] for code in np.unique(records.state) if code >= 0]
     passed_over = [
@@ -155,7 +157,7 @@ def _unclear_spells(records: Records, model: Model, vague: Bools) -> list[Proble
     ]
 
 
-def erased_states(records: Records, model: Model) -> list[str]:
+def erased_states(records: VisitRows, model: Model) -> list[str]:
     """Point out a state such as "None" that pandas may have read as a missing value."""
     erased = [s for s in map(str, model.states) if is_missing(s) and not find(s, records.labels)]
     if not erased or (records.state >= 0).all():
@@ -166,7 +168,7 @@ def erased_states(records: Records, model: Model) -> list[str]:
     ]
 
 
-def contradicting_sets(records: Records, visits: Ints) -> list[Problem]:
+def contradicting_sets(records: VisitRows, visits: Ints) -> list[Problem]:
     """Report rows at one time whose state sets overlap in pairs, but share no state."""
     return problem(
         "State sets at one time with no state in common",
@@ -177,7 +179,7 @@ def contradicting_sets(records: Records, visits: Ints) -> list[Problem]:
 
 
 def follow_paths(
-    records: Records, model: Model, at: Ints, shown: Sets, flagged: Bools, first: Bools,
+    records: VisitRows, model: Model, at: Ints, shown: Sets, flagged: Bools, first: Bools,
     tied: Bools, fallible: Bools, estimates_first: bool, keeps_lone: bool,
 ) -> tuple[Sets, Bools, list[Problem]]:  # fmt: skip
     """Narrow the sorted visits `at` to the model's paths, and report those that lie on none."""
@@ -254,7 +256,7 @@ def follow_paths(
     return states, exact, problems
 
 
-def _remedy_for_moves(records: Records, model: Model, estimates_first: bool) -> str:
+def _remedy_for_moves(records: VisitRows, model: Model, estimates_first: bool) -> str:
     remedy = "Correct the rows or add a transition."
     if records.whole_paths:
         return remedy

@@ -21,7 +21,7 @@ _POSITIONAL = {
     "standardize": ("center", "rescale"),
 }
 
-State = dict[str, Any]
+Learnt = dict[str, Any]
 
 
 def transform(
@@ -29,7 +29,7 @@ def transform(
     x: Floats,
     arguments: Sequence[Any],
     named: Mapping[str, Any],
-    state: State,
+    state: Learnt,
     weights: Floats | None,
 ) -> Floats:
     """Give a function's columns. An empty `state` is filled, as JSON, with what `x` teaches."""
@@ -43,7 +43,7 @@ def transform(
         if (x < low).any() or (x > high).any():
             raise NoValueError(f"the spline covers only {low:g} to {high:g}. Give a value within.")
 
-    def evaluate(working: State, **changes: Any) -> Floats:
+    def evaluate(working: Learnt, **changes: Any) -> Floats:
         if working.get("constraints") is not None:
             working["constraints"] = np.array(working["constraints"], dtype=float)
         result = TRANSFORMS[function](x, *arguments, _state=working, **{**named, **changes})
@@ -51,7 +51,7 @@ def transform(
         return np.column_stack(list(result.values())) if isinstance(result, dict) else result
 
     if not state:
-        learned: State = {}
+        learned: Learnt = {}
         evaluate(learned)
         if learned and weights is not None and (weights != 1).any():
             options = dict(zip(_POSITIONAL.get(function, ()), arguments, strict=False), **named)
@@ -67,9 +67,9 @@ def _weighted(
     x: Floats,
     counts: Floats,
     options: Mapping[str, Any],
-    state: State,
+    state: Learnt,
     evaluate: Callable[..., Floats],
-) -> State:
+) -> Learnt:
     """Give the parts of a function's state that depend on how often each value occurs."""
     if function == "bs":
         return _spline_knots(x, counts, options, state)
@@ -86,7 +86,7 @@ def _weighted(
     return {"constraints": np.average(basis, axis=0, weights=counts)[None]}
 
 
-def _spline_knots(x: Floats, counts: Floats, options: Mapping[str, Any], state: State) -> State:
+def _spline_knots(x: Floats, counts: Floats, options: Mapping[str, Any], state: Learnt) -> Learnt:
     if not options.get("df"):
         return {}
     if options.get("extrapolation") != "extend":
@@ -113,7 +113,7 @@ def _quantiles(x: Floats, counts: Floats, shares: Floats) -> list[float]:
     return quantiles
 
 
-def _polynomial_recurrence(x: Floats, counts: Floats, degree: int) -> State:
+def _polynomial_recurrence(x: Floats, counts: Floats, degree: int) -> Learnt:
     """Give the constants of P[k+1] = (x - alpha[k]) P[k] - (norms2[k] / norms2[k-1]) P[k-1].
 
     This is Stieltjes's recurrence for polynomials that are orthogonal over the weighted values.
@@ -129,7 +129,9 @@ def _polynomial_recurrence(x: Floats, counts: Floats, degree: int) -> State:
     return {"alpha": alpha, "norms2": norms2}
 
 
-def _centre_and_scale(x: Floats, counts: Floats, options: Mapping[str, Any], state: State) -> State:
+def _centre_and_scale(
+    x: Floats, counts: Floats, options: Mapping[str, Any], state: Learnt
+) -> Learnt:
     centre, scale = state["center"], state["scale"]
     if options.get("center", True) is True:
         centre = np.average(x, axis=0, weights=counts)

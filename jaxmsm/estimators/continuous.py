@@ -181,7 +181,7 @@ def _effects(design: Design, point: Point, maximum: Maximum, unit: float) -> Eff
 
 
 @dataclass(frozen=True, eq=False)
-class _Refit:
+class _Refitter:
     likelihood: Likelihood
     constraints: Constraints
     start: np.ndarray
@@ -212,4 +212,4 @@ def refitter(
         point = fitted_point(fit, panel, design)
     search = Search(fit.options["tol"], fit.options["max_iter"], checks_steps=False)
     start = maximum_of(fit, "A refit").restart
-    return _Refit(point.likelihood, point.constraints, start, search, solver)
+    return _Refitter(point.likelihood, point.constraints, start, search, solver)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxmsm.core.continuous.subjects import Batch, Histories, Ids
+from jaxmsm.core.continuous.subjects import Histories, Ids, ObservedBlock
 from jaxmsm.data.building import build_panel
 from jaxmsm.data.panel import Panel
 from jaxmsm.data.periods import check_cuts
@@ -216,7 +216,9 @@ def prepare_continuous(
         places[chains] = number * len(chain) + np.arange(len(chains))
         shown = steps.shown if process.having(Records) else None
         batches.append(
-            Batch(sheet.data.block, steps.times, steps.columns, *sheet.data[1:3], shown, chain)
+            ObservedBlock(
+                sheet.data.block, steps.times, steps.columns, *sheet.data[1:3], shown, chain
+            )
         )
     return Histories(
         panel.weights,

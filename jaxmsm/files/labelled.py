@@ -22,7 +22,7 @@ _USUAL_CODE = re.compile(r"-[1-9]|-?(9+[6-9]|8{2,}|7{2,})(\.9+)?")
 
 
 @dataclass(frozen=True, eq=False)
-class Column:
+class StoredColumn:
     """A column as a file stores it, and the label of each code that has one."""
 
     name: str

@@ -14,7 +14,7 @@ import pandas as pd
 
 from jaxmsm.arrays import Floats
 from jaxmsm.files.decoding import choose_encoding, decode
-from jaxmsm.files.labelled import Column, categories
+from jaxmsm.files.labelled import StoredColumn, categories
 from jaxmsm.files.refusals import refusing
 from jaxmsm.files.stored_dates import DAY, moments, month_starts, spans, with_outliers
 from jaxmsm.files.table import Table, of_columns
@@ -134,14 +134,14 @@ def _table(frame: Node, encoding: str | None) -> Table:
     columns = []
     for name, node in zip(_attribute(frame, "names", encoding), frame.value, strict=False):
         if "POSIXlt" in _attribute(node, "class"):
-            columns.append(Column(str(name), _calendar_dates(node)))
+            columns.append(StoredColumn(str(name), _calendar_dates(node)))
         # scale() gives a matrix of one column.
         elif _type(node) in _PANDAS_TYPES and np.prod(_attribute(node, "dim")[1:]) == 1:
             columns.append(_column(str(name), node, encoding))
     return of_columns(columns, notes)
 
 
-def _column(name: str, node: Node, encoding: str) -> Column:
+def _column(name: str, node: Node, encoding: str) -> StoredColumn:
     """Give a column with haven's labels, less the values that SPSS had declared missing."""
     values = _values(node, encoding)
     if declared := _attribute(node, "na_values", encoding):
@@ -150,9 +150,9 @@ def _column(name: str, node: Node, encoding: str) -> Column:
         values = values.mask(values.between(*ends).fillna(False).astype(bool))
     codes = _named(node.attributes).get("labels")
     if codes is None or isinstance(values.dtype, pd.CategoricalDtype):
-        return Column(name, values)
+        return StoredColumn(name, values)
     pairs = zip(_cells(codes, encoding), _attribute(codes, "names", encoding), strict=False)
-    return Column(name, values, {code: label for code, label in pairs if label})
+    return StoredColumn(name, values, {code: label for code, label in pairs if label})
 
 
 def _values(node: Node, encoding: str) -> pd.Series:

@@ -11,7 +11,7 @@ import pandas as pd
 from jaxmsm.errors import DataError
 from jaxmsm.files import stored_dates
 from jaxmsm.files.decoding import choose_encoding, decode
-from jaxmsm.files.labelled import Column
+from jaxmsm.files.labelled import StoredColumn
 from jaxmsm.files.refusals import check_size, refusing
 from jaxmsm.files.table import Table, of_columns
 
@@ -64,7 +64,7 @@ def _members(data: bytes) -> Iterator[tuple[str, bytes]]:
         yield name, data[: found[0].start()] + data[match.start() : end]
 
 
-def _columns(data: bytes, kind: str, reader: str, **options: str | None) -> list[Column]:
+def _columns(data: bytes, kind: str, reader: str, **options: str | None) -> list[StoredColumn]:
     """Give a file's columns, as the function `reader` of pyreadstat reads them."""
     import pyreadstat
 
@@ -81,7 +81,7 @@ def _columns(data: bytes, kind: str, reader: str, **options: str | None) -> list
 
 def _column(
     name: str, values: pd.Series, meta: Any, as_dates: Callable[[pd.Series, str], pd.Series]
-) -> Column:
+) -> StoredColumn:
     """Give one column its stored type, its dates and its labels, from pyreadstat's `meta`."""
     values = values.infer_objects()  # Integers come as objects if one of them is missing.
     if meta.readstat_variable_types[name] == "float":
@@ -92,10 +92,10 @@ def _column(
         numbered = {code: text for code, text in labels.items() if not isinstance(code, str)}
         dates = as_dates(pd.Series(list(numbered), dtype=float), form)
         labels = dict(zip(dates, numbered.values(), strict=True))
-    return Column(name, converted, labels)
+    return StoredColumn(name, converted, labels)
 
 
-def _decoded(columns: list[Column], encoding: str | None) -> Table:
+def _decoded(columns: list[StoredColumn], encoding: str | None) -> Table:
     """Give the table of columns whose text is still a letter for each byte.
 
     Codes are numbers in the files that are read in this way, so only their labels are text.
@@ -114,5 +114,5 @@ def _decoded(columns: list[Column], encoding: str | None) -> Table:
         if values.dtype.kind == "O":
             values = values.map(lambda cell: texts.get(cell, cell))
         labels = {code: texts[label] for code, label in column.labels.items()}
-        decoded.append(Column(texts[column.name], values, labels))
+        decoded.append(StoredColumn(texts[column.name], values, labels))
     return of_columns(decoded, notes)

@@ -92,7 +92,7 @@ class Table:
         return pd.concat(typed, axis=1)
 
 
-def of_columns(columns: Sequence[labelled.Column], notes: tuple[str, ...] = ()) -> Table:
+def of_columns(columns: Sequence[labelled.StoredColumn], notes: tuple[str, ...] = ()) -> Table:
     """Give the table of a file's typed columns, with its rows numbered from 1."""
 
     def frame(parts: Sequence[pd.Series]) -> pd.DataFrame:

@@ -26,7 +26,7 @@ from jaxmsm.core.continuous import magnus
 from jaxmsm.core.continuous.forward import Block
 from jaxmsm.core.padding import bucket, padded
 from jaxmsm.fitting import passes
-from jaxmsm.fitting.passes import Data, Inputs, Pass, Terms
+from jaxmsm.fitting.passes import BlockData, BlockPredictors, Inputs, Pass
 from jaxmsm.fitting.placement import OnHost, Placement, placement_for
 from jaxmsm.fitting.study import AHEAD, BEFORE, Study
 from jaxmsm.process.predictors import Linear
@@ -37,13 +37,13 @@ _DEPTH, _LEAST_DEPTH, _LEAST_LANES = 64, 16, 8
 _STEPS, _STEPS_IF_LARGE, _LARGE_STUDY = 2048, 8192, 20_000
 
 
-class Kind(IntEnum):
+class PassKind(IntEnum):
     """The pass that a chain needs."""
 
     STAY, GENTLE, STIFF = range(3)
 
 
-class Sheet(NamedTuple):
+class HostBlock(NamedTuple):
     """One block as the host makes it.
 
     Attributes
@@ -54,33 +54,33 @@ class Sheet(NamedTuple):
         Which of the study's chains it has, and then -1 for the padding.
     """
 
-    data: Data
-    terms: Terms
+    data: BlockData
+    terms: BlockPredictors
     step: np.ndarray
     chains: np.ndarray
     steps: Steps
 
 
 @dataclass(frozen=True, eq=False)
-class Laid:
-    """A `Sheet`, or a stack of one for each device, with its arrays where the work is done.
+class PlacedBlock:
+    """A `HostBlock`, or a stack of one for each device, with its arrays where the work is done.
 
     ``nodes`` has the times and the weights of the quadrature. ``places`` has each input's
     `Linear.places`, which the Hessian reads on the host.
     """
 
-    data: Data
-    terms: Terms
+    data: BlockData
+    terms: BlockPredictors
     step: np.ndarray
     chains: np.ndarray
     nodes: tuple[Any, Any]
     places: tuple[np.ndarray, ...]
-    kind: Kind
+    kind: PassKind
     place: Placement
     _weights: list[tuple[Any, Any]] = field(default_factory=lambda: [(None, None)])
 
     @classmethod
-    def of(cls, sheets: list[Sheet], kind: Kind, place: Placement, kept: bool) -> Self:
+    def of(cls, sheets: list[HostBlock], kind: PassKind, place: Placement, kept: bool) -> Self:
         each = [(*sheet[:4], (sheet.steps.times, sheet.data.block.spans)) for sheet in sheets]
         data, terms, step, chains, nodes = each[0] if place.mesh is None else stacked(each)
         linear = (
@@ -90,14 +90,14 @@ class Laid:
         terms = terms.joined() if isinstance(place, OnHost) else terms
         # A CPU's kernels read NumPy's arrays, so moving those pays only for many passes.
         if kept or place.accelerated or place.mesh is not None:
-            data = place.put(data) if kind == Kind.STAY else place.hold(data)
+            data = place.put(data) if kind == PassKind.STAY else place.hold(data)
             terms, nodes = place.put((terms, nodes))
         places = tuple(map(np.concatenate, linear))
         return cls(data, terms, step, chains, nodes, places, kind, place)
 
     @property
     def stiff(self) -> bool:
-        return self.kind == Kind.STIFF
+        return self.kind == PassKind.STIFF
 
     @property
     def _shape(self) -> tuple[Any, ...]:
@@ -112,7 +112,7 @@ class Laid:
 
     def run(self, inputs: Inputs) -> Pass:
         """Make the forward pass."""
-        if self.kind == Kind.STAY:
+        if self.kind == PassKind.STAY:
             with np.errstate(all="ignore"):  # In NumPy as in a kernel, a rate may be 0 or overflow.
                 return self.compute(passes.stay_pass, None, inputs, self.data)
         usual = passes.wide_pass if self.place.accelerated else passes.gentle_pass
@@ -193,7 +193,7 @@ class Layout:
         return np.repeat(np.arange(len(self.steps)), self.steps)
 
     @cached_property
-    def blocks(self) -> list[Laid]:
+    def blocks(self) -> list[PlacedBlock]:
         """The blocks, kept for the passes of a search and for refits."""
         return list(self.make_blocks(kept=True))
 
@@ -201,21 +201,23 @@ class Layout:
         """Free the memory of the kept blocks, which are made again if they are needed."""
         vars(self).pop("blocks", None)
 
-    def make_blocks(self, kept: bool = False) -> Iterator[Laid]:
+    def make_blocks(self, kept: bool = False) -> Iterator[PlacedBlock]:
         """Make the blocks one at a time, as for a pass that will not be repeated."""
-        for kind in Kind:
+        for kind in PassKind:
             for stack in zip(*[self.sheets(kind)] * self.place.count, strict=True):
-                yield Laid.of(list(stack), kind, self.place, kept)
+                yield PlacedBlock.of(list(stack), kind, self.place, kept)
 
     @cached_property
     def kinds(self) -> np.ndarray:
-        """Each chain's `Kind`. Stays are set apart only if that leaves fewer other blocks."""
+        """Each chain's `PassKind`. Stays are set apart only if that leaves fewer other blocks."""
         study, total = self.study, self.study.steps.sum()
         many = total > _STEPS and study.steps @ study.stays[study.pieces.chain] > total / 3
         apart = study.stays & (many and self.shortcuts)
-        return np.select([self.stiff, apart], [Kind.STIFF, Kind.STAY], Kind.GENTLE).astype(np.int8)
+        return np.select(
+            [self.stiff, apart], [PassKind.STIFF, PassKind.STAY], PassKind.GENTLE
+        ).astype(np.int8)
 
-    def sheets(self, kind: Kind | None = None) -> Iterator[Sheet]:
+    def sheets(self, kind: PassKind | None = None) -> Iterator[HostBlock]:
         """Yield the blocks of all chains, or of one kind. Each device gets equally many."""
         chain, before = self.study.pieces.chain, np.cumsum(self.steps) - self.steps
         among = np.ones(len(self.stiff), dtype=bool) if kind is None else self.kinds == kind
@@ -243,9 +245,11 @@ class Layout:
             own = order[low:high]
             yield self._sheet(pieces[own], places[own], before, (depth, lanes), room)
 
-    def _shape(self, lengths: np.ndarray, among: np.ndarray, kind: Kind | None) -> tuple[int, int]:
+    def _shape(
+        self, lengths: np.ndarray, among: np.ndarray, kind: PassKind | None
+    ) -> tuple[int, int]:
         """Give a block's depth and lanes, with room for finer steps, so that few are compiled."""
-        study, longest, stiff = self.study, int(lengths.max()), kind == Kind.STIFF
+        study, longest, stiff = self.study, int(lengths.max()), kind == PassKind.STIFF
         if self.place.accelerated:
             first = np.bincount(study.pieces.chain, study.steps)[among]
             longest = max(longest, min(4 * int(first.max()), _DEPTH), _LEAST_DEPTH)
@@ -263,7 +267,7 @@ class Layout:
 
     def _sheet(
         self, own: np.ndarray, places: np.ndarray, before: np.ndarray, shape: Any, room: int
-    ) -> Sheet:
+    ) -> HostBlock:
         """Put whole chains' pieces at these places of a block that has room for so many chains."""
         study, real = self.study, np.zeros(shape[0] * shape[1], dtype=bool)
         panel, pieces, process, space = study.panel, study.pieces, study.process, study.space
@@ -308,7 +312,7 @@ class Layout:
         opening |= ~real | ~opening[np.array(space.reported)[space.carried]].any(axis=0)
         allowed = (ends & by_step(pieces.after)) | (~ends & during) | ~real
         contributions, predictors = process.at(steps)
-        data = Data(
+        data = BlockData(
             block, allowed, opening, np.zeros(len(space.reported), bool), contributions, space
         )
 
@@ -316,7 +320,7 @@ class Layout:
         chains = padded(chains, len(chains) + 1 if isinstance(self.place, OnHost) else room, -1)
         number = np.where(real, (np.cumsum(heads) - 1)[piece], len(chains) - 1).astype(np.int32)
         step = np.where(real, before[own][piece] + position, -1)
-        return Sheet(data, Terms(predictors, number), step, chains, steps)
+        return HostBlock(data, BlockPredictors(predictors, number), step, chains, steps)
 
     def __reduce__(self) -> tuple[Any, ...]:
         # A worker has devices of its own, and would unpickle their arrays in single precision.

@@ -14,7 +14,7 @@ from jaxmsm.fitting.objective import Point
 from jaxmsm.process.part import ZERO, is_zero
 
 # A rate that explains fewer moves than this is tried at zero.
-_FEW_MOVES = 1e-3
+_HARDLY_ANY_MOVES = 1e-3
 # The slope at zero is read at a rate whose log is this far below the crude one.
 NEAR_ZERO = -15.0
 
@@ -34,7 +34,7 @@ class Boundaries:
         """Put the vanishing rates at zero, if the objective loses nothing."""
         process, slopes = point.likelihood.process, point.full_score
         # Near zero the score is minus the hazard, and each subject's squared score is far smaller.
-        falling = (slopes > -_FEW_MOVES) & (np.diag(point.at.outer) <= -0.1 * slopes)
+        falling = (slopes > -_HARDLY_ANY_MOVES) & (np.diag(point.at.outer) <= -0.1 * slopes)
         if not (vanishing := process.is_level & point.free & falling & ~self.spared).any():
             return None
         vector = np.where(vanishing, ZERO, point.vector)

@@ -33,7 +33,7 @@ from jaxmsm.model.arguments import transition_names
 _REFIT = Search(tol=1e-3, max_iter=15, checks_steps=False, tunes=False)
 # Infinite rates are tried if they lie within about this many standard errors. With a hazard of
 # _SETTLED between two visits, the later state no longer depends on the earlier one.
-_WITHIN, _SETTLED, _ABSURD = 3.5, 20.0, 1e4
+_WITHIN, _FORGETTING, _ABSURD = 3.5, 20.0, 1e4
 _SAMPLED_VISITS, _STEP = 64, 1e-6
 
 
@@ -50,11 +50,11 @@ class Limit(NamedTuple):
     rates: str = ""
 
 
-Found = tuple[Limit, Point]
+LimitAndRefit = tuple[Limit, Point]
 """A limit, and the refit whose vector it has."""
 
 
-def unbounded_rates(point: Point, covariance: Covariance) -> Iterator[Found]:
+def unbounded_rates(point: Point, covariance: Covariance) -> Iterator[LimitAndRefit]:
     """Yield each set of rates that a test at 5% cannot tell from infinite ones, with the refit."""
     process = point.likelihood.process
     if process.is_level[: len(process.family.start)].any():
@@ -123,7 +123,7 @@ def _loops_in_groups(point: Point) -> Iterator[_GroupLoop]:
                 yield _GroupLoop(point, moves, group, direction)
 
 
-def _in_groups(point: Point, covariance: Covariance, fast: np.ndarray) -> Iterator[Found]:
+def _in_groups(point: Point, covariance: Covariance, fast: np.ndarray) -> Iterator[LimitAndRefit]:
     """Try the loops in each group, but for those that are ``fast`` for everyone."""
     process, found = point.likelihood.process, dict[str, np.ndarray]()
     for loop in _loops_in_groups(point):
@@ -142,7 +142,7 @@ def _in_groups(point: Point, covariance: Covariance, fast: np.ndarray) -> Iterat
                 yield _limit(point, refit, loop.direction, loop.name)
 
 
-def _among_levels(point: Point, covariance: Covariance) -> Iterator[Found]:
+def _among_levels(point: Point, covariance: Covariance) -> Iterator[LimitAndRefit]:
     """Try each period's sets of transitions, by raising their levels."""
     process, found = point.likelihood.process, covariance.open.copy()
     model, periods, among = process.model, process.periods.max() + 1, process.is_level[point.free]
@@ -175,7 +175,7 @@ def _among_levels(point: Point, covariance: Covariance) -> Iterator[Found]:
                     yield _limit(point, refit, direction, transition_names(model, moves))
 
 
-def _in_function(point: Point, covariance: Covariance) -> Iterator[Found]:
+def _in_function(point: Point, covariance: Covariance) -> Iterator[LimitAndRefit]:
     """Try the sets of transitions in a function that a user wrote."""
     model, sample = point.likelihood.process.model, _SampledRates(point)
     found, logs = np.zeros(len(model.transitions), bool), sample.logs(point.vector).mean(axis=0)
@@ -260,7 +260,7 @@ def _rise_in_doubt(
     hazard = speed * np.median(gaps)
     if not (hazard * least_error >= 1 / _WITHIN and 2 * error <= np.log(_ABSURD / hazard)):
         return 0.0
-    return max(np.log(_SETTLED / (speed * np.quantile(gaps, 0.05))), 2.0)
+    return max(np.log(_FORGETTING / (speed * np.quantile(gaps, 0.05))), 2.0)
 
 
 def _as_good(
@@ -289,7 +289,7 @@ def _as_good(
     return refit if point.objective - refit.objective < chdtri(df, 0.05) / 2 else None
 
 
-def _limit(point: Point, refit: Point, direction: np.ndarray, rates: str) -> Found:
+def _limit(point: Point, refit: Point, direction: np.ndarray, rates: str) -> LimitAndRefit:
     return Limit(refit.vector, direction, point.objective - refit.objective, rates), refit
 
 

@@ -18,8 +18,8 @@ import jax
 import numpy as np
 
 from jaxmsm.core.compiling import looping_kernel, matrix_kernel
-from jaxmsm.fitting.blocks import Kind, Laid
-from jaxmsm.fitting.passes import Inputs, Pass, Terms, Which, totals
+from jaxmsm.fitting.blocks import PassKind, PlacedBlock
+from jaxmsm.fitting.passes import BlockPredictors, Inputs, Pass, Which, totals
 from jaxmsm.process.predictors import Linear, joined
 
 # The change in a predictor, for differences of the gradient.
@@ -27,12 +27,12 @@ _SHIFT = 2e-7
 # Functions are of a size near 1, and what is left of them below this is ignored.
 _NOTHING_LEFT = 1e-6
 
-Rows = tuple[Any, np.ndarray]
+HessianRows = tuple[Any, np.ndarray]
 
 
 def row_jobs(
-    laid: Laid, weights: Any, vector: np.ndarray, scale: np.ndarray, nonlinear: list[int]
-) -> list[Callable[[], Rows]]:
+    laid: PlacedBlock, weights: Any, vector: np.ndarray, scale: np.ndarray, nonlinear: list[int]
+) -> list[Callable[[], HessianRows]]:
     """List a block's probes, or its closed form. Each gives rows of the Hessian, and what to add.
 
     The ``nonlinear`` values are moved one by one. ``scale`` is about how far a unit of each value
@@ -40,11 +40,13 @@ def row_jobs(
     """
     inputs = laid.inputs(vector)
     here = laid.run(inputs)
-    if laid.kind == Kind.STAY and not nonlinear:
+    if laid.kind == PassKind.STAY and not nonlinear:
         whole = laid.place.total(laid.compute(_of_stays, vector, laid.terms, weights, here))
         return [lambda: (slice(None), whole)]
 
-    def probe(which: int, channel: int, places: np.ndarray, field: Any, loadings: Any) -> Rows:
+    def probe(
+        which: int, channel: int, places: np.ndarray, field: Any, loadings: Any
+    ) -> HessianRows:
         shifted = laid.compute(_shifted, np.array(channel), inputs[which], field)
         there = laid.run((*inputs[:which], shifted, *inputs[which + 1 :])).slopes
         rows = laid.compute(_changes, vector, laid.terms, weights, here.slopes, there, loadings)
@@ -53,7 +55,7 @@ def row_jobs(
     def gradient(vector: np.ndarray, found: Pass) -> np.ndarray:
         return laid.place.total(laid.compute(totals, vector, laid.terms, weights, found)[1])
 
-    def move(k: int, before: np.ndarray) -> Rows:
+    def move(k: int, before: np.ndarray) -> HessianRows:
         there = vector + _SHIFT / scale * (np.arange(len(vector)) == k)
         return k, (gradient(there, laid.run(laid.inputs(there))) - before) * scale[k] / _SHIFT
 
@@ -62,7 +64,7 @@ def row_jobs(
     return jobs + [partial(move, k, before) for k in nonlinear]
 
 
-def _probes(laid: Laid, weights: Any) -> Iterator[tuple[int, int, np.ndarray, Any, Any]]:
+def _probes(laid: PlacedBlock, weights: Any) -> Iterator[tuple[int, int, np.ndarray, Any, Any]]:
     """Yield each probe's input, its channel, the values of that channel, its field and loadings."""
     for which, places in enumerate(laid.places):
         patterns, pattern = np.unique(places.T >= 0, axis=0, return_inverse=True)
@@ -79,7 +81,7 @@ def _probes(laid: Laid, weights: Any) -> Iterator[tuple[int, int, np.ndarray, An
 
 
 @matrix_kernel
-def _functions(shared: tuple[Which, Any], terms: Terms, weights: Any) -> Any:
+def _functions(shared: tuple[Which, Any], terms: BlockPredictors, weights: Any) -> Any:
     """Give the functions that some channels of an input use, [functions, nodes, steps]."""
     (which,), used = shared
     functions = cast(Linear, joined(terms.predictors[which])[0]).functions.T * used[:, None]
@@ -116,14 +118,14 @@ def _shifted(channel: Any, inputs: Any, field: Any) -> Any:
 
 @matrix_kernel
 def _changes(
-    vector: Any, terms: Terms, weights: Any, here: Inputs, there: Inputs, loadings: Any
+    vector: Any, terms: BlockPredictors, weights: Any, here: Inputs, there: Inputs, loadings: Any
 ) -> Any:
     changes = terms.weighted(weights, tuple(b - a for a, b in zip(here, there, strict=True)))
     return loadings @ terms.joined().by_step(vector, changes).T
 
 
 @matrix_kernel
-def _of_stays(vector: Any, terms: Terms, weights: Any, found: Pass) -> Any:
+def _of_stays(vector: Any, terms: BlockPredictors, weights: Any, found: Pass) -> Any:
     """Give the Hessian of chains that are stays. A dated move's rate is read at the last node."""
     slopes, moves = terms.weighted(weights, (found.slopes[0], found.moves))
     dated = vector.__array_namespace__().pad(moves, ((0, 0), (slopes.shape[1] - moves.shape[1], 0)))

@@ -14,7 +14,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from jaxmsm.fitting import hessian, passes
-from jaxmsm.fitting.blocks import Laid, Layout
+from jaxmsm.fitting.blocks import Layout, PlacedBlock
 from jaxmsm.fitting.passes import Pass, Which
 from jaxmsm.process.process import Process
 from jaxmsm.process.roles import Records
@@ -84,10 +84,10 @@ class Likelihood:
         """Give the model, with what the data say of any centres' effects, for new subjects."""
         return self.process
 
-    def blocks(self) -> Iterable[Laid]:
+    def blocks(self) -> Iterable[PlacedBlock]:
         return self.layout.blocks if self.keeps else self.layout.make_blocks()
 
-    def each(self, vector: np.ndarray, read: Callable[[Laid, Pass], Any]) -> Iterator[Any]:
+    def each(self, vector: np.ndarray, read: Callable[[PlacedBlock, Pass], Any]) -> Iterator[Any]:
         """Pass over every block, and yield what is ``read`` off it.
 
         The steps are not checked here. Those of ``self.at(vector).likelihood`` suit the vector.
@@ -101,7 +101,7 @@ class Likelihood:
         place, records = self.layout.place, self.process.having(Records)
         many = {self.process.input_of(part): at for part, at in records if part.many_records}
 
-        def sums(laid: Laid, found: Pass) -> list[np.ndarray]:
+        def sums(laid: PlacedBlock, found: Pass) -> list[np.ndarray]:
             own = laid.terms, laid.weights(self.chain_weights), found
             if matrices:
                 of_chains, *others = laid.compute(passes.with_products, (vector, Which(many)), *own)
@@ -127,7 +127,7 @@ class Likelihood:
         """Give each chain's log-likelihood, with none of the other sums."""
         values, fastest = np.zeros(self.study.n_chains + 1), np.zeros(self.layout.steps.sum() + 1)
 
-        def read(laid: Laid, found: Pass) -> None:
+        def read(laid: PlacedBlock, found: Pass) -> None:
             own = laid.compute(passes.chain_values, None, laid.terms, laid.chains, found)
             values[laid.chains], speeds = laid.place.fetch((own, found.forward.fastest))
             fastest[laid.step] = 0.0 if laid.stiff else speeds
@@ -145,7 +145,9 @@ class Likelihood:
         by_piece = np.maximum.reduceat(fastest[:-1], np.cumsum(steps) - steps)
         return self.on(self.layout.suited(by_piece), self.keeps)
 
-    def by_step(self, vector: np.ndarray, read: Callable[[Laid, Pass], Any]) -> list[np.ndarray]:
+    def by_step(
+        self, vector: np.ndarray, read: Callable[[PlacedBlock, Pass], Any]
+    ) -> list[np.ndarray]:
         """Gather arrays [..., steps] from every block, as [steps, ...] by chain and time."""
         gathered: list[np.ndarray] = []
         fetch, size = self.layout.place.fetch, self.layout.steps.sum() + 1
@@ -176,7 +178,7 @@ class Likelihood:
         """Give the gradient of each chain's own log-likelihood, [chains, values]."""
         scores = np.zeros((self.study.n_chains + 1, len(vector)))
 
-        def read(laid: Laid, found: Pass) -> None:
+        def read(laid: PlacedBlock, found: Pass) -> None:
             rows = laid.compute(passes.by_chain, (vector, Which()), laid.terms, laid.chains, found)
             scores[laid.chains] = laid.place.fetch(rows)[..., 1 : 1 + len(vector)]
 
@@ -200,13 +202,13 @@ class Likelihood:
         """
         place, ends = self.layout.place, np.array(self.study.panel.span, dtype=float)
 
-        def own(laid: Laid) -> tuple[Any, ...]:
+        def own(laid: PlacedBlock) -> tuple[Any, ...]:
             return laid.terms, laid.own(self.chain_weights), *laid.nodes
 
-        def exposure(laid: Laid) -> np.ndarray:
+        def exposure(laid: PlacedBlock) -> np.ndarray:
             return place.total(laid.compute(passes.exposure, ends, *own(laid)))
 
-        def squares(laid: Laid) -> np.ndarray:
+        def squares(laid: PlacedBlock) -> np.ndarray:
             arguments = (vector, ends, counts), *own(laid), laid.inputs(vector)
             return place.total(laid.compute(passes.mean_squares, *arguments))
 
@@ -221,7 +223,7 @@ class Likelihood:
         """Give minus the `hessian`. ``scale`` is about how far each value moves a log rate."""
         place, total = self.layout.place, np.zeros((len(vector), len(vector)))
 
-        def jobs(laid: Laid) -> list[Callable[[], hessian.Rows]]:
+        def jobs(laid: PlacedBlock) -> list[Callable[[], hessian.HessianRows]]:
             weights = laid.weights(self.chain_weights)
             return hessian.row_jobs(laid, weights, vector, scale, self.process.nonlinear)
 

@@ -22,7 +22,7 @@ from scipy.special import logsumexp, softmax
 from jaxmsm.data.panel import Panel
 from jaxmsm.design.matrix import Design
 from jaxmsm.fitting import halving, passes
-from jaxmsm.fitting.blocks import Laid, Layout
+from jaxmsm.fitting.blocks import Layout, PlacedBlock
 from jaxmsm.fitting.likelihood import Evaluation, Likelihood
 from jaxmsm.fitting.nodes import Nodes
 from jaxmsm.fitting.passes import Pass, Which
@@ -32,7 +32,7 @@ from jaxmsm.process.predictors import Linear
 from jaxmsm.process.process import Process
 from jaxmsm.process.roles import RandomEffect
 
-_NODES, _MOST_ROUNDS = (7, 11, 17, 27, 43, 69, 111), 30
+_NODE_COUNTS, _MOST_CENTRINGS = (7, 11, 17, 27, 43, 69, 111), 30
 # With fewer groups than this for each value, their scores say too little of the information.
 _GROUPS_A_VALUE = 10
 
@@ -44,7 +44,7 @@ class _AtNode(Likelihood):
         vars(self).update(vars(mixed))
         self.effects, self.chain_weights, self.which = effects, chain_weights, mixed.which
 
-    def blocks(self) -> Iterator[Laid]:
+    def blocks(self) -> Iterator[PlacedBlock]:
         for laid in super().blocks():
             predictors = list(laid.terms.predictors)
             shape = *laid.step.shape[:-1], laid.places[self.which].shape[1], laid.step.shape[-1]
@@ -89,7 +89,7 @@ class Mixed(Likelihood):
         self._in_group = weights if shared else np.ones(len(groups))
         self.within = study.chain_weights(self._in_group)
         self._sums = csr_array((self.within, (self.group, np.arange(study.n_chains))))
-        self.nodes = Nodes(_NODES[0], np.zeros(len(labels)), np.ones(len(labels)))
+        self.nodes = Nodes(_NODE_COUNTS[0], np.zeros(len(labels)), np.ones(len(labels)))
 
     @property
     def group_weights(self) -> np.ndarray:
@@ -121,7 +121,7 @@ class Mixed(Likelihood):
         found, fastest = rows[:-1], np.zeros(self.layout.steps.sum() + 1)
         logs = np.zeros(weights.shape)
 
-        def read(k: int, laid: Laid, one: Pass) -> None:
+        def read(k: int, laid: PlacedBlock, one: Pass) -> None:
             own = (vector, Which([self.which])), laid.terms, laid.chains, one
             rows[laid.chains] = laid.place.fetch(laid.compute(passes.by_chain, *own))
             self._note_speed(fastest, k, laid, one)
@@ -145,7 +145,7 @@ class Mixed(Likelihood):
     def at(self, vector: np.ndarray, matrices: bool = True) -> Evaluation:
         """Evaluate the log-likelihood, after moving any nodes that are off."""
         mixed = self
-        for remaining in range(_MOST_ROUNDS, -1, -1):
+        for remaining in range(_MOST_CENTRINGS, -1, -1):
             found = mixed._passes(vector)
             nodes = mixed.nodes.centred(found.logs)
             if (gentler := mixed._gentler(vector, found.fastest)) is not None:
@@ -180,7 +180,7 @@ class Mixed(Likelihood):
         """Take more nodes until the log-likelihood stops changing."""
         mixed, value, error = self, at.value, self.node_error
         nodes = self.nodes.centred(self._joint(vector) - self.nodes.log_weights)
-        for count in (count for count in _NODES if count > nodes.count):
+        for count in (count for count in _NODE_COUNTS if count > nodes.count):
             finer = self.with_nodes(replace(nodes, count=count))
             logs = logsumexp(finer._joint(vector), axis=0)
             finer_value = self.group_weights @ np.where(self.group_weights > 0, logs, 0.0)
@@ -196,7 +196,7 @@ class Mixed(Likelihood):
         logs, fastest = self.nodes.log_weights, np.zeros(self.layout.steps.sum() + 1)
         values = np.zeros(len(self.group) + 1)
 
-        def read(k: int, laid: Laid, one: Pass) -> None:
+        def read(k: int, laid: PlacedBlock, one: Pass) -> None:
             own = laid.compute(passes.chain_values, None, laid.terms, laid.chains, one)
             values[laid.chains] = laid.place.fetch(own)
             self._note_speed(fastest, k, laid, one)
@@ -208,7 +208,7 @@ class Mixed(Likelihood):
             logs if (gentler := self._gentler(vector, fastest)) is None else gentler._joint(vector)
         )
 
-    def _note_speed(self, fastest: np.ndarray, k: int, laid: Laid, one: Pass) -> None:
+    def _note_speed(self, fastest: np.ndarray, k: int, laid: PlacedBlock, one: Pass) -> None:
         """Record each step's largest hazard, discounted at nodes whose weight is low."""
         if not laid.stiff:
             allowed = laid.place.fetch(one.forward.fastest) / (1.5 - self.nodes.rule[1][k] / 6)
@@ -230,7 +230,9 @@ class Mixed(Likelihood):
             return self.process
         return self.process.with_part(self.effect.knowing(self.study.panel, *self.effects(vector)))
 
-    def by_step(self, vector: np.ndarray, read: Callable[[Laid, Pass], Any]) -> list[np.ndarray]:
+    def by_step(
+        self, vector: np.ndarray, read: Callable[[PlacedBlock, Pass], Any]
+    ) -> list[np.ndarray]:
         """Give the posterior means."""
         group, means = self.group[self.study.pieces.chain[self.layout.piece]], None
         for node, shares in zip(self._at_each_node(), self.posterior(vector), strict=True):

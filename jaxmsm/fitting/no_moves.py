@@ -18,7 +18,7 @@ from jaxmsm.data.panel import Panel, between_visits
 from jaxmsm.fitting.objective import Point
 
 # A stretch counts if it is this share of the follow-up, or at one of its ends.
-_LONG, _CELLS = 0.1, 12
+_LONG_STRETCH, _CELLS = 0.1, 12
 # Up to this rise in a log intensity, the Hessian's curvature is left as it is.
 _MODERATE, _NORMAL_QUANTILE = 2.0, 1.96
 _MOST_ROUNDS = 300
@@ -80,7 +80,7 @@ def _empty_cells(panel: Panel) -> Iterator[tuple[int, Floats, Floats]]:
         starts = np.append(first, np.maximum.accumulate(right[moved][order]))
         ends = np.append(begins[order], last)
         counts = (ends > starts) & (
-            (ends - starts > _LONG * (last - first)) | (starts == first) | (ends == last)
+            (ends - starts > _LONG_STRETCH * (last - first)) | (starts == first) | (ends == last)
         )
         stayed = alone & during[:, source]
         if counts.any() and stayed.any():

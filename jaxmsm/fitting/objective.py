@@ -18,7 +18,7 @@ from jaxmsm.process.penalties import Penalty, Ridge
 # A matrix with a row for each of more values than this takes too long.
 MOST_FOR_MATRICES = 1000
 # A few chains have a few scores, whose outer products miss most of what long histories show.
-_CHAINS_A_VALUE, _LONG = 3, 30
+_CHAINS_A_VALUE, _LONG_CHAIN = 3, 30
 # Matrices, which take most of a pass, are kept until some value has moved a log rate by this much.
 _SAME_MATRICES = 2e-3
 
@@ -176,7 +176,11 @@ def _evaluate(likelihood: Likelihood, vector: np.ndarray) -> Evaluation:
     """Where chains are few and long, the Hessian stands in for the products of their scores."""
     at = likelihood.at(vector, _has_matrices(likelihood))
     chains, pieces = np.count_nonzero(likelihood.chain_weights), len(likelihood.layout.steps)
-    if chains >= _CHAINS_A_VALUE * len(vector) or pieces < _LONG * chains or not at.outer.size:
+    if (
+        chains >= _CHAINS_A_VALUE * len(vector)
+        or pieces < _LONG_CHAIN * chains
+        or not at.outer.size
+    ):
         return at
     information = at.likelihood.information(vector, 1 / np.maximum(np.abs(vector), 1.0))
     if not np.isfinite(information).all():

@@ -23,7 +23,7 @@ Inputs = tuple[Any, ...]
 STRETCHES = 20
 
 
-class Data(NamedTuple):
+class BlockData(NamedTuple):
     """What the forward pass reads of a block, which stays on the device.
 
     ``allowed`` and ``opening`` are the states that the subject may be in after each step, and
@@ -39,7 +39,7 @@ class Data(NamedTuple):
     space: StateSpace
 
 
-class Terms(NamedTuple):
+class BlockPredictors(NamedTuple):
     """What the sums read of a block.
 
     ``predictors`` has terms that sum to the log rates, and then one for each contribution.
@@ -49,7 +49,7 @@ class Terms(NamedTuple):
     predictors: tuple[tuple[Predictor, ...], ...]
     chain: Any
 
-    def joined(self) -> "Terms":
+    def joined(self) -> "BlockPredictors":
         return self._replace(predictors=tuple(map(joined, self.predictors)))
 
     def gradient(self, vector: Any, slopes: Inputs) -> Any:
@@ -91,7 +91,7 @@ class Which(tuple[int, ...]):
     """Positions among the kernel's inputs."""
 
 
-def chances_of(inputs: Inputs, data: Data, nudges: Any = 0.0) -> Chances:
+def chances_of(inputs: Inputs, data: BlockData, nudges: Any = 0.0) -> Chances:
     """Let each part in turn add to what the data alone say of a block's steps."""
     log_rates = inputs[0].reshape(-1, *jnp.shape(data.block.spans))
     log_first = jnp.where(data.opening, 0.0, -jnp.inf)
@@ -102,7 +102,7 @@ def chances_of(inputs: Inputs, data: Data, nudges: Any = 0.0) -> Chances:
     return chances._replace(log_first=jnp.where(data.forced.any(), forced, chances.log_first))
 
 
-def _one_pass(inputs: Inputs, data: Data, stiff: bool, wide: bool) -> Pass:
+def _one_pass(inputs: Inputs, data: BlockData, stiff: bool, wide: bool) -> Pass:
     def total(inputs: Inputs, tally: Array, nudges: Array) -> tuple[Array, Forward]:
         found = forward(
             chances_of(inputs, data, nudges), data.block, data.space, stiff, tally, wide
@@ -115,22 +115,22 @@ def _one_pass(inputs: Inputs, data: Data, stiff: bool, wide: bool) -> Pass:
 
 
 @looping_kernel
-def gentle_pass(_: None, inputs: Inputs, data: Data) -> Pass:
+def gentle_pass(_: None, inputs: Inputs, data: BlockData) -> Pass:
     return _one_pass(inputs, data, stiff=False, wide=False)
 
 
 @looping_kernel
-def wide_pass(_: None, inputs: Inputs, data: Data) -> Pass:
+def wide_pass(_: None, inputs: Inputs, data: BlockData) -> Pass:
     return _one_pass(inputs, data, stiff=False, wide=True)
 
 
 @looping_kernel
-def stiff_pass(_: None, inputs: Inputs, data: Data) -> Pass:
+def stiff_pass(_: None, inputs: Inputs, data: BlockData) -> Pass:
     return _one_pass(inputs, data, stiff=True, wide=False)
 
 
 @looping_kernel
-def stay_pass(_: None, inputs: Inputs, data: Data) -> Pass:
+def stay_pass(_: None, inputs: Inputs, data: BlockData) -> Pass:
     (log_rates,), space = inputs, data.space
     by_node = log_rates.reshape(-1, *np.shape(data.block.spans))
     found, slopes, moves = staying(by_node, data.block, space)
@@ -139,7 +139,7 @@ def stay_pass(_: None, inputs: Inputs, data: Data) -> Pass:
 
 
 @looping_kernel
-def step_hazards(_: None, inputs: Inputs, data: Data) -> tuple[Array, Array]:
+def step_hazards(_: None, inputs: Inputs, data: BlockData) -> tuple[Array, Array]:
     """Give each move's hazard over each step, and that of the other events that a vector loses."""
     chances = chances_of(inputs, data)
     hazards = (jnp.exp(chances.log_rates) * data.block.spans).sum(axis=1)
@@ -147,13 +147,13 @@ def step_hazards(_: None, inputs: Inputs, data: Data) -> tuple[Array, Array]:
 
 
 @matrix_kernel
-def inputs_at(vector: Any, terms: Terms) -> Inputs:
+def inputs_at(vector: Any, terms: BlockPredictors) -> Inputs:
     """Give the kernel's inputs: the log rates, and the other parts' predictors."""
     return tuple(sum(term.at(vector) for term in own) for own in terms.joined().predictors)
 
 
 @matrix_kernel
-def totals(vector: Any, terms: Terms, weights: Any, found: Pass) -> tuple[Any, Any, Any]:
+def totals(vector: Any, terms: BlockPredictors, weights: Any, found: Pass) -> tuple[Any, Any, Any]:
     """Give each chain's log-likelihood, and the weighted sums of the gradient and of the moves."""
     moves, *slopes = terms.weighted(weights, (found.moves, *found.slopes))
     values = sum_by(terms.chain, found.forward.terms, len(weights))
@@ -162,7 +162,7 @@ def totals(vector: Any, terms: Terms, weights: Any, found: Pass) -> tuple[Any, A
 
 @matrix_kernel
 def with_products(
-    shared: tuple[Any, Which], terms: Terms, weights: Any, found: Pass
+    shared: tuple[Any, Which], terms: BlockPredictors, weights: Any, found: Pass
 ) -> tuple[Any, ...]:
     """Give the `totals`, and three matrices from which an `Evaluation` estimates the information.
 
@@ -185,7 +185,7 @@ def with_products(
 
 
 @matrix_kernel
-def by_chain(shared: tuple[Any, Which], terms: Terms, chains: Any, found: Pass) -> Any:
+def by_chain(shared: tuple[Any, Which], terms: BlockPredictors, chains: Any, found: Pass) -> Any:
     """Give a row for each chain, at the vector of values in ``shared``.
 
     It has the chain's log-likelihood, its derivative in the last channel of each input that
@@ -198,12 +198,12 @@ def by_chain(shared: tuple[Any, Which], terms: Terms, chains: Any, found: Pass) 
 
 
 @matrix_kernel
-def chain_values(_: None, terms: Terms, chains: Any, found: Pass) -> Any:
+def chain_values(_: None, terms: BlockPredictors, chains: Any, found: Pass) -> Any:
     return sum_by(terms.chain, found.forward.terms, len(chains))
 
 
 @matrix_kernel
-def exposure(ends: Any, terms: Terms, weights: Any, times: Any, spans: Any) -> Any:
+def exposure(ends: Any, terms: BlockPredictors, weights: Any, times: Any, spans: Any) -> Any:
     """Give the weighted time at risk in equal bins between the ``ends``, and on either side."""
     (spans,) = terms.weighted(weights, (spans,))
     return sum_by(_stretch(ends, times).ravel(), spans.ravel(), STRETCHES + 2)
@@ -211,7 +211,12 @@ def exposure(ends: Any, terms: Terms, weights: Any, times: Any, spans: Any) -> A
 
 @matrix_kernel
 def mean_squares(
-    shared: tuple[Any, Any, Any], terms: Terms, weights: Any, times: Any, spans: Any, inputs: Inputs
+    shared: tuple[Any, Any, Any],
+    terms: BlockPredictors,
+    weights: Any,
+    times: Any,
+    spans: Any,
+    inputs: Inputs,
 ) -> Any:
     """Integrate the outer products of the predictors' gradients at a vector over the steps.
 

@@ -27,7 +27,7 @@ _SAME, _RIVALS = 0.05, 3.0
 _RELAXING, _HIGHER = (1 / 36, 1 / 18, 1 / 9, 1 / 4), 1e-3
 
 
-class Found(NamedTuple):
+class Searched(NamedTuple):
     """The last search, and by how much each other maximum that the starts reached is lower."""
 
     solution: Solution[Point]
@@ -37,7 +37,7 @@ class Found(NamedTuple):
 def search_from(
     first: Point, search: Search, solver: Solver, observe: Callable[[Point], None] | None,
     several: bool,
-) -> Found:  # fmt: skip
+) -> Searched:  # fmt: skip
     """Maximise from ``first``, and if ``several`` also from the parts' other starts."""
     first, process = _revised(first), first.likelihood.process
     others: list[float] = []
@@ -49,7 +49,7 @@ def search_from(
     solution = solver(search, first, observe)
     while search.max_iter and (again := _revised(solution.point)) is not solution.point:
         solution = solution.followed_by(solver(search, again, observe))
-    return Found(solution, others)
+    return Searched(solution, others)
 
 
 def _best_start(

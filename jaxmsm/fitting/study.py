@@ -18,7 +18,7 @@ import pandas as pd
 from jaxmsm.arrays import first_of_run, last_of_run
 from jaxmsm.caching import cached_property
 from jaxmsm.core.continuous.magnus import graded_length
-from jaxmsm.core.continuous.states import MOST_MOVES, StateSpace
+from jaxmsm.core.continuous.states import MOVES_IN_A_STEP, StateSpace
 from jaxmsm.data.panel import Panel, between_visits
 from jaxmsm.data.periods import crude_counts, cut, onto_visits
 from jaxmsm.design.jumps import own_jumps
@@ -31,7 +31,7 @@ from jaxmsm.process.roles import Contributor
 # To begin with, the whole follow-up has this many steps, and a piece near a pole at 0 up to that.
 _FIRST_STEPS = 8
 # The vectors are scaled after each step, so steps with hazards of this size cannot underflow.
-_LARGEST_HAZARD, _MOST_STEPS = 50.0, 1000
+_LARGEST_HAZARD, _MOST_IN_A_PIECE = 50.0, 1000
 # The role of a piece: before the first visit, that visit itself, between two, or after the last.
 BEFORE, OPENING, BETWEEN, AHEAD = range(4)
 
@@ -273,10 +273,10 @@ def _first_steps(panel: Panel, pieces: Pieces, clock: Clock) -> tuple[np.ndarray
     duration, model, (first, last) = pieces.right - pieces.left, panel.model, panel.span
     exits = np.bincount(model.sources, crude_counts(panel).rates, len(model.states))
     slowest = np.where(pieces.during, exits, exits.max()).min(axis=1)
-    needed = np.minimum(duration * slowest / _LARGEST_HAZARD, _MOST_STEPS)
+    needed = np.minimum(duration * slowest / _LARGEST_HAZARD, _MOST_IN_A_PIECE)
     between = pieces.role == BETWEEN
     moves = _fewest_moves(panel, pieces.visit[between])
-    needed[between] = np.maximum(needed[between], moves / MOST_MOVES)
+    needed[between] = np.maximum(needed[between], moves / MOVES_IN_A_STEP)
     if not clock.constant:
         last = last if first < last else max(pieces.right.max(), first + 1)
         needed = np.maximum(needed, _FIRST_STEPS * np.minimum(duration / (last - first), 1.0))

@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxmsm.data.panel import Panel
 from jaxmsm.errors import DataError, DataWarning, warn
-from jaxmsm.fitting.blocks import Laid
+from jaxmsm.fitting.blocks import PlacedBlock
 from jaxmsm.fitting.passes import Pass, step_hazards
 from jaxmsm.fitting.runtime import numerics
 from jaxmsm.fitting.study import BETWEEN
@@ -54,7 +54,7 @@ def expected_of(
         study, space = likelihood.study, likelihood.study.space
         dated = space.reporting[list(space.targets)].T * space.dated
 
-        def read(laid: Laid, found: Pass) -> Any:
+        def read(laid: PlacedBlock, found: Pass) -> Any:
             """Those still under observation have made no dated move, so the vector lost those."""
             started, arrived = found.forward.started, found.forward.arrived
             arrived, left = arrived / (arrived.sum(axis=0) + 1e-300), arrived.sum(axis=0)

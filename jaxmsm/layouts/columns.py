@@ -17,7 +17,7 @@ from jaxmsm.problems import Problem
 _ROUNDED_ID = re.compile(r"[1-9][.,][0-9]{1,5}E\+[12][0-9]")
 
 
-class States(NamedTuple):
+class StateColumns(NamedTuple):
     """Columns of states that share one list of labels.
 
     `codes` is [columns, rows], with -1 for an empty cell. `aliases` gives the number behind each
@@ -57,7 +57,7 @@ def row_ids(table: Table) -> NDArray[Any]:
     return np.asarray(names) if names.is_monotonic_increasing else np.arange(len(names))
 
 
-def read_states(table: Table, positions: Sequence[int]) -> States:
+def read_states(table: Table, positions: Sequence[int]) -> StateColumns:
     """Read columns of states. Value labels on some of them hold for the others' numbers too."""
     read = [cells.labels(table.frame.iloc[:, position]) for position in positions]
     pairs: set[tuple[str, str]] = set()
@@ -69,7 +69,7 @@ def read_states(table: Table, positions: Sequence[int]) -> States:
     named = {(label, number) for label, number in pairs if label != number}
     label_of = {number: label for label, number in named}
     if len(positions) == 1:
-        return States(read[0][0][None], read[0][1], dict(pairs))
+        return StateColumns(read[0][0][None], read[0][1], dict(pairs))
     if not len(named) == len(label_of) == len(dict(named)):
         # The columns number the states in different ways, so only the labels identify them.
         pairs, named, label_of = set(), set(), {}
@@ -81,7 +81,7 @@ def read_states(table: Table, positions: Sequence[int]) -> States:
         texts = (label if label in known else label_of.get(label, label) for label in labels)
         recode = [places.setdefault(text, len(places)) for text in texts]
         columns.append(np.array([*recode, -1], dtype=np.intp)[codes])
-    return States(np.array(columns), tuple(places), dict(pairs) | known)
+    return StateColumns(np.array(columns), tuple(places), dict(pairs) | known)
 
 
 def read_weights(table: Table, position: int | None, filled: Bools) -> tuple[Floats, list[Problem]]:

@@ -7,18 +7,18 @@ from typing import Any
 from jaxmsm.arrays import Ints
 from jaxmsm.files.table import Table
 from jaxmsm.layouts import columns
-from jaxmsm.layouts.records import Records
-from jaxmsm.layouts.times import FIRST_VISIT, Clock, read_times
+from jaxmsm.layouts.records import VisitRows
+from jaxmsm.layouts.times import FIRST_VISIT, TimeOptions, read_times
 
 
 def with_entries(
-    records: Records,
+    records: VisitRows,
     table: Table,
     entered: Any,
-    clock: Clock,
+    clock: TimeOptions,
     visit_columns: Sequence[int],
     subject_of_row: Ints | None,
-) -> Records:
+) -> VisitRows:
     """Add the times of entry: a column, or "first" for those of the first visits.
 
     They are read beside the ``visit_columns``, so that both have one origin and one spelling.

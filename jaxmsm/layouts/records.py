@@ -18,7 +18,7 @@ def subject_name(name: object) -> str:
 
 
 @dataclass(frozen=True, eq=False)
-class Records:
+class VisitRows:
     """One entry for each visit, in the table's order.
 
     Attributes

@@ -13,9 +13,9 @@ from jaxmsm.files.table import Table
 from jaxmsm.layouts import columns, statuses
 from jaxmsm.layouts.entries import with_entries
 from jaxmsm.layouts.equal_times import SAME_TIME, distinct_times, just_before
-from jaxmsm.layouts.records import Records
+from jaxmsm.layouts.records import VisitRows
 from jaxmsm.layouts.strays import last_usual
-from jaxmsm.layouts.times import Clock, Times, bad_cells, read_times
+from jaxmsm.layouts.times import ReadTimes, TimeOptions, bad_cells, read_times
 from jaxmsm.model.labels import quoted, text_of
 from jaxmsm.problems import Problem, counted, problem
 
@@ -30,14 +30,14 @@ _MARKS = {
 
 
 def from_visits(
-    table: Table, roles: Mapping[str, Any], clock: Clock, entered: Any = None
-) -> Records:
+    table: Table, roles: Mapping[str, Any], clock: TimeOptions, entered: Any = None
+) -> VisitRows:
     """Read one row for each visit. `roles` names id, time, state, weights and any marks."""
     at = columns.locate(table, roles, ("id", "time"))
     if len({at["id"], at["time"], at.get("state")}) < 3:
         raise DataError("The id, the time and the state need a column each.")
     subject, ids, rounded = columns.read_ids(table, at["id"])
-    states = columns.States(np.full((1, len(subject)), -1), (), {})
+    states = columns.StateColumns(np.full((1, len(subject)), -1), (), {})
     (state,), labels, aliases = (
         columns.read_states(table, [at["state"]]) if "state" in at else states
     )
@@ -55,7 +55,7 @@ def from_visits(
         marked[role], _, bad = cells.yes_or_no(marks)
         remedy = f"Use 1 or true for {_MARKS[role]}, and 0, false or nothing for another."
         problems += bad_cells(table, marks, bad, "Marks that are neither yes nor no", remedy)
-    records = Records(
+    records = VisitRows(
         subject=subject,
         ids=ids,
         time=time,
@@ -79,14 +79,14 @@ def from_visits(
 
 
 def from_intervals(
-    table: Table, roles: Mapping[str, Any], clock: Clock, as_recorded: bool, sampling: bool
-) -> Records:
+    table: Table, roles: Mapping[str, Any], clock: TimeOptions, as_recorded: bool, sampling: bool
+) -> VisitRows:
     """Read one event in (left, right]. `roles` names left, right, status, entry, cause, weights."""
     at = columns.locate(table, roles, ("left", "right") if roles["status"] is None else ("left",))
     times = read_times(table, [at[r] for r in ("left", "right", "entry") if r in at], None, clock)
     left = times.values[0]
     right = times.values[1] if "right" in at else np.full(len(left), np.nan)
-    ends = statuses.Ends(left, right, [], [])
+    ends = statuses.EventInterval(left, right, [], [])
     if "status" in at:
         ends = statuses.interval_ends(table, at["status"], left, right)
         left, right = ends.left, ends.right
@@ -106,7 +106,7 @@ def from_intervals(
     start, problems = _start(table, at, times, right)
     problems += ends.problems
 
-    causes = columns.States(np.zeros((1, len(left)), dtype=np.intp), (EVENT,), {})
+    causes = columns.StateColumns(np.zeros((1, len(left)), dtype=np.intp), (EVENT,), {})
     if "cause" in at:
         causes, named = columns.read_states(table, [at["cause"]]), table.frame.iloc[:, at["cause"]]
         remedy = "Give the cause, or a name for the unknown one that the model has as a state set."
@@ -173,9 +173,9 @@ def event_columns(events: Any) -> dict[str, Any]:
 
 
 def from_events(
-    table: Table, states: list[str], initial: str, roles: Mapping[str, Any], clock: Clock,
+    table: Table, states: list[str], initial: str, roles: Mapping[str, Any], clock: TimeOptions,
     as_recorded: bool,
-) -> Records:  # fmt: skip
+) -> VisitRows:  # fmt: skip
     """Read a time and a status for each of `states`. `roles` names them, entry and weights."""
     if initial in states:
         raise DataError(f"{quoted(initial)} cannot be both the initial state and an event.")
@@ -244,7 +244,7 @@ def from_events(
 
 
 def _start(
-    table: Table, at: dict[str, int], times: Times, event: Floats, *, negative: bool = True
+    table: Table, at: dict[str, int], times: ReadTimes, event: Floats, *, negative: bool = True
 ) -> tuple[Floats, list[Problem]]:
     """Give each subject's entry: its column, or else one time before every event."""
     if "entry" in at:
@@ -262,16 +262,16 @@ def _start(
 def _by_subject(
     table: Table,
     at: dict[str, int],
-    times: Times,
+    times: ReadTimes,
     time: Floats,
     state: Ints,
     labels: tuple[str, ...],
     problems: list[Problem],
-) -> tuple[Records, Ints]:
+) -> tuple[VisitRows, Ints]:
     """Turn [subjects, slots] of times and states into visits, and give each visit's slot."""
     weights, found = columns.read_weights(table, at.get("weights"), np.ones(len(time), dtype=bool))
     row, slot = np.nonzero(~np.isnan(time))
-    records = Records(
+    records = VisitRows(
         subject=row,
         ids=columns.row_ids(table),
         time=time[row, slot],

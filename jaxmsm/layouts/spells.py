@@ -18,8 +18,8 @@ from jaxmsm.files.table import Table
 from jaxmsm.layouts import columns
 from jaxmsm.layouts.entries import with_entries
 from jaxmsm.layouts.equal_times import distinct_times
-from jaxmsm.layouts.records import Records, merge_covariates, subject_name
-from jaxmsm.layouts.times import Clock, bad_cells, read_times
+from jaxmsm.layouts.records import VisitRows, merge_covariates, subject_name
+from jaxmsm.layouts.times import TimeOptions, bad_cells, read_times
 from jaxmsm.model.labels import find, loose, quoted
 from jaxmsm.problems import Problem, counted, problem
 
@@ -69,8 +69,8 @@ class _Names:
 
 
 def from_spells(
-    table: Table, roles: Mapping[str, Any], censored: Any, clock: Clock, entered: Any
-) -> Records:
+    table: Table, roles: Mapping[str, Any], censored: Any, clock: TimeOptions, entered: Any
+) -> VisitRows:
     """Read spells. `roles` names id, start, stop, state, next_state, status and weights."""
     at = columns.locate(table, roles, _NEEDED)
     if len(set(at.values())) < len(at):
@@ -130,7 +130,7 @@ def from_spells(
     time = np.where(is_stop, spells.stop[which], spells.start[which])
     state = np.where(is_stop, spells.after[which], spells.state[which])
     note = f"Left out {counted(int(idle.sum()), 'spell')} with no length and no move."
-    records = Records(
+    records = VisitRows(
         subject=subject[row],
         ids=ids,
         time=np.append(time, times.values[0, empty]),
@@ -160,7 +160,7 @@ def _equal(values: np.ndarray) -> Bools:
 
 
 def _outcomes(
-    table: Table, at: dict[str, int], states: columns.States, censored: Any, empty: Bools
+    table: Table, at: dict[str, int], states: columns.StateColumns, censored: Any, empty: Bools
 ) -> tuple[Ints, Bools, list[Problem]]:
     """Give each row's state at its stop, the rows where that is unclear, and their problems."""
     state, target = states.codes

@@ -7,7 +7,7 @@ from jaxmsm.arrays import Ints
 from jaxmsm.errors import DataError
 from jaxmsm.files import cells, labelled
 from jaxmsm.layouts import equal_times
-from jaxmsm.layouts.records import Records
+from jaxmsm.layouts.records import VisitRows
 from jaxmsm.model import Label, Model
 from jaxmsm.model.labels import find, listed, typed
 from jaxmsm.model.paths import as_set
@@ -22,7 +22,7 @@ def meanings(model: Model) -> dict[str, tuple[Label, ...]]:
     return {str(state): (state,) for state in model.states} | dict(model.state_sets)
 
 
-def match(records: Records, names: list[str]) -> Ints:
+def match(records: VisitRows, names: list[str]) -> Ints:
     """Give each label's position in `names`, MISSING or UNKNOWN; then MISSING, for the code -1."""
 
     def place(label: str) -> int:
@@ -41,7 +41,7 @@ def match(records: Records, names: list[str]) -> Ints:
     return np.array([*places, MISSING], dtype=np.intp)
 
 
-def state_table(records: Records, model: Model | None) -> pd.DataFrame:
+def state_table(records: VisitRows, model: Model | None) -> pd.DataFrame:
     """Count consecutive pairs of visits, whether or not a model allows them."""
     names = [] if model is None else list(meanings(model))
     places = match(records, names)

@@ -20,7 +20,7 @@ _CODES = (
 )
 
 
-class Ends(NamedTuple):
+class EventInterval(NamedTuple):
     """The interval (left, right] that holds each event. An open end is NaN or infinite."""
 
     left: Floats
@@ -51,7 +51,7 @@ def one_and_two_note(table: Table, positions: Sequence[int]) -> str:
     return f"The statuses in {names} are all 1 or 2, and were read as 1 censored and 2 an event."
 
 
-def interval_ends(table: Table, position: int, first: Floats, second: Floats) -> Ends:
+def interval_ends(table: Table, position: int, first: Floats, second: Floats) -> EventInterval:
     """Give the intervals that two columns of times and a status describe.
 
     The codes are those of ``Surv(first, second, status, type="interval")``. Where a status only
@@ -105,7 +105,9 @@ def interval_ends(table: Table, position: int, first: Floats, second: Floats) ->
     )
     if ignored := int((kinds[_CENSORED] & apart).sum()):
         notes.append(f"Ignored the right end of {counted(ignored, 'right-censored row')}.")
-    return Ends(np.where(unfit, np.nan, left), np.where(unfit, np.nan, right), problems, notes)
+    return EventInterval(
+        np.where(unfit, np.nan, left), np.where(unfit, np.nan, right), problems, notes
+    )
 
 
 def _without_padding(codes: Floats, first: Floats, second: Floats) -> tuple[Floats, bool]:

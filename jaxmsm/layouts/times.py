@@ -32,7 +32,7 @@ _REMEDIES = dict.fromkeys(
 
 
 @dataclass(frozen=True)
-class Clock:
+class TimeOptions:
     """How the user asked for times to be read."""
 
     origin: Any = None
@@ -41,7 +41,7 @@ class Clock:
 
 
 @dataclass(frozen=True, eq=False)
-class Times:
+class ReadTimes:
     """The times of some columns, [columns, rows]; their unit; and the rows that have problems."""
 
     values: Floats
@@ -54,9 +54,9 @@ def read_times(
     table: Table,
     positions: Sequence[int],
     subject: Ints | None,
-    clock: Clock,
+    clock: TimeOptions,
     of_visits: int | None = None,
-) -> Times:
+) -> ReadTimes:
     """Read columns of times. `subject` is None where each row is a subject of its own.
 
     If only the first few columns hold visits, `of_visits` counts them.
@@ -127,7 +127,7 @@ def read_times(
     if kind != "number":
         unit = unit or "days"
         values /= dates.MICROSECONDS[unit]
-    return Times(values, unit, faulty, problems)
+    return ReadTimes(values, unit, faulty, problems)
 
 
 def bad_cells(
@@ -171,7 +171,7 @@ def _origin(table: Table, origin: Any) -> pd.Series | None:
     return pd.Series([origin], name="origin")
 
 
-def _kind(table: Table, columns: list[pd.Series], clock: Clock) -> tuple[str, str | None]:
+def _kind(table: Table, columns: list[pd.Series], clock: TimeOptions) -> tuple[str, str | None]:
     """Give what the columns hold, and the format of their dates if one is known."""
     if clock.date_format is not None:
         return "date", clock.date_format

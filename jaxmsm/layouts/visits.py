@@ -15,9 +15,9 @@ from jaxmsm.files.table import Table
 from jaxmsm.layouts import rows as layouts
 from jaxmsm.layouts import spells, waves
 from jaxmsm.layouts.entries import means_first_visit, with_entries
-from jaxmsm.layouts.records import Records
+from jaxmsm.layouts.records import VisitRows
 from jaxmsm.layouts.states import state_table
-from jaxmsm.layouts.times import Clock
+from jaxmsm.layouts.times import TimeOptions
 from jaxmsm.layouts.weights import with_sampling
 from jaxmsm.model import as_model
 from jaxmsm.model.labels import text_of, typed
@@ -81,7 +81,7 @@ class Visits:
     2           0  0
     """
 
-    _records: Records
+    _records: VisitRows
 
     def __init__(
         self,
@@ -115,10 +115,10 @@ class Visits:
             encoding=encoding,
             sheet=sheet,
         )
-        records = layouts.from_visits(read, roles, Clock(origin, unit, date_format), entered)
+        records = layouts.from_visits(read, roles, TimeOptions(origin, unit, date_format), entered)
         self._hold(_declared(records, read, weight_type, cluster, as_recorded))
 
-    def _hold(self, records: Records) -> "Visits":
+    def _hold(self, records: VisitRows) -> "Visits":
         raise_any(records.problems)
         self._records = records
         return self
@@ -180,7 +180,7 @@ class Visits:
         read = read_table(
             table, _names(roles, cluster, entered), decimal=decimal, encoding=encoding, sheet=sheet
         )
-        clock = Clock(origin, unit, date_format)
+        clock = TimeOptions(origin, unit, date_format)
         records = layouts.from_intervals(read, roles, clock, as_recorded, weight_type == "sampling")
         records = with_entries(records, read, entered, clock, [], None)
         return cls.__new__(cls)._hold(_declared(records, read, weight_type, cluster, as_recorded))
@@ -231,7 +231,7 @@ class Visits:
         read = read_table(
             table, _names(roles, cluster, entered), decimal=decimal, encoding=encoding, sheet=sheet
         )
-        states, clock = [text_of(state) for state in events], Clock(origin, unit, date_format)
+        states, clock = [text_of(state) for state in events], TimeOptions(origin, unit, date_format)
         records = layouts.from_events(read, states, text_of(initial), roles, clock, as_recorded)
         records = with_entries(records, read, entered, clock, [], None)
         return cls.__new__(cls)._hold(_declared(records, read, weight_type, cluster, as_recorded))
@@ -298,7 +298,7 @@ class Visits:
             table, _names(roles, cluster, entered), decimal=decimal, encoding=encoding, sheet=sheet
         )
         records = spells.from_spells(
-            read, roles, censored, Clock(origin, unit, date_format), entered
+            read, roles, censored, TimeOptions(origin, unit, date_format), entered
         )
         return cls.__new__(cls)._hold(_declared(records, read, weight_type, cluster, as_recorded))
 
@@ -346,7 +346,7 @@ class Visits:
         names = [*_names(roles, cluster, entered), *waves.column_names(states, times)]
         read = read_table(table, names, decimal=decimal, encoding=encoding, sheet=sheet)
         records = waves.from_waves(
-            read, states, times, roles, Clock(origin, unit, date_format), entered
+            read, states, times, roles, TimeOptions(origin, unit, date_format), entered
         )
         return cls.__new__(cls)._hold(_declared(records, read, weight_type, cluster, as_recorded))
 
@@ -373,7 +373,7 @@ class Visits:
         return f"<Visits: {describe(self._records)}>"
 
 
-def describe(records: Records) -> str:
+def describe(records: VisitRows) -> str:
     """Say how much was read. A row with an empty cell, such as a row of totals, is no visit."""
     filled = np.isfinite(records.time) & (records.subject >= 0) & ~_missed(records)
     filled &= (records.state >= 0) | (not records.labels)
@@ -384,7 +384,7 @@ def describe(records: Records) -> str:
     return text.strip()
 
 
-def _missed(records: Records) -> Bools:
+def _missed(records: VisitRows) -> Bools:
     """Mark the waves that show no state."""
     blank = np.array([*map(cells.is_blank, records.labels), True])[records.state]
     return blank & (False if records.missable is None else records.missable)
@@ -397,8 +397,8 @@ def _names(roles: Mapping[str, Any], cluster: Any, entered: Any) -> list[Any]:
 
 
 def _declared(
-    records: Records, table: Table, weight_type: Any, cluster: Any, as_recorded: Any
-) -> Records:
+    records: VisitRows, table: Table, weight_type: Any, cluster: Any, as_recorded: Any
+) -> VisitRows:
     """Add what the user says of the data in every layout."""
     if not isinstance(as_recorded, bool | np.bool_):
         raise DataError(f"as_recorded is True or False, and not {as_recorded!r:.80}.")
@@ -406,9 +406,9 @@ def _declared(
     return with_sampling(records, table, weight_type, cluster)
 
 
-def as_records(visits: Any, needs_state: bool = True) -> Records:
+def as_records(visits: Any, needs_state: bool = True) -> VisitRows:
     """Give the records of a Visits, or of a table whose columns are id, time and state."""
-    if isinstance(visits, Records):
+    if isinstance(visits, VisitRows):
         return visits
     if isinstance(visits, Visits):
         return visits._records
@@ -418,4 +418,4 @@ def as_records(visits: Any, needs_state: bool = True) -> Records:
         "time": "time",
         "state": "state" if needs_state or read.matches("state") else None,
     }
-    return with_sampling(layouts.from_visits(read, roles, Clock()), read, None, None)
+    return with_sampling(layouts.from_visits(read, roles, TimeOptions()), read, None, None)

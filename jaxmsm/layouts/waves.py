@@ -14,8 +14,8 @@ from jaxmsm.errors import DataError
 from jaxmsm.files.table import Table
 from jaxmsm.layouts import columns
 from jaxmsm.layouts.entries import with_entries
-from jaxmsm.layouts.records import Records
-from jaxmsm.layouts.times import Clock, bad_cells, read_times
+from jaxmsm.layouts.records import VisitRows
+from jaxmsm.layouts.times import TimeOptions, bad_cells, read_times
 from jaxmsm.model.labels import quoted, text_of
 
 _NUMBER = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)")
@@ -42,9 +42,9 @@ def column_names(states: list[Any], times: list[Any]) -> list[Any]:
 
 
 def from_waves(
-    table: Table, states: list[Any], times: list[Any], roles: Mapping[str, Any], clock: Clock,
+    table: Table, states: list[Any], times: list[Any], roles: Mapping[str, Any], clock: TimeOptions,
     entered: Any,
-) -> Records:  # fmt: skip
+) -> VisitRows:  # fmt: skip
     """Read each wave as a visit. `roles` names id and weights."""
     at = columns.locate(table, roles)
     state_at = table.locate([("states", name) for name in states])
@@ -77,7 +77,7 @@ def from_waves(
     row = np.repeat(rows, len(states))
     time = when.values.T.ravel()
     scheduled = np.array(time_at) >= table.frame.shape[1]
-    records = Records(
+    records = VisitRows(
         subject=subject[row],
         ids=ids,
         time=time,

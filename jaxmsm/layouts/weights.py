@@ -8,11 +8,11 @@ import numpy as np
 from jaxmsm.errors import DataError
 from jaxmsm.files.table import Table
 from jaxmsm.layouts import columns
-from jaxmsm.layouts.records import Records
+from jaxmsm.layouts.records import VisitRows
 from jaxmsm.layouts.times import bad_cells
 
 
-def with_sampling(records: Records, table: Table, weight_type: Any, cluster: Any) -> Records:
+def with_sampling(records: VisitRows, table: Table, weight_type: Any, cluster: Any) -> VisitRows:
     """Add the kind of weights, and the column of clusters, which stays a covariate too."""
     if not (weight_type is None or weight_type in ("frequency", "sampling")):
         raise DataError(f'weight_type must be "frequency" or "sampling", not {weight_type!r}.')

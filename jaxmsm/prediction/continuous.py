@@ -18,14 +18,14 @@ from jaxmsm.errors import ConvergenceWarning, NoValueError, warn
 from jaxmsm.fitting.halving import halve_until
 from jaxmsm.model import Model
 from jaxmsm.prediction.curves import RiskSets, default_initial, exits
-from jaxmsm.prediction.stepwise import Ask, Cohort, Steps, Stepwise, walk
+from jaxmsm.prediction.stepwise import Ask, Cohort, CurveSteps, Stepwise, walk
 from jaxmsm.process.clock import clock_of
 from jaxmsm.process.process import Process
 
 # The follow-up has so many cells. Outside it, each is a little longer than the last.
 _CELLS, _GROWTH = 64, 1.05
 _GRADED_STEPS = 16
-_TOLERANCE, _MOST_STEPS, _MOST_WORK = 1e-6, 2**16, 2**23
+_TOLERANCE, _LARGEST_MESH, _MOST_WORK = 1e-6, 2**16, 2**23
 _MESHES_KEPT, _AT_ONCE = 128, 2**16
 # Past this, a move is as certain as it would be at infinity.
 _CERTAIN = 200.0
@@ -42,14 +42,14 @@ class _Mesh(NamedTuple):
     passed: np.ndarray
 
 
-class _Cells(NamedTuple):
+class _Partition(NamedTuple):
     """The ``edges`` of some cells of time, and how many ``steps`` each is cut into."""
 
     edges: np.ndarray
     steps: np.ndarray
     graded: bool
 
-    def halved(self, _: bool = True) -> "_Cells":
+    def halved(self, _: bool = True) -> "_Partition":
         return self._replace(steps=2 * self.steps)
 
     def mesh(self, times: np.ndarray) -> _Mesh:
@@ -222,10 +222,10 @@ class ContinuousCurves(Stepwise):
             hazards = rates.reshape(*mesh.nodes.shape, rates.shape[1]) * mesh.weights[..., None]
             return np.pad(np.cumsum(hazards.sum(axis=0), axis=0), ((1, 0), (0, 0)))[mesh.passed]
 
-    def _steps(self, start: float, times: np.ndarray) -> Steps:
+    def _steps(self, start: float, times: np.ndarray) -> CurveSteps:
         return self._steps_on(self._mesh(start, times))
 
-    def _steps_on(self, mesh: _Mesh) -> Steps:
+    def _steps_on(self, mesh: _Mesh) -> CurveSteps:
         """Give each step of the mesh as its exponential, or as the two of its Magnus step."""
 
         def halves(low: int, high: int, subjects: slice) -> np.ndarray:
@@ -248,7 +248,7 @@ class ContinuousCurves(Stepwise):
                 hazards = halves(part.start // count, -(-part.stop // count), subjects)
                 return hazards[:, part.start % count :][:, : part.stop - part.start], None
 
-        return Steps(_exponents(mesh.weights), count * mesh.passed, moves)
+        return CurveSteps(_exponents(mesh.weights), count * mesh.passed, moves)
 
     def _mesh(self, start: float, times: np.ndarray) -> _Mesh:
         key = start, times.tobytes()
@@ -275,7 +275,7 @@ class ContinuousCurves(Stepwise):
             edges = self._edges(start, times)
             widths = np.diff(edges)[None]
             return _Mesh(edges[1:] - widths / 2, widths, np.searchsorted(edges, times))
-        first, most = self._cells(start, times), min(_MOST_STEPS, _MOST_WORK / len(self.shares))
+        first, most = self._cells(start, times), min(_LARGEST_MESH, _MOST_WORK / len(self.shares))
         self._require_numbers(first.mesh(times))
         cells, _, error = halve_until(
             lambda cells: self._on(cells.mesh(times)), _change, first, _TOLERANCE,
@@ -293,7 +293,7 @@ class ContinuousCurves(Stepwise):
         breaks = self._breaks[(self._breaks > start) & (self._breaks < times.max())]
         return np.unique(np.concatenate([[start], breaks, times]))
 
-    def _cells(self, start: float, times: np.ndarray) -> _Cells:
+    def _cells(self, start: float, times: np.ndarray) -> _Partition:
         """Give the cells to begin with, in each of which the intensities are smooth."""
         clock = clock_of(self._of_a_few, start, times.max(), not self._proportional)
         rows = np.arange(len(self.profile.fixed))
@@ -304,7 +304,7 @@ class ContinuousCurves(Stepwise):
         steps = np.ones(len(edges) - 1, dtype=int)
         if clock.graded:
             steps += (_GRADED_STEPS * magnus.graded_length(edges[:-1], edges[1:])).astype(int)
-        return _Cells(edges, steps, clock.graded)
+        return _Partition(edges, steps, clock.graded)
 
     def _of_a_few(self, times: np.ndarray) -> np.ndarray:
         return np.hstack([*self._logs(times, slice(16)).swapaxes(0, 1)])

@@ -10,7 +10,7 @@ from jaxmsm.core.discrete.hazards import to_hazards, to_matrices
 from jaxmsm.layouts.equal_times import tolerance
 from jaxmsm.model import Model
 from jaxmsm.nonparametric.grid import graph_of
-from jaxmsm.prediction.stepwise import Steps, Stepwise
+from jaxmsm.prediction.stepwise import CurveSteps, Stepwise
 
 _AT_ONCE = 2**16
 # The shares of the states among fewer subjects than this are too noisy to start curves from.
@@ -220,7 +220,7 @@ class StepCurves(Stepwise):
         matrices = to_matrices(hazards.reshape(len(hazards), -1), graph)
         return graph.split(matrices.reshape(len(matrices), *hazards.shape[1:]))
 
-    def _steps(self, start: float, times: np.ndarray) -> Steps:
+    def _steps(self, start: float, times: np.ndarray) -> CurveSteps:
         """Put the times among the jumps, each as the end of a step in which nobody moves."""
         first = int(self._passed(start))
         passed = np.maximum(self._passed(times), first) - first
@@ -231,7 +231,9 @@ class StepCurves(Stepwise):
         passed[order] += np.arange(1, len(times) + 1)
         # A time may lie a rounding error before the jump that it matches.
         durations = np.diff(np.maximum.accumulate(np.append(start, ends)))
-        return Steps(durations, passed, lambda part, who: self._of(jumps[part], stays[part], who))
+        return CurveSteps(
+            durations, passed, lambda part, who: self._of(jumps[part], stays[part], who)
+        )
 
 
 def exits(model: Model) -> np.ndarray:

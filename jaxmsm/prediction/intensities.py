@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from jaxmsm.confidence import INTERVAL_COLUMNS
 from jaxmsm.errors import ModelError
 from jaxmsm.model.arguments import as_states, as_times
-from jaxmsm.prediction.prediction import Prediction, Predictor
+from jaxmsm.prediction.prediction import Prediction, TablesAndPlots
 from jaxmsm.prediction.tables import Tables
 from jaxmsm.prediction.tabulating import States
 
@@ -29,7 +29,7 @@ def intensity_table(tables: Tables, times: ArrayLike | None) -> pd.DataFrame:
     return tables._with_time_past(table, at, at, True)
 
 
-class WithIntensities(Predictor):
+class WithIntensities(TablesAndPlots):
     """The tables and plots of curves that have an intensity at every time."""
 
     @property
@@ -131,7 +131,7 @@ class WithIntensities(Predictor):
 
     def plot_over(
         self,
-        other: Predictor,
+        other: TablesAndPlots,
         quantity: str = "cumulative_intensities",
         *,
         start: float | None = None,
@@ -152,7 +152,7 @@ class WithIntensities(Predictor):
         """
         from jaxmsm import plots
 
-        if not isinstance(other, Predictor):
+        if not isinstance(other, TablesAndPlots):
             raise TypeError(f"plot_over takes a fit or a prediction, not a {type(other).__name__}.")
         if quantity not in _QUANTITIES:
             raise ValueError(f"quantity is one of {list(_QUANTITIES)}, not {quantity!r}.")
@@ -173,7 +173,7 @@ class WithIntensities(Predictor):
         )
 
 
-def _from(curves: Predictor, quantity: str, start: float, state: Any) -> pd.DataFrame:
+def _from(curves: TablesAndPlots, quantity: str, start: float, state: Any) -> pd.DataFrame:
     times = curves._plot_times(start)
     if quantity == "transition_probabilities":
         return curves._to_plot(curves.transition_probabilities(times, start, state))

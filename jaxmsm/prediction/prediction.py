@@ -10,21 +10,22 @@ from numpy.typing import ArrayLike
 
 from jaxmsm.model import Model
 from jaxmsm.model.arguments import as_level, can_leave
+from jaxmsm.model.labels import Label
 from jaxmsm.prediction.continuous import ContinuousCurves
 from jaxmsm.prediction.curves import Curves
 from jaxmsm.prediction.stepwise import side_by_side
 from jaxmsm.prediction.tables import Tables
-from jaxmsm.prediction.tabulating import Initial, Label, States
+from jaxmsm.prediction.tabulating import Initial, States
 from jaxmsm.prediction.uncertainty import Quantity, Uncertainty
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 # More steps than this are finer than a figure can show.
-_MOST_STEPS = 2000
+_MOST_PLOTTED = 2000
 
 
-class Predictor(Tables):
+class TablesAndPlots(Tables):
     """The tables and plots that fits and predictions have in common."""
 
     @property
@@ -136,11 +137,11 @@ class Predictor(Tables):
         end = self._curves.end
         if begin >= end:
             raise ValueError(f"There is nothing to plot from {begin:g}: follow-up ends at {end:g}.")
-        times = times[:: len(times) // _MOST_STEPS + 1]
+        times = times[:: len(times) // _MOST_PLOTTED + 1]
         return np.union1d(times, np.linspace(begin, end, 201))
 
 
-class Prediction(Predictor):
+class Prediction(TablesAndPlots):
     """The tables and plots for one subject, for the mean of several, or for a known process.
 
     Attributes

@@ -29,7 +29,7 @@ _CHUNK_ENTRIES, _ROWS_AT_ONCE = 2**16, 256
 _DOUBLINGS, _NOBODY = (1, 3, 7, 20), 1e-10
 
 
-class Steps(NamedTuple):
+class CurveSteps(NamedTuple):
     """Consecutive steps, and how many of them have ``passed`` by each time that was asked for.
 
     ``moves(steps, subjects)`` gives [transitions, steps, subjects] for two slices. They are hazards
@@ -71,14 +71,14 @@ class Ask(NamedTuple):
 
 
 class Stepwise:
-    """The part of `Curves` that follows from `Steps`. ``shares`` are the subjects' weights."""
+    """The part of `Curves` that follows from `CurveSteps`. ``shares`` are the subjects' weights."""
 
     model: Model
     origin: float
     end: float
     shares: np.ndarray
 
-    def _steps(self, start: float, times: np.ndarray) -> Steps:
+    def _steps(self, start: float, times: np.ndarray) -> CurveSteps:
         raise NotImplementedError
 
     def _cohort(self, start: float) -> Cohort:
@@ -190,7 +190,7 @@ def require_no_ageing(held: Mapping[str, float], duration: float) -> None:
             )
 
 
-def walk(cohort: Cohort, steps: Steps, ask: Ask) -> tuple[np.ndarray, np.ndarray]:
+def walk(cohort: Cohort, steps: CurveSteps, ask: Ask) -> tuple[np.ndarray, np.ndarray]:
     """Multiply the steps' matrices, a chunk of steps and of subjects at a time."""
     space, count = cohort.space, len(steps.durations)
     (size, n_states), rows = space.reporting.shape, max(_ROWS_AT_ONCE // cohort.width, 1)
@@ -243,7 +243,7 @@ def side_by_side(each: list[Stepwise], start: float, end: np.ndarray) -> np.ndar
 
 
 def _matrices(
-    space: StateSpace, steps: Steps, part: slice, subjects: slice, ask: Ask
+    space: StateSpace, steps: CurveSteps, part: slice, subjects: slice, ask: Ask
 ) -> tuple[Stack, Stack]:
     """Give some steps' matrices, and what each adds to the sums."""
     (moves, stays), durations = steps.moves(part, subjects), steps.durations[part, None]

@@ -18,16 +18,10 @@ from jaxmsm.model.arguments import (
     can_leave,
     round_times,
 )
+from jaxmsm.model.labels import Label
 from jaxmsm.prediction.curves import Curves
 from jaxmsm.prediction.stepwise import discounted
-from jaxmsm.prediction.tabulating import (
-    Cells,
-    Initial,
-    Label,
-    States,
-    Tabulating,
-    share_of_time_past,
-)
+from jaxmsm.prediction.tabulating import Initial, States, StateSums, Tabulating, share_of_time_past
 
 
 class Tables(Tabulating):
@@ -192,7 +186,7 @@ class Tables(Tabulating):
         DataFrame
             `time` (the end), `from_state`, `to_state`, `estimate`, any intervals, and `at_risk`.
         """
-        rate, cells = as_discount(discount), Cells.of(self.model, from_state, initial, values)
+        rate, cells = as_discount(discount), StateSums.of(self.model, from_state, initial, values)
         begin, at = self._window(start, self._curves.end if end is None else end, endless=True)
 
         def quantity(curves: Curves, t: np.ndarray) -> np.ndarray:
@@ -229,7 +223,7 @@ class Tables(Tabulating):
         if isinstance(values, Mapping | pd.Series):
             given = {self.model.states[self.model.index(state)]: x for state, x in values.items()}
             values = dict.fromkeys(self.model.states, 0.0) | given
-        rate, cells = as_discount(discount), Cells.of(self.model, from_state, initial, values)
+        rate, cells = as_discount(discount), StateSums.of(self.model, from_state, initial, values)
         begin, at = self._window(start, self._curves.end if end is None else end, endless=True)
 
         def quantity(curves: Curves, t: np.ndarray) -> np.ndarray:
@@ -271,7 +265,7 @@ class Tables(Tabulating):
         asked = [] if to_state is None else as_states(self.model, to_state).tolist()
         if not (states := tuple(sorted(set(asked)))):
             raise ValueError("first_passage_time needs a to_state, or a list of them.")
-        cells = Cells.of(self.model, from_state, initial, None)
+        cells = StateSums.of(self.model, from_state, initial, None)
         begin, at = self._window(start, end, endless=True)
         cells = cells._replace(targets=cells.targets[:, states[:1]])
         if len(states) > 1:
@@ -339,7 +333,7 @@ class Tables(Tabulating):
         self._check_early_start(at.min(initial=curves.origin))
         if not self._known(last, None, False).all():
             raise self._silent_after_end()
-        cells = Cells.of(
+        cells = StateSums.of(
             self.model, from_state, initial, values, np.flatnonzero(can_leave(self.model))
         )
 

@@ -12,11 +12,10 @@ from jaxmsm.errors import DataWarning, ModelError, NoValueError, warn
 from jaxmsm.layouts.equal_times import tolerance
 from jaxmsm.model import Model
 from jaxmsm.model.arguments import as_initial, as_start, as_states, as_times, as_values, can_leave
-from jaxmsm.model.labels import listed
+from jaxmsm.model.labels import Label, listed
 from jaxmsm.prediction.curves import Curves
 from jaxmsm.prediction.uncertainty import SIGNED, Quantity, Uncertainty
 
-Label = int | str
 States = Label | Iterable[Label] | None
 Initial = Label | Mapping[Any, float] | ArrayLike | None
 
@@ -38,7 +37,7 @@ def share_of_time_past(end: float, start: Any, times: np.ndarray) -> np.ndarray:
     return np.select([times <= end, start >= end], [0.0, 1.0], shares)
 
 
-class Cells(NamedTuple):
+class StateSums(NamedTuple):
     """The rows of a table at one time: sums over the states to start from, and the states reached.
 
     ``sources`` is [sums, states] and ``targets`` [states, sums]. A sum that is not one of the

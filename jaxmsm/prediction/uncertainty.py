@@ -18,7 +18,7 @@ from jaxmsm.prediction.curves import Curves
 Quantity = Callable[[Curves, np.ndarray], np.ndarray]
 """Reads an array [times, cells] off curves, at the given times."""
 
-_CHUNK_ENTRIES = 2**24
+_DRAWN_AT_ONCE = 2**24
 STEP = 1e-5
 # In place of a ceiling, it says that a quantity may be negative.
 SIGNED = np.array(np.nan)
@@ -63,7 +63,7 @@ class Resampled:
         ceiling: np.ndarray | float | None,
     ) -> Interval:
         out = np.empty((3, *estimate.shape))
-        chunk = max(_CHUNK_ENTRIES // (len(self.curves) * max(estimate.shape[1], 1)), 1)
+        chunk = max(_DRAWN_AT_ONCE // (len(self.curves) * max(estimate.shape[1], 1)), 1)
         for low in range(0, len(times), chunk):
             part = slice(low, low + chunk)
             draws = np.stack([quantity(curves, times[part]) for curves in self.curves])

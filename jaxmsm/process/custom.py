@@ -105,8 +105,8 @@ class Custom(Unopened, Rates):
         return super().breaks if self._cuts is None else self._cuts
 
     @property
-    def penalty(self) -> "_Penalty | None":
-        return None if self.penalty_function is None else _Penalty(self.penalty_function)
+    def penalty(self) -> "_WrittenPenalty | None":
+        return None if self.penalty_function is None else _WrittenPenalty(self.penalty_function)
 
     def term(self, steps: Steps) -> "_Written":
         return _Written(
@@ -250,7 +250,7 @@ def _derivative(function: Traced, order: _Order, values: Array) -> Array:
 
 
 @dataclass(frozen=True, eq=False)
-class _Penalty:
+class _WrittenPenalty:
     function: Traced
 
     def value(self, vector: np.ndarray) -> float:

@@ -25,7 +25,7 @@ class Cell(NamedTuple):
     remark: str = ""
 
 
-class Table(NamedTuple):
+class PageTable(NamedTuple):
     """Rows of cells under a header. The first `keys` columns name the row."""
 
     header: list[str]
@@ -33,7 +33,9 @@ class Table(NamedTuple):
     keys: int = 1
 
 
-def build(shown: Presentation, sections: Sections, years: pd.DataFrame | None) -> dict[str, Table]:
+def build(
+    shown: Presentation, sections: Sections, years: pd.DataFrame | None
+) -> dict[str, PageTable]:
     """Give the tables that suit this fit, by name."""
     fit, times = shown.fit, round_times(shown.start, shown.curves.end)
     time = f"Time ({fit.unit})" if fit.unit else "Time"
@@ -61,7 +63,7 @@ def build(shown: Presentation, sections: Sections, years: pd.DataFrame | None) -
     return tables | {section.name: _own(section.table, fit.model) for section in sections.tables}
 
 
-def _probabilities(shown: Presentation, times: np.ndarray, heading: str) -> dict[str, Table]:
+def _probabilities(shown: Presentation, times: np.ndarray, heading: str) -> dict[str, PageTable]:
     """Give the tables that follow a subject through time."""
     subject, start, absorbing = shown.subject, shown.start, shown.fit.model.absorbing
     states = subject.state_probabilities(times, start)
@@ -97,7 +99,9 @@ def _cell(value: float, lower: float, upper: float, layout: str | None) -> Cell:
     return Cell(show(value), f"{show(lower)} to {show(upper)}")
 
 
-def _wide(table: pd.DataFrame, corner: str, rows: Any, columns: Any, layout: str | None) -> Table:
+def _wide(
+    table: pd.DataFrame, corner: str, rows: Any, columns: Any, layout: str | None
+) -> PageTable:
     """Spread a tidy table's estimates over the given row and column labels."""
     values = table.reindex(columns=["estimate", "ci_lower", "ci_upper"]).to_numpy(float)
     cells: dict[str, dict[str, Cell]] = {}
@@ -111,10 +115,10 @@ def _wide(table: pd.DataFrame, corner: str, rows: Any, columns: Any, layout: str
         )
     header = list(dict.fromkeys(map(str, columns)))
     body = [[Cell(row), *(found[name] for name in header)] for row, found in cells.items()]
-    return Table([corner, *header], body)
+    return PageTable([corner, *header], body)
 
 
-def _pairs(panel: Panel) -> Table:
+def _pairs(panel: Panel) -> PageTable:
     """Count consecutive visits by their two states."""
     size = len(panel.model.states)
     seen = np.where(panel.shown.sum(axis=1) == 1, panel.shown.argmax(axis=1), size)
@@ -127,10 +131,10 @@ def _pairs(panel: Panel) -> Table:
         for name, row in zip(names, counts, strict=False)
         if row.any()
     ]
-    return Table(["From", *names], rows)
+    return PageTable(["From", *names], rows)
 
 
-def observed_and_expected(table: pd.DataFrame) -> Table:
+def observed_and_expected(table: pd.DataFrame) -> PageTable:
     """Lay out a `goodness_of_fit`."""
     rows = [
         [
@@ -142,10 +146,10 @@ def observed_and_expected(table: pd.DataFrame) -> Table:
         ]
         for ends, own in table.groupby(["start", "end"])
     ]
-    return Table(["Period", *map(str, table["state"].unique())], rows)
+    return PageTable(["Period", *map(str, table["state"].unique())], rows)
 
 
-def _coefficients(table: pd.DataFrame) -> Table:
+def _coefficients(table: pd.DataFrame) -> PageTable:
     remarks = {"infinite": "no finite estimate", "boundary": _UNDETERMINED}
     remarks |= {"fixed": "fixed", "few clusters": "too few clusters for an interval"}
     rows = []
@@ -160,10 +164,10 @@ def _coefficients(table: pd.DataFrame) -> Table:
                 Cell(p_value),
             ]
         )
-    return Table(["Transition", "Term", "Hazard ratio", "p-value"], rows, keys=2)
+    return PageTable(["Transition", "Term", "Hazard ratio", "p-value"], rows, keys=2)
 
 
-def _chances(table: pd.DataFrame) -> Table:
+def _chances(table: pd.DataFrame) -> PageTable:
     """Lay out the chances of errors, or of first states, after the states that name them."""
     keys = list(table.loc[:, :"estimate"].columns[:-1])
     remarks = {"fixed": "fixed", "boundary": "on the boundary", "undetermined": _UNDETERMINED}
@@ -173,10 +177,10 @@ def _chances(table: pd.DataFrame) -> Table:
         chance = Cell(cell.text, remarks.get(row["status"], cell.remark))
         rows.append([*(Cell(str(row[key])) for key in keys), chance])
     header = [str(key).replace("_", " ").capitalize() for key in keys]
-    return Table([*header, "Probability"], rows, len(keys))
+    return PageTable([*header, "Probability"], rows, len(keys))
 
 
-def _own(table: pd.DataFrame, model: Model) -> Table:
+def _own(table: pd.DataFrame, model: Model) -> PageTable:
     """Lay out a table that a fit has given for itself."""
     if {"start", "end", "estimate"} <= set(table.columns):
         periods = [_period(*ends) for ends in zip(table["start"], table["end"], strict=True)]
@@ -186,7 +190,7 @@ def _own(table: pd.DataFrame, model: Model) -> Table:
     return long(table, model)
 
 
-def long(table: pd.DataFrame, model: Model) -> Table:
+def long(table: pd.DataFrame, model: Model) -> PageTable:
     """Lay out a tidy table row by row, without the pairs of states that no path joins."""
     columns: dict[str, list[Cell]] = {}
     hidden = ["at_risk", *(INTERVAL_COLUMNS if "ci_lower" in table and "estimate" in table else ())]
@@ -216,4 +220,4 @@ def long(table: pd.DataFrame, model: Model) -> Table:
             texts = (number_text(x) if isinstance(x, float) else str(x) for x in values.tolist())
             columns[str(name).replace("_", " ").capitalize()] = [*map(Cell, texts)]
     keys = max([*columns].index("Estimate"), 1) if "Estimate" in columns else 1
-    return Table([*columns], [*map(list, zip(*columns.values(), strict=True))], keys)
+    return PageTable([*columns], [*map(list, zip(*columns.values(), strict=True))], keys)

@@ -25,7 +25,7 @@ from jaxmsm.prediction.curves import Curves
 from jaxmsm.prediction.population import (
     stand_ins,
 )
-from jaxmsm.prediction.prediction import Prediction, Predictor
+from jaxmsm.prediction.prediction import Prediction, TablesAndPlots
 from jaxmsm.prediction.uncertainty import Resampled, Uncertainty, Unsettled
 from jaxmsm.process.part import Fitted, Part
 from jaxmsm.process.process import Process
@@ -41,7 +41,7 @@ CurvesOf = Callable[[Estimate], Curves]
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Estimated(Predictor):
+class Estimated(TablesAndPlots):
     # Its name in a saved file and in the table of estimators, and the heading of its summary.
     _kind: ClassVar[str]
     _title: ClassVar[str]

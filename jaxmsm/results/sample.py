@@ -17,7 +17,7 @@ from jaxmsm.prediction.curves import ENOUGH_SUBJECTS, RiskSets
 from jaxmsm.problems import counted
 from jaxmsm.storage.archive import require
 
-_FEW_CLUSTERS = 30
+_ENOUGH_CLUSTERS = 30
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,7 +98,7 @@ class Sample:
 
     def cautions(self) -> tuple[str, ...]:
         """Point out an earlier release's errors from few clusters."""
-        if self.small_sample or self.n_clusters is None or self.n_clusters >= _FEW_CLUSTERS:
+        if self.small_sample or self.n_clusters is None or self.n_clusters >= _ENOUGH_CLUSTERS:
             return ()
         return (
             f"There are only {self.n_clusters} clusters, and the release that saved this fit did "

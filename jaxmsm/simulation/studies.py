@@ -16,7 +16,7 @@ from jaxmsm.simulation.records import Paths, observe
 from jaxmsm.simulation.sources import Source, Walkers, draw
 
 
-class Stays(NamedTuple):
+class Stretches(NamedTuple):
     """Each stretch of a path with one state and one ``row`` of covariates, and when it stops."""
 
     paths: Paths
@@ -30,7 +30,7 @@ def _columns(plan: Plan, rows: np.ndarray) -> np.ndarray:
     return plan.profile.of_each(np.array([plan.source.curves.end]))[0][rows]
 
 
-def _stays(source: Source, plan: Plan, rng: np.random.Generator) -> Stays:
+def _stays(source: Source, plan: Plan, rng: np.random.Generator) -> Stretches:
     """Move everyone through their first stretch of equal covariates, then the second, and so on."""
     n, start, chances = len(plan.subjects), plan.time[plan.opens], plan.first
     if chances is None:
@@ -73,7 +73,7 @@ def _stays(source: Source, plan: Plan, rng: np.random.Generator) -> Stays:
     kept = first | moved | (first_of_run(row) & can_leave(source.model)[state])
     subject, time = subject[kept], time[kept]
     stop = np.where(~last_of_run(subject), np.roll(time, -1), ends[subject])
-    return Stays(Paths(subject, time, state[kept]), row[kept], stop)
+    return Stretches(Paths(subject, time, state[kept]), row[kept], stop)
 
 
 def _named(plan: Plan, role: str) -> str:

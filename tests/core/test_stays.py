@@ -9,7 +9,7 @@ from scipy import stats
 from scipy.optimize import minimize
 
 import jaxmsm
-from jaxmsm.fitting.blocks import Kind
+from jaxmsm.fitting.blocks import PassKind
 from jaxmsm.fitting.runtime import numerics
 from jaxmsm.results.at_maximum import fitted_point
 from jaxmsm.results.subjects import data_of
@@ -35,11 +35,11 @@ def test_the_closed_form_is_the_forward_pass(shape):
     fit = jaxmsm.fit_parametric(visits, MODEL, shape, covariates="x")
     with numerics():
         point = point_of(fit)
-        stays = [laid for laid in point.likelihood.blocks() if laid.kind == Kind.STAY]
+        stays = [laid for laid in point.likelihood.blocks() if laid.kind == PassKind.STAY]
         dated = 0
         for laid in stays:
             inputs, real = laid.inputs(point.vector), laid.step >= 0
-            found, expected = (x.run(inputs) for x in (laid, replace(laid, kind=Kind.GENTLE)))
+            found, expected = (x.run(inputs) for x in (laid, replace(laid, kind=PassKind.GENTLE)))
             dated += found.moves.sum(axis=1)
             # Its speed may be overstated, which at worst takes more steps than are needed.
             assert (found.forward.fastest >= expected.forward.fastest - 1e-12).all()
@@ -58,7 +58,7 @@ def test_a_study_of_stays_alone_has_the_weibull_regression_of_its_deaths():
     visits = study(model, [Weibull(1.5, 8)], 900)
     fit = jaxmsm.fit_parametric(visits, model, "weibull", covariates="x")
     with numerics():
-        assert {laid.kind for laid in point_of(fit).likelihood.blocks()} == {Kind.STAY}
+        assert {laid.kind for laid in point_of(fit).likelihood.blocks()} == {PassKind.STAY}
     last = visits.groupby("id").last()
 
     def loss(values):

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 # The series gives ten digits up to a hazard of 3 in a step, or of 10 with phases, if the data need
 # at most 2 moves in it. `_TERMS` has its length for one exponential in a step, and for two.
-_GENTLE, _FOR_PHASES, MOST_MOVES = 3.0, 10.0, 2
+_GENTLE, _FOR_PHASES, MOVES_IN_A_STEP = 3.0, 10.0, 2
 _TERMS = {_GENTLE: (22, 16), _FOR_PHASES: (38, 26)}
 
 

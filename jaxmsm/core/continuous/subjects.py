@@ -16,7 +16,7 @@ from jaxmsm.core.continuous.forward import Block, Chances, forward, safe_log
 from jaxmsm.core.continuous.states import StateSpace
 
 
-class Batch(NamedTuple):
+class ObservedBlock(NamedTuple):
     """A block of steps, with all that the data say of them.
 
     ``times`` and ``columns`` are the arguments of the intensities. ``allowed`` and ``opening`` are
@@ -58,7 +58,7 @@ class Histories:
     """
 
     weights: Float[ArrayLike, " subjects"]
-    _batches: Batch
+    _batches: ObservedBlock
     _space: StateSpace
     # For each run of visits, where its chain is among those of all blocks, and whose it is.
     _place: Int[ArrayLike, " runs"]
@@ -91,7 +91,7 @@ def subject_log_likelihoods(
 
     # Its work is done again for the gradient, so that the memory is that of one block.
     @jax.checkpoint
-    def chains(batch: Batch) -> Array:
+    def chains(batch: ObservedBlock) -> Array:
         allowed, opening = (jnp.where(x, 0.0, -jnp.inf) for x in (batch.allowed, batch.opening))
         if records is not None:
             allowed += safe_log(records @ jnp.asarray(batch.shown, float))
