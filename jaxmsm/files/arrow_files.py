@@ -1,5 +1,6 @@
 """Parquet, Arrow and Feather files, whose size is checked before they are unpacked whole."""
 
+from collections.abc import Iterable
 from typing import Any
 
 import pandas as pd
@@ -9,6 +10,8 @@ from jaxmsm.files.table import Table
 
 # What pyarrow's errors for a damaged file derive from.
 _ERRORS = (OSError, ValueError, NotImplementedError)
+# Parquet stores once a long text that many rows share, so few rows may unpack to very many bytes.
+_ROWS_AT_ONCE = 2048
 
 
 @refusing("Parquet", *_ERRORS)
@@ -17,29 +20,8 @@ def parquet(data: bytes) -> Table:
     import pyarrow.parquet
 
     file = pyarrow.parquet.ParquetFile(pyarrow.BufferReader(data))
-    groups = [file.metadata.row_group(i) for i in range(file.num_row_groups)]
-    chunks = [group.column(i) for group in groups for i in range(group.num_columns)]
-    # The sizes that a file states are those of its encoded values, where a run takes a few bytes.
-    size = sum(8 * chunk.num_values for chunk in chunks)
-    check_size(max(size, sum(chunk.total_uncompressed_size for chunk in chunks)))
-    texts = {chunk.path_in_schema for chunk in chunks if chunk.physical_type == "BYTE_ARRAY"}
-    # A long text that many rows share is stored once, and can be measured without repeating it.
-    deltas = {chunk.path_in_schema for chunk in chunks if "DELTA" in "".join(chunk.encodings)}
-    source = pyarrow.BufferReader(data)
-    compact = pyarrow.parquet.ParquetFile(source, read_dictionary=sorted(texts - deltas))
-    for batch in compact.iter_batches(columns=sorted(texts)) if texts else ():
-        check_size(size := size + sum(map(_repeated_size, batch.columns)))
-    return _table(file.read())
-
-
-def _repeated_size(array: Any) -> int:
-    """Give the bytes that a column takes once each row holds its own text."""
-    import pyarrow.compute
-
-    if hasattr(array, "dictionary") and not pyarrow.types.is_primitive(array.type.value_type):
-        lengths = pyarrow.compute.binary_length(array.dictionary).take(array.indices)
-        return int(pyarrow.compute.sum(lengths).as_py() or 0)
-    return int(array.get_total_buffer_size())
+    check_size(8 * file.metadata.num_rows * file.metadata.num_columns)
+    return _gathered(file.iter_batches(_ROWS_AT_ONCE), file.schema_arrow)
 
 
 @refusing("Arrow", *_ERRORS)
@@ -54,12 +36,27 @@ def arrow(data: bytes) -> Table:
         batches = map(reader.get_batch, range(reader.num_record_batches))
     else:
         batches = reader = pyarrow.ipc.open_stream(data)
+    return _gathered(batches, reader.schema)
+
+
+def _gathered(batches: Iterable[Any], schema: Any) -> Table:
+    """Join pyarrow's batches of rows, and stop as soon as they are too large."""
+    import pyarrow
+
     kept, size = [], 0
     for batch in batches:
         # Older versions of pyarrow have no `nbytes` for text as Polars stores it.
         check_size(size := size + batch.get_total_buffer_size())
         kept.append(batch)
-    return _table(pyarrow.Table.from_batches(kept, reader.schema))
+    with refusing("Parquet or Arrow", KeyError, TypeError):  # The note by pandas is damaged.
+        frame = to_frame(pyarrow.Table.from_batches(kept, schema))
+    # Parquet gives back categories of text, but of others only the note that pandas left.
+    for column in (schema.pandas_metadata or {}).get("columns", []):
+        if column["pandas_type"] == "categorical" and column["name"] in frame.columns:
+            frame[column["name"]] = frame[column["name"]].astype("category")
+    if any(name is not None for name in frame.index.names):
+        frame = frame.reset_index(allow_duplicates=True)
+    return Table(frame.set_axis(pd.RangeIndex(1, len(frame) + 1)))
 
 
 def to_frame(table: Any) -> pd.DataFrame:
@@ -74,15 +71,3 @@ def to_frame(table: Any) -> pd.DataFrame:
     whole = {pyarrow.int64(): pd.Int64Dtype(), pyarrow.uint64(): pd.UInt64Dtype()}
     gaps = any(column.type in whole and column.null_count for column in table.columns)
     return table.to_pandas(types_mapper=whole.get if gaps else None)
-
-
-def _table(table: Any) -> Table:
-    with refusing("Parquet or Arrow", KeyError, TypeError):  # The note by pandas is damaged.
-        frame = to_frame(table)
-    # Parquet gives back categories of text, but of others only the note that pandas left.
-    for column in (table.schema.pandas_metadata or {}).get("columns", []):
-        if column["pandas_type"] == "categorical" and column["name"] in frame.columns:
-            frame[column["name"]] = frame[column["name"]].astype("category")
-    if any(name is not None for name in frame.index.names):
-        frame = frame.reset_index(allow_duplicates=True)
-    return Table(frame.set_axis(pd.RangeIndex(1, len(frame) + 1)))

@@ -143,14 +143,15 @@ def numbers(
         return column.to_numpy(float, na_value=np.nan, copy=True), np.zeros(len(column), dtype=bool)
     codes, cells = distinct(column)
     values, bad = np.full(len(cells) + 1, np.nan), np.zeros(len(cells) + 1, dtype=bool)
-    written = [i for i, cell in enumerate(cells) if isinstance(cell, str)]
-    if len(written) < len(cells):
-        for i, cell in enumerate(cells):
-            if not isinstance(cell, str):
-                try:
-                    values[i] = float(cell)
-                except (TypeError, ValueError, OverflowError):
-                    bad[i] = True
+    written = []
+    for i, cell in enumerate(cells):
+        try:
+            if isinstance(cell, str):
+                written.append(i)
+            else:
+                values[i] = float(cell)
+        except (TypeError, ValueError, OverflowError):
+            bad[i] = True
     texts = [cells[i] for i in written]
     values[written], bad[written] = _parse(texts, decimal, continental, column.name)
     return values[codes], bad[codes]
@@ -203,16 +204,12 @@ def _decimal_mark(texts: list[str], continental: bool, name: object) -> str:
     for mark, text in unclear.items():
         doubtful = small if continental else mark == ","
         if len(unclear) == 2 or (doubtful and not ungrouped):
-            _refuse(name, text)
+            raise DataError(
+                f"In the column {quoted(name)}, {quoted(text)} may be {text.replace(',', '.')} or "
+                f'{re.sub("[.,]", "", text)}. Say which mark is the decimal one: pass decimal="," '
+                'or decimal="." (in the command, --decimal).'
+            )
     return "," if "," in unclear else "."
-
-
-def _refuse(name: object, text: str) -> None:
-    raise DataError(
-        f"In the column {quoted(name)}, {quoted(text)} may be {text.replace(',', '.')} or "
-        f'{re.sub("[.,]", "", text)}. Say which mark is the decimal one: pass decimal="," or '
-        'decimal="." (in the command, --decimal).'
-    )
 
 
 def _is_name(text: str) -> bool:

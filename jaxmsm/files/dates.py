@@ -67,7 +67,9 @@ def kind_of(column: pd.Series) -> str:
     return max(("number", "date", "duration"), key=kinds.count) if kinds else "empty"
 
 
-def _text(cell: Any) -> str:
+def _text(cell: object) -> str:
+    """Spell a cell plainly. A period, such as a month, is its first moment."""
+    cell = cell.start_time if isinstance(cell, pd.Period) else cell
     return unicodedata.normalize("NFKC", text_of(cell))
 
 
@@ -120,7 +122,7 @@ def dates(columns: Sequence[pd.Series], date_format: str | None) -> list[tuple[F
     """
     stored = [column.dtype.kind == "M" for column in columns]
     coded = [None if ready else distinct(c) for c, ready in zip(columns, stored, strict=True)]
-    texts = [[] if pair is None else [_stamp(cell) for cell in pair[1]] for pair in coded]
+    texts = [[] if pair is None else [*map(_text, pair[1])] for pair in coded]
     zoned = all(
         isinstance(column.dtype, pd.DatetimeTZDtype) or any(map(_ZONED.fullmatch, some[:200]))
         for column, some in zip(columns, texts, strict=True)
@@ -180,10 +182,6 @@ def _refuse_half_converted(column: pd.Series, cells: list[Any], texts: list[str]
         )
 
 
-def _stamp(cell: Any) -> str:
-    return _text(cell.start_time if isinstance(cell, pd.Period) else cell)
-
-
 def _day_first(texts: list[str]) -> bool:
     """Decide the order of day and month from the dates that can be read in only one way."""
     found = [match for match in map(_NUMERIC.fullmatch, texts) if match]
@@ -223,8 +221,6 @@ def _parse(texts: list[str], date_format: str | None, *, day_first: bool) -> Flo
     for i, text in zip(rest, standard, strict=True):
         if not text:
             values[i] = _infinity(texts[i]) or np.nan
-        elif np.isnan(values[i]) and (zone := re.fullmatch(r"(.*) ?(UTC|GMT)", text)):
-            values[i] = read([zone[1].strip()], "ISO8601")[0]
         elif np.isnan(values[i]) and not "1678" <= text < "2262":
             # Before version 3, pandas reads no date outside these years.
             with suppress(ValueError):
@@ -250,7 +246,7 @@ def _standard(text: str, *, day_first: bool | None) -> str:
             )
     else:
         return ""
-    clock = match["clock"] or "00:00"
+    clock = re.sub(" ?(UTC|GMT)$", "", match["clock"] or "00:00")
     if half := re.fullmatch(r"([0-9]+)(:[0-9:.]+) ?([ap])m", clock, re.IGNORECASE):
         clock = f"{int(half[1]) % 12 + 12 * (half[3] in 'pP')}{half[2]}"
     return f"{year}-{month:0>2}-{day:0>2} {'0' * (clock[1] == ':')}{clock}"

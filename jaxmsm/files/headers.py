@@ -41,8 +41,8 @@ def _text(cell: Any) -> str:
 def read_header(grid: np.ndarray, header: int, names: Sequence[str]) -> tuple[list[str], int]:
     """Give the columns' names and the header's last row, joining two rows where it takes both."""
     wanted = set(map(loose, names))
-    own = [_text(cell) for cell in grid[header]]
-    if not wanted <= set(map(loose, own)):
+    titles = [_text(cell) for cell in grid[header]]
+    if not wanted <= set(map(loose, titles)):
         for last in (header + 1, header):
             if 0 < last < len(grid) and not any(map(_is_value, grid[last - 1 : last + 1].ravel())):
                 joined = _joined(grid[last - 1], grid[last], wanted)
@@ -50,11 +50,11 @@ def read_header(grid: np.ndarray, header: int, names: Sequence[str]) -> tuple[li
                     return joined, last
     above = [_text(cell) for cell in grid[header - 1]] if header else []
     if sum(map(bool, above)) > 1:  # A name that spans both rows is stored in the upper one.
-        own = [
+        titles = [
             name or (upper if loose(upper) not in wanted and not _is_blank(cells).all() else "")
-            for name, upper, cells in zip(own, above, grid[header + 1 :].T, strict=True)
+            for name, upper, cells in zip(titles, above, grid[header + 1 :].T, strict=True)
         ]
-    return own, header
+    return titles, header
 
 
 def _joined(upper: Sequence[Any], lower: Sequence[Any], wanted: set[str]) -> list[str]:
@@ -63,13 +63,10 @@ def _joined(upper: Sequence[Any], lower: Sequence[Any], wanted: set[str]) -> lis
     for top, bottom in zip(map(_text, upper), map(_text, lower), strict=True):
         group = top or group
         choices = [f"{group} {bottom}" if bottom else "", bottom, top]
-        names.append(next((x for x in choices if loose(x) in wanted), _usual(top, bottom)))
+        is_unit = bottom.startswith(("(", "["))
+        usual = top if top and is_unit else bottom or top
+        names.append(next((x for x in choices if loose(x) in wanted), usual))
     return names
-
-
-def _usual(top: str, bottom: str) -> str:
-    is_unit = bottom[:1] in ("(", "[")
-    return top if top and is_unit else bottom or top
 
 
 def _is_value(cell: Any) -> bool:

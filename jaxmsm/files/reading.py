@@ -4,9 +4,10 @@ import io
 import os
 import re
 import zipfile
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from importlib import import_module
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
@@ -79,22 +80,12 @@ def read_table(
 
 
 def _in_memory(source: Any, names: list[str]) -> pd.DataFrame:
-    if not isinstance(source, pd.DataFrame):
-        if hasattr(source, "collect"):
-            source = source.collect()
-        try:
-            if hasattr(source, "to_pandas"):
-                try:
-                    source = _to_pandas(source)
-                except ImportError:  # polars converts through pyarrow, which may not be there.
-                    source = source.to_dict(as_series=False)
-            elif not (isinstance(source, Mapping | list) or hasattr(source, "dtype")):
-                raise TypeError(f"this is {type(source).__name__}")
-            source = _as_frame(source)
-        except (TypeError, ValueError) as error:
-            raise DataError(
-                f"Give the visits as a DataFrame or as the path of a file ({error})."
-            ) from None
+    try:
+        source = _as_frame(source.collect() if hasattr(type(source), "collect") else source)
+    except (TypeError, ValueError) as error:
+        raise DataError(
+            f"Give the visits as a DataFrame or as the path of a file ({error})."
+        ) from None
     columns = [text_of(column) for column in source.columns]
     lacking = [name for name in names if not find(name, columns)]
     if any(find(level, lacking) for level in source.index.names if level is not None):
@@ -104,26 +95,23 @@ def _in_memory(source: Any, names: list[str]) -> pd.DataFrame:
     return source
 
 
-def _to_pandas(source: Any) -> Any:
-    library = type(source).__module__.partition(".")[0] if hasattr(source, "columns") else None
-    if library == "pyarrow":
-        return arrow_files.to_frame(source)
-    frame = source.to_pandas()
-    if library == "polars":
-        return _unrounded(frame, lambda i: source.to_series(i).to_list())
-    return frame
-
-
 def _as_frame(source: Any) -> pd.DataFrame:
+    """Convert a table of any library. Long integers stay whole even where some are missing."""
+    if isinstance(source, pd.DataFrame):
+        return source
+    if type(source).__module__.startswith("polars.dataframe"):
+        # Polars converts through pyarrow, which may not be there.
+        source = source.to_arrow() if find_spec("pyarrow") else source.to_dict(as_series=False)
+    if type(source).__module__.startswith("pyarrow") and hasattr(source, "columns"):
+        return arrow_files.to_frame(source)
+    if hasattr(source, "to_pandas"):
+        return pd.DataFrame(source.to_pandas())
+    if not (isinstance(source, Mapping | list) or hasattr(source, "dtype")):
+        raise TypeError(f"this is {type(source).__name__}")
     frame = pd.DataFrame(source)
-    return _unrounded(frame, lambda i: pd.DataFrame(source, dtype=object).iloc[:, i].tolist())
-
-
-def _unrounded(frame: pd.DataFrame, cells_of: Callable[[int], list[Any]]) -> pd.DataFrame:
-    """Put back long integers that pandas made floats of, because one of them is missing."""
     for i, (_, column) in enumerate(frame.items()):
         if column.dtype.kind == "f" and (column.abs() >= 2**53).any():
-            cells = pd.array(cells_of(i))
+            cells = pd.array(pd.DataFrame(source, dtype=object).iloc[:, i].tolist())
             if cells.dtype.kind in "iu":
                 frame.isetitem(i, cells)
     return frame
