@@ -14,6 +14,7 @@ from jaxmsm.files.decoding import choose_encoding, decode
 from jaxmsm.files.labelled import StoredColumn
 from jaxmsm.files.refusals import check_size, refusing
 from jaxmsm.files.table import Table, of_columns
+import struct
 
 # Latin-1 gives each byte a letter of its own, so text that is read in it can be decoded later.
 _BYTES = "iso-8859-1"
@@ -34,6 +35,9 @@ def stata(data: bytes, encoding: str | None) -> Table:
     # The value labels come last, and the library would go on without those that are cut off.
     if data.startswith(b"<stata_dta>") and b"</stata_dta>" not in data:
         raise DataError("The Stata file was cut off before its end. Copy or export it again.")
+    if not data.startswith(b"<stata_dta>"):  # Up to Stata 12, no mark ends a file.
+        with refusing("Stata", ValueError, struct.error):
+            pd.read_stata(io.BytesIO(data), iterator=True).value_labels()
     return _decoded(_columns(data, "Stata", "read_dta", encoding=_BYTES), encoding)
 
 

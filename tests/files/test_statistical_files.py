@@ -227,6 +227,14 @@ def test_a_stata_file_that_lost_its_last_labels_is_refused():
     with pytest.raises(DataError, match="cut off"):
         Visits(io.BytesIO((FROM_R / "tagged.dta").read_bytes()[:-60]))
 
+@pytest.mark.parametrize("lost", [20, 30, 50])
+def test_an_old_stata_file_that_lost_its_last_labels_is_refused(lost):
+    table = pd.DataFrame({"id": 1, "time": [0, 1], "state": 1, "arm": pd.Categorical(["a", "b"])})
+    table.to_stata(file := io.BytesIO(), version=114, write_index=False)
+    assert Visits(io.BytesIO(file.getvalue())).to_frame()["arm"].tolist() == ["a", "b"]
+    with pytest.raises(DataError, match="Stata file cannot be read"):
+        Visits(io.BytesIO(file.getvalue()[:-lost]))
+
 
 def test_the_types_of_stata(tmp_path):
     columns = {"time": np.float32([0, 7.7]), "state": 1, "n": pd.array([3, None], "Int8")}
