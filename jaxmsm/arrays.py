@@ -1,6 +1,6 @@
-"""Short names for the types of arrays, and two idioms on them that many files need."""
+"""Short names for the types of arrays, and a few idioms on them that many files need."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from itertools import accumulate, pairwise
 from typing import Any, TypeAlias
 
@@ -34,3 +34,15 @@ def last_of_run(numbers: np.ndarray) -> Bools:
 def end_to_end(lengths: Iterable[int]) -> list[slice]:
     """Give the slices of items of these lengths, when they are laid one after another."""
     return [slice(*ends) for ends in pairwise(accumulate(lengths, initial=0))]
+
+
+def spread_out(counts: np.ndarray) -> tuple[Ints, Ints]:
+    """Give each item so many places. For each place, give its item and its position in that."""
+    item = np.repeat(np.arange(len(counts)), counts)
+    return item, np.arange(len(item)) - (np.cumsum(counts) - counts)[item]
+
+
+def chunks(count: int, size: int) -> Iterator[slice]:
+    """Take so many items in slices of this size, or one by one if that is 0."""
+    size = max(size, 1)
+    return (slice(first, first + size) for first in range(0, count, size))

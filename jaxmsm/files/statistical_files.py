@@ -2,6 +2,7 @@
 
 import io
 import re
+import struct
 from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
@@ -14,7 +15,6 @@ from jaxmsm.files.decoding import choose_encoding, decode
 from jaxmsm.files.labelled import StoredColumn
 from jaxmsm.files.refusals import check_size, refusing
 from jaxmsm.files.table import Table, of_columns
-import struct
 
 # Latin-1 gives each byte a letter of its own, so text that is read in it can be decoded later.
 _BYTES = "iso-8859-1"

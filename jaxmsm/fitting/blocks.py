@@ -19,7 +19,7 @@ from typing import Any, NamedTuple, Self
 import jax
 import numpy as np
 
-from jaxmsm.arrays import first_of_run, last_of_run
+from jaxmsm.arrays import first_of_run, last_of_run, spread_out
 from jaxmsm.caching import cached_property
 from jaxmsm.core.compiling import Kernel
 from jaxmsm.core.continuous import magnus
@@ -274,8 +274,7 @@ class Layout:
         # The padding repeats a real step's inputs, as chains that take no time.
         empty, own = not len(own), own if len(own) else np.zeros(1, int)
         counts, left, right = self.steps[own], pieces.left[own], pieces.right[own]
-        piece = np.repeat(np.arange(len(own)), counts)
-        position = np.arange(len(piece)) - (np.cumsum(counts) - counts)[piece]
+        piece, position = spread_out(counts)
         if study.clock.constant:
             times, spans = ((left + right) / 2)[None, piece], ((right - left) / counts)[None, piece]
         else:

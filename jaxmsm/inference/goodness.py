@@ -13,7 +13,7 @@ from jaxmsm.inference.expected import counts_at, expected_of, given_evidence, ti
 from jaxmsm.inference.through_jumps import in_rounds
 from jaxmsm.layouts.equal_times import tolerance
 from jaxmsm.model.arguments import as_times
-from jaxmsm.prediction.curves import hazards_of, jumps_and_stays
+from jaxmsm.prediction.step_curves import hazards_of, jumps_and_stays
 from jaxmsm.prediction.tabulating import labels
 from jaxmsm.results.at_maximum import maximum_of
 from jaxmsm.results.continuous import ContinuousFit

@@ -12,7 +12,7 @@ from jaxmsm.arrays import first_of_run
 from jaxmsm.data.panel import Panel
 from jaxmsm.inference.expected import given_evidence
 from jaxmsm.layouts.equal_times import tolerance
-from jaxmsm.prediction.curves import StepCurves, hazards_of, jumps_and_stays
+from jaxmsm.prediction.step_curves import StepCurves, hazards_of, jumps_and_stays
 
 
 def follow(

@@ -11,14 +11,15 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
+from jaxmsm.arrays import chunks
 from jaxmsm.core.continuous import magnus
 from jaxmsm.design.jumps import own_jumps
 from jaxmsm.design.terms import Profile
 from jaxmsm.errors import ConvergenceWarning, NoValueError, warn
 from jaxmsm.fitting.halving import halve_until
 from jaxmsm.model import Model
-from jaxmsm.prediction.curves import RiskSets, default_initial, exits
-from jaxmsm.prediction.stepwise import Ask, Cohort, CurveSteps, Stepwise, walk
+from jaxmsm.prediction.curves import Curves, RiskSets, exits
+from jaxmsm.prediction.stepwise import Ask, Cohort, CurveSteps, walk
 from jaxmsm.process.clock import clock_of
 from jaxmsm.process.process import Process
 
@@ -59,7 +60,7 @@ class _Partition(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class ContinuousCurves(Stepwise):
+class ContinuousCurves(Curves):
     """The process of the subjects in ``profile``."""
 
     model: Model
@@ -95,16 +96,12 @@ class ContinuousCurves(Stepwise):
     @cached_property
     def _initials(self) -> np.ndarray:
         """Each subject's chances of the first states, [subjects, states]."""
-        estimated = (
-            self.process.initial(self.vector, self._columns)
-            if self.process.estimates_first
-            else None
-        )
-        shape = len(self.shares), len(self.seen_first)
-        return np.broadcast_to(self.seen_first, shape) if estimated is None else estimated
+        if self.process.estimates_first:
+            return np.asarray(self.process.initial(self.vector, self._columns))
+        return np.tile(self.seen_first, (len(self.shares), 1))
 
     @property
-    def initial(self) -> np.ndarray:
+    def initial(self) -> np.ndarray:  # type: ignore[override]
         return self.shares @ self._initials if self.process.estimates_first else self.seen_first
 
     def _starting(self, subjects: slice) -> np.ndarray:
@@ -112,9 +109,7 @@ class ContinuousCurves(Stepwise):
 
         In a cohort "as entered", those with a higher chance of a first state are more of it.
         """
-        shares = np.broadcast_to(
-            self.shares[subjects], (len(self.seen_first), len(self.shares[subjects]))
-        )
+        shares = self.shares[None, subjects]
         if not (self.conditions.get("as_entered") and self.process.estimates_first):
             return shares
         return shares * (self._initials[subjects] / (self.initial + 1e-300)).T
@@ -145,16 +140,9 @@ class ContinuousCurves(Stepwise):
         return self.profile.shares
 
     @property
-    def default_times(self) -> np.ndarray:
+    def default_times(self) -> np.ndarray:  # type: ignore[override]
         breaks = self._breaks[(self._breaks > self.origin) & (self._breaks < self.end)]
         return np.union1d(np.linspace(self.origin, self.end, 101)[1:], breaks)
-
-    def initial_at(self, start: float) -> np.ndarray:
-        risk_sets = self.risk_sets if self.mixed_entry else None
-        return default_initial(self.initial, risk_sets, start, self.unit_weight)
-
-    def at_risk(self, times: np.ndarray) -> np.ndarray | None:
-        return self.risk_sets(times)
 
     def intensities(self, times: np.ndarray) -> np.ndarray:
         return self._intensities(times)
@@ -175,11 +163,10 @@ class ContinuousCurves(Stepwise):
         with np.errstate(over="ignore"):
             if self._proportional:
                 return np.exp(self.log_intensities(times)) * (self.shares @ np.exp(self.log_ratios))
-            total, count = 0.0, max(_AT_ONCE // max(len(times), 1), 1)
-            for first in range(0, len(self.shares), count):
-                subjects = slice(first, first + count)
-                total = total + self.shares[subjects] @ np.exp(self._logs(times, subjects))
-            return np.asarray(total)
+            some = chunks(len(self.shares), _AT_ONCE // max(len(times), 1))
+            return np.asarray(
+                sum(self.shares[who] @ np.exp(self._logs(times, who)) for who in some)
+            )
 
     def cumulative(self, times: np.ndarray) -> np.ndarray:
         mesh = self._mesh(self.origin, np.maximum(times, self.origin))
@@ -298,8 +285,8 @@ class ContinuousCurves(Stepwise):
         clock = clock_of(self._of_a_few, start, times.max(), not self._proportional)
         rows = np.arange(len(self.profile.fixed))
         ends = np.full(len(rows), start), np.full(len(rows), times.max())
-        own = own_jumps(self.profile.terms, self.profile.values, rows, *ends)[1]
-        each = self._edges(start, times), self._grid(start, times.max()), clock.breaks, own
+        of_subjects = own_jumps(self.profile.terms, self.profile.values, rows, *ends)[1]
+        each = self._edges(start, times), self._grid(start, times.max()), clock.breaks, of_subjects
         edges = np.unique(np.concatenate(each))
         steps = np.ones(len(edges) - 1, dtype=int)
         if clock.graded:

@@ -18,6 +18,7 @@ from typing import cast
 
 import numpy as np
 
+from jaxmsm.arrays import chunks
 from jaxmsm.prediction.continuous import ContinuousCurves
 from jaxmsm.prediction.exponentials import exponentials, stack_of, those_who_stay, while_staying
 from jaxmsm.prediction.stepwise import Cohort
@@ -88,8 +89,8 @@ class HiddenCurves(ContinuousCurves):
         )
         steps, space = self._steps(start, asked), self.process.space
         each, opening = [shares], self._opening(subjects)
-        for low in range(0, len(steps.durations), _STEPS_AT_ONCE):
-            hazards = steps.moves(slice(low, low + _STEPS_AT_ONCE), subjects)[0]
+        for part in chunks(len(steps.durations), _STEPS_AT_ONCE):
+            hazards = steps.moves(part, subjects)[0]
             if staying:
                 logs, rows = while_staying(space, hazards)
                 for k in range(logs.shape[1]):
@@ -127,8 +128,7 @@ class HiddenCurves(ContinuousCurves):
         return Cohort(space, len(self.shares), first, self._width)
 
     def _some_subjects(self) -> Iterator[slice]:
-        count = max(_CHAINS_AT_ONCE // self._width, 1)
-        return (slice(first, first + count) for first in range(0, len(self.shares), count))
+        return chunks(len(self.shares), _CHAINS_AT_ONCE // self._width)
 
     def _hazards(self, shares: np.ndarray, times: np.ndarray, subjects: slice) -> np.ndarray:
         """Give some subjects' share of the mean hazards, from `_carried` shares."""
@@ -136,8 +136,8 @@ class HiddenCurves(ContinuousCurves):
         with np.errstate(over="ignore", invalid="ignore"):
             rates = np.exp(self._hidden(times, subjects)[0]).swapaxes(0, 1)
             flows = (shares[:, space.sources] * rates) @ weights
-        own = np.equal.outer(range(len(self.model.transitions)), space.transitions)
-        return np.transpose([flows[:, moves].sum(axis=1) for moves in own])
+        of_transitions = np.equal.outer(range(len(self.model.transitions)), space.transitions)
+        return np.transpose([flows[:, moves].sum(axis=1) for moves in of_transitions])
 
     def intensities(self, times: np.ndarray) -> np.ndarray:
         if not len(times):

@@ -13,7 +13,7 @@ from jaxmsm.model.arguments import as_level, can_leave
 from jaxmsm.model.labels import Label
 from jaxmsm.prediction.continuous import ContinuousCurves
 from jaxmsm.prediction.curves import Curves
-from jaxmsm.prediction.stepwise import side_by_side
+from jaxmsm.prediction.stepwise import probabilities_of_each
 from jaxmsm.prediction.tables import Tables
 from jaxmsm.prediction.tabulating import Initial, States
 from jaxmsm.prediction.uncertainty import Quantity, Uncertainty
@@ -258,7 +258,7 @@ class Replicates(Tables):
     def _probabilities_to(self, start: float, end: np.ndarray, stayed: float | None) -> np.ndarray:
         each: list[Any] = [curves.given(stayed=stayed) for curves in self._each]
         if isinstance(self._fitted, ContinuousCurves) and len(self._fitted.shares) == 1:
-            return side_by_side(each, start, end)
+            return probabilities_of_each(each, start, end)
         return np.concatenate([curves.probabilities(start, end) for curves in each])
 
     def _matrices(self, matrices: np.ndarray) -> pd.DataFrame:

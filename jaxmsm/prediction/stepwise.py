@@ -5,28 +5,22 @@
     entries into each state = the same integral, with P(s, u) times the intensities of entering
     chance to have entered h = P(s, t)[:, h], once nobody can leave h
 
-The matrices may be in hidden states, and the results are in the model's own. Curves may be of
-several subjects, and then give their mean. An infinite horizon is reached by doubling a finite one
-until nobody is left to move.
+The matrices may be in hidden states, and the results are in the model's own.
 """
 
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxmsm.arrays import chunks
 from jaxmsm.core.continuous.states import StateSpace
 from jaxmsm.errors import NoValueError
-from jaxmsm.model import Model
-from jaxmsm.model.arguments import can_leave
 from jaxmsm.model.labels import quoted
 from jaxmsm.prediction.exponentials import Stack, exponentials, multiply, stack_of
-from jaxmsm.process.process import plain_space
 
 # So many numbers at once stay in a processor's cache.
 _CHUNK_ENTRIES, _ROWS_AT_ONCE = 2**16, 256
-# How often the follow-up is doubled past its end, in turn, and the chance that counts as nobody.
-_DOUBLINGS, _NOBODY = (1, 3, 7, 20), 1e-10
 
 
 class CurveSteps(NamedTuple):
@@ -70,114 +64,6 @@ class Ask(NamedTuple):
     entries: bool = False
 
 
-class Stepwise:
-    """The part of `Curves` that follows from `CurveSteps`. ``shares`` are the subjects' weights."""
-
-    model: Model
-    origin: float
-    end: float
-    shares: np.ndarray
-
-    def _steps(self, start: float, times: np.ndarray) -> CurveSteps:
-        raise NotImplementedError
-
-    def _cohort(self, start: float) -> Cohort:
-        identity = np.eye(len(self.model.states))[..., None]
-        return Cohort(
-            plain_space(self.model), len(self.shares), lambda who: identity * self.shares[who]
-        )
-
-    @property
-    def start(self) -> float:
-        return self.origin
-
-    @property
-    def seen_until(self) -> float:
-        """The time up to which the data speak of these subjects."""
-        return self.end
-
-    @property
-    def _held(self) -> Mapping[str, float]:
-        """The covariates that follow the clock and are held fixed here, as in `Terms.ageing`."""
-        return {}
-
-    def given(self, **conditions: Any) -> Self:
-        return self
-
-    def probabilities(self, start: float, times: np.ndarray) -> np.ndarray:
-        return self._walk(start, times, Ask())[0]
-
-    def expected_time(self, start: float, times: np.ndarray, discount: float = 0.0) -> np.ndarray:
-        return self._sums(start, times, Ask(discount))
-
-    def expected_entries(self, start: float, times: np.ndarray, discount: float) -> np.ndarray:
-        return self._sums(start, times, Ask(discount, entries=True))
-
-    def time_before(self, start: float, times: np.ndarray, states: tuple[int, ...]) -> np.ndarray:
-        return np.delete(self._sums(start, times, Ask(0.0, states)), states, axis=2).sum(axis=2)
-
-    def entry_probabilities(self, start: float, times: np.ndarray) -> np.ndarray:
-        finite = np.isfinite(times)
-
-        def stopping_in(*states: int) -> np.ndarray:
-            chances, ask = np.empty((len(times), *(len(self.model.states),) * 2)), Ask(None, states)
-            if finite.any():
-                chances[finite] = self._walk(start, times[finite], ask)[0]
-            if not finite.all():
-                earlier, last = self._far(start, ask)[1][-2:]
-                settled = (last - earlier < 1e-7) | (self._moving(last, ask) < _NOBODY)[:, None]
-                chances[~finite] = np.where(settled, last, np.nan)
-            return chances
-
-        chances, entered = stopping_in(), set(self.model.targets)
-        for state in np.flatnonzero(can_leave(self.model)).tolist():
-            own = np.arange(len(self.model.states)) == state
-            chances[:, :, state] = stopping_in(state)[:, :, state] if state in entered else own
-        return chances
-
-    def _sums(self, start: float, times: np.ndarray, ask: Ask) -> np.ndarray:
-        finite, sums = np.isfinite(times), np.empty((len(times), *(len(self.model.states),) * 2))
-        if finite.any():
-            sums[finite] = self._walk(start, times[finite], ask)[1]
-        if not finite.all():
-            sums[~finite] = self._for_ever(start, ask)
-        return sums
-
-    def _for_ever(self, start: float, ask: Ask) -> np.ndarray:
-        """Give the sums with no end: infinite where they grow, and NaN where unsettled."""
-        horizon, chances, sums = self._far(start, ask)
-        if discount := ask.discount:
-            rest = chances[-1] * np.exp(-discount * (horizon - start)) / discount
-            return sums[-1] + rest * (not ask.entries)
-        gains = np.diff(sums, axis=0)
-        settled = (gains[-1] <= 1e-7 * sums[-1]) | (self._moving(chances[-1], ask) < _NOBODY)[
-            :, None
-        ]
-        growing = gains[-1] >= gains[-2:][0]
-        endless = ~can_leave(self.model) & (chances[-1] > 0) & (not ask.entries)
-        return np.select([endless, settled, growing], [np.inf, sums[-1], np.inf], np.nan)
-
-    def _far(self, start: float, ask: Ask) -> tuple[float, np.ndarray, np.ndarray]:
-        """`_walk` to ever later times. Give the last of them too."""
-        for count in _DOUBLINGS:
-            times = max(self.end, start) + (self.end - self.origin) * (
-                2.0 ** np.arange(count + 1) - 1
-            )
-            chances, sums = self._walk(start, times, ask)
-            worth = np.exp(-(ask.discount or 0.0) * (times[-1] - start))
-            if worth * self._moving(chances[-1], ask).max() < _NOBODY:
-                break
-        return times[-1], chances, sums
-
-    def _moving(self, chances: np.ndarray, ask: Ask) -> np.ndarray:
-        return chances @ (can_leave(self.model) & ~np.isin(range(len(chances)), ask.stopping))
-
-    def _walk(self, start: float, times: np.ndarray, ask: Ask) -> tuple[np.ndarray, np.ndarray]:
-        """Give the probabilities, and the sums that are asked for."""
-        require_no_ageing(self._held, times.max(initial=start) - start)
-        return walk(self._cohort(start), self._steps(start, times), ask)
-
-
 def require_no_ageing(held: Mapping[str, float], duration: float) -> None:
     """Refuse to hold a covariate that follows the clock for longer than the fit held it."""
     for name, longest in held.items():
@@ -198,8 +84,8 @@ def walk(cohort: Cohort, steps: CurveSteps, ask: Ask) -> tuple[np.ndarray, np.nd
     worth = np.exp(-(ask.discount or 0.0) * (np.cumsum(steps.durations) - steps.durations))
     together = max(_CHUNK_ENTRIES // (size**2 * min(cohort.count, rows) * cohort.width), 1)
     order = np.argsort(steps.passed)
-    for first in range(0, cohort.count, rows):
-        subjects, area = slice(first, first + rows), 0.0
+    for subjects in chunks(cohort.count, rows):
+        area = 0.0
         # Rows of zeros make it square, as the matrices that it is multiplied by are.
         weights = cohort.first(subjects)
         product = np.zeros((size, size, 1, weights.shape[2]))
@@ -221,7 +107,7 @@ def walk(cohort: Cohort, steps: CurveSteps, ask: Ask) -> tuple[np.ndarray, np.nd
     return chances, sums
 
 
-def side_by_side(each: list[Stepwise], start: float, end: np.ndarray) -> np.ndarray:
+def probabilities_of_each(each: list[Any], start: float, end: np.ndarray) -> np.ndarray:
     """Give the probabilities at one end, for curves of one subject that have the same steps.
 
     Replicates in continuous time are such, and their matrices are made together.
@@ -229,12 +115,12 @@ def side_by_side(each: list[Stepwise], start: float, end: np.ndarray) -> np.ndar
     require_no_ageing(each[0]._held, end.max() - start)
     (space, _, _, width), alone, found = each[0]._cohort(start), slice(0, 1), []
     rows = max(_ROWS_AT_ONCE // width, 1)
-    together = max(_CHUNK_ENTRIES // (len(space.reported) ** 2 * rows * width), 1)
-    for some in (each[first : first + rows] for first in range(0, len(each), rows)):
+    together = _CHUNK_ENTRIES // (len(space.reported) ** 2 * rows * width)
+    for some in (each[part] for part in chunks(len(each), rows)):
         steps = [curves._steps(start, end) for curves in some]
         product = np.concatenate([curves._cohort(start).first(alone) for curves in some], axis=2)
-        for low in range(0, len(steps[0].durations), together):
-            hazards = [own.moves(slice(low, low + together), alone)[0] for own in steps]
+        for part in chunks(len(steps[0].durations), together):
+            hazards = [of_one.moves(part, alone)[0] for of_one in steps]
             matrices = exponentials(stack_of(space, np.concatenate(hazards, axis=2)), None)[0]
             product = multiply(product, _running_products(matrices)[:, :, -1])
         chances = product.reshape(*product.shape[:2], len(some), width).sum(axis=3)

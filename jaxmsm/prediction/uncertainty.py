@@ -6,6 +6,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
+from jaxmsm.arrays import chunks
 from jaxmsm.confidence import (
     DEFAULT_LEVEL,
     Interval,
@@ -63,9 +64,8 @@ class Resampled:
         ceiling: np.ndarray | float | None,
     ) -> Interval:
         out = np.empty((3, *estimate.shape))
-        chunk = max(_DRAWN_AT_ONCE // (len(self.curves) * max(estimate.shape[1], 1)), 1)
-        for low in range(0, len(times), chunk):
-            part = slice(low, low + chunk)
+        at_once = _DRAWN_AT_ONCE // (len(self.curves) * max(estimate.shape[1], 1))
+        for part in chunks(len(times), at_once):
             draws = np.stack([quantity(curves, times[part]) for curves in self.curves])
             if self.centre is not None:
                 with np.errstate(invalid="ignore"):

@@ -18,7 +18,7 @@ from jaxmsm.model import Model
 from jaxmsm.model.arguments import can_leave, transition_names
 from jaxmsm.nonparametric.objectives.base import Point as JumpsPoint
 from jaxmsm.nonparametric.problem import Problem
-from jaxmsm.prediction.curves import Miscounted
+from jaxmsm.prediction.step_curves import Miscounted
 from jaxmsm.process.part import is_zero
 from jaxmsm.results.certificate import Bins
 from jaxmsm.results.described import DescribedFit

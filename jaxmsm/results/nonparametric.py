@@ -13,8 +13,9 @@ from jaxmsm.design.matrix import Design
 from jaxmsm.design.terms import Profile
 from jaxmsm.model import Model
 from jaxmsm.nonparametric.origins import Tie
-from jaxmsm.prediction.curves import Miscounted, RiskSets, StepCurves, hazards_of, jumps_and_stays
+from jaxmsm.prediction.curves import RiskSets
 from jaxmsm.prediction.prediction import Prediction
+from jaxmsm.prediction.step_curves import Miscounted, StepCurves, hazards_of, jumps_and_stays
 from jaxmsm.prediction.tabulating import labels
 from jaxmsm.results.certificate import Bins, Certificate, TiedOrigins, read_tied
 from jaxmsm.results.effects import Effects

@@ -19,8 +19,8 @@ from jaxmsm.design.terms import Profile, Terms
 from jaxmsm.errors import ModelError
 from jaxmsm.layouts.equal_times import tolerance
 from jaxmsm.model import Model
-from jaxmsm.prediction.curves import hazards_of
 from jaxmsm.prediction.exponentials import those_who_stay, while_staying
+from jaxmsm.prediction.step_curves import hazards_of
 from jaxmsm.process.clock import clock_of
 from jaxmsm.process.process import Process
 

@@ -2,8 +2,9 @@
 
 import numpy as np
 
+from jaxmsm.prediction.curves import Curves
 from jaxmsm.prediction.prediction import Prediction
-from jaxmsm.prediction.stepwise import Ask, Stepwise
+from jaxmsm.prediction.stepwise import Ask
 from jaxmsm.simulation.hazards import Times, Weibull
 from jaxmsm.simulation.scenarios import END, Preset, preset
 from jaxmsm.simulation.simulator import initial_shares
@@ -35,10 +36,10 @@ def truth(number: int) -> Prediction:
     return Prediction(chosen.model, _TrueCurves(chosen))
 
 
-class _TrueCurves(Stepwise):
+class _TrueCurves(Curves):
     """The `Curves` of a scenario, whose hazards are all Weibull with a shape of 1/2 or more."""
 
-    origin, end, steps = 0.0, END, False
+    origin, end, steps, risk_sets = 0.0, END, False, None
 
     def __init__(self, chosen: Preset) -> None:
         self.model = chosen.model
@@ -46,14 +47,8 @@ class _TrueCurves(Stepwise):
         self.initial = initial_shares(chosen.model, chosen.initial)
         self.default_times = np.arange(10 * END + 1) / 10
 
-    def initial_at(self, start: float) -> Times:
-        return self.initial
-
     def cumulative(self, times: Times) -> Times:
         return np.stack([hazard(times) for hazard in self.hazards], axis=-1)
-
-    def at_risk(self, times: Times) -> None:
-        return None
 
     def _walk(self, start: float, times: Times, ask: Ask) -> tuple[Times, Times]:
         """Give P(start, t), and the discounted integral that is asked for."""

@@ -227,6 +227,7 @@ def test_a_stata_file_that_lost_its_last_labels_is_refused():
     with pytest.raises(DataError, match="cut off"):
         Visits(io.BytesIO((FROM_R / "tagged.dta").read_bytes()[:-60]))
 
+
 @pytest.mark.parametrize("lost", [20, 30, 50])
 def test_an_old_stata_file_that_lost_its_last_labels_is_refused(lost):
     table = pd.DataFrame({"id": 1, "time": [0, 1], "state": 1, "arm": pd.Categorical(["a", "b"])})

@@ -5,7 +5,8 @@ from scipy.linalg import expm
 
 from jaxmsm import Model
 from jaxmsm.confidence import percentile_interval, wald_interval
-from jaxmsm.prediction.curves import StepCurves, exits, hazards_of, jumps_and_stays
+from jaxmsm.prediction.curves import exits
+from jaxmsm.prediction.step_curves import StepCurves, hazards_of, jumps_and_stays
 from tests.results.fits import piecewise_curves
 
 MODEL = Model("a->b, a->c, b->c")

@@ -18,6 +18,8 @@ from typing import Any
 
 import numpy as np
 
+from jaxmsm.arrays import spread_out
+
 _ROOT = np.sqrt(6)
 _NODES = np.array([(4 - _ROOT) / 10, (4 + _ROOT) / 10, 1.0])[:, None]
 _WEIGHTS = np.array([(16 - _ROOT) / 36, (16 + _ROOT) / 36, 1 / 9])[:, None]
@@ -42,8 +44,7 @@ def nodes(
     shape below 1. Its steps are even in s, where t = right exp(2 - 2 / s), since every power of t
     is smooth in s all the way to 0.
     """
-    piece = np.repeat(np.arange(len(steps)), steps)
-    position = np.arange(len(piece)) - (np.cumsum(steps) - steps)[piece]
+    piece, position = spread_out(steps)
     remaining = 1 - (position + _NODES) / steps[piece]
     end, duration = right[piece], (right - left)[piece]
     if graded:
