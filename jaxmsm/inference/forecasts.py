@@ -11,7 +11,6 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from jaxmsm.confidence import INTERVAL_COLUMNS
 from jaxmsm.design.changes import changing
 from jaxmsm.design.covariates import variable
 from jaxmsm.errors import NoValueError
@@ -21,7 +20,7 @@ from jaxmsm.layouts.equal_times import tolerance
 from jaxmsm.model.arguments import as_times
 from jaxmsm.model.labels import listed
 from jaxmsm.prediction.tabulating import labels, share_of_time_past
-from jaxmsm.prediction.uncertainty import STEP, Resampled
+from jaxmsm.prediction.uncertainty import STEP, Resampled, with_interval
 from jaxmsm.results import posterior
 from jaxmsm.results.at_maximum import maximum_of
 from jaxmsm.results.fit import Fit
@@ -139,11 +138,9 @@ def forecast(
         def quantity(estimate: Any, _: np.ndarray) -> np.ndarray:
             return chances_under(estimate).reshape(1, -1)
 
-        values = {"estimate": quantity(fit._estimate, at)}
         resampled = fit._draws and Resampled(fit._draws.estimates, fit._level, df=fit._df)
-        if (errors := fit._errors_of(resampled, lambda estimate: estimate)) is not None:  # type: ignore[arg-type, return-value]
-            interval = errors.interval(quantity, at[:1], values["estimate"], 1.0)
-            values.update(zip(INTERVAL_COLUMNS, interval, strict=True))
+        errors = fit._errors_of(resampled, lambda estimate: estimate)  # type: ignore[arg-type, return-value]
+        values = with_interval(errors, quantity, at[:1], quantity(fit._estimate, at), 1.0)
     size, end = len(fit.model.states), fit._sample.span[1]
     if (known & (at > end + slack)).any():
         shares = share_of_time_past(end, panel.time[panel.last, None], at)
@@ -191,8 +188,8 @@ def _in_continuous_time(fit: Fit, subjects: Subjects, times: np.ndarray) -> Chan
     def chances_under(estimate: Estimate) -> np.ndarray:
         vector, after = as_vector(estimate), fitted
         if (distance := np.abs(vector - maximum.vector).max(initial=0.0)) > 0:
-            own = likelihood if distance <= near else likelihood.at(vector, False).likelihood
-            after = posterior.after_pieces(own, vector)
+            suited = likelihood if distance <= near else likelihood.at(vector, False).likelihood
+            after = posterior.after_pieces(suited, vector)
         chances = posterior.at_visits(likelihood, after)[panel.last, None].repeat(len(distinct), 1)
         chances[ahead.subject, np.searchsorted(distinct, ahead.time)] = after[ahead.piece]
         return chances[:, place]

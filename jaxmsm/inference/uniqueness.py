@@ -15,7 +15,7 @@ from jaxmsm.nonparametric.algorithms.innermost import postpone_jumps
 from jaxmsm.nonparametric.algorithms.support_reduction import drop_vanishing
 from jaxmsm.nonparametric.second_order import find_flat_directions
 from jaxmsm.nonparametric.stopping import Stopping
-from jaxmsm.prediction.tabulating import labels
+from jaxmsm.prediction.tabulating import transition_columns
 from jaxmsm.results.nonparametric import NonparametricFit
 from jaxmsm.results.subjects import data_of
 from jaxmsm.results.summary import Summary, summarise
@@ -134,8 +134,7 @@ def uniqueness(fit: NonparametricFit, *, visits: Any = None) -> Uniqueness:
     t, first, last = np.array([run for kind in runs.values() for run in kind], int).reshape(-1, 3).T
     model = fit.model
     table = {
-        "from_state": labels(model, model.sources[t]),
-        "to_state": labels(model, model.targets[t]),
+        **transition_columns(model, t),
         "start": fit.times[first],
         "end": fit.times[last + 1],
         "kind": [name for name, kind in runs.items() for _ in kind],

@@ -9,9 +9,11 @@ from numpy.typing import ArrayLike
 from jaxmsm.confidence import INTERVAL_COLUMNS
 from jaxmsm.errors import ModelError
 from jaxmsm.model.arguments import as_states, as_times
+from jaxmsm.prediction.continuous import ContinuousCurves
+from jaxmsm.prediction.curves import Curves
 from jaxmsm.prediction.prediction import Prediction, TablesAndPlots
 from jaxmsm.prediction.tables import Tables
-from jaxmsm.prediction.tabulating import States
+from jaxmsm.prediction.tabulating import States, transition_keys
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -24,9 +26,12 @@ _QUANTITIES = {
 
 def intensity_table(tables: Tables, times: ArrayLike | None) -> pd.DataFrame:
     at = tables._curves.default_times if times is None else as_times(times)
-    keys = {"from_state": tables.model.sources, "to_state": tables.model.targets}
-    table = tables._table(lambda c, t: cast(Any, c).intensities(t), at, keys, None, None, True)
-    return tables._with_time_past(table, at, at, True)
+    table = tables._table(_intensities, at, transition_keys(tables.model))
+    return tables._with_time_past(table, at, at)
+
+
+def _intensities(curves: Curves, times: np.ndarray) -> np.ndarray:
+    return cast(ContinuousCurves, curves).intensities(times)
 
 
 class WithIntensities(TablesAndPlots):
@@ -91,11 +96,12 @@ class WithIntensities(TablesAndPlots):
         at = length * np.arange(1, 101) / 200 if stays is None else as_times(stays, "stays")
         if not len(at) or at.min() < 0:
             raise ValueError("stays must be one length of time or more, and none negative.")
-        keys = {"from_state": self.model.sources, "to_state": self.model.targets}
         table = tables._table(
-            lambda c, t: cast(Any, c).stay_hazards(begin, t), at, keys, None, None, True
+            lambda curves, stays: cast(ContinuousCurves, curves).stay_hazards(begin, stays),
+            at,
+            transition_keys(self.model),
         )
-        table = tables._with_time_past(table, begin + at, begin + at, True)
+        table = tables._with_time_past(table, begin + at, begin + at)
         return table.drop(columns="at_risk").rename(columns={"time": "stayed"})
 
     def plot_sojourn_hazards(
@@ -109,18 +115,10 @@ class WithIntensities(TablesAndPlots):
         """Draw the `sojourn_hazards` out of some states: by default, of those with a `sojourn`."""
         from jaxmsm import plots
 
-        table, space = (
-            self.sojourn_hazards(start=start),
-            cast(Any, self._subject._curves).process.space,
-        )
-        phased = {
-            space.reported[a]
-            for a, k in zip(space.sources, space.transitions, strict=True)
-            if k < 0
-        }
-        states = (
-            sorted(phased) if from_state is None and phased else as_states(self.model, from_state)
-        )
+        table = self.sojourn_hazards(start=start)
+        space = cast(ContinuousCurves, self._subject._curves).process.space
+        phased = np.array(space.reported)[np.array(space.sources)[np.less(space.transitions, 0)]]
+        states = phased if from_state is None and len(phased) else as_states(self.model, from_state)
         table = table[table["from_state"].isin([self.model.states[k] for k in states])]
         ax = plots.intensities(
             table.rename(columns={"stayed": "time"}), self.model, ax=ax, label=label
@@ -177,11 +175,8 @@ def _from(curves: TablesAndPlots, quantity: str, start: float, state: Any) -> pd
     times = curves._plot_times(start)
     if quantity == "transition_probabilities":
         return curves._to_plot(curves.transition_probabilities(times, start, state))
-    keys = {"from_state": curves.model.sources, "to_state": curves.model.targets}
-    first = np.array([start])
-    table = curves._table(
-        lambda c, t: c.cumulative(t) - c.cumulative(first), times, keys, None, None, False
-    )
+    first, keys = np.array([start]), transition_keys(curves.model)
+    table = curves._table(lambda c, t: c.cumulative(t) - c.cumulative(first), times, keys)
     return curves._to_plot(table)
 
 

@@ -16,7 +16,7 @@ from jaxmsm.prediction.curves import Curves
 from jaxmsm.prediction.stepwise import probabilities_of_each
 from jaxmsm.prediction.tables import Tables
 from jaxmsm.prediction.tabulating import Initial, States
-from jaxmsm.prediction.uncertainty import Quantity, Uncertainty
+from jaxmsm.prediction.uncertainty import Ceiling, Quantity, Uncertainty
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -190,10 +190,8 @@ class Prediction(TablesAndPlots):
         return other
 
     def __repr__(self) -> str:
-        states, notes = (
-            ", ".join(map(str, self.model.states)),
-            "".join(f"\n  {x}" for x in self.notes),
-        )
+        states = ", ".join(map(str, self.model.states))
+        notes = "".join(f"\n  {note}" for note in self.notes)
         return f"<{type(self).__name__} of the states {states}{notes}>"
 
 
@@ -246,9 +244,9 @@ class Replicates(Tables):
         quantity: Quantity,
         times: np.ndarray,
         keys: dict[str, np.ndarray],
-        start: float | None,
-        ceiling: np.ndarray | float | None,
-        extrapolate: bool,
+        start: float | None = None,
+        ceiling: Ceiling = None,
+        extrapolate: bool = False,
     ) -> pd.DataFrame:
         at = times if start is None else np.maximum(times, start)
         values = np.stack([quantity(curves, at) for curves in self._each])

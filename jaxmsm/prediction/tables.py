@@ -1,7 +1,6 @@
 """The prediction tables, which every kind of fit shares."""
 
 from collections.abc import Iterable, Mapping
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -21,7 +20,15 @@ from jaxmsm.model.arguments import (
 from jaxmsm.model.labels import Label
 from jaxmsm.prediction.curves import Curves
 from jaxmsm.prediction.stepwise import discounted
-from jaxmsm.prediction.tabulating import Initial, States, StateSums, Tabulating, share_of_time_past
+from jaxmsm.prediction.tabulating import (
+    Initial,
+    States,
+    StateSums,
+    Tabulating,
+    Worths,
+    share_of_time_past,
+    transition_keys,
+)
 
 
 class Tables(Tabulating):
@@ -63,7 +70,7 @@ class Tables(Tabulating):
             `time`, `from_state`, `to_state`, `estimate`, any intervals, and `at_risk`.
         """
         at = self._curves.default_times if times is None else as_times(times)
-        keys = {"from_state": self.model.sources, "to_state": self.model.targets}
+        keys = transition_keys(self.model)
 
         def quantity(curves: Curves, t: np.ndarray) -> np.ndarray:
             return curves.cumulative(t)
@@ -101,13 +108,12 @@ class Tables(Tabulating):
             `time`, `from_state`, `to_state`, `estimate`, any intervals, and `at_risk`.
         """
         begin, at = self._window(start, times)
-        (rows, columns), stay = self._pairs(from_state), as_stay(stayed)
+        cells, stay = StateSums.of(self.model, from_state), as_stay(stayed)
 
         def quantity(curves: Curves, t: np.ndarray) -> np.ndarray:
-            return curves.given(stayed=stay).probabilities(begin, t)[:, rows, columns]
+            return cells.read(curves.given(stayed=stay).probabilities(begin, t))
 
-        keys = {"from_state": rows, "to_state": columns}
-        table = self._at_level(level)._table(quantity, at, keys, begin, 1.0, extrapolate)
+        table = self._at_level(level)._table(quantity, at, cells.keys, begin, 1.0, extrapolate)
         return self._with_time_past(table, begin, at, extrapolate)
 
     def state_probabilities(
@@ -157,7 +163,7 @@ class Tables(Tabulating):
         *,
         stayed: float | None = None,
         initial: Initial = None,
-        values: Mapping[Any, float] | ArrayLike | None = None,
+        values: Worths = None,
         discount: float = 0.0,
         extrapolate: bool = False,
         level: float | None = None,
@@ -209,7 +215,7 @@ class Tables(Tabulating):
         *,
         stayed: float | None = None,
         initial: Initial = None,
-        values: Mapping[Any, float] | ArrayLike | None = None,
+        values: Worths = None,
         discount: float = 0.0,
         extrapolate: bool = False,
         level: float | None = None,
@@ -265,7 +271,7 @@ class Tables(Tabulating):
         asked = [] if to_state is None else as_states(self.model, to_state).tolist()
         if not (states := tuple(sorted(set(asked)))):
             raise ValueError("first_passage_time needs a to_state, or a list of them.")
-        cells = StateSums.of(self.model, from_state, initial, None)
+        cells = StateSums.of(self.model, from_state, initial)
         begin, at = self._window(start, end, endless=True)
         cells = cells._replace(targets=cells.targets[:, states[:1]])
         if len(states) > 1:
@@ -276,7 +282,7 @@ class Tables(Tabulating):
             return cells.read(times[:, :, None].repeat(len(self.model.states), axis=2))
 
         ceiling = cells.ceiling(at - begin)
-        table = self._at_level(level)._table(quantity, at, cells.keys, begin, ceiling, False)
+        table = self._at_level(level)._table(quantity, at, cells.keys, begin, ceiling)
         return cells.named(self._with_share_past(table, quantity, begin, at, False))
 
     def transition_matrix(
@@ -304,7 +310,7 @@ class Tables(Tabulating):
         stayed: float | None = None,
         end: float | None = np.inf,
         initial: Initial = None,
-        values: Mapping[Any, float] | ArrayLike | None = None,
+        values: Worths = None,
         discount: float = 0.0,
         level: float | None = None,
     ) -> pd.DataFrame:
@@ -348,9 +354,7 @@ class Tables(Tabulating):
             lambda curves, starts: between(curves, starts, last),
             at,
             cells.keys,
-            None,
-            ceiling,
-            False,
+            ceiling=ceiling,
         )
         total = np.arange(len(table)) % width == width - 1
         self._warn_of_endless(
@@ -390,13 +394,12 @@ class Tables(Tabulating):
         """
         begin, at = self._window(start, times, endless=True)
         self._check_early_start(begin)
-        (rows, columns), stay = self._pairs(from_state), as_stay(stayed)
+        cells, stay = StateSums.of(self.model, from_state), as_stay(stayed)
 
         def quantity(curves: Curves, t: np.ndarray) -> np.ndarray:
-            return curves.given(stayed=stay).entry_probabilities(begin, t)[:, rows, columns]
+            return cells.read(curves.given(stayed=stay).entry_probabilities(begin, t))
 
-        keys = {"from_state": rows, "to_state": columns}
-        table = self._at_level(level)._table(quantity, at, keys, begin, 1.0, extrapolate)
+        table = self._at_level(level)._table(quantity, at, cells.keys, begin, 1.0, extrapolate)
         if self._unsettled(table[np.isinf(table["time"])]).any():
             warn(
                 "Some chances have not settled after a million follow-ups, and are given as NaN. "

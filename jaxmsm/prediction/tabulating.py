@@ -7,16 +7,17 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from jaxmsm.confidence import INTERVAL_COLUMNS
+from jaxmsm.arrays import Ints
 from jaxmsm.errors import DataWarning, ModelError, NoValueError, warn
 from jaxmsm.layouts.equal_times import tolerance
 from jaxmsm.model import Model
 from jaxmsm.model.arguments import as_initial, as_start, as_states, as_times, as_values, can_leave
 from jaxmsm.model.labels import Label, listed
 from jaxmsm.prediction.curves import Curves
-from jaxmsm.prediction.uncertainty import SIGNED, Quantity, Uncertainty
+from jaxmsm.prediction.uncertainty import SIGNED, Ceiling, Quantity, Uncertainty, with_interval
 
 States = Label | Iterable[Label] | None
+Worths = Mapping[Any, float] | ArrayLike | None
 Initial = Label | Mapping[Any, float] | ArrayLike | None
 
 
@@ -25,12 +26,22 @@ def labels(model: Model, positions: np.ndarray) -> pd.Index:
     return pd.Index(list(model.states)).take(positions)
 
 
+def transition_columns(model: Model, which: Ints | slice = slice(None)) -> dict[str, pd.Index]:
+    """Give a table's `from_state` and `to_state`, for some transitions or for all."""
+    return {name: labels(model, states[which]) for name, states in transition_keys(model).items()}
+
+
+def transition_keys(model: Model) -> dict[str, np.ndarray]:
+    """Give the positions of the states that name each transition in a table."""
+    return {"from_state": model.sources, "to_state": model.targets}
+
+
 def total_label(model: Model) -> str:
     """Name the sum over states, as no state is named."""
     return "total of all" if "total" in model.states else "total"
 
 
-def share_of_time_past(end: float, start: Any, times: np.ndarray) -> np.ndarray:
+def share_of_time_past(end: float, start: float | np.ndarray, times: np.ndarray) -> np.ndarray:
     """Give the share of the time from a start that lies past an end. An instant has 0 or 1."""
     with np.errstate(invalid="ignore", divide="ignore"):
         shares = 1 - (end - start) / (times - start)
@@ -50,7 +61,7 @@ class StateSums(NamedTuple):
 
     @classmethod
     def of(
-        cls, model: Model, from_state: States, initial: Initial, values: Any,
+        cls, model: Model, from_state: States, initial: Initial = None, values: Worths = None,
         targets: np.ndarray | None = None,
     ) -> Self:  # fmt: skip
         """Take a user's arguments. With some ``targets``, their total follows them."""
@@ -73,7 +84,7 @@ class StateSums(NamedTuple):
         rows, columns = self.sources.argmax(axis=1), self.targets.argmax(axis=0)
         return {"from_state": rows.repeat(len(columns)), "to_state": np.tile(columns, len(rows))}
 
-    def ceiling(self, most: np.ndarray) -> Any:
+    def ceiling(self, most: np.ndarray) -> Ceiling:
         """Give what the sums cannot exceed, if no state's own can exceed ``most``."""
         if (self.targets < 0).any():
             return SIGNED
@@ -81,13 +92,9 @@ class StateSums(NamedTuple):
 
     def read(self, matrices: np.ndarray) -> np.ndarray:
         """Give [times, cells]. An infinite entry counts only where it has a weight."""
-        weights = self.sources[:, None, :, None] * self.targets.T[None, :, None, :]
-        return np.transpose(
-            [
-                matrices[:, own != 0] @ own[own != 0]
-                for own in weights.reshape(-1, *weights.shape[2:])
-            ]
-        ).reshape(len(matrices), len(self.sources) * self.targets.shape[1])
+        each = (np.outer(source, target) for source in self.sources for target in self.targets.T)
+        sums = [matrices[:, weights != 0] @ weights[weights != 0] for weights in each]
+        return np.reshape(sums, (len(sums), len(matrices))).T
 
     def named(self, table: pd.DataFrame) -> pd.DataFrame:
         """Put the labels of the sums in place. A mixture has no number at risk."""
@@ -133,7 +140,11 @@ class Tabulating:
         )
 
     def _with_time_past(
-        self, table: pd.DataFrame, start: Any, times: np.ndarray, extrapolate: bool
+        self,
+        table: pd.DataFrame,
+        start: float | np.ndarray,
+        times: np.ndarray,
+        extrapolate: bool = False,
     ) -> pd.DataFrame:
         """Add the share of the time from ``start`` that lies past the follow-up, if any does."""
         if not self._reaches_past(times, extrapolate):
@@ -142,7 +153,12 @@ class Tabulating:
         return table.assign(past_follow_up=shares.repeat(len(table) // len(times)))
 
     def _with_share_past(
-        self, table: pd.DataFrame, up_to: Quantity, start: Any, ends: np.ndarray, extrapolate: bool
+        self,
+        table: pd.DataFrame,
+        up_to: Quantity,
+        start: float | np.ndarray,
+        ends: np.ndarray,
+        extrapolate: bool,
     ) -> pd.DataFrame:
         """Add the share of each sum that is gathered past the follow-up, if any is.
 
@@ -154,8 +170,8 @@ class Tabulating:
         for curves in self._each_curves:
             whole = up_to(curves, np.maximum(ends, start))
             with np.errstate(invalid="ignore", divide="ignore"):
-                own = 1 - up_to(curves, np.maximum(within, start)) / whole
-            shares.append(np.where(whole == 0, 0.0, own))
+                past = 1 - up_to(curves, np.maximum(within, start)) / whole
+            shares.append(np.where(whole == 0, 0.0, past))
         # The two sums come from different steps, and agree to about six digits.
         return table.assign(past_follow_up=np.max(shares, axis=0).ravel().round(5) + 0.0)
 
@@ -228,11 +244,6 @@ class Tabulating:
             )
         return begin, at
 
-    def _pairs(self, from_state: States) -> tuple[np.ndarray, np.ndarray]:
-        size = len(self.model.states)
-        rows = as_states(self.model, from_state)
-        return np.repeat(rows, size), np.tile(np.arange(size), len(rows))
-
     def _known(self, times: np.ndarray, start: float | None, extrapolate: bool) -> np.ndarray:
         """Mark the times at which the curves say something."""
         curves = self._curves
@@ -245,9 +256,9 @@ class Tabulating:
         quantity: Quantity,
         times: np.ndarray,
         keys: dict[str, np.ndarray],
-        start: float | None,
-        ceiling: np.ndarray | float | None,
-        extrapolate: bool,
+        start: float | None = None,
+        ceiling: Ceiling = None,
+        extrapolate: bool = False,
     ) -> pd.DataFrame:
         at = times if start is None else np.maximum(times, start)
         values = self._values(quantity, at, ceiling)
@@ -260,12 +271,11 @@ class Tabulating:
             columns["at_risk"] = (at_risk * can_leave(self.model))[:, states].ravel()
         return pd.DataFrame(columns)
 
-    def _values(self, quantity: Quantity, times: np.ndarray, ceiling: Any) -> dict[str, np.ndarray]:
-        values = {"estimate": quantity(self._curves, times)}
-        if self._uncertainty is not None:
-            interval = self._uncertainty.interval(quantity, times, values["estimate"], ceiling)
-            values.update(zip(INTERVAL_COLUMNS, interval, strict=True))
-        return values
+    def _values(
+        self, quantity: Quantity, times: np.ndarray, ceiling: Ceiling
+    ) -> dict[str, np.ndarray]:
+        estimate = quantity(self._curves, times)
+        return with_interval(self._uncertainty, quantity, times, estimate, ceiling)
 
     def _key_columns(self, times: np.ndarray, keys: dict[str, np.ndarray]) -> dict[str, Any]:
         cells = len(next(iter(keys.values())))

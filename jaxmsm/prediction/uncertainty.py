@@ -9,12 +9,16 @@ import numpy as np
 from jaxmsm.arrays import chunks
 from jaxmsm.confidence import (
     DEFAULT_LEVEL,
+    INTERVAL_COLUMNS,
     Interval,
     percentile_interval,
     symmetric_interval,
     wald_interval,
 )
 from jaxmsm.prediction.curves import Curves
+
+Ceiling = np.ndarray | float | None
+"""The most that a quantity can be, if it has a most."""
 
 Quantity = Callable[[Curves, np.ndarray], np.ndarray]
 """Reads an array [times, cells] off curves, at the given times."""
@@ -33,12 +37,24 @@ class Uncertainty(Protocol):
         quantity: Quantity,
         times: np.ndarray,
         estimate: np.ndarray,
-        ceiling: np.ndarray | float | None,
+        ceiling: Ceiling,
     ) -> Interval:
         """Give the interval of a quantity that lies between 0 and `ceiling`, if it has one."""
 
     def at_level(self, level: float) -> "Uncertainty":
         """Give the same errors, for intervals of another confidence level."""
+
+
+def with_interval(
+    errors: Uncertainty | None,
+    quantity: Quantity,
+    times: np.ndarray,
+    estimate: np.ndarray,
+    ceiling: Ceiling,
+) -> dict[str, np.ndarray]:
+    """Give a table's `estimate`, and the columns of its interval if there are ``errors``."""
+    interval = () if errors is None else errors.interval(quantity, times, estimate, ceiling)
+    return dict(zip(("estimate", *INTERVAL_COLUMNS), (estimate, *interval), strict=False))
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,7 +77,7 @@ class Resampled:
         quantity: Quantity,
         times: np.ndarray,
         estimate: np.ndarray,
-        ceiling: np.ndarray | float | None,
+        ceiling: Ceiling,
     ) -> Interval:
         out = np.empty((3, *estimate.shape))
         at_once = _DRAWN_AT_ONCE // (len(self.curves) * max(estimate.shape[1], 1))
@@ -97,7 +113,7 @@ class Delta:
         quantity: Quantity,
         times: np.ndarray,
         estimate: np.ndarray,
-        ceiling: np.ndarray | float | None,
+        ceiling: Ceiling,
     ) -> Interval:
         std_error = self.std_error(lambda curves: quantity(curves, times), estimate)
         if self.signed or ceiling is SIGNED:
@@ -143,7 +159,7 @@ class Unsettled:
         quantity: Quantity,
         times: np.ndarray,
         estimate: np.ndarray,
-        ceiling: np.ndarray | float | None,
+        ceiling: Ceiling,
     ) -> Interval:
         interval = self.inner.interval(quantity, times, estimate, ceiling)
         with np.errstate(invalid="ignore"):
@@ -175,7 +191,7 @@ class Unbounded:
         quantity: Quantity,
         times: np.ndarray,
         estimate: np.ndarray,
-        ceiling: np.ndarray | float | None,
+        ceiling: Ceiling,
     ) -> Interval:
         std_error, lower, upper = self.inner.interval(quantity, times, estimate, ceiling)
         for near, far in (
@@ -204,5 +220,5 @@ def paired(a: Any, b: Any, curves: tuple[Curves, ...], signed: bool) -> Uncertai
         return Unbounded(paired(a.inner, b.inner, curves, signed), limits, a.level)
     if isinstance(a, Delta):
         return replace(a, curves=lambda step: (a.curves(step), b.curves(step)), signed=signed)
-    centre = [each.centre or own for each, own in both] if a.centre or b.centre else None
+    centre = [each.centre or fitted for each, fitted in both] if a.centre or b.centre else None
     return Resampled(list(zip(a.curves, b.curves, strict=True)), a.level, centre, a.df)

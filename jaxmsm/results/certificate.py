@@ -8,7 +8,7 @@ import pandas as pd
 from jaxmsm.core.discrete import kkt
 from jaxmsm.model import Model
 from jaxmsm.nonparametric.origins import Tie
-from jaxmsm.prediction.tabulating import labels
+from jaxmsm.prediction.tabulating import transition_columns
 from jaxmsm.storage.archive import Contents, Reader, require
 
 
@@ -140,8 +140,7 @@ class Certificate:
         return pd.DataFrame(
             {
                 "time": np.repeat(bins.times[1:], width),
-                "from_state": labels(model, np.tile(model.sources, count)),
-                "to_state": labels(model, np.tile(model.targets, count)),
+                **transition_columns(model, np.tile(np.arange(width), count)),
                 "estimate": bins.jumps.ravel(),
                 "left": np.repeat(bins.times[:-1], width),
                 "gradient": bins.jump_gradient.ravel(),

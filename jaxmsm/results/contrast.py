@@ -7,13 +7,12 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from jaxmsm.confidence import INTERVAL_COLUMNS
 from jaxmsm.errors import ModelError
 from jaxmsm.prediction.curves import Curves
 from jaxmsm.prediction.intensities import intensity_table
 from jaxmsm.prediction.prediction import Prediction
 from jaxmsm.prediction.tables import Tables
-from jaxmsm.prediction.uncertainty import Quantity, paired
+from jaxmsm.prediction.uncertainty import Ceiling, Quantity, Uncertainty, paired, with_interval
 
 _KINDS = {"difference": np.subtract, "ratio": np.divide}
 
@@ -74,14 +73,16 @@ class Contrast(Tables):
     def _estimate_of(self, quantity: Any, times: np.ndarray) -> np.ndarray:
         return self._compared(quantity)(self._each_curves, times)  # type: ignore[arg-type]
 
-    def _values(self, quantity: Quantity, times: np.ndarray, ceiling: Any) -> dict[str, np.ndarray]:
-        (a, b), pair = self._pair, self._each_curves
-        compared, estimate = self._compared(quantity), self._estimate_of(quantity, times)
-        if a._uncertainty is None or b._uncertainty is None:
-            return {"estimate": estimate}
-        spread = paired(a._uncertainty, b._uncertainty, pair, signed=self.kind == "difference")
-        interval = spread.interval(compared, times, estimate, None)
-        return {"estimate": estimate, **dict(zip(INTERVAL_COLUMNS, interval, strict=True))}
+    @property
+    def _uncertainty(self) -> Uncertainty | None:
+        a, b = (one._uncertainty for one in self._pair)
+        return a and b and paired(a, b, self._each_curves, signed=self.kind == "difference")
+
+    def _values(
+        self, quantity: Quantity, times: np.ndarray, ceiling: Ceiling
+    ) -> dict[str, np.ndarray]:
+        estimate = self._estimate_of(quantity, times)
+        return with_interval(self._uncertainty, self._compared(quantity), times, estimate, None)
 
 
 def contrast(a: Prediction, b: Prediction, *, kind: str = "difference") -> Contrast:

@@ -13,7 +13,7 @@ from jaxmsm.data.panel import Panel
 from jaxmsm.design.matrix import Design, Terms, effective_clusters
 from jaxmsm.errors import DataError
 from jaxmsm.model import Model
-from jaxmsm.prediction.tabulating import labels
+from jaxmsm.prediction.tabulating import transition_columns
 from jaxmsm.storage.archive import Contents, Reader, require
 
 # With fewer than this many clusters behind a term, a robust test at 5% rejects far more often.
@@ -83,8 +83,7 @@ class Effects:
         transitions = np.array([row[1] for row in rows], dtype=int)
         scale = np.ones(0) if self.terms is None else np.asarray(self.terms.scale)[which]
         columns = {
-            "from_state": labels(model, model.sources[transitions]),
-            "to_state": labels(model, model.targets[transitions]),
+            **transition_columns(model, transitions),
             "term": pd.Index([row[2] for row in rows], dtype=str),
         }
         return which, scale, columns

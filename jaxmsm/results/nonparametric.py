@@ -16,7 +16,7 @@ from jaxmsm.nonparametric.origins import Tie
 from jaxmsm.prediction.curves import RiskSets
 from jaxmsm.prediction.prediction import Prediction
 from jaxmsm.prediction.step_curves import Miscounted, StepCurves, hazards_of, jumps_and_stays
-from jaxmsm.prediction.tabulating import labels
+from jaxmsm.prediction.tabulating import transition_columns
 from jaxmsm.results.certificate import Bins, Certificate, TiedOrigins, read_tied
 from jaxmsm.results.effects import Effects
 from jaxmsm.results.estimated import CurvesOf
@@ -88,8 +88,7 @@ class NonparametricFit(Fit):
         table = pd.DataFrame(
             {
                 "time": bins.times[rows + 1],
-                "from_state": labels(model, model.sources[columns]),
-                "to_state": labels(model, model.targets[columns]),
+                **transition_columns(model, columns),
                 "estimate": bins.jumps[rows, columns],
                 "left": bins.times[rows],
                 "at_risk": bins.at_risk[rows, model.sources[columns]],
@@ -200,8 +199,7 @@ class NonparametricFit(Fit):
     def _summary_tables(self) -> dict[str, pd.DataFrame]:
         model, jumps = self.model, self._bins.jumps
         table = {
-            "from_state": labels(model, model.sources),
-            "to_state": labels(model, model.targets),
+            **transition_columns(model),
             "jumps": np.count_nonzero(jumps, axis=0),
         }
         if self._expected_moves is not None:

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxmsm.confidence import symmetric_interval
-from jaxmsm.prediction.tabulating import labels
+from jaxmsm.prediction.tabulating import transition_columns
 from jaxmsm.process.parametric import LEAST_SHAPE, PARAMETERS
 from jaxmsm.results.described import DescribedFit
 
@@ -54,8 +54,7 @@ class ParametricFit(DescribedFit):
             )
             table.loc[falling] = np.transpose([shapes, *interval])[transitions[falling]]
         keys = {
-            "from_state": labels(self.model, self.model.sources[transitions]),
-            "to_state": labels(self.model, self.model.targets[transitions]),
+            **transition_columns(self.model, transitions),
             "parameter": names.tolist(),
         }
         return pd.DataFrame(keys).join(table)

@@ -13,7 +13,7 @@ from jaxmsm.model.arguments import can_leave, transition_names
 from jaxmsm.prediction.curves import Curves, exits
 from jaxmsm.prediction.intensities import ContinuousPrediction
 from jaxmsm.prediction.prediction import Prediction
-from jaxmsm.prediction.tabulating import labels
+from jaxmsm.prediction.tabulating import labels, transition_keys
 from jaxmsm.process.part import ZERO, is_zero
 from jaxmsm.results.cautions import AT_THE_MEAN
 from jaxmsm.results.described import DescribedFit
@@ -38,7 +38,7 @@ class PiecewisePrediction(ContinuousPrediction):
         """Give each transition's intensity in each period. See `PiecewiseFit.intensities`."""
         if times is not None:
             return super().intensities(times, level=level)
-        keys = {"from_state": self.model.sources, "to_state": self.model.targets}
+        keys = transition_keys(self.model)
         values = self._at_level(level)._by_period(lambda curves, t: curves.rates(t))
         return self._period_table(keys, values, self._status)
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from jaxmsm.prediction.tabulating import labels
+from jaxmsm.prediction.tabulating import transition_columns
 from jaxmsm.results.described import DescribedFit
 
 
@@ -27,8 +27,7 @@ class SmoothFit(DescribedFit):
         family, maximum = self._family, self._maximum
         return pd.DataFrame(
             {
-                "from_state": labels(self.model, self.model.sources),
-                "to_state": labels(self.model, self.model.targets),
+                **transition_columns(self.model),
                 "smoothing": np.where(
                     np.isinf(family.smoothing), np.inf, maximum.strengths[: len(family.smoothing)]
                 ),
