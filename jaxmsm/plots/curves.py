@@ -1,6 +1,5 @@
 """Probabilities, intensities and cumulative intensities against time."""
 
-from collections import Counter
 from collections.abc import Collection, Mapping
 from typing import Any
 
@@ -61,18 +60,22 @@ def stacked(
     curves = _split(table, model)
     if layers.has_stack(ax):
         tops = np.cumsum([rows["estimate"].to_numpy() for rows in curves.values()], axis=0)[:-1]
-        times, kind = (
-            table["time"][np.isfinite(table["estimate"])].unique(),
-            "steps-post" if step else "default",
-        )
+        times = table["time"][np.isfinite(table["estimate"])].unique()
+        kind = "steps-post" if step else "default"
         style.legend(
             ax, layers.over_stack(ax, ax.plot(np.sort(times), tops.T, drawstyle=kind), label)
         )
         return ax
     for (state,), rows in curves.items():
         top = floor + rows["estimate"].to_numpy()
-        options: dict[str, Any] = {"color": style.colour(model, state), "linewidth": 0}
-        area = ax.fill_between(rows["time"], floor, top, step="post" if step else None, **options)
+        area = ax.fill_between(
+            rows["time"],
+            floor,
+            top,
+            step="post" if step else None,
+            color=style.colour(model, state),
+            lw=0,
+        )
         entries.append((area, state))
         floor = top
     if curves and (few := _few(rows)).any():
@@ -166,8 +169,8 @@ def intensities(
     matplotlib.axes.Axes
     """
     ax = _curves(table, as_model(model), False, ax, label)
-    values = np.concatenate([[], *(np.asarray(line.get_ydata(), float) for line in ax.lines)])
-    values = values[np.isfinite(values) & (values > 0)]
+    values = _heights(ax)
+    values = values[values > 0]
     if len(values):
         ax.set_yscale("log")
         # Bands widen without end where few are at risk, and a move that nobody makes has no floor.
@@ -208,17 +211,11 @@ def life_expectancy(
     for (source, target), rows in table.groupby(["from_state", "to_state"], sort=False):
         rows = rows[np.isfinite(rows["estimate"])].sort_values("time")
         if rows["estimate"].any():
-            look: dict[str, Any] = {
-                "color": style.colour(model, target) if target in model.states else "black",
-                "linestyle": style.DASHES[sources.index(source) % len(style.DASHES)],
-            }
+            colour = style.colour(model, target) if target in model.states else "black"
             earlier = len(ax.lines)
-            _draw(ax, rows, False, look)
+            _draw(ax, rows, False, colour, sources.index(source))
             drawn[f"{target}, if {source} at the start"] = ax.lines[earlier:]
-    style.label_time(ax, unit, "")
-    within = f" ({unit})" if unit else ""
-    ax.set_xlabel(f"Start{within}", **style.AS_TYPED)
-    ax.set_ylabel(f"Expected time{within}", **style.AS_TYPED)
+    style.label_time(ax, unit, f"Expected time ({unit})" if unit else "Expected time", "Start")
     ax.autoscale(axis="y")
     _finish(ax, layers.of_lines(ax, drawn, label), False)
     ax.set_ylim(bottom=0)
@@ -261,20 +258,11 @@ def compare(
         raise ValueError(f"smooth names {unknown}, but the tables are {list(tables)}.")
     model = as_model(model)
     fits = {name: _split(table, model) for name, table in tables.items()}
-    ax = style.prepare(ax)
-    looks: dict[Key, dict[str, Any]] = {}
-    for key, rank in _ranks([key for curves in fits.values() for key in curves]).items():
-        # The dashes tell fits apart, so markers must tell apart the curves of one colour.
-        marker = style.MARKERS[(rank - 1) % len(style.MARKERS)] if rank else None
-        looks[key] = {"color": style.colour(model, key[-1]), "marker": marker, "markersize": 4}
-    entries = [(Line2D([], [], **look), _name(key)) for key, look in looks.items()]
-    faded = False
-    for position, (name, curves) in enumerate(fits.items()):
-        dashes = style.DASHES[position % len(style.DASHES)]
-        for key, rows in curves.items():
-            look = looks[key] | {"linestyle": dashes, "markevery": 0.1}
-            faded |= _draw(ax, rows, name not in smooth, look)
-        entries.append((Line2D([], [], color="black", linestyle=dashes), name))
+    ax, faded = style.prepare(ax), False
+    entries: layers.Entries = []
+    for name, curves in fits.items():
+        entries, its_faded = _draw_all(ax, curves, model, name not in smooth, name)
+        faded |= its_faded
     style.label_time(ax, unit, ylabel)
     _finish(ax, entries, faded)
     return ax
@@ -283,21 +271,24 @@ def compare(
 def _curves(
     table: pd.DataFrame, model: Model, step: bool, ax: Axes | None, label: str | None
 ) -> Axes:
-    curves = _split(table, model)
-    ax = style.prepare(ax)
-    sources = list(dict.fromkeys(key[:-1] for key in curves))
-    drawn, faded = {}, False
-    for key, rank in _ranks(list(curves)).items():
-        kind = sources.index(key[:-1]) if len(sources) <= 3 else rank
-        look: dict[str, Any] = {
-            "color": style.colour(model, key[-1]),
-            "linestyle": style.DASHES[kind % len(style.DASHES)],
-        }
-        earlier = len(ax.lines)
-        faded |= _draw(ax, curves[key], step, look)
-        drawn[_name(key)] = ax.lines[earlier:]
-    _finish(ax, layers.of_lines(ax, drawn, label), faded)
+    curves, ax = _split(table, model), style.prepare(ax)
+    _finish(ax, *_draw_all(ax, curves, model, step, label))
     return ax
+
+
+def _draw_all(
+    ax: Axes, curves: dict[Key, pd.DataFrame], model: Model, step: bool, label: str | None
+) -> tuple[layers.Entries, bool]:
+    """Draw one table's curves. Give the legend's entries, and whether any curve is faded."""
+    sources, targets = list(dict.fromkeys(key[:-1] for key in curves)), [key[-1] for key in curves]
+    drawn, faded = {}, False
+    for k, (key, rows) in enumerate(curves.items()):
+        # With many sources, dashes tell apart only the curves that share a colour.
+        kind = sources.index(key[:-1]) if len(sources) <= 3 else targets[:k].count(key[-1])
+        earlier = len(ax.lines)
+        faded |= _draw(ax, rows, step, style.colour(model, key[-1]), kind)
+        drawn[style.arrow(*key) if len(key) == 2 else str(key[0])] = ax.lines[earlier:]
+    return layers.of_lines(ax, drawn, label), faded
 
 
 def _split(table: pd.DataFrame, model: Model) -> dict[Key, pd.DataFrame]:
@@ -317,20 +308,6 @@ def _split(table: pd.DataFrame, model: Model) -> dict[Key, pd.DataFrame]:
     return {tuple(model.states[k] for k in key): curves[key] for key in sorted(curves)}
 
 
-def _ranks(keys: list[Key]) -> dict[Key, int]:
-    """Number the curves that end in the same state, and so share a colour."""
-    seen: Counter[Any] = Counter()
-    ranks = {}
-    for key in dict.fromkeys(keys):
-        ranks[key] = seen[key[-1]]
-        seen[key[-1]] += 1
-    return ranks
-
-
-def _name(key: Key) -> str:
-    return style.arrow(*key) if len(key) == 2 else str(key[0])
-
-
 def _few(rows: pd.DataFrame) -> np.ndarray:
     """Flag the stretches between consecutive times on which few are at risk."""
     if "at_risk" not in rows:
@@ -338,14 +315,11 @@ def _few(rows: pd.DataFrame) -> np.ndarray:
     return rows["at_risk"].to_numpy(float)[1:] < FEW_AT_RISK
 
 
-def _draw(ax: Axes, rows: pd.DataFrame, step: bool, look: dict[str, Any]) -> bool:
+def _draw(ax: Axes, rows: pd.DataFrame, step: bool, colour: str, dashes: int) -> bool:
     """Draw one curve and its band, and say whether any of it is faded."""
     times, values, few = rows["time"].to_numpy(), rows["estimate"].to_numpy(), _few(rows)
     if "ci_lower" in rows and "ci_upper" in rows:
-        band: dict[str, Any] = {"color": look["color"], "alpha": 0.16, "linewidth": 0}
-        ax.fill_between(
-            times, rows["ci_lower"], rows["ci_upper"], step="post" if step else None, **band
-        )
+        style.band(ax, rows, colour, step)
     changes = np.flatnonzero(np.diff(few)) + 1
     for is_few in np.unique(few):
         # One line for each shade, broken by NaN, however often the shade changes.
@@ -360,17 +334,23 @@ def _draw(ax: Axes, rows: pd.DataFrame, step: bool, look: dict[str, Any]) -> boo
             np.append(values, np.nan)[picks],
             drawstyle="steps-post" if step else "default",
             alpha=_FADED if is_few else 1,
-            **look,
+            color=colour,
+            linestyle=style.dashes(dashes),
         )
     if not few.size:
-        ax.plot(times, values, "o", color=look["color"])
+        ax.plot(times, values, "o", color=colour)
     return bool(few.any())
+
+
+def _heights(ax: Axes) -> np.ndarray:
+    """Give the finite values of all the lines that have been drawn."""
+    values = np.concatenate([[], *(np.asarray(line.get_ydata(), float) for line in ax.lines)])
+    return values[np.isfinite(values)]
 
 
 def _keep_to_the_lines(ax: Axes) -> None:
     """Let a band that is far wider than all the curves run off the axes, and not flatten them."""
-    values = np.concatenate([[], *(np.asarray(line.get_ydata(), float) for line in ax.lines)])
-    highest = np.abs(values[np.isfinite(values)]).max(initial=0.0)
+    highest = np.abs(_heights(ax)).max(initial=0.0)
     if highest and ax.dataLim.y1 > _ROOM_FOR_BANDS * highest:
         ax.dataLim.y1 = _ROOM_FOR_BANDS * highest
         ax.autoscale_view(scalex=False)
@@ -378,7 +358,7 @@ def _keep_to_the_lines(ax: Axes) -> None:
 
 def _finish(ax: Axes, entries: list[tuple[Line2D, str]], faded: bool) -> None:
     if faded:
-        entries.append((Line2D([], [], color="black", alpha=_FADED), _FEW))
+        entries.append((style.sample(alpha=_FADED), _FEW))
     ax.margins(x=0.01, y=0.02)
     _keep_to_the_lines(ax)
     ax.grid(axis="y", color="0.92")

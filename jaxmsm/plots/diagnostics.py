@@ -7,7 +7,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
-from matplotlib.ticker import FuncFormatter, MaxNLocator, NullLocator
+from matplotlib.ticker import MaxNLocator, NullLocator
 
 from jaxmsm.model import Model, as_model
 from jaxmsm.plots import style
@@ -45,7 +45,7 @@ def convergence(history: pd.DataFrame, *, tol: float = 1e-6, ax: Axes | None = N
             entries.append((line, name))
     entries.append(_log_axis(ax, tol))
     ax.xaxis.set_major_locator(MaxNLocator(6, integer=True, steps=[1, 2, 5, 10]))
-    ax.set_xlabel("Iteration", fontsize=style.FONT_SIZE + 1)
+    ax.set_xlabel("Iteration", **style.LABEL)
     style.legend(ax, entries)
     return ax
 
@@ -85,7 +85,7 @@ def kkt_residuals(
         (dots,) = ax.plot(
             shown["time"],
             shown["violation"].abs(),
-            style.MARKERS[model.index(source) % len(style.MARKERS)],
+            style.marker(model.index(source)),
             color=style.colour(model, target),
             markersize=3,
             rasterized=len(shown) > 2000,
@@ -128,9 +128,9 @@ def goodness_of_fit(
         colour = style.colour(model, state)
         ax.plot(rows["time"], rows["expected"], color=colour, marker="_", markersize=9)
         ax.plot(rows["time"], rows["observed"], "o", color=colour, mec="white", markersize=6)
-        entries.append((Line2D([], [], color=colour, linewidth=5), state))
-    entries.append((Line2D([], [], color="black", marker="o", linestyle=""), "observed"))
-    entries.append((Line2D([], [], color="black"), "expected"))
+        entries.append((style.sample(colour, linewidth=5), state))
+    entries.append((style.sample(marker="o", linestyle=""), "observed"))
+    entries.append((style.sample(), "expected"))
     ax.set_ylim(bottom=-0.02)
     style.label_time(ax, unit, "Share of visits")
     style.legend(ax, entries)
@@ -157,8 +157,7 @@ def prevalence(
     style.require(table, "time", "state", "observed", "expected", "ci_lower", "ci_upper")
     model, ax, by = as_model(model), style.prepare(ax), list(table.loc[:, :"time"].columns[:-1])
     entries: list[Any] = [
-        (Line2D([], [], color=style.colour(model, x), linewidth=5), x)
-        for x in table["state"].unique()
+        (style.sample(style.colour(model, x), linewidth=5), x) for x in table["state"].unique()
     ]
     for k, (key, rows) in enumerate(
         table.groupby(by, sort=False, dropna=False) if by else [((), table)]
@@ -168,19 +167,17 @@ def prevalence(
         shares = shares.assign(
             observed=rows["observed"] / totals["observed"], time=rows["time"], state=rows["state"]
         )
-        dashes, marker = style.DASHES[k % len(style.DASHES)], style.MARKERS[k % len(style.MARKERS)]
-        for state, own in shares.sort_values("time", kind="stable").groupby("state", sort=False):
+        dashes, marker = style.dashes(k), style.marker(k)
+        for state, curve in shares.sort_values("time", kind="stable").groupby("state", sort=False):
             colour = style.colour(model, state)
-            ax.fill_between(
-                own["time"], own["ci_lower"], own["ci_upper"], color=colour, alpha=0.16, lw=0
+            style.band(ax, curve, colour)
+            ax.plot(curve["time"], curve["expected"], color=colour, linestyle=dashes)
+            ax.plot(
+                curve["time"], curve["observed"], marker, color=colour, mec="white", markersize=5
             )
-            ax.plot(own["time"], own["expected"], color=colour, linestyle=dashes)
-            ax.plot(own["time"], own["observed"], marker, color=colour, mec="white", markersize=5)
         whose = "".join(f", {name} = {value}" for name, value in zip(by, key, strict=True))
-        entries.append(
-            (Line2D([], [], color="black", marker=marker, linestyle=""), f"observed{whose}")
-        )
-        entries.append((Line2D([], [], color="black", linestyle=dashes), f"expected{whose}"))
+        entries.append((style.sample(marker=marker, linestyle=""), f"observed{whose}"))
+        entries.append((style.sample(linestyle=dashes), f"expected{whose}"))
     ax.set_ylim(-0.02, 1.02)
     style.label_time(ax, unit, "Share of those counted")
     style.legend(ax, entries)
@@ -214,12 +211,8 @@ def outcome(
     """
     style.require(measured, "value", "weight")
     style.require(fitted, "value", "state", "density")
-    model, ax, values, places = (
-        as_model(model),
-        style.prepare(ax),
-        measured["value"],
-        fitted["value"],
-    )
+    model, ax = as_model(model), style.prepare(ax)
+    values, places = measured["value"], fitted["value"]
     if values.dtype == "category":
         ax.set_xticks(range(len(values.cat.categories)), values.cat.categories, **style.AS_TYPED)
         values, places = values.cat.codes, places.cat.codes
@@ -240,12 +233,12 @@ def outcome(
     total = fitted["density"].groupby(places).sum()
     entries.append(
         (
-            ax.plot(total.index, total, color="black", linestyle=style.DASHES[1], lw=1)[0],
+            ax.plot(total.index, total, color="black", linestyle=style.dashes(1), lw=1)[0],
             "all states",
         )
     )
-    ax.set_xlabel(name, fontsize=style.FONT_SIZE + 1, **style.AS_TYPED)
-    ax.set_ylabel("Share" if counts else "Density", fontsize=style.FONT_SIZE + 1)
+    ax.set_xlabel(name, **style.LABEL)
+    ax.set_ylabel("Share" if counts else "Density", **style.LABEL)
     style.legend(ax, entries)
     return ax
 
@@ -256,6 +249,6 @@ def _log_axis(ax: Axes, tol: float) -> tuple[Line2D, str]:
     ax.update_datalim([(0, tol / 10), (0, tol * 10)], updatex=False)
     ax.set_yscale("log")
     # Plain labels spare the start-up of matplotlib's formula parser.
-    ax.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:.0e}"))
+    ax.yaxis.set_major_formatter("{x:.0e}")
     ax.yaxis.set_minor_locator(NullLocator())
     return line, "tolerance"

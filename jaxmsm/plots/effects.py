@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
-from matplotlib.ticker import FuncFormatter, LogLocator, NullLocator
+from matplotlib.ticker import LogLocator, NullLocator
 
 from jaxmsm.model import Model, as_model
 from jaxmsm.plots import style
@@ -58,9 +58,9 @@ def forest(table: pd.DataFrame, model: Model | str, *, ax: Axes | None = None) -
     ax.set_xscale("log")
     ax.set_xlim(left, right)
     ax.set_xticks(_ticks(left, right))
-    ax.xaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
+    ax.xaxis.set_major_formatter("{x:g}")
     ax.xaxis.set_minor_locator(NullLocator())
-    ax.set_xlabel("Hazard ratio", fontsize=style.FONT_SIZE + 1)
+    ax.set_xlabel("Hazard ratio", **style.LABEL)
     ax.set_yticks(range(len(labels)), labels, **style.AS_TYPED)
     ticks = ax.get_yticklabels()
     for row in headings:
@@ -120,10 +120,8 @@ def frailties(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
     if few:
         ax.set_yticks(ranks, [style.wrap(x, 1.6) for x in rows.iloc[:, 0]], **style.AS_TYPED)
         style.set_height(ax, max(0.8 + 0.16 * len(rows), 2.0))
-    ax.set_xlabel("Hazard ratio, against an effect of 0", fontsize=style.FONT_SIZE + 1)
+    ax.set_xlabel("Hazard ratio, against an effect of 0", **style.LABEL)
     name = str(table.columns[0])
-    ax.set_ylabel(
-        name if few else f"{name}, by rank", fontsize=style.FONT_SIZE + 1, **style.AS_TYPED
-    )
+    ax.set_ylabel(name if few else f"{name}, by rank", **style.LABEL)
     ax.margins(y=0.02)
     return ax

@@ -4,7 +4,6 @@ Alone, a table's dashes tell its curves of one colour apart. Once there are seve
 the tables apart, and markers take over that job.
 """
 
-from collections import Counter
 from collections.abc import Mapping, Sequence
 from typing import Any
 from weakref import WeakKeyDictionary
@@ -26,27 +25,23 @@ _LAYERS: WeakKeyDictionary[Artist, tuple[int, str | None, str]] = WeakKeyDiction
 def of_lines(ax: Axes, drawn: Lines, label: str | None) -> Entries:
     """Enrol a table's lines by name, restyle all if need be, and give the legend's entries."""
     number = 1 + max((_LAYERS[line][0] for line in ax.lines if line in _LAYERS), default=-1)
-    _LAYERS.update({line: (number, label, name) for name, own in drawn.items() for line in own})
+    _LAYERS.update({line: (number, label, name) for name in drawn for line in drawn[name]})
     if not number and label is None:
-        return [(_like(own[0]), name) for name, own in drawn.items()]
-    ranks, markers, names, labels = (
-        Counter[Any](),
-        dict[str, Any](),
-        dict[str, Any](),
-        dict[int, Any](),
-    )
+        return [(_like(lines[0]), name) for name, lines in drawn.items()]
+    curves: dict[str, Line2D] = {}
+    tables: dict[int, str | None] = {}
     for line in (line for line in ax.lines if line in _LAYERS):
-        layer, own_label, name = _LAYERS[line]
-        labels[layer] = own_label
-        if name not in markers:
-            rank, ranks[line.get_color()] = ranks[line.get_color()], ranks[line.get_color()] + 1
-            markers[name] = style.MARKERS[(rank - 1) % len(style.MARKERS)] if rank else ""
-            names[name] = Line2D([], [], color=line.get_color(), marker=markers[name], markersize=4)
+        layer, tables[layer], name = _LAYERS[line]
+        if name not in curves:
+            rank = sum(other.get_color() == line.get_color() for other in curves.values())
+            marker = style.marker(rank - 1) if rank else ""
+            curves[name] = style.sample(line.get_color(), marker=marker, markersize=4)
         if len(line.get_xdata()) > 1:  # type: ignore[arg-type]
-            line.set(linestyle=_dashes(layer), marker=markers[name], markersize=4, markevery=0.1)
-    return [(line, name) for name, line in names.items()] + [
-        (Line2D([], [], color="black", linestyle=_dashes(k)), _name(k, own))
-        for k, own in labels.items()
+            marker = str(curves[name].get_marker())
+            line.set(linestyle=style.dashes(layer), marker=marker, markersize=4, markevery=0.1)
+    return [(line, name) for name, line in curves.items()] + [
+        (style.sample(linestyle=style.dashes(layer)), _name(layer, tables[layer]))
+        for layer in tables
     ]
 
 
@@ -66,7 +61,7 @@ def over_stack(ax: Axes, lines: Sequence[Line2D], label: str | None) -> Entries:
     """Style the edges of a later stack, and give the legend's entries."""
     number = 1 + max((_LAYERS[line][0] for line in ax.lines if line in _LAYERS), default=0)
     for line in lines:
-        line.set(color="black", linestyle=_dashes(number), linewidth=1.2)
+        line.set(color="black", linestyle=style.dashes(number), linewidth=1.2)
         _LAYERS[line] = number, label, ""
     areas = [area for area in ax.collections if area in _LAYERS]
     edges = {_LAYERS[line][:2]: line for line in ax.lines if line in _LAYERS}
@@ -82,10 +77,6 @@ def _like(line: Line2D) -> Line2D:
     copy.update_from(line)
     copy.set(alpha=None, drawstyle="default", clip_box=None)
     return copy
-
-
-def _dashes(layer: int) -> Any:
-    return style.DASHES[layer % len(style.DASHES)]
 
 
 def _name(layer: int, label: str | None) -> str:

@@ -12,6 +12,7 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.colors import to_hex, to_rgb
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 from matplotlib.ticker import AutoLocator, MaxNLocator, ScalarFormatter
 from matplotlib.transforms import ScaledTranslation
 
@@ -23,14 +24,15 @@ _PALETTE = (
     *("#D55E00", "#CC79A7", "#332288", "#999933", "#555555"),
 )
 GREY = "#666666"
-DASHES: tuple[Any, ...] = ("-", (0, (4, 1.5)), (0, (1, 1.2)), (0, (5, 1.5, 1, 1.5)), (0, (9, 2)))
-MARKERS = "osD^vP"
+_DASHES: tuple[Any, ...] = ("-", (0, (4, 1.5)), (0, (1, 1.2)), (0, (5, 1.5, 1, 1.5)), (0, (9, 2)))
+_MARKERS = "osD^vP"
 FONT_SIZE = 9
 # A generous width of one character, in inches. Measuring text would need a renderer.
 CHARACTER = 0.62 * FONT_SIZE / 72
 # Without these, matplotlib reads a label with two dollar signs as a formula.
 AS_TYPED: dict[str, Any] = {"parse_math": False, "usetex": False}
 
+LABEL: dict[str, Any] = {"fontsize": FONT_SIZE + 1, **AS_TYPED}
 # Axes on figures of our own making, which may be resized to suit what is drawn on them.
 _OURS: WeakSet[Axes] = WeakSet()
 # The height that was added for each one's legend, which a later legend takes over.
@@ -42,6 +44,27 @@ def colour(model: Model, state: Any) -> str:
     turn, position = divmod(model.index(state), len(_PALETTE))
     red, green, blue = (1 - (1 - part) * 0.6**turn for part in to_rgb(_PALETTE[position]))
     return to_hex((red, green, blue))
+
+
+def dashes(number: int) -> Any:
+    return _DASHES[number % len(_DASHES)]
+
+
+def marker(number: int) -> str:
+    return _MARKERS[number % len(_MARKERS)]
+
+
+def sample(colour: Any = "black", **look: Any) -> Line2D:
+    """Give a line that is shown only in a legend."""
+    return Line2D([], [], color=colour, **look)
+
+
+def band(ax: Axes, rows: pd.DataFrame, colour: str, step: bool = False) -> None:
+    """Shade a curve's interval."""
+    ends = rows["ci_lower"], rows["ci_upper"]
+    ax.fill_between(
+        rows["time"], *ends, step="post" if step else None, color=colour, alpha=0.16, lw=0
+    )
 
 
 def new_axes(figure: Figure) -> Axes:
@@ -109,15 +132,15 @@ class _RoomyLocator(AutoLocator):
         return ticks
 
 
-def label_time(ax: Axes, unit: str | None, ylabel: str) -> None:
+def label_time(ax: Axes, unit: str | None, ylabel: str, xlabel: str = "Time") -> None:
     """Label both axes of a plot against time."""
     formatter = ax.xaxis.get_major_formatter()
     if type(ax.xaxis.get_major_locator()) is AutoLocator and isinstance(formatter, ScalarFormatter):
         ax.xaxis.set_major_locator(_RoomyLocator())
         # Calendar years are not to be shown as 0.2 and "+2.02e3".
         formatter.set_useOffset(False)
-    ax.set_xlabel(f"Time ({unit})" if unit else "Time", fontsize=FONT_SIZE + 1, **AS_TYPED)
-    ax.set_ylabel(ylabel, fontsize=FONT_SIZE + 1, **AS_TYPED)
+    ax.set_xlabel(f"{xlabel} ({unit})" if unit else xlabel, **LABEL)
+    ax.set_ylabel(ylabel, **LABEL)
 
 
 def legend(ax: Axes, entries: Sequence[tuple[Artist, Any]]) -> None:

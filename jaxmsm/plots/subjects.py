@@ -61,7 +61,7 @@ def histories(
         if _position(model, state) < len(model.states):
             look: dict[str, Any] = {"color": style.colour(model, state), "marker": "o"}
         else:
-            marker = style.MARKERS[others % len(style.MARKERS)]
+            marker = style.marker(others)
             look, others = {"color": style.GREY, "mfc": "white", "marker": marker}, others + 1
         (dots,) = ax.plot(rows["time"], rows["row"], linestyle="", markersize=5, **look)
         entries.append((dots, state))
@@ -111,18 +111,31 @@ def decoded(
         raise ValueError(f"The table has no subject {subject!r}.")
     if (outcome := next(iter(model.outcomes), None) if outcome is None else outcome) is not None:
         style.require(table, outcome)
-        ax = _measured(rows, model, outcome, style.prepare(ax))
-        ax.set_title(f"Subject {subject}", fontsize=style.FONT_SIZE + 1, **style.AS_TYPED)
-        style.label_time(ax, unit, outcome)
-        return ax
+    ax = style.prepare(ax)
+    if outcome is None:
+        _likeliest(rows, model, ax)
+    else:
+        _measured(rows, model, outcome, ax)
+    ax.set_title(f"Subject {subject}", **style.LABEL)
+    style.label_time(ax, unit, outcome or "State")
+    return ax
+
+
+def _likeliest(rows: pd.DataFrame, model: Model, ax: Axes) -> None:
+    """Draw the records and the likeliest path, over a disc for the chance of each state."""
     # From the first states at the top, to the absorbing ones at the bottom.
     heights = np.argsort(np.argsort(-model.reachable.sum(axis=1), kind="stable"))
-    times, ax = rows["time"].to_numpy(), style.prepare(ax)
+    times = rows["time"].to_numpy()
     style.set_height(ax, max(1.2 + 0.45 * len(heights), 2.4))
     largest = float(np.clip(60 * style.size(ax)[0] / len(rows), 6, 22)) ** 2
-    for state, height, name in zip(model.states, heights, names, strict=True):
+    for state, height in zip(model.states, heights, strict=True):
         look: dict[str, Any] = {"color": style.colour(model, state), "alpha": 0.6, "linewidths": 0}
-        ax.scatter(times, np.full(len(rows), height), largest * rows[name].to_numpy(), **look)
+        ax.scatter(
+            times,
+            np.full(len(rows), height),
+            largest * rows[f"probability_{state}"].to_numpy(),
+            **look,
+        )
     path = heights[[*map(model.index, rows["likeliest_state"])]]
     (line,) = ax.plot(times, path, color="0.25", linewidth=1)
     shown = [
@@ -136,13 +149,10 @@ def decoded(
     (disc,) = ax.plot([], [], "o", color=style.GREY, alpha=0.6, markersize=10, markeredgewidth=0)
     ax.set_yticks(heights, [style.wrap(state, 1.6) for state in model.states], **style.AS_TYPED)
     ax.set_ylim(len(heights) - 0.5, -0.5)
-    ax.set_title(f"Subject {subject}", fontsize=style.FONT_SIZE + 1, **style.AS_TYPED)
-    style.label_time(ax, unit, "State")
     style.legend(ax, [(marks, "recorded"), (line, "likeliest path"), (disc, "probability (area)")])
-    return ax
 
 
-def _measured(rows: pd.DataFrame, model: Model, outcome: str, ax: Axes) -> Axes:
+def _measured(rows: pd.DataFrame, model: Model, outcome: str, ax: Axes) -> None:
     """Each visit has a band behind it, which is paler where its likeliest state is less sure."""
     times, entries = rows["time"].to_numpy(), dict[Any, Any]()
     margin = np.ptp(times) / 50 or 0.5
@@ -152,10 +162,8 @@ def _measured(rows: pd.DataFrame, model: Model, outcome: str, ax: Axes) -> Axes:
     )
     edges[:-1][ended] = times[ended]
     for k, row in enumerate(rows.to_dict("records")):
-        colour, sure = (
-            style.colour(model, state := row["likeliest_state"]),
-            row[f"probability_{state}"],
-        )
+        state = row["likeliest_state"]
+        colour, sure = style.colour(model, state), row[f"probability_{state}"]
         ax.axvspan(edges[k], edges[k + 1], color=colour, alpha=0.05 + 0.35 * sure**2, lw=0)
         entries[state] = Patch(color=colour, alpha=0.4, lw=0)
     shown = rows[rows[outcome].notna() & ~ended]
@@ -170,7 +178,6 @@ def _measured(rows: pd.DataFrame, model: Model, outcome: str, ax: Axes) -> Axes:
     style.legend(
         ax, [(line, "measured"), *((patch, f"likeliest: {x}") for x, patch in entries.items())]
     )
-    return ax
 
 
 def _members(model: Model, label: Any) -> Sequence[Any]:
