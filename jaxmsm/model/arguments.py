@@ -83,7 +83,7 @@ def as_initial(model: Model, initial: Any) -> np.ndarray:
             f"{list(model.states)}. It can also be one state, or a dict from states to shares."
         )
     if not ((shares >= 0).all() and abs(shares.sum() - 1) <= 1e-6):
-        raise ValueError(
+        raise ModelError(
             f"The probabilities in initial must be at least 0 and sum to 1; got {shares.tolist()}."
         )
     return shares / shares.sum()

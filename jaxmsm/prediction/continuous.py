@@ -19,6 +19,7 @@ from jaxmsm.errors import ConvergenceWarning, NoValueError, warn
 from jaxmsm.fitting.halving import halve_until
 from jaxmsm.model import Model
 from jaxmsm.prediction.curves import Curves, RiskSets, exits
+from jaxmsm.prediction.exponentials import finite_exp
 from jaxmsm.prediction.stepwise import Ask, Cohort, CurveSteps, walk
 from jaxmsm.process.clock import clock_of
 from jaxmsm.process.process import Process
@@ -28,8 +29,6 @@ _CELLS, _GROWTH = 64, 1.05
 _GRADED_STEPS = 16
 _TOLERANCE, _LARGEST_MESH, _MOST_WORK = 1e-6, 2**16, 2**23
 _MESHES_KEPT, _AT_ONCE = 128, 2**16
-# Past this, a move is as certain as it would be at infinity.
-_CERTAIN = 200.0
 
 
 class _Mesh(NamedTuple):
@@ -218,14 +217,14 @@ class ContinuousCurves(Curves):
         def halves(low: int, high: int, subjects: slice) -> np.ndarray:
             nodes, weights = mesh.nodes[:, low:high], mesh.weights[:, low:high]
             logs = self._move_logs(nodes.ravel(), subjects)
-            rates = np.exp(np.minimum(logs, _CERTAIN)).reshape(*logs.shape[:2], *nodes.shape)
+            rates = finite_exp(logs).reshape(*logs.shape[:2], *nodes.shape)
             return _exponents(rates * weights).swapaxes(1, 2)
 
         count = 1 if len(mesh.nodes) == 1 else 2
         moves: Callable[[slice, slice], tuple[np.ndarray, None]]
         if self._proportional and self.process.markov:
             first = halves(0, mesh.nodes.shape[1], slice(1))
-            ratios = np.exp(np.minimum(self.log_ratios, _CERTAIN)).T[:, None]
+            ratios = finite_exp(self.log_ratios).T[:, None]
 
             def moves(part: slice, subjects: slice) -> tuple[np.ndarray, None]:
                 return first[:, part] * ratios[..., subjects], None

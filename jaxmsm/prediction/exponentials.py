@@ -117,3 +117,8 @@ def _phi(matrices: Stack, norm: float) -> Stack:
         total = multiply(matrices, total)
     total[states, states] += 1.0
     return total
+
+
+def finite_exp(log_rates: np.ndarray | float) -> np.ndarray:
+    """Give rates that cannot overflow. Past e^200, a move is as certain as at an infinite rate."""
+    return np.exp(np.minimum(log_rates, 200.0))

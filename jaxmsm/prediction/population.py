@@ -15,6 +15,7 @@ from jaxmsm.design.terms import Profile, Terms
 from jaxmsm.errors import DataError
 from jaxmsm.model.arguments import as_times
 from jaxmsm.model.labels import find, listed, quoted, suggestion, text_of
+from jaxmsm.prediction.exponentials import finite_exp
 
 _FEW = 128
 # The share of its fitted range by which a covariate may lie outside that range.
@@ -76,7 +77,7 @@ def stand_ins(everyone: Profile, time: float, log_ratios: np.ndarray) -> Profile
         spread = np.sqrt(shares @ values**2)
         return values[:, spread > 1e-9] / spread[spread > 1e-9]
 
-    logs, ratios = standardised(log_ratios), standardised(np.exp(np.minimum(log_ratios, 200.0)))
+    logs, ratios = standardised(log_ratios), standardised(finite_exp(log_ratios))
     columns = np.insert(standardised(everyone.of_each(np.array([time]))[0]), 0, 1.0, axis=1)
     products = (columns * factor[:, None] for factor in (*logs.T, *ratios.T))
     features = np.hstack([columns, *products, logs**2, logs**3])

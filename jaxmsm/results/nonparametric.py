@@ -14,6 +14,7 @@ from jaxmsm.design.terms import Profile
 from jaxmsm.model import Model
 from jaxmsm.nonparametric.origins import Tie
 from jaxmsm.prediction.curves import RiskSets
+from jaxmsm.prediction.exponentials import finite_exp
 from jaxmsm.prediction.prediction import Prediction
 from jaxmsm.prediction.step_curves import Miscounted, StepCurves, hazards_of, jumps_and_stays
 from jaxmsm.prediction.tabulating import transition_columns
@@ -167,9 +168,7 @@ class NonparametricFit(Fit):
         """Give the mean subject's curves, and the hazard ratios after each visit of a design."""
         ratios = np.ones((1, 1))
         if design is not None and len(estimate.beta):
-            ratios = np.exp(
-                np.minimum(self._effects.log_ratios(design.matrix, estimate.beta), 200.0)
-            )
+            ratios = finite_exp(self._effects.log_ratios(design.matrix, estimate.beta))
         return self._curves_of(estimate), ratios
 
     def _log_ratios_of(self, subjects: Profile) -> np.ndarray:

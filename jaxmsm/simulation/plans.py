@@ -8,7 +8,7 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from jaxmsm.arrays import first_of_run
+from jaxmsm.arrays import first_of_run, spread_out
 from jaxmsm.data.panel import Panel
 from jaxmsm.design.covariates import variable
 from jaxmsm.design.rows import measured
@@ -68,19 +68,18 @@ class Plan:
     def of_visits(self, at: np.ndarray, **changes: Any) -> Self:
         return replace(self, **{name: getattr(self, name)[at] for name in _PER_VISIT} | changes)
 
+    def visits_of(self, chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """List some subjects' visits: each one's subject among those, and its place in the plan."""
+        which, position = spread_out(np.bincount(self.subject)[chosen])
+        return which, self.opens[chosen][which] + position
+
     def of_subjects(self, chosen: np.ndarray) -> Self:
         """Give the plan for some subjects, who may be repeated, with ids from 1."""
-        counts = np.bincount(self.subject)[chosen]
-        at = np.arange(counts.sum()) + np.repeat(
-            self.opens[chosen] + counts - counts.cumsum(), counts
-        )
-        subjects = (
-            self.subjects.take(chosen).reset_index(drop=True).assign(id=np.arange(len(chosen)) + 1)
-        )
-        plan = self.of_visits(at, subject=np.repeat(np.arange(len(chosen)), counts))
-        return replace(
-            plan, subjects=subjects, first=None if self.first is None else self.first[chosen]
-        )
+        subject, at = self.visits_of(chosen)
+        subjects = self.subjects.take(chosen).reset_index(drop=True)
+        subjects["id"] = np.arange(len(chosen)) + 1
+        first = None if self.first is None else self.first[chosen]
+        return self.of_visits(at, subject=subject, subjects=subjects, first=first)
 
 
 def of_study(source: Source, panel: Panel) -> Plan:
@@ -121,29 +120,29 @@ def as_asked(
     initial: Any, covariates: Any, paths: bool,
 ) -> Plan:  # fmt: skip
     """Take the arguments of `Fit.simulate`. Whatever they leave open is as in the study."""
-    curves, own = source.curves, None if panel is None else of_study(source, panel)
+    curves, planned = source.curves, None if panel is None else of_study(source, panel)
     if (
         n is None
         and isinstance(covariates, pd.DataFrame)
-        and (own is None or len(covariates) != len(own.subjects))
+        and (planned is None or len(covariates) != len(planned.subjects))
     ):
         n = len(covariates)
-    if own is None and (n is None or (visits is None and not paths)):
+    if planned is None and (n is None or (visits is None and not paths)):
         raise DataError(
             "A loaded fit holds no subjects. Give n and visits, such as visits=[0, 1, 2]."
         )
     if n is not None:
         n = whole_number("n", n, 1)
-    if own is not None and n is not None:
-        weights = own.subjects.get("weight", np.ones(len(own.subjects)))
-        own = own.of_subjects(rng.choice(len(weights), n, p=weights / weights.sum()))
+    if planned is not None and n is not None:
+        weights = planned.subjects.get("weight", np.ones(len(planned.subjects)))
+        planned = planned.of_subjects(rng.choice(len(weights), n, p=weights / weights.sum()))
         sampled = [name for name in ("weight", "cluster") if name != source.process.centre_column]
-        own = replace(own, subjects=own.subjects.drop(columns=sampled, errors="ignore"))
-    if own is None or visits is not None:
-        count = n if own is None else len(own.subjects)
+        planned = replace(planned, subjects=planned.subjects.drop(columns=sampled, errors="ignore"))
+    if planned is None or visits is not None:
+        count = n if planned is None else len(planned.subjects)
         times = draw_visits([curves.origin, curves.end] if visits is None else visits, rng, count)
-        own = _on_schedule(source, own, times, keeps_first=n is None)
-    plan = own if covariates is None else _with_covariates(own, covariates)
+        planned = _on_schedule(source, planned, times, keeps_first=n is None)
+    plan = planned if covariates is None else _with_covariates(planned, covariates)
     if source.terms is not None:
         reset = [] if covariates is None else [*map(text_of, covariates)]
         held = {
@@ -191,25 +190,18 @@ def continued(plan: Plan, panel: Panel, rng: np.random.Generator) -> Plan:
         alone, (who, shorter) = who[shorter == n], (x[shorter < n] for x in (who, shorter))
         added.append((lasts[alone], alone, reached[alone] + starts[alone], plan.row[lasts[alone]]))
         donor = order[rng.integers(shorter, n)]
-        at = np.arange(counts[donor].sum()) + np.repeat(
-            plan.opens[donor] + counts[donor] - counts[donor].cumsum(), counts[donor]
-        )
-        taker, since = who.repeat(counts[donor]), plan.time[at] - starts[plan.subject[at]]
-        own = is_visit[at] & (since > reached[taker])
+        which, at = plan.visits_of(donor)
+        taker, since = who[which], plan.time[at] - starts[plan.subject[at]]
+        taken = is_visit[at] & (since > reached[taker])
         added.append(
-            (at[own], taker[own], (since + starts[taker])[own], plan.row[lasts[taker[own]]])
+            (at[taken], taker[taken], (since + starts[taker])[taken], plan.row[lasts[taker[taken]]])
         )
         reached[who] = (ends - starts)[donor]
         who = who[ended[donor]]
     at, subject, time, row = map(np.concatenate, zip(*added, strict=True))
-    order = np.lexsort(
-        (
-            time := np.minimum(
-                time, plan.source.curves.end if plan.source.curves.steps else panel.time.max()
-            ),
-            subject,
-        )
-    )
+    curves = plan.source.curves
+    time = np.minimum(time, curves.end if curves.steps else panel.time.max())
+    order = np.lexsort((time, subject))
     return plan.of_visits(at[order], subject=subject[order], time=time[order], row=row[order])
 
 
@@ -232,20 +224,17 @@ def _distinct(table: pd.DataFrame) -> tuple[pd.DataFrame, np.ndarray]:
     return table.take(np.unique(row, return_index=True)[1]).reset_index(drop=True), row
 
 
-def _on_schedule(source: Source, own: Plan | None, times: np.ndarray, keeps_first: bool) -> Plan:
+def _on_schedule(source: Source, study: Plan | None, times: np.ndarray, keeps_first: bool) -> Plan:
     """Give the plan for other visits, at which everyone has the covariates of their first."""
     subject, column = np.nonzero(~np.isnan(times))
     subjects, table = pd.DataFrame({"id": np.arange(len(times)) + 1}), pd.DataFrame(index=range(1))
     row, first = np.zeros(len(times), dtype=int), None
-    if own is not None:
-        subjects, table, row = (
-            own.subjects.drop(columns="entered", errors="ignore"),
-            own.covariates,
-            own.row[own.opens],
-        )
+    if study is not None:
+        subjects = study.subjects.drop(columns="entered", errors="ignore")
+        table, row = study.covariates, study.row[study.opens]
     estimated = source.process.estimates_first
-    if not estimated and own is not None and keeps_first:
-        first = own.first
+    if not estimated and study is not None and keeps_first:
+        first = study.first
     elif not estimated:
         starts, place = np.unique(
             times[:, 0] if source.curves.mixed_entry else 0 * times[:, 0], return_inverse=True
@@ -268,20 +257,17 @@ def _with_covariates(plan: Plan, covariates: Any) -> Plan:
         raise DataError(
             f"covariates needs one value of {listed(wrong)}, or one for each of {n:,} subjects."
         )
-    table, subjects, needed = (
-        plan.covariates.take(plan.row).reset_index(drop=True),
-        plan.subjects.copy(),
-        _needed(plan.source),
-    )
+    table = plan.covariates.take(plan.row).reset_index(drop=True)
+    subjects, needed = plan.subjects.copy(), _needed(plan.source)
     for name, values in given.items():
         column = pd.Series(values if np.ndim(values) else [values] * n).reset_index(drop=True)
-        own = [needed[k] for k in find(name, needed)]
-        if not own and isinstance(covariates, Mapping):
+        matches = [needed[k] for k in find(name, needed)]
+        if not matches and isinstance(covariates, Mapping):
             raise DataError(
                 f"{listed([name])} is not a covariate of this fit, which has "
                 f"{listed(needed) or 'none'}."
             )
-        if not own and name in (
+        if not matches and name in (
             "id",
             "time",
             "state",
@@ -289,9 +275,9 @@ def _with_covariates(plan: Plan, covariates: Any) -> Plan:
             *plan.source.process.measured,
         ):
             raise DataError(f'The visits have their own column "{name}". Drop or rename that one.')
-        if not own or centre in own:
-            subjects[centre if own else name] = column
-        for fitted in (x for x in own if terms is not None and x in terms.variables):
+        if not matches or centre in matches:
+            subjects[centre if matches else name] = column
+        for fitted in (x for x in matches if terms is not None and x in terms.variables):
             codes, values = pd.factorize(column, use_na_sentinel=False)
             table[fitted] = terms.as_column(fitted, list(values))[codes[plan.subject]]  # type: ignore[union-attr]
     table, row = _distinct(table)

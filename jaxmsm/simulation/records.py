@@ -29,11 +29,8 @@ def observe(
     Each has its subject, its time, the entry into its state, and its visit or -1. None follows a
     state that is ``final``.
     """
-    subject, time, count = (
-        np.append(paths.subject, who),
-        np.append(paths.time, when),
-        len(paths.time),
-    )
+    subject, time = np.append(paths.subject, who), np.append(paths.time, when)
+    count = len(paths.time)
     # The sort is stable, so each visit follows the entry into the state that it shows.
     order = np.lexsort((time, subject))
     entry = np.maximum.accumulate(np.where(order < count, order, 0))
@@ -66,11 +63,8 @@ def error_matrix(model: Model, given: Mapping[Any, float] | None) -> np.ndarray 
 
 def final_states(model: Model, errors: np.ndarray | None) -> np.ndarray:
     """Mark the states that end the visits. To stop at one that is in doubt would give it away."""
-    absorbing = ~can_leave(model)
-    if errors is None:
-        return absorbing
-    wrong = errors * (1 - np.eye(len(errors)))
-    return absorbing & ~(wrong + wrong.T).any(axis=0)
+    wrong = np.zeros((1, 1)) if errors is None else errors * (1 - np.eye(len(errors)))
+    return ~can_leave(model) & ~(wrong + wrong.T).any(axis=0)
 
 
 def draw_records(errors: np.ndarray, states: np.ndarray, rng: np.random.Generator) -> np.ndarray:

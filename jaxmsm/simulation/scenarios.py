@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxmsm.model import Model
+from jaxmsm.model.arguments import whole_number
 from jaxmsm.simulation.hazards import Weibull
 from jaxmsm.simulation.schedules import RandomVisits, Schedule, ScheduledVisits
 from jaxmsm.simulation.simulator import simulate
@@ -82,9 +83,7 @@ def scenario(number: int, n: int, seed: Any = None, *, n_visits: int | None = No
     (100, [1, 2, 3, 4])
     """
     chosen = preset(number)
-    count = chosen.n_visits if n_visits is None else n_visits
-    if not isinstance(count, int | np.integer) or count < 2:
-        raise ValueError(f"n_visits must be a whole number of 2 or more, not {count!r}.")
+    count = whole_number("n_visits", chosen.n_visits if n_visits is None else n_visits, 2)
     visits: Schedule
     if chosen.scheduled:
         visits = ScheduledVisits(np.linspace(0, END, count), jitter=0.1)

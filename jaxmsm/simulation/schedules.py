@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
+from jaxmsm.model.arguments import whole_number
 from jaxmsm.simulation.hazards import Times
 
 Schedule = ArrayLike | Callable[[np.random.Generator, int], ArrayLike]
@@ -35,8 +36,7 @@ class RandomVisits:
     end: float = np.inf
 
     def __post_init__(self) -> None:
-        if not isinstance(self.count, int | np.integer) or self.count < 2:
-            raise ValueError(f"count must be a whole number of 2 or more, not {self.count!r}.")
+        whole_number("count", self.count, 2)
         if not (0 < self.max_gap < np.inf and self.end > 0):
             raise ValueError(f"max_gap and end must be positive, in {self}.")
 

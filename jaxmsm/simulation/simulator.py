@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from jaxmsm.arrays import first_of_run
 from jaxmsm.errors import DataError, ModelError
 from jaxmsm.model import Model, as_model
-from jaxmsm.model.arguments import can_leave, transition_name
+from jaxmsm.model.arguments import as_initial, can_leave, transition_name, whole_number
 from jaxmsm.simulation.hazards import (
     CumulativeHazard,
     Hazards,
@@ -93,8 +93,7 @@ def simulate(
     (['id', 'time', 'state', 'treated'], 200)
     """
     model = as_model(model)
-    if not isinstance(n, int | np.integer) or n < 1:
-        raise ValueError(f"n must be a whole number of subjects, 1 or more, not {n!r}.")
+    n = whole_number("n", n, 1)
     cumulative = as_cumulative_hazards(model, hazards)
     errors = error_matrix(model, misclassification)
     table = _covariate_table(covariates, n, errors is not None)
@@ -105,7 +104,8 @@ def simulate(
     start, end = times[:, 0], np.nanmax(times, axis=1)
     for j, hazard in enumerate(cumulative):
         check_increasing(hazard, transition_name(model, j), start.min(), end.max())
-    first = rng.choice(len(model.states), size=n, p=initial_shares(model, initial))
+    shares = as_initial(model, model.states[0] if initial is None else initial)
+    first = rng.choice(len(shares), size=n, p=shares)
     paths = _draw_paths(model, cumulative, log_ratios, first, start, end, rng)
     who, column = np.nonzero(~np.isnan(times))
     final = final_states(model, errors)
@@ -119,18 +119,6 @@ def simulate(
         recorded = np.where(fallible, draw_records(errors, state, rng), state)
         seen = seen.assign(state=labels.take(recorded), hidden_state=seen["state"])
     return pd.concat([seen, table.take(subject).reset_index(drop=True)], axis=1)
-
-
-def initial_shares(model: Model, initial: Any) -> NDArray[np.float64]:
-    """Give the probability of starting in each state."""
-    if not isinstance(initial, Mapping | pd.Series):
-        initial = {model.states[0] if initial is None else initial: 1.0}
-    shares = np.zeros(len(model.states))
-    for label, share in initial.items():
-        shares[model.index(label)] += share
-    if not ((shares >= 0).all() and abs(shares.sum() - 1) < 1e-8):
-        raise ModelError(f"initial must hold probabilities that sum to 1, not {dict(initial)}.")
-    return shares
 
 
 def _covariate_table(covariates: Any, n: int, hidden: bool) -> pd.DataFrame:
@@ -187,13 +175,10 @@ def _draw_paths(
     order = np.argsort(-model.reachable.sum(axis=1), kind="stable")
     for _ in range(MOST_MOVES):
         for source in order[can_leave(model)[order]]:
-            exits, here = (
-                np.flatnonzero(model.sources == source),
-                np.flatnonzero(moving & (state == source)),
-            )
-            gains = rng.exponential(size=(exits.size, here.size)) / np.exp(
-                log_ratios[exits][:, here]
-            )
+            exits = np.flatnonzero(model.sources == source)
+            here = np.flatnonzero(moving & (state == source))
+            ratios = np.exp(log_ratios[exits][:, here])
+            gains = rng.exponential(size=ratios.shape) / ratios
             moves = np.array(
                 [
                     first_passage(hazards[j], time[here], end[here], gain)

@@ -19,7 +19,7 @@ from jaxmsm.design.terms import Profile, Terms
 from jaxmsm.errors import ModelError
 from jaxmsm.layouts.equal_times import tolerance
 from jaxmsm.model import Model
-from jaxmsm.prediction.exponentials import those_who_stay, while_staying
+from jaxmsm.prediction.exponentials import finite_exp, those_who_stay, while_staying
 from jaxmsm.prediction.step_curves import hazards_of
 from jaxmsm.process.clock import clock_of
 from jaxmsm.process.process import Process
@@ -28,8 +28,6 @@ from jaxmsm.process.process import Process
 _CELLS_BETWEEN_BREAKS = 8
 _SHARED_CELLS, _OWN_CELLS, _BEFORE_CELLS = 4096, 128, 16
 MOST_MOVES = 100_000
-# Past this log rate, a move is as certain as it would be at infinity.
-_CERTAIN = 200.0
 
 
 class Walkers(NamedTuple):
@@ -55,7 +53,7 @@ class Source(ABC):
     process: Process
     vector: np.ndarray
     terms: Terms | None
-    curves: Any
+    curves: Any  # `StepCurves` or `ContinuousCurves`, as the subclass needs.
 
     @property
     def model(self) -> Model:
@@ -89,10 +87,7 @@ class OfJumps(Source):
     ) -> list[Moves]:
         curves, ratios = self.curves, np.ones((len(self.model.transitions), len(start)))
         if walkers.profile is not None:
-            ratios = (
-                ratios
-                * np.exp(np.minimum(self.log_ratios(walkers.profile), _CERTAIN))[walkers.rows].T
-            )
+            ratios = ratios * finite_exp(self.log_ratios(walkers.profile))[walkers.rows].T
         slack = tolerance(curves.origin, curves.end)
         if end.max() > curves.end + slack:
             raise ModelError(
@@ -127,7 +122,7 @@ class OfProcess(Source):
             columns = walkers.profile.at(walkers.rows, np.full(len(columns), self.curves.end))  # type: ignore[union-attr]
         given = {"z": walkers.effects}
         rates, first = self.process.in_hidden_states(self.vector, logs, columns, given)
-        return np.exp(np.minimum(rates, _CERTAIN)), np.exp(first)
+        return finite_exp(rates), np.exp(first)
 
     def first_hidden(
         self, walkers: Walkers, since: np.ndarray, start: np.ndarray, rng: np.random.Generator
@@ -160,7 +155,7 @@ class OfProcess(Source):
             logs = self._logs(walkers.profile, distinct, np.full(len(distinct), edges[-1]))
             ratios = (logs - logs[:, :1])[:, row]
         if shared:
-            hazards = (np.exp(np.minimum(base, _CERTAIN)) * weights).sum(axis=1).T
+            hazards = (finite_exp(base) * weights).sum(axis=1).T
             table = edges, np.pad(np.cumsum(hazards, axis=0), ((1, 0), (0, 0)))
             factors = self._hidden(walkers, ratios[:, None])[0][:, 0]
             return _advance(self.space, *table, factors, walkers.state, start, end, rng)
@@ -182,8 +177,8 @@ class OfProcess(Source):
             hazards = np.einsum("mnu,n->mu", self._hidden(some, logs)[0], weights[:, k])
             table = edges[k : k + 2], np.outer([0.0, 1.0], np.ones(len(hazards)))
             ends = np.maximum(start[at], left), np.minimum(end[at], right)
-            own = _advance(self.space, *table, hazards, some.state, *ends, rng)
-            found += [(at[who], when, to) for who, when, to in own]
+            in_cell = _advance(self.space, *table, hazards, some.state, *ends, rng)
+            found += [(at[who], when, to) for who, when, to in in_cell]
             walkers.state[at] = some.state
         return found
 
@@ -222,7 +217,7 @@ def draw(chances: np.ndarray, rng: np.random.Generator) -> np.ndarray:
 
 
 def _take(walkers: Walkers, at: np.ndarray) -> Walkers:
-    return Walkers(walkers.profile, *(own[at] for own in walkers[1:]))
+    return Walkers(walkers.profile, *(field[at] for field in walkers[1:]))
 
 
 def _advance(

@@ -12,7 +12,7 @@ from jaxmsm.model.labels import typed
 from jaxmsm.model.paths import misread
 from jaxmsm.process.roles import Records, Seen
 from jaxmsm.simulation.plans import Plan
-from jaxmsm.simulation.records import Paths, observe
+from jaxmsm.simulation.records import Paths, final_states, observe
 from jaxmsm.simulation.sources import Source, Walkers, draw
 
 
@@ -30,8 +30,9 @@ def _columns(plan: Plan, rows: np.ndarray) -> np.ndarray:
     return plan.profile.of_each(np.array([plan.source.curves.end]))[0][rows]
 
 
-def _stays(source: Source, plan: Plan, rng: np.random.Generator) -> Stretches:
+def _stays(plan: Plan, rng: np.random.Generator) -> Stretches:
     """Move everyone through their first stretch of equal covariates, then the second, and so on."""
+    source = plan.source
     n, start, chances = len(plan.subjects), plan.time[plan.opens], plan.first
     if chances is None:
         chances = source.process.initial(source.vector, _columns(plan, plan.row[plan.opens]))
@@ -63,12 +64,8 @@ def _stays(source: Source, plan: Plan, rng: np.random.Generator) -> Stretches:
             state[who] = walkers.state
     subject, time, hidden, row = map(np.concatenate, zip(*found, strict=True))
     order = np.argsort(subject, kind="stable")
-    subject, time, state, row = (
-        subject[order],
-        time[order],
-        np.array(source.space.reported)[hidden[order]],
-        row[order],
-    )
+    subject, time, row = subject[order], time[order], row[order]
+    state = np.array(source.space.reported)[hidden[order]]
     first, moved = first_of_run(subject), first_of_run(state)
     kept = first | moved | (first_of_run(row) & can_leave(source.model)[state])
     subject, time = subject[kept], time[kept]
@@ -91,16 +88,18 @@ def _table(
         else x.to_numpy()[row]
         for name, x in plan.covariates.items()
     }
-    own = {
+    of_subjects = {
         _named(plan, name) if name in ("weight", "entered") else name: x.array.take(subject)
         for name, x in plan.subjects.items()
     }
-    return pd.DataFrame({"id": own["id"], **columns, **own, **covariates}, copy=False)
+    return pd.DataFrame(
+        {"id": of_subjects["id"], **columns, **of_subjects, **covariates}, copy=False
+    )
 
 
 def spells(source: Source, plan: Plan, rng: np.random.Generator) -> pd.DataFrame:
     """Give whole paths, as `Visits.from_spells` reads them."""
-    (subject, time, state), row, stop = _stays(source, plan, rng)
+    (subject, time, state), row, stop = _stays(plan, rng)
     first, last = first_of_run(subject), last_of_run(subject)
     onward = np.where(last | (np.roll(state, -1) == state), -1, np.roll(state, -1))
     kept = first | (can_leave(source.model)[state] & (time < stop))
@@ -118,19 +117,17 @@ def visits(
     source: Source, plan: Plan, rng: np.random.Generator, dated: np.ndarray | None = None
 ) -> pd.DataFrame:
     """Give one row for each visit, and for each entry into the model's or the ``dated`` states."""
-    stays, model, count = _stays(source, plan, rng), source.model, len(plan.time)
+    stays, model, count = _stays(plan, rng), source.model, len(plan.time)
     who, when, paths = plan.subject, plan.time, stays.paths
     records = [(part, source.vector[at]) for part, at in source.process.having(Records)]
     for part, values in records:
         if part.explains_times:
             seen = Seen(paths.state, _columns(plan, stays.row), np.zeros(len(stays.row), bool))
             stay, elapsed = part.draw_visits(values, seen, stays.stop - paths.time, rng)
-            who, when = (
-                np.append(who, paths.subject[stay]),
-                np.append(when, paths.time[stay] + elapsed),
-            )
+            who = np.append(who, paths.subject[stay])
+            when = np.append(when, paths.time[stay] + elapsed)
     errors = misread(model)
-    final = ~can_leave(model) & ~(errors | errors.T).any(axis=0)
+    final = final_states(model, errors)
     final &= np.isin(range(len(final)), model.dated) | (not source.process.measured)
     subject, time, entry, visit = observe(
         paths, who, when, model.dated if dated is None else dated, final
@@ -138,11 +135,8 @@ def visits(
     planned, true = (visit >= 0) & (visit < count), paths.state[entry]
     # A visit that was not planned is recorded as the subject's last planned one would be.
     like = np.where(planned, visit, np.append(plan.opens[1:], count)[subject] - 1)
-    row, certain = (
-        np.where(planned, plan.row[like], stays.row[entry]),
-        (visit < 0) | (planned & plan.certain[like]),
-    )
-
+    row = np.where(planned, plan.row[like], stays.row[entry])
+    certain = (visit < 0) | (planned & plan.certain[like])
     drawn: dict[str, Any] = {"state": true}
     for part, values in records:
         drawn |= part.draw_records(values, Seen(true, _columns(plan, row), ~certain), rng)
@@ -180,7 +174,7 @@ def _records(plan: Plan, states: np.ndarray, sets: np.ndarray, vague: np.ndarray
     }
     distinct, which = np.unique(sets, axis=0, return_inverse=True)
     labels = np.array(
-        [*model.states, *(names.get(tuple(own)) for own in distinct.tolist())], dtype=object
+        [*model.states, *(names.get(tuple(marks)) for marks in distinct.tolist())], dtype=object
     )
     states = states.copy()
     states[vague] = len(model.states) + which

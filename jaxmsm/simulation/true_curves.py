@@ -2,12 +2,12 @@
 
 import numpy as np
 
+from jaxmsm.model.arguments import as_initial
 from jaxmsm.prediction.curves import Curves
 from jaxmsm.prediction.prediction import Prediction
 from jaxmsm.prediction.stepwise import Ask
 from jaxmsm.simulation.hazards import Times, Weibull
 from jaxmsm.simulation.scenarios import END, Preset, preset
-from jaxmsm.simulation.simulator import initial_shares
 
 
 def truth(number: int) -> Prediction:
@@ -44,7 +44,7 @@ class _TrueCurves(Curves):
     def __init__(self, chosen: Preset) -> None:
         self.model = chosen.model
         self.hazards = [h if isinstance(h, Weibull) else Weibull(1, 1 / h) for h in chosen.hazards]
-        self.initial = initial_shares(chosen.model, chosen.initial)
+        self.initial = as_initial(chosen.model, chosen.initial)
         self.default_times = np.arange(10 * END + 1) / 10
 
     def cumulative(self, times: Times) -> Times:
