@@ -14,7 +14,6 @@ from jaxmsm.inference.markov import effects_of_time_in_state
 from jaxmsm.model.arguments import as_discount, as_level, round_times
 from jaxmsm.model.labels import find, listed, quoted, text_of
 from jaxmsm.results.presenting import Presentation
-from jaxmsm.results.sample import first_visits
 from jaxmsm.results.summary import time_text
 
 _MOST_GROUPS = 10
@@ -33,8 +32,8 @@ def for_the_page(table: pd.DataFrame, by: str | None) -> pd.DataFrame:
     if by is None or "group" not in table:
         return table
     first, groups = table["group"].iloc[0], set(table["group"])
-    names = {own: f"{by} = {own}" for own in groups}
-    names |= {f"{own} less {first}": f"{by} = {own}, minus {by} = {first}" for own in groups}
+    names = {group: f"{by} = {group}" for group in groups}
+    names |= {f"{group} less {first}": f"{by} = {group}, minus {by} = {first}" for group in groups}
     return table.assign(group=table["group"].map(names))
 
 
@@ -78,15 +77,15 @@ def gather(shown: Presentation, options: Flags) -> list[Answer]:
         groups = _groups(shown, options["by"])
         whose = f", if all subjects had each value of {options['by']}, with differences"
         times = round_times(shown.start, shown.curves.end)
-        table = _stacked(groups, lambda own: own.state_probabilities(times, shown.start))
+        table = _stacked(groups, lambda group: group.state_probabilities(times, shown.start))
         answers.append(Answer("groups", f"The probability of each state{whose}", table))
     if options["life_expectancy"] is not None:
         groups = groups or {"": fit.predict()}
         starts, rate = numbers("--life-expectancy", options["life_expectancy"]), options["discount"]
         end = np.inf if options["horizon"] is None else options["horizon"]
 
-        def risks(own: Any) -> pd.DataFrame:
-            each = {start: own.entry_probabilities(end, start) for start in starts}
+        def risks(group: Any) -> pd.DataFrame:
+            each = {start: group.entry_probabilities(end, start) for start in starts}
             table = pd.concat(each, names=["start"]).reset_index(level=0).drop(columns="time")
             # In the end, everybody is in a model's only absorbing state.
             sure = fit.model.absorbing * bool(np.isinf(end) and len(fit.model.absorbing) == 1)
@@ -95,7 +94,7 @@ def gather(shown: Presentation, options: Flags) -> list[Answer]:
         until = "over the rest of life" if np.isinf(end) else f"up to time {time_text(end)}"
         worth = f", discounted at {rate:g}" if rate else ""
         years = _stacked(
-            groups, lambda own: own.life_expectancy(starts, end=end, discount=rate or 0)
+            groups, lambda group: group.life_expectancy(starts, end=end, discount=rate or 0)
         )
         answers += [
             Answer(
@@ -154,8 +153,8 @@ def _groups(shown: Presentation, by: str) -> dict[str, Any]:
     if len(found := find(by, names)) != 1:
         raise ValueError(f"--by is one of the covariates {listed(names)}, and not {quoted(by)}.")
     name = names[found[0]]
-    table = pd.DataFrame({own: variable(panel, own) for own in names})
-    table = table.groupby(panel.subject).bfill().iloc[first_visits(panel)]
+    table = pd.DataFrame({column: variable(panel, column) for column in names})
+    table = table.groupby(panel.subject).bfill()[panel.first]
     values = terms.variables[name] or np.unique(table[name].dropna()).tolist()
     if len(values) > _MOST_GROUPS:
         raise ValueError(f"--by takes a covariate with at most {_MOST_GROUPS} values.")
@@ -165,11 +164,12 @@ def _groups(shown: Presentation, by: str) -> dict[str, Any]:
     }
     reference, *others = groups
     return groups | {
-        f"{own} less {reference}": jaxmsm.contrast(groups[own], groups[reference]) for own in others
+        f"{other} less {reference}": jaxmsm.contrast(groups[other], groups[reference])
+        for other in others
     }
 
 
 def _stacked(groups: dict[str, Any], ask: Callable[[Any], pd.DataFrame]) -> pd.DataFrame:
-    table = pd.concat({name: ask(own) for name, own in groups.items()}, names=["group"])
+    table = pd.concat({name: ask(group) for name, group in groups.items()}, names=["group"])
     table = table.reset_index(level=0).reset_index(drop=True)
     return table.drop(columns="group") if list(groups) == [""] else table

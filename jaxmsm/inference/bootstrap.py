@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from jaxmsm.arrays import chunks
 from jaxmsm.core.compiling import on_accelerator
 from jaxmsm.data.panel import Panel
 from jaxmsm.errors import ConvergenceWarning, DataError, warn
@@ -93,10 +94,8 @@ def bootstrap(
         return replace(fit, _draws=draws)
     panel, design = data_of(fit, visits)
     estimator = ESTIMATORS[fit._kind]
-    refit, seeds = (
-        estimator.refitter(fit, panel, design),
-        np.random.SeedSequence(entropy).spawn(count),
-    )
+    refit = estimator.refitter(fit, panel, design)
+    seeds = np.random.SeedSequence(entropy).spawn(count)
     units, df = panel.independent_units, np.inf
     units = fit._process.centres(panel) if units is None else units
     if units is not None and (panel.cluster is not None or not panel.sampling):
@@ -173,4 +172,4 @@ def _run(
     size = 1 if workers == 1 else int(np.clip(len(seeds) // (4 * workers), 1, 10))
     streams = backend.supports_return_generator
     parallel = Parallel(n_jobs, return_as="generator" if streams else "list")
-    yield from parallel(delayed(resampler)(seeds[k : k + size]) for k in range(0, len(seeds), size))
+    yield from parallel(delayed(resampler)(seeds[some]) for some in chunks(len(seeds), size))

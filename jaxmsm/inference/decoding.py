@@ -19,7 +19,7 @@ from jaxmsm.fitting.runtime import numerics
 from jaxmsm.prediction.tabulating import labels
 from jaxmsm.results import posterior
 from jaxmsm.results.at_maximum import maximum_of
-from jaxmsm.results.fit import Fit, require_fit
+from jaxmsm.results.fit import Fit
 from jaxmsm.results.subjects import subjects_of
 
 
@@ -54,7 +54,6 @@ def decode(fit: Fit, *, visits: Any = None) -> pd.DataFrame:
     >>> list(table.columns[:6])
     ['id', 'time', 'recorded_state', 'likeliest_state', 'probability_well', 'probability_ill']
     """
-    require_fit(fit)
     maximum = maximum_of(fit, "Decoding")
     subjects = subjects_of(fit, visits)
     panel = subjects.panel
@@ -126,7 +125,11 @@ def _recorded(panel: Panel) -> pd.Index:
     model = panel.model
     words = panel.recorded @ (np.uint64(1) << np.arange(len(model.states), dtype=np.uint64))
     _, examples, codes = np.unique(words, return_index=True, return_inverse=True)
-    known: dict[tuple[Any, ...], Any] = {own: name for name, own in model.state_sets.items()}
+    known: dict[tuple[Any, ...], Any] = {
+        members: name for name, members in model.state_sets.items()
+    }
     known |= {(state,): state for state in model.states}
     sets = (tuple(model.states[k] for k in np.flatnonzero(row)) for row in panel.recorded[examples])
-    return pd.Index([known.get(own, " or ".join(map(str, own))) for own in sets]).take(codes)
+    return pd.Index([known.get(states, " or ".join(map(str, states))) for states in sets]).take(
+        codes
+    )

@@ -74,8 +74,8 @@ def expected_of(
 
     chances = arrived[np.cumsum(likelihood.layout.steps) - 1][study.piece_at] * ~marked
     chances /= chances.sum(axis=1, keepdims=True) + 1e-300
-    for part, own in maximum.process.having(Records)[::-1]:
-        chances = part.recorded(vector[own], chances, panel, design)
+    for part, positions in maximum.process.having(Records)[::-1]:
+        chances = part.recorded(vector[positions], chances, panel, design)
     return Expected(
         chances,
         entries * weights[piece, None],

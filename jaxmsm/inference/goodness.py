@@ -12,7 +12,7 @@ from jaxmsm.data.panel import Panel
 from jaxmsm.inference.expected import counts_at, expected_of, given_evidence, timed_states
 from jaxmsm.inference.through_jumps import in_rounds
 from jaxmsm.layouts.equal_times import tolerance
-from jaxmsm.model.arguments import as_times
+from jaxmsm.model.arguments import as_times, whole_number
 from jaxmsm.prediction.step_curves import hazards_of, jumps_and_stays
 from jaxmsm.prediction.tabulating import labels
 from jaxmsm.results.at_maximum import maximum_of
@@ -84,10 +84,8 @@ def goodness_of_fit(fit: Fit, periods: int | ArrayLike = 5, *, visits: Any = Non
 def _edges(periods: Any, panel: Panel) -> np.ndarray:
     first, last = panel.time.min(), panel.time.max()
     if isinstance(periods, Integral):
-        if periods < 1:
-            raise ValueError(f"periods must be at least 1, or a list of times; got {periods}.")
-        later = panel.time[1:][np.diff(panel.subject) == 0]
-        inner = np.quantile(later, np.linspace(0, 1, int(periods) + 1)[1:-1], method="lower")
+        count, later = whole_number("periods", periods, 1), panel.time[~panel.first]
+        inner = np.quantile(later, np.linspace(0, 1, count + 1)[1:-1], method="lower")
     else:
         inner = as_times(periods, "periods")
     return np.union1d(inner[(inner > first) & (inner < last)], [first, last])
@@ -102,10 +100,8 @@ def _forecasts(
     fit: Fit, subjects: Subjects, edges: np.ndarray, exact: np.ndarray
 ) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
     """Yield times, observed and expected, for a fit in continuous time."""
-    expected, later = (
-        expected_of(maximum_of(fit), subjects, edges[1:-1], exact),
-        np.flatnonzero(~subjects.panel.first),
-    )
+    expected = expected_of(maximum_of(fit), subjects, edges[1:-1], exact)
+    later = np.flatnonzero(~subjects.panel.first)
     yield expected.time, 0 * expected.entries, expected.entries
     yield counts_at(subjects.panel, later, expected.chances[later], exact)
 
@@ -123,10 +119,10 @@ def _through_jumps(
     first, into = panel.first, np.eye(len(exact))[model.targets]
     last = panel.last
     shares, watched, done = np.zeros((n, len(exact))), np.zeros(n), 0
-    own = np.ones((n if len(ratios) > 1 else 1, len(model.transitions)))
+    in_force = np.ones((n if len(ratios) > 1 else 1, len(model.transitions)))
     for passed, at in in_rounds(panel, ends):
         for cell in range(done, passed):
-            jumps, stays = jumps_and_stays(model, hazards[cell] * own)
+            jumps, stays = jumps_and_stays(model, hazards[cell] * in_force)
             arriving = (shares[:, model.sources] * jumps) @ into
             shares = shares * stays + arriving * ~exact
             total = shares.sum(axis=1, keepdims=True)
@@ -138,4 +134,4 @@ def _through_jumps(
         shares[who] = given_evidence(shares[who], panel.shown[at])
         watched[who] = panel.weights[who] * ~last[at]
         if len(ratios) > 1:
-            own[who] = ratios[at]
+            in_force[who] = ratios[at]

@@ -14,7 +14,7 @@ from jaxmsm.errors import ModelError
 from jaxmsm.fitting.covariance import covariance_at
 from jaxmsm.fitting.runtime import numerics
 from jaxmsm.results.at_maximum import fitted_point, maximum_of
-from jaxmsm.results.fit import Fit, require_fit
+from jaxmsm.results.fit import Fit
 from jaxmsm.results.subjects import data_of
 
 
@@ -41,7 +41,6 @@ def influence(fit: Fit, *, visits: Any = None) -> pd.DataFrame:
     >>> list(jaxmsm.influence(fit).columns[:3])
     ['id', 'influence', '1->2: rate']
     """
-    require_fit(fit)
     maximum, (panel, design) = maximum_of(fit, "Influence"), data_of(fit, visits)
     if not maximum.has_errors:
         raise ModelError("This fit has no covariance, which influence needs.")

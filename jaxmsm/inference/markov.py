@@ -123,7 +123,7 @@ def first_seen(panel: Panel) -> np.ndarray:
 class _WithTimeInState(Design):
     """A design that ends in columns with no name: the time ``since``, [visits, columns], or 0."""
 
-    own: Design
+    fitted: Design
     since: np.ndarray
 
     @classmethod
@@ -147,13 +147,18 @@ class _WithTimeInState(Design):
         spent = np.nan_to_num(np.roll(panel.time, -1)[:, None] - since) / terms.spread[-1]
         fixed = None if design.fixed is None else np.pad(design.fixed, ((0, 0), (0, count)))
         return cls(
-            np.hstack([design.matrix, spent]), terms, fixed, design.values, own=design, since=since
+            np.hstack([design.matrix, spent]),
+            terms,
+            fixed,
+            design.values,
+            fitted=design,
+            since=since,
         )
 
     def at(self, times: np.ndarray, visit: np.ndarray) -> np.ndarray:
-        others = self.own.at(times, visit)
+        others = self.fitted.at(times, visit)
         spent = np.nan_to_num(times - self.since[visit].T[:, None]) / self.spec.spread[-1]
         return np.vstack([np.broadcast_to(others, (len(others), *times.shape)), spent])
 
     def signature(self, visit: np.ndarray) -> list[Any]:
-        return [*self.own.signature(visit), *self.since[visit].T]
+        return [*self.fitted.signature(visit), *self.since[visit].T]

@@ -15,7 +15,7 @@ from jaxmsm.inference.expected import counts_at, expected_of, timed_states
 from jaxmsm.model.arguments import whole_number
 from jaxmsm.prediction.tabulating import labels
 from jaxmsm.results.at_maximum import maximum_of
-from jaxmsm.results.fit import Fit, require_fit
+from jaxmsm.results.fit import Fit
 from jaxmsm.results.maximum import Maximum, as_vector
 from jaxmsm.results.subjects import Subjects, data_of
 
@@ -70,7 +70,6 @@ def pearson_test(
     >>> jaxmsm.pearson_test(fit, 19).p_value
     0.05
     """
-    require_fit(fit)
     maximum, count = maximum_of(fit, "Pearson's test"), whole_number("replicates", replicates, 1)
     if fit._sample.robust:
         raise ModelError(
@@ -88,10 +87,10 @@ def pearson_test(
             drawn = simulated_like(fit, panel, dated, 1, rng)
             refit = ESTIMATORS[fit._kind].refitter(fit, *drawn[:2])
             estimate, converged = refit(drawn.panel.weights, np.zeros(0))
-            own = _pearson_table(
+            its_table = _pearson_table(
                 replace(maximum, vector=as_vector(estimate)), drawn, dated, *groups
             )
-            simulated[k], failed = _statistic(own, panel), failed + (not converged)
+            simulated[k], failed = _statistic(its_table, panel), failed + (not converged)
             bar.update()
     if failed > count / 10:
         warn(
@@ -118,19 +117,16 @@ def _pearson_table(
     time, length, timed = panel.time[later], np.diff(panel.time)[later - 1], panel.exact[later]
     cuts = np.quantile(time, np.arange(1, periods) / periods)
     period, gap = np.searchsorted(cuts, time, side="right"), np.zeros(len(later), dtype=int)
-    for own in (own for k in range(periods) if (own := (period == k) & ~timed).any()):
-        gap[own] = 1 + np.searchsorted(
-            np.quantile(length[own], np.arange(1, gaps) / gaps), length[own], "right"
-        )
+    for k in np.unique(period[~timed]):
+        among = (period == k) & ~timed
+        limits = np.quantile(length[among], np.arange(1, gaps) / gaps)
+        gap[among] = 1 + np.searchsorted(limits, length[among], "right")
     source = np.where(panel.recorded.sum(axis=1) == 1, panel.recorded.argmax(axis=1), size)
-    expected, counts = (
-        expected_of(maximum, subjects, cuts, dated),
-        np.zeros((2, periods, gaps + 1, size + 1, size)),
-    )
-    for total, own in zip(
-        counts, counts_at(panel, later, expected.chances[later], dated)[1:], strict=True
-    ):
-        np.add.at(total, (period, gap, source[later - 1]), own)
+    expected = expected_of(maximum, subjects, cuts, dated)
+    counts = np.zeros((2, periods, gaps + 1, size + 1, size))
+    at_visits = counts_at(panel, later, expected.chances[later], dated)[1:]
+    for total, values in zip(counts, at_visits, strict=True):
+        np.add.at(total, (period, gap, source[later - 1]), values)
     np.add.at(
         counts[1, :, 0],
         (np.searchsorted(cuts, expected.time), source[expected.visit]),

@@ -9,7 +9,7 @@ from typing import Any, cast
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
-from scipy.sparse import csr_array
+from scipy.sparse import csr_array, eye_array
 
 from jaxmsm.confidence import critical_value
 from jaxmsm.data.panel import Panel
@@ -20,7 +20,6 @@ from jaxmsm.inference.alike import simulated_like
 from jaxmsm.inference.expected import timed_states
 from jaxmsm.model.arguments import as_level, as_times, can_leave, round_times
 from jaxmsm.prediction.tabulating import labels
-from jaxmsm.results.at_maximum import maximum_of
 from jaxmsm.results.continuous import ContinuousFit
 from jaxmsm.results.fit import Fit
 from jaxmsm.results.maximum import Maximum
@@ -72,11 +71,8 @@ def prevalence(
     subjects, level = subjects_of(fit, visits), as_level(level)
     panel, clusters = subjects.panel, subjects.panel.n_clusters
     reach = critical_value(level, np.inf if clusters is None else clusters - 1)
-    at, n, size = (
-        round_times(*panel.span) if times is None else as_times(times),
-        len(panel.ids),
-        len(fit.model.states),
-    )
+    at = round_times(*panel.span) if times is None else as_times(times)
+    n, size = len(panel.ids), len(fit.model.states)
     group, names = np.zeros(n, dtype=int), pd.Index([""])
     if by is not None:
         group, names = pd.factorize(column_of(panel, str(by), "`by`")[panel.first], True, False)
@@ -84,12 +80,11 @@ def prevalence(
     drawn = simulated_like(fit, panel, timed_states(panel), copies, np.random.default_rng(seed))
 
     # The independent units are the subjects, or the centres that share a frailty.
-    centres = maximum_of(fit).process.centres(panel) if isinstance(fit, ContinuousFit) else None
-    alone = centres is None
-    weights = panel.weights if alone else np.ones(centres.max() + 1)  # type: ignore[union-attr]
-    members = csr_array(
-        (np.ones(n) if alone else panel.weights, (np.arange(n) if alone else centres, np.arange(n)))
-    )
+    centres = fit._process.centres(panel)
+    weights, members = panel.weights, eye_array(n, format="csr")
+    if centres is not None:
+        weights = np.ones(centres.max() + 1)
+        members = csr_array((panel.weights, (centres, np.arange(n))))
 
     def by_unit(values: np.ndarray) -> np.ndarray:
         """From [copies * subjects, cells] to [units, copies, cells]."""
@@ -98,11 +93,11 @@ def prevalence(
 
     scores, pulls = np.zeros((len(weights), copies, 0)), np.zeros((0, 0))
     own_scores = np.zeros((n, 0))
-    if subjects.fitted and isinstance(fit, ContinuousFit) and maximum_of(fit).has_errors:
-        scores, penalty = _scores(maximum_of(fit), drawn)
+    if subjects.fitted and isinstance(fit, ContinuousFit) and fit._maximum.has_errors:
+        scores, penalty = _scores(fit._maximum, drawn)
         scores = by_unit(scores)
         if clusters:
-            own_scores = _scores(maximum_of(fit), subjects)[0]
+            own_scores = _scores(fit._maximum, subjects)[0]
         information = np.einsum("u,ucp,ucq->pq", weights, scores, scores, optimize=True) / copies
         variances = np.diag(information + penalty)
         sizes = np.sqrt(np.where(variances > 0, variances, 1.0))  # A value may act on nobody.

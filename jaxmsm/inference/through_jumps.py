@@ -23,30 +23,27 @@ def follow(
     ``ratios`` [visits or 1, transitions] are the hazard ratios that hold after each visit.
     """
     model, n, slack = curves.model, len(panel.ids), tolerance(curves.origin, curves.end)
-    hazards, into = (
-        hazards_of(model, curves.jumps, curves.stays),
-        np.eye(len(model.states))[model.targets],
-    )
+    hazards = hazards_of(model, curves.jumps, curves.stays)
+    into = np.eye(len(model.states))[model.targets]
     unseen, first, last = ~np.isin(range(into.shape[1]), model.dated), panel.first, panel.last
     shares, arriving, logs = np.zeros((n, len(unseen))), np.zeros((n, len(unseen))), np.zeros(n)
-    own, ahead = np.ones((n if len(ratios) > 1 else 1, len(into))), np.zeros((n, 1), dtype=bool)
+    in_force, ahead = (
+        np.ones((n if len(ratios) > 1 else 1, len(into))),
+        np.zeros((n, 1), dtype=bool),
+    )
     visits: dict[int, list[np.ndarray]] = {}
     for passed, at in in_rounds(panel, curves.times - slack):
         visits.setdefault(passed, []).append(at)
-    wanted, chances = (
-        np.searchsorted(curves.times - slack, times, "right"),
-        np.empty((len(times), *shares.shape)),
-    )
+    wanted = np.searchsorted(curves.times - slack, times, "right")
+    chances = np.empty((len(times), *shares.shape))
     for passed in range(max(*visits, *wanted, 0) + 1):
         if passed:
-            jumps, stays = jumps_and_stays(model, hazards[passed - 1] * own)
+            jumps, stays = jumps_and_stays(model, hazards[passed - 1] * in_force)
             arriving = (shares[:, model.sources] * jumps) @ into
             shares = shares * stays + arriving * (unseen | ahead)
         for at in visits.get(passed, []):
-            who, on_time = (
-                panel.subject[at],
-                passed and np.abs(panel.time[at] - curves.times[passed - 1]) <= slack,
-            )
+            who = panel.subject[at]
+            on_time = passed and np.abs(panel.time[at] - curves.times[passed - 1]) <= slack
             reached = np.where(
                 panel.exact[at, None], arriving[who] * np.reshape(on_time, (-1, 1)), shares[who]
             )
@@ -56,7 +53,7 @@ def follow(
                 )
             shares[who], ahead[who, 0] = given_evidence(reached, panel.states[at]), last[at]
             if len(ratios) > 1:
-                own[who] = ratios[at]
+                in_force[who] = ratios[at]
         chances[wanted == passed] = shares
     return logs, chances
 

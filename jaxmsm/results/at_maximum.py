@@ -26,7 +26,7 @@ from jaxmsm.results import saved_parts
 from jaxmsm.results.criteria import Criterion
 from jaxmsm.results.effects import Effects
 from jaxmsm.results.estimated import CurvesOf
-from jaxmsm.results.fit import Fit
+from jaxmsm.results.fit import Fit, require_fit
 from jaxmsm.results.maximum import Maximum, as_estimate, as_vector
 from jaxmsm.results.replicates import Draws, Estimate, read_draws
 from jaxmsm.simulation.sources import OfProcess, Source
@@ -147,6 +147,7 @@ class AtMaximum(WithIntensities, Fit):
 
 def maximum_of(fit: Fit, purpose: str = "This") -> Maximum:
     """Give the model and the estimate of a fit in continuous time, or say what needs one."""
+    require_fit(fit)
     if not isinstance(fit, AtMaximum):
         raise ModelError(
             f"{purpose} needs a fit in continuous time, as from fit_piecewise or fit_smooth."

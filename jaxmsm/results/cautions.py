@@ -23,7 +23,7 @@ from jaxmsm.process.part import is_zero
 from jaxmsm.results.certificate import Bins
 from jaxmsm.results.described import DescribedFit
 from jaxmsm.results.nonparametric import NonparametricFit
-from jaxmsm.results.sample import Sample, first_visits
+from jaxmsm.results.sample import Sample
 from jaxmsm.results.summary import span
 
 Result = TypeVar("Result", bound=DescribedFit)
@@ -267,8 +267,7 @@ def _collapse(panel: Panel, bins: Bins, sample: Sample) -> tuple[list[str], floa
 
     Give also the time from which the curves are sound.
     """
-    first = first_visits(panel)
-    found = []
+    first, found = panel.first, []
     for state in np.flatnonzero(can_leave(panel.model)):
         entering = panel.states[first, state]
         entries = panel.time[first][entering]

@@ -106,11 +106,6 @@ class Sample:
         )
 
 
-def first_visits(panel: Panel) -> np.ndarray:
-    """Give the position of each subject's first visit."""
-    return np.flatnonzero(panel.first)
-
-
 @dataclass(frozen=True, eq=False)
 class FirstVisits:
     """When each subject came under observation, and in which state: [subjects, states].
@@ -125,7 +120,7 @@ class FirstVisits:
 
     @classmethod
     def of(cls, panel: Panel) -> "FirstVisits":
-        first = first_visits(panel)
+        first = panel.first
         return cls(panel.time[first], panel.shown[first], panel.people, panel.estimates_first)
 
     @property
