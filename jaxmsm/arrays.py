@@ -17,6 +17,9 @@ Numeric: TypeAlias = Any
 PyTree: TypeAlias = Any
 """Arrays, in any nest of tuples, lists, dicts and classes that JAX knows."""
 
+Unchecked: TypeAlias = Any
+"""An argument as a user gave it, which may be of any type until it has been checked."""
+
 
 def first_of_run(numbers: np.ndarray) -> Bools:
     """Mark the first of each run of equal numbers, such as each subject's first visit.

@@ -27,12 +27,11 @@ _MOST_ROUNDS = 300
 def within_time_at_risk(point: Point, errors: Floats, variances: Floats) -> Floats:
     """Give the covariance of some ``errors``, [values, errors], with that curvature added."""
     study, process = point.likelihood.study, point.likelihood.process
-    family = process.family
     for transition, times, exposure in _empty_cells(study.panel):
         typical = np.zeros((len(times), study.design.matrix.shape[1]))
         logs = process.log_intensities(point.vector, times, typical)[:, transition]
-        basis = family.basis(times) * family.used[:, transition]
-        slopes = basis @ errors[family.places[:, transition]]
+        basis, places = process.family.basis_of(transition, times)
+        slopes = basis @ errors[places]
         across = slopes @ variances
         added = _curvatures(exposure * np.exp(logs), across @ slopes.T)
         variances = variances - across.T @ _gain(across @ slopes.T, added) @ across
@@ -69,10 +68,8 @@ def _empty_cells(panel: Panel) -> Iterator[tuple[int, Floats, Floats]]:
     earlier = np.flatnonzero(~panel.last)
     left, right = np.clip([panel.time[earlier], panel.time[earlier + 1]], first, last)
     during, after = between_visits(panel)[earlier], panel.states[earlier + 1]
-    weights, alone = (
-        panel.weights[panel.subject[earlier]] / panel.unit_weight,
-        during.sum(axis=1) == 1,
-    )
+    weights = panel.weights[panel.subject[earlier]] / panel.unit_weight
+    alone = during.sum(axis=1) == 1
     for k, (source, target) in enumerate(zip(model.sources, model.targets, strict=True)):
         moved = during[:, source] & (during[:, target] | after[:, target])
         begins = np.where(panel.exact[earlier + 1] & ~during[:, target], right, left)[moved]

@@ -71,6 +71,10 @@ class Point:
         """Give the same point, with other steps in time."""
         return replace(self, at=_evaluate(likelihood, self.vector))
 
+    def with_strengths(self, strengths: np.ndarray) -> Self:
+        """Give the same point, under other strengths of the smoothing."""
+        return replace(self, ridge=replace(self.ridge, strengths=strengths))
+
     @property
     def likelihood(self) -> Likelihood:
         return self.at.likelihood

@@ -28,7 +28,7 @@ def profile_interval(point: Point, row: int, std_error: float, level: float) -> 
     """
     process, wanted = point.likelihood.process, np.sqrt(chdtri(1, 1 - level))
     parameter, near = process.parameters[row], point
-    slopes = jacobian(process, point.vector, np.arange(len(point.vector)))[:, row]
+    slopes = jacobian(process, point.vector)[:, row]
     at_zero = parameter.coordinate >= 0 and is_zero(point.vector)[parameter.coordinate]
     if at_zero:  # Start from where the rate explains next to no moves.
         own = np.arange(len(point.vector)) == parameter.coordinate

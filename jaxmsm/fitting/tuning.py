@@ -1,7 +1,5 @@
 """Choose the strengths of the smoothing, a little after each step of a search."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from jaxmsm.fitting.likelihood import Evaluation
@@ -58,4 +56,4 @@ class Tuning:
             return point
         self.count, self._wanted, self._taken = self.count + 1, wanted, taken
         self._rein = np.where(sizes > 1e-9, rein, self._rein)
-        return replace(point, ridge=replace(point.ridge, strengths=ridge.strengths * np.exp(taken)))
+        return point.with_strengths(ridge.strengths * np.exp(taken))

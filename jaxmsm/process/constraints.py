@@ -13,24 +13,21 @@ moved the free ones.
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from difflib import get_close_matches
 from functools import cached_property
 from numbers import Real
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 from scipy.sparse.csgraph import connected_components
-from scipy.special import expit, logit
 
+from jaxmsm.arrays import Ints, Unchecked
 from jaxmsm.errors import ModelError
 from jaxmsm.model.labels import listed, quoted
-from jaxmsm.process.part import ZERO
+from jaxmsm.process.links import LINKS
+from jaxmsm.process.part import ZERO, Saved
 from jaxmsm.process.process import Process
 
-_LINKS: dict[str, tuple[Any, Any, str]] = {
-    "identity": (np.positive, np.positive, "a finite number"),
-    "log": (np.log, np.exp, "a positive number"),
-    "logit": (logit, expit, "a chance strictly between 0 and 1"),
-}
 _STEP, _SECOND_STEP, _MOST_SOLVING = 1e-5, 1e-3, 60
 
 
@@ -38,22 +35,28 @@ def natural(process: Process, links: np.ndarray) -> np.ndarray:
     """Take the named parameters from their link scales to those on which users see them."""
     with np.errstate(over="ignore"):
         return np.select(
-            [process.links == name for name in _LINKS], [f(links) for _, f, _ in _LINKS.values()]
+            [process.links == name for name in LINKS], [x.inverse(links) for x in LINKS.values()]
         )
 
 
-def jacobian(process: Process, vectors: np.ndarray, among: np.ndarray) -> np.ndarray:
-    """Give the slopes of the named parameters in some values: [..., among, parameters]."""
-    steps = _STEP * np.eye(vectors.shape[-1])[among]
-    up, down = (process.on_links(vectors[..., None, :] + sign * steps) for sign in (1, -1))
+def slopes_along(process: Process, vectors: np.ndarray, directions: np.ndarray) -> np.ndarray:
+    """Give the named parameters' slopes, on their link scales: [..., directions, parameters]."""
+    up, down = (process.on_links(vectors[..., None, :] + h * directions) for h in (_STEP, -_STEP))
     with np.errstate(invalid="ignore"):  # A chance that is fixed at 0 has an infinite logit.
         return np.where(up == down, 0.0, up - down) / (2 * _STEP)
+
+
+def jacobian(
+    process: Process, vectors: np.ndarray, among: Ints | slice = slice(None)
+) -> np.ndarray:
+    """Give their slopes in some of the values, or in all."""
+    return slopes_along(process, vectors, np.eye(vectors.shape[-1])[among])
 
 
 def bending(process: Process, vector: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """Give the Hessian of ``weights @ on_links(vector)``."""
     rows, total = np.flatnonzero(weights), np.zeros((len(vector),) * 2)
-    among = np.flatnonzero(jacobian(process, vector, np.arange(len(vector)))[:, rows].any(axis=1))
+    among = np.flatnonzero(jacobian(process, vector)[:, rows].any(axis=1))
     for k in among:
         step = _SECOND_STEP * np.eye(len(vector))[k]
         up, down = jacobian(process, np.array([vector + step, vector - step]), among)[..., rows]
@@ -61,19 +64,18 @@ def bending(process: Process, vector: np.ndarray, weights: np.ndarray) -> np.nda
     return (total + total.T) / 2
 
 
-def locate(names: Sequence[str], name: Any, argument: str, patterns: bool = False) -> list[int]:
+def locate(names: Sequence[str], name: object, argument: str, patterns: bool = False) -> list[int]:
     """Give the positions of a name, whatever its spaces. A pattern may hold ``*``."""
-    from difflib import get_close_matches
-
     if name in names:
-        found = [k for k, own in enumerate(names) if own == name]
+        found = [k for k, other in enumerate(names) if other == name]
     else:
         # A tab marks the colon after the transition, so "*: sex" cannot match "1->2: age:sex".
-        text, marked = "".join(str(name).split()), (own.replace(": ", "\t", 1) for own in names)
+        marked = (other.replace(": ", "\t", 1).replace(" ", "") for other in names)
+        text = "".join(str(name).split())
         pattern = re.escape(text).replace(":", "[:\t]")
         if patterns:
             pattern = pattern.replace(r"\*", "[^\t]*" if ":" in text else ".*")
-        found = [k for k, own in enumerate(marked) if re.fullmatch(pattern, own.replace(" ", ""))]
+        found = [k for k, other in enumerate(marked) if re.fullmatch(pattern, other)]
     if not found:
         raise ModelError(
             f"{quoted(name)} in `{argument}` is not a parameter of this model. The nearest are "
@@ -94,11 +96,17 @@ class Constraints:
     priors: Mapping[str, Sequence[float]] = field(default_factory=dict)
 
     @classmethod
-    def of(cls, process: Process, fixed: Any = None, equal: Any = None, priors: Any = None) -> Self:
+    def of(
+        cls,
+        process: Process,
+        fixed: Unchecked = None,
+        equal: Unchecked = None,
+        priors: Unchecked = None,
+    ) -> Self:
         """Check a user's arguments, and spell each name as the model does."""
         names = process.names
 
-        def name_of(name: Any, argument: str) -> str:
+        def name_of(name: object, argument: str) -> str:
             return names[locate(names, name, argument)[0]]
 
         for given, example in (
@@ -124,7 +132,7 @@ class Constraints:
         found.start  # noqa: B018  (It refuses equations that cannot all hold.)
         return found
 
-    def to_dict(self) -> dict[str, Any]:
+    def to_dict(self) -> Saved:
         return {"fixed": dict(self.fixed), "equal": list(self.equal), "priors": dict(self.priors)}
 
     @property
@@ -183,31 +191,32 @@ class Constraints:
                 equations += [(k, -1, target) for k in (first, *others)]
             else:
                 equations += [(k, first, 0.0) for k in others]
-        own, other, targets = np.reshape(equations, (-1, 3)).T
-        return own.astype(int), other.astype(int), targets
+        parameter, other, targets = np.reshape(equations, (-1, 3)).T
+        return parameter.astype(int), other.astype(int), targets
 
     def _apply(self, links: np.ndarray) -> np.ndarray:
-        own, other, _ = self._equations
+        """Give the left side of each equation."""
+        parameter, other, _ = self._equations
         with np.errstate(invalid="ignore"):
-            return links[..., own] - np.where(other >= 0, links[..., other], 0.0)
+            return links[..., parameter] - np.where(other >= 0, links[..., other], 0.0)
 
     @cached_property
     def dependent(self) -> np.ndarray:
-        """The value that each equation solves for: its parameter's own, if it has one."""
-        process, own = self.process, self._equations[0]
-        if not len(own):
-            return own
-        slopes = self._apply(jacobian(process, process.start, np.arange(len(process.start)))).T
-        chosen = process.coordinates[own]
+        """The value that each equation solves for: its parameter's coordinate, if it has one."""
+        process, parameter = self.process, self._equations[0]
+        if not len(parameter):
+            return parameter
+        slopes = self._apply(jacobian(process, process.start)).T
+        chosen = process.coordinates[parameter]
         for row in np.flatnonzero(chosen < 0):
             others = np.abs(slopes[row]) * ~np.isin(np.arange(slopes.shape[1]), chosen)
             chosen[row] = int(others.argmax()) if others.any() else -1
         square = slopes[:, chosen] / (np.abs(slopes).max(axis=1, keepdims=True) + 1e-300)
         if -1 in chosen or not np.linalg.svd(square, compute_uv=False)[-1] > 1e-9:
             raise ModelError(
-                f"The constraints on {listed((process.names[k] for k in own), 8)} leave one of "
-                "them nothing to decide: the model fixes it, or it follows from the others. Drop "
-                "one."
+                f"The constraints on {listed((process.names[k] for k in parameter), 8)} leave one "
+                f"of them nothing to decide: the model fixes it, or it follows from the others. "
+                f"Drop one."
             )
         return chosen
 
@@ -236,13 +245,12 @@ class Constraints:
             if np.abs(step).max() <= 1e-11 * max(np.abs(vector).max(), 1.0):
                 vector[dependent] += step
                 return vector if np.abs(gaps(vector)).max() < 1e-6 else vector * np.nan
+            # Shorten the step until the next one would be shorter still.
             for share in 0.5 ** np.arange(20):
                 trial = vector.copy()
                 trial[dependent] += share * step
-                if (
-                    np.abs(np.linalg.lstsq(slopes, np.nan_to_num(gaps(trial), nan=1e9))[0]).max()
-                    < np.abs(step).max()
-                ):
+                onward = np.linalg.lstsq(slopes, np.nan_to_num(gaps(trial), nan=1e9))[0]
+                if np.abs(onward).max() < np.abs(step).max():
                     break
             vector = trial
         return vector * np.nan
@@ -261,7 +269,7 @@ class Constraints:
         """Give how the vector follows each free value, [values, values], with 0 for the others."""
         tangent, dependent = np.diag(self.free * 1.0), self.dependent
         if len(dependent):
-            slopes = self._apply(jacobian(self.process, vector, np.arange(len(vector)))).T
+            slopes = self._apply(jacobian(self.process, vector)).T
             tangent[dependent] = -np.linalg.solve(slopes[:, dependent], slopes) * self.free
         return tangent
 
@@ -280,17 +288,18 @@ class Constraints:
         They are given by `Process.keys`. An effect or a shape that the other model lacks is at 0
         there. Constraints on rates and chances that it lacks are not checked.
         """
-        process, (own, _, targets) = self.process, self._equations
+        process, (parameter, _, targets) = self.process, self._equations
         lacking = [
             np.nan if row.link == "logit" or row.role == "rate" else 0.0
             for row in process.parameters
         ]
         values = np.array([links.get(key, x) for key, x in zip(process.keys, lacking, strict=True)])
         return next(
-            (process.names[k] for k in own[np.abs(self._apply(values) - targets) > 1e-7]), None
+            (process.names[k] for k in parameter[np.abs(self._apply(values) - targets) > 1e-7]),
+            None,
         )
 
-    def _read_priors(self, priors: Mapping[Any, Any]) -> dict[str, list[float]]:
+    def _read_priors(self, priors: Mapping[str, Unchecked]) -> dict[str, list[float]]:
         """Give one prior for each group of shared or equal names. A name overrides a pattern."""
         names, chosen = self.process.names, dict[int, tuple[bool, str, list[float]]]()
         for given, prior in priors.items():
@@ -300,21 +309,21 @@ class Constraints:
                     f"The prior of {quoted(given)} is {prior!r:.80}. Give a mean and a positive "
                     "standard deviation, on the link scale, such as (0, 1.5)."
                 )
-            exact, own = given in names or "*" not in str(given), [*map(float, prior)]
+            exact, moments = given in names or "*" not in str(given), [*map(float, prior)]
             for k in locate(names, given, "priors", patterns=True):
                 if exact and self.is_fixed[k]:
                     raise ModelError(f"{quoted(given)} is fixed, and has a prior too. Keep one.")
                 follows = self.process.coordinates[k] < 0
                 if self.is_fixed[k] or (follows and not exact):
                     continue
-                named, other, earlier = chosen.get(self.groups[k], (False, "", own))
-                if exact and named and earlier != own:
+                named, other, earlier = chosen.get(self.groups[k], (False, "", moments))
+                if exact and named and earlier != moments:
                     raise ModelError(
                         f"{quoted(other)} and {quoted(given)} are one parameter, with two priors. "
                         "Keep one."
                     )
                 if exact or not named:
-                    chosen[self.groups[k]] = exact, names[k], own
+                    chosen[self.groups[k]] = exact, names[k], moments
         return {name: prior for _, name, prior in chosen.values()}
 
     @property
@@ -324,7 +333,7 @@ class Constraints:
         rows = np.array([self.process.names.index(name) for name in self.priors])
         return NormalPriors(self.process, rows, *np.array(list(self.priors.values())).T)
 
-    def starting_at(self, values: Mapping[Any, Any]) -> np.ndarray:
+    def starting_at(self, values: Mapping[str, Unchecked]) -> np.ndarray:
         """Give a start at which the named parameters have these values, unless constrained."""
         process, kept = self.process, {}
         for given, value in values.items():
@@ -348,9 +357,7 @@ class NormalPriors:
         return (self.process.on_links(vector)[self.rows] - self.means) / self.deviations
 
     def _slopes(self, vector: np.ndarray) -> np.ndarray:
-        return (
-            jacobian(self.process, vector, np.arange(len(vector)))[:, self.rows] / self.deviations
-        )
+        return jacobian(self.process, vector)[:, self.rows] / self.deviations
 
     def value(self, vector: np.ndarray) -> float:
         return float(np.sum(self._standardised(vector) ** 2)) / 2
@@ -364,26 +371,26 @@ class NormalPriors:
         return slopes @ slopes.T + (bending(self.process, vector, weights) if exact else 0.0)
 
 
-def _is_list(value: Any) -> bool:
+def _is_list(value: object) -> bool:
     return isinstance(value, list | tuple | np.ndarray)
 
 
-def _is_number(value: Any) -> bool:
+def _is_number(value: object) -> bool:
     return (
         isinstance(value, Real) and not isinstance(value, bool) and bool(np.isfinite(float(value)))
     )
 
 
-def _on_link(process: Process, name: str, value: Any) -> float:
+def _on_link(process: Process, name: str, value: Unchecked) -> float:
     """Take a user's value to its link scale. A rate may be 0."""
     row = process.parameters[process.names.index(name)]
-    link, _, wanted = _LINKS[row.link]
+    link = LINKS[row.link]
     if _is_number(value):
         if value == 0 and row.period >= 0:
             return ZERO
         with np.errstate(all="ignore"):
-            if np.isfinite(found := float(link(value))):
+            if np.isfinite(found := float(link.function(value))):
                 return found
     raise ModelError(
-        f"{quoted(name)} must be {wanted}, as estimates() shows it, not {value!r:.80}."
+        f"{quoted(name)} must be {link.takes}, as estimates() shows it, not {value!r:.80}."
     )

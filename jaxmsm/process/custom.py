@@ -14,6 +14,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxmsm.arrays import Numeric, PyTree
 from jaxmsm.core.compiling import Kernel, kernel
 from jaxmsm.core.continuous.subjects import at_nodes
 from jaxmsm.design.terms import Terms
@@ -39,7 +40,7 @@ class Unopened(Part):
     place = 0
 
     names: list[str]
-    structure: Any
+    structure: PyTree
     probe: np.ndarray
 
     @property
@@ -64,10 +65,10 @@ class Custom(Unopened, Rates):
 
     def __init__(
         self,
-        log_intensities: Callable[..., Any],
+        log_intensities: Callable[..., Array],
         tree: Tree,
         shape: tuple[int, int],
-        penalty: Callable[[Any], Any] | None = None,
+        penalty: Callable[[PyTree], Array] | None = None,
     ) -> None:
         super().__init__(tree.names, None, np.zeros(0))
         self.tree, (n_columns, n_transitions), self._start = tree, shape, tree.vector
@@ -172,7 +173,7 @@ class _Written:
     def shifted(self, first: int) -> Self:
         return replace(self, first=first)
 
-    def _run(self, compiled: Kernel, vector: Any, *rest: Any) -> Any:
+    def _run(self, compiled: Kernel, vector: Numeric, *rest: Numeric) -> Numeric:
         """Run a kernel for NumPy, and only its function inside other compiled code."""
         values = vector[self.first : self.first + self.size]
         arguments = self.function, values, self.times, self.columns, *rest
@@ -180,25 +181,26 @@ class _Written:
             return np.asarray(compiled(*arguments))
         return compiled.function(*arguments)
 
-    def _placed(self, vector: Any, own: Any, axes: int = 1) -> Any:
+    def _placed(self, vector: Numeric, of_part: Numeric, axes: int = 1) -> Numeric:
+        """Pad the first axes from this part's values to the whole vector."""
         margins = [(self.first, len(vector) - self.first - self.size)] * axes
-        return vector.__array_namespace__().pad(own, margins + [(0, 0)] * (own.ndim - axes))
+        return vector.__array_namespace__().pad(of_part, margins + [(0, 0)] * (of_part.ndim - axes))
 
-    def at(self, vector: Any) -> Any:
+    def at(self, vector: Numeric) -> Numeric:
         return self._run(_values, vector)
 
-    def gradient(self, vector: Any, slopes: Any) -> Any:
+    def gradient(self, vector: Numeric, slopes: Numeric) -> Numeric:
         return self._placed(vector, self._run(_gradient, vector, slopes))
 
-    def by_step(self, vector: Any, slopes: Any, n_steps: int) -> Any:
+    def by_step(self, vector: Numeric, slopes: Numeric, n_steps: int) -> Numeric:
         return self._placed(vector, self._run(_by_step, vector, slopes).T)
 
-    def gram(self, vector: Any, weights: Any) -> Any:
+    def gram(self, vector: Numeric, weights: Numeric) -> Numeric:
         by_node = weights.reshape(-1, self.times.shape[1])
 
-        def of_cell(marks: Any, own: Any) -> Any:
-            slopes = self._run(_by_step, vector, marks.repeat(len(own)).reshape(weights.shape))
-            return slopes.T * own @ slopes
+        def of_cell(marks: Numeric, by_step: Numeric) -> Numeric:
+            slopes = self._run(_by_step, vector, marks.repeat(len(by_step)).reshape(weights.shape))
+            return slopes.T * by_step @ slopes
 
         if isinstance(vector, np.ndarray):
             return self._placed(vector, sum(map(of_cell, np.eye(len(by_node)), by_node)), 2)
@@ -216,7 +218,7 @@ def _values(function: Traced, values: Array, times: Array, columns: Array) -> Ar
 def _gradient(
     function: Traced, values: Array, times: Array, columns: Array, slopes: Array
 ) -> Array:
-    return jax.grad(lambda own: (_values.function(function, own, times, columns) * slopes).sum())(
+    return jax.grad(lambda at: (_values.function(function, at, times, columns) * slopes).sum())(
         values
     )
 

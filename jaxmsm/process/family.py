@@ -51,6 +51,11 @@ class Family(LinearRates):
     def functions(self, times: np.ndarray, columns: np.ndarray) -> np.ndarray:
         return self.basis(times)
 
+    def basis_of(self, transition: int, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Give one transition's functions at some times, and the positions of their values."""
+        used = self.used[:, transition]
+        return self.basis(times)[:, used], self.places[used, transition]
+
     def limits(self, design: Design) -> np.ndarray | float:
         return _STEEPEST
 

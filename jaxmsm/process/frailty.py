@@ -251,7 +251,7 @@ class Frailty(RandomEffect):
     ) -> pd.DataFrame:
         """Give a fit's `frailties`: those that are known, or some others from their ``posterior``.
 
-        That has the groups' labels, and the means and the standard deviations of their z.
+        A posterior has the groups' labels, and the means and the standard deviations of their z.
         """
         labels, moments = posterior or (
             typed(list(self.known)),
@@ -281,9 +281,8 @@ class Frailty(RandomEffect):
         return {"frailties": table if named else table.iloc[:, 1:].sort_values("mean")}
 
     def facts(self, fitted: Fitted) -> dict[str, str]:
-        whose, within = (
-            ("subject",) * 2 if self.column is None else (f"value of {self.column}", "group")
-        )
+        whose = "subject" if self.column is None else f"value of {self.column}"
+        within = "subject" if self.column is None else "group"
         acts = [
             transition_name(fitted.model, k)
             for k in np.flatnonzero(self.loads.any(axis=1)).tolist()

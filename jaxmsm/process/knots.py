@@ -12,9 +12,10 @@ A straight line has no bends. On equal segments they are the second differences 
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
+
+from jaxmsm.arrays import Numeric
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,7 +77,7 @@ class Knots:
         return np.asarray(jumps / np.linalg.norm(jumps, axis=1, keepdims=True))
 
 
-def at_positions(cubics: Any, position: Any) -> Any:
+def at_positions(cubics: Numeric, position: Numeric) -> Numeric:
     """Give `Knots.cubics` at some `Knots.position`, [bends, times], in NumPy or in JAX."""
     xp = position.__array_namespace__()
     segment = xp.minimum(position.astype(int), cubics.shape[-1] - 1)

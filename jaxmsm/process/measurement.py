@@ -1,6 +1,5 @@
 """One column that is measured at the visits, and its distribution in each true state."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -8,7 +7,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from scipy.special import expit, logit
 
 from jaxmsm.arrays import Numeric
 from jaxmsm.data.panel import Panel
@@ -21,13 +19,8 @@ from jaxmsm.model.arguments import can_leave
 from jaxmsm.model.distributions import Categorical, Distribution, is_built_in
 from jaxmsm.model.labels import quoted, text_of, typed
 from jaxmsm.problems import counted
+from jaxmsm.process.links import LINKS
 
-# Each link, and its inverse in NumPy and in JAX.
-_LINKS: dict[str, tuple[Callable[[Numeric], Numeric], ...]] = {
-    "identity": (np.positive, np.positive, jnp.positive),
-    "log": (np.log, np.exp, jnp.exp),
-    "logit": (logit, expit, jax.nn.sigmoid),
-}
 # A user's distribution is known again by its log density at these values, among others.
 _PROBES = (-1.0, 0.0, 0.3, 0.8, 1.0, 2.0, 7.0, 50.0)
 # A fitted density is drawn at so many points.
@@ -80,9 +73,9 @@ class Measurement:
     def natural(self, links: Numeric) -> list[Numeric]:
         """Take predictors [parameters * states, ...] to a list of parameters, in NumPy or JAX."""
         by_parameter = links.reshape(-1, len(self.states), *links.shape[1:])
-        inverse = 1 if isinstance(links, np.ndarray) else 2
-        kinds = self.distribution.links.values()
-        return [_LINKS[kind][inverse](x) for kind, x in zip(kinds, by_parameter, strict=True)]
+        each = (LINKS[name] for name in self.distribution.links.values())
+        inverses = (x.inverse if isinstance(links, np.ndarray) else x.inverse_in_jax for x in each)
+        return [inverse(x) for inverse, x in zip(inverses, by_parameter, strict=True)]
 
     def start(self, y: np.ndarray, shares: np.ndarray) -> np.ndarray:
         """Give links that suit the values, if each visit has these ``shares`` of the states."""
@@ -90,7 +83,7 @@ class Measurement:
         each = np.transpose(
             [self.distribution.start(y[there], shares[there, k]) for k in self.states]
         )
-        return np.ravel([_LINKS[kind][0](x) for kind, x in zip(kinds, each, strict=True)])
+        return np.ravel([LINKS[kind].function(x) for kind, x in zip(kinds, each, strict=True)])
 
     def probe(self, links: np.ndarray) -> list[str] | None:
         """Give some values of a user's own density, with the parameters at these links."""
@@ -103,7 +96,7 @@ class Measurement:
         return [repr(x) for x in np.ravel(logs).tolist()]
 
     def values(self, panel: Panel) -> np.ndarray:
-        """Give it at each visit, or NaN. Refuse a value that its distribution cannot give."""
+        """Give the value at each visit, or NaN. Refuse one that the distribution cannot give."""
         column, there = column_of(panel, self.column), measured(panel, self.column)
         if isinstance(self.distribution, Categorical):
             codes, texts = cells.labels(column)
@@ -138,7 +131,7 @@ class Measurement:
         return levels[np.nan_to_num(y, nan=-1).astype(int)]
 
     def grid(self, y: np.ndarray) -> np.ndarray:
-        """Give values at which to draw its density: whole numbers, if it can have no others."""
+        """Give values at which to draw the density: whole ones, for counts and categories."""
         counts = not (y % 1).any() and not self.distribution._possible(y[:1] + 0.5).any()
         grid = np.linspace(y.min(), y.max(), _POINTS)
         if counts or isinstance(self.distribution, Categorical):

@@ -244,9 +244,8 @@ class Outcomes(Regressed, Records):
         y, weights = self.outcomes[number].values(panel), panel.weights[panel.subject]
         there = np.flatnonzero(~np.isnan(y))
         some = there[:: len(there) // _ROWS_AVERAGED + 1]
-        outcome, links = [*self._by_outcome(self.regression.at(values, design.matrix[some]).T)][
-            number
-        ]
+        predictors = self.regression.at(values, design.matrix[some]).T
+        outcome, links = list(self._by_outcome(predictors))[number]
         grid, shares = outcome.grid(y[there]), (chances * weights[:, None])[:, outcome.states].T
         each = np.exp(
             outcome.distribution.log_density(grid[:, None, None] * 1.0, *outcome.natural(links))

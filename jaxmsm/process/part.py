@@ -7,7 +7,7 @@ subclass one of the `roles` in a file of this folder.
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Any, ClassVar, Literal, NamedTuple, Self, TypeAlias
+from typing import Any, ClassVar, NamedTuple, Self, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -19,11 +19,11 @@ from jaxmsm.design.terms import Terms
 from jaxmsm.errors import ModelError
 from jaxmsm.model import Model
 from jaxmsm.model.labels import listed
+from jaxmsm.process.links import LinkName
 
 # The value of a level whose rate is exactly zero. Unlike minus infinity, it can be multiplied by 0.
 ZERO = -1e4
 
-Link = Literal["identity", "log", "logit"]
 Saved: TypeAlias = dict[str, Any]
 """Plain JSON: dicts, lists, text and numbers. NumPy's arrays are saved as lists."""
 
@@ -56,7 +56,7 @@ class Parameter(NamedTuple):
     """
 
     name: str
-    link: Link
+    link: LinkName
     coordinate: int
     role: str = ""
     transition: int = -1

@@ -47,23 +47,23 @@ class Shifted:
     """One part's penalty, as a function of the whole vector."""
 
     penalty: Penalty
-    own: slice
+    positions: slice
 
     def value(self, vector: np.ndarray) -> float:
-        return self.penalty.value(vector[self.own])
+        return self.penalty.value(vector[self.positions])
 
     def in_jax(self, vector: Array) -> Array:
         """Give the value as a JAX function, for a penalty that is one."""
-        return self.penalty.in_jax(vector[self.own])  # type: ignore[attr-defined]
+        return self.penalty.in_jax(vector[self.positions])  # type: ignore[attr-defined]
 
     def gradient(self, vector: np.ndarray) -> np.ndarray:
-        return np.pad(self.penalty.gradient(vector[self.own]), self._margins(vector))
+        return np.pad(self.penalty.gradient(vector[self.positions]), self._margins(vector))
 
     def hessian(self, vector: np.ndarray, exact: bool = True) -> np.ndarray:
-        return np.pad(self.penalty.hessian(vector[self.own], exact), self._margins(vector))
+        return np.pad(self.penalty.hessian(vector[self.positions], exact), self._margins(vector))
 
     def _margins(self, vector: np.ndarray) -> tuple[int, int]:
-        return self.own.start, len(vector) - self.own.stop
+        return self.positions.start, len(vector) - self.positions.stop
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,7 +77,10 @@ class Ridge:
     @classmethod
     def joined(cls, ridges: list[tuple["Ridge", slice]], size: int) -> Self:
         """Give one ridge on a vector of this size, from those on some slices of it."""
-        members = [np.pad(r.members, ((0, 0), (own.start, size - own.stop))) for r, own in ridges]
+        members = [
+            np.pad(r.members, ((0, 0), (positions.start, size - positions.stop)))
+            for r, positions in ridges
+        ]
         return cls(
             np.vstack([np.zeros((0, size)), *members]),
             np.concatenate([np.zeros(0), *(ridge.strengths for ridge, _ in ridges)]),
@@ -147,11 +150,13 @@ class Ridge:
         information, target = _expansion(parameters, gradient, information)
         total = np.zeros_like(information)
         for group in np.flatnonzero(self.chosen):
-            own = self.members[group] > 0
+            inside = self.members[group] > 0
             # Integrate out the other parameters, which follow this group's in a straight line.
-            whole = information + np.diag(np.where(own, 0.0, self.strengths @ self.members))
-            follow = np.eye(len(own))[:, own]
-            follow[~own] = -np.linalg.solve(whole[np.ix_(~own, ~own)], whole[np.ix_(~own, own)])
+            whole = information + np.diag(np.where(inside, 0.0, self.strengths @ self.members))
+            follow = np.eye(len(inside))[:, inside]
+            follow[~inside] = -np.linalg.solve(
+                whole[np.ix_(~inside, ~inside)], whole[np.ix_(~inside, inside)]
+            )
             precisions, axes = np.linalg.eigh(follow.T @ whole @ follow)
             precisions, follow = np.abs(precisions), follow @ axes
             pulls, variances = target @ follow, 1 / (precisions + _GRID[:, None])

@@ -10,15 +10,17 @@ study the same methods run inside kernels.
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Protocol, Self
+from typing import Protocol, Self
 
 import jax
 import numpy as np
 from jax.tree_util import Partial
 from scipy.sparse import csc_array
 
+from jaxmsm.arrays import Numeric
 
-def sum_by(index: Any, values: Any, size: int) -> Any:
+
+def sum_by(index: Numeric, values: Numeric, size: int) -> Numeric:
     """Sum the rows of ``values`` that share an ``index``, in NumPy or in JAX."""
     if not isinstance(values, np.ndarray):
         return jax.ops.segment_sum(values, index, size, mode="promise_in_bounds")
@@ -34,16 +36,16 @@ class Predictor(Protocol):
     def shifted(self, first: int) -> Self:
         """Give the same predictor, for a part whose values begin here in the vector."""
 
-    def at(self, vector: Any) -> Any:
+    def at(self, vector: Numeric) -> Numeric:
         """Give [channels, nodes * steps]."""
 
-    def gradient(self, vector: Any, slopes: Any) -> Any:
+    def gradient(self, vector: Numeric, slopes: Numeric) -> Numeric:
         """Take slopes in the channels to the vector."""
 
-    def by_step(self, vector: Any, slopes: Any, n_steps: int) -> Any:
-        """Give each step's own share of the `gradient`, [values, steps]."""
+    def by_step(self, vector: Numeric, slopes: Numeric, n_steps: int) -> Numeric:
+        """Give each step's share of the `gradient`, [values, steps]."""
 
-    def gram(self, vector: Any, weights: Any) -> Any:
+    def gram(self, vector: Numeric, weights: Numeric) -> Numeric:
         """Sum the outer products of the channels' gradients, with weights shaped as slopes are."""
 
 
@@ -56,7 +58,7 @@ class Linear:
     Functions that are costly to make or to keep may be a ``Partial``, which `joined` calls.
     """
 
-    functions: Any
+    functions: Numeric
     places: np.ndarray
     offset: np.ndarray | float = 0.0
 
@@ -80,27 +82,29 @@ class Linear:
     def shifted(self, first: int) -> Self:
         return replace(self, places=np.where(self.places >= 0, self.places + first, -1))
 
-    def at(self, vector: Any) -> Any:
+    def at(self, vector: Numeric) -> Numeric:
         xp = vector.__array_namespace__()
         coefficients = xp.append(vector, 0.0)[self.places.T]
         offset = self.offset if np.ndim(self.offset) == 2 else xp.reshape(self.offset, (-1, 1))
         return coefficients @ self.functions.T + offset
 
-    def gradient(self, vector: Any, slopes: Any) -> Any:
+    def gradient(self, vector: Numeric, slopes: Numeric) -> Numeric:
         return self._to_values((slopes @ self.functions).ravel(), vector)
 
-    def by_step(self, vector: Any, slopes: Any, n_steps: int) -> Any:
+    def by_step(self, vector: Numeric, slopes: Numeric, n_steps: int) -> Numeric:
         nodes = (slice(k, k + n_steps) for k in range(0, len(self.functions), n_steps))
-        cells: Any = sum(slopes[:, None, own] * self.functions.T[:, own] for own in nodes)
+        cells: Numeric = sum(slopes[:, None, node] * self.functions.T[:, node] for node in nodes)
         return self._to_values(cells.reshape(-1, n_steps), vector)
 
-    def gram(self, vector: Any, weights: Any) -> Any:
+    def gram(self, vector: Numeric, weights: Numeric) -> Numeric:
         xp, places, size = vector.__array_namespace__(), self.places.T + 1, len(vector) + 1
-        each = xp.asarray([self.functions.T * own @ self.functions for own in weights])
+        each = xp.asarray(
+            [self.functions.T * of_channel @ self.functions for of_channel in weights]
+        )
         cells = places[:, :, None] * size + places[:, None]
         return sum_by(cells.ravel(), each.ravel(), size**2).reshape(size, size)[1:, 1:]
 
-    def _to_values(self, cells: Any, vector: Any) -> Any:
+    def _to_values(self, cells: Numeric, vector: Numeric) -> Numeric:
         """Sum rows [channels * functions] into the values that they belong to."""
         return sum_by(self.places.T.ravel() + 1, cells, len(vector) + 1)[1:]
 
@@ -108,15 +112,15 @@ class Linear:
 def joined(terms: Sequence[Predictor]) -> tuple[Predictor, ...]:
     """Give the same sum of terms, with the linear ones as one, which comes first."""
     linear = [term for term in terms if isinstance(term, Linear)]
-    if not linear or (len(linear) == 1 and not isinstance(linear[0].functions, Partial)):
-        return (*linear, *(term for term in terms if not isinstance(term, Linear)))
-    xp = linear[0].places.__array_namespace__()
-    each = [x.functions() if isinstance(x.functions, Partial) else x.functions for x in linear]
-    # The steps are the long axis, so they are kept next to each other.
-    functions = xp.concatenate([own.T for own in each]).T
-    places = xp.concatenate([term.places for term in linear])
-    whole = Linear(functions, places, sum(term.offset for term in linear))
-    return (whole, *(term for term in terms if not isinstance(term, Linear)))
+    others = [term for term in terms if not isinstance(term, Linear)]
+    if len(linear) > 1 or any(isinstance(term.functions, Partial) for term in linear):
+        xp = linear[0].places.__array_namespace__()
+        each = [x.functions() if isinstance(x.functions, Partial) else x.functions for x in linear]
+        # The steps are the long axis, so they are kept next to each other.
+        functions = xp.concatenate([of_term.T for of_term in each]).T
+        places = xp.concatenate([term.places for term in linear])
+        linear = [Linear(functions, places, sum(term.offset for term in linear))]
+    return (*linear, *others)
 
 
 @dataclass(frozen=True, eq=False)

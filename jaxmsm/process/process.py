@@ -17,7 +17,7 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from jaxmsm.arrays import Numeric, end_to_end
+from jaxmsm.arrays import Numeric, PyTree, end_to_end
 from jaxmsm.core.continuous.forward import Chances
 from jaxmsm.core.continuous.states import StateSpace
 from jaxmsm.data.panel import Panel
@@ -352,7 +352,7 @@ class Process:
 
         The first input is the log rates. Each of the others is one contributor's predictors.
         """
-        rates: tuple[Any, ...] = (Predicted(self.log_intensities, steps.times, steps.columns),)
+        rates: tuple[PyTree, ...] = (Predicted(self.log_intensities, steps.times, steps.columns),)
         if not self.predicting:
             rates = tuple(x.term(steps).shifted(at.start) for x, at in self.having(Rates))
         contributors = self.having(Contributor)

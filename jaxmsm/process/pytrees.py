@@ -1,20 +1,21 @@
 """A user's pytree of parameters, as one vector and as plain JSON."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from numbers import Real
-from typing import Any
 
 import jax
 import numpy as np
 
+from jaxmsm.arrays import Numeric, PyTree
 from jaxmsm.errors import ModelError
+from jaxmsm.process.part import Saved
 
 
 class Tree:
     """The layout of a pytree. Its numbers are the parameters, and any other leaf stays as it is."""
 
-    def __init__(self, params: Any) -> None:
+    def __init__(self, params: PyTree) -> None:
         paths, self._structure = jax.tree.flatten_with_path(params)
         self._leaves = [leaf for _, leaf in paths]
         self._shapes = [np.shape(leaf) if _is_numeric(leaf) else None for leaf in self._leaves]
@@ -32,7 +33,7 @@ class Tree:
         numbers = [np.ravel(leaf) for leaf in self._leaves if _is_numeric(leaf)]
         self.vector = np.concatenate(numbers, dtype=float)
 
-    def of(self, vector: Any, *, only_numbers: bool = False) -> Any:
+    def of(self, vector: Numeric, *, only_numbers: bool = False) -> PyTree:
         """Give the pytree with this vector's numbers."""
         leaves, used = [], 0
         for leaf, shape in zip(self._leaves, self._shapes, strict=True):
@@ -44,7 +45,7 @@ class Tree:
         return jax.tree.unflatten(self._structure, leaves)
 
 
-def _is_numeric(leaf: Any) -> bool:
+def _is_numeric(leaf: PyTree) -> bool:
     if hasattr(leaf, "dtype"):
         return any(jax.dtypes.issubdtype(leaf.dtype, kind) for kind in (np.floating, np.integer))
     return isinstance(leaf, Real) and not isinstance(leaf, bool)
@@ -54,33 +55,33 @@ def _is_numeric(leaf: Any) -> bool:
 class Record:
     """Stands in a loaded fit for a named tuple, whose class no file may create."""
 
-    def __init__(self, fields: tuple[str, ...], values: Any) -> None:
+    def __init__(self, fields: tuple[str, ...], values: Iterable[PyTree]) -> None:
         self._fields, self._values = fields, tuple(values)
 
-    def __getattr__(self, name: str) -> Any:
+    def __getattr__(self, name: str) -> PyTree:
         if name not in self.__dict__.get("_fields", ()):
             raise AttributeError(name)
         return self._values[self._fields.index(name)]
 
-    def __iter__(self) -> Iterator[Any]:
+    def __iter__(self) -> Iterator[PyTree]:
         return iter(self._values)
 
-    def __getitem__(self, position: int) -> Any:
+    def __getitem__(self, position: int) -> PyTree:
         return self._values[position]
 
     def __repr__(self) -> str:
         return f"Record({dict(zip(self._fields, self, strict=True))})"
 
-    def tree_flatten_with_keys(self) -> tuple[list[Any], tuple[str, ...]]:
+    def tree_flatten_with_keys(self) -> tuple[list[PyTree], tuple[str, ...]]:
         keys = map(jax.tree_util.GetAttrKey, self._fields)
         return list(zip(keys, self, strict=True)), self._fields
 
     @classmethod
-    def tree_unflatten(cls, fields: tuple[str, ...], values: Any) -> "Record":
+    def tree_unflatten(cls, fields: tuple[str, ...], values: Iterable[PyTree]) -> "Record":
         return cls(fields, values)
 
 
-def describe(node: Any) -> Any:
+def describe(node: PyTree) -> Saved:
     """Give a pytree's structure as JSON, or raise a TypeError if that would take code."""
     if node is None or isinstance(node, str | bool):
         return {"fixed": node}
@@ -95,7 +96,7 @@ def describe(node: Any) -> Any:
     raise TypeError(type(node).__name__)
 
 
-def rebuild(saved: Any) -> Any:
+def rebuild(saved: Saved) -> PyTree:
     """Invert `describe`, with zeros that take no memory for the numbers."""
     if "fixed" in saved:
         return saved["fixed"]
@@ -110,6 +111,6 @@ def rebuild(saved: Any) -> Any:
     return dict(zip(saved["keys"], items, strict=True))
 
 
-def count(structure: Any) -> int:
+def count(structure: PyTree) -> int:
     """Count the numbers in what `rebuild` gave."""
     return sum(np.size(leaf) for leaf in jax.tree.leaves(structure) if _is_numeric(leaf))

@@ -21,7 +21,7 @@ from dataclasses import dataclass, replace
 from functools import cache, cached_property
 from importlib.resources import files
 from numbers import Integral
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import jax
 import numpy as np
@@ -53,7 +53,7 @@ _FASTEST = 8.0
 
 
 @cache
-def _tables() -> dict[str, list[dict[str, Any]]]:
+def _tables() -> dict[str, list[Saved]]:
     return json.loads(files("jaxmsm.process").joinpath("phase_tables.json").read_text("utf-8"))
 
 
@@ -77,7 +77,7 @@ class Stay:
         xp, count = intensities.__array_namespace__(), self.phases
         if self.law == FREE:
             ratios = xp.reshape(values[count - 1 :], (len(self.shaped), count - 1, -1))
-            factors = {k: [0.0, *own] for k, own in zip(self.shaped, ratios, strict=True)}
+            factors = {k: [0.0, *later] for k, later in zip(self.shaped, ratios, strict=True)}
             onward = [value - scale.log_typical for value in values[: count - 1]]
         else:
             total = intensities[self.shaped[0]]
@@ -96,7 +96,7 @@ class Stay:
             for phase in range(count)
             for k in self.exits
         ]
-        return [xp.broadcast_to(own, intensities.shape[1:]) for own in exits + onward]
+        return [xp.broadcast_to(rate, intensities.shape[1:]) for rate in exits + onward]
 
 
 class Scale(NamedTuple):
@@ -129,7 +129,10 @@ class Sojourn(Split):
             )
         rates = crude_counts(panel).rates
         typical = [min(1 / rates[list(stay.shaped)].sum(), np.ptp(panel.span)) for stay in stays]
-        pairs = [_tabled(*own, 0) for own in zip(stays, np.log(typical), strict=True)]
+        pairs = [
+            _tabled(stay, log_typical, 0)
+            for stay, log_typical in zip(stays, np.log(typical), strict=True)
+        ]
         tabled, scales = zip(*pairs, strict=True)
         part = cls(tabled, scales, panel.model)
         part.require_subjects(panel, panel.common_start, np.ones(len(panel.ids), dtype=bool))
@@ -161,9 +164,7 @@ class Sojourn(Split):
             )
 
     def to_dict(self) -> Saved:
-        scales = [
-            {name: np.asarray(x).tolist() for name, x in s._asdict().items()} for s in self.scales
-        ]
+        scales = [scale._asdict() for scale in self.scales]
         return {"stays": [vars(stay) for stay in self.stays], "scales": scales}
 
     @classmethod
@@ -196,7 +197,10 @@ class Sojourn(Split):
         return [self._start(_FIRST_RATIO), self._start(-2 * _FIRST_RATIO, 1.5)] * free
 
     def _start(self, ratio: float, onward: float = 0.0) -> np.ndarray:
-        """Equal phases would be a saddle, at which the steps onward do not matter."""
+        """Give a start whose last free phase is exp(ratio) times as fast as its first.
+
+        Equal phases would be a saddle, at which the steps onward do not matter.
+        """
         values = []
         for stay in self.stays:
             later = np.arange(1, stay.phases) / (stay.phases - 1)
@@ -246,10 +250,8 @@ class Sojourn(Split):
         """A Weibull's cumulative hazard is (rate stay)^shape. A gamma's mean is shape / rate."""
         xp, factors, shifts = values.__array_namespace__(), 1.0, 0.0
         for stay, scale, positions in self._placed:
-            shaped, log_shape = (
-                np.isin(np.arange(n_transitions), stay.shaped),
-                values[..., positions],
-            )
+            shaped = np.isin(np.arange(n_transitions), stay.shaped)
+            log_shape = values[..., positions]
             if stay.law == "weibull":
                 change = xp.expm1(-log_shape) * shaped
                 factors, shifts = factors + change, shifts + change * scale.log_typical
@@ -261,13 +263,12 @@ class Sojourn(Split):
         """Take more phases for a shape that is too far from 1 for these."""
         pairs = []
         for stay, scale, positions in self._placed:
+            shape = np.exp(values[positions.start])
             better = (
                 k
                 for k, table in enumerate(_tables().get(stay.law, []))
                 if len(table["rates"]) > len(scale.rates)
-                and table["best"][0] - 1e-6
-                <= np.exp(values[positions.start])
-                <= table["best"][1] + 1e-6
+                and table["best"][0] - 1e-6 <= shape <= table["best"][1] + 1e-6
             )
             number = next(better, None)
             pairs.append(

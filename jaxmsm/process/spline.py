@@ -14,12 +14,13 @@ as all do past the follow-up.
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
+from jaxmsm.arrays import Numeric
 from jaxmsm.design.matrix import Design
 from jaxmsm.design.terms import Terms
 from jaxmsm.model import Model
@@ -74,14 +75,14 @@ class Spline(Family):
     @cached_property
     def _distinct(self) -> list[Knots]:
         """The sets of knots. Transitions with the same knots share their bends' functions."""
-        return list({own.edges.tobytes(): own for own in self.knots}.values())
+        return list({knots.edges.tobytes(): knots for knots in self.knots}.values())
 
     @cached_property
     def used(self) -> np.ndarray:
         """The functions are 1, the time, the bends of each set of knots, and any strays."""
         bends = [
-            np.tile([np.array_equal(x.edges, own.edges) for x in self.knots], (own.n_bends, 1))
-            for own in self._distinct
+            np.tile([np.array_equal(x.edges, knots.edges) for x in self.knots], (knots.n_bends, 1))
+            for knots in self._distinct
         ]
         curved = np.vstack(bends) & ~np.isinf(self.smoothing)
         return np.pad(curved, ((2, sum(self.strays)), (0, 0)), constant_values=True)
@@ -95,9 +96,9 @@ class Spline(Family):
     def breaks(self) -> np.ndarray:
         """Steps in time end at the strays, and at the knots of any segment that is short."""
         times = [np.array([self.origin, self.end])[list(self.strays)]]
-        for own in self._distinct:
-            short = np.diff(own.edges) < _SHORT * (self.end - self.origin)
-            times.append(own.edges[1:-1][short[:-1] | short[1:]])
+        for knots in self._distinct:
+            short = np.diff(knots.edges) < _SHORT * (self.end - self.origin)
+            times.append(knots.edges[1:-1][short[:-1] | short[1:]])
         return np.unique(np.concatenate(times))
 
     @property
@@ -105,9 +106,9 @@ class Spline(Family):
         curved, chosen = ~np.isinf(self.smoothing), np.isnan(self.smoothing)
         weak = np.append(self.places[1, chosen], self.places[len(self.places) - sum(self.strays) :])
         groups = [*map(self.bends_of, range(len(curved))), weak]
-        members = np.array([np.isin(np.arange(len(self.start)), own) for own in groups], float)
+        members = np.array([np.isin(np.arange(len(self.start)), group) for group in groups], float)
         # A curve's bends shrink with the square of the segments' length.
-        first = _FIRST_SMOOTHING * (np.array([own.segments for own in self.knots]) / 10) ** 3
+        first = _FIRST_SMOOTHING * (np.array([knots.segments for knots in self.knots]) / 10) ** 3
         strengths = np.select([chosen, curved], [first, self.smoothing])
         return Ridge(members, np.append(strengths, _ON_SLOPES), np.append(chosen, False))
 
@@ -121,14 +122,14 @@ class Spline(Family):
 
     def basis(self, times: np.ndarray) -> np.ndarray:
         """Outside the follow-up, each function follows its tangent."""
-        bends = (own.bends(times) for own in self._distinct)
+        bends = (knots.bends(times) for knots in self._distinct)
         nothing = np.zeros((sum(self.strays), len(times)))
         return np.vstack([np.ones(len(times)), self._standardised(times), *bends, nothing]).T
 
     def term(self, steps: Steps) -> Linear:
         times = steps.times.ravel()
         stray = np.stack([times < self.origin, times > self.end])[list(self.strays)]
-        curves = [(own.cubics, own.position(times)) for own in self._distinct]
+        curves = [(knots.cubics, knots.position(times)) for knots in self._distinct]
         line = np.clip(self._standardised(times), -1, 1)
         return Linear(Partial(_functions, line, curves, stray), self.places, self.offsets)
 
@@ -140,21 +141,23 @@ class Spline(Family):
         rough = np.zeros(knots.segments - 1, dtype=bool)
         for k in np.flatnonzero(np.isnan(self.smoothing)).tolist():
             if self.knots[k] is knots:
-                own, kinks = self.bends_of(k), knots.kinks
-                errors = np.sqrt((kinks @ covariance[np.ix_(own, own)] * kinks).sum(axis=1))
-                rough |= np.abs(kinks @ values[own]) > _BEYOND_DOUBT * errors
+                bends, kinks = self.bends_of(k), knots.kinks
+                errors = np.sqrt((kinks @ covariance[np.ix_(bends, bends)] * kinks).sum(axis=1))
+                rough |= np.abs(kinks @ values[bends]) > _BEYOND_DOUBT * errors
         return np.append(rough, False) | np.append(False, rough)
 
     def nearest(self, other: "Spline", values: np.ndarray) -> np.ndarray:
         """Give the values at which these curves are nearest to those of a spline on other knots."""
-        edges = np.unique(np.concatenate([own.edges for own in self._distinct]))
+        edges = np.unique(np.concatenate([knots.edges for knots in self._distinct]))
         times = np.interp(np.arange(4 * len(edges) - 3) / 4, np.arange(len(edges)), edges)
         wanted = other.basis(times) @ np.append(values, 0.0)[other.places]
-        found, basis = np.zeros(len(self.start)), self.basis(times)
-        for k, used in enumerate(self.used.T):
-            found[self.places[used, k]] = np.linalg.lstsq(basis[:, used], wanted[:, k])[0]
+        found = np.zeros(len(self.start))
+        for k, logs in enumerate(wanted.T):
+            basis, places = self.basis_of(k, times)
             if is_zero(values[other.places[0, k]]):
-                found[self.places[used, k]] = np.append(ZERO, np.zeros(used.sum() - 1))
+                found[places[0]] = ZERO
+            else:
+                found[places] = np.linalg.lstsq(basis, logs)[0]
         if count := sum(self.strays):
             found[self.places[-count:]] = values[other.places[-count:]]
         return found
@@ -231,15 +234,15 @@ class Spline(Family):
 
     def to_dict(self) -> Saved:
         # JSON has neither NaN nor infinity.
-        own = {"smoothing": [repr(float(x)) for x in self.smoothing], "strays": self.strays}
+        fitted = {"smoothing": [repr(float(x)) for x in self.smoothing], "strays": self.strays}
         tail = {"recent": self.recent, "trending": self.trending}
-        return super().to_dict() | own | {"edges": [x.edges for x in self.knots]} | tail
+        return super().to_dict() | fitted | {"edges": [x.edges for x in self.knots]} | tail
 
     @classmethod
     def from_dict(cls, saved: Saved, model: Model, terms: Terms) -> Self:
         smoothing = np.array([*map(float, saved["smoothing"])])
         if "edges" in saved:
-            each = [np.array(own, dtype=float) for own in saved["edges"]]
+            each = [np.array(edges, dtype=float) for edges in saved["edges"]]
         else:  # Up to release 0.3.0 the segments were equal.
             require(1 <= (count := int(saved["segments"])) <= MAX_SEGMENTS, "segments")
             each = [np.linspace(saved["origin"], saved["end"], count + 1)] * len(smoothing)
@@ -253,7 +256,7 @@ class Spline(Family):
         return cls(offsets, smoothing, knots, (before, after), recent, trending)
 
 
-def _functions(line: Any, curves: list[tuple[Any, Any]], strays: Any) -> Any:
+def _functions(line: Numeric, curves: list[tuple[Numeric, Numeric]], strays: Numeric) -> Numeric:
     """Give `Spline.basis` as the likelihood has it, which is level past the ends."""
-    xp, bends = line.__array_namespace__(), (at_positions(*own) for own in curves)
+    xp, bends = line.__array_namespace__(), (at_positions(*curve) for curve in curves)
     return xp.concatenate([xp.ones_like(line)[None], line[None], *bends, strays]).T

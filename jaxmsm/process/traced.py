@@ -19,6 +19,7 @@ import numpy as np
 from jax import Array
 from jax.extend.core import jaxpr_as_fun
 
+from jaxmsm.arrays import Numeric, Unchecked
 from jaxmsm.errors import ModelError
 from jaxmsm.process.pytrees import Tree
 
@@ -34,11 +35,11 @@ class Traced:
     """
 
     def __init__(
-        self, name: str, function: Any, tree: Tree, size: int | None, wanted: str,
+        self, name: str, function: Unchecked, tree: Tree, size: int | None, wanted: str,
         *shapes: tuple[int, ...],
     ) -> None:  # fmt: skip
         self._call = name, tree, size, wanted, shapes
-        self._run: Callable[..., Any] | None
+        self._run: Callable[..., list[Array]] | None
         self._run, self._key = self._trace(function)
         # Another process must trace the function again, with its variables as they are now.
         self._function, self._frozen = function, None
@@ -46,7 +47,7 @@ class Traced:
             self._frozen = cloudpickle.dumps(_by_value(function))
         _ALIVE[self._key] = self
 
-    def _trace(self, function: Any) -> tuple[Callable[..., Any], bytes]:
+    def _trace(self, function: Unchecked) -> tuple[Callable[..., list[Array]], bytes]:
         name, tree, size, wanted, shapes = self._call
         with jax.enable_x64(True):
             examples = [jax.ShapeDtypeStruct(x, float) for x in (tree.vector.shape, *shapes)]
@@ -61,7 +62,7 @@ class Traced:
             digest.update(np.asarray(constant).tobytes())
         return run, digest.digest()
 
-    def __call__(self, *arrays: Any) -> Array:
+    def __call__(self, *arrays: Numeric) -> Array:
         if self._run is None:
             run, key = self._trace(
                 self._function if self._frozen is None else pickle.loads(self._frozen)
@@ -81,7 +82,7 @@ class Traced:
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Traced) and self._key == other._key
 
-    def __deepcopy__(self, _: Any) -> Self:
+    def __deepcopy__(self, _: object) -> Self:
         return self
 
     def __getstate__(self) -> dict[str, Any]:
@@ -93,7 +94,7 @@ class Traced:
             self._run = twin._run
 
 
-def _by_value(function: Any) -> Any:
+def _by_value(function: Unchecked) -> Unchecked:
     """Copy a function, so that it is pickled with its global variables and not by its name."""
     if not isinstance(function, FunctionType):
         return function
@@ -104,7 +105,13 @@ def _by_value(function: Any) -> Any:
 
 
 def _checked(
-    name: str, function: Any, tree: Tree, size: int | None, wanted: str, vector: Array, *rest: Array
+    name: str,
+    function: Unchecked,
+    tree: Tree,
+    size: int | None,
+    wanted: str,
+    vector: Array,
+    *rest: Array,
 ) -> Array:
     """Call a user's function, and say what is wrong with it in their terms."""
     call = f"{name}(params{', time, x' if rest else ''})"

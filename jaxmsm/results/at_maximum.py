@@ -1,7 +1,7 @@
 """The curves of a fit in continuous time, their errors and its saved form, from its `Maximum`."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import Any, cast
 
@@ -163,5 +163,6 @@ def fitted_point(fit: Fit, panel: Panel, design: Any, devices: Any = None) -> Po
     maximum = maximum_of(fit)
     likelihood = likelihood_of(panel, design, maximum.process, as_placement(devices))
     likelihood = halving.refine(likelihood.at(maximum.vector, matrices=False), maximum.vector)[0]
-    point = Point.first(likelihood, maximum.constraints, maximum.vector)
-    return replace(point, ridge=replace(point.ridge, strengths=maximum.strengths))
+    return Point.first(likelihood, maximum.constraints, maximum.vector).with_strengths(
+        maximum.strengths
+    )

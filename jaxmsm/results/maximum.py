@@ -11,8 +11,8 @@ from jaxmsm.fitting.covariance import Covariance
 from jaxmsm.fitting.fast_rates import Limit
 from jaxmsm.fitting.likelihood import Evaluation
 from jaxmsm.fitting.objective import Point
-from jaxmsm.prediction.uncertainty import STEP, Delta, Unbounded, Uncertainty, delta_error
-from jaxmsm.process.constraints import Constraints
+from jaxmsm.prediction.uncertainty import Delta, Unbounded, Uncertainty, delta_error
+from jaxmsm.process.constraints import Constraints, slopes_along
 from jaxmsm.process.part import is_zero
 from jaxmsm.process.process import Process
 from jaxmsm.results.replicates import Estimate
@@ -123,9 +123,8 @@ class Maximum:
         return self.slopes_along(self.covariance.directions.T)
 
     def slopes_along(self, directions: np.ndarray) -> np.ndarray:
-        up, down = (self.process.on_links(self.vector + h * directions) for h in (STEP, -STEP))
-        with np.errstate(invalid="ignore"):
-            return np.where(up == down, 0.0, up - down) / (2 * STEP)
+        """Give the named parameters' slopes along some directions, [directions, parameters]."""
+        return slopes_along(self.process, self.vector, directions)
 
     @cached_property
     def link_errors(self) -> np.ndarray:

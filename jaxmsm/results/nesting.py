@@ -134,7 +134,7 @@ def _require_shapes_within(few: Process, many: Process, span: tuple[float, float
         )
     times = np.linspace(*span, 1001)[1:]
     for k, (source, target) in enumerate(few.model.transitions):
-        basis, wider = (family.basis(times)[:, family.used[:, k]] for family in families)
+        basis, wider = (family.basis_of(k, times)[0] for family in families)
         if np.abs(basis - wider @ np.linalg.lstsq(wider, basis)[0]).max() > 1e-9:
             raise ModelError(
                 "The fits are not nested: the second cannot take the shape in time that "

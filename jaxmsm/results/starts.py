@@ -1,11 +1,8 @@
 """From the ``init`` of a fit in continuous time to the first point of its search."""
 
-from dataclasses import replace
-from typing import Any
-
 import numpy as np
 
-from jaxmsm.design.terms import Profile
+from jaxmsm.arrays import Unchecked
 from jaxmsm.errors import ModelError
 from jaxmsm.fitting.likelihood import Likelihood
 from jaxmsm.fitting.objective import Point
@@ -18,7 +15,7 @@ from jaxmsm.results.fit import Fit
 _FARTHEST = 8.0
 
 
-def start_from(init: Any, likelihood: Likelihood, constraints: Constraints) -> Point:
+def start_from(init: Unchecked, likelihood: Likelihood, constraints: Constraints) -> Point:
     """Start from the crude rates, from values by name, or from as much of a fit as carries over."""
     process = constraints.process
     if init is None or hasattr(init, "items"):
@@ -44,7 +41,7 @@ def start_from(init: Any, likelihood: Likelihood, constraints: Constraints) -> P
     found = natural(earlier.process, earlier.process.on_links(vector))
     # A rate means another thing under another shape or formula, so the curve is matched instead.
     matched = isinstance(process.family, Family) and not (same and np.isfinite(found).all())
-    kept = set(process.keys[len(process.family.start) * matched :])
+    kept = set(process.keys[len(process.family.start) :] if matched else process.keys)
     known = {
         names[key]: x for key, x in zip(earlier.process.keys, found, strict=True) if key in kept
     }
@@ -54,32 +51,21 @@ def start_from(init: Any, likelihood: Likelihood, constraints: Constraints) -> P
     point = Point.first(likelihood, constraints, constraints.solved(start))
     if same and earlier.process.ridge.chosen.tolist() == point.ridge.chosen.tolist():
         strengths = np.where(point.ridge.chosen, earlier.strengths, point.ridge.strengths)
-        point = replace(point, ridge=replace(point.ridge, strengths=strengths))
+        point = point.with_strengths(strengths)
     return point
 
 
 def _nearest(fit: ContinuousFit, vector: np.ndarray, likelihood: Likelihood) -> np.ndarray:
     """Give the family's values whose log intensities are nearest those of a fit's mean subject."""
-    family, model, span = (
-        likelihood.process.family,
-        likelihood.process.model,
-        likelihood.study.panel.span,
-    )
-    times = np.union1d(np.linspace(*span, 201)[1:], family.breaks)
-    inside = np.clip(
-        times, fit._sample.span[0] + 1e-9 * np.ptp(fit._sample.span), fit._sample.span[1]
-    )
-    columns = Profile.of(fit._effects.terms, None).of_each(inside)[:, 0]  # type: ignore[arg-type]
-    logs, values = (
-        fit._maximum.process.log_intensities(vector, inside, columns),
-        family.start.copy(),
-    )
+    family, model = likelihood.process.family, likelihood.process.model
+    times = np.union1d(np.linspace(*likelihood.study.panel.span, 201)[1:], family.breaks)
+    first, last = fit._sample.span
+    inside = np.clip(times, first + 1e-9 * (last - first), last)
+    columns = fit._profile(None).of_each(inside)[:, 0]
+    logs, values = fit._process.log_intensities(vector, inside, columns), family.start.copy()
     for k, transition in enumerate(model.transitions):
         if transition in fit.model.transitions:
             wanted = logs[:, fit.model.transitions.index(transition)] - family.offsets[k]
-            basis, places = (
-                family.basis(times)[:, family.used[:, k]],
-                family.places[family.used[:, k], k],
-            )
+            basis, places = family.basis_of(k, times)
             values[places] = np.linalg.lstsq(basis, np.clip(wanted, -_FARTHEST, _FARTHEST))[0]
     return values

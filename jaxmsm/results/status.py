@@ -55,7 +55,9 @@ def of_parameters(maximum: Maximum, errors: np.ndarray) -> dict[str, np.ndarray]
     unknown = np.where(is_effect, by_row(covariance.open), np.isnan(errors))
     # A rate's link is in units of log intensity, and so is any other parameter's own value.
     drift = np.where(
-        process.links == "log", maximum.slopes_along(covariance.drift), by_row(covariance.drift)
+        process.links == "log",
+        maximum.slopes_along(covariance.drift[None])[0],
+        by_row(covariance.drift),
     )
     # A coefficient may run off together with many others, and so have a small share of the drift.
     runs = unknown & (np.abs(drift) > np.where(is_effect, RUNS_OFF / 10, RUNS_OFF)) & ~is_chance
