@@ -22,7 +22,7 @@ def multiply(a: Stack, b: Stack) -> Stack:
 
 
 def times(vectors: Float[Array, "*rows states batch"], matrices: Stack) -> Array:
-    """Likewise multiply row vectors by matrices."""
+    """Multiply row vectors by matrices, also by broadcasting."""
     return jnp.sum(vectors[..., None, :] * matrices, axis=-3)
 
 
@@ -37,5 +37,5 @@ def across_batch(value: Array) -> Array:
 
 
 @across_batch.def_vmap
-def _largest_in_batch(size: int, batched: Any, values: Array) -> tuple[Array, bool]:
+def _largest_in_batch(size: int, batched: list[bool], values: Array) -> tuple[Array, bool]:
     return across_batch(values.max(axis=0)), False

@@ -14,12 +14,12 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from enum import IntEnum
 from itertools import pairwise
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import jax
 import numpy as np
 
-from jaxmsm.arrays import first_of_run, last_of_run, spread_out
+from jaxmsm.arrays import Numeric, PyTree, first_of_run, last_of_run, spread_out
 from jaxmsm.caching import cached_property
 from jaxmsm.core.compiling import Kernel
 from jaxmsm.core.continuous import magnus
@@ -27,7 +27,7 @@ from jaxmsm.core.continuous.forward import Block
 from jaxmsm.core.padding import bucket, padded
 from jaxmsm.fitting import passes
 from jaxmsm.fitting.passes import BlockData, BlockPredictors, Inputs, Pass
-from jaxmsm.fitting.placement import OnHost, Placement, placement_for
+from jaxmsm.fitting.placement import OnHost, Placement, Shape, placement_for
 from jaxmsm.fitting.study import AHEAD, BEFORE, Study
 from jaxmsm.process.predictors import Linear
 from jaxmsm.process.roles import Steps
@@ -73,19 +73,22 @@ class PlacedBlock:
     terms: BlockPredictors
     step: np.ndarray
     chains: np.ndarray
-    nodes: tuple[Any, Any]
+    nodes: tuple[Numeric, Numeric]
     places: tuple[np.ndarray, ...]
     kind: PassKind
     place: Placement
-    _weights: list[tuple[Any, Any]] = field(default_factory=lambda: [(None, None)])
+    _weights: list[tuple[np.ndarray | None, Numeric]] = field(
+        default_factory=lambda: [(None, None)]
+    )
 
     @classmethod
     def of(cls, sheets: list[HostBlock], kind: PassKind, place: Placement, kept: bool) -> Self:
         each = [(*sheet[:4], (sheet.steps.times, sheet.data.block.spans)) for sheet in sheets]
         data, terms, step, chains, nodes = each[0] if place.mesh is None else stacked(each)
         linear = (
-            [term.places for term in own if isinstance(term, Linear)] or [np.zeros((0, 0), int)]
-            for own in sheets[0].terms.predictors
+            [term.places for term in of_input if isinstance(term, Linear)]
+            or [np.zeros((0, 0), int)]
+            for of_input in sheets[0].terms.predictors
         )
         terms = terms.joined() if isinstance(place, OnHost) else terms
         # A CPU's kernels read NumPy's arrays, so moving those pays only for many passes.
@@ -100,12 +103,12 @@ class PlacedBlock:
         return self.kind == PassKind.STIFF
 
     @property
-    def _shape(self) -> tuple[Any, ...]:
+    def _shape(self) -> Shape:
         return self.stiff, self.step.shape, self.chains.shape
 
-    def compute(self, kernel: Kernel, shared: Any, *own: Any) -> Any:
+    def compute(self, kernel: Kernel, shared: PyTree, *of_block: PyTree) -> PyTree:
         """Take one of the sums of `passes`."""
-        return self.place.compute(kernel, self._shape, shared, *own)
+        return self.place.compute(kernel, self._shape, shared, *of_block)
 
     def inputs(self, vector: np.ndarray) -> Inputs:
         return self.compute(passes.inputs_at, vector, self.terms)
@@ -119,18 +122,18 @@ class PlacedBlock:
         kernel = passes.stiff_pass if self.stiff else usual
         return self.place.run(kernel, self._shape, None, inputs, self.data)
 
-    def own(self, of_chains: np.ndarray) -> np.ndarray:
-        """Give the values of this block's chains, and 0 for its padding."""
-        return np.where(self.chains >= 0, of_chains[self.chains], 0.0)
+    def of_chains(self, values: np.ndarray) -> np.ndarray:
+        """Pick this block's chains out of some values for all chains. Its padding gets 0."""
+        return np.where(self.chains >= 0, values[self.chains], 0.0)
 
-    def weights(self, of_chains: np.ndarray) -> Any:
-        """Likewise for the chains' weights, which stay where the work is done for the next pass."""
-        if (kept := self._weights[0])[0] is not of_chains:
-            kept = self._weights[0] = of_chains, self.place.put(self.own(of_chains))
+    def weights(self, values: np.ndarray) -> Numeric:
+        """Give its chains' weights, which are kept where the work is done for the next pass."""
+        if (kept := self._weights[0])[0] is not values:
+            kept = self._weights[0] = values, self.place.put(self.of_chains(values))
         return kept[1]
 
 
-def stacked(trees: list[Any]) -> Any:
+def stacked(trees: list[PyTree]) -> PyTree:
     """Give the arrays of some blocks a common first axis."""
     return jax.tree.map(lambda *arrays: np.stack(arrays), *trees)
 
@@ -139,7 +142,7 @@ def stacked(trees: list[Any]) -> Any:
 class Layout:
     """A study's steps in time. ``steps`` counts those of each piece, and ``stiff`` marks chains.
 
-    ``fewest`` is the count that accuracy needs. Any more keep each step's hazard small. If some
+    ``fewest`` is the count that accuracy needs. PyTree more keep each step's hazard small. If some
     chains are ``chosen``, the blocks leave out the others. Without ``shortcuts``, stays go with the
     rest.
     """
@@ -172,10 +175,8 @@ class Layout:
         # A chain must still fit in a lane once its steps are halved to check them.
         room = _DEPTH if study.clock.constant else _DEPTH / 2
         fits = np.bincount(chain, wanted) <= np.maximum(room, 2 * np.bincount(chain, study.steps))
-        if (
-            not wanted[fits[chain]].sum()
-            <= max(4, len(study.space.carried)) * study.steps.sum() + _STEPS
-        ):
+        affordable = max(4, len(study.space.carried)) * study.steps.sum() + _STEPS
+        if not wanted[fits[chain]].sum() <= affordable:
             fits[:] = False
         stiff = self.stiff | (~fits & (np.bincount(chain, ~(fastest <= 1)) > 0))
         steps = np.select([stiff[chain], fits[chain]], [self.fewest, wanted], self.steps)
@@ -183,9 +184,9 @@ class Layout:
 
     def halved(self, chains: np.ndarray | bool = True) -> Self:
         """Give twice the steps to all chains, or to some."""
-        own = np.broadcast_to(chains, self.stiff.shape)[self.study.pieces.chain]
-        steps = self.steps * (1 + own)
-        return replace(self, steps=steps, fewest=np.where(own, steps, self.fewest))
+        halves = np.broadcast_to(chains, self.stiff.shape)[self.study.pieces.chain]
+        steps = self.steps * (1 + halves)
+        return replace(self, steps=steps, fewest=np.where(halves, steps, self.fewest))
 
     @cached_property
     def piece(self) -> np.ndarray:
@@ -242,8 +243,8 @@ class Layout:
         block = np.repeat(block.astype(np.min_scalar_type(count)), sizes)
         order = np.argsort(block, kind="stable")
         for low, high in pairwise([0, *np.cumsum(np.bincount(block, minlength=count))]):
-            own = order[low:high]
-            yield self._sheet(pieces[own], places[own], before, (depth, lanes), room)
+            in_block = order[low:high]
+            yield self._sheet(pieces[in_block], places[in_block], before, (depth, lanes), room)
 
     def _shape(
         self, lengths: np.ndarray, among: np.ndarray, kind: PassKind | None
@@ -254,6 +255,7 @@ class Layout:
             first = np.bincount(study.pieces.chain, study.steps)[among]
             longest = max(longest, min(4 * int(first.max()), _DEPTH), _LEAST_DEPTH)
             depth, states = 1 << (longest - 1).bit_length(), len(study.space.carried)
+            # The bytes of a step: its matrices, and its share of the scores.
             most = self.place.memory // (1280 * states**2 + 64 * len(study.process.start))
             size = 1.3 * (lengths.sum() if stiff else first.sum())
             size *= 2 ** max(np.ceil(np.log2(1.1 * lengths.sum() / size)), 0)
@@ -266,14 +268,19 @@ class Layout:
         return depth, max(size // depth, _LEAST_LANES)
 
     def _sheet(
-        self, own: np.ndarray, places: np.ndarray, before: np.ndarray, shape: Any, room: int
+        self,
+        chosen: np.ndarray,
+        places: np.ndarray,
+        before: np.ndarray,
+        shape: tuple[int, int],
+        room: int,
     ) -> HostBlock:
         """Put whole chains' pieces at these places of a block that has room for so many chains."""
         study, real = self.study, np.zeros(shape[0] * shape[1], dtype=bool)
         panel, pieces, process, space = study.panel, study.pieces, study.process, study.space
         # The padding repeats a real step's inputs, as chains that take no time.
-        empty, own = not len(own), own if len(own) else np.zeros(1, int)
-        counts, left, right = self.steps[own], pieces.left[own], pieces.right[own]
+        empty, chosen = not len(chosen), chosen if len(chosen) else np.zeros(1, int)
+        counts, left, right = self.steps[chosen], pieces.left[chosen], pieces.right[chosen]
         piece, position = spread_out(counts)
         if study.clock.constant:
             times, spans = ((left + right) / 2)[None, piece], ((right - left) / counts)[None, piece]
@@ -288,9 +295,9 @@ class Layout:
 
         def by_step(of_pieces: np.ndarray) -> np.ndarray:
             # On the whole study's array, ``take`` would copy it all if its columns came first.
-            return np.ascontiguousarray(of_pieces[own].take(piece, 0).T)
+            return np.ascontiguousarray(of_pieces[chosen].take(piece, 0).T)
 
-        chain = pieces.chain[own]
+        chain = pieces.chain[chosen]
         heads, tails = first_of_run(chain), last_of_run(chain)
         ends = real & (position == counts[piece] - 1)
         first, last = ~real | (heads[piece] & (position == 0)), ends & tails[piece]
@@ -318,10 +325,10 @@ class Layout:
         chains = chain[heads & (not empty)]
         chains = padded(chains, len(chains) + 1 if isinstance(self.place, OnHost) else room, -1)
         number = np.where(real, (np.cumsum(heads) - 1)[piece], len(chains) - 1).astype(np.int32)
-        step = np.where(real, before[own][piece] + position, -1)
+        step = np.where(real, before[chosen][piece] + position, -1)
         return HostBlock(data, BlockPredictors(predictors, number), step, chains, steps)
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         # A worker has devices of its own, and would unpickle their arrays in single precision.
         return _unpickled, (self.study, self.steps, self.stiff, self.fewest)
 

@@ -81,8 +81,8 @@ class Boundaries:
         if not (running := vague & (np.abs(point.vector) > self.limits)).any():
             return self.with_zeros(point)
         acts = process.transitions
-        own = acts.any(axis=1) & ~acts[:, ~acts[running].any(axis=0)].any(axis=1)
-        return replace(point, held=point.held | running | (own & ~process.is_level))
+        only_theirs = acts.any(axis=1) & ~acts[:, ~acts[running].any(axis=0)].any(axis=1)
+        return replace(point, held=point.held | running | (only_theirs & ~process.is_level))
 
 
 def cost_of_leaving_zero(point: Point) -> np.ndarray:

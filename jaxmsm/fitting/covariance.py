@@ -16,8 +16,9 @@ from jaxmsm.fitting.no_moves import within_time_at_risk
 from jaxmsm.fitting.objective import Point
 from jaxmsm.fitting.trust_region import metric_at
 
-# Information in a log intensity: standard errors above 3 and above 100.
+# The information in a log intensity whose standard error is 3, and that if it is 100.
 _WEAK, _FLAT = 1e-1, 1e-4
+# A squared change in the intensities that is none, and a change in the objective that is none.
 _NO_CHANGE, _LEVEL = 1e-12, 1e-4
 # Drifts in a log intensity: one too small to matter, and one that is running off.
 STILL, RUNS_OFF = 0.01, 0.5
@@ -101,11 +102,9 @@ def covariance_at(point: Point, clusters: np.ndarray | None) -> tuple[Covariance
     variance = errors @ errors.T
     slack = 0.01 * np.sqrt(np.diag(variance)) + 1e-8 * np.abs(tangent) @ (1 / sizes)
     open_ = point.held | (np.abs(flat) > slack[:, None]).any(axis=1)
-    for own in likelihood.process.penalties:
-        open_ |= (variance @ own.hessian(point.vector) * variance).sum(axis=1) > 0.99 * np.diag(
-            variance
-        ) + 1e-300
-
+    for of_part in likelihood.process.penalties:
+        from_penalty = (variance @ of_part.hessian(point.vector) * variance).sum(axis=1)
+        open_ |= from_penalty > 0.99 * np.diag(variance) + 1e-300
     # The search held the shape and effects of transitions that diverged, or that nobody makes.
     # Those values, and the baseline rates that go with a diverged one, become directions with no
     # variance. The way that the diverged ones have travelled from the start is the drift.
@@ -176,8 +175,8 @@ def _negative_part(matrix: np.ndarray) -> np.ndarray:
     """
     shift = 1 - np.linalg.eigvalsh(matrix).min(initial=0.0)
     inverses, axes = np.linalg.eigh(np.linalg.inv(matrix + shift * np.eye(len(matrix))))
-    own = inverses > 1 / shift
-    return axes[:, own] * (1 / inverses[own] - shift) @ axes[:, own].T
+    negative = inverses > 1 / shift
+    return axes[:, negative] * (1 / inverses[negative] - shift) @ axes[:, negative].T
 
 
 def _drift(point: Point, flat: np.ndarray, metric: np.ndarray) -> np.ndarray:

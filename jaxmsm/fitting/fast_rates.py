@@ -32,7 +32,7 @@ from jaxmsm.model.arguments import transition_names
 # The smoothing and the steps in time stay as the fit chose them.
 _REFIT = Search(tol=1e-3, max_iter=15, checks_steps=False, tunes=False)
 # Infinite rates are tried if they lie within about this many standard errors. With a hazard of
-# _SETTLED between two visits, the later state no longer depends on the earlier one.
+# _FORGETTING between two visits, the later state no longer depends on the earlier one.
 _WITHIN, _FORGETTING, _ABSURD = 3.5, 20.0, 1e4
 _SAMPLED_VISITS, _STEP = 64, 1e-6
 
@@ -103,19 +103,17 @@ class _GroupLoop:
 
 def _loops_in_groups(point: Point) -> Iterator[_GroupLoop]:
     process, study = point.likelihood.process, point.likelihood.study
-    own = process.coefficients
-    if own.start == own.stop:
+    effects = process.coefficients
+    if effects.start == effects.stop:
         return
     everywhere = np.ones(len(process.model.states), dtype=bool)
     for moves in _can_be_fast(point, everywhere):
-        places, levels = (
-            study.design.spec.slots[:, moves],
-            process.transitions[:, moves].any(axis=1),
-        )
+        places = study.design.spec.slots[:, moves]
+        levels = process.transitions[:, moves].any(axis=1)
         among = at_risk(study.panel) @ moves
         for group in groups_of(study.design, among, places.min(axis=1) >= 0):
             direction, columns = group.level * (levels & (process.is_level)), group.slopes != 0
-            direction[own.start + places[columns]] = group.slopes[columns, None]
+            direction[effects.start + places[columns]] = group.slopes[columns, None]
             alone = not process.transitions[direction != 0][:, ~moves].any()
             if alone and np.allclose(
                 point.constraints.tangent(point.vector) @ direction, direction
@@ -189,10 +187,8 @@ def _in_function(point: Point, covariance: Covariance) -> Iterator[LimitAndRefit
             continue
         acts = np.abs(sample.slopes).max(axis=1) > _STEP
         shares = acts / np.maximum(acts.sum(axis=1, keepdims=True), 1)
-        lost, changes = (
-            (covariance.freedom[point.free] @ shares)[moves].min(),
-            np.abs(faster - point.vector),
-        )
+        lost = (covariance.freedom[point.free] @ shares)[moves].min()
+        changes = np.abs(faster - point.vector)
         refit = _as_good(point, faster, changes * point.scale, moves, lost, sample.logs)
         if refit and (further := sample.faster(refit.vector, 1.0 * moves)) is not None:
             found, step = found | moves, further - refit.vector
@@ -321,10 +317,15 @@ def _periods(point: Point, count: int) -> Iterator[tuple[int, float, np.ndarray,
     ends, gaps = panel.time[later], np.diff(panel.time)[later - 1]
     period = np.searchsorted(breaks, ends) if count > 1 else 0 * later
     for number in np.unique(period).tolist():
-        own = period == number
-        time = float(np.median(ends[own] if count > 1 else ends - gaps / 2))
-        seen = panel.states[later[own]]
-        yield number, time, gaps[own], _can_be_fast(point, seen[seen.sum(axis=1) == 1].any(axis=0))
+        within = period == number
+        time = float(np.median(ends[within] if count > 1 else ends - gaps / 2))
+        seen = panel.states[later[within]]
+        yield (
+            number,
+            time,
+            gaps[within],
+            _can_be_fast(point, seen[seen.sum(axis=1) == 1].any(axis=0)),
+        )
 
 
 def _can_be_fast(point: Point, seen: np.ndarray) -> list[np.ndarray]:
@@ -343,4 +344,4 @@ def _can_be_fast(point: Point, seen: np.ndarray) -> list[np.ndarray]:
         sets.append(np.isin(sources, pair) & np.isin(targets, pair))
     sets += [sources == state for state in np.flatnonzero(~seen)]
     sets += [*np.eye(len(sources), dtype=bool)[~seen[sources]]]
-    return [np.array(own) for own in dict.fromkeys(map(tuple, sets)) if any(own)]
+    return [np.array(moves) for moves in dict.fromkeys(map(tuple, sets)) if any(moves)]

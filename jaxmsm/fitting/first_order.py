@@ -11,27 +11,33 @@ import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import lru_cache
-from typing import Any
+from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
+from jaxmsm.arrays import Numeric, PyTree
 from jaxmsm.core.compiling import Kernel, looping_kernel
 from jaxmsm.fitting import boundaries, halving
+from jaxmsm.fitting.likelihood import Likelihood
 from jaxmsm.fitting.loop import Solution, iterate
 from jaxmsm.fitting.objective import MOST_FOR_MATRICES, Point
 from jaxmsm.fitting.pure import PureLikelihood
 from jaxmsm.fitting.search import Search, finished
 from jaxmsm.fitting.trust_region import is_power_of_two, metric_at
+from jaxmsm.process.custom import Custom
+
+if TYPE_CHECKING:
+    import optax
 
 
 @dataclass(frozen=True, eq=False)
 class Minimiser:
     """Update until no score per subject exceeds ``tol``. Replicates share one, and its kernel."""
 
-    optimizer: Any
+    optimizer: "optax.GradientTransformation"
 
     def __call__(
         self, search: Search, first: Point, observe: Callable[[Point], None] | None = None
@@ -40,15 +46,15 @@ class Minimiser:
         return iterate(next(updates), updates, finished, search.max_iter, observe)
 
 
-def _as_tree(family: Any, vector: jax.Array) -> Any:
+def _as_tree(family: Custom, vector: jax.Array) -> PyTree:
     """Give the user's pytree, in a pair with the other parts' values if there are any."""
     size = len(family.start)
-    own = family.tree.of(vector[:size], only_numbers=True)
-    return own if len(vector) == size else (own, vector[size:])
+    params = family.tree.of(vector[:size], only_numbers=True)
+    return params if len(vector) == size else (params, vector[size:])
 
 
 @lru_cache(maxsize=1)
-def _kernel(minimiser: Minimiser, family: Any) -> Kernel:
+def _kernel(minimiser: Minimiser, family: Custom) -> Kernel:
     import optax
 
     optimizer = optax.with_extra_args_support(minimiser.optimizer)
@@ -56,9 +62,15 @@ def _kernel(minimiser: Minimiser, family: Any) -> Kernel:
 
     @looping_kernel
     def update(
-        state: Any, vector: Any, objective: Any, gradient: Any, local: Any, data: Any, n: Any
-    ) -> Any:
-        def loss(tree: Any) -> jax.Array:
+        state: PyTree,
+        vector: jax.Array,
+        objective: jax.Array,
+        gradient: jax.Array,
+        local: PyTree,
+        data: PureLikelihood,
+        n: jax.Array,
+    ) -> PyTree:
+        def loss(tree: PyTree) -> jax.Array:
             return -_objective(family, ravel_pytree(tree)[0], vector, local, data) / n
 
         slope = _as_tree(family, -gradient / n)
@@ -78,7 +90,7 @@ def _updates(minimiser: Minimiser, search: Search, point: Point) -> Iterator[Poi
     family, n, count = process.family, point.likelihood.weights.sum(), 0
     update = _kernel(minimiser, family)
     state = minimiser.optimizer.init(_as_tree(family, jnp.asarray(point.vector)))
-    stacked: tuple[Any, Any] = None, None
+    stacked: tuple[Likelihood | None, PureLikelihood | None] = None, None
     trusted = point.constraints.prior is None
     while True:
         power_of_two = is_power_of_two(count)
@@ -114,7 +126,7 @@ def _updates(minimiser: Minimiser, search: Search, point: Point) -> Iterator[Poi
         point = replace(point, held=held | boundaries.pressed(point))
 
 
-def _from_line_search(point: Point, vector: np.ndarray, reached: Any) -> Point | None:
+def _from_line_search(point: Point, vector: np.ndarray, reached: Numeric) -> Point | None:
     """Give the point from the objective and the gradient that a line search has ``reached``."""
     if reached is None or not np.isfinite(reached).all():
         return None
@@ -125,7 +137,7 @@ def _from_line_search(point: Point, vector: np.ndarray, reached: Any) -> Point |
     return replace(point, vector=vector, at=at, step_error=None)
 
 
-def _local(point: Point) -> Any:
+def _local(point: Point) -> PyTree:
     """Give any constraints and priors as they are near this point: linear, and quadratic."""
     prior, vector = point.constraints.prior, point.vector
     tangent = None if point.constraints.free.all() else point.constraints.tangent(vector)
@@ -134,7 +146,9 @@ def _local(point: Point) -> Any:
     return tangent, (prior.value(vector), prior.gradient(vector), prior.hessian(vector, False))
 
 
-def _objective(family: Any, vector: jax.Array, near: jax.Array, local: Any, data: Any) -> jax.Array:
+def _objective(
+    family: Custom, vector: jax.Array, near: jax.Array, local: PyTree, data: PureLikelihood
+) -> jax.Array:
     tangent, prior = local
     vector = vector if tangent is None else near + tangent @ (vector - near)
 

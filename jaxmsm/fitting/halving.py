@@ -7,30 +7,34 @@ cancel.
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, TypeVar
+from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 
+from jaxmsm.arrays import Bools
+from jaxmsm.fitting.blocks import Layout
 from jaxmsm.fitting.likelihood import Evaluation, Likelihood
 
-# In the log-likelihood of up to 1,000 subjects. It grows as the sampling error does.
+# The error allowed in the log-likelihood of up to 1,000 subjects. It grows as the sampling error
+# does.
 _LIMIT = 5e-4
 # Past these, memory and time would run out before the error did.
 _MOST_HALVINGS, _MOST_STEPS, _MOST_GROWTH, _MOST_STIFF = 10, 2**19, 8, 2**12
 
 Result = TypeVar("Result")
+Halvable: TypeAlias = Any
+"""Some steps in time, whose method ``halved`` halves all of them, or those that it is given."""
 
 
 def halve_until(
-    measure: Callable[[Any], Result],
-    judge: Callable[[Result, Result], tuple[float, Any]],
-    first: Any,
+    measure: Callable[[Halvable], Result],
+    judge: Callable[[Result, Result], tuple[float, Bools | bool]],
+    first: Halvable,
     limit: float,
-    affordable: Callable[[Any], bool],
-) -> tuple[Any, Result, float]:
+    affordable: Callable[[Halvable], bool],
+) -> tuple[Halvable, Result, float]:
     """Halve steps until a result changes by no more than ``limit``, or finer ones cost too much.
 
-    ``first`` is some steps in time, whose method ``halved`` halves all of them, or some.
     ``judge(coarse, fine)`` compares two results of ``measure``. It gives the error of the coarse
     one, and what to pass to ``halved``. Returns the steps, their result and its error.
     """
@@ -51,7 +55,7 @@ def limit(likelihood: Likelihood) -> float:
     return _LIMIT * max(1.0, np.sqrt(likelihood.weights.sum() / 1000))
 
 
-def affordable(layout: Any) -> bool:
+def affordable(layout: Layout) -> bool:
     """Say whether a layout's steps are still few enough."""
     first = layout.study.steps
     few = layout.steps.sum() <= max(_MOST_STEPS, _MOST_GROWTH * first.sum())
@@ -76,7 +80,7 @@ def refine(
     weights, allowed = likelihood.chain_weights, max(allowed, limit(likelihood))
     measured, chain = [(likelihood.layout.steps, at.chain_values)], likelihood.study.pieces.chain
 
-    def chain_values(layout: Any) -> np.ndarray:
+    def chain_values(layout: Layout) -> np.ndarray:
         """Compute only the chains whose steps are new."""
         values, new = np.zeros(len(weights)), np.ones(len(weights), dtype=bool)
         for steps, earlier in measured:
@@ -84,8 +88,8 @@ def refine(
             same &= likelihood.separable or same.all()
             values[same], new[same] = earlier[same], False
         if new.any():
-            own = likelihood.on(replace(layout, chosen=new), keeps=False)
-            values[new] = own.chain_values(vector)[new]
+            only_new = likelihood.on(replace(layout, chosen=new), keeps=False)
+            values[new] = only_new.at(vector, matrices=False).chain_values[new]
             measured.append((layout.steps, values))
         return values
 

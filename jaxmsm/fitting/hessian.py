@@ -12,11 +12,12 @@ integrated rates, plus the log rate of any dated move, so its Hessian is X' diag
 
 from collections.abc import Callable, Iterator
 from functools import partial
-from typing import Any, cast
+from typing import cast
 
 import jax
 import numpy as np
 
+from jaxmsm.arrays import Numeric
 from jaxmsm.core.compiling import looping_kernel, matrix_kernel
 from jaxmsm.fitting.blocks import PassKind, PlacedBlock
 from jaxmsm.fitting.passes import BlockPredictors, Inputs, Pass, Which, totals
@@ -27,61 +28,72 @@ _SHIFT = 2e-7
 # Functions are of a size near 1, and what is left of them below this is ignored.
 _NOTHING_LEFT = 1e-6
 
-HessianRows = tuple[Any, np.ndarray]
+HessianRows = tuple[np.ndarray | slice | int, np.ndarray]
+"""Some rows of the Hessian, and what to add to them."""
 
 
 def row_jobs(
-    laid: PlacedBlock, weights: Any, vector: np.ndarray, scale: np.ndarray, nonlinear: list[int]
+    placed: PlacedBlock,
+    weights: Numeric,
+    vector: np.ndarray,
+    scale: np.ndarray,
+    nonlinear: list[int],
 ) -> list[Callable[[], HessianRows]]:
     """List a block's probes, or its closed form. Each gives rows of the Hessian, and what to add.
 
     The ``nonlinear`` values are moved one by one. ``scale`` is about how far a unit of each value
     moves the predictors.
     """
-    inputs = laid.inputs(vector)
-    here = laid.run(inputs)
-    if laid.kind == PassKind.STAY and not nonlinear:
-        whole = laid.place.total(laid.compute(_of_stays, vector, laid.terms, weights, here))
+    inputs = placed.inputs(vector)
+    here = placed.run(inputs)
+    if placed.kind == PassKind.STAY and not nonlinear:
+        whole = placed.place.total(placed.compute(_of_stays, vector, placed.terms, weights, here))
         return [lambda: (slice(None), whole)]
 
     def probe(
-        which: int, channel: int, places: np.ndarray, field: Any, loadings: Any
+        which: int, channel: int, places: np.ndarray, field: Numeric, loadings: Numeric
     ) -> HessianRows:
-        shifted = laid.compute(_shifted, np.array(channel), inputs[which], field)
-        there = laid.run((*inputs[:which], shifted, *inputs[which + 1 :])).slopes
-        rows = laid.compute(_changes, vector, laid.terms, weights, here.slopes, there, loadings)
-        return places[places >= 0], laid.place.total(rows)[places >= 0] / _SHIFT
+        shifted = placed.compute(_shifted, np.array(channel), inputs[which], field)
+        there = placed.run((*inputs[:which], shifted, *inputs[which + 1 :])).slopes
+        rows = placed.compute(_changes, vector, placed.terms, weights, here.slopes, there, loadings)
+        return places[places >= 0], placed.place.total(rows)[places >= 0] / _SHIFT
 
     def gradient(vector: np.ndarray, found: Pass) -> np.ndarray:
-        return laid.place.total(laid.compute(totals, vector, laid.terms, weights, found)[1])
+        return placed.place.total(placed.compute(totals, vector, placed.terms, weights, found)[1])
 
     def move(k: int, before: np.ndarray) -> HessianRows:
         there = vector + _SHIFT / scale * (np.arange(len(vector)) == k)
-        return k, (gradient(there, laid.run(laid.inputs(there))) - before) * scale[k] / _SHIFT
+        return k, (gradient(there, placed.run(placed.inputs(there))) - before) * scale[k] / _SHIFT
 
-    jobs: list[Any] = [partial(probe, *each) for each in _probes(laid, weights)]
+    jobs: list[Callable[[], HessianRows]] = [
+        partial(probe, *each) for each in _probes(placed, weights)
+    ]
     before = gradient(vector, here) if nonlinear else vector
     return jobs + [partial(move, k, before) for k in nonlinear]
 
 
-def _probes(laid: PlacedBlock, weights: Any) -> Iterator[tuple[int, int, np.ndarray, Any, Any]]:
+def _probes(
+    placed: PlacedBlock, weights: Numeric
+) -> Iterator[tuple[int, int, np.ndarray, Numeric, Numeric]]:
     """Yield each probe's input, its channel, the values of that channel, its field and loadings."""
-    for which, places in enumerate(laid.places):
+    for which, places in enumerate(placed.places):
         patterns, pattern = np.unique(places.T >= 0, axis=0, return_inverse=True)
         for number in np.flatnonzero(patterns.any(axis=1)):
-            left = laid.compute(_functions, (Which([which]), patterns[number]), laid.terms, weights)
+            left = placed.compute(
+                _functions, (Which([which]), patterns[number]), placed.terms, weights
+            )
             more = True
             while more:
-                left, field, loadings, size = laid.compute(
-                    _one_term, None, left, laid.terms.chain, weights
+                left, field, loadings, size = placed.compute(
+                    _one_term, None, left, placed.terms.chain, weights
                 )
-                more = np.max(laid.place.fetch(size)) > _NOTHING_LEFT**2
+                more = np.max(placed.place.fetch(size)) > _NOTHING_LEFT**2
                 for channel in np.flatnonzero(pattern == number).tolist():
                     yield which, channel, places[:, channel], field, loadings
 
 
 @matrix_kernel
-def _functions(shared: tuple[Which, Any], terms: BlockPredictors, weights: Any) -> Any:
+def _functions(shared: tuple[Which, Numeric], terms: BlockPredictors, weights: Numeric) -> Numeric:
     """Give the functions that some channels of an input use, [functions, nodes, steps]."""
     (which,), used = shared
     functions = cast(Linear, joined(terms.predictors[which])[0]).functions.T * used[:, None]
@@ -89,7 +101,9 @@ def _functions(shared: tuple[Which, Any], terms: BlockPredictors, weights: Any) 
 
 
 @looping_kernel
-def _one_term(_: None, left: Any, chain: Any, chains: Any) -> tuple[Any, Any, Any, Any]:
+def _one_term(
+    _: None, left: Numeric, chain: Numeric, chains: Numeric
+) -> tuple[Numeric, Numeric, Numeric, Numeric]:
     """Take a step of pivoted Gram-Schmidt in each chain, on what is ``left`` of the functions.
 
     Give what is left then, the field, the loadings at each step, and the largest squared row left.
@@ -103,7 +117,7 @@ def _one_term(_: None, left: Any, chain: Any, chains: Any) -> tuple[Any, Any, An
     return left, field.ravel(), loadings, (left * left).sum(axis=0).max()
 
 
-def _max_by(index: Any, values: Any, size: int) -> Any:
+def _max_by(index: Numeric, values: Numeric, size: int) -> Numeric:
     if not isinstance(values, np.ndarray):
         return jax.ops.segment_max(values, index, size, mode="promise_in_bounds")
     largest = np.zeros(size, values.dtype)
@@ -112,20 +126,25 @@ def _max_by(index: Any, values: Any, size: int) -> Any:
 
 
 @matrix_kernel
-def _shifted(channel: Any, inputs: Any, field: Any) -> Any:
+def _shifted(channel: Numeric, inputs: Numeric, field: Numeric) -> Numeric:
     return inputs + _SHIFT * field * (np.arange(len(inputs))[:, None] == channel)
 
 
 @matrix_kernel
 def _changes(
-    vector: Any, terms: BlockPredictors, weights: Any, here: Inputs, there: Inputs, loadings: Any
-) -> Any:
+    vector: Numeric,
+    terms: BlockPredictors,
+    weights: Numeric,
+    here: Inputs,
+    there: Inputs,
+    loadings: Numeric,
+) -> Numeric:
     changes = terms.weighted(weights, tuple(b - a for a, b in zip(here, there, strict=True)))
     return loadings @ terms.joined().by_step(vector, changes).T
 
 
 @matrix_kernel
-def _of_stays(vector: Any, terms: BlockPredictors, weights: Any, found: Pass) -> Any:
+def _of_stays(vector: Numeric, terms: BlockPredictors, weights: Numeric, found: Pass) -> Numeric:
     """Give the Hessian of chains that are stays. A dated move's rate is read at the last node."""
     slopes, moves = terms.weighted(weights, (found.slopes[0], found.moves))
     dated = vector.__array_namespace__().pad(moves, ((0, 0), (slopes.shape[1] - moves.shape[1], 0)))

@@ -3,34 +3,44 @@
 Everything here is a sum of `passes` over a layout's blocks. Use it with 64-bit JAX enabled.
 """
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from copy import copy
 from dataclasses import dataclass, replace
 from functools import reduce
 from itertools import chain, product
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Self, TypeVar
 
 import numpy as np
 from scipy.sparse import csr_array
 
+from jaxmsm.arrays import Numeric, PyTree
 from jaxmsm.fitting import hessian, passes
 from jaxmsm.fitting.blocks import Layout, PlacedBlock
 from jaxmsm.fitting.passes import Pass, Which
 from jaxmsm.process.process import Process
 from jaxmsm.process.roles import Records
 
+# A stretch of time in which hardly anybody is seen counts for this share of a usual one.
 _LEAST_SHARE = 0.2
+Result = TypeVar("Result")
 
 
 @dataclass(frozen=True, eq=False)
 class Evaluation:
     """The log-likelihood at one vector. ``likelihood`` has steps that suit its hazards there.
 
-    ``outer`` sums the outer products of the chains' scores, which estimates the information
-    (Berndt, Hall, Hall and Hausman 1974). That is poor for a move that few make. ``guide`` is
-    that less X' diag(slopes in the log rates) X, for the design X, which is exact for such a move.
-    For a part with `many_records` it sums the squares of the records' own scores instead.
-    If both were kept from a vector nearby, ``matrices_from`` is that vector.
+    Attributes
+    ----------
+    moves : [transitions]
+        The expected number of each move, given the records.
+    outer
+        The sum of the outer products of the chains' scores, which estimates the information
+        (Berndt, Hall, Hall and Hausman 1974). It is poor for a move that few make.
+    guide
+        ``outer`` less X' diag(slopes in the log rates) X, for the design X, which is exact for such
+        a move. For a part with `many_records`, it sums the squares of single records' scores.
+    matrices_from
+        If both matrices were kept from a vector nearby, that vector.
     """
 
     likelihood: "Likelihood"
@@ -51,7 +61,7 @@ class Likelihood:
 
     # Whether each chain's log-likelihood can be computed without the others.
     separable: ClassVar[bool] = True
-    # That of its value from the quadrature over a random effect, when that was last refined.
+    # The error of the quadrature over a random effect, when its nodes were last refined.
     node_error = 0.0
 
     def __init__(self, layout: Layout, weights: np.ndarray, keeps: bool = True) -> None:
@@ -72,7 +82,7 @@ class Likelihood:
         return other
 
     @property
-    def fineness(self) -> Any:
+    def fineness(self) -> object:
         """A key that changes when the steps in time or the number of quadrature nodes do."""
         return self.layout.steps.tobytes()
 
@@ -87,10 +97,12 @@ class Likelihood:
     def blocks(self) -> Iterable[PlacedBlock]:
         return self.layout.blocks if self.keeps else self.layout.make_blocks()
 
-    def each(self, vector: np.ndarray, read: Callable[[PlacedBlock, Pass], Any]) -> Iterator[Any]:
+    def each(
+        self, vector: np.ndarray, read: Callable[[PlacedBlock, Pass], Result]
+    ) -> Iterator[Result]:
         """Pass over every block, and yield what is ``read`` off it.
 
-        The steps are not checked here. Those of ``self.at(vector).likelihood`` suit the vector.
+        The steps are not checked here. ``self.at(vector).likelihood`` has steps that suit it.
         """
         return self.layout.place.map(lambda x: read(x, x.run(x.inputs(vector))), self.blocks())
 
@@ -101,14 +113,16 @@ class Likelihood:
         place, records = self.layout.place, self.process.having(Records)
         many = {self.process.input_of(part): at for part, at in records if part.many_records}
 
-        def sums(laid: PlacedBlock, found: Pass) -> list[np.ndarray]:
-            own = laid.terms, laid.weights(self.chain_weights), found
+        def sums(placed: PlacedBlock, found: Pass) -> list[np.ndarray]:
+            of_block = placed.terms, placed.weights(self.chain_weights), found
             if matrices:
-                of_chains, *others = laid.compute(passes.with_products, (vector, Which(many)), *own)
+                of_chains, *others = placed.compute(
+                    passes.with_products, (vector, Which(many)), *of_block
+                )
             else:
-                of_chains, *others = laid.compute(passes.totals, vector, *own)
-            values[laid.chains], speeds = place.fetch((of_chains, found.forward.fastest))
-            fastest[laid.step] = 0.0 if laid.stiff else speeds
+                of_chains, *others = placed.compute(passes.totals, vector, *of_block)
+            values[placed.chains], speeds = place.fetch((of_chains, found.forward.fastest))
+            fastest[placed.step] = 0.0 if placed.stiff else speeds
             return place.total(others)
 
         gradient, moves, *products = reduce(
@@ -116,26 +130,12 @@ class Likelihood:
         )
         if (gentler := self._gentler(vector, fastest)) is not None:
             return gentler.at(vector, matrices)
-        outer, own_share, of_records = products or np.zeros((3, 0, 0))
-        guide, values = outer - own_share, values[:-1]
-        for own in many.values():
-            guide[own], guide[:, own] = 0.0, 0.0
+        outer, of_rates, of_records = products or np.zeros((3, 0, 0))
+        guide, values = outer - of_rates, values[:-1]
+        for positions in many.values():
+            guide[positions], guide[:, positions] = 0.0, 0.0
         value = float(self.chain_weights @ np.where(self.chain_weights > 0, values, 0.0))
         return Evaluation(self, value, values, gradient, moves, outer, guide + of_records)
-
-    def chain_values(self, vector: np.ndarray) -> np.ndarray:
-        """Give each chain's log-likelihood, with none of the other sums."""
-        values, fastest = np.zeros(self.study.n_chains + 1), np.zeros(self.layout.steps.sum() + 1)
-
-        def read(laid: PlacedBlock, found: Pass) -> None:
-            own = laid.compute(passes.chain_values, None, laid.terms, laid.chains, found)
-            values[laid.chains], speeds = laid.place.fetch((own, found.forward.fastest))
-            fastest[laid.step] = 0.0 if laid.stiff else speeds
-
-        with np.errstate(invalid="ignore", over="ignore"):
-            list(self.each(vector, read))
-            gentler = self._gentler(vector, fastest)
-        return values[:-1] if gentler is None else gentler.chain_values(vector)
 
     def _gentler(self, vector: np.ndarray, fastest: np.ndarray) -> Self | None:
         """Give the likelihood with other steps, if some were too fast for the series."""
@@ -146,7 +146,7 @@ class Likelihood:
         return self.on(self.layout.suited(by_piece), self.keeps)
 
     def by_step(
-        self, vector: np.ndarray, read: Callable[[PlacedBlock, Pass], Any]
+        self, vector: np.ndarray, read: Callable[[PlacedBlock, Pass], Sequence[Numeric]]
     ) -> list[np.ndarray]:
         """Gather arrays [..., steps] from every block, as [steps, ...] by chain and time."""
         gathered: list[np.ndarray] = []
@@ -165,22 +165,24 @@ class Likelihood:
         carried = self.study.space.carried
         matrices = np.empty((self.layout.steps.sum() + 1, len(carried), len(carried)))
         general = self.on(replace(self.layout, shortcuts=False), keeps=False)
-        for laid, (row, state) in product(general.blocks(), enumerate(carried)):
-            block, forced = laid.data.block, np.arange(len(laid.data.forced)) == state
+        for placed, (row, state) in product(general.blocks(), enumerate(carried)):
+            block, forced = placed.data.block, np.arange(len(placed.data.forced)) == state
             every = np.ones(np.shape(block.first), dtype=bool)
-            data = laid.data._replace(block=block._replace(first=every, given=~every.ravel()))
-            alone = replace(laid, data=data._replace(forced=forced))
-            found = laid.place.fetch(alone.run(laid.inputs(vector)).forward)
-            matrices[laid.step, row] = found.filtered.T * np.exp(found.terms)[:, None]
+            data = placed.data._replace(block=block._replace(first=every, given=~every.ravel()))
+            alone = replace(placed, data=data._replace(forced=forced))
+            found = placed.place.fetch(alone.run(placed.inputs(vector)).forward)
+            matrices[placed.step, row] = found.filtered.T * np.exp(found.terms)[:, None]
         return matrices[:-1]
 
     def chain_scores(self, vector: np.ndarray) -> np.ndarray:
-        """Give the gradient of each chain's own log-likelihood, [chains, values]."""
+        """Give the gradient of each chain's log-likelihood, [chains, values]."""
         scores = np.zeros((self.study.n_chains + 1, len(vector)))
 
-        def read(laid: PlacedBlock, found: Pass) -> None:
-            rows = laid.compute(passes.by_chain, (vector, Which()), laid.terms, laid.chains, found)
-            scores[laid.chains] = laid.place.fetch(rows)[..., 1 : 1 + len(vector)]
+        def read(placed: PlacedBlock, found: Pass) -> None:
+            rows = placed.compute(
+                passes.by_chain, (vector, Which()), placed.terms, placed.chains, found
+            )
+            scores[placed.chains] = placed.place.fetch(rows)[..., 1 : 1 + len(vector)]
 
         list(self.each(vector, read))
         return scores[:-1]
@@ -191,7 +193,7 @@ class Likelihood:
         return csr_array((np.ones(len(study.member)), (study.subject, study.member))) @ of_chains
 
     def subject_scores(self, vector: np.ndarray) -> np.ndarray:
-        """Give the gradient of each subject's own log-likelihood, [subjects, values]."""
+        """Give the gradient of each subject's log-likelihood, [subjects, values]."""
         return self.by_subject(self.chain_scores(vector))
 
     def gram(self, vector: np.ndarray) -> np.ndarray:
@@ -202,17 +204,17 @@ class Likelihood:
         """
         place, ends = self.layout.place, np.array(self.study.panel.span, dtype=float)
 
-        def own(laid: PlacedBlock) -> tuple[Any, ...]:
-            return laid.terms, laid.own(self.chain_weights), *laid.nodes
+        def of_block(placed: PlacedBlock) -> tuple[PyTree, ...]:
+            return placed.terms, placed.of_chains(self.chain_weights), *placed.nodes
 
-        def exposure(laid: PlacedBlock) -> np.ndarray:
-            return place.total(laid.compute(passes.exposure, ends, *own(laid)))
+        def exposure(placed: PlacedBlock) -> np.ndarray:
+            return place.total(placed.compute(passes.exposure, ends, *of_block(placed)))
 
-        def squares(laid: PlacedBlock) -> np.ndarray:
-            arguments = (vector, ends, counts), *own(laid), laid.inputs(vector)
-            return place.total(laid.compute(passes.mean_squares, *arguments))
+        def squares(placed: PlacedBlock) -> np.ndarray:
+            arguments = (vector, ends, counts), *of_block(placed), placed.inputs(vector)
+            return place.total(placed.compute(passes.mean_squares, *arguments))
 
-        seen: Any = sum(place.map(exposure, self.layout.blocks))
+        seen: Numeric = sum(place.map(exposure, self.layout.blocks))
         # Time outside the main follow-up has no weight, so that a stray visit cannot dominate.
         mean = seen[1:-1].mean()
         counts = np.pad(1 + _LEAST_SHARE * mean / (seen[1:-1] + 1e-3 * mean), 1)
@@ -223,9 +225,9 @@ class Likelihood:
         """Give minus the `hessian`. ``scale`` is about how far each value moves a log rate."""
         place, total = self.layout.place, np.zeros((len(vector), len(vector)))
 
-        def jobs(laid: PlacedBlock) -> list[Callable[[], hessian.HessianRows]]:
-            weights = laid.weights(self.chain_weights)
-            return hessian.row_jobs(laid, weights, vector, scale, self.process.nonlinear)
+        def jobs(placed: PlacedBlock) -> list[Callable[[], hessian.HessianRows]]:
+            weights = placed.weights(self.chain_weights)
+            return hessian.row_jobs(placed, weights, vector, scale, self.process.nonlinear)
 
         every = chain.from_iterable(place.map(jobs, self.blocks()))
         for rows, change in place.map(lambda job: job(), every):

@@ -9,7 +9,7 @@ the posterior mean of the scores, and the information is the posterior mean of t
 the posterior variance of the scores (Louis 1982).
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from copy import copy
 from dataclasses import replace
 from functools import partial
@@ -19,6 +19,7 @@ import numpy as np
 from scipy.sparse import csr_array
 from scipy.special import logsumexp, softmax
 
+from jaxmsm.arrays import Numeric
 from jaxmsm.data.panel import Panel
 from jaxmsm.design.matrix import Design
 from jaxmsm.fitting import halving, passes
@@ -45,28 +46,34 @@ class _AtNode(Likelihood):
         self.effects, self.chain_weights, self.which = effects, chain_weights, mixed.which
 
     def blocks(self) -> Iterator[PlacedBlock]:
-        for laid in super().blocks():
-            predictors = list(laid.terms.predictors)
-            shape = *laid.step.shape[:-1], laid.places[self.which].shape[1], laid.step.shape[-1]
+        for placed in super().blocks():
+            predictors = list(placed.terms.predictors)
+            shape = (
+                *placed.step.shape[:-1],
+                placed.places[self.which].shape[1],
+                placed.step.shape[-1],
+            )
             offset = np.zeros(shape)
-            offset[..., -1, :] = self.effects[self.study.pieces.chain[self.layout.piece[laid.step]]]
-            (own,) = cast(tuple[Linear], predictors[self.which])
-            predictors[self.which] = (replace(own, offset=laid.place.put(offset)),)
-            yield replace(laid, terms=laid.terms._replace(predictors=tuple(predictors)))
+            offset[..., -1, :] = self.effects[
+                self.study.pieces.chain[self.layout.piece[placed.step]]
+            ]
+            (of_effect,) = cast(tuple[Linear], predictors[self.which])
+            predictors[self.which] = (replace(of_effect, offset=placed.place.put(offset)),)
+            yield replace(placed, terms=placed.terms._replace(predictors=tuple(predictors)))
 
 
 class _AtNodes(NamedTuple):
-    """A pass at every node.
+    """A pass at every node, by a ``likelihood`` whose steps suit the hazards there.
 
     ``logs`` [nodes, groups] are the log-likelihoods. ``means`` has the posterior means of each
     chain's log-likelihood, and of each group's scores and moves. ``central`` has each chain's slope
     in the effect and its scores, at the middle node.
     """
 
+    likelihood: "Mixed"
     logs: np.ndarray
     means: tuple[np.ndarray, np.ndarray]
     central: np.ndarray
-    fastest: np.ndarray
 
 
 class Mixed(Likelihood):
@@ -97,7 +104,7 @@ class Mixed(Likelihood):
         return np.bincount(self.groups, self.weights) / np.where(inside > 0, inside, 1.0)
 
     @property
-    def fineness(self) -> Any:
+    def fineness(self) -> object:
         return super().fineness, self.nodes.count
 
     def with_nodes(self, nodes: Nodes) -> Self:
@@ -109,11 +116,12 @@ class Mixed(Likelihood):
         """Give each group's effect this normal prior, in place of the standard one."""
         return self.with_nodes(Nodes(self.nodes.count, means, sds, (means, sds)))
 
-    def _at_each_node(self, posterior: Any = None) -> Iterator[_AtNode]:
+    def _at_each_node(self, posterior: np.ndarray | None = None) -> Iterator[_AtNode]:
         for k, places in enumerate(self.nodes.places):
             shares = 1.0 if posterior is None else posterior[k, self.group]
             yield _AtNode(self, places[self.group], self.chain_weights * shares)
 
+    @np.errstate(invalid="ignore", over="ignore", divide="ignore")
     def _passes(self, vector: np.ndarray) -> _AtNodes:
         """Sum the posterior means node by node, so that the memory does not grow with the nodes."""
         size, weights = len(vector) + 2, self.nodes.log_weights
@@ -121,35 +129,37 @@ class Mixed(Likelihood):
         found, fastest = rows[:-1], np.zeros(self.layout.steps.sum() + 1)
         logs = np.zeros(weights.shape)
 
-        def read(k: int, laid: PlacedBlock, one: Pass) -> None:
-            own = (vector, Which([self.which])), laid.terms, laid.chains, one
-            rows[laid.chains] = laid.place.fetch(laid.compute(passes.by_chain, *own))
-            self._note_speed(fastest, k, laid, one)
+        def read(k: int, placed: PlacedBlock, one: Pass) -> None:
+            of_block = (vector, Which([self.which])), placed.terms, placed.chains, one
+            rows[placed.chains] = placed.place.fetch(placed.compute(passes.by_chain, *of_block))
+            if not placed.stiff:  # At a node of low weight, a step may have a larger hazard.
+                speeds = placed.place.fetch(one.forward.fastest) / (1.5 - self.nodes.rule[1][k] / 6)
+                fastest[placed.step] = np.maximum(fastest[placed.step], speeds)
 
         total, values = np.full(weights.shape[1], -np.inf), np.zeros(len(found))
         sums = np.zeros((len(total), found.shape[1] - 2))
         for k, node in enumerate(self._at_each_node()):
             list(node.each(vector, partial(read, k)))
-            own = self._sums @ found
-            logs[k] = own[:, 0]
+            by_group = self._sums @ found
+            logs[k] = by_group[:, 0]
             total = np.logaddexp(total, logs[k] + weights[k])
             share = np.where(logs[k] == -np.inf, 0.0, np.exp(logs[k] + weights[k] - total))
             of_chains = share[self.group]
             values += np.where(of_chains == 0, 0.0, of_chains * (found[:, 0] - values))
-            sums += np.where(share[:, None] == 0, 0.0, share[:, None] * (own[:, 2:] - sums))
+            sums += np.where(share[:, None] == 0, 0.0, share[:, None] * (by_group[:, 2:] - sums))
             if k == len(logs) // 2:
                 central = found[:, 1:size].copy()
-        return _AtNodes(logs, (values, sums), central, fastest)
+        if (gentler := self._gentler(vector, fastest)) is not None:
+            return gentler._passes(vector)
+        return _AtNodes(self, logs, (values, sums), central)
 
     @np.errstate(invalid="ignore", over="ignore", divide="ignore")
     def at(self, vector: np.ndarray, matrices: bool = True) -> Evaluation:
         """Evaluate the log-likelihood, after moving any nodes that are off."""
-        mixed = self
+        mixed: Mixed = self
         for remaining in range(_MOST_CENTRINGS, -1, -1):
             found = mixed._passes(vector)
-            nodes = mixed.nodes.centred(found.logs)
-            if (gentler := mixed._gentler(vector, found.fastest)) is not None:
-                return gentler.at(vector, matrices)
+            mixed, nodes = found.likelihood, mixed.nodes.centred(found.logs)
             if not (remaining and mixed.nodes.far_from(nodes)):
                 break
             mixed = mixed.with_nodes(nodes)
@@ -165,21 +175,18 @@ class Mixed(Likelihood):
         value = float(weights @ np.where(weights > 0, logs, 0.0))
         return Evaluation(mixed, value, values, weights @ scores, weights @ moves, outer, outer)
 
-    def chain_values(self, vector: np.ndarray) -> np.ndarray:
-        return self.at(vector, matrices=False).chain_values
-
     def _within_groups(self, central: np.ndarray) -> np.ndarray:
         """Sum the outer products of the chains' scores, with each group's effect eliminated."""
         slopes, scores = central[:, :1], central[:, 1:]
-        own, cross = (self._sums @ slopes**2)[:, 0], self._sums @ (slopes * scores)
-        taken = cross.T * (self.group_weights / (own + 1)) @ cross
+        squares, cross = (self._sums @ slopes**2)[:, 0], self._sums @ (slopes * scores)
+        taken = cross.T * (self.group_weights / (squares + 1)) @ cross
         return scores.T * self.chain_weights @ scores - taken
 
     @np.errstate(invalid="ignore", divide="ignore")
     def integrated(self, at: Evaluation, vector: np.ndarray) -> Evaluation:
         """Take more nodes until the log-likelihood stops changing."""
         mixed, value, error = self, at.value, self.node_error
-        nodes = self.nodes.centred(self._joint(vector) - self.nodes.log_weights)
+        nodes = self.nodes.centred(self._passes(vector).logs)
         for count in (count for count in _NODE_COUNTS if count > nodes.count):
             finer = self.with_nodes(replace(nodes, count=count))
             logs = logsumexp(finer._joint(vector), axis=0)
@@ -190,29 +197,9 @@ class Mixed(Likelihood):
         mixed.node_error = error
         return at if mixed is self else mixed.at(vector, matrices=False)
 
-    @np.errstate(invalid="ignore", over="ignore", divide="ignore")
     def _joint(self, vector: np.ndarray) -> np.ndarray:
         """Give the log of each node's weight times the likelihood there, [nodes, groups]."""
-        logs, fastest = self.nodes.log_weights, np.zeros(self.layout.steps.sum() + 1)
-        values = np.zeros(len(self.group) + 1)
-
-        def read(k: int, laid: PlacedBlock, one: Pass) -> None:
-            own = laid.compute(passes.chain_values, None, laid.terms, laid.chains, one)
-            values[laid.chains] = laid.place.fetch(own)
-            self._note_speed(fastest, k, laid, one)
-
-        for k, node in enumerate(self._at_each_node()):
-            list(node.each(vector, partial(read, k)))
-            logs[k] += self._sums @ values[:-1]
-        return (
-            logs if (gentler := self._gentler(vector, fastest)) is None else gentler._joint(vector)
-        )
-
-    def _note_speed(self, fastest: np.ndarray, k: int, laid: PlacedBlock, one: Pass) -> None:
-        """Record each step's largest hazard, discounted at nodes whose weight is low."""
-        if not laid.stiff:
-            allowed = laid.place.fetch(one.forward.fastest) / (1.5 - self.nodes.rule[1][k] / 6)
-            fastest[laid.step] = np.maximum(fastest[laid.step], allowed)
+        return self._passes(vector).logs + self.nodes.log_weights
 
     @np.errstate(invalid="ignore")
     def posterior(self, vector: np.ndarray) -> np.ndarray:
@@ -231,9 +218,9 @@ class Mixed(Likelihood):
         return self.process.with_part(self.effect.knowing(self.study.panel, *self.effects(vector)))
 
     def by_step(
-        self, vector: np.ndarray, read: Callable[[PlacedBlock, Pass], Any]
+        self, vector: np.ndarray, read: Callable[[PlacedBlock, Pass], Sequence[Numeric]]
     ) -> list[np.ndarray]:
-        """Give the posterior means."""
+        """Give the posterior mean, over the nodes, of what is read at each step."""
         group, means = self.group[self.study.pieces.chain[self.layout.piece]], None
         for node, shares in zip(self._at_each_node(), self.posterior(vector), strict=True):
             each = [(x.T * shares[group]).T for x in node.by_step(vector, read)]
@@ -241,12 +228,12 @@ class Mixed(Likelihood):
         return cast(list[np.ndarray], means)
 
     def step_matrices(self, vector: np.ndarray) -> np.ndarray:
-        """Give those at each group's likeliest effect."""
+        """Give the steps' matrices at each group's likeliest effect."""
         node = _AtNode(self, self.nodes.centres[self.group], self.chain_weights)
         return node.step_matrices(vector)
 
     def chain_scores(self, vector: np.ndarray) -> np.ndarray:
-        """Give the posterior means, which add up to each group's score."""
+        """Give the posterior mean of each chain's score. They add up to each group's score."""
         each = zip(self._at_each_node(), self.posterior(vector), strict=True)
         return sum(node.chain_scores(vector) * x[self.group, None] for node, x in each)  # type: ignore[return-value]
 

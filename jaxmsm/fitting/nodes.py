@@ -62,11 +62,8 @@ class Nodes:
 
     def centred(self, log_likelihoods: Numeric) -> Self:
         """Move to the top of the parabola through each log posterior's three highest nodes."""
-        xp, sd, logs = (
-            log_likelihoods.__array_namespace__(),
-            self.prior[1],
-            log_likelihoods + self._log_prior,
-        )
+        xp, sd = log_likelihoods.__array_namespace__(), self.prior[1]
+        logs = log_likelihoods + self._log_prior
         middle = xp.clip(xp.nan_to_num(logs).argmax(axis=0), 1, len(logs) - 2)
         three = middle + np.arange(-1, 2)[:, None], np.arange(len(middle))
         places = self.places[three]

@@ -34,7 +34,7 @@ class Point:
     scale : float [values]
         How far a unit of each value moves the log intensities, in root mean square.
     step_error
-        That of the log-likelihood from its steps in time. None until the search is done.
+        The error in the log-likelihood that its steps in time leave. None until the search is done.
     """
 
     vector: np.ndarray
@@ -168,8 +168,8 @@ class Point:
 
     def information(self) -> np.ndarray:
         """Give minus the Hessian of the log-likelihood, with what bent constraints add to it."""
-        own = self.likelihood.information(self.vector, self.scale)
-        return own + self.constraints.curvature(self.vector, self.gradient)
+        plain = self.likelihood.information(self.vector, self.scale)
+        return plain + self.constraints.curvature(self.vector, self.gradient)
 
 
 def _has_matrices(likelihood: Likelihood) -> bool:

@@ -2,10 +2,10 @@
 
 The pass is compiled for a model, and knows no formula. The other functions take its slopes back to
 the model's values by the chain rule. They run in NumPy or as kernels, as the `placement` chooses.
-The first argument of each is the same for all blocks, and the others are one block's own.
+The first argument of each is the same for all blocks, and the others belong to one block.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,13 +13,17 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
+from jaxmsm.arrays import Numeric
 from jaxmsm.core.compiling import looping_kernel, matrix_kernel
 from jaxmsm.core.continuous.forward import Block, Chances, Forward, forward, other_events
 from jaxmsm.core.continuous.states import StateSpace
 from jaxmsm.core.continuous.stays import staying
 from jaxmsm.process.predictors import Linear, Predictor, joined, sum_by
 
-Inputs = tuple[Any, ...]
+Inputs = tuple[Numeric, ...]
+"""The log rates, and then each contributor's predictors, each [channels, nodes * steps]."""
+
+# The follow-up has so many bins, in the weights of `mean_squares`.
 STRETCHES = 20
 
 
@@ -28,7 +32,7 @@ class BlockData(NamedTuple):
 
     ``allowed`` and ``opening`` are the states that the subject may be in after each step, and
     before it. If ``forced`` marks a hidden state, every chain begins in that one instead.
-    ``contributions`` are those of the parts that have one.
+    ``contributions`` has the function of each `Contributor` part.
     """
 
     block: Block
@@ -47,23 +51,29 @@ class BlockPredictors(NamedTuple):
     """
 
     predictors: tuple[tuple[Predictor, ...], ...]
-    chain: Any
+    chain: Numeric
 
     def joined(self) -> "BlockPredictors":
         return self._replace(predictors=tuple(map(joined, self.predictors)))
 
-    def gradient(self, vector: Any, slopes: Inputs) -> Any:
+    def gradient(self, vector: Numeric, slopes: Inputs) -> Numeric:
         each = zip(self.predictors, slopes, strict=True)
-        return sum(term.gradient(vector, own) for terms, own in each for term in terms)
+        return sum(
+            term.gradient(vector, its_slopes) for terms, its_slopes in each for term in terms
+        )
 
-    def by_step(self, vector: Any, slopes: Inputs) -> Any:
+    def by_step(self, vector: Numeric, slopes: Inputs) -> Numeric:
         each, size = zip(self.predictors, slopes, strict=True), len(self.chain)
-        return sum(term.by_step(vector, own, size) for terms, own in each for term in terms)
+        return sum(
+            term.by_step(vector, its_slopes, size) for terms, its_slopes in each for term in terms
+        )
 
-    def weighted(self, weights: Any, by_step: Inputs) -> Inputs:
+    def weighted(self, weights: Numeric, by_step: Inputs) -> Inputs:
         """Multiply by each step's chain's weight. A weight of 0 gives 0, even for NaN."""
-        xp, own = weights.__array_namespace__(), weights[self.chain]
-        each = (xp.where(own > 0, x.reshape(-1, len(own)) * own, 0.0) for x in by_step)
+        xp, of_steps = weights.__array_namespace__(), weights[self.chain]
+        each = (
+            xp.where(of_steps > 0, x.reshape(-1, len(of_steps)) * of_steps, 0.0) for x in by_step
+        )
         return tuple(x.reshape(like.shape) for x, like in zip(each, by_step, strict=True))
 
 
@@ -73,11 +83,11 @@ class Pass(NamedTuple):
     Attributes
     ----------
     slopes
-        In each of the kernel's inputs.
+        The log-likelihood's derivatives in each of the kernel's inputs.
     moves : [transitions, steps]
         The expected number of moves, given all of the chain's records.
     after : [states, steps]
-        Likewise the chance of each state after the step.
+        The chance of each state after the step, given the same records.
     """
 
     forward: Forward
@@ -91,7 +101,7 @@ class Which(tuple[int, ...]):
     """Positions among the kernel's inputs."""
 
 
-def chances_of(inputs: Inputs, data: BlockData, nudges: Any = 0.0) -> Chances:
+def chances_of(inputs: Inputs, data: BlockData, nudges: Numeric = 0.0) -> Chances:
     """Let each part in turn add to what the data alone say of a block's steps."""
     log_rates = inputs[0].reshape(-1, *jnp.shape(data.block.spans))
     log_first = jnp.where(data.opening, 0.0, -jnp.inf)
@@ -134,7 +144,7 @@ def stay_pass(_: None, inputs: Inputs, data: BlockData) -> Pass:
     (log_rates,), space = inputs, data.space
     by_node = log_rates.reshape(-1, *np.shape(data.block.spans))
     found, slopes, moves = staying(by_node, data.block, space)
-    after: Any = np.eye(len(space.reported))[:, space.carried] @ found.filtered
+    after: Numeric = np.eye(len(space.reported))[:, space.carried] @ found.filtered
     return Pass(found, (slopes.reshape(log_rates.shape),), moves, after)
 
 
@@ -147,13 +157,17 @@ def step_hazards(_: None, inputs: Inputs, data: BlockData) -> tuple[Array, Array
 
 
 @matrix_kernel
-def inputs_at(vector: Any, terms: BlockPredictors) -> Inputs:
+def inputs_at(vector: Numeric, terms: BlockPredictors) -> Inputs:
     """Give the kernel's inputs: the log rates, and the other parts' predictors."""
-    return tuple(sum(term.at(vector) for term in own) for own in terms.joined().predictors)
+    return tuple(
+        sum(term.at(vector) for term in of_input) for of_input in terms.joined().predictors
+    )
 
 
 @matrix_kernel
-def totals(vector: Any, terms: BlockPredictors, weights: Any, found: Pass) -> tuple[Any, Any, Any]:
+def totals(
+    vector: Numeric, terms: BlockPredictors, weights: Numeric, found: Pass
+) -> tuple[Numeric, Numeric, Numeric]:
     """Give each chain's log-likelihood, and the weighted sums of the gradient and of the moves."""
     moves, *slopes = terms.weighted(weights, (found.moves, *found.slopes))
     values = sum_by(terms.chain, found.forward.terms, len(weights))
@@ -162,8 +176,8 @@ def totals(vector: Any, terms: BlockPredictors, weights: Any, found: Pass) -> tu
 
 @matrix_kernel
 def with_products(
-    shared: tuple[Any, Which], terms: BlockPredictors, weights: Any, found: Pass
-) -> tuple[Any, ...]:
+    shared: tuple[Numeric, Which], terms: BlockPredictors, weights: Numeric, found: Pass
+) -> tuple[Numeric, ...]:
     """Give the `totals`, and three matrices from which an `Evaluation` estimates the information.
 
     They are the sum of the outer products of the chains' scores; X' diag(slopes) X for the log
@@ -179,13 +193,15 @@ def with_products(
     of_records = (
         terms.predictors[k][0].gram(vector, x) for k, x in zip(many, squares, strict=True)
     )
-    own_share = rates.gram(vector, slopes[0]) if isinstance(rates, Linear) else nothing
-    matrices = scores.T @ scores, own_share, sum(of_records, nothing)
+    of_rates = rates.gram(vector, slopes[0]) if isinstance(rates, Linear) else nothing
+    matrices = scores.T @ scores, of_rates, sum(of_records, nothing)
     return *totals.function(vector, terms, weights, found), *matrices
 
 
 @matrix_kernel
-def by_chain(shared: tuple[Any, Which], terms: BlockPredictors, chains: Any, found: Pass) -> Any:
+def by_chain(
+    shared: tuple[Numeric, Which], terms: BlockPredictors, chains: Numeric, found: Pass
+) -> Numeric:
     """Give a row for each chain, at the vector of values in ``shared``.
 
     It has the chain's log-likelihood, its derivative in the last channel of each input that
@@ -198,12 +214,9 @@ def by_chain(shared: tuple[Any, Which], terms: BlockPredictors, chains: Any, fou
 
 
 @matrix_kernel
-def chain_values(_: None, terms: BlockPredictors, chains: Any, found: Pass) -> Any:
-    return sum_by(terms.chain, found.forward.terms, len(chains))
-
-
-@matrix_kernel
-def exposure(ends: Any, terms: BlockPredictors, weights: Any, times: Any, spans: Any) -> Any:
+def exposure(
+    ends: Numeric, terms: BlockPredictors, weights: Numeric, times: Numeric, spans: Numeric
+) -> Numeric:
     """Give the weighted time at risk in equal bins between the ``ends``, and on either side."""
     (spans,) = terms.weighted(weights, (spans,))
     return sum_by(_stretch(ends, times).ravel(), spans.ravel(), STRETCHES + 2)
@@ -211,26 +224,26 @@ def exposure(ends: Any, terms: BlockPredictors, weights: Any, times: Any, spans:
 
 @matrix_kernel
 def mean_squares(
-    shared: tuple[Any, Any, Any],
+    shared: tuple[Numeric, Numeric, Numeric],
     terms: BlockPredictors,
-    weights: Any,
-    times: Any,
-    spans: Any,
+    weights: Numeric,
+    times: Numeric,
+    spans: Numeric,
     inputs: Inputs,
-) -> Any:
+) -> Numeric:
     """Integrate the outer products of the predictors' gradients at a vector over the steps.
 
     ``shared`` has the vector, the ends of `exposure`, and a weight for each of its bins.
     """
     (vector, ends, counts), xp, total = shared, weights.__array_namespace__(), 0.0
     spans = terms.weighted(weights, (spans,))[0] * counts[_stretch(ends, times)]
-    for own, like in zip(terms.joined().predictors, inputs, strict=True):
+    for of_input, like in zip(terms.joined().predictors, inputs, strict=True):
         by_node = spans.ravel() if like.shape[1] == spans.size else spans.sum(axis=0)
-        total += sum(term.gram(vector, xp.broadcast_to(by_node, like.shape)) for term in own)
+        total += sum(term.gram(vector, xp.broadcast_to(by_node, like.shape)) for term in of_input)
     return total
 
 
-def _stretch(ends: Any, times: Any) -> Any:
+def _stretch(ends: Numeric, times: Numeric) -> Numeric:
     xp, length = ends.__array_namespace__(), ends[1] - ends[0]
     position = (times - ends[0]) / xp.where(length > 0, length, 1.0)
     return xp.clip(xp.ceil(position * STRETCHES), 0, STRETCHES + 1).astype(int)

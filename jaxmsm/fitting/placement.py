@@ -8,17 +8,18 @@ all of the small results, so that all take the same steps.
 """
 
 import threading
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from functools import cache, wraps
 from numbers import Integral
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from jaxmsm.arrays import PyTree, Unchecked
 from jaxmsm.core import compiling
-from jaxmsm.core.compiling import Kernel
+from jaxmsm.core.compiling import Device, Kernel
 from jaxmsm.fitting.runtime import device_name, in_threads
 
 AXIS = "subjects"
@@ -26,19 +27,22 @@ AXIS = "subjects"
 _STEPS_WORTH_COMPILING = 60_000
 _USUAL_MEMORY = 16 << 30
 
+Shape = tuple[Hashable, ...]
+"""What tells apart the blocks for which a kernel must be compiled again."""
+
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 
-class OnDevice:
-    """Everything runs on JAX's default device, and only small results come back."""
+class Placement:
+    """Runs everything on JAX's default device, from which only small results come back."""
 
     count = 1
     mesh: Mesh | None = None
 
     def __init__(self) -> None:
         self.accelerated = compiling.on_accelerator()
-        self._compiled: set[Any] = set()
+        self._compiled: set[tuple[Kernel, Shape]] = set()
         self._compiling = threading.Lock()
 
     @property
@@ -51,37 +55,37 @@ class OnDevice:
         stats = compiling.default_device().memory_stats() or {}
         return int(stats.get("bytes_limit", _USUAL_MEMORY)) // 4
 
-    def put(self, tree: Any) -> Any:
+    def put(self, tree: PyTree) -> PyTree:
         """Move what the sums read of a block to where they run."""
         return jax.device_put(tree)
 
-    def hold(self, tree: Any) -> Any:
+    def hold(self, tree: PyTree) -> PyTree:
         """Move what the forward pass reads of a block to the device."""
         return jax.device_put(tree)
 
-    def share(self, tree: Any) -> Any:
+    def share(self, tree: PyTree) -> PyTree:
         """Move what all blocks have in common to every device."""
         return jax.device_put(tree)
 
-    def run(self, kernel: Kernel, shape: Any, shared: Any, *own: Any) -> Any:
-        """Call ``kernel(shared, *own)``. One thread alone makes the first call for a ``shape``."""
+    def run(self, kernel: Kernel, shape: Shape, shared: PyTree, *of_block: PyTree) -> PyTree:
+        """Call a kernel on a block. One thread alone makes the first call for a ``shape``."""
         if self.accelerated or (kernel, shape) in self._compiled:
-            return kernel(shared, *own)
+            return kernel(shared, *of_block)
         with self._compiling:  # Two threads would each compile it.
-            found = kernel(shared, *own)
+            found = kernel(shared, *of_block)
         self._compiled.add((kernel, shape))
         return found
 
-    def compute(self, kernel: Kernel, shape: Any, shared: Any, *own: Any) -> Any:
-        """Likewise for one of the sums."""
-        return self.run(kernel, shape, shared, *own)
+    def compute(self, kernel: Kernel, shape: Shape, shared: PyTree, *of_block: PyTree) -> PyTree:
+        """Take one of the sums over a block, with the arguments of `run`."""
+        return self.run(kernel, shape, shared, *of_block)
 
-    def fetch(self, tree: Any) -> Any:
+    def fetch(self, tree: PyTree) -> PyTree:
         """Bring a block's results to the host."""
         return jax.device_get(tree) if self.accelerated else jax.tree.map(np.asarray, tree)
 
-    def total(self, tree: Any) -> Any:
-        """Likewise for results that are sums over a block."""
+    def total(self, tree: PyTree) -> PyTree:
+        """Bring to the host results that are sums over a block, added over any devices."""
         return self.fetch(tree)
 
     def map(self, function: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
@@ -89,28 +93,28 @@ class OnDevice:
         return map(function, items) if self.accelerated else in_threads(function, items)
 
 
-class OnHost(OnDevice):
+class OnHost(Placement):
     """Only the forward pass is compiled."""
 
-    def put(self, tree: Any) -> Any:
+    def put(self, tree: PyTree) -> PyTree:
         return tree
 
-    def run(self, kernel: Kernel, shape: Any, shared: Any, *own: Any) -> Any:
-        return jax.tree.map(np.asarray, super().run(kernel, shape[:2], shared, *own))
+    def run(self, kernel: Kernel, shape: Shape, shared: PyTree, *of_block: PyTree) -> PyTree:
+        return jax.tree.map(np.asarray, super().run(kernel, shape[:2], shared, *of_block))
 
-    def compute(self, kernel: Kernel, shape: Any, shared: Any, *own: Any) -> Any:
-        return kernel.function(shared, *own)
+    def compute(self, kernel: Kernel, shape: Shape, shared: PyTree, *of_block: PyTree) -> PyTree:
+        return kernel.function(shared, *of_block)
 
-    def fetch(self, tree: Any) -> Any:
+    def fetch(self, tree: PyTree) -> PyTree:
         return tree
 
 
-class Sharded(OnDevice):
+class Sharded(Placement):
     """Each device takes one block of every stack."""
 
     mesh: Mesh
 
-    def __init__(self, devices: Sequence[Any]) -> None:
+    def __init__(self, devices: Sequence[Device]) -> None:
         self.mesh, self.count = Mesh(np.array(devices), (AXIS,)), len(devices)
         self.accelerated = devices[0].platform != "cpu"
 
@@ -123,8 +127,8 @@ class Sharded(OnDevice):
         """All processes must make blocks of one shape, so then no device is asked."""
         return _USUAL_MEMORY // 4 if self.mesh.is_multi_process else super().memory
 
-    def put(self, tree: Any) -> Any:
-        def sharded(array: Any) -> Any:
+    def put(self, tree: PyTree) -> PyTree:
+        def sharded(array: PyTree) -> PyTree:
             if isinstance(array, jax.Array):
                 return array
             sharding = NamedSharding(self.mesh, PartitionSpec(AXIS))
@@ -134,18 +138,18 @@ class Sharded(OnDevice):
 
     hold = put
 
-    def share(self, tree: Any) -> Any:
+    def share(self, tree: PyTree) -> PyTree:
         return jax.device_put(tree, NamedSharding(self.mesh, PartitionSpec()))
 
-    def run(self, kernel: Kernel, shape: Any, shared: Any, *own: Any) -> Any:
-        return _on_each_device(kernel, self.mesh)(shared, *self.put(own))
+    def run(self, kernel: Kernel, shape: Shape, shared: PyTree, *of_block: PyTree) -> PyTree:
+        return _on_each_device(kernel, self.mesh)(shared, *self.put(of_block))
 
-    def fetch(self, tree: Any) -> Any:
+    def fetch(self, tree: PyTree) -> PyTree:
         if self.mesh.is_multi_process:
             tree = _gathering(self.mesh)(tree)
         return jax.device_get(tree)
 
-    def total(self, tree: Any) -> Any:
+    def total(self, tree: PyTree) -> PyTree:
         return jax.tree.map(lambda each: each.sum(axis=0), self.fetch(tree))
 
     def map(self, function: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
@@ -153,17 +157,14 @@ class Sharded(OnDevice):
         return map(function, items)
 
 
-Placement = OnDevice
-
-
 def placement_for(n_steps: int) -> Placement:
     """Choose for a study of this size, on JAX's default device."""
     return (
-        OnDevice() if n_steps > _STEPS_WORTH_COMPILING or compiling.on_accelerator() else OnHost()
+        Placement() if n_steps > _STEPS_WORTH_COMPILING or compiling.on_accelerator() else OnHost()
     )
 
 
-def as_placement(devices: Any) -> Placement | None:
+def as_placement(devices: Unchecked) -> Placement | None:
     """Check the argument ``devices``: a list of JAX's devices, one of them, or their number."""
     if devices is None:
         return None
@@ -187,8 +188,8 @@ def as_placement(devices: Any) -> Placement | None:
     return Sharded(each)
 
 
-def on_shards(function: Callable[..., Any], mesh: Mesh) -> Callable[..., Any]:
-    """Run ``function(shared, own)`` on every device, which has a part of ``own``'s first axis."""
+def on_shards(function: Callable[..., PyTree], mesh: Mesh) -> Callable[..., PyTree]:
+    """Run ``function(shared, stack)`` on every device, which has a part of the stack."""
     whole, split = PartitionSpec(), PartitionSpec(AXIS)
     return jax.shard_map(
         function, mesh=mesh, in_specs=(whole, split), out_specs=split, check_vma=False
@@ -197,20 +198,20 @@ def on_shards(function: Callable[..., Any], mesh: Mesh) -> Callable[..., Any]:
 
 @cache
 def _on_each_device(kernel: Kernel, mesh: Mesh) -> Kernel:
-    def on_one(shared: Any, own: Any) -> Any:
-        found = kernel.function(shared, *jax.tree.map(lambda stack: stack[0], own))
+    def on_one(shared: PyTree, of_block: PyTree) -> PyTree:
+        found = kernel.function(shared, *jax.tree.map(lambda stack: stack[0], of_block))
         return jax.tree.map(lambda array: array[None], found)
 
     @wraps(kernel.function, assigned=("__name__",))
-    def on_all(shared: Any, *own: Any) -> Any:
-        return on_shards(on_one, mesh)(shared, own)
+    def on_all(shared: PyTree, *of_block: PyTree) -> PyTree:
+        return on_shards(on_one, mesh)(shared, of_block)
 
     return Kernel(on_all, kernel.settings)
 
 
 @cache
 def _gathering(mesh: Mesh) -> Kernel:
-    def gather(tree: Any) -> Any:
+    def gather(tree: PyTree) -> PyTree:
         return jax.lax.with_sharding_constraint(tree, NamedSharding(mesh, PartitionSpec()))
 
     return Kernel(gather, {})

@@ -31,8 +31,8 @@ def profile_interval(point: Point, row: int, std_error: float, level: float) -> 
     slopes = jacobian(process, point.vector)[:, row]
     at_zero = parameter.coordinate >= 0 and is_zero(point.vector)[parameter.coordinate]
     if at_zero:  # Start from where the rate explains next to no moves.
-        own = np.arange(len(point.vector)) == parameter.coordinate
-        near = replace(point, vector=np.where(own, NEAR_ZERO, point.vector))
+        its_value = np.arange(len(point.vector)) == parameter.coordinate
+        near = replace(point, vector=np.where(its_value, NEAR_ZERO, point.vector))
     centre, unit = process.on_links(near.vector)[row], np.abs(slopes).max()
 
     def root_of_loss(link: float, near: Point) -> tuple[float, Point]:

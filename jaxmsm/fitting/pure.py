@@ -8,15 +8,16 @@ them.
 
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any, Self
+from typing import Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.sharding import Mesh
 
-from jaxmsm.arrays import Numeric
-from jaxmsm.core.continuous.forward import forward
+from jaxmsm.arrays import Numeric, PyTree
+from jaxmsm.core.continuous.forward import Forward, forward
 from jaxmsm.core.operations import across_batch
 from jaxmsm.fitting.blocks import stacked
 from jaxmsm.fitting.likelihood import Likelihood
@@ -54,10 +55,10 @@ class PureLikelihood:
     With a ``mesh``, they are sharded over its devices. ``wide`` is as in `forward`.
     """
 
-    blocks: Any
-    weights: Any
+    blocks: PyTree
+    weights: Numeric
     groups: _Groups | None
-    mesh: Any = field(metadata={"static": True})
+    mesh: Mesh | None = field(metadata={"static": True})
     wide: bool = field(metadata={"static": True})
 
     @classmethod
@@ -76,7 +77,7 @@ class PureLikelihood:
         weights, groups = place.share((likelihood.chain_weights, groups))
         return cls(place.hold(stacked(each)), weights, groups, place.mesh, place.accelerated)
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         # JAX would unpickle its own arrays in single precision, unless float64 were on by then.
         arrays = jax.device_get((self.blocks, self.weights, self.groups))
         return type(self), (*arrays, None, self.wide)
@@ -85,7 +86,7 @@ class PureLikelihood:
         return jnp.where(self.weights > 0, self.weights * self.chain_values(vector), 0.0).sum()
 
     def chain_values(self, vector: Array) -> Array:
-        """Give each chain's log-likelihood. Those of a group with one effect share its."""
+        """Give each chain's log-likelihood. The chains of a group share out the group's."""
         if (groups := self.groups) is None:
             return self._given(vector, None)
 
@@ -116,13 +117,13 @@ class PureLikelihood:
     def _given(self, vector: Array, effects: Array | None) -> Array:
         which = None if self.groups is None else self.groups.which
 
-        def of_block(vector: Array, effects: Array | None, block: Any) -> Array:
+        def of_block(vector: Array, effects: Array | None, block: PyTree) -> Array:
             data, terms, chain = block
             inputs = list(inputs_at.function(vector, terms))
             if effects is not None and which is not None:
                 inputs[which] = inputs[which].at[-1].set(effects[chain])
 
-            def run(stiff: bool, inputs: Any) -> Any:
+            def run(stiff: bool, inputs: PyTree) -> Forward:
                 chances = chances_of(inputs, data)
                 return forward(chances, data.block, data.space, stiff, wide=self.wide and not stiff)
 
@@ -132,10 +133,10 @@ class PureLikelihood:
                 across_batch(~gentle.all()), stiff, lambda inputs: run(False, inputs).terms, inputs
             )
 
-        def of_blocks(shared: Any, blocks: Any) -> Array:
-            own = partial(of_block, *shared)
+        def of_blocks(shared: PyTree, blocks: PyTree) -> Array:
+            one = partial(of_block, *shared)
             many = len(blocks[-1]) > (1 if self.wide else _BLOCKS_KEPT)
-            return jax.lax.map(jax.checkpoint(own) if many else own, blocks)
+            return jax.lax.map(jax.checkpoint(one) if many else one, blocks)
 
         run = of_blocks if self.mesh is None else on_shards(of_blocks, self.mesh)
         terms = run((vector, effects), self.blocks)

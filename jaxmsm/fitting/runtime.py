@@ -17,6 +17,7 @@ from threadpoolctl import ThreadpoolController
 from tqdm import tqdm
 
 from jaxmsm.core import compiling
+from jaxmsm.core.compiling import Device
 from jaxmsm.errors import NO_MEMORY, is_out_of_memory
 
 _LIMITING_BLAS = threading.Lock()
@@ -65,7 +66,7 @@ def numerics() -> Iterator[None]:
             raise MemoryError(f"{NO_MEMORY} ({str(error).splitlines()[0]})") from error
 
 
-def device_name(device: Any = None) -> str:
+def device_name(device: Device = None) -> str:
     """Name a device, by default the one that JAX puts new arrays on."""
     device = device or compiling.default_device()
     name = f"{device.platform}:{device.id}"
@@ -104,7 +105,7 @@ def in_threads(function: Callable[[Item], Result], items: Iterable[Item]) -> Ite
     device, caller, errors = jax.default_device.value, compiling.caller(), np.geterr()
 
     def run(item: Item) -> Result:
-        # These settings are each thread's own.
+        # A new thread does not inherit these settings.
         with (
             jax.enable_x64(True),
             jax.default_device(device),

@@ -42,9 +42,9 @@ def search_from(
     first, process = _revised(first), first.likelihood.process
     others: list[float] = []
     starts = [
-        (own, x) for part, own in process.having(Contributor) for x in part.other_starts
-    ] * several
-    if starts and search.max_iter:
+        (positions, x) for part, positions in process.having(Contributor) for x in part.other_starts
+    ]
+    if several and starts and search.max_iter:
         first, others = _best_start(first, starts, search, solver, observe)
     solution = solver(search, first, observe)
     while search.max_iter and (again := _revised(solution.point)) is not solution.point:
@@ -58,9 +58,9 @@ def _best_start(
 ) -> tuple[Point, list[float]]:  # fmt: skip
     """Give the best rough maximum, and how much lower any others are that cast doubt on it."""
 
-    def begun(own: slice, values: np.ndarray) -> Point:
+    def begun(positions: slice, values: np.ndarray) -> Point:
         vector = first.vector.copy()
-        vector[own] = values
+        vector[positions] = values
         start = first.moved_to(vector)
         return start if start.objective > -np.inf else first
 
@@ -80,9 +80,9 @@ def _best_start(
             break
     ends = proper or [follow(hopeful[0].point, _MOST_ROUGH)]
     best = max((one.point for one in ends), key=lambda point: point.objective)
-    for part, own in first.likelihood.process.having(Records):
-        if (values := part.relabelled(best.vector[own])) is not None:
-            in_order = follow(begun(own, values), _MOST_ROUGH).point
+    for part, positions in first.likelihood.process.having(Records):
+        if (values := part.relabelled(best.vector[positions])) is not None:
+            in_order = follow(begun(positions, values), _MOST_ROUGH).point
             best = in_order if in_order.objective > best.objective - _SAME else best
     gaps = (best.objective - one.point.objective for one in ends if one.converged)
     lower = sorted(gap for gap in gaps if gap > _SAME)

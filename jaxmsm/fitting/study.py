@@ -10,10 +10,11 @@ forecast, the time after their last visit.
 """
 
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from jaxmsm.arrays import first_of_run, last_of_run
 from jaxmsm.caching import cached_property
@@ -130,15 +131,16 @@ def arrange(
     from each last visit, give the times ``ahead``.
     """
     last = panel.time.max() if ahead is None else max(panel.time.max(), ahead.max())
-    clock, model = _clock(panel, design, process, last), panel.model
+    clock, possible = _clock(panel, design, process, last), between_visits(panel)
     space = process.space if ahead is None else replace(process.space, ends=())
-    possible = between_visits(panel)
     if checking is not None:
         clock = clock._replace(breaks=np.union1d(clock.breaks, checking))
         panel = replace(panel, states=panel.recorded | panel.fallible[:, None])
         possible = np.ones_like(possible)
-    visit, role, ends = _stretches(panel, process, ahead)
-    stretch, period, left, right = cut(ends[0], ends[1], clock.breaks)
+
+    # Cut every subject's time into pieces.
+    visit, role, left, right = _stretches(panel, process, ahead)
+    stretch, period, left, right = cut(left, right, clock.breaks)
     if design.spec.timed:
         jumps = own_jumps(design.spec, design.values, visit[stretch], left, right)
         piece, left, right = _split(left, right, *jumps)
@@ -149,16 +151,15 @@ def arrange(
     after = np.where((record >= 0)[:, None], panel.states[record], during)
     exact = (record >= 0) & panel.exact[record]
 
-    head = first_of_run(visit) & _chain_heads(panel, space)[visit]
-    read = [
-        column
-        for part, _ in process.having(Contributor)
-        for column in part.signature(panel, design)
-    ]
+    # Pieces are of one kind if the likelihood reads the same of them.
+    read = (x for part, _ in process.having(Contributor) for x in part.signature(panel, design))
     when = (period, _rounded(right - left)) if clock.constant else (left, right)
     sets = np.packbits(np.hstack([during, after]), axis=1).T
-    own = (column[np.maximum(record, visit)] for column in read)
-    kind = _distinct(*when, role, record >= 0, exact, *sets, *own, *design.signature(visit))[0]
+    of_parts = (column[np.maximum(record, visit)] for column in read)
+    kind = _distinct(*when, role, record >= 0, exact, *sets, *of_parts, *design.signature(visit))[0]
+
+    # Runs of pieces that start alike, and are of the same kinds, are members of one chain.
+    head = first_of_run(visit) & _chain_heads(panel, space)[visit]
     if not process.having(Contributor) and 2 * kind.max() < len(kind):
         # Many pieces are alike. One that is spent in the known state of the visit before can be a
         # chain of its own, which is computed once, and has room for many steps.
@@ -168,30 +169,35 @@ def arrange(
     origins = np.packbits(panel.states[begins], axis=1).T
     member, examples = _distinct(*origins, *_sequences(kind, head))
 
+    # Keep one run for each chain.
     kept = np.flatnonzero(examples[member[run]] == run)
     kept = kept[np.argsort(member[run[kept]], kind="stable")]
-    chain, entered = member[run[kept]], exact[kept, None] & after[kept][:, model.targets]
+    chain, after = member[run[kept]], after[kept]
+    entered = exact[kept, None] & after[:, panel.model.targets]
     # A dated end leaves the vector in the state that it came from.
-    ended = ~after[kept][:, np.array(space.reported)[space.carried]].any(axis=1, keepdims=True)
-    ends = after[kept] | ended, record[kept], entered, role[kept]
-    pieces = Pieces(left[kept], right[kept], visit[kept], chain, during[kept], *ends)
+    after |= ~after[:, np.array(space.reported)[space.carried]].any(axis=1, keepdims=True)
+    pieces = Pieces(
+        left[kept], right[kept], visit[kept], chain, during[kept], after, record[kept], entered,
+        role[kept],
+    )  # fmt: skip
 
+    # Find the kept piece that stands for each visit's record, and for each time ahead.
     shifts = np.flatnonzero(first_of_run(chain))[member] - np.flatnonzero(head)
     piece, piece_at = np.arange(len(run)) + shifts[run], np.full(len(panel.time), -1)
     piece_at[record[record >= 0]] = piece[record >= 0]
     later = closes & (role == AHEAD)
-    found = piece_at, Ahead(panel.subject[visit[later]], right[later], piece[later])
-    runs, steps = (panel.subject[begins], member), _first_steps(panel, pieces, clock)
-    return Study(panel, design, process, space, clock, pieces, *runs, *found, *steps)
+    return Study(
+        panel, design, process, space, clock, pieces, panel.subject[begins], member, piece_at,
+        Ahead(panel.subject[visit[later]], right[later], piece[later]),
+        *_first_steps(panel, pieces, clock),
+    )  # fmt: skip
 
 
-def _stretches(
-    panel: Panel, process: Process, ahead: np.ndarray | None
-) -> tuple[np.ndarray, np.ndarray, Any]:
+def _stretches(panel: Panel, process: Process, ahead: np.ndarray | None) -> tuple[np.ndarray, ...]:
     """Give each stretch of a subject's time in order: its visit, its role and its two ends."""
     first, last, time = panel.first, panel.last, panel.time
     between = np.flatnonzero(~last)
-    each: list[Any] = [(between, BETWEEN, time[between], time[between + 1])]
+    each: list[tuple[ArrayLike, ...]] = [(between, BETWEEN, time[between], time[between + 1])]
     if "entered" in panel.marks and process.hidden:
         at = np.flatnonzero(first & (panel.marks["entered"] < time))
         each.append((at, BEFORE, panel.marks["entered"][at], time[at]))
@@ -204,7 +210,7 @@ def _stretches(
     columns = zip(*(np.broadcast_arrays(*stretches) for stretches in each), strict=True)
     visit, role, left, right = map(np.concatenate, columns)
     order = np.argsort(4 * visit + role, kind="stable")
-    return visit[order], role[order].astype(np.int8), (left[order], right[order])
+    return visit[order], role[order].astype(np.int8), left[order], right[order]
 
 
 def _split(
@@ -214,11 +220,7 @@ def _split(
     piece, starts = np.append(np.arange(len(left)), piece), np.append(left, time)
     order = np.lexsort((starts, piece))
     piece, starts = piece[order], starts[order]
-    return (
-        piece,
-        starts,
-        np.where(last_of_run(piece), right[piece], np.roll(starts, -1)),
-    )
+    return piece, starts, np.where(last_of_run(piece), right[piece], np.roll(starts, -1))
 
 
 def _chain_heads(panel: Panel, space: StateSpace) -> np.ndarray:
@@ -239,7 +241,9 @@ def _clock(panel: Panel, design: Design, process: Process, latest: float) -> Clo
 
     def log_intensities(times: np.ndarray) -> np.ndarray:
         columns = (subject.of_each(times)[:, 0] for subject in (mean, extreme))
-        return np.hstack([process.log_intensities(vector, times, own) for own in columns])
+        return np.hstack(
+            [process.log_intensities(vector, times, rows_of_one) for rows_of_one in columns]
+        )
 
     (first, last), may_jump = panel.span, bool(terms.timed) or not process.linear
     if process.predicting:  # New subjects may all be seen at one time, and a spline's tail jumps.
@@ -289,7 +293,7 @@ def _first_steps(panel: Panel, pieces: Pieces, clock: Clock) -> tuple[np.ndarray
 
 
 def _rounded(durations: np.ndarray) -> np.ndarray:
-    """Equal numbers of days, once in years and subtracted, agree only to about 11 digits."""
+    """Round to about 11 digits: equal gaps in days agree no further once they are in years."""
     mantissa, exponent = np.frexp(durations)
     return np.ldexp(np.round(mantissa * 2.0**36), exponent)
 

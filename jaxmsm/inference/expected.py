@@ -54,11 +54,11 @@ def expected_of(
         study, space = likelihood.study, likelihood.study.space
         dated = space.reporting[list(space.targets)].T * space.dated
 
-        def read(laid: PlacedBlock, found: Pass) -> Any:
+        def read(placed: PlacedBlock, found: Pass) -> Any:
             """Those still under observation have made no dated move, so the vector lost those."""
             started, arrived = found.forward.started, found.forward.arrived
             arrived, left = arrived / (arrived.sum(axis=0) + 1e-300), arrived.sum(axis=0)
-            hazards, events = step_hazards(None, laid.inputs(vector), laid.data)
+            hazards, events = step_hazards(None, placed.inputs(vector), placed.data)
             flows = dated @ (space.leaving.T @ (started + arrived) * np.asarray(hazards))
             lost = flows.sum(axis=0) + ((started + arrived) * np.asarray(events)).sum(axis=0)
             return started, arrived, -np.log(left + 1e-300) * flows / (lost + 1e-300)

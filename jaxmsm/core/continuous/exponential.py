@@ -13,19 +13,19 @@ squared s times (Moler and Van Loan 2003). The axis of the many generators comes
 """
 
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxmsm.arrays import Numeric
 from jaxmsm.core.continuous.sparsity import Packed, Sparsity
 from jaxmsm.core.operations import Stack, across_batch, multiply, times
 
 Vectors = Float[Array, "states batch"]
 
-# Squarings come in rounds. Those that there are reach a hazard of 2^104.
+# Squarings come in rounds. All the rounds together reach a hazard of 2^104.
 _SQUARINGS, _ROUNDS = 8, 13
 LARGEST_LOG_HAZARD = 66.0
 
@@ -43,8 +43,8 @@ def summed(
 
     If it is ``reverse_only``, its gradient takes a third less time, and it has no forward mode.
     """
-    own = cells, terms, vectors, matrices
-    return _with_adjoint(*own) if reverse_only else _horner(*own)[0]
+    arguments = cells, terms, vectors, matrices
+    return _with_adjoint(*arguments) if reverse_only else _horner(*arguments)[0]
 
 
 def series(vectors: Array, moves: Stack, exits: Vectors, terms: int) -> Array:
@@ -59,14 +59,17 @@ def _horner(
 ) -> tuple[Array, Array]:
     """Sum the series by Horner's rule. Give also what each of its turns multiplied."""
 
-    def turn(total: Array, weight: Any) -> tuple[Array, Array]:
+    def turn(total: Array, weight: Numeric) -> tuple[Array, Array]:
         return vectors + cells.times(total, matrices) * weight, total * weight
 
     return jax.lax.scan(turn, vectors, 1 / np.arange(terms, 0, -1), unroll=unroll)
 
 
 def _unrolled(vectors: Array) -> int:
-    """Whole matrices are an accelerator's, on which each turn of a loop costs launches."""
+    """Give the turns of the series to unroll: several for whole matrices, and else one.
+
+    Only an accelerator carries whole matrices, and there each turn of a loop costs launches.
+    """
     return 8 if vectors.ndim > 2 else 1
 
 
@@ -75,16 +78,20 @@ def _with_adjoint(cells: Sparsity, terms: int, vectors: Array, matrices: Packed)
     return _horner(cells, terms, vectors, matrices)[0]
 
 
-def _forwards(cells: Sparsity, terms: int, vectors: Array, matrices: Packed) -> tuple[Array, Any]:
+def _forwards(
+    cells: Sparsity, terms: int, vectors: Array, matrices: Packed
+) -> tuple[Array, tuple[Array, Packed]]:
     total, multiplied = _horner(cells, terms, vectors, matrices, _unrolled(vectors))
     return total, (multiplied, matrices)
 
 
-def _backwards(cells: Sparsity, terms: int, kept: Any, slopes: Array) -> tuple[Array, Packed]:
+def _backwards(
+    cells: Sparsity, terms: int, kept: tuple[Array, Packed], slopes: Array
+) -> tuple[Array, Packed]:
     """The same series runs backwards, and the matrices' slopes are summed once, at its end."""
     multiplied, (backwards, transposed) = kept[0], cells.transposed(kept[1])
 
-    def turn(slopes: Array, weight: Any) -> tuple[Array, Array]:
+    def turn(slopes: Array, weight: Numeric) -> tuple[Array, Array]:
         return backwards.times(slopes, transposed) * weight, slopes
 
     last, each = jax.lax.scan(
@@ -98,7 +105,12 @@ _with_adjoint.defvjp(_forwards, _backwards)
 
 
 def any_step(
-    vectors: Vectors, moves: Stack, leaks: Vectors, terms: int, limit: float, takes_time: Any = True
+    vectors: Vectors,
+    moves: Stack,
+    leaks: Vectors,
+    terms: int,
+    limit: float,
+    takes_time: Array | bool = True,
 ) -> Vectors:
     """Give f exp(A) for any hazards: by the series if none is above ``limit``, or by squaring.
 
@@ -135,7 +147,7 @@ def _by_squaring(
         squared = jax.lax.fori_loop(0, _SQUARINGS, lambda _, x: multiply(x, x), matrices)
         return jnp.where(number < rounds, squared / squared.sum(axis=1, keepdims=True), matrices)
 
-    def if_needed(matrices: Stack, number: Any) -> tuple[Stack, None]:
+    def if_needed(matrices: Stack, number: Numeric) -> tuple[Stack, None]:
         branches = jax.checkpoint(one_round), lambda _, same: same
         return jax.lax.cond(across_batch(number < rounds), *branches, number, matrices), None
 

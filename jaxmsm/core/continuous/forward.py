@@ -18,7 +18,7 @@ Chains are independent, and a `Block` has many, end to end in *lanes* that one s
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -78,7 +78,7 @@ class Chances(NamedTuple):
     log_first: Float[Array, "hidden steps"]
     events: Float[Array, "hidden steps"] | None = None
 
-    def split(self, parents: np.ndarray, log_rates: Any, log_first: Any) -> "Chances":
+    def split(self, parents: np.ndarray, log_rates: Numeric, log_first: Numeric) -> "Chances":
         """Give the chances in more hidden states, each of which is a part of one of these."""
         events = None if self.events is None else self.events[parents]
         log_first = self.log_first[parents] + log_first
@@ -91,7 +91,7 @@ class Forward(NamedTuple):
     Attributes
     ----------
     terms
-        Those of a chain sum to its log-likelihood.
+        The steps' shares of the log-likelihood. Summed over a chain, they give the chain's.
     started, arrived
         The vector f at the start of the step, where it sums to 1, and f P before any record.
     filtered
@@ -260,10 +260,11 @@ def _size_of_series(unseen: Array, exits: Array, during: Array, space: StateSpac
     return jnp.maximum(rows, largest * (space.gentle / NO_UNDERFLOW)).max(axis=0)
 
 
-def other_events(chances: Chances, block: Block, space: StateSpace) -> tuple[Any, Any]:
-    """Give the events' hazards above the least of them, and the log chance of escaping that one.
+def other_events(chances: Chances, block: Block, space: StateSpace) -> tuple[Numeric, Numeric]:
+    """Split the hazards of other events into each state's excess, and the part that all share.
 
-    What all states have in common needs no series, which keeps the steps gentle.
+    Give the excess, and the log chance of escaping the shared part. That part needs no series,
+    which keeps the steps gentle.
     """
     if chances.events is None:
         return 0.0, 0.0

@@ -14,18 +14,16 @@ step, which is where the density of a dated entry needs the intensities.
 The likelihood runs `halves` in JAX, and the curves run it in NumPy.
 """
 
-from typing import Any
-
 import numpy as np
 
-from jaxmsm.arrays import spread_out
+from jaxmsm.arrays import Numeric, spread_out
 
 _ROOT = np.sqrt(6)
 _NODES = np.array([(4 - _ROOT) / 10, (4 + _ROOT) / 10, 1.0])[:, None]
 _WEIGHTS = np.array([(16 - _ROOT) / 36, (16 + _ROOT) / 36, 1 / 9])[:, None]
 
 
-def halves(hazards: Any) -> tuple[Any, Any]:
+def halves(hazards: Numeric) -> tuple[Numeric, Numeric]:
     """Give the two exponents' hazards, from intensities times weights: [..., nodes, steps]."""
     xp, total = hazards.__array_namespace__(), hazards.sum(axis=-2)
     # Adding 1e-100 lets an intensity be zero, and changes no hazard that matters.

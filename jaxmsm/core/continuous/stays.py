@@ -5,15 +5,16 @@ intensity of any dated move that ends it. In a progressive model most steps are 
 runs in NumPy or in JAX, and agrees with `forward`.
 """
 
-from typing import Any
-
 import numpy as np
 
+from jaxmsm.arrays import Numeric
 from jaxmsm.core.continuous.forward import NO_UNDERFLOW, Block, Forward
 from jaxmsm.core.continuous.states import StateSpace
 
 
-def staying(log_rates: Any, block: Block, space: StateSpace) -> tuple[Forward, Any, Any]:
+def staying(
+    log_rates: Numeric, block: Block, space: StateSpace
+) -> tuple[Forward, Numeric, Numeric]:
     """Give the pass, its slopes in the log rates [moves, nodes, steps], and the dated moves.
 
     Its `Forward.arrived` leaves out the other states, which the subject is known not to be in.
