@@ -112,7 +112,7 @@ def fit_custom(
     fit = continuous.fit_family(CustomFit, panel, design, family, options, request, solver)
     with numerics():
         options["penalty_value"] = (
-            0.0 if family.penalty is None else family.penalty.value(fit._own_values)
+            0.0 if family.penalty is None else family.penalty.value(fit._params_vector)
         )
     return replace(fit, options=options, _optimizer=optimizer)
 

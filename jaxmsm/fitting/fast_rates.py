@@ -313,7 +313,7 @@ def _speed(model: Model, moves: np.ndarray, log_rates: np.ndarray) -> float | No
 def _periods(point: Point, count: int) -> Iterator[tuple[int, float, np.ndarray, list[np.ndarray]]]:
     """Yield each period's number, a typical time, its gaps between visits, and `_can_be_fast`."""
     panel, breaks = point.likelihood.study.panel, point.likelihood.process.breaks
-    later = np.flatnonzero(np.diff(panel.subject) == 0) + 1
+    later = np.flatnonzero(~panel.first)
     ends, gaps = panel.time[later], np.diff(panel.time)[later - 1]
     period = np.searchsorted(breaks, ends) if count > 1 else 0 * later
     for number in np.unique(period).tolist():

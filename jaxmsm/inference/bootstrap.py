@@ -3,11 +3,11 @@
 from collections.abc import Generator, Sequence
 from contextlib import closing
 from dataclasses import dataclass, replace
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
 
-from jaxmsm.arrays import chunks
+from jaxmsm.arrays import Unchecked, chunks
 from jaxmsm.core.compiling import on_accelerator
 from jaxmsm.data.panel import Panel
 from jaxmsm.errors import ConvergenceWarning, DataError, warn
@@ -31,7 +31,7 @@ def bootstrap(
     level: float = 0.95,
     seed: int | None = 0,
     n_jobs: int | None = None,
-    visits: Any = None,
+    visits: Unchecked = None,
     progress: bool | None = None,
     method: str = "resample",
 ) -> AnyFit:

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxmsm.arrays import first_of_run
+from jaxmsm.arrays import Unchecked, first_of_run
 from jaxmsm.data.panel import Panel
 from jaxmsm.design.covariates import column_of
 from jaxmsm.fitting.likelihood import Likelihood
@@ -23,7 +23,7 @@ from jaxmsm.results.fit import Fit
 from jaxmsm.results.subjects import subjects_of
 
 
-def decode(fit: Fit, *, visits: Any = None) -> pd.DataFrame:
+def decode(fit: Fit, *, visits: Unchecked = None) -> pd.DataFrame:
     """Give the probability of each true state at each visit, and the likeliest path.
 
     Both use all of the subject's records, earlier and later, and take the fit's estimates as known.

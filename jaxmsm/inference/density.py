@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxmsm.arrays import Unchecked
 from jaxmsm.core.api import require_float64
 from jaxmsm.errors import ModelError
 from jaxmsm.fitting.pure import PureLikelihood
@@ -78,7 +79,7 @@ class LogDensity:
         return f"<LogDensity of {len(self.point):,} parameters and {self._n_subjects:,} subjects>"
 
 
-def log_density(fit: Fit, *, visits: Any = None, devices: Any = None) -> LogDensity:
+def log_density(fit: Fit, *, visits: Unchecked = None, devices: Any = None) -> LogDensity:
     """Give the log density of a fit in continuous time, with all its parts, for a sampler.
 
     It has the fit's `priors`, and any penalty at the strength that the fit chose. A parameter with

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from jaxmsm.arrays import Unchecked
 from jaxmsm.design.changes import changing
 from jaxmsm.design.covariates import variable
 from jaxmsm.errors import NoValueError
@@ -33,7 +34,7 @@ ChancesUnder = Callable[[Estimate], np.ndarray]
 """From an estimate to the chances of the states, [subjects, times, states]."""
 
 
-def log_likelihoods(fit: Fit, visits: Any = None) -> pd.Series:
+def log_likelihoods(fit: Fit, visits: Unchecked = None) -> pd.Series:
     """Give each subject's log-likelihood under a fit. On held-out subjects, it scores the model.
 
     Like the fit's own, it is conditional on the first visit, unless that is in the likelihood. It

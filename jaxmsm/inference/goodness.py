@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from jaxmsm.arrays import Unchecked
 from jaxmsm.data.panel import Panel
 from jaxmsm.inference.expected import counts_at, expected_of, given_evidence, timed_states
 from jaxmsm.inference.through_jumps import in_rounds
@@ -24,7 +25,9 @@ from jaxmsm.results.subjects import Subjects, subjects_of
 _MOST_CELLS = 2000
 
 
-def goodness_of_fit(fit: Fit, periods: int | ArrayLike = 5, *, visits: Any = None) -> pd.DataFrame:
+def goodness_of_fit(
+    fit: Fit, periods: int | ArrayLike = 5, *, visits: Unchecked = None
+) -> pd.DataFrame:
     """Count the states seen at visits, beside what the fit expects from each subject's past.
 
     At every visit but the first, the fit gives each state's probability from what was known of

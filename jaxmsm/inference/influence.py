@@ -5,11 +5,10 @@ without them. U' V U is the square of that move, in standard errors along its ow
 and Sharples 2010).
 """
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
+from jaxmsm.arrays import Unchecked
 from jaxmsm.errors import ModelError
 from jaxmsm.fitting.covariance import covariance_at
 from jaxmsm.fitting.runtime import numerics
@@ -18,7 +17,7 @@ from jaxmsm.results.fit import Fit
 from jaxmsm.results.subjects import data_of
 
 
-def influence(fit: Fit, *, visits: Any = None) -> pd.DataFrame:
+def influence(fit: Fit, *, visits: Unchecked = None) -> pd.DataFrame:
     """Give each subject's pull on the estimates of a fit in continuous time.
 
     Parameters

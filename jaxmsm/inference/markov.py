@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from jaxmsm.arrays import Unchecked
 from jaxmsm.data.move_times import MoveTimes
 from jaxmsm.data.panel import Panel
 from jaxmsm.design.matrix import Design, build_design
@@ -29,7 +30,9 @@ from jaxmsm.results.subjects import data_of
 _COLUMNS = ["from_state", "to_state", "estimate", "std_error", "p_value"]
 
 
-def markov_test(fit: Fit, *, visits: Any = None, progress: bool | None = None) -> pd.DataFrame:
+def markov_test(
+    fit: Fit, *, visits: Unchecked = None, progress: bool | None = None
+) -> pd.DataFrame:
     """Test whether leaving a state depends on how long the subject has been seen in it.
 
     It refits the data with smooth baselines, the fit's covariates and any misclassification, so it
@@ -75,7 +78,7 @@ def markov_test(fit: Fit, *, visits: Any = None, progress: bool | None = None) -
 
 
 def effects_of_time_in_state(
-    fit: Fit, visits: Any = None, progress: bool | None = None
+    fit: Fit, visits: Unchecked = None, progress: bool | None = None
 ) -> pd.DataFrame:
     """Give the table of `markov_test`, with no advice."""
     panel, design = data_of(fit, visits)

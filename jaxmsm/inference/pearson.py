@@ -1,11 +1,12 @@
 """Pearson's test for panel data, with a p-value by simulating and refitting."""
 
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from jaxmsm.arrays import Unchecked
 from jaxmsm.data.panel import Panel
 from jaxmsm.errors import ConvergenceWarning, ModelError, warn
 from jaxmsm.estimators.table import ESTIMATORS
@@ -33,7 +34,7 @@ class PearsonTest(NamedTuple):
 
 
 def pearson_test(
-    fit: Fit, replicates: int = 199, *, periods: int = 3, gaps: int = 3, visits: Any = None,
+    fit: Fit, replicates: int = 199, *, periods: int = 3, gaps: int = 3, visits: Unchecked = None,
     seed: int | None = 0, progress: bool | None = None,
 ) -> PearsonTest:  # fmt: skip
     """Test a fit in continuous time, by the moves between consecutive records.

@@ -4,13 +4,14 @@ The expected counts and their variance are from simulated studies. A fit follows
 each count is first regressed on the subject's score, which takes out what estimation does to it.
 """
 
-from typing import Any, cast
+from typing import cast
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 from scipy.sparse import csr_array, eye_array
 
+from jaxmsm.arrays import Unchecked
 from jaxmsm.confidence import critical_value
 from jaxmsm.data.panel import Panel
 from jaxmsm.design.covariates import column_of
@@ -30,7 +31,7 @@ _SIMULATED, _COPIES = 40_000, (4, 400)
 
 
 def prevalence(
-    fit: Fit, times: ArrayLike | None = None, *, by: str | None = None, visits: Any = None,
+    fit: Fit, times: ArrayLike | None = None, *, by: str | None = None, visits: Unchecked = None,
     level: float = 0.95, seed: int | None = 0,
 ) -> pd.DataFrame:  # fmt: skip
     """Count the subjects in each state at some times, beside what the fit expects of that count.

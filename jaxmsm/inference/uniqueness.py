@@ -2,11 +2,11 @@
 
 from dataclasses import dataclass, field
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from jaxmsm.arrays import Unchecked
 from jaxmsm.estimators.init import first_start
 from jaxmsm.estimators.nonparametric import problem_of
 from jaxmsm.fitting.runtime import numerics
@@ -72,7 +72,7 @@ class Uniqueness:
         return self.summary()._repr_html_()
 
 
-def uniqueness(fit: NonparametricFit, *, visits: Any = None) -> Uniqueness:
+def uniqueness(fit: NonparametricFit, *, visits: Unchecked = None) -> Uniqueness:
     """Check whether the data single out the fit's maximum among its neighbours.
 
     This takes the Hessian of the log-likelihood, by autodiff, on the jumps that are not zero

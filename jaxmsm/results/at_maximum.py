@@ -1,13 +1,15 @@
 """The curves of a fit in continuous time, their errors and its saved form, from its `Maximum`."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, cast
 
 import numpy as np
 
+from jaxmsm.arrays import Unchecked
 from jaxmsm.data.panel import Panel
+from jaxmsm.design.matrix import Design
 from jaxmsm.design.terms import Profile, Terms
 from jaxmsm.errors import ModelError
 from jaxmsm.fitting import halving
@@ -52,7 +54,7 @@ class AtMaximum(WithIntensities, Fit):
 
     @property
     def _family(self) -> Any:
-        """The family of intensities."""
+        """The family of intensities. Each subclass knows the class of its own."""
         return self._maximum.process.family
 
     @property
@@ -80,7 +82,9 @@ class AtMaximum(WithIntensities, Fit):
 
     def _curves_for(self, subjects: Profile) -> CurvesOf:
         maximum, sample = self._maximum, self._sample
-        kind: Any = partial(HiddenCurves, delayed_entry=sample.delayed_entry)
+        kind: Callable[..., ContinuousCurves] = partial(
+            HiddenCurves, delayed_entry=sample.delayed_entry
+        )
         fitted = (ContinuousCurves if maximum.process.markov else kind)(
             self.model, *sample.span, self._estimate.initial, maximum.process, maximum.vector,
             subjects, self._risk_sets, sample.mixed_entry, sample.unit_weight,
@@ -94,7 +98,7 @@ class AtMaximum(WithIntensities, Fit):
     def _uncertainty_of(
         self, resampled: Uncertainty | None, curves: CurvesOf
     ) -> Uncertainty | None:
-        def at(vector: np.ndarray) -> Any:
+        def at(vector: np.ndarray) -> Curves:
             return curves(self._as_estimate(vector))
 
         maximum = self._maximum
@@ -109,7 +113,7 @@ class AtMaximum(WithIntensities, Fit):
         return maximum.widened(resampled or self._delta(curves), at, self._level)
 
     def _delta(self, curves: CurvesOf) -> Delta:
-        """Give the delta method's errors: those of the parameters, and of the first states."""
+        """Give the delta method's errors, from the parameters and the first states' shares."""
         maximum, initial = self._maximum, np.array(self._sample.initial)
         (directions, determined), of_initial = maximum.covariance[:2], self._sample.initial_errors
 
@@ -133,14 +137,14 @@ class AtMaximum(WithIntensities, Fit):
     def _penalised(self) -> bool:
         return bool(self._maximum.constraints.priors)
 
-    def _own_contents(self) -> Contents:
+    def _further_contents(self) -> Contents:
         return saved_parts.continuous_contents(self._maximum, self._risk_sets)
 
     def _read_draws(self, file: Reader) -> Draws:
         return read_draws(file, self._estimate, n_rows=1, signed=True)
 
     @classmethod
-    def _read_own(cls, file: Reader, model: Model, effects: Effects) -> dict[str, Any]:
+    def _read_further(cls, file: Reader, model: Model, effects: Effects) -> dict[str, Any]:
         maximum, risk_sets = saved_parts.read_continuous(file, model, effects)
         return {"_maximum": maximum, "_risk_sets": risk_sets}
 
@@ -155,13 +159,13 @@ def maximum_of(fit: Fit, purpose: str = "This") -> Maximum:
     return fit._maximum
 
 
-def fitted_point(fit: Fit, panel: Panel, design: Any, devices: Any = None) -> Point:
+def fitted_point(fit: Fit, panel: Panel, design: Design | None, devices: Unchecked = None) -> Point:
     """Rebuild a fit's likelihood, and give it at the estimate, where its time steps are refined.
 
     Use it with 64-bit JAX enabled.
     """
     maximum = maximum_of(fit)
-    likelihood = likelihood_of(panel, design, maximum.process, as_placement(devices))
+    likelihood = likelihood_of(panel, cast(Design, design), maximum.process, as_placement(devices))
     likelihood = halving.refine(likelihood.at(maximum.vector, matrices=False), maximum.vector)[0]
     return Point.first(likelihood, maximum.constraints, maximum.vector).with_strengths(
         maximum.strengths

@@ -86,7 +86,7 @@ def of_continuous_fit(
         )
     for part, fitted in fit._further_parts.items():
         its_notes, its_warnings = part.cautions(fitted)
-        notes, warnings = notes + its_notes, warnings + its_warnings * maximum.has_errors
+        notes, warnings = notes + its_notes, warnings + (its_warnings if maximum.has_errors else [])
     for sentence in warnings:
         warn(sentence, ConvergenceWarning)
     warnings += _thin(fit, point.at.moves * made)
@@ -164,9 +164,8 @@ def _rare_moves(model: Model, moves: np.ndarray, sample: Sample) -> list[str]:
 
 def _few_moves(model: Model, moves: np.ndarray, sample: Sample, modelled: np.ndarray) -> list[str]:
     """Warn of hazard ratios beside a non-parametric baseline that rests on few moves."""
-    if not (
-        few := modelled & _anybody_moves(moves, sample) & (moves < _FEW_MOVES * sample.unit_weight)
-    ).any():
+    few = modelled & _anybody_moves(moves, sample) & (moves < _FEW_MOVES * sample.unit_weight)
+    if not few.any():
         return []
     return [
         f"Few moves: the hazard ratios of {transition_names(model, few)} rest on fewer than "
@@ -187,8 +186,12 @@ def _tiny_risk_sets(model: Model, bins: Bins, sample: Sample) -> list[str]:
     places = []
     for state in np.unique(states):
         # Risk sets are thin before they fill and after they drain, and sound in between.
-        own, fullest = rows[states == state], bins.at_risk[:, state].argmax()
-        ends = [part for part in (own[own < fullest], own[own >= fullest]) if len(part)]
+        thin_bins, fullest = rows[states == state], bins.at_risk[:, state].argmax()
+        ends = [
+            part
+            for part in (thin_bins[thin_bins < fullest], thin_bins[thin_bins >= fullest])
+            if len(part)
+        ]
         spans = (span(bins.times[part.min()], bins.times[part.max() + 1]) for part in ends)
         places.append(f'"{model.states[state]}" (times {" and ".join(spans)})')
     return [
@@ -297,10 +300,10 @@ def _collapse(panel: Panel, bins: Bins, sample: Sample) -> tuple[list[str], floa
 
 def _running_off(fit: DescribedFit, point: Point, made: np.ndarray) -> list[str]:
     """Warn of the coefficients and the intensities that run to infinity, each with its cause."""
-    effects, own = fit._effects, fit._maximum.process.coefficients
+    effects, positions = fit._effects, fit._maximum.process.coefficients
     warnings, status = [], np.array(effects.status, dtype=object)
     for rates, values in run_off_in_groups(point, fit._maximum.covariance):
-        status[values[own]] = "explained"
+        status[values[positions]] = "explained"
         warnings.append(
             f"The visits are too far apart to bound the intensity of {rates}: those subjects move "
             "to and fro so often that the fit is best at infinite rates, and the hazard ratios "
@@ -335,9 +338,9 @@ def _not_converged(fit: DescribedFit, solution: Solution[Point]) -> str:
 def _thin(fit: DescribedFit, moves: np.ndarray) -> list[str]:
     """Point out the transitions whose effects rest on too few moves. The fit only records this."""
     process, freedom = fit._maximum.process, fit._maximum.covariance.freedom
-    own = process.coefficients
+    positions = process.coefficients
     shares = process.transitions / np.maximum(process.transitions.sum(axis=1, keepdims=True), 1)
-    has_effects = freedom[own] @ (shares[own] == 1) > 0.5
+    has_effects = freedom[positions] @ (shares[positions] == 1) > 0.5
     thin = has_effects & (moves > 0) & (moves < _MOVES_A_PARAMETER * (freedom @ shares))
     if not thin.any():
         return []

@@ -1,14 +1,14 @@
 """What a fit knows of some subjects' centres, apart from those subjects' own records.
 
-That is the prior from which their forecasts start. The fit's posterior for a centre would count
-twice the records of any subject who was fitted, so their likelihood is divided out of it, with both
-taken as normal. A fit with its data knows those subjects by their ids. A loaded one has no ids, and
-knows them by their visit times.
+This knowledge is the prior from which their forecasts start. The fit's posterior for a centre would
+count twice the records of any subject who was fitted, so their likelihood is divided out of it,
+with both taken as normal. A fit with its data knows those subjects by their ids. A loaded one has
+no ids, and knows them by their visit times.
 """
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any, cast
+from typing import cast
 
 import numpy as np
 import pandas as pd
@@ -31,7 +31,7 @@ _LEAST_PRECISION = 0.25
 
 
 def priors_of_centres(
-    fit: Fit, panel: Panel, design: Any, new: bool | None, insist: bool
+    fit: Fit, panel: Panel, design: Design, new: bool | None, insist: bool
 ) -> Normals | None:
     """Give the mean and the deviation of z in each of these subjects' centres, if there are any.
 
@@ -41,10 +41,8 @@ def priors_of_centres(
     effect = fit._process.random_effect
     if effect is None or effect.column is None:
         return None
-    curves, (groups, labels) = (
-        cast(ContinuousCurves, fit._mean_subject._curves),
-        effect.groups(panel),
-    )
+    curves = cast(ContinuousCurves, fit._mean_subject._curves)
+    groups, labels = effect.groups(panel)
     if fit._panel is not None and fit._design is not None:
         return _looked_up(_without_same_ids(curves, effect, panel, fit._panel, fit._design), labels)
     known, times = _looked_up(effect.known, labels), curves.risk_sets.times

@@ -1,5 +1,6 @@
 """What users can ask of every fit in continuous time, about its parameters and its parts."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any, Self
@@ -7,6 +8,7 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 import pandas as pd
 
+from jaxmsm.arrays import Unchecked
 from jaxmsm.confidence import (
     INTERVAL_COLUMNS,
     critical_value,
@@ -41,7 +43,7 @@ class ContinuousFit(AtMaximum):
     """
 
     def estimates(
-        self, method: str = "wald", *, level: float | None = None, visits: Any = None
+        self, method: str = "wald", *, level: float | None = None, visits: Unchecked = None
     ) -> pd.DataFrame:
         """Give every parameter of the model, by the name that `fixed`, `equal` and `priors` take.
 
@@ -159,7 +161,7 @@ class ContinuousFit(AtMaximum):
         return part.tables(fitted)["outcomes"]
 
     def plot_outcomes(
-        self, outcome: str | None = None, *, visits: Any = None, ax: "Axes | None" = None
+        self, outcome: str | None = None, *, visits: Unchecked = None, ax: "Axes | None" = None
     ) -> "Axes":
         """Draw an outcome's histogram, under the share of it that the fit gives to each state.
 
@@ -182,7 +184,7 @@ class ContinuousFit(AtMaximum):
             )
         return plots.outcome(seen, densities, self.model, name, ax=ax)
 
-    def frailties(self, *, visits: Any = None, level: float | None = None) -> pd.DataFrame:
+    def frailties(self, *, visits: Unchecked = None, level: float | None = None) -> pd.DataFrame:
         """Give what the data say of each group's effect on the log intensities.
 
         The fit's parameters are taken as known. With loadings, it is the effect on the first group
@@ -206,13 +208,13 @@ class ContinuousFit(AtMaximum):
             others = posterior.random_effects(self._maximum, subjects_of(self, visits))
         return part.hazard_ratios(fitted.values, self._at_level(level)._level, others)
 
-    def plot_frailties(self, *, visits: Any = None, ax: "Axes | None" = None) -> "Axes":
+    def plot_frailties(self, *, visits: Unchecked = None, ax: "Axes | None" = None) -> "Axes":
         """Rank the `frailties` by their hazard ratios, with intervals."""
         from jaxmsm import plots
 
         return plots.frailties(self.frailties(visits=visits), ax=ax)
 
-    def with_draws(self, draws: Any, *, level: float = 0.95) -> Self:
+    def with_draws(self, draws: Unchecked, *, level: float = 0.95) -> Self:
         """Give the same fit, with the percentiles of a sampler's draws as its intervals.
 
         The estimates stay those of the fit. Its `replicates` has each draw's own tables.
@@ -284,6 +286,6 @@ class ContinuousFit(AtMaximum):
         return [*map(self._as_estimate, normal_draws(self._maximum, count, rng))]
 
 
-def _not_estimated(values: Any) -> dict[str, Any]:
+def _not_estimated(values: Sequence[float]) -> dict[str, np.ndarray]:
     nothing = dict.fromkeys(INTERVAL_COLUMNS, np.full(len(values), np.nan))
     return {"estimate": np.array(values, float), **nothing, "status": np.full(len(values), "fixed")}

@@ -1,12 +1,13 @@
 """The difference or the ratio of two predictions, with intervals that respect their shared fit."""
 
 import copy
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from jaxmsm.arrays import PyTree
 from jaxmsm.errors import ModelError
 from jaxmsm.prediction.curves import Curves
 from jaxmsm.prediction.intensities import intensity_table
@@ -62,7 +63,7 @@ class Contrast(Tables):
         return table["estimate"].isna() & np.array(reached, dtype=bool)
 
     def _compared(self, quantity: Quantity) -> Quantity:
-        def compared(pair: Any, times: np.ndarray) -> np.ndarray:
+        def compared(pair: PyTree, times: np.ndarray) -> np.ndarray:
             first, second = (quantity(curves, times) for curves in pair)
             with np.errstate(divide="ignore", invalid="ignore"):
                 values = _KINDS[self.kind](first, second)
@@ -70,7 +71,7 @@ class Contrast(Tables):
 
         return compared
 
-    def _estimate_of(self, quantity: Any, times: np.ndarray) -> np.ndarray:
+    def _estimate_of(self, quantity: Quantity, times: np.ndarray) -> np.ndarray:
         return self._compared(quantity)(self._each_curves, times)  # type: ignore[arg-type]
 
     @property

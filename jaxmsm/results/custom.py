@@ -6,12 +6,14 @@ A saved one holds numbers and no code. It holds also the function's values at a 
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from itertools import compress
 from typing import Any, Self, cast
 
 import jax
 import numpy as np
 import pandas as pd
 
+from jaxmsm.arrays import PyTree, Unchecked
 from jaxmsm.design.matrix import Terms
 from jaxmsm.errors import ModelError
 from jaxmsm.model.labels import listed
@@ -31,12 +33,12 @@ class CustomFit(DescribedFit):
     _kind = "custom"
     _title = "Multi-state fit with user-written intensities"
 
-    _optimizer: Any = None
+    _optimizer: Unchecked = None
 
     @property
-    def params(self) -> Any:
+    def params(self) -> PyTree:
         """The fitted pytree, of NumPy arrays."""
-        return self._family.tree.of(self._own_values.copy())
+        return self._family.tree.of(self._params_vector.copy())
 
     @property
     def columns(self) -> tuple[str, ...]:
@@ -54,17 +56,13 @@ class CustomFit(DescribedFit):
             `fixed`, `undetermined` where the data leave the parameter open and it has no standard
             error, or `unbounded` where it sets a rate that is too fast for the visits.
         """
-        return self.estimates(level=level)[: len(self._own_values)].rename(
+        return self.estimates(level=level)[: len(self._params_vector)].rename(
             columns={"name": "parameter"}
         )
 
     @property
-    def _own_values(self) -> np.ndarray:
+    def _params_vector(self) -> np.ndarray:
         return self._maximum.vector[: len(self._family.names)]
-
-    @property
-    def _open(self) -> np.ndarray:
-        return self._maximum.covariance.open[: len(self._own_values)]
 
     @property
     def _penalised(self) -> bool:
@@ -72,7 +70,7 @@ class CustomFit(DescribedFit):
 
     def _cautions(self, made: np.ndarray) -> list[str]:
         # What a penalty holds is held on purpose, as a network's weights are.
-        names = np.array(self._family.names)[self._open].tolist()
+        names = list(compress(self._family.names, self._maximum.covariance.open))
         if not (self.converged and names and (~self._maximum.covariance.determined).any()):
             return []
         return [
@@ -82,14 +80,16 @@ class CustomFit(DescribedFit):
 
     def _facts(self) -> dict[str, str]:
         facts = super()._facts()
-        facts["Parameters"] = f"{len(self._own_values):,}{', with a penalty' * self._penalised}"
+        facts["Parameters"] = f"{len(self._params_vector):,}{', with a penalty' * self._penalised}"
         return facts | ({"Columns of x": ", ".join(self.columns)} if self.columns else {})
 
     def _summary_tables(self) -> dict[str, pd.DataFrame]:
-        return {"Parameters": self.parameters()} if len(self._own_values) <= _MOST_SHOWN else {}
+        return {"Parameters": self.parameters()} if len(self._params_vector) <= _MOST_SHOWN else {}
 
     def _shape_in_words(self) -> str:
-        return f"is a function that the analyst wrote, with {len(self._own_values):,} parameters."
+        return (
+            f"is a function that the analyst wrote, with {len(self._params_vector):,} parameters."
+        )
 
     def _report_sections(self) -> Sections:
         sections = super()._report_sections()
@@ -103,10 +103,10 @@ class CustomFit(DescribedFit):
         times = np.linspace(*self.follow_up, _PROBES + 1)[1:]
         means = cast(Terms, self._effects.terms).mean_row
         columns = means + np.sin(np.outer(np.arange(_PROBES), np.arange(1, len(means) + 1))) ** 2
-        return self._family.log_intensities(self._own_values, times, columns)
+        return self._family.log_intensities(self._params_vector, times, columns)
 
-    def _own_contents(self) -> Contents:
-        contents = super()._own_contents()
+    def _further_contents(self) -> Contents:
+        contents = super()._further_contents()
         contents.manifest["parts"][0]["probe"] = [repr(x) for x in self._probe().ravel().tolist()]
         return contents
 
@@ -123,15 +123,15 @@ class CustomFit(DescribedFit):
                 "a pytree of the same shape too, as in load(path, log_intensities=f, params=p)."
             )
         tree = Tree(code.get("params", saved.structure))
-        if len(tree.vector) != len(self._own_values):
+        if len(tree.vector) != len(self._params_vector):
             raise ModelError(
                 f"params has {len(tree.vector):,} numbers, and the saved fit has "
-                f"{len(self._own_values):,}. Give a pytree of the shape that was fitted."
+                f"{len(self._params_vector):,}. Give a pytree of the shape that was fitted."
             )
         shape = len(self.columns), len(self.model.transitions)
         family = Custom(code["log_intensities"], tree, shape, code.get("penalty"))
         maximum = self._maximum.of(
-            self._maximum.process.with_part(family.starting_at(self._own_values))
+            self._maximum.process.with_part(family.starting_at(self._params_vector))
         )
         fit = replace(self, _maximum=maximum, _optimizer=code.get("optimizer"))
         if not np.allclose(fit._probe().ravel(), saved.probe, 1e-6, 1e-8, equal_nan=True):
@@ -140,7 +140,7 @@ class CustomFit(DescribedFit):
                 "same function, with the same values of any variables that it reads."
             )
         with jax.enable_x64(True):
-            penalty = 0.0 if family.penalty is None else family.penalty.value(self._own_values)
+            penalty = 0.0 if family.penalty is None else family.penalty.value(self._params_vector)
         if "penalty" in code and not np.isclose(penalty, self.options["penalty_value"], 1e-6, 1e-9):
             raise ModelError("This penalty is not the one that was fitted. Give the same function.")
         return fit

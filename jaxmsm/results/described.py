@@ -40,9 +40,9 @@ class DescribedFit(ContinuousFit):
         directions, determined = covariance[:2]
         slack = 0.01 * np.linalg.norm(directions[:, determined], axis=1, keepdims=True)
         open_ = covariance.open & (np.abs(directions[:, ~determined]) > slack).any(axis=1)
-        own = slice(len(self._family.start))
-        open_ = process.transitions[own][open_[own]].any(axis=0) & made
-        infinite = np.pad(self._effects.marked("infinite"), (own.stop, 0))
+        of_family = slice(len(self._family.start))
+        open_ = process.transitions[of_family][open_[of_family]].any(axis=0) & made
+        infinite = np.pad(self._effects.marked("infinite"), (of_family.stop, 0))
         open_ &= ~process.transitions[: len(infinite)][infinite].any(axis=0)
         if not (self.converged and open_.any()):
             return []
@@ -59,7 +59,7 @@ class DescribedFit(ContinuousFit):
     def _report_sections(self) -> Sections:
         caption = "Intensities, in moves for each unit of time at risk"
         table = self.intensities(round_times(*self._sample.span))
-        own = [
+        further = [
             Section(f"own-{k}", "computation", caption, table)
             for k, (caption, table) in enumerate(self._summary_tables().items())
         ]
@@ -72,7 +72,7 @@ class DescribedFit(ContinuousFit):
             self._shape_in_words(),
             check=Check(violation <= tol, violation, tol),
             computation=f"Its AIC is {self.aic:.2f}, on {self.edf:.3g} degrees of freedom.{given}",
-            tables=(Section("rates", "intensities", caption, table), *own),
+            tables=(Section("rates", "intensities", caption, table), *further),
             plot=self.plot_intensities,
             figures=tuple(
                 figure

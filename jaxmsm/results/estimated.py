@@ -141,7 +141,7 @@ class Estimated(TablesAndPlots):
 
     def __getstate__(self) -> dict[str, Any]:
         """Leave out what is only cached."""
-        return {own.name: getattr(self, own.name) for own in fields(self)}
+        return {kept.name: getattr(self, kept.name) for kept in fields(self)}
 
     # What each kind of fit answers for itself.
 
@@ -157,13 +157,13 @@ class Estimated(TablesAndPlots):
         return resampled
 
     @abstractmethod
-    def _own_contents(self) -> Contents:
+    def _further_contents(self) -> Contents:
         """Give what a saved fit of this kind holds beyond what all do."""
 
     @classmethod
     @abstractmethod
-    def _read_own(cls, file: Reader, model: Model, effects: Effects) -> dict[str, Any]:
-        """Give this kind's own fields, from a file that has its `_own_contents`."""
+    def _read_further(cls, file: Reader, model: Model, effects: Effects) -> dict[str, Any]:
+        """Give this kind's own fields, from a file that has its `_further_contents`."""
 
     def _with_code(self, code: Mapping[str, Any]) -> Self:
         """Give a loaded fit the functions that no file holds, named as `load`'s arguments are."""

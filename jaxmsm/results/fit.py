@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any, cast
 import numpy as np
 import pandas as pd
 
+from jaxmsm.arrays import Unchecked
 from jaxmsm.design.terms import Terms
 from jaxmsm.errors import DataError, DataWarning, ModelError, warn
 from jaxmsm.model.arguments import as_stay
@@ -140,7 +141,7 @@ class Fit(Estimated):
         self,
         values: Mapping[str, Any] | pd.DataFrame | None = None,
         *,
-        weights: Any = None,
+        weights: Unchecked = None,
         path: pd.DataFrame | None = None,
         stayed: float | None = None,
         frailty: float | None = None,
@@ -197,11 +198,11 @@ class Fit(Estimated):
         self,
         n: int | None = None,
         *,
-        visits: Any = None,
-        initial: Any = None,
+        visits: Unchecked = None,
+        initial: Unchecked = None,
         covariates: pd.DataFrame | Mapping[str, Any] | None = None,
         paths: bool = False,
-        seed: Any = None,
+        seed: Unchecked = None,
     ) -> pd.DataFrame:
         """Simulate a study from the fitted model, with all its parts.
 
@@ -288,14 +289,14 @@ class _CoefficientsOnly(Replicates):
         raise needs_covariates()
 
 
-def frozen(values: Any, dtype: type = float) -> np.ndarray:
+def frozen(values: np.ndarray) -> np.ndarray:
     """Give a read-only NumPy view, so that a caller cannot change a fit through an array."""
-    view: np.ndarray = np.asarray(values, dtype=dtype).view()
+    view: np.ndarray = values.view()
     view.setflags(write=False)
     return view
 
 
-def require_fit(fit: Any) -> None:
+def require_fit(fit: object) -> None:
     """Refuse anything but the result of an estimator."""
     if not isinstance(fit, Fit):
         raise TypeError(

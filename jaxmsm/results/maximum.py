@@ -11,6 +11,7 @@ from jaxmsm.fitting.covariance import Covariance
 from jaxmsm.fitting.fast_rates import Limit
 from jaxmsm.fitting.likelihood import Evaluation
 from jaxmsm.fitting.objective import Point
+from jaxmsm.prediction.curves import Curves
 from jaxmsm.prediction.uncertainty import Delta, Unbounded, Uncertainty, delta_error
 from jaxmsm.process.constraints import Constraints, slopes_along
 from jaxmsm.process.part import is_zero
@@ -30,7 +31,7 @@ class Maximum:
     vector
         The values of all its parts.
     strengths
-        Those at which the smoothing settled.
+        The strengths at which the smoothing settled.
     limits
         For each set of rates that the visits do not bound, a vector with those rates all but
         infinite.
@@ -107,12 +108,12 @@ class Maximum:
         return found
 
     def widened(
-        self, inner: Uncertainty, read: Callable[[np.ndarray], Any], level: float
+        self, inner: Uncertainty, read: Callable[[np.ndarray], Curves], level: float
     ) -> Uncertainty:
         """Let intervals hold what the `limits` would give, and the rates `off_zero`."""
         ends = [(read(one.vector), read(one.vector + one.direction)) for one in self.limits]
 
-        def extremes(level: float) -> list[tuple[Any, Any]]:
+        def extremes(level: float) -> list[tuple[Curves, Curves]]:
             return ends + [(curves, curves) for curves in map(read, self.off_zero(level).values())]
 
         return Unbounded(inner, extremes, level) if ends or self.off_zero(level) else inner
@@ -131,16 +132,13 @@ class Maximum:
         """The named parameters' standard errors on their link scales, or NaN."""
         links, open_ = self.links, np.append(self.covariance.open, False)
         errors = delta_error(self.slopes, self.covariance.determined, np.clip(links, -30, 30))
-        # An intercept is fitted at the mean covariates, and may be determined where they are zero.
-        later = np.arange(len(links)) >= len(self.process.family.start)
-        slopes = self.process.coordinates[
-            later & (self.process.links == "identity") & open_[self.process.coordinates]
-        ]
-        blended = later & (self.process.links != "identity") & ~is_zero(links)
-        blended &= self.slopes_along(np.eye(len(self.vector))[slopes]).any(axis=0)
-        return np.where(
-            (open_[self.process.coordinates] & ~blended) | (not self.has_errors), np.nan, errors
-        )
+        # An intercept is fitted at the mean covariates, and shown where they are zero. So it is a
+        # blend with the effects, which may be determined although its value and theirs are open.
+        process, later = self.process, np.arange(len(links)) >= len(self.process.family.start)
+        is_open, is_effect = open_[process.coordinates], process.links == "identity"
+        open_effects = np.eye(len(self.vector))[process.coordinates[later & is_effect & is_open]]
+        blended = later & ~is_effect & ~is_zero(links) & self.slopes_along(open_effects).any(axis=0)
+        return np.where((is_open & ~blended) | (not self.has_errors), np.nan, errors)
 
     @cached_property
     def open_ends(self) -> np.ndarray:

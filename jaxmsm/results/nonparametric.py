@@ -18,6 +18,7 @@ from jaxmsm.prediction.exponentials import finite_exp
 from jaxmsm.prediction.prediction import Prediction
 from jaxmsm.prediction.step_curves import Miscounted, StepCurves, hazards_of, jumps_and_stays
 from jaxmsm.prediction.tabulating import transition_columns
+from jaxmsm.process.part import Saved
 from jaxmsm.results.certificate import Bins, Certificate, TiedOrigins, read_tied
 from jaxmsm.results.effects import Effects
 from jaxmsm.results.estimated import CurvesOf
@@ -45,7 +46,7 @@ class NonparametricFit(Fit):
     _max_violation: float
     _starts: dict[str, np.ndarray]
     _tied: TiedOrigins | None = None
-    # Files in version 1 of the format do not have them for a fit with covariates.
+    # Files in version 1 of the format lack the expected moves of a fit with covariates.
     _expected_moves: np.ndarray | None = None
     _miscounted: Miscounted = field(default_factory=Miscounted)
 
@@ -245,7 +246,7 @@ class NonparametricFit(Fit):
     def _at_maximum(self) -> bool:
         return self.kkt.satisfied
 
-    def _own_contents(self) -> Contents:
+    def _further_contents(self) -> Contents:
         manifest = {
             "max_violation": self._max_violation,
             "expected_moves": self._expected_moves,
@@ -255,7 +256,7 @@ class NonparametricFit(Fit):
         return contents if self._tied is None else contents.joined(self._tied.contents())
 
     @classmethod
-    def _read_own(cls, file: Reader, model: Model, effects: Effects) -> dict[str, Any]:
+    def _read_further(cls, file: Reader, model: Model, effects: Effects) -> dict[str, Any]:
         times = file.times("bins/times", 2)
         by_move, by_state = (
             (len(times) - 1, len(axis)) for axis in (model.transitions, model.states)
@@ -288,7 +289,7 @@ class CoxFit(NonparametricFit):
     _title = "Proportional-hazards multi-state fit, with non-parametric baselines"
 
 
-def _expected_moves(saved: dict[str, Any], bins: Bins) -> np.ndarray | None:
+def _expected_moves(saved: Saved, bins: Bins) -> np.ndarray | None:
     if saved["version"] == 1:  # Without covariates, they are the jumps times their gradients.
         return None if saved["status"] else np.einsum("kt,kt->t", bins.jumps, bins.jump_gradient)
     if saved["expected_moves"] is None:

@@ -38,10 +38,7 @@ class ParametricFit(DescribedFit):
         """
         family, maximum, fit = self._family, self._maximum, self._at_level(level)
         each = [PARAMETERS[shape] for shape in family.shapes]
-        transitions, names = (
-            np.repeat(np.arange(len(each)), [*map(len, each)]),
-            np.concatenate(each),
-        )
+        transitions, names = np.repeat(range(len(each)), [*map(len, each)]), np.concatenate(each)
         table = fit.estimates()[: len(names)].drop(columns=["name", "status"])
         # A shape that is not positive has no log, and so no value among the estimates.
         shapes = family.weibull_shapes(maximum.vector[: len(names)])
@@ -84,7 +81,7 @@ class ParametricFit(DescribedFit):
         for (a, b), shape in zip(self.model.transitions, self._family.shapes, strict=True):
             groups.setdefault(shape, []).append(f"{a}->{b}")
         several = len(groups) > 1
-        return {shape: f" for {', '.join(own)}" * several for shape, own in groups.items()}
+        return {shape: f" for {', '.join(names)}" * several for shape, names in groups.items()}
 
     def _facts(self) -> dict[str, str]:
         shapes = "; ".join(shape + which for shape, which in self._by_shape().items())

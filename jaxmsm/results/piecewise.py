@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from jaxmsm.arrays import Numeric
 from jaxmsm.confidence import INTERVAL_COLUMNS
 from jaxmsm.model.arguments import can_leave, transition_names
 from jaxmsm.prediction.curves import Curves, exits
@@ -64,9 +65,10 @@ class PiecewisePrediction(ContinuousPrediction):
         # A period ends at its cut, and the last never does.
         periods = np.append(self._cuts, self._curves.end)
         estimate = quantity(self._curves, periods)
-        if self._uncertainty is None:
-            return np.array([estimate, *np.full((3, *estimate.shape), np.nan)])
-        return np.array([estimate, *self._uncertainty.interval(quantity, periods, estimate, None)])
+        interval: Numeric = np.full((3, *estimate.shape), np.nan)
+        if self._uncertainty is not None:
+            interval = self._uncertainty.interval(quantity, periods, estimate, None)
+        return np.array([estimate, *interval])
 
     def _period_table(
         self, keys: dict[str, np.ndarray], values: np.ndarray, status: np.ndarray
@@ -86,10 +88,8 @@ class PiecewisePrediction(ContinuousPrediction):
         shown = (regular & ~marks["fixed"]) | (
             (status == "boundary") & (self.replicates is not None)
         )
-        status, interval = (
-            np.where(regular, decide(marks), status),
-            np.where(shown, values[1:], np.nan),
-        )
+        status = np.where(regular, decide(marks), status)
+        interval = np.where(shown, values[1:], np.nan)
         # A rate of zero has no standard error, and yet the time at risk bounds it.
         bounded = at_end & (lower < upper)
         interval[1:, bounded] = values[2:, bounded]
@@ -158,13 +158,11 @@ class PiecewiseFit(DescribedFit):
     def _predict_one(self, values: Mapping[str, Any] | None) -> Prediction:
         """An intensity that has run to zero for this subject is exactly zero in their curves."""
         status, curves_of = self._rate_status(values), self._curves_for(self._profile(values))
-        vanished, replicates = (
-            (status == "boundary").T.ravel() & ~is_zero(self._estimate.values[0]),
-            self._draws and self._draws.estimates,
-        )
+        vanished = (status == "boundary").T.ravel() & ~is_zero(self._estimate.values[0])
+        replicates = () if self._draws is None else self._draws.estimates
 
         def with_zeros(estimate: Estimate) -> Curves:
-            if estimate not in (replicates or ()):
+            if estimate not in replicates:
                 estimate = replace(estimate, values=np.where(vanished, ZERO, estimate.values))
             return curves_of(estimate)
 

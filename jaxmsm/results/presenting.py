@@ -6,6 +6,7 @@ import pandas as pd
 
 from jaxmsm.data.panel import Panel
 from jaxmsm.design.terms import Terms
+from jaxmsm.model.labels import Label
 from jaxmsm.prediction.curves import Curves
 from jaxmsm.prediction.prediction import Prediction
 from jaxmsm.results.fit import Fit
@@ -32,7 +33,7 @@ class Presentation(NamedTuple):
     subject: Prediction
     curves: Curves
     start: float
-    commonest: Any
+    commonest: Label
     level: float
     sample: Sample
     parts: dict[str, pd.DataFrame]

@@ -1,6 +1,7 @@
 """What a fit remembers about its data once the rows are gone."""
 
 import hashlib
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -15,6 +16,7 @@ from jaxmsm.design.rows import measured
 from jaxmsm.model import Model
 from jaxmsm.prediction.curves import ENOUGH_SUBJECTS, RiskSets
 from jaxmsm.problems import counted
+from jaxmsm.process.part import Saved
 from jaxmsm.storage.archive import require
 
 _ENOUGH_CLUSTERS = 30
@@ -29,13 +31,13 @@ class Sample:
     total_weight: float
     origin: float
     end: float
-    unit: str | None
     initial: tuple[float, ...]
     seen: tuple[int, ...]
     notes: tuple[str, ...]
     counts: dict[str, int]
     fingerprint: str
-    covariate_fingerprint: str | None
+    covariate_fingerprint: str | None = None
+    unit: str | None = None
     mixed_entry: bool = False
     # None if there are no weights, or if the fit is from a file that does not say.
     weight_type: str | None = None
@@ -49,7 +51,7 @@ class Sample:
     delayed_entry: bool = False
     # Under `mixed_entry`, the effective number of subjects behind `initial`.
     initial_size: float | None = None
-    # Whether the errors allow for the number of clusters. Those in files up to 0.3.0 do not.
+    # Whether the errors allow for the number of clusters. They do not in files up to 0.3.0.
     small_sample: bool = False
 
     @property
@@ -79,7 +81,7 @@ class Sample:
 
     @property
     def robust(self) -> bool:
-        """Whether the subjects are not what a likelihood takes them for."""
+        """Whether the errors must be robust: with sampling weights, or with clusters."""
         return self.weight_type == "sampling" or self.n_clusters is not None
 
     def facts(self) -> dict[str, str]:
@@ -173,7 +175,7 @@ class FirstVisits:
 def last_seen(panel: Panel) -> RiskSets:
     """Count the subjects between two visits by the earlier one's state, sharing a set evenly."""
     times, place = np.unique(panel.time, return_inverse=True)
-    intervals = np.flatnonzero(panel.subject[1:] == panel.subject[:-1])
+    intervals = np.flatnonzero(~panel.last)
     states = panel.shown[intervals]
     shares = states.T * (panel.weights[panel.subject[intervals]] / states.sum(axis=1))
     changes = [
@@ -227,33 +229,29 @@ def describe(panel: Panel, design: Design | None = None) -> Sample:
     )
 
 
-def read_sample(saved: dict[str, Any], model: Model) -> Sample:
-    """Check and rebuild the sample in a saved fit's manifest."""
-    require(len(saved["initial"]) == len(saved["seen"]) == len(model.states), "sample")
-    first, last = map(float, saved.get("usual_range") or (saved["origin"], saved["end"]))
-    require(saved["origin"] <= first < last <= saved["end"], "follow-up")
-    require(saved.get("weight_type") in (None, "frequency", "sampling"), "weights")
-    return Sample(
-        n_subjects=int(saved["n_subjects"]),
-        n_visits=int(saved["n_visits"]),
-        total_weight=float(saved["total_weight"]),
-        origin=float(saved["origin"]),
-        end=float(saved["end"]),
-        unit=None if saved["unit"] is None else str(saved["unit"]),
-        initial=tuple(map(float, saved["initial"])),
-        seen=tuple(map(int, saved["seen"])),
-        notes=tuple(map(str, saved["notes"])),
-        counts={str(name): int(count) for name, count in saved["counts"].items()},
-        fingerprint=str(saved["fingerprint"]),
-        covariate_fingerprint=saved["covariate_fingerprint"],
-        mixed_entry=bool(saved.get("mixed_entry", False)),
-        weight_type=saved.get("weight_type"),
-        unit_weight=float(saved.get("unit_weight", 1.0)),
-        n_clusters=None if saved.get("n_clusters") is None else int(saved["n_clusters"]),
-        usual_range=(first, last),
-        column_names={str(role): str(x) for role, x in saved.get("column_names", {}).items()},
-        sound_start=None if saved.get("sound_start") is None else float(saved["sound_start"]),
-        delayed_entry=bool(saved.get("delayed_entry", False)),
-        initial_size=None if saved.get("initial_size") is None else float(saved["initial_size"]),
-        small_sample=bool(saved.get("small_sample", False)),
-    )
+_READERS: dict[str, Callable[[Any], Any]] = {
+    **dict.fromkeys(["n_subjects", "n_visits", "n_clusters"], int),
+    **dict.fromkeys(
+        ["total_weight", "origin", "end", "unit_weight", "sound_start", "initial_size"], float
+    ),
+    **dict.fromkeys(["unit", "fingerprint", "covariate_fingerprint", "weight_type"], str),
+    **dict.fromkeys(["mixed_entry", "delayed_entry", "small_sample"], bool),
+    **dict.fromkeys(["initial", "usual_range"], lambda saved: tuple(map(float, saved))),
+    "seen": lambda saved: tuple(map(int, saved)),
+    "notes": lambda saved: tuple(map(str, saved)),
+    "counts": lambda saved: {name: int(count) for name, count in saved.items()},
+    "column_names": lambda saved: {role: str(name) for role, name in saved.items()},
+}
+
+
+def read_sample(saved: Saved, model: Model) -> Sample:
+    """Check and rebuild the sample in a saved fit's manifest. An older one lacks some fields."""
+    given = {
+        name: read(saved[name]) for name, read in _READERS.items() if saved.get(name) is not None
+    }
+    sample = Sample(**given)
+    require(len(sample.initial) == len(sample.seen) == len(model.states), "sample")
+    first, last = sample.span
+    require(sample.origin <= first < last <= sample.end, "follow-up")
+    require(sample.weight_type in (None, "frequency", "sampling"), "weights")
+    return sample

@@ -1,14 +1,14 @@
-"""Draws of a fit's parameters: a sampler's, and those from their normal distribution."""
+"""Draws of a fit's parameters, from a sampler or from the estimates' normal distribution."""
 
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxmsm.arrays import Numeric
+from jaxmsm.arrays import Numeric, Unchecked
 from jaxmsm.errors import ModelError
 from jaxmsm.model.labels import listed
 from jaxmsm.process.part import is_zero
@@ -64,7 +64,7 @@ class Sampled:
         """Give the parts' values, in JAX."""
         return self.process.from_links(self.all_links(free))
 
-    def vectors_of(self, draws: Any) -> np.ndarray:
+    def vectors_of(self, draws: Unchecked) -> np.ndarray:
         """Take a sampler's draws to vectors of values."""
         names = self.names
         if not names:
@@ -82,7 +82,7 @@ class Sampled:
         return vectors
 
 
-def _in_order(draws: Any, wanted: list[str], known: list[str]) -> np.ndarray:
+def _in_order(draws: Unchecked, wanted: list[str], known: list[str]) -> np.ndarray:
     """Give draws as an array [..., wanted]. Those of a table or a dict are taken by name."""
     if not (hasattr(draws, "columns") or hasattr(draws, "keys")):
         return np.asarray(draws, dtype=float)
@@ -102,10 +102,7 @@ def _in_order(draws: Any, wanted: list[str], known: list[str]) -> np.ndarray:
 
 def normal_draws(maximum: Maximum, count: int, rng: np.random.Generator) -> np.ndarray:
     """Draw vectors from the covariance. One that the model cannot have is drawn again."""
-    errors, process = (
-        maximum.covariance.errors,
-        maximum.process,
-    )
+    errors, process = maximum.covariance.errors, maximum.process
     drawn = np.zeros((0, len(maximum.vector)))
     for _ in range(_MOST_DRAWINGS):
         vectors = maximum.vector + rng.normal(size=(count, errors.shape[1])) @ errors.T

@@ -5,10 +5,11 @@ intensities, the coefficients and the chances of records apart, and a piecewise 
 their covariance in a form of its own.
 """
 
+from collections.abc import Iterable
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxmsm.fitting.covariance import Covariance
 from jaxmsm.fitting.fast_rates import Limit
@@ -16,7 +17,7 @@ from jaxmsm.fitting.sandwich import root
 from jaxmsm.model import Model
 from jaxmsm.prediction.curves import RiskSets
 from jaxmsm.process.constraints import Constraints
-from jaxmsm.process.part import ZERO, is_zero
+from jaxmsm.process.part import ZERO, Saved, is_zero
 from jaxmsm.process.process import Process
 from jaxmsm.results.effects import Effects
 from jaxmsm.results.maximum import Maximum
@@ -27,7 +28,7 @@ _OF_LIMITS = ("vector", "direction", "loss")
 
 
 def continuous_contents(maximum: Maximum, risk_sets: RiskSets) -> Contents:
-    manifest: dict[str, Any] = {
+    manifest: Saved = {
         "parts": maximum.process.to_list(),
         "constraints": maximum.constraints.to_dict(),
     }
@@ -63,10 +64,8 @@ def read_continuous(file: Reader, model: Model, effects: Effects) -> tuple[Maxim
         vector, covariance = _earlier_piecewise(file, process, effects)
         strengths = np.zeros(0)
     else:
-        vector, strengths = (
-            file.array("parameters/values", None),
-            file.amounts("parameters/strengths", None),
-        )
+        vector = file.array("parameters/values", None)
+        strengths = file.amounts("parameters/strengths", None)
         if saved["version"] < 3 and "estimates_first" in saved:
             vector = np.append(vector, file.array("recording/logits", None))
         determined = file.array("curvature/determined", None, kind="b")
@@ -81,7 +80,7 @@ def read_continuous(file: Reader, model: Model, effects: Effects) -> tuple[Maxim
         )
     require(len(vector) == size and np.isfinite(vector).all(), "parameters")
     require(len(strengths) == len(process.ridge.strengths), "smoothing")
-    limits: Any = ()
+    limits: Iterable[Limit] = ()
     if count:
         shapes = zip(_OF_LIMITS, [(count, size), (count, size), (count,)], strict=True)
         limits = map(Limit, *(file.array(f"limits/{name}", *shape) for name, shape in shapes))
@@ -94,7 +93,7 @@ def read_continuous(file: Reader, model: Model, effects: Effects) -> tuple[Maxim
     return Maximum(constraints, *found), risk_sets
 
 
-def _earlier_parts(file: Reader, model: Model, effects: Effects) -> list[dict[str, Any]]:
+def _earlier_parts(file: Reader, model: Model, effects: Effects) -> list[Saved]:
     saved, family = file.manifest, file.manifest.get("family")
     if saved["kind"] == "piecewise":
         family = {"offsets": np.zeros(len(model.transitions)), "cuts": file.times("rates/cuts", 0)}
@@ -120,7 +119,9 @@ def _earlier_piecewise(
 ) -> tuple[np.ndarray, Covariance]:
     """The file has rates by period, and a covariance of their logs with NaN where it is open."""
     size, shape = len(process.start), process.family.used.shape
-    logits: Any = file.array("recording/logits", None) if "estimates_first" in file.manifest else []
+    logits: ArrayLike = (
+        file.array("recording/logits", None) if "estimates_first" in file.manifest else []
+    )
     vector = np.concatenate([_logs(file.amounts("rates/values", *shape)), effects.beta, logits])
     count = shape[0] * shape[1]
     order = np.append(np.arange(count).reshape(shape).T, np.arange(count, size))

@@ -35,7 +35,7 @@ def contents_of(fit: Any) -> Contents:
     contents = Contents(manifest, {"history": fit._history}).joined(fit._effects.contents())
     if fit._draws is not None:
         contents = contents.joined(fit._draws.contents())
-    return contents.joined(fit._own_contents())
+    return contents.joined(fit._further_contents())
 
 
 def read_fit(kind: Any, file: Reader) -> Any:
@@ -51,7 +51,7 @@ def read_fit(kind: Any, file: Reader) -> Any:
         _history=file.columns("history", _HISTORY),
         _warnings=tuple(_NAMED_SUBJECTS.sub("", str(text)) for text in saved["warnings"]),
         _wald_level=as_level(saved.get("wald_level", DEFAULT_LEVEL)),
-        **kind._read_own(file, model, effects),
+        **kind._read_further(file, model, effects),
     )
     if saved["level"] is not None:
         fit = replace(fit, _draws=fit._read_draws(file))

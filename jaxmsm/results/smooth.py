@@ -42,7 +42,7 @@ class SmoothFit(DescribedFit):
         )
 
     def _facts(self) -> dict[str, str]:
-        counts = dict.fromkeys(str(own.segments) for own in self._family.knots)
+        counts = dict.fromkeys(str(knots.segments) for knots in self._family.knots)
         return super()._facts() | {"Segments": ", ".join(counts)}
 
     def _summary_tables(self) -> dict[str, pd.DataFrame]:

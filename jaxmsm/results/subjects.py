@@ -1,15 +1,17 @@
 """The data to go with a fit: those that it was fitted to, or any other subjects."""
 
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import pandas as pd
 
+from jaxmsm.arrays import Unchecked
 from jaxmsm.data.building import build_panel
 from jaxmsm.data.panel import Panel
 from jaxmsm.design.covariates import column_of, variable
 from jaxmsm.design.matrix import Design, rebuild_design
+from jaxmsm.design.terms import Terms
 from jaxmsm.errors import DataError, DataWarning, warn
 from jaxmsm.layouts.visits import as_records
 from jaxmsm.process.roles import Contributor, Latent, Normals
@@ -18,7 +20,7 @@ from jaxmsm.results.fit import Fit, require_fit
 from jaxmsm.results.sample import fingerprint_of
 
 
-def data_of(fit: Fit, visits: Any = None) -> tuple[Panel, Design | None]:
+def data_of(fit: Fit, visits: Unchecked = None) -> tuple[Panel, Design | None]:
     """Give the fit's own data, or `visits` once they are shown to be the same."""
     require_fit(fit)
     if visits is None:
@@ -31,15 +33,11 @@ def data_of(fit: Fit, visits: Any = None) -> tuple[Panel, Design | None]:
     records = replace(as_records(visits, needs_state=not fit._process.measured), as_recorded=True)
     panel, sample = build_panel(records, fit.model, fit._first_state), fit._sample
     panel = replace(panel, usual_range=sample.span)
-    if (alone := panel.first & panel.last).any() and len(panel.ids) != sample.n_subjects:
-        # Fits from before version 0.3 left out every subject with one visit.
-        without = panel.select(~alone[panel.first])
-        panel = (
-            without
-            if "one_visit" in sample.counts
-            and sample.counts["one_visit"] >= alone.sum() + panel.counts.get("one_visit", 0)
-            else panel
-        )
+    # Fits from before version 0.3 left out every subject with one visit.
+    alone = (panel.first & panel.last)[panel.first]
+    left_out = sample.counts.get("one_visit", 0) - panel.counts.get("one_visit", 0)
+    if len(panel.ids) != sample.n_subjects and 0 < alone.sum() <= left_out:
+        panel = panel.select(~alone)
     panel, design = _complete_cases(fit, panel, "drop")
     if fingerprint_of(panel) != sample.fingerprint:
         raise DataError(
@@ -73,7 +71,7 @@ class Subjects(NamedTuple):
 
 
 def subjects_of(
-    fit: Fit, visits: Any = None, open_ended: bool = False, new: bool | None = None
+    fit: Fit, visits: Unchecked = None, open_ended: bool = False, new: bool | None = None
 ) -> Subjects:
     """Give the fit's own subjects, or any others, even with one visit.
 
@@ -104,7 +102,9 @@ def subjects_of(
             panel = replace(panel, usual_range=sample.span)
         else:
             _require_usable(fit, panel, open_ended)
-    centres = None if fitted else priors_of_centres(fit, panel, design, new, open_ended)
+    centres = (
+        None if fitted else priors_of_centres(fit, panel, cast(Design, design), new, open_ended)
+    )
     if open_ended:
         panel = replace(panel, open_ended=True, covariates=_carried_forward(panel, terms))
         design = None if terms is None else rebuild_design(panel, terms, "refuse")[1]
@@ -135,7 +135,7 @@ def _require_usable(fit: Fit, panel: Panel, only_future: bool) -> None:
         part.require_subjects(panel, fit._sample.common_start, remembered)
 
 
-def _carried_forward(panel: Panel, terms: Any) -> pd.DataFrame:
+def _carried_forward(panel: Panel, terms: Terms | None) -> pd.DataFrame:
     table = panel.covariates.copy(deep=False)
     for name in [] if terms is None else terms.for_curves:
         lacking = pd.isna(variable(panel, name)) & panel.last & ~panel.first

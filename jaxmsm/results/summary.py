@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from jaxmsm.confidence import DEFAULT_LEVEL
+from jaxmsm.problems import counted
 
 _WIDTH = 96
 
@@ -29,23 +30,20 @@ class Summary(str):
 def summary_of(fit: Any, reword: Callable[[str], str] = str) -> Summary:
     """Describe a fit. ``reword`` may put the command's flags in place of arguments."""
     sample = fit._sample
-    weight = (
-        ""
-        if sample.total_weight == sample.n_subjects
-        else (f" of total weight {sample.total_weight:,.10g}")
-    )
+    weighted = sample.total_weight != sample.n_subjects
+    weight = f" of total weight {sample.total_weight:,.10g}" if weighted else ""
     facts = {"Model": str(fit.model)}
     if fit.model.exact:
         facts["Exactly timed"] = ", ".join(map(str, fit.model.exact))
     facts["Data"] = (
-        f"{sample.n_subjects:,} subject{'s' * (sample.n_subjects != 1)}{weight}, "
+        f"{counted(sample.n_subjects, 'subject')}{weight}, "
         f"{sample.n_visits:,} visits, times {span(sample.origin, sample.end)}"
         f"{f' {sample.unit}' if sample.unit else ''}"
     )
     facts |= {name: reword(text) for name, text in sample.facts().items()}
     facts["Log-likelihood"] = f"{fit.log_likelihood:.4f}"
     verdict = "yes, after" if fit.converged else "NO, stopped after"
-    facts["Converged"] = f"{verdict} {fit.n_iter:,} iteration{'s' * (fit.n_iter != 1)}"
+    facts["Converged"] = f"{verdict} {counted(fit.n_iter, 'iteration')}"
     facts |= fit._facts()
     if fit._draws is not None:
         converged, draws = fit._draws.converged, fit._draws
