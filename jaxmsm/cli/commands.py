@@ -183,6 +183,7 @@ def _reading_command(*more: Parameter) -> Callable[[Command], Command]:
     def register(command: Command) -> Command:
         *declared, _ = signature(command).parameters.values()
         every = [*signature(_reading_flags).parameters.values(), *declared, *more]
+        every.sort(key=lambda flag: flag.default is not Parameter.empty)  # The required come first.
         # Typer reads a command's flags off its signature.
         command.__signature__ = Signature(  # type: ignore[attr-defined]
             [flag.replace(kind=Parameter.KEYWORD_ONLY) for flag in every]
