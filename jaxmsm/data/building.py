@@ -27,7 +27,7 @@ _NOTES = {
     "after_absorbing": ("repeat", "Left out {} of an absorbing state.", False),
     "moved": ("visit", "Put {} a moment before an exactly timed move at the same time.", False),
 }
-_FIRST_STATES = ("known", "estimate")
+_FIRST_STATES = (None, "known", "estimate")
 
 
 def build_panel(
@@ -38,9 +38,9 @@ def build_panel(
     Subjects with one visit are kept if that visit is in the likelihood, unless ``lone`` decides.
     If it keeps them, the visits are taken to be for a model that is already fitted.
     """
-    if not (first_state is None or (isinstance(first_state, str) and first_state in _FIRST_STATES)):
+    if not (isinstance(first_state, str | None) and first_state in _FIRST_STATES):
         raise ValueError(f'first_state must be "known" or "estimate", not {first_state!r}.')
-    model, estimates_first = as_model(model), first_state == "estimate"
+    model = as_model(model)
     records = as_records(visits, needs_state=not model.outcomes)
     model = checks.with_exact_states(model, records)
     checks.require_every_visit(records, model)
@@ -77,10 +77,11 @@ def build_panel(
         at, place, first, tied = at[kept], place[kept], first[kept], tied[kept]
         rows = np.arange(len(kept))
 
-    if model.outcomes and not paths.is_single(shown[first]).all():
-        estimates_first = True
-    if first_state is None and _first_records_in_doubt(model, shown, certain, first):
-        estimates_first = True
+    estimates_first = bool(
+        first_state == "estimate"
+        or (model.outcomes and not paths.is_single(shown[first]).all())
+        or (first_state is None and _first_records_in_doubt(model, shown, certain, first))
+    )
     keeps_lone = (estimates_first or bool(model.outcomes)) if lone is None else lone
     misread = paths.misread(model)
     fallible = ~certain & (estimates_first | ~first) & misread.any()
@@ -168,7 +169,7 @@ def _first_records_in_doubt(model: Model, shown: paths.Sets, certain: Bools, fir
 
 
 def _notes(records: VisitRows, counts: dict[str, int]) -> list[str]:
-    nouns = {} if records.missable is None else {"row": "wave"}
+    nouns = {} if records.missable is False else {"row": "wave"}
     return [
         sentence.format(counted(counts[kind], nouns.get(noun, noun)))
         for kind, (noun, sentence, _) in _NOTES.items()

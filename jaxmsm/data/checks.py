@@ -38,25 +38,25 @@ def usable_rows(
 ) -> tuple[Sets, Ints, dict[str, int], list[Problem]]:
     """Give the states that each row shows, the rows to use, counts of the rest, and problems."""
     names = meanings(model)
-    places = match(records, list(names))
+    places = match(records, list(names))[records.state]
     sets = np.array(
         [*(paths.as_set(model, members) for members in names.values()), 0, 0], np.uint64
     )
-    sets, unknown = sets[places], places == UNKNOWN
-    shown, strange = sets[records.state], unknown[records.state]
+    shown, strange = sets[places], places == UNKNOWN
 
     weightless = (records.weights == 0) & (records.subject >= 0)
     strange &= ~weightless
     open_rows = ~(weightless | strange | records.faulty)
-    missed = open_rows & (shown == 0) & (False if records.missable is None else records.missable)
+    missed = open_rows & (shown == 0) & records.missable
     open_rows &= ~missed
     # A row with no state still counts if something was measured, or if it ends the follow-up.
     counts_anyway = _measured(records, model) | records.marks.get("scheduled", False)
-    living = tuple(x for x in model.states if not (x in model.exact and x in model.absorbing))
-    shown = np.where((shown == 0) & counts_anyway, paths.as_set(model, living), shown)
+    shown = np.where((shown == 0) & counts_anyway, paths.as_set(model, paths.living(model)), shown)
     no_time = open_rows & np.isnan(records.time)
-    no_state = open_rows & ~no_time & (shown == 0)
-    nameless = open_rows & ~no_time & ~no_state & (records.subject < 0)
+    timed = open_rows & ~no_time
+    no_state = timed & (shown == 0)
+    complete = timed & ~no_state
+    nameless = complete & (records.subject < 0)
     counts = {
         "no_time": int(no_time.sum()),
         "no_state": int(no_state.sum()),
@@ -73,8 +73,8 @@ def usable_rows(
     if strange.any():
         problems.append(_unknown_states(records, np.flatnonzero(strange), list(names)))
     if records.whole_paths:
-        problems += _unclear_spells(records, model, open_rows & ~no_time & ~paths.is_single(shown))
-    return shown, np.flatnonzero(open_rows & ~no_time & ~no_state & ~nameless), counts, problems
+        problems += _unclear_spells(records, model, timed & ~paths.is_single(shown))
+    return shown, np.flatnonzero(complete & ~nameless), counts, problems
 
 
 def _measured(records: VisitRows, model: Model) -> Bools:
@@ -85,8 +85,7 @@ def _measured(records: VisitRows, model: Model) -> Bools:
         if len(found := find(name, names)) != 1:
             raise DataError(
                 f"The model has the outcome {quoted(name)}, so the table needs one such column. It "
-                "has "
-                f"{listed(names) or 'no other'}.{suggestion(name, names)}"
+                f"has {listed(names) or 'no other'}.{suggestion(name, names)}"
             )
         measured |= records.covariates.iloc[:, found[0]].notna().to_numpy()
     return measured[records.origin_row]
@@ -119,15 +118,13 @@ def _unknown_states(records: VisitRows, visits: Ints, names: list[str]) -> Probl
             f"{quoted(label)} is in {counted(sizes[which], 'row')}: {places}"
             f"{', ...' if len(cases) > 3 else '.'}{suggestion(label, names)}"
         )
+    otherwise = "declare a state set for it"
+    if records.whole_paths:
+        otherwise = "pass the label as `censored` if it means no move"
     remedy = (
         f"The model knows {listed(names)}. Correct the rows, add the state to the model, or "
-        "declare a state set for it."
+        f"{otherwise}."
     )
-    if records.whole_paths:
-        remedy = (
-            f"The model knows {listed(names)}. Correct the rows, add the state to the model, or "
-            "pass the label as `censored` if it means no move."
-        )
     remedy += encoding_hint(records.labels[code] for code in codes)
     return Problem("Unknown states", len(codes), tuple(examples), remedy)
 
@@ -277,11 +274,15 @@ def unseen_beside_flags(model: Model, states: Sets, exact: Bools, first: Bools) 
     leads = paths.Relation(paths.moves(model)[1])
     before, found = np.roll(states, 1), []
     for state in (s for s in model.states if s not in (*model.exact, *model.absorbing)):
-        own = paths.as_set(model, (state,))
-        entries = ~first & ((states & own) != 0) & ((before & own) == 0)
+        this_state = paths.as_set(model, (state,))
+        entries = ~first & ((states & this_state) != 0) & ((before & this_state) == 0)
         if not entries.any() or not exact[entries].all():
             continue
-        detours = ~first & ((leads(before) & own) != 0) & ((states & leads(np.array([own]))) != 0)
+        detours = (
+            ~first
+            & ((leads(before) & this_state) != 0)
+            & ((states & leads(np.array([this_state]))) != 0)
+        )
         recorded = Model(model, exact=[*model.exact, state])
         if detours.any() and not len(paths.narrow(recorded, states, first, exact)[2]):
             found.append(state)

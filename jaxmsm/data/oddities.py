@@ -9,8 +9,7 @@ from scipy.special import pdtrc
 from jaxmsm.data.panel import Panel
 from jaxmsm.layouts.records import subject_name
 from jaxmsm.layouts.strays import first_usual, last_usual
-from jaxmsm.model.arguments import can_leave
-from jaxmsm.model.labels import listed
+from jaxmsm.model.labels import quoted
 from jaxmsm.problems import Problem, problem
 
 # A pile has at least so many entries, and a share of all those into its state or of those at risk.
@@ -24,7 +23,7 @@ _MOST_PILES, _PILE_OVER_HABIT = 3, 4.0
 
 def usual_range(panel: Panel) -> tuple[float, float]:
     """Give the earliest and the last time, but for stray ones that lie far from all the rest."""
-    ended = ~(panel.states[panel.last] @ can_leave(panel.model))
+    ended = ~panel.can_move[panel.last]
     last = last_usual(panel.time, panel.time[panel.last], panel.people, ended)
     return first_usual(panel.time[panel.time <= last], panel.time[panel.first], panel.people), last
 
@@ -64,15 +63,16 @@ def _who(panel: Panel, visit: int) -> str:
 
 def piled_dates(panel: Panel) -> list[Problem]:
     """Report a time with far more dated entries into a state than the times around it have."""
-    problems, order = [], np.argsort(panel.given_time[panel.last])
-    ends, left = panel.given_time[panel.last][order], np.cumsum(panel.people[order][::-1])[::-1]
+    problems, ends = [], panel.given_time[panel.last]
+    order = np.argsort(ends)
+    left = np.cumsum(panel.people[order][::-1])[::-1]
     for state in np.flatnonzero(panel.states[panel.exact].any(axis=0)):
         entries = panel.exact & panel.states[:, state]
         dates, place = np.unique(panel.given_time[entries], return_inverse=True)
         counts = np.bincount(place, panel.people[panel.subject[entries]])
-        at_risk = np.append(left, 0.0)[np.searchsorted(ends, dates)]
+        at_risk = np.append(left, 0.0)[np.searchsorted(ends[order], dates)]
         problems += problem(
-            f"Piles of dated entries into {listed([panel.model.states[state]])}",
+            f"Piles of dated entries into {quoted(panel.model.states[state])}",
             [(dates[k], counts[k], counts.sum()) for k in _piles(counts, at_risk)],
             lambda pile: (
                 "At time {:.12g} are {:,.0f} of the {:,.0f}, far more than at the times "

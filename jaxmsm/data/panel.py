@@ -13,6 +13,7 @@ from jaxmsm.arrays import Bools, Floats, Ints, first_of_run, last_of_run
 from jaxmsm.caching import cached_property
 from jaxmsm.errors import DataError
 from jaxmsm.model import Model
+from jaxmsm.model.arguments import can_leave
 from jaxmsm.model.paths import moves
 
 # Subjects enter together if they do so within this share of the follow-up.
@@ -99,6 +100,11 @@ class Panel:
     def last(self) -> Bools:
         """Mark each subject's last visit."""
         return last_of_run(self.subject)
+
+    @property
+    def can_move(self) -> Bools:
+        """Mark the visits at which the subject may be in a state that can be left."""
+        return self.states @ can_leave(self.model)
 
     @cached_property
     def span(self) -> tuple[float, float]:

@@ -33,15 +33,20 @@ def check_cuts(cuts: Any, panel: Panel) -> np.ndarray:
             f"{len(values):,} cuts would need more than {_MAX_INTENSITIES:,} intensities. "
             "Use fewer cuts, or jaxmsm.fit, which needs none."
         )
-    first, last = panel.time.min(), panel.time.max()
     values = onto_visits(values, panel)
-    for cut in values:
-        if not first < cut < last:
-            raise DataError(
-                f"The cut at {cut:.15g} is not inside the follow-up, which runs from {first:.15g} "
-                f"to {last:.15g}. Give only the times at which the intensities change."
-            )
+    remedy = "Give only the times at which the intensities change."
+    require_inside("cut", values, panel.time.min(), panel.time.max(), remedy)
     return values
+
+
+def require_inside(noun: str, times: np.ndarray, first: float, last: float, remedy: str) -> None:
+    """Refuse a cut or a knot that is not strictly inside the follow-up."""
+    for time in times:
+        if not first < time < last:
+            raise DataError(
+                f"The {noun} at {time:.15g} is not inside the follow-up, which runs from "
+                f"{first:.15g} to {last:.15g}. {remedy}"
+            )
 
 
 def onto_visits(cuts: np.ndarray, panel: Panel) -> np.ndarray:
@@ -78,12 +83,12 @@ class Crude(NamedTuple):
 
     @property
     def rates(self) -> np.ndarray:
-        """The same in the user's unit of time."""
+        """The rates over all periods, in the user's unit of time."""
         return self.pooled / self.time_unit
 
 
 def crude_counts(panel: Panel, cuts: np.ndarray | None = None) -> Crude:
-    """Count in each period between the cuts."""
+    """Count the crude moves and the time at risk in each period between the cuts."""
     cuts = np.zeros(0) if cuts is None else cuts
     earlier = np.flatnonzero(~panel.last)
     stretch, period, left, right = cut(panel.time[earlier], panel.time[earlier + 1], cuts)

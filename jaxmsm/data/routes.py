@@ -49,10 +49,10 @@ class HiddenRoutes:
         sources, targets, size = model.sources, model.targets, len(model.states)
         generator = np.zeros((size, size))
         generator[sources, targets] = crude.rates
-        generator -= np.diag(generator.sum(axis=1))
+        leaving = generator.sum(axis=1)
         # An entry into an exactly observed state is seen, so no hidden route goes on from one.
-        onward = generator.copy()
-        onward[model.dated] = np.diag(np.diag(generator))[model.dated]
+        generator[model.dated] = 0
+        generator -= np.diag(leaving)
         passes_for = np.equal.outer(sources, sources) & model.reachable[np.ix_(targets, targets)]
         passes_for &= ~np.eye(len(sources), dtype=bool) & ~np.isin(targets, model.dated)[:, None]
 
@@ -60,8 +60,8 @@ class HiddenRoutes:
         widths, time_at_risk = _time_at_risk_by_width(panel)
         for first in np.flatnonzero(passes_for.any(axis=1)):
             # One more state stands for the origin, and has no other move than this one.
-            beginning = np.pad(onward, (0, 1))
-            beginning[size, size] = generator[sources[first], sources[first]]
+            beginning = np.pad(generator, (0, 1))
+            beginning[size, size] = -leaving[sources[first]]
             beginning[size, targets[first]] = crude.rates[first]
             chances = expm(beginning * widths[:, None, None])[:, size, targets]
             counts[first] = (time_at_risk[:, sources[first]] / widths) @ chances
@@ -83,7 +83,7 @@ class HiddenRoutes:
 
     @property
     def unknown_at_risk(self) -> Bools:
-        """Mark the dated moves that end those routes."""
+        """Mark the dated moves that end the routes which pass for `too_many` direct moves."""
         model, marks = self.model, np.zeros(len(self.moves), dtype=bool)
         for first, direct in np.argwhere((self.counts > 0) & self.too_many):
             on_route = model.reachable[model.targets[first], model.sources]
@@ -92,7 +92,7 @@ class HiddenRoutes:
 
     @property
     def too_few(self) -> Bools:
-        """Mark the first moves that are missing from their jumps for that, by enough to matter."""
+        """Mark the moves whose jumps lack the first steps of such routes, by enough to matter."""
         return self.counts[:, self.too_many].sum(axis=1) > self._sampling_errors
 
     def biased(self, log_ratios: Floats, at_risk: Bools) -> Bools:

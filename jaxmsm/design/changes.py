@@ -9,7 +9,6 @@ from scipy.sparse.csgraph import connected_components
 
 from jaxmsm.arrays import Floats, first_of_run
 from jaxmsm.data.panel import Panel
-from jaxmsm.model.arguments import can_leave
 
 # A covariate follows the clock if its changes and the time's have this cosine, over so many visits.
 _ALIGNED, _LEAST_VISITS = 0.95, 10
@@ -18,7 +17,7 @@ _MOST_BANDS = 30
 
 def changing(panel: Panel, values: Mapping[str, Any]) -> tuple[str, ...]:
     """Name the covariates that have two values for some subject who can still move."""
-    moving = panel.states @ can_leave(panel.model)
+    moving = panel.can_move
     return tuple(
         name
         for name, column in values.items()
@@ -42,8 +41,8 @@ def ageing(panel: Panel, values: Mapping[str, Any]) -> dict[str, float]:
 
 
 def _follows_the_clock(panel: Panel, column: Floats) -> bool:
-    """In any unit, and however it was rounded, its change is near a multiple of the time passed."""
-    known = np.isfinite(column) & (panel.states @ can_leave(panel.model))
+    """Tell whether a covariate changes nearly in proportion to the time passed, in any unit."""
+    known = np.isfinite(column) & panel.can_move
     subject, time, value = panel.subject[known], panel.time[known], column[known]
     first = np.searchsorted(subject, subject)
     elapsed, change = time - time[first], value - value[first]
@@ -53,12 +52,12 @@ def _follows_the_clock(panel: Panel, column: Floats) -> bool:
 
 
 def _in_bands(panel: Panel, column: Any) -> bool:
-    """Tell whether subjects pass through its values as through age groups.
+    """Tell whether subjects pass through a covariate's values as through age groups.
 
     They go one way through three or more, and each lasts equally long for everyone who passes it.
     """
     codes, levels = pd.factorize(column)
-    known = (codes >= 0) & (panel.states @ can_leave(panel.model))
+    known = (codes >= 0) & panel.can_move
     subject, time, code = panel.subject[known], panel.time[known], codes[known]
     enters = first_of_run(subject)
     changes = np.flatnonzero(~enters & (np.diff(code, prepend=0) != 0))

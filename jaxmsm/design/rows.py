@@ -12,6 +12,7 @@ import pandas as pd
 from jaxmsm.arrays import Bools
 from jaxmsm.data.panel import Panel, at_risk
 from jaxmsm.design.covariates import variable
+from jaxmsm.model.paths import living
 
 FIRST, FOLLOWED, FALLIBLE, MEASURED = "first", "followed", "fallible", "measured "
 ROWS: dict[str, Callable[[Panel], Bools]] = {
@@ -23,15 +24,14 @@ ROWS: dict[str, Callable[[Panel], Bools]] = {
 
 def measured(panel: Panel, outcome: str) -> Bools:
     """Mark the visits with a value of an outcome. A dated end of the history has none."""
-    model = panel.model
-    living = [not (state in model.exact and state in model.absorbing) for state in model.states]
-    return ~pd.isna(variable(panel, outcome)) & (panel.states @ np.array(living))
+    alive = [state in living(panel.model) for state in panel.model.states]
+    return ~pd.isna(variable(panel, outcome)) & (panel.states @ alive)
 
 
 def rows_read(panel: Panel, others: Iterable[str]) -> Bools:
     """Mark [visits, formulas] for each transition, and then for some other kinds of row."""
-    own = [
+    of_others = [
         ROWS[rows](panel) if rows in ROWS else measured(panel, rows.removeprefix(MEASURED))
         for rows in others
     ]
-    return np.column_stack([at_risk(panel), *own])
+    return np.column_stack([at_risk(panel), *of_others])

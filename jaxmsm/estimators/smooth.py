@@ -11,9 +11,8 @@ import numpy as np
 from jaxmsm.data.building import build_panel
 from jaxmsm.data.move_times import MoveTimes
 from jaxmsm.data.panel import Panel
-from jaxmsm.data.periods import crude_counts
+from jaxmsm.data.periods import crude_counts, require_inside
 from jaxmsm.design.terms import CLOCK
-from jaxmsm.errors import DataError
 from jaxmsm.estimators.continuous import Request, fit_family, settings
 from jaxmsm.fitting.mixture import likelihood_of
 from jaxmsm.fitting.objective import Point
@@ -127,11 +126,7 @@ def _by_hand(knots: Any, panel: Panel) -> Knots:
     if isinstance(knots, Real):
         raise ValueError(f"knots is a list of times. For {knots} knots, give one more as segments.")
     inner, (first, last) = np.unique(as_times(knots, "knots")), panel.span
-    if len(outside := inner[~((first < inner) & (inner < last))]):
-        raise DataError(
-            f"The knot at {outside[0]:.15g} is not inside the follow-up, which runs from "
-            f"{first:.15g} to {last:.15g}. Give only the inner knots."
-        )
+    require_inside("knot", inner, first, last, "Give only the inner knots.")
     if len(inner) >= MAX_SEGMENTS:
         raise ValueError(f"Give fewer than {MAX_SEGMENTS} knots. Between 10 and 40 is usual.")
     return Knots(np.concatenate([[first], inner, [last]]))

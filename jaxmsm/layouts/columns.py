@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from jaxmsm.arrays import Bools, Floats, Ints
 from jaxmsm.files import cells
 from jaxmsm.files.table import Table
-from jaxmsm.layouts.times import bad_cells
+from jaxmsm.layouts.times import bad_cells, least_of_subject
 from jaxmsm.model.labels import text_of
 from jaxmsm.problems import Problem
 
@@ -36,8 +36,8 @@ class StateColumns(NamedTuple):
 
 def locate(table: Table, roles: Mapping[str, Any], needed: Sequence[str] = ()) -> dict[str, int]:
     """Give the position of the column of each role that is `needed` or has a name."""
-    given = [(role, name) for role, name in roles.items() if name is not None or role in needed]
-    return dict(zip((role for role, _ in given), table.locate(given), strict=True))
+    given = {role: name for role, name in roles.items() if name is not None or role in needed}
+    return dict(zip(given, table.locate(list(given.items())), strict=True))
 
 
 def read_ids(table: Table, position: int) -> tuple[Ints, NDArray[Any], list[Problem]]:
@@ -48,7 +48,7 @@ def read_ids(table: Table, position: int) -> tuple[Ints, NDArray[Any], list[Prob
     rounded = np.array([*(bool(_ROUNDED_ID.fullmatch(name)) for name in ids), False])
     remedy = "Different subjects may now share one. Export the ids again, formatted as text."
     title = "Ids that a spreadsheet has rounded"
-    return subject, ids, bad_cells(table, table.plain(position), rounded[subject], title, remedy)
+    return subject, ids, bad_cells(table.plain(position), rounded[subject], title, remedy)
 
 
 def row_ids(table: Table) -> NDArray[Any]:
@@ -66,10 +66,11 @@ def read_states(table: Table, positions: Sequence[int]) -> StateColumns:
             used, rows = np.unique(codes, return_index=True)
             numbers = map(text_of, table.plain(position).iloc[rows])
             pairs |= {(labels[k], x) for k, x in zip(used, numbers, strict=True) if k >= 0}
+    if len(read) == 1:
+        codes, labels = read[0]
+        return StateColumns(codes[None], labels, dict(pairs))
     named = {(label, number) for label, number in pairs if label != number}
     label_of = {number: label for label, number in named}
-    if len(positions) == 1:
-        return StateColumns(read[0][0][None], read[0][1], dict(pairs))
     if not len(named) == len(label_of) == len(dict(named)):
         # The columns number the states in different ways, so only the labels identify them.
         pairs, named, label_of = set(), set(), {}
@@ -91,7 +92,6 @@ def read_weights(table: Table, position: int | None, filled: Bools) -> tuple[Flo
     weights = table.numbers(table.plain(position))[0]
     valid = np.isfinite(weights) & (weights >= 0)
     return np.where(valid, weights, np.nan), bad_cells(
-        table,
         table.plain(position),
         filled & ~valid,
         "Weights that are negative, missing or not a number",
@@ -106,14 +106,12 @@ def read_subject_weights(
     weights, problems = read_weights(table, position, filled)
     if position is None:
         return weights, problems
-    least = np.full(subject.max() + 2, np.nan)
-    np.fmin.at(least, subject[filled], weights[filled])
-    stateless = np.isnan(least[subject])  # Measurements may stand in for their states.
-    np.fmin.at(least, subject[stateless], weights[stateless])
-    return least[subject], problems + bad_cells(
-        table,
+    least = least_of_subject(np.where(filled, weights, np.nan), subject)
+    # A subject may have no filled row, since measurements can stand in for states.
+    least = np.where(np.isnan(least), least_of_subject(weights, subject), least)
+    return least, problems + bad_cells(
         table.plain(position),
-        filled & (weights > least[subject] * (1 + 1e-9)),
+        filled & (weights > least * (1 + 1e-9)),
         "Weights that differ within a subject",
         "A weight belongs to a subject: give the same one on each of its rows.",
     )

@@ -6,9 +6,8 @@ from typing import Any
 
 from jaxmsm.arrays import Ints
 from jaxmsm.files.table import Table
-from jaxmsm.layouts import columns
 from jaxmsm.layouts.records import VisitRows
-from jaxmsm.layouts.times import FIRST_VISIT, TimeOptions, read_times
+from jaxmsm.layouts.times import TimeOptions, means_first_visit, read_times
 
 
 def with_entries(
@@ -16,8 +15,8 @@ def with_entries(
     table: Table,
     entered: Any,
     clock: TimeOptions,
-    visit_columns: Sequence[int],
-    subject_of_row: Ints | None,
+    visit_columns: Sequence[int] = (),
+    subject_of_row: Ints | None = None,
 ) -> VisitRows:
     """Add the times of entry: a column, or "first" for those of the first visits.
 
@@ -27,14 +26,10 @@ def with_entries(
         return records
     if means_first_visit(entered) and not table.matches(entered):
         return replace(records, marks=records.marks | {"entered": records.time})
-    position = columns.locate(table, {"entered": entered})["entered"]
+    position = table.locate([("entered", entered)])[0]
     read = read_times(table, [*visit_columns, position], subject_of_row, clock, len(visit_columns))
     return replace(
         records,
         marks=records.marks | {"entered": read.values[-1, records.origin_row]},
         problems=tuple(dict.fromkeys([*records.problems, *read.problems])),
     )
-
-
-def means_first_visit(entered: Any) -> bool:
-    return isinstance(entered, str) and entered.strip().casefold() in FIRST_VISIT

@@ -46,7 +46,8 @@ class VisitRows:
     unchanged
         Visits that only say that the subject is still in the state of the visit before.
     missable
-        Waves of a survey that, if they show no state, were missed and are no visit.
+        Waves of a survey that, if they show no state, were missed and are no visit. It is False
+        in every other layout.
     whole_paths
         Whether every move is recorded at its time. Each subject's visits are then in order.
     only_intervals
@@ -82,7 +83,7 @@ class VisitRows:
     cluster: Ints | None = None
     certain: Bools | None = None
     unchanged: Bools | None = None
-    missable: Bools | None = None
+    missable: Bools | bool = False
     whole_paths: bool = False
     only_intervals: bool = False
     as_recorded: bool = False

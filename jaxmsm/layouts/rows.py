@@ -15,7 +15,7 @@ from jaxmsm.layouts.entries import with_entries
 from jaxmsm.layouts.equal_times import SAME_TIME, distinct_times, just_before
 from jaxmsm.layouts.records import VisitRows
 from jaxmsm.layouts.strays import last_usual
-from jaxmsm.layouts.times import ReadTimes, TimeOptions, bad_cells, read_times
+from jaxmsm.layouts.times import ReadTimes, TimeOptions, bad_cells, infinite_times, read_times
 from jaxmsm.model.labels import quoted, text_of
 from jaxmsm.problems import Problem, counted, problem
 
@@ -38,14 +38,12 @@ def from_visits(
         raise DataError("The id, the time and the state need a column each.")
     subject, ids, rounded = columns.read_ids(table, at["id"])
     states = columns.StateColumns(np.full((1, len(subject)), -1), (), {})
-    (state,), labels, aliases = (
-        columns.read_states(table, [at["state"]]) if "state" in at else states
-    )
+    if "state" in at:
+        states = columns.read_states(table, [at["state"]])
+    (state,), labels, aliases = states
     times = read_times(table, [at["time"]], subject, clock)
     time = times.values[0]
-    problems = times.problems + bad_cells(
-        table, table.plain(at["time"]), np.isinf(time), "Infinite times", "Correct or empty them."
-    )
+    problems = times.problems + infinite_times(table.plain(at["time"]), time)
     filled = ~np.isnan(time) & ((state >= 0) | ("state" not in at)) & (subject >= 0)
     weights, found = columns.read_subject_weights(table, at.get("weights"), subject, filled)
     problems += rounded + found
@@ -54,7 +52,7 @@ def from_visits(
         marks = table.plain(at[role])
         marked[role], _, bad = cells.yes_or_no(marks)
         remedy = f"Use 1 or true for {_MARKS[role]}, and 0, false or nothing for another."
-        problems += bad_cells(table, marks, bad, "Marks that are neither yes nor no", remedy)
+        problems += bad_cells(marks, bad, "Marks that are neither yes nor no", remedy)
     records = VisitRows(
         subject=subject,
         ids=ids,
@@ -86,13 +84,12 @@ def from_intervals(
     times = read_times(table, [at[r] for r in ("left", "right", "entry") if r in at], None, clock)
     left = times.values[0]
     right = times.values[1] if "right" in at else np.full(len(left), np.nan)
-    ends = statuses.EventInterval(left, right, [], [])
+    of_status: list[Problem] = []
+    notes: list[str] = []
     if "status" in at:
-        ends = statuses.interval_ends(table, at["status"], left, right)
-        left, right = ends.left, ends.right
+        left, right, of_status, notes = statuses.interval_ends(table, at["status"], left, right)
     left = np.where(np.isnan(left), -np.inf, left)
     right = np.where(np.isnan(right), np.inf, right)
-    notes = list(ends.notes)
     if not as_recorded and (far := _far_right_ends(table, at, left, right, sampling)).any():
         notes.append(
             f"Read {counted(int(far.sum()), 'right end')} of {right[far].min():.12g} or more as "
@@ -100,18 +97,17 @@ def from_intervals(
         )
         right = np.where(far, np.inf, right)
     happened = np.isfinite(right)
-    size = np.abs(times.values[np.isfinite(times.values)]).max(initial=0)
-    with np.errstate(invalid="ignore"):
-        exact = happened & (np.abs(right - left) <= SAME_TIME * size)
+    exact = happened & _coincide(left, right, times)
     start, problems = _start(table, at, times, right)
-    problems += ends.problems
+    problems += of_status
 
     causes = columns.StateColumns(np.zeros((1, len(left)), dtype=np.intp), (EVENT,), {})
     if "cause" in at:
-        causes, named = columns.read_states(table, [at["cause"]]), table.frame.iloc[:, at["cause"]]
+        causes = columns.read_states(table, [at["cause"]])
+        named = table.frame.iloc[:, at["cause"]]
         remedy = "Give the cause, or a name for the unknown one that the model has as a state set."
         absent = happened & causes.blank[0]
-        problems += bad_cells(table, named, absent, "Events with no cause", remedy)
+        problems += bad_cells(named, absent, "Events with no cause", remedy)
 
     def span(row: int) -> str:
         since = f", and entry at {start[row]:g}" if "entry" in at else ""
@@ -192,30 +188,28 @@ def from_events(
     for i, position in enumerate(status_at):
         status, column = table.plain(position), table.plain(at[timed[i]])
         problems += bad_cells(
-            table,
             status,
             ~np.isin(coded[i], (0, 1)) & ~(np.isnan(coded[i]) & np.isnan(when[i])),
             "Statuses that are neither 0 nor 1",
             "Use 1 or true where the event happened, and 0 or false where it did not.",
         )
         untimed = happened[i] & np.isnan(when[i]) & ~times.faulty
-        problems += bad_cells(table, column, untimed, "Events with no time", "Give the time.")
+        problems += bad_cells(column, untimed, "Events with no time", "Give the time.")
     entered = np.where(happened, when, np.nan)
     start, found = _start(table, at, times, np.fmin.reduce(entered), negative=False)
+    problems += found
+    end = np.fmax.reduce(when)
     for i, role in enumerate(timed):
         remedy = "Correct the time, or pass `entry` where follow-up does not start at 0."
-        early = np.where(happened[i], when[i], np.fmax.reduce(when)) < start
-        found += bad_cells(table, table.plain(at[role]), early, "Times before entry", remedy)
+        early = np.where(happened[i], when[i], end) < start
+        problems += bad_cells(table.plain(at[role]), early, "Times before entry", remedy)
 
-    end = np.fmax.reduce(when)
     last_seen = np.where(end > np.fmax(start, np.fmax.reduce(entered)), end, np.nan)
     latest = np.where(happened, when, -np.inf)[::-1]
     final = np.where(happened.any(axis=0), len(states) - latest.argmax(axis=0), 0)
     time = np.column_stack([start, *entered, last_seen])
     codes = np.column_stack([np.tile(np.arange(len(states) + 1), (len(end), 1)), final])
-    records, place = _by_subject(
-        table, at, times, time, codes, (initial, *states), problems + found
-    )
+    records, place = _by_subject(table, at, times, time, codes, (initial, *states), problems)
 
     closed = (when[:, None] == entered[None]).any(axis=1)
     early = np.where(~happened & (when < end) & ~closed, end - when, 0.0).max(axis=0)
@@ -231,15 +225,16 @@ def from_events(
             "a state set. If it did not happen, pass as_recorded=True.",
         )
         records = replace(records, problems=(*records.problems, *unwatched))
-    note = (
-        f"For {counted(uneven, 'subject')}, one event is censored before the end of follow-up. It "
-        "is taken not to have happened by that end."
-    )
+    if uneven:
+        notes.append(
+            f"For {counted(uneven, 'subject')}, one event is censored before the end of follow-up. "
+            "It is taken not to have happened by that end."
+        )
     return replace(
         records,
         exact_states=tuple(states),
         unchanged=place == len(states) + 1,
-        notes=(*notes, note, *records.notes) if uneven else (*notes, *records.notes),
+        notes=(*notes, *records.notes),
     )
 
 
@@ -251,12 +246,19 @@ def _start(
         entry = times.values[-1]
         absent = ~np.isfinite(entry) & ~times.faulty
         column = table.plain(at["entry"])
-        return entry, bad_cells(table, column, absent, "Subjects with no entry time", "Give it.")
+        return entry, bad_cells(column, absent, "Subjects with no entry time", "Give it.")
     known = times.values[np.isfinite(times.values)]
     origin = np.array([known.min(initial=0) if negative else 0.0])
-    if (np.abs(event - origin) <= SAME_TIME * np.abs(known).max(initial=0)).any():
+    if _coincide(event, origin, times).any():
         origin = just_before(origin, distinct_times(np.append(known, origin))[0])
     return np.repeat(origin, len(event)), []
+
+
+def _coincide(first: Floats, second: Floats, times: ReadTimes) -> Bools:
+    """Mark the pairs that differ only by rounding, at the size of the table's times."""
+    size = np.abs(times.values[np.isfinite(times.values)]).max(initial=0)
+    with np.errstate(invalid="ignore"):
+        return np.abs(first - second) <= SAME_TIME * size
 
 
 def _by_subject(

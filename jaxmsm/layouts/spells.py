@@ -5,8 +5,7 @@ are marked as whole paths, so every change of state between them is one exactly 
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass, fields
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -24,10 +23,10 @@ from jaxmsm.model.labels import find, loose, quoted
 from jaxmsm.problems import Problem, counted, problem
 
 _NEEDED = ("id", "start", "stop", "state", "next_state")
+_NO_STOP = "Give it. A spell that had not ended stops at the end of follow-up, with no move."
 
 
-@dataclass(frozen=True, eq=False)
-class _Spells:
+class _Spells(NamedTuple):
     """Rows or spells. `after` is the state at the stop, which is `state` where nobody moved."""
 
     row: Ints
@@ -37,17 +36,16 @@ class _Spells:
     state: Ints
     after: Ints
 
-    def take(self, index: Any) -> "_Spells":
-        return _Spells(*(getattr(self, field.name)[index] for field in fields(self)))
+    def take(self, index: Ints | Bools) -> "_Spells":
+        return _Spells._make(column[index] for column in self)
 
     @property
     def follows(self) -> Bools:
-        """Mark those that come after another of the same subject."""
+        """Mark the spells that come after another spell of the same subject."""
         return ~first_of_run(self.subject)
 
 
-@dataclass(frozen=True, eq=False)
-class _Names:
+class _Names(NamedTuple):
     """What the user calls the rows, subjects and states."""
 
     rows: pd.Index
@@ -88,16 +86,16 @@ def from_spells(
     after, bad, found = _outcomes(table, at, states, censored, empty)
     problems += found
     bad |= times.faulty
+    no_start, no_stop = ~np.isfinite(times.values)
     for role, absent, title in (
         ("id", subject < 0, "Spells with no subject"),
-        ("start", ~np.isfinite(times.values[0]), "Spells with no start"),
-        ("stop", ~np.isfinite(times.values[1]), "Spells with no stop"),
+        ("start", no_start, "Spells with no start"),
+        ("stop", no_stop, "Spells with no stop"),
         ("state", states.blank[0], "Spells with no state"),
     ):
         absent = absent & ~empty & ~times.faulty
-        remedy = "Give it. A spell that had not ended stops at the end of follow-up, with no move."
-        remedy = remedy if role == "stop" else "Give it, or remove the row."
-        problems += bad_cells(table, table.plain(at[role]), absent, title, remedy)
+        remedy = _NO_STOP if role == "stop" else "Give it, or remove the row."
+        problems += bad_cells(table.plain(at[role]), absent, title, remedy)
         bad |= absent
 
     # A path with a row missing would show gaps that the table does not have.
@@ -164,6 +162,7 @@ def _outcomes(
 ) -> tuple[Ints, Bools, list[Problem]]:
     """Give each row's state at its stop, the rows where that is unclear, and their problems."""
     state, target = states.codes
+    next_states = table.frame.iloc[:, at["next_state"]]
     # "None" may be a state. It is taken for one if somebody has a spell in it.
     nowhere = np.array([*map(cells.is_missing, states.labels), True])
     nowhere[state] = False
@@ -171,7 +170,7 @@ def _outcomes(
     if np.ndim(censored) != 0:
         raise DataError(f"`censored` is the one label that means no move, not {censored!r:.60}.")
     if censored is not None:
-        for column in (table.frame.iloc[:, at["next_state"]], table.plain(at["next_state"])):
+        for column in (next_states, table.plain(at["next_state"])):
             codes, labels = cells.labels(column)
             ended |= np.isin(codes, find(censored, labels))
     if "status" not in at:
@@ -182,15 +181,13 @@ def _outcomes(
     unclear = (unclear | absent) & ~empty
     aimless = moved & (ended | (target == state)) & ~empty
     problems = bad_cells(
-        table,
         status,
         unclear,
         "Statuses that are neither 0 nor 1",
         "Use 1 or true where the move happened, and 0 or false where it did not.",
     )
     problems += bad_cells(
-        table,
-        table.frame.iloc[:, at["next_state"]],
+        next_states,
         aimless,
         "Moves that lead to no other state",
         "A row with status 1 needs the state that was entered. Give it, or set the status to 0. "
@@ -208,7 +205,8 @@ def _one_each(
     moves = np.flatnonzero(lines.after != lines.state)
     chosen[spell[moves]] = moves
     differs = same[lines.after] != same[lines.after[chosen[spell]]]
-    torn = np.isin(np.cumsum(~copy), np.cumsum(~copy)[copy & ~_equal(same[lines.after])])
+    copies = np.cumsum(~copy)
+    torn = np.isin(copies, copies[copy & ~_equal(same[lines.after])])
     torn[moves] = True
 
     def describe(i: int) -> str:
@@ -231,9 +229,8 @@ def _order_instants(spells: _Spells, same: Ints) -> Ints:
     state, after = same[spells.state], same[spells.after]
     instant = spells.start == spells.stop
     tied = follows & instant & np.roll(instant, 1) & _equal(spells.start)
-    firsts, lasts = (
-        np.flatnonzero(x) for x in (~tied & np.roll(tied, -1), tied & ~np.roll(tied, -1))
-    )
+    next_tied = np.roll(tied, -1)
+    firsts, lasts = np.flatnonzero(~tied & next_tied), np.flatnonzero(tied & ~next_tied)
     for first, last in zip(firsts, lasts, strict=True):
         waiting = list(range(first, last + 1))
         entered = {after[i] for i in waiting if after[i] != state[i]}
@@ -327,7 +324,6 @@ def _unused_status(table: Table, at: dict[str, int], lines: _Spells) -> list[Pro
     status = table.plain(unused[0])
     moved, absent, unclear = cells.yes_or_no(status)
     return bad_cells(
-        table,
         status,
         ~moved & ~absent & ~unclear.any(),
         "Spells that end in a move, beside a status that says no",

@@ -57,11 +57,8 @@ def state_table(records: VisitRows, model: Model | None) -> pd.DataFrame:
 
     state = places[records.state]
     at = np.flatnonzero((state >= 0) & (records.subject >= 0) & np.isfinite(records.time))
-    state, subject, time = (
-        state[at],
-        records.subject[at],
-        equal_times.distinct_times(records.time[at])[1],
-    )
+    state, subject = state[at], records.subject[at]
+    time = equal_times.distinct_times(records.time[at])[1]
     rank = np.zeros(len(names), dtype=np.intp)
     if model is not None:
         sets = np.array([as_set(model, members) for members in meanings(model).values()])
@@ -79,10 +76,8 @@ def state_table(records: VisitRows, model: Model | None) -> pd.DataFrame:
     elif all(isinstance(label, int) for label in labels):
         order = np.argsort(labels)
     else:  # States that are mostly left come first, and those that are only entered last.
-        entered, left = (
-            counts.sum(axis=0) - counts.diagonal(),
-            counts.sum(axis=1) - counts.diagonal(),
-        )
+        entered = counts.sum(axis=0) - counts.diagonal()
+        left = counts.sum(axis=1) - counts.diagonal()
         order = np.lexsort((names, entered / np.maximum(entered + left, 1)))
     labels = [labels[i] for i in order]
     return pd.DataFrame(

@@ -1,7 +1,6 @@
 """Columns that say whether an event happened, in the codes that R's ``Surv`` takes."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 
@@ -18,15 +17,6 @@ _CODES = (
     "0 is right-censored at the left end, 1 an event at that time, 2 an event by that time, and 3 "
     "an event between the two ends"
 )
-
-
-class EventInterval(NamedTuple):
-    """The interval (left, right] that holds each event. An open end is NaN or infinite."""
-
-    left: Floats
-    right: Floats
-    problems: list[Problem]
-    notes: list[str]
 
 
 def read_codes(table: Table, position: int) -> Floats:
@@ -51,12 +41,14 @@ def one_and_two_note(table: Table, positions: Sequence[int]) -> str:
     return f"The statuses in {names} are all 1 or 2, and were read as 1 censored and 2 an event."
 
 
-def interval_ends(table: Table, position: int, first: Floats, second: Floats) -> EventInterval:
-    """Give the intervals that two columns of times and a status describe.
+def interval_ends(
+    table: Table, position: int, first: Floats, second: Floats
+) -> tuple[Floats, Floats, list[Problem], list[str]]:
+    """Give the interval (left, right] that holds each event, and any problems and notes.
 
     The codes are those of ``Surv(first, second, status, type="interval")``. Where a status only
     says whether the event happened, as 0 and 1 or as 1 and 2, an event lies between the two times,
-    or at the only one given.
+    or at the only one given. An open end is NaN or infinite.
     """
     codes, column, notes = read_codes(table, position), table.plain(position), []
     second, padded = _without_padding(codes, first, second)
@@ -65,7 +57,6 @@ def interval_ends(table: Table, position: int, first: Floats, second: Floats) ->
         codes, notes = codes - 1, [one_and_two_note(table, [position])]
     timed = np.isfinite(first) | np.isfinite(second)
     problems = bad_cells(
-        table,
         column,
         ~np.isin(codes, range(4)) & (timed | ~np.isnan(codes)),
         "Statuses that are not 0, 1, 2 or 3",
@@ -105,9 +96,7 @@ def interval_ends(table: Table, position: int, first: Floats, second: Floats) ->
     )
     if ignored := int((kinds[_CENSORED] & apart).sum()):
         notes.append(f"Ignored the right end of {counted(ignored, 'right-censored row')}.")
-    return EventInterval(
-        np.where(unfit, np.nan, left), np.where(unfit, np.nan, right), problems, notes
-    )
+    return np.where(unfit, np.nan, left), np.where(unfit, np.nan, right), problems, notes
 
 
 def _without_padding(codes: Floats, first: Floats, second: Floats) -> tuple[Floats, bool]:

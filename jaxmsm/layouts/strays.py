@@ -66,6 +66,6 @@ def _in_the_tail(gap: Floats, beyond: float, latest: Floats, people: Floats) -> 
     if len(tail := tail[tail > 0]) < 2:
         return False
     spacings = (beyond + np.arange(1, len(tail))) * -np.diff(np.log(tail))
-    own = beyond * np.log(gap[1] / gap[0])
+    of_gap = beyond * np.log(gap[1] / gap[0])
     # The chance that an exponential exceeds a multiple of the sum of some others.
-    return bool((spacings.sum() / (spacings.sum() + own)) ** len(spacings) > _BEYOND_BELIEF)
+    return bool((spacings.sum() / (spacings.sum() + of_gap)) ** len(spacings) > _BEYOND_BELIEF)

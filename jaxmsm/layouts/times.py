@@ -4,8 +4,7 @@ import datetime
 import numbers
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -19,7 +18,7 @@ from jaxmsm.problems import Problem, problem
 
 # Programs with no infinity write a number such as 1e30. Nanoseconds since 1970 stay below this.
 _INFINITE = 1e20
-FIRST_VISIT = ("first", "first visit", "first_visit", "first-visit")
+_FIRST_VISIT = ("first", "first visit", "first_visit", "first-visit")
 _ORIGINS = (
     'a column such as the date of birth, a fixed date such as "2020-01-01", or "first" for '
     "each subject's first visit"
@@ -31,8 +30,7 @@ _REMEDIES = dict.fromkeys(
 ) | {"duration": "Correct them, or leave them empty."}
 
 
-@dataclass(frozen=True)
-class TimeOptions:
+class TimeOptions(NamedTuple):
     """How the user asked for times to be read."""
 
     origin: Any = None
@@ -40,8 +38,7 @@ class TimeOptions:
     date_format: str | None = None
 
 
-@dataclass(frozen=True, eq=False)
-class ReadTimes:
+class ReadTimes(NamedTuple):
     """The times of some columns, [columns, rows]; their unit; and the rows that have problems."""
 
     values: Floats
@@ -83,46 +80,41 @@ def read_times(
 
     problems: list[Problem] = []
     faulty = np.zeros(len(table.frame), dtype=bool)
+
+    def refuse(column: pd.Series, bad: Bools, title: str, remedy: str) -> None:
+        faulty[:] |= bad
+        problems.extend(bad_cells(column, bad, title, remedy))
+
     for column, (values, bad) in zip(columns, read, strict=True):
         np.copysign(np.inf, values, out=values, where=np.abs(values) >= _INFINITE)
         if len(column) != len(faulty) and not np.isfinite(values).all():
             raise DataError(f"origin={clock.origin!r} is not a {kind}. It can be {_ORIGINS}.")
-        faulty |= bad
-        problems += bad_cells(table, column, bad, f"Cells that are not a {kind}", _REMEDIES[kind])
+        refuse(column, bad, f"Cells that are not a {kind}", _REMEDIES[kind])
         if kind == "date":
-            bad = dates.placeholders(values)
-            faulty |= bad
             remedy = "Programs write such a date where there is none. Give it, or empty the cell."
-            problems += bad_cells(table, column, bad, "Dates that look like placeholders", remedy)
+            refuse(column, dates.placeholders(values), "Dates that look like placeholders", remedy)
     starts = table.matches(clock.origin)[:1] if isinstance(clock.origin, str) else []
     for position, (values, _) in zip([*positions, *starts], read, strict=False):
         shown = table.frame.iloc[:, position]
         bad = labelled.stand_ins(shown, table.plain(position)) & ~np.isnan(values)
-        faulty |= bad
         remedy = "Declare the code missing, or empty the cells. If it is a time, remove its label."
-        problems += bad_cells(table, shown, bad, "Times that are a code for no answer", remedy)
-    if origin is not None and len(origin) == len(faulty):
-        bad = np.isinf(read[-1][0])
-        faulty |= bad
-        problems += bad_cells(table, origin, bad, "Infinite origins", "Correct or empty them.")
+        refuse(shown, bad, "Times that are a code for no answer", remedy)
+
     values = np.array([values for values, _ in read[: len(positions)]])
     if clock.origin is not None:
-        start = (
-            np.fmin.reduce(values[:of_visits])
-            if from_first
-            else np.broadcast_to(read[-1][0], faulty.shape)
-        )
+        given = np.fmin.reduce(values[:of_visits]) if from_first else read[-1][0]
+        start = np.broadcast_to(given, faulty.shape)
         if subject is not None:
-            start, varies = _of_subject(start, subject)
-            if origin is not None and len(origin) == len(faulty):
-                problems += bad_cells(
-                    table, origin, varies, "Origins that differ within a subject", "Give each one."
-                )
-                faulty |= varies
-        if "%y" in (date_format or "") and origin is not None and len(origin) == len(faulty):
-            late = start > np.fmin.reduce(values) + 30 * dates.MICROSECONDS["years"]
-            remedy = "A year of two digits below 69 is read as 20xx. Write the years in full."
-            problems += bad_cells(table, origin, late, "Origins long after the visit", remedy)
+            start = least_of_subject(start, subject)
+        if origin is not None and len(origin) == len(faulty):
+            refuse(origin, np.isinf(given), "Infinite origins", "Correct or empty them.")
+            if subject is not None:
+                varies = (given > start) & (subject >= 0)
+                refuse(origin, varies, "Origins that differ within a subject", "Give each one.")
+            if "%y" in (date_format or ""):
+                late = start > np.fmin.reduce(values) + 30 * dates.MICROSECONDS["years"]
+                remedy = "A year of two digits below 69 is read as 20xx. Write the years in full."
+                problems += bad_cells(origin, late, "Origins long after the visit", remedy)
         values = _since(values, start, kind, unit)
     if kind != "number":
         unit = unit or "days"
@@ -130,17 +122,20 @@ def read_times(
     return ReadTimes(values, unit, faulty, problems)
 
 
-def bad_cells(
-    table: Table, column: pd.Series, bad: Bools, title: str, remedy: str
-) -> list[Problem]:
+def bad_cells(column: pd.Series, bad: Bools, title: str, remedy: str) -> list[Problem]:
     """Report the cells of a column that are marked as bad."""
 
     def describe(row: int) -> str:
         cell = column.iloc[row]
         shown = "nothing" if cell is None or str(cell) in ("", "nan", "<NA>") else quoted(cell)
-        return f"{quoted(column.name)} has {shown} in row {table.frame.index[row]}."
+        return f"{quoted(column.name)} has {shown} in row {column.index[row]}."
 
     return problem(title, np.flatnonzero(bad), describe, remedy)
+
+
+def infinite_times(column: pd.Series, times: Floats) -> list[Problem]:
+    """Report the visits whose time is infinite."""
+    return bad_cells(column, np.isinf(times), "Infinite times", "Correct or empty them.")
 
 
 def _unit(unit: Any) -> str | None:
@@ -148,9 +143,13 @@ def _unit(unit: Any) -> str | None:
         return None
     name = str(unit).strip().casefold().removesuffix("s") + "s"
     if name not in dates.MICROSECONDS:
-        choices = list(dates.MICROSECONDS)
-        raise DataError(f"unit is one of {listed(choices)}, and not {quoted(unit)}.")
+        raise DataError(f"unit is one of {listed(dates.MICROSECONDS)}, and not {quoted(unit)}.")
     return name
+
+
+def means_first_visit(name: object) -> bool:
+    """Tell whether an `origin` or an `entered` stands for each subject's first visit."""
+    return isinstance(name, str) and name.strip().casefold() in _FIRST_VISIT
 
 
 def _origin(table: Table, origin: Any) -> pd.Series | None:
@@ -159,7 +158,7 @@ def _origin(table: Table, origin: Any) -> pd.Series | None:
         return None
     if isinstance(origin, str) and table.matches(origin):
         return table.plain(table.locate([("origin", origin)])[0])
-    if isinstance(origin, str) and origin.strip().casefold() in FIRST_VISIT:
+    if means_first_visit(origin):
         return None
     valid = str | numbers.Real | datetime.date | datetime.timedelta | np.datetime64
     if not isinstance(origin, valid) or not any(sign.isdigit() for sign in str(origin)):
@@ -168,7 +167,7 @@ def _origin(table: Table, origin: Any) -> pd.Series | None:
             f"There is no column {quoted(origin)} for `origin`.{suggestion(origin, names)} The "
             f"origin is {_ORIGINS}."
         )
-    return pd.Series([origin], name="origin")
+    return pd.Series([origin], table.frame.index[:1], name="origin")
 
 
 def _kind(table: Table, columns: list[pd.Series], clock: TimeOptions) -> tuple[str, str | None]:
@@ -204,11 +203,11 @@ def _are_compact_dates(table: Table, column: pd.Series) -> bool:
     return bool((valid & (values % 1 == 0)).mean() > 0.99)
 
 
-def _of_subject(values: Floats, subject: Ints) -> tuple[Floats, Bools]:
-    """Give each row its subject's least value, and tell which rows hold a larger one."""
+def least_of_subject(values: Floats, subject: Ints) -> Floats:
+    """Give each row the least value on any of its subject's rows, passing over NaN."""
     least = np.full(subject.max() + 2, np.nan)
     np.fmin.at(least, subject, values)
-    return least[subject], (values > least[subject]) & (subject >= 0)
+    return least[subject]
 
 
 def _since(values: Floats, start: Floats, kind: str, unit: str | None) -> Floats:

@@ -1,24 +1,21 @@
 """A table of visits, with the role of each column declared once."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from jaxmsm.arrays import Bools
-from jaxmsm.errors import DataError
 from jaxmsm.files import cells
 from jaxmsm.files.reading import read_table
-from jaxmsm.files.table import Table
 from jaxmsm.layouts import rows as layouts
 from jaxmsm.layouts import spells, waves
-from jaxmsm.layouts.entries import means_first_visit, with_entries
+from jaxmsm.layouts.entries import with_entries
 from jaxmsm.layouts.records import VisitRows
 from jaxmsm.layouts.states import state_table
-from jaxmsm.layouts.times import TimeOptions
-from jaxmsm.layouts.weights import with_sampling
+from jaxmsm.layouts.times import TimeOptions, means_first_visit
+from jaxmsm.layouts.weights import with_declarations
 from jaxmsm.model import as_model
 from jaxmsm.model.labels import text_of, typed
 from jaxmsm.problems import counted, raise_any
@@ -105,9 +102,15 @@ class Visits:
         scheduled: Any = None,
         as_recorded: bool = False,
     ) -> None:
-        roles = {"id": id, "time": time, "state": state}
-        roles |= {"weights": weights, "exact_time": exact_time, "true_state": true_state}
-        roles["scheduled"] = scheduled
+        roles = {
+            "id": id,
+            "time": time,
+            "state": state,
+            "weights": weights,
+            "exact_time": exact_time,
+            "true_state": true_state,
+            "scheduled": scheduled,
+        }
         read = read_table(
             table_or_path,
             _names(roles, cluster, entered),
@@ -116,7 +119,7 @@ class Visits:
             sheet=sheet,
         )
         records = layouts.from_visits(read, roles, TimeOptions(origin, unit, date_format), entered)
-        self._hold(_declared(records, read, weight_type, cluster, as_recorded))
+        self._hold(with_declarations(records, read, weight_type, cluster, as_recorded))
 
     def _hold(self, records: VisitRows) -> "Visits":
         raise_any(records.problems)
@@ -175,15 +178,23 @@ class Visits:
         at_risk           2      2
         event             0      0
         """
-        roles = {"left": left, "right": right, "status": status}
-        roles |= {"entry": entry, "cause": cause, "weights": weights}
+        roles = {
+            "left": left,
+            "right": right,
+            "status": status,
+            "entry": entry,
+            "cause": cause,
+            "weights": weights,
+        }
         read = read_table(
             table, _names(roles, cluster, entered), decimal=decimal, encoding=encoding, sheet=sheet
         )
         clock = TimeOptions(origin, unit, date_format)
         records = layouts.from_intervals(read, roles, clock, as_recorded, weight_type == "sampling")
-        records = with_entries(records, read, entered, clock, [], None)
-        return cls.__new__(cls)._hold(_declared(records, read, weight_type, cluster, as_recorded))
+        records = with_entries(records, read, entered, clock)
+        return cls.__new__(cls)._hold(
+            with_declarations(records, read, weight_type, cluster, as_recorded)
+        )
 
     @classmethod
     def from_events(
@@ -231,10 +242,13 @@ class Visits:
         read = read_table(
             table, _names(roles, cluster, entered), decimal=decimal, encoding=encoding, sheet=sheet
         )
-        states, clock = [text_of(state) for state in events], TimeOptions(origin, unit, date_format)
+        states = [*map(text_of, events)]
+        clock = TimeOptions(origin, unit, date_format)
         records = layouts.from_events(read, states, text_of(initial), roles, clock, as_recorded)
-        records = with_entries(records, read, entered, clock, [], None)
-        return cls.__new__(cls)._hold(_declared(records, read, weight_type, cluster, as_recorded))
+        records = with_entries(records, read, entered, clock)
+        return cls.__new__(cls)._hold(
+            with_declarations(records, read, weight_type, cluster, as_recorded)
+        )
 
     @classmethod
     def from_spells(
@@ -292,15 +306,24 @@ class Visits:
         >>> Visits.from_spells(table).to_frame()["state"].tolist()
         ['well', 'ill', 'well', 'well']
         """
-        roles = {"id": id, "start": start, "stop": stop, "state": state, "next_state": next_state}
-        roles |= {"status": status, "weights": weights}
+        roles = {
+            "id": id,
+            "start": start,
+            "stop": stop,
+            "state": state,
+            "next_state": next_state,
+            "status": status,
+            "weights": weights,
+        }
         read = read_table(
             table, _names(roles, cluster, entered), decimal=decimal, encoding=encoding, sheet=sheet
         )
         records = spells.from_spells(
             read, roles, censored, TimeOptions(origin, unit, date_format), entered
         )
-        return cls.__new__(cls)._hold(_declared(records, read, weight_type, cluster, as_recorded))
+        return cls.__new__(cls)._hold(
+            with_declarations(records, read, weight_type, cluster, as_recorded)
+        )
 
     @classmethod
     def from_waves(
@@ -348,7 +371,9 @@ class Visits:
         records = waves.from_waves(
             read, states, times, roles, TimeOptions(origin, unit, date_format), entered
         )
-        return cls.__new__(cls)._hold(_declared(records, read, weight_type, cluster, as_recorded))
+        return cls.__new__(cls)._hold(
+            with_declarations(records, read, weight_type, cluster, as_recorded)
+        )
 
     def state_table(self, model: Any = None) -> pd.DataFrame:
         """Count the pairs of consecutive visits, by the state at the first and at the second.
@@ -387,23 +412,13 @@ def describe(records: VisitRows) -> str:
 def _missed(records: VisitRows) -> Bools:
     """Mark the waves that show no state."""
     blank = np.array([*map(cells.is_blank, records.labels), True])[records.state]
-    return blank & (False if records.missable is None else records.missable)
+    return blank & records.missable
 
 
 def _names(roles: Mapping[str, Any], cluster: Any, entered: Any) -> list[Any]:
     """Give the columns that the table must have."""
     entered = None if means_first_visit(entered) else entered
     return [name for name in (*roles.values(), cluster, entered) if name is not None]
-
-
-def _declared(
-    records: VisitRows, table: Table, weight_type: Any, cluster: Any, as_recorded: Any
-) -> VisitRows:
-    """Add what the user says of the data in every layout."""
-    if not isinstance(as_recorded, bool | np.bool_):
-        raise DataError(f"as_recorded is True or False, and not {as_recorded!r:.80}.")
-    records = replace(records, as_recorded=bool(as_recorded))
-    return with_sampling(records, table, weight_type, cluster)
 
 
 def as_records(visits: Any, needs_state: bool = True) -> VisitRows:
@@ -413,9 +428,6 @@ def as_records(visits: Any, needs_state: bool = True) -> VisitRows:
     if isinstance(visits, Visits):
         return visits._records
     read = read_table(visits, ["id", "time", *["state"] * needs_state])
-    roles = {
-        "id": "id",
-        "time": "time",
-        "state": "state" if needs_state or read.matches("state") else None,
-    }
-    return with_sampling(layouts.from_visits(read, roles, TimeOptions()), read, None, None)
+    state = "state" if needs_state or read.matches("state") else None
+    # With no weights and no clusters, there is nothing to declare.
+    return layouts.from_visits(read, {"id": "id", "time": "time", "state": state}, TimeOptions())

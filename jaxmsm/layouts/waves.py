@@ -15,7 +15,7 @@ from jaxmsm.files.table import Table
 from jaxmsm.layouts import columns
 from jaxmsm.layouts.entries import with_entries
 from jaxmsm.layouts.records import VisitRows
-from jaxmsm.layouts.times import TimeOptions, bad_cells, read_times
+from jaxmsm.layouts.times import TimeOptions, bad_cells, infinite_times, read_times
 from jaxmsm.model.labels import quoted, text_of
 
 _NUMBER = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)")
@@ -59,19 +59,17 @@ def from_waves(
     when = read_times(extended, time_at, rows, clock)
     problems = list(when.problems)
     for position, values in zip(time_at, when.values, strict=True):
-        column, remedy = extended.plain(position), "Correct or empty them."
-        problems += bad_cells(table, column, np.isinf(values), "Infinite times", remedy)
-    filled = (~seen.blank & ~np.isnan(when.values)).sum(axis=0) > 0
+        problems += infinite_times(extended.plain(position), values)
+    filled = np.logical_or.reduce(~seen.blank & ~np.isnan(when.values))
     subject, ids = rows, columns.row_ids(table)
+    repeated = np.zeros_like(filled)
     if "id" in at:
         subject, ids, found = columns.read_ids(table, at["id"])
         repeated = filled & (subject >= 0)
         repeated[repeated] = pd.Series(subject[repeated]).duplicated(keep=False)
         remedy = "With a column for each wave, a subject has one row. Merge them, or mend the ids."
         title = "Ids that are on several rows"
-        problems += found + bad_cells(table, table.plain(at["id"]), repeated, title, remedy)
-    else:
-        repeated = np.zeros(len(rows), dtype=bool)
+        problems += found + bad_cells(table.plain(at["id"]), repeated, title, remedy)
     weights, found = columns.read_weights(table, at.get("weights"), filled)
 
     row = np.repeat(rows, len(states))

@@ -1,7 +1,6 @@
-"""How the subjects were sampled: what their weights stand for, and their clusters."""
+"""What the user declares of a sample: its kind of weights, its clusters, and `as_recorded`."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -12,9 +11,13 @@ from jaxmsm.layouts.records import VisitRows
 from jaxmsm.layouts.times import bad_cells
 
 
-def with_sampling(records: VisitRows, table: Table, weight_type: Any, cluster: Any) -> VisitRows:
-    """Add the kind of weights, and the column of clusters, which stays a covariate too."""
-    if not (weight_type is None or weight_type in ("frequency", "sampling")):
+def with_declarations(
+    records: VisitRows, table: Table, weight_type: str | None, cluster: object, as_recorded: bool
+) -> VisitRows:
+    """Add what the user declares in every layout. The column of clusters stays a covariate too."""
+    if not isinstance(as_recorded, bool | np.bool_):
+        raise DataError(f"as_recorded is True or False, and not {as_recorded!r:.80}.")
+    if weight_type not in (None, "frequency", "sampling"):
         raise DataError(f'weight_type must be "frequency" or "sampling", not {weight_type!r}.')
     weights = np.nan_to_num(records.weights)
     if weight_type is None and (weights % 1).any():  # No count has a fraction.
@@ -26,23 +29,23 @@ def with_sampling(records: VisitRows, table: Table, weight_type: Any, cluster: A
             'were seen, or weight_type="sampling" if one was seen and stands for three. Read as '
             "counts, a survey's weights give intervals and p-values that are far too small."
         )
-    records = replace(records, weight_type=weight_type)
+    records = replace(records, weight_type=weight_type, as_recorded=bool(as_recorded))
     if cluster is None:
         return records
-    position = columns.locate(table, {"cluster": cluster})["cluster"]
+    position = table.locate([("cluster", cluster)])[0]
     of_row, _, problems = columns.read_ids(table, position)
     codes, subject = of_row[records.origin_row], records.subject
     filled = np.isfinite(records.time) & (records.state >= 0) & (subject >= 0)
     filled &= records.weights != 0
-    own = np.full(subject.max(initial=0) + 2, -1)
-    np.maximum.at(own, subject[filled], codes[filled])
-    stateless = own[subject] < 0  # Measurements may stand in for their states.
-    np.maximum.at(own, subject[stateless], codes[stateless])
+    of_subject = np.full(subject.max(initial=0) + 2, -1)
+    np.maximum.at(of_subject, subject[filled], codes[filled])
+    stateless = of_subject[subject] < 0  # Measurements may stand in for their states.
+    np.maximum.at(of_subject, subject[stateless], codes[stateless])
     for wrong, title in (
         (codes < 0, "Rows with no cluster"),
-        ((codes >= 0) & (codes != own[subject]), "Clusters that differ within a subject"),
+        ((codes >= 0) & (codes != of_subject[subject]), "Clusters that differ within a subject"),
     ):
         rows = np.isin(np.arange(len(of_row)), records.origin_row[filled & wrong])
         remedy = "A cluster belongs to a subject: give the same one on each of its rows."
-        problems += bad_cells(table, table.plain(position), rows, title, remedy)
-    return replace(records, cluster=own[subject], problems=(*records.problems, *problems))
+        problems += bad_cells(table.plain(position), rows, title, remedy)
+    return replace(records, cluster=of_subject[subject], problems=(*records.problems, *problems))
