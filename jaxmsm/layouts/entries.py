@@ -2,19 +2,17 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
 from jaxmsm.arrays import Ints
 from jaxmsm.files.table import Table
-from jaxmsm.layouts.records import VisitRows
-from jaxmsm.layouts.times import TimeOptions, means_first_visit, read_times
+from jaxmsm.layouts.records import ReadOptions, VisitRows
+from jaxmsm.layouts.times import means_first_visit, read_times
 
 
 def with_entries(
     records: VisitRows,
     table: Table,
-    entered: Any,
-    clock: TimeOptions,
+    options: ReadOptions,
     visit_columns: Sequence[int] = (),
     subject_of_row: Ints | None = None,
 ) -> VisitRows:
@@ -22,12 +20,15 @@ def with_entries(
 
     They are read beside the ``visit_columns``, so that both have one origin and one spelling.
     """
+    entered = options.entered
     if entered is None:
         return records
     if means_first_visit(entered) and not table.matches(entered):
         return replace(records, marks=records.marks | {"entered": records.time})
     position = table.locate([("entered", entered)])[0]
-    read = read_times(table, [*visit_columns, position], subject_of_row, clock, len(visit_columns))
+    read = read_times(
+        table, [*visit_columns, position], subject_of_row, options, len(visit_columns)
+    )
     return replace(
         records,
         marks=records.marks | {"entered": read.values[-1, records.origin_row]},

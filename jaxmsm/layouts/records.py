@@ -1,7 +1,7 @@
-"""Visits as arrays, read from a table but not yet compared with a model."""
+"""Visits as arrays, not yet compared with a model, and the options for reading them."""
 
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -15,6 +15,21 @@ from jaxmsm.problems import Problem
 def subject_name(name: object) -> str:
     """Name the subject with this id, at the start of a sentence."""
     return f"Subject {quoted(name) if isinstance(name, str) else name}"
+
+
+class ReadOptions(NamedTuple):
+    """The options that every layout takes. `Visits` describes them."""
+
+    weight_type: str | None = None
+    cluster: object = None
+    origin: Any = None
+    unit: str | None = None
+    date_format: str | None = None
+    decimal: str | None = None
+    encoding: str | None = None
+    sheet: str | None = None
+    entered: object = None
+    as_recorded: bool = False
 
 
 @dataclass(frozen=True, eq=False)

@@ -13,9 +13,9 @@ from jaxmsm.files.table import Table
 from jaxmsm.layouts import columns, statuses
 from jaxmsm.layouts.entries import with_entries
 from jaxmsm.layouts.equal_times import SAME_TIME, distinct_times, just_before
-from jaxmsm.layouts.records import VisitRows
+from jaxmsm.layouts.records import ReadOptions, VisitRows
 from jaxmsm.layouts.strays import last_usual
-from jaxmsm.layouts.times import ReadTimes, TimeOptions, bad_cells, infinite_times, read_times
+from jaxmsm.layouts.times import ReadTimes, bad_cells, infinite_times, read_times
 from jaxmsm.model.labels import quoted, text_of
 from jaxmsm.problems import Problem, counted, problem
 
@@ -29,9 +29,7 @@ _MARKS = {
 }
 
 
-def from_visits(
-    table: Table, roles: Mapping[str, Any], clock: TimeOptions, entered: Any = None
-) -> VisitRows:
+def from_visits(table: Table, roles: Mapping[str, Any], options: ReadOptions) -> VisitRows:
     """Read one row for each visit. `roles` names id, time, state, weights and any marks."""
     at = columns.locate(table, roles, ("id", "time"))
     if len({at["id"], at["time"], at.get("state")}) < 3:
@@ -41,7 +39,7 @@ def from_visits(
     if "state" in at:
         states = columns.read_states(table, [at["state"]])
     (state,), labels, aliases = states
-    times = read_times(table, [at["time"]], subject, clock)
+    times = read_times(table, [at["time"]], subject, options)
     time = times.values[0]
     problems = times.problems + infinite_times(table.plain(at["time"]), time)
     filled = ~np.isnan(time) & ((state >= 0) | ("state" not in at)) & (subject >= 0)
@@ -73,15 +71,13 @@ def from_visits(
         column_names={role: str(table.frame.columns[at[role]]) for role in ("id", "time")},
         marks={"scheduled": marked["scheduled"]} if "scheduled" in at else {},
     )
-    return with_entries(records, table, entered, clock, [at["time"]], subject)
+    return with_entries(records, table, options, [at["time"]], subject)
 
 
-def from_intervals(
-    table: Table, roles: Mapping[str, Any], clock: TimeOptions, as_recorded: bool, sampling: bool
-) -> VisitRows:
+def from_intervals(table: Table, roles: Mapping[str, Any], options: ReadOptions) -> VisitRows:
     """Read one event in (left, right]. `roles` names left, right, status, entry, cause, weights."""
     at = columns.locate(table, roles, ("left", "right") if roles["status"] is None else ("left",))
-    times = read_times(table, [at[r] for r in ("left", "right", "entry") if r in at], None, clock)
+    times = read_times(table, [at[r] for r in ("left", "right", "entry") if r in at], None, options)
     left = times.values[0]
     right = times.values[1] if "right" in at else np.full(len(left), np.nan)
     of_status: list[Problem] = []
@@ -90,7 +86,8 @@ def from_intervals(
         left, right, of_status, notes = statuses.interval_ends(table, at["status"], left, right)
     left = np.where(np.isnan(left), -np.inf, left)
     right = np.where(np.isnan(right), np.inf, right)
-    if not as_recorded and (far := _far_right_ends(table, at, left, right, sampling)).any():
+    sampling = options.weight_type == "sampling"
+    if not options.as_recorded and (far := _far_right_ends(table, at, left, right, sampling)).any():
         notes.append(
             f"Read {counted(int(far.sum()), 'right end')} of {right[far].min():.12g} or more as "
             "blank, since every other time is far earlier. If they are true, pass as_recorded=True."
@@ -130,7 +127,7 @@ def from_intervals(
     # One inspection of each subject is a visit like any other, whichever way it turned out.
     current_status = not (exact | (happened & ~np.isnan(seen))).any()
     return replace(
-        records,
+        with_entries(records, table, options),
         flagged=exact[records.origin_row] & (column == 2),
         aliases=causes.aliases,
         notes=(*notes, *records.notes),
@@ -169,15 +166,14 @@ def event_columns(events: Any) -> dict[str, Any]:
 
 
 def from_events(
-    table: Table, states: list[str], initial: str, roles: Mapping[str, Any], clock: TimeOptions,
-    as_recorded: bool,
-) -> VisitRows:  # fmt: skip
+    states: list[str], initial: str, table: Table, roles: Mapping[str, Any], options: ReadOptions
+) -> VisitRows:
     """Read a time and a status for each of `states`. `roles` names them, entry and weights."""
     if initial in states:
         raise DataError(f"{quoted(initial)} cannot be both the initial state and an event.")
     at = columns.locate(table, roles)
     timed = [f"time of {state}" for state in states]
-    times = read_times(table, [at[role] for role in [*timed, "entry"] if role in at], None, clock)
+    times = read_times(table, [at[role] for role in [*timed, "entry"] if role in at], None, options)
     when = np.where(np.isfinite(times.values), times.values, np.nan)[: len(states)]
     status_at = [at[f"status of {state}"] for state in states]
     coded = np.array([statuses.read_codes(table, position) for position in status_at])
@@ -215,7 +211,7 @@ def from_events(
     early = np.where(~happened & (when < end) & ~closed, end - when, 0.0).max(axis=0)
     uneven = int(np.count_nonzero(early))
     matters = uneven >= _UNWATCHED and early.sum() > _UNWATCHED_SHARE * np.nansum(end - start)
-    if matters and not as_recorded:
+    if matters and not options.as_recorded:
         unwatched = problem(
             "Subjects in whom one event is censored before the end of follow-up",
             np.flatnonzero(early),
@@ -231,7 +227,7 @@ def from_events(
             "It is taken not to have happened by that end."
         )
     return replace(
-        records,
+        with_entries(records, table, options),
         exact_states=tuple(states),
         unchanged=place == len(states) + 1,
         notes=(*notes, *records.notes),

@@ -17,8 +17,8 @@ from jaxmsm.files.table import Table
 from jaxmsm.layouts import columns
 from jaxmsm.layouts.entries import with_entries
 from jaxmsm.layouts.equal_times import distinct_times
-from jaxmsm.layouts.records import VisitRows, merge_covariates, subject_name
-from jaxmsm.layouts.times import TimeOptions, bad_cells, read_times
+from jaxmsm.layouts.records import ReadOptions, VisitRows, merge_covariates, subject_name
+from jaxmsm.layouts.times import bad_cells, read_times
 from jaxmsm.model.labels import find, loose, quoted
 from jaxmsm.problems import Problem, counted, problem
 
@@ -67,14 +67,14 @@ class _Names(NamedTuple):
 
 
 def from_spells(
-    table: Table, roles: Mapping[str, Any], censored: Any, clock: TimeOptions, entered: Any
+    censored: object, table: Table, roles: Mapping[str, Any], options: ReadOptions
 ) -> VisitRows:
     """Read spells. `roles` names id, start, stop, state, next_state, status and weights."""
     at = columns.locate(table, roles, _NEEDED)
     if len(set(at.values())) < len(at):
         raise DataError("The id, start, stop, state, next state and status need a column each.")
     subject, ids, problems = columns.read_ids(table, at["id"])
-    times = read_times(table, [at["start"], at["stop"]], subject, clock)
+    times = read_times(table, [at["start"], at["stop"]], subject, options)
     states = columns.read_states(table, [at["state"], at["next_state"]])
     # Such a row is a footnote or a total, and part of no path. It is left out and counted.
     alone = (np.bincount(subject + 1)[subject + 1] == 1) | (subject < 0)
@@ -149,7 +149,7 @@ def from_spells(
         column_names={"id": str(table.frame.columns[at["id"]])},
         aliases=states.aliases,
     )
-    return with_entries(records, table, entered, clock, [at["start"], at["stop"]], subject)
+    return with_entries(records, table, options, [at["start"], at["stop"]], subject)
 
 
 def _equal(values: np.ndarray) -> Bools:

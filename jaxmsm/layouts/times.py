@@ -13,6 +13,7 @@ from jaxmsm.arrays import Bools, Floats, Ints
 from jaxmsm.errors import DataError
 from jaxmsm.files import dates, labelled
 from jaxmsm.files.table import Table
+from jaxmsm.layouts.records import ReadOptions
 from jaxmsm.model.labels import listed, quoted, suggestion, text_of
 from jaxmsm.problems import Problem, problem
 
@@ -30,14 +31,6 @@ _REMEDIES = dict.fromkeys(
 ) | {"duration": "Correct them, or leave them empty."}
 
 
-class TimeOptions(NamedTuple):
-    """How the user asked for times to be read."""
-
-    origin: Any = None
-    unit: str | None = None
-    date_format: str | None = None
-
-
 class ReadTimes(NamedTuple):
     """The times of some columns, [columns, rows]; their unit; and the rows that have problems."""
 
@@ -51,7 +44,7 @@ def read_times(
     table: Table,
     positions: Sequence[int],
     subject: Ints | None,
-    clock: TimeOptions,
+    options: ReadOptions,
     of_visits: int | None = None,
 ) -> ReadTimes:
     """Read columns of times. `subject` is None where each row is a subject of its own.
@@ -59,14 +52,14 @@ def read_times(
     If only the first few columns hold visits, `of_visits` counts them.
     """
     columns = [table.plain(position) for position in positions]
-    unit, origin = _unit(clock.unit), _origin(table, clock.origin)
-    from_first = clock.origin is not None and origin is None
+    unit, origin = _unit(options.unit), _origin(table, options.origin)
+    from_first = options.origin is not None and origin is None
     if from_first and subject is None:
         raise DataError("With one row for each subject, `origin` is a column or a fixed date.")
     columns += [] if origin is None else [origin]
-    kind, date_format = _kind(table, columns, clock)
+    kind, date_format = _kind(table, columns, options)
     if kind == "date":
-        if clock.origin is None:
+        if options.origin is None:
             raise DataError(
                 f"The column {quoted(columns[0].name)} holds dates, so time needs an origin. Pass "
                 f'`origin` (in the command, --origin): {_ORIGINS}. Pass `unit` too: "days", '
@@ -88,12 +81,12 @@ def read_times(
     for column, (values, bad) in zip(columns, read, strict=True):
         np.copysign(np.inf, values, out=values, where=np.abs(values) >= _INFINITE)
         if len(column) != len(faulty) and not np.isfinite(values).all():
-            raise DataError(f"origin={clock.origin!r} is not a {kind}. It can be {_ORIGINS}.")
+            raise DataError(f"origin={options.origin!r} is not a {kind}. It can be {_ORIGINS}.")
         refuse(column, bad, f"Cells that are not a {kind}", _REMEDIES[kind])
         if kind == "date":
             remedy = "Programs write such a date where there is none. Give it, or empty the cell."
             refuse(column, dates.placeholders(values), "Dates that look like placeholders", remedy)
-    starts = table.matches(clock.origin)[:1] if isinstance(clock.origin, str) else []
+    starts = table.matches(options.origin)[:1] if isinstance(options.origin, str) else []
     for position, (values, _) in zip([*positions, *starts], read, strict=False):
         shown = table.frame.iloc[:, position]
         bad = labelled.stand_ins(shown, table.plain(position)) & ~np.isnan(values)
@@ -101,7 +94,7 @@ def read_times(
         refuse(shown, bad, "Times that are a code for no answer", remedy)
 
     values = np.array([values for values, _ in read[: len(positions)]])
-    if clock.origin is not None:
+    if options.origin is not None:
         given = np.fmin.reduce(values[:of_visits]) if from_first else read[-1][0]
         start = np.broadcast_to(given, faulty.shape)
         if subject is not None:
@@ -170,16 +163,16 @@ def _origin(table: Table, origin: Any) -> pd.Series | None:
     return pd.Series([origin], table.frame.index[:1], name="origin")
 
 
-def _kind(table: Table, columns: list[pd.Series], clock: TimeOptions) -> tuple[str, str | None]:
+def _kind(table: Table, columns: list[pd.Series], options: ReadOptions) -> tuple[str, str | None]:
     """Give what the columns hold, and the format of their dates if one is known."""
-    if clock.date_format is not None:
-        return "date", clock.date_format
+    if options.date_format is not None:
+        return "date", options.date_format
     kinds = {dates.kind_of(column): column for column in reversed(columns)}
     kinds.pop("empty", None)
     if "number" in kinds and _are_compact_dates(table, kinds["number"]):
-        if clock.origin is not None:
+        if options.origin is not None:
             return "date", "%Y%m%d"
-        if clock.unit is None:
+        if options.unit is None:
             raise DataError(
                 f"The numbers in {quoted(kinds['number'].name)} look like dates, as 20200131 does. "
                 f"If they are, pass `origin`: {_ORIGINS}. If they are not, pass their `unit`."

@@ -1,6 +1,7 @@
 """A table of visits, with the role of each column declared once."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,16 +10,18 @@ import pandas as pd
 from jaxmsm.arrays import Bools
 from jaxmsm.files import cells
 from jaxmsm.files.reading import read_table
+from jaxmsm.files.table import Table
 from jaxmsm.layouts import rows as layouts
 from jaxmsm.layouts import spells, waves
-from jaxmsm.layouts.entries import with_entries
-from jaxmsm.layouts.records import VisitRows
+from jaxmsm.layouts.records import ReadOptions, VisitRows
 from jaxmsm.layouts.states import state_table
-from jaxmsm.layouts.times import TimeOptions, means_first_visit
+from jaxmsm.layouts.times import means_first_visit
 from jaxmsm.layouts.weights import with_declarations
 from jaxmsm.model import as_model
 from jaxmsm.model.labels import text_of, typed
 from jaxmsm.problems import counted, raise_any
+
+_Layout = Callable[[Table, Mapping[str, Any], ReadOptions], VisitRows]
 
 
 class Visits:
@@ -111,15 +114,39 @@ class Visits:
             "true_state": true_state,
             "scheduled": scheduled,
         }
-        read = read_table(
-            table_or_path,
-            _names(roles, cluster, entered),
-            decimal=decimal,
-            encoding=encoding,
-            sheet=sheet,
+        options = ReadOptions(
+            weight_type,
+            cluster,
+            origin,
+            unit,
+            date_format,
+            decimal,
+            encoding,
+            sheet,
+            entered,
+            as_recorded,
         )
-        records = layouts.from_visits(read, roles, TimeOptions(origin, unit, date_format), entered)
-        self._hold(with_declarations(records, read, weight_type, cluster, as_recorded))
+        self._read(table_or_path, layouts.from_visits, roles, options)
+
+    def _read(
+        self,
+        source: Any,
+        layout: _Layout,
+        roles: Mapping[str, Any],
+        options: ReadOptions,
+        more_columns: Sequence[Any] = (),
+    ) -> "Visits":
+        """Read a table in some layout. It must have the columns of the ``roles``, and any more."""
+        entered = None if means_first_visit(options.entered) else options.entered
+        names = [name for name in (*roles.values(), options.cluster, entered) if name is not None]
+        table = read_table(
+            source,
+            [*names, *more_columns],
+            decimal=options.decimal,
+            encoding=options.encoding,
+            sheet=options.sheet,
+        )
+        return self._hold(with_declarations(layout(table, roles, options), table, options))
 
     def _hold(self, records: VisitRows) -> "Visits":
         raise_any(records.problems)
@@ -186,15 +213,19 @@ class Visits:
             "cause": cause,
             "weights": weights,
         }
-        read = read_table(
-            table, _names(roles, cluster, entered), decimal=decimal, encoding=encoding, sheet=sheet
+        options = ReadOptions(
+            weight_type,
+            cluster,
+            origin,
+            unit,
+            date_format,
+            decimal,
+            encoding,
+            sheet,
+            entered,
+            as_recorded,
         )
-        clock = TimeOptions(origin, unit, date_format)
-        records = layouts.from_intervals(read, roles, clock, as_recorded, weight_type == "sampling")
-        records = with_entries(records, read, entered, clock)
-        return cls.__new__(cls)._hold(
-            with_declarations(records, read, weight_type, cluster, as_recorded)
-        )
+        return cls.__new__(cls)._read(table, layouts.from_intervals, roles, options)
 
     @classmethod
     def from_events(
@@ -239,16 +270,20 @@ class Visits:
         ['well', 'ill', 'dead', 'well', 'well']
         """
         roles = layouts.event_columns(events) | {"entry": entry, "weights": weights}
-        read = read_table(
-            table, _names(roles, cluster, entered), decimal=decimal, encoding=encoding, sheet=sheet
+        options = ReadOptions(
+            weight_type,
+            cluster,
+            origin,
+            unit,
+            date_format,
+            decimal,
+            encoding,
+            sheet,
+            entered,
+            as_recorded,
         )
-        states = [*map(text_of, events)]
-        clock = TimeOptions(origin, unit, date_format)
-        records = layouts.from_events(read, states, text_of(initial), roles, clock, as_recorded)
-        records = with_entries(records, read, entered, clock)
-        return cls.__new__(cls)._hold(
-            with_declarations(records, read, weight_type, cluster, as_recorded)
-        )
+        layout = partial(layouts.from_events, [*map(text_of, events)], text_of(initial))
+        return cls.__new__(cls)._read(table, layout, roles, options)
 
     @classmethod
     def from_spells(
@@ -315,15 +350,19 @@ class Visits:
             "status": status,
             "weights": weights,
         }
-        read = read_table(
-            table, _names(roles, cluster, entered), decimal=decimal, encoding=encoding, sheet=sheet
+        options = ReadOptions(
+            weight_type,
+            cluster,
+            origin,
+            unit,
+            date_format,
+            decimal,
+            encoding,
+            sheet,
+            entered,
+            as_recorded,
         )
-        records = spells.from_spells(
-            read, roles, censored, TimeOptions(origin, unit, date_format), entered
-        )
-        return cls.__new__(cls)._hold(
-            with_declarations(records, read, weight_type, cluster, as_recorded)
-        )
+        return cls.__new__(cls)._read(table, partial(spells.from_spells, censored), roles, options)
 
     @classmethod
     def from_waves(
@@ -366,13 +405,21 @@ class Visits:
         """
         states, times = waves.as_lists(states, times)
         roles = {"id": id, "weights": weights}
-        names = [*_names(roles, cluster, entered), *waves.column_names(states, times)]
-        read = read_table(table, names, decimal=decimal, encoding=encoding, sheet=sheet)
-        records = waves.from_waves(
-            read, states, times, roles, TimeOptions(origin, unit, date_format), entered
+        options = ReadOptions(
+            weight_type,
+            cluster,
+            origin,
+            unit,
+            date_format,
+            decimal,
+            encoding,
+            sheet,
+            entered,
+            as_recorded,
         )
-        return cls.__new__(cls)._hold(
-            with_declarations(records, read, weight_type, cluster, as_recorded)
+        layout = partial(waves.from_waves, states, times)
+        return cls.__new__(cls)._read(
+            table, layout, roles, options, waves.column_names(states, times)
         )
 
     def state_table(self, model: Any = None) -> pd.DataFrame:
@@ -415,12 +462,6 @@ def _missed(records: VisitRows) -> Bools:
     return blank & records.missable
 
 
-def _names(roles: Mapping[str, Any], cluster: Any, entered: Any) -> list[Any]:
-    """Give the columns that the table must have."""
-    entered = None if means_first_visit(entered) else entered
-    return [name for name in (*roles.values(), cluster, entered) if name is not None]
-
-
 def as_records(visits: Any, needs_state: bool = True) -> VisitRows:
     """Give the records of a Visits, or of a table whose columns are id, time and state."""
     if isinstance(visits, VisitRows):
@@ -430,4 +471,4 @@ def as_records(visits: Any, needs_state: bool = True) -> VisitRows:
     read = read_table(visits, ["id", "time", *["state"] * needs_state])
     state = "state" if needs_state or read.matches("state") else None
     # With no weights and no clusters, there is nothing to declare.
-    return layouts.from_visits(read, {"id": "id", "time": "time", "state": state}, TimeOptions())
+    return layouts.from_visits(read, {"id": "id", "time": "time", "state": state}, ReadOptions())

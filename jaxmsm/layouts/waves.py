@@ -14,8 +14,8 @@ from jaxmsm.errors import DataError
 from jaxmsm.files.table import Table
 from jaxmsm.layouts import columns
 from jaxmsm.layouts.entries import with_entries
-from jaxmsm.layouts.records import VisitRows
-from jaxmsm.layouts.times import TimeOptions, bad_cells, infinite_times, read_times
+from jaxmsm.layouts.records import ReadOptions, VisitRows
+from jaxmsm.layouts.times import bad_cells, infinite_times, read_times
 from jaxmsm.model.labels import quoted, text_of
 
 _NUMBER = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)")
@@ -42,9 +42,12 @@ def column_names(states: list[Any], times: list[Any]) -> list[Any]:
 
 
 def from_waves(
-    table: Table, states: list[Any], times: list[Any], roles: Mapping[str, Any], clock: TimeOptions,
-    entered: Any,
-) -> VisitRows:  # fmt: skip
+    states: list[Any],
+    times: list[Any],
+    table: Table,
+    roles: Mapping[str, Any],
+    options: ReadOptions,
+) -> VisitRows:
     """Read each wave as a visit. `roles` names id and weights."""
     at = columns.locate(table, roles)
     state_at = table.locate([("states", name) for name in states])
@@ -56,7 +59,7 @@ def from_waves(
 
     rows = np.arange(len(table.frame))
     seen = columns.read_states(table, state_at)
-    when = read_times(extended, time_at, rows, clock)
+    when = read_times(extended, time_at, rows, options)
     problems = list(when.problems)
     for position, values in zip(time_at, when.values, strict=True):
         problems += infinite_times(extended.plain(position), values)
@@ -93,7 +96,7 @@ def from_waves(
         aliases=seen.aliases,
         notes=table.notes,
     )
-    return with_entries(records, extended, entered, clock, time_at, rows)
+    return with_entries(records, extended, options, time_at, rows)
 
 
 def _constant(time: Any) -> Any:

@@ -7,14 +7,13 @@ import numpy as np
 from jaxmsm.errors import DataError
 from jaxmsm.files.table import Table
 from jaxmsm.layouts import columns
-from jaxmsm.layouts.records import VisitRows
+from jaxmsm.layouts.records import ReadOptions, VisitRows
 from jaxmsm.layouts.times import bad_cells
 
 
-def with_declarations(
-    records: VisitRows, table: Table, weight_type: str | None, cluster: object, as_recorded: bool
-) -> VisitRows:
+def with_declarations(records: VisitRows, table: Table, options: ReadOptions) -> VisitRows:
     """Add what the user declares in every layout. The column of clusters stays a covariate too."""
+    weight_type, as_recorded = options.weight_type, options.as_recorded
     if not isinstance(as_recorded, bool | np.bool_):
         raise DataError(f"as_recorded is True or False, and not {as_recorded!r:.80}.")
     if weight_type not in (None, "frequency", "sampling"):
@@ -30,9 +29,9 @@ def with_declarations(
             "counts, a survey's weights give intervals and p-values that are far too small."
         )
     records = replace(records, weight_type=weight_type, as_recorded=bool(as_recorded))
-    if cluster is None:
+    if options.cluster is None:
         return records
-    position = table.locate([("cluster", cluster)])[0]
+    position = table.locate([("cluster", options.cluster)])[0]
     of_row, _, problems = columns.read_ids(table, position)
     codes, subject = of_row[records.origin_row], records.subject
     filled = np.isfinite(records.time) & (records.state >= 0) & (subject >= 0)
