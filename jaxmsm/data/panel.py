@@ -192,6 +192,10 @@ class Panel:
             digest.update(pd.factorize(self.cluster)[0].astype("<i8").data)
         return digest.hexdigest()
 
+    def with_notes(self, *notes: str) -> "Panel":
+        """Give the panel with some more notes."""
+        return replace(self, notes=(*self.notes, *notes))
+
     def select(self, keep: Bools) -> "Panel":
         """Give the panel of the subjects for whom `keep` is true."""
         visits = keep[self.subject]

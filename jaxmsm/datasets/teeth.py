@@ -20,19 +20,16 @@ URL = (
 )
 SHA256 = "01f22f1cf73c6cedfce480da383dba2e2adc1d459a2153e3c091b48f9b9e7b28"
 
-# Emergence (E) and caries (F) of each tooth. A state is the set of these that have happened.
+# Emergence (E) and caries (F) of each tooth. A state lists those that have happened, in order.
 _EVENTS = {"P46": ("E", 46), "C46": ("F", 46), "P44": ("E", 44), "C44": ("F", 44)}
 _STATES = {
-    frozenset(events.split()): state
-    for state, events in {
-        1: "",
-        2: "P46",
-        3: "P46 C46",
-        4: "P46 P44",
-        5: "P46 C46 P44",
-        6: "P46 C46 P44 C44",
-        7: "P46 P44 C44",
-    }.items()
+    "": 1,
+    "P46": 2,
+    "P46 C46": 3,
+    "P46 P44": 4,
+    "P46 C46 P44": 5,
+    "P46 C46 P44 C44": 6,
+    "P46 P44 C44": 7,
 }
 _COVARIATES = {
     "GENDER": "gender",
@@ -97,9 +94,9 @@ def _visits(left: NDArray[np.float64], right: NDArray[np.float64]) -> Iterator[t
     names = np.array(list(_EVENTS))
     yield 0.0, 1
     for end in np.unique(right):
-        yield left[right == end].min(), _STATES[frozenset(names[right < end])]
+        yield left[right == end].min(), _STATES[" ".join(names[right < end])]
         if np.isfinite(end):
-            yield end, _STATES[frozenset(names[right <= end])]
+            yield end, _STATES[" ".join(names[right <= end])]
 
 
 def _locate(path: str | os.PathLike[str] | None) -> Path:

@@ -28,7 +28,7 @@ _NUMERIC_KINDS = ("integer", "floating", "mixed-integer-float", "decimal", "bool
 
 def clock_name(panel: Panel) -> str | None:
     """Give what a formula calls the time, or None if a covariate has taken that name."""
-    return None if find(CLOCK, [text_of(name) for name in panel.covariates.columns]) else CLOCK
+    return None if find(CLOCK, [*map(text_of, panel.covariates)]) else CLOCK
 
 
 def column_of(panel: Panel, name: str, user: str | None = None) -> pd.Series:
@@ -37,26 +37,26 @@ def column_of(panel: Panel, name: str, user: str | None = None) -> pd.Series:
     found = find(name, names)
     if len(found) > 1:
         raise DataError(f"Several columns are called {quoted(name)}. Rename all but one.")
-    if not found and user is not None:
+    if found:
+        return panel.covariates.iloc[:, found[0]]
+    if user is not None:
         raise DataError(
             f"{user} names {quoted(name)}, which is not among the columns: "
             f"{listed([panel.column_names.get('id', 'id'), *names])}.{suggestion(name, names)}"
         )
-    if not found and "time" in panel.column_names and find(name, [panel.column_names["time"]]):
+    if "time" in panel.column_names and find(name, [panel.column_names["time"]]):
         raise DataError(
             f"The formula names {quoted(name)}, which is the time of this study, so its effect is "
             "the shape of the intensities. Leave it out of the formula, and use fit_smooth, or "
             "fit_parametric with a Gompertz shape for a log-linear effect. For an effect that "
             f"changes with it, write {CLOCK}, as in x + x:{CLOCK}."
         )
-    if not found:
-        raise DataError(
-            f"The formula names {quoted(name)}, which is not among the covariates: "
-            f"{listed(names) or 'the table has none'}.{suggestion(name, names)} The columns for "
-            f"the id, the time and the state are not covariates. Write {CLOCK} for an effect that "
-            "changes with time."
-        )
-    return panel.covariates.iloc[:, found[0]]
+    raise DataError(
+        f"The formula names {quoted(name)}, which is not among the covariates: "
+        f"{listed(names) or 'the table has none'}.{suggestion(name, names)} The columns for "
+        f"the id, the time and the state are not covariates. Write {CLOCK} for an effect that "
+        "changes with time."
+    )
 
 
 def variable(panel: Panel, name: str) -> Any:
@@ -125,17 +125,18 @@ def categories_of(
             f"{listed(errors, 3)}, which a spreadsheet shows for an error. Correct or empty those "
             f"cells, or write C({written(name)}) to use it as a category."
         )
-    declared |= not words and isinstance(column_of(panel, name).dtype, pd.CategoricalDtype)
+    is_categorical = isinstance(column_of(panel, name).dtype, pd.CategoricalDtype)
+    declared |= not words and is_categorical
     if spoiled and not declared:
         cause = f"also {listed(words, 3)}" if words else f"as text, such as {quoted(levels[-1])}"
         how = "for a file with decimal commas, pass `decimal`"
-        if isinstance(column_of(panel, name).dtype, pd.CategoricalDtype):
+        if is_categorical:
             how = "for a value label, declare its code missing or remove the label"
         raise DataError(
             f"The covariate {quoted(name)} holds numbers, but {cause}. Make it numeric ({how}), "
             f"or write C({written(name)}) to use it as a category."
         )
-    if not declared and not isinstance(column_of(panel, name).dtype, pd.CategoricalDtype):
+    if not declared and not is_categorical:
         _refuse_spellings(name, words)
         _refuse_units(name, words)
     if len(levels) > MAX_LEVELS:
@@ -162,14 +163,16 @@ def complete_cases(
     if not drop.any():
         return panel, values, needed
     which = ", ".join(f"{quoted(name)}: {x.sum():,}" for name, x in lacking.items() if x.any())
-    visits, panel = ~drop[panel.subject], without_missing(panel, drop, which, missing)
+    visits = ~drop[panel.subject]
+    panel = without_missing(panel, drop, which, missing)
     return panel, {name: column[visits] for name, column in values.items()}, needed[:, visits]
 
 
 def without_missing(panel: Panel, drop: Bools, which: str, missing: str) -> Panel:
     """Leave out subjects who lack a covariate, if ``missing`` allows, and count what is lost."""
     count, moved = int(drop.sum()), panel.moved
-    moves = f"{moved[drop[panel.subject]].sum():,} of the {counted(int(moved.sum()), 'move')} seen"
+    lost = moved & drop[panel.subject]
+    moves = f"{lost.sum():,} of the {counted(int(moved.sum()), 'move')} seen"
     if missing != "drop" or drop.all():
         remedy = 'pass missing="drop" (in the command, --missing drop) to leave them out'
         remedy = "remove the term" if drop.all() else f"{remedy}, with {moves}"
@@ -179,7 +182,6 @@ def without_missing(panel: Panel, drop: Bools, which: str, missing: str) -> Pane
             f"{remedy if missing != 'refuse' else 'leave those subjects out'}."
         )
     note = f"Left out {counted(count, 'subject')} with a missing covariate ({which}), and {moves}"
-    lost = moved & drop[panel.subject]
     if ends := [
         f"{(lost & into).sum():,} of {(moved & into).sum():,} into {panel.model.states[k]}"
         for k, into in enumerate((panel.shown & (panel.shown.sum(axis=1) == 1)[:, None]).T)

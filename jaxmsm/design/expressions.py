@@ -11,7 +11,7 @@ import ast
 import keyword
 import re
 import unicodedata
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -96,15 +96,11 @@ class Masked:
         def original(match: re.Match[str]) -> str:
             kind, name = self._hidden[int(match[2])]
             if kind == "text":
-                return _as_python_quotes(name)
+                # Quoted as Python prints it, so that a term has one name however it was typed.
+                return name if "\\" in name else repr(name[1:-1])
             return f"`{name}`" if kind == "quoted" and not bare else name
 
         return re.sub(rf"('?){self._stem}([0-9]+)_\1", original, code)
-
-
-def _as_python_quotes(text: str) -> str:
-    """Quote a text as Python prints it, so that a term has one name however it was typed."""
-    return text if "\\" in text else repr(text[1:-1])
 
 
 _OPERATORS: dict[type, Callable[..., Any]] = {
@@ -132,6 +128,7 @@ class Expression:
 
     def __init__(self, code: str) -> None:
         self.code = code
+        self.is_offset = code.startswith("offset(")
         self.variables: list[str] = []
         try:
             if len(code) > _MAX_LENGTH:
@@ -196,7 +193,7 @@ class Expression:
             raise DataError(f"The term {quoted(self.code)} cannot be computed: {error}") from None
 
     def added_to(self, name: str) -> list[str]:
-        """Give the columns that it adds to this one, as ``born + time`` does to the time."""
+        """Give the columns that the expression adds to one, as ``born + time`` does to the time."""
         sums = (
             x
             for x in ast.walk(self._tree)
@@ -206,14 +203,11 @@ class Expression:
         return [other for pair in pairs if name in pair for other in pair - {name} if other]
 
     def steps(self, columns: Mapping[str, Any], learned: dict[str, Any]) -> list[Any]:
-        """Give the values of its comparisons and roundings, which change wherever it jumps."""
+        """Give the values of the comparisons and roundings, which change wherever a term jumps."""
         parts: list[ast.expr] = []
         for node in ast.walk(self._tree):
             if isinstance(node, ast.Compare):
-                sides = zip(
-                    [node.left, *node.comparators], node.ops, node.comparators, strict=False
-                )
-                parts += [ast.Compare(left, [op], [right]) for left, op, right in sides]
+                parts += [ast.Compare(left, [op], [right]) for left, op, right in _links(node)]
             elif isinstance(node, ast.BinOp) and isinstance(node.op, ast.FloorDiv | ast.Mod):
                 parts.append(ast.BinOp(node.left, ast.FloorDiv(), node.right))
             elif isinstance(node, ast.Call) and _function(node) == "floor":
@@ -249,13 +243,12 @@ class Expression:
             return _OPERATORS[type(node.op)](number(node.operand))
         if isinstance(node, ast.Compare):
             result: Any = True
-            for op, a, b in zip(node.ops, [node.left, *node.comparators], node.comparators):  # noqa: B905
+            for a, op, b in _links(node):
                 sides = value(a), value(b)
                 worded = any(isinstance(side, pd.Categorical | str) for side in sides)
-                if worded and isinstance(op, ast.Eq | ast.NotEq):
-                    result = result & _OPERATORS[type(op)](*map(_as_text, sides))
-                else:
-                    result = result & _OPERATORS[type(op)](number(a), number(b))
+                as_texts = worded and isinstance(op, ast.Eq | ast.NotEq)
+                operands = map(_as_text, sides) if as_texts else map(number, (a, b))
+                result = result & _OPERATORS[type(op)](*operands)
             return result
         if not isinstance(node, ast.Call):
             return ast.literal_eval(node)
@@ -267,10 +260,11 @@ class Expression:
         x = number(node.args[0])
         if not np.isfinite(x).all():
             raise ValueError(f"{ast.unparse(node.args[0])} is not always a finite number.")
+        arguments, named = _options(node)
         state = learned.setdefault(ast.unparse(node), {})
-        if function == "bs" and learned.get("timed") and "extrapolation" not in _options(node)[1]:
+        if function == "bs" and learned.get("timed") and "extrapolation" not in named:
             x = np.clip(x, state["lower_bound"], state["upper_bound"])
-        return transform(function, x, *_options(node), state, weights)
+        return transform(function, x, arguments, named, state, weights)
 
 
 def _column(node: ast.expr) -> str | None:
@@ -287,6 +281,11 @@ def _column(node: ast.expr) -> str | None:
 
 def _function(node: ast.Call) -> str:
     return ast.unparse(node.func).removeprefix("np.").removeprefix("numpy.")
+
+
+def _links(node: ast.Compare) -> Iterator[tuple[ast.expr, ast.cmpop, ast.expr]]:
+    """Split a chain such as ``1 < x < 2`` into single comparisons."""
+    return zip([node.left, *node.comparators], node.ops, node.comparators, strict=False)
 
 
 def _options(node: ast.Call) -> tuple[list[Any], dict[str, Any]]:

@@ -31,7 +31,7 @@ def own_jumps(
     def steps(stretches: Ints, times: Floats) -> Floats:
         columns = {name: column[rows[stretches]] for name, column in values.items()}
         each = (x.expression.steps(columns | {CLOCK: times}, x.learned) for x in factors)
-        found = [np.broadcast_to(own, len(times)) for parts in each for own in parts]
+        found = [np.broadcast_to(part, len(times)) for parts in each for part in parts]
         return np.nan_to_num(np.array(found, dtype=float).reshape(len(found), len(times)))
 
     which, when = [np.zeros(0, dtype=int)], [np.zeros(0)]
@@ -41,12 +41,8 @@ def own_jumps(
         before = steps(stretches, start)
         if not (changes := (before != steps(stretches, end)).any(axis=0)).any():
             break
-        stretches, low, end, before = (
-            stretches[changes],
-            start[changes],
-            end[changes],
-            before[:, changes],
-        )
+        stretches, before = stretches[changes], before[:, changes]
+        low, end = start[changes], end[changes]
         start = end
         for _ in range(_HALVINGS):
             middle = (low + start) / 2

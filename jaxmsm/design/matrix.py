@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxmsm.arrays import Bools, Floats, Ints, last_of_run
+from jaxmsm.arrays import Bools, Floats, Ints
 from jaxmsm.data.panel import Panel, at_risk
 from jaxmsm.design import changes, parsing
 from jaxmsm.design.covariates import categories_of, clock_name, complete_cases
@@ -17,6 +17,7 @@ from jaxmsm.design.expressions import Expression
 from jaxmsm.design.rows import rows_read
 from jaxmsm.design.terms import CLOCK, Factor, Terms, columns_at
 from jaxmsm.errors import DataError, ModelError
+from jaxmsm.model.arguments import transition_name
 from jaxmsm.model.labels import listed, quoted
 from jaxmsm.problems import counted
 
@@ -82,23 +83,26 @@ def build_design(
     """
     if missing not in ("raise", "drop"):
         raise ValueError(f'missing is "raise" or "drop", not {missing!r}.')
-    terms, own_terms, by_name = parsing.parse(covariates, panel.model, others or {})
-    kinds, count = [(others or {})[key] for key in own_terms], len(terms)
+    others = others or {}
+    terms, other_terms, by_name = parsing.parse(covariates, panel.model, others)
+    kinds, count = [others[key] for key in other_terms], len(terms)
     clock = clock_name(panel)
     if any(clock in expression.variables for expression in by_name.values()):
         panel, terms = _without_trends(panel, terms, trends)
-    for key, own in own_terms.items():
-        used_here = [by_name[name] for term in own for name in term]
-        if any(clock in x.variables or x.code.startswith("offset(") for x in used_here):
+    for key, formula in other_terms.items():
+        used_here = [by_name[name] for term in formula for name in term]
+        if any(clock in x.variables or x.is_offset for x in used_here):
             raise ModelError(
                 f"The formula for {quoted(key)} cannot have an offset, or the {CLOCK}. To use the "
                 "time of each visit, copy it to a column with another name."
             )
-    terms = [*terms, *own_terms.values()]
-    in_use = {name for own in terms for term in own for name in term}
+    terms = [*terms, *other_terms.values()]
+    in_use = {name for formula in terms for term in formula for name in term}
     by_name = {name: expression for name, expression in by_name.items() if name in in_use}
     expressions = list(by_name.values())
-    acts = np.array([[any(name in term for term in own) for own in terms] for name in by_name])
+    acts = np.array(
+        [[any(name in term for term in formula) for formula in terms] for name in by_name]
+    )
     needed = acts.reshape(-1, len(terms)).astype(bool) @ rows_read(panel, kinds).T
     panel, values, needed = complete_cases(panel, expressions, needed, missing, clock)
 
@@ -117,8 +121,10 @@ def build_design(
     of_time = [i for i, expression in enumerate(expressions) if expression.variables == [clock]]
     columns, slots = parsing.lay_out(terms, factors, shared, panel.model, of_time * proportional)
     unscaled = np.zeros(len(columns)), np.ones(len(columns))
-    own_columns = (tuple(np.flatnonzero(own >= 0).tolist()) for own in slots.T[count:])
-    more = dict(zip(own_terms, zip(kinds, own_columns, strict=True), strict=True))
+    more = {
+        key: (others[key], tuple(np.flatnonzero(slots[:, k] >= 0).tolist()))
+        for k, key in enumerate(other_terms, count)
+    }
     spec = Terms(
         variables, tuple(factors), columns, slots[:, :count], *unscaled, proportional,
         ranges=ranges, others=more,
@@ -144,22 +150,20 @@ def build_design(
     check_rank(panel, spec, design.matrix)
     for key, rows in zip(more, rows_read(panel, kinds).T[count:], strict=True):
         _check_other_rank(spec, key, design.matrix[rows])
-    return replace(panel, notes=(*panel.notes, *map(_ageing_note, spec.ageing))), design
-
-
-def _ageing_note(name: str) -> str:
-    return (
+    notes = [
         f"The covariate {quoted(name)} falls or rises with time, as an age does, and is held from "
         "each visit to the next. So the fit has hazard ratios and intensities, but no "
         "probabilities over a longer time."
-    )
+        for name in ageing
+    ]
+    return panel.with_notes(*notes), design
 
 
 def rebuild_design(panel: Panel, terms: Terms, missing: str = "drop") -> tuple[Panel, Design]:
     """Give the panel and design behind saved terms, without the subjects who lack a covariate."""
     acts = np.zeros((len(terms.factors), terms.acts.shape[1]), dtype=bool)
-    for column, own in zip(terms.columns, terms.acts, strict=True):
-        acts[[factor for factor, _ in column.parts]] |= own
+    for column, formulas in zip(terms.columns, terms.acts, strict=True):
+        acts[[factor for factor, _ in column.parts]] |= formulas
     expressions = [factor.expression for factor in terms.factors]
     clock = CLOCK if terms.timed else None
     panel, values, needed = complete_cases(
@@ -175,7 +179,7 @@ def _rows_of(panel: Panel, terms: Terms) -> Bools:
 def sample_times(panel: Panel) -> Floats:
     """Give a time between each visit and the next, spread evenly over the ways to choose one."""
     shares = np.arange(1, len(panel.time) + 1) * (np.sqrt(5) - 1) / 2 % 1
-    gaps = np.diff(panel.time, append=0.0) * ~last_of_run(panel.subject)
+    gaps = np.diff(panel.time, append=0.0) * ~panel.last
     return panel.time + shares * gaps
 
 
@@ -189,17 +193,17 @@ def _without_trends(
             "fit_smooth or fit_parametric. The baseline already changes with time."
         )
     kept = [
-        [term for term in own if re.sub(r"\s|n(um)?py?\.", "", ":".join(term)) not in spanned]
-        for own, spanned in zip(terms, trends, strict=True)
+        [term for term in formula if re.sub(r"\s|n(um)?py?\.", "", ":".join(term)) not in spanned]
+        for formula, spanned in zip(terms, trends, strict=True)
     ]
     notes = [
-        f"The baseline of {source}->{target} has the term {quoted(term[0])}, so it has no "
+        f"The baseline of {arrow} has the term {quoted(term[0])}, so it has no "
         "coefficient of its own."
-        for (source, target), own, left in zip(panel.model.transitions, terms, kept, strict=True)
-        for term in own
+        for arrow, formula, left in zip(panel.model._arrows, terms, kept, strict=True)
+        for term in formula
         if term not in left
     ]
-    return replace(panel, notes=(*panel.notes, *notes)), kept
+    return panel.with_notes(*notes), kept
 
 
 def _learn(
@@ -253,11 +257,10 @@ def _raw(
                 f"The term {quoted(factor.name)} is not a finite number for "
                 f"{counted(len(ids), 'subject')}: {listed(ids, 5)}. Correct the values or the term."
             )
-        for j, column in enumerate(spec.columns):
-            if (part := dict(column.parts).get(position)) is not None:
-                raw[rows, j] *= matrix[:, part]
-                if spec.timed and not timed:
-                    fixed[rows, j] *= matrix[:, part]
+        columns, parts = spec.columns_with(position)
+        raw[np.ix_(rows, columns)] *= matrix[:, parts]
+        if spec.timed and not timed:
+            fixed[np.ix_(rows, columns)] *= matrix[:, parts]
     return raw, fixed, _rows_of(panel, spec) @ spec.acts.T
 
 
@@ -332,7 +335,7 @@ def check_rank(panel: Panel, spec: Terms, matrix: Floats) -> None:
     if not len(lost):
         return
     bad, names = int(lost[0]), {slot: name for slot, _, name in spec.rows()}
-    where = [panel.model.transitions[t] for slot, t, _ in spec.rows() if slot == bad]
+    where = [transition_name(panel.model, t) for slot, t, _ in spec.rows() if slot == bad]
     if flat[bad]:
         cause = "is constant"
     else:
@@ -343,17 +346,17 @@ def check_rank(panel: Panel, spec: Terms, matrix: Floats) -> None:
         cause = f"is collinear with {listed(others)}"
     raise DataError(
         f"The term {quoted(names[bad])} {cause} among those at risk of "
-        f"{' and '.join(f'{a}->{b}' for a, b in where)}, so its effect there cannot be estimated. "
+        f"{' and '.join(where)}, so its effect there cannot be estimated. "
         "Remove a term, merge categories, or give each transition its own formula."
     )
 
 
 def _check_other_rank(spec: Terms, key: str, rows: Floats) -> None:
-    """Likewise for a formula that is not a transition's, on the rows that it reads."""
-    own = np.flatnonzero(spec.used_by(key))
-    x = np.vstack([rows[:, own] - rows[:, own].mean(axis=0), np.zeros((len(own),) * 2)])
+    """Refuse a constant or collinear term in a further part's formula, on the rows it reads."""
+    columns = np.flatnonzero(spec.used_by(key))
+    x = np.vstack([rows[:, columns] - rows[:, columns].mean(axis=0), np.zeros((len(columns),) * 2)])
     left = np.abs(np.diag(np.linalg.qr(x, mode="r")))
-    for j in own[left <= _COLLINEAR * np.linalg.norm(rows[:, own], axis=0)][:1]:
+    for j in columns[left <= _COLLINEAR * np.linalg.norm(rows[:, columns], axis=0)][:1]:
         raise DataError(
             f"The term {quoted(spec.columns[j].name)} is constant, or collinear with others, on "
             f"the rows that {quoted(key)} reads. Remove a term, or merge categories."
@@ -372,12 +375,12 @@ def effective_clusters(panel: Panel, design: Design, clusters: Ints) -> Floats:
     blocks, total = [], np.zeros((size, size))
     for slots, rows in zip(spec.slots.T, at_risk(panel).T, strict=True):
         weights = (panel.weights[panel.subject] * gaps)[rows]
-        if weights.any() and (own := slots >= 0).any():
-            x = design.matrix[np.ix_(rows, own)]
+        if weights.any() and (acting := slots >= 0).any():
+            x = design.matrix[np.ix_(rows, acting)]
             x = (x - np.average(x, 0, weights)) * np.sqrt(weights)[:, None]
-            total[np.ix_(slots[own], slots[own])] += x.T @ x
-            blocks.append((x, slots[own], clusters[panel.subject[rows]]))
+            total[np.ix_(slots[acting], slots[acting])] += x.T @ x
+            blocks.append((x, slots[acting], clusters[panel.subject[rows]]))
     inverse, squares = np.linalg.pinv(total, hermitian=True), np.zeros((clusters.max() + 1, size))
-    for x, slots, own in blocks:
-        np.add.at(squares, own, (x @ inverse[slots]) ** 2)
+    for x, slots, cluster_of_row in blocks:
+        np.add.at(squares, cluster_of_row, (x @ inverse[slots]) ** 2)
     return squares.sum(axis=0) ** 2 / ((squares**2).sum(axis=0) + 1e-300)

@@ -12,6 +12,7 @@ from jaxmsm.design.expressions import Expression, Masked
 from jaxmsm.design.terms import Column, Factor
 from jaxmsm.errors import ModelError
 from jaxmsm.model import Model
+from jaxmsm.model.arguments import transition_name
 from jaxmsm.model.forms import ARROW, several
 from jaxmsm.model.labels import listed, quoted, suggestion
 
@@ -35,19 +36,19 @@ def parse(
         raise ModelError("A transition has two formulas in `covariates`. Join them with +.")
     usual = formulas.get(ALL)
     terms = [_terms(formulas.get(i, usual), expressions) for i in range(len(model.transitions))]
-    own = {key: _terms(formulas[key], expressions) for key in others if key in formulas}
-    return terms, {key: found for key, found in own.items() if found}, expressions
+    of_others = {key: found for key in others if (found := _terms(formulas.get(key), expressions))}
+    return terms, of_others, expressions
 
 
 def _key(key: Any, model: Model, others: Collection[str]) -> int | str:
     """Give a transition's position, or another key as the model spells it."""
     if isinstance(key, str):
-        if found := [own for own in (*others, ALL) if _bare(own) == _bare(key)]:
+        if found := [known for known in (*others, ALL) if _bare(known) == _bare(key)]:
             return key if key in found else found[0]
         if not ARROW.search(key) or (key.startswith("error ") and "error " not in str(model)):
             raise ModelError(
                 f"{quoted(key)} in `covariates` is not a transition of the model, which has "
-                f"{listed(f'{a}->{b}' for a, b in model.transitions)}. The other keys of this fit "
+                f"{listed(model._arrows)}. The other keys of this fit "
                 f'are {listed([ALL, *others])}. "first state", "visits", "stayers", an outcome '
                 'and an error such as "error 1->2" need that part in the model.'
             )
@@ -136,9 +137,9 @@ def lay_out(
         for place in places_named:
             owners = owner[place, transitions]
             if (owners < 0).any():
-                source, target = model.transitions[transitions[int(np.argmin(owners))]]
+                lacking = transition_name(model, transitions[np.argmin(owners)])
                 raise ModelError(
-                    f"{quoted(name)} is shared with {source}->{target}, whose formula lacks it. "
+                    f"{quoted(name)} is shared with {lacking}, whose formula lacks it. "
                     "Add it there, or take that transition out of `shared`."
                 )
             owner[place, np.isin(owner[place], owners)] = owners.min()

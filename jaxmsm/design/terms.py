@@ -8,7 +8,7 @@ import copy
 import numbers
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -74,8 +74,7 @@ class Factor:
         return np.eye(self.width)[np.array(places, dtype=np.intp)[values.codes]]
 
 
-@dataclass(frozen=True)
-class Column:
+class Column(NamedTuple):
     """A column of the design: the product of `parts`, each a (factor, column of that factor)."""
 
     name: str
@@ -109,7 +108,8 @@ class Terms:
     latest
         For each covariate that a term adds to the time, the greatest such sum that was lived.
     ageing
-        Those of them that follow the clock, each with the longest time for which it may be held.
+        The changing covariates that follow the clock, each with the longest time for which it may
+        be held.
     """
 
     variables: Mapping[str, tuple[str, ...] | None]
@@ -131,6 +131,11 @@ class Terms:
         """Mark the columns of one of the ``others``."""
         return np.isin(np.arange(len(self.columns)), self.others.get(key or "", ("", ()))[1])
 
+    def columns_with(self, factor: int) -> tuple[list[int], list[int]]:
+        """Give the columns that a factor multiplies, and the factor's own column in each."""
+        parts = {j: i for j, c in enumerate(self.columns) for f, i in c.parts if f == factor}
+        return list(parts), list(parts.values())
+
     @property
     def acts(self) -> Bools:
         """Mark the columns of each transition, and then of each of the ``others``."""
@@ -138,7 +143,7 @@ class Terms:
 
     @property
     def n_for_rates(self) -> int:
-        """The transitions' columns come first. This counts them."""
+        """The number of columns that act on some transition. They come first."""
         return int((self.slots >= 0).any(axis=1).sum())
 
     @property
@@ -162,9 +167,10 @@ class Terms:
     @property
     def offsets(self) -> list[int]:
         """The positions of the columns that are written offset(x), whose coefficient is 1."""
-        marked = [factor.expression.code.startswith("offset(") for factor in self.factors]
         return [
-            j for j, column in enumerate(self.columns) if any(marked[f] for f, _ in column.parts)
+            j
+            for j, column in enumerate(self.columns)
+            if any(self.factors[f].expression.is_offset for f, _ in column.parts)
         ]
 
     @property
@@ -207,11 +213,9 @@ class Terms:
         rows = np.ones((max(map(len, given.values()), default=1), len(self.columns)))
         for position, factor in enumerate(self.factors):
             if position not in self.timed and given.keys() >= set(factor.expression.variables):
-                parts = {
-                    j: i for j, c in enumerate(self.columns) for f, i in c.parts if f == position
-                }
+                columns, parts = self.columns_with(position)
                 with np.errstate(all="ignore"):
-                    rows[:, list(parts)] *= factor.matrix(given)[:, list(parts.values())]
+                    rows[:, columns] *= factor.matrix(given)[:, parts]
         for column in np.flatnonzero(~np.isfinite(rows).all(axis=0))[:1]:
             name = self.columns[column].name
             raise DataError(f"The term {quoted(name)} is not a finite number for these values.")
@@ -227,10 +231,11 @@ class Terms:
 
     def as_columns(self, values: Mapping[str, Any]) -> dict[str, Any]:
         """Give each covariate's value as a column of one row."""
-        for name in (name for name, value in values.items() if np.ndim(value) != 0):
-            raise DataError(
-                f"Give one value for {quoted(name)}, or a DataFrame for the mean over its rows."
-            )
+        for name, value in values.items():
+            if np.ndim(value) != 0:
+                raise DataError(
+                    f"Give one value for {quoted(name)}, or a DataFrame for the mean over its rows."
+                )
         return {name: self.as_column(name, [value]) for name, value in values.items()}
 
     def match(self, values: Mapping[Any, Any]) -> dict[str, Any]:
@@ -256,40 +261,36 @@ class Terms:
         return given
 
     def to_dict(self) -> dict[str, Any]:
-        """Give the terms as plain JSON."""
+        """Give the terms as values that `json` can write."""
         saved = {
-            "variables": {
-                name: None if levels is None else list(levels)
-                for name, levels in self.variables.items()
-            },
+            "variables": dict(self.variables),
             "factors": [
                 {
                     "name": factor.name,
                     "code": factor.expression.code,
                     "learned": copy.deepcopy(factor.learned),
-                    "levels": None if factor.levels is None else list(factor.levels),
+                    "levels": factor.levels,
                     "width": factor.width,
                 }
                 for factor in self.factors
             ],
-            "columns": [{"name": c.name, "parts": list(map(list, c.parts))} for c in self.columns],
+            "columns": [column._asdict() for column in self.columns],
             "transitions": self.slots.shape[1],
             "slots": self.slots.tolist(),
             "centre": self.centre.tolist(),
             "spread": self.spread.tolist(),
         }
-        if self.ranges:
-            saved["ranges"] = {name: list(ends) for name, ends in self.ranges.items()}
-        if self.latest:
-            saved["latest"] = dict(self.latest)
-        if self.others:
-            saved["others"] = {key: [rows, list(own)] for key, (rows, own) in self.others.items()}
+        optional = {"ranges": self.ranges, "latest": self.latest, "others": self.others}
+        saved |= {name: dict(entries) for name, entries in optional.items() if entries}
         if self.changing is not None:
-            saved |= {"changing": list(self.changing), "ageing": dict(self.ageing)}
-        if self.means is None:
-            return saved
-        mean_subject = {"means": self.means.tolist(), "typical": dict(self.typical)}
-        return saved | mean_subject | {"proportional": self.proportional}
+            saved |= {"changing": self.changing, "ageing": dict(self.ageing)}
+        if self.means is not None:
+            saved |= {
+                "means": self.means.tolist(),
+                "typical": dict(self.typical),
+                "proportional": self.proportional,
+            }
+        return saved
 
     @classmethod
     def from_dict(cls, saved: Mapping[str, Any]) -> "Terms":
@@ -320,8 +321,8 @@ class Terms:
                 dict(saved.get("typical", {})),
                 {name: (float(a), float(b)) for name, (a, b) in saved.get("ranges", {}).items()},
                 {
-                    str(key): (str(rows), tuple(map(int, own)))
-                    for key, (rows, own) in saved.get("others", {}).items()
+                    str(key): (str(rows), tuple(map(int, columns)))
+                    for key, (rows, columns) in saved.get("others", {}).items()
                 },
                 _texts(saved.get("changing")),
                 {str(name): float(gap) for name, gap in saved.get("ageing", {}).items()},
@@ -384,15 +385,14 @@ def columns_at(
     matters = ~np.isnan(raw)
     for position in terms.timed:
         factor = terms.factors[position]
-        parts = {j: i for j, c in enumerate(terms.columns) for f, i in c.parts if f == position}
-        own = np.array([*parts], dtype=np.intp)
-        needed = matters[:, own].any(axis=1)
+        columns, parts = terms.columns_with(position)
+        needed = matters[:, columns].any(axis=1)
         if needed.any():
             names = set(factor.expression.variables) - {CLOCK}
             given = {name: values[name][rows[needed]] for name in names}
             matrix = factor.matrix(given | {CLOCK: times[needed]}, timed=True)
             with np.errstate(invalid="ignore"):
-                raw[np.ix_(needed, own)] *= matrix[:, list(parts.values())]
+                raw[np.ix_(needed, np.array(columns))] *= matrix[:, parts]
     return np.where(matters, (raw - terms.centre) / terms.spread, 0.0)
 
 

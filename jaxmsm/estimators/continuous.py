@@ -161,7 +161,8 @@ def _described(solution: Solution[Point]) -> tuple[Maximum, Point | None]:
     """Give the estimate with its covariance, and any better point at which rates are infinite."""
     point, clusters = solution.point, solution.point.likelihood.study.panel.independent_units
     covariance = Covariance.unknown(point.constraints.free)
-    optimism, limits = None if clusters is None else np.nan, list[tuple[Limit, Point]]()
+    optimism = None if clusters is None else np.nan
+    limits: list[tuple[Limit, Point]] = []
     if point.has_matrices:
         covariance, optimism = covariance_at(point, clusters)
     if solution.converged and covariance.determined.any():
@@ -190,7 +191,7 @@ class _Refitter:
 
     @property
     def memory_per_visit(self) -> int:
-        """About what it takes on an accelerator, if a non-parametric refit takes 1."""
+        """About how much accelerator memory a refit takes, if a non-parametric one takes 1."""
         if self.solver is not maximise:
             # A batch of optax's line searches takes minutes to compile, so these go one at a time.
             return sys.maxsize

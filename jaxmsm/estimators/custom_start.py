@@ -1,6 +1,5 @@
 """Check a user's function at its starting values, and move those if they are far off."""
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -14,6 +13,7 @@ from jaxmsm.fitting.likelihood import Evaluation, Likelihood
 from jaxmsm.fitting.mixture import likelihood_of
 from jaxmsm.fitting.placement import as_placement
 from jaxmsm.fitting.runtime import numerics
+from jaxmsm.model.arguments import transition_name
 from jaxmsm.model.labels import listed, quoted
 from jaxmsm.process.custom import Custom
 from jaxmsm.process.process import Process
@@ -23,7 +23,7 @@ _ROWS_MATCHED, _MOST_MATCHED = 500, 50
 
 def _rows(panel: Panel, design: Design) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Give a time within each interval between visits, the covariates then, and the visit."""
-    visits = np.flatnonzero(np.diff(panel.subject) == 0)
+    visits = np.flatnonzero(~panel.last)
     return sample_times(panel)[visits], design.matrix[visits], visits
 
 
@@ -34,11 +34,11 @@ def require_numbers(panel: Panel, design: Design, family: Custom) -> None:
         family.require_indices_in_range(times, columns)
     values = family.log_intensities(family.start, times, columns)
     for row, transition in np.argwhere(~(values < np.inf))[:1]:
-        source, target = panel.model.transitions[transition]
+        arrow = transition_name(panel.model, transition)
         x = f" and x={columns[row].round(6).tolist()}" if columns.size else ""
         raise ModelError(
             f"log_intensities gives {'NaN' if np.isnan(values[row, transition]) else 'infinity'} "
-            f"for {source}->{target} at the starting params, with time={times[row]:g}{x} (subject "
+            f"for {arrow} at the starting params, with time={times[row]:g}{x} (subject "
             f"{quoted(panel.ids[panel.subject[visits[row]]])}). Look for a log, root or division "
             "that is undefined there, or start from other values."
         )
@@ -71,17 +71,17 @@ def usable_start(
     def objective(parameters: np.ndarray) -> float:
         return _at(likelihood, parameters).value - (penalty.value(parameters) if penalty else 0.0)
 
-    own = objective(family.start)
+    at_start = objective(family.start)
     far = len(family.start) <= _MOST_MATCHED and np.mean(gaps(family.start) ** 2) > 1
-    if own == -np.inf or (far and not keep):
+    if at_start == -np.inf or (far and not keep):
         with np.errstate(all="ignore"):
             nearest = least_squares(gaps, family.start, x_scale="jac", max_nfev=30).x
-        if objective(nearest) > own:
+        if objective(nearest) > at_start:
             note = (
                 "The intensities at the starting params were far from the crude rates, so the "
                 "search began where they are nearest."
             )
-            panel, family = replace(panel, notes=(*panel.notes, note)), family.starting_at(nearest)
+            panel, family = panel.with_notes(note), family.starting_at(nearest)
     _require_finite(panel, likelihood, family, crude)
     return panel, family
 

@@ -58,7 +58,7 @@ def inherited_ties(init: Init, panel: Panel, grid: Grid) -> tuple[Tie, ...]:
 
 
 def first_start(init: Init, problem: Problem, panel: Panel, terms: Terms | None) -> Start:
-    """An earlier fit gives its coefficients too and, for the same study, all else exactly."""
+    """Give the start. An earlier fit brings its coefficients, and on the same study all else."""
     grid = problem.grid
     if not isinstance(init, NonparametricFit):
         return Start(grid.graph.with_stays(_jumps(init, grid, panel.model)))
@@ -97,7 +97,7 @@ def _coefficients(fit: NonparametricFit, model: Model, terms: Terms | None) -> n
 
 
 def _jumps(init: Init, grid: Grid, model: Model) -> Jumps:
-    """Each jump of a table goes to the bin that holds its time. The other bins start at zero."""
+    """Give the first jumps. Each of a table's goes to the bin of its time, and the rest are 0."""
     if isinstance(init, str):
         return _NAMED[one_of("init", init, _NAMED)](grid.graph, grid.n_bins)
     table = init.jumps() if isinstance(init, NonparametricFit) else init

@@ -48,6 +48,10 @@ def load(
     """
     with archive.reading(Path(path).expanduser(), max_bytes) as file:
         fit = read_fit(ESTIMATORS[file.manifest["kind"]].result, file)
-    code = {"log_intensities": log_intensities, "params": params}
-    code |= {"penalty": penalty, "optimizer": optimizer}
+    code = {
+        "log_intensities": log_intensities,
+        "params": params,
+        "penalty": penalty,
+        "optimizer": optimizer,
+    }
     return fit._with_code({name: given for name, given in code.items() if given is not None})

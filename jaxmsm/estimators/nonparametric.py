@@ -4,13 +4,14 @@ from collections.abc import Callable
 from contextlib import closing
 from functools import partial
 from itertools import chain
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from jaxmsm.core.discrete.em import uniform
 from jaxmsm.data.building import build_panel
 from jaxmsm.data.panel import Panel
+from jaxmsm.design.matrix import Design
 from jaxmsm.errors import ConvergenceWarning, warn
 from jaxmsm.estimators.assembly import common_fields
 from jaxmsm.estimators.init import Init, first_start, inherited_ties, scattered
@@ -33,9 +34,6 @@ from jaxmsm.results.effects import Effects
 from jaxmsm.results.fit import frozen
 from jaxmsm.results.nonparametric import CoxFit, NonparametricFit
 from jaxmsm.results.replicates import Estimate
-
-if TYPE_CHECKING:
-    from jaxmsm.design.matrix import Design
 
 _FEW_STARTS = 4
 _SMALL = 5000
@@ -130,7 +128,7 @@ def fit(
 
 
 def pose(
-    grid: Grid, options: Options, design: "Design | None", ties: tuple[Tie, ...] = ()
+    grid: Grid, options: Options, design: Design | None, ties: tuple[Tie, ...] = ()
 ) -> Problem:
     covariates = None
     if design is not None and design.spec.n_coefficients:
@@ -152,7 +150,7 @@ def estimate(
     init: Init,
     starts: int | None,
     progress: bool | None,
-    design: "Design | None" = None,
+    design: Design | None = None,
     infer: Callable[[Problem, Solution, Observer | None], tuple[Effects, list[str]]] | None = None,
 ) -> NonparametricFit:
     """Run the starts and assemble the best. ``infer`` describes a solution's coefficients."""
@@ -208,7 +206,7 @@ def _default_starts(options: Options, init: Init, plain: Objective) -> int:
 
 
 def _rank(solution: Solution, handicap: float = 0.0) -> tuple[bool, float]:
-    """The handicap keeps rounding from choosing between starts that reached one maximum."""
+    """Order solutions. A handicap keeps rounding from choosing between two at one maximum."""
     return solution.converged, solution.point.log_likelihood + handicap
 
 
@@ -237,18 +235,14 @@ def _advice(options: Options, solution: Solution) -> str:
     )
 
 
-if TYPE_CHECKING:
-    from jaxmsm.design.matrix import Design
-
-
-def problem_of(fit: NonparametricFit, panel: Panel, design: "Design | None" = None) -> Problem:
+def problem_of(fit: NonparametricFit, panel: Panel, design: Design | None = None) -> Problem:
     """The problem that the fit solved, with its grid and its knots."""
     options = Options(**{name: fit.options[name] for name in Options._fields & fit.options.keys()})
     return pose(lay_on_grid(panel, options.substeps), options, design, fit._ties)
 
 
 def refitter(
-    fit: NonparametricFit, panel: Panel, design: "Design | None"
+    fit: NonparametricFit, panel: Panel, design: Design | None
 ) -> Callable[[np.ndarray, np.ndarray], tuple[Estimate, bool]]:
     """Refit on the fit's grid and knots, from the uniform start alone."""
     return partial(_refit, problem_of(fit, panel, design))

@@ -111,13 +111,12 @@ def fit_parametric(
     panel, design = design_for_parts(
         panel, parts, covariates, missing, shared=shared, trends=trends
     )
-    first, last = panel.span
     if "weibull" in shapes and panel.time.min() < 0:
         raise DataError(
             "A Weibull intensity starts at time 0, and the earliest visit is at "
             f"{panel.time.min():g}. Count time from an earlier origin, or use a Gompertz shape, "
             "which needs none."
         )
-    family = Parametric(np.log(crude_counts(panel).rates), shapes, first, last)
+    family = Parametric(np.log(crude_counts(panel).rates), shapes, *panel.span)
     request = Request(parts, progress, fixed, equal, priors, init, devices)
     return fit_family(ParametricFit, panel, design, family, options, request)

@@ -71,9 +71,11 @@ def fit_piecewise(
        estimate  std_error
     0      0.25      0.144
     """
-    options, panel = settings("piecewise", tol, max_iter), build_panel(visits, model, first_state)
+    options = settings("piecewise", tol, max_iter)
+    panel = build_panel(visits, model, first_state)
     panel, design = design_for_parts(panel, parts, covariates, missing, shared=shared)
-    crude = crude_counts(panel, times := check_cuts(cuts, panel))
+    times = check_cuts(cuts, panel)
+    crude = crude_counts(panel, times)
     # Each period leans on the pooled rate by one move's worth, so that none starts at zero.
     by_period = (crude.moves + 1) / (crude.exposure * crude.pooled + 1)
     family = Piecewise(np.log(crude.rates), times, np.log(by_period))

@@ -98,7 +98,7 @@ def fit_smooth(
     )
     moves = MoveTimes.of(panel)
     family = splines(panel, moves, strengths, segments, knots)
-    free = [own is None for own in by_transition("knots", knots, panel.model, None)]
+    free = [given is None for given in by_transition("knots", knots, panel.model, None)]
     finer = partial(_with_finer_knots, moves, free) if segments is None and any(free) else None
     request = Request(parts, progress, fixed, equal, priors, init, devices)
     return fit_family(SmoothFit, panel, design, family, options, request, finer=finer)
@@ -114,11 +114,11 @@ def splines(
     """Give the family for a study. A strength of NaN is for the data to choose."""
     strays = bool(panel.time.min() < panel.span[0]), bool(panel.time.max() > panel.span[1])
     given = by_transition("knots", knots, panel.model, None)
-    if segments is not None and all(own is not None for own in given):
+    if segments is not None and all(inner is not None for inner in given):
         raise ValueError("knots takes the place of segments. Give one of them.")
     edges = moves.edges(segments or _FIRST_SEGMENTS)
     usual = Knots(edges if segments else moves.evened(edges, 2 * _FIRST_SEGMENTS))
-    each = tuple(usual if own is None else _by_hand(own, panel) for own in given)
+    each = tuple(usual if inner is None else _by_hand(inner, panel) for inner in given)
     return Spline(np.log(crude_counts(panel).rates), strengths, each, strays)
 
 

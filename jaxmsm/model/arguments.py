@@ -45,13 +45,16 @@ def as_level(level: Any) -> float:
 
 
 def as_discount(discount: Any) -> float:
-    if isinstance(discount, bool) or not (
-        isinstance(discount, Real) and 0 <= float(discount) < np.inf
-    ):
+    if not _is_amount(discount):
         raise ValueError(
             f"discount must be a rate of zero or more, such as 0.035, not {discount!r}."
         )
     return float(discount)
+
+
+def _is_amount(value: object) -> bool:
+    """Tell whether a value is a finite number of zero or more."""
+    return isinstance(value, Real) and not isinstance(value, bool) and 0 <= float(value) < np.inf
 
 
 def as_states(model: Model, states: Any) -> np.ndarray:
@@ -96,7 +99,7 @@ def whole_number(name: str, value: Any, least: int) -> int:
 
 
 def positive_number(name: str, value: Any) -> float:
-    if not (isinstance(value, Real) and 0 < float(value) < float("inf")):
+    if not (isinstance(value, Real) and 0 < float(value) < np.inf):
         raise ValueError(f"{name} must be a positive number, not {value!r}.")
     return float(value)
 
@@ -111,7 +114,7 @@ def by_transition(name: str, value: Any, model: Model, default: Any) -> list[Any
     """Give an option's value for each transition, from one for all or from a dict."""
     if not isinstance(value, Mapping):
         return [value] * len(model.transitions)
-    given = {model.transition_index(key): own for key, own in value.items()}
+    given = {model.transition_index(key): item for key, item in value.items()}
     if len(given) < len(value):
         raise ModelError(f"A transition is named twice in `{name}`. Keep one.")
     return [given.get(k, default) for k in range(len(model.transitions))]
@@ -145,7 +148,7 @@ def transition_names(model: Model, chosen: np.ndarray | np.bool_) -> str:
 def as_stay(stayed: Any) -> float | None:
     if stayed is None:
         return None
-    if isinstance(stayed, bool) or not (isinstance(stayed, Real) and 0 <= float(stayed) < np.inf):
+    if not _is_amount(stayed):
         raise ValueError(f"stayed must be one length of time, of zero or more, not {stayed!r:.80}.")
     return float(stayed)
 

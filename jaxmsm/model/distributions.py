@@ -102,6 +102,10 @@ def _stats() -> Any:
     return stats
 
 
+def _is_positive(y: np.ndarray) -> np.ndarray:
+    return np.isfinite(y) & (y > 0)
+
+
 def _is_count(y: np.ndarray) -> np.ndarray:
     return np.isfinite(y) & (y >= 0) & (y == np.round(y))
 
@@ -122,6 +126,7 @@ class _Normal(Distribution):
 
 class _LogNormal(Distribution):
     name, _takes = "lognormal", "a positive number"
+    _possible = staticmethod(_is_positive)
     links: Mapping[str, str] = {"meanlog": "identity", "sdlog": "log"}
 
     def log_density(self, y: Any, *parameters: Any) -> Any:
@@ -134,15 +139,13 @@ class _LogNormal(Distribution):
     def start(self, y: np.ndarray, weights: np.ndarray) -> list[float]:
         return super().start(np.log(y), weights)
 
-    def _possible(self, y: np.ndarray) -> np.ndarray:
-        return np.isfinite(y) & (y > 0)
-
     def _spread(self, y: np.ndarray) -> float:
         return float(np.std(np.log(y)))
 
 
 class _Gamma(Distribution):
     name, _takes = "gamma", "a positive number"
+    _possible = staticmethod(_is_positive)
     links: Mapping[str, str] = {"mean": "log", "shape": "log"}
 
     def log_density(self, y: Any, *parameters: Any) -> Any:
@@ -157,12 +160,10 @@ class _Gamma(Distribution):
         mean, sd = _moments(y, weights)
         return [mean, (mean / sd) ** 2]
 
-    def _possible(self, y: np.ndarray) -> np.ndarray:
-        return np.isfinite(y) & (y > 0)
-
 
 class _Poisson(Distribution):
     name, _takes = "poisson", "a count"
+    _possible = staticmethod(_is_count)
     links: Mapping[str, str] = {"mean": "log"}
 
     def log_density(self, y: Any, *parameters: Any) -> Any:
@@ -171,14 +172,12 @@ class _Poisson(Distribution):
     def sample(self, rng: np.random.Generator, *parameters: np.ndarray) -> np.ndarray:
         return np.asarray(rng.poisson(*parameters))
 
-    def _possible(self, y: np.ndarray) -> np.ndarray:
-        return _is_count(y)
-
 
 class _NegativeBinomial(Distribution):
     """Its variance is mean + mean^2 / size."""
 
     name, _takes = "negative binomial", "a count"
+    _possible = staticmethod(_is_count)
     links: Mapping[str, str] = {"mean": "log", "size": "log"}
 
     def log_density(self, y: Any, *parameters: Any) -> Any:
@@ -191,9 +190,6 @@ class _NegativeBinomial(Distribution):
 
     def start(self, y: np.ndarray, weights: np.ndarray) -> list[float]:
         return [super().start(y, weights)[0], 5.0]
-
-    def _possible(self, y: np.ndarray) -> np.ndarray:
-        return _is_count(y)
 
 
 @dataclass(frozen=True)
@@ -237,8 +233,8 @@ class Categorical(Distribution):
         return len(self.levels) - 1
 
     def log_density(self, y: Any, *parameters: Any) -> Any:
-        own = (y == 0) + sum(odds * (y == k + 1) for k, odds in enumerate(parameters))
-        return own.__array_namespace__().log(own / (1 + sum(parameters)))
+        odds_of_y = (y == 0) + sum(odds * (y == k + 1) for k, odds in enumerate(parameters))
+        return odds_of_y.__array_namespace__().log(odds_of_y / (1 + sum(parameters)))
 
     def sample(self, rng: np.random.Generator, *parameters: np.ndarray) -> np.ndarray:
         odds = np.column_stack([np.ones(len(parameters[0])), *parameters])
@@ -266,7 +262,7 @@ def named(name: str) -> Distribution:
 
 
 def parse(outcomes: Any) -> dict[str, tuple[str, Distribution]]:
-    """Check a model's `outcomes`, and give each column its distribution's name, and that itself."""
+    """Check a model's `outcomes`, and give each column its distribution's name and object."""
     if not isinstance(outcomes, Mapping | None):
         raise ModelError(f'outcomes is a dict, such as {{"fev": "normal"}}, not {outcomes!r:.80}.')
     found = {}

@@ -27,7 +27,7 @@ def parse(form: Any) -> tuple[list[str], list[Pair]]:
     elif hasattr(form, "columns") and hasattr(form, "index"):
         return _from_frame(form)
     elif _is_list(form):
-        items = [list(item) if _is_list(item) else item for item in form]
+        items = _items(form)
         if _is_matrix(items, is_array=hasattr(form, "shape")):
             return _from_matrix(items, [str(i + 1) for i in range(len(items))])
         pairs = [pair for item in items for pair in _from_item(item)]
@@ -43,8 +43,7 @@ def is_plain_matrix(form: Any) -> bool:
     """Say whether `parse` numbers the states itself."""
     if isinstance(form, Mapping) or hasattr(form, "columns") or not _is_list(form):
         return False
-    items = [list(item) if _is_list(item) else item for item in form]
-    return _is_matrix(items, is_array=hasattr(form, "shape"))
+    return _is_matrix(_items(form), is_array=hasattr(form, "shape"))
 
 
 def label(value: Any) -> str:
@@ -67,6 +66,11 @@ def several(value: Any) -> list[Any]:
 def _is_list(value: Any) -> bool:
     scalar = isinstance(value, str | bytes) or getattr(value, "ndim", None) == 0
     return isinstance(value, Iterable) and not scalar
+
+
+def _items(form: Iterable[Any]) -> list[Any]:
+    """Give the items of a list, with each row or pair as a list too."""
+    return [list(item) if _is_list(item) else item for item in form]
 
 
 def _from_text(text: str) -> list[Pair]:
@@ -116,10 +120,11 @@ def _from_frame(frame: Any) -> tuple[list[str], list[Pair]]:
     columns = [label(name) for name in frame.columns]
     index = [text_of(name) for name in frame.index]
     cells = frame.astype(object).where(frame.notna(), None).to_numpy().tolist()
-    if sorted(index) == sorted(columns) and len(set(columns)) == len(columns):
+    distinct = len(set(columns)) == len(columns)
+    if sorted(index) == sorted(columns) and distinct:
         return _from_matrix([cells[index.index(name)] for name in columns], columns)
     if index == [str(i) for i in range(len(index))]:
-        if _is_matrix(cells, is_array=True) and len(set(columns)) == len(columns):
+        if _is_matrix(cells, is_array=True) and distinct:
             return _from_matrix(cells, columns)
         if len(columns) == 2:
             return parse([tuple(row) for row in cells])

@@ -2,13 +2,14 @@
 
 import graphlib
 import html
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from types import MappingProxyType
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from jaxmsm.arrays import Bools
 from jaxmsm.errors import ModelError
 from jaxmsm.model import distributions, forms, misreadings
 from jaxmsm.model.labels import Label, find, listed, quoted, suggestion, typed
@@ -87,7 +88,7 @@ class Model:
         self._build(states, pairs, exact, state_sets, misclassification)
         parsed = distributions.parse(outcomes)
         self._outcomes = tuple((column, name) for column, (name, _) in parsed.items())
-        self._distributions = {column: own for column, (_, own) in parsed.items()} | inherited
+        self._distributions = {column: family for column, (_, family) in parsed.items()} | inherited
 
     def _build(
         self, states: list[str], pairs: list[forms.Pair], exact: Any, sets: Any, errors: Any
@@ -116,10 +117,10 @@ class Model:
                 "`exact`. Spells and events are always exact: read such data as visits."
             )
 
-    def _positions(self, labels: Any) -> tuple[int, ...]:
+    def _positions(self, labels: object) -> tuple[int, ...]:
         return tuple(sorted({self.index(label) for label in forms.several(labels)}))
 
-    def _labels(self, positions: Any) -> tuple[Label, ...]:
+    def _labels(self, positions: Iterable[int]) -> tuple[Label, ...]:
         return tuple(self._states[i] for i in positions)
 
     @property
@@ -175,11 +176,21 @@ class Model:
         return np.array([target for _, target in self._links], dtype=np.intp)
 
     @property
-    def reachable(self) -> NDArray[np.bool_]:
-        """Whether any number of moves, zero included, leads from a row's state to a column's."""
+    def _direct(self) -> Bools:
+        """Whether one move leads from a row's state to a column's."""
         direct = np.zeros((len(self._states),) * 2, dtype=bool)
         direct[self.sources, self.targets] = True
-        return closure(direct)
+        return direct
+
+    @property
+    def _arrows(self) -> list[str]:
+        """Each transition, spelled as the user would."""
+        return [f"{a}->{b}" for a, b in self.transitions]
+
+    @property
+    def reachable(self) -> NDArray[np.bool_]:
+        """Whether any number of moves, zero included, leads from a row's state to a column's."""
+        return closure(self._direct)
 
     @property
     def loop(self) -> tuple[Label, ...] | None:
@@ -228,7 +239,7 @@ class Model:
 
     def transition_index(self, transition: Any) -> int:
         """Give the position in `transitions` of ``"a->b"`` or ``("a", "b")``."""
-        names = [f"{a}->{b}" for a, b in self.transitions]
+        names = self._arrows
         if isinstance(transition, str):
             if transition in names:
                 return names.index(transition)
@@ -291,7 +302,7 @@ class Model:
         return hash(self._key())
 
     def __str__(self) -> str:
-        return ", ".join(f"{a}->{b}" for a, b in self.transitions)
+        return ", ".join(self._arrows)
 
     def __repr__(self) -> str:
         saved = self.to_dict()

@@ -71,7 +71,7 @@ def _without_chances(form: Any, states: Sequence[str]) -> list[tuple[str, str, f
 
 
 def known_chances(misreadings: Misreadings, size: int) -> tuple[np.ndarray, np.ndarray]:
-    """Give [true, recorded] the known chances of errors, and the cells that share the rest."""
+    """Give the known chances of errors, [true, recorded], and the cells that share the rest."""
     known, sharing = np.zeros((size, size)), np.eye(size, dtype=bool)
     for true, recorded, chance in misreadings:
         known[true, recorded], sharing[true, recorded] = chance or 0.0, chance is None

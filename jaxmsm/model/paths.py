@@ -58,8 +58,7 @@ class Relation:
 
 def moves(model: Model) -> tuple[Bools, Bools]:
     """Give where a state can lead unseen, and where it can lead unseen and then by one move."""
-    direct = np.zeros((len(model.states),) * 2, dtype=bool)
-    direct[model.sources, model.targets] = True
+    direct = model._direct
     hidden = np.array([state not in model.exact for state in model.states])
     unseen = closure(direct & hidden)
     return unseen, unseen @ direct

@@ -38,8 +38,8 @@ def draw(
     more: dict[str, Callable[..., object]],
 ) -> dict[str, Markup]:
     """Draw the plots that suit this fit, and some ``more``, by name."""
-    fit, subject, step, times = shown.fit, shown.subject, shown.curves.steps, _times(shown.curves)
-    shared: dict[str, Any] = {"model": fit.model, "step": step, "unit": fit.unit}
+    fit, subject, times = shown.fit, shown.subject, _times(shown.curves)
+    shared: dict[str, Any] = {"model": fit.model, "step": shown.curves.steps, "unit": fit.unit}
     jobs: dict[str, Callable[..., object]] = {
         "diagram": partial(plots.diagram, fit.model),
         "intensities": partial(
@@ -79,12 +79,16 @@ def of_groups(table: pd.DataFrame, shown: Presentation) -> Callable[..., object]
         for name, rows in table.groupby("group", sort=False)
         if np.allclose(rows.groupby("time")["estimate"].sum(), 1.0)
     }
-    options: dict[str, Any] = {
-        "smooth": list(groups),
-        "ylabel": "Probability",
-        "unit": shown.fit.unit,
-    }
-    return partial(plots.compare, groups, shown.fit.model, **options) if groups else None
+    if not groups:
+        return None
+    return partial(
+        plots.compare,
+        groups,
+        shown.fit.model,
+        smooth=list(groups),
+        ylabel="Probability",
+        unit=shown.fit.unit,
+    )
 
 
 def _times(curves: Curves) -> np.ndarray:
@@ -102,8 +106,7 @@ def _svg(job: Callable[..., object]) -> Markup:
     figure.savefig(
         file, format="svg", metadata=dict.fromkeys(["Creator", "Date", "Format", "Type"])
     )
-    svg = file.getvalue()
-    svg = re.sub(r'<path d="[^"]*"', _shorten, svg)
+    svg = re.sub(r'<path d="[^"]*"', _shorten, file.getvalue())
     # Every figure numbers its groups from 1, and a page may use an id only once.
     return Markup(re.sub(r'<g id="[^"]*"', "<g", svg[svg.index("<svg") :]))
 

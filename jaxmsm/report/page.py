@@ -2,6 +2,7 @@
 
 import os
 import platform
+import warnings
 from collections.abc import Mapping
 from functools import partial
 from importlib.metadata import version
@@ -12,11 +13,12 @@ import numpy as np
 import pandas as pd
 
 from jaxmsm.data.panel import Panel
+from jaxmsm.errors import DataWarning, NoValueError
 from jaxmsm.flags import as_flags
 from jaxmsm.inference.expected import can_be_counted
 from jaxmsm.inference.goodness import goodness_of_fit
-from jaxmsm.report.lifetimes import life_expectancy
-from jaxmsm.report.tables import build, long, observed_and_expected
+from jaxmsm.model.arguments import round_times
+from jaxmsm.report.tables import OF_CHANCES, build, heading, long, observed_and_expected
 from jaxmsm.results.fit import Fit
 from jaxmsm.results.presenting import Presentation
 from jaxmsm.results.summary import time_text
@@ -70,12 +72,35 @@ def _goodness(shown: Presentation) -> pd.DataFrame | None:
     return goodness_of_fit(shown.fit, _round_periods(shown.panel))
 
 
+def _life_expectancy(shown: Presentation) -> pd.DataFrame | str:
+    """Give the life expectancy from the commonest state, or the reason for giving none."""
+    subject, curves, model = shown.subject, shown.curves, shown.fit.model
+    if shown.ageing:
+        return "a covariate runs with the clock"
+    if not model.absorbing:
+        return "the model has no state that ends a life"
+    if curves.steps:
+        return "a non-parametric fit says nothing past the last visit"
+    if subject.transition_matrix().loc[shown.commonest, list(model.absorbing)].sum() < 0.5:
+        return "fewer than half reach a final state within the follow-up, so it would be a guess"
+    starts = np.append(curves.origin, round_times(curves.origin, curves.end))[:-1]
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", DataWarning)  # The page says so itself.
+        try:
+            table = subject.life_expectancy(starts, shown.commonest)
+        except NoValueError:
+            return "the fit's intensities have no value past the follow-up"
+    if not np.isfinite(table["estimate"]).all():
+        return "it is infinite if the fit's intensities go on as they end"
+    return table
+
+
 def _round_periods(panel: Panel) -> np.ndarray:
     """Give round times that part the later visits into five groups of about one size."""
     edges = np.unique(np.quantile(panel.time[~panel.first], np.linspace(0, 1, 6)))
     room = np.minimum(np.diff(edges)[:-1], np.diff(edges)[1:])
     digits = -np.floor(np.log10(room / 2)).astype(int)
-    return np.array([round(edge, own) for edge, own in zip(edges[1:-1], digits, strict=True)])
+    return np.array([round(edge, places) for edge, places in zip(edges[1:-1], digits, strict=True)])
 
 
 def _render(fit: Fit, more: Mapping[str, pd.DataFrame]) -> str:
@@ -90,14 +115,9 @@ def _render(fit: Fit, more: Mapping[str, pd.DataFrame]) -> str:
     environment.filters |= {"thousands": "{:,}".format, "time": time_text, "flags": as_flags}
     folder = files(__package__)
     shown = Presentation.of(fit)
-    sections, lifetimes = shown.sections, life_expectancy(shown)
-    # The page has a place for two of the parts' tables. Any other goes with the further results.
-    placed = "misclassification", "initial_probabilities"
-    more = {
-        name.replace("_", " ").capitalize(): x
-        for name, x in shown.parts.items()
-        if name not in placed
-    } | dict(more)
+    sections, lifetimes = shown.sections, _life_expectancy(shown)
+    of_parts = {heading(name): x for name, x in shown.parts.items() if name not in OF_CHANCES}
+    more = of_parts | dict(more)
     years = None if isinstance(lifetimes, str) else lifetimes
     added = {f"more-{k}": long(table, fit.model) for k, table in enumerate(more.values())}
     goodness, drawings = _goodness(shown), dict(sections.figures)
@@ -112,22 +132,15 @@ def _render(fit: Fit, more: Mapping[str, pd.DataFrame]) -> str:
     return environment.from_string(folder.joinpath("report.html.jinja").read_text("utf-8")).render(
         style=folder.joinpath("report.css").read_text("utf-8"),
         fit=fit,
-        own=sections,
-        steps=shown.curves.steps,
-        mixed_entry=shown.sample.mixed_entry,
+        shown=shown,
+        sections=sections,
         has_intervals="ci_lower" in shown.subject.cumulative_intensities(shown.curves.end),
-        ageing=shown.ageing,
         level=f"{100 * shown.level:g}%",
         figures=draw(shown, sections, years, jobs),
         drawings=drawn,
-        draws=shown.draws,
-        parts=shown.parts,
         tables=build(shown, sections, years) | added,
         captions=dict(zip(added, more, strict=False)),
         no_lifetimes=lifetimes if years is None else "",
-        living=shown.commonest,
-        sampling=shown.sample,
-        span=(shown.start, shown.curves.end),
         share_past=None
         if years is None
         else f"{years['past_follow_up'][years['start'] == shown.start].iloc[-1]:.0%}",

@@ -16,6 +16,8 @@ from jaxmsm.results.summary import Sections, number_text, span, time_text
 _UNDETERMINED = "not determined by the data"
 # From here on a number is shown by its first digits, whatever the layout of its table.
 _LARGE = 1e6
+# The parts' tables that have a section of the page. Any other goes with the further results.
+OF_CHANCES = ("misclassification", "initial_probabilities")
 
 
 class Cell(NamedTuple):
@@ -40,30 +42,27 @@ def build(
     fit, times = shown.fit, round_times(shown.start, shown.curves.end)
     time = f"Time ({fit.unit})" if fit.unit else "Time"
     cumulative = shown.subject.cumulative_intensities(times)
-    tables = {
-        "cumulative": _wide(
-            cumulative, time, cumulative["time"].map(time_text), _arrows(cumulative), ".3f"
-        )
-    }
+    tables = {"cumulative": _by_time(cumulative, time, _arrows(cumulative), ".3f")}
     if not shown.ageing:
         tables |= _probabilities(shown, times, time)
     if years is not None:
         starts = years["start"].map(time_text)
         tables["years"] = _wide(years, "From", starts, years["to_state"], None)
     if "at_risk" in cumulative:
-        counts = cumulative[["at_risk"]].set_axis(["estimate"], axis=1)
-        times_at_risk = cumulative["time"].map(time_text)
-        tables["risk"] = _wide(counts, time, times_at_risk, cumulative["from_state"], ",.0f")
+        counts = pd.DataFrame({"time": cumulative["time"], "estimate": cumulative["at_risk"]})
+        tables["risk"] = _by_time(counts, time, cumulative["from_state"], ",.0f")
     if shown.panel is not None:
         tables["pairs"] = _pairs(shown.panel)
     if len(coefficients := fit.coefficients()):
         tables["coefficients"] = _coefficients(coefficients)
-    for name in shown.parts.keys() & {"misclassification", "initial_probabilities"}:
+    for name in shown.parts.keys() & OF_CHANCES:
         tables[name] = _chances(shown.parts[name])
-    return tables | {section.name: _own(section.table, fit.model) for section in sections.tables}
+    return tables | {
+        section.name: _of_section(section.table, fit.model) for section in sections.tables
+    }
 
 
-def _probabilities(shown: Presentation, times: np.ndarray, heading: str) -> dict[str, PageTable]:
+def _probabilities(shown: Presentation, times: np.ndarray, corner: str) -> dict[str, PageTable]:
     """Give the tables that follow a subject through time."""
     subject, start, absorbing = shown.subject, shown.start, shown.fit.model.absorbing
     states = subject.state_probabilities(times, start)
@@ -74,11 +73,9 @@ def _probabilities(shown: Presentation, times: np.ndarray, heading: str) -> dict
     entered = subject.entry_probabilities(times, start, shown.commonest)
     entered = entered[entered["to_state"] != shown.commonest]
     return {
-        "states": _wide(states, heading, states["time"].map(time_text), states["state"], ".3f"),
+        "states": _by_time(states, corner, states["state"], ".3f"),
         "stay": _wide(stay, "Starting in", stay["from_state"], stay["to_state"], None),
-        "entered": _wide(
-            entered, heading, entered["time"].map(time_text), entered["to_state"], ".3f"
-        ),
+        "entered": _by_time(entered, corner, entered["to_state"], ".3f"),
     }
 
 
@@ -86,16 +83,25 @@ def _period(start: float, end: float) -> str:
     return span(start, end) if math.isfinite(end) else f"{number_text(start, 4, trim=True)} onwards"
 
 
+def heading(name: object) -> str:
+    """Spell the name of a column or a table for a reader."""
+    return str(name).replace("_", " ").capitalize()
+
+
 def _arrows(table: pd.DataFrame) -> list[str]:
     return [f"{a} → {b}" for a, b in zip(table["from_state"], table["to_state"], strict=True)]
 
 
-def _cell(value: float, lower: float, upper: float, layout: str | None) -> Cell:
+def _cell(
+    value: float, lower: float, upper: float, layout: str | None, remark: str | None = None
+) -> Cell:
+    """Show a value with its interval, or with a ``remark`` in place of that."""
+
     def show(number: float) -> str:
         return format(number, layout) if layout and abs(number) < _LARGE else number_text(number)
 
-    if math.isnan(lower) or lower == upper:
-        return Cell(show(value))
+    if remark or math.isnan(lower) or lower == upper:
+        return Cell(show(value), remark or "")
     return Cell(show(value), f"{show(lower)} to {show(upper)}")
 
 
@@ -109,13 +115,16 @@ def _wide(
     for row, column, (value, lower, upper), unknown in zip(
         rows, columns, values, arbitrary, strict=True
     ):
-        cell = _cell(value, lower, upper, layout)
-        cells.setdefault(str(row), {})[str(column)] = (
-            Cell(cell.text, _UNDETERMINED) if unknown else cell
-        )
+        cell = _cell(value, lower, upper, layout, _UNDETERMINED if unknown else None)
+        cells.setdefault(str(row), {})[str(column)] = cell
     header = list(dict.fromkeys(map(str, columns)))
     body = [[Cell(row), *(found[name] for name in header)] for row, found in cells.items()]
     return PageTable([corner, *header], body)
+
+
+def _by_time(table: pd.DataFrame, corner: str, columns: Any, layout: str | None) -> PageTable:
+    """Spread a tidy table's estimates, with a row for each time."""
+    return _wide(table, corner, table["time"].map(time_text), columns, layout)
 
 
 def _pairs(panel: Panel) -> PageTable:
@@ -141,29 +150,26 @@ def observed_and_expected(table: pd.DataFrame) -> PageTable:
             Cell(_period(*ends)),
             *(
                 Cell(f"{a:,.0f}", f"{b:,.1f}")
-                for a, b in zip(own["observed"], own["expected"], strict=True)
+                for a, b in zip(period["observed"], period["expected"], strict=True)
             ),
         ]
-        for ends, own in table.groupby(["start", "end"])
+        for ends, period in table.groupby(["start", "end"])
     ]
     return PageTable(["Period", *map(str, table["state"].unique())], rows)
 
 
 def _coefficients(table: pd.DataFrame) -> PageTable:
-    remarks = {"infinite": "no finite estimate", "boundary": _UNDETERMINED}
-    remarks |= {"fixed": "fixed", "few clusters": "too few clusters for an interval"}
+    remarks = {
+        "infinite": "no finite estimate",
+        "boundary": _UNDETERMINED,
+        "fixed": "fixed",
+        "few clusters": "too few clusters for an interval",
+    }
     rows = []
     for name, row in zip(_arrows(table), table.itertuples(), strict=True):
-        ratio = _cell(row.hazard_ratio, row.ci_lower, row.ci_upper, None)
+        ratio = _cell(row.hazard_ratio, row.ci_lower, row.ci_upper, None, remarks.get(row.status))
         p_value = "< 0.001" if row.p_value < 0.001 else number_text(row.p_value, 2)
-        rows.append(
-            [
-                Cell(name),
-                Cell(row.term),
-                Cell(ratio.text, remarks.get(row.status, ratio.remark)),
-                Cell(p_value),
-            ]
-        )
+        rows.append([Cell(name), Cell(row.term), ratio, Cell(p_value)])
     return PageTable(["Transition", "Term", "Hazard ratio", "p-value"], rows, keys=2)
 
 
@@ -173,20 +179,19 @@ def _chances(table: pd.DataFrame) -> PageTable:
     remarks = {"fixed": "fixed", "boundary": "on the boundary", "undetermined": _UNDETERMINED}
     rows = []
     for row in table.to_dict("records"):
-        cell = _cell(row["estimate"], row["ci_lower"], row["ci_upper"], ".3f")
-        chance = Cell(cell.text, remarks.get(row["status"], cell.remark))
+        remark = remarks.get(row["status"])
+        chance = _cell(row["estimate"], row["ci_lower"], row["ci_upper"], ".3f", remark)
         rows.append([*(Cell(str(row[key])) for key in keys), chance])
-    header = [str(key).replace("_", " ").capitalize() for key in keys]
-    return PageTable([*header, "Probability"], rows, len(keys))
+    return PageTable([*map(heading, keys), "Probability"], rows, len(keys))
 
 
-def _own(table: pd.DataFrame, model: Model) -> PageTable:
+def _of_section(table: pd.DataFrame, model: Model) -> PageTable:
     """Lay out a table that a fit has given for itself."""
     if {"start", "end", "estimate"} <= set(table.columns):
         periods = [_period(*ends) for ends in zip(table["start"], table["end"], strict=True)]
         return _wide(table, "Period", periods, _arrows(table), None)
     if {"time", "estimate"} <= set(table.columns):
-        return _wide(table, "Time", table["time"].map(time_text), _arrows(table), None)
+        return _by_time(table, "Time", _arrows(table), None)
     return long(table, model)
 
 
@@ -207,7 +212,7 @@ def long(table: pd.DataFrame, model: Model) -> PageTable:
         elif name == "from_state" and pairs:
             columns["From → to"] = [*map(Cell, _arrows(table))]
         elif name in ("time", "start") and values.dtype.kind in "if":
-            columns[str(name).capitalize()] = [Cell(time_text(x)) for x in values.tolist()]
+            columns[heading(name)] = [Cell(time_text(x)) for x in values.tolist()]
         elif name == "estimate":
             limits = table.reindex(columns=["ci_lower", "ci_upper"]).to_numpy(float)
             columns["Estimate"] = [
@@ -218,6 +223,6 @@ def long(table: pd.DataFrame, model: Model) -> PageTable:
             columns["Past the follow-up"] = [*map(Cell, shares)]
         elif name not in hidden:
             texts = (number_text(x) if isinstance(x, float) else str(x) for x in values.tolist())
-            columns[str(name).replace("_", " ").capitalize()] = [*map(Cell, texts)]
+            columns[heading(name)] = [*map(Cell, texts)]
     keys = max([*columns].index("Estimate"), 1) if "Estimate" in columns else 1
     return PageTable([*columns], [*map(list, zip(*columns.values(), strict=True))], keys)
