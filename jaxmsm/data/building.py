@@ -55,8 +55,7 @@ def build_panel(
     scheduled = records.marks.get("scheduled", records.flagged)[at]
     if records.unchanged is not None:
         shown = np.where(records.unchanged[at] & ~first, np.roll(shown, 1), shown)
-    covariates = records.covariates
-    conflicts = records.conflicts
+    covariates, conflicts = records.covariates, records.conflicts
 
     # A row that agrees with another at the same time adds nothing, or narrows a set.
     repeat = tied & ((shown & np.roll(shown, 1)) != 0)
@@ -72,7 +71,9 @@ def build_panel(
         )
         covariates, differing = merge_covariates(covariates, rows, repeat)
         conflicts = conflicts | {
-            name: _conflict(records, name, at[i]) for name, i in differing.items()
+            name: f"{records.who(at[i])} has two values of {quoted(name)} at time "
+            f"{records.time[at[i]]:.12g} (one is in {records.row(at[i])})."
+            for name, i in differing.items()
         }
         at, place, first, tied = at[kept], place[kept], first[kept], tied[kept]
         rows = np.arange(len(kept))
@@ -169,6 +170,7 @@ def _first_records_in_doubt(model: Model, shown: paths.Sets, certain: Bools, fir
 
 
 def _notes(records: VisitRows, counts: dict[str, int]) -> list[str]:
+    """Say in sentences what was left out, merged or moved."""
     nouns = {} if records.missable is False else {"row": "wave"}
     return [
         sentence.format(counted(counts[kind], nouns.get(noun, noun)))
@@ -191,10 +193,3 @@ def _sort(
         rank = equal_times.order_in_ties(model, shown[visits], records.flagged[visits])
         order[tied] = order[tied][np.lexsort((shown[visits], rank, key[tied]))]
     return at[order], place[order]
-
-
-def _conflict(records: VisitRows, name: str, visit: int) -> str:
-    return (
-        f"{records.who(visit)} has two values of {quoted(name)} at time "
-        f"{records.time[visit]:.12g} (one is in {records.row(visit)})."
-    )

@@ -28,12 +28,12 @@ _NUMERIC_KINDS = ("integer", "floating", "mixed-integer-float", "decimal", "bool
 
 def clock_name(panel: Panel) -> str | None:
     """Give what a formula calls the time, or None if a covariate has taken that name."""
-    return None if find(CLOCK, [*map(text_of, panel.covariates)]) else CLOCK
+    return None if find(CLOCK, [*map(text_of, panel.covariates.columns)]) else CLOCK
 
 
 def column_of(panel: Panel, name: str, user: str | None = None) -> pd.Series:
     """Give the column that a formula names, or that some other ``user`` does."""
-    names = [text_of(column) for column in panel.covariates.columns]
+    names = [*map(text_of, panel.covariates.columns)]
     found = find(name, names)
     if len(found) > 1:
         raise DataError(f"Several columns are called {quoted(name)}. Rename all but one.")

@@ -314,7 +314,7 @@ def _ordering(node: ast.Call) -> tuple[Any, list[str] | None]:
     return reference, levels
 
 
-def _as_text(values: Any) -> Any:
+def _as_text(values: Any) -> np.ndarray:
     if np.ndim(values) == 0:
         return np.array(text_of(values), dtype=object)
     return np.asarray(categorical(values), dtype=object)

@@ -234,7 +234,7 @@ def _learn(
     return factor
 
 
-def _part(values: dict[str, Any], expression: Expression, rows: Any) -> dict[str, Any]:
+def _part(values: dict[str, Any], expression: Expression, rows: Ints | Bools) -> dict[str, Any]:
     return {name: values[name][rows] for name in expression.variables if name in values}
 
 

@@ -55,7 +55,7 @@ def _key(key: Any, model: Model, others: Collection[str]) -> int | str:
     return model.transition_index(key)
 
 
-def _terms(formula: Any, expressions: dict[str, Expression]) -> list[Term]:
+def _terms(formula: object, expressions: dict[str, Expression]) -> list[Term]:
     if isinstance(formula, list | tuple) and all(isinstance(part, str) for part in formula):
         formula = " + ".join(formula)
     if not isinstance(formula, str | None):
@@ -169,7 +169,7 @@ def _sharing(
             yield name, by_name[found[0]], transitions
 
 
-def _is_group(item: Any) -> bool:
+def _is_group(item: object) -> bool:
     """Tell a list of transitions from one transition, which may be a pair of states."""
     return isinstance(item, list | tuple | set) and any(
         isinstance(one, list | tuple) or (isinstance(one, str) and ARROW.search(one))

@@ -56,7 +56,7 @@ class Request(NamedTuple):
     devices: object = None
 
 
-def settings(method: str, tol: Any, max_iter: Any) -> dict[str, Any]:
+def settings(method: str, tol: float, max_iter: int) -> dict[str, Any]:
     """Check the options that every such fit has."""
     tol, max_iter = positive_number("tol", tol), whole_number("max_iter", max_iter, 0)
     return {"method": method, "tol": tol, "max_iter": max_iter}

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxmsm.arrays import Bools
 from jaxmsm.data.building import build_panel
 from jaxmsm.data.panel import Panel, at_risk
 from jaxmsm.data.routes import HiddenRoutes
@@ -94,7 +95,7 @@ def fit_cox(
     return estimate(panel, options, init, starts, progress, design, infer)
 
 
-def _refuse_routes(routes: HiddenRoutes, direct: np.ndarray) -> None:
+def _refuse_routes(routes: HiddenRoutes, direct: Bools) -> None:
     if direct.any():
         raise DataError(
             f"{routes.describe(direct)} Its hazard ratios would take on those of the route, and "

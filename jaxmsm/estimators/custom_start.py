@@ -1,7 +1,5 @@
 """Check a user's function at its starting values, and move those if they are far off."""
 
-from typing import Any
-
 import numpy as np
 from scipy.optimize import least_squares
 
@@ -45,7 +43,7 @@ def require_numbers(panel: Panel, design: Design, family: Custom) -> None:
 
 
 def usable_start(
-    panel: Panel, design: Design, family: Custom, keep: bool, devices: Any
+    panel: Panel, design: Design, family: Custom, keep: bool, devices: object
 ) -> tuple[Panel, Custom]:
     """Give the family with a start at which the objective and its gradient are finite.
 

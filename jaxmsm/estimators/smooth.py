@@ -155,7 +155,7 @@ def _with_finer_knots(moves: MoveTimes, free: list[bool], point: Point) -> Point
     return replace(first, ridge=replace(first.ridge, strengths=point.ridge.strengths))
 
 
-def _strength(value: Any) -> float:
+def _strength(value: object) -> float:
     if isinstance(value, str) and value == "auto":
         return np.nan
     if isinstance(value, bool) or not (isinstance(value, Real) and float(value) >= 0):

@@ -55,6 +55,9 @@ class _Names(NamedTuple):
     def who(self, spells: _Spells, i: int) -> str:
         return subject_name(self.ids[spells.subject[i]])
 
+    def is_in(self, spells: _Spells, i: int) -> str:
+        return f"{self.who(spells, i)} is in {self.spell(spells, i)}"
+
     def spell(self, spells: _Spells, i: int) -> str:
         return (
             f"{quoted(self.labels[spells.state[i]])} from {spells.start[i]:.12g} to "
@@ -212,7 +215,7 @@ def _one_each(
     def describe(i: int) -> str:
         other = chosen[spell[i]]
         return (
-            f"{names.who(lines, i)} is in {names.spell(lines, i)}, and ends with "
+            f"{names.is_in(lines, i)}, and ends with "
             f"{names.outcome(lines, i)}. Row {names.rows[lines.row[other]]} has "
             f"{names.outcome(lines, other)}."
         )
@@ -257,14 +260,14 @@ def _check_paths(spells: _Spells, same: Ints, names: _Names) -> list[Problem]:
     jumps &= ~np.isin(spells.subject, spells.subject[gaps | overlaps])
 
     def one(i: int) -> str:
-        return f"{names.who(spells, i)} is in {names.spell(spells, i)}."
+        return f"{names.is_in(spells, i)}."
 
     def pair(i: int) -> str:
-        return f"{one(i - 1)[:-1]}, and in {names.spell(spells, i)}."
+        return f"{names.is_in(spells, i - 1)}, and in {names.spell(spells, i)}."
 
     def jump(i: int) -> str:
-        ending = names.outcome(spells, i - 1)
-        return f"{one(i - 1)[:-1]} with {ending} at its end, and then in {names.spell(spells, i)}."
+        ending, later = names.outcome(spells, i - 1), names.spell(spells, i)
+        return f"{names.is_in(spells, i - 1)} with {ending} at its end, and then in {later}."
 
     return [
         *problem(

@@ -131,7 +131,7 @@ def infinite_times(column: pd.Series, times: Floats) -> list[Problem]:
     return bad_cells(column, np.isinf(times), "Infinite times", "Correct or empty them.")
 
 
-def _unit(unit: Any) -> str | None:
+def _unit(unit: str | None) -> str | None:
     if unit is None:
         return None
     name = str(unit).strip().casefold().removesuffix("s") + "s"

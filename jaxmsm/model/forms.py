@@ -46,7 +46,7 @@ def is_plain_matrix(form: Any) -> bool:
     return _is_matrix(_items(form), is_array=hasattr(form, "shape"))
 
 
-def label(value: Any) -> str:
+def label(value: object) -> str:
     """Give the text of one state's name."""
     valid = isinstance(value, str | numbers.Real | np.bool_) and value == value
     if not valid or not text_of(value):
@@ -90,7 +90,7 @@ def _from_text(text: str) -> list[Pair]:
     return pairs
 
 
-def _from_item(item: Any) -> list[Pair]:
+def _from_item(item: object) -> list[Pair]:
     if isinstance(item, str):
         return _from_text(item)
     if not isinstance(item, list) or len(item) != 2:

@@ -1,7 +1,8 @@
 """The report's tables, as text ready to show."""
 
 import math
-from typing import Any, NamedTuple
+from collections.abc import Collection, Iterable
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -106,7 +107,11 @@ def _cell(
 
 
 def _wide(
-    table: pd.DataFrame, corner: str, rows: Any, columns: Any, layout: str | None
+    table: pd.DataFrame,
+    corner: str,
+    rows: Iterable[object],
+    columns: Collection[object],
+    layout: str | None,
 ) -> PageTable:
     """Spread a tidy table's estimates over the given row and column labels."""
     values = table.reindex(columns=["estimate", "ci_lower", "ci_upper"]).to_numpy(float)
@@ -122,7 +127,9 @@ def _wide(
     return PageTable([corner, *header], body)
 
 
-def _by_time(table: pd.DataFrame, corner: str, columns: Any, layout: str | None) -> PageTable:
+def _by_time(
+    table: pd.DataFrame, corner: str, columns: Collection[object], layout: str | None
+) -> PageTable:
     """Spread a tidy table's estimates, with a row for each time."""
     return _wide(table, corner, table["time"].map(time_text), columns, layout)
 
