@@ -13,6 +13,7 @@ from jaxmsm.arrays import Bools, Floats, Ints, first_of_run, last_of_run
 from jaxmsm.caching import cached_property
 from jaxmsm.errors import DataError
 from jaxmsm.model import Model
+from jaxmsm.model.arguments import can_leave
 from jaxmsm.model.paths import moves
 
 # Subjects enter together if they do so within this share of the follow-up.
@@ -100,6 +101,11 @@ class Panel:
         """Mark each subject's last visit."""
         return last_of_run(self.subject)
 
+    @property
+    def can_move(self) -> Bools:
+        """Mark the visits at which the subject may be in a state that can be left."""
+        return self.states @ can_leave(self.model)
+
     @cached_property
     def span(self) -> tuple[float, float]:
         """The earliest and the last time, but for any stray ones."""
@@ -185,6 +191,10 @@ class Panel:
         if self.cluster is not None:
             digest.update(pd.factorize(self.cluster)[0].astype("<i8").data)
         return digest.hexdigest()
+
+    def with_notes(self, *notes: str) -> "Panel":
+        """Give the panel with some more notes."""
+        return replace(self, notes=(*self.notes, *notes))
 
     def select(self, keep: Bools) -> "Panel":
         """Give the panel of the subjects for whom `keep` is true."""

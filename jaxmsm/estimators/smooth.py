@@ -11,9 +11,8 @@ import numpy as np
 from jaxmsm.data.building import build_panel
 from jaxmsm.data.move_times import MoveTimes
 from jaxmsm.data.panel import Panel
-from jaxmsm.data.periods import crude_counts
+from jaxmsm.data.periods import crude_counts, require_inside
 from jaxmsm.design.terms import CLOCK
-from jaxmsm.errors import DataError
 from jaxmsm.estimators.continuous import Request, fit_family, settings
 from jaxmsm.fitting.mixture import likelihood_of
 from jaxmsm.fitting.objective import Point
@@ -99,7 +98,7 @@ def fit_smooth(
     )
     moves = MoveTimes.of(panel)
     family = splines(panel, moves, strengths, segments, knots)
-    free = [own is None for own in by_transition("knots", knots, panel.model, None)]
+    free = [given is None for given in by_transition("knots", knots, panel.model, None)]
     finer = partial(_with_finer_knots, moves, free) if segments is None and any(free) else None
     request = Request(parts, progress, fixed, equal, priors, init, devices)
     return fit_family(SmoothFit, panel, design, family, options, request, finer=finer)
@@ -115,11 +114,11 @@ def splines(
     """Give the family for a study. A strength of NaN is for the data to choose."""
     strays = bool(panel.time.min() < panel.span[0]), bool(panel.time.max() > panel.span[1])
     given = by_transition("knots", knots, panel.model, None)
-    if segments is not None and all(own is not None for own in given):
+    if segments is not None and all(inner is not None for inner in given):
         raise ValueError("knots takes the place of segments. Give one of them.")
     edges = moves.edges(segments or _FIRST_SEGMENTS)
     usual = Knots(edges if segments else moves.evened(edges, 2 * _FIRST_SEGMENTS))
-    each = tuple(usual if own is None else _by_hand(own, panel) for own in given)
+    each = tuple(usual if inner is None else _by_hand(inner, panel) for inner in given)
     return Spline(np.log(crude_counts(panel).rates), strengths, each, strays)
 
 
@@ -127,11 +126,7 @@ def _by_hand(knots: Any, panel: Panel) -> Knots:
     if isinstance(knots, Real):
         raise ValueError(f"knots is a list of times. For {knots} knots, give one more as segments.")
     inner, (first, last) = np.unique(as_times(knots, "knots")), panel.span
-    if len(outside := inner[~((first < inner) & (inner < last))]):
-        raise DataError(
-            f"The knot at {outside[0]:.15g} is not inside the follow-up, which runs from "
-            f"{first:.15g} to {last:.15g}. Give only the inner knots."
-        )
+    require_inside("knot", inner, first, last, "Give only the inner knots.")
     if len(inner) >= MAX_SEGMENTS:
         raise ValueError(f"Give fewer than {MAX_SEGMENTS} knots. Between 10 and 40 is usual.")
     return Knots(np.concatenate([[first], inner, [last]]))
@@ -160,7 +155,7 @@ def _with_finer_knots(moves: MoveTimes, free: list[bool], point: Point) -> Point
     return replace(first, ridge=replace(first.ridge, strengths=point.ridge.strengths))
 
 
-def _strength(value: Any) -> float:
+def _strength(value: object) -> float:
     if isinstance(value, str) and value == "auto":
         return np.nan
     if isinstance(value, bool) or not (isinstance(value, Real) and float(value) >= 0):

@@ -1,7 +1,7 @@
-"""Visits as arrays, read from a table but not yet compared with a model."""
+"""Visits as arrays, not yet compared with a model, and the options for reading them."""
 
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -15,6 +15,21 @@ from jaxmsm.problems import Problem
 def subject_name(name: object) -> str:
     """Name the subject with this id, at the start of a sentence."""
     return f"Subject {quoted(name) if isinstance(name, str) else name}"
+
+
+class ReadOptions(NamedTuple):
+    """The options that every layout takes. `Visits` describes them."""
+
+    weight_type: str | None = None
+    cluster: object = None
+    origin: Any = None
+    unit: str | None = None
+    date_format: str | None = None
+    decimal: str | None = None
+    encoding: str | None = None
+    sheet: str | None = None
+    entered: object = None
+    as_recorded: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +61,8 @@ class VisitRows:
     unchanged
         Visits that only say that the subject is still in the state of the visit before.
     missable
-        Waves of a survey that, if they show no state, were missed and are no visit.
+        Waves of a survey that, if they show no state, were missed and are no visit. It is False
+        in every other layout.
     whole_paths
         Whether every move is recorded at its time. Each subject's visits are then in order.
     only_intervals
@@ -82,7 +98,7 @@ class VisitRows:
     cluster: Ints | None = None
     certain: Bools | None = None
     unchanged: Bools | None = None
-    missable: Bools | None = None
+    missable: Bools | bool = False
     whole_paths: bool = False
     only_intervals: bool = False
     as_recorded: bool = False

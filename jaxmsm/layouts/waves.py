@@ -14,8 +14,8 @@ from jaxmsm.errors import DataError
 from jaxmsm.files.table import Table
 from jaxmsm.layouts import columns
 from jaxmsm.layouts.entries import with_entries
-from jaxmsm.layouts.records import VisitRows
-from jaxmsm.layouts.times import TimeOptions, bad_cells, read_times
+from jaxmsm.layouts.records import ReadOptions, VisitRows
+from jaxmsm.layouts.times import bad_cells, infinite_times, read_times
 from jaxmsm.model.labels import quoted, text_of
 
 _NUMBER = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)")
@@ -42,9 +42,12 @@ def column_names(states: list[Any], times: list[Any]) -> list[Any]:
 
 
 def from_waves(
-    table: Table, states: list[Any], times: list[Any], roles: Mapping[str, Any], clock: TimeOptions,
-    entered: Any,
-) -> VisitRows:  # fmt: skip
+    states: list[Any],
+    times: list[Any],
+    table: Table,
+    roles: Mapping[str, Any],
+    options: ReadOptions,
+) -> VisitRows:
     """Read each wave as a visit. `roles` names id and weights."""
     at = columns.locate(table, roles)
     state_at = table.locate([("states", name) for name in states])
@@ -56,22 +59,20 @@ def from_waves(
 
     rows = np.arange(len(table.frame))
     seen = columns.read_states(table, state_at)
-    when = read_times(extended, time_at, rows, clock)
+    when = read_times(extended, time_at, rows, options)
     problems = list(when.problems)
     for position, values in zip(time_at, when.values, strict=True):
-        column, remedy = extended.plain(position), "Correct or empty them."
-        problems += bad_cells(table, column, np.isinf(values), "Infinite times", remedy)
-    filled = (~seen.blank & ~np.isnan(when.values)).sum(axis=0) > 0
+        problems += infinite_times(extended.plain(position), values)
+    filled = np.logical_or.reduce(~seen.blank & ~np.isnan(when.values))
     subject, ids = rows, columns.row_ids(table)
+    repeated = np.zeros_like(filled)
     if "id" in at:
         subject, ids, found = columns.read_ids(table, at["id"])
         repeated = filled & (subject >= 0)
         repeated[repeated] = pd.Series(subject[repeated]).duplicated(keep=False)
         remedy = "With a column for each wave, a subject has one row. Merge them, or mend the ids."
         title = "Ids that are on several rows"
-        problems += found + bad_cells(table, table.plain(at["id"]), repeated, title, remedy)
-    else:
-        repeated = np.zeros(len(rows), dtype=bool)
+        problems += found + bad_cells(table.plain(at["id"]), repeated, title, remedy)
     weights, found = columns.read_weights(table, at.get("weights"), filled)
 
     row = np.repeat(rows, len(states))
@@ -95,7 +96,7 @@ def from_waves(
         aliases=seen.aliases,
         notes=table.notes,
     )
-    return with_entries(records, extended, entered, clock, time_at, rows)
+    return with_entries(records, extended, options, time_at, rows)
 
 
 def _constant(time: Any) -> Any:

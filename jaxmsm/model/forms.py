@@ -27,7 +27,7 @@ def parse(form: Any) -> tuple[list[str], list[Pair]]:
     elif hasattr(form, "columns") and hasattr(form, "index"):
         return _from_frame(form)
     elif _is_list(form):
-        items = [list(item) if _is_list(item) else item for item in form]
+        items = _items(form)
         if _is_matrix(items, is_array=hasattr(form, "shape")):
             return _from_matrix(items, [str(i + 1) for i in range(len(items))])
         pairs = [pair for item in items for pair in _from_item(item)]
@@ -43,11 +43,10 @@ def is_plain_matrix(form: Any) -> bool:
     """Say whether `parse` numbers the states itself."""
     if isinstance(form, Mapping) or hasattr(form, "columns") or not _is_list(form):
         return False
-    items = [list(item) if _is_list(item) else item for item in form]
-    return _is_matrix(items, is_array=hasattr(form, "shape"))
+    return _is_matrix(_items(form), is_array=hasattr(form, "shape"))
 
 
-def label(value: Any) -> str:
+def label(value: object) -> str:
     """Give the text of one state's name."""
     valid = isinstance(value, str | numbers.Real | np.bool_) and value == value
     if not valid or not text_of(value):
@@ -69,6 +68,11 @@ def _is_list(value: Any) -> bool:
     return isinstance(value, Iterable) and not scalar
 
 
+def _items(form: Iterable[Any]) -> list[Any]:
+    """Give the items of a list, with each row or pair as a list too."""
+    return [list(item) if _is_list(item) else item for item in form]
+
+
 def _from_text(text: str) -> list[Pair]:
     pairs = []
     for piece in filter(str.strip, re.split(r"[,;\n]", text)):
@@ -86,7 +90,7 @@ def _from_text(text: str) -> list[Pair]:
     return pairs
 
 
-def _from_item(item: Any) -> list[Pair]:
+def _from_item(item: object) -> list[Pair]:
     if isinstance(item, str):
         return _from_text(item)
     if not isinstance(item, list) or len(item) != 2:
@@ -116,10 +120,11 @@ def _from_frame(frame: Any) -> tuple[list[str], list[Pair]]:
     columns = [label(name) for name in frame.columns]
     index = [text_of(name) for name in frame.index]
     cells = frame.astype(object).where(frame.notna(), None).to_numpy().tolist()
-    if sorted(index) == sorted(columns) and len(set(columns)) == len(columns):
+    distinct = len(set(columns)) == len(columns)
+    if sorted(index) == sorted(columns) and distinct:
         return _from_matrix([cells[index.index(name)] for name in columns], columns)
     if index == [str(i) for i in range(len(index))]:
-        if _is_matrix(cells, is_array=True) and len(set(columns)) == len(columns):
+        if _is_matrix(cells, is_array=True) and distinct:
             return _from_matrix(cells, columns)
         if len(columns) == 2:
             return parse([tuple(row) for row in cells])
