@@ -15,9 +15,9 @@ from jaxmsm.core.discrete.products import running_products
 from jaxmsm.core.discrete.proportional import interval_log_likelihoods
 from jaxmsm.core.intervals import Intervals
 
-Table = Float[ArrayLike, "bins transitions"]
-P = ParamSpec("P")
-R = TypeVar("R")
+ByBin = Float[ArrayLike, "bins transitions"]
+Arguments = ParamSpec("Arguments")
+Returned = TypeVar("Returned")
 
 
 def require_float64() -> None:
@@ -29,19 +29,19 @@ def require_float64() -> None:
         )
 
 
-def _public(function: Callable[P, R]) -> Callable[P, R]:
+def _public(function: Callable[Arguments, Returned]) -> Callable[Arguments, Returned]:
     """Compile a function, and refuse to run it in float32, where it would be quietly wrong."""
     compiled = jax.jit(function)
 
     @wraps(function)
-    def checked(*args: P.args, **kwargs: P.kwargs) -> R:
+    def checked(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Returned:
         require_float64()
         return compiled(*args, **kwargs)
 
     return checked
 
 
-def _by_transition(table: Table, intervals: Intervals, name: str) -> Array:
+def _by_transition(table: ByBin, intervals: Intervals, name: str) -> Array:
     """Check the shape, since JAX would clamp a wrong index in silence."""
     values, shape = jnp.asarray(table, float), (intervals.n_bins, intervals.n_transitions)
     if values.shape != shape:
@@ -49,7 +49,7 @@ def _by_transition(table: Table, intervals: Intervals, name: str) -> Array:
     return values.T
 
 
-def _matrices(jumps: Table, intervals: Intervals) -> Array:
+def _matrices(jumps: ByBin, intervals: Intervals) -> Array:
     padding = intervals._packed.known.shape[1] - intervals.n_bins
     values = jnp.pad(_by_transition(jumps, intervals, "jumps"), ((0, 0), (0, padding)))
     return intervals._graph.with_stays(values)
@@ -59,7 +59,7 @@ def _jumps(matrices: Array, intervals: Intervals) -> Array:
     return intervals._graph.split(matrices)[0][:, : intervals.n_bins].T
 
 
-def _e_step(jumps: Table, intervals: Intervals) -> em.Estimate:
+def _e_step(jumps: ByBin, intervals: Intervals) -> em.EStep:
     matrices, n = _matrices(jumps, intervals), intervals.weights.sum()
     return em.e_step(matrices, intervals._packed, intervals._graph, n)
 
@@ -71,7 +71,7 @@ def uniform_jumps(intervals: Intervals) -> Float[Array, "bins transitions"]:
 
 
 @_public
-def log_likelihood(jumps: Table, intervals: Intervals) -> Float[Array, ""]:
+def log_likelihood(jumps: ByBin, intervals: Intervals) -> Float[Array, ""]:
     """The observed log-likelihood, given each subject's first visit.
 
     A state's jumps in a bin must sum to at most one. The rest is its chance to stay.
@@ -90,7 +90,7 @@ def log_likelihood(jumps: Table, intervals: Intervals) -> Float[Array, ""]:
 
 
 @_public
-def em_step(jumps: Table, intervals: Intervals) -> Float[Array, "bins transitions"]:
+def em_step(jumps: ByBin, intervals: Intervals) -> Float[Array, "bins transitions"]:
     """One update of the multinomial EM: expected moves over the expected number at risk."""
     graph, estimate = intervals._graph, _e_step(jumps, intervals)
     updated = em.multinomial(*estimate[:2], graph, intervals.weights.sum())
@@ -98,7 +98,7 @@ def em_step(jumps: Table, intervals: Intervals) -> Float[Array, "bins transition
 
 
 @_public
-def kkt_violation(jumps: Table, intervals: Intervals) -> Float[Array, ""]:
+def kkt_violation(jumps: ByBin, intervals: Intervals) -> Float[Array, ""]:
     """The largest KKT residual, ``|min(M Y, (Y - G) / n)|``. A certified fit has at most 1e-6."""
     return _e_step(jumps, intervals).violation
 
@@ -114,7 +114,7 @@ class EMFit(NamedTuple):
 
 
 def fit_em(
-    jumps: Table,
+    jumps: ByBin,
     intervals: Intervals,
     *,
     tol: ArrayLike = 1e-4,
@@ -153,7 +153,7 @@ def fit_em(
 
 @_public
 def _fit_em(
-    jumps: Table, intervals: Intervals, method: em.Method, tol: ArrayLike, max_iter: ArrayLike
+    jumps: ByBin, intervals: Intervals, method: em.Method, tol: ArrayLike, max_iter: ArrayLike
 ) -> EMFit:
     state, n = em.start(_matrices(jumps, intervals), latest=1), intervals.weights.sum()
     estimate, n_iter, status, _ = em.run(
@@ -164,7 +164,7 @@ def _fit_em(
 
 
 @_public
-def product_integral(jumps: Table, intervals: Intervals) -> Float[Array, "bins+1 states states"]:
+def product_integral(jumps: ByBin, intervals: Intervals) -> Float[Array, "bins+1 states states"]:
     """The transition matrices from the first time of the grid to each of ``intervals.times``."""
     graph = intervals._graph
     matrices = graph.with_stays(_by_transition(jumps, intervals, "jumps"))
@@ -175,7 +175,7 @@ def product_integral(jumps: Table, intervals: Intervals) -> Float[Array, "bins+1
 
 
 @_public
-def jumps_from_hazards(hazards: Table, intervals: Intervals) -> Float[Array, "bins transitions"]:
+def jumps_from_hazards(hazards: ByBin, intervals: Intervals) -> Float[Array, "bins transitions"]:
     """Turn hazards, which may be any numbers that are not negative, into jumps.
 
     With Θ the sum of a state's hazards in a bin, its stay is ``exp(-Θ)`` and its jumps share
@@ -187,7 +187,7 @@ def jumps_from_hazards(hazards: Table, intervals: Intervals) -> Float[Array, "bi
 
 @_public
 def subject_log_likelihoods(
-    hazards: Table, log_ratios: Float[ArrayLike, "subjects transitions"], intervals: Intervals
+    hazards: ByBin, log_ratios: Float[ArrayLike, "subjects transitions"], intervals: Intervals
 ) -> Float[Array, " subjects"]:
     """Each subject's log-likelihood, with the hazards multiplied by ``exp(log_ratios)``.
 

@@ -16,8 +16,8 @@ from jaxmsm.estimators.nonparametric import estimate
 from jaxmsm.fitting.loop import Solution
 from jaxmsm.model import as_model
 from jaxmsm.nonparametric.options import resolve
-from jaxmsm.nonparametric.problem import Problem
-from jaxmsm.nonparametric.profile import Profile, profile, unprofiled
+from jaxmsm.nonparametric.problem import JumpsProblem
+from jaxmsm.nonparametric.profile import ProfileErrors, profile, unprofiled
 from jaxmsm.nonparametric.stopping import Observer
 from jaxmsm.options import markov_only
 from jaxmsm.results.effects import Effects
@@ -106,12 +106,12 @@ def _effects(
     design: Design,
     panel: Panel,
     routes: HiddenRoutes,
-    problem: Problem,
+    problem: JumpsProblem,
     solution: Solution,
     observe: Observer | None,
 ) -> tuple[Effects, list[str]]:
     terms, point = design.spec, solution.point
-    found = Profile(np.zeros((0, 0)), (), converged=True)
+    found = ProfileErrors(np.zeros((0, 0)), (), converged=True)
     if terms.n_coefficients:
         objective = problem.with_covariates(panel.weights)
         if solution.converged:

@@ -19,7 +19,7 @@ from jaxmsm.model.arguments import one_of
 from jaxmsm.nonparametric.grid import Grid
 from jaxmsm.nonparametric.objectives.evaluation import Parameters
 from jaxmsm.nonparametric.origins import Tie
-from jaxmsm.nonparametric.problem import Problem, Start
+from jaxmsm.nonparametric.problem import JumpsProblem, Start
 from jaxmsm.results.nonparametric import NonparametricFit
 from jaxmsm.results.sample import fingerprint_of
 
@@ -57,7 +57,7 @@ def inherited_ties(init: Init, panel: Panel, grid: Grid) -> tuple[Tie, ...]:
     return init._ties if isinstance(init, NonparametricFit) and _resumes(init, panel, grid) else ()
 
 
-def first_start(init: Init, problem: Problem, panel: Panel, terms: Terms | None) -> Start:
+def first_start(init: Init, problem: JumpsProblem, panel: Panel, terms: Terms | None) -> Start:
     """An earlier fit gives its coefficients too and, for the same study, all else exactly."""
     grid = problem.grid
     if not isinstance(init, NonparametricFit):

@@ -19,11 +19,11 @@ from jaxmsm.fitting.runtime import numerics, progress_bar
 from jaxmsm.model import as_model
 from jaxmsm.model.arguments import whole_number
 from jaxmsm.nonparametric.grid import Grid, lay_on_grid
-from jaxmsm.nonparametric.objectives.base import Objective, Point
+from jaxmsm.nonparametric.objectives.base import JumpsPoint, Objective
 from jaxmsm.nonparametric.objectives.proportional import Covariates
-from jaxmsm.nonparametric.options import Options, resolve
+from jaxmsm.nonparametric.options import JumpsOptions, resolve
 from jaxmsm.nonparametric.origins import Tie, find_ties
-from jaxmsm.nonparametric.problem import Problem, Start
+from jaxmsm.nonparametric.problem import JumpsProblem, Start
 from jaxmsm.nonparametric.side_by_side import side_by_side
 from jaxmsm.nonparametric.stopping import Observer
 from jaxmsm.options import markov_only
@@ -130,12 +130,12 @@ def fit(
 
 
 def pose(
-    grid: Grid, options: Options, design: "Design | None", ties: tuple[Tie, ...] = ()
-) -> Problem:
+    grid: Grid, options: JumpsOptions, design: "Design | None", ties: tuple[Tie, ...] = ()
+) -> JumpsProblem:
     covariates = None
     if design is not None and design.spec.n_coefficients:
         covariates = Covariates(design.matrix[grid.intervals.visit], design.spec.slots)
-    return Problem(grid, options, covariates, ties)
+    return JumpsProblem(grid, options, covariates, ties)
 
 
 def _ties(panel: Panel, grid: Grid, share_knots: int | str | None, init: Init) -> tuple[Tie, ...]:
@@ -148,12 +148,13 @@ def _ties(panel: Panel, grid: Grid, share_knots: int | str | None, init: Init) -
 
 def estimate(
     panel: Panel,
-    options: Options,
+    options: JumpsOptions,
     init: Init,
     starts: int | None,
     progress: bool | None,
     design: "Design | None" = None,
-    infer: Callable[[Problem, Solution, Observer | None], tuple[Effects, list[str]]] | None = None,
+    infer: Callable[[JumpsProblem, Solution, Observer | None], tuple[Effects, list[str]]]
+    | None = None,
 ) -> NonparametricFit:
     """Run the starts and assemble the best. ``infer`` describes a solution's coefficients."""
     if starts is not None:
@@ -201,7 +202,7 @@ def estimate(
     return cautions.of_nonparametric_fit(result, problem, best.point, warnings)
 
 
-def _default_starts(options: Options, init: Init, plain: Objective) -> int:
+def _default_starts(options: JumpsOptions, init: Init, plain: Objective) -> int:
     by_default = options.method == "npmle" and isinstance(init, str) and init == "uniform"
     small = max(plain.n_bins, plain.unobserved.start.size) <= _SMALL
     return _FEW_STARTS if by_default and small and options.max_iter else 1
@@ -221,7 +222,7 @@ def _outcome(solution: Solution) -> dict[str, float]:
     }
 
 
-def _advice(options: Options, solution: Solution) -> str:
+def _advice(options: JumpsOptions, solution: Solution) -> str:
     if solution.status is Status.NOT_FINITE:
         remedy = "Its next step had no finite likelihood: try another start or another method."
     elif solution.status is Status.STALLED:
@@ -241,9 +242,11 @@ if TYPE_CHECKING:
     from jaxmsm.design.matrix import Design
 
 
-def problem_of(fit: NonparametricFit, panel: Panel, design: "Design | None" = None) -> Problem:
+def problem_of(fit: NonparametricFit, panel: Panel, design: "Design | None" = None) -> JumpsProblem:
     """The problem that the fit solved, with its grid and its knots."""
-    options = Options(**{name: fit.options[name] for name in Options._fields & fit.options.keys()})
+    options = JumpsOptions(
+        **{name: fit.options[name] for name in JumpsOptions._fields & fit.options.keys()}
+    )
     return pose(lay_on_grid(panel, options.substeps), options, design, fit._ties)
 
 
@@ -254,7 +257,9 @@ def refitter(
     return partial(_refit, problem_of(fit, panel, design))
 
 
-def _refit(problem: Problem, weights: np.ndarray, initial: np.ndarray) -> tuple[Estimate, bool]:
+def _refit(
+    problem: JumpsProblem, weights: np.ndarray, initial: np.ndarray
+) -> tuple[Estimate, bool]:
     grid = problem.grid
     # From the fit itself, a replicate would inherit its support and vary too little.
     start = Start(grid.graph.with_stays(uniform(grid.graph, grid.n_bins)))
@@ -265,7 +270,7 @@ def _refit(problem: Problem, weights: np.ndarray, initial: np.ndarray) -> tuple[
 
 
 def _fields_of_jumps(
-    problem: Problem, point: Point, starts: list[dict[str, float]]
+    problem: JumpsProblem, point: JumpsPoint, starts: list[dict[str, float]]
 ) -> dict[str, Any]:
     """Give the arguments that `NonparametricFit` adds to those of `Fit`."""
     split, whole, tied = problem.grid.graph.split, point.untied, None

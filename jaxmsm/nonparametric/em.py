@@ -11,15 +11,16 @@ import numpy as np
 from jaxmsm.core.compiling import Kernel, kernel
 from jaxmsm.core.discrete import em
 from jaxmsm.core.discrete.em import Update
+from jaxmsm.core.discrete.graph import Matrices
 from jaxmsm.fitting.loop import Solution, Status
 from jaxmsm.nonparametric.objectives.aggregated import AggregatedObjective
-from jaxmsm.nonparametric.objectives.base import Point
+from jaxmsm.nonparametric.objectives.base import JumpsPoint
 from jaxmsm.nonparametric.objectives.certificate import Verdict
-from jaxmsm.nonparametric.objectives.evaluation import Evaluation, Matrices, Parameters
+from jaxmsm.nonparametric.objectives.evaluation import JumpsEvaluation, Parameters
 from jaxmsm.nonparametric.stopping import Observer, Stopping
 
 # One visit to the device makes at most so many updates, and handles so many bins and intervals.
-_MOST_UPDATES, _MOST_WORK = 256, 1 << 20
+_MOST_UPDATES_AT_ONCE, _MOST_BINS_AND_INTERVALS_AT_ONCE = 256, 1 << 20
 _STATUS = {
     em.CONVERGED: Status.CONVERGED,
     em.OUT_OF_ITERATIONS: Status.OUT_OF_ITERATIONS,
@@ -29,7 +30,7 @@ _STATUS = {
 _run: Kernel = kernel(em.run)
 
 
-class _Progress(NamedTuple):
+class _ReportedUpdate(NamedTuple):
     log_likelihood: float
     violation: float
 
@@ -40,24 +41,30 @@ def run_em(
     matrices: Matrices,
     stopping: Stopping,
     observe: Observer | None = None,
-) -> Solution[Point]:
-    state = em.start(objective.padded(matrices, Parameters()).matrices, _MOST_UPDATES, np.zeros)
+) -> Solution[JumpsPoint]:
+    state = em.start(
+        objective.padded(matrices, Parameters()).matrices, _MOST_UPDATES_AT_ONCE, np.zeros
+    )
     setting, method = objective.on_device, em.Method(update, stopping.criterion)
     given = objective.data.packed, setting.graph, setting.n, method, float(stopping.tol)
     at_once = int(
-        np.clip(_MOST_WORK // (objective.n_bins + objective.weight.size), 1, _MOST_UPDATES)
+        np.clip(
+            _MOST_BINS_AND_INTERVALS_AT_ONCE // (objective.n_bins + objective.weight.size),
+            1,
+            _MOST_UPDATES_AT_ONCE,
+        )
     )
     parts, done = [], -1
     while int(state.status) == em.RUNNING:
         state = _run(state, *given, min(stopping.max_iter, sys.maxsize), done + at_once)
         updates, done = np.arange(done, int(state.n_iter)) + 1, int(state.n_iter)
-        parts.append(np.asarray(state.history)[updates % _MOST_UPDATES])
+        parts.append(np.asarray(state.history)[updates % _MOST_UPDATES_AT_ONCE])
         if observe is not None:
             for row in parts[-1][updates > 0].tolist():
-                observe(_Progress(*row))
+                observe(_ReportedUpdate(*row))
 
     found, gradient, at_risk, log_likelihood, violation = map(np.asarray, state.estimate)
     with np.errstate(invalid="ignore"):  # An impossible start has infinite slopes.
-        evaluation = Evaluation(found, Parameters(), gradient - at_risk, at_risk)
-    point = Point(objective, Verdict(log_likelihood, violation, violation, False), evaluation)
+        evaluation = JumpsEvaluation(found, Parameters(), gradient - at_risk, at_risk)
+    point = JumpsPoint(objective, Verdict(log_likelihood, violation, violation, False), evaluation)
     return Solution(point, _STATUS[int(state.status)], *np.concatenate(parts).T)

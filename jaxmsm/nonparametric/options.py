@@ -14,7 +14,7 @@ from jaxmsm.nonparametric.stopping import Stopping
 METHODS = ("npmle", *UPDATES)
 
 
-class Options(NamedTuple):
+class JumpsOptions(NamedTuple):
     method: str
     criterion: str
     tol: float
@@ -31,7 +31,7 @@ class Options(NamedTuple):
 def resolve(
     model: Model, method: str, criterion: str | None, tol: float | None, max_iter: int | None,
     substeps: int, seed: int | None, share_knots: int | str | None = None,
-) -> Options:  # fmt: skip
+) -> JumpsOptions:  # fmt: skip
     """Check the options, and fill in the defaults that depend on the method."""
     if method == "piecewise":
         raise ValueError("Piecewise-constant intensities have their own function: fit_piecewise.")
@@ -52,7 +52,7 @@ def resolve(
         raise ValueError(f"tol must be a number that is not negative, not {tol!r}.")
     if max_iter is None:
         max_iter = 1000 if ours else 5000
-    return Options(
+    return JumpsOptions(
         method,
         one_of("criterion", criterion, CRITERIA),
         float(tol),

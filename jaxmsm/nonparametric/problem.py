@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxmsm.core.discrete.aggregation import AggregatedData
 from jaxmsm.core.discrete.em import UPDATES, uniform
+from jaxmsm.core.discrete.graph import Matrices
 from jaxmsm.core.discrete.shares import TiedCells, free_part
 from jaxmsm.errors import DataError
 from jaxmsm.fitting.loop import Solution, Status
@@ -17,17 +18,17 @@ from jaxmsm.nonparametric.algorithms.working_set import first_point, on_full_gri
 from jaxmsm.nonparametric.em import run_em
 from jaxmsm.nonparametric.grid import Grid
 from jaxmsm.nonparametric.objectives.aggregated import AggregatedObjective
-from jaxmsm.nonparametric.objectives.base import Objective, Point
-from jaxmsm.nonparametric.objectives.evaluation import Matrices, Parameters
+from jaxmsm.nonparametric.objectives.base import JumpsPoint, Objective
+from jaxmsm.nonparametric.objectives.evaluation import Parameters
 from jaxmsm.nonparametric.objectives.proportional import FEW_INTERVALS, Covariates, CoxObjective
 from jaxmsm.nonparametric.objectives.tied import with_ties
-from jaxmsm.nonparametric.options import Options
+from jaxmsm.nonparametric.options import JumpsOptions
 from jaxmsm.nonparametric.origins import DatedEntries, Tie, dated_entries, tied_cells
 from jaxmsm.nonparametric.stopping import Observer, Stopping
 
 # A model with covariates starts from the fit without them, which need only be sparse and near.
 # Where its passes cost as much as the model's own, a rougher one is tried first.
-_ROUGHLY, _VERY_ROUGHLY = Stopping("kkt", 1e-5, 100), Stopping("kkt", 1e-3, 100)
+_ROUGH_STOPPING, _VERY_ROUGH_STOPPING = Stopping("kkt", 1e-5, 100), Stopping("kkt", 1e-3, 100)
 
 _IMPOSSIBLE = (
     "The start given as init makes some subject's visits impossible, and an EM update "
@@ -43,9 +44,9 @@ class Start(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Problem:
+class JumpsProblem:
     grid: Grid
-    options: Options
+    options: JumpsOptions
     covariates: Covariates | None = None
     ties: tuple[Tie, ...] = ()
 
@@ -105,12 +106,12 @@ class Problem:
         warm, beta = partial(solver, warm=True), np.zeros(self.covariates.n_coefficients)
         if start.parameters.beta.size:
             return options.stopping.run(warm, first(objective, start), observe)
-        null, stoppings = plain, [_ROUGHLY]
+        null, stoppings = plain, [_ROUGH_STOPPING]
         if cox.weight.size <= FEW_INTERVALS:
             # With the coefficients held at zero, the same kernels serve both climbs.
             null = with_ties(replace(cox, free=np.zeros(beta.size, bool)), plain.tied)
             start = Start(start.matrices, start.parameters._replace(beta=beta))
-            stoppings.insert(0, _VERY_ROUGHLY)
+            stoppings.insert(0, _VERY_ROUGH_STOPPING)
         for stopping in stoppings:
             rough = stopping.run(solver, first(null, start), observe).point
             near = Start(rough.untied.matrices, rough.parameters._replace(beta=beta))
@@ -119,14 +120,14 @@ class Problem:
                 break
         return found
 
-    def first_point(self, objective: Objective, start: Start, climbs: bool) -> Point:
+    def first_point(self, objective: Objective, start: Start, climbs: bool) -> JumpsPoint:
         """Evaluate a start. It must give all visits some chance, unless a solver ``climbs``."""
         graph, (matrices, parameters) = objective.graph, start
         if objective.tied is not None and parameters.levels.size:
             free = free_part(matrices, objective.tied, graph)
             return on_full_grid(objective).evaluate(free, parameters)
 
-        def at(matrices: Matrices) -> Point:
+        def at(matrices: Matrices) -> JumpsPoint:
             if climbs:
                 return first_point(objective, matrices, parameters.beta)
             return objective.evaluate(*objective.start(matrices, parameters.beta))

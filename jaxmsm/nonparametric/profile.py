@@ -22,17 +22,17 @@ from jaxmsm.fitting import sandwich
 from jaxmsm.fitting.loop import Solution
 from jaxmsm.nonparametric.algorithms.hybrid import hybrid
 from jaxmsm.nonparametric.algorithms.working_set import on_full_grid
-from jaxmsm.nonparametric.objectives.base import Point
+from jaxmsm.nonparametric.objectives.base import JumpsPoint
 from jaxmsm.nonparametric.objectives.proportional import CoxObjective
 from jaxmsm.nonparametric.objectives.tied import with_ties
-from jaxmsm.nonparametric.problem import Problem
+from jaxmsm.nonparametric.problem import JumpsProblem
 from jaxmsm.nonparametric.side_by_side import side_by_side
 from jaxmsm.nonparametric.stopping import Observer, Stopping
 
 # A coefficient is probed if it spreads the subjects' log hazards this far apart, and the probe
-# moves it by as much again. The likelihood is flat if it then falls by less than _FLAT.
+# moves it by as much again. The likelihood is flat if it then falls by less than _FLAT_FALL.
 _FAR = 4.0
-_FLAT = 1e-2
+_FLAT_FALL = 1e-2
 # A ratio of exp(-5) is about the least for which a capped hazard still means a sure move. A
 # coefficient that large, which takes subjects there, is held back by the cap and not by the data.
 _AT_THE_CAP = 5.0
@@ -40,31 +40,35 @@ _AT_THE_CAP = 5.0
 _OVER_KINKS, _LONGER, _LONGEST = 2, 4, 0.35
 
 
-class Profile(NamedTuple):
+class ProfileErrors(NamedTuple):
     covariance: np.ndarray
     status: tuple[str, ...]
     converged: bool
     inflation: tuple[float, ...] = ()
 
 
-def unprofiled(objective: CoxObjective, point: Point) -> Profile:
+def unprofiled(objective: CoxObjective, point: JumpsPoint) -> ProfileErrors:
     """Describe the coefficients away from a maximum, where nothing is known of their precision."""
     slots, size = objective.covariates.slots, point.beta.size
     lowest = (objective.covariates.design @ objective.covariates.effects(point.beta)).min(axis=0)
     reach = [-lowest[(slots == j).any(axis=0)].min() for j in range(size)]
     status = np.where(np.minimum(np.abs(point.beta), reach) > _AT_THE_CAP, "infinite", "ok")
-    return Profile(np.full((size, size), np.nan), tuple(status.tolist()), converged=True)
+    return ProfileErrors(np.full((size, size), np.nan), tuple(status.tolist()), converged=True)
 
 
 def profile(
-    problem: Problem, panel: Panel, objective: CoxObjective, point: Point, observe: Observer | None
-) -> Profile:
+    problem: JumpsProblem,
+    panel: Panel,
+    objective: CoxObjective,
+    point: JumpsPoint,
+    observe: Observer | None,
+) -> ProfileErrors:
     """Describe the coefficients at a maximum."""
     size, converged = point.beta.size, []
     # The scores need only be exact beside their change over one step, which grows as √n.
     stopping = Stopping("kkt", 5e-4 / np.sqrt(objective.n / objective.unit), 100)
 
-    def evaluate(baseline: Point, beta: np.ndarray, **changes: Any) -> Point:
+    def evaluate(baseline: JumpsPoint, beta: np.ndarray, **changes: Any) -> JumpsPoint:
         tied = with_ties(replace(objective, **changes), point.objective.tied)
         parameters = baseline.parameters._replace(beta=beta)
         return on_full_grid(tied).evaluate(baseline.matrices, parameters)
@@ -79,7 +83,7 @@ def profile(
     def flat(j: int, shift: float) -> bool:
         moved = np.arange(size) == j
         reached = climb(point.beta + shift * moved, ~moved).point.log_likelihood
-        return reached > point.log_likelihood - _FLAT * objective.unit
+        return reached > point.log_likelihood - _FLAT_FALL * objective.unit
 
     status = np.array(unprofiled(objective, point).status, object)
     slots, spans = objective.covariates.slots, np.ptp(objective.covariates.design, axis=0)
@@ -138,7 +142,7 @@ def profile(
         inflation[finite] = ratio((errors**2).sum(axis=1), unwidened, 1.0)
     covariance = np.full((size, size), np.nan)
     covariance[np.ix_(finite, finite)] = errors @ errors.T
-    return Profile(covariance, tuple(status), all(converged), tuple(inflation.tolist()))
+    return ProfileErrors(covariance, tuple(status), all(converged), tuple(inflation.tolist()))
 
 
 def _widening(scores: np.ndarray, panel: Panel) -> np.ndarray:

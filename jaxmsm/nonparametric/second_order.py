@@ -18,30 +18,30 @@ from jaxmsm.core.padding import bucket, padded
 from jaxmsm.errors import DataError
 from jaxmsm.nonparametric.algorithms.innermost import InnermostEnds, run_ends
 from jaxmsm.nonparametric.objectives.aggregated import AggregatedObjective
-from jaxmsm.nonparametric.objectives.base import Objective, Point
+from jaxmsm.nonparametric.objectives.base import JumpsPoint, Objective
 from jaxmsm.nonparametric.objectives.tied import TiedObjective
 from jaxmsm.nonparametric.objectives.ties import TiedSlopes
 
 MAX_DIRECTIONS = 5000
 # Curvature counts as none below this share of what fully observed paths would give.
-_FLAT = 1e-6
+_FLAT_CURVATURE = 1e-6
 # A jump takes part in a flat direction beyond this share of its squared length.
 _MOVING = 1e-4
 # A tied move is sure, and its level at its bound, if it leaves a chance below this.
 _SURE = 1e-6
-Marks = Bool[np.ndarray, "transitions bins"]
+MarkedJumps = Bool[np.ndarray, "transitions bins"]
 
 
 class Flatness(NamedTuple):
     """Where the jumps are open, by cause, and the least curvature in any other direction."""
 
     placement: list[tuple[int, int, int]]
-    nobody_at_risk: Marks
-    undetermined: Marks
+    nobody_at_risk: MarkedJumps
+    undetermined: MarkedJumps
     least_curvature: float
 
 
-class _Directions(NamedTuple):
+class _MassShifts(NamedTuple):
     """Each moves mass to the place ``gains`` from ``loses``, and some can go one way only.
 
     A step of ``scale`` would have a curvature of about one if every path were observed.
@@ -54,7 +54,7 @@ class _Directions(NamedTuple):
 
 
 def find_flat_directions(
-    objective: Objective, innermost_ends: InnermostEnds, point: Point
+    objective: Objective, innermost_ends: InnermostEnds, point: JumpsPoint
 ) -> Flatness:
     """Examine a point whose jumps are at the ends of their innermost intervals.
 
@@ -92,10 +92,10 @@ def find_flat_directions(
     width = small.width
     gains, loses = np.stack([cell, giver]) * width + (np.cumsum(keep) - 1)[column]
     scale = _scale(matrices[at], matrices[giver, column], at_risk[at], unit)
-    directions = _Directions(gains, loses, scale, ~positive[at])
+    directions = _MassShifts(gains, loses, scale, ~positive[at])
     if tie is not None:
         more = _tied_directions(point, tie, first=len(matrices) * width)
-        directions = _Directions(*map(np.concatenate, zip(directions, *more, strict=True)))
+        directions = _MassShifts(*map(np.concatenate, zip(directions, *more, strict=True)))
 
     flat, least = _flat_directions(_curvature(small, point, keep, directions), directions.one_sided)
     moving = np.square(flat[: cell.size]).sum(axis=1) > _MOVING
@@ -103,13 +103,13 @@ def find_flat_directions(
     undetermined[cell[moving], column[moving]] = True
     undetermined[giver[moving], column[moving]] = True
     if tie is not None and cells is not None:
-        steps = _Directions(*(field[cell.size :] for field in directions))
+        steps = _MassShifts(*(field[cell.size :] for field in directions))
         moves = _tied_moves(tie, steps, flat[cell.size :], first=len(matrices) * width)
         undetermined[cells.at] = moves & present[cells.at]
     return Flatness(placement, ~graph.split(present)[0], graph.split(undetermined)[0], least)
 
 
-def _costless(point: Point, reduced_gradient: np.ndarray, at_risk: np.ndarray) -> np.ndarray:
+def _costless(point: JumpsPoint, reduced_gradient: np.ndarray, at_risk: np.ndarray) -> np.ndarray:
     return np.abs(reduced_gradient) <= np.maximum(
         10 * point.violation * point.objective.n, 1e-7 * at_risk
     )
@@ -120,7 +120,9 @@ def _scale(gainer: np.ndarray, giver: np.ndarray, at_risk: np.ndarray, unit: flo
     return (at_risk * (1 / sizes + 1 / giver)) ** -0.5
 
 
-def _tied_directions(point: Point, tie: TiedSlopes, first: int) -> tuple[_Directions, _Directions]:
+def _tied_directions(
+    point: JumpsPoint, tie: TiedSlopes, first: int
+) -> tuple[_MassShifts, _MassShifts]:
     """Those of the levels that do not make every move sure, and those of the shares."""
     cells, (_, levels, shares), unit = tie.cells, point.parameters, point.objective.unit
     hazards = tie.cell_levels * tie.cell_shares
@@ -128,7 +130,7 @@ def _tied_directions(point: Point, tie: TiedSlopes, first: int) -> tuple[_Direct
     level = np.flatnonzero(cells.sum_by_level(unsure))
     nowhere = np.full(level.size, first + levels.size + shares.size)
     scale = levels[level] / np.sqrt(cells.dated[level])
-    of_levels = _Directions(first + level, nowhere, scale, np.zeros(level.size, bool))
+    of_levels = _MassShifts(first + level, nowhere, scale, np.zeros(level.size, bool))
 
     behind = tie.share_scale
     positive = shares * behind > 1e-6 * unit
@@ -137,10 +139,10 @@ def _tied_directions(point: Point, tie: TiedSlopes, first: int) -> tuple[_Direct
     share = np.flatnonzero(open_ & (largest != np.arange(shares.size)))
     scale = _scale(shares[share], shares[largest[share]], behind[share], unit)
     first += levels.size
-    return of_levels, _Directions(first + share, first + largest[share], scale, ~positive[share])
+    return of_levels, _MassShifts(first + share, first + largest[share], scale, ~positive[share])
 
 
-def _tied_moves(tie: TiedSlopes, steps: _Directions, flat: np.ndarray, first: int) -> np.ndarray:
+def _tied_moves(tie: TiedSlopes, steps: _MassShifts, flat: np.ndarray, first: int) -> np.ndarray:
     """Mark the tied cells whose hazard changes in some flat direction."""
     cells, (_, levels, shares) = tie.cells, tie.parameters
     moved = np.zeros(cells.level.size)
@@ -156,7 +158,7 @@ def _tied_moves(tie: TiedSlopes, steps: _Directions, flat: np.ndarray, first: in
 
 
 def _curvature(
-    small: Objective, point: Point, keep: np.ndarray, directions: _Directions
+    small: Objective, point: JumpsPoint, keep: np.ndarray, directions: _MassShifts
 ) -> Float[np.ndarray, "directions directions"]:
     if not (count := directions.gains.size):
         return np.zeros((0, 0))
@@ -183,13 +185,13 @@ def _flat_directions(curvature: np.ndarray, one_sided: np.ndarray) -> tuple[np.n
     alive = np.ones(len(curvature), bool)
     while alive.any():
         values, vectors = eigh(curvature[np.ix_(alive, alive)])
-        flat = vectors[:, values < _FLAT]
+        flat = vectors[:, values < _FLAT_CURVATURE]
         bounded = one_sided[alive] & (np.square(flat).sum(axis=1) > 1e-8)
         stuck = _never_positive(flat[bounded])
         if not stuck.any():
             basis = np.zeros((alive.size, flat.shape[1]))
             basis[alive] = flat
-            return basis, float(values[values >= _FLAT].min(initial=np.inf))
+            return basis, float(values[values >= _FLAT_CURVATURE].min(initial=np.inf))
         alive[np.flatnonzero(alive)[bounded][stuck]] = False
     return np.zeros((alive.size, 0)), np.inf
 

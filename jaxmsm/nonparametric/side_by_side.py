@@ -106,11 +106,11 @@ Item = TypeVar("Item")
 Result = TypeVar("Result")
 # Climbs in hand hold at most so many visits between them, which bounds their memory.
 _MOST_VISITS = 1 << 21
-_MOST_THREADS, _BATCH = 8, 16
+_MOST_FITS_ON_CPU, _BATCH = 8, 16
 
 
 def _threads() -> int:
-    return min(cores(), _MOST_THREADS)
+    return min(cores(), _MOST_FITS_ON_CPU)
 
 
 def side_by_side(

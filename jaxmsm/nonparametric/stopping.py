@@ -7,9 +7,9 @@ import numpy as np
 
 from jaxmsm.core.discrete import kkt
 from jaxmsm.fitting.loop import Iterate, Solution, iterate
-from jaxmsm.nonparametric.objectives.base import Point
+from jaxmsm.nonparametric.objectives.base import JumpsPoint
 
-Solver = Callable[[Point, float], Iterator[Point]]
+JumpsSolver = Callable[[JumpsPoint, float], Iterator[JumpsPoint]]
 Observer = Callable[[Iterate], None]
 
 
@@ -18,19 +18,21 @@ class Stopping(NamedTuple):
     tol: float
     max_iter: int
 
-    def run(self, solver: Solver, start: Point, observe: Observer | None = None) -> Solution[Point]:
+    def run(
+        self, solver: JumpsSolver, start: JumpsPoint, observe: Observer | None = None
+    ) -> Solution[JumpsPoint]:
         """Run a solver in the loop until this rule stops it."""
         # A solver that aims at the certificate needs to know how close is close enough.
         updates = solver(start, self.tol if self.criterion == "kkt" else 0.0)
         return iterate(start, updates, self._met, self.max_iter, observe)
 
-    def _met(self, previous: Point | None, point: Point) -> bool:
+    def _met(self, previous: JumpsPoint | None, point: JumpsPoint) -> bool:
         if previous is None and self.criterion != "kkt":
             return False
         old, new = (self._progress(each) for each in (previous or point, point))
         return bool(kkt.CRITERIA[self.criterion](old, new) <= self.tol)
 
-    def _progress(self, point: Point) -> kkt.Progress:
+    def _progress(self, point: JumpsPoint) -> kkt.StoppingFigures:
         def reduced_gradient() -> float:
             objective, at = point.objective, point.on_host
             of_jumps = kkt.largest_reduced_gradient(
@@ -38,6 +40,6 @@ class Stopping(NamedTuple):
             )
             return np.maximum(of_jumps, point.parameter_violation * objective.n)
 
-        return kkt.Progress(
+        return kkt.StoppingFigures(
             point.log_likelihood, point.violation, lambda: point.untied.jumps, reduced_gradient
         )

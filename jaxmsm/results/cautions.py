@@ -16,8 +16,8 @@ from jaxmsm.fitting.objective import Point
 from jaxmsm.fitting.starting import degenerate
 from jaxmsm.model import Model
 from jaxmsm.model.arguments import can_leave, transition_names
-from jaxmsm.nonparametric.objectives.base import Point as JumpsPoint
-from jaxmsm.nonparametric.problem import Problem
+from jaxmsm.nonparametric.objectives.base import JumpsPoint
+from jaxmsm.nonparametric.problem import JumpsProblem
 from jaxmsm.prediction.curves import Miscounted
 from jaxmsm.process.part import is_zero
 from jaxmsm.results.certificate import Bins
@@ -95,7 +95,7 @@ def of_continuous_fit(
 
 
 def of_nonparametric_fit(
-    fit: NonparametricFit, problem: Problem, point: JumpsPoint, raised: list[str]
+    fit: NonparametricFit, problem: JumpsProblem, point: JumpsPoint, raised: list[str]
 ) -> NonparametricFit:
     """Add the notes and warnings, after the sentences that the estimator has already ``raised``.
 

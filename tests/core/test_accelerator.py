@@ -183,7 +183,7 @@ def test_a_users_function_and_penalty_are_batched_and_sharded(request):
 @pytest.mark.slow
 def test_batched_cox_passes_share_their_loops_and_give_their_own_results(monkeypatch):
     """Studies of different sizes have different numbers of batches, and of steps in each."""
-    monkeypatch.setattr(batches, "_WIDTH", 64)
+    monkeypatch.setattr(batches, "_BATCH_WIDTH", 64)
     passes = []
 
     def kept(kernel, arguments):

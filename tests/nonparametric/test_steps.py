@@ -7,7 +7,7 @@ from scipy.optimize import isotonic_regression, nnls
 
 from jaxmsm.nonparametric.algorithms import convex_minorant, lbfgs
 from jaxmsm.nonparametric.algorithms.bounds import Bounds, multipliers
-from jaxmsm.nonparametric.algorithms.preconditioner import Preconditioner, Variables
+from jaxmsm.nonparametric.algorithms.preconditioner import BandedVariables, Preconditioner
 
 
 @pytest.fixture(autouse=True)
@@ -28,7 +28,7 @@ def test_isotonic_regression_equals_scipys(regress, seed):
         weights, totals = (np.add.reduceat(part[row], starts) for part in (weight, total))
         fitted = isotonic_regression(totals / weights, weights=weights).x
         expected[row, starts] = np.diff(np.maximum(fitted, 0), prepend=0)
-    points = convex_minorant.Points(*(part.ravel() for part in (weight, total, begins, free)))
+    points = convex_minorant.Regressions(*(part.ravel() for part in (weight, total, begins, free)))
     np.testing.assert_allclose(jax.jit(regress)(points).reshape(shape), expected, atol=1e-12)
 
 
@@ -56,7 +56,7 @@ def test_the_memory_gives_the_steps_of_bfgs_on_its_latest_pairs(monkeypatch):
     root, first = rng.normal(size=(size, size)), np.diag(rng.uniform(0.5, 2, size))
     curvature, some = root @ root.T + np.eye(size), np.array([4, 0, 3])
     bounds, nothing = Bounds(some, first[np.ix_(some, some)]), np.zeros(3)
-    unused = Variables(np.zeros((1, 3), int), nothing[None], nothing, nothing + 1, nothing)
+    unused = BandedVariables(np.zeros((1, 3), int), nothing[None], nothing, nothing + 1, nothing)
     preconditioner, within = Preconditioner(np.diag(first), unused), jax.jit(lbfgs._Memory.within)
 
     def visited(position):
@@ -93,7 +93,7 @@ def test_the_preconditioner_is_its_dense_formula():
     acts = np.zeros((size, 5))
     np.add.at(acts, (place, np.arange(5)), effect)
     acts = acts @ (np.eye(5) - np.diag(follows[1:], -1))
-    found = Preconditioner(own, Variables(place, effect, follows, np.full(5, 3.0), coupling))
+    found = Preconditioner(own, BandedVariables(place, effect, follows, np.full(5, 3.0), coupling))
     dense, some = acts @ np.linalg.solve(curvature, acts.T), np.unique(place)[1:]
     whole = jax.vmap(found.times)(np.eye(size))
     np.testing.assert_allclose(whole, np.diag(own) + dense, atol=1e-13)

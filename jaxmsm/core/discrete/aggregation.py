@@ -11,7 +11,7 @@ from jaxtyping import Float, Int
 
 from jaxmsm.core.compiling import on_accelerator
 from jaxmsm.core.discrete.graph import Graph
-from jaxmsm.core.discrete.likelihood import NO_MOVE, NOT_DATED, PackedData, Paths
+from jaxmsm.core.discrete.likelihood import NO_MOVE, NOT_DATED, ChainGroup, PackedData
 from jaxmsm.core.discrete.products import locate, padded_bins
 from jaxmsm.core.discrete.visit_intervals import (
     VisitIntervals,
@@ -106,7 +106,7 @@ class AggregatedData(NamedTuple):
         direct = np.where(into >= 0, into * size + intervals.right[:, None] - 1, NO_MOVE)
         direct = extended(np.where(intervals.exact[:, None], direct, NOT_DATED), NOT_DATED)
 
-        def group(table: np.ndarray) -> Paths:
+        def group(table: np.ndarray) -> ChainGroup:
             room = bucket(table.shape[1], 128)
             if cut_from is not None and len(table) == 1:
                 room = min(bucket(cut_from, 128), max(1 << (room - 1).bit_length(), _SPARE_CHAINS))
@@ -114,7 +114,7 @@ class AggregatedData(NamedTuple):
             table = in_chunks(table.astype(np.int32), _chunks(room))
             first = first_intervals(table)
             last = direct[table[:, -1]] if intervals.exact.any() else None
-            return Paths(table, start[first], places[table], seen[table], last, weight[first])
+            return ChainGroup(table, start[first], places[table], seen[table], last, weight[first])
 
         paths = tuple(group(table) for table in chains(intervals))
         used = (paths[0].interval[:, 0, 0] >= 0).sum() if roomy else None

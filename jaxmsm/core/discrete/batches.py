@@ -12,14 +12,15 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Int
 
+from jaxmsm.arrays import Numeric
 from jaxmsm.core.compiling import on_accelerator
-from jaxmsm.core.discrete.graph import AnyArray, Graph
+from jaxmsm.core.discrete.graph import Graph
 from jaxmsm.core.discrete.visit_intervals import UNNAMED, VisitIntervals
 from jaxmsm.core.padding import bucket, coarse_bucket, padded
 
 # On a CPU, a batch this wide stays in the cache, and a narrower one pays mostly for its steps.
-_WIDTH = 256
-_WIDTH_ON_ACCELERATOR = 8192
+_BATCH_WIDTH = 256
+_BATCH_WIDTH_ON_ACCELERATOR = 8192
 
 
 @jax.tree_util.register_static
@@ -46,9 +47,9 @@ class Stays(NamedTuple):
     Here and in `Chains`, ``interval`` is a place in the caller's list, and -1 stands for none.
     """
 
-    interval: Int[AnyArray, " stays"]
-    state: Int[AnyArray, " stays"]
-    ends: Int[AnyArray, "2 stays"]
+    interval: Int[Numeric, " stays"]
+    state: Int[Numeric, " stays"]
+    ends: Int[Numeric, "2 stays"]
 
 
 class Chains(NamedTuple):
@@ -59,14 +60,14 @@ class Chains(NamedTuple):
     ``neighbours`` are the places of the intervals before and after it in its chain.
     """
 
-    interval: Int[AnyArray, "batches width"]
-    start: Int[AnyArray, "batches width"]
-    seen: Bool[AnyArray, "batches states width"]
-    end: Int[AnyArray, "batches width"]
-    count: Int[AnyArray, "batches width"]
-    last: Int[AnyArray, "batches width"] | None
-    margins: Int[AnyArray, "2 batches 2 width"] | None
-    neighbours: Int[AnyArray, "batches 2 width"] | None
+    interval: Int[Numeric, "batches width"]
+    start: Int[Numeric, "batches width"]
+    seen: Bool[Numeric, "batches states width"]
+    end: Int[Numeric, "batches width"]
+    count: Int[Numeric, "batches width"]
+    last: Int[Numeric, "batches width"] | None
+    margins: Int[Numeric, "2 batches 2 width"] | None
+    neighbours: Int[Numeric, "batches 2 width"] | None
 
 
 @jax.tree_util.register_static
@@ -85,11 +86,11 @@ class Batch(NamedTuple):
     graph: StaticGraph
     stays: Stays
     chains: Chains
-    steps: Int[AnyArray, " batches"]
-    used: Int[AnyArray, " 2"]
+    steps: Int[Numeric, " batches"]
+    used: Int[Numeric, " 2"]
     longest: Longest
-    run_of_bin: Int[AnyArray, " bins"] | None
-    spans: Int[AnyArray, "2 bins+margins"] | None = None
+    run_of_bin: Int[Numeric, " bins"] | None
+    spans: Int[Numeric, "2 bins+margins"] | None = None
 
 
 def pack_batch(
@@ -164,7 +165,7 @@ def _in_batches(
     start: np.ndarray, length: np.ndarray, roomy: bool
 ) -> tuple[Int[np.ndarray, "batches width"], Int[np.ndarray, " 2"]]:
     """Batch intervals that have equally many after them in their chain, the longest first."""
-    width = _WIDTH_ON_ACCELERATOR if on_accelerator() else _WIDTH
+    width = _BATCH_WIDTH_ON_ACCELERATOR if on_accelerator() else _BATCH_WIDTH
     width = width if start.size > 4 * width else max(width // 2, 1)
     closing = np.flatnonzero(np.append(start[1:] != UNNAMED, True))
     after = closing[closing.searchsorted(np.arange(start.size))] - np.arange(start.size)

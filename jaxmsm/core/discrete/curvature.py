@@ -11,16 +11,16 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from jaxmsm.core.compiling import kernel
-from jaxmsm.core.discrete.graph import Graph
+from jaxmsm.core.discrete.graph import Graph, Matrices
 from jaxmsm.core.discrete.hazards import to_matrices
-from jaxmsm.core.discrete.likelihood import Matrices, PackedData, log_likelihood
+from jaxmsm.core.discrete.likelihood import PackedData, log_likelihood
 from jaxmsm.core.discrete.shares import TiedCells, combine, dense_hazards
 
-Directions = Int[Array, "2 directions"]
+DirectionPlaces = Int[Array, "2 directions"]
 Hessian = Float[Array, "directions directions"]
 
 
-def _rows(function: Callable[[Array], Array], at: Array, directions: Directions) -> Hessian:
+def _rows(function: Callable[[Array], Array], at: Array, directions: DirectionPlaces) -> Hessian:
     _, product = jax.linearize(jax.grad(function), at)
 
     def row(places: Array) -> Array:
@@ -31,7 +31,7 @@ def _rows(function: Callable[[Array], Array], at: Array, directions: Directions)
 
 
 @kernel
-def hessian_rows(matrices: Matrices, data: PackedData, directions: Directions) -> Hessian:
+def hessian_rows(matrices: Matrices, data: PackedData, directions: DirectionPlaces) -> Hessian:
     """Second derivatives along directions that each move mass from one cell to another.
 
     A direction is two places in the flattened matrices: one that gains, and one that loses.
@@ -51,7 +51,7 @@ def tied_hessian_rows(
     cells: TiedCells,
     graph: Graph,
     data: PackedData,
-    directions: Directions,
+    directions: DirectionPlaces,
 ) -> Hessian:
     """The same with tied hazards.
 

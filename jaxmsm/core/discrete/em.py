@@ -15,31 +15,32 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
+from jaxmsm.arrays import Numeric
 from jaxmsm.core.discrete import kkt
-from jaxmsm.core.discrete.graph import AnyArray, Graph, namespace, ratio
-from jaxmsm.core.discrete.likelihood import Matrices, PackedData, sweep
+from jaxmsm.core.discrete.graph import Graph, Matrices, namespace, ratio
+from jaxmsm.core.discrete.likelihood import PackedData, sweep
 
-Update = Callable[[AnyArray, AnyArray, Graph, AnyArray], AnyArray]
+Update = Callable[[Numeric, Numeric, Graph, Numeric], Numeric]
 
 
-def uniform(graph: Graph, n_bins: int) -> AnyArray:
+def uniform(graph: Graph, n_bins: int) -> Numeric:
     """Jumps of ``1 / bins``, or less where that would leave a state no chance to stay."""
     xp = namespace(graph.source)
     ones = xp.ones((graph.n_transitions, n_bins))
     return ones / xp.maximum(n_bins, graph.sum_exits(ones)[graph.source] + 1)
 
 
-def multinomial(matrices: AnyArray, gradient: AnyArray, graph: Graph, n: AnyArray) -> AnyArray:
+def multinomial(matrices: Numeric, gradient: Numeric, graph: Graph, n: Numeric) -> Numeric:
     """``d / Y``, which also solves the linear system of the canonical likelihood."""
     return graph.normalised(matrices * gradient)
 
 
-def multinoulli(matrices: AnyArray, gradient: AnyArray, graph: Graph, n: AnyArray) -> AnyArray:
+def multinoulli(matrices: Numeric, gradient: Numeric, graph: Graph, n: Numeric) -> Numeric:
     """``d / n``, the solution of the multinoulli likelihood's linear system."""
     return graph.with_stays(graph.split(matrices * gradient)[0] / n)
 
 
-def poisson(matrices: AnyArray, gradient: AnyArray, graph: Graph, n: AnyArray) -> AnyArray:
+def poisson(matrices: Numeric, gradient: Numeric, graph: Graph, n: Numeric) -> Numeric:
     """The latent Poisson update, where R is the number under observation.
 
     It is ``(α (R - Y) + d exp(-other exits)) / R``.
@@ -64,7 +65,7 @@ UPDATES: dict[str, Update] = {
 RUNNING, CONVERGED, OUT_OF_ITERATIONS, NOT_FINITE = range(4)
 
 
-class Estimate(NamedTuple):
+class EStep(NamedTuple):
     """Matrices M, and their E-step: the gradient G, and each cell's number at risk Y."""
 
     matrices: Matrices
@@ -74,11 +75,11 @@ class Estimate(NamedTuple):
     violation: Float[Array, ""]
 
 
-def e_step(matrices: Matrices, data: PackedData, graph: Graph, n: ArrayLike) -> Estimate:
+def e_step(matrices: Matrices, data: PackedData, graph: Graph, n: ArrayLike) -> EStep:
     value, gradient, _ = sweep(matrices, data)
     value, at_risk = kkt.on_simplex(matrices, value, gradient, graph)
     violation = kkt.residuals(matrices, gradient - at_risk, at_risk, n).max()
-    return Estimate(matrices, gradient, at_risk, value, violation)
+    return EStep(matrices, gradient, at_risk, value, violation)
 
 
 @jax.tree_util.register_static
@@ -90,26 +91,26 @@ class Method:
     criterion: str
 
 
-class State(NamedTuple):
+class EMState(NamedTuple):
     """The last finite estimate, after ``n_iter`` updates. Before the first E-step, that is -1.
 
     ``history`` has the latest log-likelihoods and violations, in row ``n_iter`` modulo its length.
     """
 
-    estimate: Estimate
+    estimate: EStep
     n_iter: Int[Array, ""]
     status: Int[Array, ""]
     history: Float[Array, "latest 2"]
 
 
-def start(matrices: Matrices, latest: int, zeros: Callable[..., Any] = jnp.zeros) -> State:
+def start(matrices: Matrices, latest: int, zeros: Callable[..., Any] = jnp.zeros) -> EMState:
     """Give the state before the first E-step. With NumPy's ``zeros``, nothing is compiled."""
-    estimate = Estimate(matrices, *(zeros(shape) for shape in [matrices.shape] * 2 + [()] * 2))
-    return State(estimate, zeros((), int) - 1, zeros((), int) + RUNNING, zeros((latest, 2)))
+    estimate = EStep(matrices, *(zeros(shape) for shape in [matrices.shape] * 2 + [()] * 2))
+    return EMState(estimate, zeros((), int) - 1, zeros((), int) + RUNNING, zeros((latest, 2)))
 
 
 def run(
-    state: State,
+    state: EMState,
     data: PackedData,
     graph: Graph,
     n: ArrayLike,
@@ -117,23 +118,23 @@ def run(
     tol: ArrayLike,
     max_iter: ArrayLike,
     pause_at: ArrayLike,
-) -> State:
+) -> EMState:
     """Update until there is a reason to stop, or the count reaches ``pause_at``.
 
     An update that is not finite is not taken. The start is judged only if no update is allowed,
     and only by the KKT conditions.
     """
 
-    def progress(at: Estimate) -> kkt.Progress:
+    def progress(at: EStep) -> kkt.StoppingFigures:
         slopes = at.matrices, at.gradient - at.at_risk, at.at_risk
-        return kkt.Progress(
+        return kkt.StoppingFigures(
             at.log_likelihood,
             at.violation,
             lambda: graph.split(at.matrices)[0],
             lambda: kkt.largest_reduced_gradient(*slopes, graph, tol),
         )
 
-    def turn(state: State) -> State:
+    def turn(state: EMState) -> EMState:
         old, first = state.estimate, state.n_iter < 0
         updated = method.update(old.matrices, old.gradient, graph, n)
         new = e_step(jnp.where(first, old.matrices, updated), data, graph, n)
@@ -145,7 +146,7 @@ def run(
         new = jax.tree.map(lambda a, b: jnp.where(finite | first, a, b), new, old)
         row = jnp.stack([new.log_likelihood, new.violation])
         history = state.history.at[n_iter % len(state.history)].set(row)
-        return State(new, n_iter, jnp.where(finite, status, NOT_FINITE).astype(int), history)
+        return EMState(new, n_iter, jnp.where(finite, status, NOT_FINITE).astype(int), history)
 
     return jax.lax.while_loop(
         lambda state: (state.status == RUNNING) & (state.n_iter < pause_at), turn, state

@@ -10,25 +10,27 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Bool, Int
+from jaxtyping import Bool, Float, Int
+
+from jaxmsm.arrays import Numeric
 
 # The formulas on matrices serve both traced code and the solver's host loop.
-AnyArray = Any
+Matrices = Float[Numeric, "cells bins"]
 
 
-def namespace(*arrays: AnyArray) -> Any:
+def namespace(*arrays: Numeric) -> Any:
     """Return ``jax.numpy`` if any of the arrays is JAX's, and else NumPy."""
     return np if all(isinstance(array, np.ndarray) for array in arrays) else jax.numpy
 
 
-def ratio(top: AnyArray, bottom: AnyArray, default: AnyArray = 0.0) -> AnyArray:
+def ratio(top: Numeric, bottom: Numeric, default: Numeric = 0.0) -> Numeric:
     """Divide where the denominator is positive, with finite gradients where it is not."""
     xp = namespace(top, bottom)
     positive = bottom > 0
     return xp.where(positive, top / xp.where(positive, bottom, 1.0), default)
 
 
-def sum_by(labels: AnyArray, values: AnyArray, size: int) -> AnyArray:
+def sum_by(labels: Numeric, values: Numeric, size: int) -> Numeric:
     """Add up the values that have each label."""
     if namespace(labels, values) is np:
         return np.bincount(labels, values, size)
@@ -69,28 +71,28 @@ class Graph(NamedTuple):
         table[self.source, self.target] = np.arange(self.n_transitions)
         return table
 
-    def split(self, matrices: AnyArray) -> tuple[AnyArray, AnyArray]:
+    def split(self, matrices: Numeric) -> tuple[Numeric, Numeric]:
         """Part the jumps ``[transitions, bins]`` from the stays ``[states, bins]``."""
         return matrices[: self.n_transitions], matrices[self.n_transitions :]
 
-    def sum_exits(self, values: AnyArray) -> AnyArray:
+    def sum_exits(self, values: Numeric) -> Numeric:
         """Add up ``[transitions, bins]`` over each state's exits, giving ``[states, bins]``."""
         xp = namespace(self.source)
         return (xp.arange(self.n_states)[:, None] == self.source).astype(float) @ values
 
-    def sum_rows(self, matrices: AnyArray) -> AnyArray:
+    def sum_rows(self, matrices: Numeric) -> Numeric:
         """Add up each row of each matrix, giving ``[states, bins]``."""
         jumps, stays = self.split(matrices)
         return self.sum_exits(jumps) + stays
 
-    def with_stays(self, jumps: AnyArray) -> AnyArray:
+    def with_stays(self, jumps: Numeric) -> Numeric:
         """Complete the jumps to stochastic matrices."""
         xp = namespace(jumps, self.source)
         stays = 1 - self.sum_exits(jumps)
         # Unlike maximum(), this keeps the whole one-sided gradient at a stay of zero.
         return xp.concatenate([jumps, xp.where(stays < 0, 0.0, stays)])
 
-    def normalised(self, matrices: AnyArray) -> AnyArray:
+    def normalised(self, matrices: Numeric) -> Numeric:
         """Scale each row to sum to one. An empty row says nothing, so its state stays put."""
         xp = namespace(matrices, self.source)
         is_stay = xp.arange(matrices.shape[0])[:, None] >= self.n_transitions

@@ -11,14 +11,15 @@ rule between θ and the matrices.
 
 import numpy as np
 
-from jaxmsm.core.discrete.graph import AnyArray, Graph, namespace, ratio
+from jaxmsm.arrays import Numeric
+from jaxmsm.core.discrete.graph import Graph, namespace, ratio
 
 # The total hazard of a state that is left for sure; exp(-700) is still a normal float.
 CAP = 700.0
 _SERIES_BELOW = 0.03
 
 
-def jump_per_hazard(total: AnyArray, stay: AnyArray) -> AnyArray:
+def jump_per_hazard(total: Numeric, stay: Numeric) -> Numeric:
     """``(1 - exp(-Θ)) / Θ``, by a series near zero so that its derivatives are right there too."""
     xp = namespace(total)
     small = total < _SERIES_BELOW
@@ -29,7 +30,7 @@ def jump_per_hazard(total: AnyArray, stay: AnyArray) -> AnyArray:
     return xp.where(small, series, 1 - stay) / xp.where(small, 1.0, total)
 
 
-def jump_per_hazard_slope(total: AnyArray, stay: AnyArray, per_hazard: AnyArray) -> AnyArray:
+def jump_per_hazard_slope(total: Numeric, stay: Numeric, per_hazard: Numeric) -> Numeric:
     """The derivative of `jump_per_hazard` in Θ."""
     xp = namespace(total)
     small = total < _SERIES_BELOW
@@ -39,20 +40,20 @@ def jump_per_hazard_slope(total: AnyArray, stay: AnyArray, per_hazard: AnyArray)
     return xp.where(small, -series / 2, stay - per_hazard) / xp.where(small, 1.0, total)
 
 
-def to_matrices(hazards: AnyArray, graph: Graph) -> AnyArray:
+def to_matrices(hazards: Numeric, graph: Graph) -> Numeric:
     xp = namespace(hazards, graph.source)
     total = graph.sum_exits(hazards)
     stays = xp.exp(-total)
     return xp.concatenate([hazards * jump_per_hazard(total, stays)[graph.source], stays])
 
 
-def capped(hazards: AnyArray, graph: Graph) -> AnyArray:
+def capped(hazards: Numeric, graph: Graph) -> Numeric:
     """Scale down each state's hazards where they sum past the cap."""
     xp = namespace(hazards)
     return hazards * (CAP / xp.maximum(graph.sum_exits(hazards), CAP))[graph.source]
 
 
-def capped_gradient(hazards: AnyArray, slope: AnyArray, graph: Graph) -> AnyArray:
+def capped_gradient(hazards: Numeric, slope: Numeric, graph: Graph) -> Numeric:
     """The chain rule of `capped`, where ``slope`` is the gradient in its result.
 
     At the cap itself it is one-sided, so that a total may come down but not go up.
@@ -63,7 +64,7 @@ def capped_gradient(hazards: AnyArray, slope: AnyArray, graph: Graph) -> AnyArra
     return (slope - (growth * held)[graph.source]) * (CAP / xp.maximum(total, CAP))[graph.source]
 
 
-def _leaving(matrices: AnyArray, graph: Graph) -> tuple[AnyArray, AnyArray]:
+def _leaving(matrices: Numeric, graph: Graph) -> tuple[Numeric, Numeric]:
     """Each state's chance to leave, and its total hazard, accurate at both extremes."""
     xp, (jumps, stays) = namespace(matrices), graph.split(matrices)
     leave = graph.sum_exits(jumps)
@@ -71,14 +72,14 @@ def _leaving(matrices: AnyArray, graph: Graph) -> tuple[AnyArray, AnyArray]:
     return leave, xp.where(leave < 0.5, rare, -xp.log(xp.maximum(stays, np.exp(-CAP))))
 
 
-def to_hazards(matrices: AnyArray, graph: Graph) -> AnyArray:
+def to_hazards(matrices: Numeric, graph: Graph) -> Numeric:
     leave, total = _leaving(matrices, graph)
     return graph.split(matrices)[0] * ratio(total, leave)[graph.source]
 
 
 def hazard_gradient(
-    matrices: AnyArray, reduced_gradient: AnyArray, graph: Graph, hazards: AnyArray = None
-) -> AnyArray:
+    matrices: Numeric, reduced_gradient: Numeric, graph: Graph, hazards: Numeric = None
+) -> Numeric:
     """The gradient in θ, from the reduced gradient in the matrices.
 
     Past the cap the matrices no longer tell their ``hazards``, which must then be given.
@@ -94,7 +95,7 @@ def hazard_gradient(
     return of_jumps * per_hazard[graph.source] + common[graph.source]
 
 
-def to_reduced_gradient(matrices: AnyArray, slope: AnyArray, graph: Graph) -> AnyArray:
+def to_reduced_gradient(matrices: Numeric, slope: Numeric, graph: Graph) -> Numeric:
     """The inverse of `hazard_gradient`. At a stay of zero it is the one-sided derivative."""
     xp, (jumps, stays) = namespace(matrices), graph.split(matrices)
     leave, total = _leaving(matrices, graph)

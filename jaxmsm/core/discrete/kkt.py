@@ -8,14 +8,15 @@ equality wherever M > 0. Gentleman and Geyer (1994) give these conditions for on
 from collections.abc import Callable
 from typing import NamedTuple
 
-from jaxmsm.core.discrete.graph import AnyArray, Graph, namespace
+from jaxmsm.arrays import Numeric
+from jaxmsm.core.discrete.graph import Graph, namespace
 
 TOLERANCE = 1e-6
 
 
 def on_simplex(
-    matrices: AnyArray, log_likelihood: AnyArray, gradient: AnyArray, graph: Graph
-) -> tuple[AnyArray, AnyArray]:
+    matrices: Numeric, log_likelihood: Numeric, gradient: Numeric, graph: Graph
+) -> tuple[Numeric, Numeric]:
     """Give the log-likelihood with every row summing to one, and each cell's multiplier Σ M ⊙ G.
 
     A row misses one by a rounding error, which counts for everyone at risk. Over a large study,
@@ -28,16 +29,16 @@ def on_simplex(
 
 
 def residuals(
-    matrices: AnyArray, reduced_gradient: AnyArray, at_risk: AnyArray, n: AnyArray
-) -> AnyArray:
+    matrices: Numeric, reduced_gradient: Numeric, at_risk: Numeric, n: Numeric
+) -> Numeric:
     """``|min(M Y, (Y - G) / n)|`` for each cell, where ``reduced_gradient`` is ``G - Y``."""
     xp = namespace(matrices, reduced_gradient)
     return xp.abs(xp.minimum(matrices * at_risk, -reduced_gradient / n))
 
 
 def largest_reduced_gradient(
-    matrices: AnyArray, reduced_gradient: AnyArray, at_risk: AnyArray, graph: Graph, tol: AnyArray
-) -> AnyArray:
+    matrices: Numeric, reduced_gradient: Numeric, at_risk: Numeric, graph: Graph, tol: Numeric
+) -> Numeric:
     """The ``Y - d / α`` that stops Algorithm 2 of Gomon and Putter (2024).
 
     It is left out where a jump is vanishing and could never meet it. On a fine grid, most of a
@@ -51,18 +52,18 @@ def largest_reduced_gradient(
     return namespace(matrices).where(checked, abs(gradient), 0).max()
 
 
-class Progress(NamedTuple):
+class StoppingFigures(NamedTuple):
     """What the stopping rules read of an estimate. The costly figures are computed on demand."""
 
-    log_likelihood: AnyArray
-    violation: AnyArray
-    jumps: Callable[[], AnyArray]
-    reduced_gradient: Callable[[], AnyArray]
+    log_likelihood: Numeric
+    violation: Numeric
+    jumps: Callable[[], Numeric]
+    reduced_gradient: Callable[[], Numeric]
 
 
 # What must fall to the tolerance, from the estimates before and after an update. "kkt" is the
 # certificate. The others are the rules of Gomon and Putter (2024), the last their Algorithm 2.
-CRITERIA: dict[str, Callable[[Progress, Progress], AnyArray]] = {
+CRITERIA: dict[str, Callable[[StoppingFigures, StoppingFigures], Numeric]] = {
     "kkt": lambda old, new: new.violation,
     "intensity": lambda old, new: abs(new.jumps() - old.jumps()).max(),
     "likelihood": lambda old, new: abs(new.log_likelihood - old.log_likelihood),

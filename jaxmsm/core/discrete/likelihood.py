@@ -13,27 +13,27 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxmsm.core.discrete.graph import AnyArray
+from jaxmsm.arrays import Numeric
+from jaxmsm.core.discrete.graph import Matrices
 from jaxmsm.core.discrete.products import build_tables
 from jaxmsm.core.operations import IN_BOUNDS, read
 
-Matrices = Float[Array, "cells bins"]
 NOT_DATED, NO_MOVE = -1, -2
 
 
-class Paths(NamedTuple):
+class ChainGroup(NamedTuple):
     """Chains of intervals with an unobserved path. Equal chains stand once, with their weight.
 
     An ``interval`` of -1 is none. For a chain that ends in a dated entry, ``direct`` has the place
     of the direct move from each state, in the flattened matrices.
     """
 
-    interval: Int[AnyArray, "*chunks depth chains"]
-    start: Int[AnyArray, "*chunks chains"]
-    places: Int[AnyArray, "*chunks depth chains 3"]
-    seen: Bool[AnyArray, "*chunks depth chains states"]
-    direct: Int[AnyArray, "*chunks chains states"] | None
-    weight: Float[AnyArray, "*chunks chains"]
+    interval: Int[Numeric, "*chunks depth chains"]
+    start: Int[Numeric, "*chunks chains"]
+    places: Int[Numeric, "*chunks depth chains 3"]
+    seen: Bool[Numeric, "*chunks depth chains states"]
+    direct: Int[Numeric, "*chunks chains states"] | None
+    weight: Float[Numeric, "*chunks chains"]
 
 
 class PackedData(NamedTuple):
@@ -45,14 +45,14 @@ class PackedData(NamedTuple):
     derivative.
     """
 
-    known: Float[AnyArray, "counted bins"]
-    unseen: Int[AnyArray, "states states"]
-    short: Int[AnyArray, "block short"]
-    paths: tuple[Paths, ...]
-    used: Int[AnyArray, ""] | None = None
+    known: Float[Numeric, "counted bins"]
+    unseen: Int[Numeric, "states states"]
+    short: Int[Numeric, "block short"]
+    paths: tuple[ChainGroup, ...]
+    used: Int[Numeric, ""] | None = None
 
 
-class Tables(NamedTuple):
+class FactorTables(NamedTuple):
     """The two tables of `products`, and the flattened matrices."""
 
     within: Float[Array, "within states states"]
@@ -69,12 +69,12 @@ def _of_known(matrices: Matrices, data: PackedData) -> Array:
     return _weighted_log(data.known, matrices[-len(data.known) :])
 
 
-def _tabulate(matrices: Matrices, data: PackedData) -> Tables:
+def _tabulate(matrices: Matrices, data: PackedData) -> FactorTables:
     dense = jnp.where(data.unseen[..., None] >= 0, matrices[data.unseen], 0.0)
-    return Tables(*build_tables(dense, data.short), matrices.ravel())
+    return FactorTables(*build_tables(dense, data.short), matrices.ravel())
 
 
-def _places(paths: Paths, whole_heads: bool = False) -> list[tuple[int, Any]]:
+def _places(paths: ChainGroup, whole_heads: bool = False) -> list[tuple[int, Any]]:
     """Give the table and the index of the heads, the middles, the tails and any direct moves.
 
     A single interval starts in a known state, and so needs only one row of its head.
@@ -89,11 +89,11 @@ def _places(paths: Paths, whole_heads: bool = False) -> list[tuple[int, Any]]:
     return places if paths.direct is None else [*places, (2, paths.direct.clip(0))]
 
 
-def _look_up(tables: Tables, places: list[tuple[int, Any]]) -> list[Array]:
+def _look_up(tables: FactorTables, places: list[tuple[int, Any]]) -> list[Array]:
     return [tables[table].at[place].get(**IN_BOUNDS) for table, place in places]
 
 
-def _of_chunk(factors: list[Array], paths: Paths, probe: Any = None) -> tuple[Array, Any]:
+def _of_chunk(factors: list[Array], paths: ChainGroup, probe: Any = None) -> tuple[Array, Any]:
     """Give the log-likelihood, and the forward vectors at both ends of each interval.
 
     A ``probe`` is zero. The gradient in it is the backward vectors at the same places.
@@ -119,13 +119,13 @@ def log_likelihood(matrices: Matrices, data: PackedData) -> Array:
     """The observed log-likelihood, with each stay a variable of its own."""
     tables = _tabulate(matrices, data)
 
-    def of(paths: Paths) -> Array:
+    def of(paths: ChainGroup) -> Array:
         return _of_chunk(_look_up(tables, _places(paths)), paths)[0]
 
     return _of_known(matrices, data) + sum(jax.vmap(of)(group).sum() for group in data.paths)
 
 
-def sweep(matrices: Matrices, data: PackedData) -> tuple[Array, Matrices, Tables]:
+def sweep(matrices: Matrices, data: PackedData) -> tuple[Array, Matrices, FactorTables]:
     """One pass: the log-likelihood, its gradient, and the tables.
 
     This is the E-step: ``matrices * gradient`` is the expected number of moves and stays.
@@ -133,14 +133,16 @@ def sweep(matrices: Matrices, data: PackedData) -> tuple[Array, Matrices, Tables
     """
     tables, pull_back = jax.vjp(lambda matrices: _tabulate(matrices, data), matrices)
 
-    def add_chunk(group: Paths, chunk: Array, sums: tuple[Array, Tables]) -> tuple[Array, Tables]:
+    def add_chunk(
+        group: ChainGroup, chunk: Array, sums: tuple[Array, FactorTables]
+    ) -> tuple[Array, FactorTables]:
         paths = jax.tree.map(lambda part: read(part, chunk), group)
         places, added = _places(paths), list(sums[1])
         differentiate = jax.value_and_grad(_of_chunk, has_aux=True)
         (value, _), slopes = differentiate(_look_up(tables, places), paths)
         for (table, place), slope in zip(places, slopes, strict=True):
             added[table] = added[table].at[place].add(slope, **IN_BOUNDS)
-        return sums[0] + value, Tables(*added)
+        return sums[0] + value, FactorTables(*added)
 
     value, gradient = jax.value_and_grad(_of_known)(matrices, data)
     sums = value, jax.tree.map(jnp.zeros_like, tables)._replace(cells=gradient.ravel())
@@ -153,10 +155,10 @@ def sweep(matrices: Matrices, data: PackedData) -> tuple[Array, Matrices, Tables
     return sums[0], pull_back(sums[1])[0], tables
 
 
-def vectors_at_ends(tables: Tables, data: PackedData) -> Float[Array, "4 states slots"]:
+def vectors_at_ends(tables: FactorTables, data: PackedData) -> Float[Array, "4 states slots"]:
     """The forward vectors at the intervals' left and right ends, and then the backward ones."""
 
-    def of(paths: Paths) -> Array:
+    def of(paths: ChainGroup) -> Array:
         factors = _look_up(tables, _places(paths, whole_heads=True))
         probe = (jnp.zeros(paths.seen.shape),) * 2
         backward, forward = jax.grad(_of_chunk, 2, has_aux=True)(factors, paths, probe)

@@ -41,7 +41,7 @@ def padded_bins(n_bins: int) -> int:
     return bucket(n_bins + 1, 96)
 
 
-class Tables(NamedTuple):
+class ProductTables(NamedTuple):
     """Lists of matrices: products of bins ``within`` a block, and of whole blocks.
 
     Those within are the blocks' prefixes, the transposes of their suffixes, and short ranges.
@@ -51,7 +51,7 @@ class Tables(NamedTuple):
     across: Float[Array, "across states states"]
 
 
-def build_tables(matrices: Stack, short: Int[Array, "block short"]) -> Tables:
+def build_tables(matrices: Stack, short: Int[Array, "block short"]) -> ProductTables:
     """Each column of ``short`` lists the bins from the start of some ranges inside one block."""
     n, _, n_bins = matrices.shape
     size = len(short)
@@ -66,7 +66,9 @@ def build_tables(matrices: Stack, short: Int[Array, "block short"]) -> Tables:
     begun = jnp.arange(n_blocks)[:, None] >= jnp.arange(n_blocks)
     blocks = jnp.moveaxis(whole[..., :n_blocks], 2, 0)[..., None]
     _, across = running_products(jnp.where(begun[:, None, None], blocks, jnp.eye(n)[..., None]))
-    return Tables(*(jnp.moveaxis(table, 3, 1).reshape(-1, n, n) for table in (within, across)))
+    return ProductTables(
+        *(jnp.moveaxis(table, 3, 1).reshape(-1, n, n) for table in (within, across))
+    )
 
 
 def _inside_one_block(left: np.ndarray, right: np.ndarray, size: int) -> np.ndarray:

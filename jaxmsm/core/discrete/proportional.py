@@ -19,15 +19,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from jaxmsm.arrays import Numeric
 from jaxmsm.core.discrete.batches import Batch, Chains, StaticGraph
-from jaxmsm.core.discrete.graph import AnyArray
 from jaxmsm.core.discrete.hazards import jump_per_hazard, jump_per_hazard_slope
 from jaxmsm.core.discrete.runs import Runs, Windows, summed_by_bin
 from jaxmsm.core.operations import IN_BOUNDS, across_batch, read, write
 
 # One array for each state or transition. XLA vectorises these far better than one stacked array.
-Rows = list[Array]
-Hazards = Float[Array, "transitions bins"]
+RowList = list[Array]
+BaselineHazards = Float[Array, "transitions bins"]
 
 
 @jax.custom_jvp
@@ -44,7 +44,9 @@ def _stay_and_jump_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[t
     return (stay, jump), (-stay * change, jump_per_hazard_slope(total, stay, jump) * change)
 
 
-def _step(graph: StaticGraph, dated: Any, forward: Rows, hazards: Rows, tally: list) -> Rows:
+def _step(
+    graph: StaticGraph, dated: Any, forward: RowList, hazards: RowList, tally: list
+) -> RowList:
     """Multiply forward vectors by a bin's matrix. Where it is ``dated``, a move must happen.
 
     ``tally`` is one, and the log-likelihood's gradient in it is the expected number of moves.
@@ -87,18 +89,18 @@ class _Walk(NamedTuple):
     graph: StaticGraph
     number: Array
     chains: Chains
-    table: Rows
-    ratios: Rows
+    table: RowList
+    ratios: RowList
     n_bins: int
 
     @classmethod
-    def of(cls, batch: Batch, number: Array, table: Rows, ratios: Array, n_bins: int) -> "_Walk":
+    def of(cls, batch: Batch, number: Array, table: RowList, ratios: Array, n_bins: int) -> "_Walk":
         margins = batch.chains.margins
         chains = jax.tree.map(lambda part: read(part, number), batch.chains._replace(margins=None))
         own = list(read(ratios, number))
         return cls(batch.graph, number, chains._replace(margins=margins), table, own, n_bins)
 
-    def at(self, to_come: Array) -> tuple[Int[Array, " width"], Any, Rows]:
+    def at(self, to_come: Array) -> tuple[Int[Array, " width"], Any, RowList]:
         """Give the place in the table, the dated intervals and the hazards of one step.
 
         All intervals finish together, so the shorter ones first take steps with no hazard. A step
@@ -120,7 +122,7 @@ class _Walk(NamedTuple):
         pairs = zip(self.table, self.ratios, strict=True)
         return place, dated, [row.at[place].get(**IN_BOUNDS) * ratio for row, ratio in pairs]
 
-    def forward(self, vectors: Rows, to_come: Array) -> Rows:
+    def forward(self, vectors: RowList, to_come: Array) -> RowList:
         _, dated, hazards = self.at(to_come)
         return _step(self.graph, dated, vectors, hazards, [1.0] * len(hazards))
 
@@ -137,7 +139,9 @@ class _Walk(NamedTuple):
         return self.continued(0, ended, start)
 
 
-def _hazard_tables(hazards: Hazards, batch: Batch) -> tuple[Rows, Float[Array, "moves stays"]]:
+def _hazard_tables(
+    hazards: BaselineHazards, batch: Batch
+) -> tuple[RowList, Float[Array, "moves stays"]]:
     """The steps' hazards, and each transition's cumulative hazard in the stays that it bears on."""
     table, covered = _tabulate(hazards, batch)
     own = batch.graph.source[:, None] == batch.stays.state
@@ -148,13 +152,13 @@ def _log_of_chains(ended: Array, counted: Array) -> Array:
     return jnp.log(jnp.where(counted, ended.sum(axis=-2), 1.0))
 
 
-def closes_chain(chains: Chains) -> AnyArray:
+def closes_chain(chains: Chains) -> Numeric:
     present = chains.interval >= 0
     return present if chains.neighbours is None else present & (chains.neighbours[:, 1] < 0)
 
 
 def interval_log_likelihoods(
-    hazards: Hazards, log_ratios: Float[Array, "intervals transitions"], batch: Batch
+    hazards: BaselineHazards, log_ratios: Float[Array, "intervals transitions"], batch: Batch
 ) -> Float[Array, " intervals"]:
     """Each interval's log-likelihood. A chain's stands at its last interval."""
     chains, stays, (table, covered) = batch.chains, batch.stays, _hazard_tables(hazards, batch)
@@ -178,13 +182,13 @@ def interval_log_likelihoods(
     return total.at[chains.interval].add(_log_of_chains(ended, closes_chain(chains)))
 
 
-class Subjects(NamedTuple):
+class WeightedDesign(NamedTuple):
     """The covariates and the weights of the known stays, and of the intervals in chains."""
 
-    stay_design: Float[AnyArray, "columns stays"]
-    stay_weight: Float[AnyArray, " stays"]
-    design: Float[AnyArray, "batches columns width"]
-    weight: Float[AnyArray, "batches width"]
+    stay_design: Float[Numeric, "columns stays"]
+    stay_weight: Float[Numeric, " stays"]
+    design: Float[Numeric, "batches columns width"]
+    weight: Float[Numeric, "batches width"]
 
 
 class Sums(NamedTuple):
@@ -194,7 +198,7 @@ class Sums(NamedTuple):
     """
 
     value: Float[Array, ""]
-    slope: Hazards
+    slope: BaselineHazards
     score: Float[Array, "columns transitions"]
     at_risk: Float[Array, "states+transitions bins"]
     moves: Float[Array, " transitions"]
@@ -217,8 +221,8 @@ class _Totals(NamedTuple):
     ``inside`` has what the steps' gradient lacks inside the runs, for each unseen transition.
     """
 
-    path: Rows
-    by_step: Rows
+    path: RowList
+    by_step: RowList
     inside: dict[int, Windows]
     ended: Array
     vectors: Array
@@ -239,7 +243,7 @@ def _forward_backward(
     vectors, which gives the gradient in each step's hazards, and adds it to the totals.
     """
 
-    def forward(done: Array, carried: tuple[Rows, Rows]) -> tuple[Rows, Rows]:
+    def forward(done: Array, carried: tuple[RowList, RowList]) -> tuple[RowList, RowList]:
         vectors, path = carried
         to_come = steps - 1 - done
         return walk.forward(vectors, to_come), [*map(partial(write, index=to_come), path, vectors)]
@@ -283,9 +287,9 @@ def _forward_backward(
 
 
 def sweep(
-    hazards: Hazards,
+    hazards: BaselineHazards,
     effects: Float[Array, "columns transitions"],
-    who: Subjects,
+    who: WeightedDesign,
     batch: Batch,
     counts: bool = True,
 ) -> tuple[Sums, Parts]:

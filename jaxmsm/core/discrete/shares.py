@@ -17,11 +17,10 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 from scipy.sparse import csr_array
 
-from jaxmsm.core.discrete.graph import AnyArray, Graph, namespace, ratio, sum_by
+from jaxmsm.arrays import Numeric
+from jaxmsm.core.discrete.graph import Graph, Matrices, namespace, ratio, sum_by
 from jaxmsm.core.discrete.hazards import CAP, hazard_gradient, to_hazards, to_matrices
 from jaxmsm.core.padding import bucket, padded
-
-Matrices = Float[AnyArray, "cells bins"]
 
 
 class TiedCells(NamedTuple):
@@ -55,27 +54,27 @@ class TiedCells(NamedTuple):
         """Renumber for a grid of the kept bins, which include all with a tied cell."""
         return self._replace(bin=np.cumsum(keep)[self.bin] - 1)
 
-    def interpolate(self, shares: AnyArray) -> AnyArray:
+    def interpolate(self, shares: Numeric) -> Numeric:
         """Give each cell's share."""
         return (1 - self.fraction) * shares[self.before] + self.fraction * shares[self.after]
 
-    def hazards(self, levels: AnyArray, shares: AnyArray) -> AnyArray:
+    def hazards(self, levels: Numeric, shares: Numeric) -> Numeric:
         """Give each cell's hazard."""
         return levels[self.level] * self.interpolate(shares)
 
-    def sum_by_share(self, values: Float[AnyArray, " tied"]) -> Float[AnyArray, " shares"]:
+    def sum_by_share(self, values: Float[Numeric, " tied"]) -> Float[Numeric, " shares"]:
         """The transpose of `interpolate`."""
         sums = sum_by(self.before, (1 - self.fraction) * values, self.knot.size)
         return sums + sum_by(self.after, self.fraction * values, self.knot.size)
 
-    def sum_by_level(self, values: Float[AnyArray, " tied"]) -> Float[AnyArray, " levels"]:
+    def sum_by_level(self, values: Float[Numeric, " tied"]) -> Float[Numeric, " levels"]:
         return sum_by(self.level, values, self.dated.size)
 
-    def knot_totals(self, values: Float[AnyArray, " shares"]) -> Float[AnyArray, " shares"]:
+    def knot_totals(self, values: Float[Numeric, " shares"]) -> Float[Numeric, " shares"]:
         """Give each share the sum of the values at its knot."""
         return ((self.knot[:, None] == self.knot) * values).sum(axis=1)
 
-    def normalised(self, shares: Float[AnyArray, " shares"]) -> Float[AnyArray, " shares"]:
+    def normalised(self, shares: Float[Numeric, " shares"]) -> Float[Numeric, " shares"]:
         """Scale each knot's shares to sum to one. If all are zero, they become equal."""
         return ratio(shares, self.knot_totals(shares), 1 / self.knot_totals(1.0))
 
@@ -88,25 +87,25 @@ class TiedCells(NamedTuple):
         return type(self)(*map(padded, self, [size] * 6 + [n_shares, n_levels], fills))
 
 
-def combine(tied: AnyArray, free: AnyArray, graph: Graph) -> AnyArray:
+def combine(tied: Numeric, free: Numeric, graph: Graph) -> Numeric:
     """Give matrices in which the moves of ``tied`` come first, and ``free`` divides the rest."""
     xp = namespace(tied, free)
     jumps, rest = graph.split(tied)
     return xp.concatenate([jumps, xp.zeros_like(rest)]) + rest[graph.rows] * free
 
 
-def dense_hazards(hazards: AnyArray, cells: TiedCells, graph: Graph, n_bins: int) -> AnyArray:
+def dense_hazards(hazards: Numeric, cells: TiedCells, graph: Graph, n_bins: int) -> Numeric:
     """Give the tied hazards in their places, each at most the cap, and zero elsewhere."""
     return jnp.zeros((graph.n_transitions, n_bins)).at[cells.at].set(jnp.minimum(hazards, CAP))
 
 
 def pull_back(
-    hazards: Float[AnyArray, "transitions bins"],
+    hazards: Float[Numeric, "transitions bins"],
     tied: Matrices,
     free: Matrices,
     reduced_gradient: Matrices,
     graph: Graph,
-) -> tuple[Matrices, Float[AnyArray, "transitions bins"]]:
+) -> tuple[Matrices, Float[Numeric, "transitions bins"]]:
     """The chain rule of `combine`: the reduced gradient in ``free``, and that in the hazards.
 
     ``tied`` has the matrices of the ``hazards``, and ``reduced_gradient`` is that in the combined

@@ -18,16 +18,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxmsm.core.discrete.graph import AnyArray
+from jaxmsm.arrays import Numeric
 from jaxmsm.core.padding import padded
 from jaxmsm.nonparametric.algorithms.preconditioner import FreeCells
-from jaxmsm.nonparametric.objectives.base import Point
+from jaxmsm.nonparametric.objectives.base import JumpsPoint
 
 # Each guess at the active bounds solves a dense system of this size.
 _MOST_BOUNDED = 256
 _MOST_GUESSES = 10
 # Among more free jumps than this, so few bounds would not repay the memory of finding their block.
-_MOST_JUMPS = 1 << 14
+_MOST_FREE_JUMPS = 1 << 14
 # A larger jump is far from its bound, and its stay may be the one to vanish.
 _SMALL_JUMP = 0.1
 
@@ -35,8 +35,8 @@ _SMALL_JUMP = 0.1
 class Bounds(NamedTuple):
     """The ``places`` of the coordinates with a bound, and the preconditioner's ``block`` there."""
 
-    places: Int[AnyArray, " bounded"]
-    block: Float[AnyArray, "bounded bounded"]
+    places: Int[Numeric, " bounded"]
+    block: Float[Numeric, "bounded bounded"]
 
     def padded(self, always_zero: int) -> Self:
         """Fill up with a coordinate that never moves."""
@@ -45,14 +45,14 @@ class Bounds(NamedTuple):
         return type(self)(padded(self.places, _MOST_BOUNDED, always_zero), block)
 
 
-def with_bounds(point: Point, cells: FreeCells) -> Bool[np.ndarray, " free"]:
+def with_bounds(point: JumpsPoint, cells: FreeCells) -> Bool[np.ndarray, " free"]:
     """Mark the jumps that are likeliest to vanish: the unseen ones with the fewest moves."""
     objective, graph = point.objective, point.objective.graph
     marked = np.zeros(cells.at[0].size, bool)
     if not objective.costly or objective.has_free_origins:
         return marked
     unseen = (cells.jumps >= 0) & ~graph.exact[graph.target, None]
-    if np.count_nonzero(unseen) <= _MOST_JUMPS:
+    if np.count_nonzero(unseen) <= _MOST_FREE_JUMPS:
         at = np.nonzero(unseen & ~objective.timed & (point.jumps < _SMALL_JUMP))
         fewest = np.argsort(point.jumps[at] * point.exposure[at])[:_MOST_BOUNDED]
         marked[cells.jumps[at][fewest]] = True

@@ -20,18 +20,19 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from jaxmsm.arrays import Numeric
 from jaxmsm.core.compiling import looping_kernel
-from jaxmsm.core.discrete.graph import AnyArray, namespace, ratio
+from jaxmsm.core.discrete.graph import namespace, ratio
 from jaxmsm.core.discrete.hazards import hazard_gradient, to_hazards, to_matrices
 from jaxmsm.core.operations import read, write
-from jaxmsm.nonparametric.objectives.base import Point
-from jaxmsm.nonparametric.objectives.evaluation import Estimate, Evaluation, Setting
+from jaxmsm.nonparametric.objectives.base import JumpsPoint
+from jaxmsm.nonparametric.objectives.evaluation import JumpsEstimate, JumpsEvaluation, Setting
 
 Values = Float[Array, " points"]
-Marks = Bool[Array, " points"]
+MarkedPoints = Bool[Array, " points"]
 
 
-class Points(NamedTuple):
+class Regressions(NamedTuple):
     """Several regressions end to end, with each point's ``total``: its weight times its value.
 
     A regression ``begins`` at some points, and may rise only into those that are ``free``.
@@ -39,22 +40,22 @@ class Points(NamedTuple):
 
     weight: Values
     total: Values
-    begins: Marks
-    free: Marks
+    begins: MarkedPoints
+    free: MarkedPoints
 
 
-def rises(points: Points) -> Values:
+def rises(points: Regressions) -> Values:
     """Give the increments of regressions that start from zero, and so are never below it."""
     return jax.lax.platform_dependent(points, cpu=by_stack, default=by_rounds)
 
 
-class _Block(NamedTuple):
+class _Pool(NamedTuple):
     weight: Array
     total: Array
     first: Array
 
 
-def by_stack(points: Points) -> Values:
+def by_stack(points: Regressions) -> Values:
     size = points.weight.size
     closes = jnp.roll(points.free | points.begins, -1)
 
@@ -63,40 +64,38 @@ def by_stack(points: Points) -> Values:
         height, (weight, total, first), stack = state
         closed = read(closes, point)
 
-        def violates(pooled: tuple[Array, _Block]) -> Array:
+        def violates(pooled: tuple[Array, _Pool]) -> Array:
             height, block = pooled
-            top = _Block(*(read(column, height - 1) for column in stack))
+            top = _Pool(*(read(column, height - 1) for column in stack))
             falls = top.total * block.weight >= block.total * top.weight
             return closed & falls & ~read(points.begins, block.first)
 
-        def pool(pooled: tuple[Array, _Block]) -> tuple[Array, _Block]:
+        def pool(pooled: tuple[Array, _Pool]) -> tuple[Array, _Pool]:
             height, block = pooled
-            top = _Block(*(read(column, height - 1) for column in stack))
-            return height - 1, _Block(top.weight + block.weight, top.total + block.total, top.first)
+            top = _Pool(*(read(column, height - 1) for column in stack))
+            return height - 1, _Pool(top.weight + block.weight, top.total + block.total, top.first)
 
-        block = _Block(
-            weight + read(points.weight, point), total + read(points.total, point), first
-        )
+        block = _Pool(weight + read(points.weight, point), total + read(points.total, point), first)
         height, block = jax.lax.while_loop(violates, pool, (height, block))
         following = jax.tree.map(partial(jnp.where, closed), (0.0, 0.0, point + 1), (*block,))
-        return height + closed, following, _Block(*map(partial(write, index=height), stack, block))
+        return height + closed, following, _Pool(*map(partial(write, index=height), stack, block))
 
-    empty = _Block(jnp.zeros(size), jnp.zeros(size), jnp.zeros(size, int))
+    empty = _Pool(jnp.zeros(size), jnp.zeros(size), jnp.zeros(size, int))
     start = 0, (0.0, 0.0, 0), empty
     height, _, stack = jax.lax.fori_loop(0, size, take, start)
     first = jnp.where(jnp.arange(size) < height, stack.first, size)
     return _increments(stack.total / stack.weight, first, points)
 
 
-def by_rounds(points: Points) -> Values:
+def by_rounds(points: Regressions) -> Values:
     size = points.weight.size
 
-    def means(opens: Marks) -> tuple[Array, Values]:
+    def means(opens: MarkedPoints) -> tuple[Array, Values]:
         block = jnp.cumsum(opens) - 1
         weight, total = (jax.ops.segment_sum(part, block, size) for part in points[:2])
         return block, total / weight
 
-    def pool(state: tuple[Marks, Array]) -> tuple[Marks, Array]:
+    def pool(state: tuple[MarkedPoints, Array]) -> tuple[MarkedPoints, Array]:
         opens = state[0]
         block, mean = means(opens)
         violates = opens & ~points.begins & (mean[block - 1] >= mean[block])
@@ -107,7 +106,7 @@ def by_rounds(points: Points) -> Values:
     return _increments(means(opens)[1], jnp.flatnonzero(opens, size=size, fill_value=size), points)
 
 
-def _increments(mean: Values, first: Array, points: Points) -> Values:
+def _increments(mean: Values, first: Array, points: Regressions) -> Values:
     """Put each block's rise at its ``first`` point. Those past the end stand for no block."""
     level = jnp.maximum(mean, 0)
     rise = level - jnp.where(points.begins[first], 0.0, jnp.roll(level, 1))
@@ -121,7 +120,7 @@ _RIDGE = 0.5
 _ATTEMPTS = ((1.0, 0.0), (1 / 2, 0.0), (1 / 4, 3e-2), (1 / 8, 1.0), (1 / 256, 1.0))
 
 
-def pinned_curvature(at: Evaluation, setting: Setting) -> Float[AnyArray, "transitions bins"]:
+def pinned_curvature(at: JumpsEvaluation, setting: Setting) -> Float[Numeric, "transitions bins"]:
     """The curvature in single hazards that exact times pin down."""
     graph, (jumps, stays) = setting.graph, setting.graph.split(at.matrices)
     expected = namespace(jumps).maximum(jumps * graph.split(at.gradient)[0], 0)
@@ -130,8 +129,8 @@ def pinned_curvature(at: Evaluation, setting: Setting) -> Float[AnyArray, "trans
 
 @looping_kernel
 def minorant_proposal(
-    at: Evaluation, curvature: Array, setting: Setting, step: float, damping: float
-) -> Estimate:
+    at: JumpsEvaluation, curvature: Array, setting: Setting, step: float, damping: float
+) -> JumpsEstimate:
     graph, unit = setting.graph, setting.unit
     free = setting.allowed_jumps & ~graph.exact[graph.target, None]
     hazards, exposure = to_hazards(at.matrices, graph), graph.split(at.exposure)[0]
@@ -147,13 +146,13 @@ def minorant_proposal(
     total = weight * (hazards * free).cumsum(axis=1) + slope - following(slope)
     begins = jnp.broadcast_to(jnp.arange(free.shape[1]) == 0, free.shape)
     total = jnp.where(begins & ~free, -jnp.inf, total)
-    points = Points(*(part.ravel() for part in (weight, total, begins, free)))
+    points = Regressions(*(part.ravel() for part in (weight, total, begins, free)))
     target = rises(points).reshape(free.shape)
     hazards = jnp.where(free, (1 - step) * hazards + step * target, hazards)
-    return Estimate(to_matrices(hazards, graph), at.parameters)
+    return JumpsEstimate(to_matrices(hazards, graph), at.parameters)
 
 
-def convex_minorant_step(point: Point) -> tuple[Point, float]:
+def convex_minorant_step(point: JumpsPoint) -> tuple[JumpsPoint, float]:
     """Return a point that is no worse, and the fraction of the full step that reached it."""
     objective, graph = point.objective, point.objective.graph
     if graph.exact[graph.target].all():

@@ -22,7 +22,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxmsm.core.discrete.graph import AnyArray, ratio
+from jaxmsm.arrays import Numeric
+from jaxmsm.core.discrete.graph import ratio
 from jaxmsm.core.discrete.hazards import (
     capped,
     capped_gradient,
@@ -33,9 +34,18 @@ from jaxmsm.core.discrete.hazards import (
 from jaxmsm.core.padding import coarse_bucket, padded
 from jaxmsm.nonparametric.algorithms import louis, tridiagonal
 from jaxmsm.nonparametric.algorithms.bounds import Bounds, with_bounds
-from jaxmsm.nonparametric.algorithms.preconditioner import FreeCells, Preconditioner, Variables
-from jaxmsm.nonparametric.objectives.base import Point
-from jaxmsm.nonparametric.objectives.evaluation import Estimate, Evaluation, Parameters, Setting
+from jaxmsm.nonparametric.algorithms.preconditioner import (
+    BandedVariables,
+    FreeCells,
+    Preconditioner,
+)
+from jaxmsm.nonparametric.objectives.base import JumpsPoint
+from jaxmsm.nonparametric.objectives.evaluation import (
+    JumpsEstimate,
+    JumpsEvaluation,
+    Parameters,
+    Setting,
+)
 from jaxmsm.nonparametric.objectives.ties import TiedSlopes, bounded, with_shares
 
 # In units of one subject.
@@ -43,20 +53,20 @@ _LEAST_EXPOSURE = 0.05
 
 
 class _TieSteps(NamedTuple):
-    response: Float[AnyArray, " tied"]
-    of_levels: Float[AnyArray, " levels"]
-    of_roots: Float[AnyArray, " shares"]
+    response: Float[Numeric, " tied"]
+    of_levels: Float[Numeric, " levels"]
+    of_roots: Float[Numeric, " shares"]
 
 
 class ParameterCoordinates(NamedTuple):
     """The map from coordinates, which are zero at the ``start``, and its chain rule."""
 
     start: Parameters
-    steps: Float[AnyArray, "coefficients coefficients"]
+    steps: Float[Numeric, "coefficients coefficients"]
     tie: _TieSteps | None
 
     @classmethod
-    def at(cls, point: Point) -> Self:
+    def at(cls, point: JumpsPoint) -> Self:
         objective, start, steps = point.objective, point.on_device.parameters, None
         if point.tie is not None and point.on_device.tie is not None:
             exposure = point.tie.share_exposure + _LEAST_EXPOSURE * objective.unit
@@ -84,7 +94,7 @@ class ParameterCoordinates(NamedTuple):
         growth = jnp.exp(jnp.minimum(self.tie.of_levels * of_levels, 100))
         return moved._replace(levels=bounded(moved.levels * growth))
 
-    def gradient(self, position: Array, at: Evaluation, setting: Setting) -> Array:
+    def gradient(self, position: Array, at: JumpsEvaluation, setting: Setting) -> Array:
         of_beta = jnp.zeros(0) if at.cox is None else at.cox.score @ self.steps
         if self.tie is None:
             return of_beta
@@ -99,12 +109,12 @@ class ParameterCoordinates(NamedTuple):
 # In units of one subject.
 _LEAST_AT_RISK = 0.05
 # Far past the cap on hazards, and short of overflow.
-_REACH = 300.0
+_LARGEST_COORDINATE = 300.0
 _LEAST_STRETCH = 2e-5
 # The cells' last two coordinates never move. They stand for every fixed cell.
 _FIXED = (1.0, 0.0)
 
-Vector = Float[AnyArray, " coordinates"]
+Vector = Float[Numeric, " coordinates"]
 
 
 class Coordinates(NamedTuple):
@@ -114,10 +124,10 @@ class Coordinates(NamedTuple):
     ``bounded`` marks any coordinates that are their cell's own value.
     """
 
-    number: Int[AnyArray, "cells bins"]
-    place: Int[AnyArray, " free"]
+    number: Int[Numeric, "cells bins"]
+    place: Int[Numeric, " free"]
     others: ParameterCoordinates
-    bounded: Bool[AnyArray, " free"] | None
+    bounded: Bool[Numeric, " free"] | None
 
     def _unless_bounded(self, usual: Array, if_bounded: Array) -> Array:
         return usual if self.bounded is None else jnp.where(self.bounded, if_bounded, usual)
@@ -126,23 +136,27 @@ class Coordinates(NamedTuple):
         return self._unless_bounded(x * x, x)[self.number]
 
     def _hazards(self, x: Array, setting: Setting) -> Array:
-        hazards = self._unless_bounded(4 * jnp.sinh(x.clip(-_REACH, _REACH) / 2) ** 2, x)
+        hazards = self._unless_bounded(
+            4 * jnp.sinh(x.clip(-_LARGEST_COORDINATE, _LARGEST_COORDINATE) / 2) ** 2, x
+        )
         return hazards[setting.graph.split(self.number)[0]]
 
-    def estimate(self, position: Vector, setting: Setting) -> Estimate:
+    def estimate(self, position: Vector, setting: Setting) -> JumpsEstimate:
         graph, (x, others) = setting.graph, jnp.split(position, [self.place.size])
         if self.others.start.beta.size:
             matrices = to_matrices(capped(self._hazards(x, setting), graph), graph)
         else:
             matrices = graph.normalised(self._unnormalised(x))
-        return Estimate(matrices, self.others.parameters(others, setting))
+        return JumpsEstimate(matrices, self.others.parameters(others, setting))
 
-    def gradient(self, position: Vector, at: Evaluation, setting: Setting) -> Vector:
+    def gradient(self, position: Vector, at: JumpsEvaluation, setting: Setting) -> Vector:
         graph, (x, others) = setting.graph, jnp.split(position, [self.place.size])
         if self.others.start.beta.size:
             slope = hazard_gradient(at.matrices, at.reduced_gradient, graph)
             slope = capped_gradient(self._hazards(x, setting), slope, graph).ravel()[self.place]
-            of_cells = self._unless_bounded(2 * jnp.sinh(x.clip(-_REACH, _REACH)) * slope, slope)
+            of_cells = self._unless_bounded(
+                2 * jnp.sinh(x.clip(-_LARGEST_COORDINATE, _LARGEST_COORDINATE)) * slope, slope
+            )
         else:
             matrices, slope = (
                 part.ravel()[self.place] for part in (at.matrices, at.reduced_gradient)
@@ -152,7 +166,7 @@ class Coordinates(NamedTuple):
         return jnp.concatenate([of_cells, self.others.gradient(others, at, setting)])
 
 
-def coordinates_at(point: Point) -> tuple[Vector, Coordinates, Preconditioner, Bounds | None]:
+def coordinates_at(point: JumpsPoint) -> tuple[Vector, Coordinates, Preconditioner, Bounds | None]:
     """Give a point's position in the coordinates for its support, and what goes with those."""
     objective, graph, matrices = point.objective, point.objective.graph, point.matrices
     if point.beta.size:
@@ -193,7 +207,7 @@ def coordinates_at(point: Point) -> tuple[Vector, Coordinates, Preconditioner, B
     diagonal = np.where(bounded, np.maximum(values, objective.unit / at_risk), 0.25) / at_risk
     preconditioner = Preconditioner(
         np.append(padded(diagonal, size), np.ones(others.size)),
-        Variables(*(padded(part, size, fill) for part, fill in parts)),
+        BandedVariables(*(padded(part, size, fill) for part, fill in parts)),
     )
     marks, bounds = None, None
     if (places := np.flatnonzero(bounded)).size:
@@ -202,10 +216,10 @@ def coordinates_at(point: Point) -> tuple[Vector, Coordinates, Preconditioner, B
     return position, Coordinates(number, place, others, marks), preconditioner, bounds
 
 
-def _joined(kinds: list[Variables]) -> Variables:
+def _joined(kinds: list[BandedVariables]) -> BandedVariables:
     few = max(len(kind.place) for kind in kinds)
     alike = [
         kind._replace(place=padded(kind.place.T, few).T, effect=padded(kind.effect.T, few).T)
         for kind in kinds
     ]
-    return Variables(*(np.concatenate(parts, axis=-1) for parts in zip(*alike, strict=True)))
+    return BandedVariables(*(np.concatenate(parts, axis=-1) for parts in zip(*alike, strict=True)))

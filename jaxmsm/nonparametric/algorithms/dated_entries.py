@@ -15,16 +15,15 @@ show in a step of L-BFGS, while the level's KKT residual can still be above the 
 
 import numpy as np
 
-from jaxmsm.core.discrete.graph import Graph
-from jaxmsm.nonparametric.objectives.base import Point
-from jaxmsm.nonparametric.objectives.evaluation import Matrices
+from jaxmsm.core.discrete.graph import Graph, Matrices
+from jaxmsm.nonparametric.objectives.base import JumpsPoint
 from jaxmsm.nonparametric.objectives.ties import bounded
 
 # In units of one subject.
-_NOBODY = 1e-6
+_OCCUPIED_ABOVE = 1e-6
 
 
-def postpone_first_entrants(point: Point) -> Point:
+def postpone_first_entrants(point: JumpsPoint) -> JumpsPoint:
     """Leap for each unseen transition, one jump after another, while the likelihood rises."""
     graph = point.objective.graph
     for t in np.flatnonzero(~graph.exact[graph.target]).tolist():
@@ -35,12 +34,12 @@ def postpone_first_entrants(point: Point) -> Point:
     return point
 
 
-def _leap(point: Point, t: int) -> Matrices | None:
+def _leap(point: JumpsPoint, t: int) -> Matrices | None:
     """Postpone those whom the first lasting jump of transition t leaves in an empty state."""
     graph, bins = point.objective.graph, np.flatnonzero(point.jumps[t])
     state = graph.target[t]
     dated = point.jumps[(graph.source == state) & graph.exact[graph.target]].any(axis=0)
-    occupied = graph.split(point.at_risk)[1][state] > _NOBODY * point.objective.unit
+    occupied = graph.split(point.at_risk)[1][state] > _OCCUPIED_ABOVE * point.objective.unit
     stays_on = occupied & (graph.split(point.matrices)[1][state] > 0)
     if not (lasting := np.flatnonzero(stays_on[bins[1:]])).size:
         return None
@@ -71,7 +70,7 @@ def survivors_postponed(
 _FACTORS = (2.0, 1.2, 1.02)
 
 
-def search_levels(point: Point, tol: float) -> Point:
+def search_levels(point: JumpsPoint, tol: float) -> JumpsPoint:
     """Scale the levels that fail the conditions, if that gains more than rounding could."""
     if (tie := point.tie) is None or not (failing := tie.residuals[0] > tol).any():
         return point

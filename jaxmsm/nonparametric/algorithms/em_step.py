@@ -6,14 +6,14 @@ over its exposure. It leaves coefficients alone.
 """
 
 from jaxmsm.core.compiling import looping_kernel
-from jaxmsm.core.discrete.graph import Graph, namespace, ratio
+from jaxmsm.core.discrete.graph import Graph, Matrices, namespace, ratio
 from jaxmsm.core.discrete.hazards import hazard_gradient, to_hazards, to_matrices
-from jaxmsm.nonparametric.objectives.base import Point
-from jaxmsm.nonparametric.objectives.evaluation import Estimate, Evaluation, Matrices, Setting
+from jaxmsm.nonparametric.objectives.base import JumpsPoint
+from jaxmsm.nonparametric.objectives.evaluation import JumpsEstimate, JumpsEvaluation, Setting
 from jaxmsm.nonparametric.objectives.ties import TiedSlopes
 
 
-def em_matrices(at: Evaluation, graph: Graph) -> Matrices:
+def em_matrices(at: JumpsEvaluation, graph: Graph) -> Matrices:
     xp = namespace(at.matrices)
     if at.cox is None:
         return graph.normalised(xp.maximum(at.matrices * at.gradient, 0))
@@ -24,11 +24,11 @@ def em_matrices(at: Evaluation, graph: Graph) -> Matrices:
 
 
 @looping_kernel
-def em_proposal(at: Evaluation, setting: Setting) -> Estimate:
+def em_proposal(at: JumpsEvaluation, setting: Setting) -> JumpsEstimate:
     parameters = at.parameters if at.tie is None else TiedSlopes.of(at, setting).em_update()
-    return Estimate(em_matrices(at, setting.graph), parameters)
+    return JumpsEstimate(em_matrices(at, setting.graph), parameters)
 
 
-def em_step(point: Point) -> Point:
+def em_step(point: JumpsPoint) -> JumpsPoint:
     trial = point.objective.at(em_proposal(point.on_device, point.objective.on_device))
     return trial if trial.reaches(point) else point

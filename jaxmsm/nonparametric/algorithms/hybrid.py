@@ -17,6 +17,7 @@ from itertools import count
 
 import numpy as np
 
+from jaxmsm.core.discrete.graph import Matrices
 from jaxmsm.nonparametric.algorithms import working_set
 from jaxmsm.nonparametric.algorithms.convex_minorant import convex_minorant_step
 from jaxmsm.nonparametric.algorithms.dated_entries import postpone_first_entrants, search_levels
@@ -24,28 +25,28 @@ from jaxmsm.nonparametric.algorithms.em_step import em_step
 from jaxmsm.nonparametric.algorithms.innermost import InnermostEnds, postpone_jumps, postponed
 from jaxmsm.nonparametric.algorithms.lbfgs import lbfgs
 from jaxmsm.nonparametric.algorithms.support_reduction import add_missing, drop_vanishing
-from jaxmsm.nonparametric.objectives.base import Point
-from jaxmsm.nonparametric.objectives.evaluation import Matrices, Parameters
-from jaxmsm.nonparametric.objectives.full_grid import Bins, FullGridPoint
+from jaxmsm.nonparametric.objectives.base import JumpsPoint
+from jaxmsm.nonparametric.objectives.evaluation import Parameters
+from jaxmsm.nonparametric.objectives.full_grid import BinNumbers, FullGridPoint
 
-Climb = Generator[Point, None, Point]
+Climb = Generator[JumpsPoint, None, JumpsPoint]
 _OPENING_EM = 5
 _OPENING_ICM = 6
 _STANDARDISINGS = 4
-_PATIENCE = 30
+_MOST_IDLE_UPDATES = 30
 # In expected moves.
 _VANISHING = 1e-3
 # L-BFGS aims at this share of the tolerance, since the EM step after it moves the point again.
-_MARGIN = 0.7
+_SHARE_OF_TOLERANCE = 0.7
 
 
 def hybrid(
     innermost_ends: InnermostEnds,
-    point: Point,
+    point: JumpsPoint,
     tol: float,
     warm: bool = False,
     standardise: bool = True,
-) -> Iterator[Point]:
+) -> Iterator[JumpsPoint]:
     """Yield ever higher points, until many in a row gain nothing.
 
     A ``warm`` start is already near a maximum. With ``standardise``, a point that meets the
@@ -54,20 +55,20 @@ def hybrid(
     """
     points = _climb(innermost_ends, point, tol, warm)
     tries, idle, least = 0, 0, point.violation
-    while idle < _PATIENCE:
+    while idle < _MOST_IDLE_UPDATES:
         new = next(points)
         if standardise and new.violation <= tol and tries < _STANDARDISINGS:
             new, tries = _standardised(new, innermost_ends), tries + 1
             points = _climb(innermost_ends, new, tol, True)
         idle = idle + 1 if point.reaches(new) and new.violation >= least else 0
-        if idle == _PATIENCE and (higher := search_levels(new, tol)) is not new:
+        if idle == _MOST_IDLE_UPDATES and (higher := search_levels(new, tol)) is not new:
             new, idle = higher, 0
             points = _climb(innermost_ends, new, tol, True)
         least = min(least, new.violation)
         yield (point := new)
 
 
-def _standardised(point: Point, innermost_ends: InnermostEnds) -> Point:
+def _standardised(point: JumpsPoint, innermost_ends: InnermostEnds) -> JumpsPoint:
     if not isinstance(point, FullGridPoint):
         point = drop_vanishing(point, _VANISHING)
     elif (small := drop_vanishing(point.small, _VANISHING)) is not point.small:
@@ -75,13 +76,15 @@ def _standardised(point: Point, innermost_ends: InnermostEnds) -> Point:
     return postpone_jumps(point, innermost_ends)
 
 
-def _climb(innermost_ends: InnermostEnds, point: Point, tol: float, warm: bool) -> Iterator[Point]:
+def _climb(
+    innermost_ends: InnermostEnds, point: JumpsPoint, tol: float, warm: bool
+) -> Iterator[JumpsPoint]:
     if isinstance(point, FullGridPoint):
         return _on_working_sets(innermost_ends, point, tol, warm)
     return _on_all_bins(innermost_ends, point, tol, warm)
 
 
-def _opening(point: Point) -> Climb:
+def _opening(point: JumpsPoint) -> Climb:
     for _ in range(_OPENING_EM):
         yield (point := em_step(point))
     for _ in range(_OPENING_ICM):
@@ -92,7 +95,7 @@ def _opening(point: Point) -> Climb:
     return point
 
 
-def _regrow(point: Point, tol: float) -> Climb:
+def _regrow(point: JumpsPoint, tol: float) -> Climb:
     """Bring in the jumps that are missing. Costly passes are better spent on L-BFGS than on EM."""
     point, step = convex_minorant_step(add_missing(point, tol, everywhere=False))
     yield (point := point if point.objective.costly else em_step(point))
@@ -102,7 +105,7 @@ def _regrow(point: Point, tol: float) -> Climb:
     return point
 
 
-def _on_support(point: Point, innermost_ends: InnermostEnds) -> tuple[Point, np.ndarray]:
+def _on_support(point: JumpsPoint, innermost_ends: InnermostEnds) -> tuple[JumpsPoint, np.ndarray]:
     """Postpone the jumps, on an objective for their cells alone. Give the bins that it keeps."""
     for matrices in postponed(point, innermost_ends), point.matrices:
         objective, keep = point.objective.on_support(matrices, point)
@@ -113,7 +116,7 @@ def _on_support(point: Point, innermost_ends: InnermostEnds) -> tuple[Point, np.
     return point, np.ones(keep.size, bool)
 
 
-def _finish(point: Point, steps: int, target: float) -> Point:
+def _finish(point: JumpsPoint, steps: int, target: float) -> JumpsPoint:
     """The jumps must have been postponed, to leave L-BFGS no flat directions to wander along."""
     return lbfgs(postpone_first_entrants(drop_vanishing(point, _VANISHING)), steps, target)
 
@@ -125,19 +128,19 @@ def _ever_longer(first: int) -> Iterator[int]:
 
 
 def _on_all_bins(
-    innermost_ends: InnermostEnds, point: Point, tol: float, warm: bool
-) -> Iterator[Point]:
+    innermost_ends: InnermostEnds, point: JumpsPoint, tol: float, warm: bool
+) -> Iterator[JumpsPoint]:
     if not warm:
         point = yield from _opening(point)
     for steps in _ever_longer(40):
-        target = max(_MARGIN * tol, point.violation / 100)
+        target = max(_SHARE_OF_TOLERANCE * tol, point.violation / 100)
         yield (point := em_step(_finish(postpone_jumps(point, innermost_ends), steps, target)))
         point = yield from _regrow(point, tol)
 
 
 def _on_working_sets(
     innermost_ends: InnermostEnds, point: FullGridPoint, tol: float, warm: bool
-) -> Iterator[Point]:
+) -> Iterator[JumpsPoint]:
     """Yield once for each working set, since only the full grid gives the violation.
 
     A round that leaves the violation as it was has met a narrow ridge, as a million subjects with
@@ -160,7 +163,7 @@ def _on_working_set(
     steps: int,
     warm: bool,
     on_ridge: bool,
-) -> tuple[Bins, Matrices, Parameters]:
+) -> tuple[BinNumbers, Matrices, Parameters]:
     """Make one round. Give only its estimate, so that the working set's memory is freed."""
     objective, promising = point.objective, working_set.promising(point, tol)
     keep = promising | objective.dated
@@ -171,7 +174,7 @@ def _on_working_set(
     (inner,) = deque(_regrow(inner, tol) if warm else _opening(inner), maxlen=1)
     violation = 0 if on_ridge else min(point.violation, inner.verdict.violation)
     inner, keep = _on_support(inner, np.logical_or.reduceat(innermost_ends, bins, axis=1))
-    inner = _finish(inner, steps, max(_MARGIN * tol, violation / 30))
+    inner = _finish(inner, steps, max(_SHARE_OF_TOLERANCE * tol, violation / 30))
     if not on_ridge:
         inner = em_step(inner)
     return bins[keep], inner.matrices, inner.parameters

@@ -10,10 +10,9 @@ import numpy as np
 from jaxtyping import Bool
 
 from jaxmsm.arrays import first_of_run
-from jaxmsm.core.discrete.graph import Graph
+from jaxmsm.core.discrete.graph import Graph, Matrices
 from jaxmsm.core.discrete.visit_intervals import UNNAMED, VisitIntervals
-from jaxmsm.nonparametric.objectives.base import Point
-from jaxmsm.nonparametric.objectives.evaluation import Matrices
+from jaxmsm.nonparametric.objectives.base import JumpsPoint
 
 InnermostEnds = Bool[np.ndarray, "transitions bins"]
 
@@ -70,7 +69,7 @@ def run_ends(jumps: np.ndarray, innermost_ends: InnermostEnds, graph: Graph, t: 
     return held
 
 
-def postpone_jumps(point: Point, innermost_ends: InnermostEnds) -> Point:
+def postpone_jumps(point: JumpsPoint, innermost_ends: InnermostEnds) -> JumpsPoint:
     matrices = postponed(point, innermost_ends)
     if np.array_equal(matrices, point.matrices):
         return point
@@ -78,7 +77,7 @@ def postpone_jumps(point: Point, innermost_ends: InnermostEnds) -> Point:
     return trial if trial.reaches(point) else point
 
 
-def postponed(point: Point, innermost_ends: InnermostEnds) -> Matrices:
+def postponed(point: JumpsPoint, innermost_ends: InnermostEnds) -> Matrices:
     """Move each jump to the latest bin that gives every subject the same likelihood."""
     graph = point.objective.graph
     matrices = point.matrices.copy()

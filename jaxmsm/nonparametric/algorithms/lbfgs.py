@@ -16,18 +16,24 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from jaxmsm.arrays import Numeric
 from jaxmsm.core.compiling import looping_kernel
-from jaxmsm.core.discrete.graph import AnyArray, ratio
+from jaxmsm.core.discrete.graph import ratio
 from jaxmsm.nonparametric.algorithms.bounds import Bounds, multipliers
 from jaxmsm.nonparametric.algorithms.coordinates import Coordinates, Vector, coordinates_at
 from jaxmsm.nonparametric.algorithms.preconditioner import Preconditioner
-from jaxmsm.nonparametric.objectives.base import Point
-from jaxmsm.nonparametric.objectives.evaluation import Estimate, Evaluation, Setting, rounding_error
+from jaxmsm.nonparametric.objectives.base import JumpsPoint
+from jaxmsm.nonparametric.objectives.evaluation import (
+    JumpsEstimate,
+    JumpsEvaluation,
+    Setting,
+    rounding_error,
+)
 
 # A longer memory saves steps, and costs little beside a pass unless there are many coordinates.
 _REMEMBERED, _REMEMBERED_IF_MANY, _MANY = 40, 15, 1 << 13
 _ENOUGH_GAIN, _STILL_STEEP, _MOST_TRIES = 1e-4, 0.9, 8
-Scalar = Float[AnyArray, ""]
+Scalar = Float[Numeric, ""]
 
 
 class _Visited(NamedTuple):
@@ -46,11 +52,11 @@ class _Memory(NamedTuple):
     ``spare`` is zero in it, and takes the next pair whether or not that is then kept.
     """
 
-    moves: Float[AnyArray, "ring coordinates"]
-    falls: Float[AnyArray, "ring coordinates"]
-    scaled_falls: Float[AnyArray, "ring coordinates"]
-    inverse: Float[AnyArray, "ring ring"]
-    spare: Int[AnyArray, ""]
+    moves: Float[Numeric, "ring coordinates"]
+    falls: Float[Numeric, "ring coordinates"]
+    scaled_falls: Float[Numeric, "ring coordinates"]
+    inverse: Float[Numeric, "ring ring"]
+    spare: Int[Numeric, ""]
     scale: Scalar
 
     def after(self, old: _Visited, new: _Visited, keeps: Array) -> "_Memory":
@@ -106,25 +112,25 @@ class _Line(NamedTuple):
         return _Line(jnp.where(high < np.inf, within, 4 * low), low, high, self.tries + 1)
 
 
-class _Search(NamedTuple):
+class _LbfgsState(NamedTuple):
     """Before the first call, ``last`` has no likelihood, and the start is the ``trial``."""
 
     last: _Visited
     trial: Vector
-    line: Float[AnyArray, " 4"]
+    line: Float[Numeric, " 4"]
     memory: _Memory
 
 
 @partial(looping_kernel, reuses=(0,))
 def lbfgs_proposal(
-    search: _Search,
+    search: _LbfgsState,
     log_likelihood: Scalar,
-    at: Evaluation,
+    at: JumpsEvaluation,
     coordinates: Coordinates,
     preconditioner: Preconditioner,
     bounds: Bounds | None,
     setting: Setting,
-) -> tuple[_Search, Estimate, Array]:
+) -> tuple[_LbfgsState, JumpsEstimate, Array]:
     """Judge the trial and give the next, with the number of tries that its line has had."""
     old, line = search.last, _Line(*search.line)
     gradient = coordinates.gradient(search.trial, at, setting)
@@ -144,21 +150,21 @@ def lbfgs_proposal(
     trial = last.position + line.step * memory.direction(last)
     if bounds is not None:
         trial = memory.within(bounds, trial, preconditioner)
-    following = _Search(last, trial, jnp.array(line), memory)
+    following = _LbfgsState(last, trial, jnp.array(line), memory)
     return following, coordinates.estimate(trial, setting), line.tries
 
 
-def _first_search(position: Vector) -> _Search:
+def _first_search(position: Vector) -> _LbfgsState:
     remembered = _REMEMBERED if position.size < _MANY else _REMEMBERED_IF_MANY
     ring, zeros = (remembered + 1, position.size), np.zeros
     memory = _Memory(
         zeros(ring), zeros(ring), zeros(ring), zeros(ring[:1] * 2), np.int64(0), np.ones(())
     )
     nowhere = _Visited(np.array(-np.inf), *zeros((3, position.size)))
-    return _Search(nowhere, position, np.array(_Line()), memory)
+    return _LbfgsState(nowhere, position, np.array(_Line()), memory)
 
 
-def lbfgs(point: Point, steps: int, tol: float) -> Point:
+def lbfgs(point: JumpsPoint, steps: int, tol: float) -> JumpsPoint:
     """Climb for at most so many steps, or until the conditions hold among the free cells."""
     objective = point.objective
     position, *fixed = coordinates_at(point)

@@ -9,17 +9,17 @@ of entry i's origin, a bin's block in the relative changes of the rival jumps is
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxmsm.nonparametric.algorithms.preconditioner import FreeCells, Variables
-from jaxmsm.nonparametric.objectives.base import Point
+from jaxmsm.nonparametric.algorithms.preconditioner import BandedVariables, FreeCells
+from jaxmsm.nonparametric.objectives.base import JumpsPoint
 
 # A bin does not feel the others, so it is damped by a share of EM's curvature, and by this
 # many subjects' share.
-_DAMPING = 1e-4
+_BLOCK_DAMPING = 1e-4
 _DAMPING_SUBJECTS = 10
 
 
 def _curvatures(
-    point: Point, rivals: np.ndarray, intervals: np.ndarray
+    point: JumpsPoint, rivals: np.ndarray, intervals: np.ndarray
 ) -> tuple[Int[np.ndarray, " bins"], Float[np.ndarray, "bins rivals rivals"]]:
     """The intervals' last bins, and each one's curvature in relative changes of its jumps."""
     objective = point.objective
@@ -37,12 +37,14 @@ def _curvatures(
         point.reduced_gradient[at],
     )
     known = np.maximum(jumps * (at_risk + reduced_gradient) - blocks.sum(axis=2), 0)
-    bend = np.abs(reduced_gradient) / 2 + _DAMPING * at_risk + _DAMPING_SUBJECTS * objective.unit
+    bend = (
+        np.abs(reduced_gradient) / 2 + _BLOCK_DAMPING * at_risk + _DAMPING_SUBJECTS * objective.unit
+    )
     floor = 1e-12 * (objective.unit + blocks.sum(axis=2))
     return bins, blocks + (known + jumps * bend + floor)[..., None] * np.eye(rivals.size)
 
 
-def variables(point: Point, cells: FreeCells) -> list[Variables]:
+def variables(point: JumpsPoint, cells: FreeCells) -> list[BandedVariables]:
     """Give the columns of a square root of the inverse curvature within those bins."""
     objective, graph, unobserved = (
         point.objective,
@@ -63,5 +65,5 @@ def variables(point: Point, cells: FreeCells) -> list[Variables]:
         effect = roots[k, column].T * point.matrices[*at] * (cells.jumps[*at] >= 0)
         place, effects = map(np.concatenate, cells.with_stays(at[0], at[1], effect))
         alone = np.zeros(k.size)
-        found.append(Variables(place, effects, alone, alone + 1, alone))
+        found.append(BandedVariables(place, effects, alone, alone + 1, alone))
     return found

@@ -18,7 +18,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 from scipy.linalg import solve_banded
 
-from jaxmsm.core.discrete.graph import AnyArray, Graph
+from jaxmsm.arrays import Numeric
+from jaxmsm.core.discrete.graph import Graph
 
 
 class FreeCells:
@@ -42,18 +43,18 @@ class FreeCells:
         return cells, np.stack([gain, -gain * (stay >= 0)])
 
 
-class Variables(NamedTuple):
+class BandedVariables(NamedTuple):
     """Variables that each change a few free cells, the ``place``, by their ``effect``.
 
     One that ``follows`` another is a running sum, and acts by its difference from that. Their
     curvature has a ``diagonal``, and the negative of ``coupling`` between such a pair.
     """
 
-    place: Int[AnyArray, "few variables"]
-    effect: Float[AnyArray, "few variables"]
-    follows: Float[AnyArray, " variables"]
-    diagonal: Float[AnyArray, " variables"]
-    coupling: Float[AnyArray, " variables"]
+    place: Int[Numeric, "few variables"]
+    effect: Float[Numeric, "few variables"]
+    follows: Float[Numeric, " variables"]
+    diagonal: Float[Numeric, " variables"]
+    coupling: Float[Numeric, " variables"]
 
     def block(self, places: Int[np.ndarray, " some"]) -> Float[np.ndarray, "some some"]:
         """The part of B T⁻¹ Bᵀ that belongs to some coordinates."""
@@ -64,8 +65,8 @@ class Variables(NamedTuple):
 
 
 class Preconditioner(NamedTuple):
-    diagonal: Float[AnyArray, " coordinates"]
-    variables: Variables
+    diagonal: Float[Numeric, " coordinates"]
+    variables: BandedVariables
 
     def times(self, gradient: Float[Array, " coordinates"]) -> Float[Array, " coordinates"]:
         place, effect, follows, diagonal, coupling = self.variables

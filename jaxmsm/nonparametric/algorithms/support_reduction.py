@@ -8,13 +8,13 @@ gradient is positive. Neither step is taken if it lowers the likelihood.
 import numpy as np
 
 from jaxmsm.nonparametric.algorithms.em_step import em_matrices
-from jaxmsm.nonparametric.objectives.base import Point
+from jaxmsm.nonparametric.objectives.base import JumpsPoint
 from jaxmsm.nonparametric.objectives.ties import with_shares
 
 _ENTRIES_IN_A_BIN = 10
 
 
-def drop_vanishing(point: Point, below: float, negligible: float = 1e-12) -> Point:
+def drop_vanishing(point: JumpsPoint, below: float, negligible: float = 1e-12) -> JumpsPoint:
     """Zero the cells whose expected moves are ``negligible``, or shrinking and ``below`` this."""
     objective, point = point.objective, _drop_shares(point, below)
     moves = np.where(point.matrices > 0, point.matrices * point.exposure / objective.unit, np.inf)
@@ -33,7 +33,7 @@ def drop_vanishing(point: Point, below: float, negligible: float = 1e-12) -> Poi
     return point
 
 
-def add_missing(point: Point, tol: float, everywhere: bool) -> Point:
+def add_missing(point: JumpsPoint, tol: float, everywhere: bool) -> JumpsPoint:
     """Raise the cells that ought to grow but are too near zero to do so.
 
     The convex minorant step does this for most jumps, so unless ``everywhere`` is set,
@@ -65,7 +65,7 @@ def add_missing(point: Point, tol: float, everywhere: bool) -> Point:
     return point
 
 
-def _drop_shares(point: Point, below: float) -> Point:
+def _drop_shares(point: JumpsPoint, below: float) -> JumpsPoint:
     if (tie := point.tie) is None:
         return point
     shares = point.parameters.shares
@@ -79,7 +79,7 @@ def _drop_shares(point: Point, below: float) -> Point:
     return trial if trial.reaches(point) else point
 
 
-def _add_shares(point: Point, tol: float) -> Point:
+def _add_shares(point: JumpsPoint, tol: float) -> JumpsPoint:
     if (tie := point.tie) is None:
         return point
     shares = point.parameters.shares

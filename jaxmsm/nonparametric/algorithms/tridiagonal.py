@@ -17,11 +17,11 @@ from jaxtyping import Bool, Float, Int
 
 from jaxmsm.arrays import first_of_run
 from jaxmsm.nonparametric.algorithms.convex_minorant import pinned_curvature
-from jaxmsm.nonparametric.algorithms.preconditioner import FreeCells, Variables
-from jaxmsm.nonparametric.objectives.base import Point
+from jaxmsm.nonparametric.algorithms.preconditioner import BandedVariables, FreeCells
+from jaxmsm.nonparametric.objectives.base import JumpsPoint
 
 # The share of EM's curvature that damps a jump, and a floor in units of one subject.
-_DAMPING = 1.5e-3
+_JUMP_DAMPING = 1.5e-3
 _LEAST_CURVATURE = 1e-3
 # A jump with a bound cannot overshoot zero, and is damped by only this many subjects' share.
 _DAMPING_IF_BOUNDED = 1
@@ -29,10 +29,10 @@ _DAMPING_IF_BOUNDED = 1
 # part of the curvature that the two transitions have apart.
 _ORIGIN_DAMPING = 50
 _ORIGIN_CURVATURE = 0.2
-_FEW_AT_RISK = 4
+_CROWDED_ABOVE = 4
 
 
-class _Variables(NamedTuple):
+class _JumpChanges(NamedTuple):
     """Variables in order of time, each of which changes one or two jumps of a bin by ``effect``.
 
     ``summed`` is the curvature in their running sum, and ``own`` that in each alone.
@@ -54,14 +54,16 @@ def _summed_curvature(
     return np.maximum(before[transition, until] - before[transition, bins], 0)
 
 
-def _jumps(point: Point, cells: FreeCells, bounded: np.ndarray, before: np.ndarray) -> _Variables:
+def _jumps(
+    point: JumpsPoint, cells: FreeCells, bounded: np.ndarray, before: np.ndarray
+) -> _JumpChanges:
     """Each variable is the hazard of one jump that is seen only at visits."""
     graph, unit = point.objective.graph, point.objective.unit
     transition, bins = at = np.nonzero((cells.jumps >= 0) & ~graph.exact[graph.target, None])
     follows = ~first_of_run(transition)
     stays = graph.split(point.matrices)[1][graph.source[transition], bins]
     jumps, at_risk = point.matrices[at], point.exposure[at]
-    bend = _DAMPING * at_risk + np.abs(point.reduced_gradient[at])
+    bend = _JUMP_DAMPING * at_risk + np.abs(point.reduced_gradient[at])
     own = np.where(
         bounded[cells.jumps[at]],
         _DAMPING_IF_BOUNDED * unit / np.maximum(jumps, unit / (at_risk + unit)),
@@ -71,16 +73,16 @@ def _jumps(point: Point, cells: FreeCells, bounded: np.ndarray, before: np.ndarr
         own += pinned_curvature(point.on_host, point.objective.setting)[at]
     own = np.minimum(own, 1e10 * unit) + _LEAST_CURVATURE * unit
     summed = _summed_curvature(before, transition, bins, follows)
-    return _Variables(follows, bins, transition[None], stays[None], summed, own)
+    return _JumpChanges(follows, bins, transition[None], stays[None], summed, own)
 
 
-def _origins(point: Point, free: np.ndarray, before: np.ndarray) -> _Variables:
+def _origins(point: JumpsPoint, free: np.ndarray, before: np.ndarray) -> _JumpChanges:
     """Each variable moves expected entries from one transition to a rival, in one bin.
 
     Where an entry has a bin to itself, the likelihood is almost linear in that.
     """
     graph, unit = point.objective.graph, point.objective.unit
-    crowded = graph.split(point.exposure)[0] > _FEW_AT_RISK * unit
+    crowded = graph.split(point.exposure)[0] > _CROWDED_ABOVE * unit
     free = free & crowded & (point.lone_entries > 0)[graph.target]
     rivals = np.argwhere(np.triu(graph.target[:, None] == graph.target, 1))
     pair, bins = np.nonzero(free[rivals].all(axis=1))
@@ -94,12 +96,12 @@ def _origins(point: Point, free: np.ndarray, before: np.ndarray) -> _Variables:
     own = (_ORIGIN_DAMPING * unit / at_risk + gap / 2) / moves
     summed = _ORIGIN_CURVATURE * _summed_curvature(before, transition, bins, follows) / at_risk**2
     effect = np.array([[1], [-1]]) / at_risk
-    return _Variables(follows, bins, transition, effect, summed.sum(axis=0), own.sum(axis=0))
+    return _JumpChanges(follows, bins, transition, effect, summed.sum(axis=0), own.sum(axis=0))
 
 
 def variables(
-    point: Point, cells: FreeCells, bounded: Bool[np.ndarray, " free"]
-) -> list[Variables]:
+    point: JumpsPoint, cells: FreeCells, bounded: Bool[np.ndarray, " free"]
+) -> list[BandedVariables]:
     objective, free = point.objective, cells.jumps >= 0
     before = np.zeros((len(free), objective.n_bins + 1))
     np.asarray(point.curvature)[:, : objective.n_bins].cumsum(axis=1, out=before[:, 1:])
@@ -111,5 +113,5 @@ def variables(
         place, effects = map(np.concatenate, cells.with_stays(transition, bins, effect))
         coupling = own * follows
         diagonal = summed + own + np.roll(coupling, -1)
-        found.append(Variables(place, effects, follows.astype(float), diagonal, coupling))
+        found.append(BandedVariables(place, effects, follows.astype(float), diagonal, coupling))
     return found

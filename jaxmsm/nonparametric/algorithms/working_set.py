@@ -9,9 +9,9 @@ event.
 import numpy as np
 from jaxtyping import Bool
 
+from jaxmsm.core.discrete.graph import Matrices
 from jaxmsm.core.discrete.hazards import to_hazards, to_matrices
-from jaxmsm.nonparametric.objectives.base import Objective, Point
-from jaxmsm.nonparametric.objectives.evaluation import Matrices
+from jaxmsm.nonparametric.objectives.base import JumpsPoint, Objective
 from jaxmsm.nonparametric.objectives.full_grid import FullGridObjective, FullGridPoint, spread
 
 Kept = Bool[np.ndarray, " bins"]
@@ -30,7 +30,7 @@ def on_full_grid(objective: Objective) -> Objective:
     )
 
 
-def first_point(objective: Objective, matrices: Matrices, beta: np.ndarray) -> Point:
+def first_point(objective: Objective, matrices: Matrices, beta: np.ndarray) -> JumpsPoint:
     """Evaluate a start for the default solver."""
     if (full := on_full_grid(objective)) is not objective:
         matrices = _thinned(objective, matrices)

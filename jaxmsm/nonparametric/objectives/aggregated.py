@@ -7,13 +7,13 @@ import numpy as np
 
 from jaxmsm.caching import cached_property
 from jaxmsm.core.discrete.aggregation import AggregatedData, slot_intervals
+from jaxmsm.core.discrete.graph import Matrices
 from jaxmsm.core.discrete.products import padded_bins
-from jaxmsm.nonparametric.objectives.base import Objective, Point, roomy_width, slot_of_each
-from jaxmsm.nonparametric.objectives.evaluation import Matrices
+from jaxmsm.nonparametric.objectives.base import JumpsPoint, Objective, roomy_width, slot_of_each
 from jaxmsm.nonparametric.objectives.passes import Slots, WithoutCovariates
 
 # Another packing of the data pays only for many intervals, and if it drops enough of the bins.
-_FEW_INTERVALS, _WORTH_NARROWING = 4000, 0.85
+_TOO_FEW_TO_REPACK, _WORTH_NARROWING = 4000, 0.85
 # Past so many on the full grid, a pass takes longer than a step within bounds.
 _MANY_INTERVALS = 50_000
 
@@ -57,10 +57,10 @@ class AggregatedObjective(Objective):
         smaller.merged_into = places
         return smaller
 
-    def on_support(self, matrices: Matrices, near: Point) -> tuple[Objective, np.ndarray]:
+    def on_support(self, matrices: Matrices, near: JumpsPoint) -> tuple[Objective, np.ndarray]:
         """With fewer bins, more intervals are equal."""
         keep = self.jumping(matrices)
-        if self.weight.size <= _FEW_INTERVALS or keep.mean() > _WORTH_NARROWING:
+        if self.weight.size <= _TOO_FEW_TO_REPACK or keep.mean() > _WORTH_NARROWING:
             return super().on_support(matrices, near)
         return self.on_bins(keep), keep
 

@@ -12,42 +12,41 @@ from jaxtyping import Bool, Float, Int
 
 from jaxmsm.caching import cached_property
 from jaxmsm.core.discrete import kkt
-from jaxmsm.core.discrete.graph import Graph
+from jaxmsm.core.discrete.graph import Graph, Matrices
 from jaxmsm.core.discrete.shares import TiedCells
 from jaxmsm.core.discrete.visit_intervals import VisitIntervals
 from jaxmsm.core.padding import bucket, coarse_bucket, padded
 from jaxmsm.nonparametric.objectives import certificate, passes
 from jaxmsm.nonparametric.objectives.certificate import Verdict
 from jaxmsm.nonparametric.objectives.evaluation import (
-    Estimate,
-    Evaluation,
-    Matrices,
+    JumpsEstimate,
+    JumpsEvaluation,
     Parameters,
     Setting,
     TieTerms,
     rounding_error,
 )
-from jaxmsm.nonparametric.objectives.passes import Data, Details, Ends, Slots
+from jaxmsm.nonparametric.objectives.passes import Details, IntervalEnds, PassData, Slots
 from jaxmsm.nonparametric.objectives.ties import TiedSlopes
 
 _FEW_SUBJECTS = 2000
 
 
-class Point:
-    """An estimate, with what one pass over the data says about it. See `Evaluation`."""
+class JumpsPoint:
+    """An estimate, with what one pass over the data says about it. See `JumpsEvaluation`."""
 
     def __init__(
         self,
         objective: "Objective",
         verdict: Verdict,
-        on_device: Evaluation,
+        on_device: JumpsEvaluation,
         details: Details | None = None,
     ) -> None:
         self.objective, self.verdict, self.on_device = objective, verdict, on_device
         self.details, self.log_likelihood = details, float(verdict.log_likelihood)
 
     @cached_property
-    def on_host(self) -> Evaluation:
+    def on_host(self) -> JumpsEvaluation:
         """Views without the padding, which must not be written to."""
         at, cells, n_bins = self.on_device, self.objective.tied, self.objective.n_bins
         at = jax.tree.map(
@@ -100,14 +99,14 @@ class Point:
         return None if at.tie is None else TiedSlopes.of(at, self.objective.setting)
 
     @property
-    def untied(self) -> "Point":
+    def untied(self) -> "JumpsPoint":
         """The same estimate with any tied hazards in its matrices, for the host to read."""
         at = self.on_device
         if not isinstance(at.tie, TieTerms):
             return self
-        estimate = Estimate(at.tie.matrices, Parameters(at.parameters.beta))
-        whole = Evaluation(*estimate, at.tie.reduced_gradient, at.at_risk, at.cox)
-        return Point(self.objective, self.verdict, whole)
+        estimate = JumpsEstimate(at.tie.matrices, Parameters(at.parameters.beta))
+        whole = JumpsEvaluation(*estimate, at.tie.reduced_gradient, at.at_risk, at.cox)
+        return JumpsPoint(self.objective, self.verdict, whole)
 
     @cached_property
     def kkt_gradient(self) -> Matrices:
@@ -152,7 +151,7 @@ class Point:
         return np.einsum("tk,tk->t", whole.jumps, gradient)
 
     @cached_property
-    def _at_ends(self) -> tuple[Ends, jax.Array]:
+    def _at_ends(self) -> tuple[IntervalEnds, jax.Array]:
         objective, details = self.objective, self.details
         assert details is not None
         # The tables are most of a large point's memory, and have no other use.
@@ -160,7 +159,7 @@ class Point:
         return passes.at_ends(details, objective.data, objective.slots, objective.on_device)
 
     @cached_property
-    def ends(self) -> Ends:
+    def ends(self) -> IntervalEnds:
         """In the order of the objective's unobserved intervals."""
         order = self.objective.order
         return jax.tree.map(lambda part: np.asarray(part).take(order, axis=-1), self._at_ends[0])
@@ -186,11 +185,11 @@ class Point:
         lone[state, k] = weight * ((count == 1) & (entering < weight + objective.unit / 2))
         return lone
 
-    def moved(self, matrices: Matrices) -> "Point":
+    def moved(self, matrices: Matrices) -> "JumpsPoint":
         """The point with other matrices and the same parameters."""
         return self.objective.evaluate(matrices, self.parameters)
 
-    def reaches(self, other: "Point") -> bool:
+    def reaches(self, other: "JumpsPoint") -> bool:
         """Whether this point is as high as the other, as far as rounding lets one tell."""
         noise = rounding_error(other.log_likelihood, other.objective.n)
         return self.log_likelihood >= other.log_likelihood - noise
@@ -222,7 +221,7 @@ class Objective(ABC):
 
     @property
     @abstractmethod
-    def data(self) -> Data: ...
+    def data(self) -> PassData: ...
 
     @property
     @abstractmethod
@@ -278,29 +277,29 @@ class Objective(ABC):
         tied = None if tied is None else tied.padded(spare_bin=self.width - 1)
         return jax.device_put(Setting(graph, np.float64(n), np.float64(unit), *masks, tied))
 
-    def padded(self, matrices: Matrices, parameters: Parameters) -> Estimate:
+    def padded(self, matrices: Matrices, parameters: Parameters) -> JumpsEstimate:
         matrices, cells = padded(matrices, self.width), self.on_device.tied
         self.graph.split(matrices)[1][:, self.n_bins :] = 1
         if cells is None:
-            return Estimate(matrices, Parameters(parameters.beta))
+            return JumpsEstimate(matrices, Parameters(parameters.beta))
         beta, levels, shares = parameters
         tie = padded(levels, cells.dated.size), padded(shares, cells.knot.size)
-        return Estimate(matrices, Parameters(beta, *tie))
+        return JumpsEstimate(matrices, Parameters(beta, *tie))
 
     @property
     def few_subjects(self) -> bool:
         """Whether a first fit waits longer for compiling than for its passes."""
         return bool(self.n <= _FEW_SUBJECTS * self.unit)
 
-    def evaluate(self, matrices: Matrices, parameters: Parameters) -> Point:
+    def evaluate(self, matrices: Matrices, parameters: Parameters) -> JumpsPoint:
         """Make one pass over the data."""
         return self.at(self.padded(matrices, parameters))
 
-    def at(self, estimate: Estimate) -> Point:
+    def at(self, estimate: JumpsEstimate) -> JumpsPoint:
         """The same for a padded estimate, such as a kernel proposes."""
         evaluate = passes.evaluate_small if self.few_subjects else passes.evaluate
         verdict, *found = evaluate(estimate, self.data, self.on_device)
-        return Point(self, Verdict(*np.asarray(verdict).tolist()), *found)
+        return JumpsPoint(self, Verdict(*np.asarray(verdict).tolist()), *found)
 
     def jumping(self, matrices: Matrices) -> Bool[np.ndarray, " bins"]:
         """The bins with a jump or an exactly timed entry."""
@@ -321,7 +320,7 @@ class Objective(ABC):
         """
         return self
 
-    def on_support(self, matrices: Matrices, near: Point) -> tuple["Objective", np.ndarray]:
+    def on_support(self, matrices: Matrices, near: JumpsPoint) -> tuple["Objective", np.ndarray]:
         """An objective for the positive cells of these matrices, and the bins that it keeps.
 
         It may be cheaper. Its gradient is right in those cells only, and its numbers at risk may
@@ -329,7 +328,9 @@ class Objective(ABC):
         """
         return self, np.ones(self.n_bins, bool)
 
-    def coefficient_steps(self, point: Point) -> Float[np.ndarray, "coefficients coefficients"]:
+    def coefficient_steps(
+        self, point: JumpsPoint
+    ) -> Float[np.ndarray, "coefficients coefficients"]:
         """Directions for the coefficients that may move, each about one standard error long."""
         return np.zeros((0, 0))
 

@@ -18,10 +18,11 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
+from jaxmsm.arrays import Numeric
 from jaxmsm.core.discrete import kkt
-from jaxmsm.core.discrete.graph import AnyArray, Graph, namespace, ratio
+from jaxmsm.core.discrete.graph import Graph, Matrices, namespace, ratio
 from jaxmsm.core.discrete.hazards import CAP
-from jaxmsm.nonparametric.objectives.evaluation import Evaluation, Matrices, Setting
+from jaxmsm.nonparametric.objectives.evaluation import JumpsEvaluation, Setting
 from jaxmsm.nonparametric.objectives.ties import TiedSlopes
 
 PROBE = 1e-6
@@ -36,23 +37,23 @@ class Verdict(NamedTuple):
     it is, and ``needs_probe`` says that the certificate would not.
     """
 
-    log_likelihood: AnyArray
-    violation: AnyArray
-    on_support: AnyArray
-    needs_probe: AnyArray
+    log_likelihood: Numeric
+    violation: Numeric
+    on_support: Numeric
+    needs_probe: Numeric
 
 
-def rising_stays(at: Evaluation, graph: Graph) -> Bool[AnyArray, "states bins"]:
+def rising_stays(at: JumpsEvaluation, graph: Graph) -> Bool[Numeric, "states bins"]:
     return (graph.split(at.matrices)[1] < PROBE) & (graph.split(at.reduced_gradient)[1] > 0)
 
 
-def damping(exposure: AnyArray, at_risk: AnyArray) -> AnyArray:
+def damping(exposure: Numeric, at_risk: Numeric) -> Numeric:
     """What the derivative in a jump is divided by."""
     return namespace(exposure).maximum(ratio(exposure, at_risk) / _ORDINARY_RATIO, 1)
 
 
 def kkt_gradient(
-    at: Evaluation, graph: Graph, probed: Float[AnyArray, "states bins"] | None = None
+    at: JumpsEvaluation, graph: Graph, probed: Float[Numeric, "states bins"] | None = None
 ) -> Matrices:
     """The reduced gradient that is judged. ``probed`` is that of the stays, raised to `PROBE`."""
     if at.cox is None:
@@ -70,7 +71,7 @@ def kkt_gradient(
     return xp.concatenate([of_jumps, of_stays])
 
 
-def parameter_violations(at: Evaluation, setting: Setting) -> tuple[AnyArray, AnyArray]:
+def parameter_violations(at: JumpsEvaluation, setting: Setting) -> tuple[Numeric, Numeric]:
     """The largest residual or score per subject: of all, and of those that are not zero."""
     xp, worst = namespace(at.matrices), 0.0
     if at.cox is not None:
@@ -83,7 +84,7 @@ def parameter_violations(at: Evaluation, setting: Setting) -> tuple[AnyArray, An
     return xp.maximum(worst, of_shares.max()), xp.maximum(worst, positive.max())
 
 
-def judge(log_likelihood: AnyArray, at: Evaluation, setting: Setting) -> Verdict:
+def judge(log_likelihood: Numeric, at: JumpsEvaluation, setting: Setting) -> Verdict:
     xp, graph = namespace(at.matrices), setting.graph
     residuals = kkt.residuals(at.matrices, kkt_gradient(at, graph), at.at_risk, setting.n)
     support = at.matrices > 0

@@ -9,21 +9,20 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxmsm.core.discrete.graph import AnyArray, Graph
+from jaxmsm.arrays import Numeric
+from jaxmsm.core.discrete.graph import Graph, Matrices
 from jaxmsm.core.discrete.shares import TiedCells
-
-Matrices = Float[AnyArray, "cells bins"]
 
 
 class Parameters(NamedTuple):
     """All of an estimate but its free jumps: coefficients, and the parts of tied hazards."""
 
-    beta: Float[AnyArray, " coefficients"] = np.zeros(0)
-    levels: Float[AnyArray, " levels"] = np.zeros(0)
-    shares: Float[AnyArray, " shares"] = np.zeros(0)
+    beta: Float[Numeric, " coefficients"] = np.zeros(0)
+    levels: Float[Numeric, " levels"] = np.zeros(0)
+    shares: Float[Numeric, " shares"] = np.zeros(0)
 
 
-class Estimate(NamedTuple):
+class JumpsEstimate(NamedTuple):
     """With tied origins, ``matrices`` are the free part of each bin's matrix."""
 
     matrices: Matrices
@@ -34,10 +33,10 @@ class Setting(NamedTuple):
     """What the solver must know of an objective, apart from its data. See `Objective`."""
 
     graph: Graph
-    n: AnyArray
-    unit: AnyArray
-    timed: Bool[AnyArray, "transitions bins"]
-    allowed_jumps: Bool[AnyArray, "transitions bins"]
+    n: Numeric
+    unit: Numeric
+    timed: Bool[Numeric, "transitions bins"]
+    allowed_jumps: Bool[Numeric, "transitions bins"]
     tied: TiedCells | None
 
 
@@ -48,22 +47,22 @@ class CoxTerms(NamedTuple):
     the ``free`` coefficients must have a score of zero.
     """
 
-    score: Float[AnyArray, " coefficients"]
-    free: Bool[AnyArray, " coefficients"]
+    score: Float[Numeric, " coefficients"]
+    free: Bool[Numeric, " coefficients"]
     exposure: Matrices
-    moves: Float[AnyArray, " transitions"]
-    least_ratios: Float[AnyArray, " transitions"]
+    moves: Float[Numeric, " transitions"]
+    least_ratios: Float[Numeric, " transitions"]
 
 
 class TieTerms(NamedTuple):
     """The gradient in each tied cell's hazard, and the whole matrices with theirs."""
 
-    slope: Float[AnyArray, " tied"]
+    slope: Float[Numeric, " tied"]
     matrices: Matrices
     reduced_gradient: Matrices
 
 
-class Evaluation(NamedTuple):
+class JumpsEvaluation(NamedTuple):
     """An estimate, the multiplier Y of each cell's row, and the reduced gradient ``G - Y``."""
 
     matrices: Matrices
@@ -82,6 +81,6 @@ class Evaluation(NamedTuple):
         return self.at_risk if self.cox is None else self.cox.exposure
 
 
-def rounding_error(log_likelihood: AnyArray, n: AnyArray) -> AnyArray:
+def rounding_error(log_likelihood: Numeric, n: Numeric) -> Numeric:
     """How far rounding may have moved a log-likelihood."""
     return 1e-14 * (abs(log_likelihood) + n)

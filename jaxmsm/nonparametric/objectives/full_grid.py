@@ -11,16 +11,16 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxmsm.caching import cached_property
-from jaxmsm.core.discrete.graph import Graph
+from jaxmsm.core.discrete.graph import Graph, Matrices
 from jaxmsm.nonparametric.objectives import certificate
-from jaxmsm.nonparametric.objectives.base import Objective, Point
-from jaxmsm.nonparametric.objectives.evaluation import Evaluation, Matrices, Parameters
-from jaxmsm.nonparametric.objectives.passes import Ends
+from jaxmsm.nonparametric.objectives.base import JumpsPoint, Objective
+from jaxmsm.nonparametric.objectives.evaluation import JumpsEvaluation, Parameters
+from jaxmsm.nonparametric.objectives.passes import IntervalEnds
 from jaxmsm.nonparametric.objectives.tied import Wrapped
 from jaxmsm.nonparametric.objectives.ties import TiedSlopes
 
-Bins = Int[np.ndarray, " kept"]
-Rows = Float[np.ndarray, "rows bins"]
+BinNumbers = Int[np.ndarray, " kept"]
+RowsByBin = Float[np.ndarray, "rows bins"]
 # With so many intervals for each kept bin, enough of them are equal to pay for finding them.
 _WORTH_MERGING = 64
 
@@ -36,7 +36,7 @@ class FullGridObjective(Wrapped):
         return self.evaluate_in(bins, matrices[:, bins], parameters)
 
     def evaluate_in(
-        self, bins: Bins, matrices: Matrices, parameters: Parameters
+        self, bins: BinNumbers, matrices: Matrices, parameters: Parameters
     ) -> "FullGridPoint":
         """Evaluate matrices that are given in some bins, and are the identity in the others."""
         busy = self.dated.copy()
@@ -50,29 +50,33 @@ class FullGridObjective(Wrapped):
         return FullGridPoint(self, small, kept)
 
 
-class FullGridPoint(Point):
+class FullGridPoint(JumpsPoint):
     """A point on the full grid, made of the ``small`` one on the ``kept`` bins."""
 
     objective: FullGridObjective
 
     def __init__(
-        self, objective: FullGridObjective, small: Point, kept: Bins, ends: Ends | None = None
+        self,
+        objective: FullGridObjective,
+        small: JumpsPoint,
+        kept: BinNumbers,
+        ends: IntervalEnds | None = None,
     ) -> None:
         super().__init__(objective, small.verdict, small.on_device)
         self.small, self.kept, self._ends = small, kept, ends
 
     @property
-    def _small_ends(self) -> Ends:
+    def _small_ends(self) -> IntervalEnds:
         return self._ends or self.small.ends
 
     @property
-    def ends(self) -> Ends:
+    def ends(self) -> IntervalEnds:
         ends, places = self._small_ends, self.small.objective.merged_into
         if places is None:
             return ends
         return jax.tree.map(lambda part: part.take(places, axis=-1), ends)
 
-    def matrices_in(self, bins: Bins) -> Matrices:
+    def matrices_in(self, bins: BinNumbers) -> Matrices:
         return regridded(self.small.matrices, self.kept, bins, self.objective.graph)
 
     @property
@@ -92,7 +96,7 @@ class FullGridPoint(Point):
         return self.small.parameter_violation
 
     @property
-    def untied(self) -> Point:
+    def untied(self) -> JumpsPoint:
         if self.on_device.tie is None:
             return self
         return FullGridPoint(self.objective, self.small.untied, self.kept, self._small_ends)
@@ -101,7 +105,9 @@ class FullGridPoint(Point):
     def _known_stays(self) -> tuple[np.ndarray, np.ndarray]:
         return self.objective.known_stays(self.beta)
 
-    def _filled(self, at_kept: np.ndarray, known: Rows, at_ends: np.ndarray, sign: int = 1) -> Rows:
+    def _filled(
+        self, at_kept: np.ndarray, known: RowsByBin, at_ends: np.ndarray, sign: int = 1
+    ) -> RowsByBin:
         """Carry values on from the kept bins, as known stays and intervals come and go."""
         objective, kept = self.objective, self.kept
         intervals, gaps = objective.unobserved, np.diff(kept, append=objective.n_bins)
@@ -176,16 +182,16 @@ class FullGridPoint(Point):
         return spread(self.small.matrices, self.kept, self.objective.n_bins, self.objective.graph)
 
     @cached_property
-    def on_host(self) -> Evaluation:
+    def on_host(self) -> JumpsEvaluation:
         small, cox = self.small.on_host, self.small.on_host.cox
         if cox is not None:
             cox = cox._replace(exposure=np.concatenate([self._exposure, self._at_risk]))
         reduced_gradient = self._with_stays(self.jump_slopes, small.reduced_gradient)
         at_risk = self._at_risk[self.objective.graph.rows]
-        return Evaluation(self.matrices, small.parameters, reduced_gradient, at_risk, cox)
+        return JumpsEvaluation(self.matrices, small.parameters, reduced_gradient, at_risk, cox)
 
 
-def spread(matrices: Matrices, places: Bins, n_bins: int, graph: Graph) -> Matrices:
+def spread(matrices: Matrices, places: BinNumbers, n_bins: int, graph: Graph) -> Matrices:
     """Put matrices in their places on a grid, with the identity elsewhere."""
     full = np.zeros((len(matrices), n_bins))
     graph.split(full)[1][:] = 1
@@ -193,7 +199,7 @@ def spread(matrices: Matrices, places: Bins, n_bins: int, graph: Graph) -> Matri
     return full
 
 
-def regridded(matrices: Matrices, bins: Bins, others: Bins, graph: Graph) -> Matrices:
+def regridded(matrices: Matrices, bins: BinNumbers, others: BinNumbers, graph: Graph) -> Matrices:
     """Give the matrices of some bins for other bins, which include all those with a jump."""
     busy = graph.split(matrices)[0].any(axis=0)
     return spread(matrices[:, busy], others.searchsorted(bins[busy]), others.size, graph)

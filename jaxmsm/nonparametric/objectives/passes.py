@@ -13,10 +13,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxmsm.arrays import Numeric
 from jaxmsm.core.compiling import kernel, looping_kernel
 from jaxmsm.core.discrete import kkt, likelihood, proportional
 from jaxmsm.core.discrete.batches import Batch
-from jaxmsm.core.discrete.graph import AnyArray, Graph, namespace, ratio
+from jaxmsm.core.discrete.graph import Graph, namespace, ratio
 from jaxmsm.core.discrete.hazards import (
     CAP,
     hazard_gradient,
@@ -24,20 +25,20 @@ from jaxmsm.core.discrete.hazards import (
     to_matrices,
     to_reduced_gradient,
 )
-from jaxmsm.core.discrete.likelihood import PackedData, Tables
-from jaxmsm.core.discrete.proportional import Hazards, Subjects, Sums
+from jaxmsm.core.discrete.likelihood import FactorTables, PackedData
+from jaxmsm.core.discrete.proportional import BaselineHazards, Sums, WeightedDesign
 from jaxmsm.core.discrete.shares import combine, dense_hazards, pull_back
 from jaxmsm.nonparametric.objectives.certificate import judge
 from jaxmsm.nonparametric.objectives.evaluation import (
     CoxTerms,
-    Estimate,
-    Evaluation,
+    JumpsEstimate,
+    JumpsEvaluation,
     Setting,
     TieTerms,
 )
 
-Effects = Float[AnyArray, "columns transitions"]
-Vectors = Float[Array, "4 states slots"]
+EffectMatrix = Float[Numeric, "columns transitions"]
+EndVectors = Float[Array, "4 states slots"]
 
 
 class Details(NamedTuple):
@@ -47,20 +48,22 @@ class Details(NamedTuple):
     ``log_likelihoods``: a list of intervals, some twice, and a term of the log-likelihood of each.
     """
 
-    kept: Tables | Array | None
-    effects: Effects | None = None
+    kept: FactorTables | Array | None
+    effects: EffectMatrix | None = None
     log_likelihoods: tuple[Array, Array] | None = None
 
 
 class WithoutCovariates(NamedTuple):
     packed: PackedData
 
-    def differentiate(self, estimate: Estimate, graph: Graph) -> tuple[Array, Evaluation, Details]:
+    def differentiate(
+        self, estimate: JumpsEstimate, graph: Graph
+    ) -> tuple[Array, JumpsEvaluation, Details]:
         value, gradient, tables = likelihood.sweep(estimate.matrices, self.packed)
         value, at_risk = kkt.on_simplex(estimate.matrices, value, gradient, graph)
-        return value, Evaluation(*estimate, gradient - at_risk, at_risk), Details(tables)
+        return value, JumpsEvaluation(*estimate, gradient - at_risk, at_risk), Details(tables)
 
-    def vectors(self, kept: Any) -> Vectors:
+    def vectors(self, kept: Any) -> EndVectors:
         return likelihood.vectors_at_ends(kept, self.packed)
 
 
@@ -68,7 +71,7 @@ class ByPattern(NamedTuple):
     packed: PackedData
 
     def sweep(
-        self, hazards: Hazards, effects: Effects, design: Array, graph: Graph
+        self, hazards: BaselineHazards, effects: EffectMatrix, design: Array, graph: Graph
     ) -> tuple[Sums, Details]:
         ratios = jnp.exp(design @ effects).T[..., None]
         size = len(design) * hazards.shape[1]
@@ -92,19 +95,19 @@ class ByPattern(NamedTuple):
         )
         return sums, Details(tables, effects)
 
-    def vectors(self, kept: Any) -> Vectors:
+    def vectors(self, kept: Any) -> EndVectors:
         return likelihood.vectors_at_ends(kept, self.packed)
 
 
 class ByInterval(NamedTuple):
     """If ``counted`` has an earlier pass's ``at_risk`` and ``moves``, they stand for its own."""
 
-    who: Subjects
+    who: WeightedDesign
     batch: Batch
-    counted: tuple[AnyArray, AnyArray] | None = None
+    counted: tuple[Numeric, Numeric] | None = None
 
     def sweep(
-        self, hazards: Hazards, effects: Effects, design: Array, graph: Graph
+        self, hazards: BaselineHazards, effects: EffectMatrix, design: Array, graph: Graph
     ) -> tuple[Sums, Details]:
         sums, (vectors, of_stays, of_chains) = proportional.sweep(
             hazards, effects, self.who, self.batch, self.counted is None
@@ -114,11 +117,11 @@ class ByInterval(NamedTuple):
         intervals = jnp.append(self.batch.stays.interval, self.batch.chains.interval)
         return sums, Details(vectors, effects, (intervals, jnp.append(of_stays, of_chains)))
 
-    def vectors(self, kept: Any) -> Vectors:
+    def vectors(self, kept: Any) -> EndVectors:
         return jnp.moveaxis(kept, 0, 2).reshape(*kept.shape[1:3], -1)
 
 
-def effects_of(beta: AnyArray, slots: Int[AnyArray, "columns transitions"]) -> Effects:
+def effects_of(beta: Numeric, slots: Int[Numeric, "columns transitions"]) -> EffectMatrix:
     return namespace(beta).where(slots >= 0, beta[slots], 0.0)
 
 
@@ -126,11 +129,13 @@ class WithCovariates(NamedTuple):
     """The matrices become hazards, and the chain rule brings the gradient in those back."""
 
     rows: ByPattern | ByInterval
-    design: Float[AnyArray, "rows columns"]
-    slots: Int[AnyArray, "columns transitions"]
-    free: Bool[AnyArray, " coefficients"]
+    design: Float[Numeric, "rows columns"]
+    slots: Int[Numeric, "columns transitions"]
+    free: Bool[Numeric, " coefficients"]
 
-    def differentiate(self, estimate: Estimate, graph: Graph) -> tuple[Array, Evaluation, Details]:
+    def differentiate(
+        self, estimate: JumpsEstimate, graph: Graph
+    ) -> tuple[Array, JumpsEvaluation, Details]:
         matrices, effects = estimate.matrices, effects_of(estimate.parameters.beta, self.slots)
         sums, details = self.rows.sweep(to_hazards(matrices, graph), effects, self.design, graph)
         # Running sums leave rounding errors where nobody is at risk any more.
@@ -149,15 +154,15 @@ class WithCovariates(NamedTuple):
         reduced_gradient = to_reduced_gradient(matrices, sums.slope, graph)
         return (
             sums.value,
-            Evaluation(*estimate, reduced_gradient, at_risk[graph.rows], cox),
+            JumpsEvaluation(*estimate, reduced_gradient, at_risk[graph.rows], cox),
             details,
         )
 
-    def vectors(self, kept: Any) -> Vectors:
+    def vectors(self, kept: Any) -> EndVectors:
         return self.rows.vectors(kept)
 
 
-Data = WithoutCovariates | WithCovariates
+PassData = WithoutCovariates | WithCovariates
 
 
 # A share of the exposure, beyond which a slope is no rounding error.
@@ -168,7 +173,9 @@ _STIFFEST = 1e30
 
 
 @kernel
-def evaluate(estimate: Estimate, data: Data, setting: Setting) -> tuple[Array, Evaluation, Details]:
+def evaluate(
+    estimate: JumpsEstimate, data: PassData, setting: Setting
+) -> tuple[Array, JumpsEvaluation, Details]:
     """Give the `Verdict` as one array, since each one that crosses to the host takes time."""
     if setting.tied is None:
         value, at, details = data.differentiate(estimate, setting.graph)
@@ -182,15 +189,15 @@ evaluate_small = looping_kernel(evaluate.function)
 
 
 def _with_ties(
-    estimate: Estimate, data: Data, setting: Setting
-) -> tuple[Array, Evaluation, Details]:
+    estimate: JumpsEstimate, data: PassData, setting: Setting
+) -> tuple[Array, JumpsEvaluation, Details]:
     graph, cells, (free, parameters) = setting.graph, setting.tied, estimate
     assert cells is not None
     hazards = cells.hazards(parameters.levels, parameters.shares)
     dense = dense_hazards(hazards, cells, graph, free.shape[1])
     tied = to_matrices(dense, graph)
     value, whole, details = data.differentiate(
-        Estimate(combine(tied, free, graph), parameters), graph
+        JumpsEstimate(combine(tied, free, graph), parameters), graph
     )
     reduced_gradient, slope = pull_back(dense, tied, free, whole.reduced_gradient, graph)
     allowed = jnp.pad(setting.allowed_jumps, ((0, graph.n_states), (0, 0)), constant_values=True)
@@ -212,24 +219,24 @@ class Slots(NamedTuple):
     ``states`` has each state's row in the vectors, or -1.
     """
 
-    times: Int[AnyArray, "2 slots"]
-    weight: Float[AnyArray, " slots"]
-    states: Int[AnyArray, " states"]
-    design: Float[AnyArray, "columns slots"] | None
+    times: Int[Numeric, "2 slots"]
+    weight: Float[Numeric, " slots"]
+    states: Int[Numeric, " states"]
+    design: Float[Numeric, "columns slots"] | None
 
 
-class Ends(NamedTuple):
+class IntervalEnds(NamedTuple):
     """At both ends of each unobserved interval: each state's chance, and a small jump's score."""
 
-    occupancy: Float[AnyArray, "2 states intervals"]
-    score: Float[AnyArray, "2 transitions intervals"]
-    ratios: Float[AnyArray, "transitions intervals"] | None
+    occupancy: Float[Numeric, "2 states intervals"]
+    score: Float[Numeric, "2 transitions intervals"]
+    ratios: Float[Numeric, "transitions intervals"] | None
 
 
 @looping_kernel
 def at_ends(
-    details: Details, data: Data, slots: Slots, setting: Setting
-) -> tuple[Ends, Float[Array, "transitions bins"]]:
+    details: Details, data: PassData, slots: Slots, setting: Setting
+) -> tuple[IntervalEnds, Float[Array, "transitions bins"]]:
     """Also give the curvature in the cumulative hazards at each bin's end.
 
     It comes from the intervals that end there: a small hazard with score s has the second
@@ -248,4 +255,4 @@ def at_ends(
         bend *= ratios**2
     bend = jnp.moveaxis(jnp.fmin(bend, _STIFFEST) * slots.weight, 1, 2)
     curvature = jnp.zeros((n_bins + 1, n_moves)).at[slots.times].add(bend)[1:].T
-    return Ends(forward * backward, score, ratios), curvature
+    return IntervalEnds(forward * backward, score, ratios), curvature

@@ -13,9 +13,9 @@ from jaxtyping import Bool, Float, Int
 from jaxmsm.caching import cached_property
 from jaxmsm.core.discrete.aggregation import AggregatedData, count_known, slot_intervals
 from jaxmsm.core.discrete.batches import pack_batch
-from jaxmsm.core.discrete.graph import Graph
+from jaxmsm.core.discrete.graph import Graph, Matrices
 from jaxmsm.core.discrete.products import padded_bins
-from jaxmsm.core.discrete.proportional import Subjects
+from jaxmsm.core.discrete.proportional import WeightedDesign
 from jaxmsm.core.discrete.runs import LONGEST_RUN, runs_between, runs_of_bins
 from jaxmsm.core.discrete.visit_intervals import (
     VisitIntervals,
@@ -25,8 +25,7 @@ from jaxmsm.core.discrete.visit_intervals import (
     split_known,
 )
 from jaxmsm.core.padding import coarse_bucket, padded
-from jaxmsm.nonparametric.objectives.base import Objective, Point, roomy_width, slot_of_each
-from jaxmsm.nonparametric.objectives.evaluation import Matrices
+from jaxmsm.nonparametric.objectives.base import JumpsPoint, Objective, roomy_width, slot_of_each
 from jaxmsm.nonparametric.objectives.full_grid import FullGridPoint
 from jaxmsm.nonparametric.objectives.passes import (
     ByInterval,
@@ -176,7 +175,7 @@ class CoxObjective(Objective):
         rows = np.concatenate([self.unobserved.visit, known.visit, [0]])
         weights = np.concatenate([self.weight, self.known_weight, [0]])
         design, stays, chains = self.covariates.design, batch.stays.interval, batch.chains.interval
-        who = Subjects(
+        who = WeightedDesign(
             design[rows[stays]].T,
             weights[stays],
             design[rows[chains]].swapaxes(1, 2),
@@ -200,7 +199,7 @@ class CoxObjective(Objective):
     def order(self) -> np.ndarray:
         return slot_of_each(self._layout[1])
 
-    def subject_log_likelihoods(self, point: Point) -> Float[np.ndarray, " subjects"]:
+    def subject_log_likelihoods(self, point: JumpsPoint) -> Float[np.ndarray, " subjects"]:
         """Read them off a point that was evaluated interval by interval, on any of the bins."""
         details = point.small.details if isinstance(point, FullGridPoint) else point.details
         assert details is not None and details.log_likelihoods is not None
@@ -227,7 +226,7 @@ class CoxObjective(Objective):
             return self
         return replace(self, runs=runs_between(bins, LONGEST_RUN), inside_runs=True)
 
-    def on_support(self, matrices: Matrices, near: Point) -> tuple[Objective, np.ndarray]:
+    def on_support(self, matrices: Matrices, near: JumpsPoint) -> tuple[Objective, np.ndarray]:
         every = np.ones(self.n_bins, bool)
         if self.by_pattern or not (self.costly or self.timed.any()):
             return self, every
@@ -251,14 +250,16 @@ class CoxObjective(Objective):
             exposed = [coverage(stayed, weight * own, *size)[state] for own, state in pairs]
         return coverage(stayed, weight, *size), np.stack(exposed)
 
-    def information(self, point: Point) -> Float[np.ndarray, "coefficients coefficients"]:
+    def information(self, point: JumpsPoint) -> Float[np.ndarray, "coefficients coefficients"]:
         """Roughly the coefficients' information: the covariates' spread times the moves."""
         total = np.zeros((self.free.size + 1,) * 2)
         for column, moves in zip(self.covariates.slots.T, point.expected_moves, strict=True):
             np.add.at(total, np.ix_(column, column), (moves + self.unit) * self.spread)
         return total[:-1, :-1]
 
-    def coefficient_steps(self, point: Point) -> Float[np.ndarray, "coefficients coefficients"]:
+    def coefficient_steps(
+        self, point: JumpsPoint
+    ) -> Float[np.ndarray, "coefficients coefficients"]:
         steps, free = np.zeros((self.free.size,) * 2), np.ix_(self.free, self.free)
         values, vectors = np.linalg.eigh(self.information(point)[free])
         steps[free] = vectors / np.sqrt(np.maximum(values, 1e-8 * self.unit))

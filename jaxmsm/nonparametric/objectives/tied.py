@@ -10,10 +10,11 @@ import numpy as np
 from jaxtyping import Bool
 
 from jaxmsm.caching import cached_property
+from jaxmsm.core.discrete.graph import Matrices
 from jaxmsm.core.discrete.shares import TiedCells, separate
-from jaxmsm.nonparametric.objectives.base import Objective, Point
-from jaxmsm.nonparametric.objectives.evaluation import Matrices, Parameters
-from jaxmsm.nonparametric.objectives.passes import Data, Slots
+from jaxmsm.nonparametric.objectives.base import JumpsPoint, Objective
+from jaxmsm.nonparametric.objectives.evaluation import Parameters
+from jaxmsm.nonparametric.objectives.passes import PassData, Slots
 
 
 class Wrapped(Objective):
@@ -30,7 +31,7 @@ class Wrapped(Objective):
         return self.base.width
 
     @property
-    def data(self) -> Data:
+    def data(self) -> PassData:
         return self.base.data
 
     @property
@@ -52,7 +53,7 @@ class Wrapped(Objective):
     def known_stays(self, beta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return self.base.known_stays(beta)
 
-    def coefficient_steps(self, point: Point) -> np.ndarray:
+    def coefficient_steps(self, point: JumpsPoint) -> np.ndarray:
         return self.base.coefficient_steps(point)
 
 
@@ -93,7 +94,7 @@ class TiedObjective(Wrapped):
     def striding(self, bins: Bool[np.ndarray, " bins"]) -> Self:
         return self._on(self.base.striding(self._with_tied(bins)))
 
-    def on_support(self, matrices: Matrices, near: Point) -> tuple[Objective, np.ndarray]:
+    def on_support(self, matrices: Matrices, near: JumpsPoint) -> tuple[Objective, np.ndarray]:
         base, keep = self.base.on_support(matrices, near)
         return self if base is self.base else type(self)(base, self.tied.on_bins(keep)), keep
 

@@ -8,16 +8,17 @@ from typing import Self
 
 from jaxtyping import Float
 
+from jaxmsm.arrays import Numeric
 from jaxmsm.caching import cached_property
 from jaxmsm.core.discrete import kkt
-from jaxmsm.core.discrete.graph import AnyArray, namespace, ratio
+from jaxmsm.core.discrete.graph import namespace, ratio
 from jaxmsm.core.discrete.hazards import CAP
 from jaxmsm.core.discrete.shares import TiedCells
-from jaxmsm.nonparametric.objectives.evaluation import Evaluation, Parameters, Setting
+from jaxmsm.nonparametric.objectives.evaluation import JumpsEvaluation, Parameters, Setting
 
-ByCell = Float[AnyArray, " tied"]
-ByLevel = Float[AnyArray, " levels"]
-ByShare = Float[AnyArray, " shares"]
+ByCell = Float[Numeric, " tied"]
+ByLevel = Float[Numeric, " levels"]
+ByShare = Float[Numeric, " shares"]
 
 
 def bounded(levels: ByLevel) -> ByLevel:
@@ -47,10 +48,10 @@ class TiedSlopes:
     at_risk: ByCell
     exposure: ByCell
     least_ratios: ByCell | float
-    n: AnyArray
+    n: Numeric
 
     @classmethod
-    def of(cls, at: Evaluation, setting: Setting) -> Self:
+    def of(cls, at: JumpsEvaluation, setting: Setting) -> Self:
         cells = setting.tied
         assert cells is not None and at.tie is not None
         least = 1.0 if at.cox is None else at.cox.least_ratios[cells.transition]
