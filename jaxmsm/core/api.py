@@ -56,7 +56,7 @@ def _matrices(jumps: ByBin, intervals: Intervals) -> Array:
 
 
 def _jumps(matrices: Array, intervals: Intervals) -> Array:
-    return intervals._graph.split(matrices)[0][:, : intervals.n_bins].T
+    return intervals._graph.jumps(matrices)[:, : intervals.n_bins].T
 
 
 def _e_step(jumps: ByBin, intervals: Intervals) -> em.EStep:
@@ -182,7 +182,7 @@ def jumps_from_hazards(hazards: ByBin, intervals: Intervals) -> Float[Array, "bi
     the rest in proportion to their hazards.
     """
     graph = intervals._graph
-    return graph.split(to_matrices(_by_transition(hazards, intervals, "hazards"), graph))[0].T
+    return graph.jumps(to_matrices(_by_transition(hazards, intervals, "hazards"), graph)).T
 
 
 @_public

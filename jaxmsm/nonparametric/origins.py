@@ -8,7 +8,7 @@ from jaxtyping import Bool, Float, Int
 
 from jaxmsm.core.discrete.graph import ratio
 from jaxmsm.core.discrete.shares import TiedCells
-from jaxmsm.core.discrete.visit_intervals import UNNAMED, chains, coverage
+from jaxmsm.core.discrete.visit_intervals import chains, coverage
 from jaxmsm.nonparametric.grid import Grid, distances
 
 # The evidence beyond an outer knot, as a part of that for one knot.
@@ -36,7 +36,7 @@ class DatedEntries(NamedTuple):
 def dated_entries(grid: Grid) -> DatedEntries:
     """Follow each subject's unseen moves, one a bin at most, up to each dated entry."""
     intervals, graph = grid.intervals, grid.graph
-    unseen, room = distances(graph)[0], intervals.right - intervals.left - intervals.exact
+    unseen, room = distances(graph)[0], intervals.unseen_until - intervals.left
     at_start = intervals.start[:, None] == np.arange(graph.n_states)
 
     def reachable(interval: np.ndarray) -> Bool[np.ndarray, "intervals states"]:
@@ -67,7 +67,7 @@ def find_ties(
     for state in np.unique(grid.graph.target[rivals]):
         transitions = tuple(np.flatnonzero(rivals & (grid.graph.target == state)).tolist())
         entering = intervals.take(dated.of(transitions))
-        entries = np.bincount(entering.right - 1, weights[entering.subject], grid.n_bins)
+        entries = np.bincount(entering.last_bin, weights[entering.subject], grid.n_bins)
         count = n_knots or default_knots(entering.right.size if sampling else entries.sum())
         origins = grid.graph.source[list(transitions)]
         bins = _knot_bins(entries, last_seen_in[origins], count)
@@ -81,7 +81,7 @@ def _last_seen_in(grid: Grid, weights: np.ndarray) -> Float[np.ndarray, "states 
     A state that is only ever recorded within a set has those who were last seen in such a set.
     """
     intervals, n_states = grid.intervals, grid.graph.n_states
-    in_set, shown = intervals.start == UNNAMED, np.roll(intervals.end, 1, axis=0)
+    in_set, shown = intervals.continues, np.roll(intervals.end, 1, axis=0)
     named = intervals.take(~in_set)
     counts = coverage(named, weights[named.subject], n_states, grid.n_bins)
     for state in np.flatnonzero(~counts.any(axis=1)):
@@ -107,8 +107,8 @@ def _knot_bins(
     """
     evidence = last_seen_in * ratio(entries, last_seen_in.sum(axis=0))
     tail = _BEYOND / count
-    spans = [_quantiles(row, np.array([tail, 1 - tail])) for row in evidence if row.any()]
-    first, last = np.transpose(spans or [_quantiles(entries, np.array([tail, 1 - tail]))])
+    masses = [row for row in evidence if row.any()] or [entries]
+    first, last = np.transpose([_quantiles(mass, np.array([tail, 1 - tail])) for mass in masses])
     below = np.cumsum(entries) / entries.sum()
     low, high = below[first.max()], below[last.min()]
     count = min(count, int(np.count_nonzero(entries)))
@@ -129,7 +129,7 @@ def tied_cells(
     parts, n_levels, n_shares, n_knots = [], 0, 0, 0
     for transitions, knots in ties:
         intervals = grid.intervals.take(dated.of(transitions))
-        entering = np.bincount(intervals.right - 1, weights[intervals.subject])
+        entering = np.bincount(intervals.last_bin, weights[intervals.subject])
         bins, count = np.flatnonzero(entering), len(knots)
         position = np.interp(grid.times[bins + 1], knots, np.arange(count))
         before = position.astype(int)

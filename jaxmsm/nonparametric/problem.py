@@ -6,10 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxmsm.arrays import Numeric
 from jaxmsm.core.discrete.aggregation import AggregatedData
 from jaxmsm.core.discrete.em import UPDATES, uniform
 from jaxmsm.core.discrete.graph import Matrices
-from jaxmsm.core.discrete.shares import TiedCells, free_part
+from jaxmsm.core.discrete.shares import free_part
 from jaxmsm.errors import DataError
 from jaxmsm.fitting.loop import Solution, Status
 from jaxmsm.nonparametric.algorithms.hybrid import hybrid
@@ -56,17 +57,13 @@ class JumpsProblem:
 
     @cached_property
     def innermost_ends(self) -> InnermostEnds:
-        grid, changes, tied = self.grid, None, np.zeros(self.grid.intervals.exact.size, bool)
+        changes: Numeric = None
+        grid, tied = self.grid, np.zeros(self.grid.intervals.exact.size, bool)
         if self.covariates is not None:
-            changes = np.asarray(
-                np.diff(self.covariates.design, axis=0, prepend=np.nan).any(axis=1)
-            )
+            changes = np.diff(self.covariates.design, axis=0, prepend=np.nan).any(axis=1)
         for tie in self.ties:
             tied[self._dated.of(tie.transitions)] = True
         return find_innermost_ends(grid.intervals, grid.graph, grid.n_bins, changes, tied)
-
-    def tied(self, weights: np.ndarray) -> TiedCells | None:
-        return tied_cells(self.ties, self.grid, self._dated, weights) if self.ties else None
 
     def without_covariates(self, weights: np.ndarray) -> Objective:
         """The likelihood without covariates, which all starts share."""
@@ -75,7 +72,9 @@ class JumpsProblem:
         objective = AggregatedObjective(
             aggregated, float(weights.sum()), float(weights[weights > 0].min())
         )
-        return with_ties(objective, self.tied(weights))
+        if not self.ties:
+            return objective
+        return with_ties(objective, tied_cells(self.ties, grid, self._dated, weights))
 
     def with_covariates(self, weights: np.ndarray) -> CoxObjective:
         """The likelihood with covariates, before any ties."""
@@ -135,6 +134,6 @@ class JumpsProblem:
         if np.isfinite((point := at(matrices)).log_likelihood):
             return point
         if climbs:
-            jumps = 0.99 * graph.split(matrices)[0] + 0.01 * uniform(graph, objective.n_bins)
+            jumps = 0.99 * graph.jumps(matrices) + 0.01 * uniform(graph, objective.n_bins)
             return at(graph.with_stays(jumps))
         raise DataError(_IMPOSSIBLE)

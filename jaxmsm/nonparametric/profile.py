@@ -50,7 +50,7 @@ class ProfileErrors(NamedTuple):
 def unprofiled(objective: CoxObjective, point: JumpsPoint) -> ProfileErrors:
     """Describe the coefficients away from a maximum, where nothing is known of their precision."""
     slots, size = objective.covariates.slots, point.beta.size
-    lowest = (objective.covariates.design @ objective.covariates.effects(point.beta)).min(axis=0)
+    lowest = objective.covariates.log_ratios(point.beta).min(axis=0)
     reach = [-lowest[(slots == j).any(axis=0)].min() for j in range(size)]
     status = np.where(np.minimum(np.abs(point.beta), reach) > _AT_THE_CAP, "infinite", "ok")
     return ProfileErrors(np.full((size, size), np.nan), tuple(status.tolist()), converged=True)

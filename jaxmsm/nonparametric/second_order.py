@@ -70,7 +70,7 @@ def find_flat_directions(
         at_risk = at_risk * left * (left > _SURE)
     positive = matrices * at_risk > 1e-6 * unit
     open_ = (at_risk > 1e-9 * unit) & (positive | _costless(point, point.reduced_gradient, at_risk))
-    graph.split(open_)[0][~objective.allowed_jumps] = False
+    graph.jumps(open_)[~objective.allowed_jumps] = False
 
     placement = []
     for t in range(graph.n_transitions):
@@ -106,7 +106,7 @@ def find_flat_directions(
         steps = _MassShifts(*(field[cell.size :] for field in directions))
         moves = _tied_moves(tie, steps, flat[cell.size :], first=len(matrices) * width)
         undetermined[cells.at] = moves & present[cells.at]
-    return Flatness(placement, ~graph.split(present)[0], graph.split(undetermined)[0], least)
+    return Flatness(placement, ~graph.jumps(present), graph.jumps(undetermined), least)
 
 
 def _costless(point: JumpsPoint, reduced_gradient: np.ndarray, at_risk: np.ndarray) -> np.ndarray:

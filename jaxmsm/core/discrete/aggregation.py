@@ -33,8 +33,8 @@ def count_known(
     known: VisitIntervals, weight: np.ndarray, graph: Graph, n_bins: int
 ) -> Float[np.ndarray, "cells bins"]:
     """Count the moves and the stays of intervals whose path is known."""
-    stayed, moved = known._replace(right=known.right - known.exact), known.take(known.exact)
-    cell = graph.transition_at[moved.start, moved.end.argmax(axis=1)] * n_bins + moved.right - 1
+    stayed, moved = known._replace(right=known.unseen_until), known.take(known.exact)
+    cell = graph.transition_at[moved.start, moved.end_state] * n_bins + moved.last_bin
     moves = np.bincount(cell, weight[known.exact], graph.n_transitions * n_bins)
     stays = coverage(stayed, weight, graph.n_states, n_bins)
     return np.concatenate([moves.reshape(-1, n_bins), stays])
@@ -92,9 +92,9 @@ class AggregatedData(NamedTuple):
         moves = ~np.eye(graph.n_states, dtype=bool)
         # Nobody enters an exactly observed state unseen.
         unseen = np.where(moves & graph.exact, -1, cell)[np.ix_(inner, inner)]
-        into = np.where(moves, cell, -1)[inner].T[intervals.end.argmax(axis=1)]
+        into = np.where(moves, cell, -1)[inner].T[intervals.end_state]
         cheap = roomy and size * inner.size**3 <= _CHEAP_TABLES
-        places, short = locate(intervals.left, intervals.right - intervals.exact, size, cheap)
+        places, short = locate(intervals.left, intervals.unseen_until, size, cheap)
 
         def extended(values: np.ndarray, fill: int = 0) -> np.ndarray:
             """One more interval, which goes nowhere and allows every state, fills every gap."""
@@ -103,7 +103,7 @@ class AggregatedData(NamedTuple):
         start = extended(inner.searchsorted(intervals.start).astype(np.int32))
         weight, places = extended(self.weight), extended(places.T)
         seen = extended(intervals.end[:, inner] | intervals.exact[:, None], True)
-        direct = np.where(into >= 0, into * size + intervals.right[:, None] - 1, NO_MOVE)
+        direct = np.where(into >= 0, into * size + intervals.last_bin[:, None], NO_MOVE)
         direct = extended(np.where(intervals.exact[:, None], direct, NOT_DATED), NOT_DATED)
 
         def group(table: np.ndarray) -> ChainGroup:
@@ -118,7 +118,7 @@ class AggregatedData(NamedTuple):
 
         paths = tuple(group(table) for table in chains(intervals))
         used = (paths[0].interval[:, 0, 0] >= 0).sum() if roomy else None
-        known = self.known if graph.split(self.known)[0].any() else graph.split(self.known)[1]
+        known = self.known if graph.jumps(self.known).any() else graph.stays(self.known)
         return PackedData(padded(known, size), unseen, short, paths, used)
 
 

@@ -110,14 +110,14 @@ def pack_batch(
     stays = Stays(
         padded(known.visit, size, -1),
         padded(known.start, size),
-        padded(np.stack([known.left, known.right - known.exact]), size),
+        padded(np.stack([known.left, known.unseen_until]), size),
     )
     # A known path that ends in a dated entry is a stay, and then a chain of one bin.
     entries = known.take(known.exact)
-    parts = zip(unobserved, entries._replace(left=entries.right - 1), strict=True)
+    parts = zip(unobserved, entries._replace(left=entries.last_bin), strict=True)
     intervals = VisitIntervals(*map(np.concatenate, parts))
 
-    left, right = intervals.left, intervals.right - intervals.exact
+    left, right = intervals.left, intervals.unseen_until
     first, end, margins = (left, right, None)
     if run_of_bin is not None:
         first, end, margins = _whole_runs(left, right, run_of_bin)

@@ -37,7 +37,7 @@ def multinomial(matrices: Numeric, gradient: Numeric, graph: Graph, n: Numeric) 
 
 def multinoulli(matrices: Numeric, gradient: Numeric, graph: Graph, n: Numeric) -> Numeric:
     """``d / n``, the solution of the multinoulli likelihood's linear system."""
-    return graph.with_stays(graph.split(matrices * gradient)[0] / n)
+    return graph.with_stays(graph.jumps(matrices * gradient) / n)
 
 
 def poisson(matrices: Numeric, gradient: Numeric, graph: Graph, n: Numeric) -> Numeric:
@@ -46,10 +46,10 @@ def poisson(matrices: Numeric, gradient: Numeric, graph: Graph, n: Numeric) -> N
     It is ``(α (R - Y) + d exp(-other exits)) / R``.
     """
     expected = matrices * gradient
-    jumps, moves = graph.split(matrices)[0], graph.split(expected)[0]
+    jumps, moves = graph.jumps(matrices), graph.jumps(expected)
     at_risk = graph.sum_rows(expected)
     observed = at_risk.sum(axis=0)
-    unopposed = namespace(jumps).exp(jumps - graph.sum_exits(jumps)[graph.source])
+    unopposed = jnp.exp(jumps - graph.sum_exits(jumps)[graph.source])
     latent = jumps * (observed - at_risk[graph.source]) + moves * unopposed
     return graph.with_stays(ratio(latent, observed))
 
@@ -76,8 +76,7 @@ class EStep(NamedTuple):
 
 
 def e_step(matrices: Matrices, data: PackedData, graph: Graph, n: ArrayLike) -> EStep:
-    value, gradient, _ = sweep(matrices, data)
-    value, at_risk = kkt.on_simplex(matrices, value, gradient, graph)
+    value, gradient, at_risk, _ = sweep(matrices, data, graph)
     violation = kkt.residuals(matrices, gradient - at_risk, at_risk, n).max()
     return EStep(matrices, gradient, at_risk, value, violation)
 
@@ -130,7 +129,7 @@ def run(
         return kkt.StoppingFigures(
             at.log_likelihood,
             at.violation,
-            lambda: graph.split(at.matrices)[0],
+            lambda: graph.jumps(at.matrices),
             lambda: kkt.largest_reduced_gradient(*slopes, graph, tol),
         )
 

@@ -71,9 +71,27 @@ class Graph(NamedTuple):
         table[self.source, self.target] = np.arange(self.n_transitions)
         return table
 
-    def split(self, matrices: Numeric) -> tuple[Numeric, Numeric]:
-        """Part the jumps ``[transitions, bins]`` from the stays ``[states, bins]``."""
-        return matrices[: self.n_transitions], matrices[self.n_transitions :]
+    @property
+    def dated(self) -> Bool[np.ndarray, " transitions"]:
+        """Whether each transition leads into an exactly observed state."""
+        return self.exact[self.target]
+
+    @property
+    def unseen(self) -> Bool[np.ndarray, " transitions"]:
+        """Whether each transition can be made unseen, between two visits."""
+        return ~self.dated
+
+    def jumps(self, cells: Numeric) -> Numeric:
+        """Give the rows ``[transitions, bins]`` of the jumps. Of a NumPy array, this is a view."""
+        return cells[: self.n_transitions]
+
+    def stays(self, cells: Numeric) -> Numeric:
+        """Give the rows ``[states, bins]`` of the stays. Of a NumPy array, this is a view."""
+        return cells[self.n_transitions :]
+
+    def split(self, cells: Numeric) -> tuple[Numeric, Numeric]:
+        """Give both the jumps and the stays."""
+        return self.jumps(cells), self.stays(cells)
 
     def sum_exits(self, values: Numeric) -> Numeric:
         """Add up ``[transitions, bins]`` over each state's exits, giving ``[states, bins]``."""

@@ -9,6 +9,7 @@ Prentice and Gloeckler (1978): proportional hazards multiply θ. The gradients h
 rule between θ and the matrices.
 """
 
+import jax.numpy as jnp
 import numpy as np
 
 from jaxmsm.arrays import Numeric
@@ -32,12 +33,12 @@ def jump_per_hazard(total: Numeric, stay: Numeric) -> Numeric:
 
 def jump_per_hazard_slope(total: Numeric, stay: Numeric, per_hazard: Numeric) -> Numeric:
     """The derivative of `jump_per_hazard` in Θ."""
-    xp = namespace(total)
     small = total < _SERIES_BELOW
-    near, series = xp.where(small, total, 0.0), 1.0
+    near = jnp.where(small, total, 0.0)
+    series: Numeric = 1.0
     for order in range(6, 0, -1):
         series = 1 - near * series * ((order + 1) / (order * (order + 2)))
-    return xp.where(small, -series / 2, stay - per_hazard) / xp.where(small, 1.0, total)
+    return jnp.where(small, -series / 2, stay - per_hazard) / jnp.where(small, 1.0, total)
 
 
 def to_matrices(hazards: Numeric, graph: Graph) -> Numeric:
@@ -74,7 +75,7 @@ def _leaving(matrices: Numeric, graph: Graph) -> tuple[Numeric, Numeric]:
 
 def to_hazards(matrices: Numeric, graph: Graph) -> Numeric:
     leave, total = _leaving(matrices, graph)
-    return graph.split(matrices)[0] * ratio(total, leave)[graph.source]
+    return graph.jumps(matrices) * ratio(total, leave)[graph.source]
 
 
 def hazard_gradient(
@@ -97,11 +98,11 @@ def hazard_gradient(
 
 def to_reduced_gradient(matrices: Numeric, slope: Numeric, graph: Graph) -> Numeric:
     """The inverse of `hazard_gradient`. At a stay of zero it is the one-sided derivative."""
-    xp, (jumps, stays) = namespace(matrices), graph.split(matrices)
+    (jumps, stays) = graph.split(matrices)
     leave, total = _leaving(matrices, graph)
     stretch = ratio(total, leave, 1.0)
     flow = graph.sum_exits(jumps * slope)
     of_jumps = slope * stretch[graph.source] + (ratio(flow, leave) * (1 - stretch))[graph.source]
     # Only the sign of so steep a derivative matters, and the floor keeps it finite.
-    floor = xp.maximum(np.exp(-CAP), 1e-300 * abs(flow))
-    return xp.concatenate([of_jumps, -flow / xp.maximum(stays, floor)])
+    floor = jnp.maximum(np.exp(-CAP), 1e-300 * abs(flow))
+    return jnp.concatenate([of_jumps, -flow / jnp.maximum(stays, floor)])

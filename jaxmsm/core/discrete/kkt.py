@@ -14,20 +14,6 @@ from jaxmsm.core.discrete.graph import Graph, namespace
 TOLERANCE = 1e-6
 
 
-def on_simplex(
-    matrices: Numeric, log_likelihood: Numeric, gradient: Numeric, graph: Graph
-) -> tuple[Numeric, Numeric]:
-    """Give the log-likelihood with every row summing to one, and each cell's multiplier Σ M ⊙ G.
-
-    A row misses one by a rounding error, which counts for everyone at risk. Over a large study,
-    that adds up to more than a solver's last steps gain.
-    """
-    xp, (jumps, stays) = namespace(matrices, gradient), graph.split(matrices)
-    at_risk = graph.sum_rows(matrices * gradient)
-    excess = (at_risk * ((stays - 1) + graph.sum_exits(jumps))).sum()
-    return log_likelihood - xp.where(xp.isfinite(log_likelihood), excess, 0), at_risk[graph.rows]
-
-
 def residuals(
     matrices: Numeric, reduced_gradient: Numeric, at_risk: Numeric, n: Numeric
 ) -> Numeric:
@@ -45,8 +31,8 @@ def largest_reduced_gradient(
     transition's moves can be in jumps that are small and not vanishing. Those that carry moves, or
     are growing, are then checked too.
     """
-    jumps, gradient = graph.split(matrices)[0], graph.split(reduced_gradient)[0]
-    large, moves = jumps > tol / 10, jumps * graph.split(at_risk)[0]
+    jumps, gradient = graph.jumps(matrices), graph.jumps(reduced_gradient)
+    large, moves = jumps > tol / 10, jumps * graph.jumps(at_risk)
     fine = (moves * large).sum(axis=1, keepdims=True) <= moves.sum(axis=1, keepdims=True) / 2
     checked = large | fine & ((moves > tol / 10) | (jumps > 0) & (gradient > 0))
     return namespace(matrices).where(checked, abs(gradient), 0).max()

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxmsm.arrays import Numeric
-from jaxmsm.core.discrete.graph import Matrices
+from jaxmsm.core.discrete.graph import Graph, Matrices
 from jaxmsm.core.discrete.products import build_tables
 from jaxmsm.core.operations import IN_BOUNDS, read
 
@@ -71,7 +71,8 @@ def _of_known(matrices: Matrices, data: PackedData) -> Array:
 
 def _tabulate(matrices: Matrices, data: PackedData) -> FactorTables:
     dense = jnp.where(data.unseen[..., None] >= 0, matrices[data.unseen], 0.0)
-    return FactorTables(*build_tables(dense, data.short), matrices.ravel())
+    within, across = build_tables(dense, data.short)
+    return FactorTables(within, across, matrices.ravel())
 
 
 def _places(paths: ChainGroup, whole_heads: bool = False) -> list[tuple[int, Any]]:
@@ -125,8 +126,10 @@ def log_likelihood(matrices: Matrices, data: PackedData) -> Array:
     return _of_known(matrices, data) + sum(jax.vmap(of)(group).sum() for group in data.paths)
 
 
-def sweep(matrices: Matrices, data: PackedData) -> tuple[Array, Matrices, FactorTables]:
-    """One pass: the log-likelihood, its gradient, and the tables.
+def sweep(
+    matrices: Matrices, data: PackedData, graph: Graph
+) -> tuple[Array, Matrices, Matrices, FactorTables]:
+    """Give the log-likelihood, its gradient, each cell's number at risk, and the tables.
 
     This is the E-step: ``matrices * gradient`` is the expected number of moves and stays.
     Each chunk is differentiated by itself, so that its factors never leave the processor's cache.
@@ -152,7 +155,18 @@ def sweep(matrices: Matrices, data: PackedData) -> tuple[Array, Matrices, Factor
         else:
             used = count if number or data.used is None else data.used
             sums = jax.lax.fori_loop(0, used, partial(add_chunk, group), sums)
-    return sums[0], pull_back(sums[1])[0], tables
+    (gradient,) = pull_back(sums[1])
+    at_risk = graph.sum_rows(matrices * gradient)
+    # A row misses one by a rounding error, which counts for everyone at risk. Over a large study
+    # that adds up to more than a solver's last steps gain, so it is taken off the log-likelihood.
+    jumps, stays = graph.split(matrices)
+    excess = (at_risk * ((stays - 1) + graph.sum_exits(jumps))).sum()
+    return (
+        sums[0] - jnp.where(jnp.isfinite(sums[0]), excess, 0),
+        gradient,
+        at_risk[graph.rows],
+        tables,
+    )
 
 
 def vectors_at_ends(tables: FactorTables, data: PackedData) -> Float[Array, "4 states slots"]:

@@ -10,7 +10,6 @@ No product is ever divided by another, because a jump of 1 makes a matrix singul
 """
 
 from functools import partial
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -41,18 +40,14 @@ def padded_bins(n_bins: int) -> int:
     return bucket(n_bins + 1, 96)
 
 
-class ProductTables(NamedTuple):
-    """Lists of matrices: products of bins ``within`` a block, and of whole blocks.
+def build_tables(
+    matrices: Stack, short: Int[Array, "block short"]
+) -> tuple[Float[Array, "products states states"], ...]:
+    """Give two lists of matrices: the products of bins within a block, and those of whole blocks.
 
-    Those within are the blocks' prefixes, the transposes of their suffixes, and short ranges.
+    The first has the blocks' prefixes, the transposes of their suffixes, and the short ranges.
+    Each column of ``short`` lists the bins from the start of some ranges inside one block.
     """
-
-    within: Float[Array, "within states states"]
-    across: Float[Array, "across states states"]
-
-
-def build_tables(matrices: Stack, short: Int[Array, "block short"]) -> ProductTables:
-    """Each column of ``short`` lists the bins from the start of some ranges inside one block."""
     n, _, n_bins = matrices.shape
     size = len(short)
     n_blocks = n_bins // size
@@ -66,9 +61,7 @@ def build_tables(matrices: Stack, short: Int[Array, "block short"]) -> ProductTa
     begun = jnp.arange(n_blocks)[:, None] >= jnp.arange(n_blocks)
     blocks = jnp.moveaxis(whole[..., :n_blocks], 2, 0)[..., None]
     _, across = running_products(jnp.where(begun[:, None, None], blocks, jnp.eye(n)[..., None]))
-    return ProductTables(
-        *(jnp.moveaxis(table, 3, 1).reshape(-1, n, n) for table in (within, across))
-    )
+    return tuple(jnp.moveaxis(table, 3, 1).reshape(-1, n, n) for table in (within, across))
 
 
 def _inside_one_block(left: np.ndarray, right: np.ndarray, size: int) -> np.ndarray:

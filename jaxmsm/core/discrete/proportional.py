@@ -65,6 +65,13 @@ def _step(
     return after
 
 
+def hazard_ratios(
+    design: Float[Array, "*batches columns intervals"], effects: Float[Array, "columns transitions"]
+) -> Float[Array, "*batches transitions intervals"]:
+    """Give exp(β · x) for each transition and interval."""
+    return jnp.exp((design[..., None, :] * effects[..., None]).sum(axis=-3))
+
+
 def _tabulate(values: Float[Array, "rows bins"], batch: Batch) -> tuple[Array, Array]:
     """Sum values over what a step can take, and over each known stay.
 
@@ -299,7 +306,7 @@ def sweep(
     """
     (n_batches, n_states, width), (n_moves, n_bins) = batch.chains.seen.shape, hazards.shape
     table, covered = _hazard_tables(hazards, batch)
-    ratios = jnp.exp((who.design[:, :, None] * effects[..., None]).sum(axis=1))
+    ratios = hazard_ratios(who.design, effects)
     # Further steps have no hazard, and further batches no weight, so batched fits can share loops.
     closing, used = -across_batch(-batch.used[0]), across_batch(batch.used[1])
     all_steps = across_batch(batch.steps)
@@ -323,7 +330,7 @@ def sweep(
     totals = jax.lax.fori_loop(closing - used, used, add_batch, empty)
     of_chains = _log_of_chains(totals.ended, closes_chain(batch.chains) & (who.weight > 0))
 
-    stay_ratios = jnp.exp((who.stay_design[:, None] * effects[..., None]).sum(axis=0))
+    stay_ratios = hazard_ratios(who.stay_design, effects)
     staying = (np.arange(n_states)[:, None] == batch.stays.state) * who.stay_weight
     exposed, of_stays = staying[batch.graph.source] * stay_ratios, -(stay_ratios * covered).sum(0)
     to_bins = jax.linear_transpose(
@@ -331,11 +338,9 @@ def sweep(
     )
     by_stay = jnp.concatenate([-exposed, exposed, staying])[: len(totals.by_step)]
     (by_bin,) = to_bins((jnp.stack(totals.by_step), by_stay))
-    slope, exposure, at_risk = (
-        by_bin[:n_moves],
-        by_bin[n_moves : 2 * n_moves],
-        by_bin[2 * n_moves :],
-    )
+    slope = by_bin[:n_moves]
+    exposure = by_bin[n_moves : 2 * n_moves]
+    at_risk = by_bin[2 * n_moves :]
     for t, lacking in totals.inside.items():
         slope = slope.at[t].add(summed_by_bin(lacking))
     score = jnp.einsum("bcw,btw->ct", who.design, totals.by_interval[:, 0])

@@ -31,7 +31,7 @@ def runs_of_bins(
     moving: Bool[np.ndarray, "transitions bins"], graph: Graph
 ) -> Int[np.ndarray, " bins"]:
     """Number the runs, for hazards that are zero outside the marked cells."""
-    source, unseen = graph.source, ~graph.exact[graph.target]
+    source, unseen = graph.source, graph.unseen
     rivals = (source[:, None] == source) & ~np.eye(source.size, dtype=bool)
     conflicts = rivals & (unseen[:, None] | unseen)
     conflicts |= unseen[:, None] & (graph.target[:, None] == source)

@@ -18,7 +18,7 @@ from jaxtyping import Bool, Float, Int
 from scipy.sparse import csr_array
 
 from jaxmsm.arrays import Numeric
-from jaxmsm.core.discrete.graph import Graph, Matrices, namespace, ratio, sum_by
+from jaxmsm.core.discrete.graph import Graph, Matrices, ratio, sum_by
 from jaxmsm.core.discrete.hazards import CAP, hazard_gradient, to_hazards, to_matrices
 from jaxmsm.core.padding import bucket, padded
 
@@ -89,9 +89,8 @@ class TiedCells(NamedTuple):
 
 def combine(tied: Numeric, free: Numeric, graph: Graph) -> Numeric:
     """Give matrices in which the moves of ``tied`` come first, and ``free`` divides the rest."""
-    xp = namespace(tied, free)
     jumps, rest = graph.split(tied)
-    return xp.concatenate([jumps, xp.zeros_like(rest)]) + rest[graph.rows] * free
+    return jnp.concatenate([jumps, jnp.zeros_like(rest)]) + rest[graph.rows] * free
 
 
 def dense_hazards(hazards: Numeric, cells: TiedCells, graph: Graph, n_bins: int) -> Numeric:
@@ -111,10 +110,10 @@ def pull_back(
     ``tied`` has the matrices of the ``hazards``, and ``reduced_gradient`` is that in the combined
     matrices.
     """
-    xp, rest = namespace(tied), graph.split(tied)[1]
+    rest = graph.stays(tied)
     # Where no tied move takes anything, the rest is the whole row, with a mean of zero.
-    of_rest = xp.where(rest < 1, graph.sum_rows(free * reduced_gradient), 0.0)
-    of_tied = xp.concatenate([graph.split(reduced_gradient)[0], of_rest])
+    of_rest = jnp.where(rest < 1, graph.sum_rows(free * reduced_gradient), 0.0)
+    of_tied = jnp.concatenate([graph.jumps(reduced_gradient), of_rest])
     slope = hazard_gradient(tied, of_tied, graph, hazards)
     # At the cap nobody is left, and a smaller stay counts for no more. The margin is rounding's.
     left = (rest * (rest > np.exp(-CAP) * (1 + 1e-9)))[graph.rows]
@@ -138,7 +137,7 @@ def separate(
     matrices = _gathered(matrices, cells, graph)
     tied = np.zeros_like(matrices)
     tied[cells.at] = matrices[cells.at]
-    rest = graph.split(tied)[1]
+    rest = graph.stays(tied)
     rest[:] = graph.sum_rows(matrices - tied)
     hazards = to_hazards(tied, graph)[cells.at]
 
@@ -155,9 +154,9 @@ def separate(
 def _gathered(matrices: Matrices, cells: TiedCells, graph: Graph) -> Matrices:
     """Move each tied jump into an exactly observed state on to the next dated entry."""
     stray = np.zeros((graph.n_transitions, matrices.shape[1]), bool)
-    stray[cells.transition[graph.exact[graph.target[cells.transition]]]] = True
+    stray[cells.transition[graph.dated[cells.transition]]] = True
     stray[cells.at] = False
-    stray &= graph.split(matrices)[0] > 0
+    stray &= graph.jumps(matrices) > 0
     if not stray.any():
         return matrices
     hazards = to_hazards(matrices, graph)

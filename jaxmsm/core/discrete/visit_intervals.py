@@ -49,10 +49,28 @@ class VisitIntervals(NamedTuple):
         return self._replace(left=position[self.left], right=position[self.right])
 
     @property
+    def last_bin(self) -> Int[np.ndarray, " intervals"]:
+        return self.right - 1
+
+    @property
+    def unseen_until(self) -> Int[np.ndarray, " intervals"]:
+        """Where the bins for unseen moves end: before the last bin, if a dated entry takes it."""
+        return self.right - self.exact
+
+    @property
+    def end_state(self) -> Int[np.ndarray, " intervals"]:
+        """The state at the second visit, for an interval that ends in only one."""
+        return self.end.argmax(axis=1)
+
+    @property
+    def continues(self) -> Bool[np.ndarray, " intervals"]:
+        """Whether each interval continues the chain of the one before it."""
+        return self.start == UNNAMED
+
+    @property
     def chained(self) -> Bool[np.ndarray, " intervals"]:
         """Whether each interval shares a chain with another."""
-        continues = self.start == UNNAMED
-        return continues | np.roll(continues, -1)
+        return self.continues | np.roll(self.continues, -1)
 
 
 def split_known(intervals: VisitIntervals, graph: Graph) -> tuple[VisitIntervals, VisitIntervals]:
@@ -68,7 +86,7 @@ def split_known(intervals: VisitIntervals, graph: Graph) -> tuple[VisitIntervals
     # Without loops the matrix is nilpotent, so this inverse counts the unseen paths.
     detour = unseen @ np.linalg.inv(np.eye(n) - unseen) @ direct > 0.5
 
-    start, end = intervals.start, intervals.end.argmax(axis=1)
+    start, end = intervals.start, intervals.end_state
     plain = ~intervals.chained & (intervals.end @ np.ones(n, np.uint8) == 1)
     known = plain & np.where(intervals.exact, ~detour[start, end], start == end)
     return intervals.take(known), intervals.take(~known)
@@ -116,7 +134,7 @@ def chains(intervals: VisitIntervals) -> Iterator[Int[np.ndarray, "depth chains"
     Chains end in the last row, and -1 fills the rows before a shorter one starts.
     The first group is that of the single intervals, even if there are none.
     """
-    first = np.flatnonzero(intervals.start != UNNAMED)
+    first = np.flatnonzero(~intervals.continues)
     length = np.diff(first, append=intervals.start.size)
     shorter, depth = 0, 1
     while shorter < length.max(initial=1):

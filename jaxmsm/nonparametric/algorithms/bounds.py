@@ -47,11 +47,11 @@ class Bounds(NamedTuple):
 
 def with_bounds(point: JumpsPoint, cells: FreeCells) -> Bool[np.ndarray, " free"]:
     """Mark the jumps that are likeliest to vanish: the unseen ones with the fewest moves."""
-    objective, graph = point.objective, point.objective.graph
+    objective, graph = point.objective, point.graph
     marked = np.zeros(cells.at[0].size, bool)
     if not objective.costly or objective.has_free_origins:
         return marked
-    unseen = (cells.jumps >= 0) & ~graph.exact[graph.target, None]
+    unseen = (cells.jumps >= 0) & graph.unseen[:, None]
     if np.count_nonzero(unseen) <= _MOST_FREE_JUMPS:
         at = np.nonzero(unseen & ~objective.timed & (point.jumps < _SMALL_JUMP))
         fewest = np.argsort(point.jumps[at] * point.exposure[at])[:_MOST_BOUNDED]

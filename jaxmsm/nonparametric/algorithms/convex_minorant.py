@@ -44,11 +44,6 @@ class Regressions(NamedTuple):
     free: MarkedPoints
 
 
-def rises(points: Regressions) -> Values:
-    """Give the increments of regressions that start from zero, and so are never below it."""
-    return jax.lax.platform_dependent(points, cpu=by_stack, default=by_rounds)
-
-
 class _Pool(NamedTuple):
     weight: Array
     total: Array
@@ -56,6 +51,7 @@ class _Pool(NamedTuple):
 
 
 def by_stack(points: Regressions) -> Values:
+    """Give the increments of regressions that start from zero, and so are never below it."""
     size = points.weight.size
     closes = jnp.roll(points.free | points.begins, -1)
 
@@ -64,15 +60,18 @@ def by_stack(points: Regressions) -> Values:
         height, (weight, total, first), stack = state
         closed = read(closes, point)
 
+        def top_at(height: Array) -> _Pool:
+            return _Pool(*(read(column, height - 1) for column in stack))
+
         def violates(pooled: tuple[Array, _Pool]) -> Array:
             height, block = pooled
-            top = _Pool(*(read(column, height - 1) for column in stack))
+            top = top_at(height)
             falls = top.total * block.weight >= block.total * top.weight
             return closed & falls & ~read(points.begins, block.first)
 
         def pool(pooled: tuple[Array, _Pool]) -> tuple[Array, _Pool]:
             height, block = pooled
-            top = _Pool(*(read(column, height - 1) for column in stack))
+            top = top_at(height)
             return height - 1, _Pool(top.weight + block.weight, top.total + block.total, top.first)
 
         block = _Pool(weight + read(points.weight, point), total + read(points.total, point), first)
@@ -88,6 +87,7 @@ def by_stack(points: Regressions) -> Values:
 
 
 def by_rounds(points: Regressions) -> Values:
+    """Give the increments of `by_stack`, by pooling all violators at once in each round."""
     size = points.weight.size
 
     def means(opens: MarkedPoints) -> tuple[Array, Values]:
@@ -123,7 +123,7 @@ _ATTEMPTS = ((1.0, 0.0), (1 / 2, 0.0), (1 / 4, 3e-2), (1 / 8, 1.0), (1 / 256, 1.
 def pinned_curvature(at: JumpsEvaluation, setting: Setting) -> Float[Numeric, "transitions bins"]:
     """The curvature in single hazards that exact times pin down."""
     graph, (jumps, stays) = setting.graph, setting.graph.split(at.matrices)
-    expected = namespace(jumps).maximum(jumps * graph.split(at.gradient)[0], 0)
+    expected = namespace(jumps).maximum(jumps * graph.jumps(at.gradient), 0)
     return ratio(expected * setting.timed * stays[graph.source], jumps**2)
 
 
@@ -132,30 +132,30 @@ def minorant_proposal(
     at: JumpsEvaluation, curvature: Array, setting: Setting, step: float, damping: float
 ) -> JumpsEstimate:
     graph, unit = setting.graph, setting.unit
-    free = setting.allowed_jumps & ~graph.exact[graph.target, None]
-    hazards, exposure = to_hazards(at.matrices, graph), graph.split(at.exposure)[0]
+    free = setting.allowed_jumps & graph.unseen[:, None]
+    hazards, exposure = to_hazards(at.matrices, graph), graph.jumps(at.exposure)
     complete = ratio(exposure, jnp.maximum(hazards, unit / (exposure + unit)) * (hazards > 0))
-    own = jnp.where(free, pinned_curvature(at, setting) + damping * complete, 0.0)
+    single = jnp.where(free, pinned_curvature(at, setting) + damping * complete, 0.0)
     slope = jnp.where(free, hazard_gradient(at.matrices, at.reduced_gradient, graph), 0.0)
 
     def following(values: Array) -> Array:
         return jnp.pad(values[:, 1:], ((0, 0), (0, 1)))
 
     # A bin that may have no jump is pooled with the one before, or else held at zero.
-    weight = curvature + own + following(own) + unit * jnp.where(free, _RIDGE, 1e-100)
+    weight = curvature + single + following(single) + unit * jnp.where(free, _RIDGE, 1e-100)
     total = weight * (hazards * free).cumsum(axis=1) + slope - following(slope)
     begins = jnp.broadcast_to(jnp.arange(free.shape[1]) == 0, free.shape)
     total = jnp.where(begins & ~free, -jnp.inf, total)
     points = Regressions(*(part.ravel() for part in (weight, total, begins, free)))
-    target = rises(points).reshape(free.shape)
+    target = jax.lax.platform_dependent(points, cpu=by_stack, default=by_rounds).reshape(free.shape)
     hazards = jnp.where(free, (1 - step) * hazards + step * target, hazards)
     return JumpsEstimate(to_matrices(hazards, graph), at.parameters)
 
 
 def convex_minorant_step(point: JumpsPoint) -> tuple[JumpsPoint, float]:
     """Return a point that is no worse, and the fraction of the full step that reached it."""
-    objective, graph = point.objective, point.objective.graph
-    if graph.exact[graph.target].all():
+    objective, graph = point.objective, point.graph
+    if graph.dated.all():
         return point, 0.0
     for step, damping in _ATTEMPTS:
         given = point.on_device, point.curvature, objective.on_device

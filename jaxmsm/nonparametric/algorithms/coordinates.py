@@ -139,7 +139,7 @@ class Coordinates(NamedTuple):
         hazards = self._unless_bounded(
             4 * jnp.sinh(x.clip(-_LARGEST_COORDINATE, _LARGEST_COORDINATE) / 2) ** 2, x
         )
-        return hazards[setting.graph.split(self.number)[0]]
+        return hazards[setting.graph.jumps(self.number)]
 
     def estimate(self, position: Vector, setting: Setting) -> JumpsEstimate:
         graph, (x, others) = setting.graph, jnp.split(position, [self.place.size])
@@ -168,10 +168,10 @@ class Coordinates(NamedTuple):
 
 def coordinates_at(point: JumpsPoint) -> tuple[Vector, Coordinates, Preconditioner, Bounds | None]:
     """Give a point's position in the coordinates for its support, and what goes with those."""
-    objective, graph, matrices = point.objective, point.objective.graph, point.matrices
+    objective, graph, matrices = point.objective, point.graph, point.matrices
     if point.beta.size:
         hazards, free = to_hazards(matrices, graph), np.zeros(matrices.shape, bool)
-        graph.split(free)[0][:] = hazards > 0
+        graph.jumps(free)[:] = hazards > 0
         cells = FreeCells(free, graph)
         values = hazards[cells.at]
         x = 2 * np.arcsinh(np.sqrt(values) / 2)

@@ -25,8 +25,8 @@ _OCCUPIED_ABOVE = 1e-6
 
 def postpone_first_entrants(point: JumpsPoint) -> JumpsPoint:
     """Leap for each unseen transition, one jump after another, while the likelihood rises."""
-    graph = point.objective.graph
-    for t in np.flatnonzero(~graph.exact[graph.target]).tolist():
+    graph = point.graph
+    for t in np.flatnonzero(graph.unseen).tolist():
         while (matrices := _leap(point, t)) is not None:
             if not (trial := point.moved(matrices)).log_likelihood > point.log_likelihood:
                 break
@@ -36,11 +36,11 @@ def postpone_first_entrants(point: JumpsPoint) -> JumpsPoint:
 
 def _leap(point: JumpsPoint, t: int) -> Matrices | None:
     """Postpone those whom the first lasting jump of transition t leaves in an empty state."""
-    graph, bins = point.objective.graph, np.flatnonzero(point.jumps[t])
+    graph, bins = point.graph, np.flatnonzero(point.jumps[t])
     state = graph.target[t]
-    dated = point.jumps[(graph.source == state) & graph.exact[graph.target]].any(axis=0)
-    occupied = graph.split(point.at_risk)[1][state] > _OCCUPIED_ABOVE * point.objective.unit
-    stays_on = occupied & (graph.split(point.matrices)[1][state] > 0)
+    dated = point.jumps[(graph.source == state) & graph.dated].any(axis=0)
+    occupied = graph.stays(point.at_risk)[state] > _OCCUPIED_ABOVE * point.objective.unit
+    stays_on = occupied & (graph.stays(point.matrices)[state] > 0)
     if not (lasting := np.flatnonzero(stays_on[bins[1:]])).size:
         return None
     first, following = bins[lasting[0] : lasting[0] + 2]
@@ -77,7 +77,7 @@ def search_levels(point: JumpsPoint, tol: float) -> JumpsPoint:
     direction = np.sign(tie.level_slope) * failing
     for factor in _FACTORS:
         levels = bounded(point.parameters.levels * factor**direction)
-        trial = point.objective.evaluate(point.matrices, point.parameters._replace(levels=levels))
+        trial = point.with_parameters(point.parameters._replace(levels=levels))
         if trial.log_likelihood > point.log_likelihood and not point.reaches(trial):
             return trial
     return point

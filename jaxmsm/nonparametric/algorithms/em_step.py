@@ -17,7 +17,7 @@ def em_matrices(at: JumpsEvaluation, graph: Graph) -> Matrices:
     xp = namespace(at.matrices)
     if at.cox is None:
         return graph.normalised(xp.maximum(at.matrices * at.gradient, 0))
-    exposure = graph.split(at.exposure)[0]
+    exposure = graph.jumps(at.exposure)
     slope = hazard_gradient(at.matrices, at.reduced_gradient, graph)
     growth = xp.maximum(ratio(exposure + slope, exposure), 0)
     return to_matrices(to_hazards(at.matrices, graph) * growth, graph)

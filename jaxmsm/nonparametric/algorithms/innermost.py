@@ -11,7 +11,7 @@ from jaxtyping import Bool
 
 from jaxmsm.arrays import first_of_run
 from jaxmsm.core.discrete.graph import Graph, Matrices
-from jaxmsm.core.discrete.visit_intervals import UNNAMED, VisitIntervals
+from jaxmsm.core.discrete.visit_intervals import VisitIntervals
 from jaxmsm.nonparametric.objectives.base import JumpsPoint
 
 InnermostEnds = Bool[np.ndarray, "transitions bins"]
@@ -38,7 +38,7 @@ def find_innermost_ends(
     reach = _reachable(graph)
     first = first_of_run(intervals.subject)
     last = np.roll(first, -1)
-    unnamed = intervals.start == UNNAMED
+    unnamed = intervals.continues
     enters = first if changes is None else first | changes
     innermost_ends = np.zeros((graph.n_transitions, n_bins + 1), bool)
     for marks, g, h in zip(innermost_ends, graph.source, graph.target, strict=True):
@@ -52,10 +52,10 @@ def find_innermost_ends(
         # Hazard ratios apply to the bin as a whole, and tell the two apart.
         ends = timed & ~tied if changes is None else timed | tied
         marks[intervals.right[from_g & tells | ends]] = True
-        marks[intervals.right[timed | tied] - 1] = True
+        marks[intervals.last_bin[timed | tied]] = True
         marks[intervals.left[(intervals.start == g) & (enters | via_h) | unnamed & from_g]] = True
     innermost_ends[:, -1] = True
-    innermost_ends[graph.exact[graph.target]] = True
+    innermost_ends[graph.dated] = True
     return innermost_ends[:, 1:]
 
 
@@ -79,7 +79,7 @@ def postpone_jumps(point: JumpsPoint, innermost_ends: InnermostEnds) -> JumpsPoi
 
 def postponed(point: JumpsPoint, innermost_ends: InnermostEnds) -> Matrices:
     """Move each jump to the latest bin that gives every subject the same likelihood."""
-    graph = point.objective.graph
+    graph = point.graph
     matrices = point.matrices.copy()
     jumps, stays = graph.split(matrices)
     # Later transitions go first, since a jump out of a state holds back the jumps into it.

@@ -23,7 +23,7 @@ def _curvatures(
 ) -> tuple[Int[np.ndarray, " bins"], Float[np.ndarray, "bins rivals rivals"]]:
     """The intervals' last bins, and each one's curvature in relative changes of its jumps."""
     objective = point.objective
-    bins, which = np.unique(objective.unobserved.right[intervals] - 1, return_inverse=True)
+    bins, which = np.unique(objective.unobserved.last_bin[intervals], return_inverse=True)
     posterior = point.ends.occupancy[1][np.ix_(objective.graph.source[rivals], intervals)]
     posterior = np.nan_to_num(posterior).clip(0, 1)
     blocks = np.zeros((bins.size, rivals.size, rivals.size))
@@ -48,13 +48,13 @@ def variables(point: JumpsPoint, cells: FreeCells) -> list[BandedVariables]:
     """Give the columns of a square root of the inverse curvature within those bins."""
     objective, graph, unobserved = (
         point.objective,
-        point.objective.graph,
+        point.graph,
         point.objective.unobserved,
     )
     if not objective.has_free_origins:
         return []
     timed, found = np.flatnonzero(unobserved.exact & (objective.weight > 0)), []
-    states, last = unobserved.end[timed].argmax(axis=1), unobserved.right[timed] - 1
+    states, last = unobserved.end[timed].argmax(axis=1), unobserved.last_bin[timed]
     for state in np.unique(states):
         rivals = np.flatnonzero(graph.target == state)
         shared = ((cells.jumps[rivals] >= 0).sum(axis=0) > 1) & (point.lone_entries[state] == 0)
@@ -63,7 +63,7 @@ def variables(point: JumpsPoint, cells: FreeCells) -> list[BandedVariables]:
         k, column = np.nonzero(cells.jumps[rivals, bins[:, None]] >= 0)
         at = np.broadcast_arrays(rivals[:, None], bins[k])
         effect = roots[k, column].T * point.matrices[*at] * (cells.jumps[*at] >= 0)
-        place, effects = map(np.concatenate, cells.with_stays(at[0], at[1], effect))
+        place, effects = cells.with_stays(at[0], at[1], effect)
         alone = np.zeros(k.size)
         found.append(BandedVariables(place, effects, alone, alone + 1, alone))
     return found

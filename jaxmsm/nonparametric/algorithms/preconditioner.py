@@ -33,14 +33,15 @@ class FreeCells:
 
     def with_stays(
         self, transition: np.ndarray, bins: np.ndarray, gain: np.ndarray
-    ) -> tuple[Int[np.ndarray, "2 ..."], np.ndarray]:
+    ) -> tuple[Int[np.ndarray, "few variables"], Float[np.ndarray, "few variables"]]:
         """Give the cells that change when these jumps gain, and by how much.
 
-        What a jump gains, its state's stay loses, unless that is not free.
+        What a jump gains, its state's stay loses, if the stay is free. The rows of the jumps come
+        first, and then the rows of their stays.
         """
         stay = self.stays[self._source[transition], bins]
-        cells = np.stack([self.jumps[transition, bins], stay.clip(0)])
-        return cells, np.stack([gain, -gain * (stay >= 0)])
+        cells = np.concatenate([self.jumps[transition, bins], stay.clip(0)])
+        return cells, np.concatenate([gain, -gain * (stay >= 0)])
 
 
 class BandedVariables(NamedTuple):

@@ -21,7 +21,7 @@ def drop_vanishing(point: JumpsPoint, below: float, negligible: float = 1e-12) -
     for limit, stays_too in ((below, True), (below * 1e-3, True), (below * 1e-3, False)):
         vanishing = (moves < limit) & (point.reduced_gradient < 0) | (moves < negligible)
         # A stay of 1e-20 can be a likely one for a subject with a small hazard ratio.
-        objective.graph.split(vanishing)[1][:] &= stays_too
+        objective.graph.stays(vanishing)[:] &= stays_too
         if not vanishing.any():
             break
         trial = point.moved(objective.graph.normalised(np.where(vanishing, 0, point.matrices)))
@@ -39,10 +39,10 @@ def add_missing(point: JumpsPoint, tol: float, everywhere: bool) -> JumpsPoint:
     The convex minorant step does this for most jumps, so unless ``everywhere`` is set,
     only stays and exactly timed jumps are raised.
     """
-    objective, graph, point = point.objective, point.objective.graph, _add_shares(point, tol)
+    objective, graph, point = point.objective, point.graph, _add_shares(point, tol)
     wanted = point.kkt_gradient > tol * objective.n / 2
     if not everywhere:
-        graph.split(wanted)[0][~graph.exact[graph.target]] = False
+        graph.jumps(wanted)[graph.unseen] = False
     if not wanted.any():
         return point
     # An exactly timed jump has a curvature of about Y² over the number of entries in its bin.
@@ -53,7 +53,7 @@ def add_missing(point: JumpsPoint, tol: float, everywhere: bool) -> JumpsPoint:
         / (point.exposure + objective.unit) ** 2
     )
     highest = np.full(wanted.shape, 1e-2)
-    np.clip(graph.split(newton)[0], 0, 1e-2, out=graph.split(highest)[0], where=objective.timed)
+    np.clip(graph.jumps(newton), 0, 1e-2, out=graph.jumps(highest), where=objective.timed)
     for fraction in (1, 1e-2, 1e-4, 1e-6):
         size = fraction * highest
         low = wanted & (point.matrices < size / 10)
@@ -75,7 +75,7 @@ def _drop_shares(point: JumpsPoint, below: float) -> JumpsPoint:
     fewer = tie.cells.normalised(np.where(vanishing, 0, shares))
     with np.errstate(over="ignore"):
         parameters = with_shares(point.parameters, fewer, tie.cells, tie.response)
-    trial = point.objective.evaluate(point.matrices, parameters)
+    trial = point.with_parameters(parameters)
     return trial if trial.reaches(point) else point
 
 
@@ -89,7 +89,7 @@ def _add_shares(point: JumpsPoint, tol: float) -> JumpsPoint:
         if not (low := wanted & (shares < size / 10)).any():
             break
         raised = tie.cells.normalised(np.where(low, size, shares))
-        trial = point.objective.evaluate(point.matrices, point.parameters._replace(shares=raised))
+        trial = point.with_parameters(point.parameters._replace(shares=raised))
         if trial.log_likelihood > point.log_likelihood:
             return trial
     return point

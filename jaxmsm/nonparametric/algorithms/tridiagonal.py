@@ -3,14 +3,12 @@
 Visits pin down cumulative hazards far better than single jumps, so mass moves easily from one jump
 to its neighbour. In the cumulative sums A the curvature is close to
 
-    Σ summed_k · ΔA_k² + Σ own_k · (ΔA_k − ΔA_{k−1})²
+    Σ summed_k · ΔA_k² + Σ single_k · (ΔA_k − ΔA_{k−1})²
 
 which is tridiagonal, where ``summed`` is the convex minorant step's. The same holds, where
 origins are not tied, for the expected entries that pass from one origin of dated entries to
 another.
 """
-
-from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -32,18 +30,19 @@ _ORIGIN_CURVATURE = 0.2
 _CROWDED_ABOVE = 4
 
 
-class _JumpChanges(NamedTuple):
-    """Variables in order of time, each of which changes one or two jumps of a bin by ``effect``.
+def _banded(
+    changes: tuple[Int[np.ndarray, "few variables"], Float[np.ndarray, "few variables"]],
+    follows: Bool[np.ndarray, " variables"],
+    summed: Float[np.ndarray, " variables"],
+    single: Float[np.ndarray, " variables"],
+) -> BandedVariables:
+    """Give variables in order of time, which make the ``changes`` of `FreeCells.with_stays`.
 
-    ``summed`` is the curvature in their running sum, and ``own`` that in each alone.
+    ``summed`` is the curvature in their running sum, and ``single`` is the curvature in each alone.
     """
-
-    follows: Bool[np.ndarray, " variables"]
-    bins: Int[np.ndarray, " variables"]
-    transition: Int[np.ndarray, "jumps variables"]
-    effect: Float[np.ndarray, "jumps variables"]
-    summed: Float[np.ndarray, " variables"]
-    own: Float[np.ndarray, " variables"]
+    coupling = single * follows
+    diagonal = summed + single + np.roll(coupling, -1)
+    return BandedVariables(*changes, follows.astype(float), diagonal, coupling)
 
 
 def _summed_curvature(
@@ -56,34 +55,34 @@ def _summed_curvature(
 
 def _jumps(
     point: JumpsPoint, cells: FreeCells, bounded: np.ndarray, before: np.ndarray
-) -> _JumpChanges:
+) -> BandedVariables:
     """Each variable is the hazard of one jump that is seen only at visits."""
-    graph, unit = point.objective.graph, point.objective.unit
-    transition, bins = at = np.nonzero((cells.jumps >= 0) & ~graph.exact[graph.target, None])
+    graph, unit = point.graph, point.objective.unit
+    transition, bins = at = np.nonzero((cells.jumps >= 0) & graph.unseen[:, None])
     follows = ~first_of_run(transition)
-    stays = graph.split(point.matrices)[1][graph.source[transition], bins]
+    stays = graph.stays(point.matrices)[graph.source[transition], bins]
     jumps, at_risk = point.matrices[at], point.exposure[at]
     bend = _JUMP_DAMPING * at_risk + np.abs(point.reduced_gradient[at])
-    own = np.where(
+    single = np.where(
         bounded[cells.jumps[at]],
         _DAMPING_IF_BOUNDED * unit / np.maximum(jumps, unit / (at_risk + unit)),
         stays * bend / np.maximum(jumps, 1e-10),
     )
     if point.objective.timed[at].any():
-        own += pinned_curvature(point.on_host, point.objective.setting)[at]
-    own = np.minimum(own, 1e10 * unit) + _LEAST_CURVATURE * unit
+        single += pinned_curvature(point.on_host, point.objective.setting)[at]
+    single = np.minimum(single, 1e10 * unit) + _LEAST_CURVATURE * unit
     summed = _summed_curvature(before, transition, bins, follows)
-    return _JumpChanges(follows, bins, transition[None], stays[None], summed, own)
+    return _banded(cells.with_stays(transition[None], bins, stays[None]), follows, summed, single)
 
 
-def _origins(point: JumpsPoint, free: np.ndarray, before: np.ndarray) -> _JumpChanges:
+def _origins(point: JumpsPoint, cells: FreeCells, before: np.ndarray) -> BandedVariables:
     """Each variable moves expected entries from one transition to a rival, in one bin.
 
     Where an entry has a bin to itself, the likelihood is almost linear in that.
     """
-    graph, unit = point.objective.graph, point.objective.unit
-    crowded = graph.split(point.exposure)[0] > _CROWDED_ABOVE * unit
-    free = free & crowded & (point.lone_entries > 0)[graph.target]
+    graph, unit = point.graph, point.objective.unit
+    crowded = graph.jumps(point.exposure) > _CROWDED_ABOVE * unit
+    free = (cells.jumps >= 0) & crowded & (point.lone_entries > 0)[graph.target]
     rivals = np.argwhere(np.triu(graph.target[:, None] == graph.target, 1))
     pair, bins = np.nonzero(free[rivals].all(axis=1))
     transition, follows = rivals[pair].T, ~first_of_run(pair)
@@ -93,25 +92,21 @@ def _origins(point: JumpsPoint, free: np.ndarray, before: np.ndarray) -> _JumpCh
     )
     moves = np.maximum(point.matrices[transition, bins] * at_risk, 1e-10 * unit)
     gap = np.abs(np.subtract(*reduced_gradient / at_risk))
-    own = (_ORIGIN_DAMPING * unit / at_risk + gap / 2) / moves
+    single = (_ORIGIN_DAMPING * unit / at_risk + gap / 2) / moves
     summed = _ORIGIN_CURVATURE * _summed_curvature(before, transition, bins, follows) / at_risk**2
     effect = np.array([[1], [-1]]) / at_risk
-    return _JumpChanges(follows, bins, transition, effect, summed.sum(axis=0), own.sum(axis=0))
+    return _banded(
+        cells.with_stays(transition, bins, effect), follows, summed.sum(axis=0), single.sum(axis=0)
+    )
 
 
 def variables(
     point: JumpsPoint, cells: FreeCells, bounded: Bool[np.ndarray, " free"]
 ) -> list[BandedVariables]:
-    objective, free = point.objective, cells.jumps >= 0
-    before = np.zeros((len(free), objective.n_bins + 1))
+    objective = point.objective
+    before = np.zeros((len(cells.jumps), objective.n_bins + 1))
     np.asarray(point.curvature)[:, : objective.n_bins].cumsum(axis=1, out=before[:, 1:])
     kinds = [_jumps(point, cells, bounded, before)]
     if objective.has_free_origins:
-        kinds.append(_origins(point, free, before))
-    found = []
-    for follows, bins, transition, effect, summed, own in kinds:
-        place, effects = map(np.concatenate, cells.with_stays(transition, bins, effect))
-        coupling = own * follows
-        diagonal = summed + own + np.roll(coupling, -1)
-        found.append(BandedVariables(place, effects, follows.astype(float), diagonal, coupling))
-    return found
+        kinds.append(_origins(point, cells, before))
+    return kinds

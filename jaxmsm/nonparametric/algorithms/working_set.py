@@ -45,7 +45,7 @@ def _thinned(objective: Objective, matrices: Matrices) -> Matrices:
         return matrices
     keep[:: max(objective.n_bins // _EVEN_BINS, 1)] = keep[-1] = True
     needed = intervals.moves - intervals.exact
-    span = intervals.right - intervals.exact - intervals.left
+    span = intervals.unseen_until - intervals.left
     for move in range(needed.max(initial=0)):
         at = needed > move
         low, high = (intervals.left[at] + span[at] * m // needed[at] for m in (move, move + 1))

@@ -9,8 +9,8 @@ from jaxmsm.caching import cached_property
 from jaxmsm.core.discrete.aggregation import AggregatedData, slot_intervals
 from jaxmsm.core.discrete.graph import Matrices
 from jaxmsm.core.discrete.products import padded_bins
-from jaxmsm.nonparametric.objectives.base import JumpsPoint, Objective, roomy_width, slot_of_each
-from jaxmsm.nonparametric.objectives.passes import Slots, WithoutCovariates
+from jaxmsm.nonparametric.objectives.base import JumpsPoint, Objective, SlotLayout, roomy_width
+from jaxmsm.nonparametric.objectives.passes import WithoutCovariates
 
 # Another packing of the data pays only for many intervals, and if it drops enough of the bins.
 _TOO_FEW_TO_REPACK, _WORTH_NARROWING = 4000, 0.85
@@ -27,7 +27,7 @@ class AggregatedObjective(Objective):
         self.aggregated, self.n, self.unit, self._cut_from = aggregated, n, unit, cut_from
         self.graph, known, self.unobserved, self.weight = aggregated
         self.n_bins = known.shape[1]
-        self.timed = self._timed(self.unobserved) | (self.graph.split(known)[0] > 0)
+        self.timed = self._timed(self.unobserved) | (self.graph.jumps(known) > 0)
 
     @property
     def costly(self) -> bool:
@@ -42,12 +42,8 @@ class AggregatedObjective(Objective):
         return jax.device_put(WithoutCovariates(self.aggregated.packed(self.width, self._cut_from)))
 
     @cached_property
-    def slots(self) -> Slots:
+    def slots(self) -> SlotLayout:
         return self._slots(slot_intervals(self.data.packed), self.aggregated.inner)
-
-    @cached_property
-    def order(self) -> np.ndarray:
-        return slot_of_each(slot_intervals(self.data.packed))
 
     def on_bins(self, keep: np.ndarray, merge: bool = True) -> Self:
         aggregated, places = self.aggregated.on_bins(keep), None
@@ -69,5 +65,5 @@ class AggregatedObjective(Objective):
 
     @cached_property
     def _known_stays(self) -> tuple[np.ndarray, np.ndarray]:
-        stays = self.graph.split(self.aggregated.known)[1]
+        stays = self.graph.stays(self.aggregated.known)
         return stays, stays[self.graph.source]

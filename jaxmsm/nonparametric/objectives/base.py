@@ -5,6 +5,7 @@ the device. The host gets a point's `Verdict` at once, and the rest only if it a
 """
 
 from abc import ABC, abstractmethod
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -23,13 +24,19 @@ from jaxmsm.nonparametric.objectives.evaluation import (
     JumpsEvaluation,
     Parameters,
     Setting,
-    TieTerms,
     rounding_error,
 )
 from jaxmsm.nonparametric.objectives.passes import Details, IntervalEnds, PassData, Slots
 from jaxmsm.nonparametric.objectives.ties import TiedSlopes
 
 _FEW_SUBJECTS = 2000
+
+
+class SlotLayout(NamedTuple):
+    """The slots that a pass keeps the unobserved intervals in, and the slot of each interval."""
+
+    on_device: Slots
+    of_interval: Int[np.ndarray, " intervals"]
 
 
 class JumpsPoint:
@@ -43,6 +50,7 @@ class JumpsPoint:
         details: Details | None = None,
     ) -> None:
         self.objective, self.verdict, self.on_device = objective, verdict, on_device
+        self.graph = objective.graph
         self.details, self.log_likelihood = details, float(verdict.log_likelihood)
 
     @cached_property
@@ -66,7 +74,7 @@ class JumpsPoint:
 
     @property
     def jumps(self) -> Float[np.ndarray, "transitions bins"]:
-        return self.objective.graph.split(self.matrices)[0]
+        return self.graph.jumps(self.matrices)
 
     @property
     def parameters(self) -> Parameters:
@@ -102,25 +110,29 @@ class JumpsPoint:
     def untied(self) -> "JumpsPoint":
         """The same estimate with any tied hazards in its matrices, for the host to read."""
         at = self.on_device
-        if not isinstance(at.tie, TieTerms):
+        if at.tie is None:
             return self
-        estimate = JumpsEstimate(at.tie.matrices, Parameters(at.parameters.beta))
-        whole = JumpsEvaluation(*estimate, at.tie.reduced_gradient, at.at_risk, at.cox)
+        whole = JumpsEvaluation(
+            at.tie.matrices,
+            Parameters(at.parameters.beta),
+            at.tie.reduced_gradient,
+            at.at_risk,
+            at.cox,
+        )
         return JumpsPoint(self.objective, self.verdict, whole)
 
     @cached_property
     def kkt_gradient(self) -> Matrices:
         """The reduced gradient that the certificate judges, which may take another pass."""
-        graph, probed = self.objective.graph, None
+        graph, probed = self.graph, None
         if self.verdict.needs_probe:
             matrices = self.matrices.copy()
-            graph.split(matrices)[1][certificate.rising_stays(self.on_host, graph)] = (
-                certificate.PROBE
-            )
+            rising = certificate.rising_stays(self.on_host, graph)
+            graph.stays(matrices)[rising] = certificate.PROBE
             matrices, objective = graph.normalised(matrices), self.objective
             if objective.costly:  # A stay's gradient needs that of the positive jumps alone.
                 objective = objective.on_support(matrices, self)[0]
-            probed = graph.split(objective.evaluate(matrices, self.parameters).reduced_gradient)[1]
+            probed = graph.stays(objective.evaluate(matrices, self.parameters).reduced_gradient)
         return certificate.kkt_gradient(self.on_host, graph, probed)
 
     @cached_property
@@ -147,7 +159,7 @@ class JumpsPoint:
         if self.on_device.cox is not None:
             return np.asarray(self.on_device.cox.moves)
         whole = self.untied
-        gradient = self.objective.graph.split(whole.on_host.gradient)[0]
+        gradient = self.graph.jumps(whole.on_host.gradient)
         return np.einsum("tk,tk->t", whole.jumps, gradient)
 
     @cached_property
@@ -156,12 +168,14 @@ class JumpsPoint:
         assert details is not None
         # The tables are most of a large point's memory, and have no other use.
         self.details = details._replace(kept=None)
-        return passes.at_ends(details, objective.data, objective.slots, objective.on_device)
+        return passes.at_ends(
+            details, objective.data, objective.slots.on_device, objective.on_device
+        )
 
     @cached_property
     def ends(self) -> IntervalEnds:
         """In the order of the objective's unobserved intervals."""
-        order = self.objective.order
+        order = self.objective.slots.of_interval
         return jax.tree.map(lambda part: np.asarray(part).take(order, axis=-1), self._at_ends[0])
 
     @property
@@ -172,14 +186,14 @@ class JumpsPoint:
     @cached_property
     def lone_entries(self) -> Float[np.ndarray, "states bins"]:
         """The weight of an unobserved interval whose dated entry has its bin to itself."""
-        objective, graph = self.objective, self.objective.graph
+        objective, graph = self.objective, self.graph
         timed = np.flatnonzero(objective.unobserved.exact & (objective.weight > 0))
         intervals, shape = objective.unobserved.take(timed), (graph.n_states, objective.n_bins)
-        cell = np.ravel_multi_index((intervals.end.argmax(axis=1), intervals.right - 1), shape)
+        cell = np.ravel_multi_index((intervals.end_state, intervals.last_bin), shape)
         cells, first, count = np.unique(cell, return_index=True, return_counts=True)
         (state, k), weight = np.divmod(cells, objective.n_bins), objective.weight[timed[first]]
         # Any other expected entries are those of intervals whose path is known.
-        moves = self.jumps[:, k] * graph.split(self.reduced_gradient[:, k] + self.exposure[:, k])[0]
+        moves = self.jumps[:, k] * graph.jumps(self.reduced_gradient[:, k] + self.exposure[:, k])
         entering = (moves * (graph.target[:, None] == state)).sum(axis=0)
         lone = np.zeros(shape)
         lone[state, k] = weight * ((count == 1) & (entering < weight + objective.unit / 2))
@@ -188,6 +202,10 @@ class JumpsPoint:
     def moved(self, matrices: Matrices) -> "JumpsPoint":
         """The point with other matrices and the same parameters."""
         return self.objective.evaluate(matrices, self.parameters)
+
+    def with_parameters(self, parameters: Parameters) -> "JumpsPoint":
+        """The point with other parameters and the same matrices."""
+        return self.objective.evaluate(self.matrices, parameters)
 
     def reaches(self, other: "JumpsPoint") -> bool:
         """Whether this point is as high as the other, as far as rounding lets one tell."""
@@ -201,8 +219,9 @@ class Objective(ABC):
     ``n`` is the total weight of the subjects, and ``unit`` is the smallest weight of one.
     ``unobserved`` are the intervals whose path is not known, with their ``weight``. ``timed`` marks
     the transitions and bins at which somebody's exactly timed entry may have happened.
-    On the device there are ``width`` bins, and ``order`` has each unobserved interval's slot.
-    If `on_bins` merged intervals to make this objective, ``merged_into`` has where each one went.
+    On the device there are ``width`` bins. ``tabulates`` says that a pass costs no more than the
+    intervals plus the bins. If `on_bins` merged intervals to make this objective, ``merged_into``
+    has where each one went.
     """
 
     graph: Graph
@@ -214,6 +233,7 @@ class Objective(ABC):
     timed: Bool[np.ndarray, "transitions bins"]
     tied: TiedCells | None = None
     merged_into: Int[np.ndarray, " unmerged"] | None = None
+    tabulates = True
 
     @property
     @abstractmethod
@@ -225,11 +245,7 @@ class Objective(ABC):
 
     @property
     @abstractmethod
-    def slots(self) -> Slots: ...
-
-    @property
-    @abstractmethod
-    def order(self) -> Int[np.ndarray, " intervals"]: ...
+    def slots(self) -> SlotLayout: ...
 
     @abstractmethod
     def on_bins(self, keep: Bool[np.ndarray, " bins"], merge: bool = True) -> "Objective":
@@ -238,11 +254,6 @@ class Objective(ABC):
     @abstractmethod
     def known_stays(self, beta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Those known to stay through each bin: by state, and by transition with their ratios."""
-
-    @property
-    def tabulates(self) -> bool:
-        """Whether a pass costs no more than intervals plus bins."""
-        return True
 
     @property
     @abstractmethod
@@ -263,7 +274,7 @@ class Objective(ABC):
     def has_free_origins(self) -> bool:
         """Whether some dated entry of unknown origin can be explained by several free jumps."""
         intervals, graph = self.unobserved.take(self.unobserved.exact), self.graph
-        rivals = intervals.end[:, graph.target].T & self.allowed_jumps[:, intervals.right - 1]
+        rivals = intervals.end[:, graph.target].T & self.allowed_jumps[:, intervals.last_bin]
         return bool((rivals.sum(axis=0) > 1).any())
 
     @cached_property
@@ -279,17 +290,12 @@ class Objective(ABC):
 
     def padded(self, matrices: Matrices, parameters: Parameters) -> JumpsEstimate:
         matrices, cells = padded(matrices, self.width), self.on_device.tied
-        self.graph.split(matrices)[1][:, self.n_bins :] = 1
+        self.graph.stays(matrices)[:, self.n_bins :] = 1
         if cells is None:
             return JumpsEstimate(matrices, Parameters(parameters.beta))
         beta, levels, shares = parameters
         tie = padded(levels, cells.dated.size), padded(shares, cells.knot.size)
         return JumpsEstimate(matrices, Parameters(beta, *tie))
-
-    @property
-    def few_subjects(self) -> bool:
-        """Whether a first fit waits longer for compiling than for its passes."""
-        return bool(self.n <= _FEW_SUBJECTS * self.unit)
 
     def evaluate(self, matrices: Matrices, parameters: Parameters) -> JumpsPoint:
         """Make one pass over the data."""
@@ -297,13 +303,14 @@ class Objective(ABC):
 
     def at(self, estimate: JumpsEstimate) -> JumpsPoint:
         """The same for a padded estimate, such as a kernel proposes."""
-        evaluate = passes.evaluate_small if self.few_subjects else passes.evaluate
+        # With few subjects, a first fit waits longer for compiling than for its passes.
+        evaluate = passes.evaluate_small if self.n <= _FEW_SUBJECTS * self.unit else passes.evaluate
         verdict, *found = evaluate(estimate, self.data, self.on_device)
         return JumpsPoint(self, Verdict(*np.asarray(verdict).tolist()), *found)
 
     def jumping(self, matrices: Matrices) -> Bool[np.ndarray, " bins"]:
         """The bins with a jump or an exactly timed entry."""
-        return self.graph.split(matrices)[0].any(axis=0) | self.dated
+        return self.graph.jumps(matrices).any(axis=0) | self.dated
 
     def start(self, matrices: Matrices, beta: np.ndarray) -> tuple[Matrices, Parameters]:
         """The arguments of `evaluate` that come nearest to these matrices."""
@@ -334,16 +341,16 @@ class Objective(ABC):
         """Directions for the coefficients that may move, each about one standard error long."""
         return np.zeros((0, 0))
 
-    def _timed(self, intervals: VisitIntervals) -> np.ndarray:
+    def _timed(self, intervals: VisitIntervals) -> Bool[np.ndarray, "transitions bins"]:
+        """Mark the transitions and bins by which these intervals' dated entries may have come."""
+        exact = intervals.exact
         entered = np.zeros((self.graph.n_states, self.n_bins), bool)
-        entered[
-            intervals.end[intervals.exact].argmax(axis=1), intervals.right[intervals.exact] - 1
-        ] = True
+        entered[intervals.end[exact].argmax(axis=1), intervals.last_bin[exact]] = True
         return entered[self.graph.target]
 
     def _slots(
         self, interval: np.ndarray, states: np.ndarray, design: np.ndarray | None = None
-    ) -> Slots:
+    ) -> SlotLayout:
         """Describe slots that hold these intervals, or -1, with vectors over ``states``."""
         intervals, row = self.unobserved, np.full(self.graph.n_states, -1)
         row[states] = np.arange(states.size)
@@ -351,19 +358,16 @@ class Objective(ABC):
         def arranged(values: np.ndarray) -> np.ndarray:
             return padded(values, self.weight.size + 1)[..., interval]
 
-        times = np.stack([intervals.left, intervals.right - intervals.exact]).astype(np.int32)
+        times = np.stack([intervals.left, intervals.unseen_until]).astype(np.int32)
         rows = None if design is None else arranged(design[intervals.visit].T)
-        return jax.device_put(Slots(arranged(times), arranged(self.weight), row, rows))
+        slots = Slots(arranged(times), arranged(self.weight), row, rows)
+        # The empty slots all go to one spare place at the end.
+        slot = np.empty(self.weight.size + 1, int)
+        slot[interval] = np.arange(interval.size)
+        return SlotLayout(jax.device_put(slots), slot[:-1])
 
 
 def roomy_width(dated: Bool[np.ndarray, " bins"]) -> int:
     """A width that serves all the working sets of one fit, since they share the dated bins."""
     fixed = int(dated.sum())
     return bucket(fixed + coarse_bucket(dated.size - fixed + 1, 512), 512)
-
-
-def slot_of_each(interval: Int[np.ndarray, " slots"]) -> Int[np.ndarray, " intervals"]:
-    """Invert a list of the slots' intervals, in which -1 is none."""
-    order = np.empty(interval.max(initial=-1) + 2, int)
-    order[interval] = np.arange(interval.size)
-    return order[:-1]

@@ -15,6 +15,7 @@ of those at risk is beyond ``_ORDINARY_RATIO``.
 
 from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float
 
@@ -44,7 +45,7 @@ class Verdict(NamedTuple):
 
 
 def rising_stays(at: JumpsEvaluation, graph: Graph) -> Bool[Numeric, "states bins"]:
-    return (graph.split(at.matrices)[1] < PROBE) & (graph.split(at.reduced_gradient)[1] > 0)
+    return (graph.stays(at.matrices) < PROBE) & (graph.stays(at.reduced_gradient) > 0)
 
 
 def damping(exposure: Numeric, at_risk: Numeric) -> Numeric:
@@ -67,7 +68,7 @@ def kkt_gradient(
     # The cap is a constraint, whose multiplier takes up the wish of all jumps to grow alike.
     wish = ratio(graph.sum_exits(jumps * of_jumps), graph.sum_exits(jumps))
     held = (xp.maximum(wish, 0) * (stays < 2 * np.exp(-CAP)))[graph.source] * (jumps > 0)
-    of_jumps = (of_jumps - held) / damping(graph.split(at.exposure)[0], graph.split(at.at_risk)[0])
+    of_jumps = (of_jumps - held) / damping(graph.jumps(at.exposure), graph.jumps(at.at_risk))
     return xp.concatenate([of_jumps, of_stays])
 
 
@@ -85,15 +86,15 @@ def parameter_violations(at: JumpsEvaluation, setting: Setting) -> tuple[Numeric
 
 
 def judge(log_likelihood: Numeric, at: JumpsEvaluation, setting: Setting) -> Verdict:
-    xp, graph = namespace(at.matrices), setting.graph
+    graph = setting.graph
     residuals = kkt.residuals(at.matrices, kkt_gradient(at, graph), at.at_risk, setting.n)
     support = at.matrices > 0
     if at.cox is not None:  # L-BFGS cannot raise such a stay, so it must not wait for that.
-        support = support & ~xp.pad(rising_stays(at, graph), ((graph.n_transitions, 0), (0, 0)))
+        support = support & ~jnp.pad(rising_stays(at, graph), ((graph.n_transitions, 0), (0, 0)))
     of_all, of_support = parameter_violations(at, setting)
     return Verdict(
         log_likelihood,
-        xp.maximum(residuals.max(), of_all),
-        xp.maximum(xp.where(support, residuals, 0).max(), of_support),
+        jnp.maximum(residuals.max(), of_all),
+        jnp.maximum(jnp.where(support, residuals, 0).max(), of_support),
         at.cox is not None and rising_stays(at, graph).any(),
     )

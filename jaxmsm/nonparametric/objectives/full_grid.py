@@ -40,12 +40,12 @@ class FullGridObjective(Wrapped):
     ) -> "FullGridPoint":
         """Evaluate matrices that are given in some bins, and are the identity in the others."""
         busy = self.dated.copy()
-        busy[bins] |= self.graph.split(matrices)[0].any(axis=0)
+        busy[bins] |= self.graph.jumps(matrices).any(axis=0)
         keep = busy | np.concatenate([[True], busy[:-1]])
         kept = np.flatnonzero(keep)
         matrices = regridded(matrices, bins, kept, self.graph)
         merge = self.weight.size > _WORTH_MERGING * kept.size
-        unseen = self.graph.split(matrices)[0][~self.graph.exact[self.graph.target]].any(axis=0)
+        unseen = self.graph.jumps(matrices)[self.graph.unseen].any(axis=0)
         small = self.on_bins(keep, merge).striding(unseen).evaluate(matrices, parameters)
         return FullGridPoint(self, small, kept)
 
@@ -77,7 +77,7 @@ class FullGridPoint(JumpsPoint):
         return jax.tree.map(lambda part: part.take(places, axis=-1), ends)
 
     def matrices_in(self, bins: BinNumbers) -> Matrices:
-        return regridded(self.small.matrices, self.kept, bins, self.objective.graph)
+        return regridded(self.small.matrices, self.kept, bins, self.graph)
 
     @property
     def parameters(self) -> Parameters:
@@ -105,20 +105,18 @@ class FullGridPoint(JumpsPoint):
     def _known_stays(self) -> tuple[np.ndarray, np.ndarray]:
         return self.objective.known_stays(self.beta)
 
-    def _filled(
-        self, at_kept: np.ndarray, known: RowsByBin, at_ends: np.ndarray, sign: int = 1
-    ) -> RowsByBin:
+    def _filled(self, at_kept: np.ndarray, known: RowsByBin, at_ends: np.ndarray) -> RowsByBin:
         """Carry values on from the kept bins, as known stays and intervals come and go."""
         objective, kept = self.objective, self.kept
         intervals, gaps = objective.unobserved, np.diff(kept, append=objective.n_bins)
-        times = np.concatenate([intervals.left, intervals.right - intervals.exact])
+        times = np.concatenate([intervals.left, intervals.unseen_until])
         weights = np.concatenate([objective.weight, -objective.weight])
         filled = np.empty((len(at_kept), objective.n_bins))
         for row, values in enumerate(filled):
             change = np.bincount(times, at_ends[:, row].ravel() * weights, objective.n_bins + 1)
             change[kept] = 0
             np.cumsum(change[:-1], out=values)
-            (np.add if sign > 0 else np.subtract)(values, known[row], out=values)
+            values += known[row]
             values += np.repeat(at_kept[row] - values[kept], gaps)
             values[kept] = at_kept[row]
         return filled
@@ -127,14 +125,14 @@ class FullGridPoint(JumpsPoint):
     def jump_slopes(self) -> Float[np.ndarray, "transitions bins"]:
         """The reduced gradient of the jumps."""
         _, score, ratios = self.ends
-        at_kept = self.objective.graph.split(self.small.reduced_gradient)[0]
+        at_kept = self.graph.jumps(self.small.reduced_gradient)
         with np.errstate(invalid="ignore", over="ignore"):  # As at an impossible point.
             at_ends = score if ratios is None else score * ratios
-            return self._filled(at_kept, self._known_stays[1], at_ends, sign=-1)
+            return self._filled(at_kept, -self._known_stays[1], at_ends)
 
     @cached_property
     def _at_risk(self) -> Float[np.ndarray, "states bins"]:
-        at_kept = self.objective.graph.split(self.small.at_risk)[1]
+        at_kept = self.graph.stays(self.small.at_risk)
         with np.errstate(invalid="ignore"):
             at_risk = self._filled(at_kept, self._known_stays[0], self.ends.occupancy)
         # Running sums leave rounding errors where nobody is at risk any more.
@@ -142,8 +140,8 @@ class FullGridPoint(JumpsPoint):
 
     @cached_property
     def _exposure(self) -> Float[np.ndarray, "transitions bins"]:
-        graph, (occupancy, _, ratios) = self.objective.graph, self.ends
-        at_kept = graph.split(self.small.exposure)[0]
+        graph, (occupancy, _, ratios) = self.graph, self.ends
+        at_kept = graph.jumps(self.small.exposure)
         with np.errstate(invalid="ignore", over="ignore"):
             at_ends = occupancy[:, graph.source] * ratios
             return np.maximum(self._filled(at_kept, self._known_stays[1], at_ends), 0)
@@ -152,9 +150,9 @@ class FullGridPoint(JumpsPoint):
     def _judged_slopes(self) -> Float[np.ndarray, "transitions bins"]:
         if self.on_device.cox is None:
             return self.jump_slopes
-        graph = self.objective.graph
+        graph = self.graph
         slopes = self.jump_slopes / certificate.damping(self._exposure, self._at_risk[graph.source])
-        slopes[:, self.kept] = graph.split(self.small.kkt_gradient)[0]
+        slopes[:, self.kept] = graph.jumps(self.small.kkt_gradient)
         return slopes
 
     @cached_property
@@ -179,7 +177,7 @@ class FullGridPoint(JumpsPoint):
 
     @cached_property
     def matrices(self) -> Matrices:
-        return spread(self.small.matrices, self.kept, self.objective.n_bins, self.objective.graph)
+        return spread(self.small.matrices, self.kept, self.objective.n_bins, self.graph)
 
     @cached_property
     def on_host(self) -> JumpsEvaluation:
@@ -187,19 +185,19 @@ class FullGridPoint(JumpsPoint):
         if cox is not None:
             cox = cox._replace(exposure=np.concatenate([self._exposure, self._at_risk]))
         reduced_gradient = self._with_stays(self.jump_slopes, small.reduced_gradient)
-        at_risk = self._at_risk[self.objective.graph.rows]
+        at_risk = self._at_risk[self.graph.rows]
         return JumpsEvaluation(self.matrices, small.parameters, reduced_gradient, at_risk, cox)
 
 
 def spread(matrices: Matrices, places: BinNumbers, n_bins: int, graph: Graph) -> Matrices:
     """Put matrices in their places on a grid, with the identity elsewhere."""
     full = np.zeros((len(matrices), n_bins))
-    graph.split(full)[1][:] = 1
+    graph.stays(full)[:] = 1
     full[:, places] = matrices
     return full
 
 
 def regridded(matrices: Matrices, bins: BinNumbers, others: BinNumbers, graph: Graph) -> Matrices:
     """Give the matrices of some bins for other bins, which include all those with a jump."""
-    busy = graph.split(matrices)[0].any(axis=0)
+    busy = graph.jumps(matrices).any(axis=0)
     return spread(matrices[:, busy], others.searchsorted(bins[busy]), others.size, graph)

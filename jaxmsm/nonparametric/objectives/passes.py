@@ -15,7 +15,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxmsm.arrays import Numeric
 from jaxmsm.core.compiling import kernel, looping_kernel
-from jaxmsm.core.discrete import kkt, likelihood, proportional
+from jaxmsm.core.discrete import likelihood, proportional
 from jaxmsm.core.discrete.batches import Batch
 from jaxmsm.core.discrete.graph import Graph, namespace, ratio
 from jaxmsm.core.discrete.hazards import (
@@ -59,8 +59,7 @@ class WithoutCovariates(NamedTuple):
     def differentiate(
         self, estimate: JumpsEstimate, graph: Graph
     ) -> tuple[Array, JumpsEvaluation, Details]:
-        value, gradient, tables = likelihood.sweep(estimate.matrices, self.packed)
-        value, at_risk = kkt.on_simplex(estimate.matrices, value, gradient, graph)
+        value, gradient, at_risk, tables = likelihood.sweep(estimate.matrices, self.packed, graph)
         return value, JumpsEvaluation(*estimate, gradient - at_risk, at_risk), Details(tables)
 
     def vectors(self, kept: Any) -> EndVectors:
@@ -78,8 +77,7 @@ class ByPattern(NamedTuple):
         own = (hazards[:, None] * ratios).reshape(-1, size)
         own = jnp.pad(own, ((0, 0), (0, self.packed.known.shape[1] - size)))
         matrices = to_matrices(own, graph)
-        value, gradient, tables = likelihood.sweep(matrices, self.packed)
-        value, at_risk = kkt.on_simplex(matrices, value, gradient, graph)
+        value, gradient, at_risk, tables = likelihood.sweep(matrices, self.packed, graph)
 
         def by_row(values: Array) -> Float[Array, "cells rows bins"]:
             return values[:, :size].reshape(len(values), len(design), -1)
@@ -91,7 +89,7 @@ class ByPattern(NamedTuple):
             slope.sum(axis=1),
             score=design.T @ (slope * hazards[:, None]).sum(axis=2).T,
             at_risk=jnp.concatenate([by_state, by_exit * ratios]).sum(axis=1),
-            moves=graph.split(matrices * gradient)[0].sum(axis=1),
+            moves=graph.jumps(matrices * gradient).sum(axis=1),
         )
         return sums, Details(tables, effects)
 
@@ -247,11 +245,11 @@ def at_ends(
     vectors = data.vectors(details.kept)[:, slots.states]
     forward, backward = jnp.split(jnp.where(slots.states[:, None] >= 0, vectors, 0.0), 2)
     backward = ratio(backward, slots.weight)
-    gain = jnp.where(graph.exact[graph.target, None], 0.0, backward[:, graph.target])
+    gain = jnp.where(graph.dated[:, None], 0.0, backward[:, graph.target])
     score = forward[:, graph.source] * (gain - backward[:, graph.source])
     bend, ratios = jnp.abs(score * (score + 1)), None
     if details.effects is not None and slots.design is not None:
-        ratios = jnp.exp((slots.design[:, None] * details.effects[..., None]).sum(axis=0))
+        ratios = proportional.hazard_ratios(slots.design, details.effects)
         bend *= ratios**2
     bend = jnp.moveaxis(jnp.fmin(bend, _STIFFEST) * slots.weight, 1, 2)
     curvature = jnp.zeros((n_bins + 1, n_moves)).at[slots.times].add(bend)[1:].T

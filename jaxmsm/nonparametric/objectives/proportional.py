@@ -25,12 +25,11 @@ from jaxmsm.core.discrete.visit_intervals import (
     split_known,
 )
 from jaxmsm.core.padding import coarse_bucket, padded
-from jaxmsm.nonparametric.objectives.base import JumpsPoint, Objective, roomy_width, slot_of_each
+from jaxmsm.nonparametric.objectives.base import JumpsPoint, Objective, SlotLayout, roomy_width
 from jaxmsm.nonparametric.objectives.full_grid import FullGridPoint
 from jaxmsm.nonparametric.objectives.passes import (
     ByInterval,
     ByPattern,
-    Slots,
     WithCovariates,
     effects_of,
 )
@@ -56,8 +55,8 @@ class Covariates(NamedTuple):
     def n_coefficients(self) -> int:
         return int(self.slots.max(initial=-1)) + 1
 
-    def effects(self, beta: np.ndarray) -> Float[np.ndarray, "columns transitions"]:
-        return effects_of(beta, self.slots)
+    def log_ratios(self, beta: np.ndarray) -> Float[np.ndarray, "rows transitions"]:
+        return self.design @ effects_of(beta, self.slots)
 
 
 def _tables_pay(n_rows: int, dated: np.ndarray, n_unobserved: int) -> bool:
@@ -94,6 +93,8 @@ class CoxObjective(Objective):
     runs: Int[np.ndarray, " bins"] | None = None
     counted: tuple[np.ndarray, np.ndarray] | None = None
     inside_runs: bool = False
+
+    tabulates = False
 
     def __post_init__(self) -> None:
         self.timed = self._timed(self.known) | self._timed(self.unobserved)
@@ -132,10 +133,6 @@ class CoxObjective(Objective):
         )
         objective.by_pattern = _tables_pay(len(rows), objective.dated, rest.visit.size)
         return objective
-
-    @property
-    def tabulates(self) -> bool:
-        return False
 
     @property
     def costly(self) -> bool:
@@ -192,12 +189,8 @@ class CoxObjective(Objective):
         return jax.device_put(WithCovariates(self._layout[0], design, slots, self.free))
 
     @cached_property
-    def slots(self) -> Slots:
+    def slots(self) -> SlotLayout:
         return self._slots(*self._layout[1:], self.covariates.design)
-
-    @cached_property
-    def order(self) -> np.ndarray:
-        return slot_of_each(self._layout[1])
 
     def subject_log_likelihoods(self, point: JumpsPoint) -> Float[np.ndarray, " subjects"]:
         """Read them off a point that was evaluated interval by interval, on any of the bins."""
@@ -211,7 +204,7 @@ class CoxObjective(Objective):
     def allowed_jumps(self) -> Bool[np.ndarray, "transitions bins"]:
         if self.unseen is None:
             return super().allowed_jumps
-        return self.unseen | self.graph.exact[self.graph.target, None]
+        return self.unseen | self.graph.dated[:, None]
 
     def moving_unseen_in(self, bins: Bool[np.ndarray, " bins"]) -> Self:
         """Stride over the bins that only have exactly timed entries, often nearly all of them."""
@@ -221,7 +214,7 @@ class CoxObjective(Objective):
         return replace(self, unseen=bins, runs=runs)
 
     def striding(self, bins: Bool[np.ndarray, " bins"]) -> Self:
-        dated = self.timed[self.graph.exact[self.graph.target]].any(axis=0)
+        dated = self.timed[self.graph.dated].any(axis=0)
         if self.by_pattern or not self.costly or dated.sum() <= _DATED_PER_UNSEEN * bins.sum():
             return self
         return replace(self, runs=runs_between(bins, LONGEST_RUN), inside_runs=True)
@@ -232,9 +225,9 @@ class CoxObjective(Objective):
             return self, every
         graph, counted = self.graph, None
         if self.costly:
-            at_risk = np.concatenate([graph.split(near.at_risk)[1], graph.split(near.exposure)[0]])
+            at_risk = np.concatenate([graph.stays(near.at_risk), graph.jumps(near.exposure)])
             counted = padded(at_risk, self.width), near.expected_moves
-        runs = runs_of_bins((graph.split(matrices)[0] > 0) | self.timed, graph)
+        runs = runs_of_bins((graph.jumps(matrices) > 0) | self.timed, graph)
         return replace(self, runs=runs, counted=counted, inside_runs=False), every
 
     def on_bins(self, keep: np.ndarray, merge: bool = True) -> Self:
@@ -243,9 +236,9 @@ class CoxObjective(Objective):
 
     def known_stays(self, beta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         known, weight, size = self.known, self.known_weight, (self.graph.n_states, self.n_bins)
-        stayed = known._replace(right=known.right - known.exact)
+        stayed = known._replace(right=known.unseen_until)
         with np.errstate(over="ignore", invalid="ignore"):  # As when a coefficient runs off.
-            ratios = np.exp(self.covariates.design @ self.covariates.effects(beta))[known.visit].T
+            ratios = np.exp(self.covariates.log_ratios(beta))[known.visit].T
             pairs = zip(ratios, self.graph.source, strict=True)
             exposed = [coverage(stayed, weight * own, *size)[state] for own, state in pairs]
         return coverage(stayed, weight, *size), np.stack(exposed)

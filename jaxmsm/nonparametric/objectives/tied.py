@@ -12,9 +12,9 @@ from jaxtyping import Bool
 from jaxmsm.caching import cached_property
 from jaxmsm.core.discrete.graph import Matrices
 from jaxmsm.core.discrete.shares import TiedCells, separate
-from jaxmsm.nonparametric.objectives.base import JumpsPoint, Objective
+from jaxmsm.nonparametric.objectives.base import JumpsPoint, Objective, SlotLayout
 from jaxmsm.nonparametric.objectives.evaluation import Parameters
-from jaxmsm.nonparametric.objectives.passes import PassData, Slots
+from jaxmsm.nonparametric.objectives.passes import PassData
 
 
 class Wrapped(Objective):
@@ -25,6 +25,7 @@ class Wrapped(Objective):
         self.graph, self.n_bins, self.n, self.unit = base.graph, base.n_bins, base.n, base.unit
         self.unobserved, self.weight, self.timed = base.unobserved, base.weight, base.timed
         self.merged_into = base.merged_into
+        self.tabulates = base.tabulates
 
     @property
     def width(self) -> int:
@@ -35,16 +36,8 @@ class Wrapped(Objective):
         return self.base.data
 
     @property
-    def slots(self) -> Slots:
+    def slots(self) -> SlotLayout:
         return self.base.slots
-
-    @property
-    def order(self) -> np.ndarray:
-        return self.base.order
-
-    @property
-    def tabulates(self) -> bool:
-        return self.base.tabulates
 
     @property
     def costly(self) -> bool:
@@ -82,7 +75,7 @@ class TiedObjective(Wrapped):
     def _with_tied(self, bins: Bool[np.ndarray, " bins"]) -> Bool[np.ndarray, " bins"]:
         """A state that is dated at some visits only can also be entered unseen, in a tied cell."""
         bins, graph = bins.copy(), self.graph
-        bins[self.tied.bin[~graph.exact[graph.target[self.tied.transition]]]] = True
+        bins[self.tied.bin[graph.unseen[self.tied.transition]]] = True
         return bins
 
     def _on(self, base: Objective) -> Self:

@@ -6,6 +6,8 @@ See `jaxmsm.core.discrete.shares` for the model.
 from dataclasses import dataclass
 from typing import Self
 
+import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Float
 
 from jaxmsm.arrays import Numeric
@@ -122,17 +124,17 @@ class TiedSlopes:
     @property
     def cell_residuals(self) -> ByCell:
         """The largest residual of each cell's level and its shares."""
-        xp, cells, (of_levels, of_shares) = namespace(self.slope), self.cells, self.residuals
-        near = xp.maximum(of_shares[cells.before], of_shares[cells.after] * (cells.fraction > 0))
-        return xp.maximum(of_levels[cells.level], near)
+        cells, (of_levels, of_shares) = self.cells, self.residuals
+        near = np.maximum(of_shares[cells.before], of_shares[cells.after] * (cells.fraction > 0))
+        return np.maximum(of_levels[cells.level], near)
 
     def em_update(self) -> Parameters:
         """The latent Poisson update: a multiplicative step in the shares, and then the levels."""
-        xp, cells, (beta, _, shares) = namespace(self.slope), self.cells, self.parameters
-        gain = self.cell_levels * xp.maximum(self.exposure + self.slope, 0)
+        cells, (beta, _, shares) = self.cells, self.parameters
+        gain = self.cell_levels * jnp.maximum(self.exposure + self.slope, 0)
         up, down = cells.sum_by_share(gain), cells.sum_by_share(self.cell_levels * self.exposure)
         multiplier = cells.knot_totals(shares * (up - down))
-        growth = ratio(up + xp.maximum(-multiplier, 0), down + xp.maximum(multiplier, 0), 1.0)
+        growth = ratio(up + jnp.maximum(-multiplier, 0), down + jnp.maximum(multiplier, 0), 1.0)
         shares = cells.normalised(shares * growth)
         levels = ratio(
             cells.sum_by_level(gain * self.cell_shares),
