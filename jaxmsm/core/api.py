@@ -2,12 +2,13 @@
 
 from collections.abc import Callable
 from functools import wraps
-from typing import Any, NamedTuple, ParamSpec, TypeVar
+from typing import NamedTuple, ParamSpec, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
+from jaxmsm.arrays import Numeric, PyTree
 from jaxmsm.core.continuous import subjects
 from jaxmsm.core.discrete import em, kkt, likelihood
 from jaxmsm.core.discrete.hazards import to_matrices
@@ -42,8 +43,9 @@ def _public(function: Callable[Arguments, Returned]) -> Callable[Arguments, Retu
 
 
 def _by_transition(table: ByBin, intervals: Intervals, name: str) -> Array:
-    """Check the shape, since JAX would clamp a wrong index in silence."""
-    values, shape = jnp.asarray(table, float), (intervals.n_bins, intervals.n_transitions)
+    """Transpose a table after checking its shape, since JAX clamps a wrong index in silence."""
+    values = jnp.asarray(table, float)
+    shape = (intervals.n_bins, intervals.n_transitions)
     if values.shape != shape:
         raise ValueError(f"{name} must be [bins, transitions], here {shape}, not {values.shape}.")
     return values.T
@@ -60,7 +62,8 @@ def _jumps(matrices: Array, intervals: Intervals) -> Array:
 
 
 def _e_step(jumps: ByBin, intervals: Intervals) -> em.EStep:
-    matrices, n = _matrices(jumps, intervals), intervals.weights.sum()
+    matrices = _matrices(jumps, intervals)
+    n = intervals.weights.sum()
     return em.e_step(matrices, intervals._packed, intervals._graph, n)
 
 
@@ -92,8 +95,9 @@ def log_likelihood(jumps: ByBin, intervals: Intervals) -> Float[Array, ""]:
 @_public
 def em_step(jumps: ByBin, intervals: Intervals) -> Float[Array, "bins transitions"]:
     """One update of the multinomial EM: expected moves over the expected number at risk."""
-    graph, estimate = intervals._graph, _e_step(jumps, intervals)
-    updated = em.multinomial(*estimate[:2], graph, intervals.weights.sum())
+    graph = intervals._graph
+    estimate = _e_step(jumps, intervals)
+    updated = em.multinomial(estimate.matrices, estimate.gradient, graph, intervals.weights.sum())
     return _jumps(updated, intervals)
 
 
@@ -155,7 +159,8 @@ def fit_em(
 def _fit_em(
     jumps: ByBin, intervals: Intervals, method: em.Method, tol: ArrayLike, max_iter: ArrayLike
 ) -> EMFit:
-    state, n = em.start(_matrices(jumps, intervals), latest=1), intervals.weights.sum()
+    state = em.start(_matrices(jumps, intervals), latest=1)
+    n = intervals.weights.sum()
     estimate, n_iter, status, _ = em.run(
         state, intervals._packed, intervals._graph, n, method, tol, max_iter, pause_at=jnp.inf
     )
@@ -212,10 +217,10 @@ def subject_log_likelihoods(
 
 
 def continuous_log_likelihoods(
-    log_intensities: Callable[[Any, Array, Array], Any],
-    params: Any,
+    log_intensities: Callable[[PyTree, Array, Array], Numeric],
+    params: PyTree,
     histories: subjects.Histories,
-    misclassification: Any = None,
+    misclassification: Float[ArrayLike, "states states"] | None = None,
 ) -> Float[Array, " subjects"]:
     """Each subject's log-likelihood, for ``log_intensities(params, time, x)`` as in `fit_custom`.
 

@@ -68,14 +68,8 @@ class Intervals:
         return f"Intervals({self.n_subjects:,} subjects, {self.n_bins:,} bins)"
 
     def tree_flatten(self) -> tuple[tuple, None]:
-        return (
-            self.times,
-            self.weights,
-            self._graph,
-            self._packed,
-            self._batch,
-            self._owner,
-        ), None
+        children = self.times, self.weights, self._graph, self._packed, self._batch, self._owner
+        return children, None
 
     @classmethod
     def tree_unflatten(cls, _: None, children: tuple) -> Self:

@@ -19,7 +19,7 @@ from jaxmsm.nonparametric.objectives.certificate import Verdict
 from jaxmsm.nonparametric.objectives.evaluation import JumpsEvaluation, Parameters
 from jaxmsm.nonparametric.stopping import Observer, Stopping
 
-# One visit to the device makes at most so many updates, and handles so many bins and intervals.
+# One call to the device makes at most so many updates, over so many bins and intervals in all.
 _MOST_UPDATES_AT_ONCE, _MOST_BINS_AND_INTERVALS_AT_ONCE = 256, 1 << 20
 _STATUS = {
     em.CONVERGED: Status.CONVERGED,
@@ -45,7 +45,8 @@ def run_em(
     state = em.start(
         objective.padded(matrices, Parameters()).matrices, _MOST_UPDATES_AT_ONCE, np.zeros
     )
-    setting, method = objective.on_device, em.Method(update, stopping.criterion)
+    setting = objective.on_device
+    method = em.Method(update, stopping.criterion)
     given = objective.data.packed, setting.graph, setting.n, method, float(stopping.tol)
     at_once = int(
         np.clip(
@@ -57,7 +58,8 @@ def run_em(
     parts, done = [], -1
     while int(state.status) == em.RUNNING:
         state = _run(state, *given, min(stopping.max_iter, sys.maxsize), done + at_once)
-        updates, done = np.arange(done, int(state.n_iter)) + 1, int(state.n_iter)
+        updates = np.arange(done, int(state.n_iter)) + 1
+        done = int(state.n_iter)
         parts.append(np.asarray(state.history)[updates % _MOST_UPDATES_AT_ONCE])
         if observe is not None:
             for row in parts[-1][updates > 0].tolist():

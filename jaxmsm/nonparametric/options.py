@@ -1,7 +1,7 @@
 """The options of a non-parametric fit: their defaults, and what is wrong with bad ones."""
 
 from numbers import Integral, Real
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from jaxmsm.core.discrete.em import UPDATES
 from jaxmsm.core.discrete.kkt import CRITERIA, TOLERANCE
@@ -63,7 +63,7 @@ def resolve(
     )
 
 
-def _share_knots(value: Any, method: str) -> int | str | None:
+def _share_knots(value: object, method: str) -> int | str | None:
     if value is None or (isinstance(value, str) and value == "auto"):
         return value if method == "npmle" else None
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < 1:

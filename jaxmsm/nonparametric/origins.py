@@ -36,7 +36,8 @@ class DatedEntries(NamedTuple):
 def dated_entries(grid: Grid) -> DatedEntries:
     """Follow each subject's unseen moves, one a bin at most, up to each dated entry."""
     intervals, graph = grid.intervals, grid.graph
-    unseen, room = distances(graph)[0], intervals.unseen_until - intervals.left
+    unseen = distances(graph)[0]
+    room = intervals.unseen_until - intervals.left
     at_start = intervals.start[:, None] == np.arange(graph.n_states)
 
     def reachable(interval: np.ndarray) -> Bool[np.ndarray, "intervals states"]:
@@ -59,7 +60,9 @@ def find_ties(
 
     An origin that is known for every entry from it has no rival, and keeps its free jumps.
     """
-    dated, intervals, ties = dated_entries(grid), grid.intervals, []
+    dated = dated_entries(grid)
+    intervals = grid.intervals
+    ties = []
     rivals = dated.possible[dated.possible.sum(axis=1) > 1].any(axis=0)
     if not rivals.any():
         return ()
@@ -80,14 +83,16 @@ def _last_seen_in(grid: Grid, weights: np.ndarray) -> Float[np.ndarray, "states 
 
     A state that is only ever recorded within a set has those who were last seen in such a set.
     """
-    intervals, n_states = grid.intervals, grid.graph.n_states
-    in_set, shown = intervals.continues, np.roll(intervals.end, 1, axis=0)
+    intervals = grid.intervals
+    n_states = grid.graph.n_states
+    in_set = intervals.continues
+    shown = np.roll(intervals.end, 1, axis=0)
     named = intervals.take(~in_set)
     counts = coverage(named, weights[named.subject], n_states, grid.n_bins)
     for state in np.flatnonzero(~counts.any(axis=1)):
-        own = intervals.take(in_set & shown[:, state])
-        own = own._replace(start=np.zeros_like(own.start))
-        counts[state] = coverage(own, weights[own.subject], 1, grid.n_bins)[0]
+        from_sets = intervals.take(in_set & shown[:, state])
+        from_sets = from_sets._replace(start=np.zeros_like(from_sets.start))
+        counts[state] = coverage(from_sets, weights[from_sets.subject], 1, grid.n_bins)[0]
     return counts
 
 
@@ -110,7 +115,8 @@ def _knot_bins(
     masses = [row for row in evidence if row.any()] or [entries]
     first, last = np.transpose([_quantiles(mass, np.array([tail, 1 - tail])) for mass in masses])
     below = np.cumsum(entries) / entries.sum()
-    low, high = below[first.max()], below[last.min()]
+    low = below[first.max()]
+    high = below[last.min()]
     count = min(count, int(np.count_nonzero(entries)))
     wanted = np.linspace(low, high, count) if count > 1 else np.array([(low + high) / 2])
     return np.unique(_quantiles(entries, wanted))
@@ -126,11 +132,15 @@ def tied_cells(
     ties: tuple[Tie, ...], grid: Grid, dated: DatedEntries, weights: Float[np.ndarray, " subjects"]
 ) -> TiedCells | None:
     """Lay the ties out on the bins in which somebody with a positive weight enters."""
-    parts, n_levels, n_shares, n_knots = [], 0, 0, 0
+    parts = []
+    n_levels = 0
+    n_shares = 0
+    n_knots = 0
     for transitions, knots in ties:
         intervals = grid.intervals.take(dated.of(transitions))
         entering = np.bincount(intervals.last_bin, weights[intervals.subject])
-        bins, count = np.flatnonzero(entering), len(knots)
+        bins = np.flatnonzero(entering)
+        count = len(knots)
         position = np.interp(grid.times[bins + 1], knots, np.arange(count))
         before = position.astype(int)
         first = n_shares + count * np.arange(len(transitions))[:, None]
@@ -146,6 +156,7 @@ def tied_cells(
                 dated=entering[bins],
             )
         )
-        n_levels, n_knots = n_levels + bins.size, n_knots + count
+        n_levels = n_levels + bins.size
+        n_knots = n_knots + count
         n_shares += count * len(transitions)
     return TiedCells(*map(np.concatenate, zip(*parts, strict=True))) if n_levels else None

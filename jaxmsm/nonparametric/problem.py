@@ -58,7 +58,8 @@ class JumpsProblem:
     @cached_property
     def innermost_ends(self) -> InnermostEnds:
         changes: Numeric = None
-        grid, tied = self.grid, np.zeros(self.grid.intervals.exact.size, bool)
+        grid = self.grid
+        tied = np.zeros(self.grid.intervals.exact.size, bool)
         if self.covariates is not None:
             changes = np.diff(self.covariates.design, axis=0, prepend=np.nan).any(axis=1)
         for tie in self.ties:
@@ -102,7 +103,8 @@ class JumpsProblem:
             return options.stopping.run(solver, first(plain, start), observe)
         cox = self.with_covariates(weights)
         objective = with_ties(cox, plain.tied)
-        warm, beta = partial(solver, warm=True), np.zeros(self.covariates.n_coefficients)
+        warm = partial(solver, warm=True)
+        beta = np.zeros(self.covariates.n_coefficients)
         if start.parameters.beta.size:
             return options.stopping.run(warm, first(objective, start), observe)
         null, stoppings = plain, [_ROUGH_STOPPING]
@@ -121,7 +123,8 @@ class JumpsProblem:
 
     def first_point(self, objective: Objective, start: Start, climbs: bool) -> JumpsPoint:
         """Evaluate a start. It must give all visits some chance, unless a solver ``climbs``."""
-        graph, (matrices, parameters) = objective.graph, start
+        graph = objective.graph
+        matrices, parameters = start
         if objective.tied is not None and parameters.levels.size:
             free = free_part(matrices, objective.tied, graph)
             return on_full_grid(objective).evaluate(free, parameters)

@@ -49,7 +49,8 @@ class ProfileErrors(NamedTuple):
 
 def unprofiled(objective: CoxObjective, point: JumpsPoint) -> ProfileErrors:
     """Describe the coefficients away from a maximum, where nothing is known of their precision."""
-    slots, size = objective.covariates.slots, point.beta.size
+    slots = objective.covariates.slots
+    size = point.beta.size
     lowest = objective.covariates.log_ratios(point.beta).min(axis=0)
     reach = [-lowest[(slots == j).any(axis=0)].min() for j in range(size)]
     status = np.where(np.minimum(np.abs(point.beta), reach) > _AT_THE_CAP, "infinite", "ok")
@@ -86,7 +87,8 @@ def profile(
         return reached > point.log_likelihood - _FLAT_FALL * objective.unit
 
     status = np.array(unprofiled(objective, point).status, object)
-    slots, spans = objective.covariates.slots, np.ptp(objective.covariates.design, axis=0)
+    slots = objective.covariates.slots
+    spans = np.ptp(objective.covariates.design, axis=0)
     moves = point.expected_moves
     for j in range(size):
         columns, transitions = np.nonzero(slots == j)
@@ -134,9 +136,10 @@ def profile(
             break
     status[finite[(vectors[:, ~curved] ** 2).sum(axis=1) > 0.01]] = "boundary"
     errors = widths[finite, None] * vectors[:, curved] / np.sqrt(values[curved])
-    inflation, unwidened = np.ones(size), (errors**2).sum(axis=1)
+    inflation = np.ones(size)
+    unwidened = (errors**2).sum(axis=1)
     if errors.size and sandwiched:
-        each = np.array([own for _, own in found])
+        each = np.array([of_subjects for _, of_subjects in found])
         scores = (each[::2] - each[1::2]).T / (2 * steps[finite])
         errors = errors @ _widening(scores @ errors, panel)
         inflation[finite] = ratio((errors**2).sum(axis=1), unwidened, 1.0)
@@ -147,7 +150,8 @@ def profile(
 
 def _widening(scores: np.ndarray, panel: Panel) -> np.ndarray:
     """Give a root of the sandwich, from the subjects' scores in coordinates in which H is 1."""
-    weights, clusters = panel.weights / panel.unit_weight, panel.independent_units
+    weights = panel.weights / panel.unit_weight
+    clusters = panel.independent_units
     if clusters is not None:
         filling = sandwich.variance_of_score(scores, weights, clusters)
         return sandwich.root(sandwich.small_sample_factor(panel) * filling)

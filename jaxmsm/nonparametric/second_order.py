@@ -42,9 +42,10 @@ class Flatness(NamedTuple):
 
 
 class _MassShifts(NamedTuple):
-    """Each moves mass to the place ``gains`` from ``loses``, and some can go one way only.
+    """Directions, each of which moves mass from the place ``loses`` to the place ``gains``.
 
-    A step of ``scale`` would have a curvature of about one if every path were observed.
+    The ``one_sided`` ones cannot be reversed. A step of ``scale`` would have a curvature of about
+    one if every path were observed.
     """
 
     gains: Int[np.ndarray, " directions"]
@@ -60,8 +61,12 @@ def find_flat_directions(
 
     A ``placement`` is a transition, and the first and last bin of such an interval.
     """
-    graph, unit, cells, tie = objective.graph, objective.unit, objective.tied, point.tie
-    matrices, at_risk = point.matrices, point.at_risk
+    graph = objective.graph
+    unit = objective.unit
+    cells = objective.tied
+    tie = point.tie
+    matrices = point.matrices
+    at_risk = point.at_risk
     present = at_risk > 1e-9 * unit
     if cells is not None:  # The free jumps divide those whom the tied moves leave.
         whole = point.untied.matrices.copy()
@@ -90,11 +95,12 @@ def find_flat_directions(
     keep[column] = True
     small = objective.on_bins(keep)
     width = small.width
+    n_free = len(matrices) * width
     gains, loses = np.stack([cell, giver]) * width + (np.cumsum(keep) - 1)[column]
     scale = _scale(matrices[at], matrices[giver, column], at_risk[at], unit)
     directions = _MassShifts(gains, loses, scale, ~positive[at])
     if tie is not None:
-        more = _tied_directions(point, tie, first=len(matrices) * width)
+        more = _tied_directions(point, tie, first=n_free)
         directions = _MassShifts(*map(np.concatenate, zip(directions, *more, strict=True)))
 
     flat, least = _flat_directions(_curvature(small, point, keep, directions), directions.one_sided)
@@ -104,12 +110,13 @@ def find_flat_directions(
     undetermined[giver[moving], column[moving]] = True
     if tie is not None and cells is not None:
         steps = _MassShifts(*(field[cell.size :] for field in directions))
-        moves = _tied_moves(tie, steps, flat[cell.size :], first=len(matrices) * width)
+        moves = _tied_moves(tie, steps, flat[cell.size :], first=n_free)
         undetermined[cells.at] = moves & present[cells.at]
     return Flatness(placement, ~graph.jumps(present), graph.jumps(undetermined), least)
 
 
 def _costless(point: JumpsPoint, reduced_gradient: np.ndarray, at_risk: np.ndarray) -> np.ndarray:
+    """Mark where the reduced gradient is zero, as far as the fit's accuracy lets one tell."""
     return np.abs(reduced_gradient) <= np.maximum(
         10 * point.violation * point.objective.n, 1e-7 * at_risk
     )
@@ -123,8 +130,10 @@ def _scale(gainer: np.ndarray, giver: np.ndarray, at_risk: np.ndarray, unit: flo
 def _tied_directions(
     point: JumpsPoint, tie: TiedSlopes, first: int
 ) -> tuple[_MassShifts, _MassShifts]:
-    """Those of the levels that do not make every move sure, and those of the shares."""
-    cells, (_, levels, shares), unit = tie.cells, point.parameters, point.objective.unit
+    """Give the directions of the levels that do not make every move sure, and of the shares."""
+    cells = tie.cells
+    _, levels, shares = point.parameters
+    unit = point.objective.unit
     hazards = tie.cell_levels * tie.cell_shares
     unsure = (hazards > 0) & (hazards < -np.log(_SURE)) & (tie.at_risk > 1e-9 * unit)
     level = np.flatnonzero(cells.sum_by_level(unsure))
@@ -144,7 +153,8 @@ def _tied_directions(
 
 def _tied_moves(tie: TiedSlopes, steps: _MassShifts, flat: np.ndarray, first: int) -> np.ndarray:
     """Mark the tied cells whose hazard changes in some flat direction."""
-    cells, (_, levels, shares) = tie.cells, tie.parameters
+    cells = tie.cells
+    _, levels, shares = tie.parameters
     moved = np.zeros(cells.level.size)
     for direction in flat.T * steps.scale:
         change = np.zeros(levels.size + shares.size + 1)
@@ -170,7 +180,8 @@ def _curvature(
         )
     plain = small.base if isinstance(small, TiedObjective) else small
     assert isinstance(plain, AggregatedObjective)
-    matrices, data = padded(point.matrices[:, keep], plain.width), plain.data.packed
+    matrices = padded(point.matrices[:, keep], plain.width)
+    data = plain.data.packed
     places = padded(np.stack(directions[:2]), bucket(count, 64))
     if small.tied is None:
         rows = hessian_rows(matrices, data, places)

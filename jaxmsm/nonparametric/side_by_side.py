@@ -16,12 +16,13 @@ from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import cache, partial
 from itertools import chain, islice
 from operator import itemgetter
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxmsm.arrays import PyTree
 from jaxmsm.core import compiling
 from jaxmsm.core.compiling import Caller, Kernel, calling_through
 from jaxmsm.fitting.passes import stiff_pass, wide_pass
@@ -33,8 +34,8 @@ _PASSES = evaluate, evaluate_small, wide_pass, stiff_pass
 
 class _Call(NamedTuple):
     kernel: Kernel
-    arguments: tuple[Any, ...]
-    shapes: Any
+    arguments: tuple[PyTree, ...]
+    shapes: tuple[object, ...]
     result: Future
 
 
@@ -42,7 +43,7 @@ class _Call(NamedTuple):
 def batched(kernel: Kernel) -> Kernel:
     """Give a kernel that takes the arguments of several calls, and lists their results."""
 
-    def batch(*calls: tuple[Any, ...]) -> list[Any]:
+    def batch(*calls: tuple[PyTree, ...]) -> list[PyTree]:
         found = jax.vmap(kernel.function)(*jax.tree.map(lambda *parts: jnp.stack(parts), *calls))
         return [jax.tree.map(itemgetter(k), found) for k in range(len(calls))]
 
@@ -53,8 +54,12 @@ class Lockstep:
     """A cohort of climbs, each of which must join it once. ``caller`` runs what is batched."""
 
     def __init__(self, size: int, caller: Caller) -> None:
-        self._size, self._climbing, self._cancelled = size, size, False
-        self._caller, self._lock, self._waiting = caller, threading.Lock(), dict[int, _Call]()
+        self._size = size
+        self._climbing = size
+        self._cancelled = False
+        self._caller = caller
+        self._lock = threading.Lock()
+        self._waiting = dict[int, _Call]()
 
     @contextmanager
     def joined(self, member: int) -> Iterator[Caller]:
@@ -72,7 +77,7 @@ class Lockstep:
             while self._waiting:
                 self._waiting.popitem()[1].result.cancel()
 
-    def _call(self, member: int, kernel: Kernel, arguments: tuple[Any, ...]) -> Any:
+    def _call(self, member: int, kernel: Kernel, arguments: tuple[PyTree, ...]) -> PyTree:
         leaves, structure = jax.tree.flatten(arguments)
         call = _Call(kernel, arguments, (structure, *map(np.shape, leaves)), Future())
         with self._lock:
@@ -117,17 +122,20 @@ def side_by_side(
     climb: Callable[[Item], Result], items: Iterable[Item], n_visits: int
 ) -> Generator[Result, None, None]:
     """Yield each item's result in order. Closing the generator stops the climbs under way."""
-    batching, items = compiling.on_accelerator(), iter(items)
+    batching = compiling.on_accelerator()
+    items = iter(items)
     width = min(_BATCH if batching else _threads(), max(_MOST_VISITS // n_visits, 1))
     first = list(islice(items, 2 if width > 1 else 0))
     items = chain(first, items)
     if len(first) < 2:
         yield from map(climb, items)
         return
-    device, inherited, stopped = jax.default_device.value, compiling.caller(), threading.Event()
+    device = jax.default_device.value
+    inherited = compiling.caller()
+    stopped = threading.Event()
 
     def run(item: Item, joined: AbstractContextManager[Caller]) -> Result:
-        def call(kernel: Kernel, arguments: tuple[Any, ...]) -> Any:
+        def call(kernel: Kernel, arguments: tuple[PyTree, ...]) -> PyTree:
             if stopped.is_set():
                 raise CancelledError
             return through(kernel, arguments)
@@ -141,7 +149,8 @@ def side_by_side(
         ):
             return climb(item)
 
-    pool, running = ThreadPoolExecutor(width), deque[Future[Result]]()
+    pool = ThreadPoolExecutor(width)
+    running = deque[Future[Result]]()
     lockstep = Lockstep(0, inherited)
     try:
         while cohort := list(islice(items, width if batching else 2 * width - len(running))):

@@ -34,7 +34,8 @@ class Stopping(NamedTuple):
 
     def _progress(self, point: JumpsPoint) -> kkt.StoppingFigures:
         def reduced_gradient() -> float:
-            objective, at = point.objective, point.on_host
+            objective = point.objective
+            at = point.on_host
             of_jumps = kkt.largest_reduced_gradient(
                 at.matrices, at.reduced_gradient, at.at_risk, objective.graph, self.tol
             )

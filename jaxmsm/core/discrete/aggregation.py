@@ -33,7 +33,8 @@ def count_known(
     known: VisitIntervals, weight: np.ndarray, graph: Graph, n_bins: int
 ) -> Float[np.ndarray, "cells bins"]:
     """Count the moves and the stays of intervals whose path is known."""
-    stayed, moved = known._replace(right=known.unseen_until), known.take(known.exact)
+    stayed = known._replace(right=known.unseen_until)
+    moved = known.take(known.exact)
     cell = graph.transition_at[moved.start, moved.end_state] * n_bins + moved.last_bin
     moves = np.bincount(cell, weight[known.exact], graph.n_transitions * n_bins)
     stays = coverage(stayed, weight, graph.n_states, n_bins)
@@ -41,7 +42,10 @@ def count_known(
 
 
 def _chunks(n_chains: int) -> int:
-    """A CPU is fastest on what fits in its cache, and an accelerator on all chains at once."""
+    """Choose how many chunks to cut the chains into.
+
+    A CPU is fastest on what fits in its cache, and an accelerator on all chains at once.
+    """
     small = n_chains <= 4 * _CHUNK or on_accelerator()
     return 1 if small else n_chains // _CHUNK
 
@@ -76,17 +80,21 @@ class AggregatedData(NamedTuple):
 
     @property
     def inner(self) -> Int[np.ndarray, " inner"]:
-        """The states that products run over. An exactly observed absorbing state is not one."""
+        """The states that products run over: all but the exactly observed absorbing ones."""
         graph = self.graph
         return np.flatnonzero(~graph.exact | np.isin(np.arange(graph.n_states), graph.source))
 
     def packed(self, size: int | None = None, cut_from: int | None = None) -> PackedData:
-        """Pad to ``size`` bins.
+        """Lay the data out for `likelihood`, padded to ``size`` bins.
 
-        Parts of one grid, which has ``cut_from`` intervals, share shapes where that is cheap.
+        If these data are a part of a grid with ``cut_from`` intervals, they get room to spare where
+        that is cheap, so that all the parts share one compiled kernel.
         """
-        graph, intervals, inner = self.graph, self.unobserved, self.inner
-        size, roomy = size or padded_bins(self.known.shape[1]), cut_from is not None
+        graph = self.graph
+        intervals = self.unobserved
+        inner = self.inner
+        size = size or padded_bins(self.known.shape[1])
+        roomy = cut_from is not None
         cell = np.full((graph.n_states,) * 2, -1, np.int32)
         cell[graph.rows, graph.columns] = np.arange(graph.rows.size)
         moves = ~np.eye(graph.n_states, dtype=bool)
@@ -97,11 +105,12 @@ class AggregatedData(NamedTuple):
         places, short = locate(intervals.left, intervals.unseen_until, size, cheap)
 
         def extended(values: np.ndarray, fill: int = 0) -> np.ndarray:
-            """One more interval, which goes nowhere and allows every state, fills every gap."""
+            """Add one interval that goes nowhere and allows every state, to fill the gaps."""
             return padded(values.T, len(values) + 1, fill).T
 
         start = extended(inner.searchsorted(intervals.start).astype(np.int32))
-        weight, places = extended(self.weight), extended(places.T)
+        weight = extended(self.weight)
+        places = extended(places.T)
         seen = extended(intervals.end[:, inner] | intervals.exact[:, None], True)
         direct = np.where(into >= 0, into * size + intervals.last_bin[:, None], NO_MOVE)
         direct = extended(np.where(intervals.exact[:, None], direct, NOT_DATED), NOT_DATED)
@@ -118,6 +127,7 @@ class AggregatedData(NamedTuple):
 
         paths = tuple(group(table) for table in chains(intervals))
         used = (paths[0].interval[:, 0, 0] >= 0).sum() if roomy else None
+        # If no move was seen for sure, the counts of the stays are enough.
         known = self.known if graph.jumps(self.known).any() else graph.stays(self.known)
         return PackedData(padded(known, size), unseen, short, paths, used)
 

@@ -103,8 +103,8 @@ def pack_batch(
 ) -> Batch:
     """Arrange intervals whose ``visit`` is their place in the caller's list.
 
-    A step takes all the bins with one number in ``run_of_bin``: see `runs`. A ``roomy`` batch has
-    the same shapes for many more data.
+    A step takes all the bins with one number in ``run_of_bin``: see `runs`. A ``roomy`` batch is
+    padded further, so that data of many sizes share one compiled kernel.
     """
     size = coarse_bucket(known.visit.size, 2048) if roomy else bucket(known.visit.size, 256)
     stays = Stays(
@@ -117,8 +117,9 @@ def pack_batch(
     parts = zip(unobserved, entries._replace(left=entries.last_bin), strict=True)
     intervals = VisitIntervals(*map(np.concatenate, parts))
 
-    left, right = intervals.left, intervals.unseen_until
-    first, end, margins = (left, right, None)
+    left = intervals.left
+    right = intervals.unseen_until
+    first, end, margins = left, right, None
     if run_of_bin is not None:
         first, end, margins = _whole_runs(left, right, run_of_bin)
     table, used = _in_batches(intervals.start, end - first, roomy)
@@ -127,7 +128,8 @@ def pack_batch(
         by_batch = padded(values, left.size + 1, fill)[..., table]
         return np.moveaxis(by_batch, -3, -2) if values.ndim > 1 else by_batch
 
-    dated, chained = intervals.exact.any(), intervals.chained.any()
+    dated = intervals.exact.any()
+    chained = intervals.chained.any()
     chains = Chains(
         interval=arranged(intervals.visit, -1),
         start=arranged(intervals.start),
@@ -138,7 +140,11 @@ def pack_batch(
         margins=None if margins is None else arranged(margins),
         neighbours=arranged(_neighbours(intervals.start, table), -1) if chained else None,
     )
-    steps = chains.count.max(axis=1) + dated + 2 * (margins is not None)
+    steps = chains.count.max(axis=1)
+    if dated:  # A dated entry takes a step of its own.
+        steps += 1
+    if margins is not None:  # So does the margin on either side of the whole runs.
+        steps += 2
     most = int(steps.max())
     longest = coarse_bucket(most, 256) if roomy else bucket(most, 32)
     batch = Batch(StaticGraph.of(graph), stays, chains, steps, used, Longest(longest), run_of_bin)
@@ -146,7 +152,7 @@ def pack_batch(
         assert run_of_bin is not None and chains.margins is not None
         edges = run_of_bin.searchsorted(np.arange(run_of_bin.size + 1))
         low, high = np.append([edges[:-1], edges[1:]], chains.margins.reshape(2, -1), axis=1)
-        batch = batch._replace(spans=np.stack([low * (low < high), high - low]))
+        batch = batch._replace(spans=np.stack([np.where(low < high, low, 0), high - low]))
     return jax.tree.map(lambda part: part if part.dtype == bool else part.astype(np.int32), batch)
 
 
@@ -157,7 +163,8 @@ def _whole_runs(
     edges = np.flatnonzero(np.diff(run_of_bin, prepend=-1, append=-1))
     first = edges.searchsorted(left)
     end = np.maximum(edges.searchsorted(right, side="right") - 1, first)
-    low, high = np.minimum(edges[first], right), np.minimum(edges[end], right)
+    low = np.minimum(edges[first], right)
+    high = np.minimum(edges[end], right)
     return first, end, np.array([[left, high], [low, right]])
 
 
@@ -169,18 +176,21 @@ def _in_batches(
     width = width if start.size > 4 * width else max(width // 2, 1)
     closing = np.flatnonzero(np.append(start[1:] != UNNAMED, True))
     after = closing[closing.searchsorted(np.arange(start.size))] - np.arange(start.size)
-    order, counts = np.lexsort((-length, after)), np.bincount(after, minlength=1)
+    order = np.lexsort((-length, after))
+    counts = np.bincount(after, minlength=1)
     batches = -(-counts // width)
     room = batches * width - counts
     size = int(batches.sum())
-    table = np.full((bucket(size, 8) if roomy else bucket(size, 1)) * width, -1)
+    table = np.full((bucket(size, 8 if roomy else 1)) * width, -1)
     table[np.arange(start.size) + np.repeat(np.cumsum(room) - room, counts)] = order
     return table.reshape(-1, width), np.array([batches[0], size])
 
 
 def _neighbours(start: np.ndarray, table: np.ndarray) -> Int[np.ndarray, "2 intervals"]:
+    """Give the places in the table of the intervals before and after each in its chain, or -1."""
     place = np.empty(start.size + 1, int)
     place[table.ravel()] = np.arange(table.size)
-    continues, place = start == UNNAMED, place[:-1]
+    continues = start == UNNAMED
+    place = place[:-1]
     before = np.where(continues, np.roll(place, 1), -1)
     return np.stack([before, np.where(np.roll(continues, -1), np.roll(place, -1), -1)])

@@ -21,6 +21,7 @@ Hessian = Float[Array, "directions directions"]
 
 
 def _rows(function: Callable[[Array], Array], at: Array, directions: DirectionPlaces) -> Hessian:
+    """Give the Hessian of a function along the directions, one row at a time."""
     _, product = jax.linearize(jax.grad(function), at)
 
     def row(places: Array) -> Array:
@@ -53,19 +54,17 @@ def tied_hessian_rows(
     data: PackedData,
     directions: DirectionPlaces,
 ) -> Hessian:
-    """The same with tied hazards.
+    """Give the second derivatives of `hessian_rows`, for a model with tied hazards.
 
     The flattened free matrices are followed by the levels, the shares, and one place that counts
     for nothing, from which a level gains.
     """
 
-    def function(flat: Array) -> Array:
+    def of_flat(flat: Array) -> Array:
         ends = [free.size, free.size + levels.size, flat.size - 1]
-        matrices, own_levels, own_shares, _ = jnp.split(flat, ends)
-        tied = dense_hazards(cells.hazards(own_levels, own_shares), cells, graph, free.shape[1])
+        matrices, moved_levels, moved_shares, _ = jnp.split(flat, ends)
+        tied = dense_hazards(cells.hazards(moved_levels, moved_shares), cells, graph, free.shape[1])
         whole = combine(to_matrices(tied, graph), matrices.reshape(free.shape), graph)
         return log_likelihood(whole, data)
 
-    return _rows(
-        function, jnp.concatenate([free.ravel(), levels, shares, jnp.zeros(1)]), directions
-    )
+    return _rows(of_flat, jnp.concatenate([free.ravel(), levels, shares, jnp.zeros(1)]), directions)

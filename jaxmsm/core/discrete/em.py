@@ -9,7 +9,7 @@ number of moves is ``d = M ⊙ G``, and the expected number at risk Y is d's row
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -24,19 +24,19 @@ Update = Callable[[Numeric, Numeric, Graph, Numeric], Numeric]
 
 
 def uniform(graph: Graph, n_bins: int) -> Numeric:
-    """Jumps of ``1 / bins``, or less where that would leave a state no chance to stay."""
+    """Give jumps of ``1 / bins``, or less where that would leave a state no chance to stay."""
     xp = namespace(graph.source)
     ones = xp.ones((graph.n_transitions, n_bins))
     return ones / xp.maximum(n_bins, graph.sum_exits(ones)[graph.source] + 1)
 
 
 def multinomial(matrices: Numeric, gradient: Numeric, graph: Graph, n: Numeric) -> Numeric:
-    """``d / Y``, which also solves the linear system of the canonical likelihood."""
+    """Update to ``d / Y``, which also solves the linear system of the canonical likelihood."""
     return graph.normalised(matrices * gradient)
 
 
 def multinoulli(matrices: Numeric, gradient: Numeric, graph: Graph, n: Numeric) -> Numeric:
-    """``d / n``, the solution of the multinoulli likelihood's linear system."""
+    """Update to ``d / n``, which solves the multinoulli likelihood's linear system."""
     return graph.with_stays(graph.jumps(matrices * gradient) / n)
 
 
@@ -46,7 +46,8 @@ def poisson(matrices: Numeric, gradient: Numeric, graph: Graph, n: Numeric) -> N
     It is ``(α (R - Y) + d exp(-other exits)) / R``.
     """
     expected = matrices * gradient
-    jumps, moves = graph.jumps(matrices), graph.jumps(expected)
+    jumps = graph.jumps(matrices)
+    moves = graph.jumps(expected)
     at_risk = graph.sum_rows(expected)
     observed = at_risk.sum(axis=0)
     unopposed = jnp.exp(jumps - graph.sum_exits(jumps)[graph.source])
@@ -76,6 +77,7 @@ class EStep(NamedTuple):
 
 
 def e_step(matrices: Matrices, data: PackedData, graph: Graph, n: ArrayLike) -> EStep:
+    """Make one pass over the data, of subjects whose weights sum to ``n``."""
     value, gradient, at_risk, _ = sweep(matrices, data, graph)
     violation = kkt.residuals(matrices, gradient - at_risk, at_risk, n).max()
     return EStep(matrices, gradient, at_risk, value, violation)
@@ -91,7 +93,7 @@ class Method:
 
 
 class EMState(NamedTuple):
-    """The last finite estimate, after ``n_iter`` updates. Before the first E-step, that is -1.
+    """The last finite estimate, after ``n_iter`` updates. The count is -1 before the first E-step.
 
     ``history`` has the latest log-likelihoods and violations, in row ``n_iter`` modulo its length.
     """
@@ -102,7 +104,7 @@ class EMState(NamedTuple):
     history: Float[Array, "latest 2"]
 
 
-def start(matrices: Matrices, latest: int, zeros: Callable[..., Any] = jnp.zeros) -> EMState:
+def start(matrices: Matrices, latest: int, zeros: Callable[..., Numeric] = jnp.zeros) -> EMState:
     """Give the state before the first E-step. With NumPy's ``zeros``, nothing is compiled."""
     estimate = EStep(matrices, *(zeros(shape) for shape in [matrices.shape] * 2 + [()] * 2))
     return EMState(estimate, zeros((), int) - 1, zeros((), int) + RUNNING, zeros((latest, 2)))
@@ -124,7 +126,7 @@ def run(
     and only by the KKT conditions.
     """
 
-    def progress(at: EStep) -> kkt.StoppingFigures:
+    def figures(at: EStep) -> kkt.StoppingFigures:
         slopes = at.matrices, at.gradient - at.at_risk, at.at_risk
         return kkt.StoppingFigures(
             at.log_likelihood,
@@ -139,10 +141,12 @@ def run(
         new = e_step(jnp.where(first, old.matrices, updated), data, graph, n)
         finite = jnp.isfinite(new.log_likelihood) & ~jnp.isnan(new.violation)
         judged = ~first | (max_iter == 0) & (method.criterion == "kkt")
-        met = judged & (kkt.CRITERIA[method.criterion](progress(old), progress(new)) <= tol)
-        n_iter = state.n_iter + (finite | first)
+        met = judged & (kkt.CRITERIA[method.criterion](figures(old), figures(new)) <= tol)
+        # The start is kept even if it is not finite, since there is no earlier estimate.
+        taken = finite | first
+        n_iter = jnp.where(taken, state.n_iter + 1, state.n_iter)
         status = jnp.where(met, CONVERGED, jnp.where(n_iter < max_iter, RUNNING, OUT_OF_ITERATIONS))
-        new = jax.tree.map(lambda a, b: jnp.where(finite | first, a, b), new, old)
+        new = jax.tree.map(lambda if_taken, if_not: jnp.where(taken, if_taken, if_not), new, old)
         row = jnp.stack([new.log_likelihood, new.violation])
         history = state.history.at[n_iter % len(state.history)].set(row)
         return EMState(new, n_iter, jnp.where(finite, status, NOT_FINITE).astype(int), history)

@@ -24,7 +24,8 @@ def jump_per_hazard(total: Numeric, stay: Numeric) -> Numeric:
     """``(1 - exp(-Θ)) / Θ``, by a series near zero so that its derivatives are right there too."""
     xp = namespace(total)
     small = total < _SERIES_BELOW
-    near, series = xp.where(small, total, 0.0), 1.0
+    near = xp.where(small, total, 0.0)
+    series = 1.0
     for order in range(7, 1, -1):
         series = 1 - near * series * (1 / order)
     # XLA computes a quotient once, and would repeat the series wherever it is used.
@@ -42,6 +43,7 @@ def jump_per_hazard_slope(total: Numeric, stay: Numeric, per_hazard: Numeric) ->
 
 
 def to_matrices(hazards: Numeric, graph: Graph) -> Numeric:
+    """Turn hazards ``[transitions, bins]`` into matrices ``[cells, bins]``."""
     xp = namespace(hazards, graph.source)
     total = graph.sum_exits(hazards)
     stays = xp.exp(-total)
@@ -57,9 +59,10 @@ def capped(hazards: Numeric, graph: Graph) -> Numeric:
 def capped_gradient(hazards: Numeric, slope: Numeric, graph: Graph) -> Numeric:
     """The chain rule of `capped`, where ``slope`` is the gradient in its result.
 
-    At the cap itself it is one-sided, so that a total may come down but not go up.
+    At the cap itself the gradient is one-sided, so that a total may come down but not go up.
     """
-    xp, total = namespace(hazards), graph.sum_exits(hazards)
+    xp = namespace(hazards)
+    total = graph.sum_exits(hazards)
     growth = ratio(graph.sum_exits(hazards * slope), total)
     held = total > CAP * xp.where(growth > 0, 1 - 1e-9, 1 + 1e-9)
     return (slope - (growth * held)[graph.source]) * (CAP / xp.maximum(total, CAP))[graph.source]
@@ -67,13 +70,15 @@ def capped_gradient(hazards: Numeric, slope: Numeric, graph: Graph) -> Numeric:
 
 def _leaving(matrices: Numeric, graph: Graph) -> tuple[Numeric, Numeric]:
     """Each state's chance to leave, and its total hazard, accurate at both extremes."""
-    xp, (jumps, stays) = namespace(matrices), graph.split(matrices)
+    xp = namespace(matrices)
+    jumps, stays = graph.split(matrices)
     leave = graph.sum_exits(jumps)
     rare = -xp.log1p(-xp.minimum(leave, 0.5))
     return leave, xp.where(leave < 0.5, rare, -xp.log(xp.maximum(stays, np.exp(-CAP))))
 
 
 def to_hazards(matrices: Numeric, graph: Graph) -> Numeric:
+    """Turn matrices into hazards: the inverse of `to_matrices`."""
     leave, total = _leaving(matrices, graph)
     return graph.jumps(matrices) * ratio(total, leave)[graph.source]
 
@@ -85,11 +90,13 @@ def hazard_gradient(
 
     Past the cap the matrices no longer tell their ``hazards``, which must then be given.
     """
-    (jumps, stays), (of_jumps, of_stays) = graph.split(matrices), graph.split(reduced_gradient)
+    jumps, stays = graph.split(matrices)
+    of_jumps, of_stays = graph.split(reduced_gradient)
     if hazards is None:
         leave, total = _leaving(matrices, graph)
     else:
-        leave, total = graph.sum_exits(jumps), graph.sum_exits(hazards)
+        leave = graph.sum_exits(jumps)
+        total = graph.sum_exits(hazards)
     per_hazard = ratio(leave, total, 1.0)
     mean = ratio(graph.sum_exits(jumps * of_jumps), leave)
     common = (stays - per_hazard) * mean - stays * of_stays

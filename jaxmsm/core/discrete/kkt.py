@@ -28,11 +28,13 @@ def largest_reduced_gradient(
     """The ``Y - d / α`` that stops Algorithm 2 of Gomon and Putter (2024).
 
     It is left out where a jump is vanishing and could never meet it. On a fine grid, most of a
-    transition's moves can be in jumps that are small and not vanishing. Those that carry moves, or
-    are growing, are then checked too.
+    transition's moves can be in jumps that are small and not vanishing. The small jumps that carry
+    moves, or are growing, are then checked too.
     """
-    jumps, gradient = graph.jumps(matrices), graph.jumps(reduced_gradient)
-    large, moves = jumps > tol / 10, jumps * graph.jumps(at_risk)
+    jumps = graph.jumps(matrices)
+    gradient = graph.jumps(reduced_gradient)
+    large = jumps > tol / 10
+    moves = jumps * graph.jumps(at_risk)
     fine = (moves * large).sum(axis=1, keepdims=True) <= moves.sum(axis=1, keepdims=True) / 2
     checked = large | fine & ((moves > tol / 10) | (jumps > 0) & (gradient > 0))
     return namespace(matrices).where(checked, abs(gradient), 0).max()

@@ -7,17 +7,18 @@ does the forward-backward algorithm (Eisner 2016). Intervals with a known path a
 """
 
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxmsm.arrays import Numeric
+from jaxmsm.arrays import Numeric, PyTree
 from jaxmsm.core.discrete.graph import Graph, Matrices
 from jaxmsm.core.discrete.products import build_tables
 from jaxmsm.core.operations import IN_BOUNDS, read
 
+# In place of a direct move: the chain ends in no dated entry, or the state has no such move.
 NOT_DATED, NO_MOVE = -1, -2
 
 
@@ -66,16 +67,18 @@ def _weighted_log(weight: Array, probability: Array) -> Array:
 
 
 def _of_known(matrices: Matrices, data: PackedData) -> Array:
+    """Give the log-likelihood of the moves and stays that were seen for sure."""
     return _weighted_log(data.known, matrices[-len(data.known) :])
 
 
 def _tabulate(matrices: Matrices, data: PackedData) -> FactorTables:
+    """Multiply out the matrices of the moves that can be made between visits."""
     dense = jnp.where(data.unseen[..., None] >= 0, matrices[data.unseen], 0.0)
     within, across = build_tables(dense, data.short)
     return FactorTables(within, across, matrices.ravel())
 
 
-def _places(paths: ChainGroup, whole_heads: bool = False) -> list[tuple[int, Any]]:
+def _places(paths: ChainGroup, whole_heads: bool = False) -> list[tuple[int, PyTree]]:
     """Give the table and the index of the heads, the middles, the tails and any direct moves.
 
     A single interval starts in a known state, and so needs only one row of its head.
@@ -90,14 +93,17 @@ def _places(paths: ChainGroup, whole_heads: bool = False) -> list[tuple[int, Any
     return places if paths.direct is None else [*places, (2, paths.direct.clip(0))]
 
 
-def _look_up(tables: FactorTables, places: list[tuple[int, Any]]) -> list[Array]:
+def _look_up(tables: FactorTables, places: list[tuple[int, PyTree]]) -> list[Array]:
     return [tables[table].at[place].get(**IN_BOUNDS) for table, place in places]
 
 
-def _of_chunk(factors: list[Array], paths: ChainGroup, probe: Any = None) -> tuple[Array, Any]:
+def _of_chunk(
+    factors: list[Array], paths: ChainGroup, probe: tuple[Array, Array] | None = None
+) -> tuple[Array, tuple[Array, Array]]:
     """Give the log-likelihood, and the forward vectors at both ends of each interval.
 
-    A ``probe`` is zero. The gradient in it is the backward vectors at the same places.
+    A ``probe`` is a pair of zeros that are added to the forward vectors. It changes no value, and
+    the gradient in it gives the backward vectors at the same places.
     """
 
     def cross(forward: Array, this: tuple) -> tuple[Array, tuple[Array, Array]]:
@@ -120,10 +126,10 @@ def log_likelihood(matrices: Matrices, data: PackedData) -> Array:
     """The observed log-likelihood, with each stay a variable of its own."""
     tables = _tabulate(matrices, data)
 
-    def of(paths: ChainGroup) -> Array:
+    def of_chunk(paths: ChainGroup) -> Array:
         return _of_chunk(_look_up(tables, _places(paths)), paths)[0]
 
-    return _of_known(matrices, data) + sum(jax.vmap(of)(group).sum() for group in data.paths)
+    return _of_known(matrices, data) + sum(jax.vmap(of_chunk)(group).sum() for group in data.paths)
 
 
 def sweep(
@@ -153,7 +159,8 @@ def sweep(
         if (count := len(group.interval)) == 1:
             sums = add_chunk(group, jnp.int32(0), sums)
         else:
-            used = count if number or data.used is None else data.used
+            # Only the first group, of single intervals, has chunks to spare.
+            used = count if number > 0 or data.used is None else data.used
             sums = jax.lax.fori_loop(0, used, partial(add_chunk, group), sums)
     (gradient,) = pull_back(sums[1])
     at_risk = graph.sum_rows(matrices * gradient)
@@ -170,13 +177,13 @@ def sweep(
 
 
 def vectors_at_ends(tables: FactorTables, data: PackedData) -> Float[Array, "4 states slots"]:
-    """The forward vectors at the intervals' left and right ends, and then the backward ones."""
+    """Give the forward vectors at the intervals' left and right ends, then the backward ones."""
 
-    def of(paths: ChainGroup) -> Array:
+    def of_chunk(paths: ChainGroup) -> Array:
         factors = _look_up(tables, _places(paths, whole_heads=True))
         probe = (jnp.zeros(paths.seen.shape),) * 2
         backward, forward = jax.grad(_of_chunk, 2, has_aux=True)(factors, paths, probe)
         return jnp.stack([*forward, *backward])
 
-    groups = [jax.lax.map(of, group).transpose(1, 4, 0, 2, 3) for group in data.paths]
+    groups = [jax.lax.map(of_chunk, group).transpose(1, 4, 0, 2, 3) for group in data.paths]
     return jnp.concatenate([group.reshape(*group.shape[:2], -1) for group in groups], axis=2)

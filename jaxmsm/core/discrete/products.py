@@ -36,7 +36,7 @@ def running_products(
 
 
 def padded_bins(n_bins: int) -> int:
-    """Whole blocks, with room for a range that ends at the last bin to have a last block."""
+    """Round up to whole blocks, with a spare bin so that every range has a last block."""
     return bucket(n_bins + 1, 96)
 
 
@@ -76,7 +76,7 @@ def _short_ranges(left: np.ndarray, right: np.ndarray, size: int) -> tuple[np.nd
 
 
 def _block_size(left: np.ndarray, right: np.ndarray, n_padded: int) -> int:
-    """About the square root of the bins, or less where short ranges would cost much more."""
+    """Choose about the square root of the bins, or less if short ranges would cost much more."""
 
     def products(size: int) -> int:
         room = _short_ranges(left, right, size)[2].size
@@ -100,7 +100,8 @@ def locate(
     range, so that their shapes do not depend on the ranges.
     """
     if roomy and n_padded <= _SMALL_GRID:
-        size, starts = 8 if n_padded <= _SMALL_GRID // 2 else 16, np.arange(n_padded)
+        size = 8 if n_padded <= _SMALL_GRID // 2 else 16
+        starts = np.arange(n_padded)
         inside = _inside_one_block(left, right, size)
         which = left[inside]
     else:

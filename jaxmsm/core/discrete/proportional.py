@@ -12,14 +12,14 @@ backwards itself, with each step's derivative from autodiff.
 """
 
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxmsm.arrays import Numeric
+from jaxmsm.arrays import Numeric, PyTree
 from jaxmsm.core.discrete.batches import Batch, Chains, StaticGraph
 from jaxmsm.core.discrete.hazards import jump_per_hazard, jump_per_hazard_slope
 from jaxmsm.core.discrete.runs import Runs, Windows, summed_by_bin
@@ -32,24 +32,26 @@ BaselineHazards = Float[Array, "transitions bins"]
 
 @jax.custom_jvp
 def _stay_and_jump(total: Array) -> tuple[Array, Array]:
+    """Give the chance to stay under a total hazard, and the jump for each unit of hazard."""
     stay = jnp.exp(-total)
     return stay, jump_per_hazard(total, stay)
 
 
 @_stay_and_jump.defjvp
 def _stay_and_jump_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[tuple, tuple]:
-    """Autodiff of the series would take as long as the rest of a step."""
+    """Differentiate by formula, since autodiff of the series takes as long as the whole step."""
     (total,), (change,) = primals, tangents
     stay, jump = _stay_and_jump(total)
     return (stay, jump), (-stay * change, jump_per_hazard_slope(total, stay, jump) * change)
 
 
 def _step(
-    graph: StaticGraph, dated: Any, forward: RowList, hazards: RowList, tally: list
+    graph: StaticGraph, dated: Array | bool, forward: RowList, hazards: RowList, tally: list
 ) -> RowList:
     """Multiply forward vectors by a bin's matrix. Where it is ``dated``, a move must happen.
 
-    ``tally`` is one, and the log-likelihood's gradient in it is the expected number of moves.
+    ``tally`` has a factor of one for each transition. It changes no value, and the log-likelihood's
+    gradient in it is the expected number of moves.
     """
     after, moves = list(forward), []
     for state in sorted(set(graph.source)):
@@ -104,20 +106,24 @@ class _Walk(NamedTuple):
     def of(cls, batch: Batch, number: Array, table: RowList, ratios: Array, n_bins: int) -> "_Walk":
         margins = batch.chains.margins
         chains = jax.tree.map(lambda part: read(part, number), batch.chains._replace(margins=None))
-        own = list(read(ratios, number))
-        return cls(batch.graph, number, chains._replace(margins=margins), table, own, n_bins)
+        of_batch = list(read(ratios, number))
+        return cls(batch.graph, number, chains._replace(margins=margins), table, of_batch, n_bins)
 
-    def at(self, to_come: Array) -> tuple[Int[Array, " width"], Any, RowList]:
+    def at(self, to_come: Array) -> tuple[Int[Array, " width"], Array | bool, RowList]:
         """Give the place in the table, the dated intervals and the hazards of one step.
 
         All intervals finish together, so the shorter ones first take steps with no hazard. A step
         is counted back from the end, as the number ``to_come`` after it.
         """
-        chains, nothing, dated = self.chains, self.n_bins, False
-        back = to_come - (chains.last is not None)
+        chains = self.chains
+        nothing = self.n_bins  # The place of the table's zero.
+        dated: Array | bool = False
+        # Dated entries take the very last step, so the other steps count from the one before it.
+        back = to_come if chains.last is None else to_come - 1
         if chains.margins is None:
             place = jnp.where(back < chains.count, chains.end - 1 - back, nothing)
         else:
+            # An interval takes the margin before its whole runs, the runs, and the margin after.
             width = chains.count.size
             before = 2 * nothing + 1 + 2 * width * self.number + jnp.arange(width, dtype=back.dtype)
             place = jnp.where(back == chains.count + 1, before, nothing)
@@ -130,18 +136,25 @@ class _Walk(NamedTuple):
         return place, dated, [row.at[place].get(**IN_BOUNDS) * ratio for row, ratio in pairs]
 
     def forward(self, vectors: RowList, to_come: Array) -> RowList:
+        """Take the forward vectors through the step that has ``to_come`` more after it."""
         _, dated, hazards = self.at(to_come)
         return _step(self.graph, dated, vectors, hazards, [1.0] * len(hazards))
 
-    def continued(self, side: int, others: Float[Array, "batches states width"], own: Any) -> Array:
-        """Give the vector of the interval before or after in the chain, or else ``own``."""
+    def continued(
+        self, side: int, others: Float[Array, "batches states width"], otherwise: Array
+    ) -> Array:
+        """Give the vector of the interval before (``side`` 0) or after (1) in the chain.
+
+        An interval with no such neighbour gets ``otherwise``.
+        """
         if self.chains.neighbours is None:
-            return own
+            return otherwise
         place = self.chains.neighbours[side]
         number, column = jnp.divmod(place, place.size)
-        return jnp.where(place >= 0, others[number, :, column].T, own)
+        return jnp.where(place >= 0, others[number, :, column].T, otherwise)
 
     def first(self, ended: Array) -> Array:
+        """Give the forward vectors at the left ends, from those at which all batches ``ended``."""
         start = jax.nn.one_hot(self.chains.start, len(self.graph.exact), dtype=float, axis=0)
         return self.continued(0, ended, start)
 
@@ -151,15 +164,17 @@ def _hazard_tables(
 ) -> tuple[RowList, Float[Array, "moves stays"]]:
     """The steps' hazards, and each transition's cumulative hazard in the stays that it bears on."""
     table, covered = _tabulate(hazards, batch)
-    own = batch.graph.source[:, None] == batch.stays.state
-    return list(table), jnp.where(own, covered, 0.0)
+    leaves = batch.graph.source[:, None] == batch.stays.state
+    return list(table), jnp.where(leaves, covered, 0.0)
 
 
 def _log_of_chains(ended: Array, counted: Array) -> Array:
+    """Give the log-likelihood of the ``counted`` chains, from their last forward vectors."""
     return jnp.log(jnp.where(counted, ended.sum(axis=-2), 1.0))
 
 
 def closes_chain(chains: Chains) -> Numeric:
+    """Mark the intervals that are the last of their chain."""
     present = chains.interval >= 0
     return present if chains.neighbours is None else present & (chains.neighbours[:, 1] < 0)
 
@@ -168,7 +183,9 @@ def interval_log_likelihoods(
     hazards: BaselineHazards, log_ratios: Float[Array, "intervals transitions"], batch: Batch
 ) -> Float[Array, " intervals"]:
     """Each interval's log-likelihood. A chain's stands at its last interval."""
-    chains, stays, (table, covered) = batch.chains, batch.stays, _hazard_tables(hazards, batch)
+    chains = batch.chains
+    stays = batch.stays
+    table, covered = _hazard_tables(hazards, batch)
     ratios = jnp.exp(log_ratios[chains.interval]).swapaxes(1, 2)
     to_come = jnp.arange(int(batch.longest), dtype=np.int32)
 
@@ -212,7 +229,7 @@ class Sums(NamedTuple):
 
 
 class Parts(NamedTuple):
-    """The intervals' own results.
+    """What a pass finds for single intervals.
 
     ``vectors`` has the forward vector at the left and right ends, and then the backward one.
     """
@@ -241,7 +258,7 @@ def _forward_backward(
     steps: Array,
     weight: Array,
     back: Array,
-    to: _Totals,
+    totals: _Totals,
     runs: Runs | None,
 ) -> _Totals:
     """Add one batch's terms, with its backward pass only if ``back``.
@@ -255,11 +272,12 @@ def _forward_backward(
         to_come = steps - 1 - done
         return walk.forward(vectors, to_come), [*map(partial(write, index=to_come), path, vectors)]
 
-    def backward(to_come: Array, carried: tuple[Any, ...]) -> tuple[Any, ...]:
+    def backward(to_come: Array, carried: tuple[PyTree, ...]) -> tuple[PyTree, ...]:
         later, at_right, by_step, inside, by_interval = carried
         place, dated, hazards = walk.at(to_come)
         vectors = [read(row, to_come) for row in path]
-        step, tally = partial(_step, walk.graph, dated), [jnp.ones(place.size)] * len(hazards)
+        step = partial(_step, walk.graph, dated)
+        tally = [jnp.ones(place.size)] * len(hazards)
         earlier, slopes, moves = jax.vjp(step, vectors, hazards, tally)[1](later)
         occupancy = [*map(jnp.multiply, vectors, earlier)]
         at_risk = [occupancy[g] for g in walk.graph.source]
@@ -274,23 +292,21 @@ def _forward_backward(
             at_right = jax.tree.map(partial(jnp.where, to_come == 0), earlier, at_right)
         return earlier, at_right, by_step, inside, by_interval
 
-    first, zero = walk.first(to.ended), np.int32(0)
-    last, path = jax.lax.fori_loop(zero, steps, forward, (list(first), to.path))
+    first = walk.first(totals.ended)
+    zero = np.int32(0)
+    last, path = jax.lax.fori_loop(zero, steps, forward, (list(first), totals.path))
     ended = jnp.stack(last) * walk.chains.seen
     closing = jnp.where(weight > 0, weight / ended.sum(axis=0), 0.0)
-    later = list(walk.continued(1, to.vectors[:, 2], closing) * walk.chains.seen)
-    carried = (
-        later,
-        later,
-        to.by_step,
-        to.inside,
-        [jnp.zeros(weight.size)] * (to.by_interval[0].size // weight.size),
+    later = list(walk.continued(1, totals.vectors[:, 2], closing) * walk.chains.seen)
+    no_sums = [jnp.zeros(weight.size)] * (totals.by_interval[0].size // weight.size)
+    carried = later, later, totals.by_step, totals.inside, no_sums
+    earlier, at_right, *sums, by_interval_sums = jax.lax.fori_loop(
+        zero, jnp.where(back, steps, 0), backward, carried
     )
-    earlier, at_right, *sums, own = jax.lax.fori_loop(zero, steps * back, backward, carried)
     right = last if walk.chains.last is None else [row[0] for row in path]
-    vectors = jnp.stack([*first, *right, *earlier, *at_right]).reshape(to.vectors.shape[1:])
-    new = (ended, vectors, jnp.stack(own).reshape(to.by_interval.shape[1:]))
-    return _Totals(path, *sums, *map(partial(write, index=walk.number), to[3:], new))
+    vectors = jnp.stack([*first, *right, *earlier, *at_right]).reshape(totals.vectors.shape[1:])
+    new = (ended, vectors, jnp.stack(by_interval_sums).reshape(totals.by_interval.shape[1:]))
+    return _Totals(path, *sums, *map(partial(write, index=walk.number), totals[3:], new))
 
 
 def sweep(
@@ -304,11 +320,13 @@ def sweep(
 
     Without ``counts`` it leaves out the E-step, whose arrays are then empty.
     """
-    (n_batches, n_states, width), (n_moves, n_bins) = batch.chains.seen.shape, hazards.shape
+    n_batches, n_states, width = batch.chains.seen.shape
+    n_moves, n_bins = hazards.shape
     table, covered = _hazard_tables(hazards, batch)
     ratios = hazard_ratios(who.design, effects)
     # Further steps have no hazard, and further batches no weight, so batched fits can share loops.
-    closing, used = -across_batch(-batch.used[0]), across_batch(batch.used[1])
+    closing = -across_batch(-batch.used[0])
+    used = across_batch(batch.used[1])
     all_steps = across_batch(batch.steps)
     runs = None if batch.spans is None else Runs.of(batch.graph, batch.spans, hazards)
 
@@ -316,27 +334,32 @@ def sweep(
         """Go forwards through the chains' earlier intervals, and then backwards through all."""
         number = jnp.where(turn < 0, closing - 1 - turn, turn)
         walk = _Walk.of(batch, number, table, ratios, n_bins)
-        steps, weight = read(all_steps, number), read(who.weight, number)
+        steps = read(all_steps, number)
+        weight = read(who.weight, number)
         return _forward_backward(walk, steps, weight, turn >= 0, totals, runs)
 
+    # The E-step adds the numbers at risk to each step's sums, and the moves to each interval's.
+    n_step_sums = 2 * n_moves + n_states if counts else n_moves
+    n_interval_sums = 2 if counts else 1
     empty = _Totals(
         [jnp.zeros((int(batch.longest), width))] * n_states,
-        [jnp.zeros_like(table[0])] * (n_moves + counts * (n_moves + n_states)),
+        [jnp.zeros_like(table[0])] * n_step_sums,
         {} if runs is None else runs.nothing(),
         jnp.zeros(batch.chains.seen.shape),
         jnp.zeros((n_batches, 4, n_states, width)),
-        jnp.zeros((n_batches, 1 + counts, n_moves, width)),
+        jnp.zeros((n_batches, n_interval_sums, n_moves, width)),
     )
     totals = jax.lax.fori_loop(closing - used, used, add_batch, empty)
     of_chains = _log_of_chains(totals.ended, closes_chain(batch.chains) & (who.weight > 0))
 
     stay_ratios = hazard_ratios(who.stay_design, effects)
     staying = (np.arange(n_states)[:, None] == batch.stays.state) * who.stay_weight
-    exposed, of_stays = staying[batch.graph.source] * stay_ratios, -(stay_ratios * covered).sum(0)
+    exposed = staying[batch.graph.source] * stay_ratios
+    of_stays = -(stay_ratios * covered).sum(0)
     to_bins = jax.linear_transpose(
-        partial(_tabulate, batch=batch), jnp.zeros((len(totals.by_step), n_bins))
+        partial(_tabulate, batch=batch), jnp.zeros((n_step_sums, n_bins))
     )
-    by_stay = jnp.concatenate([-exposed, exposed, staying])[: len(totals.by_step)]
+    by_stay = jnp.concatenate([-exposed, exposed, staying])[:n_step_sums]
     (by_bin,) = to_bins((jnp.stack(totals.by_step), by_stay))
     slope = by_bin[:n_moves]
     exposure = by_bin[n_moves : 2 * n_moves]

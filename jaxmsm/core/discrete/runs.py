@@ -39,7 +39,8 @@ def runs_of_bins(
     busy = np.flatnonzero(moving.any(axis=0))
     stands_alone = moving[unseen][:, busy].any(axis=0)
     firsts = busy[stands_alone | np.append(True, stands_alone[:-1])[: busy.size]]
-    starts, barred = np.zeros(moving.shape[1], int), np.zeros(source.size, bool)
+    starts = np.zeros(moving.shape[1], int)
+    barred = np.zeros(source.size, bool)
     if firsts.size:
         groups = np.logical_or.reduceat(moving, firsts, axis=1).T
         for first, moves, bars in zip(firsts, groups, groups @ conflicts, strict=True):
@@ -53,22 +54,23 @@ def runs_between(alone: Bool[np.ndarray, " bins"], longest: int = 0) -> Int[np.n
     starts = alone | np.append(True, alone[:-1])
     if longest:
         bins = np.arange(alone.size)
-        starts |= (bins - np.maximum.accumulate(bins * starts)) % longest == 0
+        starts |= (bins - np.maximum.accumulate(np.where(starts, bins, 0))) % longest == 0
     return starts.cumsum() - 1
 
 
 LONGEST_RUN = 32
-# For a run that starts in any bin, a value at each of its own bins.
+# Row k has a value for each bin of a run that starts in bin k.
 Windows = Float[Array, "bins longest"]
 
 
 def windows(values: Float[Array, " bins"]) -> Windows:
+    """Give, for each bin, the values of the `LONGEST_RUN` bins from it on."""
     reach = jnp.arange(values.size)[:, None] + np.arange(LONGEST_RUN)
     return jnp.pad(values, (0, LONGEST_RUN)).at[reach].get(**IN_BOUNDS)
 
 
 def summed_by_bin(values: Windows) -> Float[Array, " bins"]:
-    """The transpose of `windows`."""
+    """Add up the entries of all windows that stand for the same bin."""
     reach = jnp.arange(len(values))[:, None] + np.arange(LONGEST_RUN)
     return jnp.zeros(len(values) + LONGEST_RUN).at[reach].add(values, **IN_BOUNDS)[:-LONGEST_RUN]
 
@@ -103,15 +105,16 @@ class Runs(NamedTuple):
     ) -> dict[int, Windows]:
         """Correct a run's common gradient for each of its bins, by the formula above.
 
-        The lists have a row for each transition or state. A step with a negative ``span`` is no
-        run, and it lacks nothing, as does a run of one bin.
+        The lists have a row for each transition or state. A negative ``span`` marks a step
+        that is not a run. Such a step needs no correction, and nor does a run of one bin.
         """
         first, length = self.spans.at[:, span.clip(0)].get(**IN_BOUNDS)
         inside = ((span >= 0) & (length > 1))[:, None] & (np.arange(LONGEST_RUN) < length[:, None])
 
         def leaving(state: int) -> tuple[Array, Array]:
             """The state's total hazard up to the end of each bin, and in the whole step."""
-            so_far, whole = jnp.zeros(inside.shape), jnp.zeros(first.size)
+            so_far = jnp.zeros(inside.shape)
+            whole = jnp.zeros(first.size)
             for t, baseline in self.cumulative.items():
                 if self.graph.source[t] == state:
                     so_far += baseline.at[first].get(**IN_BOUNDS) * ratios[t][:, None]
@@ -120,7 +123,8 @@ class Runs(NamedTuple):
 
         def lacking(t: int) -> Float[Array, "width longest"]:
             g, h = self.graph.transitions[t]
-            (through, whole), (spared, whole_after) = leaving(g), leaving(h)
+            through, whole = leaving(g)
+            spared, whole_after = leaving(h)
             before = jnp.pad(through[:, :-1], ((0, 0), (1, 0)))
             moving = jump_per_hazard(through - before, jnp.exp(before - through))
             gain = moving * jnp.exp(spared - whole_after - before)

@@ -63,7 +63,7 @@ class TiedCells(NamedTuple):
         return levels[self.level] * self.interpolate(shares)
 
     def sum_by_share(self, values: Float[Numeric, " tied"]) -> Float[Numeric, " shares"]:
-        """The transpose of `interpolate`."""
+        """Hand each cell's value to its two shares, in the proportions of `interpolate`."""
         sums = sum_by(self.before, (1 - self.fraction) * values, self.knot.size)
         return sums + sum_by(self.after, self.fraction * values, self.knot.size)
 
@@ -83,6 +83,7 @@ class TiedCells(NamedTuple):
         n_levels = bucket(self.dated.size + 1, 512)
         n_shares = max(1 << self.knot.size.bit_length(), 32)
         size = n_levels * -(-self.bin.size // self.dated.size)
+        # One fill for each field, in order. The first six fields have an entry for each cell.
         fills = (0, spare_bin, n_levels - 1, n_shares - 1, n_shares - 1, 0, -1, 0)
         return type(self)(*map(padded, self, [size] * 6 + [n_shares, n_levels], fills))
 
@@ -105,18 +106,18 @@ def pull_back(
     reduced_gradient: Matrices,
     graph: Graph,
 ) -> tuple[Matrices, Float[Numeric, "transitions bins"]]:
-    """The chain rule of `combine`: the reduced gradient in ``free``, and that in the hazards.
+    """Give the reduced gradient in ``free`` and the gradient in the hazards, through `combine`.
 
-    ``tied`` has the matrices of the ``hazards``, and ``reduced_gradient`` is that in the combined
-    matrices.
+    ``tied`` has the matrices of the ``hazards``, and ``reduced_gradient`` belongs to the
+    combined matrices.
     """
     rest = graph.stays(tied)
     # Where no tied move takes anything, the rest is the whole row, with a mean of zero.
     of_rest = jnp.where(rest < 1, graph.sum_rows(free * reduced_gradient), 0.0)
     of_tied = jnp.concatenate([graph.jumps(reduced_gradient), of_rest])
     slope = hazard_gradient(tied, of_tied, graph, hazards)
-    # At the cap nobody is left, and a smaller stay counts for no more. The margin is rounding's.
-    left = (rest * (rest > np.exp(-CAP) * (1 + 1e-9)))[graph.rows]
+    # At the cap nobody is left, and a smaller stay counts for no more. The margin is for rounding.
+    left = jnp.where(rest > np.exp(-CAP) * (1 + 1e-9), rest, 0.0)[graph.rows]
     return left * (reduced_gradient - of_rest[graph.rows]), slope
 
 
@@ -169,6 +170,7 @@ def _gathered(matrices: Matrices, cells: TiedCells, graph: Graph) -> Matrices:
 
 
 def _fitted_shares(observed: np.ndarray, weight: np.ndarray, cells: TiedCells) -> np.ndarray:
+    """Fit the shares at the knots to the cells' observed shares, by weighted least squares."""
     rows = np.tile(np.arange(observed.size), 2)
     basis = csr_array(
         (

@@ -86,7 +86,8 @@ def split_known(intervals: VisitIntervals, graph: Graph) -> tuple[VisitIntervals
     # Without loops the matrix is nilpotent, so this inverse counts the unseen paths.
     detour = unseen @ np.linalg.inv(np.eye(n) - unseen) @ direct > 0.5
 
-    start, end = intervals.start, intervals.end_state
+    start = intervals.start
+    end = intervals.end_state
     plain = ~intervals.chained & (intervals.end @ np.ones(n, np.uint8) == 1)
     known = plain & np.where(intervals.exact, ~detour[start, end], start == end)
     return intervals.take(known), intervals.take(~known)
@@ -114,10 +115,10 @@ def distinct(
     end_set = intervals.end[single] @ (np.uint64(1) << np.arange(n_states, dtype=np.uint64))
     sets = np.unique(end_set)
     kind = sets.searchsorted(end_set)
+    # One whole number stands for an interval's times, its states and whether it is dated.
     key = intervals.left[single] * (intervals.right.max(initial=0) + 1) + intervals.right[single]
-    key = ((key * n_states + intervals.start[single]) * sets.size + kind) * 2 + intervals.exact[
-        single
-    ]
+    key = (key * n_states + intervals.start[single]) * sets.size + kind
+    key = key * 2 + intervals.exact[single]
     if by_visit:
         rank = np.unique(key, return_inverse=True)[1]
         key = rank * (intervals.visit.max(initial=0) + 1) + intervals.visit[single]
@@ -148,6 +149,7 @@ def chains(intervals: VisitIntervals) -> Iterator[Int[np.ndarray, "depth chains"
 def first_intervals(
     table: Int[np.ndarray, "*chunks depth chains"],
 ) -> Int[np.ndarray, "*chunks chains"]:
+    """Give the first interval of each chain in a table of `chains`."""
     return np.take_along_axis(table, (table >= 0).argmax(axis=-2, keepdims=True), -2)[..., 0, :]
 
 

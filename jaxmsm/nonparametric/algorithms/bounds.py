@@ -40,14 +40,16 @@ class Bounds(NamedTuple):
 
     def padded(self, always_zero: int) -> Self:
         """Fill up with a coordinate that never moves."""
-        block, count = np.eye(_MOST_BOUNDED), self.places.size
+        block = np.eye(_MOST_BOUNDED)
+        count = self.places.size
         block[:count, :count] = self.block
         return type(self)(padded(self.places, _MOST_BOUNDED, always_zero), block)
 
 
 def with_bounds(point: JumpsPoint, cells: FreeCells) -> Bool[np.ndarray, " free"]:
     """Mark the jumps that are likeliest to vanish: the unseen ones with the fewest moves."""
-    objective, graph = point.objective, point.graph
+    objective = point.objective
+    graph = point.graph
     marked = np.zeros(cells.at[0].size, bool)
     if not objective.costly or objective.has_free_origins:
         return marked

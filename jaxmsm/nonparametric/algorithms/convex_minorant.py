@@ -122,7 +122,8 @@ _ATTEMPTS = ((1.0, 0.0), (1 / 2, 0.0), (1 / 4, 3e-2), (1 / 8, 1.0), (1 / 256, 1.
 
 def pinned_curvature(at: JumpsEvaluation, setting: Setting) -> Float[Numeric, "transitions bins"]:
     """The curvature in single hazards that exact times pin down."""
-    graph, (jumps, stays) = setting.graph, setting.graph.split(at.matrices)
+    graph = setting.graph
+    jumps, stays = setting.graph.split(at.matrices)
     expected = namespace(jumps).maximum(jumps * graph.jumps(at.gradient), 0)
     return ratio(expected * setting.timed * stays[graph.source], jumps**2)
 
@@ -133,7 +134,8 @@ def minorant_proposal(
 ) -> JumpsEstimate:
     graph, unit = setting.graph, setting.unit
     free = setting.allowed_jumps & graph.unseen[:, None]
-    hazards, exposure = to_hazards(at.matrices, graph), graph.jumps(at.exposure)
+    hazards = to_hazards(at.matrices, graph)
+    exposure = graph.jumps(at.exposure)
     complete = ratio(exposure, jnp.maximum(hazards, unit / (exposure + unit)) * (hazards > 0))
     single = jnp.where(free, pinned_curvature(at, setting) + damping * complete, 0.0)
     slope = jnp.where(free, hazard_gradient(at.matrices, at.reduced_gradient, graph), 0.0)
@@ -154,7 +156,8 @@ def minorant_proposal(
 
 def convex_minorant_step(point: JumpsPoint) -> tuple[JumpsPoint, float]:
     """Return a point that is no worse, and the fraction of the full step that reached it."""
-    objective, graph = point.objective, point.graph
+    objective = point.objective
+    graph = point.graph
     if graph.dated.all():
         return point, 0.0
     for step, damping in _ATTEMPTS:

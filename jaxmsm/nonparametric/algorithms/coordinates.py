@@ -67,7 +67,9 @@ class ParameterCoordinates(NamedTuple):
 
     @classmethod
     def at(cls, point: JumpsPoint) -> Self:
-        objective, start, steps = point.objective, point.on_device.parameters, None
+        objective = point.objective
+        start = point.on_device.parameters
+        steps = None
         if point.tie is not None and point.on_device.tie is not None:
             exposure = point.tie.share_exposure + _LEAST_EXPOSURE * objective.unit
             steps = _TieSteps(
@@ -85,7 +87,8 @@ class ParameterCoordinates(NamedTuple):
         return jnp.split(position, np.cumsum([part.size for part in self.start[:2]]))
 
     def parameters(self, position: Array, setting: Setting) -> Parameters:
-        (of_beta, of_levels, of_shares), cells = self._parts(position), setting.tied
+        of_beta, of_levels, of_shares = self._parts(position)
+        cells = setting.tied
         moved = self.start._replace(beta=self.start.beta + self.steps @ of_beta)
         if self.tie is None or cells is None:
             return moved
@@ -142,7 +145,8 @@ class Coordinates(NamedTuple):
         return hazards[setting.graph.jumps(self.number)]
 
     def estimate(self, position: Vector, setting: Setting) -> JumpsEstimate:
-        graph, (x, others) = setting.graph, jnp.split(position, [self.place.size])
+        graph = setting.graph
+        x, others = jnp.split(position, [self.place.size])
         if self.others.start.beta.size:
             matrices = to_matrices(capped(self._hazards(x, setting), graph), graph)
         else:
@@ -150,7 +154,8 @@ class Coordinates(NamedTuple):
         return JumpsEstimate(matrices, self.others.parameters(others, setting))
 
     def gradient(self, position: Vector, at: JumpsEvaluation, setting: Setting) -> Vector:
-        graph, (x, others) = setting.graph, jnp.split(position, [self.place.size])
+        graph = setting.graph
+        x, others = jnp.split(position, [self.place.size])
         if self.others.start.beta.size:
             slope = hazard_gradient(at.matrices, at.reduced_gradient, graph)
             slope = capped_gradient(self._hazards(x, setting), slope, graph).ravel()[self.place]
@@ -158,9 +163,8 @@ class Coordinates(NamedTuple):
                 2 * jnp.sinh(x.clip(-_LARGEST_COORDINATE, _LARGEST_COORDINATE)) * slope, slope
             )
         else:
-            matrices, slope = (
-                part.ravel()[self.place] for part in (at.matrices, at.reduced_gradient)
-            )
+            matrices = at.matrices.ravel()[self.place]
+            slope = at.reduced_gradient.ravel()[self.place]
             totals = graph.sum_rows(self._unnormalised(x))[graph.rows].ravel()[self.place]
             of_cells = self._unless_bounded(2 * x * slope * ratio(matrices, x * x), slope / totals)
         return jnp.concatenate([of_cells, self.others.gradient(others, at, setting)])
@@ -168,9 +172,12 @@ class Coordinates(NamedTuple):
 
 def coordinates_at(point: JumpsPoint) -> tuple[Vector, Coordinates, Preconditioner, Bounds | None]:
     """Give a point's position in the coordinates for its support, and what goes with those."""
-    objective, graph, matrices = point.objective, point.graph, point.matrices
+    objective = point.objective
+    graph = point.graph
+    matrices = point.matrices
     if point.beta.size:
-        hazards, free = to_hazards(matrices, graph), np.zeros(matrices.shape, bool)
+        hazards = to_hazards(matrices, graph)
+        free = np.zeros(matrices.shape, bool)
         graph.jumps(free)[:] = hazards > 0
         cells = FreeCells(free, graph)
         values = hazards[cells.at]
@@ -212,7 +219,8 @@ def coordinates_at(point: JumpsPoint) -> tuple[Vector, Coordinates, Precondition
     marks, bounds = None, None
     if (places := np.flatnonzero(bounded)).size:
         block = np.diag(diagonal[places]) + variables.block(places)
-        marks, bounds = padded(bounded, size), Bounds(places, block).padded(size - 1)
+        marks = padded(bounded, size)
+        bounds = Bounds(places, block).padded(size - 1)
     return position, Coordinates(number, place, others, marks), preconditioner, bounds
 
 

@@ -36,7 +36,8 @@ def postpone_first_entrants(point: JumpsPoint) -> JumpsPoint:
 
 def _leap(point: JumpsPoint, t: int) -> Matrices | None:
     """Postpone those whom the first lasting jump of transition t leaves in an empty state."""
-    graph, bins = point.graph, np.flatnonzero(point.jumps[t])
+    graph = point.graph
+    bins = np.flatnonzero(point.jumps[t])
     state = graph.target[t]
     dated = point.jumps[(graph.source == state) & graph.dated].any(axis=0)
     occupied = graph.stays(point.at_risk)[state] > _OCCUPIED_ABOVE * point.objective.unit
@@ -54,7 +55,9 @@ def survivors_postponed(
 ) -> Matrices:
     """Let only those make move t in bin ``first`` who move on by bin ``following``."""
     jumps, stays = graph.split(matrices := matrices.copy())
-    source, state, between = graph.source[t], graph.target[t], slice(first + 1, following + 1)
+    source = graph.source[t]
+    state = graph.target[t]
+    between = slice(first + 1, following + 1)
     # The chance of moving on in time, from the start of each bin and from the last one's end.
     leaving = np.append(1 - np.cumprod(stays[state, between][::-1])[::-1], 0)
     stays[state, between] *= leaving[1:]

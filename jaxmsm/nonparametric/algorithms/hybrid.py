@@ -58,7 +58,8 @@ def hybrid(
     while idle < _MOST_IDLE_UPDATES:
         new = next(points)
         if standardise and new.violation <= tol and tries < _STANDARDISINGS:
-            new, tries = _standardised(new, innermost_ends), tries + 1
+            new = _standardised(new, innermost_ends)
+            tries = tries + 1
             points = _climb(innermost_ends, new, tol, True)
         idle = idle + 1 if point.reaches(new) and new.violation >= least else 0
         if idle == _MOST_IDLE_UPDATES and (higher := search_levels(new, tol)) is not new:
@@ -117,12 +118,18 @@ def _on_support(point: JumpsPoint, innermost_ends: InnermostEnds) -> tuple[Jumps
 
 
 def _finish(point: JumpsPoint, steps: int, target: float) -> JumpsPoint:
-    """The jumps must have been postponed, to leave L-BFGS no flat directions to wander along."""
+    """Drop vanishing jumps and run L-BFGS.
+
+    The jumps must have been postponed, to leave L-BFGS no flat directions to wander along.
+    """
     return lbfgs(postpone_first_entrants(drop_vanishing(point, _VANISHING)), steps, target)
 
 
 def _ever_longer(first: int) -> Iterator[int]:
-    """L-BFGS forgets what it learnt between rounds, which hard problems cannot afford."""
+    """Yield each round's number of L-BFGS steps, which grows.
+
+    L-BFGS forgets what it learnt between rounds, so a hard problem needs longer rounds.
+    """
     for done in count():
         yield min(first + 15 * max(done - 2, 0), 200)
 
@@ -151,7 +158,8 @@ def _on_working_sets(
     for steps in _ever_longer(25):
         before = point.violation
         found = _on_working_set(innermost_ends, point, tol, steps, warm, on_ridge)
-        point, warm = point.objective.evaluate_in(*found), True
+        point = point.objective.evaluate_in(*found)
+        warm = True
         on_ridge = on_ridge or abs(point.violation - before) < before / 50
         yield point
 
@@ -165,9 +173,11 @@ def _on_working_set(
     on_ridge: bool,
 ) -> tuple[BinNumbers, Matrices, Parameters]:
     """Make one round. Give only its estimate, so that the working set's memory is freed."""
-    objective, promising = point.objective, working_set.promising(point, tol)
+    objective = point.objective
+    promising = working_set.promising(point, tol)
     keep = promising | objective.dated
-    bins, smaller = np.flatnonzero(keep), objective.on_bins(keep)
+    bins = np.flatnonzero(keep)
+    smaller = objective.on_bins(keep)
     if objective.tied is not None:
         smaller = smaller.moving_unseen_in(promising[keep])
     inner = smaller.evaluate(point.matrices_in(bins), point.parameters)

@@ -44,7 +44,8 @@ def find_innermost_ends(
     for marks, g, h in zip(innermost_ends, graph.source, graph.target, strict=True):
         from_g = reach[intervals.start, g] | unnamed
         via_h = intervals.end[:, reach[h]].any(axis=1)
-        in_g, in_h = intervals.end[:, g], intervals.end[:, h]
+        in_g = intervals.end[:, g]
+        in_h = intervals.end[:, h]
         # Being seen in g says nothing if the next visit shows that the move was not made.
         tells = np.where(last | np.roll(unnamed, -1), in_g != in_h, in_h)
         timed = intervals.exact & from_g & via_h
@@ -84,12 +85,14 @@ def postponed(point: JumpsPoint, innermost_ends: InnermostEnds) -> Matrices:
     jumps, stays = graph.split(matrices)
     # Later transitions go first, since a jump out of a state holds back the jumps into it.
     for t in np.argsort(_reachable(graph).sum(axis=1)[graph.source], kind="stable"):
-        g, held = graph.source[t], run_ends(jumps, innermost_ends, graph, t)
+        g = graph.source[t]
+        held = run_ends(jumps, innermost_ends, graph, t)
         exits = np.flatnonzero(graph.source == g)
         others = jumps[exits[exits != t]].any(axis=0)
         if point.beta.size:  # Hazard ratios differ by exit, so the order of exits matters.
             held |= others | np.roll(others, -1)
-        stops, crossings = np.flatnonzero(held), np.flatnonzero(others | (jumps[t] > 0))
+        stops = np.flatnonzero(held)
+        crossings = np.flatnonzero(others | (jumps[t] > 0))
         for k in np.flatnonzero((jumps[t] > 0) & ~held):
             if jumps[t, k] > 0:
                 stop = stops[stops.searchsorted(k)]
@@ -105,9 +108,11 @@ def _postpone(
     waiting, rest = 0.0, 1.0
     for k in bins:
         jumps[exits, k] *= rest
-        waiting, rest = waiting + jumps[t, k], rest * stay[k]
+        waiting = waiting + jumps[t, k]
+        rest = rest * stay[k]
         jumps[t, k], stay[k] = 0.0, waiting + rest
-        waiting, rest = waiting / stay[k], rest / stay[k]
+        waiting = waiting / stay[k]
+        rest = rest / stay[k]
     jumps[exits, stop] *= rest
     stay[stop] *= rest
     jumps[t, stop] += waiting

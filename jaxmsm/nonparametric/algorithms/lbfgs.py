@@ -37,7 +37,7 @@ Scalar = Float[Numeric, ""]
 
 
 class _Visited(NamedTuple):
-    """A position, with its gradient, and that times the preconditioner."""
+    """A position, its gradient, and the gradient ``scaled`` by the preconditioner."""
 
     log_likelihood: Scalar
     position: Vector
@@ -60,17 +60,22 @@ class _Memory(NamedTuple):
     scale: Scalar
 
     def after(self, old: _Visited, new: _Visited, keeps: Array) -> "_Memory":
+        """Remember the move from ``old`` to ``new``, if the line search ``keeps`` it."""
         changes = new.position - old.position, old.gradient - new.gradient, old.scaled - new.scaled
         move, fall, scaled_fall = pair = [jnp.where(keeps, change, 0.0) for change in changes]
-        rings = [ring.at[self.spare].set(row) for ring, row in zip(self[:3], pair, strict=True)]
-        rows, spare = jnp.arange(len(self.inverse)), (self.spare + keeps) % len(self.inverse)
-        column = ((rows == self.spare) - self.inverse @ (rings[0] @ fall)) / (move @ fall)
+        moves, falls, scaled_falls = (
+            ring.at[self.spare].set(row) for ring, row in zip(self[:3], pair, strict=True)
+        )
+        rows = jnp.arange(len(self.inverse))
+        spare = (self.spare + keeps) % len(self.inverse)
+        column = ((rows == self.spare) - self.inverse @ (moves @ fall)) / (move @ fall)
         inverse = jnp.where(rows == self.spare, column[:, None], self.inverse)
         inverse = jnp.where((rows == spare) | (rows[:, None] == spare), 0.0, inverse)
         scale = jnp.where(keeps, (move @ fall) / (fall @ scaled_fall), self.scale)
-        return _Memory(rings[0], rings[1], rings[2], inverse, spare, scale)
+        return _Memory(moves, falls, scaled_falls, inverse, spare, scale)
 
     def direction(self, at: _Visited) -> Vector:
+        """Multiply the gradient by the inverse curvature that the memory stands for."""
         alpha = self.inverse @ (self.moves @ at.gradient)
         first = self.scale * (at.scaled - alpha @ self.scaled_falls)
         products = jnp.diag(self.inverse)
@@ -113,7 +118,10 @@ class _Line(NamedTuple):
 
 
 class _LbfgsState(NamedTuple):
-    """Before the first call, ``last`` has no likelihood, and the start is the ``trial``."""
+    """The last accepted position, the position on trial, its line search, and the memory.
+
+    Before the first call, ``last`` has no likelihood, and the start is the ``trial``.
+    """
 
     last: _Visited
     trial: Vector
@@ -136,8 +144,10 @@ def lbfgs_proposal(
     gradient = coordinates.gradient(search.trial, at, setting)
     new = _Visited(log_likelihood, search.trial, gradient, preconditioner.times(gradient))
     move = new.position - old.position
-    promised, left = move @ old.gradient, move @ new.gradient
-    measured, integrated = new.log_likelihood - old.log_likelihood, (promised + left) / 2
+    promised = move @ old.gradient
+    left = move @ new.gradient
+    measured = new.log_likelihood - old.log_likelihood
+    integrated = (promised + left) / 2
     agree = jnp.abs(integrated - measured) <= rounding_error(log_likelihood, setting.n)
     gain = jnp.where(agree, integrated, measured)
 
@@ -156,7 +166,8 @@ def lbfgs_proposal(
 
 def _first_search(position: Vector) -> _LbfgsState:
     remembered = _REMEMBERED if position.size < _MANY else _REMEMBERED_IF_MANY
-    ring, zeros = (remembered + 1, position.size), np.zeros
+    ring = (remembered + 1, position.size)
+    zeros = np.zeros
     memory = _Memory(
         zeros(ring), zeros(ring), zeros(ring), zeros(ring[:1] * 2), np.int64(0), np.ones(())
     )
@@ -168,16 +179,19 @@ def lbfgs(point: JumpsPoint, steps: int, tol: float) -> JumpsPoint:
     """Climb for at most so many steps, or until the conditions hold among the free cells."""
     objective = point.objective
     position, *fixed = coordinates_at(point)
-    search, fixed = _first_search(position), jax.device_put(fixed)
+    search = _first_search(position)
+    fixed = jax.device_put(fixed)
     best, trial, taken = point, point, 0
     for _ in range(2 * steps):
         search, estimate, tries = lbfgs_proposal(
             search, trial.log_likelihood, trial.on_device, *fixed, objective.on_device
         )
-        trial, tries = objective.at(estimate), np.asarray(tries)
+        trial = objective.at(estimate)
+        tries = np.asarray(tries)
         if trial.reaches(best) and np.isfinite(trial.verdict.on_support):
             best = trial
-        taken += tries == 0
+        if tries == 0:  # The last trial was accepted, and a new line begins.
+            taken += 1
         if best.verdict.on_support <= tol or taken >= steps or tries >= _MOST_TRIES:
             break
     return best

@@ -31,11 +31,9 @@ def _curvatures(
     np.add.at(blocks, which, outer)
 
     at = (rivals, bins[:, None])
-    jumps, at_risk, reduced_gradient = (
-        point.matrices[at],
-        point.exposure[at],
-        point.reduced_gradient[at],
-    )
+    jumps = point.matrices[at]
+    at_risk = point.exposure[at]
+    reduced_gradient = point.reduced_gradient[at]
     known = np.maximum(jumps * (at_risk + reduced_gradient) - blocks.sum(axis=2), 0)
     bend = (
         np.abs(reduced_gradient) / 2 + _BLOCK_DAMPING * at_risk + _DAMPING_SUBJECTS * objective.unit
@@ -46,15 +44,15 @@ def _curvatures(
 
 def variables(point: JumpsPoint, cells: FreeCells) -> list[BandedVariables]:
     """Give the columns of a square root of the inverse curvature within those bins."""
-    objective, graph, unobserved = (
-        point.objective,
-        point.graph,
-        point.objective.unobserved,
-    )
+    objective = point.objective
+    graph = point.graph
+    unobserved = point.objective.unobserved
     if not objective.has_free_origins:
         return []
-    timed, found = np.flatnonzero(unobserved.exact & (objective.weight > 0)), []
-    states, last = unobserved.end[timed].argmax(axis=1), unobserved.last_bin[timed]
+    timed = np.flatnonzero(unobserved.exact & (objective.weight > 0))
+    found = []
+    states = unobserved.end[timed].argmax(axis=1)
+    last = unobserved.last_bin[timed]
     for state in np.unique(states):
         rivals = np.flatnonzero(graph.target == state)
         shared = ((cells.jumps[rivals] >= 0).sum(axis=0) > 1) & (point.lone_entries[state] == 0)

@@ -26,7 +26,8 @@ class FreeCells:
     """The cells ``at`` an index. ``jumps`` and ``stays`` give their numbers, and -1 for others."""
 
     def __init__(self, free: Bool[np.ndarray, "cells bins"], graph: Graph) -> None:
-        self.at, self._source = np.divmod(np.flatnonzero(free), free.shape[1]), graph.source
+        self.at = np.divmod(np.flatnonzero(free), free.shape[1])
+        self._source = graph.source
         number = np.full(free.shape, -1)
         number[self.at] = np.arange(self.at[0].size)
         self.jumps, self.stays = graph.split(number)

@@ -16,7 +16,8 @@ _ENTRIES_IN_A_BIN = 10
 
 def drop_vanishing(point: JumpsPoint, below: float, negligible: float = 1e-12) -> JumpsPoint:
     """Zero the cells whose expected moves are ``negligible``, or shrinking and ``below`` this."""
-    objective, point = point.objective, _drop_shares(point, below)
+    objective = point.objective
+    point = _drop_shares(point, below)
     moves = np.where(point.matrices > 0, point.matrices * point.exposure / objective.unit, np.inf)
     for limit, stays_too in ((below, True), (below * 1e-3, True), (below * 1e-3, False)):
         vanishing = (moves < limit) & (point.reduced_gradient < 0) | (moves < negligible)
@@ -39,7 +40,9 @@ def add_missing(point: JumpsPoint, tol: float, everywhere: bool) -> JumpsPoint:
     The convex minorant step does this for most jumps, so unless ``everywhere`` is set,
     only stays and exactly timed jumps are raised.
     """
-    objective, graph, point = point.objective, point.graph, _add_shares(point, tol)
+    objective = point.objective
+    graph = point.graph
+    point = _add_shares(point, tol)
     wanted = point.kkt_gradient > tol * objective.n / 2
     if not everywhere:
         graph.jumps(wanted)[graph.unseen] = False

@@ -57,11 +57,13 @@ def _jumps(
     point: JumpsPoint, cells: FreeCells, bounded: np.ndarray, before: np.ndarray
 ) -> BandedVariables:
     """Each variable is the hazard of one jump that is seen only at visits."""
-    graph, unit = point.graph, point.objective.unit
+    graph = point.graph
+    unit = point.objective.unit
     transition, bins = at = np.nonzero((cells.jumps >= 0) & graph.unseen[:, None])
     follows = ~first_of_run(transition)
     stays = graph.stays(point.matrices)[graph.source[transition], bins]
-    jumps, at_risk = point.matrices[at], point.exposure[at]
+    jumps = point.matrices[at]
+    at_risk = point.exposure[at]
     bend = _JUMP_DAMPING * at_risk + np.abs(point.reduced_gradient[at])
     single = np.where(
         bounded[cells.jumps[at]],
@@ -80,16 +82,16 @@ def _origins(point: JumpsPoint, cells: FreeCells, before: np.ndarray) -> BandedV
 
     Where an entry has a bin to itself, the likelihood is almost linear in that.
     """
-    graph, unit = point.graph, point.objective.unit
+    graph = point.graph
+    unit = point.objective.unit
     crowded = graph.jumps(point.exposure) > _CROWDED_ABOVE * unit
     free = (cells.jumps >= 0) & crowded & (point.lone_entries > 0)[graph.target]
     rivals = np.argwhere(np.triu(graph.target[:, None] == graph.target, 1))
     pair, bins = np.nonzero(free[rivals].all(axis=1))
-    transition, follows = rivals[pair].T, ~first_of_run(pair)
-    at_risk, reduced_gradient = (
-        point.exposure[transition, bins],
-        point.reduced_gradient[transition, bins],
-    )
+    transition = rivals[pair].T
+    follows = ~first_of_run(pair)
+    at_risk = point.exposure[transition, bins]
+    reduced_gradient = point.reduced_gradient[transition, bins]
     moves = np.maximum(point.matrices[transition, bins] * at_risk, 1e-10 * unit)
     gap = np.abs(np.subtract(*reduced_gradient / at_risk))
     single = (_ORIGIN_DAMPING * unit / at_risk + gap / 2) / moves

@@ -39,7 +39,8 @@ def first_point(objective: Objective, matrices: Matrices, beta: np.ndarray) -> J
 
 def _thinned(objective: Objective, matrices: Matrices) -> Matrices:
     """Gather a dense start into few bins, among which every observed path still fits."""
-    graph, intervals = objective.graph, objective.unobserved
+    graph = objective.graph
+    intervals = objective.unobserved
     keep = objective.dated.copy()
     if (objective.jumping(matrices) & ~keep).sum() <= max(objective.n_bins // 8, _FEW_BINS):
         return matrices
@@ -68,7 +69,8 @@ def promising(point: FullGridPoint, tol: float) -> Kept:
         wanting = np.flatnonzero(wants)
         gaps = np.unique(np.append(0, wanting.searchsorted(jumping)))
         if (gaps := gaps[gaps < wanting.size]).size:
-            slope, sizes = slopes[wanting], np.diff(gaps, append=wanting.size)
+            slope = slopes[wanting]
+            sizes = np.diff(gaps, append=wanting.size)
             steepest = slope == np.repeat(np.maximum.reduceat(slope, gaps), sizes)
             keep[np.maximum.reduceat(wanting * steepest, gaps)] = True
     keep[-1] = True

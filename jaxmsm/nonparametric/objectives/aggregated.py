@@ -14,17 +14,23 @@ from jaxmsm.nonparametric.objectives.passes import WithoutCovariates
 
 # Another packing of the data pays only for many intervals, and if it drops enough of the bins.
 _TOO_FEW_TO_REPACK, _WORTH_NARROWING = 4000, 0.85
-# Past so many on the full grid, a pass takes longer than a step within bounds.
+# Past so many intervals on the full grid, a pass takes longer than a step within bounds.
 _MANY_INTERVALS = 50_000
 
 
 class AggregatedObjective(Objective):
-    """``cut_from`` is how many unobserved intervals the full grid has, if this is a part of it."""
+    """The likelihood without covariates.
+
+    If it is a part of a larger grid, ``cut_from`` is that grid's number of unobserved intervals.
+    """
 
     def __init__(
         self, aggregated: AggregatedData, n: float, unit: float, cut_from: int | None = None
     ) -> None:
-        self.aggregated, self.n, self.unit, self._cut_from = aggregated, n, unit, cut_from
+        self.aggregated = aggregated
+        self.n = n
+        self.unit = unit
+        self._cut_from = cut_from
         self.graph, known, self.unobserved, self.weight = aggregated
         self.n_bins = known.shape[1]
         self.timed = self._timed(self.unobserved) | (self.graph.jumps(known) > 0)
@@ -46,7 +52,8 @@ class AggregatedObjective(Objective):
         return self._slots(slot_intervals(self.data.packed), self.aggregated.inner)
 
     def on_bins(self, keep: np.ndarray, merge: bool = True) -> Self:
-        aggregated, places = self.aggregated.on_bins(keep), None
+        aggregated = self.aggregated.on_bins(keep)
+        places = None
         if merge:
             aggregated, places = aggregated.merged()
         smaller = type(self)(aggregated, self.n, self.unit, self._cut_from or self.weight.size)
@@ -54,7 +61,7 @@ class AggregatedObjective(Objective):
         return smaller
 
     def on_support(self, matrices: Matrices, near: JumpsPoint) -> tuple[Objective, np.ndarray]:
-        """With fewer bins, more intervals are equal."""
+        """Drop the bins without a jump, if that pays. With fewer bins, more intervals are equal."""
         keep = self.jumping(matrices)
         if self.weight.size <= _TOO_FEW_TO_REPACK or keep.mean() > _WORTH_NARROWING:
             return super().on_support(matrices, near)

@@ -49,14 +49,19 @@ class JumpsPoint:
         on_device: JumpsEvaluation,
         details: Details | None = None,
     ) -> None:
-        self.objective, self.verdict, self.on_device = objective, verdict, on_device
+        self.objective = objective
+        self.verdict = verdict
+        self.on_device = on_device
         self.graph = objective.graph
-        self.details, self.log_likelihood = details, float(verdict.log_likelihood)
+        self.details = details
+        self.log_likelihood = float(verdict.log_likelihood)
 
     @cached_property
     def on_host(self) -> JumpsEvaluation:
-        """Views without the padding, which must not be written to."""
-        at, cells, n_bins = self.on_device, self.objective.tied, self.objective.n_bins
+        """The evaluation as NumPy views without the padding, which must not be written to."""
+        at = self.on_device
+        cells = self.objective.tied
+        n_bins = self.objective.n_bins
         at = jax.tree.map(
             lambda part: np.asarray(part)[..., : n_bins if part.ndim > 1 else None], at
         )
@@ -129,8 +134,9 @@ class JumpsPoint:
             matrices = self.matrices.copy()
             rising = certificate.rising_stays(self.on_host, graph)
             graph.stays(matrices)[rising] = certificate.PROBE
-            matrices, objective = graph.normalised(matrices), self.objective
-            if objective.costly:  # A stay's gradient needs that of the positive jumps alone.
+            matrices = graph.normalised(matrices)
+            objective = self.objective
+            if objective.costly:  # A stay's gradient depends on the positive jumps alone.
                 objective = objective.on_support(matrices, self)[0]
             probed = graph.stays(objective.evaluate(matrices, self.parameters).reduced_gradient)
         return certificate.kkt_gradient(self.on_host, graph, probed)
@@ -164,7 +170,8 @@ class JumpsPoint:
 
     @cached_property
     def _at_ends(self) -> tuple[IntervalEnds, jax.Array]:
-        objective, details = self.objective, self.details
+        objective = self.objective
+        details = self.details
         assert details is not None
         # The tables are most of a large point's memory, and have no other use.
         self.details = details._replace(kept=None)
@@ -174,13 +181,13 @@ class JumpsPoint:
 
     @cached_property
     def ends(self) -> IntervalEnds:
-        """In the order of the objective's unobserved intervals."""
+        """What holds at the ends of the objective's unobserved intervals, in their order."""
         order = self.objective.slots.of_interval
         return jax.tree.map(lambda part: np.asarray(part).take(order, axis=-1), self._at_ends[0])
 
     @property
     def curvature(self) -> Float[jax.Array, "transitions width"]:
-        """That in the cumulative hazards, on the device."""
+        """The curvature of the log-likelihood in the cumulative hazards, on the device."""
         return self._at_ends[1]
 
     @cached_property
@@ -188,15 +195,19 @@ class JumpsPoint:
         """The weight of an unobserved interval whose dated entry has its bin to itself."""
         objective, graph = self.objective, self.graph
         timed = np.flatnonzero(objective.unobserved.exact & (objective.weight > 0))
-        intervals, shape = objective.unobserved.take(timed), (graph.n_states, objective.n_bins)
+        intervals = objective.unobserved.take(timed)
+        shape = (graph.n_states, objective.n_bins)
         cell = np.ravel_multi_index((intervals.end_state, intervals.last_bin), shape)
         cells, first, count = np.unique(cell, return_index=True, return_counts=True)
-        (state, k), weight = np.divmod(cells, objective.n_bins), objective.weight[timed[first]]
+        state, k = np.divmod(cells, objective.n_bins)
+        weight = objective.weight[timed[first]]
         # Any other expected entries are those of intervals whose path is known.
         moves = self.jumps[:, k] * graph.jumps(self.reduced_gradient[:, k] + self.exposure[:, k])
         entering = (moves * (graph.target[:, None] == state)).sum(axis=0)
         lone = np.zeros(shape)
-        lone[state, k] = weight * ((count == 1) & (entering < weight + objective.unit / 2))
+        lone[state, k] = np.where(
+            (count == 1) & (entering < weight + objective.unit / 2), weight, 0
+        )
         return lone
 
     def moved(self, matrices: Matrices) -> "JumpsPoint":
@@ -253,7 +264,7 @@ class Objective(ABC):
 
     @abstractmethod
     def known_stays(self, beta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Those known to stay through each bin: by state, and by transition with their ratios."""
+        """Weigh those known to stay through each bin: by state, and by transition times ratios."""
 
     @property
     @abstractmethod
@@ -273,7 +284,8 @@ class Objective(ABC):
     @cached_property
     def has_free_origins(self) -> bool:
         """Whether some dated entry of unknown origin can be explained by several free jumps."""
-        intervals, graph = self.unobserved.take(self.unobserved.exact), self.graph
+        intervals = self.unobserved.take(self.unobserved.exact)
+        graph = self.graph
         rivals = intervals.end[:, graph.target].T & self.allowed_jumps[:, intervals.last_bin]
         return bool((rivals.sum(axis=0) > 1).any())
 
@@ -283,13 +295,16 @@ class Objective(ABC):
 
     @cached_property
     def on_device(self) -> Setting:
-        graph, n, unit, timed, allowed, tied = self.setting
-        masks = padded(timed, self.width), padded(allowed, self.width)
-        tied = None if tied is None else tied.padded(spare_bin=self.width - 1)
-        return jax.device_put(Setting(graph, np.float64(n), np.float64(unit), *masks, tied))
+        timed = padded(self.timed, self.width)
+        allowed = padded(self.allowed_jumps, self.width)
+        tied = None if self.tied is None else self.tied.padded(spare_bin=self.width - 1)
+        return jax.device_put(
+            Setting(self.graph, np.float64(self.n), np.float64(self.unit), timed, allowed, tied)
+        )
 
     def padded(self, matrices: Matrices, parameters: Parameters) -> JumpsEstimate:
-        matrices, cells = padded(matrices, self.width), self.on_device.tied
+        matrices = padded(matrices, self.width)
+        cells = self.on_device.tied
         self.graph.stays(matrices)[:, self.n_bins :] = 1
         if cells is None:
             return JumpsEstimate(matrices, Parameters(parameters.beta))
@@ -302,7 +317,7 @@ class Objective(ABC):
         return self.at(self.padded(matrices, parameters))
 
     def at(self, estimate: JumpsEstimate) -> JumpsPoint:
-        """The same for a padded estimate, such as a kernel proposes."""
+        """Make one pass over the data for a padded estimate, such as a kernel proposes."""
         # With few subjects, a first fit waits longer for compiling than for its passes.
         evaluate = passes.evaluate_small if self.n <= _FEW_SUBJECTS * self.unit else passes.evaluate
         verdict, *found = evaluate(estimate, self.data, self.on_device)
@@ -323,7 +338,7 @@ class Objective(ABC):
     def striding(self, bins: Bool[np.ndarray, " bins"]) -> "Objective":
         """An objective that may be cheaper, for estimates with unseen moves in these bins only.
 
-        Unlike that of `moving_unseen_in`, its gradient is right in every cell.
+        Its gradient is right in every cell, which `moving_unseen_in` does not promise.
         """
         return self
 
@@ -352,7 +367,8 @@ class Objective(ABC):
         self, interval: np.ndarray, states: np.ndarray, design: np.ndarray | None = None
     ) -> SlotLayout:
         """Describe slots that hold these intervals, or -1, with vectors over ``states``."""
-        intervals, row = self.unobserved, np.full(self.graph.n_states, -1)
+        intervals = self.unobserved
+        row = np.full(self.graph.n_states, -1)
         row[states] = np.arange(states.size)
 
         def arranged(values: np.ndarray) -> np.ndarray:

@@ -45,21 +45,26 @@ class Verdict(NamedTuple):
 
 
 def rising_stays(at: JumpsEvaluation, graph: Graph) -> Bool[Numeric, "states bins"]:
+    """Mark the stays below `PROBE` that want to grow."""
     return (graph.stays(at.matrices) < PROBE) & (graph.stays(at.reduced_gradient) > 0)
 
 
 def damping(exposure: Numeric, at_risk: Numeric) -> Numeric:
-    """What the derivative in a jump is divided by."""
+    """Give the divisor of a jump's derivative, which is one for ordinary hazard ratios."""
     return namespace(exposure).maximum(ratio(exposure, at_risk) / _ORDINARY_RATIO, 1)
 
 
 def kkt_gradient(
     at: JumpsEvaluation, graph: Graph, probed: Float[Numeric, "states bins"] | None = None
 ) -> Matrices:
-    """The reduced gradient that is judged. ``probed`` is that of the stays, raised to `PROBE`."""
+    """Give the reduced gradient that the certificate judges.
+
+    ``probed`` is the stays' reduced gradient after the rising ones were raised to `PROBE`.
+    """
     if at.cox is None:
         return at.reduced_gradient
-    xp, (jumps, stays) = namespace(at.matrices), graph.split(at.matrices)
+    xp = namespace(at.matrices)
+    jumps, stays = graph.split(at.matrices)
     of_jumps, of_stays = graph.split(at.reduced_gradient)
     if probed is not None:
         of_stays = xp.where(rising_stays(at, graph), xp.clip(probed, 0, of_stays), of_stays)
@@ -73,7 +78,7 @@ def kkt_gradient(
 
 
 def parameter_violations(at: JumpsEvaluation, setting: Setting) -> tuple[Numeric, Numeric]:
-    """The largest residual or score per subject: of all, and of those that are not zero."""
+    """Give the parameters' largest residual or score per subject: of all, and of the non-zero."""
     xp, worst = namespace(at.matrices), 0.0
     if at.cox is not None:
         worst = xp.where(at.cox.free, abs(at.cox.score), 0).max() / setting.n

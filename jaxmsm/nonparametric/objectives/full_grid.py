@@ -63,7 +63,9 @@ class FullGridPoint(JumpsPoint):
         ends: IntervalEnds | None = None,
     ) -> None:
         super().__init__(objective, small.verdict, small.on_device)
-        self.small, self.kept, self._ends = small, kept, ends
+        self.small = small
+        self.kept = kept
+        self._ends = ends
 
     @property
     def _small_ends(self) -> IntervalEnds:
@@ -71,7 +73,8 @@ class FullGridPoint(JumpsPoint):
 
     @property
     def ends(self) -> IntervalEnds:
-        ends, places = self._small_ends, self.small.objective.merged_into
+        ends = self._small_ends
+        places = self.small.objective.merged_into
         if places is None:
             return ends
         return jax.tree.map(lambda part: part.take(places, axis=-1), ends)
@@ -108,7 +111,8 @@ class FullGridPoint(JumpsPoint):
     def _filled(self, at_kept: np.ndarray, known: RowsByBin, at_ends: np.ndarray) -> RowsByBin:
         """Carry values on from the kept bins, as known stays and intervals come and go."""
         objective, kept = self.objective, self.kept
-        intervals, gaps = objective.unobserved, np.diff(kept, append=objective.n_bins)
+        intervals = objective.unobserved
+        gaps = np.diff(kept, append=objective.n_bins)
         times = np.concatenate([intervals.left, intervals.unseen_until])
         weights = np.concatenate([objective.weight, -objective.weight])
         filled = np.empty((len(at_kept), objective.n_bins))
@@ -140,7 +144,8 @@ class FullGridPoint(JumpsPoint):
 
     @cached_property
     def _exposure(self) -> Float[np.ndarray, "transitions bins"]:
-        graph, (occupancy, _, ratios) = self.graph, self.ends
+        graph = self.graph
+        occupancy, _, ratios = self.ends
         at_kept = graph.jumps(self.small.exposure)
         with np.errstate(invalid="ignore", over="ignore"):
             at_ends = occupancy[:, graph.source] * ratios
@@ -181,7 +186,8 @@ class FullGridPoint(JumpsPoint):
 
     @cached_property
     def on_host(self) -> JumpsEvaluation:
-        small, cox = self.small.on_host, self.small.on_host.cox
+        small = self.small.on_host
+        cox = self.small.on_host.cox
         if cox is not None:
             cox = cox._replace(exposure=np.concatenate([self._exposure, self._at_risk]))
         reduced_gradient = self._with_stays(self.jump_slopes, small.reduced_gradient)

@@ -7,13 +7,13 @@ through its bins with its own hazard ratios.
 Two kernels read any of the three: one makes the pass, and one reads the curvature off it.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxmsm.arrays import Numeric
+from jaxmsm.arrays import Numeric, PyTree
 from jaxmsm.core.compiling import kernel, looping_kernel
 from jaxmsm.core.discrete import likelihood, proportional
 from jaxmsm.core.discrete.batches import Batch
@@ -54,6 +54,8 @@ class Details(NamedTuple):
 
 
 class WithoutCovariates(NamedTuple):
+    """A pass that tabulates the products of the matrices."""
+
     packed: PackedData
 
     def differentiate(
@@ -62,11 +64,13 @@ class WithoutCovariates(NamedTuple):
         value, gradient, at_risk, tables = likelihood.sweep(estimate.matrices, self.packed, graph)
         return value, JumpsEvaluation(*estimate, gradient - at_risk, at_risk), Details(tables)
 
-    def vectors(self, kept: Any) -> EndVectors:
+    def vectors(self, kept: PyTree) -> EndVectors:
         return likelihood.vectors_at_ends(kept, self.packed)
 
 
 class ByPattern(NamedTuple):
+    """A pass with one tabulated study for each distinct row of the design, laid end to end."""
+
     packed: PackedData
 
     def sweep(
@@ -74,15 +78,15 @@ class ByPattern(NamedTuple):
     ) -> tuple[Sums, Details]:
         ratios = jnp.exp(design @ effects).T[..., None]
         size = len(design) * hazards.shape[1]
-        own = (hazards[:, None] * ratios).reshape(-1, size)
-        own = jnp.pad(own, ((0, 0), (0, self.packed.known.shape[1] - size)))
-        matrices = to_matrices(own, graph)
+        of_rows = (hazards[:, None] * ratios).reshape(-1, size)
+        of_rows = jnp.pad(of_rows, ((0, 0), (0, self.packed.known.shape[1] - size)))
+        matrices = to_matrices(of_rows, graph)
         value, gradient, at_risk, tables = likelihood.sweep(matrices, self.packed, graph)
 
         def by_row(values: Array) -> Float[Array, "cells rows bins"]:
             return values[:, :size].reshape(len(values), len(design), -1)
 
-        slope = by_row(hazard_gradient(matrices, gradient - at_risk, graph, own)) * ratios
+        slope = by_row(hazard_gradient(matrices, gradient - at_risk, graph, of_rows)) * ratios
         by_exit, by_state = graph.split(by_row(at_risk))
         sums = Sums(
             value,
@@ -93,12 +97,15 @@ class ByPattern(NamedTuple):
         )
         return sums, Details(tables, effects)
 
-    def vectors(self, kept: Any) -> EndVectors:
+    def vectors(self, kept: PyTree) -> EndVectors:
         return likelihood.vectors_at_ends(kept, self.packed)
 
 
 class ByInterval(NamedTuple):
-    """If ``counted`` has an earlier pass's ``at_risk`` and ``moves``, they stand for its own."""
+    """A pass that follows each interval with its own hazard ratios.
+
+    If ``counted`` has an earlier pass's ``at_risk`` and ``moves``, this pass does not count them.
+    """
 
     who: WeightedDesign
     batch: Batch
@@ -115,11 +122,12 @@ class ByInterval(NamedTuple):
         intervals = jnp.append(self.batch.stays.interval, self.batch.chains.interval)
         return sums, Details(vectors, effects, (intervals, jnp.append(of_stays, of_chains)))
 
-    def vectors(self, kept: Any) -> EndVectors:
+    def vectors(self, kept: PyTree) -> EndVectors:
         return jnp.moveaxis(kept, 0, 2).reshape(*kept.shape[1:3], -1)
 
 
 def effects_of(beta: Numeric, slots: Int[Numeric, "columns transitions"]) -> EffectMatrix:
+    """Give each column's coefficient on each transition, or zero where it has none."""
     return namespace(beta).where(slots >= 0, beta[slots], 0.0)
 
 
@@ -134,16 +142,17 @@ class WithCovariates(NamedTuple):
     def differentiate(
         self, estimate: JumpsEstimate, graph: Graph
     ) -> tuple[Array, JumpsEvaluation, Details]:
-        matrices, effects = estimate.matrices, effects_of(estimate.parameters.beta, self.slots)
+        matrices = estimate.matrices
+        effects = effects_of(estimate.parameters.beta, self.slots)
         sums, details = self.rows.sweep(to_hazards(matrices, graph), effects, self.design, graph)
         # Running sums leave rounding errors where nobody is at risk any more.
         at_risk, exposure = jnp.split(jnp.maximum(sums.at_risk, 0), [graph.n_states])
         per_state = ratio(
             graph.sum_exits(exposure), graph.sum_exits(jnp.ones_like(exposure[:, :1]))
         )
-        own = jax.nn.one_hot(self.slots, self.free.size, dtype=bool)
+        acts_on = jax.nn.one_hot(self.slots, self.free.size, dtype=bool)
         cox = CoxTerms(
-            score=jnp.where(own, sums.score[..., None], 0).sum(axis=(0, 1)),
+            score=jnp.where(acts_on, sums.score[..., None], 0).sum(axis=(0, 1)),
             free=self.free,
             exposure=jnp.concatenate([exposure, per_state]),
             moves=sums.moves,
@@ -156,7 +165,7 @@ class WithCovariates(NamedTuple):
             details,
         )
 
-    def vectors(self, kept: Any) -> EndVectors:
+    def vectors(self, kept: PyTree) -> EndVectors:
         return self.rows.vectors(kept)
 
 
@@ -174,7 +183,10 @@ _STIFFEST = 1e30
 def evaluate(
     estimate: JumpsEstimate, data: PassData, setting: Setting
 ) -> tuple[Array, JumpsEvaluation, Details]:
-    """Give the `Verdict` as one array, since each one that crosses to the host takes time."""
+    """Make one pass over the data.
+
+    The `Verdict` comes as one array, since each array that crosses to the host takes time.
+    """
     if setting.tied is None:
         value, at, details = data.differentiate(estimate, setting.graph)
     else:
@@ -182,14 +194,17 @@ def evaluate(
     return jnp.array(judge(value, at, setting)), at, details
 
 
-# A small study waits mostly for compiling, which takes half as long so. Its passes are slower.
+# A small study waits mostly for compiling. This kernel compiles in half the time, and runs slower.
 evaluate_small = looping_kernel(evaluate.function)
 
 
 def _with_ties(
     estimate: JumpsEstimate, data: PassData, setting: Setting
 ) -> tuple[Array, JumpsEvaluation, Details]:
-    graph, cells, (free, parameters) = setting.graph, setting.tied, estimate
+    """Evaluate the whole matrices, and carry its gradient back to the free and tied parts."""
+    graph = setting.graph
+    cells = setting.tied
+    free, parameters = estimate
     assert cells is not None
     hazards = cells.hazards(parameters.levels, parameters.shares)
     dense = dense_hazards(hazards, cells, graph, free.shape[1])
@@ -235,19 +250,21 @@ class IntervalEnds(NamedTuple):
 def at_ends(
     details: Details, data: PassData, slots: Slots, setting: Setting
 ) -> tuple[IntervalEnds, Float[Array, "transitions bins"]]:
-    """Also give the curvature in the cumulative hazards at each bin's end.
+    """Give the intervals' ends, and the curvature in the cumulative hazards at each bin's end.
 
-    It comes from the intervals that end there: a small hazard with score s has the second
-    derivative ``-s (s + 1)``.
+    The curvature comes from the intervals that end there: a small hazard with score s has the
+    second derivative ``-s (s + 1)``.
     """
-    graph, (n_moves, n_bins) = setting.graph, setting.timed.shape
+    graph = setting.graph
+    n_moves, n_bins = setting.timed.shape
 
     vectors = data.vectors(details.kept)[:, slots.states]
     forward, backward = jnp.split(jnp.where(slots.states[:, None] >= 0, vectors, 0.0), 2)
     backward = ratio(backward, slots.weight)
     gain = jnp.where(graph.dated[:, None], 0.0, backward[:, graph.target])
     score = forward[:, graph.source] * (gain - backward[:, graph.source])
-    bend, ratios = jnp.abs(score * (score + 1)), None
+    bend = jnp.abs(score * (score + 1))
+    ratios = None
     if details.effects is not None and slots.design is not None:
         ratios = proportional.hazard_ratios(slots.design, details.effects)
         bend *= ratios**2

@@ -109,13 +109,13 @@ class CoxObjective(Objective):
         covariates: Covariates,
     ) -> Self:
         """Merge equal intervals of subjects with these weights. Each has a row of the design."""
-        design, weight = covariates.design, weights[intervals.subject]
+        design = covariates.design
+        weight = weights[intervals.subject]
         rows, row = np.unique(design, axis=0, return_inverse=True)
         known, unobserved = split_known(intervals._replace(visit=row.ravel()), graph)
         known = joined_stays(known)
-        (stays, stay), (rest, other) = (
-            distinct(each, by_visit=True) for each in (known, unobserved)
-        )
+        stays, stay = distinct(known, by_visit=True)
+        rest, other = distinct(unobserved, by_visit=True)
         places = np.append(rest.visit.size + stay, other)
         objective = cls(
             graph,
@@ -159,7 +159,9 @@ class CoxObjective(Objective):
         return ByPattern(packed), slot_intervals(packed), aggregated.inner
 
     def _by_interval(self) -> tuple[ByInterval, np.ndarray, np.ndarray]:
-        known, count, run_of_bin = self.known, self.weight.size, None
+        known = self.known
+        count = self.weight.size
+        run_of_bin = None
         # Most passes with dated entries take runs, and the others can share their kernel.
         if self.runs is not None or self.timed.any():
             runs = np.arange(self.n_bins) if self.runs is None else self.runs
@@ -171,7 +173,9 @@ class CoxObjective(Objective):
         )
         rows = np.concatenate([self.unobserved.visit, known.visit, [0]])
         weights = np.concatenate([self.weight, self.known_weight, [0]])
-        design, stays, chains = self.covariates.design, batch.stays.interval, batch.chains.interval
+        design = self.covariates.design
+        stays = batch.stays.interval
+        chains = batch.chains.interval
         who = WeightedDesign(
             design[rows[stays]].T,
             weights[stays],
@@ -184,7 +188,7 @@ class CoxObjective(Objective):
     @cached_property
     def data(self) -> WithCovariates:
         design, slots = self.covariates
-        if not self.by_pattern:  # Only the least hazard ratios are read off it.
+        if not self.by_pattern:  # Only the least hazard ratios are then read off the design.
             design = padded(design.T, coarse_bucket(len(design), 1024)).T
         return jax.device_put(WithCovariates(self._layout[0], design, slots, self.free))
 
@@ -193,7 +197,7 @@ class CoxObjective(Objective):
         return self._slots(*self._layout[1:], self.covariates.design)
 
     def subject_log_likelihoods(self, point: JumpsPoint) -> Float[np.ndarray, " subjects"]:
-        """Read them off a point that was evaluated interval by interval, on any of the bins."""
+        """Read each subject's log-likelihood off a point that was evaluated interval by interval."""
         details = point.small.details if isinstance(point, FullGridPoint) else point.details
         assert details is not None and details.log_likelihoods is not None
         interval, values = map(np.asarray, details.log_likelihoods)
@@ -231,16 +235,19 @@ class CoxObjective(Objective):
         return replace(self, runs=runs, counted=counted, inside_runs=False), every
 
     def on_bins(self, keep: np.ndarray, merge: bool = True) -> Self:
-        known, unobserved = self.known.on_bins(keep), self.unobserved.on_bins(keep)
+        known = self.known.on_bins(keep)
+        unobserved = self.unobserved.on_bins(keep)
         return replace(self, n_bins=int(keep.sum()), known=known, unobserved=unobserved)
 
     def known_stays(self, beta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        known, weight, size = self.known, self.known_weight, (self.graph.n_states, self.n_bins)
+        known = self.known
+        weight = self.known_weight
+        size = (self.graph.n_states, self.n_bins)
         stayed = known._replace(right=known.unseen_until)
         with np.errstate(over="ignore", invalid="ignore"):  # As when a coefficient runs off.
             ratios = np.exp(self.covariates.log_ratios(beta))[known.visit].T
             pairs = zip(ratios, self.graph.source, strict=True)
-            exposed = [coverage(stayed, weight * own, *size)[state] for own, state in pairs]
+            exposed = [coverage(stayed, weight * ratio, *size)[state] for ratio, state in pairs]
         return coverage(stayed, weight, *size), np.stack(exposed)
 
     def information(self, point: JumpsPoint) -> Float[np.ndarray, "coefficients coefficients"]:
@@ -253,7 +260,8 @@ class CoxObjective(Objective):
     def coefficient_steps(
         self, point: JumpsPoint
     ) -> Float[np.ndarray, "coefficients coefficients"]:
-        steps, free = np.zeros((self.free.size,) * 2), np.ix_(self.free, self.free)
+        steps = np.zeros((self.free.size,) * 2)
+        free = np.ix_(self.free, self.free)
         values, vectors = np.linalg.eigh(self.information(point)[free])
         steps[free] = vectors / np.sqrt(np.maximum(values, 1e-8 * self.unit))
         return steps

@@ -22,8 +22,13 @@ class Wrapped(Objective):
 
     def __init__(self, base: Objective) -> None:
         self.base, self.tied = base, base.tied
-        self.graph, self.n_bins, self.n, self.unit = base.graph, base.n_bins, base.n, base.unit
-        self.unobserved, self.weight, self.timed = base.unobserved, base.weight, base.timed
+        self.graph = base.graph
+        self.n_bins = base.n_bins
+        self.n = base.n
+        self.unit = base.unit
+        self.unobserved = base.unobserved
+        self.weight = base.weight
+        self.timed = base.timed
         self.merged_into = base.merged_into
         self.tabulates = base.tabulates
 
@@ -73,7 +78,10 @@ class TiedObjective(Wrapped):
         return type(self)(self.base.on_bins(keep, merge), self.tied.on_bins(keep))
 
     def _with_tied(self, bins: Bool[np.ndarray, " bins"]) -> Bool[np.ndarray, " bins"]:
-        """A state that is dated at some visits only can also be entered unseen, in a tied cell."""
+        """Add the bins in which a tied move can be made unseen.
+
+        A state that is dated at some visits only can also be entered unseen, in a tied cell.
+        """
         bins, graph = bins.copy(), self.graph
         bins[self.tied.bin[graph.unseen[self.tied.transition]]] = True
         return bins

@@ -32,10 +32,8 @@ def with_shares(
     parameters: Parameters, shares: ByShare, cells: TiedCells, response: ByCell
 ) -> Parameters:
     """Other shares, with the levels that keep each bin's expected entries as they are."""
-    before, after = (
-        cells.sum_by_level(cells.interpolate(values) * response)
-        for values in (parameters.shares, shares)
-    )
+    before = cells.sum_by_level(cells.interpolate(parameters.shares) * response)
+    after = cells.sum_by_level(cells.interpolate(shares) * response)
     levels = bounded(parameters.levels * ratio(before, after, 1.0))
     return Parameters(parameters.beta, levels, shares)
 
@@ -57,7 +55,8 @@ class TiedSlopes:
         cells = setting.tied
         assert cells is not None and at.tie is not None
         least = 1.0 if at.cox is None else at.cox.least_ratios[cells.transition]
-        at_risk, exposure = at.at_risk[cells.at], at.exposure[cells.at]
+        at_risk = at.at_risk[cells.at]
+        exposure = at.exposure[cells.at]
         return cls(cells, at.parameters, at.tie.slope, at_risk, exposure, least, setting.n)
 
     @cached_property
@@ -115,7 +114,8 @@ class TiedSlopes:
 
         As for a free jump, each is a relative error times the share of the study behind it.
         """
-        cells, (_, levels, shares) = self.cells, self.parameters
+        cells = self.cells
+        _, levels, shares = self.parameters
         error = ratio(levels * self.level_slope, cells.dated)
         of_levels = abs(error) * cells.sum_by_level(self.at_risk) / self.n
         reduced_gradient = self.share_reduced_gradient * ratio(cells.near_knots, self.share_scale)
@@ -124,15 +124,18 @@ class TiedSlopes:
     @property
     def cell_residuals(self) -> ByCell:
         """The largest residual of each cell's level and its shares."""
-        cells, (of_levels, of_shares) = self.cells, self.residuals
+        cells = self.cells
+        of_levels, of_shares = self.residuals
         near = np.maximum(of_shares[cells.before], of_shares[cells.after] * (cells.fraction > 0))
         return np.maximum(of_levels[cells.level], near)
 
     def em_update(self) -> Parameters:
         """The latent Poisson update: a multiplicative step in the shares, and then the levels."""
-        cells, (beta, _, shares) = self.cells, self.parameters
+        cells = self.cells
+        beta, _, shares = self.parameters
         gain = self.cell_levels * jnp.maximum(self.exposure + self.slope, 0)
-        up, down = cells.sum_by_share(gain), cells.sum_by_share(self.cell_levels * self.exposure)
+        up = cells.sum_by_share(gain)
+        down = cells.sum_by_share(self.cell_levels * self.exposure)
         multiplier = cells.knot_totals(shares * (up - down))
         growth = ratio(up + jnp.maximum(-multiplier, 0), down + jnp.maximum(multiplier, 0), 1.0)
         shares = cells.normalised(shares * growth)
