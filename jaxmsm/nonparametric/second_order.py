@@ -69,9 +69,7 @@ def find_flat_directions(
     at_risk = point.at_risk
     present = at_risk > 1e-9 * unit
     if cells is not None:  # The free jumps divide those whom the tied moves leave.
-        whole = point.untied.matrices.copy()
-        whole[cells.at] = 0
-        left = graph.sum_rows(whole)[graph.rows]
+        left = graph.sum_rows(cells.cleared(point.untied.matrices))[graph.rows]
         at_risk = at_risk * left * (left > _SURE)
     positive = matrices * at_risk > 1e-6 * unit
     open_ = (at_risk > 1e-9 * unit) & (positive | _costless(point, point.reduced_gradient, at_risk))

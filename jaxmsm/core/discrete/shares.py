@@ -54,6 +54,12 @@ class TiedCells(NamedTuple):
         """Renumber for a grid of the kept bins, which include all with a tied cell."""
         return self._replace(bin=np.cumsum(keep)[self.bin] - 1)
 
+    def cleared(self, values: np.ndarray) -> np.ndarray:
+        """Copy an array over cells and bins, with zero in the tied cells."""
+        values = values.copy()
+        values[self.at] = 0
+        return values
+
     def interpolate(self, shares: Numeric) -> Numeric:
         """Give each cell's share."""
         return (1 - self.fraction) * shares[self.before] + self.fraction * shares[self.after]
@@ -117,15 +123,13 @@ def pull_back(
     of_tied = jnp.concatenate([graph.jumps(reduced_gradient), of_rest])
     slope = hazard_gradient(tied, of_tied, graph, hazards)
     # At the cap nobody is left, and a smaller stay counts for no more. The margin is for rounding.
-    left = jnp.where(rest > np.exp(-CAP) * (1 + 1e-9), rest, 0.0)[graph.rows]
+    left = jnp.where(rest <= np.exp(-CAP) * (1 + 1e-9), 0.0, rest)[graph.rows]
     return left * (reduced_gradient - of_rest[graph.rows]), slope
 
 
 def free_part(matrices: Matrices, cells: TiedCells, graph: Graph) -> Matrices:
     """Give the free matrices from which `combine` made these."""
-    free = matrices.copy()
-    free[cells.at] = 0
-    return graph.normalised(free)
+    return graph.normalised(cells.cleared(matrices))
 
 
 def separate(

@@ -197,7 +197,7 @@ class CoxObjective(Objective):
         return self._slots(*self._layout[1:], self.covariates.design)
 
     def subject_log_likelihoods(self, point: JumpsPoint) -> Float[np.ndarray, " subjects"]:
-        """Read each subject's log-likelihood off a point that was evaluated interval by interval."""
+        """Give each subject's log-likelihood, at a point evaluated interval by interval."""
         details = point.small.details if isinstance(point, FullGridPoint) else point.details
         assert details is not None and details.log_likelihoods is not None
         interval, values = map(np.asarray, details.log_likelihoods)

@@ -66,9 +66,7 @@ class TiedObjective(Wrapped):
 
     @cached_property
     def allowed_jumps(self) -> Bool[np.ndarray, "transitions bins"]:
-        free = self.base.allowed_jumps.copy()
-        free[self.tied.at] = False
-        return free
+        return self.tied.cleared(self.base.allowed_jumps)
 
     def start(self, matrices: Matrices, beta: np.ndarray) -> tuple[Matrices, Parameters]:
         free, levels, shares = separate(matrices, self.tied, self.graph)
