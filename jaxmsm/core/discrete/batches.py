@@ -181,7 +181,7 @@ def _in_batches(
     batches = -(-counts // width)
     room = batches * width - counts
     size = int(batches.sum())
-    table = np.full((bucket(size, 8 if roomy else 1)) * width, -1)
+    table = np.full(bucket(size, 8 if roomy else 1) * width, -1)
     table[np.arange(start.size) + np.repeat(np.cumsum(room) - room, counts)] = order
     return table.reshape(-1, width), np.array([batches[0], size])
 

@@ -162,18 +162,15 @@ def sweep(
             # Only the first group, of single intervals, has chunks to spare.
             used = count if number > 0 or data.used is None else data.used
             sums = jax.lax.fori_loop(0, used, partial(add_chunk, group), sums)
-    (gradient,) = pull_back(sums[1])
+    value, of_tables = sums
+    (gradient,) = pull_back(of_tables)
     at_risk = graph.sum_rows(matrices * gradient)
     # A row misses one by a rounding error, which counts for everyone at risk. Over a large study
     # that adds up to more than a solver's last steps gain, so it is taken off the log-likelihood.
     jumps, stays = graph.split(matrices)
     excess = (at_risk * ((stays - 1) + graph.sum_exits(jumps))).sum()
-    return (
-        sums[0] - jnp.where(jnp.isfinite(sums[0]), excess, 0),
-        gradient,
-        at_risk[graph.rows],
-        tables,
-    )
+    value -= jnp.where(jnp.isfinite(value), excess, 0)
+    return value, gradient, at_risk[graph.rows], tables
 
 
 def vectors_at_ends(tables: FactorTables, data: PackedData) -> Float[Array, "4 states slots"]:
