@@ -1,7 +1,7 @@
 """The options of a non-parametric fit: their defaults, and what is wrong with bad ones."""
 
 from numbers import Integral, Real
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from jaxmsm.core.discrete.em import UPDATES
 from jaxmsm.core.discrete.kkt import CRITERIA, TOLERANCE
@@ -14,7 +14,7 @@ from jaxmsm.nonparametric.stopping import Stopping
 METHODS = ("npmle", *UPDATES)
 
 
-class Options(NamedTuple):
+class JumpsOptions(NamedTuple):
     method: str
     criterion: str
     tol: float
@@ -31,7 +31,7 @@ class Options(NamedTuple):
 def resolve(
     model: Model, method: str, criterion: str | None, tol: float | None, max_iter: int | None,
     substeps: int, seed: int | None, share_knots: int | str | None = None,
-) -> Options:  # fmt: skip
+) -> JumpsOptions:  # fmt: skip
     """Check the options, and fill in the defaults that depend on the method."""
     if method == "piecewise":
         raise ValueError("Piecewise-constant intensities have their own function: fit_piecewise.")
@@ -52,7 +52,7 @@ def resolve(
         raise ValueError(f"tol must be a number that is not negative, not {tol!r}.")
     if max_iter is None:
         max_iter = 1000 if ours else 5000
-    return Options(
+    return JumpsOptions(
         method,
         one_of("criterion", criterion, CRITERIA),
         float(tol),
@@ -63,7 +63,7 @@ def resolve(
     )
 
 
-def _share_knots(value: Any, method: str) -> int | str | None:
+def _share_knots(value: object, method: str) -> int | str | None:
     if value is None or (isinstance(value, str) and value == "auto"):
         return value if method == "npmle" else None
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < 1:

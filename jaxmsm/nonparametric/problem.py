@@ -6,9 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxmsm.arrays import Numeric
 from jaxmsm.core.discrete.aggregation import AggregatedData
 from jaxmsm.core.discrete.em import UPDATES, uniform
-from jaxmsm.core.discrete.shares import TiedCells, free_part
+from jaxmsm.core.discrete.graph import Matrices
+from jaxmsm.core.discrete.shares import free_part
 from jaxmsm.errors import DataError
 from jaxmsm.fitting.loop import Solution, Status
 from jaxmsm.nonparametric.algorithms.hybrid import hybrid
@@ -17,17 +19,17 @@ from jaxmsm.nonparametric.algorithms.working_set import first_point, on_full_gri
 from jaxmsm.nonparametric.em import run_em
 from jaxmsm.nonparametric.grid import Grid
 from jaxmsm.nonparametric.objectives.aggregated import AggregatedObjective
-from jaxmsm.nonparametric.objectives.base import Objective, Point
-from jaxmsm.nonparametric.objectives.evaluation import Matrices, Parameters
+from jaxmsm.nonparametric.objectives.base import JumpsPoint, Objective
+from jaxmsm.nonparametric.objectives.evaluation import Parameters
 from jaxmsm.nonparametric.objectives.proportional import FEW_INTERVALS, Covariates, CoxObjective
 from jaxmsm.nonparametric.objectives.tied import with_ties
-from jaxmsm.nonparametric.options import Options
+from jaxmsm.nonparametric.options import JumpsOptions
 from jaxmsm.nonparametric.origins import DatedEntries, Tie, dated_entries, tied_cells
 from jaxmsm.nonparametric.stopping import Observer, Stopping
 
 # A model with covariates starts from the fit without them, which need only be sparse and near.
 # Where its passes cost as much as the model's own, a rougher one is tried first.
-_ROUGHLY, _VERY_ROUGHLY = Stopping("kkt", 1e-5, 100), Stopping("kkt", 1e-3, 100)
+_ROUGH_STOPPING, _VERY_ROUGH_STOPPING = Stopping("kkt", 1e-5, 100), Stopping("kkt", 1e-3, 100)
 
 _IMPOSSIBLE = (
     "The start given as init makes some subject's visits impossible, and an EM update "
@@ -43,9 +45,9 @@ class Start(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Problem:
+class JumpsProblem:
     grid: Grid
-    options: Options
+    options: JumpsOptions
     covariates: Covariates | None = None
     ties: tuple[Tie, ...] = ()
 
@@ -55,17 +57,14 @@ class Problem:
 
     @cached_property
     def innermost_ends(self) -> InnermostEnds:
-        grid, changes, tied = self.grid, None, np.zeros(self.grid.intervals.exact.size, bool)
+        changes: Numeric = None
+        grid = self.grid
+        tied = np.zeros(self.grid.intervals.exact.size, bool)
         if self.covariates is not None:
-            changes = np.asarray(
-                np.diff(self.covariates.design, axis=0, prepend=np.nan).any(axis=1)
-            )
+            changes = np.diff(self.covariates.design, axis=0, prepend=np.nan).any(axis=1)
         for tie in self.ties:
             tied[self._dated.of(tie.transitions)] = True
         return find_innermost_ends(grid.intervals, grid.graph, grid.n_bins, changes, tied)
-
-    def tied(self, weights: np.ndarray) -> TiedCells | None:
-        return tied_cells(self.ties, self.grid, self._dated, weights) if self.ties else None
 
     def without_covariates(self, weights: np.ndarray) -> Objective:
         """The likelihood without covariates, which all starts share."""
@@ -74,7 +73,9 @@ class Problem:
         objective = AggregatedObjective(
             aggregated, float(weights.sum()), float(weights[weights > 0].min())
         )
-        return with_ties(objective, self.tied(weights))
+        if not self.ties:
+            return objective
+        return with_ties(objective, tied_cells(self.ties, grid, self._dated, weights))
 
     def with_covariates(self, weights: np.ndarray) -> CoxObjective:
         """The likelihood with covariates, before any ties."""
@@ -102,15 +103,16 @@ class Problem:
             return options.stopping.run(solver, first(plain, start), observe)
         cox = self.with_covariates(weights)
         objective = with_ties(cox, plain.tied)
-        warm, beta = partial(solver, warm=True), np.zeros(self.covariates.n_coefficients)
+        warm = partial(solver, warm=True)
+        beta = np.zeros(self.covariates.n_coefficients)
         if start.parameters.beta.size:
             return options.stopping.run(warm, first(objective, start), observe)
-        null, stoppings = plain, [_ROUGHLY]
+        null, stoppings = plain, [_ROUGH_STOPPING]
         if cox.weight.size <= FEW_INTERVALS:
             # With the coefficients held at zero, the same kernels serve both climbs.
             null = with_ties(replace(cox, free=np.zeros(beta.size, bool)), plain.tied)
             start = Start(start.matrices, start.parameters._replace(beta=beta))
-            stoppings.insert(0, _VERY_ROUGHLY)
+            stoppings.insert(0, _VERY_ROUGH_STOPPING)
         for stopping in stoppings:
             rough = stopping.run(solver, first(null, start), observe).point
             near = Start(rough.untied.matrices, rough.parameters._replace(beta=beta))
@@ -119,14 +121,15 @@ class Problem:
                 break
         return found
 
-    def first_point(self, objective: Objective, start: Start, climbs: bool) -> Point:
+    def first_point(self, objective: Objective, start: Start, climbs: bool) -> JumpsPoint:
         """Evaluate a start. It must give all visits some chance, unless a solver ``climbs``."""
-        graph, (matrices, parameters) = objective.graph, start
+        graph = objective.graph
+        matrices, parameters = start
         if objective.tied is not None and parameters.levels.size:
             free = free_part(matrices, objective.tied, graph)
             return on_full_grid(objective).evaluate(free, parameters)
 
-        def at(matrices: Matrices) -> Point:
+        def at(matrices: Matrices) -> JumpsPoint:
             if climbs:
                 return first_point(objective, matrices, parameters.beta)
             return objective.evaluate(*objective.start(matrices, parameters.beta))
@@ -134,6 +137,6 @@ class Problem:
         if np.isfinite((point := at(matrices)).log_likelihood):
             return point
         if climbs:
-            jumps = 0.99 * graph.split(matrices)[0] + 0.01 * uniform(graph, objective.n_bins)
+            jumps = 0.99 * graph.jumps(matrices) + 0.01 * uniform(graph, objective.n_bins)
             return at(graph.with_stays(jumps))
         raise DataError(_IMPOSSIBLE)

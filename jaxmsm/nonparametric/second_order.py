@@ -18,33 +18,34 @@ from jaxmsm.core.padding import bucket, padded
 from jaxmsm.errors import DataError
 from jaxmsm.nonparametric.algorithms.innermost import InnermostEnds, run_ends
 from jaxmsm.nonparametric.objectives.aggregated import AggregatedObjective
-from jaxmsm.nonparametric.objectives.base import Objective, Point
+from jaxmsm.nonparametric.objectives.base import JumpsPoint, Objective
 from jaxmsm.nonparametric.objectives.tied import TiedObjective
 from jaxmsm.nonparametric.objectives.ties import TiedSlopes
 
 MAX_DIRECTIONS = 5000
 # Curvature counts as none below this share of what fully observed paths would give.
-_FLAT = 1e-6
+_FLAT_CURVATURE = 1e-6
 # A jump takes part in a flat direction beyond this share of its squared length.
 _MOVING = 1e-4
 # A tied move is sure, and its level at its bound, if it leaves a chance below this.
 _SURE = 1e-6
-Marks = Bool[np.ndarray, "transitions bins"]
+MarkedJumps = Bool[np.ndarray, "transitions bins"]
 
 
 class Flatness(NamedTuple):
     """Where the jumps are open, by cause, and the least curvature in any other direction."""
 
     placement: list[tuple[int, int, int]]
-    nobody_at_risk: Marks
-    undetermined: Marks
+    nobody_at_risk: MarkedJumps
+    undetermined: MarkedJumps
     least_curvature: float
 
 
-class _Directions(NamedTuple):
-    """Each moves mass to the place ``gains`` from ``loses``, and some can go one way only.
+class _MassShifts(NamedTuple):
+    """Directions, each of which moves mass from the place ``loses`` to the place ``gains``.
 
-    A step of ``scale`` would have a curvature of about one if every path were observed.
+    The ``one_sided`` ones cannot be reversed. A step of ``scale`` would have a curvature of about
+    one if every path were observed.
     """
 
     gains: Int[np.ndarray, " directions"]
@@ -54,23 +55,25 @@ class _Directions(NamedTuple):
 
 
 def find_flat_directions(
-    objective: Objective, innermost_ends: InnermostEnds, point: Point
+    objective: Objective, innermost_ends: InnermostEnds, point: JumpsPoint
 ) -> Flatness:
     """Examine a point whose jumps are at the ends of their innermost intervals.
 
     A ``placement`` is a transition, and the first and last bin of such an interval.
     """
-    graph, unit, cells, tie = objective.graph, objective.unit, objective.tied, point.tie
-    matrices, at_risk = point.matrices, point.at_risk
+    graph = objective.graph
+    unit = objective.unit
+    cells = objective.tied
+    tie = point.tie
+    matrices = point.matrices
+    at_risk = point.at_risk
     present = at_risk > 1e-9 * unit
     if cells is not None:  # The free jumps divide those whom the tied moves leave.
-        whole = point.untied.matrices.copy()
-        whole[cells.at] = 0
-        left = graph.sum_rows(whole)[graph.rows]
+        left = graph.sum_rows(cells.cleared(point.untied.matrices))[graph.rows]
         at_risk = at_risk * left * (left > _SURE)
     positive = matrices * at_risk > 1e-6 * unit
     open_ = (at_risk > 1e-9 * unit) & (positive | _costless(point, point.reduced_gradient, at_risk))
-    graph.split(open_)[0][~objective.allowed_jumps] = False
+    graph.jumps(open_)[~objective.allowed_jumps] = False
 
     placement = []
     for t in range(graph.n_transitions):
@@ -90,12 +93,13 @@ def find_flat_directions(
     keep[column] = True
     small = objective.on_bins(keep)
     width = small.width
+    n_free = len(matrices) * width
     gains, loses = np.stack([cell, giver]) * width + (np.cumsum(keep) - 1)[column]
     scale = _scale(matrices[at], matrices[giver, column], at_risk[at], unit)
-    directions = _Directions(gains, loses, scale, ~positive[at])
+    directions = _MassShifts(gains, loses, scale, ~positive[at])
     if tie is not None:
-        more = _tied_directions(point, tie, first=len(matrices) * width)
-        directions = _Directions(*map(np.concatenate, zip(directions, *more, strict=True)))
+        more = _tied_directions(point, tie, first=n_free)
+        directions = _MassShifts(*map(np.concatenate, zip(directions, *more, strict=True)))
 
     flat, least = _flat_directions(_curvature(small, point, keep, directions), directions.one_sided)
     moving = np.square(flat[: cell.size]).sum(axis=1) > _MOVING
@@ -103,13 +107,14 @@ def find_flat_directions(
     undetermined[cell[moving], column[moving]] = True
     undetermined[giver[moving], column[moving]] = True
     if tie is not None and cells is not None:
-        steps = _Directions(*(field[cell.size :] for field in directions))
-        moves = _tied_moves(tie, steps, flat[cell.size :], first=len(matrices) * width)
+        steps = _MassShifts(*(field[cell.size :] for field in directions))
+        moves = _tied_moves(tie, steps, flat[cell.size :], first=n_free)
         undetermined[cells.at] = moves & present[cells.at]
-    return Flatness(placement, ~graph.split(present)[0], graph.split(undetermined)[0], least)
+    return Flatness(placement, ~graph.jumps(present), graph.jumps(undetermined), least)
 
 
-def _costless(point: Point, reduced_gradient: np.ndarray, at_risk: np.ndarray) -> np.ndarray:
+def _costless(point: JumpsPoint, reduced_gradient: np.ndarray, at_risk: np.ndarray) -> np.ndarray:
+    """Mark where the reduced gradient is zero, as far as the fit's accuracy lets one tell."""
     return np.abs(reduced_gradient) <= np.maximum(
         10 * point.violation * point.objective.n, 1e-7 * at_risk
     )
@@ -120,15 +125,19 @@ def _scale(gainer: np.ndarray, giver: np.ndarray, at_risk: np.ndarray, unit: flo
     return (at_risk * (1 / sizes + 1 / giver)) ** -0.5
 
 
-def _tied_directions(point: Point, tie: TiedSlopes, first: int) -> tuple[_Directions, _Directions]:
-    """Those of the levels that do not make every move sure, and those of the shares."""
-    cells, (_, levels, shares), unit = tie.cells, point.parameters, point.objective.unit
+def _tied_directions(
+    point: JumpsPoint, tie: TiedSlopes, first: int
+) -> tuple[_MassShifts, _MassShifts]:
+    """Give the directions of the levels that do not make every move sure, and of the shares."""
+    cells = tie.cells
+    _, levels, shares = point.parameters
+    unit = point.objective.unit
     hazards = tie.cell_levels * tie.cell_shares
     unsure = (hazards > 0) & (hazards < -np.log(_SURE)) & (tie.at_risk > 1e-9 * unit)
     level = np.flatnonzero(cells.sum_by_level(unsure))
     nowhere = np.full(level.size, first + levels.size + shares.size)
     scale = levels[level] / np.sqrt(cells.dated[level])
-    of_levels = _Directions(first + level, nowhere, scale, np.zeros(level.size, bool))
+    of_levels = _MassShifts(first + level, nowhere, scale, np.zeros(level.size, bool))
 
     behind = tie.share_scale
     positive = shares * behind > 1e-6 * unit
@@ -137,12 +146,13 @@ def _tied_directions(point: Point, tie: TiedSlopes, first: int) -> tuple[_Direct
     share = np.flatnonzero(open_ & (largest != np.arange(shares.size)))
     scale = _scale(shares[share], shares[largest[share]], behind[share], unit)
     first += levels.size
-    return of_levels, _Directions(first + share, first + largest[share], scale, ~positive[share])
+    return of_levels, _MassShifts(first + share, first + largest[share], scale, ~positive[share])
 
 
-def _tied_moves(tie: TiedSlopes, steps: _Directions, flat: np.ndarray, first: int) -> np.ndarray:
+def _tied_moves(tie: TiedSlopes, steps: _MassShifts, flat: np.ndarray, first: int) -> np.ndarray:
     """Mark the tied cells whose hazard changes in some flat direction."""
-    cells, (_, levels, shares) = tie.cells, tie.parameters
+    cells = tie.cells
+    _, levels, shares = tie.parameters
     moved = np.zeros(cells.level.size)
     for direction in flat.T * steps.scale:
         change = np.zeros(levels.size + shares.size + 1)
@@ -156,7 +166,7 @@ def _tied_moves(tie: TiedSlopes, steps: _Directions, flat: np.ndarray, first: in
 
 
 def _curvature(
-    small: Objective, point: Point, keep: np.ndarray, directions: _Directions
+    small: Objective, point: JumpsPoint, keep: np.ndarray, directions: _MassShifts
 ) -> Float[np.ndarray, "directions directions"]:
     if not (count := directions.gains.size):
         return np.zeros((0, 0))
@@ -168,7 +178,8 @@ def _curvature(
         )
     plain = small.base if isinstance(small, TiedObjective) else small
     assert isinstance(plain, AggregatedObjective)
-    matrices, data = padded(point.matrices[:, keep], plain.width), plain.data.packed
+    matrices = padded(point.matrices[:, keep], plain.width)
+    data = plain.data.packed
     places = padded(np.stack(directions[:2]), bucket(count, 64))
     if small.tied is None:
         rows = hessian_rows(matrices, data, places)
@@ -183,13 +194,13 @@ def _flat_directions(curvature: np.ndarray, one_sided: np.ndarray) -> tuple[np.n
     alive = np.ones(len(curvature), bool)
     while alive.any():
         values, vectors = eigh(curvature[np.ix_(alive, alive)])
-        flat = vectors[:, values < _FLAT]
+        flat = vectors[:, values < _FLAT_CURVATURE]
         bounded = one_sided[alive] & (np.square(flat).sum(axis=1) > 1e-8)
         stuck = _never_positive(flat[bounded])
         if not stuck.any():
             basis = np.zeros((alive.size, flat.shape[1]))
             basis[alive] = flat
-            return basis, float(values[values >= _FLAT].min(initial=np.inf))
+            return basis, float(values[values >= _FLAT_CURVATURE].min(initial=np.inf))
         alive[np.flatnonzero(alive)[bounded][stuck]] = False
     return np.zeros((alive.size, 0)), np.inf
 

@@ -11,16 +11,17 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from jaxmsm.core.compiling import kernel
-from jaxmsm.core.discrete.graph import Graph
+from jaxmsm.core.discrete.graph import Graph, Matrices
 from jaxmsm.core.discrete.hazards import to_matrices
-from jaxmsm.core.discrete.likelihood import Matrices, PackedData, log_likelihood
+from jaxmsm.core.discrete.likelihood import PackedData, log_likelihood
 from jaxmsm.core.discrete.shares import TiedCells, combine, dense_hazards
 
-Directions = Int[Array, "2 directions"]
+DirectionPlaces = Int[Array, "2 directions"]
 Hessian = Float[Array, "directions directions"]
 
 
-def _rows(function: Callable[[Array], Array], at: Array, directions: Directions) -> Hessian:
+def _rows(function: Callable[[Array], Array], at: Array, directions: DirectionPlaces) -> Hessian:
+    """Give the Hessian of a function along the directions, one row at a time."""
     _, product = jax.linearize(jax.grad(function), at)
 
     def row(places: Array) -> Array:
@@ -31,7 +32,7 @@ def _rows(function: Callable[[Array], Array], at: Array, directions: Directions)
 
 
 @kernel
-def hessian_rows(matrices: Matrices, data: PackedData, directions: Directions) -> Hessian:
+def hessian_rows(matrices: Matrices, data: PackedData, directions: DirectionPlaces) -> Hessian:
     """Second derivatives along directions that each move mass from one cell to another.
 
     A direction is two places in the flattened matrices: one that gains, and one that loses.
@@ -51,21 +52,19 @@ def tied_hessian_rows(
     cells: TiedCells,
     graph: Graph,
     data: PackedData,
-    directions: Directions,
+    directions: DirectionPlaces,
 ) -> Hessian:
-    """The same with tied hazards.
+    """Give the second derivatives of `hessian_rows`, for a model with tied hazards.
 
     The flattened free matrices are followed by the levels, the shares, and one place that counts
     for nothing, from which a level gains.
     """
 
-    def function(flat: Array) -> Array:
+    def of_flat(flat: Array) -> Array:
         ends = [free.size, free.size + levels.size, flat.size - 1]
-        matrices, own_levels, own_shares, _ = jnp.split(flat, ends)
-        tied = dense_hazards(cells.hazards(own_levels, own_shares), cells, graph, free.shape[1])
+        matrices, moved_levels, moved_shares, _ = jnp.split(flat, ends)
+        tied = dense_hazards(cells.hazards(moved_levels, moved_shares), cells, graph, free.shape[1])
         whole = combine(to_matrices(tied, graph), matrices.reshape(free.shape), graph)
         return log_likelihood(whole, data)
 
-    return _rows(
-        function, jnp.concatenate([free.ravel(), levels, shares, jnp.zeros(1)]), directions
-    )
+    return _rows(of_flat, jnp.concatenate([free.ravel(), levels, shares, jnp.zeros(1)]), directions)

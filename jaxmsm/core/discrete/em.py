@@ -9,46 +9,48 @@ number of moves is ``d = M ⊙ G``, and the expected number at risk Y is d's row
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
+from jaxmsm.arrays import Numeric
 from jaxmsm.core.discrete import kkt
-from jaxmsm.core.discrete.graph import AnyArray, Graph, namespace, ratio
-from jaxmsm.core.discrete.likelihood import Matrices, PackedData, sweep
+from jaxmsm.core.discrete.graph import Graph, Matrices, namespace, ratio
+from jaxmsm.core.discrete.likelihood import PackedData, sweep
 
-Update = Callable[[AnyArray, AnyArray, Graph, AnyArray], AnyArray]
+Update = Callable[[Numeric, Numeric, Graph, Numeric], Numeric]
 
 
-def uniform(graph: Graph, n_bins: int) -> AnyArray:
-    """Jumps of ``1 / bins``, or less where that would leave a state no chance to stay."""
+def uniform(graph: Graph, n_bins: int) -> Numeric:
+    """Give jumps of ``1 / bins``, or less where that would leave a state no chance to stay."""
     xp = namespace(graph.source)
     ones = xp.ones((graph.n_transitions, n_bins))
     return ones / xp.maximum(n_bins, graph.sum_exits(ones)[graph.source] + 1)
 
 
-def multinomial(matrices: AnyArray, gradient: AnyArray, graph: Graph, n: AnyArray) -> AnyArray:
-    """``d / Y``, which also solves the linear system of the canonical likelihood."""
+def multinomial(matrices: Numeric, gradient: Numeric, graph: Graph, n: Numeric) -> Numeric:
+    """Update to ``d / Y``, which also solves the linear system of the canonical likelihood."""
     return graph.normalised(matrices * gradient)
 
 
-def multinoulli(matrices: AnyArray, gradient: AnyArray, graph: Graph, n: AnyArray) -> AnyArray:
-    """``d / n``, the solution of the multinoulli likelihood's linear system."""
-    return graph.with_stays(graph.split(matrices * gradient)[0] / n)
+def multinoulli(matrices: Numeric, gradient: Numeric, graph: Graph, n: Numeric) -> Numeric:
+    """Update to ``d / n``, which solves the multinoulli likelihood's linear system."""
+    return graph.with_stays(graph.jumps(matrices * gradient) / n)
 
 
-def poisson(matrices: AnyArray, gradient: AnyArray, graph: Graph, n: AnyArray) -> AnyArray:
+def poisson(matrices: Numeric, gradient: Numeric, graph: Graph, n: Numeric) -> Numeric:
     """The latent Poisson update, where R is the number under observation.
 
     It is ``(α (R - Y) + d exp(-other exits)) / R``.
     """
     expected = matrices * gradient
-    jumps, moves = graph.split(matrices)[0], graph.split(expected)[0]
+    jumps = graph.jumps(matrices)
+    moves = graph.jumps(expected)
     at_risk = graph.sum_rows(expected)
     observed = at_risk.sum(axis=0)
-    unopposed = namespace(jumps).exp(jumps - graph.sum_exits(jumps)[graph.source])
+    unopposed = jnp.exp(jumps - graph.sum_exits(jumps)[graph.source])
     latent = jumps * (observed - at_risk[graph.source]) + moves * unopposed
     return graph.with_stays(ratio(latent, observed))
 
@@ -64,7 +66,7 @@ UPDATES: dict[str, Update] = {
 RUNNING, CONVERGED, OUT_OF_ITERATIONS, NOT_FINITE = range(4)
 
 
-class Estimate(NamedTuple):
+class EStep(NamedTuple):
     """Matrices M, and their E-step: the gradient G, and each cell's number at risk Y."""
 
     matrices: Matrices
@@ -74,11 +76,11 @@ class Estimate(NamedTuple):
     violation: Float[Array, ""]
 
 
-def e_step(matrices: Matrices, data: PackedData, graph: Graph, n: ArrayLike) -> Estimate:
-    value, gradient, _ = sweep(matrices, data)
-    value, at_risk = kkt.on_simplex(matrices, value, gradient, graph)
+def e_step(matrices: Matrices, data: PackedData, graph: Graph, n: ArrayLike) -> EStep:
+    """Make one pass over the data, of subjects whose weights sum to ``n``."""
+    value, gradient, at_risk, _ = sweep(matrices, data, graph)
     violation = kkt.residuals(matrices, gradient - at_risk, at_risk, n).max()
-    return Estimate(matrices, gradient, at_risk, value, violation)
+    return EStep(matrices, gradient, at_risk, value, violation)
 
 
 @jax.tree_util.register_static
@@ -90,26 +92,26 @@ class Method:
     criterion: str
 
 
-class State(NamedTuple):
-    """The last finite estimate, after ``n_iter`` updates. Before the first E-step, that is -1.
+class EMState(NamedTuple):
+    """The last finite estimate, after ``n_iter`` updates. The count is -1 before the first E-step.
 
     ``history`` has the latest log-likelihoods and violations, in row ``n_iter`` modulo its length.
     """
 
-    estimate: Estimate
+    estimate: EStep
     n_iter: Int[Array, ""]
     status: Int[Array, ""]
     history: Float[Array, "latest 2"]
 
 
-def start(matrices: Matrices, latest: int, zeros: Callable[..., Any] = jnp.zeros) -> State:
+def start(matrices: Matrices, latest: int, zeros: Callable[..., Numeric] = jnp.zeros) -> EMState:
     """Give the state before the first E-step. With NumPy's ``zeros``, nothing is compiled."""
-    estimate = Estimate(matrices, *(zeros(shape) for shape in [matrices.shape] * 2 + [()] * 2))
-    return State(estimate, zeros((), int) - 1, zeros((), int) + RUNNING, zeros((latest, 2)))
+    estimate = EStep(matrices, *(zeros(shape) for shape in [matrices.shape] * 2 + [()] * 2))
+    return EMState(estimate, zeros((), int) - 1, zeros((), int) + RUNNING, zeros((latest, 2)))
 
 
 def run(
-    state: State,
+    state: EMState,
     data: PackedData,
     graph: Graph,
     n: ArrayLike,
@@ -117,35 +119,37 @@ def run(
     tol: ArrayLike,
     max_iter: ArrayLike,
     pause_at: ArrayLike,
-) -> State:
+) -> EMState:
     """Update until there is a reason to stop, or the count reaches ``pause_at``.
 
     An update that is not finite is not taken. The start is judged only if no update is allowed,
     and only by the KKT conditions.
     """
 
-    def progress(at: Estimate) -> kkt.Progress:
+    def figures(at: EStep) -> kkt.StoppingFigures:
         slopes = at.matrices, at.gradient - at.at_risk, at.at_risk
-        return kkt.Progress(
+        return kkt.StoppingFigures(
             at.log_likelihood,
             at.violation,
-            lambda: graph.split(at.matrices)[0],
+            lambda: graph.jumps(at.matrices),
             lambda: kkt.largest_reduced_gradient(*slopes, graph, tol),
         )
 
-    def turn(state: State) -> State:
+    def turn(state: EMState) -> EMState:
         old, first = state.estimate, state.n_iter < 0
         updated = method.update(old.matrices, old.gradient, graph, n)
         new = e_step(jnp.where(first, old.matrices, updated), data, graph, n)
         finite = jnp.isfinite(new.log_likelihood) & ~jnp.isnan(new.violation)
         judged = ~first | (max_iter == 0) & (method.criterion == "kkt")
-        met = judged & (kkt.CRITERIA[method.criterion](progress(old), progress(new)) <= tol)
-        n_iter = state.n_iter + (finite | first)
+        met = judged & (kkt.CRITERIA[method.criterion](figures(old), figures(new)) <= tol)
+        # The start is kept even if it is not finite, since there is no earlier estimate.
+        taken = finite | first
+        n_iter = jnp.where(taken, state.n_iter + 1, state.n_iter)
         status = jnp.where(met, CONVERGED, jnp.where(n_iter < max_iter, RUNNING, OUT_OF_ITERATIONS))
-        new = jax.tree.map(lambda a, b: jnp.where(finite | first, a, b), new, old)
+        new = jax.tree.map(lambda if_taken, if_not: jnp.where(taken, if_taken, if_not), new, old)
         row = jnp.stack([new.log_likelihood, new.violation])
         history = state.history.at[n_iter % len(state.history)].set(row)
-        return State(new, n_iter, jnp.where(finite, status, NOT_FINITE).astype(int), history)
+        return EMState(new, n_iter, jnp.where(finite, status, NOT_FINITE).astype(int), history)
 
     return jax.lax.while_loop(
         lambda state: (state.status == RUNNING) & (state.n_iter < pause_at), turn, state

@@ -9,98 +9,107 @@ Prentice and Gloeckler (1978): proportional hazards multiply θ. The gradients h
 rule between θ and the matrices.
 """
 
+import jax.numpy as jnp
 import numpy as np
 
-from jaxmsm.core.discrete.graph import AnyArray, Graph, namespace, ratio
+from jaxmsm.arrays import Numeric
+from jaxmsm.core.discrete.graph import Graph, namespace, ratio
 
 # The total hazard of a state that is left for sure; exp(-700) is still a normal float.
 CAP = 700.0
 _SERIES_BELOW = 0.03
 
 
-def jump_per_hazard(total: AnyArray, stay: AnyArray) -> AnyArray:
+def jump_per_hazard(total: Numeric, stay: Numeric) -> Numeric:
     """``(1 - exp(-Θ)) / Θ``, by a series near zero so that its derivatives are right there too."""
     xp = namespace(total)
     small = total < _SERIES_BELOW
-    near, series = xp.where(small, total, 0.0), 1.0
+    near = xp.where(small, total, 0.0)
+    series = 1.0
     for order in range(7, 1, -1):
         series = 1 - near * series * (1 / order)
     # XLA computes a quotient once, and would repeat the series wherever it is used.
     return xp.where(small, series, 1 - stay) / xp.where(small, 1.0, total)
 
 
-def jump_per_hazard_slope(total: AnyArray, stay: AnyArray, per_hazard: AnyArray) -> AnyArray:
+def jump_per_hazard_slope(total: Numeric, stay: Numeric, per_hazard: Numeric) -> Numeric:
     """The derivative of `jump_per_hazard` in Θ."""
-    xp = namespace(total)
     small = total < _SERIES_BELOW
-    near, series = xp.where(small, total, 0.0), 1.0
+    near = jnp.where(small, total, 0.0)
+    series: Numeric = 1.0
     for order in range(6, 0, -1):
         series = 1 - near * series * ((order + 1) / (order * (order + 2)))
-    return xp.where(small, -series / 2, stay - per_hazard) / xp.where(small, 1.0, total)
+    return jnp.where(small, -series / 2, stay - per_hazard) / jnp.where(small, 1.0, total)
 
 
-def to_matrices(hazards: AnyArray, graph: Graph) -> AnyArray:
+def to_matrices(hazards: Numeric, graph: Graph) -> Numeric:
+    """Turn hazards ``[transitions, bins]`` into matrices ``[cells, bins]``."""
     xp = namespace(hazards, graph.source)
     total = graph.sum_exits(hazards)
     stays = xp.exp(-total)
     return xp.concatenate([hazards * jump_per_hazard(total, stays)[graph.source], stays])
 
 
-def capped(hazards: AnyArray, graph: Graph) -> AnyArray:
+def capped(hazards: Numeric, graph: Graph) -> Numeric:
     """Scale down each state's hazards where they sum past the cap."""
     xp = namespace(hazards)
     return hazards * (CAP / xp.maximum(graph.sum_exits(hazards), CAP))[graph.source]
 
 
-def capped_gradient(hazards: AnyArray, slope: AnyArray, graph: Graph) -> AnyArray:
+def capped_gradient(hazards: Numeric, slope: Numeric, graph: Graph) -> Numeric:
     """The chain rule of `capped`, where ``slope`` is the gradient in its result.
 
-    At the cap itself it is one-sided, so that a total may come down but not go up.
+    At the cap itself the gradient is one-sided, so that a total may come down but not go up.
     """
-    xp, total = namespace(hazards), graph.sum_exits(hazards)
+    xp = namespace(hazards)
+    total = graph.sum_exits(hazards)
     growth = ratio(graph.sum_exits(hazards * slope), total)
     held = total > CAP * xp.where(growth > 0, 1 - 1e-9, 1 + 1e-9)
     return (slope - (growth * held)[graph.source]) * (CAP / xp.maximum(total, CAP))[graph.source]
 
 
-def _leaving(matrices: AnyArray, graph: Graph) -> tuple[AnyArray, AnyArray]:
+def _leaving(matrices: Numeric, graph: Graph) -> tuple[Numeric, Numeric]:
     """Each state's chance to leave, and its total hazard, accurate at both extremes."""
-    xp, (jumps, stays) = namespace(matrices), graph.split(matrices)
+    xp = namespace(matrices)
+    jumps, stays = graph.split(matrices)
     leave = graph.sum_exits(jumps)
     rare = -xp.log1p(-xp.minimum(leave, 0.5))
     return leave, xp.where(leave < 0.5, rare, -xp.log(xp.maximum(stays, np.exp(-CAP))))
 
 
-def to_hazards(matrices: AnyArray, graph: Graph) -> AnyArray:
+def to_hazards(matrices: Numeric, graph: Graph) -> Numeric:
+    """Turn matrices into hazards: the inverse of `to_matrices`."""
     leave, total = _leaving(matrices, graph)
-    return graph.split(matrices)[0] * ratio(total, leave)[graph.source]
+    return graph.jumps(matrices) * ratio(total, leave)[graph.source]
 
 
 def hazard_gradient(
-    matrices: AnyArray, reduced_gradient: AnyArray, graph: Graph, hazards: AnyArray = None
-) -> AnyArray:
+    matrices: Numeric, reduced_gradient: Numeric, graph: Graph, hazards: Numeric = None
+) -> Numeric:
     """The gradient in θ, from the reduced gradient in the matrices.
 
     Past the cap the matrices no longer tell their ``hazards``, which must then be given.
     """
-    (jumps, stays), (of_jumps, of_stays) = graph.split(matrices), graph.split(reduced_gradient)
+    jumps, stays = graph.split(matrices)
+    of_jumps, of_stays = graph.split(reduced_gradient)
     if hazards is None:
         leave, total = _leaving(matrices, graph)
     else:
-        leave, total = graph.sum_exits(jumps), graph.sum_exits(hazards)
+        leave = graph.sum_exits(jumps)
+        total = graph.sum_exits(hazards)
     per_hazard = ratio(leave, total, 1.0)
     mean = ratio(graph.sum_exits(jumps * of_jumps), leave)
     common = (stays - per_hazard) * mean - stays * of_stays
     return of_jumps * per_hazard[graph.source] + common[graph.source]
 
 
-def to_reduced_gradient(matrices: AnyArray, slope: AnyArray, graph: Graph) -> AnyArray:
+def to_reduced_gradient(matrices: Numeric, slope: Numeric, graph: Graph) -> Numeric:
     """The inverse of `hazard_gradient`. At a stay of zero it is the one-sided derivative."""
-    xp, (jumps, stays) = namespace(matrices), graph.split(matrices)
+    (jumps, stays) = graph.split(matrices)
     leave, total = _leaving(matrices, graph)
     stretch = ratio(total, leave, 1.0)
     flow = graph.sum_exits(jumps * slope)
     of_jumps = slope * stretch[graph.source] + (ratio(flow, leave) * (1 - stretch))[graph.source]
     # Only the sign of so steep a derivative matters, and the floor keeps it finite.
-    floor = xp.maximum(np.exp(-CAP), 1e-300 * abs(flow))
-    return xp.concatenate([of_jumps, -flow / xp.maximum(stays, floor)])
+    floor = jnp.maximum(np.exp(-CAP), 1e-300 * abs(flow))
+    return jnp.concatenate([of_jumps, -flow / jnp.maximum(stays, floor)])

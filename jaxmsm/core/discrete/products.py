@@ -10,7 +10,6 @@ No product is ever divided by another, because a jump of 1 makes a matrix singul
 """
 
 from functools import partial
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -37,22 +36,18 @@ def running_products(
 
 
 def padded_bins(n_bins: int) -> int:
-    """Whole blocks, with room for a range that ends at the last bin to have a last block."""
+    """Round up to whole blocks, with a spare bin so that every range has a last block."""
     return bucket(n_bins + 1, 96)
 
 
-class Tables(NamedTuple):
-    """Lists of matrices: products of bins ``within`` a block, and of whole blocks.
+def build_tables(
+    matrices: Stack, short: Int[Array, "block short"]
+) -> tuple[Float[Array, "products states states"], ...]:
+    """Give two lists of matrices: the products of bins within a block, and those of whole blocks.
 
-    Those within are the blocks' prefixes, the transposes of their suffixes, and short ranges.
+    The first has the blocks' prefixes, the transposes of their suffixes, and the short ranges.
+    Each column of ``short`` lists the bins from the start of some ranges inside one block.
     """
-
-    within: Float[Array, "within states states"]
-    across: Float[Array, "across states states"]
-
-
-def build_tables(matrices: Stack, short: Int[Array, "block short"]) -> Tables:
-    """Each column of ``short`` lists the bins from the start of some ranges inside one block."""
     n, _, n_bins = matrices.shape
     size = len(short)
     n_blocks = n_bins // size
@@ -66,7 +61,7 @@ def build_tables(matrices: Stack, short: Int[Array, "block short"]) -> Tables:
     begun = jnp.arange(n_blocks)[:, None] >= jnp.arange(n_blocks)
     blocks = jnp.moveaxis(whole[..., :n_blocks], 2, 0)[..., None]
     _, across = running_products(jnp.where(begun[:, None, None], blocks, jnp.eye(n)[..., None]))
-    return Tables(*(jnp.moveaxis(table, 3, 1).reshape(-1, n, n) for table in (within, across)))
+    return tuple(jnp.moveaxis(table, 3, 1).reshape(-1, n, n) for table in (within, across))
 
 
 def _inside_one_block(left: np.ndarray, right: np.ndarray, size: int) -> np.ndarray:
@@ -81,7 +76,7 @@ def _short_ranges(left: np.ndarray, right: np.ndarray, size: int) -> tuple[np.nd
 
 
 def _block_size(left: np.ndarray, right: np.ndarray, n_padded: int) -> int:
-    """About the square root of the bins, or less where short ranges would cost much more."""
+    """Choose about the square root of the bins, or less if short ranges would cost much more."""
 
     def products(size: int) -> int:
         room = _short_ranges(left, right, size)[2].size
@@ -105,7 +100,8 @@ def locate(
     range, so that their shapes do not depend on the ranges.
     """
     if roomy and n_padded <= _SMALL_GRID:
-        size, starts = 8 if n_padded <= _SMALL_GRID // 2 else 16, np.arange(n_padded)
+        size = 8 if n_padded <= _SMALL_GRID // 2 else 16
+        starts = np.arange(n_padded)
         inside = _inside_one_block(left, right, size)
         which = left[inside]
     else:

@@ -17,11 +17,10 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 from scipy.sparse import csr_array
 
-from jaxmsm.core.discrete.graph import AnyArray, Graph, namespace, ratio, sum_by
+from jaxmsm.arrays import Numeric
+from jaxmsm.core.discrete.graph import Graph, Matrices, ratio, sum_by
 from jaxmsm.core.discrete.hazards import CAP, hazard_gradient, to_hazards, to_matrices
 from jaxmsm.core.padding import bucket, padded
-
-Matrices = Float[AnyArray, "cells bins"]
 
 
 class TiedCells(NamedTuple):
@@ -55,27 +54,33 @@ class TiedCells(NamedTuple):
         """Renumber for a grid of the kept bins, which include all with a tied cell."""
         return self._replace(bin=np.cumsum(keep)[self.bin] - 1)
 
-    def interpolate(self, shares: AnyArray) -> AnyArray:
+    def cleared(self, values: np.ndarray) -> np.ndarray:
+        """Copy an array over cells and bins, with zero in the tied cells."""
+        values = values.copy()
+        values[self.at] = 0
+        return values
+
+    def interpolate(self, shares: Numeric) -> Numeric:
         """Give each cell's share."""
         return (1 - self.fraction) * shares[self.before] + self.fraction * shares[self.after]
 
-    def hazards(self, levels: AnyArray, shares: AnyArray) -> AnyArray:
+    def hazards(self, levels: Numeric, shares: Numeric) -> Numeric:
         """Give each cell's hazard."""
         return levels[self.level] * self.interpolate(shares)
 
-    def sum_by_share(self, values: Float[AnyArray, " tied"]) -> Float[AnyArray, " shares"]:
-        """The transpose of `interpolate`."""
+    def sum_by_share(self, values: Float[Numeric, " tied"]) -> Float[Numeric, " shares"]:
+        """Hand each cell's value to its two shares, in the proportions of `interpolate`."""
         sums = sum_by(self.before, (1 - self.fraction) * values, self.knot.size)
         return sums + sum_by(self.after, self.fraction * values, self.knot.size)
 
-    def sum_by_level(self, values: Float[AnyArray, " tied"]) -> Float[AnyArray, " levels"]:
+    def sum_by_level(self, values: Float[Numeric, " tied"]) -> Float[Numeric, " levels"]:
         return sum_by(self.level, values, self.dated.size)
 
-    def knot_totals(self, values: Float[AnyArray, " shares"]) -> Float[AnyArray, " shares"]:
+    def knot_totals(self, values: Float[Numeric, " shares"]) -> Float[Numeric, " shares"]:
         """Give each share the sum of the values at its knot."""
         return ((self.knot[:, None] == self.knot) * values).sum(axis=1)
 
-    def normalised(self, shares: Float[AnyArray, " shares"]) -> Float[AnyArray, " shares"]:
+    def normalised(self, shares: Float[Numeric, " shares"]) -> Float[Numeric, " shares"]:
         """Scale each knot's shares to sum to one. If all are zero, they become equal."""
         return ratio(shares, self.knot_totals(shares), 1 / self.knot_totals(1.0))
 
@@ -84,49 +89,47 @@ class TiedCells(NamedTuple):
         n_levels = bucket(self.dated.size + 1, 512)
         n_shares = max(1 << self.knot.size.bit_length(), 32)
         size = n_levels * -(-self.bin.size // self.dated.size)
+        # One fill for each field, in order. The first six fields have an entry for each cell.
         fills = (0, spare_bin, n_levels - 1, n_shares - 1, n_shares - 1, 0, -1, 0)
         return type(self)(*map(padded, self, [size] * 6 + [n_shares, n_levels], fills))
 
 
-def combine(tied: AnyArray, free: AnyArray, graph: Graph) -> AnyArray:
+def combine(tied: Numeric, free: Numeric, graph: Graph) -> Numeric:
     """Give matrices in which the moves of ``tied`` come first, and ``free`` divides the rest."""
-    xp = namespace(tied, free)
     jumps, rest = graph.split(tied)
-    return xp.concatenate([jumps, xp.zeros_like(rest)]) + rest[graph.rows] * free
+    return jnp.concatenate([jumps, jnp.zeros_like(rest)]) + rest[graph.rows] * free
 
 
-def dense_hazards(hazards: AnyArray, cells: TiedCells, graph: Graph, n_bins: int) -> AnyArray:
+def dense_hazards(hazards: Numeric, cells: TiedCells, graph: Graph, n_bins: int) -> Numeric:
     """Give the tied hazards in their places, each at most the cap, and zero elsewhere."""
     return jnp.zeros((graph.n_transitions, n_bins)).at[cells.at].set(jnp.minimum(hazards, CAP))
 
 
 def pull_back(
-    hazards: Float[AnyArray, "transitions bins"],
+    hazards: Float[Numeric, "transitions bins"],
     tied: Matrices,
     free: Matrices,
     reduced_gradient: Matrices,
     graph: Graph,
-) -> tuple[Matrices, Float[AnyArray, "transitions bins"]]:
-    """The chain rule of `combine`: the reduced gradient in ``free``, and that in the hazards.
+) -> tuple[Matrices, Float[Numeric, "transitions bins"]]:
+    """Give the reduced gradient in ``free`` and the gradient in the hazards, through `combine`.
 
-    ``tied`` has the matrices of the ``hazards``, and ``reduced_gradient`` is that in the combined
-    matrices.
+    ``tied`` has the matrices of the ``hazards``, and ``reduced_gradient`` belongs to the
+    combined matrices.
     """
-    xp, rest = namespace(tied), graph.split(tied)[1]
+    rest = graph.stays(tied)
     # Where no tied move takes anything, the rest is the whole row, with a mean of zero.
-    of_rest = xp.where(rest < 1, graph.sum_rows(free * reduced_gradient), 0.0)
-    of_tied = xp.concatenate([graph.split(reduced_gradient)[0], of_rest])
+    of_rest = jnp.where(rest < 1, graph.sum_rows(free * reduced_gradient), 0.0)
+    of_tied = jnp.concatenate([graph.jumps(reduced_gradient), of_rest])
     slope = hazard_gradient(tied, of_tied, graph, hazards)
-    # At the cap nobody is left, and a smaller stay counts for no more. The margin is rounding's.
-    left = (rest * (rest > np.exp(-CAP) * (1 + 1e-9)))[graph.rows]
+    # At the cap nobody is left, and a smaller stay counts for no more. The margin is for rounding.
+    left = jnp.where(rest <= np.exp(-CAP) * (1 + 1e-9), 0.0, rest)[graph.rows]
     return left * (reduced_gradient - of_rest[graph.rows]), slope
 
 
 def free_part(matrices: Matrices, cells: TiedCells, graph: Graph) -> Matrices:
     """Give the free matrices from which `combine` made these."""
-    free = matrices.copy()
-    free[cells.at] = 0
-    return graph.normalised(free)
+    return graph.normalised(cells.cleared(matrices))
 
 
 def separate(
@@ -139,7 +142,7 @@ def separate(
     matrices = _gathered(matrices, cells, graph)
     tied = np.zeros_like(matrices)
     tied[cells.at] = matrices[cells.at]
-    rest = graph.split(tied)[1]
+    rest = graph.stays(tied)
     rest[:] = graph.sum_rows(matrices - tied)
     hazards = to_hazards(tied, graph)[cells.at]
 
@@ -156,9 +159,9 @@ def separate(
 def _gathered(matrices: Matrices, cells: TiedCells, graph: Graph) -> Matrices:
     """Move each tied jump into an exactly observed state on to the next dated entry."""
     stray = np.zeros((graph.n_transitions, matrices.shape[1]), bool)
-    stray[cells.transition[graph.exact[graph.target[cells.transition]]]] = True
+    stray[cells.transition[graph.dated[cells.transition]]] = True
     stray[cells.at] = False
-    stray &= graph.split(matrices)[0] > 0
+    stray &= graph.jumps(matrices) > 0
     if not stray.any():
         return matrices
     hazards = to_hazards(matrices, graph)
@@ -171,6 +174,7 @@ def _gathered(matrices: Matrices, cells: TiedCells, graph: Graph) -> Matrices:
 
 
 def _fitted_shares(observed: np.ndarray, weight: np.ndarray, cells: TiedCells) -> np.ndarray:
+    """Fit the shares at the knots to the cells' observed shares, by weighted least squares."""
     rows = np.tile(np.arange(observed.size), 2)
     basis = csr_array(
         (

@@ -49,10 +49,28 @@ class VisitIntervals(NamedTuple):
         return self._replace(left=position[self.left], right=position[self.right])
 
     @property
+    def last_bin(self) -> Int[np.ndarray, " intervals"]:
+        return self.right - 1
+
+    @property
+    def unseen_until(self) -> Int[np.ndarray, " intervals"]:
+        """Where the bins for unseen moves end: before the last bin, if a dated entry takes it."""
+        return self.right - self.exact
+
+    @property
+    def end_state(self) -> Int[np.ndarray, " intervals"]:
+        """The state at the second visit, for an interval that ends in only one."""
+        return self.end.argmax(axis=1)
+
+    @property
+    def continues(self) -> Bool[np.ndarray, " intervals"]:
+        """Whether each interval continues the chain of the one before it."""
+        return self.start == UNNAMED
+
+    @property
     def chained(self) -> Bool[np.ndarray, " intervals"]:
         """Whether each interval shares a chain with another."""
-        continues = self.start == UNNAMED
-        return continues | np.roll(continues, -1)
+        return self.continues | np.roll(self.continues, -1)
 
 
 def split_known(intervals: VisitIntervals, graph: Graph) -> tuple[VisitIntervals, VisitIntervals]:
@@ -68,7 +86,8 @@ def split_known(intervals: VisitIntervals, graph: Graph) -> tuple[VisitIntervals
     # Without loops the matrix is nilpotent, so this inverse counts the unseen paths.
     detour = unseen @ np.linalg.inv(np.eye(n) - unseen) @ direct > 0.5
 
-    start, end = intervals.start, intervals.end.argmax(axis=1)
+    start = intervals.start
+    end = intervals.end_state
     plain = ~intervals.chained & (intervals.end @ np.ones(n, np.uint8) == 1)
     known = plain & np.where(intervals.exact, ~detour[start, end], start == end)
     return intervals.take(known), intervals.take(~known)
@@ -96,10 +115,10 @@ def distinct(
     end_set = intervals.end[single] @ (np.uint64(1) << np.arange(n_states, dtype=np.uint64))
     sets = np.unique(end_set)
     kind = sets.searchsorted(end_set)
+    # One whole number stands for an interval's times, its states and whether it is dated.
     key = intervals.left[single] * (intervals.right.max(initial=0) + 1) + intervals.right[single]
-    key = ((key * n_states + intervals.start[single]) * sets.size + kind) * 2 + intervals.exact[
-        single
-    ]
+    key = (key * n_states + intervals.start[single]) * sets.size + kind
+    key = key * 2 + intervals.exact[single]
     if by_visit:
         rank = np.unique(key, return_inverse=True)[1]
         key = rank * (intervals.visit.max(initial=0) + 1) + intervals.visit[single]
@@ -116,7 +135,7 @@ def chains(intervals: VisitIntervals) -> Iterator[Int[np.ndarray, "depth chains"
     Chains end in the last row, and -1 fills the rows before a shorter one starts.
     The first group is that of the single intervals, even if there are none.
     """
-    first = np.flatnonzero(intervals.start != UNNAMED)
+    first = np.flatnonzero(~intervals.continues)
     length = np.diff(first, append=intervals.start.size)
     shorter, depth = 0, 1
     while shorter < length.max(initial=1):
@@ -130,6 +149,7 @@ def chains(intervals: VisitIntervals) -> Iterator[Int[np.ndarray, "depth chains"
 def first_intervals(
     table: Int[np.ndarray, "*chunks depth chains"],
 ) -> Int[np.ndarray, "*chunks chains"]:
+    """Give the first interval of each chain in a table of `chains`."""
     return np.take_along_axis(table, (table >= 0).argmax(axis=-2, keepdims=True), -2)[..., 0, :]
 
 

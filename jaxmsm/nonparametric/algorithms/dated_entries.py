@@ -15,19 +15,18 @@ show in a step of L-BFGS, while the level's KKT residual can still be above the 
 
 import numpy as np
 
-from jaxmsm.core.discrete.graph import Graph
-from jaxmsm.nonparametric.objectives.base import Point
-from jaxmsm.nonparametric.objectives.evaluation import Matrices
+from jaxmsm.core.discrete.graph import Graph, Matrices
+from jaxmsm.nonparametric.objectives.base import JumpsPoint
 from jaxmsm.nonparametric.objectives.ties import bounded
 
 # In units of one subject.
-_NOBODY = 1e-6
+_OCCUPIED_ABOVE = 1e-6
 
 
-def postpone_first_entrants(point: Point) -> Point:
+def postpone_first_entrants(point: JumpsPoint) -> JumpsPoint:
     """Leap for each unseen transition, one jump after another, while the likelihood rises."""
-    graph = point.objective.graph
-    for t in np.flatnonzero(~graph.exact[graph.target]).tolist():
+    graph = point.graph
+    for t in np.flatnonzero(graph.unseen).tolist():
         while (matrices := _leap(point, t)) is not None:
             if not (trial := point.moved(matrices)).log_likelihood > point.log_likelihood:
                 break
@@ -35,13 +34,14 @@ def postpone_first_entrants(point: Point) -> Point:
     return point
 
 
-def _leap(point: Point, t: int) -> Matrices | None:
+def _leap(point: JumpsPoint, t: int) -> Matrices | None:
     """Postpone those whom the first lasting jump of transition t leaves in an empty state."""
-    graph, bins = point.objective.graph, np.flatnonzero(point.jumps[t])
+    graph = point.graph
+    bins = np.flatnonzero(point.jumps[t])
     state = graph.target[t]
-    dated = point.jumps[(graph.source == state) & graph.exact[graph.target]].any(axis=0)
-    occupied = graph.split(point.at_risk)[1][state] > _NOBODY * point.objective.unit
-    stays_on = occupied & (graph.split(point.matrices)[1][state] > 0)
+    dated = point.jumps[(graph.source == state) & graph.dated].any(axis=0)
+    occupied = graph.stays(point.at_risk)[state] > _OCCUPIED_ABOVE * point.objective.unit
+    stays_on = occupied & (graph.stays(point.matrices)[state] > 0)
     if not (lasting := np.flatnonzero(stays_on[bins[1:]])).size:
         return None
     first, following = bins[lasting[0] : lasting[0] + 2]
@@ -55,7 +55,9 @@ def survivors_postponed(
 ) -> Matrices:
     """Let only those make move t in bin ``first`` who move on by bin ``following``."""
     jumps, stays = graph.split(matrices := matrices.copy())
-    source, state, between = graph.source[t], graph.target[t], slice(first + 1, following + 1)
+    source = graph.source[t]
+    state = graph.target[t]
+    between = slice(first + 1, following + 1)
     # The chance of moving on in time, from the start of each bin and from the last one's end.
     leaving = np.append(1 - np.cumprod(stays[state, between][::-1])[::-1], 0)
     stays[state, between] *= leaving[1:]
@@ -71,14 +73,14 @@ def survivors_postponed(
 _FACTORS = (2.0, 1.2, 1.02)
 
 
-def search_levels(point: Point, tol: float) -> Point:
+def search_levels(point: JumpsPoint, tol: float) -> JumpsPoint:
     """Scale the levels that fail the conditions, if that gains more than rounding could."""
     if (tie := point.tie) is None or not (failing := tie.residuals[0] > tol).any():
         return point
     direction = np.sign(tie.level_slope) * failing
     for factor in _FACTORS:
         levels = bounded(point.parameters.levels * factor**direction)
-        trial = point.objective.evaluate(point.matrices, point.parameters._replace(levels=levels))
+        trial = point.with_parameters(point.parameters._replace(levels=levels))
         if trial.log_likelihood > point.log_likelihood and not point.reaches(trial):
             return trial
     return point

@@ -10,10 +10,9 @@ import numpy as np
 from jaxtyping import Bool
 
 from jaxmsm.arrays import first_of_run
-from jaxmsm.core.discrete.graph import Graph
-from jaxmsm.core.discrete.visit_intervals import UNNAMED, VisitIntervals
-from jaxmsm.nonparametric.objectives.base import Point
-from jaxmsm.nonparametric.objectives.evaluation import Matrices
+from jaxmsm.core.discrete.graph import Graph, Matrices
+from jaxmsm.core.discrete.visit_intervals import VisitIntervals
+from jaxmsm.nonparametric.objectives.base import JumpsPoint
 
 InnermostEnds = Bool[np.ndarray, "transitions bins"]
 
@@ -39,13 +38,14 @@ def find_innermost_ends(
     reach = _reachable(graph)
     first = first_of_run(intervals.subject)
     last = np.roll(first, -1)
-    unnamed = intervals.start == UNNAMED
+    unnamed = intervals.continues
     enters = first if changes is None else first | changes
     innermost_ends = np.zeros((graph.n_transitions, n_bins + 1), bool)
     for marks, g, h in zip(innermost_ends, graph.source, graph.target, strict=True):
         from_g = reach[intervals.start, g] | unnamed
         via_h = intervals.end[:, reach[h]].any(axis=1)
-        in_g, in_h = intervals.end[:, g], intervals.end[:, h]
+        in_g = intervals.end[:, g]
+        in_h = intervals.end[:, h]
         # Being seen in g says nothing if the next visit shows that the move was not made.
         tells = np.where(last | np.roll(unnamed, -1), in_g != in_h, in_h)
         timed = intervals.exact & from_g & via_h
@@ -53,10 +53,10 @@ def find_innermost_ends(
         # Hazard ratios apply to the bin as a whole, and tell the two apart.
         ends = timed & ~tied if changes is None else timed | tied
         marks[intervals.right[from_g & tells | ends]] = True
-        marks[intervals.right[timed | tied] - 1] = True
+        marks[intervals.last_bin[timed | tied]] = True
         marks[intervals.left[(intervals.start == g) & (enters | via_h) | unnamed & from_g]] = True
     innermost_ends[:, -1] = True
-    innermost_ends[graph.exact[graph.target]] = True
+    innermost_ends[graph.dated] = True
     return innermost_ends[:, 1:]
 
 
@@ -70,7 +70,7 @@ def run_ends(jumps: np.ndarray, innermost_ends: InnermostEnds, graph: Graph, t: 
     return held
 
 
-def postpone_jumps(point: Point, innermost_ends: InnermostEnds) -> Point:
+def postpone_jumps(point: JumpsPoint, innermost_ends: InnermostEnds) -> JumpsPoint:
     matrices = postponed(point, innermost_ends)
     if np.array_equal(matrices, point.matrices):
         return point
@@ -78,19 +78,21 @@ def postpone_jumps(point: Point, innermost_ends: InnermostEnds) -> Point:
     return trial if trial.reaches(point) else point
 
 
-def postponed(point: Point, innermost_ends: InnermostEnds) -> Matrices:
+def postponed(point: JumpsPoint, innermost_ends: InnermostEnds) -> Matrices:
     """Move each jump to the latest bin that gives every subject the same likelihood."""
-    graph = point.objective.graph
+    graph = point.graph
     matrices = point.matrices.copy()
     jumps, stays = graph.split(matrices)
     # Later transitions go first, since a jump out of a state holds back the jumps into it.
     for t in np.argsort(_reachable(graph).sum(axis=1)[graph.source], kind="stable"):
-        g, held = graph.source[t], run_ends(jumps, innermost_ends, graph, t)
+        g = graph.source[t]
+        held = run_ends(jumps, innermost_ends, graph, t)
         exits = np.flatnonzero(graph.source == g)
         others = jumps[exits[exits != t]].any(axis=0)
         if point.beta.size:  # Hazard ratios differ by exit, so the order of exits matters.
             held |= others | np.roll(others, -1)
-        stops, crossings = np.flatnonzero(held), np.flatnonzero(others | (jumps[t] > 0))
+        stops = np.flatnonzero(held)
+        crossings = np.flatnonzero(others | (jumps[t] > 0))
         for k in np.flatnonzero((jumps[t] > 0) & ~held):
             if jumps[t, k] > 0:
                 stop = stops[stops.searchsorted(k)]
@@ -106,9 +108,11 @@ def _postpone(
     waiting, rest = 0.0, 1.0
     for k in bins:
         jumps[exits, k] *= rest
-        waiting, rest = waiting + jumps[t, k], rest * stay[k]
+        waiting = waiting + jumps[t, k]
+        rest = rest * stay[k]
         jumps[t, k], stay[k] = 0.0, waiting + rest
-        waiting, rest = waiting / stay[k], rest / stay[k]
+        waiting = waiting / stay[k]
+        rest = rest / stay[k]
     jumps[exits, stop] *= rest
     stay[stop] *= rest
     jumps[t, stop] += waiting

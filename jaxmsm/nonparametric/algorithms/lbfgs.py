@@ -16,22 +16,28 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from jaxmsm.arrays import Numeric
 from jaxmsm.core.compiling import looping_kernel
-from jaxmsm.core.discrete.graph import AnyArray, ratio
+from jaxmsm.core.discrete.graph import ratio
 from jaxmsm.nonparametric.algorithms.bounds import Bounds, multipliers
 from jaxmsm.nonparametric.algorithms.coordinates import Coordinates, Vector, coordinates_at
 from jaxmsm.nonparametric.algorithms.preconditioner import Preconditioner
-from jaxmsm.nonparametric.objectives.base import Point
-from jaxmsm.nonparametric.objectives.evaluation import Estimate, Evaluation, Setting, rounding_error
+from jaxmsm.nonparametric.objectives.base import JumpsPoint
+from jaxmsm.nonparametric.objectives.evaluation import (
+    JumpsEstimate,
+    JumpsEvaluation,
+    Setting,
+    rounding_error,
+)
 
 # A longer memory saves steps, and costs little beside a pass unless there are many coordinates.
 _REMEMBERED, _REMEMBERED_IF_MANY, _MANY = 40, 15, 1 << 13
 _ENOUGH_GAIN, _STILL_STEEP, _MOST_TRIES = 1e-4, 0.9, 8
-Scalar = Float[AnyArray, ""]
+Scalar = Float[Numeric, ""]
 
 
 class _Visited(NamedTuple):
-    """A position, with its gradient, and that times the preconditioner."""
+    """A position, its gradient, and the gradient ``scaled`` by the preconditioner."""
 
     log_likelihood: Scalar
     position: Vector
@@ -46,25 +52,30 @@ class _Memory(NamedTuple):
     ``spare`` is zero in it, and takes the next pair whether or not that is then kept.
     """
 
-    moves: Float[AnyArray, "ring coordinates"]
-    falls: Float[AnyArray, "ring coordinates"]
-    scaled_falls: Float[AnyArray, "ring coordinates"]
-    inverse: Float[AnyArray, "ring ring"]
-    spare: Int[AnyArray, ""]
+    moves: Float[Numeric, "ring coordinates"]
+    falls: Float[Numeric, "ring coordinates"]
+    scaled_falls: Float[Numeric, "ring coordinates"]
+    inverse: Float[Numeric, "ring ring"]
+    spare: Int[Numeric, ""]
     scale: Scalar
 
     def after(self, old: _Visited, new: _Visited, keeps: Array) -> "_Memory":
+        """Remember the move from ``old`` to ``new``, if the line search ``keeps`` it."""
         changes = new.position - old.position, old.gradient - new.gradient, old.scaled - new.scaled
         move, fall, scaled_fall = pair = [jnp.where(keeps, change, 0.0) for change in changes]
-        rings = [ring.at[self.spare].set(row) for ring, row in zip(self[:3], pair, strict=True)]
-        rows, spare = jnp.arange(len(self.inverse)), (self.spare + keeps) % len(self.inverse)
-        column = ((rows == self.spare) - self.inverse @ (rings[0] @ fall)) / (move @ fall)
+        moves, falls, scaled_falls = (
+            ring.at[self.spare].set(row) for ring, row in zip(self[:3], pair, strict=True)
+        )
+        rows = jnp.arange(len(self.inverse))
+        spare = (self.spare + keeps) % len(self.inverse)
+        column = ((rows == self.spare) - self.inverse @ (moves @ fall)) / (move @ fall)
         inverse = jnp.where(rows == self.spare, column[:, None], self.inverse)
         inverse = jnp.where((rows == spare) | (rows[:, None] == spare), 0.0, inverse)
         scale = jnp.where(keeps, (move @ fall) / (fall @ scaled_fall), self.scale)
-        return _Memory(rings[0], rings[1], rings[2], inverse, spare, scale)
+        return _Memory(moves, falls, scaled_falls, inverse, spare, scale)
 
     def direction(self, at: _Visited) -> Vector:
+        """Multiply the gradient by the inverse curvature that the memory stands for."""
         alpha = self.inverse @ (self.moves @ at.gradient)
         first = self.scale * (at.scaled - alpha @ self.scaled_falls)
         products = jnp.diag(self.inverse)
@@ -106,32 +117,37 @@ class _Line(NamedTuple):
         return _Line(jnp.where(high < np.inf, within, 4 * low), low, high, self.tries + 1)
 
 
-class _Search(NamedTuple):
-    """Before the first call, ``last`` has no likelihood, and the start is the ``trial``."""
+class _LbfgsState(NamedTuple):
+    """The last accepted position, the position on trial, its line search, and the memory.
+
+    Before the first call, ``last`` has no likelihood, and the start is the ``trial``.
+    """
 
     last: _Visited
     trial: Vector
-    line: Float[AnyArray, " 4"]
+    line: Float[Numeric, " 4"]
     memory: _Memory
 
 
 @partial(looping_kernel, reuses=(0,))
 def lbfgs_proposal(
-    search: _Search,
+    search: _LbfgsState,
     log_likelihood: Scalar,
-    at: Evaluation,
+    at: JumpsEvaluation,
     coordinates: Coordinates,
     preconditioner: Preconditioner,
     bounds: Bounds | None,
     setting: Setting,
-) -> tuple[_Search, Estimate, Array]:
+) -> tuple[_LbfgsState, JumpsEstimate, Array]:
     """Judge the trial and give the next, with the number of tries that its line has had."""
     old, line = search.last, _Line(*search.line)
     gradient = coordinates.gradient(search.trial, at, setting)
     new = _Visited(log_likelihood, search.trial, gradient, preconditioner.times(gradient))
     move = new.position - old.position
-    promised, left = move @ old.gradient, move @ new.gradient
-    measured, integrated = new.log_likelihood - old.log_likelihood, (promised + left) / 2
+    promised = move @ old.gradient
+    left = move @ new.gradient
+    measured = new.log_likelihood - old.log_likelihood
+    integrated = (promised + left) / 2
     agree = jnp.abs(integrated - measured) <= rounding_error(log_likelihood, setting.n)
     gain = jnp.where(agree, integrated, measured)
 
@@ -144,34 +160,38 @@ def lbfgs_proposal(
     trial = last.position + line.step * memory.direction(last)
     if bounds is not None:
         trial = memory.within(bounds, trial, preconditioner)
-    following = _Search(last, trial, jnp.array(line), memory)
+    following = _LbfgsState(last, trial, jnp.array(line), memory)
     return following, coordinates.estimate(trial, setting), line.tries
 
 
-def _first_search(position: Vector) -> _Search:
+def _first_search(position: Vector) -> _LbfgsState:
     remembered = _REMEMBERED if position.size < _MANY else _REMEMBERED_IF_MANY
-    ring, zeros = (remembered + 1, position.size), np.zeros
+    ring = (remembered + 1, position.size)
+    zeros = np.zeros
     memory = _Memory(
         zeros(ring), zeros(ring), zeros(ring), zeros(ring[:1] * 2), np.int64(0), np.ones(())
     )
     nowhere = _Visited(np.array(-np.inf), *zeros((3, position.size)))
-    return _Search(nowhere, position, np.array(_Line()), memory)
+    return _LbfgsState(nowhere, position, np.array(_Line()), memory)
 
 
-def lbfgs(point: Point, steps: int, tol: float) -> Point:
+def lbfgs(point: JumpsPoint, steps: int, tol: float) -> JumpsPoint:
     """Climb for at most so many steps, or until the conditions hold among the free cells."""
     objective = point.objective
     position, *fixed = coordinates_at(point)
-    search, fixed = _first_search(position), jax.device_put(fixed)
+    search = _first_search(position)
+    fixed = jax.device_put(fixed)
     best, trial, taken = point, point, 0
     for _ in range(2 * steps):
         search, estimate, tries = lbfgs_proposal(
             search, trial.log_likelihood, trial.on_device, *fixed, objective.on_device
         )
-        trial, tries = objective.at(estimate), np.asarray(tries)
+        trial = objective.at(estimate)
+        tries = np.asarray(tries)
         if trial.reaches(best) and np.isfinite(trial.verdict.on_support):
             best = trial
-        taken += tries == 0
+        if tries == 0:  # The last trial was accepted, and a new line begins.
+            taken += 1
         if best.verdict.on_support <= tol or taken >= steps or tries >= _MOST_TRIES:
             break
     return best

@@ -9,21 +9,21 @@ of entry i's origin, a bin's block in the relative changes of the rival jumps is
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxmsm.nonparametric.algorithms.preconditioner import FreeCells, Variables
-from jaxmsm.nonparametric.objectives.base import Point
+from jaxmsm.nonparametric.algorithms.preconditioner import BandedVariables, FreeCells
+from jaxmsm.nonparametric.objectives.base import JumpsPoint
 
 # A bin does not feel the others, so it is damped by a share of EM's curvature, and by this
 # many subjects' share.
-_DAMPING = 1e-4
+_BLOCK_DAMPING = 1e-4
 _DAMPING_SUBJECTS = 10
 
 
 def _curvatures(
-    point: Point, rivals: np.ndarray, intervals: np.ndarray
+    point: JumpsPoint, rivals: np.ndarray, intervals: np.ndarray
 ) -> tuple[Int[np.ndarray, " bins"], Float[np.ndarray, "bins rivals rivals"]]:
     """The intervals' last bins, and each one's curvature in relative changes of its jumps."""
     objective = point.objective
-    bins, which = np.unique(objective.unobserved.right[intervals] - 1, return_inverse=True)
+    bins, which = np.unique(objective.unobserved.last_bin[intervals], return_inverse=True)
     posterior = point.ends.occupancy[1][np.ix_(objective.graph.source[rivals], intervals)]
     posterior = np.nan_to_num(posterior).clip(0, 1)
     blocks = np.zeros((bins.size, rivals.size, rivals.size))
@@ -31,28 +31,28 @@ def _curvatures(
     np.add.at(blocks, which, outer)
 
     at = (rivals, bins[:, None])
-    jumps, at_risk, reduced_gradient = (
-        point.matrices[at],
-        point.exposure[at],
-        point.reduced_gradient[at],
-    )
+    jumps = point.matrices[at]
+    at_risk = point.exposure[at]
+    reduced_gradient = point.reduced_gradient[at]
     known = np.maximum(jumps * (at_risk + reduced_gradient) - blocks.sum(axis=2), 0)
-    bend = np.abs(reduced_gradient) / 2 + _DAMPING * at_risk + _DAMPING_SUBJECTS * objective.unit
+    bend = (
+        np.abs(reduced_gradient) / 2 + _BLOCK_DAMPING * at_risk + _DAMPING_SUBJECTS * objective.unit
+    )
     floor = 1e-12 * (objective.unit + blocks.sum(axis=2))
     return bins, blocks + (known + jumps * bend + floor)[..., None] * np.eye(rivals.size)
 
 
-def variables(point: Point, cells: FreeCells) -> list[Variables]:
+def variables(point: JumpsPoint, cells: FreeCells) -> list[BandedVariables]:
     """Give the columns of a square root of the inverse curvature within those bins."""
-    objective, graph, unobserved = (
-        point.objective,
-        point.objective.graph,
-        point.objective.unobserved,
-    )
+    objective = point.objective
+    graph = point.graph
+    unobserved = point.objective.unobserved
     if not objective.has_free_origins:
         return []
-    timed, found = np.flatnonzero(unobserved.exact & (objective.weight > 0)), []
-    states, last = unobserved.end[timed].argmax(axis=1), unobserved.right[timed] - 1
+    timed = np.flatnonzero(unobserved.exact & (objective.weight > 0))
+    found = []
+    states = unobserved.end[timed].argmax(axis=1)
+    last = unobserved.last_bin[timed]
     for state in np.unique(states):
         rivals = np.flatnonzero(graph.target == state)
         shared = ((cells.jumps[rivals] >= 0).sum(axis=0) > 1) & (point.lone_entries[state] == 0)
@@ -61,7 +61,7 @@ def variables(point: Point, cells: FreeCells) -> list[Variables]:
         k, column = np.nonzero(cells.jumps[rivals, bins[:, None]] >= 0)
         at = np.broadcast_arrays(rivals[:, None], bins[k])
         effect = roots[k, column].T * point.matrices[*at] * (cells.jumps[*at] >= 0)
-        place, effects = map(np.concatenate, cells.with_stays(at[0], at[1], effect))
+        place, effects = cells.with_stays(at[0], at[1], effect)
         alone = np.zeros(k.size)
-        found.append(Variables(place, effects, alone, alone + 1, alone))
+        found.append(BandedVariables(place, effects, alone, alone + 1, alone))
     return found

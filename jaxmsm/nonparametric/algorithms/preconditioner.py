@@ -18,42 +18,45 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 from scipy.linalg import solve_banded
 
-from jaxmsm.core.discrete.graph import AnyArray, Graph
+from jaxmsm.arrays import Numeric
+from jaxmsm.core.discrete.graph import Graph
 
 
 class FreeCells:
     """The cells ``at`` an index. ``jumps`` and ``stays`` give their numbers, and -1 for others."""
 
     def __init__(self, free: Bool[np.ndarray, "cells bins"], graph: Graph) -> None:
-        self.at, self._source = np.divmod(np.flatnonzero(free), free.shape[1]), graph.source
+        self.at = np.divmod(np.flatnonzero(free), free.shape[1])
+        self._source = graph.source
         number = np.full(free.shape, -1)
         number[self.at] = np.arange(self.at[0].size)
         self.jumps, self.stays = graph.split(number)
 
     def with_stays(
         self, transition: np.ndarray, bins: np.ndarray, gain: np.ndarray
-    ) -> tuple[Int[np.ndarray, "2 ..."], np.ndarray]:
+    ) -> tuple[Int[np.ndarray, "few variables"], Float[np.ndarray, "few variables"]]:
         """Give the cells that change when these jumps gain, and by how much.
 
-        What a jump gains, its state's stay loses, unless that is not free.
+        What a jump gains, its state's stay loses, if the stay is free. The rows of the jumps come
+        first, and then the rows of their stays.
         """
         stay = self.stays[self._source[transition], bins]
-        cells = np.stack([self.jumps[transition, bins], stay.clip(0)])
-        return cells, np.stack([gain, -gain * (stay >= 0)])
+        cells = np.concatenate([self.jumps[transition, bins], stay.clip(0)])
+        return cells, np.concatenate([gain, -gain * (stay >= 0)])
 
 
-class Variables(NamedTuple):
+class BandedVariables(NamedTuple):
     """Variables that each change a few free cells, the ``place``, by their ``effect``.
 
     One that ``follows`` another is a running sum, and acts by its difference from that. Their
     curvature has a ``diagonal``, and the negative of ``coupling`` between such a pair.
     """
 
-    place: Int[AnyArray, "few variables"]
-    effect: Float[AnyArray, "few variables"]
-    follows: Float[AnyArray, " variables"]
-    diagonal: Float[AnyArray, " variables"]
-    coupling: Float[AnyArray, " variables"]
+    place: Int[Numeric, "few variables"]
+    effect: Float[Numeric, "few variables"]
+    follows: Float[Numeric, " variables"]
+    diagonal: Float[Numeric, " variables"]
+    coupling: Float[Numeric, " variables"]
 
     def block(self, places: Int[np.ndarray, " some"]) -> Float[np.ndarray, "some some"]:
         """The part of B T⁻¹ Bᵀ that belongs to some coordinates."""
@@ -64,8 +67,8 @@ class Variables(NamedTuple):
 
 
 class Preconditioner(NamedTuple):
-    diagonal: Float[AnyArray, " coordinates"]
-    variables: Variables
+    diagonal: Float[Numeric, " coordinates"]
+    variables: BandedVariables
 
     def times(self, gradient: Float[Array, " coordinates"]) -> Float[Array, " coordinates"]:
         place, effect, follows, diagonal, coupling = self.variables

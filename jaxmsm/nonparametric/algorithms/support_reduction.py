@@ -8,20 +8,21 @@ gradient is positive. Neither step is taken if it lowers the likelihood.
 import numpy as np
 
 from jaxmsm.nonparametric.algorithms.em_step import em_matrices
-from jaxmsm.nonparametric.objectives.base import Point
+from jaxmsm.nonparametric.objectives.base import JumpsPoint
 from jaxmsm.nonparametric.objectives.ties import with_shares
 
 _ENTRIES_IN_A_BIN = 10
 
 
-def drop_vanishing(point: Point, below: float, negligible: float = 1e-12) -> Point:
+def drop_vanishing(point: JumpsPoint, below: float, negligible: float = 1e-12) -> JumpsPoint:
     """Zero the cells whose expected moves are ``negligible``, or shrinking and ``below`` this."""
-    objective, point = point.objective, _drop_shares(point, below)
+    objective = point.objective
+    point = _drop_shares(point, below)
     moves = np.where(point.matrices > 0, point.matrices * point.exposure / objective.unit, np.inf)
     for limit, stays_too in ((below, True), (below * 1e-3, True), (below * 1e-3, False)):
         vanishing = (moves < limit) & (point.reduced_gradient < 0) | (moves < negligible)
         # A stay of 1e-20 can be a likely one for a subject with a small hazard ratio.
-        objective.graph.split(vanishing)[1][:] &= stays_too
+        objective.graph.stays(vanishing)[:] &= stays_too
         if not vanishing.any():
             break
         trial = point.moved(objective.graph.normalised(np.where(vanishing, 0, point.matrices)))
@@ -33,16 +34,18 @@ def drop_vanishing(point: Point, below: float, negligible: float = 1e-12) -> Poi
     return point
 
 
-def add_missing(point: Point, tol: float, everywhere: bool) -> Point:
+def add_missing(point: JumpsPoint, tol: float, everywhere: bool) -> JumpsPoint:
     """Raise the cells that ought to grow but are too near zero to do so.
 
     The convex minorant step does this for most jumps, so unless ``everywhere`` is set,
     only stays and exactly timed jumps are raised.
     """
-    objective, graph, point = point.objective, point.objective.graph, _add_shares(point, tol)
+    objective = point.objective
+    graph = point.graph
+    point = _add_shares(point, tol)
     wanted = point.kkt_gradient > tol * objective.n / 2
     if not everywhere:
-        graph.split(wanted)[0][~graph.exact[graph.target]] = False
+        graph.jumps(wanted)[graph.unseen] = False
     if not wanted.any():
         return point
     # An exactly timed jump has a curvature of about Y² over the number of entries in its bin.
@@ -53,7 +56,7 @@ def add_missing(point: Point, tol: float, everywhere: bool) -> Point:
         / (point.exposure + objective.unit) ** 2
     )
     highest = np.full(wanted.shape, 1e-2)
-    np.clip(graph.split(newton)[0], 0, 1e-2, out=graph.split(highest)[0], where=objective.timed)
+    np.clip(graph.jumps(newton), 0, 1e-2, out=graph.jumps(highest), where=objective.timed)
     for fraction in (1, 1e-2, 1e-4, 1e-6):
         size = fraction * highest
         low = wanted & (point.matrices < size / 10)
@@ -65,7 +68,7 @@ def add_missing(point: Point, tol: float, everywhere: bool) -> Point:
     return point
 
 
-def _drop_shares(point: Point, below: float) -> Point:
+def _drop_shares(point: JumpsPoint, below: float) -> JumpsPoint:
     if (tie := point.tie) is None:
         return point
     shares = point.parameters.shares
@@ -75,11 +78,11 @@ def _drop_shares(point: Point, below: float) -> Point:
     fewer = tie.cells.normalised(np.where(vanishing, 0, shares))
     with np.errstate(over="ignore"):
         parameters = with_shares(point.parameters, fewer, tie.cells, tie.response)
-    trial = point.objective.evaluate(point.matrices, parameters)
+    trial = point.with_parameters(parameters)
     return trial if trial.reaches(point) else point
 
 
-def _add_shares(point: Point, tol: float) -> Point:
+def _add_shares(point: JumpsPoint, tol: float) -> JumpsPoint:
     if (tie := point.tie) is None:
         return point
     shares = point.parameters.shares
@@ -89,7 +92,7 @@ def _add_shares(point: Point, tol: float) -> Point:
         if not (low := wanted & (shares < size / 10)).any():
             break
         raised = tie.cells.normalised(np.where(low, size, shares))
-        trial = point.objective.evaluate(point.matrices, point.parameters._replace(shares=raised))
+        trial = point.with_parameters(point.parameters._replace(shares=raised))
         if trial.log_likelihood > point.log_likelihood:
             return trial
     return point

@@ -9,9 +9,9 @@ event.
 import numpy as np
 from jaxtyping import Bool
 
+from jaxmsm.core.discrete.graph import Matrices
 from jaxmsm.core.discrete.hazards import to_hazards, to_matrices
-from jaxmsm.nonparametric.objectives.base import Objective, Point
-from jaxmsm.nonparametric.objectives.evaluation import Matrices
+from jaxmsm.nonparametric.objectives.base import JumpsPoint, Objective
 from jaxmsm.nonparametric.objectives.full_grid import FullGridObjective, FullGridPoint, spread
 
 Kept = Bool[np.ndarray, " bins"]
@@ -30,7 +30,7 @@ def on_full_grid(objective: Objective) -> Objective:
     )
 
 
-def first_point(objective: Objective, matrices: Matrices, beta: np.ndarray) -> Point:
+def first_point(objective: Objective, matrices: Matrices, beta: np.ndarray) -> JumpsPoint:
     """Evaluate a start for the default solver."""
     if (full := on_full_grid(objective)) is not objective:
         matrices = _thinned(objective, matrices)
@@ -39,13 +39,14 @@ def first_point(objective: Objective, matrices: Matrices, beta: np.ndarray) -> P
 
 def _thinned(objective: Objective, matrices: Matrices) -> Matrices:
     """Gather a dense start into few bins, among which every observed path still fits."""
-    graph, intervals = objective.graph, objective.unobserved
+    graph = objective.graph
+    intervals = objective.unobserved
     keep = objective.dated.copy()
     if (objective.jumping(matrices) & ~keep).sum() <= max(objective.n_bins // 8, _FEW_BINS):
         return matrices
     keep[:: max(objective.n_bins // _EVEN_BINS, 1)] = keep[-1] = True
     needed = intervals.moves - intervals.exact
-    span = intervals.right - intervals.exact - intervals.left
+    span = intervals.unseen_until - intervals.left
     for move in range(needed.max(initial=0)):
         at = needed > move
         low, high = (intervals.left[at] + span[at] * m // needed[at] for m in (move, move + 1))
@@ -68,7 +69,8 @@ def promising(point: FullGridPoint, tol: float) -> Kept:
         wanting = np.flatnonzero(wants)
         gaps = np.unique(np.append(0, wanting.searchsorted(jumping)))
         if (gaps := gaps[gaps < wanting.size]).size:
-            slope, sizes = slopes[wanting], np.diff(gaps, append=wanting.size)
+            slope = slopes[wanting]
+            sizes = np.diff(gaps, append=wanting.size)
             steepest = slope == np.repeat(np.maximum.reduceat(slope, gaps), sizes)
             keep[np.maximum.reduceat(wanting * steepest, gaps)] = True
     keep[-1] = True

@@ -15,13 +15,15 @@ of those at risk is beyond ``_ORDINARY_RATIO``.
 
 from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float
 
+from jaxmsm.arrays import Numeric
 from jaxmsm.core.discrete import kkt
-from jaxmsm.core.discrete.graph import AnyArray, Graph, namespace, ratio
+from jaxmsm.core.discrete.graph import Graph, Matrices, namespace, ratio
 from jaxmsm.core.discrete.hazards import CAP
-from jaxmsm.nonparametric.objectives.evaluation import Evaluation, Matrices, Setting
+from jaxmsm.nonparametric.objectives.evaluation import JumpsEvaluation, Setting
 from jaxmsm.nonparametric.objectives.ties import TiedSlopes
 
 PROBE = 1e-6
@@ -36,28 +38,33 @@ class Verdict(NamedTuple):
     it is, and ``needs_probe`` says that the certificate would not.
     """
 
-    log_likelihood: AnyArray
-    violation: AnyArray
-    on_support: AnyArray
-    needs_probe: AnyArray
+    log_likelihood: Numeric
+    violation: Numeric
+    on_support: Numeric
+    needs_probe: Numeric
 
 
-def rising_stays(at: Evaluation, graph: Graph) -> Bool[AnyArray, "states bins"]:
-    return (graph.split(at.matrices)[1] < PROBE) & (graph.split(at.reduced_gradient)[1] > 0)
+def rising_stays(at: JumpsEvaluation, graph: Graph) -> Bool[Numeric, "states bins"]:
+    """Mark the stays below `PROBE` that want to grow."""
+    return (graph.stays(at.matrices) < PROBE) & (graph.stays(at.reduced_gradient) > 0)
 
 
-def damping(exposure: AnyArray, at_risk: AnyArray) -> AnyArray:
-    """What the derivative in a jump is divided by."""
+def damping(exposure: Numeric, at_risk: Numeric) -> Numeric:
+    """Give the divisor of a jump's derivative, which is one for ordinary hazard ratios."""
     return namespace(exposure).maximum(ratio(exposure, at_risk) / _ORDINARY_RATIO, 1)
 
 
 def kkt_gradient(
-    at: Evaluation, graph: Graph, probed: Float[AnyArray, "states bins"] | None = None
+    at: JumpsEvaluation, graph: Graph, probed: Float[Numeric, "states bins"] | None = None
 ) -> Matrices:
-    """The reduced gradient that is judged. ``probed`` is that of the stays, raised to `PROBE`."""
+    """Give the reduced gradient that the certificate judges.
+
+    ``probed`` is the stays' reduced gradient after the rising ones were raised to `PROBE`.
+    """
     if at.cox is None:
         return at.reduced_gradient
-    xp, (jumps, stays) = namespace(at.matrices), graph.split(at.matrices)
+    xp = namespace(at.matrices)
+    jumps, stays = graph.split(at.matrices)
     of_jumps, of_stays = graph.split(at.reduced_gradient)
     if probed is not None:
         of_stays = xp.where(rising_stays(at, graph), xp.clip(probed, 0, of_stays), of_stays)
@@ -66,12 +73,12 @@ def kkt_gradient(
     # The cap is a constraint, whose multiplier takes up the wish of all jumps to grow alike.
     wish = ratio(graph.sum_exits(jumps * of_jumps), graph.sum_exits(jumps))
     held = (xp.maximum(wish, 0) * (stays < 2 * np.exp(-CAP)))[graph.source] * (jumps > 0)
-    of_jumps = (of_jumps - held) / damping(graph.split(at.exposure)[0], graph.split(at.at_risk)[0])
+    of_jumps = (of_jumps - held) / damping(graph.jumps(at.exposure), graph.jumps(at.at_risk))
     return xp.concatenate([of_jumps, of_stays])
 
 
-def parameter_violations(at: Evaluation, setting: Setting) -> tuple[AnyArray, AnyArray]:
-    """The largest residual or score per subject: of all, and of those that are not zero."""
+def parameter_violations(at: JumpsEvaluation, setting: Setting) -> tuple[Numeric, Numeric]:
+    """Give the parameters' largest residual or score per subject: of all, and of the non-zero."""
     xp, worst = namespace(at.matrices), 0.0
     if at.cox is not None:
         worst = xp.where(at.cox.free, abs(at.cox.score), 0).max() / setting.n
@@ -83,16 +90,16 @@ def parameter_violations(at: Evaluation, setting: Setting) -> tuple[AnyArray, An
     return xp.maximum(worst, of_shares.max()), xp.maximum(worst, positive.max())
 
 
-def judge(log_likelihood: AnyArray, at: Evaluation, setting: Setting) -> Verdict:
-    xp, graph = namespace(at.matrices), setting.graph
+def judge(log_likelihood: Numeric, at: JumpsEvaluation, setting: Setting) -> Verdict:
+    graph = setting.graph
     residuals = kkt.residuals(at.matrices, kkt_gradient(at, graph), at.at_risk, setting.n)
     support = at.matrices > 0
     if at.cox is not None:  # L-BFGS cannot raise such a stay, so it must not wait for that.
-        support = support & ~xp.pad(rising_stays(at, graph), ((graph.n_transitions, 0), (0, 0)))
+        support = support & ~jnp.pad(rising_stays(at, graph), ((graph.n_transitions, 0), (0, 0)))
     of_all, of_support = parameter_violations(at, setting)
     return Verdict(
         log_likelihood,
-        xp.maximum(residuals.max(), of_all),
-        xp.maximum(xp.where(support, residuals, 0).max(), of_support),
+        jnp.maximum(residuals.max(), of_all),
+        jnp.maximum(jnp.where(support, residuals, 0).max(), of_support),
         at.cox is not None and rising_stays(at, graph).any(),
     )

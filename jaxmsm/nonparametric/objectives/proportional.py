@@ -13,9 +13,9 @@ from jaxtyping import Bool, Float, Int
 from jaxmsm.caching import cached_property
 from jaxmsm.core.discrete.aggregation import AggregatedData, count_known, slot_intervals
 from jaxmsm.core.discrete.batches import pack_batch
-from jaxmsm.core.discrete.graph import Graph
+from jaxmsm.core.discrete.graph import Graph, Matrices
 from jaxmsm.core.discrete.products import padded_bins
-from jaxmsm.core.discrete.proportional import Subjects
+from jaxmsm.core.discrete.proportional import WeightedDesign
 from jaxmsm.core.discrete.runs import LONGEST_RUN, runs_between, runs_of_bins
 from jaxmsm.core.discrete.visit_intervals import (
     VisitIntervals,
@@ -25,13 +25,11 @@ from jaxmsm.core.discrete.visit_intervals import (
     split_known,
 )
 from jaxmsm.core.padding import coarse_bucket, padded
-from jaxmsm.nonparametric.objectives.base import Objective, Point, roomy_width, slot_of_each
-from jaxmsm.nonparametric.objectives.evaluation import Matrices
+from jaxmsm.nonparametric.objectives.base import JumpsPoint, Objective, SlotLayout, roomy_width
 from jaxmsm.nonparametric.objectives.full_grid import FullGridPoint
 from jaxmsm.nonparametric.objectives.passes import (
     ByInterval,
     ByPattern,
-    Slots,
     WithCovariates,
     effects_of,
 )
@@ -57,8 +55,8 @@ class Covariates(NamedTuple):
     def n_coefficients(self) -> int:
         return int(self.slots.max(initial=-1)) + 1
 
-    def effects(self, beta: np.ndarray) -> Float[np.ndarray, "columns transitions"]:
-        return effects_of(beta, self.slots)
+    def log_ratios(self, beta: np.ndarray) -> Float[np.ndarray, "rows transitions"]:
+        return self.design @ effects_of(beta, self.slots)
 
 
 def _tables_pay(n_rows: int, dated: np.ndarray, n_unobserved: int) -> bool:
@@ -96,6 +94,8 @@ class CoxObjective(Objective):
     counted: tuple[np.ndarray, np.ndarray] | None = None
     inside_runs: bool = False
 
+    tabulates = False
+
     def __post_init__(self) -> None:
         self.timed = self._timed(self.known) | self._timed(self.unobserved)
 
@@ -109,13 +109,13 @@ class CoxObjective(Objective):
         covariates: Covariates,
     ) -> Self:
         """Merge equal intervals of subjects with these weights. Each has a row of the design."""
-        design, weight = covariates.design, weights[intervals.subject]
+        design = covariates.design
+        weight = weights[intervals.subject]
         rows, row = np.unique(design, axis=0, return_inverse=True)
         known, unobserved = split_known(intervals._replace(visit=row.ravel()), graph)
         known = joined_stays(known)
-        (stays, stay), (rest, other) = (
-            distinct(each, by_visit=True) for each in (known, unobserved)
-        )
+        stays, stay = distinct(known, by_visit=True)
+        rest, other = distinct(unobserved, by_visit=True)
         places = np.append(rest.visit.size + stay, other)
         objective = cls(
             graph,
@@ -133,10 +133,6 @@ class CoxObjective(Objective):
         )
         objective.by_pattern = _tables_pay(len(rows), objective.dated, rest.visit.size)
         return objective
-
-    @property
-    def tabulates(self) -> bool:
-        return False
 
     @property
     def costly(self) -> bool:
@@ -163,7 +159,9 @@ class CoxObjective(Objective):
         return ByPattern(packed), slot_intervals(packed), aggregated.inner
 
     def _by_interval(self) -> tuple[ByInterval, np.ndarray, np.ndarray]:
-        known, count, run_of_bin = self.known, self.weight.size, None
+        known = self.known
+        count = self.weight.size
+        run_of_bin = None
         # Most passes with dated entries take runs, and the others can share their kernel.
         if self.runs is not None or self.timed.any():
             runs = np.arange(self.n_bins) if self.runs is None else self.runs
@@ -175,8 +173,10 @@ class CoxObjective(Objective):
         )
         rows = np.concatenate([self.unobserved.visit, known.visit, [0]])
         weights = np.concatenate([self.weight, self.known_weight, [0]])
-        design, stays, chains = self.covariates.design, batch.stays.interval, batch.chains.interval
-        who = Subjects(
+        design = self.covariates.design
+        stays = batch.stays.interval
+        chains = batch.chains.interval
+        who = WeightedDesign(
             design[rows[stays]].T,
             weights[stays],
             design[rows[chains]].swapaxes(1, 2),
@@ -188,20 +188,16 @@ class CoxObjective(Objective):
     @cached_property
     def data(self) -> WithCovariates:
         design, slots = self.covariates
-        if not self.by_pattern:  # Only the least hazard ratios are read off it.
+        if not self.by_pattern:  # Only the least hazard ratios are then read off the design.
             design = padded(design.T, coarse_bucket(len(design), 1024)).T
         return jax.device_put(WithCovariates(self._layout[0], design, slots, self.free))
 
     @cached_property
-    def slots(self) -> Slots:
+    def slots(self) -> SlotLayout:
         return self._slots(*self._layout[1:], self.covariates.design)
 
-    @cached_property
-    def order(self) -> np.ndarray:
-        return slot_of_each(self._layout[1])
-
-    def subject_log_likelihoods(self, point: Point) -> Float[np.ndarray, " subjects"]:
-        """Read them off a point that was evaluated interval by interval, on any of the bins."""
+    def subject_log_likelihoods(self, point: JumpsPoint) -> Float[np.ndarray, " subjects"]:
+        """Give each subject's log-likelihood, at a point evaluated interval by interval."""
         details = point.small.details if isinstance(point, FullGridPoint) else point.details
         assert details is not None and details.log_likelihoods is not None
         interval, values = map(np.asarray, details.log_likelihoods)
@@ -212,7 +208,7 @@ class CoxObjective(Objective):
     def allowed_jumps(self) -> Bool[np.ndarray, "transitions bins"]:
         if self.unseen is None:
             return super().allowed_jumps
-        return self.unseen | self.graph.exact[self.graph.target, None]
+        return self.unseen | self.graph.dated[:, None]
 
     def moving_unseen_in(self, bins: Bool[np.ndarray, " bins"]) -> Self:
         """Stride over the bins that only have exactly timed entries, often nearly all of them."""
@@ -222,44 +218,50 @@ class CoxObjective(Objective):
         return replace(self, unseen=bins, runs=runs)
 
     def striding(self, bins: Bool[np.ndarray, " bins"]) -> Self:
-        dated = self.timed[self.graph.exact[self.graph.target]].any(axis=0)
+        dated = self.timed[self.graph.dated].any(axis=0)
         if self.by_pattern or not self.costly or dated.sum() <= _DATED_PER_UNSEEN * bins.sum():
             return self
         return replace(self, runs=runs_between(bins, LONGEST_RUN), inside_runs=True)
 
-    def on_support(self, matrices: Matrices, near: Point) -> tuple[Objective, np.ndarray]:
+    def on_support(self, matrices: Matrices, near: JumpsPoint) -> tuple[Objective, np.ndarray]:
         every = np.ones(self.n_bins, bool)
         if self.by_pattern or not (self.costly or self.timed.any()):
             return self, every
         graph, counted = self.graph, None
         if self.costly:
-            at_risk = np.concatenate([graph.split(near.at_risk)[1], graph.split(near.exposure)[0]])
+            at_risk = np.concatenate([graph.stays(near.at_risk), graph.jumps(near.exposure)])
             counted = padded(at_risk, self.width), near.expected_moves
-        runs = runs_of_bins((graph.split(matrices)[0] > 0) | self.timed, graph)
+        runs = runs_of_bins((graph.jumps(matrices) > 0) | self.timed, graph)
         return replace(self, runs=runs, counted=counted, inside_runs=False), every
 
     def on_bins(self, keep: np.ndarray, merge: bool = True) -> Self:
-        known, unobserved = self.known.on_bins(keep), self.unobserved.on_bins(keep)
+        known = self.known.on_bins(keep)
+        unobserved = self.unobserved.on_bins(keep)
         return replace(self, n_bins=int(keep.sum()), known=known, unobserved=unobserved)
 
     def known_stays(self, beta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        known, weight, size = self.known, self.known_weight, (self.graph.n_states, self.n_bins)
-        stayed = known._replace(right=known.right - known.exact)
+        known = self.known
+        weight = self.known_weight
+        size = (self.graph.n_states, self.n_bins)
+        stayed = known._replace(right=known.unseen_until)
         with np.errstate(over="ignore", invalid="ignore"):  # As when a coefficient runs off.
-            ratios = np.exp(self.covariates.design @ self.covariates.effects(beta))[known.visit].T
+            ratios = np.exp(self.covariates.log_ratios(beta))[known.visit].T
             pairs = zip(ratios, self.graph.source, strict=True)
-            exposed = [coverage(stayed, weight * own, *size)[state] for own, state in pairs]
+            exposed = [coverage(stayed, weight * ratio, *size)[state] for ratio, state in pairs]
         return coverage(stayed, weight, *size), np.stack(exposed)
 
-    def information(self, point: Point) -> Float[np.ndarray, "coefficients coefficients"]:
+    def information(self, point: JumpsPoint) -> Float[np.ndarray, "coefficients coefficients"]:
         """Roughly the coefficients' information: the covariates' spread times the moves."""
         total = np.zeros((self.free.size + 1,) * 2)
         for column, moves in zip(self.covariates.slots.T, point.expected_moves, strict=True):
             np.add.at(total, np.ix_(column, column), (moves + self.unit) * self.spread)
         return total[:-1, :-1]
 
-    def coefficient_steps(self, point: Point) -> Float[np.ndarray, "coefficients coefficients"]:
-        steps, free = np.zeros((self.free.size,) * 2), np.ix_(self.free, self.free)
+    def coefficient_steps(
+        self, point: JumpsPoint
+    ) -> Float[np.ndarray, "coefficients coefficients"]:
+        steps = np.zeros((self.free.size,) * 2)
+        free = np.ix_(self.free, self.free)
         values, vectors = np.linalg.eigh(self.information(point)[free])
         steps[free] = vectors / np.sqrt(np.maximum(values, 1e-8 * self.unit))
         return steps

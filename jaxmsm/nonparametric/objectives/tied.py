@@ -10,10 +10,11 @@ import numpy as np
 from jaxtyping import Bool
 
 from jaxmsm.caching import cached_property
+from jaxmsm.core.discrete.graph import Matrices
 from jaxmsm.core.discrete.shares import TiedCells, separate
-from jaxmsm.nonparametric.objectives.base import Objective, Point
-from jaxmsm.nonparametric.objectives.evaluation import Matrices, Parameters
-from jaxmsm.nonparametric.objectives.passes import Data, Slots
+from jaxmsm.nonparametric.objectives.base import JumpsPoint, Objective, SlotLayout
+from jaxmsm.nonparametric.objectives.evaluation import Parameters
+from jaxmsm.nonparametric.objectives.passes import PassData
 
 
 class Wrapped(Objective):
@@ -21,29 +22,27 @@ class Wrapped(Objective):
 
     def __init__(self, base: Objective) -> None:
         self.base, self.tied = base, base.tied
-        self.graph, self.n_bins, self.n, self.unit = base.graph, base.n_bins, base.n, base.unit
-        self.unobserved, self.weight, self.timed = base.unobserved, base.weight, base.timed
+        self.graph = base.graph
+        self.n_bins = base.n_bins
+        self.n = base.n
+        self.unit = base.unit
+        self.unobserved = base.unobserved
+        self.weight = base.weight
+        self.timed = base.timed
         self.merged_into = base.merged_into
+        self.tabulates = base.tabulates
 
     @property
     def width(self) -> int:
         return self.base.width
 
     @property
-    def data(self) -> Data:
+    def data(self) -> PassData:
         return self.base.data
 
     @property
-    def slots(self) -> Slots:
+    def slots(self) -> SlotLayout:
         return self.base.slots
-
-    @property
-    def order(self) -> np.ndarray:
-        return self.base.order
-
-    @property
-    def tabulates(self) -> bool:
-        return self.base.tabulates
 
     @property
     def costly(self) -> bool:
@@ -52,7 +51,7 @@ class Wrapped(Objective):
     def known_stays(self, beta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return self.base.known_stays(beta)
 
-    def coefficient_steps(self, point: Point) -> np.ndarray:
+    def coefficient_steps(self, point: JumpsPoint) -> np.ndarray:
         return self.base.coefficient_steps(point)
 
 
@@ -67,9 +66,7 @@ class TiedObjective(Wrapped):
 
     @cached_property
     def allowed_jumps(self) -> Bool[np.ndarray, "transitions bins"]:
-        free = self.base.allowed_jumps.copy()
-        free[self.tied.at] = False
-        return free
+        return self.tied.cleared(self.base.allowed_jumps)
 
     def start(self, matrices: Matrices, beta: np.ndarray) -> tuple[Matrices, Parameters]:
         free, levels, shares = separate(matrices, self.tied, self.graph)
@@ -79,9 +76,12 @@ class TiedObjective(Wrapped):
         return type(self)(self.base.on_bins(keep, merge), self.tied.on_bins(keep))
 
     def _with_tied(self, bins: Bool[np.ndarray, " bins"]) -> Bool[np.ndarray, " bins"]:
-        """A state that is dated at some visits only can also be entered unseen, in a tied cell."""
+        """Add the bins in which a tied move can be made unseen.
+
+        A state that is dated at some visits only can also be entered unseen, in a tied cell.
+        """
         bins, graph = bins.copy(), self.graph
-        bins[self.tied.bin[~graph.exact[graph.target[self.tied.transition]]]] = True
+        bins[self.tied.bin[graph.unseen[self.tied.transition]]] = True
         return bins
 
     def _on(self, base: Objective) -> Self:
@@ -93,7 +93,7 @@ class TiedObjective(Wrapped):
     def striding(self, bins: Bool[np.ndarray, " bins"]) -> Self:
         return self._on(self.base.striding(self._with_tied(bins)))
 
-    def on_support(self, matrices: Matrices, near: Point) -> tuple[Objective, np.ndarray]:
+    def on_support(self, matrices: Matrices, near: JumpsPoint) -> tuple[Objective, np.ndarray]:
         base, keep = self.base.on_support(matrices, near)
         return self if base is self.base else type(self)(base, self.tied.on_bins(keep)), keep
 
