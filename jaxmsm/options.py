@@ -106,7 +106,7 @@ def markov_only(function: Callable[Arguments, Result]) -> Callable[Arguments, Re
 
     @wraps(function)
     def checked(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
-        for name in (name for name in PART_OPTIONS if name in kwargs):
+        for name in sorted(PART_OPTIONS.keys() & kwargs):
             raise ModelError(
                 f"A non-parametric fit does not take `{name}`. Use fit_smooth, fit_parametric or "
                 "fit_piecewise, or in Python fit_custom."

@@ -1,6 +1,6 @@
 """The tables that the command adds when asked: life expectancy, groups and the Markov test."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -44,20 +44,18 @@ def check(options: Flags, panel: Panel, continuous: bool) -> None:
     as_discount(options["discount"] or 0.0)
     if options["by"] is not None and options["covariates"] is None and not options["covariates_on"]:
         raise ValueError("--by applies only with --covariates, and names one of them.")
-    for name in (name for name in ("profile", "pearson_test") if options[name] and not continuous):
-        raise ValueError(
-            f"--{name.replace('_', '-')} applies only with --method piecewise, weibull, gompertz "
-            "or smooth."
-        )
-    for name in (name for name in ("profile", "pearson_test") if options[name]):
+    if options["profile"] or options["pearson_test"]:
+        flag = "--profile" if options["profile"] else "--pearson-test"
+        if not continuous:
+            raise ValueError(
+                f"{flag} applies only with --method piecewise, weibull, gompertz or smooth."
+            )
         if panel.independent_units is not None:
             raise ValueError(
-                f"--{name.replace('_', '-')} takes the subjects for independent and equal, so it "
-                "does not apply with sampling weights or --cluster. Leave it out."
+                f"{flag} takes the subjects for independent and equal, so it does not apply with "
+                "sampling weights or --cluster. Leave it out."
             )
     if options["life_expectancy"] is None:
-        for name in (name for name in ("horizon", "discount") if options[name] is not None):
-            raise ValueError(f"--{name} applies only with --life-expectancy.")
         return
     starts = numbers("--life-expectancy", options["life_expectancy"])
     end = np.inf if options["horizon"] is None else options["horizon"]
@@ -70,15 +68,15 @@ def check(options: Flags, panel: Panel, continuous: bool) -> None:
         )
 
 
-def gather(shown: Presentation, options: Flags) -> list[Answer]:
+def gather(shown: Presentation, options: Flags) -> Iterator[Answer]:
     """Give the tables that the flags ask for."""
-    fit, answers, groups, whose = shown.fit, [], {}, ""
+    fit, groups, whose = shown.fit, {}, ""
     if options["by"] is not None:
         groups = _groups(shown, options["by"])
         whose = f", if all subjects had each value of {options['by']}, with differences"
         times = round_times(shown.start, shown.curves.end)
         table = _stacked(groups, lambda group: group.state_probabilities(times, shown.start))
-        answers.append(Answer("groups", f"The probability of each state{whose}", table))
+        yield Answer("groups", f"The probability of each state{whose}", table)
     if options["life_expectancy"] is not None:
         groups = groups or {"": fit.predict()}
         starts, rate = numbers("--life-expectancy", options["life_expectancy"]), options["discount"]
@@ -96,33 +94,26 @@ def gather(shown: Presentation, options: Flags) -> list[Answer]:
         years = _stacked(
             groups, lambda group: group.life_expectancy(starts, end=end, discount=rate or 0)
         )
-        answers += [
-            Answer(
-                "life_expectancy", f"The expected time in each state {until}{worth}{whose}", years
-            ),
-            Answer(
-                "entry_probabilities",
-                f"The chance of entering each state {until}{whose}",
-                _stacked(groups, risks),
-            ),
-        ]
+        yield Answer(
+            "life_expectancy", f"The expected time in each state {until}{worth}{whose}", years
+        )
+        caption = f"The chance of entering each state {until}{whose}"
+        yield Answer("entry_probabilities", caption, _stacked(groups, risks))
     if options["markov_test"]:
         caption = (
             "A test of the Markov assumption: the log hazard ratio for one more unit of time since "
             "the subject was first seen in the state. A small p-value speaks against the assumption"
             ", which --sojourn lifts"
         )
-        answers.append(Answer("markov_test", caption, effects_of_time_in_state(fit)))
+        yield Answer("markov_test", caption, effects_of_time_in_state(fit))
     if options["prevalence"]:
         caption = (
             "The number in each state by their latest record, and what the model expects of it"
         )
-        answers.append(
-            Answer(
-                "prevalence",
-                caption,
-                jaxmsm.prevalence(fit, level=shown.level, seed=options["seed"] or 0),
-            )
+        yield Answer(
+            "prevalence",
+            caption,
+            jaxmsm.prevalence(fit, level=shown.level, seed=options["seed"] or 0),
         )
     if options["pearson_test"] is not None:
         test = jaxmsm.pearson_test(fit, options["pearson_test"], seed=options["seed"] or 0)
@@ -132,17 +123,16 @@ def gather(shown: Presentation, options: Flags) -> list[Answer]:
             "p_value": test.p_value,
         }
         caption = "Pearson's test. A small p-value speaks against the model"
-        answers.append(Answer("pearson_test", caption, pd.DataFrame([row])))
+        yield Answer("pearson_test", caption, pd.DataFrame([row]))
     if options["wald_test"]:
         rows = [
             {"terms": x, **jaxmsm.wald_test(fit, x.split("+"))._asdict()}
             for x in options["wald_test"]
         ]
-        answers.append(Answer("wald_tests", "Joint Wald tests of no effect", pd.DataFrame(rows)))
+        yield Answer("wald_tests", "Joint Wald tests of no effect", pd.DataFrame(rows))
     if options["profile"]:
         caption = "The parameters, with profile-likelihood intervals"
-        answers.append(Answer("profile_intervals", caption, fit.estimates("profile")))  # type: ignore[attr-defined]
-    return answers
+        yield Answer("profile_intervals", caption, fit.estimates("profile"))  # type: ignore[attr-defined]
 
 
 def _groups(shown: Presentation, by: str) -> dict[str, Any]:

@@ -26,8 +26,10 @@ def choose(options: Flags, model: Model) -> tuple[Callable[..., Fit], Flags]:
     known = {name for row in rows for name in _arguments(row)}
     given = {name: value for name, value in options.items() if name in known and value is not None}
     given = {name: value for name, value in given.items() if value not in ([], ())}
-    if own := pairs("--covariates-on", options["covariates_on"] or [], "error 1->2=sex"):
-        given["covariates"] = own | ({ALL: given["covariates"]} if "covariates" in given else {})
+    if formulas := pairs("--covariates-on", options["covariates_on"] or [], "error 1->2=sex"):
+        given["covariates"] = formulas | (
+            {ALL: given["covariates"]} if "covariates" in given else {}
+        )
     implied = [row for row in rows if row.chosen_by in given]
     method = given.pop("method", (implied or rows[:1])[-1].methods[0])
     methods = list(dict.fromkeys(name for row in rows for name in row.methods))

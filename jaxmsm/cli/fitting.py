@@ -40,15 +40,20 @@ FILES = (
     "fit.jaxmsm",
     "report.html",
 )
+_ONLY_WITH = {
+    "jobs": "bootstrap",
+    "normal_draws": "bootstrap",
+    "horizon": "life_expectancy",
+    "discount": "life_expectancy",
+}
 
 
 def run(options: Flags) -> bool:
     """Do the whole job, and tell whether the fit converged."""
     options = as_typed(options)
-    for name in (
-        name for name in ("jobs", "normal_draws") if options[name] and not options["bootstrap"]
-    ):
-        raise ValueError(f"--{name.replace('_', '-')} applies only with --bootstrap.")
+    for name, needed in _ONLY_WITH.items():
+        if options[name] is not None and options[name] is not False and options[needed] is None:
+            raise ValueError(f"--{name} applies only with --{needed}.".replace("_", "-"))
     if options["jobs"] == 0:
         raise ValueError("--jobs is a number of processes, or -1 for one on each core, and not 0.")
     model = read_model(options)
@@ -80,7 +85,7 @@ def run(options: Flags) -> bool:
             method="normal" if options["normal_draws"] else "resample",
         )
     shown = Presentation.of(fit, options["level"])
-    asked = answers.gather(shown, options)
+    asked = list(answers.gather(shown, options))
     with output.staged(folder, stale) as draft:
         names = _write(shown, draft, options, asked)
         output.check_writable(folder, names, spare=data)
@@ -92,12 +97,9 @@ def _write(shown: "Presentation", folder: Path, options: Flags, asked: list["Ans
     """Write the files that this kind of fit has, and give their names."""
     from jaxmsm.cli.answers import for_the_page
 
-    fit, subject, (own_tables, own_keys) = (
-        shown.fit,
-        shown.subject,
-        shown.exports(options["decode"]),
-    )
-    tables = own_tables | {"cumulative_intensities": subject.cumulative_intensities()}
+    fit, subject = shown.fit, shown.subject
+    tables, keys = shown.exports(options["decode"])
+    tables["cumulative_intensities"] = subject.cumulative_intensities()
     if not shown.ageing:
         tables["transition_probabilities"] = subject.transition_probabilities(start=shown.start)
     if len(coefficients := fit.coefficients()):
@@ -109,15 +111,14 @@ def _write(shown: "Presentation", folder: Path, options: Flags, asked: list["Ans
         output.write_csv(table, folder / f"{name}.csv")
     fit.save(folder / "fit.jaxmsm")
     shown_too = {one.caption: for_the_page(one.table, options["by"]) for one in asked}
-    more = {"tables": shown_too} if asked else {}
-    jaxmsm.write_report(fit, folder / "report.html", **more)
+    jaxmsm.write_report(fit, folder / "report.html", tables=shown_too)
     names = ["summary.json", *(f"{name}.csv" for name in tables), "fit.jaxmsm", "report.html"]
-    text = json.dumps(_summary(shown, own_keys) | {"files": names}, indent=2, allow_nan=False)
+    text = json.dumps(_summary(shown, keys) | {"files": names}, indent=2, allow_nan=False)
     (folder / "summary.json").write_text(text + "\n", encoding="utf-8")
     return names
 
 
-def _summary(shown: "Presentation", own: dict[str, Any]) -> dict[str, Any]:
+def _summary(shown: "Presentation", keys: dict[str, Any]) -> dict[str, Any]:
     fit = shown.fit
     summary = {
         "log_likelihood": _number(fit.log_likelihood),
@@ -126,7 +127,7 @@ def _summary(shown: "Presentation", own: dict[str, Any]) -> dict[str, Any]:
         "n_subjects": int(fit.n_subjects),
         "n_visits": int(fit.n_visits),
         "kkt_max_violation": _number(fit.history["kkt_violation"].iloc[-1]),
-        **{name: _number(x) if isinstance(x, float) else x for name, x in own.items()},
+        **{name: _number(x) if isinstance(x, float) else x for name, x in keys.items()},
         "method": fit.method,
         "model": fit.model.to_dict(),
         "unit": fit.unit,

@@ -74,10 +74,10 @@ def _choose(layout: str | None, given: list[str]) -> str:
     chosen = layout or max(LAYOUTS, key=lambda name: len(set(given) & set(LAYOUTS[name])))
     for name in given:
         if name not in LAYOUTS[chosen]:
-            own = ", ".join(FLAGS.get(flag, f"--{flag}") for flag in LAYOUTS[chosen])
+            taken = ", ".join(FLAGS.get(flag, f"--{flag}") for flag in LAYOUTS[chosen])
             raise ValueError(
                 f"{FLAGS.get(name, f'--{name}')} does not apply to --layout {chosen}, which takes "
-                f"{own}."
+                f"{taken}."
             )
     return chosen
 

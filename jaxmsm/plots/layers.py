@@ -24,13 +24,13 @@ _LAYERS: WeakKeyDictionary[Artist, tuple[int, str | None, str]] = WeakKeyDiction
 
 def of_lines(ax: Axes, drawn: Lines, label: str | None) -> Entries:
     """Enrol a table's lines by name, restyle all if need be, and give the legend's entries."""
-    number = 1 + max((_LAYERS[line][0] for line in ax.lines if line in _LAYERS), default=-1)
+    number = 1 + max((_LAYERS[line][0] for line in _enrolled(ax)), default=-1)
     _LAYERS.update({line: (number, label, name) for name in drawn for line in drawn[name]})
     if not number and label is None:
         return [(_like(lines[0]), name) for name, lines in drawn.items()]
     curves: dict[str, Line2D] = {}
     tables: dict[int, str | None] = {}
-    for line in (line for line in ax.lines if line in _LAYERS):
+    for line in _enrolled(ax):
         layer, tables[layer], name = _LAYERS[line]
         if name not in curves:
             rank = sum(other.get_color() == line.get_color() for other in curves.values())
@@ -59,12 +59,12 @@ def of_stack(ax: Axes, entries: Entries, label: str | None) -> Entries:
 
 def over_stack(ax: Axes, lines: Sequence[Line2D], label: str | None) -> Entries:
     """Style the edges of a later stack, and give the legend's entries."""
-    number = 1 + max((_LAYERS[line][0] for line in ax.lines if line in _LAYERS), default=0)
+    number = 1 + max((_LAYERS[line][0] for line in _enrolled(ax)), default=0)
     for line in lines:
         line.set(color="black", linestyle=style.dashes(number), linewidth=1.2)
         _LAYERS[line] = number, label, ""
     areas = [area for area in ax.collections if area in _LAYERS]
-    edges = {_LAYERS[line][:2]: line for line in ax.lines if line in _LAYERS}
+    edges = {_LAYERS[line][:2]: line for line in _enrolled(ax)}
     return [
         *((area, _LAYERS[area][2]) for area in areas),
         (Patch(color=style.GREY, lw=0), f"colours: {_name(*_LAYERS[areas[0]][:2])}"),
@@ -81,3 +81,7 @@ def _like(line: Line2D) -> Line2D:
 
 def _name(layer: int, label: str | None) -> str:
     return f"plot {layer + 1}" if label is None else str(label)
+
+
+def _enrolled(ax: Axes) -> list[Line2D]:
+    return [line for line in ax.lines if line in _LAYERS]
