@@ -80,9 +80,8 @@ class Boundaries:
         vague[point.free] = variances > (point.vector[point.free] / 4) ** 2
         if not (running := vague & (np.abs(point.vector) > self.limits)).any():
             return self.with_zeros(point)
-        acts = process.transitions
-        only_theirs = acts.any(axis=1) & ~acts[:, ~acts[running].any(axis=0)].any(axis=1)
-        return replace(point, held=point.held | running | (only_theirs & ~process.is_level))
+        theirs = process.only_of(running @ process.transitions)
+        return replace(point, held=point.held | running | theirs)
 
 
 def cost_of_leaving_zero(point: Point) -> np.ndarray:
@@ -116,9 +115,7 @@ def _idle(point: Point, vector: np.ndarray) -> np.ndarray:
     tied = point.constraints.tangent(point.vector)[~point.constraints.free].any(axis=0)
     if (prior := point.constraints.prior) is not None:
         tied |= np.diag(prior.hessian(point.vector, exact=False)) > 0
-    return (
-        acts.any(axis=1) & ~acts[:, ~empty].any(axis=1) & ~levels & point.constraints.free & ~tied
-    )
+    return process.only_of(empty) & point.constraints.free & ~tied
 
 
 def share_within_bounds(point: Point, step: np.ndarray) -> float:

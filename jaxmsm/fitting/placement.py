@@ -59,13 +59,8 @@ class Placement:
         """Move what the sums read of a block to where they run."""
         return jax.device_put(tree)
 
-    def hold(self, tree: PyTree) -> PyTree:
-        """Move what the forward pass reads of a block to the device."""
-        return jax.device_put(tree)
-
-    def share(self, tree: PyTree) -> PyTree:
-        """Move what all blocks have in common to every device."""
-        return jax.device_put(tree)
+    # These move what the forward pass reads of a block, and what all blocks have in common.
+    hold = share = put
 
     def run(self, kernel: Kernel, shape: Shape, shared: PyTree, *of_block: PyTree) -> PyTree:
         """Call a kernel on a block. One thread alone makes the first call for a ``shape``."""

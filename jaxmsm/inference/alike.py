@@ -29,7 +29,7 @@ def simulated_like(
         # Each copy has its own frailties.
         codes = pd.factorize(plan.subjects[centre])[0] + n * (np.arange(n * copies) // n)
         plan = replace(plan, subjects=plan.subjects.assign(**{centre: codes}))
-    table = studies.visits(source, plans.continued(plan, panel, rng), rng, np.flatnonzero(dated))
+    table = studies.visits(plans.continued(plan, panel, rng), rng, np.flatnonzero(dated))
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DataWarning)  # They would be about data that nobody sees.
         drawn = build_panel(

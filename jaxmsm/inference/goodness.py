@@ -11,10 +11,10 @@ from numpy.typing import ArrayLike
 from jaxmsm.arrays import Unchecked
 from jaxmsm.data.panel import Panel
 from jaxmsm.inference.expected import counts_at, expected_of, given_evidence, timed_states
-from jaxmsm.inference.through_jumps import in_rounds
+from jaxmsm.inference.through_jumps import in_rounds, over_a_jump
 from jaxmsm.layouts.equal_times import tolerance
 from jaxmsm.model.arguments import as_times, whole_number
-from jaxmsm.prediction.step_curves import hazards_of, jumps_and_stays
+from jaxmsm.prediction.step_curves import hazards_of
 from jaxmsm.prediction.tabulating import labels
 from jaxmsm.results.at_maximum import maximum_of
 from jaxmsm.results.continuous import ContinuousFit
@@ -112,29 +112,26 @@ def _forecasts(
 def _through_jumps(
     fit: Fit, subjects: Subjects, edges: np.ndarray, exact: np.ndarray
 ) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
-    """Yield the same for step curves, by carrying everyone's probabilities from jump to jump."""
+    """Yield the counts for step curves, by carrying everyone's probabilities from jump to jump."""
     panel, design = subjects.panel, subjects.design
     model, n = fit.model, len(panel.weights)
     curves, ratios = cast(NonparametricFit, fit)._with_ratios(fit._estimate, design)
     kept = _thinned(len(curves.times))
     totals = np.cumsum(hazards_of(model, curves.jumps, curves.stays), axis=0)[kept]
     ends, hazards = curves.times[kept], np.diff(totals, axis=0, prepend=0.0)
-    first, into = panel.first, np.eye(len(exact))[model.targets]
-    last = panel.last
     shares, watched, done = np.zeros((n, len(exact))), np.zeros(n), 0
     in_force = np.ones((n if len(ratios) > 1 else 1, len(model.transitions)))
     for passed, at in in_rounds(panel, ends):
         for cell in range(done, passed):
-            jumps, stays = jumps_and_stays(model, hazards[cell] * in_force)
-            arriving = (shares[:, model.sources] * jumps) @ into
-            shares = shares * stays + arriving * ~exact
+            staying, arriving = over_a_jump(model, shares, hazards[cell] * in_force)
+            shares = staying + arriving * ~exact
             total = shares.sum(axis=1, keepdims=True)
             shares /= np.where(total > 0, total, 1.0)
             expected = (watched @ arriving * exact)[None]
             yield ends[cell : cell + 1], np.zeros_like(expected), expected
-        done, who, later = passed, panel.subject[at], at[~first[at]]
+        done, who, later = passed, panel.subject[at], at[~panel.first[at]]
         yield counts_at(panel, later, shares[panel.subject[later]], exact)
         shares[who] = given_evidence(shares[who], panel.shown[at])
-        watched[who] = panel.weights[who] * ~last[at]
+        watched[who] = panel.weights[who] * ~panel.last[at]
         if len(ratios) > 1:
             in_force[who] = ratios[at]

@@ -12,6 +12,7 @@ from jaxmsm.arrays import first_of_run
 from jaxmsm.data.panel import Panel
 from jaxmsm.inference.expected import given_evidence
 from jaxmsm.layouts.equal_times import tolerance
+from jaxmsm.model import Model
 from jaxmsm.prediction.step_curves import StepCurves, hazards_of, jumps_and_stays
 
 
@@ -24,11 +25,10 @@ def follow(
     """
     model, n, slack = curves.model, len(panel.ids), tolerance(curves.origin, curves.end)
     hazards = hazards_of(model, curves.jumps, curves.stays)
-    into = np.eye(len(model.states))[model.targets]
-    unseen, first, last = ~np.isin(range(into.shape[1]), model.dated), panel.first, panel.last
+    unseen, first, last = ~np.isin(range(len(model.states)), model.dated), panel.first, panel.last
     shares, arriving, logs = np.zeros((n, len(unseen))), np.zeros((n, len(unseen))), np.zeros(n)
     in_force, ahead = (
-        np.ones((n if len(ratios) > 1 else 1, len(into))),
+        np.ones((n if len(ratios) > 1 else 1, len(model.transitions))),
         np.zeros((n, 1), dtype=bool),
     )
     visits: dict[int, list[np.ndarray]] = {}
@@ -38,9 +38,8 @@ def follow(
     chances = np.empty((len(times), *shares.shape))
     for passed in range(max(*visits, *wanted, 0) + 1):
         if passed:
-            jumps, stays = jumps_and_stays(model, hazards[passed - 1] * in_force)
-            arriving = (shares[:, model.sources] * jumps) @ into
-            shares = shares * stays + arriving * (unseen | ahead)
+            staying, arriving = over_a_jump(model, shares, hazards[passed - 1] * in_force)
+            shares = staying + arriving * (unseen | ahead)
         for at in visits.get(passed, []):
             who = panel.subject[at]
             on_time = passed and np.abs(panel.time[at] - curves.times[passed - 1]) <= slack
@@ -68,3 +67,12 @@ def in_rounds(panel: Panel, ends: np.ndarray) -> Iterator[tuple[int, np.ndarray]
     changes = (np.diff(passed[order]) != 0) | (np.diff(turn[order]) != 0)
     for at in np.split(order, np.flatnonzero(changes) + 1):
         yield int(passed[at[0]]), at
+
+
+def over_a_jump(
+    model: Model, shares: np.ndarray, hazards: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Give the shares [subjects, states] that stay through a jump, and those that arrive at it."""
+    jumps, stays = jumps_and_stays(model, hazards)
+    into = np.eye(len(model.states))[model.targets]
+    return shares * stays, (shares[:, model.sources] * jumps) @ into

@@ -125,6 +125,16 @@ def can_leave(model: Model) -> np.ndarray:
     return np.bincount(model.sources, minlength=len(model.states)) > 0
 
 
+def in_order(model: Model) -> np.ndarray:
+    """Give the states' positions from the first to the last, by how many states each reaches."""
+    return np.argsort(-model.reachable.sum(axis=1), kind="stable")
+
+
+def is_living(model: Model) -> np.ndarray:
+    """Mark every state but the dated ends of a history, such as death."""
+    return np.array([not (x in model.exact and x in model.absorbing) for x in model.states])
+
+
 def round_times(first: float, last: float) -> np.ndarray:
     """Choose at most seven round times within the follow-up."""
     power = 10.0 ** math.floor(math.log10((last - first) / 7))

@@ -10,6 +10,7 @@ from matplotlib.patches import FancyArrowPatch
 from numpy.typing import NDArray
 
 from jaxmsm.model import Model, as_model
+from jaxmsm.model.arguments import in_order
 from jaxmsm.plots import style
 
 # Lengths are in inches: the room around a label in its box, and between boxes for an arrow.
@@ -83,7 +84,7 @@ def diagram(model: Model | str, *, ax: Axes | None = None) -> Axes:
 
 def _layers(model: Model) -> list[list[int]]:
     """Put each state one layer past the furthest that leads to it, ignoring ways back."""
-    order = np.argsort(-model.reachable.sum(axis=1), kind="stable").tolist()
+    order = in_order(model).tolist()
     depth: dict[int, int] = {}
     parents: dict[int, list[int]] = {}
     for state in order:

@@ -10,6 +10,7 @@ from matplotlib.patches import Patch
 
 from jaxmsm.errors import ModelError
 from jaxmsm.model import Model, as_model
+from jaxmsm.model.arguments import in_order
 from jaxmsm.plots import style
 
 
@@ -124,7 +125,7 @@ def decoded(
 def _likeliest(rows: pd.DataFrame, model: Model, ax: Axes) -> None:
     """Draw the records and the likeliest path, over a disc for the chance of each state."""
     # From the first states at the top, to the absorbing ones at the bottom.
-    heights = np.argsort(np.argsort(-model.reachable.sum(axis=1), kind="stable"))
+    heights = np.argsort(in_order(model))
     times = rows["time"].to_numpy()
     style.set_height(ax, max(1.2 + 0.45 * len(heights), 2.4))
     largest = float(np.clip(60 * style.size(ax)[0] / len(rows), 6, 22)) ** 2

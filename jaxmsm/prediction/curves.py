@@ -126,29 +126,23 @@ class Curves:
 
     def expected_time(self, start: float, times: np.ndarray, discount: float = 0.0) -> np.ndarray:
         """Give the discounted integral of the `probabilities` from the start."""
-        return self._sums(start, times, Ask(discount))
+        return self._at_any_times(start, times, Ask(discount))
 
     def expected_entries(self, start: float, times: np.ndarray, discount: float) -> np.ndarray:
         """Give the discounted number of entries into each state, [times, states, states]."""
-        return self._sums(start, times, Ask(discount, entries=True))
+        return self._at_any_times(start, times, Ask(discount, entries=True))
 
     def time_before(self, start: float, times: np.ndarray, states: tuple[int, ...]) -> np.ndarray:
         """Give the expected time before any of some states is entered, [times, states]."""
-        return np.delete(self._sums(start, times, Ask(0.0, states)), states, axis=2).sum(axis=2)
+        return np.delete(self._at_any_times(start, times, Ask(0.0, states)), states, axis=2).sum(
+            axis=2
+        )
 
     def entry_probabilities(self, start: float, times: np.ndarray) -> np.ndarray:
         """Give the chance to have been in each state by each time, [times, states, states]."""
-        finite = np.isfinite(times)
 
         def stopping_in(*states: int) -> np.ndarray:
-            chances, ask = np.empty((len(times), *(len(self.model.states),) * 2)), Ask(None, states)
-            if finite.any():
-                chances[finite] = self._walk(start, times[finite], ask)[0]
-            if not finite.all():
-                earlier, last = self._far(start, ask)[1][-2:]
-                settled = (last - earlier < 1e-7) | (self._moving(last, ask) < _NOBODY)[:, None]
-                chances[~finite] = np.where(settled, last, np.nan)
-            return chances
+            return self._at_any_times(start, times, Ask(None, states))
 
         chances, entered = stopping_in(), set(self.model.targets)
         for state in np.flatnonzero(can_leave(self.model)).tolist():
@@ -158,24 +152,27 @@ class Curves:
             )
         return chances
 
-    def _sums(self, start: float, times: np.ndarray, ask: Ask) -> np.ndarray:
-        finite, sums = np.isfinite(times), np.empty((len(times), *(len(self.model.states),) * 2))
+    def _at_any_times(self, start: float, times: np.ndarray, ask: Ask) -> np.ndarray:
+        """Give the sums that are asked for, or with none the probabilities, also at infinity."""
+        finite, found = np.isfinite(times), np.empty((len(times), *(len(self.model.states),) * 2))
         if finite.any():
-            sums[finite] = self._walk(start, times[finite], ask)[1]
+            chances, sums = self._walk(start, times[finite], ask)
+            found[finite] = chances if ask.discount is None else sums
         if not finite.all():
-            sums[~finite] = self._for_ever(start, ask)
-        return sums
+            found[~finite] = self._for_ever(start, ask)
+        return found
 
     def _for_ever(self, start: float, ask: Ask) -> np.ndarray:
-        """Give the sums with no end: infinite where they grow, and NaN where unsettled."""
+        """Give the limits at infinity: infinite where they grow, and NaN where unsettled."""
         horizon, chances, sums = self._far(start, ask)
+        nobody_left = (self._moving(chances[-1], ask) < _NOBODY)[:, None]
+        if ask.discount is None:
+            return np.where((chances[-1] - chances[-2] < 1e-7) | nobody_left, chances[-1], np.nan)
         if discount := ask.discount:
             rest = chances[-1] * np.exp(-discount * (horizon - start)) / discount
             return sums[-1] + rest * (not ask.entries)
         gains = np.diff(sums, axis=0)
-        settled = (gains[-1] <= 1e-7 * sums[-1]) | (self._moving(chances[-1], ask) < _NOBODY)[
-            :, None
-        ]
+        settled = (gains[-1] <= 1e-7 * sums[-1]) | nobody_left
         growing = gains[-1] >= gains[-2:][0]
         endless = ~can_leave(self.model) & (chances[-1] > 0) & (not ask.entries)
         return np.select([endless, settled, growing], [np.inf, sums[-1], np.inf], np.nan)

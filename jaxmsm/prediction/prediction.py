@@ -1,7 +1,7 @@
 """One set of curves, with its tables and plots."""
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -52,9 +52,7 @@ class TablesAndPlots(Tables):
         from jaxmsm import plots
 
         table = self.state_probabilities(self._plot_times(start), start, initial)
-        return plots.stacked(
-            self._to_plot(table), self.model, ax=ax, label=label, **self._plot_style()
-        )
+        return self._drawn(plots.stacked, table, ax=ax, label=label)
 
     def plot_transition_probabilities(
         self,
@@ -82,9 +80,7 @@ class TablesAndPlots(Tables):
             likeliest = np.where(can_leave(self.model), chances, -1).argmax(axis=2)
             just_before = np.concatenate([likeliest[:1], likeliest[:-1]])
             table["at_risk"] = np.take_along_axis(at_risk, just_before, axis=1).repeat(size)
-        return plots.probabilities(
-            self._to_plot(table), self.model, ax=ax, label=label, **self._plot_style()
-        )
+        return self._drawn(plots.probabilities, table, ax=ax, label=label)
 
     def plot_cumulative_intensities(
         self, *, ax: "Axes | None" = None, label: str | None = None
@@ -93,9 +89,7 @@ class TablesAndPlots(Tables):
         from jaxmsm import plots
 
         table = self.cumulative_intensities(self._plot_times(self._curves.origin))
-        return plots.cumulative_intensities(
-            self._to_plot(table), self.model, ax=ax, label=label, **self._plot_style()
-        )
+        return self._drawn(plots.cumulative_intensities, table, ax=ax, label=label)
 
     def plot_life_expectancy(
         self,
@@ -128,8 +122,10 @@ class TablesAndPlots(Tables):
             return table
         return table.assign(at_risk=table["at_risk"] / self._one_subject)
 
-    def _plot_style(self) -> dict[str, Any]:
-        return {"step": self._curves.steps, "unit": self._unit}
+    def _drawn(self, plot: Callable[..., "Axes"], table: pd.DataFrame, **where: object) -> "Axes":
+        return plot(
+            self._to_plot(table), self.model, step=self._curves.steps, unit=self._unit, **where
+        )
 
     def _plot_times(self, start: float | None) -> np.ndarray:
         """Give the times of the steps, and an even grid for the bands and risk sets between."""

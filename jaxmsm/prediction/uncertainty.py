@@ -115,19 +115,18 @@ class Delta:
         estimate: np.ndarray,
         ceiling: Ceiling,
     ) -> Interval:
-        std_error = self.std_error(lambda curves: quantity(curves, times), estimate)
-        if self.signed or ceiling is SIGNED:
-            return symmetric_interval(estimate, std_error, self.level, self.df)
-        return wald_interval(estimate, std_error, ceiling, self.level, self.df)
-
-    def std_error(self, read: Callable[[Any], np.ndarray], estimate: np.ndarray) -> np.ndarray:
-        """Give the standard error of what is read off the curves."""
         slopes = np.zeros((len(self.determined), *estimate.shape))
         # An intensity may be infinite, as at time 0, and then has no standard error.
         with np.errstate(invalid="ignore", over="ignore"):
-            for row, step in enumerate(STEP * np.eye(len(slopes) * np.isfinite(estimate).any())):
-                slopes[row] = (read(self.curves(step)) - read(self.curves(-step))) / (2 * STEP)
-        return delta_error(slopes, self.determined, estimate)
+            for row, step in enumerate(
+                STEP * np.eye(len(slopes)) if np.isfinite(estimate).any() else ()
+            ):
+                up, down = quantity(self.curves(step), times), quantity(self.curves(-step), times)
+                slopes[row] = (up - down) / (2 * STEP)
+        std_error = delta_error(slopes, self.determined, estimate)
+        if self.signed or ceiling is SIGNED:
+            return symmetric_interval(estimate, std_error, self.level, self.df)
+        return wald_interval(estimate, std_error, ceiling, self.level, self.df)
 
 
 def delta_error(slopes: np.ndarray, determined: np.ndarray, estimate: np.ndarray) -> np.ndarray:

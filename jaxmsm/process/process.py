@@ -24,6 +24,7 @@ from jaxmsm.data.panel import Panel
 from jaxmsm.design.matrix import Design, build_design
 from jaxmsm.design.terms import Terms
 from jaxmsm.model import Model
+from jaxmsm.model.arguments import is_living
 from jaxmsm.process.part import Parameter, Part, Saved, is_zero
 from jaxmsm.process.penalties import Ridge, Shifted
 from jaxmsm.process.predictors import Predicted, Predictor
@@ -155,10 +156,8 @@ class Process:
 
     @cached_property
     def coefficient_rows(self) -> np.ndarray:
-        """Mark their named parameters, which are the rows of a fit's `coefficients`."""
-        return (self.coefficients.start <= self.coordinates) & (
-            self.coordinates < self.coefficients.stop
-        )
+        """Mark the effects' named parameters, which are the rows of a fit's `coefficients`."""
+        return np.isin(self.coordinates, range(len(self.start))[self.coefficients])
 
     @property
     def further(self) -> list[tuple[Part, slice, slice]]:
@@ -322,6 +321,10 @@ class Process:
             marks[positions] = part.acts_on(marks.shape[1])
         return marks
 
+    def only_of(self, chosen: np.ndarray) -> np.ndarray:
+        """Mark the shapes and effects that belong to some chosen transitions, and to no other."""
+        return self.transitions.any(axis=1) & ~(self.transitions @ ~chosen) & ~self.is_level
+
     def limits(self, design: Design) -> np.ndarray:
         """Give every value's `Rates.limits`. A level has none."""
         limits = np.full(len(self.start), np.inf)
@@ -410,11 +413,11 @@ class Process:
     @cached_property
     def space(self) -> StateSpace:
         """The hidden states. Nobody is in an absorbing one between visits if its entry is dated."""
-        space, model = plain_space(self.model), self.model
+        space = plain_space(self.model)
         for part, _ in self.having(Split):
             space = part.expanded(space)
-        ends = [model.index(state) for state in model.exact if state in model.absorbing]
-        return replace(space, ends=tuple(np.flatnonzero(np.isin(space.reported, ends)).tolist()))
+        ends = ~is_living(self.model)[list(space.reported)]
+        return replace(space, ends=tuple(np.flatnonzero(ends).tolist()))
 
     @cached_property
     def hidden(self) -> bool:

@@ -28,7 +28,7 @@ from jaxmsm.design.rows import FOLLOWED
 from jaxmsm.design.terms import Terms
 from jaxmsm.errors import DataError, ModelError
 from jaxmsm.model import Model
-from jaxmsm.model.arguments import can_leave
+from jaxmsm.model.arguments import can_leave, is_living
 from jaxmsm.model.labels import listed
 from jaxmsm.problems import counted
 from jaxmsm.process.part import Fitted, Parameter, Saved
@@ -87,7 +87,7 @@ class VisitRates(Regressed, Records):
     @cached_property
     def _states(self) -> np.ndarray:
         """Has a 1 for the state of each rate, [states, rates]. A dated end has none."""
-        living = can_leave(self.model) | ~np.isin(range(len(self.model.states)), self.model.dated)
+        living = is_living(self.model)
         return np.eye(len(living))[:, living]
 
     @cached_property

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import TypeVar
+from typing import TypeVar, cast
 
 import numpy as np
 
@@ -20,6 +20,7 @@ from jaxmsm.nonparametric.objectives.base import JumpsPoint
 from jaxmsm.nonparametric.problem import JumpsProblem
 from jaxmsm.prediction.step_curves import Miscounted
 from jaxmsm.process.part import is_zero
+from jaxmsm.process.roles import RandomEffect
 from jaxmsm.results.certificate import Bins
 from jaxmsm.results.described import DescribedFit
 from jaxmsm.results.nonparametric import NonparametricFit
@@ -74,7 +75,8 @@ def of_continuous_fit(
     if not step_error <= 10 * halving.limit(point.likelihood):
         cause = "the intensities change too abruptly for the steps in time. Use smoother ones"
         if point.likelihood.node_error > step_error / 2:
-            cause = "the frailty is too wide to integrate well. Explain some of it by covariates"
+            kind = cast(RandomEffect, process.random_effect).kind
+            cause = f"the {kind} is too wide to integrate well. Explain some of it by covariates"
         warnings.append(f"The log-likelihood may be off by {step_error:.1e}, since {cause}.")
     made = _anybody_moves(moves, sample)
     warnings += _running_off(fit, point, made)

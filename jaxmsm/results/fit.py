@@ -239,7 +239,7 @@ class Fit(Estimated):
         """
         rng, source = np.random.default_rng(seed), self._simulator()
         plan = plans.as_asked(source, self._panel, rng, n, visits, initial, covariates, paths)
-        return studies.spells(source, plan, rng) if paths else studies.visits(source, plan, rng)
+        return (studies.spells if paths else studies.visits)(plan, rng)
 
     def plot_coefficients(self, *, ax: "Axes | None" = None) -> "Axes":
         """Draw the hazard ratios and their intervals as a forest plot."""

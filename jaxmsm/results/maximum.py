@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -12,7 +11,7 @@ from jaxmsm.fitting.fast_rates import Limit
 from jaxmsm.fitting.likelihood import Evaluation
 from jaxmsm.fitting.objective import Point
 from jaxmsm.prediction.curves import Curves
-from jaxmsm.prediction.uncertainty import Delta, Unbounded, Uncertainty, delta_error
+from jaxmsm.prediction.uncertainty import Unbounded, Uncertainty, delta_error
 from jaxmsm.process.constraints import Constraints, slopes_along
 from jaxmsm.process.part import is_zero
 from jaxmsm.process.process import Process
@@ -86,11 +85,6 @@ class Maximum:
     def of(self, process: Process) -> "Maximum":
         """Give the same maximum, for a model that has the same values and likelihood."""
         return replace(self, constraints=replace(self.constraints, process=process))
-
-    def uncertainty(self, read: Callable[[np.ndarray], Any], level: float) -> Delta:
-        """Give the delta method's errors of a function of the vector."""
-        directions, determined = self.covariance[:2]
-        return Delta(lambda step: read(self.vector + directions @ step), determined, level)
 
     def off_zero(self, level: float) -> dict[int, np.ndarray]:
         """Give, for each rate at zero, the vector in which it is as high as the data allow.

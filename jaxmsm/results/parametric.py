@@ -8,6 +8,7 @@ import pandas as pd
 
 from jaxmsm.confidence import symmetric_interval
 from jaxmsm.prediction.tabulating import transition_columns
+from jaxmsm.prediction.uncertainty import delta_error
 from jaxmsm.process.parametric import LEAST_SHAPE, PARAMETERS
 from jaxmsm.results.described import DescribedFit
 
@@ -43,12 +44,11 @@ class ParametricFit(DescribedFit):
         # A shape that is not positive has no log, and so no value among the estimates.
         shapes = family.weibull_shapes(maximum.vector[: len(names)])
         if (falling := (names == "shape") & (shapes[transitions] <= 0)).any():
-            delta = maximum.uncertainty(
-                lambda x: family.weibull_shapes(x[: len(names)]), fit._level
-            )
-            interval = symmetric_interval(
-                shapes, delta.std_error(lambda x: x, shapes), fit._level, fit._df
-            )
+            directions, determined = maximum.covariance[:2]
+            # The shapes are 1 plus a linear function of the values.
+            slopes = np.array([*map(family.weibull_shapes, directions[: len(names)].T)]) - 1
+            errors = delta_error(slopes.reshape(-1, len(shapes)), determined, shapes)
+            interval = symmetric_interval(shapes, errors, fit._level, fit._df)
             table.loc[falling] = np.transpose([shapes, *interval])[transitions[falling]]
         keys = {
             **transition_columns(self.model, transitions),
@@ -58,16 +58,20 @@ class ParametricFit(DescribedFit):
 
     def _cautions(self, made: np.ndarray) -> list[str]:
         warnings, table = super()._cautions(made), self.parameters()
-        given = self.estimates()["status"][: len(table)]
-        at_least = (table["parameter"] == "shape") & np.isclose(table["estimate"], LEAST_SHAPE)
-        least = table[at_least & (given != "fixed")]
-        if names := ", ".join(f"{a}->{b}" for a, b in least.iloc[:, :2].to_numpy()):
+        table["status"] = self.estimates()["status"]
+        shapes = table[table["parameter"] == "shape"]
+
+        def named(chosen: pd.Series) -> str:
+            return ", ".join(f"{x.from_state}->{x.to_state}" for x in shapes[chosen].itertuples())
+
+        if names := named(
+            (shapes["status"] != "fixed") & np.isclose(shapes["estimate"], LEAST_SHAPE)
+        ):
             warnings.append(
                 f"The Weibull shape of {names} is at its least, {LEAST_SHAPE}: the intensity falls "
                 "too fast for a Weibull. Use a constant or a Gompertz shape for it."
             )
-        falling = table.query("parameter == 'shape' and estimate <= 0 and std_error > 0")
-        if names := ", ".join(f"{a}->{b}" for a, b in falling.iloc[:, :2].to_numpy()):
+        if names := named((shapes["estimate"] <= 0) & (shapes["std_error"] > 0)):
             warnings.append(
                 f"The intensity of {names} falls faster than any Weibull's: its shape is not "
                 "positive, so it has no rate. The curves hold over the follow-up, and not from "

@@ -120,4 +120,4 @@ def _sped_up(maximum: Maximum) -> np.ndarray:
     everyone = (x.direction for x in maximum.limits if not x.direction[~levels].any())
     fast = sum(everyone, np.zeros(len(levels))) > 0
     wholly = acts[levels & fast].any(axis=0) & ~acts[levels & ~fast].any(axis=0)
-    return acts.any(axis=1) & ~acts[:, ~wholly].any(axis=1) & ~levels
+    return maximum.process.only_of(wholly)

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from jaxmsm.errors import ModelError
 from jaxmsm.model import Model
-from jaxmsm.model.arguments import transition_name
+from jaxmsm.model.arguments import by_transition, transition_name, transition_names
 
 Times = NDArray[np.float64]
 CumulativeHazard = Callable[[Times], Times]
@@ -60,26 +60,13 @@ class _Constant:
         return levels / self.rate if self.rate else np.full_like(levels, np.inf)
 
 
-def by_transition(model: Model, values: Mapping[Any, Any], argument: str) -> dict[int, Any]:
-    """Key a user's mapping by the position of each transition."""
-    keyed = {}
-    for key, value in values.items():
-        index = model.transition_index(key)
-        if index in keyed:
-            raise ModelError(f"{argument} names {transition_name(model, index)} twice.")
-        keyed[index] = value
-    return keyed
-
-
 def as_cumulative_hazards(model: Model, hazards: Hazards) -> list[CumulativeHazard]:
     """Give one cumulative hazard for each transition, in the model's order."""
     count = len(model.transitions)
     if isinstance(hazards, Mapping):
-        keyed = by_transition(model, hazards, "hazards")
-        absent = [transition_name(model, j) for j in range(count) if j not in keyed]
-        if absent:
-            raise ModelError(f"hazards has nothing for {', '.join(absent)}. Give each a hazard.")
-        hazards = [keyed[j] for j in range(count)]
+        hazards = by_transition("hazards", hazards, model, None)
+        if absent := transition_names(model, np.array([hazard is None for hazard in hazards])):
+            raise ModelError(f"hazards has nothing for {absent}. Give each a hazard.")
     if not isinstance(hazards, Sequence | np.ndarray) or len(hazards) != count:
         raise ModelError(
             f"hazards must hold one hazard for each of the model's {count} transitions: "

@@ -14,7 +14,7 @@ from jaxmsm.design.covariates import variable
 from jaxmsm.design.rows import measured
 from jaxmsm.design.terms import Profile
 from jaxmsm.errors import DataError
-from jaxmsm.model.arguments import as_initial, can_leave, whole_number
+from jaxmsm.model.arguments import as_initial, can_leave, is_living, whole_number
 from jaxmsm.model.labels import find, listed, text_of
 from jaxmsm.prediction.stepwise import require_no_ageing
 from jaxmsm.simulation.schedules import draw_visits
@@ -109,7 +109,7 @@ def of_study(source: Source, panel: Panel) -> Plan:
     )
     if panel.measured:  # In place of a dated entry there is a visit like the others.
         unknown = panel.exact & ((several[:, 0] & ~first).sum() > (~first & ~panel.exact).sum() / 2)
-        plan.sets[unknown] = _living(source)
+        plan.sets[unknown] = is_living(source.model)
     if source.process.explains_times:
         return plan.of_visits(first | panel.last | panel.marks.get("scheduled", False))
     return plan
@@ -205,10 +205,6 @@ def continued(plan: Plan, panel: Panel, rng: np.random.Generator) -> Plan:
     return plan.of_visits(at[order], subject=subject[order], time=time[order], row=row[order])
 
 
-def _living(source: Source) -> np.ndarray:
-    return can_leave(source.model) | ~np.isin(range(len(source.model.states)), source.model.dated)
-
-
 def _needed(source: Source) -> list[str]:
     return [
         *([] if source.terms is None else source.terms.variables),
@@ -241,7 +237,7 @@ def _on_schedule(source: Source, study: Plan | None, times: np.ndarray, keeps_fi
         )
         first = np.array([*map(source.curves.initial_at, starts)])[place]
     later = (column > 0) | estimated
-    sets = _living(source) & (later & bool(source.process.measured))[:, None]
+    sets = is_living(source.model) & (later & bool(source.process.measured))[:, None]
     missing = np.zeros((len(subject), len(source.process.measured)), dtype=bool)
     visits = subject, times[subject, column], row[subject], sets, ~later, missing
     return Plan(source, subjects, first, table, *visits)

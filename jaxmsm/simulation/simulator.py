@@ -10,13 +10,19 @@ from numpy.typing import NDArray
 from jaxmsm.arrays import first_of_run
 from jaxmsm.errors import DataError, ModelError
 from jaxmsm.model import Model, as_model
-from jaxmsm.model.arguments import as_initial, can_leave, transition_name, whole_number
+from jaxmsm.model.arguments import (
+    as_initial,
+    by_transition,
+    can_leave,
+    in_order,
+    transition_name,
+    whole_number,
+)
 from jaxmsm.simulation.hazards import (
     CumulativeHazard,
     Hazards,
     Times,
     as_cumulative_hazards,
-    by_transition,
     check_increasing,
     first_passage,
 )
@@ -134,7 +140,7 @@ def _covariate_table(covariates: Any, n: int, hidden: bool) -> pd.DataFrame:
 def _log_ratios(model: Model, effects: Mapping[Any, Any], table: pd.DataFrame) -> Times:
     """Give the log hazard ratios, as [transitions, subjects]."""
     log_ratios = np.zeros((len(model.transitions), len(table)))
-    for j, effect in by_transition(model, effects, "effects").items():
+    for j, effect in enumerate(by_transition("effects", effects, model, {})):
         name = transition_name(model, j)
         if isinstance(effect, Mapping):
             for column, coefficient in effect.items():
@@ -171,8 +177,8 @@ def _draw_paths(
     """Move everyone on from each state in turn, until nobody has a move left before their end."""
     state, time, moving = first.copy(), start.copy(), np.ones(len(first), dtype=bool)
     entries = [(np.arange(len(first)), start, first)]
-    # Without loops, a state reaches more states than any that follows it, and one round is enough.
-    order = np.argsort(-model.reachable.sum(axis=1), kind="stable")
+    # Without loops, one round is enough.
+    order = in_order(model)
     for _ in range(MOST_MOVES):
         for source in order[can_leave(model)[order]]:
             exits = np.flatnonzero(model.sources == source)

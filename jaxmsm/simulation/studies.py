@@ -13,7 +13,7 @@ from jaxmsm.model.paths import misread
 from jaxmsm.process.roles import Records, Seen
 from jaxmsm.simulation.plans import Plan
 from jaxmsm.simulation.records import Paths, final_states, observe
-from jaxmsm.simulation.sources import Source, Walkers, draw
+from jaxmsm.simulation.sources import Walkers, draw
 
 
 class Stretches(NamedTuple):
@@ -97,27 +97,26 @@ def _table(
     )
 
 
-def spells(source: Source, plan: Plan, rng: np.random.Generator) -> pd.DataFrame:
+def spells(plan: Plan, rng: np.random.Generator) -> pd.DataFrame:
     """Give whole paths, as `Visits.from_spells` reads them."""
     (subject, time, state), row, stop = _stays(plan, rng)
     first, last = first_of_run(subject), last_of_run(subject)
     onward = np.where(last | (np.roll(state, -1) == state), -1, np.roll(state, -1))
-    kept = first | (can_leave(source.model)[state] & (time < stop))
-    labels = pd.Series(source.model.states).convert_dtypes().array
+    kept = first | (can_leave(plan.source.model)[state] & (time < stop))
+    labels = pd.Series(plan.source.model.states).convert_dtypes().array
     columns = {
         "start": time[kept],
         "stop": stop[kept],
-        "state": pd.Index(source.model.states).take(state[kept]),
+        "state": pd.Index(plan.source.model.states).take(state[kept]),
     }
     columns["next_state"] = labels.take(onward[kept], allow_fill=True)
     return _table(plan, subject[kept], row[kept], columns)
 
 
-def visits(
-    source: Source, plan: Plan, rng: np.random.Generator, dated: np.ndarray | None = None
-) -> pd.DataFrame:
+def visits(plan: Plan, rng: np.random.Generator, dated: np.ndarray | None = None) -> pd.DataFrame:
     """Give one row for each visit, and for each entry into the model's or the ``dated`` states."""
-    stays, model, count = _stays(plan, rng), source.model, len(plan.time)
+    source, model = plan.source, plan.source.model
+    stays, count = _stays(plan, rng), len(plan.time)
     who, when, paths = plan.subject, plan.time, stays.paths
     records = [(part, source.vector[at]) for part, at in source.process.having(Records)]
     for part, values in records:
