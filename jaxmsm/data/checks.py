@@ -1,5 +1,7 @@
 """The comparison of visits with a model: unknown states, ties and impossible moves."""
 
+from itertools import compress
+
 import numpy as np
 
 from jaxmsm.arrays import Bools, Floats, Ints
@@ -10,6 +12,7 @@ from jaxmsm.layouts import equal_times
 from jaxmsm.layouts.records import VisitRows
 from jaxmsm.layouts.states import UNKNOWN, match, meanings
 from jaxmsm.model import Model, paths
+from jaxmsm.model.arguments import is_living
 from jaxmsm.model.labels import find, listed, quoted, suggestion, text_of
 from jaxmsm.model.paths import Sets
 from jaxmsm.problems import Problem, counted, problem
@@ -51,7 +54,11 @@ def usable_rows(
     open_rows &= ~missed
     # A row with no state still counts if something was measured, or if it ends the follow-up.
     counts_anyway = _measured(records, model) | records.marks.get("scheduled", False)
-    shown = np.where((shown == 0) & counts_anyway, paths.as_set(model, paths.living(model)), shown)
+    shown = np.where(
+        (shown == 0) & counts_anyway,
+        paths.as_set(model, tuple(compress(model.states, is_living(model)))),
+        shown,
+    )
     no_time = open_rows & np.isnan(records.time)
     timed = open_rows & ~no_time
     no_state = timed & (shown == 0)

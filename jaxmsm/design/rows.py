@@ -12,7 +12,7 @@ import pandas as pd
 from jaxmsm.arrays import Bools
 from jaxmsm.data.panel import Panel, at_risk
 from jaxmsm.design.covariates import variable
-from jaxmsm.model.paths import living
+from jaxmsm.model.arguments import is_living
 
 FIRST, FOLLOWED, FALLIBLE, MEASURED = "first", "followed", "fallible", "measured "
 ROWS: dict[str, Callable[[Panel], Bools]] = {
@@ -24,8 +24,7 @@ ROWS: dict[str, Callable[[Panel], Bools]] = {
 
 def measured(panel: Panel, outcome: str) -> Bools:
     """Mark the visits with a value of an outcome. A dated end of the history has none."""
-    alive = [state in living(panel.model) for state in panel.model.states]
-    return ~pd.isna(variable(panel, outcome)) & (panel.states @ alive)
+    return ~pd.isna(variable(panel, outcome)) & (panel.states @ is_living(panel.model))
 
 
 def rows_read(panel: Panel, others: Iterable[str]) -> Bools:

@@ -159,7 +159,7 @@ def _highest(
 
 def _described(solution: Solution[Point]) -> tuple[Maximum, Point | None]:
     """Give the estimate with its covariance, and any better point at which rates are infinite."""
-    point, clusters = solution.point, solution.point.likelihood.study.panel.independent_units
+    point, clusters = solution.point, solution.point.study.panel.independent_units
     covariance = Covariance.unknown(point.constraints.free)
     optimism = None if clusters is None else np.nan
     limits: list[tuple[Limit, Point]] = []

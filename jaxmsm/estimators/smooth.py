@@ -134,7 +134,7 @@ def _by_hand(knots: Any, panel: Panel) -> Knots:
 
 def _with_finer_knots(moves: MoveTimes, free: list[bool], point: Point) -> Point | None:
     """Give a maximum on more knots, if the ``free`` transitions' are too coarse for its curves."""
-    likelihood, process = point.likelihood, point.likelihood.process
+    likelihood, process = point.likelihood, point.process
     family, size = process.family, len(process.family.start)
     named = point.constraints.named
     if not point.at.outer.size or any(process.parameters[k].role == "bend" for k in named):

@@ -27,12 +27,12 @@ class Boundaries:
     """
 
     def __init__(self, point: Point) -> None:
-        self.limits = point.likelihood.process.limits(point.likelihood.study.design)
+        self.limits = point.process.limits(point.study.design)
         self.spared = np.zeros(len(point.vector), dtype=bool)
 
     def with_zeros(self, point: Point) -> Point | None:
         """Put the vanishing rates at zero, if the objective loses nothing."""
-        process, slopes = point.likelihood.process, point.full_score
+        process, slopes = point.process, point.full_score
         # Near zero the score is minus the hazard, and each subject's squared score is far smaller.
         falling = (slopes > -_HARDLY_ANY_MOVES) & (np.diag(point.at.outer) <= -0.1 * slopes)
         if not (vanishing := process.is_level & point.free & falling & ~self.spared).any():
@@ -76,7 +76,7 @@ class Boundaries:
         """
         if (floored := point.free & (_inwards(point) != 0)).any():
             return replace(point, held=point.held | floored)
-        process, vague = point.likelihood.process, np.zeros(len(self.limits), dtype=bool)
+        process, vague = point.process, np.zeros(len(self.limits), dtype=bool)
         vague[point.free] = variances > (point.vector[point.free] / 4) ** 2
         if not (running := vague & (np.abs(point.vector) > self.limits)).any():
             return self.with_zeros(point)
@@ -92,7 +92,7 @@ def cost_of_leaving_zero(point: Point) -> np.ndarray:
     """
     costs = np.zeros((2, len(point.vector)))
     zeros = point.held & point.constraints.free & is_zero(point.vector)
-    zeros[len(point.likelihood.process.family.start) :] = False
+    zeros[len(point.process.family.start) :] = False
     if not zeros.any():
         return costs
     at, rate = point.moved_to(np.where(zeros, NEAR_ZERO, point.vector)).at, np.exp(NEAR_ZERO)
@@ -108,7 +108,7 @@ def cost_of_leaving_zero(point: Point) -> np.ndarray:
 
 def _idle(point: Point, vector: np.ndarray) -> np.ndarray:
     """Mark the values that act only on transitions whose rate is zero throughout."""
-    process = point.likelihood.process
+    process = point.process
     levels, acts = process.is_level, process.transitions
     empty = ~acts[levels & ~is_zero(vector)].any(axis=0) & acts[levels].any(axis=0)
     # Under a constraint or a prior, a value may still bear on others.
@@ -120,7 +120,7 @@ def _idle(point: Point, vector: np.ndarray) -> np.ndarray:
 
 def share_within_bounds(point: Point, step: np.ndarray) -> float:
     """Give the share of a step in the free values that takes none of them past a bound."""
-    process, free = point.likelihood.process, point.free
+    process, free = point.process, point.free
     room = np.where(step < 0, process.floors[free], process.ceilings[free]) - point.vector[free]
     nearing = np.sign(room) * step > 0
     return float(np.min(room[nearing] / step[nearing], initial=1.0))
@@ -133,7 +133,7 @@ def pressed(point: Point) -> np.ndarray:
 
 def _inwards(point: Point) -> np.ndarray:
     """Give 1 for a value at its floor, -1 for one at its ceiling, and else 0."""
-    process, vector = point.likelihood.process, point.vector
+    process, vector = point.process, point.vector
     return (vector <= process.floors + 1e-9) * 1 - (vector >= process.ceilings - 1e-9)
 
 

@@ -75,9 +75,9 @@ def covariance_at(point: Point, clusters: np.ndarray | None) -> tuple[Covariance
     Takeuchi's penalty for the AIC is then returned too, in place of the degrees of freedom.
     """
     likelihood, tangent = point.likelihood, point.tangent
-    whole = point.information()
+    process, whole = likelihood.process, point.information()
     information, penalty = point.reduced(whole), point.reduced(point.penalty_hessian(True))
-    gram = metric_at(point) if likelihood.process.linear else likelihood.gram(point.vector)
+    gram = metric_at(point) if process.linear else likelihood.gram(point.vector)
     metric = point.reduced(gram + point.penalty_hessian(False) / likelihood.weights.sum())
     if not np.isfinite(information + penalty + metric).all():
         return Covariance.unknown(point.constraints.free), None if clusters is None else np.nan
@@ -102,16 +102,16 @@ def covariance_at(point: Point, clusters: np.ndarray | None) -> tuple[Covariance
     variance = errors @ errors.T
     slack = 0.01 * np.sqrt(np.diag(variance)) + 1e-8 * np.abs(tangent) @ (1 / sizes)
     open_ = point.held | (np.abs(flat) > slack[:, None]).any(axis=1)
-    for of_part in likelihood.process.penalties:
+    for of_part in process.penalties:
         from_penalty = (variance @ of_part.hessian(point.vector) * variance).sum(axis=1)
         open_ |= from_penalty > 0.99 * np.diag(variance) + 1e-300
     # The search held the shape and effects of transitions that diverged, or that nobody makes.
     # Those values, and the baseline rates that go with a diverged one, become directions with no
     # variance. The way that the diverged ones have travelled from the start is the drift.
     running, travel = boundaries.runaways(point), point.vector - point.constraints.start
-    acts, levels = likelihood.process.transitions, likelihood.process.is_level
+    acts, levels = process.transitions, process.is_level
     their_levels = levels & acts[:, acts[running].any(axis=0)].any(axis=1) & point.free
-    far = np.abs(travel) > likelihood.process.limits(likelihood.study.design) / 2
+    far = np.abs(travel) > process.limits(likelihood.study.design) / 2
     drift = np.where(running & far | their_levels, travel, drift)
     unknown = np.eye(len(open_))[:, point.held & ~levels | their_levels]
     # A held value counts one degree of freedom, unless the data choose its smoothing penalty.
@@ -187,7 +187,7 @@ def _drift(point: Point, flat: np.ndarray, metric: np.ndarray) -> np.ndarray:
         far = np.abs(step).max(initial=0.0) >= RUNS_OFF
         return bool(far and _gain(point, -step) < -_LEVEL < _gain(point, step / 2))
 
-    if not point.likelihood.process.linear:
+    if not point.process.linear:
         return np.zeros(len(flat))
     travel = (point.vector - point.constraints.start)[point.free]
     outward = flat * (travel @ metric @ flat)

@@ -56,7 +56,7 @@ LimitAndRefit = tuple[Limit, Point]
 
 def unbounded_rates(point: Point, covariance: Covariance) -> Iterator[LimitAndRefit]:
     """Yield each set of rates that a test at 5% cannot tell from infinite ones, with the refit."""
-    process = point.likelihood.process
+    process = point.process
     if process.is_level[: len(process.family.start)].any():
         found = list(_among_levels(point, covariance))
         whole = sum((limit.direction for limit, _ in found), np.zeros(len(point.vector))) != 0
@@ -83,31 +83,31 @@ class _GroupLoop:
 
     @property
     def name(self) -> str:
-        names = transition_names(self.point.likelihood.process.model, self.moves)
+        names = transition_names(self.point.process.model, self.moves)
         return f"{names} where {self.group.name}"
 
     @cached_property
     def gaps(self) -> np.ndarray:
-        return np.diff(self.point.likelihood.study.panel.time)[self.group.visits[:-1]]
+        return np.diff(self.point.study.panel.time)[self.group.visits[:-1]]
 
     @cached_property
     def _typical(self) -> tuple[np.ndarray, np.ndarray]:
-        study, visits = self.point.likelihood.study, self.group.visits
+        study, visits = self.point.study, self.group.visits
         time = np.median(study.panel.time[visits] + self.gaps / 2)
         return np.array([time]), study.design.matrix[visits].mean(axis=0, keepdims=True)
 
     def logs(self, vector: np.ndarray) -> np.ndarray:
         """Give the log intensities of the group's mean subject, at a typical time."""
-        return self.point.likelihood.process.log_intensities(vector, *self._typical)[0]
+        return self.point.process.log_intensities(vector, *self._typical)[0]
 
 
 def _loops_in_groups(point: Point) -> Iterator[_GroupLoop]:
-    process, study = point.likelihood.process, point.likelihood.study
+    process, study = point.process, point.study
     effects = process.coefficients
     if effects.start == effects.stop:
         return
     everywhere = np.ones(len(process.model.states), dtype=bool)
-    for moves in _can_be_fast(point, everywhere):
+    for moves in _can_be_fast(process.model, everywhere):
         places = study.design.spec.slots[:, moves]
         levels = process.transitions[:, moves].any(axis=1)
         among = at_risk(study.panel) @ moves
@@ -123,7 +123,7 @@ def _loops_in_groups(point: Point) -> Iterator[_GroupLoop]:
 
 def _in_groups(point: Point, covariance: Covariance, fast: np.ndarray) -> Iterator[LimitAndRefit]:
     """Try the loops in each group, but for those that are ``fast`` for everyone."""
-    process, found = point.likelihood.process, dict[str, np.ndarray]()
+    process, found = point.process, dict[str, np.ndarray]()
     for loop in _loops_in_groups(point):
         moves, here, already = loop.moves, loop.logs(point.vector), found.get(loop.group.name, fast)
         coefficients = (loop.direction != 0) & ~process.is_level
@@ -142,12 +142,12 @@ def _in_groups(point: Point, covariance: Covariance, fast: np.ndarray) -> Iterat
 
 def _among_levels(point: Point, covariance: Covariance) -> Iterator[LimitAndRefit]:
     """Try each period's sets of transitions, by raising their levels."""
-    process, found = point.likelihood.process, covariance.open.copy()
+    process, found = point.process, covariance.open.copy()
     model, periods, among = process.model, process.periods.max() + 1, process.is_level[point.free]
     if not among.any():
         return
     of_levels = np.linalg.pinv(point.reduced(point.at.outer)[np.ix_(among, among)], hermitian=True)
-    typical = np.zeros((1, point.likelihood.study.design.matrix.shape[1]))
+    typical = np.zeros((1, point.study.design.matrix.shape[1]))
     for period, time, gaps, sets in _periods(point, periods):
         logs = process.log_intensities(point.vector, np.array([time]), typical)[0]
         for moves in sets:
@@ -175,7 +175,7 @@ def _among_levels(point: Point, covariance: Covariance) -> Iterator[LimitAndRefi
 
 def _in_function(point: Point, covariance: Covariance) -> Iterator[LimitAndRefit]:
     """Try the sets of transitions in a function that a user wrote."""
-    model, sample = point.likelihood.process.model, _SampledRates(point)
+    model, sample = point.process.model, _SampledRates(point)
     found, logs = np.zeros(len(model.transitions), bool), sample.logs(point.vector).mean(axis=0)
     ((_, _, gaps, sets),) = _periods(point, 1)
     for moves in (moves for moves in sets if not found[moves].any()):
@@ -204,7 +204,7 @@ class _SampledRates:
 
     @cached_property
     def _places(self) -> tuple[np.ndarray, np.ndarray]:
-        study = self.point.likelihood.study
+        study = self.point.study
         followed = np.flatnonzero(at_risk(study.panel).any(axis=1))
         visits = followed[np.linspace(0, len(followed) - 1, _SAMPLED_VISITS).astype(int)]
         times = sample_times(study.panel)[visits]
@@ -212,7 +212,7 @@ class _SampledRates:
 
     def logs(self, vector: np.ndarray) -> np.ndarray:
         """Give [places, transitions]."""
-        return self.point.likelihood.process.log_intensities(vector, *self._places)
+        return self.point.process.log_intensities(vector, *self._places)
 
     @cached_property
     def slopes(self) -> np.ndarray:
@@ -281,7 +281,7 @@ def _as_good(
     if log_rates is not None:
         slow, kept, fast = (log_rates(x.vector)[..., moves].mean() for x in (point, refit, first))
         refit = first if kept < (slow + fast) / 2 else refit
-    df = max(lost, 1) * (1 + _merged(point.likelihood.process.model, moves))
+    df = max(lost, 1) * (1 + _merged(point.process.model, moves))
     return refit if point.objective - refit.objective < chdtri(df, 0.05) / 2 else None
 
 
@@ -312,7 +312,7 @@ def _speed(model: Model, moves: np.ndarray, log_rates: np.ndarray) -> float | No
 
 def _periods(point: Point, count: int) -> Iterator[tuple[int, float, np.ndarray, list[np.ndarray]]]:
     """Yield each period's number, a typical time, its gaps between visits, and `_can_be_fast`."""
-    panel, breaks = point.likelihood.study.panel, point.likelihood.process.breaks
+    panel, breaks = point.study.panel, point.process.breaks
     later = np.flatnonzero(~panel.first)
     ends, gaps = panel.time[later], np.diff(panel.time)[later - 1]
     period = np.searchsorted(breaks, ends) if count > 1 else 0 * later
@@ -324,18 +324,17 @@ def _periods(point: Point, count: int) -> Iterator[tuple[int, float, np.ndarray,
             number,
             time,
             gaps[within],
-            _can_be_fast(point, seen[seen.sum(axis=1) == 1].any(axis=0)),
+            _can_be_fast(panel.model, seen[seen.sum(axis=1) == 1].any(axis=0)),
         )
 
 
-def _can_be_fast(point: Point, seen: np.ndarray) -> list[np.ndarray]:
+def _can_be_fast(model: Model, seen: np.ndarray) -> list[np.ndarray]:
     """Give the sets of transitions that could be infinitely fast, with the states ``seen``.
 
     They are those of a loop, or the exits from a state that nobody is seen in after a first visit.
     """
-    model = point.likelihood.process.model
     sources, targets, size = model.sources, model.targets, len(model.states)
-    unseen = np.array([target not in model.exact for _, target in model.transitions])
+    unseen = ~np.isin(targets, model.dated)
     links = np.zeros((size, size), dtype=bool)
     links[sources[unseen], targets[unseen]] = True
     loop = connected_components(links, connection="strong")[1]

@@ -26,7 +26,7 @@ _MOST_ROUNDS = 300
 
 def within_time_at_risk(point: Point, errors: Floats, variances: Floats) -> Floats:
     """Give the covariance of some ``errors``, [values, errors], with that curvature added."""
-    study, process = point.likelihood.study, point.likelihood.process
+    study, process = point.study, point.process
     for transition, times, exposure in _empty_cells(study.panel):
         typical = np.zeros((len(times), study.design.matrix.shape[1]))
         logs = process.log_intensities(point.vector, times, typical)[:, transition]

@@ -11,9 +11,11 @@ import numpy as np
 
 from jaxmsm.caching import cached_property
 from jaxmsm.fitting.likelihood import Evaluation, Likelihood
+from jaxmsm.fitting.study import Study
 from jaxmsm.process.constraints import Constraints
 from jaxmsm.process.part import is_zero
 from jaxmsm.process.penalties import Penalty, Ridge
+from jaxmsm.process.process import Process
 
 # A matrix with a row for each of more values than this takes too long.
 MOST_FOR_MATRICES = 1000
@@ -48,10 +50,14 @@ class Point:
     @classmethod
     def first(cls, likelihood: Likelihood, constraints: Constraints, vector: np.ndarray) -> Self:
         """Begin at a vector that meets the constraints."""
-        held, scale = is_zero(vector), np.ones(len(vector))
-        held &= likelihood.process.is_level
-        at = _evaluate(likelihood, vector)
-        return cls(vector, at, constraints, likelihood.process.ridge, held, scale)
+        return cls.of(_evaluate(likelihood, vector), constraints, vector)
+
+    @classmethod
+    def of(cls, at: Evaluation, constraints: Constraints, vector: np.ndarray) -> Self:
+        """Give the point of an evaluation, with only the rates that are zero held."""
+        process = at.likelihood.process
+        held = is_zero(vector) & process.is_level
+        return cls(vector, at, constraints, process.ridge, held, np.ones(len(vector)))
 
     def moved_to(self, vector: np.ndarray, matrices: bool = True) -> Self:
         """Give the point with these free values."""
@@ -78,6 +84,14 @@ class Point:
     @property
     def likelihood(self) -> Likelihood:
         return self.at.likelihood
+
+    @property
+    def process(self) -> Process:
+        return self.likelihood.process
+
+    @property
+    def study(self) -> Study:
+        return self.likelihood.study
 
     @property
     def log_likelihood(self) -> float:

@@ -26,7 +26,7 @@ def profile_interval(point: Point, row: int, std_error: float, level: float) -> 
 
     ``std_error`` is on that scale too, and is NaN if the estimate has none.
     """
-    process, wanted = point.likelihood.process, np.sqrt(chdtri(1, 1 - level))
+    process, wanted = point.process, np.sqrt(chdtri(1, 1 - level))
     parameter, near = process.parameters[row], point
     slopes = jacobian(process, point.vector)[:, row]
     at_zero = parameter.coordinate >= 0 and is_zero(point.vector)[parameter.coordinate]

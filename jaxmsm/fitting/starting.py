@@ -39,7 +39,7 @@ def search_from(
     several: bool,
 ) -> Searched:  # fmt: skip
     """Maximise from ``first``, and if ``several`` also from the parts' other starts."""
-    first, process = _revised(first), first.likelihood.process
+    first, process = _revised(first), first.process
     others: list[float] = []
     starts = [
         (positions, x) for part, positions in process.having(Contributor) for x in part.other_starts
@@ -80,7 +80,7 @@ def _best_start(
             break
     ends = proper or [follow(hopeful[0].point, _MOST_ROUGH)]
     best = max((one.point for one in ends), key=lambda point: point.objective)
-    for part, positions in first.likelihood.process.having(Records):
+    for part, positions in first.process.having(Records):
         if (values := part.relabelled(best.vector[positions])) is not None:
             in_order = follow(begun(positions, values), _MOST_ROUGH).point
             best = in_order if in_order.objective > best.objective - _SAME else best
@@ -98,7 +98,7 @@ def from_within(point: Point, search: Search) -> Solution[Point] | None:
     infinitely fast, and a search that steps onto it finds no way back. A ridge that is relaxed by
     degrees approaches from the inside. Give that search if it ends higher.
     """
-    process, likelihood = point.likelihood.process, point.likelihood
+    process, likelihood = point.process, point.likelihood
     limits = process.limits(likelihood.study.design)
     if not np.isfinite(limits[point.constraints.free]).any():
         return None
@@ -118,13 +118,13 @@ def from_within(point: Point, search: Search) -> Solution[Point] | None:
 
 def degenerate(point: Point) -> bool:
     """Tell whether a free value has collapsed. The likelihood then grows without end."""
-    collapsed = point.likelihood.process.at_bounds(point.vector) == "collapsed"
+    collapsed = point.process.at_bounds(point.vector) == "collapsed"
     return bool((collapsed & point.constraints.free).any())
 
 
 def _revised(point: Point) -> Point:
     """Give the point under the parts that suit it, or itself."""
-    study, process = point.likelihood.study, point.likelihood.process.revised(point.vector)
+    study, process = point.study, point.process.revised(point.vector)
     if process is study.process:
         return point
     likelihood = likelihood_of(study.panel, study.design, process, point.likelihood.layout.place)

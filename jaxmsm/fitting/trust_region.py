@@ -31,7 +31,7 @@ def metric_at(point: Point) -> np.ndarray:
     """Give the matrix that measures a step, in which every value counts for something."""
     gram = point.likelihood.gram(point.vector)
     # A long step that changes nothing to first order is safe only in a linear model.
-    least = 1e-3 if point.likelihood.process.linear else 0.1 / np.maximum(point.vector**2, 1.0)
+    least = 1e-3 if point.process.linear else 0.1 / np.maximum(point.vector**2, 1.0)
     return gram + np.diag(least + 1e-10 * np.diag(gram))
 
 
@@ -164,7 +164,7 @@ class TrustRegion:
         if self.near and self.since_hessian >= SLOW + n_free // 2:
             self.correction = _if_finite(point.information() - point.at.guide, self.correction)
             self.since_hessian = 0
-        if point.likelihood.process.linear or not is_power_of_two(self.count):
+        if point.process.linear or not is_power_of_two(self.count):
             return point
         self.metric = _if_finite(metric_at(point), self.metric)
         return self.scaled(point)

@@ -40,7 +40,7 @@ class Tuning:
         self.settled = self.count >= _MOST_TUNINGS or not ridge.chosen.any()
         if self.settled:
             return point
-        acts = (point.ridge.members @ point.likelihood.process.transitions) > 0
+        acts = (point.ridge.members @ point.process.transitions) > 0
         moves = np.where(acts.any(axis=1), acts @ point.at.moves, np.inf)
         strengths, freedoms = ridge.tuned(*point.expansion(point.at.guide), moves)
         wanted = np.log(

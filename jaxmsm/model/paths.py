@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jaxmsm.arrays import Bools, Ints
-from jaxmsm.model import Label, Model
+from jaxmsm.model import Model
 from jaxmsm.model.graph import closure
 from jaxmsm.model.misreadings import possible_records
 
@@ -17,11 +17,6 @@ Sets = NDArray[np.uint64]
 def as_set(model: Model, labels: tuple[object, ...]) -> np.uint64:
     """Give the word for some states of the model."""
     return np.uint64(sum(1 << model.index(label) for label in labels))
-
-
-def living(model: Model) -> tuple[Label, ...]:
-    """Give every state but the dated ends of a history, such as death."""
-    return tuple(x for x in model.states if not (x in model.exact and x in model.absorbing))
 
 
 def is_single(sets: Sets) -> Bools:

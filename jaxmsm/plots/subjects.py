@@ -10,7 +10,7 @@ from matplotlib.patches import Patch
 
 from jaxmsm.errors import ModelError
 from jaxmsm.model import Model, as_model
-from jaxmsm.model.arguments import in_order
+from jaxmsm.model.arguments import in_order, is_living
 from jaxmsm.plots import style
 
 
@@ -158,9 +158,7 @@ def _measured(rows: pd.DataFrame, model: Model, outcome: str, ax: Axes) -> None:
     times, entries = rows["time"].to_numpy(), dict[Any, Any]()
     margin = np.ptp(times) / 50 or 0.5
     edges = np.concatenate([times[:1] - margin, (times[1:] + times[:-1]) / 2, times[-1:] + margin])
-    ended = (
-        rows["likeliest_state"].isin([x for x in model.exact if x in model.absorbing]).to_numpy()
-    )
+    ended = ~is_living(model)[[*map(model.index, rows["likeliest_state"])]]
     edges[:-1][ended] = times[ended]
     for k, row in enumerate(rows.to_dict("records")):
         state = row["likeliest_state"]

@@ -49,7 +49,7 @@ def of_continuous_fit(
     """Add the notes and warnings, and raise the warnings. Other starts ended so much ``lower``."""
     model, sample, maximum, point = fit.model, fit._sample, fit._maximum, solution.point
     process, moves = maximum.process, point.at.moves * sample.unit_weight
-    notes = [] if point.likelihood.study.panel.measured else _unseen_states(model, sample)
+    notes = [] if point.study.panel.measured else _unseen_states(model, sample)
     notes += _rare_moves(model, moves, sample)
     if not maximum.has_errors:
         notes.append("There are no standard errors from the Hessian. Use jaxmsm.bootstrap.")
@@ -323,7 +323,7 @@ def _not_converged(fit: DescribedFit, solution: Solution[Point]) -> str:
     point, remedy = solution.point, "There may be none, as when an intensity runs to a spike. Use"
     if solution.status is Status.OUT_OF_ITERATIONS:
         remedy = "Raise max_iter, or use"
-    acts, variances = point.likelihood.process.transitions[point.free], 1.0
+    acts, variances = point.process.transitions[point.free], 1.0
     if point.at.outer.size:
         variances = 1 / (
             np.diag(point.reduced(point.at.outer + point.penalty_hessian(False))) + 1e-12

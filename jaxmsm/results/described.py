@@ -18,16 +18,19 @@ class DescribedFit(ContinuousFit):
     """Each family of intensities has a subclass, which adds its own lines and tables."""
 
     def _facts(self) -> dict[str, str]:
-        constraints, design = self._maximum.constraints, " (design-based)" * self._sample.robust
-        facts = {
-            "AIC": f"{self.aic:.4f}{design}, with {self.edf:.4g} degrees of freedom",
-            "Fixed": "; ".join(f"{name} = {x:g}" for name, x in constraints.fixed.items()),
-            "Equal": "; ".join(" = ".join(group) for group in constraints.equal),
-            "Priors": "; ".join(
-                f"{name} ~ N({m:g}, sd {s:g})" for name, (m, s) in constraints.priors.items()
-            ),
+        design = " (design-based)" if self._sample.robust else ""
+        aic = f"{self.aic:.4f}{design}, with {self.edf:.4g} degrees of freedom"
+        return {"AIC": aic} | self._constraints() | self._assumptions()
+
+    def _constraints(self) -> dict[str, str]:
+        """Say what the user fixed, made equal or gave a prior."""
+        given = self._maximum.constraints
+        each = {
+            "Fixed": [f"{name} = {x:g}" for name, x in given.fixed.items()],
+            "Equal": [" = ".join(group) for group in given.equal],
+            "Priors": [f"{name} ~ N({m:g}, sd {s:g})" for name, (m, s) in given.priors.items()],
         }
-        return {name: text for name, text in facts.items() if text} | self._assumptions()
+        return {heading: "; ".join(items) for heading, items in each.items() if items}
 
     def _assumptions(self) -> dict[str, str]:
         """Say what each further part assumes."""
@@ -57,22 +60,17 @@ class DescribedFit(ContinuousFit):
         """End the report's sentence "The rate of each move, its intensity, …"."""
 
     def _report_sections(self) -> Sections:
-        caption = "Intensities, in moves for each unit of time at risk"
-        table = self.intensities(round_times(*self._sample.span))
         further = [
             Section(f"own-{k}", "computation", caption, table)
             for k, (caption, table) in enumerate(self._summary_tables().items())
         ]
         violation, tol = float(self._history["kkt_violation"][-1]), self.options["tol"]
-        facts = DescribedFit._facts(self)
-        given = "".join(
-            f" {name}: {facts[name]}." for name in ("Fixed", "Equal", "Priors") if name in facts
-        )
+        given = "".join(f" {name}: {text}." for name, text in self._constraints().items())
         sections = Sections(
             self._shape_in_words(),
             check=Check(violation <= tol, violation, tol),
             computation=f"Its AIC is {self.aic:.2f}, on {self.edf:.3g} degrees of freedom.{given}",
-            tables=(Section("rates", "intensities", caption, table), *further),
+            tables=(rates_section(self.intensities(round_times(*self._sample.span))), *further),
             plot=self.plot_intensities,
             figures=tuple(
                 figure
@@ -96,3 +94,9 @@ class DescribedFit(ContinuousFit):
     def _exports(self) -> tuple[dict[str, pd.DataFrame], dict[str, Any]]:
         tables = {"intensities": self.intensities(), "estimates": self.estimates()}
         return tables, {"aic": self.aic, "edf": self.edf}
+
+
+def rates_section(table: pd.DataFrame) -> Section:
+    """Give the report's table of the intensities."""
+    caption = "Intensities, in moves for each unit of time at risk"
+    return Section("rates", "intensities", caption, table)

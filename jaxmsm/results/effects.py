@@ -13,6 +13,7 @@ from jaxmsm.data.panel import Panel
 from jaxmsm.design.matrix import Design, Terms, effective_clusters
 from jaxmsm.errors import DataError
 from jaxmsm.model import Model
+from jaxmsm.model.arguments import transition_name
 from jaxmsm.prediction.tabulating import transition_columns
 from jaxmsm.storage.archive import Contents, Reader, require
 
@@ -120,12 +121,13 @@ class Effects:
 
     def named(self, model: Model, status: str) -> str:
         """List the coefficients that have a status."""
-        rows = (
-            self.table(model).query("status == @status").itertuples()
-            if status in self.status
-            else ()
+        rows = [] if self.terms is None else self.terms.rows()
+        each = (
+            f"{term} on {transition_name(model, k)}"
+            for j, k, term in rows
+            if self.status[j] == status
         )
-        return ", ".join(f"{row.term} on {row.from_state}->{row.to_state}" for row in rows)
+        return ", ".join(each)
 
     def cautions(self, model: Model, takes_priors: bool = False) -> list[str]:
         """Name the coefficients that run to infinity."""

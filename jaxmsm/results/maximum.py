@@ -78,9 +78,7 @@ class Maximum:
 
     def point(self, at: Evaluation) -> Point:
         """Give the estimate as a point of the search, with an evaluation there."""
-        ridge = replace(self.process.ridge, strengths=self.strengths)
-        held = is_zero(self.vector) & self.process.is_level
-        return Point(self.vector, at, self.constraints, ridge, held, np.ones(len(held)))
+        return Point.of(at, self.constraints, self.vector).with_strengths(self.strengths)
 
     def of(self, process: Process) -> "Maximum":
         """Give the same maximum, for a model that has the same values and likelihood."""

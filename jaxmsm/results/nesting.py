@@ -135,7 +135,7 @@ def _require_shapes_within(few: Process, many: Process, span: tuple[float, float
     times = np.linspace(*span, 1001)[1:]
     for k, (source, target) in enumerate(few.model.transitions):
         basis, wider = (family.basis_of(k, times)[0] for family in families)
-        if np.abs(basis - wider @ np.linalg.lstsq(wider, basis)[0]).max() > 1e-9:
+        if _outside(basis, wider) > 1e-9:
             raise ModelError(
                 "The fits are not nested: the second cannot take the shape in time that "
                 f"the first gives {source}->{target}. Compare their aic."
@@ -203,8 +203,7 @@ def _terms_nested(smaller: Fit, larger: Fit) -> bool:
     span, wanted = np.hstack([baselines, patterns(larger._design)]), patterns(smaller._design)
     # An effect that is fixed at zero is none.
     absent = (smaller._effects.marked("fixed")) & (np.abs(smaller._effects.beta) < 1e-9)
-    wanted = wanted * ~absent
-    return bool(np.abs(wanted - span @ np.linalg.lstsq(span, wanted)[0]).max() < 1e-6)
+    return _outside(wanted * ~absent, span) < 1e-6
 
 
 def _inflation(smaller: Effects, larger: Effects) -> float:
@@ -215,3 +214,8 @@ def _inflation(smaller: Effects, larger: Effects) -> float:
     added = {row[0] for row in larger.terms.rows() if row[1:] not in shared}
     # A test of whether terms share a coefficient adds no name.
     return float(np.mean([larger.inflation[j] for j in added] or larger.inflation))
+
+
+def _outside(columns: np.ndarray, span: np.ndarray) -> float:
+    """Give the most by which some columns differ from any combination of those of ``span``."""
+    return float(np.abs(columns - span @ np.linalg.lstsq(span, columns)[0]).max())

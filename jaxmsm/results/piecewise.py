@@ -17,12 +17,12 @@ from jaxmsm.prediction.prediction import Prediction
 from jaxmsm.prediction.tabulating import labels, transition_keys
 from jaxmsm.process.part import ZERO, is_zero
 from jaxmsm.results.cautions import AT_THE_MEAN
-from jaxmsm.results.described import DescribedFit
+from jaxmsm.results.described import DescribedFit, rates_section
 from jaxmsm.results.fit import frozen
 from jaxmsm.results.replicates import Draws, Estimate, read_draws
 from jaxmsm.results.saved_parts import earlier_piecewise_replicate
 from jaxmsm.results.status import decide, of_intensities
-from jaxmsm.results.summary import Section, Sections, time_text
+from jaxmsm.results.summary import Sections, time_text
 from jaxmsm.storage.archive import Reader
 
 
@@ -231,9 +231,8 @@ class PiecewiseFit(DescribedFit):
         return f"was taken to be constant within periods, which change at {times}."
 
     def _report_sections(self) -> Sections:
+        sections = super()._report_sections()._replace(check=None)
         if not self._process.markov:  # The population's intensities are not constant.
-            return super()._report_sections()._replace(check=None)
-        caption = "Intensities, in moves for each unit of time at risk"
-        table = Section("rates", "intensities", caption, self.intensities())
+            return sections
         plot = self.plot_intensities if len(self.cuts) else None
-        return super()._report_sections()._replace(tables=(table,), plot=plot, check=None)
+        return sections._replace(tables=(rates_section(self.intensities()),), plot=plot)
