@@ -167,36 +167,30 @@ def _from_bytes(data: bytes, names: list[str], encoding: str | None, sheet: str 
         )
     if encoding is not None and kind not in _WITH_ENCODING:
         raise DataError(f"`encoding` does not apply to {kind} files. Leave it out.")
-    if kind == "text":
-        return read_text(data, names, encoding)
     try:
-        return _read(kind, data, names, encoding, sheet)
+        match kind:
+            case "text":
+                return read_text(data, names, encoding)
+            case "Excel":
+                return choose_sheet(spreadsheets.sheets(data), names, sheet)
+            case "HTML":
+                sheets, notes = markup.sheets(data, encoding)
+                return choose_sheet(sheets, names, sheet, notes)
+            case "Parquet":
+                return arrow_files.parquet(data)
+            case "Arrow":
+                return arrow_files.arrow(data)
+            case "Stata":
+                return statistical_files.stata(data, encoding)
+            case "SPSS":
+                return statistical_files.spss(data, encoding)
+            case "SAS":
+                return choose_table(statistical_files.sas(data, encoding), names, sheet)
+        return choose_table(r_files.tables(data, encoding), names, sheet)
     except ImportError as error:
         raise DataError(
             f'Reading {kind} files needs another package: pip install "jaxmsm[formats]". ({error})'
         ) from None
-
-
-def _read(
-    kind: str, data: bytes, names: list[str], encoding: str | None, sheet: str | None
-) -> Table:
-    match kind:
-        case "Excel":
-            return choose_sheet(spreadsheets.sheets(data), names, sheet)
-        case "HTML":
-            sheets, notes = markup.sheets(data, encoding)
-            return choose_sheet(sheets, names, sheet, notes)
-        case "Parquet":
-            return arrow_files.parquet(data)
-        case "Arrow":
-            return arrow_files.arrow(data)
-        case "Stata":
-            return statistical_files.stata(data, encoding)
-        case "SPSS":
-            return statistical_files.spss(data, encoding)
-        case "SAS":
-            return choose_table(statistical_files.sas(data, encoding), names, sheet)
-    return choose_table(r_files.tables(data, encoding), names, sheet)
 
 
 def _unpack(data: bytes, kind: str) -> tuple[bytes, str]:

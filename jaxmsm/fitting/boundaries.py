@@ -48,7 +48,7 @@ class Boundaries:
 
     def revived(self, point: Point, tol: float) -> Point | None:
         """Free the values that would gain ``tol`` a subject by leaving zero or a bound."""
-        tol *= point.likelihood.weights.sum()
+        tol *= point.n_subjects
         if (lifted := point.held & (_inwards(point) * point.gradient > tol) & ~self.spared).any():
             self.spared |= lifted
             return replace(point, held=point.held & ~lifted)

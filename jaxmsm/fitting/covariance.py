@@ -135,7 +135,7 @@ def _directions(
     strengths, turn = np.linalg.eigh(units.T @ curvature @ units)
     units, determined = units @ turn, strengths > _FLAT
     # Differences of the gradient leave an error that grows with the study.
-    weak = max(_WEAK, 1e-6 * point.likelihood.weights.sum())
+    weak = max(_WEAK, 1e-6 * point.n_subjects)
     for k in np.flatnonzero(determined & (strengths < weak)):
         # A tenth of a standard error should lose 0.005, unless the estimate is running off.
         step = 0.1 * units[:, k] / np.sqrt(strengths[k])

@@ -87,7 +87,7 @@ def _kernel(minimiser: Minimiser, family: Custom) -> Kernel:
 def _updates(minimiser: Minimiser, search: Search, point: Point) -> Iterator[Point]:
     """Yield the start, and then each update."""
     process, held = point.process, point.held
-    family, n, count = process.family, point.likelihood.weights.sum(), 0
+    family, n, count = process.family, point.n_subjects, 0
     update = _kernel(minimiser, family)
     state = minimiser.optimizer.init(_as_tree(family, jnp.asarray(point.vector)))
     stacked: tuple[Likelihood | None, PureLikelihood | None] = None, None

@@ -94,6 +94,11 @@ class Point:
         return self.likelihood.study
 
     @property
+    def n_subjects(self) -> float:
+        """The subjects' total weight."""
+        return self.likelihood.weights.sum()
+
+    @property
     def log_likelihood(self) -> float:
         return self.at.value
 
@@ -161,7 +166,7 @@ class Point:
     def violation(self) -> float:
         """The largest score for each subject, in a unit of the log intensities."""
         scores = np.abs(self.score / self.scale[self.free])
-        return float(scores.max(initial=0.0) / self.likelihood.weights.sum())
+        return float(scores.max(initial=0.0) / self.n_subjects)
 
     def expansion(self, information: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Give the free values, with their gradient and their curvature, both without the ridge.

@@ -41,7 +41,7 @@ class Quadratic:
     def __init__(self, point: Point, curvature: np.ndarray, metric: np.ndarray) -> None:
         self.curvature = whole = point.reduced(curvature + point.penalty_hessian(exact=False))
         # A very strong penalty would swamp the digits of the other directions.
-        extra = 1e-6 * np.diag(np.abs(np.diag(whole))) / point.likelihood.weights.sum()
+        extra = 1e-6 * np.diag(np.abs(np.diag(whole))) / point.n_subjects
         strengths, self.axes = eigh(whole, point.reduced(metric) + extra)
         # Where the objective seems to bend upwards, the guide is more often wrong than right.
         self.strengths = np.abs(strengths)
@@ -177,7 +177,7 @@ def is_power_of_two(count: int) -> bool:
 
 def _rounding(point: Point) -> float:
     """Give the rounding error of the objective."""
-    return 1e-13 * (abs(point.objective) + point.likelihood.weights.sum())
+    return 1e-13 * (abs(point.objective) + point.n_subjects)
 
 
 def _if_finite(matrix: np.ndarray, otherwise: np.ndarray) -> np.ndarray:

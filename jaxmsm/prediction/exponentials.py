@@ -50,9 +50,9 @@ def while_staying(space: StateSpace, hazards: np.ndarray) -> tuple[np.ndarray, S
     logs, rows = np.log(matrices.sum(axis=1)), matrices / matrices.sum(axis=1, keepdims=True)
     for done in range(squarings.max(initial=0)):
         at = squarings > done
-        own, onward = rows[..., at], np.where(rows[..., at] != 0, logs[None, :, at], -np.inf)
+        half, onward = rows[..., at], np.where(rows[..., at] != 0, logs[None, :, at], -np.inf)
         likeliest = onward.max(axis=1)
-        twice = multiply(own * np.exp(onward - likeliest[:, None]), own)
+        twice = multiply(half * np.exp(onward - likeliest[:, None]), half)
         logs[:, at] += likeliest + np.log(twice.sum(axis=1))
         rows[..., at] = twice / twice.sum(axis=1, keepdims=True)
     return logs, rows
@@ -68,11 +68,11 @@ def those_who_stay(
     by_subject = shares.reshape(len(shares), -1, width)
     logs = np.where(by_subject != 0, logs.reshape(by_subject.shape), -np.inf)
     kept = np.zeros(by_subject.shape)
-    for own in space.reporting.T > 0:
-        likeliest = logs[own].max(axis=(0, 2), keepdims=True, initial=-np.finfo(float).max)
-        weights = by_subject[own] * np.exp(logs[own] - likeliest)
+    for of_state in space.reporting.T > 0:
+        likeliest = logs[of_state].max(axis=(0, 2), keepdims=True, initial=-np.finfo(float).max)
+        weights = by_subject[of_state] * np.exp(logs[of_state] - likeliest)
         totals = weights.sum(axis=(0, 2), keepdims=True)
-        kept[own] = weights / np.where(totals == 0, 1.0, totals)
+        kept[of_state] = weights / np.where(totals == 0, 1.0, totals)
     return np.asarray(np.einsum("iu,iju->ju", kept.reshape(shares.shape), rows))
 
 

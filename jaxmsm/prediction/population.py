@@ -149,8 +149,8 @@ def changing(terms: Terms, table: Any, column_names: Mapping[str, str]) -> Profi
     if (ids := _with_role(table, terms, column_names, "id")) is not None and ids.nunique() > 1:
         raise DataError(f"A path is one subject's, and {quoted(ids.name)} names several. Keep one.")
     names, time_name = [text_of(name) for name in table.columns], column_names.get("time", "time")
-    own = find(time_name, names) and ("time" in terms.variables or not find("time", names))
-    times = as_times(_column(table, time_name if own else "time"), "the path's times")
+    as_in_study = find(time_name, names) and ("time" in terms.variables or not find("time", names))
+    times = as_times(_column(table, time_name if as_in_study else "time"), "the path's times")
     if len(np.unique(times)) < len(times):
         raise DataError(
             "Two rows of the path have one time. A path is one subject's: keep one row."

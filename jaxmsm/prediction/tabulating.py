@@ -274,7 +274,7 @@ class Tabulating:
     def _values(
         self, quantity: Quantity, times: np.ndarray, ceiling: Ceiling
     ) -> dict[str, np.ndarray]:
-        estimate = quantity(self._curves, times)
+        estimate = self._estimate_of(quantity, times)
         return with_interval(self._uncertainty, quantity, times, estimate, ceiling)
 
     def _key_columns(self, times: np.ndarray, keys: dict[str, np.ndarray]) -> dict[str, Any]:

@@ -1,6 +1,6 @@
 """The curves of a fit in continuous time, their errors and its saved form, from its `Maximum`."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, cast
@@ -27,7 +27,7 @@ from jaxmsm.process.process import Process
 from jaxmsm.results import saved_parts
 from jaxmsm.results.criteria import Criterion
 from jaxmsm.results.effects import Effects
-from jaxmsm.results.estimated import CurvesOf
+from jaxmsm.results.estimated import CurvesOf, SubjectValues
 from jaxmsm.results.fit import Fit, require_fit
 from jaxmsm.results.maximum import Maximum, as_estimate, as_vector
 from jaxmsm.results.replicates import Draws, Estimate, read_draws
@@ -55,7 +55,7 @@ class AtMaximum(WithIntensities, Fit):
     @property
     def _family(self) -> Any:
         """The family of intensities. Each subclass knows the class of its own."""
-        return self._maximum.process.family
+        return self._process.family
 
     @property
     def _process(self) -> Process:
@@ -66,16 +66,16 @@ class AtMaximum(WithIntensities, Fit):
         return self._as_estimate(self._maximum.vector)
 
     def _as_estimate(self, vector: np.ndarray) -> Estimate:
-        return as_estimate(self._maximum.process, vector, np.array(self._sample.initial))
+        return as_estimate(self._process, vector, np.array(self._sample.initial))
 
     @property
     def _subject(self) -> WithIntensities:
         return cast(WithIntensities, self._mean_subject)
 
-    def _predict_one(self, values: Mapping[str, Any] | None) -> Prediction:
+    def _predict_one(self, values: SubjectValues | None) -> Prediction:
         return self._prediction(self._curves_for(self._profile(values)))
 
-    def _profile(self, values: Mapping[str, Any] | None) -> Profile:
+    def _profile(self, values: SubjectValues | None) -> Profile:
         self._effects.require_covariates_for(values)
         terms = cast(Terms, self._effects.terms)
         return Profile.of(terms, values if terms.for_curves else None)
@@ -102,15 +102,19 @@ class AtMaximum(WithIntensities, Fit):
             return curves(self._as_estimate(vector))
 
         maximum = self._maximum
-        if resampled is None and not maximum.has_errors:
-            return None
-        if resampled is not None and (drift := maximum.covariance.drift).any():
+        if resampled is None:
+            return (
+                maximum.widened(self._delta(curves), at, self._level)
+                if maximum.has_errors
+                else None
+            )
+        directions, determined, *_, drift = maximum.covariance
+        if drift.any():
             resampled = Unsettled(resampled, at(maximum.vector + drift / np.abs(drift).max()))
-        if resampled is not None and self._draws is not None and self._draws.method == "normal":
-            directions, determined = maximum.covariance[:2]
+        if cast(Draws, self._draws).method == "normal":
             for undrawn in directions[:, ~determined].T:
                 resampled = Unsettled(resampled, at(maximum.vector + STEP * undrawn), STEP)
-        return maximum.widened(resampled or self._delta(curves), at, self._level)
+        return maximum.widened(resampled, at, self._level)
 
     def _delta(self, curves: CurvesOf) -> Delta:
         """Give the delta method's errors, from the parameters and the first states' shares."""

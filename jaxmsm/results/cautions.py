@@ -53,12 +53,8 @@ def of_continuous_fit(
     notes += _rare_moves(model, moves, sample)
     if not maximum.has_errors:
         notes.append("There are no standard errors from the Hessian. Use jaxmsm.bootstrap.")
-    levels = process.is_level
-    zero, positive = (
-        process.transitions[levels & x].any(axis=0)
-        for x in (is_zero(point.vector), ~is_zero(point.vector))
-    )
-    if names := transition_names(model, zero & positive):
+    levels, acts, zero = process.is_level, process.transitions, is_zero(point.vector)
+    if names := transition_names(model, (levels & zero) @ acts & (levels & ~zero) @ acts):
         notes.append(
             f"The intensity of {names} is on the boundary, at zero, in some periods: there nobody "
             "needs that move, or nobody is at risk of it."
@@ -302,7 +298,7 @@ def _collapse(panel: Panel, bins: Bins, sample: Sample) -> tuple[list[str], floa
 
 def _running_off(fit: DescribedFit, point: Point, made: np.ndarray) -> list[str]:
     """Warn of the coefficients and the intensities that run to infinity, each with its cause."""
-    effects, positions = fit._effects, fit._maximum.process.coefficients
+    effects, positions = fit._effects, fit._process.coefficients
     warnings, status = [], np.array(effects.status, dtype=object)
     for rates, values in run_off_in_groups(point, fit._maximum.covariance):
         status[values[positions]] = "explained"
@@ -339,7 +335,7 @@ def _not_converged(fit: DescribedFit, solution: Solution[Point]) -> str:
 
 def _thin(fit: DescribedFit, moves: np.ndarray) -> list[str]:
     """Point out the transitions whose effects rest on too few moves. The fit only records this."""
-    process, freedom = fit._maximum.process, fit._maximum.covariance.freedom
+    process, freedom = fit._process, fit._maximum.covariance.freedom
     positions = process.coefficients
     shares = process.transitions / np.maximum(process.transitions.sum(axis=1, keepdims=True), 1)
     has_effects = freedom[positions] @ (shares[positions] == 1) > 0.5

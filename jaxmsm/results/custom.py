@@ -7,7 +7,7 @@ A saved one holds numbers and no code. It holds also the function's values at a 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from itertools import compress
-from typing import Any, Self, cast
+from typing import Self, cast
 
 import jax
 import numpy as np
@@ -110,7 +110,7 @@ class CustomFit(DescribedFit):
         contents.manifest["parts"][0]["probe"] = [repr(x) for x in self._probe().ravel().tolist()]
         return contents
 
-    def _with_code(self, code: Mapping[str, Any]) -> Self:
+    def _with_code(self, code: Mapping[str, Unchecked]) -> Self:
         saved = cast(Unopened, self._family)
         if "log_intensities" not in code:
             raise ModelError(
@@ -130,9 +130,7 @@ class CustomFit(DescribedFit):
             )
         shape = len(self.columns), len(self.model.transitions)
         family = Custom(code["log_intensities"], tree, shape, code.get("penalty"))
-        maximum = self._maximum.of(
-            self._maximum.process.with_part(family.starting_at(self._params_vector))
-        )
+        maximum = self._maximum.of(self._process.with_part(family.starting_at(self._params_vector)))
         fit = replace(self, _maximum=maximum, _optimizer=code.get("optimizer"))
         if not np.allclose(fit._probe().ravel(), saved.probe, 1e-6, 1e-8, equal_nan=True):
             raise ModelError(

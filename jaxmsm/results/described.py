@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from dataclasses import dataclass
-from typing import Any, cast
+from typing import cast
 
 import numpy as np
 import pandas as pd
@@ -10,6 +10,7 @@ import pandas as pd
 from jaxmsm.design.terms import Terms
 from jaxmsm.model.arguments import round_times, transition_names
 from jaxmsm.results.continuous import ContinuousFit
+from jaxmsm.results.estimated import Exports
 from jaxmsm.results.summary import Check, Section, Sections
 
 
@@ -39,7 +40,7 @@ class DescribedFit(ContinuousFit):
 
     def _cautions(self, made: np.ndarray) -> list[str]:
         """Warn of what the data leave open, given which transitions anybody ``made``."""
-        process, covariance = self._maximum.process, self._maximum.covariance
+        process, covariance = self._process, self._maximum.covariance
         directions, determined = covariance[:2]
         slack = 0.01 * np.linalg.norm(directions[:, determined], axis=1, keepdims=True)
         open_ = covariance.open & (np.abs(directions[:, ~determined]) > slack).any(axis=1)
@@ -91,7 +92,7 @@ class DescribedFit(ContinuousFit):
             return sections._replace(effects=effects)
         return sections
 
-    def _exports(self) -> tuple[dict[str, pd.DataFrame], dict[str, Any]]:
+    def _exports(self) -> Exports:
         tables = {"intensities": self.intensities(), "estimates": self.estimates()}
         return tables, {"aic": self.aic, "edf": self.edf}
 

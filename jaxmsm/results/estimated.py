@@ -14,6 +14,7 @@ from typing import Any, ClassVar, Self
 import numpy as np
 import pandas as pd
 
+from jaxmsm.arrays import Unchecked
 from jaxmsm.confidence import DEFAULT_LEVEL
 from jaxmsm.data.panel import Panel
 from jaxmsm.design.matrix import Design
@@ -27,15 +28,21 @@ from jaxmsm.prediction.population import (
 )
 from jaxmsm.prediction.prediction import Prediction, TablesAndPlots
 from jaxmsm.prediction.uncertainty import Resampled, Uncertainty, Unsettled
-from jaxmsm.process.part import Fitted, Part
+from jaxmsm.process.part import Fitted, Part, Saved
 from jaxmsm.process.process import Process
-from jaxmsm.process.roles import Records
+from jaxmsm.process.roles import Given, Records
 from jaxmsm.results.effects import Effects
 from jaxmsm.results.replicates import Draws, Estimate
 from jaxmsm.results.sample import Sample
 from jaxmsm.results.summary import Sections
 from jaxmsm.simulation.sources import Source
 from jaxmsm.storage.archive import Contents, Reader
+
+SubjectValues = Mapping[str, Any]
+"""One subject's value of each covariate, as a user gives them."""
+
+Exports = tuple[dict[str, pd.DataFrame], Saved]
+"""The command's tables by file name, and its keys of summary.json."""
 
 CurvesOf = Callable[[Estimate], Curves]
 
@@ -62,7 +69,7 @@ class Estimated(TablesAndPlots):
     _draws: Draws | None = None
     _wald_level: float = DEFAULT_LEVEL
     # What its predictions are given, beyond the covariates.
-    _given: Mapping[str, Any] = field(default_factory=dict)
+    _given: Given = field(default_factory=dict)
     # A loaded fit has neither.
     _panel: Panel | None = None
     _design: Design | None = None
@@ -165,7 +172,7 @@ class Estimated(TablesAndPlots):
     def _read_further(cls, file: Reader, model: Model, effects: Effects) -> dict[str, Any]:
         """Give this kind's own fields, from a file that has its `_further_contents`."""
 
-    def _with_code(self, code: Mapping[str, Any]) -> Self:
+    def _with_code(self, code: Mapping[str, Unchecked]) -> Self:
         """Give a loaded fit the functions that no file holds, named as `load`'s arguments are."""
         for name in code:
             raise ValueError(f"{name} applies only to a fit from fit_custom. Leave it out.")
@@ -227,7 +234,7 @@ class Estimated(TablesAndPlots):
         """Give this kind's own parts of the report."""
 
     @abstractmethod
-    def _exports(self) -> tuple[dict[str, pd.DataFrame], dict[str, Any]]:
+    def _exports(self) -> Exports:
         """Give the command this kind's own tables by file name, and its keys of summary.json."""
 
     @abstractmethod
@@ -241,7 +248,7 @@ class Estimated(TablesAndPlots):
         )
 
     @abstractmethod
-    def _predict_one(self, values: Mapping[str, Any] | None) -> Prediction:
+    def _predict_one(self, values: SubjectValues | None) -> Prediction:
         """Predict for one subject, or with no values for the one at the mean covariates."""
 
     @abstractmethod

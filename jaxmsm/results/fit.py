@@ -1,11 +1,10 @@
 """What users can ask of every kind of fit."""
 
 import os
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from numbers import Real
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, cast
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 import pandas as pd
@@ -22,8 +21,8 @@ from jaxmsm.prediction.population import (
     require_subjects,
 )
 from jaxmsm.prediction.prediction import Prediction, Replicates
-from jaxmsm.process.roles import Latent
-from jaxmsm.results.estimated import Estimated, needs_covariates
+from jaxmsm.process.roles import Given, Latent
+from jaxmsm.results.estimated import Estimated, SubjectValues, needs_covariates
 from jaxmsm.results.saving import contents_of
 from jaxmsm.results.summary import Summary, summary_of
 from jaxmsm.simulation import plans, studies
@@ -139,7 +138,7 @@ class Fit(Estimated):
 
     def predict(
         self,
-        values: Mapping[str, Any] | pd.DataFrame | None = None,
+        values: SubjectValues | pd.DataFrame | None = None,
         *,
         weights: Unchecked = None,
         path: pd.DataFrame | None = None,
@@ -200,7 +199,7 @@ class Fit(Estimated):
         *,
         visits: Unchecked = None,
         initial: Unchecked = None,
-        covariates: pd.DataFrame | Mapping[str, Any] | None = None,
+        covariates: pd.DataFrame | SubjectValues | None = None,
         paths: bool = False,
         seed: Unchecked = None,
     ) -> pd.DataFrame:
@@ -266,7 +265,7 @@ class Fit(Estimated):
     def _repr_html_(self) -> str:
         return self.summary()._repr_html_()
 
-    def _checked(self, **conditions: object) -> dict[str, Any]:
+    def _checked(self, **conditions: object) -> Given:
         """Give the conditions of a prediction that were set. Refuse any that mean nothing here."""
         given = {name: value for name, value in conditions.items() if value is not None}
         # How long a subject has stayed is a fair question of a Markov model too.

@@ -93,10 +93,9 @@ class Maximum:
             return {}
         (slopes, curvatures), loss, found = self.zero_costs, -np.log1p(-level), {}
         for k in np.flatnonzero(slopes + curvatures > _NOBODY_AT_RISK).tolist():
-            found[k] = self.vector.copy()
-            root = np.sqrt(slopes[k] ** 2 + 2 * curvatures[k] * loss)
-            found[k][k] = np.log(2 * loss / (slopes[k] + root))
-            found[k] = self.constraints.solved(found[k])
+            vector, root = self.vector.copy(), np.sqrt(slopes[k] ** 2 + 2 * curvatures[k] * loss)
+            vector[k] = np.log(2 * loss / (slopes[k] + root))
+            found[k] = self.constraints.solved(vector)
         return found
 
     def widened(
@@ -146,7 +145,7 @@ def as_estimate(process: Process, vector: np.ndarray, seen: np.ndarray) -> Estim
     ``seen`` has the shares of the states at the first visits.
     """
     values, beta, others = np.split(vector, [process.coefficients.start, process.coefficients.stop])
-    return replace(Estimate.dense(values[None], beta, seen), others=others)
+    return Estimate(np.arange(1), values[None], np.zeros((1, 0)), beta, seen, others)
 
 
 def as_vector(estimate: Estimate) -> np.ndarray:

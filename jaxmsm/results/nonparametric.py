@@ -1,6 +1,5 @@
 """Fits whose intensities are jumps on the grid of visit times."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -21,7 +20,7 @@ from jaxmsm.prediction.tabulating import transition_columns
 from jaxmsm.process.part import Saved
 from jaxmsm.results.certificate import Bins, Certificate, TiedOrigins, read_tied
 from jaxmsm.results.effects import Effects
-from jaxmsm.results.estimated import CurvesOf
+from jaxmsm.results.estimated import CurvesOf, Exports, SubjectValues
 from jaxmsm.results.fit import Fit, frozen
 from jaxmsm.results.replicates import Draws, Estimate, read_draws
 from jaxmsm.results.summary import Check, Section, Sections
@@ -142,7 +141,7 @@ class NonparametricFit(Fit):
             miscounted=self._miscounted,
         )
 
-    def _predict_one(self, values: Mapping[str, Any] | None) -> Prediction:
+    def _predict_one(self, values: SubjectValues | None) -> Prediction:
         effects, row = self._effects, self._effects.encode(values)
         return self._prediction(
             lambda estimate: self._curves_of(estimate, effects.log_ratios(row, estimate.beta))
@@ -231,7 +230,7 @@ class NonparametricFit(Fit):
             tables=(table,) if len(starts) > 1 else (),
         )
 
-    def _exports(self) -> tuple[dict[str, pd.DataFrame], dict[str, Any]]:
+    def _exports(self) -> Exports:
         return {"jumps": self.jumps()}, {"kkt_satisfied": self.kkt.satisfied}
 
     def _read_draws(self, file: Reader) -> Draws:

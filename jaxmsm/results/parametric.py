@@ -1,7 +1,6 @@
 """Fits with constant, Weibull or Gompertz intensities."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,6 +10,7 @@ from jaxmsm.prediction.tabulating import transition_columns
 from jaxmsm.prediction.uncertainty import delta_error
 from jaxmsm.process.parametric import LEAST_SHAPE, PARAMETERS
 from jaxmsm.results.described import DescribedFit
+from jaxmsm.results.estimated import Exports
 
 _IN_WORDS = {
     "constant": "to be constant",
@@ -100,6 +100,6 @@ class ParametricFit(DescribedFit):
         parts = (_IN_WORDS[shape] + which for shape, which in self._by_shape().items())
         return f"was taken {', and '.join(parts)}."
 
-    def _exports(self) -> tuple[dict[str, pd.DataFrame], dict[str, Any]]:
+    def _exports(self) -> Exports:
         tables, keys = super()._exports()
         return tables | {"parameters": self.parameters()}, keys

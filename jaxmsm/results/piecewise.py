@@ -1,6 +1,6 @@
 """Fits with constant or piecewise-constant intensities."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, cast
 
@@ -18,6 +18,7 @@ from jaxmsm.prediction.tabulating import labels, transition_keys
 from jaxmsm.process.part import ZERO, is_zero
 from jaxmsm.results.cautions import AT_THE_MEAN
 from jaxmsm.results.described import DescribedFit, rates_section
+from jaxmsm.results.estimated import SubjectValues
 from jaxmsm.results.fit import frozen
 from jaxmsm.results.replicates import Draws, Estimate, read_draws
 from jaxmsm.results.saved_parts import earlier_piecewise_replicate
@@ -155,7 +156,7 @@ class PiecewiseFit(DescribedFit):
         """
         return cast(PiecewisePrediction, self._mean_subject).sojourn_times(level=level)
 
-    def _predict_one(self, values: Mapping[str, Any] | None) -> Prediction:
+    def _predict_one(self, values: SubjectValues | None) -> Prediction:
         """An intensity that has run to zero for this subject is exactly zero in their curves."""
         status, curves_of = self._rate_status(values), self._curves_for(self._profile(values))
         vanished = (status == "boundary").T.ravel() & ~is_zero(self._estimate.values[0])
@@ -172,7 +173,7 @@ class PiecewiseFit(DescribedFit):
         prediction._status, prediction._cuts = status, self.cuts
         return prediction
 
-    def _rate_status(self, values: Mapping[str, Any] | None) -> np.ndarray:
+    def _rate_status(self, values: SubjectValues | None) -> np.ndarray:
         """Call each intensity of one subject ok, boundary, infinite or undetermined."""
         (first, last), effects = self._sample.span, self._effects
         times = np.append(self.cuts, last)

@@ -1,6 +1,6 @@
 """What the report and the command show of a fit, gathered so that they need none of its insides."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import pandas as pd
 
@@ -9,6 +9,7 @@ from jaxmsm.design.terms import Terms
 from jaxmsm.model.labels import Label
 from jaxmsm.prediction.curves import Curves
 from jaxmsm.prediction.prediction import Prediction
+from jaxmsm.results.estimated import Exports
 from jaxmsm.results.fit import Fit
 from jaxmsm.results.sample import Sample
 from jaxmsm.results.summary import Sections
@@ -60,7 +61,7 @@ class Presentation(NamedTuple):
         """The fit's own parts of the report."""
         return self.fit._report_sections()
 
-    def exports(self, with_ids: bool) -> tuple[dict[str, pd.DataFrame], dict[str, Any]]:
+    def exports(self, with_ids: bool) -> Exports:
         """Give the fit's own tables by file name, and its keys of the command's summary."""
         tables, keys = self.fit._exports()
         for part, fitted in self.fit._further_parts.items():

@@ -39,11 +39,6 @@ class Estimate:
     others: np.ndarray = field(default_factory=lambda: np.zeros(0))
 
     @classmethod
-    def dense(cls, values: np.ndarray, beta: np.ndarray, initial: np.ndarray) -> "Estimate":
-        """Hold values for every row, and no stays."""
-        return cls(np.arange(len(values)), values, np.zeros((len(values), 0)), beta, initial)
-
-    @classmethod
     def of_jumps(
         cls, jumps: np.ndarray, stays: np.ndarray, beta: np.ndarray, initial: np.ndarray
     ) -> "Estimate":
@@ -101,9 +96,10 @@ class Draws:
         arrays = {
             "converged": self.converged,
             "offsets": np.cumsum([0, *(len(estimate.rows) for estimate in each)]),
-            "rows": np.concatenate([estimate.rows for estimate in each]),
-            "values": np.concatenate([estimate.values for estimate in each]),
-            "stays": np.concatenate([estimate.stays for estimate in each]),
+            **{
+                name: np.concatenate([getattr(estimate, name) for estimate in each])
+                for name in ("rows", "values", "stays")
+            },
             "beta": self.beta,
             "initial": np.stack([estimate.initial for estimate in each]),
         }

@@ -65,8 +65,3 @@ def final_states(model: Model, errors: np.ndarray | None) -> np.ndarray:
     """Mark the states that end the visits. To stop at one that is in doubt would give it away."""
     wrong = np.zeros((1, 1)) if errors is None else errors * (1 - np.eye(len(errors)))
     return ~can_leave(model) & ~(wrong + wrong.T).any(axis=0)
-
-
-def draw_records(errors: np.ndarray, states: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """Draw a record for each true state."""
-    return rng.multinomial(1, errors[states]).argmax(axis=1)

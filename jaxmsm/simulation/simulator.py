@@ -26,7 +26,7 @@ from jaxmsm.simulation.hazards import (
     check_increasing,
     first_passage,
 )
-from jaxmsm.simulation.records import Paths, draw_records, error_matrix, final_states, observe
+from jaxmsm.simulation.records import Paths, error_matrix, final_states, observe
 from jaxmsm.simulation.schedules import Schedule, draw_visits
 from jaxmsm.simulation.sources import MOST_MOVES
 
@@ -122,7 +122,7 @@ def simulate(
     seen = pd.DataFrame({"id": subject + 1, "time": time, "state": labels.take(state)})
     if errors is not None:
         fallible = misread_first | ~first_of_run(subject)
-        recorded = np.where(fallible, draw_records(errors, state, rng), state)
+        recorded = np.where(fallible, rng.multinomial(1, errors[state]).argmax(axis=1), state)
         seen = seen.assign(state=labels.take(recorded), hidden_state=seen["state"])
     return pd.concat([seen, table.take(subject).reset_index(drop=True)], axis=1)
 
