@@ -57,7 +57,8 @@ def wald_interval(
         # At either end of the range the standard error is only rounding.
         inside = (estimate > 0) & (np.asarray(room) > 1e-9)
         spread = critical_value(level, df) * std_error / (estimate * room)
-        factor, room = np.exp(np.where(inside, spread, 0.0)), np.where(inside, room, 1.0)
+        factor = np.exp(np.where(inside, spread, 0.0))
+        room = np.where(inside, room, 1.0)
         lower = estimate / (1 + room * (factor - 1))
         upper = estimate / (1 - room + room / factor)
     unknown = np.isnan(std_error)

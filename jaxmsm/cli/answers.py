@@ -79,7 +79,8 @@ def gather(shown: Presentation, options: Flags) -> Iterator[Answer]:
         yield Answer("groups", f"The probability of each state{whose}", table)
     if options["life_expectancy"] is not None:
         groups = groups or {"": fit.predict()}
-        starts, rate = numbers("--life-expectancy", options["life_expectancy"]), options["discount"]
+        starts = numbers("--life-expectancy", options["life_expectancy"])
+        rate = options["discount"]
         end = np.inf if options["horizon"] is None else options["horizon"]
 
         def risks(group: Any) -> pd.DataFrame:

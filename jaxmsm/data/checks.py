@@ -116,7 +116,8 @@ def _unknown_states(records: VisitRows, visits: Ints, names: list[str]) -> Probl
     codes, firsts, sizes = np.unique(records.state[visits], return_index=True, return_counts=True)
     examples = []
     for which in np.argsort(firsts)[:10]:
-        label, cases = records.labels[codes[which]], visits[records.state[visits] == codes[which]]
+        label = records.labels[codes[which]]
+        cases = visits[records.state[visits] == codes[which]]
         places = ", ".join(
             records.row(visit) + (f" ({records.who(visit).replace('S', 's', 1)})" if known else "")
             for visit, known in zip(cases[:3], records.subject[cases] >= 0, strict=False)

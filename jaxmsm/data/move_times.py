@@ -44,7 +44,8 @@ class MoveTimes:
         later, left, right = (x[left < right] for x in (later, left, right))
         if not len(later):
             return cls(times, even)
-        state, weights = panel.shown.argmax(axis=1), panel.weights[panel.subject[later]]
+        state = panel.shown.argmax(axis=1)
+        weights = panel.weights[panel.subject[later]]
         kind = state[later - 1] * len(panel.model.states) + state[later]
         counts, moves = weights / np.sqrt(np.bincount(kind, weights)[kind]), even
         for _ in range(_ROUNDS):

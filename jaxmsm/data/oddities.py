@@ -95,7 +95,8 @@ def _piles(counts: np.ndarray, at_risk: np.ndarray) -> np.ndarray:
     )
     # The second largest neighbour, so that a second pile nearby does not hide the first.
     level = np.sort(np.delete(windows, _NEIGHBOURS, axis=1))[:, -2]
-    excess, factor = counts - level, np.full(len(counts), _PILE_OVER_NEIGHBOURS)
+    excess = counts - level
+    factor = np.full(len(counts), _PILE_OVER_NEIGHBOURS)
     factor[0] = _FIRST_OVER_NEIGHBOURS
     return np.flatnonzero(
         (counts >= _LEAST_PILE)

@@ -121,7 +121,8 @@ class Panel:
     @property
     def common_start(self) -> tuple[int, float] | None:
         """The state and the time of every subject's first visit, if all have the same."""
-        states, times = np.flatnonzero(self.shown[self.first].any(axis=0)), self.time[self.first]
+        states = np.flatnonzero(self.shown[self.first].any(axis=0))
+        times = self.time[self.first]
         if len(states) > 1 or np.ptp(times) > self.moment:
             return None
         return int(states[0]), float(times.min())

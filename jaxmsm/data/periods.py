@@ -99,7 +99,8 @@ def crude_counts(panel: Panel, cuts: np.ndarray | None = None) -> Crude:
     shares = time / np.where(gaps > 0, gaps, 1.0)
     unit = float(time.sum() / shares.sum()) if shares.any() else 1.0
 
-    model, state = panel.model, (panel.states * (1 + panel.shown.view(np.uint8))).argmax(axis=1)
+    model = panel.model
+    state = (panel.states * (1 + panel.shown.view(np.uint8))).argmax(axis=1)
     size, n_periods = len(model.states), len(cuts) + 1
     number = np.zeros((size, size), dtype=int)
     number[model.sources, model.targets] = np.arange(len(model.transitions)) + 1
@@ -122,6 +123,7 @@ def crude_counts(panel: Panel, cuts: np.ndarray | None = None) -> Crude:
         # Where only measurements speak of the state, guess at one move in a subject's follow-up.
         vague = time.sum(axis=(0, 1)) * np.mean(panel.states.sum(axis=1) > 1)
         each = time.sum() * panel.unit_weight / panel.weights.sum() + 1e-300
-        exposure, unseen = exposure + vague[:, None], ~np.isin(model.targets, model.dated)
+        exposure = exposure + vague[:, None]
+        unseen = ~np.isin(model.targets, model.dated)
         moves += vague[:, None] * unseen / each
     return Crude(moves, exposure[:, model.sources], unit)

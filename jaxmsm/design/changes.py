@@ -43,7 +43,9 @@ def ageing(panel: Panel, values: Mapping[str, Any]) -> dict[str, float]:
 def _follows_the_clock(panel: Panel, column: Floats) -> bool:
     """Tell whether a covariate changes nearly in proportion to the time passed, in any unit."""
     known = np.isfinite(column) & panel.can_move
-    subject, time, value = panel.subject[known], panel.time[known], column[known]
+    subject = panel.subject[known]
+    time = panel.time[known]
+    value = column[known]
     first = np.searchsorted(subject, subject)
     elapsed, change = time - time[first], value - value[first]
     if np.count_nonzero(elapsed) < _LEAST_VISITS or len(np.unique(value)) <= 2:

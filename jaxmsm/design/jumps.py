@@ -35,7 +35,8 @@ def own_jumps(
         return np.nan_to_num(np.array(found, dtype=float).reshape(len(found), len(times)))
 
     which, when = [np.zeros(0, dtype=int)], [np.zeros(0)]
-    stretches, margin = np.arange(len(rows) * bool(factors)), _MARGIN * (right - left)
+    stretches = np.arange(len(rows) * bool(factors))
+    margin = _MARGIN * (right - left)
     start, end = (left + margin)[stretches], (right - margin)[stretches]
     for _ in range(_MOST_JUMPS):
         before = steps(stretches, start)

@@ -380,7 +380,8 @@ def effective_clusters(panel: Panel, design: Design, clusters: Ints) -> Floats:
             x = (x - np.average(x, 0, weights)) * np.sqrt(weights)[:, None]
             total[np.ix_(slots[acting], slots[acting])] += x.T @ x
             blocks.append((x, slots[acting], clusters[panel.subject[rows]]))
-    inverse, squares = np.linalg.pinv(total, hermitian=True), np.zeros((clusters.max() + 1, size))
+    inverse = np.linalg.pinv(total, hermitian=True)
+    squares = np.zeros((clusters.max() + 1, size))
     for x, slots, cluster_of_row in blocks:
         np.add.at(squares, cluster_of_row, (x @ inverse[slots]) ** 2)
     return squares.sum(axis=0) ** 2 / ((squares**2).sum(axis=0) + 1e-300)

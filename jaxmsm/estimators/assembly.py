@@ -20,7 +20,9 @@ def common_fields(
     effects: Effects | None = None,
 ) -> dict[str, Any]:
     """Give the arguments of `Fit`. ``options`` must name the ``method``."""
-    sample, effects, warnings = describe(panel, design), effects or Effects.none(), []
+    sample = describe(panel, design)
+    effects = effects or Effects.none()
+    warnings = []
     if design is not None:
         effects = effects.with_clusters_checked(panel, design)
     if names := effects.named(panel.model, "few clusters"):

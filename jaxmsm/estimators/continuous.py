@@ -58,7 +58,8 @@ class Request(NamedTuple):
 
 def settings(method: str, tol: float, max_iter: int) -> dict[str, Any]:
     """Check the options that every such fit has."""
-    tol, max_iter = positive_number("tol", tol), whole_number("max_iter", max_iter, 0)
+    tol = positive_number("tol", tol)
+    max_iter = whole_number("max_iter", max_iter, 0)
     return {"method": method, "tol": tol, "max_iter": max_iter}
 
 
@@ -80,7 +81,8 @@ def fit_family(
     place, unit = as_placement(request.devices), panel.unit_weight
     process = Process.of(family, panel, design, request.parts)
     constraints = _constraints(process, design, request)
-    process, search = constraints.process, Search(options["tol"], options["max_iter"])
+    process = constraints.process
+    search = Search(options["tol"], options["max_iter"])
     with numerics(), progress_bar(request.progress, "Fitting", unit=" updates") as bar:
 
         def show(point: Point) -> None:
@@ -159,7 +161,8 @@ def _highest(
 
 def _described(solution: Solution[Point]) -> tuple[Maximum, Point | None]:
     """Give the estimate with its covariance, and any better point at which rates are infinite."""
-    point, clusters = solution.point, solution.point.study.panel.independent_units
+    point = solution.point
+    clusters = solution.point.study.panel.independent_units
     covariance = Covariance.unknown(point.constraints.free)
     optimism = None if clusters is None else np.nan
     limits: list[tuple[Limit, Point]] = []
@@ -175,7 +178,8 @@ def _described(solution: Solution[Point]) -> tuple[Maximum, Point | None]:
 
 def _effects(design: Design, point: Point, maximum: Maximum, unit: float) -> Effects:
     positions = maximum.process.coefficients
-    covariance, score = maximum.covariance.of(positions), point.gradient[positions] * unit
+    covariance = maximum.covariance.of(positions)
+    score = point.gradient[positions] * unit
     return Effects(
         design.spec, point.vector[positions], covariance, score, of_coefficients(maximum)
     )

@@ -210,9 +210,13 @@ def prepare_continuous(
         at = likelihood_of(panel, design, process).at(process.start, matrices=False)
         layout = halving.refine(at, process.start)[0].layout
     # The public function is right for any hazards, so all its blocks are of one kind.
-    study, batches, places = layout.study, [], np.empty(layout.study.n_chains, dtype=np.int32)
+    study = layout.study
+    batches = []
+    places = np.empty(layout.study.n_chains, dtype=np.int32)
     for number, sheet in enumerate(layout.sheets()):
-        steps, chain, chains = sheet.steps, sheet.terms.chain, sheet.chains[sheet.chains >= 0]
+        steps = sheet.steps
+        chain = sheet.terms.chain
+        chains = sheet.chains[sheet.chains >= 0]
         places[chains] = number * len(chain) + np.arange(len(chains))
         shown = steps.shown if process.having(Records) else None
         batches.append(

@@ -157,7 +157,8 @@ def estimate(
     """Run the starts and assemble the best. ``infer`` describes a solution's coefficients."""
     if starts is not None:
         whole_number("starts", starts, 1)
-    grid, rng = lay_on_grid(panel, options.substeps), np.random.default_rng(options.seed)
+    grid = lay_on_grid(panel, options.substeps)
+    rng = np.random.default_rng(options.seed)
     problem = pose(grid, options, design, _ties(panel, grid, options.share_knots, init))
     first = first_start(init, problem, panel, None if design is None else design.spec)
 

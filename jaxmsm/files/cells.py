@@ -142,7 +142,8 @@ def numbers(
     if is_numeric(column):
         return column.to_numpy(float, na_value=np.nan, copy=True), np.zeros(len(column), dtype=bool)
     codes, cells = distinct(column)
-    values, bad = np.full(len(cells) + 1, np.nan), np.zeros(len(cells) + 1, dtype=bool)
+    values = np.full(len(cells) + 1, np.nan)
+    bad = np.zeros(len(cells) + 1, dtype=bool)
     written = []
     for i, cell in enumerate(cells):
         try:

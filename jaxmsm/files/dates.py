@@ -100,7 +100,8 @@ def durations(column: pd.Series) -> tuple[Floats, Bools]:
     if column.dtype.kind == "m":
         return _microseconds(column.astype("m8[us]")), np.zeros(len(column), dtype=bool)
     codes, cells = distinct(column)
-    values, bad = np.full(len(cells) + 1, np.nan), np.zeros(len(cells) + 1, dtype=bool)
+    values = np.full(len(cells) + 1, np.nan)
+    bad = np.zeros(len(cells) + 1, dtype=bool)
     for i, cell in enumerate(cells):
         text = _text(cell)
         if end := _infinity(text.partition(" ")[0]):

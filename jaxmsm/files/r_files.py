@@ -40,7 +40,8 @@ def tables(data: bytes, encoding: str | None) -> dict[str, Table]:
     # rdata has no error of its own, and fails wherever the damage leads it.
     with refusing("R", ValueError, LookupError, AssertionError, RuntimeError, UnboundLocalError):
         parsed = parse_data(data, altrep_constructor_dict=compact)
-    root, encoding = parsed.object, encoding or _code_page(parsed.extra.encoding)
+    root = parsed.object
+    encoding = encoding or _code_page(parsed.extra.encoding)
     if data.startswith(b"RD"):  # A workspace.
         objects = _named(root)
     elif _type(root) == "VEC" and not _is_frame(root):

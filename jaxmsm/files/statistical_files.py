@@ -63,7 +63,8 @@ def _members(data: bytes) -> Iterator[tuple[str, bytes]]:
     found = [match for match in _MEMBER.finditer(data) if match.start() % _RECORD == 0]
     ends = [match.start() for match in found[1:]] + [len(data)] * bool(found)
     for match, end in zip(found, ends, strict=True):
-        at, length = match.start() + 2 * _RECORD + 8, 8 if match[1] == b"ER" else 32
+        at = match.start() + 2 * _RECORD + 8
+        length = 8 if match[1] == b"ER" else 32
         name = data[at : at + length].decode(_BYTES).strip()
         yield name, data[: found[0].start()] + data[match.start() : end]
 
@@ -90,7 +91,8 @@ def _column(
     values = values.infer_objects()  # Integers come as objects if one of them is missing.
     if meta.readstat_variable_types[name] == "float":
         values = values.astype("float32")  # The type shows how far ids and times were rounded.
-    form, labels = meta.original_variable_types[name], meta.variable_value_labels.get(name, {})
+    form = meta.original_variable_types[name]
+    labels = meta.variable_value_labels.get(name, {})
     converted = as_dates(values, form or "")
     if converted is not values:
         numbered = {code: text for code, text in labels.items() if not isinstance(code, str)}

@@ -67,7 +67,9 @@ def from_stata(column: pd.Series, form: str) -> pd.Series:
     match = re.match(r"%[-~]?[0-9]*(?:t([cCdwmqhy])|d)", form)
     if not match or column.dtype.kind not in "iuf":
         return column
-    unit, counts, epoch = match[1] or "d", column.to_numpy(float), _seconds_at("1960-01-01")
+    unit = match[1] or "d"
+    counts = column.to_numpy(float)
+    epoch = _seconds_at("1960-01-01")
     if unit == "d":
         return moments(counts * DAY + epoch)
     if unit in "cC":

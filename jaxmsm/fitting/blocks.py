@@ -250,7 +250,9 @@ class Layout:
         self, lengths: np.ndarray, among: np.ndarray, kind: PassKind | None
     ) -> tuple[int, int]:
         """Give a block's depth and lanes, with room for finer steps, so that few are compiled."""
-        study, longest, stiff = self.study, int(lengths.max()), kind == PassKind.STIFF
+        study = self.study
+        longest = int(lengths.max())
+        stiff = kind == PassKind.STIFF
         if self.place.accelerated:
             first = np.bincount(study.pieces.chain, study.steps)[among]
             longest = max(longest, min(4 * int(first.max()), _DEPTH), _LEAST_DEPTH)
@@ -277,13 +279,20 @@ class Layout:
     ) -> HostBlock:
         """Put whole chains' pieces at these places of a block that has room for so many chains."""
         study, real = self.study, np.zeros(shape[0] * shape[1], dtype=bool)
-        panel, pieces, process, space = study.panel, study.pieces, study.process, study.space
+        panel = study.panel
+        pieces = study.pieces
+        process = study.process
+        space = study.space
         # The padding repeats a real step's inputs, as chains that take no time.
-        empty, chosen = not len(chosen), chosen if len(chosen) else np.zeros(1, int)
-        counts, left, right = self.steps[chosen], pieces.left[chosen], pieces.right[chosen]
+        empty = not len(chosen)
+        chosen = chosen if len(chosen) else np.zeros(1, int)
+        counts = self.steps[chosen]
+        left = pieces.left[chosen]
+        right = pieces.right[chosen]
         piece, position = spread_out(counts)
         if study.clock.constant:
-            times, spans = ((left + right) / 2)[None, piece], ((right - left) / counts)[None, piece]
+            times = ((left + right) / 2)[None, piece]
+            spans = ((right - left) / counts)[None, piece]
         else:
             times, spans = magnus.nodes(left, right, counts, study.clock.graded)
         at = np.zeros(len(real), int)
@@ -301,7 +310,9 @@ class Layout:
         heads, tails = first_of_run(chain), last_of_run(chain)
         ends = real & (position == counts[piece] - 1)
         first, last = ~real | (heads[piece] & (position == 0)), ends & tails[piece]
-        visit, role, during = by_step(pieces.visit), by_step(pieces.role), by_step(pieces.during)
+        visit = by_step(pieces.visit)
+        role = by_step(pieces.role)
+        during = by_step(pieces.during)
         opens = real & first & panel.first[visit]
         record = np.where(ends, by_step(pieces.record), -1)
         columns = study.design.at(times, visit)

@@ -95,7 +95,8 @@ def cost_of_leaving_zero(point: Point) -> np.ndarray:
     zeros[len(point.process.family.start) :] = False
     if not zeros.any():
         return costs
-    at, rate = point.moved_to(np.where(zeros, NEAR_ZERO, point.vector)).at, np.exp(NEAR_ZERO)
+    at = point.moved_to(np.where(zeros, NEAR_ZERO, point.vector)).at
+    rate = np.exp(NEAR_ZERO)
     if at.outer.size:
         across = at.outer[zeros] @ point.tangent
         others = np.linalg.pinv(

@@ -76,7 +76,8 @@ def covariance_at(point: Point, clusters: np.ndarray | None) -> tuple[Covariance
     """
     likelihood, tangent = point.likelihood, point.tangent
     process, whole = likelihood.process, point.information()
-    information, penalty = point.reduced(whole), point.reduced(point.penalty_hessian(True))
+    information = point.reduced(whole)
+    penalty = point.reduced(point.penalty_hessian(True))
     gram = metric_at(point) if process.linear else likelihood.gram(point.vector)
     metric = point.reduced(gram + point.penalty_hessian(False) / likelihood.weights.sum())
     if not np.isfinite(information + penalty + metric).all():
@@ -108,7 +109,8 @@ def covariance_at(point: Point, clusters: np.ndarray | None) -> tuple[Covariance
     # The search held the shape and effects of transitions that diverged, or that nobody makes.
     # Those values, and the baseline rates that go with a diverged one, become directions with no
     # variance. The way that the diverged ones have travelled from the start is the drift.
-    running, travel = boundaries.runaways(point), point.vector - point.constraints.start
+    running = boundaries.runaways(point)
+    travel = point.vector - point.constraints.start
     acts, levels = process.transitions, process.is_level
     their_levels = levels & acts[:, acts[running].any(axis=0)].any(axis=1) & point.free
     far = np.abs(travel) > process.limits(likelihood.study.design) / 2

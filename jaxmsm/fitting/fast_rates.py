@@ -112,7 +112,8 @@ def _loops_in_groups(point: Point) -> Iterator[_GroupLoop]:
         levels = process.transitions[:, moves].any(axis=1)
         among = at_risk(study.panel) @ moves
         for group in groups_of(study.design, among, places.min(axis=1) >= 0):
-            direction, columns = group.level * (levels & (process.is_level)), group.slopes != 0
+            direction = group.level * (levels & (process.is_level))
+            columns = group.slopes != 0
             direction[effects.start + places[columns]] = group.slopes[columns, None]
             alone = not process.transitions[direction != 0][:, ~moves].any()
             if alone and np.allclose(
@@ -125,7 +126,9 @@ def _in_groups(point: Point, covariance: Covariance, fast: np.ndarray) -> Iterat
     """Try the loops in each group, but for those that are ``fast`` for everyone."""
     process, found = point.process, dict[str, np.ndarray]()
     for loop in _loops_in_groups(point):
-        moves, here, already = loop.moves, loop.logs(point.vector), found.get(loop.group.name, fast)
+        moves = loop.moves
+        here = loop.logs(point.vector)
+        already = found.get(loop.group.name, fast)
         coefficients = (loop.direction != 0) & ~process.is_level
         if already[moves].any() or covariance.open[coefficients].any():
             continue
@@ -143,7 +146,9 @@ def _in_groups(point: Point, covariance: Covariance, fast: np.ndarray) -> Iterat
 def _among_levels(point: Point, covariance: Covariance) -> Iterator[LimitAndRefit]:
     """Try each period's sets of transitions, by raising their levels."""
     process, found = point.process, covariance.open.copy()
-    model, periods, among = process.model, process.periods.max() + 1, process.is_level[point.free]
+    model = process.model
+    periods = process.periods.max() + 1
+    among = process.is_level[point.free]
     if not among.any():
         return
     of_levels = np.linalg.pinv(point.reduced(point.at.outer)[np.ix_(among, among)], hermitian=True)
@@ -176,7 +181,8 @@ def _among_levels(point: Point, covariance: Covariance) -> Iterator[LimitAndRefi
 def _in_function(point: Point, covariance: Covariance) -> Iterator[LimitAndRefit]:
     """Try the sets of transitions in a function that a user wrote."""
     model, sample = point.process.model, _SampledRates(point)
-    found, logs = np.zeros(len(model.transitions), bool), sample.logs(point.vector).mean(axis=0)
+    found = np.zeros(len(model.transitions), bool)
+    logs = sample.logs(point.vector).mean(axis=0)
     ((_, _, gaps, sets),) = _periods(point, 1)
     for moves in (moves for moves in sets if not found[moves].any()):
         error = np.linalg.norm(

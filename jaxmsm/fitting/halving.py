@@ -77,8 +77,10 @@ def refine(
     likelihood, of_nodes = at.likelihood, at.likelihood.node_error
     if likelihood.study.clock.constant:
         return likelihood, of_nodes
-    weights, allowed = likelihood.chain_weights, max(allowed, limit(likelihood))
-    measured, chain = [(likelihood.layout.steps, at.chain_values)], likelihood.study.pieces.chain
+    weights = likelihood.chain_weights
+    allowed = max(allowed, limit(likelihood))
+    measured = [(likelihood.layout.steps, at.chain_values)]
+    chain = likelihood.study.pieces.chain
 
     def chain_values(layout: Layout) -> np.ndarray:
         """Compute only the chains whose steps are new."""
@@ -98,7 +100,8 @@ def refine(
         changes = np.where(weights > 0, fine - coarse, 0.0)
         order = np.argsort(np.abs(changes))
         sums, squares = (np.cumsum(weights[order] * changes[order] ** k) for k in (1, 2))
-        errors, rough = np.maximum(np.abs(sums), np.sqrt(squares)), np.empty(len(order), dtype=bool)
+        errors = np.maximum(np.abs(sums), np.sqrt(squares))
+        rough = np.empty(len(order), dtype=bool)
         # The chains that change least are left alone, while they use up half of the allowance.
         rough[order] = ~(np.maximum.accumulate(errors) <= allowed / 2)
         return float(errors[-1]), rough

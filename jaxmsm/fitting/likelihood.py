@@ -78,7 +78,8 @@ class Likelihood:
     def weighted(self, weights: np.ndarray) -> Self:
         """Give the same likelihood for other weights of the subjects."""
         other = copy(self)
-        other.weights, other.chain_weights = weights, self.study.chain_weights(weights)
+        other.weights = weights
+        other.chain_weights = self.study.chain_weights(weights)
         return other
 
     @property
@@ -109,7 +110,8 @@ class Likelihood:
     @np.errstate(invalid="ignore", over="ignore")
     def at(self, vector: np.ndarray, matrices: bool = True) -> Evaluation:
         """Evaluate the log-likelihood. Without ``matrices``, leave out `outer` and `guide`."""
-        values, fastest = np.zeros(self.study.n_chains + 1), np.zeros(self.layout.steps.sum() + 1)
+        values = np.zeros(self.study.n_chains + 1)
+        fastest = np.zeros(self.layout.steps.sum() + 1)
         place, records = self.layout.place, self.process.having(Records)
         many = {self.process.input_of(part): at for part, at in records if part.many_records}
 
@@ -166,7 +168,8 @@ class Likelihood:
         matrices = np.empty((self.layout.steps.sum() + 1, len(carried), len(carried)))
         general = self.on(replace(self.layout, shortcuts=False), keeps=False)
         for placed, (row, state) in product(general.blocks(), enumerate(carried)):
-            block, forced = placed.data.block, np.arange(len(placed.data.forced)) == state
+            block = placed.data.block
+            forced = np.arange(len(placed.data.forced)) == state
             every = np.ones(np.shape(block.first), dtype=bool)
             data = placed.data._replace(block=block._replace(first=every, given=~every.ravel()))
             alone = replace(placed, data=data._replace(forced=forced))
@@ -202,7 +205,8 @@ class Likelihood:
         The mean is over the time under observation, and the squares of the channels are summed.
         A stretch of time in which few are observed counts for a little more than its share.
         """
-        place, ends = self.layout.place, np.array(self.study.panel.span, dtype=float)
+        place = self.layout.place
+        ends = np.array(self.study.panel.span, dtype=float)
 
         def of_block(placed: PlacedBlock) -> tuple[PyTree, ...]:
             return placed.terms, placed.of_chains(self.chain_weights), *placed.nodes

@@ -43,7 +43,9 @@ class _AtNode(Likelihood):
 
     def __init__(self, mixed: "Mixed", effects: np.ndarray, chain_weights: np.ndarray) -> None:
         vars(self).update(vars(mixed))
-        self.effects, self.chain_weights, self.which = effects, chain_weights, mixed.which
+        self.effects = effects
+        self.chain_weights = chain_weights
+        self.which = mixed.which
 
     def blocks(self) -> Iterator[PlacedBlock]:
         for placed in super().blocks():
@@ -163,7 +165,8 @@ class Mixed(Likelihood):
             if not (remaining and mixed.nodes.far_from(nodes)):
                 break
             mixed = mixed.with_nodes(nodes)
-        logs, weights = logsumexp(found.logs + mixed.nodes.log_weights, axis=0), self.group_weights
+        logs = logsumexp(found.logs + mixed.nodes.log_weights, axis=0)
+        weights = self.group_weights
         values, sums = found.means
         # Shift a group's chains equally, so that their weighted sum is its log-likelihood.
         shifts = (logs - self._sums @ values) / np.bincount(self.group, self.within)
@@ -178,7 +181,8 @@ class Mixed(Likelihood):
     def _within_groups(self, central: np.ndarray) -> np.ndarray:
         """Sum the outer products of the chains' scores, with each group's effect eliminated."""
         slopes, scores = central[:, :1], central[:, 1:]
-        squares, cross = (self._sums @ slopes**2)[:, 0], self._sums @ (slopes * scores)
+        squares = (self._sums @ slopes**2)[:, 0]
+        cross = self._sums @ (slopes * scores)
         taken = cross.T * (self.group_weights / (squares + 1)) @ cross
         return scores.T * self.chain_weights @ scores - taken
 
@@ -241,7 +245,8 @@ class Mixed(Likelihood):
         # A group that a replicate has not drawn may be impossible.
         weights = self.group_weights
         posterior = np.where(weights > 0, self.posterior(vector), 0.0)
-        total, mean = np.zeros((len(vector),) * 2), np.zeros((len(weights), len(vector)))
+        total = np.zeros((len(vector),) * 2)
+        mean = np.zeros((len(weights), len(vector)))
         for node, shares in zip(self._at_each_node(posterior), posterior, strict=True):
             if not shares.max() <= 1e-10:
                 scores = self._sums @ node.chain_scores(vector)

@@ -198,7 +198,8 @@ def _has_matrices(likelihood: Likelihood) -> bool:
 def _evaluate(likelihood: Likelihood, vector: np.ndarray) -> Evaluation:
     """Where chains are few and long, the Hessian stands in for the products of their scores."""
     at = likelihood.at(vector, _has_matrices(likelihood))
-    chains, pieces = np.count_nonzero(likelihood.chain_weights), len(likelihood.layout.steps)
+    chains = np.count_nonzero(likelihood.chain_weights)
+    pieces = len(likelihood.layout.steps)
     if (
         chains >= _CHAINS_A_VALUE * len(vector)
         or pieces < _LONG_CHAIN * chains

@@ -185,7 +185,8 @@ def with_products(
     values, and the positions of the inputs with `many_records`.
     """
     (vector, many), terms = shared, terms.joined()
-    xp, slopes = vector.__array_namespace__(), terms.weighted(weights, found.slopes)
+    xp = vector.__array_namespace__()
+    slopes = terms.weighted(weights, found.slopes)
     scores = sum_by(terms.chain, terms.by_step(vector, slopes).T, len(weights))
     scores = scores / xp.sqrt(xp.where(weights > 0, weights, 1.0))[:, None]
     rates, nothing = terms.predictors[0][0], xp.zeros((len(vector),) * 2)
@@ -235,7 +236,9 @@ def mean_squares(
 
     ``shared`` has the vector, the ends of `exposure`, and a weight for each of its bins.
     """
-    (vector, ends, counts), xp, total = shared, weights.__array_namespace__(), 0.0
+    vector, ends, counts = shared
+    xp = weights.__array_namespace__()
+    total = 0.0
     spans = terms.weighted(weights, (spans,))[0] * counts[_stretch(ends, times)]
     for of_input, like in zip(terms.joined().predictors, inputs, strict=True):
         by_node = spans.ravel() if like.shape[1] == spans.size else spans.sum(axis=0)

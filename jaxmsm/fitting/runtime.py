@@ -102,7 +102,9 @@ def in_threads(function: Callable[[Item], Result], items: Iterable[Item]) -> Ite
     if len(first) < 2 or width == 1:
         yield from map(function, chain(first, items))
         return
-    device, caller, errors = jax.default_device.value, compiling.caller(), np.geterr()
+    device = jax.default_device.value
+    caller = compiling.caller()
+    errors = np.geterr()
 
     def run(item: Item) -> Result:
         # A new thread does not inherit these settings.

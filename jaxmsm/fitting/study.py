@@ -131,7 +131,8 @@ def arrange(
     from each last visit, give the times ``ahead``.
     """
     last = panel.time.max() if ahead is None else max(panel.time.max(), ahead.max())
-    clock, possible = _clock(panel, design, process, last), between_visits(panel)
+    clock = _clock(panel, design, process, last)
+    possible = between_visits(panel)
     space = process.space if ahead is None else replace(process.space, ends=())
     if checking is not None:
         clock = clock._replace(breaks=np.union1d(clock.breaks, checking))
@@ -183,7 +184,8 @@ def arrange(
 
     # Find the kept piece that stands for each visit's record, and for each time ahead.
     shifts = np.flatnonzero(first_of_run(chain))[member] - np.flatnonzero(head)
-    piece, piece_at = np.arange(len(run)) + shifts[run], np.full(len(panel.time), -1)
+    piece = np.arange(len(run)) + shifts[run]
+    piece_at = np.full(len(panel.time), -1)
     piece_at[record[record >= 0]] = piece[record >= 0]
     later = closes & (role == AHEAD)
     return Study(
@@ -217,7 +219,8 @@ def _split(
     left: np.ndarray, right: np.ndarray, piece: np.ndarray, time: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Cut some pieces, each at a time of its own. Give each new piece's old one, and its ends."""
-    piece, starts = np.append(np.arange(len(left)), piece), np.append(left, time)
+    piece = np.append(np.arange(len(left)), piece)
+    starts = np.append(left, time)
     order = np.lexsort((starts, piece))
     piece, starts = piece[order], starts[order]
     return piece, starts, np.where(last_of_run(piece), right[piece], np.roll(starts, -1))
@@ -245,9 +248,12 @@ def _clock(panel: Panel, design: Design, process: Process, latest: float) -> Clo
             [process.log_intensities(vector, times, rows_of_one) for rows_of_one in columns]
         )
 
-    (first, last), may_jump = panel.span, bool(terms.timed) or not process.linear
+    first, last = panel.span
+    may_jump = bool(terms.timed) or not process.linear
     if process.predicting:  # New subjects may all be seen at one time, and a spline's tail jumps.
-        first, last, may_jump = panel.time.min(), max(latest, panel.time.min() + 1e-6), True
+        first = panel.time.min()
+        last = max(latest, panel.time.min() + 1e-6)
+        may_jump = True
     clock = clock_of(log_intensities, first, last, may_jump)
     # On the way out to a stray time, each piece is twice as long as the one before.
     reach = (last - first) * (2.0 ** np.arange(60) - 1)
@@ -264,7 +270,9 @@ def _fewest_moves(panel: Panel, visit: np.ndarray) -> np.ndarray:
     model, size = panel.model, len(panel.model.states)
     step = np.eye(size)
     step[model.sources, model.targets] = 1.0
-    moves, waiting, reached = np.zeros(len(visit)), np.arange(len(visit)), panel.states[visit]
+    moves = np.zeros(len(visit))
+    waiting = np.arange(len(visit))
+    reached = panel.states[visit]
     while len(waiting):
         short = ~(reached & panel.states[visit[waiting] + 1]).any(axis=1) & (moves[waiting] < size)
         waiting, reached = waiting[short], reached[short] @ step > 0
@@ -274,7 +282,9 @@ def _fewest_moves(panel: Panel, visit: np.ndarray) -> np.ndarray:
 
 def _first_steps(panel: Panel, pieces: Pieces, clock: Clock) -> tuple[np.ndarray, np.ndarray]:
     """Give each piece's steps, and its crude hazard."""
-    duration, model, (first, last) = pieces.right - pieces.left, panel.model, panel.span
+    duration = pieces.right - pieces.left
+    model = panel.model
+    first, last = panel.span
     exits = np.bincount(model.sources, crude_counts(panel).rates, len(model.states))
     slowest = np.where(pieces.during, exits, exits.max()).min(axis=1)
     needed = np.minimum(duration * slowest / _LARGEST_HAZARD, _MOST_IN_A_PIECE)

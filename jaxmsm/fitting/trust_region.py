@@ -116,7 +116,9 @@ class TrustRegion:
         """Try one step, and adjust the radius. Give the point then, and whether it has moved."""
         step, promised, length = model.step(self.radius)
         share = boundaries.share_within_bounds(point, step)
-        step, promised, length = share * step, share * promised, max(share, 0.5) * length
+        step = share * step
+        promised = share * promised
+        length = max(share, 0.5) * length
         trial = point.moved_to(point.vector + point.tangent @ step)
         if not np.isfinite(trial.objective) or not np.isfinite(
             trial.at.guide.sum() + trial.score.sum()

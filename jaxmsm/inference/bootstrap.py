@@ -108,7 +108,8 @@ def bootstrap(
         )
     resampler = _Resampler(refit, panel.weights, units, df, FirstVisits.of(panel))
 
-    results, batches = [], _run(resampler, seeds, n_jobs, panel, estimator.side_by_side)
+    results = []
+    batches = _run(resampler, seeds, n_jobs, panel, estimator.side_by_side)
     with (
         closing(batches),
         progress_bar(progress, "Bootstrap", total=count, unit="replicate") as bar,

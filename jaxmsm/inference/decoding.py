@@ -80,7 +80,8 @@ def decode(fit: Fit, *, visits: Unchecked = None) -> pd.DataFrame:
 def _likeliest_path(likelihood: Likelihood, vector: np.ndarray) -> np.ndarray:
     """Give the state at the next record after each piece, on its chain's best path."""
     study, piece = likelihood.study, likelihood.layout.piece
-    pieces, reported = study.pieces, np.array(study.space.reported)[study.space.carried]
+    pieces = study.pieces
+    reported = np.array(study.space.reported)[study.space.carried]
     (started,) = likelihood.by_step(vector, lambda _, found: (found.forward.started,))
     closes = pieces.record >= 0
     interval: np.ndarray = np.cumsum(closes) - closes
@@ -91,7 +92,8 @@ def _likeliest_path(likelihood: Likelihood, vector: np.ndarray) -> np.ndarray:
     matrices[ended] = matrices[ended].sum(axis=2, keepdims=True)
     rounds = _rounds(first_of_run(pieces.chain[closes]))
 
-    best, origins = np.empty(matrices.shape[:2]), np.empty(matrices.shape[:2], dtype=np.int16)
+    best = np.empty(matrices.shape[:2])
+    origins = np.empty(matrices.shape[:2], dtype=np.int16)
     with np.errstate(divide="ignore"):
         for position, at in enumerate(rounds):
             paths = (best[at - 1] if position else np.log(started[new][at]))[:, :, None]

@@ -61,10 +61,8 @@ class LogDensity:
 
     def subjects(self, vector: Any) -> Array:
         """Give each subject's own log-likelihood, unweighted and in order of id."""
-        values, (chain, subject) = (
-            self._likelihood.chain_values(self._checked(vector)[1]),
-            self._runs,
-        )
+        values = self._likelihood.chain_values(self._checked(vector)[1])
+        chain, subject = self._runs
         return jax.ops.segment_sum(values[chain], subject, self._n_subjects)
 
     def _checked(self, vector: Any) -> tuple[Array, Array]:
@@ -113,7 +111,8 @@ def log_density(fit: Fit, *, visits: Unchecked = None, devices: Any = None) -> L
     True
     """
     require_fit(fit)
-    maximum, (panel, design) = maximum_of(fit, "A log density"), data_of(fit, visits)
+    maximum = maximum_of(fit, "A log density")
+    panel, design = data_of(fit, visits)
     if fit._sample.robust:
         raise ModelError(
             "With sampling weights or clusters, the weighted likelihood is no density of the data, "

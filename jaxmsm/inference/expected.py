@@ -66,7 +66,8 @@ def expected_of(
         started, arrived, entries = likelihood.by_step(vector, read)
     started, arrived = (x @ space.reporting[space.carried] for x in (started, arrived))
     # A state that only the marks make exact is entered unseen in the model, and then kept.
-    marked, piece = exact & ~np.isin(range(len(exact)), panel.model.dated), likelihood.layout.piece
+    marked = exact & ~np.isin(range(len(exact)), panel.model.dated)
+    piece = likelihood.layout.piece
     entries = np.where(marked, _marked_entries(started, arrived, marked), entries)
     weights = study.chain_weights(panel.weights)[study.pieces.chain] * (
         study.pieces.role == BETWEEN
@@ -86,7 +87,8 @@ def expected_of(
 def _marked_entries(started: np.ndarray, arrived: np.ndarray, marked: np.ndarray) -> np.ndarray:
     """Give the intensity of entering each of some absorbing states, summed over each step."""
     gains = (arrived - started) * marked
-    total, before = gains.sum(axis=1, keepdims=True), (started @ ~marked)[:, None]
+    total = gains.sum(axis=1, keepdims=True)
+    before = (started @ ~marked)[:, None]
     with np.errstate(invalid="ignore", divide="ignore"):
         return np.where(total > 0, -np.log1p(-total / before) * gains / total, 0.0)
 
@@ -96,9 +98,13 @@ def _marks(panel: Panel) -> tuple[np.ndarray, np.ndarray, str]:
 
     Give also any reason why the visits cannot be counted.
     """
-    model, states, later = panel.model, panel.shown, np.flatnonzero(~panel.first)
-    marked, seen_late = states[later[panel.exact[later]]].any(axis=0), later[~panel.exact[later]]
-    unmarked, refusal = (states[seen_late] & ~states[seen_late - 1]).any(axis=0), ""
+    model = panel.model
+    states = panel.shown
+    later = np.flatnonzero(~panel.first)
+    marked = states[later[panel.exact[later]]].any(axis=0)
+    seen_late = later[~panel.exact[later]]
+    unmarked = (states[seen_late] & ~states[seen_late - 1]).any(axis=0)
+    refusal = ""
     if not len(later) or (panel.measured and (states[seen_late].sum(axis=1) > 1).all()):
         refusal = (
             "No visit after a first names a state, so there is nothing to count. For a model with "

@@ -120,7 +120,8 @@ def forecast(
     1  new   5.0      2
     2  new   5.0      3
     """
-    subjects, at = subjects_of(fit, visits, open_ended=True, new=new), as_times(times)
+    subjects = subjects_of(fit, visits, open_ended=True, new=new)
+    at = as_times(times)
     if not len(at):
         raise ValueError("forecast needs one time or more.")
     if not isinstance(hold, bool | np.bool_):
@@ -183,7 +184,8 @@ def _in_continuous_time(fit: Fit, subjects: Subjects, times: np.ndarray) -> Chan
     maximum, panel = maximum_of(fit), subjects.panel
     posterior.require_possible(at := posterior.evaluated(maximum, subjects, ahead=times))
     likelihood, fitted = posterior.fine_enough(at.likelihood, maximum.vector)
-    (distinct, place), ahead = np.unique(times, return_inverse=True), likelihood.study.ahead
+    distinct, place = np.unique(times, return_inverse=True)
+    ahead = likelihood.study.ahead
     near = 100 * STEP * np.abs(maximum.covariance.directions).max(initial=0.0)
 
     def chances_under(estimate: Estimate) -> np.ndarray:

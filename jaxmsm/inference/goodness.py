@@ -87,7 +87,8 @@ def goodness_of_fit(
 def _edges(periods: Any, panel: Panel) -> np.ndarray:
     first, last = panel.time.min(), panel.time.max()
     if isinstance(periods, Integral):
-        count, later = whole_number("periods", periods, 1), panel.time[~panel.first]
+        count = whole_number("periods", periods, 1)
+        later = panel.time[~panel.first]
         inner = np.quantile(later, np.linspace(0, 1, count + 1)[1:-1], method="lower")
     else:
         inner = as_times(periods, "periods")

@@ -40,7 +40,8 @@ def influence(fit: Fit, *, visits: Unchecked = None) -> pd.DataFrame:
     >>> list(jaxmsm.influence(fit).columns[:3])
     ['id', 'influence', '1->2: rate']
     """
-    maximum, (panel, design) = maximum_of(fit, "Influence"), data_of(fit, visits)
+    maximum = maximum_of(fit, "Influence")
+    panel, design = data_of(fit, visits)
     if not maximum.has_errors:
         raise ModelError("This fit has no covariance, which influence needs.")
     with numerics():

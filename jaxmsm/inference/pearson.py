@@ -71,7 +71,8 @@ def pearson_test(
     >>> jaxmsm.pearson_test(fit, 19).p_value
     0.05
     """
-    maximum, count = maximum_of(fit, "Pearson's test"), whole_number("replicates", replicates, 1)
+    maximum = maximum_of(fit, "Pearson's test")
+    count = whole_number("replicates", replicates, 1)
     if fit._sample.robust:
         raise ModelError(
             "Pearson's test simulates independent subjects of equal weight, so with sampling "
@@ -91,7 +92,8 @@ def pearson_test(
             its_table = _pearson_table(
                 replace(maximum, vector=as_vector(estimate)), drawn, dated, *groups
             )
-            simulated[k], failed = _statistic(its_table, panel), failed + (not converged)
+            simulated[k] = _statistic(its_table, panel)
+            failed = failed + (not converged)
             bar.update()
     if failed > count / 10:
         warn(
@@ -115,9 +117,12 @@ def _pearson_table(
 ) -> pd.DataFrame:
     panel, size = subjects.panel, len(dated)
     later = np.flatnonzero(~panel.first)
-    time, length, timed = panel.time[later], np.diff(panel.time)[later - 1], panel.exact[later]
+    time = panel.time[later]
+    length = np.diff(panel.time)[later - 1]
+    timed = panel.exact[later]
     cuts = np.quantile(time, np.arange(1, periods) / periods)
-    period, gap = np.searchsorted(cuts, time, side="right"), np.zeros(len(later), dtype=int)
+    period = np.searchsorted(cuts, time, side="right")
+    gap = np.zeros(len(later), dtype=int)
     for k in np.unique(period[~timed]):
         among = (period == k) & ~timed
         limits = np.quantile(length[among], np.arange(1, gaps) / gaps)

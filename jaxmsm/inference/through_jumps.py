@@ -23,14 +23,18 @@ def follow(
 
     ``ratios`` [visits or 1, transitions] are the hazard ratios that hold after each visit.
     """
-    model, n, slack = curves.model, len(panel.ids), tolerance(curves.origin, curves.end)
+    model = curves.model
+    n = len(panel.ids)
+    slack = tolerance(curves.origin, curves.end)
     hazards = hazards_of(model, curves.jumps, curves.stays)
-    unseen, first, last = ~np.isin(range(len(model.states)), model.dated), panel.first, panel.last
-    shares, arriving, logs = np.zeros((n, len(unseen))), np.zeros((n, len(unseen))), np.zeros(n)
-    in_force, ahead = (
-        np.ones((n if len(ratios) > 1 else 1, len(model.transitions))),
-        np.zeros((n, 1), dtype=bool),
-    )
+    unseen = ~np.isin(range(len(model.states)), model.dated)
+    first = panel.first
+    last = panel.last
+    shares = np.zeros((n, len(unseen)))
+    arriving = np.zeros((n, len(unseen)))
+    logs = np.zeros(n)
+    in_force = np.ones((n if len(ratios) > 1 else 1, len(model.transitions)))
+    ahead = np.zeros((n, 1), dtype=bool)
     visits: dict[int, list[np.ndarray]] = {}
     for passed, at in in_rounds(panel, curves.times - slack):
         visits.setdefault(passed, []).append(at)
@@ -50,7 +54,8 @@ def follow(
                 logs[who] += np.where(
                     first[at], 0.0, np.log((reached * panel.states[at]).sum(axis=1))
                 )
-            shares[who], ahead[who, 0] = given_evidence(reached, panel.states[at]), last[at]
+            shares[who] = given_evidence(reached, panel.states[at])
+            ahead[who, 0] = last[at]
             if len(ratios) > 1:
                 in_force[who] = ratios[at]
         chances[wanted == passed] = shares

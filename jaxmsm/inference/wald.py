@@ -49,7 +49,8 @@ def wald_test(fit: Fit, terms: str | Sequence[str]) -> WaldTest:
         of_term = [k for k, term in of_terms.items() if _is_term(str(given), term)]
         rows |= set(of_term or locate(names, given, "terms", patterns=True))
     chosen = sorted(rows)
-    values, matrix = links[chosen], covariance.to_numpy()[np.ix_(chosen, chosen)]
+    values = links[chosen]
+    matrix = covariance.to_numpy()[np.ix_(chosen, chosen)]
     if lacking := [names[k] for k, x in zip(chosen, np.diag(matrix), strict=True) if np.isnan(x)]:
         raise ModelError(
             f"{listed(lacking, 5)} has no standard error, so there is no Wald test. Name the other "

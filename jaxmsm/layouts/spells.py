@@ -233,7 +233,8 @@ def _order_instants(spells: _Spells, same: Ints) -> Ints:
     instant = spells.start == spells.stop
     tied = follows & instant & np.roll(instant, 1) & _equal(spells.start)
     next_tied = np.roll(tied, -1)
-    firsts, lasts = np.flatnonzero(~tied & next_tied), np.flatnonzero(tied & ~next_tied)
+    firsts = np.flatnonzero(~tied & next_tied)
+    lasts = np.flatnonzero(tied & ~next_tied)
     for first, last in zip(firsts, lasts, strict=True):
         waiting = list(range(first, last + 1))
         entered = {after[i] for i in waiting if after[i] != state[i]}

@@ -50,7 +50,9 @@ def interval_ends(
     says whether the event happened, as 0 and 1 or as 1 and 2, an event lies between the two times,
     or at the only one given. An open end is NaN or infinite.
     """
-    codes, column, notes = read_codes(table, position), table.plain(position), []
+    codes = read_codes(table, position)
+    column = table.plain(position)
+    notes = []
     second, padded = _without_padding(codes, first, second)
     shifted = are_one_and_two(codes) and not padded
     if shifted:

@@ -449,7 +449,8 @@ def describe(records: VisitRows) -> str:
     """Say how much was read. A row with an empty cell, such as a row of totals, is no visit."""
     filled = np.isfinite(records.time) & (records.subject >= 0) & ~_missed(records)
     filled &= (records.state >= 0) | (not records.labels)
-    times, subjects = records.time[filled], np.count_nonzero(np.bincount(records.subject[filled]))
+    times = records.time[filled]
+    subjects = np.count_nonzero(np.bincount(records.subject[filled]))
     text = f"{counted(len(times), 'visit')} of {counted(int(subjects), 'subject')}"
     if len(times):
         text += f", at times {times.min():g} to {times.max():g} {records.unit or ''}"

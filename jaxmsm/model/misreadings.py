@@ -74,7 +74,8 @@ def known_chances(misreadings: Misreadings, size: int) -> tuple[np.ndarray, np.n
     """Give the known chances of errors, [true, recorded], and the cells that share the rest."""
     known, sharing = np.zeros((size, size)), np.eye(size, dtype=bool)
     for true, recorded, chance in misreadings:
-        known[true, recorded], sharing[true, recorded] = chance or 0.0, chance is None
+        known[true, recorded] = chance or 0.0
+        sharing[true, recorded] = chance is None
     return known, sharing
 
 

@@ -280,7 +280,8 @@ def _draw_all(
     ax: Axes, curves: dict[Key, pd.DataFrame], model: Model, step: bool, label: str | None
 ) -> tuple[layers.Entries, bool]:
     """Draw one table's curves. Give the legend's entries, and whether any curve is faded."""
-    sources, targets = list(dict.fromkeys(key[:-1] for key in curves)), [key[-1] for key in curves]
+    sources = list(dict.fromkeys(key[:-1] for key in curves))
+    targets = [key[-1] for key in curves]
     drawn, faded = {}, False
     for k, (key, rows) in enumerate(curves.items()):
         # With many sources, dashes tell apart only the curves that share a colour.
@@ -317,7 +318,9 @@ def _few(rows: pd.DataFrame) -> np.ndarray:
 
 def _draw(ax: Axes, rows: pd.DataFrame, step: bool, colour: str, dashes: int) -> bool:
     """Draw one curve and its band, and say whether any of it is faded."""
-    times, values, few = rows["time"].to_numpy(), rows["estimate"].to_numpy(), _few(rows)
+    times = rows["time"].to_numpy()
+    values = rows["estimate"].to_numpy()
+    few = _few(rows)
     if "ci_lower" in rows and "ci_upper" in rows:
         style.band(ax, rows, colour, step)
     changes = np.flatnonzero(np.diff(few)) + 1

@@ -155,7 +155,9 @@ def prevalence(
     matplotlib.axes.Axes
     """
     style.require(table, "time", "state", "observed", "expected", "ci_lower", "ci_upper")
-    model, ax, by = as_model(model), style.prepare(ax), list(table.loc[:, :"time"].columns[:-1])
+    model = as_model(model)
+    ax = style.prepare(ax)
+    by = list(table.loc[:, :"time"].columns[:-1])
     entries: list[Any] = [
         (style.sample(style.colour(model, x), linewidth=5), x) for x in table["state"].unique()
     ]

@@ -95,7 +95,8 @@ def frailties(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
     matplotlib.axes.Axes
     """
     style.require(table, "hazard_ratio", "ci_lower", "ci_upper")
-    ax, rows = style.prepare(ax), table.sort_values("hazard_ratio", kind="stable")
+    ax = style.prepare(ax)
+    rows = table.sort_values("hazard_ratio", kind="stable")
     ranks, few = np.arange(1, len(rows) + 1), len(rows) <= 40
     colours = np.where((rows["ci_lower"] > 1) | (rows["ci_upper"] < 1), "black", "0.6").tolist()
     many = len(rows) > 2000

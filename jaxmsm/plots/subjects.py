@@ -63,7 +63,8 @@ def histories(
             look: dict[str, Any] = {"color": style.colour(model, state), "marker": "o"}
         else:
             marker = style.marker(others)
-            look, others = {"color": style.GREY, "mfc": "white", "marker": marker}, others + 1
+            look = {"color": style.GREY, "mfc": "white", "marker": marker}
+            others = others + 1
         (dots,) = ax.plot(rows["time"], rows["row"], linestyle="", markersize=5, **look)
         entries.append((dots, state))
     # On axes too low for every id, some are left out so that the rest can be read.

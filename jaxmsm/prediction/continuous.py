@@ -261,7 +261,8 @@ class ContinuousCurves(Curves):
             edges = self._edges(start, times)
             widths = np.diff(edges)[None]
             return _Mesh(edges[1:] - widths / 2, widths, np.searchsorted(edges, times))
-        first, most = self._cells(start, times), min(_LARGEST_MESH, _MOST_WORK / len(self.shares))
+        first = self._cells(start, times)
+        most = min(_LARGEST_MESH, _MOST_WORK / len(self.shares))
         self._require_numbers(first.mesh(times))
         cells, _, error = halve_until(
             lambda cells: self._on(cells.mesh(times)), _change, first, _TOLERANCE,

@@ -154,7 +154,8 @@ class Curves:
 
     def _at_any_times(self, start: float, times: np.ndarray, ask: Ask) -> np.ndarray:
         """Give the sums that are asked for, or with none the probabilities, also at infinity."""
-        finite, found = np.isfinite(times), np.empty((len(times), *(len(self.model.states),) * 2))
+        finite = np.isfinite(times)
+        found = np.empty((len(times), *(len(self.model.states),) * 2))
         if finite.any():
             chances, sums = self._walk(start, times[finite], ask)
             found[finite] = chances if ask.discount is None else sums

@@ -45,12 +45,15 @@ def while_staying(space: StateSpace, hazards: np.ndarray) -> tuple[np.ndarray, S
     within = within.reshape(size, size, *[1] * (hazards.ndim - 1))
     # One more state takes in all who leave.
     whole = np.zeros((size + 1, size + 1, *hazards.shape[1:]))
-    whole[:size, :size], whole[:size, size] = generators * within, (generators * ~within).sum(1)
+    whole[:size, :size] = generators * within
+    whole[:size, size] = (generators * ~within).sum(1)
     matrices = exponentials(whole, None)[0][:size, :size]
-    logs, rows = np.log(matrices.sum(axis=1)), matrices / matrices.sum(axis=1, keepdims=True)
+    logs = np.log(matrices.sum(axis=1))
+    rows = matrices / matrices.sum(axis=1, keepdims=True)
     for done in range(squarings.max(initial=0)):
         at = squarings > done
-        half, onward = rows[..., at], np.where(rows[..., at] != 0, logs[None, :, at], -np.inf)
+        half = rows[..., at]
+        onward = np.where(rows[..., at] != 0, logs[None, :, at], -np.inf)
         likeliest = onward.max(axis=1)
         twice = multiply(half * np.exp(onward - likeliest[:, None]), half)
         logs[:, at] += likeliest + np.log(twice.sum(axis=1))
@@ -79,7 +82,8 @@ def those_who_stay(
 def exponentials(generators: Stack, discounts: np.ndarray | None) -> tuple[Stack, Stack]:
     """Give each P, and with ``discounts`` the share of the step that is spent in each state."""
     shape, states = generators.shape, np.arange(len(generators))
-    flat, identity = generators.reshape(*shape[:2], -1), np.eye(len(states))[..., None]
+    flat = generators.reshape(*shape[:2], -1)
+    identity = np.eye(len(states))[..., None]
     decay = np.broadcast_to(0.0 if discounts is None else discounts, shape[2:]).ravel()
     norms = decay - 2 * flat[states, states].min(axis=0)
     squarings = np.maximum(np.frexp(4 * norms)[1], 0)

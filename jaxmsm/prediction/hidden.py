@@ -132,7 +132,8 @@ class HiddenCurves(ContinuousCurves):
 
     def _hazards(self, shares: np.ndarray, times: np.ndarray, subjects: slice) -> np.ndarray:
         """Give some subjects' share of the mean hazards, from `_carried` shares."""
-        space, weights = self.process.space, self.shares[subjects].repeat(self._width)
+        space = self.process.space
+        weights = self.shares[subjects].repeat(self._width)
         with np.errstate(over="ignore", invalid="ignore"):
             rates = np.exp(self._hidden(times, subjects)[0]).swapaxes(0, 1)
             flows = (shares[:, space.sources] * rates) @ weights
@@ -174,7 +175,8 @@ class HiddenCurves(ContinuousCurves):
         return self._intensities(times) ** factors * np.exp(shifts)
 
     def exit_rates(self, times: np.ndarray) -> np.ndarray:
-        space, means = self.process.space, np.zeros((len(times), len(self.model.states)))
+        space = self.process.space
+        means = np.zeros((len(times), len(self.model.states)))
         within = np.equal.outer(space.reported, space.reported)
         for who in self._some_subjects():
             generators = np.moveaxis(

@@ -92,7 +92,8 @@ class WithIntensities(TablesAndPlots):
             `stayed`, `from_state`, `to_state`, `estimate` and pointwise intervals.
         """
         tables = self._subject._at_level(level)
-        begin, length = tables._window(start, None)[0], tables._curves.end - tables._curves.origin
+        begin = tables._window(start, None)[0]
+        length = tables._curves.end - tables._curves.origin
         at = length * np.arange(1, 101) / 200 if stays is None else as_times(stays, "stays")
         if not len(at) or at.min() < 0:
             raise ValueError("stays must be one length of time or more, and none negative.")

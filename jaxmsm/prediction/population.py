@@ -77,18 +77,21 @@ def stand_ins(everyone: Profile, time: float, log_ratios: np.ndarray) -> Profile
         spread = np.sqrt(shares @ values**2)
         return values[:, spread > 1e-9] / spread[spread > 1e-9]
 
-    logs, ratios = standardised(log_ratios), standardised(finite_exp(log_ratios))
+    logs = standardised(log_ratios)
+    ratios = standardised(finite_exp(log_ratios))
     columns = np.insert(standardised(everyone.of_each(np.array([time]))[0]), 0, 1.0, axis=1)
     products = (columns * factor[:, None] for factor in (*logs.T, *ratios.T))
     features = np.hstack([columns, *products, logs**2, logs**3])
     if len(shares) <= (count := max(_FEW, 3 * features.shape[1])):
         return everyone
     sizes = np.linalg.norm(features, axis=1)
-    order, chances = np.argsort(logs.sum(axis=1), kind="stable"), shares * sizes / (shares @ sizes)
+    order = np.argsort(logs.sum(axis=1), kind="stable")
+    chances = shares * sizes / (shares @ sizes)
     drawn = order[np.cumsum(chances[order]).searchsorted((np.arange(count) + 0.5) / count)]
     rows, times_drawn = np.unique(drawn, return_counts=True)
     weights = times_drawn / count * shares[rows] / chances[rows]
-    lacking, root = shares @ features - weights @ features[rows], np.sqrt(weights)
+    lacking = shares @ features - weights @ features[rows]
+    root = np.sqrt(weights)
     weights += root * np.linalg.lstsq(features[rows].T * root, lacking, 1e-6)[0]
     return replace(everyone.take(rows), shares=weights / weights.sum())
 
@@ -148,7 +151,8 @@ def changing(terms: Terms, table: Any, column_names: Mapping[str, str]) -> Profi
         )
     if (ids := _with_role(table, terms, column_names, "id")) is not None and ids.nunique() > 1:
         raise DataError(f"A path is one subject's, and {quoted(ids.name)} names several. Keep one.")
-    names, time_name = [text_of(name) for name in table.columns], column_names.get("time", "time")
+    names = [text_of(name) for name in table.columns]
+    time_name = column_names.get("time", "time")
     as_in_study = find(time_name, names) and ("time" in terms.variables or not find("time", names))
     times = as_times(_column(table, time_name if as_in_study else "time"), "the path's times")
     if len(np.unique(times)) < len(times):

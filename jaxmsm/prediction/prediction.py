@@ -181,7 +181,9 @@ class Prediction(TablesAndPlots):
     def _at_level(self, level: float | None) -> Self:
         if level is None:
             return self
-        (curves, spread, unit), other, level = self._parts, copy.copy(self), as_level(level)
+        curves, spread, unit = self._parts
+        other = copy.copy(self)
+        level = as_level(level)
         other._parts = curves, spread and spread.at_level(level), unit
         return other
 

@@ -123,7 +123,8 @@ class StepCurves(Curves):
         """Put the times among the jumps, each as the end of a step in which nobody moves."""
         first = int(self._passed(start))
         passed = np.maximum(self._passed(times), first) - first
-        bins, order = slice(first, first + passed.max(initial=0)), np.argsort(times)
+        bins = slice(first, first + passed.max(initial=0))
+        order = np.argsort(times)
         ends = np.insert(self.times[bins], passed[order], times[order])
         jumps = np.insert(self.jumps[bins], passed[order], 0.0, axis=0)
         stays = np.insert(self.stays[bins], passed[order], 1.0, axis=0)

@@ -79,7 +79,8 @@ def require_no_ageing(held: Mapping[str, float], duration: float) -> None:
 def walk(cohort: Cohort, steps: CurveSteps, ask: Ask) -> tuple[np.ndarray, np.ndarray]:
     """Multiply the steps' matrices, a chunk of steps and of subjects at a time."""
     space, count = cohort.space, len(steps.durations)
-    (size, n_states), rows = space.reporting.shape, max(_ROWS_AT_ONCE // cohort.width, 1)
+    size, n_states = space.reporting.shape
+    rows = max(_ROWS_AT_ONCE // cohort.width, 1)
     chances, sums = np.zeros((2, len(steps.passed), n_states, size))
     worth = np.exp(-(ask.discount or 0.0) * (np.cumsum(steps.durations) - steps.durations))
     together = max(_CHUNK_ENTRIES // (size**2 * min(cohort.count, rows) * cohort.width), 1)
@@ -113,7 +114,9 @@ def probabilities_of_each(each: list[Any], start: float, end: np.ndarray) -> np.
     Replicates in continuous time are such, and their matrices are made together.
     """
     require_no_ageing(each[0]._held, end.max() - start)
-    (space, _, _, width), alone, found = each[0]._cohort(start), slice(0, 1), []
+    space, _, _, width = each[0]._cohort(start)
+    alone = slice(0, 1)
+    found = []
     rows = max(_ROWS_AT_ONCE // width, 1)
     together = _CHUNK_ENTRIES // (len(space.reported) ** 2 * rows * width)
     for some in (each[part] for part in chunks(len(each), rows)):
@@ -132,7 +135,8 @@ def _matrices(
     space: StateSpace, steps: CurveSteps, part: slice, subjects: slice, ask: Ask
 ) -> tuple[Stack, Stack]:
     """Give some steps' matrices, and what each adds to the sums."""
-    (moves, stays), durations = steps.moves(part, subjects), steps.durations[part, None]
+    moves, stays = steps.moves(part, subjects)
+    durations = steps.durations[part, None]
     stopped = np.isin(space.reported, ask.stopping) if ask.stopping else None
     if stopped is not None:
         moves = moves * ~stopped[list(space.sources), None, None]

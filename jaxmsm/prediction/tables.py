@@ -192,7 +192,8 @@ class Tables(Tabulating):
         DataFrame
             `time` (the end), `from_state`, `to_state`, `estimate`, any intervals, and `at_risk`.
         """
-        rate, cells = as_discount(discount), StateSums.of(self.model, from_state, initial, values)
+        rate = as_discount(discount)
+        cells = StateSums.of(self.model, from_state, initial, values)
         begin, at = self._window(start, self._curves.end if end is None else end, endless=True)
 
         def quantity(curves: Curves, t: np.ndarray) -> np.ndarray:
@@ -229,7 +230,8 @@ class Tables(Tabulating):
         if isinstance(values, Mapping | pd.Series):
             given = {self.model.states[self.model.index(state)]: x for state, x in values.items()}
             values = dict.fromkeys(self.model.states, 0.0) | given
-        rate, cells = as_discount(discount), StateSums.of(self.model, from_state, initial, values)
+        rate = as_discount(discount)
+        cells = StateSums.of(self.model, from_state, initial, values)
         begin, at = self._window(start, self._curves.end if end is None else end, endless=True)
 
         def quantity(curves: Curves, t: np.ndarray) -> np.ndarray:
@@ -349,7 +351,8 @@ class Tables(Tabulating):
             each = [curves.expected_time(first, until, rate)[0] for first, until in periods]
             return cells.read(np.reshape(each, (len(starts), size, size)))
 
-        ceiling, width = cells.ceiling(discounted(last - at, rate)), cells.targets.shape[1]
+        ceiling = cells.ceiling(discounted(last - at, rate))
+        width = cells.targets.shape[1]
         table = self._at_level(level)._table(
             lambda curves, starts: between(curves, starts, last),
             at,

@@ -73,7 +73,8 @@ class StateSums(NamedTuple):
             sources = as_initial(model, initial)[None]
             names |= {"from_state": ["mixture"]} if np.count_nonzero(sources) > 1 else {}
         if values is not None:
-            sums, names["to_state"] = as_values(model, values)[:, None], [total_label(model)]
+            sums = as_values(model, values)[:, None]
+            names["to_state"] = [total_label(model)]
         elif targets is not None:
             sums = np.column_stack([identity[:, targets], identity[:, targets].sum(axis=1)])
             names["to_state"] = [*labels(model, targets), total_label(model)]
@@ -179,7 +180,8 @@ class Tabulating:
         """Warn of a time whose interval spans a factor of ten, and several follow-ups."""
         if "ci_upper" not in table:
             return
-        length, ends = self._curves.end - self._curves.origin, table[["ci_lower", "ci_upper"]].abs()
+        length = self._curves.end - self._curves.origin
+        ends = table[["ci_lower", "ci_upper"]].abs()
         wide = (ends["ci_upper"] > 10 * ends["ci_lower"]) & (ends["ci_upper"] > 5 * length)
         for row in table[wide & np.isfinite(table["estimate"])][:1].itertuples():
             warn(

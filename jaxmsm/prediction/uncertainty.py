@@ -121,7 +121,8 @@ class Delta:
             for row, step in enumerate(
                 STEP * np.eye(len(slopes)) if np.isfinite(estimate).any() else ()
             ):
-                up, down = quantity(self.curves(step), times), quantity(self.curves(-step), times)
+                up = quantity(self.curves(step), times)
+                down = quantity(self.curves(-step), times)
                 slopes[row] = (up - down) / (2 * STEP)
         std_error = delta_error(slopes, self.determined, estimate)
         if self.signed or ceiling is SIGNED:
@@ -132,7 +133,8 @@ class Delta:
 def delta_error(slopes: np.ndarray, determined: np.ndarray, estimate: np.ndarray) -> np.ndarray:
     """Give the standard error from the slopes along each direction, on the first axis."""
     with np.errstate(invalid="ignore", over="ignore"):
-        std_error, size = np.sqrt((slopes[determined] ** 2).sum(axis=0)), np.abs(estimate)
+        std_error = np.sqrt((slopes[determined] ** 2).sum(axis=0))
+        size = np.abs(estimate)
         rounding = 1e-8 * size + 1e-10 * size[np.isfinite(size)].max(initial=0.0)
         spoiled = (np.abs(slopes[~determined]) > rounding + 0.01 * std_error).any(axis=0)
     return np.where(spoiled | ~np.isfinite(estimate), np.nan, std_error)
@@ -196,7 +198,8 @@ class Unbounded:
         for near, far in (
             (quantity(a, times), quantity(b, times)) for a, b in self.limits(self.level)
         ):
-            grows, fades = np.abs(far) > 1.5 * np.abs(near), np.abs(far) < np.abs(near) / 1.5
+            grows = np.abs(far) > 1.5 * np.abs(near)
+            fades = np.abs(far) < np.abs(near) / 1.5
             # What is only rounding in the fit itself stays so.
             grows &= np.abs(near) > np.maximum(np.abs(estimate), 1e-9)
             limit = np.select([grows, fades], [np.copysign(np.inf, far), 0.0], far)

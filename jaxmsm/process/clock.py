@@ -62,13 +62,9 @@ def _jumps(log_intensities: OfTime, first: float, last: float) -> np.ndarray:
         if not kept.any():
             break
         quarters = (times[:-1] + times[1:]) / 2
-        times, at = (
-            np.insert(times, [1, 2], quarters, 0),
-            np.insert(at, [1, 2], values(quarters), 0),
-        )
+        times = np.insert(times, [1, 2], quarters, 0)
+        at = np.insert(at, [1, 2], values(quarters), 0)
         earlier = bend(at[:3]) >= bend(at[2:])
-        times, at = (
-            np.where(earlier, times[:3], times[2:]),
-            np.where(earlier[:, None], at[:3], at[2:]),
-        )
+        times = np.where(earlier, times[:3], times[2:])
+        at = np.where(earlier[:, None], at[:3], at[2:])
     return np.unique(times[0])

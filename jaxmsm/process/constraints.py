@@ -301,7 +301,8 @@ class Constraints:
 
     def _read_priors(self, priors: Mapping[str, Unchecked]) -> dict[str, list[float]]:
         """Give one prior for each group of shared or equal names. A name overrides a pattern."""
-        names, chosen = self.process.names, dict[int, tuple[bool, str, list[float]]]()
+        names = self.process.names
+        chosen = dict[int, tuple[bool, str, list[float]]]()
         for given, prior in priors.items():
             numbers = _is_list(prior) and len(prior) == 2 and all(map(_is_number, prior))
             if not (numbers and prior[1] > 0):
@@ -309,7 +310,8 @@ class Constraints:
                     f"The prior of {quoted(given)} is {prior!r:.80}. Give a mean and a positive "
                     "standard deviation, on the link scale, such as (0, 1.5)."
                 )
-            exact, moments = given in names or "*" not in str(given), [*map(float, prior)]
+            exact = given in names or "*" not in str(given)
+            moments = [*map(float, prior)]
             for k in locate(names, given, "priors", patterns=True):
                 if exact and self.is_fixed[k]:
                     raise ModelError(f"{quoted(given)} is fixed, and has a prior too. Keep one.")

@@ -71,7 +71,9 @@ class Custom(Unopened, Rates):
         penalty: Callable[[PyTree], Array] | None = None,
     ) -> None:
         super().__init__(tree.names, None, np.zeros(0))
-        self.tree, (n_columns, n_transitions), self._start = tree, shape, tree.vector
+        self.tree = tree
+        n_columns, n_transitions = shape
+        self._start = tree.vector
         self.n_columns = n_columns
         self._cuts: np.ndarray | None = None
         wanted = f"one value for each of the {n_transitions} transitions, in the model's order"

@@ -68,7 +68,8 @@ class ProportionalEffects(LinearRates):
         return -self.terms.centre / self.terms.spread @ coefficients
 
     def limits(self, design: Design) -> np.ndarray:
-        limits, (columns, transitions) = np.zeros(len(self.start)), np.nonzero(self.places >= 0)
+        limits = np.zeros(len(self.start))
+        columns, transitions = np.nonzero(self.places >= 0)
         x = np.asfortranarray(design.matrix)  # It is 0 where a column cannot matter.
         two = ((x == x.min(axis=0)) | (x == x.max(axis=0)) | (x == 0)).all(axis=0)
         sizes = np.where(two, _FOR_TWO_GROUPS, _FOR_THE_RANGE) / np.maximum(np.ptp(x, axis=0), 1.0)

@@ -73,7 +73,8 @@ class Frailty(RandomEffect):
     @classmethod
     def of(cls, panel: Panel, design: Design, asked: object) -> Self:
         part = cls.asked_for(panel, asked)
-        groups, column = part.groups(panel)[0], part.column or panel.column_names.get("id", "id")
+        groups = part.groups(panel)[0]
+        column = part.column or panel.column_names.get("id", "id")
         if groups.max() == 0:
             raise DataError(f"Everyone has one value of {quoted(column)}. A frailty needs several.")
         if panel.sampling and groups.max() + 1 < len(groups):
@@ -141,7 +142,8 @@ class Frailty(RandomEffect):
 
     def knowing(self, panel: Panel, means: np.ndarray, sds: np.ndarray) -> Self:
         groups, labels = self.groups(panel)
-        names, small = [*map(text_of, labels)], np.bincount(groups) <= _MOST_OF_ONE_PERSON
+        names = [*map(text_of, labels)]
+        small = np.bincount(groups) <= _MOST_OF_ONE_PERSON
         mostly_small = small.mean() >= 0.5
         private = frozenset(
             names[groups[k]]

@@ -58,7 +58,8 @@ class Knots:
 
     def bends(self, times: np.ndarray) -> np.ndarray:
         """Give the bends' functions, [bends, times]. Past the edges they follow their tangents."""
-        values, (first, last) = at_positions(self.cubics, self.position(times)), self.edges[[0, -1]]
+        values = at_positions(self.cubics, self.position(times))
+        first, last = self.edges[[0, -1]]
         for outside, end, segment, slopes in (
             (times < first, first, 0, [0, 1, 0, 0]),
             (times > last, last, -1, [0, 1, 2, 3]),

@@ -122,7 +122,8 @@ class Measurement:
         self, parameters: list[np.ndarray], states: np.ndarray, rng: np.random.Generator
     ) -> np.ndarray:
         """Draw a value for visits in some true states, whose parameters are [states, visits]."""
-        at, y = np.flatnonzero(np.isin(states, self.states)), np.full(len(states), np.nan)
+        at = np.flatnonzero(np.isin(states, self.states))
+        y = np.full(len(states), np.nan)
         row = np.searchsorted(self.states, states[at])
         y[at] = self.distribution.sample(rng, *(x[row, at] for x in parameters))
         if not isinstance(self.distribution, Categorical):

@@ -55,7 +55,8 @@ class _Errors(NamedTuple):
 
         ``factors`` [errors, n or 1] multiply the first odds.
         """
-        odds, rest = self.odds * factors, abs(1 - self.known.sum(axis=1, keepdims=True))
+        odds = self.odds * factors
+        rest = abs(1 - self.known.sum(axis=1, keepdims=True))
         shown = records + self.true @ (odds * (self.recorded @ records))
         return self.known @ records + rest * shown / (1 + self.true @ odds)
 
@@ -102,7 +103,8 @@ class Misclassification(Regressed, Records):
         return Regression(self.terms, [f"error {states[a]}->{states[b]}" for a, b in pairs])
 
     def parameters(self, model: Model) -> list[Parameter]:
-        keys, rest = list(map(str, self.regression.keys)), 1 - self._errors.known.sum(axis=1)
+        keys = list(map(str, self.regression.keys))
+        rest = 1 - self._errors.known.sum(axis=1)
         chances = []
         for true, recorded, known in model._misreadings:
             name = f"error {model.states[true]}->{model.states[recorded]}"
@@ -116,7 +118,8 @@ class Misclassification(Regressed, Records):
         return np.concatenate([logits(matrix)[..., *self._cells], coefficients], axis=-1)
 
     def from_links(self, links: Array) -> Array:
-        errors, names = self._errors, [row.name for row in self.parameters(self.model)]
+        errors = self._errors
+        names = [row.name for row in self.parameters(self.model)]
         rows = np.array([names.index(str(key)) for key in self.regression.keys], int)
         chances = jax.nn.sigmoid(links[rows])
         right = (1 - errors.known.sum(axis=1) - errors.true @ chances) @ errors.true
@@ -147,7 +150,8 @@ class Misclassification(Regressed, Records):
 
     def _misread(self, values: np.ndarray, chances: np.ndarray, columns: np.ndarray) -> np.ndarray:
         """Take each row's chances of the true states to those of the records."""
-        factors, states = np.exp(self.regression.at(values, columns).T), np.eye(chances.shape[1])
+        factors = np.exp(self.regression.at(values, columns).T)
+        states = np.eye(chances.shape[1])
         each = (self._errors.chances(factors, record[:, None]) for record in states)
         return np.column_stack([(chances * given.T).sum(axis=1) for given in each])
 
@@ -187,7 +191,8 @@ class Misclassification(Regressed, Records):
         """Warn of chances that are at a bound, are not determined, or swap two states."""
         count = len(self._cells[0])
         estimates, effects = fitted.estimates[:count], fitted.estimates[count:]
-        chances, status = estimates["estimate"].to_numpy(), estimates["status"].to_numpy()
+        chances = estimates["estimate"].to_numpy()
+        status = estimates["status"].to_numpy()
         right = 1 - np.bincount(self._cells[0], chances)[self._cells[0]]
 
         def named(rows: np.ndarray) -> str:

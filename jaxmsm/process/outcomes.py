@@ -241,12 +241,14 @@ class Outcomes(Regressed, Records):
         for the visit's covariates. It needs 64-bit JAX.
         """
         number = self.measured.index(column)
-        y, weights = self.outcomes[number].values(panel), panel.weights[panel.subject]
+        y = self.outcomes[number].values(panel)
+        weights = panel.weights[panel.subject]
         there = np.flatnonzero(~np.isnan(y))
         some = there[:: len(there) // _ROWS_AVERAGED + 1]
         predictors = self.regression.at(values, design.matrix[some]).T
         outcome, links = list(self._by_outcome(predictors))[number]
-        grid, shares = outcome.grid(y[there]), (chances * weights[:, None])[:, outcome.states].T
+        grid = outcome.grid(y[there])
+        shares = (chances * weights[:, None])[:, outcome.states].T
         each = np.exp(
             outcome.distribution.log_density(grid[:, None, None] * 1.0, *outcome.natural(links))
         )
@@ -347,7 +349,8 @@ def _with_outcomes(
     outcomes: tuple[Measurement, ...], scales: _Scales, y: Array, there: Array, chances: Chances,
     predictors: Array,
 ) -> Chances:  # fmt: skip
-    links, logs = scales.centres[:, None] + scales.units[:, None] * predictors, chances.log_records
+    links = scales.centres[:, None] + scales.units[:, None] * predictors
+    logs = chances.log_records
     for k, outcome in enumerate(outcomes):
         its_links, links = links[: outcome.size], links[outcome.size :]
         densities = outcome.distribution.log_density(y[k], *outcome.natural(its_links))

@@ -121,5 +121,6 @@ class Parametric(Family):
 
     @classmethod
     def from_dict(cls, saved: Saved, model: Model, terms: Terms) -> Self:
-        shapes, ends = tuple(map(str, saved["shapes"])), (saved["origin"], saved["end"])
+        shapes = tuple(map(str, saved["shapes"]))
+        ends = (saved["origin"], saved["end"])
         return cls(cls.read_offsets(saved, model), shapes, *map(float, ends))

@@ -97,7 +97,9 @@ class Linear:
         return self._to_values(cells.reshape(-1, n_steps), vector)
 
     def gram(self, vector: Numeric, weights: Numeric) -> Numeric:
-        xp, places, size = vector.__array_namespace__(), self.places.T + 1, len(vector) + 1
+        xp = vector.__array_namespace__()
+        places = self.places.T + 1
+        size = len(vector) + 1
         each = xp.asarray(
             [self.functions.T * of_channel @ self.functions for of_channel in weights]
         )

@@ -254,7 +254,8 @@ class Process:
             return jnp.concatenate([part.from_links(links[rows]) for part, rows in each])
 
         # Neither the rescaling nor the shifts depend on the values that they change.
-        (rows, transitions), (factors, shifts) = self._rescaled_rates, self.rescaling(values(links))
+        rows, transitions = self._rescaled_rates
+        factors, shifts = self.rescaling(values(links))
         vector = values(
             links.at[rows].set((links[rows] - shifts[transitions]) / factors[transitions])
         )
@@ -437,7 +438,8 @@ class Process:
         Give also their log chances of each hidden state on entering its state, [hidden, subjects].
         ``columns`` is [subjects, columns].
         """
-        count, nothing = len(columns), np.zeros((len(self.model.states), len(columns)))
+        count = len(columns)
+        nothing = np.zeros((len(self.model.states), len(columns)))
         chances, none = Chances(log_rates, nothing, nothing), np.full(count, -1)  # type: ignore[arg-type]
         steps = Steps(None, None, np.zeros((1, count)), columns.T[:, None], none, none, none < 0)  # type: ignore[arg-type]
         for part, positions in self.having(Latent):

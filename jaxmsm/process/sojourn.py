@@ -220,7 +220,8 @@ class Sojourn(Split):
         for stay, scale, _ in self._placed:
             label, later = self._label(stay), range(2, stay.phases + 1)
             if stay.law != FREE:
-                reach, status = tuple(np.log(scale.shapes)), ("out of reach", "out of reach")
+                reach = tuple(np.log(scale.shapes))
+                status = ("out of reach", "out of reach")
                 shape = Parameter(f"{label}: shape", "log", len(rows), "shape")
                 rows.append(shape._replace(bounds=reach, at_bounds=status))
                 continue

@@ -195,7 +195,8 @@ class Spline(Family):
 
         If it falls, stay level. Either is at the height that keeps the stretch's expected moves.
         """
-        logs, past = super().log_intensities(values, times, columns), times > self.end
+        logs = super().log_intensities(values, times, columns)
+        past = times > self.end
         if self.recent is None or not past.any():
             return logs
         weights, cells = self.recent, self.cells[:, None] - self.end
@@ -249,7 +250,8 @@ class Spline(Family):
         for edges in each:
             require(1 < len(edges) <= MAX_SEGMENTS + 1 and (np.diff(edges) > 0).all(), "knots")
         require(len(each) == len(smoothing), "knots")
-        (before, after), recent = map(bool, saved.get("strays", (0, 0))), saved.get("recent")
+        before, after = map(bool, saved.get("strays", (0, 0)))
+        recent = saved.get("recent")
         recent = None if recent is None else np.array(recent, float).reshape(_CELLS, len(smoothing))
         trending = np.broadcast_to(np.array(saved.get("trending", True), bool), len(smoothing))
         offsets, knots = cls.read_offsets(saved, model), tuple(map(Knots, each))
@@ -258,5 +260,6 @@ class Spline(Family):
 
 def _functions(line: Numeric, curves: list[tuple[Numeric, Numeric]], strays: Numeric) -> Numeric:
     """Give `Spline.basis` as the likelihood has it, which is level past the ends."""
-    xp, bends = line.__array_namespace__(), (at_positions(*curve) for curve in curves)
+    xp = line.__array_namespace__()
+    bends = (at_positions(*curve) for curve in curves)
     return xp.concatenate([xp.ones_like(line)[None], line[None], *bends, strays]).T

@@ -65,7 +65,9 @@ def build(
 
 def _probabilities(shown: Presentation, times: np.ndarray, corner: str) -> dict[str, PageTable]:
     """Give the tables that follow a subject through time."""
-    subject, start, absorbing = shown.subject, shown.start, shown.fit.model.absorbing
+    subject = shown.subject
+    start = shown.start
+    absorbing = shown.fit.model.absorbing
     states = subject.state_probabilities(times, start)
     # The data say nothing about a start in a state in which nobody was at the earliest time.
     first = subject.state_probabilities(start, start)
@@ -209,7 +211,8 @@ def long(table: pd.DataFrame, model: Model) -> PageTable:
     if pairs := {"from_state", "to_state"} <= set(table.columns):
         apart = {(model.states[a], model.states[b]) for a, b in np.argwhere(~model.reachable)}
         ends = zip(table["from_state"], table["to_state"], strict=True)
-        table, hidden = table.loc[[pair not in apart for pair in ends]], [*hidden, "to_state"]
+        table = table.loc[[pair not in apart for pair in ends]]
+        hidden = [*hidden, "to_state"]
     # The rows of a life expectancy are no transitions.
     times_in_states = pairs and not table["to_state"].isin(model.states).all()
     for name, values in table.items():

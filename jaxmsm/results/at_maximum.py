@@ -119,7 +119,8 @@ class AtMaximum(WithIntensities, Fit):
     def _delta(self, curves: CurvesOf) -> Delta:
         """Give the delta method's errors, from the parameters and the first states' shares."""
         maximum, initial = self._maximum, np.array(self._sample.initial)
-        (directions, determined), of_initial = maximum.covariance[:2], self._sample.initial_errors
+        directions, determined = maximum.covariance[:2]
+        of_initial = self._sample.initial_errors
 
         def after(step: np.ndarray) -> Curves:
             in_vector, in_initial = np.split(step, [len(determined)])

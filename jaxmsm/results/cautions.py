@@ -47,13 +47,18 @@ def of_continuous_fit(
     fit: Result, solution: Solution[Point], step_error: float, lower: list[float]
 ) -> Result:
     """Add the notes and warnings, and raise the warnings. Other starts ended so much ``lower``."""
-    model, sample, maximum, point = fit.model, fit._sample, fit._maximum, solution.point
+    model = fit.model
+    sample = fit._sample
+    maximum = fit._maximum
+    point = solution.point
     process, moves = maximum.process, point.at.moves * sample.unit_weight
     notes = [] if point.study.panel.measured else _unseen_states(model, sample)
     notes += _rare_moves(model, moves, sample)
     if not maximum.has_errors:
         notes.append("There are no standard errors from the Hessian. Use jaxmsm.bootstrap.")
-    levels, acts, zero = process.is_level, process.transitions, is_zero(point.vector)
+    levels = process.is_level
+    acts = process.transitions
+    zero = is_zero(point.vector)
     if names := transition_names(model, (levels & zero) @ acts & (levels & ~zero) @ acts):
         notes.append(
             f"The intensity of {names} is on the boundary, at zero, in some periods: there nobody "
@@ -84,7 +89,8 @@ def of_continuous_fit(
         )
     for part, fitted in fit._further_parts.items():
         its_notes, its_warnings = part.cautions(fitted)
-        notes, warnings = notes + its_notes, warnings + (its_warnings if maximum.has_errors else [])
+        notes = notes + its_notes
+        warnings = warnings + (its_warnings if maximum.has_errors else [])
     for sentence in warnings:
         warn(sentence, ConvergenceWarning)
     warnings += _thin(fit, point.at.moves * made)
@@ -101,7 +107,9 @@ def of_nonparametric_fit(
     """
     model, bins, sample, panel = fit.model, fit._bins, fit._sample, fit._panel
     assert panel is not None
-    notes, counts, moves = list(sample.notes), sample.counts, point.expected_moves
+    notes = list(sample.notes)
+    counts = sample.counts
+    moves = point.expected_moves
     if n_split := problem.grid.n_split:
         notes.append(
             f"{n_split:,} bin(s) were split, since a subject made more moves than had bins."
@@ -275,7 +283,8 @@ def _collapse(panel: Panel, bins: Bins, sample: Sample) -> tuple[list[str], floa
         if not len(entries) or entries.max() <= sample.origin:
             continue
         order = np.argsort(entries)
-        entries, entered = entries[order], np.cumsum(panel.weights[entering][order])
+        entries = entries[order]
+        entered = np.cumsum(panel.weights[entering][order])
         median = entries[np.searchsorted(entered, entered[-1] / 2, side="right")]
         early = slice(0, np.searchsorted(bins.times, median))
         typical = sample.total_weight / sample.n_subjects
@@ -316,7 +325,8 @@ def _running_off(fit: DescribedFit, point: Point, made: np.ndarray) -> list[str]
 
 def _not_converged(fit: DescribedFit, solution: Solution[Point]) -> str:
     """Say where the search was still moving: on the transition with the largest scores."""
-    point, remedy = solution.point, "There may be none, as when an intensity runs to a spike. Use"
+    point = solution.point
+    remedy = "There may be none, as when an intensity runs to a spike. Use"
     if solution.status is Status.OUT_OF_ITERATIONS:
         remedy = "Raise max_iter, or use"
     acts, variances = point.process.transitions[point.free], 1.0

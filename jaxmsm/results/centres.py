@@ -90,7 +90,8 @@ def _effects(
     prior: Normals | None = None,
 ) -> Normals:
     """Give each centre's posterior from the subjects who are ``used``."""
-    only, process = replace(panel, weights=panel.weights * used), curves.process
+    only = replace(panel, weights=panel.weights * used)
+    process = curves.process
     with numerics():
         mixed = cast(Mixed, likelihood_of(only, design, replace(process, predicting=bool(prior))))
         mixed = mixed if prior is None else mixed.starting_from(*prior)

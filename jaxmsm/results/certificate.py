@@ -98,7 +98,10 @@ class Certificate:
         self, model: Model, bins: Bins, n: float, max_violation: float,
         tied: TiedOrigins | None = None,
     ) -> None:  # fmt: skip
-        self._model, self._bins, self._n, self._max_violation = model, bins, n, max_violation
+        self._model = model
+        self._bins = bins
+        self._n = n
+        self._max_violation = max_violation
         self._tied = tied
 
     @property

@@ -65,7 +65,8 @@ class DescribedFit(ContinuousFit):
             Section(f"own-{k}", "computation", caption, table)
             for k, (caption, table) in enumerate(self._summary_tables().items())
         ]
-        violation, tol = float(self._history["kkt_violation"][-1]), self.options["tol"]
+        violation = float(self._history["kkt_violation"][-1])
+        tol = self.options["tol"]
         given = "".join(f" {name}: {text}." for name, text in self._constraints().items())
         sections = Sections(
             self._shape_in_words(),

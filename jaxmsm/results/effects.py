@@ -138,7 +138,8 @@ class Effects:
         name = "{}->{}: {}".format(*(column[row] for column in columns.values()))
         deviation = min(1 / scale[row], 2.0)
         remedy = "Drop the term from that transition, or merge its categories."
-        cause, terms = "some group never makes that move, or always has", cast(Terms, self.terms)
+        cause = "some group never makes that move, or always has"
+        terms = cast(Terms, self.terms)
         parts = next(x.parts for x in terms.columns if x.name == columns["term"][row])
         if any(terms.factors[f].levels is None and terms.factors[f].width > 1 for f, _ in parts):
             cause = "few or none of those moves lie where that part of the curve acts"

@@ -129,7 +129,8 @@ class Estimated(TablesAndPlots):
         prediction = (kind or self._prediction_type)(
             self.model, curves, errors, replicates, self._unit
         )
-        prediction._source, prediction._one_subject = draws or self._effects, self._one_subject
+        prediction._source = draws or self._effects
+        prediction._one_subject = self._one_subject
         return prediction
 
     def _predict_population(self, everyone: Profile) -> Prediction:

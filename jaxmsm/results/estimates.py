@@ -22,7 +22,9 @@ def table_of_estimates(
 
     ``few_clusters`` marks the values that too few clusters carry.
     """
-    process, constraints, errors = maximum.process, maximum.constraints, maximum.link_errors
+    process = maximum.process
+    constraints = maximum.constraints
+    errors = maximum.link_errors
     if draws is not None and not maximum.has_errors:
         with np.errstate(invalid="ignore"):
             errors = process.on_links(draws).std(axis=0, ddof=1)
@@ -63,7 +65,8 @@ def _wald_intervals(
 
 def _opened(maximum: Maximum, interval: np.ndarray, status: np.ndarray, level: float) -> np.ndarray:
     """Open the ends that the visits do not bound, and let a rate of zero rise as the data allow."""
-    process, (below, above) = maximum.process, maximum.open_ends & (status == "unbounded")
+    process = maximum.process
+    below, above = maximum.open_ends & (status == "unbounded")
     interval[0, below | above], interval[2, above] = np.nan, np.inf
     interval[1, below] = np.where(process.links == "identity", -np.inf, 0.0)[below]
     for k, vector in maximum.off_zero(level).items():

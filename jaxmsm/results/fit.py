@@ -178,10 +178,12 @@ class Fit(Estimated):
         if not self._effects.has_covariates or (path is None and values is None):
             return self._predict_one(None if isinstance(values, pd.DataFrame) else values)
 
-        terms, columns = cast(Terms, self._effects.terms), self._sample.column_names
+        terms = cast(Terms, self._effects.terms)
+        columns = self._sample.column_names
         if path is not None:
             subject = changing(terms, path, columns)
-            prediction, given = self._prediction(self._curves_for(subject)), subject.values
+            prediction = self._prediction(self._curves_for(subject))
+            given = subject.values
         elif isinstance(values, pd.DataFrame):
             require_subjects(values, terms, columns)
             everyone = population(terms, values, weights)

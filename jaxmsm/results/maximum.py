@@ -93,7 +93,8 @@ class Maximum:
             return {}
         (slopes, curvatures), loss, found = self.zero_costs, -np.log1p(-level), {}
         for k in np.flatnonzero(slopes + curvatures > _NOBODY_AT_RISK).tolist():
-            vector, root = self.vector.copy(), np.sqrt(slopes[k] ** 2 + 2 * curvatures[k] * loss)
+            vector = self.vector.copy()
+            root = np.sqrt(slopes[k] ** 2 + 2 * curvatures[k] * loss)
             vector[k] = np.log(2 * loss / (slopes[k] + root))
             found[k] = self.constraints.solved(vector)
         return found
@@ -125,8 +126,10 @@ class Maximum:
         errors = delta_error(self.slopes, self.covariance.determined, np.clip(links, -30, 30))
         # An intercept is fitted at the mean covariates, and shown where they are zero. So it is a
         # blend with the effects, which may be determined although its value and theirs are open.
-        process, later = self.process, np.arange(len(links)) >= len(self.process.family.start)
-        is_open, is_effect = open_[process.coordinates], process.links == "identity"
+        process = self.process
+        later = np.arange(len(links)) >= len(self.process.family.start)
+        is_open = open_[process.coordinates]
+        is_effect = process.links == "identity"
         open_effects = np.eye(len(self.vector))[process.coordinates[later & is_effect & is_open]]
         blended = later & ~is_effect & ~is_zero(links) & self.slopes_along(open_effects).any(axis=0)
         return np.where((is_open & ~blended) | (not self.has_errors), np.nan, errors)

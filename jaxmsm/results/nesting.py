@@ -163,7 +163,8 @@ def _on_boundary(smaller: Maximum, larger: Maximum) -> int:
     at_zero = smaller.constraints.is_fixed & is_zero(smaller.links)
     present, count = set(compress(smaller.process.keys, ~at_zero)), 0
     for part, positions, rows in larger.process.further:
-        free, first = larger.constraints.free[positions], larger.process.parameters[rows.start]
+        free = larger.constraints.free[positions]
+        first = larger.process.parameters[rows.start]
         added = (first.role, first.name) not in present
         if isinstance(part, Latent) and free[0] and first.period >= 0 and added:
             if free[1:].any():
@@ -200,7 +201,8 @@ def _terms_nested(smaller: Fit, larger: Fit) -> bool:
         return table[:, :-1]
 
     baselines = np.eye(len(smaller.model.transitions))[transitions]
-    span, wanted = np.hstack([baselines, patterns(larger._design)]), patterns(smaller._design)
+    span = np.hstack([baselines, patterns(larger._design)])
+    wanted = patterns(smaller._design)
     # An effect that is fixed at zero is none.
     absent = (smaller._effects.marked("fixed")) & (np.abs(smaller._effects.beta) < 1e-9)
     return _outside(wanted * ~absent, span) < 1e-6

@@ -39,7 +39,8 @@ class ParametricFit(DescribedFit):
         """
         family, maximum, fit = self._family, self._maximum, self._at_level(level)
         each = [PARAMETERS[shape] for shape in family.shapes]
-        transitions, names = np.repeat(range(len(each)), [*map(len, each)]), np.concatenate(each)
+        transitions = np.repeat(range(len(each)), [*map(len, each)])
+        names = np.concatenate(each)
         table = fit.estimates()[: len(names)].drop(columns=["name", "status"])
         # A shape that is not positive has no log, and so no value among the estimates.
         shapes = family.weibull_shapes(maximum.vector[: len(names)])

@@ -158,7 +158,8 @@ class PiecewiseFit(DescribedFit):
 
     def _predict_one(self, values: SubjectValues | None) -> Prediction:
         """An intensity that has run to zero for this subject is exactly zero in their curves."""
-        status, curves_of = self._rate_status(values), self._curves_for(self._profile(values))
+        status = self._rate_status(values)
+        curves_of = self._curves_for(self._profile(values))
         vanished = (status == "boundary").T.ravel() & ~is_zero(self._estimate.values[0])
         replicates = () if self._draws is None else self._draws.estimates
 

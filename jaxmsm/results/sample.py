@@ -159,7 +159,8 @@ class FirstVisits:
 
     def notes(self) -> tuple[str, ...]:
         """Note whose states the curves start from, if not those of many at the earliest time."""
-        count, origin = round(self.people[self.times <= self.until].sum()), self.times.min()
+        count = round(self.people[self.times <= self.until].sum())
+        origin = self.times.min()
         if not self.mixed or (self.until == origin and count >= ENOUGH_SUBJECTS):
             return ()
         when = f"under observation at the earliest time, {origin:.12g}"

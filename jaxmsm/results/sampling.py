@@ -36,7 +36,8 @@ class Sampled:
         process, constraints = maximum.process, maximum.constraints
         # What is at zero starts from a value that is as good as zero, and has a slope.
         vector = np.where(is_zero(maximum.vector) & constraints.free, _ALL_BUT_ZERO, maximum.vector)
-        links, groups = process.on_links(constraints.solved(vector)), constraints.groups
+        links = process.on_links(constraints.solved(vector))
+        groups = constraints.groups
         estimated = (process.coordinates >= 0) & ~constraints.is_fixed
         rows = np.flatnonzero(estimated)[
             np.sort(np.unique(groups[estimated], return_index=True)[1])

@@ -45,7 +45,8 @@ def continuous_contents(maximum: Maximum, risk_sets: RiskSets) -> Contents:
             for name in _OF_LIMITS
         }
     if maximum.zero_costs is not None:
-        manifest["zero_costs"], groups["zeros"] = True, {"costs": maximum.zero_costs}
+        manifest["zero_costs"] = True
+        groups["zeros"] = {"costs": maximum.zero_costs}
     return Contents(manifest | {"limits": len(maximum.limits)}, groups)
 
 
@@ -126,7 +127,8 @@ def _earlier_piecewise(
     count = shape[0] * shape[1]
     order = np.append(np.arange(count).reshape(shape).T, np.arange(count, size))
     matrix = file.array("rates/covariance", size, size)[np.ix_(order, order)]
-    drift, open_ = file.array("rates/drift", size)[order], np.isnan(np.diag(matrix))
+    drift = file.array("rates/drift", size)[order]
+    open_ = np.isnan(np.diag(matrix))
     errors = root(np.nan_to_num(matrix)) * (np.diag(matrix) > 0)[:, None]
     flat = [*np.eye(size)[open_], *([drift / np.abs(drift).max()] if drift.any() else [])]
     directions = np.column_stack([errors, *flat])

@@ -62,7 +62,8 @@ def _nearest(fit: ContinuousFit, vector: np.ndarray, likelihood: Likelihood) -> 
     first, last = fit._sample.span
     inside = np.clip(times, first + 1e-9 * (last - first), last)
     columns = fit._profile(None).of_each(inside)[:, 0]
-    logs, values = fit._process.log_intensities(vector, inside, columns), family.start.copy()
+    logs = fit._process.log_intensities(vector, inside, columns)
+    values = family.start.copy()
     for k, transition in enumerate(model.transitions):
         if transition in fit.model.transitions:
             wanted = logs[:, fit.model.transitions.index(transition)] - family.offsets[k]

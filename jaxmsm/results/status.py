@@ -51,7 +51,8 @@ def of_parameters(maximum: Maximum, errors: np.ndarray) -> dict[str, np.ndarray]
         return np.append(of_values, np.zeros(1, of_values.dtype))[process.coordinates]
 
     is_chance, is_level = process.links == "logit", by_row(process.is_level)
-    is_effect, at_bounds = process.coefficient_rows, by_row(process.at_bounds(maximum.vector))
+    is_effect = process.coefficient_rows
+    at_bounds = by_row(process.at_bounds(maximum.vector))
     unknown = np.where(is_effect, by_row(covariance.open), np.isnan(errors))
     # A rate's link is in units of log intensity, and so is any other parameter's own value.
     drift = np.where(
@@ -99,7 +100,9 @@ def of_intensities(
     search stopped. A subject who ``is_mean`` is such a blend of groups. ``by_group`` marks the
     transitions with an infinite coefficient, and ``length`` is that of the follow-up.
     """
-    process, vector, drift = maximum.process, maximum.vector, maximum.covariance.drift
+    process = maximum.process
+    vector = maximum.vector
+    drift = maximum.covariance.drift
     logs, onward = (process.log_intensities(x, times, columns) for x in (vector, vector + drift))
     # Release 0.1.0 saved a small drift of the baseline as zero, so only a large one shows.
     still = np.where(drift[process.family.places] == 0, RUNS_OFF, STILL)

@@ -31,7 +31,8 @@ def data_of(fit: Fit, visits: Unchecked = None) -> tuple[Panel, Design | None]:
         return fit._panel, fit._design
     # The fingerprint shows whether these are the fitted data, so no slip needs vouching for.
     records = replace(as_records(visits, needs_state=not fit._process.measured), as_recorded=True)
-    panel, sample = build_panel(records, fit.model, fit._first_state), fit._sample
+    panel = build_panel(records, fit.model, fit._first_state)
+    sample = fit._sample
     panel = replace(panel, usual_range=sample.span)
     # Fits from before version 0.3 left out every subject with one visit.
     alone = (panel.first & panel.last)[panel.first]

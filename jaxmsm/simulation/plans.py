@@ -120,7 +120,8 @@ def as_asked(
     initial: Any, covariates: Any, paths: bool,
 ) -> Plan:  # fmt: skip
     """Take the arguments of `Fit.simulate`. Whatever they leave open is as in the study."""
-    curves, planned = source.curves, None if panel is None else of_study(source, panel)
+    curves = source.curves
+    planned = None if panel is None else of_study(source, panel)
     if (
         n is None
         and isinstance(covariates, pd.DataFrame)
@@ -187,7 +188,8 @@ def continued(plan: Plan, panel: Panel, rng: np.random.Generator) -> Plan:
     ]
     while len(who):
         shorter = np.searchsorted((ends - starts)[order], reached[who], side="right")
-        alone, (who, shorter) = who[shorter == n], (x[shorter < n] for x in (who, shorter))
+        alone = who[shorter == n]
+        who, shorter = (x[shorter < n] for x in (who, shorter))
         added.append((lasts[alone], alone, reached[alone] + starts[alone], plan.row[lasts[alone]]))
         donor = order[rng.integers(shorter, n)]
         which, at = plan.visits_of(donor)
@@ -223,7 +225,8 @@ def _distinct(table: pd.DataFrame) -> tuple[pd.DataFrame, np.ndarray]:
 def _on_schedule(source: Source, study: Plan | None, times: np.ndarray, keeps_first: bool) -> Plan:
     """Give the plan for other visits, at which everyone has the covariates of their first."""
     subject, column = np.nonzero(~np.isnan(times))
-    subjects, table = pd.DataFrame({"id": np.arange(len(times)) + 1}), pd.DataFrame(index=range(1))
+    subjects = pd.DataFrame({"id": np.arange(len(times)) + 1})
+    table = pd.DataFrame(index=range(1))
     row, first = np.zeros(len(times), dtype=int), None
     if study is not None:
         subjects = study.subjects.drop(columns="entered", errors="ignore")
@@ -245,7 +248,9 @@ def _on_schedule(source: Source, study: Plan | None, times: np.ndarray, keeps_fi
 
 def _with_covariates(plan: Plan, covariates: Any) -> Plan:
     """Set some covariates for each subject. Any others stay as they are."""
-    n, terms, centre = len(plan.subjects), plan.source.terms, plan.source.process.centre_column
+    n = len(plan.subjects)
+    terms = plan.source.terms
+    centre = plan.source.process.centre_column
     if not isinstance(covariates, pd.DataFrame | Mapping):
         raise DataError("covariates is a DataFrame with a row for each subject, or a dict.")
     given = {text_of(name): values for name, values in covariates.items()}

@@ -175,7 +175,9 @@ def _draw_paths(
     rng: np.random.Generator,
 ) -> Paths:
     """Move everyone on from each state in turn, until nobody has a move left before their end."""
-    state, time, moving = first.copy(), start.copy(), np.ones(len(first), dtype=bool)
+    state = first.copy()
+    time = start.copy()
+    moving = np.ones(len(first), dtype=bool)
     entries = [(np.arange(len(first)), start, first)]
     # Without loops, one round is enough.
     order = in_order(model)
@@ -191,7 +193,8 @@ def _draw_paths(
                     for j, gain in zip(exits, gains, strict=True)
                 ]
             )
-            time[here], state[here] = moves.min(axis=0), model.targets[exits][moves.argmin(axis=0)]
+            time[here] = moves.min(axis=0)
+            state[here] = model.targets[exits][moves.argmin(axis=0)]
             moving[here] = np.isfinite(time[here])
             here = here[moving[here]]
             entries.append((here, time[here], state[here]))

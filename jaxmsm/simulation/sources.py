@@ -85,7 +85,8 @@ class OfJumps(Source):
     def moves(
         self, walkers: Walkers, start: np.ndarray, end: np.ndarray, rng: np.random.Generator
     ) -> list[Moves]:
-        curves, ratios = self.curves, np.ones((len(self.model.transitions), len(start)))
+        curves = self.curves
+        ratios = np.ones((len(self.model.transitions), len(start)))
         if walkers.profile is not None:
             ratios = ratios * finite_exp(self.log_ratios(walkers.profile))[walkers.rows].T
         slack = tolerance(curves.origin, curves.end)
@@ -233,7 +234,9 @@ def _advance(
             raise ModelError(
                 f"Some subjects make more than {MOST_MOVES:,} moves. Give a shorter time."
             )
-        earliest, target, here = np.full(len(moving), np.inf), state[moving], state[moving]
+        earliest = np.full(len(moving), np.inf)
+        target = state[moving]
+        here = state[moving]
         for move, totals in enumerate(cumulative.T):
             at = np.flatnonzero(here == space.sources[move])
             with np.errstate(divide="ignore", over="ignore"):
@@ -244,7 +247,8 @@ def _advance(
             short = (totals[cell] - level) / (totals[cell] - totals[cell - 1])
             when = edges[cell] - short * (edges[cell] - edges[cell - 1])
             sooner = when < earliest[at]
-            earliest[at[sooner]], target[at[sooner]] = when[sooner], space.targets[move]
+            earliest[at[sooner]] = when[sooner]
+            target[at[sooner]] = space.targets[move]
         # Rounding must not put a move at or before the one that it follows.
         earliest = rounded(np.maximum(earliest, np.nextafter(time[moving], np.inf)))
         made = earliest <= end[moving]

@@ -96,7 +96,8 @@ def _plain(value: Any) -> Any:
 def _entry(name: str) -> zipfile.ZipInfo:
     # The default date is fixed, so one fit always gives the same bytes.
     entry = zipfile.ZipInfo(name)
-    entry.compress_type, entry.external_attr = zipfile.ZIP_DEFLATED, 0o644 << 16
+    entry.compress_type = zipfile.ZIP_DEFLATED
+    entry.external_attr = 0o644 << 16
     return entry
 
 

@@ -210,7 +210,8 @@ class _Stepper:
     ) -> tuple[Array, Array, Array, Array]:
         """Run down the lanes. Give each step's scale, and its three vectors as in `Forward`."""
         (depth, lanes), size = jnp.shape(block.first), len(self.space.carried)
-        undated, inputs = ~jnp.any(block.entered, 0), [entering, records, exponents]
+        undated = ~jnp.any(block.entered, 0)
+        inputs = [entering, records, exponents]
         if self.wide:
             matrices = self.carry(jnp.eye(size)[:, :, None] + jnp.zeros(depth * lanes), exponents)
             inputs = [self.record(matrices, undated, entering, records)]
@@ -234,7 +235,8 @@ class _Stepper:
             return jnp.reshape(values, (*values.shape[:-1], depth, lanes))
 
         marks = block.first, *map(by_row, (block.given, undated, jnp.any(block.during, 0)))
-        rows, nothing = jax.tree.map(by_row, (first, *inputs)), jnp.zeros((size, lanes))
+        rows = jax.tree.map(by_row, (first, *inputs))
+        nothing = jnp.zeros((size, lanes))
         if self.reverse_only and not (self.wide or self.stiff):
             used = (np.arange(1, depth + 1)[:, None] * by_row(block.last)).max()
             filtered, others = scan_first(step, across_batch(used), nothing, marks, rows)
@@ -255,7 +257,8 @@ def _size_of_series(unseen: Array, exits: Array, during: Array, space: StateSpac
 
     What leaves those states for good needs no terms, only a factor that must not underflow.
     """
-    largest, kept = exits.max(axis=1), space.leaving @ (unseen * _rows(during, space.targets))
+    largest = exits.max(axis=1)
+    kept = space.leaving @ (unseen * _rows(during, space.targets))
     rows = jnp.where(_rows(during, space.carried), largest[:, None] - exits + kept, 0.0).max(axis=1)
     return jnp.maximum(rows, largest * (space.gentle / NO_UNDERFLOW)).max(axis=0)
 

@@ -48,10 +48,12 @@ def nodes(
     if graded:
         clock = 1 - remaining * graded_length(left, right)[piece]
         share = np.exp(2 - 2 / clock)
-        times, weights = end * np.maximum(share, 1e-100), _WEIGHTS * share / clock**2
+        times = end * np.maximum(share, 1e-100)
+        weights = _WEIGHTS * share / clock**2
         weights *= duration / np.bincount(piece, weights.sum(axis=0))[piece]
     else:
-        times, weights = end - remaining * duration, _WEIGHTS * duration / steps[piece]
+        times = end - remaining * duration
+        weights = _WEIGHTS * duration / steps[piece]
     # Where an intensity jumps at the end of a piece, the last node must see the earlier value.
     return np.minimum(times, np.nextafter(end - 1e-11 * duration, -np.inf)), weights
 

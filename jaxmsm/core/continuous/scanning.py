@@ -31,7 +31,8 @@ def scan_first(
         found = step(state[0], *_row((marks, rows), k))
         return found[0], _with_row(state[1], found, k)
 
-    depth, like = len(marks[0]), jax.eval_shape(step, start, *_row((marks, rows), 0))
+    depth = len(marks[0])
+    like = jax.eval_shape(step, start, *_row((marks, rows), 0))
     empty = jax.tree.map(
         lambda one: jnp.zeros((*one.shape[:-1], depth, one.shape[-1]), one.dtype), like
     )
