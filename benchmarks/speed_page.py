@@ -69,7 +69,7 @@ def headline(figures: Figures) -> str:
     rows = []
     for what, ours, peer in [
         ("cav, constant intensities", "cav piecewise", "cav msm"),
-        ("Tandmobiel, 7 states, non-parametric", "teeth npmle", "teeth icmstate"),
+        ("Tandmobiel, 7 states, non-parametric, one start", "teeth npmle", "teeth icmstate"),
     ]:
         if ours in figures and peer in figures:
             mine, theirs = figures[ours], figures[peer]["warm"]

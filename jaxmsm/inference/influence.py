@@ -2,7 +2,7 @@
 
 With U a subject's score and V the inverse of the information, the estimate would move by -V U
 without them. U' V U is the square of that move, in standard errors along its own direction (Titman
-and Sharples 2010).
+and Sharples 2010, Statistical Methods in Medical Research 19:621).
 """
 
 import numpy as np

@@ -1,8 +1,8 @@
 """Hazards that depend on the time in a state, through hidden phases.
 
-A state is replaced by a Coxian chain of phases (Titman and Sharples 2010). A subject enters the
-first, and from each either leaves the state or goes on to the next. The process on the phases is
-Markov again.
+A state is replaced by a Coxian chain of phases (Titman and Sharples 2010, Biometrics 66:742). A
+subject enters the first, and from each either leaves the state or goes on to the next. The process
+on the phases is Markov again.
 
 For a Weibull or a gamma stay of shape k, the phases' rates come from a table that is fitted to that
 distribution by benchmarks/phase_tables.py. They run at a speed that the intensities q of the shaped

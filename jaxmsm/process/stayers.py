@@ -1,9 +1,10 @@
-"""A share of the subjects who never make some moves: the mover-stayer model (Frydman 1984).
+"""A share of the subjects who never make some moves.
 
-With one transition it is a mixture cure model. Every state from which such a move could still be
-made is split in two, and a stayer's copy lacks those moves. So the forward vector carries the
-mixture, and a stayer who has left those states is like anyone else. The values are a `Regression`
-for the log odds of being a stayer, at the first visit.
+This is the mover-stayer model (Blumen, Kogan and McCarthy 1955). With one transition it is a
+mixture cure model. Every state from which such a move could still be made is split in two, and a
+stayer's copy lacks those moves. So the forward vector carries the mixture, and a stayer who has
+left those states is like anyone else. The values are a `Regression` for the log odds of being a
+stayer, at the first visit.
 """
 
 from dataclasses import dataclass, replace
