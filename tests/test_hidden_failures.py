@@ -8,7 +8,7 @@ import sys
 import pytest
 
 import jaxmsm
-from jaxmsm.files import reading
+from jaxmsm.files import statistical_files
 from jaxmsm.prediction.tables import Tables
 from tests.estimators.studies import MODEL, study
 
@@ -19,7 +19,7 @@ def broken(*arguments, **options):
 
 def test_a_bug_in_a_reader_is_not_blamed_on_the_file(monkeypatch, tmp_path):
     study().to_stata(tmp_path / "visits.dta")
-    monkeypatch.setattr(reading, "_read", broken)
+    monkeypatch.setattr(statistical_files, "_column", broken)
     with pytest.raises(ValueError, match=r"^a bug$"):
         jaxmsm.Visits(tmp_path / "visits.dta").to_frame()
 

@@ -204,7 +204,7 @@ def test_an_output_that_cannot_be_written_is_found_before_the_fit(earlier, monke
 
 
 def test_a_failure_while_writing_leaves_earlier_results(earlier, monkeypatch):
-    def full(*_):
+    def full(*_, **__):
         raise OSError(28, "No space left on device")
 
     monkeypatch.setattr(jaxmsm, "write_report", full, raising=False)

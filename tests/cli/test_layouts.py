@@ -54,7 +54,7 @@ def test_each_layout_is_read(tmp_path, monkeypatch, text, flags, expected):
 
 
 def test_spells_with_recovery_are_fitted(tmp_path, monkeypatch):
-    monkeypatch.setattr(jaxmsm, "write_report", lambda _, path: path.touch(), raising=False)
+    monkeypatch.setattr(jaxmsm, "write_report", lambda _, path, **more: path.touch(), raising=False)
     (tmp_path / "a.csv").write_text(SPELLS)
     flags = ["--censored", "end", "--method", "piecewise"]
     assert fit(tmp_path / "out", *flags, file=tmp_path / "a.csv", model="a<->b").exit_code == 0

@@ -121,7 +121,7 @@ def test_schedules_keep_to_their_bounds():
         ({"hazards": [0.1, -1]}, ModelError, "hazard of b->c is -1"),
         ({"hazards": [0.1, lambda t: np.exp(-t)]}, ModelError, "never fall"),
         ({"hazards": [0.1, lambda t: 0.1]}, ModelError, "one value for each time"),
-        ({"n": 0}, ValueError, "1 or more"),
+        ({"n": 0}, ValueError, "at least 1"),
         ({"visits": 5}, ValueError, "two or more times"),
         ({"visits": [0, np.inf]}, ValueError, "finite"),
         ({"initial": {"a": 0.5}}, ModelError, "sum to 1"),
