@@ -253,6 +253,10 @@ class Layout:
         study = self.study
         longest = int(lengths.max())
         stiff = kind == PassKind.STIFF
+        if kind == PassKind.STAY and isinstance(self.place, OnHost) and study.process.linear:
+            # Nothing is compiled for these blocks, so they are equal shares with little padding.
+            size = lengths.sum() / np.ceil(lengths.sum() / (2 * _STEPS))
+            return 2 * longest, int(1.03 * size / (2 * longest)) + 2
         if self.place.accelerated:
             first = np.bincount(study.pieces.chain, study.steps)[among]
             longest = max(longest, min(4 * int(first.max()), _DEPTH), _LEAST_DEPTH)
