@@ -122,6 +122,11 @@ class PlacedBlock:
         kernel = passes.stiff_pass if self.stiff else usual
         return self.place.run(kernel, self._shape, None, inputs, self.data)
 
+    def note(self, rows: Numeric, found: Pass, by_chain: np.ndarray, fastest: np.ndarray) -> None:
+        """Put its chains' ``rows`` and its steps' `Forward.fastest` in the study's arrays."""
+        by_chain[self.chains], speeds = self.place.fetch((rows, found.forward.fastest))
+        fastest[self.step] = 0.0 if self.stiff else speeds
+
     def of_chains(self, values: np.ndarray) -> np.ndarray:
         """Pick this block's chains out of some values for all chains. Its padding gets 0."""
         return np.where(self.chains >= 0, values[self.chains], 0.0)

@@ -91,7 +91,7 @@ def refine(
             values[same], new[same] = earlier[same], False
         if new.any():
             only_new = likelihood.on(replace(layout, chosen=new), keeps=False)
-            values[new] = only_new.at(vector, matrices=False).chain_values[new]
+            values[new] = only_new.chain_values(vector)[new]
             measured.append((layout.steps, values))
         return values
 

@@ -110,8 +110,7 @@ class Likelihood:
     @np.errstate(invalid="ignore", over="ignore")
     def at(self, vector: np.ndarray, matrices: bool = True) -> Evaluation:
         """Evaluate the log-likelihood. Without ``matrices``, leave out `outer` and `guide`."""
-        values = np.zeros(self.study.n_chains + 1)
-        fastest = np.zeros(self.layout.steps.sum() + 1)
+        values, fastest = self._room()
         place, records = self.layout.place, self.process.having(Records)
         many = {self.process.input_of(part): at for part, at in records if part.many_records}
 
@@ -123,8 +122,7 @@ class Likelihood:
                 )
             else:
                 of_chains, *others = placed.compute(passes.totals, vector, *of_block)
-            values[placed.chains], speeds = place.fetch((of_chains, found.forward.fastest))
-            fastest[placed.step] = 0.0 if placed.stiff else speeds
+            placed.note(of_chains, found, values, fastest)
             return place.total(others)
 
         gradient, moves, *products = reduce(
@@ -138,6 +136,30 @@ class Likelihood:
             guide[positions], guide[:, positions] = 0.0, 0.0
         value = float(self.chain_weights @ np.where(self.chain_weights > 0, values, 0.0))
         return Evaluation(self, value, values, gradient, moves, outer, guide + of_records)
+
+    def chain_values(self, vector: np.ndarray) -> np.ndarray:
+        """Give each chain's log-likelihood, which takes less time than `at` does."""
+        values, fastest = self._values_alone(vector)
+        gentler = self._gentler(vector, fastest)
+        return values if gentler is None else gentler.chain_values(vector)
+
+    @np.errstate(invalid="ignore", over="ignore")
+    def _values_alone(self, vector: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Give each chain's log-likelihood and each step's `Forward.fastest`, unchecked."""
+        values, fastest = self._room()
+
+        def read(placed: PlacedBlock, found: Pass) -> None:
+            of_chains = placed.compute(
+                passes.chain_values, None, placed.terms, placed.chains, found
+            )
+            placed.note(of_chains, found, values, fastest)
+
+        list(self.each(vector, read))
+        return values[:-1], fastest
+
+    def _room(self) -> tuple[np.ndarray, np.ndarray]:
+        """Give zeros for each chain and for each step, with a last place for the padding."""
+        return np.zeros(self.study.n_chains + 1), np.zeros(self.layout.steps.sum() + 1)
 
     def _gentler(self, vector: np.ndarray, fastest: np.ndarray) -> Self | None:
         """Give the likelihood with other steps, if some were too fast for the series."""

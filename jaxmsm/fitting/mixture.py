@@ -12,7 +12,6 @@ the posterior variance of the scores (Louis 1982).
 from collections.abc import Callable, Iterator, Sequence
 from copy import copy
 from dataclasses import replace
-from functools import partial
 from typing import Any, NamedTuple, Self, cast
 
 import numpy as np
@@ -128,20 +127,18 @@ class Mixed(Likelihood):
         """Sum the posterior means node by node, so that the memory does not grow with the nodes."""
         size, weights = len(vector) + 2, self.nodes.log_weights
         rows = np.zeros((self.study.n_chains + 1, size + len(self.process.model.transitions)))
-        found, fastest = rows[:-1], np.zeros(self.layout.steps.sum() + 1)
+        found, speeds, fastest = rows[:-1], self._room()[1], np.zeros(1)
         logs = np.zeros(weights.shape)
 
-        def read(k: int, placed: PlacedBlock, one: Pass) -> None:
+        def read(placed: PlacedBlock, one: Pass) -> None:
             of_block = (vector, Which([self.which])), placed.terms, placed.chains, one
-            rows[placed.chains] = placed.place.fetch(placed.compute(passes.by_chain, *of_block))
-            if not placed.stiff:  # At a node of low weight, a step may have a larger hazard.
-                speeds = placed.place.fetch(one.forward.fastest) / (1.5 - self.nodes.rule[1][k] / 6)
-                fastest[placed.step] = np.maximum(fastest[placed.step], speeds)
+            placed.note(placed.compute(passes.by_chain, *of_block), one, rows, speeds)
 
         total, values = np.full(weights.shape[1], -np.inf), np.zeros(len(found))
         sums = np.zeros((len(total), found.shape[1] - 2))
         for k, node in enumerate(self._at_each_node()):
-            list(node.each(vector, partial(read, k)))
+            list(node.each(vector, read))
+            fastest = np.maximum(fastest, speeds / self._leeway(k))
             by_group = self._sums @ found
             logs[k] = by_group[:, 0]
             total = np.logaddexp(total, logs[k] + weights[k])
@@ -203,7 +200,20 @@ class Mixed(Likelihood):
 
     def _joint(self, vector: np.ndarray) -> np.ndarray:
         """Give the log of each node's weight times the likelihood there, [nodes, groups]."""
-        return self._passes(vector).logs + self.nodes.log_weights
+        logs, fastest = self.nodes.log_weights, np.zeros(1)
+        for k, node in enumerate(self._at_each_node()):
+            values, speeds = node._values_alone(vector)
+            logs[k] += self._sums @ values
+            fastest = np.maximum(fastest, speeds / self._leeway(k))
+        gentler = self._gentler(vector, fastest)
+        return logs if gentler is None else gentler._joint(vector)
+
+    def _leeway(self, node: int) -> float:
+        """Give the factor by which a step's hazard may pass its limit, at a node of low weight."""
+        return 1.5 - self.nodes.rule[1][node] / 6
+
+    def chain_values(self, vector: np.ndarray) -> np.ndarray:
+        return self.at(vector, matrices=False).chain_values
 
     @np.errstate(invalid="ignore")
     def posterior(self, vector: np.ndarray) -> np.ndarray:

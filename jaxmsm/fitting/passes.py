@@ -215,6 +215,11 @@ def by_chain(
 
 
 @matrix_kernel
+def chain_values(_: None, terms: BlockPredictors, chains: Numeric, found: Pass) -> Numeric:
+    return sum_by(terms.chain, found.forward.terms, len(chains))
+
+
+@matrix_kernel
 def exposure(
     ends: Numeric, terms: BlockPredictors, weights: Numeric, times: Numeric, spans: Numeric
 ) -> Numeric:
