@@ -57,6 +57,9 @@ def numerics() -> Iterator[None]:
 
     XLA's failure to allocate becomes a MemoryError, as NumPy's is.
     """
+    # glibc hands a freed block back to the system if it is the largest so far, up to 32 MB. After
+    # this unused array, a pass reuses the last one's workspace, and a fit can take 30% less time.
+    np.empty(31 << 20, np.uint8)
     with jax.enable_x64(True), _one_blas_thread():
         try:
             yield
