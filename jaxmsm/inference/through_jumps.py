@@ -11,7 +11,6 @@ import numpy as np
 from jaxmsm.arrays import first_of_run
 from jaxmsm.data.panel import Panel
 from jaxmsm.inference.expected import given_evidence
-from jaxmsm.layouts.equal_times import tolerance
 from jaxmsm.model import Model
 from jaxmsm.prediction.step_curves import StepCurves, hazards_of, jumps_and_stays
 
@@ -25,7 +24,7 @@ def follow(
     """
     model = curves.model
     n = len(panel.ids)
-    slack = tolerance(curves.origin, curves.end)
+    slack = curves.slack
     hazards = hazards_of(model, curves.jumps, curves.stays)
     unseen = ~np.isin(range(len(model.states)), model.dated)
     first = panel.first

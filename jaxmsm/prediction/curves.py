@@ -87,6 +87,11 @@ class Curves:
         return self.origin
 
     @property
+    def slack(self) -> float:
+        """The rounding error in a time. Times that differ by less are one."""
+        return tolerance(self.origin, self.end)
+
+    @property
     def seen_until(self) -> float:
         """The time up to which the data speak of these subjects."""
         return self.end

@@ -8,7 +8,6 @@ import numpy as np
 
 from jaxmsm.arrays import chunks
 from jaxmsm.core.discrete.hazards import to_hazards, to_matrices
-from jaxmsm.layouts.equal_times import tolerance
 from jaxmsm.model import Model
 from jaxmsm.nonparametric.grid import graph_of
 from jaxmsm.prediction.curves import Curves, RiskSets
@@ -95,8 +94,7 @@ class StepCurves(Curves):
 
     def _passed(self, times: np.ndarray | float) -> np.ndarray:
         """Count the jumps at or before each time."""
-        slack = tolerance(self.origin, self.end)
-        return np.searchsorted(self.times, np.asarray(times) + slack, side="right")
+        return np.searchsorted(self.times, np.asarray(times) + self.slack, side="right")
 
     def _mean_jumps(self) -> np.ndarray:
         if self.ratios is None:

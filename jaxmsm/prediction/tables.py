@@ -195,18 +195,16 @@ class Tables(Tabulating):
         rate = as_discount(discount)
         cells = StateSums.of(self.model, from_state, initial, values)
         begin, at = self._window(start, self._curves.end if end is None else end, endless=True)
-
-        def quantity(curves: Curves, t: np.ndarray) -> np.ndarray:
-            return cells.read(curves.given(stayed=as_stay(stayed)).expected_time(begin, t, rate))
-
-        ceiling = cells.ceiling(discounted(at - begin, rate))
-        table = self._at_level(level)._table(quantity, at, cells.keys, begin, ceiling, extrapolate)
+        table = self._at_level(level)._table_of_sums(
+            lambda curves, ends: curves.expected_time(begin, ends, rate),
+            cells, stayed, begin, at, discounted(at - begin, rate), extrapolate,
+        )  # fmt: skip
         if np.isinf(at).any():
             self._check_early_start(begin)
             if values is None:
                 self._warn_if_useless(table[~table["to_state"].isin(self.model.absorbing)])
         self._warn_of_endless(table[np.isinf(table["time"])], weighted=values is not None)
-        return cells.named(self._with_share_past(table, quantity, begin, at, extrapolate))
+        return cells.named(table)
 
     def expected_entries(
         self,
@@ -233,13 +231,11 @@ class Tables(Tabulating):
         rate = as_discount(discount)
         cells = StateSums.of(self.model, from_state, initial, values)
         begin, at = self._window(start, self._curves.end if end is None else end, endless=True)
-
-        def quantity(curves: Curves, t: np.ndarray) -> np.ndarray:
-            return cells.read(curves.given(stayed=as_stay(stayed)).expected_entries(begin, t, rate))
-
-        ceiling = cells.ceiling(np.full(len(at), np.inf))
-        table = self._at_level(level)._table(quantity, at, cells.keys, begin, ceiling, extrapolate)
-        return cells.named(self._with_share_past(table, quantity, begin, at, extrapolate))
+        table = self._at_level(level)._table_of_sums(
+            lambda curves, ends: curves.expected_entries(begin, ends, rate),
+            cells, stayed, begin, at, np.full(len(at), np.inf), extrapolate,
+        )  # fmt: skip
+        return cells.named(table)
 
     def first_passage_time(
         self,
@@ -279,13 +275,12 @@ class Tables(Tabulating):
         if len(states) > 1:
             cells.names["to_state"] = [" or ".join(str(self.model.states[k]) for k in states)]
 
-        def quantity(curves: Curves, t: np.ndarray) -> np.ndarray:
-            times = curves.given(stayed=as_stay(stayed)).time_before(begin, t, states)
-            return cells.read(times[:, :, None].repeat(len(self.model.states), axis=2))
+        def before(curves: Curves, ends: np.ndarray) -> np.ndarray:
+            times = curves.time_before(begin, ends, states)
+            return times[:, :, None].repeat(len(self.model.states), axis=2)
 
-        ceiling = cells.ceiling(at - begin)
-        table = self._at_level(level)._table(quantity, at, cells.keys, begin, ceiling)
-        return cells.named(self._with_share_past(table, quantity, begin, at, False))
+        table = self._at_level(level)._table_of_sums(before, cells, stayed, begin, at, at - begin)
+        return cells.named(table)
 
     def transition_matrix(
         self, start: float | None = None, end: float | None = None, *, extrapolate: bool = False,
@@ -397,16 +392,14 @@ class Tables(Tabulating):
         """
         begin, at = self._window(start, times, endless=True)
         self._check_early_start(begin)
-        cells, stay = StateSums.of(self.model, from_state), as_stay(stayed)
-
-        def quantity(curves: Curves, t: np.ndarray) -> np.ndarray:
-            return cells.read(curves.given(stayed=stay).entry_probabilities(begin, t))
-
-        table = self._at_level(level)._table(quantity, at, cells.keys, begin, 1.0, extrapolate)
+        table = self._at_level(level)._table_of_sums(
+            lambda curves, ends: curves.entry_probabilities(begin, ends),
+            StateSums.of(self.model, from_state), stayed, begin, at, np.ones(len(at)), extrapolate,
+        )  # fmt: skip
         if self._unsettled(table[np.isinf(table["time"])]).any():
             warn(
                 "Some chances have not settled after a million follow-ups, and are given as NaN. "
                 "Ask for a finite time.",
                 DataWarning,
             )
-        return self._with_share_past(table, quantity, begin, at, extrapolate)
+        return table

@@ -9,9 +9,16 @@ from numpy.typing import ArrayLike
 
 from jaxmsm.arrays import Ints
 from jaxmsm.errors import DataWarning, ModelError, NoValueError, warn
-from jaxmsm.layouts.equal_times import tolerance
 from jaxmsm.model import Model
-from jaxmsm.model.arguments import as_initial, as_start, as_states, as_times, as_values, can_leave
+from jaxmsm.model.arguments import (
+    as_initial,
+    as_start,
+    as_states,
+    as_stay,
+    as_times,
+    as_values,
+    can_leave,
+)
 from jaxmsm.model.labels import Label, listed
 from jaxmsm.prediction.curves import Curves
 from jaxmsm.prediction.uncertainty import SIGNED, Ceiling, Quantity, Uncertainty, with_interval
@@ -136,9 +143,7 @@ class Tabulating:
         """Say whether some answer at these times is from past the follow-up."""
         curves = self._curves
         answers = extrapolate or not curves.steps
-        return answers and bool(
-            (times > self._seen_until + tolerance(curves.origin, curves.end)).any()
-        )
+        return answers and bool((times > self._seen_until + curves.slack).any())
 
     def _with_time_past(
         self,
@@ -233,13 +238,12 @@ class Tabulating:
     ) -> tuple[float, np.ndarray]:
         curves = self._curves
         begin = curves.start if start is None else as_start(start)
-        slack = tolerance(curves.origin, curves.end)
         if times is None:
-            return begin, curves.default_times[curves.default_times > begin + slack]
+            return begin, curves.default_times[curves.default_times > begin + curves.slack]
         at = as_times(times, endless=endless)
         if curves.steps and np.isinf(at).any():
             raise self._silent_after_end()
-        if start is not None and (at < begin - slack).any():
+        if start is not None and (at < begin - curves.slack).any():
             raise ValueError(
                 f"Time {at.min():.15g} is before the start, {begin:.15g}. "
                 "Ask for later times or an earlier start."
@@ -249,9 +253,8 @@ class Tabulating:
     def _known(self, times: np.ndarray, start: float | None, extrapolate: bool) -> np.ndarray:
         """Mark the times at which the curves say something."""
         curves = self._curves
-        slack = tolerance(curves.origin, curves.end)
-        last = curves.end + slack if curves.steps and not extrapolate else np.inf
-        return (times <= last) & (times >= (-np.inf if start is None else start - slack))
+        last = curves.end + curves.slack if curves.steps and not extrapolate else np.inf
+        return (times <= last) & (times >= (-np.inf if start is None else start - curves.slack))
 
     def _table(
         self,
@@ -272,6 +275,18 @@ class Tabulating:
             states = next(iter(keys.values()))
             columns["at_risk"] = (at_risk * can_leave(self.model))[:, states].ravel()
         return pd.DataFrame(columns)
+
+    def _table_of_sums(
+        self, matrices: Quantity, cells: StateSums, stayed: float | None, start: float,
+        ends: np.ndarray, most: np.ndarray, extrapolate: bool = False,
+    ) -> pd.DataFrame:  # fmt: skip
+        """Tabulate what gathers from a start to some ends. No state's own can exceed ``most``."""
+
+        def quantity(curves: Curves, times: np.ndarray) -> np.ndarray:
+            return cells.read(matrices(curves.given(stayed=as_stay(stayed)), times))
+
+        table = self._table(quantity, ends, cells.keys, start, cells.ceiling(most), extrapolate)
+        return self._with_share_past(table, quantity, start, ends, extrapolate)
 
     def _values(
         self, quantity: Quantity, times: np.ndarray, ceiling: Ceiling

@@ -12,7 +12,7 @@ moved the free ones.
 
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from difflib import get_close_matches
 from functools import cached_property
 from numbers import Real
@@ -128,7 +128,7 @@ class Constraints:
                 raise ModelError(f"{quoted(name)} is fixed twice, at different values. Keep one.")
         groups = [[name_of(name, "equal") for name in group] for group in groups]
         found = cls(process, values, groups)
-        found = cls(process, values, groups, found._read_priors({} if priors is None else priors))
+        found = replace(found, priors=found._read_priors({} if priors is None else priors))
         found.start  # noqa: B018  (It refuses equations that cannot all hold.)
         return found
 
@@ -177,8 +177,9 @@ class Constraints:
         named = {name for group in self.equal for name in group} | set(self.fixed)
         for group in sorted({self.groups[process.names.index(name)] for name in named}):
             rows = np.flatnonzero(self.groups == group).tolist()
-            given = {process.names[k]: self.fixed.get(process.names[k]) for k in rows}
-            given = {name: value for name, value in given.items() if value is not None}
+            given = {
+                name: self.fixed[name] for k in rows if (name := process.names[k]) in self.fixed
+            }
             if len(set(given.values())) > 1:
                 raise ModelError(
                     f"{listed(given)} are shared or equal, and yet fixed at different values. Fix "

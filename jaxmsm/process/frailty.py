@@ -28,7 +28,7 @@ from jaxmsm.design.terms import Terms
 from jaxmsm.errors import DataError, ModelError
 from jaxmsm.files import cells
 from jaxmsm.model import Model
-from jaxmsm.model.arguments import transition_name
+from jaxmsm.model.arguments import transition_name, transition_names
 from jaxmsm.model.forms import ARROW
 from jaxmsm.model.labels import find, listed, quoted, text_of, typed
 from jaxmsm.problems import counted
@@ -285,11 +285,8 @@ class Frailty(RandomEffect):
     def facts(self, fitted: Fitted) -> dict[str, str]:
         whose = "subject" if self.column is None else f"value of {self.column}"
         within = "subject" if self.column is None else "group"
-        acts = [
-            transition_name(fitted.model, k)
-            for k in np.flatnonzero(self.loads.any(axis=1)).tolist()
-        ]
-        where = "every log intensity" if len(acts) == len(self.loads) else ", ".join(acts)
+        acts = self.loads.any(axis=1)
+        where = "every log intensity" if acts.all() else transition_names(fitted.model, acts)
         return {
             "Frailty": f"Each {whose} has a normal effect on {where}, whose distribution is that "
             f"among subjects at their first visit. Rates and hazard ratios are within a {within}, "

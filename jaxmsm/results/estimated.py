@@ -83,6 +83,11 @@ class Estimated(TablesAndPlots):
         """The degrees of freedom behind its standard errors."""
         return self._sample.df if self._draws is None else self._draws.df
 
+    @property
+    def _drawn_beta(self) -> np.ndarray | None:
+        """The coefficients of each replicate, if there are any."""
+        return None if self._draws is None else self._draws.beta
+
     def _at_level(self, level: float | None) -> Self:
         if level is None:
             return self

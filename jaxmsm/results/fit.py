@@ -120,13 +120,13 @@ class Fit(Estimated):
             data do not determine it, or `few clusters` if too few carry it. Only an `ok` row has a
             standard error.
         """
-        draws = None if self._draws is None else self._draws.beta
-        return self._effects.table(self.model, draws, self._at_level(level)._level, self._df)
+        return self._effects.table(
+            self.model, self._drawn_beta, self._at_level(level)._level, self._df
+        )
 
     def covariance(self) -> pd.DataFrame:
         """Give the covariance matrix of the rows of `coefficients()`, in their order."""
-        draws = None if self._draws is None else self._draws.beta
-        return self._effects.covariance_table(self.model, draws)
+        return self._effects.covariance_table(self.model, self._drawn_beta)
 
     def summary(self) -> Summary:
         """Describe the data, the fit, and what to beware of, as text."""

@@ -120,14 +120,10 @@ def _require_same_baseline(smaller: NonparametricFit, larger: NonparametricFit) 
 
 def _require_shapes_within(few: Process, many: Process, span: tuple[float, float]) -> None:
     """Refuse a baseline whose shape in time the larger model's cannot take."""
-    families = few.family, many.family
+    first, second = families = few.family, many.family
     if not all(isinstance(family, Family) for family in families):
         return
-    if (
-        few.family.constant
-        and many.family.constant
-        and not set(few.family.breaks) <= set(many.family.breaks)
-    ):
+    if first.constant and second.constant and not set(first.breaks) <= set(second.breaks):
         raise ModelError(
             "The fits are not nested: the first has a cut that the second lacks. Give the "
             "larger fit every cut of the smaller."

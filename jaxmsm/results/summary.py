@@ -45,12 +45,12 @@ def summary_of(fit: Any, reword: Callable[[str], str] = str) -> Summary:
     verdict = "yes, after" if fit.converged else "NO, stopped after"
     facts["Converged"] = f"{verdict} {counted(fit.n_iter, 'iteration')}"
     facts |= fit._facts()
-    if fit._draws is not None:
-        converged, draws = fit._draws.converged, fit._draws
+    if (draws := fit._draws) is not None:
         facts["Intervals"] = (
-            f"{100 * draws.level:g}% percentile, from {len(converged):,} {draws.noun}"
+            f"{100 * draws.level:g}% percentile, from {len(draws.converged):,} {draws.noun}"
         )
-        facts["Intervals"] += f" ({converged.sum():,} converged)" * (draws.method == "resample")
+        if draws.method == "resample":
+            facts["Intervals"] += f" ({draws.converged.sum():,} converged)"
     elif fit._level != DEFAULT_LEVEL:
         facts["Intervals"] = f"{100 * fit._level:g}%"
     facts["Device"] = fit.device

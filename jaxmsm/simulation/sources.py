@@ -17,7 +17,6 @@ from jaxmsm.core.continuous import magnus
 from jaxmsm.core.continuous.states import StateSpace
 from jaxmsm.design.terms import Profile, Terms
 from jaxmsm.errors import ModelError
-from jaxmsm.layouts.equal_times import tolerance
 from jaxmsm.model import Model
 from jaxmsm.prediction.exponentials import finite_exp, those_who_stay, while_staying
 from jaxmsm.prediction.step_curves import hazards_of
@@ -89,7 +88,7 @@ class OfJumps(Source):
         ratios = np.ones((len(self.model.transitions), len(start)))
         if walkers.profile is not None:
             ratios = ratios * finite_exp(self.log_ratios(walkers.profile))[walkers.rows].T
-        slack = tolerance(curves.origin, curves.end)
+        slack = curves.slack
         if end.max() > curves.end + slack:
             raise ModelError(
                 f"A non-parametric fit says nothing past the last visit, at {curves.end:.15g}. "
