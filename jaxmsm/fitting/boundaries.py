@@ -119,8 +119,8 @@ def _idle(point: Point, vector: np.ndarray) -> np.ndarray:
     return process.only_of(empty) & point.constraints.free & ~tied
 
 
-def share_within_bounds(point: Point, step: np.ndarray) -> float:
-    """Give the share of a step in the free values that takes none of them past a bound."""
+def fraction_within_bounds(point: Point, step: np.ndarray) -> float:
+    """Give the fraction of a step in the free values that takes none of them past a bound."""
     process, free = point.process, point.free
     room = np.where(step < 0, process.floors[free], process.ceilings[free]) - point.vector[free]
     nearing = np.sign(room) * step > 0

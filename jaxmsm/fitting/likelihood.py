@@ -237,14 +237,14 @@ class Likelihood:
             return place.total(placed.compute(passes.exposure, ends, *of_block(placed)))
 
         def squares(placed: PlacedBlock) -> np.ndarray:
-            arguments = (vector, ends, counts), *of_block(placed), placed.inputs(vector)
-            return place.total(placed.compute(passes.mean_squares, *arguments))
+            arguments = (vector, ends, bin_weights), *of_block(placed), placed.inputs(vector)
+            return place.total(placed.compute(passes.gram_of_block, *arguments))
 
         seen: Numeric = sum(place.map(exposure, self.layout.blocks))
         # Time outside the main follow-up has no weight, so that a stray visit cannot dominate.
         mean = seen[1:-1].mean()
-        counts = np.pad(1 + _LEAST_SHARE * mean / (seen[1:-1] + 1e-3 * mean), 1)
-        return sum(place.map(squares, self.layout.blocks)) / (counts @ seen)
+        bin_weights = np.pad(1 + _LEAST_SHARE * mean / (seen[1:-1] + 1e-3 * mean), 1)
+        return sum(place.map(squares, self.layout.blocks)) / (bin_weights @ seen)
 
     @np.errstate(invalid="ignore", over="ignore")
     def information(self, vector: np.ndarray, scale: np.ndarray) -> np.ndarray:

@@ -175,13 +175,14 @@ class Mixed(Likelihood):
         value = float(weights @ np.where(weights > 0, logs, 0.0))
         return Evaluation(mixed, value, values, weights @ scores, weights @ moves, outer, outer)
 
-    def _within_groups(self, central: np.ndarray) -> np.ndarray:
+    def _within_groups(self, at_middle_node: np.ndarray) -> np.ndarray:
         """Sum the outer products of the chains' scores, with each group's effect eliminated."""
-        slopes, scores = central[:, :1], central[:, 1:]
-        squares = (self._sums @ slopes**2)[:, 0]
-        cross = self._sums @ (slopes * scores)
-        taken = cross.T * (self.group_weights / (squares + 1)) @ cross
-        return scores.T * self.chain_weights @ scores - taken
+        effect_scores, scores = at_middle_node[:, :1], at_middle_node[:, 1:]
+        squares = (self._sums @ effect_scores**2)[:, 0]
+        cross = self._sums @ (effect_scores * scores)
+        # Each effect's precision is its information, plus the 1 of its prior.
+        explained = cross.T * (self.group_weights / (squares + 1)) @ cross
+        return scores.T * self.chain_weights @ scores - explained
 
     @np.errstate(invalid="ignore", divide="ignore")
     def integrated(self, at: Evaluation, vector: np.ndarray) -> Evaluation:

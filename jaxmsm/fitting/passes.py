@@ -23,8 +23,8 @@ from jaxmsm.process.predictors import Linear, Predictor, joined, sum_by
 Inputs = tuple[Numeric, ...]
 """The log rates, and then each contributor's predictors, each [channels, nodes * steps]."""
 
-# The follow-up has so many bins, in the weights of `mean_squares`.
-STRETCHES = 20
+# The follow-up has so many bins, in the weights of `gram_of_block`.
+_BINS = 20
 
 
 class BlockData(NamedTuple):
@@ -225,11 +225,11 @@ def exposure(
 ) -> Numeric:
     """Give the weighted time at risk in equal bins between the ``ends``, and on either side."""
     (spans,) = terms.weighted(weights, (spans,))
-    return sum_by(_stretch(ends, times).ravel(), spans.ravel(), STRETCHES + 2)
+    return sum_by(_bin_of(ends, times).ravel(), spans.ravel(), _BINS + 2)
 
 
 @matrix_kernel
-def mean_squares(
+def gram_of_block(
     shared: tuple[Numeric, Numeric, Numeric],
     terms: BlockPredictors,
     weights: Numeric,
@@ -237,21 +237,23 @@ def mean_squares(
     spans: Numeric,
     inputs: Inputs,
 ) -> Numeric:
-    """Integrate the outer products of the predictors' gradients at a vector over the steps.
+    """Give one block's share of `Likelihood.gram`, before that is divided by the time at risk.
 
     ``shared`` has the vector, the ends of `exposure`, and a weight for each of its bins.
     """
-    vector, ends, counts = shared
+    vector, ends, bin_weights = shared
     xp = weights.__array_namespace__()
     total = 0.0
-    spans = terms.weighted(weights, (spans,))[0] * counts[_stretch(ends, times)]
-    for of_input, like in zip(terms.joined().predictors, inputs, strict=True):
-        by_node = spans.ravel() if like.shape[1] == spans.size else spans.sum(axis=0)
-        total += sum(term.gram(vector, xp.broadcast_to(by_node, like.shape)) for term in of_input)
+    spans = terms.weighted(weights, (spans,))[0] * bin_weights[_bin_of(ends, times)]
+    for its_terms, channels in zip(terms.joined().predictors, inputs, strict=True):
+        by_node = spans.ravel() if channels.shape[1] == spans.size else spans.sum(axis=0)
+        total += sum(
+            term.gram(vector, xp.broadcast_to(by_node, channels.shape)) for term in its_terms
+        )
     return total
 
 
-def _stretch(ends: Numeric, times: Numeric) -> Numeric:
+def _bin_of(ends: Numeric, times: Numeric) -> Numeric:
     xp, length = ends.__array_namespace__(), ends[1] - ends[0]
     position = (times - ends[0]) / xp.where(length > 0, length, 1.0)
-    return xp.clip(xp.ceil(position * STRETCHES), 0, STRETCHES + 1).astype(int)
+    return xp.clip(xp.ceil(position * _BINS), 0, _BINS + 1).astype(int)

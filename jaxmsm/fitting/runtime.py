@@ -38,8 +38,9 @@ def _thread_pools() -> ThreadpoolController:
 def _one_blas_thread() -> Iterator[None]:
     """Limit BLAS to one thread, unless another of our threads has done so.
 
-    The limit can be the whole process's. A second thread would take it for the user's own setting,
-    and restore it after the first had lifted it.
+    Its idle threads would take the cores from the kernels. The limit can be the whole process's. A
+    second thread would take it for the user's own setting, and restore it after the first had
+    lifted it.
     """
     if not _LIMITING_BLAS.acquire(blocking=False):
         yield

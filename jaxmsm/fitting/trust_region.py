@@ -115,10 +115,10 @@ class TrustRegion:
     def step(self, point: Point, model: Quadratic) -> tuple[Point, bool]:
         """Try one step, and adjust the radius. Give the point then, and whether it has moved."""
         step, promised, length = model.step(self.radius)
-        share = boundaries.share_within_bounds(point, step)
-        step = share * step
-        promised = share * promised
-        length = max(share, 0.5) * length
+        fraction = boundaries.fraction_within_bounds(point, step)
+        step = fraction * step
+        promised = fraction * promised
+        length = max(fraction, 0.5) * length
         trial = point.moved_to(point.vector + point.tangent @ step)
         if not np.isfinite(trial.objective) or not np.isfinite(
             trial.at.guide.sum() + trial.score.sum()
@@ -155,7 +155,7 @@ class TrustRegion:
     ) -> tuple[Point, np.ndarray]:
         """A valley may bend, and a second step from the side of it leads back to its floor."""
         second = self.model(trial).step(radius)[0]
-        second = second * boundaries.share_within_bounds(trial, second)
+        second = second * boundaries.fraction_within_bounds(trial, second)
         other = trial.moved_to(trial.vector + trial.tangent @ second)
         if other.objective > trial.objective and np.isfinite(other.at.guide).all():
             return other, step + second

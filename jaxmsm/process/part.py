@@ -47,8 +47,11 @@ class Parameter(NamedTuple):
     period
         For a *level*, its period of time, and else -1. A level is the log of a rate, a variance or
         odds in which the likelihood is linear near zero. The search may put it at `ZERO`.
+        If a `Latent` part's first parameter is a level, a likelihood-ratio test of that part allows
+        for the boundary.
     bounds, at_bounds
-        The least and the most that its value may be, and any status that it has there.
+        The least and the most that its value may be, and its status there: none,
+        "out of reach" or "collapsed".
     most
         For a chance, the most that it can be.
     vague

@@ -268,7 +268,10 @@ class Process:
         return log_ratios @ (self.transitions.T & self.is_level)
 
     def rescaling(self, vectors: Numeric) -> tuple[Numeric, Numeric]:
-        """Join every `Split.rescaling`, for vectors with any leading axes."""
+        """Give a and b for each transition, such that its log rate r is shown as a r + b.
+
+        A Weibull or a gamma stay is fitted in other terms than users know it by.
+        """
         count = len(self.model.transitions)
         factors: Numeric = np.ones((*vectors.shape[:-1], count))
         shifts = 0 * factors

@@ -22,6 +22,7 @@ from jaxmsm.arrays import Bools, Numeric
 from jaxmsm.core.continuous.states import StateSpace
 from jaxmsm.data.panel import Panel
 from jaxmsm.design.matrix import Design
+from jaxmsm.errors import ModelError
 from jaxmsm.process.part import Part
 from jaxmsm.process.penalties import Penalty, Ridge
 from jaxmsm.process.predictors import Linear, Predictor
@@ -201,9 +202,10 @@ class Contributor(Part):
 
     @abstractmethod
     def contribution(self, steps: Steps) -> Partial:
-        """Give a JAX function from `Chances` and its predictors, [count, steps], to new chances.
+        """Give, as a ``Partial``, a JAX function from `Chances` and its predictors to new chances.
 
-        Bind the steps' data as arguments of the ``Partial``, so that one kernel serves all blocks.
+        The predictors are [count, steps]. Bind the steps' data as arguments of the ``Partial``, so
+        that one kernel serves all blocks. Bind indices in a class that is ``register_static``.
         """
 
     def signature(self, panel: Panel, design: Design) -> list[np.ndarray]:
@@ -301,6 +303,14 @@ class Latent(Contributor):
         """Give its predictors for subjects of whom this much is known."""
         return predictors
 
+    def require_contains(self, smaller: Self | None) -> None:
+        """Refuse a test against no such part. A part that knows such a test to hold overrides this."""
+        if smaller is None:
+            raise ModelError(
+                f"Without {self.kind}, its parameters are on a boundary or have no meaning, so the "
+                "likelihood ratio is not chi-squared. Compare the fits' aic."
+            )
+
 
 class Split(Latent):
     """Hidden states. Its contribution takes `Chances` to those states, by `Chances.split`."""
@@ -313,7 +323,7 @@ class Split(Latent):
 
     @abstractmethod
     def expanded(self, space: StateSpace) -> StateSpace:
-        """Give the hidden states and their moves, after it has split some of these."""
+        """Give the hidden states and their moves, after it has split some. Leave out ``ends``."""
 
     def rescaling(self, values: Numeric, n_transitions: int) -> tuple[Numeric, Numeric]:
         """Give a and b for each transition, if users are to see its log rate r as a r + b."""

@@ -236,7 +236,7 @@ def _hidden_routes(routes: HiddenRoutes) -> str:
 
 
 def _lone_entries(model: Model, moves: np.ndarray, sample: Sample, lone: np.ndarray) -> list[str]:
-    """Warn of exactly timed entries whose origin the estimate does not get right on average.
+    """Warn of exactly timed entries whose estimated origins are biased.
 
     ``lone`` is, for each state, the weight of the entries from an unknown state that share
     their time with no other. A maximum gives each wholly to its likeliest origin.

@@ -69,7 +69,7 @@ def _opened(maximum: Maximum, interval: np.ndarray, status: np.ndarray, level: f
     below, above = maximum.open_ends & (status == "unbounded")
     interval[0, below | above], interval[2, above] = np.nan, np.inf
     interval[1, below] = np.where(process.links == "identity", -np.inf, 0.0)[below]
-    for k, vector in maximum.off_zero(level).items():
+    for k, vector in maximum.upper_limits_of_zeros(level).items():
         rows = (process.coordinates == k) & (status == "boundary")
         highest = natural(process, process.on_links(vector))
         interval[1, rows], interval[2, rows] = 0.0, np.fmax(interval[2], highest)[rows]

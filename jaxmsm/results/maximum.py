@@ -37,7 +37,7 @@ class Maximum:
     optimism
         With sampling weights or clusters, the penalty of Akaike's criterion.
     zero_costs
-        `boundaries.cost_of_leaving_zero`, if any rate is at zero.
+        If any rate is at zero, the slope and the curvature of the loss as each leaves it.
     """
 
     constraints: Constraints
@@ -84,10 +84,11 @@ class Maximum:
         """Give the same maximum, for a model that has the same values and likelihood."""
         return replace(self, constraints=replace(self.constraints, process=process))
 
-    def off_zero(self, level: float) -> dict[int, np.ndarray]:
+    def upper_limits_of_zeros(self, level: float) -> dict[int, np.ndarray]:
         """Give, for each rate at zero, the vector in which it is as high as the data allow.
 
         There, seeing none of its moves has the chance 1 - level: the rule of three, at 95%.
+        With the `zero_costs` a and b, that rate r solves a r + b r^2 / 2 = -log(1 - level).
         """
         if self.zero_costs is None:
             return {}
@@ -102,13 +103,19 @@ class Maximum:
     def widened(
         self, inner: Uncertainty, read: Callable[[np.ndarray], Curves], level: float
     ) -> Uncertainty:
-        """Let intervals hold what the `limits` would give, and the rates `off_zero`."""
+        """Let intervals hold what the `limits` would give, and the `upper_limits_of_zeros`."""
         ends = [(read(one.vector), read(one.vector + one.direction)) for one in self.limits]
 
         def extremes(level: float) -> list[tuple[Curves, Curves]]:
-            return ends + [(curves, curves) for curves in map(read, self.off_zero(level).values())]
+            return ends + [
+                (curves, curves) for curves in map(read, self.upper_limits_of_zeros(level).values())
+            ]
 
-        return Unbounded(inner, extremes, level) if ends or self.off_zero(level) else inner
+        return (
+            Unbounded(inner, extremes, level)
+            if ends or self.upper_limits_of_zeros(level)
+            else inner
+        )
 
     @cached_property
     def slopes(self) -> np.ndarray:

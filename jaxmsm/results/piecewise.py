@@ -37,7 +37,10 @@ class PiecewisePrediction(ContinuousPrediction):
     def intensities(
         self, times: ArrayLike | None = None, *, level: float | None = None
     ) -> pd.DataFrame:
-        """Give each transition's intensity in each period. See `PiecewiseFit.intensities`."""
+        """Give the model's rates by period, or at some `times` the population's intensities.
+
+        The two differ if there are hidden states or a frailty. See `PiecewiseFit.intensities`.
+        """
         if times is not None:
             return super().intensities(times, level=level)
         keys = transition_keys(self.model)

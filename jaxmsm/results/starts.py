@@ -47,7 +47,7 @@ def start_from(init: Unchecked, likelihood: Likelihood, constraints: Constraints
     }
     start = constraints.starting_at({name: x for name, x in known.items() if np.isfinite(x)}).copy()
     if matched:
-        start[: len(process.family.start)] = _nearest(init, vector, likelihood)
+        start[: len(process.family.start)] = _values_matching_curves(init, vector, likelihood)
     point = Point.first(likelihood, constraints, constraints.solved(start))
     if same and earlier.process.ridge.chosen.tolist() == point.ridge.chosen.tolist():
         strengths = np.where(point.ridge.chosen, earlier.strengths, point.ridge.strengths)
@@ -55,7 +55,9 @@ def start_from(init: Unchecked, likelihood: Likelihood, constraints: Constraints
     return point
 
 
-def _nearest(fit: ContinuousFit, vector: np.ndarray, likelihood: Likelihood) -> np.ndarray:
+def _values_matching_curves(
+    fit: ContinuousFit, vector: np.ndarray, likelihood: Likelihood
+) -> np.ndarray:
     """Give the family's values whose log intensities are nearest those of a fit's mean subject."""
     family, model = likelihood.process.family, likelihood.process.model
     times = np.union1d(np.linspace(*likelihood.study.panel.span, 201)[1:], family.breaks)

@@ -79,7 +79,11 @@ class Chances(NamedTuple):
     events: Float[Array, "hidden steps"] | None = None
 
     def split(self, parents: np.ndarray, log_rates: Numeric, log_first: Numeric) -> "Chances":
-        """Give the chances in more hidden states, each of which is a part of one of these."""
+        """Give the chances in more hidden states, each a part of its ``parents`` among these.
+
+        ``log_rates`` is [moves, nodes, steps], for all the moves of the new states. ``log_first``
+        has the log of each new state's share of its parent.
+        """
         events = None if self.events is None else self.events[parents]
         log_first = self.log_first[parents] + log_first
         return Chances(log_rates, self.log_records[parents], log_first, events)

@@ -24,7 +24,7 @@ def scan_first(
     """Stack the results of ``step(carried, marks, row)`` for ``count`` rows, and then zeros.
 
     Every array is [..., rows, lanes]. The first result is carried on. It alone has a gradient,
-    which is in ``start`` and ``rows``.
+    which is in ``start`` and ``rows``. ``marks`` has the inputs that have none.
     """
 
     def turn(k: Array, state: PyTree) -> PyTree:
