@@ -186,9 +186,12 @@ class Mixed(Likelihood):
 
     @np.errstate(invalid="ignore", divide="ignore")
     def integrated(self, at: Evaluation, vector: np.ndarray) -> Evaluation:
-        """Take more nodes until the log-likelihood stops changing."""
+        """Take more nodes until the log-likelihood stops changing.
+
+        They are put at each posterior's mean and deviation, which suits a skewed one.
+        """
         mixed, value, error = self, at.value, self.node_error
-        nodes = self.nodes.centred(self._passes(vector).logs)
+        nodes = self.nodes.moved_to(*self.effects(vector))
         for count in (count for count in _NODE_COUNTS if count > nodes.count):
             finer = self.with_nodes(replace(nodes, count=count))
             logs = logsumexp(finer._joint(vector), axis=0)

@@ -73,11 +73,16 @@ class Nodes:
         # A posterior is seldom wider than its prior, and a parabola says little far from its nodes.
         curvature = xp.maximum(2 * (before - after) / widths.sum(axis=0), 0.5 / sd**2)
         modes = places[1] + xp.clip(slope / curvature, -2 * sd, 2 * sd)
-        known = xp.isfinite(modes + curvature)
+        return self.moved_to(modes, curvature**-0.5)
+
+    def moved_to(self, centres: Numeric, scales: Numeric) -> Self:
+        """Move each group's nodes. Those of a group whose records are impossible stay."""
+        xp = centres.__array_namespace__()
+        known = xp.isfinite(centres + scales) & (scales > 0)
         return replace(
             self,
-            centres=xp.where(known, modes, self.centres),
-            scales=xp.where(known, curvature**-0.5, self.scales),
+            centres=xp.where(known, centres, self.centres),
+            scales=xp.where(known, scales, self.scales),
         )
 
     def far_from(self, other: Self) -> bool:

@@ -304,7 +304,7 @@ class Latent(Contributor):
         return predictors
 
     def require_contains(self, smaller: Self | None) -> None:
-        """Refuse a test against no such part. A part that knows such a test to hold overrides this."""
+        """Refuse a test against no such part. A part for which that test holds overrides this."""
         if smaller is None:
             raise ModelError(
                 f"Without {self.kind}, its parameters are on a boundary or have no meaning, so the "
