@@ -65,7 +65,9 @@ class Kernel:
         reuses: tuple[int, ...] = (),
     ) -> None:
         update_wrapper(self, function)
-        self.function, self.settings, self._reuses = function, settings, reuses
+        self.function = function
+        self.settings = settings
+        self._reuses = reuses
         self._compiled: Callable[..., PyTree] | None = None
         with _wrapping:
             Kernel.all.add(self)

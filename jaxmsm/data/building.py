@@ -75,7 +75,10 @@ def build_panel(
             f"{records.time[at[i]]:.12g} (one is in {records.row(at[i])})."
             for name, i in differing.items()
         }
-        at, place, first, tied = at[kept], place[kept], first[kept], tied[kept]
+        at = at[kept]
+        place = place[kept]
+        first = first[kept]
+        tied = tied[kept]
         rows = np.arange(len(kept))
 
     estimates_first = bool(

@@ -47,7 +47,8 @@ class MoveTimes:
         state = panel.shown.argmax(axis=1)
         weights = panel.weights[panel.subject[later]]
         kind = state[later - 1] * len(panel.model.states) + state[later]
-        counts, moves = weights / np.sqrt(np.bincount(kind, weights)[kind]), even
+        counts = weights / np.sqrt(np.bincount(kind, weights)[kind])
+        moves = even
         for _ in range(_ROUNDS):
             each = counts / (moves[right] - moves[left])
             covering = np.bincount(left, each, len(times)) - np.bincount(right, each, len(times))

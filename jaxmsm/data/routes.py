@@ -46,7 +46,9 @@ class HiddenRoutes:
     @classmethod
     def of(cls, panel: Panel) -> Self:
         model, crude = panel.model, crude_counts(panel)
-        sources, targets, size = model.sources, model.targets, len(model.states)
+        sources = model.sources
+        targets = model.targets
+        size = len(model.states)
         generator = np.zeros((size, size))
         generator[sources, targets] = crude.rates
         leaving = generator.sum(axis=1)

@@ -60,7 +60,9 @@ def _in_bands(panel: Panel, column: Any) -> bool:
     """
     codes, levels = pd.factorize(column)
     known = (codes >= 0) & panel.can_move
-    subject, time, code = panel.subject[known], panel.time[known], codes[known]
+    subject = panel.subject[known]
+    time = panel.time[known]
+    code = codes[known]
     enters = first_of_run(subject)
     changes = np.flatnonzero(~enters & (np.diff(code, prepend=0) != 0))
     if not 3 <= len(levels) <= _MOST_BANDS or len(changes) < _LEAST_VISITS:

@@ -37,7 +37,8 @@ def own_jumps(
     which, when = [np.zeros(0, dtype=int)], [np.zeros(0)]
     stretches = np.arange(len(rows) * bool(factors))
     margin = _MARGIN * (right - left)
-    start, end = (left + margin)[stretches], (right - margin)[stretches]
+    start = (left + margin)[stretches]
+    end = (right - margin)[stretches]
     for _ in range(_MOST_JUMPS):
         before = steps(stretches, start)
         if not (changes := (before != steps(stretches, end)).any(axis=0)).any():
@@ -48,7 +49,8 @@ def own_jumps(
         for _ in range(_HALVINGS):
             middle = (low + start) / 2
             same = (steps(stretches, middle) == before).all(axis=0)
-            low, start = np.where(same, middle, low), np.where(same, start, middle)
+            low = np.where(same, middle, low)
+            start = np.where(same, start, middle)
         which.append(stretches)
         when.append(low)
     return np.concatenate(which), np.concatenate(when)

@@ -266,9 +266,11 @@ def _raw(
 
 def _moments(panel: Panel, spec: Terms, raw: Floats, used: Bools) -> tuple[Floats, Floats]:
     """Give each column's mean and standard deviation. Refuse one that is constant."""
-    centre, spread = np.zeros(len(spec.columns)), np.ones(len(spec.columns))
+    centre = np.zeros(len(spec.columns))
+    spread = np.ones(len(spec.columns))
     for j in np.flatnonzero(used.any(axis=0)):
-        x, weights = raw[used[:, j], j], panel.weights[panel.subject[used[:, j]]]
+        x = raw[used[:, j], j]
+        weights = panel.weights[panel.subject[used[:, j]]]
         size = np.abs(x).max() or 1.0
         centre[j] = size * np.average(x / size, weights=weights)
         spread[j] = size * np.sqrt(np.average(((x - centre[j]) / size) ** 2, weights=weights))
@@ -334,7 +336,8 @@ def check_rank(panel: Panel, spec: Terms, matrix: Floats) -> None:
     lost = np.flatnonzero(flat | (left < _COLLINEAR * lengths))
     if not len(lost):
         return
-    bad, names = int(lost[0]), {slot: name for slot, _, name in spec.rows()}
+    bad = int(lost[0])
+    names = {slot: name for slot, _, name in spec.rows()}
     where = [transition_name(panel.model, t) for slot, t, _ in spec.rows() if slot == bad]
     if flat[bad]:
         cause = "is constant"

@@ -437,7 +437,8 @@ class Profile:
     def of_each(self, times: Floats) -> Floats:
         """Give the scaled columns, [times, subjects, columns]."""
         count = len(self.shares)
-        rows, each = np.tile(np.arange(count), len(times)), times.repeat(count)
+        rows = np.tile(np.arange(count), len(times))
+        each = times.repeat(count)
         if self.changes is not None:
             rows = np.searchsorted(self.changes, times)
         columns = self.at(rows, each)

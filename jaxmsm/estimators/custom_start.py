@@ -93,7 +93,9 @@ def _require_finite(
     panel: Panel, likelihood: Likelihood, family: Custom, crude: np.ndarray
 ) -> None:
     at = _at(likelihood, family.start)
-    study, values, gradient = likelihood.study, at.chain_values, at.gradient
+    study = likelihood.study
+    values = at.chain_values
+    gradient = at.gradient
     if not np.isfinite(values).all():
         who = listed(panel.ids[np.unique(study.subject[~np.isfinite(values)[study.member]])], 5)
         raise ModelError(

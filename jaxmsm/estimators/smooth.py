@@ -125,7 +125,8 @@ def splines(
 def _by_hand(knots: Any, panel: Panel) -> Knots:
     if isinstance(knots, Real):
         raise ValueError(f"knots is a list of times. For {knots} knots, give one more as segments.")
-    inner, (first, last) = np.unique(as_times(knots, "knots")), panel.span
+    inner = np.unique(as_times(knots, "knots"))
+    first, last = panel.span
     require_inside("knot", inner, first, last, "Give only the inner knots.")
     if len(inner) >= MAX_SEGMENTS:
         raise ValueError(f"Give fewer than {MAX_SEGMENTS} knots. Between 10 and 40 is usual.")

@@ -173,7 +173,8 @@ def _parse(
     texts = [re.sub(r"[^0-9.,+-]", "", t) if _SPACED.fullmatch(t) else t for t in texts]
     mark = decimal or _decimal_mark([t for t in texts if _DIGITS.fullmatch(t)], continental, name)
     group = "," if mark == "." else "."
-    values, bad = np.full(len(texts), np.nan), np.zeros(len(texts), dtype=bool)
+    values = np.full(len(texts), np.nan)
+    bad = np.zeros(len(texts), dtype=bool)
     for i, text in enumerate(texts):
         number = text.replace(group, "") if _GROUPED[group].fullmatch(text) else text
         if group not in number and _PLAIN.fullmatch(number := number.replace(",", ".")):

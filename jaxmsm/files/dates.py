@@ -158,7 +158,8 @@ def placeholders(values: Floats) -> Bools:
     known = np.isfinite(values)
     distant = values >= _microseconds(np.datetime64("2500-01-01"))
     suspect = known & (np.isin(np.floor(values / _DAY) * _DAY, days) | distant)
-    others, reach = values[known & ~suspect], 10 * MICROSECONDS["years"]
+    others = values[known & ~suspect]
+    reach = 10 * MICROSECONDS["years"]
     if not others.size:
         return np.zeros(len(values), dtype=bool)
     return suspect & ((values < others.min() - reach) | (values > others.max() + reach))
@@ -236,7 +237,9 @@ def _standard(text: str, *, day_first: bool | None) -> str:
         day, month = (match[1], match[3]) if day_first else (match[3], match[1])
         year = match[4]
     elif match := next(filter(None, (pattern.fullmatch(text) for pattern in _CLEAR)), None):
-        year, month, day = match["y"], match["m"].lower(), match["d"] or "1"
+        year = match["y"]
+        month = match["m"].lower()
+        day = match["d"] or "1"
         month = str(_MONTHS.index(month) + 1) if month in _MONTHS else month
         if len(year) == 2:
             if day_first is None:

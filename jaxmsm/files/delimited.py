@@ -68,7 +68,8 @@ def _with_double_quotes(text: str, separator: str) -> str:
         return text
     stop = rf"{re.escape(separator)}\r\n"
     padding = "" if separator == " " else " *+"
-    begin, end = rf"(?<![^{stop}]){padding}", rf"(?={padding}(?![^{stop}]))"
+    begin = rf"(?<![^{stop}]){padding}"
+    end = rf"(?={padding}(?![^{stop}]))"
     # Within one line, a quote inside a field may be doubled, escaped, or left as it is.
     inside = r"(?:[^']|'')*+|(?>''|\\.|[^\r\n]){0,1000}?"
     field = re.compile(rf"""{begin}(?:"(?:[^"]|"")*+"|'(?:({inside})'{end})?)""")

@@ -225,7 +225,8 @@ class Layout:
 
     def sheets(self, kind: PassKind | None = None) -> Iterator[HostBlock]:
         """Yield the blocks of all chains, or of one kind. Each device gets equally many."""
-        chain, before = self.study.pieces.chain, np.cumsum(self.steps) - self.steps
+        chain = self.study.pieces.chain
+        before = np.cumsum(self.steps) - self.steps
         among = np.ones(len(self.stiff), dtype=bool) if kind is None else self.kinds == kind
         pieces = np.flatnonzero((among if self.chosen is None else among & self.chosen)[chain])
         if not len(pieces):
@@ -265,7 +266,8 @@ class Layout:
         if self.place.accelerated:
             first = np.bincount(study.pieces.chain, study.steps)[among]
             longest = max(longest, min(4 * int(first.max()), _DEPTH), _LEAST_DEPTH)
-            depth, states = 1 << (longest - 1).bit_length(), len(study.space.carried)
+            depth = 1 << (longest - 1).bit_length()
+            states = len(study.space.carried)
             # The bytes of a step: its matrices, and its share of the scores.
             most = self.place.memory // (1280 * states**2 + 64 * len(study.process.start))
             size = 1.3 * (lengths.sum() if stiff else first.sum())
@@ -318,7 +320,8 @@ class Layout:
         chain = pieces.chain[chosen]
         heads, tails = first_of_run(chain), last_of_run(chain)
         ends = real & (position == counts[piece] - 1)
-        first, last = ~real | (heads[piece] & (position == 0)), ends & tails[piece]
+        first = ~real | (heads[piece] & (position == 0))
+        last = ends & tails[piece]
         visit = by_step(pieces.visit)
         role = by_step(pieces.role)
         during = by_step(pieces.during)

@@ -76,7 +76,8 @@ class Boundaries:
         """
         if (floored := point.free & (_inwards(point) != 0)).any():
             return replace(point, held=point.held | floored)
-        process, vague = point.process, np.zeros(len(self.limits), dtype=bool)
+        process = point.process
+        vague = np.zeros(len(self.limits), dtype=bool)
         vague[point.free] = variances > (point.vector[point.free] / 4) ** 2
         if not (running := vague & (np.abs(point.vector) > self.limits)).any():
             return self.with_zeros(point)

@@ -83,7 +83,8 @@ def covariance_at(point: Point, clusters: np.ndarray | None) -> tuple[Covariance
     if not np.isfinite(information + penalty + metric).all():
         return Covariance.unknown(point.constraints.free), None if clusters is None else np.nan
     directions, determined, sizes = _directions(point, information + penalty, metric)
-    errors, flat = directions[:, determined], directions[:, ~determined]
+    errors = directions[:, determined]
+    flat = directions[:, ~determined]
     freedom = _freedom(errors, information, penalty)
     drift = tangent @ _drift(point, flat, metric)
 

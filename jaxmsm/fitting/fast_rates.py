@@ -339,7 +339,9 @@ def _can_be_fast(model: Model, seen: np.ndarray) -> list[np.ndarray]:
 
     They are those of a loop, or the exits from a state that nobody is seen in after a first visit.
     """
-    sources, targets, size = model.sources, model.targets, len(model.states)
+    sources = model.sources
+    targets = model.targets
+    size = len(model.states)
     unseen = ~np.isin(targets, model.dated)
     links = np.zeros((size, size), dtype=bool)
     links[sources[unseen], targets[unseen]] = True

@@ -111,7 +111,8 @@ def _updates(minimiser: Minimiser, search: Search, point: Point) -> Iterator[Poi
             stacked = point.likelihood, PureLikelihood.of(point.likelihood)
         arguments = point.vector, point.objective, point.full_score, _local(point), stacked[1], n
         change, state, reached = update(state, *arguments)
-        moved, count = point.vector + np.asarray(change) * point.free, count + 1
+        moved = point.vector + np.asarray(change) * point.free
+        count = count + 1
         vector = np.where(point.free, moved.clip(process.floors, process.ceilings), moved)
         trusted &= bool(point.free.all() and (vector == moved).all())
         near = _from_line_search(point, vector, reached) if trusted else None

@@ -84,7 +84,8 @@ def refine(
 
     def chain_values(layout: Layout) -> np.ndarray:
         """Compute only the chains whose steps are new."""
-        values, new = np.zeros(len(weights)), np.ones(len(weights), dtype=bool)
+        values = np.zeros(len(weights))
+        new = np.ones(len(weights), dtype=bool)
         for steps, earlier in measured:
             same = np.bincount(chain, steps != layout.steps) == 0
             same &= likelihood.separable or same.all()

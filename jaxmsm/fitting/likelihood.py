@@ -249,7 +249,8 @@ class Likelihood:
     @np.errstate(invalid="ignore", over="ignore")
     def information(self, vector: np.ndarray, scale: np.ndarray) -> np.ndarray:
         """Give minus the `hessian`. ``scale`` is about how far each value moves a log rate."""
-        place, total = self.layout.place, np.zeros((len(vector), len(vector)))
+        place = self.layout.place
+        total = np.zeros((len(vector), len(vector)))
 
         def jobs(placed: PlacedBlock) -> list[Callable[[], hessian.HessianRows]]:
             weights = placed.weights(self.chain_weights)

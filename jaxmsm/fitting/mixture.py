@@ -89,9 +89,11 @@ class Mixed(Likelihood):
 
     def __init__(self, layout: Layout, weights: np.ndarray, effect: RandomEffect) -> None:
         super().__init__(layout, weights)
-        study, (groups, labels) = self.study, effect.groups(self.study.panel)
+        study = self.study
+        groups, labels = effect.groups(self.study.panel)
         self.effect, self.which = effect, study.process.input_of(effect)
-        self.groups, self.group = groups, np.zeros(study.n_chains, dtype=int)
+        self.groups = groups
+        self.group = np.zeros(study.n_chains, dtype=int)
         self.group[study.member] = groups[study.subject]
         shared = effect.column is not None and not study.panel.sampling
         self._in_group = weights if shared else np.ones(len(groups))
@@ -134,7 +136,8 @@ class Mixed(Likelihood):
             of_block = (vector, Which([self.which])), placed.terms, placed.chains, one
             placed.note(placed.compute(passes.by_chain, *of_block), one, rows, speeds)
 
-        total, values = np.full(weights.shape[1], -np.inf), np.zeros(len(found))
+        total = np.full(weights.shape[1], -np.inf)
+        values = np.zeros(len(found))
         sums = np.zeros((len(total), found.shape[1] - 2))
         for k, node in enumerate(self._at_each_node()):
             list(node.each(vector, read))
@@ -177,7 +180,8 @@ class Mixed(Likelihood):
 
     def _within_groups(self, at_middle_node: np.ndarray) -> np.ndarray:
         """Sum the outer products of the chains' scores, with each group's effect eliminated."""
-        effect_scores, scores = at_middle_node[:, :1], at_middle_node[:, 1:]
+        effect_scores = at_middle_node[:, :1]
+        scores = at_middle_node[:, 1:]
         squares = (self._sums @ effect_scores**2)[:, 0]
         cross = self._sums @ (effect_scores * scores)
         # Each effect's precision is its information, plus the 1 of its prior.
@@ -239,7 +243,8 @@ class Mixed(Likelihood):
         self, vector: np.ndarray, read: Callable[[PlacedBlock, Pass], Sequence[Numeric]]
     ) -> list[np.ndarray]:
         """Give the posterior mean, over the nodes, of what is read at each step."""
-        group, means = self.group[self.study.pieces.chain[self.layout.piece]], None
+        group = self.group[self.study.pieces.chain[self.layout.piece]]
+        means = None
         for node, shares in zip(self._at_each_node(), self.posterior(vector), strict=True):
             each = [(x.T * shares[group]).T for x in node.by_step(vector, read)]
             means = each if means is None else [*map(np.add, means, each)]
@@ -275,5 +280,6 @@ def likelihood_of(
 ) -> Likelihood:
     """Give a study's likelihood, with its own weights and its first steps in time."""
     layout = Layout.of(arrange(panel, design, process, **arranging), place)
-    weights, effect = panel.weights / panel.unit_weight, process.random_effect
+    weights = panel.weights / panel.unit_weight
+    effect = process.random_effect
     return Likelihood(layout, weights) if effect is None else Mixed(layout, weights, effect)

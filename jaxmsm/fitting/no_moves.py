@@ -67,7 +67,8 @@ def _empty_cells(panel: Panel) -> Iterator[tuple[int, Floats, Floats]]:
     model, (first, last) = panel.model, panel.span
     earlier = np.flatnonzero(~panel.last)
     left, right = np.clip([panel.time[earlier], panel.time[earlier + 1]], first, last)
-    during, after = between_visits(panel)[earlier], panel.states[earlier + 1]
+    during = between_visits(panel)[earlier]
+    after = panel.states[earlier + 1]
     weights = panel.weights[panel.subject[earlier]] / panel.unit_weight
     alone = during.sum(axis=1) == 1
     for k, (source, target) in enumerate(zip(model.sources, model.targets, strict=True)):

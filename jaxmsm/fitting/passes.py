@@ -63,7 +63,8 @@ class BlockPredictors(NamedTuple):
         )
 
     def by_step(self, vector: Numeric, slopes: Inputs) -> Numeric:
-        each, size = zip(self.predictors, slopes, strict=True), len(self.chain)
+        each = zip(self.predictors, slopes, strict=True)
+        size = len(self.chain)
         return sum(
             term.by_step(vector, its_slopes, size) for terms, its_slopes in each for term in terms
         )
@@ -189,7 +190,8 @@ def with_products(
     slopes = terms.weighted(weights, found.slopes)
     scores = sum_by(terms.chain, terms.by_step(vector, slopes).T, len(weights))
     scores = scores / xp.sqrt(xp.where(weights > 0, weights, 1.0))[:, None]
-    rates, nothing = terms.predictors[0][0], xp.zeros((len(vector),) * 2)
+    rates = terms.predictors[0][0]
+    nothing = xp.zeros((len(vector),) * 2)
     squares = (xp.nan_to_num(slopes[k] * found.slopes[k]) for k in many)
     of_records = (
         terms.predictors[k][0].gram(vector, x) for k, x in zip(many, squares, strict=True)

@@ -110,7 +110,8 @@ class Sharded(Placement):
     mesh: Mesh
 
     def __init__(self, devices: Sequence[Device]) -> None:
-        self.mesh, self.count = Mesh(np.array(devices), (AXIS,)), len(devices)
+        self.mesh = Mesh(np.array(devices), (AXIS,))
+        self.count = len(devices)
         self.accelerated = devices[0].platform != "cpu"
 
     @property

@@ -33,7 +33,8 @@ def profile_interval(point: Point, row: int, std_error: float, level: float) -> 
     if at_zero:  # Start from where the rate explains next to no moves.
         its_value = np.arange(len(point.vector)) == parameter.coordinate
         near = replace(point, vector=np.where(its_value, NEAR_ZERO, point.vector))
-    centre, unit = process.on_links(near.vector)[row], np.abs(slopes).max()
+    centre = process.on_links(near.vector)[row]
+    unit = np.abs(slopes).max()
 
     def root_of_loss(link: float, near: Point) -> tuple[float, Point]:
         """Refit with the parameter held. Give the root of twice the loss, and the fit."""

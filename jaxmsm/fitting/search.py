@@ -56,7 +56,9 @@ def maximise(
 
 
 def _updates(search: Search, point: Point, region: TrustRegion) -> Iterator[Point]:
-    tuning, boundaries, earlier = Tuning(point), Boundaries(point), -np.inf
+    tuning = Tuning(point)
+    boundaries = Boundaries(point)
+    earlier = -np.inf
     while not region.collapsed:
         if search.tunes and region.inside and tuning.after is not point.at:
             point = tuning.update(point)
@@ -109,7 +111,8 @@ def _at_the_top(
 
 def _with_finer_steps(point: Point, tuning: Tuning, allowed: float = 0.0) -> tuple[Point, float]:
     """Give the point with steps in time that are fine enough there, and their error."""
-    layout, fineness = point.likelihood.layout, point.likelihood.fineness
+    layout = point.likelihood.layout
+    fineness = point.likelihood.fineness
     if layout.stiff.any():  # Those chains may have been stiff only on the way here.
         gentle = point.on(point.likelihood.on(replace(layout, stiff=layout.stiff & False)))
         point = gentle if gentle.likelihood.layout.stiff.sum() < layout.stiff.sum() else point

@@ -146,7 +146,9 @@ def arrange(
         jumps = own_jumps(design.spec, design.values, visit[stretch], left, right)
         piece, left, right = _split(left, right, *jumps)
         stretch, period = stretch[piece], period[piece]
-    visit, role, closes = visit[stretch], role[stretch], last_of_run(stretch)
+    visit = visit[stretch]
+    role = role[stretch]
+    closes = last_of_run(stretch)
     record = np.where(closes & np.isin(role, [OPENING, BETWEEN]), visit + (role == BETWEEN), -1)
     during = np.where((role >= BETWEEN)[:, None], possible[visit], panel.states[visit])
     after = np.where((record >= 0)[:, None], panel.states[record], during)

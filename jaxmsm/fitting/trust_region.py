@@ -145,7 +145,8 @@ class TrustRegion:
             return point, False
 
         self.count, self.since_hessian = self.count + 1, self.since_hessian + 1
-        self.near, self.inside = length <= NEAR, length <= NEAR or promised < 0.1
+        self.near = length <= NEAR
+        self.inside = length <= NEAR or promised < 0.1
         if not self.near:
             self.correction[:] = 0.0
         return trial, True

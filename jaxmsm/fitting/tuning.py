@@ -54,6 +54,8 @@ class Tuning:
         self.settled = self.change <= SETTLED
         if self.settled and self.count:
             return point
-        self.count, self._wanted, self._taken = self.count + 1, wanted, taken
+        self.count = self.count + 1
+        self._wanted = wanted
+        self._taken = taken
         self._rein = np.where(sizes > 1e-9, rein, self._rein)
         return point.with_strengths(ridge.strengths * np.exp(taken))

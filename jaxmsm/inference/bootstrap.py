@@ -161,7 +161,8 @@ def _run(
     from joblib import Parallel, delayed, effective_n_jobs
     from joblib.parallel import LokyBackend, MultiprocessingBackend, get_active_backend
 
-    workers, backend = effective_n_jobs(n_jobs), get_active_backend()[0]
+    workers = effective_n_jobs(n_jobs)
+    backend = get_active_backend()[0]
     # Each local worker would claim three quarters of the card's memory.
     local = workers == 1 or isinstance(backend, LokyBackend | MultiprocessingBackend)
     if (workers == 1 and in_threads) or (local and on_accelerator()):

@@ -47,7 +47,9 @@ def expected_of(
 
     No stretch runs across one of the ``cuts``.
     """
-    panel, design, vector = subjects.panel, subjects.design, maximum.vector
+    panel = subjects.panel
+    design = subjects.design
+    vector = maximum.vector
     with numerics():
         likelihood = posterior.evaluated(maximum, subjects, checking=cuts).likelihood
         likelihood = likelihood.on(likelihood.layout.halved()).at(vector, False).likelihood

@@ -119,7 +119,8 @@ def _through_jumps(
     curves, ratios = cast(NonparametricFit, fit)._with_ratios(fit._estimate, design)
     kept = _thinned(len(curves.times))
     totals = np.cumsum(hazards_of(model, curves.jumps, curves.stays), axis=0)[kept]
-    ends, hazards = curves.times[kept], np.diff(totals, axis=0, prepend=0.0)
+    ends = curves.times[kept]
+    hazards = np.diff(totals, axis=0, prepend=0.0)
     shares, watched, done = np.zeros((n, len(exact))), np.zeros(n), 0
     in_force = np.ones((n if len(ratios) > 1 else 1, len(model.transitions)))
     for passed, at in in_rounds(panel, ends):

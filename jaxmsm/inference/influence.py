@@ -45,7 +45,8 @@ def influence(fit: Fit, *, visits: Unchecked = None) -> pd.DataFrame:
     if not maximum.has_errors:
         raise ModelError("This fit has no covariance, which influence needs.")
     with numerics():
-        point, covariance = fitted_point(fit, panel, design), maximum.covariance
+        point = fitted_point(fit, panel, design)
+        covariance = maximum.covariance
         if panel.independent_units is not None:  # V is the bread, and not the sandwich.
             covariance = covariance_at(point, None)[0]
         scores = point.likelihood.subject_scores(point.vector)

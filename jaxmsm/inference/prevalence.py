@@ -92,7 +92,8 @@ def prevalence(
         flat = values.reshape(copies, n, -1).swapaxes(0, 1).reshape(n, -1)
         return (members @ flat).reshape(len(weights), copies, -1)
 
-    scores, pulls = np.zeros((len(weights), copies, 0)), np.zeros((0, 0))
+    scores = np.zeros((len(weights), copies, 0))
+    pulls = np.zeros((0, 0))
     own_scores = np.zeros((n, 0))
     if subjects.fitted and isinstance(fit, ContinuousFit) and fit._maximum.has_errors:
         scores, penalty = _scores(fit._maximum, drawn)
@@ -146,7 +147,8 @@ def _between_clusters(
 
 def _cells(panel: Panel, time: float, group: np.ndarray, n_groups: int) -> np.ndarray:
     """Mark the group and the state in which each subject counts, [subjects, groups * states]."""
-    size, position = len(panel.model.states), np.arange(len(panel.time))
+    size = len(panel.model.states)
+    position = np.arange(len(panel.time))
     named = (panel.recorded.sum(axis=1) == 1) & (panel.time <= time)
     latest = np.maximum.reduceat(np.where(named, position, -1), np.flatnonzero(panel.first))
     state = panel.recorded[latest].argmax(axis=1)

@@ -34,7 +34,8 @@ def order_in_ties(model: Model, shown: Sets, flagged: Bools) -> Ints:
 
 def in_succession(model: Model, first: Sets, second: Sets, flagged: Bools) -> Bools:
     """Tell which pairs at one time can only be a state, then an exactly timed entry to another."""
-    leads, exact = Relation(model.reachable), as_set(model, model.exact)
+    leads = Relation(model.reachable)
+    exact = as_set(model, model.exact)
     timed = is_single(second) & (flagged | ((second & exact) != 0))
     reversible = ((first & exact) == first) & ((leads(second) & first) != 0)
     return timed & ((leads(first) & second) != 0) & ~reversible

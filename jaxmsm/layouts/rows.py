@@ -179,7 +179,8 @@ def from_events(
     coded = np.array([statuses.read_codes(table, position) for position in status_at])
     problems, notes = [], []
     if statuses.are_one_and_two(coded):
-        coded, notes = coded - 1, [statuses.one_and_two_note(table, status_at)]
+        coded = coded - 1
+        notes = [statuses.one_and_two_note(table, status_at)]
     happened = coded == 1
     for i, position in enumerate(status_at):
         status, column = table.plain(position), table.plain(at[timed[i]])

@@ -267,7 +267,8 @@ def _check_paths(spells: _Spells, same: Ints, names: _Names) -> list[Problem]:
         return f"{names.is_in(spells, i - 1)}, and in {names.spell(spells, i)}."
 
     def jump(i: int) -> str:
-        ending, later = names.outcome(spells, i - 1), names.spell(spells, i)
+        ending = names.outcome(spells, i - 1)
+        later = names.spell(spells, i)
         return f"{names.is_in(spells, i - 1)} with {ending} at its end, and then in {later}."
 
     return [

@@ -191,7 +191,9 @@ def _are_compact_dates(table: Table, column: pd.Series) -> bool:
         return False
     values = table.numbers(column)[0]
     values = values[np.isfinite(values)]
-    year, month, day = values // 10_000, values // 100 % 100, values % 100
+    year = values // 10_000
+    month = values // 100 % 100
+    day = values % 100
     valid = (abs(year - 2000) <= 200) & (abs(month - 6.5) < 6) & (abs(day - 16) <= 15)
     return bool((valid & (values % 1 == 0)).mean() > 0.99)
 

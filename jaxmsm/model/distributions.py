@@ -221,7 +221,8 @@ class Categorical(Distribution):
     Each level but the first has its odds against that one.
     """
 
-    name, _takes = "categorical", "one of the categories that were fitted"
+    name = "categorical"
+    _takes = "one of the categories that were fitted"
     levels: tuple[str, ...] = ()
 
     @property

@@ -76,7 +76,8 @@ class Model:
         inherited: dict[str, distributions.Distribution] = {}
         if isinstance(transitions, Model):
             if outcomes is None:
-                outcomes, inherited = transitions.outcomes, transitions._distributions
+                outcomes = transitions.outcomes
+                inherited = transitions._distributions
             if misclassification is None:
                 misclassification = transitions.misclassification
             exact = transitions.exact if exact is None else exact

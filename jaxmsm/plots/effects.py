@@ -36,7 +36,8 @@ def forest(table: pd.DataFrame, model: Model | str, *, ax: Axes | None = None) -
     model, ax = as_model(model), style.prepare(ax)
     numbers = table[values].to_numpy(float)
     shown = numbers[(numbers > 1 / _FURTHEST) & (numbers < _FURTHEST)]
-    left, right = shown.min(initial=0.8) / 1.15, shown.max(initial=1.25) * 1.15
+    left = shown.min(initial=0.8) / 1.15
+    right = shown.max(initial=1.25) * 1.15
 
     room = 0.42 * style.size(ax)[0]
     labels: list[str] = []

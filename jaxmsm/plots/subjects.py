@@ -163,7 +163,8 @@ def _measured(rows: pd.DataFrame, model: Model, outcome: str, ax: Axes) -> None:
     edges[:-1][ended] = times[ended]
     for k, row in enumerate(rows.to_dict("records")):
         state = row["likeliest_state"]
-        colour, sure = style.colour(model, state), row[f"probability_{state}"]
+        colour = style.colour(model, state)
+        sure = row[f"probability_{state}"]
         ax.axvspan(edges[k], edges[k + 1], color=colour, alpha=0.05 + 0.35 * sure**2, lw=0)
         entries[state] = Patch(color=colour, alpha=0.4, lw=0)
     shown = rows[rows[outcome].notna() & ~ended]

@@ -87,7 +87,8 @@ def exponentials(generators: Stack, discounts: np.ndarray | None) -> tuple[Stack
     decay = np.broadcast_to(0.0 if discounts is None else discounts, shape[2:]).ravel()
     norms = decay - 2 * flat[states, states].min(axis=0)
     squarings = np.maximum(np.frexp(4 * norms)[1], 0)
-    flat, decay = flat * np.ldexp(1.0, -squarings), np.ldexp(decay, -squarings)
+    flat = flat * np.ldexp(1.0, -squarings)
+    decay = np.ldexp(decay, -squarings)
     largest = min(norms.max(initial=0.0), 0.25)
     shares = _phi(flat, largest)
     change = multiply(flat, shares)
@@ -97,7 +98,8 @@ def exponentials(generators: Stack, discounts: np.ndarray | None) -> tuple[Stack
         at = np.flatnonzero(squarings > done)
         part = change.take(at, axis=2)
         if discounts is not None:
-            first, worth = shares.take(at, axis=2), np.exp(-np.ldexp(decay[at], done))
+            first = shares.take(at, axis=2)
+            worth = np.exp(-np.ldexp(decay[at], done))
             shares[..., at] = (first + worth * (first + multiply(part, first))) / 2
         part = 2 * part + multiply(part, part)
         # In a fast loop, each squaring would double the error in the sum of a row.

@@ -116,7 +116,8 @@ class HiddenCurves(ContinuousCurves):
         return np.eye(len(entries))[:, entries] @ self._from_origin(subjects, np.array([time]))[0]
 
     def _cohort(self, start: float) -> Cohort:
-        stayed, space = self.conditions.get("stayed", 0.0), self.process.space
+        stayed = self.conditions.get("stayed", 0.0)
+        space = self.process.space
 
         def first(subjects: slice) -> np.ndarray:
             shares = self._entering(subjects, start - stayed)

@@ -220,7 +220,9 @@ class Replicates(Tables):
         self.converged = converged.copy()
         self.level = level
         # The columns that name the coefficients, and their values in each replicate.
-        self._fitted, self._each, self._coefficients = fitted, each, coefficients
+        self._fitted = fitted
+        self._each = each
+        self._coefficients = coefficients
 
     def __len__(self) -> int:
         return len(self.converged)

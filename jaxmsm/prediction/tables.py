@@ -341,7 +341,8 @@ class Tables(Tabulating):
         )
 
         def between(curves: Curves, starts: np.ndarray, ends: np.ndarray) -> np.ndarray:
-            curves, size = curves.given(stayed=as_stay(stayed)), len(self.model.states)
+            curves = curves.given(stayed=as_stay(stayed))
+            size = len(self.model.states)
             periods = zip(starts, np.maximum(ends, starts)[:, None], strict=True)
             each = [curves.expected_time(first, until, rate)[0] for first, until in periods]
             return cells.read(np.reshape(each, (len(starts), size, size)))

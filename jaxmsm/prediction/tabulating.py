@@ -89,7 +89,8 @@ class StateSums(NamedTuple):
 
     @property
     def keys(self) -> dict[str, np.ndarray]:
-        rows, columns = self.sources.argmax(axis=1), self.targets.argmax(axis=0)
+        rows = self.sources.argmax(axis=1)
+        columns = self.targets.argmax(axis=0)
         return {"from_state": rows.repeat(len(columns)), "to_state": np.tile(columns, len(rows))}
 
     def ceiling(self, most: np.ndarray) -> Ceiling:
@@ -172,7 +173,8 @@ class Tabulating:
         """
         if self._curves.steps or not self._reaches_past(ends, extrapolate):
             return self._with_time_past(table, start, ends, extrapolate)
-        within, shares = np.minimum(ends, np.maximum(self._seen_until, start)), []
+        within = np.minimum(ends, np.maximum(self._seen_until, start))
+        shares = []
         for curves in self._each_curves:
             whole = up_to(curves, np.maximum(ends, start))
             with np.errstate(invalid="ignore", divide="ignore"):

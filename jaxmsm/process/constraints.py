@@ -369,7 +369,8 @@ class NormalPriors:
         return self._slopes(vector) @ self._standardised(vector)
 
     def hessian(self, vector: np.ndarray, exact: bool = True) -> np.ndarray:
-        slopes, weights = self._slopes(vector), np.zeros(len(self.process.names))
+        slopes = self._slopes(vector)
+        weights = np.zeros(len(self.process.names))
         weights[self.rows] = self._standardised(vector) / self.deviations
         return slopes @ slopes.T + (bending(self.process, vector, weights) if exact else 0.0)
 

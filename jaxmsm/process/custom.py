@@ -206,7 +206,8 @@ class _Written:
 
         if isinstance(vector, np.ndarray):
             return self._placed(vector, sum(map(of_cell, np.eye(len(by_node)), by_node)), 2)
-        zeros, cells = np.zeros((self.size,) * 2), (np.eye(len(by_node)), by_node)
+        zeros = np.zeros((self.size,) * 2)
+        cells = (np.eye(len(by_node)), by_node)
         total = jax.lax.scan(lambda total, cell: (total + of_cell(*cell), None), zeros, cells)[0]
         return self._placed(vector, total, 2)
 

@@ -228,7 +228,8 @@ class Frailty(RandomEffect):
     def given(self, given: Given, predictors: np.ndarray) -> np.ndarray:
         """The user's "frailty" is the effect on the log intensities, and "z" that over its sd."""
         if self.condition in given:
-            predictors[0], predictors[-1] = 0.0, given[self.condition] / _FIRST_SD
+            predictors[0] = 0.0
+            predictors[-1] = given[self.condition] / _FIRST_SD
         else:
             predictors[-1] = given["z"]
         return predictors

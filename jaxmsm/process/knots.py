@@ -82,7 +82,8 @@ def at_positions(cubics: Numeric, position: Numeric) -> Numeric:
     """Give `Knots.cubics` at some `Knots.position`, [bends, times], in NumPy or in JAX."""
     xp = position.__array_namespace__()
     segment = xp.minimum(position.astype(int), cubics.shape[-1] - 1)
-    share, values = position - segment, cubics[:, 3].take(segment, axis=1)
+    share = position - segment
+    values = cubics[:, 3].take(segment, axis=1)
     for power in 2, 1, 0:
         values = values * share + cubics[:, power].take(segment, axis=1)
     return values

@@ -97,7 +97,8 @@ class Measurement:
 
     def values(self, panel: Panel) -> np.ndarray:
         """Give the value at each visit, or NaN. Refuse one that the distribution cannot give."""
-        column, there = column_of(panel, self.column), measured(panel, self.column)
+        column = column_of(panel, self.column)
+        there = measured(panel, self.column)
         if isinstance(self.distribution, Categorical):
             codes, texts = cells.labels(column)
             places = pd.Index(self.distribution.levels).get_indexer(pd.Index(texts))

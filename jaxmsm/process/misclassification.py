@@ -157,7 +157,8 @@ class Misclassification(Regressed, Records):
 
     def require_contains(self, smaller: Self | None) -> None:
         """Allow only an error rate that the smaller model fixes above zero, and this estimates."""
-        few, many = ({} if smaller is None else smaller._allowed), self._allowed
+        few = {} if smaller is None else smaller._allowed
+        many = self._allowed
         if few.keys() != many.keys():
             raise ModelError(
                 "The fits allow different errors in the records. An error rate of zero is on the "
@@ -190,7 +191,8 @@ class Misclassification(Regressed, Records):
     def cautions(self, fitted: Fitted) -> tuple[list[str], list[str]]:
         """Warn of chances that are at a bound, are not determined, or swap two states."""
         count = len(self._cells[0])
-        estimates, effects = fitted.estimates[:count], fitted.estimates[count:]
+        estimates = fitted.estimates[:count]
+        effects = fitted.estimates[count:]
         chances = estimates["estimate"].to_numpy()
         status = estimates["status"].to_numpy()
         right = 1 - np.bincount(self._cells[0], chances)[self._cells[0]]

@@ -86,7 +86,8 @@ class Parametric(Family):
         (middle, half), links = self._scales, []
         levels = values[..., self.places[0]] + self.offsets
         for k, name in enumerate(self.shapes):
-            level, slope = levels[..., k], values[..., self.places[:, k].max()] / half
+            level = levels[..., k]
+            slope = values[..., self.places[:, k].max()] / half
             if name == "constant":
                 links += [level]
             elif name == "gompertz":
@@ -101,7 +102,8 @@ class Parametric(Family):
     def from_links(self, links: Array) -> Array:
         (middle, half), values = self._scales, []
         for k, name in enumerate(self.shapes):
-            level, second = links[self.places[0, k]], links[self.places[:, k].max()]
+            level = links[self.places[0, k]]
+            second = links[self.places[:, k].max()]
             slopes = []
             if name == "gompertz":
                 level, slopes = level + second * middle, [second]

@@ -120,8 +120,11 @@ class Ridge:
         )
         highest = self.strengths[self.chosen] * np.maximum(1e3 * enough, factor)
         highest = np.log(np.minimum(highest, _STRONGEST))
-        members, strengths = self.members[self.chosen], self.strengths.copy()
-        freedoms, last, boost = [], np.zeros(len(members)), np.ones(len(members))
+        members = self.members[self.chosen]
+        strengths = self.strengths.copy()
+        freedoms = []
+        last = np.zeros(len(members))
+        boost = np.ones(len(members))
         for _ in range(_MOST_UPDATES):
             variance = np.linalg.inv(information + np.diag(strengths @ self.members))
             # This is the update's numerator, in a form that keeps its digits for a large lambda.
@@ -132,7 +135,8 @@ class Ridge:
             change = np.log(wanted / (squares + 1e-200)) - logs
             # The plain update creeps when lambda is large, so it grows while its sign is the same.
             boost = np.where(change * last > 0, 1.5 * boost, 1.0)
-            moved, last = np.clip(logs + boost * change, lowest, highest), change
+            moved = np.clip(logs + boost * change, lowest, highest)
+            last = change
             if np.abs(moved - logs).max() < SETTLED:
                 break
             strengths[self.chosen] = np.exp(moved)
@@ -159,7 +163,8 @@ class Ridge:
             )
             precisions, axes = np.linalg.eigh(follow.T @ whole @ follow)
             precisions, follow = np.abs(precisions), follow @ axes
-            pulls, variances = target @ follow, 1 / (precisions + _GRID[:, None])
+            pulls = target @ follow
+            variances = 1 / (precisions + _GRID[:, None])
             shrinkage = _GRID[:, None] * variances
             evidence = (np.log(shrinkage) + pulls**2 * variances).sum(axis=1) / 2
             chances = np.exp(evidence - evidence.max()) * (shrinkage * (1 - shrinkage)).sum(axis=1)

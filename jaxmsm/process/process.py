@@ -455,6 +455,7 @@ class Process:
 @cache
 def plain_space(model: Model) -> StateSpace:
     """Give the model's own states and transitions, with none hidden."""
-    states, moves = range(len(model.states)), range(len(model.transitions))
+    states = range(len(model.states))
+    moves = range(len(model.transitions))
     dated = np.isin(model.targets, model.dated)
     return StateSpace.of(states, model.sources, model.targets, moves, dated, states)

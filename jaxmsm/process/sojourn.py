@@ -255,7 +255,8 @@ class Sojourn(Split):
             log_shape = values[..., positions]
             if stay.law == "weibull":
                 change = xp.expm1(-log_shape) * shaped
-                factors, shifts = factors + change, shifts + change * scale.log_typical
+                factors = factors + change
+                shifts = shifts + change * scale.log_typical
             elif stay.law == "gamma":
                 shifts = shifts + log_shape * shaped
         return factors, shifts
@@ -281,7 +282,8 @@ class Sojourn(Split):
     def expanded(self, space: StateSpace) -> StateSpace:
         parents = _parents(self.stays, len(space.reported))
         first = np.searchsorted(parents, np.arange(len(space.reported)))
-        sources, targets = first[list(space.sources)], first[list(space.targets)]
+        sources = first[list(space.sources)]
+        targets = first[list(space.targets)]
         moves = [(sources[k], targets[k], k) for k in _unphased(self.stays, len(sources))]
         for stay in self.stays:
             phases = first[stay.state] + np.arange(stay.phases)
@@ -329,7 +331,8 @@ class Sojourn(Split):
         return {"sojourn_hazards": fitted.fit.sojourn_hazards()}
 
     def cautions(self, fitted: Fitted) -> tuple[list[str], list[str]]:
-        (notes, warnings), estimates = super().cautions(fitted), fitted.estimates
+        notes, warnings = super().cautions(fitted)
+        estimates = fitted.estimates
         for row in estimates[estimates["status"] == "out of reach"].itertuples():
             warnings.append(
                 f"{quoted(row.name)} is at {row.estimate:.3g}, which is as far as its phases "

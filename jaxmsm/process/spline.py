@@ -103,7 +103,8 @@ class Spline(Family):
 
     @property
     def ridge(self) -> Ridge:
-        curved, chosen = ~np.isinf(self.smoothing), np.isnan(self.smoothing)
+        curved = ~np.isinf(self.smoothing)
+        chosen = np.isnan(self.smoothing)
         weak = np.append(self.places[1, chosen], self.places[len(self.places) - sum(self.strays) :])
         groups = [*map(self.bends_of, range(len(curved))), weak]
         members = np.array([np.isin(np.arange(len(self.start)), group) for group in groups], float)
@@ -254,7 +255,8 @@ class Spline(Family):
         recent = saved.get("recent")
         recent = None if recent is None else np.array(recent, float).reshape(_CELLS, len(smoothing))
         trending = np.broadcast_to(np.array(saved.get("trending", True), bool), len(smoothing))
-        offsets, knots = cls.read_offsets(saved, model), tuple(map(Knots, each))
+        offsets = cls.read_offsets(saved, model)
+        knots = tuple(map(Knots, each))
         return cls(offsets, smoothing, knots, (before, after), recent, trending)
 
 

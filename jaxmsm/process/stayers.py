@@ -150,7 +150,8 @@ class Stayers(Regressed, Split):
 
 def _with_stayers(copies: _Copies, chances: Chances, predictors: Numeric) -> Chances:
     xp, size = predictors.__array_namespace__(), len(chances.log_first)
-    log_odds, states = predictors[0] + _FIRST_LOG_ODDS, np.array(copies.states)
+    log_odds = predictors[0] + _FIRST_LOG_ODDS
+    states = np.array(copies.states)
     moves = np.append(np.arange(len(chances.log_rates)), copies.moves).astype(int)
     # A subject is in a split state at the start of a chain only if that is their first visit.
     mover: Numeric = np.append(np.isin(np.arange(size), states), np.zeros(len(states)))[:, None]

@@ -38,7 +38,9 @@ def draw(
     more: dict[str, Callable[..., object]],
 ) -> dict[str, Markup]:
     """Draw the plots that suit this fit, and some ``more``, by name."""
-    fit, subject, times = shown.fit, shown.subject, _times(shown.curves)
+    fit = shown.fit
+    subject = shown.subject
+    times = _times(shown.curves)
     shared: dict[str, Any] = {"model": fit.model, "step": shown.curves.steps, "unit": fit.unit}
     jobs: dict[str, Callable[..., object]] = {
         "diagram": partial(plots.diagram, fit.model),

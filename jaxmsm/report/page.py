@@ -74,7 +74,9 @@ def _goodness(shown: Presentation) -> pd.DataFrame | None:
 
 def _life_expectancy(shown: Presentation) -> pd.DataFrame | str:
     """Give the life expectancy from the commonest state, or the reason for giving none."""
-    subject, curves, model = shown.subject, shown.curves, shown.fit.model
+    subject = shown.subject
+    curves = shown.curves
+    model = shown.fit.model
     if shown.ageing:
         return "a covariate runs with the clock"
     if not model.absorbing:

@@ -51,7 +51,8 @@ def of_continuous_fit(
     sample = fit._sample
     maximum = fit._maximum
     point = solution.point
-    process, moves = maximum.process, point.at.moves * sample.unit_weight
+    process = maximum.process
+    moves = point.at.moves * sample.unit_weight
     notes = [] if point.study.panel.measured else _unseen_states(model, sample)
     notes += _rare_moves(model, moves, sample)
     if not maximum.has_errors:
@@ -105,7 +106,10 @@ def of_nonparametric_fit(
 
     Raises a `DataWarning` if the curves collapse under delayed entry.
     """
-    model, bins, sample, panel = fit.model, fit._bins, fit._sample, fit._panel
+    model = fit.model
+    bins = fit._bins
+    sample = fit._sample
+    panel = fit._panel
     assert panel is not None
     notes = list(sample.notes)
     counts = sample.counts
@@ -192,7 +196,8 @@ def _tiny_risk_sets(model: Model, bins: Bins, sample: Sample) -> list[str]:
     places = []
     for state in np.unique(states):
         # Risk sets are thin before they fill and after they drain, and sound in between.
-        thin_bins, fullest = rows[states == state], bins.at_risk[:, state].argmax()
+        thin_bins = rows[states == state]
+        fullest = bins.at_risk[:, state].argmax()
         ends = [
             part
             for part in (thin_bins[thin_bins < fullest], thin_bins[thin_bins >= fullest])
@@ -213,7 +218,8 @@ def _long_gaps(panel: Panel, bins: Bins) -> list[str]:
     if all(target in model.exact for _, target in model.transitions):
         return []
     shares = np.diff(visit_times) / (bins.times[-1] - bins.times[0])
-    count, widest = int((shares > _LONG_GAP).sum()), int(shares.argmax())
+    count = int((shares > _LONG_GAP).sum())
+    widest = int(shares.argmax())
     if not count:
         return []
     return [

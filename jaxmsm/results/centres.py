@@ -45,7 +45,8 @@ def priors_of_centres(
     groups, labels = effect.groups(panel)
     if fit._panel is not None and fit._design is not None:
         return _looked_up(_without_same_ids(curves, effect, panel, fit._panel, fit._design), labels)
-    known, times = _looked_up(effect.known, labels), curves.risk_sets.times
+    known = _looked_up(effect.known, labels)
+    times = curves.risk_sets.times
     again = (known[1] != 1)[groups] & (not new)
     if new is None:
         second = np.flatnonzero(panel.first & ~panel.last) + 1

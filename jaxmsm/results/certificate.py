@@ -39,7 +39,8 @@ class TiedOrigins:
 
 def _describe(tie: Tie, model: Model) -> str:
     *others, last = (str(model.transitions[t][0]) for t in tie.transitions)
-    state, count = model.transitions[tie.transitions[0]][1], len(tie.knots)
+    state = model.transitions[tie.transitions[0]][1]
+    count = len(tie.knots)
     shares = "constant shares (1 knot)" if count == 1 else f"smooth shares ({count} knots)"
     return f"dated entries into {state} come from {', '.join(others)} or {last} in {shares}"
 
@@ -138,7 +139,8 @@ class Certificate:
             jump = self._violation(bins.jumps, bins.jump_gradient, multipliers[:, model.sources])
         else:
             jump, stay = self._tied.jump_violation, self._tied.stay_violation
-        stay, multipliers = stay[:, model.sources], multipliers[:, model.sources]
+        stay = stay[:, model.sources]
+        multipliers = multipliers[:, model.sources]
         violation = np.maximum(jump, stay).ravel()
         return pd.DataFrame(
             {

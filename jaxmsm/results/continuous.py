@@ -79,7 +79,8 @@ class ContinuousFit(AtMaximum):
                 "With sampling weights or clusters, the likelihood ratio is not chi-squared, so "
                 "there are no profile intervals. Use the robust Wald ones, or jaxmsm.bootstrap."
             )
-        ends, groups = np.full((len(table), 2), np.nan), maximum.constraints.groups
+        ends = np.full((len(table), 2), np.nan)
+        groups = maximum.constraints.groups
         with numerics():
             point = fitted_point(self, *data_of(self, visits))
             for row in np.flatnonzero(table["status"] != "fixed").tolist():

@@ -120,7 +120,9 @@ class Estimated(TablesAndPlots):
         self, exact: CurvesOf, quick: CurvesOf | None = None, kind: type[Prediction] | None = None
     ) -> Prediction:
         """Give some curves with their errors, for which ``quick`` ones may stand in."""
-        curves, draws, quick = exact(self._estimate), self._draws, quick or exact
+        curves = exact(self._estimate)
+        draws = self._draws
+        quick = quick or exact
         replicates = resampled = None
         if draws is not None:
             each = [*map(exact, draws.estimates)]
@@ -146,7 +148,8 @@ class Estimated(TablesAndPlots):
 
     def _errors_of(self, resampled: Uncertainty | None, curves: CurvesOf) -> Uncertainty | None:
         """Give the errors of some curves, but none that rest on a term of too few clusters."""
-        errors, estimate = self._uncertainty_of(resampled, curves), self._estimate
+        errors = self._uncertainty_of(resampled, curves)
+        estimate = self._estimate
         few = self._effects.marked("few clusters")
         if errors is None or not (few.any() and self._sample.small_sample):
             return errors

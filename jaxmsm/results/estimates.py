@@ -56,7 +56,8 @@ def _wald_intervals(
     process: Process, estimate: np.ndarray, errors: np.ndarray, level: float, df: float
 ) -> np.ndarray:
     """Take standard errors on the link scales to those of the estimates, and their intervals."""
-    is_plain, is_chance = process.links == "identity", process.links == "logit"
+    is_plain = process.links == "identity"
+    is_chance = process.links == "logit"
     std_error = errors * np.where(is_plain, 1.0, estimate * (1 - estimate * is_chance))
     ceilings = np.where(is_chance, process.field("most"), np.inf)
     bounded = wald_interval(estimate, std_error, ceilings, level, df)

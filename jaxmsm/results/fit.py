@@ -187,9 +187,11 @@ class Fit(Estimated):
         elif isinstance(values, pd.DataFrame):
             require_subjects(values, terms, columns)
             everyone = population(terms, values, weights)
-            prediction, given = self._predict_population(everyone), everyone.values
+            prediction = self._predict_population(everyone)
+            given = everyone.values
         else:
-            prediction, given = self._predict_one(values), terms.match(values or {})
+            prediction = self._predict_one(values)
+            given = terms.match(values or {})
         for sentence in (notes := far_outside(terms, given)):
             warn(sentence, DataWarning)
         prediction.notes = (*notes, "`at_risk` counts the whole study, and not only such subjects.")

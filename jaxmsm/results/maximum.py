@@ -69,7 +69,8 @@ class Maximum:
 
         A rate or a chance that has run to zero would otherwise stay there in every replicate.
         """
-        process, open_ = self.process, self.covariance.open & self.has_errors
+        process = self.process
+        open_ = self.covariance.open & self.has_errors
         acts = process.transitions
         running = acts[open_ & (self.covariance.drift != 0)].any(axis=0)
         again = open_ | acts[:, running].any(axis=1)
@@ -92,7 +93,9 @@ class Maximum:
         """
         if self.zero_costs is None:
             return {}
-        (slopes, curvatures), loss, found = self.zero_costs, -np.log1p(-level), {}
+        slopes, curvatures = self.zero_costs
+        loss = -np.log1p(-level)
+        found = {}
         for k in np.flatnonzero(slopes + curvatures > _NOBODY_AT_RISK).tolist():
             vector = self.vector.copy()
             root = np.sqrt(slopes[k] ** 2 + 2 * curvatures[k] * loss)

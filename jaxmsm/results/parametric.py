@@ -37,7 +37,9 @@ class ParametricFit(DescribedFit):
         DataFrame
             `from_state`, `to_state`, `parameter`, `estimate`, `std_error`, `ci_lower`, `ci_upper`.
         """
-        family, maximum, fit = self._family, self._maximum, self._at_level(level)
+        family = self._family
+        maximum = self._maximum
+        fit = self._at_level(level)
         each = [PARAMETERS[shape] for shape in family.shapes]
         transitions = np.repeat(range(len(each)), [*map(len, each)])
         names = np.concatenate(each)

@@ -138,7 +138,8 @@ class FirstVisits:
         If few are there at the earliest time, later entrants join them. Their number grows as the
         study's to the power 2/3, which balances the noise of the shares against their drift.
         """
-        order, total = np.argsort(self.times, kind="stable"), self.people.sum()
+        order = np.argsort(self.times, kind="stable")
+        total = self.people.sum()
         times, entered = self.times[order], np.cumsum(self.people[order])
         at_origin = self.people[self.times == times[0]].sum()
         if not self.mixed or at_origin >= min(ENOUGH_SUBJECTS, total / 2):

@@ -70,7 +70,8 @@ class Sampled:
         names = self.names
         if not names:
             raise ModelError("Every parameter of this fit is fixed, so there is nothing to draw.")
-        given, count = _in_order(draws, names, self.process.names), len(names)
+        given = _in_order(draws, names, self.process.names)
+        count = len(names)
         if given.ndim < 2 or given.shape[-1] != count or given.size < 2 * count:
             raise ValueError(
                 f"draws must be two or more vectors of the log density, each with its {count} "

@@ -50,7 +50,8 @@ def of_parameters(maximum: Maximum, errors: np.ndarray) -> dict[str, np.ndarray]
     def by_row(of_values: np.ndarray) -> np.ndarray:
         return np.append(of_values, np.zeros(1, of_values.dtype))[process.coordinates]
 
-    is_chance, is_level = process.links == "logit", by_row(process.is_level)
+    is_chance = process.links == "logit"
+    is_level = by_row(process.is_level)
     is_effect = process.coefficient_rows
     at_bounds = by_row(process.at_bounds(maximum.vector))
     unknown = np.where(is_effect, by_row(covariance.open), np.isnan(errors))
@@ -119,7 +120,8 @@ def of_intensities(
 
 def _sped_up(maximum: Maximum) -> np.ndarray:
     """Mark the shapes and effects of transitions that may be infinitely fast throughout."""
-    levels, acts = maximum.process.is_level, maximum.process.transitions
+    levels = maximum.process.is_level
+    acts = maximum.process.transitions
     everyone = (x.direction for x in maximum.limits if not x.direction[~levels].any())
     fast = sum(everyone, np.zeros(len(levels))) > 0
     wholly = acts[levels & fast].any(axis=0) & ~acts[levels & ~fast].any(axis=0)

@@ -91,7 +91,8 @@ def subjects_of(
             raise DataError(
                 "This fit takes each first state as known. Give it at every first visit."
             )
-        earlier, dropping = len(panel.notes), "missing_covariate" in sample.counts
+        earlier = len(panel.notes)
+        dropping = "missing_covariate" in sample.counts
         panel, design = _complete_cases(fit, panel, "drop" if dropping else "refuse")
         for note in panel.notes[earlier:]:
             warn(note, DataWarning)
@@ -127,7 +128,8 @@ def _require_same_groups(fit: Fit, panel: Panel) -> None:
 
 def _require_usable(fit: Fit, panel: Panel, only_future: bool) -> None:
     """Refuse new subjects of whom some part of the model needs to know more."""
-    process, remembered = fit._process, np.ones(len(panel.ids), dtype=bool)
+    process = fit._process
+    remembered = np.ones(len(panel.ids), dtype=bool)
     if only_future and len(process.having(Latent)) == 1:
         # The future of someone who is seen in a state that is not split starts afresh there.
         afresh = panel.states @ np.bincount(process.space.reported) == 1

@@ -110,7 +110,8 @@ def first_passage(hazard: CumulativeHazard, start: Times, end: Times, gain: Time
         for _ in range(np.finfo(float).nmant):
             middle = (low + high) / 2
             above = hazard(middle) >= level
-            low, high = np.where(above, low, middle), np.where(above, middle, high)
+            low = np.where(above, low, middle)
+            high = np.where(above, middle, high)
     times = np.full_like(start, np.inf)
     # Rounding must not put a move at or before the one that it follows.
     times[reached] = np.maximum(high, np.nextafter(start[reached], np.inf))

@@ -179,8 +179,10 @@ def continued(plan: Plan, panel: Panel, rng: np.random.Generator) -> Plan:
     # Follow-up may end at a set time, or a set time after entry.
     if ended.all() or np.std(ends[:n][~ended]) <= np.std((ends - starts)[:n][~ended]):
         starts = 0 * starts
-    order, counts = np.argsort((ends - starts)[:n]), np.bincount(plan.subject)
-    who, reached = np.flatnonzero(np.resize(ended, len(starts))), ends - starts
+    order = np.argsort((ends - starts)[:n])
+    counts = np.bincount(plan.subject)
+    who = np.flatnonzero(np.resize(ended, len(starts)))
+    reached = ends - starts
     is_visit = np.ones(len(plan.time), dtype=bool)
     is_visit[lasts] = ~np.resize(dated & ended, len(starts)) | (counts == 1)
     added = [

@@ -29,7 +29,8 @@ def observe(
     Each has its subject, its time, the entry into its state, and its visit or -1. None follows a
     state that is ``final``.
     """
-    subject, time = np.append(paths.subject, who), np.append(paths.time, when)
+    subject = np.append(paths.subject, who)
+    time = np.append(paths.time, when)
     count = len(paths.time)
     # The sort is stable, so each visit follows the entry into the state that it shows.
     order = np.lexsort((time, subject))

@@ -132,7 +132,8 @@ class OfProcess(Source):
         nothing = np.zeros((len(self.model.transitions), 0, len(start)))
         shares = self._hidden(walkers, nothing)[1] * self.space.reporting[:, walkers.state]
         old = np.flatnonzero(since < start)
-        some, width = _take(walkers, old), (start - since)[old] / _BEFORE_CELLS
+        some = _take(walkers, old)
+        width = (start - since)[old] / _BEFORE_CELLS
         for k in range(_BEFORE_CELLS * bool(len(old))):
             logs = self._logs(some.profile, some.rows, since[old] + (k + 0.5) * width)
             step = while_staying(self.space, self._hidden(some, logs[:, None])[0][:, 0] * width)

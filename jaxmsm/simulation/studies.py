@@ -33,7 +33,9 @@ def _columns(plan: Plan, rows: np.ndarray) -> np.ndarray:
 def _stays(plan: Plan, rng: np.random.Generator) -> Stretches:
     """Move everyone through their first stretch of equal covariates, then the second, and so on."""
     source = plan.source
-    n, start, chances = len(plan.subjects), plan.time[plan.opens], plan.first
+    n = len(plan.subjects)
+    start = plan.time[plan.opens]
+    chances = plan.first
     if chances is None:
         chances = source.process.initial(source.vector, _columns(plan, plan.row[plan.opens]))
     centre = source.process.centre_column
@@ -51,9 +53,12 @@ def _stays(plan: Plan, rng: np.random.Generator) -> Stretches:
     heads = np.flatnonzero(first_of_run(plan.subject) | (first_of_run(plan.row) & follows))
     owner, ends = plan.subject[heads], plan.time[~follows]
     stops = np.where(~last_of_run(owner), np.roll(plan.time[heads], -1), ends[owner])
-    turn, found = np.arange(len(heads)) - np.searchsorted(owner, owner), []
+    turn = np.arange(len(heads)) - np.searchsorted(owner, owner)
+    found = []
     for at in np.split(np.argsort(turn, kind="stable"), np.cumsum(np.bincount(turn))[:-1]):
-        who, rows, begins = owner[at], plan.row[heads[at]], plan.time[heads[at]]
+        who = owner[at]
+        rows = plan.row[heads[at]]
+        begins = plan.time[heads[at]]
         found.append((who, begins, state[who], rows))
         if (begins < stops[at]).any():
             walkers = Walkers(plan.profile, rows, effects[who], state[who])

@@ -70,7 +70,8 @@ class _TrueCurves(Curves):
                 [matrix @ generator, worth * (matrix @ rates if ask.entries else 2 * root * matrix)]
             )
 
-        first, roots = np.sqrt(max(start, 0)), np.sqrt(np.maximum(times, 0))
+        first = np.sqrt(max(start, 0))
+        roots = np.sqrt(np.maximum(times, 0))
         solution = solve_ivp(
             slope,
             (first, roots.max(initial=first + 1)),

@@ -89,7 +89,8 @@ def _backwards(
     cells: Sparsity, terms: int, kept: tuple[Array, Packed], slopes: Array
 ) -> tuple[Array, Packed]:
     """The same series runs backwards, and the matrices' slopes are summed once, at its end."""
-    multiplied, (backwards, transposed) = kept[0], cells.transposed(kept[1])
+    multiplied = kept[0]
+    backwards, transposed = cells.transposed(kept[1])
 
     def turn(slopes: Array, weight: Numeric) -> tuple[Array, Array]:
         return backwards.times(slopes, transposed) * weight, slopes

@@ -192,7 +192,8 @@ class _Stepper:
     ) -> Array:
         """Give f P."""
         count = len(exponents[0])
-        terms, limit = self.space.series_length(count), self.space.gentle / count
+        terms = self.space.series_length(count)
+        limit = self.space.gentle / count
 
         def by_series(f: Array, matrices: Array) -> tuple[Array, None]:
             return exponential.summed(self._sparsity, terms, f, matrices, self.reverse_only), None
@@ -213,7 +214,8 @@ class _Stepper:
         self, block: Block, first: Array, exponents: PyTree, entering: Array, records: Array
     ) -> tuple[Array, Array, Array, Array]:
         """Run down the lanes. Give each step's scale, and its three vectors as in `Forward`."""
-        (depth, lanes), size = jnp.shape(block.first), len(self.space.carried)
+        depth, lanes = jnp.shape(block.first)
+        size = len(self.space.carried)
         undated = ~jnp.any(block.entered, 0)
         inputs = [entering, records, exponents]
         if self.wide:

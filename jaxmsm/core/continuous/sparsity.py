@@ -43,7 +43,8 @@ class Sparsity:
         return (self.by_cell(vectors) * matrices).sum(axis=-3)
 
     def transposed(self, matrices: Packed) -> tuple["Sparsity", Packed]:
-        other, columns = Sparsity(self.filled.T), np.arange(len(self.filled))
+        other = Sparsity(self.filled.T)
+        columns = np.arange(len(self.filled))
         if self.dense and other.dense:
             return other, matrices.swapaxes(0, 1)
         kept = self.rows[:, other.rows] == columns

@@ -31,5 +31,6 @@ def staying(
     filtered = started + (space.arriving - space.leaving) @ moves
     # A stay needs no series, but `forward` must still be right on the same steps.
     fastest = leaving * (min(nodes, 2) * space.gentle / NO_UNDERFLOW)
-    terms, arrived = xp.log(density) - leaving, started * xp.exp(-leaving)
+    terms = xp.log(density) - leaving
+    arrived = started * xp.exp(-leaving)
     return Forward(terms, started, arrived, filtered, fastest), slopes, moves.astype(float)

@@ -125,7 +125,8 @@ def distinct(
     _, first, which = np.unique(key, return_index=True, return_inverse=True)
     order = np.concatenate([single[first], np.flatnonzero(chained)])
     place = np.empty(chained.size, int)
-    place[single], place[chained] = which, np.arange(first.size, order.size)
+    place[single] = which
+    place[chained] = np.arange(first.size, order.size)
     return intervals.take(order), place
 
 
