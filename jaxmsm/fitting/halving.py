@@ -20,6 +20,8 @@ from jaxmsm.fitting.likelihood import Evaluation, Likelihood
 _LIMIT = 5e-4
 # Past these, memory and time would run out before the error did.
 _MOST_HALVINGS, _MOST_STEPS, _MOST_GROWTH, _MOST_STIFF = 10, 2**19, 8, 2**12
+# Steps that were fine enough are not checked again until some value has moved by this much.
+_NO_MATTER = 0.01
 
 Result = TypeVar("Result")
 Halvable: TypeAlias = Any
@@ -77,6 +79,8 @@ def refine(
     likelihood, of_nodes = at.likelihood, at.likelihood.node_error
     if likelihood.study.clock.constant:
         return likelihood, of_nodes
+    if (checked := likelihood.steps_checked) and np.abs(vector - checked[0]).max() < _NO_MATTER:
+        return likelihood, checked[1] + of_nodes
     weights = likelihood.chain_weights
     allowed = max(allowed, limit(likelihood))
     measured = [(likelihood.layout.steps, at.chain_values)]
@@ -110,4 +114,5 @@ def refine(
     may = affordable if halves else lambda _: False
     layout, _, error = halve_until(chain_values, judge, likelihood.layout, allowed, may)
     likelihood = likelihood if layout is likelihood.layout else likelihood.on(layout)
+    likelihood.steps_checked = (vector, error) if error <= limit(likelihood) else None
     return likelihood, error + of_nodes

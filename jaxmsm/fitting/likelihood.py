@@ -63,6 +63,8 @@ class Likelihood:
     separable: ClassVar[bool] = True
     # The error of the quadrature over a random effect, when its nodes were last refined.
     node_error = 0.0
+    # A vector at which the steps in time were fine enough, and their error there.
+    steps_checked: tuple[np.ndarray, float] | None = None
 
     def __init__(self, layout: Layout, weights: np.ndarray, keeps: bool = True) -> None:
         self.layout, self.weights, self.keeps = layout, weights, keeps
@@ -72,12 +74,12 @@ class Likelihood:
     def on(self, layout: Layout, keeps: bool = True) -> Self:
         """Give the same likelihood with other steps in time."""
         other = copy(self)
-        other.layout, other.keeps = layout, keeps
+        other.layout, other.keeps, other.steps_checked = layout, keeps, None
         return other
 
     def weighted(self, weights: np.ndarray) -> Self:
         """Give the same likelihood for other weights of the subjects."""
-        other = copy(self)
+        other = self.on(self.layout, self.keeps)
         other.weights = weights
         other.chain_weights = self.study.chain_weights(weights)
         return other
