@@ -113,6 +113,13 @@ class Panel:
         usual = self.time[(self.time >= first) & (self.time <= last)]
         return float(usual.min()), float(usual.max())
 
+    @cached_property
+    def entered(self) -> Floats:
+        """At each visit, when the subject made their latest dated entry, or their first."""
+        at_first = np.fmin(self.time, self.marks.get("entered", np.nan))
+        latest = np.maximum.accumulate(np.arange(len(self.time)) * (self.exact | self.first))
+        return np.where(self.first, at_first, self.time)[latest]
+
     @property
     def moment(self) -> float:
         """A time so short that subjects who enter within it of each other enter together."""

@@ -306,6 +306,7 @@ class Layout:
             spans = ((right - left) / counts)[None, piece]
         else:
             times, spans = magnus.nodes(left, right, counts, study.clock.graded)
+        edges = _edges(left, right, counts, times[-1] if study.clock.graded else None)
         at = np.zeros(len(real), int)
         if not empty:
             filled = places[piece] + position * shape[1]
@@ -329,7 +330,9 @@ class Layout:
         record = np.where(ends, by_step(pieces.record), -1)
         columns = study.design.at(times, visit)
         columns = np.broadcast_to(columns, (len(columns), *times.shape))
-        steps = Steps(panel, study.design, times, columns, visit, record, opens)
+        steps = Steps(
+            panel, study.design, times, columns, visit, record, opens, edges.take(at, 1), spans
+        )
 
         given, ahead = real & (role == BEFORE), real & (role == AHEAD)
         entered = by_step(pieces.entered) & ends
@@ -362,6 +365,18 @@ def _usual_place(study: Study) -> Placement:
 
 def _unpickled(study: Study, steps: np.ndarray, stiff: np.ndarray, fewest: np.ndarray) -> Layout:
     return Layout(study, steps, stiff, fewest, _usual_place(study))
+
+
+def _edges(
+    left: np.ndarray, right: np.ndarray, counts: np.ndarray, uneven_ends: np.ndarray | None
+) -> np.ndarray:
+    """Give the times at which some pieces' steps begin and end, [2, steps]."""
+    piece, position = spread_out(counts)
+    ends = uneven_ends
+    if ends is None:
+        ends = left[piece] + (position + 1) * ((right - left) / counts)[piece]
+    ends = np.where(last_of_run(piece), right[piece], ends)
+    return np.array([np.where(position == 0, left[piece], np.roll(ends, 1)), ends])
 
 
 def _spread(lengths: np.ndarray, depth: int, lanes: int) -> tuple[np.ndarray, np.ndarray]:

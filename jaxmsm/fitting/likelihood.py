@@ -183,6 +183,15 @@ class Likelihood:
                 whole[step] = array.T
         return [whole[:-1] for whole in gathered]
 
+    def hidden_at(self, vector: np.ndarray, visits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Give values of any random effect, [nodes, visits], and the chances at some last visits.
+
+        Those are of each value with each hidden state, [nodes, hidden, visits].
+        """
+        (filtered,) = self.by_step(vector, lambda _, found: (found.forward.filtered,))
+        ends = np.cumsum(self.layout.steps)[self.study.piece_at[visits]] - 1
+        return np.zeros((1, len(visits))), filtered[ends].T[None]
+
     def step_matrices(self, vector: np.ndarray) -> np.ndarray:
         """Give what each step multiplies the forward vector by, [steps, hidden, hidden].
 

@@ -250,6 +250,11 @@ class Mixed(Likelihood):
             means = each if means is None else [*map(np.add, means, each)]
         return cast(list[np.ndarray], means)
 
+    def hidden_at(self, vector: np.ndarray, visits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        groups = self.groups[self.study.panel.subject[visits]]
+        each = np.concatenate([node.hidden_at(vector, visits)[1] for node in self._at_each_node()])
+        return self.nodes.places[:, groups], each * self.posterior(vector)[:, None, groups]
+
     def step_matrices(self, vector: np.ndarray) -> np.ndarray:
         """Give the steps' matrices at each group's likeliest effect."""
         node = _AtNode(self, self.nodes.centres[self.group], self.chain_weights)

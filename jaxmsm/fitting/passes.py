@@ -153,7 +153,9 @@ def stay_pass(_: None, inputs: Inputs, data: BlockData) -> Pass:
 def step_hazards(_: None, inputs: Inputs, data: BlockData) -> tuple[Array, Array]:
     """Give each move's hazard over each step, and that of the other events that a vector loses."""
     chances = chances_of(inputs, data)
-    hazards = (jnp.exp(chances.log_rates) * data.block.spans).sum(axis=1)
+    hazards = (
+        jnp.exp(chances.log_rates[:, : np.shape(data.block.spans)[0]]) * data.block.spans
+    ).sum(axis=1)
     return hazards, other_events(chances, data.block, data.space)[0] + jnp.zeros(())
 
 

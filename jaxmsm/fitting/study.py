@@ -235,7 +235,7 @@ def _chain_heads(panel: Panel, space: StateSpace) -> np.ndarray:
 
 def _clock(panel: Panel, design: Design, process: Process, latest: float) -> Clock:
     """Find where the intensities jump, and whether they are infinite at time 0."""
-    if process.constant:
+    if process.constant and not any(part.needs_steps for part, _ in process.having(Contributor)):
         return Clock(process.breaks, constant=True)
     # A parameter or a covariate that is zero would hide the jump that it multiplies.
     vector = process.start + 0.01 * (2 + np.sin(np.arange(len(process.start))))

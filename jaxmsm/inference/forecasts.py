@@ -15,7 +15,9 @@ from jaxmsm.arrays import Unchecked
 from jaxmsm.design.changes import changing
 from jaxmsm.design.covariates import variable
 from jaxmsm.errors import NoValueError
+from jaxmsm.fitting.likelihood import Likelihood
 from jaxmsm.fitting.runtime import numerics
+from jaxmsm.inference.clocked_forecasts import chances_ahead
 from jaxmsm.inference.through_jumps import follow
 from jaxmsm.layouts.equal_times import tolerance
 from jaxmsm.model.arguments import as_times
@@ -182,19 +184,27 @@ def _through_jumps(fit: NonparametricFit, subjects: Subjects, times: np.ndarray)
 
 def _in_continuous_time(fit: Fit, subjects: Subjects, times: np.ndarray) -> ChancesUnder:
     maximum, panel = maximum_of(fit), subjects.panel
-    posterior.require_possible(at := posterior.evaluated(maximum, subjects, ahead=times))
-    likelihood, fitted = posterior.fine_enough(at.likelihood, maximum.vector)
-    distinct, place = np.unique(times, return_inverse=True)
-    ahead = likelihood.study.ahead
+    # Under exact stays, the forward pass stops at each last visit.
+    reach = np.array([-np.inf]) if maximum.process.clocked else times
+    posterior.require_possible(at := posterior.evaluated(maximum, subjects, ahead=reach))
+    likelihood = posterior.fine_enough(at.likelihood, maximum.vector)[0]
     near = 100 * STEP * np.abs(maximum.covariance.directions).max(initial=0.0)
+    distinct, place = np.unique(times, return_inverse=True)
+
+    def by_the_forward_pass(suited: Likelihood, vector: np.ndarray) -> np.ndarray:
+        after, ahead = posterior.after_pieces(suited, vector), suited.study.ahead
+        chances = posterior.at_visits(suited, after)[panel.last, None].repeat(len(distinct), 1)
+        chances[ahead.subject, np.searchsorted(distinct, ahead.time)] = after[ahead.piece]
+        return chances
+
+    chances_at: Callable[[Likelihood, np.ndarray], np.ndarray] = by_the_forward_pass
+    if maximum.process.clocked:
+        chances_at = chances_ahead(likelihood, maximum.vector, distinct)
 
     def chances_under(estimate: Estimate) -> np.ndarray:
-        vector, after = as_vector(estimate), fitted
-        if (distance := np.abs(vector - maximum.vector).max(initial=0.0)) > 0:
-            suited = likelihood if distance <= near else likelihood.at(vector, False).likelihood
-            after = posterior.after_pieces(suited, vector)
-        chances = posterior.at_visits(likelihood, after)[panel.last, None].repeat(len(distinct), 1)
-        chances[ahead.subject, np.searchsorted(distinct, ahead.time)] = after[ahead.piece]
-        return chances[:, place]
+        vector = as_vector(estimate)
+        is_near = np.abs(vector - maximum.vector).max(initial=0.0) <= near
+        suited = likelihood if is_near else likelihood.at(vector, False).likelihood
+        return chances_at(suited, vector)[:, place]
 
     return chances_under

@@ -31,7 +31,7 @@ _TOLERANCE, _LARGEST_MESH, _MOST_WORK = 1e-6, 2**16, 2**23
 _MESHES_KEPT, _AT_ONCE = 128, 2**16
 
 
-class _Mesh(NamedTuple):
+class Mesh(NamedTuple):
     """The nodes and weights of some steps, [nodes, steps].
 
     ``passed`` counts the steps before each time that was asked for.
@@ -52,10 +52,10 @@ class _Partition(NamedTuple):
     def halved(self, _: bool = True) -> "_Partition":
         return self._replace(steps=2 * self.steps)
 
-    def mesh(self, times: np.ndarray) -> _Mesh:
+    def mesh(self, times: np.ndarray) -> Mesh:
         nodes, weights = magnus.nodes(self.edges[:-1], self.edges[1:], self.steps, self.graded)
         passed = np.append(0, np.cumsum(self.steps))[np.searchsorted(self.edges, times)]
-        return _Mesh(nodes, weights, passed)
+        return Mesh(nodes, weights, passed)
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,7 +75,7 @@ class ContinuousCurves(Curves):
     steps: bool = False
     conditions: Mapping[str, Any] = field(default_factory=dict)
     _fitted: "ContinuousCurves | None" = None
-    _meshes: dict[tuple[float, bytes], _Mesh] = field(default_factory=dict)
+    _meshes: dict[tuple[float, bytes], Mesh] = field(default_factory=dict)
 
     def at(self, vector: np.ndarray, seen_first: np.ndarray) -> Self:
         """Give the same subjects' curves at another vector of values."""
@@ -201,7 +201,7 @@ class ContinuousCurves(Curves):
         return self._logs(times, subjects).T
 
     def _cumulative(
-        self, mesh: _Mesh, intensities: Callable[[np.ndarray], np.ndarray]
+        self, mesh: Mesh, intensities: Callable[[np.ndarray], np.ndarray]
     ) -> np.ndarray:
         rates = intensities(mesh.nodes.ravel())
         with np.errstate(over="ignore", invalid="ignore"):
@@ -211,7 +211,7 @@ class ContinuousCurves(Curves):
     def _steps(self, start: float, times: np.ndarray) -> CurveSteps:
         return self._steps_on(self._mesh(start, times))
 
-    def _steps_on(self, mesh: _Mesh) -> CurveSteps:
+    def _steps_on(self, mesh: Mesh) -> CurveSteps:
         """Give each step of the mesh as its exponential, or as the two of its Magnus step."""
 
         def halves(low: int, high: int, subjects: slice) -> np.ndarray:
@@ -236,7 +236,7 @@ class ContinuousCurves(Curves):
 
         return CurveSteps(_exponents(mesh.weights), count * mesh.passed, moves)
 
-    def _mesh(self, start: float, times: np.ndarray) -> _Mesh:
+    def _mesh(self, start: float, times: np.ndarray) -> Mesh:
         key = start, times.tobytes()
         if (mesh := self._meshes.get(key)) is None:
             if len(self._meshes) >= _MESHES_KEPT:
@@ -253,14 +253,14 @@ class ContinuousCurves(Curves):
         even = replace(self.profile.take(rows), shares=np.full(len(rows), 1 / len(rows)))
         return replace(self, profile=even, conditions={})
 
-    def _fine_enough(self, start: float, times: np.ndarray) -> _Mesh:
+    def _fine_enough(self, start: float, times: np.ndarray) -> Mesh:
         last = times.max(initial=start)
         if last == start:
-            return _Mesh(np.zeros((3, 0)), np.zeros((3, 0)), np.zeros(len(times), int))
+            return Mesh(np.zeros((3, 0)), np.zeros((3, 0)), np.zeros(len(times), int))
         if self.process.constant:
             edges = self._edges(start, times)
             widths = np.diff(edges)[None]
-            return _Mesh(edges[1:] - widths / 2, widths, np.searchsorted(edges, times))
+            return Mesh(edges[1:] - widths / 2, widths, np.searchsorted(edges, times))
         first = self._cells(start, times)
         most = min(_LARGEST_MESH, _MOST_WORK / len(self.shares))
         self._require_numbers(first.mesh(times))
@@ -296,7 +296,7 @@ class ContinuousCurves(Curves):
     def _of_a_few(self, times: np.ndarray) -> np.ndarray:
         return np.hstack([*self._logs(times, slice(16)).swapaxes(0, 1)])
 
-    def _on(self, mesh: _Mesh) -> tuple[np.ndarray, np.ndarray]:
+    def _on(self, mesh: Mesh) -> tuple[np.ndarray, np.ndarray]:
         return walk(self._cohort(self.origin), self._steps_on(mesh), Ask())[0], self._cumulative(
             mesh, self._intensities
         )
@@ -310,7 +310,7 @@ class ContinuousCurves(Curves):
         grid = np.concatenate([self.origin - beyond, within, self.end + beyond])
         return grid[(grid > start) & (grid < last)]
 
-    def _require_numbers(self, mesh: _Mesh) -> None:
+    def _require_numbers(self, mesh: Mesh) -> None:
         times = mesh.nodes.T.ravel()
         for node, transition in np.argwhere(np.isnan(self._intensities(times)))[:1]:
             source, target = self.model.transitions[transition]

@@ -22,7 +22,7 @@ from jaxmsm.arrays import chunks
 from jaxmsm.prediction.continuous import ContinuousCurves
 from jaxmsm.prediction.exponentials import exponentials, stack_of, those_who_stay, while_staying
 from jaxmsm.prediction.stepwise import Cohort
-from jaxmsm.process.roles import RandomEffect
+from jaxmsm.process.roles import Given, RandomEffect
 
 # Shares are rescaled at least so often on the way, which keeps the digits of small ones.
 _RESCALINGS, _CHAINS_AT_ONCE, _STEPS_AT_ONCE = 32, 128, 64
@@ -49,14 +49,18 @@ class HiddenCurves(ContinuousCurves):
     def _width(self) -> int:
         return len(self._nodes[0])
 
-    def _hidden(self, times: np.ndarray, subjects: slice) -> tuple[np.ndarray, np.ndarray]:
-        """Give `Process.in_hidden_states` for each chain of some subjects."""
-        logs = self._logs(times, subjects).transpose(2, 0, 1)
-        given = {**self.conditions, "z": np.tile(self._nodes[0], logs.shape[2])}
+    def _of_chains(self, subjects: slice) -> tuple[np.ndarray, Given]:
+        """Give the row of the design, and what else is known, of each chain of some subjects."""
         columns = self._columns[subjects].repeat(self._width, axis=0)
-        return self.process.in_hidden_states(
-            self.vector, logs.repeat(self._width, 2), columns, given
-        )
+        return columns, {**self.conditions, "z": np.resize(self._nodes[0], len(columns))}
+
+    def _hidden(
+        self, times: np.ndarray, subjects: slice, stays: np.ndarray | float = 1.0
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Give `Process.in_hidden_states` for each chain of some subjects, after some ``stays``."""
+        logs = self._logs(times, subjects).transpose(2, 0, 1).repeat(self._width, 2)
+        stayed = np.reshape([stays, stays], (2, -1, 1))
+        return self.process.in_hidden_states(self.vector, logs, *self._of_chains(subjects), stayed)
 
     def _move_logs(self, times: np.ndarray, subjects: slice) -> np.ndarray:
         return self._hidden(times, subjects)[0].swapaxes(1, 2)
@@ -102,10 +106,19 @@ class HiddenCurves(ContinuousCurves):
                     each.append(np.einsum("iu,iju->ju", each[-1], matrix))
         return self._within_states(np.array(each)[steps.passed[: len(times)]], opening)
 
-    def _from_origin(self, subjects: slice, times: np.ndarray) -> np.ndarray:
+    @property
+    def _beginning(self) -> float:
+        """The time from which the population is followed."""
+        return self.origin
+
+    def _at_beginning(self, subjects: slice) -> np.ndarray:
+        """Give each subject's chances of the hidden states then, [hidden, chains]."""
         initials = self._initials[subjects].T[list(self.process.space.reported)]
-        shares = self._opening(subjects) * initials.repeat(self._width, axis=1)
-        return self._carried(shares, subjects, self.origin, times, staying=False)
+        return self._opening(subjects) * initials.repeat(self._width, axis=1)
+
+    def _from_origin(self, subjects: slice, times: np.ndarray) -> np.ndarray:
+        first = self._at_beginning(subjects)
+        return self._carried(first, subjects, self._beginning, times, staying=False)
 
     def _entering(self, subjects: slice, time: float) -> np.ndarray:
         """Give the shares within each state among those who enter it at some time."""
@@ -131,12 +144,18 @@ class HiddenCurves(ContinuousCurves):
     def _some_subjects(self) -> Iterator[slice]:
         return chunks(len(self.shares), _CHAINS_AT_ONCE // self._width)
 
-    def _hazards(self, shares: np.ndarray, times: np.ndarray, subjects: slice) -> np.ndarray:
+    def _hazards(
+        self,
+        shares: np.ndarray,
+        times: np.ndarray,
+        subjects: slice,
+        stays: np.ndarray | float = 1.0,
+    ) -> np.ndarray:
         """Give some subjects' share of the mean hazards, from `_carried` shares."""
         space = self.process.space
         weights = self.shares[subjects].repeat(self._width)
         with np.errstate(over="ignore", invalid="ignore"):
-            rates = np.exp(self._hidden(times, subjects)[0]).swapaxes(0, 1)
+            rates = np.exp(self._hidden(times, subjects, stays)[0]).swapaxes(0, 1)
             flows = (shares[:, space.sources] * rates) @ weights
         of_transitions = np.equal.outer(range(len(self.model.transitions)), space.transitions)
         return np.transpose([flows[:, moves].sum(axis=1) for moves in of_transitions])
@@ -164,7 +183,10 @@ class HiddenCurves(ContinuousCurves):
         times = start + stays
         each = (
             self._hazards(
-                self._carried(self._entering(who, start), who, start, times, True), times, who
+                self._carried(self._entering(who, start), who, start, times, True),
+                times,
+                who,
+                stays,
             )
             for who in self._some_subjects()
         )

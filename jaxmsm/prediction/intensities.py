@@ -117,9 +117,11 @@ class WithIntensities(TablesAndPlots):
         from jaxmsm import plots
 
         table = self.sojourn_hazards(start=start)
-        space = cast(ContinuousCurves, self._subject._curves).process.space
+        process = cast(ContinuousCurves, self._subject._curves).process
+        space = process.space
         phased = np.array(space.reported)[np.array(space.sources)[np.less(space.transitions, 0)]]
-        states = phased if from_state is None and len(phased) else as_states(self.model, from_state)
+        shaped = [*phased, *process.clocked]
+        states = shaped if from_state is None and shaped else as_states(self.model, from_state)
         table = table[table["from_state"].isin([self.model.states[k] for k in states])]
         ax = plots.intensities(
             table.rename(columns={"stayed": "time"}), self.model, ax=ax, label=label

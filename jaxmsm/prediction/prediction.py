@@ -255,7 +255,12 @@ class Replicates(Tables):
 
     def _probabilities_to(self, start: float, end: np.ndarray, stayed: float | None) -> np.ndarray:
         each: list[Any] = [curves.given(stayed=stayed) for curves in self._each]
-        if isinstance(self._fitted, ContinuousCurves) and len(self._fitted.shares) == 1:
+        fitted = self._fitted
+        if (
+            isinstance(fitted, ContinuousCurves)
+            and len(fitted.shares) == 1
+            and not fitted.process.clocked
+        ):
             return probabilities_of_each(each, start, end)
         return np.concatenate([curves.probabilities(start, end) for curves in each])
 

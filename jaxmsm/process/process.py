@@ -43,6 +43,7 @@ from jaxmsm.process.roles import (
 Role = TypeVar("Role", bound=Part)
 # The kind of the part that holds the covariates' effects, which every fit shows in one table.
 EFFECTS = "effects"
+_ANY_STAY = np.ones(2)
 
 
 @cache
@@ -429,22 +430,34 @@ class Process:
         return bool(self.having(Split))
 
     @cached_property
+    def clocked(self) -> list[int]:
+        """Every `Split.clocked` state."""
+        return sorted({state for part, _ in self.having(Split) for state in part.clocked})
+
+    @cached_property
     def markov(self) -> bool:
         """Whether the state and the covariates are all that a subject's future depends on."""
         return not self.having(Latent)
 
     def in_hidden_states(
-        self, vector: np.ndarray, log_rates: np.ndarray, columns: np.ndarray, given: Given
+        self,
+        vector: np.ndarray,
+        log_rates: np.ndarray,
+        columns: np.ndarray,
+        given: Given,
+        stayed: np.ndarray = _ANY_STAY,
     ) -> tuple[np.ndarray, np.ndarray]:
         """Take some subjects' log intensities, [transitions, times, subjects], to the hidden moves.
 
         Give also their log chances of each hidden state on entering its state, [hidden, subjects].
-        ``columns`` is [subjects, columns].
+        ``columns`` is [subjects, columns]. The rates out of `clocked` states are their means
+        between two times in the state, ``stayed`` [2, times, subjects].
         """
         count = len(columns)
         nothing = np.zeros((len(self.model.states), len(columns)))
         chances, none = Chances(log_rates, nothing, nothing), np.full(count, -1)  # type: ignore[arg-type]
-        steps = Steps(None, None, np.zeros((1, count)), columns.T[:, None], none, none, none < 0)  # type: ignore[arg-type]
+        places = np.zeros((1, count)), columns.T[:, None], none, none, none < 0
+        steps = Steps(None, None, *places, stayed)  # type: ignore[arg-type]
         for part, positions in self.having(Latent):
             predictors = part.given(given, part.predictors(steps).at(vector[positions]))
             with np.errstate(divide="ignore", over="ignore", invalid="ignore"):

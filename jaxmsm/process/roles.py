@@ -46,8 +46,13 @@ class Steps(NamedTuple):
         The panel's latest visit before each step, and the visit whose record ends it, or -1.
     opens : bool [steps]
         Whether it is a subject's first step.
+    edges : float [2, steps]
+        The times at which it begins and ends.
+    spans : float [nodes, steps]
+        The weights of its quadrature, in units of time.
 
-    In a prediction there is no panel and no design, and every step opens.
+    In a prediction there are no panel, design or spans, and every step opens. Its ``edges`` are
+    then times in the state, [2, times, steps].
     """
 
     panel: Panel
@@ -57,6 +62,8 @@ class Steps(NamedTuple):
     visit: np.ndarray
     record: np.ndarray
     opens: np.ndarray
+    edges: np.ndarray
+    spans: np.ndarray | None = None
 
     @property
     def closes(self) -> np.ndarray:
@@ -196,6 +203,11 @@ class LinearRates(Rates):
 class Contributor(Part):
     """What the four roles that act inside the forward pass have in common."""
 
+    @property
+    def needs_steps(self) -> bool:
+        """Whether the time between visits needs several steps, even at constant intensities."""
+        return False
+
     def predictors(self, steps: Steps) -> Linear:
         """Give its linear predictors at these steps. By default they are its values."""
         return Linear.constant(len(self.start), len(steps.visit))
@@ -316,6 +328,11 @@ class Split(Latent):
     """Hidden states. Its contribution takes `Chances` to those states, by `Chances.split`."""
 
     place = 30
+
+    @property
+    def clocked(self) -> tuple[int, ...]:
+        """The model's states whose exits depend on the time since a dated entry."""
+        return ()
 
     def on(self, space: StateSpace) -> Self:
         """Give a copy that knows the hidden states that earlier parts made, if it needs them."""

@@ -1,8 +1,9 @@
-"""Hazards that depend on the time in a state, through hidden phases.
+"""Hazards that depend on the time in a state.
 
-A state is replaced by a Coxian chain of phases (Titman and Sharples 2010, Biometrics 66:742). A
-subject enters the first, and from each either leaves the state or goes on to the next. The process
-on the phases is Markov again.
+Where that time is known, a Weibull or a gamma stay is *exact*: see `stay_laws`. Otherwise the state
+is replaced by a Coxian chain of phases (Titman and Sharples 2010, Biometrics 66:742). A subject
+enters the first, and from each either leaves the state or goes on to the next. The process on the
+phases is Markov again.
 
 For a Weibull or a gamma stay of shape k, the phases' rates come from a table that is fitted to that
 distribution by benchmarks/phase_tables.py. They run at a speed that the intensities q of the shaped
@@ -18,8 +19,9 @@ log of its exits' rates over those of the first.
 import json
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from functools import cache, cached_property
+from functools import cache, cached_property, reduce
 from importlib.resources import files
+from itertools import combinations
 from numbers import Integral
 from typing import NamedTuple, Self
 
@@ -41,8 +43,10 @@ from jaxmsm.model import Model
 from jaxmsm.model.arguments import transition_name
 from jaxmsm.model.labels import find, listed, quoted
 from jaxmsm.problems import counted
+from jaxmsm.process import stay_laws
 from jaxmsm.process.part import Fitted, Parameter, Saved, not_nested
 from jaxmsm.process.roles import Split, Steps
+from jaxmsm.process.stay_laws import Stayed
 from jaxmsm.storage.archive import require
 
 FREE, _MOST_FREE = "phases", 8
@@ -50,6 +54,8 @@ FREE, _MOST_FREE = "phases", 8
 _FIRST_RATIO = 1.0
 # The log of the most that a free phase's rates may be. It then lasts as good as no time.
 _FASTEST = 8.0
+# An exact stay's shape runs past these only if the stays are all alike, or some have no length.
+_EXACT_SHAPES = np.array([0.01, 1000.0])
 
 
 @cache
@@ -60,7 +66,10 @@ def _tables() -> dict[str, list[Saved]]:
 @jax.tree_util.register_static
 @dataclass(frozen=True)
 class Stay:
-    """A state with so many phases. Of its ``exits``, the ``shaped`` ones follow the ``law``."""
+    """A state with so many phases. Of its ``exits``, the ``shaped`` ones follow the ``law``.
+
+    With one phase it is exact, and a state may then have a stay for each of its exits.
+    """
 
     state: int
     exits: tuple[int, ...]
@@ -72,6 +81,16 @@ class Stay:
     def size(self) -> int:
         return (self.phases - 1) * (1 + len(self.shaped)) if self.law == FREE else 1
 
+    @property
+    def exact(self) -> bool:
+        return self.phases == 1
+
+    def log_total(self, intensities: Numeric) -> Numeric:
+        """Give the log of the sum of its shaped intensities, from all the log intensities."""
+        return reduce(
+            intensities.__array_namespace__().logaddexp, (intensities[k] for k in self.shaped)
+        )
+
     def log_rates(self, intensities: Numeric, values: Numeric, scale: "Scale") -> list[Numeric]:
         """Give each phase's exits in turn, and then the steps onward, from the log intensities."""
         xp, count = intensities.__array_namespace__(), self.phases
@@ -80,10 +99,7 @@ class Stay:
             factors = {k: [0.0, *later] for k, later in zip(self.shaped, ratios, strict=True)}
             onward = [value - scale.log_typical for value in values[: count - 1]]
         else:
-            total = intensities[self.shaped[0]]
-            for k in self.shaped[1:]:
-                total = xp.logaddexp(total, intensities[k])
-            speed = total
+            speed = total = self.log_total(intensities)
             if self.law == "weibull":
                 speed = (total + scale.log_typical) * xp.exp(-values[0]) - scale.log_typical
             logs = 0 * values[0]
@@ -119,7 +135,9 @@ class Sojourn(Split):
 
     @classmethod
     def of(cls, panel: Panel, design: Design, asked: object) -> Self | None:
-        if not (stays := _parse(asked, panel.model)):
+        model, states = panel.model, np.arange(len(panel.model.states))
+        timed = np.isin(states, model.dated) | ~np.isin(states, model.targets)
+        if not (stays := _parse(asked, model, timed)):
             return None
         entered = panel.marks.get("entered", np.full(len(panel.time), np.nan))
         if panel.estimates_first and (entered < panel.time).any():
@@ -177,8 +195,10 @@ class Sojourn(Split):
             Scale(*(np.array(x[name], float) for name in Scale._fields)) for x in saved["scales"]
         )
         for stay, scale in zip(stays, scales, strict=True):
-            require(stay.exits == _exits(model, stay.state) and 1 < stay.phases < 100, "stays")
-            require(stay.law == FREE or len(scale.rates) == 2 * stay.phases - 1, "phases")
+            require(stay.exits == _exits(model, stay.state) and 0 < stay.phases < 100, "stays")
+            require(
+                stay.law == FREE or stay.exact or len(scale.rates) == 2 * stay.phases - 1, "phases"
+            )
         return cls(stays, scales, model)
 
     @cached_property
@@ -203,11 +223,12 @@ class Sojourn(Split):
         """
         values = []
         for stay in self.stays:
-            later = np.arange(1, stay.phases) / (stay.phases - 1)
-            free = np.append(
-                onward + np.log(len(later)) + 0 * later, np.tile(ratio * later, len(stay.shaped))
-            )
-            values.append(free if stay.law == FREE else [0.0])
+            if stay.law == FREE:
+                later = np.arange(1, stay.phases) / (stay.phases - 1)
+                values.append(np.full(len(later), onward + np.log(len(later))))
+                values.append(np.tile(ratio * later, len(stay.shaped)))
+            else:
+                values.append(np.zeros(1))
         return np.concatenate(values)
 
     def _label(self, stay: Stay) -> str:
@@ -270,6 +291,7 @@ class Sojourn(Split):
                 k
                 for k, table in enumerate(_tables().get(stay.law, []))
                 if len(table["rates"]) > len(scale.rates)
+                and not stay.exact
                 and table["best"][0] - 1e-6 <= shape <= table["best"][1] + 1e-6
             )
             number = next(better, None)
@@ -285,7 +307,7 @@ class Sojourn(Split):
         sources = first[list(space.sources)]
         targets = first[list(space.targets)]
         moves = [(sources[k], targets[k], k) for k in _unphased(self.stays, len(sources))]
-        for stay in self.stays:
+        for stay in _phased(self.stays):
             phases = first[stay.state] + np.arange(stay.phases)
             moves += [(phase, targets[k], k) for phase in phases for k in stay.exits]
             moves += [(phase, phase + 1, -1) for phase in phases[:-1]]
@@ -293,8 +315,28 @@ class Sojourn(Split):
         dated = np.append(space.dated, False)[transitions]
         return StateSpace.of(parents, sources, targets, transitions, dated, first[parents])
 
+    @property
+    def clocked(self) -> tuple[int, ...]:
+        return tuple(stay.state for stay in self.stays if stay.exact)
+
+    @property
+    def needs_steps(self) -> bool:
+        """A step's mean hazard settles the chance to stay, but not when an unseen exit was made."""
+        exits = np.isin(self.model.sources, self.clocked)
+        return not np.isin(self.model.targets[exits], self.model.dated).all()
+
     def contribution(self, steps: Steps) -> Partial:
-        return Partial(_in_phases, self.stays, self.scales)
+        stayed = None
+        if self.clocked and steps.spans is None:
+            stayed = Stayed.of(steps.edges, None, None)
+        elif self.clocked:
+            entered = steps.panel.entered[steps.visit]
+            stayed = Stayed.of(steps.edges - entered, steps.times - entered, steps.spans)
+        return Partial(_with_stays, self.stays, self.scales, stayed)
+
+    def signature(self, panel: Panel, design: Design) -> list[np.ndarray]:
+        stayed = panel.time - panel.entered
+        return [stayed, np.roll(stayed, 1) * ~panel.first] if self.clocked else []
 
     def require_contains(self, smaller: Self | None) -> None:
         few = () if smaller is None else smaller.stays
@@ -354,6 +396,8 @@ def _tabled(stay: Stay, log_typical: float, number: int) -> tuple[Stay, Scale]:
     """Give the stay with one of its law's tables."""
     if stay.law == FREE:
         return stay, Scale(np.array(log_typical), np.zeros((0, 0)), np.zeros(0))
+    if stay.exact:
+        return stay, Scale(np.array(log_typical), np.zeros((0, 0)), _EXACT_SHAPES)
     table = _tables()[stay.law][number]
     scale = Scale(np.array(log_typical), np.array(table["rates"]), np.array(table["shapes"]))
     return replace(stay, phases=len(scale.rates) // 2 + 1), scale
@@ -363,13 +407,14 @@ def _exits(model: Model, state: int) -> tuple[int, ...]:
     return tuple(np.flatnonzero(model.sources == state).tolist())
 
 
-def _parse(sojourn: object, model: Model) -> list[Stay]:
+def _parse(sojourn: object, model: Model, timed: Bools) -> list[Stay]:
+    """Read the option. The start of every stay is known in the states that are ``timed``."""
     if not isinstance(sojourn, Mapping):
         raise ModelError(
             f'sojourn is a dict, such as {{"{model.states[model.sources[-1]]}": "weibull"}}, and '
             f"not {sojourn!r:.80}."
         )
-    stays: dict[int, Stay] = {}
+    stays: list[Stay] = []
     for key, law in sojourn.items():
         if isinstance(key, tuple | list) or (
             "->" in str(key) and not find(key, [*map(str, model.states)])
@@ -378,22 +423,30 @@ def _parse(sojourn: object, model: Model) -> list[Stay]:
             state = int(model.sources[shaped[0]])
         elif not (shaped := _exits(model, state := model.index(key))):
             raise ModelError(f"Nobody leaves {quoted(key)}, so take it out of `sojourn`.")
-        if state in stays:
-            raise ModelError(
-                f"`sojourn` has two entries for the stay in {listed([model.states[state]])}. Name "
-                "the state once, for one shape on all its exits, or for free phases."
-            )
         counted = isinstance(law, Integral) and not isinstance(law, bool)
         if counted and 2 <= int(law) <= _MOST_FREE:
-            stays[state] = Stay(state, _exits(model, state), shaped, FREE, int(law))
+            stays.append(Stay(state, _exits(model, state), shaped, FREE, int(law)))
         elif isinstance(law, str) and law.lower() in _tables():
-            stays[state] = Stay(state, _exits(model, state), shaped, law.lower(), 0)
+            # A table will say how many phases one that is not exact has.
+            stays.append(Stay(state, _exits(model, state), shaped, law.lower(), int(timed[state])))
         elif not (counted and law == 1):
             raise ModelError(
                 f'A stay in `sojourn` is "weibull", "gamma", or a number of phases up to '
                 f"{_MOST_FREE}, and not {law!r:.80}."
             )
-    return [stays[state] for state in sorted(stays)]
+    for one, other in combinations(stays, 2):
+        apart = one.exact and other.exact and set(one.shaped).isdisjoint(other.shaped)
+        if one.state == other.state and not apart:
+            raise ModelError(
+                f"`sojourn` has two entries for the stay in {listed([model.states[one.state]])}. "
+                "Name the state once, for one shape on all its exits, or for free phases. Each "
+                "exit can have a shape of its own only if every entry into the state is dated."
+            )
+    return sorted(stays, key=lambda stay: (stay.state, stay.shaped))
+
+
+def _phased(stays: tuple[Stay, ...]) -> list[Stay]:
+    return [stay for stay in stays if not stay.exact]
 
 
 def _parents(stays: tuple[Stay, ...], n_states: int) -> np.ndarray:
@@ -402,17 +455,34 @@ def _parents(stays: tuple[Stay, ...], n_states: int) -> np.ndarray:
 
 
 def _unphased(stays: tuple[Stay, ...], n_transitions: int) -> list[int]:
-    return [k for k in range(n_transitions) if not any(k in stay.exits for stay in stays)]
+    return [k for k in range(n_transitions) if not any(k in stay.exits for stay in _phased(stays))]
 
 
-def _in_phases(
-    stays: tuple[Stay, ...], scales: tuple[Scale, ...], chances: Chances, predictors: Numeric
+def _with_stays(
+    stays: tuple[Stay, ...],
+    scales: tuple[Scale, ...],
+    stayed: Stayed | None,
+    chances: Chances,
+    predictors: Numeric,
 ) -> Chances:
-    intensities, first = chances.log_rates, 0
+    intensities: Numeric = chances.log_rates
+    xp, positions = intensities.__array_namespace__(), end_to_end(stay.size for stay in stays)
+    each = list(zip(stays, scales, (predictors[at] for at in positions), strict=True))
+    if stayed is not None:
+        plain = intensities
+        if stayed.nodes is not None:  # The end of the step is one more node.
+            intensities = xp.concatenate([plain, plain[:, -1:]], axis=1)
+        rows = list(intensities)
+        for stay, scale, values in each:
+            if stay.exact:
+                law, total = stay_laws.LAWS[stay.law], stay.log_total(plain)
+                factors = stay_laws.log_factors(law, values[0], total, scale.log_typical, stayed)
+                for k in stay.shaped:
+                    rows[k] = rows[k] + factors
+        intensities = xp.stack(rows)
     rates = [intensities[k] for k in _unphased(stays, len(intensities))]
-    for stay, scale in zip(stays, scales, strict=True):
-        rates += stay.log_rates(intensities, predictors[first : first + stay.size], scale)
-        first += stay.size
+    for stay, scale, values in each:
+        rates += [] if stay.exact else stay.log_rates(intensities, values, scale)
     parents = _parents(stays, len(chances.log_first))
     entering = np.where(first_of_run(parents), 0.0, -np.inf)[:, None]
-    return chances.split(parents, intensities.__array_namespace__().stack(rates), entering)
+    return chances.split(parents, xp.stack(rates), entering)

@@ -17,6 +17,7 @@ from jaxmsm.fitting.mixture import likelihood_of
 from jaxmsm.fitting.objective import Point
 from jaxmsm.fitting.placement import as_placement
 from jaxmsm.model import Model
+from jaxmsm.prediction.clocked import ClockedCurves
 from jaxmsm.prediction.continuous import ContinuousCurves
 from jaxmsm.prediction.curves import Curves, RiskSets
 from jaxmsm.prediction.hidden import HiddenCurves
@@ -81,12 +82,13 @@ class AtMaximum(WithIntensities, Fit):
         return Profile.of(terms, values if terms.for_curves else None)
 
     def _curves_for(self, subjects: Profile) -> CurvesOf:
-        maximum, sample = self._maximum, self._sample
-        kind: Callable[..., ContinuousCurves] = partial(
-            HiddenCurves, delayed_entry=sample.delayed_entry
-        )
-        fitted = (ContinuousCurves if maximum.process.markov else kind)(
-            self.model, *sample.span, self._estimate.initial, maximum.process, maximum.vector,
+        process, sample = self._process, self._sample
+        kind: Callable[..., ContinuousCurves] = ContinuousCurves
+        if not process.markov:
+            hidden = ClockedCurves if process.clocked else HiddenCurves
+            kind = partial(hidden, delayed_entry=sample.delayed_entry)
+        fitted = kind(
+            self.model, *sample.span, self._estimate.initial, process, self._maximum.vector,
             subjects, self._risk_sets, sample.mixed_entry, sample.unit_weight,
             conditions=self._given,
         )  # fmt: skip

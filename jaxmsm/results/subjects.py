@@ -133,6 +133,7 @@ def _require_usable(fit: Fit, panel: Panel, only_future: bool) -> None:
     if only_future and len(process.having(Latent)) == 1:
         # The future of someone who is seen in a state that is not split starts afresh there.
         afresh = panel.states @ np.bincount(process.space.reported) == 1
+        afresh &= panel.exact | ~panel.states[:, process.clocked].any(axis=1)
         remembered = np.bincount(panel.subject, afresh) == 0
     for part, _ in process.having(Contributor):
         part.require_subjects(panel, fit._sample.common_start, remembered)

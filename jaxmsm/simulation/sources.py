@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxmsm.arrays import Numeric
 from jaxmsm.core.continuous import magnus
 from jaxmsm.core.continuous.states import StateSpace
 from jaxmsm.design.terms import Profile, Terms
@@ -26,16 +27,20 @@ from jaxmsm.process.process import Process
 # Cells for a table that all subjects share, and for hazards that must be computed for each.
 _CELLS_BETWEEN_BREAKS = 8
 _SHARED_CELLS, _OWN_CELLS, _BEFORE_CELLS = 4096, 128, 16
-MOST_MOVES = 100_000
+MOST_MOVES, _BISECTIONS = 100_000, 32
 
 
 class Walkers(NamedTuple):
-    """Subjects with ``rows`` of a profile and standard random ``effects``, each in a state."""
+    """Subjects with ``rows`` of a profile and standard random ``effects``, each in a state.
+
+    They ``entered`` it at some time, which moves keep up to date if the model has `clocked` states.
+    """
 
     profile: Profile | None
     rows: np.ndarray
     effects: np.ndarray
     state: np.ndarray
+    entered: np.ndarray
 
 
 Moves = tuple[np.ndarray, np.ndarray, np.ndarray]
@@ -63,9 +68,9 @@ class Source(ABC):
         return self.process.space
 
     def first_hidden(
-        self, walkers: Walkers, since: np.ndarray, start: np.ndarray, rng: np.random.Generator
+        self, walkers: Walkers, start: np.ndarray, rng: np.random.Generator
     ) -> np.ndarray:
-        """Draw the hidden state of walkers who have been in one of the model's ``since`` a time."""
+        """Draw the hidden state at the ``start``, for walkers in the model's own states."""
         return walkers.state
 
     @abstractmethod
@@ -115,28 +120,35 @@ class OfProcess(Source):
         """Give [transitions, rows], for each row at its own time."""
         return self.process.log_intensities(self.vector, times, profile.at(rows, times)).T
 
-    def _hidden(self, walkers: Walkers, logs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Give the rates of the hidden moves, and the chances of the hidden states on entry."""
+    def _hidden(
+        self, walkers: Walkers, logs: np.ndarray, lower: Numeric = 1.0, upper: Numeric = 1.0
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Give the rates of the hidden moves, and the chances of the hidden states on entry.
+
+        The rates are the means between two times in the state.
+        """
         columns = np.zeros((len(walkers.rows), 0))
         if not self.process.markov:
             columns = walkers.profile.at(walkers.rows, np.full(len(columns), self.curves.end))  # type: ignore[union-attr]
-        given = {"z": walkers.effects}
-        rates, first = self.process.in_hidden_states(self.vector, logs, columns, given)
+        given, stayed = {"z": walkers.effects}, np.array([lower, upper])
+        rates, first = self.process.in_hidden_states(self.vector, logs, columns, given, stayed)
         return finite_exp(rates), np.exp(first)
 
     def first_hidden(
-        self, walkers: Walkers, since: np.ndarray, start: np.ndarray, rng: np.random.Generator
+        self, walkers: Walkers, start: np.ndarray, rng: np.random.Generator
     ) -> np.ndarray:
         if not self.process.hidden:
             return walkers.state
         nothing = np.zeros((len(self.model.transitions), 0, len(start)))
         shares = self._hidden(walkers, nothing)[1] * self.space.reporting[:, walkers.state]
+        since = walkers.entered
         old = np.flatnonzero(since < start)
         some = _take(walkers, old)
         width = (start - since)[old] / _BEFORE_CELLS
         for k in range(_BEFORE_CELLS * bool(len(old))):
             logs = self._logs(some.profile, some.rows, since[old] + (k + 0.5) * width)
-            step = while_staying(self.space, self._hidden(some, logs[:, None])[0][:, 0] * width)
+            rates = self._hidden(some, logs[:, None], k * width, (k + 1) * width)[0]
+            step = while_staying(self.space, rates[:, 0] * width)
             shares[:, old] = those_who_stay(self.space, shares[:, old], *step)
         return draw(shares.T, rng)
 
@@ -175,13 +187,52 @@ class OfProcess(Source):
                     self._logs(some.profile, some.rows, np.full(len(at), x)) for x in nodes[:, k]
                 ]
                 logs = np.stack(each, axis=1)
-            hazards = np.einsum("mnu,n->mu", self._hidden(some, logs)[0], weights[:, k])
-            table = edges[k : k + 2], np.outer([0.0, 1.0], np.ones(len(hazards)))
             ends = np.maximum(start[at], left), np.minimum(end[at], right)
-            in_cell = _advance(self.space, *table, hazards, some.state, *ends, rng)
+            if self.process.clocked:
+                means = np.einsum("mnu,n->mu", finite_exp(logs), weights[:, k]) / (right - left)
+                in_cell = self._by_the_clock(some, np.log(means + 1e-300), *ends, rng)
+                walkers.entered[at] = some.entered
+            else:
+                hazards = np.einsum("mnu,n->mu", self._hidden(some, logs)[0], weights[:, k])
+                table = edges[k : k + 2], np.outer([0.0, 1.0], np.ones(len(hazards)))
+                in_cell = _advance(self.space, *table, hazards, some.state, *ends, rng)
             found += [(at[who], when, to) for who, when, to in in_cell]
             walkers.state[at] = some.state
         return found
+
+    def _by_the_clock(
+        self, walkers: Walkers, logs: np.ndarray, start: np.ndarray, end: np.ndarray,
+        rng: np.random.Generator,
+    ) -> list[Moves]:  # fmt: skip
+        """Make moves at constant log intensities, whose hazards depend on the time in the state."""
+        sources, targets = np.array(self.space.sources), np.array(self.space.targets)
+
+        def rates(who: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
+            """Give the mean rates between two times, of the moves that each walker can make."""
+            some = _take(walkers, who)
+            every = self._hidden(
+                some, logs[:, None, who], lower - some.entered, upper - some.entered
+            )[0]
+            return every[:, 0] * (sources[:, None] == some.state)
+
+        def reached(who: np.ndarray, until: np.ndarray) -> np.ndarray:
+            return rates(who, time[who], until).sum(axis=0) * (until - time[who]) >= levels[who]
+
+        found: list[Moves] = []
+        time, levels, moving = start.copy(), np.zeros(len(start)), np.arange(len(start))
+        for _ in range(MOST_MOVES):
+            levels[moving] = rng.exponential(size=len(moving))
+            if not len(moving := moving[reached(moving, end[moving])]):
+                return found
+            low, high = time[moving], end[moving]
+            for _ in range(_BISECTIONS):
+                made = reached(moving, middle := (low + high) / 2)
+                low, high = np.where(made, low, middle), np.where(made, middle, high)
+            move = draw(rates(moving, low, high).T, rng)
+            time[moving], walkers.state[moving] = high, targets[move]
+            walkers.entered[moving] = high
+            found.append((moving, high, targets[move]))
+        raise _too_many_moves()
 
     def _cells(
         self, walkers: Walkers, first: float, last: float, count: int
@@ -231,9 +282,7 @@ def _advance(
     time, moving = start.copy(), np.flatnonzero(start < end)
     while len(moving):
         if len(found) > MOST_MOVES:
-            raise ModelError(
-                f"Some subjects make more than {MOST_MOVES:,} moves. Give a shorter time."
-            )
+            raise _too_many_moves()
         earliest = np.full(len(moving), np.inf)
         target = state[moving]
         here = state[moving]
@@ -256,3 +305,7 @@ def _advance(
         time[moving], state[moving] = earliest[made], target[made]
         found.append((moving, time[moving], state[moving]))
     return found
+
+
+def _too_many_moves() -> ModelError:
+    return ModelError(f"Some subjects make more than {MOST_MOVES:,} moves. Give a shorter time.")

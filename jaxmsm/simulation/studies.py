@@ -45,10 +45,9 @@ def _stays(plan: Plan, rng: np.random.Generator) -> Stretches:
         else pd.factorize(plan.subjects[centre], use_na_sentinel=False)[0]
     )
     effects = rng.normal(size=group.max() + 1)[group]
-    everyone = Walkers(plan.profile, plan.row[plan.opens], effects, draw(chances, rng))  # type: ignore[arg-type]
-    since = np.asarray(plan.subjects.get("entered", start), dtype=float)
-    state = source.first_hidden(everyone, since, start, rng)
-
+    entered = np.fmin(np.asarray(plan.subjects.get("entered", start), dtype=float), start)
+    everyone = Walkers(plan.profile, plan.row[plan.opens], effects, draw(chances, rng), entered)  # type: ignore[arg-type]
+    state = source.first_hidden(everyone, start, rng)
     follows = ~last_of_run(plan.subject)
     heads = np.flatnonzero(first_of_run(plan.subject) | (first_of_run(plan.row) & follows))
     owner, ends = plan.subject[heads], plan.time[~follows]
@@ -61,12 +60,12 @@ def _stays(plan: Plan, rng: np.random.Generator) -> Stretches:
         begins = plan.time[heads[at]]
         found.append((who, begins, state[who], rows))
         if (begins < stops[at]).any():
-            walkers = Walkers(plan.profile, rows, effects[who], state[who])
+            walkers = Walkers(plan.profile, rows, effects[who], state[who], entered[who])
             found += [
                 (who[k], when, to, rows[k])
                 for k, when, to in source.moves(walkers, begins, stops[at], rng)
             ]
-            state[who] = walkers.state
+            state[who], entered[who] = walkers.state, walkers.entered
     subject, time, hidden, row = map(np.concatenate, zip(*found, strict=True))
     order = np.argsort(subject, kind="stable")
     subject, time, row = subject[order], time[order], row[order]

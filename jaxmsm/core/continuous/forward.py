@@ -68,9 +68,10 @@ class Block(NamedTuple):
 class Chances(NamedTuple):
     """What a model says of each step, for each hidden state and move.
 
-    ``log_records`` is the log chance of what is recorded after the step. ``log_first`` is that of
-    each hidden state before a step that begins a chain. ``events`` are the rates of anything else
-    that would have been recorded between two visits, such as another visit.
+    A dated move is made at the last node of its ``log_rates``, which may be one more than the
+    quadrature has. ``log_records`` is the log chance of what is recorded after the step.
+    ``log_first`` is that of each hidden state before a step that begins a chain. ``events`` are the
+    rates of anything else that would have been recorded between two visits, such as another visit.
     """
 
     log_rates: Float[Array, "moves nodes steps"]
@@ -137,7 +138,7 @@ def forward(
     during = _rows(block.during, space.reported)
     log_rates = jnp.where(_rows(during, space.sources)[:, None], chances.log_rates, -jnp.inf)
     rates = jnp.exp(_representable(log_rates, block, space) if stiff else log_rates)
-    hazards = rates * block.spans
+    hazards = rates[:, : np.shape(block.spans)[0]] * block.spans
     hazards = hazards[None, :, 0] if hazards.shape[1] == 1 else jnp.stack(halves(hazards))
 
     counted = 1.0 if tally is None else 1 + _rows(tally, space.transitions)
@@ -297,7 +298,9 @@ def _representable(log_rates: Array, block: Block, space: StateSpace) -> Array:
     The state is left at once at either speed, and for the same places. Without this an intensity
     that grows for thousands of years, as a Gompertz does, would overflow.
     """
-    log_hazards = (log_rates + jnp.log(block.spans + 1e-300)).max(axis=1)
+    log_hazards = (log_rates[:, : np.shape(block.spans)[0]] + jnp.log(block.spans + 1e-300)).max(
+        axis=1
+    )
     excess = jnp.maximum(log_hazards - exponential.LARGEST_LOG_HAZARD, 0.0)
     of_states = (space.leaving[:, :, None] * excess).max(axis=1)
     return log_rates - of_states[space.leaving.argmax(axis=0), None]
