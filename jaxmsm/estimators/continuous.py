@@ -22,7 +22,7 @@ from jaxmsm.fitting.objective import Point
 from jaxmsm.fitting.placement import as_placement
 from jaxmsm.fitting.runtime import numerics, progress_bar
 from jaxmsm.fitting.search import Search, Solver, maximise
-from jaxmsm.fitting.starting import degenerate, from_within, search_from
+from jaxmsm.fitting.starting import degenerate, from_within, search_from, to_the_end
 from jaxmsm.model.arguments import positive_number, transition_name, whole_number
 from jaxmsm.model.labels import quoted
 from jaxmsm.process.constraints import Constraints
@@ -205,8 +205,12 @@ class _Refitter:
         with numerics():
             likelihood = self.likelihood.weighted(weights / self.likelihood.study.panel.unit_weight)
             first = Point.first(likelihood, self.constraints, self.start)
-            solution = self.solver(self.search, first, None)
-        return as_estimate(likelihood.process, solution.point.vector, initial), solution.converged
+            solution = to_the_end(first, self.search, self.solver, if_needed=True)
+        point = solution.point
+        capped = (point.process.at_bounds(point.vector) == "out of reach") & point.constraints.free
+        return as_estimate(
+            point.process, point.vector, initial
+        ), solution.converged and not capped.any()
 
 
 def refitter(

@@ -46,10 +46,7 @@ def search_from(
     ]
     if several and starts and search.max_iter:
         first, others = _best_start(first, starts, search, solver, observe)
-    solution = solver(search, first, observe)
-    while search.max_iter and (again := _revised(solution.point)) is not solution.point:
-        solution = solution.followed_by(solver(search, again, observe))
-    return Searched(solution, others)
+    return Searched(to_the_end(first, search, solver, observe), others)
 
 
 def _best_start(
@@ -122,11 +119,23 @@ def degenerate(point: Point) -> bool:
     return bool((collapsed & point.constraints.free).any())
 
 
-def _revised(point: Point) -> Point:
+def to_the_end(
+    first: Point, search: Search, solver: Solver, observe: Callable[[Point], None] | None = None,
+    if_needed: bool = False,
+) -> Solution[Point]:  # fmt: skip
+    """Maximise, and go on for as long as some part asks to be `Process.revised`."""
+    solution = solver(search, first, observe)
+    while search.max_iter and (again := _revised(solution.point, if_needed)) is not solution.point:
+        solution = solution.followed_by(solver(search, again, observe))
+    return solution
+
+
+def _revised(point: Point, if_needed: bool = False) -> Point:
     """Give the point under the parts that suit it, or itself."""
-    study, process = point.study, point.process.revised(point.vector)
+    study, process = point.study, point.process.revised(point.vector, if_needed)
     if process is study.process:
         return point
     likelihood = likelihood_of(study.panel, study.design, process, point.likelihood.layout.place)
-    first = Point.first(likelihood, replace(point.constraints, process=process), point.vector)
+    constraints = replace(point.constraints, process=process)
+    first = Point.first(likelihood.weighted(point.likelihood.weights), constraints, point.vector)
     return replace(first, ridge=point.ridge)

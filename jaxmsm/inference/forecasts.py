@@ -12,6 +12,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from jaxmsm.arrays import Unchecked
+from jaxmsm.core.continuous.states import StateSpace
 from jaxmsm.design.changes import changing
 from jaxmsm.design.covariates import variable
 from jaxmsm.errors import NoValueError
@@ -27,7 +28,7 @@ from jaxmsm.prediction.uncertainty import STEP, Resampled, with_interval
 from jaxmsm.results import posterior
 from jaxmsm.results.at_maximum import maximum_of
 from jaxmsm.results.fit import Fit
-from jaxmsm.results.maximum import as_vector
+from jaxmsm.results.maximum import Maximum, as_vector
 from jaxmsm.results.nonparametric import NonparametricFit
 from jaxmsm.results.replicates import Estimate
 from jaxmsm.results.subjects import Subjects, subjects_of
@@ -183,7 +184,20 @@ def _through_jumps(fit: NonparametricFit, subjects: Subjects, times: np.ndarray)
 
 
 def _in_continuous_time(fit: Fit, subjects: Subjects, times: np.ndarray) -> ChancesUnder:
-    maximum, panel = maximum_of(fit), subjects.panel
+    """A replicate may need other hidden states than the fit has, and so another likelihood."""
+    by_space: dict[StateSpace, ChancesUnder] = {}
+
+    def chances_under(estimate: Estimate) -> np.ndarray:
+        maximum = maximum_of(fit).at(as_vector(estimate))
+        if (space := maximum.process.space) not in by_space:
+            by_space[space] = _near(maximum, subjects, times)
+        return by_space[space](estimate)
+
+    return chances_under
+
+
+def _near(maximum: Maximum, subjects: Subjects, times: np.ndarray) -> ChancesUnder:
+    panel = subjects.panel
     # Under exact stays, the forward pass stops at each last visit.
     reach = np.array([-np.inf]) if maximum.process.clocked else times
     posterior.require_possible(at := posterior.evaluated(maximum, subjects, ahead=reach))

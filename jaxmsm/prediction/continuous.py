@@ -79,7 +79,8 @@ class ContinuousCurves(Curves):
 
     def at(self, vector: np.ndarray, seen_first: np.ndarray) -> Self:
         """Give the same subjects' curves at another vector of values."""
-        return replace(self, vector=vector, seen_first=seen_first, _fitted=self)
+        process = self.process.revised(vector, if_needed=True)
+        return replace(self, process=process, vector=vector, seen_first=seen_first, _fitted=self)
 
     def given(self, **conditions: Any) -> Self:
         known = {name: value for name, value in conditions.items() if value is not None}

@@ -256,11 +256,8 @@ class Replicates(Tables):
     def _probabilities_to(self, start: float, end: np.ndarray, stayed: float | None) -> np.ndarray:
         each: list[Any] = [curves.given(stayed=stayed) for curves in self._each]
         fitted = self._fitted
-        if (
-            isinstance(fitted, ContinuousCurves)
-            and len(fitted.shares) == 1
-            and not fitted.process.clocked
-        ):
+        alone = isinstance(fitted, ContinuousCurves) and len(fitted.shares) == 1
+        if alone and all(x.process is each[0].process and not x.process.clocked for x in each):
             return probabilities_of_each(each, start, end)
         return np.concatenate([curves.probabilities(start, end) for curves in each])
 

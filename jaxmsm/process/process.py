@@ -215,6 +215,9 @@ class Process:
     def ceilings(self) -> np.ndarray:
         return self._by_value("bounds")[:, 1]
 
+    def within_bounds(self, vector: np.ndarray) -> bool:
+        return bool(((vector >= self.floors - 1e-6) & (vector <= self.ceilings + 1e-6)).all())
+
     def at_bounds(self, vector: np.ndarray) -> np.ndarray:
         """Give each value's `Parameter.at_bounds` if it is at one, and else an empty text."""
         reached = [vector <= self.floors + 1e-9, vector >= self.ceilings - 1e-9]
@@ -408,11 +411,11 @@ class Process:
         groups = self.random_effect.groups(panel)[0]
         return groups if (np.bincount(groups, panel.weights) != 1).any() else None
 
-    def revised(self, vector: np.ndarray) -> Self:
+    def revised(self, vector: np.ndarray, if_needed: bool = False) -> Self:
         """Give the model with each split `Split.revised` until it suits, or else this model."""
         for part, positions in self.having(Split):
-            if (better := part.revised(vector[positions])) is not part:
-                return self.with_part(better).revised(vector)
+            if (better := part.revised(vector[positions], if_needed)) is not part:
+                return self.with_part(better).revised(vector, if_needed)
         return self
 
     @cached_property

@@ -346,8 +346,11 @@ class Split(Latent):
         """Give a and b for each transition, if users are to see its log rate r as a r + b."""
         return 1.0, 0.0
 
-    def revised(self, values: np.ndarray) -> Self:
-        """Give a split that suits these values better, for the search to go on with, or itself."""
+    def revised(self, values: np.ndarray, if_needed: bool) -> Self:
+        """Give a split that suits these values better, or itself.
+
+        ``if_needed`` asks for another only where this one cannot take the values.
+        """
         return self
 
 

@@ -56,6 +56,11 @@ _FIRST_RATIO = 1.0
 _FASTEST = 8.0
 # An exact stay's shape runs past these only if the stays are all alike, or some have no length.
 _EXACT_SHAPES = np.array([0.01, 1000.0])
+_ALL_ALIKE = "The stays are all alike, or some have no length. Correct them, or give it a prior."
+_NO_PHASES = (
+    "Phases cannot follow that, and are needed since the entries into the state are not dated. "
+    "Try the other distribution or free phases, or give the shape a prior."
+)
 
 
 @cache
@@ -282,22 +287,21 @@ class Sojourn(Split):
                 shifts = shifts + log_shape * shaped
         return factors, shifts
 
-    def revised(self, values: np.ndarray) -> Self:
-        """Take more phases for a shape that is too far from 1 for these."""
+    def revised(self, values: np.ndarray, if_needed: bool) -> Self:
+        """Take the best table for a shape that this one does not reach, or for more phases."""
         pairs = []
         for stay, scale, positions in self._placed:
-            shape = np.exp(values[positions.start])
-            better = (
-                k
-                for k, table in enumerate(_tables().get(stay.law, []))
-                if len(table["rates"]) > len(scale.rates)
-                and not stay.exact
-                and table["best"][0] - 1e-6 <= shape <= table["best"][1] + 1e-6
-            )
-            number = next(better, None)
-            pairs.append(
-                (stay, scale) if number is None else _tabled(stay, scale.log_typical, number)
-            )
+            pairs.append((stay, scale))
+            if stay.law == FREE or stay.exact:
+                continue
+            shape, tables = np.exp(values[positions.start]), _tables()[stay.law]
+            distances = [
+                max(table["best"][0] - shape, shape - table["best"][1]) for table in tables
+            ]
+            best = _tabled(stay, scale.log_typical, int(np.argmin(distances)))
+            reached = scale.shapes[0] + 1e-6 < shape < scale.shapes[1] - 1e-6
+            if not reached or (best[0].phases > stay.phases and not if_needed):
+                pairs[-1] = best
         stays, scales = zip(*pairs, strict=True)
         return self if stays == self.stays else replace(self, stays=stays, scales=scales)
 
@@ -373,21 +377,21 @@ class Sojourn(Split):
         return {"sojourn_hazards": fitted.fit.sojourn_hazards()}
 
     def cautions(self, fitted: Fitted) -> tuple[list[str], list[str]]:
+        """Refuse a shape that is out of reach, and note one whose interval is."""
         notes, warnings = super().cautions(fitted)
-        estimates = fitted.estimates
-        for row in estimates[estimates["status"] == "out of reach"].itertuples():
-            warnings.append(
-                f"{quoted(row.name)} is at {row.estimate:.3g}, which is as far as its phases "
-                "reach, and the data ask for more. It has no standard error, and the stay is not "
-                "quite of that distribution. Try the other distribution, or free phases."
-            )
-        reach = np.exp([row.bounds for row in self.parameters(self.model)])
-        for row, (low, high) in zip(estimates.itertuples(), reach, strict=True):
-            if low > 0 and (row.ci_lower < low or row.ci_upper > high):
+        for stay, scale, positions in self._placed:
+            row = fitted.estimates.iloc[positions.start]
+            if row["status"] == "out of reach":
+                cause = _ALL_ALIKE if stay.exact else _NO_PHASES
+                raise ModelError(
+                    f"The data put {quoted(row['name'])} beyond {row['estimate']:.3g}. {cause}"
+                )
+            low, high = scale.shapes if len(scale.rates) else (0.0, np.inf)
+            if row["ci_lower"] < low or row["ci_upper"] > high:
                 notes.append(
-                    f"The phases of this fit follow {quoted(row.name)} from {low:.3g} to "
-                    f"{high:.3g}, and its interval goes further. Replicates and a sampler's draws "
-                    "stay within that range, so their intervals are too narrow."
+                    f"The phases of this fit follow {quoted(row['name'])} from {low:.3g} to "
+                    f"{high:.3g}, and its interval goes further. Replicates and normal draws take "
+                    "other phases where there are any, but log_density stays within that range."
                 )
         return notes, warnings
 

@@ -85,6 +85,10 @@ class Maximum:
         """Give the same maximum, for a model that has the same values and likelihood."""
         return replace(self, constraints=replace(self.constraints, process=process))
 
+    def at(self, vector: np.ndarray) -> "Maximum":
+        """Put another vector in place of the estimate, under parts that can take it."""
+        return replace(self.of(self.process.revised(vector, if_needed=True)), vector=vector)
+
     def upper_limits_of_zeros(self, level: float) -> dict[int, np.ndarray]:
         """Give, for each rate at zero, the vector in which it is as high as the data allow.
 

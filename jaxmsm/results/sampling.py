@@ -109,8 +109,8 @@ def normal_draws(maximum: Maximum, count: int, rng: np.random.Generator) -> np.n
     for _ in range(_MOST_DRAWINGS):
         vectors = maximum.vector + rng.normal(size=(count, errors.shape[1])) @ errors.T
         vectors = np.array([*map(maximum.constraints.solved, vectors)])
-        inside = (vectors >= process.floors - 1e-6) & (vectors <= process.ceilings + 1e-6)
-        if len(drawn := np.vstack([drawn, vectors[inside.all(axis=1)]])) >= count:
+        inside = [process.revised(x, if_needed=True).within_bounds(x) for x in vectors]
+        if len(drawn := np.vstack([drawn, vectors[inside]])) >= count:
             return drawn[:count]
     raise ModelError(
         'Most normal draws are outside the model\'s bounds. Leave out method="normal".'

@@ -144,14 +144,26 @@ def test_free_phases_in_a_loop_equal_the_larger_markov_model():
         assert found == pytest.approx(np.log(vector.sum()), abs=1e-8)
 
 
-def test_a_shape_out_of_reach_says_so():
-    lengths = np.random.default_rng(1).gamma(0.1, 10, 300) + np.linspace(1e-6, 2e-6, 300)
-    table = pd.DataFrame({"id": [*range(300)] * 2, "time": [0] * 300 + [*np.minimum(lengths, 2)]})
-    table["state"] = [1] * 300 + [*np.where(lengths < 2, 2, 1)]
-    with pytest.warns(jaxmsm.ConvergenceWarning) as caught:
-        fit = jaxmsm.fit_piecewise(table, Model("1->2", exact=[2]), sojourn={1: "gamma"})
-    assert any("as far as its phases reach" in str(one.message) for one in caught)
-    assert fit.estimates()["status"][1] == "out of reach"
+def test_a_shape_beyond_the_phases_is_an_error():
+    table = stays.study("weibull", 0.2, 8.0, 600, 1)
+    with pytest.raises(ModelError, match=r"beyond 3\.3"):
+        jaxmsm.fit_piecewise(table, DYING, sojourn={2: "weibull"})
+
+
+def test_replicates_and_draws_take_the_phases_that_their_shapes_need():
+    fit = jaxmsm.fit_piecewise(
+        stays.study("weibull", 0.2, 1.3, 40, 4), DYING, sojourn={2: "weibull"}
+    )
+    assert fit.estimates()["estimate"][3] < 1.75
+    for method, count in (("resample", 30), ("normal", 100)):
+        drawn = jaxmsm.bootstrap(fit, count, method=method, level=0.9)
+        rates, shapes = np.exp(fit._process.on_links(drawn._vectors)[:, 2:]).T
+        assert shapes.max() > 2.2
+        found = drawn.replicates.transition_matrix(0, 5).xs(2, level="from_state")[2]
+        np.testing.assert_allclose(found, np.exp(-((5 * rates) ** shapes)), atol=0.01)
+    rows = {"id": [1] * 3, "time": [0, 0.001, 0.002], "state": [1, 1, 2]}
+    ends = jaxmsm.forecast(drawn, rows, 5).loc[1, ["ci_lower", "ci_upper"]].to_numpy(float)
+    np.testing.assert_allclose(ends, np.quantile(found, [0.05, 0.95], method="weibull"), atol=1e-3)
 
 
 def test_the_markov_test_points_to_it(caplog):
