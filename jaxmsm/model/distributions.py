@@ -6,7 +6,7 @@ JAX is imported only when a density is computed, so that a model is quick to mak
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
@@ -15,6 +15,26 @@ from jaxmsm.model.labels import listed, quoted, suggestion, text_of
 
 _KNOWN: dict[str, type["Distribution"]] = {}
 _LINKS = {"identity", "log", "logit"}
+# A parameter of spread that is this far from its start, in the log, has collapsed or run off.
+_FARTHEST = 7.0
+# An angle may pass a full turn by this much, as 2 pi does when it is rounded to 6.3.
+_ROUNDING = 0.02
+
+
+class Limits(NamedTuple):
+    """How far the search may take a positive parameter, and its status at either end.
+
+    It may go a fixed factor from its start, and in any case to the values that it must ``reach``.
+    """
+
+    at_floor: str = ""
+    at_ceiling: str = ""
+    reach: tuple[float, ...] = ()
+
+    def around(self, log_start: float) -> tuple[float, float]:
+        """Give the most that the parameter's log may fall and rise from its start."""
+        changes = [-_FARTHEST, _FARTHEST, *(np.log(self.reach) - log_start)]
+        return min(changes), max(changes)
 
 
 class Distribution:
@@ -47,6 +67,11 @@ class Distribution:
     # How many of the parameters take covariates, and what its values may be, in words.
     _regressed = 1
     _takes: ClassVar[str] = "a value with a density"
+    # A sentence, with a space before it, on the usual cause of an impossible value.
+    _remedy: ClassVar[str] = ""
+    # Whether exact zeros have a chance beside the density, and whether the values are angles.
+    _atom_at_zero: ClassVar[bool] = False
+    _circular: ClassVar[bool] = False
 
     def __init_subclass__(cls) -> None:
         cls.name = vars(cls).get("name", cls.__name__)
@@ -89,6 +114,23 @@ class Distribution:
         """Give a natural unit of the first parameter, on its link scale."""
         return float(np.std(y)) if next(iter(self.links.values())) == "identity" else 1.0
 
+    def _limits(self, parameter: str) -> Limits:
+        """Give the limits of a parameter that has a log link and no covariates.
+
+        By default it is a spread, and a state gathers on one value as it falls. A "shape" is taken
+        to be like a gamma's, and a "size" like a negative binomial's.
+        """
+        by_name = {"shape": Limits(at_ceiling="collapsed"), "size": Limits()}
+        return by_name.get(parameter, Limits(at_floor="collapsed"))
+
+    def _rankings(self, y: np.ndarray) -> list[np.ndarray]:
+        """Give the scores by which a start may rank the values. A missing value stays NaN."""
+        return [y]
+
+    def _order(self, links: np.ndarray) -> np.ndarray:
+        """Sort states that could swap, given their ``links`` [parameters, states]."""
+        return np.argsort(links[0])
+
 
 def _moments(y: np.ndarray, weights: np.ndarray) -> tuple[float, float]:
     mean = float(np.average(y, weights=weights))
@@ -96,10 +138,32 @@ def _moments(y: np.ndarray, weights: np.ndarray) -> tuple[float, float]:
     return mean, float(np.sqrt(variance + 0.01 * np.var(y))) or 1.0
 
 
+def _positives(y: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Give the positive values and their weights. A state that has none borrows the others'."""
+    return y[y > 0], weights[y > 0] + 1e-9 * weights.mean()
+
+
 def _stats() -> Any:
     from jax.scipy import stats
 
     return stats
+
+
+def _jnp() -> Any:
+    import jax.numpy as jnp
+
+    return jnp
+
+
+def _median(y: np.ndarray, weights: np.ndarray) -> float:
+    order = np.argsort(y)
+    below = np.cumsum(weights[order])
+    return float(y[order][np.searchsorted(below, below[-1] / 2)])
+
+
+def wrapped(angles: np.ndarray) -> np.ndarray:
+    """Give the same directions in (-pi, pi]."""
+    return angles - 2 * np.pi * np.ceil(angles / (2 * np.pi) - 0.5)
 
 
 def _is_positive(y: np.ndarray) -> np.ndarray:
@@ -145,6 +209,7 @@ class _LogNormal(Distribution):
 
 class _Gamma(Distribution):
     name, _takes = "gamma", "a positive number"
+    _remedy = ' For exact zeros, use "zero-inflated gamma".'
     _possible = staticmethod(_is_positive)
     links: Mapping[str, str] = {"mean": "log", "shape": "log"}
 
@@ -160,6 +225,146 @@ class _Gamma(Distribution):
         mean, sd = _moments(y, weights)
         return [mean, (mean / sd) ** 2]
 
+    def _limits(self, parameter: str) -> Limits:
+        return Limits(at_ceiling="collapsed")
+
+
+class _ZeroInflatedGamma(Distribution):
+    """The mean and the shape are those of the positive values."""
+
+    name, _takes = "zero-inflated gamma", "zero or a positive number"
+    _atom_at_zero = True
+    links: Mapping[str, str] = {"mean": "log", "shape": "log", "zero share": "logit"}
+
+    def log_density(self, y: Any, *parameters: Any) -> Any:
+        mean, shape, zero_share = parameters
+        jnp, is_zero = _jnp(), y == 0
+        # The gamma is not read at zero, where it would spoil the gradient.
+        positive = _Gamma().log_density(jnp.where(is_zero, 1.0, y), mean, shape)
+        share = jnp.where(is_zero, zero_share, 1 - zero_share)
+        return jnp.log(share) + jnp.where(is_zero, 0.0, positive)
+
+    def sample(self, rng: np.random.Generator, *parameters: np.ndarray) -> np.ndarray:
+        mean, shape, zero_share = parameters
+        return _Gamma().sample(rng, mean, shape) * rng.binomial(1, 1 - zero_share)
+
+    def start(self, y: np.ndarray, weights: np.ndarray) -> list[float]:
+        zero_share = np.clip(np.average(y == 0, weights=weights), 0.02, 0.98)
+        return [*_Gamma().start(*_positives(y, weights)), zero_share]
+
+    def _possible(self, y: np.ndarray) -> np.ndarray:
+        return _is_positive(y) | (y == 0)
+
+    def _limits(self, parameter: str) -> Limits:
+        return Limits(at_ceiling="collapsed", reach=(1e5,))
+
+
+class _Beta(Distribution):
+    """Its variance is mean (1 - mean) / (1 + precision)."""
+
+    name, _takes = "beta", "a number strictly between 0 and 1"
+    _remedy = (
+        " Divide percentages by 100. Move an exact 0 or 1 inside by half the unit of measurement, "
+        'or use "binomial(n)" for a count out of n.'
+    )
+    links: Mapping[str, str] = {"mean": "logit", "precision": "log"}
+
+    def log_density(self, y: Any, *parameters: Any) -> Any:
+        from jax.scipy.special import gammaln
+
+        mean, precision = parameters
+        jnp, a, b = _jnp(), mean * precision, (1 - mean) * precision
+        # JAX's own beta density loses digits once a shape passes 8.
+        constant = gammaln(precision) - gammaln(a) - gammaln(b)
+        return constant + (a - 1) * jnp.log(y) + (b - 1) * jnp.log1p(-y)
+
+    def sample(self, rng: np.random.Generator, *parameters: np.ndarray) -> np.ndarray:
+        mean, precision = parameters
+        drawn = rng.beta(mean * precision, (1 - mean) * precision)
+        # With a small shape a draw can round to 0 or 1, which a fit would refuse.
+        return np.clip(drawn, np.finfo(float).tiny, np.nextafter(1.0, 0.0))
+
+    def start(self, y: np.ndarray, weights: np.ndarray) -> list[float]:
+        mean, sd = _moments(y, weights)
+        return [mean, max(mean * (1 - mean) / sd**2 - 1, 0.5)]
+
+    def _possible(self, y: np.ndarray) -> np.ndarray:
+        return (y > 0) & (y < 1)
+
+    def _limits(self, parameter: str) -> Limits:
+        return Limits(at_ceiling="collapsed", reach=(0.01, 1e7))
+
+
+class _StudentT(Distribution):
+    name, _takes = "t", "a finite number"
+    links: Mapping[str, str] = {"location": "identity", "scale": "log", "df": "log"}
+
+    def log_density(self, y: Any, *parameters: Any) -> Any:
+        location, scale, df = parameters
+        return _stats().t.logpdf(y, df, location, scale)
+
+    def sample(self, rng: np.random.Generator, *parameters: np.ndarray) -> np.ndarray:
+        location, scale, df = parameters
+        return location + scale * rng.standard_t(df)
+
+    def start(self, y: np.ndarray, weights: np.ndarray) -> list[float]:
+        """Use medians, since one outlier can make the moments as large as it likes."""
+        location = _median(y, weights)
+        deviation = _median(np.abs(y - location), weights)
+        return [location, 1.4 * deviation or _moments(y, weights)[1], 5.0]
+
+    def _possible(self, y: np.ndarray) -> np.ndarray:
+        return np.isfinite(y)
+
+    def _spread(self, y: np.ndarray) -> float:
+        return self.start(y, np.ones(len(y)))[1]
+
+    def _limits(self, parameter: str) -> Limits:
+        return Limits(at_floor="collapsed", at_ceiling="infinite" if parameter == "df" else "")
+
+
+class _VonMises(Distribution):
+    """Nothing here may depend on where the circle is cut."""
+
+    name, _takes = "von mises", "an angle in radians, from -2 pi to 2 pi"
+    _remedy = " Multiply degrees by pi / 180."
+    _circular = True
+    links: Mapping[str, str] = {"mean": "identity", "concentration": "log"}
+
+    def log_density(self, y: Any, *parameters: Any) -> Any:
+        mean, concentration = parameters
+        return _stats().vonmises.logpdf(y - mean, concentration)
+
+    def sample(self, rng: np.random.Generator, *parameters: np.ndarray) -> np.ndarray:
+        mean, concentration = parameters
+        return wrapped(mean + rng.vonmises(0.0, concentration))
+
+    def start(self, y: np.ndarray, weights: np.ndarray) -> list[float]:
+        resultant = np.average(np.exp(1j * y), weights=weights)
+        length = np.clip(np.abs(resultant), 0.1, 0.99)
+        # This nearly inverts the mean resultant length, I1(concentration) / I0(concentration).
+        return [float(np.angle(resultant)), length * (2 - length**2) / (1 - length**2)]
+
+    def _possible(self, y: np.ndarray) -> np.ndarray:
+        return np.abs(y) <= 2 * np.pi + _ROUNDING
+
+    def _spread(self, y: np.ndarray) -> float:
+        return 1.0
+
+    def _limits(self, parameter: str) -> Limits:
+        return Limits(at_ceiling="collapsed", reach=(1e-3, 1e6))
+
+    def _rankings(self, y: np.ndarray) -> list[np.ndarray]:
+        """States may differ along the mean direction, or to its left and right."""
+        turns = y - np.angle(np.nansum(np.exp(1j * y)))
+        # Rounding keeps equal angles tied, wherever the circle is cut.
+        return [np.cos(turns).round(12), np.sin(turns).round(12)]
+
+    def _order(self, links: np.ndarray) -> np.ndarray:
+        """A circle has no order, so sort by concentration, and any ties by the size of the turn."""
+        means, log_concentrations = links
+        return np.lexsort((-np.cos(means), log_concentrations.round(6)))
+
 
 class _Poisson(Distribution):
     name, _takes = "poisson", "a count"
@@ -171,6 +376,29 @@ class _Poisson(Distribution):
 
     def sample(self, rng: np.random.Generator, *parameters: np.ndarray) -> np.ndarray:
         return np.asarray(rng.poisson(*parameters))
+
+
+class _ZeroInflatedPoisson(Distribution):
+    """A share of the values is zero, and the rest are Poisson with this mean, zeros included."""
+
+    name, _takes = "zero-inflated poisson", "a count"
+    _possible = staticmethod(_is_count)
+    links: Mapping[str, str] = {"mean": "log", "zero share": "logit"}
+
+    def log_density(self, y: Any, *parameters: Any) -> Any:
+        mean, zero_share = parameters
+        jnp = _jnp()
+        counted = jnp.log1p(-zero_share) + _stats().poisson.logpmf(y, mean)
+        return jnp.where(y == 0, jnp.logaddexp(jnp.log(zero_share), counted), counted)
+
+    def sample(self, rng: np.random.Generator, *parameters: np.ndarray) -> np.ndarray:
+        mean, zero_share = parameters
+        return np.asarray(rng.poisson(mean) * rng.binomial(1, 1 - zero_share))
+
+    def start(self, y: np.ndarray, weights: np.ndarray) -> list[float]:
+        mean = _moments(*_positives(y, weights))[0]
+        excess = np.average(y == 0, weights=weights) - np.exp(-mean)
+        return [mean, np.clip(excess, 0.05, 0.95)]
 
 
 class _NegativeBinomial(Distribution):
@@ -190,6 +418,10 @@ class _NegativeBinomial(Distribution):
 
     def start(self, y: np.ndarray, weights: np.ndarray) -> list[float]:
         return [super().start(y, weights)[0], 5.0]
+
+    def _limits(self, parameter: str) -> Limits:
+        """A chance is at most 1, so counts cannot collapse."""
+        return Limits()
 
 
 @dataclass(frozen=True)
@@ -256,10 +488,19 @@ def named(name: str) -> Distribution:
     if name not in _KNOWN or _KNOWN[name] is _Binomial:
         raise ModelError(
             f"There is no distribution {quoted(name)}.{suggestion(name, list(_KNOWN))} Choose from "
-            f"{listed(_KNOWN, 12)}, with a number for n, or define a subclass of "
+            f"{listed(_KNOWN, 20)}, with a number for n, or define a subclass of "
             "jaxmsm.Distribution by that name."
         )
     return _KNOWN[name]()
+
+
+def _as_known(name: str) -> str:
+    """Spell a name as its distribution does, whatever its case, spaces, hyphens and underscores."""
+    if name in _KNOWN:
+        return name
+    words = re.sub("[-_]", " ", name).lower().split()
+    by_letters = {re.sub("[-_ ]", "", known): known for known in _KNOWN}
+    return by_letters.get("".join(words), " ".join(name.replace("_", " ").lower().split()))
 
 
 def parse(outcomes: Any) -> dict[str, tuple[str, Distribution]]:
@@ -273,8 +514,7 @@ def parse(outcomes: Any) -> dict[str, tuple[str, Distribution]]:
                 f"The distribution of {quoted(column)} is known by its class alone. Put its "
                 "settings in the class, and pass that."
             )
-        name = str(getattr(given, "name", given))
-        name = name if name in _KNOWN else " ".join(name.replace("_", " ").lower().split())
+        name = _as_known(str(getattr(given, "name", given)))
         # A later class may have taken the name of the one that is given.
         distribution = given() if isinstance(given, type) else given
         if not isinstance(distribution, Distribution):

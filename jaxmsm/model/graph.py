@@ -38,8 +38,10 @@ class Model:
         ``{"1->2": 0.05, "2->1": None}`` fixes the ones that it gives a number.
     outcomes : dict, optional
         Columns that are measured at visits, each with its distribution given the true state:
-        `"normal"`, `"lognormal"`, `"gamma"`, `"poisson"`, `"negative binomial"`, `"binomial(10)"`,
-        `"categorical"`, or a `Distribution` of your own. The state column may then be empty.
+        `"normal"`, `"t"`, `"lognormal"`, `"gamma"`, `"zero-inflated gamma"`, `"beta"`,
+        `"von mises"`, `"poisson"`, `"zero-inflated poisson"`, `"negative binomial"`,
+        `"binomial(10)"`, `"categorical"`, or a `Distribution` of your own. The state column may
+        then be empty.
 
     Examples
     --------

@@ -201,7 +201,9 @@ def outcome(
     measured : DataFrame
         Each measurement's `value` and `weight`. Integers and categories get a bar each.
     fitted : DataFrame
-        `value`, `state` and `density`, as a fit's `plot_outcomes` makes them.
+        `value`, `state` and `density`, as a fit's `plot_outcomes` makes them. Rows that an optional
+        column `atom` marks hold the chance of an exact zero. Zeros then have a bar of their own, to
+        the left of 0, whose area is their share.
     name : str
         The outcome's name, for the axis.
     model, ax
@@ -219,13 +221,26 @@ def outcome(
         ax.set_xticks(range(len(values.cat.categories)), values.cat.categories, **style.AS_TYPED)
         values, places = values.cat.codes, places.cat.codes
     counts = values.dtype.kind == "i" and np.ptp(values) <= 60
-    bins: Any = (
-        np.arange(values.min(), values.max() + 2) - 0.5
-        if counts
-        else min(int(len(values) ** 0.5) + 1, 50)
-    )
-    ax.hist(values, bins, weights=measured["weight"], density=True, color="0.85", edgecolor="white")
+    atoms = fitted.get("atom", pd.Series(False, fitted.index))
+    is_zero = (values == 0) & atoms.any()
+    shares = measured["weight"] / measured["weight"].sum()
+    if counts:
+        edges = np.arange(values.min(), values.max() + 2) - 0.5
+    else:
+        span = (0.0, values.max() or 1.0) if atoms.any() else None
+        edges = np.histogram_bin_edges(values, min(int(len(values) ** 0.5) + 1, 50), span)
+    width = edges[1] - edges[0]
+    ax.hist(values, list(edges), weights=shares * ~is_zero / width, color="0.85", edgecolor="white")
     entries: list[Any] = [(Patch(color="0.85"), "measured")]
+    if atoms.any():
+        zero_share, zeros = shares[is_zero].sum(), fitted[atoms]
+        ax.bar(-width / 2, zero_share / width, width, color="0.65", edgecolor="white")
+        entries.append((Patch(color="0.65"), f"exactly 0 ({zero_share:.1%})"))
+        for state, chance in zip(zeros["state"], zeros["density"], strict=True):
+            ax.plot(-width / 2, chance / width, "o", markersize=4, color=style.colour(model, state))
+        ax.plot(-width / 2, zeros["density"].sum() / width, "_", color="black")
+        fitted, places = fitted[~atoms], places[~atoms]
+    tallest = ax.dataLim.ymax
     look: dict[str, Any] = {"marker": "o", "markersize": 3} if counts else {}
     for state, rows in fitted.groupby("state", sort=False):
         (line,) = ax.plot(
@@ -233,6 +248,9 @@ def outcome(
         )
         entries.append((line, state))
     total = fitted["density"].groupby(places).sum()
+    # A gamma or a beta density may be infinite at an end, which would flatten all else.
+    if not counts and total.max() > 2 * tallest and total.argmax() in (0, len(total) - 1):
+        ax.set_ylim(0, 2 * tallest)
     entries.append(
         (
             ax.plot(total.index, total, color="black", linestyle=style.dashes(1), lw=1)[0],

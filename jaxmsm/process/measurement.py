@@ -116,6 +116,7 @@ class Measurement:
                 f"The outcome {quoted(self.column)} is {panel.model.outcomes[self.column]}, and so "
                 f"{self.distribution._takes}. It is not in {counted(len(wrong), 'row')}: "
                 f"{', '.join(named)}. Correct or empty those cells, or choose another distribution."
+                f"{self.distribution._remedy}"
             )
         return np.where(there, y, np.nan)
 
@@ -134,6 +135,9 @@ class Measurement:
 
     def grid(self, y: np.ndarray) -> np.ndarray:
         """Give values at which to draw the density: whole ones, for counts and categories."""
+        if self.distribution._atom_at_zero:
+            positive = y[y > 0] if y.any() else np.ones(1)
+            return np.append(0.0, np.linspace(positive.min(), positive.max(), _POINTS))
         counts = not (y % 1).any() and not self.distribution._possible(y[:1] + 0.5).any()
         grid = np.linspace(y.min(), y.max(), _POINTS)
         if counts or isinstance(self.distribution, Categorical):

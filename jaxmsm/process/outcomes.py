@@ -5,7 +5,10 @@ to the log chance of the record. The values are a `Regression` for every paramet
 on its link scale. Each counts from a start that the data suggest, in a unit that suits the outcome.
 
 A start ranks the visits by their outcomes, and gives each state a share of them in turn. The
-ranking may go either way, so the search tries both.
+ranking may go either way, so the search tries both. Angles are ranked along two axes in turn.
+
+A mean angle moves freely round the circle, so its interval is one arc that may pass pi. Whole turns
+are taken off only between searches, and in the table.
 """
 
 from collections.abc import Callable, Iterator
@@ -28,18 +31,16 @@ from jaxmsm.design.rows import MEASURED
 from jaxmsm.design.terms import Terms
 from jaxmsm.errors import ModelError
 from jaxmsm.model import Model
-from jaxmsm.model.distributions import Categorical
+from jaxmsm.model.distributions import Categorical, wrapped
 from jaxmsm.model.labels import listed, quoted
 from jaxmsm.process.measurement import Measurement
-from jaxmsm.process.part import Fitted, Parameter, Saved, not_nested
+from jaxmsm.process.part import Fitted, Parameter, Saved, not_nested, without_errors
 from jaxmsm.process.regression import Regressed, Regression
 from jaxmsm.process.roles import Records, Seen, Steps
 from jaxmsm.storage.archive import Refused, require
 
-# A parameter of spread that is this far from its start, in the log, has collapsed or run off.
-_FARTHEST = 7.0
-# A state gathers on one value as its spread falls, or as a gamma's shape rises. Counts never do.
-_AT_BOUNDS = {"shape": ("", "collapsed"), "size": ("", "")}
+# With this standard error, the interval of a mean angle goes round the whole circle.
+_ANY_DIRECTION = np.pi / 2
 # A fitted density is averaged over the covariates of so many visits.
 _ROWS_AVERAGED = 2000
 
@@ -81,7 +82,8 @@ class Outcomes(Regressed, Records):
         values = [outcome.values(panel) for outcome in outcomes]
         starts = [
             np.concatenate([x.start(y, shares) for x, y in zip(outcomes, values, strict=True)])
-            for shares in _memberships(panel, outcomes, values)
+            for scores in _rankings(outcomes, values)
+            for shares in _memberships(panel, outcomes, scores)
         ]
         units = [
             np.where(
@@ -164,28 +166,42 @@ class Outcomes(Regressed, Records):
     def other_starts(self) -> list[np.ndarray]:
         return [*map(self._values_at, self.starts)]
 
+    @cached_property
+    def _mean_angles(self) -> np.ndarray:
+        """The positions of the predictors that are directions on a circle."""
+        circular = [x.column for x in self.outcomes if x.distribution._circular]
+        return np.flatnonzero(self._rows["outcome"].isin(circular) & self._rows["regressed"])
+
     def relabelled(self, values: np.ndarray) -> np.ndarray | None:
-        """Put the states in the order of the first outcome's first parameter."""
-        count = len(self.outcomes[0].states)
+        """Put the states in the first outcome's order, and any mean angles in (-pi, pi]."""
+        first = self.outcomes[0]
+        count = len(first.states)
         links = self.scales.centres + self.scales.units * values[: len(self._rows)]
-        order = np.argsort(links[:count])
-        if (
-            not self.swap
-            or (order == range(count)).all()
-            or {x.states for x in self.outcomes} != {self.outcomes[0].states}
-        ):
-            return None
-        return self._values_at(links.reshape(-1, count)[:, order].ravel())
+        order = first.distribution._order(links[: first.size].reshape(-1, count))
+        can_swap = self.swap and all(x.states == first.states for x in self.outcomes)
+        if can_swap and (order != range(count)).any():
+            links[self._mean_angles] = wrapped(links[self._mean_angles])
+            return self._values_at(links.reshape(-1, count)[:, order].ravel())
+        angles = self.on_links(values)[self._mean_angles]
+        turns = np.zeros(len(values))
+        turns[self._mean_angles] = (wrapped(angles) - angles) / self.scales.units[self._mean_angles]
+        return values + turns if turns.any() else None
 
     def parameters(self, model: Model) -> list[Parameter]:
+        distributions = {x.column: x.distribution for x in self.outcomes}
         intercepts, labels, ends = [], [], []
         for k, row in enumerate(self._rows.itertuples()):
             labels.append(f"{row.outcome} in {model.states[row.state]}")
             ends.append(f" on the {row.parameter}" if row.of > 1 else "")
             intercept = Parameter(f"{labels[k]}: {row.parameter}", row.link, k)
             if row.link == "log" and not row.regressed:
-                status = _AT_BOUNDS.get(row.parameter, ("collapsed", ""))
-                intercept = intercept._replace(bounds=(-_FARTHEST, _FARTHEST), at_bounds=status)
+                limits = distributions[row.outcome]._limits(row.parameter)
+                intercept = intercept._replace(
+                    bounds=limits.around(float(self.scales.centres[k])),
+                    at_bounds=(limits.at_floor, limits.at_ceiling),
+                )
+            if k in self._mean_angles:
+                intercept = intercept._replace(vague=_ANY_DIRECTION)
             intercepts.append(intercept)
         return intercepts + self.regression.coefficients(labels, ends)
 
@@ -238,7 +254,8 @@ class Outcomes(Regressed, Records):
         """Give an outcome's values and weights, and each state's share of its fitted density.
 
         That share is a mean over the visits: of the state's ``chances`` there, times its density
-        for the visit's covariates. It needs 64-bit JAX.
+        for the visit's covariates. A row that is an `atom` has a chance in its place. It needs
+        64-bit JAX.
         """
         number = self.measured.index(column)
         y = self.outcomes[number].values(panel)
@@ -247,6 +264,8 @@ class Outcomes(Regressed, Records):
         some = there[:: len(there) // _ROWS_AVERAGED + 1]
         predictors = self.regression.at(values, design.matrix[some]).T
         outcome, links = list(self._by_outcome(predictors))[number]
+        if outcome.distribution._circular:
+            y = wrapped(y)
         grid = outcome.grid(y[there])
         shares = (chances * weights[:, None])[:, outcome.states].T
         each = np.exp(
@@ -260,6 +279,7 @@ class Outcomes(Regressed, Records):
             "state": pd.Index(list(self.model.states)).take(np.tile(outcome.states, len(grid))),
             "density": ((each * shares[:, some]).sum(axis=2) * scale).ravel()
             / weights[there].sum(),
+            "atom": ((grid == 0) & outcome.distribution._atom_at_zero).repeat(len(outcome.states)),
         }
         return pd.DataFrame(seen), pd.DataFrame(fitted)
 
@@ -283,7 +303,10 @@ class Outcomes(Regressed, Records):
         return {"Outcomes": f"Given the true state, {text}.{order}"}
 
     def tables(self, fitted: Fitted) -> dict[str, pd.DataFrame]:
-        model, estimates = self.model, fitted.estimates
+        model, estimates = self.model, fitted.estimates.copy()
+        angles = estimates.iloc[self._mean_angles].query("status not in ('fixed', 'infinite')")
+        turns = wrapped(angles["estimate"].to_numpy()) - angles["estimate"].to_numpy()
+        estimates.loc[angles.index, ["estimate", "ci_lower", "ci_upper"]] += turns[:, None]
         rows = self._rows.iloc[[*range(len(self._rows)), *self.regression.cells[0]]]
         keys = pd.DataFrame(
             {
@@ -302,7 +325,19 @@ class Outcomes(Regressed, Records):
 
     def cautions(self, fitted: Fitted) -> tuple[list[str], list[str]]:
         if not (names := listed(fitted.estimates.query("status == 'collapsed'")["name"])):
-            return super().cautions(fitted)
+            # A t with infinite degrees of freedom is a normal, which is no cause for a warning.
+            endless = fitted.estimates["status"].ne("fixed") & np.array(
+                [
+                    row.at_bounds[1] == "infinite" and value >= row.bounds[1] - 1e-9
+                    for row, value in zip(self.parameters(self.model), fitted.values, strict=True)
+                ]
+            )
+            notes = [
+                f"{quoted(name)} runs to infinity: in that state the outcome's tails are no "
+                "heavier than a normal distribution's."
+                for name in fitted.estimates["name"][endless]
+            ]
+            return notes, without_errors(fitted.estimates[~endless])
         return [], [
             f"{names} has collapsed: that state has gathered on one value, where the "
             "likelihood grows without end. This is no maximum. Use fewer states, a "
@@ -319,6 +354,14 @@ def _redefined(model: Model, column: str) -> Refused:
         f"{quoted(column)}: it has been redefined. Define the class as it was, with the same "
         "values of any variables that it reads, and load again."
     )
+
+
+def _rankings(
+    outcomes: tuple[Measurement, ...], values: list[np.ndarray]
+) -> list[list[np.ndarray]]:
+    """Give each way to rank the visits, as a score for every outcome."""
+    each = [x.distribution._rankings(y) for x, y in zip(outcomes, values, strict=True)]
+    return [[scores[k % len(scores)] for scores in each] for k in range(max(map(len, each)))]
 
 
 def _memberships(
