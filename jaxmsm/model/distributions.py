@@ -19,6 +19,7 @@ _LINKS = {"identity", "log", "logit"}
 _FARTHEST = 7.0
 # An angle may pass a full turn by this much, as 2 pi does when it is rounded to 6.3.
 _ROUNDING = 0.02
+_LOG_ROOT_2_PI = float(np.log(2 * np.pi)) / 2
 
 
 class Limits(NamedTuple):
@@ -155,6 +156,20 @@ def _jnp() -> Any:
     return jnp
 
 
+def _stirling_error(x: Any) -> Any:
+    """Give log Gamma(x) less Stirling's (x - 1/2) log x - x + log(2 pi) / 2.
+
+    Log gammas of large shapes nearly cancel in a density, and their rounding would stall the
+    search. With these errors in their place, the large terms cancel on paper.
+    """
+    from jax.scipy.special import gammaln
+
+    jnp = _jnp()
+    direct = gammaln(x) - (x - 0.5) * jnp.log(x) + x - _LOG_ROOT_2_PI
+    inverse = 1 / jnp.maximum(x, 40.0)
+    return jnp.where(x > 50, inverse / 12 - inverse**3 / 360 + inverse**5 / 1260, direct)
+
+
 def _median(y: np.ndarray, weights: np.ndarray) -> float:
     order = np.argsort(y)
     below = np.cumsum(weights[order])
@@ -270,13 +285,12 @@ class _Beta(Distribution):
     links: Mapping[str, str] = {"mean": "logit", "precision": "log"}
 
     def log_density(self, y: Any, *parameters: Any) -> Any:
-        from jax.scipy.special import gammaln
-
         mean, precision = parameters
         jnp, a, b = _jnp(), mean * precision, (1 - mean) * precision
-        # JAX's own beta density loses digits once a shape passes 8.
-        constant = gammaln(precision) - gammaln(a) - gammaln(b)
-        return constant + (a - 1) * jnp.log(y) + (b - 1) * jnp.log1p(-y)
+        errors = _stirling_error(precision) - _stirling_error(a) - _stirling_error(b)
+        constant = jnp.log(a * b / precision) / 2 - _LOG_ROOT_2_PI + errors
+        kernel = a * (jnp.log(y) - jnp.log(mean)) + b * (jnp.log1p(-y) - jnp.log1p(-mean))
+        return constant + kernel - jnp.log(y * (1 - y))
 
     def sample(self, rng: np.random.Generator, *parameters: np.ndarray) -> np.ndarray:
         mean, precision = parameters
@@ -301,7 +315,11 @@ class _StudentT(Distribution):
 
     def log_density(self, y: Any, *parameters: Any) -> Any:
         location, scale, df = parameters
-        return _stats().t.logpdf(y, df, location, scale)
+        jnp = _jnp()
+        errors = _stirling_error((df + 1) / 2) - _stirling_error(df / 2)
+        constant = (df * jnp.log1p(1 / df) - 1) / 2 - _LOG_ROOT_2_PI + errors
+        kernel = -(df + 1) / 2 * jnp.log1p(((y - location) / scale) ** 2 / df)
+        return constant + kernel - jnp.log(scale)
 
     def sample(self, rng: np.random.Generator, *parameters: np.ndarray) -> np.ndarray:
         location, scale, df = parameters

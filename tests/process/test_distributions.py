@@ -32,7 +32,7 @@ DENSITIES = {
         ("von mises", [-np.pi, 0, 3, 6.2], [(3.1, 2), (-9, 1e-3), (0, 200)]),
         ("zero-inflated gamma", [0, 1e-9, 1, 30], [(2, 0.4, 0.2), (5, 9, 1e-12)]),
         ("zero-inflated poisson", [0, 1, 7, 60], [(3, 0.3), (50, 1e-12)]),
-        ("beta", [1e-9, 0.3, 0.5, 0.999], [(0.3, 0.5), (0.4, 25)]),
+        ("beta", [1e-9, 0.3, 0.5, 0.999], [(0.3, 0.5), (0.4, 25), (0.2, 101)]),
         ("t", [-20, 0, 1, 9], [(1, 2, 0.7), (0, 3, 5000)]),
     ],
 )
@@ -102,6 +102,8 @@ def test_an_impossible_value_names_its_row_and_the_remedy(name, value, words):
 
 SUBJECTS, VISITS, RATES, EFFECT = 100, 12, (0.3, 0.2), 0.3
 OUTCOMES = dict(zip(["angle", "step", "calls", "cover", "depth"], DENSITIES, strict=True))
+# Any given start spares the search from several.
+ONE_START = {"1->2: rate": RATES[0]}
 # Each outcome's parameters in the two states.
 TRUTH = {
     "angle": [(np.pi, 1.5), (0, 6)],
@@ -205,12 +207,12 @@ def test_uniform_angles_have_a_concentration_near_zero():
 
 
 @pytest.mark.slow
-def test_light_tails_and_no_excess_of_zeros_are_no_collapse():
+def test_light_tails_no_excess_of_zeros_and_a_narrow_beta_are_no_collapse():
     truth = TRUTH | {"step": [(1, 2, 0.3), (5, 3, 0)], "calls": [(2, 0.4), (6, 0)]}
-    table, states = study(truth)
+    table, states = study(truth | {"cover": [(0.001, 1e4), (0.6, 1)]})
     table["calls"] = table["calls"].clip(lower=states - 1)
     table["depth"] = 3 * states + np.random.default_rng(1).uniform(-1, 1, len(table))
-    fit = fitted(table, covariates=dict.fromkeys(OUTCOMES, "x"))
+    fit = fitted(table, covariates=dict.fromkeys(OUTCOMES, "x"), init=ONE_START)
     status = fit.estimates().set_index("name")["status"]
     assert fit.converged
     assert set(status[["step in 2: zero share", "calls in 2: zero share"]]) == {"boundary"}
@@ -220,11 +222,14 @@ def test_light_tails_and_no_excess_of_zeros_are_no_collapse():
 
 
 @pytest.mark.slow
-def test_a_state_that_gathers_on_one_value_has_collapsed():
-    table, states = study(TRUTH)
-    table.loc[states == 2, ["angle", "step", "cover", "depth"]] = 0.5
+@pytest.mark.parametrize(
+    ("column", "spread"),
+    [("angle", "concentration"), ("step", "shape"), ("cover", "precision"), ("depth", "scale")],
+)
+def test_a_state_that_gathers_on_one_value_has_collapsed(column, spread):
+    table, states = study({column: TRUTH[column]})
+    table.loc[states == 2, column] = 0.5
     with pytest.warns(jaxmsm.ConvergenceWarning, match="has collapsed"):
-        fit = fitted(table, covariates=dict.fromkeys(OUTCOMES, "x"))
+        fit = fitted(table, init=ONE_START)
     assert not fit.converged
-    collapsed = fit.outcomes().query("status == 'collapsed'")["parameter"]
-    assert set(collapsed) == {"concentration", "shape", "precision", "scale"}
+    assert fit.outcomes().query("status == 'collapsed'")["parameter"].tolist() == [spread]
