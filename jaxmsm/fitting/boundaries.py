@@ -125,7 +125,8 @@ def fraction_within_bounds(point: Point, step: np.ndarray) -> float:
     process, free = point.process, point.free
     room = np.where(step < 0, process.floors[free], process.ceilings[free]) - point.vector[free]
     nearing = np.sign(room) * step > 0
-    return float(np.min(room[nearing] / step[nearing], initial=1.0))
+    with np.errstate(over="ignore"):  # A step may be all but zero.
+        return float(np.min(room[nearing] / step[nearing], initial=1.0))
 
 
 def pressed(point: Point) -> np.ndarray:

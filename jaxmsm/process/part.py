@@ -50,8 +50,7 @@ class Parameter(NamedTuple):
         If a `Latent` part's first parameter is a level, a likelihood-ratio test of that part allows
         for the boundary.
     bounds, at_bounds
-        The least and the most that its value may be, and its status there: none,
-        "out of reach" or "collapsed".
+        The least and the most that its value may be, and any status that it has there.
     most
         For a chance, the most that it can be.
     vague

@@ -65,14 +65,14 @@ def of_parameters(maximum: Maximum, errors: np.ndarray) -> dict[str, np.ndarray]
     runs = unknown & (np.abs(drift) > np.where(is_effect, RUNS_OFF / 10, RUNS_OFF)) & ~is_chance
     vague = unknown | (is_chance & (errors >= _UNSETTLED))
     sure = is_chance & vague & (np.abs(maximum.links) > -np.log(_NEAR_BOUND))
-    return {
+    marks = {
         "fixed": maximum.constraints.is_fixed,
-        **{status: at_bounds == status for status in np.unique(at_bounds)},
         "boundary": sure | (is_level & (by_row(is_zero(maximum.vector)) | (runs & (drift < 0)))),
         "infinite": runs & (is_level | (process.links == "identity")),
         "undetermined": vague | (errors > process.field("vague")) | by_row(_sped_up(maximum)),
         "unbounded": maximum.open_ends.any(axis=0),
     }
+    return {status: marks.get(status, False) | (at_bounds == status) for status in _IN_ORDER}
 
 
 def of_coefficients(maximum: Maximum) -> tuple[str, ...]:

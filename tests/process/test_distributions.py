@@ -216,7 +216,7 @@ def test_light_tails_no_excess_of_zeros_and_a_narrow_beta_are_no_collapse():
     status = fit.estimates().set_index("name")["status"]
     assert fit.converged
     assert set(status[["step in 2: zero share", "calls in 2: zero share"]]) == {"boundary"}
-    assert set(status[["depth in 1: df", "depth in 2: df"]]) <= {"infinite", "undetermined"}
+    assert set(status[["depth in 1: df", "depth in 2: df"]]) == {"infinite"}
     assert (status != "ok").sum() == 4
     assert "runs to infinity" in str(fit.summary())
 

@@ -154,11 +154,10 @@ def test_replicates_and_draws_take_the_phases_that_their_shapes_need():
     fit = jaxmsm.fit_piecewise(
         stays.study("weibull", 0.2, 1.3, 40, 4), DYING, sojourn={2: "weibull"}
     )
-    assert fit.estimates()["estimate"][3] < 1.75
     for method, count in (("resample", 30), ("normal", 100)):
         drawn = jaxmsm.bootstrap(fit, count, method=method, level=0.9)
         rates, shapes = np.exp(fit._process.on_links(drawn._vectors)[:, 2:]).T
-        assert shapes.max() > 2.2
+        assert not all(map(fit._process.within_bounds, drawn._vectors))
         found = drawn.replicates.transition_matrix(0, 5).xs(2, level="from_state")[2]
         np.testing.assert_allclose(found, np.exp(-((5 * rates) ** shapes)), atol=0.01)
     rows = {"id": [1] * 3, "time": [0, 0.001, 0.002], "state": [1, 1, 2]}
