@@ -62,6 +62,14 @@ def _frailty(texts: list[str]) -> str | dict[str, list[list[str]]]:
     )
 
 
+def _began(texts: list[str]) -> tuple[str, float]:
+    state, _, time = texts[-1].rpartition("=")
+    try:
+        return state.strip(), float(time)
+    except ValueError:
+        raise ValueError('--began takes a state and a time, as in "healthy=50".') from None
+
+
 PART_OPTIONS = {
     "sojourn": PartOption(
         "The stay in a state: weibull, gamma or a number of phases. Repeatable.",
@@ -71,6 +79,9 @@ PART_OPTIONS = {
     "informative_visits": PartOption("Let the rate of visits depend on the state."),
     "frailty": PartOption(
         'A random effect. Repeat "COLUMN=A->B,A->C" for groups of transitions.', "COLUMN", _frailty
+    ),
+    "began": PartOption(
+        "The state that everyone was in at some earlier time.", "STATE=TIME", _began
     ),
     "stayers": PartOption(
         "A move that some subjects never make. Repeatable.",

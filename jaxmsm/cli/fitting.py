@@ -62,7 +62,9 @@ def run(options: Flags) -> bool:
     output.check_writable(folder, [*FILES, *stale], spare=data)
     records = read_visits(options)
     # Bad data are refused here, before the seconds that JAX takes to load.
-    panel = build_panel(records, model, options["first_state"])
+    panel = build_panel(
+        records, model, options["first_state"] or ("estimate" if options["began"] else None)
+    )
 
     from jaxmsm.cli import answers
     from jaxmsm.cli.choosing import choose

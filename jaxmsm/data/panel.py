@@ -3,7 +3,7 @@
 import hashlib
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -18,6 +18,14 @@ from jaxmsm.model.paths import moves
 
 # Subjects enter together if they do so within this share of the follow-up.
 TOGETHER = 1e-3
+
+
+class Beginning(NamedTuple):
+    """The ``state`` that everyone was in at a ``time``, and those in which the study takes one."""
+
+    state: int
+    time: float
+    entering: tuple[bool, ...]
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,6 +98,8 @@ class Panel:
     usual_range: tuple[float, float] = (-np.inf, np.inf)
     marks: Mapping[str, NDArray[Any]] = field(default_factory=dict)
     open_ended: bool = False
+    # While a model is being made, what its option says came before the study.
+    beginning: Beginning | None = None
 
     @cached_property
     def first(self) -> Bools:

@@ -24,7 +24,7 @@ from jaxmsm.fitting.runtime import numerics
 from jaxmsm.fitting.search import Solver, maximise
 from jaxmsm.options import takes_parts
 from jaxmsm.process.custom import Custom
-from jaxmsm.process.process import Process, design_for_parts, formulas_of_parts
+from jaxmsm.process.process import Process, design_for_parts, first_state_for, formulas_of_parts
 from jaxmsm.process.pytrees import Tree
 from jaxmsm.process.roles import Records
 from jaxmsm.results.custom import CustomFit
@@ -122,7 +122,7 @@ def _pose(
     missing: str, parts: Mapping[str, object], penalty: Any = None,
     first_state: str | None = "known",
 ) -> tuple[Panel, Design, Custom]:  # fmt: skip
-    panel = build_panel(visits, model, first_state)
+    panel = build_panel(visits, model, first_state_for(parts, first_state))
     others = formulas_of_parts(panel, parts)
     if isinstance(covariates, Mapping) and not set(covariates) <= {ALL, *others}:
         raise ModelError(

@@ -12,7 +12,7 @@ from jaxmsm.estimators.continuous import Request, fit_family, settings
 from jaxmsm.model.arguments import by_transition, one_of
 from jaxmsm.options import takes_parts
 from jaxmsm.process.parametric import PARAMETERS, TRENDS, Parametric
-from jaxmsm.process.process import design_for_parts
+from jaxmsm.process.process import design_for_parts, first_state_for
 from jaxmsm.results.parametric import ParametricFit
 
 
@@ -101,7 +101,7 @@ def fit_parametric(
     >>> fit.parameters()["parameter"].tolist()
     ['rate', 'shape', 'rate', 'rate']
     """
-    panel = build_panel(visits, model, first_state)
+    panel = build_panel(visits, model, first_state_for(parts, first_state))
     shapes = tuple(
         one_of("shape", name.lower() if isinstance(name, str) else name, PARAMETERS)
         for name in by_transition("shape", shape, panel.model, "constant")

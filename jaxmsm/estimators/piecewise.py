@@ -11,7 +11,7 @@ from jaxmsm.data.periods import check_cuts, crude_counts
 from jaxmsm.estimators.continuous import Request, fit_family, settings
 from jaxmsm.options import takes_parts
 from jaxmsm.process.piecewise import Piecewise
-from jaxmsm.process.process import design_for_parts
+from jaxmsm.process.process import design_for_parts, first_state_for
 from jaxmsm.results.piecewise import PiecewiseFit
 
 
@@ -72,7 +72,7 @@ def fit_piecewise(
     0      0.25      0.144
     """
     options = settings("piecewise", tol, max_iter)
-    panel = build_panel(visits, model, first_state)
+    panel = build_panel(visits, model, first_state_for(parts, first_state))
     panel, design = design_for_parts(panel, parts, covariates, missing, shared=shared)
     times = check_cuts(cuts, panel)
     crude = crude_counts(panel, times)

@@ -19,7 +19,7 @@ from jaxmsm.fitting.objective import Point
 from jaxmsm.model.arguments import as_times, by_transition, whole_number
 from jaxmsm.options import takes_parts
 from jaxmsm.process.knots import Knots
-from jaxmsm.process.process import design_for_parts
+from jaxmsm.process.process import design_for_parts, first_state_for
 from jaxmsm.process.spline import MAX_SEGMENTS, Spline
 from jaxmsm.results.smooth import SmoothFit
 
@@ -88,7 +88,7 @@ def fit_smooth(
     options["segments"] = None if segments is None else whole_number("segments", segments, 1)
     if (segments or 0) > MAX_SEGMENTS:
         raise ValueError(f"segments must be at most {MAX_SEGMENTS}. Between 10 and 40 is usual.")
-    panel = build_panel(visits, model, first_state)
+    panel = build_panel(visits, model, first_state_for(parts, first_state))
     strengths = np.array(
         [*map(_strength, by_transition("smoothing", smoothing, panel.model, "auto"))]
     )
@@ -119,6 +119,10 @@ def splines(
     edges = moves.edges(segments or _FIRST_SEGMENTS)
     usual = Knots(edges if segments else moves.evened(edges, 2 * _FIRST_SEGMENTS))
     each = tuple(usual if inner is None else _by_hand(inner, panel) for inner in given)
+    if panel.beginning is not None and panel.beginning.time < panel.span[0]:
+        # The first states speak of the time before any visit, which gets one segment.
+        longer = {x: Knots(np.append(panel.beginning.time, x.edges)) for x in each}
+        each, strays = tuple(longer[x] for x in each), (False, strays[1])
     return Spline(np.log(crude_counts(panel).rates), strengths, each, strays)
 
 

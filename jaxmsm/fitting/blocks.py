@@ -334,10 +334,11 @@ class Layout:
             panel, study.design, times, columns, visit, record, opens, edges.take(at, 1), spans
         )
 
-        given, ahead = real & (role == BEFORE), real & (role == AHEAD)
+        given = real & (role == BEFORE) & study.conditional
+        unwatched = real & np.isin(role, [BEFORE, AHEAD])
         entered = by_step(pieces.entered) & ends
         block = Block(
-            spans * real, first.reshape(shape), last, given, ahead, during & real, entered
+            spans * real, first.reshape(shape), last, given, unwatched, during & real, entered
         )
         opening = np.ascontiguousarray(panel.states[visit].T)
         # The vector leaves out dated absorbing states. If a chain starts in one, allow any start.

@@ -7,6 +7,10 @@ The subjects of a group share a standard normal effect z, and the group's likeli
 where L is the product over the group's chains. At each node the plain kernel runs. The gradient is
 the posterior mean of the scores, and the information is the posterior mean of the informations less
 the posterior variance of the scores (Louis 1982).
+
+The frail are less likely to live to enter a study. If a subject's effect is normal at some time
+before their first visit, L includes the chance S(z) of getting from there into the study, and the
+integral is divided by that of S(z) phi(z). That is a second likelihood of the same kind.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -86,6 +90,8 @@ class Mixed(Likelihood):
     """
 
     separable = False
+    # The chance of entering the study, if that depends on the effect.
+    entry: "Mixed | None" = None
 
     def __init__(self, layout: Layout, weights: np.ndarray, effect: RandomEffect) -> None:
         super().__init__(layout, weights)
@@ -108,16 +114,28 @@ class Mixed(Likelihood):
 
     @property
     def fineness(self) -> object:
-        return super().fineness, self.nodes.count
+        return super().fineness, self.nodes.count, self.entry and self.entry.fineness
 
     def with_nodes(self, nodes: Nodes) -> Self:
         other = copy(self)
         other.nodes = nodes
         return other
 
+    def with_entry(self, entry: "Mixed") -> Self:
+        other = copy(self)
+        other.entry = entry
+        return other
+
+    def weighted(self, weights: np.ndarray) -> Self:
+        other = super().weighted(weights)
+        return other if self.entry is None else other.with_entry(self.entry.weighted(weights))
+
     def starting_from(self, means: np.ndarray, sds: np.ndarray) -> Self:
         """Give each group's effect this normal prior, in place of the standard one."""
-        return self.with_nodes(Nodes(self.nodes.count, means, sds, (means, sds)))
+        other = self.with_nodes(Nodes(self.nodes.count, means, sds, (means, sds)))
+        return (
+            other if self.entry is None else other.with_entry(self.entry.starting_from(means, sds))
+        )
 
     def _at_each_node(self, posterior: np.ndarray | None = None) -> Iterator[_AtNode]:
         for k, places in enumerate(self.nodes.places):
@@ -158,16 +176,12 @@ class Mixed(Likelihood):
     @np.errstate(invalid="ignore", over="ignore", divide="ignore")
     def at(self, vector: np.ndarray, matrices: bool = True) -> Evaluation:
         """Evaluate the log-likelihood, after moving any nodes that are off."""
-        mixed: Mixed = self
-        for remaining in range(_MOST_CENTRINGS, -1, -1):
-            found = mixed._passes(vector)
-            mixed, nodes = found.likelihood, mixed.nodes.centred(found.logs)
-            if not (remaining and mixed.nodes.far_from(nodes)):
-                break
-            mixed = mixed.with_nodes(nodes)
-        logs = logsumexp(found.logs + mixed.nodes.log_weights, axis=0)
-        weights = self.group_weights
-        values, sums = found.means
+        found, logs = self._centred(vector)
+        mixed, (values, sums), weights = found.likelihood, found.means, self.group_weights
+        if self.entry is not None:
+            of_entry, logs_of_entry = self.entry._centred(vector)
+            mixed = mixed.with_entry(of_entry.likelihood)
+            logs, sums = logs - logs_of_entry, sums - of_entry.means[1]
         # Shift a group's chains equally, so that their weighted sum is its log-likelihood.
         shifts = (logs - self._sums @ values) / np.bincount(self.group, self.within)
         values = values + shifts[self.group]
@@ -177,6 +191,17 @@ class Mixed(Likelihood):
             outer = self._within_groups(found.central)
         value = float(weights @ np.where(weights > 0, logs, 0.0))
         return Evaluation(mixed, value, values, weights @ scores, weights @ moves, outer, outer)
+
+    def _centred(self, vector: np.ndarray) -> tuple[_AtNodes, np.ndarray]:
+        """Move the nodes until none is off. Give the passes there, and the log integrals."""
+        mixed: Mixed = self
+        for _ in range(_MOST_CENTRINGS + 1):
+            found = mixed._passes(vector)
+            nodes = mixed.nodes.centred(found.logs)
+            if not mixed.nodes.far_from(nodes):
+                break
+            mixed = found.likelihood.with_nodes(nodes)
+        return found, logsumexp(found.logs + found.likelihood.nodes.log_weights, axis=0)
 
     def _within_groups(self, at_middle_node: np.ndarray) -> np.ndarray:
         """Sum the outer products of the chains' scores, with each group's effect eliminated."""
@@ -195,9 +220,14 @@ class Mixed(Likelihood):
         They are put at each posterior's mean and deviation, which suits a skewed one.
         """
         mixed, value, error = self, at.value, self.node_error
+        if self.entry is not None:
+            of_entry = self.entry.at(vector, matrices=False)
+            value, entry = value + of_entry.value, cast(Mixed, halving.refine(of_entry, vector)[0])
+            if entry.fineness != self.entry.fineness:
+                mixed = self.with_entry(entry)
         nodes = self.nodes.moved_to(*self.effects(vector))
         for count in (count for count in _NODE_COUNTS if count > nodes.count):
-            finer = self.with_nodes(replace(nodes, count=count))
+            finer = mixed.with_nodes(replace(nodes, count=count))
             logs = logsumexp(finer._joint(vector), axis=0)
             finer_value = self.group_weights @ np.where(self.group_weights > 0, logs, 0.0)
             if (error := abs(finer_value - value)) <= halving.limit(self):
@@ -277,7 +307,12 @@ class Mixed(Likelihood):
                 scores[shares * weights == 0] = 0.0
                 total += node.information(vector, scale) - scores.T * (weights * shares) @ scores
                 mean += shares[:, None] * scores
-        return total + mean.T * weights @ mean
+        total += mean.T * weights @ mean
+        return total if self.entry is None else total - self.entry.information(vector, scale)
+
+    def subject_scores(self, vector: np.ndarray) -> np.ndarray:
+        scores = super().subject_scores(vector)
+        return scores if self.entry is None else scores - self.entry.subject_scores(vector)
 
 
 def likelihood_of(
@@ -287,4 +322,10 @@ def likelihood_of(
     layout = Layout.of(arrange(panel, design, process, **arranging), place)
     weights = panel.weights / panel.unit_weight
     effect = process.random_effect
-    return Likelihood(layout, weights) if effect is None else Mixed(layout, weights, effect)
+    if effect is None:
+        return Likelihood(layout, weights)
+    mixed = Mixed(layout, weights, effect)
+    if layout.study.conditional:
+        return mixed
+    before = Layout.of(arrange(panel, design, process, only_before=True), place)
+    return mixed.with_entry(Mixed(before, weights, effect))

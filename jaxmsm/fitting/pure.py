@@ -58,12 +58,14 @@ class PureLikelihood:
     blocks: PyTree
     weights: Numeric
     groups: _Groups | None
+    # For `Mixed.entry`: that likelihood, and a chain of this one for each of its chains.
+    entry: "tuple[PureLikelihood, Numeric] | None"
     mesh: Mesh | None = field(metadata={"static": True})
     wide: bool = field(metadata={"static": True})
 
     @classmethod
     def of(cls, likelihood: Likelihood) -> Self:
-        place, groups = likelihood.layout.place, None
+        place, groups, entry = likelihood.layout.place, None, None
         each = [
             (sheet.data, sheet.terms, sheet.chains.astype(np.int32)[sheet.terms.chain])
             for sheet in likelihood.layout.sheets()
@@ -74,13 +76,16 @@ class PureLikelihood:
             alone = mixed.process.centres(mixed.study.panel) is None
             steps = _STEPS_FOR_SUBJECTS if alone else _STEPS_FOR_CENTRES
             groups = _Groups(mixed.group, mixed.within, mixed.nodes, mixed.which, steps)
+            if mixed.entry is not None:
+                firsts = np.unique(mixed.group, return_index=True)[1]
+                entry = cls.of(mixed.entry), firsts[mixed.entry.group]
         weights, groups = place.share((likelihood.chain_weights, groups))
-        return cls(place.hold(stacked(each)), weights, groups, place.mesh, place.accelerated)
+        return cls(place.hold(stacked(each)), weights, groups, entry, place.mesh, place.accelerated)
 
     def __reduce__(self) -> tuple[object, ...]:
         # JAX would unpickle its own arrays in single precision, unless float64 were on by then.
         arrays = jax.device_get((self.blocks, self.weights, self.groups))
-        return type(self), (*arrays, None, self.wide)
+        return type(self), (*arrays, self.entry, None, self.wide)
 
     def __call__(self, vector: Array) -> Array:
         return jnp.where(self.weights > 0, self.weights * self.chain_values(vector), 0.0).sum()
@@ -112,7 +117,11 @@ class PureLikelihood:
         values = jnp.where(logs[:, groups.group] == -jnp.inf, 0.0, values)
         means = (jax.nn.softmax(logs, axis=0)[:, groups.group] * values).sum(axis=0)
         short = (jax.nn.logsumexp(logs, axis=0) - by_group(means)) / by_group(jnp.ones(()))
-        return means + short[groups.group]
+        values = means + short[groups.group]
+        if self.entry is None:
+            return values
+        entry, chains = self.entry
+        return values.at[chains].add(-entry.chain_values(vector) / groups.within[chains])
 
     def _given(self, vector: Array, effects: Array | None) -> Array:
         which = None if self.groups is None else self.groups.which

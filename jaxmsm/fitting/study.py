@@ -4,9 +4,9 @@ A *piece* is the time between two visits, or the part of it between two times at
 jumps. A *chain* is the pieces from one time at which the state is certain to the next. Chains
 that are equal, in one subject or in several, are kept once.
 
-A subject may have three more kinds of piece: the stay before their first visit, if its start is
-known; one of no length that ends in the first record, if that is in the likelihood; and for a
-forecast, the time after their last visit.
+A subject may have three more kinds of piece: the time before their first visit, from a known entry
+or a beginning; one of no length that ends in the first record, if that is in the likelihood; and
+for a forecast, the time after their last visit.
 """
 
 from dataclasses import dataclass, replace
@@ -25,6 +25,7 @@ from jaxmsm.data.periods import crude_counts, cut, onto_visits
 from jaxmsm.design.jumps import own_jumps
 from jaxmsm.design.matrix import Design
 from jaxmsm.design.terms import Profile
+from jaxmsm.model.arguments import can_leave
 from jaxmsm.process.clock import Clock, clock_of
 from jaxmsm.process.process import Process
 from jaxmsm.process.roles import Contributor
@@ -78,6 +79,8 @@ class Study:
         The fewest steps in time that each piece is given.
     hazards : float [pieces]
         The largest hazard of leaving a state in each piece, at the crude rates.
+    conditional
+        Whether each chain's likelihood is conditional on its pieces before the first visit.
     """
 
     panel: Panel
@@ -92,6 +95,7 @@ class Study:
     ahead: Ahead
     steps: np.ndarray
     hazards: np.ndarray
+    conditional: bool = True
 
     @property
     def n_chains(self) -> int:
@@ -123,12 +127,14 @@ def arrange(
     process: Process,
     checking: np.ndarray | None = None,
     ahead: np.ndarray | None = None,
+    only_before: bool = False,
 ) -> Study:
     """Split the time between visits at the clock's breaks, and merge the chains that are equal.
 
     A panel's states are narrowed by later records too. For a forward pass that predicts each record
     from the earlier ones alone, give ``checking``, the times at which to split as well. To go on
-    from each last visit, give the times ``ahead``.
+    from each last visit, give the times ``ahead``. With ``only_before``, leave out all that is
+    seen from the first visit on.
     """
     last = panel.time.max() if ahead is None else max(panel.time.max(), ahead.max())
     clock = _clock(panel, design, process, last)
@@ -140,7 +146,7 @@ def arrange(
         possible = np.ones_like(possible)
 
     # Cut every subject's time into pieces.
-    visit, role, left, right = _stretches(panel, process, ahead)
+    visit, role, left, right = _stretches(panel, process, ahead, only_before)
     stretch, period, left, right = cut(left, right, clock.breaks)
     if design.spec.timed:
         jumps = own_jumps(design.spec, design.values, visit[stretch], left, right)
@@ -152,6 +158,12 @@ def arrange(
     record = np.where(closes & np.isin(role, [OPENING, BETWEEN]), visit + (role == BETWEEN), -1)
     during = np.where((role >= BETWEEN)[:, None], possible[visit], panel.states[visit])
     after = np.where((record >= 0)[:, None], panel.states[record], during)
+    if process.beginning is not None:
+        before, living = role == BEFORE, can_leave(panel.model)
+        during[before] = after[before] = living
+        # A new subject may enter in a state in which none of the study's did.
+        entering = np.array(process.beginning.entering) | panel.shown[visit[before & closes]]
+        after[before & closes] = entering & living
     exact = (record >= 0) & panel.exact[record]
 
     # Pieces are of one kind if the likelihood reads the same of them.
@@ -193,20 +205,26 @@ def arrange(
     return Study(
         panel, design, process, space, clock, pieces, panel.subject[begins], member, piece_at,
         Ahead(panel.subject[visit[later]], right[later], piece[later]),
-        *_first_steps(panel, pieces, clock),
+        *_first_steps(panel, pieces, clock), not process.selects_effects(panel),
     )  # fmt: skip
 
 
-def _stretches(panel: Panel, process: Process, ahead: np.ndarray | None) -> tuple[np.ndarray, ...]:
+def _stretches(
+    panel: Panel, process: Process, ahead: np.ndarray | None, only_before: bool
+) -> tuple[np.ndarray, ...]:
     """Give each stretch of a subject's time in order: its visit, its role and its two ends."""
     first, last, time = panel.first, panel.last, panel.time
     between = np.flatnonzero(~last)
-    each: list[tuple[ArrayLike, ...]] = [(between, BETWEEN, time[between], time[between + 1])]
-    if "entered" in panel.marks and process.hidden:
-        at = np.flatnonzero(first & (panel.marks["entered"] < time))
-        each.append((at, BEFORE, panel.marks["entered"][at], time[at]))
-    at = np.flatnonzero(first & (last | panel.estimates_first | bool(panel.measured)))
-    each.append((at, OPENING, *[sum(panel.span) / 2 or panel.span[1] or 1.0] * 2))
+    since = (
+        panel.entered if process.beginning is None else np.full(len(time), process.beginning.time)
+    )
+    remembers = process.beginning is not None or process.hidden or process.selects_effects(panel)
+    at = np.flatnonzero(first & (only_before | (remembers & (since < time))))
+    each: list[tuple[ArrayLike, ...]] = [(at, BEFORE, since[at], time[at])]
+    if not only_before:
+        each.append((between, BETWEEN, time[between], time[between + 1]))
+        at = np.flatnonzero(first & (last | panel.estimates_first | bool(panel.measured)))
+        each.append((at, OPENING, *[sum(panel.span) / 2 or panel.span[1] or 1.0] * 2))
     times = np.zeros(0) if ahead is None else np.unique(ahead)
     for earlier, later in zip(np.append(-np.inf, times), times, strict=False):
         at = np.flatnonzero(last & (time < later))
@@ -256,6 +274,8 @@ def _clock(panel: Panel, design: Design, process: Process, latest: float) -> Clo
         first = panel.time.min()
         last = max(latest, panel.time.min() + 1e-6)
         may_jump = True
+    if process.beginning is not None:
+        first = min(first, process.beginning.time)
     clock = clock_of(log_intensities, first, last, may_jump)
     # On the way out to a stray time, each piece is twice as long as the one before.
     reach = (last - first) * (2.0 ** np.arange(60) - 1)

@@ -59,10 +59,9 @@ class _Ahead:
             process, vector, np.tile(columns[:, 0].T, (width, 1)), {"z": effects.ravel()},
             np.tile(edges, width), np.tile(logs, width),
         )  # fmt: skip
+        entered = study.panel.entered[last] if process.beginning is None else process.beginning.time
         first = shares.swapaxes(0, 1).reshape(1, shares.shape[1], -1)
-        found = renewal.follow(
-            chains, first, np.tile(now - study.panel.entered[last], width)
-        ).shares
+        found = renewal.follow(chains, first, np.tile(now - entered, width)).shares
         found = found[self.cells * (1 + np.searchsorted(self.knots, self.times)), 0]
         by_subject = found.reshape(*found.shape[:2], width, -1).sum(axis=2)
         return by_subject.transpose(2, 0, 1) @ process.space.reporting

@@ -58,7 +58,12 @@ class ClockedCurves(HiddenCurves):
         return chances[mesh.passed], np.cumsum(sums, axis=0)[mesh.passed]
 
     def _stayed(self, start: float) -> float:
-        return float(self.conditions.get("stayed", 0.0))
+        """Give the time so far in a clocked state, which after a beginning is the first state."""
+        return (
+            max(start - self._beginning, 0.0)
+            if self._prevalent
+            else self.conditions.get("stayed", 0.0)
+        )
 
     def _fine_enough(self, start: float, times: np.ndarray) -> Mesh:
         last = times.max(initial=start)
@@ -75,7 +80,7 @@ class ClockedCurves(HiddenCurves):
         warn_if_rough(error)
         return cells.mesh(times)
 
-    def _carried(
+    def _followed(
         self, shares: np.ndarray, subjects: slice, start: float, times: np.ndarray, staying: bool
     ) -> np.ndarray:
         mesh, space, each = (
@@ -94,7 +99,7 @@ class ClockedCurves(HiddenCurves):
             each = [
                 *renewal.follow(self._chains(subjects, start, mesh), shares[None], 0.0).shares[:, 0]
             ]
-        return self._within_states(np.array(each)[mesh.passed], self._opening(subjects))
+        return np.array(each)[mesh.passed]
 
     def _by_cell(self, times: np.ndarray) -> tuple[Mesh, np.ndarray]:
         """Give the population's mean intensities in the cells up to some times."""

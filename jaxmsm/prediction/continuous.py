@@ -100,11 +100,20 @@ class ContinuousCurves(Curves):
             return np.asarray(self.process.initial(self.vector, self._columns))
         return np.tile(self.seen_first, (len(self.shares), 1))
 
+    def _first_states(self, start: float) -> np.ndarray:
+        """Give the subjects' chances of the states, for curves that begin at `start`."""
+        return self._initials
+
     @property
     def initial(self) -> np.ndarray:  # type: ignore[override]
-        return self.shares @ self._initials if self.process.estimates_first else self.seen_first
+        return self.initial_at(self.origin) if self.process.estimates_first else self.seen_first
 
-    def _starting(self, subjects: slice) -> np.ndarray:
+    def initial_at(self, start: float) -> np.ndarray:
+        if self.process.estimates_first:
+            return self.shares @ self._first_states(start)
+        return super().initial_at(start)
+
+    def _starting(self, subjects: slice, start: float) -> np.ndarray:
         """Give some subjects' shares among those who start in each state, [states, subjects].
 
         In a cohort "as entered", those with a higher chance of a first state are more of it.
@@ -112,14 +121,15 @@ class ContinuousCurves(Curves):
         shares = self.shares[None, subjects]
         if not (self.conditions.get("as_entered") and self.process.estimates_first):
             return shares
-        return shares * (self._initials[subjects] / (self.initial + 1e-300)).T
+        chances = self._first_states(start)
+        return shares * (chances[subjects] / (self.shares @ chances + 1e-300)).T
 
     def _cohort(self, start: float) -> Cohort:
         identity = np.eye(len(self.model.states))[..., None]
         return (
             super()
             ._cohort(start)
-            ._replace(first=lambda who: identity * self._starting(who)[:, None])
+            ._replace(first=lambda who: identity * self._starting(who, start)[:, None])
         )
 
     @property

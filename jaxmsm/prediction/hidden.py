@@ -5,7 +5,8 @@ Each subject is a mixture of chains, one for each of the random effect's `Random
 Someone in a state at the start of a prediction has just entered it, unless they have "stayed". If
 the study followed everyone from one origin, those who are in a state later on are a selected group,
 since the frail have left first. The mixture's weights are then those of that group. Under delayed
-entry, they are those of subjects who enter at the start.
+entry, they are those of subjects who enter at the start. If the process began before the study, it
+is followed from there, and those in a state are the mixture that is then found in it.
 
 The intensities are those of the population: at each time, the flow out of a state over the share in
 it.
@@ -88,11 +89,18 @@ class HiddenCurves(ContinuousCurves):
         If ``staying``, they are those of the subjects who have not left their state since the
         start.
         """
+        followed = self._followed(shares, subjects, start, times, staying)
+        return self._within_states(followed, self._opening(subjects))
+
+    def _followed(
+        self, shares: np.ndarray, subjects: slice, start: float, times: np.ndarray, staying: bool
+    ) -> np.ndarray:
+        """Give the shares of `_carried`, before they are scaled within each state."""
         asked = np.append(
             np.maximum(times, start), np.linspace(start, max(times.max(), start), _RESCALINGS)
         )
         steps, space = self._steps(start, asked), self.process.space
-        each, opening = [shares], self._opening(subjects)
+        each = [shares]
         for part in chunks(len(steps.durations), _STEPS_AT_ONCE):
             hazards = steps.moves(part, subjects)[0]
             if staying:
@@ -104,12 +112,34 @@ class HiddenCurves(ContinuousCurves):
             else:
                 for matrix in np.moveaxis(exponentials(stack_of(space, hazards), None)[0], 2, 0):
                     each.append(np.einsum("iu,iju->ju", each[-1], matrix))
-        return self._within_states(np.array(each)[steps.passed[: len(times)]], opening)
+        return np.array(each)[steps.passed[: len(times)]]
 
     @property
     def _beginning(self) -> float:
         """The time from which the population is followed."""
-        return self.origin
+        return self.origin if self.process.beginning is None else self.process.beginning.time
+
+    @property
+    def _prevalent(self) -> bool:
+        """Whether those in a state at a start are the mixture that is found in it then."""
+        return self.process.beginning is not None and "stayed" not in self.conditions
+
+    def _first_states(self, start: float) -> np.ndarray:
+        if self.process.beginning is None:
+            return self._initials
+        if start not in self._at_starts:
+            times = np.array([start])
+            each = (
+                self._followed(self._at_beginning(who), who, self._beginning, times, False)[0]
+                for who in self._some_subjects()
+            )
+            chances = np.hstack([*map(self._totals, each)]).T * self.process.beginning.entering
+            self._at_starts[start] = chances / (chances.sum(axis=1, keepdims=True) + 1e-300)
+        return self._at_starts[start]
+
+    @cached_property
+    def _at_starts(self) -> dict[float, np.ndarray]:
+        return {}
 
     def _at_beginning(self, subjects: slice) -> np.ndarray:
         """Give each subject's chances of the hidden states then, [hidden, chains]."""
@@ -123,7 +153,8 @@ class HiddenCurves(ContinuousCurves):
     def _entering(self, subjects: slice, time: float) -> np.ndarray:
         """Give the shares within each state among those who enter it at some time."""
         mixed = self._width > 1 or len(set(self.process.space.entries)) > len(self.model.states)
-        if self.delayed_entry or time <= self.origin or not mixed:
+        selected = self.process.beginning is not None or not self.delayed_entry
+        if not (mixed and selected and time > self._beginning):
             return self._opening(subjects)
         entries = self.process.space.entries
         return np.eye(len(entries))[:, entries] @ self._from_origin(subjects, np.array([time]))[0]
@@ -133,10 +164,13 @@ class HiddenCurves(ContinuousCurves):
         space = self.process.space
 
         def first(subjects: slice) -> np.ndarray:
-            shares = self._entering(subjects, start - stayed)
+            if self._prevalent:
+                shares = self._from_origin(subjects, np.array([start]))[0]
+            else:
+                shares = self._entering(subjects, start - stayed)
             if stayed:
                 shares = self._carried(shares, subjects, start - stayed, np.array([start]), True)[0]
-            starting = self._starting(subjects).repeat(self._width, axis=1)
+            starting = self._starting(subjects, start).repeat(self._width, axis=1)
             return space.reporting.T[..., None] * shares * starting[:, None]
 
         return Cohort(space, len(self.shares), first, self._width)

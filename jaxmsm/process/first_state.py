@@ -40,14 +40,15 @@ class FirstState(Regressed, FirstStates):
 
     odds: np.ndarray
     terms: Terms
+    beginning: None = None
 
     @classmethod
     def formulas(cls, panel: Panel) -> dict[str, str]:
-        return {cls.kind: FIRST} if panel.estimates_first else {}
+        return {cls.kind: FIRST} if panel.estimates_first and not panel.beginning else {}
 
     @classmethod
     def of(cls, panel: Panel, design: Design, asked: object) -> Self | None:
-        if not panel.estimates_first:
+        if not panel.estimates_first or panel.beginning:
             return None
         first = panel.first
         shown = panel.shown[first]

@@ -95,7 +95,12 @@ class Frailty(RandomEffect):
         return replace(part, one_move=bool(twice.mean() < _HARDLY_ANY and not panel.measured))
 
     @classmethod
+    def prepared(cls, panel: Panel, asked: object, missing: str) -> Panel:
+        return cls.asked_for(panel, asked).complete_cases(panel, missing)
+
+    @classmethod
     def asked_for(cls, panel: Panel, asked: object) -> Self:
+        """Give the part from its option alone."""
         column, loads = _parse(asked, panel.model)
         is_id = find(column, [panel.column_names.get("id", "id")])
         names = [text_of(name) for name in panel.covariates.columns]

@@ -20,9 +20,10 @@ from jax.tree_util import Partial
 from jaxmsm.arrays import Numeric, PyTree, end_to_end
 from jaxmsm.core.continuous.forward import Chances
 from jaxmsm.core.continuous.states import StateSpace
-from jaxmsm.data.panel import Panel
+from jaxmsm.data.panel import Beginning, Panel
 from jaxmsm.design.matrix import Design, build_design
 from jaxmsm.design.terms import Terms
+from jaxmsm.errors import ModelError
 from jaxmsm.model import Model
 from jaxmsm.model.arguments import is_living
 from jaxmsm.process.part import Parameter, Part, Saved, is_zero
@@ -75,13 +76,27 @@ def formulas_of_parts(panel: Panel, options: Mapping[str, object]) -> dict[str, 
     return {key: rows for formulas in each for key, rows in formulas.items()}
 
 
+def first_state_for(options: Mapping[str, object], first_state: str | None) -> str | None:
+    """Give an estimator's `first_state`. An option for first states puts them in the likelihood."""
+    for kind, _ in _called_for(options):
+        if issubclass(kind, FirstStates) and kind.option:
+            if first_state == "known":
+                raise ModelError(
+                    f"`{kind.option}` gives the chances of the first states, so leave out "
+                    f'first_state="known". Mark any records that are free of error with '
+                    f"`true_state`."
+                )
+            return first_state or "estimate"
+    return first_state
+
+
 def design_for_parts(
     panel: Panel, options: Mapping[str, object], covariates: object, missing: str, **settings: Any
 ) -> tuple[Panel, Design]:
     """`build_design`, with the columns that the parts read too."""
     for kind, asked in _called_for(options):
-        if issubclass(kind, RandomEffect):
-            panel = kind.asked_for(panel, asked).complete_cases(panel, missing)
+        if issubclass(kind, Contributor):
+            panel = kind.prepared(panel, asked, missing)
     others = formulas_of_parts(panel, options)
     return build_design(panel, covariates, missing=missing, others=others, **settings)
 
@@ -393,6 +408,19 @@ class Process:
     @cached_property
     def estimates_first(self) -> bool:
         return bool(self.having(FirstStates))
+
+    @cached_property
+    def beginning(self) -> Beginning | None:
+        """Where and when everyone began, if that was before the study."""
+        return next((part.beginning for part, _ in self.having(FirstStates)), None)
+
+    def selects_effects(self, panel: Panel) -> bool:
+        """Whether what came before the first visits changes the distribution of a random effect.
+
+        The frail are less likely to live to enter a study. No centre is left out for that.
+        """
+        earlier = self.beginning is not None or (panel.entered < panel.time)[panel.first].any()
+        return bool(earlier and self.random_effect and self.centres(panel) is None)
 
     @cached_property
     def random_effect(self) -> RandomEffect | None:

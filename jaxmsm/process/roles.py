@@ -20,7 +20,7 @@ from jax.tree_util import Partial
 
 from jaxmsm.arrays import Bools, Numeric
 from jaxmsm.core.continuous.states import StateSpace
-from jaxmsm.data.panel import Panel
+from jaxmsm.data.panel import Beginning, Panel
 from jaxmsm.design.matrix import Design
 from jaxmsm.errors import ModelError
 from jaxmsm.process.part import Part
@@ -203,6 +203,11 @@ class LinearRates(Rates):
 class Contributor(Part):
     """What the four roles that act inside the forward pass have in common."""
 
+    @classmethod
+    def prepared(cls, panel: Panel, asked: object, missing: str) -> Panel:
+        """Give the panel as it needs it, before any subjects with missing covariates are gone."""
+        return panel
+
     @property
     def needs_steps(self) -> bool:
         """Whether the time between visits needs several steps, even at constant intensities."""
@@ -291,7 +296,15 @@ class Records(Contributor):
 
 
 class FirstStates(Contributor):
-    """The chances of the states at a first visit. Its contribution adds to `Chances.log_first`."""
+    """The chances of the states at a first visit. Its contribution sets `Chances.log_first`.
+
+    Attributes
+    ----------
+    beginning
+        If it has one, its chances are those at that time, and the process runs on from there.
+    """
+
+    beginning: Beginning | None
 
     @abstractmethod
     def initial(self, values: np.ndarray, columns: np.ndarray) -> np.ndarray:
@@ -369,11 +382,6 @@ class RandomEffect(Latent):
 
     column: str | None
     known: Mapping[str, tuple[float, float]]
-
-    @classmethod
-    @abstractmethod
-    def asked_for(cls, panel: Panel, asked: object) -> Self:
-        """Give the part from its option alone, before the subjects with missing values are gone."""
 
     @abstractmethod
     def complete_cases(self, panel: Panel, missing: str) -> Panel:

@@ -137,11 +137,17 @@ class Sojourn(Split):
     stays: tuple[Stay, ...]
     scales: tuple[Scale, ...]
     model: Model
+    # The time of any `Process.beginning`, from which no first stay needs a time of entry.
+    began_at: float | None = None
 
     @classmethod
     def of(cls, panel: Panel, design: Design, asked: object) -> Self | None:
         model, states = panel.model, np.arange(len(panel.model.states))
-        timed = np.isin(states, model.dated) | ~np.isin(states, model.targets)
+        began_at = None if panel.beginning is None else panel.beginning.time
+        # Before the study, nobody's entries were dated.
+        timed = (np.isin(states, model.dated) & (began_at is None)) | ~np.isin(
+            states, model.targets
+        )
         if not (stays := _parse(asked, model, timed)):
             return None
         entered = panel.marks.get("entered", np.full(len(panel.time), np.nan))
@@ -157,7 +163,7 @@ class Sojourn(Split):
             for stay, log_typical in zip(stays, np.log(typical), strict=True)
         ]
         tabled, scales = zip(*pairs, strict=True)
-        part = cls(tabled, scales, panel.model)
+        part = cls(tabled, scales, model, began_at)
         part.require_subjects(panel, panel.common_start, np.ones(len(panel.ids), dtype=bool))
         return part
 
@@ -176,19 +182,24 @@ class Sojourn(Split):
         if common_start is not None:
             state, time = common_start
             unknown &= ~(shown[:, state] & (np.abs(times - time) <= panel.moment))
-        if unknown.any():
+        if unknown.any() and self.began_at is None:
             states = np.flatnonzero(shown[unknown].any(axis=0) & phased)
             raise DataError(
                 f"Nothing says how long {counted(int(unknown.sum()), 'subject')} had been in "
                 f"{listed(self.model.states[k] for k in states)} at their first visit: "
                 f"{listed(panel.ids[unknown], 5)}. With `sojourn`, their hazards depend on that. "
                 "Give the visits `entered`, the column of their times of entry, or "
-                'entered="first" if everyone had just entered. Or leave these subjects out.'
+                'entered="first" if everyone had just entered. If all were in one state at some '
+                "earlier time, pass that as `began`. Or leave these subjects out."
             )
 
     def to_dict(self) -> Saved:
         scales = [scale._asdict() for scale in self.scales]
-        return {"stays": [vars(stay) for stay in self.stays], "scales": scales}
+        return {
+            "stays": [vars(stay) for stay in self.stays],
+            "scales": scales,
+            "began_at": self.began_at,
+        }
 
     @classmethod
     def from_dict(cls, saved: Saved, model: Model, terms: Terms) -> Self:
@@ -204,7 +215,8 @@ class Sojourn(Split):
             require(
                 stay.law == FREE or stay.exact or len(scale.rates) == 2 * stay.phases - 1, "phases"
             )
-        return cls(stays, scales, model)
+        began_at = saved.get("began_at")
+        return cls(stays, scales, model, None if began_at is None else float(began_at))
 
     @cached_property
     def _placed(self) -> list[tuple[Stay, Scale, slice]]:
@@ -334,12 +346,12 @@ class Sojourn(Split):
         if self.clocked and steps.spans is None:
             stayed = Stayed.of(steps.edges, None, None)
         elif self.clocked:
-            entered = steps.panel.entered[steps.visit]
+            entered = steps.panel.entered[steps.visit] if self.began_at is None else self.began_at
             stayed = Stayed.of(steps.edges - entered, steps.times - entered, steps.spans)
         return Partial(_with_stays, self.stays, self.scales, stayed)
 
     def signature(self, panel: Panel, design: Design) -> list[np.ndarray]:
-        stayed = panel.time - panel.entered
+        stayed = panel.time - (panel.entered if self.began_at is None else self.began_at)
         return [stayed, np.roll(stayed, 1) * ~panel.first] if self.clocked else []
 
     def require_contains(self, smaller: Self | None) -> None:

@@ -84,7 +84,7 @@ class AtMaximum(WithIntensities, Fit):
     def _curves_for(self, subjects: Profile) -> CurvesOf:
         process, sample = self._process, self._sample
         kind: Callable[..., ContinuousCurves] = ContinuousCurves
-        if not process.markov:
+        if not process.markov or process.beginning is not None:
             hidden = ClockedCurves if process.clocked else HiddenCurves
             kind = partial(hidden, delayed_entry=sample.delayed_entry)
         fitted = kind(

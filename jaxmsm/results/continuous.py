@@ -145,6 +145,10 @@ class ContinuousFit(AtMaximum):
         DataFrame
             `state`, and the other columns of `misclassification`.
         """
+        if self._process.beginning is not None:
+            table = self.predict().state_probabilities(self._sample.span[0], level=level)
+            table = table.reindex(columns=["state", "estimate", *INTERVAL_COLUMNS])
+            return table.assign(status=np.where(table["std_error"] == 0, "fixed", "ok"))
         states = labels(self.model, np.arange(len(self.model.states)))
         seen = pd.DataFrame({"state": states} | _not_estimated(self._sample.initial))
         return self._at_level(level)._part_tables().get("initial_probabilities", seen)

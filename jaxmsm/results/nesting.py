@@ -89,6 +89,10 @@ def _check_comparable(smaller: Fit, larger: Fit) -> None:
             "One likelihood includes the first visits, and the other does not. Give both fits the "
             "same first_state."
         )
+    if smaller._process.beginning != larger._process.beginning:
+        raise ModelError(
+            "The fits are not nested. Give both the same `began`, or compare their aic."
+        )
     if isinstance(smaller, NonparametricFit):
         _require_same_baseline(smaller, cast(NonparametricFit, larger))
     elif smaller._n_parameters < larger._n_parameters:

@@ -28,6 +28,7 @@ from jaxmsm.process.process import Process
 _CELLS_BETWEEN_BREAKS = 8
 _SHARED_CELLS, _OWN_CELLS, _BEFORE_CELLS = 4096, 128, 16
 MOST_MOVES, _BISECTIONS = 100_000, 32
+_MOST_TRIES, _TRIES_AT_ONCE = 200, 4000
 
 
 class Walkers(NamedTuple):
@@ -151,6 +152,36 @@ class OfProcess(Source):
             step = while_staying(self.space, rates[:, 0] * width)
             shares[:, old] = those_who_stay(self.space, shares[:, old], *step)
         return draw(shares.T, rng)
+
+    def survivors(
+        self, walkers: Walkers, start: np.ndarray, allowed: np.ndarray, redraws: bool,
+        rng: np.random.Generator,
+    ) -> np.ndarray:  # fmt: skip
+        """Walk from each time ``entered`` to the ``start``, until each ends in a state ``allowed``.
+
+        Give the hidden states then. With no `Process.beginning`, nobody may leave their state. Each
+        try ``redraws`` the walker's own effect, if it has one. The effects change in place.
+        """
+        reported, hidden = np.array(self.space.reported), np.full(len(start), -1)
+        for _ in range(_MOST_TRIES):
+            if not len(waiting := np.flatnonzero(hidden < 0)):
+                return hidden
+            who = waiting.repeat(max(len(start), _TRIES_AT_ONCE) // len(waiting))
+            tries = _take(walkers, who)
+            if redraws:
+                tries.effects[:] = rng.normal(size=len(who))
+            since = tries.entered.copy()
+            tries.state[:] = self.first_hidden(tries, since, rng)
+            moves = self.moves(tries, since, start[who], rng) if (since < start[who]).any() else []
+            kept = allowed[who, reported[tries.state]]
+            for moved, _, to in moves if self.process.beginning is None else ():
+                kept[moved] &= allowed[who[moved], reported[to]]
+            hidden[who[kept]] = tries.state[kept]
+            walkers.effects[who[kept]] = tries.effects[kept]
+        raise ModelError(
+            "Under this fit, hardly anyone like some of these subjects would live to their first "
+            "visit in their first state. Give earlier visits, or other covariates."
+        )
 
     def moves(
         self, walkers: Walkers, start: np.ndarray, end: np.ndarray, rng: np.random.Generator

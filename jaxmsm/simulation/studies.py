@@ -1,11 +1,12 @@
 """Simulate a planned study from a fit: the paths, and then what each part records of them."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import pandas as pd
 
 from jaxmsm.arrays import first_of_run, last_of_run
+from jaxmsm.errors import ModelError
 from jaxmsm.layouts.visits import Visits
 from jaxmsm.model.arguments import can_leave
 from jaxmsm.model.labels import typed
@@ -13,7 +14,7 @@ from jaxmsm.model.paths import misread
 from jaxmsm.process.roles import Records, Seen
 from jaxmsm.simulation.plans import Plan
 from jaxmsm.simulation.records import Paths, final_states, observe
-from jaxmsm.simulation.sources import Walkers, draw
+from jaxmsm.simulation.sources import OfProcess, Walkers, draw
 
 
 class Stretches(NamedTuple):
@@ -30,14 +31,38 @@ def _columns(plan: Plan, rows: np.ndarray) -> np.ndarray:
     return plan.profile.of_each(np.array([plan.source.curves.end]))[0][rows]
 
 
+def _first(
+    plan: Plan, effects: np.ndarray, own_effects: bool, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    """Draw the hidden states at the first visits, and give the times of entry into them.
+
+    What came before selects any ``own_effects``, which then change in place.
+    """
+    source, start, rows = plan.source, plan.time[plan.opens], plan.row[plan.opens]
+    process, chances = source.process, plan.first
+    entered = np.fmin(np.asarray(plan.subjects.get("entered", start), dtype=float), start)
+    if chances is None:
+        chances = process.initial(source.vector, _columns(plan, rows))
+    states = draw(cast(np.ndarray, chances), rng)
+    allowed = np.eye(len(source.model.states), dtype=bool)[states]
+    if (beginning := process.beginning) is not None:
+        if (start < beginning.time).any():
+            raise ModelError(f"No visit can come before the fit's `began`, at {beginning.time:g}.")
+        allowed = (
+            allowed if plan.first is not None else np.tile(beginning.entering, (len(start), 1))
+        )
+        states[:], entered[:] = beginning.state, beginning.time
+    everyone = Walkers(plan.profile, rows, effects, states, entered)
+    selected = own_effects and process.random_effect is not None and (entered < start).any()
+    if beginning is None and not selected:
+        return source.first_hidden(everyone, start, rng), entered
+    return cast(OfProcess, source).survivors(everyone, start, allowed, selected, rng), entered
+
+
 def _stays(plan: Plan, rng: np.random.Generator) -> Stretches:
     """Move everyone through their first stretch of equal covariates, then the second, and so on."""
     source = plan.source
     n = len(plan.subjects)
-    start = plan.time[plan.opens]
-    chances = plan.first
-    if chances is None:
-        chances = source.process.initial(source.vector, _columns(plan, plan.row[plan.opens]))
     centre = source.process.centre_column
     group = (
         np.arange(n)
@@ -45,9 +70,8 @@ def _stays(plan: Plan, rng: np.random.Generator) -> Stretches:
         else pd.factorize(plan.subjects[centre], use_na_sentinel=False)[0]
     )
     effects = rng.normal(size=group.max() + 1)[group]
-    entered = np.fmin(np.asarray(plan.subjects.get("entered", start), dtype=float), start)
-    everyone = Walkers(plan.profile, plan.row[plan.opens], effects, draw(chances, rng), entered)  # type: ignore[arg-type]
-    state = source.first_hidden(everyone, start, rng)
+    state, entered = _first(plan, effects, np.bincount(group).max() == 1, rng)
+
     follows = ~last_of_run(plan.subject)
     heads = np.flatnonzero(first_of_run(plan.subject) | (first_of_run(plan.row) & follows))
     owner, ends = plan.subject[heads], plan.time[~follows]

@@ -47,9 +47,9 @@ class Block(NamedTuple):
     first, last
         Whether the step begins its chain, and whether it ends it.
     given
-        Whether it comes before the first visit. The likelihood is conditional on such steps.
-    ahead
-        Whether it comes after the last visit, when even a dated move is made unseen.
+        Whether the likelihood is conditional on it, as on a step before the first visit.
+    unwatched
+        Whether it comes before the first visit or after the last, when even a dated move is unseen.
     during
         The states that the subject may be in during the step.
     entered
@@ -60,7 +60,7 @@ class Block(NamedTuple):
     first: Bool[ArrayLike, "depth lanes"]
     last: Bool[ArrayLike, " steps"]
     given: Bool[ArrayLike, " steps"]
-    ahead: Bool[ArrayLike, " steps"]
+    unwatched: Bool[ArrayLike, " steps"]
     during: Bool[ArrayLike, "states steps"]
     entered: Bool[ArrayLike, "transitions steps"]
 
@@ -142,8 +142,9 @@ def forward(
     hazards = hazards[None, :, 0] if hazards.shape[1] == 1 else jnp.stack(halves(hazards))
 
     counted = 1.0 if tally is None else 1 + _rows(tally, space.transitions)
-    # Before a subject's last visit, a dated move is never made unseen.
-    unseen = counted * ~(np.array(space.dated)[:, None] & ~jnp.asarray(block.ahead))
+    # Under observation, a dated move is never made unseen. One to an end takes the subject away.
+    hidden_too = jnp.asarray(block.unwatched) & ~np.isin(space.targets, space.ends)[:, None]
+    unseen = counted * ~(np.array(space.dated)[:, None] & ~hidden_too)
     entering = rates[:, -1] * _rows(block.entered, space.transitions) * counted
     events, of_events = other_events(chances, block, space)
     exits = space.leaving @ hazards + events / len(hazards)
@@ -278,7 +279,7 @@ def other_events(chances: Chances, block: Block, space: StateSpace) -> tuple[Num
     """
     if chances.events is None:
         return 0.0, 0.0
-    watched = jnp.sum(block.spans, axis=0) * ~jnp.logical_or(block.given, block.ahead)
+    watched = jnp.sum(block.spans, axis=0) * ~jnp.asarray(block.unwatched)
     during = jnp.asarray(block.during)[np.array(space.reported)[space.carried]]
     hazards = chances.events[space.carried] * watched
     least = jax.lax.stop_gradient(jnp.where(during, hazards, hazards.max(axis=0)).min(axis=0))
