@@ -8,19 +8,20 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from jaxmsm.arrays import first_of_run, spread_out
+from jaxmsm.arrays import first_of_run, last_of_run, spread_out
 from jaxmsm.data.panel import Panel
 from jaxmsm.design.covariates import variable
-from jaxmsm.design.rows import measured
 from jaxmsm.design.terms import Profile
 from jaxmsm.errors import DataError
-from jaxmsm.model.arguments import as_initial, can_leave, is_living, whole_number
+from jaxmsm.model.arguments import as_initial, can_leave, whole_number
 from jaxmsm.model.labels import find, listed, text_of
 from jaxmsm.prediction.stepwise import require_no_ageing
+from jaxmsm.simulation import patterns
+from jaxmsm.simulation.patterns import BLANK, Patterns
 from jaxmsm.simulation.schedules import draw_visits
 from jaxmsm.simulation.sources import Source
 
-_PER_VISIT = ("subject", "time", "row", "sets", "certain", "missing")
+_PER_VISIT = ("subject", "time", "row", "pattern")
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,22 +36,19 @@ class Plan:
         The chances of each first state, or None for those that the fit estimates.
     covariates : DataFrame
         Distinct rows, of which each visit has one ``row``.
-    sets : bool [visits, states]
-        A set of states that the record cannot tell apart, if there is one.
-    certain, missing : bool [visits], bool [visits, outcomes]
-        Whether the record is free of error, and which outcomes are not measured.
+    patterns : Patterns
+        What records are like, of which each visit has one ``pattern``.
     """
 
     source: Source
     subjects: pd.DataFrame
     first: np.ndarray | None
     covariates: pd.DataFrame
+    patterns: Patterns
     subject: np.ndarray
     time: np.ndarray
     row: np.ndarray
-    sets: np.ndarray
-    certain: np.ndarray
-    missing: np.ndarray
+    pattern: np.ndarray
 
     @cached_property
     def opens(self) -> np.ndarray:
@@ -81,9 +79,18 @@ class Plan:
         first = None if self.first is None else self.first[chosen]
         return self.of_visits(at, subject=subject, subjects=subjects, first=first)
 
+    def without_idle_rows(self) -> Self:
+        """Drop the blank rows that neither change a covariate nor end the follow-up."""
+        needed = (self.pattern != BLANK) | first_of_run(self.row) | last_of_run(self.subject)
+        return self.of_visits(np.flatnonzero(needed))
+
 
 def of_study(source: Source, panel: Panel) -> Plan:
-    """Give a study's own design. The time of a dated entry becomes that of a visit."""
+    """Give a study's own design. The time of a dated entry becomes that of a visit.
+
+    Where the fit explains the times of visits, simulated subjects choose their own. A real visit
+    that was not scheduled then stays only as a blank row, if a covariate changes there.
+    """
     first, subjects = panel.first, {"id": panel.ids}
     subjects |= {"weight": panel.weights} if (panel.weights != 1).any() else {}
     subjects |= {} if panel.cluster is None else {"cluster": panel.cluster + 1}
@@ -98,21 +105,13 @@ def of_study(source: Source, panel: Panel) -> Plan:
         # A value that the fit never needed may be missing, and a simulated path may need it.
         column = column.groupby(panel.subject).ffill().groupby(panel.subject).bfill()
         columns[name] = column.ffill().bfill()
-    several = panel.recorded.sum(axis=1, keepdims=True) > 1
-    lacking = [~measured(panel, name) & ~panel.exact for name in panel.measured]
     table, row = _distinct(pd.DataFrame(columns, index=range(len(first))))
-    missing = np.reshape(lacking, (-1, len(first))).T.astype(bool)
     known = None if panel.estimates_first else panel.states[first] * 1.0
-    records = panel.recorded & several, ~panel.fallible & ~panel.exact, missing
-    plan = Plan(
-        source, pd.DataFrame(subjects), known, table, panel.subject, panel.time, row, *records
-    )
-    if panel.measured:  # In place of a dated entry there is a visit like the others.
-        unknown = panel.exact & ((several[:, 0] & ~first).sum() > (~first & ~panel.exact).sum() / 2)
-        plan.sets[unknown] = is_living(source.model)
+    records, pattern = patterns.of_visits(panel, source.process), np.arange(len(first))
     if source.process.explains_times:
-        return plan.of_visits(first | panel.last | panel.marks.get("scheduled", False))
-    return plan
+        pattern = np.where(records.scheduled[pattern], pattern, BLANK)
+    visits = panel.subject, panel.time, row, pattern
+    return Plan(source, pd.DataFrame(subjects), known, table, records, *visits).without_idle_rows()
 
 
 def as_asked(
@@ -241,11 +240,10 @@ def _on_schedule(source: Source, study: Plan | None, times: np.ndarray, keeps_fi
             times[:, 0] if source.curves.mixed_entry else 0 * times[:, 0], return_inverse=True
         )
         first = np.array([*map(source.curves.initial_at, starts)])[place]
-    later = (column > 0) | estimated
-    sets = is_living(source.model) & (later & bool(source.process.measured))[:, None]
-    missing = np.zeros((len(subject), len(source.process.measured)), dtype=bool)
-    visits = subject, times[subject, column], row[subject], sets, ~later, missing
-    return Plan(source, subjects, first, table, *visits)
+    records = patterns.of_schedule(source.process, None if study is None else study.patterns)
+    pattern = np.where((column > 0) | estimated, 1, 0)
+    visits = subject, times[subject, column], row[subject], pattern
+    return Plan(source, subjects, first, table, records, *visits)
 
 
 def _with_covariates(plan: Plan, covariates: Any) -> Plan:
@@ -284,4 +282,4 @@ def _with_covariates(plan: Plan, covariates: Any) -> Plan:
             codes, values = pd.factorize(column, use_na_sentinel=False)
             table[fitted] = terms.as_column(fitted, list(values))[codes[plan.subject]]  # type: ignore[union-attr]
     table, row = _distinct(table)
-    return replace(plan, subjects=subjects, covariates=table, row=row)
+    return replace(plan, subjects=subjects, covariates=table, row=row).without_idle_rows()

@@ -120,9 +120,9 @@ def spells(plan: Plan, rng: np.random.Generator) -> pd.DataFrame:
 
 def visits(plan: Plan, rng: np.random.Generator, dated: np.ndarray | None = None) -> pd.DataFrame:
     """Give one row for each visit, and for each entry into the model's or the ``dated`` states."""
-    source, model = plan.source, plan.source.model
-    stays, count = _stays(plan, rng), len(plan.time)
-    who, when, paths = plan.subject, plan.time, stays.paths
+    source, model, patterns = plan.source, plan.source.model, plan.patterns
+    stays = _stays(plan, rng)
+    who, when, of_visit, paths = plan.subject, plan.time, plan.pattern, stays.paths
     records = [(part, source.vector[at]) for part, at in source.process.having(Records)]
     for part, values in records:
         if part.explains_times:
@@ -130,38 +130,48 @@ def visits(plan: Plan, rng: np.random.Generator, dated: np.ndarray | None = None
             stay, elapsed = part.draw_visits(values, seen, stays.stop - paths.time, rng)
             who = np.append(who, paths.subject[stay])
             when = np.append(when, paths.time[stay] + elapsed)
+            of_visit = np.append(of_visit, patterns.draw_chosen(len(stay), rng))
     errors = misread(model)
+    dated = np.asarray(model.dated if dated is None else dated)
     final = final_states(model, errors)
-    final &= np.isin(range(len(final)), model.dated) | (not source.process.measured)
-    subject, time, entry, visit = observe(
-        paths, who, when, model.dated if dated is None else dated, final
-    )
-    planned, true = (visit >= 0) & (visit < count), paths.state[entry]
-    # A visit that was not planned is recorded as the subject's last planned one would be.
-    like = np.where(planned, visit, np.append(plan.opens[1:], count)[subject] - 1)
-    row = np.where(planned, plan.row[like], stays.row[entry])
-    certain = (visit < 0) | (planned & plan.certain[like])
+    dated_ends = final & np.isin(range(len(final)), dated)
+    subject, time, entry, visit = observe(paths, who, when, dated, dated_ends)
+    is_visit, true, pattern = visit >= 0, paths.state[entry], of_visit[visit]
+    planned = is_visit & (visit < len(plan.time))
+    row = stays.row[entry]
+    row[planned] = plan.row[visit[planned]]
+    certain = ~is_visit | patterns.certain[pattern]
     drawn: dict[str, Any] = {"state": true}
     for part, values in records:
         drawn |= part.draw_records(values, Seen(true, _columns(plan, row), ~certain), rng)
-    for name, lacking in zip(source.process.measured, plan.missing[like].T & planned, strict=True):
+    unmeasured = patterns.missing[pattern].T & is_visit
+    for name, lacking in zip(source.process.measured, unmeasured, strict=True):
         drawn[name] = pd.Series(drawn[name]).mask(lacking).infer_objects().array
-    vague = plan.sets[like, drawn["state"]] & (
-        planned | ((visit >= 0) & bool(source.process.measured))
-    )
+    vague = patterns.sets[pattern, drawn["state"]] & is_visit
     columns = {
         "time": time,
-        "state": _records(plan, drawn.pop("state"), plan.sets[like[vague]], vague),
+        "state": _records(plan, drawn.pop("state"), patterns.sets[pattern[vague]], vague),
     }
     if errors.any() or source.process.measured or vague.any():
         columns["hidden_state"] = pd.Index(model.states).take(true)
-    if errors.any() and (plan.certain & (~first_of_run(plan.subject) | (plan.first is None))).any():
+    given = plan.opens if plan.first is not None else plan.opens[:0]
+    if errors.any() and np.delete(patterns.certain[of_visit], given).any():
         columns[_named(plan, "true_state")] = certain
-    if dated is not None and len(dated) > len(model.dated):
-        columns[_named(plan, "exact_time")] = visit < 0
-    if source.process.explains_times:
-        columns[_named(plan, "scheduled")] = planned
-    return _table(plan, subject, row, columns | drawn)
+    if len(dated) > len(model.dated):
+        columns[_named(plan, "exact_time")] = ~is_visit
+    if patterns.scheduled[plan.pattern].any():
+        columns[_named(plan, "scheduled")] = planned & patterns.scheduled[pattern]
+    table = _table(plan, subject, row, columns | drawn)
+    if source.process.measured:  # An outcome is still measured in an absorbing state.
+        return table
+    return _until(table, subject, final[true] & ~vague)
+
+
+def _until(table: pd.DataFrame, subject: np.ndarray, closes: np.ndarray) -> pd.DataFrame:
+    """Keep each subject's rows up to the first that ``closes`` their follow-up."""
+    earlier = np.cumsum(closes) - closes
+    at_entry = np.maximum.accumulate(earlier * first_of_run(subject))
+    return table[earlier == at_entry].reset_index(drop=True)
 
 
 def _records(plan: Plan, states: np.ndarray, sets: np.ndarray, vague: np.ndarray) -> Any:
