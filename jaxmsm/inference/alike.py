@@ -17,6 +17,7 @@ from jaxmsm.errors import DataWarning
 from jaxmsm.results.fit import Fit
 from jaxmsm.results.subjects import Subjects
 from jaxmsm.simulation import plans, studies
+from jaxmsm.simulation.follow_up import continued
 
 
 def simulated_like(
@@ -24,12 +25,12 @@ def simulated_like(
 ) -> Subjects:
     """Simulate a study so many times over, as one panel."""
     source, n = fit._simulator(), len(panel.ids)
-    plan = plans.of_study(source, panel).of_subjects(np.tile(np.arange(n), copies))
+    plan = continued(plans.of_study(source, panel), panel, np.tile(np.arange(n), copies), rng)
     if (centre := source.process.centre_column) is not None and copies > 1:
         # Each copy has its own frailties.
         codes = pd.factorize(plan.subjects[centre])[0] + n * (np.arange(n * copies) // n)
         plan = replace(plan, subjects=plan.subjects.assign(**{centre: codes}))
-    table = studies.visits(plans.continued(plan, panel, rng), rng, np.flatnonzero(dated))
+    table = studies.visits(plan, rng, np.flatnonzero(dated))
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DataWarning)  # They would be about data that nobody sees.
         drawn = build_panel(

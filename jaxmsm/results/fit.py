@@ -25,7 +25,7 @@ from jaxmsm.process.roles import Given, Latent
 from jaxmsm.results.estimated import Estimated, SubjectValues, needs_covariates
 from jaxmsm.results.saving import contents_of
 from jaxmsm.results.summary import Summary, summary_of
-from jaxmsm.simulation import plans, studies
+from jaxmsm.simulation import requests, studies
 from jaxmsm.storage import archive
 
 if TYPE_CHECKING:
@@ -213,7 +213,9 @@ class Fit(Estimated):
         ----------
         n : int, optional
             The number of subjects. By default they are the study's own, with their first states,
-            covariates and visits. With `n`, they are drawn from those with replacement.
+            covariates and visits. With `n`, they are drawn from those with replacement. Whoever
+            died, or reached another absorbing state, goes on with the later visits and changes of
+            covariates of others who were still followed.
         visits : array_like, RandomVisits, ScheduledVisits or callable, optional
             Other visits, as in `jaxmsm.simulate`. A subject enters at their first, and keeps the
             covariates of their own first visit. A loaded fit needs these, unless for `paths`.
@@ -229,7 +231,8 @@ class Fit(Estimated):
         -------
         DataFrame
             `id`, `time`, `state`, any outcomes, and the covariates. Where the state can be in
-            doubt, `hidden_state` is the truth. Paths have `id`, `start`, `stop`, `state` and
+            doubt, `hidden_state` is the truth. A column `scheduled`, `true_state` or `exact_time`
+            is for that argument of `Visits`. Paths have `id`, `start`, `stop`, `state` and
             `next_state`, which `Visits.from_spells` reads.
 
         Examples
@@ -241,7 +244,7 @@ class Fit(Estimated):
         ['id', 'time', 'state']
         """
         rng, source = np.random.default_rng(seed), self._simulator()
-        plan = plans.as_asked(source, self._panel, rng, n, visits, initial, covariates, paths)
+        plan = requests.as_asked(source, self._panel, rng, n, visits, initial, covariates, paths)
         return (studies.spells if paths else studies.visits)(plan, rng)
 
     def plot_coefficients(self, *, ax: "Axes | None" = None) -> "Axes":
