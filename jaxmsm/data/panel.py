@@ -233,3 +233,15 @@ def between_visits(panel: Panel) -> Bools:
 def at_risk(panel: Panel) -> Bools:
     """Tell, [visits, transitions], whether the subject may be at risk before the next visit."""
     return between_visits(panel)[:, panel.model.sources]
+
+
+def timed_entries(panel: Panel) -> tuple[Bools, Bools, Bools]:
+    """Mark the states whose entries are all dated, those with a dated one, and with an undated."""
+    states, later = panel.shown, np.flatnonzero(~panel.first)
+    marked = np.asarray(states[later[panel.exact[later]]].any(axis=0))
+    seen_late = later[~panel.exact[later]]
+    unmarked = np.asarray((states[seen_late] & ~states[seen_late - 1]).any(axis=0))
+    # Nobody passes through an absorbing state unseen, so marks on all entries make it exact.
+    exact = marked & ~unmarked & ~can_leave(panel.model)
+    exact[panel.model.dated] = True
+    return exact, marked, unmarked

@@ -20,9 +20,7 @@ from jaxmsm.simulation import plans, studies
 from jaxmsm.simulation.follow_up import continued
 
 
-def simulated_like(
-    fit: Fit, panel: Panel, dated: np.ndarray, copies: int, rng: np.random.Generator
-) -> Subjects:
+def simulated_like(fit: Fit, panel: Panel, copies: int, rng: np.random.Generator) -> Subjects:
     """Simulate a study so many times over, as one panel."""
     source, n = fit._simulator(), len(panel.ids)
     plan = continued(plans.of_study(source, panel), panel, np.tile(np.arange(n), copies), rng)
@@ -30,7 +28,7 @@ def simulated_like(
         # Each copy has its own frailties.
         codes = pd.factorize(plan.subjects[centre])[0] + n * (np.arange(n * copies) // n)
         plan = replace(plan, subjects=plan.subjects.assign(**{centre: codes}))
-    table = studies.visits(plan, rng, np.flatnonzero(dated))
+    table = studies.visits(plan, rng)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DataWarning)  # They would be about data that nobody sees.
         drawn = build_panel(

@@ -8,13 +8,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxmsm.data.panel import Panel
+from jaxmsm.data.panel import Panel, timed_entries
 from jaxmsm.errors import DataError, DataWarning, warn
 from jaxmsm.fitting.blocks import PlacedBlock
 from jaxmsm.fitting.passes import Pass, step_hazards
 from jaxmsm.fitting.runtime import numerics
 from jaxmsm.fitting.study import BETWEEN
-from jaxmsm.model.arguments import can_leave
 from jaxmsm.model.labels import listed
 from jaxmsm.prediction.curves import exits
 from jaxmsm.process.roles import Records
@@ -100,12 +99,10 @@ def _marks(panel: Panel) -> tuple[np.ndarray, np.ndarray, str]:
 
     Give also any reason why the visits cannot be counted.
     """
-    model = panel.model
     states = panel.shown
     later = np.flatnonzero(~panel.first)
-    marked = states[later[panel.exact[later]]].any(axis=0)
     seen_late = later[~panel.exact[later]]
-    unmarked = (states[seen_late] & ~states[seen_late - 1]).any(axis=0)
+    exact, marked, unmarked = timed_entries(panel)
     refusal = ""
     if not len(later) or (panel.measured and (states[seen_late].sum(axis=1) > 1).all()):
         refusal = (
@@ -119,9 +116,6 @@ def _marks(panel: Panel) -> tuple[np.ndarray, np.ndarray, str]:
             "counts would differ from what even the right model expects. Fit the table of all "
             "visits, or compare the curves of fit_piecewise with those of fit."
         )
-    # Nobody passes through an absorbing state unseen, so marks on all entries make it exact.
-    exact = marked & ~unmarked & ~can_leave(model)
-    exact[model.dated] = True
     partly = marked & ~exact
     left_out = panel.exact & states[:, partly].any(axis=1)
     weights = panel.weights[panel.subject]

@@ -86,7 +86,7 @@ def pearson_test(
     simulated, failed = np.empty(count), 0
     with progress_bar(progress, "Simulating", total=count, unit="study") as bar:
         for k in range(count):
-            drawn = simulated_like(fit, panel, dated, 1, rng)
+            drawn = simulated_like(fit, panel, 1, rng)
             refit = ESTIMATORS[fit._kind].refitter(fit, *drawn[:2])
             estimate, converged = refit(drawn.panel.weights, np.zeros(0))
             its_table = _pearson_table(

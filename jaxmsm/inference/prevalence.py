@@ -78,7 +78,8 @@ def prevalence(
     if by is not None:
         group, names = pd.factorize(column_of(panel, str(by), "`by`")[panel.first], True, False)
     copies = int(np.clip(_SIMULATED // n, *_COPIES))
-    drawn = simulated_like(fit, panel, timed_states(panel), copies, np.random.default_rng(seed))
+    timed_states(panel)  # It refuses visits that cannot be counted.
+    drawn = simulated_like(fit, panel, copies, np.random.default_rng(seed))
 
     # The independent units are the subjects, or the centres that share a frailty.
     centres = fit._process.centres(panel)

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxmsm.arrays import first_of_run, last_of_run, spread_out
-from jaxmsm.data.panel import Panel
+from jaxmsm.data.panel import Panel, timed_entries
 from jaxmsm.design.covariates import variable
 from jaxmsm.design.terms import Profile
 from jaxmsm.simulation import patterns
@@ -30,6 +30,8 @@ class Plan:
         The chances of each first state, or None for those that the fit estimates.
     covariates : DataFrame
         Distinct rows, of which each visit has one ``row``.
+    dated : int [some states]
+        The states whose entries are recorded at their exact times.
     patterns : Patterns
         What records are like, of which each visit has one ``pattern``.
     """
@@ -38,6 +40,7 @@ class Plan:
     subjects: pd.DataFrame
     first: np.ndarray | None
     covariates: pd.DataFrame
+    dated: np.ndarray
     patterns: Patterns
     subject: np.ndarray
     time: np.ndarray
@@ -105,7 +108,9 @@ def of_study(source: Source, panel: Panel) -> Plan:
     if source.process.explains_times:
         pattern = np.where(records.scheduled[pattern], pattern, BLANK)
     visits = panel.subject, panel.time, row, pattern
-    return Plan(source, pd.DataFrame(subjects), known, table, records, *visits).without_idle_rows()
+    dated = np.flatnonzero(timed_entries(panel)[0])
+    plan = Plan(source, pd.DataFrame(subjects), known, table, dated, records, *visits)
+    return plan.without_idle_rows()
 
 
 def distinct(table: pd.DataFrame) -> tuple[pd.DataFrame, np.ndarray]:

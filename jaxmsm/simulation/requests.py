@@ -101,7 +101,7 @@ def _on_schedule(source: Source, study: Plan | None, times: np.ndarray, keeps_fi
     records = patterns.of_schedule(source.process, None if study is None else study.patterns)
     pattern = np.where((column > 0) | estimated, 1, 0)
     visits = subject, times[subject, column], row[subject], pattern
-    return Plan(source, subjects, first, table, records, *visits)
+    return Plan(source, subjects, first, table, np.asarray(source.model.dated), records, *visits)
 
 
 def _with_covariates(plan: Plan, covariates: Any) -> Plan:

@@ -118,8 +118,8 @@ def spells(plan: Plan, rng: np.random.Generator) -> pd.DataFrame:
     return _table(plan, subject[kept], row[kept], columns)
 
 
-def visits(plan: Plan, rng: np.random.Generator, dated: np.ndarray | None = None) -> pd.DataFrame:
-    """Give one row for each visit, and for each entry into the model's or the ``dated`` states."""
+def visits(plan: Plan, rng: np.random.Generator) -> pd.DataFrame:
+    """Give one row for each visit, and for each entry into a dated state."""
     source, model, patterns = plan.source, plan.source.model, plan.patterns
     stays = _stays(plan, rng)
     who, when, of_visit, paths = plan.subject, plan.time, plan.pattern, stays.paths
@@ -132,7 +132,7 @@ def visits(plan: Plan, rng: np.random.Generator, dated: np.ndarray | None = None
             when = np.append(when, paths.time[stay] + elapsed)
             of_visit = np.append(of_visit, patterns.draw_chosen(len(stay), rng))
     errors = misread(model)
-    dated = np.asarray(model.dated if dated is None else dated)
+    dated = plan.dated
     final = final_states(model, errors)
     dated_ends = final & np.isin(range(len(final)), dated)
     subject, time, entry, visit = observe(paths, who, when, dated, dated_ends)
