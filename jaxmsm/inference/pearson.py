@@ -6,14 +6,15 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxmsm.arrays import Unchecked
+from jaxmsm.arrays import Bools, Unchecked
 from jaxmsm.data.panel import Panel
+from jaxmsm.design.rows import measured
 from jaxmsm.errors import ConvergenceWarning, ModelError, warn
 from jaxmsm.estimators.table import ESTIMATORS
 from jaxmsm.fitting.runtime import progress_bar
 from jaxmsm.inference.alike import simulated_like
 from jaxmsm.inference.expected import counts_at, expected_of, timed_states
-from jaxmsm.model.arguments import whole_number
+from jaxmsm.model.arguments import is_living, whole_number
 from jaxmsm.prediction.tabulating import labels
 from jaxmsm.results.at_maximum import maximum_of
 from jaxmsm.results.fit import Fit
@@ -43,7 +44,8 @@ def pearson_test(
     them (Aguirre-Hernández and Farewell 2002). The statistic sums (observed - expected)^2 /
     expected over each group's pairs of records. A dated entry sets its own gap, so it is grouped by
     time alone, and expected as in `goodness_of_fit`. The statistic is not chi-squared: its p-value
-    is from studies that are simulated from the fit, and each refitted.
+    is from studies that are simulated from the fit, and each refitted. A scheduled row with no
+    state and no outcome is not a record.
 
     Parameters
     ----------
@@ -112,13 +114,28 @@ def _statistic(table: pd.DataFrame, panel: Panel) -> float:
     )
 
 
+def _blank(panel: Panel) -> Bools:
+    """Mark the scheduled rows that record nothing.
+
+    A simulated study has more of them than the real one, for the covariates that changed at chosen
+    visits. If they split its pairs of records, its statistic would not be comparable.
+    """
+    blank = (panel.recorded == is_living(panel.model)).all(axis=1)
+    blank &= (panel.recorded.sum(axis=1) > 1) & ~panel.first & panel.marks.get("scheduled", False)
+    for outcome in panel.measured:
+        blank &= ~measured(panel, outcome)
+    return blank
+
+
 def _pearson_table(
     maximum: Maximum, subjects: Subjects, dated: np.ndarray, periods: int, gaps: int
 ) -> pd.DataFrame:
     panel, size = subjects.panel, len(dated)
-    later = np.flatnonzero(~panel.first)
+    is_record = ~_blank(panel)
+    latest = np.maximum.accumulate(np.arange(len(is_record)) * is_record)
+    later = np.flatnonzero(~panel.first & is_record)
     time = panel.time[later]
-    length = np.diff(panel.time)[later - 1]
+    length = time - panel.time[latest[later - 1]]
     timed = panel.exact[later]
     cuts = np.quantile(time, np.arange(1, periods) / periods)
     period = np.searchsorted(cuts, time, side="right")
@@ -127,7 +144,7 @@ def _pearson_table(
         among = (period == k) & ~timed
         limits = np.quantile(length[among], np.arange(1, gaps) / gaps)
         gap[among] = 1 + np.searchsorted(limits, length[among], "right")
-    source = np.where(panel.recorded.sum(axis=1) == 1, panel.recorded.argmax(axis=1), size)
+    source = np.where(panel.recorded.sum(axis=1) == 1, panel.recorded.argmax(axis=1), size)[latest]
     expected = expected_of(maximum, subjects, cuts, dated)
     counts = np.zeros((2, periods, gaps + 1, size + 1, size))
     at_visits = counts_at(panel, later, expected.chances[later], dated)[1:]
