@@ -92,7 +92,12 @@ def test_with_no_n_it_is_the_study_s_own_design():
     pd.testing.assert_frame_equal(drawn, fit.simulate(seed=1))
     assert set(drawn["id"]) == set(table["id"])
     alive = drawn[drawn["state"] != 3]
-    assert len(alive.merge(table, on=["id", "time", "z"])) == len(alive)
+    ends = table.groupby("id").last().loc[alive["id"]]
+    real = alive["time"].to_numpy() <= ends["time"].to_numpy()
+    assert len(alive.merge(table, on=["id", "time", "z"])) == real.sum()
+    # Only those who died are followed for longer than they were.
+    assert set(ends["state"][~real]) == {3}
+    assert ((alive["z"] == "late") == (alive["time"] > 3)).all()
     # The covariate that changes acts from its own visit on.
     again = jaxmsm.fit_piecewise(
         fit.simulate(10_000, seed=1), studies.MODEL, covariates={"1->2": "z"}
