@@ -113,10 +113,10 @@ def test_old_cases_start_from_their_time_of_entry():
     assert np.abs(own - exact).mean() < 0.01
     row = fit.estimates().set_index("name").loc[SHAPE]
     assert row["ci_lower"] < 1.4 < row["ci_upper"]
-    own = fit.simulate(20_000, paths=True, seed=1).query("entered < -3")
-    ends = pd.Series(np.minimum(left, 5), -stayed)[own["entered"]].to_numpy()
-    dying = 1 - stay.sf(ends - own["entered"]) / stay.sf(-own["entered"])
-    assert own["next_state"].notna().mean() == pytest.approx(dying.mean(), abs=0.03)
+    old = fit.simulate(20_000, paths=True, seed=1).query("entered < -3")
+    dying = 1 - stay.sf(2 - old["entered"]) / stay.sf(-old["entered"])
+    died = old["next_state"].notna() & (old["stop"] <= 2)
+    assert died.mean() == pytest.approx(dying.mean(), abs=0.03)
     as_new = jaxmsm.fit_piecewise(Visits(table, entered="first"), DYING, sojourn={2: "weibull"})
     assert as_new.estimates()["estimate"][3] < row["ci_lower"]
 
