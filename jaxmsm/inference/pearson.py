@@ -1,6 +1,5 @@
 """Pearson's test for panel data, with a p-value by simulating and refitting."""
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -91,9 +90,7 @@ def pearson_test(
             drawn = simulated_like(fit, panel, 1, rng)
             refit = ESTIMATORS[fit._kind].refitter(fit, *drawn[:2])
             estimate, converged = refit(drawn.panel.weights, np.zeros(0))
-            its_table = _pearson_table(
-                replace(maximum, vector=as_vector(estimate)), drawn, dated, *groups
-            )
+            its_table = _pearson_table(maximum.at(as_vector(estimate)), drawn, dated, *groups)
             simulated[k] = _statistic(its_table, panel)
             failed = failed + (not converged)
             bar.update()
