@@ -93,6 +93,10 @@ class Likelihood:
         """Refine any integral over a random effect, and give the evaluation then."""
         return at
 
+    def with_more_nodes(self) -> Iterator[Self]:
+        """Give this likelihood with ever more nodes, for any integral over a random effect."""
+        return iter(())
+
     def having_learnt(self, vector: np.ndarray) -> Process:
         """Give the model, with what the data say of any centres' effects, for new subjects."""
         return self.process

@@ -121,6 +121,10 @@ class Mixed(Likelihood):
         other.nodes = nodes
         return other
 
+    def with_more_nodes(self) -> Iterator[Self]:
+        counts = (count for count in _NODE_COUNTS if count > self.nodes.count)
+        return (self.with_nodes(replace(self.nodes, count=count)) for count in counts)
+
     def with_entry(self, entry: "Mixed") -> Self:
         other = copy(self)
         other.entry = entry
@@ -226,8 +230,7 @@ class Mixed(Likelihood):
             if entry.fineness != self.entry.fineness:
                 mixed = self.with_entry(entry)
         nodes = self.nodes.moved_to(*self.effects(vector))
-        for count in (count for count in _NODE_COUNTS if count > nodes.count):
-            finer = mixed.with_nodes(replace(nodes, count=count))
+        for finer in mixed.with_nodes(nodes).with_more_nodes():
             logs = logsumexp(finer._joint(vector), axis=0)
             finer_value = self.group_weights @ np.where(self.group_weights > 0, logs, 0.0)
             if (error := abs(finer_value - value)) <= halving.limit(self):

@@ -21,7 +21,8 @@ from jaxmsm.process.roles import Normals
 from jaxmsm.results.maximum import Maximum
 from jaxmsm.results.subjects import Subjects
 
-_TOLERANCE = 1e-5
+# The error allowed in a probability, from the steps in time and from a random effect's nodes.
+_TOLERANCE, _OF_NODES = 1e-5, 1e-4
 
 
 def evaluated(maximum: Maximum, subjects: Subjects, **arranging: Any) -> Evaluation:
@@ -61,7 +62,8 @@ def fine_enough(likelihood: Likelihood, vector: np.ndarray) -> tuple[Likelihood,
     """Give `after_pieces`, and the likelihood whose steps are fine enough for that.
 
     The fit's time steps are accurate for the total log-likelihood, but may be too coarse for one
-    subject's probabilities. So those of the chains whose probabilities change are halved.
+    subject's probabilities. So those of the chains whose probabilities change are halved. So may
+    the nodes of a random effect be too few.
     """
 
     def on(layout: Layout) -> Likelihood:
@@ -73,11 +75,12 @@ def fine_enough(likelihood: Likelihood, vector: np.ndarray) -> tuple[Likelihood,
             likelihood.study.pieces.chain, ~(changes <= _TOLERANCE)
         ) > 0
 
+    likelihood, found = _with_enough_nodes(likelihood, vector)
     if likelihood.study.clock.constant:
-        return likelihood, after_pieces(likelihood, vector)
+        return likelihood, found
     layout, found, error = halving.halve_until(
-        lambda layout: after_pieces(on(layout), vector), judge, likelihood.layout, _TOLERANCE,
-        halving.affordable,
+        lambda layout: found if layout is likelihood.layout else after_pieces(on(layout), vector),
+        judge, likelihood.layout, _TOLERANCE, halving.affordable,
     )  # fmt: skip
     if not error <= _TOLERANCE:
         warn(
@@ -86,6 +89,16 @@ def fine_enough(likelihood: Likelihood, vector: np.ndarray) -> tuple[Likelihood,
             ConvergenceWarning,
         )
     return on(layout), found
+
+
+def _with_enough_nodes(likelihood: Likelihood, vector: np.ndarray) -> tuple[Likelihood, np.ndarray]:
+    found = after_pieces(likelihood, vector)
+    for finer in likelihood.with_more_nodes():
+        finer = finer.at(vector, matrices=False).likelihood
+        if np.abs((better := after_pieces(finer, vector)) - found).max() <= _OF_NODES:
+            break
+        likelihood, found = finer, better
+    return likelihood, found
 
 
 def at_visits(likelihood: Likelihood, after: np.ndarray) -> np.ndarray:

@@ -140,7 +140,9 @@ def test_a_known_entry_selects_a_frailty_as_a_known_stay_does(sojourn):
     fit = jaxmsm.fit_piecewise(visits, DYING, frailty="id", sojourn=sojourn, fixed=fixed)
     one = Visits({"id": [1], "time": 60, "state": 1, "since": 52}, entered="since")
     predicted = fit.transition_probabilities(65, 60, 1, stayed=8)["estimate"]
-    np.testing.assert_allclose(jaxmsm.forecast(fit, one, 65)["estimate"], predicted, atol=6e-4)
+    np.testing.assert_allclose(
+        jaxmsm.forecast(fit, one, 65)["estimate"], predicted, atol=3e-4 if sojourn else 1e-4
+    )
     assert abs(predicted[0] - fit.transition_matrix(60, 65).loc[1, 1]) > 0.02
 
 
