@@ -84,6 +84,9 @@ def fit_parametric(
         has a loading of its own.
     stayers : list, optional
         Transitions that an estimated share of the subjects never make.
+    began : tuple, optional
+        A state and a time before the study, such as ``("healthy", 50)``, at which everyone was in
+        that state. The model then says who is left at each first visit, and in what hidden state.
     devices : list or int, optional
         Split the subjects over some of `jax.devices()`, or over the first so many. Under
         `jax.distributed`, every process makes the same call with the whole table.

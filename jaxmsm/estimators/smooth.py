@@ -69,7 +69,7 @@ def fit_smooth(
         dict from `"a->b"` to either leaves the other transitions at `"auto"`.
     tol, max_iter, progress, fixed, equal, priors, init, devices
         As in `fit_parametric`.
-    sojourn, informative_visits, frailty, stayers
+    sojourn, informative_visits, frailty, stayers, began
         The assumptions to lift, as in `fit_parametric`.
 
     Returns

@@ -65,7 +65,7 @@ class ContinuousFit(AtMaximum):
             `name`, `estimate`, `std_error`, `ci_lower`, `ci_upper` and `status`. That is `ok`;
             `fixed`; `boundary`, for a rate or a chance at 0 or a chance at 1; `infinite`;
             `unbounded`, for a rate whose interval has no upper end; `undetermined`; `out of reach`,
-            for the shape of a stay that its phases cannot follow; `collapsed`, for an outcome's
+            for a stay's shape in a fit that an earlier release saved; `collapsed`, for an outcome's
             spread; or `few clusters`.
         """
         fit, maximum = self._at_level(level), self._maximum
