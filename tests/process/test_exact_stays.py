@@ -169,3 +169,44 @@ def test_exits_share_a_shape_where_the_entry_is_not_dated():
             "1->2->3, 2->4",
             sojourn={"2->3": "weibull", "2->4": "weibull"},
         )
+
+
+# From survival 3.5.3, survreg(Surv(stay, moved) ~ trt): the intercept, the coefficient, the scale,
+# the standard error of its log, and the log-likelihood.
+SURVREG = {
+    "entry->CR": (5.647486, -0.464933, 1.711109, 0.033833, -2843.4083),
+    "entry->relapse": (8.741516, 0.447975, 1.051658, 0.131551, -195.5572),
+    "entry->dead": (7.356527, 0.058143, 1.249611, 0.061450, -826.1115),
+    "CR->relapse": (7.739450, 0.284025, 1.587683, 0.060904, -1734.7911),
+    "CR->dead": (9.307790, 0.901781, 1.392707, 0.120985, -493.5718),
+    "relapse->dead": (6.118957, 0.571275, 1.395867, 0.062309, -1233.7637),
+}
+
+
+def test_a_clock_reset_fit_of_myeloid_is_survreg_s_and_has_its_simulated_chances(public_data):
+    visits = Visits.from_spells(pd.read_csv(public_data("myeloid.csv")))
+    stays = dict.fromkeys(SURVREG, "weibull")
+    fit = jaxmsm.fit_piecewise(visits, ", ".join(SURVREG), covariates="trt", sojourn=stays)
+    intercept, effect, scale, error, values = np.array([*SURVREG.values()]).T
+    assert fit.log_likelihood == pytest.approx(values.sum(), abs=1e-3)
+    found = fit.estimates().set_index("name")
+    found = found.rename({"stay in relapse: shape": "stay before relapse->dead: shape"})
+    rates, effects, shapes = (
+        found.loc[[name.format(move) for move in SURVREG]]
+        for name in ("{}: rate", "{}: trt[T.B]", "stay before {}: shape")
+    )
+    np.testing.assert_allclose(rates["estimate"], np.exp(-intercept), 1e-3)
+    np.testing.assert_allclose(effects["estimate"], -effect / scale, atol=1e-4)
+    np.testing.assert_allclose(shapes["estimate"], 1 / scale, 1e-4)
+    np.testing.assert_allclose(shapes["std_error"], error / scale, 1e-3)
+
+    rng, n = np.random.default_rng(1), 400_000
+    waits = np.exp(intercept + effect) * rng.exponential(size=(n, 6)) ** scale
+    first, route = waits[:, :3].min(axis=1), waits[:, :3].argmin(axis=1)
+    second = first + (route == 0) * waits[:, 3:5].min(axis=1)
+    relapses = (route == 1) | (route == 0) & (waits[:, 3] < waits[:, 4])
+    leaving = np.array([first, second, second + relapses * waits[:, 5]])
+    for time in 30, 365, 2000:
+        chances = fit.predict({"trt": "B"}).transition_matrix(0, time).loc["entry"]
+        shares = np.bincount((leaving < time).sum(axis=0)) / n
+        np.testing.assert_allclose(chances[["entry", "CR", "relapse", "dead"]], shares, atol=0.0025)
