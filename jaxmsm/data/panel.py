@@ -98,7 +98,7 @@ class Panel:
     usual_range: tuple[float, float] = (-np.inf, np.inf)
     marks: Mapping[str, NDArray[Any]] = field(default_factory=dict)
     open_ended: bool = False
-    # While a model is being made, what its option says came before the study.
+    # What a model says came before the study.
     beginning: Beginning | None = None
 
     @cached_property
@@ -248,8 +248,14 @@ def between_visits(panel: Panel) -> Bools:
 
 
 def at_risk(panel: Panel) -> Bools:
-    """Tell, [visits, transitions], whether the subject may be at risk before the next visit."""
-    return between_visits(panel)[:, panel.model.sources]
+    """Tell, [visits, transitions], whether the subject may be at risk before the next visit.
+
+    A first visit stands for the time since any beginning too.
+    """
+    states = between_visits(panel)
+    if panel.beginning is not None:
+        states = states | panel.first[:, None] & panel.model.reachable[panel.beginning.state]
+    return states[:, panel.model.sources]
 
 
 def timed_entries(panel: Panel) -> tuple[Bools, Bools, Bools]:

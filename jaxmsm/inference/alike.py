@@ -34,7 +34,8 @@ def simulated_like(fit: Fit, panel: Panel, copies: int, rng: np.random.Generator
         drawn = build_panel(
             studies.as_visits(table, plan, panel.sampling), fit.model, fit._first_state, lone=True
         )
-    drawn, terms = replace(drawn, usual_range=panel.span), source.terms
+    drawn = replace(drawn, usual_range=panel.span, beginning=source.process.beginning)
+    terms = source.terms
     return Subjects(
         drawn, None if terms is None else rebuild_design(drawn, terms, "refuse")[1], True
     )

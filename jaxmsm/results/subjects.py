@@ -115,6 +115,7 @@ def subjects_of(
 
 def _complete_cases(fit: Fit, panel: Panel, missing: str) -> tuple[Panel, Any]:
     """Give the subjects who have all that the fit reads, and their design if it has terms."""
+    panel = replace(panel, beginning=fit._process.beginning)
     if (effect := fit._process.random_effect) is not None:
         panel = effect.complete_cases(panel, missing)
     terms = fit._effects.terms
