@@ -97,6 +97,12 @@ class Likelihood:
         """Give this likelihood with ever more nodes, for any integral over a random effect."""
         return iter(())
 
+    def for_subjects(
+        self, vector: np.ndarray, chances: Callable[["Likelihood"], np.ndarray]
+    ) -> np.ndarray:
+        """Give some ``chances`` [subjects, ...], each averaged over any effect of its subject's."""
+        return chances(self)
+
     def having_learnt(self, vector: np.ndarray) -> Process:
         """Give the model, with what the data say of any centres' effects, for new subjects."""
         return self.process

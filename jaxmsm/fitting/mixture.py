@@ -92,6 +92,8 @@ class Mixed(Likelihood):
     separable = False
     # The chance of entering the study, if that depends on the effect.
     entry: "Mixed | None" = None
+    # That chance again, where the effect is a centre's and forecasts are wanted.
+    eligible: "Mixed | None" = None
 
     def __init__(self, layout: Layout, weights: np.ndarray, effect: RandomEffect) -> None:
         super().__init__(layout, weights)
@@ -283,10 +285,30 @@ class Mixed(Likelihood):
             means = each if means is None else [*map(np.add, means, each)]
         return cast(list[np.ndarray], means)
 
+    def _of_subjects(self, vector: np.ndarray) -> np.ndarray:
+        """Give the chance of each node for one who meets each subject, [nodes, subjects].
+
+        A centre has its subjects however few survive to be eligible, so their number says nothing.
+        But a survivor who is met is likelier to be from a centre where more survive.
+        """
+        logs = self._joint(vector)[:, self.groups]
+        if self.eligible is not None:
+            nodes = self.eligible.with_nodes(self.nodes)._at_each_node()
+            logs += [node.by_subject(node.chain_values(vector)) for node in nodes]
+        return softmax(logs, axis=0)
+
+    def for_subjects(
+        self, vector: np.ndarray, chances: Callable[[Likelihood], np.ndarray]
+    ) -> np.ndarray:
+        each = zip(self._at_each_node(), self._of_subjects(vector), strict=True)
+        return cast(np.ndarray, sum((chances(node).T * shares).T for node, shares in each))
+
     def hidden_at(self, vector: np.ndarray, visits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        groups = self.groups[self.study.panel.subject[visits]]
+        subjects = self.study.panel.subject[visits]
         each = np.concatenate([node.hidden_at(vector, visits)[1] for node in self._at_each_node()])
-        return self.nodes.places[:, groups], each * self.posterior(vector)[:, None, groups]
+        return self.nodes.places[:, self.groups[subjects]], each * self._of_subjects(vector)[
+            :, None, subjects
+        ]
 
     def step_matrices(self, vector: np.ndarray) -> np.ndarray:
         """Give the steps' matrices at each group's likeliest effect."""
@@ -328,7 +350,9 @@ def likelihood_of(
     if effect is None:
         return Likelihood(layout, weights)
     mixed = Mixed(layout, weights, effect)
-    if layout.study.conditional:
-        return mixed
-    before = Layout.of(arrange(panel, design, process, only_before=True), place)
-    return mixed.with_entry(Mixed(before, weights, effect))
+    selects = process.selects_effects(panel)
+    if selects or ("ahead" in arranging and process.starts_earlier(panel)):
+        before = Layout.of(arrange(panel, design, process, only_before=True), place)
+        entry = Mixed(before, weights, effect)
+        mixed.entry, mixed.eligible = (entry, None) if selects else (None, entry)
+    return mixed

@@ -205,7 +205,7 @@ def arrange(
     return Study(
         panel, design, process, space, clock, pieces, panel.subject[begins], member, piece_at,
         Ahead(panel.subject[visit[later]], right[later], piece[later]),
-        *_first_steps(panel, pieces, clock), not process.selects_effects(panel),
+        *_first_steps(panel, pieces, clock), not (only_before or process.selects_effects(panel)),
     )  # fmt: skip
 
 

@@ -13,6 +13,7 @@ from jaxmsm.fitting.halving import halve_until
 from jaxmsm.fitting.likelihood import Likelihood
 from jaxmsm.prediction import renewal
 from jaxmsm.prediction.clocked import MOST_CELLS, warn_if_rough
+from jaxmsm.results.posterior import with_enough_nodes
 
 # A subject's risk needs fewer digits than a table's, and there are many subjects.
 _TOLERANCE, _FIRST_CELLS, _CHAINS_AT_ONCE, _SUBJECTS_CHECKED = 3e-4, 24, 256, 64
@@ -69,9 +70,15 @@ class _Ahead:
 
 def chances_ahead(
     likelihood: Likelihood, vector: np.ndarray, times: np.ndarray
-) -> Callable[[Likelihood, np.ndarray], np.ndarray]:
-    """Choose the cells at an estimate. Give the chances at the ``times``, under any vector."""
+) -> tuple[Likelihood, Callable[[Likelihood, np.ndarray], np.ndarray]]:
+    """Choose the nodes and the cells at an estimate.
+
+    Give the likelihood with those nodes, and the chances at the ``times`` under any vector.
+    """
     every = len(likelihood.weights) // _SUBJECTS_CHECKED + 1
+    likelihood = with_enough_nodes(
+        likelihood, vector, lambda each, vector: _Ahead(each, times).chances(vector, every)
+    )
     ahead, _, error = halve_until(
         lambda ahead: ahead.chances(vector, every),
         lambda coarse, fine: (np.abs(fine - coarse).max(), True),
@@ -79,4 +86,4 @@ def chances_ahead(
         lambda ahead: ahead.cells * len(ahead.knots) <= MOST_CELLS,
     )  # fmt: skip
     warn_if_rough(error)
-    return lambda suited, vector: _Ahead(suited, times, ahead.cells).chances(vector)
+    return likelihood, lambda suited, vector: _Ahead(suited, times, ahead.cells).chances(vector)

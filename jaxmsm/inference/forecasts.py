@@ -206,6 +206,9 @@ def _near(maximum: Maximum, subjects: Subjects, times: np.ndarray) -> ChancesUnd
     distinct, place = np.unique(times, return_inverse=True)
 
     def by_the_forward_pass(suited: Likelihood, vector: np.ndarray) -> np.ndarray:
+        return suited.for_subjects(vector, lambda plain: after_last_visits(plain, vector))
+
+    def after_last_visits(suited: Likelihood, vector: np.ndarray) -> np.ndarray:
         after, ahead = posterior.after_pieces(suited, vector), suited.study.ahead
         chances = posterior.at_visits(suited, after)[panel.last, None].repeat(len(distinct), 1)
         chances[ahead.subject, np.searchsorted(distinct, ahead.time)] = after[ahead.piece]
@@ -213,7 +216,9 @@ def _near(maximum: Maximum, subjects: Subjects, times: np.ndarray) -> ChancesUnd
 
     chances_at: Callable[[Likelihood, np.ndarray], np.ndarray] = by_the_forward_pass
     if maximum.process.clocked:
-        chances_at = chances_ahead(likelihood, maximum.vector, distinct)
+        likelihood, chances_at = chances_ahead(likelihood, maximum.vector, distinct)
+    else:
+        likelihood = posterior.with_enough_nodes(likelihood, maximum.vector, chances_at)
 
     def chances_under(estimate: Estimate) -> np.ndarray:
         vector = as_vector(estimate)

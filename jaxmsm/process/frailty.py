@@ -69,6 +69,7 @@ class Frailty(RandomEffect):
     private: frozenset[str] = frozenset()
     whole: bool = True
     grouping: str | None = None
+    labels_subjects: bool = False
 
     @classmethod
     def of(cls, panel: Panel, design: Design, asked: object) -> Self:
@@ -92,7 +93,15 @@ class Frailty(RandomEffect):
                 "`cluster`."
             )
         twice = np.bincount(groups[panel.subject], panel.moved) > 1
-        return replace(part, one_move=bool(twice.mean() < _HARDLY_ANY and not panel.measured))
+        return replace(
+            part,
+            one_move=bool(twice.mean() < _HARDLY_ANY and not panel.measured),
+            labels_subjects=panel.sampling or bool((np.bincount(groups, panel.weights) == 1).all()),
+        )
+
+    @property
+    def personal(self) -> bool:
+        return self.column is None or self.labels_subjects
 
     @classmethod
     def prepared(cls, panel: Panel, asked: object, missing: str) -> Panel:
@@ -117,6 +126,7 @@ class Frailty(RandomEffect):
     def to_dict(self) -> Saved:
         return {
             "column": self.column,
+            "labels_subjects": self.labels_subjects,
             "loads": self.loads,
             "known": {
                 name: moments for name, moments in self.known.items() if name not in self.private
@@ -143,6 +153,7 @@ class Frailty(RandomEffect):
             frozenset(known if may_be_ids else ()),
             bool(saved.get("whole", True)),
             saved.get("grouping"),
+            bool(saved.get("labels_subjects")),
         )
 
     def knowing(self, panel: Panel, means: np.ndarray, sds: np.ndarray) -> Self:

@@ -414,13 +414,17 @@ class Process:
         """Where and when everyone began, if that was before the study."""
         return next((part.beginning for part, _ in self.having(FirstStates)), None)
 
+    def starts_earlier(self, panel: Panel) -> bool:
+        """Whether anything is known of the time before some first visit."""
+        return self.beginning is not None or bool((panel.entered < panel.time)[panel.first].any())
+
     def selects_effects(self, panel: Panel) -> bool:
         """Whether what came before the first visits changes the distribution of a random effect.
 
         The frail are less likely to live to enter a study. No centre is left out for that.
         """
-        earlier = self.beginning is not None or (panel.entered < panel.time)[panel.first].any()
-        return bool(earlier and self.random_effect and self.centres(panel) is None)
+        own = self.random_effect is not None and self.random_effect.personal
+        return own and self.starts_earlier(panel)
 
     @cached_property
     def random_effect(self) -> RandomEffect | None:

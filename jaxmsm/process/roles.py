@@ -383,6 +383,11 @@ class RandomEffect(Latent):
     column: str | None
     known: Mapping[str, tuple[float, float]]
 
+    @property
+    def personal(self) -> bool:
+        """Whether each subject has an effect of their own."""
+        return self.column is None
+
     @abstractmethod
     def complete_cases(self, panel: Panel, missing: str) -> Panel:
         """Treat the subjects who have no group as those who lack a covariate are."""

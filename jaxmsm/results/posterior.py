@@ -5,6 +5,7 @@ it comes from the fit's own forward pass and its gradient. Use these with the es
 known.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, cast
 
@@ -62,8 +63,7 @@ def fine_enough(likelihood: Likelihood, vector: np.ndarray) -> tuple[Likelihood,
     """Give `after_pieces`, and the likelihood whose steps are fine enough for that.
 
     The fit's time steps are accurate for the total log-likelihood, but may be too coarse for one
-    subject's probabilities. So those of the chains whose probabilities change are halved. So may
-    the nodes of a random effect be too few.
+    subject's probabilities. So those of the chains whose probabilities change are halved.
     """
 
     def on(layout: Layout) -> Likelihood:
@@ -75,12 +75,11 @@ def fine_enough(likelihood: Likelihood, vector: np.ndarray) -> tuple[Likelihood,
             likelihood.study.pieces.chain, ~(changes <= _TOLERANCE)
         ) > 0
 
-    likelihood, found = _with_enough_nodes(likelihood, vector)
     if likelihood.study.clock.constant:
-        return likelihood, found
+        return likelihood, after_pieces(likelihood, vector)
     layout, found, error = halving.halve_until(
-        lambda layout: found if layout is likelihood.layout else after_pieces(on(layout), vector),
-        judge, likelihood.layout, _TOLERANCE, halving.affordable,
+        lambda layout: after_pieces(on(layout), vector), judge, likelihood.layout, _TOLERANCE,
+        halving.affordable,
     )  # fmt: skip
     if not error <= _TOLERANCE:
         warn(
@@ -91,14 +90,20 @@ def fine_enough(likelihood: Likelihood, vector: np.ndarray) -> tuple[Likelihood,
     return on(layout), found
 
 
-def _with_enough_nodes(likelihood: Likelihood, vector: np.ndarray) -> tuple[Likelihood, np.ndarray]:
-    found = after_pieces(likelihood, vector)
+def with_enough_nodes(
+    likelihood: Likelihood,
+    vector: np.ndarray,
+    chances: Callable[[Likelihood, np.ndarray], np.ndarray],
+) -> Likelihood:
+    """Take more nodes of any random effect, until some ``chances`` stop changing."""
+    found = None
     for finer in likelihood.with_more_nodes():
+        found = chances(likelihood, vector) if found is None else found
         finer = finer.at(vector, matrices=False).likelihood
-        if np.abs((better := after_pieces(finer, vector)) - found).max() <= _OF_NODES:
+        if np.abs((better := chances(finer, vector)) - found).max() <= _OF_NODES:
             break
         likelihood, found = finer, better
-    return likelihood, found
+    return likelihood
 
 
 def at_visits(likelihood: Likelihood, after: np.ndarray) -> np.ndarray:

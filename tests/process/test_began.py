@@ -7,11 +7,12 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy.linalg import expm
+from scipy.special import logit
 from scipy.stats import weibull_min
 
 import jaxmsm
 from jaxmsm import DataError, Model, ModelError, Visits
-from tests.reference import ILLNESS_DEATH
+from tests.reference import FILES, ILLNESS_DEATH
 
 pytestmark = pytest.mark.slow
 
@@ -59,6 +60,43 @@ def test_the_likelihood_is_that_of_those_alive_at_their_first_visit(sd, error):
     fit = jaxmsm.fit_piecewise(table, model, began=BEGAN, **options)
     right = [by_matrices(rows, sd, records) for _, rows in table.groupby("id")]
     np.testing.assert_allclose(jaxmsm.log_likelihoods(fit), right, atol=2e-4 if sd else 1e-8)
+
+
+def test_the_covariates_of_those_who_were_ill_count_for_their_onset(tmp_path):
+    table, fixed = cohort(40, 1).eval("x = id % 2"), RATES | {"1->2: x": 1.0}
+    fit = jaxmsm.fit_piecewise(table, DYING, covariates={"1->2": "x"}, began=BEGAN, fixed=fixed)
+    right = sum(
+        in_closed_form([np.log(0.08) + x, np.log(0.02), np.log(0.15), -np.inf], rows)
+        for x, rows in table.groupby("x")
+    )
+    assert fit.log_likelihood == pytest.approx(right, abs=1e-8)
+    fit.save(tmp_path / "fit")
+    assert jaxmsm.log_likelihoods(jaxmsm.load(tmp_path / "fit"), table).sum() == pytest.approx(
+        right
+    )
+
+
+def test_a_frailty_on_a_copy_of_the_id_is_each_subject_s_own():
+    table, options = cohort(40, 1).eval("person = id"), {"fixed": RATES | {"frailty: sd": 1.0}}
+    one, other = (
+        jaxmsm.fit_piecewise(table, DYING, began=BEGAN, frailty=name, **options)
+        for name in ("id", "person")
+    )
+    assert one.log_likelihood == pytest.approx(other.log_likelihood)
+
+
+def test_it_is_the_left_truncation_of_nhm():
+    # From nhm 0.1.2, with firstobs = "misc" and ltruncation_states = c(1, 2), on the time since 50.
+    table = pd.read_csv(FILES / "parts" / "sim_left_truncated.csv")
+    model = Model(DYING, misclassification="1<->2")
+    fit = jaxmsm.fit_parametric(table, model, {"1->2": "gompertz"}, began=BEGAN)
+    assert fit.log_likelihood == pytest.approx(-957.184185, abs=1e-4)
+    onset, slope, *others = fit.estimates()["estimate"]
+    found = [np.log(onset) + 50 * slope, slope, *np.log(others[:2]), *logit(others[2:])]
+    right = [-2.510998, -0.011428, -3.992061, -1.791959, -2.229693, -2.711108]
+    np.testing.assert_allclose(found, right, atol=1e-3)
+    errors = np.sqrt(np.diag(fit.covariance(full=True)))[1:]
+    np.testing.assert_allclose(errors, [0.023294, 0.341997, 0.111433, 0.162098, 0.378159], 1e-3)
 
 
 @cache
@@ -144,6 +182,20 @@ def test_a_known_entry_selects_a_frailty_as_a_known_stay_does(sojourn):
         jaxmsm.forecast(fit, one, 65)["estimate"], predicted, atol=3e-4 if sojourn else 1e-4
     )
     assert abs(predicted[0] - fit.transition_matrix(60, 65).loc[1, 1]) > 0.02
+
+
+@pytest.mark.parametrize("began", [None, BEGAN])
+def test_a_survivor_of_a_new_centre_has_the_population_s_risks(began):
+    table, fixed = cohort(60, 1).eval("centre = id % 6"), RATES | {"frailty: sd": 1.0}
+    fit = jaxmsm.fit_piecewise(table, DYING, frailty="centre", began=began, fixed=fixed)
+    one = {"id": [1], "time": 60, "state": 1, "since": 52, "centre": 99}
+    found = jaxmsm.forecast(fit, Visits(one, entered=None if began else "since"), 65)
+    predicted = fit.transition_probabilities(65, 60, 1, **({} if began else {"stayed": 8}))
+    np.testing.assert_allclose(found["estimate"], predicted["estimate"], atol=2e-4)
+    if not began:  # Another who is only known to be eligible says nothing of the centre.
+        two = Visits(one | {"id": [1, 2]}, entered="since")
+        again = jaxmsm.forecast(fit, two, 65)["estimate"][:3]
+        np.testing.assert_allclose(again, predicted["estimate"], atol=2e-4)
 
 
 def test_a_cohort_of_the_ill_alone_is_not_taken_for_a_sample_of_the_living():
