@@ -95,7 +95,8 @@ def _stays(plan: Plan, rng: np.random.Generator) -> Stretches:
     subject, time, row = subject[order], time[order], row[order]
     state = np.array(source.space.reported)[hidden[order]]
     first, moved = first_of_run(subject), first_of_run(state)
-    kept = first | moved | (first_of_run(row) & can_leave(source.model)[state])
+    followed = can_leave(source.model)[state] | ~np.isin(state, plan.dated)
+    kept = first | moved | (first_of_run(row) & followed)
     subject, time = subject[kept], time[kept]
     stop = np.where(~last_of_run(subject), np.roll(time, -1), ends[subject])
     return Stretches(Paths(subject, time, state[kept]), row[kept], stop)

@@ -185,3 +185,20 @@ def test_deaths_that_a_column_dates_stay_dated():
     table = table[table.duplicated("id", keep=False)]
     drawn = jaxmsm.fit_piecewise(Visits(table, exact_time="died"), ILLNESS_DEATH).simulate(seed=1)
     assert drawn["exact_time"].equals(drawn["state"] == 3)
+
+
+def test_covariates_go_on_changing_in_an_absorbing_state_that_is_visited():
+    rng, rows = np.random.default_rng(1), []
+    for subject in range(60):
+        ill, chosen = rng.exponential(2), rng.uniform(0, 8, 6)
+        rows += [(subject, t, 1 + (t > ill), t >= 4, t not in chosen) for t in (0, 4, 8, *chosen)]
+    table = pd.DataFrame(rows, columns=["id", "time", "state", "x", "scheduled"])
+    visits, model = (
+        Visits(table.assign(y=rng.normal(size=len(rows))), scheduled="scheduled"),
+        Model("1->2", outcomes={"y": "normal"}),
+    )
+    drawn = jaxmsm.fit_piecewise(visits, model, covariates={"visits": "x"}, **INFORMATIVE).simulate(
+        seed=1
+    )
+    assert ((drawn["state"] == 2) & ~drawn["scheduled"] & (drawn["time"] > 4)).any()
+    assert (drawn["x"] == (drawn["time"] >= 4)).all()
