@@ -101,8 +101,8 @@ class ClockedCurves(HiddenCurves):
             ]
         return np.array(each)[mesh.passed]
 
-    def _by_cell(self, times: np.ndarray) -> tuple[Mesh, np.ndarray]:
-        """Give the population's mean intensities in the cells up to some times."""
+    def _by_cell(self, times: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Give the cells' widths, their mean intensities, and how many come before each time."""
         space, start = self.process.space, self._beginning
         mesh = self._mesh(start, np.maximum(times, self.origin))
         of_transitions = np.equal.outer(range(len(self.model.transitions)), space.transitions) * 1.0
@@ -120,22 +120,24 @@ class ClockedCurves(HiddenCurves):
                 / self._totals(found.spent[:, 0] + few)[:, self.model.sources]
                 @ self.shares[who]
             )
-        return mesh, means
+        # Two times that differ by rounding leave a cell in which nobody spends any time.
+        widths = mesh.weights.sum(axis=0)
+        real = widths > 1e-12 * (abs(start) + np.cumsum(widths))
+        return widths[real], means[real], np.append(0, np.cumsum(real))[mesh.passed]
 
     def cumulative(self, times: np.ndarray) -> np.ndarray:
-        mesh, means = self._by_cell(np.append(times, self.origin))
-        totals = np.cumsum(means * mesh.weights.sum(axis=0)[:, None], axis=0)
-        totals = np.pad(totals, ((1, 0), (0, 0)))[mesh.passed]
+        widths, means, passed = self._by_cell(np.append(times, self.origin))
+        totals = np.cumsum(means * widths[:, None], axis=0)
+        totals = np.pad(totals, ((1, 0), (0, 0)))[passed]
         return totals[:-1] - totals[-1]
 
     def intensities(self, times: np.ndarray) -> np.ndarray:
         """Each follows the line, in the logs, through the two cells that end at its time."""
         found = self.stay_hazards(self.origin, np.zeros(1)).repeat(len(times), axis=0)
-        mesh, means = self._by_cell(times)
-        last = mesh.passed[mesh.passed > 1] - 1
-        widths = mesh.weights.sum(axis=0)
+        widths, means, passed = self._by_cell(times)
+        last = passed[passed > 1] - 1
         onward = (widths[last] / (widths[last] + widths[last - 1]))[:, None]
-        found[mesh.passed > 1] = means[last] * (means[last] / (means[last - 1] + 1e-300)) ** onward
+        found[passed > 1] = means[last] * (means[last] / (means[last - 1] + 1e-300)) ** onward
         return found
 
     def exit_rates(self, times: np.ndarray) -> np.ndarray:

@@ -210,3 +210,15 @@ def test_a_clock_reset_fit_of_myeloid_is_survreg_s_and_has_its_simulated_chances
         chances = fit.predict({"trt": "B"}).transition_matrix(0, time).loc["entry"]
         shares = np.bincount((leaving < time).sum(axis=0)) / n
         np.testing.assert_allclose(chances[["entry", "CR", "relapse", "dead"]], shares, atol=0.0025)
+
+
+def test_times_that_differ_by_rounding_have_the_same_intensities():
+    stays = 40 * np.random.default_rng(1).weibull(0.7, 200)
+    spells = pd.DataFrame(
+        {"id": range(200), "start": 0, "stop": stays, "state": "a", "next_state": "b"}
+    )
+    fit = jaxmsm.fit_piecewise(Visits.from_spells(spells), "a->b", sojourn={"a": "weibull"})
+    (rate, shape), times = fit.estimates()["estimate"], np.array([7, np.nextafter(7, 8), 10])
+    right = (rate * times) ** shape
+    np.testing.assert_allclose(fit.cumulative_intensities(times)["estimate"], right, 1e-3)
+    np.testing.assert_allclose(fit.intensities(times)["estimate"], shape * right / times, 2e-3)
