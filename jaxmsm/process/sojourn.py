@@ -371,7 +371,9 @@ class Sojourn(Split):
         each = [
             f"the {self._label(x)} {laws.get(x.law, f'has {x.phases} phases')}" for x in self.stays
         ]
-        text = f"{'; '.join(each)}. A prediction from a state starts on entering it."
+        text = f"{'; '.join(each)}."
+        if self.began_at is None:
+            text += " A prediction from a state starts on entering it."
         if any(stay.law == "gamma" for stay in self.stays):
             text += (
                 " On a gamma stay, a coefficient is the log of a ratio of speeds, not of hazards."

@@ -143,11 +143,12 @@ class ContinuousFit(AtMaximum):
         Returns
         -------
         DataFrame
-            `state`, and the other columns of `misclassification`.
+            `state`, and the other columns of `misclassification`. With `began` they depend on the
+            time of entry, and are for the earliest, which is in the column `time`.
         """
         if self._process.beginning is not None:
             table = self.predict().state_probabilities(self._sample.span[0], level=level)
-            table = table.reindex(columns=["state", "estimate", *INTERVAL_COLUMNS])
+            table = table.reindex(columns=["time", "state", "estimate", *INTERVAL_COLUMNS])
             return table.assign(status=np.where(table["std_error"] == 0, "fixed", "ok"))
         states = labels(self.model, np.arange(len(self.model.states)))
         seen = pd.DataFrame({"state": states} | _not_estimated(self._sample.initial))
