@@ -69,8 +69,10 @@ def markov_test(
     table = effects_of_time_in_state(fit, visits, progress)
     if len(states := table["from_state"][table["p_value"] < 0.05].unique()):
         stays = ", ".join(f'"{state}": "weibull"' for state in states)
-        table.attrs["advice"] = (
-            f"The time in the state matters. Refit with sojourn={{{stays}}}, or with a frailty."
+        table.attrs["advice"] = "The time in the state matters. " + (
+            f"Refit with sojourn={{{stays}}}, or with a frailty."
+            if fit._process.markov
+            else "The test is of a Markov model, and not of this fit, which may allow for that."
         )
         # It is an answer and no fault, so it must not stop a program that makes warnings errors.
         logging.getLogger("jaxmsm").warning(table.attrs["advice"])

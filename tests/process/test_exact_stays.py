@@ -222,3 +222,9 @@ def test_times_that_differ_by_rounding_have_the_same_intensities():
     right = (rate * times) ** shape
     np.testing.assert_allclose(fit.cumulative_intensities(times)["estimate"], right, 1e-3)
     np.testing.assert_allclose(fit.intensities(times)["estimate"], shape * right / times, 2e-3)
+
+
+def test_the_markov_test_does_not_advise_a_stay_that_the_fit_has():
+    visits = Visits.from_spells(pd.read_csv(CASES / "five_stages.csv"))
+    fit = jaxmsm.fit_piecewise(visits, "s1->s2->s3->s4->s5->s6", sojourn={"s2": "weibull"})
+    assert "not of this fit" in jaxmsm.markov_test(fit).attrs["advice"]
