@@ -22,7 +22,7 @@ from scipy.stats import norm
 import jaxmsm
 
 ONSET, DEATH, LATER_DEATH, EFFECT = 0.2, 0.04, 0.2, 0.5
-SHAPE, SD, SHARE, ERRORS, CHOSEN = 1.5, 0.6, 0.3, (0.06, 0.12), (0.3, 1.0)
+SHAPE, SD, SHARE, ILL_AT_FIRST, ERRORS, CHOSEN = 1.5, 0.6, 0.3, 0.25, (0.06, 0.12), (0.3, 1.0)
 RATES = {"1->2: rate": ONSET, "1->3: rate": DEATH, "2->3: rate": LATER_DEATH, "1->2: x": EFFECT}
 TRUTHS = {
     "stay": {"stay in 2: shape": SHAPE},
@@ -32,10 +32,23 @@ TRUTHS = {
     "errors": {"error 1->2": ERRORS[0], "error 2->1": ERRORS[1]},
     "outcome": {"y in 1: mean": 2.0, "y in 2: mean": 4.0, "y in 1: sd": 1.0, "y in 2: sd": 1.0},
     "began": {},
+    "exact stay": {"stay in 2: shape": SHAPE},
+    "own frailty": {"frailty: sd": SD},
+    "first state": {"first state 2": ILL_AT_FIRST},
 }
-PAIRS = [" + ".join(pair) for pair in combinations(TRUTHS, 2)]
+# A dated entry cannot be misread, and nobody knows for how long the first ill have been so.
+CLASHES = {
+    "exact stay": ["stay", "errors", "first state"],
+    "own frailty": ["frailty"],
+    "first state": ["stay", "began"],
+}
+PAIRS = [
+    f"{one} + {other}"
+    for one, other in combinations(TRUTHS, 2)
+    if one not in CLASHES.get(other, []) and other not in CLASHES.get(one, [])
+]
 SUBJECTS, IN_A_CENTRE, GAP, PLANNED = 800, 20, 1.5, 7
-# What each figure must stay under. The limit of 4 standard errors allows for some 300 of them.
+# What each figure must stay under. The limit of 4 standard errors allows for some 500 of them.
 LIMITS = {"truth": 4.0, "refit": 4.0, "outside": 0.5, "forecast": 3e-4, "renamed": 3e-4}
 Row = dict[str, Any]
 
@@ -52,9 +65,11 @@ def history(parts: Collection[str], risk: float, rng: np.random.Generator) -> It
     ill = start + untreated + (wait - untreated) / np.exp(EFFECT)
     if "stayers" in parts and rng.random() < SHARE:
         ill = np.inf
+    if "first state" in parts and rng.random() < ILL_AT_FIRST:
+        ill = start
     dead = start + rng.exponential() / (DEATH * risk)
     if ill < dead:
-        shape = SHAPE if "stay" in parts else 1.0
+        shape = SHAPE if "stay" in parts or "exact stay" in parts else 1.0
         dead = ill + (rng.exponential() / risk) ** (1 / shape) / LATER_DEATH
     if dead <= entry:
         return
@@ -63,13 +78,15 @@ def history(parts: Collection[str], risk: float, rng: np.random.Generator) -> It
         span = planned[-1] - entry
         chosen = rng.uniform(entry, planned[-1], rng.poisson(CHOSEN[1] * span))
         chosen = chosen[(chosen > ill) | (rng.random(len(chosen)) < CHOSEN[0] / CHOSEN[1])]
+    if "exact stay" in parts and entry < ill < min(dead, planned[-1]):
+        yield {"time": ill, "state": 2, "x": int(ill >= treated), "planned": False}
     for time in np.sort(np.append(planned, chosen)):
         if time > dead:
             yield {"time": dead, "state": 3, "x": int(dead >= treated), "planned": False}
             return
-        state = 1 + int(time > ill)
-        # Unless the process began earlier, the first state is certain.
-        doubtful = "errors" in parts and (time > entry or "began" in parts)
+        state = 1 + int(time >= ill)
+        certain = time == entry and "began" not in parts and "first state" not in parts
+        doubtful = "errors" in parts and not certain
         shown = 3 - state if doubtful and rng.random() < ERRORS[state - 1] else state
         named = "outcome" not in parts or time == entry or rng.random() < 0.5
         yield {
@@ -83,20 +100,23 @@ def history(parts: Collection[str], risk: float, rng: np.random.Generator) -> It
 
 def study(parts: Collection[str], seed: int) -> pd.DataFrame:
     rng = np.random.default_rng(seed)
-    risks = np.exp(rng.normal(0, SD * ("frailty" in parts), SUBJECTS // IN_A_CENTRE))
+    of_centres = rng.normal(0, SD * ("frailty" in parts), SUBJECTS // IN_A_CENTRE)
+    own = rng.normal(0, SD * ("own frailty" in parts), SUBJECTS)
+    risks = np.exp(of_centres.repeat(IN_A_CENTRE) + own)
     return pd.DataFrame(
         {"id": k, "centre": k // IN_A_CENTRE} | row
         for k in range(SUBJECTS)
-        for row in history(parts, risks[k // IN_A_CENTRE], rng)
-    )
+        for row in history(parts, risks[k], rng)
+    ).sort_values(["id", "time"])
 
 
 def fitted(
-    parts: Collection[str], visits: Any, x: str = "x", y: str = "y", centre: str = "centre"
+    parts: Collection[str], visits: Any, names: tuple[str, ...] = ("id", "x", "y", "centre")
 ) -> Any:
+    subject, x, y, centre = names
     model = jaxmsm.Model(
         "1->2, 1->3, 2->3",
-        exact=[3],
+        exact=[2, 3] if "exact stay" in parts else [3],
         misclassification="1<->2" if "errors" in parts else None,
         outcomes={y: "normal"} if "outcome" in parts else None,
     )
@@ -106,6 +126,9 @@ def fitted(
         "frailty": {"frailty": centre},
         "stayers": {"stayers": ["1->2"]},
         "began": {"began": (1, 0)},
+        "exact stay": {"sojourn": {2: "weibull"}},
+        "own frailty": {"frailty": subject},
+        "first state": {"first_state": "estimate"},
     }
     asked = {name: value for part in parts for name, value in options.get(part, {}).items()}
     return jaxmsm.fit_piecewise(visits, model, covariates={"1->2": x}, **asked)
@@ -125,7 +148,7 @@ def distance(fit: Any, values: dict[str, float]) -> float:
 
 def forecast_gap(parts: Collection[str], fit: Any) -> float:
     """Compare the likelihood's forward pass from one certain visit with the fit's curves."""
-    states = [1] if "stay" in parts and "began" not in parts else [1, 2]
+    states = [1] if {"stay", "exact stay"} & {*parts} and "began" not in parts else [1, 2]
     rows = {"id": states, "time": 2.0, "state": states, "x": 1, "centre": "new", "y": np.nan}
     table = pd.DataFrame(rows | {"planned": True, "sure": True})
     # Two new subjects of one centre would inform each other.
@@ -142,7 +165,7 @@ def renamed_gap(parts: Collection[str], table: pd.DataFrame, fit: Any) -> float:
     names |= {"x": "rate", "y": "shape", "centre": "share"}
     other = table.assign(time=12 * table["time"]).rename(columns=names)
     visits = jaxmsm.Visits(other, id="person", time="month", state="stage", scheduled="booked")
-    again = fitted(parts, visits, "rate", "shape", "share").predict({"rate": 1})
+    again = fitted(parts, visits, ("person", "rate", "shape", "share")).predict({"rate": 1})
     columns = ["estimate", "std_error"]
     in_years = fit.predict({"x": 1}).transition_probabilities(7, start=2)[columns]
     in_months = again.transition_probabilities(84, start=24)[columns]

@@ -6,7 +6,13 @@ from pathlib import Path
 import pytest
 
 BENCHMARKS = Path(__file__).parents[2] / "benchmarks"
-SAMPLE = ["stay + began", "visits + outcome", "frailty + stayers", "errors + began"]
+SAMPLE = [
+    "stay + began",
+    "visits + outcome",
+    "frailty + stayers",
+    "errors + first state",
+    "exact stay + own frailty",
+]
 
 
 @pytest.mark.slow
