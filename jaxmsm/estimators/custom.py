@@ -79,8 +79,8 @@ def fit_custom(
         If chances of errors or of first states are estimated, it sees ``(params, logits)``.
     missing, first_state, tol, max_iter, progress, fixed, equal, priors, init, devices
         As in `fit_parametric`. A name is a place in the pytree, such as ``"params['slope'][0]"``.
-    sojourn, informative_visits, frailty, stayers, began
-        The assumptions to lift, as in `fit_parametric`.
+    **parts
+        The assumptions to lift, such as `sojourn` and `frailty`, as in `fit_parametric`.
 
     Returns
     -------

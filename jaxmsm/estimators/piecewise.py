@@ -47,8 +47,8 @@ def fit_piecewise(
         As in `fit_parametric`, but a formula cannot use the `time`.
     first_state, tol, max_iter, progress, fixed, equal, priors, init, devices
         As in `fit_parametric`.
-    sojourn, informative_visits, frailty, stayers, began
-        The assumptions to lift, as in `fit_parametric`.
+    **parts
+        The assumptions to lift, such as `sojourn` and `frailty`, as in `fit_parametric`.
 
     Returns
     -------

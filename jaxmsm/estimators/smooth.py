@@ -69,8 +69,8 @@ def fit_smooth(
         dict from `"a->b"` to either leaves the other transitions at `"auto"`.
     tol, max_iter, progress, fixed, equal, priors, init, devices
         As in `fit_parametric`.
-    sojourn, informative_visits, frailty, stayers, began
-        The assumptions to lift, as in `fit_parametric`.
+    **parts
+        The assumptions to lift, such as `sojourn` and `frailty`, as in `fit_parametric`.
 
     Returns
     -------
