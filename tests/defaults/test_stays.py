@@ -5,6 +5,7 @@ from functools import cache
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 
 import jaxmsm
 from jaxmsm import DataError, Visits
@@ -24,7 +25,12 @@ def test_prevalent_cases_are_refused_until_the_user_speaks():
     with pytest.raises(DataError, match=r'how long .* in "2".*`entered`.*entered="first"'):
         jaxmsm.fit_piecewise(case("prevalent"), DEATH, **WEIBULL)
     fit = jaxmsm.fit_piecewise(Visits(case("prevalent"), entered="first"), DEATH, **WEIBULL)
-    assert fit.estimates()["estimate"][1] == pytest.approx(1.28, abs=0.01)
+    subjects = case("prevalent").groupby("id")
+    stays = stats.CensoredData.right_censored(
+        subjects["time"].agg(np.ptp), subjects["state"].last() == 2
+    )
+    shape = stats.weibull_min.fit(stays, floc=0)[0]
+    assert fit.estimates()["estimate"][1] == pytest.approx(shape, abs=1e-3)
 
 
 def test_one_empty_time_of_entry_is_refused():
