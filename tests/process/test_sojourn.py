@@ -154,8 +154,12 @@ def test_replicates_and_draws_take_the_phases_that_their_shapes_need():
     fit = jaxmsm.fit_piecewise(
         stays.study("weibull", 0.2, 1.3, 40, 4), DYING, sojourn={2: "weibull"}
     )
-    for method, count in (("resample", 30), ("normal", 100)):
-        drawn = jaxmsm.bootstrap(fit, count, method=method, level=0.9)
+    # A replicate whose shape no phases reach is not passed off as a maximum.
+    with pytest.warns(jaxmsm.ConvergenceWarning, match="2 of 30"):
+        resampled = jaxmsm.bootstrap(fit, 30, level=0.9)
+    shapes = np.exp(fit._process.on_links(resampled._vectors)[:, 3])
+    np.testing.assert_array_equal(resampled.replicates.converged, shapes < 3.29)
+    for drawn in resampled, jaxmsm.bootstrap(fit, 100, method="normal", level=0.9):
         rates, shapes = np.exp(fit._process.on_links(drawn._vectors)[:, 2:]).T
         assert not all(map(fit._process.within_bounds, drawn._vectors))
         found = drawn.replicates.transition_matrix(0, 5).xs(2, level="from_state")[2]
