@@ -148,7 +148,7 @@ def calls_of(work: Callable[[], Any]) -> list[Call]:
 
 
 def last_pass(work: Callable[[], Any]) -> Call:
-    return [call for call in calls_of(work) if call[0].__name__ == "evaluate"][-1]
+    return [call for call in calls_of(work) if call[0].__name__ in ("sweep", "walk")][-1]
 
 
 def batch_over_one(one: Call) -> float:

@@ -10,10 +10,9 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxmsm.arrays import Numeric, PyTree
 from jaxmsm.core.continuous import subjects
-from jaxmsm.core.discrete import em, kkt, likelihood
+from jaxmsm.core.discrete import em, kkt, likelihood, proportional
 from jaxmsm.core.discrete.hazards import to_matrices
 from jaxmsm.core.discrete.products import running_products
-from jaxmsm.core.discrete.proportional import interval_log_likelihoods
 from jaxmsm.core.intervals import Intervals
 
 ByBin = Float[ArrayLike, "bins transitions"]
@@ -70,7 +69,7 @@ def _e_step(jumps: ByBin, intervals: Intervals) -> em.EStep:
 @_public
 def uniform_jumps(intervals: Intervals) -> Float[Array, "bins transitions"]:
     """The paper's start: ``1 / bins``, or less where a state has that many exits."""
-    return em.uniform(intervals._graph, intervals.n_bins).T
+    return jnp.asarray(em.uniform(intervals._graph, intervals.n_bins).T)
 
 
 @_public
@@ -148,7 +147,7 @@ def fit_em(
     ]:
         if value not in known:
             raise ValueError(f"{name} must be one of {', '.join(map(repr, known))}, not {value!r}.")
-    if method == "poisson" and intervals._batch.chains.last is not None:
+    if method == "poisson" and intervals._by_subject.dated:
         raise ValueError(
             'The Poisson EM has no likelihood for exactly timed entries. Use method="multinomial".'
         )
@@ -208,12 +207,11 @@ def subject_log_likelihoods(
             f"log_ratios must broadcast to [subjects, transitions], here {shape}, but it is "
             f"{ratios.shape}. For one value a subject, pass values[:, None]."
         )
-    values = interval_log_likelihoods(
+    return proportional.subject_log_likelihoods(
         _by_transition(hazards, intervals, "hazards"),
-        jnp.broadcast_to(ratios, shape)[intervals._owner],
-        intervals._batch,
+        jnp.broadcast_to(ratios, shape),
+        intervals._by_subject,
     )
-    return jax.ops.segment_sum(values, intervals._owner, shape[0], indices_are_sorted=True)
 
 
 def continuous_log_likelihoods(

@@ -5,13 +5,13 @@ from typing import Any, Self
 
 import jax
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Float
 
 from jaxmsm.core.discrete.aggregation import AggregatedData
-from jaxmsm.core.discrete.batches import Batch, pack_batch
 from jaxmsm.core.discrete.graph import Graph
 from jaxmsm.core.discrete.likelihood import PackedData
-from jaxmsm.core.discrete.visit_intervals import VisitIntervals, split_known
+from jaxmsm.core.discrete.proportional import SubjectIntervals
+from jaxmsm.core.discrete.visit_intervals import VisitIntervals
 
 
 @jax.tree_util.register_pytree_node_class
@@ -34,8 +34,7 @@ class Intervals:
     weights: Float[np.ndarray, " subjects"]
     _graph: Graph
     _packed: PackedData
-    _batch: Batch
-    _owner: Int[np.ndarray, " intervals"]
+    _by_subject: SubjectIntervals
     subjects: Any = field(default=None, kw_only=True)
 
     @classmethod
@@ -48,9 +47,8 @@ class Intervals:
         subjects: Any,
     ) -> Self:
         plain = AggregatedData.gather(intervals, weights, graph, times.size - 1).packed()
-        known, unobserved = split_known(intervals.numbered(), graph)
-        batch = pack_batch(known, unobserved, graph)
-        return cls(times, weights, graph, plain, batch, intervals.subject, subjects=subjects)
+        by_subject = SubjectIntervals.of(intervals, graph)
+        return cls(times, weights, graph, plain, by_subject, subjects=subjects)
 
     @property
     def n_bins(self) -> int:
@@ -68,8 +66,7 @@ class Intervals:
         return f"Intervals({self.n_subjects:,} subjects, {self.n_bins:,} bins)"
 
     def tree_flatten(self) -> tuple[tuple, None]:
-        children = self.times, self.weights, self._graph, self._packed, self._batch, self._owner
-        return children, None
+        return (self.times, self.weights, self._graph, self._packed, self._by_subject), None
 
     @classmethod
     def tree_unflatten(cls, _: None, children: tuple) -> Self:

@@ -114,7 +114,7 @@ def _effects(
     terms, point = design.spec, solution.point
     found = ProfileErrors(np.zeros((0, 0)), (), converged=True)
     if terms.n_coefficients:
-        objective = problem.with_covariates(panel.weights)
+        objective = point.objective
         if solution.converged:
             found = profile(problem, panel, objective, point, observe)
         else:

@@ -20,7 +20,7 @@ from jaxmsm.fitting.runtime import numerics, progress_bar
 from jaxmsm.model import as_model
 from jaxmsm.model.arguments import whole_number
 from jaxmsm.nonparametric.grid import Grid, lay_on_grid
-from jaxmsm.nonparametric.objectives.base import JumpsPoint, Objective
+from jaxmsm.nonparametric.objectives.base import JumpsPoint
 from jaxmsm.nonparametric.objectives.proportional import Covariates
 from jaxmsm.nonparametric.options import JumpsOptions, resolve
 from jaxmsm.nonparametric.origins import Tie, find_ties
@@ -132,7 +132,11 @@ def pose(
 ) -> JumpsProblem:
     covariates = None
     if design is not None and design.spec.n_coefficients:
-        covariates = Covariates(design.matrix[grid.intervals.visit], design.spec.slots)
+        used = np.ascontiguousarray(design.matrix[grid.intervals.visit])
+        as_bytes = used.view((np.void, used.strides[0])).ravel()
+        _, first, row = np.unique(as_bytes, return_index=True, return_inverse=True)
+        grid = grid._replace(intervals=grid.intervals._replace(visit=row))
+        covariates = Covariates(used[first], design.spec.slots)
     return JumpsProblem(grid, options, covariates, ties)
 
 
@@ -170,15 +174,14 @@ def estimate(
             bar.update()
 
         observe = None if bar.disable else show
-        plain = problem.without_covariates(panel.weights)
-        count = starts or _default_starts(options, init, plain)
+        count = starts or _default_starts(options, init, problem)
         if count > 1:
             bar.set_description_str(f"Fitting from {count} starts", refresh=False)
         others = (
             Start(grid.graph.with_stays(scattered(grid.graph, grid.n_bins, rng)))
             for _ in range(1, count)
         )
-        solve = partial(problem.solve, panel.weights, plain, observe=observe)
+        solve = partial(problem.solve, panel.weights, observe=observe)
         with closing(side_by_side(solve, chain([first], others), panel.time.size)) as solutions:
             best = next(solutions)
             reached = [_outcome(best)]
@@ -201,9 +204,10 @@ def estimate(
     return cautions.of_nonparametric_fit(result, problem, best.point, warnings)
 
 
-def _default_starts(options: JumpsOptions, init: Init, plain: Objective) -> int:
+def _default_starts(options: JumpsOptions, init: Init, problem: JumpsProblem) -> int:
+    """Take several starts where that is cheap. With every path known, there is one maximum."""
     by_default = options.method == "npmle" and isinstance(init, str) and init == "uniform"
-    small = max(plain.n_bins, plain.unobserved.start.size) <= _SMALL
+    small = problem.grid.n_bins <= _SMALL and 0 < problem.room.intervals <= _SMALL
     return _FEW_STARTS if by_default and small and options.max_iter else 1
 
 
@@ -249,17 +253,19 @@ def refitter(
     fit: NonparametricFit, panel: Panel, design: Design | None
 ) -> Callable[[np.ndarray, np.ndarray], tuple[Estimate, bool]]:
     """Refit on the fit's grid and knots, from the uniform start alone."""
-    return partial(_refit, problem_of(fit, panel, design))
+    return partial(
+        _refit, problem_of(fit, panel, design), fit._effects.beta * fit._effects.marked("ok")
+    )
 
 
 def _refit(
-    problem: JumpsProblem, weights: np.ndarray, initial: np.ndarray
+    problem: JumpsProblem, beta: np.ndarray, weights: np.ndarray, initial: np.ndarray
 ) -> tuple[Estimate, bool]:
     grid = problem.grid
     # From the fit itself, a replicate would inherit its support and vary too little.
     start = Start(grid.graph.with_stays(uniform(grid.graph, grid.n_bins)))
     with numerics():
-        solution = problem.solve(weights, problem.without_covariates(weights), start)
+        solution = problem.solve(weights, start, near=beta)
     jumps, stays = grid.graph.split(solution.point.untied.matrices)
     return Estimate.of_jumps(jumps.T, stays.T, solution.point.beta, initial), solution.converged
 

@@ -30,8 +30,6 @@ class Estimator(NamedTuple):
     ``refitter(fit, panel, design)`` gives a `Refit`. ``methods`` are the values of the command's
     ``--method`` that choose this estimator, and so does the option ``chosen_by``. The command
     passes on each flag that is an argument of ``function``.
-    ``side_by_side`` says that its refits gain by running in threads on a CPU. On an accelerator,
-    all refits run in threads, and their kernels are batched.
     """
 
     result: type[Fit]
@@ -39,17 +37,12 @@ class Estimator(NamedTuple):
     refitter: Callable[[Any, Any, Any], Refit]
     methods: tuple[str, ...]
     chosen_by: str | None = None
-    side_by_side: bool = False
 
 
 SHAPES = ("weibull", "gompertz")
 _ROWS = (
-    Estimator(
-        NonparametricFit, nonparametric.fit, nonparametric.refitter, METHODS, side_by_side=True
-    ),
-    Estimator(
-        CoxFit, cox.fit_cox, nonparametric.refitter, ("npmle",), "covariates", side_by_side=True
-    ),
+    Estimator(NonparametricFit, nonparametric.fit, nonparametric.refitter, METHODS),
+    Estimator(CoxFit, cox.fit_cox, nonparametric.refitter, ("npmle",), "covariates"),
     Estimator(PiecewiseFit, piecewise.fit_piecewise, continuous.refitter, ("piecewise",), "cuts"),
     Estimator(ParametricFit, parametric.fit_parametric, continuous.refitter, SHAPES, "shape"),
     Estimator(SmoothFit, smooth.fit_smooth, continuous.refitter, ("smooth",), "smoothing"),

@@ -93,8 +93,7 @@ def bootstrap(
         draws = Draws(tuple(drawn), np.ones(count, bool), level, method, fit._sample.df)
         return replace(fit, _draws=draws)
     panel, design = data_of(fit, visits)
-    estimator = ESTIMATORS[fit._kind]
-    refit = estimator.refitter(fit, panel, design)
+    refit = ESTIMATORS[fit._kind].refitter(fit, panel, design)
     seeds = np.random.SeedSequence(entropy).spawn(count)
     units, df = panel.independent_units, np.inf
     units = fit._process.centres(panel) if units is None else units
@@ -109,7 +108,7 @@ def bootstrap(
     resampler = _Resampler(refit, panel.weights, units, df, FirstVisits.of(panel))
 
     results = []
-    batches = _run(resampler, seeds, n_jobs, panel, estimator.side_by_side)
+    batches = _run(resampler, seeds, n_jobs, panel)
     with (
         closing(batches),
         progress_bar(progress, "Bootstrap", total=count, unit="replicate") as bar,
@@ -155,7 +154,6 @@ def _run(
     seeds: Sequence[np.random.SeedSequence],
     n_jobs: int | None,
     panel: Panel,
-    in_threads: bool,
 ) -> Generator[list[tuple[Estimate, bool]], None, None]:
     """Yield batches of replicates, in the order of their seeds."""
     from joblib import Parallel, delayed, effective_n_jobs
@@ -165,7 +163,7 @@ def _run(
     backend = get_active_backend()[0]
     # Each local worker would claim three quarters of the card's memory.
     local = workers == 1 or isinstance(backend, LokyBackend | MultiprocessingBackend)
-    if (workers == 1 and in_threads) or (local and on_accelerator()):
+    if local and on_accelerator():
         size = panel.time.size * getattr(resampler.refit, "memory_per_visit", 1)
         with numerics():
             yield from side_by_side(resampler, ([seed] for seed in seeds), size)

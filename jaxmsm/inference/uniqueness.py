@@ -117,7 +117,7 @@ def uniqueness(fit: NonparametricFit, *, visits: Unchecked = None) -> Uniqueness
         )
     problem = problem_of(fit, panel)
     with numerics():
-        objective = problem.without_covariates(panel.weights)
+        objective = problem.objective(panel.weights)
         start = problem.first_point(objective, first_start(fit, problem, panel, None), climbs=True)
         point = _SHARP.run(partial(hybrid, problem.innermost_ends, warm=True), start).point
         # A trace of a jump would put a trace of a subject at risk, and open that state's cells.

@@ -6,6 +6,7 @@ The loop is `jaxmsm.core.discrete.em`, which `jaxmsm.core.fit_em` runs too.
 import sys
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
 from jaxmsm.core.compiling import Kernel, kernel
@@ -13,10 +14,9 @@ from jaxmsm.core.discrete import em
 from jaxmsm.core.discrete.em import Update
 from jaxmsm.core.discrete.graph import Matrices
 from jaxmsm.fitting.loop import Solution, Status
-from jaxmsm.nonparametric.objectives.aggregated import AggregatedObjective
+from jaxmsm.nonparametric.objectives.aggregated import AggregatedObjective, padded_matrices
 from jaxmsm.nonparametric.objectives.base import JumpsPoint
-from jaxmsm.nonparametric.objectives.certificate import Verdict
-from jaxmsm.nonparametric.objectives.evaluation import JumpsEvaluation, Parameters
+from jaxmsm.nonparametric.objectives.evaluation import Parameters, Pass
 from jaxmsm.nonparametric.stopping import Observer, Stopping
 
 # One call to the device makes at most so many updates, over so many bins and intervals in all.
@@ -42,12 +42,10 @@ def run_em(
     stopping: Stopping,
     observe: Observer | None = None,
 ) -> Solution[JumpsPoint]:
-    state = em.start(
-        objective.padded(matrices, Parameters()).matrices, _MOST_UPDATES_AT_ONCE, np.zeros
-    )
-    setting = objective.on_device
-    method = em.Method(update, stopping.criterion)
-    given = objective.data.packed, setting.graph, setting.n, method, float(stopping.tol)
+    packed, graph = jax.device_put(objective.data.packed()), objective.graph
+    first = padded_matrices(matrices, objective.graph, packed.known.shape[1])
+    state = em.start(first, _MOST_UPDATES_AT_ONCE, np.zeros)
+    given = packed, graph, objective.n, em.Method(update, stopping.criterion), float(stopping.tol)
     at_once = int(
         np.clip(
             _MOST_BINS_AND_INTERVALS_AT_ONCE // (objective.n_bins + objective.weight.size),
@@ -65,8 +63,8 @@ def run_em(
             for row in parts[-1][updates > 0].tolist():
                 observe(_ReportedUpdate(*row))
 
-    found, gradient, at_risk, log_likelihood, violation = map(np.asarray, state.estimate)
+    found, gradient, at_risk = (np.asarray(x)[:, : objective.n_bins] for x in state.estimate[:3])
     with np.errstate(invalid="ignore"):  # An impossible start has infinite slopes.
-        evaluation = JumpsEvaluation(found, Parameters(), gradient - at_risk, at_risk)
-    point = JumpsPoint(objective, Verdict(log_likelihood, violation, violation, False), evaluation)
+        last = Pass(float(state.estimate.log_likelihood), gradient - at_risk, at_risk)
+    point = JumpsPoint(objective, found, Parameters(), last)
     return Solution(point, _STATUS[int(state.status)], *np.concatenate(parts).T)

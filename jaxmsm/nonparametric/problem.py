@@ -2,12 +2,11 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxmsm.arrays import Numeric
-from jaxmsm.core.discrete.aggregation import AggregatedData
+from jaxmsm.arrays import Numeric, first_of_run
 from jaxmsm.core.discrete.em import UPDATES, uniform
 from jaxmsm.core.discrete.graph import Matrices
 from jaxmsm.core.discrete.shares import free_part
@@ -15,21 +14,21 @@ from jaxmsm.errors import DataError
 from jaxmsm.fitting.loop import Solution, Status
 from jaxmsm.nonparametric.algorithms.hybrid import hybrid
 from jaxmsm.nonparametric.algorithms.innermost import InnermostEnds, find_innermost_ends
-from jaxmsm.nonparametric.algorithms.working_set import first_point, on_full_grid
+from jaxmsm.nonparametric.algorithms.working_set import first_point
 from jaxmsm.nonparametric.em import run_em
 from jaxmsm.nonparametric.grid import Grid
 from jaxmsm.nonparametric.objectives.aggregated import AggregatedObjective
-from jaxmsm.nonparametric.objectives.base import JumpsPoint, Objective
+from jaxmsm.nonparametric.objectives.base import JumpsPoint, Objective, Room
 from jaxmsm.nonparametric.objectives.evaluation import Parameters
+from jaxmsm.nonparametric.objectives.full_grid import on_full_grid
 from jaxmsm.nonparametric.objectives.proportional import FEW_INTERVALS, Covariates, CoxObjective
-from jaxmsm.nonparametric.objectives.tied import with_ties
 from jaxmsm.nonparametric.options import JumpsOptions
 from jaxmsm.nonparametric.origins import DatedEntries, Tie, dated_entries, tied_cells
 from jaxmsm.nonparametric.stopping import Observer, Stopping
 
 # A model with covariates starts from the fit without them, which need only be sparse and near.
-# Where its passes cost as much as the model's own, a rougher one is tried first.
-_ROUGH_STOPPING, _VERY_ROUGH_STOPPING = Stopping("kkt", 1e-5, 100), Stopping("kkt", 1e-3, 100)
+# One round is mostly enough. If the climb from there stalls, it is made again from a closer fit.
+_ROUGH_STOPPINGS = Stopping("kkt", 1e-3, 1), Stopping("kkt", 1e-5, 100)
 
 _IMPOSSIBLE = (
     "The start given as init makes some subject's visits impossible, and an EM update "
@@ -61,62 +60,64 @@ class JumpsProblem:
         grid = self.grid
         tied = np.zeros(self.grid.intervals.exact.size, bool)
         if self.covariates is not None:
-            changes = np.diff(self.covariates.design, axis=0, prepend=np.nan).any(axis=1)
+            changes = first_of_run(grid.intervals.visit)
         for tie in self.ties:
             tied[self._dated.of(tie.transitions)] = True
         return find_innermost_ends(grid.intervals, grid.graph, grid.n_bins, changes, tied)
 
-    def without_covariates(self, weights: np.ndarray) -> Objective:
-        """The likelihood without covariates, which all starts share."""
-        grid = self.grid
-        aggregated = AggregatedData.gather(grid.intervals, weights, grid.graph, grid.n_bins)
-        objective = AggregatedObjective(
-            aggregated, float(weights.sum()), float(weights[weights > 0].min())
-        )
-        if not self.ties:
-            return objective
-        return with_ties(objective, tied_cells(self.ties, grid, self._dated, weights))
+    @cached_property
+    def room(self) -> Room:
+        return Room.of(self.grid.intervals, self.grid.graph, self.grid.n_bins)
 
-    def with_covariates(self, weights: np.ndarray) -> CoxObjective:
-        """The likelihood with covariates, before any ties."""
-        assert self.covariates is not None
-        grid = self.grid
-        return CoxObjective.gather(
-            grid.intervals, grid.graph, grid.n_bins, weights, self.covariates
-        )
+    def objective(self, weights: np.ndarray, with_covariates: bool = True) -> Objective:
+        """The likelihood of subjects with these weights. Those with no weight are left out."""
+        grid, present = self.grid, weights > 0
+        intervals = grid.intervals.take(present[grid.intervals.subject])
+        data = intervals, grid.graph, grid.n_bins, weights
+        common: dict[str, Any] = {
+            "n": float(weights.sum()),
+            "unit": float(weights[present].min()),
+            "room": self.room,
+            "tied": tied_cells(self.ties, grid, self._dated, weights) if self.ties else None,
+        }
+        if self.covariates is None or not with_covariates:
+            return AggregatedObjective.gather(*data, **common)
+        return CoxObjective.gather(*data, self.covariates, **common)
 
     def solve(
-        self, weights: np.ndarray, plain: Objective, start: Start, observe: Observer | None = None
+        self,
+        weights: np.ndarray,
+        start: Start,
+        observe: Observer | None = None,
+        near: np.ndarray | None = None,
     ) -> Solution:
-        options = self.options
+        """Climb from a start. If that has no coefficients, they begin ``near`` some, or at zero."""
+        options, objective = self.options, self.objective(weights)
         if options.method != "npmle":
-            assert isinstance(plain, AggregatedObjective)
-            found = run_em(
-                UPDATES[options.method], plain, start.matrices, options.stopping, observe
-            )
+            assert isinstance(objective, AggregatedObjective)
+            update = UPDATES[options.method]
+            found = run_em(update, objective, start.matrices, options.stopping, observe)
             if not np.isfinite(found.point.log_likelihood):
                 raise DataError(_IMPOSSIBLE)
             return found
         solver = partial(hybrid, self.innermost_ends)
         first = partial(self.first_point, climbs=options.max_iter > 0)
         if self.covariates is None:
-            return options.stopping.run(solver, first(plain, start), observe)
-        cox = self.with_covariates(weights)
-        objective = with_ties(cox, plain.tied)
+            return options.stopping.run(solver, first(objective, start), observe)
         warm = partial(solver, warm=True)
-        beta = np.zeros(self.covariates.n_coefficients)
         if start.parameters.beta.size:
             return options.stopping.run(warm, first(objective, start), observe)
-        null, stoppings = plain, [_ROUGH_STOPPING]
-        if cox.weight.size <= FEW_INTERVALS:
-            # With the coefficients held at zero, the same kernels serve both climbs.
-            null = with_ties(replace(cox, free=np.zeros(beta.size, bool)), plain.tied)
+        beta = np.zeros(objective.free.size) if near is None else near
+        if objective.weight.size <= FEW_INTERVALS:
+            # With the coefficients held, the same kernel serves both climbs.
+            null = replace(objective, free=~objective.free)
             start = Start(start.matrices, start.parameters._replace(beta=beta))
-            stoppings.insert(0, _VERY_ROUGH_STOPPING)
-        for stopping in stoppings:
-            rough = stopping.run(solver, first(null, start), observe).point
-            near = Start(rough.untied.matrices, rough.parameters._replace(beta=beta))
-            point = self.first_point(objective, near, climbs=True)
+        else:
+            null = self.objective(weights, with_covariates=False)
+        for stopping in _ROUGH_STOPPINGS:
+            rough = stopping.run(solver, self.first_point(null, start, climbs=True), observe).point
+            sparse = Start(rough.untied.matrices, rough.parameters._replace(beta=beta))
+            point = self.first_point(objective, sparse, climbs=True)
             if (found := options.stopping.run(warm, point, observe)).status is not Status.STALLED:
                 break
         return found
@@ -127,7 +128,7 @@ class JumpsProblem:
         matrices, parameters = start
         if objective.tied is not None and parameters.levels.size:
             free = free_part(matrices, objective.tied, graph)
-            return on_full_grid(objective).evaluate(free, parameters)
+            return on_full_grid(objective, free, parameters)
 
         def at(matrices: Matrices) -> JumpsPoint:
             if climbs:

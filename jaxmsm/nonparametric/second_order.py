@@ -19,7 +19,6 @@ from jaxmsm.errors import DataError
 from jaxmsm.nonparametric.algorithms.innermost import InnermostEnds, run_ends
 from jaxmsm.nonparametric.objectives.aggregated import AggregatedObjective
 from jaxmsm.nonparametric.objectives.base import JumpsPoint, Objective
-from jaxmsm.nonparametric.objectives.tied import TiedObjective
 from jaxmsm.nonparametric.objectives.ties import TiedSlopes
 
 MAX_DIRECTIONS = 5000
@@ -92,7 +91,8 @@ def find_flat_directions(
     keep = objective.jumping(matrices)
     keep[column] = True
     small = objective.on_bins(keep)
-    width = small.width
+    assert isinstance(small, AggregatedObjective)
+    width = small.tabulated.width
     n_free = len(matrices) * width
     gains, loses = np.stack([cell, giver]) * width + (np.cumsum(keep) - 1)[column]
     scale = _scale(matrices[at], matrices[giver, column], at_risk[at], unit)
@@ -176,10 +176,9 @@ def _curvature(
             f"and the limit is {MAX_DIRECTIONS:,}. Check a random part of the subjects, or compare "
             "the fits from several starts."
         )
-    plain = small.base if isinstance(small, TiedObjective) else small
-    assert isinstance(plain, AggregatedObjective)
-    matrices = padded(point.matrices[:, keep], plain.width)
-    data = plain.data.packed
+    assert isinstance(small, AggregatedObjective)
+    matrices = padded(point.matrices[:, keep], small.tabulated.width)
+    data = small.tabulated.packed
     places = padded(np.stack(directions[:2]), bucket(count, 64))
     if small.tied is None:
         rows = hessian_rows(matrices, data, places)

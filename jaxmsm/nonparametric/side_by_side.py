@@ -1,18 +1,18 @@
-"""Run independent fits side by side: starts, bootstrap replicates and steps of a profile.
+"""Run independent fits side by side on an accelerator: starts, and bootstrap replicates.
 
-Each fit is plain sequential code in a thread of its own. On a CPU their kernels run on whatever
-cores are free, with the results that they would give one after another.
+One small kernel leaves most of the device idle, so the calls are batched. Each fit is plain
+sequential code in a thread of its own, which waits whenever it calls a kernel. Once all are
+waiting, the calls of one kernel with the same shapes run as one, by ``vmap``. Passes over the data
+are the costly calls, so they go last.
 
-On an accelerator, one small kernel leaves most of the device idle, so the calls are batched. Each
-thread waits whenever it calls a kernel. Once all are waiting, the calls of one kernel with the same
-shapes run as one, by ``vmap``. Passes over the data are the costly calls, so they go last.
+On a CPU the fits run one after another. They spend half their time in Python, where threads would
+only queue for each other.
 """
 
 import threading
-from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextlib import AbstractContextManager, contextmanager
 from functools import cache, partial
 from itertools import chain, islice
 from operator import itemgetter
@@ -25,11 +25,11 @@ import numpy as np
 from jaxmsm.arrays import PyTree
 from jaxmsm.core import compiling
 from jaxmsm.core.compiling import Caller, Kernel, calling_through
+from jaxmsm.core.discrete.walks import walk
 from jaxmsm.fitting.passes import stiff_pass, wide_pass
-from jaxmsm.fitting.runtime import cores
-from jaxmsm.nonparametric.objectives.passes import evaluate, evaluate_small
+from jaxmsm.nonparametric.objectives.aggregated import sweep
 
-_PASSES = evaluate, evaluate_small, wide_pass, stiff_pass
+_PASSES = sweep, walk, wide_pass, stiff_pass
 
 
 class _Call(NamedTuple):
@@ -111,58 +111,39 @@ Item = TypeVar("Item")
 Result = TypeVar("Result")
 # Climbs in hand hold at most so many visits between them, which bounds their memory.
 _MOST_VISITS = 1 << 21
-_MOST_FITS_ON_CPU, _BATCH = 8, 16
-
-
-def _threads() -> int:
-    return min(cores(), _MOST_FITS_ON_CPU)
+_BATCH = 16
 
 
 def side_by_side(
     climb: Callable[[Item], Result], items: Iterable[Item], n_visits: int
 ) -> Generator[Result, None, None]:
     """Yield each item's result in order. Closing the generator stops the climbs under way."""
-    batching = compiling.on_accelerator()
     items = iter(items)
-    width = min(_BATCH if batching else _threads(), max(_MOST_VISITS // n_visits, 1))
+    width = min(_BATCH, _MOST_VISITS // n_visits) if compiling.on_accelerator() else 1
     first = list(islice(items, 2 if width > 1 else 0))
     items = chain(first, items)
     if len(first) < 2:
         yield from map(climb, items)
         return
     device = jax.default_device.value
-    inherited = compiling.caller()
-    stopped = threading.Event()
 
     def run(item: Item, joined: AbstractContextManager[Caller]) -> Result:
-        def call(kernel: Kernel, arguments: tuple[PyTree, ...]) -> PyTree:
-            if stopped.is_set():
-                raise CancelledError
-            return through(kernel, arguments)
-
         # JAX's settings are each thread's own.
         with (
             jax.enable_x64(True),
             jax.default_device(device),
             joined as through,
-            calling_through(call),
+            calling_through(through),
         ):
             return climb(item)
 
-    pool = ThreadPoolExecutor(width)
-    running = deque[Future[Result]]()
-    lockstep = Lockstep(0, inherited)
-    try:
-        while cohort := list(islice(items, width if batching else 2 * width - len(running))):
-            lockstep = Lockstep(len(cohort), inherited)
-            for member, item in enumerate(cohort):
-                joined = lockstep.joined(member) if batching else nullcontext(inherited)
-                running.append(pool.submit(run, item, joined))
-            for _ in range(len(running) if batching else 1):
-                yield running.popleft().result()
-        while running:
-            yield running.popleft().result()
-    finally:
-        stopped.set()
-        lockstep.cancel()
-        pool.shutdown()
+    with ThreadPoolExecutor(width) as pool:
+        while cohort := list(islice(items, width)):
+            lockstep = Lockstep(len(cohort), compiling.caller())
+            try:
+                running = [
+                    pool.submit(run, item, lockstep.joined(k)) for k, item in enumerate(cohort)
+                ]
+                yield from (future.result() for future in running)
+            finally:
+                lockstep.cancel()

@@ -24,7 +24,9 @@ class Stopping(NamedTuple):
         """Run a solver in the loop until this rule stops it."""
         # A solver that aims at the certificate needs to know how close is close enough.
         updates = solver(start, self.tol if self.criterion == "kkt" else 0.0)
-        return iterate(start, updates, self._met, self.max_iter, observe)
+        # Its trials may overflow. It takes none that is not finite, and nor does the loop.
+        with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
+            return iterate(start, updates, self._met, self.max_iter, observe)
 
     def _met(self, previous: JumpsPoint | None, point: JumpsPoint) -> bool:
         if previous is None and self.criterion != "kkt":
@@ -34,12 +36,10 @@ class Stopping(NamedTuple):
 
     def _progress(self, point: JumpsPoint) -> kkt.StoppingFigures:
         def reduced_gradient() -> float:
-            objective = point.objective
-            at = point.on_host
             of_jumps = kkt.largest_reduced_gradient(
-                at.matrices, at.reduced_gradient, at.at_risk, objective.graph, self.tol
+                point.matrices, point.reduced_gradient, point.at_risk, point.graph, self.tol
             )
-            return np.maximum(of_jumps, point.parameter_violation * objective.n)
+            return np.maximum(of_jumps, point.parameter_violation() * point.objective.n)
 
         return kkt.StoppingFigures(
             point.log_likelihood, point.violation, lambda: point.untied.jumps, reduced_gradient

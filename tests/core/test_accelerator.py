@@ -13,8 +13,8 @@ import pytest
 
 import jaxmsm
 from jaxmsm.core import compiling
-from jaxmsm.core.discrete import batches
 from jaxmsm.nonparametric import side_by_side
+from jaxmsm.nonparametric.objectives import walking
 from jaxmsm.simulation import RandomVisits, Weibull
 from tests.reference import ILLNESS_DEATH
 
@@ -183,11 +183,11 @@ def test_a_users_function_and_penalty_are_batched_and_sharded(request):
 @pytest.mark.slow
 def test_batched_cox_passes_share_their_loops_and_give_their_own_results(monkeypatch):
     """Studies of different sizes have different numbers of batches, and of steps in each."""
-    monkeypatch.setattr(batches, "_BATCH_WIDTH", 64)
+    monkeypatch.setattr(walking, "_BLOCK", (16, 32))
     passes = []
 
     def kept(kernel, arguments):
-        if kernel.__name__ == "evaluate":
+        if kernel.__name__ == "walk":
             passes.append((kernel, arguments))
         return kernel.run(arguments)
 
@@ -201,7 +201,7 @@ def test_batched_cox_passes_share_their_loops_and_give_their_own_results(monkeyp
         with compiling.calling_through(kept), pytest.warns(jaxmsm.ConvergenceWarning):
             jaxmsm.fit_cox(table, model, "x", starts=1, max_iter=0)
         calls.append(passes[-1][1])
-    used = {tuple(np.asarray(arguments[1].rows.batch.used).tolist()) for arguments in calls}
+    used = {np.count_nonzero(arguments[2].steps) for arguments in calls}
     assert len(used) > 1
 
     kernel = passes[-1][0]
@@ -209,8 +209,9 @@ def test_batched_cox_passes_share_their_loops_and_give_their_own_results(monkeyp
         batched = side_by_side.batched(kernel)
         for found, arguments in zip(batched(*calls), calls, strict=True):
             expected = kernel(*arguments)
-            np.testing.assert_allclose(found[0], expected[0], rtol=1e-10)
-            for ours, theirs in zip(*map(jax.tree.leaves, (found[1], expected[1])), strict=True):
+            used = np.count_nonzero(arguments[2].steps)
+            pairs = (found[0], expected[0]), (found[1][:, :used], expected[1][:, :used])
+            for ours, theirs in pairs:
                 np.testing.assert_allclose(ours, theirs, rtol=1e-10, atol=1e-10)
         loops = list(_loops(batched.jitted.trace(*calls).jaxpr.jaxpr))
     assert len(loops) == 3

@@ -3,7 +3,6 @@
 import ast
 import inspect
 import pkgutil
-import re
 from importlib import import_module
 from pathlib import Path
 
@@ -15,7 +14,6 @@ import pytest
 import jaxmsm
 from jaxmsm import core
 from jaxmsm.core import compiling
-from jaxmsm.nonparametric.objectives import base, proportional
 from tests.core.test_devices import with_covariates
 from tests.reference import ILLNESS_DEATH
 
@@ -33,22 +31,16 @@ def check(function, *arguments):
     # The check of a function's indices takes no numbers if it has no index that could go wrong.
     assert "f64" in text or "@main()" in text
     assert "f32" not in text
-    # CUDA's own libraries solve the preconditioner's system, and that of the bounds.
-    calls = re.findall(r"custom_call @(\w+)", text)
-    assert all(name.startswith(("cusparse", "cusolver")) for name in calls)
+    assert "custom_call" not in text
 
 
-def use_everything(monkeypatch, request):
+def use_everything(request):
     table = with_covariates(1, 100)
     for model in ILLNESS_DEATH, DYING:
         jaxmsm.uniqueness(jaxmsm.fit(table, model, starts=1))
     jaxmsm.fit(table, DYING, starts=1, share_knots=None)
     jaxmsm.fit(table, DYING, method="multinomial", max_iter=1)
-    monkeypatch.setattr(proportional, "FEW_INTERVALS", 0)
-    monkeypatch.setattr(proportional, "_DATED_PER_UNSEEN", 0)
-    for formula in "x", "z":
-        monkeypatch.setattr(proportional, "_tables_pay", lambda n_rows, *_: n_rows == 2)
-        jaxmsm.fit_cox(table, DYING, formula, starts=1, max_iter=1)
+    jaxmsm.fit_cox(table, DYING, "x", starts=1, max_iter=1)
     hidden = jaxmsm.Model(ILLNESS_DEATH, misclassification="1<->2")
     jaxmsm.decode(jaxmsm.fit_parametric(table, hidden, "gompertz", max_iter=2))
     jaxmsm.goodness_of_fit(jaxmsm.fit_parametric(table, DYING, "gompertz"))
@@ -57,8 +49,6 @@ def use_everything(monkeypatch, request):
     for optimizer in None, optax.adam(0.01):
         fit = jaxmsm.fit_custom(table, DYING, gompertz, GOMPERTZ, optimizer=optimizer, **options)
     fit.intensities([1.0])
-    monkeypatch.setattr(base, "_FEW_SUBJECTS", 0)
-    jaxmsm.fit(table, ILLNESS_DEATH, starts=1, max_iter=1)
     # On an accelerator the sums around the forward pass are kernels too.
     request.getfixturevalue("accelerator")
     jaxmsm.fit_parametric(with_covariates(1, 600), DYING, "gompertz", covariates="x")
@@ -67,7 +57,7 @@ def use_everything(monkeypatch, request):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::jaxmsm.ConvergenceWarning", "ignore::jaxmsm.DataWarning")
-def test_every_kernel_lowers(monkeypatch, request):
+def test_every_kernel_lowers(request):
     """A kernel enrols itself when it is made, so a new one fails here until it is used above."""
     for module in pkgutil.walk_packages(jaxmsm.__path__, "jaxmsm."):
         if not module.name.endswith("__main__"):
@@ -81,7 +71,7 @@ def test_every_kernel_lowers(monkeypatch, request):
         return kernel.run(arguments)
 
     with compiling.calling_through(lowering):
-        use_everything(monkeypatch, request)
+        use_everything(request)
     # Those made inside a function only wrap others, or are gone with their fit.
     ours = (kernel for kernel in compiling.Kernel.all if kernel.__module__.startswith("jaxmsm."))
     named = {kernel for kernel in ours if "<locals>" not in kernel.__qualname__}

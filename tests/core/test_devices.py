@@ -17,7 +17,7 @@ from tests.reference import ILLNESS_DEATH
 
 pytestmark = pytest.mark.slow
 
-SOLVER = ["evaluate", "at_ends", "em_proposal", "minorant_proposal", "lbfgs_proposal"]
+SOLVER = ["sweep", "vectors_at_ends"]
 
 
 def visits(seed, n=100):
@@ -60,16 +60,15 @@ def test_a_fit_runs_on_the_default_device_and_leaves_its_data_there():
     def watched(kernel, arguments):
         found = kernel.run(arguments)
         devices.update(*(part.devices() for part in jax.tree.leaves(found)))
-        if kernel.__name__ == "evaluate":
-            data.append(arguments[1].packed.known)
+        if kernel.__name__ == "sweep":
+            data.append(arguments[1].known)
         return found
 
     with jax.default_device(second), compiling.calling_through(watched):
-        fit = jaxmsm.fit(visits(1), ILLNESS_DEATH, starts=2)
+        fit = jaxmsm.fit(visits(1), ILLNESS_DEATH, starts=1)
     assert "cpu:1" in fit.summary()
     assert devices.union(*(known.devices() for known in data)) == {second}
-    # Each start may be the first to ask for the data.
-    assert len({id(known) for known in data}) <= 2 < 20 < len(data)
+    assert len({id(known) for known in data}) == 1 < 20 < len(data)
 
 
 def test_fits_of_similar_size_share_compiled_code():
@@ -87,10 +86,31 @@ def test_all_working_sets_of_a_large_fit_share_compiled_code():
     assert counts == dict.fromkeys(SOLVER, 1)
 
 
-def test_a_cox_fit_and_its_standard_errors_compile_each_kernel_once():
+def test_one_kernel_serves_cox_fits_of_any_formula_and_their_standard_errors():
     with compilations() as counts:
-        jaxmsm.fit_cox(with_covariates(1, 500), ILLNESS_DEATH, "x + z")
+        for n, formula in (300, "x + z"), (300, {"1->2": "z"}), (500, "x"):
+            jaxmsm.fit_cox(with_covariates(1, n), ILLNESS_DEATH, formula, starts=1)
+    assert counts == {"walk": 1}
+
+
+def test_small_studies_with_dated_deaths_share_compiled_code():
+    dying = jaxmsm.Model(ILLNESS_DEATH, exact=[3])
+    options = {"visits": jaxmsm.simulation.RandomVisits(6, 4.4, end=15), "seed": 1}
+    tables = [jaxmsm.simulate(dying, [0.1, 0.05, 0.1], n, **options) for n in (200, 400, 700)]
+    with compilations() as counts:
+        for table in tables:
+            jaxmsm.fit(table, dying, starts=1)
     assert counts == dict.fromkeys(SOLVER, 1)
+
+
+def test_a_study_whose_paths_are_known_compiles_nothing():
+    model = jaxmsm.Model(ILLNESS_DEATH, exact=[2, 3])
+    columns = {"x": np.arange(100) % 2}
+    table = jaxmsm.simulate(model, [0.1, 0.05, 0.1], 100, visits=[0, 9], covariates=columns, seed=1)
+    with compilations() as counts:
+        jaxmsm.bootstrap(jaxmsm.fit(table, model), 2)
+        jaxmsm.fit_cox(table, model, "x")
+    assert not counts
 
 
 def test_one_more_update_of_the_papers_em_costs_next_to_no_python_calls():

@@ -1,12 +1,12 @@
-"""Starts and replicates in threads on a CPU, and batched by vmap as on an accelerator."""
+"""Starts and replicates one after another on a CPU, and batched by vmap as on an accelerator."""
 
 import threading
 from collections import Counter
 from concurrent.futures import CancelledError, ThreadPoolExecutor, wait
 from itertools import count
 
+import jax
 import numpy as np
-import pandas as pd
 import pytest
 
 import jaxmsm
@@ -18,12 +18,13 @@ from tests.reference import ILLNESS_DEATH
 halve = compiling.kernel(lambda x: x / 2)
 
 
-@pytest.fixture(params=["threads", "batches"])
+@pytest.fixture(params=["in turn", "batches"])
 def either_way(request, monkeypatch):
-    monkeypatch.setattr(module, "_threads", lambda: 3)
     monkeypatch.setattr(module, "_BATCH", 3)
     if request.param == "batches":
         request.getfixturevalue("accelerator")
+    with jax.enable_x64(True):
+        yield
 
 
 def halvings(value):
@@ -67,6 +68,7 @@ def test_a_cancelled_cohort_does_not_wait_for_a_member_who_never_came():
     assert isinstance(waiting.exception(), CancelledError)
 
 
+@pytest.mark.usefixtures("accelerator")
 def test_large_studies_climb_one_at_a_time_in_the_callers_thread():
     found = side_by_side(lambda _: threading.current_thread(), range(3), n_visits=10**7)
     assert set(found) == {threading.current_thread()}
@@ -75,16 +77,6 @@ def test_large_studies_climb_one_at_a_time_in_the_callers_thread():
 @pytest.fixture(scope="module")
 def table():
     return jaxmsm.simulation.scenario(1, 20, 3)
-
-
-def test_threads_change_no_digit(table, monkeypatch):
-    def results(threads):
-        monkeypatch.setattr(module, "_threads", lambda: threads)
-        fit = jaxmsm.bootstrap(jaxmsm.fit(table, ILLNESS_DEATH), 6)
-        return fit.starts, fit.replicates.state_probabilities([5])
-
-    for alone, together in zip(results(1), results(4), strict=True):
-        pd.testing.assert_frame_equal(alone, together, check_exact=True)
 
 
 @pytest.mark.slow

@@ -7,8 +7,7 @@ import pytest
 import jaxmsm
 from jaxmsm import Model, ModelError, Visits
 from jaxmsm.nonparametric import profile
-from jaxmsm.nonparametric.algorithms import working_set
-from jaxmsm.nonparametric.objectives import full_grid, proportional
+from jaxmsm.nonparametric.objectives import aggregated, full_grid, proportional
 from jaxmsm.simulation import RandomVisits
 from tests import oracle
 from tests.reference import CASES, FILES, ILLNESS_DEATH, study
@@ -255,7 +254,7 @@ def test_frequency_weights_equal_repeated_subjects(visits):
 def test_working_sets_and_tables_by_pattern_give_the_same_fit(
     visits, fitted, with_covariate, monkeypatch
 ):
-    monkeypatch.setattr(working_set, "_ALL_BINS_UP_TO", 0)
+    monkeypatch.setattr(aggregated, "_FEW_BINS", 0)
     monkeypatch.setattr(full_grid, "_WORTH_MERGING", 0)
     sparse = jaxmsm.fit(visits, DYING, init=fitted, max_iter=0)
     columns = ["gradient", "multiplier", "violation"]

@@ -23,7 +23,7 @@ def stall_with_one_level_wrong(monkeypatch, factor):
         top = next(new for new in climb(innermost_ends, point, tol, warm) if new.violation <= tol)
         levels = top.parameters.levels.copy()
         levels[levels.size // 2] *= factor
-        return repeat(top.objective.evaluate(top.matrices, top.parameters._replace(levels=levels)))
+        return repeat(top.moved(parameters=top.parameters._replace(levels=levels)))
 
     monkeypatch.setattr(hybrid, "_climb", stalled)
 

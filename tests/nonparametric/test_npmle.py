@@ -1,4 +1,6 @@
-"""The default solver: known maxima, its certificate, and its two ways over a grid."""
+"""The default solver: known maxima, its certificate, and its working sets."""
+
+from itertools import count
 
 import numpy as np
 import pandas as pd
@@ -7,8 +9,8 @@ import pytest
 import jaxmsm
 from jaxmsm import ConvergenceWarning, Model
 from jaxmsm.core.discrete import aggregation
-from jaxmsm.nonparametric.algorithms import hybrid, working_set
-from jaxmsm.nonparametric.objectives import full_grid
+from jaxmsm.nonparametric.algorithms import hybrid
+from jaxmsm.nonparametric.objectives import aggregated, full_grid
 from tests import oracle
 from tests.reference import CASES, ILLNESS_DEATH, REFERENCE, study
 
@@ -86,8 +88,8 @@ def test_random_models_are_certified_and_nothing_nearby_is_higher(seed):
 def test_working_sets_give_the_full_grids_gradient(name, merging, public_data, monkeypatch):
     visits, model = study(CASES[name], public_data)
     monkeypatch.setattr(full_grid, "_WORTH_MERGING", merging)
-    monkeypatch.setattr(working_set, "_ALL_BINS_UP_TO", 0)
-    monkeypatch.setattr(aggregation, "_CHUNK", 16)
+    monkeypatch.setattr(aggregated, "_FEW_BINS", 0)
+    monkeypatch.setattr(aggregation, "_SMALL_CHUNK", 16)
     fit = jaxmsm.fit(visits, model, starts=1, share_knots=None)
     never_falls(fit)
     columns = ["gradient", "multiplier"]
@@ -121,9 +123,11 @@ def example():
 
 def test_a_step_that_loses_shows_in_the_history(example, monkeypatch):
     def careless(point):
-        return point.moved(point.objective.graph.normalised(point.matrices + 0.01)), 0.0
+        return point.moved(point.objective.graph.normalised(point.matrices + next(noise)))
 
-    monkeypatch.setattr(hybrid, "convex_minorant_step", careless)
+    # The opening takes several of these steps, and then each round ends with one.
+    noise = (1e-4 * k**2 for k in count())
+    monkeypatch.setattr(hybrid, "em_step", careless)
     with pytest.warns(ConvergenceWarning):
         fit = jaxmsm.fit(*example[:2], max_iter=8)
     assert np.diff(fit.history["log_likelihood"]).min() < -1
@@ -139,7 +143,7 @@ def test_working_sets_finish_where_every_em_update_steps_off_the_maximum(example
         return point.moved(point.objective.graph.normalised(matrices))
 
     visits, model, best = example
-    monkeypatch.setattr(working_set, "_ALL_BINS_UP_TO", 0)
+    monkeypatch.setattr(aggregated, "_FEW_BINS", 0)
     monkeypatch.setattr(hybrid, "em_step", sideways)
     start = best.jumps().eval("estimate = 0.9 * estimate")
     fit = jaxmsm.fit(visits, model, init=start, max_iter=100)
@@ -150,8 +154,8 @@ def test_working_sets_finish_where_every_em_update_steps_off_the_maximum(example
 
 def test_certificate_fails_on_an_unconverged_fit(example):
     with pytest.warns(ConvergenceWarning, match="Raise max_iter"):
-        fit = jaxmsm.fit(*example[:2], max_iter=3)
-    assert (fit.n_iter, fit.converged, fit.kkt.satisfied) == (3, False, False)
+        fit = jaxmsm.fit(*example[:2], max_iter=1)
+    assert (fit.n_iter, fit.converged, fit.kkt.satisfied) == (1, False, False)
     assert fit.kkt.table()["violation"].max() == pytest.approx(fit.kkt.max_violation)
 
 

@@ -18,7 +18,7 @@ from tests.reference import CASES, study
 def test_rows_that_miss_one_by_rounding_do_not_change_the_log_likelihood():
     panel = build_panel(*study(CASES["scenario4_n100"]))
     options = resolve(panel.model, "npmle", "kkt", None, None, 1, 0)
-    objective = pose(lay_on_grid(panel), options, None).without_covariates(panel.weights)
+    objective = pose(lay_on_grid(panel), options, None).objective(panel.weights)
     with jax.enable_x64(True):
         matrices = np.asarray(
             objective.graph.with_stays(uniform(objective.graph, objective.n_bins))

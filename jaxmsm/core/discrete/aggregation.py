@@ -21,12 +21,12 @@ from jaxmsm.core.discrete.visit_intervals import (
     first_intervals,
     split_known,
 )
-from jaxmsm.core.padding import bucket, in_chunks, padded
+from jaxmsm.core.padding import bucket, coarse_bucket, in_chunks, padded
 
-_CHUNK = 1024
+_CHUNK, _SMALL_CHUNK = 1024, 256
 _SPARE_CHAINS = 1 << 15
-# In bins times states cubed. Past this, tables with room to spare cost more than compiling anew.
-_CHEAP_TABLES = 1 << 19
+# With more states, tables with room to spare cost more than compiling anew.
+_FEW_STATES = 4
 
 
 def count_known(
@@ -41,13 +41,28 @@ def count_known(
     return np.concatenate([moves.reshape(-1, n_bins), stays])
 
 
-def _chunks(n_chains: int) -> int:
+def _chunks(n_chains: int, skipping: bool = False) -> int:
     """Choose how many chunks to cut the chains into.
 
-    A CPU is fastest on what fits in its cache, and an accelerator on all chains at once.
+    A CPU is fastest on what fits in its cache, and an accelerator on all chains at once. If
+    the sweep is ``skipping`` empty chunks, a small study gains by small ones.
     """
-    small = n_chains <= 4 * _CHUNK or on_accelerator()
-    return 1 if small else n_chains // _CHUNK
+    if on_accelerator():
+        return 1
+    if n_chains > 4 * _CHUNK:
+        return n_chains // _CHUNK
+    return n_chains // _SMALL_CHUNK if skipping else 1
+
+
+def _roomy(table: Int[np.ndarray, "depth chains"], cut_from: int) -> int:
+    """Give room for chains, so that all parts of a study and all small studies have one shape.
+
+    The chunks that single intervals leave empty are skipped, and cost nothing.
+    """
+    depth, count = table.shape
+    if depth > 1:
+        return coarse_bucket(count, 256)
+    return min(coarse_bucket(cut_from, 4 * _CHUNK), max(1 << count.bit_length(), _SPARE_CHAINS))
 
 
 class AggregatedData(NamedTuple):
@@ -101,7 +116,7 @@ class AggregatedData(NamedTuple):
         # Nobody enters an exactly observed state unseen.
         unseen = np.where(moves & graph.exact, -1, cell)[np.ix_(inner, inner)]
         into = np.where(moves, cell, -1)[inner].T[intervals.end_state]
-        cheap = roomy and size * inner.size**3 <= _CHEAP_TABLES
+        cheap = roomy and inner.size <= _FEW_STATES
         places, short = locate(intervals.left, intervals.unseen_until, size, cheap)
 
         def extended(values: np.ndarray, fill: int = 0) -> np.ndarray:
@@ -117,10 +132,10 @@ class AggregatedData(NamedTuple):
 
         def group(table: np.ndarray) -> ChainGroup:
             room = bucket(table.shape[1], 128)
-            if cut_from is not None and len(table) == 1:
-                room = min(bucket(cut_from, 128), max(1 << (room - 1).bit_length(), _SPARE_CHAINS))
+            if cut_from is not None:
+                room = _roomy(table, cut_from)
             table = padded(table, room, -1)
-            table = in_chunks(table.astype(np.int32), _chunks(room))
+            table = in_chunks(table.astype(np.int32), _chunks(room, roomy and len(table) == 1))
             first = first_intervals(table)
             last = direct[table[:, -1]] if intervals.exact.any() else None
             return ChainGroup(table, start[first], places[table], seen[table], last, weight[first])

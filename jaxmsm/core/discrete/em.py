@@ -13,11 +13,12 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxmsm.arrays import Numeric
 from jaxmsm.core.discrete import kkt
-from jaxmsm.core.discrete.graph import Graph, Matrices, namespace, ratio
+from jaxmsm.core.discrete.graph import Graph, Matrices, ratio
 from jaxmsm.core.discrete.likelihood import PackedData, sweep
 
 Update = Callable[[Numeric, Numeric, Graph, Numeric], Numeric]
@@ -25,9 +26,8 @@ Update = Callable[[Numeric, Numeric, Graph, Numeric], Numeric]
 
 def uniform(graph: Graph, n_bins: int) -> Numeric:
     """Give jumps of ``1 / bins``, or less where that would leave a state no chance to stay."""
-    xp = namespace(graph.source)
-    ones = xp.ones((graph.n_transitions, n_bins))
-    return ones / xp.maximum(n_bins, graph.sum_exits(ones)[graph.source] + 1)
+    ones = np.ones((graph.n_transitions, n_bins))
+    return ones / np.maximum(n_bins, graph.sum_exits(ones)[graph.source] + 1)
 
 
 def multinomial(matrices: Numeric, gradient: Numeric, graph: Graph, n: Numeric) -> Numeric:

@@ -6,7 +6,7 @@ end, given state g at its start. Only the allowed cells are stored, for all bins
 cumulative intensity, and then the chance to *stay* in each state.
 """
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
@@ -18,51 +18,55 @@ from jaxmsm.arrays import Numeric
 Matrices = Float[Numeric, "cells bins"]
 
 
-def namespace(*arrays: Numeric) -> Any:
-    """Return ``jax.numpy`` if any of the arrays is JAX's, and else NumPy."""
-    return np if all(isinstance(array, np.ndarray) for array in arrays) else jax.numpy
+def namespace(array: Numeric) -> Any:
+    """Return ``jax.numpy`` for an array of JAX's, and else NumPy."""
+    return np if isinstance(array, np.ndarray) else jax.numpy
 
 
 def ratio(top: Numeric, bottom: Numeric, default: Numeric = 0.0) -> Numeric:
     """Divide where the denominator is positive, with finite gradients where it is not."""
-    xp = namespace(top, bottom)
+    xp = namespace(bottom)
     positive = bottom > 0
     return xp.where(positive, top / xp.where(positive, bottom, 1.0), default)
 
 
 def sum_by(labels: Numeric, values: Numeric, size: int) -> Numeric:
     """Add up the values that have each label."""
-    if namespace(labels, values) is np:
+    if namespace(values) is np:
         return np.bincount(labels, values, size)
     return jax.ops.segment_sum(values, labels, size)
 
 
-class Graph(NamedTuple):
-    """The transitions of a model without loops, and its exactly observed states."""
+@jax.tree_util.register_static
+class Graph:
+    """The transitions of a model without loops, and its exactly observed states.
 
-    source: Int[np.ndarray, " transitions"]
-    target: Int[np.ndarray, " transitions"]
-    exact: Bool[np.ndarray, " states"]
+    It is fixed when compiling, so that a kernel touches only the transitions that exist.
+    ``rows`` and ``columns`` have the state that each cell starts from, and that it ends in.
+    ``dated`` marks the transitions into an exactly observed state, and ``unseen`` the others, which
+    can be made between two visits.
+    """
 
-    @property
-    def n_states(self) -> int:
-        return self.exact.shape[0]
+    def __init__(
+        self,
+        source: Int[np.ndarray, " transitions"],
+        target: Int[np.ndarray, " transitions"],
+        exact: Bool[np.ndarray, " states"],
+    ) -> None:
+        self.source, self.target, self.exact = source, target, exact
+        self.n_states, self.n_transitions = exact.size, source.size
+        states = np.arange(exact.size)
+        self.rows, self.columns = np.append(source, states), np.append(target, states)
+        self.dated, self.unseen = exact[target], ~exact[target]
+        self._in_row = (states[:, None] == self.rows).astype(float)
+        self._is_stay = (self.rows == self.columns)[:, None]
+        self._key = (*source.tolist(), *target.tolist()), tuple(exact.tolist())
 
-    @property
-    def n_transitions(self) -> int:
-        return self.source.shape[0]
+    def __hash__(self) -> int:
+        return hash(self._key)
 
-    @property
-    def rows(self) -> Int[np.ndarray, " cells"]:
-        """The state that each cell starts from."""
-        xp = namespace(self.source)
-        return xp.concatenate([self.source, xp.arange(self.n_states)])
-
-    @property
-    def columns(self) -> Int[np.ndarray, " cells"]:
-        """The state that each cell ends in."""
-        xp = namespace(self.target)
-        return xp.concatenate([self.target, xp.arange(self.n_states)])
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Graph) and self._key == other._key
 
     @property
     def transition_at(self) -> Int[np.ndarray, "states states"]:
@@ -70,16 +74,6 @@ class Graph(NamedTuple):
         table = np.full((self.n_states,) * 2, -1)
         table[self.source, self.target] = np.arange(self.n_transitions)
         return table
-
-    @property
-    def dated(self) -> Bool[np.ndarray, " transitions"]:
-        """Whether each transition leads into an exactly observed state."""
-        return self.exact[self.target]
-
-    @property
-    def unseen(self) -> Bool[np.ndarray, " transitions"]:
-        """Whether each transition can be made unseen, between two visits."""
-        return ~self.dated
 
     def jumps(self, cells: Numeric) -> Numeric:
         """Give the rows ``[transitions, bins]`` of the jumps. Of a NumPy array, this is a view."""
@@ -95,23 +89,19 @@ class Graph(NamedTuple):
 
     def sum_exits(self, values: Numeric) -> Numeric:
         """Add up ``[transitions, bins]`` over each state's exits, giving ``[states, bins]``."""
-        xp = namespace(self.source)
-        return (xp.arange(self.n_states)[:, None] == self.source).astype(float) @ values
+        return self._in_row[:, : self.n_transitions] @ values
 
     def sum_rows(self, matrices: Numeric) -> Numeric:
         """Add up each row of each matrix, giving ``[states, bins]``."""
-        jumps, stays = self.split(matrices)
-        return self.sum_exits(jumps) + stays
+        return self._in_row @ matrices
 
     def with_stays(self, jumps: Numeric) -> Numeric:
         """Complete the jumps to stochastic matrices."""
-        xp = namespace(jumps, self.source)
+        xp = namespace(jumps)
         stays = 1 - self.sum_exits(jumps)
         # Unlike maximum(), this keeps the whole one-sided gradient at a stay of zero.
         return xp.concatenate([jumps, xp.where(stays < 0, 0.0, stays)])
 
     def normalised(self, matrices: Numeric) -> Numeric:
         """Scale each row to sum to one. An empty row says nothing, so its state stays put."""
-        xp = namespace(matrices, self.source)
-        is_stay = xp.arange(matrices.shape[0])[:, None] >= self.n_transitions
-        return ratio(matrices, self.sum_rows(matrices)[self.rows], is_stay)
+        return ratio(matrices, self.sum_rows(matrices)[self.rows], self._is_stay)

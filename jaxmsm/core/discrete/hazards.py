@@ -9,7 +9,6 @@ Prentice and Gloeckler (1978): proportional hazards multiply θ. The gradients h
 rule between θ and the matrices.
 """
 
-import jax.numpy as jnp
 import numpy as np
 
 from jaxmsm.arrays import Numeric
@@ -17,37 +16,22 @@ from jaxmsm.core.discrete.graph import Graph, namespace, ratio
 
 # The total hazard of a state that is left for sure; exp(-700) is still a normal float.
 CAP = 700.0
-_SERIES_BELOW = 0.03
+_SERIES_BELOW = 3e-4
 
 
-def jump_per_hazard(total: Numeric, stay: Numeric) -> Numeric:
+def jump_per_hazard(total: Numeric) -> Numeric:
     """``(1 - exp(-Θ)) / Θ``, by a series near zero so that its derivatives are right there too."""
     xp = namespace(total)
     small = total < _SERIES_BELOW
-    near = xp.where(small, total, 0.0)
-    series = 1.0
-    for order in range(7, 1, -1):
-        series = 1 - near * series * (1 / order)
-    # XLA computes a quotient once, and would repeat the series wherever it is used.
-    return xp.where(small, series, 1 - stay) / xp.where(small, 1.0, total)
-
-
-def jump_per_hazard_slope(total: Numeric, stay: Numeric, per_hazard: Numeric) -> Numeric:
-    """The derivative of `jump_per_hazard` in Θ."""
-    small = total < _SERIES_BELOW
-    near = jnp.where(small, total, 0.0)
-    series: Numeric = 1.0
-    for order in range(6, 0, -1):
-        series = 1 - near * series * ((order + 1) / (order * (order + 2)))
-    return jnp.where(small, -series / 2, stay - per_hazard) / jnp.where(small, 1.0, total)
+    series = 1 - total * (1 / 2 - total * (1 / 6 - total / 24))
+    return xp.where(small, series, -xp.expm1(-total) / xp.where(small, 1.0, total))
 
 
 def to_matrices(hazards: Numeric, graph: Graph) -> Numeric:
     """Turn hazards ``[transitions, bins]`` into matrices ``[cells, bins]``."""
-    xp = namespace(hazards, graph.source)
+    xp = namespace(hazards)
     total = graph.sum_exits(hazards)
-    stays = xp.exp(-total)
-    return xp.concatenate([hazards * jump_per_hazard(total, stays)[graph.source], stays])
+    return xp.concatenate([hazards * jump_per_hazard(total)[graph.source], xp.exp(-total)])
 
 
 def capped(hazards: Numeric, graph: Graph) -> Numeric:
@@ -111,5 +95,5 @@ def to_reduced_gradient(matrices: Numeric, slope: Numeric, graph: Graph) -> Nume
     flow = graph.sum_exits(jumps * slope)
     of_jumps = slope * stretch[graph.source] + (ratio(flow, leave) * (1 - stretch))[graph.source]
     # Only the sign of so steep a derivative matters, and the floor keeps it finite.
-    floor = jnp.maximum(np.exp(-CAP), 1e-300 * abs(flow))
-    return jnp.concatenate([of_jumps, -flow / jnp.maximum(stays, floor)])
+    floor = np.maximum(np.exp(-CAP), 1e-300 * abs(flow))
+    return np.concatenate([of_jumps, -flow / np.maximum(stays, floor)])

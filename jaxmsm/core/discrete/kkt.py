@@ -18,7 +18,7 @@ def residuals(
     matrices: Numeric, reduced_gradient: Numeric, at_risk: Numeric, n: Numeric
 ) -> Numeric:
     """``|min(M Y, (Y - G) / n)|`` for each cell, where ``reduced_gradient`` is ``G - Y``."""
-    xp = namespace(matrices, reduced_gradient)
+    xp = namespace(matrices)
     return xp.abs(xp.minimum(matrices * at_risk, -reduced_gradient / n))
 
 

@@ -20,6 +20,7 @@ from jaxmsm.core.operations import Stack, multiply
 from jaxmsm.core.padding import bucket, coarse_bucket, padded
 
 _SMALL_GRID = 2048
+_FEW_SHORT, _ROOM_FOR_SHORT = 16, 256
 
 
 def running_products(
@@ -64,22 +65,20 @@ def build_tables(
     return tuple(jnp.moveaxis(table, 3, 1).reshape(-1, n, n) for table in (within, across))
 
 
-def _inside_one_block(left: np.ndarray, right: np.ndarray, size: int) -> np.ndarray:
-    return (-(-left // size) > right // size) & (left < right)
-
-
-def _short_ranges(left: np.ndarray, right: np.ndarray, size: int) -> tuple[np.ndarray, ...]:
+def _short_ranges(
+    left: np.ndarray, right: np.ndarray, size: int, room: int
+) -> tuple[np.ndarray, ...]:
     """Mark the ranges inside one block, and list their distinct starts with room to spare."""
-    inside = _inside_one_block(left, right, size)
+    inside = (-(-left // size) > right // size) & (left < right)
     starts, which = np.unique(left[inside], return_inverse=True)
-    return inside, which, padded(starts, coarse_bucket(starts.size, 16))
+    return inside, which, padded(starts, coarse_bucket(starts.size, room))
 
 
 def _block_size(left: np.ndarray, right: np.ndarray, n_padded: int) -> int:
     """Choose about the square root of the bins, or less if short ranges would cost much more."""
 
     def products(size: int) -> int:
-        room = _short_ranges(left, right, size)[2].size
+        room = _short_ranges(left, right, size, _FEW_SHORT)[2].size
         return 2 * n_padded + room * size + (n_padded // size) ** 2
 
     size = 1 << n_padded.bit_length() // 2
@@ -96,17 +95,14 @@ def locate(
 ) -> tuple[Int[np.ndarray, "3 ranges"], Int[np.ndarray, "block short"]]:
     """Find each range's head, middle and tail, and list the ranges inside one block.
 
-    Place 0 of every table holds the identity. On a small grid, ``roomy`` tables hold every short
-    range, so that their shapes do not depend on the ranges.
+    Place 0 of every table holds the identity. On a small grid, ``roomy`` tables have room for
+    many short ranges, so that their shapes seldom depend on the ranges.
     """
     if roomy and n_padded <= _SMALL_GRID:
-        size = 8 if n_padded <= _SMALL_GRID // 2 else 16
-        starts = np.arange(n_padded)
-        inside = _inside_one_block(left, right, size)
-        which = left[inside]
+        size, room = 1 << (n_padded.bit_length() - 1) // 2, min(_ROOM_FOR_SHORT, n_padded)
     else:
-        size = _block_size(left, right, n_padded)
-        inside, which, starts = _short_ranges(left, right, size)
+        size, room = _block_size(left, right, n_padded), _FEW_SHORT
+    inside, which, starts = _short_ranges(left, right, size, room)
     n_blocks = n_padded // size
     columns = 2 * n_blocks + starts.size
     head = -left % size * columns + n_blocks + left // size

@@ -12,15 +12,13 @@ stay divide the rest. This is jaxmsm's departure from Gomon and Putter (2024).
 
 from typing import NamedTuple, Self
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int
 from scipy.sparse import csr_array
 
 from jaxmsm.arrays import Numeric
-from jaxmsm.core.discrete.graph import Graph, Matrices, ratio, sum_by
+from jaxmsm.core.discrete.graph import Graph, Matrices, namespace, ratio, sum_by
 from jaxmsm.core.discrete.hazards import CAP, hazard_gradient, to_hazards, to_matrices
-from jaxmsm.core.padding import bucket, padded
 
 
 class TiedCells(NamedTuple):
@@ -84,25 +82,17 @@ class TiedCells(NamedTuple):
         """Scale each knot's shares to sum to one. If all are zero, they become equal."""
         return ratio(shares, self.knot_totals(shares), 1 / self.knot_totals(1.0))
 
-    def padded(self, spare_bin: int) -> Self:
-        """Pad with cells in a bin that no interval covers, with a level and share of their own."""
-        n_levels = bucket(self.dated.size + 1, 512)
-        n_shares = max(1 << self.knot.size.bit_length(), 32)
-        size = n_levels * -(-self.bin.size // self.dated.size)
-        # One fill for each field, in order. The first six fields have an entry for each cell.
-        fills = (0, spare_bin, n_levels - 1, n_shares - 1, n_shares - 1, 0, -1, 0)
-        return type(self)(*map(padded, self, [size] * 6 + [n_shares, n_levels], fills))
-
 
 def combine(tied: Numeric, free: Numeric, graph: Graph) -> Numeric:
     """Give matrices in which the moves of ``tied`` come first, and ``free`` divides the rest."""
     jumps, rest = graph.split(tied)
-    return jnp.concatenate([jumps, jnp.zeros_like(rest)]) + rest[graph.rows] * free
+    return namespace(tied).concatenate([jumps, 0 * rest]) + rest[graph.rows] * free
 
 
 def dense_hazards(hazards: Numeric, cells: TiedCells, graph: Graph, n_bins: int) -> Numeric:
     """Give the tied hazards in their places, each at most the cap, and zero elsewhere."""
-    return jnp.zeros((graph.n_transitions, n_bins)).at[cells.at].set(jnp.minimum(hazards, CAP))
+    place, held = cells.transition * n_bins + cells.bin, namespace(hazards).minimum(hazards, CAP)
+    return sum_by(place, held, graph.n_transitions * n_bins).reshape(-1, n_bins)
 
 
 def pull_back(
@@ -119,11 +109,11 @@ def pull_back(
     """
     rest = graph.stays(tied)
     # Where no tied move takes anything, the rest is the whole row, with a mean of zero.
-    of_rest = jnp.where(rest < 1, graph.sum_rows(free * reduced_gradient), 0.0)
-    of_tied = jnp.concatenate([graph.jumps(reduced_gradient), of_rest])
+    of_rest = np.where(rest < 1, graph.sum_rows(free * reduced_gradient), 0.0)
+    of_tied = np.concatenate([graph.jumps(reduced_gradient), of_rest])
     slope = hazard_gradient(tied, of_tied, graph, hazards)
     # At the cap nobody is left, and a smaller stay counts for no more. The margin is for rounding.
-    left = jnp.where(rest <= np.exp(-CAP) * (1 + 1e-9), 0.0, rest)[graph.rows]
+    left = np.where(rest <= np.exp(-CAP) * (1 + 1e-9), 0.0, rest)[graph.rows]
     return left * (reduced_gradient - of_rest[graph.rows]), slope
 
 

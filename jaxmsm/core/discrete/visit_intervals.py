@@ -11,7 +11,7 @@ from typing import NamedTuple, Self
 import numpy as np
 from jaxtyping import Bool, Int
 
-from jaxmsm.arrays import first_of_run
+from jaxmsm.arrays import Numeric, first_of_run
 from jaxmsm.core.discrete.graph import Graph
 
 UNNAMED = -1
@@ -36,7 +36,7 @@ class VisitIntervals(NamedTuple):
     exact: Bool[np.ndarray, " intervals"]
     moves: Int[np.ndarray, " intervals"]
 
-    def take(self, index: np.ndarray) -> Self:
+    def take(self, index: Numeric) -> Self:
         return type(self)(*(field[index] for field in self))
 
     def numbered(self, first: int = 0) -> Self:

@@ -7,8 +7,7 @@ A cell is about the square of its coordinate x, so it can vanish smoothly.
   exponential. A subject with ratio r has the stay ``s ** r``, which near zero is too steep in any
   root of s.
 
-Where passes are costly, the smallest jumps are instead x itself, which `bounds` keeps from going
-below zero.
+The smallest jumps are instead x itself, which `bounds` keeps from going below zero.
 
 Coefficients, levels and shares are scaled by their complete-data information, so that a step of one
 is about a standard error.
@@ -16,13 +15,11 @@ A knot's shares are ``x² / Σx²``, so that one can reach zero. A level's coord
 entries expected in its bin, which the data pin down whatever the shares.
 """
 
-from typing import NamedTuple, Self
-
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Float, Int
+from scipy.sparse import csr_array
 
-from jaxmsm.arrays import Numeric
+from jaxmsm.arrays import end_to_end
 from jaxmsm.core.discrete.graph import ratio
 from jaxmsm.core.discrete.hazards import (
     capped,
@@ -31,203 +28,123 @@ from jaxmsm.core.discrete.hazards import (
     to_hazards,
     to_matrices,
 )
-from jaxmsm.core.padding import coarse_bucket, padded
-from jaxmsm.nonparametric.algorithms import louis, tridiagonal
-from jaxmsm.nonparametric.algorithms.bounds import Bounds, with_bounds
-from jaxmsm.nonparametric.algorithms.preconditioner import (
-    BandedVariables,
-    FreeCells,
-    Preconditioner,
-)
+from jaxmsm.nonparametric.algorithms.bounds import with_bounds
 from jaxmsm.nonparametric.objectives.base import JumpsPoint
-from jaxmsm.nonparametric.objectives.evaluation import (
-    JumpsEstimate,
-    JumpsEvaluation,
-    Parameters,
-    Setting,
-)
-from jaxmsm.nonparametric.objectives.ties import TiedSlopes, bounded, with_shares
+from jaxmsm.nonparametric.objectives.ties import bounded, with_shares
 
 # In units of one subject.
 _LEAST_EXPOSURE = 0.05
-
-
-class _TieSteps(NamedTuple):
-    response: Float[Numeric, " tied"]
-    of_levels: Float[Numeric, " levels"]
-    of_roots: Float[Numeric, " shares"]
-
-
-class ParameterCoordinates(NamedTuple):
-    """The map from coordinates, which are zero at the ``start``, and its chain rule."""
-
-    start: Parameters
-    steps: Float[Numeric, "coefficients coefficients"]
-    tie: _TieSteps | None
-
-    @classmethod
-    def at(cls, point: JumpsPoint) -> Self:
-        objective = point.objective
-        start = point.on_device.parameters
-        steps = None
-        if point.tie is not None and point.on_device.tie is not None:
-            exposure = point.tie.share_exposure + _LEAST_EXPOSURE * objective.unit
-            steps = _TieSteps(
-                padded(point.tie.response, point.on_device.tie.slope.size),
-                padded(point.tie.cells.dated**-0.5, start.levels.size),
-                padded((point.parameters.shares > 0) / (2 * np.sqrt(exposure)), start.shares.size),
-            )
-        return cls(start, objective.coefficient_steps(point), steps)
-
-    @property
-    def size(self) -> int:
-        return sum(part.size for part in self.start)
-
-    def _parts(self, position: Array) -> list[Array]:
-        return jnp.split(position, np.cumsum([part.size for part in self.start[:2]]))
-
-    def parameters(self, position: Array, setting: Setting) -> Parameters:
-        of_beta, of_levels, of_shares = self._parts(position)
-        cells = setting.tied
-        moved = self.start._replace(beta=self.start.beta + self.steps @ of_beta)
-        if self.tie is None or cells is None:
-            return moved
-        roots = jnp.sqrt(self.start.shares) + self.tie.of_roots * of_shares
-        moved = with_shares(moved, cells.normalised(roots**2), cells, self.tie.response)
-        growth = jnp.exp(jnp.minimum(self.tie.of_levels * of_levels, 100))
-        return moved._replace(levels=bounded(moved.levels * growth))
-
-    def gradient(self, position: Array, at: JumpsEvaluation, setting: Setting) -> Array:
-        of_beta = jnp.zeros(0) if at.cox is None else at.cox.score @ self.steps
-        if self.tie is None:
-            return of_beta
-        slopes = TiedSlopes.of(at, setting)
-        of_levels = self.tie.of_levels * at.parameters.levels * slopes.level_slope
-        roots = jnp.sqrt(self.start.shares) + self.tie.of_roots * self._parts(position)[2]
-        in_shares = slopes.share_gradient(self.tie.response)
-        of_roots = ratio(2 * roots * in_shares, slopes.cells.knot_totals(roots**2))
-        return jnp.concatenate([of_beta, of_levels, self.tie.of_roots * of_roots])
-
-
-# In units of one subject.
-_LEAST_AT_RISK = 0.05
 # Far past the cap on hazards, and short of overflow.
-_LARGEST_COORDINATE = 300.0
+_FARTHEST = 300.0
 _LEAST_STRETCH = 2e-5
-# The cells' last two coordinates never move. They stand for every fixed cell.
-_FIXED = (1.0, 0.0)
 
-Vector = Float[Numeric, " coordinates"]
+Vector = Float[np.ndarray, " coordinates"]
 
 
-class Coordinates(NamedTuple):
-    """The map from the coordinates to an estimate, and its chain rule.
+class Coordinates:
+    """The map from the coordinates around a point to an estimate, and its chain rule.
 
-    ``number`` has each cell's coordinate, and ``place`` is its inverse, in the flattened matrices.
-    ``bounded`` marks any coordinates that are their cell's own value.
+    The coordinates are those of the free cells, the coefficients, the levels and the shares, in the
+    slices ``parts``. The point is at ``start``. ``number`` has each cell's coordinate, or -1,
+    and ``bounded`` lists those that are their cell's own value.
+    ``scale`` is each coordinate's variance if every path were known.
     """
 
-    number: Int[Numeric, "cells bins"]
-    place: Int[Numeric, " free"]
-    others: ParameterCoordinates
-    bounded: Bool[Numeric, " free"] | None
+    def __init__(self, point: JumpsPoint, steps: np.ndarray | None = None) -> None:
+        self._origin = point
+        graph, unit, tie = point.graph, point.objective.unit, point.tie
+        self._in_hazards = bool(point.beta.size)
+        values = to_hazards(point.matrices, graph) if self._in_hazards else point.matrices
+        free = values > 0
+        if not self._in_hazards:
+            free &= (graph.sum_rows(free) > 1)[graph.rows]
+        self._fixed = np.where(free, 0.0, values)
+        self._place = np.flatnonzero(free)
+        self.number = np.full(point.matrices.shape, -1)
+        self.number.flat[self._place] = np.arange(self._place.size)
 
-    def _unless_bounded(self, usual: Array, if_bounded: Array) -> Array:
-        return usual if self.bounded is None else jnp.where(self.bounded, if_bounded, usual)
+        values = values.take(self._place)
+        x = 2 * np.arcsinh(np.sqrt(values) / 2) if self._in_hazards else np.sqrt(values)
+        self.bounded = graph.jumps(self.number)[with_bounds(point) & graph.jumps(free)]
+        x[self.bounded] = values[self.bounded]
+        self.steps = point.objective.coefficient_steps(point) if steps is None else steps
+        self.parts = end_to_end([x.size, *map(len, point.parameters)])
+        self.start = np.zeros(self.parts[-1].stop)
+        self.start[: x.size] = x
+        self.scale = np.ones(self.start.size)
+        exposure = point.exposure.take(self._place) + _LEAST_EXPOSURE * unit
+        self.scale[: x.size] = 0.25 / exposure
+        # A jump with a bound is taken to be at least one subject's worth.
+        self.scale[self.bounded] = (np.maximum(values, unit / exposure) / exposure)[self.bounded]
+        if tie is not None:
+            self.level_steps = tie.level_information**-0.5
+            exposure = tie.share_exposure + _LEAST_EXPOSURE * unit
+            self.root_steps = (point.parameters.shares > 0) / (2 * np.sqrt(exposure))
 
-    def _unnormalised(self, x: Array) -> Array:
-        return self._unless_bounded(x * x, x)[self.number]
+    def _stretch(self, x: np.ndarray) -> np.ndarray:
+        """The derivative of each cell in its coordinate, before any row is scaled to sum to one."""
+        stretch = 2 * (np.sinh(x.clip(-_FARTHEST, _FARTHEST)) if self._in_hazards else x)
+        stretch[self.bounded] = 1
+        return stretch
 
-    def _hazards(self, x: Array, setting: Setting) -> Array:
-        hazards = self._unless_bounded(
-            4 * jnp.sinh(x.clip(-_LARGEST_COORDINATE, _LARGEST_COORDINATE) / 2) ** 2, x
-        )
-        return hazards[setting.graph.jumps(self.number)]
+    def _cells(self, x: np.ndarray) -> np.ndarray:
+        """The hazards, or the matrices before their rows are scaled."""
+        values = (2 * np.sinh(x.clip(-_FARTHEST, _FARTHEST) / 2) if self._in_hazards else x) ** 2
+        values[self.bounded] = x[self.bounded]
+        cells = self._fixed.copy()
+        cells.put(self._place, values)
+        return cells
 
-    def estimate(self, position: Vector, setting: Setting) -> JumpsEstimate:
-        graph = setting.graph
-        x, others = jnp.split(position, [self.place.size])
-        if self.others.start.beta.size:
-            matrices = to_matrices(capped(self._hazards(x, setting), graph), graph)
+    def _roots(self, of_shares: np.ndarray) -> np.ndarray:
+        return np.sqrt(self._origin.parameters.shares) + self.root_steps * of_shares
+
+    def point_at(self, position: Vector) -> JumpsPoint:
+        origin, graph, tie = self._origin, self._origin.graph, self._origin.tie
+        x, of_beta, of_levels, of_shares = (position[part] for part in self.parts)
+        cells = self._cells(x)
+        moved = origin.parameters._replace(beta=origin.beta + self.steps @ of_beta)
+        if tie is not None:
+            shares = tie.cells.normalised(self._roots(of_shares) ** 2)
+            moved = with_shares(moved, shares, tie.cells, tie.response)
+            growth = np.exp(np.minimum(self.level_steps * of_levels, 100))
+            moved = moved._replace(levels=bounded(moved.levels * growth))
+        if self._in_hazards:
+            return origin.moved(to_matrices(capped(cells, graph), graph), moved)
+        return origin.moved(graph.normalised(cells), moved)
+
+    def gradient(self, position: Vector, point: JumpsPoint) -> Vector:
+        """Give the gradient at the point that this position stands for."""
+        graph, tie = point.graph, point.tie
+        x, _, _, of_shares = (position[part] for part in self.parts)
+        if self._in_hazards:
+            slope = hazard_gradient(point.matrices, point.reduced_gradient, graph)
+            slope = capped_gradient(self._cells(x), slope, graph)
         else:
-            matrices = graph.normalised(self._unnormalised(x))
-        return JumpsEstimate(matrices, self.others.parameters(others, setting))
-
-    def gradient(self, position: Vector, at: JumpsEvaluation, setting: Setting) -> Vector:
-        graph = setting.graph
-        x, others = jnp.split(position, [self.place.size])
-        if self.others.start.beta.size:
-            slope = hazard_gradient(at.matrices, at.reduced_gradient, graph)
-            slope = capped_gradient(self._hazards(x, setting), slope, graph).ravel()[self.place]
-            of_cells = self._unless_bounded(
-                2 * jnp.sinh(x.clip(-_LARGEST_COORDINATE, _LARGEST_COORDINATE)) * slope, slope
+            slope = point.reduced_gradient / graph.sum_rows(self._cells(x))[graph.rows]
+        parts = [self._stretch(x) * slope.take(self._place), point.score @ self.steps]
+        if tie is not None and self._origin.tie is not None:
+            roots = self._roots(of_shares)
+            in_shares = tie.share_gradient(self._origin.tie.response)
+            parts.append(self.level_steps * point.parameters.levels * tie.level_slope)
+            parts.append(
+                self.root_steps * ratio(2 * roots * in_shares, tie.cells.knot_totals(roots**2))
             )
-        else:
-            matrices = at.matrices.ravel()[self.place]
-            slope = at.reduced_gradient.ravel()[self.place]
-            totals = graph.sum_rows(self._unnormalised(x))[graph.rows].ravel()[self.place]
-            of_cells = self._unless_bounded(2 * x * slope * ratio(matrices, x * x), slope / totals)
-        return jnp.concatenate([of_cells, self.others.gradient(others, at, setting)])
+        return np.concatenate(parts)
 
+    def gains(
+        self,
+        transition: Int[np.ndarray, "few variables"],
+        bins: Int[np.ndarray, " variables"],
+        gain: Float[np.ndarray, "few variables"],
+    ) -> csr_array:
+        """Give the change of the coordinates for each variable, by which a few jumps gain.
 
-def coordinates_at(point: JumpsPoint) -> tuple[Vector, Coordinates, Preconditioner, Bounds | None]:
-    """Give a point's position in the coordinates for its support, and what goes with those."""
-    objective = point.objective
-    graph = point.graph
-    matrices = point.matrices
-    if point.beta.size:
-        hazards = to_hazards(matrices, graph)
-        free = np.zeros(matrices.shape, bool)
-        graph.jumps(free)[:] = hazards > 0
-        cells = FreeCells(free, graph)
-        values = hazards[cells.at]
-        x = 2 * np.arcsinh(np.sqrt(values) / 2)
-        stretch = 2 * np.sinh(x)
-    else:
-        positive = matrices > 0
-        cells = FreeCells(positive & (graph.sum_rows(positive) > 1)[graph.rows], graph)
-        values = matrices[cells.at]
-        x = np.sqrt(values)
-        stretch = 2 * x
-    bounded = with_bounds(point, cells)
-    x[bounded], stretch[bounded] = values[bounded], 1
-    kinds = tridiagonal.variables(point, cells, bounded) + louis.variables(point, cells)
-    variables = _joined(kinds)
-    size = coarse_bucket(max(x.size + len(_FIXED), variables.follows.size), 1024)
-
-    number = np.full((len(matrices), objective.width), size - 1, np.int32)
-    if not point.beta.size:
-        number[np.asarray(point.on_device.matrices) > 0] = size - 2
-    number[cells.at] = np.arange(x.size)
-    # The padding reads a jump in a bin that nobody is at risk in.
-    place = padded(np.ravel_multi_index(cells.at, number.shape), size, objective.width - 1)
-    others = ParameterCoordinates.at(point)
-    position = padded(x, size + others.size)
-    position[size - len(_FIXED) : size] = _FIXED
-
-    # Dividing by the stretch of a vanishing cell would turn the least step into a leap.
-    effect = variables.effect / np.append(np.maximum(stretch, _LEAST_STRETCH), 1)[variables.place]
-    variables = variables._replace(effect=effect)
-    parts = zip(variables, (0, 0, 0, 1, 0), strict=True)
-    # EM's variance of a jump, taken to be at least one subject's worth, or else that of its root.
-    at_risk = point.exposure[cells.at] + _LEAST_AT_RISK * objective.unit
-    diagonal = np.where(bounded, np.maximum(values, objective.unit / at_risk), 0.25) / at_risk
-    preconditioner = Preconditioner(
-        np.append(padded(diagonal, size), np.ones(others.size)),
-        BandedVariables(*(padded(part, size, fill) for part, fill in parts)),
-    )
-    marks, bounds = None, None
-    if (places := np.flatnonzero(bounded)).size:
-        block = np.diag(diagonal[places]) + variables.block(places)
-        marks = padded(bounded, size)
-        bounds = Bounds(places, block).padded(size - 1)
-    return position, Coordinates(number, place, others, marks), preconditioner, bounds
-
-
-def _joined(kinds: list[BandedVariables]) -> BandedVariables:
-    few = max(len(kind.place) for kind in kinds)
-    alike = [
-        kind._replace(place=padded(kind.place.T, few).T, effect=padded(kind.effect.T, few).T)
-        for kind in kinds
-    ]
-    return BandedVariables(*(np.concatenate(parts, axis=-1) for parts in zip(*alike, strict=True)))
+        What a jump gains, its state's stay loses, if the stay is free.
+        """
+        graph = self._origin.graph
+        cells = np.concatenate([transition, graph.n_transitions + graph.source[transition]])
+        number, gain = self.number[cells, bins], np.concatenate([gain, -gain])
+        free = number >= 0
+        # Dividing by the stretch of a vanishing cell would turn the least step into a leap.
+        change = gain[free] / np.maximum(self._stretch(self.start)[number[free]], _LEAST_STRETCH)
+        return csr_array((change, (number[free], free.nonzero()[1])), (self.start.size, bins.size))

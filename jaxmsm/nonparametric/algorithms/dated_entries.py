@@ -16,7 +16,7 @@ show in a step of L-BFGS, while the level's KKT residual can still be above the 
 import numpy as np
 
 from jaxmsm.core.discrete.graph import Graph, Matrices
-from jaxmsm.nonparametric.objectives.base import JumpsPoint
+from jaxmsm.nonparametric.objectives.base import AnyPoint, JumpsPoint
 from jaxmsm.nonparametric.objectives.ties import bounded
 
 # In units of one subject.
@@ -73,14 +73,14 @@ def survivors_postponed(
 _FACTORS = (2.0, 1.2, 1.02)
 
 
-def search_levels(point: JumpsPoint, tol: float) -> JumpsPoint:
+def search_levels(point: AnyPoint, tol: float) -> AnyPoint:
     """Scale the levels that fail the conditions, if that gains more than rounding could."""
     if (tie := point.tie) is None or not (failing := tie.residuals[0] > tol).any():
         return point
     direction = np.sign(tie.level_slope) * failing
     for factor in _FACTORS:
         levels = bounded(point.parameters.levels * factor**direction)
-        trial = point.with_parameters(point.parameters._replace(levels=levels))
+        trial = point.moved(parameters=point.parameters._replace(levels=levels))
         if trial.log_likelihood > point.log_likelihood and not point.reaches(trial):
             return trial
     return point

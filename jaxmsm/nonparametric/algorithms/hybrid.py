@@ -7,12 +7,11 @@ the support is about right, L-BFGS converges on it far faster than either:
     open with EM and convex minorant steps
     repeat: postpone and drop jumps; L-BFGS on the rest; add missing jumps by convex minorant steps
 
-A large grid goes through the same round on a working set of its bins. No step is taken unless the
-likelihood is as high after it, within rounding.
+Each round is made on a `working_set` of the bins, and judged on the full grid. No step is taken
+unless the likelihood is as high after it, within rounding.
 """
 
-from collections import deque
-from collections.abc import Generator, Iterator
+from collections.abc import Iterator
 from itertools import count
 
 import numpy as np
@@ -27,15 +26,19 @@ from jaxmsm.nonparametric.algorithms.lbfgs import lbfgs
 from jaxmsm.nonparametric.algorithms.support_reduction import add_missing, drop_vanishing
 from jaxmsm.nonparametric.objectives.base import JumpsPoint
 from jaxmsm.nonparametric.objectives.evaluation import Parameters
-from jaxmsm.nonparametric.objectives.full_grid import BinNumbers, FullGridPoint
+from jaxmsm.nonparametric.objectives.full_grid import BinNumbers, FullGridPoint, on_full_grid
 
-Climb = Generator[JumpsPoint, None, JumpsPoint]
+_FIRST_STEPS, _MORE_STEPS, _MOST_STEPS = 40, 15, 200
+# A round aims at a violation that is so many times smaller.
+_GAIN_IN_A_ROUND = 30
 _OPENING_EM = 5
 _OPENING_ICM = 6
 _STANDARDISINGS = 4
 _MOST_IDLE_UPDATES = 30
 # In expected moves.
 _VANISHING = 1e-3
+# Another packing of the data pays only for a large problem, and if it drops enough of the bins.
+_MANY_INTERVALS, _MANY_BINS, _WORTH_NARROWING = 4000, 512, 0.85
 # L-BFGS aims at this share of the tolerance, since the EM step after it moves the point again.
 _SHARE_OF_TOLERANCE = 0.7
 
@@ -53,6 +56,7 @@ def hybrid(
     conditions first has its vanishing jumps dropped and the others postponed to the ends of their
     innermost intervals, and must then meet them again.
     """
+    assert isinstance(point, FullGridPoint)
     points = _climb(innermost_ends, point, tol, warm)
     tries, idle, least = 0, 0, point.violation
     while idle < _MOST_IDLE_UPDATES:
@@ -69,47 +73,46 @@ def hybrid(
         yield (point := new)
 
 
-def _standardised(point: JumpsPoint, innermost_ends: InnermostEnds) -> JumpsPoint:
-    if not isinstance(point, FullGridPoint):
-        point = drop_vanishing(point, _VANISHING)
-    elif (small := drop_vanishing(point.small, _VANISHING)) is not point.small:
+def _standardised(point: FullGridPoint, innermost_ends: InnermostEnds) -> FullGridPoint:
+    if (small := drop_vanishing(point.small, _VANISHING)) is not point.small:
         point = FullGridPoint(point.objective, small, point.kept)
     return postpone_jumps(point, innermost_ends)
 
 
-def _climb(
-    innermost_ends: InnermostEnds, point: JumpsPoint, tol: float, warm: bool
-) -> Iterator[JumpsPoint]:
-    if isinstance(point, FullGridPoint):
-        return _on_working_sets(innermost_ends, point, tol, warm)
-    return _on_all_bins(innermost_ends, point, tol, warm)
-
-
-def _opening(point: JumpsPoint) -> Climb:
+def _opening(point: JumpsPoint) -> JumpsPoint:
+    if not point.objective.weight.size:  # With every path known, one EM step does nearly all.
+        return em_step(point)
     for _ in range(_OPENING_EM):
-        yield (point := em_step(point))
+        point = em_step(point)
     for _ in range(_OPENING_ICM):
         point, step = convex_minorant_step(point)
-        yield (point := em_step(point))
+        point = em_step(point)
         if step < 0.2:
             break
     return point
 
 
-def _regrow(point: JumpsPoint, tol: float) -> Climb:
-    """Bring in the jumps that are missing. Costly passes are better spent on L-BFGS than on EM."""
+def _regrow(point: JumpsPoint, tol: float) -> JumpsPoint:
+    """Bring in the jumps that are missing."""
     point, step = convex_minorant_step(add_missing(point, tol, everywhere=False))
-    yield (point := point if point.objective.costly else em_step(point))
     if step == 0:
-        point, _ = convex_minorant_step(add_missing(point, tol, everywhere=True))
-        yield (point := em_step(point))
+        point = em_step(convex_minorant_step(add_missing(point, tol, everywhere=True))[0])
     return point
 
 
 def _on_support(point: JumpsPoint, innermost_ends: InnermostEnds) -> tuple[JumpsPoint, np.ndarray]:
-    """Postpone the jumps, on an objective for their cells alone. Give the bins that it keeps."""
+    """Postpone the jumps, on an objective for their cells alone. Give the bins that it keeps.
+
+    That leaves L-BFGS no flat directions to wander along.
+    """
     for matrices in postponed(point, innermost_ends), point.matrices:
-        objective, keep = point.objective.on_support(matrices, point)
+        objective, keep = point.objective, point.objective.jumping(matrices)
+        large = objective.weight.size > _MANY_INTERVALS or keep.size > _MANY_BINS
+        if large and keep.mean() < _WORTH_NARROWING:
+            objective = objective.on_bins(keep)
+        else:
+            keep[:] = True
+        objective = objective.confined(point.graph.jumps(matrices)[:, keep] > 0)
         if objective is point.objective and np.array_equal(matrices, point.matrices):
             return point, keep
         if (trial := objective.evaluate(matrices[:, keep], point.parameters)).reaches(point):
@@ -117,37 +120,9 @@ def _on_support(point: JumpsPoint, innermost_ends: InnermostEnds) -> tuple[Jumps
     return point, np.ones(keep.size, bool)
 
 
-def _finish(point: JumpsPoint, steps: int, target: float) -> JumpsPoint:
-    """Drop vanishing jumps and run L-BFGS.
-
-    The jumps must have been postponed, to leave L-BFGS no flat directions to wander along.
-    """
-    return lbfgs(postpone_first_entrants(drop_vanishing(point, _VANISHING)), steps, target)
-
-
-def _ever_longer(first: int) -> Iterator[int]:
-    """Yield each round's number of L-BFGS steps, which grows.
-
-    L-BFGS forgets what it learnt between rounds, so a hard problem needs longer rounds.
-    """
-    for done in count():
-        yield min(first + 15 * max(done - 2, 0), 200)
-
-
-def _on_all_bins(
-    innermost_ends: InnermostEnds, point: JumpsPoint, tol: float, warm: bool
-) -> Iterator[JumpsPoint]:
-    if not warm:
-        point = yield from _opening(point)
-    for steps in _ever_longer(40):
-        target = max(_SHARE_OF_TOLERANCE * tol, point.violation / 100)
-        yield (point := em_step(_finish(postpone_jumps(point, innermost_ends), steps, target)))
-        point = yield from _regrow(point, tol)
-
-
-def _on_working_sets(
+def _climb(
     innermost_ends: InnermostEnds, point: FullGridPoint, tol: float, warm: bool
-) -> Iterator[JumpsPoint]:
+) -> Iterator[FullGridPoint]:
     """Yield once for each working set, since only the full grid gives the violation.
 
     A round that leaves the violation as it was has met a narrow ridge, as a million subjects with
@@ -155,10 +130,12 @@ def _on_working_sets(
     on L-BFGS aims at the tolerance itself, and has the last word.
     """
     on_ridge = False
-    for steps in _ever_longer(25):
+    for done in count():
+        # L-BFGS forgets what it learnt between rounds, so a hard problem needs longer rounds.
+        steps = min(_FIRST_STEPS + _MORE_STEPS * max(done - 2, 0), _MOST_STEPS)
         before = point.violation
         found = _on_working_set(innermost_ends, point, tol, steps, warm, on_ridge)
-        point = point.objective.evaluate_in(*found)
+        point = on_full_grid(point.objective, *found)
         warm = True
         on_ridge = on_ridge or abs(point.violation - before) < before / 50
         yield point
@@ -171,7 +148,7 @@ def _on_working_set(
     steps: int,
     warm: bool,
     on_ridge: bool,
-) -> tuple[BinNumbers, Matrices, Parameters]:
+) -> tuple[Matrices, Parameters, BinNumbers]:
     """Make one round. Give only its estimate, so that the working set's memory is freed."""
     objective = point.objective
     promising = working_set.promising(point, tol)
@@ -179,12 +156,15 @@ def _on_working_set(
     bins = np.flatnonzero(keep)
     smaller = objective.on_bins(keep)
     if objective.tied is not None:
-        smaller = smaller.moving_unseen_in(promising[keep])
-    inner = smaller.evaluate(point.matrices_in(bins), point.parameters)
-    (inner,) = deque(_regrow(inner, tol) if warm else _opening(inner), maxlen=1)
-    violation = 0 if on_ridge else min(point.violation, inner.verdict.violation)
+        smaller = smaller.confined(promising[keep] | objective.graph.dated[:, None])
+    inner = point.small
+    if smaller is not inner.objective:
+        inner = smaller.evaluate(point.matrices_in(bins), point.parameters)
+    inner = _regrow(inner, tol) if warm else _opening(inner)
+    violation = 0 if on_ridge else min(point.violation, inner.violation)
     inner, keep = _on_support(inner, np.logical_or.reduceat(innermost_ends, bins, axis=1))
-    inner = _finish(inner, steps, max(_SHARE_OF_TOLERANCE * tol, violation / 30))
+    inner = postpone_first_entrants(drop_vanishing(inner, _VANISHING))
+    inner = lbfgs(inner, steps, max(_SHARE_OF_TOLERANCE * tol, violation / _GAIN_IN_A_ROUND))
     if not on_ridge:
         inner = em_step(inner)
-    return bins[keep], inner.matrices, inner.parameters
+    return inner.matrices, inner.parameters, bins[keep]

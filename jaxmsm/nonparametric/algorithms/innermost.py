@@ -12,7 +12,7 @@ from jaxtyping import Bool
 from jaxmsm.arrays import first_of_run
 from jaxmsm.core.discrete.graph import Graph, Matrices
 from jaxmsm.core.discrete.visit_intervals import VisitIntervals
-from jaxmsm.nonparametric.objectives.base import JumpsPoint
+from jaxmsm.nonparametric.objectives.base import AnyPoint, JumpsPoint
 
 InnermostEnds = Bool[np.ndarray, "transitions bins"]
 
@@ -70,7 +70,7 @@ def run_ends(jumps: np.ndarray, innermost_ends: InnermostEnds, graph: Graph, t: 
     return held
 
 
-def postpone_jumps(point: JumpsPoint, innermost_ends: InnermostEnds) -> JumpsPoint:
+def postpone_jumps(point: AnyPoint, innermost_ends: InnermostEnds) -> AnyPoint:
     matrices = postponed(point, innermost_ends)
     if np.array_equal(matrices, point.matrices):
         return point

@@ -1,197 +1,147 @@
 """L-BFGS (Liu and Nocedal 1989) on the cells that are not zero, and on any other parameters.
 
-One kernel takes in the last trial and proposes the next, so the host only passes arrays from it to
-the objective and back. Its line search brackets a step that meets the weak Wolfe conditions (Lewis
-and Overton 2013). Gains too small to survive rounding are integrated from the gradients, as in
-Hager and Zhang (2005). The two loops of the recursion are matrix products (Byrd, Nocedal and
-Schnabel 1994). A trial that crosses any `bounds` is brought back within them. Signs are those of a
-climb.
+Its line search brackets a step that meets the weak Wolfe conditions (Lewis and Overton 2013). Gains
+too small to survive rounding are integrated from the gradients, as in Hager and Zhang (2005).
+SciPy's has neither that nor a preconditioner. The two loops of the recursion are matrix products
+(Byrd, Nocedal and Schnabel 1994). A trial that crosses any `bounds` is brought back within them.
+Signs are those of a climb.
 """
 
-from functools import partial
+from collections.abc import Callable, Iterator
+from itertools import islice
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
 
-from jaxmsm.arrays import Numeric
-from jaxmsm.core.compiling import looping_kernel
-from jaxmsm.core.discrete.graph import ratio
-from jaxmsm.nonparametric.algorithms.bounds import Bounds, multipliers
-from jaxmsm.nonparametric.algorithms.coordinates import Coordinates, Vector, coordinates_at
+from jaxmsm.nonparametric.algorithms.bounds import multipliers
+from jaxmsm.nonparametric.algorithms.coordinates import Coordinates, Vector
 from jaxmsm.nonparametric.algorithms.preconditioner import Preconditioner
 from jaxmsm.nonparametric.objectives.base import JumpsPoint
-from jaxmsm.nonparametric.objectives.evaluation import (
-    JumpsEstimate,
-    JumpsEvaluation,
-    Setting,
-    rounding_error,
-)
+from jaxmsm.nonparametric.objectives.evaluation import rounding_error
 
 # A longer memory saves steps, and costs little beside a pass unless there are many coordinates.
 _REMEMBERED, _REMEMBERED_IF_MANY, _MANY = 40, 15, 1 << 13
+# A few stiff directions, which the memory soon learns, must not shorten the steps in all others.
+_LEAST_SCALE = 0.5
 _ENOUGH_GAIN, _STILL_STEEP, _MOST_TRIES = 1e-4, 0.9, 8
-Scalar = Float[Numeric, ""]
 
 
 class _Visited(NamedTuple):
     """A position, its gradient, and the gradient ``scaled`` by the preconditioner."""
 
-    log_likelihood: Scalar
+    point: JumpsPoint
     position: Vector
     gradient: Vector
     scaled: Vector
 
 
-class _Memory(NamedTuple):
-    """The latest moves s, and the falls y of the gradient over them, in a ring of rows.
+class Memory:
+    """The inverse curvature that the latest moves s, and the gradient's falls y over them, give.
 
-    ``inverse`` is that of the triangular matrix of the sᵢ·yⱼ with i no later than j. The row
-    ``spare`` is zero in it, and takes the next pair whether or not that is then kept.
+    It starts from the preconditioner P. ``_inverse`` is that of the triangular matrix of the sᵢ·yⱼ
+    with i no later than j.
     """
 
-    moves: Float[Numeric, "ring coordinates"]
-    falls: Float[Numeric, "ring coordinates"]
-    scaled_falls: Float[Numeric, "ring coordinates"]
-    inverse: Float[Numeric, "ring ring"]
-    spare: Int[Numeric, ""]
-    scale: Scalar
+    def __init__(self, preconditioner: Preconditioner, size: int) -> None:
+        self._preconditioner = preconditioner
+        self._length = _REMEMBERED if size < _MANY else _REMEMBERED_IF_MANY
+        self._pairs, self._inverse, self._scale = np.zeros((3, 0, size)), np.zeros((0, 0)), 1.0
 
-    def after(self, old: _Visited, new: _Visited, keeps: Array) -> "_Memory":
-        """Remember the move from ``old`` to ``new``, if the line search ``keeps`` it."""
-        changes = new.position - old.position, old.gradient - new.gradient, old.scaled - new.scaled
-        move, fall, scaled_fall = pair = [jnp.where(keeps, change, 0.0) for change in changes]
-        moves, falls, scaled_falls = (
-            ring.at[self.spare].set(row) for ring, row in zip(self[:3], pair, strict=True)
-        )
-        rows = jnp.arange(len(self.inverse))
-        spare = (self.spare + keeps) % len(self.inverse)
-        column = ((rows == self.spare) - self.inverse @ (moves @ fall)) / (move @ fall)
-        inverse = jnp.where(rows == self.spare, column[:, None], self.inverse)
-        inverse = jnp.where((rows == spare) | (rows[:, None] == spare), 0.0, inverse)
-        scale = jnp.where(keeps, (move @ fall) / (fall @ scaled_fall), self.scale)
-        return _Memory(moves, falls, scaled_falls, inverse, spare, scale)
+    def add(self, move: Vector, fall: Vector, scaled_fall: Vector) -> None:
+        """Remember s, y and P y."""
+        new = np.array([move, fall, scaled_fall])[:, None]
+        self._pairs = np.concatenate([self._pairs[:, 1 - self._length :], new], axis=1)
+        products = self._pairs[0] @ fall
+        earlier = self._inverse[1 - self._length :, 1 - self._length :]
+        self._inverse = np.zeros((products.size,) * 2)
+        self._inverse[:-1, :-1] = earlier
+        self._inverse[:, -1] = np.append(-earlier @ products[:-1], 1) / products[-1]
+        self._scale = max(products[-1] / (fall @ scaled_fall), _LEAST_SCALE)
 
-    def direction(self, at: _Visited) -> Vector:
-        """Multiply the gradient by the inverse curvature that the memory stands for."""
-        alpha = self.inverse @ (self.moves @ at.gradient)
-        first = self.scale * (at.scaled - alpha @ self.scaled_falls)
-        products = jnp.diag(self.inverse)
-        unexplained = jnp.where(products > 0, alpha / products, 0.0) - self.falls @ first
-        return first + (unexplained @ self.inverse) @ self.moves
+    def times(self, gradient: Vector, scaled: Vector) -> Vector:
+        """Multiply a gradient by the inverse curvature, given P times that gradient."""
+        moves, falls, scaled_falls = self._pairs
+        alpha = self._inverse @ (moves @ gradient)
+        first = self._scale * (scaled - alpha @ scaled_falls)
+        unexplained = alpha / self._inverse.diagonal() - falls @ first
+        return first + (unexplained @ self._inverse) @ moves
 
-    def block(self, bounds: Bounds) -> Float[Array, "bounded bounded"]:
+    def _block(self, bounded: np.ndarray) -> np.ndarray:
         """The part of the inverse curvature that belongs to the coordinates with a bound."""
-        alphas = self.inverse @ self.moves[:, bounds.places]
-        crossed = alphas.T @ self.scaled_falls[:, bounds.places]
-        products = ratio(1.0, jnp.diag(self.inverse))
-        inner = self.scale * (self.falls @ self.scaled_falls.T) + jnp.diag(products)
-        return self.scale * (bounds.block - crossed - crossed.T) + alphas.T @ inner @ alphas
+        moves, falls, scaled_falls = self._pairs
+        alphas = self._inverse @ moves[:, bounded]
+        crossed = alphas.T @ scaled_falls[:, bounded]
+        inner = self._scale * (falls @ scaled_falls.T) + np.diag(1 / self._inverse.diagonal())
+        # Rounding must not take all the variance out of a direction.
+        first = (1 + 1e-10) * self._preconditioner.block - crossed - crossed.T
+        return self._scale * first + alphas.T @ inner @ alphas
 
-    def within(self, bounds: Bounds, position: Vector, preconditioner: Preconditioner) -> Vector:
+    def within(self, position: Vector, bounded: np.ndarray) -> Vector:
         """The nearest position within the bounds, as the curvature measures distance."""
-        found = multipliers(self.block(bounds), position[bounds.places])
-        push = jnp.zeros_like(position).at[bounds.places].set(found)
-        position += self.direction(_Visited(0.0, position, push, preconditioner.times(push)))
+        if not (position[bounded] < 0).any():
+            return position
+        push = np.zeros(position.size)
+        push[bounded] = found = multipliers(self._block(bounded), position[bounded])
+        position = position + self.times(push, self._preconditioner(push))
         # A jump on its bound must be zero, and not a rounding error.
-        reached = jnp.where(found > 0, 0.0, jnp.maximum(position[bounds.places], 0.0))
-        return position.at[bounds.places].set(reached)
+        position[bounded] = np.where(found > 0, 0.0, np.maximum(position[bounded], 0.0))
+        return position
 
 
-class _Line(NamedTuple):
-    """The step on trial, between the longest that was too short and the shortest too long."""
-
-    step: Scalar = 1.0
-    low: Scalar = 0.0
-    high: Scalar = np.inf
-    tries: Scalar = 0.0
-
-    def next_try(self, too_long: Array, gain: Array, promised: Array) -> "_Line":
-        low = jnp.where(too_long, self.low, self.step)
-        high = jnp.where(too_long, self.step, self.high)
+def _line_search(old: _Visited, at_step: Callable[[float], _Visited]) -> _Visited | None:
+    """Find a step between the longest that was too short and the shortest that was too long."""
+    step, low, high, short = 1.0, 0.0, np.inf, None
+    noise = rounding_error(old.point.log_likelihood, old.point.objective.n)
+    for _ in range(_MOST_TRIES):
+        new = at_step(step)
+        point, move = new.point, new.position - old.position
+        promised, left = move @ old.gradient, move @ new.gradient
+        measured, integrated = (
+            point.log_likelihood - old.point.log_likelihood,
+            (promised + left) / 2,
+        )
+        gain = integrated if abs(integrated - measured) <= noise else measured
+        if not (gain > _ENOUGH_GAIN * promised and np.isfinite(left)):
+            high = step
+        elif left < _STILL_STEEP * promised:
+            return new
+        else:
+            low, short = step, new
         # The top of a parabola, unless the bracket has a lower end or the gain is not a number.
-        fraction = jnp.fmin(jnp.fmax(promised / (2 * (promised - gain)), 0.1), 0.5)
-        within = low + jnp.where(low > 0, 0.5, fraction) * (high - low)
-        return _Line(jnp.where(high < np.inf, within, 4 * low), low, high, self.tries + 1)
+        fraction = 0.5 if low else np.fmin(np.fmax(promised / (2 * (promised - gain)), 0.1), 0.5)
+        step = low + fraction * (high - low) if high < np.inf else 4 * low
+    return short
 
 
-class _LbfgsState(NamedTuple):
-    """The last accepted position, the position on trial, its line search, and the memory.
+def _climb(point: JumpsPoint) -> Iterator[JumpsPoint]:
+    coordinates = Coordinates(point)
+    preconditioner = Preconditioner(point, coordinates)
+    memory = Memory(preconditioner, coordinates.start.size)
 
-    Before the first call, ``last`` has no likelihood, and the start is the ``trial``.
-    """
+    def visited(position: Vector, point: JumpsPoint) -> _Visited:
+        gradient = coordinates.gradient(position, point)
+        return _Visited(point, position, gradient, preconditioner(gradient))
 
-    last: _Visited
-    trial: Vector
-    line: Float[Numeric, " 4"]
-    memory: _Memory
+    def at_step(step: float) -> _Visited:
+        position = old.position + step * memory.times(old.gradient, old.scaled)
+        position = memory.within(position, coordinates.bounded)
+        return visited(position, coordinates.point_at(position))
 
-
-@partial(looping_kernel, reuses=(0,))
-def lbfgs_proposal(
-    search: _LbfgsState,
-    log_likelihood: Scalar,
-    at: JumpsEvaluation,
-    coordinates: Coordinates,
-    preconditioner: Preconditioner,
-    bounds: Bounds | None,
-    setting: Setting,
-) -> tuple[_LbfgsState, JumpsEstimate, Array]:
-    """Judge the trial and give the next, with the number of tries that its line has had."""
-    old, line = search.last, _Line(*search.line)
-    gradient = coordinates.gradient(search.trial, at, setting)
-    new = _Visited(log_likelihood, search.trial, gradient, preconditioner.times(gradient))
-    move = new.position - old.position
-    promised = move @ old.gradient
-    left = move @ new.gradient
-    measured = new.log_likelihood - old.log_likelihood
-    integrated = (promised + left) / 2
-    agree = jnp.abs(integrated - measured) <= rounding_error(log_likelihood, setting.n)
-    gain = jnp.where(agree, integrated, measured)
-
-    enough = (gain > _ENOUGH_GAIN * promised) & jnp.isfinite(left)
-    begun = old.log_likelihood > -np.inf
-    keeps = begun & enough & (left < _STILL_STEEP * promised)
-    memory = search.memory.after(old, new, keeps)
-    choose = partial(jax.tree.map, partial(jnp.where, keeps | ~begun))
-    last, line = choose((new, _Line()), (old, line.next_try(~enough, gain, promised)))
-    trial = last.position + line.step * memory.direction(last)
-    if bounds is not None:
-        trial = memory.within(bounds, trial, preconditioner)
-    following = _LbfgsState(last, trial, jnp.array(line), memory)
-    return following, coordinates.estimate(trial, setting), line.tries
-
-
-def _first_search(position: Vector) -> _LbfgsState:
-    remembered = _REMEMBERED if position.size < _MANY else _REMEMBERED_IF_MANY
-    ring = (remembered + 1, position.size)
-    zeros = np.zeros
-    memory = _Memory(
-        zeros(ring), zeros(ring), zeros(ring), zeros(ring[:1] * 2), np.int64(0), np.ones(())
-    )
-    nowhere = _Visited(np.array(-np.inf), *zeros((3, position.size)))
-    return _LbfgsState(nowhere, position, np.array(_Line()), memory)
+    old = visited(coordinates.start, point)
+    while new := _line_search(old, at_step):
+        move, fall = new.position - old.position, old.gradient - new.gradient
+        if move @ fall > 0:
+            memory.add(move, fall, old.scaled - new.scaled)
+        yield (old := new).point
 
 
 def lbfgs(point: JumpsPoint, steps: int, tol: float) -> JumpsPoint:
     """Climb for at most so many steps, or until the conditions hold among the free cells."""
-    objective = point.objective
-    position, *fixed = coordinates_at(point)
-    search = _first_search(position)
-    fixed = jax.device_put(fixed)
-    best, trial, taken = point, point, 0
-    for _ in range(2 * steps):
-        search, estimate, tries = lbfgs_proposal(
-            search, trial.log_likelihood, trial.on_device, *fixed, objective.on_device
-        )
-        trial = objective.at(estimate)
-        tries = np.asarray(tries)
-        if trial.reaches(best) and np.isfinite(trial.verdict.on_support):
-            best = trial
-        if tries == 0:  # The last trial was accepted, and a new line begins.
-            taken += 1
-        if best.verdict.on_support <= tol or taken >= steps or tries >= _MOST_TRIES:
+    if point.violation_on_support <= tol:
+        return point
+    for new in islice(_climb(point), steps):
+        if new.reaches(point) and np.isfinite(new.violation_on_support):
+            point = new
+        if point.violation_on_support <= tol:
             break
-    return best
+    return point

@@ -6,10 +6,13 @@ of the complete data, less the variance of the missing origins. With p_i the pos
 of entry i's origin, a bin's block in the relative changes of the rival jumps is Σ p_i p_iᵀ.
 """
 
+from collections.abc import Iterator
+
 import numpy as np
 from jaxtyping import Float, Int
+from scipy.sparse import csr_array
 
-from jaxmsm.nonparametric.algorithms.preconditioner import BandedVariables, FreeCells
+from jaxmsm.nonparametric.algorithms.coordinates import Coordinates
 from jaxmsm.nonparametric.objectives.base import JumpsPoint
 
 # A bin does not feel the others, so it is damped by a share of EM's curvature, and by this
@@ -42,26 +45,20 @@ def _curvatures(
     return bins, blocks + (known + jumps * bend + floor)[..., None] * np.eye(rivals.size)
 
 
-def variables(point: JumpsPoint, cells: FreeCells) -> list[BandedVariables]:
-    """Give the columns of a square root of the inverse curvature within those bins."""
-    objective = point.objective
-    graph = point.graph
-    unobserved = point.objective.unobserved
-    if not objective.has_free_origins:
-        return []
+def terms(point: JumpsPoint, coordinates: Coordinates) -> Iterator[csr_array]:
+    """Give a term for each state. Its variables are the columns of a root of the inverse blocks."""
+    objective, graph, unobserved = point.objective, point.graph, point.objective.unobserved
     timed = np.flatnonzero(unobserved.exact & (objective.weight > 0))
-    found = []
+    free = graph.jumps(coordinates.number) >= 0
     states = unobserved.end[timed].argmax(axis=1)
     last = unobserved.last_bin[timed]
     for state in np.unique(states):
         rivals = np.flatnonzero(graph.target == state)
-        shared = ((cells.jumps[rivals] >= 0).sum(axis=0) > 1) & (point.lone_entries[state] == 0)
+        shared = (free[rivals].sum(axis=0) > 1) & (point.lone_entries[state] == 0)
         bins, blocks = _curvatures(point, rivals, timed[(states == state) & shared[last]])
         roots = np.linalg.inv(np.linalg.cholesky(blocks))
-        k, column = np.nonzero(cells.jumps[rivals, bins[:, None]] >= 0)
-        at = np.broadcast_arrays(rivals[:, None], bins[k])
-        effect = roots[k, column].T * point.matrices[*at] * (cells.jumps[*at] >= 0)
-        place, effects = cells.with_stays(at[0], at[1], effect)
-        alone = np.zeros(k.size)
-        found.append(BandedVariables(place, effects, alone, alone + 1, alone))
-    return found
+        k, column = np.nonzero(free[rivals, bins[:, None]])
+        transition = np.repeat(rivals[:, None], k.size, axis=1)
+        gain = roots[k, column].T * point.matrices[transition, bins[k]]
+        changes = coordinates.gains(transition, bins[k], gain * free[transition, bins[k]])
+        yield changes @ changes.T

@@ -28,7 +28,7 @@ def drop_vanishing(point: JumpsPoint, below: float, negligible: float = 1e-12) -
         trial = point.moved(objective.graph.normalised(np.where(vanishing, 0, point.matrices)))
         if np.isfinite(trial.log_likelihood) and not trial.reaches(point):
             # Their moves may only need handing to another transition.
-            trial = trial.moved(em_matrices(trial.on_host, objective.graph))
+            trial = trial.moved(em_matrices(trial))
         if trial.reaches(point):
             return trial
     return point
@@ -76,9 +76,7 @@ def _drop_shares(point: JumpsPoint, below: float) -> JumpsPoint:
     if not (vanishing := few & (shares > 0) & (tie.share_reduced_gradient < 0)).any():
         return point
     fewer = tie.cells.normalised(np.where(vanishing, 0, shares))
-    with np.errstate(over="ignore"):
-        parameters = with_shares(point.parameters, fewer, tie.cells, tie.response)
-    trial = point.with_parameters(parameters)
+    trial = point.moved(parameters=with_shares(point.parameters, fewer, tie.cells, tie.response))
     return trial if trial.reaches(point) else point
 
 
@@ -92,7 +90,7 @@ def _add_shares(point: JumpsPoint, tol: float) -> JumpsPoint:
         if not (low := wanted & (shares < size / 10)).any():
             break
         raised = tie.cells.normalised(np.where(low, size, shares))
-        trial = point.with_parameters(point.parameters._replace(shares=raised))
+        trial = point.moved(parameters=point.parameters._replace(shares=raised))
         if trial.log_likelihood > point.log_likelihood:
             return trial
     return point

@@ -11,11 +11,13 @@ another.
 """
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Bool, Float
+from scipy.linalg import cho_solve_banded, cholesky_banded
+from scipy.sparse import csr_array
 
 from jaxmsm.arrays import first_of_run
 from jaxmsm.nonparametric.algorithms.convex_minorant import pinned_curvature
-from jaxmsm.nonparametric.algorithms.preconditioner import BandedVariables, FreeCells
+from jaxmsm.nonparametric.algorithms.coordinates import Coordinates, Vector
 from jaxmsm.nonparametric.objectives.base import JumpsPoint
 
 # The share of EM's curvature that damps a jump, and a floor in units of one subject.
@@ -30,54 +32,73 @@ _ORIGIN_CURVATURE = 0.2
 _CROWDED_ABOVE = 4
 
 
-def _banded(
-    changes: tuple[Int[np.ndarray, "few variables"], Float[np.ndarray, "few variables"]],
-    follows: Bool[np.ndarray, " variables"],
-    summed: Float[np.ndarray, " variables"],
-    single: Float[np.ndarray, " variables"],
-) -> BandedVariables:
-    """Give variables in order of time, which make the ``changes`` of `FreeCells.with_stays`.
+class Banded:
+    """The term of variables in order of time, which make these ``changes`` of the coordinates.
 
-    ``summed`` is the curvature in their running sum, and ``single`` is the curvature in each alone.
+    ``summed`` is the curvature in the running sum of those that each ``follows``, and ``single``
+    is the curvature in each alone.
     """
-    coupling = single * follows
-    diagonal = summed + single + np.roll(coupling, -1)
-    return BandedVariables(*changes, follows.astype(float), diagonal, coupling)
+
+    def __init__(
+        self,
+        changes: csr_array,
+        follows: Bool[np.ndarray, " variables"],
+        summed: Float[np.ndarray, " variables"],
+        single: Float[np.ndarray, " variables"],
+    ) -> None:
+        coupling = single * follows
+        self._factor = cholesky_banded([-coupling, summed + single + np.roll(coupling, -1)]), False
+        self._changes, self._pulls, self._follows = changes, changes.T, follows[1:]
+
+    def _solved(self, pulls: np.ndarray) -> np.ndarray:
+        """Multiply each row by the inverse curvature in the single variables."""
+        pulls[..., :-1] -= pulls[..., 1:] * self._follows
+        steps: np.ndarray = cho_solve_banded(self._factor, pulls.T, check_finite=False).T
+        steps[..., 1:] -= steps[..., :-1] * self._follows
+        return steps
+
+    def __call__(self, gradient: Vector) -> Vector:
+        return self._changes @ self._solved(self._pulls @ gradient)
+
+    def block(self, places: np.ndarray) -> Float[np.ndarray, "some some"]:
+        """The part of the term that belongs to some coordinates."""
+        changes = self._changes[places]
+        return changes @ self._solved(changes.toarray()).T
 
 
 def _summed_curvature(
-    before: np.ndarray, transition: np.ndarray, bins: np.ndarray, follows: np.ndarray
+    point: JumpsPoint, transition: np.ndarray, bins: np.ndarray, follows: np.ndarray
 ) -> np.ndarray:
     """A cumulative hazard keeps its value from one variable's bin to the next's, or to the end."""
+    before = np.pad(point.curvature.cumsum(axis=1), ((0, 0), (1, 0)))
     until = np.where(np.roll(follows, -1), np.roll(bins, -1), before.shape[1] - 1)
     return np.maximum(before[transition, until] - before[transition, bins], 0)
 
 
-def _jumps(
-    point: JumpsPoint, cells: FreeCells, bounded: np.ndarray, before: np.ndarray
-) -> BandedVariables:
+def of_jumps(point: JumpsPoint, coordinates: Coordinates) -> Banded:
     """Each variable is the hazard of one jump that is seen only at visits."""
     graph = point.graph
     unit = point.objective.unit
-    transition, bins = at = np.nonzero((cells.jumps >= 0) & graph.unseen[:, None])
+    free = graph.jumps(coordinates.number) >= 0
+    transition, bins = at = np.nonzero(free & graph.unseen[:, None])
     follows = ~first_of_run(transition)
     stays = graph.stays(point.matrices)[graph.source[transition], bins]
-    jumps = point.matrices[at]
-    at_risk = point.exposure[at]
-    bend = _JUMP_DAMPING * at_risk + np.abs(point.reduced_gradient[at])
+    bend = _JUMP_DAMPING * point.exposure[at] + np.abs(point.reduced_gradient[at])
     single = np.where(
-        bounded[cells.jumps[at]],
-        _DAMPING_IF_BOUNDED * unit / np.maximum(jumps, unit / (at_risk + unit)),
-        stays * bend / np.maximum(jumps, 1e-10),
+        np.isin(coordinates.number[at], coordinates.bounded),
+        _DAMPING_IF_BOUNDED
+        * unit
+        / np.maximum(point.matrices[at], unit / (point.exposure[at] + unit)),
+        stays * bend / np.maximum(point.matrices[at], 1e-10),
     )
     if point.objective.timed[at].any():
-        single += pinned_curvature(point.on_host, point.objective.setting)[at]
+        single += pinned_curvature(point)[at]
     single = np.minimum(single, 1e10 * unit) + _LEAST_CURVATURE * unit
-    summed = _summed_curvature(before, transition, bins, follows)
-    return _banded(cells.with_stays(transition[None], bins, stays[None]), follows, summed, single)
+    summed = _summed_curvature(point, transition, bins, follows)
+    return Banded(coordinates.gains(transition[None], bins, stays[None]), follows, summed, single)
 
 
-def _origins(point: JumpsPoint, cells: FreeCells, before: np.ndarray) -> BandedVariables:
+def of_origins(point: JumpsPoint, coordinates: Coordinates) -> Banded:
     """Each variable moves expected entries from one transition to a rival, in one bin.
 
     Where an entry has a bin to itself, the likelihood is almost linear in that.
@@ -85,7 +106,7 @@ def _origins(point: JumpsPoint, cells: FreeCells, before: np.ndarray) -> BandedV
     graph = point.graph
     unit = point.objective.unit
     crowded = graph.jumps(point.exposure) > _CROWDED_ABOVE * unit
-    free = (cells.jumps >= 0) & crowded & (point.lone_entries > 0)[graph.target]
+    free = (graph.jumps(coordinates.number) >= 0) & crowded & (point.lone_entries > 0)[graph.target]
     rivals = np.argwhere(np.triu(graph.target[:, None] == graph.target, 1))
     pair, bins = np.nonzero(free[rivals].all(axis=1))
     transition = rivals[pair].T
@@ -95,20 +116,8 @@ def _origins(point: JumpsPoint, cells: FreeCells, before: np.ndarray) -> BandedV
     moves = np.maximum(point.matrices[transition, bins] * at_risk, 1e-10 * unit)
     gap = np.abs(np.subtract(*reduced_gradient / at_risk))
     single = (_ORIGIN_DAMPING * unit / at_risk + gap / 2) / moves
-    summed = _ORIGIN_CURVATURE * _summed_curvature(before, transition, bins, follows) / at_risk**2
+    summed = _ORIGIN_CURVATURE * _summed_curvature(point, transition, bins, follows) / at_risk**2
     effect = np.array([[1], [-1]]) / at_risk
-    return _banded(
-        cells.with_stays(transition, bins, effect), follows, summed.sum(axis=0), single.sum(axis=0)
+    return Banded(
+        coordinates.gains(transition, bins, effect), follows, summed.sum(axis=0), single.sum(axis=0)
     )
-
-
-def variables(
-    point: JumpsPoint, cells: FreeCells, bounded: Bool[np.ndarray, " free"]
-) -> list[BandedVariables]:
-    objective = point.objective
-    before = np.zeros((len(cells.jumps), objective.n_bins + 1))
-    np.asarray(point.curvature)[:, : objective.n_bins].cumsum(axis=1, out=before[:, 1:])
-    kinds = [_jumps(point, cells, bounded, before)]
-    if objective.has_free_origins:
-        kinds.append(_origins(point, cells, before))
-    return kinds

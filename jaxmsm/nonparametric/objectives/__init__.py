@@ -1,1 +1,1 @@
-"""What the solvers maximise: each likelihood, with its data kept on the device."""
+"""What the solvers maximise: each likelihood, and the points at which it has been evaluated."""

@@ -1,89 +1,82 @@
 """An objective is a non-parametric log-likelihood, and a point is an estimate evaluated on it.
 
-The solvers work on points, so they serve every objective. The data and a point's arrays stay on
-the device. The host gets a point's `Verdict` at once, and the rest only if it asks.
+The solvers work on points, so they serve every objective. Only the pass over the data is compiled.
+All else is NumPy, on arrays of any size.
 """
 
 from abc import ABC, abstractmethod
-from typing import NamedTuple
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple, Self, TypeVar, cast
 
-import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxmsm.caching import cached_property
 from jaxmsm.core.discrete import kkt
 from jaxmsm.core.discrete.graph import Graph, Matrices
-from jaxmsm.core.discrete.shares import TiedCells
-from jaxmsm.core.discrete.visit_intervals import VisitIntervals
-from jaxmsm.core.padding import bucket, coarse_bucket, padded
-from jaxmsm.nonparametric.objectives import certificate, passes
-from jaxmsm.nonparametric.objectives.certificate import Verdict
+from jaxmsm.core.discrete.hazards import CAP, to_matrices
+from jaxmsm.core.discrete.shares import TiedCells, combine, dense_hazards, pull_back, separate
+from jaxmsm.core.discrete.visit_intervals import VisitIntervals, distinct, split_known
+from jaxmsm.core.padding import bucket, coarse_bucket
+from jaxmsm.nonparametric.objectives import certificate
 from jaxmsm.nonparametric.objectives.evaluation import (
-    JumpsEstimate,
-    JumpsEvaluation,
+    ByTransitionAndBin,
     Parameters,
-    Setting,
+    Pass,
     rounding_error,
 )
-from jaxmsm.nonparametric.objectives.passes import Details, IntervalEnds, PassData, Slots
 from jaxmsm.nonparametric.objectives.ties import TiedSlopes
 
-_FEW_SUBJECTS = 2000
+MarkedJumps = Bool[np.ndarray, "transitions bins"]
+MarkedBins = Bool[np.ndarray, " bins"]
+# A share of the exposure, beyond which a slope is no rounding error.
+_REAL_SLOPE = 1e-6
+# For each subject, more than running sums leave in the slope and the exposure of an empty state.
+_LEFT_BY_SUMS = 1e-13
+_STIFFEST = 1e30
+_SMALL_GRID = 2048
 
 
-class SlotLayout(NamedTuple):
-    """The slots that a pass keeps the unobserved intervals in, and the slot of each interval."""
+class IntervalEnds(NamedTuple):
+    """At both ends of each unobserved interval: each state's chance, and a small jump's score."""
 
-    on_device: Slots
-    of_interval: Int[np.ndarray, " intervals"]
+    occupancy: Float[np.ndarray, "2 states intervals"]
+    score: Float[np.ndarray, "2 transitions intervals"]
+    ratios: Float[np.ndarray, "transitions intervals"] | float
 
 
 class JumpsPoint:
-    """An estimate, with what one pass over the data says about it. See `JumpsEvaluation`."""
+    """An estimate, with what one `Pass` over the data says about it.
+
+    With tied origins, ``matrices`` are the free part of each bin's matrix, ``tie`` has the slopes
+    of the tied part, and `untied` is the same estimate with both parts in its matrices.
+    """
 
     def __init__(
         self,
         objective: "Objective",
-        verdict: Verdict,
-        on_device: JumpsEvaluation,
-        details: Details | None = None,
+        matrices: Matrices,
+        parameters: Parameters,
+        found: Pass,
+        tie: TiedSlopes | None = None,
+        whole: "JumpsPoint | None" = None,
     ) -> None:
         self.objective = objective
-        self.verdict = verdict
-        self.on_device = on_device
         self.graph = objective.graph
-        self.details = details
-        self.log_likelihood = float(verdict.log_likelihood)
-
-    @cached_property
-    def on_host(self) -> JumpsEvaluation:
-        """The evaluation as NumPy views without the padding, which must not be written to."""
-        at = self.on_device
-        cells = self.objective.tied
-        n_bins = self.objective.n_bins
-        at = jax.tree.map(
-            lambda part: np.asarray(part)[..., : n_bins if part.ndim > 1 else None], at
-        )
-        if cells is None or at.tie is None:
-            return at
-        beta, levels, shares = at.parameters
-        return at._replace(
-            parameters=Parameters(beta, levels[: cells.dated.size], shares[: cells.knot.size]),
-            tie=at.tie._replace(slope=at.tie.slope[: cells.bin.size]),
-        )
+        self.matrices = matrices
+        self.parameters = parameters
+        self.found = found
+        self.log_likelihood = found.log_likelihood
+        self.tie = tie
+        self._whole = whole
 
     @property
-    def matrices(self) -> Matrices:
-        return self.on_host.matrices
+    def untied(self) -> "JumpsPoint":
+        return self._whole or self
 
     @property
-    def jumps(self) -> Float[np.ndarray, "transitions bins"]:
+    def jumps(self) -> ByTransitionAndBin:
         return self.graph.jumps(self.matrices)
-
-    @property
-    def parameters(self) -> Parameters:
-        return self.on_host.parameters
 
     @property
     def beta(self) -> Float[np.ndarray, " coefficients"]:
@@ -91,104 +84,99 @@ class JumpsPoint:
 
     @property
     def reduced_gradient(self) -> Matrices:
-        return self.on_host.reduced_gradient
+        return self.found.reduced_gradient
+
+    @property
+    def gradient(self) -> Matrices:
+        return self.reduced_gradient + self.at_risk
 
     @property
     def at_risk(self) -> Matrices:
-        return self.on_host.at_risk
+        return self.found.at_risk
 
     @property
     def exposure(self) -> Matrices:
-        return self.on_host.exposure
+        return self.found.exposure
 
     @property
     def score(self) -> Float[np.ndarray, " coefficients"]:
-        cox = self.on_device.cox
-        return np.zeros(0) if cox is None else np.asarray(cox.score)
-
-    @cached_property
-    def tie(self) -> TiedSlopes | None:
-        at = self.on_host
-        return None if at.tie is None else TiedSlopes.of(at, self.objective.setting)
-
-    @property
-    def untied(self) -> "JumpsPoint":
-        """The same estimate with any tied hazards in its matrices, for the host to read."""
-        at = self.on_device
-        if at.tie is None:
-            return self
-        whole = JumpsEvaluation(
-            at.tie.matrices,
-            Parameters(at.parameters.beta),
-            at.tie.reduced_gradient,
-            at.at_risk,
-            at.cox,
-        )
-        return JumpsPoint(self.objective, self.verdict, whole)
-
-    @cached_property
-    def kkt_gradient(self) -> Matrices:
-        """The reduced gradient that the certificate judges, which may take another pass."""
-        graph, probed = self.graph, None
-        if self.verdict.needs_probe:
-            matrices = self.matrices.copy()
-            rising = certificate.rising_stays(self.on_host, graph)
-            graph.stays(matrices)[rising] = certificate.PROBE
-            matrices = graph.normalised(matrices)
-            objective = self.objective
-            if objective.costly:  # A stay's gradient depends on the positive jumps alone.
-                objective = objective.on_support(matrices, self)[0]
-            probed = graph.stays(objective.evaluate(matrices, self.parameters).reduced_gradient)
-        return certificate.kkt_gradient(self.on_host, graph, probed)
-
-    @cached_property
-    def violation(self) -> float:
-        """The largest KKT residual, or score per subject."""
-        if not self.verdict.needs_probe:
-            return float(self.verdict.violation)
-        return float(np.maximum(self.residuals().max(), self.parameter_violation))
-
-    @property
-    def parameter_violation(self) -> float:
-        return float(certificate.parameter_violations(self.on_host, self.objective.setting)[0])
-
-    def residuals(self) -> Matrices:
-        """Each cell's KKT residual. A tied cell has the largest of its level's and its shares'."""
-        found = kkt.residuals(self.matrices, self.kkt_gradient, self.at_risk, self.objective.n)
-        if self.tie is not None and self.objective.tied is not None:
-            found[self.objective.tied.at] = self.tie.cell_residuals
-        return found
+        return np.zeros(0) if self.found.cox is None else self.found.cox.score
 
     @property
     def expected_moves(self) -> Float[np.ndarray, " transitions"]:
         """The moves along each transition, given the data. With covariates, a pass counts them."""
-        if self.on_device.cox is not None:
-            return np.asarray(self.on_device.cox.moves)
-        whole = self.untied
-        gradient = self.graph.jumps(whole.on_host.gradient)
-        return np.einsum("tk,tk->t", whole.jumps, gradient)
+        if self.found.cox is not None:
+            return self.found.cox.moves
+        return np.einsum("tk,tk->t", self.untied.jumps, self.graph.jumps(self.untied.gradient))
 
     @cached_property
-    def _at_ends(self) -> tuple[IntervalEnds, jax.Array]:
-        objective = self.objective
-        details = self.details
-        assert details is not None
-        # The tables are most of a large point's memory, and have no other use.
-        self.details = details._replace(kept=None)
-        return passes.at_ends(
-            details, objective.data, objective.slots.on_device, objective.on_device
-        )
+    def kkt_gradient(self) -> Matrices:
+        """The reduced gradient that the certificate judges, which may take another pass."""
+        graph, probed = self.graph, 0.0
+        rising = certificate.rising_stays(self.matrices, self.found, graph)
+        if self.found.cox is not None and rising.any():
+            matrices = self.matrices.copy()
+            graph.stays(matrices)[rising] = certificate.PROBE
+            # A stay's gradient depends on the positive jumps alone.
+            quicker = self.objective.confined(self.jumps > 0)
+            raised = quicker.evaluate(graph.normalised(matrices), self.parameters)
+            probed = graph.stays(raised.reduced_gradient)
+        return certificate.kkt_gradient(self.matrices, self.found, graph, probed)
+
+    def residuals(self) -> Matrices:
+        """Each cell's KKT residual. A tied cell has the largest of its level's and its shares'."""
+        found = kkt.residuals(self.matrices, self.kkt_gradient, self.at_risk, self.objective.n)
+        if self.tie is not None:
+            found[self.tie.cells.at] = self.tie.cell_residuals
+        return found
+
+    @cached_property
+    def violation(self) -> float:
+        """The largest KKT residual, or score per subject."""
+        of_cells = kkt.residuals(self.matrices, self.kkt_gradient, self.at_risk, self.objective.n)
+        return float(np.maximum(of_cells.max(), self.parameter_violation()))
+
+    @cached_property
+    def violation_on_support(self) -> float:
+        """The violation among what is not zero. No step on the support can raise a tiny stay."""
+        gradient = certificate.kkt_gradient(self.matrices, self.found, self.graph, 0.0)
+        of_cells = kkt.residuals(self.matrices, gradient, self.at_risk, self.objective.n)
+        worst = of_cells.max(where=self.matrices > 0, initial=0)
+        return float(np.maximum(worst, self.parameter_violation(self.parameters.shares > 0)))
+
+    def parameter_violation(self, shares: Bool[np.ndarray, " shares"] | bool = True) -> float:
+        """The largest residual of the levels and some shares, or score per subject."""
+        worst = np.abs(self.score[self.objective.free]).max(initial=0) / self.objective.n
+        if self.tie is None:
+            return float(worst)
+        of_levels, of_shares = self.tie.residuals
+        return float(np.max([worst, of_levels.max(), of_shares.max(where=shares, initial=0)]))
 
     @cached_property
     def ends(self) -> IntervalEnds:
-        """What holds at the ends of the objective's unobserved intervals, in their order."""
-        order = self.objective.slots.of_interval
-        return jax.tree.map(lambda part: np.asarray(part).take(order, axis=-1), self._at_ends[0])
+        """What holds at the ends of the objective's unobserved intervals."""
+        assert self.found.vectors is not None
+        graph = self.graph
+        forward, backward, ratios = self.found.vectors()
+        gain = np.where(graph.dated[:, None], 0.0, backward[:, graph.target])
+        score = forward[:, graph.source] * (gain - backward[:, graph.source])
+        return IntervalEnds(forward * backward, score, ratios)
 
-    @property
-    def curvature(self) -> Float[jax.Array, "transitions width"]:
-        """The curvature of the log-likelihood in the cumulative hazards, on the device."""
-        return self._at_ends[1]
+    @cached_property
+    def curvature(self) -> ByTransitionAndBin:
+        """The curvature of the log-likelihood in the cumulative hazards at each bin's end.
+
+        It comes from the intervals that end there: a small hazard with score s has the second
+        derivative ``-s (s + 1)``.
+        """
+        objective = self.objective
+        _, score, ratios = self.ends
+        bend = np.fmin(np.abs(score * (score + 1)) * ratios**2, _STIFFEST) * objective.weight
+        times = objective.end_times.ravel()
+        rows = [
+            np.bincount(times, row.ravel(), objective.n_bins + 1) for row in bend.swapaxes(0, 1)
+        ]
+        return np.array(rows, float)[:, 1:]
 
     @cached_property
     def lone_entries(self) -> Float[np.ndarray, "states bins"]:
@@ -210,13 +198,15 @@ class JumpsPoint:
         )
         return lone
 
-    def moved(self, matrices: Matrices) -> "JumpsPoint":
-        """The point with other matrices and the same parameters."""
-        return self.objective.evaluate(matrices, self.parameters)
+    def moved(
+        self, matrices: "Matrices | None" = None, parameters: Parameters | None = None
+    ) -> Self:
+        """The point with other matrices, or other parameters."""
+        matrices = self.matrices if matrices is None else matrices
+        return cast(Self, self._evaluate(matrices, parameters or self.parameters))
 
-    def with_parameters(self, parameters: Parameters) -> "JumpsPoint":
-        """The point with other parameters and the same matrices."""
-        return self.objective.evaluate(self.matrices, parameters)
+    def _evaluate(self, matrices: Matrices, parameters: Parameters) -> "JumpsPoint":
+        return self.objective.evaluate(matrices, parameters)
 
     def reaches(self, other: "JumpsPoint") -> bool:
         """Whether this point is as high as the other, as far as rounding lets one tell."""
@@ -224,62 +214,105 @@ class JumpsPoint:
         return self.log_likelihood >= other.log_likelihood - noise
 
 
+AnyPoint = TypeVar("AnyPoint", bound=JumpsPoint)
+
+
+class Room(NamedTuple):
+    """The numbers of bins and of distinct unobserved intervals that a study's kernels allow for.
+
+    They are the same for all its working sets and replicates, and for other small studies.
+    """
+
+    bins: int
+    intervals: int
+
+    @classmethod
+    def of(cls, intervals: VisitIntervals, graph: Graph, n_bins: int) -> Self:
+        unobserved, _ = distinct(split_known(intervals, graph)[1])
+        return cls(coarse_bucket(min(n_bins + 1, _SMALL_GRID), 128), unobserved.start.size)
+
+    def width(self, dated: MarkedBins) -> int:
+        """The padded number of bins. All the working sets of a study share its dated bins."""
+        if dated.size < self.bins:
+            return self.bins
+        fixed = int(dated.sum())
+        return bucket(fixed + coarse_bucket(dated.size - fixed + 1, 512), 512)
+
+
+@dataclass(eq=False, kw_only=True)
 class Objective(ABC):
     """A log-likelihood in the matrices and any other parameters.
 
     ``n`` is the total weight of the subjects, and ``unit`` is the smallest weight of one.
     ``unobserved`` are the intervals whose path is not known, with their ``weight``. ``timed`` marks
     the transitions and bins at which somebody's exactly timed entry may have happened.
-    On the device there are ``width`` bins. ``tabulates`` says that a pass costs no more than the
-    intervals plus the bins. If `on_bins` merged intervals to make this objective, ``merged_into``
-    has where each one went.
+    ``free`` marks the coefficients that may move, and ``movable`` any cells to which the free jumps
+    are confined. If `on_bins` merged intervals to make this objective, ``merged_into`` has where
+    each one went.
     """
 
     graph: Graph
-    n_bins: int
     n: float
     unit: float
+    room: Room
     unobserved: VisitIntervals
     weight: Float[np.ndarray, " intervals"]
-    timed: Bool[np.ndarray, "transitions bins"]
+    timed: MarkedJumps
     tied: TiedCells | None = None
+    free: Bool[np.ndarray, " coefficients"] = field(default_factory=lambda: np.zeros(0, bool))
+    movable: MarkedJumps | None = None
     merged_into: Int[np.ndarray, " unmerged"] | None = None
-    tabulates = True
-
-    @property
-    @abstractmethod
-    def width(self) -> int: ...
-
-    @property
-    @abstractmethod
-    def data(self) -> PassData: ...
-
-    @property
-    @abstractmethod
-    def slots(self) -> SlotLayout: ...
 
     @abstractmethod
-    def on_bins(self, keep: Bool[np.ndarray, " bins"], merge: bool = True) -> "Objective":
-        """The objective for jumps in the kept bins only. Equal intervals may then ``merge``."""
+    def differentiate(self, matrices: Matrices, beta: np.ndarray) -> Pass:
+        """Make one pass over the data, for whole matrices."""
+
+    @abstractmethod
+    def _data_on(self, keep: MarkedBins, merge: bool) -> dict[str, Any]:
+        """Give the fields that hold the data, for a grid of the kept bins."""
 
     @abstractmethod
     def known_stays(self, beta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Weigh those known to stay through each bin: by state, and by transition times ratios."""
 
-    @property
-    @abstractmethod
-    def costly(self) -> bool:
-        """Whether a pass takes so long that more work on each step pays if it saves passes."""
+    def confined(self, movable: MarkedJumps) -> Self:
+        """An objective that may be cheaper, and then allows free jumps in these cells only."""
+        return self
+
+    def striding(self, idle: MarkedBins) -> Self:
+        """An objective that may be cheaper, with no jump in these bins, of which no two adjoin."""
+        return self
+
+    def coefficient_steps(
+        self, point: JumpsPoint
+    ) -> Float[np.ndarray, "coefficients coefficients"]:
+        """Directions for the coefficients that may move, each about one standard error long."""
+        return np.zeros((0, 0))
 
     @property
-    def allowed_jumps(self) -> Bool[np.ndarray, "transitions bins"]:
-        """Where a free jump may be positive."""
-        return np.ones((self.graph.n_transitions, self.n_bins), bool)
+    def takes_all_bins(self) -> bool:
+        """Whether a pass over all the bins costs no more than one over a few."""
+        return False
+
+    @property
+    def n_bins(self) -> int:
+        return self.timed.shape[1]
 
     @cached_property
-    def dated(self) -> Bool[np.ndarray, " bins"]:
+    def dated(self) -> MarkedBins:
         """The bins with an exactly timed entry."""
         return np.asarray(self.timed.any(axis=0))
+
+    @cached_property
+    def end_times(self) -> Int[np.ndarray, "2 intervals"]:
+        """Where each unobserved interval's bins for unseen moves begin and end."""
+        return np.stack([self.unobserved.left, self.unobserved.unseen_until])
+
+    @cached_property
+    def allowed_jumps(self) -> MarkedJumps:
+        """Where a free jump may be positive."""
+        allowed = np.ones_like(self.timed) if self.movable is None else self.movable
+        return allowed if self.tied is None else self.tied.cleared(allowed)
 
     @cached_property
     def has_free_origins(self) -> bool:
@@ -289,101 +322,60 @@ class Objective(ABC):
         rivals = intervals.end[:, graph.target].T & self.allowed_jumps[:, intervals.last_bin]
         return bool((rivals.sum(axis=0) > 1).any())
 
-    @cached_property
-    def setting(self) -> Setting:
-        return Setting(self.graph, self.n, self.unit, self.timed, self.allowed_jumps, self.tied)
+    def on_bins(self, keep: MarkedBins, merge: bool = True) -> Self:
+        """The objective for jumps in the kept bins only. Equal intervals may then ``merge``."""
+        if keep.all():
+            return self
+        tied = None if self.tied is None else self.tied.on_bins(keep)
+        data = self._data_on(keep, merge)
+        return replace(self, timed=self.timed[:, keep], tied=tied, movable=None, **data)
 
-    @cached_property
-    def on_device(self) -> Setting:
-        timed = padded(self.timed, self.width)
-        allowed = padded(self.allowed_jumps, self.width)
-        tied = None if self.tied is None else self.tied.padded(spare_bin=self.width - 1)
-        return jax.device_put(
-            Setting(self.graph, np.float64(self.n), np.float64(self.unit), timed, allowed, tied)
-        )
-
-    def padded(self, matrices: Matrices, parameters: Parameters) -> JumpsEstimate:
-        matrices = padded(matrices, self.width)
-        cells = self.on_device.tied
-        self.graph.stays(matrices)[:, self.n_bins :] = 1
-        if cells is None:
-            return JumpsEstimate(matrices, Parameters(parameters.beta))
-        beta, levels, shares = parameters
-        tie = padded(levels, cells.dated.size), padded(shares, cells.knot.size)
-        return JumpsEstimate(matrices, Parameters(beta, *tie))
-
-    def evaluate(self, matrices: Matrices, parameters: Parameters) -> JumpsPoint:
-        """Make one pass over the data."""
-        return self.at(self.padded(matrices, parameters))
-
-    def at(self, estimate: JumpsEstimate) -> JumpsPoint:
-        """Make one pass over the data for a padded estimate, such as a kernel proposes."""
-        # With few subjects, a first fit waits longer for compiling than for its passes.
-        evaluate = passes.evaluate_small if self.n <= _FEW_SUBJECTS * self.unit else passes.evaluate
-        verdict, *found = evaluate(estimate, self.data, self.on_device)
-        return JumpsPoint(self, Verdict(*np.asarray(verdict).tolist()), *found)
-
-    def jumping(self, matrices: Matrices) -> Bool[np.ndarray, " bins"]:
+    def jumping(self, matrices: Matrices) -> MarkedBins:
         """The bins with a jump or an exactly timed entry."""
         return self.graph.jumps(matrices).any(axis=0) | self.dated
 
     def start(self, matrices: Matrices, beta: np.ndarray) -> tuple[Matrices, Parameters]:
         """The arguments of `evaluate` that come nearest to these matrices."""
-        return matrices, Parameters(beta)
+        if self.tied is None:
+            return matrices, Parameters(beta)
+        free, levels, shares = separate(matrices, self.tied, self.graph)
+        return free, Parameters(beta, levels, shares)
 
-    def moving_unseen_in(self, bins: Bool[np.ndarray, " bins"]) -> "Objective":
-        """An objective that may be cheaper, and then allows unseen moves in these bins only."""
-        return self
+    # A trial can be impossible, or overflow. Its log-likelihood is then not finite.
+    @np.errstate(over="ignore", invalid="ignore", divide="ignore")
+    def evaluate(self, matrices: Matrices, parameters: Parameters) -> JumpsPoint:
+        """Make one pass over the data, and carry its gradient back to any free and tied parts."""
+        graph, cells = self.graph, self.tied
+        if cells is None:
+            found = self.differentiate(matrices, parameters.beta)
+            return JumpsPoint(self, matrices, parameters, self._among_allowed(found))
+        hazards = cells.hazards(parameters.levels, parameters.shares)
+        dense = dense_hazards(hazards, cells, graph, self.n_bins)
+        tied = to_matrices(dense, graph)
+        combined = combine(tied, matrices, graph)
+        found = self.differentiate(combined, parameters.beta)
+        whole = JumpsPoint(self, combined, Parameters(parameters.beta), found)
 
-    def striding(self, bins: Bool[np.ndarray, " bins"]) -> "Objective":
-        """An objective that may be cheaper, for estimates with unseen moves in these bins only.
+        reduced_gradient, slope = pull_back(dense, tied, matrices, found.reduced_gradient, graph)
+        slope, at_risk, exposure = (
+            each[cells.at] for each in (slope, found.at_risk, found.exposure)
+        )
+        # A hazard cannot rise past the cap, but one that somebody survives must come down from it.
+        counts = (hazards < CAP) | (slope < -(_REAL_SLOPE * exposure + _LEFT_BY_SUMS * self.n))
+        least = 1.0 if found.cox is None else found.cox.least_ratios[cells.transition]
+        slope = np.where(counts, slope, 0.0)
+        tie = TiedSlopes(cells, parameters, slope, at_risk, exposure, least, self.n)
+        found = self._among_allowed(found._replace(reduced_gradient=reduced_gradient))
+        return JumpsPoint(self, matrices, parameters, found, tie, whole)
 
-        Its gradient is right in every cell, which `moving_unseen_in` does not promise.
-        """
-        return self
-
-    def on_support(self, matrices: Matrices, near: JumpsPoint) -> tuple["Objective", np.ndarray]:
-        """An objective for the positive cells of these matrices, and the bins that it keeps.
-
-        It may be cheaper. Its gradient is right in those cells only, and its numbers at risk may
-        be those of the point ``near``.
-        """
-        return self, np.ones(self.n_bins, bool)
-
-    def coefficient_steps(
-        self, point: JumpsPoint
-    ) -> Float[np.ndarray, "coefficients coefficients"]:
-        """Directions for the coefficients that may move, each about one standard error long."""
-        return np.zeros((0, 0))
-
-    def _timed(self, intervals: VisitIntervals) -> Bool[np.ndarray, "transitions bins"]:
-        """Mark the transitions and bins by which these intervals' dated entries may have come."""
-        exact = intervals.exact
-        entered = np.zeros((self.graph.n_states, self.n_bins), bool)
-        entered[intervals.end[exact].argmax(axis=1), intervals.last_bin[exact]] = True
-        return entered[self.graph.target]
-
-    def _slots(
-        self, interval: np.ndarray, states: np.ndarray, design: np.ndarray | None = None
-    ) -> SlotLayout:
-        """Describe slots that hold these intervals, or -1, with vectors over ``states``."""
-        intervals = self.unobserved
-        row = np.full(self.graph.n_states, -1)
-        row[states] = np.arange(states.size)
-
-        def arranged(values: np.ndarray) -> np.ndarray:
-            return padded(values, self.weight.size + 1)[..., interval]
-
-        times = np.stack([intervals.left, intervals.unseen_until]).astype(np.int32)
-        rows = None if design is None else arranged(design[intervals.visit].T)
-        slots = Slots(arranged(times), arranged(self.weight), row, rows)
-        # The empty slots all go to one spare place at the end.
-        slot = np.empty(self.weight.size + 1, int)
-        slot[interval] = np.arange(interval.size)
-        return SlotLayout(jax.device_put(slots), slot[:-1])
+    def _among_allowed(self, found: Pass) -> Pass:
+        self.graph.jumps(found.reduced_gradient)[~self.allowed_jumps] = 0
+        return found
 
 
-def roomy_width(dated: Bool[np.ndarray, " bins"]) -> int:
-    """A width that serves all the working sets of one fit, since they share the dated bins."""
-    fixed = int(dated.sum())
-    return bucket(fixed + coarse_bucket(dated.size - fixed + 1, 512), 512)
+def timed_cells(intervals: VisitIntervals, graph: Graph, n_bins: int) -> MarkedJumps:
+    """Mark the transitions and bins by which these intervals' dated entries may have come."""
+    dated = intervals.take(intervals.exact)
+    entered = np.zeros((graph.n_states, n_bins), bool)
+    entered[dated.end_state, dated.last_bin] = True
+    return entered[graph.target]

@@ -6,18 +6,16 @@ after each jump, and cumulative sums give the rest exactly. An array over a mill
 is large, so a point makes only those that are asked for.
 """
 
-import jax
+from dataclasses import replace
+
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Float, Int
 
 from jaxmsm.caching import cached_property
 from jaxmsm.core.discrete.graph import Graph, Matrices
 from jaxmsm.nonparametric.objectives import certificate
-from jaxmsm.nonparametric.objectives.base import JumpsPoint, Objective
-from jaxmsm.nonparametric.objectives.evaluation import JumpsEvaluation, Parameters
-from jaxmsm.nonparametric.objectives.passes import IntervalEnds
-from jaxmsm.nonparametric.objectives.tied import Wrapped
-from jaxmsm.nonparametric.objectives.ties import TiedSlopes
+from jaxmsm.nonparametric.objectives.base import IntervalEnds, JumpsPoint, Objective
+from jaxmsm.nonparametric.objectives.evaluation import ByTransitionAndBin, Parameters, Pass
 
 BinNumbers = Int[np.ndarray, " kept"]
 RowsByBin = Float[np.ndarray, "rows bins"]
@@ -25,84 +23,59 @@ RowsByBin = Float[np.ndarray, "rows bins"]
 _WORTH_MERGING = 64
 
 
-class FullGridObjective(Wrapped):
-    """The objective ``base``, for estimates whose jumps are few."""
-
-    def on_bins(self, keep: Bool[np.ndarray, " bins"], merge: bool = True) -> Objective:
-        return self.base.on_bins(keep, merge)
-
-    def evaluate(self, matrices: Matrices, parameters: Parameters) -> "FullGridPoint":
-        bins = np.flatnonzero(self.jumping(matrices))
-        return self.evaluate_in(bins, matrices[:, bins], parameters)
-
-    def evaluate_in(
-        self, bins: BinNumbers, matrices: Matrices, parameters: Parameters
-    ) -> "FullGridPoint":
-        """Evaluate matrices that are given in some bins, and are the identity in the others."""
-        busy = self.dated.copy()
-        busy[bins] |= self.graph.jumps(matrices).any(axis=0)
-        keep = busy | np.concatenate([[True], busy[:-1]])
-        kept = np.flatnonzero(keep)
-        matrices = regridded(matrices, bins, kept, self.graph)
-        merge = self.weight.size > _WORTH_MERGING * kept.size
-        unseen = self.graph.jumps(matrices)[self.graph.unseen].any(axis=0)
-        small = self.on_bins(keep, merge).striding(unseen).evaluate(matrices, parameters)
-        return FullGridPoint(self, small, kept)
+def on_full_grid(
+    objective: Objective, matrices: Matrices, parameters: Parameters, bins: BinNumbers | None = None
+) -> "FullGridPoint":
+    """Evaluate matrices with few jumps. If they are given for some ``bins``, no other has one."""
+    bins = np.arange(objective.n_bins) if bins is None else bins
+    busy = objective.dated.copy()
+    busy[bins] |= objective.graph.jumps(matrices).any(axis=0)
+    keep = busy | np.concatenate([[True], busy[:-1]]) | objective.takes_all_bins
+    kept = np.flatnonzero(keep)
+    smaller = objective.on_bins(keep, merge=objective.weight.size > _WORTH_MERGING * kept.size)
+    matrices = regridded(matrices, bins, kept, objective.graph)
+    small = smaller.striding(~busy[kept]).evaluate(matrices, parameters)
+    return FullGridPoint(objective, small, kept)
 
 
 class FullGridPoint(JumpsPoint):
     """A point on the full grid, made of the ``small`` one on the ``kept`` bins."""
 
-    objective: FullGridObjective
-
-    def __init__(
-        self,
-        objective: FullGridObjective,
-        small: JumpsPoint,
-        kept: BinNumbers,
-        ends: IntervalEnds | None = None,
-    ) -> None:
-        super().__init__(objective, small.verdict, small.on_device)
+    def __init__(self, objective: Objective, small: JumpsPoint, kept: BinNumbers) -> None:
+        self.objective = objective
+        self.graph = objective.graph
         self.small = small
         self.kept = kept
-        self._ends = ends
+        self.parameters = small.parameters
+        self.log_likelihood = small.log_likelihood
+        cells = objective.tied
+        self.tie = None if small.tie is None or cells is None else replace(small.tie, cells=cells)
 
-    @property
-    def _small_ends(self) -> IntervalEnds:
-        return self._ends or self.small.ends
+    def _evaluate(self, matrices: Matrices, parameters: Parameters) -> JumpsPoint:
+        return on_full_grid(self.objective, matrices, parameters)
 
-    @property
-    def ends(self) -> IntervalEnds:
-        ends = self._small_ends
-        places = self.small.objective.merged_into
-        if places is None:
-            return ends
-        return jax.tree.map(lambda part: part.take(places, axis=-1), ends)
+    @cached_property
+    def untied(self) -> JumpsPoint:
+        return FullGridPoint(self.objective, self.small.untied, self.kept)
+
+    @cached_property
+    def matrices(self) -> Matrices:
+        return spread(self.small.matrices, self.kept, self.objective.n_bins, self.graph)
 
     def matrices_in(self, bins: BinNumbers) -> Matrices:
         return regridded(self.small.matrices, self.kept, bins, self.graph)
 
     @property
-    def parameters(self) -> Parameters:
-        return self.small.parameters
-
-    @property
-    def tie(self) -> TiedSlopes | None:
-        return self.small.tie
-
-    @property
     def expected_moves(self) -> np.ndarray:
         return self.small.expected_moves
 
-    @property
-    def parameter_violation(self) -> float:
-        return self.small.parameter_violation
-
-    @property
-    def untied(self) -> JumpsPoint:
-        if self.on_device.tie is None:
-            return self
-        return FullGridPoint(self.objective, self.small.untied, self.kept, self._small_ends)
+    @cached_property
+    def ends(self) -> IntervalEnds:
+        ends, smaller = self.small.ends, self.small.objective
+        if smaller.merged_into is None:
+            return ends
+        occupancy, score = (part.take(smaller.merged_into, axis=-1) for part in ends[:2])
+        return IntervalEnds(occupancy, score, ends.ratios)
 
     @cached_property
     def _known_stays(self) -> tuple[np.ndarray, np.ndarray]:
@@ -111,9 +84,8 @@ class FullGridPoint(JumpsPoint):
     def _filled(self, at_kept: np.ndarray, known: RowsByBin, at_ends: np.ndarray) -> RowsByBin:
         """Carry values on from the kept bins, as known stays and intervals come and go."""
         objective, kept = self.objective, self.kept
-        intervals = objective.unobserved
         gaps = np.diff(kept, append=objective.n_bins)
-        times = np.concatenate([intervals.left, intervals.unseen_until])
+        times = objective.end_times.ravel()
         weights = np.concatenate([objective.weight, -objective.weight])
         filled = np.empty((len(at_kept), objective.n_bins))
         for row, values in enumerate(filled):
@@ -126,34 +98,31 @@ class FullGridPoint(JumpsPoint):
         return filled
 
     @cached_property
-    def jump_slopes(self) -> Float[np.ndarray, "transitions bins"]:
+    def jump_slopes(self) -> ByTransitionAndBin:
         """The reduced gradient of the jumps."""
-        _, score, ratios = self.ends
         at_kept = self.graph.jumps(self.small.reduced_gradient)
-        with np.errstate(invalid="ignore", over="ignore"):  # As at an impossible point.
-            at_ends = score if ratios is None else score * ratios
-            return self._filled(at_kept, -self._known_stays[1], at_ends)
+        if self.small.objective is self.objective:
+            return at_kept
+        _, score, ratios = self.ends
+        return self._filled(at_kept, -self._known_stays[1], score * ratios)
 
     @cached_property
     def _at_risk(self) -> Float[np.ndarray, "states bins"]:
         at_kept = self.graph.stays(self.small.at_risk)
-        with np.errstate(invalid="ignore"):
-            at_risk = self._filled(at_kept, self._known_stays[0], self.ends.occupancy)
+        at_risk = self._filled(at_kept, self._known_stays[0], self.ends.occupancy)
         # Running sums leave rounding errors where nobody is at risk any more.
         return np.maximum(at_risk, 0, out=at_risk)
 
     @cached_property
-    def _exposure(self) -> Float[np.ndarray, "transitions bins"]:
-        graph = self.graph
+    def _exposure(self) -> ByTransitionAndBin:
         occupancy, _, ratios = self.ends
-        at_kept = graph.jumps(self.small.exposure)
-        with np.errstate(invalid="ignore", over="ignore"):
-            at_ends = occupancy[:, graph.source] * ratios
-            return np.maximum(self._filled(at_kept, self._known_stays[1], at_ends), 0)
+        at_kept = self.graph.jumps(self.small.exposure)
+        at_ends = occupancy[:, self.graph.source] * ratios
+        return np.maximum(self._filled(at_kept, self._known_stays[1], at_ends), 0)
 
     @cached_property
-    def _judged_slopes(self) -> Float[np.ndarray, "transitions bins"]:
-        if self.on_device.cox is None:
+    def _judged_slopes(self) -> ByTransitionAndBin:
+        if not self.beta.size:
             return self.jump_slopes
         graph = self.graph
         slopes = self.jump_slopes / certificate.damping(self._exposure, self._at_risk[graph.source])
@@ -176,23 +145,17 @@ class FullGridPoint(JumpsPoint):
 
     @cached_property
     def kkt_gradient(self) -> Matrices:
-        if self.on_device.cox is None:
+        if not self.beta.size:
             return self.reduced_gradient
         return self._with_stays(self._judged_slopes, self.small.kkt_gradient)
 
     @cached_property
-    def matrices(self) -> Matrices:
-        return spread(self.small.matrices, self.kept, self.objective.n_bins, self.graph)
-
-    @cached_property
-    def on_host(self) -> JumpsEvaluation:
-        small = self.small.on_host
-        cox = self.small.on_host.cox
+    def found(self) -> Pass:  # type: ignore[override]
+        cox = self.small.found.cox
         if cox is not None:
             cox = cox._replace(exposure=np.concatenate([self._exposure, self._at_risk]))
-        reduced_gradient = self._with_stays(self.jump_slopes, small.reduced_gradient)
-        at_risk = self._at_risk[self.graph.rows]
-        return JumpsEvaluation(self.matrices, small.parameters, reduced_gradient, at_risk, cox)
+        reduced_gradient = self._with_stays(self.jump_slopes, self.small.reduced_gradient)
+        return Pass(self.log_likelihood, reduced_gradient, self._at_risk[self.graph.rows], cox=cox)
 
 
 def spread(matrices: Matrices, places: BinNumbers, n_bins: int, graph: Graph) -> Matrices:

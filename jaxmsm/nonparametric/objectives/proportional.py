@@ -1,22 +1,19 @@
 """The objective of a proportional-hazards model, in the baseline's matrices and the coefficients.
 
-The baseline is that of a subject at the mean covariates.
+The baseline is that of a subject at the mean covariates. Its matrices become hazards for a pass,
+and the chain rule brings the gradient in those back.
 """
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
-import jax
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Float, Int
 
 from jaxmsm.caching import cached_property
-from jaxmsm.core.discrete.aggregation import AggregatedData, count_known, slot_intervals
-from jaxmsm.core.discrete.batches import pack_batch
-from jaxmsm.core.discrete.graph import Graph, Matrices
-from jaxmsm.core.discrete.products import padded_bins
-from jaxmsm.core.discrete.proportional import WeightedDesign
-from jaxmsm.core.discrete.runs import LONGEST_RUN, runs_between, runs_of_bins
+from jaxmsm.core.discrete.graph import Graph, Matrices, ratio
+from jaxmsm.core.discrete.hazards import to_hazards, to_reduced_gradient
+from jaxmsm.core.discrete.runs import runs_of_bins
 from jaxmsm.core.discrete.visit_intervals import (
     VisitIntervals,
     coverage,
@@ -24,25 +21,23 @@ from jaxmsm.core.discrete.visit_intervals import (
     joined_stays,
     split_known,
 )
-from jaxmsm.core.padding import coarse_bucket, padded
-from jaxmsm.nonparametric.objectives.base import JumpsPoint, Objective, SlotLayout, roomy_width
-from jaxmsm.nonparametric.objectives.full_grid import FullGridPoint
-from jaxmsm.nonparametric.objectives.passes import (
-    ByInterval,
-    ByPattern,
-    WithCovariates,
-    effects_of,
+from jaxmsm.nonparametric.objectives.base import (
+    JumpsPoint,
+    MarkedBins,
+    MarkedJumps,
+    Objective,
+    timed_cells,
 )
+from jaxmsm.nonparametric.objectives.by_interval import ByInterval, Sums
+from jaxmsm.nonparametric.objectives.by_pattern import ByPattern
+from jaxmsm.nonparametric.objectives.evaluation import ByTransitionAndBin, CoxTerms, Pass
 
 # Up to this many unobserved intervals, a fit waits mostly for compiling, so one kernel does all.
 # With more, it waits for its passes.
 FEW_INTERVALS = 2000
+_FEW_RUNS = 512
 # Tables pay while they have at most so many bins for each unobserved interval, and in all.
-_BINS_PER_INTERVAL, _MOST_BINS = 8, 1 << 21
-# Runs of bins take another packing of the data, so they must save this many steps.
-_STEPS_SAVED = 50
-# A step that gives the gradient inside its run costs several others, so runs must be this long.
-_DATED_PER_UNSEEN = 4
+_BINS_PER_INTERVAL, _MOST_BINS = 2, 1 << 21
 
 
 class Covariates(NamedTuple):
@@ -55,8 +50,12 @@ class Covariates(NamedTuple):
     def n_coefficients(self) -> int:
         return int(self.slots.max(initial=-1)) + 1
 
-    def log_ratios(self, beta: np.ndarray) -> Float[np.ndarray, "rows transitions"]:
-        return self.design @ effects_of(beta, self.slots)
+    def log_ratios(self, beta: np.ndarray) -> Float[np.ndarray, "transitions rows"]:
+        return np.append(beta, 0.0)[self.slots].T @ self.design.T
+
+    def by_coefficient(self, values: Float[np.ndarray, "columns transitions"]) -> np.ndarray:
+        """Add up the values of each coefficient's columns and transitions."""
+        return np.bincount(self.slots.ravel() + 1, values.ravel())[1:]
 
 
 def _tables_pay(n_rows: int, dated: np.ndarray, n_unobserved: int) -> bool:
@@ -65,39 +64,21 @@ def _tables_pay(n_rows: int, dated: np.ndarray, n_unobserved: int) -> bool:
     return bool(n_unobserved > FEW_INTERVALS and bins <= most)
 
 
-@dataclass(eq=False)
+@dataclass(eq=False, kw_only=True)
 class CoxObjective(Objective):
     """The likelihood with covariates.
 
-    An interval's ``visit`` is its row of the design, ``spread`` is the design's second moment, and
-    ``free`` marks the coefficients that may move. ``owners`` pairs subjects with their intervals,
-    among the unobserved and then the known. If ``unseen`` is given, unseen moves happen in its
-    bins only. ``runs`` and ``counted`` make a pass cheaper: see `runs_of_bins` and `ByInterval`.
-    With ``inside_runs``, the gradient is right even in the cells that the runs do not allow for.
+    An interval's ``visit`` is its row of the design, and ``spread`` is the design's second moment.
+    ``owners`` pairs subjects with their intervals, among the unobserved and then the known.
     """
 
-    graph: Graph
-    n_bins: int
-    n: float
-    unit: float
     known: VisitIntervals
     known_weight: Float[np.ndarray, " known"]
-    unobserved: VisitIntervals
-    weight: Float[np.ndarray, " intervals"]
     owners: Int[np.ndarray, "2 pairs"]
     covariates: Covariates
     spread: Float[np.ndarray, "columns columns"]
-    free: Bool[np.ndarray, " coefficients"]
-    by_pattern: bool = False
-    unseen: Bool[np.ndarray, " bins"] | None = None
-    runs: Int[np.ndarray, " bins"] | None = None
-    counted: tuple[np.ndarray, np.ndarray] | None = None
-    inside_runs: bool = False
-
-    tabulates = False
-
-    def __post_init__(self) -> None:
-        self.timed = self._timed(self.known) | self._timed(self.unobserved)
+    by_pattern: bool
+    idle: MarkedBins | None = None
 
     @classmethod
     def gather(
@@ -107,137 +88,99 @@ class CoxObjective(Objective):
         n_bins: int,
         weights: np.ndarray,
         covariates: Covariates,
+        **common: Any,
     ) -> Self:
-        """Merge equal intervals of subjects with these weights. Each has a row of the design."""
-        design = covariates.design
-        weight = weights[intervals.subject]
-        rows, row = np.unique(design, axis=0, return_inverse=True)
-        known, unobserved = split_known(intervals._replace(visit=row.ravel()), graph)
+        """Merge equal intervals of subjects with these weights."""
+        in_row = np.bincount(intervals.visit, weights[intervals.subject], len(covariates.design))
+        known, unobserved = split_known(intervals, graph)
         known = joined_stays(known)
         stays, stay = distinct(known, by_visit=True)
         rest, other = distinct(unobserved, by_visit=True)
         places = np.append(rest.visit.size + stay, other)
-        objective = cls(
-            graph,
-            n_bins,
-            weights.sum(),
-            weights[weights > 0].min(),
-            stays,
-            np.bincount(stay, weights[known.subject]).astype(float),
-            rest,
-            np.bincount(other, weights[unobserved.subject]).astype(float),
-            np.stack([np.append(known.subject, unobserved.subject), places]),
-            covariates._replace(design=rows),
-            spread=(design.T * weight) @ design / weight.sum(),
+        timed = timed_cells(intervals, graph, n_bins)
+        return cls(
+            graph=graph,
+            unobserved=rest,
+            weight=np.bincount(other, weights[unobserved.subject]).astype(float),
+            timed=timed,
             free=np.ones(covariates.n_coefficients, bool),
+            known=stays,
+            known_weight=np.bincount(stay, weights[known.subject]).astype(float),
+            owners=np.stack([np.append(known.subject, unobserved.subject), places]),
+            covariates=covariates,
+            spread=(covariates.design.T * in_row) @ covariates.design / in_row.sum(),
+            by_pattern=_tables_pay(in_row.size, np.asarray(timed.any(axis=0)), rest.visit.size),
+            **common,
         )
-        objective.by_pattern = _tables_pay(len(rows), objective.dated, rest.visit.size)
-        return objective
-
-    @property
-    def costly(self) -> bool:
-        return self.weight.size > FEW_INTERVALS
 
     @cached_property
-    def width(self) -> int:
-        return roomy_width(self.dated)
+    def intervals(self) -> VisitIntervals:
+        """The unobserved intervals, and then the known ones."""
+        return VisitIntervals(*map(np.concatenate, zip(self.unobserved, self.known, strict=True)))
 
     @cached_property
-    def _layout(self) -> tuple[ByPattern | ByInterval, np.ndarray, np.ndarray]:
-        """The data, each slot's unobserved interval, and the states that vectors run over."""
-        return self._by_pattern() if self.by_pattern else self._by_interval()
-
-    def _by_pattern(self) -> tuple[ByPattern, np.ndarray, np.ndarray]:
-        def end_to_end(intervals: VisitIntervals) -> VisitIntervals:
-            shift = intervals.visit * self.width
-            return intervals._replace(left=intervals.left + shift, right=intervals.right + shift)
-
-        n_bins = len(self.covariates.design) * self.width
-        counts = count_known(end_to_end(self.known), self.known_weight, self.graph, n_bins)
-        aggregated = AggregatedData(self.graph, counts, end_to_end(self.unobserved), self.weight)
-        packed = aggregated.packed(padded_bins(n_bins - 1), self.weight.size)
-        return ByPattern(packed), slot_intervals(packed), aggregated.inner
-
-    def _by_interval(self) -> tuple[ByInterval, np.ndarray, np.ndarray]:
-        known = self.known
-        count = self.weight.size
-        run_of_bin = None
-        # Most passes with dated entries take runs, and the others can share their kernel.
-        if self.runs is not None or self.timed.any():
-            runs = np.arange(self.n_bins) if self.runs is None else self.runs
-            # The padding is a run of its own, or no interval would cover the last run whole.
-            run_of_bin = padded(runs, self.width, runs[-1] + 1)
-        numbered = known.numbered(count), self.unobserved.numbered()
-        batch = pack_batch(
-            *numbered, self.graph, run_of_bin, roomy=True, inside_runs=self.inside_runs
-        )
-        rows = np.concatenate([self.unobserved.visit, known.visit, [0]])
-        weights = np.concatenate([self.weight, self.known_weight, [0]])
+    def _design(self) -> Float[np.ndarray, "rows columns"]:
+        """The design with a row for each set of hazard ratios that a pass takes."""
         design = self.covariates.design
-        stays = batch.stays.interval
-        chains = batch.chains.interval
-        who = WeightedDesign(
-            design[rows[stays]].T,
-            weights[stays],
-            design[rows[chains]].swapaxes(1, 2),
-            weights[chains],
+        return design if self.by_pattern else design[self.intervals.visit]
+
+    @cached_property
+    def _by_interval(self) -> ByInterval:
+        run_of_bin, room, idle = np.arange(self.n_bins), self.room, None
+        if self.movable is not None:
+            moving = self.movable.copy()
+            if self.tied is not None:  # A state that is dated only at times is entered unseen too.
+                moving[self.tied.at] = True
+            run_of_bin = runs_of_bins(moving, self.graph)
+        elif (idle := self.idle) is not None:
+            run_of_bin -= np.append(0, idle[:-1].cumsum())
+        if self.movable is not None or not self.dated.any():
+            room = room._replace(bins=min(room.bins, _FEW_RUNS))
+        return ByInterval(self.intervals, self.weight.size, self.graph, run_of_bin, room, idle)
+
+    @cached_property
+    def _by_pattern(self) -> ByPattern:
+        parts = (self.known, self.known_weight), (self.unobserved, self.weight)
+        return ByPattern(*parts, self.graph, len(self._design), self.dated, self.room)
+
+    def _sums(self, hazards: ByTransitionAndBin, ratios: np.ndarray) -> Sums:
+        if self.by_pattern:
+            return self._by_pattern.sweep(hazards, ratios)
+        return self._by_interval.sweep(hazards, ratios, np.append(self.weight, self.known_weight))
+
+    def differentiate(self, matrices: Matrices, beta: np.ndarray) -> Pass:
+        graph, covariates = self.graph, self.covariates._replace(design=self._design)
+        ratios = np.exp(covariates.log_ratios(beta))
+        sums = self._sums(to_hazards(matrices, graph), ratios)
+        # Running sums leave rounding errors where nobody is at risk any more.
+        at_risk, exposure = np.maximum(sums.at_risk, 0), np.maximum(sums.exposure, 0)
+        per_state = ratio(graph.sum_exits(exposure), graph.sum_exits(np.ones((len(exposure), 1))))
+        cox = CoxTerms(
+            score=covariates.by_coefficient((sums.score @ covariates.design).T),
+            exposure=np.concatenate([exposure, per_state]),
+            moves=sums.moves,
+            least_ratios=ratios.min(axis=1, initial=1),
         )
-        interval = np.where(chains < count, chains, -1).ravel()
-        return ByInterval(who, batch, self.counted), interval, np.arange(self.graph.n_states)
+        reduced_gradient = to_reduced_gradient(matrices, sums.slope, graph)
+        return Pass(sums.log_likelihood, reduced_gradient, at_risk[graph.rows], sums.vectors, cox)
 
-    @cached_property
-    def data(self) -> WithCovariates:
-        design, slots = self.covariates
-        if not self.by_pattern:  # Only the least hazard ratios are then read off the design.
-            design = padded(design.T, coarse_bucket(len(design), 1024)).T
-        return jax.device_put(WithCovariates(self._layout[0], design, slots, self.free))
-
-    @cached_property
-    def slots(self) -> SlotLayout:
-        return self._slots(*self._layout[1:], self.covariates.design)
-
-    def subject_log_likelihoods(self, point: JumpsPoint) -> Float[np.ndarray, " subjects"]:
-        """Give each subject's log-likelihood, at a point evaluated interval by interval."""
-        details = point.small.details if isinstance(point, FullGridPoint) else point.details
-        assert details is not None and details.log_likelihoods is not None
-        interval, values = map(np.asarray, details.log_likelihoods)
-        each = np.bincount(interval[interval >= 0], values[interval >= 0])
+    def subject_log_likelihoods(
+        self, matrices: Matrices, beta: np.ndarray
+    ) -> Float[np.ndarray, " subjects"]:
+        """Give each subject's log-likelihood, for whole matrices."""
+        ratios = np.exp(self.covariates.log_ratios(beta)).take(self.intervals.visit, axis=1)
+        each = self._by_interval.log_likelihoods(to_hazards(matrices, self.graph), ratios)
         return np.bincount(self.owners[0], each[self.owners[1]])
 
-    @property
-    def allowed_jumps(self) -> Bool[np.ndarray, "transitions bins"]:
-        if self.unseen is None:
-            return super().allowed_jumps
-        return self.unseen | self.graph.dated[:, None]
+    def confined(self, movable: MarkedJumps) -> Self:
+        """Stride over runs of bins. The numbers at risk are then those at each run's start."""
+        return self if self.by_pattern else replace(self, movable=movable)
 
-    def moving_unseen_in(self, bins: Bool[np.ndarray, " bins"]) -> Self:
-        """Stride over the bins that only have exactly timed entries, often nearly all of them."""
-        runs = runs_between(bins)
-        if self.by_pattern or not self.timed.any() or self.n_bins - runs[-1] < _STEPS_SAVED:
-            return self
-        return replace(self, unseen=bins, runs=runs)
+    def striding(self, idle: MarkedBins) -> Self:
+        return replace(self, idle=idle)
 
-    def striding(self, bins: Bool[np.ndarray, " bins"]) -> Self:
-        dated = self.timed[self.graph.dated].any(axis=0)
-        if self.by_pattern or not self.costly or dated.sum() <= _DATED_PER_UNSEEN * bins.sum():
-            return self
-        return replace(self, runs=runs_between(bins, LONGEST_RUN), inside_runs=True)
-
-    def on_support(self, matrices: Matrices, near: JumpsPoint) -> tuple[Objective, np.ndarray]:
-        every = np.ones(self.n_bins, bool)
-        if self.by_pattern or not (self.costly or self.timed.any()):
-            return self, every
-        graph, counted = self.graph, None
-        if self.costly:
-            at_risk = np.concatenate([graph.stays(near.at_risk), graph.jumps(near.exposure)])
-            counted = padded(at_risk, self.width), near.expected_moves
-        runs = runs_of_bins((graph.jumps(matrices) > 0) | self.timed, graph)
-        return replace(self, runs=runs, counted=counted, inside_runs=False), every
-
-    def on_bins(self, keep: np.ndarray, merge: bool = True) -> Self:
-        known = self.known.on_bins(keep)
-        unobserved = self.unobserved.on_bins(keep)
-        return replace(self, n_bins=int(keep.sum()), known=known, unobserved=unobserved)
+    def _data_on(self, keep: MarkedBins, merge: bool) -> dict[str, Any]:
+        return {"known": self.known.on_bins(keep), "unobserved": self.unobserved.on_bins(keep)}
 
     def known_stays(self, beta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         known = self.known
@@ -245,7 +188,7 @@ class CoxObjective(Objective):
         size = (self.graph.n_states, self.n_bins)
         stayed = known._replace(right=known.unseen_until)
         with np.errstate(over="ignore", invalid="ignore"):  # As when a coefficient runs off.
-            ratios = np.exp(self.covariates.log_ratios(beta))[known.visit].T
+            ratios = np.exp(self.covariates.log_ratios(beta))[:, known.visit]
             pairs = zip(ratios, self.graph.source, strict=True)
             exposed = [coverage(stayed, weight * ratio, *size)[state] for ratio, state in pairs]
         return coverage(stayed, weight, *size), np.stack(exposed)

@@ -4,28 +4,26 @@ See `jaxmsm.core.discrete.shares` for the model.
 """
 
 from dataclasses import dataclass
-from typing import Self
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from jaxmsm.arrays import Numeric
 from jaxmsm.caching import cached_property
 from jaxmsm.core.discrete import kkt
-from jaxmsm.core.discrete.graph import namespace, ratio
-from jaxmsm.core.discrete.hazards import CAP
+from jaxmsm.core.discrete.graph import ratio
+from jaxmsm.core.discrete.hazards import CAP, jump_per_hazard
 from jaxmsm.core.discrete.shares import TiedCells
-from jaxmsm.nonparametric.objectives.evaluation import JumpsEvaluation, Parameters, Setting
+from jaxmsm.nonparametric.objectives.evaluation import Parameters
 
-ByCell = Float[Numeric, " tied"]
-ByLevel = Float[Numeric, " levels"]
-ByShare = Float[Numeric, " shares"]
+ByCell = Float[np.ndarray, " tied"]
+ByLevel = Float[np.ndarray, " levels"]
+ByShare = Float[np.ndarray, " shares"]
+_LEAST_INFORMATION = 1e-4
 
 
 def bounded(levels: ByLevel) -> ByLevel:
     """Keep levels from overflow, far past where every move is sure."""
-    return namespace(levels).minimum(levels, 1e30)
+    return np.minimum(levels, 1e30)
 
 
 def with_shares(
@@ -48,16 +46,7 @@ class TiedSlopes:
     at_risk: ByCell
     exposure: ByCell
     least_ratios: ByCell | float
-    n: Numeric
-
-    @classmethod
-    def of(cls, at: JumpsEvaluation, setting: Setting) -> Self:
-        cells = setting.tied
-        assert cells is not None and at.tie is not None
-        least = 1.0 if at.cox is None else at.cox.least_ratios[cells.transition]
-        at_risk = at.at_risk[cells.at]
-        exposure = at.exposure[cells.at]
-        return cls(cells, at.parameters, at.tie.slope, at_risk, exposure, least, setting.n)
+    n: float
 
     @cached_property
     def cell_shares(self) -> ByCell:
@@ -75,12 +64,27 @@ class TiedSlopes:
         scales steps and residuals, so a power stands in for exp(−hazard), which would underflow.
         """
         hazards = self.cell_levels * self.cell_shares
-        felt = namespace(hazards).where(hazards < CAP, hazards * self.least_ratios, 1e12)
+        # At the cap itself a hazard still responds, since it can fall.
+        felt = np.where(hazards < 2 * CAP, hazards * self.least_ratios, 1e12)
         return self.exposure / (1 + felt / 4) ** 4
 
     @cached_property
     def level_slope(self) -> ByLevel:
         return self.cells.sum_by_level(self.cell_shares * self.slope)
+
+    @property
+    def level_information(self) -> ByLevel:
+        """About the curvature in each level's log, which vanishes as its entries become sure.
+
+        It is Fisher's information of the binomial moves. With the score added, a step of one
+        standard error stays short for a level that is far too high.
+        """
+        hazards = self.cell_levels * self.cell_shares
+        felt = hazards * self.least_ratios
+        binomial = self.exposure * hazards * np.exp(-felt) / jump_per_hazard(felt)
+        score = np.abs(self.parameters.levels * self.level_slope)
+        information = self.cells.sum_by_level(binomial) + score
+        return information.clip(_LEAST_INFORMATION * self.cells.dated, self.cells.dated)
 
     def share_gradient(self, response: ByCell) -> ByShare:
         """The gradient in the shares, less the Lagrange multiplier of their knot.
@@ -106,7 +110,7 @@ class TiedSlopes:
     @cached_property
     def share_scale(self) -> ByShare:
         """The larger of `share_exposure` and the entries near the knot."""
-        return namespace(self.slope).maximum(self.share_exposure, self.cells.near_knots)
+        return np.maximum(self.share_exposure, self.cells.near_knots)
 
     @cached_property
     def residuals(self) -> tuple[ByLevel, ByShare]:
@@ -133,11 +137,11 @@ class TiedSlopes:
         """The latent Poisson update: a multiplicative step in the shares, and then the levels."""
         cells = self.cells
         beta, _, shares = self.parameters
-        gain = self.cell_levels * jnp.maximum(self.exposure + self.slope, 0)
+        gain = self.cell_levels * np.maximum(self.exposure + self.slope, 0)
         up = cells.sum_by_share(gain)
         down = cells.sum_by_share(self.cell_levels * self.exposure)
         multiplier = cells.knot_totals(shares * (up - down))
-        growth = ratio(up + jnp.maximum(-multiplier, 0), down + jnp.maximum(multiplier, 0), 1.0)
+        growth = ratio(up + np.maximum(-multiplier, 0), down + np.maximum(multiplier, 0), 1.0)
         shares = cells.normalised(shares * growth)
         levels = ratio(
             cells.sum_by_level(gain * self.cell_shares),
