@@ -1,6 +1,6 @@
 """The default solver: known maxima, its certificate, and its working sets."""
 
-from itertools import count
+from itertools import chain, repeat
 
 import numpy as np
 import pandas as pd
@@ -125,11 +125,11 @@ def test_a_step_that_loses_shows_in_the_history(example, monkeypatch):
     def careless(point):
         return point.moved(point.objective.graph.normalised(point.matrices + next(noise)))
 
-    # The opening takes several of these steps, and then each round ends with one.
-    noise = (1e-4 * k**2 for k in count())
+    # The opening takes eleven of these steps, and then each round ends with one.
+    noise = chain(repeat(0.0, 11), [1e-3, 1e-2])
     monkeypatch.setattr(hybrid, "em_step", careless)
     with pytest.warns(ConvergenceWarning):
-        fit = jaxmsm.fit(*example[:2], max_iter=8)
+        fit = jaxmsm.fit(*example[:2], max_iter=2, tol=0, starts=1)
     assert np.diff(fit.history["log_likelihood"]).min() < -1
     table, model = example[:2]
     again = jaxmsm.fit(table, model, init=fit, criterion="kkt", tol=1e9, max_iter=0)

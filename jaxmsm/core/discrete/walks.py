@@ -28,7 +28,7 @@ class Routes(NamedTuple):
 
     A walk takes a margin of its own, ``count`` rows of the table from the ``first`` on, and
     another margin. The table has the shared rows, then all first margins, and then all second ones.
-    Row 0 has no hazard.
+    Row 0 has no hazard, and its sums mean nothing.
     """
 
     first: Int[Numeric, "batches width"]
