@@ -189,8 +189,11 @@ def _without_trends(
     """Leave out, with a note, the terms in time that a baseline has, as "sex * time" brings one."""
     if trends is None:
         raise ModelError(
-            f"The formula names {quoted(CLOCK)}, and effects that change with time need "
-            "fit_smooth or fit_parametric. The baseline already changes with time."
+            f"The formula names {quoted(CLOCK)}, and this fit's effects are the same at all times. "
+            "Its baseline already changes with time. For an effect that does, write "
+            f'covariates="x + x:{CLOCK}" in fit_smooth or fit_parametric. Here, a covariate can '
+            f"change only at visits: add a column such as late = ({CLOCK} >= 5), and write "
+            '"x + x:late".'
         )
     kept = [
         [term for term in formula if re.sub(r"\s|n(um)?py?\.", "", ":".join(term)) not in spanned]

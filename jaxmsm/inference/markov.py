@@ -7,6 +7,7 @@ interval. The baselines are splines, since the misfit of a stiffer one would pas
 """
 
 import logging
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -21,7 +22,9 @@ from jaxmsm.design.terms import Column
 from jaxmsm.errors import ConvergenceWarning, DataWarning, warn
 from jaxmsm.estimators.continuous import Request, fit_family, settings
 from jaxmsm.estimators.smooth import splines
+from jaxmsm.model.labels import Label
 from jaxmsm.process.roles import Records
+from jaxmsm.results.continuous import ContinuousFit
 from jaxmsm.results.effects import Effects
 from jaxmsm.results.fit import Fit
 from jaxmsm.results.smooth import SmoothFit
@@ -68,15 +71,19 @@ def markov_test(
     """
     table = effects_of_time_in_state(fit, visits, progress)
     if len(states := table["from_state"][table["p_value"] < 0.05].unique()):
-        stays = ", ".join(f'"{state}": "weibull"' for state in states)
-        table.attrs["advice"] = "The time in the state matters. " + (
-            f"Refit with sojourn={{{stays}}}, or with a frailty."
-            if fit._process.markov
-            else "The test is of a Markov model, and not of this fit, which may allow for that."
-        )
+        table.attrs["advice"] = f"The time in the state matters. {_remedy(fit, states)}"
         # It is an answer and no fault, so it must not stop a program that makes warnings errors.
         logging.getLogger("jaxmsm").warning(table.attrs["advice"])
     return table
+
+
+def _remedy(fit: Fit, states: Iterable[Label]) -> str:
+    if not fit._process.markov:
+        return "The test is of a Markov model, and not of this fit, which may allow for that."
+    stays = ", ".join(f'"{state}": "weibull"' for state in states)
+    if isinstance(fit, ContinuousFit):
+        return f"Refit with sojourn={{{stays}}}, or with a frailty."
+    return f"A non-parametric fit has no time in a state. Use fit_smooth with sojourn={{{stays}}}."
 
 
 def effects_of_time_in_state(

@@ -204,3 +204,12 @@ def test_tiny_studies_with_extreme_ratios_are_certified(seed, share_knots):
         fit = jaxmsm.fit_cox(table, model, "x", starts=1, max_iter=100, share_knots=share_knots)
     assert fit.kkt.satisfied
     assert (fit.coefficients().query("status == 'ok'")["estimate"].abs() < 8).all()
+
+
+def test_a_term_in_time_is_refused_with_a_way_that_works(visits):
+    with pytest.raises(jaxmsm.ModelError, match=r'fit_smooth.*late = \(time >= 5\).*"x \+ x:late"'):
+        jaxmsm.fit_cox(visits, ILLNESS_DEATH, "x + x:time")
+    table, formula = visits.eval("late = (time >= 5)"), {"1->2": "x + x:late"}
+    fit = jaxmsm.fit_cox(table, ILLNESS_DEATH, formula, starts=1)
+    assert fit.converged
+    assert len(fit.coefficients()) == 2

@@ -6,6 +6,7 @@ import jaxmsm
 from jaxmsm.data.building import build_panel
 from jaxmsm.inference.markov import first_seen
 from tests.estimators.studies import MODEL, fitted, study
+from tests.process import stays
 
 pytestmark = pytest.mark.slow
 
@@ -48,3 +49,12 @@ def test_a_study_with_nothing_to_test_says_so():
     table = pd.DataFrame({"id": [1, 1, 2, 2], "time": [0, 1, 0, 2], "state": [1, 2, 1, 1]})
     with pytest.warns(jaxmsm.DataWarning, match="No transition can be tested"):
         assert jaxmsm.markov_test(jaxmsm.fit_piecewise(table, "1->2")).empty
+
+
+def test_the_advice_to_a_non_parametric_fit_names_one_that_takes_stays():
+    table, model = (
+        stays.study("weibull", 0.2, 2.0, 600, 1),
+        jaxmsm.Model("1->2, 1->3, 2->3", exact=[3]),
+    )
+    advice = jaxmsm.markov_test(jaxmsm.fit(table, model, starts=1)).attrs["advice"]
+    assert advice.endswith('Use fit_smooth with sojourn={"2": "weibull"}.')
