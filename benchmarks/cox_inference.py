@@ -17,7 +17,7 @@ from resuming import run_each
 import jaxmsm
 from jaxmsm.data.building import build_panel
 from jaxmsm.design.matrix import build_design
-from jaxmsm.estimators.nonparametric import estimate
+from jaxmsm.estimators.jumps import Search, estimate
 from jaxmsm.nonparametric.options import JumpsOptions
 from jaxmsm.results.effects import Effects
 from jaxmsm.simulation import RandomVisits
@@ -60,7 +60,9 @@ def one_study(n: int, dated: bool, seed: int, ratio_test: bool) -> dict[str, Any
         # The test needs no standard errors of the null model, and they would cost the most.
         panel, design = build_design(build_panel(visits, model), NULL)
         describe = partial(without_errors, design.spec)
-        null = estimate(panel, JumpsOptions(**fit.options), "uniform", 1, False, design, describe)
+        null = estimate(
+            panel, Search(JumpsOptions(**fit.options), "uniform", 1, False, describe), design
+        )
         test = jaxmsm.likelihood_ratio_test(null, fit)
     return row | {"ratio_p": test.p_value}
 

@@ -57,6 +57,7 @@ OPTIONS = (
     "states",
     "status",
     "stop",
+    "strata",
     "substeps",
     "time",
     "times",

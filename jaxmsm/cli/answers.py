@@ -42,8 +42,10 @@ def check(options: Flags, panel: Panel, continuous: bool) -> None:
     if options["level"] is not None:
         as_level(options["level"])
     as_discount(options["discount"] or 0.0)
-    if options["by"] is not None and options["covariates"] is None and not options["covariates_on"]:
-        raise ValueError("--by applies only with --covariates, and names one of them.")
+    if options["by"] and not (
+        options["covariates"] or options["covariates_on"] or options["strata"]
+    ):
+        raise ValueError("--by applies only with --covariates or --strata, and names one of them.")
     if options["profile"] or options["pearson_test"]:
         flag = "--profile" if options["profile"] else "--pearson-test"
         if not continuous:
@@ -71,11 +73,13 @@ def check(options: Flags, panel: Panel, continuous: bool) -> None:
 def gather(shown: Presentation, options: Flags) -> Iterator[Answer]:
     """Give the tables that the flags ask for."""
     fit, groups, whose = shown.fit, {}, ""
-    if options["by"] is not None:
+    if options["by"] is not None and not (shown.stratum and shown.ageing):
         groups = _groups(shown, options["by"])
         whose = f", if all subjects had each value of {options['by']}, with differences"
-        times = round_times(shown.start, shown.curves.end)
-        table = _stacked(groups, lambda group: group.state_probabilities(times, shown.start))
+        # Strata can begin at different times.
+        start = max(shown.start, *(group._curves.start for group in groups.values()))
+        times = round_times(start, max(group._curves.end for group in groups.values()))
+        table = _stacked(groups, lambda group: group.state_probabilities(times, start))
         yield Answer("groups", f"The probability of each state{whose}", table)
     if options["life_expectancy"] is not None:
         groups = groups or {"": fit.predict()}
@@ -139,15 +143,15 @@ def gather(shown: Presentation, options: Flags) -> Iterator[Answer]:
 def _groups(shown: Presentation, by: str) -> dict[str, Any]:
     """Predict for the study's subjects as they entered it, with one covariate set to each value."""
     fit, panel, terms = shown.fit, shown.panel, shown.terms
-    assert panel is not None and terms is not None
-    names = terms.for_curves
+    assert panel is not None
+    names = [*dict.fromkeys([*(terms.for_curves if terms else ()), *shown.strata_columns])]
     if len(found := find(by, names)) != 1:
         raise ValueError(f"--by is one of the covariates {listed(names)}, and not {quoted(by)}.")
     name = names[found[0]]
     table = pd.DataFrame({column: variable(panel, column) for column in names})
     table = table.groupby(panel.subject).bfill()[panel.first]
-    values = terms.variables[name] or np.unique(table[name].dropna()).tolist()
-    if len(values) > _MOST_GROUPS:
+    values = (terms and terms.variables.get(name)) or sorted(table[name].dropna().unique().tolist())
+    if len(values) > _MOST_GROUPS and name not in shown.strata_columns:
         raise ValueError(f"--by takes a covariate with at most {_MOST_GROUPS} values.")
     groups: dict[str, Any] = {
         text_of(value): fit.predict(table.assign(**{name: value}), weights=panel.weights)

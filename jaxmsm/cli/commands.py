@@ -209,6 +209,10 @@ def fit(
     ] = None,
     tol: Annotated[float | None, _option("X", "The criterion's tolerance.", min=0)] = None,
     max_iter: Annotated[int | None, _option("N", "The most updates to make.", min=0)] = None,
+    strata: Annotated[
+        str | None,
+        _option("COLUMN", "Non-parametric baselines for each value, and their contrasts."),
+    ] = None,
     starts: Annotated[int | None, _option("N", "Keep the best of N starts.", min=1)] = None,
     substeps: Annotated[int | None, _option("N", "Cut each bin in N parts.", min=1)] = None,
     share_knots: Annotated[

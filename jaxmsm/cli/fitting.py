@@ -51,6 +51,7 @@ _ONLY_WITH = {
 def run(options: Flags) -> bool:
     """Do the whole job, and tell whether the fit converged."""
     options = as_typed(options)
+    options = options | {"by": options["by"] or options["strata"]}
     for name, needed in _ONLY_WITH.items():
         if options[name] is not None and options[name] is not False and options[needed] is None:
             raise ValueError(f"--{name} applies only with --{needed}.".replace("_", "-"))
@@ -101,9 +102,10 @@ def _write(shown: "Presentation", folder: Path, options: Flags, asked: list["Ans
 
     fit, subject = shown.fit, shown.subject
     tables, keys = shown.exports(options["decode"])
-    tables["cumulative_intensities"] = subject.cumulative_intensities()
-    if not shown.ageing:
-        tables["transition_probabilities"] = subject.transition_probabilities(start=shown.start)
+    if not shown.stratum:  # A fit with strata exports these for each of them.
+        tables["cumulative_intensities"] = subject.cumulative_intensities()
+        if not shown.ageing:
+            tables["transition_probabilities"] = subject.transition_probabilities(start=shown.start)
     if len(coefficients := fit.coefficients()):
         tables["coefficients"] = coefficients
     if options["decode"]:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxmsm.arrays import Bools
+from jaxmsm.arrays import Bools, Ints
 from jaxmsm.data.panel import Panel
 from jaxmsm.design.expressions import Expression, written
 from jaxmsm.design.terms import CLOCK, MAX_LEVELS
@@ -84,7 +84,7 @@ def variable(panel: Panel, name: str) -> Any:
     return pd.Categorical.from_codes(codes, list(texts)).set_categories(order)
 
 
-def _refuse_spellings(name: str, words: list[str]) -> None:
+def refuse_spellings(name: str, words: list[str]) -> None:
     """Refuse "Male" beside "male". They cannot just be merged, since "AA" is not "Aa"."""
     seen: dict[str, str] = {}
     for word in words:
@@ -137,7 +137,7 @@ def categories_of(
             f"or write C({written(name)}) to use it as a category."
         )
     if not declared and not is_categorical:
-        _refuse_spellings(name, words)
+        refuse_spellings(name, words)
         _refuse_units(name, words)
     if len(levels) > MAX_LEVELS:
         raise DataError(
@@ -193,3 +193,25 @@ def without_missing(panel: Panel, drop: Bools, which: str, missing: str) -> Pane
     return replace(
         panel.select(~drop), notes=(*panel.notes, f"{note}."), counts=panel.counts | totals
     )
+
+
+def with_a_group(panel: Panel, name: str, option: str, missing: str) -> Panel:
+    """Deal with the subjects who have no value in the column that an ``option`` names."""
+    codes = cells.subjects(column_of(panel, name, f"`{option}`"))[0]
+    if not (drop := np.bincount(panel.subject, codes >= 0) == 0).any():
+        return panel
+    return without_missing(panel, drop, f"{quoted(name)}: {drop.sum():,}", missing)
+
+
+def groups_by(panel: Panel, name: str, option: str) -> tuple[Ints, np.ndarray]:
+    """Number each subject's value of the column that an ``option`` names. Give the values too."""
+    codes, labels = cells.subjects(column_of(panel, name, f"`{option}`"))
+    extremes = pd.Series(codes).where(codes >= 0).groupby(panel.subject).agg(["min", "max"])
+    if (wrong := (extremes["min"] != extremes["max"]).to_numpy()).any():
+        raise DataError(
+            f"{quoted(name)} is missing, or changes between visits, for "
+            f"{counted(int(wrong.sum()), 'subject')}: {listed(panel.ids[wrong], 5)}. `{option}` "
+            "needs one value for each subject."
+        )
+    used, groups = np.unique(extremes["min"].to_numpy(int), return_inverse=True)
+    return groups, labels[used]

@@ -18,14 +18,18 @@ def common_fields(
     options: Mapping[str, Any],
     design: Design | None = None,
     effects: Effects | None = None,
+    whole: bool = True,
 ) -> dict[str, Any]:
-    """Give the arguments of `Fit`. ``options`` must name the ``method``."""
+    """Give the arguments of `Fit`. ``options`` must name the ``method``.
+
+    If the panel is not the ``whole`` study, its clusters say nothing of the effects.
+    """
     sample = describe(panel, design)
     effects = effects or Effects.none()
     warnings = []
-    if design is not None:
+    if design is not None and whole:
         effects = effects.with_clusters_checked(panel, design)
-    if names := effects.named(panel.model, "few clusters"):
+    if whole and (names := effects.named(panel.model, "few clusters")):
         units = "subjects" if panel.cluster is None else "clusters"
         warnings.append(
             f"Too few {units} carry {names}. A robust standard error compares {units}, so here it "

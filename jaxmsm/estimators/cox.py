@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -11,18 +11,20 @@ from jaxmsm.data.building import build_panel
 from jaxmsm.data.panel import Panel, at_risk
 from jaxmsm.data.routes import HiddenRoutes
 from jaxmsm.design.matrix import Design, build_design
+from jaxmsm.design.strata import Strata
 from jaxmsm.errors import DataError
 from jaxmsm.estimators.init import Init
-from jaxmsm.estimators.nonparametric import estimate
+from jaxmsm.estimators.jumps import Search, estimate
+from jaxmsm.estimators.strata import estimate_in_strata
 from jaxmsm.fitting.loop import Solution
 from jaxmsm.model import as_model
+from jaxmsm.nonparametric.objectives.proportional import CoxObjective
 from jaxmsm.nonparametric.options import resolve
 from jaxmsm.nonparametric.problem import JumpsProblem
 from jaxmsm.nonparametric.profile import ProfileErrors, profile, unprofiled
 from jaxmsm.nonparametric.stopping import Observer
 from jaxmsm.options import markov_only
 from jaxmsm.results.effects import Effects
-from jaxmsm.results.nonparametric import NonparametricFit
 
 
 @markov_only
@@ -31,6 +33,7 @@ def fit_cox(
     model: Any,
     covariates: str | Mapping[Any, str] | None,
     *,
+    strata: str | None = None,
     shared: Mapping[str, Sequence[Any]] | None = None,
     missing: str = "raise",
     tol: float | None = None,
@@ -41,7 +44,7 @@ def fit_cox(
     share_knots: int | str | None = "auto",
     seed: int | None = 0,
     progress: bool | None = None,
-) -> NonparametricFit:
+) -> Any:
     """Fit proportional hazards on each transition, assuming no shape for the baselines.
 
     The fit is certified when the baseline meets the KKT conditions and the score is zero.
@@ -56,17 +59,20 @@ def fit_cox(
     covariates : str or dict
         A formula for every transition, such as ``"age + sex"``, or a dict from ``"a->b"``
         to the formula of that transition.
+    strata : str, optional
+        A column with one value for each subject. Each value gets baselines of its own, and all
+        share the coefficients.
     shared : dict, optional
         Terms with one coefficient for several transitions: ``{"age": ["a->b", "a->c"]}``.
     missing : {"raise", "drop"}
-        What to do about subjects with a missing covariate.
+        What to do about subjects with a missing covariate or stratum.
     tol, max_iter, init, starts, substeps, share_knots, seed, progress
         As in `fit`. Each start first climbs without covariates, and `max_iter` counts the
         updates after that. An earlier fit as `init` brings its coefficients, and skips that climb.
 
     Returns
     -------
-    CoxFit
+    CoxFit, or with `strata` a StratifiedFit
         See its `coefficients` and `predict`.
 
     Raises
@@ -87,12 +93,23 @@ def fit_cox(
     as_model(model)._require_nonparametric()
     panel = build_panel(visits, model)
     options = resolve(panel.model, "npmle", "kkt", tol, max_iter, substeps, seed, share_knots)
+    if strata is not None:
+        panel = Strata.complete_cases(panel, strata, missing)
     panel, design = build_design(panel, covariates, shared=shared, missing=missing, offsets=False)
-    routes = HiddenRoutes.of(panel)
+    # Each baseline has bins of its own, in which routes can hide.
+    baselines = [(panel, design)]
+    if strata is not None:
+        baselines = [
+            (x.panel, x.design or design) for x in Strata.of(panel, strata).split(panel, design)
+        ]
+    routes = [(HiddenRoutes.of(part), part, rows) for part, rows in baselines]
     with_effects = np.asarray((design.spec.slots >= 0).any(axis=0))
-    _refuse_routes(routes, routes.too_many & routes.touched(with_effects))
-    infer = partial(_effects, design, panel, routes)
-    return estimate(panel, options, init, starts, progress, design, infer)
+    for hidden, _, _ in routes:
+        _refuse_routes(hidden, hidden.too_many & hidden.touched(with_effects))
+    search = Search(options, init, starts, progress, partial(_effects, design, panel, routes))
+    if strata is None:
+        return estimate(panel, search, design)
+    return estimate_in_strata(panel, strata, search, design)
 
 
 def _refuse_routes(routes: HiddenRoutes, direct: Bools) -> None:
@@ -106,7 +123,7 @@ def _refuse_routes(routes: HiddenRoutes, direct: Bools) -> None:
 def _effects(
     design: Design,
     panel: Panel,
-    routes: HiddenRoutes,
+    routes: list[tuple[HiddenRoutes, Panel, Design]],
     problem: JumpsProblem,
     solution: Solution,
     observe: Observer | None,
@@ -114,7 +131,7 @@ def _effects(
     terms, point = design.spec, solution.point
     found = ProfileErrors(np.zeros((0, 0)), (), converged=True)
     if terms.n_coefficients:
-        objective = point.objective
+        objective = cast(CoxObjective, point.objective)
         if solution.converged:
             found = profile(problem, panel, objective, point, observe)
         else:
@@ -122,11 +139,9 @@ def _effects(
     effects = Effects(
         terms, point.beta, found.covariance, point.score, found.status, found.inflation
     )
-    if terms.n_coefficients:
-        log_ratios = effects.log_ratios(
-            design.matrix, point.beta * (np.array(found.status) == "ok")
-        )
-        _refuse_routes(routes, routes.biased(np.asarray(log_ratios), at_risk(panel)))
+    for hidden, part, rows in routes if terms.n_coefficients else ():
+        log_ratios = effects.log_ratios(rows.matrix, point.beta * effects.marked("ok"))
+        _refuse_routes(hidden, hidden.biased(np.asarray(log_ratios), at_risk(part)))
     warnings = effects.cautions(panel.model)
     if warnings:
         warnings[-1] += (

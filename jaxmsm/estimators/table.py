@@ -5,7 +5,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxmsm.estimators import continuous, cox, custom, nonparametric, parametric, piecewise, smooth
+from jaxmsm.estimators import (
+    continuous,
+    cox,
+    custom,
+    jumps,
+    nonparametric,
+    parametric,
+    piecewise,
+    smooth,
+    strata,
+)
 from jaxmsm.nonparametric.options import METHODS
 from jaxmsm.results import (
     CoxFit,
@@ -15,6 +25,7 @@ from jaxmsm.results import (
     ParametricFit,
     PiecewiseFit,
     SmoothFit,
+    StratifiedFit,
 )
 from jaxmsm.results.replicates import Estimate
 
@@ -41,11 +52,12 @@ class Estimator(NamedTuple):
 
 SHAPES = ("weibull", "gompertz")
 _ROWS = (
-    Estimator(NonparametricFit, nonparametric.fit, nonparametric.refitter, METHODS),
-    Estimator(CoxFit, cox.fit_cox, nonparametric.refitter, ("npmle",), "covariates"),
+    Estimator(NonparametricFit, nonparametric.fit, jumps.refitter, METHODS),
+    Estimator(CoxFit, cox.fit_cox, jumps.refitter, ("npmle",), "covariates"),
     Estimator(PiecewiseFit, piecewise.fit_piecewise, continuous.refitter, ("piecewise",), "cuts"),
     Estimator(ParametricFit, parametric.fit_parametric, continuous.refitter, SHAPES, "shape"),
     Estimator(SmoothFit, smooth.fit_smooth, continuous.refitter, ("smooth",), "smoothing"),
+    Estimator(StratifiedFit, nonparametric.fit, strata.refitter, ()),
     Estimator(CustomFit, custom.fit_custom, custom.refitter, ()),
 )
 ESTIMATORS = {row.result._kind: row for row in _ROWS}

@@ -13,6 +13,7 @@ from jaxmsm.data.panel import Panel
 from jaxmsm.errors import ConvergenceWarning, DataError, warn
 from jaxmsm.estimators.table import ESTIMATORS, Refit
 from jaxmsm.fitting.runtime import numerics, progress_bar
+from jaxmsm.inference.resampling import Weights
 from jaxmsm.model.arguments import as_level, one_of, whole_number
 from jaxmsm.nonparametric.side_by_side import side_by_side
 from jaxmsm.results.fit import Fit, require_fit
@@ -45,7 +46,7 @@ def bootstrap(
     With frequencies, it draws as many subjects as they sum to. With sampling weights or clusters,
     it draws subjects or whole clusters, each with its weights. With a frailty for centres, it draws
     whole centres. Of n clusters or centres it draws n - 1, and widens the intervals as the t
-    distribution does.
+    distribution does. With strata it draws within each, unless some cluster spans several.
 
     Parameters
     ----------
@@ -95,17 +96,21 @@ def bootstrap(
     panel, design = data_of(fit, visits)
     refit = ESTIMATORS[fit._kind].refitter(fit, panel, design)
     seeds = np.random.SeedSequence(entropy).spawn(count)
-    units, df = panel.independent_units, np.inf
+    units = panel.independent_units
     units = fit._process.centres(panel) if units is None else units
-    if units is not None and (panel.cluster is not None or not panel.sampling):
-        df = float(units.max())
+    of_subject = (
+        np.zeros(len(panel.ids), int) if fit._strata is None else fit._strata.of_subjects(panel)
+    )
+    clustered = units is not None and (panel.cluster is not None or not panel.sampling)
+    df = float(units.max()) if units is not None and clustered else np.inf
     if df + 1 < _LEAST_CLUSTERS:
         raise DataError(
             f"{df + 1:g} clusters or centres can be drawn in too few ways for a percentile "
             f"interval, which needs {_LEAST_CLUSTERS}. Use the intervals of a fit in continuous "
             "time as they are, or make the column a covariate."
         )
-    resampler = _Resampler(refit, panel.weights, units, df, FirstVisits.of(panel))
+    draw = Weights.of(panel.weights, units, clustered, of_subject)
+    resampler = _Resampler(refit, draw, FirstVisits.of(panel))
 
     results = []
     batches = _run(resampler, seeds, n_jobs, panel)
@@ -125,28 +130,15 @@ def bootstrap(
 
 @dataclass(frozen=True, eq=False)
 class _Resampler:
-    """Draws weights and refits. The arrays keep their shapes, so nothing is compiled again."""
+    """Draws weights and refits. The kernels keep their shapes, so nothing is compiled again."""
 
     refit: Refit
-    weights: np.ndarray
-    clusters: np.ndarray | None
-    df: float
+    weights: Weights
     first: FirstVisits
 
     def __call__(self, seeds: Sequence[np.random.SeedSequence]) -> list[tuple[Estimate, bool]]:
-        return [self._replicate(self._draw(np.random.default_rng(seed))) for seed in seeds]
-
-    def _draw(self, rng: np.random.Generator) -> np.ndarray:
-        if self.clusters is None:
-            total = self.weights.sum()
-            return rng.multinomial(max(round(total), 1), self.weights / total).astype(float)
-        n = self.clusters.max() + 1
-        # A mean of n draws from n clusters varies too little, by (n - 1) / n (Rao and Wu 1988).
-        drawn = int(min(n, self.df))
-        return rng.multinomial(drawn, np.full(n, 1 / n))[self.clusters] * (n / drawn) * self.weights
-
-    def _replicate(self, weights: np.ndarray) -> tuple[Estimate, bool]:
-        return self.refit(weights, self.first.initial(weights))
+        drawn = (self.weights.draw(np.random.default_rng(seed)) for seed in seeds)
+        return [self.refit(weights, self.first.initial(weights)) for weights in drawn]
 
 
 def _run(

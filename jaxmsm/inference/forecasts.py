@@ -31,7 +31,7 @@ from jaxmsm.results.fit import Fit
 from jaxmsm.results.maximum import Maximum, as_vector
 from jaxmsm.results.nonparametric import NonparametricFit
 from jaxmsm.results.replicates import Estimate
-from jaxmsm.results.subjects import Subjects, subjects_of
+from jaxmsm.results.subjects import Subjects, by_stratum, subjects_of
 
 ChancesUnder = Callable[[Estimate], np.ndarray]
 """From an estimate to the chances of the states, [subjects, times, states]."""
@@ -64,15 +64,21 @@ def log_likelihoods(fit: Fit, visits: Unchecked = None) -> pd.Series:
     20
     """
     subjects = subjects_of(fit, visits, new=True)
+    values = np.empty(len(subjects.panel.ids))
+    for own_fit, some, members in by_stratum(fit, subjects):
+        values[members] = _log_likelihoods(own_fit, some)
+    return pd.Series(values, pd.Index(subjects.panel.ids, name="id"), name="log_likelihood")
+
+
+def _log_likelihoods(fit: Fit, subjects: Subjects) -> np.ndarray:
     panel = subjects.panel
-    if isinstance(fit, NonparametricFit):
-        values = follow(*fit._with_ratios(fit._estimate, subjects.design), panel, np.zeros(0))[0]
-        values[panel.time[panel.last] > fit.follow_up[1] + tolerance(*fit.follow_up)] = np.nan
-    else:
+    if not isinstance(fit, NonparametricFit):
         with numerics():
             at = posterior.evaluated(maximum_of(fit), subjects)
-        values = at.likelihood.by_subject(at.chain_values)
-    return pd.Series(values, pd.Index(panel.ids, name="id"), name="log_likelihood")
+        return at.likelihood.by_subject(at.chain_values)
+    values = follow(*fit._with_ratios(fit._estimate, subjects.design), panel, np.zeros(0))[0]
+    values[panel.time[panel.last] > fit.follow_up[1] + tolerance(*fit.follow_up)] = np.nan
+    return values
 
 
 def forecast(
@@ -131,7 +137,17 @@ def forecast(
         raise ValueError(f"hold is True or False, and not {hold!r:.80}.")
     if not hold:
         _require_fixed_covariates(subjects)
-    fit, panel, slack = fit._at_level(level), subjects.panel, tolerance(*fit.follow_up)
+    tables = []
+    for own_fit, some, members in by_stratum(fit._at_level(level), subjects):
+        table = _forecast(own_fit, some, at)
+        tables.append(
+            table.set_axis(np.flatnonzero(members).repeat(len(at) * len(fit.model.states)))
+        )
+    return pd.concat(tables).sort_index(kind="stable").reset_index(drop=True)
+
+
+def _forecast(fit: Fit, subjects: Subjects, at: np.ndarray) -> pd.DataFrame:
+    panel, slack = subjects.panel, tolerance(*fit.follow_up)
     known = at >= panel.time[panel.last, None] - slack
     with numerics():
         if isinstance(fit, NonparametricFit):

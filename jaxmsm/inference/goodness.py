@@ -1,6 +1,7 @@
 """Observed against expected states, by period."""
 
 from collections.abc import Iterator
+from itertools import chain
 from numbers import Integral
 from typing import Any, cast
 
@@ -20,7 +21,7 @@ from jaxmsm.results.at_maximum import maximum_of
 from jaxmsm.results.continuous import ContinuousFit
 from jaxmsm.results.fit import Fit
 from jaxmsm.results.nonparametric import NonparametricFit
-from jaxmsm.results.subjects import Subjects, subjects_of
+from jaxmsm.results.subjects import Subjects, by_stratum, subjects_of
 
 _MOST_CELLS = 2000
 
@@ -69,7 +70,8 @@ def goodness_of_fit(
     counts = np.zeros((2, len(edges) - 1, size))
     slack = tolerance(*fit.follow_up)
     follow = _forecasts if isinstance(fit, ContinuousFit) else _through_jumps
-    for times, observed, expected in follow(fit, subjects, edges, exact):
+    each = (follow(own_fit, some, edges, exact) for own_fit, some, _ in by_stratum(fit, subjects))
+    for times, observed, expected in chain.from_iterable(each):
         period = np.searchsorted(edges[1:-1], times - slack)
         np.add.at(counts[0], period, observed)
         np.add.at(counts[1], period, expected)

@@ -22,7 +22,7 @@ from jaxmsm.design.terms import Column
 from jaxmsm.errors import ConvergenceWarning, DataWarning, warn
 from jaxmsm.estimators.continuous import Request, fit_family, settings
 from jaxmsm.estimators.smooth import splines
-from jaxmsm.model.labels import Label
+from jaxmsm.model.labels import Label, typed
 from jaxmsm.process.roles import Records
 from jaxmsm.results.continuous import ContinuousFit
 from jaxmsm.results.effects import Effects
@@ -59,7 +59,7 @@ def markov_test(
         then followed: `from_state`, `to_state`, `estimate` (the log hazard ratio for one more unit
         of time), `std_error` and `p_value`. Those are NaN if the data leave them open. If a p-value
         is below 0.05, a logged line names the `sojourn` that lifts the assumption. It is also in
-        the table's ``attrs["advice"]``.
+        the table's ``attrs["advice"]``. With strata, each has its own rows.
 
     Examples
     --------
@@ -91,6 +91,19 @@ def effects_of_time_in_state(
 ) -> pd.DataFrame:
     """Give the table of `markov_test`, with no advice."""
     panel, design = data_of(fit, visits)
+    if fit._strata is None:
+        return _effects_among(fit, panel, design, progress)
+    # Differences between the strata would pass for memory.
+    each = [
+        _effects_among(fit, x.panel, x.design, progress) for x in fit._strata.split(panel, design)
+    ]
+    table = pd.concat(each, keys=typed(fit._strata.labels), names=[fit._strata.column])
+    return table.reset_index(level=0, allow_duplicates=True).reset_index(drop=True)
+
+
+def _effects_among(
+    fit: Fit, panel: Panel, design: Design | None, progress: bool | None
+) -> pd.DataFrame:
     model, since = panel.model, first_seen(panel)
     seen = ~np.isnan(since).all(axis=0)
     tested = np.flatnonzero(np.isin(model.sources, model.targets) & seen[model.sources])

@@ -8,7 +8,7 @@ import pandas as pd
 
 from jaxmsm.arrays import Unchecked
 from jaxmsm.estimators.init import first_start
-from jaxmsm.estimators.nonparametric import problem_of
+from jaxmsm.estimators.jumps import problem_of
 from jaxmsm.fitting.runtime import numerics
 from jaxmsm.nonparametric.algorithms.hybrid import hybrid
 from jaxmsm.nonparametric.algorithms.innermost import postpone_jumps
@@ -105,6 +105,8 @@ def uniqueness(fit: NonparametricFit, *, visits: Unchecked = None) -> Uniqueness
     array([[1., 3.]])
     """
     panel, _ = data_of(fit, visits)
+    if fit._strata is not None and not len(fit.coefficients()):
+        raise TypeError("uniqueness examines one stratum at a time. Pass each of fit.strata.")
     if not isinstance(fit, NonparametricFit) or len(fit.coefficients()):
         raise TypeError(
             "uniqueness examines a non-parametric fit without covariates. In other fits, the "

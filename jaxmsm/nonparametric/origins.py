@@ -133,9 +133,6 @@ def tied_cells(
 ) -> TiedCells | None:
     """Lay the ties out on the bins in which somebody with a positive weight enters."""
     parts = []
-    n_levels = 0
-    n_shares = 0
-    n_knots = 0
     for transitions, knots in ties:
         intervals = grid.intervals.take(dated.of(transitions))
         entering = np.bincount(intervals.last_bin, weights[intervals.subject])
@@ -143,20 +140,17 @@ def tied_cells(
         count = len(knots)
         position = np.interp(grid.times[bins + 1], knots, np.arange(count))
         before = position.astype(int)
-        first = n_shares + count * np.arange(len(transitions))[:, None]
+        first = count * np.arange(len(transitions))[:, None]
         parts.append(
             TiedCells(
                 transition=np.repeat(transitions, bins.size),
                 bin=np.tile(bins, len(transitions)),
-                level=np.tile(n_levels + np.arange(bins.size), len(transitions)),
+                level=np.tile(np.arange(bins.size), len(transitions)),
                 before=(first + before).ravel(),
                 after=(first + np.minimum(before + 1, count - 1)).ravel(),
                 fraction=np.tile(position - before, len(transitions)),
-                knot=np.tile(n_knots + np.arange(count), len(transitions)),
+                knot=np.tile(np.arange(count), len(transitions)),
                 dated=entering[bins],
             )
         )
-        n_levels = n_levels + bins.size
-        n_knots = n_knots + count
-        n_shares += count * len(transitions)
-    return TiedCells(*map(np.concatenate, zip(*parts, strict=True))) if n_levels else None
+    return TiedCells.joined(parts)

@@ -9,7 +9,7 @@ import numpy as np
 from jaxmsm.arrays import Numeric, first_of_run
 from jaxmsm.core.discrete.em import UPDATES, uniform
 from jaxmsm.core.discrete.graph import Matrices
-from jaxmsm.core.discrete.shares import free_part
+from jaxmsm.core.discrete.shares import TiedCells, free_part
 from jaxmsm.errors import DataError
 from jaxmsm.fitting.loop import Solution, Status
 from jaxmsm.nonparametric.algorithms.hybrid import hybrid
@@ -69,6 +69,9 @@ class JumpsProblem:
     def room(self) -> Room:
         return Room.of(self.grid.intervals, self.grid.graph, self.grid.n_bins)
 
+    def tied(self, weights: np.ndarray) -> TiedCells | None:
+        return tied_cells(self.ties, self.grid, self._dated, weights) if self.ties else None
+
     def objective(self, weights: np.ndarray, with_covariates: bool = True) -> Objective:
         """The likelihood of subjects with these weights. Those with no weight are left out."""
         grid, present = self.grid, weights > 0
@@ -78,7 +81,7 @@ class JumpsProblem:
             "n": float(weights.sum()),
             "unit": float(weights[present].min()),
             "room": self.room,
-            "tied": tied_cells(self.ties, grid, self._dated, weights) if self.ties else None,
+            "tied": self.tied(weights),
         }
         if self.covariates is None or not with_covariates:
             return AggregatedObjective.gather(*data, **common)

@@ -78,8 +78,9 @@ def profiled(
         basis_images = np.vstack([basis_images, curved(basis[-1])])
 
     def of_subjects(direction: Vector) -> np.ndarray:
-        moved = coordinates.point_at(coordinates.start + _STEP * direction)
-        return objective.subject_log_likelihoods(moved.untied.matrices, moved.beta)
+        return objective.subject_log_likelihoods(
+            coordinates.point_at(coordinates.start + _STEP * direction)
+        )
 
     each = None
     if scores:

@@ -33,7 +33,7 @@ def population(terms: Terms, table: pd.DataFrame, weights: Any) -> Profile:
             f"{listed(table.index[lacking.any(axis=1)], 5)}. Fill them in, or leave them out."
         )
     kind = columns.groupby(list(columns), sort=False).ngroup().to_numpy()
-    shares = np.bincount(kind, _weights(table, weights))
+    shares = np.bincount(kind, row_weights(table, weights))
     distinct = columns.iloc[np.unique(kind, return_index=True)[1][shares > 0]]
     given = {name: terms.as_column(name, distinct[name].tolist()) for name in columns}
     return Profile(terms, terms.fixed_parts(given), given, shares[shares > 0] / shares.sum())
@@ -49,7 +49,7 @@ def _column(table: pd.DataFrame, name: Any) -> pd.Series:
     return table.iloc[:, found[0]]
 
 
-def _weights(table: pd.DataFrame, weights: Any) -> np.ndarray:
+def row_weights(table: pd.DataFrame, weights: Any) -> np.ndarray:
     if weights is None:
         return np.ones(len(table))
     if isinstance(weights, pd.Series) and not weights.index.equals(table.index):

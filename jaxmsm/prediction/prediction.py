@@ -152,7 +152,10 @@ class Prediction(TablesAndPlots):
 
     # What stands for the fit that this came from, and that fit's unit of weight.
     _source: object = None
+    # From an estimate to its curves, and to those that stand in for them in an interval.
+    _curves_of: tuple[Callable[[Any], Curves], ...] = ()
     _one_subject: float = 1.0
+    _df: float = np.inf
 
     def __init__(
         self,

@@ -69,7 +69,7 @@ class Tables(Tabulating):
         DataFrame
             `time`, `from_state`, `to_state`, `estimate`, any intervals, and `at_risk`.
         """
-        at = self._curves.default_times if times is None else as_times(times)
+        at = self._default_times if times is None else as_times(times)
         keys = transition_keys(self.model)
 
         def quantity(curves: Curves, t: np.ndarray) -> np.ndarray:
@@ -194,7 +194,7 @@ class Tables(Tabulating):
         """
         rate = as_discount(discount)
         cells = StateSums.of(self.model, from_state, initial, values)
-        begin, at = self._window(start, self._curves.end if end is None else end, endless=True)
+        begin, at = self._window(start, self._end if end is None else end, endless=True)
         table = self._at_level(level)._table_of_sums(
             lambda curves, ends: curves.expected_time(begin, ends, rate),
             cells, stayed, begin, at, discounted(at - begin, rate), extrapolate,
@@ -230,7 +230,7 @@ class Tables(Tabulating):
             values = dict.fromkeys(self.model.states, 0.0) | given
         rate = as_discount(discount)
         cells = StateSums.of(self.model, from_state, initial, values)
-        begin, at = self._window(start, self._curves.end if end is None else end, endless=True)
+        begin, at = self._window(start, self._end if end is None else end, endless=True)
         table = self._at_level(level)._table_of_sums(
             lambda curves, ends: curves.expected_entries(begin, ends, rate),
             cells, stayed, begin, at, np.full(len(at), np.inf), extrapolate,
@@ -292,7 +292,7 @@ class Tables(Tabulating):
         another, with `replicate` as the first level of the index. A matrix has no room for the
         column `past_follow_up`, which is among its ``attrs``.
         """
-        begin, at = self._window(start, self._curves.end if end is None else as_start(end, "end"))
+        begin, at = self._window(start, self._end if end is None else as_start(end, "end"))
         matrices = self._probabilities_to(begin, np.maximum(at, begin), as_stay(stayed))
         table = self._matrices(np.where(self._known(at, begin, extrapolate), matrices, np.nan))
         if self._reaches_past(at, extrapolate):

@@ -137,6 +137,16 @@ class Tabulating:
         return (self._curves,)
 
     @property
+    def _end(self) -> float:
+        """The last visit. Strata have their own, and a contrast ends with the earlier."""
+        return min(curves.end for curves in self._each_curves)
+
+    @property
+    def _default_times(self) -> np.ndarray:
+        times = np.unique(np.hstack([curves.default_times for curves in self._each_curves]))
+        return times[times <= self._end + self._curves.slack] if self._curves.steps else times
+
+    @property
     def _seen_until(self) -> float:
         return min(curves.seen_until for curves in self._each_curves)
 
@@ -231,7 +241,7 @@ class Tabulating:
 
     def _silent_after_end(self) -> ModelError:
         return ModelError(
-            f"A non-parametric fit says nothing past the last visit, at {self._curves.end:.15g}. "
+            f"A non-parametric fit says nothing past the last visit, at {self._end:.15g}. "
             "Ask for a finite time up to that, or use fit_parametric or fit_smooth."
         )
 
@@ -239,9 +249,9 @@ class Tabulating:
         self, start: float | None, times: ArrayLike | None, endless: bool = False
     ) -> tuple[float, np.ndarray]:
         curves = self._curves
-        begin = curves.start if start is None else as_start(start)
+        begin = max(x.start for x in self._each_curves) if start is None else as_start(start)
         if times is None:
-            return begin, curves.default_times[curves.default_times > begin + curves.slack]
+            return begin, self._default_times[self._default_times > begin + curves.slack]
         at = as_times(times, endless=endless)
         if curves.steps and np.isinf(at).any():
             raise self._silent_after_end()
@@ -255,7 +265,7 @@ class Tabulating:
     def _known(self, times: np.ndarray, start: float | None, extrapolate: bool) -> np.ndarray:
         """Mark the times at which the curves say something."""
         curves = self._curves
-        last = curves.end + curves.slack if curves.steps and not extrapolate else np.inf
+        last = self._end + curves.slack if curves.steps and not extrapolate else np.inf
         return (times <= last) & (times >= (-np.inf if start is None else start - curves.slack))
 
     def _table(

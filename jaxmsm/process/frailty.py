@@ -22,16 +22,14 @@ from jaxmsm.arrays import Numeric
 from jaxmsm.confidence import symmetric_interval
 from jaxmsm.core.continuous.forward import Chances
 from jaxmsm.data.panel import Panel
-from jaxmsm.design.covariates import column_of, without_missing
+from jaxmsm.design.covariates import groups_by, with_a_group
 from jaxmsm.design.matrix import Design
 from jaxmsm.design.terms import Terms
 from jaxmsm.errors import DataError, ModelError
-from jaxmsm.files import cells
 from jaxmsm.model import Model
 from jaxmsm.model.arguments import transition_name, transition_names
 from jaxmsm.model.forms import ARROW
-from jaxmsm.model.labels import find, listed, quoted, text_of, typed
-from jaxmsm.problems import counted
+from jaxmsm.model.labels import find, quoted, text_of, typed
 from jaxmsm.process.part import Fitted, Parameter, Saved, not_nested
 from jaxmsm.process.predictors import Linear
 from jaxmsm.process.roles import Given, Normals, RandomEffect, Steps
@@ -118,10 +116,7 @@ class Frailty(RandomEffect):
     def complete_cases(self, panel: Panel, missing: str) -> Panel:
         if self.column is None:
             return panel
-        codes = cells.subjects(column_of(panel, self.column, "`frailty`"))[0]
-        if not (drop := np.bincount(panel.subject, codes >= 0) == 0).any():
-            return panel
-        return without_missing(panel, drop, f"{quoted(self.column)}: {drop.sum():,}", missing)
+        return with_a_group(panel, self.column, "frailty", missing)
 
     def to_dict(self) -> Saved:
         return {
@@ -189,16 +184,7 @@ class Frailty(RandomEffect):
     def groups(self, panel: Panel) -> tuple[np.ndarray, np.ndarray]:
         if self.column is None:
             return np.arange(len(panel.ids)), panel.ids
-        codes, labels = cells.subjects(column_of(panel, self.column, "`frailty`"))
-        extremes = pd.Series(codes).where(codes >= 0).groupby(panel.subject).agg(["min", "max"])
-        if (wrong := (extremes["min"] != extremes["max"]).to_numpy()).any():
-            raise DataError(
-                f"{quoted(self.column)} is missing, or changes between visits, for "
-                f"{counted(int(wrong.sum()), 'subject')}: {listed(panel.ids[wrong], 5)}. A frailty "
-                "needs one value for each subject."
-            )
-        used, groups = np.unique(extremes["min"].to_numpy(int), return_inverse=True)
-        return groups, labels[used]
+        return groups_by(panel, self.column, "frailty")
 
     def signature(self, panel: Panel, design: Design) -> list[np.ndarray]:
         return [self.groups(panel)[0][panel.subject]]

@@ -8,6 +8,7 @@ from jaxmsm.results.nonparametric import CoxFit, NonparametricFit
 from jaxmsm.results.parametric import ParametricFit
 from jaxmsm.results.piecewise import PiecewiseFit
 from jaxmsm.results.smooth import SmoothFit
+from jaxmsm.results.stratified import StratifiedFit
 
 __all__ = [
     "Contrast",
@@ -19,4 +20,5 @@ __all__ = [
     "PiecewiseFit",
     "Prediction",
     "SmoothFit",
+    "StratifiedFit",
 ]

@@ -100,11 +100,16 @@ def of_continuous_fit(
 
 
 def of_nonparametric_fit(
-    fit: NonparametricFit, problem: JumpsProblem, point: JumpsPoint, raised: list[str]
+    fit: NonparametricFit,
+    problem: JumpsProblem,
+    point: JumpsPoint,
+    raised: list[str],
+    own_bins: slice,
 ) -> NonparametricFit:
     """Add the notes and warnings, after the sentences that the estimator has already ``raised``.
 
-    Raises a `DataWarning` if the curves collapse under delayed entry.
+    The fit has the point's ``own_bins``. Raises a `DataWarning` if the curves collapse under
+    delayed entry.
     """
     model = fit.model
     bins = fit._bins
@@ -125,7 +130,7 @@ def of_nonparametric_fit(
         warn(sentence, DataWarning)
     warnings = [*raised, *fit._warnings, *collapsed]
     if fit._tied is None:
-        warnings += _lone_entries(model, moves, sample, point.lone_entries.sum(axis=1))
+        warnings += _lone_entries(model, moves, sample, point.lone_entries[:, own_bins].sum(axis=1))
     warnings += _tiny_risk_sets(model, bins, sample) + _long_gaps(panel, bins)
     if problem.covariates is not None and point.objective.unobserved.start.size:
         warnings += _few_moves(model, moves, sample, problem.covariates.slots.max(axis=0) >= 0)

@@ -8,6 +8,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from jaxmsm.arrays import PyTree
+from jaxmsm.confidence import two_sided_p
 from jaxmsm.errors import ModelError
 from jaxmsm.prediction.curves import Curves
 from jaxmsm.prediction.intensities import intensity_table
@@ -16,6 +17,8 @@ from jaxmsm.prediction.tables import Tables
 from jaxmsm.prediction.uncertainty import Ceiling, Quantity, Uncertainty, paired, with_interval
 
 _KINDS = {"difference": np.subtract, "ratio": np.divide}
+# A smaller standard error belongs to a quantity that is the same for sure.
+_ROUNDING = 1e-9
 
 
 class Contrast(Tables):
@@ -83,7 +86,16 @@ class Contrast(Tables):
         self, quantity: Quantity, times: np.ndarray, ceiling: Ceiling
     ) -> dict[str, np.ndarray]:
         estimate = self._estimate_of(quantity, times)
-        return with_interval(self._uncertainty, self._compared(quantity), times, estimate, None)
+        errors = self._uncertainty
+        values = with_interval(errors, self._compared(quantity), times, estimate, None)
+        if errors is None:
+            return values
+        with np.errstate(divide="ignore", invalid="ignore"):
+            distance = estimate if self.kind == "difference" else estimate * np.log(estimate)
+            ratios = np.where(
+                values["std_error"] > _ROUNDING, distance / values["std_error"], np.nan
+            )
+        return values | {"p_value": two_sided_p(ratios, self._pair[0]._df)}
 
 
 def contrast(a: Prediction, b: Prediction, *, kind: str = "difference") -> Contrast:
@@ -101,7 +113,9 @@ def contrast(a: Prediction, b: Prediction, *, kind: str = "difference") -> Contr
     Returns
     -------
     Contrast
-        It has the tidy tables of a prediction. A cell with no number, such as 0 / 0, is NaN.
+        It has the tidy tables of a prediction. With intervals, they also have the `p_value` of no
+        difference, from the standard error. It is for that row's time alone. A cell with no number,
+        such as 0 / 0, is NaN.
 
     Examples
     --------
@@ -120,6 +134,7 @@ def contrast(a: Prediction, b: Prediction, *, kind: str = "difference") -> Contr
     if a._source is None or a._source is not b._source:
         raise ModelError(
             "The predictions come from different fits, so their joint error is not known. Fit both "
-            "groups at once, with the group as a covariate, and predict twice from that fit."
+            "groups at once, with the group as a covariate or as `strata`, and predict twice from "
+            "that fit."
         )
     return Contrast(a, b, kind)

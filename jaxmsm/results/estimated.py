@@ -5,7 +5,7 @@ ask the questions here, and need not know which kind a fit is.
 """
 
 from abc import abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from itertools import chain
@@ -18,6 +18,7 @@ from jaxmsm.arrays import Unchecked
 from jaxmsm.confidence import DEFAULT_LEVEL
 from jaxmsm.data.panel import Panel
 from jaxmsm.design.matrix import Design
+from jaxmsm.design.strata import Strata
 from jaxmsm.design.terms import Profile
 from jaxmsm.errors import ModelError
 from jaxmsm.model import Model
@@ -70,6 +71,7 @@ class Estimated(TablesAndPlots):
     _wald_level: float = DEFAULT_LEVEL
     # What its predictions are given, beyond the covariates.
     _given: Given = field(default_factory=dict)
+    _strata: Strata | None = None
     # A loaded fit has neither.
     _panel: Panel | None = None
     _design: Design | None = None
@@ -103,9 +105,13 @@ class Estimated(TablesAndPlots):
         return self._predict_one(None)
 
     @property
+    def _has_one_curve(self) -> bool:
+        return not self._effects.has_covariates and self._strata is None
+
+    @property
     def _curves(self) -> Curves:
-        if self._effects.has_covariates:
-            raise needs_covariates()
+        if not self._has_one_curve:
+            raise needs_covariates(self._strata)
         return self._mean_subject._curves
 
     @property
@@ -137,7 +143,8 @@ class Estimated(TablesAndPlots):
             self.model, curves, errors, replicates, self._unit
         )
         prediction._source = draws or self._effects
-        prediction._one_subject = self._one_subject
+        prediction._one_subject, prediction._df = self._one_subject, self._df
+        prediction._curves_of = exact, quick
         return prediction
 
     def _predict_population(self, everyone: Profile) -> Prediction:
@@ -227,6 +234,16 @@ class Estimated(TablesAndPlots):
         return {name: table for name, table in chain.from_iterable(each) if len(table)}
 
     @property
+    def _each(self) -> Sequence["Estimated"]:
+        """The fit of each stratum, or without strata the fit itself."""
+        return (self,)
+
+    @property
+    def _typical(self) -> tuple[Prediction, str]:
+        """The subject whom a report shows, and the name of their stratum if there are strata."""
+        return self._predict_one(None), ""
+
+    @property
     def _penalised(self) -> bool:
         return False
 
@@ -260,16 +277,22 @@ class Estimated(TablesAndPlots):
     def _predict_one(self, values: SubjectValues | None) -> Prediction:
         """Predict for one subject, or with no values for the one at the mean covariates."""
 
-    @abstractmethod
     def _log_ratios_of(self, subjects: Profile) -> np.ndarray:
-        """Give some subjects' log hazard ratios, [subjects, transitions]."""
+        """Give some subjects' log hazard ratios, [subjects, transitions]. Strata ask their own."""
+        raise NotImplementedError
 
-    @abstractmethod
     def _curves_for(self, subjects: Profile) -> CurvesOf:
-        """Give the mean curves of some subjects under any estimate."""
+        """Give the mean curves of some subjects under any estimate. Strata ask their own."""
+        raise NotImplementedError
 
 
-def needs_covariates() -> ModelError:
+def needs_covariates(strata: Strata | None = None) -> ModelError:
+    if strata is not None:
+        return ModelError(
+            "This fit has strata, each with curves of its own. Call "
+            f'predict({{"{strata.column}": "{strata.labels[0]}"}}), with any covariates too, and '
+            f"ask that for tables and plots."
+        )
     return ModelError(
         "This fit has covariates, so its curves differ between subjects. Call "
         "predict({name: value, ...}) and ask that for tables and plots, or predict() for a "

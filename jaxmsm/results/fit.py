@@ -93,9 +93,9 @@ class Fit(Estimated):
     @property
     def replicates(self) -> Replicates | None:
         """The tables of each bootstrap replicate, or None before `jaxmsm.bootstrap`."""
-        if self._draws is None or not self._effects.has_covariates:
-            return self._mean_subject.replicates
-        curves = self._mean_subject._curves
+        if self._draws is None or self._has_one_curve:
+            return None if self._draws is None else self._mean_subject.replicates
+        curves = self._each[0]._mean_subject._curves
         return self._draws.opened(self.model, self._effects, curves, (), _CoefficientsOnly)
 
     @property

@@ -93,8 +93,14 @@ def _check_comparable(smaller: Fit, larger: Fit) -> None:
         raise ModelError(
             "The fits are not nested. Give both the same `began`, or compare their aic."
         )
-    if isinstance(smaller, NonparametricFit):
-        _require_same_baseline(smaller, cast(NonparametricFit, larger))
+    if smaller._strata != larger._strata:
+        raise ModelError(
+            "The fits have different strata, and no chi-squared test compares free baselines. Give "
+            "both the same `strata`. To compare the strata themselves, use contrast."
+        )
+    if isinstance(smaller._each[0], NonparametricFit):
+        for pair in zip(smaller._each, larger._each, strict=True):
+            _require_same_baseline(*cast(tuple[NonparametricFit, NonparametricFit], pair))
     elif smaller._n_parameters < larger._n_parameters:
         _require_shapes_within(smaller._process, larger._process, smaller._sample.span)
         _require_parts_within(maximum_of(smaller), maximum_of(larger))

@@ -48,6 +48,8 @@ class NonparametricFit(Fit):
     # Files in version 1 of the format lack the expected moves of a fit with covariates.
     _expected_moves: np.ndarray | None = None
     _miscounted: Miscounted = field(default_factory=Miscounted)
+    # For a stratum: the weight of all the subjects whom its certificate is for.
+    _study_weight: float | None = None
 
     @property
     def times(self) -> np.ndarray:
@@ -62,7 +64,7 @@ class NonparametricFit(Fit):
     @property
     def kkt(self) -> Certificate:
         """The certificate: `max_violation`, `satisfied` and `table()`."""
-        n = self._sample.total_weight
+        n = self._study_weight or self._sample.total_weight
         return Certificate(self.model, self._bins, n, self._max_violation, self._tied)
 
     @property
@@ -106,6 +108,10 @@ class NonparametricFit(Fit):
         from jaxmsm import plots
 
         return plots.kkt_residuals(self.kkt.table(), self.model, unit=self.unit, ax=ax)
+
+    @property
+    def _is_stratum(self) -> bool:
+        return self._study_weight is not None
 
     @property
     def _ties(self) -> tuple[Tie, ...]:

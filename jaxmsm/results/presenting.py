@@ -28,6 +28,8 @@ class Presentation(NamedTuple):
         The tables of the model's further parts, such as `misclassification`.
     panel
         None for a fit that was loaded from a file.
+    stratum
+        With strata, the name of the largest, which the subject is in.
     """
 
     fit: Fit
@@ -40,21 +42,26 @@ class Presentation(NamedTuple):
     parts: dict[str, pd.DataFrame]
     panel: Panel | None
     terms: Terms | None
+    stratum: str
 
     @classmethod
     def of(cls, fit: Fit, level: float | None = None) -> "Presentation":
         fit = fit._at_level(level)
-        subject, sample = fit.predict(), fit._sample
+        (subject, stratum), sample = fit._typical, fit._sample
         start = subject._curves.start
         return cls(
             fit, subject, subject._curves, start, subject._commonest(start), fit._level, sample,
-            fit._part_tables(), fit._panel, fit._effects.terms,
+            fit._part_tables(), fit._panel, fit._effects.terms, stratum,
         )  # fmt: skip
 
     @property
     def ageing(self) -> list[str]:
         """The covariates that follow the clock. With any, the fit has no probabilities to show."""
         return list(self.fit._effects.ageing)
+
+    @property
+    def strata_columns(self) -> list[str]:
+        return [] if self.fit._strata is None else [self.fit._strata.column]
 
     @property
     def sections(self) -> Sections:

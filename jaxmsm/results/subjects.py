@@ -1,16 +1,18 @@
 """The data to go with a fit: those that it was fitted to, or any other subjects."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any, NamedTuple, cast
 
 import numpy as np
 import pandas as pd
 
-from jaxmsm.arrays import Unchecked
+from jaxmsm.arrays import Bools, Unchecked
 from jaxmsm.data.building import build_panel
 from jaxmsm.data.panel import Panel
 from jaxmsm.design.covariates import column_of, variable
 from jaxmsm.design.matrix import Design, rebuild_design
+from jaxmsm.design.strata import Strata
 from jaxmsm.design.terms import Terms
 from jaxmsm.errors import DataError, DataWarning, warn
 from jaxmsm.layouts.visits import as_records
@@ -113,9 +115,20 @@ def subjects_of(
     return Subjects(panel, design, fitted, centres)
 
 
+def by_stratum(fit: Fit, subjects: Subjects) -> Iterator[tuple[Fit, Subjects, Bools]]:
+    """Yield the fit and the subjects of each stratum that has any, and their marks among all."""
+    if fit._strata is None:
+        yield fit, subjects, np.ones(len(subjects.panel.ids), bool)
+        return
+    for number, members, panel, design in fit._strata.split(subjects.panel, subjects.design):
+        yield cast(Fit, fit._each[number]), subjects._replace(panel=panel, design=design), members
+
+
 def _complete_cases(fit: Fit, panel: Panel, missing: str) -> tuple[Panel, Any]:
     """Give the subjects who have all that the fit reads, and their design if it has terms."""
     panel = replace(panel, beginning=fit._process.beginning)
+    if fit._strata is not None:
+        panel = Strata.complete_cases(panel, fit._strata.column, missing)
     if (effect := fit._process.random_effect) is not None:
         panel = effect.complete_cases(panel, missing)
     terms = fit._effects.terms
@@ -125,6 +138,12 @@ def _complete_cases(fit: Fit, panel: Panel, missing: str) -> tuple[Panel, Any]:
 def _require_same_groups(fit: Fit, panel: Panel) -> None:
     if (effect := fit._process.random_effect) is not None:
         effect.require_same_groups(panel)
+    if fit._strata is not None:
+        found = [fingerprint_of(stratum.panel) for stratum in fit._strata.split(panel, None)]
+        if found != [stratum._sample.fingerprint for stratum in fit._each]:
+            raise DataError(
+                "These subjects are in other strata than were fitted. Pass the same data."
+            )
 
 
 def _require_usable(fit: Fit, panel: Panel, only_future: bool) -> None:

@@ -51,6 +51,11 @@ class Contents(NamedTuple):
     def joined(self, other: "Contents") -> "Contents":
         return Contents(self.manifest | other.manifest, self.groups | other.groups)
 
+    def within(self, name: str) -> "Contents":
+        """Put all under a name, so that a file can hold several of a kind."""
+        groups = {f"{name}/{group}": arrays for group, arrays in self.groups.items()}
+        return Contents({name: self.manifest}, groups)
+
 
 def write(path: Path, contents: Contents) -> None:
     """Write beside `path` and then rename, so that a failure leaves any earlier file as it was."""
@@ -104,12 +109,19 @@ def _entry(name: str) -> zipfile.ZipInfo:
 class Reader:
     """An open archive, whose arrays are checked as they are read."""
 
-    def __init__(self, archive: zipfile.ZipFile, manifest: dict[str, Any]) -> None:
-        self._archive, self.manifest = archive, manifest
+    def __init__(
+        self, archive: zipfile.ZipFile, manifest: dict[str, Any], folder: str = ""
+    ) -> None:
+        self._archive, self.manifest, self._folder = archive, manifest, folder
+
+    def within(self, name: str) -> "Reader":
+        """Read what `Contents.within` has put under a name."""
+        manifest = {"version": self.manifest["version"], **self.manifest[name]}
+        return Reader(self._archive, manifest, f"{self._folder}{name}/")
 
     def array(self, name: str, *shape: int | None, kind: str = "f") -> np.ndarray:
         """Read an array of this shape, in which None is any length."""
-        entry = self._archive.getinfo(f"{name}.npy")
+        entry = self._archive.getinfo(f"{self._folder}{name}.npy")
         # Reading to the end checks the CRC, so that NumPy never parses a corrupted header.
         with self._archive.open(entry) as member:
             content = member.read(entry.file_size)

@@ -11,7 +11,7 @@ import pytest
 import jaxmsm
 from jaxmsm import ConvergenceWarning, Visits
 from jaxmsm.estimators.init import first_start
-from jaxmsm.estimators.nonparametric import problem_of
+from jaxmsm.estimators.jumps import problem_of
 from jaxmsm.nonparametric import problem
 from jaxmsm.nonparametric.objectives import proportional
 from tests import oracle

@@ -8,7 +8,7 @@ from jaxmsm.core.discrete.em import uniform
 from jaxmsm.core.discrete.graph import Graph
 from jaxmsm.core.discrete.hazards import capped, capped_gradient
 from jaxmsm.data.building import build_panel
-from jaxmsm.estimators.nonparametric import pose
+from jaxmsm.estimators.jumps import pose
 from jaxmsm.nonparametric.grid import lay_on_grid
 from jaxmsm.nonparametric.objectives.evaluation import Parameters
 from jaxmsm.nonparametric.options import resolve

@@ -11,7 +11,7 @@ from jaxmsm.core.discrete.hazards import hazard_gradient, to_matrices
 from jaxmsm.core.discrete.runs import runs_of_bins
 from jaxmsm.data.building import build_panel
 from jaxmsm.design.matrix import build_design
-from jaxmsm.estimators.nonparametric import pose
+from jaxmsm.estimators.jumps import pose
 from jaxmsm.nonparametric.grid import lay_on_grid
 from jaxmsm.nonparametric.objectives import walking
 from jaxmsm.nonparametric.objectives.certificate import rising_stays

@@ -10,6 +10,7 @@ In a bin's matrix the tied moves take their part of each row first, and the free
 stay divide the rest. This is jaxmsm's departure from Gomon and Putter (2024).
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -51,6 +52,18 @@ class TiedCells(NamedTuple):
     def on_bins(self, keep: Bool[np.ndarray, " bins"]) -> Self:
         """Renumber for a grid of the kept bins, which include all with a tied cell."""
         return self._replace(bin=np.cumsum(keep)[self.bin] - 1)
+
+    @classmethod
+    def joined(cls, parts: Sequence[Self | None]) -> Self | None:
+        """Put ties on one grid together, with their levels, shares and knots numbered anew."""
+        shifted, n_levels, n_shares = [], 0, 0
+        for part in filter(None, parts):
+            of_shares = {
+                name: getattr(part, name) + n_shares for name in ("before", "after", "knot")
+            }
+            shifted.append(part._replace(level=part.level + n_levels, **of_shares))
+            n_levels, n_shares = n_levels + part.dated.size, n_shares + part.knot.size
+        return cls(*map(np.concatenate, zip(*shifted, strict=True))) if n_levels else None
 
     def cleared(self, values: np.ndarray) -> np.ndarray:
         """Copy an array over cells and bins, with zero in the tied cells."""

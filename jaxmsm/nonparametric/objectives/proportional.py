@@ -164,13 +164,17 @@ class CoxObjective(Objective):
         reduced_gradient = to_reduced_gradient(matrices, sums.slope, graph)
         return Pass(sums.log_likelihood, reduced_gradient, at_risk[graph.rows], sums.vectors, cox)
 
-    def subject_log_likelihoods(
-        self, matrices: Matrices, beta: np.ndarray
-    ) -> Float[np.ndarray, " subjects"]:
-        """Give each subject's log-likelihood, for whole matrices."""
-        ratios = np.exp(self.covariates.log_ratios(beta)).take(self.intervals.visit, axis=1)
-        each = self._by_interval.log_likelihoods(to_hazards(matrices, self.graph), ratios)
+    def subject_log_likelihoods(self, point: JumpsPoint) -> Float[np.ndarray, " subjects"]:
+        ratios = np.exp(self.covariates.log_ratios(point.beta)).take(self.intervals.visit, axis=1)
+        hazards = to_hazards(point.untied.matrices, self.graph)
+        each = self._on_support(hazards).log_likelihoods(hazards, ratios)
         return np.bincount(self.owners[0], each[self.owners[1]])
+
+    def _on_support(self, hazards: ByTransitionAndBin) -> ByInterval:
+        """Give a pass for these hazards: this objective's own, if that is confined to theirs."""
+        return (
+            self if self.movable is not None else replace(self, movable=hazards > 0)
+        )._by_interval
 
     def confined(self, movable: MarkedJumps) -> Self:
         """Stride over runs of bins. The numbers at risk are then those at each run's start."""

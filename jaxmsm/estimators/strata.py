@@ -1,0 +1,157 @@
+"""Non-parametric fits with baselines for each stratum, and their refits for the bootstrap.
+
+Without coefficients the strata share nothing, and each is fitted as a study of its own.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from jaxmsm.arrays import Bools, end_to_end
+from jaxmsm.data.panel import Panel
+from jaxmsm.design.matrix import Design
+from jaxmsm.design.strata import Strata, Stratum
+from jaxmsm.estimators import jumps
+from jaxmsm.estimators.assembly import common_fields
+from jaxmsm.estimators.init import Init
+from jaxmsm.estimators.jumps import Portion, Search
+from jaxmsm.fitting.loop import Solution, Status
+from jaxmsm.fitting.runtime import numerics
+from jaxmsm.nonparametric.objectives.evaluation import Parameters
+from jaxmsm.nonparametric.objectives.proportional import CoxObjective
+from jaxmsm.nonparametric.problem import JumpsProblem, Start
+from jaxmsm.nonparametric.strata import JoinedProblem, joined_grid
+from jaxmsm.results.nonparametric import NonparametricFit
+from jaxmsm.results.replicates import Estimate
+from jaxmsm.results.sample import FirstVisits
+from jaxmsm.results.stratified import StratifiedFit, stacked
+
+Refit = Callable[[np.ndarray, np.ndarray], tuple[Estimate, bool]]
+
+
+def estimate_in_strata(
+    panel: Panel, column: str, search: Search, design: Design | None = None
+) -> StratifiedFit:
+    strata = Strata.of(panel, column)
+    each = list(strata.split(panel, design))
+    searches = [search._replace(init=_init_of(search.init, strata, k)) for k in range(len(each))]
+    if design is None or not design.spec.n_coefficients:
+        fits = [
+            jumps.estimate(stratum.panel, own._replace(infer=None))
+            for stratum, own in zip(each, searches, strict=True)
+        ]
+        fields = common_fields(panel, _together(fits), search.options._asdict())
+        return StratifiedFit(**fields, _strata=strata, _fits=tuple(fits))
+
+    strata.require_effects_within(panel, design)
+    posed = [jumps.posed(x.panel, x.design, own) for x, own in zip(each, searches, strict=True)]
+    problems, starts = zip(*posed, strict=True)
+    problem = _joined(problems, each, panel, design)
+    found = jumps.climb(problem, _joined_start(starts, problems), panel, search)
+    fields = common_fields(panel, found.best, search.options._asdict(), design, found.effects)
+    found = found._replace(effects=fields["_effects"])
+    fits = _of_each_stratum(problem, each, found, panel.weights)
+    return StratifiedFit(**fields, _strata=strata, _fits=tuple(fits))
+
+
+def _init_of(init: Any, strata: Strata, number: int) -> Init:
+    """Give a stratum its own part of an earlier fit with the same strata, or of its jumps."""
+    if isinstance(init, StratifiedFit):
+        return init._each[init._strata.number(strata.labels[number])]
+    if isinstance(init, pd.DataFrame) and strata.column in init:
+        return init[strata.of_rows(init) == number]
+    return init
+
+
+def _together(fits: list[NonparametricFit]) -> Solution:
+    """Join separate searches, as if those that ended early had stood still."""
+    updates = np.arange(max(fit.n_iter for fit in fits) + 1)
+    histories = [fit.history.iloc[np.minimum(updates, fit.n_iter)] for fit in fits]
+    status = Status.CONVERGED if all(fit.converged for fit in fits) else Status.STALLED
+    log_likelihoods = np.sum([history["log_likelihood"] for history in histories], axis=0)
+    violations = np.max([history["kkt_violation"] for history in histories], axis=0)
+    return Solution(None, status, log_likelihoods, violations)
+
+
+def _joined(
+    problems: tuple[JumpsProblem, ...], each: list[Stratum], panel: Panel, design: Design
+) -> JoinedProblem:
+    members = tuple(stratum.members for stratum in each)
+    # Each stratum's own problem has numbered its intervals by their rows of the design.
+    grids = [
+        own.grid._replace(
+            intervals=own.grid.intervals._replace(visit=np.flatnonzero(~stratum.panel.last))
+        )
+        for own, stratum in zip(problems, each, strict=True)
+    ]
+    whole = jumps.pose(joined_grid(grids, members, panel.subject), problems[0].options, design)
+    return JoinedProblem(
+        whole.grid, whole.options, whole.covariates, strata=problems, members=members
+    )
+
+
+def _joined_start(starts: tuple[Start, ...], problems: tuple[JumpsProblem, ...]) -> Start:
+    """Keep the levels and shares of an earlier fit only if every tied stratum has its own."""
+    parameters = Parameters(starts[0].parameters.beta)
+    tied = [start.parameters for start, own in zip(starts, problems, strict=True) if own.ties]
+    if tied and all(each.levels.size for each in tied):
+        _, levels, shares = map(np.concatenate, zip(*tied, strict=True))
+        parameters = parameters._replace(levels=levels, shares=shares)
+    return Start(np.hstack([start.matrices for start in starts]), parameters)
+
+
+def _of_each_stratum(
+    problem: JoinedProblem, each: list[Stratum], found: jumps.Found, weights: np.ndarray
+) -> list[NonparametricFit]:
+    point = found.best.point
+    assert isinstance(point.objective, CoxObjective)
+    with numerics():
+        of_subjects = weights * point.objective.subject_log_likelihoods(point)
+    tied = [
+        own.tied(stratum.panel.weights) for own, stratum in zip(problem.strata, each, strict=True)
+    ]
+    levels = end_to_end(0 if cells is None else cells.dated.size for cells in tied)
+    shares = end_to_end(0 if cells is None else cells.knot.size for cells in tied)
+    portions = map(Portion, problem.places, levels, shares)
+    return [
+        replace(
+            jumps.assemble(stratum.panel, stratum.design, own, found, portion),
+            log_likelihood=float(of_subjects[stratum.members].sum()),
+        )
+        for stratum, own, portion in zip(each, problem.strata, portions, strict=True)
+    ]
+
+
+def refitter(fit: StratifiedFit, panel: Panel, design: Design | None) -> Refit:
+    """Refit on each stratum's grid and knots."""
+    each = list(fit._strata.split(panel, design))
+    problems = tuple(jumps.problem_of(fit._fits[x.number], x.panel, x.design) for x in each)
+    firsts = [(stratum.members, FirstVisits.of(stratum.panel)) for stratum in each]
+    if design is not None and len(fit._effects.beta):
+        together = jumps.refitter_of(_joined(problems, each, panel, design), fit._effects)
+        return partial(_refit_together, together, firsts)
+    refits = [jumps.refitter_of(problem, fit._effects) for problem in problems]
+    return partial(_refit_apart, refits, firsts, fit._places)
+
+
+def _refit_together(
+    refit: Refit, firsts: list[tuple[Bools, FirstVisits]], weights: np.ndarray, _: np.ndarray
+) -> tuple[Estimate, bool]:
+    return refit(weights, np.concatenate([first.initial(weights[who]) for who, first in firsts]))
+
+
+def _refit_apart(
+    refits: list[Refit],
+    firsts: list[tuple[Bools, FirstVisits]],
+    places: list[slice],
+    weights: np.ndarray,
+    _: np.ndarray,
+) -> tuple[Estimate, bool]:
+    pairs = zip(refits, firsts, strict=True)
+    found = [refit(weights[who], first.initial(weights[who])) for refit, (who, first) in pairs]
+    estimates, converged = zip(*found, strict=True)
+    return stacked(estimates, places), all(converged)
