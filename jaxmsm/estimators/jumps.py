@@ -14,6 +14,7 @@ from jaxmsm.design.matrix import Design
 from jaxmsm.errors import ConvergenceWarning, ModelError, warn
 from jaxmsm.estimators.assembly import common_fields
 from jaxmsm.estimators.init import Init, first_start, inherited_ties, scattered
+from jaxmsm.estimators.jackknife import with_jackknife
 from jaxmsm.fitting.loop import Iterate, Solution, Status
 from jaxmsm.fitting.runtime import numerics, progress_bar
 from jaxmsm.model.arguments import whole_number
@@ -89,7 +90,8 @@ def posed(panel: Panel, design: Design | None, search: Search) -> tuple[JumpsPro
 
 def estimate(panel: Panel, search: Search, design: Design | None = None) -> NonparametricFit:
     problem, first = posed(panel, design, search)
-    return assemble(panel, design, problem, climb(problem, first, panel, search))
+    fit = assemble(panel, design, problem, climb(problem, first, panel, search))
+    return with_jackknife(problem, panel, [fit], [np.ones(len(panel.ids), bool)])[0]
 
 
 def climb(problem: JumpsProblem, first: Start, panel: Panel, search: Search) -> Found:

@@ -18,6 +18,7 @@ from jaxmsm.design.strata import Strata, Stratum
 from jaxmsm.estimators import jumps
 from jaxmsm.estimators.assembly import common_fields
 from jaxmsm.estimators.init import Init
+from jaxmsm.estimators.jackknife import with_jackknife
 from jaxmsm.estimators.jumps import Portion, Search
 from jaxmsm.fitting.loop import Solution, Status
 from jaxmsm.fitting.runtime import numerics
@@ -39,22 +40,26 @@ def estimate_in_strata(
     strata = Strata.of(panel, column)
     each = list(strata.split(panel, design))
     searches = [search._replace(init=_init_of(search.init, strata, k)) for k in range(len(each))]
-    if design is None or not design.spec.n_coefficients:
-        fits = [
-            jumps.estimate(stratum.panel, own._replace(infer=None))
-            for stratum, own in zip(each, searches, strict=True)
-        ]
-        fields = common_fields(panel, _together(fits), search.options._asdict())
-        return StratifiedFit(**fields, _strata=strata, _fits=tuple(fits))
-
-    strata.require_effects_within(panel, design)
+    if design is not None and not design.spec.n_coefficients:
+        design, each = None, [stratum._replace(design=None) for stratum in each]
     posed = [jumps.posed(x.panel, x.design, own) for x, own in zip(each, searches, strict=True)]
     problems, starts = zip(*posed, strict=True)
-    problem = _joined(problems, each, panel, design)
-    found = jumps.climb(problem, _joined_start(starts, problems), panel, search)
-    fields = common_fields(panel, found.best, search.options._asdict(), design, found.effects)
-    found = found._replace(effects=fields["_effects"])
-    fits = _of_each_stratum(problem, each, found, panel.weights)
+    problem, options = _joined(problems, each, panel, design), search.options._asdict()
+    if design is None:
+        alone = search._replace(infer=None)
+        fits = [
+            jumps.assemble(x.panel, None, own, jumps.climb(own, start, x.panel, alone))
+            for x, (own, start) in zip(each, posed, strict=True)
+        ]
+        fields = common_fields(panel, _together(fits), options)
+    else:
+        strata.require_effects_within(panel, design)
+        found = jumps.climb(problem, _joined_start(starts, problems), panel, search)
+        fields = common_fields(panel, found.best, options, design, found.effects)
+        fits = _of_each_stratum(
+            problem, each, found._replace(effects=fields["_effects"]), panel.weights
+        )
+    fits = with_jackknife(problem, panel, fits, [*problem.members])
     return StratifiedFit(**fields, _strata=strata, _fits=tuple(fits))
 
 
@@ -78,7 +83,7 @@ def _together(fits: list[NonparametricFit]) -> Solution:
 
 
 def _joined(
-    problems: tuple[JumpsProblem, ...], each: list[Stratum], panel: Panel, design: Design
+    problems: tuple[JumpsProblem, ...], each: list[Stratum], panel: Panel, design: Design | None
 ) -> JoinedProblem:
     members = tuple(stratum.members for stratum in each)
     # Each stratum's own problem has numbered its intervals by their rows of the design.

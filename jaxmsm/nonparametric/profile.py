@@ -16,9 +16,11 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxmsm.core.discrete.graph import ratio
+from jaxmsm.core.discrete.hazards import to_hazards
 from jaxmsm.data.panel import Panel
 from jaxmsm.fitting import sandwich
 from jaxmsm.nonparametric.algorithms.hybrid import hybrid
+from jaxmsm.nonparametric.known_paths import KnownPaths
 from jaxmsm.nonparametric.objectives.base import JumpsPoint
 from jaxmsm.nonparametric.objectives.full_grid import on_full_grid
 from jaxmsm.nonparametric.objectives.proportional import CoxObjective
@@ -96,7 +98,13 @@ def profile(
     widths = np.diag(objective.information(point) / panel.unit_weight) ** -0.5
     sandwiched = bool(objective.weight.size) or panel.independent_units is not None
     # Infinite coefficients are profiled out too, so that a finite contrast of theirs is.
-    found = profiled(getattr(point, "small", point), widths, status == "ok", sandwiched)
+    if objective.weight.size:
+        found = profiled(getattr(point, "small", point), widths, status == "ok", sandwiched)
+    else:
+        paths = KnownPaths(
+            problem, panel.weights, to_hazards(point.matrices, point.graph), point.beta
+        )
+        found = paths.profiled(widths, status == "ok", sandwiched)
 
     values, vectors = np.linalg.eigh(found.information / panel.unit_weight)
     curved = values > 1e-4

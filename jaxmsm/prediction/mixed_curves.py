@@ -56,9 +56,8 @@ class MixedCurves(Curves):
         return np.tensordot(self.shares, [*map(read, self.parts)], 1)
 
     def cumulative(self, times: np.ndarray) -> np.ndarray:
-        with_origin = np.append(self.origin, np.maximum(times, self.origin))
-        totals = self._mean(lambda part: part.cumulative(with_origin))
-        return np.asarray(totals[1:] - totals[0])
+        origin, later = np.array([self.origin]), np.maximum(times, self.origin)
+        return self._mean(lambda part: part.cumulative(later) - part.cumulative(origin))
 
     def probabilities(self, start: float, times: np.ndarray) -> np.ndarray:
         if not self.as_entered:

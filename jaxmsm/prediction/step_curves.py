@@ -1,8 +1,8 @@
 """The step curves that the jumps of a non-parametric fit make."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -37,6 +37,8 @@ class StepCurves(Curves):
     """Right-continuous curves, held as the bins that have a jump.
 
     For several subjects, `ratios` [subjects, transitions] multiply the hazards behind the jumps.
+    Where every path is known, `errors` gives the fit's `JumpErrors`, and `design` has the rows that
+    its coefficients act on: [subjects, jumps or 1, columns].
     """
 
     model: Model
@@ -55,6 +57,8 @@ class StepCurves(Curves):
     shares: np.ndarray = field(default_factory=lambda: np.ones(1))
     ageing: Mapping[str, float] = field(default_factory=dict)
     miscounted: Miscounted = field(default_factory=Miscounted)
+    design: np.ndarray = field(default_factory=lambda: np.zeros((1, 1, 0)))
+    errors: Callable[[], Any] | None = None
 
     @property
     def start(self) -> float:
@@ -71,7 +75,7 @@ class StepCurves(Curves):
     def cumulative(self, times: np.ndarray) -> np.ndarray:
         totals = np.zeros((len(self.jumps) + 1, self.jumps.shape[1]))
         np.cumsum(self._mean_jumps(), axis=0, out=totals[1:])
-        return self.miscounted.withheld(totals[self._passed(times)])
+        return self.miscounted.withheld(totals[self.passed(times)])
 
     def entry_probabilities(self, start: float, times: np.ndarray) -> np.ndarray:
         return np.where(self._bypassed, np.nan, super().entry_probabilities(start, times))
@@ -92,7 +96,7 @@ class StepCurves(Curves):
         entered = np.eye(len(model.states), dtype=bool)[model.targets[firsts]]
         return np.asarray(model.reachable[:, model.sources[firsts]] @ entered)
 
-    def _passed(self, times: np.ndarray | float) -> np.ndarray:
+    def passed(self, times: np.ndarray | float) -> np.ndarray:
         """Count the jumps at or before each time."""
         return np.searchsorted(self.times, np.asarray(times) + self.slack, side="right")
 
@@ -101,8 +105,12 @@ class StepCurves(Curves):
             return self.jumps
         total = np.zeros_like(self.jumps)
         for subjects in chunks(len(self.shares), _AT_ONCE // max(len(self.jumps), 1)):
-            total += (self._of(self.jumps, self.stays, subjects)[0] @ self.shares[subjects]).T
+            total += (self.of_subjects(subjects)[0] @ self.shares[subjects]).T
         return total
+
+    def of_subjects(self, subjects: slice) -> tuple[np.ndarray, np.ndarray]:
+        """Give some subjects' jumps and stays, each [cells, bins, subjects]."""
+        return self._of(self.jumps, self.stays, subjects)
 
     def _of(
         self, jumps: np.ndarray, stays: np.ndarray, subjects: slice
@@ -119,8 +127,8 @@ class StepCurves(Curves):
 
     def _steps(self, start: float, times: np.ndarray) -> CurveSteps:
         """Put the times among the jumps, each as the end of a step in which nobody moves."""
-        first = int(self._passed(start))
-        passed = np.maximum(self._passed(times), first) - first
+        first = int(self.passed(start))
+        passed = np.maximum(self.passed(times), first) - first
         bins = slice(first, first + passed.max(initial=0))
         order = np.argsort(times)
         ends = np.insert(self.times[bins], passed[order], times[order])

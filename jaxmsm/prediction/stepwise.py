@@ -93,7 +93,7 @@ def walk(cohort: Cohort, steps: CurveSteps, ask: Ask) -> tuple[np.ndarray, np.nd
         product[:n_states, :, 0] = weights
         for low in range(0, count, together):
             part = slice(low, low + together)
-            matrices, within = _matrices(space, steps, part, subjects, ask)
+            matrices, within = step_matrices(space, steps, part, subjects, ask)
             products = _running_products(np.concatenate([product, matrices], axis=2))
             ends = np.searchsorted(steps.passed, [low, low + together], "right", order)
             here = order[ends[0] : ends[1]]
@@ -131,7 +131,7 @@ def probabilities_of_each(each: list[Any], start: float, end: np.ndarray) -> np.
     return np.concatenate(found)
 
 
-def _matrices(
+def step_matrices(
     space: StateSpace, steps: CurveSteps, part: slice, subjects: slice, ask: Ask
 ) -> tuple[Stack, Stack]:
     """Give some steps' matrices, and what each adds to the sums."""

@@ -108,6 +108,11 @@ class Delta:
     def at_level(self, level: float) -> "Delta":
         return replace(self, level=level)
 
+    def paired(self, other: "Delta", signed: bool) -> "Delta":
+        return replace(
+            self, curves=lambda step: (self.curves(step), other.curves(step)), signed=signed
+        )
+
     def interval(
         self,
         quantity: Quantity,
@@ -220,7 +225,7 @@ def paired(a: Any, b: Any, curves: tuple[Curves, ...], signed: bool) -> Uncertai
             return [tuple(zip(*pair, strict=True)) for pair in pairs]
 
         return Unbounded(paired(a.inner, b.inner, curves, signed), limits, a.level)
-    if isinstance(a, Delta):
-        return replace(a, curves=lambda step: (a.curves(step), b.curves(step)), signed=signed)
+    if not isinstance(a, Resampled):
+        return a.paired(b, signed)
     centre = [each.centre or fitted for each, fitted in both] if a.centre or b.centre else None
     return Resampled(list(zip(a.curves, b.curves, strict=True)), a.level, centre, a.df)

@@ -58,6 +58,12 @@ class Effects:
         """Mark the coefficients that have a status."""
         return np.array(self.status, dtype=str) == status
 
+    def slots(self, n_transitions: int) -> np.ndarray:
+        """Give each column's coefficient on each transition, or -1."""
+        if self.terms is None or not len(self.beta):
+            return np.zeros((0, n_transitions), int)
+        return self.terms.slots
+
     def require_covariates_for(self, values: Mapping[str, Any] | None) -> None:
         if not (self.terms and self.terms.variables) and values is not None and len(values):
             raise DataError("This fit has no covariates. Ask the fit itself for its tables.")

@@ -24,6 +24,8 @@ from jaxmsm.errors import ModelError
 from jaxmsm.model import Model
 from jaxmsm.model.arguments import as_level
 from jaxmsm.prediction.curves import Curves
+from jaxmsm.prediction.jump_errors import JumpErrors
+from jaxmsm.prediction.linearised import Linearised
 from jaxmsm.prediction.population import (
     stand_ins,
 )
@@ -72,6 +74,8 @@ class Estimated(TablesAndPlots):
     # What its predictions are given, beyond the covariates.
     _given: Given = field(default_factory=dict)
     _strata: Strata | None = None
+    # Where every path of a non-parametric fit is known, it gives the errors of its jumps.
+    _errors: Callable[[], JumpErrors] | None = None
     # A loaded fit has neither.
     _panel: Panel | None = None
     _design: Design | None = None
@@ -138,7 +142,7 @@ class Estimated(TablesAndPlots):
                 resampled = Resampled(
                     [*map(quick, draws.estimates)], draws.level, quick(self._estimate), draws.df
                 )
-        errors = self._errors_of(resampled, quick)
+        errors = self._errors_of(resampled or self._by_linearising(quick), quick)
         prediction = (kind or self._prediction_type)(
             self.model, curves, errors, replicates, self._unit
         )
@@ -152,6 +156,16 @@ class Estimated(TablesAndPlots):
         few = stand_ins(everyone, sum(self._sample.span) / 2, self._log_ratios_of(everyone))
         exact = self._curves_for(everyone)
         return self._prediction(exact, exact if few is everyone else self._curves_for(few))
+
+    def _by_linearising(self, curves: CurvesOf) -> Uncertainty | None:
+        """Give the errors of step curves that have some. None holds if a coefficient is open."""
+        if not all(fit._errors for fit in self._each):
+            return None
+        estimate, effects = self._estimate, self._effects
+        errors = Linearised(curves(estimate), self._level, self._df)
+        if not (open_ := effects.marked("infinite") | effects.marked("boundary")).any():
+            return errors
+        return Unsettled(errors, curves(replace(estimate, beta=estimate.beta + open_)))
 
     def _errors_of(self, resampled: Uncertainty | None, curves: CurvesOf) -> Uncertainty | None:
         """Give the errors of some curves, but none that rest on a term of too few clusters."""

@@ -14,6 +14,7 @@ from jaxmsm.model import Model
 from jaxmsm.nonparametric.origins import Tie
 from jaxmsm.prediction.curves import RiskSets
 from jaxmsm.prediction.exponentials import finite_exp
+from jaxmsm.prediction.jump_errors import read_jump_errors
 from jaxmsm.prediction.prediction import Prediction
 from jaxmsm.prediction.step_curves import Miscounted, StepCurves, hazards_of, jumps_and_stays
 from jaxmsm.prediction.tabulating import transition_columns
@@ -145,25 +146,36 @@ class NonparametricFit(Fit):
             sound_start=sample.sound_start,
             ageing=self._effects.ageing,
             miscounted=self._miscounted,
+            errors=self._errors,
         )
 
     def _predict_one(self, values: SubjectValues | None) -> Prediction:
         effects, row = self._effects, self._effects.encode(values)
-        return self._prediction(
-            lambda estimate: self._curves_of(estimate, effects.log_ratios(row, estimate.beta))
-        )
+
+        def of_subject(estimate: Estimate) -> StepCurves:
+            curves = self._curves_of(estimate, effects.log_ratios(row, estimate.beta))
+            return replace(curves, design=row[None, None])
+
+        return self._prediction(of_subject)
 
     def _curves_for(self, subjects: Profile) -> CurvesOf:
         rows, effects = subjects.of_each(np.zeros(1))[0], self._effects
 
         def of_population(estimate: Estimate) -> StepCurves:
             ratios = np.exp(np.clip(effects.log_ratios(rows, estimate.beta), -200.0, 200.0))
-            return replace(self._curves_of(estimate), ratios=ratios, shares=subjects.shares)
+            return replace(
+                self._curves_of(estimate),
+                ratios=ratios,
+                shares=subjects.shares,
+                design=rows[:, None],
+            )
 
         def along_path(estimate: Estimate) -> StepCurves:
             by_jump = subjects.of_each(self._bins.times[estimate.rows + 1])[:, 0]
             return replace(
-                self._curves_of(estimate, effects.log_ratios(by_jump, estimate.beta)), ageing={}
+                self._curves_of(estimate, effects.log_ratios(by_jump, estimate.beta)),
+                ageing={},
+                design=by_jump[None],
             )
 
         return of_population if subjects.changes is None else along_path
@@ -198,8 +210,13 @@ class NonparametricFit(Fit):
             ),
             "Method": method + (f"; best of {count} starts" if count > 1 else ""),
             **tied,
+            **({"Intervals": self._by_jackknife} if self._errors else {}),
             "Grid": f"{len(self._bins.jumps):,} bins",
         }
+
+    @property
+    def _by_jackknife(self) -> str:
+        return f"{100 * self._level:g}%, by the infinitesimal jackknife, since every path is known"
 
     def _summary_tables(self) -> dict[str, pd.DataFrame]:
         model, jumps = self.model, self._bins.jumps
@@ -258,6 +275,8 @@ class NonparametricFit(Fit):
             "miscounted": self._miscounted._asdict(),
         }
         contents = Contents(manifest, {"bins": vars(self._bins), "starts": self._starts})
+        if self._errors is not None:
+            contents = contents.joined(self._errors().contents())
         return contents if self._tied is None else contents.joined(self._tied.contents())
 
     @classmethod
@@ -274,7 +293,13 @@ class NonparametricFit(Fit):
             file.array("bins/stay_gradient", *by_state),
             file.array("bins/at_risk", *by_state),
         )
+        errors = None
+        if "jackknife" in file.manifest:
+            shape = effects.slots(len(model.transitions)).shape
+            n_jumps = int(bins.jumps.any(axis=1).sum())
+            errors = read_jump_errors(file, n_jumps, len(model.states), shape).itself
         return {
+            "_errors": errors,
             "_bins": bins,
             "_max_violation": float(file.manifest["max_violation"]),
             "_starts": file.columns("starts", _STARTS),

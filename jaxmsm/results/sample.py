@@ -152,6 +152,11 @@ class FirstVisits:
         totals = (weights * early) @ self.states
         return totals / totals.sum()
 
+    def influences(self, weights: np.ndarray) -> np.ndarray:
+        """Give the derivatives of `initial` in each subject's weight."""
+        early = self.times <= self.until
+        return (self.states - self.initial(weights)) * early[:, None] / weights[early].sum()
+
     def initial_size(self, weights: np.ndarray) -> float | None:
         """Give the effective number behind those shares, if they are only some of the study's."""
         early = self.times <= self.until

@@ -52,7 +52,7 @@ def summary_of(fit: Any, reword: Callable[[str], str] = str) -> Summary:
         if draws.method == "resample":
             facts["Intervals"] += f" ({draws.converged.sum():,} converged)"
     elif fit._level != DEFAULT_LEVEL:
-        facts["Intervals"] = f"{100 * fit._level:g}%"
+        facts.setdefault("Intervals", f"{100 * fit._level:g}%")
     facts["Device"] = fit.device
     tables = {**fit._summary_tables(), "Coefficients": fit.coefficients()}
     for name, table in fit._part_tables().items():

@@ -27,6 +27,15 @@ def jump_per_hazard(total: Numeric) -> Numeric:
     return xp.where(small, series, -xp.expm1(-total) / xp.where(small, 1.0, total))
 
 
+def log_jump_slopes(total: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The first and the second derivative of the log of `jump_per_hazard`."""
+    small = total < 1e-2
+    safe = np.where(small, 1.0, total)
+    odds = np.exp(-safe) / -np.expm1(-safe)
+    first = np.where(small, total / 12 - total**3 / 720 - 1 / 2, odds - 1 / safe)
+    return first, np.where(small, 1 / 12 - total**2 / 240, safe**-2.0 - odds * (1 + odds))
+
+
 def to_matrices(hazards: Numeric, graph: Graph) -> Numeric:
     """Turn hazards ``[transitions, bins]`` into matrices ``[cells, bins]``."""
     xp = namespace(hazards)
