@@ -98,7 +98,7 @@ def coverage(dated: bool, jobs: int) -> str:
     cases = [{"n": 500, "dated": dated, "seed": k, "ratio_test": True} for k in range(500)]
     rows = run_each(f"cox_inference{'_dated' * dated}", one_study, cases, jobs)
     table = summarise(rows)
-    header = ["Coefficient", "Truth", "Bias", "Uncertainty", "Median std. error", "Coverage"]
+    header = ["Coefficient", "Truth", "Bias", "Spread", "Median std. error", "Coverage"]
     lines = [
         [row.name, f"{row.truth:g}", f"{row.bias:+.3f}", f"{row.sd:.3f}", f"{row.std_error:.3f}",
          f"{row.coverage:.1%}"]
