@@ -44,9 +44,13 @@ def illness_death(n: int, seed: int, exact: bool = False) -> tuple[pd.DataFrame,
     ), model
 
 
-def without_errors(terms: Any, problem: Any, solution: Any, observe: Any) -> tuple[Effects, list]:
+def without_errors(terms: Any, problem: Any, solution: Any, observe: Any) -> tuple[Any, ...]:
     beta, score = solution.point.beta, solution.point.score
-    return Effects(terms, beta, np.full((beta.size,) * 2, np.nan), score, ("ok",) * beta.size), []
+    return (
+        Effects(terms, beta, np.full((beta.size,) * 2, np.nan), score, ("ok",) * beta.size),
+        None,
+        [],
+    )
 
 
 def one_study(n: int, dated: bool, seed: int, ratio_test: bool) -> dict[str, Any]:

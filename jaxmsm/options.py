@@ -114,13 +114,16 @@ def takes_parts(estimator: Callable[Arguments, Result]) -> Callable[Arguments, R
 
 def markov_only(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
     """Make a non-parametric estimator name the fits that take what it does not."""
+    taken = inspect.signature(function).parameters.keys()
 
     @wraps(function)
     def checked(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
-        for name in sorted(PART_OPTIONS.keys() & kwargs):
+        for name in sorted((PART_OPTIONS.keys() & kwargs) - taken):
             raise ModelError(
-                f"A non-parametric fit does not take `{name}`. Use fit_smooth, fit_parametric or "
-                "fit_piecewise, or in Python fit_custom."
+                f"This non-parametric fit does not take `{name}`. Use fit_smooth, fit_parametric "
+                f"or fit_piecewise, or in Python fit_custom."
+                + " fit_cox takes it too."
+                * (name == "frailty")
             )
         return function(*args, **kwargs)
 

@@ -30,7 +30,7 @@ def choose(options: Flags, model: Model) -> tuple[Callable[..., Fit], Flags]:
         given["covariates"] = formulas | (
             {ALL: given["covariates"]} if "covariates" in given else {}
         )
-    implied = [row for row in rows if row.chosen_by in given]
+    implied = [row for row in rows if given.keys() & row.chosen_by]
     method = given.pop("method", (implied or rows[:1])[-1].methods[0])
     methods = list(dict.fromkeys(name for row in rows for name in row.methods))
     if method not in methods:
@@ -52,7 +52,11 @@ def choose(options: Flags, model: Model) -> tuple[Callable[..., Fit], Flags]:
         given.pop("seed", None)
     for name in [*given, *["decode"] * (options["decode"] and "first_state" not in arguments)]:
         if name not in arguments:
-            context = f"--method {method}" if row is first else f"a fit with --{row.chosen_by}"
+            context = (
+                f"--method {method}"
+                if row is first
+                else f"a fit with --{next(x for x in row.chosen_by if x in given)}"
+            )
             raise ValueError(
                 f"{FLAGS.get(name, '--' + name)} does not apply to "
                 f"{context}.{_TAKEN_BY * (name in PART_OPTIONS)}"

@@ -11,6 +11,7 @@ from jaxtyping import Float
 
 from jaxmsm.core.discrete.em import uniform
 from jaxmsm.core.discrete.graph import Graph
+from jaxmsm.core.padding import padded
 from jaxmsm.data.panel import Panel
 from jaxmsm.design.matrix import Terms
 from jaxmsm.errors import DataError
@@ -63,6 +64,16 @@ def first_start(init: Init, problem: JumpsProblem, panel: Panel, terms: Terms | 
     if not isinstance(init, NonparametricFit):
         return Start(grid.graph.with_stays(_jumps(init, grid, panel.model)))
     parameters = Parameters(_coefficients(init, panel.model, terms))
+    frailty, groups = init._frailty, problem.groups
+    # From a standard deviation of zero, no climb would leave.
+    if (
+        frailty
+        and groups
+        and frailty.sds.any()
+        and np.array_equal(frailty.part.loads, groups.loads)
+    ):
+        beta = padded(parameters.beta, 0 if terms is None else terms.n_coefficients)
+        parameters = Parameters(np.append(beta, frailty.sds))
     if not _resumes(init, panel, grid):
         return Start(grid.graph.with_stays(_jumps(init, grid, panel.model)), parameters)
     if init._tied is not None and init._ties == problem.ties:

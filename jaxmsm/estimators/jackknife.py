@@ -33,7 +33,7 @@ def with_jackknife(
     problem: JumpsProblem, panel: Panel, fits: list[NonparametricFit], members: list[Bools]
 ) -> list[NonparametricFit]:
     """Give a study's one fit, or those of its strata, their errors if every path is known."""
-    if problem.room.intervals or not all(fit.kkt.satisfied for fit in fits):
+    if problem.room.intervals or problem.groups or not all(fit.kkt.satisfied for fit in fits):
         return fits
     jackknife = _Jackknife(problem, panel, fits, members)
     return [replace(fit, _errors=partial(jackknife.of, k)) for k, fit in enumerate(fits)]

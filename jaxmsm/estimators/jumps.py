@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import closing
+from dataclasses import replace
 from functools import partial
 from itertools import chain
 from typing import NamedTuple
@@ -20,24 +21,29 @@ from jaxmsm.fitting.runtime import numerics, progress_bar
 from jaxmsm.model.arguments import whole_number
 from jaxmsm.nonparametric.grid import Grid, lay_on_grid
 from jaxmsm.nonparametric.objectives.base import JumpsPoint
+from jaxmsm.nonparametric.objectives.frailty import Groups
 from jaxmsm.nonparametric.objectives.proportional import Covariates
 from jaxmsm.nonparametric.options import JumpsOptions
 from jaxmsm.nonparametric.origins import Tie, find_ties
 from jaxmsm.nonparametric.problem import JumpsProblem, Start
 from jaxmsm.nonparametric.side_by_side import side_by_side
 from jaxmsm.nonparametric.stopping import Observer
+from jaxmsm.process.frailty import Frailty
 from jaxmsm.results import cautions
 from jaxmsm.results.certificate import Bins, TiedOrigins
 from jaxmsm.results.effects import Effects
 from jaxmsm.results.fit import frozen
+from jaxmsm.results.jumps_frailty import JumpsFrailty
 from jaxmsm.results.nonparametric import CoxFit, NonparametricFit
 from jaxmsm.results.replicates import Estimate
 
 _FEW_STARTS = 4
 _SMALL = 5000
 
-Infer = Callable[[JumpsProblem, Solution, Observer | None], tuple[Effects, list[str]]]
-"""Describes a solution's coefficients, and gives any warnings of them."""
+Infer = Callable[
+    [JumpsProblem, Solution, Observer | None], tuple[Effects, JumpsFrailty | None, list[str]]
+]
+"""Describes a solution's coefficients and any frailty, and gives any warnings of them."""
 
 
 class Search(NamedTuple):
@@ -48,6 +54,7 @@ class Search(NamedTuple):
     starts: int | None
     progress: bool | None
     infer: Infer | None = None
+    frailty: Frailty | None = None
 
 
 class Found(NamedTuple):
@@ -56,11 +63,16 @@ class Found(NamedTuple):
     best: Solution[JumpsPoint]
     starts: dict[str, np.ndarray]
     effects: Effects | None
+    frailty: JumpsFrailty | None
     warnings: list[str]
 
 
 def pose(
-    grid: Grid, options: JumpsOptions, design: Design | None, ties: tuple[Tie, ...] = ()
+    grid: Grid,
+    options: JumpsOptions,
+    design: Design | None,
+    ties: tuple[Tie, ...] = (),
+    groups: Groups | None = None,
 ) -> JumpsProblem:
     covariates = None
     if design is not None and design.spec.n_coefficients:
@@ -69,7 +81,15 @@ def pose(
         _, first, row = np.unique(as_bytes, return_index=True, return_inverse=True)
         grid = grid._replace(intervals=grid.intervals._replace(visit=row))
         covariates = Covariates(used[first], design.spec.slots)
-    return JumpsProblem(grid, options, covariates, ties)
+    return JumpsProblem(grid, options, covariates, ties, groups)
+
+
+def groups_of(frailty: Frailty | None, panel: Panel) -> Groups | None:
+    """A subject with a frailty of their own stands for as many independent ones as they weigh."""
+    if frailty is None:
+        return None
+    within = np.ones(len(panel.ids)) if frailty.personal else panel.weights
+    return Groups(frailty.groups(panel)[0], within, frailty.loads)
 
 
 def _ties(panel: Panel, grid: Grid, share_knots: int | str | None, init: Init) -> tuple[Tie, ...]:
@@ -84,7 +104,8 @@ def posed(panel: Panel, design: Design | None, search: Search) -> tuple[JumpsPro
     """Give a study's problem, and its first start."""
     options, init = search.options, search.init
     grid = lay_on_grid(panel, options.substeps)
-    problem = pose(grid, options, design, _ties(panel, grid, options.share_knots, init))
+    ties = _ties(panel, grid, options.share_knots, init)
+    problem = pose(grid, options, design, ties, groups_of(search.frailty, panel))
     return problem, first_start(init, problem, panel, None if design is None else design.spec)
 
 
@@ -96,7 +117,7 @@ def estimate(panel: Panel, search: Search, design: Design | None = None) -> Nonp
 
 def climb(problem: JumpsProblem, first: Start, panel: Panel, search: Search) -> Found:
     """Run the starts, keep the best, and describe any coefficients."""
-    options, init, starts, progress, infer = search
+    options, init, starts, progress, infer, _ = search
     if starts is not None:
         whole_number("starts", starts, 1)
     grid, rng = problem.grid, np.random.default_rng(options.seed)
@@ -125,14 +146,16 @@ def climb(problem: JumpsProblem, first: Start, panel: Panel, search: Search) -> 
                 if _rank(solution, -1e-8 * panel.unit_weight) > _rank(best):
                     best = solution
         bar.set_description_str("Standard errors", refresh=False)
-        effects, warnings = (None, []) if infer is None else infer(problem, best, observe)
+        effects, frailty, warnings = (
+            (None, None, []) if infer is None else infer(problem, best, observe)
+        )
 
     if not best.converged:
         warnings.insert(0, _advice(options, best))
     for sentence in warnings:
         warn(sentence, ConvergenceWarning)
     outcomes = {name: np.array([row[name] for row in reached]) for name in reached[0]}
-    return Found(best, outcomes, effects, warnings)
+    return Found(best, outcomes, effects, frailty, warnings)
 
 
 def _default_starts(options: JumpsOptions, init: Init, problem: JumpsProblem) -> int:
@@ -207,6 +230,7 @@ def assemble(
         _max_violation=point.violation,
         _starts=found.starts,
         _tied=tied,
+        _frailty=found.frailty,
         _expected_moves=None if portion else point.expected_moves,
     )
     return cautions.of_nonparametric_fit(result, problem, point, found.warnings, bins)
@@ -217,7 +241,8 @@ def problem_of(fit: NonparametricFit, panel: Panel, design: Design | None = None
     options = JumpsOptions(
         **{name: fit.options[name] for name in JumpsOptions._fields & fit.options.keys()}
     )
-    return pose(lay_on_grid(panel, options.substeps), options, design, fit._ties)
+    groups = groups_of(fit._frailty_part, panel)
+    return pose(lay_on_grid(panel, options.substeps), options, design, fit._ties, groups)
 
 
 def refitter(
@@ -246,4 +271,6 @@ def _refit(
     with numerics():
         solution = problem.solve(weights, start, near=beta)
     jumps, stays = grid.graph.split(solution.point.untied.matrices)
-    return Estimate.of_jumps(jumps.T, stays.T, solution.point.beta, initial), solution.converged
+    found, sds = np.split(solution.point.beta, [beta.size])
+    estimate = Estimate.of_jumps(jumps.T, stays.T, found, initial)
+    return replace(estimate, others=sds), solution.converged

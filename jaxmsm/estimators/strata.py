@@ -26,6 +26,7 @@ from jaxmsm.nonparametric.objectives.evaluation import Parameters
 from jaxmsm.nonparametric.objectives.proportional import CoxObjective
 from jaxmsm.nonparametric.problem import JumpsProblem, Start
 from jaxmsm.nonparametric.strata import JoinedProblem, joined_grid
+from jaxmsm.process.frailty import Frailty
 from jaxmsm.results.nonparametric import NonparametricFit
 from jaxmsm.results.replicates import Estimate
 from jaxmsm.results.sample import FirstVisits
@@ -40,11 +41,14 @@ def estimate_in_strata(
     strata = Strata.of(panel, column)
     each = list(strata.split(panel, design))
     searches = [search._replace(init=_init_of(search.init, strata, k)) for k in range(len(each))]
-    if design is not None and not design.spec.n_coefficients:
+    if design is not None and not (design.spec.n_coefficients or search.frailty):
         design, each = None, [stratum._replace(design=None) for stratum in each]
     posed = [jumps.posed(x.panel, x.design, own) for x, own in zip(each, searches, strict=True)]
     problems, starts = zip(*posed, strict=True)
-    problem, options = _joined(problems, each, panel, design), search.options._asdict()
+    problem, options = (
+        _joined(problems, each, panel, design, search.frailty),
+        search.options._asdict(),
+    )
     if design is None:
         alone = search._replace(infer=None)
         fits = [
@@ -60,7 +64,7 @@ def estimate_in_strata(
             problem, each, found._replace(effects=fields["_effects"]), panel.weights
         )
     fits = with_jackknife(problem, panel, fits, [*problem.members])
-    return StratifiedFit(**fields, _strata=strata, _fits=tuple(fits))
+    return StratifiedFit(**fields, _strata=strata, _fits=tuple(fits), _frailty=fits[0]._frailty)
 
 
 def _init_of(init: Any, strata: Strata, number: int) -> Init:
@@ -83,7 +87,11 @@ def _together(fits: list[NonparametricFit]) -> Solution:
 
 
 def _joined(
-    problems: tuple[JumpsProblem, ...], each: list[Stratum], panel: Panel, design: Design | None
+    problems: tuple[JumpsProblem, ...],
+    each: list[Stratum],
+    panel: Panel,
+    design: Design | None,
+    frailty: Frailty | None,
 ) -> JoinedProblem:
     members = tuple(stratum.members for stratum in each)
     # Each stratum's own problem has numbered its intervals by their rows of the design.
@@ -95,7 +103,12 @@ def _joined(
     ]
     whole = jumps.pose(joined_grid(grids, members, panel.subject), problems[0].options, design)
     return JoinedProblem(
-        whole.grid, whole.options, whole.covariates, strata=problems, members=members
+        whole.grid,
+        whole.options,
+        whole.covariates,
+        groups=jumps.groups_of(frailty, panel),
+        strata=problems,
+        members=members,
     )
 
 
@@ -136,8 +149,9 @@ def refitter(fit: StratifiedFit, panel: Panel, design: Design | None) -> Refit:
     each = list(fit._strata.split(panel, design))
     problems = tuple(jumps.problem_of(fit._fits[x.number], x.panel, x.design) for x in each)
     firsts = [(stratum.members, FirstVisits.of(stratum.panel)) for stratum in each]
-    if design is not None and len(fit._effects.beta):
-        together = jumps.refitter_of(_joined(problems, each, panel, design), fit._effects)
+    if fit._shared:
+        problem = _joined(problems, each, panel, design, fit._frailty_part)
+        together = jumps.refitter_of(problem, fit._effects)
         return partial(_refit_together, together, firsts)
     refits = [jumps.refitter_of(problem, fit._effects) for problem in problems]
     return partial(_refit_apart, refits, firsts, fit._places)

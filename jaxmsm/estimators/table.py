@@ -39,7 +39,7 @@ class Estimator(NamedTuple):
     """A kind of result, the public function that makes it, and how to fit it again.
 
     ``refitter(fit, panel, design)`` gives a `Refit`. ``methods`` are the values of the command's
-    ``--method`` that choose this estimator, and so does the option ``chosen_by``. The command
+    ``--method`` that choose this estimator, and so do the options ``chosen_by``. The command
     passes on each flag that is an argument of ``function``.
     """
 
@@ -47,16 +47,18 @@ class Estimator(NamedTuple):
     function: Callable[..., Fit]
     refitter: Callable[[Any, Any, Any], Refit]
     methods: tuple[str, ...]
-    chosen_by: str | None = None
+    chosen_by: tuple[str, ...] = ()
 
 
 SHAPES = ("weibull", "gompertz")
 _ROWS = (
     Estimator(NonparametricFit, nonparametric.fit, jumps.refitter, METHODS),
-    Estimator(CoxFit, cox.fit_cox, jumps.refitter, ("npmle",), "covariates"),
-    Estimator(PiecewiseFit, piecewise.fit_piecewise, continuous.refitter, ("piecewise",), "cuts"),
-    Estimator(ParametricFit, parametric.fit_parametric, continuous.refitter, SHAPES, "shape"),
-    Estimator(SmoothFit, smooth.fit_smooth, continuous.refitter, ("smooth",), "smoothing"),
+    Estimator(CoxFit, cox.fit_cox, jumps.refitter, ("npmle",), ("covariates", "frailty")),
+    Estimator(
+        PiecewiseFit, piecewise.fit_piecewise, continuous.refitter, ("piecewise",), ("cuts",)
+    ),
+    Estimator(ParametricFit, parametric.fit_parametric, continuous.refitter, SHAPES, ("shape",)),
+    Estimator(SmoothFit, smooth.fit_smooth, continuous.refitter, ("smooth",), ("smoothing",)),
     Estimator(StratifiedFit, nonparametric.fit, strata.refitter, ()),
     Estimator(CustomFit, custom.fit_custom, custom.refitter, ()),
 )

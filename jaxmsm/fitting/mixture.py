@@ -28,7 +28,7 @@ from jaxmsm.design.matrix import Design
 from jaxmsm.fitting import halving, passes
 from jaxmsm.fitting.blocks import Layout, PlacedBlock
 from jaxmsm.fitting.likelihood import Evaluation, Likelihood
-from jaxmsm.fitting.nodes import Nodes
+from jaxmsm.fitting.nodes import MOST_CENTRINGS, NODE_COUNTS, Nodes
 from jaxmsm.fitting.passes import Pass, Which
 from jaxmsm.fitting.placement import Placement
 from jaxmsm.fitting.study import arrange
@@ -36,7 +36,6 @@ from jaxmsm.process.predictors import Linear
 from jaxmsm.process.process import Process
 from jaxmsm.process.roles import RandomEffect
 
-_NODE_COUNTS, _MOST_CENTRINGS = (7, 11, 17, 27, 43, 69, 111), 30
 # With fewer groups than this for each value, their scores say too little of the information.
 _GROUPS_A_VALUE = 10
 
@@ -107,7 +106,7 @@ class Mixed(Likelihood):
         self._in_group = weights if shared else np.ones(len(groups))
         self.within = study.chain_weights(self._in_group)
         self._sums = csr_array((self.within, (self.group, np.arange(study.n_chains))))
-        self.nodes = Nodes(_NODE_COUNTS[0], np.zeros(len(labels)), np.ones(len(labels)))
+        self.nodes = Nodes(NODE_COUNTS[0], np.zeros(len(labels)), np.ones(len(labels)))
 
     @property
     def group_weights(self) -> np.ndarray:
@@ -124,7 +123,7 @@ class Mixed(Likelihood):
         return other
 
     def with_more_nodes(self) -> Iterator[Self]:
-        counts = (count for count in _NODE_COUNTS if count > self.nodes.count)
+        counts = (count for count in NODE_COUNTS if count > self.nodes.count)
         return (self.with_nodes(replace(self.nodes, count=count)) for count in counts)
 
     def with_entry(self, entry: "Mixed") -> Self:
@@ -201,7 +200,7 @@ class Mixed(Likelihood):
     def _centred(self, vector: np.ndarray) -> tuple[_AtNodes, np.ndarray]:
         """Move the nodes until none is off. Give the passes there, and the log integrals."""
         mixed: Mixed = self
-        for _ in range(_MOST_CENTRINGS + 1):
+        for _ in range(MOST_CENTRINGS + 1):
             found = mixed._passes(vector)
             nodes = mixed.nodes.centred(found.logs)
             if not mixed.nodes.far_from(nodes):

@@ -2,7 +2,6 @@
 
 It is adaptive Gauss-Hermite quadrature (Liu and Pierce 1994): the nodes are centred on the mode of
 a group's posterior and scaled by its curvature, since the posterior of a large centre is narrow.
-All here runs in NumPy or in JAX.
 """
 
 from dataclasses import dataclass, field, replace
@@ -11,10 +10,11 @@ from typing import Self
 
 import jax
 import numpy as np
-from scipy.special import roots_hermitenorm
+from scipy.special import roots_hermitenorm, softmax
 
 from jaxmsm.arrays import Numeric
 
+NODE_COUNTS, MOST_CENTRINGS = (7, 11, 17, 27, 43, 69, 111), 30
 # Nodes are off once a mode is this many scales from their centre, or a scale is off by this log.
 _OFF_CENTRE, _OFF_SCALE = 0.75, 0.35
 
@@ -75,6 +75,22 @@ class Nodes:
         modes = places[1] + xp.clip(slope / curvature, -2 * sd, 2 * sd)
         return self.moved_to(modes, curvature**-0.5)
 
+    def matched(self, log_likelihoods: np.ndarray) -> Self:
+        """Move to each posterior's mean and deviation, which suits a skewed one.
+
+        Where nearly all of a posterior is on one node, they are not known, and it is `centred`.
+        """
+        chances, modal = (
+            softmax(log_likelihoods + self.log_weights, 0),
+            self.centred(log_likelihoods),
+        )
+        means = (chances * self.places).sum(axis=0)
+        sds = np.sqrt((chances * (self.places - means) ** 2).sum(axis=0))
+        known = sds > self.scales / 2
+        return self.moved_to(
+            np.where(known, means, modal.centres), np.where(known, sds, modal.scales)
+        )
+
     def moved_to(self, centres: Numeric, scales: Numeric) -> Self:
         """Move each group's nodes. Those of a group whose records are impossible stay."""
         xp = centres.__array_namespace__()
@@ -85,8 +101,8 @@ class Nodes:
             scales=xp.where(known, scales, self.scales),
         )
 
-    def far_from(self, other: Self) -> bool:
+    def far_from(self, other: Self, leeway: float = 1.0) -> bool:
         """Tell whether any group's nodes are too far from the other's to stand in for them."""
         shifts = np.abs(other.centres - self.centres) / self.scales
         stretches = np.abs(np.log(other.scales / self.scales))
-        return bool(((shifts > _OFF_CENTRE) | (stretches > _OFF_SCALE)).any())
+        return bool((np.maximum(shifts / _OFF_CENTRE, stretches / _OFF_SCALE) > leeway).any())

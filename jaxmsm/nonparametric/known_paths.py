@@ -52,7 +52,7 @@ class KnownPaths:
             problem.covariates,
         )
         if covariates is None:
-            covariates = Covariates(np.zeros((1, 0)), np.zeros((0, graph.n_transitions), int))
+            covariates = Covariates.none(graph)
             intervals = intervals._replace(visit=np.zeros_like(intervals.visit))
         spells = joined_stays(intervals)
         places = np.flatnonzero(hazards)

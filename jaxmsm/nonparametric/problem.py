@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
@@ -10,25 +10,30 @@ from jaxmsm.arrays import Numeric, first_of_run
 from jaxmsm.core.discrete.em import UPDATES, uniform
 from jaxmsm.core.discrete.graph import Matrices
 from jaxmsm.core.discrete.shares import TiedCells, free_part
+from jaxmsm.core.padding import padded
 from jaxmsm.errors import DataError
 from jaxmsm.fitting.loop import Solution, Status
 from jaxmsm.nonparametric.algorithms.hybrid import hybrid
 from jaxmsm.nonparametric.algorithms.innermost import InnermostEnds, find_innermost_ends
+from jaxmsm.nonparametric.algorithms.quadrature import with_enough_nodes
 from jaxmsm.nonparametric.algorithms.working_set import first_point
 from jaxmsm.nonparametric.em import run_em
 from jaxmsm.nonparametric.grid import Grid
 from jaxmsm.nonparametric.objectives.aggregated import AggregatedObjective
 from jaxmsm.nonparametric.objectives.base import JumpsPoint, Objective, Room
 from jaxmsm.nonparametric.objectives.evaluation import Parameters
+from jaxmsm.nonparametric.objectives.frailty import FrailtyObjective, Groups
 from jaxmsm.nonparametric.objectives.full_grid import on_full_grid
 from jaxmsm.nonparametric.objectives.proportional import FEW_INTERVALS, Covariates, CoxObjective
 from jaxmsm.nonparametric.options import JumpsOptions
 from jaxmsm.nonparametric.origins import DatedEntries, Tie, dated_entries, tied_cells
-from jaxmsm.nonparametric.stopping import Observer, Stopping
+from jaxmsm.nonparametric.stopping import JumpsSolver, Observer, Stopping
 
 # A model with covariates starts from the fit without them, which need only be sparse and near.
 # One round is mostly enough. If the climb from there stalls, it is made again from a closer fit.
 _ROUGH_STOPPINGS = Stopping("kkt", 1e-3, 1), Stopping("kkt", 1e-5, 100)
+# A frailty's standard deviation starts here, and counts as zero if it ends below the second.
+_FIRST_SD, _NO_SD = 0.5, 1e-2
 
 _IMPOSSIBLE = (
     "The start given as init makes some subject's visits impossible, and an EM update "
@@ -49,6 +54,7 @@ class JumpsProblem:
     options: JumpsOptions
     covariates: Covariates | None = None
     ties: tuple[Tie, ...] = ()
+    groups: Groups | None = None
 
     @cached_property
     def _dated(self) -> DatedEntries:
@@ -61,6 +67,8 @@ class JumpsProblem:
         tied = np.zeros(self.grid.intervals.exact.size, bool)
         if self.covariates is not None:
             changes = first_of_run(grid.intervals.visit)
+        elif self.groups is not None:
+            changes = first_of_run(grid.intervals.subject)
         for tie in self.ties:
             tied[self._dated.of(tie.transitions)] = True
         return find_innermost_ends(grid.intervals, grid.graph, grid.n_bins, changes, tied)
@@ -83,6 +91,8 @@ class JumpsProblem:
             "room": self.room,
             "tied": self.tied(weights),
         }
+        if self.groups is not None:
+            return FrailtyObjective.of(*data, self.covariates, self.groups, **common)
         if self.covariates is None or not with_covariates:
             return AggregatedObjective.gather(*data, **common)
         return CoxObjective.gather(*data, self.covariates, **common)
@@ -95,6 +105,8 @@ class JumpsProblem:
         near: np.ndarray | None = None,
     ) -> Solution:
         """Climb from a start. If that has no coefficients, they begin ``near`` some, or at zero."""
+        if self.groups is not None:
+            return self._with_frailty(weights, start, observe, near)
         options, objective = self.options, self.objective(weights)
         if options.method != "npmle":
             assert isinstance(objective, AggregatedObjective)
@@ -123,6 +135,39 @@ class JumpsProblem:
             point = self.first_point(objective, sparse, climbs=True)
             if (found := options.stopping.run(warm, point, observe)).status is not Status.STALLED:
                 break
+        return found
+
+    def warm_solver(self, standardise: bool = True) -> JumpsSolver:
+        """Give the solver for a start that is near a maximum."""
+        solver = partial(hybrid, self.innermost_ends, warm=True, standardise=standardise)
+        return solver if self.groups is None else partial(with_enough_nodes, solver)
+
+    @cached_property
+    def _without_frailty(self) -> "JumpsProblem":
+        return replace(self, groups=None)
+
+    def _with_frailty(
+        self, weights: np.ndarray, start: Start, observe: Observer | None, near: np.ndarray | None
+    ) -> Solution:
+        """Climb from the fit without a frailty, which is the answer if that climb gains nothing."""
+        objective = cast(FrailtyObjective, self.objective(weights))
+        climbs, plain = self.options.max_iter > 0, None
+        run = partial(self.options.stopping.run, self.warm_solver())
+        if start.parameters.beta.size < objective.free.size:
+            plain = self._without_frailty.solve(weights, start, observe, near).point
+            beta = padded(plain.beta, objective.free.size, _FIRST_SD)
+            start = Start(plain.untied.matrices, plain.parameters._replace(beta=beta))
+        found = run(self.first_point(objective, start, climbs), observe)
+        gain = np.inf if plain is None else found.point.log_likelihood - plain.log_likelihood
+        sds = found.point.beta[-objective.groups.loads.shape[1] :]
+        if plain is not None and (gain < 0 or np.abs(sds).max() < _NO_SD):
+            objective = replace(
+                objective, free=padded(objective.free[: -sds.size], objective.free.size)
+            )
+            higher = found.point if gain > 0 else plain
+            beta = padded(higher.beta[: plain.beta.size], objective.free.size)
+            start = Start(higher.untied.matrices, higher.parameters._replace(beta=beta))
+            return run(self.first_point(objective, start, climbs), observe)
         return found
 
     def first_point(self, objective: Objective, start: Start, climbs: bool) -> JumpsPoint:

@@ -10,18 +10,18 @@ profile is flat has no standard error.
 """
 
 from dataclasses import replace
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from jaxmsm.core.discrete.graph import ratio
 from jaxmsm.core.discrete.hazards import to_hazards
 from jaxmsm.data.panel import Panel
 from jaxmsm.fitting import sandwich
-from jaxmsm.nonparametric.algorithms.hybrid import hybrid
 from jaxmsm.nonparametric.known_paths import KnownPaths
 from jaxmsm.nonparametric.objectives.base import JumpsPoint
+from jaxmsm.nonparametric.objectives.frailty import Groups
 from jaxmsm.nonparametric.objectives.full_grid import on_full_grid
 from jaxmsm.nonparametric.objectives.proportional import CoxObjective
 from jaxmsm.nonparametric.problem import JumpsProblem
@@ -60,7 +60,7 @@ def _statuses(
     """Find the coefficients that run to infinity, and those of moves that nobody makes."""
     # The scores need only be exact beside their change over one standard error, which grows as √n.
     stopping = Stopping("kkt", 5e-4 / np.sqrt(objective.n / objective.unit), 100)
-    solver = partial(hybrid, problem.innermost_ends, warm=True, standardise=False)
+    solver = problem.warm_solver(standardise=False)
 
     def flat(j: int, shift: float) -> bool:
         moved = np.arange(point.beta.size) == j
@@ -73,6 +73,9 @@ def _statuses(
     spans = np.ptp(objective.covariates.design, axis=0)
     for j, beta in enumerate(point.beta):
         columns, transitions = np.nonzero(objective.covariates.slots == j)
+        if not spans[columns].any():  # It is a frailty's, which is held if it is zero.
+            status[j] = "ok" if beta else "boundary"
+            continue
         step = np.copysign(_FAR / spans[columns].max(), beta)
         if point.expected_moves[transitions].sum() < 1e-6 * objective.unit:
             status[j] = "boundary"
@@ -98,7 +101,7 @@ def profile(
     widths = np.diag(objective.information(point) / panel.unit_weight) ** -0.5
     sandwiched = bool(objective.weight.size) or panel.independent_units is not None
     # Infinite coefficients are profiled out too, so that a finite contrast of theirs is.
-    if objective.weight.size:
+    if objective.weight.size or problem.groups is not None:
         found = profiled(getattr(point, "small", point), widths, status == "ok", sandwiched)
     else:
         paths = KnownPaths(
@@ -113,7 +116,7 @@ def profile(
     inflation = np.ones(size)
     if errors.size and found.scores is not None:
         unwidened = (errors**2).sum(axis=1)
-        errors = errors @ _widening(found.scores @ errors, panel)
+        errors = errors @ _widening(found.scores @ errors, panel, problem.groups)
         inflation[finite] = ratio((errors**2).sum(axis=1), unwidened, 1.0)
     errors = errors * widths[finite, None]
     covariance = np.full((size, size), np.nan)
@@ -121,12 +124,15 @@ def profile(
     return ProfileErrors(covariance, tuple(status), found.converged, tuple(inflation.tolist()))
 
 
-def _widening(scores: np.ndarray, panel: Panel) -> np.ndarray:
+def _widening(scores: np.ndarray, panel: Panel, groups: Groups | None) -> np.ndarray:
     """Give a root of the sandwich, from the subjects' scores in coordinates in which H is 1."""
     weights = panel.weights / panel.unit_weight
     clusters = panel.independent_units
     if clusters is not None:
         filling = sandwich.variance_of_score(scores, weights, clusters)
         return sandwich.root(sandwich.small_sample_factor(panel) * filling)
+    if groups is not None:  # Only whole groups are independent.
+        scores = csr_array((groups.within, (groups.of_subject, np.arange(len(scores))))) @ scores
+        weights = groups.copies(weights)
     variances, axes = np.linalg.eigh(scores.T * weights @ scores)
     return axes * np.sqrt(np.maximum(variances, 1.0))

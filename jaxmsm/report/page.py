@@ -67,7 +67,8 @@ def write_report(
 
 def _goodness(shown: Presentation) -> pd.DataFrame | None:
     """Give the goodness of fit, unless there are no data, or its counts would mislead."""
-    if shown.panel is None or not can_be_counted(shown.panel):
+    frail_steps = shown.curves.steps and "frailty" in shown.parts
+    if shown.panel is None or frail_steps or not can_be_counted(shown.panel):
         return None
     return goodness_of_fit(shown.fit, _round_periods(shown.panel))
 

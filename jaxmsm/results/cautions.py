@@ -125,6 +125,9 @@ def of_nonparametric_fit(
         )
         counts = counts | {"split_bins": n_split}
     notes += _unseen_states(model, sample) + _rare_moves(model, moves, sample)
+    notes += [
+        note for part, fitted in fit._further_parts.items() for note in part.cautions(fitted)[0]
+    ]
     collapsed, start = _collapse(panel, bins, sample)
     for sentence in collapsed:
         warn(sentence, DataWarning)

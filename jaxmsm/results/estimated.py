@@ -257,6 +257,9 @@ class Estimated(TablesAndPlots):
         """The subject whom a report shows, and the name of their stratum if there are strata."""
         return self._predict_one(None), ""
 
+    def _require_followable(self) -> None:
+        """Refuse to follow single subjects, if this fit cannot."""
+
     @property
     def _penalised(self) -> bool:
         return False

@@ -1,7 +1,7 @@
 """Whether one fit is a special case of another, as a likelihood-ratio test needs."""
 
 from itertools import compress
-from typing import NamedTuple, cast
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
@@ -16,6 +16,7 @@ from jaxmsm.results.at_maximum import maximum_of
 from jaxmsm.results.criteria import require_same_data
 from jaxmsm.results.effects import Effects
 from jaxmsm.results.fit import Fit
+from jaxmsm.results.jumps_frailty import WithFrailty
 from jaxmsm.results.maximum import Maximum
 from jaxmsm.results.nonparametric import NonparametricFit
 
@@ -54,9 +55,11 @@ def nesting(smaller: Fit, larger: Fit) -> Nesting:
             "The fits are not nested: the first has a covariate effect that the second cannot "
             "express. Give the larger fit every term of the smaller."
         )
-    on_boundary = (
-        0 if larger._process.markov else _on_boundary(maximum_of(smaller), maximum_of(larger))
-    )
+    on_boundary = 0
+    if isinstance(larger, WithFrailty):
+        on_boundary = _added_frailty(smaller._process.random_effect, larger._process.random_effect)
+    elif not larger._process.markov:
+        on_boundary = _on_boundary(maximum_of(smaller), maximum_of(larger))
     return Nesting(df, _inflation(smaller._effects, larger._effects), on_boundary)
 
 
@@ -181,6 +184,21 @@ def _on_boundary(smaller: Maximum, larger: Maximum) -> int:
                 )
             count += 1
     return count
+
+
+def _added_frailty(smaller: Any, larger: Any) -> int:
+    """Give 1 if only the larger of two non-parametric fits has a frailty, whose variance is new."""
+    if larger is None:
+        if smaller is not None:
+            raise not_nested(smaller)
+        return 0
+    larger.require_contains(smaller)
+    if smaller is None and larger.loads.shape[1] > 1:
+        raise ModelError(
+            "With no variance the frailty's loadings have no meaning, and the likelihood ratio is "
+            "not chi-squared. Test it without them first."
+        )
+    return int(smaller is None)
 
 
 def _terms_nested(smaller: Fit, larger: Fit) -> bool:

@@ -14,6 +14,7 @@ from jaxmsm.model import Model
 from jaxmsm.nonparametric.origins import Tie
 from jaxmsm.prediction.curves import RiskSets
 from jaxmsm.prediction.exponentials import finite_exp
+from jaxmsm.prediction.frail_curves import FrailCurves
 from jaxmsm.prediction.jump_errors import read_jump_errors
 from jaxmsm.prediction.prediction import Prediction
 from jaxmsm.prediction.step_curves import Miscounted, StepCurves, hazards_of, jumps_and_stays
@@ -22,7 +23,8 @@ from jaxmsm.process.part import Saved
 from jaxmsm.results.certificate import Bins, Certificate, TiedOrigins, read_tied
 from jaxmsm.results.effects import Effects
 from jaxmsm.results.estimated import CurvesOf, Exports, SubjectValues
-from jaxmsm.results.fit import Fit, frozen
+from jaxmsm.results.fit import frozen
+from jaxmsm.results.jumps_frailty import WithFrailty, read_frailty
 from jaxmsm.results.replicates import Draws, Estimate, read_draws
 from jaxmsm.results.summary import Check, Section, Sections
 from jaxmsm.simulation.sources import OfJumps, Source
@@ -35,7 +37,7 @@ _STARTS = {"log_likelihood": "f", "converged": "b", "n_iter": "i", "kkt_violatio
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class NonparametricFit(Fit):
+class NonparametricFit(WithFrailty):
     """The result of `jaxmsm.fit`: the tables and plots of `Fit`, with jumps and a certificate."""
 
     _kind = "nonparametric"
@@ -121,7 +123,10 @@ class NonparametricFit(Fit):
     @cached_property
     def _estimate(self) -> Estimate:
         initial = np.array(self._sample.initial)
-        return Estimate.of_jumps(self._bins.jumps, self._bins.stays, self._effects.beta, initial)
+        estimate = Estimate.of_jumps(
+            self._bins.jumps, self._bins.stays, self._effects.beta, initial
+        )
+        return estimate if self._frailty is None else replace(estimate, others=self._frailty.sds)
 
     def _curves_of(self, estimate: Estimate, log_ratios: np.ndarray | float = 0.0) -> StepCurves:
         """Give an estimate's curves, with these log hazard ratios against the mean subject."""
@@ -149,12 +154,24 @@ class NonparametricFit(Fit):
             errors=self._errors,
         )
 
+    def _over_frailty(self, curves: StepCurves, estimate: Estimate) -> StepCurves:
+        """Give the curves of a population with these covariates, or those at a given frailty."""
+        if (frailty := self._frailty) is None:
+            return curves
+        part, named = frailty.part, np.nan_to_num(frailty.named(estimate.others), nan=1.0)
+        effects, weights = np.array([self._given.get(part.condition, 0.0)]), np.ones(1)
+        if part.condition not in self._given:
+            places, weights = part.nodes(frailty.values(estimate.others))
+            effects = named[0] * places
+        log_ratios = np.outer(effects, part.loads @ np.append(1, named[1:]))
+        return FrailCurves.of(curves, log_ratios, weights, not self._sample.delayed_entry)
+
     def _predict_one(self, values: SubjectValues | None) -> Prediction:
         effects, row = self._effects, self._effects.encode(values)
 
         def of_subject(estimate: Estimate) -> StepCurves:
             curves = self._curves_of(estimate, effects.log_ratios(row, estimate.beta))
-            return replace(curves, design=row[None, None])
+            return self._over_frailty(replace(curves, design=row[None, None]), estimate)
 
         return self._prediction(of_subject)
 
@@ -163,20 +180,18 @@ class NonparametricFit(Fit):
 
         def of_population(estimate: Estimate) -> StepCurves:
             ratios = np.exp(np.clip(effects.log_ratios(rows, estimate.beta), -200.0, 200.0))
-            return replace(
+            curves = replace(
                 self._curves_of(estimate),
                 ratios=ratios,
                 shares=subjects.shares,
                 design=rows[:, None],
             )
+            return self._over_frailty(curves, estimate)
 
         def along_path(estimate: Estimate) -> StepCurves:
             by_jump = subjects.of_each(self._bins.times[estimate.rows + 1])[:, 0]
-            return replace(
-                self._curves_of(estimate, effects.log_ratios(by_jump, estimate.beta)),
-                ageing={},
-                design=by_jump[None],
-            )
+            curves = self._curves_of(estimate, effects.log_ratios(by_jump, estimate.beta))
+            return self._over_frailty(replace(curves, ageing={}, design=by_jump[None]), estimate)
 
         return of_population if subjects.changes is None else along_path
 
@@ -194,6 +209,7 @@ class NonparametricFit(Fit):
         return np.asarray(self._effects.log_ratios(rows, self._effects.beta))
 
     def _simulator(self) -> Source:
+        self._require_followable()
         curves = self._mean_subject._curves
         return OfJumps(self._process, np.zeros(0), self._effects.terms, curves, self._log_ratios_of)
 
@@ -210,6 +226,7 @@ class NonparametricFit(Fit):
             ),
             "Method": method + (f"; best of {count} starts" if count > 1 else ""),
             **tied,
+            **self._assumed,
             **({"Intervals": self._by_jackknife} if self._errors else {}),
             "Grid": f"{len(self._bins.jumps):,} bins",
         }
@@ -245,24 +262,26 @@ class NonparametricFit(Fit):
         }
         caption = "The search began from several starting points, and the best was kept"
         table = Section("starts", "computation", caption, pd.DataFrame(shown))
-        return Sections(
+        sections = Sections(
             shape,
             at_risk="expected to be in",
             check=Check(self.kkt.satisfied, self._max_violation, TOLERANCE),
             credit="The non-parametric model is that of Gomon and Putter (2024), arXiv:2409.07176.",
             tables=(table,) if len(starts) > 1 else (),
         )
+        for part, fitted in self._further_parts.items():
+            figures = tuple(part.figures(fitted).items())
+            sections = sections._replace(
+                assumptions=" ".join(self._assumed.values()), figures=figures
+            )
+        return sections
 
     def _exports(self) -> Exports:
-        return {"jumps": self.jumps()}, {"kkt_satisfied": self.kkt.satisfied}
+        named = {} if self._frailty is None else {"estimates": self.estimates()}
+        return {"jumps": self.jumps(), **named}, {"kkt_satisfied": self.kkt.satisfied}
 
     def _read_draws(self, file: Reader) -> Draws:
         return read_draws(file, self._estimate, len(self._bins.jumps), signed=False)
-
-    @property
-    def _n_parameters(self) -> int:
-        """Two fits that can be compared have the same baseline, so only coefficients count."""
-        return len(self._effects.beta)
 
     @property
     def _at_maximum(self) -> bool:
@@ -275,6 +294,8 @@ class NonparametricFit(Fit):
             "miscounted": self._miscounted._asdict(),
         }
         contents = Contents(manifest, {"bins": vars(self._bins), "starts": self._starts})
+        if self._frailty is not None:
+            contents = contents.joined(self._frailty.contents())
         if self._errors is not None:
             contents = contents.joined(self._errors().contents())
         return contents if self._tied is None else contents.joined(self._tied.contents())
@@ -300,6 +321,7 @@ class NonparametricFit(Fit):
             errors = read_jump_errors(file, n_jumps, len(model.states), shape).itself
         return {
             "_errors": errors,
+            "_frailty": read_frailty(file, model, effects.terms),
             "_bins": bins,
             "_max_violation": float(file.manifest["max_violation"]),
             "_starts": file.columns("starts", _STARTS),
@@ -313,7 +335,7 @@ class NonparametricFit(Fit):
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class CoxFit(NonparametricFit):
-    """The result of `jaxmsm.fit_cox`: see `coefficients` and `predict`."""
+    """The result of `jaxmsm.fit_cox`: see `coefficients`, `predict` and `frailties`."""
 
     _kind = "cox"
     _title = "Proportional-hazards multi-state fit, with non-parametric baselines"

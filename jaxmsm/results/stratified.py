@@ -23,7 +23,7 @@ from jaxmsm.prediction.population import row_weights
 from jaxmsm.prediction.prediction import Prediction
 from jaxmsm.results.effects import Effects
 from jaxmsm.results.estimated import CurvesOf, Exports, SubjectValues
-from jaxmsm.results.fit import Fit
+from jaxmsm.results.jumps_frailty import WithFrailty
 from jaxmsm.results.nonparametric import CoxFit, NonparametricFit
 from jaxmsm.results.replicates import Draws, Estimate, read_draws
 from jaxmsm.results.saving import contents_of, read_fit
@@ -41,7 +41,9 @@ def stacked(estimates: Sequence[Estimate], places: list[slice]) -> Estimate:
         np.concatenate([getattr(estimate, name) for estimate in estimates])
         for name in ("values", "stays", "initial")
     )
-    return Estimate(np.concatenate(rows), values, stays, estimates[0].beta, initial)
+    return replace(
+        estimates[0], rows=np.concatenate(rows), values=values, stays=stays, initial=initial
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,7 +59,7 @@ class StratifiedCertificate:
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class StratifiedFit(Fit):
+class StratifiedFit(WithFrailty):
     """The result of `jaxmsm.fit` or `jaxmsm.fit_cox` with `strata`.
 
     `predict` takes the stratum as it takes a covariate, and the plots draw every stratum. The
@@ -165,7 +167,7 @@ class StratifiedFit(Fit):
     @property
     def _shared(self) -> bool:
         """Whether the strata share coefficients, and so were fitted together."""
-        return bool(len(self._effects.beta))
+        return bool(self._n_parameters)
 
     @cached_property
     def _places(self) -> list[slice]:
@@ -180,7 +182,8 @@ class StratifiedFit(Fit):
         own = slice(*estimate.rows.searchsorted([bins.start, bins.stop]))
         initial = estimate.initial.reshape(len(self._fits), -1)[number]
         rows = estimate.rows[own] - bins.start
-        return Estimate(rows, estimate.values[own], estimate.stays[own], estimate.beta, initial)
+        values, stays = estimate.values[own], estimate.stays[own]
+        return replace(estimate, rows=rows, values=values, stays=stays, initial=initial)
 
     @cached_property
     def _each(self) -> list[NonparametricFit]:
@@ -257,9 +260,9 @@ class StratifiedFit(Fit):
         sections = self._each[0]._report_sections()
         assert sections.check is not None
         shape = f"was estimated for each value of “{self._strata.column}”, assuming no shape."
-        figures: tuple[tuple[str, Callable[..., object]], ...] = ()
+        figures = sections.figures
         if not self._effects.ageing:
-            figures = (("The probabilities in each stratum", self._plot_strata),)
+            figures += (("The probabilities in each stratum", self._plot_strata),)
         check = Check(self.kkt.satisfied, self.kkt.max_violation, sections.check.limit)
         tables = sections.tables if self._shared else ()
         return sections._replace(shape=shape, check=check, figures=figures, tables=tables)
@@ -274,21 +277,18 @@ class StratifiedFit(Fit):
         plots.compare(tables, self.model, ylabel="Probability", unit=self.unit, ax=ax)
 
     def _exports(self) -> Exports:
-        tables = {"jumps": self.jumps()}
+        tables = self._each[0]._exports()[0] | {"jumps": self.jumps()}
         asked = ["cumulative_intensities", "transition_probabilities"]
         for name in asked[: 1 if self._effects.ageing else 2]:
             tables[name] = self._by_stratum(lambda fit, name=name: getattr(fit.predict(), name)())  # type: ignore[misc]
         return tables, {"kkt_satisfied": self.kkt.satisfied}
 
     def _simulator(self) -> NoReturn:
+        self._require_followable()
         raise ModelError(
             "A fit with strata is simulated one stratum at a time. Pass "
             f"fit.strata[{next(iter(self.strata))!r}] in its place, and likewise for the others."
         )
-
-    @property
-    def _n_parameters(self) -> int:
-        return self._fits[0]._n_parameters
 
     @property
     def _at_maximum(self) -> bool:
@@ -307,7 +307,9 @@ class StratifiedFit(Fit):
     def _read_further(cls, file: Reader, model: Model, effects: Effects) -> dict[str, Any]:
         saved = file.manifest["strata"]
         strata = Strata(str(saved["column"]), tuple(map(str, saved["labels"])))
-        kind = CoxFit if len(effects.beta) else NonparametricFit
-        fits = [read_fit(kind, file.within(f"stratum {k}")) for k in range(len(strata.labels))]
+        files = [file.within(f"stratum {number}") for number in range(len(strata.labels))]
+        fits = [
+            read_fit(CoxFit if x.manifest["kind"] == "cox" else NonparametricFit, x) for x in files
+        ]
         require(fits and all(fit.model == model for fit in fits), "strata")
-        return {"_strata": strata, "_fits": tuple(fits)}
+        return {"_strata": strata, "_fits": tuple(fits), "_frailty": fits[0]._frailty}

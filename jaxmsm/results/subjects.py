@@ -83,6 +83,7 @@ def subjects_of(
     these subjects were fitted. Only a forecast insists on knowing.
     """
     require_fit(fit)
+    fit._require_followable()
     terms, sample = fit._effects.terms, fit._sample
     if visits is None:
         (panel, design), fitted = data_of(fit), True

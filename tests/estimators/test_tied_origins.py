@@ -184,7 +184,7 @@ def test_paquid_agrees_with_smoothhazard(public_data, monkeypatch):
     assert len(fit._ties[0].knots) == 4
     assert (np.abs(table["estimate"] - expected) < 2 * std_errors).all()
     # The profile's curvature is near the Weibull model's, and the sandwich is wider than both.
-    monkeypatch.setattr(profile, "_widening", lambda scores, _: np.eye(scores.shape[1]))
+    monkeypatch.setattr(profile, "_widening", lambda scores, *_: np.eye(scores.shape[1]))
     curvature = jaxmsm.fit_cox(*data, "certif + gender", init=fit).coefficients()["std_error"]
     np.testing.assert_allclose(curvature, std_errors, rtol=0.3)
     assert (table["std_error"] > np.maximum(curvature, 0.95 * std_errors)).all()

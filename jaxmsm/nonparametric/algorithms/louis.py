@@ -27,7 +27,9 @@ def _curvatures(
     """The intervals' last bins, and each one's curvature in relative changes of its jumps."""
     objective = point.objective
     bins, which = np.unique(objective.unobserved.last_bin[intervals], return_inverse=True)
-    posterior = point.ends.occupancy[1][np.ix_(objective.graph.source[rivals], intervals)]
+    posterior = point.ends.per_interval(point.ends.occupancy[1])[
+        np.ix_(objective.graph.source[rivals], intervals)
+    ]
     posterior = np.nan_to_num(posterior).clip(0, 1)
     blocks = np.zeros((bins.size, rivals.size, rivals.size))
     outer = np.einsum("i,ti,ui->itu", objective.weight[intervals], posterior, posterior)

@@ -17,7 +17,7 @@ from jaxmsm.core.discrete.graph import Graph, Matrices, ratio
 from jaxmsm.core.discrete.likelihood import FactorTables
 from jaxmsm.core.discrete.visit_intervals import VisitIntervals
 from jaxmsm.core.padding import padded
-from jaxmsm.nonparametric.objectives.base import MarkedBins, Objective, timed_cells
+from jaxmsm.nonparametric.objectives.base import JumpsPoint, MarkedBins, Objective, timed_cells
 from jaxmsm.nonparametric.objectives.evaluation import EndVectors, Pass
 
 # A grid with fewer bins is its own working set.
@@ -112,6 +112,6 @@ class AggregatedObjective(Objective):
             data, places = data.merged()
         return data._asdict() | {"merged_into": places}
 
-    def known_stays(self, beta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def known_stays(self, point: JumpsPoint) -> tuple[np.ndarray, np.ndarray]:
         stays = self.graph.stays(self.known)
         return stays, stays[self.graph.source]

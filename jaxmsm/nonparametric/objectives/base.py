@@ -5,6 +5,7 @@ All else is NumPy, on arrays of any size.
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, Self, TypeVar, cast
 
@@ -31,6 +32,8 @@ MarkedJumps = Bool[np.ndarray, "transitions bins"]
 MarkedBins = Bool[np.ndarray, " bins"]
 # A share of the exposure, beyond which a slope is no rounding error.
 _REAL_SLOPE = 1e-6
+# In the log-likelihood, where each subject counts once.
+_REAL_GAIN = 1e-4
 # For each subject, more than running sums leave in the slope and the exposure of an empty state.
 _LEFT_BY_SUMS = 1e-13
 _STIFFEST = 1e30
@@ -38,11 +41,15 @@ _SMALL_GRID = 2048
 
 
 class IntervalEnds(NamedTuple):
-    """At both ends of each unobserved interval: each state's chance, and a small jump's score."""
+    """At both ends of each unobserved interval: each state's chance, and a small jump's score.
+
+    The last two fields are those of `EndVectors`.
+    """
 
     occupancy: Float[np.ndarray, "2 states intervals"]
     score: Float[np.ndarray, "2 transitions intervals"]
     ratios: Float[np.ndarray, "transitions intervals"] | float
+    per_interval: Callable[[np.ndarray], np.ndarray]
 
 
 class JumpsPoint:
@@ -157,10 +164,10 @@ class JumpsPoint:
         """What holds at the ends of the objective's unobserved intervals."""
         assert self.found.vectors is not None
         graph = self.graph
-        forward, backward, ratios = self.found.vectors()
+        forward, backward, ratios, per_interval = self.found.vectors()
         gain = np.where(graph.dated[:, None], 0.0, backward[:, graph.target])
         score = forward[:, graph.source] * (gain - backward[:, graph.source])
-        return IntervalEnds(forward * backward, score, ratios)
+        return IntervalEnds(forward * backward, score, ratios, per_interval)
 
     @cached_property
     def curvature(self) -> ByTransitionAndBin:
@@ -170,8 +177,11 @@ class JumpsPoint:
         derivative ``-s (s + 1)``.
         """
         objective = self.objective
-        _, score, ratios = self.ends
-        bend = np.fmin(np.abs(score * (score + 1)) * ratios**2, _STIFFEST) * objective.weight
+        _, score, ratios, per_interval = self.ends
+        bend = (
+            per_interval(np.fmin(np.abs(score * (score + 1)) * ratios**2, _STIFFEST))
+            * objective.weight
+        )
         times = objective.end_times.ravel()
         rows = [
             np.bincount(times, row.ravel(), objective.n_bins + 1) for row in bend.swapaxes(0, 1)
@@ -272,7 +282,7 @@ class Objective(ABC):
         """Give the fields that hold the data, for a grid of the kept bins."""
 
     @abstractmethod
-    def known_stays(self, beta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def known_stays(self, point: JumpsPoint) -> tuple[np.ndarray, np.ndarray]:
         """Weigh those known to stay through each bin: by state, and by transition times ratios."""
 
     def confined(self, movable: MarkedJumps) -> Self:
@@ -362,6 +372,8 @@ class Objective(ABC):
         )
         # A hazard cannot rise past the cap, but one that somebody survives must come down from it.
         counts = (hazards < CAP) | (slope < -(_REAL_SLOPE * exposure + _LEFT_BY_SUMS * self.n))
+        # Far past it the likelihood is flat, so that is worth a step only if it gains something.
+        counts &= (hazards < 2 * CAP) | (slope * CAP < -_REAL_GAIN * self.unit)
         least = 1.0 if found.cox is None else found.cox.least_ratios[cells.transition]
         slope = np.where(counts, slope, 0.0)
         tie = TiedSlopes(cells, parameters, slope, at_risk, exposure, least, self.n)

@@ -23,12 +23,21 @@ class EndVectors(NamedTuple):
     """The forward and backward vectors at both ends of each unobserved interval.
 
     They are scaled so that their product is each state's chance, given the data. With covariates,
-    ``ratios`` has the intervals' hazard ratios.
+    ``ratios`` has the intervals' hazard ratios. With a frailty, each interval stands once for each
+    node, and ``per_interval`` gives the posterior mean of any values over those.
     """
 
     forward: Float[np.ndarray, "2 states intervals"]
     backward: Float[np.ndarray, "2 states intervals"]
     ratios: Float[np.ndarray, "transitions intervals"] | float = 1.0
+    per_interval: Callable[[np.ndarray], np.ndarray] = np.asarray
+
+
+class Posterior(NamedTuple):
+    """The values of a standard normal frailty at its nodes, and their chances given the data."""
+
+    places: Float[np.ndarray, "nodes groups"]
+    chances: Float[np.ndarray, "nodes groups"]
 
 
 class CoxTerms(NamedTuple):
@@ -41,6 +50,7 @@ class CoxTerms(NamedTuple):
     exposure: Matrices
     moves: Float[np.ndarray, " transitions"]
     least_ratios: Float[np.ndarray, " transitions"]
+    posterior: Posterior | None = None
 
 
 class Pass(NamedTuple):

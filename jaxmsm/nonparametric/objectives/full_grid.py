@@ -71,15 +71,14 @@ class FullGridPoint(JumpsPoint):
 
     @cached_property
     def ends(self) -> IntervalEnds:
-        ends, smaller = self.small.ends, self.small.objective
-        if smaller.merged_into is None:
+        ends, places = self.small.ends, self.small.objective.merged_into
+        if places is None:
             return ends
-        occupancy, score = (part.take(smaller.merged_into, axis=-1) for part in ends[:2])
-        return IntervalEnds(occupancy, score, ends.ratios)
+        return ends._replace(per_interval=lambda values: values.take(places, axis=-1))
 
     @cached_property
     def _known_stays(self) -> tuple[np.ndarray, np.ndarray]:
-        return self.objective.known_stays(self.beta)
+        return self.objective.known_stays(self.small)
 
     def _filled(self, at_kept: np.ndarray, known: RowsByBin, at_ends: np.ndarray) -> RowsByBin:
         """Carry values on from the kept bins, as known stays and intervals come and go."""
@@ -89,7 +88,8 @@ class FullGridPoint(JumpsPoint):
         weights = np.concatenate([objective.weight, -objective.weight])
         filled = np.empty((len(at_kept), objective.n_bins))
         for row, values in enumerate(filled):
-            change = np.bincount(times, at_ends[:, row].ravel() * weights, objective.n_bins + 1)
+            of_ends = self.ends.per_interval(at_ends[:, row]).ravel()
+            change = np.bincount(times, of_ends * weights, objective.n_bins + 1)
             change[kept] = 0
             np.cumsum(change[:-1], out=values)
             values += known[row]
@@ -103,7 +103,7 @@ class FullGridPoint(JumpsPoint):
         at_kept = self.graph.jumps(self.small.reduced_gradient)
         if self.small.objective is self.objective:
             return at_kept
-        _, score, ratios = self.ends
+        _, score, ratios, _ = self.ends
         return self._filled(at_kept, -self._known_stays[1], score * ratios)
 
     @cached_property
@@ -115,7 +115,7 @@ class FullGridPoint(JumpsPoint):
 
     @cached_property
     def _exposure(self) -> ByTransitionAndBin:
-        occupancy, _, ratios = self.ends
+        occupancy, _, ratios, _ = self.ends
         at_kept = self.graph.jumps(self.small.exposure)
         at_ends = occupancy[:, self.graph.source] * ratios
         return np.maximum(self._filled(at_kept, self._known_stays[1], at_ends), 0)

@@ -30,7 +30,7 @@ from jaxmsm.nonparametric.objectives.base import (
 )
 from jaxmsm.nonparametric.objectives.by_interval import ByInterval, Sums
 from jaxmsm.nonparametric.objectives.by_pattern import ByPattern
-from jaxmsm.nonparametric.objectives.evaluation import ByTransitionAndBin, CoxTerms, Pass
+from jaxmsm.nonparametric.objectives.evaluation import ByTransitionAndBin, CoxTerms, Pass, Posterior
 
 # Up to this many unobserved intervals, a fit waits mostly for compiling, so one kernel does all.
 # With more, it waits for its passes.
@@ -46,6 +46,11 @@ class Covariates(NamedTuple):
     design: Float[np.ndarray, "rows columns"]
     slots: Int[np.ndarray, "columns transitions"]
 
+    @classmethod
+    def none(cls, graph: Graph) -> Self:
+        """One row, with no columns."""
+        return cls(np.zeros((1, 0)), np.zeros((0, graph.n_transitions), int))
+
     @property
     def n_coefficients(self) -> int:
         return int(self.slots.max(initial=-1)) + 1
@@ -56,6 +61,15 @@ class Covariates(NamedTuple):
     def by_coefficient(self, values: Float[np.ndarray, "columns transitions"]) -> np.ndarray:
         """Add up the values of each coefficient's columns and transitions."""
         return np.bincount(self.slots.ravel() + 1, values.ravel())[1:]
+
+
+class Swept(NamedTuple):
+    """A pass's sums, and the rows of the design that it took, and the subjects' hazard ratios."""
+
+    sums: Sums
+    covariates: Covariates
+    ratios: Float[np.ndarray, "transitions rows"]
+    posterior: Posterior | None = None
 
 
 def _tables_pay(n_rows: int, dated: np.ndarray, n_unobserved: int) -> bool:
@@ -124,6 +138,11 @@ class CoxObjective(Objective):
         design = self.covariates.design
         return design if self.by_pattern else design[self.intervals.visit]
 
+    @property
+    def _followed(self) -> tuple[VisitIntervals, int]:
+        """The intervals that a pass follows, and how many of them are unobserved."""
+        return self.intervals, self.weight.size
+
     @cached_property
     def _by_interval(self) -> ByInterval:
         run_of_bin, room, idle = np.arange(self.n_bins), self.room, None
@@ -136,22 +155,24 @@ class CoxObjective(Objective):
             run_of_bin -= np.append(0, idle[:-1].cumsum())
         if self.movable is not None or not self.dated.any():
             room = room._replace(bins=min(room.bins, _FEW_RUNS))
-        return ByInterval(self.intervals, self.weight.size, self.graph, run_of_bin, room, idle)
+        return ByInterval(*self._followed, self.graph, run_of_bin, room, idle)
 
     @cached_property
     def _by_pattern(self) -> ByPattern:
         parts = (self.known, self.known_weight), (self.unobserved, self.weight)
         return ByPattern(*parts, self.graph, len(self._design), self.dated, self.room)
 
-    def _sums(self, hazards: ByTransitionAndBin, ratios: np.ndarray) -> Sums:
+    def _sweep(self, hazards: ByTransitionAndBin, beta: np.ndarray) -> Swept:
+        covariates = self.covariates._replace(design=self._design)
+        ratios = np.exp(covariates.log_ratios(beta))
         if self.by_pattern:
-            return self._by_pattern.sweep(hazards, ratios)
-        return self._by_interval.sweep(hazards, ratios, np.append(self.weight, self.known_weight))
+            return Swept(self._by_pattern.sweep(hazards, ratios), covariates, ratios)
+        weight = np.append(self.weight, self.known_weight)
+        return Swept(self._by_interval.sweep(hazards, ratios, weight), covariates, ratios)
 
     def differentiate(self, matrices: Matrices, beta: np.ndarray) -> Pass:
-        graph, covariates = self.graph, self.covariates._replace(design=self._design)
-        ratios = np.exp(covariates.log_ratios(beta))
-        sums = self._sums(to_hazards(matrices, graph), ratios)
+        graph = self.graph
+        sums, covariates, ratios, posterior = self._sweep(to_hazards(matrices, graph), beta)
         # Running sums leave rounding errors where nobody is at risk any more.
         at_risk, exposure = np.maximum(sums.at_risk, 0), np.maximum(sums.exposure, 0)
         per_state = ratio(graph.sum_exits(exposure), graph.sum_exits(np.ones((len(exposure), 1))))
@@ -160,21 +181,20 @@ class CoxObjective(Objective):
             exposure=np.concatenate([exposure, per_state]),
             moves=sums.moves,
             least_ratios=ratios.min(axis=1, initial=1),
+            posterior=posterior,
         )
         reduced_gradient = to_reduced_gradient(matrices, sums.slope, graph)
         return Pass(sums.log_likelihood, reduced_gradient, at_risk[graph.rows], sums.vectors, cox)
 
     def subject_log_likelihoods(self, point: JumpsPoint) -> Float[np.ndarray, " subjects"]:
-        ratios = np.exp(self.covariates.log_ratios(point.beta)).take(self.intervals.visit, axis=1)
         hazards = to_hazards(point.untied.matrices, self.graph)
-        each = self._on_support(hazards).log_likelihoods(hazards, ratios)
-        return np.bincount(self.owners[0], each[self.owners[1]])
+        on_support = self if self.movable is not None else replace(self, movable=hazards > 0)
+        return on_support._of_subjects(hazards, point.beta)
 
-    def _on_support(self, hazards: ByTransitionAndBin) -> ByInterval:
-        """Give a pass for these hazards: this objective's own, if that is confined to theirs."""
-        return (
-            self if self.movable is not None else replace(self, movable=hazards > 0)
-        )._by_interval
+    def _of_subjects(self, hazards: ByTransitionAndBin, beta: np.ndarray) -> np.ndarray:
+        ratios = np.exp(self.covariates.log_ratios(beta)).take(self.intervals.visit, axis=1)
+        each = self._by_interval.log_likelihoods(hazards, ratios)
+        return np.bincount(self.owners[0], each[self.owners[1]])
 
     def confined(self, movable: MarkedJumps) -> Self:
         """Stride over runs of bins. The numbers at risk are then those at each run's start."""
@@ -186,14 +206,16 @@ class CoxObjective(Objective):
     def _data_on(self, keep: MarkedBins, merge: bool) -> dict[str, Any]:
         return {"known": self.known.on_bins(keep), "unobserved": self.unobserved.on_bins(keep)}
 
-    def known_stays(self, beta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _known_ratios(self, point: JumpsPoint) -> Float[np.ndarray, "transitions known"]:
+        return np.exp(self.covariates.log_ratios(point.beta))[:, self.known.visit]
+
+    def known_stays(self, point: JumpsPoint) -> tuple[np.ndarray, np.ndarray]:
         known = self.known
         weight = self.known_weight
         size = (self.graph.n_states, self.n_bins)
         stayed = known._replace(right=known.unseen_until)
         with np.errstate(over="ignore", invalid="ignore"):  # As when a coefficient runs off.
-            ratios = np.exp(self.covariates.log_ratios(beta))[:, known.visit]
-            pairs = zip(ratios, self.graph.source, strict=True)
+            pairs = zip(self._known_ratios(point), self.graph.source, strict=True)
             exposed = [coverage(stayed, weight * ratio, *size)[state] for ratio, state in pairs]
         return coverage(stayed, weight, *size), np.stack(exposed)
 
