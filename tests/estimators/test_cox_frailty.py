@@ -41,7 +41,8 @@ def on_a_dense_grid(fit, table, column):
     """Give a function from the parameters to each group's log-likelihood and prior at each z."""
     intervals, first = jaxmsm.prepare(table, DYING), table.groupby("id").first().reset_index()
     hazards = hazards_of(DYING, fit._bins.jumps, fit._bins.stays)
-    x, members = first["x"].to_numpy() - fit._effects.terms.centre[0], pd.get_dummies(first[column])
+    x = first["x"].to_numpy() - fit._effects.terms.centre[0]
+    members = first.groupby(column).indices.values()
 
     def logs(beta, sd):
         def at(z):
@@ -49,7 +50,8 @@ def on_a_dense_grid(fit, table, column):
             return jaxmsm.core.subject_log_likelihoods(hazards, log_ratios, intervals)
 
         with jax.enable_x64(True):
-            return np.array([*map(at, GRID)]) @ members.to_numpy(float) + np.log(PRIOR)[:, None]
+            each = np.array([*map(at, GRID)])
+        return np.stack([each[:, who].sum(axis=1) for who in members], 1) + np.log(PRIOR)[:, None]
 
     return logs
 
