@@ -18,7 +18,7 @@ import numpy as np
 
 from jaxmsm.errors import DataError
 
-FORMAT, VERSION = "jaxmsm-fit", 3
+FORMAT, VERSION = "jaxmsm-fit", 4
 _MANIFEST = "manifest.json"
 _MAX_MANIFEST = 2**24
 _DTYPES = {"f": "<f8", "i": "<i8", "u": "<i8", "b": "|b1"}

@@ -140,7 +140,7 @@ def test_a_truncated_or_corrupted_file_is_refused_or_unharmed(path):
 
 
 def test_a_newer_file_asks_for_an_upgrade(path):
-    rewrite(path, "manifest.json", lambda text: json.dumps(json.loads(text) | {"version": 4}))
+    rewrite(path, "manifest.json", lambda text: json.dumps(json.loads(text) | {"version": 5}))
     with pytest.raises(jaxmsm.DataError, match=r"newer jaxmsm.*upgrade"):
         jaxmsm.load(path)
 
