@@ -98,5 +98,7 @@ def test_an_accelerator_batches_starts_and_replicates(table, request):
         found = results()
     np.testing.assert_allclose(found[0], expected[0], atol=1e-8)
     np.testing.assert_allclose(found[1], expected[1], atol=1e-5)
+    # The best start's table of the certificate is made once the climbs are over.
+    assert calls.pop(("vectors_at_ends", 1)) == 1
     assert set(calls) == {("batch", 4)}
     assert calls.total() < 0.6 * alone

@@ -32,7 +32,7 @@ def test_a_cox_fits_statistic_is_scaled_as_the_added_terms_variance_is(tmp_path,
     smaller = jaxmsm.fit_cox(visits(), ILLNESS_DEATH, {"1->2": "age"}, starts=1)
     arguments = visits(), ILLNESS_DEATH, {"1->2": "age", "2->3": "age"}
     larger = jaxmsm.fit_cox(*arguments, starts=1)
-    monkeypatch.setattr(profile, "_widening", lambda scores, _: np.eye(scores.shape[1]))
+    monkeypatch.setattr(profile, "_widening", lambda scores, *_: np.eye(scores.shape[1]))
     factor = (larger.covariance() / jaxmsm.fit_cox(*arguments, starts=1).covariance()).iloc[1, 1]
     assert factor > 1.05
     test = jaxmsm.likelihood_ratio_test(smaller, larger)

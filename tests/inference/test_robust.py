@@ -1,5 +1,6 @@
 """Sampling weights and clusters."""
 
+import re
 from functools import cache
 
 import numpy as np
@@ -89,7 +90,10 @@ def test_the_scale_of_sampling_weights_changes_nothing(kind):
         fit_any(kind, Visits(survey().assign(w=survey()["w"] * scale), weights="w"))
         for scale in (1e-4, 1e4)
     )
-    assert (small.warnings, small.notes) == (large.warnings, large.notes)
+    assert small.log_likelihood * 1e8 == pytest.approx(large.log_likelihood, rel=1e-9)
+    # The data do not fix the bin of the Cox fit's late jump, whose time a warning names.
+    said = [re.sub(r"\(times .*?\)", "", str((x.warnings, x.notes))) for x in (small, large)]
+    assert said[0] == said[1]
     pd.testing.assert_frame_equal(small.coefficients(), large.coefficients(), rtol=1e-3)
     first, second = (fit.predict().state_probabilities([3, 8]) for fit in (small, large))
     pd.testing.assert_frame_equal(*(t.drop(columns="at_risk") for t in (first, second)), atol=1e-4)
