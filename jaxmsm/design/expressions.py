@@ -18,6 +18,7 @@ import numpy as np
 import pandas as pd
 
 from jaxmsm.arrays import Floats
+from jaxmsm.design import smooths
 from jaxmsm.design.transforms import LEARNED, transform
 from jaxmsm.errors import DataError, ModelError, NoValueError
 from jaxmsm.model.labels import find, listed, quoted, text_of
@@ -118,7 +119,7 @@ _FUNCTIONS: dict[str, Callable[..., Any]] = {
     "sin": np.sin, "cos": np.cos, "minimum": np.minimum, "maximum": np.maximum,
 }  # fmt: skip
 _REFERENCE = ("contr.treatment", "Treatment")
-_ALLOWED = ", ".join(["C", *_FUNCTIONS, *LEARNED])
+_ALLOWED = ", ".join(["C", *_FUNCTIONS, *LEARNED, "s", "ridge"])
 _MAX_LENGTH = 1000
 _MAX_SIZE = 100
 
@@ -129,12 +130,17 @@ class Expression:
     def __init__(self, code: str) -> None:
         self.code = code
         self.is_offset = code.startswith("offset(")
+        self.is_smooth = code.startswith("s(")
         self.variables: list[str] = []
+        # The column that a smooth term is multiplied by.
+        self.by: str | None = None
         try:
             if len(code) > _MAX_LENGTH:
                 raise ValueError
             self._tree = ast.parse(as_python(code).strip(), mode="eval").body
             self._check(self._tree)
+        except ModelError:
+            raise
         except (SyntaxError, ValueError, TypeError, RecursionError, MemoryError):
             raise ModelError(
                 f"{quoted(code)} cannot be used in a formula, which may hold column names, "
@@ -162,6 +168,10 @@ class Expression:
             elif function in LEARNED:
                 parts = node.args[:1]
                 _options(node)
+            elif function == "s" and node is self._tree:
+                by = _smooth_options(node)[0]
+                parts = [*node.args, *filter(None, [by])]
+                self.by = None if by is None else _column(by)
             elif function == "C":
                 parts = node.args[:1]
                 _ordering(node)
@@ -260,6 +270,13 @@ class Expression:
         x = number(node.args[0])
         if not np.isfinite(x).all():
             raise ValueError(f"{ast.unparse(node.args[0])} is not always a finite number.")
+        if function == "s":
+            by, segments = _smooth_options(node)
+            given = by and value(by)
+            if "s" not in learned:
+                of_time = _column(node.args[0]) == learned.get("clock")
+                learned["s"] = smooths.learn(x, given, weights, segments, of_time)
+            return smooths.columns(x, given, learned["s"], bool(learned.get("timed")))
         arguments, named = _options(node)
         state = learned.setdefault(ast.unparse(node), {})
         if function == "bs" and learned.get("timed") and "extrapolation" not in named:
@@ -297,6 +314,20 @@ def _options(node: ast.Call) -> tuple[list[Any], dict[str, Any]]:
     if too_large or any(name.startswith("_") for name in named):
         raise ValueError
     return values, named
+
+
+def _smooth_options(node: ast.Call) -> tuple[ast.expr | None, int]:
+    """Give the ``by`` of a call to ``s``, which is a column, and its ``segments``."""
+    named = {word.arg: word.value for word in node.keywords}
+    by, segments = named.pop("by", None), named.pop("segments", ast.Constant(smooths.SEGMENTS))
+    count = ast.literal_eval(segments)
+    in_range = isinstance(count, int) and 1 <= count <= smooths.MOST_SEGMENTS
+    if named or len(node.args) > 1 or not in_range or (by and not _column(by)):
+        raise ModelError(
+            f"{quoted(ast.unparse(node))} cannot be used. Write s(x), with any by=column, and any "
+            f"segments from 1 to {smooths.MOST_SEGMENTS}. The data choose how smooth it is."
+        )
+    return by, count
 
 
 def _ordering(node: ast.Call) -> tuple[Any, list[str] | None]:

@@ -15,7 +15,7 @@ from jaxmsm.design import changes, parsing
 from jaxmsm.design.covariates import categories_of, clock_name, complete_cases
 from jaxmsm.design.expressions import Expression
 from jaxmsm.design.rows import rows_read
-from jaxmsm.design.terms import CLOCK, Factor, Terms, columns_at
+from jaxmsm.design.terms import CLOCK, Column, Factor, Terms, columns_at
 from jaxmsm.errors import DataError, ModelError
 from jaxmsm.model.arguments import transition_name
 from jaxmsm.model.labels import listed, quoted
@@ -72,13 +72,13 @@ def build_design(
     missing: str = "raise",
     trends: Sequence[Collection[str]] | None = None,
     proportional: bool = True,
-    offsets: bool = True,
+    plain: bool = False,
     others: Mapping[str, str] | None = None,
 ) -> tuple[Panel, Design]:
     """Give the panel to fit, and its design for a formula or for a dict of formulas.
 
     An estimator whose formulas may use the time gives ``trends``: for each transition, the terms in
-    time that its baseline has already. ``offsets`` says whether it can hold a coefficient at 1.
+    time that its baseline has already. One that is ``plain`` takes no offset and no penalty.
     ``others`` has the keys that the model's further parts take, each with the rows that it reads.
     """
     if missing not in ("raise", "drop"):
@@ -119,7 +119,9 @@ def build_design(
         for (name, expression), rows in zip(by_name.items(), needed, strict=True)
     ]
     of_time = [i for i, expression in enumerate(expressions) if expression.variables == [clock]]
-    columns, slots = parsing.lay_out(terms, factors, shared, panel.model, of_time * proportional)
+    columns, slots, penalised = parsing.lay_out(
+        terms, factors, shared, panel.model, of_time * proportional
+    )
     unscaled = np.zeros(len(columns)), np.ones(len(columns))
     more = {
         key: (others[key], tuple(np.flatnonzero(slots[:, k] >= 0).tolist()))
@@ -127,13 +129,19 @@ def build_design(
     }
     spec = Terms(
         variables, tuple(factors), columns, slots[:, :count], *unscaled, proportional,
-        ranges=ranges, others=more,
+        ranges=ranges, others=more, penalised=penalised,
     )  # fmt: skip
     for column in (spec.columns[j] for j in spec.offsets):
-        if len(column.parts) > 1 or not (proportional and offsets):
+        if len(column.parts) > 1 or plain or not proportional:
             raise ModelError(
                 f"The term {quoted(column.name)} cannot be fitted. An offset stands by itself in "
                 "the formula of fit_piecewise, fit_parametric or fit_smooth."
+            )
+    for term in penalised:
+        if term.formula < count and (plain or not proportional):
+            raise ModelError(
+                f"The term {quoted(term.name)} needs fit_smooth, fit_parametric or fit_piecewise. "
+                "Here a curve has a fixed number of degrees of freedom, as in cr(x, df=4)."
             )
 
     changing = changes.changing(panel, {name: values[name] for name in spec.for_rates})
@@ -195,6 +203,11 @@ def _without_trends(
             f"change only at visits: add a column such as late = ({CLOCK} >= 5), and write "
             '"x + x:late".'
         )
+    if any(term == (f"s({CLOCK})",) for formula in terms for term in formula):
+        raise ModelError(
+            f"s({CLOCK}) is the baseline of fit_smooth, so leave it out and use that. For an "
+            f"effect that changes with time, write s({CLOCK}, by=x)."
+        )
     kept = [
         [term for term in formula if re.sub(r"\s|n(um)?py?\.", "", ":".join(term)) not in spanned]
         for formula, spanned in zip(terms, trends, strict=True)
@@ -219,16 +232,19 @@ def _learn(
     if not values.keys() >= set(expression.variables):
         # A spline covers the times that each subject lived through, and one in time alone all.
         ends = [panel.time.min(), panel.time.max()] if expression.variables == [CLOCK] else []
+        ends = [] if expression.is_smooth else ends
         left, right = panel.time[visits], panel.time[visits + 1]
         times, shares = [left, right], [1, 1]
-        if "bs(" in expression.code:
+        if "bs(" in expression.code or expression.is_smooth:
             # Many may start or finish at one time, which would take the knots. The middles do not.
             times, shares = [left, right, (left + right) / 2], [0, 0, 3]
         given[CLOCK] = np.concatenate([*times, ends])
         small = [min(weights.mean(), 1.0)] * len(ends)
         weights = np.concatenate([*(share * weights for share in shares), small])
         visits = np.append(np.tile(visits, len(times)), visits[: len(ends)])
-    factor = Factor.learn(name, expression, _part(values, expression, visits) | given, weights)
+    factor = Factor.learn(
+        name, expression, _part(values, expression, visits) | given, weights, bool(given)
+    )
     if factor.levels is not None and factor.width < 2:
         raise DataError(
             f"The term {quoted(name)} is constant: everyone has {listed(factor.levels)}. "
@@ -282,7 +298,21 @@ def _moments(panel: Panel, spec: Terms, raw: Floats, used: Bools) -> tuple[Float
                 f"The term {quoted(spec.columns[j].name)} is constant: it is {x[0]:g} for everyone "
                 "at risk. Remove it from the formula."
             )
+    for place, column in enumerate(spec.columns):
+        for f, k in column.parts:
+            if spec.factors[f].expression.is_smooth and spec.factors[f].bends[k][1]:
+                spread[place] = _scale_of_bend(spec, column, f, spread)
     return centre, spread
+
+
+def _scale_of_bend(spec: Terms, column: Column, smooth: int, spread: Floats) -> float:
+    """A curve's bends share one scale. It is 1, or that of its line if a number multiplies it."""
+    k = dict(column.parts)[smooth]
+    line = k - spec.factors[smooth].bends[k][1]
+    if all(spec.factors[f].levels for f, _ in column.parts if f != smooth):
+        return 1.0
+    parts = tuple((f, line if f == smooth else i) for f, i in column.parts)
+    return float(spread[[other.parts for other in spec.columns].index(parts)])
 
 
 def _with_mean_subject(
@@ -318,8 +348,11 @@ _COLLINEAR = 1e-7
 
 def check_rank(panel: Panel, spec: Terms, matrix: Floats) -> None:
     """Refuse a coefficient that the baselines and the other coefficients can stand in for."""
-    if spec.offsets:  # Their coefficients are not estimated.
-        slots = np.where(np.isin(np.arange(len(spec.slots)), spec.offsets)[:, None], -1, spec.slots)
+    # An offset's coefficient is not estimated, and a penalty settles those that it shrinks.
+    settled = spec.shrunk[:, : spec.slots.shape[1]]
+    settled[spec.offsets] = True
+    if settled.any():
+        slots = np.where(settled, -1, spec.slots)
         slots[slots >= 0] = np.unique(slots[slots >= 0], return_inverse=True)[1]
         spec = replace(spec, slots=slots)
     if not spec.n_coefficients:
@@ -359,7 +392,8 @@ def check_rank(panel: Panel, spec: Terms, matrix: Floats) -> None:
 
 def _check_other_rank(spec: Terms, key: str, rows: Floats) -> None:
     """Refuse a constant or collinear term in a further part's formula, on the rows it reads."""
-    columns = np.flatnonzero(spec.used_by(key))
+    shrunk = spec.shrunk[:, spec.slots.shape[1] + list(spec.others).index(key)]
+    columns = np.flatnonzero(spec.used_by(key) & ~shrunk)
     x = np.vstack([rows[:, columns] - rows[:, columns].mean(axis=0), np.zeros((len(columns),) * 2)])
     left = np.abs(np.diag(np.linalg.qr(x, mode="r")))
     for j in columns[left <= _COLLINEAR * np.linalg.norm(rows[:, columns], axis=0)][:1]:

@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxmsm.arrays import Ints
 from jaxmsm.design.expressions import Expression, Masked
-from jaxmsm.design.terms import Column, Factor
+from jaxmsm.design.terms import Column, Factor, Penalised
 from jaxmsm.errors import ModelError
 from jaxmsm.model import Model
 from jaxmsm.model.arguments import transition_name
@@ -18,6 +18,13 @@ from jaxmsm.model.labels import listed, quoted, suggestion
 
 # A term is the names of the factors that it multiplies.
 Term = tuple[str, ...]
+
+
+class InRidge(Term):
+    """A term that is inside a call to ``ridge``, which has this ``name``."""
+
+    name: str
+
 
 MAX_COEFFICIENTS = 2000
 # The key of the formula for all the transitions that have none of their own.
@@ -87,6 +94,11 @@ def _terms(formula: object, expressions: dict[str, Expression]) -> list[Term]:
         if str(term) == "1":  # The baseline plays the part of an intercept.
             continue
         names = []
+        if str(term).startswith("ridge(") and len(term.factors) == 1:
+            for inner in _in_ridge(masked.restore(term.factors[0].expr), expressions):
+                if terms.setdefault(frozenset(inner), inner) is not inner:
+                    raise _twice(inner)
+            continue
         for factor in term.factors:
             plain = factor.eval_method.value == "lookup"
             name = masked.restore(factor.expr, bare=plain)
@@ -95,8 +107,31 @@ def _terms(formula: object, expressions: dict[str, Expression]) -> list[Term]:
                 raise ModelError(f"The term {quoted(name)} is constant. Remove it.")
             expressions.setdefault(name, expression)
             names.append(name)
-        terms.setdefault(frozenset(names), tuple(dict.fromkeys(names)))
+        if sum(expressions[name].is_smooth for name in names) > 1:
+            raise ModelError(f"The term {quoted(':'.join(names))} has two curves. Keep one.")
+        for by in filter(None, [expressions[name].by for name in names]):
+            # A curve by x says how the effect of x changes, and x itself gives its level.
+            expressions.setdefault(by, Expression(f"Q({by!r})"))
+            terms.setdefault(frozenset([by]), (by,))
+        if isinstance(terms.setdefault(frozenset(names), tuple(dict.fromkeys(names))), InRidge):
+            raise _twice(names)
     return list(terms.values())
+
+
+def _in_ridge(call: str, expressions: dict[str, Expression]) -> list[InRidge]:
+    inside = _terms(call.removeprefix("ridge(").removesuffix(")"), expressions)
+    used = [expressions[name] for term in inside for name in term]
+    nested = any(isinstance(term, InRidge) for term in inside)
+    if not inside or nested or any(x.is_smooth or x.is_offset for x in used):
+        raise ModelError(f"{quoted(call)} must hold plain terms, as in ridge(a + b + c).")
+    terms = [*map(InRidge, inside)]
+    for term in terms:
+        term.name = call
+    return terms
+
+
+def _twice(term: Sequence[str]) -> ModelError:
+    return ModelError(f"{quoted(':'.join(term))} is in a ridge and elsewhere too. Keep one.")
 
 
 def lay_out(
@@ -105,22 +140,26 @@ def lay_out(
     shared: Any,
     model: Model,
     of_time: Collection[int] = (),
-) -> tuple[tuple[Column, ...], Ints]:
+) -> tuple[tuple[Column, ...], Ints, tuple[Penalised, ...]]:
     """Give the design's columns, and each one's coefficient on each transition, or -1.
 
-    Any ``terms`` beyond the transitions' are those of other parts. They get a slot each too.
-    ``of_time`` are the positions of the factors that are functions of time alone.
+    Give also the terms that are penalised. Any ``terms`` beyond the transitions' are those of other
+    parts. They get a slot each too. ``of_time`` are the positions of the factors that are functions
+    of time alone.
     """
     places: dict[frozenset[tuple[int, int]], int] = {}
     columns: list[Column] = []
     by_name: dict[str, set[int]] = {}
     cells = []
+    penalised: dict[tuple[str, int], dict[int, bool]] = {}
     for transition, formula in enumerate(terms):
         for term, column in _columns(formula, factors, set(of_time)):
             place = places.setdefault(frozenset(column.parts), len(columns))
             if place == len(columns):
                 columns.append(column)
             cells.append((place, transition))
+            if penalty := _penalty(term, column, factors):
+                penalised.setdefault((penalty[0], transition), {})[place] = penalty[1]
             if len(cells) > MAX_COEFFICIENTS:
                 raise ModelError(
                     f"The formulas give more than {MAX_COEFFICIENTS:,} coefficients. Merge "
@@ -145,7 +184,21 @@ def lay_out(
             owner[place, np.isin(owner[place], owners)] = owners.min()
     slots = np.full_like(owner, -1)
     slots[owner >= 0] = np.unique(owner[owner >= 0], return_inverse=True)[1]
-    return tuple(columns), slots
+    groups = (Penalised(*key, tuple(x), tuple(filter(x.get, x))) for key, x in penalised.items())
+    return tuple(columns), slots, tuple(groups)
+
+
+def _penalty(term: Term, column: Column, factors: Sequence[Factor]) -> tuple[str, bool] | None:
+    """Name any curve or ridge that a column belongs to, and say whether the column is shrunk."""
+    if isinstance(term, InRidge):
+        return term.name, True
+    for f, k in column.parts:
+        if (factor := factors[f]).expression.is_smooth:
+            category, bend = factor.bends[k]
+            return column.name.replace(
+                _name(factor, k, reduced=False), factor.name + category
+            ), bend > 0
+    return None
 
 
 def _sharing(
@@ -224,4 +277,7 @@ def _add_block(blocks: list[dict[int, int]], block: dict[int, int]) -> None:
 def _name(factor: Factor, column: int, *, reduced: bool) -> str:
     if factor.levels is not None:
         return f"{factor.name}[{'T.' if reduced else ''}{factor.levels[column]}]"
+    if factor.expression.is_smooth:
+        category, bend = factor.bends[column]
+        return f"{factor.name}{category}[{f'bend {bend}' if bend else 'line'}]"
     return factor.name if factor.width == 1 else f"{factor.name}[{column + 1}]"

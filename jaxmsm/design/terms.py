@@ -14,6 +14,7 @@ import numpy as np
 import pandas as pd
 
 from jaxmsm.arrays import Bools, Floats, Ints
+from jaxmsm.design import smooths
 from jaxmsm.design.expressions import Expression, categorical
 from jaxmsm.errors import DataError, ModelError, NoValueError
 from jaxmsm.model.labels import find, listed, quoted, suggestion, text_of
@@ -45,10 +46,15 @@ class Factor:
 
     @classmethod
     def learn(
-        cls, name: str, expression: Expression, columns: Mapping[str, Any], weights: Floats
+        cls,
+        name: str,
+        expression: Expression,
+        columns: Mapping[str, Any],
+        weights: Floats,
+        timed: bool,
     ) -> "Factor":
         """Find the levels, knots and means of an expression from the weighted rows."""
-        learned: dict[str, Any] = {}
+        learned: dict[str, Any] = {"clock": CLOCK} if timed and expression.is_smooth else {}
         values = expression.evaluate(columns, learned, weights)
         learned["fitted"] = True
         if not isinstance(values, pd.Categorical):
@@ -73,12 +79,34 @@ class Factor:
         places = [_level(level, self.levels, self.name) for level in values.categories]
         return np.eye(self.width)[np.array(places, dtype=np.intp)[values.codes]]
 
+    @property
+    def is_curve(self) -> bool:
+        """Whether its columns are the functions of a basis, of which none means anything alone."""
+        return self.levels is None and self.width > 1
+
+    @property
+    def bends(self) -> list[tuple[str, int]]:
+        """For a smooth term, its `smooths.parts`."""
+        return smooths.parts(self.learned["s"])
+
 
 class Column(NamedTuple):
     """A column of the design: the product of `parts`, each a (factor, column of that factor)."""
 
     name: str
     parts: tuple[tuple[int, int], ...]
+
+
+class Penalised(NamedTuple):
+    """A curve or a ridge in one ``formula``: its ``columns``, and those that are ``shrunk``.
+
+    The formulas are numbered as in `Terms.acts`.
+    """
+
+    name: str
+    formula: int
+    columns: tuple[int, ...]
+    shrunk: tuple[int, ...]
 
 
 @dataclass(frozen=True, eq=False)
@@ -110,6 +138,8 @@ class Terms:
     ageing
         The changing covariates that follow the clock, each with the longest time for which it may
         be held.
+    penalised
+        The terms whose penalty the data choose.
     """
 
     variables: Mapping[str, tuple[str, ...] | None]
@@ -126,6 +156,15 @@ class Terms:
     changing: tuple[str, ...] | None = None
     ageing: Mapping[str, float] = field(default_factory=dict)
     latest: Mapping[str, float] = field(default_factory=dict)
+    penalised: tuple[Penalised, ...] = ()
+
+    @property
+    def shrunk(self) -> Bools:
+        """Mark the columns that are under a penalty in each formula, as `acts` does."""
+        marks = np.zeros(self.acts.shape, dtype=bool)
+        for term in self.penalised:
+            marks[term.shrunk, term.formula] = True
+        return marks
 
     def used_by(self, key: str | None) -> Bools:
         """Mark the columns of one of the ``others``."""
@@ -282,6 +321,8 @@ class Terms:
         }
         optional = {"ranges": self.ranges, "latest": self.latest, "others": self.others}
         saved |= {name: dict(entries) for name, entries in optional.items() if entries}
+        if self.penalised:
+            saved["penalised"] = [term._asdict() for term in self.penalised]
         if self.changing is not None:
             saved |= {"changing": self.changing, "ageing": dict(self.ageing)}
         if self.means is not None:
@@ -321,12 +362,18 @@ class Terms:
                 dict(saved.get("typical", {})),
                 {name: (float(a), float(b)) for name, (a, b) in saved.get("ranges", {}).items()},
                 {
-                    str(key): (str(rows), tuple(map(int, columns)))
+                    str(key): (str(rows), _whole(columns))
                     for key, (rows, columns) in saved.get("others", {}).items()
                 },
                 _texts(saved.get("changing")),
                 {str(name): float(gap) for name, gap in saved.get("ageing", {}).items()},
                 {str(name): float(x) for name, x in saved.get("latest", {}).items()},
+                tuple(
+                    Penalised(
+                        str(x["name"]), int(x["formula"]), *map(_whole, (x["columns"], x["shrunk"]))
+                    )
+                    for x in saved.get("penalised", ())
+                ),
             )
             terms._check()
         except ModelError as error:
@@ -345,12 +392,18 @@ class Terms:
                 raise ValueError(f"{quoted(factor.name)} has the wrong number of columns.")
         if not all(0 <= i < self.factors[f].width for c in self.columns for f, i in c.parts):
             raise ValueError("a column refers to no factor.")
+        if (self.shrunk & ~self.acts).any():
+            raise ValueError("a penalty is on a column that its formula lacks.")
         if self.n_coefficients > self.slots.size or not (self.spread > 0).all():
             raise ValueError("the coefficients do not match the columns.")
 
 
 def _texts(levels: Any) -> tuple[str, ...] | None:
     return None if levels is None else tuple(map(str, levels))
+
+
+def _whole(numbers: Any) -> tuple[int, ...]:
+    return tuple(map(int, numbers))
 
 
 def _level(value: object, levels: tuple[str, ...], name: str) -> int:

@@ -104,7 +104,7 @@ def fit_cox(
         panel = Strata.complete_cases(panel, strata, missing)
     if frailty is not None:
         panel = Frailty.prepared(panel, frailty, missing)
-    panel, design = build_design(panel, covariates, shared=shared, missing=missing, offsets=False)
+    panel, design = build_design(panel, covariates, shared=shared, missing=missing, plain=True)
     part = None if frailty is None else _frailty(panel, design, frailty)
     # Each baseline has bins of its own, in which routes can hide.
     baselines = [(panel, design)]

@@ -12,13 +12,13 @@ from jaxmsm.data.building import build_panel
 from jaxmsm.data.move_times import MoveTimes
 from jaxmsm.data.panel import Panel
 from jaxmsm.data.periods import crude_counts, require_inside
+from jaxmsm.design.knots import Knots
 from jaxmsm.design.terms import CLOCK
 from jaxmsm.estimators.continuous import Request, fit_family, settings
 from jaxmsm.fitting.mixture import likelihood_of
 from jaxmsm.fitting.objective import Point
 from jaxmsm.model.arguments import as_times, by_transition, whole_number
 from jaxmsm.options import takes_parts
-from jaxmsm.process.knots import Knots
 from jaxmsm.process.process import design_for_parts, first_state_for
 from jaxmsm.process.spline import MAX_SEGMENTS, Spline
 from jaxmsm.results.smooth import SmoothFit

@@ -96,7 +96,7 @@ def covariance_at(point: Point, clusters: np.ndarray | None) -> tuple[Covariance
         variances = factor * filling + errors.T @ penalty @ errors
         optimism = np.trace(filling) + flat.shape[1]
     variances = variances + _widening(point, whole, directions, determined)
-    if point.ridge.chosen.any():
+    if (of_baseline := process.family.ridge) is not None and of_baseline.chosen.any():
         variances = within_time_at_risk(point, tangent @ errors, variances)
 
     # A value is open if it moves along a flat direction, or if a part's penalty alone holds it.

@@ -17,6 +17,7 @@ from jaxmsm.design.terms import Terms
 from jaxmsm.model import Model
 from jaxmsm.model.arguments import transition_name
 from jaxmsm.process.part import Parameter, Saved
+from jaxmsm.process.penalties import PenalisedTerm, Ridge
 from jaxmsm.process.roles import LinearRates
 
 # A coefficient is diverging if its log hazard ratio is above the first for a standard deviation of
@@ -67,6 +68,18 @@ class ProportionalEffects(LinearRates):
         coefficients = values[..., self.places] * (self.places >= 0)
         return -self.terms.centre / self.terms.spread @ coefficients
 
+    @property
+    def ridge(self) -> Ridge | None:
+        def values(columns: tuple[int, ...], transition: int) -> tuple[int, ...]:
+            return tuple(self.places[columns, transition].tolist())
+
+        terms = [
+            PenalisedTerm(name, k, values(columns, k), values(shrunk, k))
+            for name, k, columns, shrunk in self.terms.penalised
+            if k < self.places.shape[1]
+        ]
+        return Ridge.on(terms, len(self.start))
+
     def limits(self, design: Design) -> np.ndarray:
         limits = np.zeros(len(self.start))
         columns, transitions = np.nonzero(self.places >= 0)
@@ -74,4 +87,5 @@ class ProportionalEffects(LinearRates):
         two = ((x == x.min(axis=0)) | (x == x.max(axis=0)) | (x == 0)).all(axis=0)
         sizes = np.where(two, _FOR_TWO_GROUPS, _FOR_THE_RANGE) / np.maximum(np.ptp(x, axis=0), 1.0)
         limits[self.places[columns, transitions]] = sizes[columns]
+        limits[self.places[self.terms.shrunk[:, : self.places.shape[1]]]] = np.inf
         return np.maximum(limits, _FOR_A_DEVIATION)

@@ -20,6 +20,7 @@ from jaxmsm.errors import ModelError
 from jaxmsm.model import Model
 from jaxmsm.model.labels import listed
 from jaxmsm.process.links import LinkName
+from jaxmsm.process.penalties import Ridge
 
 # The value of a level whose rate is exactly zero. Unlike minus infinity, it can be multiplied by 0.
 ZERO = -1e4
@@ -155,6 +156,11 @@ class Part(ABC):
     def from_links(self, links: Array) -> Array:
         """Invert `on_links` for one vector, in JAX. Only samplers need it."""
         return links
+
+    @property
+    def ridge(self) -> Ridge | None:
+        """A penalty whose strength the data may choose, as the search starts."""
+        return None
 
     def require_contains(self, smaller: Self | None) -> None:  # noqa: B027
         """Refuse a likelihood-ratio test against a model with this part of its kind, or none.

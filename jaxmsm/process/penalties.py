@@ -13,7 +13,7 @@ Steffey 1989), from a prior that is even in the degrees of freedom.
 """
 
 from dataclasses import dataclass, replace
-from typing import Protocol, Self
+from typing import NamedTuple, Protocol, Self
 
 import numpy as np
 from jax import Array
@@ -22,6 +22,8 @@ from jax import Array
 _THETA = 1.0
 # This leaves a group no degree of freedom, in a study of any size.
 _STRONGEST = 1e10
+# Values of about 0.3. As bends, that is a curve of moderate shape in 10 segments.
+FIRST_STRENGTH = 10.0
 _MOST_UPDATES = 40
 # A strength changes by at most this factor for one expansion of the log-likelihood. That holds
 # further where moves are many, so the factor may also be the square of their number in these units.
@@ -66,13 +68,38 @@ class Shifted:
         return self.positions.start, len(vector) - self.positions.stop
 
 
+class PenalisedTerm(NamedTuple):
+    """A curve or a ridge of a formula, on a ``transition`` or -1: its part's values that it has."""
+
+    name: str
+    transition: int
+    values: tuple[int, ...]
+    shrunk: tuple[int, ...]
+
+
 @dataclass(frozen=True, eq=False)
 class Ridge:
-    """``members`` [groups, parameters] is 0 or 1. The data choose the ``chosen`` strengths."""
+    """``members`` [groups, parameters] is 0 or 1. The data choose the ``chosen`` strengths.
+
+    One part's ridge lists any ``terms`` of a formula that it is on, each with its group.
+    """
 
     members: np.ndarray
     strengths: np.ndarray
     chosen: np.ndarray
+    terms: tuple[tuple[PenalisedTerm, int], ...] = ()
+
+    @classmethod
+    def on(cls, terms: list[PenalisedTerm], size: int) -> Self | None:
+        """Give each term a strength for the data to choose. Those that are shared have one."""
+        groups = list(dict.fromkeys(term.shrunk for term in terms))
+        if not groups:
+            return None
+        members = np.array([np.isin(np.arange(size), group) for group in groups], dtype=float)
+        placed = tuple((term, groups.index(term.shrunk)) for term in terms)
+        return cls(
+            members, np.full(len(groups), FIRST_STRENGTH), np.ones(len(groups), bool), placed
+        )
 
     @classmethod
     def joined(cls, ridges: list[tuple["Ridge", slice]], size: int) -> Self:

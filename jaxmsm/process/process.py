@@ -361,7 +361,7 @@ class Process:
 
     @property
     def ridge(self) -> Ridge:
-        ridges = [(ridge, at) for x, at in self.having(Rates) if (ridge := x.ridge) is not None]
+        ridges = [(ridge, at) for x, at in self.placed if (ridge := x.ridge) is not None]
         return Ridge.joined(ridges, len(self.start))
 
     def settled(

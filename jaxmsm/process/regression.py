@@ -16,6 +16,7 @@ from jax import Array
 
 from jaxmsm.design.terms import Terms
 from jaxmsm.process.part import Parameter
+from jaxmsm.process.penalties import PenalisedTerm, Ridge
 from jaxmsm.process.predictors import Linear
 from jaxmsm.process.roles import Contributor, Steps
 
@@ -42,6 +43,24 @@ class Regression:
     def cells(self) -> tuple[np.ndarray, ...]:
         """Each coefficient's predictor and column."""
         return np.nonzero(self._acts.T)
+
+    def penalised(self) -> list[PenalisedTerm]:
+        """Give each predictor's curves and ridges."""
+        terms, (predictors, columns) = self.terms, self.cells
+        keys = [None] * terms.slots.shape[1] + list(terms.others)
+
+        def values(predictor: int, wanted: tuple[int, ...]) -> tuple[int, ...]:
+            found = np.flatnonzero((predictors == predictor) & np.isin(columns, wanted))
+            return tuple((len(self.keys) + found).tolist())
+
+        return [
+            PenalisedTerm(
+                f"{key}: {term.name}", -1, values(k, term.columns), values(k, term.shrunk)
+            )
+            for k, key in enumerate(self.keys)
+            for term in terms.penalised
+            if key is not None and keys[term.formula] == key
+        ]
 
     def linear(self, columns: np.ndarray) -> Linear:
         """Give the predictors, for some rows of the design."""
@@ -107,6 +126,10 @@ class Regressed(Contributor):
     @property
     def start(self) -> np.ndarray:
         return np.zeros(len(self.regression.matrix))
+
+    @property
+    def ridge(self) -> Ridge | None:
+        return Ridge.on(self.regression.penalised(), len(self.start))
 
     def on_links(self, values: np.ndarray) -> np.ndarray:
         return values @ self.regression.matrix + self.regression.shift

@@ -24,7 +24,7 @@ from jaxmsm.data.panel import Beginning, Panel
 from jaxmsm.design.matrix import Design
 from jaxmsm.errors import ModelError
 from jaxmsm.process.part import Part
-from jaxmsm.process.penalties import Penalty, Ridge
+from jaxmsm.process.penalties import Penalty
 from jaxmsm.process.predictors import Linear, Predictor
 
 Normals = tuple[np.ndarray, np.ndarray]
@@ -137,11 +137,6 @@ class Rates(Part):
     @property
     def penalty(self) -> Penalty | None:
         """What to take from the log-likelihood, as a function of its values."""
-        return None
-
-    @property
-    def ridge(self) -> Ridge | None:
-        """A penalty whose strength the data may choose, as the search starts."""
         return None
 
     def settled(

@@ -21,20 +21,18 @@ from jax import Array
 from jax.tree_util import Partial
 
 from jaxmsm.arrays import Numeric
+from jaxmsm.design.knots import Knots, at_positions
 from jaxmsm.design.matrix import Design
 from jaxmsm.design.terms import Terms
 from jaxmsm.model import Model
 from jaxmsm.model.arguments import transition_name
 from jaxmsm.process.family import Family
-from jaxmsm.process.knots import Knots, at_positions
 from jaxmsm.process.part import ZERO, Parameter, Saved, is_zero
-from jaxmsm.process.penalties import Ridge
+from jaxmsm.process.penalties import FIRST_STRENGTH, Ridge
 from jaxmsm.process.predictors import Linear
 from jaxmsm.process.roles import Steps
 from jaxmsm.storage.archive import require
 
-# Bends of about 0.3, which is a curve of moderate shape in 10 segments.
-_FIRST_SMOOTHING = 10.0
 # A transition with one or two moves would gather into a spike. Where the data choose the smoothing,
 # a normal prior stops that: the log rate's change over half the follow-up has a deviation of 10.
 _ON_SLOPES = 0.01
@@ -109,7 +107,7 @@ class Spline(Family):
         groups = [*map(self.bends_of, range(len(curved))), weak]
         members = np.array([np.isin(np.arange(len(self.start)), group) for group in groups], float)
         # A curve's bends shrink with the square of the segments' length.
-        first = _FIRST_SMOOTHING * (np.array([knots.segments for knots in self.knots]) / 10) ** 3
+        first = FIRST_STRENGTH * (np.array([knots.segments for knots in self.knots]) / 10) ** 3
         strengths = np.select([chosen, curved], [first, self.smoothing])
         return Ridge(members, np.append(strengths, _ON_SLOPES), np.append(chosen, False))
 

@@ -142,7 +142,7 @@ class AtMaximum(WithIntensities, Fit):
 
     @property
     def _penalised(self) -> bool:
-        return bool(self._maximum.constraints.priors)
+        return bool(self._maximum.constraints.priors or cast(Terms, self._effects.terms).penalised)
 
     def _further_contents(self) -> Contents:
         return saved_parts.continuous_contents(self._maximum, self._risk_sets)

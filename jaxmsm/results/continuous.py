@@ -122,6 +122,27 @@ class ContinuousFit(AtMaximum):
             return super().covariance()
         return link_covariance(self._maximum, self._vectors, self.estimates()["status"].to_numpy())
 
+    def smoothness(self) -> pd.DataFrame:
+        """Give the penalty of each curve and each ridge, and the degrees of freedom that it leaves.
+
+        Returns
+        -------
+        DataFrame
+            `from_state`, `to_state`, `smoothing` and `edf`, and with `s()` or `ridge()` the `term`.
+            A baseline with an `edf` of 2 is a Gompertz, and an `s()` with 1 is a straight line.
+            The terms of another part's formula have no states.
+        """
+        maximum, rows, first = self._maximum, [], 0
+        for part, positions in self._process.placed:
+            if (ridge := part.ridge) is not None:
+                freedom = maximum.covariance.freedom[positions]
+                for term, group in ridge.terms:
+                    move = (*self.model.transitions, (None, None))[term.transition]
+                    edf = freedom[list(term.values)].sum()
+                    rows.append((*move, term.name, maximum.strengths[first + group], edf))
+                first += len(ridge.strengths)
+        return pd.DataFrame(rows, columns=["from_state", "to_state", "term", "smoothing", "edf"])
+
     def misclassification(self, *, level: float | None = None) -> pd.DataFrame:
         """Give the chance of each error in the records that the model allows.
 

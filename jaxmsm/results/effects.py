@@ -147,7 +147,7 @@ class Effects:
         cause = "some group never makes that move, or always has"
         terms = cast(Terms, self.terms)
         parts = next(x.parts for x in terms.columns if x.name == columns["term"][row])
-        if any(terms.factors[f].levels is None and terms.factors[f].width > 1 for f, _ in parts):
+        if any(terms.factors[f].is_curve for f, _ in parts):
             cause = "few or none of those moves lie where that part of the curve acts"
             remedy = "Give the curve fewer degrees of freedom, or drop it from that transition."
         prior = f' Or give it a prior, such as priors={{"{name}": (0, {deviation:.1g})}}.'

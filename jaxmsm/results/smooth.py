@@ -17,15 +17,9 @@ class SmoothFit(DescribedFit):
     _title = "Multi-state fit with smooth intensities"
 
     def smoothness(self) -> pd.DataFrame:
-        """Give each transition's penalty, and the degrees of freedom that it leaves.
-
-        Returns
-        -------
-        DataFrame
-            `from_state`, `to_state`, `smoothing` and `edf`. An `edf` of 2 is a Gompertz intensity.
-        """
+        """Give each baseline's penalty, and then those of `ContinuousFit.smoothness`."""
         family, maximum = self._family, self._maximum
-        return pd.DataFrame(
+        baselines = pd.DataFrame(
             {
                 **transition_columns(self.model),
                 "smoothing": np.where(
@@ -34,6 +28,11 @@ class SmoothFit(DescribedFit):
                 "edf": (maximum.covariance.freedom[family.places] * family.used).sum(axis=0),
             }
         )
+        if not len(terms := super().smoothness()):
+            return baselines
+        return pd.concat([baselines.assign(term="baseline"), terms], ignore_index=True)[
+            terms.columns
+        ]
 
     @property
     def _penalised(self) -> bool:

@@ -9,7 +9,7 @@ from scipy.interpolate import BSpline
 
 import jaxmsm
 from jaxmsm import DataError, Visits
-from jaxmsm.process.knots import Knots
+from jaxmsm.design.knots import Knots
 from tests.defaults.studies import DATED, command, saved_and_loaded
 from tests.reference import FILES
 
