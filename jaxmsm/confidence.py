@@ -15,6 +15,8 @@ Interval = tuple[np.ndarray, np.ndarray, np.ndarray]
 
 INTERVAL_COLUMNS = ("std_error", "ci_lower", "ci_upper")
 DEFAULT_LEVEL = 0.95
+# Allowing for the choice of a penalty can widen a variance past the penalty's own.
+_LEAST_SHARE = 1e-3
 
 
 def critical_value(level: float, df: float = np.inf) -> float:
@@ -81,18 +83,31 @@ def percentile_interval(draws: np.ndarray, level: float, df: float = np.inf) -> 
 
 
 class WaldTest(NamedTuple):
-    """The squared distance from no effect, its degrees of freedom, and the p-value."""
+    """The squared distance from no effect, its degrees of freedom, and the p-value.
+
+    Under a penalty the degrees of freedom need not be whole.
+    """
 
     statistic: float
-    df: int
+    df: float
     p_value: float
 
 
-def joint_test(values: np.ndarray, covariance: np.ndarray, df: float = np.inf) -> WaldTest | None:
+def joint_test(
+    values: np.ndarray,
+    covariance: np.ndarray,
+    df: float = np.inf,
+    penalties: np.ndarray | None = None,
+) -> WaldTest | None:
     """Test that some estimates are zero, if any of them varies.
 
     Their covariance may be singular. The statistic is chi-squared, or with clusters Hotelling's T²
     for two samples. Its p-value is NaN if the clusters are too few for so many estimates.
+
+    ``penalties`` has the strength of any ridge on each estimate. With no effect, a shrunk estimate
+    varies by only the data's share of its variance. The statistic is then a sum of chi-squares with
+    those shares as weights, and is scaled to the chi-square of the same mean and variance
+    (Satterthwaite 1946).
     """
     if not (free := np.diag(covariance) > 0).any():
         return None
@@ -100,7 +115,14 @@ def joint_test(values: np.ndarray, covariance: np.ndarray, df: float = np.inf) -
     variances, axes = np.linalg.eigh(covariance[np.ix_(free, free)] / np.outer(sizes, sizes))
     kept = variances > 1e-9
     statistic = float(((values[free] / sizes @ axes[:, kept]) ** 2 / variances[kept]).sum())
-    rank = int(kept.sum())
+    rank: float = int(kept.sum())
+    if penalties is not None and penalties[free].any():
+        errors = sizes[:, None] * axes[:, kept] * np.sqrt(variances[kept])
+        shares = np.maximum(
+            1 - np.linalg.eigvalsh(errors.T * penalties[free] @ errors), _LEAST_SHARE
+        )
+        scale = shares @ shares / shares.sum()
+        statistic, rank = float(statistic / scale), float(shares.sum() / scale)
     if np.isinf(df):
         return WaldTest(statistic, rank, float(chdtrc(rank, statistic)))
     # Two arms of clusters leave one degree of freedom fewer, which matters in a test of several.

@@ -7,6 +7,8 @@ import re
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import pandas as pd
+
 import jaxmsm
 from jaxmsm.cli import output
 from jaxmsm.cli.inputs import Flags, as_typed, read_model, read_visits
@@ -28,6 +30,7 @@ FILES = (
     "cumulative_intensities.csv",
     "transition_probabilities.csv",
     "coefficients.csv",
+    "effects.csv",
     "prevalence.csv",
     "pearson_test.csv",
     "decoded.csv",
@@ -108,6 +111,8 @@ def _write(shown: "Presentation", folder: Path, options: Flags, asked: list["Ans
             tables["transition_probabilities"] = subject.transition_probabilities(start=shown.start)
     if len(coefficients := fit.coefficients()):
         tables["coefficients"] = coefficients
+    if shown.curved:
+        tables["effects"] = pd.concat(map(fit.effect, shown.curved), ignore_index=True)
     if options["decode"]:
         tables["decoded"] = jaxmsm.decode(fit)
     tables |= {answer.name: answer.table for answer in asked}

@@ -15,7 +15,7 @@ from jaxmsm.design import changes, parsing
 from jaxmsm.design.covariates import categories_of, clock_name, complete_cases
 from jaxmsm.design.expressions import Expression
 from jaxmsm.design.rows import rows_read
-from jaxmsm.design.terms import CLOCK, Column, Factor, Terms, columns_at
+from jaxmsm.design.terms import CLOCK, QUANTILES, Column, Factor, Terms, columns_at
 from jaxmsm.errors import DataError, ModelError
 from jaxmsm.model.arguments import transition_name
 from jaxmsm.model.labels import listed, quoted
@@ -106,14 +106,20 @@ def build_design(
     needed = acts.reshape(-1, len(terms)).astype(bool) @ rows_read(panel, kinds).T
     panel, values, needed = complete_cases(panel, expressions, needed, missing, clock)
 
-    variables, ranges = {}, {}
+    variables, ranges, quantiles = {}, {}, {}
     for name, column in values.items():
         users = [i for i, expression in enumerate(expressions) if name in expression.variables]
         declared = all(expressions[i].code.startswith("C(") for i in users)
-        used = column[needed[users].any(axis=0)]
+        rows = np.asarray(needed[users].any(axis=0))
+        used = column[rows]
         variables[name] = categories_of(panel, name, used, declared=declared)
         if variables[name] is None and len(used):
             ranges[name] = float(used.min()), float(used.max())
+            quantiles[name] = _quantiles(panel, column, rows)
+            if any(name in expressions[i].added_to(clock or "") for i in users):
+                quantiles[f"{name} + {CLOCK}"] = _quantiles(
+                    panel, column + sample_times(panel), rows
+                )
     factors = [
         _learn(panel, name, expression, values, rows)
         for (name, expression), rows in zip(by_name.items(), needed, strict=True)
@@ -129,7 +135,7 @@ def build_design(
     }
     spec = Terms(
         variables, tuple(factors), columns, slots[:, :count], *unscaled, proportional,
-        ranges=ranges, others=more, penalised=penalised,
+        ranges=ranges, others=more, penalised=penalised, quantiles=quantiles,
     )  # fmt: skip
     for column in (spec.columns[j] for j in spec.offsets):
         if len(column.parts) > 1 or plain or not proportional:
@@ -189,6 +195,15 @@ def sample_times(panel: Panel) -> Floats:
     shares = np.arange(1, len(panel.time) + 1) * (np.sqrt(5) - 1) / 2 % 1
     gaps = np.diff(panel.time, append=0.0) * ~panel.last
     return panel.time + shares * gaps
+
+
+def _quantiles(panel: Panel, values: Floats, rows: Bools) -> tuple[float, ...]:
+    """Give the `QUANTILES` among subjects, each of whom shares their weight among their rows."""
+    subject = panel.subject[rows]
+    weights = panel.weights[subject] / np.bincount(subject)[subject]
+    return tuple(
+        np.quantile(values[rows], QUANTILES, method="inverted_cdf", weights=weights).tolist()
+    )
 
 
 def _without_trends(

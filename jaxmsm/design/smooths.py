@@ -15,14 +15,16 @@ from jaxmsm.design.knots import Knots
 from jaxmsm.errors import NoValueError
 from jaxmsm.model.labels import quoted
 
-SEGMENTS, MOST_SEGMENTS = 8, 40
+SEGMENTS, MOST_SEGMENTS = 10, 40
+# The knots' density is this power of the values'. So a far outlier takes few of them.
+_CROWDING = 0.125
 _MOST_CATEGORIES = 15
 
 
 def learn(
     x: Floats, by: Any, weights: Floats | None, segments: int, of_time: bool
 ) -> dict[str, Any]:
-    """Put the knots at quantiles of a mixture: half the values, and half an even spread.
+    """Spread the knots nearly evenly, and somewhat closer where the values are many.
 
     In a curve ``of_time``, the first category gets none, since it has the baseline.
     """
@@ -31,10 +33,10 @@ def learn(
     if len(values) < 4:
         raise ValueError("a curve needs four distinct values or more. Write the plain term.")
     shares = np.bincount(which, weights) / weights.sum()
-    below = np.cumsum(shares) - shares / 2
-    mixed = (below - below[0]) / np.ptp(below) + (values - values[0]) / np.ptp(values)
-    levels = np.linspace(0, 2, min(segments, len(values) - 3) + 1)
-    state: dict[str, Any] = {"edges": np.interp(levels, mixed, values).tolist()}
+    lengths = np.diff(values) ** (1 - _CROWDING) * (shares[1:] + shares[:-1]) ** _CROWDING
+    warped = np.append(0, np.cumsum(lengths))
+    levels = np.linspace(0, warped[-1], min(segments, len(values) - 3) + 1)
+    state: dict[str, Any] = {"edges": np.interp(levels, warped, values).tolist()}
     if isinstance(by, pd.Categorical):
         seen = list(by.remove_unused_categories().categories)
         if not 1 < len(seen) <= _MOST_CATEGORIES:

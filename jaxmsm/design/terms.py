@@ -20,6 +20,7 @@ from jaxmsm.errors import DataError, ModelError, NoValueError
 from jaxmsm.model.labels import find, listed, quoted, suggestion, text_of
 
 MAX_LEVELS = 200
+QUANTILES = 0.025, 0.25, 0.5, 0.75, 0.975
 # What a formula calls the time, unless a covariate has that name.
 CLOCK = "time"
 
@@ -140,6 +141,8 @@ class Terms:
         be held.
     penalised
         The terms whose penalty the data choose.
+    quantiles
+        The `QUANTILES` of each covariate that is a number, and of any sum of one with the time.
     """
 
     variables: Mapping[str, tuple[str, ...] | None]
@@ -157,6 +160,7 @@ class Terms:
     ageing: Mapping[str, float] = field(default_factory=dict)
     latest: Mapping[str, float] = field(default_factory=dict)
     penalised: tuple[Penalised, ...] = ()
+    quantiles: Mapping[str, tuple[float, ...]] = field(default_factory=dict)
 
     @property
     def shrunk(self) -> Bools:
@@ -319,7 +323,12 @@ class Terms:
             "centre": self.centre.tolist(),
             "spread": self.spread.tolist(),
         }
-        optional = {"ranges": self.ranges, "latest": self.latest, "others": self.others}
+        optional = {
+            "ranges": self.ranges,
+            "latest": self.latest,
+            "others": self.others,
+            "quantiles": self.quantiles,
+        }
         saved |= {name: dict(entries) for name, entries in optional.items() if entries}
         if self.penalised:
             saved["penalised"] = [term._asdict() for term in self.penalised]
@@ -374,6 +383,7 @@ class Terms:
                     )
                     for x in saved.get("penalised", ())
                 ),
+                {str(k): tuple(map(float, x)) for k, x in saved.get("quantiles", {}).items()},
             )
             terms._check()
         except ModelError as error:

@@ -51,7 +51,7 @@ class LogDensity:
         """Give the log density. It is minus infinity where chances of errors would sum past 1."""
         maximum, (vector, values) = self._maximum, self._checked(vector)
         process = maximum.process
-        total = self._likelihood(values) - maximum.strengths @ process.ridge.members @ values**2 / 2
+        total = self._likelihood(values) - maximum.penalties @ values**2 / 2
         total -= sum(penalty.in_jax(values) for penalty in process.penalties)
         if (prior := maximum.constraints.prior) is not None:
             links = self._sampled.all_links(vector)[prior.rows]

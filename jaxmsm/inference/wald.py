@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxmsm.confidence import WaldTest, joint_test
+from jaxmsm.design.terms import Column, Terms
 from jaxmsm.errors import ModelError
 from jaxmsm.model.labels import listed
 from jaxmsm.process.constraints import locate
@@ -25,9 +26,10 @@ def wald_test(fit: Fit, terms: str | Sequence[str]) -> WaldTest:
     ----------
     fit : Fit
     terms : str or list of str
-        Terms of the formula, such as `"sex"`, each with all its categories on all transitions. Or
-        names from `estimates()`, which may hold ``*``. Those are tested for 0 on their link scales,
-        so a Weibull's shape is tested for 1.
+        Covariates such as `"sex"`, each with every term that holds it, on all transitions. Or
+        single terms, such as `"sex:time"` or `"s(bmi)"`. Or names from `estimates()`, which may
+        hold ``*``. Those are tested for 0 on their link scales, so a Weibull's shape is tested for
+        1.
 
     Returns
     -------
@@ -46,9 +48,13 @@ def wald_test(fit: Fit, terms: str | Sequence[str]) -> WaldTest:
     links, covariance, of_terms = _named_values(fit)
     names, rows = list(covariance.index), set[int]()
     for given in [terms] if isinstance(terms, str) else terms:
-        of_term = [k for k, term in of_terms.items() if _is_term(str(given), term)]
+        of_term = [
+            k for k, column in of_terms.items() if _is_term(str(given), column, fit._effects.terms)
+        ]
         rows |= set(of_term or locate(names, given, "terms", patterns=True))
-    chosen = sorted(rows)
+    chosen, penalties = sorted(rows), None
+    if isinstance(fit, ContinuousFit) and fit._penalised:
+        penalties = fit._maximum.penalties_on_links(chosen)
     values = links[chosen]
     matrix = covariance.to_numpy()[np.ix_(chosen, chosen)]
     if lacking := [names[k] for k, x in zip(chosen, np.diag(matrix), strict=True) if np.isnan(x)]:
@@ -56,7 +62,7 @@ def wald_test(fit: Fit, terms: str | Sequence[str]) -> WaldTest:
             f"{listed(lacking, 5)} has no standard error, so there is no Wald test. Name the other "
             "parameters, give it a prior, or use likelihood_ratio_test."
         )
-    if (test := joint_test(values, matrix, fit._df)) is None:
+    if (test := joint_test(values, matrix, fit._df, penalties)) is None:
         raise ModelError("There is nothing to test: name a term or a parameter that is not fixed.")
     if np.isnan(test.p_value):
         raise ModelError(
@@ -94,15 +100,15 @@ def visit_test(fit: Fit) -> WaldTest:
     return test
 
 
-def _named_values(fit: Fit) -> tuple[np.ndarray, pd.DataFrame, dict[int, tuple[str, ...]]]:
+def _named_values(fit: Fit) -> tuple[np.ndarray, pd.DataFrame, dict[int, Column]]:
     """Give a fit's named parameters on their link scales, and their covariance.
 
-    Give also, by the row of each coefficient, the name of its column and of the column's factors.
+    Give also, by the row of each coefficient, its column of the design.
     """
-    terms, of_terms = fit._effects.terms, list[tuple[str, ...]]()
+    terms, of_terms = fit._effects.terms, list[Column]()
     if terms is not None:
-        factors = {c.name: [terms.factors[f].name for f, _ in c.parts] for c in terms.columns}
-        of_terms = [(column, *factors[column]) for _, _, column in terms.rows()]
+        by_name = {column.name: column for column in terms.columns}
+        of_terms = [by_name[name] for _, _, name in terms.rows()]
     if not isinstance(fit, ContinuousFit):
         estimates = fit.coefficients()["estimate"].to_numpy()
         return estimates, fit.covariance(), dict(enumerate(of_terms))
@@ -110,8 +116,16 @@ def _named_values(fit: Fit) -> tuple[np.ndarray, pd.DataFrame, dict[int, tuple[s
     return fit._maximum.links, fit.covariance(full=True), dict(zip(rows, of_terms, strict=True))
 
 
-def _is_term(given: str, column: tuple[str, ...]) -> bool:
-    """Say whether a user's text names a column of the design, or the term that it belongs to."""
-    name, *factors = (re.sub(r"[\s`]", "", text) for text in column)
-    text = re.sub(r"[\s`]", "", given)
-    return text == name or sorted(text.split(":")) == sorted(factors) or [f"C({text})"] == factors
+def _is_term(given: str, column: Column, terms: Terms | None) -> bool:
+    """Say whether a user's text names a column of the design, its term, or a covariate in it."""
+    assert terms is not None
+    text, place = _bare(given), terms.columns.index(column)
+    factors = [terms.factors[f] for f, _ in column.parts]
+    groups = (term.name for term in terms.penalised if place in term.columns)
+    variables = (name for factor in factors for name in factor.expression.variables)
+    whole_term = sorted(text.split(":")) == sorted(_bare(factor.name) for factor in factors)
+    return whole_term or text in map(_bare, [column.name, *groups, *variables])
+
+
+def _bare(text: str) -> str:
+    return re.sub(r"[\s`]", "", text)

@@ -19,7 +19,7 @@ from jaxmsm.plots.diagnostics import (
     outcome,
     prevalence,
 )
-from jaxmsm.plots.effects import forest, frailties
+from jaxmsm.plots.effects import effect, forest, frailties
 from jaxmsm.plots.graph import diagram
 from jaxmsm.plots.subjects import decoded, histories
 
@@ -29,6 +29,7 @@ __all__ = [
     "cumulative_intensities",
     "decoded",
     "diagram",
+    "effect",
     "forest",
     "frailties",
     "goodness_of_fit",

@@ -1,8 +1,9 @@
-"""The forest plot of hazard ratios."""
+"""Hazard ratios: as a forest plot, as curves, and for each centre."""
 
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
 from matplotlib.ticker import LogLocator, NullLocator
 
 from jaxmsm.model import Model, as_model
@@ -46,8 +47,13 @@ def forest(table: pd.DataFrame, model: Model | str, *, ax: Axes | None = None) -
         headings.append(len(labels))
         labels.append(style.wrap(style.arrow(source, target), room))
         colour = style.colour(model, target)
-        for term, ratio, lower, upper in rows[["term", *values]].itertuples(index=False):
+        tests = rows.reindex(columns=["status", "p_value"]).itertuples(index=False)
+        each = zip(rows[["term", *values]].itertuples(index=False), tests, strict=True)
+        for (term, ratio, lower, upper), (status, p_value) in each:
             row = len(labels)
+            if status == "curve" and not np.isnan(p_value):
+                test = "p < 0.001" if p_value < 0.001 else f"p = {p_value:.2g}"
+                term = f"{term.removesuffix(', as a curve')}: {test}"
             labels.append(style.wrap(term, room))
             ax.plot(np.clip([lower, upper], left, right), [row, row], color=colour, linewidth=1.8)
             marker = "<" if ratio < left else ">" if ratio > right else "o"
@@ -70,6 +76,77 @@ def forest(table: pd.DataFrame, model: Model | str, *, ax: Axes | None = None) -
     ax.tick_params(axis="y", length=0)
     ax.spines["left"].set_visible(False)
     return ax
+
+
+def effect(
+    table: pd.DataFrame, model: Model | str, *, unit: str | None = None, ax: Axes | None = None
+) -> Axes:
+    """Draw a covariate's hazard ratios, against whichever of the table's columns has most values.
+
+    Parameters
+    ----------
+    table : DataFrame
+        As from a fit's ``effect``. Keep the rows of some transitions, to draw only those.
+    model : Model or str
+    unit : str, optional
+        That of the time.
+    ax : matplotlib.axes.Axes, optional
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+    """
+    style.require(table, "from_state", "to_state", "term", "value", "reference", "estimate")
+    if table.empty:
+        raise ValueError("There are no hazard ratios to draw.")
+    name, reference = table["term"].iloc[0], _short(table["reference"].iloc[0])
+    settings = ["value", *table.loc[:, "reference":"estimate"].columns[1:-1]]
+    numbers = [x for x in settings if table[x].dtype.kind in "if" and table[x].nunique() > 2]
+    if not numbers:
+        return forest(table.assign(term=_named(table, settings, name)), model, ax=ax)
+    along = max(numbers, key=lambda column: table[column].nunique())
+    varying = [x for x in settings if x != along and table[x].nunique() > 1]
+    model, ax = as_model(model), style.prepare(ax)
+    entries: list[tuple[Line2D, str]] = []
+    curves = table.assign(term=_named(table, varying, name))
+    for (source, target, which), rows in curves.groupby(
+        ["from_state", "to_state", "term"], sort=False
+    ):
+        colour, rows = style.colour(model, target), rows.sort_values(along)
+        dashes = style.dashes(sum(line.get_color() == colour for line, _ in entries))
+        ax.fill_between(
+            rows[along], rows["ci_lower"], rows["ci_upper"], color=colour, alpha=0.13, lw=0
+        )
+        (line,) = ax.plot(rows[along], rows["hazard_ratio"], color=colour, linestyle=dashes)
+        entries.append((line, ", ".join(filter(None, [style.arrow(source, target), which]))))
+    ratios = table["hazard_ratio"].clip(1 / _FURTHEST, _FURTHEST)
+    # A wide band at one end must not flatten the curves.
+    low = max(min(table["ci_lower"].fillna(ratios).min(), 0.8), ratios.min() / 4) / 1.1
+    high = min(max(table["ci_upper"].fillna(ratios).max(), 1.25), ratios.max() * 4) * 1.1
+    ax.axhline(1, color=style.GREY, linewidth=0.8, zorder=1)
+    ax.set(yscale="log", ylim=(low, high), yticks=_ticks(low, high))
+    ax.yaxis.set_major_formatter("{x:g}")
+    ax.yaxis.set_minor_locator(NullLocator())
+    ax.margins(x=0)
+    one = "" if along == "value" or "value" in varying else f" {_short(table['value'].iloc[0])}"
+    ylabel = f"Hazard ratio\n{name}{one} against {reference}"
+    xlabel = {"value": name, "time": "Time"}.get(along, along)
+    style.label_time(ax, unit if along == "time" else None, ylabel, xlabel)
+    style.legend(ax, entries)
+    return ax
+
+
+def _short(value: object) -> str:
+    return f"{value:.4g}" if isinstance(value, float) else str(value)
+
+
+def _named(table: pd.DataFrame, columns: list[str], name: str) -> list[str]:
+    """Name each row by its values in some columns, of which "value" is the covariate's own."""
+    names = [name if column == "value" else column for column in columns]
+    return [
+        ", ".join(f"{key} {_short(x)}" for key, x in zip(names, row, strict=True))
+        for row in table[columns].to_numpy(object)
+    ]
 
 
 def _ticks(left: float, right: float) -> list[float]:

@@ -127,7 +127,7 @@ def _with_role(
 def far_outside(terms: Terms, values: Mapping[str, Any]) -> list[str]:
     """Point out covariates that are far outside the range that was fitted."""
     far = []
-    for name in (name for name in terms.ranges if name in terms.for_curves):
+    for name in (name for name in terms.ranges if name in terms.for_curves and name in values):
         low, high = terms.ranges[name]
         beyond = np.maximum(low - values[name], values[name] - high)
         if beyond.max() > _FAR_OUTSIDE * (high - low):

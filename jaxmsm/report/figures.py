@@ -62,6 +62,7 @@ def draw(
         jobs["rates"] = sections.plot
     if len(fit.coefficients()):
         jobs["forest"] = fit.plot_coefficients
+        jobs |= {f"curve-{k}": partial(fit.plot_effect, x) for k, x in enumerate(shown.curved)}
     if sections.check is not None:
         history = fit.history
         rows = np.unique(np.linspace(0, len(history) - 1, _POINTS).round().astype(int))

@@ -54,7 +54,7 @@ def build(
         tables["risk"] = _by_time(counts, time, cumulative["from_state"], ",.0f")
     if shown.panel is not None:
         tables["pairs"] = _pairs(shown.panel)
-    if len(coefficients := fit.coefficients()):
+    if len(coefficients := shown.effects):
         tables["coefficients"] = _coefficients(coefficients)
     for name in shown.parts.keys() & OF_CHANCES:
         tables[name] = _chances(shown.parts[name])

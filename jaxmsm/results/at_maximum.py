@@ -144,6 +144,10 @@ class AtMaximum(WithIntensities, Fit):
     def _penalised(self) -> bool:
         return bool(self._maximum.constraints.priors or cast(Terms, self._effects.terms).penalised)
 
+    @property
+    def _penalties_on_effects(self) -> np.ndarray:
+        return self._maximum.penalties[self._process.coefficients]
+
     def _further_contents(self) -> Contents:
         return saved_parts.continuous_contents(self._maximum, self._risk_sets)
 

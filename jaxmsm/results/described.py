@@ -33,6 +33,9 @@ class DescribedFit(ContinuousFit):
         }
         return {heading: "; ".join(items) for heading, items in each.items() if items}
 
+    def _of_penalties(self) -> dict[str, pd.DataFrame]:
+        return {"Smoothness": table} if len(table := self.smoothness()) else {}
+
     def _assumptions(self) -> dict[str, str]:
         """Say what each further part assumes."""
         each = (part.facts(fitted) for part, fitted in self._further_parts.items())
@@ -63,7 +66,9 @@ class DescribedFit(ContinuousFit):
     def _report_sections(self) -> Sections:
         further = [
             Section(f"own-{k}", "computation", caption, table)
-            for k, (caption, table) in enumerate(self._summary_tables().items())
+            for k, (caption, table) in enumerate(
+                (self._summary_tables() | self._of_penalties()).items()
+            )
         ]
         violation = float(self._history["kkt_violation"][-1])
         tol = self.options["tol"]

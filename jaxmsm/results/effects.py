@@ -104,26 +104,12 @@ class Effects:
     ) -> pd.DataFrame:
         """Tabulate the coefficients, with intervals from bootstrap `draws` if there are any."""
         which, scale, columns = self.keys(model)
+        with np.errstate(invalid="ignore"):
+            std_error = np.sqrt(np.diag(self.covariance))[which] / scale
+        drawn = None if draws is None or not len(which) else draws[:, which] / scale
         status = np.array(self.status, dtype=str)[which]
-        estimate = self.beta[which] / scale
-        with np.errstate(all="ignore"):
-            if draws is None or not len(which):
-                std_error = np.sqrt(np.diag(self.covariance))[which] / scale
-                _, lower, upper = symmetric_interval(estimate, std_error, level, df)
-            else:
-                std_error, lower, upper = percentile_interval(draws[:, which] / scale, level, df)
-            std_error, lower, upper = np.where(status == "ok", [std_error, lower, upper], np.nan)
-            estimate = np.where(status == "infinite", np.copysign(np.inf, estimate), estimate)
-            columns |= {
-                "estimate": estimate,
-                "std_error": std_error,
-                "hazard_ratio": np.exp(estimate),
-                "ci_lower": np.exp(lower),
-                "ci_upper": np.exp(upper),
-                "p_value": two_sided_p(estimate / std_error, df),
-                "status": pd.Index(status.tolist(), dtype=str),
-            }
-        return pd.DataFrame(columns)
+        ratios = hazard_ratio_columns(self.beta[which] / scale, std_error, drawn, status, level, df)
+        return pd.DataFrame(columns | ratios)
 
     def named(self, model: Model, status: str) -> str:
         """List the coefficients that have a status."""
@@ -176,6 +162,28 @@ class Effects:
         names = [f"{a}->{b}: {term}" for a, b, term in zip(*columns.values(), strict=True)]
         values = scaled[np.ix_(which, which)] / np.outer(scale, scale)
         return pd.DataFrame(values, index=names, columns=names)
+
+
+@np.errstate(all="ignore")
+def hazard_ratio_columns(
+    estimate: np.ndarray, std_error: np.ndarray, draws: np.ndarray | None, status: np.ndarray,
+    level: float, df: float,
+) -> dict[str, Any]:  # fmt: skip
+    """Describe some log hazard ratios. Any ``draws`` of them give the intervals."""
+    interval = symmetric_interval(estimate, std_error, level, df)
+    if draws is not None:
+        interval = percentile_interval(draws, level, df)
+    std_error, lower, upper = np.where(status == "ok", interval, np.nan)
+    estimate = np.where(status == "infinite", np.copysign(np.inf, estimate), estimate)
+    return {
+        "estimate": estimate,
+        "std_error": std_error,
+        "hazard_ratio": np.exp(estimate),
+        "ci_lower": np.exp(lower),
+        "ci_upper": np.exp(upper),
+        "p_value": two_sided_p(estimate / std_error, df),
+        "status": pd.Index(status.tolist(), dtype=str),
+    }
 
 
 def read_effects(file: Reader, model: Model) -> Effects:

@@ -264,6 +264,10 @@ class Estimated(TablesAndPlots):
     def _penalised(self) -> bool:
         return False
 
+    def _of_penalties(self) -> dict[str, pd.DataFrame]:
+        """Give the table of any curves and ridges, by its heading."""
+        return {}
+
     @abstractmethod
     def _facts(self) -> dict[str, str]:
         """Give this kind's own lines of the summary."""

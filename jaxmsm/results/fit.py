@@ -22,7 +22,8 @@ from jaxmsm.prediction.population import (
 )
 from jaxmsm.prediction.prediction import Prediction, Replicates
 from jaxmsm.process.roles import Given, Latent
-from jaxmsm.results.estimated import Estimated, SubjectValues, needs_covariates
+from jaxmsm.results.effect_curves import WithEffectCurves
+from jaxmsm.results.estimated import SubjectValues, needs_covariates
 from jaxmsm.results.saving import contents_of
 from jaxmsm.results.summary import Summary, summary_of
 from jaxmsm.simulation import requests, studies
@@ -33,7 +34,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Fit(Estimated):
+class Fit(WithEffectCurves):
     """A fitted multi-state model.
 
     Attributes
@@ -118,7 +119,7 @@ class Fit(Estimated):
             `hazard_ratio`, that ratio's `ci_lower` and `ci_upper`, `p_value` and `status`.
             The status is `ok`, `fixed`, `infinite` if the coefficient runs off, `boundary` if the
             data do not determine it, or `few clusters` if too few carry it. Only an `ok` row has a
-            standard error.
+            standard error. The rows of a spline mean nothing one by one: see `effect`.
         """
         return self._effects.table(
             self.model, self._drawn_beta, self._at_level(level)._level, self._df
@@ -248,14 +249,17 @@ class Fit(Estimated):
         return (studies.spells if paths else studies.visits)(plan, rng)
 
     def plot_coefficients(self, *, ax: "Axes | None" = None) -> "Axes":
-        """Draw the hazard ratios and their intervals as a forest plot."""
+        """Draw the hazard ratios and their intervals as a forest plot.
+
+        A curve shows as its test, and as its ratios at a few values.
+        """
         from jaxmsm import plots
 
         if not len(self._effects.beta):
             raise ModelError(
                 "This fit has no covariates with hazard ratios, so there are none to plot."
             )
-        return plots.forest(self.coefficients(), self.model, ax=ax)
+        return plots.forest(self._shown_effects(self.coefficients()), self.model, ax=ax)
 
     def plot_convergence(self, *, ax: "Axes | None" = None) -> "Axes":
         """Draw the log-likelihood and the KKT violation against the iterations."""

@@ -58,6 +58,19 @@ class Maximum:
         return self.process.on_links(self.vector)
 
     @property
+    def penalties(self) -> np.ndarray:
+        """The strength of the ridge on each value."""
+        return np.asarray(self.strengths @ self.process.ridge.members)
+
+    def penalties_on_links(self, rows: list[int]) -> np.ndarray:
+        """Give those for some named parameters. Of rows that share a value, the first has it."""
+        values = self.process.coordinates[rows]
+        first = np.isin(range(len(rows)), np.unique(values, return_index=True)[1]) & (values >= 0)
+        slopes = self.slopes_along(np.eye(len(self.vector))[values])[range(len(rows)), rows]
+        shrunk = first & (self.penalties[values] > 0)
+        return np.divide(self.penalties[values], slopes**2, np.zeros(len(rows)), where=shrunk)
+
+    @property
     def has_errors(self) -> bool:
         """Whether there is a covariance. A fit with very many parameters has none."""
         computed = len(self.covariance.determined) or self.zero_costs is not None

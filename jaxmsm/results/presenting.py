@@ -64,6 +64,16 @@ class Presentation(NamedTuple):
         return [] if self.fit._strata is None else [self.fit._strata.column]
 
     @property
+    def effects(self) -> pd.DataFrame:
+        """The coefficients, with each curve as its test and its ratios at a few values."""
+        return self.fit._shown_effects(self.fit.coefficients())
+
+    @property
+    def curved(self) -> list[str]:
+        """The covariates whose effect is a curve, and whose usual values the fit knows."""
+        return [x.name for x in self.fit._curved if x.has_defaults]
+
+    @property
     def sections(self) -> Sections:
         """The fit's own parts of the report."""
         return self.fit._report_sections()

@@ -45,7 +45,7 @@ class SmoothFit(DescribedFit):
         return super()._facts() | {"Segments": ", ".join(counts)}
 
     def _summary_tables(self) -> dict[str, pd.DataFrame]:
-        return {"Smoothness": self.smoothness()}
+        return self._of_penalties()
 
     def _shape_in_words(self) -> str:
         chosen = np.isnan(self._family.smoothing).any()

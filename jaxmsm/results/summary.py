@@ -54,7 +54,8 @@ def summary_of(fit: Any, reword: Callable[[str], str] = str) -> Summary:
     elif fit._level != DEFAULT_LEVEL:
         facts.setdefault("Intervals", f"{100 * fit._level:g}%")
     facts["Device"] = fit.device
-    tables = {**fit._summary_tables(), "Coefficients": fit.coefficients()}
+    tables = fit._summary_tables() | fit._of_penalties()
+    tables["Coefficients"] = fit._shown_effects(fit.coefficients())
     for name, table in fit._part_tables().items():
         tables[name.replace("_", " ").capitalize()] = table
     lists = {"Notes": [*map(reword, fit.notes)], "Warnings": [*map(reword, fit.warnings)]}
