@@ -14,6 +14,7 @@ OPTIONS = (
     "as_recorded",
     "cause",
     "censored",
+    "changes",
     "cluster",
     "covariates",
     "criterion",

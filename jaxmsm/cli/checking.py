@@ -53,6 +53,6 @@ def run(options: Flags) -> None:
         has = "a loop" if model.loop else "misclassification"
         print(f"The model has {has}, so fit it with --method piecewise or --method smooth.")
     print(
-        f"No problems: {counted(len(panel.time), 'visit')} of "
+        f"No problems: {counted(len(panel.as_seen.time), 'visit')} of "
         f"{counted(len(panel.ids), 'subject')} can be fitted."
     )

@@ -119,6 +119,9 @@ def _reading_flags(
         str | None,
         _option("COLUMN", "1 at a visit that the subject did not choose, or the end of follow-up."),
     ] = None,
+    changes: Annotated[
+        Path | None, _option("FILE", "Covariates that change between visits: id, time, values.")
+    ] = None,
     outcome: Annotated[
         list[str] | None,
         _option("COLUMN=NAME", "A measurement and its distribution, as in fev=normal. Repeatable."),

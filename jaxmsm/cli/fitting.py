@@ -64,6 +64,8 @@ def run(options: Flags) -> bool:
     folder: Path = options["out"].expanduser()
     data, stale = options["file"].expanduser(), _earlier_files(folder)
     output.check_writable(folder, [*FILES, *stale], spare=data)
+    if options["changes"]:
+        output.check_writable(folder, [*FILES, *stale], spare=options["changes"].expanduser())
     records = read_visits(options)
     # Bad data are refused here, before the seconds that JAX takes to load.
     panel = build_panel(

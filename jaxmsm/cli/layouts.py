@@ -9,8 +9,8 @@ from jaxmsm.model.labels import listed, quoted, suggestion
 
 # The flags of each layout, named as the arguments of Visits and its from_ methods.
 LAYOUTS = {
-    "visits": ("id", "time", "state", "exact_time", "true_state", "scheduled"),
-    "spells": ("id", "start", "stop", "state", "next_state", "status", "censored"),
+    "visits": ("id", "time", "state", "exact_time", "true_state", "scheduled", "changes"),
+    "spells": ("id", "start", "stop", "state", "next_state", "status", "censored", "changes"),
     "waves": ("id", "states", "times"),
     "intervals": ("left", "right", "status", "entry", "cause"),
     "events": ("event", "initial", "entry"),

@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxmsm.arrays import Bools, Ints, first_of_run
 from jaxmsm.data import checks, oddities
+from jaxmsm.data.changing import with_changes
 from jaxmsm.data.panel import Panel
 from jaxmsm.errors import DataError, DataWarning, warn
 from jaxmsm.layouts import equal_times
@@ -154,12 +155,12 @@ def build_panel(
     if np.isnan(panel.weights).any() or (panel.cluster is not None and panel.cluster.min() < 0):
         raise DataError("Some subjects have no weight or no cluster. Give it on all their rows.")
     if lone:
-        return panel
+        return with_changes(panel, records.changes)
     panel = replace(panel, usual_range=oddities.usual_range(panel))
     if not records.as_recorded:
         doubts += oddities.stray_times(panel) + oddities.stray_entries(panel)
         raise_any(doubts + oddities.piled_dates(panel))
-    return panel
+    return with_changes(panel, records.changes)
 
 
 def _first_records_in_doubt(model: Model, shown: paths.Sets, certain: Bools, first: Bools) -> bool:

@@ -9,9 +9,10 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from jaxmsm.arrays import Bools, Floats, Ints, first_of_run, last_of_run
+from jaxmsm.arrays import Bools, Floats, Ints, first_of_run, last_of_run, spread_out
 from jaxmsm.caching import cached_property
 from jaxmsm.errors import DataError
+from jaxmsm.layouts.records import Changes
 from jaxmsm.model import Model
 from jaxmsm.model.arguments import can_leave
 from jaxmsm.model.paths import moves
@@ -69,7 +70,9 @@ class Panel:
         For each covariate that differs between rows merged as duplicates, where it does.
     marks : mapping
         If they were declared, whether each visit was "scheduled", and when its subject "entered"
-        their first state.
+        their first state. With `changes`, whether the row was "added" for one, and is no visit.
+    planned : Changes or None
+        The changes after the subjects' last visits, which only a forecast reads.
     open_ended : bool
         Whether subjects are followed on past their last visit, as they are in a forecast.
     """
@@ -98,6 +101,7 @@ class Panel:
     usual_range: tuple[float, float] = (-np.inf, np.inf)
     marks: Mapping[str, NDArray[Any]] = field(default_factory=dict)
     open_ended: bool = False
+    planned: Changes | None = None
     # What a model says came before the study.
     beginning: Beginning | None = None
 
@@ -110,6 +114,21 @@ class Panel:
     def last(self) -> Bools:
         """Mark each subject's last visit."""
         return last_of_run(self.subject)
+
+    @property
+    def added(self) -> Bools:
+        """Mark the rows that are there only for a change of covariates."""
+        return self.marks.get("added", np.zeros(len(self.time), dtype=bool))
+
+    @property
+    def scheduled(self) -> Bools:
+        """Mark the rows whose times the subjects did not choose."""
+        return self.added | self.marks.get("scheduled", False)
+
+    @property
+    def as_seen(self) -> "Panel":
+        """The panel without the `added` rows."""
+        return self.of_visits(~self.added) if "added" in self.marks else self
 
     @property
     def can_move(self) -> Bools:
@@ -188,7 +207,10 @@ class Panel:
     @property
     def moved(self) -> Bools:
         """Mark the visits whose record rules out the state of the visit before."""
-        return ~self.first & ~(self.shown & np.roll(self.shown, 1, axis=0)).any(axis=1)
+        latest = np.maximum.accumulate(np.arange(len(self.time)) * ~self.added)
+        return (
+            ~self.first & ~self.added & ~(self.shown & self.shown[np.roll(latest, 1)]).any(axis=1)
+        )
 
     @property
     def n_clusters(self) -> int | None:
@@ -216,21 +238,27 @@ class Panel:
 
     def select(self, keep: Bools) -> "Panel":
         """Give the panel of the subjects for whom `keep` is true."""
-        visits = keep[self.subject]
+        return self.take(np.flatnonzero(keep))
+
+    def take(self, subjects: Ints) -> "Panel":
+        """Give the panel of some subjects, who may be repeated."""
+        counts = np.bincount(self.subject, minlength=len(self.ids))
+        subject, position = spread_out(counts[subjects])
+        return replace(
+            self.of_visits((np.cumsum(counts) - counts)[subjects][subject] + position),
+            subject=subject,
+            ids=self.ids[subjects],
+            weights=self.weights[subjects],
+            cluster=None if self.cluster is None else self.cluster[subjects],
+        )
+
+    def of_visits(self, visits: Ints | Bools) -> "Panel":
+        """Give the panel of some visits, which leave every subject at least one."""
+        names = "subject", "time", "states", "exact", "recorded", "fallible", "rows", "given_time"
         return replace(
             self,
-            subject=(np.cumsum(keep) - 1)[self.subject[visits]],
-            time=self.time[visits],
-            states=self.states[visits],
-            exact=self.exact[visits],
-            ids=self.ids[keep],
-            weights=self.weights[keep],
-            cluster=None if self.cluster is None else self.cluster[keep],
-            covariates=self.covariates[visits].reset_index(drop=True),
-            recorded=self.recorded[visits],
-            fallible=self.fallible[visits],
-            rows=self.rows[visits],
-            given_time=self.given_time[visits],
+            **{name: getattr(self, name)[visits] for name in names},
+            covariates=self.covariates.iloc[visits].reset_index(drop=True),
             marks={name: values[visits] for name, values in self.marks.items()},
         )
 

@@ -14,6 +14,7 @@ from jaxmsm.data.panel import Panel, at_risk
 from jaxmsm.design import changes, parsing
 from jaxmsm.design.covariates import categories_of, clock_name, complete_cases
 from jaxmsm.design.expressions import Expression
+from jaxmsm.design.jumps import own_jumps
 from jaxmsm.design.rows import rows_read
 from jaxmsm.design.terms import CLOCK, QUANTILES, Column, Factor, Terms, columns_at
 from jaxmsm.errors import DataError, ModelError
@@ -57,6 +58,15 @@ class Design:
         rows = np.tile(visit, len(times))
         columns = columns_at(self.spec, self.fixed, self.values, rows, times.ravel())
         return columns.T.reshape(columns.shape[1], *times.shape)
+
+    def jumps(self, visit: Ints, left: Floats, right: Floats) -> tuple[Ints, Floats]:
+        """Give the stretch and the time of each jump of a subject's own, in stretches after visits."""
+        return own_jumps(self.spec, self.values, visit, left, right)
+
+    @property
+    def breaks(self) -> Floats:
+        """The times after last visits at which some subject's covariates change."""
+        return np.zeros(0)
 
     def signature(self, visit: Ints) -> list[Any]:
         """Give arrays that all agree at two visits only if the visits' covariates do."""
@@ -214,9 +224,9 @@ def _without_trends(
         raise ModelError(
             f"The formula names {quoted(CLOCK)}, and this fit's effects are the same at all times. "
             "Its baseline already changes with time. For an effect that does, write "
-            f'covariates="x + x:{CLOCK}" in fit_smooth or fit_parametric. Here, a covariate can '
-            f"change only at visits: add a column such as late = ({CLOCK} >= 5), and write "
-            '"x + x:late".'
+            f'covariates="x + x:{CLOCK}" in fit_smooth or fit_parametric. Here, for a step at time '
+            f'5, give Visits changes={{"time": [0, 5], "late": [0, 1]}}, write "x + x:late", and '
+            "predict with that table as the `path`."
         )
     if any(term == (f"s({CLOCK})",) for formula in terms for term in formula):
         raise ModelError(

@@ -110,7 +110,7 @@ def fit_family(
     fields = common_fields(panel, solution, options, design, _effects(design, point, maximum, unit))
     fields["converged"] &= not degenerate(point)
     fields["device"] = point.likelihood.layout.place.name
-    risk_sets = last_seen(panel)
+    risk_sets = last_seen(panel.as_seen)
     settled = process.settled(
         point.vector, lambda t: risk_sets(t)[:, panel.model.sources], point.at.moves
     )

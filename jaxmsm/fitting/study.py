@@ -22,7 +22,6 @@ from jaxmsm.core.continuous.magnus import graded_length
 from jaxmsm.core.continuous.states import MOVES_IN_A_STEP, StateSpace
 from jaxmsm.data.panel import Panel, between_visits
 from jaxmsm.data.periods import crude_counts, cut, onto_visits
-from jaxmsm.design.jumps import own_jumps
 from jaxmsm.design.matrix import Design
 from jaxmsm.design.terms import Profile
 from jaxmsm.model.arguments import can_leave
@@ -148,8 +147,8 @@ def arrange(
     # Cut every subject's time into pieces.
     visit, role, left, right = _stretches(panel, process, ahead, only_before)
     stretch, period, left, right = cut(left, right, clock.breaks)
-    if design.spec.timed:
-        jumps = own_jumps(design.spec, design.values, visit[stretch], left, right)
+    if design.spec.timed or design.breaks.size:
+        jumps = design.jumps(visit[stretch], left, right)
         piece, left, right = _split(left, right, *jumps)
         stretch, period = stretch[piece], period[piece]
     visit = visit[stretch]

@@ -24,7 +24,7 @@ class _Ahead:
 
     def __init__(self, likelihood: Likelihood, times: np.ndarray, cells: int = 0) -> None:
         self.likelihood, self.times = likelihood, times
-        breaks = likelihood.process.breaks
+        breaks = np.append(likelihood.process.breaks, likelihood.study.design.breaks)
         self.knots = np.union1d(times, breaks[breaks < times.max()])
         self.cells = cells or _FIRST_CELLS // len(self.knots) + 1
 

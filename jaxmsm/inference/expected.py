@@ -157,7 +157,11 @@ def counts_at(
     model, timed = panel.model, panel.exact[at][:, None]
     # With no unseen way out of an exact state, a later visit in it says nothing about the fit.
     telling = ~exact | (~exact[model.targets] @ exits(model) > 0)
-    weights = panel.weights[panel.subject[at], None] * np.where(timed, exact, telling)
+    weights = (
+        panel.weights[panel.subject[at], None]
+        * np.where(timed, exact, telling)
+        * ~panel.added[at, None]
+    )
     return (
         panel.time[at],
         weights * given_evidence(chances, panel.shown[at]),

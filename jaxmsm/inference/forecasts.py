@@ -15,6 +15,7 @@ from jaxmsm.arrays import Unchecked
 from jaxmsm.core.continuous.states import StateSpace
 from jaxmsm.design.changes import changing
 from jaxmsm.design.covariates import variable
+from jaxmsm.design.planned import Planned
 from jaxmsm.errors import NoValueError
 from jaxmsm.fitting.likelihood import Likelihood
 from jaxmsm.fitting.runtime import numerics
@@ -107,7 +108,8 @@ def forecast(
     level : float, optional
     hold : bool
         Keep the covariates that changed during the study at their last values. A fit with any needs
-        it, since that is a scenario: the fit does not know how they will go on.
+        it, since that is a scenario: the fit does not know how they will go on. The visits'
+        `changes` may say how, also past the last visit.
     new : bool, optional
         For a loaded fit with a frailty by centre: whether these subjects are new, or were fitted.
         It is needed only where their visit times cannot tell, as with whole months.
@@ -148,6 +150,8 @@ def forecast(
 
 def _forecast(fit: Fit, subjects: Subjects, at: np.ndarray) -> pd.DataFrame:
     panel, slack = subjects.panel, tolerance(*fit.follow_up)
+    if panel.planned is not None and subjects.design is not None:
+        subjects = subjects._replace(design=Planned.of(panel, subjects.design))
     known = at >= panel.time[panel.last, None] - slack
     with numerics():
         if isinstance(fit, NonparametricFit):
@@ -192,9 +196,13 @@ def _require_fixed_covariates(subjects: Subjects) -> None:
 
 
 def _through_jumps(fit: NonparametricFit, subjects: Subjects, times: np.ndarray) -> ChancesUnder:
+    panel, design, ends = subjects.panel, subjects.design, subjects.panel.time[subjects.panel.last]
+    if isinstance(design, Planned):
+        panel, design = design.longer, design.whole
+
     def chances_under(estimate: Estimate) -> np.ndarray:
-        curves, ratios = fit._with_ratios(estimate, subjects.design)
-        return follow(curves, ratios, subjects.panel, times)[1].swapaxes(0, 1)
+        curves, ratios = fit._with_ratios(estimate, design)
+        return follow(curves, ratios, panel, times, ends)[1].swapaxes(0, 1)
 
     return chances_under
 

@@ -118,7 +118,7 @@ def _blank(panel: Panel) -> Bools:
     visits. If they split its pairs of records, its statistic would not be comparable.
     """
     blank = (panel.recorded == is_living(panel.model)).all(axis=1)
-    blank &= (panel.recorded.sum(axis=1) > 1) & ~panel.first & panel.marks.get("scheduled", False)
+    blank &= (panel.recorded.sum(axis=1) > 1) & ~panel.first & panel.scheduled
     for outcome in panel.measured:
         blank &= ~measured(panel, outcome)
     return blank

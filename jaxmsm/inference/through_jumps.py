@@ -16,11 +16,16 @@ from jaxmsm.prediction.step_curves import StepCurves, hazards_of, jumps_and_stay
 
 
 def follow(
-    curves: StepCurves, ratios: np.ndarray, panel: Panel, times: np.ndarray
+    curves: StepCurves,
+    ratios: np.ndarray,
+    panel: Panel,
+    times: np.ndarray,
+    seen_until: np.ndarray | None = None,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Give each subject's log-likelihood, and their chances [times, subjects, states].
 
-    ``ratios`` [visits or 1, transitions] are the hazard ratios that hold after each visit.
+    ``ratios`` [visits or 1, transitions] are the hazard ratios that hold after each visit. Any rows
+    after a subject is ``seen_until`` only change those.
     """
     model = curves.model
     n = len(panel.ids)
@@ -28,7 +33,7 @@ def follow(
     hazards = hazards_of(model, curves.jumps, curves.stays)
     unseen = ~np.isin(range(len(model.states)), model.dated)
     first = panel.first
-    last = panel.last
+    last = panel.last if seen_until is None else panel.time >= seen_until[panel.subject]
     shares = np.zeros((n, len(unseen)))
     arriving = np.zeros((n, len(unseen)))
     logs = np.zeros(n)

@@ -32,6 +32,22 @@ class ReadOptions(NamedTuple):
     as_recorded: bool = False
 
 
+class Changes(NamedTuple):
+    """Values of covariates that hold from a time on, and any ``unknown`` ids that were given.
+
+    An empty cell of ``values`` is no change.
+    """
+
+    ids: NDArray[Any]
+    time: Floats
+    values: pd.DataFrame
+    unknown: list[Any]
+
+    def take(self, rows: Ints | Bools) -> "Changes":
+        values = self.values.iloc[rows].reset_index(drop=True)
+        return Changes(self.ids[rows], self.time[rows], values, [])
+
+
 @dataclass(frozen=True, eq=False)
 class VisitRows:
     """One entry for each visit, in the table's order.
@@ -105,6 +121,7 @@ class VisitRows:
     aliases: dict[str, str] = field(default_factory=dict)
     column_names: dict[str, str] = field(default_factory=dict)
     marks: dict[str, NDArray[Any]] = field(default_factory=dict)
+    changes: Changes | None = None
 
     def row(self, visit: int) -> str:
         """Name a visit's row as the user's file or table does."""

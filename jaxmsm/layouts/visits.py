@@ -13,6 +13,7 @@ from jaxmsm.files.reading import read_table
 from jaxmsm.files.table import Table
 from jaxmsm.layouts import rows as layouts
 from jaxmsm.layouts import spells, waves
+from jaxmsm.layouts.changes import with_changes
 from jaxmsm.layouts.records import ReadOptions, VisitRows
 from jaxmsm.layouts.states import state_table
 from jaxmsm.layouts.times import means_first_visit
@@ -55,6 +56,9 @@ class Visits:
     scheduled : str, optional
         For a fit with `informative_visits`, a column that is 1 or true at the visits that the
         subject did not choose, and at the end of follow-up, whose state may be empty.
+    changes : DataFrame or path, optional
+        Covariates that change between visits: an id, a time, and their values from then on. The two
+        are named and read as in the visits. A table with no ids applies to everyone.
     origin : str or date, optional
         What time is counted from, which dates need: a column, a fixed date, or ``"first"`` for
         each subject's first visit.
@@ -104,6 +108,7 @@ class Visits:
         entered: Any = None,
         scheduled: Any = None,
         as_recorded: bool = False,
+        changes: Any = None,
     ) -> None:
         roles = {
             "id": id,
@@ -126,7 +131,7 @@ class Visits:
             entered,
             as_recorded,
         )
-        self._read(table_or_path, layouts.from_visits, roles, options)
+        self._read(table_or_path, layouts.from_visits, roles, options, changes=changes)
 
     def _read(
         self,
@@ -135,6 +140,7 @@ class Visits:
         roles: Mapping[str, Any],
         options: ReadOptions,
         more_columns: Sequence[Any] = (),
+        changes: Any = None,
     ) -> "Visits":
         """Read a table in some layout. It must have the columns of the ``roles``, and any more."""
         entered = None if means_first_visit(options.entered) else options.entered
@@ -146,7 +152,12 @@ class Visits:
             encoding=options.encoding,
             sheet=options.sheet,
         )
-        return self._hold(with_declarations(layout(table, roles, options), table, options))
+        records = with_declarations(layout(table, roles, options), table, options)
+        if changes is not None and not records.problems:
+            records = with_changes(
+                records, table, changes, roles.get("time", roles.get("start")), options
+            )
+        return self._hold(records)
 
     def _hold(self, records: VisitRows) -> "Visits":
         raise_any(records.problems)
@@ -308,6 +319,7 @@ class Visits:
         sheet: str | None = None,
         entered: Any = None,
         as_recorded: bool = False,
+        changes: Any = None,
     ) -> "Visits":
         """Read whole paths, as rows that each hold a stay in one state from a start to a stop.
 
@@ -362,7 +374,9 @@ class Visits:
             entered,
             as_recorded,
         )
-        return cls.__new__(cls)._read(table, partial(spells.from_spells, censored), roles, options)
+        return cls.__new__(cls)._read(
+            table, partial(spells.from_spells, censored), roles, options, changes=changes
+        )
 
     @classmethod
     def from_waves(

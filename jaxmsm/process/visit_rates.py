@@ -174,7 +174,7 @@ class VisitRates(Regressed, Records):
 def _chosen(panel: Panel, visits: np.ndarray | None = None) -> np.ndarray:
     """Mark which of some visits, or of all, the subject chose to make."""
     index = np.arange(len(panel.time)) if visits is None else visits
-    scheduled = panel.marks["scheduled"][index] if "scheduled" in panel.marks else False
+    scheduled = panel.scheduled[index]
     return ~(panel.first[index] | panel.exact[index] | scheduled)
 
 

@@ -53,7 +53,7 @@ def build(
         counts = pd.DataFrame({"time": cumulative["time"], "estimate": cumulative["at_risk"]})
         tables["risk"] = _by_time(counts, time, cumulative["from_state"], ",.0f")
     if shown.panel is not None:
-        tables["pairs"] = _pairs(shown.panel)
+        tables["pairs"] = _pairs(shown.panel.as_seen)
     if len(coefficients := shown.effects):
         tables["coefficients"] = _coefficients(coefficients)
     for name in shown.parts.keys() & OF_CHANCES:

@@ -213,7 +213,7 @@ def describe(panel: Panel, design: Design | None = None) -> Sample:
     weighted = (panel.weights != 1).any()
     return Sample(
         n_subjects=len(panel.weights),
-        n_visits=len(panel.time),
+        n_visits=int((~panel.added).sum()),
         total_weight=float(panel.weights.sum()),
         origin=float(panel.time.min()),
         end=float(panel.time.max()),

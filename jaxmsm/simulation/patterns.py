@@ -55,7 +55,7 @@ def of_visits(panel: Panel, process: Process) -> Patterns:
     missing = np.zeros((count, len(panel.measured)), dtype=bool)
     for k, name in enumerate(panel.measured):
         missing[:, k] = ~measured(panel, name) & ~panel.exact
-    scheduled = panel.marks.get("scheduled", np.zeros(count, dtype=bool))
+    scheduled = panel.scheduled
     if process.explains_times:
         scheduled = panel.first | (scheduled & ~panel.exact)
     chosen = panel.weights[panel.subject] * (ordinary & ~scheduled)
