@@ -147,7 +147,11 @@ def _reading_flags(
         str | None, _option("FORMULA", 'Proportional effects: "age + sex".')
     ] = None,
     missing: Annotated[
-        str | None, _option("ACTION", '"drop" leaves out subjects with a missing covariate.')
+        str | None,
+        _option(
+            "ACTION",
+            "For a missing covariate: carry the last value, drop the subject, or carry,drop.",
+        ),
     ] = None,
 ) -> None:
     """Declare the flags that say how the file and the model are read, for `fit` and `check`."""

@@ -3,6 +3,7 @@
 import datetime
 import re
 from collections import Counter
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -15,6 +16,7 @@ from jaxmsm.design.expressions import Expression, written
 from jaxmsm.design.terms import CLOCK, MAX_LEVELS
 from jaxmsm.errors import DataError
 from jaxmsm.files import cells
+from jaxmsm.model.forms import several
 from jaxmsm.model.labels import find, listed, loose, quoted, suggestion, text_of
 from jaxmsm.problems import counted
 
@@ -147,6 +149,36 @@ def categories_of(
     return levels
 
 
+def as_missing(missing: object) -> tuple[bool, str]:
+    """Say whether an estimator's ``missing`` carries values forward, and what it does with the rest."""
+    asked = several(missing.split(",") if isinstance(missing, str) else missing)
+    actions = [str(action).strip() for action in asked]
+    if actions not in (["raise"], ["drop"], ["carry"], ["carry", "drop"]):
+        raise ValueError(f'missing is "raise", "carry", "drop" or "carry, drop", not {missing!r}.')
+    return actions[0] == "carry", "drop" if "drop" in actions else "raise"
+
+
+def carried_forward(panel: Panel, names: Iterable[str]) -> Panel:
+    """Give each missing value of some covariates the subject's last known one, and count those."""
+    table, position, filled = panel.covariates.copy(deep=False), np.arange(len(panel.time)), {}
+    for name in names:
+        column, known = column_of(panel, name), ~pd.isna(variable(panel, name))
+        if find(name, list(panel.measured)):
+            raise DataError(
+                f"{quoted(name)} is an outcome, which cannot be carried. Copy it first."
+            )
+        latest = np.maximum.accumulate(position * (known | panel.first))
+        table[column.name] = column.take(latest).array
+        if count := int((known[latest] & ~known & ~panel.last & ~panel.added).sum()):
+            filled[name] = count
+    panel = replace(panel, covariates=table)
+    if not filled:
+        return panel
+    which = ", ".join(f"{quoted(name)}: {count:,}" for name, count in filled.items())
+    note = f"Carried the last known value into {counted(sum(filled.values()), 'empty cell')} ({which})."
+    return replace(panel.with_notes(note), counts=panel.counts | {"carried": sum(filled.values())})
+
+
 def complete_cases(
     panel: Panel, expressions: list[Expression], needed: Bools, missing: str, clock: str | None
 ) -> tuple[Panel, dict[str, Any], Bools]:
@@ -164,18 +196,28 @@ def complete_cases(
         return panel, values, needed
     which = ", ".join(f"{quoted(name)}: {x.sum():,}" for name, x in lacking.items() if x.any())
     visits = ~drop[panel.subject]
-    panel = without_missing(panel, drop, which, missing)
+    # For each subject who lacks a value, whether they had one at their first visit.
+    had = np.concatenate([~pd.isna(values[name][panel.first])[x] for name, x in lacking.items()])
+    offers = ['pass missing="carry" to use the last known value'] * bool(had.any())
+    offers += ["fill them in with jaxmsm.impute and pool the fits"] * (not had.all())
+    panel = without_missing(panel, drop, which, missing, offers)
     return panel, {name: column[visits] for name, column in values.items()}, needed[:, visits]
 
 
-def without_missing(panel: Panel, drop: Bools, which: str, missing: str) -> Panel:
+def without_missing(
+    panel: Panel, drop: Bools, which: str, missing: str, offers: Sequence[str] = ()
+) -> Panel:
     """Leave out subjects who lack a covariate, if ``missing`` allows, and count what is lost."""
     count, moved = int(drop.sum()), panel.moved
     lost = moved & drop[panel.subject]
     moves = f"{lost.sum():,} of the {counted(int(moved.sum()), 'move')} seen"
-    if missing != "drop" or drop.all():
+    if missing == "refuse" or as_missing(missing)[1] != "drop" or drop.all():
         remedy = 'pass missing="drop" (in the command, --missing drop) to leave them out'
-        remedy = "remove the term" if drop.all() else f"{remedy}, with {moves}"
+        remedy = (
+            "remove the term" if drop.all() else ", or ".join([*offers, f"{remedy}, with {moves}"])
+        )
+        if "carried" in panel.counts:
+            remedy = remedy.replace('"drop" (in the command, --missing drop)', '"carry, drop"')
         raise DataError(
             f"A covariate is missing for {counted(count, 'subject')} of {len(drop):,} ({which}), "
             f"namely {listed(panel.ids[drop], 5)}. Give a value at every visit that needs one, or "

@@ -12,7 +12,13 @@ import pandas as pd
 from jaxmsm.arrays import Bools, Floats, Ints
 from jaxmsm.data.panel import Panel, at_risk
 from jaxmsm.design import changes, parsing
-from jaxmsm.design.covariates import categories_of, clock_name, complete_cases
+from jaxmsm.design.covariates import (
+    as_missing,
+    carried_forward,
+    categories_of,
+    clock_name,
+    complete_cases,
+)
 from jaxmsm.design.expressions import Expression
 from jaxmsm.design.jumps import own_jumps
 from jaxmsm.design.rows import rows_read
@@ -91,8 +97,7 @@ def build_design(
     time that its baseline has already. One that is ``plain`` takes no offset and no penalty.
     ``others`` has the keys that the model's further parts take, each with the rows that it reads.
     """
-    if missing not in ("raise", "drop"):
-        raise ValueError(f'missing is "raise" or "drop", not {missing!r}.')
+    carries, missing = as_missing(missing)
     others = others or {}
     terms, other_terms, by_name = parsing.parse(covariates, panel.model, others)
     kinds, count = [others[key] for key in other_terms], len(terms)
@@ -114,6 +119,9 @@ def build_design(
         [[any(name in term for term in formula) for formula in terms] for name in by_name]
     )
     needed = acts.reshape(-1, len(terms)).astype(bool) @ rows_read(panel, kinds).T
+    if carries:
+        named = dict.fromkeys(name for x in expressions for name in x.variables if name != clock)
+        panel = carried_forward(panel, named)
     panel, values, needed = complete_cases(panel, expressions, needed, missing, clock)
 
     variables, ranges, quantiles = {}, {}, {}
@@ -145,7 +153,7 @@ def build_design(
     }
     spec = Terms(
         variables, tuple(factors), columns, slots[:, :count], *unscaled, proportional,
-        ranges=ranges, others=more, penalised=penalised, quantiles=quantiles,
+        ranges=ranges, others=more, penalised=penalised, quantiles=quantiles, carries=carries,
     )  # fmt: skip
     for column in (spec.columns[j] for j in spec.offsets):
         if len(column.parts) > 1 or plain or not proportional:
@@ -190,6 +198,8 @@ def rebuild_design(panel: Panel, terms: Terms, missing: str = "drop") -> tuple[P
         acts[[factor for factor, _ in column.parts]] |= formulas
     expressions = [factor.expression for factor in terms.factors]
     clock = CLOCK if terms.timed else None
+    if terms.carries:
+        panel = carried_forward(panel, terms.variables)
     panel, values, needed = complete_cases(
         panel, expressions, acts @ _rows_of(panel, terms).T, missing, clock
     )

@@ -143,6 +143,8 @@ class Terms:
         The terms whose penalty the data choose.
     quantiles
         The `QUANTILES` of each covariate that is a number, and of any sum of one with the time.
+    carries
+        Whether a missing value is the subject's last known one.
     """
 
     variables: Mapping[str, tuple[str, ...] | None]
@@ -161,6 +163,7 @@ class Terms:
     latest: Mapping[str, float] = field(default_factory=dict)
     penalised: tuple[Penalised, ...] = ()
     quantiles: Mapping[str, tuple[float, ...]] = field(default_factory=dict)
+    carries: bool = False
 
     @property
     def shrunk(self) -> Bools:
@@ -330,6 +333,8 @@ class Terms:
             "quantiles": self.quantiles,
         }
         saved |= {name: dict(entries) for name, entries in optional.items() if entries}
+        if self.carries:
+            saved["carries"] = True
         if self.penalised:
             saved["penalised"] = [term._asdict() for term in self.penalised]
         if self.changing is not None:
@@ -384,6 +389,7 @@ class Terms:
                     for x in saved.get("penalised", ())
                 ),
                 {str(k): tuple(map(float, x)) for k, x in saved.get("quantiles", {}).items()},
+                bool(saved.get("carries")),
             )
             terms._check()
         except ModelError as error:

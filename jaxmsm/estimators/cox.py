@@ -71,8 +71,9 @@ def fit_cox(
         centre. A dict names the transitions that it acts on, as in `fit_parametric`.
     shared : dict, optional
         Terms with one coefficient for several transitions: ``{"age": ["a->b", "a->c"]}``.
-    missing : {"raise", "drop"}
-        What to do about subjects with a missing covariate or stratum.
+    missing : {"raise", "carry", "drop", "carry, drop"}
+        What to do about a missing covariate: use the subject's last known value, leave the subject
+        out, or the one and then the other. `jaxmsm.impute` fills in those that are never known.
     tol, max_iter, init, starts, substeps, share_knots, seed, progress
         As in `fit`. Each start first climbs without covariates, and `max_iter` counts the
         updates after that. An earlier fit as `init` brings its coefficients, and skips that climb.
