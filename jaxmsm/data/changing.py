@@ -77,7 +77,7 @@ def _of_subjects(panel: Panel, changes: Changes) -> tuple[Changes, Ints]:
 
 
 def _inserted(panel: Panel, changes: Changes, subject: Ints, possible: Bools) -> Panel:
-    """Add a row for each change that is at no visit. It has the states ``possible`` after a visit."""
+    """Add a row for each change that is at no visit, with the states ``possible`` by then."""
     n_visits, slack = len(panel.time), tolerance(panel.time.min(), panel.time.max())
     who = np.append(panel.subject, subject)
     when = np.append(panel.time, np.maximum(changes.time, panel.time[panel.first][subject]))

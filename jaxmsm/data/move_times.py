@@ -36,6 +36,7 @@ class MoveTimes:
 
     @classmethod
     def of(cls, panel: Panel) -> Self:
+        panel = panel.as_seen
         times, place = np.unique(np.clip(panel.time, *panel.span), return_inverse=True)
         even = (times - times[0]) / np.ptp(times)
         later = np.flatnonzero(panel.moved | (panel.exact & ~panel.first))

@@ -150,7 +150,7 @@ def categories_of(
 
 
 def as_missing(missing: object) -> tuple[bool, str]:
-    """Say whether an estimator's ``missing`` carries values forward, and what it does with the rest."""
+    """Say whether ``missing`` carries values forward, and what it does with the rest."""
     asked = several(missing.split(",") if isinstance(missing, str) else missing)
     actions = [str(action).strip() for action in asked]
     if actions not in (["raise"], ["drop"], ["carry"], ["carry", "drop"]):
@@ -172,11 +172,11 @@ def carried_forward(panel: Panel, names: Iterable[str]) -> Panel:
         if count := int((known[latest] & ~known & ~panel.last & ~panel.added).sum()):
             filled[name] = count
     panel = replace(panel, covariates=table)
-    if not filled:
+    if not (total := sum(filled.values())):
         return panel
     which = ", ".join(f"{quoted(name)}: {count:,}" for name, count in filled.items())
-    note = f"Carried the last known value into {counted(sum(filled.values()), 'empty cell')} ({which})."
-    return replace(panel.with_notes(note), counts=panel.counts | {"carried": sum(filled.values())})
+    note = f"Carried the last known value into {counted(total, 'empty cell')} ({which})."
+    return replace(panel.with_notes(note), counts=panel.counts | {"carried": total})
 
 
 def complete_cases(

@@ -66,7 +66,7 @@ class Design:
         return columns.T.reshape(columns.shape[1], *times.shape)
 
     def jumps(self, visit: Ints, left: Floats, right: Floats) -> tuple[Ints, Floats]:
-        """Give the stretch and the time of each jump of a subject's own, in stretches after visits."""
+        """Give the stretch and the time of each jump of a subject's own, as `own_jumps` does."""
         return own_jumps(self.spec, self.values, visit, left, right)
 
     @property

@@ -96,7 +96,7 @@ def fit_smooth(
     panel, design = design_for_parts(
         panel, parts, covariates, missing, shared=shared, trends=trends
     )
-    moves = MoveTimes.of(panel.as_seen)
+    moves = MoveTimes.of(panel)
     family = splines(panel, moves, strengths, segments, knots)
     free = [given is None for given in by_transition("knots", knots, panel.model, None)]
     finer = partial(_with_finer_knots, moves, free) if segments is None and any(free) else None

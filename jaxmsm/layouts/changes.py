@@ -1,5 +1,6 @@
 """Read a table of covariates that change between visits, each row of which holds from its time."""
 
+import os
 import re
 from dataclasses import replace
 
@@ -22,7 +23,8 @@ def with_changes(
 ) -> VisitRows:
     """Add the changes to records that were read from the ``visits``, whose ``time`` is named."""
     try:
-        table = read_table(source, [], decimal=options.decimal, encoding=options.encoding)
+        encoding = options.encoding if isinstance(source, str | os.PathLike) else None
+        table = read_table(source, [time], decimal=options.decimal, encoding=encoding)
         changes = _read(records, visits, table, time, options)
     except DataError as error:
         raise DataError(f"In `changes`: {error}") from None
