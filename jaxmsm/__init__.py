@@ -28,6 +28,7 @@ if TYPE_CHECKING:
     from jaxmsm.inference.markov import markov_test
     from jaxmsm.inference.pearson import pearson_test
     from jaxmsm.inference.prevalence import prevalence
+    from jaxmsm.inference.proportional import proportional_test
     from jaxmsm.inference.uniqueness import uniqueness
     from jaxmsm.inference.wald import visit_test, wald_test
     from jaxmsm.layouts.visits import Visits
@@ -73,6 +74,7 @@ __all__ = [
     "prepare",
     "prepare_continuous",
     "prevalence",
+    "proportional_test",
     "simulate",
     "simulation",
     "uniqueness",
@@ -108,6 +110,7 @@ _HOMES = {
     "prepare": "nonparametric.grid",
     "prepare_continuous": "estimators.custom",
     "prevalence": "inference.prevalence",
+    "proportional_test": "inference.proportional",
     "simulate": "simulation",
     "uniqueness": "inference.uniqueness",
     "visit_test": "inference.wald",

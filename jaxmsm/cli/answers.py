@@ -46,6 +46,8 @@ def check(options: Flags, panel: Panel, continuous: bool) -> None:
         options["covariates"] or options["covariates_on"] or options["strata"]
     ):
         raise ValueError("--by applies only with --covariates or --strata, and names one of them.")
+    if options["proportional_test"] and not (options["covariates"] or options["covariates_on"]):
+        raise ValueError("--proportional-test applies only with --covariates.")
     if options["profile"] or options["pearson_test"]:
         flag = "--profile" if options["profile"] else "--pearson-test"
         if not continuous:
@@ -111,6 +113,11 @@ def gather(shown: Presentation, options: Flags) -> Iterator[Answer]:
             ", which --sojourn lifts"
         )
         yield Answer("markov_test", caption, effects_of_time_in_state(fit))
+    if options["proportional_test"]:
+        caption = (
+            "A test of proportional hazards. A small p-value speaks for an effect that changes"
+        )
+        yield Answer("proportional_test", caption, jaxmsm.proportional_test(fit))
     if options["prevalence"]:
         caption = (
             "The number in each state by their latest record, and what the model expects of it"

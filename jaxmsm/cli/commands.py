@@ -299,6 +299,10 @@ def fit(
     markov_test: Annotated[
         bool, typer.Option("--markov-test", help="Test the Markov assumption.")
     ] = False,
+    proportional_test: Annotated[
+        bool,
+        typer.Option("--proportional-test", help="Test whether hazard ratios change with time."),
+    ] = False,
     prevalence: Annotated[
         bool, typer.Option("--prevalence", help="Compare observed and expected prevalence.")
     ] = False,

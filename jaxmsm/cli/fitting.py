@@ -38,6 +38,7 @@ FILES = (
     "life_expectancy.csv",
     "entry_probabilities.csv",
     "markov_test.csv",
+    "proportional_test.csv",
     "profile_intervals.csv",
     "wald_tests.csv",
     "fit.jaxmsm",

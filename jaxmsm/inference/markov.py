@@ -116,7 +116,16 @@ def _effects_among(
         return Effects.none().table(model)[_COLUMNS]
     design = design or build_design(panel, None)[1]
     design = _WithTimeInState.of(design, panel, since[:, model.sources[tested]], tested)
-    family = splines(panel, MoveTimes.of(panel), np.full(len(model.transitions), np.nan))
+    refit = with_smooth_baselines(fit, panel, design, progress)
+    table = refit.coefficients().query("term == ''").reset_index(drop=True)
+    return table.assign(estimate=table["estimate"].mask(table["status"] == "boundary"))[_COLUMNS]
+
+
+def with_smooth_baselines(
+    fit: Fit, panel: Panel, design: Design, progress: bool | None
+) -> SmoothFit:
+    """Fit the Markov model on which a test is made."""
+    family = splines(panel, MoveTimes.of(panel), np.full(len(panel.model.transitions), np.nan))
     options = settings("smooth", 1e-6, 1000)
     # Visits that depend on the state would pass for memory, so a part that explains them is kept.
     kept = {part.option: True for part, _ in fit._process.having(Records) if part.explains_times}
@@ -125,8 +134,7 @@ def _effects_among(
     )
     if not refit.converged:
         warn("The test's fit did not converge, so its p-values are unreliable.", ConvergenceWarning)
-    table = refit.coefficients().query("term == ''").reset_index(drop=True)
-    return table.assign(estimate=table["estimate"].mask(table["status"] == "boundary"))[_COLUMNS]
+    return refit
 
 
 def first_seen(panel: Panel) -> np.ndarray:

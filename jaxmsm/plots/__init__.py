@@ -19,7 +19,7 @@ from jaxmsm.plots.diagnostics import (
     outcome,
     prevalence,
 )
-from jaxmsm.plots.effects import effect, forest, frailties
+from jaxmsm.plots.effects import effect, forest, frailties, proportional_test
 from jaxmsm.plots.graph import diagram
 from jaxmsm.plots.subjects import decoded, histories
 
@@ -40,5 +40,6 @@ __all__ = [
     "outcome",
     "prevalence",
     "probabilities",
+    "proportional_test",
     "stacked",
 ]

@@ -1,5 +1,7 @@
 """Hazard ratios: as a forest plot, as curves, and for each centre."""
 
+import re
+
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
@@ -136,6 +138,45 @@ def effect(
     return ax
 
 
+def proportional_test(
+    table: pd.DataFrame, model: Model | str, term: str | None = None, *, unit: str | None = None,
+    ax: Axes | None = None,
+) -> Axes:  # fmt: skip
+    """Draw a term's hazard ratio against time, as one Newton step from the fit suggests it.
+
+    It is a sketch, to choose a model by. To report such an effect, fit ``s(time, by=x)``.
+
+    Parameters
+    ----------
+    table : DataFrame
+        As from `jaxmsm.proportional_test`, for a fit without strata.
+    model : Model or str
+    term : str, optional
+        A term of the table, or of ``coefficients()``. By default, that with the least p-value.
+    unit, ax
+        As in `effect`.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+    """
+    style.require(table, "term", "p_value")
+    if "drifts" not in table.attrs:
+        raise ValueError(
+            "This table has no effect to draw. Pass the test of a plain term as it came."
+        )
+    drifts = table.attrs["drifts"].table
+    columns = drifts["term"].unique().tolist()
+    wanted = table.sort_values("p_value")["term"] if term is None else [term]
+    for name in wanted:
+        if found := [x for x in columns if name in (x, re.sub(r"\[.*?\]", "", x))]:
+            rows = drifts[drifts["term"].isin(found)]
+            ax = effect(rows.assign(term="", value=rows["term"]), model, unit=unit, ax=ax)
+            ax.set_ylabel(f"Hazard ratio of {found[0] if len(found) == 1 else name}", **style.LABEL)
+            return ax
+    raise ValueError(f"{term!r} is not among the terms that can be drawn: {', '.join(columns)}.")
+
+
 def _short(value: object) -> str:
     return f"{value:.4g}" if isinstance(value, float) else str(value)
 
@@ -144,7 +185,7 @@ def _named(table: pd.DataFrame, columns: list[str], name: str) -> list[str]:
     """Name each row by its values in some columns, of which "value" is the covariate's own."""
     names = [name if column == "value" else column for column in columns]
     return [
-        ", ".join(f"{key} {_short(x)}" for key, x in zip(names, row, strict=True))
+        ", ".join(f"{key} {_short(x)}".strip() for key, x in zip(names, row, strict=True))
         for row in table[columns].to_numpy(object)
     ]
 

@@ -112,7 +112,7 @@ class Part(ABC):
         study, and `of` decides.
     """
 
-    kind: ClassVar[str]
+    kind: ClassVar[str] = ""
     place: ClassVar[int] = 9
     option: ClassVar[str] = ""
     kinds: ClassVar[dict[str, type["Part"]]] = {}
