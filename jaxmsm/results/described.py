@@ -73,6 +73,10 @@ class DescribedFit(ContinuousFit):
         violation = float(self._history["kkt_violation"][-1])
         tol = self.options["tol"]
         given = "".join(f" {name}: {text}." for name, text in self._constraints().items())
+        if count := self._sample.imputations:
+            given += (
+                f" It pools the fits of {count} imputed tables, and those figures are their means."
+            )
         sections = Sections(
             self._shape_in_words(),
             check=Check(violation <= tol, violation, tol),

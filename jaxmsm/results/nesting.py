@@ -69,6 +69,8 @@ def _check_comparable(smaller: Fit, larger: Fit) -> None:
             f"A {smaller._likelihood_type} fit and a {larger._likelihood_type} one have no "
             "chi-squared test between them. Compare their curves, or their goodness_of_fit."
         )
+    if smaller._sample.imputations or larger._sample.imputations:
+        raise ModelError("A pooled fit has no likelihood ratio. Use wald_test.")
     require_same_data(smaller._other_data, larger._other_data)
     if smaller._sample.robust or larger._sample.robust:
         raise ModelError(

@@ -53,10 +53,15 @@ class Sample:
     initial_size: float | None = None
     # Whether the errors allow for the number of clusters. They do not in files up to 0.3.0.
     small_sample: bool = False
+    # For a pooled fit, the number of tables, and the degrees of freedom that they leave.
+    imputations: int = 0
+    pooled_df: float | None = None
 
     @property
     def df(self) -> float:
         """The degrees of freedom of the t distribution in intervals and tests."""
+        if self.pooled_df is not None:
+            return self.pooled_df
         return self.n_clusters - 1 if self.n_clusters and self.small_sample else np.inf
 
     @property
@@ -94,8 +99,13 @@ class Sample:
             facts["Weights"] = f"sampling weights, with an effective sample size of {size:,.0f}"
         if self.robust:
             within = f", over {self.n_clusters:,} clusters" if self.n_clusters else ""
-            with_t = f", with t on {self.df:,} degrees of freedom" * (self.df < np.inf)
+            with_t = f", with t on {self.df:,.0f} degrees of freedom" * (self.df < np.inf)
             facts["Errors"] = f"robust{within}{with_t}"
+        if self.imputations:
+            facts["Pooled"] = (
+                f"{self.imputations} imputed tables, by Rubin's rules. The log-likelihood is their "
+                f"mean."
+            )
         return facts
 
     def cautions(self) -> tuple[str, ...]:
@@ -237,9 +247,18 @@ def describe(panel: Panel, design: Design | None = None) -> Sample:
 
 
 _READERS: dict[str, Callable[[Any], Any]] = {
-    **dict.fromkeys(["n_subjects", "n_visits", "n_clusters"], int),
+    **dict.fromkeys(["n_subjects", "n_visits", "n_clusters", "imputations"], int),
     **dict.fromkeys(
-        ["total_weight", "origin", "end", "unit_weight", "sound_start", "initial_size"], float
+        [
+            "total_weight",
+            "origin",
+            "end",
+            "unit_weight",
+            "sound_start",
+            "initial_size",
+            "pooled_df",
+        ],
+        float,
     ),
     **dict.fromkeys(["unit", "fingerprint", "covariate_fingerprint", "weight_type"], str),
     **dict.fromkeys(["mixed_entry", "delayed_entry", "small_sample"], bool),

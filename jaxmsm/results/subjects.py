@@ -25,6 +25,11 @@ from jaxmsm.results.sample import fingerprint_of
 def data_of(fit: Fit, visits: Unchecked = None) -> tuple[Panel, Design | None]:
     """Give the fit's own data, or `visits` once they are shown to be the same."""
     require_fit(fit)
+    if fit._sample.imputations:
+        raise DataError(
+            "A pooled fit has no one table of its own. Ask this of each fit before pooling. What "
+            'takes any subjects needs them as visits=, and bootstrap needs method="normal".'
+        )
     if visits is None:
         if fit._panel is None:
             raise DataError(
@@ -94,11 +99,12 @@ def subjects_of(
             raise DataError(
                 "This fit takes each first state as known. Give it at every first visit."
             )
-        earlier = len(panel.notes)
+        given = len(panel.ids)
         dropping = "missing_covariate" in sample.counts
         panel, design = _complete_cases(fit, panel, "drop" if dropping else "refuse")
-        for note in panel.notes[earlier:]:
-            warn(note, DataWarning)
+        for note in panel.notes if len(panel.ids) < given else ():
+            if "missing covariate" in note:
+                warn(note, DataWarning)
         followed = ~(panel.first & panel.last)[panel.first]
         same = [panel, panel.select(followed)] if not followed.all() else [panel]
         same = [one for one in same if fingerprint_of(one) == sample.fingerprint]
