@@ -23,10 +23,12 @@ if TYPE_CHECKING:
     from jaxmsm.inference.density import log_density
     from jaxmsm.inference.forecasts import forecast, log_likelihoods
     from jaxmsm.inference.goodness import goodness_of_fit
+    from jaxmsm.inference.imputation import impute
     from jaxmsm.inference.influence import influence
     from jaxmsm.inference.likelihood_ratio import likelihood_ratio_test
     from jaxmsm.inference.markov import markov_test
     from jaxmsm.inference.pearson import pearson_test
+    from jaxmsm.inference.pooling import pool
     from jaxmsm.inference.prevalence import prevalence
     from jaxmsm.inference.proportional import proportional_test
     from jaxmsm.inference.uniqueness import uniqueness
@@ -63,6 +65,7 @@ __all__ = [
     "fit_smooth",
     "forecast",
     "goodness_of_fit",
+    "impute",
     "influence",
     "likelihood_ratio_test",
     "load",
@@ -71,6 +74,7 @@ __all__ = [
     "markov_test",
     "pearson_test",
     "plots",
+    "pool",
     "prepare",
     "prepare_continuous",
     "prevalence",
@@ -100,6 +104,7 @@ _HOMES = {
     "fit_smooth": "estimators.smooth",
     "forecast": "inference.forecasts",
     "goodness_of_fit": "inference.goodness",
+    "impute": "inference.imputation",
     "influence": "inference.influence",
     "likelihood_ratio_test": "inference.likelihood_ratio",
     "load": "estimators.loading",
@@ -107,6 +112,7 @@ _HOMES = {
     "log_likelihoods": "inference.forecasts",
     "markov_test": "inference.markov",
     "pearson_test": "inference.pearson",
+    "pool": "inference.pooling",
     "prepare": "nonparametric.grid",
     "prepare_continuous": "estimators.custom",
     "prevalence": "inference.prevalence",

@@ -168,7 +168,7 @@ def _trends(panel: Panel, tested: list[_Term]) -> _Trends:
 
 
 class _Expansion(NamedTuple):
-    """The gradient and the curvature in the free values, and any robust variance of the gradient."""
+    """The gradient and the curvature in the free values, and any robust variance."""
 
     score: Floats
     curvature: Floats
