@@ -15,6 +15,7 @@ from jaxmsm.arrays import Bools, end_to_end
 from jaxmsm.data.panel import Panel
 from jaxmsm.design.matrix import Design
 from jaxmsm.design.strata import Strata, Stratum
+from jaxmsm.errors import DataError
 from jaxmsm.estimators import jumps
 from jaxmsm.estimators.assembly import common_fields
 from jaxmsm.estimators.init import Init
@@ -22,6 +23,8 @@ from jaxmsm.estimators.jackknife import with_jackknife
 from jaxmsm.estimators.jumps import Portion, Search
 from jaxmsm.fitting.loop import Solution, Status
 from jaxmsm.fitting.runtime import numerics
+from jaxmsm.model.labels import quoted
+from jaxmsm.nonparametric.objectives.base import JumpsPoint
 from jaxmsm.nonparametric.objectives.evaluation import Parameters
 from jaxmsm.nonparametric.objectives.proportional import CoxObjective
 from jaxmsm.nonparametric.problem import JumpsProblem, Start
@@ -31,6 +34,9 @@ from jaxmsm.results.nonparametric import NonparametricFit
 from jaxmsm.results.replicates import Estimate
 from jaxmsm.results.sample import FirstVisits
 from jaxmsm.results.stratified import StratifiedFit, stacked
+
+# From so many strata on, a bias of so many standard errors is refused.
+_MANY_STRATA, _MOST_BIAS = 5, 0.5
 
 Refit = Callable[[np.ndarray, np.ndarray], tuple[Estimate, bool]]
 
@@ -59,12 +65,30 @@ def estimate_in_strata(
     else:
         strata.require_effects_within(panel, design)
         found = jumps.climb(problem, _joined_start(starts, problems), panel, search)
+        _require_large_strata(strata, found.best.point, design, panel)
         fields = common_fields(panel, found.best, options, design, found.effects)
         fits = _of_each_stratum(
             problem, each, found._replace(effects=fields["_effects"]), panel.weights
         )
     fits = with_jackknife(problem, panel, fits, [*problem.members])
     return StratifiedFit(**fields, _strata=strata, _fits=tuple(fits), _frailty=fits[0]._frailty)
+
+
+def _require_large_strata(strata: Strata, point: JumpsPoint, design: Design, panel: Panel) -> None:
+    """Refuse hazard ratios that many small strata would inflate (Neyman and Scott 1948).
+
+    A move among m at risk, with a free jump of its own, makes a log hazard ratio about 1 / (2 m)
+    too large. That 1 / m is the jump. A moderate effect is √moves / 2 standard errors from zero.
+    """
+    acts = (design.spec.slots >= 0).any(axis=0)
+    moves = point.expected_moves[acts].sum() / panel.unit_weight
+    bias = point.untied.jumps[acts].sum() / (4 * np.sqrt(max(moves, 1.0)))
+    if len(strata.labels) >= _MANY_STRATA and bias > _MOST_BIAS:
+        raise DataError(
+            f"The {len(strata.labels)} strata of {quoted(strata.column)} are so small that their "
+            f"free baselines would push the hazard ratios away from 1. For centres or matched "
+            f'sets, pass frailty="{strata.column}" in place of `strata`. Or merge them into a few.'
+        )
 
 
 def _init_of(init: Any, strata: Strata, number: int) -> Init:

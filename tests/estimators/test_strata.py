@@ -193,3 +193,14 @@ def test_the_command_writes_every_stratum_and_their_difference(flags, table, tmp
         assert set(pd.read_csv(tmp_path / "out" / f"{name}.csv")["arm"]) == {"A", "B"}
     assert set(pd.read_csv(tmp_path / "out" / "groups.csv")["group"]) == {"A", "B", "B less A"}
     assert "<strong>arm = A</strong>" in (tmp_path / "out" / "report.html").read_text("utf-8")
+
+
+def test_many_small_strata_are_refused_since_they_inflate_hazard_ratios():
+    rng, x = np.random.default_rng(1), np.arange(400) % 2
+    table = pd.DataFrame({"time": rng.exponential(2.0**-x), "dead": 1, "x": x})
+    table = table.assign(pair=table.index // 2, site=table.index // 80)
+    visits = jaxmsm.Visits.from_events(table, {"dead": ("time", "dead")})
+    with pytest.raises(jaxmsm.DataError, match='frailty="pair"'):
+        jaxmsm.fit_cox(visits, "at_risk->dead", "x", strata="pair")
+    found = jaxmsm.fit_cox(visits, "at_risk->dead", "x", strata="site").coefficients().iloc[0]
+    assert found["ci_lower"] < 2 < found["ci_upper"]
