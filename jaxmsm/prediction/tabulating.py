@@ -1,7 +1,7 @@
 """From a quantity that is read off some curves to a tidy table, with intervals and warnings."""
 
 from collections.abc import Iterable, Mapping
-from typing import Any, NamedTuple, Self
+from typing import Any, NamedTuple, Self, cast
 
 import numpy as np
 import pandas as pd
@@ -282,8 +282,9 @@ class Tabulating:
         known = self._known(times, start, extrapolate)[:, None]
         columns = self._key_columns(times, keys)
         columns |= {name: np.where(known, v, np.nan).ravel() for name, v in values.items()}
-        at_risk = self._curves.at_risk(times)
-        if at_risk is not None:
+        each = [curves.at_risk(times) for curves in self._each_curves]
+        if all(counts is not None for counts in each):
+            at_risk = np.minimum.reduce(cast(list[np.ndarray], each))
             states = next(iter(keys.values()))
             columns["at_risk"] = (at_risk * can_leave(self.model))[:, states].ravel()
         return pd.DataFrame(columns)

@@ -19,6 +19,7 @@ from jaxmsm.prediction.jump_errors import read_jump_errors
 from jaxmsm.prediction.prediction import Prediction
 from jaxmsm.prediction.step_curves import Miscounted, StepCurves, hazards_of, jumps_and_stays
 from jaxmsm.prediction.tabulating import transition_columns
+from jaxmsm.prediction.uncertainty import Uncertainty
 from jaxmsm.process.part import Saved
 from jaxmsm.results.certificate import Bins, Certificate, TiedOrigins, read_tied
 from jaxmsm.results.effects import Effects
@@ -53,6 +54,8 @@ class NonparametricFit(WithFrailty):
     _miscounted: Miscounted = field(default_factory=Miscounted)
     # For a stratum: the weight of all the subjects whom its certificate is for.
     _study_weight: float | None = None
+    # Whether it is a stratum with too few subjects or clusters for intervals.
+    _too_small: bool = False
 
     @property
     def times(self) -> np.ndarray:
@@ -115,6 +118,11 @@ class NonparametricFit(WithFrailty):
     @property
     def _is_stratum(self) -> bool:
         return self._study_weight is not None
+
+    def _uncertainty_of(
+        self, resampled: Uncertainty | None, curves: CurvesOf
+    ) -> Uncertainty | None:
+        return None if self._too_small else resampled
 
     @property
     def _ties(self) -> tuple[Tie, ...]:

@@ -7,6 +7,7 @@ a contrast, spans all of them.
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import compress
 from typing import TYPE_CHECKING, Any, NoReturn
 
 import numpy as np
@@ -14,9 +15,9 @@ import pandas as pd
 
 from jaxmsm.arrays import Unchecked, end_to_end
 from jaxmsm.design.strata import Strata
-from jaxmsm.errors import DataError, ModelError
+from jaxmsm.errors import DataError, DataWarning, ModelError, warn
 from jaxmsm.model import Model
-from jaxmsm.model.labels import Label, find, quoted, typed
+from jaxmsm.model.labels import Label, find, listed, quoted, typed
 from jaxmsm.prediction.curves import Curves
 from jaxmsm.prediction.mixed_curves import MixedCurves
 from jaxmsm.prediction.population import row_weights
@@ -32,6 +33,11 @@ from jaxmsm.storage.archive import Contents, Reader, require
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+
+# A stratum needs so many subjects or clusters for an interval, and so do any that make up this
+# share of a mean.
+LEAST_UNITS, _LARGE_SHARE = 6, 0.2
 
 
 def stacked(estimates: Sequence[Estimate], places: list[slice]) -> Estimate:
@@ -193,9 +199,22 @@ class StratifiedFit(WithFrailty):
                 estimates = tuple(self._of_stratum(each, number) for each in draws.estimates)
                 draws = replace(draws, estimates=estimates)
             weight = (self if self._shared else fit)._sample.total_weight
-            return replace(fit, _draws=draws, _wald_level=self._wald_level, _study_weight=weight)
+            return replace(
+                fit,
+                _draws=draws,
+                _wald_level=self._wald_level,
+                _study_weight=weight,
+                _too_small=self._too_few(fit),
+            )
 
         return [completed(number, fit) for number, fit in enumerate(self._fits)]
+
+    def _too_few(self, stratum: NonparametricFit) -> bool:
+        """Say whether a stratum has too few subjects or clusters to show how they vary."""
+        sample = stratum._sample
+        if self._sample.n_clusters:
+            return (sample.n_clusters or 1) < LEAST_UNITS
+        return (sample.n_subjects if sample.robust else sample.total_weight) < LEAST_UNITS
 
     def _mixed(self, parts: dict[int, Prediction], totals: np.ndarray) -> Prediction:
         """Give the mean of some strata's predictions, with the errors of the whole fit."""
@@ -210,7 +229,16 @@ class StratifiedFit(WithFrailty):
 
         exact, quick = map(list, zip(*(part._curves_of for part in parts.values()), strict=True))
         prediction = self._prediction(mixing(exact), None if quick == exact else mixing(quick))
-        notes = (note for part in parts.values() for note in part.notes)
+        notes = [note for part in parts.values() for note in part.notes]
+        small = np.array([self._too_few(self._fits[number]) for number in parts])
+        if prediction._uncertainty is not None and totals @ small > _LARGE_SHARE * totals.sum():
+            names = listed((self._strata.name(number) for number in compress(parts, small)), 5)
+            units = "clusters" if self._sample.n_clusters else "subjects"
+            notes.append(
+                f"There are no intervals, since {names} has fewer than {LEAST_UNITS} {units}."
+            )
+            warn(notes[-1], DataWarning)
+            prediction._parts = prediction._curves, None, prediction._unit
         prediction.notes = tuple(
             dict.fromkeys(x.replace("whole study", "whole stratum") for x in notes)
         )

@@ -204,3 +204,22 @@ def test_many_small_strata_are_refused_since_they_inflate_hazard_ratios():
         jaxmsm.fit_cox(visits, "at_risk->dead", "x", strata="pair")
     found = jaxmsm.fit_cox(visits, "at_risk->dead", "x", strata="site").coefficients().iloc[0]
     assert found["ci_lower"] < 2 < found["ci_upper"]
+
+
+def test_a_stratum_of_few_subjects_or_clusters_has_no_intervals():
+    rng = np.random.default_rng(2)
+    table = pd.DataFrame(
+        {"time": rng.exponential(size=200), "dead": 1, "clinic": np.arange(200) // 20}
+    )
+    table = table.assign(few=table.index < 3, two_clinics=table["clinic"] < 2)
+    for column, options in ("few", {}), ("two_clinics", {"cluster": "clinic"}):
+        visits = jaxmsm.Visits.from_events(table, {"dead": ("time", "dead")}, **options)
+        fit = jaxmsm.fit(visits, "at_risk->dead", strata=column)
+        with pytest.warns(jaxmsm.DataWarning, match="fewer than 6"):
+            small = fit.predict({column: True})
+        large = fit.predict({column: False})
+        compared = jaxmsm.contrast(large, small).state_probabilities(0.05)
+        assert "p_value" not in compared
+        assert compared["at_risk"][0] == small.state_probabilities(0.05)["at_risk"][0]
+        assert "std_error" in large.state_probabilities(0.05)
+        assert sum("std_error" in x.state_probabilities(0.05) for x in fit.strata.values()) == 1
