@@ -176,6 +176,7 @@ def build_design(
     centre, spread = _moments(panel, spec, raw, used)
     if proportional:
         spec = replace(spec, centre=centre, spread=spread)
+        _require_main_effects_of_time(spec, trends or ())
     if spec.timed or not proportional:
         spec = _with_mean_subject(panel, spec, values, needed, fixed, used)
     design = _design(spec, values, raw, fixed, used)
@@ -244,7 +245,7 @@ def _without_trends(
             f"effect that changes with time, write s({CLOCK}, by=x)."
         )
     kept = [
-        [term for term in formula if re.sub(r"\s|n(um)?py?\.", "", ":".join(term)) not in spanned]
+        [term for term in formula if _as_trend(":".join(term)) not in spanned]
         for formula, spanned in zip(terms, trends, strict=True)
     ]
     notes = [
@@ -255,6 +256,41 @@ def _without_trends(
         if term not in left
     ]
     return panel.with_notes(*notes), kept
+
+
+def _as_trend(term: str) -> str:
+    return re.sub(r"\s|n(um)?py?\.", "", term)
+
+
+def _require_main_effects_of_time(spec: Terms, trends: Sequence[Collection[str]]) -> None:
+    """Refuse x:f(time) where the baseline cannot follow f, and x is far from zero.
+
+    Only a subject with x = 0 would have the baseline's shape, so the coefficient would be spent on
+    keeping everyone else near it.
+    """
+    for slots, spanned in zip(spec.slots.T, trends, strict=False):
+        present = {
+            frozenset(f for f, _ in spec.columns[j].parts) for j in np.flatnonzero(slots >= 0)
+        }
+        for pair in (
+            sorted(term, key=spec.timed.__contains__) for term in present if len(term) == 2
+        ):
+            x, shape = (spec.factors[f] for f in pair)
+            alone = [j for j, column in enumerate(spec.columns) if column.parts == ((pair[0], 0),)]
+            if shape.expression.variables != [CLOCK] or pair[1] not in spec.timed or x.levels:
+                continue
+            follows = frozenset(pair[1:]) in present or _as_trend(shape.name) in spanned
+            if (
+                alone
+                and not follows
+                and abs(spec.centre[alone[0]]) > _FAR_FROM_ZERO * spec.spread[alone[0]]
+            ):
+                raise ModelError(
+                    f"The baseline cannot follow {shape.name}, so the coefficient of "
+                    f"{x.name}:{shape.name} would depend on where {x.name} has its zero, which is "
+                    f"far from the data. Write center({x.name}):{shape.name}, or s({CLOCK}, "
+                    f"by={x.name})."
+                )
 
 
 def _learn(
@@ -377,6 +413,8 @@ def _design(spec: Terms, values: dict[str, Any], raw: Floats, fixed: Floats, use
     return Design(matrix, spec, np.where(used, fixed, np.nan), within)
 
 
+# In standard deviations. A column of zeros and ones is within it, unless over 80% are ones.
+_FAR_FROM_ZERO = 2.0
 # A column counts as a combination of others when this share of its length is left, as in R's lm.
 _COLLINEAR = 1e-7
 

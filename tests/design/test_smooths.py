@@ -163,3 +163,13 @@ def test_the_command_writes_the_curves_and_the_test(table, tmp_path):
     assert done.exit_code == 0, done.output
     assert len(pd.read_csv(tmp_path / "out" / "effects.csv")) == 150
     assert pd.read_csv(tmp_path / "out" / "proportional_test.csv")["df"].tolist() == [1] * 3
+
+
+def test_a_step_in_time_may_not_depend_on_where_a_covariate_has_its_zero(table):
+    table = table.assign(age=60 + 5 * table["x"])
+    with pytest.raises(ModelError, match=r"center\(age\):I\(time > 3\)"):
+        jaxmsm.fit_smooth(table, DATED, covariates={"2->3": "age + age:I(time > 3)"})
+    for formula in "age + center(age):I(time > 3)", "age * I(time > 3)", "age + age:time":
+        fit = jaxmsm.fit_smooth(table, DATED, covariates={"2->3": formula})
+        found = fit.effect("age", 65, reference=60, at={"time": [2, 6]})
+        assert (np.abs(found["estimate"] - 0.4) < 2.5 * found["std_error"]).all()
