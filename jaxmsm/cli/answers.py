@@ -80,7 +80,7 @@ def gather(shown: Presentation, options: Flags) -> Iterator[Answer]:
         whose = f", if all subjects had each value of {options['by']}, with differences"
         # Strata can begin at different times.
         start = max(shown.start, *(group._curves.start for group in groups.values()))
-        times = round_times(start, max(group._curves.end for group in groups.values()))
+        times = round_times(start, min(group._curves.end for group in groups.values()))
         table = _stacked(groups, lambda group: group.state_probabilities(times, start))
         yield Answer("groups", f"The probability of each state{whose}", table)
     if options["life_expectancy"] is not None:

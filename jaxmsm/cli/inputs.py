@@ -75,7 +75,7 @@ def read_visits(options: Flags) -> VisitRows:
     if (
         options["missing"] is not None
         and options["covariates"] is None
-        and not options.get("covariates_on")
+        and not any(map(options.get, ["covariates_on", "strata", "frailty"]))
     ):
-        raise ValueError("--missing applies only with --covariates.")
+        raise ValueError("--missing applies only with --covariates, --strata or --frailty.")
     return read_layout(options)

@@ -102,6 +102,10 @@ def _terms(formula: object, expressions: dict[str, Expression]) -> list[Term]:
         for factor in term.factors:
             plain = factor.eval_method.value == "lookup"
             name = masked.restore(factor.expr, bare=plain)
+            if name.startswith("strata("):
+                raise ModelError(
+                    'In place of strata() in a formula, pass strata="column" to fit_cox.'
+                )
             expression = Expression(f"Q({name!r})" if plain else name)
             if not expression.variables:
                 raise ModelError(f"The term {quoted(name)} is constant. Remove it.")

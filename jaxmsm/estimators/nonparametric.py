@@ -18,6 +18,7 @@ def fit(
     model: Any,
     *,
     strata: str | None = None,
+    missing: str = "raise",
     method: str = "npmle",
     criterion: str | None = None,
     tol: float | None = None,
@@ -40,6 +41,8 @@ def fit(
     strata : str, optional
         A column with one value for each subject, such as the arm of a trial. Each value gets
         intensities of its own, which `predict` and `contrast` compare.
+    missing : {"raise", "drop"}
+        What to do about subjects with no stratum.
     method : {"npmle", "multinomial", "poisson", "canonical", "multinoulli"}
         The default climbs to a point that meets the KKT conditions. The others are the
         EM algorithms of Gomon and Putter (2024), update for update.
@@ -104,4 +107,4 @@ def fit(
     search = Search(options, init, starts, progress)
     if strata is None:
         return estimate(panel, search)
-    return estimate_in_strata(Strata.complete_cases(panel, strata, "refuse"), strata, search)
+    return estimate_in_strata(Strata.complete_cases(panel, strata, missing), strata, search)

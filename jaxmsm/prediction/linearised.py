@@ -109,6 +109,8 @@ class Linearised:
             return symmetric_interval(estimate, std_error, self.level, self.df)
         return wald_interval(estimate, std_error, ceiling, self.level, self.df)
 
+    # A ratio may be infinite, and then has no standard error.
+    @np.errstate(invalid="ignore", over="ignore")
     def _std_errors(self, quantity: Quantity, times: np.ndarray) -> np.ndarray:
         tape = _Tape()
         curves = _taped(self.curves, tape)

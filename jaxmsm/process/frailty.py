@@ -109,9 +109,11 @@ class Frailty(RandomEffect):
     def asked_for(cls, panel: Panel, asked: object) -> Self:
         """Give the part from its option alone."""
         column, loads = _parse(asked, panel.model)
-        is_id = find(column, [panel.column_names.get("id", "id")])
+        is_id = "id" in panel.column_names and find(column, [panel.column_names["id"]])
         names = [text_of(name) for name in panel.covariates.columns]
-        return cls(None if is_id or (column == "id" and not find(column, names)) else column, loads)
+        return cls(
+            None if is_id or (find(column, ["id"]) and not find(column, names)) else column, loads
+        )
 
     def complete_cases(self, panel: Panel, missing: str) -> Panel:
         if self.column is None:

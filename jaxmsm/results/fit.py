@@ -23,7 +23,7 @@ from jaxmsm.prediction.population import (
 from jaxmsm.prediction.prediction import Prediction, Replicates
 from jaxmsm.process.roles import Given, Latent
 from jaxmsm.results.effect_curves import WithEffectCurves
-from jaxmsm.results.estimated import SubjectValues, needs_covariates
+from jaxmsm.results.estimated import SubjectValues
 from jaxmsm.results.saving import contents_of
 from jaxmsm.results.summary import Summary, summary_of
 from jaxmsm.simulation import requests, studies
@@ -296,7 +296,10 @@ class _CoefficientsOnly(Replicates):
 
     @property
     def _curves(self) -> Curves:
-        raise needs_covariates()
+        raise ModelError(
+            "This fit has covariates or strata, so its curves differ between subjects. Ask "
+            "predict({name: value, ...}).replicates for them."
+        )
 
 
 def frozen(values: np.ndarray) -> np.ndarray:
