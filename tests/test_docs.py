@@ -10,7 +10,7 @@ import pytest
 
 ROOT = Path(__file__).parent.parent
 BLOCK = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
-PUBLIC = re.compile(r'(?:Visits|read_csv)\("((?:paquid|cav|fev)\.csv)"')
+PUBLIC = re.compile(r'(?:Visits|read_csv)\("((?:paquid|cav|fev|nafld)\.csv)"')
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
 
