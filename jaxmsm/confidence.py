@@ -4,6 +4,7 @@ With clusters, ``df`` is their number less one, and the t distribution takes the
 Otherwise it is infinite.
 """
 
+from collections.abc import Mapping
 from statistics import NormalDist
 from typing import NamedTuple
 
@@ -93,13 +94,21 @@ class WaldTest(NamedTuple):
     p_value: float
 
 
+def differences(names: list[int], counterparts: Mapping[int, int]) -> np.ndarray:
+    """Give contrasts of some estimates: each less its counterpart, or alone if it has none."""
+    each = np.eye(len(names))
+    less = [each[names.index(counterparts[x])] if x in counterparts else 0 * each[0] for x in names]
+    return each - np.reshape(less, each.shape)
+
+
 def joint_test(
     values: np.ndarray,
     covariance: np.ndarray,
     df: float = np.inf,
     penalties: np.ndarray | None = None,
+    contrasts: np.ndarray | None = None,
 ) -> WaldTest | None:
-    """Test that some estimates are zero, if any of them varies.
+    """Test that some estimates, or the rows of ``contrasts`` of them, are zero, if any varies.
 
     Their covariance may be singular. The statistic is chi-squared, or with clusters Hotelling's T²
     for two samples. Its p-value is NaN if the clusters are too few for so many estimates.
@@ -109,18 +118,19 @@ def joint_test(
     those shares as weights, and is scaled to the chi-square of the same mean and variance
     (Satterthwaite 1946).
     """
-    if not (free := np.diag(covariance) > 0).any():
+    contrasts = np.eye(len(values)) if contrasts is None else contrasts
+    tested = contrasts @ covariance @ contrasts.T
+    if not (free := np.diag(tested) > 0).any():
         return None
-    sizes = np.sqrt(np.diag(covariance)[free])
-    variances, axes = np.linalg.eigh(covariance[np.ix_(free, free)] / np.outer(sizes, sizes))
+    sizes = np.sqrt(np.diag(tested)[free])
+    variances, axes = np.linalg.eigh(tested[np.ix_(free, free)] / np.outer(sizes, sizes))
     kept = variances > 1e-9
-    statistic = float(((values[free] / sizes @ axes[:, kept]) ** 2 / variances[kept]).sum())
+    to_standard = contrasts[free].T / sizes @ axes[:, kept] / np.sqrt(variances[kept])
+    statistic = float(((values @ to_standard) ** 2).sum())
     rank: float = int(kept.sum())
-    if penalties is not None and penalties[free].any():
-        errors = sizes[:, None] * axes[:, kept] * np.sqrt(variances[kept])
-        shares = np.maximum(
-            1 - np.linalg.eigvalsh(errors.T * penalties[free] @ errors), _LEAST_SHARE
-        )
+    if penalties is not None and penalties.any():
+        errors = covariance @ to_standard
+        shares = np.maximum(1 - np.linalg.eigvalsh(errors.T * penalties @ errors), _LEAST_SHARE)
         scale = shares @ shares / shares.sum()
         statistic, rank = float(statistic / scale), float(shares.sum() / scale)
     if np.isinf(df):

@@ -93,6 +93,39 @@ class Covariate:
         basis = [any(factors[f].is_curve for f, _ in x.parts) for x in self.terms.columns]
         return np.asarray((self.terms.slots[self.columns & basis] >= 0).any(axis=0))
 
+    def counterparts(self, transition: int) -> dict[int, int]:
+        """Pair each column of a group with that of the first group, where every group has one.
+
+        In s(x, by=sex) or x:sex, sex has no effect if the pairs are equal, not if they are zero.
+        """
+        sets: dict[object, list[int]] = {}
+        sizes: dict[object, int] = {}
+        for j in np.flatnonzero(self.columns & (self.terms.slots[:, transition] >= 0)).tolist():
+            parts = self.terms.columns[j].parts
+            for f, k in parts:
+                factor = self.terms.factors[f]
+                if (count := self._groups_in(factor)) > 1:
+                    key = f, k % (factor.width // count), frozenset(parts) - {(f, k)}
+                    sets.setdefault(key, []).append(j)
+                    sizes[key] = count
+        return {j: x[0] for key, x in sets.items() if len(x) == sizes[key] for j in x}
+
+    def _groups_in(self, factor: Factor) -> int:
+        """Count the covariate's groups, if the factor has columns for each."""
+        if factor.expression.by == self.variable:
+            # In a curve of the time the first group has the baseline, and no columns.
+            if factor.expression.without_by().code.startswith((f"s({CLOCK})", f"s({CLOCK},")):
+                return 0
+            return len({group for group, _ in factor.bends})
+        return len(factor.levels or ()) * (factor.expression.variables == [self.variable])
+
+    @cached_property
+    def levels(self) -> dict[str, tuple[str, ...]]:
+        """The categories of each covariate that has them, or that the formula gives them."""
+        own = {name: levels for name, levels in self.terms.variables.items() if levels}
+        made = {x.expression.category: x.levels for x in self.terms.factors if x.levels}
+        return own | {name: levels for name, levels in made.items() if name}
+
     @cached_property
     def partners(self) -> list[str]:
         """The other covariates on which its effect depends, and perhaps the time."""
@@ -131,7 +164,7 @@ class Covariate:
             values = [x for x in self._usual(self.name, span) if x != reference]
         for name in self.partners:
             if name not in given:
-                along = name == self.axis or self.terms.variables.get(name)
+                along = name == self.axis or self.levels.get(name)
                 given[name] = (
                     self._along(name, span, points) if along else [self._middle(name, span)]
                 )
@@ -169,19 +202,19 @@ class Covariate:
     def _middle(self, name: str, span: tuple[float, float] = (0, 0)) -> Any:
         """Give the median, or the reference category."""
         usual = self._usual(name, span)
-        quantiles = None if self.terms.variables.get(name) else self._quantiles(name, span)
+        quantiles = None if self.levels.get(name) else self._quantiles(name, span)
         return usual[0] if quantiles is None or len(set(quantiles)) < 3 else quantiles[2]
 
     def _usual(self, name: str, span: tuple[float, float]) -> list[Any]:
         """Give the categories or the quartiles, or if those are equal the two extremes."""
-        if levels := self.terms.variables.get(name):
+        if levels := self.levels.get(name):
             return list(typed(levels))
         quartiles = self._quantiles(name, span)[[1, 3]]
         return list(quartiles if np.ptp(quartiles) else self.terms.ranges.get(name, quartiles))
 
     def _along(self, name: str, span: tuple[float, float], points: int) -> list[Any]:
         """Give values over the middle 95%, or the few that there are."""
-        if self.terms.variables.get(name) or len(set(self._quantiles(name, span))) < 3:
+        if self.levels.get(name) or len(set(self._quantiles(name, span))) < 3:
             return self._usual(name, span)
         quantiles = self._quantiles(name, span)
         few = points <= len(quantiles)

@@ -33,6 +33,31 @@ def clock_name(panel: Panel) -> str | None:
     return None if find(CLOCK, [*map(text_of, panel.covariates.columns)]) else CLOCK
 
 
+def refuse_follow_up_as_time(panel: Panel, expressions: Iterable[Expression]) -> None:
+    """Refuse a covariate called time where the clock must have been meant.
+
+    Many tables keep the length of follow-up under that name, beside a copy in another unit.
+    """
+    naming = [expression for expression in expressions if CLOCK in expression.variables]
+    if (
+        not naming
+        or clock_name(panel)
+        or isinstance(given := variable(panel, CLOCK), pd.Categorical)
+    ):
+        return
+    by_subject = pd.Series(given).groupby(panel.subject)
+    followed = pd.Series(panel.time[panel.last] - panel.time[panel.first])
+    is_fixed = by_subject.nunique().max() == 1 and min(followed.nunique(), len(set(given))) > 1
+    if any(x.by for x in naming) or (
+        is_fixed and by_subject.first().corr(followed, "spearman") > 0.5
+    ):
+        raise DataError(
+            f"The formula names {quoted(CLOCK)}, and the table has a covariate of that name, such "
+            "as a length of follow-up. Drop that column to mean the study's clock, or rename it to "
+            "use it as a covariate."
+        )
+
+
 def column_of(panel: Panel, name: str, user: str | None = None) -> pd.Series:
     """Give the column that a formula names, or that some other ``user`` does."""
     names = [*map(text_of, panel.covariates.columns)]

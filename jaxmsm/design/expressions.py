@@ -12,7 +12,7 @@ import keyword
 import re
 import unicodedata
 from collections.abc import Callable, Iterator, Mapping
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -201,6 +201,20 @@ class Expression:
             raise
         except (ValueError, TypeError, LookupError, ArithmeticError) as error:
             raise DataError(f"The term {quoted(self.code)} cannot be computed: {error}") from None
+
+    def without_by(self) -> "Expression":
+        """Give the curve of a smooth term, for everyone alike."""
+        call = cast(ast.Call, self._tree)
+        kept = [word for word in call.keywords if word.arg != "by"]
+        return Expression(ast.unparse(ast.Call(call.func, call.args, kept)))
+
+    @property
+    def category(self) -> str | None:
+        """The column, if the expression is one, or makes categories of one as it is."""
+        tree = self._tree
+        return _column(
+            tree.args[0] if isinstance(tree, ast.Call) and _function(tree) == "C" else tree
+        )
 
     def added_to(self, name: str) -> list[str]:
         """Give the columns that the expression adds to one, as ``born + time`` does to the time."""

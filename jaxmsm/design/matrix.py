@@ -11,13 +11,15 @@ import pandas as pd
 
 from jaxmsm.arrays import Bools, Floats, Ints
 from jaxmsm.data.panel import Panel, at_risk
-from jaxmsm.design import changes, parsing
+from jaxmsm.design import changes, parsing, smooths
 from jaxmsm.design.covariates import (
     as_missing,
     carried_forward,
     categories_of,
     clock_name,
     complete_cases,
+    refuse_follow_up_as_time,
+    variable,
 )
 from jaxmsm.design.expressions import Expression
 from jaxmsm.design.jumps import own_jumps
@@ -102,6 +104,7 @@ def build_design(
     terms, other_terms, by_name = parsing.parse(covariates, panel.model, others)
     kinds, count = [others[key] for key in other_terms], len(terms)
     clock = clock_name(panel)
+    refuse_follow_up_as_time(panel, by_name.values())
     if any(clock in expression.variables for expression in by_name.values()):
         panel, terms = _without_trends(panel, terms, trends)
     for key, formula in other_terms.items():
@@ -111,7 +114,7 @@ def build_design(
                 f"The formula for {quoted(key)} cannot have an offset, or the {CLOCK}. To use the "
                 "time of each visit, copy it to a column with another name."
             )
-    terms = [*terms, *other_terms.values()]
+    terms = [_with_own_curves(panel, x, by_name) for x in (*terms, *other_terms.values())]
     in_use = {name for formula in terms for term in formula for name in term}
     by_name = {name: expression for name, expression in by_name.items() if name in in_use}
     expressions = list(by_name.values())
@@ -256,6 +259,26 @@ def _without_trends(
         if term not in left
     ]
     return panel.with_notes(*notes), kept
+
+
+def _with_own_curves(
+    panel: Panel, formula: list[parsing.Term], by_name: dict[str, Expression]
+) -> list[parsing.Term]:
+    """Add s(x) to s(x, by=dose), which only says how the effect of the dose changes with x.
+
+    There is no need if the formula has x without the dose, or if x is the time.
+    """
+    for term in formula:
+        for smooth in (by_name[name] for name in term):
+            if smooth.by is None or smooths.are_groups(variable(panel, smooth.by)):
+                continue
+            curve = smooth.without_by()
+            held = ({x for name in other for x in by_name[name].variables} for other in formula)
+            has_it = any(x >= {*curve.variables} and smooth.by not in x for x in held)
+            if not has_it and curve.variables != [clock_name(panel)]:
+                by_name.setdefault(curve.code, curve)
+                formula = [(curve.code,), *formula]
+    return formula
 
 
 def _as_trend(term: str) -> str:

@@ -1,7 +1,7 @@
 """The columns of ``s(x)``: a straight line in x, and the bends of a cubic spline about it.
 
 They are those of a smooth baseline, and so is the penalty on the bends. With ``by``, they are
-multiplied by a standardised number, or repeated for each category.
+repeated for each group, or multiplied by a standardised number.
 """
 
 from functools import lru_cache
@@ -13,12 +13,17 @@ import pandas as pd
 from jaxmsm.arrays import Floats
 from jaxmsm.design.knots import Knots
 from jaxmsm.errors import NoValueError
-from jaxmsm.model.labels import quoted
+from jaxmsm.model.labels import quoted, text_of
 
 SEGMENTS, MOST_SEGMENTS = 10, 40
 # The knots' density is this power of the values'. So a far outlier takes few of them.
 _CROWDING = 0.125
 _MOST_CATEGORIES = 15
+
+
+def are_groups(by: Any) -> bool:
+    """Say whether a column holds categories, or two numbers that stand for them."""
+    return isinstance(by, pd.Categorical) or pd.Series(by).nunique() == 2
 
 
 def learn(
@@ -42,6 +47,8 @@ def learn(
         if not 1 < len(seen) <= _MOST_CATEGORIES:
             raise ValueError(f"`by` takes from 2 to {_MOST_CATEGORIES} categories.")
         state["categories"] = seen[of_time:]
+    elif by is not None and not of_time and are_groups(by):
+        state["categories"] = np.unique(by).tolist()
     elif by is not None:
         mean = np.average(by, weights=weights)
         if not (deviation := np.sqrt(np.average((by - mean) ** 2, weights=weights))) > 0:
@@ -58,10 +65,18 @@ def columns(x: Floats, by: Any, state: dict[str, Any], timed: bool) -> Floats:
     x = np.clip(x, edges[0], edges[-1]) if timed else x
     basis = np.vstack([2 * (x - edges[0]) / np.ptp(edges) - 1, _knots(*edges).bends(x)]).T
     if "categories" in state:
-        return np.hstack([basis * np.asarray(by == name)[:, None] for name in state["categories"]])
+        return np.hstack([basis * share[:, None] for share in _shares(by, state["categories"])])
     if by is None:
         return basis
     return basis * ((np.asarray(by, dtype=float) - state["mean"]) / state["deviation"])[:, None]
+
+
+def _shares(by: Any, groups: list[Any]) -> list[np.ndarray]:
+    """Give each row's share in each group. A number between the two, as their mean is, has both."""
+    if isinstance(by, pd.Categorical):
+        return [np.asarray(by == name) for name in groups]
+    second = (np.asarray(by, dtype=float) - groups[0]) / (groups[1] - groups[0])
+    return [1 - second, second]
 
 
 @lru_cache(maxsize=64)
@@ -72,5 +87,5 @@ def _knots(*edges: float) -> Knots:
 
 def parts(state: dict[str, Any]) -> list[tuple[str, int]]:
     """Give each column's category, as text to follow the term's name, and its bend. A line is 0."""
-    names = [f"[{name}]" for name in state.get("categories", ())] or [""]
+    names = [f"[{text_of(name)}]" for name in state.get("categories", ())] or [""]
     return [(name, bend) for name in names for bend in range(len(state["edges"]) + 1)]

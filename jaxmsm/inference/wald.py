@@ -2,12 +2,14 @@
 
 import re
 from collections.abc import Sequence
+from typing import cast
 
 import numpy as np
 import pandas as pd
 
-from jaxmsm.confidence import WaldTest, joint_test
-from jaxmsm.design.terms import Column, Terms
+from jaxmsm.confidence import WaldTest, differences, joint_test
+from jaxmsm.design.comparisons import Covariate
+from jaxmsm.design.terms import Terms
 from jaxmsm.errors import ModelError
 from jaxmsm.model.labels import listed
 from jaxmsm.process.constraints import locate
@@ -26,7 +28,8 @@ def wald_test(fit: Fit, terms: str | Sequence[str]) -> WaldTest:
     ----------
     fit : Fit
     terms : str or list of str
-        Covariates such as `"sex"`, each with every term that holds it, on all transitions. Or
+        Covariates such as `"sex"`, each with every term that holds it, on all transitions. If
+        each of its groups has its own curve or slope, their differences are tested. Or
         single terms, such as `"sex:time"` or `"s(bmi)"`. Or names from `estimates()`, which may
         hold ``*``. Those are tested for 0 on their link scales, so a Weibull's shape is tested for
         1.
@@ -46,13 +49,15 @@ def wald_test(fit: Fit, terms: str | Sequence[str]) -> WaldTest:
     """
     require_fit(fit)
     links, covariance, of_terms = _named_values(fit)
-    names, rows = list(covariance.index), set[int]()
+    names, spec = list(covariance.index), cast(Terms, fit._effects.terms)
+    each = []
     for given in [terms] if isinstance(terms, str) else terms:
-        of_term = [
-            k for k, column in of_terms.items() if _is_term(str(given), column, fit._effects.terms)
-        ]
-        rows |= set(of_term or locate(names, given, "terms", patterns=True))
-    chosen, penalties = sorted(rows), None
+        rows = [k for k, (j, _) in of_terms.items() if _is_term(str(given), j, spec)]
+        rows = rows or list(locate(names, given, "terms", patterns=True))
+        each.append((rows, differences(rows, _counterparts(str(given), of_terms, spec))))
+    chosen, penalties = sorted({k for rows, _ in each for k in rows}), None
+    spread = [x @ np.equal.outer(rows, chosen) for rows, x in each]
+    contrasts = np.vstack([np.zeros((0, len(chosen))), *spread])
     if isinstance(fit, ContinuousFit) and fit._penalised:
         penalties = fit._maximum.penalties_on_links(chosen)
     values = links[chosen]
@@ -62,7 +67,7 @@ def wald_test(fit: Fit, terms: str | Sequence[str]) -> WaldTest:
             f"{listed(lacking, 5)} has no standard error, so there is no Wald test. Name the other "
             "parameters, give it a prior, or use likelihood_ratio_test."
         )
-    if (test := joint_test(values, matrix, fit._df, penalties)) is None:
+    if (test := joint_test(values, matrix, fit._df, penalties, contrasts)) is None:
         raise ModelError("There is nothing to test: name a term or a parameter that is not fixed.")
     if np.isnan(test.p_value):
         raise ModelError(
@@ -100,15 +105,15 @@ def visit_test(fit: Fit) -> WaldTest:
     return test
 
 
-def _named_values(fit: Fit) -> tuple[np.ndarray, pd.DataFrame, dict[int, Column]]:
+def _named_values(fit: Fit) -> tuple[np.ndarray, pd.DataFrame, dict[int, tuple[int, int]]]:
     """Give a fit's named parameters on their link scales, and their covariance.
 
-    Give also, by the row of each coefficient, its column of the design.
+    Give also, by the row of each coefficient, its column of the design and its transition.
     """
-    terms, of_terms = fit._effects.terms, list[Column]()
+    terms, of_terms = fit._effects.terms, list[tuple[int, int]]()
     if terms is not None:
-        by_name = {column.name: column for column in terms.columns}
-        of_terms = [by_name[name] for _, _, name in terms.rows()]
+        by_name = {column.name: j for j, column in enumerate(terms.columns)}
+        of_terms = [(by_name[name], transition) for _, transition, name in terms.rows()]
     if not isinstance(fit, ContinuousFit):
         estimates = fit.coefficients()["estimate"].to_numpy()
         return estimates, fit.covariance(), dict(enumerate(of_terms))
@@ -116,10 +121,21 @@ def _named_values(fit: Fit) -> tuple[np.ndarray, pd.DataFrame, dict[int, Column]
     return fit._maximum.links, fit.covariance(full=True), dict(zip(rows, of_terms, strict=True))
 
 
-def _is_term(given: str, column: Column, terms: Terms | None) -> bool:
+def _counterparts(given: str, of_terms: dict[int, tuple[int, int]], terms: Terms) -> dict[int, int]:
+    """If a user's text names a covariate, give its `Covariate.counterparts` as rows."""
+    row = {cell: k for k, cell in of_terms.items()}
+    return {
+        row[j, transition]: row[first, transition]
+        for transition in {transition for _, transition in row}
+        for name in terms.for_rates
+        if _bare(name) == _bare(given)
+        for j, first in Covariate(terms, name).counterparts(transition).items()
+    }
+
+
+def _is_term(given: str, place: int, terms: Terms) -> bool:
     """Say whether a user's text names a column of the design, its term, or a covariate in it."""
-    assert terms is not None
-    text, place = _bare(given), terms.columns.index(column)
+    text, column = _bare(given), terms.columns[place]
     factors = [terms.factors[f] for f, _ in column.parts]
     groups = (term.name for term in terms.penalised if place in term.columns)
     variables = (name for factor in factors for name in factor.expression.variables)

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from jaxmsm.arrays import Unchecked
-from jaxmsm.confidence import WaldTest, joint_test
+from jaxmsm.confidence import WaldTest, differences, joint_test
 from jaxmsm.design.comparisons import Covariate
 from jaxmsm.design.terms import QUANTILES, Terms
 from jaxmsm.errors import DataWarning, ModelError, warn
@@ -98,7 +98,7 @@ class WithEffectCurves(Estimated):
 
     def _hazard_ratios(self, covariate: Covariate, grid: pd.DataFrame) -> pd.DataFrame:
         effects, terms, draws = self._effects, covariate.terms, self._drawn_beta
-        differences = covariate.differences(grid)
+        apart = covariate.differences(grid)
         if terms.variables[covariate.variable] is None and not covariate.calendar:
             ends = grid.iloc[:, -2:].to_numpy(float).ravel()
             for sentence in far_outside(terms, {covariate.variable: ends}):
@@ -106,7 +106,7 @@ class WithEffectCurves(Estimated):
         transitions = np.array(covariate.transitions)
         transitions = transitions[(terms.slots[covariate.columns][:, transitions] >= 0).any(axis=0)]
         places = np.eye(len(effects.beta) + 1)[:, :-1]
-        weights = np.vstack([differences @ places[terms.slots[:, k]] for k in transitions])
+        weights = np.vstack([apart @ places[terms.slots[:, k]] for k in transitions])
         marks = [
             (weights[:, effects.marked(status)] != 0).any(axis=1) for status in _WITHOUT_ERRORS
         ]
@@ -148,13 +148,18 @@ class WithEffectCurves(Estimated):
     def _test_of_curve(self, covariate: Covariate, transition: int) -> WaldTest:
         """Test that a covariate has no effect on one transition."""
         effects, draws = self._effects, self._drawn_beta
-        slots = covariate.terms.slots[covariate.columns, transition]
-        own = slots[slots >= 0]
+        slots = covariate.terms.slots[:, transition]
+        columns = np.flatnonzero(covariate.columns & (slots >= 0)).tolist()
+        own = slots[columns]
         covariance = effects.covariance if draws is None else np.cov(draws, rowvar=False)
         test = None
         if (effects.marked("ok") | effects.marked("fixed"))[own].all():
             penalties = self._penalties_on_effects[own]
-            test = joint_test(effects.beta[own], covariance[np.ix_(own, own)], self._df, penalties)
+            contrasts = differences(columns, covariate.counterparts(transition))
+            test = joint_test(
+                effects.beta[own], covariance[np.ix_(own, own)], self._df, penalties,
+                contrasts / covariate.terms.spread[columns],
+            )  # fmt: skip
         return test or WaldTest(np.nan, np.nan, np.nan)
 
     def _shown_effects(self, coefficients: pd.DataFrame) -> pd.DataFrame:

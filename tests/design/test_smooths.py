@@ -173,3 +173,43 @@ def test_a_step_in_time_may_not_depend_on_where_a_covariate_has_its_zero(table):
         fit = jaxmsm.fit_smooth(table, DATED, covariates={"2->3": formula})
         found = fit.effect("age", 65, reference=60, at={"time": [2, 6]})
         assert (np.abs(found["estimate"] - 0.4) < 2.5 * found["std_error"]).all()
+
+
+def test_two_numbers_are_groups_and_a_measurement_brings_the_curve_itself(table):
+    coded = table.assign(g=(table["g"] == "b").astype(int))
+    words, numbers = (
+        jaxmsm.fit_piecewise(x, DATED, covariates={"1->2": "s(x, by=g)"}) for x in (table, coded)
+    )
+    assert numbers.log_likelihood == pytest.approx(words.log_likelihood, abs=1e-6)
+    measured = jaxmsm.fit_piecewise(table, DATED, covariates={"1->2": "s(x, by=z)"})
+    assert measured.smoothness()["term"].tolist() == ["s(x)", "s(x, by=z)"]
+    found = measured.effect("x", [-1.5, 1.5], reference=0)
+    assert (np.abs(found["estimate"] - 0.9) < 3 * found["std_error"]).all()
+
+
+def test_groups_that_share_a_curve_have_no_effect(table):
+    fit = jaxmsm.fit_piecewise(table, DATED, covariates={"1->2": "s(x, by=g)"})
+    test = jaxmsm.wald_test(fit, "g")
+    assert test.p_value > 0.01 > 1e-4 > jaxmsm.wald_test(fit, "x").p_value
+    shown = fit._shown_effects(fit.coefficients()).set_index("term")["p_value"]
+    assert shown["g, as a curve"] == pytest.approx(test.p_value)
+    slopes, usual = (
+        jaxmsm.wald_test(jaxmsm.fit_piecewise(table, DATED, covariates={"2->3": formula}), "g")
+        for formula in ("g + x:g", "x * g")
+    )
+    assert slopes == pytest.approx(usual, rel=1e-3)
+
+
+def test_numbers_that_are_categories_have_effects(table):
+    graded = table.assign(grade=table["id"] % 3 + 1)
+    fit = jaxmsm.fit_piecewise(graded, DATED, covariates={"1->2": "C(grade)"})
+    found = fit.effect("grade")
+    assert found["value"].tolist() == [1, 2, 3]
+    np.testing.assert_allclose(found["estimate"], [0, *fit.coefficients()["estimate"]])
+
+
+def test_the_length_of_follow_up_does_not_pass_for_the_clock(table):
+    days = 365 * table.groupby("id")["time"].transform("max")
+    visits = Visits(table.rename(columns={"time": "years"}).assign(time=days), time="years")
+    with pytest.raises(DataError, match="Drop that column"):
+        jaxmsm.fit_smooth(visits, DATED, covariates="z + z:time")
