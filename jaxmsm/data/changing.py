@@ -18,6 +18,9 @@ from jaxmsm.model.arguments import is_living
 from jaxmsm.model.labels import find, listed, quoted, text_of
 from jaxmsm.problems import counted
 
+# So many changes that change nothing are no chance.
+_MANY = 5
+
 
 def with_changes(panel: Panel, changes: Changes | None) -> Panel:
     """Apply the changes up to each last visit, keep the later ones as planned, and count both."""
@@ -44,12 +47,28 @@ def with_changes(panel: Panel, changes: Changes | None) -> Panel:
         notes.append(
             f"Only a forecast reads the {counted(late.sum(), 'change')} after a last visit."
         )
+    changed = _inserted(panel, changes.take(~late), subject[~late], between_visits(panel))
+    inside = ~late & (changes.time > panel.time[panel.first][subject] + slack)
+    _require_some_change(changed, changes.take(inside))
     return replace(
-        _inserted(panel, changes.take(~late), subject[~late], between_visits(panel)),
+        changed,
         planned=changes.take(late) if late.any() else None,
         notes=(*panel.notes, *notes),
         counts=panel.counts | {kind: count for kind, count in counts.items() if count},
     )
+
+
+def _require_some_change(panel: Panel, changes: Changes) -> None:
+    """Refuse visits that say "ever treated" from the start, and so credit the wait to treatment."""
+    for name, count in changes.values.count().items():
+        column = panel.covariates[name]
+        is_fixed = column.groupby(panel.subject).nunique(dropna=False).max() == 1
+        if count >= _MANY and is_fixed and column.nunique() > 1:
+            raise DataError(
+                f"All {count:,} changes of {quoted(name)} repeat the value that the visits give "
+                f"from the start. Put the value before the change in the visits, such as 0 for "
+                f"untreated."
+            )
 
 
 def with_planned(panel: Panel) -> Panel:

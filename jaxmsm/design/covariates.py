@@ -224,7 +224,14 @@ def complete_cases(
     # For each subject who lacks a value, whether they had one at their first visit.
     had = np.concatenate([~pd.isna(values[name][panel.first])[x] for name, x in lacking.items()])
     offers = ['pass missing="carry" to use the last known value'] * bool(had.any())
-    offers += ["fill them in with jaxmsm.impute and pool the fits"] * (not had.all())
+    offers += ["fill them in with jaxmsm.impute and pool the fits"] * any(
+        x.any()
+        and pd.Series(values[name]).groupby(panel.subject).nunique().max() == 1
+        and not pd.isna(values[name][panel.first]).all()
+        for name, x in lacking.items()
+    )
+    if not had.any() and panel.added.any():
+        offers.insert(0, "give the value before any first change in the visits")
     panel = without_missing(panel, drop, which, missing, offers)
     return panel, {name: column[visits] for name, column in values.items()}, needed[:, visits]
 

@@ -123,7 +123,8 @@ def _terms(formula: object, expressions: dict[str, Expression]) -> list[Term]:
 
 
 def _in_ridge(call: str, expressions: dict[str, Expression]) -> list[InRidge]:
-    inside = _terms(call.removeprefix("ridge(").removesuffix(")"), expressions)
+    text = call.removeprefix("ridge(").removesuffix(")")
+    inside = [] if re.match(r"[^(`]*,", text) else _terms(text, expressions)
     used = [expressions[name] for term in inside for name in term]
     nested = any(isinstance(term, InRidge) for term in inside)
     if not inside or nested or any(x.is_smooth or x.is_offset for x in used):

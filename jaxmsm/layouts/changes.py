@@ -17,36 +17,62 @@ from jaxmsm.layouts.times import bad_cells, means_first_visit, read_times
 from jaxmsm.model.labels import find, listed, quoted, text_of
 from jaxmsm.problems import raise_any
 
+_END = re.compile(r"\s*(t|date|time)?[\W_]?(stop|end|until|to)[\W_]?(date|time|day)?\s*", re.I)
+
 
 def with_changes(
     records: VisitRows, visits: Table, source: Unchecked, time: object, options: ReadOptions
 ) -> VisitRows:
     """Add the changes to records that were read from the ``visits``, whose ``time`` is named."""
+    are_tables = isinstance(source, list | tuple) and all(
+        isinstance(x, str | os.PathLike) or hasattr(x, "columns") for x in source
+    )
+    each, notes = [], records.notes
     try:
-        encoding = options.encoding if isinstance(source, str | os.PathLike) else None
-        table = read_table(source, [time], decimal=options.decimal, encoding=encoding)
-        changes = _read(records, visits, table, time, options)
+        for one in source if are_tables and len(source) else [source]:
+            encoding = options.encoding if isinstance(one, str | os.PathLike) else None
+            table = read_table(one, [time], decimal=options.decimal, encoding=encoding)
+            each.append(_read(records, visits, table, time, options))
+            notes += table.notes
     except DataError as error:
         raise DataError(f"In `changes`: {error}") from None
-    return replace(records, changes=changes, notes=(*records.notes, *table.notes))
+    ids, times, values, unknown = zip(*each, strict=True)
+    changes = Changes(
+        np.concatenate(ids), np.concatenate(times), pd.concat(values, ignore_index=True),
+        list(dict.fromkeys(name for names in unknown for name in names)),
+    )  # fmt: skip
+    return replace(records, changes=changes, notes=notes)
 
 
 def _read(
     records: VisitRows, visits: Table, table: Table, time: object, options: ReadOptions
 ) -> Changes:
-    at_time = table.locate([("time", time if table.matches(time) else "time")])[0]
-    at_id = (table.matches(records.column_names["id"]) or table.matches("id"))[:1]
+    if not (found := table.matches(time) or table.matches("time")):
+        raise DataError(
+            f"The columns are {listed(table.frame.columns)}. Call that of the times {quoted(time)}."
+        )
+    at_time = found[0]
+    at_id = (table.matches(records.column_names.get("id", "id")) or table.matches("id"))[:1]
+    if at_id and "id" not in records.column_names:
+        raise DataError("It has ids, and the visits have none. Name their column with `id`.")
     values = table.others([at_time, *at_id])
     if not len(values.columns):
         raise DataError(
             "There is no covariate. Give a column for each, beside the id and the time."
+        )
+    for name in filter(_END.fullmatch, map(text_of, values)):
+        raise DataError(
+            f"{quoted(name)} seems to be the end of a course. A row holds until the subject's "
+            f"next, so give each end as a row of its own, with the values from then on."
         )
     filled = np.flatnonzero(values.notna().any(axis=1))
     unknown = []
     if at_id:
         codes, ids, problems = columns.read_ids(table, at_id[0])
         nameless = (codes < 0) & values.notna().any(axis=1).to_numpy()
-        remedy = "Give it. For a change of everyone, use a table with no column of ids."
+        remedy = (
+            "Give it. For a change of everyone, add a table with no ids: changes=[own, common]."
+        )
         raise_any(problems + bad_cells(table.plain(at_id[0]), nameless, "Rows with no id", remedy))
         places = pd.Index([*map(text_of, records.ids)]).get_indexer([*map(text_of, ids)])
         if len(ids) and (places < 0).all():
@@ -101,8 +127,8 @@ def _require_one_path(table: Table, at_time: int, values: pd.DataFrame, records:
     named = any(re.search(r"(^|[\W_])id$|patient|subject", text_of(x), re.I) for x in values)
     if repeats or named:
         raise DataError(
-            f"It has no column {quoted(records.column_names['id'])}, so it would apply to "
-            f"everyone, and yet "
+            f"It has no column {quoted(records.column_names.get('id', 'id'))}, so it would apply "
+            f"to everyone, and yet "
             f"{'some times repeat' if repeats else 'a column seems to hold ids'}. Name its ids as "
             f"the visits do, or keep only the time and the covariates, with one row for each time."
         )

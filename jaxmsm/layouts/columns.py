@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 from numpy.typing import NDArray
 
 from jaxmsm.arrays import Bools, Floats, Ints
@@ -51,10 +52,27 @@ def read_ids(table: Table, position: int) -> tuple[Ints, NDArray[Any], list[Prob
     return subject, ids, bad_cells(table.plain(position), rounded[subject], title, remedy)
 
 
-def row_ids(table: Table) -> NDArray[Any]:
-    """Give sorted ids to rows that are each a subject: their own names, if those are in order."""
-    names = table.frame.index
-    return np.asarray(names) if names.is_monotonic_increasing else np.arange(len(names))
+def read_row_ids(
+    table: Table, position: int | None, filled: Bools
+) -> tuple[Ints, NDArray[Any], Bools, list[Problem]]:
+    """As `read_ids`, where each row is a subject. Mark also the ``filled`` rows that share an id.
+
+    With no column, the ids are the rows' own names, if those are in order.
+    """
+    names, rows = table.frame.index, np.arange(len(filled))
+    if position is None:
+        return rows, np.asarray(names) if names.is_monotonic_increasing else rows, rows < 0, []
+    subject, ids, problems = read_ids(table, position)
+    repeated = filled & (subject >= 0)
+    repeated[repeated] = pd.Series(subject[repeated]).duplicated(keep=False)
+    remedy = "In this layout a subject has one row. Merge them, or mend the ids."
+    problems += bad_cells(table.plain(position), repeated, "Ids that are on several rows", remedy)
+    return subject, ids, repeated, problems
+
+
+def names_of(table: Table, at: Mapping[str, int]) -> dict[str, str]:
+    """Give the names of the columns of the id and the time, where there are such."""
+    return {role: str(table.frame.columns[at[role]]) for role in ("id", "time") if role in at}
 
 
 def read_states(table: Table, positions: Sequence[int]) -> StateColumns:

@@ -68,7 +68,7 @@ def from_visits(table: Table, roles: Mapping[str, Any], options: ReadOptions) ->
         unit=times.unit,
         aliases=aliases,
         notes=table.notes,
-        column_names={role: str(table.frame.columns[at[role]]) for role in ("id", "time")},
+        column_names=columns.names_of(table, at),
         marks={"scheduled": marked["scheduled"]} if "scheduled" in at else {},
     )
     return with_entries(records, table, options, [at["time"]], subject)
@@ -269,10 +269,11 @@ def _by_subject(
 ) -> tuple[VisitRows, Ints]:
     """Turn [subjects, slots] of times and states into visits, and give each visit's slot."""
     weights, found = columns.read_weights(table, at.get("weights"), np.ones(len(time), dtype=bool))
+    subject, ids, repeated, of_ids = columns.read_row_ids(table, at.get("id"), weights > 0)
     row, slot = np.nonzero(~np.isnan(time))
     records = VisitRows(
-        subject=row,
-        ids=columns.row_ids(table),
+        subject=subject[row],
+        ids=ids,
         time=time[row, slot],
         state=state[row, slot],
         labels=labels,
@@ -281,9 +282,10 @@ def _by_subject(
         origin_row=row,
         row_names=table.frame.index,
         covariates=table.others([at[role] for role in at if role != "entry"]),
-        faulty=times.faulty[row],
-        problems=(*times.problems, *problems, *found),
+        faulty=(times.faulty | repeated)[row],
+        problems=(*times.problems, *problems, *found, *of_ids),
         unit=times.unit,
         notes=table.notes,
+        column_names=columns.names_of(table, at),
     )
     return records, slot

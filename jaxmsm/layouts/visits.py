@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from jaxmsm.arrays import Bools
+from jaxmsm.errors import DataError
 from jaxmsm.files import cells
 from jaxmsm.files.reading import read_table
 from jaxmsm.files.table import Table
@@ -56,7 +57,7 @@ class Visits:
     scheduled : str, optional
         For a fit with `informative_visits`, a column that is 1 or true at the visits that the
         subject did not choose, and at the end of follow-up, whose state may be empty.
-    changes : DataFrame or path, optional
+    changes : DataFrame or path, or a list of them, optional
         Covariates that change between visits: an id, a time, and their values from then on. The two
         are named and read as in the visits. A table with no ids applies to everyone.
     origin : str or date, optional
@@ -155,7 +156,7 @@ class Visits:
         records = with_declarations(layout(table, roles, options), table, options)
         if changes is not None and not records.problems:
             records = with_changes(
-                records, table, changes, roles.get("time", roles.get("start")), options
+                records, table, changes, roles.get("time", roles.get("start", "time")), options
             )
         return self._hold(records)
 
@@ -185,6 +186,8 @@ class Visits:
         sheet: str | None = None,
         entered: Any = None,
         as_recorded: bool = False,
+        id: Any = None,
+        changes: Any = None,
     ) -> "Visits":
         """Read one row for each subject, whose one event lies in (left, right].
 
@@ -204,6 +207,8 @@ class Visits:
             there is no right end. With a status, `right` may be None.
         entry : str, optional
             The column of times from which subjects were followed. Without it, all start at 0.
+        id : str, optional
+            The column for the subject. Without it, subjects are named after their rows.
         cause : str, optional
             The column that names the event, among competing ones.
 
@@ -222,6 +227,7 @@ class Visits:
             "status": status,
             "entry": entry,
             "cause": cause,
+            "id": id,
             "weights": weights,
         }
         options = ReadOptions(
@@ -236,7 +242,9 @@ class Visits:
             entered,
             as_recorded,
         )
-        return cls.__new__(cls)._read(table, layouts.from_intervals, roles, options)
+        return cls.__new__(cls)._read(
+            table, layouts.from_intervals, roles, options, changes=changes
+        )
 
     @classmethod
     def from_events(
@@ -257,6 +265,8 @@ class Visits:
         sheet: str | None = None,
         entered: Any = None,
         as_recorded: bool = False,
+        id: Any = None,
+        changes: Any = None,
     ) -> "Visits":
         """Read one row for each subject, with a time and a status for each state.
 
@@ -272,6 +282,8 @@ class Visits:
             The state in which everyone starts.
         entry : str, optional
             The column of times from which subjects were followed. Without it, all start at 0.
+        id : str, optional
+            The column for the subject. Without it, subjects are named after their rows.
 
         Examples
         --------
@@ -280,7 +292,7 @@ class Visits:
         >>> Visits.from_events(table, events, initial="well").to_frame()["state"].tolist()
         ['well', 'ill', 'dead', 'well', 'well']
         """
-        roles = layouts.event_columns(events) | {"entry": entry, "weights": weights}
+        roles = layouts.event_columns(events) | {"entry": entry, "weights": weights, "id": id}
         options = ReadOptions(
             weight_type,
             cluster,
@@ -294,7 +306,7 @@ class Visits:
             as_recorded,
         )
         layout = partial(layouts.from_events, [*map(text_of, events)], text_of(initial))
-        return cls.__new__(cls)._read(table, layout, roles, options)
+        return cls.__new__(cls)._read(table, layout, roles, options, changes=changes)
 
     @classmethod
     def from_spells(
@@ -397,6 +409,7 @@ class Visits:
         sheet: str | None = None,
         entered: Any = None,
         as_recorded: bool = False,
+        changes: Any = None,
     ) -> "Visits":
         """Read one row for each subject, with a column of states for each wave of a survey.
 
@@ -433,7 +446,7 @@ class Visits:
         )
         layout = partial(waves.from_waves, states, times)
         return cls.__new__(cls)._read(
-            table, layout, roles, options, waves.column_names(states, times)
+            table, layout, roles, options, waves.column_names(states, times), changes
         )
 
     def state_table(self, model: Any = None) -> pd.DataFrame:
@@ -445,7 +458,10 @@ class Visits:
         return state_table(self._records, None if model is None else as_model(model))
 
     def to_frame(self) -> pd.DataFrame:
-        """Give the visits as they were read: ``id``, ``time``, ``state``, and the covariates."""
+        """Give the visits as they were read: ``id``, ``time``, ``state``, and the covariates.
+
+        Any `changes`, and the marks of exact times, are not among them.
+        """
         records = self._records
         ids = records.ids if records.subject.min() >= 0 else pd.array([*records.ids, None])
         labels = pd.Series([*typed(records.labels), None], dtype=object).to_numpy()
@@ -483,6 +499,8 @@ def as_records(visits: Any, needs_state: bool = True) -> VisitRows:
         return visits
     if isinstance(visits, Visits):
         return visits._records
+    if isinstance(visits, list | tuple) and any(isinstance(x, Visits) for x in visits):
+        raise DataError("This is a list of tables. Fit each by itself, and `pool` the fits.")
     read = read_table(visits, ["id", "time", *["state"] * needs_state])
     state = "state" if needs_state or read.matches("state") else None
     # With no weights and no clusters, there is nothing to declare.

@@ -15,7 +15,7 @@ from jaxmsm.files.table import Table
 from jaxmsm.layouts import columns
 from jaxmsm.layouts.entries import with_entries
 from jaxmsm.layouts.records import ReadOptions, VisitRows
-from jaxmsm.layouts.times import bad_cells, infinite_times, read_times
+from jaxmsm.layouts.times import infinite_times, read_times
 from jaxmsm.model.labels import quoted, text_of
 
 _NUMBER = re.compile(r"[+-]?([0-9]+\.?[0-9]*|\.[0-9]+)")
@@ -64,15 +64,8 @@ def from_waves(
     for position, values in zip(time_at, when.values, strict=True):
         problems += infinite_times(extended.plain(position), values)
     filled = np.logical_or.reduce(~seen.blank & ~np.isnan(when.values))
-    subject, ids = rows, columns.row_ids(table)
-    repeated = np.zeros_like(filled)
-    if "id" in at:
-        subject, ids, found = columns.read_ids(table, at["id"])
-        repeated = filled & (subject >= 0)
-        repeated[repeated] = pd.Series(subject[repeated]).duplicated(keep=False)
-        remedy = "With a column for each wave, a subject has one row. Merge them, or mend the ids."
-        title = "Ids that are on several rows"
-        problems += found + bad_cells(table.plain(at["id"]), repeated, title, remedy)
+    subject, ids, repeated, found = columns.read_row_ids(table, at.get("id"), filled)
+    problems += found
     weights, found = columns.read_weights(table, at.get("weights"), filled)
 
     row = np.repeat(rows, len(states))
@@ -95,6 +88,7 @@ def from_waves(
         missable=np.tile(scheduled, len(rows)) | np.isnan(time),
         aliases=seen.aliases,
         notes=table.notes,
+        column_names=columns.names_of(table, at),
     )
     return with_entries(records, extended, options, time_at, rows)
 

@@ -138,6 +138,12 @@ def effect(
     return ax
 
 
+def _names_of(column: str) -> tuple[str, ...]:
+    """Give the name of a column, of its term, and of the covariate in a term such as C(grade)."""
+    term = re.sub(r"\[.*?\]", "", column)
+    return column, term, re.sub(r"^C\(([^,]*).*\)$", r"\1", term)
+
+
 def proportional_test(
     table: pd.DataFrame, model: Model | str, term: str | None = None, *, unit: str | None = None,
     ax: Axes | None = None,
@@ -152,7 +158,8 @@ def proportional_test(
         As from `jaxmsm.proportional_test`, for a fit without strata.
     model : Model or str
     term : str, optional
-        A term of the table, or of ``coefficients()``. By default, that with the least p-value.
+        A term of the table that is no curve, or of ``coefficients()``. By default, that with the
+        least p-value.
     unit, ax
         As in `effect`.
 
@@ -163,13 +170,14 @@ def proportional_test(
     style.require(table, "term", "p_value")
     if "drifts" not in table.attrs:
         raise ValueError(
-            "This table has no effect to draw. Pass the test of a plain term as it came."
+            "This table has no effect to draw. That needs a plain term with a p-value, in the "
+            "table as proportional_test gave it."
         )
     drifts = table.attrs["drifts"].table
     columns = drifts["term"].unique().tolist()
     wanted = table.sort_values("p_value")["term"] if term is None else [term]
     for name in wanted:
-        if found := [x for x in columns if name in (x, re.sub(r"\[.*?\]", "", x))]:
+        if found := [x for x in columns if name in _names_of(x)]:
             rows = drifts[drifts["term"].isin(found)]
             ax = effect(rows.assign(term="", value=rows["term"]), model, unit=unit, ax=ax)
             ax.set_ylabel(f"Hazard ratio of {found[0] if len(found) == 1 else name}", **style.LABEL)

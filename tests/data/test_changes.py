@@ -155,3 +155,25 @@ def test_the_command_takes_a_file_of_them(fitted, tmp_path):
     assert jaxmsm.load(tmp_path / "out" / "fit.jaxmsm").log_likelihood == pytest.approx(
         fitted.log_likelihood
     )
+
+
+def test_a_row_for_each_subject_takes_changes_and_so_does_a_list_of_tables():
+    table = {"who": ["b", "a"], "t": [4, 6], "dead": [1, 0], "dose": [0, 0], "late": [0, 0]}
+    own = pd.DataFrame({"who": ["a"], "time": [2], "dose": [1]})
+    common = pd.DataFrame({"time": [3], "late": [1]})
+    events = {"dead": ("t", "dead")}
+    visits = Visits.from_events(table, events, id="who", changes=[own, common])
+    panel = build_panel(visits, "at_risk->dead")
+    found = np.column_stack([panel.time, panel.covariates[["dose", "late"]]])
+    expected = [[0, 0, 0], [2, 1, 0], [3, 1, 1], [6, 1, 1], [0, 0, 0], [3, 0, 1], [4, 0, 1]]
+    np.testing.assert_array_equal(found, expected)
+    with pytest.raises(DataError, match="Name their column"):
+        Visits.from_events(table, events, changes=own.rename(columns={"who": "id"}))
+
+
+def test_ever_treated_and_a_column_of_ends_are_refused():
+    ever = TABLE.assign(treated=TABLE["id"].isin(IDS).astype(int))
+    with pytest.raises(DataError, match="repeat the value"):
+        build_panel(Visits(ever, changes=STARTS), MODEL)
+    with pytest.raises(DataError, match="end of a course"):
+        Visits(TABLE, changes=STARTS.assign(stop=9))
