@@ -10,9 +10,8 @@ from jaxmsm.confidence import INTERVAL_COLUMNS
 from jaxmsm.errors import ModelError
 from jaxmsm.model.arguments import as_states, as_times
 from jaxmsm.prediction.continuous import ContinuousCurves
-from jaxmsm.prediction.curves import Curves
 from jaxmsm.prediction.prediction import Prediction, TablesAndPlots
-from jaxmsm.prediction.tables import Tables
+from jaxmsm.prediction.rate_tables import RateTables
 from jaxmsm.prediction.tabulating import States, transition_keys
 
 if TYPE_CHECKING:
@@ -24,40 +23,8 @@ _QUANTITIES = {
 }
 
 
-def intensity_table(tables: Tables, times: ArrayLike | None) -> pd.DataFrame:
-    at = tables._curves.default_times if times is None else as_times(times)
-    table = tables._table(_intensities, at, transition_keys(tables.model))
-    return tables._with_time_past(table, at, at)
-
-
-def _intensities(curves: Curves, times: np.ndarray) -> np.ndarray:
-    return cast(ContinuousCurves, curves).intensities(times)
-
-
-class WithIntensities(TablesAndPlots):
+class WithIntensities(RateTables, TablesAndPlots):
     """The tables and plots of curves that have an intensity at every time."""
-
-    @property
-    def _subject(self) -> "WithIntensities":
-        """Whose intensities these are."""
-        return self
-
-    def intensities(
-        self, times: ArrayLike | None = None, *, level: float | None = None
-    ) -> pd.DataFrame:
-        """Give each transition's intensity. A fit with covariates gives those at their mean.
-
-        Parameters
-        ----------
-        times : number or array, optional
-            By default, 100 times over the follow-up.
-
-        Returns
-        -------
-        DataFrame
-            `time`, `from_state`, `to_state`, `estimate`, pointwise intervals, and `at_risk`.
-        """
-        return intensity_table(self._subject._at_level(level), times)
 
     def plot_intensities(self, *, ax: "Axes | None" = None, label: str | None = None) -> "Axes":
         """Draw the `intensities` and their bands, on a logarithmic scale."""
@@ -117,10 +84,7 @@ class WithIntensities(TablesAndPlots):
         from jaxmsm import plots
 
         table = self.sojourn_hazards(start=start)
-        process = cast(ContinuousCurves, self._subject._curves).process
-        space = process.space
-        phased = np.array(space.reported)[np.array(space.sources)[np.less(space.transitions, 0)]]
-        shaped = [*phased, *process.clocked]
+        shaped = cast(ContinuousCurves, self._subject._curves).process.shaped
         states = shaped if from_state is None and shaped else as_states(self.model, from_state)
         table = table[table["from_state"].isin([self.model.states[k] for k in states])]
         ax = plots.intensities(

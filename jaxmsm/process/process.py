@@ -405,6 +405,13 @@ class Process:
         """Give some subjects' chances of each first state, if those are estimated."""
         return next((x.initial(vector[at], columns) for x, at in self.having(FirstStates)), None)
 
+    @property
+    def shaped(self) -> list[int]:
+        """The states in which the time since entry matters."""
+        space = self.space
+        phased = np.array(space.reported)[np.array(space.sources)[np.less(space.transitions, 0)]]
+        return sorted({*phased.tolist(), *self.clocked})
+
     @cached_property
     def estimates_first(self) -> bool:
         return bool(self.having(FirstStates))

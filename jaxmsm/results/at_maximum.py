@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, cast
+from typing import Any, Self, cast
 
 import numpy as np
 
@@ -70,8 +70,8 @@ class AtMaximum(WithIntensities, Fit):
         return as_estimate(self._process, vector, np.array(self._sample.initial))
 
     @property
-    def _subject(self) -> WithIntensities:
-        return cast(WithIntensities, self._mean_subject)
+    def _subject(self) -> Self:
+        return cast(Self, self._mean_subject)
 
     def _predict_one(self, values: SubjectValues | None) -> Prediction:
         return self._prediction(self._curves_for(self._profile(values)))

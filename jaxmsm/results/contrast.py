@@ -5,15 +5,13 @@ from typing import Self
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike
 
 from jaxmsm.arrays import PyTree
 from jaxmsm.confidence import two_sided_p
 from jaxmsm.errors import ModelError
 from jaxmsm.prediction.curves import Curves
-from jaxmsm.prediction.intensities import intensity_table
 from jaxmsm.prediction.prediction import Prediction
-from jaxmsm.prediction.tables import Tables
+from jaxmsm.prediction.rate_tables import RateTables
 from jaxmsm.prediction.uncertainty import Ceiling, Quantity, Uncertainty, paired, with_interval
 
 _KINDS = {"difference": np.subtract, "ratio": np.divide}
@@ -21,7 +19,7 @@ _KINDS = {"difference": np.subtract, "ratio": np.divide}
 _ROUNDING = 1e-9
 
 
-class Contrast(Tables):
+class Contrast(RateTables):
     """The tables of a prediction, with each `estimate` a difference or a ratio of two.
 
     Attributes
@@ -31,14 +29,6 @@ class Contrast(Tables):
 
     def __init__(self, a: Prediction, b: Prediction, kind: str) -> None:
         self.model, self.kind, self._pair = a.model, kind, (a, b)
-
-    def intensities(
-        self, times: ArrayLike | None = None, *, level: float | None = None
-    ) -> pd.DataFrame:
-        """Compare the intensities of a fit in continuous time. Their ratio is the hazard ratio."""
-        if self._curves.steps:
-            raise ModelError("A non-parametric fit has only cumulative_intensities. Ask for those.")
-        return intensity_table(self._at_level(level), times)
 
     def __repr__(self) -> str:
         return f"<Contrast: the {self.kind} of two predictions>"

@@ -10,11 +10,11 @@ from numpy.typing import ArrayLike
 
 from jaxmsm.arrays import Numeric
 from jaxmsm.confidence import INTERVAL_COLUMNS
-from jaxmsm.model.arguments import can_leave, transition_names
+from jaxmsm.model.arguments import transition_names
 from jaxmsm.prediction.curves import Curves, exits
 from jaxmsm.prediction.intensities import ContinuousPrediction
 from jaxmsm.prediction.prediction import Prediction
-from jaxmsm.prediction.tabulating import labels, transition_keys
+from jaxmsm.prediction.tabulating import States, labels, transition_keys
 from jaxmsm.process.part import ZERO, is_zero
 from jaxmsm.results.cautions import AT_THE_MEAN
 from jaxmsm.results.described import DescribedFit, rates_section
@@ -47,9 +47,14 @@ class PiecewisePrediction(ContinuousPrediction):
         values = self._at_level(level)._by_period(lambda curves, t: curves.rates(t))
         return self._period_table(keys, values, self._status)
 
-    def sojourn_times(self, *, level: float | None = None) -> pd.DataFrame:
+    def sojourn_times(
+        self, start: float | None = None, from_state: States = None, *,
+        quantiles: ArrayLike | None = None, level: float | None = None,
+    ) -> pd.DataFrame:  # fmt: skip
         """Give the mean stay in each state. See `PiecewiseFit.sojourn_times`."""
-        states = np.flatnonzero(can_leave(self.model))
+        if start is not None or quantiles is not None:
+            return super().sojourn_times(start, from_state, quantiles=quantiles, level=level)
+        states = self._start_of_stays(None, from_state)[1]
         by_state, status = exits(self.model)[:, states], self._status
         total, std_error, lower, upper = self._at_level(level)._by_period(
             lambda curves, t: curves.exit_rates(t)[:, states]
@@ -149,15 +154,21 @@ class PiecewiseFit(DescribedFit):
         """
         return cast(PiecewisePrediction, self._mean_subject).intensities(times, level=level)
 
-    def sojourn_times(self, *, level: float | None = None) -> pd.DataFrame:
+    def sojourn_times(
+        self, start: float | None = None, from_state: States = None, *,
+        quantiles: ArrayLike | None = None, level: float | None = None,
+    ) -> pd.DataFrame:  # fmt: skip
         """Give the mean length of one stay in each state, if a period's intensities held for ever.
+
+        With a `start` or `quantiles`, it gives the table of any fit in continuous time, whose stays
+        run on through the later periods.
 
         Returns
         -------
         DataFrame
             `start`, `end`, `state`, `estimate`, `std_error`, `ci_lower`, `ci_upper`, `status`.
         """
-        return cast(PiecewisePrediction, self._mean_subject).sojourn_times(level=level)
+        return self._subject.sojourn_times(start, from_state, quantiles=quantiles, level=level)
 
     def _predict_one(self, values: SubjectValues | None) -> Prediction:
         """An intensity that has run to zero for this subject is exactly zero in their curves."""
