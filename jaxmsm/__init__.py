@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from jaxmsm.inference.bootstrap import bootstrap
     from jaxmsm.inference.decoding import decode
     from jaxmsm.inference.density import log_density
+    from jaxmsm.inference.deriving import derive
     from jaxmsm.inference.forecasts import forecast, log_likelihoods
     from jaxmsm.inference.goodness import goodness_of_fit
     from jaxmsm.inference.imputation import impute
@@ -57,6 +58,7 @@ __all__ = [
     "core",
     "datasets",
     "decode",
+    "derive",
     "fit",
     "fit_cox",
     "fit_custom",
@@ -96,6 +98,7 @@ _HOMES = {
     "cache_compilations": "disk_cache",
     "contrast": "results.contrast",
     "decode": "inference.decoding",
+    "derive": "inference.deriving",
     "fit": "estimators.nonparametric",
     "fit_cox": "estimators.cox",
     "fit_custom": "estimators.custom",

@@ -23,7 +23,7 @@ def among_levels(
 ) -> Candidates:
     """Give every value that occurs, with its chance by a draw of a multinomial logit."""
     levels, category = np.unique(values, return_inverse=True)
-    coefficients = Logit.of(predictors, category, len(levels)).draw(rng)
+    coefficients = Logit.of(predictors, np.eye(len(levels))[category]).draw(rng)
     return Candidates(
         np.tile(levels, (lacking.sum(), 1)), log_shares(predictors[lacking], coefficients)
     )

@@ -109,9 +109,14 @@ class ContinuousCurves(Curves):
         return self.initial_at(self.origin) if self.process.estimates_first else self.seen_first
 
     def initial_at(self, start: float) -> np.ndarray:
-        if self.process.estimates_first:
-            return self.shares @ self._first_states(start)
-        return super().initial_at(start)
+        chances = self._own_first_states(start)
+        return super().initial_at(start) if chances is None else self.shares @ chances
+
+    def _own_first_states(self, start: float) -> np.ndarray | None:
+        """Give each subject's chances of the states, if they are "observed" or in the model."""
+        if (observed := self.conditions.get("observed")) is not None:
+            return np.asarray(observed.chances(self.profile, start, self.vector))
+        return self._first_states(start) if self.process.estimates_first else None
 
     def _starting(self, subjects: slice, start: float) -> np.ndarray:
         """Give some subjects' shares among those who start in each state, [states, subjects].
@@ -119,9 +124,11 @@ class ContinuousCurves(Curves):
         In a cohort "as entered", those with a higher chance of a first state are more of it.
         """
         shares = self.shares[None, subjects]
-        if not (self.conditions.get("as_entered") and self.process.estimates_first):
+        if (
+            not self.conditions.get("as_entered")
+            or (chances := self._own_first_states(start)) is None
+        ):
             return shares
-        chances = self._first_states(start)
         return shares * (chances[subjects] / (self.shares @ chances + 1e-300)).T
 
     def _cohort(self, start: float) -> Cohort:

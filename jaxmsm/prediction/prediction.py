@@ -13,6 +13,7 @@ from jaxmsm.model.arguments import as_level, can_leave
 from jaxmsm.model.labels import Label
 from jaxmsm.prediction.continuous import ContinuousCurves
 from jaxmsm.prediction.curves import Curves
+from jaxmsm.prediction.observed import Observed
 from jaxmsm.prediction.stepwise import probabilities_of_each
 from jaxmsm.prediction.tables import Tables
 from jaxmsm.prediction.tabulating import Initial, States
@@ -156,6 +157,7 @@ class Prediction(TablesAndPlots):
     _curves_of: tuple[Callable[[Any], Curves], ...] = ()
     _one_subject: float = 1.0
     _df: float = np.inf
+    _observed_by: Callable[[Any], Observed | None] | None = None
 
     def __init__(
         self,
@@ -180,6 +182,9 @@ class Prediction(TablesAndPlots):
     @property
     def _unit(self) -> str | None:
         return self._parts[2]
+
+    def _observed(self, visits: Any) -> Observed | None:
+        return (self._observed_by or super()._observed)(visits)
 
     def _at_level(self, level: float | None) -> Self:
         if level is None:
@@ -250,6 +255,7 @@ class Replicates(Tables):
         start: float | None = None,
         ceiling: Ceiling = None,
         extrapolate: bool = False,
+        further: Sequence[Quantity] = (),
     ) -> pd.DataFrame:
         at = times if start is None else np.maximum(times, start)
         values = np.stack([quantity(curves, at) for curves in self._each])

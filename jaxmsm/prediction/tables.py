@@ -1,6 +1,8 @@
 """The prediction tables, which every kind of fit shares."""
 
 from collections.abc import Iterable, Mapping
+from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -310,6 +312,7 @@ class Tables(Tabulating):
         values: Worths = None,
         discount: float = 0.0,
         level: float | None = None,
+        visits: Any = None,
     ) -> pd.DataFrame:
         """Give the time left in each state that is not absorbing, and in all of them together.
 
@@ -318,9 +321,12 @@ class Tables(Tabulating):
         starts : number or array, optional
             The times, such as ages, to count from. By default, round ones within the follow-up.
         from_state, initial, values, discount
-            As in `expected_time`.
+            As in `expected_time`. `initial="observed"` gives the population's, whose shares of the
+            states are estimated from the first visits, by age and covariates.
         end : number
             Count only up to this time. A non-parametric fit needs one within its follow-up.
+        visits : Visits or DataFrame, optional
+            For `initial="observed"`, other subjects than the fit's own. A loaded fit needs some.
 
         Returns
         -------
@@ -330,30 +336,50 @@ class Tables(Tabulating):
         """
         rate, curves = as_discount(discount), self._curves
         end = np.inf if end is None else as_start(end, "end", endless=True)
-        at = round_times(curves.start, curves.end) if starts is None else as_times(starts, "starts")
-        at = at[at < min(curves.end, end)] if starts is None else at
+        of_population = (
+            isinstance(initial, str) and initial == "observed" and initial not in self.model.states
+        )
+        if visits is not None and not of_population:
+            raise ValueError('visits belong to initial="observed". Leave them out.')
+        observed = self._observed(visits) if of_population else None
+        first, latest = (curves.start, curves.end) if observed is None else observed.entries
+        if starts is None:
+            starts = round_times(first, latest) if first < latest else first
+            starts = np.extract(np.less(starts, min(curves.end, end)), starts)
+        at = as_times(starts, "starts")
+        if observed is not None:
+            observed.require(at)
         last = self._window(at.max(initial=curves.origin), end, endless=True)[1]
         self._check_early_start(at.min(initial=curves.origin))
         if not self._known(last, None, False).all():
             raise self._silent_after_end()
-        cells = StateSums.of(
-            self.model, from_state, initial, values, np.flatnonzero(can_leave(self.model))
-        )
+        size, living = len(self.model.states), np.flatnonzero(can_leave(self.model))
+        initial = np.full(size, 1 / size) if of_population else initial
+        cells = StateSums.of(self.model, from_state, initial, values, living)
 
-        def between(curves: Curves, starts: np.ndarray, ends: np.ndarray) -> np.ndarray:
-            curves = curves.given(stayed=as_stay(stayed))
-            size = len(self.model.states)
+        def left(curves: Curves, start: float, end: np.ndarray) -> np.ndarray:
+            """Give [states, states]. For the population, every row is its mean."""
+            times = curves.expected_time(start, end, rate)[0]
+            if not of_population:
+                return np.asarray(times)
+            shares = curves.initial_at(start)
+            return np.tile(shares[shares > 0] @ times[shares > 0], (size, 1))
+
+        def between(
+            curves: Curves, starts: np.ndarray, ends: np.ndarray = last, among: Any = observed
+        ) -> np.ndarray:
+            curves = curves.given(
+                stayed=as_stay(stayed), as_entered=of_population or None, observed=among
+            )
             periods = zip(starts, np.maximum(ends, starts)[:, None], strict=True)
-            each = [curves.expected_time(first, until, rate)[0] for first, until in periods]
+            each = [left(curves, *period) for period in periods]
             return cells.read(np.reshape(each, (len(starts), size, size)))
 
         ceiling = cells.ceiling(discounted(last - at, rate))
         width = cells.targets.shape[1]
+        further = [partial(between, among=x) for x in (observed.each_error() if observed else ())]
         table = self._at_level(level)._table(
-            lambda curves, starts: between(curves, starts, last),
-            at,
-            cells.keys,
-            ceiling=ceiling,
+            between, at, cells.keys, ceiling=ceiling, further=further
         )
         total = np.arange(len(table)) % width == width - 1
         self._warn_of_endless(

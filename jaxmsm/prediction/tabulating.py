@@ -1,6 +1,6 @@
 """From a quantity that is read off some curves to a tidy table, with intervals and warnings."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple, Self, cast
 
 import numpy as np
@@ -21,7 +21,15 @@ from jaxmsm.model.arguments import (
 )
 from jaxmsm.model.labels import Label, listed
 from jaxmsm.prediction.curves import Curves
-from jaxmsm.prediction.uncertainty import SIGNED, Ceiling, Quantity, Uncertainty, with_interval
+from jaxmsm.prediction.observed import Observed
+from jaxmsm.prediction.uncertainty import (
+    SIGNED,
+    Ceiling,
+    Joined,
+    Quantity,
+    Uncertainty,
+    with_interval,
+)
 
 States = Label | Iterable[Label] | None
 Worths = Mapping[Any, float] | ArrayLike | None
@@ -130,6 +138,13 @@ class Tabulating:
     def _at_level(self, level: float | None) -> Self:
         """Give the same tables, with intervals of this confidence level."""
         return self
+
+    def _observed(self, visits: Any) -> Observed | None:
+        """Give the shares of the states at first visits, or None if the model has its own."""
+        raise ModelError(
+            'initial="observed" needs a fit in continuous time, or one of its predictions. Here, '
+            "give the shares of the states."
+        )
 
     @property
     def _each_curves(self) -> tuple[Curves, ...]:
@@ -276,9 +291,11 @@ class Tabulating:
         start: float | None = None,
         ceiling: Ceiling = None,
         extrapolate: bool = False,
+        further: Sequence[Quantity] = (),
     ) -> pd.DataFrame:
+        """Each of ``further`` is the quantity after a `STEP` along an error of another fit."""
         at = times if start is None else np.maximum(times, start)
-        values = self._values(quantity, at, ceiling)
+        values = self._values(quantity, at, ceiling, further)
         known = self._known(times, start, extrapolate)[:, None]
         columns = self._key_columns(times, keys)
         columns |= {name: np.where(known, v, np.nan).ravel() for name, v in values.items()}
@@ -302,10 +319,18 @@ class Tabulating:
         return self._with_share_past(table, quantity, start, ends, extrapolate)
 
     def _values(
-        self, quantity: Quantity, times: np.ndarray, ceiling: Ceiling
+        self, quantity: Quantity, times: np.ndarray, ceiling: Ceiling, further: Sequence[Quantity]
     ) -> dict[str, np.ndarray]:
         estimate = self._estimate_of(quantity, times)
-        return with_interval(self._uncertainty, quantity, times, estimate, ceiling)
+        errors = self._errors_with(further, times, estimate, signed=False)
+        return with_interval(errors, quantity, times, estimate, ceiling)
+
+    def _errors_with(
+        self, further: Sequence[Quantity], times: np.ndarray, estimate: np.ndarray, signed: bool
+    ) -> Uncertainty | None:
+        if (errors := self._uncertainty) is None or not further:
+            return errors
+        return Joined.of(errors, estimate, [self._estimate_of(x, times) for x in further], signed)
 
     def _key_columns(self, times: np.ndarray, keys: dict[str, np.ndarray]) -> dict[str, Any]:
         cells = len(next(iter(keys.values())))

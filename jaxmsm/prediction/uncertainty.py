@@ -32,6 +32,10 @@ SIGNED = np.array(np.nan)
 class Uncertainty(Protocol):
     """The sampling error of a set of curves."""
 
+    @property
+    def level(self) -> float:
+        """The confidence level of its intervals."""
+
     def interval(
         self,
         quantity: Quantity,
@@ -157,6 +161,10 @@ class Unsettled:
     other: Any
     step: float = 1.0
 
+    @property
+    def level(self) -> float:
+        return self.inner.level
+
     def at_level(self, level: float) -> "Unsettled":
         return replace(self, inner=self.inner.at_level(level))
 
@@ -211,6 +219,49 @@ class Unbounded:
             lower, upper = np.minimum(lower, limit), np.maximum(upper, limit)
             std_error = np.where(grows, np.nan, std_error)
         return std_error, lower, upper
+
+
+@dataclass(frozen=True, eq=False)
+class Joined:
+    """The intervals of ``inner`` for one quantity, with an independent ``std_error`` added.
+
+    On each side the two reaches add in squares (Zou and Donner 2008).
+    """
+
+    inner: Uncertainty
+    std_error: np.ndarray
+    signed: bool
+
+    @classmethod
+    def of(
+        cls, inner: Uncertainty, estimate: np.ndarray, stepped: list[np.ndarray], signed: bool
+    ) -> "Joined":
+        """Take the quantity after a `STEP` along each direction of the other error."""
+        with np.errstate(invalid="ignore"):
+            return cls(inner, np.linalg.norm(np.array(stepped) - estimate, axis=0) / STEP, signed)
+
+    @property
+    def level(self) -> float:
+        return self.inner.level
+
+    def at_level(self, level: float) -> "Joined":
+        return replace(self, inner=self.inner.at_level(level))
+
+    def interval(
+        self,
+        quantity: Quantity,
+        times: np.ndarray,
+        estimate: np.ndarray,
+        ceiling: Ceiling,
+    ) -> Interval:
+        std_error, *own = self.inner.interval(quantity, times, estimate, ceiling)
+        if self.signed or ceiling is SIGNED:
+            other = symmetric_interval(estimate, self.std_error, self.level)[1:]
+        else:
+            other = wald_interval(estimate, self.std_error, ceiling, self.level)[1:]
+        with np.errstate(invalid="ignore"):
+            below, above = np.hypot(own - estimate, other - estimate)
+            return np.hypot(std_error, self.std_error), estimate - below, estimate + above
 
 
 def paired(a: Any, b: Any, curves: tuple[Curves, ...], signed: bool) -> Uncertainty:

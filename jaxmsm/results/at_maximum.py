@@ -1,7 +1,7 @@
 """The curves of a fit in continuous time, their errors and its saved form, from its `Maximum`."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, Self, cast
 
@@ -81,7 +81,16 @@ class AtMaximum(WithIntensities, Fit):
         terms = cast(Terms, self._effects.terms)
         return Profile.of(terms, values if terms.for_curves else None)
 
+    def _moved_to(self, estimate: Estimate) -> Self:
+        return replace(super()._moved_to(estimate), _maximum=self._maximum.at(as_vector(estimate)))
+
     def _curves_for(self, subjects: Profile) -> CurvesOf:
+        if (
+            self._moved is not None
+        ):  # It keeps the fit's steps in time, so that it changes smoothly.
+            return cast(AtMaximum, replace(self._moved.fit, _given=self._given))._curves_for(
+                subjects
+            )
         process, sample = self._process, self._sample
         kind: Callable[..., ContinuousCurves] = ContinuousCurves
         if not process.markov or process.beginning is not None:

@@ -14,11 +14,12 @@ from jaxmsm.confidence import (
     critical_value,
     two_sided_p,
 )
-from jaxmsm.errors import ConvergenceWarning, ModelError, warn
+from jaxmsm.errors import ConvergenceWarning, DataError, ModelError, warn
 from jaxmsm.fitting.profiles import profile_interval
 from jaxmsm.fitting.runtime import numerics
 from jaxmsm.model.arguments import as_level, one_of
 from jaxmsm.model.labels import listed
+from jaxmsm.prediction.observed import Nudge, Observed
 from jaxmsm.prediction.tabulating import labels
 from jaxmsm.process.constraints import natural
 from jaxmsm.process.part import Fitted, Part
@@ -26,6 +27,7 @@ from jaxmsm.results import posterior
 from jaxmsm.results.at_maximum import AtMaximum, fitted_point
 from jaxmsm.results.criteria import Criterion
 from jaxmsm.results.estimates import link_covariance, table_of_estimates
+from jaxmsm.results.first_visits import observed_in
 from jaxmsm.results.replicates import Draws, Estimate
 from jaxmsm.results.sampling import Sampled, normal_draws
 from jaxmsm.results.subjects import data_of, subjects_of
@@ -287,6 +289,28 @@ class ContinuousFit(AtMaximum):
             )
             for part, positions, rows in self._process.further
         }
+
+    def _observed(self, visits: Unchecked) -> Observed | None:
+        if self._process.beginning is not None:
+            return None
+        if self._process.shaped and "stayed" not in self._given:
+            raise ModelError(
+                "In this fit the time in a state matters, and a population's is not known. Fit it "
+                "with `began`, or give the shares as `initial` and the time as `stayed`."
+            )
+        fit = self if self._moved is None else self._moved.fit
+        if visits is None and fit._panel is None:
+            raise DataError("This fit holds no data. Pass some with first visits as visits=.")
+        found = (
+            fit._observed_in_own
+            if visits is None
+            else observed_in(subjects_of(fit, visits), fit._maximum)
+        )
+        return found.nudged(self._nudge or Nudge())
+
+    @cached_property
+    def _observed_in_own(self) -> Observed:
+        return observed_in(subjects_of(self), self._maximum)
 
     def _covariance_of(self, rows: slice) -> np.ndarray:
         return self.covariance(full=True).to_numpy()[rows, rows]

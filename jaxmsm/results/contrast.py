@@ -1,15 +1,17 @@
 """The difference or the ratio of two predictions, with intervals that respect their shared fit."""
 
 import copy
+from collections.abc import Sequence
 from typing import Self
 
 import numpy as np
 import pandas as pd
 
-from jaxmsm.arrays import PyTree
+from jaxmsm.arrays import PyTree, Unchecked
 from jaxmsm.confidence import two_sided_p
 from jaxmsm.errors import ModelError
 from jaxmsm.prediction.curves import Curves
+from jaxmsm.prediction.observed import Observed
 from jaxmsm.prediction.prediction import Prediction
 from jaxmsm.prediction.rate_tables import RateTables
 from jaxmsm.prediction.uncertainty import Ceiling, Quantity, Uncertainty, paired, with_interval
@@ -46,6 +48,9 @@ class Contrast(RateTables):
     def _each_curves(self) -> tuple[Curves, ...]:
         return tuple(one._curves for one in self._pair)
 
+    def _observed(self, visits: Unchecked) -> Observed | None:
+        return self._pair[0]._observed(visits)
+
     def _warn_if_useless(self, table: pd.DataFrame) -> None:
         """The interval of a contrast may well reach 0, and says something even then."""
 
@@ -73,10 +78,10 @@ class Contrast(RateTables):
         return a and b and paired(a, b, self._each_curves, signed=self.kind == "difference")
 
     def _values(
-        self, quantity: Quantity, times: np.ndarray, ceiling: Ceiling
+        self, quantity: Quantity, times: np.ndarray, ceiling: Ceiling, further: Sequence[Quantity]
     ) -> dict[str, np.ndarray]:
         estimate = self._estimate_of(quantity, times)
-        errors = self._uncertainty
+        errors = self._errors_with(further, times, estimate, signed=self.kind == "difference")
         values = with_interval(errors, self._compared(quantity), times, estimate, None)
         if errors is None:
             return values

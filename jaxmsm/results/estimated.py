@@ -9,7 +9,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from itertools import chain
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -26,6 +26,7 @@ from jaxmsm.model.arguments import as_level
 from jaxmsm.prediction.curves import Curves
 from jaxmsm.prediction.jump_errors import JumpErrors
 from jaxmsm.prediction.linearised import Linearised
+from jaxmsm.prediction.observed import Nudge
 from jaxmsm.prediction.population import (
     stand_ins,
 )
@@ -48,6 +49,13 @@ Exports = tuple[dict[str, pd.DataFrame], Saved]
 """The command's tables by file name, and its keys of summary.json."""
 
 CurvesOf = Callable[[Estimate], Curves]
+
+
+class Moved(NamedTuple):
+    """Another ``estimate`` than that of a ``fit``."""
+
+    fit: Any
+    estimate: Estimate
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -76,6 +84,9 @@ class Estimated(TablesAndPlots):
     _strata: Strata | None = None
     # Where every path of a non-parametric fit is known, it gives the errors of its jumps.
     _errors: Callable[[], JumpErrors] | None = None
+    # For a fit that has been `_moved_to` other numbers: where from, and where to.
+    _moved: Moved | None = None
+    _nudge: Nudge | None = None
     # A loaded fit has neither.
     _panel: Panel | None = None
     _design: Design | None = None
@@ -130,7 +141,7 @@ class Estimated(TablesAndPlots):
         self, exact: CurvesOf, quick: CurvesOf | None = None, kind: type[Prediction] | None = None
     ) -> Prediction:
         """Give some curves with their errors, for which ``quick`` ones may stand in."""
-        curves = exact(self._estimate)
+        curves = exact(self._estimate if self._moved is None else self._moved.estimate)
         draws = self._draws
         quick = quick or exact
         replicates = resampled = None
@@ -142,14 +153,21 @@ class Estimated(TablesAndPlots):
                 resampled = Resampled(
                     [*map(quick, draws.estimates)], draws.level, quick(self._estimate), draws.df
                 )
-        errors = self._errors_of(resampled or self._by_linearising(quick), quick)
+        errors = None
+        if self._moved is None:
+            errors = self._errors_of(resampled or self._by_linearising(quick), quick)
         prediction = (kind or self._prediction_type)(
             self.model, curves, errors, replicates, self._unit
         )
         prediction._source = draws or self._effects
         prediction._one_subject, prediction._df = self._one_subject, self._df
-        prediction._curves_of = exact, quick
+        prediction._curves_of, prediction._observed_by = (exact, quick), self._observed
         return prediction
+
+    def _moved_to(self, estimate: Estimate) -> Self:
+        """Give the fit whose tables are those of another estimate, and have no intervals."""
+        effects = replace(self._effects, beta=estimate.beta)
+        return replace(self, _moved=Moved(self, estimate), _effects=effects, _draws=None)
 
     def _predict_population(self, everyone: Profile) -> Prediction:
         """The intervals of a large population come from a few subjects who stand in for it."""

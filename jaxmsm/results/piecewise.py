@@ -176,6 +176,7 @@ class PiecewiseFit(DescribedFit):
         curves_of = self._curves_for(self._profile(values))
         vanished = (status == "boundary").T.ravel() & ~is_zero(self._estimate.values[0])
         replicates = () if self._draws is None else self._draws.estimates
+        replicates = replicates if self._moved is None else (self._moved.estimate,)
 
         def with_zeros(estimate: Estimate) -> Curves:
             if estimate not in replicates:

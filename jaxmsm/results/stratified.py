@@ -198,6 +198,8 @@ class StratifiedFit(WithFrailty):
             if draws is not None:
                 estimates = tuple(self._of_stratum(each, number) for each in draws.estimates)
                 draws = replace(draws, estimates=estimates)
+            if self._moved is not None:
+                fit = fit._moved_to(self._of_stratum(self._moved.estimate, number))
             weight = (self if self._shared else fit)._sample.total_weight
             return replace(
                 fit,

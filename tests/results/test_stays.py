@@ -96,7 +96,7 @@ def test_stayers_never_leave():
     visits = jaxmsm.simulate("a->b", [0.5], 600, visits=[0, 1, 2, 4, 8, 16], seed=1)
     visits.loc[visits["id"] % 3 == 0, "state"] = "a"
     idle = pd.DataFrame({"id": np.arange(3, 600, 3), "time": 30, "state": "a"})
-    fit = jaxmsm.fit_piecewise(pd.concat([visits, idle]), "a->b", stayers="a")
+    fit = jaxmsm.fit_piecewise(pd.concat([visits, idle]), "a->b", stayers="a->b")
     assert fit.next_state_probabilities()["estimate"].item() == pytest.approx(2 / 3, abs=0.02)
     with pytest.warns(DataWarning, match="never leave"):
         stays = fit.sojourn_times(quantiles=[0.5, 0.9])
