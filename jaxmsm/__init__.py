@@ -33,6 +33,7 @@ if TYPE_CHECKING:
     from jaxmsm.inference.prevalence import prevalence
     from jaxmsm.inference.proportional import proportional_test
     from jaxmsm.inference.uniqueness import uniqueness
+    from jaxmsm.inference.validation import validate
     from jaxmsm.inference.wald import visit_test, wald_test
     from jaxmsm.layouts.visits import Visits
     from jaxmsm.model import Model
@@ -84,6 +85,7 @@ __all__ = [
     "simulate",
     "simulation",
     "uniqueness",
+    "validate",
     "visit_test",
     "wald_test",
     "write_report",
@@ -122,6 +124,7 @@ _HOMES = {
     "proportional_test": "inference.proportional",
     "simulate": "simulation",
     "uniqueness": "inference.uniqueness",
+    "validate": "inference.validation",
     "visit_test": "inference.wald",
     "wald_test": "inference.wald",
     "write_report": "report",

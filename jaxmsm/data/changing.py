@@ -80,6 +80,13 @@ def with_planned(panel: Panel) -> Panel:
     )
 
 
+def with_blank_visits(panel: Panel, time: float, possible: Bools) -> Panel:
+    """Follow everyone up to a time, with nothing seen but that no dated move has happened."""
+    count = len(panel.ids)
+    nothing = Changes(panel.ids, np.full(count, time), pd.DataFrame(index=range(count)), [])
+    return _inserted(panel, nothing, np.arange(count), possible)
+
+
 def _of_subjects(panel: Panel, changes: Changes) -> tuple[Changes, Ints]:
     """Give the changes of the panel's subjects in order, and whose each is."""
     subject = pd.Index(panel.ids).get_indexer(pd.Index(changes.ids))

@@ -90,6 +90,7 @@ def forecast(
     level: float | None = None,
     hold: bool = False,
     new: bool | None = None,
+    intervals: bool = True,
 ) -> pd.DataFrame:
     """Give each subject's chance of each true state at some times, given all their own records.
 
@@ -113,6 +114,8 @@ def forecast(
     new : bool, optional
         For a loaded fit with a frailty by centre: whether these subjects are new, or were fitted.
         It is needed only where their visit times cannot tell, as with whole months.
+    intervals : bool
+        False gives the estimates alone, which is much faster.
 
     Returns
     -------
@@ -141,31 +144,37 @@ def forecast(
         _require_fixed_covariates(subjects)
     tables = []
     for own_fit, some, members in by_stratum(fit._at_level(level), subjects):
-        table = _forecast(own_fit, some, at)
+        table = _forecast(own_fit, some, at, intervals)
         tables.append(
             table.set_axis(np.flatnonzero(members).repeat(len(at) * len(fit.model.states)))
         )
     return pd.concat(tables).sort_index(kind="stable").reset_index(drop=True)
 
 
-def _forecast(fit: Fit, subjects: Subjects, at: np.ndarray) -> pd.DataFrame:
+def forecaster(fit: Fit, subjects: Subjects, times: np.ndarray) -> ChancesUnder:
+    """Prepare to forecast some subjects under any estimate. It needs `numerics`."""
+    if isinstance(fit, NonparametricFit):
+        return _through_jumps(fit, subjects, times)
+    return _in_continuous_time(fit, subjects, times)
+
+
+def _forecast(fit: Fit, subjects: Subjects, at: np.ndarray, intervals: bool) -> pd.DataFrame:
     panel, slack = subjects.panel, tolerance(*fit.follow_up)
     if panel.planned is not None and subjects.design is not None:
         subjects = subjects._replace(design=Planned.of(panel, subjects.design))
     known = at >= panel.time[panel.last, None] - slack
+    if isinstance(fit, NonparametricFit):
+        known &= at <= fit.follow_up[1] + slack
     with numerics():
-        if isinstance(fit, NonparametricFit):
-            known &= at <= fit.follow_up[1] + slack
-            chances_under = _through_jumps(fit, subjects, at)
-        else:
-            chances_under = _in_continuous_time(fit, subjects, at)
+        chances_under = forecaster(fit, subjects, at)
 
         def quantity(estimate: Any, _: np.ndarray) -> np.ndarray:
             return chances_under(estimate).reshape(1, -1)
 
         resampled = fit._draws and Resampled(fit._draws.estimates, fit._level, df=fit._df)
         errors = fit._errors_of(resampled, lambda estimate: estimate)  # type: ignore[arg-type, return-value]
-        values = with_interval(errors, quantity, at[:1], quantity(fit._estimate, at), 1.0)
+        errors = errors if intervals and fit._moved is None else None
+        values = with_interval(errors, quantity, at[:1], quantity(fit._present, at), 1.0)
     size, end = len(fit.model.states), fit._sample.span[1]
     if (known & (at > end + slack)).any():
         shares = share_of_time_past(end, panel.time[panel.last, None], at)

@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 from jaxmsm.arrays import Floats, Ints, Unchecked
+from jaxmsm.attached import Attached
 from jaxmsm.confidence import WaldTest, joint_test
 from jaxmsm.data.panel import Panel
 from jaxmsm.design.matrix import Design
@@ -33,13 +34,6 @@ from jaxmsm.results.fit import Fit
 from jaxmsm.results.subjects import data_of
 
 _COLUMNS = ["from_state", "to_state", "term", *WaldTest._fields]
-
-
-@dataclass(frozen=True, eq=False)
-class Drifts:
-    """The effects against time, in a table's ``attrs``, which pandas must be able to compare."""
-
-    table: pd.DataFrame
 
 
 def proportional_test(fit: Fit, *, visits: Unchecked = None) -> pd.DataFrame:
@@ -245,5 +239,5 @@ def _tests(fit: ContinuousFit, panel: Panel, design: Design) -> pd.DataFrame:
             drifts.append(pd.DataFrame(keys | {"value": 1, "reference": 0, "time": times} | ratios))
     table = pd.DataFrame(rows, columns=_COLUMNS).astype({"df": float})
     if drifts:
-        table.attrs["drifts"] = Drifts(pd.concat(drifts, ignore_index=True))
+        table.attrs["drifts"] = Attached(pd.concat(drifts, ignore_index=True))
     return table

@@ -141,7 +141,7 @@ class Estimated(TablesAndPlots):
         self, exact: CurvesOf, quick: CurvesOf | None = None, kind: type[Prediction] | None = None
     ) -> Prediction:
         """Give some curves with their errors, for which ``quick`` ones may stand in."""
-        curves = exact(self._estimate if self._moved is None else self._moved.estimate)
+        curves = exact(self._present)
         draws = self._draws
         quick = quick or exact
         replicates = resampled = None
@@ -163,6 +163,11 @@ class Estimated(TablesAndPlots):
         prediction._one_subject, prediction._df = self._one_subject, self._df
         prediction._curves_of, prediction._observed_by = (exact, quick), self._observed
         return prediction
+
+    @property
+    def _present(self) -> Estimate:
+        """The numbers behind its tables."""
+        return self._estimate if self._moved is None else self._moved.estimate
 
     def _moved_to(self, estimate: Estimate) -> Self:
         """Give the fit whose tables are those of another estimate, and have no intervals."""
