@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 import jaxmsm
+from jaxmsm.attached import Attached
 from jaxmsm.cli.inputs import Flags, numbers
 from jaxmsm.data.panel import Panel
 from jaxmsm.design.covariates import variable
@@ -17,6 +18,7 @@ from jaxmsm.results.presenting import Presentation
 from jaxmsm.results.summary import time_text
 
 _MOST_GROUPS = 10
+_PLOTTED_TIMES = 100
 
 
 class Answer(NamedTuple):
@@ -34,7 +36,9 @@ def for_the_page(table: pd.DataFrame, by: str | None) -> pd.DataFrame:
     first, groups = table["group"].iloc[0], set(table["group"])
     names = {group: f"{by} = {group}" for group in groups}
     names |= {f"{group} less {first}": f"{by} = {group}, minus {by} = {first}" for group in groups}
-    return table.assign(group=table["group"].map(names))
+    table = table.assign(group=table["group"].map(names))
+    table.attrs = {key: Attached(for_the_page(x.table, by)) for key, x in table.attrs.items()}
+    return table
 
 
 def check(options: Flags, panel: Panel, continuous: bool) -> None:
@@ -80,8 +84,12 @@ def gather(shown: Presentation, options: Flags) -> Iterator[Answer]:
         whose = f", if all subjects had each value of {options['by']}, with differences"
         # Strata can begin at different times.
         start = max(shown.start, *(group._curves.start for group in groups.values()))
-        times = round_times(start, min(group._curves.end for group in groups.values()))
+        end = min(group._curves.end for group in groups.values())
+        times, fine = round_times(start, end), np.linspace(start, end, _PLOTTED_TIMES)
         table = _stacked(groups, lambda group: group.state_probabilities(times, start))
+        own = {name: x for name, x in groups.items() if not isinstance(x, jaxmsm.Contrast)}
+        curves = _stacked(own, lambda group: group.state_probabilities(fine, start))
+        table.attrs["curves"] = Attached(curves)
         yield Answer("groups", f"The probability of each state{whose}", table)
     if options["life_expectancy"] is not None:
         groups = groups or {"": fit.predict()}

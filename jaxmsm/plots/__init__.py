@@ -6,6 +6,7 @@ enters. Labels are shown as typed.
 
 from jaxmsm.plots.curves import (
     compare,
+    contrast,
     cumulative_intensities,
     intensities,
     life_expectancy,
@@ -13,6 +14,7 @@ from jaxmsm.plots.curves import (
     stacked,
 )
 from jaxmsm.plots.diagnostics import (
+    calibration,
     convergence,
     goodness_of_fit,
     kkt_residuals,
@@ -24,7 +26,9 @@ from jaxmsm.plots.graph import diagram
 from jaxmsm.plots.subjects import decoded, histories
 
 __all__ = [
+    "calibration",
     "compare",
+    "contrast",
     "convergence",
     "cumulative_intensities",
     "decoded",

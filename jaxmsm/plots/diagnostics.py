@@ -272,3 +272,39 @@ def _log_axis(ax: Axes, tol: float) -> tuple[Line2D, str]:
     ax.yaxis.set_major_formatter("{x:.0e}")
     ax.yaxis.set_minor_locator(NullLocator())
     return line, "tolerance"
+
+
+def calibration(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
+    """Draw the observed share against the mean forecast, for groups of subjects by their risk.
+
+    Parameters
+    ----------
+    table : DataFrame
+        As from `jaxmsm.validate`.
+    ax : matplotlib.axes.Axes, optional
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+    """
+    style.require(table, "measure")
+    if "calibration" not in table.attrs:
+        raise ValueError("This table has no forecasts to draw. Pass that of validate as it came.")
+    groups, ax = table.attrs["calibration"].table, style.prepare(ax)
+    entries = []
+    for number, (name, rows) in enumerate(groups.groupby("fit", sort=False)):
+        colour = style.numbered_colour(number)
+        ax.vlines(rows["expected"], rows["ci_lower"], rows["ci_upper"], color=colour, alpha=0.5)
+        look: dict[str, Any] = {
+            "color": colour,
+            "marker": style.marker(number),
+            "markersize": 4,
+            "lw": 1,
+        }
+        entries.append((ax.plot(rows["expected"], rows["estimate"], **look)[0], name))
+    top = 1.05 * groups[["expected", "estimate", "ci_upper"]].max(axis=None)
+    (ideal,) = ax.plot([0, top], [0, top], color=style.GREY, ls=style.dashes(2), lw=1)
+    ax.set(xlim=(0, top), ylim=(0, top))
+    style.label_time(ax, None, "Observed share", "Forecast risk")
+    style.legend(ax, [*entries * ("fit" in table), (ideal, "perfect calibration")])
+    return ax

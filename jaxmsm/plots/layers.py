@@ -13,7 +13,7 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
-from jaxmsm.plots import style
+from jaxmsm.plots import panels, style
 
 Entries = list[tuple[Any, Any]]
 Lines = Mapping[str, Sequence[Line2D]]
@@ -26,20 +26,21 @@ def of_lines(ax: Axes, drawn: Lines, label: str | None) -> Entries:
     """Enrol a table's lines by name, restyle all if need be, and give the legend's entries."""
     number = 1 + max((_LAYERS[line][0] for line in _enrolled(ax)), default=-1)
     _LAYERS.update({line: (number, label, name) for name in drawn for line in drawn[name]})
+    named = not panels.in_use(ax)  # A panel's title names its curve.
     if not number and label is None:
-        return [(_like(lines[0]), name) for name, lines in drawn.items()]
+        return [(_like(lines[0]), name) for name, lines in drawn.items() if named]
     curves: dict[str, Line2D] = {}
     tables: dict[int, str | None] = {}
     for line in _enrolled(ax):
         layer, tables[layer], name = _LAYERS[line]
         if name not in curves:
             rank = sum(other.get_color() == line.get_color() for other in curves.values())
-            marker = style.marker(rank - 1) if rank else ""
+            marker = style.marker(rank - 1) if rank and named else ""
             curves[name] = style.sample(line.get_color(), marker=marker, markersize=4)
         if len(line.get_xdata()) > 1:  # type: ignore[arg-type]
             marker = str(curves[name].get_marker())
             line.set(linestyle=style.dashes(layer), marker=marker, markersize=4, markevery=0.1)
-    return [(line, name) for name, line in curves.items()] + [
+    return [(line, name) for name, line in curves.items() if named] + [
         (style.sample(linestyle=style.dashes(layer)), _name(layer, tables[layer]))
         for layer in tables
     ]
@@ -84,4 +85,4 @@ def _name(layer: int, label: str | None) -> str:
 
 
 def _enrolled(ax: Axes) -> list[Line2D]:
-    return [line for line in ax.lines if line in _LAYERS]
+    return [line for panel in panels.of(ax) for line in panel.lines if line in _LAYERS]

@@ -41,7 +41,11 @@ _LEGENDS: WeakKeyDictionary[Axes, float] = WeakKeyDictionary()
 
 def colour(model: Model, state: Any) -> str:
     """Give a state's colour. Past the palette's end the colours return, paler each time."""
-    turn, position = divmod(model.index(state), len(_PALETTE))
+    return numbered_colour(model.index(state))
+
+
+def numbered_colour(number: int) -> str:
+    turn, position = divmod(number, len(_PALETTE))
     red, green, blue = (1 - (1 - part) * 0.6**turn for part in to_rgb(_PALETTE[position]))
     return to_hex((red, green, blue))
 
@@ -84,6 +88,10 @@ def prepare(ax: Axes | None) -> Axes:
     ax.spines[["top", "right"]].set_visible(False)
     ax.tick_params(labelsize=FONT_SIZE)
     return ax
+
+
+def is_ours(ax: Axes) -> bool:
+    return ax in _OURS
 
 
 def size(ax: Axes) -> tuple[float, float]:
@@ -143,8 +151,8 @@ def label_time(ax: Axes, unit: str | None, ylabel: str, xlabel: str = "Time") ->
     ax.set_ylabel(ylabel, **LABEL)
 
 
-def legend(ax: Axes, entries: Sequence[tuple[Artist, Any]]) -> None:
-    """Add a legend below the axes, or inside them if the figure makes no room by itself."""
+def legend(ax: Axes, entries: Sequence[tuple[Artist, Any]], of_figure: bool = False) -> None:
+    """Add a legend below the axes or their figure, or inside if the figure makes no room."""
     if not entries:
         return
     width, height = size(ax)
@@ -163,12 +171,17 @@ def legend(ax: Axes, entries: Sequence[tuple[Artist, Any]]) -> None:
             "ncols": columns,
             "frameon": False,
         }
-        room = rows * (max(heights) + 0.05)
-        set_height(ax, height + room - (_LEGENDS.get(ax, 0.0) if ax.get_legend() else 0.0))
+        if of_figure:
+            place = {"loc": "outside lower center", "ncols": columns, "frameon": False}
+        room, earlier = rows * (max(heights) + 0.05), ax.get_legend() or ax.figure.legends
+        set_height(ax, height + room - (_LEGENDS.get(ax, 0.0) if earlier else 0.0))
         _LEGENDS[ax] = room
     # The labels go in afterwards, since matplotlib may skip one that starts with an underscore.
     handles = [artist for artist, _ in entries]
-    box = ax.legend(handles, [" "] * len(labels), fontsize=FONT_SIZE, columnspacing=1, **place)
+    if of_figure:
+        ax.figure.legends.clear()
+    owner = ax.figure if of_figure else ax
+    box = owner.legend(handles, [" "] * len(labels), fontsize=FONT_SIZE, columnspacing=1, **place)
     for text, label in zip(box.get_texts(), labels, strict=True):
         text.set(text=label, **AS_TYPED)
 

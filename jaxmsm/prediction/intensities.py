@@ -87,12 +87,7 @@ class WithIntensities(RateTables, TablesAndPlots):
         shaped = cast(ContinuousCurves, self._subject._curves).process.shaped
         states = shaped if from_state is None and shaped else as_states(self.model, from_state)
         table = table[table["from_state"].isin([self.model.states[k] for k in states])]
-        ax = plots.intensities(
-            table.rename(columns={"stayed": "time"}), self.model, ax=ax, label=label
-        )
-        ax.xaxis.label.set_text("Time in the state" + (f" ({self._unit})" if self._unit else ""))
-        ax.yaxis.label.set_text("Hazard")
-        return ax
+        return plots.intensities(table, self.model, unit=self._unit, ax=ax, label=label)
 
     def plot_over(
         self,

@@ -77,6 +77,7 @@ def of_groups(table: pd.DataFrame, shown: Presentation) -> Callable[..., object]
     """Give a plot of a table of state probabilities by `group`, without the groups' differences."""
     if not {"group", "time", "state", "estimate"} <= set(table.columns):
         return None
+    table = table.attrs["curves"].table if "curves" in table.attrs else table
     groups = {
         str(name): rows.drop(columns="at_risk", errors="ignore")
         for name, rows in table.groupby("group", sort=False)

@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Sequence
-from typing import Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
@@ -14,7 +14,11 @@ from jaxmsm.prediction.curves import Curves
 from jaxmsm.prediction.observed import Observed
 from jaxmsm.prediction.prediction import Prediction
 from jaxmsm.prediction.rate_tables import RateTables
+from jaxmsm.prediction.tabulating import Initial, States
 from jaxmsm.prediction.uncertainty import Ceiling, Quantity, Uncertainty, paired, with_interval
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 _KINDS = {"difference": np.subtract, "ratio": np.divide}
 # A smaller standard error belongs to a quantity that is the same for sure.
@@ -22,7 +26,7 @@ _ROUNDING = 1e-9
 
 
 class Contrast(RateTables):
-    """The tables of a prediction, with each `estimate` a difference or a ratio of two.
+    """The tables and plots of a prediction, with each `estimate` a difference or a ratio of two.
 
     Attributes
     ----------
@@ -34,6 +38,49 @@ class Contrast(RateTables):
 
     def __repr__(self) -> str:
         return f"<Contrast: the {self.kind} of two predictions>"
+
+    def plot(
+        self, start: float | None = None, initial: Initial = None, *, ax: "Axes | None" = None,
+        label: str | None = None,
+    ) -> "Axes":  # fmt: skip
+        """Draw the contrast of the `state_probabilities`, with its bands."""
+        table = self.state_probabilities(self._plot_times(start), start, initial)
+        return self._drawn(table, "probability", ax=ax, label=label)
+
+    def plot_transition_probabilities(
+        self, start: float | None = None, from_state: States = None, *, ax: "Axes | None" = None,
+        label: str | None = None,
+    ) -> "Axes":  # fmt: skip
+        """Draw that of the probabilities from `from_state`, by default the commonest."""
+        if from_state is None:
+            from_state = self._pair[0]._commonest(self._window(start, None)[0])
+        table = self.transition_probabilities(self._plot_times(start), start, from_state)
+        return self._drawn(table, "probability", ax=ax, label=label)
+
+    def plot_cumulative_intensities(
+        self, *, ax: "Axes | None" = None, label: str | None = None
+    ) -> "Axes":
+        """Draw that of the `cumulative_intensities`."""
+        table = self.cumulative_intensities(self._plot_times(self._curves.origin))
+        return self._drawn(table, "cumulative intensity", ax=ax, label=label)
+
+    def plot_intensities(self, *, ax: "Axes | None" = None, label: str | None = None) -> "Axes":
+        """Draw that of the `intensities`. Their ratio is the hazard ratio at each time."""
+        table = self.intensities(self._plot_times(None)[1:])
+        return self._drawn(table, "intensity", ax=ax, label=label)
+
+    def _plot_times(self, start: float | None) -> np.ndarray:
+        begin = self._window(start, None)[0]
+        return np.union1d(*(one._plot_times(begin) for one in self._pair))
+
+    def _drawn(self, table: pd.DataFrame, of: str, **where: Any) -> "Axes":
+        from jaxmsm import plots
+
+        first = self._pair[0]
+        return plots.contrast(
+            first._to_plot(table), self.model, kind=self.kind, of=of, step=self._curves.steps,
+            unit=first._unit, **where,
+        )  # fmt: skip
 
     @property
     def _curves(self) -> Curves:
@@ -108,9 +155,9 @@ def contrast(a: Prediction, b: Prediction, *, kind: str = "difference") -> Contr
     Returns
     -------
     Contrast
-        It has the tidy tables of a prediction. With intervals, they also have the `p_value` of no
-        difference, from the standard error. It is for that row's time alone. A cell with no number,
-        such as 0 / 0, is NaN.
+        It has the tidy tables of a prediction, and plots of them. With intervals, they also have
+        the `p_value` of no difference, from the standard error. It is for that row's time alone. A
+        cell with no number, such as 0 / 0, is NaN.
 
     Examples
     --------
