@@ -65,7 +65,8 @@ def numbers(fit):
             "mean subject": fit.predict().cumulative_intensities([4]),
             "time": subject.expected_time(9, from_state=1),
         }
-    own = ["misclassification", "initial_probabilities", "parameters", "sojourn_times"]
+    own = ["misclassification", "initial_probabilities", "parameters"]
+    own += ["sojourn_times"] if hasattr(fit, "cuts") else []
     tables |= {name: getattr(fit, name)() for name in own if hasattr(fit, name)}
     if hasattr(fit, "aic"):
         tables["intensities"] = subject.intensities(None if hasattr(fit, "cuts") else [2, 12])
