@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxmsm.core.continuous.subjects import Histories, Ids, ObservedBlock
+from jaxmsm.core.continuous.subjects import Histories
 from jaxmsm.data.building import build_panel
 from jaxmsm.data.panel import Panel
 from jaxmsm.data.periods import check_cuts
@@ -16,21 +16,21 @@ from jaxmsm.design.parsing import ALL
 from jaxmsm.errors import ModelError
 from jaxmsm.estimators import continuous
 from jaxmsm.estimators.custom_start import require_numbers, usable_start
-from jaxmsm.fitting import halving, objective
-from jaxmsm.fitting.blocks import stacked
+from jaxmsm.fitting import halving, histories, objective
 from jaxmsm.fitting.first_order import Minimiser
 from jaxmsm.fitting.mixture import likelihood_of
 from jaxmsm.fitting.runtime import numerics
 from jaxmsm.fitting.search import Solver, maximise
+from jaxmsm.model.arguments import whole_number
 from jaxmsm.options import takes_parts
 from jaxmsm.process.custom import Custom
 from jaxmsm.process.process import Process, design_for_parts, first_state_for, formulas_of_parts
 from jaxmsm.process.pytrees import Tree
-from jaxmsm.process.roles import Records
 from jaxmsm.results.custom import CustomFit
 from jaxmsm.results.replicates import Estimate
 
 LogIntensities = Callable[[Any, Any, Any], Any]
+_FIRST_RATE = 0.03
 
 
 @takes_parts
@@ -43,6 +43,8 @@ def fit_custom(
     covariates: str | Mapping[str, str] | None = None,
     penalty: Callable[[Any], Any] | None = None,
     optimizer: Any = None,
+    batch_size: int | None = None,
+    seed: int | None = 0,
     missing: str = "raise",
     first_state: str | None = None,
     tol: float = 1e-6,
@@ -74,9 +76,15 @@ def fit_custom(
         ``penalty(params)`` is taken from the study's log-likelihood, with any sampling weights
         scaled to sum to their effective sample size.
     optimizer : optax optimiser, optional
-        It minimises the penalised loss divided by the number of subjects, on all the data at each
-        update. The default is a Newton-like method, or optax's L-BFGS above 1,000 parameters.
+        It minimises the penalised loss divided by the number of subjects. The default is a
+        Newton-like method, or optax's L-BFGS above 1,000 parameters, or for batches Adam with a
+        rate that falls from 0.03 to 0 over `max_iter` updates.
         If chances of errors or of first states are estimated, it sees ``(params, logits)``.
+    batch_size : int, optional
+        Make each update on a random batch of so many subjects. The fit is judged on all the data
+        after each epoch, which is a row of its `history`. `max_iter` still counts updates.
+    seed : int or None
+        It decides the batches.
     missing, first_state, tol, max_iter, progress, fixed, equal, priors, init, devices
         As in `fit_parametric`. A name is a place in the pytree, such as ``"params['slope'][0]"``.
     **parts
@@ -101,13 +109,15 @@ def fit_custom(
     """
     options = continuous.settings("custom", tol, max_iter)
     options |= {"penalty": penalty is not None, "optimizer": optimizer is not None}
+    if batch_size is not None:
+        options |= _batching(batch_size, seed)
     panel, design, family = _pose(
         visits, model, log_intensities, params, covariates, missing, parts, penalty, first_state
     )
     with numerics():
         keep = max_iter == 0 or init is not None
         panel, family = usable_start(panel, design, family, keep, devices)
-    solver = _solver(family, optimizer)
+    solver = _solver(family, optimizer, options)
     request = continuous.Request(parts, progress, fixed, equal, priors, init, devices)
     fit = continuous.fit_family(CustomFit, panel, design, family, options, request, solver)
     with numerics():
@@ -138,17 +148,27 @@ def _pose(
     return panel, design, family
 
 
-def _solver(family: Custom, optimizer: Any) -> Solver:
-    if optimizer is None and len(family.start) <= objective.MOST_FOR_MATRICES:
+def _batching(batch_size: int, seed: int | None) -> dict[str, Any]:
+    return {
+        "batch_size": whole_number("batch_size", batch_size, 1),
+        "seed": None if seed is None else whole_number("seed", seed, 0),
+    }
+
+
+def _solver(family: Custom, optimizer: Any, options: Mapping[str, Any]) -> Solver:
+    size = options.get("batch_size")
+    if optimizer is None and size is None and len(family.start) <= objective.MOST_FOR_MATRICES:
         return maximise
     import optax
 
-    optimizer = optax.lbfgs() if optimizer is None else optimizer
+    if optimizer is None:
+        falling = optax.cosine_decay_schedule(_FIRST_RATE, max(options["max_iter"], 1))
+        optimizer = optax.lbfgs() if size is None else optax.adam(falling)
     if not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
         raise ModelError(
             f"optimizer must be one of optax's, such as optax.adam(0.05), not {optimizer!r:.80}."
         )
-    return Minimiser(optimizer)
+    return Minimiser(optimizer, size, options.get("seed"))
 
 
 def refitter(
@@ -165,7 +185,7 @@ def refitter(
                 f"This fit had its own {name}, and a saved fit holds no code. To refit it, give "
                 f"that too, as in load(path, log_intensities=f, {name}=...)."
             )
-    return continuous.refitter(fit, panel, design, _solver(family, fit._optimizer))
+    return continuous.refitter(fit, panel, design, _solver(family, fit._optimizer, fit.options))
 
 
 def prepare_continuous(
@@ -178,7 +198,9 @@ def prepare_continuous(
     missing: str = "raise",
     constant: bool = False,
     cuts: ArrayLike | None = None,
-) -> Histories:
+    batch_size: int | None = None,
+    seed: int | None = 0,
+) -> Histories | list[Histories]:
     """Check visits, and cut them into steps for `jaxmsm.core.continuous_log_likelihoods`.
 
     The steps are halved until they are fine enough for this function at these parameters. If your
@@ -192,10 +214,13 @@ def prepare_continuous(
     constant : bool
         Say that the intensities do not depend on time, or only jump at the `cuts`. Each step then
         costs a third as much, there are fewer, and equal histories are computed once.
+    batch_size, seed : int, optional
+        Give a list of random batches of at most so many subjects. All have one shape, so a jitted
+        function compiles once. One that is a subject short ends in a weight and a value of 0.
 
     Returns
     -------
-    Histories
+    Histories, or a list of them
         A pytree, with the `weights`, the `subjects` and the names of the `columns` of ``x``.
     """
     panel, design, family = _pose(visits, model, log_intensities, params, covariates, missing, {})
@@ -209,27 +234,7 @@ def prepare_continuous(
     with numerics():
         at = likelihood_of(panel, design, process).at(process.start, matrices=False)
         layout = halving.refine(at, process.start)[0].layout
-    # The public function is right for any hazards, so all its blocks are of one kind.
-    study = layout.study
-    batches = []
-    places = np.empty(layout.study.n_chains, dtype=np.int32)
-    for number, sheet in enumerate(layout.sheets()):
-        steps = sheet.steps
-        chain = sheet.terms.chain
-        chains = sheet.chains[sheet.chains >= 0]
-        places[chains] = number * len(chain) + np.arange(len(chains))
-        shown = steps.shown if process.having(Records) else None
-        batches.append(
-            ObservedBlock(
-                sheet.data.block, steps.times, steps.columns, *sheet.data[1:3], shown, chain
-            )
-        )
-    return Histories(
-        panel.weights,
-        stacked(batches),
-        process.space,
-        places[study.member],
-        study.subject.astype(np.int32),
-        Ids(tuple(panel.ids.tolist())),
-        tuple(column.name for column in design.spec.columns),
-    )
+    if batch_size is None:
+        return histories.of_study(layout)
+    size, seed = _batching(batch_size, seed).values()
+    return histories.in_batches(layout, size, np.random.default_rng(seed))

@@ -147,7 +147,7 @@ def stacked(trees: list[PyTree]) -> PyTree:
 class Layout:
     """A study's steps in time. ``steps`` counts those of each piece, and ``stiff`` marks chains.
 
-    ``fewest`` is the count that accuracy needs. PyTree more keep each step's hazard small. If some
+    ``fewest`` is the count that accuracy needs. Any more keep each step's hazard small. If some
     chains are ``chosen``, the blocks leave out the others. Without ``shortcuts``, stays go with the
     rest.
     """
@@ -250,7 +250,7 @@ class Layout:
         order = np.argsort(block, kind="stable")
         for low, high in pairwise([0, *np.cumsum(np.bincount(block, minlength=count))]):
             in_block = order[low:high]
-            yield self._sheet(pieces[in_block], places[in_block], before, (depth, lanes), room)
+            yield self.sheet(pieces[in_block], places[in_block], before, (depth, lanes), room)
 
     def _shape(
         self, lengths: np.ndarray, among: np.ndarray, kind: PassKind | None
@@ -280,7 +280,7 @@ class Layout:
             size = _STEPS_IF_LARGE if large else min(_STEPS * depth // _DEPTH, _STEPS_IF_LARGE)
         return depth, max(size // depth, _LEAST_LANES)
 
-    def _sheet(
+    def sheet(
         self,
         chosen: np.ndarray,
         places: np.ndarray,

@@ -343,6 +343,8 @@ def _not_converged(fit: DescribedFit, solution: Solution[Point]) -> str:
     remedy = "There may be none, as when an intensity runs to a spike. Use"
     if solution.status is Status.OUT_OF_ITERATIONS:
         remedy = "Raise max_iter, or use"
+    if in_batches := "batch_size" in fit.options:
+        remedy = "Batches leave some noise. Finish on all the data with init=, raise tol, or use"
     acts, variances = point.process.transitions[point.free], 1.0
     if point.at.outer.size:
         variances = 1 / (
@@ -351,9 +353,10 @@ def _not_converged(fit: DescribedFit, solution: Solution[Point]) -> str:
     gains = point.score**2 * variances @ acts
     names = transition_names(fit.model, (gains > 0) & (gains >= gains.max(initial=0) / 2))
     return (
-        f"The fit stopped after {fit.n_iter:,} iterations, short of a maximum, with a score of "
-        f"{point.violation:.1e} per subject{f', mostly on {names}' * bool(names)}. {remedy} "
-        "simpler intensities or fewer covariates."
+        f"The fit stopped after {fit.n_iter:,} {'epochs' if in_batches else 'iterations'}, short "
+        f"of a maximum, with a score of {point.violation:.1e} per "
+        f"subject{f', mostly on {names}' * bool(names)}. {remedy} simpler intensities or fewer "
+        f"covariates."
     )
 
 
