@@ -4,7 +4,10 @@ import sys
 import warnings
 from types import FrameType
 
-NO_MEMORY = "There is not enough memory. Round the times, so that fewer are distinct."
+NO_MEMORY = "There is not enough memory."
+# A non-parametric fit's memory grows with the distinct times, and any other's with the visits.
+FEWER_TIMES = "Round the times, so that fewer are distinct."
+MORE_ROOM = "Take fewer subjects at once, or use more `devices`, or the CPU if this was a GPU."
 
 
 class DataError(ValueError):

@@ -73,7 +73,7 @@ def plain_messages() -> Iterator[None]:
             raise
         except Exception as error:
             if is_out_of_memory(error):
-                cause = NO_MEMORY
+                cause = as_flags(str(error)) if str(error).startswith(NO_MEMORY) else NO_MEMORY
             elif isinstance(error, BrokenExecutor):
                 cause = "A worker was stopped, most likely for lack of memory. Use fewer --jobs."
             elif isinstance(error, ValueError | OSError):

@@ -12,7 +12,7 @@ import numpy as np
 from jaxmsm.core.discrete.em import uniform
 from jaxmsm.data.panel import Panel
 from jaxmsm.design.matrix import Design
-from jaxmsm.errors import ConvergenceWarning, ModelError, warn
+from jaxmsm.errors import FEWER_TIMES, ConvergenceWarning, ModelError, warn
 from jaxmsm.estimators.assembly import common_fields
 from jaxmsm.estimators.init import Init, first_start, inherited_ties, scattered
 from jaxmsm.estimators.jackknife import with_jackknife
@@ -121,7 +121,7 @@ def climb(problem: JumpsProblem, first: Start, panel: Panel, search: Search) -> 
     if starts is not None:
         whole_number("starts", starts, 1)
     grid, rng = problem.grid, np.random.default_rng(options.seed)
-    with numerics(), progress_bar(progress, "Fitting", unit=" updates") as bar:
+    with numerics(FEWER_TIMES), progress_bar(progress, "Fitting", unit=" updates") as bar:
 
         def show(point: Iterate) -> None:
             state = f"log-likelihood {point.log_likelihood:.3f}, KKT {point.violation:.0e}"
@@ -213,7 +213,7 @@ def assemble(
     """Make the result of a study, or of a stratum that has a ``portion`` of the solution."""
     point, split, tied = found.best.point, problem.grid.graph.split, None
     bins, levels, shares = portion or Portion()
-    with numerics():
+    with numerics(FEWER_TIMES):
         if point.tie is not None and problem.ties:
             of_jumps, of_stays = split(point.residuals()[:, bins])
             _, all_levels, all_shares = point.parameters
@@ -268,7 +268,7 @@ def _refit(
     grid = problem.grid
     # From the fit itself, a replicate would inherit its support and vary too little.
     start = Start(grid.graph.with_stays(uniform(grid.graph, grid.n_bins)))
-    with numerics():
+    with numerics(FEWER_TIMES):
         solution = problem.solve(weights, start, near=beta)
     jumps, stays = grid.graph.split(solution.point.untied.matrices)
     found, sds = np.split(solution.point.beta, [beta.size])

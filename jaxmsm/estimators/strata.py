@@ -15,7 +15,7 @@ from jaxmsm.arrays import Bools, end_to_end
 from jaxmsm.data.panel import Panel
 from jaxmsm.design.matrix import Design
 from jaxmsm.design.strata import Strata, Stratum
-from jaxmsm.errors import DataError
+from jaxmsm.errors import FEWER_TIMES, DataError
 from jaxmsm.estimators import jumps
 from jaxmsm.estimators.assembly import common_fields
 from jaxmsm.estimators.init import Init
@@ -151,7 +151,7 @@ def _of_each_stratum(
 ) -> list[NonparametricFit]:
     point = found.best.point
     assert isinstance(point.objective, CoxObjective)
-    with numerics():
+    with numerics(FEWER_TIMES):
         of_subjects = weights * point.objective.subject_log_likelihoods(point)
     tied = [
         own.tied(stratum.panel.weights) for own, stratum in zip(problem.strata, each, strict=True)

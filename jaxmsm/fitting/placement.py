@@ -52,8 +52,7 @@ class Placement:
     @property
     def memory(self) -> int:
         """The bytes that a pass may take on an accelerator: a quarter of what JAX has claimed."""
-        stats = compiling.default_device().memory_stats() or {}
-        return int(stats.get("bytes_limit", _USUAL_MEMORY)) // 4
+        return _memory_of(compiling.default_device())
 
     def put(self, tree: PyTree) -> PyTree:
         """Move what the sums read of a block to where they run."""
@@ -121,7 +120,9 @@ class Sharded(Placement):
     @property
     def memory(self) -> int:
         """All processes must make blocks of one shape, so then no device is asked."""
-        return _USUAL_MEMORY // 4 if self.mesh.is_multi_process else super().memory
+        if self.mesh.is_multi_process:
+            return _USUAL_MEMORY // 4
+        return min(map(_memory_of, self.mesh.devices))
 
     def put(self, tree: PyTree) -> PyTree:
         def sharded(array: PyTree) -> PyTree:
@@ -151,6 +152,10 @@ class Sharded(Placement):
     def map(self, function: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
         """All processes must call their kernels in the same order."""
         return map(function, items)
+
+
+def _memory_of(device: Device) -> int:
+    return int((device.memory_stats() or {}).get("bytes_limit", _USUAL_MEMORY)) // 4
 
 
 def placement_for(n_steps: int) -> Placement:

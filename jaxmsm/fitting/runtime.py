@@ -18,7 +18,7 @@ from tqdm import tqdm
 
 from jaxmsm.core import compiling
 from jaxmsm.core.compiling import Device
-from jaxmsm.errors import NO_MEMORY, is_out_of_memory
+from jaxmsm.errors import MORE_ROOM, NO_MEMORY, is_out_of_memory
 
 _LIMITING_BLAS = threading.Lock()
 _MOST_THREADS = 8
@@ -53,10 +53,10 @@ def _one_blas_thread() -> Iterator[None]:
 
 
 @contextmanager
-def numerics() -> Iterator[None]:
+def numerics(if_full: str = MORE_ROOM) -> Iterator[None]:
     """Use float64 and one BLAS thread, whose idle siblings would take the kernel's cores.
 
-    XLA's failure to allocate becomes a MemoryError, as NumPy's is.
+    XLA's failure to allocate becomes a MemoryError, as NumPy's is, with the advice ``if_full``.
     """
     # glibc hands a freed block back to the system if it is the largest so far, up to 32 MB. After
     # this unused array, a pass reuses the last one's workspace, and a fit can take 30% less time.
@@ -64,10 +64,10 @@ def numerics() -> Iterator[None]:
     with jax.enable_x64(True), _one_blas_thread():
         try:
             yield
-        except (RuntimeError, ValueError) as error:
-            if not is_out_of_memory(error):
+        except (RuntimeError, ValueError, MemoryError) as error:
+            if not is_out_of_memory(error) or str(error).startswith(NO_MEMORY):
                 raise
-            raise MemoryError(f"{NO_MEMORY} ({str(error).splitlines()[0]})") from error
+            raise MemoryError(f"{NO_MEMORY} {if_full}") from error
 
 
 def device_name(device: Device = None) -> str:
