@@ -14,6 +14,7 @@ from jaxmsm.design.covariates import variable
 from jaxmsm.inference.markov import effects_of_time_in_state
 from jaxmsm.model.arguments import as_discount, as_level, round_times
 from jaxmsm.model.labels import find, listed, quoted, text_of
+from jaxmsm.results.contrast import Contrast
 from jaxmsm.results.presenting import Presentation
 from jaxmsm.results.summary import time_text
 
@@ -81,13 +82,13 @@ def gather(shown: Presentation, options: Flags) -> Iterator[Answer]:
     fit, groups, whose = shown.fit, {}, ""
     if options["by"] is not None and not (shown.stratum and shown.ageing):
         groups = _groups(shown, options["by"])
-        whose = f", if all subjects had each value of {options['by']}, with differences"
+        whose = f", if all subjects had each value of {options['by']}"
         # Strata can begin at different times.
         start = max(shown.start, *(group._curves.start for group in groups.values()))
         end = min(group._curves.end for group in groups.values())
         times, fine = round_times(start, end), np.linspace(start, end, _PLOTTED_TIMES)
         table = _stacked(groups, lambda group: group.state_probabilities(times, start))
-        own = {name: x for name, x in groups.items() if not isinstance(x, jaxmsm.Contrast)}
+        own = {name: x for name, x in groups.items() if not isinstance(x, Contrast)}
         curves = _stacked(own, lambda group: group.state_probabilities(fine, start))
         table.attrs["curves"] = Attached(curves)
         yield Answer("groups", f"The probability of each state{whose}", table)

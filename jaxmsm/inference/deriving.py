@@ -1,7 +1,7 @@
 """Intervals for any function of a fit's tables, by the route that the tables themselves take."""
 
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 from typing import Any, cast
 
@@ -14,6 +14,7 @@ from jaxmsm.model.arguments import one_of
 from jaxmsm.prediction.observed import Nudge
 from jaxmsm.prediction.step_curves import hazards_of, jumps_and_stays
 from jaxmsm.prediction.uncertainty import (
+    DERIVING,
     SIGNED,
     Delta,
     Joined,
@@ -43,7 +44,8 @@ def derive(
     function : callable
         It takes a fit, and gives a number, a list, a dict, a Series, or a table with the column
         `estimate`. It is called again for other values of the parameters. So it must read only from
-        its argument, and only the estimates of curves, coefficients and parameters.
+        its argument, and only the estimates of curves, coefficients and parameters. For the delta
+        method it must be smooth, and so round nothing.
     scale : "identity", "log" or "logit"
         Where the delta method's interval is symmetric. Use the log for a ratio or a time, and the
         logit for a share.
@@ -74,7 +76,11 @@ def derive(
     def read(estimate: Estimate, nudge: Nudge) -> pd.DataFrame:
         return _as_table(function(replace(fit._moved_to(estimate), _nudge=nudge)))
 
-    table = read(fit._estimate, asked := Nudge())
+    token = DERIVING.set(True)
+    try:
+        table = read(fit._estimate, asked := Nudge())
+    finally:
+        DERIVING.reset(token)
     found = table["estimate"].to_numpy(float)[None]
     if ceiling is not SIGNED and ((found < 0) | (found > (ceiling or np.inf))).any():
         raise ValueError(f'Some of these numbers have no {scale}. Use scale="identity".')
@@ -91,7 +97,22 @@ def derive(
         if further := [numbers(fit._estimate, found, x) for x in asked.each()]:
             errors = Joined.of(errors, found, further, signed=False)
         values = with_interval(errors, numbers, np.zeros(1), found, ceiling)
+        if (level_here := values["std_error"] == 0).any() and fit._draws is None:
+            for estimate in _a_standard_error_off(errors):
+                if (level_here & (np.abs(numbers(estimate, found) - found) > 1e-9)).any():
+                    raise ModelError(
+                        "Some of these numbers move in steps, as when they are rounded or read off "
+                        "a grid, so the delta method finds no error. Interpolate, or pass the fit "
+                        "to jaxmsm.bootstrap first."
+                    )
     return table.assign(**{name: column[0] for name, column in values.items()})
+
+
+def _a_standard_error_off(errors: Any) -> Iterator[Estimate]:
+    while hasattr(errors, "inner"):
+        errors = errors.inner
+    for step in np.eye(len(errors.determined))[errors.determined]:
+        yield from (errors.curves(step), errors.curves(-step))
 
 
 def _as_table(result: Any) -> pd.DataFrame:

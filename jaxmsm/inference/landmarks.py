@@ -66,6 +66,11 @@ class Outcomes(NamedTuple):
     time: Floats
     followed: Floats
 
+    @property
+    def fewer(self) -> int:
+        """The number who are seen in the target, or outside it if that is smaller."""
+        return int(min(self.happened.sum(), (self.seen & ~self.happened).sum()))
+
     @classmethod
     def of(
         cls, panel: Panel, landmark: float, horizon: float, target: Bools, rng: np.random.Generator

@@ -26,13 +26,17 @@ _EVENTS_IN_A_GROUP, _MOST_GROUPS = 15, 10
 
 
 class Forecasts(NamedTuple):
-    """The subjects at the landmark, any ``units`` that they come in, and what is scored."""
+    """The subjects at the landmark, any ``units`` that they come in, and what is scored.
+
+    Subjects who are ``alike`` would have the same risk in any fold.
+    """
 
     panel: Panel
     units: Ints | None
     outcomes: Outcomes
     risks: Floats
     fold: Ints
+    alike: Ints
 
 
 def standing_for_the_lost(weights: Floats, seen: Bools, rank: Ints) -> Floats:
@@ -92,81 +96,72 @@ def _slope(logits: Floats, happened: Bools, weights: Floats) -> float:
 
 
 def tabulated(each: dict[Any, Forecasts], level: float, rng: np.random.Generator) -> pd.DataFrame:
+    """Give each fit's measures, then their differences from the first's."""
     panel, units, outcomes, *_ = next(iter(each.values()))
-    followed = np.unique(outcomes.followed, return_inverse=True)[1]
-    ranks = [np.unique(x.risks.round(12), return_inverse=True)[1] for x in each.values()]
-    count = int(
-        np.clip(
-            min(outcomes.happened.sum(), (outcomes.seen & ~outcomes.happened).sum())
-            // _EVENTS_IN_A_GROUP,
-            2,
-            _MOST_GROUPS,
-        )
-    )
-    groups = [_groups(rank, count) for rank in ranks]
-    in_folds = [
-        np.unique(x.fold * len(rank) + rank, return_inverse=True)[1]
-        for x, rank in zip(each.values(), ranks, strict=True)
-    ]
+    followed = _ranks(outcomes.followed)
+    ranks = [_ranks(x.fold * len(x.fold) + _ranks(x.risks)) for x in each.values()]
+    groups = [*map(_groups, each.values())]
 
     def measured(weights: Floats) -> tuple[Floats, Floats]:
         """Give the measures and their differences, and each group's observed share."""
         known = standing_for_the_lost(weights, outcomes.seen, followed)
-        found = [
-            scores(x, rank, known, weights) for x, rank in zip(each.values(), in_folds, strict=True)
-        ]
-        with np.errstate(invalid="ignore"):
-            shares = [
-                np.bincount(x, known * outcomes.happened) / np.bincount(x, known) for x in groups
-            ]
+        found = [scores(*x, known, weights) for x in zip(each.values(), ranks, strict=True)]
+        shares = [_means(group, outcomes.happened, known) for group in groups]
         return np.hstack([*found, *(x - found[0] for x in found[1:])]), np.hstack(shares)
 
-    clustered = units is not None
-    units = panel.independent_units if units is None else units
-    draw = Weights.of(panel.weights, units, clustered, np.zeros(len(panel.ids), int))
+    df = np.inf if units is None else float(len(np.unique(units)) - 1)
+    drawing = panel.independent_units if units is None else units
+    draw = Weights.of(panel.weights, drawing, units is not None, np.zeros(len(panel.ids), int))
     drawn = zip(*(measured(draw.draw(rng)) for _ in range(_RESAMPLES)), strict=True)
-    df = float(units.max()) if clustered and units is not None else np.inf
     of_measures, of_groups = (
         _with_intervals(estimate, np.array(draws), level, df)
         for estimate, draws in zip(measured(panel.weights), drawn, strict=True)
     )
     first, *others = each
     names = pd.Series([*each, *(f"{name} less {first}" for name in others)], dtype=object)
-    table = pd.DataFrame(
-        {"fit": names.repeat(len(MEASURES)).array, "measure": MEASURES * len(names)} | of_measures
+    keys = {"fit": names.repeat(len(MEASURES)).array, "measure": MEASURES * len(names)}
+    table = pd.DataFrame(keys | of_measures).assign(
+        subjects=len(panel.ids), events=outcomes.happened.sum(), lost=(~outcomes.seen).sum()
     )
     # Every fit has the same observed share.
-    alike = (table.index >= len(each) * len(MEASURES)) & (table["measure"] == "observed")
-    table, weights = table[~alike].reset_index(drop=True), panel.weights
-    expected = [
-        pd.DataFrame(
-            {
-                "fit": name,
-                "expected": np.bincount(group, weights * x.risks) / np.bincount(group, weights),
-            }
-        )
+    empty = (table.index >= len(each) * len(MEASURES)) & (table["measure"] == "observed")
+    table = table[~empty].reset_index(drop=True)
+    expected = {
+        name: pd.DataFrame({"expected": _means(group, x.risks, panel.weights)})
         for (name, x), group in zip(each.items(), groups, strict=True)
-    ]
-    of_subjects = {"id": panel.ids, "time": outcomes.time}
-    outcome = np.where(outcomes.seen, outcomes.happened, np.nan)
-    forecasts = [
-        pd.DataFrame(
-            {"fit": name, **of_subjects, "fold": x.fold, "risk": x.risks, "outcome": outcome}
-        )
-        for name, x in each.items()
-    ]
-    table.attrs["calibration"] = Attached(
-        pd.concat(expected, ignore_index=True).assign(**of_groups)
-    )
-    table.attrs["forecasts"] = Attached(pd.concat(forecasts, ignore_index=True))
+    }
+    table.attrs["calibration"] = Attached(_by_fit(expected).assign(**of_groups))
+    table.attrs["forecasts"] = Attached(_by_fit({name: _listed(x) for name, x in each.items()}))
     return table
 
 
-def _groups(rank: Ints, count: int) -> Ints:
-    """Part the subjects by their risks into groups of about one size. Equal risks stay together."""
+def _listed(forecasts: Forecasts) -> pd.DataFrame:
+    panel, _, outcomes, risks, fold, _ = forecasts
+    table = pd.DataFrame({"id": panel.ids, "time": outcomes.time, "fold": fold, "risk": risks})
+    return table.assign(outcome=np.where(outcomes.seen, outcomes.happened, np.nan))
+
+
+def _by_fit(tables: dict[Any, pd.DataFrame]) -> pd.DataFrame:
+    return pd.concat(tables, names=["fit"]).reset_index(level=0).reset_index(drop=True)
+
+
+def _ranks(values: np.ndarray) -> Ints:
+    return np.unique(values.round(12), return_inverse=True)[1]
+
+
+@np.errstate(invalid="ignore")
+def _means(group: Ints, values: np.ndarray, weights: Floats) -> Floats:
+    return np.asarray(np.bincount(group, weights * values) / np.bincount(group, weights))
+
+
+def _groups(forecasts: Forecasts) -> Ints:
+    """Part the subjects by their risks into groups of about one size. The alike stay together."""
+    panel, _, outcomes, risks, _, alike = forecasts
+    count = np.clip(outcomes.fewer // _EVENTS_IN_A_GROUP, 2, _MOST_GROUPS)
+    rank = _ranks(_means(alike, risks, panel.weights))[alike]
     sizes = np.bincount(rank)
     middles = (np.cumsum(sizes) - sizes / 2) / len(rank)
-    return np.unique((middles * count).astype(int), return_inverse=True)[1][rank]
+    return _ranks((middles * count).astype(int))[rank]
 
 
 def _with_intervals(estimate: Floats, draws: Floats, level: float, df: float) -> dict[str, Floats]:

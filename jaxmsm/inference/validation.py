@@ -10,7 +10,7 @@ from jaxmsm.arrays import Bools, Floats, Ints, Unchecked
 from jaxmsm.confidence import DEFAULT_LEVEL
 from jaxmsm.data.panel import Panel
 from jaxmsm.design.matrix import rebuild_design
-from jaxmsm.errors import ConvergenceWarning, DataError, ModelError, warn
+from jaxmsm.errors import ConvergenceWarning, DataError, DataWarning, ModelError, warn
 from jaxmsm.estimators.table import ESTIMATORS
 from jaxmsm.fitting.runtime import numerics, progress_bar
 from jaxmsm.inference.forecasts import forecaster
@@ -26,6 +26,7 @@ from jaxmsm.results.subjects import Subjects, by_stratum, subjects_of
 
 # Forecasts for the times of visits are interpolated between so many.
 _TIMES = 17
+_ENOUGH = 10
 
 
 def validate(
@@ -68,8 +69,9 @@ def validate(
     -------
     DataFrame
         A `measure` a row: `brier`, `auc`, `observed`, `expected` and `calibration slope`, with its
-        `estimate` and an interval from resampling the subjects with their forecasts. With several
-        fits, `fit` names each and each difference. ``attrs["forecasts"].table`` has each subject's
+        `estimate` and an interval from resampling the subjects with their forecasts. It counts the
+        `subjects`, the `events` and the `lost`. With several fits,
+        `fit` names each and each difference. ``attrs["forecasts"].table`` has each subject's
         `risk` and `outcome`, and `plots.calibration` draws them.
 
     Examples
@@ -124,14 +126,9 @@ def _forecasts(fit: Fit, visits: Unchecked, question: _Question) -> Forecasts:
     rng = np.random.default_rng(question.seeds)
     panel = at_landmark(subjects.panel, question.landmark, target)
     outcomes = Outcomes.of(panel, question.landmark, question.horizon, target, rng)
-    reached = (panel.time[panel.last] >= question.horizon).any() or outcomes.seen.all()
-    if not (reached and 0 < outcomes.happened.sum() < outcomes.seen.sum()):
-        raise DataError(
-            f"Of the {len(panel.ids):,} subjects at the landmark, {outcomes.happened.sum():,} are "
-            f"seen in that state at the horizon, and "
-            f"{(panel.time[panel.last] >= question.horizon).sum():,} are followed so far. That is "
-            f"nothing to score. Choose other times."
-        )
+    _require_enough(panel, outcomes, question.horizon)
+    if not subjects.fitted:
+        _require_new(fit, subjects.panel)
     estimates, fold = [fit._estimate], np.zeros(len(panel.ids), int)
     if subjects.fitted:
         place = pd.Index(subjects.panel.ids).get_indexer(pd.Index(panel.ids))
@@ -148,7 +145,40 @@ def _forecasts(fit: Fit, visits: Unchecked, question: _Question) -> Forecasts:
     # Where every subject has the same forecast, only the folds' refits would tell them apart.
     if np.ptp(risks, axis=1).max() < 1e-9:
         risks = np.full_like(risks, risks.mean())
-    return Forecasts(panel, _units(fit, panel), outcomes, risks[fold, range(len(fold))], fold)
+    alike = np.unique(risks.mean(axis=0).round(12), return_inverse=True)[1]
+    return Forecasts(
+        panel, _units(fit, panel), outcomes, risks[fold, range(len(fold))], fold, alike
+    )
+
+
+def _require_enough(panel: Panel, outcomes: Outcomes, horizon: float) -> None:
+    followed = len(panel.ids) if outcomes.seen.all() else (panel.time[panel.last] >= horizon).sum()
+    counts = (
+        f"Of the {len(panel.ids):,} subjects at the landmark, {outcomes.happened.sum():,} are seen "
+        f"in that state at the horizon, and {followed:,} are followed so far."
+    )
+    if not min(outcomes.fewer, followed):
+        raise DataError(f"{counts} That is nothing to score. Choose other times.")
+    if min(outcomes.fewer, followed) < _ENOUGH:
+        warn(f"{counts} Those are too few to trust the scores. Choose other times.", DataWarning)
+
+
+def _require_new(fit: Fit, panel: Panel) -> None:
+    """Refuse some of the fitted subjects as an outside cohort. Equal ids alone prove nothing."""
+
+    def histories(panel: Panel) -> pd.Series:
+        rows = pd.util.hash_pandas_object(pd.DataFrame(panel.recorded).assign(t=panel.time), False)
+        moved = (panel.recorded[panel.first] != panel.recorded[panel.last]).any(axis=1)
+        return rows.groupby(panel.subject).sum().set_axis(pd.Index(panel.ids))[moved]
+
+    if fit._panel is not None:
+        own, given = histories(fit._panel).align(histories(panel), join="inner")
+        if len(own) >= _ENOUGH and (own == given).mean() > 0.9:
+            raise DataError(
+                f"Some of these subjects were fitted, such as "
+                f"{listed(own.index[own == given], 3)}, so their scores would flatter the fit. "
+                f"Leave them out, or leave out `visits`."
+            )
 
 
 def _units(fit: Fit, panel: Panel) -> Ints | None:

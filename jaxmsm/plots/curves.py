@@ -120,7 +120,7 @@ def cumulative_intensities(
 ) -> Axes:
     """Draw cumulative intensities, with bands if the table has intervals.
 
-    On a new figure, each transition gets a panel if there are more than four, or their heights
+    On a new figure, each transition gets a panel if there are more than three, or their heights
     differ threefold. The first panel is returned, and a table drawn on it goes to all of them.
 
     Parameters
@@ -199,7 +199,8 @@ def life_expectancy(
             colour = style.colour(model, target) if target in model.states else "black"
             earlier = len(ax.lines)
             lines.one(ax, rows, False, colour, sources.index(source))
-            drawn[f"{target}, if {source} at the start"] = ax.lines[earlier:]
+            name = f"{target}, if {source} at the start" if source in model.states else str(target)
+            drawn[name] = ax.lines[earlier:]
     ax.autoscale(axis="y")
     scales = Scales(f"Expected time ({unit})" if unit else "Expected time", unit, "Start")
     lines.finish(ax, layers.of_lines(ax, drawn, label), False, scales)

@@ -287,10 +287,10 @@ def calibration(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
     -------
     matplotlib.axes.Axes
     """
-    style.require(table, "measure")
-    if "calibration" not in table.attrs:
+    if "calibration" not in getattr(table, "attrs", {}):
         raise ValueError("This table has no forecasts to draw. Pass that of validate as it came.")
     groups, ax = table.attrs["calibration"].table, style.prepare(ax)
+    groups = groups[groups["fit"].isin(table.get("fit", groups["fit"]))]
     entries = []
     for number, (name, rows) in enumerate(groups.groupby("fit", sort=False)):
         colour = style.numbered_colour(number)

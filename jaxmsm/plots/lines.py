@@ -46,7 +46,7 @@ def draw(tables: Sequence[Layer], model: Model, scales: Scales, ax: Axes | None)
     }
     of_moves = not scales.shared and all(key in model.transitions for x in each for key in x)
     places: dict[str, Axes] = {}
-    if panels.in_use(ax) or (of_moves and panels.are_needed(ax, heights, scales.logarithmic)):
+    if panels.in_use(ax) or (of_moves and panels.are_needed(ax, heights)):
         places = panels.make(ax, heights)
     entries: layers.Entries = []
     faded = False

@@ -15,7 +15,7 @@ from matplotlib.axes import Axes
 from jaxmsm.plots import style
 
 # One pair of axes holds so many curves, the highest of which is so many times the lowest.
-_MOST_CURVES, _WIDEST_RATIO = 4, 3.0
+_MOST_CURVES, _WIDEST_RATIO = 3, 3.0
 _WIDTH, _HEIGHT = 2.1, 1.6
 # A panel's axes, and the name of its curve.
 _NAMES: WeakKeyDictionary[Axes, str] = WeakKeyDictionary()
@@ -30,10 +30,10 @@ def in_use(ax: Axes) -> bool:
     return ax in _NAMES
 
 
-def are_needed(ax: Axes, heights: Mapping[str, float], logarithmic: bool) -> bool:
+def are_needed(ax: Axes, heights: Mapping[str, float]) -> bool:
     """Say whether curves of these heights need panels. The user's own axes are never parted."""
     seen = [height for height in heights.values() if height > 0] or [1.0]
-    unequal = max(seen) > _WIDEST_RATIO * min(seen) and not logarithmic
+    unequal = max(seen) > _WIDEST_RATIO * min(seen)
     return style.is_ours(ax) and not ax.has_data() and (unequal or len(heights) > _MOST_CURVES)
 
 

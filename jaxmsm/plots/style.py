@@ -85,6 +85,8 @@ def prepare(ax: Axes | None) -> Axes:
         import matplotlib.pyplot as plt
 
         ax = new_axes(plt.figure(figsize=(6.4, 3.6)))
+    elif not isinstance(ax, Axes):
+        raise TypeError("ax is one matplotlib Axes. Leave it out to get any panels.")
     ax.spines[["top", "right"]].set_visible(False)
     ax.tick_params(labelsize=FONT_SIZE)
     return ax

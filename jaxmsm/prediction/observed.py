@@ -76,7 +76,7 @@ class Observed:
     def require(self, times: Floats) -> None:
         """Refuse times that are far from those of the first visits."""
         first, last = self.entries
-        reach = (last - first) / 2 + 1e-9 * max(abs(first), abs(last))
+        reach = (last - first) / 5 + 1e-9 * max(abs(first), abs(last))
         for time in times[(times < first - reach) | (times > last + reach)][:1]:
             raise NoValueError(
                 f"First visits are at times {first:g} to {last:g}, and say nothing of the shares "

@@ -97,6 +97,7 @@ class TablesAndPlots(Tables):
         starts: ArrayLike | None = None,
         from_state: States = None,
         *,
+        initial: Initial = None,
         end: float = np.inf,
         discount: float = 0.0,
         ax: "Axes | None" = None,
@@ -106,11 +107,13 @@ class TablesAndPlots(Tables):
         from jaxmsm import plots
 
         curves = self._curves
-        if starts is None:
+        if starts is None and not isinstance(initial, str):
             starts = np.linspace(curves.start, min(curves.end, end), 13)[:-1]
-        if from_state is None:
+        if from_state is None and initial is None:
             from_state = self._commonest(curves.start)
-        table = self.life_expectancy(starts, from_state, end=end, discount=discount)
+        table = self.life_expectancy(
+            starts, from_state, initial=initial, end=end, discount=discount
+        )
         return plots.life_expectancy(table, self.model, unit=self._unit, ax=ax, label=label)
 
     def _commonest(self, start: float) -> Label:

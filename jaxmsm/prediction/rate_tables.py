@@ -141,6 +141,11 @@ class RateTables(Tables):
         each = cast(tuple[ContinuousCurves, ...], tables._each_curves)
         seen_until = max(tables._seen_until, begin)
         if quantiles is None:
+            if start is None and each[0].process.constant and len(each[0].process.breaks):
+                raise ModelError(
+                    "Give a `start`, for stays that run on through the later periods. Only one "
+                    "subject has a mean stay for each period."
+                )
 
             def lengths(curves: ContinuousCurves, end: float = np.inf) -> np.ndarray:
                 return np.array([stays.mean_stay(curves, begin, state, end) for state in states])

@@ -1,6 +1,7 @@
 """Standard errors and intervals for any quantity that can be read off a set of curves."""
 
 from collections.abc import Callable, Sequence
+from contextvars import ContextVar
 from dataclasses import dataclass, replace
 from typing import Any, Protocol
 
@@ -15,6 +16,7 @@ from jaxmsm.confidence import (
     symmetric_interval,
     wald_interval,
 )
+from jaxmsm.errors import ModelError
 from jaxmsm.prediction.curves import Curves
 
 Ceiling = np.ndarray | float | None
@@ -27,6 +29,8 @@ _DRAWN_AT_ONCE = 2**24
 STEP = 1e-5
 # In place of a ceiling, it says that a quantity may be negative.
 SIGNED = np.array(np.nan)
+# Set while `derive` tries a function. Its argument's tables have no errors, so any are another's.
+DERIVING = ContextVar("deriving", default=False)
 
 
 class Uncertainty(Protocol):
@@ -57,6 +61,11 @@ def with_interval(
     ceiling: Ceiling,
 ) -> dict[str, np.ndarray]:
     """Give a table's `estimate`, and the columns of its interval if there are ``errors``."""
+    if errors is not None and DERIVING.get():
+        raise ModelError(
+            "The function reads a fit or a prediction from outside, whose error would be left out. "
+            "Take every table from its argument, as in lambda fit: fit.predict(...)."
+        )
     interval = () if errors is None else errors.interval(quantity, times, estimate, ceiling)
     return dict(zip(("estimate", *INTERVAL_COLUMNS), (estimate, *interval), strict=False))
 

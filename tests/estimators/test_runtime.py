@@ -4,6 +4,7 @@ import jax
 import pytest
 from threadpoolctl import threadpool_info
 
+import jaxmsm
 from jaxmsm.fitting import runtime
 
 
@@ -26,8 +27,20 @@ def test_blas_is_restored_when_threads_leave_in_the_order_that_they_entered():
 
 
 def test_a_failure_to_allocate_is_a_memory_error():
-    with pytest.raises(MemoryError, match="Round the times"), runtime.numerics():
+    with pytest.raises(MemoryError, match="more `devices`"), runtime.numerics():
         jax.numpy.zeros(2**46).block_until_ready()
+
+
+@pytest.mark.parametrize(
+    ("estimator", "advice"), [("fit", "Round the times"), ("fit_piecewise", "more `devices`")]
+)
+def test_the_advice_for_a_full_device_suits_the_fit(estimator, advice, monkeypatch):
+    def full(*_):
+        raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory")
+
+    monkeypatch.setattr("jaxmsm.core.compiling.Kernel.run", full)
+    with pytest.raises(MemoryError, match=advice):
+        getattr(jaxmsm, estimator)(jaxmsm.simulation.scenario(1, 50, seed=1), "1->2, 1->3, 2->3")
 
 
 def test_other_failures_of_xla_pass_unchanged():

@@ -56,3 +56,14 @@ def test_a_non_parametric_fit_takes_its_own_route(fitted):
             np.testing.assert_allclose(found["std_error"], risks(each)["std_error"], 1e-4)
     with pytest.raises(ModelError, match="bootstrap"):
         jaxmsm.derive(jaxmsm.fit(TABLE, MODEL, starts=1), lambda fit: fit.expected_time(5))
+
+
+def test_it_refuses_what_would_lose_some_error(fitted):
+    outside = fitted.predict({"smoker": "no"})
+    with pytest.raises(ModelError, match="from outside"):
+        jaxmsm.derive(
+            fitted, lambda x: risks(x)["estimate"][0] - outside.expected_time(3)["estimate"][0]
+        )
+    with pytest.raises(ModelError, match="move in steps"):
+        jaxmsm.derive(fitted, lambda x: risks(x).round(2))
+    assert outside.expected_time(3)["std_error"][0] > 0

@@ -97,6 +97,7 @@ def test_the_refits_own_noise_does_not_count_against_a_model():
     plain = jaxmsm.fit_piecewise(new, MODEL)
     folded = jaxmsm.validate(plain, **DEATH)
     apparent = jaxmsm.validate(plain, **DEATH, visits=new.assign(id=-new["id"]).query("id < -1"))
+    assert len(folded.attrs["calibration"].table) == 2
     assert forecasts(folded)["fold"].nunique() == 10
     assert forecasts(apparent)["fold"].nunique() == 1
     assert measures(folded)["auc"] == pytest.approx(measures(apparent)["auc"], abs=0.003)
@@ -125,6 +126,7 @@ def test_fits_are_compared_on_the_same_resamples(fitted):
     np.testing.assert_allclose(same[["estimate", "ci_lower", "ci_upper"]], 0, atol=1e-12)
     ax = jaxmsm.plots.calibration(table)
     assert [text.get_text() for text in ax.get_legend().get_texts()][:2] == ["plain", "age"]
+    assert len(jaxmsm.plots.calibration(table[table["fit"] == "age"]).get_legend().get_texts()) == 2
 
 
 @pytest.mark.slow
@@ -148,3 +150,10 @@ def test_it_refuses_what_cannot_be_scored(fitted):
     fewer = jaxmsm.fit_piecewise(TABLE[TABLE["id"] > 20], MODEL)
     with pytest.raises(DataError, match="same subjects"):
         jaxmsm.validate([fitted, fewer], **DEATH, folds=2)
+
+
+def test_it_minds_few_events_and_fitted_subjects_given_as_new(fitted):
+    with pytest.warns(jaxmsm.DataWarning, match="too few"):
+        jaxmsm.validate(fitted, landmark=2, horizon=2.3, state="dead", folds=2)
+    with pytest.raises(DataError, match="were fitted"):
+        jaxmsm.validate(fitted, **DEATH, visits=TABLE[TABLE["smoker"] == "yes"])

@@ -19,10 +19,10 @@ def table(*rates):
 @pytest.mark.parametrize(
     ("plot", "rates", "count"),
     [
-        (plots.cumulative_intensities, (1, 2, 1, 0), 1),
+        (plots.cumulative_intensities, (1, 2, 0), 1),
         (plots.cumulative_intensities, (1, 10), 2),
         (plots.cumulative_intensities, (1,) * 5, 5),
-        (plots.intensities, (1, 10), 1),
+        (plots.intensities, (1, 10), 2),
         (plots.intensities, (1,) * 5, 5),
     ],
 )

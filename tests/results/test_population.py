@@ -98,6 +98,14 @@ def test_the_shares_are_of_true_states_and_not_of_records():
     assert (each[0] - found) / (each[0] - each[1]) == pytest.approx(share_ill(68, 0), abs=0.03)
 
 
+def test_it_can_be_drawn(fitted):
+    subject = fitted.predict({"x": 0})
+    total = subject.life_expectancy(**OBSERVED).query("to_state == 'total'")["estimate"]
+    np.testing.assert_allclose(
+        subject.plot_life_expectancy(**OBSERVED).lines[-1].get_ydata(), total
+    )
+
+
 def test_a_loaded_fit_asks_for_visits(fitted, tmp_path):
     fitted.save(tmp_path / "fit")
     subject = jaxmsm.load(tmp_path / "fit").predict({"x": 0})
