@@ -188,7 +188,7 @@ class Likelihood:
         gathered: list[np.ndarray] = []
         fetch, size = self.layout.place.fetch, self.layout.steps.sum() + 1
         for step, arrays in self.each(vector, lambda x, found: (x.step, read(x, fetch(found)))):
-            gathered = gathered or [np.empty((size, *x.T.shape[1:])) for x in arrays]
+            gathered = gathered or [np.zeros((size, *x.T.shape[1:])) for x in arrays]
             for whole, array in zip(gathered, arrays, strict=True):
                 whole[step] = array.T
         return [whole[:-1] for whole in gathered]

@@ -5,6 +5,8 @@ record, for errors in them, for the time in the state and for what the history s
 """
 
 from collections.abc import Callable
+from dataclasses import replace
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -234,7 +236,8 @@ def _near(maximum: Maximum, subjects: Subjects, times: np.ndarray) -> ChancesUnd
     # Under exact stays, the forward pass stops at each last visit.
     reach = np.array([-np.inf]) if maximum.process.clocked else times
     posterior.require_possible(at := posterior.evaluated(maximum, subjects, ahead=reach))
-    likelihood = posterior.fine_enough(at.likelihood, maximum.vector)[0]
+    coarse = at.likelihood if maximum.process.clocked else _of_last_chains(at.likelihood)
+    likelihood = posterior.fine_enough(coarse, maximum.vector)[0]
     near = 100 * STEP * np.abs(maximum.covariance.directions).max(initial=0.0)
     distinct, place = np.unique(times, return_inverse=True)
 
@@ -250,13 +253,35 @@ def _near(maximum: Maximum, subjects: Subjects, times: np.ndarray) -> ChancesUnd
     chances_at: Callable[[Likelihood, np.ndarray], np.ndarray] = by_the_forward_pass
     if maximum.process.clocked:
         likelihood, chances_at = chances_ahead(likelihood, maximum.vector, distinct)
+        coarse = likelihood
     else:
         likelihood = posterior.with_enough_nodes(likelihood, maximum.vector, chances_at)
 
+    fitted = cache(lambda suited: chances_at(suited, maximum.vector))
+    latest: list[np.ndarray] = []
+
+    def change(step: np.ndarray) -> np.ndarray:
+        """Give that of a tiny step. Coarse steps in time do for it, and its opposite undoes it."""
+        if latest and np.linalg.norm(step + latest[0]) < 1e-4 * np.linalg.norm(step):
+            return -latest[1]
+        latest[:] = step, chances_at(coarse, maximum.vector + step) - fitted(coarse)
+        return latest[1]
+
     def chances_under(estimate: Estimate) -> np.ndarray:
-        vector = as_vector(estimate)
-        is_near = np.abs(vector - maximum.vector).max(initial=0.0) <= near
-        suited = likelihood if is_near else likelihood.at(vector, False).likelihood
-        return chances_at(suited, vector)[:, place]
+        step = (vector := as_vector(estimate)) - maximum.vector
+        if np.abs(step).max(initial=0.0) > near:
+            return chances_at(likelihood.at(vector, False).likelihood, vector)[:, place]
+        return np.asarray(fitted(likelihood) + (change(step) if step.any() else 0.0))[:, place]
 
     return chances_under
+
+
+def _of_last_chains(likelihood: Likelihood) -> Likelihood:
+    """Leave out what came before each subject's state was last certain."""
+    study, panel = likelihood.study, likelihood.study.panel
+    in_doubt = panel.last & (panel.states.sum(axis=1) > 1)
+    pieces = np.concatenate([[0], study.ahead.piece, study.piece_at[in_doubt]])
+    chosen = np.bincount(study.pieces.chain[pieces], minlength=study.n_chains) > 0
+    if not likelihood.separable or chosen.all():
+        return likelihood
+    return likelihood.on(replace(likelihood.layout, chosen=chosen))
