@@ -76,6 +76,7 @@ class ContinuousCurves(Curves):
     conditions: Mapping[str, Any] = field(default_factory=dict)
     _fitted: "ContinuousCurves | None" = None
     _meshes: dict[tuple[float, bytes], Mesh] = field(default_factory=dict)
+    _reached: dict[tuple[float, Ask], int] = field(default_factory=dict)
 
     def at(self, vector: np.ndarray, seen_first: np.ndarray) -> Self:
         """Give the same subjects' curves at another vector of values."""
@@ -253,6 +254,16 @@ class ContinuousCurves(Curves):
                 return hazards[:, part.start % count :][:, : part.stop - part.start], None
 
         return CurveSteps(_exponents(mesh.weights), count * mesh.passed, moves)
+
+    def _far(self, start: float, ask: Ask) -> tuple[float, np.ndarray, np.ndarray]:
+        found = super()._far(start, ask)
+        self._reached.setdefault((start, ask), len(found[1]) - 1)
+        return found
+
+    def _doublings(self, start: float, ask: Ask) -> tuple[int, ...]:
+        """Curves at other values need not try a time that was too early for the fitted ones."""
+        least = self._reached.get((start, ask), 0)
+        return tuple(count for count in super()._doublings(start, ask) if count >= least)
 
     def _mesh(self, start: float, times: np.ndarray) -> Mesh:
         key = start, times.tobytes()

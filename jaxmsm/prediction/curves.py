@@ -185,7 +185,7 @@ class Curves:
 
     def _far(self, start: float, ask: Ask) -> tuple[float, np.ndarray, np.ndarray]:
         """`_walk` to ever later times. Give the last of them too."""
-        for count in _DOUBLINGS:
+        for count in self._doublings(start, ask):
             times = max(self.end, start) + (self.end - self.origin) * (
                 2.0 ** np.arange(count + 1) - 1
             )
@@ -194,6 +194,9 @@ class Curves:
             if worth * self._moving(chances[-1], ask).max() < _NOBODY:
                 break
         return times[-1], chances, sums
+
+    def _doublings(self, start: float, ask: Ask) -> tuple[int, ...]:
+        return _DOUBLINGS
 
     def _moving(self, chances: np.ndarray, ask: Ask) -> np.ndarray:
         return chances @ (can_leave(self.model) & ~np.isin(range(len(chances)), ask.stopping))
