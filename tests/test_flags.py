@@ -56,5 +56,5 @@ def test_the_table_and_the_command_have_the_same_flags():
     no_argument = {"file", "--model", "--out", "--layout", "--event", "--bootstrap"}
     no_argument |= {"--by", "--decode", "--horizon", "--life-expectancy", "--markov-test"}
     no_argument |= {"--profile", "--wald-test", "--prevalence", "--pearson-test"}
-    no_argument |= {"--covariates-on", "--normal-draws"}
+    no_argument |= {"--covariates-on", "--normal-draws", "--proportional-test"}
     assert set(flags.FLAGS.values()) == offered - no_argument

@@ -27,7 +27,7 @@ RETURNED = [Certificate, LikelihoodRatioTest, Replicates, Uniqueness]
 def signature(function):
     found = inspect.signature(function)
     bare = [p.replace(annotation=p.empty) for p in found.parameters.values() if p.name != "self"]
-    return str(inspect.Signature(bare))
+    return re.sub(r"<function (\w+) at \w+>", r"\1", str(inspect.Signature(bare)))
 
 
 def shown(kind, member):

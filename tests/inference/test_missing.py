@@ -53,7 +53,8 @@ def test_carrying_is_filling_forward_also_for_new_subjects(tmp_path):
     np.testing.assert_allclose(some, jaxmsm.log_likelihoods(filled)[: len(some)], atol=1e-6)
 
     holes.loc[holes["id"] == 2, "x"] = np.nan
-    with pytest.raises(DataError, match=r'impute.*missing="carry, drop"'):
+    # Imputation is not offered, since it is for covariates that do not change.
+    with pytest.raises(DataError, match='needs one, or pass missing="carry, drop"'):
         jaxmsm.fit_piecewise(holes, DATED, covariates="x", missing="carry")
     fewer = jaxmsm.fit_piecewise(holes, DATED, covariates="x", missing="carry, drop")
     assert fewer.n_subjects == fit.n_subjects - 1
@@ -147,7 +148,7 @@ def test_a_seed_gives_the_same_tables_and_a_positive_covariate_stays_so():
 def test_the_logit_s_covariance_is_that_of_its_numerical_hessian():
     rng = np.random.default_rng(0)
     columns, category = np.insert(rng.normal(size=(300, 2)), 0, 1, axis=1), rng.integers(0, 3, 300)
-    fit = Logit.of(columns, category, 3)
+    fit = Logit.of(columns, np.eye(3)[category])
 
     def score(flat):
         residuals = np.eye(3)[category] - np.exp(log_shares(columns, flat.reshape(3, 2)))
