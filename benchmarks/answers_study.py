@@ -1,15 +1,14 @@
 """Measure a population's health expectancy and `validate` against known truths.
 
-python benchmarks/answers_study.py    # run, or resume, and write a table of docs/accuracy.md
+python benchmarks/answers_study.py    # run, or resume, and write a table of results/accuracy.md
 """
 
 import argparse
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from pages import fill, markdown
+from pages import ACCURACY, fill, markdown
 from resuming import run_each
 from scipy.special import expit
 
@@ -103,7 +102,7 @@ def main() -> None:
         ),
     ]
     print(text := "\n\n".join(tables))
-    fill(Path(__file__).resolve().parent.parent / "docs" / "accuracy.md", {"answers": text})
+    fill(ACCURACY, {"answers": text})
 
 
 if __name__ == "__main__":

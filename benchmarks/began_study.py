@@ -1,15 +1,14 @@
 """Try `began` on prevalent cohorts, whose stay in illness has a known Weibull shape.
 
-python benchmarks/began_study.py    # run, or resume, and write its table of docs/accuracy.md
+python benchmarks/began_study.py    # run, or resume, and write its table of results/accuracy.md
 """
 
 import argparse
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from pages import fill, markdown
+from pages import ACCURACY, fill, markdown
 from resuming import run_each
 
 import jaxmsm
@@ -54,7 +53,7 @@ def main() -> None:
     ]
     header = ["Parameter", "Truth", "Bias (its error)", f"Coverage in {len(found)} studies"]
     print(table := markdown(header, rows))
-    fill(Path(__file__).resolve().parents[1] / "docs" / "accuracy.md", {"began": table})
+    fill(ACCURACY, {"began": table})
 
 
 if __name__ == "__main__":

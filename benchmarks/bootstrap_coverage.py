@@ -14,7 +14,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed
-from pages import fill, markdown
+from pages import ACCURACY, fill, markdown
 
 import jaxmsm
 from jaxmsm.prediction.tables import Tables
@@ -147,7 +147,7 @@ def main() -> None:
     table.insert(0, "scenario", table.pop("scenario"))
     table.to_csv(HERE / "results" / "bootstrap_coverage.csv", index=False, float_format="%.4f")
     text = describe(table, args.subjects, args.replicates)
-    fill(HERE.parent / "docs" / "accuracy.md", {"coverage": text})
+    fill(ACCURACY, {"coverage": text})
     print(text)
 
 

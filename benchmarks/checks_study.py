@@ -1,14 +1,13 @@
 """Try the checks of a fit where its model is true: the bands of `prevalence`, and `pearson_test`.
 
-python benchmarks/checks_study.py    # run, or resume, and write its table of docs/accuracy.md
+python benchmarks/checks_study.py    # run, or resume, and write its table of results/accuracy.md
 """
 
 import argparse
 import warnings
-from pathlib import Path
 from typing import Any
 
-from pages import fill, markdown
+from pages import ACCURACY, fill, markdown
 from parts_designs import Design, fitter, study
 from resuming import run_each
 
@@ -47,7 +46,7 @@ def main() -> None:
         ],
     ]
     print(table := markdown(["", "Studies", "Share"], rows))
-    fill(Path(__file__).resolve().parents[1] / "docs" / "accuracy.md", {"checks": table})
+    fill(ACCURACY, {"checks": table})
 
 
 if __name__ == "__main__":

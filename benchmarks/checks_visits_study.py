@@ -1,17 +1,16 @@
 """Try `pearson_test` where its model is true, with informative visits and an outcome.
 
 python benchmarks/checks_visits_study.py    # run, or resume, and write its table of
-docs/accuracy.md
+results/accuracy.md
 """
 
 import argparse
 import warnings
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from pages import fill, markdown
+from pages import ACCURACY, fill, markdown
 from resuming import run_each
 
 import jaxmsm
@@ -67,7 +66,7 @@ def main() -> None:
         for level in (0.05, 0.5)
     ]
     print(table := markdown(["", "Studies", "Share"], rows))
-    fill(Path(__file__).resolve().parents[1] / "docs" / "accuracy.md", {"checks_visits": table})
+    fill(ACCURACY, {"checks_visits": table})
 
 
 if __name__ == "__main__":

@@ -11,7 +11,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from pages import fill, markdown
+from pages import PERFORMANCE, fill, markdown
 from speed import HERE, WORK, Job, lacking, run
 
 # For each case: what it is, the peer, and its file.
@@ -80,7 +80,7 @@ def main() -> None:
             figures[job.name] = run(job)
             print(f"{job.name}: {figures[job.name]}", flush=True)
             draft.write_text(json.dumps(figures, indent=1) + "\n")
-    fill(HERE.parent / "docs" / "performance.md", tables(figures))
+    fill(PERFORMANCE, tables(figures))
 
 
 if __name__ == "__main__":

@@ -1,6 +1,6 @@
 """Fit ordinary studies with the defaults, and count those that converge and how soon.
 
-python benchmarks/convergence_study.py    # run, or resume, and write a table of docs/accuracy.md
+python benchmarks/convergence_study.py    # run, or resume, and write a table of results/accuracy.md
 """
 
 import argparse
@@ -12,13 +12,12 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from pages import fill, markdown
+from pages import ACCURACY, fill, markdown
 from resuming import run_each
 
 import jaxmsm
 from jaxmsm.simulation import RandomVisits, Weibull
 
-HERE = Path(__file__).resolve().parent
 MOST_UPDATES, STUDIES = 150, 200
 FITS = ("fit_smooth", "fit_parametric", "fit_piecewise")
 # Each shape's transitions, of which the last is the rare one, and its dated states.
@@ -139,7 +138,7 @@ def main() -> None:
     header = ["", "Fits", f"Converged within {MOST_UPDATES} updates", "Updates: median, most"]
     table = markdown([*header, "Unconverged fits that name a transition"], lines)
     print(table)
-    fill(HERE.parent / "docs" / "accuracy.md", {"convergence": table})
+    fill(ACCURACY, {"convergence": table})
 
 
 if __name__ == "__main__":

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from covariates_study import MODEL, study
-from pages import fill, markdown
+from pages import PERFORMANCE, fill, markdown
 from speed_cases import timed
 from speed_page import duration
 
@@ -64,7 +64,7 @@ def main() -> None:
     rows = [[name, duration(b), duration(a), f"{b / a:.1f}"] for name, (a, b) in pairs.items()]
     print(text := markdown(["", "Time", "Against", "Ratio"], rows))
     fill(
-        Path(__file__).resolve().parent.parent / "docs" / "performance.md",
+        PERFORMANCE,
         {"covariates_speed": text},
     )
 

@@ -1,16 +1,15 @@
 """Measure smooth effects, the ridge, `proportional_test` and imputation against known truths.
 
-python benchmarks/covariates_study.py    # run, or resume, and write a table of docs/accuracy.md
+python benchmarks/covariates_study.py    # run, or resume, and write a table of results/accuracy.md
 """
 
 import argparse
 import warnings
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from pages import fill, markdown
+from pages import ACCURACY, fill, markdown
 from resuming import run_each
 
 import jaxmsm
@@ -161,7 +160,7 @@ def main() -> None:
         ]
     )
     print(text)
-    fill(Path(__file__).resolve().parent.parent / "docs" / "accuracy.md", {"covariates": text})
+    fill(ACCURACY, {"covariates": text})
 
 
 if __name__ == "__main__":

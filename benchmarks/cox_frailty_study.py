@@ -1,17 +1,16 @@
 """Measure the bias, the coverage and the cost of `fit_cox` with a frailty for each of 30 centres.
 
-python benchmarks/cox_frailty_study.py    # run, or resume, and write a table of docs/accuracy.md
+python benchmarks/cox_frailty_study.py    # run, or resume, and write a table of results/accuracy.md
 """
 
 import argparse
 import warnings
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from pages import fill, markdown
+from pages import ACCURACY, fill, markdown
 from resuming import run_each
 from speed_cases import timed
 
@@ -74,7 +73,7 @@ def main() -> None:
         f"times as long as the fit without a frailty."
     )
     print(text)
-    fill(Path(__file__).resolve().parent.parent / "docs" / "accuracy.md", {"cox_frailty": text})
+    fill(ACCURACY, {"cox_frailty": text})
 
 
 if __name__ == "__main__":

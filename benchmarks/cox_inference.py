@@ -6,12 +6,11 @@ python benchmarks/cox_inference.py [PART]...   # run, or resume, and write the m
 import argparse
 import warnings
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from pages import fill, markdown
+from pages import ACCURACY, fill, markdown
 from resuming import run_each
 
 import jaxmsm
@@ -22,7 +21,6 @@ from jaxmsm.nonparametric.options import JumpsOptions
 from jaxmsm.results.effects import Effects
 from jaxmsm.simulation import RandomVisits
 
-HERE = Path(__file__).parent
 MODEL = "1->2, 1->3, 2->3"
 EFFECTS = {
     "1->2": {"binary": 0.5, "normal": 0.3},
@@ -137,7 +135,7 @@ def main() -> None:
     args = parser.parse_args()
     for part in args.parts:
         print(text := parts[part](args.jobs), flush=True)
-        fill(HERE.parent / "docs" / "accuracy.md", {f"cox_{part}": text})
+        fill(ACCURACY, {f"cox_{part}": text})
 
 
 if __name__ == "__main__":

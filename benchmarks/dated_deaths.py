@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed
-from pages import fill, markdown
+from pages import ACCURACY, fill, markdown
 
 import jaxmsm
 from jaxmsm.simulation import RandomVisits, ScheduledVisits
@@ -119,7 +119,7 @@ def main() -> None:
         "certified, and all are counted."
     )
     print(text)
-    fill(HERE.parent / "docs" / "accuracy.md", {"dated_deaths": text})
+    fill(ACCURACY, {"dated_deaths": text})
 
 
 if __name__ == "__main__":

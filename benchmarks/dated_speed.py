@@ -5,10 +5,9 @@ python benchmarks/dated_speed.py      # run, or resume, and write its table of d
 
 import warnings
 from functools import partial
-from pathlib import Path
 
 from cox_inference import illness_death
-from pages import fill, markdown
+from pages import PERFORMANCE, fill, markdown
 from resuming import run_each
 from speed_cases import timed
 from speed_page import duration
@@ -43,7 +42,7 @@ def main() -> None:
     ]
     text = markdown(["", "Subjects", "Deaths seen at visits", "Deaths dated", "Ratio"], rows)
     print(text)
-    fill(Path(__file__).resolve().parent.parent / "docs" / "performance.md", {"dated_speed": text})
+    fill(PERFORMANCE, {"dated_speed": text})
 
 
 if __name__ == "__main__":

@@ -1,24 +1,23 @@
 """Try the answers that reach beyond the data: life past the follow-up, and rates between visits.
 
-python benchmarks/extrapolation_study.py    # run, or resume, and write tables of docs/accuracy.md
+python benchmarks/extrapolation_study.py    # run, or resume, and write tables of
+results/accuracy.md
 """
 
 import argparse
 import warnings
 from itertools import product
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from pages import fill, markdown
+from pages import ACCURACY, fill, markdown
 from resuming import run_each
 from scipy.integrate import solve_ivp
 
 import jaxmsm
 from jaxmsm.simulation import RandomVisits
 
-HERE = Path(__file__).resolve().parent
 STUDIES, FAST_STUDIES = 200, 50
 MODEL = jaxmsm.Model("1->2, 1->3, 2->3", exact=[3])
 # Each truth's rates at time 0, and the slopes of their logs.
@@ -120,7 +119,7 @@ def main() -> None:
         "fast": fast_table(run_each("extrapolation_fast", of_fast, fast, jobs)),
     }
     print(*tables.values(), sep="\n\n")
-    fill(HERE.parent / "docs" / "accuracy.md", tables)
+    fill(ACCURACY, tables)
 
 
 if __name__ == "__main__":

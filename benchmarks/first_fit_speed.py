@@ -17,7 +17,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from pages import fill, markdown
+from pages import PERFORMANCE, fill, markdown
 from resuming import WORK, run_each
 from speed import HERE
 from speed_cases import dying_study
@@ -124,7 +124,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--against", metavar="COMMIT")
     parser.add_argument("--large", action="store_true")
-    arguments, page = parser.parse_args(), HERE.parent / "docs" / "performance.md"
+    arguments, page = parser.parse_args(), PERFORMANCE
     prepare()
     if arguments.large:
         found = run_each("large_models", measure, [{"case": x, "program": "now"} for x in LARGE], 1)

@@ -13,7 +13,6 @@ import re
 import warnings
 from collections.abc import Callable
 from functools import partial
-from pathlib import Path
 from types import SimpleNamespace
 from typing import Any, NamedTuple
 from unittest.mock import patch
@@ -21,7 +20,7 @@ from unittest.mock import patch
 import jax
 import numpy as np
 from jax.experimental import topologies
-from pages import fill, markdown
+from pages import PERFORMANCE, fill, markdown
 from speed_cases import DYING, dying_study, timed
 
 import jaxmsm
@@ -186,7 +185,7 @@ def main() -> None:
     text = markdown(header, ([title, *counts] for title, counts in costs.items()))
     text += f"\n\nOn the CPU, the batch of four takes {slower:.1f} times as long as one pass."
     print(text)
-    fill(Path(__file__).resolve().parent.parent / "docs" / "performance.md", {"gpu": text})
+    fill(PERFORMANCE, {"gpu": text})
 
 
 if __name__ == "__main__":

@@ -12,9 +12,9 @@ import sys
 import time
 from typing import Any
 
-from pages import fill, markdown
+from pages import PERFORMANCE, fill, markdown
 from resuming import run_each
-from speed import HERE, Job, run
+from speed import Job, run
 
 
 def one_size(n: int) -> None:
@@ -59,7 +59,7 @@ def main() -> None:
         for x in found.itertuples()
     ]
     header = ["Subjects", "Warm", "Ratio", "Updates", "The host's share", "Peak memory"]
-    fill(HERE.parent / "docs" / "performance.md", {"large_study": markdown(header, rows)})
+    fill(PERFORMANCE, {"large_study": markdown(header, rows)})
 
 
 if __name__ == "__main__":

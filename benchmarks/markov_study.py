@@ -1,23 +1,21 @@
 """Measure the size and the power of `markov_test` on simulated illness-death studies.
 
-python benchmarks/markov_study.py    # run, or resume, and write its table of docs/accuracy.md
+python benchmarks/markov_study.py    # run, or resume, and write its table of results/accuracy.md
 """
 
 import argparse
 import warnings
 from itertools import product
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from pages import fill, markdown
+from pages import ACCURACY, fill, markdown
 from resuming import run_each
 
 import jaxmsm
 from jaxmsm.simulation import RandomVisits, Weibull
 
-HERE = Path(__file__).resolve().parent
 MODEL, SUBJECTS, VISITS = "1->2, 1->3, 2->3", 500, RandomVisits(6, 4.4, end=15)
 # For each design, its name and its number of data sets.
 DESIGNS = {
@@ -81,7 +79,7 @@ def main() -> None:
     ]
     text = markdown(["", "Data sets", "Deaths seen at visits", "Deaths dated"], lines)
     print(text := f"{text}\n\nOf the {len(rows):,} tests, {rows['p'].isna().sum()} had no p-value.")
-    fill(HERE.parent / "docs" / "accuracy.md", {"markov": text})
+    fill(ACCURACY, {"markov": text})
 
 
 if __name__ == "__main__":

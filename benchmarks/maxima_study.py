@@ -1,21 +1,19 @@
 """Count the default fits that reach the highest maximum, with large effects, loops and long gaps.
 
-python benchmarks/maxima_study.py    # run, or resume, and write its table of docs/accuracy.md
+python benchmarks/maxima_study.py    # run, or resume, and write its table of results/accuracy.md
 """
 
 import argparse
 import warnings
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from pages import fill, markdown
+from pages import ACCURACY, fill, markdown
 from resuming import run_each
 
 import jaxmsm
 
-HERE = Path(__file__).resolve().parent
 MODELS = ("1<->2, 1<->3, 2<->3", "1<->2, 2<->3", "1<->2, 1->3, 2->3")
 DATA_SETS, STARTS, SAME = 200, 10, 0.01
 
@@ -83,7 +81,7 @@ def main() -> None:
         rows["infinite"].sum(),
     ]
     print(text := markdown(header, [row]))
-    fill(HERE.parent / "docs" / "accuracy.md", {"maxima": text})
+    fill(ACCURACY, {"maxima": text})
 
 
 if __name__ == "__main__":

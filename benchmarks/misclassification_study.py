@@ -6,18 +6,16 @@ python benchmarks/misclassification_study.py    # run, or resume, and write its 
 import argparse
 import warnings
 from itertools import product
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from pages import fill, markdown
+from pages import ACCURACY, fill, markdown
 from resuming import run_each
 
 import jaxmsm
 from jaxmsm.simulation import RandomVisits
 
-HERE = Path(__file__).resolve().parent
 RATES = {"1->2": 0.15, "1->4": 0.04, "2->3": 0.25, "2->4": 0.08, "3->4": 0.3}
 ERRORS = {"1->2": 0.04, "2->1": 0.15, "2->3": 0.08, "3->2": 0.12}
 FIRST, EFFECT = {1: 0.7, 2: 0.2, 3: 0.1}, 0.5
@@ -80,7 +78,7 @@ def main() -> None:
     designs = product(range(DATA_SETS), ("known", "estimate"), SIZES)
     cases = [{"n": n, "first_state": first, "replicate": k} for k, first, n in designs]
     print(text := table(run_each("misclassification", one_study, cases, parser.parse_args().jobs)))
-    fill(HERE.parent / "docs" / "accuracy.md", {"study": text})
+    fill(ACCURACY, {"study": text})
 
 
 if __name__ == "__main__":

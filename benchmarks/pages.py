@@ -1,9 +1,13 @@
-"""Write measured figures into the manual, between markers, so that each stands once."""
+"""Write measured figures into a page, between markers, so that each stands once."""
 
 import re
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
+
+_HERE = Path(__file__).resolve().parent
+ACCURACY = _HERE / "results" / "accuracy.md"
+PERFORMANCE = _HERE.parent / "docs" / "performance.md"
 
 
 def markdown(header: list[str], rows: Iterable[list[Any]]) -> str:

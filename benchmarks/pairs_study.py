@@ -3,19 +3,18 @@
 Subjects enter late, and a treatment that starts at a planned visit hastens illness. The tests run a
 few of the pairs.
 
-    python benchmarks/pairs_study.py    # run, or resume, and write its table of docs/accuracy.md
+    python benchmarks/pairs_study.py    # run, or resume, and write its table of results/accuracy.md
 """
 
 import argparse
 import warnings
 from collections.abc import Collection, Iterator
 from itertools import combinations
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from pages import fill, markdown
+from pages import ACCURACY, fill, markdown
 from resuming import run_each
 from scipy.stats import norm
 
@@ -210,7 +209,7 @@ def main() -> None:
     outside = f"{found['outside'].sum()} of {3 * len(TIMES) * len(found)} in all"
     rows.append(["Counts of `prevalence` outside their 99.9% bands", outside])
     table = markdown(["", f"Worst of {len(found)} pairs"], rows)
-    fill(Path(__file__).resolve().parents[1] / "docs" / "accuracy.md", {"pairs": table})
+    fill(ACCURACY, {"pairs": table})
 
 
 if __name__ == "__main__":

@@ -11,7 +11,7 @@ import sys
 from pathlib import Path
 from typing import Any
 
-from pages import fill, markdown
+from pages import PERFORMANCE, fill, markdown
 from parts_designs import DESIGNS
 from resuming import run_each
 from speed import HERE, Job, run
@@ -84,7 +84,7 @@ def main() -> None:
         f"{slope['density'] / slope['own']:.1f} times as long as the fit's own.",
     }
     print(*tables.values(), sep="\n\n")
-    fill(HERE.parent / "docs" / "performance.md", tables)
+    fill(PERFORMANCE, tables)
 
 
 if __name__ == "__main__":

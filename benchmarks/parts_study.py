@@ -1,16 +1,15 @@
 """Try each part of the model against a known truth: its bias, its coverage and its test's size.
 
-python benchmarks/parts_study.py    # run, or resume, and write its tables of docs/accuracy.md
+python benchmarks/parts_study.py    # run, or resume, and write its tables of results/accuracy.md
 """
 
 import argparse
 import warnings
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from pages import fill, markdown
+from pages import ACCURACY, fill, markdown
 from parts_designs import DESIGNS, fitter, study, truth
 from resuming import run_each
 
@@ -76,7 +75,7 @@ def main() -> None:
     ]
     filled = tables(run_each("parts", measure, cases, parser.parse_args().jobs))
     print(*filled.values(), sep="\n\n")
-    fill(Path(__file__).resolve().parents[1] / "docs" / "accuracy.md", filled)
+    fill(ACCURACY, filled)
 
 
 if __name__ == "__main__":

@@ -1,21 +1,19 @@
 """Count the clean simulated studies that are refused as slips, and the slips that are caught.
 
-python benchmarks/refusal_study.py    # write its table of docs/accuracy.md
+python benchmarks/refusal_study.py    # write its table of results/accuracy.md
 """
 
 import warnings
 from collections.abc import Callable
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from pages import fill, markdown
+from pages import ACCURACY, fill, markdown
 
 import jaxmsm
 from jaxmsm.data.building import build_panel
 from jaxmsm.data.routes import HiddenRoutes
 
-HERE = Path(__file__).resolve().parent
 SIZES, DATA_SETS = (30, 300, 3000), 1000
 DYING = jaxmsm.Model("1->2, 1->3, 2->3", exact=[3])
 ONE_EVENT = jaxmsm.Model("at_risk->event")
@@ -100,7 +98,7 @@ def main() -> None:
     print(
         text := markdown([f"Refused, of {DATA_SETS:,}", *(f"{n:,} subjects" for n in SIZES)], rows)
     )
-    fill(HERE.parent / "docs" / "accuracy.md", {"refusals": text})
+    fill(ACCURACY, {"refusals": text})
 
 
 if __name__ == "__main__":

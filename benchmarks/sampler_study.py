@@ -1,6 +1,6 @@
 """Sample cav's intensities with NumPyro's NUTS, and set the intervals beside the Wald ones.
 
-    python benchmarks/sampler_study.py     # writes its table of docs/accuracy.md
+    python benchmarks/sampler_study.py     # writes its table of results/accuracy.md
 
 It needs cav in the folder that JAXMSM_DATA names.
 """
@@ -13,7 +13,7 @@ import jax
 import numpy as np
 from numpyro.diagnostics import effective_sample_size
 from numpyro.infer import MCMC, NUTS
-from pages import fill, markdown
+from pages import ACCURACY, fill, markdown
 
 import jaxmsm
 
@@ -49,7 +49,7 @@ def main() -> None:
         "second."
     )
     print(table)
-    fill(Path(__file__).resolve().parents[1] / "docs" / "accuracy.md", {"nuts": table})
+    fill(ACCURACY, {"nuts": table})
 
 
 if __name__ == "__main__":

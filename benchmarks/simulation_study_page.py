@@ -80,7 +80,7 @@ def publish(files: Mapping[Any, Path], times: np.ndarray, root: Path) -> None:
         "iterations": _iterations(study),
         "cost": _cost(study),
     }
-    fill(root / "docs/simulation-study.md", parts)
+    fill(root / "benchmarks/results/simulation-study.md", parts)
 
 
 def _errors(study: Study) -> pd.DataFrame:

@@ -1,22 +1,20 @@
 """Count how often a true null is rejected: by fit_cox near waves, and with ten clusters.
 
-python benchmarks/size_study.py    # run, or resume, and write its tables of docs/accuracy.md
+python benchmarks/size_study.py    # run, or resume, and write its tables of results/accuracy.md
 """
 
 import argparse
 import warnings
 from itertools import product
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from pages import fill, markdown
+from pages import ACCURACY, fill, markdown
 from resuming import run_each
 
 import jaxmsm
 
-HERE = Path(__file__).resolve().parent
 MODEL, DATA_SETS = jaxmsm.Model("1->2, 1->3, 2->3"), 200
 # How far a visit may be from its whole year, and what its time is rounded to.
 SCHEDULES = {
@@ -113,7 +111,7 @@ def main() -> None:
     for name, table in {"waves": waves_table, "clusters": clusters_table}.items():
         if arguments.only in (None, name):
             print(text := table(arguments.jobs))
-            fill(HERE.parent / "docs" / "accuracy.md", {name: text})
+            fill(ACCURACY, {name: text})
 
 
 if __name__ == "__main__":

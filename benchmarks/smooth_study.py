@@ -1,26 +1,24 @@
 """Try `fit_smooth` against known truths: its error beside `fit`'s, and its intervals' coverage.
 
-python benchmarks/smooth_study.py    # run, or resume, and write the tables of docs/accuracy.md
+python benchmarks/smooth_study.py    # run, or resume, and write the tables of results/accuracy.md
 """
 
 import argparse
 import warnings
 from itertools import product
-from pathlib import Path
 from typing import Any
 
 import hazard_shapes
 import numpy as np
 import pandas as pd
 from cox_inference import EFFECTS, MODEL
-from pages import fill, markdown
+from pages import ACCURACY, fill, markdown
 from resuming import run_each
 from simulation_study import SCENARIOS
 
 import jaxmsm
 from jaxmsm.simulation import RandomVisits, Weibull, scenario, truth
 
-HERE = Path(__file__).resolve().parent
 # The times of the paper's study, less 0, where every estimate is right.
 TIMES = np.arange(1, 151) / 10
 SIZES, DATED_SIZES, SHAPE_SIZES = (100, 500), (200, 500), (300, 3000)
@@ -184,7 +182,7 @@ def main() -> None:
         "scenarios": scenario_table(run_each("smooth_scenarios", of_scenario, scenarios, jobs)),
     }
     print(*tables.values(), sep="\n\n")
-    fill(HERE.parent / "docs" / "accuracy.md", tables)
+    fill(ACCURACY, tables)
 
 
 if __name__ == "__main__":

@@ -1,24 +1,22 @@
 """Measure the coverage of robust intervals in simulated surveys and clustered studies.
 
-python benchmarks/survey_study.py    # run, or resume, and write its table of docs/accuracy.md
+python benchmarks/survey_study.py    # run, or resume, and write its table of results/accuracy.md
 """
 
 import argparse
 import warnings
 from itertools import product
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from pages import fill, markdown
+from pages import ACCURACY, fill, markdown
 from resuming import run_each
 from scipy.stats import norm
 
 import jaxmsm
 from jaxmsm.simulation import RandomVisits
 
-HERE = Path(__file__).resolve().parent
 MODEL, RATES, EFFECT = jaxmsm.Model("1->2, 1->3, 2->3", exact=[3]), (0.1, 0.05, 0.15), 0.5
 FORMULA, VISITS = {"1->2": "z"}, RandomVisits(6, 4.4, end=15)
 ESTIMATORS, DATA_SETS = ("fit_piecewise", "fit_smooth", "fit_cox"), 1000
@@ -94,7 +92,7 @@ def main() -> None:
         for (design, name), row in means.iterrows()
     ]
     print(text := markdown(["", "Data sets", *means.columns], lines))
-    fill(HERE.parent / "docs" / "accuracy.md", {"surveys": text})
+    fill(ACCURACY, {"surveys": text})
 
 
 if __name__ == "__main__":
