@@ -207,9 +207,9 @@ def test_tiny_studies_with_extreme_ratios_are_certified(seed, share_knots):
 
 
 def test_a_term_in_time_is_refused_with_a_way_that_works(visits):
-    with pytest.raises(jaxmsm.ModelError, match=r'fit_smooth.*late = \(time >= 5\).*"x \+ x:late"'):
+    with pytest.raises(jaxmsm.ModelError, match=r'fit_smooth.*changes=.*"x \+ x:late"'):
         jaxmsm.fit_cox(visits, ILLNESS_DEATH, "x + x:time")
-    table, formula = visits.eval("late = (time >= 5)"), {"1->2": "x + x:late"}
-    fit = jaxmsm.fit_cox(table, ILLNESS_DEATH, formula, starts=1)
+    table = jaxmsm.Visits(visits, changes={"time": [0, 5], "late": [0, 1]})
+    fit = jaxmsm.fit_cox(table, ILLNESS_DEATH, {"1->2": "x + x:late"}, starts=1)
     assert fit.converged
     assert len(fit.coefficients()) == 2
