@@ -122,6 +122,11 @@ class _OnAll:
         self.trusted &= bool(point.free.all() and (vector == moved).all())
         return vector, reached
 
+    @property
+    def checks_steps(self) -> bool:
+        """Such a search may never end, so the steps in time are checked along the way too."""
+        return is_power_of_two(self.count) and self.count >= 256
+
     def round(self, point: Point) -> Point:
         if self.data[0] is not point.likelihood:
             self.data = point.likelihood, PureLikelihood.of(point.likelihood)
@@ -152,8 +157,13 @@ class _OnBatches(_OnAll):
         self.size, self.rng = cast(int, minimiser.batch_size), np.random.default_rng(minimiser.seed)
         self.in_a_round = -(-len(first.likelihood.weights) // self.size)
 
+    @property
+    def checks_steps(self) -> bool:
+        """The noise of batches dwarfs the steps' error, and other steps would compile again."""
+        return self.count == self.search.max_iter
+
     def round(self, point: Point) -> Point:
-        if self.data[0] is None or self.data[0].layout is not point.likelihood.layout:
+        if self.data[0] is None or self.data[0].layout.fewest is not point.likelihood.layout.fewest:
             self.data = None, None  # The earlier batches' memory is free for these.
             self.data = point.likelihood, Weighted.each(point.likelihood, self.size, self.rng)
         vector, n = point.vector, point.n_subjects
@@ -169,12 +179,10 @@ def _judged(steps: _OnAll, search: Search, point: Point) -> Iterator[Point]:
     """Yield the start, and then the point after each round."""
     held, rounds = point.held, 0
     while True:
-        power_of_two = is_power_of_two(rounds)
-        if power_of_two and len(point.vector) <= MOST_FOR_MATRICES:
+        if is_power_of_two(rounds) and len(point.vector) <= MOST_FOR_MATRICES:
             point = replace(point, scale=np.sqrt(np.diag(metric_at(point))))
         converged = rounds > 0 and point.violation <= search.tol
-        # Such a search may never end, so the steps in time are checked along the way too.
-        if converged or (power_of_two and steps.count >= 256):
+        if converged or steps.checks_steps:
             finer, error = point.likelihood, np.nan
             if search.checks_steps:
                 finer, error = halving.refine(point.at, point.vector)
