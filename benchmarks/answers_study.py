@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from pages import ACCURACY, fill, markdown
 from resuming import run_each
-from scipy.special import expit
+from scipy import special
 
 import jaxmsm
 from jaxmsm.simulation import RandomVisits
@@ -20,7 +20,7 @@ RATES, EFFECT, STUDIES, N = [0.08, 0.1, 0.03, 0.15], 0.5, 200, 1000
 
 
 def share_ill(age: Any, x: Any) -> Any:
-    return expit(-1.2 + 0.08 * (age - 75) + 0.7 * x)
+    return special.expit(-1.2 + 0.08 * (age - 75) + 0.7 * x)
 
 
 def population(rng: np.random.Generator) -> dict[str, list[float]]:

@@ -28,6 +28,7 @@ from jaxmsm.process.process import Process
 _CELLS, _GROWTH = 64, 1.05
 _GRADED_STEPS = 16
 _TOLERANCE, _LARGEST_MESH, _MOST_WORK = 1e-6, 2**16, 2**23
+_LONG_GONE = 1e-13
 _MESHES_KEPT, _AT_ONCE = 128, 2**16
 
 
@@ -256,14 +257,17 @@ class ContinuousCurves(Curves):
         return CurveSteps(_exponents(mesh.weights), count * mesh.passed, moves)
 
     def _far(self, start: float, ask: Ask) -> tuple[float, np.ndarray, np.ndarray]:
-        found = super()._far(start, ask)
-        self._reached.setdefault((start, ask), len(found[1]) - 1)
-        return found
+        horizon, chances, sums = super()._far(start, ask)
+        emptied = np.flatnonzero(self._moving(chances, ask).max(axis=1) < _LONG_GONE)
+        self._reached.setdefault((start, ask), int(max(1, min([*emptied, len(chances) - 1]))))
+        return horizon, chances, sums
 
     def _doublings(self, start: float, ask: Ask) -> tuple[int, ...]:
-        """Curves at other values need not try a time that was too early for the fitted ones."""
-        least = self._reached.get((start, ask), 0)
-        return tuple(count for count in super()._doublings(start, ask) if count >= least)
+        """Curves at other values first try the time that was just enough for the fitted ones."""
+        usual = super()._doublings(start, ask)
+        if self._fitted is None or (enough := self._reached.get((start, ask))) is None:
+            return usual
+        return enough, *(count for count in usual if count > enough)
 
     def _mesh(self, start: float, times: np.ndarray) -> Mesh:
         key = start, times.tobytes()

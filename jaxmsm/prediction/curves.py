@@ -199,7 +199,7 @@ class Curves:
         return _DOUBLINGS
 
     def _moving(self, chances: np.ndarray, ask: Ask) -> np.ndarray:
-        return chances @ (can_leave(self.model) & ~np.isin(range(len(chances)), ask.stopping))
+        return chances @ (can_leave(self.model) & ~np.isin(range(chances.shape[-1]), ask.stopping))
 
     def _walk(self, start: float, times: np.ndarray, ask: Ask) -> tuple[np.ndarray, np.ndarray]:
         """Give the probabilities, and the sums that are asked for."""
