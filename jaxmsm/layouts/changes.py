@@ -101,7 +101,9 @@ def _read(
     )
     when = np.zeros(0) if times is None else times.values[0]
     if times is not None:
-        undated = frame.iloc[:, 0].isna().to_numpy() | np.isinf(when)
+        # A subject who has no origin has no times at all, and so no visits either.
+        seen = np.isin(subject, records.subject[np.isfinite(records.time)])
+        undated = np.isinf(when) | (np.isnan(when) & seen)
         remedy = "Give the time from which the row holds."
         raise_any(
             times.problems or bad_cells(frame.iloc[:, 0], undated, "Changes with no time", remedy)
@@ -112,7 +114,7 @@ def _read(
     values = values.rename(
         columns=lambda x: records.covariates.columns[k[0]] if (k := find(x, names)) else x
     )
-    dated = ~np.isnan(when)  # A subject who has no origin has no visits either.
+    dated = ~np.isnan(when)
     return Changes(
         records.ids[subject[dated]],
         when[dated],

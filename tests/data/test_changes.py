@@ -58,6 +58,14 @@ def test_dates_count_from_each_subject_s_origin_and_a_table_may_be_for_everyone(
     assert found == [(0, "low"), (20, "high"), (30, "high"), (0, "low"), (20, "low")]
 
 
+@pytest.mark.parametrize("blank", ["", "NA", "n/a"])
+def test_a_change_with_no_time_in_a_file_is_refused_and_not_dropped(blank, tmp_path):
+    changes = STARTS.assign(time=STARTS["time"].mask(IDS == 6))
+    changes.to_csv(tmp_path / "changes.csv", index=False, na_rep=blank)
+    with pytest.raises(DataError, match="Changes with no time"):
+        Visits(TABLE, changes=tmp_path / "changes.csv")
+
+
 def test_what_cannot_be_placed_is_counted_or_refused():
     with pytest.warns(DataWarning, match='1 id that no visit has: "999"'):
         panel = build_panel(Visits(TABLE, changes=STARTS.replace({"id": {3: 999}})), MODEL)
