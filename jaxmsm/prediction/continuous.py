@@ -77,7 +77,7 @@ class ContinuousCurves(Curves):
     conditions: Mapping[str, Any] = field(default_factory=dict)
     _fitted: "ContinuousCurves | None" = None
     _meshes: dict[tuple[float, bytes], Mesh] = field(default_factory=dict)
-    _reached: dict[tuple[float, Ask], int] = field(default_factory=dict)
+    _reached: dict[tuple[float, Ask, Any], int] = field(default_factory=dict)
 
     def at(self, vector: np.ndarray, seen_first: np.ndarray) -> Self:
         """Give the same subjects' curves at another vector of values."""
@@ -256,18 +256,16 @@ class ContinuousCurves(Curves):
 
         return CurveSteps(_exponents(mesh.weights), count * mesh.passed, moves)
 
-    def _far(self, start: float, ask: Ask) -> tuple[float, np.ndarray, np.ndarray]:
-        horizon, chances, sums = super()._far(start, ask)
-        emptied = np.flatnonzero(self._moving(chances, ask).max(axis=1) < _LONG_GONE)
-        self._reached.setdefault((start, ask), int(max(1, min([*emptied, len(chances) - 1]))))
-        return horizon, chances, sums
-
     def _doublings(self, start: float, ask: Ask) -> tuple[int, ...]:
-        """Curves at other values first try the time that was just enough for the fitted ones."""
-        usual = super()._doublings(start, ask)
-        if self._fitted is None or (enough := self._reached.get((start, ask))) is None:
+        """Curves at other values first try the time that is just enough for the fitted ones."""
+        usual, fitted = super()._doublings(start, ask), self._fitted
+        if fitted is None or np.array_equal(fitted.vector, self.vector):
             return usual
-        return enough, *(count for count in usual if count > enough)
+        if (key := (start, ask, self.conditions.get("stayed"))) not in self._reached:
+            chances = fitted.given(**self.conditions)._far(start, ask)[1]
+            emptied = np.flatnonzero(self._moving(chances, ask).max(axis=1) < _LONG_GONE)
+            self._reached[key] = int(max(1, min([*emptied, len(chances) - 1])))
+        return self._reached[key], *(count for count in usual if count > self._reached[key])
 
     def _mesh(self, start: float, times: np.ndarray) -> Mesh:
         key = start, times.tobytes()
