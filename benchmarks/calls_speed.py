@@ -1,6 +1,6 @@
 """Time every public call that follows a fit, warm, against that fit, at three sizes.
 
-python benchmarks/calls_speed.py         # run, or resume, and write a table of docs/performance.md
+python benchmarks/calls_speed.py         # run, or resume, and write a table of results/speed.md
 python benchmarks/calls_speed.py 3000    # print the times for one size
 """
 
@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from pages import PERFORMANCE, fill, markdown
+from pages import SPEED, fill, markdown
 from resuming import run_each
 from speed_cases import timed
 from speed_page import duration
@@ -135,7 +135,7 @@ def main() -> None:
     text = markdown(["", *(f"{kind}, {n:,}" for kind, n in times)], rows)
     others = f"The other {len(times) - len(rows)} calls take less than their fit"
     text += f"\n\n{others}, or than {duration(WORTH_LISTING)}."
-    fill(PERFORMANCE, {"calls": text})
+    fill(SPEED, {"calls": text})
 
 
 if __name__ == "__main__":

@@ -1,6 +1,6 @@
 """Time the fits in continuous time against SmoothHazard, nhm and msm, and as the study grows.
 
-python benchmarks/continuous_speed.py            # writes its tables into docs/performance.md
+python benchmarks/continuous_speed.py            # writes its tables into the pages of speed
 python benchmarks/continuous_speed.py --resume   # go on with an interrupted run
 """
 
@@ -11,7 +11,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from pages import PERFORMANCE, fill, markdown
+from pages import PERFORMANCE, SPEED, fill, markdown
 from speed import HERE, WORK, Job, lacking, run
 
 # For each case: what it is, the peer, and its file.
@@ -42,7 +42,7 @@ def jobs() -> Iterator[Job]:
         yield from (Job(f"{kind} {n}", [*ours, "continuous_scale", kind, n]) for n in SIZES)
 
 
-def tables(figures: dict[str, Any]) -> dict[str, str]:
+def write_tables(figures: dict[str, Any]) -> None:
     from speed_page import duration
 
     peers, growth = [], []
@@ -63,10 +63,8 @@ def tables(figures: dict[str, Any]) -> dict[str, str]:
         growth.append([title, *times, ratio, f"{large['megabytes']:,.0f} MB"])
     header = ["", "First call", "Warm", "Peer", "Its time", "Faster by", "Log-likelihoods"]
     sizes = [f"{n:,} subjects" for n in SIZES]
-    return {
-        "continuous": markdown(header, peers),
-        "continuous_growth": markdown(["", *sizes, "Ratio", "Peak memory"], growth),
-    }
+    fill(PERFORMANCE, {"continuous": markdown(header, peers)})
+    fill(SPEED, {"continuous_growth": markdown(["", *sizes, "Ratio", "Peak memory"], growth)})
 
 
 def main() -> None:
@@ -80,7 +78,7 @@ def main() -> None:
             figures[job.name] = run(job)
             print(f"{job.name}: {figures[job.name]}", flush=True)
             draft.write_text(json.dumps(figures, indent=1) + "\n")
-    fill(PERFORMANCE, tables(figures))
+    write_tables(figures)
 
 
 if __name__ == "__main__":

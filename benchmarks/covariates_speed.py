@@ -1,6 +1,6 @@
 """Time smooth effects and imputation, each against a plain fit in the same run.
 
-python benchmarks/covariates_speed.py    # write its table of docs/performance.md; needs cav
+python benchmarks/covariates_speed.py    # write its table of results/speed.md; needs cav
 """
 
 import os
@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from covariates_study import MODEL, study
-from pages import PERFORMANCE, fill, markdown
+from pages import SPEED, fill, markdown
 from speed_cases import timed
 from speed_page import duration
 
@@ -64,7 +64,7 @@ def main() -> None:
     rows = [[name, duration(b), duration(a), f"{b / a:.1f}"] for name, (a, b) in pairs.items()]
     print(text := markdown(["", "Time", "Against", "Ratio"], rows))
     fill(
-        PERFORMANCE,
+        SPEED,
         {"covariates_speed": text},
     )
 

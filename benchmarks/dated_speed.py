@@ -1,13 +1,13 @@
 """Time each non-parametric fit with dated deaths against the same study with deaths at visits.
 
-python benchmarks/dated_speed.py      # run, or resume, and write its table of docs/performance.md
+python benchmarks/dated_speed.py      # run, or resume, and write its table of results/speed.md
 """
 
 import warnings
 from functools import partial
 
 from cox_inference import illness_death
-from pages import PERFORMANCE, fill, markdown
+from pages import SPEED, fill, markdown
 from resuming import run_each
 from speed_cases import timed
 from speed_page import duration
@@ -42,7 +42,7 @@ def main() -> None:
     ]
     text = markdown(["", "Subjects", "Deaths seen at visits", "Deaths dated", "Ratio"], rows)
     print(text)
-    fill(PERFORMANCE, {"dated_speed": text})
+    fill(SPEED, {"dated_speed": text})
 
 
 if __name__ == "__main__":

@@ -17,7 +17,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from pages import PERFORMANCE, fill, markdown
+from pages import PERFORMANCE, SPEED, fill, markdown
 from resuming import WORK, run_each
 from speed import HERE
 from speed_cases import dying_study
@@ -124,14 +124,14 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--against", metavar="COMMIT")
     parser.add_argument("--large", action="store_true")
-    arguments, page = parser.parse_args(), PERFORMANCE
+    arguments = parser.parse_args()
     prepare()
     if arguments.large:
         found = run_each("large_models", measure, [{"case": x, "program": "now"} for x in LARGE], 1)
         rows = [
             [LARGE[x.case], duration(x.fit0), f"{x.megabytes:,.0f} MB"] for x in found.itertuples()
         ]
-        fill(page, {"large_models": markdown(["`fit_smooth`", "First call", "Peak memory"], rows)})
+        fill(SPEED, {"large_models": markdown(["`fit_smooth`", "First call", "Peak memory"], rows)})
         return
     earlier, others, cases = arguments.against, {"cav": "msm"}, [x for x in CASES if x not in LARGE]
     if earlier:
@@ -148,7 +148,7 @@ def main() -> None:
         memory = f"{found.loc[(case, 'now'), 'megabytes']:,.0f} MB"
         rows.append([title, duration(seconds["now"]), memory, in_msm])
     table = markdown(["", "jaxmsm", "Peak memory", "msm, at its defaults"], rows)
-    fill(page, {"first_fits": table})
+    fill(PERFORMANCE, {"first_fits": table})
 
 
 if __name__ == "__main__":

@@ -1,7 +1,7 @@
 """Compile one gradient for an H100, and count its launches, its waits for the host and its bytes.
 
     pip install --no-deps jax-cuda13-plugin jax-cuda13-pjrt    # of JAX's own version
-    python benchmarks/gpu_compile.py                           # writes a table of performance.md
+    python benchmarks/gpu_compile.py                           # writes a table of results/speed.md
 
 It needs CUDA's ptxas, and no card. Nothing runs on a GPU, so it says nothing of one's speed. The
 kernels are those that a fit would call on an accelerator. Batched Cox passes are also timed, on
@@ -20,7 +20,7 @@ from unittest.mock import patch
 import jax
 import numpy as np
 from jax.experimental import topologies
-from pages import PERFORMANCE, fill, markdown
+from pages import SPEED, fill, markdown
 from speed_cases import DYING, dying_study, timed
 
 import jaxmsm
@@ -185,7 +185,7 @@ def main() -> None:
     text = markdown(header, ([title, *counts] for title, counts in costs.items()))
     text += f"\n\nOn the CPU, the batch of four takes {slower:.1f} times as long as one pass."
     print(text)
-    fill(PERFORMANCE, {"gpu": text})
+    fill(SPEED, {"gpu": text})
 
 
 if __name__ == "__main__":

@@ -1,6 +1,6 @@
 """Time `fit_smooth` on 100,000 and on a million subjects, with the share that the host takes.
 
-    python benchmarks/large_study.py     # run, or resume, and write a table of performance.md
+    python benchmarks/large_study.py     # run, or resume, and write a table of results/speed.md
     python benchmarks/large_study.py N   # one size, in this process
 
 The visits are checked beforehand, and a smaller study compiles the kernels. The host's share is
@@ -12,7 +12,7 @@ import sys
 import time
 from typing import Any
 
-from pages import PERFORMANCE, fill, markdown
+from pages import SPEED, fill, markdown
 from resuming import run_each
 from speed import Job, run
 
@@ -59,7 +59,7 @@ def main() -> None:
         for x in found.itertuples()
     ]
     header = ["Subjects", "Warm", "Ratio", "Updates", "The host's share", "Peak memory"]
-    fill(PERFORMANCE, {"large_study": markdown(header, rows)})
+    fill(SPEED, {"large_study": markdown(header, rows)})
 
 
 if __name__ == "__main__":

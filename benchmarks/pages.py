@@ -7,6 +7,7 @@ from typing import Any
 
 _HERE = Path(__file__).resolve().parent
 ACCURACY = _HERE / "results" / "accuracy.md"
+SPEED = _HERE / "results" / "speed.md"
 PERFORMANCE = _HERE.parent / "docs" / "performance.md"
 
 

@@ -1,6 +1,6 @@
 """Time each part of the model, and what is done with a fit, against the plain fit and against msm.
 
-    python benchmarks/parts_speed.py     # run, or resume, and write its tables of performance.md
+    python benchmarks/parts_speed.py     # run, or resume, and write its tables of results/speed.md
 
 It needs R's msm, and cav and fev in the folder that JAXMSM_DATA names. Each case is a process of
 its own, which `parts_speed_cases.py` or `peers.R` runs.
@@ -11,7 +11,7 @@ import sys
 from pathlib import Path
 from typing import Any
 
-from pages import PERFORMANCE, fill, markdown
+from pages import SPEED, fill, markdown
 from parts_designs import DESIGNS
 from resuming import run_each
 from speed import HERE, Job, run
@@ -84,7 +84,7 @@ def main() -> None:
         f"{slope['density'] / slope['own']:.1f} times as long as the fit's own.",
     }
     print(*tables.values(), sep="\n\n")
-    fill(PERFORMANCE, tables)
+    fill(SPEED, tables)
 
 
 if __name__ == "__main__":

@@ -6,7 +6,7 @@
 
 Each data set's fits go to one file under --work, so a run resumes where it stopped. A data set
 depends only on its scenario, size and number, and so not on the workers. At the end the tables
-and figures of docs/simulation-study.md are written anew.
+and figures of results/simulation-study.md are written anew.
 """
 
 import argparse

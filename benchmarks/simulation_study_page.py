@@ -68,7 +68,7 @@ def publish(files: Mapping[Any, Path], times: np.ndarray, root: Path) -> None:
     names = ["scenario", "n", "method", "time", "quantity"]
     work = next(iter(files.values())).parent
     pd.concat(curves, names=names).to_csv(work / "curves.csv", float_format="%.4g")
-    draw(study, root / "docs/images")
+    draw(study, root / "benchmarks/results")
 
     replicates = len(study.errors["2", 500, "certified"])
     parts = {

@@ -1,4 +1,4 @@
-"""Time jaxmsm and each installed peer on the same data, and rewrite docs/performance.md's tables.
+"""Time jaxmsm and each installed peer on the same data, and rewrite the tables of speed.
 
     python benchmarks/speed.py                 # everything
     python benchmarks/speed.py --resume        # go on with an interrupted run

@@ -1,14 +1,12 @@
-"""Turn the speed benchmark's figures into the tables and the plot of docs/performance.md."""
+"""Turn the speed benchmark's figures into tables and a plot."""
 
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
 from matplotlib.figure import Figure
-from pages import fill, markdown
+from pages import PERFORMANCE, SPEED, fill, markdown
 from speed_designs import DEATHS, SIZES
 
-DOCS = Path(__file__).resolve().parent.parent / "docs"
 Figures = dict[str, dict[str, Any]]
 # What icmstate reaches when it runs to tol=1e-4: the authors' own fit of Tandmobiel, and one
 # whole run on the simulated file. Each takes half an hour or more, so they are not repeated.
@@ -127,7 +125,7 @@ def draw(figures: Figures) -> None:
     ax.yaxis.set_major_formatter("{x:g}")
     ax.spines[["top", "right"]].set_visible(False)
     ax.legend(frameon=False)
-    figure.savefig(DOCS / "images" / "scaling.png", dpi=130)
+    figure.savefig(SPEED.with_name("scaling.png"), dpi=130)
 
 
 def write_page(measured: Figures) -> None:
@@ -159,10 +157,13 @@ def write_page(measured: Figures) -> None:
         f"{machine['processor']} processor, with JAX {machine['jax']} on the device "
         f"`{figures['n500 npmle']['device']}`.",
         "ratios": ratios(figures),
+    }
+    in_full = {
         "details": details(figures, against),
         "growth": growth(figures),
         "large": details(figures, large),
     }
-    fill(DOCS / "performance.md", parts)
-    fill(DOCS.parent / "README.md", {"headline": headline(figures)})
+    fill(PERFORMANCE, parts)
+    fill(SPEED, in_full)
+    fill(PERFORMANCE.parents[1] / "README.md", {"headline": headline(figures)})
     draw(figures)
