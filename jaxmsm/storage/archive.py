@@ -1,4 +1,7 @@
-"""The container of a saved fit: a zip of one JSON manifest and plain NumPy arrays."""
+"""The container of a saved fit: a zip of one JSON manifest and plain NumPy arrays.
+
+FORMAT.md, beside this file, lists every key and array.
+"""
 
 import io
 import json
