@@ -11,7 +11,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from jaxmsm.fitting import boundaries, sandwich
+from jaxmsm.fitting import boundaries, halving, sandwich
 from jaxmsm.fitting.no_moves import within_time_at_risk
 from jaxmsm.fitting.objective import Point
 from jaxmsm.fitting.trust_region import metric_at
@@ -137,8 +137,8 @@ def _directions(
     units = axes[:, ~idle] / np.sqrt(changes[~idle])
     strengths, turn = np.linalg.eigh(units.T @ curvature @ units)
     units, determined = units @ turn, strengths > _FLAT
-    # Differences of the gradient leave an error that grows with the study.
-    weak = max(_WEAK, 1e-6 * point.n_subjects)
+    # The Hessian's differences and its steps in time leave an error that grows with the study.
+    weak = max(_WEAK, 10 * halving.FOR_HESSIAN * point.n_subjects)
     for k in np.flatnonzero(determined & (strengths < weak)):
         # A tenth of a standard error should lose 0.005, unless the estimate is running off.
         step = 0.1 * units[:, k] / np.sqrt(strengths[k])

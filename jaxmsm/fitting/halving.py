@@ -13,14 +13,17 @@ import numpy as np
 
 from jaxmsm.arrays import Bools
 from jaxmsm.fitting.blocks import Layout
-from jaxmsm.fitting.likelihood import Evaluation, Likelihood
+from jaxmsm.fitting.likelihood import Check, Evaluation, Likelihood
 
 # The error allowed in the log-likelihood of up to 1,000 subjects. It grows as the sampling error
 # does.
 _LIMIT = 5e-4
+# A Hessian's steps may leave this error for each subject, as the limit does in a study of 100.
+FOR_HESSIAN = _LIMIT / 100
 # Past these, memory and time would run out before the error did.
 _MOST_HALVINGS, _MOST_STEPS, _MOST_GROWTH, _MOST_STIFF = 10, 2**19, 8, 2**12
-# Steps that were fine enough are not checked again until some value has moved by this much.
+# Steps and nodes that were fine enough are not checked again until the log intensities have moved
+# by this much, in root mean square.
 _NO_MATTER = 0.01
 
 Result = TypeVar("Result")
@@ -67,24 +70,60 @@ def affordable(layout: Layout) -> bool:
     return bool(few and (layout.steps >> _MOST_HALVINGS <= first).all())
 
 
+def for_hessian(likelihood: Likelihood) -> Likelihood:
+    """Give the likelihood with the fewest steps that its last check found to suit a Hessian.
+
+    The estimates of a large study are precise, and need fine steps. Its standard errors need no
+    more digits than those of a small study.
+    """
+    check = likelihood.checked
+    if check is None or check.for_hessian is likelihood.layout:
+        return likelihood
+    return likelihood.on(check.for_hessian)
+
+
 def refine(
-    at: Evaluation, vector: np.ndarray, halves: bool = True, allowed: float = 0.0
+    at: Evaluation,
+    vector: np.ndarray,
+    halves: bool = True,
+    allowed: float = 0.0,
+    metric: np.ndarray | None = None,
 ) -> tuple[Likelihood, float]:
     """Give a likelihood whose steps are fine enough at this vector, and the error of its value.
 
     Unless it ``halves``, give the error of the steps as they are. More than the usual `limit`
-    may be ``allowed``.
+    may be ``allowed``. A trust region's ``metric`` measures how far the vector is from the last
+    one that was checked.
     """
+    if check := at.likelihood.checked:
+        move = vector - check.vector
+        if move @ (move if metric is None else metric @ move) < _NO_MATTER**2:
+            return at.likelihood, check.error
     at = at.likelihood.integrated(at, vector) if halves else at
-    likelihood, of_nodes = at.likelihood, at.likelihood.node_error
-    if likelihood.study.clock.constant:
-        return likelihood, of_nodes
-    if (checked := likelihood.steps_checked) and np.abs(vector - checked[0]).max() < _NO_MATTER:
-        return likelihood, checked[1] + of_nodes
+    likelihood = at.likelihood
+    first_error = last_error = 0.0
+    if not likelihood.study.clock.constant:
+        allowed = max(allowed, limit(likelihood))
+        layout, first_error, last_error = _fine_steps(at, vector, halves, allowed)
+        likelihood = likelihood if layout is likelihood.layout else likelihood.on(layout)
+    error = last_error + likelihood.node_error
+    likelihood.checked = None
+    if halves and max(last_error, likelihood.node_error) <= limit(likelihood):
+        nearly_right = first_error <= FOR_HESSIAN * likelihood.weights.sum()
+        coarsest = at.likelihood.layout if nearly_right else likelihood.layout
+        likelihood.checked = Check(vector, error, coarsest)
+    return likelihood, error
+
+
+def _fine_steps(
+    at: Evaluation, vector: np.ndarray, halves: bool, allowed: float
+) -> tuple[Layout, float, float]:
+    """Give steps that are fine enough, the error of the given steps, and that of these."""
+    likelihood = at.likelihood
     weights = likelihood.chain_weights
-    allowed = max(allowed, limit(likelihood))
     measured = [(likelihood.layout.steps, at.chain_values)]
     chain = likelihood.study.pieces.chain
+    errors_so_far: list[float] = []
 
     def chain_values(layout: Layout) -> np.ndarray:
         """Compute only the chains whose steps are new."""
@@ -109,10 +148,9 @@ def refine(
         rough = np.empty(len(order), dtype=bool)
         # The chains that change least are left alone, while they use up half of the allowance.
         rough[order] = ~(np.maximum.accumulate(errors) <= allowed / 2)
-        return float(errors[-1]), rough
+        errors_so_far.append(float(errors[-1]))
+        return errors_so_far[-1], rough
 
     may = affordable if halves else lambda _: False
     layout, _, error = halve_until(chain_values, judge, likelihood.layout, allowed, may)
-    likelihood = likelihood if layout is likelihood.layout else likelihood.on(layout)
-    likelihood.steps_checked = (vector, error) if error <= limit(likelihood) else None
-    return likelihood, error + of_nodes
+    return layout, errors_so_far[0], error

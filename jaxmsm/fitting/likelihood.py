@@ -8,7 +8,7 @@ from copy import copy
 from dataclasses import dataclass, replace
 from functools import reduce
 from itertools import chain, product
-from typing import ClassVar, Self, TypeVar
+from typing import ClassVar, NamedTuple, Self, TypeVar
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -53,6 +53,17 @@ class Evaluation:
     matrices_from: np.ndarray | None = None
 
 
+class Check(NamedTuple):
+    """A ``vector`` at which the steps in time and any nodes were fine enough, and their ``error``.
+
+    ``for_hessian`` has the fewest steps that were found to be accurate enough for a Hessian.
+    """
+
+    vector: np.ndarray
+    error: float
+    for_hessian: Layout
+
+
 class Likelihood:
     """The log-likelihood of a layout, for one set of the subjects' weights.
 
@@ -63,8 +74,7 @@ class Likelihood:
     separable: ClassVar[bool] = True
     # The error of the quadrature over a random effect, when its nodes were last refined.
     node_error = 0.0
-    # A vector at which the steps in time were fine enough, and their error there.
-    steps_checked: tuple[np.ndarray, float] | None = None
+    checked: Check | None = None
 
     def __init__(self, layout: Layout, weights: np.ndarray, keeps: bool = True) -> None:
         self.layout, self.weights, self.keeps = layout, weights, keeps
@@ -74,7 +84,7 @@ class Likelihood:
     def on(self, layout: Layout, keeps: bool = True) -> Self:
         """Give the same likelihood with other steps in time."""
         other = copy(self)
-        other.layout, other.keeps, other.steps_checked = layout, keeps, None
+        other.layout, other.keeps, other.checked = layout, keeps, None
         return other
 
     def weighted(self, weights: np.ndarray) -> Self:

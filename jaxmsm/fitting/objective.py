@@ -10,6 +10,7 @@ from typing import Self
 import numpy as np
 
 from jaxmsm.caching import cached_property
+from jaxmsm.fitting import halving
 from jaxmsm.fitting.likelihood import Evaluation, Likelihood
 from jaxmsm.fitting.study import Study
 from jaxmsm.process.constraints import Constraints
@@ -187,7 +188,9 @@ class Point:
 
     def information(self) -> np.ndarray:
         """Give minus the Hessian of the log-likelihood, with what bent constraints add to it."""
-        plain = self.likelihood.information(self.vector, self.scale)
+        checked_here = self.step_error is not None
+        likelihood = halving.for_hessian(self.likelihood) if checked_here else self.likelihood
+        plain = likelihood.information(self.vector, self.scale)
         return plain + self.constraints.curvature(self.vector, self.gradient)
 
 

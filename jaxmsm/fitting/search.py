@@ -83,7 +83,7 @@ def _updates(search: Search, point: Point, region: TrustRegion) -> Iterator[Poin
             continue
         if search.checks_steps and region.count >= SLOW and is_power_of_two(region.count):
             # A search that takes long may be making use of the errors of its steps in time.
-            point = _with_finer_steps(point, tuning, _HARMLESS)[0]
+            point = _with_finer_steps(point, region, tuning, _HARMLESS)[0]
         if changed := boundaries.reached(point, model.variances):
             point, region.correction[:] = changed, 0.0
         yield (point := region.refreshed(point, len(model.slopes)))
@@ -102,21 +102,25 @@ def _at_the_top(
     if changed := boundaries.revived(point, search.tol) or boundaries.with_zeros(point):
         region.widen(1.0)
         return changed, False
-    finer, error = _with_finer_steps(point, tuning) if search.checks_steps else (point, np.nan)
+    finer, error = point, np.nan
+    if search.checks_steps:
+        finer, error = _with_finer_steps(point, region, tuning)
     if finer.likelihood.fineness == point.likelihood.fineness:
         return replace(finer, step_error=error), True
     region.widen(NEAR)
     return finer, False
 
 
-def _with_finer_steps(point: Point, tuning: Tuning, allowed: float = 0.0) -> tuple[Point, float]:
+def _with_finer_steps(
+    point: Point, region: TrustRegion, tuning: Tuning, allowed: float = 0.0
+) -> tuple[Point, float]:
     """Give the point with steps in time that are fine enough there, and their error."""
     layout = point.likelihood.layout
     fineness = point.likelihood.fineness
     if layout.stiff.any():  # Those chains may have been stiff only on the way here.
         gentle = point.on(point.likelihood.on(replace(layout, stiff=layout.stiff & False)))
         point = gentle if gentle.likelihood.layout.stiff.sum() < layout.stiff.sum() else point
-    finer, error = halving.refine(point.at, point.vector, allowed=allowed)
+    finer, error = halving.refine(point.at, point.vector, allowed=allowed, metric=region.metric)
     if finer.layout is not point.likelihood.layout:
         point.likelihood.layout.forget_blocks()
     if finer is not point.likelihood:

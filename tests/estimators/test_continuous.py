@@ -5,6 +5,8 @@ from scipy.integrate import quad
 from scipy.optimize import minimize
 
 import jaxmsm
+from jaxmsm.fitting import halving
+from jaxmsm.fitting.likelihood import Likelihood
 from tests import kolmogorov
 from tests.estimators.studies import HAZARDS, MODEL, fit_of, fitted, gompertz, study
 from tests.results.fits import frame
@@ -270,3 +272,21 @@ def test_bad_options_are_refused(kind, options, message):
 def test_a_weibull_refuses_negative_times():
     with pytest.raises(jaxmsm.DataError, match="starts at time 0"):
         fit_of("weibull", study().eval("time = time - 1"))
+
+
+def test_a_hessian_on_coarser_steps_gives_the_same_errors(monkeypatch):
+    steps, information = [], Likelihood.information
+
+    def counted(self, *arguments):
+        steps.append(self.layout.steps.sum())
+        return information(self, *arguments)
+
+    def errors():
+        fit = fit_of("smooth", study(2000), segments=10)
+        return np.append(fit.coefficients()["std_error"], fit.intensities(TIMES)["std_error"])
+
+    monkeypatch.setattr(Likelihood, "information", counted)
+    usual = errors()
+    monkeypatch.setattr(halving, "FOR_HESSIAN", 0.0)
+    np.testing.assert_allclose(usual, errors(), rtol=0.01)
+    assert steps[0] < steps[-1]
