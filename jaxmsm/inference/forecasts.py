@@ -21,6 +21,7 @@ from jaxmsm.design.planned import Planned
 from jaxmsm.errors import NoValueError
 from jaxmsm.fitting.likelihood import Likelihood
 from jaxmsm.fitting.runtime import numerics
+from jaxmsm.inference import forecast_slopes
 from jaxmsm.inference.clocked_forecasts import chances_ahead
 from jaxmsm.inference.through_jumps import follow
 from jaxmsm.layouts.equal_times import tolerance
@@ -225,13 +226,15 @@ def _in_continuous_time(fit: Fit, subjects: Subjects, times: np.ndarray) -> Chan
     def chances_under(estimate: Estimate) -> np.ndarray:
         maximum = maximum_of(fit).at(as_vector(estimate))
         if (space := maximum.process.space) not in by_space:
-            by_space[space] = _near(maximum, subjects, times)
+            by_space[space] = _near(maximum, subjects, times, fit._sample.span)
         return by_space[space](estimate)
 
     return chances_under
 
 
-def _near(maximum: Maximum, subjects: Subjects, times: np.ndarray) -> ChancesUnder:
+def _near(
+    maximum: Maximum, subjects: Subjects, times: np.ndarray, follow_up: tuple[float, float]
+) -> ChancesUnder:
     panel = subjects.panel
     # Under exact stays, the forward pass stops at each last visit.
     reach = np.array([-np.inf]) if maximum.process.clocked else times
@@ -258,10 +261,14 @@ def _near(maximum: Maximum, subjects: Subjects, times: np.ndarray) -> ChancesUnd
         likelihood = posterior.with_enough_nodes(likelihood, maximum.vector, chances_at)
 
     fitted = cache(lambda suited: chances_at(suited, maximum.vector))
+    slopes = cache(lambda: forecast_slopes.slopes(coarse, maximum.vector, distinct))
+    exact = not maximum.process.clocked and forecast_slopes.suits(coarse, len(distinct), follow_up)
     latest: list[np.ndarray] = []
 
     def change(step: np.ndarray) -> np.ndarray:
         """Give that of a tiny step. Coarse steps in time do for it, and its opposite undoes it."""
+        if exact:
+            return np.asarray(slopes() @ step)
         if latest and np.linalg.norm(step + latest[0]) < 1e-4 * np.linalg.norm(step):
             return -latest[1]
         latest[:] = step, chances_at(coarse, maximum.vector + step) - fitted(coarse)

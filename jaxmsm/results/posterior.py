@@ -67,6 +67,8 @@ def fine_enough(likelihood: Likelihood, vector: np.ndarray) -> tuple[Likelihood,
     """
 
     def on(layout: Layout) -> Likelihood:
+        if layout is likelihood.layout:  # It has been evaluated at this vector.
+            return likelihood
         return likelihood.on(layout).at(vector, matrices=False).likelihood
 
     def judge(coarse: np.ndarray, fine: np.ndarray) -> tuple[float, np.ndarray]:

@@ -1,5 +1,6 @@
 """New subjects, against enumeration."""
 
+import warnings
 from functools import cache
 from itertools import product
 
@@ -10,6 +11,7 @@ from scipy.linalg import expm
 
 import jaxmsm
 from jaxmsm import DataError, Model
+from jaxmsm.inference import forecast_slopes
 from tests.estimators import studies
 
 pytestmark = pytest.mark.slow
@@ -148,3 +150,28 @@ def test_a_forecast_from_a_known_state_is_its_transition_probability(kind):
     columns = list(found.columns[3:])
     pd.testing.assert_frame_equal(found[columns], wanted[columns], atol=1e-4, rtol=0.01)
     assert jaxmsm.log_likelihoods(fit).sum() == pytest.approx(fit.log_likelihood, abs=2e-3)
+
+
+@pytest.mark.parametrize("kind", ["errors", "smooth", "stayers", "phases"])
+def test_errors_from_the_scores_equal_those_from_differences(kind, monkeypatch):
+    if kind == "errors":
+        fit, rows, times = fitted("estimate")[1], NEW, [5, 3]
+    else:
+        parts = {"stayers": {"stayers": ["1->2"]}, "phases": {"sojourn": {2: "gamma"}}}
+        family = "smooth" if kind == "smooth" else "gompertz"
+        with warnings.catch_warnings(action="ignore"):
+            fit = studies.fit_of(family, studies.study(), **parts.get(kind, {}))
+        rows, times = studies.study().query("time < 5"), [4, 9]
+    calls, slopes = [], forecast_slopes.slopes
+    monkeypatch.setattr(forecast_slopes, "slopes", lambda *x: calls.append(x) or slopes(*x))
+    found = jaxmsm.forecast(fit, rows, times)
+    monkeypatch.setattr(forecast_slopes, "suits", lambda *_: False)
+    pd.testing.assert_frame_equal(found, jaxmsm.forecast(fit, rows, times), rtol=1e-3, atol=1e-7)
+    assert len(calls) == 1 and found["std_error"].max() > 0.01
+
+
+def test_a_forecast_within_the_follow_up_has_the_errors_of_predict():
+    fit, rows = studies.fitted("smooth"), {"id": [1, 1], "time": [0, 2], "state": [1, 1], "z": 1}
+    found = jaxmsm.forecast(fit, pd.DataFrame(rows), [5, 11])
+    wanted = fit.predict({"z": 1}).transition_probabilities([5, 11], 2, 1)
+    np.testing.assert_allclose(found["std_error"], wanted["std_error"], rtol=2e-3)
