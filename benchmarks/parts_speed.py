@@ -25,8 +25,6 @@ GROWING = {
     "stayers": "Stayers",
     "outcome": "A normal outcome",
     "errors": "Misclassification",
-    "simulate": "`simulate`",
-    "forecast": "`forecast`",
 }
 # Each case's title and file.
 AGAINST_MSM = {

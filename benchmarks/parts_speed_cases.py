@@ -77,17 +77,11 @@ def growing(case: str, n: int) -> Callable[[], Any]:
     table = study(design, n, seed=1)
     if case in DESIGNS:
         return converged(fitter(design, table))
-    if case == "errors":
-        fallible = (table["state"] < 3) & (table["time"] > 0)
-        wrong = fallible & (np.random.default_rng(1).random(len(table)) < 0.05)
-        table["state"] = table["state"].mask(wrong, 3 - table["state"])
-        return converged(
-            fitter(design._replace(model=jaxmsm.Model(DYING, misclassification="1<->2")), table)
-        )
-    fit = fitter(design, study(design, 1000, seed=2))()
-    if case == "simulate":
-        return lambda: fit.simulate(n, seed=1)
-    return lambda: jaxmsm.forecast(fit, table, [13, 15])
+    fallible = (table["state"] < 3) & (table["time"] > 0)
+    wrong = fallible & (np.random.default_rng(1).random(len(table)) < 0.05)
+    table["state"] = table["state"].mask(wrong, 3 - table["state"])
+    model = jaxmsm.Model(DYING, misclassification="1<->2")
+    return converged(fitter(design._replace(model=model), table))
 
 
 def growth(case: str) -> None:
