@@ -76,13 +76,17 @@ def from_visits(table: Table, roles: Mapping[str, Any], options: ReadOptions) ->
 
 def from_intervals(table: Table, roles: Mapping[str, Any], options: ReadOptions) -> VisitRows:
     """Read one event in (left, right]. `roles` names left, right, status, entry, cause, weights."""
-    at = columns.locate(table, roles, ("left", "right") if roles["status"] is None else ("left",))
+    if roles["right"] is None and roles["status"] is None:
+        raise DataError("With no right end, name the column that marks the events as `status`.")
+    at = columns.locate(table, roles, ["left"])
     times = read_times(table, [at[r] for r in ("left", "right", "entry") if r in at], None, options)
     left = times.values[0]
     right = times.values[1] if "right" in at else np.full(len(left), np.nan)
     of_status: list[Problem] = []
     notes: list[str] = []
     if "status" in at:
+        if at.get("right", at["left"]) == at["left"] and not options.as_recorded:
+            statuses.require_no_competing_causes(table, at["status"])
         left, right, of_status, notes = statuses.interval_ends(table, at["status"], left, right)
     left = np.where(np.isnan(left), -np.inf, left)
     right = np.where(np.isnan(right), np.inf, right)

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from jaxmsm.arrays import Floats
+from jaxmsm.errors import DataError
 from jaxmsm.files import cells
 from jaxmsm.files.table import Table
 from jaxmsm.layouts.times import bad_cells
@@ -39,6 +40,18 @@ def one_and_two_note(table: Table, positions: Sequence[int]) -> str:
     """Say how such statuses were read, since 1 and 2 can mean other things too."""
     names = listed(table.frame.columns[list(positions)])
     return f"The statuses in {names} are all 1 or 2, and were read as 1 censored and 2 an event."
+
+
+def require_no_competing_causes(table: Table, position: int) -> None:
+    """With one time, statuses of 0, 1 and 2 are more often two causes than the codes of Surv."""
+    codes = read_codes(table, position)
+    if np.isin([_CENSORED, _EVENT, _LEFT_CENSORED], codes).all():
+        raise DataError(
+            f"The statuses in {quoted(table.frame.columns[position])} include 0, 1 and 2, with one "
+            "time for each. If 1 and 2 are competing causes, give them as `cause`, and as `status` "
+            "a column that is 1 for any event. If 2 is an event at some time before the one given, "
+            "pass as_recorded=True."
+        )
 
 
 def interval_ends(

@@ -204,7 +204,8 @@ class Visits:
             A column with the codes of R's ``Surv``: 0 is right-censored at `left`, 1 an event at
             `left`, 2 an event by `left`, and 3 an event in (left, right]. A column of only 0 and
             1, or only 1 and 2, says whether the event happened: in (left, right], or at `left` if
-            there is no right end. With a status, `right` may be None.
+            there is no right end. With a status, `right` may be None. Codes of 0, 1 and 2 then need
+            `as_recorded`, since competing causes are often written so.
         entry : str, optional
             The column of times from which subjects were followed. Without it, all start at 0.
         id : str, optional

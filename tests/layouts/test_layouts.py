@@ -240,3 +240,18 @@ def test_marks_are_refused_only_where_they_may_mean_whole_paths(model, last, ref
     if refused:
         with pytest.raises(DataError, match=r"exact=.*as_recorded=True"):
             build_panel(Visits(table, exact_time="sure"), model)
+
+
+def test_competing_causes_are_not_taken_for_the_codes_of_surv():
+    table = pd.DataFrame({"t": [4, 2, 5], "s": [0, 1, 2]})
+    one_time = {"left": "t", "right": None}
+    for right in None, "t":
+        with pytest.raises(DataError, match="competing causes, give them as `cause`"):
+            Visits.from_intervals(table, left="t", right=right, status="s")
+    visits = Visits.from_intervals(table, status="s", as_recorded=True, **one_time)
+    assert histories(visits, "at_risk->event") == SURV[:3]
+    visits = Visits.from_intervals(table.assign(any=[0, 1, 1]), status="any", cause="s", **one_time)
+    wanted = ["at_risk@0 at_risk@4", "at_risk@0 1@2*", "at_risk@0 2@5*"]
+    assert histories(visits, "at_risk->1, at_risk->2") == wanted
+    with pytest.raises(DataError, match="marks the events as `status`"):
+        Visits.from_intervals(table, cause="s", **one_time)
