@@ -9,11 +9,11 @@ from jaxmsm.model.labels import listed, quoted, suggestion
 
 # The flags of each layout, named as the arguments of Visits and its from_ methods.
 LAYOUTS = {
-    "visits": ("id", "time", "state", "exact_time", "true_state", "scheduled", "changes"),
-    "spells": ("id", "start", "stop", "state", "next_state", "status", "censored", "changes"),
+    "visits": ("id", "time", "state", "exact_time", "true_state", "scheduled"),
+    "spells": ("id", "start", "stop", "state", "next_state", "status", "censored"),
     "waves": ("id", "states", "times"),
-    "intervals": ("left", "right", "status", "entry", "cause"),
-    "events": ("event", "initial", "entry"),
+    "intervals": ("id", "left", "right", "status", "entry", "cause"),
+    "events": ("id", "event", "initial", "entry"),
 }
 _SHARED = (
     "weights",
@@ -27,6 +27,7 @@ _SHARED = (
     "sheet",
     "entered",
     "as_recorded",
+    "changes",
 )
 
 

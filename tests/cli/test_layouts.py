@@ -89,3 +89,24 @@ def test_flags_that_fit_no_layout(flags, message):
     result = run("check", STUDY, "--model", "1->2", *flags.split())
     assert result.exit_code == 2
     assert message in result.stderr
+
+
+@pytest.mark.parametrize(
+    ("text", "flags"),
+    [
+        ("who,t,s,x\np,3,1,0", "--event event=t,s"),
+        ("who,t,s,x\np,3,1,0", "--left t --right none --status s"),
+        ("who,a,b,x\np,at_risk,event,0", "--states a,b --times 0,3"),
+    ],
+)
+def test_every_layout_takes_ids_and_changes(tmp_path, monkeypatch, text, flags):
+    panels = []
+    monkeypatch.setattr(
+        checking, "build_panel", lambda *given: panels.append(build_panel(*given)) or panels[0]
+    )
+    (tmp_path / "a.csv").write_text(text)
+    (tmp_path / "changes.csv").write_text("who,time,x\np,2,1")
+    more = ["--id", "who", "--changes", tmp_path / "changes.csv", *flags.split()]
+    result = run("check", tmp_path / "a.csv", "--model", "at_risk->event", *more)
+    assert (result.exit_code, result.stderr) == (0, "")
+    assert (panels[0].ids.tolist(), panels[0].time.tolist()) == (["p"], [0, 2, 3])
