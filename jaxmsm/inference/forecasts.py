@@ -18,7 +18,7 @@ from jaxmsm.core.continuous.states import StateSpace
 from jaxmsm.design.changes import changing
 from jaxmsm.design.covariates import variable
 from jaxmsm.design.planned import Planned
-from jaxmsm.errors import NoValueError
+from jaxmsm.errors import DataWarning, NoValueError, warn
 from jaxmsm.fitting.likelihood import Likelihood
 from jaxmsm.fitting.runtime import numerics
 from jaxmsm.inference import forecast_slopes
@@ -27,6 +27,7 @@ from jaxmsm.inference.through_jumps import follow
 from jaxmsm.layouts.equal_times import tolerance
 from jaxmsm.model.arguments import as_times
 from jaxmsm.model.labels import listed
+from jaxmsm.prediction.population import far_outside
 from jaxmsm.prediction.tabulating import labels, share_of_time_past
 from jaxmsm.prediction.uncertainty import STEP, Resampled, with_interval
 from jaxmsm.results import posterior
@@ -145,6 +146,8 @@ def forecast(
         raise ValueError(f"hold is True or False, and not {hold!r:.80}.")
     if not hold:
         _require_fixed_covariates(subjects)
+    if not subjects.fitted:
+        _warn_if_outside_the_data(fit, subjects)
     tables = []
     for own_fit, some, members in by_stratum(fit._at_level(level), subjects):
         table = _forecast(own_fit, some, at, intervals)
@@ -205,6 +208,21 @@ def _require_fixed_covariates(subjects: Subjects) -> None:
             "risks, fit each subject's baseline value in its place. For the scenario in which it "
             "stays as it is, pass hold=True."
         )
+
+
+def _warn_if_outside_the_data(fit: Fit, subjects: Subjects) -> None:
+    panel, (first, last) = subjects.panel, fit.follow_up
+    if (start := panel.time[panel.last].min()) < first - (last - first) / 20:
+        warn(
+            f"A forecast starts at {start:g}, well before the fit's earliest visit, at {first:g}. "
+            "No data speak of the time between. Check that the times are on the study's clock.",
+            DataWarning,
+        )
+    if subjects.design is not None:
+        terms = subjects.design.spec
+        numbers = {name: variable(panel, name) for name in terms.for_curves if name in terms.ranges}
+        for sentence in far_outside(terms, {k: x[~np.isnan(x)] for k, x in numbers.items()}):
+            warn(sentence, DataWarning)
 
 
 def _through_jumps(fit: NonparametricFit, subjects: Subjects, times: np.ndarray) -> ChancesUnder:

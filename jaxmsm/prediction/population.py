@@ -130,7 +130,7 @@ def far_outside(terms: Terms, values: Mapping[str, Any]) -> list[str]:
     for name in (name for name in terms.ranges if name in terms.for_curves and name in values):
         low, high = terms.ranges[name]
         beyond = np.maximum(low - values[name], values[name] - high)
-        if beyond.max() > _FAR_OUTSIDE * (high - low):
+        if beyond.max(initial=0.0) > _FAR_OUTSIDE * (high - low):
             value = values[name][beyond.argmax()]
             far.append(
                 f"{quoted(name)} is {value:g}, and ran from {low:g} to {high:g} in the study"

@@ -175,3 +175,13 @@ def test_a_forecast_within_the_follow_up_has_the_errors_of_predict():
     found = jaxmsm.forecast(fit, pd.DataFrame(rows), [5, 11])
     wanted = fit.predict({"z": 1}).transition_probabilities([5, 11], 2, 1)
     np.testing.assert_allclose(found["std_error"], wanted["std_error"], rtol=2e-3)
+
+
+@pytest.mark.parametrize(
+    ("time", "z", "message"),
+    [(0, 40, '"z" is 40, and ran from 0 to 1'), (-3, 1, "starts at -3, well before")],
+)
+def test_a_subject_far_outside_the_data_gets_a_warning(time, z, message):
+    subject = {"id": [1], "time": [time], "state": [1], "z": [z]}
+    with pytest.warns(jaxmsm.DataWarning, match=message):
+        jaxmsm.forecast(studies.fitted("gompertz"), subject, 0.001, intervals=False)
