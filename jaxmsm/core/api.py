@@ -240,6 +240,8 @@ def continuous_log_likelihoods(
     (100,)
     """
     require_float64()
+    if isinstance(histories, list):
+        raise TypeError("histories is a list of batches. Pass them one at a time.")
     count = max(histories._space.transitions) + 1
 
     def at(time: Array, x: Array) -> Array:

@@ -47,6 +47,8 @@ def test_batches_have_one_shape_and_each_subjects_own_likelihood():
     with jax.enable_x64(True):
         found = [np.asarray(each(batch)) for batch in batches]
         assert len(traces) == 1
+        with pytest.raises(TypeError, match="one at a time"):
+            continuous_log_likelihoods(gompertz, START, batches)
         expected = dict(zip(study.subjects, np.asarray(each(study)), strict=True))
     assert sorted(x for batch in batches for x in batch.subjects) == sorted(study.subjects)
     for batch, values in zip(batches, found, strict=True):
