@@ -43,7 +43,7 @@ if TYPE_CHECKING:
     from jaxmsm.results.contrast import contrast
     from jaxmsm.simulation import simulate
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 __all__ = [
     "ConvergenceWarning",
