@@ -79,7 +79,8 @@ def for_hessian(likelihood: Likelihood) -> Likelihood:
     check = likelihood.checked
     if check is None or check.for_hessian is likelihood.layout:
         return likelihood
-    return likelihood.on(check.for_hessian)
+    # Each block is used once, unless there are nodes of a random effect.
+    return likelihood.on(check.for_hessian, keeps=not likelihood.separable)
 
 
 def refine(

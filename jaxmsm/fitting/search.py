@@ -65,6 +65,7 @@ def _updates(search: Search, point: Point, region: TrustRegion) -> Iterator[Poin
             region.widen(NEAR)
         if search.finer and tuning.change < _NEARLY_SETTLED:
             if (refined := search.finer(point)) is not None:
+                point.likelihood.layout.forget_blocks()
                 region = TrustRegion(refined)
                 yield from _updates(search, region.scaled(refined), region)
                 return
