@@ -38,7 +38,7 @@ def test_the_advice_for_a_full_device_suits_the_fit(estimator, advice, monkeypat
     def full(*_):
         raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory")
 
-    monkeypatch.setattr("jaxmsm.core.compiling.Kernel.run", full)
+    monkeypatch.setattr("jaxmsm.core.compiling.Kernel.__call__", full)
     with pytest.raises(MemoryError, match=advice):
         getattr(jaxmsm, estimator)(jaxmsm.simulation.scenario(1, 50, seed=1), "1->2, 1->3, 2->3")
 
