@@ -116,6 +116,12 @@ def refine(
     return likelihood, error
 
 
+def evaluated_finely(at: Evaluation, vector: np.ndarray) -> Evaluation:
+    """`refine`, and evaluate again if that has changed the steps or the nodes."""
+    finer = refine(at, vector)[0]
+    return at if finer is at.likelihood else finer.at(vector, matrices=False)
+
+
 def _fine_steps(
     at: Evaluation, vector: np.ndarray, halves: bool, allowed: float
 ) -> tuple[Layout, float, float]:

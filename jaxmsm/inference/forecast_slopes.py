@@ -27,7 +27,8 @@ def suits(likelihood: Likelihood, n_times: int, follow_up: tuple[float, float]) 
     process, pieces = likelihood.process, likelihood.study.pieces
     inside = follow_up[0] <= pieces.left.min() and pieces.right.max() <= follow_up[1]
     fewer = n_times * len(process.model.states) < len(process.start)
-    return bool(inside and fewer and process.linear and likelihood.separable)
+    one_pass = likelihood.separable and not process.clocked
+    return bool(inside and fewer and one_pass and process.linear)
 
 
 def slopes(likelihood: Likelihood, vector: np.ndarray, times: np.ndarray) -> np.ndarray:

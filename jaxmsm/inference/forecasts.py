@@ -280,7 +280,7 @@ def _near(
 
     fitted = cache(lambda suited: chances_at(suited, maximum.vector))
     slopes = cache(lambda: forecast_slopes.slopes(coarse, maximum.vector, distinct))
-    exact = not maximum.process.clocked and forecast_slopes.suits(coarse, len(distinct), follow_up)
+    exact = forecast_slopes.suits(coarse, len(distinct), follow_up)
     latest: list[np.ndarray] = []
 
     def change(step: np.ndarray) -> np.ndarray:

@@ -193,8 +193,7 @@ def _with_trends(fit: ContinuousFit, panel: Panel, design: Design, trends: _Tren
     process = replace(maximum.process, parts=(*maximum.process.parts, trends))
     vector = np.append(maximum.vector, trends.start)
     at = likelihood_of(panel, design, process).at(vector, matrices=False)
-    if (finer := halving.refine(at, vector)[0]) is not at.likelihood:
-        at = finer.at(vector, matrices=False)
+    at = halving.evaluated_finely(at, vector)
     point = Point.of(at, replace(maximum.constraints, process=process), vector)
     return point.with_strengths(maximum.strengths)
 

@@ -39,8 +39,7 @@ def evaluated(maximum: Maximum, subjects: Subjects, **arranging: Any) -> Evaluat
     if not np.isfinite(at.value):  # Subjects whom the fit rules out must not decide the steps.
         possible = np.isfinite(at.likelihood.by_subject(at.chain_values))
         at = at.likelihood.weighted(likelihood.weights * possible).at(maximum.vector, False)
-    finer = halving.refine(at, maximum.vector)[0]
-    return at if finer is at.likelihood else finer.at(maximum.vector, matrices=False)
+    return halving.evaluated_finely(at, maximum.vector)
 
 
 def require_possible(at: Evaluation) -> None:
