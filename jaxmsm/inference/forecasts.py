@@ -28,7 +28,7 @@ from jaxmsm.layouts.equal_times import tolerance
 from jaxmsm.model.arguments import as_times
 from jaxmsm.model.labels import listed
 from jaxmsm.prediction.population import far_outside
-from jaxmsm.prediction.tabulating import labels, share_of_time_past
+from jaxmsm.prediction.tabulating import check_early_start, labels, share_of_time_past
 from jaxmsm.prediction.uncertainty import STEP, Resampled, with_interval
 from jaxmsm.results import posterior
 from jaxmsm.results.at_maximum import maximum_of
@@ -147,9 +147,11 @@ def forecast(
     if not hold:
         _require_fixed_covariates(subjects)
     if not subjects.fitted:
-        _warn_if_outside_the_data(fit, subjects)
+        _warn_of_far_covariates(subjects)
     tables = []
     for own_fit, some, members in by_stratum(fit._at_level(level), subjects):
+        start, steps = some.panel.time[some.panel.last].min(), isinstance(own_fit, NonparametricFit)
+        check_early_start(start, own_fit.follow_up, steps, "A forecast starts at {:g},")
         table = _forecast(own_fit, some, at, intervals)
         tables.append(
             table.set_axis(np.flatnonzero(members).repeat(len(at) * len(fit.model.states)))
@@ -210,14 +212,8 @@ def _require_fixed_covariates(subjects: Subjects) -> None:
         )
 
 
-def _warn_if_outside_the_data(fit: Fit, subjects: Subjects) -> None:
-    panel, (first, last) = subjects.panel, fit.follow_up
-    if (start := panel.time[panel.last].min()) < first - (last - first) / 20:
-        warn(
-            f"A forecast starts at {start:g}, well before the fit's earliest visit, at {first:g}. "
-            "No data speak of the time between. Check that the times are on the study's clock.",
-            DataWarning,
-        )
+def _warn_of_far_covariates(subjects: Subjects) -> None:
+    panel = subjects.panel
     if subjects.design is not None:
         terms = subjects.design.spec
         numbers = {name: variable(panel, name) for name in terms.for_curves if name in terms.ranges}

@@ -240,19 +240,7 @@ class Tabulating:
 
     def _check_early_start(self, start: float) -> None:
         curves = self._curves
-        if start >= curves.origin - (curves.end - curves.origin) / 20:
-            return
-        early = f"The start, {start:g}, is well before the earliest visit, at {curves.origin:g}."
-        if curves.steps:
-            raise NoValueError(
-                f"{early} A non-parametric fit knows nothing of the time between. Ask for a later "
-                "start, or carry the intensities of fit_parametric back."
-            )
-        warn(
-            f"{early} No data speak of the time between, to which the intensities are carried "
-            "back. Ask for a later start.",
-            DataWarning,
-        )
+        check_early_start(start, (curves.origin, curves.end), curves.steps, "The start, {:g}, is")
 
     def _silent_after_end(self) -> ModelError:
         return ModelError(
@@ -348,3 +336,24 @@ class Tabulating:
     def _matrices(self, matrices: np.ndarray) -> pd.DataFrame:
         states = labels(self.model, np.arange(len(self.model.states)))
         return pd.DataFrame(matrices[0], states.rename("from_state"), states.rename("to_state"))
+
+
+def check_early_start(start: float, follow_up: tuple[float, float], steps: bool, what: str) -> None:
+    """Refuse a start well before the earliest visit for ``steps``, and otherwise warn of it.
+
+    ``what`` begins the message, and has a place for the start.
+    """
+    first, last = follow_up
+    if start >= first - (last - first) / 20:
+        return
+    early = f"{what.format(start)} well before the earliest visit, at {first:g}."
+    if steps:
+        raise NoValueError(
+            f"{early} A non-parametric fit knows nothing of the time between. Ask for a later "
+            "start, or carry the intensities of fit_parametric back."
+        )
+    warn(
+        f"{early} No data speak of the time between, to which the intensities are carried "
+        "back. Ask for a later start.",
+        DataWarning,
+    )

@@ -185,3 +185,9 @@ def test_a_subject_far_outside_the_data_gets_a_warning(time, z, message):
     subject = {"id": [1], "time": [time], "state": [1], "z": [z]}
     with pytest.warns(jaxmsm.DataWarning, match=message):
         jaxmsm.forecast(studies.fitted("gompertz"), subject, 0.001, intervals=False)
+
+
+def test_a_non_parametric_forecast_from_before_the_study_is_refused():
+    fit = jaxmsm.fit(studies.study(), studies.MODEL, starts=1)
+    with pytest.raises(ValueError, match=r"starts at -3, well before.*knows nothing"):
+        jaxmsm.forecast(fit, {"id": [1], "time": [-3], "state": [1]}, 5)
